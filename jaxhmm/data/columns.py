@@ -1,0 +1,104 @@
+"""Which columns of a table play which part, and at which lags."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxhmm.messages import require_count
+
+
+class Term(NamedTuple):
+    """A column at a lag."""
+
+    column: Hashable
+    lag: int
+
+    @property
+    def name(self) -> str:
+        label = f"y{self.column}" if isinstance(self.column, int) else str(self.column)
+        return f"{label}.L{self.lag}" if self.lag else label
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The recipe that turns a table into rows."""
+
+    targets: tuple[Hashable, ...]
+    lags: tuple[int, ...]
+    inputs: tuple[Term, ...]
+    transition_inputs: tuple[Term, ...]
+    freq: Any = None
+
+    @classmethod
+    def parse(
+        cls,
+        numeric: Sequence[Hashable],
+        target: Any,
+        lags: Any,
+        inputs: Any,
+        transition_inputs: Any,
+        freq: Any,
+    ) -> "Columns":
+        """Read the arguments of `design`. `numeric` lists the candidates for a default target."""
+        terms, drivers = _terms("inputs", inputs), _terms("transition_inputs", transition_inputs)
+        taken = {term.column for term in terms + drivers}
+        targets = _labels(target) if target is not None else [c for c in numeric if c not in taken]
+        if not targets:
+            raise ValueError("There is no target: the table has no numeric column beside the inputs.")
+        for name in targets:
+            if name in taken:
+                raise ValueError(
+                    f"Column {name!r} is both a target and an input. Give its own past with lags=."
+                )
+        for what, names in [("target", targets), ("inputs", terms), ("transition_inputs", drivers)]:
+            if repeated := [name for name in names if names.count(name) > 1]:
+                raise ValueError(f"{what} names {getattr(repeated[0], 'name', repeated[0])!r} twice.")
+        return cls(tuple(targets), parse_lags("lags", lags), tuple(terms), tuple(drivers), freq)
+
+    @property
+    def outputs(self) -> tuple[Term, ...]:
+        return tuple(Term(target, 0) for target in self.targets)
+
+    @property
+    def regressors(self) -> tuple[Term, ...]:
+        """Every target at the first lag, every target at the next, and so on; then the inputs."""
+        return (*(Term(name, lag) for lag in self.lags for name in self.targets), *self.inputs)
+
+    @property
+    def used(self) -> list[Hashable]:
+        terms = self.outputs + self.inputs + self.transition_inputs
+        return list(dict.fromkeys(term.column for term in terms))
+
+    @property
+    def longest_lag(self) -> int:
+        return max((term.lag for term in self.regressors + self.transition_inputs), default=0)
+
+
+def parse_lags(what: str, lags: Any, least: int = 1) -> tuple[int, ...]:
+    """`p` means 1 to p; a collection means just those."""
+    if isinstance(lags, Iterable) and not isinstance(lags, str):
+        return tuple(sorted({require_count(f"Each of {what}", lag, least) for lag in lags}))
+    return tuple(range(1, require_count(what, lags) + 1))
+
+
+def _labels(labels: Any) -> list[Any]:
+    listed = isinstance(labels, Iterable) and not isinstance(labels, str)
+    return [_plain(label) for label in (labels if listed else [labels])]
+
+
+def _plain(label: Any) -> Any:
+    return label.item() if hasattr(label, "item") else label
+
+
+def _terms(what: str, columns: Any) -> list[Term]:
+    if columns is None:
+        return []
+    if getattr(columns, "ndim", 0) > 1 or hasattr(columns, "iloc"):
+        raise ValueError(f"{what} takes column names, not data. Add the data to the table first.")
+    if not isinstance(columns, Mapping):
+        return [Term(name, 0) for name in _labels(columns)]
+    return [
+        Term(_plain(name), lag)
+        for name, lags in columns.items()
+        for lag in parse_lags(f"the lags of {name!r}", lags, least=0) or (0,)
+    ]

@@ -1,0 +1,57 @@
+"""A design as compiled code takes it: no NaN, and time on the last axis."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxhmm.data.design import Design
+
+
+class Rows(NamedTuple):
+    """A missing value is a zero in a row that is not `observed`."""
+
+    targets: Float[Array, "target time"]
+    regressors: Float[Array, "regressor time"]
+    transition_inputs: Float[Array, "driver time"]
+    observed: Bool[Array, " time"]
+    first: Bool[Array, " time"]
+
+    @property
+    def length(self) -> int:
+        return self.observed.shape[-1]
+
+    def padded(self, length: int | None = None) -> "Rows":
+        """With missing rows appended, by default up to `padded_length`."""
+        extra = (length or padded_length(self.length)) - self.length
+        return jax.tree.map(lambda a: np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, extra)]), self)
+
+    def window(self, start: Array | int, length: int) -> "Rows":
+        """`length` rows from a `start` that may be traced."""
+        return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, length, -1), self)
+
+
+def as_rows(data: Design | Rows) -> Rows:
+    if isinstance(data, Rows):
+        return data
+    if not isinstance(data, Design):
+        raise TypeError(f"The data must come from jh.design(table), not be a {type(data).__name__}.")
+
+    def clean(array: Array | np.ndarray) -> Array:
+        xp = np if isinstance(array, np.ndarray) else jnp
+        return xp.where(xp.isnan(array), 0, array).T  # pyright: ignore[reportReturnType]
+
+    return Rows(*map(clean, data.tree_flatten()[0][:3]), data.observed, data.first)  # pyright: ignore
+
+
+def padded_length(length: int) -> int:
+    """One of a few sizes, so that a growing window seldom compiles anew.
+
+    Short series round up to a power of two, since there compiling is the whole wait. Long ones
+    round up by at most an eighth, since there the padding is what costs.
+    """
+    ceiling = max(256, 1 << (length - 1).bit_length())
+    step = max(min(ceiling, 1024), ceiling // 16)
+    return -(-length // step) * step
