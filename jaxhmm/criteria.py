@@ -1,0 +1,64 @@
+"""The criteria: pure functions of a model and a design, for `jit`, `grad`, `hessian` and `vmap`."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhmm import chain
+from jaxhmm.chain.inference import Arithmetic
+from jaxhmm.data.design import Design
+from jaxhmm.data.rows import Rows, as_rows
+from jaxhmm.models.switching import Switching
+
+
+@eqx.filter_jit
+def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
+    """The total log-likelihood, conditional on the first lags, every constant included."""
+    rows = as_rows(data)
+    if model.n_regimes == 1:
+        return model._log_densities(rows).sum()
+    return chain.log_likelihood(*chain_arrays(model, rows), first=rows.first, arithmetic=arithmetic(model))
+
+
+@eqx.filter_jit
+def least_squares(model: Switching, data: Design | Rows) -> Float[Array, ""]:
+    """The mean of ‖error‖² over the observed rows, for one-step predictions from the past alone."""
+    rows = as_rows(data)
+    return jnp.square(errors(model, rows)).sum() / rows.observed.sum()
+
+
+@eqx.filter_jit
+def log_det(model: Switching, data: Design | Rows) -> Float[Array, ""]:
+    """ln det of the mean of error · errorᵀ: the Gaussian likelihood with its covariance solved for."""
+    return log_determinant(error_scatter(model, as_rows(data)))
+
+
+def chain_arrays(model: Switching, rows: Rows) -> tuple[Array, Array, Array]:
+    """The three arrays that `jaxhmm.chain` takes."""
+    return model._log_densities(rows), *model._dynamics(rows.transition_inputs)
+
+
+def arithmetic(model: Switching) -> Arithmetic:
+    return "log" if model._has_zeros else "auto"
+
+
+def errors(model: Switching, rows: Rows) -> Float[Array, "target time"]:
+    """Targets less their one-step predictions, and zero in a row that is not observed."""
+    means = model._per_state(lambda law, output: law.mean(output), model._outputs(rows.regressors))
+    if model.n_regimes > 1:
+        past = chain.filter(*chain_arrays(model, rows), first=rows.first, arithmetic=arithmetic(model))
+        means = (past.predicted.T[:, None] * means).sum(0, keepdims=True)
+    if means.shape[1] != len(rows.targets):
+        raise ValueError(f"The model has {means.shape[1]} target(s), the data {len(rows.targets)}.")
+    return jnp.where(rows.observed[None], rows.targets - means[0], 0)
+
+
+def error_scatter(model: Switching, rows: Rows) -> Float[Array, "target target"]:
+    residuals = errors(model, rows)
+    return jnp.matmul(residuals, residuals.T, precision="highest") / rows.observed.sum()
+
+
+def log_determinant(matrix: Float[Array, "size size"]) -> Float[Array, ""]:
+    if len(matrix) == 1:
+        return jnp.log(matrix[0, 0])
+    return 2 * jnp.log(jnp.linalg.cholesky(matrix).diagonal()).sum()

@@ -1,0 +1,111 @@
+"""What an estimator is, and the loop that runs one start of any of them."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxhmm.estimators.closed_form import with_fitted_noise
+from jaxhmm.estimators.problem import Problem
+from jaxhmm.messages import require_count
+from jaxhmm.models.space import Theta
+
+
+class Iterate(NamedTuple):
+    """Parameters, the loss at exactly those, and whatever the estimator carries to its next step."""
+
+    theta: Theta
+    loss: Float[Array, ""]
+    converged: Bool[Array, ""]
+    state: Any
+
+
+class Outcome(NamedTuple):
+    """The end of one start. `trace[i]` is the loss after i iterations, and NaN past the last."""
+
+    theta: Theta
+    loss: Float[Array, ""]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    collapsed: Bool[Array, ""]
+    trace: Float[Array, " iteration"]
+
+
+class Estimator(eqx.Module):
+    """A method of estimation, as `init` and `step`.
+
+    Step 0 only evaluates the start, and each later step is one iteration. That way the loss
+    appears once in the compiled program, and not once more before the loop.
+    """
+
+    max_iterations: eqx.AbstractVar[int]
+    tolerance: eqx.AbstractVar[float]
+
+    name: ClassVar[str]
+
+    def __check_init__(self) -> None:
+        require_count("max_iterations", self.max_iterations)
+        if not self.tolerance >= 0:
+            raise ValueError(f"tolerance must be zero or more, not {self.tolerance!r}.")
+
+    @property
+    def runs_to_convergence(self) -> bool:
+        """False for a method that follows a schedule, whose end deserves no warning."""
+        return True
+
+    def check(self, problem: Problem) -> None:
+        """Raise, with the reason, if the method does not apply. It may look only at structure."""
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, theta: Theta, key: PRNGKeyArray) -> Any:
+        """The first `Iterate.state`."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, iterate: Iterate, number: Int[Array, ""]) -> Iterate: ...
+
+
+def solve(
+    estimator: Estimator, problem: Problem, theta: Theta, key: PRNGKeyArray, limit: Any = None
+) -> Outcome:
+    """Run one start for at most `limit` iterations. A traced `limit` needs no compilation."""
+    problem = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, problem)
+    theta = jnp.asarray(theta)
+    last = estimator.max_iterations if limit is None else jnp.minimum(limit, estimator.max_iterations)
+    loss = jnp.array(jnp.inf, theta.dtype)
+    first = Iterate(theta, loss, jnp.array(False), estimator.init(problem, theta, key))
+    arrays, constants = eqx.partition(first, eqx.is_array)
+
+    def proceed(carry: tuple[Array, Iterate, Array]) -> Array:
+        number, iterate, _ = carry
+        sound = jnp.isfinite(iterate.loss) | (number == 0)
+        return (number <= last) & sound & ~iterate.converged
+
+    def advance(carry: tuple[Array, Iterate, Array]) -> tuple[Array, Iterate, Array]:
+        number, iterate, trace = carry
+        iterate = estimator.step(problem, eqx.combine(iterate, constants), number)
+        return number + 1, eqx.filter(iterate, eqx.is_array), trace.at[number].set(iterate.loss)
+
+    trace = jnp.full(estimator.max_iterations + 1, jnp.nan, theta.dtype)
+    number, end, trace = jax.lax.while_loop(proceed, advance, (jnp.array(0), arrays, trace))
+    theta = end.theta if problem.criterion == "likelihood" else with_fitted_noise(problem, end.theta)
+    return Outcome(theta, end.loss, number - 1, end.converged, problem.has_collapsed(theta), trace)
+
+
+def require_likelihood(estimator: Estimator, problem: Problem, decay: bool = False) -> None:
+    """The check of a method that knows no criterion but the likelihood."""
+    if problem.criterion != "likelihood":
+        raise ValueError(
+            f"Method {estimator.name!r} maximises the likelihood; for criterion="
+            f"{problem.criterion!r}, use 'bfgs' or 'lm'."
+        )
+    if not decay:
+        refuse_weight_decay(estimator, problem)
+
+
+def refuse_weight_decay(estimator: Estimator, problem: Problem) -> None:
+    traced = isinstance(problem.weight_decay, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+    if not traced and problem.weight_decay:
+        raise ValueError(f"Method {estimator.name!r} has no weight decay; use 'bfgs' or 'em'.")

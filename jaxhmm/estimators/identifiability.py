@@ -1,0 +1,62 @@
+"""Data from which a model cannot be estimated, refused with the reason."""
+
+import numpy as np
+
+from jaxhmm.data.design import labels
+from jaxhmm.estimators.task import Task
+from jaxhmm.models.experts import layers_of
+from jaxhmm.models.parameters import positions
+from jaxhmm.models.space import FIXED
+
+
+def require_estimable(task: Task) -> None:
+    data, model, columns = task.data, task.model, labels(task.data).columns
+    if data.n_obs * data.targets.shape[1] < task.n_params:
+        raise ValueError(
+            f"The model has {task.n_params} free parameters, but the data have only {data.n_obs} "
+            "usable rows. Use fewer regimes, units or lags."
+        )
+    if not np.isfinite(task.problem.space.base).all():
+        raise ValueError("The model holds a parameter that is NaN or infinite.")
+    if model.start is None and not _communicates(model.chain.known != 0):
+        raise ValueError(
+            "The zeros in the transition matrix leave some regime unreachable from another, so a "
+            "stationary start would rule a regime out. Use initial='free', or a vector such as [1, 0]."
+        )
+    targets, regressors, drivers = (part[data.observed] for part in data.tree_flatten()[0][:3])
+    for name, values in zip(columns.targets, targets.T, strict=True):
+        if np.ptp(values) == 0:
+            raise ValueError(f"The target {name!r} is constant, at {values[0]:g}: there is nothing to fit.")
+    if any(getattr(regime, "coupling", np.zeros(0)).size for regime in model.regimes):
+        _require_independent("target", targets, data.target_names, True)
+    if model.n_regimes > 1:
+        _require_independent("transition input", drivers, [t.name for t in columns.transition_inputs], True)
+
+    # Weight decay settles collinear regressors, and so does fixing their weights.
+    source = task.problem.space.source
+    for regime in positions(model).regimes if not task.problem.weight_decay else ():
+        for layer in layers_of(regime.expert)[:1]:
+            used = np.flatnonzero((source[layer.weight] != FIXED).any(0))
+            names = [data.regressor_names[i] for i in used]
+            intercept = bool((source[layer.bias] != FIXED).any())
+            _require_independent("regressor", regressors[:, used], names, intercept)
+
+
+def _communicates(allowed: np.ndarray) -> bool:
+    steps = (allowed | np.eye(len(allowed), dtype=bool)).astype(float)
+    return bool((np.linalg.matrix_power(steps, len(allowed)) > 0).all())
+
+
+def _require_independent(what: str, values: np.ndarray, names: list[str], intercept: bool) -> None:
+    if not names:
+        return
+    for name, spread, value in zip(names, np.ptp(values, 0), values[0], strict=True):
+        if spread == 0 and (intercept or value == 0):
+            raise ValueError(f"The {what} {name!r} is constant, at {value:g}. Leave it out.")
+    values = values - intercept * values.mean(0)
+    factor = np.linalg.qr(values / np.linalg.norm(values, axis=0), "r")
+    if len(dependent := np.flatnonzero(np.abs(factor.diagonal()) < 1e-7)):
+        i = dependent[0]
+        shares = np.linalg.solve(factor[:i, :i], factor[:i, i])
+        others = ", ".join(repr(names[j]) for j in np.flatnonzero(np.abs(shares) > 1e-6))
+        raise ValueError(f"The {what} {names[i]!r} is a linear function of {others}. Leave one out.")

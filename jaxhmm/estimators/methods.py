@@ -1,0 +1,30 @@
+"""From the user's `method` to estimators."""
+
+from typing import Any
+
+import optimistix as optx
+
+from jaxhmm.estimators.base import Estimator
+from jaxhmm.estimators.first_order import Adam, GradientDescent, Optax
+from jaxhmm.estimators.solvers import BFGS, ConjugateGradient, LevenbergMarquardt, Optimistix
+from jaxhmm.messages import require_known
+
+METHODS: dict[str, Estimator] = {
+    "bfgs": BFGS(),
+    "cg": ConjugateGradient(),
+    "lm": LevenbergMarquardt(),
+    "adam": Adam(),
+    "gradient": GradientDescent(),
+    "sgd": GradientDescent(learning_rate=0.01, batch_size=32, max_iterations=1000),
+}
+
+
+def as_estimator(method: Any) -> Estimator:
+    if isinstance(method, Estimator):
+        return method
+    if isinstance(method, optx.AbstractMinimiser | optx.AbstractLeastSquaresSolver):
+        return Optimistix(method)
+    if isinstance(method, tuple) and hasattr(method, "init") and hasattr(method, "update"):
+        return Optax(method)
+    require_known("method", method, ["auto", *METHODS])
+    return METHODS["bfgs" if method == "auto" else method]

@@ -1,0 +1,85 @@
+"""What every estimator minimises."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhmm import chain, criteria
+from jaxhmm.chain.inference import Arithmetic
+from jaxhmm.chain.semirings import smallest_scaled_transition
+from jaxhmm.data.rows import Rows
+from jaxhmm.models.elliptical import Gaussian
+from jaxhmm.models.space import Space, Theta
+from jaxhmm.models.switching import Switching
+
+Criterion = Literal["likelihood", "least_squares", "log_det"]
+CRITERIA = ("likelihood", "least_squares", "log_det")
+
+
+class Problem(eqx.Module):
+    """A criterion per observation, as a function of the free parameters.
+
+    `target_weights` multiplies each target's errors under least squares, and `log_floor` is the
+    log of the noise scale at which a regime counts as collapsed.
+    """
+
+    space: Space
+    rows: Rows
+    weight_decay: Float[Array, ""]
+    target_weights: Float[Array, " target"]
+    log_floor: Float[Array, ""]
+    criterion: Criterion = eqx.field(static=True)
+
+    @property
+    def n_obs(self) -> Array:
+        return jnp.maximum(self.rows.observed.sum(), 1)
+
+    @property
+    def is_regression(self) -> bool:
+        """One Gaussian regime, whose noise has a closed form given the expert."""
+        model = self.space.template
+        return model.n_regimes == 1 and type(model.regimes[0]) is Gaussian
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return "log" if self.space.template._has_zeros else "scaled"
+
+    def chain_arrays(self, model: Switching) -> tuple[Array, Array, Array]:
+        log_densities, transition, initial = criteria.chain_arrays(model, self.rows)
+        if self.arithmetic == "scaled":
+            # At 1e-62 in float64 this moves no estimate, and spares compiling the log-space path.
+            transition = transition + smallest_scaled_transition(transition.dtype)
+        return log_densities, transition, initial
+
+    def loss(self, theta: Theta) -> Float[Array, ""]:
+        model, rows = self.space.model(theta), self.rows
+        if self.criterion == "least_squares":
+            errors = criteria.errors(model, rows) * self.target_weights[:, None]
+            value = jnp.square(errors).sum() / self.n_obs
+        elif self.criterion == "log_det":
+            scatter = criteria.error_scatter(model, rows)
+            floor = jnp.exp(2 * self.log_floor) * jnp.eye(len(scatter), dtype=scatter.dtype)
+            value = criteria.log_determinant(scatter + floor)
+        elif model.n_regimes == 1:
+            value = -model._log_densities(rows).sum() / self.n_obs
+        else:
+            arrays = self.chain_arrays(model)
+            value = -chain.log_likelihood(*arrays, first=rows.first, arithmetic=self.arithmetic)
+            value /= self.n_obs
+        return value + self.penalty(theta)
+
+    def weights(self, theta: Theta) -> Theta:
+        """The free weights, which decay; zero in every other slot."""
+        return jnp.where(self.space.is_weight & self.space.free, theta, 0)
+
+    def penalty(self, theta: Theta) -> Float[Array, ""]:
+        return self.weight_decay * jnp.square(self.weights(theta)).sum()
+
+    def has_collapsed(self, theta: Theta) -> Array:
+        """Whether some regime's noise has reached the floor, on some observed row."""
+        model = self.space.model(theta)
+        outputs = model._outputs(self.rows.regressors)
+        scales = model._per_state(lambda law, output: law._smallest_log_scale(output), outputs)
+        return (self.rows.observed[None] & (scales < self.log_floor + 0.1)).any()

@@ -1,0 +1,96 @@
+"""A plan of stages, through which the starts of one fit go."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxhmm.estimators.base import Estimator, Outcome
+from jaxhmm.estimators.driver import Start, run_starts
+from jaxhmm.estimators.methods import as_estimator
+from jaxhmm.estimators.task import Task
+
+
+class Stage(NamedTuple):
+    """The best `share` of the starts run `estimator` for at most `limit` iterations."""
+
+    estimator: Estimator
+    limit: int | None = None
+    share: float = 1.0
+
+
+def plan(method: Any, task: Task, max_iterations: int | None, tolerance: float | None) -> list[Stage]:
+    """The stages for `method`. A list of methods runs them one after the other."""
+    listed = isinstance(method, list | tuple) and not hasattr(method, "update")
+    if listed and not method:
+        raise ValueError("method lists no method.")
+    options = {"max_iterations": max_iterations, "tolerance": tolerance}
+    options = {name: value for name, value in options.items() if value is not None}
+    stages = [Stage(as_estimator(each)) for each in (method if listed else [method])]
+    stages = [stage._replace(estimator=replace(stage.estimator, **options)) for stage in stages]
+    for stage in stages:
+        stage.estimator.check(task.problem)
+    return stages
+
+
+def status(outcome: Outcome) -> str:
+    if not (np.isfinite(outcome.loss) and np.isfinite(outcome.theta).all()):
+        return "non-finite"
+    if outcome.collapsed:
+        return "degenerate"
+    return "converged" if outcome.converged else "capped"
+
+
+def ranking(outcomes: Sequence[Outcome]) -> list[int]:
+    """Best first. A degenerate start loses to any sound one, whatever its loss."""
+
+    def merit(number: int) -> tuple[int, float]:
+        tier = {"non-finite": 2, "degenerate": 1}.get(status(outcomes[number]), 0)
+        return tier, float(outcomes[number].loss) if tier < 2 else 0.0
+
+    return sorted(range(len(outcomes)), key=merit)
+
+
+def race(
+    stages: Sequence[Stage], task: Task, starts: Sequence[Start], progress: bool | None, **options: Any
+) -> list[Outcome]:
+    """The last outcome of each start, with its iterations and trace over all its stages."""
+    outcomes: list[Any] = [None] * len(starts)
+    sizes = [max(math.ceil(stage.share * len(starts)), min(len(starts), 4)) for stage in stages]
+    with progress_bar(progress, total=sum(sizes), unit="start") as bar:
+        for stage, size in zip(stages, sizes, strict=True):
+            bar.set_description(stage.estimator.name, refresh=False)
+            numbers = range(len(starts)) if outcomes[0] is None else ranking(outcomes)[:size]
+            entrants = [
+                starts[i] if outcomes[i] is None else starts[i]._replace(theta=outcomes[i].theta)
+                for i in numbers
+            ]
+            results = run_starts(
+                stage.estimator,
+                task.problem,
+                entrants,
+                limit=stage.limit,
+                on_finish=lambda number, outcome: bar.update() and None,
+                **options,
+            )
+            for number, result in zip(numbers, results, strict=True):
+                outcomes[number] = _joined(outcomes[number], result)
+    return outcomes
+
+
+def progress_bar(progress: bool | None, **options: Any) -> Any:
+    """A bar on standard error. For None, only in a terminal or notebook, and after a second."""
+    if progress is None:
+        return tqdm(disable=None, delay=1, leave=False, **options)
+    return tqdm(disable=not progress, **options)
+
+
+def _joined(earlier: Outcome | None, later: Outcome) -> Outcome:
+    trace = later.trace[: later.iterations + 1]
+    if earlier is None:
+        return later._replace(trace=trace)
+    trace = np.concatenate([earlier.trace, trace[1:]])
+    return later._replace(iterations=earlier.iterations + later.iterations, trace=trace)  # pyright: ignore

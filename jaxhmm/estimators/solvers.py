@@ -1,0 +1,179 @@
+"""BFGS, conjugate gradient, Levenberg–Marquardt, and any other optimistix solver."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxhmm import criteria
+from jaxhmm.estimators.base import Estimator, Iterate, refuse_weight_decay
+from jaxhmm.estimators.closed_form import with_fitted_noise
+from jaxhmm.estimators.problem import Problem
+from jaxhmm.models.space import Theta
+
+# A solver's step is one trial point. This many halvings shrink any step to rounding error.
+MAX_TRIALS = 60
+# Iterations without progress before the solver forgets its curvature; after as many more, it stops.
+PATIENCE = 3
+
+
+class Descent:
+    """An optimistix solver bound to a function, stepped from one accepted point to the next."""
+
+    def __init__(self, solver: Any, function: Callable[[Theta], Array]):
+        self.solver, self.function = solver, lambda theta, _: (function(theta), None)
+
+    def init(self, theta: Theta, output: jax.ShapeDtypeStruct | None = None) -> Any:
+        output = output or jax.ShapeDtypeStruct((), theta.dtype)
+        return self.solver.init(self.function, theta, None, {}, output, None, frozenset())
+
+    def step(self, theta: Theta, state: Any, trials: Any) -> tuple[Theta, Any]:
+        arrays, constants = eqx.partition(state, eqx.is_array)
+
+        def rejected(carry: tuple[Array, Theta, Any]) -> Array:
+            return (carry[0] < trials) & (carry[1] == theta).all()
+
+        def attempt(carry: tuple[Array, Theta, Any]) -> tuple[Array, Theta, Any]:
+            state = eqx.combine(carry[2], constants)
+            moved, state, _ = self.solver.step(self.function, carry[1], None, {}, state, frozenset())
+            return carry[0] + 1, moved, eqx.filter(state, eqx.is_array)
+
+        _, moved, arrays = jax.lax.while_loop(rejected, attempt, (jnp.array(0), theta, arrays))
+        return moved, eqx.combine(arrays, constants)
+
+    def has_finished(self, theta: Theta, state: Any) -> Array:
+        done, result = self.solver.terminate(self.function, theta, None, {}, state, frozenset())
+        return done & (result == optx.RESULTS.successful)
+
+
+class _Solver(Estimator):
+    """Stops when the loss per observation has stalled, even after a restart of the solver."""
+
+    @abc.abstractmethod
+    def _solver(self) -> Any: ...
+
+    @property
+    def _takes_residuals(self) -> bool:
+        return isinstance(self._solver(), optx.AbstractLeastSquaresSolver)
+
+    def _descent(self, problem: Problem) -> Descent:
+        if self._takes_residuals:
+            return Descent(self._solver(), lambda theta: _residuals(problem, theta))
+        return Descent(self._solver(), problem.loss)
+
+    def check(self, problem: Problem) -> None:
+        if self._takes_residuals and not problem.is_regression:
+            raise ValueError(
+                f"Method {self.name!r} minimises a sum of squares, so it needs one Gaussian "
+                "regime. For this model use 'bfgs' or 'em'."
+            )
+        if self._takes_residuals and problem.criterion != "least_squares":
+            refuse_weight_decay(self, problem)
+
+    def init(self, problem: Problem, theta: Theta, key: PRNGKeyArray) -> Any:
+        residuals = self._takes_residuals and jax.eval_shape(lambda: _residuals(problem, theta))
+        return self._descent(problem).init(theta, residuals or None), theta, jnp.array(0)
+
+    def step(self, problem: Problem, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
+        state, point, stalls = iterate.state
+        trials = jnp.where(number == 0, 1, MAX_TRIALS)
+        point, state = self._descent(problem).step(point, state, trials)
+        theta = point
+        if self._takes_residuals and problem.criterion == "likelihood":
+            theta = with_fitted_noise(problem, point)
+        loss = self._loss(problem, theta, state)
+        tolerance = max(self.tolerance, 2 * float(jnp.finfo(loss.dtype).eps) * bool(self.tolerance))
+        stalls = jnp.where(jnp.abs(iterate.loss - loss) < tolerance, stalls + 1, 0)
+        state, converged = self._settle(problem, point, state, stalls)
+        return Iterate(theta, loss, converged, (state, point, stalls))
+
+    def _loss(self, problem: Problem, theta: Theta, state: Any) -> Array:
+        return problem.loss(theta) if self._takes_residuals else state.f_info.f
+
+    def _settle(self, problem: Problem, point: Theta, state: Any, stalls: Array) -> tuple[Any, Array]:
+        if self._takes_residuals:
+            return state, stalls >= PATIENCE
+        fresh = self._descent(problem).init(point)
+        arrays, constants = eqx.partition(state, eqx.is_array)
+        choose = lambda new, old: jnp.where(stalls == PATIENCE, new, old)  # noqa: E731
+        arrays = jax.tree.map(choose, eqx.filter(fresh, eqx.is_array), arrays)
+        return eqx.combine(arrays, constants), stalls >= 2 * PATIENCE
+
+
+class BFGS(_Solver):
+    """Quasi-Newton descent. `tolerance` is the smallest gain per observation that is progress."""
+
+    max_iterations: int = 3000
+    tolerance: float = 1e-10
+
+    name: ClassVar[str] = "bfgs"
+
+    def _solver(self) -> Any:
+        return optx.BFGS(rtol=0, atol=0)
+
+    def check(self, problem: Problem) -> None:
+        if (size := len(problem.space.source)) > 10_000:
+            raise ValueError(
+                f"BFGS keeps a {size:,} by {size:,} matrix for this model. Use method='adam'."
+            )
+
+
+class ConjugateGradient(_Solver):
+    """Polak–Ribière conjugate gradient: no matrix to keep, but more iterations than BFGS."""
+
+    max_iterations: int = 10_000
+    tolerance: float = 1e-11
+
+    name: ClassVar[str] = "cg"
+
+    def _solver(self) -> Any:
+        return optx.NonlinearCG(rtol=0, atol=0, search=optx.BacktrackingArmijo(step_init=4.0))
+
+
+class LevenbergMarquardt(_Solver):
+    """Damped Gauss–Newton steps, for one Gaussian regime under any criterion."""
+
+    max_iterations: int = 1000
+    tolerance: float = 1e-10
+
+    name: ClassVar[str] = "lm"
+
+    def _solver(self) -> Any:
+        return optx.LevenbergMarquardt(rtol=0, atol=0)
+
+
+class Optimistix(_Solver):
+    """Any optimistix minimiser or least-squares solver. It stops by its own tolerances."""
+
+    solver: Any
+    max_iterations: int = 3000
+    tolerance: float = 0.0
+
+    name: ClassVar[str] = "optimistix"
+
+    def _solver(self) -> Any:
+        return self.solver
+
+    def _loss(self, problem: Problem, theta: Theta, state: Any) -> Array:
+        return problem.loss(theta)
+
+    def _settle(self, problem: Problem, point: Theta, state: Any, stalls: Array) -> tuple[Any, Array]:
+        return state, self._descent(problem).has_finished(point, state) | (stalls >= 2 * PATIENCE)
+
+
+def _residuals(problem: Problem, theta: Theta) -> Float[Array, " residual"]:
+    """Residuals whose sum of squares rises and falls with the loss, and has its gradient's direction."""
+    model = problem.space.model(theta)
+    errors = criteria.errors(model, problem.rows) / jnp.sqrt(problem.n_obs).astype(theta.dtype)
+    if problem.criterion == "least_squares":
+        decay = jnp.sqrt(problem.weight_decay) * problem.weights(theta)
+        return jnp.concatenate([(errors * problem.target_weights[:, None]).ravel(), decay])
+    # Whitened by their own covariance, the errors have a constant norm; put its volume back.
+    frozen = jax.lax.stop_gradient(theta)
+    noise: Any = problem.space.model(with_fitted_noise(problem, frozen)).regimes[0]
+    return (noise._whiten(errors) * jnp.exp(noise.log_scale.mean())).ravel()

@@ -1,0 +1,72 @@
+"""`fit`: multi-start estimation, from a model and a design to a `Fit`."""
+
+from typing import Any
+
+import jax
+
+from jaxhmm.data.design import Design
+from jaxhmm.estimators.identifiability import require_estimable
+from jaxhmm.estimators.problem import Criterion
+from jaxhmm.estimators.race import plan, race
+from jaxhmm.estimators.task import Task
+from jaxhmm.messages import require_count
+from jaxhmm.models.elliptical import Gaussian
+from jaxhmm.models.experts import Linear
+from jaxhmm.models.poisson import Poisson
+from jaxhmm.models.switching import Switching
+from jaxhmm.results.assembly import announce, assemble
+from jaxhmm.results.fit import Fit
+
+
+def fit(
+    model: Switching,
+    data: Design,
+    *,
+    method: Any = "auto",
+    restarts: int | None = None,
+    seed: int = 0,
+    criterion: Criterion = "likelihood",
+    weight_decay: float = 0.0,
+    max_iterations: int | None = None,
+    tolerance: float | None = None,
+    batch: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Estimate `model` from many starts, and keep the best.
+
+    Args:
+        method: `"auto"`, `"bfgs"`, `"cg"`, `"lm"`, `"adam"`, `"gradient"`, `"sgd"`, `"em"`,
+            `"forward_em"`, `"online_em"`, `"recursive"` or `"anneal"`; a class of `jh.estimators`
+            with its options; an optax or optimistix object; or a list of these, run in turn.
+        restarts: the number of random starts; by default it suits the model. With 0, the one start
+            is the model as given, and its regimes keep their labels. Otherwise regimes come out by
+            increasing mean of the first target over the rows that they explain.
+        seed: the same seed gives the same result.
+        criterion: `"likelihood"`; for one Gaussian regime also `"least_squares"` or `"log_det"`.
+        weight_decay: adds this times the sum of the squared weights, in standardised units and
+            without the biases, to the criterion per observation.
+        max_iterations, tolerance: override the method's own.
+        batch: starts per `vmap`. By default 1 on a CPU, where threads run the starts side by
+            side, and as many as fit on an accelerator.
+        progress: show a bar on standard error. By default, in a terminal or a notebook.
+    """
+    with jax.enable_x64(True):
+        task = Task.of(model, data, criterion, weight_decay)
+        require_estimable(task)
+        stages = plan(method, task, max_iterations, tolerance)
+        restarts = default_restarts(task) if restarts is None else require_count("restarts", restarts)
+        starts = task.starts(restarts, require_count("seed", seed))
+        batch = None if batch is None else require_count("batch", batch, 1)
+        outcomes = race(stages, task, starts, progress, batch=batch)
+        return announce(assemble(task, stages, outcomes, reorder=restarts > 0))
+
+
+def default_restarts(task: Task) -> int:
+    """One where the criterion is convex; many where starts are cheap and optima are many."""
+    model = task.model
+    linear = all(isinstance(regime.expert, Linear) for regime in model.regimes)
+    if model.n_regimes == 1:
+        return 1 if linear and type(model.regimes[0]) in (Gaussian, Poisson) else 16
+    if linear and len(task.data) * model._n_states <= 20_000:
+        return 32 if model.n_regimes == 2 else 96
+    return 16

@@ -1,0 +1,1 @@
+"""Experts, emission families, transitions, and the switching model that joins them."""

@@ -1,0 +1,143 @@
+"""A model sized for the data."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from jaxhmm.data.design import Design, labels
+from jaxhmm.messages import require_count, require_known
+from jaxhmm.models.categorical import Categorical, count_categories
+from jaxhmm.models.compatibility import require_supported
+from jaxhmm.models.constraints import constrain
+from jaxhmm.models.elliptical import Gaussian, StudentT
+from jaxhmm.models.experts import ACTIVATIONS, MLP, Expert, Linear, Wrapped
+from jaxhmm.models.family import Family
+from jaxhmm.models.heteroscedastic import Heteroscedastic
+from jaxhmm.models.logit import Logit
+from jaxhmm.models.poisson import Poisson
+from jaxhmm.models.space import describe
+from jaxhmm.models.starts import first_guess
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.units import standard_units
+from jaxhmm.models.values import Affine, evolve
+
+FAMILIES = ("gaussian", "poisson", "student_t", "categorical", "heteroscedastic")
+MAX_REGIMES = 64
+MAX_PARAMETERS = 1_000_000
+
+
+def build_model(
+    data: Design,
+    *,
+    regimes: int = 1,
+    hidden: int | Sequence[int] = 0,
+    depth: int = 1,
+    activation: str = "tanh",
+    family: str | Callable[[Expert], Family] = "gaussian",
+    covariance: str = "full",
+    initial: Any = "stationary",
+    shared: Hashable | Iterable[Hashable] = (),
+    intercept: bool = True,
+    fixed: Mapping[str, float] | None = None,
+    expert: Any = None,
+    variance_hidden: int = 3,
+    transition_hidden: int = 0,
+    mean_adjusted: bool = False,
+) -> Switching:
+    """A model sized for `data`, holding a first rough guess in the data's units.
+
+    Args:
+        regimes: how many. One gives the plain (neural) autoregression.
+        hidden: units in each hidden layer; 0 is a linear expert. A list gives one width per regime.
+        depth: hidden layers in each MLP.
+        activation: `"tanh"`, `"sigmoid"` or `"relu"`.
+        family: `"gaussian"`, `"poisson"`, `"student_t"`, `"categorical"`, `"heteroscedastic"`, or
+            a function from an expert to a `Family`, such as a class of your own.
+        covariance: `"full"` or `"diagonal"`, for several targets.
+        initial: `"stationary"`, `"uniform"`, `"free"` or a vector, as for `Switching`.
+        shared: what does not switch, as for `constrain`.
+        intercept: whether the experts have one.
+        fixed: parameters held at given values, as for `constrain`.
+        expert: an Equinox module of your own, used in every regime. It maps one row of
+            standardised regressors to standardised targets.
+        variance_hidden: hidden units in a heteroscedastic regime's variance network.
+        transition_hidden: hidden units in the logit of the `transition_inputs`; 0 is linear.
+        mean_adjusted: fit Hamilton's (1989) form, as for `Switching`.
+    """
+    columns = labels(data).columns
+    if require_count("regimes", regimes, 1) > MAX_REGIMES:
+        raise ValueError(f"regimes={regimes} is beyond the limit of {MAX_REGIMES}.")
+    require_count("depth", depth, 1)
+    require_known("activation", activation, ACTIVATIONS)
+    require_known("covariance", covariance, ("full", "diagonal"))
+    if not callable(family):
+        require_known("family", family, FAMILIES)
+    widths = list(hidden) if isinstance(hidden, Iterable) else [hidden] * regimes
+    if len(widths) != regimes:
+        raise ValueError(f"hidden lists {len(widths)} widths for {regimes} regime(s).")
+    if data.n_obs == 0:
+        raise ValueError(f"The data have {len(data)} rows, and 0 of them are complete.")
+    inputs, targets = len(columns.regressors), len(columns.targets)
+    outputs = count_categories(data) - 1 if family == "categorical" else targets
+
+    def regime(width: int) -> Family:
+        if expert is not None and width:
+            raise ValueError("Give either expert= or hidden=, not both.")
+        mean = _network(inputs, width, depth, outputs, activation)
+        if expert is not None:
+            mean = Wrapped(expert, outputs=Affine.identity(outputs))
+        scatter = np.eye(targets) if covariance == "full" else np.ones(targets)
+        match family:
+            case "gaussian":
+                return Gaussian(mean, scatter)
+            case "student_t":
+                return StudentT(mean, scatter)
+            case "heteroscedastic":
+                return Heteroscedastic(mean, _network(inputs, variance_hidden, 1, targets, "tanh"))
+            case "poisson":
+                return Poisson(mean)
+            case "categorical":
+                return Categorical(mean)
+        return family(mean)  # pyright: ignore[reportCallIssue]
+
+    transition = None
+    if (drivers := len(columns.transition_inputs)) and regimes > 1:
+        transition = Logit(_network(drivers, transition_hidden, 1, regimes**2, "tanh"))
+    families = [regime(width) for width in widths]
+    model = Switching(families, transition, initial, lags=columns.lags, mean_adjusted=mean_adjusted)
+    require_supported(model, data)
+    if expert is not None:
+        model = _feed_standard_units(model, data)
+    model = first_guess(model, data)
+
+    fixed = dict(fixed or {})
+    if not intercept:
+        names = {p.name for p in describe(model, data) if p.role == "bias" and p.regime is not None}
+        levels = [name for name in names if name.startswith(("intercept", "mean"))]
+        if not levels:
+            raise ValueError("intercept=False needs a built-in expert with an intercept to remove.")
+        fixed = dict.fromkeys(levels, 0.0) | fixed
+    return constrain(model, data, fixed=fixed, shared=shared)
+
+
+def _network(inputs: int, width: int, depth: int, outputs: int, activation: str) -> Any:
+    if require_count("The number of hidden units", width) and not inputs:
+        raise ValueError("A network needs regressors: give design() some lags or inputs.")
+    sizes = [inputs, *[width] * (depth if width else 0), outputs]
+    if (weights := sum(below * above for below, above in pairwise(sizes))) > MAX_PARAMETERS:
+        raise ValueError(f"An expert of {weights:,} weights is beyond the limit of {MAX_PARAMETERS:,}.")
+    layers = [Linear(np.zeros((above, below))) for below, above in pairwise(sizes)]
+    return MLP(layers, activation) if width else layers[0]
+
+
+def _feed_standard_units(model: Switching, data: Design) -> Switching:
+    """Wrap each user's module so that it sees, and predicts, standardised values."""
+    units = standard_units(model, data)
+    regimes = []
+    for regime in model.regimes:
+        wrapped: Any = regime.expert
+        outputs = units.targets if regime._standardises_targets else wrapped.outputs
+        regimes.append(evolve(regime, expert=Wrapped(wrapped.module, units.regressors, outputs)))
+    return evolve(model, regimes=tuple(regimes))

@@ -1,0 +1,59 @@
+"""Hamilton's (1989) mean-adjusted autoregression, as a chain over histories of regimes.
+
+    y[t] - mean[s[t]] = Σ weight[s[t], lag] · (y[t - lag] - mean[s[t - lag]]) + noise
+
+A state is `(s[t], s[t - 1], …, s[t - memory])`, numbered with `s[t]` as the leading digit.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxhmm.models.elliptical import Elliptical
+from jaxhmm.models.experts import Linear
+from jaxhmm.models.family import Family
+
+MAX_STATES = 512
+
+
+def require_feasible(regimes: Sequence[Family], lags: tuple[int, ...] | None) -> None:
+    if not lags:
+        raise ValueError("The mean-adjusted form needs lags.")
+    if not all(isinstance(r, Elliptical) and isinstance(r.expert, Linear) for r in regimes):
+        raise ValueError("The mean-adjusted form needs linear experts, Gaussian or Student-t.")
+    if (states := len(regimes) ** (max(lags) + 1)) > MAX_STATES:
+        raise ValueError(
+            f"The mean-adjusted form with {len(regimes)} regimes and lag {max(lags)} has {states} "
+            f"states; the limit is {MAX_STATES}. Use fewer lags, or the ordinary form."
+        )
+
+
+def _digits(regimes: int, length: int) -> Int[np.ndarray, "state length"]:
+    return np.indices((regimes,) * length).reshape(length, -1).T
+
+
+def adjust(outputs: list[Array], regimes: Sequence[Any], lags: Any) -> list[Array]:
+    """Take from each regime's `bias + weight @ x` what the earlier regimes' means explain."""
+    earlier = _digits(len(regimes), max(lags))[:, np.array(lags) - 1]
+    means = jnp.stack([regime.expert.bias for regime in regimes])[earlier].reshape(len(earlier), -1)
+    return [
+        output - (means @ regime.expert.weight[:, : means.shape[1]].T)[:, :, None]
+        for output, regime in zip(outputs, regimes, strict=True)
+    ]
+
+
+def expand(
+    transition: Float[Array, "*time regime regime"],
+    initial: Float[Array, "*time regime"],
+    memory: int,
+) -> tuple[Float[Array, "*time state state"], Float[Array, "*time state"]]:
+    """The chain over states. `initial` is the law of the oldest regime in the first state."""
+    states = _digits(transition.shape[-1], memory + 1)
+    follows = (states[:, None, :-1] == states[None, :, 1:]).all(-1)
+    moves = transition[..., states[:, None, 0], states[None, :, 0]]
+    path = transition[..., states[:, 1:], states[:, :-1]].prod(-1)
+    oldest = jnp.broadcast_to(initial[..., states[:, -1]], path.shape)
+    return jnp.where(jnp.broadcast_to(follows, moves.shape), moves, 0), oldest * path

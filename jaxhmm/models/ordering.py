@@ -1,0 +1,48 @@
+"""One order for the regimes, so that two seeds give the same labels."""
+
+from itertools import combinations
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxhmm.models.parameters import flatten
+from jaxhmm.models.space import Space
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import evolve
+
+
+def in_order(
+    model: Switching, space: Space, levels: Float[np.ndarray, " regime"]
+) -> tuple[Switching, Int[np.ndarray, " regime"]]:
+    """`model` with its regimes by increasing level, and the old label of each.
+
+    Two regimes trade places only if they have the same architecture and the same constraints.
+    """
+    order = np.arange(model.n_regimes)
+    for i, j in combinations(range(model.n_regimes), 2):
+        if levels[order[i]] > levels[order[j]]:
+            swap = np.arange(model.n_regimes)
+            swap[[i, j]] = j, i
+            if _keeps_shape(swapped := _permuted(model, swap), model, space):
+                model, order = swapped, order[swap]
+    return model, order
+
+
+def _permuted(model: Switching, order: Int[np.ndarray, " regime"]) -> Switching:
+    return evolve(
+        model,
+        regimes=tuple(model.regimes[k] for k in order),
+        chain=model.chain.permuted(order, order),
+        start=model.start and model.start.permuted(np.zeros(1, int), order),
+    )
+
+
+def _keeps_shape(swapped: Switching, model: Switching, space: Space) -> bool:
+    def layout(tree: Switching) -> tuple:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure, [getattr(leaf, "shape", leaf) for leaf in leaves]
+
+    if layout(swapped) != layout(model):
+        return False
+    return np.array_equal(space.values(flatten(swapped)), flatten(swapped))

@@ -1,0 +1,139 @@
+"""Running a model forwards."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from jaxhmm.messages import require_count
+from jaxhmm.models.experts import layers_of
+from jaxhmm.models.logit import Logit
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import evolve
+
+
+class Simulation(NamedTuple):
+    observations: Float[Array, "time target"]
+    regimes: Int[Array, " time"]
+
+
+class Script(NamedTuple):
+    """What is known of each step in advance, with NaN for what must be drawn."""
+
+    targets: Float[Array, "step target"]
+    regressors: Float[Array, "step regressor"]
+    transition_inputs: Float[Array, "step driver"]
+
+
+class Paths(NamedTuple):
+    """Each step of each path: its law given the path so far, and the draw from that law."""
+
+    predicted: Float[Array, "step path state"]
+    regressors: Float[Array, "step regressor path"]
+    draws: Float[Array, "step target path"]
+    states: Int[Array, "step path"]
+
+
+def simulate(
+    model: Switching,
+    steps: int,
+    *,
+    key: PRNGKeyArray,
+    inputs: Float[ArrayLike, "time *input"] | None = None,
+    transition_inputs: Float[ArrayLike, "time *driver"] | None = None,
+    history: Float[ArrayLike, "past *target"] | None = None,
+) -> Simulation:
+    """Draw observations and regimes. It is pure, so `vmap` over `key` runs a Monte Carlo study.
+
+    Args:
+        inputs: one row per step, holding the regressors that follow the target's own lags.
+        transition_inputs: one row per step; row t drives the move into t.
+        history: the observations before the first, oldest first. By default they are zero, so
+            drop the first steps if the series lives far from there.
+    """
+    steps = require_count("steps", steps, 1)
+    inputs = _per_step("inputs", inputs, steps)
+    drivers = _per_step("transition_inputs", transition_inputs, steps)
+    if isinstance(model.chain, Logit) and transition_inputs is None:
+        raise ValueError("The model's transitions depend on covariates: pass transition_inputs.")
+    targets = model.regimes[0]._n_targets
+    lags = _lags(model, inputs.shape[1])
+    memory = max(lags, default=0)
+    past = jnp.zeros((memory, targets)) if history is None else jnp.asarray(history, float)
+    if past.size < memory * targets or past.size != len(past) * targets:
+        raise ValueError(f"history needs shape ({memory} or more, {targets}), not {past.shape}.")
+    past = past.reshape(len(past), targets)[len(past) - memory :]
+    return _simulate(evolve(model, lags=lags, _source=None), key, inputs, drivers, past)
+
+
+@eqx.filter_jit
+def _simulate(model: Switching, key: Array, inputs: Array, drivers: Array, past: Array) -> Simulation:
+    unknown = jnp.full((len(inputs), past.shape[1]), jnp.nan)
+    regressors = jnp.hstack([jnp.tile(unknown, (1, len(model.lags or ()))), inputs])
+    initial = model._dynamics(drivers[:1].T)[1].reshape(-1)
+    paths = roll_out(model, key, initial, Script(unknown, regressors, drivers), 1, past)
+    return Simulation(paths.draws[..., 0], paths.states[:, 0] * model.n_regimes // model._n_states)
+
+
+def roll_out(
+    model: Switching,
+    key: PRNGKeyArray,
+    predicted: Float[Array, " state"],
+    script: Script,
+    paths: int,
+    history: Float[Array, "lag target"] | None = None,
+) -> Paths:
+    """Follow `script` along many paths at once, from the first step's `predicted` states.
+
+    A lag that the script leaves open is read from the path's own past. A step whose targets are
+    all known is filtered and not drawn, which is how a forecast crosses a gap in the data.
+    """
+    lags, (steps, targets) = np.array(model.lags, int), script.targets.shape
+    if history is None:
+        history = jnp.full((lags.max(initial=0), targets), jnp.nan)
+
+    def step(carry: Any, row: Any) -> tuple[Any, Paths]:
+        (predicted, past), (number, known, given, drivers) = carry, row
+        state_key, *keys = jax.random.split(jax.random.fold_in(key, number), model.n_regimes + 1)
+        own = jnp.zeros((len(given), paths)).at[: len(lags) * targets]
+        own = own.set(past[lags - 1].reshape(-1, paths))
+        regressors = jnp.where(jnp.isnan(given)[:, None], own, given[:, None])
+
+        outputs, key_of = model._outputs(regressors), iter(keys)
+        draws = model._per_state(lambda law, output: law.sample(output, next(key_of)), outputs)
+        state = jax.random.categorical(state_key, jnp.log(predicted))
+        draw = jnp.take_along_axis(draws, state[None, None], 0)[0].astype(past.dtype)
+        draw = jnp.where(jnp.isnan(known)[:, None], draw, known[:, None])
+
+        densities = model._per_state(lambda law, output: law.log_density(output, draw), outputs)
+        filtered = jax.nn.softmax(jnp.log(predicted) + densities.T)
+        filtered = jnp.where(jnp.isnan(known).any(), jax.nn.one_hot(state, len(draws)), filtered)
+        transition = model._dynamics(drivers[:, None])[0].reshape(len(draws), -1)
+        past = jnp.concatenate([draw[None], past])[: len(past)]
+        return (filtered @ transition, past), Paths(predicted, regressors, draw, state)
+
+    past = jnp.repeat(history[::-1, :, None], paths, 2)
+    onward = jnp.roll(script.transition_inputs, -1, 0)
+    rows = (jnp.arange(steps), script.targets, script.regressors, onward)
+    return jax.lax.scan(step, (jnp.tile(predicted, (paths, 1)), past), rows)[1]
+
+
+def _per_step(what: str, values: Any, steps: int) -> Float[Array, "step column"]:
+    array = jnp.zeros((steps, 0)) if values is None else jnp.asarray(values, float)
+    if array.ndim not in (1, 2) or len(array) != steps:
+        raise ValueError(f"{what} needs one row for each of {steps} steps, not shape {array.shape}.")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _lags(model: Switching, inputs: int) -> tuple[int, ...]:
+    targets = model.regimes[0]._n_targets
+    widths = [layer.weight.shape[-1] for r in model.regimes for layer in layers_of(r.expert)[:1]]
+    if model.lags is None and not widths:
+        raise ValueError("To simulate a module of your own, give its lags: Switching(..., lags=p).")
+    lags = model.lags if model.lags is not None else tuple(range(1, (widths[0] - inputs) // targets + 1))
+    if widths and (needed := widths[0] - len(lags) * targets) != inputs:
+        raise ValueError(f"The model needs {needed} column(s) of inputs, but got {inputs}.")
+    return lags

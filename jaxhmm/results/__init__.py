@@ -1,0 +1,1 @@
+"""A fitted model, and all that can be asked of it."""

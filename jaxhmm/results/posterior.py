@@ -1,0 +1,67 @@
+"""The chain's recursions on a design: in float64, padded to a few lengths, and back in NumPy."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxhmm import chain
+from jaxhmm.chain.inference import Arithmetic
+from jaxhmm.chain.semirings import smallest_scaled_transition
+from jaxhmm.criteria import chain_arrays
+from jaxhmm.data.design import Design
+from jaxhmm.data.rows import Rows, as_rows
+from jaxhmm.models.logit import Logit
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import evolve
+
+
+class Posterior(NamedTuple):
+    """Probabilities over the model's states."""
+
+    log_likelihood: float
+    predicted: Float[np.ndarray, "time state"]
+    filtered: Float[np.ndarray, "time state"]
+    smoothed: Float[np.ndarray, "time state"]
+
+
+def in_float64(function: Any, model: Switching, *arguments: Any) -> Any:
+    """Call a jitted function. What is fixed or pruned is left out of its cache key."""
+    with jax.enable_x64(True):
+        return jax.device_get(function(evolve(model, _source=None), *arguments))
+
+
+def posterior(model: Switching, data: Design) -> Posterior:
+    total, *parts = in_float64(_posterior, model, as_rows(data).padded(), _arithmetic(model))
+    return Posterior(float(total), *(part[: len(data)] for part in parts))
+
+
+def best_path(model: Switching, data: Design) -> Int[np.ndarray, " time"]:
+    # Each padded row begins a sequence of its own, so that it has no pull on the path before it.
+    rows = as_rows(data).padded()
+    rows = rows._replace(first=rows.first | (np.arange(rows.length) >= len(data)))
+    return in_float64(_viterbi, model, rows)[: len(data)] * model.n_regimes // model._n_states
+
+
+def _arithmetic(model: Switching) -> Arithmetic:
+    """Choose here, where the values are at hand, so that only one path is compiled."""
+    if model._has_zeros or isinstance(model.chain, Logit):
+        return "log"
+    return "scaled" if model.transition.min() >= smallest_scaled_transition(np.float64) else "log"
+
+
+@eqx.filter_jit
+def _posterior(model: Switching, rows: Rows, arithmetic: Arithmetic) -> tuple:
+    arrays = chain_arrays(model, rows)
+    if model.n_regimes == 1:
+        return arrays[0].sum(), *[jax.numpy.ones_like(arrays[0])] * 3
+    past = chain.filter(*arrays, first=rows.first, arithmetic=arithmetic)
+    whole = chain.smooth(*arrays, first=rows.first, arithmetic=arithmetic)
+    return past.log_likelihood, past.predicted, past.filtered, whole.smoothed
+
+
+@eqx.filter_jit
+def _viterbi(model: Switching, rows: Rows) -> jax.Array:
+    return chain.viterbi(*chain_arrays(model, rows), first=rows.first)

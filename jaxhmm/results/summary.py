@@ -1,0 +1,1 @@
+def summarise(fit): return repr(fit)
