@@ -1,13 +1,15 @@
 """Time series that change regime: hidden Markov and neural autoregressions in JAX."""
 
-from jaxhmm import chain
+from jaxhmm import chain, estimators
+from jaxhmm.backtesting import backtest
+from jaxhmm.criteria import least_squares, log_det, log_likelihood
 from jaxhmm.data import datasets
 from jaxhmm.data.design import Design, design
-from jaxhmm.messages import DataWarning, FitWarning
-from jaxhmm import estimators
-from jaxhmm.criteria import least_squares, log_det, log_likelihood
+from jaxhmm.estimators.pure import estimate
 from jaxhmm.fitting import fit
+from jaxhmm.messages import DataWarning, FitWarning
 from jaxhmm.models.build import build_model
+from jaxhmm.models.canonical import canonical, reducible
 from jaxhmm.models.categorical import Categorical
 from jaxhmm.models.constraints import constrain
 from jaxhmm.models.elliptical import Gaussian, StudentT
@@ -18,4 +20,46 @@ from jaxhmm.models.logit import Logit
 from jaxhmm.models.poisson import Poisson
 from jaxhmm.models.simulation import simulate
 from jaxhmm.models.switching import Switching
+from jaxhmm.quantiles import QuantileFit, fit_quantiles
 from jaxhmm.results.fit import Fit
+from jaxhmm.selection.pruning import prune
+from jaxhmm.selection.search import select
+from jaxhmm.streaming import Stream, stream
+
+__all__ = [
+    "MLP",
+    "Categorical",
+    "DataWarning",
+    "Design",
+    "Family",
+    "Fit",
+    "FitWarning",
+    "Gaussian",
+    "Heteroscedastic",
+    "Linear",
+    "Logit",
+    "Poisson",
+    "QuantileFit",
+    "Stream",
+    "StudentT",
+    "Switching",
+    "backtest",
+    "build_model",
+    "canonical",
+    "chain",
+    "constrain",
+    "datasets",
+    "design",
+    "estimate",
+    "estimators",
+    "fit",
+    "fit_quantiles",
+    "least_squares",
+    "log_det",
+    "log_likelihood",
+    "prune",
+    "reducible",
+    "select",
+    "simulate",
+    "stream",
+]

@@ -1,10 +1,13 @@
 """The criteria: pure functions of a model and a design, for `jit`, `grad`, `hessian` and `vmap`."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxhmm import chain
+from jaxhmm.arrays import Array
 from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
@@ -17,7 +20,9 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     rows = as_rows(data)
     if model.n_regimes == 1:
         return model._log_densities(rows).sum()
-    return chain.log_likelihood(*chain_arrays(model, rows), first=rows.first, arithmetic=arithmetic(model))
+    return chain.log_likelihood(
+        *chain_arrays(model, rows), first=rows.first, arithmetic=arithmetic(model)
+    )
 
 
 @eqx.filter_jit
@@ -33,6 +38,11 @@ def log_det(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     return log_determinant(error_scatter(model, as_rows(data)))
 
 
+def pinball(errors: Any, level: Any) -> Any:
+    """The loss that the `level` quantile minimises, for each of `errors` = observed - quantile."""
+    return errors * (level - (errors < 0))
+
+
 def chain_arrays(model: Switching, rows: Rows) -> tuple[Array, Array, Array]:
     """The three arrays that `jaxhmm.chain` takes."""
     return model._log_densities(rows), *model._dynamics(rows.transition_inputs)
@@ -46,7 +56,9 @@ def errors(model: Switching, rows: Rows) -> Float[Array, "target time"]:
     """Targets less their one-step predictions, and zero in a row that is not observed."""
     means = model._per_state(lambda law, output: law.mean(output), model._outputs(rows.regressors))
     if model.n_regimes > 1:
-        past = chain.filter(*chain_arrays(model, rows), first=rows.first, arithmetic=arithmetic(model))
+        past = chain.filter(
+            *chain_arrays(model, rows), first=rows.first, arithmetic=arithmetic(model)
+        )
         means = (past.predicted.T[:, None] * means).sum(0, keepdims=True)
     if means.shape[1] != len(rows.targets):
         raise ValueError(f"The model has {means.shape[1]} target(s), the data {len(rows.targets)}.")

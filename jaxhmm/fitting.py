@@ -50,15 +50,37 @@ def fit(
             side, and as many as fit on an accelerator.
         progress: show a bar on standard error. By default, in a terminal or a notebook.
     """
+    options = dict(locals())  # Every argument, by name.
+    return announce(quiet_fit(**options))
+
+
+def quiet_fit(
+    model: Switching,
+    data: Design,
+    *,
+    method: Any = "auto",
+    restarts: int | None = None,
+    seed: int = 0,
+    criterion: Criterion = "likelihood",
+    weight_decay: float = 0.0,
+    max_iterations: int | None = None,
+    tolerance: float | None = None,
+    batch: int | None = None,
+    progress: bool | None = None,
+    length: int | None = None,
+) -> Fit:
+    """`fit`, for callers that make many: its warnings stay in `notes`, and it pads to `length`."""
     with jax.enable_x64(True):
-        task = Task.of(model, data, criterion, weight_decay)
+        task = Task.of(model, data, criterion, weight_decay, length=length)
         require_estimable(task)
-        stages = plan(method, task, max_iterations, tolerance)
-        restarts = default_restarts(task) if restarts is None else require_count("restarts", restarts)
+        restarts = (
+            default_restarts(task) if restarts is None else require_count("restarts", restarts)
+        )
+        stages = plan(method, task, restarts, max_iterations=max_iterations, tolerance=tolerance)
         starts = task.starts(restarts, require_count("seed", seed))
         batch = None if batch is None else require_count("batch", batch, 1)
-        outcomes = race(stages, task, starts, progress, batch=batch)
-        return announce(assemble(task, stages, outcomes, reorder=restarts > 0))
+        outcomes = race(stages, task.problem, starts, progress, batch=batch)
+        return assemble(task, stages, outcomes, reorder=restarts > 0)
 
 
 def default_restarts(task: Task) -> int:

@@ -7,8 +7,9 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
+from jaxhmm.arrays import Array
 from jaxhmm.chain.semirings import (
     IMPOSSIBLE,
     LOG,
@@ -102,7 +103,9 @@ def smooth(
 def _filter(ring: Semiring, chain: Trellis) -> tuple[Float[Array, ""], Float[Array, "time regime"]]:
     """The log-likelihood, and the filtered probabilities as `ring` holds them."""
     weights, log_scale = chain.weights(ring)
-    filtered, evidence = forward(ring, weights, ring.from_probability(chain.transition), chain.first)
+    filtered, evidence = forward(
+        ring, weights, ring.from_probability(chain.transition), chain.first
+    )
     total = ring.log_product(evidence) + log_scale
     return jnp.where(total < IMPOSSIBLE / 2, -jnp.inf, total), filtered
 

@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxhmm.arrays import Array
 from jaxhmm.chain.loops import as_one_kernel
 from jaxhmm.chain.semirings import LOG, MAX, safe_log
 from jaxhmm.chain.sequential import forward

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Float
+
+from jaxhmm.arrays import Array
 
 # Stands for log 0. Being finite, it keeps NaN out of differences and derivatives.
 IMPOSSIBLE = -1e30
@@ -38,7 +41,7 @@ def safe_log(probability: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(zero, IMPOSSIBLE, jnp.log(jnp.where(zero, 1, probability)))
 
 
-def smallest_scaled_transition(dtype: jnp.dtype) -> float:
+def smallest_scaled_transition(dtype: DTypeLike) -> float:
     """The smallest transition probability ε at which `SCALED` is exact.
 
     Each normaliser is at least ε. With ε⁵ at the underflow threshold, products of four stay in

@@ -6,8 +6,9 @@ nearly free, whereas `exp`, `log` and extra passes over memory are not.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from jaxhmm.arrays import Array
 from jaxhmm.chain.loops import as_one_kernel
 from jaxhmm.chain.semirings import Semiring
 

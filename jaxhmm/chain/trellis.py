@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
+from jaxhmm.arrays import Array
 from jaxhmm.chain.semirings import IMPOSSIBLE, Semiring, safe_log
 
 

@@ -51,8 +51,8 @@ def usual_step(index: Any) -> Any:
     """The offset that separates most rows of a sorted, dated index; None if there is none."""
     if index.freq is not None or len(index) < 2:
         return index.freq
-    if len(index) > 2 and (inferred := pd.infer_freq(index)):
-        return pd.tseries.frequencies.to_offset(inferred)
+    if inferred := pd.DatetimeIndex(index.copy(deep=True), freq="infer").freq:
+        return inferred
     clock = index.tz_localize(None)
     months = np.diff(clock.year * 12 + clock.month)
     if months.min() > 0 and (clock.is_month_start.all() or clock.is_month_end.all()):
@@ -78,7 +78,7 @@ def describe_holes(index: pd.Index) -> str | None:
         return None
     times: Any = index
     if not periods and (times[-1] - times[0]) / (times[0] + step - times[0]) > 100 * len(times):
-        return f"The dates have a very long hole. Rows count as consecutive unless freq= is given."
+        return "The dates have a very long hole. Rows count as consecutive unless freq= is given."
     grid = _grid(index, step)
     if len(grid) == len(index) or not index.isin(grid).all():
         return None
@@ -92,13 +92,15 @@ def describe_holes(index: pd.Index) -> str | None:
 
 def _is_trading_calendar(index: Any) -> bool:
     """Daily or finer, and closed on the same weekdays or at the same hours throughout."""
-    times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
+    times: Any = (
+        index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
+    )
     gaps, span = times[1:] - times[:-1], times[-1] - times[0]
     if gaps.min() > _DAY:
         return False
-    if span > 6 * _DAY and (times.day_of_week.max() < 5 or span > 21 * _DAY):
-        if times.day_of_week.nunique() < 7:
-            return True
+    weekdays = set(times.day_of_week)
+    if len(weekdays) < 7 and span > (6 if max(weekdays) < 5 else 21) * _DAY:
+        return True
     overnight = gaps[times[1:].normalize() != times[:-1].normalize()]
     return gaps.min() < _DAY and len(overnight) > 1 and overnight.min() > gaps.min()
 

@@ -42,9 +42,11 @@ class Columns:
         """Read the arguments of `design`. `numeric` lists the candidates for a default target."""
         terms, drivers = _terms("inputs", inputs), _terms("transition_inputs", transition_inputs)
         taken = {term.column for term in terms + drivers}
-        targets = _labels(target) if target is not None else [c for c in numeric if c not in taken]
+        targets = as_list(target) if target is not None else [c for c in numeric if c not in taken]
         if not targets:
-            raise ValueError("There is no target: the table has no numeric column beside the inputs.")
+            raise ValueError(
+                "There is no target: the table has no numeric column beside the inputs."
+            )
         for name in targets:
             if name in taken:
                 raise ValueError(
@@ -52,7 +54,9 @@ class Columns:
                 )
         for what, names in [("target", targets), ("inputs", terms), ("transition_inputs", drivers)]:
             if repeated := [name for name in names if names.count(name) > 1]:
-                raise ValueError(f"{what} names {getattr(repeated[0], 'name', repeated[0])!r} twice.")
+                raise ValueError(
+                    f"{what} names {getattr(repeated[0], 'name', repeated[0])!r} twice."
+                )
         return cls(tuple(targets), parse_lags("lags", lags), tuple(terms), tuple(drivers), freq)
 
     @property
@@ -81,7 +85,8 @@ def parse_lags(what: str, lags: Any, least: int = 1) -> tuple[int, ...]:
     return tuple(range(1, require_count(what, lags) + 1))
 
 
-def _labels(labels: Any) -> list[Any]:
+def as_list(labels: Any) -> list[Any]:
+    """One label or several, as a list."""
     listed = isinstance(labels, Iterable) and not isinstance(labels, str)
     return [_plain(label) for label in (labels if listed else [labels])]
 
@@ -96,7 +101,7 @@ def _terms(what: str, columns: Any) -> list[Term]:
     if getattr(columns, "ndim", 0) > 1 or hasattr(columns, "iloc"):
         raise ValueError(f"{what} takes column names, not data. Add the data to the table first.")
     if not isinstance(columns, Mapping):
-        return [Term(name, 0) for name in _labels(columns)]
+        return [Term(name, 0) for name in as_list(columns)]
     return [
         Term(_plain(name), lag)
         for name, lags in columns.items()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxhmm.arrays import is_traced, namespace
 from jaxhmm.data.calendar import describe_holes, in_time_order
 from jaxhmm.data.columns import Columns, Term
 from jaxhmm.data.tables import as_tables, numbers, numeric_columns
@@ -42,9 +43,12 @@ class Design:
     first: Bool[np.ndarray, " time"]
     _labels: Labels | None = None
 
+    @property
+    def _values(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.targets, self.regressors, self.transition_inputs
+
     def tree_flatten(self) -> tuple[tuple[np.ndarray, ...], None]:
-        arrays = self.targets, self.regressors, self.transition_inputs, self.observed, self.first
-        return arrays, None
+        return (*self._values, self.observed, self.first), None
 
     @classmethod
     def tree_unflatten(cls, _: None, arrays: Sequence[Any]) -> "Design":
@@ -109,7 +113,7 @@ def design(
         freq: a pandas frequency, or the step of an integer index. Absent times become missing
             rows. Without it, rows are consecutive steps.
     """
-    if isinstance(table, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+    if isinstance(table, jax.Array) and is_traced(table):
         values = table.reshape(len(table), -1).astype(float)
         known = list(range(values.shape[1]))
         columns = Columns.parse(known, target, lags, inputs, transition_inputs, None)
@@ -120,12 +124,16 @@ def design(
         return _lay_out(values[:, np.array(columns.used)], columns, positions)
     tables = as_tables(table)
     numeric = numeric_columns(tables[0]) if target is None else []
-    return from_tables(tables, Columns.parse(numeric, target, lags, inputs, transition_inputs, freq))
+    return from_tables(
+        tables, Columns.parse(numeric, target, lags, inputs, transition_inputs, freq)
+    )
 
 
 def labels(data: Design) -> Labels:
     if not isinstance(data, Design):
-        raise TypeError(f"The data must come from jh.design(table), not be a {type(data).__name__}.")
+        raise TypeError(
+            f"The data must come from jh.design(table), not be a {type(data).__name__}."
+        )
     if data._labels is None:
         raise ValueError(
             "This design lost its names in a JAX transformation. Pass the one that jh.design made."
@@ -152,7 +160,9 @@ def from_tables(tables: Sequence[pd.DataFrame], columns: Columns) -> Design:
         sequence = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
         times = index.append([table.index for table in tables[1:]])
         index = pd.MultiIndex.from_arrays([sequence, times], names=["sequence", index.name])
-    joined = pd.DataFrame(np.concatenate(values), index, pd.Index(columns.used, tupleize_cols=False))
+    joined = pd.DataFrame(
+        np.concatenate(values), index, pd.Index(columns.used, tupleize_cols=False)
+    )
     first = np.concatenate([np.arange(len(rows)) == 0 for rows in positions])
     return from_labels(Labels(columns, joined, np.concatenate(positions)), first)
 
@@ -172,7 +182,7 @@ def from_labels(source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
 def conform(data: Any, columns: Columns) -> Design:
     """New data, a design or a table, laid out like the training data. Columns match by name."""
     if not isinstance(data, Design):
-        return from_tables(as_tables(data), columns)
+        return from_tables(as_tables(data, columns.used), columns)
     theirs = labels(data).columns
     for part in ("outputs", "regressors", "transition_inputs"):
         wanted, given = (set(getattr(each, part)) for each in (columns, theirs))
@@ -204,6 +214,8 @@ def _lay_out(values: Any, columns: Columns, positions: Int[np.ndarray, " time"])
         sources = np.array([used.index(term.column) for term in terms], int)
         return values[positions[:, None] - lags, sources]
 
-    parts = [gather(t) for t in (columns.outputs, columns.regressors, columns.transition_inputs)]
-    target, regressors, drivers = ((part == part).all(1) for part in parts)
-    return Design(*parts, target & regressors & drivers, np.arange(len(positions)) == 0)
+    targets, regressors = gather(columns.outputs), gather(columns.regressors)
+    drivers = gather(columns.transition_inputs)
+    xp = namespace(values)
+    observed = ~xp.isnan(xp.hstack([targets, regressors, drivers])).any(1)
+    return Design(targets, regressors, drivers, observed, np.arange(len(positions)) == 0)

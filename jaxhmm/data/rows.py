@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from jaxhmm.arrays import Array, namespace
 from jaxhmm.data.design import Design
 
 
@@ -23,6 +24,14 @@ class Rows(NamedTuple):
     def length(self) -> int:
         return self.observed.shape[-1]
 
+    @property
+    def end(self) -> Int[Array, ""]:
+        """One past the last observed row: what follows is padding, or as good as."""
+        observed = jnp.asarray(self.observed)  # A loop, because argmax would take memory per row.
+        return jax.lax.while_loop(
+            lambda n: (n > 0) & ~observed[n - 1], lambda n: n - 1, jnp.array(self.length)
+        )
+
     def padded(self, length: int | None = None) -> "Rows":
         """With missing rows appended, by default up to `padded_length`."""
         extra = (length or padded_length(self.length)) - self.length
@@ -37,13 +46,13 @@ def as_rows(data: Design | Rows) -> Rows:
     if isinstance(data, Rows):
         return data
     if not isinstance(data, Design):
-        raise TypeError(f"The data must come from jh.design(table), not be a {type(data).__name__}.")
+        raise TypeError(
+            f"The data must come from jh.design(table), not be a {type(data).__name__}."
+        )
 
-    def clean(array: Array | np.ndarray) -> Array:
-        xp = np if isinstance(array, np.ndarray) else jnp
-        return xp.where(xp.isnan(array), 0, array).T  # pyright: ignore[reportReturnType]
-
-    return Rows(*map(clean, data.tree_flatten()[0][:3]), data.observed, data.first)  # pyright: ignore
+    xp = namespace(data)
+    targets, regressors, drivers = (xp.where(xp.isnan(part), 0, part).T for part in data._values)
+    return Rows(targets, regressors, drivers, data.observed, data.first)
 
 
 def padded_length(length: int) -> int:

@@ -10,10 +10,17 @@ from jaxtyping import Float
 from jaxhmm.messages import require_known
 
 
-def as_tables(table: Any) -> list[pd.DataFrame]:
-    """One DataFrame for each sequence."""
+def as_tables(table: Any, expected: Sequence[Hashable] = ()) -> list[pd.DataFrame]:
+    """One DataFrame for each sequence. A lone nameless column takes a lone `expected` name."""
     several = isinstance(table, list | tuple) and len(table) > 0 and np.ndim(table[0]) > 0
-    return [_as_table(each) for each in table] if several else [_as_table(table)]
+    tables = []
+    for each in table if several else [table]:
+        frame = _as_table(each)
+        nameless = not isinstance(each, pd.DataFrame | dict) and getattr(each, "name", None) is None
+        if nameless and frame.shape[1] == len(expected) == 1:
+            frame = frame.set_axis(list(expected), axis=1)
+        tables.append(frame)
+    return tables
 
 
 def _as_table(table: Any) -> pd.DataFrame:
@@ -28,7 +35,11 @@ def _as_table(table: Any) -> pd.DataFrame:
         dates = [name for name, dtype in table.dtypes.items() if dtype.kind == "M"]
         undated = pd.api.types.is_integer_dtype(table.index) and table.index.name is None
         return table.set_index(dates[0]) if undated and len(dates) == 1 else table
-    array = table.astype(float).filled(np.nan) if np.ma.isMaskedArray(table) else np.asarray(table)
+    array = (
+        np.ma.filled(table.astype(float), np.nan)
+        if np.ma.isMaskedArray(table)
+        else np.asarray(table)
+    )
     if array.ndim not in (1, 2):
         got = f"an array of shape {array.shape}" if array.ndim else type(table).__name__
         raise ValueError(

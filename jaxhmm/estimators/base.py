@@ -6,8 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxhmm.arrays import Array, put
 from jaxhmm.estimators.closed_form import with_fitted_noise
 from jaxhmm.estimators.problem import Problem
 from jaxhmm.messages import require_count
@@ -73,7 +74,9 @@ def solve(
     """Run one start for at most `limit` iterations. A traced `limit` needs no compilation."""
     problem = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, problem)
     theta = jnp.asarray(theta)
-    last = estimator.max_iterations if limit is None else jnp.minimum(limit, estimator.max_iterations)
+    last = (
+        estimator.max_iterations if limit is None else jnp.minimum(limit, estimator.max_iterations)
+    )
     loss = jnp.array(jnp.inf, theta.dtype)
     first = Iterate(theta, loss, jnp.array(False), estimator.init(problem, theta, key))
     arrays, constants = eqx.partition(first, eqx.is_array)
@@ -86,11 +89,13 @@ def solve(
     def advance(carry: tuple[Array, Iterate, Array]) -> tuple[Array, Iterate, Array]:
         number, iterate, trace = carry
         iterate = estimator.step(problem, eqx.combine(iterate, constants), number)
-        return number + 1, eqx.filter(iterate, eqx.is_array), trace.at[number].set(iterate.loss)
+        return number + 1, eqx.filter(iterate, eqx.is_array), put(trace, number, iterate.loss)
 
     trace = jnp.full(estimator.max_iterations + 1, jnp.nan, theta.dtype)
     number, end, trace = jax.lax.while_loop(proceed, advance, (jnp.array(0), arrays, trace))
-    theta = end.theta if problem.criterion == "likelihood" else with_fitted_noise(problem, end.theta)
+    theta = (
+        end.theta if problem.criterion == "likelihood" else with_fitted_noise(problem, end.theta)
+    )
     return Outcome(theta, end.loss, number - 1, end.converged, problem.has_collapsed(theta), trace)
 
 
@@ -106,6 +111,5 @@ def require_likelihood(estimator: Estimator, problem: Problem, decay: bool = Fal
 
 
 def refuse_weight_decay(estimator: Estimator, problem: Problem) -> None:
-    traced = isinstance(problem.weight_decay, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
-    if not traced and problem.weight_decay:
+    if problem.has_known_decay:
         raise ValueError(f"Method {estimator.name!r} has no weight decay; use 'bfgs' or 'em'.")

@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxhmm import criteria
+from jaxhmm.arrays import Array, put
 from jaxhmm.estimators.problem import Problem
 from jaxhmm.models.parameters import positions
 from jaxhmm.models.space import Space, Theta
@@ -32,7 +33,7 @@ def minimise_quadratic(
     hessian = reads.T @ curvature @ reads + jnp.diag(decay)
     damping = 100 * jnp.finfo(values.dtype).eps * (hessian.diagonal() + 1)
     gradient = reads.T @ (pull - curvature @ values) - decay * values
-    return theta.at[places].set(values + jnp.linalg.solve(hessian + jnp.diag(damping), gradient))
+    return put(theta, places, values + jnp.linalg.solve(hessian + jnp.diag(damping), gradient))
 
 
 def pooled_ratio(
@@ -43,7 +44,7 @@ def pooled_ratio(
     totals, counts = totals @ reads, counts @ reads
     seen = counts > jnp.finfo(theta.dtype).eps
     ratio = jnp.maximum(totals / jnp.where(seen, counts, 1), 1e-30)
-    return theta.at[places].set(jnp.where(seen, power * jnp.log(ratio), theta[places]))
+    return put(theta, places, jnp.where(seen, power * jnp.log(ratio), theta[places]))
 
 
 def fit_noise(
@@ -63,7 +64,9 @@ def fit_noise(
             curvatures.append((i[:, None] == i[None]) * precision[:, None] * scatter[np.ix_(j, j)])
             pulls.append(precision * scatter[i, j])
         couplings = np.concatenate([regime.coupling for regime in places])
-        theta = minimise_quadratic(space, theta, couplings, block_diag(*curvatures), jnp.concatenate(pulls))
+        theta = minimise_quadratic(
+            space, theta, couplings, block_diag(*curvatures), jnp.concatenate(pulls)
+        )
         regimes = space.model(theta).regimes
 
     squares = []

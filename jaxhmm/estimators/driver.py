@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
+from jaxhmm.arrays import Array
 from jaxhmm.estimators.base import Estimator, Outcome, solve
 from jaxhmm.estimators.problem import Problem
 from jaxhmm.models.values import evolve
@@ -22,10 +24,10 @@ MEMORY_BUDGET = 1 << 30
 class Start(NamedTuple):
     """What differs between the runs of one problem. Pruning varies `source` and `base` too."""
 
-    theta: Float[np.ndarray, " parameter"]
-    source: Int[np.ndarray, " parameter"]
-    base: Float[np.ndarray, " parameter"]
-    seed: UInt32[np.ndarray, " 2"]
+    theta: Float[Array, " parameter"]
+    source: Int[Array, " parameter"]
+    base: Float[Array, " parameter"]
+    seed: UInt32[Array, " 2"]
 
 
 def run_starts(
@@ -46,7 +48,7 @@ def run_starts(
     on_cpu = jax.default_backend() == "cpu"
     width = min(batch or (1 if on_cpu else affordable), len(starts))
     workers = max(1, min(_cores(), affordable // width)) if on_cpu else 1
-    x64 = bool(jax.config.jax_enable_x64)  # pyright: ignore[reportAttributeAccessIssue]
+    x64 = jax.enable_x64.value
     cap = np.int32(estimator.max_iterations if limit is None else limit)
     problem = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, problem)
 
@@ -75,8 +77,8 @@ def run_starts(
 
 def _run(estimator: Estimator, problem: Problem, start: Start, limit: Any) -> Outcome:
     space = evolve(problem.space, source=start.source, base=start.base)
-    key = jax.random.wrap_key_data(start.seed, impl="threefry2x32")
-    return solve(estimator, evolve(problem, space=space), start.theta, key, limit)  # pyright: ignore
+    key = jax.random.wrap_key_data(jnp.asarray(start.seed), impl="threefry2x32")
+    return solve(estimator, evolve(problem, space=space), start.theta, key, limit)
 
 
 _run_one = eqx.filter_jit(_run)
@@ -89,7 +91,9 @@ def _run_many(estimator: Estimator, problem: Problem, starts: Start, limit: Any)
 
 def _bytes_per_start(problem: Problem) -> int:
     model, size = problem.space.template, len(problem.space.source)
-    return 8 * (WORKING_COPIES * problem.rows.length * model._n_states // 2 + min(size, 10_000) ** 2)
+    return 8 * (
+        WORKING_COPIES * problem.rows.length * model._n_states // 2 + min(size, 10_000) ** 2
+    )
 
 
 def _cores() -> int:

@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
+from jaxhmm.arrays import Array
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.base import Estimator, Iterate
 from jaxhmm.estimators.problem import Problem
@@ -51,9 +52,11 @@ class _FirstOrder(Estimator):
 
         def update(part: Problem, theta: Theta, state: Any) -> tuple[Any, Array, Theta]:
             loss, grad = jax.value_and_grad(part.loss)(theta)
-            change, new = optimiser.update(grad, state, theta, value=loss, grad=grad, value_fn=part.loss)
+            change, new = optimiser.update(
+                grad, state, theta, value=loss, grad=grad, value_fn=part.loss
+            )
             new = jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, state)
-            return (theta + change, new), loss, grad
+            return (optax.apply_updates(theta, change), new), loss, grad
 
         def on_batch(batch: Array, carry: Any) -> Any:
             batch_key = jax.random.fold_in(key, number * batches + batch)
@@ -69,7 +72,7 @@ class _FirstOrder(Estimator):
 
 
 class Adam(_FirstOrder):
-    """Adam, with a learning rate that falls along a cosine to a hundredth of its first value."""
+    """Adam, with a learning rate that falls along a cosine to zero at `max_iterations`."""
 
     learning_rate: float = 0.05
     batch_size: int | None = None
@@ -82,7 +85,7 @@ class Adam(_FirstOrder):
         import optax
 
         def schedule(step: Any) -> Array:
-            return self.learning_rate * (0.505 + 0.495 * jnp.cos(jnp.pi * step / jnp.maximum(steps, 1)))
+            return self.learning_rate * jnp.cos(jnp.pi / 2 * step / jnp.maximum(steps, 1)) ** 2
 
         return optax.adam(schedule, b2=0.99)
 
@@ -121,8 +124,7 @@ class Optax(_FirstOrder):
 
 
 def _batch(problem: Problem, size: int, key: PRNGKeyArray) -> Rows:
-    rows = problem.rows
-    end = rows.length - jnp.argmax(rows.observed[::-1])  # Padding is not worth a step.
+    rows, end = problem.rows, problem.rows.end
     if problem.space.template.n_regimes == 1:
         chosen = jax.random.randint(key, (size,), 0, end)
         return jax.tree.map(lambda array: array[..., chosen], rows)

@@ -1,5 +1,7 @@
 """Data from which a model cannot be estimated, refused with the reason."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxhmm.data.design import labels
@@ -23,14 +25,18 @@ def require_estimable(task: Task) -> None:
             "The zeros in the transition matrix leave some regime unreachable from another, so a "
             "stationary start would rule a regime out. Use initial='free', or a vector such as [1, 0]."
         )
-    targets, regressors, drivers = (part[data.observed] for part in data.tree_flatten()[0][:3])
+    targets, regressors, drivers = (part[data.observed] for part in data._values)
     for name, values in zip(columns.targets, targets.T, strict=True):
         if np.ptp(values) == 0:
-            raise ValueError(f"The target {name!r} is constant, at {values[0]:g}: there is nothing to fit.")
+            raise ValueError(
+                f"The target {name!r} is constant, at {values[0]:g}: there is nothing to fit."
+            )
     if any(getattr(regime, "coupling", np.zeros(0)).size for regime in model.regimes):
         _require_independent("target", targets, data.target_names, True)
     if model.n_regimes > 1:
-        _require_independent("transition input", drivers, [t.name for t in columns.transition_inputs], True)
+        _require_independent(
+            "transition input", drivers, [t.name for t in columns.transition_inputs], True
+        )
 
     # Weight decay settles collinear regressors, and so does fixing their weights.
     source = task.problem.space.source
@@ -54,9 +60,11 @@ def _require_independent(what: str, values: np.ndarray, names: list[str], interc
         if spread == 0 and (intercept or value == 0):
             raise ValueError(f"The {what} {name!r} is constant, at {value:g}. Leave it out.")
     values = values - intercept * values.mean(0)
-    factor = np.linalg.qr(values / np.linalg.norm(values, axis=0), "r")
+    factor: Any = np.linalg.qr(values / np.linalg.norm(values, axis=0), "r")
     if len(dependent := np.flatnonzero(np.abs(factor.diagonal()) < 1e-7)):
         i = dependent[0]
         shares = np.linalg.solve(factor[:i, :i], factor[:i, i])
         others = ", ".join(repr(names[j]) for j in np.flatnonzero(np.abs(shares) > 1e-6))
-        raise ValueError(f"The {what} {names[i]!r} is a linear function of {others}. Leave one out.")
+        raise ValueError(
+            f"The {what} {names[i]!r} is a linear function of {others}. Leave one out."
+        )

@@ -4,8 +4,12 @@ from typing import Any
 
 import optimistix as optx
 
+from jaxhmm.estimators.annealing import Anneal
 from jaxhmm.estimators.base import Estimator
+from jaxhmm.estimators.em import EM, ForwardEM
 from jaxhmm.estimators.first_order import Adam, GradientDescent, Optax
+from jaxhmm.estimators.online_em import OnlineEM
+from jaxhmm.estimators.recursive import Recursive
 from jaxhmm.estimators.solvers import BFGS, ConjugateGradient, LevenbergMarquardt, Optimistix
 from jaxhmm.messages import require_known
 
@@ -16,6 +20,11 @@ METHODS: dict[str, Estimator] = {
     "adam": Adam(),
     "gradient": GradientDescent(),
     "sgd": GradientDescent(learning_rate=0.01, batch_size=32, max_iterations=1000),
+    "em": EM(),
+    "forward_em": ForwardEM(),
+    "online_em": OnlineEM(),
+    "recursive": Recursive(),
+    "anneal": Anneal(),
 }
 
 
@@ -23,8 +32,8 @@ def as_estimator(method: Any) -> Estimator:
     if isinstance(method, Estimator):
         return method
     if isinstance(method, optx.AbstractMinimiser | optx.AbstractLeastSquaresSolver):
-        return Optimistix(method)
+        return Optimistix(solver=method)
     if isinstance(method, tuple) and hasattr(method, "init") and hasattr(method, "update"):
-        return Optax(method)
+        return Optax(optimiser=method)
     require_known("method", method, ["auto", *METHODS])
-    return METHODS["bfgs" if method == "auto" else method]
+    return METHODS["bfgs" if method == "auto" else str(method)]

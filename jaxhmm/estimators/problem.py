@@ -4,12 +4,14 @@ from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxhmm import chain, criteria
+from jaxhmm.arrays import Array, is_traced
 from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.chain.semirings import smallest_scaled_transition
 from jaxhmm.data.rows import Rows
+from jaxhmm.messages import require_known
 from jaxhmm.models.elliptical import Gaussian
 from jaxhmm.models.space import Space, Theta
 from jaxhmm.models.switching import Switching
@@ -35,6 +37,11 @@ class Problem(eqx.Module):
     @property
     def n_obs(self) -> Array:
         return jnp.maximum(self.rows.observed.sum(), 1)
+
+    @property
+    def has_known_decay(self) -> bool:
+        """Whether there is weight decay, as far as can be told outside a trace."""
+        return not is_traced(self.weight_decay) and bool(self.weight_decay)
 
     @property
     def is_regression(self) -> bool:
@@ -82,4 +89,14 @@ class Problem(eqx.Module):
         model = self.space.model(theta)
         outputs = model._outputs(self.rows.regressors)
         scales = model._per_state(lambda law, output: law._smallest_log_scale(output), outputs)
-        return (self.rows.observed[None] & (scales < self.log_floor + 0.1)).any()
+        return jnp.any(self.rows.observed[None] & (scales < self.log_floor + 0.1))
+
+
+def require_applicable(problem: Problem) -> None:
+    require_known("criterion", problem.criterion, CRITERIA)
+    if problem.has_known_decay and not 0 < problem.weight_decay < float("inf"):
+        raise ValueError(f"weight_decay must be zero or more, not {problem.weight_decay}.")
+    if problem.criterion != "likelihood" and not problem.is_regression:
+        raise ValueError(
+            f"criterion={problem.criterion!r} fits one Gaussian regime. Fit this model by its likelihood."
+        )

@@ -10,8 +10,14 @@ from tqdm.auto import tqdm
 
 from jaxhmm.estimators.base import Estimator, Outcome
 from jaxhmm.estimators.driver import Start, run_starts
+from jaxhmm.estimators.em import EM
+from jaxhmm.estimators.first_order import Adam
 from jaxhmm.estimators.methods import as_estimator
+from jaxhmm.estimators.problem import Problem
+from jaxhmm.estimators.solvers import BFGS
+from jaxhmm.estimators.statistics import has_exact_chain, has_exact_regimes
 from jaxhmm.estimators.task import Task
+from jaxhmm.models.experts import Linear
 
 
 class Stage(NamedTuple):
@@ -22,18 +28,46 @@ class Stage(NamedTuple):
     share: float = 1.0
 
 
-def plan(method: Any, task: Task, max_iterations: int | None, tolerance: float | None) -> list[Stage]:
-    """The stages for `method`. A list of methods runs them one after the other."""
+def plan(method: Any, task: Task, starts: int, **options: Any) -> list[Stage]:
+    """The stages for `method`, with each option that is not None set on every estimator.
+
+    A list of methods runs them one after the other.
+    """
     listed = isinstance(method, list | tuple) and not hasattr(method, "update")
     if listed and not method:
         raise ValueError("method lists no method.")
-    options = {"max_iterations": max_iterations, "tolerance": tolerance}
+    if isinstance(method, str) and method == "auto":
+        stages = _automatic(task, starts)
+    else:
+        stages = [Stage(as_estimator(each)) for each in (method if listed else [method])]
     options = {name: value for name, value in options.items() if value is not None}
-    stages = [Stage(as_estimator(each)) for each in (method if listed else [method])]
     stages = [stage._replace(estimator=replace(stage.estimator, **options)) for stage in stages]
+    if "max_iterations" in options and method == "auto":
+        stages = [Stage(stages[-1].estimator)]  # So that the cap means what it says.
     for stage in stages:
         stage.estimator.check(task.problem)
     return stages
+
+
+def _automatic(task: Task, starts: int) -> list[Stage]:
+    """BFGS, after a cheap heat that drops three starts in four when there is enough work to save.
+
+    `benchmarks/auto.py` measures the choice. On small data a second compilation costs more than
+    EM saves.
+    """
+    model = task.model
+    work = len(task.data) * model._n_states * starts
+    if len(task.problem.space.source) > 2000:
+        return [Stage(Adam())]
+    if all(isinstance(regime.expert, Linear) for regime in model.regimes):
+        if work > 2_000_000 and starts > 4 and has_exact_regimes(model) and has_exact_chain(model):
+            return [Stage(EM(), limit=20), Stage(BFGS(), share=0.25)]
+        return [Stage(BFGS())]
+    # A network's weights can drift for ever along a valley, for gains of no statistical meaning.
+    polish = BFGS(max_iterations=10_000, tolerance=1e-8)
+    if work > 100_000 and starts > 4:
+        return [Stage(polish, limit=400), Stage(polish, share=0.25)]
+    return [Stage(polish)]
 
 
 def status(outcome: Outcome) -> str:
@@ -55,7 +89,11 @@ def ranking(outcomes: Sequence[Outcome]) -> list[int]:
 
 
 def race(
-    stages: Sequence[Stage], task: Task, starts: Sequence[Start], progress: bool | None, **options: Any
+    stages: Sequence[Stage],
+    problem: Problem,
+    starts: Sequence[Start],
+    progress: bool | None,
+    **options: Any,
 ) -> list[Outcome]:
     """The last outcome of each start, with its iterations and trace over all its stages."""
     outcomes: list[Any] = [None] * len(starts)
@@ -70,7 +108,7 @@ def race(
             ]
             results = run_starts(
                 stage.estimator,
-                task.problem,
+                problem,
                 entrants,
                 limit=stage.limit,
                 on_finish=lambda number, outcome: bar.update() and None,
@@ -93,4 +131,4 @@ def _joined(earlier: Outcome | None, later: Outcome) -> Outcome:
     if earlier is None:
         return later._replace(trace=trace)
     trace = np.concatenate([earlier.trace, trace[1:]])
-    return later._replace(iterations=earlier.iterations + later.iterations, trace=trace)  # pyright: ignore
+    return later._replace(iterations=earlier.iterations + later.iterations, trace=trace)

@@ -8,11 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxhmm import criteria
+from jaxhmm.arrays import Array
 from jaxhmm.estimators.base import Estimator, Iterate, refuse_weight_decay
 from jaxhmm.estimators.closed_form import with_fitted_noise
+from jaxhmm.estimators.line_search import Parabolic
 from jaxhmm.estimators.problem import Problem
 from jaxhmm.models.space import Theta
 
@@ -40,7 +42,9 @@ class Descent:
 
         def attempt(carry: tuple[Array, Theta, Any]) -> tuple[Array, Theta, Any]:
             state = eqx.combine(carry[2], constants)
-            moved, state, _ = self.solver.step(self.function, carry[1], None, {}, state, frozenset())
+            moved, state, _ = self.solver.step(
+                self.function, carry[1], None, {}, state, frozenset()
+            )
             return carry[0] + 1, moved, eqx.filter(state, eqx.is_array)
 
         _, moved, arrays = jax.lax.while_loop(rejected, attempt, (jnp.array(0), theta, arrays))
@@ -95,7 +99,9 @@ class _Solver(Estimator):
     def _loss(self, problem: Problem, theta: Theta, state: Any) -> Array:
         return problem.loss(theta) if self._takes_residuals else state.f_info.f
 
-    def _settle(self, problem: Problem, point: Theta, state: Any, stalls: Array) -> tuple[Any, Array]:
+    def _settle(
+        self, problem: Problem, point: Theta, state: Any, stalls: Array
+    ) -> tuple[Any, Array]:
         if self._takes_residuals:
             return state, stalls >= PATIENCE
         fresh = self._descent(problem).init(point)
@@ -126,13 +132,13 @@ class BFGS(_Solver):
 class ConjugateGradient(_Solver):
     """Polak–Ribière conjugate gradient: no matrix to keep, but more iterations than BFGS."""
 
-    max_iterations: int = 10_000
+    max_iterations: int = 5000
     tolerance: float = 1e-11
 
     name: ClassVar[str] = "cg"
 
     def _solver(self) -> Any:
-        return optx.NonlinearCG(rtol=0, atol=0, search=optx.BacktrackingArmijo(step_init=4.0))
+        return optx.NonlinearCG(rtol=0, atol=0, search=Parabolic())
 
 
 class LevenbergMarquardt(_Solver):
@@ -162,7 +168,9 @@ class Optimistix(_Solver):
     def _loss(self, problem: Problem, theta: Theta, state: Any) -> Array:
         return problem.loss(theta)
 
-    def _settle(self, problem: Problem, point: Theta, state: Any, stalls: Array) -> tuple[Any, Array]:
+    def _settle(
+        self, problem: Problem, point: Theta, state: Any, stalls: Array
+    ) -> tuple[Any, Array]:
         return state, self._descent(problem).has_finished(point, state) | (stalls >= 2 * PATIENCE)
 
 

@@ -89,6 +89,8 @@ def build_model(
         if expert is not None:
             mean = Wrapped(expert, outputs=Affine.identity(outputs))
         scatter = np.eye(targets) if covariance == "full" else np.ones(targets)
+        if callable(family):
+            return family(mean)
         match family:
             case "gaussian":
                 return Gaussian(mean, scatter)
@@ -98,9 +100,8 @@ def build_model(
                 return Heteroscedastic(mean, _network(inputs, variance_hidden, 1, targets, "tanh"))
             case "poisson":
                 return Poisson(mean)
-            case "categorical":
+            case _:
                 return Categorical(mean)
-        return family(mean)  # pyright: ignore[reportCallIssue]
 
     transition = None
     if (drivers := len(columns.transition_inputs)) and regimes > 1:
@@ -127,7 +128,9 @@ def _network(inputs: int, width: int, depth: int, outputs: int, activation: str)
         raise ValueError("A network needs regressors: give design() some lags or inputs.")
     sizes = [inputs, *[width] * (depth if width else 0), outputs]
     if (weights := sum(below * above for below, above in pairwise(sizes))) > MAX_PARAMETERS:
-        raise ValueError(f"An expert of {weights:,} weights is beyond the limit of {MAX_PARAMETERS:,}.")
+        raise ValueError(
+            f"An expert of {weights:,} weights is beyond the limit of {MAX_PARAMETERS:,}."
+        )
     layers = [Linear(np.zeros((above, below))) for below, above in pairwise(sizes)]
     return MLP(layers, activation) if width else layers[0]
 

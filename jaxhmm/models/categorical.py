@@ -6,13 +6,14 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
+from jaxhmm.arrays import Array, namespace
 from jaxhmm.data.design import Design
 from jaxhmm.models.experts import Linear, Sample, as_expert, is_constant, n_outputs
 from jaxhmm.models.family import Family, Output, Targets
 from jaxhmm.models.parameters import Parameter
-from jaxhmm.models.values import evolve, namespace
+from jaxhmm.models.values import evolve
 
 MAX_CATEGORIES = 1000
 
@@ -83,7 +84,9 @@ class Categorical(Family):
         if not (isinstance(self.expert, Linear) and is_constant(self.expert)):
             return self
         rest = self.expert.bias
-        return evolve(self, expert=Linear.constant(_log_odds(np.append(max(1 - rest.sum(), 0), rest))))
+        return evolve(
+            self, expert=Linear.constant(_log_odds(np.append(max(1 - rest.sum(), 0), rest)))
+        )
 
 
 def count_categories(data: Design) -> int:
@@ -105,7 +108,9 @@ def _log_odds(probabilities: Any) -> Any:
     if isinstance(probabilities, np.ndarray):
         valid = probabilities.ndim == 1 and (probabilities >= 0).all() and probabilities.size > 1
         if not (valid and abs(probabilities.sum() - 1) < 1e-4):
-            raise ValueError(f"The categories' probabilities must sum to one, unlike {probabilities}.")
+            raise ValueError(
+                f"The categories' probabilities must sum to one, unlike {probabilities}."
+            )
     xp = namespace(probabilities)
     logs = xp.log(xp.maximum(probabilities, 1e-30))
     return logs[1:] - logs[0]

@@ -21,8 +21,9 @@ def require_compatible(model: Any, data: Design) -> None:
     for regime in model.regimes:
         for layer in layers_of(regime.expert)[:1]:
             sizes.append(("regressors", layer.weight.shape[-1], len(columns.regressors)))
-    driven = isinstance(model.chain, Logit)
-    drivers = layers_of(model.chain.network)[0].weight.shape[-1] if driven else 0  # pyright: ignore
+    drivers = 0
+    if isinstance(model.chain, Logit):
+        drivers = layers_of(model.chain.network)[0].weight.shape[-1]
     if model.n_regimes > 1:
         sizes.append(("transition inputs", drivers, len(columns.transition_inputs)))
     for what, expected, found in sizes:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design, labels
 from jaxhmm.messages import require_known
 from jaxhmm.models.compatibility import require_compatible
@@ -35,11 +36,12 @@ def constrain(
     source = np.arange(len(described)) if model._source is None else np.array(model._source)
 
     groups = _groups(described, data)
-    listed = isinstance(shared, Iterable) and not isinstance(shared, str)
-    for name in shared if listed else [shared]:  # pyright: ignore[reportGeneralTypeIssues]
+    for name in as_list(shared):
         require_known("parameter to share", name, groups)
         for each in groups[name]:
-            members = [i for i, p in enumerate(described) if p.name == each and p.regime is not None]
+            members = [
+                i for i, p in enumerate(described) if p.name == each and p.regime is not None
+            ]
             if len(members) != model.n_regimes:
                 raise ValueError(f"{each!r} cannot be shared: not every regime has it.")
             members = [i for i in members if source[i] != FIXED]

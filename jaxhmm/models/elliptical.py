@@ -1,19 +1,22 @@
 """Families that add noise of a constant shape to the expert's output: Gaussian and Student-t."""
 
 import math
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betainc, gammaln, ndtr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
+from jaxhmm.arrays import Array, as_floats, namespace
 from jaxhmm.models.experts import Sample, as_expert, n_outputs
 from jaxhmm.models.family import Family, Output, Targets
 from jaxhmm.models.parameters import Parameter
-from jaxhmm.models.values import Affine, as_floats, evolve, namespace
+from jaxhmm.models.values import Affine, evolve
 
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -41,7 +44,7 @@ class Elliptical(Family):
 
     @property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.tril_indices(self._n_targets if self.coupling.shape[-1] else 0, -1)  # pyright: ignore
+        return np.tril_indices(self._n_targets if self.coupling.shape[-1] else 0, -1)
 
     def _whiten(self, errors: Targets) -> Targets:
         if len(errors) != self._n_targets:
@@ -79,7 +82,7 @@ class Elliptical(Family):
 
     def _start(self, sample: Sample, rng: np.random.Generator) -> Self:
         started = super()._start(sample, rng)
-        errors = sample.outputs - np.asarray(started.expert(sample.inputs))  # pyright: ignore
+        errors = sample.outputs - np.asarray(started.expert(sample.inputs))
         scatter = (errors * sample.weights) @ errors.T / sample.weights.sum()
         if not np.isfinite(scatter).all():
             return started
@@ -161,7 +164,10 @@ class StudentT(Elliptical):
         return namespace(self.log_dof).exp(self.log_dof)
 
     def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
-        distance, power = _squared_norm(self._whiten(targets - output)), (self.dof + len(targets)) / 2
+        distance, power = (
+            _squared_norm(self._whiten(targets - output)),
+            (self.dof + len(targets)) / 2,
+        )
         constant = gammaln(power) - gammaln(self.dof / 2) - self.log_scale.sum()
         constant -= len(targets) * (self.log_dof + math.log(math.pi)) / 2
         return constant - power * jnp.log1p(distance / self.dof)
@@ -181,8 +187,8 @@ class StudentT(Elliptical):
         """Start from a fit that has already discounted the outliers."""
         started = super()._start(sample, rng)
         for _ in range(3):
-            errors = sample.outputs - np.asarray(started.expert(sample.inputs))  # pyright: ignore
-            discount = (4 + len(errors)) / (4 + np.square(started._whiten(errors)).sum(0))  # pyright: ignore
+            errors = sample.outputs - np.asarray(started.expert(sample.inputs))
+            discount = (4 + len(errors)) / (4 + np.square(started._whiten(errors)).sum(0))
             started = super()._start(sample._replace(weights=sample.weights * discount), rng)
         return evolve(started, log_dof=np.asarray(rng.uniform(np.log(3), np.log(12))))
 
@@ -198,7 +204,7 @@ class StudentT(Elliptical):
 
 def _squared_norm(errors: Targets) -> Float[Array, " time"]:
     # Added row by row, so that XLA fuses the sum with the arithmetic around it.
-    return sum(errors[i] ** 2 for i in range(len(errors)))  # pyright: ignore[reportReturnType]
+    return reduce(operator.add, [errors[i] ** 2 for i in range(len(errors))])
 
 
 def _scatter(values: Array, pairs: tuple[np.ndarray, np.ndarray], size: int) -> Array:

@@ -9,11 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
+from jaxhmm.arrays import Array, as_floats, namespace
 from jaxhmm.messages import require_known
 from jaxhmm.models.parameters import Parameter, flatten, named_by_path, unflatten
-from jaxhmm.models.values import Affine, as_floats, evolve, namespace
+from jaxhmm.models.values import Affine, evolve
 
 ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
     "tanh": lambda x: namespace(x).tanh(x),
@@ -59,7 +60,7 @@ class Linear(Expert):
         weight, bias = as_floats(weight), as_floats(bias)
         xp = namespace(weight, bias)
         self.weight = xp.atleast_2d(weight)
-        if self.weight.ndim != 2 or bias.shape not in ((), self.weight.shape[:1]):  # pyright: ignore
+        if self.weight.ndim != 2 or np.shape(bias) not in ((), self.weight.shape[:1]):
             raise ValueError(
                 "Linear needs a weight of shape (outputs, inputs) and a bias of shape (outputs,), "
                 f"not {np.shape(weight)} and {np.shape(bias)}."
@@ -80,7 +81,9 @@ class Linear(Expert):
 
     def rescale(self, inputs: Affine, outputs: Affine) -> "Linear":
         weight = self.weight * inputs.scale[None] / outputs.scale[:, None]
-        return evolve(self, weight=weight, bias=outputs.to_new(self.weight @ inputs.shift + self.bias))
+        return evolve(
+            self, weight=weight, bias=outputs.to_new(self.weight @ inputs.shift + self.bias)
+        )
 
     def start(self, sample: Sample, rng: np.random.Generator, ridge: float = 1e-9) -> Self:
         x, y, weights = sample

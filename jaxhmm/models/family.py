@@ -9,8 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxhmm.arrays import Array
 from jaxhmm.models.experts import Expert, Sample, as_expert, n_outputs
 from jaxhmm.models.parameters import Parameter, named_by_path
 from jaxhmm.models.values import Affine, evolve
@@ -49,7 +50,7 @@ class Family(eqx.Module):
     def cdf(self, output: Output, values: Targets) -> Targets:
         """P(target <= value) for each target. Unless overridden, it is estimated from 1,000 draws."""
 
-        def add(below: Array, key: Array) -> tuple[Array, None]:
+        def add(below: Array, key: PRNGKeyArray) -> tuple[Array, None]:
             return below + (self.sample(output, key) <= values), None
 
         keys = jax.random.split(jax.random.key(0), 1000)
@@ -59,7 +60,9 @@ class Family(eqx.Module):
         """Roughly the output that would explain each row. Random starts regress on it."""
         return targets
 
-    def supports(self, targets: Float[np.ndarray, "target time"]) -> Bool[np.ndarray, "target time"]:
+    def supports(
+        self, targets: Float[np.ndarray, "target time"]
+    ) -> Bool[np.ndarray, "target time"]:
         """Which values can occur. `fit` names the first that cannot."""
         if self.discrete:
             return (targets >= 0) & (targets == np.round(targets))
@@ -70,6 +73,11 @@ class Family(eqx.Module):
     @property
     def _n_targets(self) -> int:
         return n_outputs(self.expert)
+
+    @property
+    def _experts(self) -> tuple[Expert, ...]:
+        """Every function of the regressors."""
+        return (self.expert,)
 
     def _output(self, regressors: Float[Array, "regressor time"]) -> Output:
         return self.expert(regressors)
@@ -90,7 +98,9 @@ class Family(eqx.Module):
     def _describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
         size = n_outputs(self.expert, unknown=len(targets))
         outputs = targets if size == len(targets) else [f"output{i}" for i in range(size)]
-        others: list[Any] = [f for f in dataclasses.fields(self)[1:] if not f.metadata.get("static")]
+        others: list[Any] = [
+            f for f in dataclasses.fields(self)[1:] if not f.metadata.get("static")
+        ]
         own = [p for field in others for p in named_by_path(getattr(self, field.name), field.name)]
         return self.expert.describe(regressors, outputs) + own
 

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
+from jaxhmm.arrays import Array, namespace
 from jaxhmm.models.elliptical import HALF_LOG_TWO_PI
 from jaxhmm.models.experts import Expert, Sample, as_expert
 from jaxhmm.models.family import Family, Output, Targets
 from jaxhmm.models.parameters import Parameter
-from jaxhmm.models.values import Affine, evolve, namespace
+from jaxhmm.models.values import Affine, evolve
 
 
 class Heteroscedastic(Family):
@@ -45,6 +46,10 @@ class Heteroscedastic(Family):
         mean, log_scale = jnp.split(output, 2)
         return ndtr((values - mean) * jnp.exp(-log_scale))
 
+    @property
+    def _experts(self) -> tuple[Expert, ...]:
+        return self.expert, self.log_scale
+
     def _output(self, regressors: Float[Array, "regressor time"]) -> Output:
         return jnp.concatenate([self.expert(regressors), self.log_scale(regressors)])
 
@@ -58,7 +63,7 @@ class Heteroscedastic(Family):
 
     def _start(self, sample: Sample, rng: np.random.Generator) -> Self:
         started = super()._start(sample, rng)
-        errors = np.abs(sample.outputs - np.asarray(started.expert(sample.inputs)))  # pyright: ignore
+        errors = np.abs(sample.outputs - np.asarray(started.expert(sample.inputs)))
         typical = (errors @ sample.weights / sample.weights.sum())[:, None]
         spread = sample._replace(outputs=np.log(errors + 0.4 * typical + 1e-12))
         return evolve(started, log_scale=self.log_scale.start(spread, rng))

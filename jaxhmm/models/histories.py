@@ -10,8 +10,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from jaxhmm.arrays import Array
 from jaxhmm.models.elliptical import Elliptical
 from jaxhmm.models.experts import Linear
 from jaxhmm.models.family import Family

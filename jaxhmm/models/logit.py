@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jaxhmm.arrays import Array
 from jaxhmm.models.experts import MLP, Linear, layers_of, n_outputs
 from jaxhmm.models.parameters import Parameter
 from jaxhmm.models.transitions import Softmax
@@ -28,7 +29,9 @@ class Logit(Softmax):
             raise ValueError("Logit needs a Linear or an MLP with one output per pair of regimes.")
         self.pins, self.network = ((None,) * regimes,) * regimes, network
 
-    def __call__(self, drivers: Float[Array, "driver *time"]) -> Float[Array, "*time regime regime"]:
+    def __call__(
+        self, drivers: Float[Array, "driver *time"]
+    ) -> Float[Array, "*time regime regime"]:
         logits = self.network(drivers).T
         return self.normalise(logits.reshape(*logits.shape[:-1], *self.known.shape))
 
@@ -39,7 +42,9 @@ class Logit(Softmax):
             Linear(rng.normal(size=w.shape) / np.sqrt(w.shape[1]), rng.normal(size=len(w)))
             for w in (layer.weight for layer in hidden)
         ]
-        effects = rng.choice([0.1, 1]) * rng.normal(size=last.weight.shape) * ~self.held.reshape(-1, 1)
+        effects = (
+            rng.choice([0.1, 1]) * rng.normal(size=last.weight.shape) * ~self.held.reshape(-1, 1)
+        )
         return self._with_layers(*hidden, Linear(effects, self.to_logits(probabilities).ravel()))
 
     def pin(self, values: dict[tuple[int, int], float]) -> Self:
@@ -59,7 +64,9 @@ class Logit(Softmax):
 
     def describe(self, entries: Sequence[str], drivers: Sequence[str]) -> list[Parameter]:
         outputs = [f"logit{entry[1:]}" for entry in entries]
-        held = tuple(name for name, is_held in zip(outputs, self.held.ravel(), strict=True) if is_held)
+        held = tuple(
+            name for name, is_held in zip(outputs, self.held.ravel(), strict=True) if is_held
+        )
         return [
             Parameter(p.name, "held" if p.name.endswith(held) else p.role)
             if "logit[" in p.name
@@ -74,6 +81,6 @@ class Logit(Softmax):
     def natural(self) -> Self:
         return self
 
-    def _with_layers(self, *layers: Linear) -> Self:
-        network = evolve(self.network, layers=layers) if len(layers) > 1 else layers[0]
+    def _with_layers(self, first: Linear, *rest: Linear) -> Self:
+        network = evolve(self.network, layers=(first, *rest)) if rest else first
         return evolve(self, network=network)

@@ -6,9 +6,10 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxhmm.models.values import Affine, namespace
+from jaxhmm.arrays import Array, namespace
+from jaxhmm.models.values import Affine
 
 T = TypeVar("T")
 
@@ -61,7 +62,8 @@ def named_by_path(tree: Any, prefix: str = "") -> list[Parameter]:
     """Names for parameters of which nothing is known but where they are stored."""
     return [
         Parameter(
-            (prefix + jax.tree_util.keystr(path)).lstrip(".") + _subscript(index, leaf.size), "other"
+            (prefix + jax.tree_util.keystr(path)).lstrip(".") + _subscript(index, leaf.size),
+            "other",
         )
         for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_units)
         if eqx.is_inexact_array(leaf)

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc, gammaln
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
+from jaxhmm.arrays import Array, namespace
 from jaxhmm.models.experts import Linear, as_expert, is_constant
 from jaxhmm.models.family import Family, Output, Targets
 from jaxhmm.models.parameters import Parameter
-from jaxhmm.models.values import evolve, namespace
+from jaxhmm.models.values import evolve
 
 
 class Poisson(Family):

@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
+from jaxhmm.arrays import Array
 from jaxhmm.messages import require_count
 from jaxhmm.models.experts import layers_of
 from jaxhmm.models.logit import Logit
@@ -70,7 +71,9 @@ def simulate(
 
 
 @eqx.filter_jit
-def _simulate(model: Switching, key: Array, inputs: Array, drivers: Array, past: Array) -> Simulation:
+def _simulate(
+    model: Switching, key: PRNGKeyArray, inputs: Array, drivers: Array, past: Array
+) -> Simulation:
     unknown = jnp.full((len(inputs), past.shape[1]), jnp.nan)
     regressors = jnp.hstack([jnp.tile(unknown, (1, len(model.lags or ()))), inputs])
     initial = model._dynamics(drivers[:1].T)[1].reshape(-1)
@@ -109,6 +112,7 @@ def roll_out(
         draw = jnp.where(jnp.isnan(known)[:, None], draw, known[:, None])
 
         densities = model._per_state(lambda law, output: law.log_density(output, draw), outputs)
+        densities = jnp.where(jnp.isnan(given[len(lags) * targets :]).any(), 0, densities)
         filtered = jax.nn.softmax(jnp.log(predicted) + densities.T)
         filtered = jnp.where(jnp.isnan(known).any(), jax.nn.one_hot(state, len(draws)), filtered)
         transition = model._dynamics(drivers[:, None])[0].reshape(len(draws), -1)
@@ -124,7 +128,9 @@ def roll_out(
 def _per_step(what: str, values: Any, steps: int) -> Float[Array, "step column"]:
     array = jnp.zeros((steps, 0)) if values is None else jnp.asarray(values, float)
     if array.ndim not in (1, 2) or len(array) != steps:
-        raise ValueError(f"{what} needs one row for each of {steps} steps, not shape {array.shape}.")
+        raise ValueError(
+            f"{what} needs one row for each of {steps} steps, not shape {array.shape}."
+        )
     return array[:, None] if array.ndim == 1 else array
 
 
@@ -133,7 +139,11 @@ def _lags(model: Switching, inputs: int) -> tuple[int, ...]:
     widths = [layer.weight.shape[-1] for r in model.regimes for layer in layers_of(r.expert)[:1]]
     if model.lags is None and not widths:
         raise ValueError("To simulate a module of your own, give its lags: Switching(..., lags=p).")
-    lags = model.lags if model.lags is not None else tuple(range(1, (widths[0] - inputs) // targets + 1))
+    lags = (
+        model.lags
+        if model.lags is not None
+        else tuple(range(1, (widths[0] - inputs) // targets + 1))
+    )
     if widths and (needed := widths[0] - len(lags) * targets) != inputs:
         raise ValueError(f"The model needs {needed} column(s) of inputs, but got {inputs}.")
     return lags

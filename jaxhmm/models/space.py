@@ -5,13 +5,15 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
+from jaxhmm.arrays import Array, namespace
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import Rows
-from jaxhmm.models.parameters import Parameter, flatten, unflatten
+from jaxhmm.models.experts import layers_of
+from jaxhmm.models.parameters import Parameter, flatten, positions, unflatten
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.values import evolve, namespace
+from jaxhmm.models.values import evolve
 
 FIXED = -1
 Theta = Float[Array, " parameter"]
@@ -42,9 +44,9 @@ class Space(eqx.Module):
         return cls(
             evolve(model, _source=None),
             flatten(model),
-            sources(model, described),  # pyright: ignore[reportArgumentType]
+            sources(model, described),
             namespace(log_floor).where(roles == "log_scale", log_floor, lower),
-            np.where(roles == "log_dof", math.log(1000), np.inf),  # pyright: ignore[reportArgumentType]
+            np.where(roles == "log_dof", math.log(1000), np.inf),
             roles == "weight",
         )
 
@@ -56,7 +58,9 @@ class Space(eqx.Module):
         """Every parameter's value."""
         xp = namespace(theta, self.base)
         # Unlike clip, this keeps the whole derivative at a bound, from which a start can then leave.
-        theta = xp.where(theta < self.lower, self.lower, xp.where(theta > self.upper, self.upper, theta))
+        theta = xp.where(
+            theta < self.lower, self.lower, xp.where(theta > self.upper, self.upper, theta)
+        )
         return xp.where(self.source == FIXED, self.base, theta[self.source])
 
     def model(self, theta: Theta) -> Switching:
@@ -66,7 +70,7 @@ class Space(eqx.Module):
         """Add each parameter's value into the slot that it reads."""
         used = self.source != FIXED
         if namespace(values, self.source) is np:
-            return np.bincount(self.source[used], values[used], len(used))  # pyright: ignore
+            return np.bincount(self.source[used], values[used], len(used))
         xp = namespace(values, self.source)
         return xp.zeros(len(used), values.dtype).at[self.source].add(xp.where(used, values, 0))
 
@@ -108,7 +112,19 @@ def full_names(model: Switching, data: Design) -> list[str]:
     readers = np.bincount(source[source != FIXED], minlength=len(source))
     return [
         p.name
-        if p.regime is None or model.n_regimes == 1 or (source[i] != FIXED and readers[source[i]] > 1)
+        if p.regime is None
+        or model.n_regimes == 1
+        or (source[i] != FIXED and readers[source[i]] > 1)
         else f"{p.name}[{p.regime}]"
         for i, p in enumerate(described)
     ]
+
+
+def unused_regressors(model: Switching, data: Design) -> Bool[np.ndarray, " regressor"]:
+    """Which regressors have every weight fixed at zero, in every regime."""
+    absent = (sources(model, describe(model, data)) == FIXED) & (flatten(model) == 0)
+    unused = np.ones(data.regressors.shape[1], bool)
+    for regime in positions(model).regimes:
+        for layers in map(layers_of, regime._experts):
+            unused &= absent[layers[0].weight].all(0) if layers else False
+    return unused

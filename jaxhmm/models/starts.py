@@ -48,7 +48,9 @@ def first_guess(model: Switching, data: Design) -> Switching:
         labels = ranks * model.n_regimes // len(ranks)
         guess = _fit_shares(standard, pooled, labels, np.random.default_rng(0))
     guess = unflatten(model, flatten(guess._rescale(units.inverse())))
-    return evolve(guess, start=model.start, chain=guess.chain if data.transition_inputs.size else model.chain)
+    return evolve(
+        guess, start=model.start, chain=guess.chain if data.transition_inputs.size else model.chain
+    )
 
 
 def log_noise_scale(rows: Rows) -> float:
@@ -59,7 +61,7 @@ def log_noise_scale(rows: Rows) -> float:
 def pooled_errors(sample: Sample) -> Float[np.ndarray, "target time"]:
     """The errors of one linear regression on all the rows."""
     blank = Linear(np.zeros((len(sample.outputs), len(sample.inputs))))
-    return sample.outputs - blank.start(sample, np.random.default_rng(0))(sample.inputs)  # pyright: ignore
+    return sample.outputs - blank.start(sample, np.random.default_rng(0))(sample.inputs)
 
 
 def _excerpt(rows: Rows) -> Sample:
@@ -68,7 +70,9 @@ def _excerpt(rows: Rows) -> Sample:
     if len(kept) > MAX_ROWS:
         begins = np.linspace(0, len(kept) - 200, MAX_ROWS // 200).astype(int)
         kept = kept[(begins[:, None] + np.arange(200)).ravel()]
-    inputs, outputs = (np.ascontiguousarray(part[:, kept]) for part in (rows.regressors, rows.targets))
+    inputs, outputs = (
+        np.ascontiguousarray(part[:, kept]) for part in (rows.regressors, rows.targets)
+    )
     return Sample(inputs, outputs, np.ones(len(kept)))
 
 
@@ -91,7 +95,9 @@ def _fit_shares(model: Switching, pooled: Sample, labels: Labels, rng: Generator
     else:
         transition = sticky(size, rng.uniform(0.6, 0.97, size))
     start = model.start and model.start.start(rng.dirichlet(np.full(size, 4.0), 1))
-    return evolve(model, regimes=tuple(regimes), chain=model.chain.start(transition, rng), start=start)
+    return evolve(
+        model, regimes=tuple(regimes), chain=model.chain.start(transition, rng), start=start
+    )
 
 
 def _by_rank(score: np.ndarray, regimes: int, rng: Generator) -> Labels:
@@ -150,7 +156,7 @@ def _by_stretch(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator
         weights[begin : begin + width] = 1
         part = Sample(sample.inputs, errors, weights)
         local = Linear(np.zeros((len(errors), len(sample.inputs)))).start(part, rng)
-        squares = np.square(errors - local(sample.inputs))  # pyright: ignore
+        squares = np.square(errors - local(sample.inputs))
         variance = (squares @ weights / weights.sum())[:, None] + 1e-12
         fits.append((squares / variance + np.log(variance)).sum(0))
     window = np.ones(min(int(rng.choice([1, 5])), length))

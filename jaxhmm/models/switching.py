@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jaxhmm.arrays import Array, as_floats
 from jaxhmm.data.columns import parse_lags
 from jaxhmm.data.rows import Rows
 from jaxhmm.messages import require_known
@@ -17,7 +18,7 @@ from jaxhmm.models.family import Family, Output
 from jaxhmm.models.logit import Logit
 from jaxhmm.models.parameters import Parameter
 from jaxhmm.models.transitions import Table, stationary
-from jaxhmm.models.values import Affine, as_floats, evolve
+from jaxhmm.models.values import Affine, evolve
 
 
 class Units(NamedTuple):
@@ -111,7 +112,9 @@ class Switching(eqx.Module):
         outputs = [regime._output(regressors)[None] for regime in self.regimes]
         return histories.adjust(outputs, self.regimes, self.lags) if self._memory else outputs
 
-    def _per_state(self, function: Callable[[Family, Output], Array], outputs: list[Array]) -> Array:
+    def _per_state(
+        self, function: Callable[[Family, Output], Array], outputs: Sequence[Array]
+    ) -> Array:
         """`function(regime, output)` for each state, stacked on a new first axis."""
         return jnp.concatenate(
             [
@@ -164,8 +167,13 @@ class Switching(eqx.Module):
             for parameter in self.regimes[k]._describe(regressors, targets)
         ]
         if self.mean_adjusted:
-            described = [p._replace(name=p.name.replace("intercept", "mean", 1)) if p.role == "bias" else p for p in described]
-        described += self.chain.describe([f"p[{i}->{j}]" for i in regimes for j in regimes], drivers)
+            described = [
+                p._replace(name=p.name.replace("intercept", "mean", 1)) if p.role == "bias" else p
+                for p in described
+            ]
+        described += self.chain.describe(
+            [f"p[{i}->{j}]" for i in regimes for j in regimes], drivers
+        )
         if self.start is not None:
             described += self.start.describe([f"initial[{k}]" for k in regimes])
         return described
@@ -197,10 +205,14 @@ def _as_start(initial: Any, regimes: int) -> Table | None:
     if not isinstance(initial, str):
         initial = as_floats(initial)
         if initial.shape != (regimes,):
-            raise ValueError(f"There are {regimes} regime(s), but initial has shape {initial.shape}.")
+            raise ValueError(
+                f"There are {regimes} regime(s), but initial has shape {initial.shape}."
+            )
         return Table(initial[None], "initial distribution")
     require_known("initial distribution", initial, ("stationary", "uniform", "free"))
     if initial == "stationary":
         return None
     uniform = Table(np.full((1, regimes), 1 / regimes))
-    return uniform if initial == "free" else uniform.pin({(0, k): 1 / regimes for k in range(regimes)})
+    return (
+        uniform if initial == "free" else uniform.pin({(0, k): 1 / regimes for k in range(regimes)})
+    )

@@ -5,11 +5,12 @@ from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from jaxhmm.arrays import Array, as_floats, namespace
 from jaxhmm.chain.semirings import IMPOSSIBLE
 from jaxhmm.models.parameters import Parameter
-from jaxhmm.models.values import as_floats, evolve, namespace
+from jaxhmm.models.values import evolve
 
 # For each row, the probabilities that are known, and None for those to estimate.
 Pins = tuple[tuple[float | None, ...], ...]
@@ -38,7 +39,9 @@ class Softmax(eqx.Module):
     def held(self) -> Bool[np.ndarray, "row regime"]:
         return ~np.isnan(self.known) | (np.arange(self.known.shape[1]) == self.references[:, None])
 
-    def normalise(self, logits: Float[Array, "*time row regime"]) -> Float[Array, "*time row regime"]:
+    def normalise(
+        self, logits: Float[Array, "*time row regime"]
+    ) -> Float[Array, "*time row regime"]:
         xp, known = namespace(logits), self.known[(None,) * (logits.ndim - 2)]
         free = np.isnan(known)
         if not free.all():
@@ -66,7 +69,9 @@ class Softmax(eqx.Module):
         for row, entries in enumerate(known):
             total, complete = np.nansum(entries), not np.isnan(entries).any()
             if (entries < 0).any() or total > 1 + 1e-9 or (complete and total < 1 - 1e-9):
-                raise ValueError(f"The fixed probabilities {entries} of row {row} cannot sum to one.")
+                raise ValueError(
+                    f"The fixed probabilities {entries} of row {row} cannot sum to one."
+                )
             if total > 1 - 1e-9:
                 entries[:] = np.nan_to_num(entries)
         return _as_pins(known)

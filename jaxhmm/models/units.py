@@ -12,19 +12,21 @@ from jaxhmm.models.switching import Switching, Units
 from jaxhmm.models.values import Affine
 
 
-def standard_units(model: Switching, data: Design) -> Units:
+def standard_units(model: Switching, data: Design, centre: bool = True) -> Units:
     """Units that give each column mean zero and variance one.
 
     Centring mixes weights into intercepts, so where that would break a constraint, such as an
     intercept fixed at zero, the columns are only scaled.
     """
-    centred = _units(model, data, centre=True)
-    return centred if _keeps_constraints(model, data, centred) else _units(model, data, centre=False)
+    centred = _units(model, data, centre)
+    return (
+        centred if _keeps_constraints(model, data, centred) else _units(model, data, centre=False)
+    )
 
 
 def in_units(data: Design, units: Units) -> Rows:
     targets, regressors, drivers = (
-        change.to_new(part.T).T for change, part in zip(units, data.tree_flatten()[0], strict=False)
+        change.to_new(part.T).T for change, part in zip(units, data._values, strict=True)
     )
     return as_rows(Design(targets, regressors, drivers, data.observed, data.first))
 
@@ -57,5 +59,7 @@ def _keeps_constraints(model: Switching, data: Design, units: Units) -> bool:
     if model._source is None:
         return True
     space = Space.of(model._rescale(units), data)
-    probe = space.model(np.random.default_rng(0).normal(size=len(space.base)))  # pyright: ignore
-    return np.allclose(flatten(restore(probe, units, model, data)._rescale(units)), flatten(probe), atol=1e-6)
+    probe = space.model(np.random.default_rng(0).normal(size=len(space.base)))
+    return np.allclose(
+        flatten(restore(probe, units, model, data)._rescale(units)), flatten(probe), atol=1e-6
+    )

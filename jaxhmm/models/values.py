@@ -1,29 +1,14 @@
-"""Models as values that hold either NumPy or JAX arrays.
-
-A model built from NumPy arrays stays in NumPy: it keeps float64 whatever JAX's setting, and
-preparing a fit compiles nothing. The same code runs on tracers inside a transformation.
-"""
+"""Modules as immutable values, and changes of units."""
 
 import copy
 from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from jaxhmm.arrays import Array
 
 T = TypeVar("T")
-
-
-def namespace(*trees: Any) -> Any:
-    """`jax.numpy` if any leaf is a JAX array, otherwise `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
-
-
-def as_floats(value: Any) -> Any:
-    """`value` as a floating array: NumPy's float64, unless it is being traced."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))  # pyright: ignore[reportAttributeAccessIssue]
-    return jnp.asarray(value, float) if traced else np.asarray(value, float)
 
 
 def evolve(module: T, **fields: Any) -> T:
@@ -37,8 +22,8 @@ def evolve(module: T, **fields: Any) -> T:
 class Affine(NamedTuple):
     """A change of units: `old = shift + scale * new`. Its arrays are never parameters."""
 
-    shift: Float[Array | np.ndarray, " column"]
-    scale: Float[Array | np.ndarray, " column"]
+    shift: Float[Array, " column"]
+    scale: Float[Array, " column"]
 
     @classmethod
     def identity(cls, columns: int) -> "Affine":

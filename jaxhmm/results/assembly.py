@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxhmm.data.design import Design
 from jaxhmm.estimators.base import Outcome
 from jaxhmm.estimators.race import Stage, ranking, status
 from jaxhmm.estimators.task import Task
@@ -13,13 +14,16 @@ from jaxhmm.messages import FitWarning, warn
 from jaxhmm.models.ordering import in_order
 from jaxhmm.models.parameters import flatten
 from jaxhmm.models.space import FIXED, Space, describe
+from jaxhmm.models.switching import Switching
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.posterior import posterior
 
 MAX_RUNNERS_UP = 31
 
 
-def assemble(task: Task, stages: Sequence[Stage], outcomes: Sequence[Outcome], reorder: bool) -> Fit:
+def assemble(
+    task: Task, stages: Sequence[Stage], outcomes: Sequence[Outcome], reorder: bool
+) -> Fit:
     """The fit of the best start. It records its warnings in `notes`, and `announce` raises them."""
     statuses = [status(outcome) for outcome in outcomes]
     best, *others = ranking(outcomes)
@@ -28,14 +32,8 @@ def assemble(task: Task, stages: Sequence[Stage], outcomes: Sequence[Outcome], r
             f"All {len(outcomes)} start(s) reached a criterion that is NaN or infinite. The model "
             "cannot produce these data from where it started, or the learning rate is too high."
         )
-    data, model = task.data, task.restore(outcomes[best].theta)
-    inferred = posterior(model, data)
-    shares = model._by_regime(inferred.smoothed[data.observed])
-    occupancy = shares.sum(0)
-    if reorder:
-        levels = data.targets[data.observed, 0] @ shares / np.maximum(occupancy, 1e-300)
-        model, order = in_order(model, Space.of(task.model, data), levels)
-        occupancy = occupancy[order]
+    data = task.data
+    model, log_likelihood, occupancy = ordered(task.restore(outcomes[best].theta), data, reorder)
 
     notes = []
     if statuses[best] == "degenerate":
@@ -66,7 +64,7 @@ def assemble(task: Task, stages: Sequence[Stage], outcomes: Sequence[Outcome], r
     return Fit(
         model=model,
         data=data,
-        log_likelihood=inferred.log_likelihood,
+        log_likelihood=log_likelihood,
         converged=statuses[best] == "converged",
         restarts=pd.DataFrame(restarts, numbers),
         traces=pd.DataFrame(traces, pd.RangeIndex(len(traces), name="iteration"), numbers),
@@ -76,6 +74,18 @@ def assemble(task: Task, stages: Sequence[Stage], outcomes: Sequence[Outcome], r
         notes=tuple(notes),
         _runners_up=np.reshape(runners_up, (len(sound), len(outcomes[best].theta))),
     )
+
+
+def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, float, np.ndarray]:
+    """`model` with its regimes in order, its log-likelihood, and the rows that each regime explains."""
+    inferred = posterior(model, data)
+    shares = model._by_regime(inferred.smoothed[data.observed])
+    occupancy = shares.sum(0)
+    if not reorder:
+        return model, inferred.log_likelihood, occupancy
+    levels = data.targets[data.observed, 0] @ shares / np.maximum(occupancy, 1e-300)
+    model, order = in_order(model, Space.of(model, data), levels)
+    return model, inferred.log_likelihood, occupancy[order]
 
 
 def announce(result: Fit) -> Fit:

@@ -1,23 +1,40 @@
 """The result of estimation."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Any, Literal
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, conform, labels
+from jaxhmm.data.future import extend
+from jaxhmm.estimators.information import INFORMATIONS, Information
 from jaxhmm.estimators.problem import Criterion
-from jaxhmm.messages import require_known
+from jaxhmm.estimators.task import Task
+from jaxhmm.messages import require_count, require_known
 from jaxhmm.models.compatibility import require_supported
 from jaxhmm.models.logit import Logit
-from jaxhmm.models.space import Space
+from jaxhmm.models.parameters import unflatten
+from jaxhmm.models.space import Space, describe, unused_regressors
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
-from jaxhmm.results import summary
+from jaxhmm.results.diagnostics import ljung_box, pseudo_residuals
+from jaxhmm.results.estimates import estimate_table
+from jaxhmm.results.forecasts import forecast_laws, sample_paths
+from jaxhmm.results.horizons import predictive_laws, states_ahead
 from jaxhmm.results.posterior import best_path, posterior
+from jaxhmm.results.predictive import Predictive
+from jaxhmm.results.scores import average_scores, row_scores
+from jaxhmm.results.stability import Stability, stability
+from jaxhmm.results.summary import summarise
+from jaxhmm.results.tables import Request, as_frame, as_levels, join_blocks
+
+Numbers = float | Iterable[float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +69,9 @@ class Fit:
     notes: tuple[str, ...] = ()
     history: pd.DataFrame | None = None
     # The flat parameters of the other sound starts, best first.
-    _runners_up: Float[np.ndarray, "start parameter"] = field(default_factory=lambda: np.zeros((0, 0)))
+    _runners_up: Float[np.ndarray, "start parameter"] = field(
+        default_factory=lambda: np.zeros((0, 0))
+    )
 
     @property
     def n_obs(self) -> int:
@@ -71,10 +90,54 @@ class Fit:
     def bic(self) -> float:
         return -2 * self.log_likelihood + self.n_params * float(np.log(self.n_obs))
 
+    def bic_star(self, gamma: float | None = None) -> float:
+        """Mangeas's BIC*: mean squared error + gamma · weights · ln(n) / n.
+
+        `gamma` should be about the noise variance, and the same for all the models compared. By
+        default it is this fit's mean squared error.
+        """
+        error = float(np.trace(self._error_scatter))
+        return error + (error if gamma is None else gamma) * self._weight_penalty
+
+    @property
+    def log_det_bic(self) -> float:
+        """ln det of the errors' covariance + weights · ln(n) / n (thesis 4.4.2)."""
+        return float(np.linalg.slogdet(self._error_scatter)[1]) + self._weight_penalty
+
+    @cached_property
+    def params(self) -> pd.DataFrame:
+        """`estimates()` with its defaults."""
+        return self.estimates()
+
+    def estimates(
+        self, *, information: Information = "observed", level: float = 0.95
+    ) -> pd.DataFrame:
+        """One row per free parameter: `estimate`, `std_error`, `z`, `p_value`, `lower`, `upper`.
+
+        Where there is no standard error, `note` says why.
+
+        Args:
+            information: `"observed"`, `"gauss_newton"`, `"outer_product"` or `"sandwich"`.
+            level: of the confidence interval.
+        """
+        require_known("information", information, INFORMATIONS)
+        with jax.enable_x64(True):
+            task = Task.of(self.model, self.data, self.criterion, self.weight_decay)
+            return estimate_table(task, information, *as_levels(level, "level"))
+
+    def stability(self, moment: float = 2) -> Stability:
+        """A sufficient condition for an ergodic process with that `moment` finite (thesis 8.1.3)."""
+        return stability(self.model, moment)
+
+    @property
+    def dropped(self) -> list[str]:
+        """The regressors that the model does without, all their weights being fixed at zero."""
+        return list(compress(self.data.regressor_names, unused_regressors(self.model, self.data)))
+
     @property
     def transition(self) -> Float[np.ndarray, "regime regime"]:
         """P(next regime j | regime i); if covariates drive it, its mean over the training rows."""
-        matrices = np.asarray(self.model.chain(self.data.transition_inputs.T))  # pyright: ignore
+        matrices = np.asarray(self.model.chain(self.data.transition_inputs.T))
         return matrices.mean(0) if isinstance(self.model.chain, Logit) else matrices
 
     @property
@@ -98,22 +161,193 @@ class Fit:
         require_known("kind", kind, ("smoothed", "filtered", "predicted"))
         model, data = self._applied_to(data)
         probabilities = model._by_regime(getattr(posterior(model, data), kind))
-        return pd.DataFrame(probabilities, data.index, pd.RangeIndex(model.n_regimes, name="regime"))
+        return pd.DataFrame(
+            probabilities, data.index, pd.RangeIndex(model.n_regimes, name="regime")
+        )
 
     def decode(self, data: Any = None) -> pd.Series:
         """The most probable regime path, by Viterbi's algorithm."""
         model, data = self._applied_to(data)
         return pd.Series(best_path(model, data), data.index, name="regime")
 
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        horizon: int = 1,
+        quantiles: Numbers = (),
+        exceed: Numbers = (),
+        counts: Numbers = (),
+        experts: bool = False,
+        regimes: bool = False,
+        average: int = 1,
+        paths: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """For each row, the prediction made `horizon` steps before it: `mean`, and what is asked.
+
+        No later target is used, for the lags or for the regime; inputs count as known. It is exact
+        unless some lag is shorter than `horizon`. A row with a needed value missing gets NaN.
+
+        Args:
+            quantiles: levels, giving columns such as `q0.05`.
+            exceed: thresholds, giving columns such as `P(>120)`.
+            counts: values of a discrete target, giving columns such as `P(=3)`.
+            experts: add each regime's own prediction, as `expert0`, `expert1`, …
+            regimes: add each regime's probability, as `regime0`, `regime1`, …
+            average: mix the laws of this many of the best starts, with equal weights.
+            paths, seed: for a simulation; by default 1,000 paths for each row.
+        """
+        request = Request.parse(quantiles, exceed, counts, experts)
+        models, data = self._ensemble(data, average, labelled=experts or regimes)
+        with jax.enable_x64(True):
+            laws = self._laws(models, data, range(len(data)), horizon, paths, seed)
+            columns = join_blocks(map(request.answer, laws))
+            states = states_ahead(models[0], data, horizon) if regimes else None
+        return as_frame(columns, data, None if states is None else self.model._by_regime(states))
+
+    def forecast(
+        self,
+        steps: int,
+        *,
+        inputs: Any = None,
+        quantiles: Numbers = (),
+        seed: int = 0,
+        data: Any = None,
+        exceed: Numbers = (),
+        counts: Numbers = (),
+        experts: bool = False,
+        regimes: bool = False,
+        samples: int = 0,
+        average: int = 1,
+        paths: int | None = None,
+    ) -> pd.DataFrame:
+        """The `steps` rows after the end of `data`, or of its last sequence, on continued dates.
+
+        It is exact as long as the lags are known, and simulated from there, by default along up to
+        20,000 paths. The other options are those of `predict`.
+
+        Args:
+            inputs: the future values of the inputs and transition inputs: a table, a dictionary or
+                an array. Dated rows are matched by date, and others taken in order.
+            samples: add this many whole future paths, as `sample0`, `sample1`, …
+        """
+        request = Request.parse(quantiles, exceed, counts, experts)
+        steps, seed = require_count("steps", steps, 1), require_count("seed", seed)
+        paths = None if paths is None else require_count("paths", paths, 1)
+        models, data = self._ensemble(data, average, labelled=experts or regimes)
+        data = extend(data, steps, inputs)
+        with jax.enable_x64(True):
+            laws = forecast_laws(models, data, steps, self._scale, paths, seed)
+            columns = join_blocks(map(request.answer, laws))
+            if require_count("samples", samples):
+                draws = sample_paths(models, data, steps, samples, seed)
+                columns |= {f"sample{i}": draws[..., i] for i in range(samples)}
+        states = posterior(models[0], data).predicted[-steps:] if regimes else None
+        return as_frame(
+            columns, data[-steps:], None if states is None else self.model._by_regime(states)
+        )
+
+    def evaluate(
+        self,
+        data: Any = None,
+        *,
+        last: int | None = None,
+        horizon: int = 1,
+        quantiles: Numbers = (0.05, 0.95),
+        average: int = 1,
+        paths: int | None = None,
+        seed: int = 0,
+    ) -> pd.Series | pd.DataFrame:
+        """Scores of `predict`: `rmse`, `nmse`, `log_score`, `crps`, `pinball` and `coverage`.
+
+        `last` scores only that many final rows, the earlier ones serving as their past. `coverage`
+        is that of the outermost `quantiles`, and `log_score` is the mean log-density of whole rows.
+        """
+        levels = as_levels(quantiles)
+        models, data = self._ensemble(data, average)
+        rows = range(len(data))[-require_count("last", len(data) if last is None else last, 1) :]
+        with jax.enable_x64(True):
+            laws = self._laws(models, data, rows, horizon, paths, seed)
+            return average_scores(row_scores(laws, data.targets[rows], levels), levels, data)
+
+    def residuals(self, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
+        """One-step pseudo-residuals: under a right model, independent and standard normal.
+
+        Those of counts are randomised, by `seed`.
+        """
+        models, data = self._ensemble(data)
+        with jax.enable_x64(True):
+            values = pseudo_residuals(
+                next(self._laws(models, data, range(len(data)))), data.targets, seed
+            )
+        return pd.DataFrame(values, data.index, pd.Index(labels(data).columns.targets))
+
+    def diagnostics(self, data: Any = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:
+        """By lag: the `autocorrelation` of `residuals`, the `ljung_box` statistic and its `p_value`."""
+        _, data = self._applied_to(data)
+        residuals = self.residuals(data, seed=seed).to_numpy()
+        columns = ljung_box(residuals, data.first, require_count("lags", lags, 1))
+        return as_frame(columns, data[:lags]).set_axis(pd.RangeIndex(1, lags + 1, name="lag"))
+
     def summary(self) -> str:
         """The fit as a table, for a terminal or a notebook."""
-        return summary.summarise(self)
+        return summarise(self)
 
     def __repr__(self) -> str:
         return (
             f"Fit({self.model.n_regimes} regime(s), {self.n_params} parameters, {self.n_obs} "
             f"observations, log-likelihood {self.log_likelihood:.3f}, converged={self.converged})"
         )
+
+    @property
+    def _is_degenerate(self) -> bool:
+        return not {"converged", "capped"} & set(self.restarts["status"])
+
+    @cached_property
+    def _scale(self) -> Float[np.ndarray, " target"]:
+        return np.nanstd(self.data.targets, 0)
+
+    @cached_property
+    def _error_scatter(self) -> Float[np.ndarray, "target target"]:
+        means = self.predict().to_numpy()
+        errors = (self.data.targets - means)[self.data.observed]
+        return errors.T @ errors / self.n_obs
+
+    @property
+    def _weight_penalty(self) -> float:
+        of_expert = [p.role in ("weight", "bias", "other") for p in describe(self.model, self.data)]
+        weights = np.sum(Space.of(self.model, self.data).free & np.array(of_expert))
+        return float(weights * np.log(self.n_obs) / self.n_obs)
+
+    def _laws(
+        self,
+        models: list[Switching],
+        data: Design,
+        rows: range,
+        horizon: int = 1,
+        paths: int | None = None,
+        seed: int = 0,
+    ) -> Iterator[Predictive]:
+        paths = -(-require_count("paths", 1000 if paths is None else paths, 1) // len(models))
+        horizon, seed = require_count("horizon", horizon, 1), require_count("seed", seed)
+        return predictive_laws(models, data, rows, horizon, self._scale, paths, seed)
+
+    def _ensemble(
+        self, data: Any, average: int = 1, labelled: bool = False
+    ) -> tuple[list[Switching], Design]:
+        """The best `average` starts' models, each ready to run on `data`."""
+        if require_count("average", average, 1) > len(self._runners_up) + 1:
+            raise ValueError(
+                f"average={average}, but this fit keeps {len(self._runners_up) + 1} sound start(s)."
+            )
+        if labelled and average > 1:
+            raise ValueError(
+                "Regimes differ between starts, so experts= and regimes= need average=1."
+            )
+        best, data = self._applied_to(data)
+        others = [unflatten(self.model, values) for values in self._runners_up[: average - 1]]
+        return [best, *(self._applied_to(data, model)[0] for model in others)], data
 
     def _applied_to(self, data: Any, model: Switching | None = None) -> tuple[Switching, Design]:
         """`data` laid out like the training data, and the model to run on them.
@@ -122,7 +356,7 @@ class Fit:
         certainty. Data that begin elsewhere get it blended with one uniform pseudo-sequence.
         """
         model = self.model if model is None else model
-        if data is None:
+        if data is None or data is self.data:
             return model, self.data
         data = conform(data, labels(self.data).columns)
         if not len(data):

@@ -1,1 +1,136 @@
-def summarise(fit): return repr(fit)
+"""A fit as text."""
+
+import html
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.models.experts import MLP, Linear, is_constant
+from jaxhmm.models.family import Family
+from jaxhmm.models.logit import Logit
+from jaxhmm.models.space import Space, describe
+
+if TYPE_CHECKING:
+    from jaxhmm.results.fit import Fit
+
+WIDTH = 88
+MAX_ROWS = 60
+
+EQUATIONS = {
+    "Gaussian": "y[t] = f(x[t]) + normal noise",
+    "StudentT": "y[t] = f(x[t]) + Student-t noise",
+    "Heteroscedastic": "y[t] = f(x[t]) + exp(g(x[t])) * normal noise",
+    "Poisson": "y[t] ~ Poisson(exp(f(x[t])))",
+    "Categorical": "y[t] ~ Categorical(softmax(0, f(x[t])))",
+}
+MEAN_ADJUSTED = "y[t] - mean[s[t]] = sum over lags l of weight[l] * (y[t-l] - mean[s[t-l]]) + noise"
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def summarise(fit: "Fit") -> Summary:
+    sections = [_facts(fit), _regimes(fit), _parameters(fit), _notes(fit)]
+    rule = "\n" + "-" * WIDTH + "\n"
+    return Summary(rule.join(section for section in sections if section))
+
+
+def _facts(fit: "Fit") -> str:
+    model, data = fit.model, fit.data
+    family = type(model.regimes[0]).__name__
+    equation = EQUATIONS.get(family, f"y[t] ~ {family}(f(x[t]))")
+    if model.mean_adjusted:
+        equation = f"{MEAN_ADJUSTED} (Hamilton's mean-adjusted form)"
+    elif model.n_regimes > 1:
+        equation += ", by the regime at t alone (regression form)"
+    statuses = ", ".join(
+        f"{n} {status}" for status, n in fit.restarts["status"].value_counts().items()
+    )
+    decay = f", weight decay {fit.weight_decay:g}" if fit.weight_decay else ""
+    lines = {
+        "Target y": ", ".join(data.target_names),
+        "Regressors x": ", ".join(data.regressor_names) or "none",
+        **({"Dropped": ", ".join(fit.dropped)} if fit.dropped else {}),
+        "Equation": equation,
+        "Estimation": f"{fit.criterion.replace('_', ' ')} by {fit.method}{decay}",
+        "Starts": f"{statuses}; the best {'converged' if fit.converged else 'did not converge'}",
+        "Observations": f"{fit.n_obs} of {len(data)} rows",
+        "Log-likelihood": f"{fit.log_likelihood:.4f} ({fit.log_likelihood / fit.n_obs:.4f} per observation)",
+        "Criteria": f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}, with {fit.n_params} free parameters",
+    }
+    return "\n".join(_wrap(text, f"{name:<16}") for name, text in lines.items())
+
+
+def _regimes(fit: "Fit") -> str:
+    table = pd.DataFrame({"expert f": [_expert(regime) for regime in fit.model.regimes]})
+    if fit.model.n_regimes > 1:
+        table["share"] = fit.regimes().to_numpy()[fit.data.observed].mean(0)
+        table["duration"] = fit.expected_durations
+        table[[f"to {k}" for k in range(len(table))]] = fit.transition
+    text = table.rename_axis(columns="regime").to_string(
+        float_format="{:.4f}".format, formatters={"duration": "{:.3g}".format}
+    )
+    if isinstance(fit.model.chain, Logit):
+        text += "\nCovariates drive the transitions; these are their means over the sample."
+    return text
+
+
+def _expert(regime: Family) -> str:
+    expert: Any = regime.expert
+    if isinstance(expert, MLP):
+        sizes = [expert.layers[0].weight.shape[1], *(len(layer.bias) for layer in expert.layers)]
+        return f"{expert.activation} MLP {'-'.join(map(str, sizes))}"
+    if isinstance(expert, Linear):
+        return "constant" if is_constant(expert) else "linear"
+    return type(expert.module).__name__
+
+
+def _parameters(fit: "Fit") -> str:
+    table: Any = fit.params
+    footer = []
+    if len(table) > MAX_ROWS:
+        roles = np.array([p.role for p in describe(fit.model, fit.data)])[
+            Space.of(fit.model, fit.data).free
+        ]
+        shown = ~np.isin(roles, ["weight", "bias", "other"])
+        table = table[shown]
+        footer.append(f"{(~shown).sum()} weights and biases are not shown; see .params.")
+    for note, rows in table[table["note"] != ""].groupby("note"):
+        footer.append(_wrap(f"No standard error for {', '.join(map(str, rows.index))}: {note}."))
+    if table.empty:
+        return "\n".join(footer)
+    formats = dict.fromkeys(["estimate", "std_error", "lower", "upper"], "{:.5g}".format)
+    formats |= {"z": "{:.2f}".format, "p_value": "{:.3f}".format}
+    body = (
+        table.drop(columns="note")
+        .rename_axis(None)
+        .to_string(
+            formatters=formats,
+            na_rep="-",
+            header=["estimate", "std_error", "z", "p_value", "[0.025", "0.975]"],
+        )
+    )
+    return "\n".join([body, *footer])
+
+
+def _notes(fit: "Fit") -> str:
+    return "\n".join(_wrap(note, "Warning: ") for note in fit.notes)
+
+
+def _wrap(text: str, label: str = "") -> str:
+    return textwrap.fill(
+        text,
+        WIDTH,
+        initial_indent=label,
+        subsequent_indent=" " * len(label),
+        break_on_hyphens=False,
+    )

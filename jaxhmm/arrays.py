@@ -1,0 +1,33 @@
+"""Code that runs on NumPy arrays outside a trace, and on JAX arrays inside one.
+
+A model built from NumPy arrays stays in NumPy: it keeps float64 whatever JAX's setting, and
+preparing a fit compiles nothing.
+"""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = jax.Array | np.ndarray
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, otherwise `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(value: Any) -> Any:
+    """`value` as a floating array: NumPy's float64, unless it is being traced."""
+    return jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
+
+
+def put(array: Array, index: Any, values: Any) -> jax.Array:
+    """A copy of `array` with `values` at `index`."""
+    return jnp.asarray(array).at[index].set(values)

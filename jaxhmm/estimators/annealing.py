@@ -1,0 +1,187 @@
+"""Simulated annealing of a network's hidden layer (thesis chapter 3)."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from jaxhmm.arrays import Array, put
+from jaxhmm.estimators.base import Estimator, Iterate, refuse_weight_decay
+from jaxhmm.estimators.closed_form import with_fitted_noise
+from jaxhmm.estimators.problem import Problem
+from jaxhmm.messages import require_count, require_known
+from jaxhmm.models.experts import ACTIVATIONS, layers_of
+from jaxhmm.models.parameters import positions
+from jaxhmm.models.space import Theta
+
+Weights = Float[Array, "unit input+1"]
+
+
+class Chain(NamedTuple):
+    """The hidden weights, and the regression of the targets on the units that they make."""
+
+    weights: Weights
+    columns: Float[Array, "unit+1+target time"]  # The units, a one, and the targets.
+    gram: Float[Array, "unit+1+target unit+1+target"]
+    energy: Float[Array, ""]
+    best_weights: Weights
+    best_energy: Float[Array, ""]
+
+
+class Anneal(Estimator):
+    """Metropolis moves on the hidden weights, with the output layer solved by regression.
+
+    The energy is the mean squared error of the standardised targets. An iteration is a plateau of
+    `moves` moves, after which `temperature` is multiplied by `cooling`. A move changes one weight:
+
+    - `"gaussian"`: by a normal draw of scale `step_size`;
+    - `"uniform"`: by ±`step_size`, on a grid through zero;
+    - `"geometric"`: by a factor `1 + step_size`, up or down, changing sign at its first size.
+
+    By default `step_size` is 1 on the grids, and for Gaussian moves is itself drawn anew each time,
+    between 0.1 and 30. Weights stay within ±`bound`. Sizes refer to standardised inputs.
+    """
+
+    proposal: str = "gaussian"
+    step_size: float | None = None
+    temperature: float = 0.01
+    cooling: float = 0.95
+    moves: int = 1000
+    bound: float = 100.0
+    max_iterations: int = 100
+    tolerance: float = 0.0
+
+    name: ClassVar[str] = "anneal"
+
+    @property
+    def runs_to_convergence(self) -> bool:
+        return False
+
+    def check(self, problem: Problem) -> None:
+        require_known("proposal", self.proposal, ("gaussian", "uniform", "geometric"))
+        require_count("moves", self.moves, 1)
+        refuse_weight_decay(self, problem)
+        sizes = self.temperature, self.bound, 1 if self.step_size is None else self.step_size
+        if not (min(sizes) > 0 and 0 < self.cooling <= 1):
+            raise ValueError(
+                "temperature, step_size and bound must be positive, and cooling in (0, 1]."
+            )
+        if (
+            not problem.is_regression
+            or len(layers_of(problem.space.template.regimes[0].expert)) != 2
+        ):
+            raise ValueError(
+                "Method 'anneal' solves the output layer by regression, so it needs one Gaussian "
+                "regime whose expert is an MLP with one hidden layer."
+            )
+        if not np.asarray(problem.space.free)[_slots(problem)[1]].all():
+            raise ValueError(
+                "Method 'anneal' solves the whole output layer, so none of it can be fixed."
+            )
+
+    def init(self, problem: Problem, theta: Theta, key: PRNGKeyArray) -> Any:
+        inner = _slots(problem)[0]
+        weights = problem.space.values(theta)[inner]
+        if self.proposal == "uniform":
+            size = self.step_size or 1.0
+            weights = jnp.where(
+                problem.space.free[inner], size * jnp.round(weights / size), weights
+            )
+        return jnp.abs(weights), _chain(problem, weights), key
+
+    def step(self, problem: Problem, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
+        sizes, chain, key = iterate.state
+        (inner, outer), dtype = _slots(problem), iterate.theta.dtype
+        keys = jax.random.split(jax.random.fold_in(key, number), 4)
+        free = problem.space.free[inner].ravel()
+        chosen = jax.random.choice(keys[0], inner.size, (self.moves,), p=free / free.sum())
+        noise = jax.random.normal(keys[1], (self.moves,), dtype)
+        if self.proposal == "gaussian" and self.step_size is None:
+            noise *= jnp.exp(
+                jax.random.uniform(keys[2], (self.moves,), dtype, np.log(0.1), np.log(30))
+            )
+        temperature = self.temperature * self.cooling ** (number - 1).astype(dtype)
+        allowances = temperature * jax.random.exponential(keys[3], (self.moves,), dtype)
+
+        def move(i: Array, chain: Chain) -> Chain:
+            unit, column = jnp.divmod(chosen[i], inner.shape[1])
+            value = self._propose(chain.weights[unit, column], sizes[unit, column], noise[i])
+            value = jnp.where(free[chosen[i]], value, chain.weights[unit, column])
+            allowance = jnp.where(jnp.abs(value) <= self.bound, allowances[i], -jnp.inf)
+            return _try_move(
+                problem, chain, unit, put(chain.weights, (unit, column), value), allowance
+            )
+
+        chain = jax.lax.fori_loop(0, jnp.where(number == 0, 0, self.moves), move, chain)
+        gram, units = _chain(problem, chain.best_weights).gram, len(inner) + 1
+        output = jnp.linalg.solve(gram[:units, :units] + _ridge(units, dtype), gram[:units, units:])
+        theta = put(put(iterate.theta, inner, chain.best_weights), outer, output.T)
+        theta = with_fitted_noise(problem, theta)
+        return Iterate(theta, problem.loss(theta), jnp.array(False), (sizes, chain, key))
+
+    def _propose(self, weight: Array, first_size: Array, noise: Array) -> Array:
+        size = self.step_size or 1.0
+        if self.proposal == "gaussian":
+            return weight + size * noise
+        if self.proposal == "uniform":
+            return weight + size * jnp.sign(noise)
+        scaled = weight * (1 + size) ** jnp.sign(noise)
+        return jnp.where(jnp.abs(scaled) < first_size / (1 + size / 2), -weight, scaled)
+
+
+def _slots(problem: Problem) -> list[np.ndarray]:
+    """Where each layer's weights, with its biases as a last column, lie in `theta`."""
+    layers = layers_of(positions(problem.space.template).regimes[0].expert)
+    return [np.hstack([layer.weight, layer.bias[:, None]]) for layer in layers]
+
+
+def _units(problem: Problem, weights: Weights) -> Float[Array, "unit time"]:
+    expert: Any = problem.space.template.regimes[0].expert
+    units = ACTIVATIONS[expert.activation](
+        weights[:, :-1] @ problem.rows.regressors + weights[:, -1:]
+    )
+    return jnp.where(problem.rows.observed[None], units, 0)
+
+
+def _chain(problem: Problem, weights: Weights) -> Chain:
+    rows = problem.rows
+    rest = jnp.vstack([jnp.ones_like(rows.targets[:1]), rows.targets]) * rows.observed[None]
+    columns = jnp.vstack([_units(problem, weights), rest])
+    gram = jnp.matmul(columns, columns.T, precision="highest") / problem.n_obs
+    energy = _energy(problem, gram)
+    return Chain(weights, columns, gram, energy, weights, energy)
+
+
+def _try_move(
+    problem: Problem, chain: Chain, unit: Array, weights: Weights, allowance: Array
+) -> Chain:
+    """Only the unit that moved is evaluated, with its own row and column of the Gram matrix."""
+    values = _units(problem, weights[unit][None])[0]
+    products = put(chain.columns @ values, unit, values @ values) / problem.n_obs
+    gram = put(chain.gram, unit, products).at[:, unit].set(products)
+    energy = _energy(problem, gram)
+    accept, record = energy < chain.energy + allowance, energy < chain.best_energy
+    return Chain(
+        jnp.where(accept, weights, chain.weights),
+        put(chain.columns, unit, jnp.where(accept, values, chain.columns[unit])),
+        jnp.where(accept, gram, chain.gram),
+        jnp.where(accept, energy, chain.energy),
+        jnp.where(accept & record, weights, chain.best_weights),
+        jnp.where(accept & record, energy, chain.best_energy),
+    )
+
+
+def _energy(problem: Problem, gram: Array) -> Float[Array, ""]:
+    """The Cholesky factor's last block is that of the regression's errors."""
+    targets = len(problem.target_weights)
+    errors = jnp.linalg.cholesky(gram + _ridge(len(gram), gram.dtype))[-targets:, -targets:]
+    variances = jnp.square(errors).sum(1)
+    weighted = problem.criterion == "least_squares"
+    return variances @ jnp.square(problem.target_weights) if weighted else variances.mean()
+
+
+def _ridge(size: int, dtype: Any) -> Array:
+    # Saturated units are nearly collinear, and would otherwise fit rounding error.
+    return float(jnp.finfo(dtype).eps) ** 0.65 * jnp.eye(size, dtype=dtype)

@@ -1,0 +1,74 @@
+"""One run of any estimator as a pure function, for the user's own `jit` and `vmap`."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxhmm.arrays import Array
+from jaxhmm.data.design import Design
+from jaxhmm.data.rows import Rows, as_rows
+from jaxhmm.estimators.base import Estimator, solve
+from jaxhmm.estimators.methods import as_estimator
+from jaxhmm.estimators.problem import Criterion, Problem, require_applicable
+from jaxhmm.estimators.task import SCALE_FLOOR
+from jaxhmm.models.parameters import unflatten
+from jaxhmm.models.space import Space
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import evolve
+
+
+class Estimate(NamedTuple):
+    """`loss` is the criterion per observation, lower being better: minus the mean log-likelihood.
+
+    `trace[i]` is the loss after i iterations, and NaN past the last.
+    """
+
+    model: Switching
+    loss: Float[Array, ""]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    degenerate: Bool[Array, ""]
+    trace: Float[Array, " iteration"]
+
+
+def estimate(
+    model: Switching,
+    data: Design,
+    *,
+    method: Any = "bfgs",
+    key: PRNGKeyArray | None = None,
+    criterion: Criterion = "likelihood",
+    weight_decay: float = 0.0,
+) -> Estimate:
+    """Run one method from `model`, in JAX's current precision. The options are those of `fit`.
+
+    Unlike `fit`, it neither standardises nor inspects the data, so give it values of order one.
+    `key` seeds the stochastic methods.
+    """
+    estimator, rows = as_estimator(method), as_rows(data)
+    decay: Any = weight_decay
+    outline = Problem(Space.of(model, rows), rows, decay, decay, decay, criterion)
+    require_applicable(outline)
+    estimator.check(outline)
+    key = jax.random.key(0) if key is None else key
+    return _estimate(model, rows, estimator, key, criterion, jnp.asarray(weight_decay, float))
+
+
+@eqx.filter_jit
+def _estimate(
+    model: Switching,
+    rows: Rows,
+    estimator: Estimator,
+    key: PRNGKeyArray,
+    criterion: Criterion,
+    decay: Array,
+) -> Estimate:
+    spread = jnp.std(rows.targets, axis=1, where=rows.observed[None]).min()
+    log_floor = jnp.log(spread * SCALE_FLOOR ** (1 if model.n_regimes > 1 else 2))
+    space = Space.of(model, rows, log_floor)
+    problem = Problem(space, rows, decay, jnp.ones(len(rows.targets)), log_floor, criterion)
+    outcome = solve(estimator, problem, space.nearest(evolve(model, _source=None)), key)
+    return Estimate(unflatten(model, space.values(outcome.theta)), *outcome[1:])

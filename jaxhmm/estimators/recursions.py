@@ -1,0 +1,75 @@
+"""One row at a time: the filter, and the forward recursion of EM's statistics."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxhmm.arrays import Array
+from jaxhmm.chain.semirings import LOG, safe_log
+from jaxhmm.data.rows import Rows
+from jaxhmm.estimators.statistics import Statistics, features
+from jaxhmm.models.switching import Switching
+
+T = TypeVar("T")
+
+
+class Belief(NamedTuple):
+    """The filter after one row. `log_evidence` is that row's log-density given those before."""
+
+    log_filtered: Float[Array, " state"]
+    log_evidence: Float[Array, ""]
+
+
+def no_belief(model: Switching, dtype: Any) -> Belief:
+    states = model._n_states
+    return Belief(jnp.full(states, -jnp.log(states), dtype), jnp.zeros((), dtype))
+
+
+def filter_row(
+    model: Switching, log_filtered: Float[Array, " state"], row: Rows
+) -> tuple[Belief, Float[Array, "state state"]]:
+    """The next belief, and the log-probability of each pair of states before the row is seen."""
+    transition, initial = model._dynamics(row.transition_inputs)
+    transition = jnp.where(
+        row.first[0], initial.reshape(1, -1), transition.reshape(len(log_filtered), -1)
+    )
+    log_pairs = log_filtered[:, None] + safe_log(transition)
+    joint = LOG.total(log_pairs, 0) + model._log_densities(row)[0]
+    evidence = LOG.total(joint, 0)
+    return Belief(joint - evidence, evidence), log_pairs
+
+
+def accumulate(
+    model: Switching, belief: Belief, given: Statistics, row: Rows, forgetting: Any = 1.0
+) -> tuple[Belief, Statistics]:
+    """Carry the statistics' expectations, `given` each current regime on a first axis, past a row.
+
+    This is the forward-only smoother of thesis 6.3, in the normalised form of Cappé (2011).
+    """
+    belief, log_pairs = filter_row(model, belief.log_filtered, row)
+    back = jax.nn.softmax(log_pairs, axis=0).T  # P(regime before | regime now, rows before)
+    carried = jax.tree.map(lambda old: forgetting * jnp.tensordot(back, old, 1), given)
+    now, z, begins = jnp.eye(len(back), dtype=back.dtype), features(row), row.first[0]
+    return belief, Statistics(
+        carried.moments + now[:, :, None, None] * (z * z.T)[None, None],
+        carried.moves + jnp.where(begins, 0, back[:, :, None] * now[:, None, :]),
+        carried.first + jnp.where(begins, now, 0),
+    )
+
+
+def expectation(belief: Belief, given: Statistics) -> Statistics:
+    return jax.tree.map(lambda each: jnp.tensordot(jnp.exp(belief.log_filtered), each, 1), given)
+
+
+def no_statistics(model: Switching, rows: Rows, dtype: Any) -> Statistics:
+    regimes, size = model.n_regimes, len(rows.regressors) + 1 + len(rows.targets)
+    shapes = [(regimes, size, size), (regimes, regimes), (regimes,)]
+    return Statistics(*(jnp.zeros((regimes, *shape), dtype) for shape in shapes))
+
+
+def fold_rows(step: Callable[[T, Rows], T], state: T, rows: Rows, length: Any) -> T:
+    """Pass the first `length` rows through `step`, keeping nothing but the state."""
+    return jax.lax.fori_loop(0, length, lambda t, state: step(state, rows.window(t, 1)), state)

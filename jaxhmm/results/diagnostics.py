@@ -1,0 +1,36 @@
+"""Checks of a fit, through its pseudo-residuals."""
+
+import numpy as np
+from jaxtyping import Bool
+from scipy.special import chdtrc, ndtri
+
+from jaxhmm.results.predictive import Predictive, Values
+
+
+def pseudo_residuals(law: Predictive, targets: Values, seed: int) -> Values:
+    """Φ⁻¹ of the predictive cdf at each observation; for a count, at a random point of its jump."""
+    below = law.cdf(targets)
+    if law.discrete:
+        below -= np.random.default_rng(seed).random(targets.shape) * (below - law.cdf(targets - 1))
+    return np.where(np.isnan(targets), np.nan, ndtri(below.clip(1e-16, 1 - 1e-16)))
+
+
+def ljung_box(residuals: Values, first: Bool[np.ndarray, " row"], lags: int) -> dict[str, Values]:
+    """For each lag: the autocorrelation, and the test that it and all before it are zero.
+
+    Only pairs of observed rows within one sequence count.
+    """
+    seen, sequence = ~np.isnan(residuals), np.cumsum(first)[:, None]
+    count = seen.sum(0)
+    if lags >= count.min():
+        raise ValueError(f"{lags} lags need more than the {count.min()} residuals that there are.")
+    centred = np.where(seen, residuals - np.nanmean(residuals, 0), 0)
+    products, pairs = [], []
+    for lag in range(1, lags + 1):
+        paired = seen[lag:] & seen[:-lag] & (sequence[lag:] == sequence[:-lag])
+        products.append((paired * centred[lag:] * centred[:-lag]).sum(0))
+        pairs.append(paired.sum(0))
+    correlation = np.array(products) / np.square(centred).sum(0)
+    statistic = count * (count + 2) * np.cumsum(correlation**2 / np.maximum(pairs, 1), 0)
+    p_value = chdtrc(np.cumsum(np.array(pairs) > 0, 0), statistic)
+    return {"autocorrelation": correlation, "ljung_box": statistic, "p_value": p_value}

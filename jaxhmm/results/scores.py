@@ -1,0 +1,67 @@
+"""How good predictions were."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxhmm.criteria import pinball
+from jaxhmm.data.design import Design, labels
+from jaxhmm.results.predictive import Predictive, Values
+from jaxhmm.results.tables import Request, join_blocks, quantile_name
+
+# CRPS is twice the pinball loss averaged over all levels. These levels crowd towards the tails,
+# where the loss bends, and take a normal law's CRPS to about one part in a thousand.
+_ANGLES = (np.arange(40) + 0.5) * np.pi / 40
+LEVELS, WEIGHTS = (1 - np.cos(_ANGLES)) / 2, np.sin(_ANGLES) / np.sin(_ANGLES).sum()
+
+
+def row_scores(
+    laws: Iterable[Predictive], targets: Values, levels: Sequence[float]
+) -> dict[str, Values]:
+    """Each row's prediction and quantiles, what was observed, its CRPS and its log score."""
+    blocks, begin = [], 0
+    for law in laws:
+        observed = targets[begin : (begin := begin + len(law.valid))]
+        losses = pinball(observed - law.quantiles(LEVELS.tolist()), LEVELS[:, None, None])
+        joint = np.broadcast_to(law.log_density(observed)[:, None], observed.shape)
+        scores = {"crps": 2 * np.tensordot(WEIGHTS, losses, 1), "log_score": joint}
+        blocks.append(
+            {"observed": observed} | Request(tuple(levels), (), (), False).answer(law) | scores
+        )
+    return join_blocks(blocks)
+
+
+def average_scores(
+    rows: dict[str, Values], levels: Sequence[float], data: Design
+) -> pd.Series | pd.DataFrame:
+    """Means over the rows that have both a prediction and an observation; a column per target."""
+    scores = {}
+    for i, target in enumerate(labels(data).columns.targets):
+        usable = ~np.any([np.isnan(values[:, i]) for values in rows.values()], 0)
+        if not usable.any():
+            raise ValueError(f"No row has both a prediction and an observation of {target!r}.")
+        scores[target] = _average(
+            {name: values[usable, i] for name, values in rows.items()}, levels
+        )
+    table = pd.DataFrame(scores)
+    return table.iloc[:, 0] if len(scores) == 1 else table
+
+
+def _average(
+    rows: dict[str, Float[np.ndarray, " row"]], levels: Sequence[float]
+) -> dict[str, float]:
+    observed = rows["observed"]
+    scores = {"rows": float(len(observed))}
+    if "mean" in rows:
+        squared, variance = np.square(observed - rows["mean"]).mean(), observed.var()
+        scores |= {"rmse": np.sqrt(squared), "nmse": squared / variance if variance else np.nan}
+        scores |= {"log_score": rows["log_score"].mean(), "crps": rows["crps"].mean()}
+    if levels:
+        quantiles = {level: rows[quantile_name(level)] for level in levels}
+        scores["pinball"] = float(np.mean([pinball(observed - q, p) for p, q in quantiles.items()]))
+        if len(levels) > 1:
+            low, high = quantiles[min(levels)], quantiles[max(levels)]
+            scores["coverage"] = ((low <= observed) & (observed <= high)).mean()
+    return scores

@@ -1,0 +1,85 @@
+"""The stability condition of thesis 8.1.3."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxhmm.models.categorical import Categorical
+from jaxhmm.models.elliptical import Elliptical
+from jaxhmm.models.experts import MLP, Linear, layers_of
+from jaxhmm.models.logit import Logit
+from jaxhmm.models.poisson import Poisson
+from jaxhmm.models.switching import Switching
+
+
+class Stability(NamedTuple):
+    """`stable` means `radius < 1`, which is sufficient for an ergodic process, but not necessary.
+
+    `growth[k]` bounds the factor by which regime k can stretch a large vector of lags.
+    """
+
+    stable: bool
+    radius: float
+    growth: Float[np.ndarray, " regime"]
+
+
+def stability(model: Switching, moment: float) -> Stability:
+    """The spectral radius of `transition[i, j] * growth[j] ** moment`, in the best of a few norms."""
+    if isinstance(model.chain, Logit):
+        raise ValueError("The stability condition needs a constant transition matrix.")
+    if not moment >= 1:
+        raise ValueError(f"moment must be 1 or more, not {moment!r}.")
+    targets, lags = model.regimes[0]._n_targets, model.lags or ()
+    slopes = [_slope(regime, targets, lags) for regime in model.regimes]
+    best = Stability(False, np.inf, np.full(len(slopes), np.inf))
+    for growth in _growths(slopes, targets, np.asarray(model.transition)):
+        radius = np.abs(np.linalg.eigvals(model.transition * growth**moment)).max()
+        if radius < best.radius:
+            best = Stability(bool(radius < 1), float(radius), growth)
+    return best
+
+
+def _slope(regime: Any, targets: int, lags: tuple[int, ...]) -> tuple[np.ndarray, bool]:
+    """The expert's slope far from the origin, one block per lag; or, if not exact, a bound on it."""
+    expert, slope = regime.expert, np.zeros((targets, max(lags, default=1), targets))
+    bounded = isinstance(expert, MLP) and expert.activation != "relu"
+    if (
+        not lags
+        or isinstance(regime, Categorical)
+        or (bounded and isinstance(regime, Elliptical | Poisson))
+    ):
+        return slope.reshape(targets, -1), True
+    if not (isinstance(regime, Elliptical) and layers_of(expert)):
+        raise ValueError(
+            f"The stability condition needs noise of constant size around a built-in expert, or a "
+            f"bounded one; this {type(regime).__name__} regime is neither."
+        )
+    weights = [np.asarray(layer.weight) for layer in layers_of(expert)]
+    exact = isinstance(expert, Linear)
+    total = weights[0] if exact else np.linalg.multi_dot([np.abs(w) for w in weights[::-1]])
+    slope[:, np.array(lags) - 1] = total[:, : len(lags) * targets].reshape(targets, -1, targets)
+    return slope.reshape(targets, -1), exact
+
+
+def _growths(slopes: list[tuple[np.ndarray, bool]], targets: int, transition: np.ndarray) -> Any:
+    """Each regime's growth under one norm after another. The theorem allows any common norm."""
+    size = slopes[0][0].shape[1]
+    companions = np.array([np.vstack([slope, np.eye(size)[:-targets]]) for slope, _ in slopes])
+    # Weighted maxima, which discount the older lags.
+    for discount in np.geomspace(1e-3, 1.5, 200):
+        weights = np.maximum(discount ** (np.arange(size) // targets), 1e-150)
+        yield (np.abs(companions) * weights[:, None] / weights).sum(2).max(1)
+    if not all(exact for _, exact in slopes):
+        return
+    # Quadratic norms from a Lyapunov equation, which are sharp for a single linear regime.
+    shares = np.linalg.matrix_power((transition + np.eye(len(transition))) / 2, 1024).mean(0)
+    for slack in (1e-3, 1e-2, 0.1):
+        metric = np.eye(size)
+        for _ in range(3000 if slack < 0.01 else 300):
+            stretched = np.tensordot(shares, companions.transpose(0, 2, 1) @ metric @ companions, 1)
+            metric = (
+                metric + stretched / max(np.trace(stretched), 1e-300)
+            ) / 2 + slack**2 * np.eye(size) / size
+        root = np.linalg.cholesky(metric).T
+        yield np.linalg.norm(root @ companions @ np.linalg.inv(root), 2, axis=(1, 2))

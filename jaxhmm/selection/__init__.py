@@ -1,0 +1,1 @@
+"""Pruning, and the search for an architecture."""

@@ -1,0 +1,238 @@
+"""Stepwise elimination of weights."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxhmm.estimators.base import Outcome
+from jaxhmm.estimators.driver import Start, run_starts
+from jaxhmm.estimators.race import Stage, progress_bar, status
+from jaxhmm.estimators.solvers import BFGS
+from jaxhmm.estimators.task import Task
+from jaxhmm.messages import require_count, require_known
+from jaxhmm.models.parameters import flatten, unflatten
+from jaxhmm.models.space import FIXED, describe, with_sources
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import evolve
+from jaxhmm.results.assembly import announce, assemble, ordered
+from jaxhmm.results.fit import Fit
+from jaxhmm.selection.surgeon import Surgeon
+from jaxhmm.selection.wiring import Removal, Wiring
+
+Penalised = Literal["bic", "aic", "bic_star"]
+Rule = Literal["search", "ssm"]
+
+REFIT = BFGS(max_iterations=10_000, tolerance=1e-8)
+# Trial refits stop here. The one that is accepted goes on from there in the next round.
+TRIAL_ITERATIONS = 300
+# Single weights tried at first, and tried in all before the search gives up.
+FIRST_WEIGHTS, ALL_WEIGHTS = 4, 24
+FRESH_STARTS = 4
+
+
+class Node(NamedTuple):
+    """A fitted sub-model: `start` says what is left of the network, and `value` is its criterion."""
+
+    start: Start
+    outcome: Outcome
+    value: float
+
+
+def prune(
+    result: Fit,
+    *,
+    rule: Rule = "search",
+    criterion: Penalised = "bic",
+    gamma: float | None = None,
+    starts: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Remove weights while the criterion falls. They become fixed zeros; shapes do not change.
+
+    Args:
+        rule: `"search"` refits several removals at each step, whole units and whole inputs among
+            them, and takes the best. It spares biases, whose zero depends on the units. `"ssm"` is
+            the papers' rule: it tries the one weight or bias of smallest absolute Student
+            statistic, and stops at the first refusal.
+        criterion: `"bic"`, `"aic"`, or for one Gaussian regime `"bic_star"`.
+        gamma: of BIC*; by default the mean squared error of `result`.
+        starts: prune this many of the best distinct starts of `result`, and keep the best outcome.
+            By default 3 for `"search"` and 1 for `"ssm"`.
+    """
+    return announce(quiet_prune(result, rule, criterion, gamma, starts, progress))
+
+
+def quiet_prune(
+    result: Fit,
+    rule: Rule,
+    criterion: Penalised,
+    gamma: float | None,
+    starts: int | None,
+    progress: bool | None,
+) -> Fit:
+    if not isinstance(result, Fit):
+        raise TypeError(f"prune takes what jh.fit returns, not a {type(result).__name__}.")
+    require_options(rule, criterion, gamma)
+    starts = require_count(
+        "starts", (3 if rule == "search" else 1) if starts is None else starts, 1
+    )
+    if criterion == "bic_star" and gamma is None:
+        gamma = float(np.trace(result._error_scatter))
+
+    history, ends = [], []
+    with jax.enable_x64(True), progress_bar(progress, desc="pruning", unit="step") as bar:
+        for number, model in enumerate(_distinct_models(result, starts)):
+            contrast = "least_squares" if criterion == "bic_star" else "likelihood"
+            # Centring would move the biases, whose zeros the papers' rule tests.
+            task = Task.of(
+                model, result.data, contrast, result.weight_decay, centre=rule == "search"
+            )
+            search = Search(task, rule, criterion, gamma)
+            for step, (removed, node, accepted) in enumerate(search.descend()):
+                history.append((number, step, removed, _n_params(node.start), node.value, accepted))
+                ends += [(node, search, len(history) - 1)] * accepted
+                bar.update()
+        # Later steps of one descent are better, and among equals the earlier start wins.
+        node, search, chosen = min(ends, key=lambda end: end[0].value)
+        pruned = search.finish(node)
+    table = pd.DataFrame(
+        history, columns=pd.Index(["start", "step", "removed", "n_params", criterion, "accepted"])
+    )
+    return replace(pruned, history=table.assign(chosen=table.index == chosen))
+
+
+def require_options(rule: str, criterion: str, gamma: float | None) -> None:
+    require_known("rule", rule, ("search", "ssm"))
+    require_known("criterion", criterion, ("bic", "aic", "bic_star"))
+    if gamma is not None and not (criterion == "bic_star" and gamma > 0):
+        raise ValueError("gamma must be positive, and goes with criterion='bic_star'.")
+
+
+class Search:
+    """One descent from one fitted model. Every refit runs the same compiled program."""
+
+    def __init__(self, task: Task, rule: Rule, criterion: Penalised, gamma: float | None):
+        self.task, self.rule, self.criterion, self.gamma = task, rule, criterion, gamma
+        self.wiring = Wiring(task, biases=rule == "ssm")
+        roles = [parameter.role for parameter in describe(task.model, task.data)]
+        self.is_expert = np.isin(roles, ["weight", "bias", "other"])
+
+    def descend(self) -> Iterator[tuple[str, Node, bool]]:
+        """Each removal taken, then the best one refused: its name, its model, and whether taken."""
+        start, name = self.task.start(self.task.problem.space.base), ""
+        while True:
+            [node] = self._refit([start], limit=3000)
+            yield name, node, True
+            best = None
+            for trial in self._trials(node):
+                best = trial if best is None or trial[1].value < best[1].value else best
+                if best[1].value < node.value:
+                    break
+            if best is None:
+                return
+            if not best[1].value < node.value:
+                yield *best, False
+                return
+            name, start = best[0], best[1].start
+
+    def finish(self, node: Node) -> Fit:
+        [node] = self._refit([node.start], limit=None)
+        task, pruned = self.task, node.start.source != self.task.problem.space.source
+        model = unflatten(task.model, np.where(pruned, 0, flatten(task.model)))
+        task = replace(
+            task, model=with_sources(model, node.start.source), problem=self._problem(node.start)
+        )
+        outcome = node.outcome._replace(trace=node.outcome.trace[: node.outcome.iterations + 1])
+        return assemble(task, [Stage(REFIT)], [outcome], reorder=False)
+
+    def _trials(self, node: Node) -> Iterator[tuple[str, Node]]:
+        """The best trial of each round. A round runs only if the one before it found no gain."""
+        weights = self.wiring.weights(node.start)
+        if not weights:
+            return
+        surgeon = Surgeon(self._problem(node.start), np.asarray(node.start.theta))
+        weights.sort(key=surgeon.wald)
+        if self.rule == "ssm":
+            yield self._best(self._without(node, weights[:1], surgeon))
+            return
+        units = sorted(self.wiring.units(node.start), key=surgeon.wald)
+        inputs = sorted(self.wiring.inputs(node.start), key=surgeon.wald)
+        likeliest = weights[:FIRST_WEIGHTS] + units[:1] + inputs[:1]
+        # A large network would take hundreds of steps, so it also tries its weakest tenth at once.
+        weakest = [each.places for each in weights[: len(weights) // 10] if surgeon.wald(each) < 1]
+        if len(weakest) > 3:
+            likeliest.append(Removal(f"{len(weakest)} weakest weights", np.concatenate(weakest)))
+        tried = self._without(node, likeliest, surgeon)
+        yield self._best(tried)
+        if others := weights[FIRST_WEIGHTS:ALL_WEIGHTS] + units[1:] + inputs[1:ALL_WEIGHTS]:
+            yield self._best(self._without(node, others, surgeon))
+        if units:  # A removal may pay only in another basin, so try the likeliest from new starts.
+            fresh = self.task.starts(FRESH_STARTS, seed=0)
+            yield self._best(
+                [(name, cut._replace(theta=new.theta)) for name, cut in tried for new in fresh]
+            )
+
+    def _without(
+        self, node: Node, removals: list[Removal], surgeon: Surgeon
+    ) -> list[tuple[str, Start]]:
+        """A start for each distinct removal: plainly cut, or mended by the surgeon if that is better."""
+        pairs = {}
+        for removal in removals:
+            cut = self.wiring.remove(node.start, removal.places)
+            mended = self.wiring.remove(
+                node.start._replace(theta=surgeon.mend(removal)), removal.places
+            )
+            pairs.setdefault(cut.source.tobytes(), (removal.name, cut, mended))
+        nodes = self._refit([start for _, *pair in pairs.values() for start in pair], limit=0)
+        return [
+            (name, min(nodes[2 * i : 2 * i + 2], key=lambda each: each.value).start)
+            for i, (name, *_) in enumerate(pairs.values())
+        ]
+
+    def _best(self, trials: list[tuple[str, Start]]) -> tuple[str, Node]:
+        names, starts = zip(*trials, strict=True)
+        return min(zip(names, self._refit(starts), strict=True), key=lambda trial: trial[1].value)
+
+    def _problem(self, start: Start) -> Any:
+        problem = self.task.problem
+        return evolve(problem, space=evolve(problem.space, source=start.source, base=start.base))
+
+    def _refit(self, starts: Any, limit: int | None = TRIAL_ITERATIONS) -> list[Node]:
+        outcomes = run_starts(REFIT, self.task.problem, starts, limit=limit)
+        return [
+            Node(
+                start._replace(theta=np.array(outcome.theta)), outcome, self._value(start, outcome)
+            )
+            for start, outcome in zip(starts, outcomes, strict=True)
+        ]
+
+    def _value(self, start: Start, outcome: Outcome) -> float:
+        if status(outcome) in ("non-finite", "degenerate"):
+            return np.inf
+        problem, n = self._problem(start), self.task.data.n_obs
+        weights = outcome.theta[problem.space.is_weight & problem.space.free]
+        fitted = float(self.task.report(outcome.loss - problem.weight_decay * weights @ weights))
+        if self.gamma is not None:
+            return fitted + self.gamma * np.sum(problem.space.free & self.is_expert) * np.log(n) / n
+        return -2 * fitted + _n_params(start) * (2 if self.criterion == "aic" else np.log(n))
+
+
+def _n_params(start: Start) -> int:
+    return len(np.unique(start.source[start.source != FIXED]))
+
+
+def _distinct_models(result: Fit, count: int) -> list[Switching]:
+    """The best starts, passing over those that ended at an optimum already taken."""
+    models, seen = [result.model], [result.log_likelihood]
+    for values in result._runners_up:
+        if len(models) == count:
+            break
+        model, log_likelihood, _ = ordered(unflatten(result.model, values), result.data, True)
+        if np.abs(np.subtract(seen, log_likelihood)).min() > 0.01:
+            models.append(model)
+            seen.append(log_likelihood)
+    return models

@@ -1,0 +1,195 @@
+"""The architecture search of REGRESS (thesis A.1.2), widened to regimes and lag orders."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data.design import Design, labels
+from jaxhmm.estimators.race import progress_bar
+from jaxhmm.fitting import quiet_fit
+from jaxhmm.messages import require_count
+from jaxhmm.models.build import build_model
+from jaxhmm.models.canonical import without_dead_units
+from jaxhmm.models.experts import layers_of
+from jaxhmm.models.parameters import flatten, positions, unflatten
+from jaxhmm.models.space import FIXED, Space, with_sources
+from jaxhmm.models.switching import Switching
+from jaxhmm.results.assembly import announce
+from jaxhmm.results.fit import Fit
+from jaxhmm.selection.pruning import Penalised, Rule, quiet_prune, require_options
+
+MAX_HIDDEN = 20
+Range = int | Iterable[int]
+
+
+class Size(NamedTuple):
+    regimes: int
+    lags: int
+    hidden: int
+
+
+def select(
+    data: Design,
+    *,
+    regimes: Range = 1,
+    hidden: Range | None = None,
+    lags: Range | None = None,
+    criterion: Penalised = "bic",
+    gamma: float | None = None,
+    rule: Rule | None = "search",
+    starts: int | None = None,
+    restarts: int | None = None,
+    weight_decay: float = 0.0,
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> Fit:
+    """The smallest model that explains the data, by a penalised criterion and no validation set.
+
+    It adds hidden units to the linear model while the criterion falls, then prunes the best few
+    starts of the last two sizes. The winner's `history` holds the search, and its `dropped` the
+    regressors that it does without. BIC is not proven consistent for the number of regimes.
+
+    Args:
+        regimes, hidden: one value, or several to compare. With `hidden` given, every size is
+            fitted, and the best two are pruned.
+        lags: lag orders to compare, none beyond the longest in `data`. All use the same rows.
+        criterion, gamma, rule, starts: as for `prune`. `rule=None` prunes nothing. By default,
+            `gamma` is the mean squared error of the largest model fitted so far.
+        restarts, weight_decay, seed: as for `fit`.
+        options: passed to `build_model`, such as `family="poisson"`.
+    """
+    require_options(rule or "search", criterion, gamma)
+    longest = max(labels(data).columns.lags, default=0)
+    orders = _values("lags", longest if lags is None else lags)
+    if orders[-1] > longest:
+        raise ValueError(f"lags reaches {orders[-1]}, but the data hold lags only up to {longest}.")
+    fits: dict[Size, Fit] = {}
+
+    def merit(result: Fit) -> float:
+        if result._is_degenerate:
+            return np.inf
+        return (
+            result.bic_star(current_gamma())
+            if criterion == "bic_star"
+            else getattr(result, criterion)
+        )
+
+    def current_gamma() -> float | None:
+        if criterion != "bic_star" or gamma is not None:
+            return gamma
+        return float(np.trace(max(fits.values(), key=lambda each: each.n_params)._error_scatter))
+
+    def grow(regimes: int, order: int) -> Iterator[Size]:
+        """Fit one width after another, and yield the sizes to prune."""
+        regressors = order > 0 or labels(data).columns.inputs
+        widths = range(MAX_HIDDEN + 1 if regressors and "expert" not in options else 1)
+        sizes: list[Size] = []
+        for width in widths if hidden is None else _values("hidden", hidden):
+            model = _up_to_lag(
+                build_model(data, regimes=regimes, hidden=width, **options), data, order
+            )
+            if fits and Space.of(model, data).free.sum() > data.n_obs * data.targets.shape[1] / 2:
+                break
+            sizes.append(size := Size(regimes, order, width))
+            contrast = "least_squares" if criterion == "bic_star" else "likelihood"
+            fits[size] = quiet_fit(
+                model,
+                data,
+                restarts=restarts,
+                seed=seed,
+                criterion=contrast,
+                weight_decay=weight_decay,
+                progress=False,
+            )
+            bar.update()
+            if hidden is None and len(sizes) > 1 and merit(fits[size]) >= merit(fits[sizes[-2]]):
+                break
+        yield from sizes[-2:] if hidden is None else sorted(sizes, key=lambda s: merit(fits[s]))[:2]
+
+    with progress_bar(progress, desc="selecting", unit="model") as bar:
+        counts = _values("regimes", regimes, least=1)
+        finalists = [list(grow(*pair)) for pair in product(counts, orders)]
+        # Pruning can drop lags itself, so for each number of regimes only the best order is pruned.
+        pruned: dict[Size, Fit] = {}
+        for count in counts if rule else ():
+            groups = [group for group in finalists if group and group[0].regimes == count]
+            for size in min(groups, key=lambda g: min(merit(fits[s]) for s in g), default=[]):
+                if data.regressors.size and np.isfinite(merit(fits[size])):
+                    pruned[size] = quiet_prune(
+                        fits[size], rule or "search", criterion, current_gamma(), starts, False
+                    )
+                    bar.update()
+
+    entries = [("fit", *entry) for entry in fits.items()] + [
+        ("prune", *entry) for entry in pruned.items()
+    ]
+    values = np.array([merit(result) for *_, result in entries])
+    chosen = int(
+        np.argmax(values <= values.min() + 1e-7 * abs(values.min()))
+    )  # The first of equals.
+    tables = []
+    for number, (stage, size, result) in enumerate(entries):
+        steps = result.history
+        if steps is None:
+            steps = pd.DataFrame(
+                {
+                    "n_params": [result.n_params],
+                    criterion: values[number],
+                    "removed": "",
+                    "chosen": True,
+                }
+            )
+        tables.append(
+            steps.assign(stage=stage, **size._asdict(), chosen=steps["chosen"] & (number == chosen))
+        )
+    columns = [
+        "stage",
+        *Size._fields,
+        "start",
+        "step",
+        "removed",
+        "n_params",
+        criterion,
+        "accepted",
+        "chosen",
+    ]
+    history = pd.concat(tables, ignore_index=True).reindex(columns=columns)
+    history = history.astype({"start": "Int64", "step": "Int64", "accepted": "boolean"})
+
+    winner = entries[chosen][2]
+    if entries[chosen][0] == "prune":
+        winner = replace(winner, model=without_dead_units(winner.model))
+    return announce(replace(winner, history=history))
+
+
+def _values(what: str, values: Range, least: int = 0) -> list[int]:
+    listed = sorted(
+        {
+            require_count(what, v, least)
+            for v in (values if isinstance(values, Iterable) else [values])
+        }
+    )
+    if not listed:
+        raise ValueError(f"{what} holds no value to try.")
+    return listed
+
+
+def _up_to_lag(model: Switching, data: Design, order: int) -> Switching:
+    """`model` with the weights of longer lags fixed at zero, so that all orders share their rows."""
+    columns = labels(data).columns
+    longer = np.flatnonzero(np.repeat(columns.lags, len(columns.targets)) > order)
+    if not len(longer):
+        return model
+    source, values = np.array(Space.of(model, data).source), np.array(flatten(model))
+    for regime in positions(model).regimes:
+        for expert in regime._experts:
+            if not layers_of(expert):
+                raise ValueError("Lag orders can be compared only for built-in experts.")
+            places = layers_of(expert)[0].weight[:, longer]
+            source[places], values[places] = FIXED, 0
+    return with_sources(unflatten(model, values), source)
