@@ -1,10 +1,11 @@
 """Time series that change regime: hidden Markov and neural autoregressions in JAX."""
 
-from jaxhmm import chain, estimators
+from jaxhmm import chain, estimators, plot
 from jaxhmm.backtesting import backtest
 from jaxhmm.criteria import least_squares, log_det, log_likelihood
 from jaxhmm.data import datasets
 from jaxhmm.data.design import Design, design
+from jaxhmm.data.files.reading import read_table
 from jaxhmm.estimators.pure import estimate
 from jaxhmm.fitting import fit
 from jaxhmm.messages import DataWarning, FitWarning
@@ -21,7 +22,7 @@ from jaxhmm.models.poisson import Poisson
 from jaxhmm.models.simulation import simulate
 from jaxhmm.models.switching import Switching
 from jaxhmm.quantiles import QuantileFit, fit_quantiles
-from jaxhmm.results.fit import Fit
+from jaxhmm.results.fit import Fit, load
 from jaxhmm.selection.pruning import prune
 from jaxhmm.selection.search import select
 from jaxhmm.streaming import Stream, stream
@@ -55,9 +56,12 @@ __all__ = [
     "fit",
     "fit_quantiles",
     "least_squares",
+    "load",
     "log_det",
     "log_likelihood",
+    "plot",
     "prune",
+    "read_table",
     "reducible",
     "select",
     "simulate",

@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import pandas as pd
 
+from jaxhmm.compiling import float64
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
+from jaxhmm.estimators.driver import Runner
 from jaxhmm.estimators.race import progress_bar
 from jaxhmm.fitting import quiet_fit
 from jaxhmm.messages import FitWarning, require_count, warn
@@ -50,7 +51,7 @@ def backtest(
         refit_every: refit after this many origins, starting from the last estimate. By default
             the first fit serves throughout, and only the regime is updated.
         window: fit on this many latest rows, and not on all so far.
-        options: passed to `fit`. `restarts` applies to the first fit alone.
+        options: those of `fit`, but for `checkpoint`. `restarts` applies to the first fit alone.
     """
     levels, horizon = as_levels(quantiles), require_count("horizon", horizon, 1)
     start = require_count("start", start + len(data) if start < 0 else start, 1)
@@ -64,12 +65,13 @@ def backtest(
     # Every window is padded to the longest, so that they all share one compiled program.
     options |= {"length": padded_length(min(origins[-1], window)), "seed": seed, "progress": False}
 
+    runner = Runner(*(options.pop(name, None) for name in ("precision", "batch", "parallel")))
     blocks, fits, notes = [], [], []
     for origin in progress_bar(progress, iterable=origins, unit="fit"):
-        result = quiet_fit(model, data[max(origin - window, 0) : origin], **options)
+        result = quiet_fit(model, data[max(origin - window, 0) : origin], runner, **options)
         model, options["restarts"] = result.model, 0
         rows = range(origin + horizon - 1, min(origin + horizon - 1 + stride, len(data)))
-        with jax.enable_x64(True):
+        with float64():
             laws = result._laws(*result._ensemble(data), rows, horizon, paths, seed)
             blocks.append(row_scores(laws, data.targets[rows], levels))
         fits.append((result.data.index[-1], result.n_obs, result.log_likelihood, result.converged))

@@ -1,10 +1,13 @@
 """`fit`: multi-start estimation, from a model and a design to a `Fit`."""
 
+import os
+from dataclasses import replace
 from typing import Any
 
-import jax
-
+from jaxhmm.compiling import float64
 from jaxhmm.data.design import Design
+from jaxhmm.estimators.checkpoint import Checkpoint
+from jaxhmm.estimators.driver import Precision, Runner
 from jaxhmm.estimators.identifiability import require_estimable
 from jaxhmm.estimators.problem import Criterion
 from jaxhmm.estimators.race import plan, race
@@ -29,8 +32,11 @@ def fit(
     weight_decay: float = 0.0,
     max_iterations: int | None = None,
     tolerance: float | None = None,
-    batch: int | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    precision: Precision | None = None,
+    batch: int | None = None,
+    parallel: bool | None = None,
 ) -> Fit:
     """Estimate `model` from many starts, and keep the best.
 
@@ -46,17 +52,34 @@ def fit(
         weight_decay: adds this times the sum of the squared weights, in standardised units and
             without the biases, to the criterion per observation.
         max_iterations, tolerance: override the method's own.
-        batch: starts per `vmap`. By default 1 on a CPU, where threads run the starts side by
-            side, and as many as fit on an accelerator.
         progress: show a bar on standard error. By default, in a terminal or a notebook.
+        checkpoint: a file that records each finished start. The same call, run again after a
+            kill, does only the rest. A file from other data or settings is refused.
+        precision: of the optimiser, `"float64"` or `"float32"`; the second is a TPU's default.
+        batch: starts per `vmap`, on each device. By default 1 on a CPU, where threads run the
+            starts side by side, and as many as fit on an accelerator.
+        parallel: whether the filter is parallel in time, as for `chain.log_likelihood`.
     """
-    options = dict(locals())  # Every argument, by name.
-    return announce(quiet_fit(**options))
+    options = {
+        "method": method,
+        "restarts": restarts,
+        "seed": seed,
+        "criterion": criterion,
+        "weight_decay": weight_decay,
+        "max_iterations": max_iterations,
+        "tolerance": tolerance,
+    }
+    runner = Runner(precision, batch, parallel)
+    if checkpoint is not None:
+        record = Checkpoint(checkpoint, model=model, data=data, precision=precision, **options)
+        runner = replace(runner, checkpoint=record)
+    return announce(quiet_fit(model, data, runner, progress=progress, **options))
 
 
 def quiet_fit(
     model: Switching,
     data: Design,
+    runner: Runner,
     *,
     method: Any = "auto",
     restarts: int | None = None,
@@ -65,12 +88,11 @@ def quiet_fit(
     weight_decay: float = 0.0,
     max_iterations: int | None = None,
     tolerance: float | None = None,
-    batch: int | None = None,
     progress: bool | None = None,
     length: int | None = None,
 ) -> Fit:
     """`fit`, for callers that make many: its warnings stay in `notes`, and it pads to `length`."""
-    with jax.enable_x64(True):
+    with float64():
         task = Task.of(model, data, criterion, weight_decay, length=length)
         require_estimable(task)
         restarts = (
@@ -78,8 +100,7 @@ def quiet_fit(
         )
         stages = plan(method, task, restarts, max_iterations=max_iterations, tolerance=tolerance)
         starts = task.starts(restarts, require_count("seed", seed))
-        batch = None if batch is None else require_count("batch", batch, 1)
-        outcomes = race(stages, task.problem, starts, progress, batch=batch)
+        outcomes = race(stages, task.problem, starts, runner, progress)
         return assemble(task, stages, outcomes, reorder=restarts > 0)
 
 

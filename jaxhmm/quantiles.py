@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.arrays import Array
+from jaxhmm.compiling import float64
 from jaxhmm.data.design import Design, conform, labels
-from jaxhmm.estimators.driver import Start, run_starts
+from jaxhmm.estimators.driver import Runner, Start
 from jaxhmm.estimators.identifiability import require_estimable
 from jaxhmm.estimators.problem import Problem
 from jaxhmm.estimators.race import Stage, race, ranking
@@ -108,7 +108,7 @@ def fit_quantiles(
     model = build_model(
         data, hidden=hidden, depth=depth, activation=activation, covariance="diagonal"
     )
-    with jax.enable_x64(True):
+    with float64():
         task = Task.of(model, data, weight_decay=weight_decay)
         require_estimable(task)
         plain = task.problem
@@ -136,12 +136,12 @@ def fit_quantiles(
         ]
 
         solver = BFGS(tolerance=1e-8 if hidden else 1e-14)
-        outcomes = race([Stage(solver)], problem, starts, progress)
+        outcomes = race([Stage(solver)], problem, starts, Runner(), progress)
         best = outcomes[ranking(outcomes)[0]]
         # Sharpen the corner by stages: the linear problem has an exact answer to reach.
         for power in range(2, 3 if hidden else 8):
             problem = evolve(problem, smoothing=np.asarray(spread / 10**power))
-            [best] = run_starts(solver, problem, [starts[0]._replace(theta=best.theta)])
+            [best] = Runner()(solver, problem, [starts[0]._replace(theta=best.theta)])
     if not best.converged:
         warn(f"The quantiles had not converged after {best.iterations} iterations.", FitWarning)
     outputs = Affine(*(np.tile(part, len(levels)) for part in task.units.targets))

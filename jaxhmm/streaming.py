@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.arrays import Array
+from jaxhmm.compiling import compiled, float64
 from jaxhmm.data.calendar import is_dated
 from jaxhmm.data.design import Design, conform, from_tables, labels
 from jaxhmm.data.rows import Rows
@@ -85,7 +86,7 @@ class Stream:
         rows = in_units(data, self._task.units)
         rows = rows._replace(first=np.concatenate([[begins], rows.first[1:]]))
         state, total = self._state, 0.0
-        with jax.enable_x64(True):
+        with float64():
             for begin in range(0, len(data), BLOCK):
                 block = jax.tree.map(lambda array, at=begin: array[..., at : at + BLOCK], rows)
                 problem = evolve(self._task.problem, rows=block.padded(BLOCK))
@@ -122,7 +123,7 @@ def stream(start: Fit | Switching, data: Design | None = None, *, method: Any = 
         raise ValueError(
             f"A stream learns by 'online_em' or 'recursive', not by {estimator.name!r}."
         )
-    with jax.enable_x64(True):
+    with float64():
         task = Task.of(model, data)
         estimator.check(task.problem)
         state = jax.device_get(_begin(estimator, task.problem))
@@ -151,7 +152,7 @@ class _Filter(Online):
         return state._replace(belief=filter_row(model, state.belief.log_filtered, row)[0])
 
 
-@eqx.filter_jit
+@compiled
 def _begin(method: Online, problem: Problem) -> Any:
     return method.begin(problem, problem.space.base)
 

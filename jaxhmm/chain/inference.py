@@ -10,6 +10,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxhmm.arrays import Array
+from jaxhmm.chain import parallel as associative
+from jaxhmm.chain import sequential
 from jaxhmm.chain.semirings import (
     IMPOSSIBLE,
     LOG,
@@ -18,7 +20,6 @@ from jaxhmm.chain.semirings import (
     safe_log,
     smallest_scaled_transition,
 )
-from jaxhmm.chain.sequential import backward, forward
 from jaxhmm.chain.trellis import Trellis, trellis
 
 Arithmetic = Literal["auto", "scaled", "log"]
@@ -45,7 +46,7 @@ class Smoothed(NamedTuple):
     transition_counts: Float[Array, "*time regime regime"]
 
 
-@partial(jax.jit, static_argnames="arithmetic")
+@partial(jax.jit, static_argnames=("arithmetic", "parallel"))
 def log_likelihood(
     log_densities: Float[ArrayLike, "time regime"],
     transition: Float[ArrayLike, "*time regime regime"],
@@ -53,6 +54,7 @@ def log_likelihood(
     *,
     first: Bool[ArrayLike, " time"] | None = None,
     arithmetic: Arithmetic = "auto",
+    parallel: bool | None = None,
 ) -> Float[Array, ""]:
     """The log-density of all observations, summed over regime paths.
 
@@ -61,11 +63,16 @@ def log_likelihood(
 
     `arithmetic="scaled"` is fast, and exact while no transition probability is near zero. `"log"`
     is always exact. `"auto"` looks at `transition` when it runs, and compiles both.
+
+    `parallel` takes associative scans in place of sequential ones. By default it does so on an
+    accelerator, for up to 16 regimes.
     """
-    return _log_likelihood(arithmetic, *trellis(log_densities, transition, initial, first))
+    return _log_likelihood(
+        arithmetic, parallel, *trellis(log_densities, transition, initial, first)
+    )
 
 
-@partial(jax.jit, static_argnames="arithmetic")
+@partial(jax.jit, static_argnames=("arithmetic", "parallel"))
 def filter(
     log_densities: Float[ArrayLike, "time regime"],
     transition: Float[ArrayLike, "*time regime regime"],
@@ -73,12 +80,13 @@ def filter(
     *,
     first: Bool[ArrayLike, " time"] | None = None,
     arithmetic: Arithmetic = "auto",
+    parallel: bool | None = None,
 ) -> Filtered:
     """Regime probabilities from the past alone."""
     chain = trellis(log_densities, transition, initial, first)
 
     def run(ring: Semiring, chain: Trellis) -> Filtered:
-        total, filtered = _filter(ring, chain)
+        total, filtered = _filter(ring, chain, parallel)
         filtered = ring.to_probability(filtered)
         moved = (jnp.roll(filtered, 1, 0)[:, None] @ chain.transition)[:, 0]
         start = jnp.atleast_2d(jnp.asarray(initial))
@@ -87,7 +95,7 @@ def filter(
     return _in_arithmetic(arithmetic, run, chain)
 
 
-@partial(jax.jit, static_argnames="arithmetic")
+@partial(jax.jit, static_argnames=("arithmetic", "parallel"))
 def smooth(
     log_densities: Float[ArrayLike, "time regime"],
     transition: Float[ArrayLike, "*time regime regime"],
@@ -95,27 +103,42 @@ def smooth(
     *,
     first: Bool[ArrayLike, " time"] | None = None,
     arithmetic: Arithmetic = "auto",
+    parallel: bool | None = None,
 ) -> Smoothed:
     """Regime probabilities and expected transition counts, given all observations."""
-    return _in_arithmetic(arithmetic, _smooth, trellis(log_densities, transition, initial, first))
+    return _in_arithmetic(
+        arithmetic,
+        partial(_smooth, parallel=parallel),
+        trellis(log_densities, transition, initial, first),
+    )
 
 
-def _filter(ring: Semiring, chain: Trellis) -> tuple[Float[Array, ""], Float[Array, "time regime"]]:
+def _passes(chain: Trellis, parallel: bool | None) -> Any:
+    if parallel is None:
+        parallel = jax.default_backend() != "cpu" and chain.log_weights.shape[1] <= 16
+    return associative if parallel else sequential
+
+
+def _filter(
+    ring: Semiring, chain: Trellis, parallel: bool | None
+) -> tuple[Float[Array, ""], Float[Array, "time regime"]]:
     """The log-likelihood, and the filtered probabilities as `ring` holds them."""
     weights, log_scale = chain.weights(ring)
-    filtered, evidence = forward(
+    filtered, evidence = _passes(chain, parallel).forward(
         ring, weights, ring.from_probability(chain.transition), chain.first
     )
     total = ring.log_product(evidence) + log_scale
     return jnp.where(total < IMPOSSIBLE / 2, -jnp.inf, total), filtered
 
 
-def _smooth(ring: Semiring, chain: Trellis) -> Smoothed:
-    total, filtered = _filter(ring, chain)
+def _smooth(ring: Semiring, chain: Trellis, parallel: bool | None) -> Smoothed:
+    total, filtered = _filter(ring, chain, parallel)
     transition = ring.from_probability(chain.transition)
     varying = transition.ndim == 3
     onward = jnp.roll(transition, -1, 0) if varying else transition
-    smoothed, revision = backward(ring, filtered, onward, jnp.roll(chain.first, -1))
+    smoothed, revision = _passes(chain, parallel).backward(
+        ring, filtered, onward, jnp.roll(chain.first, -1)
+    )
 
     # P(i at t, j at t + 1 | all) = filtered[t, i] * onward[i, j] * revision[t, j]
     if ring is SCALED and not varying:
@@ -137,19 +160,25 @@ def _sum_of_outer_products(left: Array, right: Array) -> Array:
     return jnp.matmul(left.mT, right, precision="highest").sum(0)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _log_likelihood(
-    arithmetic: Arithmetic, log_weights: Array, transition: Array, first: Array
+    arithmetic: Arithmetic,
+    parallel: bool | None,
+    log_weights: Array,
+    transition: Array,
+    first: Array,
 ) -> Array:
     chain = Trellis(log_weights, transition, first)
-    return _in_arithmetic(arithmetic, lambda *args: _filter(*args)[0], chain)
+    return _in_arithmetic(arithmetic, lambda *args: _filter(*args, parallel=parallel)[0], chain)
 
 
 @_log_likelihood.defjvp
-def _fisher_identity(arithmetic: Arithmetic, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _fisher_identity(
+    arithmetic: Arithmetic, parallel: bool | None, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
     """The score is the posterior mean of the score of the complete data."""
     chain = Trellis(*primals)
-    posterior = _in_arithmetic(arithmetic, _smooth, chain)
+    posterior = _in_arithmetic(arithmetic, partial(_smooth, parallel=parallel), chain)
     _, d_log_transition = jax.jvp(safe_log, (chain.transition,), (tangents[1],))
     emissions = (posterior.smoothed * tangents[0]).sum()
     moves = (posterior.transition_counts * d_log_transition).sum()

@@ -1,23 +1,32 @@
 """Many starts of any estimator, on whatever hardware there is."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, Int, UInt32
 
 from jaxhmm.arrays import Array
+from jaxhmm.compiling import compiled, is_small
 from jaxhmm.estimators.base import Estimator, Outcome, solve
+from jaxhmm.estimators.checkpoint import Checkpoint, digest
 from jaxhmm.estimators.problem import Problem
+from jaxhmm.messages import require_count, require_known
+from jaxhmm.models.experts import Linear, layers_of
+from jaxhmm.models.logit import Logit
 from jaxhmm.models.values import evolve
 
+Precision = Literal["float64", "float32"]
+
 # The arrays of one start take about this many times the size of its log-densities.
-WORKING_COPIES = 24
+WORKING_COPIES = 12
 MEMORY_BUDGET = 1 << 30
 
 
@@ -30,49 +39,106 @@ class Start(NamedTuple):
     seed: UInt32[Array, " 2"]
 
 
-def run_starts(
-    estimator: Estimator,
-    problem: Problem,
-    starts: Sequence[Start],
-    *,
-    limit: int | None = None,
-    batch: int | None = None,
-    on_finish: Callable[[int, Outcome], None] = lambda number, outcome: None,
-) -> list[Outcome]:
-    """The outcome of each start, in NumPy and in order.
+@dataclass(frozen=True)
+class Runner:
+    """Runs starts in batches, and records each in `checkpoint`. The options are those of `fit`.
 
-    A `vmap` waits for its slowest member and keeps one CPU core busy. So on a CPU, starts run one
-    by one from a pool of threads; on an accelerator, in vmapped batches as wide as memory allows.
+    A `vmap` waits for its slowest member and keeps one CPU core busy. So on one CPU device, starts
+    run one by one from a pool of threads. On an accelerator they are vmapped, as many as memory
+    allows. With several devices, on one host or many, each batch is sharded over all of them.
     """
-    affordable = max(1, MEMORY_BUDGET // _bytes_per_start(problem))
-    on_cpu = jax.default_backend() == "cpu"
-    width = min(batch or (1 if on_cpu else affordable), len(starts))
-    workers = max(1, min(_cores(), affordable // width)) if on_cpu else 1
-    x64 = jax.enable_x64.value
-    cap = np.int32(estimator.max_iterations if limit is None else limit)
-    problem = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, problem)
 
-    def run(begin: int) -> list[Outcome]:
-        chosen = list(starts[begin : begin + width])
-        with jax.enable_x64(x64):  # The setting belongs to a thread, and this is another.
-            if width == 1:
-                return [jax.device_get(_run_one(estimator, problem, chosen[0], cap))]
-            filled = chosen + chosen[-1:] * (width - len(chosen))
-            stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *filled)
-            outcomes = jax.device_get(_run_many(estimator, problem, stacked, cap))
-        return [Outcome(*(part[i] for part in outcomes)) for i in range(len(chosen))]
+    precision: Precision | None = None
+    batch: int | None = None
+    parallel: bool | None = None
+    checkpoint: Checkpoint | None = None
 
-    outcomes: list[Any] = [None] * len(starts)
-    pool = ThreadPoolExecutor(workers)
-    try:
-        batches = {pool.submit(run, begin): begin for begin in range(0, len(starts), width)}
-        for finished in as_completed(batches):
-            for number, outcome in enumerate(finished.result(), batches[finished]):
-                outcomes[number] = outcome
-                on_finish(number, outcome)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C returns at once.
-    return outcomes
+    def __post_init__(self) -> None:
+        require_known("precision", self.precision, (None, "float64", "float32"))
+        if self.batch is not None:
+            require_count("batch", self.batch, 1)
+
+    def __call__(
+        self,
+        estimator: Estimator,
+        problem: Problem,
+        starts: Sequence[Start],
+        limit: int | None = None,
+        on_finish: Callable[[], Any] = lambda: None,
+    ) -> list[Outcome]:
+        """The outcome of each start, in NumPy and in order."""
+        limit = estimator.max_iterations if limit is None else limit
+        outcomes: list[Any] = [None] * len(starts)
+        keys = []
+        if self.checkpoint:
+            shared = digest((estimator, problem, limit))
+            keys = [digest((shared, start)) for start in starts]
+            outcomes = self.checkpoint.read(keys)
+        for _ in filter(None, outcomes):
+            on_finish()
+        pending = {i: start for i, start in enumerate(starts) if outcomes[i] is None}
+        problem = evolve(problem, parallel=self.parallel)
+        for number, outcome in self._finishing(
+            estimator, problem, pending, len(starts), np.int32(limit)
+        ):
+            outcomes[number] = outcome._replace(theta=np.asarray(outcome.theta, float))
+            if self.checkpoint:
+                self.checkpoint.write(keys[number], outcomes[number])
+            on_finish()
+        return outcomes
+
+    def _finishing(
+        self,
+        estimator: Estimator,
+        problem: Problem,
+        starts: dict[int, Start],
+        total: int,
+        limit: Any,
+    ) -> Iterator[tuple[int, Outcome]]:
+        on_cpu, devices = jax.default_backend() == "cpu", jax.device_count()
+        x64 = (
+            jax.default_backend() != "tpu"
+            if self.precision is None
+            else self.precision == "float64"
+        )
+        affordable = max(1, MEMORY_BUDGET // _bytes_per_start(problem))
+        # A power of two, so that pruning's rounds of all sizes share a few programs.
+        enough = 1 << ((total - 1) // devices).bit_length()
+        width = min(self.batch or (1 if on_cpu else affordable), enough)
+        size = width * devices
+        workers = max(1, min(_cores(), affordable // width)) if on_cpu and devices == 1 else 1
+        if devices == 1:
+            with jax.enable_x64(x64):
+                problem = jax.tree.map(
+                    lambda x: jax.device_put(x, jax.devices()[0]) if eqx.is_array(x) else x, problem
+                )
+
+        def run(numbers: list[int]) -> list[tuple[int, Outcome]]:
+            with jax.enable_x64(x64):  # The setting belongs to a thread, and this is another.
+                if size == 1:
+                    return [
+                        (
+                            numbers[0],
+                            jax.device_get(_run_one(estimator, problem, starts[numbers[0]], limit)),
+                        )
+                    ]
+                chosen = [starts[i] for i in numbers + numbers[-1:] * (size - len(numbers))]
+                stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *chosen)
+                outcomes = _run_sharded(estimator, problem, stacked, limit)
+            return [
+                (number, Outcome(*(part[i] for part in outcomes)))
+                for i, number in enumerate(numbers)
+            ]
+
+        numbers, pool = list(starts), ThreadPoolExecutor(workers)
+        try:
+            batches = [
+                pool.submit(run, numbers[i : i + size]) for i in range(0, len(numbers), size)
+            ]
+            for finished in as_completed(batches):
+                yield from finished.result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C returns at once.
 
 
 def _run(estimator: Estimator, problem: Problem, start: Start, limit: Any) -> Outcome:
@@ -81,19 +147,57 @@ def _run(estimator: Estimator, problem: Problem, start: Start, limit: Any) -> Ou
     return solve(estimator, evolve(problem, space=space), start.theta, key, limit)
 
 
-_run_one = eqx.filter_jit(_run)
+def _is_brief(estimator: Estimator, problem: Problem, *_: Any) -> bool:
+    """Linear experts on little data, which these methods settle in tens of iterations."""
+    model = problem.space.template
+    linear = all(isinstance(e, Linear) for regime in model.regimes for e in regime._experts)
+    return (
+        linear
+        and model._n_states <= 4
+        and estimator.name in ("bfgs", "em", "lm")
+        and is_small(problem)
+    )
+
+
+_run_one = compiled(_run, brief=_is_brief)
+
+
+def run_batch(estimator: Estimator, problem: Problem, starts: Start, limit: Any) -> Outcome:
+    """One device's share of the starts."""
+    mapped = jax.vmap if len(starts.theta) > 1 else lambda f: lambda xs: jax.lax.map(f, xs)
+    return mapped(lambda start: _run(estimator, problem, start, limit))(starts)
+
+
+def _run_sharded(estimator: Estimator, problem: Problem, starts: Start, limit: Any) -> Outcome:
+    """Every process passes the same arguments, and gets every outcome."""
+    sharding = NamedSharding(Mesh(np.array(jax.devices()), "starts"), PartitionSpec("starts"))
+    starts = jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), starts
+    )
+    outcomes = _map_over_devices(estimator, problem, starts, limit, sharding.mesh)
+    return jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), outcomes)
 
 
 @eqx.filter_jit
-def _run_many(estimator: Estimator, problem: Problem, starts: Start, limit: Any) -> Outcome:
-    return jax.vmap(lambda start: _run(estimator, problem, start, limit))(starts)
+def _map_over_devices(
+    estimator: Estimator, problem: Problem, starts: Start, limit: Any, mesh: Any
+) -> Outcome:
+    # Each device runs its own loop, and the devices meet only to gather the outcomes.
+    def share(own: Start) -> Outcome:
+        return jax.lax.all_gather(run_batch(estimator, problem, own, limit), "starts", tiled=True)
+
+    specs: Any = {"in_specs": PartitionSpec("starts"), "out_specs": PartitionSpec()}
+    return jax.shard_map(share, mesh=mesh, check_vma=False, **specs)(starts)
 
 
 def _bytes_per_start(problem: Problem) -> int:
     model, size = problem.space.template, len(problem.space.source)
-    return 8 * (
-        WORKING_COPIES * problem.rows.length * model._n_states // 2 + min(size, 10_000) ** 2
+    units = sum(
+        len(layer.bias) for r in model.regimes for e in r._experts for layer in layers_of(e)[:-1]
     )
+    pairs = model._has_zeros or jax.default_backend() != "cpu" or isinstance(model.chain, Logit)
+    per_row = (WORKING_COPIES + 2 * pairs * model._n_states) * model._n_states + 4 * units
+    return 8 * (per_row * problem.rows.length + 4 * min(size, 10_000) ** 2)
 
 
 def _cores() -> int:

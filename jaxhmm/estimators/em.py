@@ -63,7 +63,7 @@ class EM(_Alternating):
         arrays = problem.chain_arrays(space.model(theta))
         # Moves into padding would be counted, and hold each step back; so cut the chain there.
         padding = jnp.arange(rows.length) >= rows.end
-        posterior = chain.smooth(*arrays, first=rows.first | padding, arithmetic=problem.arithmetic)
+        posterior = chain.smooth(*arrays, **problem.chain_options | {"first": rows.first | padding})
         opens = (rows.first & ~padding)[:, None]
         weights, moves = posterior.smoothed, posterior.transition_counts
         exact_regimes = statistics.has_exact_regimes(space.template)

@@ -1,9 +1,9 @@
 """Information matrices, from which standard errors and pruning's statistics both come."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxhmm import chain
 from jaxhmm.arrays import Array
 from jaxhmm.chain.semirings import LOG, safe_log
+from jaxhmm.compiling import compiled, is_small
 from jaxhmm.estimators.problem import Problem
 from jaxhmm.models.space import Theta
 from jaxhmm.models.values import evolve
@@ -49,6 +50,10 @@ def _is_unweighted(problem: Problem) -> bool:
     return problem.criterion == "least_squares" and len(problem.rows.targets) > 1
 
 
+def _has_few_parameters(problem: Problem, at: Theta, *_: Any) -> bool:
+    return is_small(problem) and len(at) <= 32
+
+
 def _regression_terms(problem: Problem, theta: Theta, at: Theta, linearised: bool) -> Array:
     """Each row's log-likelihood near `at`, with the expert and the noise taken apart."""
     rows = problem.rows
@@ -61,7 +66,7 @@ def _regression_terms(problem: Problem, theta: Theta, at: Theta, linearised: boo
     return jnp.where(rows.observed, expert + law.log_density(fitted, rows.targets), 0)
 
 
-@eqx.filter_jit
+@partial(compiled, brief=_has_few_parameters)
 def _curvature(problem: Problem, at: Theta, linearised: bool) -> Array:
     def total(theta: Theta) -> Array:
         if linearised or _is_unweighted(problem):
@@ -71,13 +76,13 @@ def _curvature(problem: Problem, at: Theta, linearised: bool) -> Array:
     return _derivatives(jax.grad(total), at)
 
 
-@eqx.filter_jit
+@partial(compiled, brief=_has_few_parameters)
 def _outer_product(problem: Problem, at: Theta) -> Array:
     def terms(theta: Theta) -> Array:
         if _is_unweighted(problem):
             return _regression_terms(problem, theta, at, False)
         arrays = problem.chain_arrays(problem.space.model(theta))
-        past = chain.filter(*arrays, first=problem.rows.first, arithmetic=problem.arithmetic)
+        past = chain.filter(*arrays, **problem.chain_options)
         return LOG.total(safe_log(past.predicted) + arrays[0], 1)
 
     scores = _derivatives(terms, at)

@@ -1,14 +1,15 @@
 """What every estimator minimises."""
 
-from typing import Literal
+import math
+from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxhmm import chain, criteria
 from jaxhmm.arrays import Array, is_traced
-from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.chain.semirings import smallest_scaled_transition
 from jaxhmm.data.rows import Rows
 from jaxhmm.messages import require_known
@@ -33,6 +34,7 @@ class Problem(eqx.Module):
     target_weights: Float[Array, " target"]
     log_floor: Float[Array, ""]
     criterion: Criterion = eqx.field(static=True)
+    parallel: bool | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     def n_obs(self) -> Array:
@@ -50,15 +52,30 @@ class Problem(eqx.Module):
         return model.n_regimes == 1 and type(model.regimes[0]) is Gaussian
 
     @property
-    def arithmetic(self) -> Arithmetic:
-        return "log" if self.space.template._has_zeros else "scaled"
+    def chain_options(self) -> dict[str, Any]:
+        model = self.space.template
+        arithmetic = (
+            "log" if (model.chain.known == 0).any() else "auto" if model._memory else "scaled"
+        )
+        return {"first": self.rows.first, "arithmetic": arithmetic, "parallel": self.parallel}
 
     def chain_arrays(self, model: Switching) -> tuple[Array, Array, Array]:
+        """With a floor under the transitions wherever that lets the scaled recursion serve.
+
+        At 1e-62 in float64 the floor moves no estimate. But it also opens the forbidden moves
+        between mean-adjusted states, so there it applies only while no such move could pay.
+        """
         log_densities, transition, initial = criteria.chain_arrays(model, self.rows)
-        if self.arithmetic == "scaled":
-            # At 1e-62 in float64 this moves no estimate, and spares compiling the log-space path.
-            transition = transition + smallest_scaled_transition(transition.dtype)
-        return log_densities, transition, initial
+        floor = 2 * smallest_scaled_transition(transition.dtype)
+        if self.chain_options["arithmetic"] == "log":
+            return log_densities, transition, initial
+        if model._memory:
+            by_regime = jax.lax.stop_gradient(log_densities).reshape(
+                self.rows.length, model.n_regimes, -1
+            )
+            best_gain = model._memory * jnp.ptp(by_regime, axis=2).max()
+            floor = jnp.where(best_gain < -math.log(floor) - 35, floor, 0).astype(transition.dtype)
+        return log_densities, transition + floor, initial
 
     def loss(self, theta: Theta) -> Float[Array, ""]:
         model, rows = self.space.model(theta), self.rows
@@ -72,9 +89,9 @@ class Problem(eqx.Module):
         elif model.n_regimes == 1:
             value = -model._log_densities(rows).sum() / self.n_obs
         else:
-            arrays = self.chain_arrays(model)
-            value = -chain.log_likelihood(*arrays, first=rows.first, arithmetic=self.arithmetic)
-            value /= self.n_obs
+            value = (
+                -chain.log_likelihood(*self.chain_arrays(model), **self.chain_options) / self.n_obs
+            )
         return value + self.penalty(theta)
 
     def weights(self, theta: Theta) -> Theta:

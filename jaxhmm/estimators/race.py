@@ -9,7 +9,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxhmm.estimators.base import Estimator, Outcome
-from jaxhmm.estimators.driver import Start, run_starts
+from jaxhmm.estimators.driver import Runner, Start
 from jaxhmm.estimators.em import EM
 from jaxhmm.estimators.first_order import Adam
 from jaxhmm.estimators.methods import as_estimator
@@ -92,8 +92,8 @@ def race(
     stages: Sequence[Stage],
     problem: Problem,
     starts: Sequence[Start],
+    runner: Runner,
     progress: bool | None,
-    **options: Any,
 ) -> list[Outcome]:
     """The last outcome of each start, with its iterations and trace over all its stages."""
     outcomes: list[Any] = [None] * len(starts)
@@ -106,14 +106,7 @@ def race(
                 starts[i] if outcomes[i] is None else starts[i]._replace(theta=outcomes[i].theta)
                 for i in numbers
             ]
-            results = run_starts(
-                stage.estimator,
-                problem,
-                entrants,
-                limit=stage.limit,
-                on_finish=lambda number, outcome: bar.update() and None,
-                **options,
-            )
+            results = runner(stage.estimator, problem, entrants, stage.limit, bar.update)
             for number, result in zip(numbers, results, strict=True):
                 outcomes[number] = _joined(outcomes[number], result)
     return outcomes

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -73,6 +74,10 @@ class Task:
     def n_params(self) -> int:
         return int(self.problem.space.free.sum())
 
+    @cached_property
+    def _user_space(self) -> Space:
+        return Space.of(self.model, self.data)
+
     def starts(self, restarts: int, seed: int) -> list[Start]:
         """`restarts` random starts; for zero, the model as given."""
         space = self.problem.space
@@ -97,7 +102,10 @@ class Task:
     def restore(self, theta: Any) -> Switching:
         """The model at `theta`, in the user's units."""
         return restore(
-            self.problem.space.model(np.asarray(theta, float)), self.units, self.model, self.data
+            self.problem.space.model(np.asarray(theta, float)),
+            self.units,
+            self.model,
+            self._user_space,
         )
 
     def report(self, loss: Any) -> Float[np.ndarray, "*shape"]:

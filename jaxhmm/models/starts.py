@@ -8,10 +8,10 @@ it compiles nothing.
 from collections.abc import Callable, Iterator
 from itertools import count
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxhmm.compiling import float64
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts import Linear, Sample
@@ -43,7 +43,7 @@ def first_guess(model: Switching, data: Design) -> Switching:
     units = standard_units(model, data)
     pooled = _excerpt(in_units(data, units))
     ranks = pooled.outputs[0].argsort().argsort()
-    with jax.enable_x64(True):
+    with float64():
         standard = unflatten(model, np.array(flatten(model), float))._rescale(units)
         labels = ranks * model.n_regimes // len(ranks)
         guess = _fit_shares(standard, pooled, labels, np.random.default_rng(0))

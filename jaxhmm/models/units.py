@@ -31,9 +31,8 @@ def in_units(data: Design, units: Units) -> Rows:
     return as_rows(Design(targets, regressors, drivers, data.observed, data.first))
 
 
-def restore(fitted: Switching, units: Units, original: Switching, data: Design) -> Switching:
-    """`fitted`, back in the user's units and in the shape of `original`, its constraints exact."""
-    space = Space.of(original, data)
+def restore(fitted: Switching, units: Units, original: Switching, space: Space) -> Switching:
+    """`fitted`, back in the user's units and in the shape of `original`, whose `space` it obeys exactly."""
     return unflatten(original, space.values(flatten(fitted._rescale(units.inverse()))))
 
 
@@ -61,5 +60,7 @@ def _keeps_constraints(model: Switching, data: Design, units: Units) -> bool:
     space = Space.of(model._rescale(units), data)
     probe = space.model(np.random.default_rng(0).normal(size=len(space.base)))
     return np.allclose(
-        flatten(restore(probe, units, model, data)._rescale(units)), flatten(probe), atol=1e-6
+        flatten(restore(probe, units, model, Space.of(model, data))._rescale(units)),
+        flatten(probe),
+        atol=1e-6,
     )

@@ -1,8 +1,8 @@
 """Checks of a fit, through its pseudo-residuals."""
 
 import numpy as np
+import scipy  # Its submodules load on first use.
 from jaxtyping import Bool
-from scipy.special import chdtrc, ndtri
 
 from jaxhmm.results.predictive import Predictive, Values
 
@@ -12,7 +12,7 @@ def pseudo_residuals(law: Predictive, targets: Values, seed: int) -> Values:
     below = law.cdf(targets)
     if law.discrete:
         below -= np.random.default_rng(seed).random(targets.shape) * (below - law.cdf(targets - 1))
-    return np.where(np.isnan(targets), np.nan, ndtri(below.clip(1e-16, 1 - 1e-16)))
+    return np.where(np.isnan(targets), np.nan, scipy.special.ndtri(below.clip(1e-16, 1 - 1e-16)))
 
 
 def ljung_box(residuals: Values, first: Bool[np.ndarray, " row"], lags: int) -> dict[str, Values]:
@@ -32,5 +32,5 @@ def ljung_box(residuals: Values, first: Bool[np.ndarray, " row"], lags: int) -> 
         pairs.append(paired.sum(0))
     correlation = np.array(products) / np.square(centred).sum(0)
     statistic = count * (count + 2) * np.cumsum(correlation**2 / np.maximum(pairs, 1), 0)
-    p_value = chdtrc(np.cumsum(np.array(pairs) > 0, 0), statistic)
+    p_value = scipy.special.chdtrc(np.cumsum(np.array(pairs) > 0, 0), statistic)
     return {"autocorrelation": correlation, "ljung_box": statistic, "p_value": p_value}

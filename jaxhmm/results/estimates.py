@@ -6,9 +6,10 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtr, ndtri
+import scipy  # Its submodules load on first use.
 
 from jaxhmm.arrays import Array
+from jaxhmm.compiling import compiled
 from jaxhmm.estimators.information import Information, covariance
 from jaxhmm.estimators.task import Task
 from jaxhmm.models.logit import Logit
@@ -63,8 +64,10 @@ def estimate_table(task: Task, information: Information, level: float) -> pd.Dat
 
     # Intervals are symmetric on a scale without bounds: the logit of a share, the log of a variance.
     with np.errstate(all="ignore"):
-        reach = np.array([[-1], [1]]) * ndtri((1 + level) / 2) * error
-        shares = expit(logit(estimate) + reach / (estimate * (1 - estimate)))
+        reach = np.array([[-1], [1]]) * scipy.special.ndtri((1 + level) / 2) * error
+        shares = scipy.special.expit(
+            scipy.special.logit(estimate) + reach / (estimate * (1 - estimate))
+        )
         ends = np.select(
             [is_share, is_positive], [shares, estimate * np.exp(reach / estimate)], estimate + reach
         )
@@ -72,7 +75,12 @@ def estimate_table(task: Task, information: Information, level: float) -> pd.Dat
     names = pd.Index(
         np.array(full_names(task.model, task.data), object)[space.free], name="parameter"
     )
-    columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
+    columns = {
+        "estimate": estimate,
+        "std_error": error,
+        "z": z,
+        "p_value": 2 * scipy.special.ndtr(-np.abs(z)),
+    }
     return pd.DataFrame(columns | {"lower": ends[0], "upper": ends[1], "note": note}, names)
 
 
@@ -84,7 +92,7 @@ def _saturates(task: Task) -> bool:
     return bool(chain(task.data.transition_inputs.T)[:, np.isnan(chain.known)].min() < 1e-5)
 
 
-@eqx.filter_jit
+@compiled
 def _slopes(space: Space, to_user: Units) -> Array:
     def natural(theta: Theta) -> Theta:
         return flatten(space.model(theta)._rescale(to_user)._natural())

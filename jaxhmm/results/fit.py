@@ -1,16 +1,17 @@
 """The result of estimation."""
 
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
 from typing import Any, Literal
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxhmm.compiling import float64
 from jaxhmm.data.design import Design, conform, labels
 from jaxhmm.data.future import extend
 from jaxhmm.estimators.information import INFORMATIONS, Information
@@ -33,6 +34,7 @@ from jaxhmm.results.scores import average_scores, row_scores
 from jaxhmm.results.stability import Stability, stability
 from jaxhmm.results.summary import summarise
 from jaxhmm.results.tables import Request, as_frame, as_levels, join_blocks
+from jaxhmm.storage.fits import read_fit, write_fit
 
 Numbers = float | Iterable[float]
 
@@ -121,7 +123,7 @@ class Fit:
             level: of the confidence interval.
         """
         require_known("information", information, INFORMATIONS)
-        with jax.enable_x64(True):
+        with float64():
             task = Task.of(self.model, self.data, self.criterion, self.weight_decay)
             return estimate_table(task, information, *as_levels(level, "level"))
 
@@ -200,7 +202,7 @@ class Fit:
         """
         request = Request.parse(quantiles, exceed, counts, experts)
         models, data = self._ensemble(data, average, labelled=experts or regimes)
-        with jax.enable_x64(True):
+        with float64():
             laws = self._laws(models, data, range(len(data)), horizon, paths, seed)
             columns = join_blocks(map(request.answer, laws))
             states = states_ahead(models[0], data, horizon) if regimes else None
@@ -237,7 +239,7 @@ class Fit:
         paths = None if paths is None else require_count("paths", paths, 1)
         models, data = self._ensemble(data, average, labelled=experts or regimes)
         data = extend(data, steps, inputs)
-        with jax.enable_x64(True):
+        with float64():
             laws = forecast_laws(models, data, steps, self._scale, paths, seed)
             columns = join_blocks(map(request.answer, laws))
             if require_count("samples", samples):
@@ -267,7 +269,7 @@ class Fit:
         levels = as_levels(quantiles)
         models, data = self._ensemble(data, average)
         rows = range(len(data))[-require_count("last", len(data) if last is None else last, 1) :]
-        with jax.enable_x64(True):
+        with float64():
             laws = self._laws(models, data, rows, horizon, paths, seed)
             return average_scores(row_scores(laws, data.targets[rows], levels), levels, data)
 
@@ -277,7 +279,7 @@ class Fit:
         Those of counts are randomised, by `seed`.
         """
         models, data = self._ensemble(data)
-        with jax.enable_x64(True):
+        with float64():
             values = pseudo_residuals(
                 next(self._laws(models, data, range(len(data)))), data.targets, seed
             )
@@ -293,6 +295,10 @@ class Fit:
     def summary(self) -> str:
         """The fit as a table, for a terminal or a notebook."""
         return summarise(self)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one file, atomically, for `jh.load`. It holds the training data, and no code."""
+        write_fit(path, self)
 
     def __repr__(self) -> str:
         return (
@@ -366,6 +372,15 @@ class Fit:
             return model, data
         blended = self.data.first.sum() * model.start() + 1 / model.n_regimes
         return evolve(model, start=model.start.start(np.asarray(blended))), data
+
+
+def load(path: str | os.PathLike, *, template: Switching | None = None) -> Fit:
+    """Open what `Fit.save` wrote. Nothing in the file is run.
+
+    A fit that uses a module or a family of your own needs a `template`: a model built the same
+    way, with any values.
+    """
+    return Fit(**read_fit(path, template))
 
 
 def _begin_alike(data: Design, training: Design) -> bool:

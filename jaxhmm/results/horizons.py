@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.arrays import Array
+from jaxhmm.compiling import compiled
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import padded_length
 from jaxhmm.models.simulation import Script, roll_out
@@ -110,10 +111,10 @@ def key_from(seeds: Array) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.key(seeds[0]), seeds[1])
 
 
-mixture_of = eqx.filter_jit(Mixture.of)
+mixture_of = compiled(Mixture.of)
 
 
-@eqx.filter_jit
+@compiled
 def _transition(model: Switching, drivers: Array) -> Array:
     return model._dynamics(drivers)[0]
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxhmm import chain
 from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.chain.semirings import smallest_scaled_transition
+from jaxhmm.compiling import compiled, float64
 from jaxhmm.criteria import chain_arrays
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
@@ -29,7 +29,7 @@ class Posterior(NamedTuple):
 
 def in_float64(function: Any, model: Switching, *arguments: Any) -> Any:
     """Call a jitted function. What is fixed or pruned is left out of its cache key."""
-    with jax.enable_x64(True):
+    with float64():
         return jax.device_get(function(evolve(model, _source=None), *arguments))
 
 
@@ -52,7 +52,7 @@ def _arithmetic(model: Switching) -> Arithmetic:
     return "scaled" if model.transition.min() >= smallest_scaled_transition(np.float64) else "log"
 
 
-@eqx.filter_jit
+@compiled
 def _posterior(model: Switching, rows: Rows, arithmetic: Arithmetic) -> tuple:
     arrays = chain_arrays(model, rows)
     if model.n_regimes == 1:
@@ -62,6 +62,6 @@ def _posterior(model: Switching, rows: Rows, arithmetic: Arithmetic) -> tuple:
     return past.log_likelihood, past.predicted, past.filtered, whole.smoothed
 
 
-@eqx.filter_jit
+@compiled
 def _viterbi(model: Switching, rows: Rows) -> jax.Array:
     return chain.viterbi(*chain_arrays(model, rows), first=rows.first)

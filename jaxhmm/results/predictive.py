@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float, PRNGKeyArray
-from scipy.special import logsumexp
 
 from jaxhmm.arrays import Array
+from jaxhmm.compiling import compiled
 from jaxhmm.models.family import Family
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
@@ -51,7 +52,7 @@ class Predictive:
     """Equally weighted `mixtures`. Their arrays are padded: `valid` has the true number of rows.
 
     `draws` holds a value from each path of a simulated law. `scale` is a typical spread of each
-    target. Answers are NaN on a row that is not `valid`. Call it under `jax.enable_x64`.
+    target. Answers are NaN on a row that is not `valid`. Call it under `float64()`.
     """
 
     mixtures: Sequence[Mixture]
@@ -75,7 +76,9 @@ class Predictive:
 
     def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
         each = self._gather(_log_density, values)
-        return np.where(np.isnan(values).any(1), np.nan, logsumexp(each, 0) - np.log(len(each)))
+        return np.where(
+            np.isnan(values).any(1), np.nan, scipy.special.logsumexp(each, 0) - np.log(len(each))
+        )
 
     def quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "level row target"]:
         if not len(levels):
@@ -124,26 +127,26 @@ def _weigh(mixture: Mixture, values: Array) -> Array:
     return jnp.where(weights > 0, weights * values, 0).sum((0, 3)).T
 
 
-@eqx.filter_jit
+@compiled
 def _mean(mixture: Mixture) -> Array:
     return _weigh(mixture, mixture.each(lambda law, output: law.mean(output)))
 
 
-@eqx.filter_jit
+@compiled
 def _expert_means(mixture: Mixture) -> Array:
     weights = mixture.weights[:, None] + 1e-300  # A regime that cannot occur still has an opinion.
     totals = (weights * mixture.each(lambda law, output: law.mean(output))).sum(3)
     return mixture.model._by_regime(totals.T) / mixture.model._by_regime(weights.sum(3).T)
 
 
-@eqx.filter_jit
+@compiled
 def _cdf(mixture: Mixture, values: Array) -> Array:
     return _weigh(
         mixture, mixture.each(lambda law, output: law.cdf(output, mixture.spread(values)))
     )
 
 
-@eqx.filter_jit
+@compiled
 def _log_density(mixture: Mixture, values: Array) -> Array:
     each = mixture.each(lambda law, output: law.log_density(output, mixture.spread(values)))
     return jax.nn.logsumexp(each + jnp.log(mixture.weights), (0, 2))

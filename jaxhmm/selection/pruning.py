@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
+from jaxhmm.compiling import float64
 from jaxhmm.estimators.base import Outcome
-from jaxhmm.estimators.driver import Start, run_starts
+from jaxhmm.estimators.driver import Runner, Start
 from jaxhmm.estimators.race import Stage, progress_bar, status
 from jaxhmm.estimators.solvers import BFGS
 from jaxhmm.estimators.task import Task
@@ -63,11 +63,12 @@ def prune(
         starts: prune this many of the best distinct starts of `result`, and keep the best outcome.
             By default 3 for `"search"` and 1 for `"ssm"`.
     """
-    return announce(quiet_prune(result, rule, criterion, gamma, starts, progress))
+    return announce(quiet_prune(result, Runner(), rule, criterion, gamma, starts, progress))
 
 
 def quiet_prune(
     result: Fit,
+    runner: Runner,
     rule: Rule,
     criterion: Penalised,
     gamma: float | None,
@@ -84,14 +85,14 @@ def quiet_prune(
         gamma = float(np.trace(result._error_scatter))
 
     history, ends = [], []
-    with jax.enable_x64(True), progress_bar(progress, desc="pruning", unit="step") as bar:
+    with float64(), progress_bar(progress, desc="pruning", unit="step") as bar:
         for number, model in enumerate(_distinct_models(result, starts)):
             contrast = "least_squares" if criterion == "bic_star" else "likelihood"
             # Centring would move the biases, whose zeros the papers' rule tests.
             task = Task.of(
                 model, result.data, contrast, result.weight_decay, centre=rule == "search"
             )
-            search = Search(task, rule, criterion, gamma)
+            search = Search(task, runner, rule, criterion, gamma)
             for step, (removed, node, accepted) in enumerate(search.descend()):
                 history.append((number, step, removed, _n_params(node.start), node.value, accepted))
                 ends += [(node, search, len(history) - 1)] * accepted
@@ -115,9 +116,11 @@ def require_options(rule: str, criterion: str, gamma: float | None) -> None:
 class Search:
     """One descent from one fitted model. Every refit runs the same compiled program."""
 
-    def __init__(self, task: Task, rule: Rule, criterion: Penalised, gamma: float | None):
+    def __init__(
+        self, task: Task, runner: Runner, rule: Rule, criterion: Penalised, gamma: float | None
+    ):
         self.task, self.rule, self.criterion, self.gamma = task, rule, criterion, gamma
-        self.wiring = Wiring(task, biases=rule == "ssm")
+        self.runner, self.wiring = runner, Wiring(task, biases=rule == "ssm")
         roles = [parameter.role for parameter in describe(task.model, task.data)]
         self.is_expert = np.isin(roles, ["weight", "bias", "other"])
 
@@ -202,7 +205,7 @@ class Search:
         return evolve(problem, space=evolve(problem.space, source=start.source, base=start.base))
 
     def _refit(self, starts: Any, limit: int | None = TRIAL_ITERATIONS) -> list[Node]:
-        outcomes = run_starts(REFIT, self.task.problem, starts, limit=limit)
+        outcomes = self.runner(REFIT, self.task.problem, starts, limit)
         return [
             Node(
                 start._replace(theta=np.array(outcome.theta)), outcome, self._value(start, outcome)

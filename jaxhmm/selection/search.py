@@ -1,5 +1,6 @@
 """The architecture search of REGRESS (thesis A.1.2), widened to regimes and lag orders."""
 
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import product
@@ -9,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.design import Design, labels
+from jaxhmm.estimators.checkpoint import Checkpoint
+from jaxhmm.estimators.driver import Precision, Runner
 from jaxhmm.estimators.race import progress_bar
 from jaxhmm.fitting import quiet_fit
 from jaxhmm.messages import require_count
@@ -46,6 +49,8 @@ def select(
     weight_decay: float = 0.0,
     seed: int = 0,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    precision: Precision | None = None,
     **options: Any,
 ) -> Fit:
     """The smallest model that explains the data, by a penalised criterion and no validation set.
@@ -60,7 +65,7 @@ def select(
         lags: lag orders to compare, none beyond the longest in `data`. All use the same rows.
         criterion, gamma, rule, starts: as for `prune`. `rule=None` prunes nothing. By default,
             `gamma` is the mean squared error of the largest model fitted so far.
-        restarts, weight_decay, seed: as for `fit`.
+        restarts, weight_decay, seed, checkpoint, precision: as for `fit`.
         options: passed to `build_model`, such as `family="poisson"`.
     """
     require_options(rule or "search", criterion, gamma)
@@ -68,6 +73,13 @@ def select(
     orders = _values("lags", longest if lags is None else lags)
     if orders[-1] > longest:
         raise ValueError(f"lags reaches {orders[-1]}, but the data hold lags only up to {longest}.")
+    counts = _values("regimes", regimes, least=1)
+    widths = None if hidden is None else _values("hidden", hidden)
+    runner = Runner(precision)
+    if checkpoint is not None:
+        search = counts, widths, orders, criterion, gamma, rule, starts, restarts, weight_decay
+        record = Checkpoint(checkpoint, data=data, settings=(search, options, precision), seed=seed)
+        runner = replace(runner, checkpoint=record)
     fits: dict[Size, Fit] = {}
 
     def merit(result: Fit) -> float:
@@ -87,9 +99,9 @@ def select(
     def grow(regimes: int, order: int) -> Iterator[Size]:
         """Fit one width after another, and yield the sizes to prune."""
         regressors = order > 0 or labels(data).columns.inputs
-        widths = range(MAX_HIDDEN + 1 if regressors and "expert" not in options else 1)
+        growing = range(MAX_HIDDEN + 1 if regressors and "expert" not in options else 1)
         sizes: list[Size] = []
-        for width in widths if hidden is None else _values("hidden", hidden):
+        for width in widths or growing:
             model = _up_to_lag(
                 build_model(data, regimes=regimes, hidden=width, **options), data, order
             )
@@ -100,6 +112,7 @@ def select(
             fits[size] = quiet_fit(
                 model,
                 data,
+                runner,
                 restarts=restarts,
                 seed=seed,
                 criterion=contrast,
@@ -112,7 +125,6 @@ def select(
         yield from sizes[-2:] if hidden is None else sorted(sizes, key=lambda s: merit(fits[s]))[:2]
 
     with progress_bar(progress, desc="selecting", unit="model") as bar:
-        counts = _values("regimes", regimes, least=1)
         finalists = [list(grow(*pair)) for pair in product(counts, orders)]
         # Pruning can drop lags itself, so for each number of regimes only the best order is pruned.
         pruned: dict[Size, Fit] = {}
@@ -121,7 +133,13 @@ def select(
             for size in min(groups, key=lambda g: min(merit(fits[s]) for s in g), default=[]):
                 if data.regressors.size and np.isfinite(merit(fits[size])):
                     pruned[size] = quiet_prune(
-                        fits[size], rule or "search", criterion, current_gamma(), starts, False
+                        fits[size],
+                        runner,
+                        rule or "search",
+                        criterion,
+                        current_gamma(),
+                        starts,
+                        False,
                     )
                     bar.update()
 

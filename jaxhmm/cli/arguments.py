@@ -1,0 +1,276 @@
+"""The commands' arguments. One that is left out takes the library's default."""
+
+import argparse
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+from jaxhmm.data.datasets import NAMES
+from jaxhmm.estimators.methods import METHODS
+from jaxhmm.models.build import FAMILIES
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any):
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxhmm: error: {message}. See `{self.prog} --help`.\n")
+
+
+def parser() -> Parser:
+    root = Parser(
+        prog="jaxhmm", description="Fit, select and forecast time series that change regime."
+    )
+    root.add_argument("--version", action="version", version=version("jaxhmm"))
+    commands = root.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str, example: str) -> Parser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose.capitalize()}.",
+            epilog=f"Example: jaxhmm {name} {example}",
+        )
+
+    fit = command(
+        "fit",
+        "estimate a model and print its summary",
+        "laser --lags 10 --regimes 2 --hidden 5 --holdout 1000",
+    )
+    model, estimation = _study(fit)
+    model("--regimes", type=int, metavar="N", help="number of regimes (1)")
+    model(
+        "--hidden",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="hidden units, for all regimes or for each (0: linear)",
+    )
+    model("--depth", type=int, metavar="N", help="hidden layers (1)")
+    model(
+        "--mean-adjusted",
+        action="store_const",
+        const=True,
+        help="Hamilton's form of the autoregression",
+    )
+    estimation(
+        "--method",
+        nargs="+",
+        choices=["auto", *METHODS],
+        metavar="NAME",
+        help=f"auto, {', '.join(METHODS)}; several run in turn",
+    )
+    estimation(
+        "--criterion",
+        choices=["likelihood", "least_squares", "log_det"],
+        help="what to optimise (likelihood)",
+    )
+    estimation("--max-iterations", type=int, metavar="N", help="cap on each start's iterations")
+
+    select = command(
+        "select", "search for the smallest model that explains the data", "sunspots --lags 12"
+    )
+    model, estimation = _study(select)
+    model("--regimes", type=int, nargs="+", metavar="N", help="numbers of regimes to compare (1)")
+    model(
+        "--hidden",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="widths to compare (grow while the criterion falls)",
+    )
+    estimation("--criterion", choices=["bic", "aic", "bic_star"], help="what to minimise (bic)")
+    estimation("--rule", choices=["search", "ssm"], help="how to prune (search)")
+    estimation("--history", metavar="FILE", help="write the whole search as CSV")
+
+    predict = command(
+        "predict",
+        "predict each row from the rows before it, as CSV",
+        "model.jaxhmm new.csv --quantiles 0.05 0.95",
+    )
+    _use(predict)
+    predict.add_argument(
+        "data", nargs="?", help="a table with the same columns (the training data)"
+    )
+    predict.add_argument("--horizon", type=int, metavar="N", help="steps ahead (1)")
+    _columns(predict)
+
+    forecast = command(
+        "forecast",
+        "forecast beyond the end of the data, as CSV",
+        "model.jaxhmm --steps 12 --quantiles 0.05 0.95",
+    )
+    _future(forecast)
+    forecast.add_argument(
+        "--data", metavar="FILE", help="start from the end of this table (the training data)"
+    )
+    _columns(forecast)
+
+    simulate = command(
+        "simulate", "draw a new series and its regimes, as CSV", "model.jaxhmm --steps 500 --seed 1"
+    )
+    _future(simulate)
+    for each in (fit, select, predict, forecast, simulate):
+        each.add_argument(
+            "--seed",
+            type=int,
+            default=0,
+            metavar="N",
+            help="the same seed gives the same result (0)",
+        )
+        _reading(each)
+    return root
+
+
+def _study(command: Parser) -> tuple[Any, Any]:
+    command.add_argument(
+        "data", help=f"a CSV, text, xlsx or Parquet file, or one of: {', '.join(NAMES)}"
+    )
+    command.add_argument(
+        "--save", metavar="FILE", help="write the fit, for the other commands and for jh.load"
+    )
+    command.add_argument(
+        "--holdout",
+        type=int,
+        metavar="N",
+        help="leave out the last N rows, and score the fit on them",
+    )
+    command.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+    data = command.add_argument_group("data").add_argument
+    data(
+        "--target",
+        nargs="+",
+        metavar="COLUMN",
+        help="what to predict (every numeric column that is not an input)",
+    )
+    data(
+        "--lags",
+        type=_lags,
+        metavar="P",
+        help="the target's lags: P for 1 to P, or a list such as 1,4,24 or 24, (none)",
+    )
+    data(
+        "--inputs", nargs="+", metavar="COLUMN", help="regressors: COLUMN at lag 0, or COLUMN:LAGS"
+    )
+    data(
+        "--transition-inputs",
+        nargs="+",
+        metavar="COLUMN",
+        help="what drives the transitions, written like --inputs",
+    )
+    data("--freq", help="a pandas frequency such as D or h; absent times become missing rows")
+
+    model = command.add_argument_group("model").add_argument
+    model("--family", choices=FAMILIES, help="the law of the targets (gaussian)")
+    model("--activation", choices=["tanh", "sigmoid", "relu"], help="of the hidden units (tanh)")
+    model("--covariance", choices=["full", "diagonal"], help="for several targets (full)")
+    model(
+        "--initial",
+        choices=["stationary", "uniform", "free"],
+        help="the law of the first regime (stationary)",
+    )
+    model(
+        "--shared",
+        nargs="+",
+        metavar="NAME",
+        help="what does not switch: variance, intercept or regressors",
+    )
+    model(
+        "--no-intercept",
+        dest="intercept",
+        action="store_const",
+        const=False,
+        help="leave the intercepts out",
+    )
+
+    estimation = command.add_argument_group("estimation").add_argument
+    estimation("--restarts", type=int, metavar="N", help="random starts (suited to the model)")
+    estimation("--weight-decay", type=float, metavar="X", help="penalty on the squared weights (0)")
+    estimation(
+        "--checkpoint",
+        metavar="FILE",
+        help="record finished starts there, so that a killed run can resume",
+    )
+    return model, estimation
+
+
+def _use(command: Parser) -> None:
+    command.add_argument("model", help="a fit written by --save")
+    command.add_argument("--output", metavar="FILE", help="write there, and not to standard output")
+
+
+def _future(command: Parser) -> None:
+    _use(command)
+    command.add_argument("--steps", type=int, required=True, metavar="N", help="how many rows")
+    command.add_argument("--inputs", metavar="FILE", help="a table of the inputs' future values")
+
+
+def _columns(command: Parser) -> None:
+    add = command.add_argument
+    add("--quantiles", type=float, nargs="+", metavar="LEVEL", help="add these quantiles")
+    add(
+        "--exceed", type=float, nargs="+", metavar="X", help="add the probability of exceeding each"
+    )
+    add("--regimes", action="store_true", help="add the regimes' probabilities")
+    add("--experts", action="store_true", help="add each regime's own prediction")
+    add("--average", type=int, metavar="N", help="mix the best N starts (1)")
+
+
+def _reading(command: Parser) -> None:
+    add = command.add_argument_group(
+        "reading files, where the file does not settle it"
+    ).add_argument
+    add(
+        "--time",
+        nargs="+",
+        metavar="COLUMN",
+        help="the time column, or its parts from the year down",
+    )
+    add(
+        "--no-time",
+        dest="time",
+        action="store_const",
+        const=False,
+        help="keep the rows as they are",
+    )
+    add(
+        "--missing",
+        nargs="+",
+        action="extend",
+        metavar="MARK",
+        help="more marks for a missing value, such as -999",
+    )
+    add(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/02/2024 is in February",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add(
+        "--separator",
+        type=lambda text: text.replace("\\t", "\t"),
+        metavar="CHAR",
+        help="between cells; \\t is a tab",
+    )
+    add(
+        "--header",
+        type=lambda text: int(text) or False,
+        metavar="LINE",
+        help="the line of the names; 0 for none",
+    )
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--sheet", metavar="NAME", help="of a workbook")
+
+
+def _lags(text: str) -> int | list[int]:
+    try:
+        return parse_lags(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number or a list such as 1,4,24"
+        ) from None
+
+
+def parse_lags(text: str) -> int | list[int]:
+    return [int(part) for part in text.split(",") if part] if "," in text else int(text)

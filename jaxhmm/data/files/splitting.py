@@ -1,0 +1,120 @@
+"""From text to rows of cells."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+from jaxhmm.data.files.cells import CLOCK, NUMBER, kind
+
+SPACES, WIDE_SPACES = " ", "  "
+SEPARATORS = ("\t", ";", ",", "|", WIDE_SPACES, SPACES)
+NONE = "\x1f"  # A separator that never occurs, for a file of one column.
+SAMPLE_LINES = 1000
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def split(text: str, separator: str | None) -> tuple[list[Row], str]:
+    """Every line's cells, and the separator between them."""
+    if hint := re.match(r'"?sep=(.)"?[ ,;\t]*(?=[\r\n])', text):  # Excel's first line.
+        text, separator = text[hint.end() :], separator or hint[1]
+    separator = separator or _detect(text)
+    if len(separator) != 1 and separator != WIDE_SPACES:
+        raise ValueError(
+            f"separator must be one character, with ' ' for any spaces, not {separator!r}."
+        )
+    rows = []
+    try:
+        rows.extend(_rows(text, separator))
+    except csv.Error as error:
+        line = rows[-1].line + 1 if rows else 1
+        raise ValueError(
+            f"Line {line} cannot be split into cells ({error}). Is a quote left open?"
+        ) from None
+    return rows, separator
+
+
+def is_comment(cells: list[str]) -> bool:
+    first = cells[0] if cells else ""
+    return first.startswith(("#", "//", "% ")) and kind(first) == "text"
+
+
+def _rows(text: str, separator: str) -> Iterator[Row]:
+    lines = io.StringIO(text, newline=None)
+    if separator in (SPACES, WIDE_SPACES):
+        # A date and its time of day are one cell, though a space parts them.
+        single = rf'"[^"]*"|\S+(?:(?<=[-/.]\d\d) {CLOCK}|(?<=[-/.]\d{{4}}) {CLOCK})?(?!\S)'
+        cell = re.compile(single if separator == SPACES else r"\S+(?: \S+)*")
+        for number, line in enumerate(lines, 1):
+            yield Row(number, [each.strip('"') for each in cell.findall(line)])
+        return
+    # A quote in a comment opens nothing.
+    unquoted = (line.replace('"', "") if line.startswith("#") else line for line in lines)
+    reader, begins = csv.reader(unquoted, delimiter=separator, skipinitialspace=True), 1
+    for cells in reader:
+        if reader.line_num > begins + 20 or (
+            reader.line_num > begins and any(c.count(separator) > 1 and "\n" in c for c in cells)
+        ):
+            raise csv.Error("a cell runs over the following rows")
+        yield Row(begins, [cell.strip() for cell in cells])
+        begins = reader.line_num + 1
+
+
+def _detect(text: str) -> str:
+    """The separator under which most of the text falls into values, in rows of one width."""
+    sample = "".join(islice(io.StringIO(text[:2_000_000], newline=None), SAMPLE_LINES))
+    tables, merits = {}, {}
+    for separator in (*SEPARATORS, NONE):
+        rows = []
+        with suppress(csv.Error):  # The rows before a fault still tell; `split` reports it.
+            rows.extend(
+                row.cells
+                for row in _rows(sample, separator)
+                if any(row.cells) and not is_comment(row.cells)
+            )
+        widths = Counter(len(row) for row in rows if _value_length(row))
+        width = widths.most_common(1)[0][0] if widths else 0
+        if width > 1 or separator == NONE:
+            tables[separator] = rows, width
+            merits[separator] = sum(
+                _value_length(row) + width - 1
+                for row in rows
+                if len(row) == width and _value_length(row)
+            )
+    best = max(merits, key=lambda separator: merits[separator] >= 0.9 * max(merits.values()))
+    if best in (",", SPACES) and merits[NONE] >= 0.9 * merits[best]:
+        return _one_column_or_more(best, *tables[best])
+    if best == "," and merits[NONE] > merits[best]:
+        return NONE
+    return best
+
+
+def _value_length(cells: list[str]) -> int:
+    return sum(len(cell) for cell in cells if kind(cell) in ("number", "time"))
+
+
+def _one_column_or_more(separator: str, rows: list[list[str]], width: int) -> str:
+    """Whether `1,5` is one number or two. A header settles it, and so does a column of steps."""
+    headers = [row for row in rows if not _value_length(row) and kind(row[0]) == "text"]
+    body = [row for row in rows if _value_length(row)]
+    if headers:
+        return separator if any(len(row) == width for row in headers) else NONE
+    if any(len(row) != width for row in body):
+        return NONE
+    firsts = [float(row[0]) for row in body if NUMBER["."].fullmatch(row[0])]
+    if len(firsts) > 3 and len({b - a for a, b in pairwise(firsts)} | {0}) == 2:
+        return separator
+    if separator == SPACES:
+        return SPACES if all(kind(cell) == "number" for cell in body[0]) else NONE
+    raise ValueError(
+        f"A line such as {','.join(body[0])!r} may be one number or several. Give separator=',' for "
+        "several, or separator=';' for one."
+    )

@@ -1,0 +1,1 @@
+"""Saved fits. The format is in docs/files.md."""

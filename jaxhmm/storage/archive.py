@@ -1,0 +1,90 @@
+"""The container: a zip of one JSON document and the NumPy arrays that it refers to."""
+
+import io
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT, VERSION = "jaxhmm fit", 1
+MANIFEST = "manifest.json"
+MAX_BYTES = 8 << 30
+
+
+def write(path: str | os.PathLike, document: dict[str, Any]) -> None:
+    """Write beside `path`, then rename: a reader sees the old file or the new, never a part."""
+    arrays: list[np.ndarray] = []
+
+    def refer(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, np.ndarray):
+            raise TypeError(f"A {type(value).__name__} cannot be saved.")
+        arrays.append(value)
+        return {"array": f"{len(arrays) - 1}.npy"}
+
+    manifest = json.dumps(
+        {"format": FORMAT, "version": VERSION} | document, default=refer, indent=1
+    )
+    path = Path(os.path.realpath(path))
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist.")
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    try:
+        with open(draft, "xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+                archive.writestr(MANIFEST, manifest)
+                for number, array in enumerate(arrays):
+                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike) -> dict[str, Any]:
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(f"{path} is not a fit saved by jaxhmm.")
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _document(archive, path)
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            OSError,
+            NotImplementedError,
+            RuntimeError,
+            json.JSONDecodeError,
+        ) as error:
+            raise ValueError(f"{path} is truncated or damaged ({error}).") from None
+
+
+def _document(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
+    if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+        raise ValueError(f"{path} unpacks to over {MAX_BYTES:,} bytes, which is the limit.")
+    manifest = archive.read(MANIFEST) if MANIFEST in archive.namelist() else b"{}"
+    outline = json.loads(manifest)
+    if not isinstance(outline, dict) or outline.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a fit saved by jaxhmm.")
+    if outline["version"] != VERSION:
+        raise ValueError(
+            f"{path} has format version {outline['version']}, and this jaxhmm reads up to version "
+            f"{VERSION}. Upgrade jaxhmm to open it."
+        )
+
+    def resolve(node: dict[str, Any]) -> Any:
+        if list(node) != ["array"]:
+            return node
+        return np.load(io.BytesIO(archive.read(node["array"])), allow_pickle=False)
+
+    return json.loads(manifest, object_hook=resolve)

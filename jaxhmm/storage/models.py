@@ -1,0 +1,88 @@
+"""A model as plain data. Only the classes listed here are ever built from a file."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxhmm.models.categorical import Categorical
+from jaxhmm.models.elliptical import Gaussian, StudentT
+from jaxhmm.models.experts import MLP, Linear, Wrapped
+from jaxhmm.models.heteroscedastic import Heteroscedastic
+from jaxhmm.models.logit import Logit
+from jaxhmm.models.poisson import Poisson
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions import Table
+from jaxhmm.models.values import Affine, evolve
+
+# The names here are the file format: renaming a class or a field needs a migration.
+SCHEMA: dict[str, tuple[type, tuple[str, ...]]] = {
+    "Switching": (Switching, ("regimes", "chain", "start", "lags", "mean_adjusted", "_source")),
+    "Table": (Table, ("pins", "logits")),
+    "Logit": (Logit, ("pins", "network")),
+    "Gaussian": (Gaussian, ("expert", "log_scale", "coupling")),
+    "StudentT": (StudentT, ("expert", "log_scale", "coupling", "log_dof")),
+    "Heteroscedastic": (Heteroscedastic, ("expert", "log_scale")),
+    "Poisson": (Poisson, ("expert",)),
+    "Categorical": (Categorical, ("expert",)),
+    "Linear": (Linear, ("weight", "bias")),
+    "MLP": (MLP, ("layers", "activation")),
+    "Wrapped": (Wrapped, ("module", "inputs", "outputs")),
+    "Affine": (Affine, ("shift", "scale")),
+}
+
+
+class TemplateError(ValueError):
+    """The file is sound, but cannot be opened without the user's own classes."""
+
+
+def encode_model(node: Any) -> Any:
+    for name, (kind, fields) in SCHEMA.items():
+        if type(node) is kind:
+            return {"class": name} | {field: encode_model(getattr(node, field)) for field in fields}
+    if type(node) is tuple:
+        return [encode_model(each) for each in node]
+    if eqx.is_array(node):
+        return np.asarray(node)
+    if node is None or isinstance(node, str | int | float):
+        return node
+    return {"own": type(node).__name__, "arrays": [np.asarray(leaf) for leaf in _arrays(node)]}
+
+
+def decode_model(node: Any, template: Any) -> Any:
+    """`template` is the part of the user's template at the same place, if there is one."""
+    if isinstance(node, list):
+        parts = (
+            template
+            if isinstance(template, tuple) and len(template) == len(node)
+            else [None] * len(node)
+        )
+        return tuple(map(decode_model, node, parts))
+    if not isinstance(node, dict):
+        return node
+    if "own" in node:
+        return _fill(template, node["own"], node["arrays"])
+    kind, fields = SCHEMA[node["class"]]
+    values = {field: decode_model(node[field], getattr(template, field, None)) for field in fields}
+    # The constructors take natural parameters, and would round these.
+    return Affine(**values) if kind is Affine else evolve(object.__new__(kind), **values)
+
+
+def _arrays(module: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(module) if eqx.is_array(leaf)]
+
+
+def _fill(template: Any, name: str, arrays: list[np.ndarray]) -> Any:
+    if type(template).__name__ != name:
+        raise TemplateError(
+            f"This fit uses a class of your own, {name}, and a file holds no code. Build the model "
+            "as you did for fitting, and pass it: jh.load(path, template=model)."
+        )
+    saved, given = ([leaf.shape for leaf in each] for each in (arrays, _arrays(template)))
+    if saved != given:
+        raise TemplateError(
+            f"The saved {name} has arrays of shapes {saved}, but the template's has {given}."
+        )
+    remaining = iter(arrays)
+    return jax.tree.map(lambda leaf: next(remaining) if eqx.is_array(leaf) else leaf, template)

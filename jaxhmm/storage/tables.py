@@ -1,0 +1,143 @@
+"""Designs and pandas objects as plain data."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data.columns import Columns, Term
+from jaxhmm.data.design import Design, Labels, from_labels, labels
+
+
+def encode_design(data: Design) -> dict[str, Any]:
+    """Only the rows of `data` and their lags: what was sliced off stays out of the file."""
+    columns, table, positions = labels(data)
+    begin = positions[0] - columns.longest_lag
+    return {
+        "targets": _label(columns.targets),
+        "lags": columns.lags,
+        "inputs": _label(columns.inputs),
+        "transition_inputs": _label(columns.transition_inputs),
+        "freq": _frequency(columns.freq),
+        "table": encode_frame(table.iloc[begin : positions[-1] + 1]),
+        "positions": positions - begin,
+        "first": data.first,
+    }
+
+
+def decode_design(node: dict[str, Any]) -> Design:
+    inputs, drivers = (
+        tuple(Term(*term) for term in _unlabel(node[part]))
+        for part in ("inputs", "transition_inputs")
+    )
+    columns = Columns(
+        _unlabel(node["targets"]), tuple(node["lags"]), inputs, drivers, _offset(node["freq"])
+    )
+    return from_labels(
+        Labels(columns, decode_frame(node["table"]), node["positions"]), node["first"]
+    )
+
+
+def encode_frame(frame: pd.DataFrame) -> dict[str, Any]:
+    values = [_values(frame.iloc[:, i]) for i in range(frame.shape[1])]
+    return {"index": _index(frame.index), "columns": _index(frame.columns), "values": values}
+
+
+def decode_frame(node: dict[str, Any]) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(map(_unvalues, node["values"]))))
+    return frame.set_axis(_unindex(node["index"])).set_axis(_unindex(node["columns"]), axis=1)
+
+
+def _values(values: Any) -> Any:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+        return values.to_numpy()
+    dtype = str(values.dtype)
+    return {
+        "items": _label(tuple(values)),
+        "dtype": dtype if dtype in ("Int64", "boolean") else None,
+    }
+
+
+def _unvalues(node: Any) -> pd.Series:
+    return (
+        pd.Series(node)
+        if isinstance(node, np.ndarray)
+        else pd.Series(list(_unlabel(node["items"])), dtype=node["dtype"])
+    )
+
+
+def _index(index: Any) -> dict[str, Any]:
+    if isinstance(index, pd.MultiIndex):
+        return {"levels": [_index(index.get_level_values(i)) for i in range(index.nlevels)]}
+    name = {"name": _label(index.name)}
+    if isinstance(index, pd.RangeIndex):
+        return name | {"range": [index.start, index.stop, index.step]}
+    if isinstance(index, pd.PeriodIndex):
+        return name | {"periods": np.asarray(index.astype("int64")), "freq": index.freqstr}
+    if isinstance(index, pd.DatetimeIndex):
+        zone = None if index.tz is None else str(index.tz)
+        times = index if zone is None else index.tz_convert(None)
+        return name | {"times": times.to_numpy(), "zone": zone, "freq": _frequency(index.freq)}
+    return name | {"values": _values(index)}
+
+
+def _unindex(node: dict[str, Any]) -> pd.Index:
+    if "levels" in node:
+        return pd.MultiIndex.from_arrays([_unindex(level) for level in node["levels"]])
+    name = _unlabel(node["name"])
+    if "range" in node:
+        return pd.RangeIndex(*node["range"]).rename(name)
+    if "periods" in node:
+        return pd.PeriodIndex.from_ordinals(node["periods"], freq=node["freq"], name=name)
+    if "times" in node:
+        times: Any = pd.DatetimeIndex(node["times"])
+        times = times if node["zone"] is None else times.tz_localize("UTC").tz_convert(node["zone"])
+        return pd.DatetimeIndex(times, freq=_offset(node["freq"]), name=name)
+    return pd.Index(_unvalues(node["values"]), name=name, tupleize_cols=False)
+
+
+def _frequency(freq: Any) -> Any:
+    if freq is None or isinstance(freq, str | int):
+        return freq
+    offset: Any = pd.tseries.frequencies.to_offset(freq)
+    if type(offset) is pd.DateOffset:
+        return {"n": offset.n, "offset": offset.kwds}
+    if offset.name == "C":  # Business days with holidays of their own.
+        return {
+            "n": offset.n,
+            "weekmask": offset.weekmask,
+            "holidays": list(map(str, offset.holidays)),
+        }
+    return offset.freqstr
+
+
+def _offset(node: Any) -> Any:
+    if not isinstance(node, dict):
+        return node
+    return (
+        pd.DateOffset(node["n"], **node["offset"])
+        if "offset" in node
+        else pd.offsets.CustomBusinessDay(**node)
+    )
+
+
+def _label(label: Any) -> Any:
+    """A column's or a row's label in JSON. One of an exotic type is kept as its text."""
+    if isinstance(label, tuple):
+        return [_label(each) for each in label]
+    if isinstance(label, datetime.date):
+        return {"datetime" if isinstance(label, datetime.datetime) else "date": label.isoformat()}
+    if label is None or label is pd.NA:
+        return None
+    return label if isinstance(label, str | int | float | np.number | np.bool_) else str(label)
+
+
+def _unlabel(node: Any) -> Any:
+    if isinstance(node, dict):
+        return (
+            datetime.date.fromisoformat(node["date"])
+            if "date" in node
+            else pd.Timestamp(node["datetime"])
+        )
+    return tuple(map(_unlabel, node)) if isinstance(node, list) else node
