@@ -6,7 +6,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxhmm.arrays import Array
 from jaxhmm.chain.loops import as_one_kernel
-from jaxhmm.chain.semirings import LOG, MAX, safe_log
+from jaxhmm.chain.semirings import LOG, safe_log
 from jaxhmm.chain.sequential import forward
 from jaxhmm.chain.trellis import trellis
 
@@ -21,9 +21,34 @@ def viterbi(
 ) -> Int[Array, " time"]:
     """The most probable regime path."""
     chain = trellis(log_densities, transition, initial, first)
-    log_transition = safe_log(chain.transition)
-    scores, _ = forward(MAX, chain.log_weights, log_transition, chain.first)
-    return _backtrack(scores, log_transition, chain.first)
+
+    def loop(log_weights: Array, log_transition: Array, first: Array) -> Array:
+        def step(scores: Array, row: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
+            weight, begins, moves = row
+            moves = jnp.where(begins, 0, log_transition if moves is None else moves)
+            best, origin = _best_row(scores[:, None] + moves)
+            # Float32 cannot hold a long sum and still tell its close competitors apart.
+            return best + (weight if weight.dtype == jnp.float64 else weight - scores.max()), origin
+
+        rows = (log_weights, first, log_transition if log_transition.ndim == 3 else None)
+        scores, origins = jax.lax.scan(step, jnp.zeros_like(log_weights[0]), rows)
+        last = jax.lax.argmax(scores, 0, origins.dtype)
+        return jax.lax.scan(lambda now, origin: (origin[now], now), last, origins, reverse=True)[1]
+
+    return as_one_kernel(loop)(chain.log_weights, safe_log(chain.transition), chain.first).astype(
+        int
+    )
+
+
+def _best_row(scores: Float[Array, "row column"]) -> tuple[Array, Array]:
+    """Each column's maximum, and its row. Comparisons vectorise on a CPU, and `argmax` does not."""
+    if len(scores) > 32:
+        return scores.max(0), jax.lax.argmax(jnp.asarray(scores), 0, jnp.uint32)
+    best, row = scores[0], jnp.zeros(scores.shape[1], jnp.uint8)
+    for i in range(1, len(scores)):
+        better = scores[i] > best
+        best, row = jnp.where(better, scores[i], best), jnp.where(better, jnp.uint8(i), row)
+    return best, row
 
 
 @jax.jit

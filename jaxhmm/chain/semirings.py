@@ -1,4 +1,4 @@
-"""The three arithmetics in which one recursion becomes the filter, the smoother and Viterbi."""
+"""The two arithmetics in which the filter and the smoother run: scaled, and in logs."""
 
 import math
 from collections.abc import Callable
@@ -71,4 +71,3 @@ def _log_sum(x: Array, axis: int) -> Array:
 
 SCALED = Semiring(0, 1, jnp.multiply, jnp.divide, jnp.sum, _log_of_product, jnp.exp, _same, _same)
 LOG = Semiring(IMPOSSIBLE, 0, jnp.add, _log_ratio, _log_sum, jnp.sum, _same, safe_log, jnp.exp)
-MAX = LOG._replace(over=jnp.subtract, total=jnp.max)

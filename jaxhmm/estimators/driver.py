@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -182,12 +183,26 @@ def _run_sharded(estimator: Estimator, problem: Problem, starts: Start, limit: A
 def _map_over_devices(
     estimator: Estimator, problem: Problem, starts: Start, limit: Any, mesh: Any
 ) -> Outcome:
-    # Each device runs its own loop, and the devices meet only to gather the outcomes.
-    def share(own: Start) -> Outcome:
-        return jax.lax.all_gather(run_batch(estimator, problem, own, limit), "starts", tiled=True)
+    """Each device runs its own loop, and the devices meet only to gather the outcomes."""
+    arrays, constants = eqx.partition(problem, eqx.is_array)
 
-    specs: Any = {"in_specs": PartitionSpec("starts"), "out_specs": PartitionSpec()}
-    return jax.shard_map(share, mesh=mesh, check_vma=False, **specs)(starts)
+    def run(arrays: Problem, own: Start, limit: Array) -> Outcome:
+        return run_batch(estimator, eqx.combine(arrays, constants), own, limit)
+
+    def share(arrays: Problem, own: Start, limit: Array) -> Outcome:
+        # lineax, under optimistix, takes shapes that differ only in their mesh to be unequal.
+        shapes = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (arrays, own, limit)
+        )
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            program = jax.make_jaxpr(run)(*shapes)
+        outcome = jax.extend.core.jaxpr_as_fun(program)(*jax.tree.leaves((arrays, own, limit)))
+        return jax.lax.all_gather(Outcome(*outcome), "starts", tiled=True)
+
+    whole, split = PartitionSpec(), PartitionSpec("starts")
+    return jax.shard_map(
+        share, mesh=mesh, in_specs=(whole, split, whole), out_specs=whole, check_vma=False
+    )(arrays, starts, limit)
 
 
 def _bytes_per_start(problem: Problem) -> int:

@@ -11,7 +11,7 @@ from jaxhmm.arrays import Array
 T = TypeVar("T")
 
 
-def evolve(module: T, **fields: Any) -> T:
+def evolve(module: T, /, **fields: Any) -> T:
     """A copy with other fields. Unlike `eqx.tree_at`, it reaches static ones too."""
     changed = copy.copy(module)
     for name, value in fields.items():

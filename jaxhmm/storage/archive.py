@@ -85,6 +85,9 @@ def _document(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
     def resolve(node: dict[str, Any]) -> Any:
         if list(node) != ["array"]:
             return node
-        return np.load(io.BytesIO(archive.read(node["array"])), allow_pickle=False)
+        try:
+            return np.load(io.BytesIO(archive.read(node["array"])), allow_pickle=False)
+        except ValueError:
+            raise zipfile.BadZipFile(f"{node['array']} is not an array of numbers") from None
 
     return json.loads(manifest, object_hook=resolve)

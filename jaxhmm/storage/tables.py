@@ -103,7 +103,7 @@ def _frequency(freq: Any) -> Any:
     offset: Any = pd.tseries.frequencies.to_offset(freq)
     if type(offset) is pd.DateOffset:
         return {"n": offset.n, "offset": offset.kwds}
-    if offset.name == "C":  # Business days with holidays of their own.
+    if offset.rule_code == "C":  # Business days with holidays of their own.
         return {
             "n": offset.n,
             "weekmask": offset.weekmask,

@@ -55,6 +55,9 @@ _TIME = re.compile(
 
 # Signs that decorate a number without changing it, and separators that can only be for thousands.
 _DECORATION = r"^'|[$€£¥%]|(?<=\d)[ '’\u00a0\u202f](?=\d{3}(?!\d))"
+_PLAIN_FORMS = {0x2212: "-"} | {
+    0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)
+}  # Full-width.
 _POINT = (
     r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|[-+]?inf(?:inity)?"
 )
@@ -72,7 +75,9 @@ def kind(cell: str) -> Kind:
 
 
 def undecorated(cell: str) -> str:
-    cell = re.sub(_DECORATION, "", cell).strip().replace("−", "-")
+    cell = re.sub(_DECORATION, "", cell.translate(_PLAIN_FORMS)).strip()
+    if cell.endswith("-") and cell[:1].isdigit():  # As accounting programs write it.
+        return f"-{cell[:-1]}"
     return f"-{cell[1:-1].strip()}" if cell.startswith("(") and cell.endswith(")") else cell
 
 

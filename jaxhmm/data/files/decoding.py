@@ -39,6 +39,12 @@ def _detect(content: bytes) -> str:
             return encoding
     if b"\0" in head or _decodes(content, "utf-8"):
         return "utf-8" if _decodes(content, "utf-8") else "latin-1"
+    lenient = content.decode("utf-8", "replace")
+    if len(re.findall("[^\x00-\x7f\ufffd]", lenient)) >= 2 * lenient.count("\ufffd"):
+        line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+        raise ValueError(
+            f"The file is UTF-8 but for a stray byte on line {line}. Mend it, or give encoding=."
+        )
     # A table is mostly digits, which tell a detector nothing. Western text has its accents apart,
     # whereas other scripts give runs of high bytes.
     if not re.search(rb"[\x80-\xff]{3}", content) and _decodes(content, "cp1252"):

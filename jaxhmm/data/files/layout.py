@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -50,7 +50,11 @@ def find_body(rows: list[Row], header: int | bool | None, aligned: bool) -> Body
             for row in rows
             if first <= row.line <= last and row.cells and not is_comment(row.cells)
         )
-        data = [row for row in kept if row.line >= data[0].line or kind(row.cells[0]) == "missing"]
+        data = [
+            row
+            for row in kept
+            if row.line >= data[0].line or kind(row.cells[0]) == "missing" or _is_spoilt(row)
+        ]
 
     width = max(len(kinds), _width(names.cells) if names else 0)
     for row in data:
@@ -97,7 +101,7 @@ def _column_kinds(rows: list[Row]) -> list[Kind]:
     sample = [row for row in sample if any(each in VALUES for each in row)]
     kinds: list[Kind] = []
     for i in range(max(map(len, sample), default=0)):
-        votes: Counter[Kind] = Counter(row[i] for row in sample if i < len(row))
+        votes: Any = Counter(row[i] for row in sample if i < len(row))
         if 2 * votes.total() < len(sample) and not kinds[1:]:
             break
         del votes["missing"]
@@ -157,7 +161,7 @@ def _header(
         run = run + 1 if _is_data(row, kinds, True) else 0
         if run > (len(kinds) > 1):
             break
-        if any(words) and not _is_data(row, kinds, True):
+        if any(words) and not _is_data(row, kinds, True) and not (candidates and _is_spoilt(row)):
             candidates.append((sum(words) + sum(map(bool, cells)), row))
     # The fullest row; among equals the nearest to the data, unless that one gives the units.
     named = [
@@ -183,6 +187,11 @@ def _header(
         if len(cells) == len(kinds) > 1 and all(kind(cell) == "text" for cell in cells):
             return Row(comments[-1].line, cells)
     return None
+
+
+def _is_spoilt(row: Row) -> bool:
+    """A lone cell such as "about 1.5", which is a bad value and not a name."""
+    return len(row.cells) == 1 and bool(re.search(r"(?<![\w.])\d+[.,]\d+$", row.cells[0]))
 
 
 def _gives_units(cells: list[str]) -> bool:

@@ -5,7 +5,6 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -57,7 +56,9 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
             yield Row(number, [each.strip('"') for each in cell.findall(line)])
         return
     # A quote in a comment opens nothing.
-    unquoted = (line.replace('"', "") if line.startswith("#") else line for line in lines)
+    unquoted = (
+        line.replace('"', "") if line.startswith("#") else line.lstrip(" ") for line in lines
+    )
     reader, begins = csv.reader(unquoted, delimiter=separator, skipinitialspace=True), 1
     for cells in reader:
         if reader.line_num > begins + 20 or (
@@ -73,13 +74,11 @@ def _detect(text: str) -> str:
     sample = "".join(islice(io.StringIO(text[:2_000_000], newline=None), SAMPLE_LINES))
     tables, merits = {}, {}
     for separator in (*SEPARATORS, NONE):
-        rows = []
-        with suppress(csv.Error):  # The rows before a fault still tell; `split` reports it.
-            rows.extend(
-                row.cells
-                for row in _rows(sample, separator)
-                if any(row.cells) and not is_comment(row.cells)
-            )
+        try:
+            found = list(_rows(sample, separator))
+        except csv.Error:  # `split` will report it; the separator is still to be found.
+            found = list(_rows(sample.replace('"', "")[: csv.field_size_limit()], separator))
+        rows = [row.cells for row in found if any(row.cells) and not is_comment(row.cells)]
         widths = Counter(len(row) for row in rows if _value_length(row))
         width = widths.most_common(1)[0][0] if widths else 0
         if width > 1 or separator == NONE:

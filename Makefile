@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint notebooks bench studies package clean
+
+## Fit the hybrid model to the laser series, and score it on the last 1,000 points.
+demo: $(VENV)/.base
+	$(BIN)/jaxhmm fit laser --lags 10 --regimes 2 --hidden 5 --restarts 16 --holdout 1000
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python jaxhmm
+
+## Run the notebooks into build/notebooks, and the manual's examples. OZONE_CSV is the Changping file.
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python -m tests.run_examples
+	$(BIN)/jupyter nbconvert --to notebook --execute --output-dir build/notebooks notebooks/*.ipynb
+
+## Time the library beside its peers, and rewrite that table in docs/benchmarks.md.
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.speed
+
+## Repeat the papers' experiments, and rewrite their tables in docs/benchmarks.md.
+studies: $(VENV)/.bench
+	for study in laser auto annealing simulations intervals pruning forecasts; do \
+		$(BIN)/python -m benchmarks.$$study || exit 1; \
+	done
+
+## Check that a wheel and an install from git both work away from the checkout.
+package:
+	PYTHON=$(PYTHON) bash .ci/package
+
+clean:
+	rm -rf $(VENV) build
+
+$(BIN)/python:
+	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'jaxhmm needs Python 3.11 or later')"
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

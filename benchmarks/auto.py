@@ -1,0 +1,36 @@
+"""What `method="auto"` saves, and what it risks, beside running every start to its end."""
+
+import warnings
+from functools import partial
+
+import jaxhmm as jh
+from benchmarks import models
+from benchmarks.report import compare, publish, table
+
+PROBLEMS = {
+    "Four linear regimes, 1,000 points": (models.four_autoregressions, 1000, {"regimes": 4}),
+    "Four linear regimes, 50,000 points": (models.four_autoregressions, 50_000, {"regimes": 4}),
+    "Three AR(2) regimes, 50,000 points": (models.three_autoregressions, 50_000, {"regimes": 3}),
+    "Two networks, 5,000 points": (models.two_networks, 5000, {"regimes": 2, "hidden": 3}),
+}
+
+
+def main():
+    warnings.simplefilter("ignore", jh.FitWarning)
+    rows = []
+    for name, (truth, length, options) in PROBLEMS.items():
+        data = models.sample(truth(), length, seed=0)
+        fit = partial(jh.fit, jh.build_model(data, **options), data, restarts=16)
+        methods = ["auto", "bfgs", jh.estimators.EM(100) if "hidden" in options else "em"]
+        results, cold, warm = compare([partial(fit, method=method) for method in methods], rounds=1)
+        best = max(result.log_likelihood for result in results)
+        cells = [
+            f"{w:.1f} s ({c:.1f} s), {best - r.log_likelihood:.2f}"
+            for r, c, w in zip(results, cold, warm, strict=True)
+        ]
+        rows.append([name, results[0].method, *cells])
+    publish("auto", table(["16 starts", "auto runs", "auto", "bfgs", "em"], rows))
+
+
+if __name__ == "__main__":
+    main()

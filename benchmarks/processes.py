@@ -1,0 +1,98 @@
+"""The cases of `benchmarks.speed` that need a process of their own. Each imports what it times."""
+
+import json
+import os
+import resource
+import sys
+import time
+import warnings
+
+
+def megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+
+
+def second_call(function):
+    function()
+    begin = time.perf_counter()
+    return {"answer": function().log_likelihood, "seconds": time.perf_counter() - begin}
+
+
+def first(cache=None):
+    import jax
+
+    import jaxhmm as jh
+
+    if cache:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: events.append(event)
+    )
+    data = jh.design(jh.datasets.load("fedfunds"), target="fedfunds", lags=1)
+    result = jh.fit(jh.build_model(data, regimes=2, shared="variance"), data)
+    return {
+        "answer": result.log_likelihood,
+        "compilations": sum("backend_compile" in e for e in events),
+    }
+
+
+def statsmodels():
+    import pandas as pd
+    import statsmodels.api as sm
+
+    y = pd.read_csv(os.path.join(os.path.dirname(__file__), "../jaxhmm/data/series/fedfunds.csv"))[
+        "fedfunds"
+    ].to_numpy()
+    return {"answer": sm.tsa.MarkovRegression(y[1:], 2, exog=y[:-1]).fit().llf}
+
+
+def laser(cores):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(cores)])
+    import jaxhmm as jh
+
+    data = jh.design(jh.datasets.load("laser"), lags=10)[:-1000]
+    model = jh.build_model(data, regimes=2, hidden=5)
+    return second_call(lambda: jh.fit(model, data, restarts=16, max_iterations=200))
+
+
+def long(steps, restarts):
+    import jaxhmm as jh
+    from benchmarks import models
+
+    data = models.sample(models.four_autoregressions(), int(steps), seed=0)
+    model = jh.build_model(data, regimes=4)
+    options = {"max_iterations": 10, "tolerance": 0}
+    jh.fit(model, data, restarts=1, **options)
+    begin = time.perf_counter()
+    jh.fit(model, data, restarts=int(restarts), **options)
+    return {"seconds": time.perf_counter() - begin, "megabytes": megabytes()}
+
+
+def stream(method):
+    import jax
+    import numpy as np
+
+    import jaxhmm as jh
+    from benchmarks import models
+
+    truth, seconds, peaks = models.three_autoregressions(), 0, []
+    state = jh.stream(
+        truth, models.sample(truth, 1000, 0), method=None if method == "filter" else method
+    )
+    y = np.zeros((2, 1))
+    for chunk in range(100):
+        y = np.asarray(
+            jh.simulate(truth, 100_000, key=jax.random.key(chunk), history=y[-2:]).observations
+        )
+        begin = time.perf_counter()
+        state = state.update(y[:, 0])
+        seconds += time.perf_counter() - begin
+        peaks.append(megabytes())
+    return {"rows": state.n_obs, "seconds": seconds, "megabytes": [peaks[9], peaks[-1]]}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

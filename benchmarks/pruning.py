@@ -1,0 +1,89 @@
+"""The example of the SSM paper, and the architecture search on the sunspots."""
+
+import warnings
+
+import numpy as np
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.neural_network import MLPRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import jaxhmm as jh
+from benchmarks import models
+from benchmarks.report import publish, table, timed
+
+SAMPLES = 50
+
+
+def wiring(model):
+    """Which inputs each live unit uses."""
+    layers = getattr(jh.canonical(model).regimes[0].expert, "layers", [])
+    return [(layer.weight != 0).tolist() for layer in layers[:1]]
+
+
+def ssm_example():
+    truth = models.sparse_network()
+    absent = dict.fromkeys(["y0.L2->h1", "y0.L1->h2", "y0.L2->h2"], 0)
+    for length in (1000, 10_000):
+        found = {"search": [], "ssm": []}
+        for seed in range(SAMPLES):
+            data = models.sample(truth, length, seed)
+            known = jh.constrain(truth, data, fixed=absent)
+            true_bic = min(jh.fit(known, data, restarts=restarts).bic for restarts in (0, 4))
+            full = jh.fit(jh.build_model(data, hidden=3), data, restarts=10)
+            for rule, outcomes in found.items():
+                pruned = jh.prune(full, rule=rule)
+                is_true = wiring(pruned.model) == wiring(truth) and pruned.n_params == 9
+                outcomes.append([is_true, pruned.bic <= true_bic + 0.01, pruned.n_params - 1])
+        for rule, outcomes in found.items():
+            recovered, no_worse, weights = np.mean(outcomes, 0)
+            yield [
+                f"{length:,}",
+                f"`{rule}`",
+                f"{recovered:.0%}",
+                f"{no_worse:.0%}",
+                f"{weights:.1f}",
+            ]
+
+
+def sunspots():
+    data = jh.design(jh.datasets.load("sunspots"), lags=12)
+    train, test = data[: 1921 - 1712], data[1921 - 1712 :]
+
+    def row(name, weights, predictions, took):
+        errors = test.targets[:, 0] - np.asarray(predictions)
+        return [
+            name,
+            weights,
+            *(f"{np.sqrt(np.mean(part**2)):.1f}" for part in (errors[:35], errors)),
+            f"{took:.0f}",
+        ]
+
+    fits = {
+        "`select`": lambda: jh.select(train),
+        "`select`, `weight_decay=1e-4`": lambda: jh.select(train, weight_decay=1e-4),
+        "Linear AR(12)": lambda: jh.fit(jh.build_model(train), train),
+    }
+    for name, fit in fits.items():
+        result, took = timed(fit)
+        yield row(name, result.n_params - 1, result.predict(test)["mean"], took)
+    network = make_pipeline(StandardScaler(), MLPRegressor(max_iter=2000, random_state=0))
+    peer = TransformedTargetRegressor(network, transformer=StandardScaler())
+    _, took = timed(lambda: peer.fit(train.regressors, train.targets[:, 0]))
+    yield row("scikit-learn `MLPRegressor`, 100 units", 1401, peer.predict(test.regressors), took)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jh.FitWarning)
+    publish(
+        "sunspots",
+        table(["Model", "Weights", "RMSE, 1921–1955", "1921–2008", "Seconds"], list(sunspots())),
+    )
+    header = [
+        "Points",
+        "Rule",
+        "True architecture",
+        "BIC no worse than the truth's",
+        "Mean weights",
+    ]
+    publish("pruning", table(header, list(ssm_example())))

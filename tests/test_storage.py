@@ -1,0 +1,132 @@
+import datetime
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal, assert_index_equal
+
+import jaxhmm as jh
+from jaxhmm.models.parameters import flatten
+from tests.custom_family import NegativeBinomial
+from tests.examples import as_given, switching_fit, switching_model, switching_series
+from tests.saved import Ramp
+
+SAVED = Path(__file__).parent / "saved" / "v1"
+EXPECTED = json.loads((SAVED / "expected.json").read_text())
+TEMPLATES = {
+    "own_module": jh.Switching(jh.Gaussian(Ramp())),
+    "own_family": jh.Switching([NegativeBinomial(jh.Linear([]))] * 2),
+}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_version_1_files_open_whole(name):
+    """They were written by another process, with the figures in expected.json."""
+    result, expected = (
+        jh.load(SAVED / f"{name}.jaxhmm", template=TEMPLATES.get(name)),
+        EXPECTED[name],
+    )
+    assert_allclose(result.score(), expected["log_likelihood"], rtol=1e-12)
+    assert (result.n_params, result.dropped) == (expected["n_params"], expected["dropped"])
+    assert (len(result.restarts), result.history is not None) == (
+        expected["starts"],
+        expected["searched"],
+    )
+    forecast = result.forecast(1, inputs=expected["inputs"])
+    assert_allclose(forecast.iloc[0], expected["forecast"], rtol=1e-12)
+    assert str(forecast.index[0]) == expected["next"]
+
+
+def test_a_round_trip_keeps_everything(tmp_path):
+    result = switching_fit()
+    result.save(tmp_path / "fit")
+    again = jh.load(tmp_path / "fit")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+    assert_array_equal(flatten(again.model), flatten(result.model))
+    assert again.summary() == result.summary()
+    for ask in (
+        lambda f: f.restarts,
+        lambda f: f.traces,
+        lambda f: f.forecast(3, quantiles=0.1, average=2),
+    ):
+        assert_frame_equal(ask(again), ask(result), check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-03-25", periods=20, tz="Europe/Paris", name="day"),
+        pd.date_range("2020-01-15", periods=20, freq=pd.DateOffset(months=1)),
+        pd.bdate_range("2020", periods=20, freq="C", holidays=["2020-01-06"]),
+        pd.period_range("1990Q1", periods=20, freq="Q"),
+        pd.Index([datetime.date(2020, 1, day) for day in range(1, 21)]),
+        pd.Index([f"row {i}" for i in range(20)]),
+        pd.to_timedelta(np.arange(20) ** 2, unit="s"),
+        pd.Index(np.arange(20) / 4),
+    ],
+)
+def test_every_index_survives(index, tmp_path):
+    series = pd.Series(switching_series(20), index, name=("a", 1))
+    for table in (series, [series, series]):
+        result = as_given(switching_model(), jh.design(table, lags=1))
+        result.save(tmp_path / "fit")
+        assert_index_equal(jh.load(tmp_path / "fit").data.index, result.data.index)
+        assert_frame_equal(jh.load(tmp_path / "fit").forecast(1), result.forecast(1))
+
+
+def test_held_out_rows_stay_out_of_the_file(tmp_path):
+    as_given(switching_model(), jh.design(switching_series(), lags=1)[10:30]).save(tmp_path / "fit")
+    assert len(jh.load(tmp_path / "fit").data._labels.table) == 21
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    (tmp_path / "fit").write_text("old")
+
+    def full(*_, **__):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np, "save", full)
+    with pytest.raises(OSError, match="No space"):
+        switching_fit().save(tmp_path / "fit")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("fit", "old")]
+
+
+def rewritten(path, change):
+    with zipfile.ZipFile(SAVED / "poisson.jaxhmm") as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, change(name, old.read(name)))
+    return path
+
+
+def test_bad_files_get_a_clear_error(tmp_path):
+    path, whole = tmp_path / "fit", (SAVED / "poisson.jaxhmm").read_bytes()
+    for length in (2, 100, len(whole) // 2, len(whole) - 5):
+        path.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            jh.load(path)
+    np.savez(tmp_path / "other.npz", a=[1])
+    for foreign in (tmp_path / "other.npz", Path(__file__)):
+        with pytest.raises(ValueError, match="not a fit saved by jaxhmm"):
+            jh.load(foreign)
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        jh.load(rewritten(path, lambda _, text: text.replace(b'"version": 1', b'"version": 2')))
+    with pytest.raises(ValueError, match="damaged"):
+        jh.load(rewritten(path, lambda _, text: text.replace(b'"Poisson"', b'"Counter"')))
+
+
+def test_a_pickled_array_is_refused(tmp_path):
+    np.save(tmp_path / "objects.npy", np.array([{}], object))
+    objects = (tmp_path / "objects.npy").read_bytes()
+    with pytest.raises(ValueError, match="damaged"):
+        jh.load(
+            rewritten(tmp_path / "fit", lambda name, text: objects if name == "0.npy" else text)
+        )
+
+
+def test_a_class_of_ones_own_asks_for_a_template():
+    with pytest.raises(ValueError, match=r"Ramp.*template="):
+        jh.load(SAVED / "own_module.jaxhmm")

@@ -1,0 +1,49 @@
+"""Fits run by `test_scaling` in processes of their own. Prints each start's criterion as JSON."""
+
+import json
+import os
+import signal
+import sys
+import warnings
+
+import jax
+
+if __name__ == "__main__" and sys.argv[1] == "host":
+    address = f"127.0.0.1:{sys.argv[2]}"
+    jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
+
+import jaxhmm as jh
+from jaxhmm.estimators.checkpoint import Checkpoint
+from tests.examples import fit_series, switching_series
+
+
+def studies():
+    data = jh.design(switching_series(), lags=1)
+    chains = jh.estimators.Anneal(moves=20, max_iterations=5)
+    annealed = jh.fit(jh.build_model(data, hidden=2), data, method=chains, restarts=3)
+    return [
+        each.restarts["criterion"].tolist()
+        for each in (fit_series(switching_series(), restarts=7), annealed)
+    ]
+
+
+def search(path):
+    return jh.select(
+        jh.design(switching_series(), lags=3), regimes=2, hidden=0, restarts=4, checkpoint=path
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1] == "killed":
+        write, written = Checkpoint.write, []
+
+        def write_then_die(*arguments):
+            write(*arguments)
+            written.append(1)
+            if len(written) == 12:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        Checkpoint.write = write_then_die
+        search(sys.argv[2])
+    print("RESULT", json.dumps([jax.device_count(), studies()]))
