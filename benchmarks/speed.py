@@ -98,7 +98,7 @@ def _recursions(regimes):
         "Smoother": (
             lambda *a: jh.chain.smooth(*a).smoothed,
             their_smoother,
-            lambda *a: dynamax.hmm_smoother(*a[::-1], compute_trans_probs=False).smoothed_probs,
+            lambda *a: dynamax.hmm_smoother(*a[::-1]).smoothed_probs,
         ),
         "Viterbi": (
             jh.chain.viterbi,

@@ -32,8 +32,12 @@ def viterbi(
 
         rows = (log_weights, first, log_transition if log_transition.ndim == 3 else None)
         scores, origins = jax.lax.scan(step, jnp.zeros_like(log_weights[0]), rows)
-        last = jax.lax.argmax(scores, 0, origins.dtype)
-        return jax.lax.scan(lambda now, origin: (origin[now], now), last, origins, reverse=True)[1]
+
+        def trace_back(now: Array, origin: Array) -> tuple[Array, Array]:
+            # XLA does its arithmetic on the time in the index's type, which 8 bits would overflow.
+            return origin[now].astype(jnp.uint32), now
+
+        return jax.lax.scan(trace_back, jax.lax.argmax(scores, 0, jnp.uint32), origins, reverse=True)[1]
 
     return as_one_kernel(loop)(chain.log_weights, safe_log(chain.transition), chain.first).astype(
         int

@@ -33,7 +33,7 @@ def forward(
             return filtered, (filtered, evidence)
 
         rows = (weights, first, transition if transition.ndim == 3 else None)
-        return jax.lax.scan(step, jnp.full_like(weights[0], ring.one), rows)[1]
+        return jax.lax.scan(step, jnp.full_like(weights[0], ring.one), rows, unroll=_unroll(weights))[1]
 
     return as_one_kernel(loop)(weights, transition, first)
 
@@ -60,6 +60,11 @@ def backward(
             return smoothed, (smoothed, revision)
 
         rows = (filtered, last, transition if transition.ndim == 3 else None)
-        return jax.lax.scan(step, filtered[-1], rows, reverse=True)[1]
+        return jax.lax.scan(step, filtered[-1], rows, reverse=True, unroll=_unroll(filtered))[1]
 
     return as_one_kernel(loop)(filtered, transition, last)
+
+
+def _unroll(weights: Float[Array, "time regime"]) -> int:
+    """With few regimes the loop's own upkeep counts; on a long series that is worth more code."""
+    return 4 if len(weights) > 8192 and weights.shape[1] <= 4 else 1
