@@ -5,6 +5,7 @@ import os
 import resource
 import sys
 import time
+import timeit
 import warnings
 
 
@@ -12,10 +13,11 @@ def megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
 
 
-def second_call(function):
-    function()
-    begin = time.perf_counter()
-    return {"answer": function().log_likelihood, "seconds": time.perf_counter() - begin}
+def warm_calls(function):
+    return {
+        "answer": function().log_likelihood,
+        "seconds": sorted(timeit.repeat(function, number=1, repeat=3))[1],
+    }
 
 
 def first(cache=None):
@@ -54,7 +56,7 @@ def laser(cores):
 
     data = jh.design(jh.datasets.load("laser"), lags=10)[:-1000]
     model = jh.build_model(data, regimes=2, hidden=5)
-    return second_call(lambda: jh.fit(model, data, restarts=16, max_iterations=200))
+    return warm_calls(lambda: jh.fit(model, data, restarts=16, max_iterations=200))
 
 
 def long(steps, restarts):
@@ -63,7 +65,7 @@ def long(steps, restarts):
 
     data = models.sample(models.four_autoregressions(), int(steps), seed=0)
     model = jh.build_model(data, regimes=4)
-    options = {"max_iterations": 10, "tolerance": 0}
+    options = {"max_iterations": 3, "tolerance": 0}
     jh.fit(model, data, restarts=1, **options)
     begin = time.perf_counter()
     jh.fit(model, data, restarts=int(restarts), **options)

@@ -268,7 +268,7 @@ def growth():
     for name, sizes in runs.items():
         found, _ = process("long", *sizes)
         yield [
-            f"Four regimes, 10 BFGS iterations, {name}",
+            f"Four regimes, 3 BFGS iterations, {name}",
             seconds(found["seconds"]),
             f"{found['megabytes']} MB",
         ]

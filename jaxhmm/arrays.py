@@ -31,3 +31,14 @@ def as_floats(value: Any) -> Any:
 def put(array: Array, index: Any, values: Any) -> jax.Array:
     """A copy of `array` with `values` at `index`."""
     return jnp.asarray(array).at[index].set(values)
+
+
+def product(matrix: Array, x: Array) -> Array:
+    """`matrix @ x` in full precision, where `x` has time on its last axis, if it has one."""
+    if namespace(matrix, x) is np:
+        return matrix @ x
+    if x.ndim == 2 and len(x) <= 2:
+        # So thin a product is faster as arithmetic that XLA can fuse with what follows.
+        start = jnp.zeros((len(matrix), x.shape[1]), x.dtype)
+        return sum((matrix[:, i : i + 1] * x[i : i + 1] for i in range(len(x))), start)
+    return jnp.matmul(matrix, x, precision="highest")

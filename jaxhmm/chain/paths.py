@@ -37,7 +37,9 @@ def viterbi(
             # XLA does its arithmetic on the time in the index's type, which 8 bits would overflow.
             return origin[now].astype(jnp.uint32), now
 
-        return jax.lax.scan(trace_back, jax.lax.argmax(scores, 0, jnp.uint32), origins, reverse=True)[1]
+        return jax.lax.scan(
+            trace_back, jax.lax.argmax(scores, 0, jnp.uint32), origins, reverse=True
+        )[1]
 
     return as_one_kernel(loop)(chain.log_weights, safe_log(chain.transition), chain.first).astype(
         int

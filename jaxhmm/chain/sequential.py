@@ -33,7 +33,9 @@ def forward(
             return filtered, (filtered, evidence)
 
         rows = (weights, first, transition if transition.ndim == 3 else None)
-        return jax.lax.scan(step, jnp.full_like(weights[0], ring.one), rows, unroll=_unroll(weights))[1]
+        return jax.lax.scan(
+            step, jnp.full_like(weights[0], ring.one), rows, unroll=_unroll(weights)
+        )[1]
 
     return as_one_kernel(loop)(weights, transition, first)
 

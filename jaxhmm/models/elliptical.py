@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import betainc, gammaln, ndtr
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxhmm.arrays import Array, as_floats, namespace
+from jaxhmm.arrays import Array, as_floats, namespace, product
 from jaxhmm.models.experts import Sample, as_expert, n_outputs
 from jaxhmm.models.family import Family, Output, Targets
 from jaxhmm.models.parameters import Parameter
@@ -51,7 +51,7 @@ class Elliptical(Family):
             raise ValueError(f"The noise has {self._n_targets} target(s), the data {len(errors)}.")
         xp = namespace(self.log_scale, errors)
         if self.coupling.size:
-            errors = errors - (self._regressions()[:, :, None] * errors[None]).sum(1)
+            errors = errors - product(self._regressions()[:, :-1], errors[:-1])
         return errors * xp.exp(-self.log_scale)[:, None]
 
     def _regressions(self) -> Float[Array, "target target"]:

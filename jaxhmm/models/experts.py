@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxhmm.arrays import Array, as_floats, namespace
+from jaxhmm.arrays import Array, as_floats, namespace, product
 from jaxhmm.messages import require_known
 from jaxhmm.models.parameters import Parameter, flatten, named_by_path, unflatten
 from jaxhmm.models.values import Affine, evolve
@@ -77,7 +77,7 @@ class Linear(Expert):
             raise ValueError(
                 f"An expert takes {self.weight.shape[1]} regressor(s), but the data have {len(x)}."
             )
-        return _product(self.weight, x) + self.bias.reshape((-1,) + (1,) * (x.ndim - 1))
+        return product(self.weight, x) + self.bias.reshape((-1,) + (1,) * (x.ndim - 1))
 
     def rescale(self, inputs: Affine, outputs: Affine) -> "Linear":
         weight = self.weight * inputs.scale[None] / outputs.scale[:, None]
@@ -209,16 +209,6 @@ def n_outputs(expert: Expert, unknown: int = 1) -> int:
 
 def is_constant(expert: Expert) -> bool:
     return isinstance(expert, Linear) and expert.weight.shape[1] == 0
-
-
-def _product(weight: Array, x: Array) -> Array:
-    if namespace(weight, x) is np:
-        return weight @ x
-    if x.ndim == 2 and len(x) <= 2:
-        # So thin a product is faster as arithmetic that XLA can fuse with what follows.
-        start = jnp.zeros((len(weight), x.shape[1]), x.dtype)
-        return sum((weight[:, i : i + 1] * x[i : i + 1] for i in range(len(x))), start)
-    return jnp.matmul(weight, x, precision="highest")
 
 
 def _describe_layer(inputs: Sequence[str], bias: str, outputs: Sequence[str]) -> list[Parameter]:
