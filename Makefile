@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard notebooks/*.ipynb))
 
 .PHONY: demo test lint notebooks bench studies package clean
 
@@ -16,10 +17,10 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python jaxhmm
 
-## Run the notebooks into build/notebooks, and the manual's examples. OZONE_CSV is the Changping file.
+## Run the notebooks into build/notebooks, and the manual's examples. The ozone one needs OZONE_CSV.
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python -m tests.run_examples
-	$(BIN)/jupyter nbconvert --to notebook --execute --output-dir build/notebooks notebooks/*.ipynb
+	$(BIN)/jupyter nbconvert --to notebook --execute --output-dir build/notebooks $(NOTEBOOKS)
 
 ## Time the library beside its peers, and rewrite that table in docs/benchmarks.md.
 bench: $(VENV)/.bench

@@ -39,7 +39,7 @@ def coverage():
 
 def log_det():
     """Two targets that share one hidden unit, under noise of correlation 0.95."""
-    network = jh.MLP([jh.Linear([[1.0, -0.8]], 0.3), jh.Linear([[1.0], [-0.7]], [0.2, 0.1])])
+    network = jh.MLP([jh.Linear([[1.0, 1.0]], 0.3), jh.Linear([[1.0], [-0.7]], [0.2, 0.1])])
     truth = jh.Switching(jh.Gaussian(network, 0.25 * np.array([[1, 0.95], [0.95, 1]])), lags=1)
     rows = []
     for criterion in ("least_squares", "log_det"):

@@ -96,22 +96,24 @@ def online_em():
         (0.999, 0, "yes, noisily"),
         (0.999, 1e-8, "yes"),
     ]
-    for forgetting, growth, thesis in schedules:
-        method, errors = OnlineEM(forgetting, growth, max_iterations=1), []
+
+    def errors(method):
         for seed in range(5):
-            found = coefficients(
-                jh.fit(
-                    jh.build_model(data, regimes=3), data, method=method, restarts=1, seed=seed
-                ).model
+            result = jh.fit(
+                jh.build_model(data, regimes=3), data, method=method, restarts=1, seed=seed
             )
-            errors.append(
-                min(
-                    np.abs(found[list(order)] - coefficients(truth)).max()
-                    for order in permutations(range(3))
-                )
+            found = coefficients(result.model)
+            yield min(
+                np.abs(found[list(order)] - coefficients(truth)).max()
+                for order in permutations(range(3))
             )
+
+    for forgetting, growth, thesis in schedules:
+        methods = [
+            OnlineEM(forgetting, growth, average, max_iterations=1) for average in (False, True)
+        ]
         name = f"{forgetting:g}" + (f", rising by {growth:g} a row" if growth else "")
-        yield [name, thesis, f"{np.median(errors):.3f}", f"{max(errors):.3f}"]
+        yield [name, thesis, *(f"{max(errors(method)):.3f}" for method in methods)]
 
 
 def main():
@@ -127,7 +129,7 @@ def main():
         "Seconds for all",
     ]
     publish("long series", table(header, list(long_series())))
-    header = ["Forgetting", "Converges in the thesis", "Median error", "Worst"]
+    header = ["Forgetting", "Converges in the thesis", "Last iterate", "`average=True`"]
     publish("online em", table(header, list(online_em())))
 
 

@@ -1,6 +1,7 @@
 """Rolling-origin evaluation."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -17,7 +18,8 @@ from jaxhmm.results.scores import average_scores, row_scores
 from jaxhmm.results.tables import as_frame, as_levels, join_blocks
 
 
-class Backtest(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Backtest:
     """`predictions` has each row's `observed`, `mean`, quantiles, `crps` and `log_score`.
 
     `scores` has their averages, as in `Fit.evaluate`, and `fits` one row for each estimation.

@@ -74,6 +74,8 @@ class Stream:
             if not len(data):
                 return self
             begins = tail is None or _sequence(tail.index) != _sequence(data[:1].index)
+            if tail is not None and not begins:
+                _require_later(data.index, tail.index)
         else:
             table = _continued(tail, chunk, columns.used)
             known = 0 if tail is None else len(tail)
@@ -194,9 +196,14 @@ def _continued(tail: pd.DataFrame | None, chunk: Any, used: list[Any]) -> pd.Dat
         return table
     tail = tail if _sequence(tail.index) is None else tail.droplevel(0)
     dated = is_dated(table.index) and type(table.index) is type(tail.index)
-    if dated and len(table) and (table.index <= tail.index[-1]).any():
-        raise ValueError(
-            f"The chunk begins at {table.index.min()}, but the stream has reached {tail.index.max()}."
-        )
+    _require_later(table.index, tail.index)
     named = table.index.name is not None and table.index.name == tail.index.name
     return pd.concat([tail, table], ignore_index=not (dated or named))
+
+
+def _require_later(times: Any, seen: Any) -> None:
+    if is_dated(times) and type(times) is type(seen) and (times <= seen[-1]).any():
+        raise ValueError(
+            f"The chunk begins at {times.min()}, but the stream has reached {seen[-1]}. To go "
+            "through the data again, pass new_sequence=True."
+        )

@@ -59,7 +59,7 @@ def test_from_a_file_to_forecasts(run):
 
 def test_select_with_lagged_inputs(run):
     status, out, _ = run(
-        "select data.csv --lags 2 --inputs x:0,1 --hidden 0 --save fit --history search.csv"
+        "select data.csv --lags 2 --inputs x x:1 --hidden 0 --save fit --history search.csv"
     )
     assert status == 0
     assert jh.load("fit").data.regressor_names == ["=level.L1", "=level.L2", "x", "x.L1"]

@@ -68,7 +68,8 @@ def test_a_traced_array_gives_the_same_rows(x64):
 
 def test_newest_first_dates_are_put_in_order():
     frame = table(pd.date_range("2020", periods=30, name="day"))
-    for backwards in (frame[::-1], frame[::-1].reset_index()):
+    as_text = frame[::-1].reset_index().astype({"day": str})
+    for backwards in (frame[::-1], frame[::-1].reset_index(), as_text):
         assert_array_equal(jh.design(backwards, lags=1).regressors, frame[:-1])
 
 

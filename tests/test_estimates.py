@@ -137,4 +137,4 @@ def test_stability_of_one_linear_regime_follows_its_roots(weights):
 def test_bounded_networks_are_stable_and_steep_relu_ones_are_not_shown_to_be():
     layers = [jh.Linear([[3.0]]), jh.Linear([2.0])]
     assert stability([jh.MLP(layers)]).radius == 0
-    assert stability([jh.MLP(layers, "relu")])[:2] == (False, 36)
+    assert stability([jh.MLP(layers, "relu")]).radius == 36

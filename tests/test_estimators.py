@@ -241,3 +241,20 @@ def test_estimate_works_in_float32():
     found = jh.estimate(switching_model(), SERIES)
     assert found.loss.dtype == np.float32
     assert -249 * found.loss == pytest.approx(switching_fit().log_likelihood, abs=0.01)
+
+
+def test_one_recursive_pass_over_a_long_series_nears_the_truth():
+    """Rounding errors in the Riccati update take thousands of rows to blow up."""
+    data = jh.design(switching_series(20_000), lags=1)
+    result = jh.fit(
+        jh.build_model(data, regimes=2), data, method=Recursive(max_iterations=1), restarts=1
+    )
+    assert abs(result.log_likelihood - exact(switching_model(), data)) < 0.005 * len(data)
+
+
+def test_online_em_estimates_a_free_start_and_averages():
+    data = jh.design(np.r_[4, 4, 4, switching_series(5000)], lags=1)
+    model = jh.Switching(switching_model().regimes, initial="free", lags=1)
+    fitted = jh.stream(model, data, method=OnlineEM(0.99, 0, average=True)).update(data).model
+    assert fitted.initial[1] > 0.99
+    assert_allclose([regime.expert.bias[0] for regime in fitted.regimes], [-1, 2], atol=0.15)

@@ -167,3 +167,44 @@ def test_the_mean_adjusted_form_recovers_what_it_simulates():
     )
     assert 0 < 2 * (result.log_likelihood - exact(truth, data)) < stats.chi2.ppf(0.999, 8)
     assert np.mean(result.decode() == path[1:]) > 0.99
+
+
+class LogNormal(jh.Family):
+    log_scale: jax.Array
+
+    def log_density(self, output, targets):
+        logs = jax.numpy.log(targets)
+        return (jax.scipy.stats.norm.logpdf(logs, output, jax.numpy.exp(self.log_scale)) - logs)[0]
+
+    def mean(self, output):
+        return jax.numpy.exp(output + jax.numpy.exp(2 * self.log_scale) / 2)
+
+    def sample(self, output, key):
+        return jax.numpy.exp(
+            output + jax.numpy.exp(self.log_scale) * jax.random.normal(key, output.shape)
+        )
+
+
+def test_a_family_with_no_density_at_zero_survives_gaps_and_padding():
+    y = np.r_[np.nan, np.random.default_rng(0).lognormal(1, 0.5, 100), np.nan]
+    result = jh.fit(jh.Switching(LogNormal(0.0, np.zeros(()))), jh.design(y), restarts=0)
+    assert_allclose(
+        flatten(result.model)[:2], [np.nanmean(np.log(y)), np.log(np.nanstd(np.log(y)))], atol=1e-5
+    )
+
+
+def test_a_gradient_of_nan_is_not_convergence():
+    class Kinked(LogNormal):
+        def log_density(self, output, targets):
+            return super().log_density(output, targets) + jax.numpy.sqrt(self.log_scale**2)
+
+    with pytest.raises(FloatingPointError, match="gradient"):
+        jh.fit(jh.Switching(Kinked(0.0, np.zeros(()))), jh.design([1, 2, 3, 4]), restarts=0)
+
+
+def test_category_probabilities_are_fixed_whole_or_at_zero():
+    data = jh.design([0, 1, 2, 1])
+    with pytest.raises(ValueError, match="fixed in part"):
+        jh.build_model(data, family="categorical", fixed={"P(y=1)": 0.2})
+    model = jh.build_model(data, family="categorical", fixed={"P(y=1)": 0.2, "P(y=2)": 0.5})
+    assert_allclose(exact(model, data), np.log(0.3 * 0.2 * 0.5 * 0.2))

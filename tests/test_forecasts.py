@@ -249,3 +249,35 @@ def test_backtest_uses_nothing_after_an_origin():
 def test_bad_requests_name_the_cause(options, message):
     with pytest.raises(ValueError, match=message):
         switching_fit().predict(**options)
+
+
+def test_a_value_after_a_gap_speaks_of_the_gap():
+    y = np.r_[0, 0, [np.nan] * 30, 4]
+    # The far past is forgotten, so the missing lag's mean is the first autocorrelation times 4.
+    expected = 1.4 * 4 - 0.5 * 1.4 / 1.5 * 4
+    assert line(y, [1.4, -0.5], lags=2).forecast(1)["mean"].item() == pytest.approx(
+        expected, abs=0.05
+    )
+
+
+def test_scattered_gaps_under_sparse_lags():
+    y = np.where(np.arange(242) % 10 == 0, np.nan, 1.0)
+    y[[0, 10, 20]] = 1
+    assert line(y, [0.5, 0.5], variance=1e-12, lags=[1, 12]).forecast(1)[
+        "mean"
+    ].item() == pytest.approx(1)
+
+
+def test_the_whole_undated_table_serves_as_future_inputs():
+    table = pd.DataFrame({"y": 0.0, "x": np.arange(13.0)})
+    result = line(table[:10], [1], inputs="x")
+    assert result.forecast(2, inputs=table)["mean"].tolist() == [10, 11]
+    assert result.forecast(2, inputs=table + 100)["mean"].tolist() == [100, 101]
+
+
+def test_an_explosive_count_keeps_its_quantiles():
+    result = as_given(
+        jh.Switching(jh.Poisson(jh.Linear([0.25], 0.3)), lags=1), jh.design([1, 2], lags=1)
+    )
+    with pytest.warns(jh.FitWarning, match="explode"):
+        assert result.forecast(40, quantiles=0.25, paths=1000)["q0.25"].between(0, 5).all()

@@ -75,6 +75,7 @@ def test_fixed_values_are_in_natural_units():
             lambda: jh.build_model(SERIES, regimes=2, hidden=[0, 2], shared="y.L1"),
             "not every regime",
         ),
+        (lambda: jh.build_model(SERIES, regimes=2, hidden=2, shared="y"), "only linear experts"),
         (lambda: jh.build_model(jh.design([1, 2, 3]), hidden=2), "needs regressors"),
         (lambda: jh.build_model(jh.design([1, -2, 3]), family="poisson"), "'y' has -2 at row 1"),
         (lambda: jh.build_model(jh.design([0.5, 2, 3], lags=1), family="poisson"), "0.5 at row 0"),

@@ -98,6 +98,7 @@ def test_what_surrounds_the_data(read, change):
             ["2020-03-29 00:00Z", "2020-03-29 01:00Z"],
         ),
         ("t,y\n31/12/68,1\n31/01/69,2", ["1968-12-31", "1969-01-31"]),
+        ("t,y\n03.01.00,1\n31.12.99,2", ["1999-12-31", "2000-01-03"]),
         ("t,y\nJan-21,1\nFeb-21,2", ["2021-01-01", "2021-02-01"]),
         ("t,y\n1990M02,1\n1990M01,2", ["1990-01-01", "1990-02-01"]),
         (
@@ -204,6 +205,8 @@ def test_doubts_are_pointed_out(read):
     assert read(text, missing=-200)["y"].isna().sum() == 2
     with pytest.warns(jh.DataWarning, match="empty line.*line 3"):
         assert len(read("y\n1\n  \n2")) == 2
+    with pytest.warns(jh.DataWarning, match="empty line.*line 3"):
+        read("a,b\n1.5,2\n,\n3,4")
     russian = "дата измерения,температура воздуха в городе\n2020-01-01,1".encode("cp1251")
     with pytest.warns(jh.DataWarning, match="a guess.*encoding="):
         read(russian)

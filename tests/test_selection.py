@@ -158,3 +158,10 @@ def test_reducible_networks_give_their_reasons():
         "Unit 3 is constant.",
         "Units 1 and 2 are the same up to sign.",
     ]
+
+
+def test_select_stays_linear_where_the_options_need_it():
+    result = jh.select(
+        jh.design(switching_series(), lags=1), regimes=2, shared="y", rule=None, restarts=4
+    )
+    assert result.history["hidden"].tolist() == [0]

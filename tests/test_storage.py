@@ -130,3 +130,11 @@ def test_a_pickled_array_is_refused(tmp_path):
 def test_a_class_of_ones_own_asks_for_a_template():
     with pytest.raises(ValueError, match=r"Ramp.*template="):
         jh.load(SAVED / "own_module.jaxhmm")
+
+
+def test_a_dateutil_zone_survives(tmp_path):
+    index = pd.date_range("2020", periods=20, freq="h", tz="dateutil/Europe/Paris")
+    as_given(switching_model(), jh.design(pd.Series(switching_series(20), index), lags=1)).save(
+        tmp_path / "fit"
+    )
+    assert jh.load(tmp_path / "fit").data.index.tolist() == index[1:].tolist()

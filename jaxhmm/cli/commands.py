@@ -129,7 +129,8 @@ def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
         for word in words or ():
             lagged = word not in names and re.fullmatch(r"(.+):([\d,]+)", word)
             name, lags = (lagged[1], parse_lags(lagged[2])) if lagged else (word, 0)
-            found[names.get(name, name)] = lags
+            listed = lags if isinstance(lags, list) else range(1, lags + 1) or [0]
+            found.setdefault(names.get(name, name), []).extend(listed)
         return found or None
 
     data = jh.design(

@@ -16,7 +16,7 @@ def is_dated(index: pd.Index) -> bool:
 def in_time_order(table: pd.DataFrame, freq: Any) -> pd.DataFrame:
     """Oldest first; with `freq`, one row for each step, absent ones empty."""
     index = table.index
-    if index.dtype.kind == "O" and not is_dated(index) and (dates := _as_dates(index)) is not None:
+    if index.dtype.kind == "O" and not is_dated(index) and (dates := as_dates(index)) is not None:
         ordered = in_time_order(table.set_axis(dates), freq)
         return ordered if freq is not None else ordered.set_axis(index[dates.argsort()])
     if not is_dated(index) and freq is None:
@@ -38,7 +38,7 @@ def in_time_order(table: pd.DataFrame, freq: Any) -> pd.DataFrame:
     return table.reindex(grid)
 
 
-def _as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
+def as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
     """The dates of an index of `datetime.date` or of ISO text, as `pd.read_csv` leaves them."""
     if index.nlevels > 1 or not len(index) or not re.match(r"\d{4}-\d\d-\d\d", str(index[0])):
         return None
@@ -121,7 +121,7 @@ def _is_trading_calendar(index: Any) -> bool:
 
 def continue_index(index: Any, steps: int, freq: Any) -> pd.Index:
     """The `steps` labels after the last of `index`."""
-    if index.dtype.kind == "O" and not is_dated(index) and (dates := _as_dates(index)) is not None:
+    if index.dtype.kind == "O" and not is_dated(index) and (dates := as_dates(index)) is not None:
         index = dates
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1] + 1, periods=steps, name=index.name)

@@ -50,7 +50,9 @@ class Columns:
         for name in targets:
             if name in taken:
                 raise ValueError(
-                    f"Column {name!r} is both a target and an input. Give its own past with lags=."
+                    f"Column {name!r} is both a target and an input. Give its own past with lags=. "
+                    "To drive transitions by it, add a shifted copy, and predict only one step ahead: "
+                    "inputs count as known."
                 )
         for what, names in [("target", targets), ("inputs", terms), ("transition_inputs", drivers)]:
             if repeated := [name for name in names if names.count(name) > 1]:

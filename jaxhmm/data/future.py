@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.calendar import continue_index, is_dated
+from jaxhmm.data.calendar import as_dates, continue_index, is_dated
 from jaxhmm.data.design import Design, Labels, from_labels, labels
 from jaxhmm.data.tables import as_tables, numbers
 
@@ -24,7 +24,7 @@ def extend(data: Design, steps: int, inputs: Any) -> Design:
     needed: dict[Any, int] = {}
     for term in columns.inputs + columns.transition_inputs:
         needed[term.column] = max(needed.get(term.column, 0), steps - term.lag)
-    given = _as_frame(inputs, list(needed), future.index)
+    given = _as_frame(inputs, list(needed), past, future.index)
     if lacking := [name for name, rows in needed.items() if rows > 0 and name not in given]:
         raise ValueError(
             f"The forecast needs future values of {', '.join(map(repr, lacking))}. Pass them as "
@@ -46,8 +46,8 @@ def extend(data: Design, steps: int, inputs: Any) -> Design:
     return from_labels(Labels(columns, joined, rows), rows == rows[0])
 
 
-def _as_frame(inputs: Any, names: list[Any], index: pd.Index) -> pd.DataFrame:
-    """Dated inputs are matched by date, and others taken in order."""
+def _as_frame(inputs: Any, names: list[Any], past: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+    """Inputs are matched by date, or by label if they go on from `past`; else taken in order."""
     if inputs is None:
         return pd.DataFrame()
     if not names:
@@ -62,10 +62,20 @@ def _as_frame(inputs: Any, names: list[Any], index: pd.Index) -> pd.DataFrame:
             raise ValueError(f"inputs= needs the columns {names}, but has shape {array.shape}.")
         return pd.DataFrame(array.reshape(len(array), -1), columns=pd.Index(names))
     table = as_tables(inputs)[0]
+    if (
+        is_dated(index)
+        and not is_dated(table.index)
+        and (dates := as_dates(table.index)) is not None
+    ):
+        table = table.set_axis(dates)
     if is_dated(index) and is_dated(table.index):
         if isinstance(index, pd.PeriodIndex) and isinstance(table.index, pd.DatetimeIndex):
             table = table.to_period(index.freqstr)
         return table.reindex(index)
-    if index.name is not None and table.index.name == index.name:
-        return table.reindex(index)
-    return table
+    common = [name for name in names if name in table]
+    overlaps = table.index.is_unique and past.index[-3:].isin(table.index).all()
+    continues = overlaps and np.array_equal(
+        numbers(table.loc[past.index[-3:]], common), past[common][-3:]
+    )
+    named_alike = index.name is not None and table.index.name == index.name
+    return table.reindex(index) if continues or named_alike else table

@@ -12,7 +12,10 @@ from jaxhmm.data.design import Design
 
 
 class Rows(NamedTuple):
-    """A missing value is a zero in a row that is not `observed`."""
+    """A row that is not `observed` holds harmless stand-ins.
+
+    Its targets are those of some observed row, since a family may have no derivative at zero.
+    """
 
     targets: Float[Array, "target time"]
     regressors: Float[Array, "regressor time"]
@@ -35,7 +38,8 @@ class Rows(NamedTuple):
     def padded(self, length: int | None = None) -> "Rows":
         """With missing rows appended, by default up to `padded_length`."""
         extra = (length or padded_length(self.length)) - self.length
-        return jax.tree.map(lambda a: np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, extra)]), self)
+        rows = jax.tree.map(lambda a: np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, extra)]), self)
+        return rows._replace(targets=np.pad(self.targets, [(0, 0), (0, extra)], "edge"))
 
     def window(self, start: Array | int, length: int) -> "Rows":
         """`length` rows from a `start` that may be traced."""
@@ -51,7 +55,11 @@ def as_rows(data: Design | Rows) -> Rows:
         )
 
     xp = namespace(data)
-    targets, regressors, drivers = (xp.where(xp.isnan(part), 0, part).T for part in data._values)
+    typical = xp.asarray(data.targets)[data.observed.argmax()][None]
+    targets = xp.where(
+        xp.isnan(data.targets), xp.where(xp.isnan(typical), 1, typical), data.targets
+    ).T
+    regressors, drivers = (xp.where(xp.isnan(part), 0, part).T for part in data._values[1:])
     return Rows(targets, regressors, drivers, data.observed, data.first)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxhmm.data.calendar import as_dates
 from jaxhmm.messages import require_known
 
 
@@ -32,9 +33,10 @@ def _as_table(table: Any) -> pd.DataFrame:
         if table.columns.has_duplicates:
             name = table.columns[table.columns.duplicated()][0]
             raise ValueError(f"The table has more than one column named {name!r}.")
-        dates = [name for name, dtype in table.dtypes.items() if dtype.kind == "M"]
-        undated = pd.api.types.is_integer_dtype(table.index) and table.index.name is None
-        return table.set_index(dates[0]) if undated and len(dates) == 1 else table
+        if not pd.api.types.is_integer_dtype(table.index) or table.index.name is not None:
+            return table
+        dates = [name for name in table if _holds_dates(table[name])]
+        return table.set_index(dates[0]) if len(dates) == 1 else table
     array = (
         np.ma.filled(table.astype(float), np.nan)
         if np.ma.isMaskedArray(table)
@@ -47,6 +49,11 @@ def _as_table(table: Any) -> pd.DataFrame:
             f"(time, columns), not {got}. Pass several sequences as a list of tables."
         )
     return pd.DataFrame(array, columns=pd.Index(["y"]) if array.ndim == 1 else None, copy=False)
+
+
+def _holds_dates(column: Any) -> bool:
+    kind = column.dtype.kind
+    return kind == "M" or (kind == "O" and as_dates(pd.Index(column)) is not None)
 
 
 def numeric_columns(table: pd.DataFrame) -> list[Hashable]:

@@ -57,8 +57,9 @@ def _has_few_parameters(problem: Problem, at: Theta, *_: Any) -> bool:
 def _regression_terms(problem: Problem, theta: Theta, at: Theta, linearised: bool) -> Array:
     """Each row's log-likelihood near `at`, with the expert and the noise taken apart."""
     rows = problem.rows
-    law, frozen = (problem.space.model(each).regimes[0] for each in (theta, at))
-    output, fitted = law._output(rows.regressors), frozen._output(rows.regressors)
+    models = [problem.space.model(each) for each in (theta, at)]
+    law, frozen = (model.regimes[0] for model in models)
+    output, fitted = (model._outputs(rows.regressors)[0][0] for model in models)
     if _is_unweighted(problem):
         expert = -jnp.square((rows.targets - output) * problem.target_weights[:, None]).sum(0)
     else:

@@ -50,3 +50,8 @@ class Online(Estimator):
             jnp.abs(previous - loss) < self.tolerance,
             (state, loss),
         )
+
+
+def averaged(mean: Theta, theta: Theta, count: Int[Array, ""], seen: Bool[Array, ""]) -> Theta:
+    """A running mean whose weights grow as the seventh power of time, so the start is forgotten."""
+    return mean + seen * 8 / (count + 7.0).astype(theta.dtype) * (theta - mean)

@@ -10,7 +10,7 @@ from jaxhmm.arrays import Array
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators import recursions, statistics
 from jaxhmm.estimators.base import require_likelihood
-from jaxhmm.estimators.online import Online
+from jaxhmm.estimators.online import Online, averaged
 from jaxhmm.estimators.problem import Problem
 from jaxhmm.estimators.recursions import Belief
 from jaxhmm.estimators.statistics import Statistics
@@ -22,6 +22,7 @@ PRIOR_ROWS = 10
 
 
 class State(NamedTuple):
+    theta: Theta
     estimate: Theta
     belief: Belief
     given: Statistics
@@ -32,11 +33,14 @@ class OnlineEM(Online):
     """An M-step after every `interval` rows, from statistics that forget.
 
     At row n the old statistics are multiplied by `min(forgetting + growth * n, 1)`. With
-    `growth=0` the forgetting is constant, and the estimate tracks a drifting series.
+    `growth=0` the forgetting is constant, and the estimate tracks a drifting series, with the
+    noise of its last `1 / (1 - forgetting)` rows. `average` trades the tracking for a mean of the
+    iterates, weighted towards the recent ones.
     """
 
     forgetting: float = 0.999
     growth: float = 1e-8
+    average: bool = False
     interval: int = 10
     max_iterations: int = 200
     tolerance: float = 1e-5
@@ -56,10 +60,10 @@ class OnlineEM(Online):
         moments = jnp.stack([_implied_moments(r, z @ z.T / problem.n_obs) for r in model.regimes])
         prior = Statistics(moments, model.chain(), jnp.zeros(model.n_regimes, theta.dtype))
         given = jax.tree.map(lambda each: jnp.stack([PRIOR_ROWS * each] * model.n_regimes), prior)
-        return State(theta, recursions.no_belief(model, theta.dtype), given, jnp.array(0))
+        return State(theta, theta, recursions.no_belief(model, theta.dtype), given, jnp.array(0))
 
     def observe(self, problem: Problem, state: State, row: Rows, learn: Bool[Array, ""]) -> State:
-        theta, seen = state.estimate, row.observed[0]
+        theta, seen = state.theta, row.observed[0]
         forgetting = jnp.minimum(self.forgetting + self.growth * state.n_obs.astype(theta.dtype), 1)
         belief, given = recursions.accumulate(
             problem.space.model(theta),
@@ -70,13 +74,19 @@ class OnlineEM(Online):
         )
 
         def maximise() -> Theta:
-            moments, moves, _ = recursions.expectation(belief, given)
+            moments, moves, first = recursions.expectation(belief, given)
             fitted = statistics.maximise_regimes(problem, theta, moments)
-            return statistics.maximise_chain(problem.space, fitted, moves, None)
+            # A stationary start is one row among many, and not worth its correction at every step.
+            is_stationary = problem.space.template.start is None
+            return statistics.maximise_chain(
+                problem.space, fitted, moves, None if is_stationary else first
+            )
 
         count = state.n_obs + seen
         due = learn & seen & (count % self.interval == 0)
-        return State(jax.lax.cond(due, maximise, lambda: theta), belief, given, count)
+        theta = jax.lax.cond(due, maximise, lambda: theta)
+        estimate = averaged(state.estimate, theta, count, seen) if self.average else theta
+        return State(theta, estimate, belief, given, count)
 
 
 def _implied_moments(regime: Any, inputs: Array) -> Array:

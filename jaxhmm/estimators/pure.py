@@ -1,6 +1,6 @@
 """One run of any estimator as a pure function, for the user's own `jit` and `vmap`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 
 
-class Estimate(NamedTuple):
+class Estimate(eqx.Module):
     """`loss` is the criterion per observation, lower being better: minus the mean log-likelihood.
 
     `trace[i]` is the loss after i iterations, and NaN past the last.

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxhmm.arrays import Array
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.base import require_likelihood
-from jaxhmm.estimators.online import Online
+from jaxhmm.estimators.online import Online, averaged
 from jaxhmm.estimators.problem import Problem
 from jaxhmm.estimators.recursions import Belief, filter_row, no_belief
 from jaxhmm.models.space import Theta
@@ -79,12 +79,13 @@ class Recursive(Online):
         step *= self.max_step / jnp.maximum(jnp.abs(step).max(), self.max_step)
         theta = (state.theta + step).clip(problem.space.lower, problem.space.upper)
 
-        weight = seen * 8 / (count + 7.0).astype(score.dtype)
-        estimate = state.estimate + weight * (theta - state.estimate) if self.average else theta
+        estimate = averaged(state.estimate, theta, count, seen) if self.average else theta
         return State(theta, estimate, belief, sensitivity, inverse, score, count)
 
 
 def _absorb(inverse: Matrix, vector: Theta, weight: Array) -> Matrix:
     """The inverse of `inverse⁻¹ + weight · vector · vectorᵀ`."""
     pulled = inverse @ vector
-    return inverse - weight / (1 + weight * vector @ pulled) * pulled[:, None] * pulled[None]
+    # The product must be symmetric to the last bit: forgetting amplifies any asymmetry without bound.
+    outer = jax.lax.optimization_barrier(pulled[:, None] * pulled[None])
+    return inverse - weight / (1 + weight * vector @ pulled) * outer

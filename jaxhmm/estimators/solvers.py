@@ -97,7 +97,10 @@ class _Solver(Estimator):
         return Iterate(theta, loss, converged, (state, point, stalls))
 
     def _loss(self, problem: Problem, theta: Theta, state: Any) -> Array:
-        return problem.loss(theta) if self._takes_residuals else state.f_info.f
+        if self._takes_residuals:
+            return problem.loss(theta)
+        # With no gradient the solver would stand still, and pass for converged.
+        return jnp.where(jnp.isfinite(state.f_info.grad).all(), state.f_info.f, jnp.nan)
 
     def _settle(
         self, problem: Problem, point: Theta, state: Any, stalls: Array

@@ -28,7 +28,8 @@ def constrain(
         fixed: values by the names of `Fit.params`, such as `{"intercept[0]": 0, "p[1->0]": 0}`.
             A name without its regime applies to every regime.
         shared: `"variance"`, `"intercept"`, a regressor such as `"y.L1"`, a column (all its
-            lags), or any other parameter's name without its regime, such as `"dof"`.
+            lags), or any other parameter's name without its regime, such as `"dof"`; for a
+            categorical model, `"probabilities"`.
     """
     require_compatible(model, data)
     model = unflatten(model, np.array(flatten(model), float))
@@ -37,6 +38,11 @@ def constrain(
 
     groups = _groups(described, data)
     for name in as_list(shared):
+        terms = labels(data).columns.regressors
+        if name not in groups and any(name in (term.column, term.name) for term in terms):
+            raise ValueError(
+                f"{name!r} cannot be shared: only linear experts give a regressor one effect."
+            )
         require_known("parameter to share", name, groups)
         for each in groups[name]:
             members = [
@@ -68,9 +74,11 @@ def _groups(described: list[Parameter], data: Design) -> dict[Hashable, list[str
     words = ("intercept", "mean", "rate")
     if levels := [p.name for p in own if p.role == "bias" and p.name.startswith(words)]:
         groups["intercept"] = levels
-    # One entry of a full covariance matrix is not a parameter that can be shared alone.
-    full = any(p.role == "coupling" for p in own)
-    singles = {p.name: [p.name] for p in own if not (full and p.name in noise)}
+    if shares := [p.name for p in own if p.role == "logit"]:
+        groups["probabilities"] = shares
+    # One entry of a full covariance, or of a law over categories, cannot be shared alone.
+    joint = shares + noise * any(p.role == "coupling" for p in own)
+    singles = {p.name: [p.name] for p in own if p.name not in joint}
     return groups | {name: names for name, names in singles.items() if name not in groups}
 
 
@@ -117,6 +125,12 @@ def _fix(model: Switching, described: list[Parameter], source: Any, fixed: Any) 
             raise ValueError(
                 f"A full covariance matrix is fixed whole or not at all, and regime {k}'s is "
                 'fixed in part. Fix the rest, or use covariance="diagonal".'
+            )
+        shares = [i for i, p in enumerate(described) if p.regime == k and p.role == "logit"]
+        if (chosen & (natural != 0))[shares].any() and (source[shares] != FIXED).any():
+            raise ValueError(
+                f"The categories' probabilities are fixed all together or at zero, and regime {k}'s "
+                "are fixed in part."
             )
     changed = unflatten(model, natural)
     changed = evolve(changed, regimes=tuple(regime._from_natural() for regime in changed.regimes))

@@ -59,11 +59,11 @@ def positions(model: T) -> T:
 
 
 def named_by_path(tree: Any, prefix: str = "") -> list[Parameter]:
-    """Names for parameters of which nothing is known but where they are stored."""
+    """Names for parameters of which nothing is known but where they are stored. A matrix holds weights."""
     return [
         Parameter(
             (prefix + jax.tree_util.keystr(path)).lstrip(".") + _subscript(index, leaf.size),
-            "other",
+            "weight" if leaf.ndim > 1 else "other",
         )
         for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_units)
         if eqx.is_inexact_array(leaf)

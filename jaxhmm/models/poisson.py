@@ -35,7 +35,7 @@ class Poisson(Family):
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
         # JAX's sampler works in float32, too coarse for large rates, where the normal law serves.
-        rate = jnp.exp(output)
+        rate = jnp.exp(jnp.minimum(output, 40))  # An explosive path stays a number.
         exact = jax.random.poisson(key, jnp.minimum(rate, 1e5)).astype(rate.dtype)
         normal = jnp.round(rate + jnp.sqrt(rate) * jax.random.normal(key, rate.shape, rate.dtype))
         return jnp.where(rate < 1e5, exact, normal)

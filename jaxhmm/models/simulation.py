@@ -88,11 +88,13 @@ def roll_out(
     script: Script,
     paths: int,
     history: Float[Array, "lag target"] | None = None,
+    observes: bool = False,
 ) -> Paths:
     """Follow `script` along many paths at once, from the first step's `predicted` states.
 
-    A lag that the script leaves open is read from the path's own past. A step whose targets are
-    all known is filtered and not drawn, which is how a forecast crosses a gap in the data.
+    A lag that the script leaves open is read from the path's own past. If it `observes`, a step whose
+    targets are all known is not drawn: it updates each path's regime, and the paths are resampled by how well
+    they explain it. That is how a forecast crosses a gap in the data.
     """
     lags, (steps, targets) = np.array(model.lags, int), script.targets.shape
     if history is None:
@@ -100,29 +102,44 @@ def roll_out(
 
     def step(carry: Any, row: Any) -> tuple[Any, Paths]:
         (predicted, past), (number, known, given, drivers) = carry, row
-        state_key, *keys = jax.random.split(jax.random.fold_in(key, number), model.n_regimes + 1)
-        own = jnp.zeros((len(given), paths)).at[: len(lags) * targets]
+        keys = iter(jax.random.split(jax.random.fold_in(key, number), model.n_regimes + 2))
+        own = jnp.full((len(given), paths), jnp.nan).at[: len(lags) * targets]
         own = own.set(past[lags - 1].reshape(-1, paths))
         regressors = jnp.where(jnp.isnan(given)[:, None], own, given[:, None])
+        blind = jnp.isnan(regressors).any(0)
 
-        outputs, key_of = model._outputs(regressors), iter(keys)
-        draws = model._per_state(lambda law, output: law.sample(output, next(key_of)), outputs)
-        state = jax.random.categorical(state_key, jnp.log(predicted))
+        outputs = model._outputs(jnp.nan_to_num(regressors))
+        draws = model._per_state(lambda law, output: law.sample(output, next(keys)), outputs)
+        state = jax.random.categorical(next(keys), jnp.log(predicted))
         draw = jnp.take_along_axis(draws, state[None, None], 0)[0].astype(past.dtype)
-        draw = jnp.where(jnp.isnan(known)[:, None], draw, known[:, None])
-
-        densities = model._per_state(lambda law, output: law.log_density(output, draw), outputs)
-        densities = jnp.where(jnp.isnan(given[len(lags) * targets :]).any(), 0, densities)
-        filtered = jax.nn.softmax(jnp.log(predicted) + densities.T)
-        filtered = jnp.where(jnp.isnan(known).any(), jax.nn.one_hot(state, len(draws)), filtered)
-        transition = model._dynamics(drivers[:, None])[0].reshape(len(draws), -1)
+        draw = jnp.where(
+            jnp.isnan(known)[:, None], jnp.where(blind[None], jnp.nan, draw), known[:, None]
+        )
         past = jnp.concatenate([draw[None], past])[: len(past)]
+
+        def observe() -> tuple[Array, Array]:
+            each = model._per_state(lambda law, output: law.log_density(output, draw), outputs)
+            joint = jnp.log(predicted) + jnp.where(blind[:, None], 0, each.T)
+            kept = _resample(jax.nn.logsumexp(joint, 1), next(keys))
+            return jax.nn.softmax(joint)[kept], past[..., kept]
+
+        filtered = jax.nn.one_hot(state, len(draws), dtype=predicted.dtype)
+        if observes:
+            filtered, past = jax.lax.cond(jnp.isnan(known).any(), lambda: (filtered, past), observe)
+        transition = model._dynamics(drivers[:, None])[0].reshape(len(draws), -1)
         return (filtered @ transition, past), Paths(predicted, regressors, draw, state)
 
     past = jnp.repeat(history[::-1, :, None], paths, 2)
     onward = jnp.roll(script.transition_inputs, -1, 0)
     rows = (jnp.arange(steps), script.targets, script.regressors, onward)
     return jax.lax.scan(step, (jnp.tile(predicted, (paths, 1)), past), rows)[1]
+
+
+def _resample(log_weights: Float[Array, " path"], key: PRNGKeyArray) -> Int[Array, " path"]:
+    """Systematic resampling, which leaves equally weighted paths as they are."""
+    paths = len(log_weights)
+    points = (jnp.arange(paths) + jax.random.uniform(key)) / paths
+    return jnp.searchsorted(jax.nn.softmax(log_weights).cumsum(), points).clip(0, paths - 1)
 
 
 def _per_step(what: str, values: Any, steps: int) -> Float[Array, "step column"]:

@@ -133,7 +133,7 @@ class Switching(eqx.Module):
                 f"The data have {len(rows.targets)} target(s), but the regimes have "
                 f"{[regime._n_targets for regime in self.regimes]}."
             )
-        # A missing row is all zeros, where a family may have no density and no derivative.
+        # A missing row's stand-in regressors may lie far out, where a density overflows.
         outputs = [jnp.where(rows.observed[None, None], output, 0) for output in outputs]
         each = self._per_state(lambda law, output: law.log_density(output, rows.targets), outputs)
         return jnp.where(rows.observed[None], each, 0).T

@@ -29,8 +29,9 @@ def assemble(
     best, *others = ranking(outcomes)
     if statuses[best] == "non-finite":
         raise FloatingPointError(
-            f"All {len(outcomes)} start(s) reached a criterion that is NaN or infinite. The model "
-            "cannot produce these data from where it started, or the learning rate is too high."
+            f"All {len(outcomes)} start(s) reached a criterion or gradient that is NaN or "
+            "infinite. The model cannot produce these data from where it started, or the "
+            "learning rate is too high."
         )
     data = task.data
     model, log_likelihood, occupancy = ordered(task.restore(outcomes[best].theta), data, reorder)

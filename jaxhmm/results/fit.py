@@ -231,7 +231,8 @@ class Fit:
 
         Args:
             inputs: the future values of the inputs and transition inputs: a table, a dictionary or
-                an array. Dated rows are matched by date, and others taken in order.
+                an array. Rows are matched by date, or by label in the table that the data came
+                from; others are taken in order.
             samples: add this many whole future paths, as `sample0`, `sample1`, …
         """
         request = Request.parse(quantiles, exceed, counts, experts)

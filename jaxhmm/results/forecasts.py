@@ -63,29 +63,35 @@ def _first_row_to_run(data: Design, steps: int) -> int:
     columns = labels(data).columns
     lags = np.repeat(np.array(columns.lags, int), len(columns.targets))
     missing = np.isnan(data.regressors)
-    begin, row = len(data) - steps, len(data) - 1
-    while row >= begin:
-        if missing[row, len(lags) :].any() and np.isnan(data.targets[row]).any():
+    needed = set(range(len(data) - steps, len(data)))
+    waiting = sorted(needed)
+    while waiting:
+        row = waiting.pop()
+        if row < 0:
+            raise ValueError(
+                "The forecast depends on a missing value that has no complete lags before it. "
+                "Fill some gaps, and pass the table as data=."
+            )
+        if missing[row, len(lags) :].any():
             name = data.regressor_names[len(lags) + missing[row, len(lags) :].argmax()]
             raise ValueError(
                 f"The forecast passes through {data.index[row]}, where the input {name!r} is "
                 "missing. Fill it in, and pass the table as data=."
             )
-        begin = min(begin, row - lags[missing[row, : len(lags)]].max(initial=0))
-        if begin < 0:
-            raise ValueError(
-                "The forecast depends on a missing value that has no complete lags before it. "
-                "Fill some gaps, and pass the table as data=."
-            )
-        row -= 1
-    return int(begin)
+        earlier = set((row - lags[missing[row, : len(lags)]]).tolist()) - needed
+        needed |= earlier
+        waiting += earlier
+    return min(needed)
 
 
 def _run(
     models: Sequence[Switching], data: Design, begin: int, paths: int, seed: int
 ) -> list[Paths]:
     padding = [(0, _padded(len(data) - begin) - (len(data) - begin)), (0, 0)]
-    script = Script(*(np.pad(part[begin:], padding) for part in data._values))
+    targets, *rest = (part[begin:] for part in data._values)
+    script = Script(
+        np.pad(targets, padding, constant_values=np.nan), *(np.pad(part, padding) for part in rest)
+    )
     return [
         _roll_out(
             evolve(model, _source=None),
@@ -106,4 +112,4 @@ def _padded(steps: int) -> int:
 def _roll_out(
     model: Switching, seeds: Array, predicted: Array, script: Script, paths: int
 ) -> Paths:
-    return roll_out(model, key_from(seeds), predicted, script, paths)
+    return roll_out(model, key_from(seeds), predicted, script, paths, observes=True)

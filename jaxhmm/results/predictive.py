@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxhmm.arrays import Array
 from jaxhmm.compiling import compiled
+from jaxhmm.messages import FitWarning, warn
 from jaxhmm.models.family import Family
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
@@ -65,7 +66,14 @@ class Predictive:
         return all(regime.discrete for regime in self.mixtures[0].model.regimes)
 
     def mean(self) -> Values:
-        return self._gather(_mean).mean(0)
+        mean = self._gather(_mean).mean(0)
+        if self.draws is not None and not np.isfinite(mean[self.valid]).all():
+            warn(
+                "Some simulated paths explode, so the mean is not finite; the quantiles still hold. "
+                "An MLP expert is bounded, and cannot explode.",
+                FitWarning,
+            )
+        return mean
 
     def expert_means(self) -> Float[np.ndarray, "row target regime"]:
         """The prediction given each regime, by the first model."""

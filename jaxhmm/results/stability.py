@@ -1,6 +1,7 @@
 """The stability condition of thesis 8.1.3."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +14,8 @@ from jaxhmm.models.poisson import Poisson
 from jaxhmm.models.switching import Switching
 
 
-class Stability(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Stability:
     """`stable` means `radius < 1`, which is sufficient for an ergodic process, but not necessary.
 
     `growth[k]` bounds the factor by which regime k can stretch a large vector of lags.

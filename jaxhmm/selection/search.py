@@ -14,7 +14,7 @@ from jaxhmm.estimators.checkpoint import Checkpoint
 from jaxhmm.estimators.driver import Precision, Runner
 from jaxhmm.estimators.race import progress_bar
 from jaxhmm.fitting import quiet_fit
-from jaxhmm.messages import require_count
+from jaxhmm.messages import FitWarning, require_count, warn
 from jaxhmm.models.build import build_model
 from jaxhmm.models.canonical import without_dead_units
 from jaxhmm.models.experts import layers_of
@@ -102,10 +102,20 @@ def select(
         growing = range(MAX_HIDDEN + 1 if regressors and "expert" not in options else 1)
         sizes: list[Size] = []
         for width in widths or growing:
-            model = _up_to_lag(
-                build_model(data, regimes=regimes, hidden=width, **options), data, order
-            )
-            if fits and Space.of(model, data).free.sum() > data.n_obs * data.targets.shape[1] / 2:
+            try:
+                model = build_model(data, regimes=regimes, hidden=width, **options)
+            except ValueError:
+                if widths or not sizes:
+                    raise
+                break  # The options, such as a shared regressor, allow only linear experts.
+            model = _up_to_lag(model, data, order)
+            if fits and 2 * Space.of(model, data).free.sum() > data.n_obs * data.targets.shape[1]:
+                if widths or not sizes:
+                    warn(
+                        f"{regimes} regime(s) of {width} hidden units were not tried: "
+                        "they need over half as many parameters as there are observations.",
+                        FitWarning,
+                    )
                 break
             sizes.append(size := Size(regimes, order, width))
             contrast = "least_squares" if criterion == "bic_star" else "likelihood"

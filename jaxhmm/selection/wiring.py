@@ -35,6 +35,8 @@ class Wiring:
         self.prunable = np.zeros(len(self.original), bool)
         for part in parts:
             self.prunable[part] = True
+        # A log scale of zero means another size in each unit.
+        self.prunable &= ~np.char.startswith(self.names, "log_scale:intercept")
 
     def weights(self, start: Start) -> list[Removal]:
         free = np.flatnonzero(self.prunable & (start.source == np.arange(len(start.source))))

@@ -1,5 +1,6 @@
 """Designs and pandas objects as plain data."""
 
+import contextlib
 import datetime
 from typing import Any
 
@@ -76,7 +77,7 @@ def _index(index: Any) -> dict[str, Any]:
     if isinstance(index, pd.PeriodIndex):
         return name | {"periods": np.asarray(index.astype("int64")), "freq": index.freqstr}
     if isinstance(index, pd.DatetimeIndex):
-        zone = None if index.tz is None else str(index.tz)
+        zone = None if index.tz is None else _zone(index.tz)
         times = index if zone is None else index.tz_convert(None)
         return name | {"times": times.to_numpy(), "zone": zone, "freq": _frequency(index.freq)}
     return name | {"values": _values(index)}
@@ -95,6 +96,17 @@ def _unindex(node: dict[str, Any]) -> pd.Index:
         times = times if node["zone"] is None else times.tz_localize("UTC").tz_convert(node["zone"])
         return pd.DatetimeIndex(times, freq=_offset(node["freq"]), name=name)
     return pd.Index(_unvalues(node["values"]), name=name, tupleize_cols=False)
+
+
+def _zone(zone: Any) -> str:
+    """A name that pandas can read back. dateutil's zones give their file; failing all, it is UTC."""
+    offset = zone.utcoffset(None)
+    fixed = "UTC" if offset is None else str(datetime.timezone(offset))
+    for name in (str(zone), str(zone).rstrip("')").partition("zoneinfo/")[2]):
+        with contextlib.suppress(LookupError, ValueError, OSError):
+            if name and pd.Timestamp(0, tz=name).tz is not None:
+                return name
+    return fixed
 
 
 def _frequency(freq: Any) -> Any:

@@ -16,7 +16,7 @@ VALUES = ("number", "time")
 
 
 class Body(NamedTuple):
-    """The data's cells, indexed by line number; each column's kind; and the empty lines inside."""
+    """The data's cells, indexed by line number; each column's kind; and empty lines that may be gaps."""
 
     cells: pd.DataFrame
     kinds: dict[Hashable, Kind]
@@ -78,7 +78,10 @@ def find_body(rows: list[Row], header: int | bool | None, aligned: bool) -> Body
     empty = [
         row.line
         for row in rows
-        if data[0].line < row.line < data[-1].line and not any(row.cells) and row.line not in used
+        if data[0].line < row.line < data[-1].line
+        and not any(row.cells)
+        and row.line not in used
+        and (row.cells or width == 1)
     ]
     return Body(
         cells,

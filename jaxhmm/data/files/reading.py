@@ -83,7 +83,7 @@ def read_table(
         table = table.drop(columns=names).set_axis(index).sort_index(kind="stable")
     else:
         table = table.reset_index(drop=True)
-        if empty_lines and table.shape[1] == 1:
+        if empty_lines:
             warn(
                 f"{len(empty_lines)} empty line(s) were skipped, the first being line "
                 f"{empty_lines[0]}. If they are missing values, write NA on them.",

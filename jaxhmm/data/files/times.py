@@ -108,10 +108,8 @@ def _is_whole(column: Any) -> bool:
 
 def _is_clock(column: Any) -> bool:
     cells = column.dropna().astype(str)
-    # 10.03.04 could be a time of day too; a column of them has minutes or seconds at zero.
-    dotted = (
-        cells.str.fullmatch(r"\d\d?\.\d\d\.\d\d").all() and not cells.str.contains(r"\.00").any()
-    )
+    # 10.03.04 could be a time of day too, but not a whole column of valid days and months.
+    dotted = cells.str.fullmatch(r"(0?[1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])\.\d\d").all()
     return bool(cells.str.fullmatch(CLOCK, case=False).all()) and not dotted
 
 
