@@ -9,8 +9,8 @@ from benchmarks.report import compare, publish, table
 
 PROBLEMS = {
     "Four linear regimes, 1,000 points": (models.four_autoregressions, 1000, {"regimes": 4}),
-    "Four linear regimes, 50,000 points": (models.four_autoregressions, 50_000, {"regimes": 4}),
-    "Three AR(2) regimes, 50,000 points": (models.three_autoregressions, 50_000, {"regimes": 3}),
+    "Four linear regimes, 40,000 points": (models.four_autoregressions, 40_000, {"regimes": 4}),
+    "Three AR(2) regimes, 45,000 points": (models.three_autoregressions, 45_000, {"regimes": 3}),
     "Two networks, 5,000 points": (models.two_networks, 5000, {"regimes": 2, "hidden": 3}),
 }
 
@@ -21,7 +21,7 @@ def main():
     for name, (truth, length, options) in PROBLEMS.items():
         data = models.sample(truth(), length, seed=0)
         fit = partial(jh.fit, jh.build_model(data, **options), data, restarts=16)
-        methods = ["auto", "bfgs", jh.estimators.EM(100) if "hidden" in options else "em"]
+        methods = ["auto", "bfgs", jh.estimators.EM(100 if "hidden" in options else 1000)]
         results, cold, warm = compare([partial(fit, method=method) for method in methods], rounds=1)
         best = max(result.log_likelihood for result in results)
         cells = [

@@ -17,9 +17,13 @@ T = TypeVar("T")
 # With fewer numbers than this in its arguments, a program runs for less time than it compiles.
 SMALL = 5_000
 
-_QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):  # It still has the older, quicker code generator.
-    _QUICK_TO_COMPILE["xla_cpu_use_fusion_emitters"] = False
+# JAX 0.10 still has an older code generator, which compiles twice as fast and gives slower code.
+# Do not go down to optimisation level 0: on JAX 0.12 it gives wrong gradients.
+_QUICK_TO_COMPILE = (
+    {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    if jax.__version_info__ < (0, 11)
+    else None
+)
 
 
 def is_small(*arguments: Any) -> bool:
@@ -27,12 +31,10 @@ def is_small(*arguments: Any) -> bool:
 
 
 def compiled(function: Callable[P, T], *, brief: Callable[..., bool] = is_small) -> Callable[P, T]:
-    """`eqx.filter_jit`, leaving the code unoptimised when `brief(*arguments)`.
+    """`eqx.filter_jit`, favouring a quick compilation over quick code when `brief(*arguments)`.
 
-    That at least halves the time to compile, and adds about half to the time to run. `brief` must
-    look only at shapes and static values, so that equal shapes still compile once.
+    `brief` must look only at shapes and static values, so that equal shapes still compile once.
     """
-
     plain = eqx.filter_jit(function)
     options: Any = {"compiler_options": _QUICK_TO_COMPILE}
     quick = eqx.filter_jit(function, **options)

@@ -129,6 +129,7 @@ def fit_quantiles(
             "likelihood",
             each,
             np.asarray(spread / 20),
+            n_obs=plain.n_obs,
         )
         starts = [
             Start(flatten(guess), space.source, space.base, np.zeros(2, np.uint32))

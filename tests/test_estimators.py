@@ -113,8 +113,7 @@ def test_forward_only_em_needs_no_memory_per_row(x64):
         update = jax.jit(lambda problem: ForwardEM()._update(problem, problem.space.base))
         return update.lower(task.problem).compile().memory_analysis().temp_size_in_bytes
 
-    # Finding the last observed row takes a few bytes for each; a stored filter would take 16.
-    assert working_bytes(40_960) - working_bytes(1024) < 2 * 40_960
+    assert working_bytes(40_960) - working_bytes(1024) < 1000
 
 
 def test_recursive_scores_add_up_to_the_gradient(x64):

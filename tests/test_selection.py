@@ -44,7 +44,7 @@ def test_pruning_finds_the_true_network_and_compiles_for_no_step(compilations):
     assert pruned.history.loc[pruned.history["chosen"], "bic"].item() == pytest.approx(
         pruned.bic, abs=1e-3
     )
-    assert (pruned.history.query("accepted").groupby("start")["bic"].diff().dropna() < 0).all()
+    assert (pruned.history.query("accepted").groupby("descent")["bic"].diff().dropna() < 0).all()
 
     compilations.clear()
     assert jh.prune(pruned).n_params == 8

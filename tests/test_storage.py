@@ -19,7 +19,7 @@ SAVED = Path(__file__).parent / "saved" / "v1"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
 TEMPLATES = {
     "own_module": jh.Switching(jh.Gaussian(Ramp())),
-    "own_family": jh.Switching([NegativeBinomial(jh.Linear([]))] * 2),
+    "own_family": jh.Switching(NegativeBinomial(jh.Linear([]))),
 }
 
 

@@ -28,6 +28,12 @@ class Rows(NamedTuple):
         return self.observed.shape[-1]
 
     @property
+    def n_obs(self) -> Int[Array, ""]:
+        """The number of observed rows, but at least one, so that it can divide."""
+        xp = namespace(self.observed)
+        return xp.asarray(xp.maximum(self.observed.sum(), 1))
+
+    @property
     def end(self) -> Int[Array, ""]:
         """One past the last observed row: what follows is padding, or as good as."""
         observed = jnp.asarray(self.observed)  # A loop, because argmax would take memory per row.

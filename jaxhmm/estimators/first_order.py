@@ -60,7 +60,8 @@ class _FirstOrder(Estimator):
 
         def on_batch(batch: Array, carry: Any) -> Any:
             batch_key = jax.random.fold_in(key, number * batches + batch)
-            return update(evolve(problem, rows=_batch(problem, size, batch_key)), *carry)[0]
+            rows = _batch(problem, size, batch_key)
+            return update(evolve(problem, rows=rows, n_obs=rows.n_obs), *carry)[0]
 
         following, loss, grad = update(problem, theta, state)
         if self.batch_size is not None:

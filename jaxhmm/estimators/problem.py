@@ -6,7 +6,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxhmm import chain, criteria
 from jaxhmm.arrays import Array, is_traced
@@ -35,10 +35,8 @@ class Problem(eqx.Module):
     log_floor: Float[Array, ""]
     criterion: Criterion = eqx.field(static=True)
     parallel: bool | None = eqx.field(static=True, default=None, kw_only=True)
-
-    @property
-    def n_obs(self) -> Array:
-        return jnp.maximum(self.rows.observed.sum(), 1)
+    # Counted once, since XLA would widen every flag to an integer at each evaluation.
+    n_obs: Int[Array, ""] = eqx.field(kw_only=True)
 
     @property
     def has_known_decay(self) -> bool:

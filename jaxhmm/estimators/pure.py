@@ -50,7 +50,8 @@ def estimate(
     """
     estimator, rows = as_estimator(method), as_rows(data)
     decay: Any = weight_decay
-    outline = Problem(Space.of(model, rows), rows, decay, decay, decay, criterion)
+    unused: Any = None  # The checks look at structure alone.
+    outline = Problem(Space.of(model, rows), rows, decay, unused, unused, criterion, n_obs=unused)
     require_applicable(outline)
     estimator.check(outline)
     key = jax.random.key(0) if key is None else key
@@ -69,6 +70,8 @@ def _estimate(
     spread = jnp.std(rows.targets, axis=1, where=rows.observed[None]).min()
     log_floor = jnp.log(spread * SCALE_FLOOR ** (1 if model.n_regimes > 1 else 2))
     space = Space.of(model, rows, log_floor)
-    problem = Problem(space, rows, decay, jnp.ones(len(rows.targets)), log_floor, criterion)
+    problem = Problem(
+        space, rows, decay, jnp.ones(len(rows.targets)), log_floor, criterion, n_obs=rows.n_obs
+    )
     outcome = solve(estimator, problem, space.nearest(evolve(model, _source=None)), key)
     return Estimate(unflatten(model, space.values(outcome.theta)), *outcome[1:])

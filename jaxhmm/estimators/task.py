@@ -66,6 +66,7 @@ class Task:
             weights,
             log_floor,
             criterion,
+            n_obs=rows.n_obs,
         )
         require_applicable(problem)
         return cls(model, data, units, problem)

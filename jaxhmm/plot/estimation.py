@@ -103,7 +103,7 @@ def search(result: Fit, *, ax: "Axes | None" = None) -> Axes:
             ha="center",
         )
     taken = history[~fitted & history["accepted"].fillna(False)]
-    for number, (_, descent) in enumerate(taken.groupby([*sizes, "start"])):
+    for number, (_, descent) in enumerate(taken.groupby([*sizes, "descent"])):
         ax.plot(
             descent["n_params"],
             descent[criterion],

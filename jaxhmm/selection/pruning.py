@@ -10,7 +10,7 @@ import pandas as pd
 from jaxhmm.compiling import float64
 from jaxhmm.estimators.base import Outcome
 from jaxhmm.estimators.driver import Runner, Start
-from jaxhmm.estimators.race import Stage, progress_bar, status
+from jaxhmm.estimators.race import Stage, progress_bar, ranking, status
 from jaxhmm.estimators.solvers import BFGS
 from jaxhmm.estimators.task import Task
 from jaxhmm.messages import require_count, require_known
@@ -31,7 +31,7 @@ REFIT = BFGS(max_iterations=10_000, tolerance=1e-8)
 TRIAL_ITERATIONS = 300
 # Single weights tried at first, and tried in all before the search gives up.
 FIRST_WEIGHTS, ALL_WEIGHTS = 4, 24
-FRESH_STARTS = 4
+FRESH_STARTS = 3
 
 
 class Node(NamedTuple):
@@ -40,6 +40,10 @@ class Node(NamedTuple):
     start: Start
     outcome: Outcome
     value: float
+
+
+# A removal's name, the model without it, and whether it was taken. A descent ends at a refusal.
+Step = tuple[str, Node, bool]
 
 
 def prune(
@@ -84,24 +88,28 @@ def quiet_prune(
     if criterion == "bic_star" and gamma is None:
         gamma = float(np.trace(result._error_scatter))
 
-    history, ends = [], []
+    history, ends, number = [], [], 0
     with float64(), progress_bar(progress, desc="pruning", unit="step") as bar:
-        for number, model in enumerate(_distinct_models(result, starts)):
+        for model in _distinct_models(result, starts):
             contrast = "least_squares" if criterion == "bic_star" else "likelihood"
             # Centring would move the biases, whose zeros the papers' rule tests.
             task = Task.of(
                 model, result.data, contrast, result.weight_decay, centre=rule == "search"
             )
             search = Search(task, runner, rule, criterion, gamma)
-            for step, (removed, node, accepted) in enumerate(search.descend()):
-                history.append((number, step, removed, _n_params(node.start), node.value, accepted))
-                ends += [(node, search, len(history) - 1)] * accepted
-                bar.update()
-        # Later steps of one descent are better, and among equals the earlier start wins.
+            for descent in search.descents():
+                for step, (removed, node, accepted) in enumerate(descent):
+                    history.append(
+                        (number, step, removed, _n_params(node.start), node.value, accepted)
+                    )
+                    ends += [(node, search, len(history) - 1)] * accepted
+                    bar.update()
+                number += 1
+        # Later steps of one descent are better, and among equals the earlier descent wins.
         node, search, chosen = min(ends, key=lambda end: end[0].value)
         pruned = search.finish(node)
     table = pd.DataFrame(
-        history, columns=pd.Index(["start", "step", "removed", "n_params", criterion, "accepted"])
+        history, columns=pd.Index(["descent", "step", "removed", "n_params", criterion, "accepted"])
     )
     return replace(pruned, history=table.assign(chosen=table.index == chosen))
 
@@ -114,7 +122,7 @@ def require_options(rule: str, criterion: str, gamma: float | None) -> None:
 
 
 class Search:
-    """One descent from one fitted model. Every refit runs the same compiled program."""
+    """The descents from one fitted model. Every refit runs the same compiled program."""
 
     def __init__(
         self, task: Task, runner: Runner, rule: Rule, criterion: Penalised, gamma: float | None
@@ -124,23 +132,63 @@ class Search:
         roles = [parameter.role for parameter in describe(task.model, task.data)]
         self.is_expert = np.isin(roles, ["weight", "bias", "other"])
 
-    def descend(self) -> Iterator[tuple[str, Node, bool]]:
-        """Each removal taken, then the best one refused: its name, its model, and whether taken."""
-        start, name = self.task.start(self.task.problem.space.base), ""
+    def descents(self) -> Iterator[Iterator[Step]]:
+        """A greedy descent; then, from before the last unit that it dropped, one that is patient.
+
+        A unit may look useless only because its own needless weights have not been pruned yet.
+        """
+        self._before_unit: Start | None = None
+        yield self._descend(self.task.start(self.task.problem.space.base), patient=False)
+        if self.rule == "search" and self._before_unit is not None:
+            yield self._descend(self._smooth(self._before_unit), patient=True)
+
+    def _smooth(self, start: Start) -> Start:
+        """The best of new starts under weight decay, where no unit is a step that fits a few rows."""
+        problem = self.task.problem
+        decay = (
+            0.1
+            / self.task.data.n_obs
+            * (
+                1
+                if self.gamma is None
+                else 2 * self.gamma / np.square(self.task.units.targets.scale).sum()
+            )
+        )
+        problem = evolve(problem, weight_decay=np.asarray(problem.weight_decay + decay))
+        starts = [
+            start,
+            *(
+                start._replace(theta=new.theta)
+                for new in self.task.starts(3 * FRESH_STARTS, seed=1)
+            ),
+        ]
+        outcomes = self.runner(REFIT, problem, starts, TRIAL_ITERATIONS)
+        return start._replace(theta=outcomes[ranking(outcomes)[0]].theta)
+
+    def _descend(self, start: Start, patient: bool) -> Iterator[Step]:
+        name = ""
         while True:
             [node] = self._refit([start], limit=3000)
             yield name, node, True
             best = None
-            for trial in self._trials(node):
+            for trial in self._trials(node, patient):
                 best = trial if best is None or trial[1].value < best[1].value else best
-                if best[1].value < node.value:
+                if self._improves(best[1], node):
                     break
             if best is None:
                 return
-            if not best[1].value < node.value:
+            if not self._improves(best[1], node):
                 yield *best, False
                 return
             name, start = best[0], best[1].start
+            if len(self.wiring.units(start)) < len(self.wiring.units(node.start)):
+                self._before_unit = node.start
+
+    def _improves(self, trial: Node, node: Node) -> bool:
+        """A new start of the same network must gain more than a further iteration might."""
+        same = np.array_equal(trial.start.source, node.start.source)
+        margin = 1e-3 if self.gamma is None else 1e-3 * abs(node.value) / self.task.data.n_obs
+        return trial.value < node.value - same * margin
 
     def finish(self, node: Node) -> Fit:
         [node] = self._refit([node.start], limit=None)
@@ -152,7 +200,7 @@ class Search:
         outcome = node.outcome._replace(trace=node.outcome.trace[: node.outcome.iterations + 1])
         return assemble(task, [Stage(REFIT)], [outcome], reorder=False)
 
-    def _trials(self, node: Node) -> Iterator[tuple[str, Node]]:
+    def _trials(self, node: Node, patient: bool) -> Iterator[tuple[str, Node]]:
         """The best trial of each round. A round runs only if the one before it found no gain."""
         weights = self.wiring.weights(node.start)
         if not weights:
@@ -164,19 +212,25 @@ class Search:
             return
         units = sorted(self.wiring.units(node.start), key=surgeon.wald)
         inputs = sorted(self.wiring.inputs(node.start), key=surgeon.wald)
-        likeliest = weights[:FIRST_WEIGHTS] + units[:1] + inputs[:1]
+        early = 0 if patient else 1
+        likeliest = weights[:FIRST_WEIGHTS] + units[:early] + inputs[:early]
         # A large network would take hundreds of steps, so it also tries its weakest tenth at once.
         weakest = [each.places for each in weights[: len(weights) // 10] if surgeon.wald(each) < 1]
         if len(weakest) > 3:
             likeliest.append(Removal(f"{len(weakest)} weakest weights", np.concatenate(weakest)))
         tried = self._without(node, likeliest, surgeon)
         yield self._best(tried)
-        if others := weights[FIRST_WEIGHTS:ALL_WEIGHTS] + units[1:] + inputs[1:ALL_WEIGHTS]:
+        if others := weights[FIRST_WEIGHTS:ALL_WEIGHTS] + units[early:] + inputs[early:ALL_WEIGHTS]:
             yield self._best(self._without(node, others, surgeon))
-        if units:  # A removal may pay only in another basin, so try the likeliest from new starts.
-            fresh = self.task.starts(FRESH_STARTS, seed=0)
+        if units:  # The gain may lie in another basin, with one of these removals or with none.
+            fresh = self.task.starts(3 * FRESH_STARTS, seed=0)
+            again = [
+                (name, cut._replace(theta=new.theta))
+                for name, cut in tried
+                for new in fresh[:FRESH_STARTS]
+            ]
             yield self._best(
-                [(name, cut._replace(theta=new.theta)) for name, cut in tried for new in fresh]
+                again + [("(new start)", node.start._replace(theta=new.theta)) for new in fresh]
             )
 
     def _without(

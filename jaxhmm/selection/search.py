@@ -178,7 +178,7 @@ def select(
     columns = [
         "stage",
         *Size._fields,
-        "start",
+        "descent",
         "step",
         "removed",
         "n_params",
@@ -187,7 +187,7 @@ def select(
         "chosen",
     ]
     history = pd.concat(tables, ignore_index=True).reindex(columns=columns)
-    history = history.astype({"start": "Int64", "step": "Int64", "accepted": "boolean"})
+    history = history.astype({"descent": "Int64", "step": "Int64", "accepted": "boolean"})
 
     winner = entries[chosen][2]
     if entries[chosen][0] == "prune":
