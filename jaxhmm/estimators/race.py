@@ -1,12 +1,13 @@
 """A plan of stages, through which the starts of one fit go."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxhmm.estimators.base import Estimator, Outcome
 from jaxhmm.estimators.driver import Runner, Start
@@ -115,7 +116,10 @@ def race(
 def progress_bar(progress: bool | None, **options: Any) -> Any:
     """A bar on standard error. For None, only in a terminal or notebook, and after a second."""
     if progress is None:
-        return tqdm(disable=None, delay=1, leave=False, **options)
+        # Not tqdm.auto, which warns on import in a notebook without widgets.
+        return tqdm(
+            disable=False if "ipykernel" in sys.modules else None, delay=1, leave=False, **options
+        )
     return tqdm(disable=not progress, **options)
 
 
