@@ -1,6 +1,6 @@
 """Speed beside hmmlearn, dynamax, statsmodels and plain JAX, in float64. `make bench` runs it.
 
-Every comparison first checks that the answers agree. Name some cases to run just those, unpublished.
+Every comparison first checks that the answers agree. Name `ratios` or `growth` for one table alone.
 """
 
 import json
@@ -285,20 +285,22 @@ def growth():
 def main(chosen):
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    if chosen:
-        for name in chosen:
-            for line in globals()[name]():
-                print(*line, sep=" | ", flush=True)
-        return
-    cases = [recursions, em, markov_regression, laser, cores, first_answer]
-    header = ["Case", "First call", "Time", "Peer", "Its time", "Times faster", "Target"]
-    publish(
-        "speed on JAX " + ".".join(jax.__version__.split(".")[:2]),
-        machine("hmmlearn", "dynamax", "statsmodels"),
-        table(header, [line for case in cases for line in case()]),
-        table(["Growth", "Time", "Peak memory of the process"], list(growth())),
-    )
+    version = "JAX " + ".".join(jax.__version__.split(".")[:2])
+    if "ratios" in chosen:
+        cases = [recursions, em, markov_regression, laser, cores, first_answer]
+        header = ["Case", "First call", "Time", "Peer", "Its time", "Times faster", "Target"]
+        lines = [line for case in cases for line in case()]
+        publish(
+            f"speed on {version}",
+            machine("hmmlearn", "dynamax", "statsmodels"),
+            table(header, lines),
+        )
+    if "growth" in chosen:
+        publish(
+            f"growth on {version}",
+            table(["Growth", "Time", "Peak memory of the process"], list(growth())),
+        )
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main(sys.argv[1:] or ["ratios", "growth"])

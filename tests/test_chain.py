@@ -134,3 +134,16 @@ def test_wrong_shapes_are_named():
     log_densities, transition, initial = problem(0)
     with pytest.raises(ValueError, match=r"transition has shape \(2, 2\)"):
         chain.filter(log_densities, transition[:2, :2], initial)
+
+
+@pytest.mark.parametrize(("time", "regimes"), [(1, 2), (65, 1), (8196, 2), (8197, 2)])
+def test_every_length_compiles_as_one_kernel(time, regimes):
+    arrays = problem(10, time=time, regimes=regimes)
+    value, grad = jax.jit(jax.value_and_grad(chain.log_likelihood))(*arrays)
+    assert_allclose([value, chain.log_likelihood(*arrays)], plain_log_likelihood(*arrays))
+    assert_allclose(grad.sum(1), 1)
+    assert (
+        chain.viterbi(*arrays).shape
+        == chain.sample(*arrays, key=jax.random.key(0)).shape
+        == (time,)
+    )

@@ -15,9 +15,11 @@ def as_one_kernel(loop: Callable[..., T]) -> Callable[..., T]:
 
     XLA does this by itself only for small bodies: on JAX 0.10, a filter of up to six regimes.
     Past that it dispatches each operation of each step apart, three times slower. The mark is a
-    hint: a back end that does not know it computes the same values.
+    hint, and changes no value. Later versions do not need it, and XLA crashes on a marked call whose
+    loop it has simplified away, so a short series or a single regime, told by the first array, goes
+    without.
     """
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or jax.__version_info__ >= (0, 11):
         return loop
 
     @jax.custom_jvp
@@ -27,4 +29,9 @@ def as_one_kernel(loop: Callable[..., T]) -> Callable[..., T]:
 
     # Transposition would move the mark onto unrelated operations, so derivatives go without.
     marked.defjvp(lambda primals, tangents: jax.jvp(loop, primals, tangents))
-    return marked
+
+    def call(*arrays: Array) -> T:
+        time, regimes = arrays[0].shape
+        return (marked if time >= 64 and 2 <= regimes <= 32 else loop)(*arrays)
+
+    return call

@@ -68,5 +68,9 @@ def backward(
 
 
 def _unroll(weights: Float[Array, "time regime"]) -> int:
-    """With few regimes the loop's own upkeep counts; on a long series that is worth more code."""
-    return 4 if len(weights) > 8192 and weights.shape[1] <= 4 else 1
+    """With few regimes the loop's own upkeep counts; on a long series that is worth more code.
+
+    Steps left over after the loop break JAX 0.10's compiler inside one kernel, so there are none.
+    """
+    time, regimes = weights.shape
+    return 4 if time > 8192 and time % 4 == 0 and regimes <= 4 else 1
