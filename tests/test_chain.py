@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -25,6 +27,7 @@ def problem(seed, time=6, regimes=3, varying=False, zeros=False, spread=2.0):
     return spread * rng.normal(size=(time, regimes)), transition, initial
 
 
+@pytest.mark.parametrize("parallel", [False, True])
 @pytest.mark.parametrize("varying", [False, True])
 @given(
     seed=st.integers(0, 10**6),
@@ -32,20 +35,22 @@ def problem(seed, time=6, regimes=3, varying=False, zeros=False, spread=2.0):
     spread=st.sampled_from([2.0, 2000.0]),
     first=st.lists(st.booleans(), min_size=6, max_size=6).map(np.array),
 )
-def test_recursions_equal_a_sum_over_paths(varying, seed, zeros, spread, first):
+def test_recursions_equal_a_sum_over_paths(varying, parallel, seed, zeros, spread, first):
     arrays = problem(seed, varying=varying, zeros=zeros, spread=spread)
     paths, joint = all_paths(*arrays, first)
-    assert_allclose(chain.log_likelihood(*arrays, first=first), logsumexp(joint), rtol=1e-12)
+    assert_allclose(
+        chain.log_likelihood(*arrays, first=first, parallel=parallel), logsumexp(joint), rtol=1e-12
+    )
     assert_array_equal(chain.viterbi(*arrays, first=first), paths[joint.argmax()])
 
-    smoothed = chain.smooth(*arrays, first=first)
+    smoothed = chain.smooth(*arrays, first=first, parallel=parallel)
     assert_allclose(smoothed.smoothed, marginals(paths, joint, 3), atol=1e-10)
     hot, weights = np.eye(3)[paths], np.exp(joint - logsumexp(joint))
     counts = np.einsum("p,pti,ptj->tij", weights, np.roll(hot, 1, 1), hot)
     counts[first | (np.arange(6) == 0)] = 0
     assert_allclose(smoothed.transition_counts, counts if varying else counts.sum(0), atol=1e-10)
 
-    filtered = chain.filter(*arrays, first=first)
+    filtered = chain.filter(*arrays, first=first, parallel=parallel)
     for t in range(6):
         for seen, actual in [(t + 1, filtered.filtered), (t, filtered.predicted)]:
             past = np.where(np.arange(6)[:, None] < seen, arrays[0], 0)
@@ -68,21 +73,26 @@ def test_long_series_equal_hmmlearn(time, regimes):
     assert_array_equal(chain.viterbi(*arrays), peer.predict(y))
 
 
-def test_float32_keeps_its_precision_over_a_million_steps():
+@pytest.mark.parametrize("parallel", [False, True])
+def test_float32_keeps_its_precision_over_a_million_steps(parallel):
     arrays = problem(3, time=1_000_000)
-    exact = chain.smooth(*arrays)
-    single = chain.smooth(*(array.astype(np.float32) for array in arrays))
+    exact = chain.smooth(*arrays, arithmetic="scaled")
+    single = chain.smooth(*(array.astype(np.float32) for array in arrays), parallel=parallel)
     assert single.smoothed.dtype == np.float32
     assert_allclose(single.log_likelihood, exact.log_likelihood, rtol=1e-5)
     assert_allclose(single.smoothed, exact.smoothed, atol=1e-4)
     assert_allclose(single.transition_counts, exact.transition_counts, rtol=1e-4)
 
 
-@pytest.mark.parametrize("arithmetic", ["auto", "log"])
+@pytest.mark.parametrize(
+    ("arithmetic", "parallel"), [("auto", False), ("log", False), ("scaled", True)]
+)
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])
-def test_derivatives_equal_autodiff_of_a_plain_scan(derivative, arithmetic):
+def test_derivatives_equal_autodiff_of_a_plain_scan(derivative, arithmetic, parallel):
     arrays = problem(4, time=15)
-    fast = derivative(lambda *a: chain.log_likelihood(*a, arithmetic=arithmetic), (0, 1, 2))
+    fast = derivative(
+        lambda *a: chain.log_likelihood(*a, arithmetic=arithmetic, parallel=parallel), (0, 1, 2)
+    )
     plain = derivative(plain_log_likelihood, (0, 1, 2))
     results = [jax.tree.leaves(jax.jit(f)(*arrays)) for f in (fast, plain)]
     for actual, expected in zip(*results, strict=True):
@@ -101,6 +111,13 @@ def test_an_unreachable_regime_alone_explains_a_point():
     assert_allclose(grads[0], marginals(paths, joint, 3), atol=1e-12)
     hessian = jax.hessian(chain.log_likelihood, 1)(log_densities, transition, initial)
     assert all(np.isfinite(array).all() for array in (*grads, hessian))
+
+
+def test_padding_does_not_swamp_the_derivative_of_a_tiny_initial_probability():
+    log_densities, transition, _ = problem(11, time=23, regimes=2)
+    arrays = log_densities, transition, np.array([1e-40, 1])
+    actual = jax.grad(chain.log_likelihood, 2)(*arrays, parallel=True, arithmetic="scaled")
+    assert_allclose(actual, jax.grad(plain_log_likelihood, 2)(*arrays), rtol=1e-9)
 
 
 def test_impossible_data_have_likelihood_zero():
@@ -136,7 +153,7 @@ def test_wrong_shapes_are_named():
         chain.filter(log_densities, transition[:2, :2], initial)
 
 
-@pytest.mark.parametrize(("time", "regimes"), [(1, 2), (65, 1), (8196, 2), (8197, 2)])
+@pytest.mark.parametrize(("time", "regimes"), [(1, 2), (65, 1), (8196, 4), (8197, 2)])
 def test_every_length_compiles_as_one_kernel(time, regimes):
     arrays = problem(10, time=time, regimes=regimes)
     value, grad = jax.jit(jax.value_and_grad(chain.log_likelihood))(*arrays)
@@ -147,3 +164,16 @@ def test_every_length_compiles_as_one_kernel(time, regimes):
         == chain.sample(*arrays, key=jax.random.key(0)).shape
         == (time,)
     )
+
+
+@pytest.mark.parametrize("batch", [(2,), (64,), (8, 8)])
+def test_a_vmap_of_any_width_compiles(batch):
+    arrays = problem(12, time=40, regimes=8)
+
+    def function(*arrays):
+        return jax.value_and_grad(partial(chain.log_likelihood, arithmetic="scaled"))(*arrays)[0]
+
+    for _ in batch:
+        function = jax.vmap(function)
+    values = function(*(np.broadcast_to(array, batch + array.shape) for array in arrays))
+    assert_allclose(values, np.full(batch, plain_log_likelihood(*arrays)))

@@ -10,17 +10,9 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxhmm.arrays import Array
-from jaxhmm.chain import parallel as associative
-from jaxhmm.chain import sequential
-from jaxhmm.chain.semirings import (
-    IMPOSSIBLE,
-    LOG,
-    SCALED,
-    Semiring,
-    safe_log,
-    smallest_scaled_transition,
-)
-from jaxhmm.chain.trellis import Trellis, trellis
+from jaxhmm.chain import passes
+from jaxhmm.chain.semirings import LOG, SCALED, Semiring, safe_log, smallest_scaled_transition
+from jaxhmm.chain.trellis import Chain
 
 Arithmetic = Literal["auto", "scaled", "log"]
 T = TypeVar("T")
@@ -64,11 +56,11 @@ def log_likelihood(
     `arithmetic="scaled"` is fast, and exact while no transition probability is near zero. `"log"`
     is always exact. `"auto"` looks at `transition` when it runs, and compiles both.
 
-    `parallel` takes associative scans in place of sequential ones. By default it does so on an
-    accelerator, for up to 16 regimes.
+    `parallel` cuts the series into blocks, and runs them side by side. By default it does so on an
+    accelerator for up to 16 regimes, and on a CPU for up to 3 regimes on over 8,192 rows.
     """
     return _log_likelihood(
-        arithmetic, parallel, *trellis(log_densities, transition, initial, first)
+        arithmetic, parallel, Chain.of(log_densities, transition, initial, first)
     )
 
 
@@ -83,14 +75,13 @@ def filter(
     parallel: bool | None = None,
 ) -> Filtered:
     """Regime probabilities from the past alone."""
-    chain = trellis(log_densities, transition, initial, first)
+    chain = Chain.of(log_densities, transition, initial, first)
 
-    def run(ring: Semiring, chain: Trellis) -> Filtered:
-        total, filtered = _filter(ring, chain, parallel)
+    def run(ring: Semiring, chain: Chain) -> Filtered:
+        total, filtered = passes.filter(ring, chain, parallel)
         filtered = ring.to_probability(filtered)
         moved = (jnp.roll(filtered, 1, 0)[:, None] @ chain.transition)[:, 0]
-        start = jnp.atleast_2d(jnp.asarray(initial))
-        return Filtered(total, filtered, jnp.where(chain.first[:, None], start, moved))
+        return Filtered(total, filtered, jnp.where(chain.first[:, None], chain.initial, moved))
 
     return _in_arithmetic(arithmetic, run, chain)
 
@@ -106,88 +97,35 @@ def smooth(
     parallel: bool | None = None,
 ) -> Smoothed:
     """Regime probabilities and expected transition counts, given all observations."""
-    return _in_arithmetic(
-        arithmetic,
-        partial(_smooth, parallel=parallel),
-        trellis(log_densities, transition, initial, first),
+    chain = Chain.of(log_densities, transition, initial, first)
+    return Smoothed(
+        *_in_arithmetic(arithmetic, partial(passes.smooth, parallel=parallel), chain)[:3]
     )
-
-
-def _passes(chain: Trellis, parallel: bool | None) -> Any:
-    if parallel is None:
-        parallel = jax.default_backend() != "cpu" and chain.log_weights.shape[1] <= 16
-    return associative if parallel else sequential
-
-
-def _filter(
-    ring: Semiring, chain: Trellis, parallel: bool | None
-) -> tuple[Float[Array, ""], Float[Array, "time regime"]]:
-    """The log-likelihood, and the filtered probabilities as `ring` holds them."""
-    weights, log_scale = chain.weights(ring)
-    filtered, evidence = _passes(chain, parallel).forward(
-        ring, weights, ring.from_probability(chain.transition), chain.first
-    )
-    total = ring.log_product(evidence) + log_scale
-    return jnp.where(total < IMPOSSIBLE / 2, -jnp.inf, total), filtered
-
-
-def _smooth(ring: Semiring, chain: Trellis, parallel: bool | None) -> Smoothed:
-    total, filtered = _filter(ring, chain, parallel)
-    transition = ring.from_probability(chain.transition)
-    varying = transition.ndim == 3
-    onward = jnp.roll(transition, -1, 0) if varying else transition
-    smoothed, revision = _passes(chain, parallel).backward(
-        ring, filtered, onward, jnp.roll(chain.first, -1)
-    )
-
-    # P(i at t, j at t + 1 | all) = filtered[t, i] * onward[i, j] * revision[t, j]
-    if ring is SCALED and not varying:
-        counts = transition * _sum_of_outer_products(filtered, revision)
-    else:
-        moves = onward if varying else onward[None]
-        pairs = ring.times(ring.times(filtered[..., None], moves), revision[:, None])
-        pairs = ring.to_probability(pairs)
-        counts = jnp.roll(pairs, 1, 0) if varying else pairs.sum(0)
-    return Smoothed(total, ring.to_probability(smoothed), counts)
-
-
-def _sum_of_outer_products(left: Array, right: Array) -> Array:
-    if left.dtype == jnp.float64:
-        return left.T @ right
-    # One running sum of a million float32 terms is wrong in the third digit; add by blocks.
-    padding, shape = ((0, -len(left) % 256), (0, 0)), (-1, 256, left.shape[1])
-    left, right = (jnp.pad(array, padding).reshape(shape) for array in (left, right))
-    return jnp.matmul(left.mT, right, precision="highest").sum(0)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _log_likelihood(
-    arithmetic: Arithmetic,
-    parallel: bool | None,
-    log_weights: Array,
-    transition: Array,
-    first: Array,
-) -> Array:
-    chain = Trellis(log_weights, transition, first)
-    return _in_arithmetic(arithmetic, lambda *args: _filter(*args, parallel=parallel)[0], chain)
+def _log_likelihood(arithmetic: Arithmetic, parallel: bool | None, chain: Chain) -> Array:
+    return _in_arithmetic(
+        arithmetic, lambda *args: passes.filter(*args, parallel=parallel)[0], chain
+    )
 
 
 @_log_likelihood.defjvp
 def _fisher_identity(
-    arithmetic: Arithmetic, parallel: bool | None, primals: Any, tangents: Any
+    arithmetic: Arithmetic, parallel: bool | None, primals: tuple[Chain], tangents: tuple[Chain]
 ) -> tuple[Array, Array]:
     """The score is the posterior mean of the score of the complete data."""
-    chain = Trellis(*primals)
-    posterior = _in_arithmetic(arithmetic, partial(_smooth, parallel=parallel), chain)
-    _, d_log_transition = jax.jvp(safe_log, (chain.transition,), (tangents[1],))
-    emissions = (posterior.smoothed * tangents[0]).sum()
-    moves = (posterior.transition_counts * d_log_transition).sum()
-    return posterior.log_likelihood, emissions + moves
+    (chain,), (change,) = primals, tangents
+    run = partial(passes.smooth, parallel=parallel)
+    total, smoothed, counts, openings = _in_arithmetic(arithmetic, run, chain)
+    openings = openings[None] if len(chain.initial) == 1 else chain.first[:, None] * smoothed
+    _, d_log_transition = jax.jvp(safe_log, (chain.transition,), (change.transition,))
+    _, d_log_initial = jax.jvp(safe_log, (chain.initial,), (change.initial,))
+    terms = smoothed * change.log_densities, counts * d_log_transition, openings * d_log_initial
+    return total, jnp.stack([term.sum() for term in terms]).sum()
 
 
-def _in_arithmetic(
-    arithmetic: Arithmetic, run: Callable[[Semiring, Trellis], T], chain: Trellis
-) -> T:
+def _in_arithmetic(arithmetic: Arithmetic, run: Callable[[Semiring, Chain], T], chain: Chain) -> T:
     if arithmetic in ("scaled", "log"):
         return run(SCALED if arithmetic == "scaled" else LOG, chain)
     if arithmetic != "auto":

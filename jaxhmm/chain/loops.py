@@ -1,37 +1,96 @@
-"""Ask XLA's CPU back end to compile a scan as one loop."""
+"""`lax.scan` over the rows of a trellis, which XLA's CPU back end compiles as one loop."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array
 
+from jaxhmm.chain.semirings import is_wide
+from jaxhmm.chain.trellis import Trellis
+
+# Over this many rows, quicker code repays a slower compilation.
+LONG = 8192
+UNROLL = 4
+# XLA hands a reduction of this many numbers to a library, which a single kernel cannot call.
+LIBRARY_REDUCTION = 4096
+
+Carry = TypeVar("Carry")
 T = TypeVar("T")
 
 
-def as_one_kernel(loop: Callable[..., T]) -> Callable[..., T]:
-    """Mark `loop`, a function of arrays that holds only plain arithmetic, as one CPU kernel.
+def scan(
+    step: Callable[[Carry, Trellis], tuple[Carry, T]],
+    carry: Carry,
+    chain: Trellis,
+    *,
+    reverse: bool = False,
+    unroll: bool = False,
+) -> tuple[Carry, T]:
+    """`step` gets one row of `chain`, with the transition into it. It must close over no array.
 
-    XLA does this by itself only for small bodies: on JAX 0.10, a filter of up to six regimes.
-    Past that it dispatches each operation of each step apart, three times slower. The mark is a
-    hint, and changes no value. Later versions do not need it, and XLA crashes on a marked call whose
-    loop it has simplified away, so a short series or a single regime, told by the first array, goes
-    without.
+    `unroll` says that the step is so short that, with few regimes, the loop's own upkeep counts.
     """
-    if jax.default_backend() != "cpu" or jax.__version_info__ >= (0, 11):
-        return loop
+    time, regimes, *blocks = chain.weights.shape
+    unroll = unroll and time > LONG and time % UNROLL == 0 and regimes <= 6 and not blocks
+    options: Any = {"reverse": reverse, "unroll": UNROLL if unroll else 1}
 
-    @jax.custom_jvp
-    def marked(*arrays: Array) -> T:
-        result = jax.jit(loop)(*arrays)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")  # pyright: ignore[reportReturnType]
+    def loop(carry: Carry, chain: Trellis) -> tuple[Carry, T]:
+        if chain.varies:
+            return jax.lax.scan(step, carry, chain, **options)
+        return jax.lax.scan(
+            lambda carry, row: step(carry, Trellis(row[0], chain.transition, row[1])),
+            carry,
+            (chain.weights, chain.roles),
+            **options,
+        )
 
+    # XLA crashes on a marked call that ends in anything but its loop: in steps left over from
+    # unrolling, or in what remains when it simplifies away a short loop or a single regime's.
+    if (
+        jax.default_backend() != "cpu"
+        or jax.__version_info__ >= (0, 11)
+        or time < 32
+        or regimes < 2
+    ):
+        return loop(carry, chain)
+    summed = regimes**3 * blocks[0] if blocks else regimes**2
+    return _as_one_kernel(loop, 0 if is_wide(chain.weights.shape[1:]) else summed)(carry, chain)
+
+
+def _as_one_kernel(loop: Callable[..., T], summed: int) -> Callable[..., T]:
+    """Mark `loop`, whose largest reduction is over `summed` numbers, as one CPU kernel.
+
+    JAX 0.10 does this by itself only for small bodies, such as a filter of up to six regimes. Past
+    that it dispatches each operation of each step apart, three times slower. The mark changes no value.
+    """
+
+    def marked(*arrays: Any) -> Any:
+        return set_xla_metadata(
+            jax.jit(loop)(*arrays), xla_cpu_small_call="true", inlineable="false"
+        )
+
+    call = jax.custom_jvp(_while_small(marked, loop, summed))
     # Transposition would move the mark onto unrelated operations, so derivatives go without.
-    marked.defjvp(lambda primals, tangents: jax.jvp(loop, primals, tangents))
+    call.defjvp(lambda primals, tangents: jax.jvp(loop, primals, tangents))
+    return call
 
-    def call(*arrays: Array) -> T:
-        time, regimes = arrays[0].shape
-        return (marked if time >= 64 and 2 <= regimes <= 32 else loop)(*arrays)
 
+def _while_small(
+    marked: Callable[..., T], plain: Callable[..., T], summed: int
+) -> Callable[..., T]:
+    """`marked`, unless the reduction, times the width of every `vmap` around it, is too large."""
+    if summed >= LIBRARY_REDUCTION:
+        return plain
+
+    def batch(width: int, batched: Any, *arrays: Any) -> tuple[T, Any]:
+        axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
+        result = _while_small(jax.vmap(marked, axes), jax.vmap(plain, axes), summed * width)(
+            *arrays
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    call = custom_vmap(lambda *arrays: marked(*arrays))
+    call.def_vmap(batch)
     return call

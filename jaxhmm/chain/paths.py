@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxhmm.arrays import Array
-from jaxhmm.chain.loops import as_one_kernel
+from jaxhmm.chain import passes
+from jaxhmm.chain.loops import UNROLL, scan
 from jaxhmm.chain.semirings import LOG, safe_log
-from jaxhmm.chain.sequential import forward
-from jaxhmm.chain.trellis import trellis
+from jaxhmm.chain.trellis import Chain, Trellis
 
 
 @jax.jit
@@ -20,30 +20,29 @@ def viterbi(
     first: Bool[ArrayLike, " time"] | None = None,
 ) -> Int[Array, " time"]:
     """The most probable regime path."""
-    chain = trellis(log_densities, transition, initial, first)
+    chain = Chain.of(log_densities, transition, initial, first)
+    time, regimes = chain.log_densities.shape
+    # The initial distribution goes under the transition as one more row, which spares a pass.
+    parts = chain.transition.reshape(-1, regimes, regimes), chain.initial[:, None]
+    length = max(map(len, parts))
+    table = jnp.hstack([jnp.broadcast_to(part, (length, *part.shape[1:])) for part in parts])
+    table = safe_log(table if length > 1 else table[0])
 
-    def loop(log_weights: Array, log_transition: Array, first: Array) -> Array:
-        def step(scores: Array, row: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
-            weight, begins, moves = row
-            moves = jnp.where(begins, 0, log_transition if moves is None else moves)
-            best, origin = _best_row(scores[:, None] + moves)
-            # Float32 cannot hold a long sum and still tell its close competitors apart.
-            return best + (weight if weight.dtype == jnp.float64 else weight - scores.max()), origin
+    def step(scores: Array, row: Trellis) -> tuple[Array, Array]:
+        moves = jnp.where(row.is_cut, row.transition[-1:], row.transition[:-1])
+        best, origin = _best_row(scores[:, None] + moves)
+        # Float32 cannot hold a long sum and still tell its close competitors apart.
+        shift = 0 if scores.dtype == jnp.float64 else scores.max()
+        return best + (row.weights - shift), origin
 
-        rows = (log_weights, first, log_transition if log_transition.ndim == 3 else None)
-        scores, origins = jax.lax.scan(step, jnp.zeros_like(log_weights[0]), rows)
+    def trace_back(now: Array, origin: Array) -> tuple[Array, Array]:
+        # XLA does its arithmetic on the time in the index's type, which 8 bits would overflow.
+        return origin[now].astype(jnp.uint32), now.astype(int)
 
-        def trace_back(now: Array, origin: Array) -> tuple[Array, Array]:
-            # XLA does its arithmetic on the time in the index's type, which 8 bits would overflow.
-            return origin[now].astype(jnp.uint32), now
-
-        return jax.lax.scan(
-            trace_back, jax.lax.argmax(scores, 0, jnp.uint32), origins, reverse=True
-        )[1]
-
-    return as_one_kernel(loop)(chain.log_weights, safe_log(chain.transition), chain.first).astype(
-        int
-    )
+    rows = Trellis(chain.log_densities, table, chain.first.astype(jnp.int8)).padded(-time % UNROLL)
+    scores, origins = scan(step, jnp.zeros(regimes, table.dtype), rows, unroll=True)
+    _, path = jax.lax.scan(trace_back, jax.lax.argmax(scores, 0, jnp.uint32), origins, reverse=True)
+    return path[:time]
 
 
 def _best_row(scores: Float[Array, "row column"]) -> tuple[Array, Array]:
@@ -67,30 +66,21 @@ def sample(
     first: Bool[ArrayLike, " time"] | None = None,
 ) -> Int[Array, " time"]:
     """One regime path drawn given all observations. `vmap` over `key` for more."""
-    chain = trellis(log_densities, transition, initial, first)
-    log_transition = safe_log(chain.transition)
-    filtered, _ = forward(LOG, chain.weights(LOG)[0], log_transition, chain.first)
+    chain = Chain.of(log_densities, transition, initial, first)
+    _, filtered = passes.filter(LOG, chain, parallel=False)
     # Gumbel noise turns each maximum of the backward pass into a draw.
-    noise = jax.random.gumbel(key, filtered.shape, filtered.dtype)
-    return _backtrack(filtered + noise, log_transition, chain.first)
+    scores = filtered + jax.random.gumbel(key, filtered.shape, filtered.dtype)
 
+    def step(following: Array, row: Trellis) -> tuple[Array, Array]:
+        move = jnp.where(row.is_cut, 0, row.transition[following])
+        regime = jax.lax.argmax(row.weights + move, 0, jnp.uint32)
+        return regime, regime
 
-def _backtrack(
-    scores: Float[Array, "time regime"],
-    log_transition: Float[Array, "*time regime regime"],
-    first: Bool[Array, " time"],
-) -> Int[Array, " time"]:
-    """From the end, `path[t] = argmax(scores[t] + log_transition[:, path[t + 1]])`."""
-    varying = log_transition.ndim == 3
-
-    def loop(scores: Array, into: Array, last: Array) -> Array:
-        def step(following: Array, row: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
-            score, is_last, moves = row
-            move = (into if moves is None else moves)[following]
-            regime = jax.lax.argmax(score + jnp.where(is_last, 0, move), 0, jnp.uint32)
-            return regime, regime
-
-        rows = (scores, last, jnp.roll(into, -1, 0) if varying else None)
-        return jax.lax.scan(step, jnp.uint32(0), rows, reverse=True)[1]
-
-    return as_one_kernel(loop)(scores, log_transition.mT, jnp.roll(first, -1)).astype(int)
+    # The chain as seen from its end: each row has the move out of it, and says if it is a last one.
+    into = safe_log(chain.transition).mT
+    mirror = Trellis(
+        scores,
+        jnp.roll(into, -1, 0) if into.ndim == 3 else into,
+        jnp.roll(chain.first, -1).astype(jnp.int8),
+    )
+    return scan(step, jnp.uint32(0), mirror, reverse=True)[1].astype(int)

@@ -1,7 +1,9 @@
 """The two arithmetics in which the filter and the smoother run: scaled, and in logs."""
 
 import math
+import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -16,23 +18,32 @@ IMPOSSIBLE = -1e30
 
 
 class Semiring(NamedTuple):
-    """How weights are held and combined."""
+    """How weights are held and combined. The regime is the first axis of every array here."""
 
     zero: float
     one: float
     times: Callable[[Array, Array], Array]
     over: Callable[[Array, Array], Array]
-    total: Callable[[Array, int], Array]
+    total: Callable[[Array], Array]
     log_product: Callable[[Array], Array]
     from_log: Callable[[Array], Array]
     from_probability: Callable[[Array], Array]
     to_probability: Callable[[Array], Array]
 
     def move(
-        self, weights: Float[Array, "*batch regime"], transition: Float[Array, "*batch regime to"]
-    ) -> Float[Array, "*batch to"]:
+        self, weights: Float[Array, "regime *batch"], transition: Float[Array, "regime to *batch"]
+    ) -> Float[Array, "to *batch"]:
         """`weights @ transition`."""
-        return self.total(self.times(weights[..., None], transition), -2)
+        return self.total(self.times(weights[:, None], transition))
+
+    def normalise(self, weights: Float[Array, "regime *batch"]) -> Float[Array, "regime *batch"]:
+        return self.over(weights, self.total(weights)[None])
+
+
+def peak(x: Float[Array, "regime *batch"]) -> Float[Array, "*batch"]:
+    """The largest entry, as a constant by which to rescale."""
+    x = jax.lax.stop_gradient(x)
+    return reduce(jnp.maximum, _rows(x)) if is_wide(x.shape) else x.max(0)
 
 
 def safe_log(probability: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -54,9 +65,27 @@ def _same(x: Array) -> Array:
     return x
 
 
-def _log_of_product(x: Float[Array, " time"]) -> Float[Array, ""]:
+def is_wide(shape: tuple[int, ...]) -> bool:
+    """XLA vectorises and fuses a few long rows taken one by one, and not a reduction over them."""
+    return shape[0] <= 8 < shape[-1]
+
+
+def _rows(x: Array) -> list[Array]:
+    return [x[i] for i in range(len(x))]
+
+
+def _sum(x: Array) -> Array:
+    return reduce(operator.add, _rows(x)) if is_wide(x.shape) else x.sum(0)
+
+
+def _ratio(x: Array, y: Array) -> Array:
+    # Where y is known before x, this keeps the division out of the wait from step to step.
+    return x * (1 / y)
+
+
+def _log_of_product(x: Float[Array, "*shape"]) -> Float[Array, ""]:
     # A logarithm costs as much as a step of the filter, so take one for every four steps.
-    a, b, c, d = jnp.pad(x, (0, -len(x) % 4), constant_values=1).reshape(4, -1)
+    a, b, c, d = jnp.pad(x.ravel(), (0, -x.size % 4), constant_values=1).reshape(4, -1)
     return jnp.log(a * b * c * d).sum()
 
 
@@ -64,10 +93,10 @@ def _log_ratio(x: Array, y: Array) -> Array:
     return jnp.where(x < IMPOSSIBLE / 2, IMPOSSIBLE, x - y)
 
 
-def _log_sum(x: Array, axis: int) -> Array:
-    peak = jax.lax.stop_gradient(x.max(axis, keepdims=True))
-    return peak.squeeze(axis) + jnp.log(jnp.exp(x - peak).sum(axis))
+def _log_sum(x: Array) -> Array:
+    largest = peak(x)
+    return largest + jnp.log(_sum(jnp.exp(x - largest[None])))
 
 
-SCALED = Semiring(0, 1, jnp.multiply, jnp.divide, jnp.sum, _log_of_product, jnp.exp, _same, _same)
+SCALED = Semiring(0, 1, jnp.multiply, _ratio, _sum, _log_of_product, jnp.exp, _same, _same)
 LOG = Semiring(IMPOSSIBLE, 0, jnp.add, _log_ratio, _log_sum, jnp.sum, _same, safe_log, jnp.exp)

@@ -84,7 +84,7 @@ def _outer_product(problem: Problem, at: Theta) -> Array:
             return _regression_terms(problem, theta, at, False)
         arrays = problem.chain_arrays(problem.space.model(theta))
         past = chain.filter(*arrays, **problem.chain_options)
-        return LOG.total(safe_log(past.predicted) + arrays[0], 1)
+        return LOG.total((safe_log(past.predicted) + arrays[0]).T)
 
     scores = _derivatives(terms, at)
     return scores @ scores.T

@@ -37,8 +37,8 @@ def filter_row(
         row.first[0], initial.reshape(1, -1), transition.reshape(len(log_filtered), -1)
     )
     log_pairs = log_filtered[:, None] + safe_log(transition)
-    joint = LOG.total(log_pairs, 0) + model._log_densities(row)[0]
-    evidence = LOG.total(joint, 0)
+    joint = LOG.total(log_pairs) + model._log_densities(row)[0]
+    evidence = LOG.total(joint)
     return Belief(joint - evidence, evidence), log_pairs
 
 

@@ -1,0 +1,131 @@
+"""The filter and the smoother in one semiring, along a series or along its blocks side by side.
+
+A step waits on the one before, so extra arithmetic inside it is nearly free, whereas `exp`, `log`
+and extra passes over memory are not.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxhmm.arrays import Array
+from jaxhmm.chain.blocks import Blocks
+from jaxhmm.chain.loops import LONG, scan
+from jaxhmm.chain.semirings import IMPOSSIBLE, SCALED, Semiring
+from jaxhmm.chain.trellis import BEGINS, Chain, Trellis
+
+Belief = Float[Array, "regime *block"]
+Beliefs = Float[Array, "time regime *block"]
+
+
+class Posterior(NamedTuple):
+    """As `Smoothed`, with the expected number of sequences that begin in each regime."""
+
+    log_likelihood: Float[Array, ""]
+    smoothed: Float[Array, "time regime"]
+    transition_counts: Float[Array, "*time regime regime"]
+    openings: Float[Array, " regime"]
+
+
+def filter(
+    ring: Semiring, chain: Chain, parallel: bool | None
+) -> tuple[Float[Array, ""], Float[Array, "time regime"]]:
+    """The log-likelihood, and the filtered probabilities as `ring` holds them."""
+    blocks = _blocks(ring, chain, parallel)
+    trellis, log_scale = blocks.fold(ring, chain.trellis())
+    total, before, last = _forward(ring, trellis, blocks.surroundings(ring, trellis)[0])
+    return _or_impossible(total + log_scale), blocks.unfold(
+        jnp.concatenate([before[1:], last[None]])
+    )
+
+
+def smooth(ring: Semiring, chain: Chain, parallel: bool | None) -> Posterior:
+    blocks = _blocks(ring, chain, parallel)
+    trellis, log_scale = blocks.fold(ring, chain.trellis())
+    past, future = blocks.surroundings(ring, trellis)
+    total, before, last = _forward(ring, trellis, past)
+    end = ring.normalise(ring.times(last, future))
+    smoothed, moves, openings = _backward(ring, trellis._replace(weights=before), end)
+    return Posterior(
+        _or_impossible(total + log_scale),
+        blocks.unfold(ring.to_probability(smoothed)),
+        blocks.unfold(moves) if trellis.varies else blocks.sum(moves),
+        blocks.sum(openings),
+    )
+
+
+def _blocks(ring: Semiring, chain: Chain, parallel: bool | None) -> Blocks:
+    """Blocks multiply the work by about the number of regimes, and take longer to compile."""
+    time, regimes = chain.log_densities.shape
+    if parallel is None:
+        pays_on_cpu = ring is SCALED and time > LONG and regimes <= 3
+        parallel = pays_on_cpu if jax.default_backend() == "cpu" else regimes <= 16
+    return Blocks.of(time) if parallel else Blocks(time, 1)
+
+
+def _or_impossible(total: Float[Array, ""]) -> Float[Array, ""]:
+    return jnp.where(total < IMPOSSIBLE / 2, -jnp.inf, total)
+
+
+def _forward(ring: Semiring, chain: Trellis, start: Belief) -> tuple[Array, Beliefs, Belief]:
+    """The log of the total weight, and the filtered probabilities before each row and after the last."""
+
+    # A row is normalised by the next step, where the division runs beside the move and not before it.
+    def step(joint: Belief, row: Trellis) -> tuple[Belief, tuple[Belief, Array]]:
+        evidence = ring.total(joint)[None]
+        predicted = ring.over(ring.move(joint, row.transition), evidence)
+        predicted = jnp.where(row.is_cut[None], ring.one, predicted)
+        return ring.times(predicted, row.weights), (ring.over(joint, evidence), evidence)
+
+    joint, (before, evidence) = scan(step, ring.normalise(start), chain, unroll=True)
+    total = ring.log_product(evidence) + ring.log_product(ring.total(joint))
+    return total, before, ring.normalise(joint)
+
+
+def _backward(ring: Semiring, chain: Trellis, end: Belief) -> tuple[Beliefs, Array, Belief]:
+    """The smoothed probabilities, the expected moves and the expected openings.
+
+    `chain` has for weights the filtered probabilities before each row, and `end` is the last row's
+    smoothed ones. The moves are summed over time, unless the transition varies.
+    """
+
+    def step(carry: tuple[Belief, _Sum, Belief], row: Trellis) -> tuple[Any, Any]:
+        (smoothed, counts, openings), (filtered, transition, _) = carry, row
+        revision = ring.over(smoothed, ring.move(filtered, transition))
+        revision = jnp.where(row.is_cut[None], ring.zero, revision)
+        # P(i at t - 1, j at t | all) = filtered[i] * transition[i, j] * revision[j]
+        moves = ring.times(ring.times(filtered[:, None], transition), revision[None])
+        moves = ring.to_probability(moves)
+        openings += jnp.where(row.roles[None] == BEGINS, ring.to_probability(smoothed), 0)
+        pull = ring.move(revision, transition.swapaxes(0, 1))
+        earlier = ring.times(filtered, jnp.where(row.is_cut[None], ring.one, pull))
+        if earlier.dtype != jnp.float64:  # Rounding would slowly move their sum away from one.
+            earlier = ring.normalise(earlier)
+        if chain.varies:
+            return (earlier, counts, openings), (smoothed, moves)
+        return (earlier, counts.add(moves), openings), (smoothed, None)
+
+    carry = end, _Sum.zeros((len(end), *end.shape), end.dtype), jnp.zeros_like(end)
+    (_, counts, openings), (smoothed, moves) = scan(step, carry, chain, reverse=True)
+    return smoothed, moves if chain.varies else counts.value, openings
+
+
+class _Sum(NamedTuple):
+    """A running sum. In float32 it is Kahan's, or a million terms would spoil the third digit."""
+
+    value: Array
+    excess: Array | None
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...], dtype: jnp.dtype) -> "_Sum":
+        zeros = jnp.zeros(shape, dtype)
+        return cls(zeros, None if dtype == jnp.float64 else zeros)
+
+    def add(self, term: Array) -> "_Sum":
+        if self.excess is None:
+            return _Sum(self.value + term, None)
+        term = term - self.excess
+        value = self.value + term
+        return _Sum(value, (value - self.value) - term)
