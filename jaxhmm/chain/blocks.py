@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxhmm.arrays import Array
 from jaxhmm.chain.loops import scan
 from jaxhmm.chain.semirings import Semiring, peak
-from jaxhmm.chain.trellis import Trellis
+from jaxhmm.chain.trellis import Chain, Trellis
 
 # Enough to fill a CPU's vector unit, and few enough that a step stays in its first cache.
 CPU_COUNTS = (128, 112, 96, 80, 64)
@@ -35,17 +35,17 @@ class Blocks(NamedTuple):
             count = min(CPU_COUNTS, key=lambda count: time % count > 0)  # Padding costs a copy.
         return cls(time, count)
 
-    def fold(self, ring: Semiring, chain: Trellis) -> tuple[Trellis, Float[Array, ""]]:
+    def fold(self, ring: Semiring, chain: Chain) -> tuple[Trellis, Float[Array, ""]]:
         """`chain.held_in(ring)`, cut into blocks."""
-        chain, log_scale = chain.padded(-self.time % self.number).held_in(ring)
+        rows, log_scale = chain.padded(-self.time % self.number).held_in(ring)
         if self.number == 1:
-            return chain, log_scale
+            return rows, log_scale
 
         def fold(array: Array) -> Array:
             return jnp.moveaxis(array.reshape(self.number, -1, *array.shape[1:]), 0, -1)
 
-        transition = fold(chain.transition) if chain.varies else chain.transition[..., None]
-        return Trellis(fold(chain.weights), transition, fold(chain.roles)), log_scale
+        transition = fold(rows.transition) if rows.varies else rows.transition[..., None]
+        return Trellis(fold(rows.weights), transition, fold(rows.roles)), log_scale
 
     def unfold(self, array: Float[Array, "step ..."]) -> Float[Array, "time ..."]:
         if self.number == 1:

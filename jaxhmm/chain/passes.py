@@ -34,7 +34,7 @@ def filter(
 ) -> tuple[Float[Array, ""], Float[Array, "time regime"]]:
     """The log-likelihood, and the filtered probabilities as `ring` holds them."""
     blocks = _blocks(ring, chain, parallel)
-    trellis, log_scale = blocks.fold(ring, chain.trellis())
+    trellis, log_scale = blocks.fold(ring, chain)
     total, before, last = _forward(ring, trellis, blocks.surroundings(ring, trellis)[0])
     return _or_impossible(total + log_scale), blocks.unfold(
         jnp.concatenate([before[1:], last[None]])
@@ -43,7 +43,7 @@ def filter(
 
 def smooth(ring: Semiring, chain: Chain, parallel: bool | None) -> Posterior:
     blocks = _blocks(ring, chain, parallel)
-    trellis, log_scale = blocks.fold(ring, chain.trellis())
+    trellis, log_scale = blocks.fold(ring, chain)
     past, future = blocks.surroundings(ring, trellis)
     total, before, last = _forward(ring, trellis, past)
     end = ring.normalise(ring.times(last, future))
@@ -93,8 +93,8 @@ def _backward(ring: Semiring, chain: Trellis, end: Belief) -> tuple[Beliefs, Arr
 
     def step(carry: tuple[Belief, _Sum, Belief], row: Trellis) -> tuple[Any, Any]:
         (smoothed, counts, openings), (filtered, transition, _) = carry, row
-        revision = ring.over(smoothed, ring.move(filtered, transition))
-        revision = jnp.where(row.is_cut[None], ring.zero, revision)
+        predicted = jnp.where(row.is_cut[None], ring.infinity, ring.move(filtered, transition))
+        revision = ring.over(smoothed, predicted)
         # P(i at t - 1, j at t | all) = filtered[i] * transition[i, j] * revision[j]
         moves = ring.times(ring.times(filtered[:, None], transition), revision[None])
         moves = ring.to_probability(moves)

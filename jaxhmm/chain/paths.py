@@ -22,6 +22,7 @@ def viterbi(
     """The most probable regime path."""
     chain = Chain.of(log_densities, transition, initial, first)
     time, regimes = chain.log_densities.shape
+    chain = chain.padded(-time % UNROLL)
     # The initial distribution goes under the transition as one more row, which spares a pass.
     parts = chain.transition.reshape(-1, regimes, regimes), chain.initial[:, None]
     length = max(map(len, parts))
@@ -39,7 +40,7 @@ def viterbi(
         # XLA does its arithmetic on the time in the index's type, which 8 bits would overflow.
         return origin[now].astype(jnp.uint32), now.astype(int)
 
-    rows = Trellis(chain.log_densities, table, chain.first.astype(jnp.int8)).padded(-time % UNROLL)
+    rows = Trellis(chain.log_densities, table, chain.roles)
     scores, origins = scan(step, jnp.zeros(regimes, table.dtype), rows, unroll=True)
     _, path = jax.lax.scan(trace_back, jax.lax.argmax(scores, 0, jnp.uint32), origins, reverse=True)
     return path[:time]
@@ -81,6 +82,6 @@ def sample(
     mirror = Trellis(
         scores,
         jnp.roll(into, -1, 0) if into.ndim == 3 else into,
-        jnp.roll(chain.first, -1).astype(jnp.int8),
+        jnp.roll(chain.roles, -1),
     )
     return scan(step, jnp.uint32(0), mirror, reverse=True)[1].astype(int)

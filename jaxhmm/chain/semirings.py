@@ -22,6 +22,7 @@ class Semiring(NamedTuple):
 
     zero: float
     one: float
+    infinity: float
     times: Callable[[Array, Array], Array]
     over: Callable[[Array, Array], Array]
     total: Callable[[Array], Array]
@@ -85,8 +86,9 @@ def _ratio(x: Array, y: Array) -> Array:
 
 def _log_of_product(x: Float[Array, "*shape"]) -> Float[Array, ""]:
     # A logarithm costs as much as a step of the filter, so take one for every four steps.
-    a, b, c, d = jnp.pad(x.ravel(), (0, -x.size % 4), constant_values=1).reshape(4, -1)
-    return jnp.log(a * b * c * d).sum()
+    # Without the barrier, XLA would go back to the shape of `x`, and a short last axis is slow.
+    x = jax.lax.optimization_barrier(jnp.pad(x.ravel(), (0, -x.size % 4), constant_values=1))
+    return jnp.log(reduce(operator.mul, jnp.split(x, 4))).sum()
 
 
 def _log_ratio(x: Array, y: Array) -> Array:
@@ -98,5 +100,5 @@ def _log_sum(x: Array) -> Array:
     return largest + jnp.log(_sum(jnp.exp(x - largest[None])))
 
 
-SCALED = Semiring(0, 1, jnp.multiply, _ratio, _sum, _log_of_product, jnp.exp, _same, _same)
-LOG = Semiring(IMPOSSIBLE, 0, jnp.add, _log_ratio, _log_sum, jnp.sum, _same, safe_log, jnp.exp)
+SCALED = Semiring(0, 1, math.inf, jnp.multiply, _ratio, _sum, _log_of_product, jnp.exp, _same, _same)
+LOG = Semiring(IMPOSSIBLE, 0, -IMPOSSIBLE, jnp.add, _log_ratio, _log_sum, jnp.sum, _same, safe_log, jnp.exp)

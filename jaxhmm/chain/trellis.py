@@ -16,11 +16,7 @@ CONTINUES, BEGINS, PADS = range(3)
 
 
 class Trellis(NamedTuple):
-    """A chain whose initial distribution is folded into the rows that begin a sequence.
-
-    `Chain.trellis` gives its weights as logs, and its transition as probabilities. The passes take
-    both as `held_in` a semiring. A scan's step gets one row: the same, without the time axis.
-    """
+    """A chain held in a semiring. A scan's step gets one row: the same, without the time axis."""
 
     weights: Float[Array, "time regime *block"]
     transition: Float[Array, "*time regime to"] | Float[Array, "*time regime to #block"]
@@ -36,26 +32,6 @@ class Trellis(NamedTuple):
         """Whether no move leads into the row."""
         return self.roles != CONTINUES
 
-    def padded(self, extra: int) -> "Trellis":
-        """With `extra` more rows, each a sequence of its own whose density is one."""
-
-        def pad(array: Array, value: float) -> Array:
-            return jnp.pad(array, [(0, extra)] + [(0, 0)] * (array.ndim - 1), constant_values=value)
-
-        even = 1 / self.weights.shape[1]
-        transition = pad(self.transition, even) if self.varies else self.transition
-        return Trellis(pad(self.weights, math.log(even)), transition, pad(self.roles, PADS))
-
-    def held_in(self, ring: Semiring) -> tuple["Trellis", Float[Array, ""]]:
-        """With each row divided by its largest weight; and the sum of the logs of those divisors."""
-        logs = jax.lax.stop_gradient(self.weights)
-        if logs.shape[1] > 8:
-            peak = logs.max(1)
-        else:  # XLA vectorises a few columns taken one by one, and not a short reduction.
-            peak = reduce(jnp.maximum, [logs[:, j] for j in range(logs.shape[1])])
-        weights = ring.from_log(self.weights - peak[:, None])
-        return Trellis(weights, ring.from_probability(self.transition), self.roles), peak.sum()
-
 
 class Chain(NamedTuple):
     """The arguments of every recursion, checked, and of one floating type."""
@@ -63,7 +39,7 @@ class Chain(NamedTuple):
     log_densities: Float[Array, "time regime"]
     transition: Float[Array, "*time regime regime"]
     initial: Float[Array, "#time regime"]
-    first: Bool[Array, " time"]
+    roles: Int8[Array, " time"]
 
     @classmethod
     def of(
@@ -90,9 +66,39 @@ class Chain(NamedTuple):
                     f"{name} has shape {array.shape}, but log_densities of shape {densities.shape} "
                     f"needs {' or '.join(map(str, shapes))}."
                 )
-        return cls(densities, moves, jnp.atleast_2d(start), flags | (jnp.arange(time) == 0))
+        roles = jnp.where(flags | (jnp.arange(time) == 0), jnp.int8(BEGINS), jnp.int8(CONTINUES))
+        return cls(densities, moves, jnp.atleast_2d(start), roles)
 
-    def trellis(self) -> Trellis:
-        weights = self.log_densities + jnp.where(self.first[:, None], safe_log(self.initial), 0)
-        weights = jnp.where(weights < IMPOSSIBLE, IMPOSSIBLE, weights)
-        return Trellis(weights, self.transition, self.first.astype(jnp.int8))
+    @property
+    def first(self) -> Bool[Array, " time"]:
+        return self.roles == BEGINS
+
+    def padded(self, extra: int) -> "Chain":
+        """With `extra` more rows, each a sequence of its own whose density is one."""
+
+        def pad(array: Array, value: float) -> Array:
+            return jnp.pad(array, [(0, extra)] + [(0, 0)] * (array.ndim - 1), constant_values=value)
+
+        even = 1 / self.log_densities.shape[1]
+        return Chain(
+            pad(self.log_densities, math.log(even)),
+            pad(self.transition, even) if self.transition.ndim == 3 else self.transition,
+            pad(self.initial, even) if len(self.initial) > 1 else self.initial,
+            pad(self.roles, PADS),
+        )
+
+    def held_in(self, ring: Semiring) -> tuple[Trellis, Float[Array, ""]]:
+        """The trellis, and the log of the factor that was taken out of it.
+
+        A row's weights are its densities, times the initial distribution if it begins a sequence,
+        over the largest of them.
+        """
+        logs = self.log_densities + jnp.where(self.first[:, None], safe_log(self.initial), 0)
+        logs = jnp.where(logs < IMPOSSIBLE, IMPOSSIBLE, logs)
+        if (regimes := logs.shape[1]) > 8:
+            peak = logs.max(1)
+        else:  # XLA vectorises a few columns taken one by one, and not a short reduction.
+            peak = reduce(jnp.maximum, [logs[:, j] for j in range(regimes)])
+        peak = jax.lax.stop_gradient(peak)
+        weights = ring.from_log(logs - peak[:, None])
+        return Trellis(weights, ring.from_probability(self.transition), self.roles), peak.sum()

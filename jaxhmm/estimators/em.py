@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix as optx
 from jaxtyping import Float, Int, PRNGKeyArray
 
@@ -86,9 +87,8 @@ class EM(_Alternating):
         elif all(type(r) is Gaussian for r in space.template.regimes) and exact_chain:
             theta = _refit_noise(problem, theta, weights)
         if exact_chain:
-            theta = statistics.maximise_chain(
-                space, theta, moves, jnp.where(opens, weights, 0).sum(0)
-            )
+            openings = jnp.matmul(opens[:, 0].astype(weights.dtype), weights, precision="highest")
+            theta = statistics.maximise_chain(space, theta, moves, openings)
         return posterior.log_likelihood, theta
 
 
@@ -122,8 +122,11 @@ class ForwardEM(_Alternating):
 def _moments(rows: Rows, weights: Float[Array, "time regime"]) -> Array:
     z = statistics.features(rows)
     if len(z) <= 5:  # Then one product serves all regimes; with more it would take too much memory.
-        products = (z[:, None] * z[None]).reshape(-1, rows.length)
-        return jnp.matmul(products, weights, precision="highest").T.reshape(-1, len(z), len(z))
+        left, right = np.triu_indices(len(z))
+        products = jnp.stack([z[i] * z[j] for i, j in zip(left, right, strict=True)])
+        place = np.zeros((len(z), len(z)), int)
+        place[left, right] = place[right, left] = np.arange(len(left))
+        return jnp.moveaxis(jnp.matmul(products, weights, precision="highest")[place], 2, 0)
     return jnp.stack([jnp.matmul(z * each[None], z.T, precision="highest") for each in weights.T])
 
 
