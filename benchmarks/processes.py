@@ -73,23 +73,16 @@ def long(steps, restarts):
 
 
 def stream(method):
-    import jax
-    import numpy as np
-
+    """A hundred chunks of 100,000 rows. They are the same rows, to spare simulating them all."""
     import jaxhmm as jh
     from benchmarks import models
 
     truth, seconds, peaks = models.three_autoregressions(), 0, []
-    state = jh.stream(
-        truth, models.sample(truth, 1000, 0), method=None if method == "filter" else method
-    )
-    y = np.zeros((2, 1))
-    for chunk in range(100):
-        y = np.asarray(
-            jh.simulate(truth, 100_000, key=jax.random.key(chunk), history=y[-2:]).observations
-        )
+    data = models.sample(truth, 100_000, seed=0)
+    state = jh.stream(truth, data[:1000], method=None if method == "filter" else method)
+    for _ in range(100):
         begin = time.perf_counter()
-        state = state.update(y[:, 0])
+        state = state.update(data.targets[:, 0])
         seconds += time.perf_counter() - begin
         peaks.append(megabytes())
     return {"rows": state.n_obs, "seconds": seconds, "megabytes": [peaks[9], peaks[-1]]}

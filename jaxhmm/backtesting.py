@@ -10,7 +10,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
 from jaxhmm.estimators.driver import Runner
 from jaxhmm.estimators.race import progress_bar
-from jaxhmm.fitting import quiet_fit
+from jaxhmm.fitting import Settings, quiet_fit
 from jaxhmm.messages import FitWarning, require_count, warn
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.fit import Numbers
@@ -65,13 +65,15 @@ def backtest(
     window = len(data) if window is None else require_count("window", window, 1)
     origins = range(start, len(data) - horizon + 1, stride)
     # Every window is padded to the longest, so that they all share one compiled program.
-    options |= {"length": padded_length(min(origins[-1], window)), "seed": seed, "progress": False}
+    length = padded_length(min(origins[-1], window))
 
     runner = Runner(*(options.pop(name, None) for name in ("precision", "batch", "parallel")))
+    settings = Settings.of(seed=seed, **options)
     blocks, fits, notes = [], [], []
     for origin in progress_bar(progress, iterable=origins, unit="fit"):
-        result = quiet_fit(model, data[max(origin - window, 0) : origin], runner, **options)
-        model, options["restarts"] = result.model, 0
+        past = data[max(origin - window, 0) : origin]
+        result = quiet_fit(model, past, settings, runner, length=length)
+        model, settings = result.model, settings._replace(restarts=0)
         rows = range(origin + horizon - 1, min(origin + horizon - 1 + stride, len(data)))
         with float64():
             laws = result._laws(*result._ensemble(data), rows, horizon, paths, seed)

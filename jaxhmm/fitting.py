@@ -1,10 +1,12 @@
 """`fit`: multi-start estimation, from a model and a design to a `Fit`."""
 
+import inspect
 import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxhmm.compiling import float64
+from jaxhmm.compiling import float64, is_small
 from jaxhmm.data.design import Design
 from jaxhmm.estimators.checkpoint import Checkpoint
 from jaxhmm.estimators.driver import Precision, Runner
@@ -12,13 +14,14 @@ from jaxhmm.estimators.identifiability import require_estimable
 from jaxhmm.estimators.problem import Criterion
 from jaxhmm.estimators.race import plan, race
 from jaxhmm.estimators.task import Task
-from jaxhmm.messages import require_count
+from jaxhmm.messages import require_count, require_known
 from jaxhmm.models.elliptical import Gaussian
 from jaxhmm.models.experts import Linear
 from jaxhmm.models.poisson import Poisson
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.assembly import announce, assemble
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.posterior import posterior
 
 
 def fit(
@@ -60,38 +63,46 @@ def fit(
             starts side by side, and as many as fit on an accelerator.
         parallel: whether the filter is parallel in time, as for `chain.log_likelihood`.
     """
-    options = {
-        "method": method,
-        "restarts": restarts,
-        "seed": seed,
-        "criterion": criterion,
-        "weight_decay": weight_decay,
-        "max_iterations": max_iterations,
-        "tolerance": tolerance,
-    }
+    settings = Settings(method, restarts, seed, criterion, weight_decay, max_iterations, tolerance)
     runner = Runner(precision, batch, parallel)
     if checkpoint is not None:
-        record = Checkpoint(checkpoint, model=model, data=data, precision=precision, **options)
+        record = Checkpoint(
+            checkpoint, model=model, data=data, precision=precision, **settings._asdict()
+        )
         runner = replace(runner, checkpoint=record)
-    return announce(quiet_fit(model, data, runner, progress=progress, **options))
+    return announce(quiet_fit(model, data, settings, runner, progress))
+
+
+class Settings(NamedTuple):
+    """The options of `fit` that decide its answer."""
+
+    method: Any
+    restarts: int | None
+    seed: int
+    criterion: Criterion
+    weight_decay: float
+    max_iterations: int | None
+    tolerance: float | None
+
+    @classmethod
+    def of(cls, **options: Any) -> "Settings":
+        """With the defaults of `fit` for those not given."""
+        for name in options:
+            require_known("option", name, cls._fields)
+        defaults = inspect.signature(fit).parameters
+        return cls(*(options.get(name, defaults[name].default) for name in cls._fields))
 
 
 def quiet_fit(
     model: Switching,
     data: Design,
+    settings: Settings,
     runner: Runner,
-    *,
-    method: Any = "auto",
-    restarts: int | None = None,
-    seed: int = 0,
-    criterion: Criterion = "likelihood",
-    weight_decay: float = 0.0,
-    max_iterations: int | None = None,
-    tolerance: float | None = None,
-    progress: bool | None = None,
+    progress: bool | None = False,
     length: int | None = None,
 ) -> Fit:
     """`fit`, for callers that make many: its warnings stay in `notes`, and it pads to `length`."""
+    method, restarts, seed, criterion, weight_decay, max_iterations, tolerance = settings
     with float64():
         task = Task.of(model, data, criterion, weight_decay, length=length)
         require_estimable(task)
@@ -100,7 +111,10 @@ def quiet_fit(
         )
         stages = plan(method, task, restarts, max_iterations=max_iterations, tolerance=tolerance)
         starts = task.starts(restarts, require_count("seed", seed))
-        outcomes = race(stages, task.problem, starts, runner, progress)
+        with ThreadPoolExecutor(1) as beside:
+            if is_small(data):  # The smoother that `assemble` needs compiles on another core.
+                beside.submit(posterior, task.model, data)
+            outcomes = race(stages, task.problem, starts, runner, progress)
         return assemble(task, stages, outcomes, reorder=restarts > 0)
 
 

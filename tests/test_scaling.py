@@ -2,9 +2,12 @@
 
 import json
 import os
+import shutil
 import socket
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +15,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import optax
+import optimistix as optx
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -22,6 +26,7 @@ from jaxhmm.estimators import driver
 from jaxhmm.estimators.checkpoint import Checkpoint, digest
 from jaxhmm.estimators.methods import METHODS
 from jaxhmm.estimators.task import Task
+from jaxhmm.fitting import Settings
 from jaxhmm.models.values import evolve
 from tests import worker
 from tests.examples import fit_series, switching_fit, switching_series
@@ -163,4 +168,37 @@ def test_a_checkpoint_from_another_run_is_refused(tmp_path):
     with pytest.raises(ValueError, match="cannot serve as a checkpoint"):
         fit_series(y, checkpoint=path)
     assert path.read_text() == "someone's notes"
-    assert digest(optax.adam(0.1)) == digest(optax.adam(0.1)) != digest(optax.adam(0.2))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        optax.adam,
+        lambda value: [jh.estimators.BFGS(tolerance=value)],
+        lambda value: optx.BFGS(rtol=value, atol=0),
+        lambda value: jh.Switching([jh.Poisson(1), jh.Poisson(2)], initial=[value, 1 - value]),
+        lambda value: eqx.nn.MLP(
+            1, 1, 2, 1, jax.nn.relu if value > 0.1 else jax.nn.elu, key=jax.random.key(0)
+        ),
+        lambda value: jax.tree_util.Partial(
+            np.add, np.full(2000, 1.0) + value * (np.arange(2000) == 999)
+        ),
+    ],
+)
+def test_a_digest_follows_the_value_and_not_the_object(make):
+    assert digest(make(0.1)) == digest(make(0.1)) != digest(make(0.2))
+
+
+def test_a_version_1_checkpoint_opens_whole(tmp_path):
+    """It holds both starts of this fit, from another process."""
+    path = shutil.copy(Path(__file__).parent / "saved/v1/checkpoint.sqlite", tmp_path)
+    data = jh.design(jh.datasets.load("earthquakes"))
+    model = jh.Switching([jh.Poisson(1), jh.Poisson(1)], [[0.5, 0.5], [0.5, 0.5]])
+    method = jh.estimators.BFGS(max_iterations=200)
+    with closing(sqlite3.connect(path)) as file:
+        keys = [key for [key] in file.execute("SELECT key FROM outcomes")]
+    result = jh.fit(model, data, method=method, restarts=2, checkpoint=path)
+    assert result.log_likelihood == pytest.approx(QUAKES[2, "stationary"], abs=1e-3)
+    settings = Settings.of(method=method, restarts=2)._asdict()
+    outcomes = Checkpoint(path, model=model, data=data, **settings).read(keys)
+    assert_allclose([-len(data) * each.loss for each in outcomes], result.restarts["criterion"])

@@ -100,5 +100,9 @@ def _log_sum(x: Array) -> Array:
     return largest + jnp.log(_sum(jnp.exp(x - largest[None])))
 
 
-SCALED = Semiring(0, 1, math.inf, jnp.multiply, _ratio, _sum, _log_of_product, jnp.exp, _same, _same)
-LOG = Semiring(IMPOSSIBLE, 0, -IMPOSSIBLE, jnp.add, _log_ratio, _log_sum, jnp.sum, _same, safe_log, jnp.exp)
+SCALED = Semiring(
+    0, 1, math.inf, jnp.multiply, _ratio, _sum, _log_of_product, jnp.exp, _same, _same
+)
+LOG = Semiring(
+    IMPOSSIBLE, 0, -IMPOSSIBLE, jnp.add, _log_ratio, _log_sum, jnp.sum, _same, safe_log, jnp.exp
+)

@@ -4,6 +4,7 @@ Outcomes are filed under a digest of all that determined them. A rerun therefore
 where it stopped: it does everything again, and finds the answers waiting.
 """
 
+import dataclasses
 import hashlib
 import io
 import os
@@ -16,6 +17,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxhmm.data.design import Design
 from jaxhmm.estimators.base import Outcome
 
 APPLICATION_ID = 0x6A686D6D  # "jhmm"
@@ -23,11 +25,14 @@ VERSION = 1
 
 
 class Checkpoint:
-    """An SQLite file, whose transactions survive a kill at any moment."""
+    """An SQLite file, whose transactions survive a kill at any moment.
+
+    The names and digests of `settings` are part of its format. One that is None is not recorded.
+    """
 
     def __init__(self, path: str | os.PathLike, **settings: Any):
         self.path = os.fspath(path)
-        fingerprint = {name: digest(value) for name, value in settings.items()}
+        fingerprint = {name: digest(value) for name, value in settings.items() if value is not None}
         try:
             with closing(self._connect()) as file, file:
                 stored = self._open(file, fingerprint)
@@ -72,20 +77,32 @@ class Checkpoint:
         return dict(file.execute("SELECT name, digest FROM settings"))
 
 
-def digest(tree: Any) -> str:
-    """A hash of a pytree's structure and values that is the same in every process."""
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_optimiser)
-    hasher = hashlib.sha256(_without_addresses(structure))
-    for leaf in leaves:
-        if eqx.is_array(leaf):
-            hasher.update(f"{leaf.dtype}{leaf.shape}".encode() + np.asarray(leaf).tobytes())
-        else:
-            hasher.update(_without_addresses(_behaviour(leaf) if _is_optimiser(leaf) else leaf))
-    return hasher.hexdigest()
+def digest(value: Any) -> str:
+    """A hash that is the same in every process, and from one version of JAX to the next."""
+    return hashlib.sha256(repr(_plain(value)).encode()).hexdigest()
 
 
-def _without_addresses(value: Any) -> bytes:
-    return re.sub(r"0x[0-9a-f]+", "", repr(value)).encode()
+def _plain(node: Any) -> Any:
+    """`node` as lists and text. A field at its default is left out, so a new option changes no digest."""
+    if eqx.is_array(node) and not isinstance(node, np.generic):
+        return f"{node.dtype}{node.shape}{hashlib.sha256(np.asarray(node).tobytes()).hexdigest()}"
+    if isinstance(node, Design):
+        return _plain([node.targets, node.regressors, node.transition_inputs, node.first])
+    if isinstance(node, eqx.Module):
+        fields = [(field, _plain(getattr(node, field.name))) for field in dataclasses.fields(node)]
+        changed = [[field.name, value] for field, value in fields if value != _plain(field.default)]
+        return [type(node).__name__, *sorted(changed)]
+    if isinstance(node, dict):
+        return sorted([repr(key), _plain(value)] for key, value in node.items())
+    if _is_optimiser(node):
+        node = _behaviour(node)
+    elif isinstance(node, list | tuple):
+        return [_plain(each) for each in node]
+    elif isinstance(node, np.generic):
+        node = node.item()
+    elif node is not None and not jax.tree_util.all_leaves([node]):  # A pytree of the user's.
+        return _plain(jax.tree.flatten(node))
+    return re.sub(r"0x[0-9a-f]+", "", repr(node))
 
 
 def _is_optimiser(node: Any) -> bool:

@@ -26,7 +26,7 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 from jaxhmm.results.diagnostics import ljung_box, pseudo_residuals
 from jaxhmm.results.estimates import estimate_table
-from jaxhmm.results.forecasts import forecast_laws, sample_paths
+from jaxhmm.results.forecasts import Future
 from jaxhmm.results.horizons import predictive_laws, states_ahead
 from jaxhmm.results.posterior import best_path, posterior
 from jaxhmm.results.predictive import Predictive
@@ -241,15 +241,13 @@ class Fit:
         models, data = self._ensemble(data, average, labelled=experts or regimes)
         data = extend(data, steps, inputs)
         with float64():
-            laws = forecast_laws(models, data, steps, self._scale, paths, seed)
-            columns = join_blocks(map(request.answer, laws))
+            future = Future(models, data, steps, seed)
+            columns = join_blocks(map(request.answer, future.laws(self._scale, paths)))
             if require_count("samples", samples):
-                draws = sample_paths(models, data, steps, samples, seed)
+                draws = future.samples(samples)
                 columns |= {f"sample{i}": draws[..., i] for i in range(samples)}
-        states = posterior(models[0], data).predicted[-steps:] if regimes else None
-        return as_frame(
-            columns, data[-steps:], None if states is None else self.model._by_regime(states)
-        )
+        shares = self.model._by_regime(future.predicted[0][-steps:]) if regimes else None
+        return as_frame(columns, data[-steps:], shares)
 
     def evaluate(
         self,

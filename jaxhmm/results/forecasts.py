@@ -16,46 +16,58 @@ from jaxhmm.results.posterior import posterior
 from jaxhmm.results.predictive import Predictive
 
 
-def forecast_laws(
-    models: Sequence[Switching],
-    data: Design,
-    steps: int,
-    scale: np.ndarray,
-    paths: int | None,
-    seed: int,
-) -> list[Predictive]:
-    """The laws of the last `steps` rows of `data`: exact while their lags are known, then simulated."""
-    future, begin = len(data) - steps, _first_row_to_run(data, steps)
-    complete = ~np.isnan(data.regressors[future:]).any(1)
-    exact = steps if complete.all() else int(complete.argmin())
-    laws = []
-    if exact:
-        weights = [posterior(model, data).predicted[future : future + exact] for model in models]
-        laws.append(exact_law(models, weights, data.regressors[future : future + exact], scale))
-    if exact < steps:
-        size = _padded(len(data) - begin) * models[0]._n_states
-        paths = paths or int(np.clip(2**23 // size, 1000, 20_000))
-        runs = _run(models, data, begin, -(-paths // len(models)), seed)
-        # Rolled and not cut, so that the shapes stay among a few.
-        skip = future + exact - begin
-        runs = [Paths(*(np.roll(part, -skip, 0) for part in run)) for run in runs]
-        mixtures = [
-            mixture_of(evolve(model, _source=None), run.predicted, run.regressors)
-            for model, run in zip(models, runs, strict=True)
+class Future:
+    """The last `steps` rows of `data`, under each of `models`."""
+
+    def __init__(self, models: Sequence[Switching], data: Design, steps: int, seed: int):
+        self.models = [evolve(model, _source=None) for model in models]
+        self.data, self.steps, self.seed = data, steps, seed
+        self.begin = _first_row_to_run(data, steps)
+        self.predicted = [posterior(model, data).predicted for model in models]
+
+    def laws(self, scale: np.ndarray, paths: int | None) -> list[Predictive]:
+        """Exact while the rows' lags are known, then simulated."""
+        data, steps, future = self.data, self.steps, len(self.data) - self.steps
+        complete = ~np.isnan(data.regressors[future:]).any(1)
+        exact = steps if complete.all() else int(complete.argmin())
+        laws = []
+        if exact:
+            rows = slice(future, future + exact)
+            weights = [each[rows] for each in self.predicted]
+            laws.append(exact_law(self.models, weights, data.regressors[rows], scale))
+        if exact < steps:
+            size = _padded(len(data) - self.begin) * self.models[0]._n_states
+            runs = self._run(paths or int(np.clip(2**23 // size, 1000, 20_000)))
+            # Rolled and not cut, so that the shapes stay among a few.
+            skip = future + exact - self.begin
+            runs = [Paths(*(np.roll(part, -skip, 0) for part in run)) for run in runs]
+            mixtures = [
+                mixture_of(model, run.predicted, run.regressors)
+                for model, run in zip(self.models, runs, strict=True)
+            ]
+            draws = np.concatenate([run.draws for run in runs], 2)
+            laws.append(Predictive(mixtures, np.ones(steps - exact, bool), scale, draws))
+        return laws
+
+    def samples(self, count: int) -> Float[np.ndarray, "step target sample"]:
+        """Whole paths, from each model in turn."""
+        end = len(self.data) - self.begin
+        draws = np.stack([run.draws for run in self._run(count)], 3)[end - self.steps : end]
+        return draws.reshape(*draws.shape[:2], -1)[..., :count]
+
+    def _run(self, paths: int) -> list[Paths]:
+        """At least `paths` paths, shared evenly among the models."""
+        length, share = len(self.data) - self.begin, -(-paths // len(self.models))
+        padding = [(0, _padded(length) - length), (0, 0)]
+        targets, *rest = (part[self.begin :] for part in self.data._values)
+        script = Script(
+            np.pad(targets, padding, constant_values=np.nan),
+            *(np.pad(part, padding) for part in rest),
+        )
+        return [
+            _roll_out(model, np.array([self.seed, i]), self.predicted[i][self.begin], script, share)
+            for i, model in enumerate(self.models)
         ]
-        draws = np.concatenate([run.draws for run in runs], 2)
-        laws.append(Predictive(mixtures, np.ones(steps - exact, bool), scale, draws))
-    return laws
-
-
-def sample_paths(
-    models: Sequence[Switching], data: Design, steps: int, samples: int, seed: int
-) -> Float[np.ndarray, "step target sample"]:
-    """Whole future paths, from each model in turn."""
-    begin = _first_row_to_run(data, steps)
-    runs = _run(models, data, begin, -(-samples // len(models)), seed)
-    draws = np.stack([run.draws for run in runs], 3)[len(data) - steps - begin : len(data) - begin]
-    return draws.reshape(*draws.shape[:2], -1)[..., :samples]
 
 
 def _first_row_to_run(data: Design, steps: int) -> int:
@@ -82,26 +94,6 @@ def _first_row_to_run(data: Design, steps: int) -> int:
         needed |= earlier
         waiting += earlier
     return min(needed)
-
-
-def _run(
-    models: Sequence[Switching], data: Design, begin: int, paths: int, seed: int
-) -> list[Paths]:
-    padding = [(0, _padded(len(data) - begin) - (len(data) - begin)), (0, 0)]
-    targets, *rest = (part[begin:] for part in data._values)
-    script = Script(
-        np.pad(targets, padding, constant_values=np.nan), *(np.pad(part, padding) for part in rest)
-    )
-    return [
-        _roll_out(
-            evolve(model, _source=None),
-            np.array([seed, i]),
-            posterior(model, data).predicted[begin],
-            script,
-            paths,
-        )
-        for i, model in enumerate(models)
-    ]
 
 
 def _padded(steps: int) -> int:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise, tee
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -137,31 +139,29 @@ class Search:
 
         A unit may look useless only because its own needless weights have not been pruned yet.
         """
-        self._before_unit: Start | None = None
-        yield self._descend(self.task.start(self.task.problem.space.base), patient=False)
-        if self.rule == "search" and self._before_unit is not None:
-            yield self._descend(self._smooth(self._before_unit), patient=True)
+        greedy, seen = tee(
+            self._descend(self.task.start(self.task.problem.space.base), patient=False)
+        )
+        yield greedy
+        taken = [node.start for _, node, accepted in seen if accepted]
+        units = self.wiring.units
+        before_unit = [old for old, new in pairwise(taken) if len(units(new)) < len(units(old))]
+        if self.rule == "search" and before_unit:
+            yield self._descend(self._smooth(before_unit[-1]), patient=True)
+
+    @cached_property
+    def _fresh(self) -> list[Start]:
+        return self.task.starts(3 * FRESH_STARTS, seed=0)
 
     def _smooth(self, start: Start) -> Start:
         """The best of new starts under weight decay, where no unit is a step that fits a few rows."""
         problem = self.task.problem
-        decay = (
-            0.1
-            / self.task.data.n_obs
-            * (
-                1
-                if self.gamma is None
-                else 2 * self.gamma / np.square(self.task.units.targets.scale).sum()
-            )
-        )
+        decay = 0.1 / self.task.data.n_obs
+        if self.gamma is not None:  # Then the loss is a mean square, and not a log-density.
+            decay *= 2 * self.gamma / np.square(self.task.units.targets.scale).sum()
         problem = evolve(problem, weight_decay=np.asarray(problem.weight_decay + decay))
-        starts = [
-            start,
-            *(
-                start._replace(theta=new.theta)
-                for new in self.task.starts(3 * FRESH_STARTS, seed=1)
-            ),
-        ]
+        fresh = self.task.starts(3 * FRESH_STARTS, seed=1)
+        starts = [start, *(start._replace(theta=new.theta) for new in fresh)]
         outcomes = self.runner(REFIT, problem, starts, TRIAL_ITERATIONS)
         return start._replace(theta=outcomes[ranking(outcomes)[0]].theta)
 
@@ -181,8 +181,6 @@ class Search:
                 yield *best, False
                 return
             name, start = best[0], best[1].start
-            if len(self.wiring.units(start)) < len(self.wiring.units(node.start)):
-                self._before_unit = node.start
 
     def _improves(self, trial: Node, node: Node) -> bool:
         """A new start of the same network must gain more than a further iteration might."""
@@ -223,14 +221,14 @@ class Search:
         if others := weights[FIRST_WEIGHTS:ALL_WEIGHTS] + units[early:] + inputs[early:ALL_WEIGHTS]:
             yield self._best(self._without(node, others, surgeon))
         if units:  # The gain may lie in another basin, with one of these removals or with none.
-            fresh = self.task.starts(3 * FRESH_STARTS, seed=0)
             again = [
                 (name, cut._replace(theta=new.theta))
                 for name, cut in tried
-                for new in fresh[:FRESH_STARTS]
+                for new in self._fresh[:FRESH_STARTS]
             ]
             yield self._best(
-                again + [("(new start)", node.start._replace(theta=new.theta)) for new in fresh]
+                again
+                + [("(new start)", node.start._replace(theta=new.theta)) for new in self._fresh]
             )
 
     def _without(

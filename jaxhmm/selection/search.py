@@ -13,7 +13,7 @@ from jaxhmm.data.design import Design, labels
 from jaxhmm.estimators.checkpoint import Checkpoint
 from jaxhmm.estimators.driver import Precision, Runner
 from jaxhmm.estimators.race import progress_bar
-from jaxhmm.fitting import quiet_fit
+from jaxhmm.fitting import Settings, quiet_fit
 from jaxhmm.messages import FitWarning, require_count, warn
 from jaxhmm.models.build import build_model
 from jaxhmm.models.canonical import without_dead_units
@@ -75,10 +75,16 @@ def select(
         raise ValueError(f"lags reaches {orders[-1]}, but the data hold lags only up to {longest}.")
     counts = _values("regimes", regimes, least=1)
     widths = None if hidden is None else _values("hidden", hidden)
+    contrast = "least_squares" if criterion == "bic_star" else "likelihood"
+    settings = Settings.of(
+        restarts=restarts, seed=seed, criterion=contrast, weight_decay=weight_decay
+    )
     runner = Runner(precision)
     if checkpoint is not None:
-        search = counts, widths, orders, criterion, gamma, rule, starts, restarts, weight_decay
-        record = Checkpoint(checkpoint, data=data, settings=(search, options, precision), seed=seed)
+        sizes = {"regimes": counts, "hidden": widths, "lags": orders, "model": options}
+        pruning = {"criterion": criterion, "gamma": gamma, "rule": rule, "starts": starts}
+        recorded = settings._asdict() | sizes | pruning
+        record = Checkpoint(checkpoint, data=data, precision=precision, **recorded)
         runner = replace(runner, checkpoint=record)
     fits: dict[Size, Fit] = {}
 
@@ -118,17 +124,7 @@ def select(
                     )
                 break
             sizes.append(size := Size(regimes, order, width))
-            contrast = "least_squares" if criterion == "bic_star" else "likelihood"
-            fits[size] = quiet_fit(
-                model,
-                data,
-                runner,
-                restarts=restarts,
-                seed=seed,
-                criterion=contrast,
-                weight_decay=weight_decay,
-                progress=False,
-            )
+            fits[size] = quiet_fit(model, data, settings, runner)
             bar.update()
             if hidden is None and len(sizes) > 1 and merit(fits[size]) >= merit(fits[sizes[-2]]):
                 break

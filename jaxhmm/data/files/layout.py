@@ -41,32 +41,10 @@ def find_body(rows: list[Row], header: int | bool | None, aligned: bool) -> Body
         if _is_data(filled[i - 1], kinds, True) or i == begin + 1
     )
     data = filled[begin:end]
-    if len(kinds) == 1:  # In a lone column, a missing value is a whole row.
-        last = max(row.line for row in filled if kind(row.cells[0]) != "text")
-        last = max([last] + [row.line for row in rows if row.cells == [""]])
-        first = data[0].line if names is None else names.line + 1
-        kept = (
-            row
-            for row in rows
-            if first <= row.line <= last and row.cells and not is_comment(row.cells)
-        )
-        data = [
-            row
-            for row in kept
-            if row.line >= data[0].line or kind(row.cells[0]) == "missing" or _is_spoilt(row)
-        ]
-
+    if len(kinds) == 1:
+        data = _lone_column(rows, filled, data[0].line, names)
     width = max(len(kinds), _width(names.cells) if names else 0)
-    for row in data:
-        # A spreadsheet may leave out empty cells at the end of a row; a cut file does so on its last.
-        cut = len(row.cells) < len(kinds) and (
-            aligned or (row is data[-1] and all(len(r.cells) >= len(kinds) for r in data[:-1]))
-        )
-        if cut or _width(row.cells) > width:
-            raise ValueError(
-                f"Line {row.line} has {len(row.cells)} cells, but the table has {width} columns. "
-                "Mend the line; or if the cells were split wrongly, give separator=."
-            )
+    _require_whole(data, len(kinds), width, aligned)
     columns = _names(names, width, aligned)
     cells = pd.DataFrame(
         [(row.cells + [""] * width)[:width] for row in data],
@@ -88,6 +66,34 @@ def find_body(rows: list[Row], header: int | bool | None, aligned: bool) -> Body
         {name: kinds[i] if i < len(kinds) else "missing" for i, name in enumerate(columns)},
         empty,
     )
+
+
+def _lone_column(rows: list[Row], filled: list[Row], begin: int, names: Row | None) -> list[Row]:
+    """The data of a one-column file, whose first number is on line `begin`.
+
+    A missing value is then a whole row, and may come before that number or after the last.
+    """
+    values = [row.line for row in filled if kind(row.cells[0]) != "text"]
+    last = max(values + [row.line for row in rows if row.cells == [""]])
+    first = begin if names is None else names.line + 1
+    return [
+        row
+        for row in rows
+        if first <= row.line <= last and row.cells and not is_comment(row.cells)
+        if row.line >= begin or kind(row.cells[0]) == "missing" or _is_spoilt(row)
+    ]
+
+
+def _require_whole(data: list[Row], least: int, most: int, aligned: bool) -> None:
+    """A spreadsheet may leave out empty cells at the end of any row; a cut file does so on its last."""
+    short = [row for row in data if len(row.cells) < least]
+    cut = short if aligned or short == data[-1:] else []
+    if faulty := cut + [row for row in data if _width(row.cells) > most]:
+        row = min(faulty, key=lambda row: row.line)
+        raise ValueError(
+            f"Line {row.line} has {len(row.cells)} cells, but the table has {most} columns. "
+            "Mend the line; or if the cells were split wrongly, give separator=."
+        )
 
 
 def _width(cells: list[str]) -> int:
