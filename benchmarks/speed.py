@@ -3,6 +3,7 @@
 Every comparison first checks that the answers agree. Name `ratios` or `growth` for one table alone.
 """
 
+import compileall
 import json
 import subprocess
 import sys
@@ -53,7 +54,7 @@ def row(case, cold, warm, peer, theirs, target):
 
 def recursions():
     """hmmlearn is given densities ready made, whereas the other two start from their logs."""
-    for regimes in (2, 4, 8, 16):
+    for regimes in (2, 3, 4, 8, 16):
         yield from _recursions(regimes)
 
 
@@ -108,7 +109,7 @@ def _recursions(regimes):
     }
     for case, (ours, hmmlearn, other) in cases.items():
         ours, other = (partial(jax.jit(function), *arrays) for function in (ours, other))
-        results, cold, warm = compare([ours, hmmlearn], rounds=40)
+        results, cold, warm = compare([ours, hmmlearn], rounds=200)
         [third], _, [slowest] = compare([other], rounds=3)
         for theirs in (results[1], third):
             for a, b in zip(jax.tree.leaves(results[0]), jax.tree.leaves(theirs), strict=False):
@@ -164,7 +165,7 @@ def _em(case, y, lengths, means, transition, iterations=10):
         fitted = jh.estimate(start, data, method=jh.estimators.EM(iterations, tolerance=0)).model
         return np.array([regime.expert.bias for regime in fitted.regimes])
 
-    results, cold, warm = compare([ours, hmmlearn, dynamax_em], rounds=5)
+    results, cold, warm = compare([ours, hmmlearn, dynamax_em], rounds=9)
     assert_allclose(results[0], results[1], rtol=1e-7)
     if len(lengths) == 1:
         assert_allclose(results[0], results[2], atol=1e-3)  # dynamax adds a prior.
@@ -246,13 +247,14 @@ def cores():
 
 
 def first_answer():
+    compileall.compile_dir(jh.__path__[0], quiet=1)  # As pip has done for the peer.
     with tempfile.TemporaryDirectory() as cache:
         calls = [
             partial(process, "first"),
             partial(process, "first", cache),
             partial(process, "statsmodels"),
         ]
-        results, _, times = compare(calls, rounds=5)
+        results, _, times = compare(calls, rounds=9)
     assert_allclose([printed["answer"] for printed, _ in results], -264.71069, atol=1e-4)
     case = f"First answer in a new process, {results[0][0]['compilations']} compilations"
     yield row(case, None, times[0], "statsmodels", times[2], 0.5)
@@ -260,18 +262,14 @@ def first_answer():
 
 
 def growth():
-    runs = {
-        "100,000 steps": (10**5, 16),
-        "1,000,000 steps": (10**6, 16),
-        "1,000,000 steps, 64 starts": (10**6, 64),
-    }
-    for name, sizes in runs.items():
-        found, _ = process("long", *sizes)
-        yield [
-            f"Four regimes, 3 BFGS iterations, {name}",
-            seconds(found["seconds"]),
-            f"{found['megabytes']} MB",
-        ]
+    sizes = [(10**5, 16), (10**6, 16), (10**6, 64)]
+    runs = [process("long", *size)[0] for size in sizes]
+    for (steps, starts), run in zip(sizes, runs, strict=True):
+        time, memory = seconds(run["seconds"]), f"{run['megabytes']} MB"
+        if run is runs[1]:
+            time += f", {run['seconds'] / runs[0]['seconds']:.1f}-fold"
+            memory += f", {run['megabytes'] / runs[0]['megabytes']:.1f}-fold"
+        yield [f"Four regimes, {steps:,} steps, {starts} starts", time, memory]
     for method in ("filter", "online_em", "recursive"):
         found, _ = process("stream", method)
         assert_array_equal(found["rows"], 10**7 - 2)
@@ -298,7 +296,7 @@ def main(chosen):
     if "growth" in chosen:
         publish(
             f"growth on {version}",
-            table(["Growth", "Time", "Peak memory of the process"], list(growth())),
+            table([f"On {version}", "Time", "Peak memory of the process"], list(growth())),
         )
 
 

@@ -2,11 +2,10 @@
 
 import inspect
 import os
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jaxhmm.compiling import float64, is_small
+from jaxhmm.compiling import float64
 from jaxhmm.data.design import Design
 from jaxhmm.estimators.checkpoint import Checkpoint
 from jaxhmm.estimators.driver import Precision, Runner
@@ -21,7 +20,6 @@ from jaxhmm.models.poisson import Poisson
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.assembly import announce, assemble
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.posterior import posterior
 
 
 def fit(
@@ -111,10 +109,7 @@ def quiet_fit(
         )
         stages = plan(method, task, restarts, max_iterations=max_iterations, tolerance=tolerance)
         starts = task.starts(restarts, require_count("seed", seed))
-        with ThreadPoolExecutor(1) as beside:
-            if is_small(data):  # The smoother that `assemble` needs compiles on another core.
-                beside.submit(posterior, task.model, data)
-            outcomes = race(stages, task.problem, starts, runner, progress)
+        outcomes = race(stages, task.problem, starts, runner, progress)
         return assemble(task, stages, outcomes, reorder=restarts > 0)
 
 

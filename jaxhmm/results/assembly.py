@@ -16,7 +16,7 @@ from jaxhmm.models.parameters import flatten
 from jaxhmm.models.space import FIXED, Space, describe
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.posterior import posterior
+from jaxhmm.results.posterior import run_smoother
 
 MAX_RUNNERS_UP = 31
 
@@ -79,14 +79,14 @@ def assemble(
 
 def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, float, np.ndarray]:
     """`model` with its regimes in order, its log-likelihood, and the rows that each regime explains."""
-    inferred = posterior(model, data)
-    shares = model._by_regime(inferred.smoothed[data.observed])
+    log_likelihood, smoothed = run_smoother(model, data)
+    shares = smoothed[data.observed]
     occupancy = shares.sum(0)
     if not reorder:
-        return model, inferred.log_likelihood, occupancy
+        return model, log_likelihood, occupancy
     levels = data.targets[data.observed, 0] @ shares / np.maximum(occupancy, 1e-300)
     model, order = in_order(model, Space.of(model, data), levels)
-    return model, inferred.log_likelihood, occupancy[order]
+    return model, log_likelihood, occupancy[order]
 
 
 def announce(result: Fit) -> Fit:

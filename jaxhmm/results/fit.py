@@ -28,7 +28,7 @@ from jaxhmm.results.diagnostics import ljung_box, pseudo_residuals
 from jaxhmm.results.estimates import estimate_table
 from jaxhmm.results.forecasts import Future
 from jaxhmm.results.horizons import predictive_laws, states_ahead
-from jaxhmm.results.posterior import best_path, posterior
+from jaxhmm.results.posterior import best_path, run_filter, run_smoother
 from jaxhmm.results.predictive import Predictive
 from jaxhmm.results.scores import average_scores, row_scores
 from jaxhmm.results.stability import Stability, stability
@@ -151,7 +151,7 @@ class Fit:
 
     def score(self, data: Any = None) -> float:
         """The total log-likelihood of `data`."""
-        return posterior(*self._applied_to(data)).log_likelihood
+        return run_filter(*self._applied_to(data)).log_likelihood
 
     def regimes(
         self, data: Any = None, *, kind: Literal["smoothed", "filtered", "predicted"] = "smoothed"
@@ -162,7 +162,10 @@ class Fit:
         """
         require_known("kind", kind, ("smoothed", "filtered", "predicted"))
         model, data = self._applied_to(data)
-        probabilities = model._by_regime(getattr(posterior(model, data), kind))
+        if kind == "smoothed":
+            _, probabilities = run_smoother(model, data)
+        else:
+            probabilities = model._by_regime(getattr(run_filter(model, data), kind))
         return pd.DataFrame(
             probabilities, data.index, pd.RangeIndex(model.n_regimes, name="regime")
         )

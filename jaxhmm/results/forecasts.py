@@ -12,7 +12,7 @@ from jaxhmm.models.simulation import Paths, Script, roll_out
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 from jaxhmm.results.horizons import exact_law, key_from, mixture_of
-from jaxhmm.results.posterior import posterior
+from jaxhmm.results.posterior import run_filter
 from jaxhmm.results.predictive import Predictive
 
 
@@ -23,7 +23,7 @@ class Future:
         self.models = [evolve(model, _source=None) for model in models]
         self.data, self.steps, self.seed = data, steps, seed
         self.begin = _first_row_to_run(data, steps)
-        self.predicted = [posterior(model, data).predicted for model in models]
+        self.predicted = [run_filter(model, data).predicted for model in models]
 
     def laws(self, scale: np.ndarray, paths: int | None) -> list[Predictive]:
         """Exact while the rows' lags are known, then simulated."""

@@ -14,7 +14,7 @@ from jaxhmm.data.rows import padded_length
 from jaxhmm.models.simulation import Script, roll_out
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
-from jaxhmm.results.posterior import posterior
+from jaxhmm.results.posterior import run_filter
 from jaxhmm.results.predictive import Mixture, Predictive
 
 # Simulated rows are taken this many at a time, which bounds the memory and compiles once.
@@ -40,7 +40,7 @@ def predictive_laws(
         yield exact_law(models, weights, data.regressors[rows], scale)
         return
 
-    predicted = [posterior(model, data).predicted for model in models]
+    predicted = [run_filter(model, data).predicted for model in models]
     lag_of = np.full(data.regressors.shape[1], horizon)
     lag_of[: len(lags) * len(scale)] = lags.repeat(len(scale))
     to_draw = lag_of <= np.arange(horizon)[:, None]
@@ -78,7 +78,7 @@ def predictive_laws(
 
 def states_ahead(model: Switching, data: Design, horizon: int) -> Float[np.ndarray, "time state"]:
     """P(state at t | targets up to t - horizon)."""
-    predicted = posterior(model, data).predicted
+    predicted = run_filter(model, data).predicted
     if horizon == 1:
         return predicted
     drivers = np.pad(data.transition_inputs.T, [(0, 0), (0, padded_length(len(data)) - len(data))])

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -18,13 +19,12 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 
 
-class Posterior(NamedTuple):
-    """Probabilities over the model's states."""
+class Past(NamedTuple):
+    """As `chain.Filtered`, over the model's states."""
 
     log_likelihood: float
-    predicted: Float[np.ndarray, "time state"]
     filtered: Float[np.ndarray, "time state"]
-    smoothed: Float[np.ndarray, "time state"]
+    predicted: Float[np.ndarray, "time state"]
 
 
 def in_float64(function: Any, model: Switching, *arguments: Any) -> Any:
@@ -33,9 +33,17 @@ def in_float64(function: Any, model: Switching, *arguments: Any) -> Any:
         return jax.device_get(function(evolve(model, _source=None), *arguments))
 
 
-def posterior(model: Switching, data: Design) -> Posterior:
-    total, *parts = in_float64(_posterior, model, as_rows(data).padded(), _arithmetic(model))
-    return Posterior(float(total), *(part[: len(data)] for part in parts))
+def run_filter(model: Switching, data: Design) -> Past:
+    total, *parts = in_float64(_filter, model, as_rows(data).padded(), _arithmetic(model))
+    return Past(float(total), *(part[: len(data)] for part in parts))
+
+
+def run_smoother(model: Switching, data: Design) -> tuple[float, Float[np.ndarray, "time regime"]]:
+    """The log-likelihood, and each regime's probability given all the rows."""
+    if model.n_regimes == 1:
+        return run_filter(model, data)[:2]
+    total, smoothed = in_float64(_smooth, model, as_rows(data).padded(), _arithmetic(model))
+    return float(total), model._by_regime(smoothed[: len(data)])
 
 
 def best_path(model: Switching, data: Design) -> Int[np.ndarray, " time"]:
@@ -53,13 +61,16 @@ def _arithmetic(model: Switching) -> Arithmetic:
 
 
 @compiled
-def _posterior(model: Switching, rows: Rows, arithmetic: Arithmetic) -> tuple:
+def _filter(model: Switching, rows: Rows, arithmetic: Arithmetic) -> tuple:
     arrays = chain_arrays(model, rows)
     if model.n_regimes == 1:
-        return arrays[0].sum(), *[jax.numpy.ones_like(arrays[0])] * 3
-    past = chain.filter(*arrays, first=rows.first, arithmetic=arithmetic)
-    whole = chain.smooth(*arrays, first=rows.first, arithmetic=arithmetic)
-    return past.log_likelihood, past.predicted, past.filtered, whole.smoothed
+        return arrays[0].sum(), *[jnp.ones_like(arrays[0])] * 2
+    return chain.filter(*arrays, first=rows.first, arithmetic=arithmetic)
+
+
+@compiled
+def _smooth(model: Switching, rows: Rows, arithmetic: Arithmetic) -> tuple:
+    return chain.smooth(*chain_arrays(model, rows), first=rows.first, arithmetic=arithmetic)[:2]
 
 
 @compiled
