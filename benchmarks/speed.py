@@ -109,7 +109,7 @@ def _recursions(regimes):
     }
     for case, (ours, hmmlearn, other) in cases.items():
         ours, other = (partial(jax.jit(function), *arrays) for function in (ours, other))
-        results, cold, warm = compare([ours, hmmlearn], rounds=200)
+        results, cold, warm = compare([ours, hmmlearn], rounds=100)
         [third], _, [slowest] = compare([other], rounds=3)
         for theirs in (results[1], third):
             for a, b in zip(jax.tree.leaves(results[0]), jax.tree.leaves(theirs), strict=False):

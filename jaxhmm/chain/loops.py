@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Bool
 
 from jaxhmm.chain.semirings import is_wide
 from jaxhmm.chain.trellis import Trellis
@@ -66,31 +68,25 @@ def _as_one_kernel(loop: Callable[..., T], summed: int) -> Callable[..., T]:
     that it dispatches each operation of each step apart, three times slower. The mark changes no value.
     """
 
-    def marked(*arrays: Any) -> Any:
-        return set_xla_metadata(
-            jax.jit(loop)(*arrays), xla_cpu_small_call="true", inlineable="false"
-        )
+    plain = jax.jit(loop)
 
-    call = jax.custom_jvp(_while_small(marked, loop, summed))
+    def marked(*arrays: Any) -> Any:
+        return set_xla_metadata(plain(*arrays), xla_cpu_small_call="true", inlineable="false")
+
+    @jax.custom_jvp
+    def call(*arrays: Any) -> T:
+        return jax.lax.cond(_fits_one_kernel(summed, arrays), marked, plain, *arrays)
+
     # Transposition would move the mark onto unrelated operations, so derivatives go without.
     call.defjvp(lambda primals, tangents: jax.jvp(loop, primals, tangents))
     return call
 
 
-def _while_small(
-    marked: Callable[..., T], plain: Callable[..., T], summed: int
-) -> Callable[..., T]:
-    """`marked`, unless the reduction, times the width of every `vmap` around it, is too large."""
-    if summed >= LIBRARY_REDUCTION:
-        return plain
+def _fits_one_kernel(summed: int, arrays: Any) -> Bool[Array, ""]:
+    """Whether `summed`, times the width of every `vmap` over `arrays`, is small enough.
 
-    def batch(width: int, batched: Any, *arrays: Any) -> tuple[T, Any]:
-        axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
-        result = _while_small(jax.vmap(marked, axes), jax.vmap(plain, axes), summed * width)(
-            *arrays
-        )
-        return result, jax.tree.map(lambda _: True, result)
-
-    call = custom_vmap(lambda *arrays: marked(*arrays))
-    call.def_vmap(batch)
-    return call
+    It is a constant by the time that XLA sees it, so only one branch on it is compiled.
+    """
+    fits = custom_vmap(lambda _: jnp.array(summed < LIBRARY_REDUCTION))
+    fits.def_vmap(lambda width, _, arrays: (_fits_one_kernel(summed * width, arrays), False))
+    return fits(arrays)

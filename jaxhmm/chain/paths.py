@@ -38,12 +38,12 @@ def viterbi(
 
     def trace_back(now: Array, origin: Array) -> tuple[Array, Array]:
         # XLA does its arithmetic on the time in the index's type, which 8 bits would overflow.
-        return origin[now].astype(jnp.uint32), now.astype(int)
+        return origin[now].astype(jnp.uint32), now.astype(origin.dtype)
 
     rows = Trellis(chain.log_densities, table, chain.roles)
     scores, origins = scan(step, jnp.zeros(regimes, table.dtype), rows, unroll=True)
     _, path = jax.lax.scan(trace_back, jax.lax.argmax(scores, 0, jnp.uint32), origins, reverse=True)
-    return path[:time]
+    return path[:time].astype(int)
 
 
 def _best_row(scores: Float[Array, "row column"]) -> tuple[Array, Array]:
