@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import sys
 import time
 import timeit
@@ -10,7 +9,9 @@ import warnings
 
 
 def megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+    """This process's peak memory. `getrusage` would give its parent's, if that is higher."""
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) // 1024
 
 
 def warm_calls(function):

@@ -110,13 +110,13 @@ def _recursions(regimes):
     for case, (ours, hmmlearn, other) in cases.items():
         ours, other = (partial(jax.jit(function), *arrays) for function in (ours, other))
         results, cold, warm = compare([ours, hmmlearn], rounds=100)
-        [third], _, [slowest] = compare([other], rounds=3)
+        (_, third), _, beside = compare([ours, other], rounds=9)
         for theirs in (results[1], third):
             for a, b in zip(jax.tree.leaves(results[0]), jax.tree.leaves(theirs), strict=False):
                 assert_allclose(a, b, rtol=1e-7, atol=1e-9)
         name = f"{case}, {regimes} regimes"
         yield row(name, cold[0], warm[0], "hmmlearn", warm[1], 1.5 if "gradient" in case else 1)
-        yield row(name, None, warm[0], "dynamax", slowest, 1)
+        yield row(name, None, beside[0], "dynamax", beside[1], 1)
 
 
 def em():

@@ -50,12 +50,8 @@ def scan(
 
     # XLA crashes on a marked call that ends in anything but its loop: in steps left over from
     # unrolling, or in what remains when it simplifies away a short loop or a single regime's.
-    if (
-        jax.default_backend() != "cpu"
-        or jax.__version_info__ >= (0, 11)
-        or time < 32
-        or regimes < 2
-    ):
+    needs_mark = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+    if not needs_mark or time < 32 or regimes < 2:
         return loop(carry, chain)
     summed = regimes**3 * blocks[0] if blocks else regimes**2
     return _as_one_kernel(loop, 0 if is_wide(chain.weights.shape[1:]) else summed)(carry, chain)
@@ -67,7 +63,6 @@ def _as_one_kernel(loop: Callable[..., T], summed: int) -> Callable[..., T]:
     JAX 0.10 does this by itself only for small bodies, such as a filter of up to six regimes. Past
     that it dispatches each operation of each step apart, three times slower. The mark changes no value.
     """
-
     plain = jax.jit(loop)
 
     def marked(*arrays: Any) -> Any:

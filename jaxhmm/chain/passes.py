@@ -36,9 +36,8 @@ def filter(
     blocks = _blocks(ring, chain, parallel)
     trellis, log_scale = blocks.fold(ring, chain)
     total, before, last = _forward(ring, trellis, blocks.surroundings(ring, trellis)[0])
-    return _or_impossible(total + log_scale), blocks.unfold(
-        jnp.concatenate([before[1:], last[None]])
-    )
+    filtered = jnp.concatenate([before[1:], last[None]])
+    return _or_impossible(total + log_scale), blocks.unfold(filtered)
 
 
 def smooth(ring: Semiring, chain: Chain, parallel: bool | None) -> Posterior:

@@ -210,7 +210,7 @@ def _bytes_per_start(problem: Problem) -> int:
     units = sum(
         len(layer.bias) for r in model.regimes for e in r._experts for layer in layers_of(e)[:-1]
     )
-    pairs = model._has_zeros or jax.default_backend() != "cpu" or isinstance(model.chain, Logit)
+    pairs = jax.default_backend() != "cpu" or isinstance(model.chain, Logit)
     per_row = (WORKING_COPIES + 2 * pairs * model._n_states) * model._n_states + 4 * units
     return 8 * (per_row * problem.rows.length + 4 * min(size, 10_000) ** 2)
 
