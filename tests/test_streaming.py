@@ -1,4 +1,6 @@
+import gc
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -38,6 +40,19 @@ def test_chunks_equal_one_pass_in_constant_memory(method, compilations):
     assert len(pickle.dumps(whole)) < len(pickle.dumps(empty.update(Y[:5]))) + 100
     if method:
         assert_allclose([r.expert.bias[0] for r in whole.model.regimes], [-1, 2], atol=0.25)
+
+
+def test_nothing_holds_on_to_the_rows_that_were_fed():
+    chunk = np.random.default_rng(0).normal(size=50_000)
+    state = jh.stream(switching_model(), DATA).update(chunk)
+    tracemalloc.start()
+    state = state.update(chunk).update(chunk)
+    gc.collect()
+    kept, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept < chunk.nbytes
+    with pytest.raises(AttributeError):
+        state.model.lags = (2,)
 
 
 def test_filtering_equals_the_batch_filter_across_sequences():

@@ -1,6 +1,5 @@
 """Modules as immutable values, and changes of units."""
 
-import copy
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,9 +12,9 @@ T = TypeVar("T")
 
 def evolve(module: T, /, **fields: Any) -> T:
     """A copy with other fields. Unlike `eqx.tree_at`, it reaches static ones too."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
+    # Not `copy.copy`: Equinox would take the copy to be under construction, and hold it for ever.
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
     return changed
 
 
