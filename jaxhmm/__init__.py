@@ -22,6 +22,7 @@ from jaxhmm.models.poisson import Poisson
 from jaxhmm.models.simulation import simulate
 from jaxhmm.models.switching import Switching
 from jaxhmm.quantiles import QuantileFit, fit_quantiles
+from jaxhmm.results.assembly import apply
 from jaxhmm.results.fit import Fit, load
 from jaxhmm.selection.pruning import prune
 from jaxhmm.selection.search import select
@@ -44,6 +45,7 @@ __all__ = [
     "Stream",
     "StudentT",
     "Switching",
+    "apply",
     "backtest",
     "build_model",
     "canonical",

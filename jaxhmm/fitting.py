@@ -3,6 +3,7 @@
 import inspect
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from jaxhmm.compiling import float64
@@ -11,14 +12,17 @@ from jaxhmm.estimators.checkpoint import Checkpoint
 from jaxhmm.estimators.driver import Precision, Runner
 from jaxhmm.estimators.identifiability import require_estimable
 from jaxhmm.estimators.problem import Criterion
-from jaxhmm.estimators.race import plan, race
+from jaxhmm.estimators.race import Stage, go_on, plan, race
 from jaxhmm.estimators.task import Task
+from jaxhmm.limits import require_memory
 from jaxhmm.messages import require_count, require_known
 from jaxhmm.models.elliptical import Gaussian
 from jaxhmm.models.experts import Linear
 from jaxhmm.models.poisson import Poisson
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.units import feed_standard_units
 from jaxhmm.results.assembly import announce, assemble
+from jaxhmm.results.collapse import settle
 from jaxhmm.results.fit import Fit
 
 
@@ -103,14 +107,30 @@ def quiet_fit(
     method, restarts, seed, criterion, weight_decay, max_iterations, tolerance = settings
     with float64():
         task = Task.of(model, data, criterion, weight_decay, length=length)
+        if restarts != 0 and (fed := feed_standard_units(task.model, data)) is not task.model:
+            # A module of the user's may have been built on more rows than it is fitted to.
+            task = Task.of(fed, data, criterion, weight_decay, length=length)
         require_estimable(task)
         restarts = (
             default_restarts(task) if restarts is None else require_count("restarts", restarts)
         )
         stages = plan(method, task, restarts, max_iterations=max_iterations, tolerance=tolerance)
+        _require_room(task, stages, restarts)
         starts = task.starts(restarts, require_count("seed", seed))
         outcomes = race(stages, task.problem, starts, runner, progress)
+        task, outcomes = settle(
+            task, outcomes, partial(go_on, stages[-1], runner=runner, seed=seed)
+        )
         return assemble(task, stages, outcomes, reorder=restarts > 0)
+
+
+def _require_room(task: Task, stages: list[Stage], restarts: int) -> None:
+    iterations = max(stage.estimator.max_iterations for stage in stages)
+    require_memory(
+        max(restarts, 1) * (2 * iterations + 3 * len(task.problem.space.source) + 200),
+        f"The record of {restarts:,} start(s) of up to {iterations:,} iterations",
+        "Lower restarts or max_iterations.",
+    )
 
 
 def default_restarts(task: Task) -> int:

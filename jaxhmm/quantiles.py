@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxhmm.arrays import Array
 from jaxhmm.compiling import float64
 from jaxhmm.data.design import Design, conform, labels
+from jaxhmm.data.sequences import last_rows, take
 from jaxhmm.estimators.driver import Runner, Start
 from jaxhmm.estimators.identifiability import require_estimable
 from jaxhmm.estimators.problem import Problem
@@ -53,7 +54,7 @@ class QuantileFit:
     def evaluate(self, data: Any = None, *, last: int | None = None) -> pd.Series | pd.DataFrame:
         """The `pinball` loss, and the `coverage` of the outermost levels, over the `last` rows."""
         data = self._conformed(data)
-        data = data if last is None else data[-require_count("last", last, 1) :]
+        data = data if last is None else take(data, last_rows(data, require_count("last", last, 1)))
         return average_scores({"observed": data.targets} | self._quantiles(data), self.levels, data)
 
     def __repr__(self) -> str:

@@ -11,21 +11,26 @@ from jaxtyping import Float
 
 from jaxhmm.arrays import Array
 from jaxhmm.compiling import compiled, float64
-from jaxhmm.data.calendar import is_dated
-from jaxhmm.data.design import Design, conform, from_tables, labels
+from jaxhmm.data.columns import Columns
+from jaxhmm.data.dates import as_dates
+from jaxhmm.data.design import Design, conform, from_sequences, labels
+from jaxhmm.data.order import in_time_order
+from jaxhmm.data.panels import Sequences, plain_name, split
 from jaxhmm.data.rows import Rows
-from jaxhmm.data.tables import as_tables, numbers
+from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
+from jaxhmm.data.text import decoded, encoded
 from jaxhmm.estimators.methods import as_estimator
 from jaxhmm.estimators.online import Online
 from jaxhmm.estimators.problem import Problem
 from jaxhmm.estimators.recursions import Belief, filter_row, fold_rows, no_belief
 from jaxhmm.estimators.task import Task
 from jaxhmm.models.compatibility import require_supported
-from jaxhmm.models.space import Theta
+from jaxhmm.models.space import Space, Theta
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.units import in_units
 from jaxhmm.models.values import evolve
-from jaxhmm.results.fit import Fit
+from jaxhmm.results.fit import GIVEN, Fit
+from jaxhmm.results.openings import begins_as_in, blended
 
 # Every chunk is cut or padded to blocks of this many rows, so one program serves all sizes.
 BLOCK = 1024
@@ -46,6 +51,9 @@ class Stream:
     _method: Online
     _state: Any
     _tail: pd.DataFrame | None  # The last rows fed, which hold the next rows' lags.
+    _name: Any = None  # That of the sequence being followed, if it has one.
+    _begun: int = 0  # The sequences from which the law of the first regime was estimated.
+    _training: Design | None = None
 
     @property
     def model(self) -> Switching:
@@ -60,7 +68,8 @@ class Stream:
     def update(self, chunk: Any, *, new_sequence: bool = False) -> "Stream":
         """The state after `chunk`: a slice of a design, or just the new rows of the table.
 
-        The chunk continues the last one, unless `new_sequence`.
+        The chunk continues the last one, unless `new_sequence`. A stream follows one sequence at a
+        time: a design's sequences are fed one after the other.
         """
         return self._fed(chunk, new_sequence, learn=True)
 
@@ -68,30 +77,52 @@ class Stream:
         return f"Stream({self._method.name}, {self.n_obs} observations)"
 
     def _fed(self, chunk: Any, new_sequence: bool, learn: bool) -> "Stream":
-        columns, tail = labels(self._task.data).columns, None if new_sequence else self._tail
-        if isinstance(chunk, Design):
-            data = conform(chunk, columns)
-            if not len(data):
-                return self
-            begins = tail is None or _sequence(tail.index) != _sequence(data[:1].index)
-            if tail is not None and not begins:
-                _require_later(data.index, tail.index)
-        else:
-            table = _continued(tail, chunk, columns.used)
-            known = 0 if tail is None else len(tail)
-            if len(table) <= max(columns.longest_lag, known):
-                return replace(self, _tail=table if len(table) else tail)
-            data = from_tables([table], columns)[max(known - columns.longest_lag, 0) :]
-            begins = known <= columns.longest_lag
+        columns = labels(self._task.data).columns
+        if not isinstance(chunk, Design):
+            return self._fed_table(chunk, new_sequence, learn)
+        data, stream = conform(chunk, columns), self
         require_supported(self._task.model, data)
+        names = sequence_names(data).tolist() if labels(data).depth else [None] * len(data)
+        for number, part in enumerate(each_sequence(data)):
+            renamed = names[number] is not None and names[number] != stream._name
+            tail = None if new_sequence or number or renamed else stream._tail
+            if tail is not None:
+                _require_later(without_names(part.index, labels(part)), tail.index)
+            stream = replace(stream._advanced(part, tail is None, learn), _name=names[number])
+        return stream
 
+    def _fed_table(self, chunk: Any, new_sequence: bool, learn: bool) -> "Stream":
+        columns, tail = labels(self._task.data).columns, None if new_sequence else self._tail
+        name, table = _one_sequence(chunk, columns)
+        if tail is not None and None not in (name, self._name) and name != self._name:
+            raise ValueError(
+                f"The chunk is of sequence {name!r}, but the stream follows {self._name!r}. Keep a "
+                "stream for each sequence, or pass new_sequence=True to begin another."
+            )
+        stream = replace(self, _name=self._name if name is None and tail is not None else name)
+        table, known = _continued(tail, table), 0 if tail is None else len(tail)
+        if len(table) <= max(columns.longest_lag, known):
+            return replace(stream, _tail=table if len(table) else tail)
+        data = from_sequences(Sequences([decoded(table, columns.levels)], [()]), columns)
+        data = data[max(known - columns.longest_lag, 0) :]
+        require_supported(self._task.model, data)
+        return stream._advanced(data, known <= columns.longest_lag, learn)
+
+    def _advanced(self, data: Design, begins: bool, learn: bool) -> "Stream":
+        """The state after rows of one sequence."""
         rows = in_units(data, self._task.units)
-        rows = rows._replace(first=np.concatenate([[begins], rows.first[1:]]))
+        rows = rows._replace(first=(np.arange(len(data)) == 0) & begins)
+        is_new = begins and self._begun > 0 and self._task.model.start is not None
+        if is_new and self._training is not None:
+            is_new = not begins_as_in(self._training, data).all()
+        doubt = np.asarray(is_new / (self._begun + 1))
+        problem = self._task.problem
+        problem = evolve(problem, space=_Wary(**vars(problem.space), doubt=doubt))
         state, total = self._state, 0.0
         with float64():
             for begin in range(0, len(data), BLOCK):
                 block = jax.tree.map(lambda array, at=begin: array[..., at : at + BLOCK], rows)
-                problem = evolve(self._task.problem, rows=block.padded(BLOCK))
+                problem = evolve(problem, rows=block.padded(BLOCK))
                 state, gain = _advance(
                     self._method, problem, state, np.array(block.length), np.array(learn)
                 )
@@ -103,6 +134,7 @@ class Stream:
             log_likelihood=self.log_likelihood + float(total),
             _state=jax.device_get(state),
             _tail=_tail_of(data),
+            _begun=self._begun + (begins and learn and not isinstance(self._method, _Filter)),
         )
 
 
@@ -126,13 +158,28 @@ def stream(start: Fit | Switching, data: Design | None = None, *, method: Any = 
             f"A stream learns by 'online_em' or 'recursive', not by {estimator.name!r}."
         )
     with float64():
-        task = Task.of(model, data)
+        task = Task.of(model, data, is_sound=not (isinstance(start, Fit) and start._is_degenerate))
         estimator.check(task.problem)
         state = jax.device_get(_begin(estimator, task.problem))
     empty = Stream(0, 0.0, task, estimator, state, None)
     if not isinstance(start, Fit):
         return empty
-    return replace(empty._fed(start.data, True, learn=False), n_obs=0, log_likelihood=0.0)
+    return replace(
+        empty._fed(start.data, True, learn=False),
+        n_obs=0,
+        log_likelihood=0.0,
+        _begun=0 if start.method == GIVEN else int(start.data.first.sum()),
+        _training=start.data,
+    )
+
+
+class _Wary(Space):
+    """Models whose first regime is in some `doubt`, as it is for a fit on a new sequence."""
+
+    doubt: Float[Array, ""]
+
+    def model(self, theta: Theta) -> Switching:
+        return blended(super().model(theta), self.doubt)
 
 
 class _Filtering(NamedTuple):
@@ -168,41 +215,44 @@ def _advance(method: Online, problem: Problem, state: Any, length: Array, learn:
     return fold_rows(step, (state, 0.0), problem.rows, length)
 
 
-def _sequence(index: pd.Index) -> Any:
-    return index[-1][0] if index.nlevels > 1 and index.names[0] == "sequence" else None
-
-
 def _tail_of(data: Design) -> pd.DataFrame:
     """The last row and its lags; a missing transition input is replaced as the chain replaced it."""
-    columns, table, positions = labels(data)
+    columns, table, positions, *_ = source = labels(data)
     tail = table.iloc[positions[-1] - columns.longest_lag : positions[-1] + 1].copy()
     regressors = {term.column for term in columns.inputs}
     for term, value in zip(columns.transition_inputs, data.transition_inputs[-1], strict=True):
-        if term.column not in regressors:
-            tail.iloc[-1 - term.lag, columns.used.index(term.column)] = value
-    return tail
+        place = -1 - term.lag, columns.used.index(term.column)
+        if term.column not in regressors and term.level is None:
+            tail.iloc[place] = value
+        elif term.column not in regressors and (value or np.isnan(tail.iloc[place])):
+            tail.iloc[place] = value * columns.levels[term.column].index(term.level)
+    return tail.set_axis(without_names(tail.index, source))
 
 
-def _continued(tail: pd.DataFrame | None, chunk: Any, used: list[Any]) -> pd.DataFrame:
-    tables = as_tables(
-        [chunk] if np.ndim(chunk) == 0 and not isinstance(chunk, dict) else chunk, used
-    )
-    if len(tables) > 1:
+def _one_sequence(chunk: Any, columns: Columns) -> tuple[Any, pd.DataFrame]:
+    """The name of the chunk's sequence if it gives one, and its rows as numbers."""
+    is_value = np.isscalar(chunk) or getattr(chunk, "shape", None) == ()
+    found = split([chunk] if is_value else chunk, columns.by, columns.used, by_is_optional=True)
+    if len(found.tables) > 1:
         raise ValueError("A chunk is one table. Feed several sequences with new_sequence=True.")
-    table = pd.DataFrame(
-        numbers(tables[0], used), tables[0].index, pd.Index(used, tupleize_cols=False)
-    )
+    table = in_time_order(found.tables[0], None)
+    values = encoded(table, columns.used, columns.levels)
+    name = plain_name(found.names[0]) if found.levels else None
+    return name, pd.DataFrame(values, table.index, pd.Index(columns.used, tupleize_cols=False))
+
+
+def _continued(tail: pd.DataFrame | None, table: pd.DataFrame) -> pd.DataFrame:
     if tail is None:
         return table
-    tail = tail if _sequence(tail.index) is None else tail.droplevel(0)
-    dated = is_dated(table.index) and type(table.index) is type(tail.index)
+    dated = as_dates(table.index) is not None and type(table.index) is type(tail.index)
     _require_later(table.index, tail.index)
     named = table.index.name is not None and table.index.name == tail.index.name
     return pd.concat([tail, table], ignore_index=not (dated or named))
 
 
 def _require_later(times: Any, seen: Any) -> None:
-    if is_dated(times) and type(times) is type(seen) and (times <= seen[-1]).any():
+    times, seen = as_dates(times), as_dates(seen)
+    if times is not None and type(times) is type(seen) and (times <= seen[-1]).any():
         raise ValueError(
             f"The chunk begins at {times.min()}, but the stream has reached {seen[-1]}. To go "
             "through the data again, pass new_sequence=True."

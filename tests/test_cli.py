@@ -2,6 +2,7 @@ import io
 import os
 import subprocess
 import sys
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,12 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm import cli
-from tests.examples import switching_series
+from tests.examples import switching_fit, switching_model, switching_series
 
 
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
-    monkeypatch.setattr(cli, "_cache_compilations", lambda: None)
+    monkeypatch.setattr(cli.cache, "keep_compilations", lambda: None)
     monkeypatch.chdir(tmp_path)
     table = pd.DataFrame(
         {"=level": switching_series(), "x": np.random.default_rng(1).normal(size=250)}
@@ -76,6 +77,9 @@ def test_select_with_lagged_inputs(run):
         ("fit sunspots --family poisson", 1, "at row 1749"),
         ("fit data.csv --holdout 999", 1, "leaves none"),
         ("fit data.csv --save data.csv", 1, "would be overwritten"),
+        ("fit data.csv --save fit --checkpoint ./fit", 1, "would be overwritten"),
+        ("fit data.csv --lags 1000000000", 1, "limit of 100,000 lags"),
+        ("fit data.csv --inputs x:1000000000", 1, "limit of 100,000 lags"),
         ("fit data.csv --save nowhere/fit", 1, "Cannot write"),
         ("fit data.csv --lags a", 2, "not a number or a list"),
         ("forecast data.csv --steps 2", 1, "not a fit saved by jaxhmm"),
@@ -86,6 +90,68 @@ def test_errors_are_one_line(run, command, status, message):
     actual, out, err = run(command)
     assert (actual, out, err.count("\n")) == (status, "", 1)
     assert message in err
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "predict fit data.csv --output data.csv",
+        "predict fit --output link",
+        "forecast fit --steps 1 --output ./fit",
+        "forecast fit --steps 1 --data data.csv --output data.csv",
+        "simulate fit --steps 1 --inputs data.csv --output data.csv",
+    ],
+)
+def test_no_output_replaces_an_input(run, command, tmp_path):
+    switching_fit().save("fit")
+    os.symlink("fit", "link")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, _, err = run(command)
+    assert (status, "would be overwritten" in err) == (1, True)
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+def test_it_reads_its_own_output(run):
+    table = jh.read_table("data.csv")
+    jh.apply(switching_model(), jh.design(table, target="=level", lags=1)).save("fit")
+    run("simulate fit --steps 20 --output drawn.csv")
+    status, out, _ = run("predict fit drawn.csv")
+    assert (status, len(out.splitlines())) == (0, 20)
+
+
+def test_a_panel_from_a_file(run):
+    table = pd.read_csv("data.csv")[["day", "=level"]]
+    pd.concat([table[:100].assign(site="a"), table[:120].assign(site="b")]).to_csv(
+        "panel.csv", index=False
+    )
+    assert "--by='site'" in run("fit panel.csv")[2]
+    status, out, _ = run("fit panel.csv --by site --lags 1 --regimes 2 --holdout 10 --save fit")
+    assert (status, "the last 10 rows of each sequence" in out) == (0, True)
+    assert len(jh.load("fit").data._labels.table) == 200
+
+    def labels(command):
+        return [line.split(",")[:2] for line in run(command)[1].splitlines()]
+
+    assert labels("forecast fit --steps 1") == [
+        ["site", "day"],
+        ["a", "2020-03-31"],
+        ["b", "2020-04-20"],
+    ]
+    assert labels("simulate fit --steps 1") == labels("forecast fit --steps 1")
+    assert labels("forecast fit --steps 1 --data panel.csv")[1] == ["a", "2020-04-10"]
+    assert len(labels("predict fit panel.csv --by site")) == 1 + 99 + 119
+
+
+def test_letters_that_the_output_cannot_encode(run, monkeypatch):
+    pd.DataFrame({"Δy": switching_series()}).to_csv("greek.csv", index=False)
+
+    def written(command):
+        monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+        assert cli.main(command.split()) == 0
+        return sys.stdout.buffer.getvalue()
+
+    assert b"Target y        \\u0394y" in written("fit greek.csv --lags 1 --regimes 2 --save fit")
+    assert written("simulate fit --steps 1").decode().startswith("row,Δy,regime")
 
 
 def test_advice_names_the_flag(run, tmp_path):
@@ -100,7 +166,7 @@ def test_help(run, command):
     assert f"Example: jaxhmm {command}" in out
 
 
-def test_a_second_run_compiles_nothing(tmp_path):
+def test_a_later_run_compiles_nothing_and_a_damaged_entry_is_replaced(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [
@@ -114,11 +180,17 @@ def test_a_second_run_compiles_nothing(tmp_path):
         "--regimes",
         "2",
     ]
-    first, second = (
-        subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-        for _ in range(2)
-    )
+
+    def run():
+        return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+
+    first = run()
+    entry = min((tmp_path / "jaxhmm").iterdir(), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    second = run()
     assert "-342.3183" in first.stdout
     assert first.stdout == second.stdout
-    assert "PERSISTENT COMPILATION CACHE MISS" in first.stderr
-    assert "PERSISTENT COMPILATION CACHE MISS" not in second.stderr
+    misses = [each.stderr.count("PERSISTENT COMPILATION CACHE MISS") for each in (first, second)]
+    assert misses[0] > misses[1] == 1
+    assert "Error reading" not in second.stderr
+    assert zlib.decompress(entry.read_bytes())

@@ -8,9 +8,12 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
-from jaxhmm.estimators import EM, Adam, Anneal, ForwardEM, OnlineEM, Recursive
+from jaxhmm.estimators import BFGS, EM, Adam, Anneal, ForwardEM, OnlineEM, Recursive
+from jaxhmm.estimators.driver import Runner
+from jaxhmm.estimators.race import Stage, race
 from jaxhmm.estimators.task import Task
 from jaxhmm.models.parameters import flatten
+from jaxhmm.results.assembly import assemble
 from tests.examples import awkward_table, exact, switching_fit, switching_model, switching_series
 from tests.published import QUAKE_EM
 
@@ -234,6 +237,15 @@ def test_estimate_runs_inside_a_users_vmap(method, x64):
     fitted, true, loss = jax.jit(jax.vmap(replicate))(jax.random.split(jax.random.key(0), 4))
     assert (fitted > true).all()
     assert_allclose(loss, -fitted / 299)
+
+
+def test_starts_that_were_dropped_early_are_not_called_capped():
+    stages = [Stage(BFGS(), limit=2), Stage(BFGS(), share=0.25)]
+    with jax.enable_x64(True):
+        task = Task.of(switching_model(), SERIES)
+        outcomes = race(stages, task.problem, task.starts(16, 0), Runner(), False)
+        summary = assemble(task, stages, outcomes, reorder=True).summary()
+    assert "12 dropped early, 4 converged" in summary
 
 
 def test_estimate_works_in_float32():

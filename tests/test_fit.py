@@ -142,6 +142,24 @@ def test_an_empty_regime_is_named():
     assert (result.transition >= 0).all()
 
 
+def test_known_parameters_decode_score_and_forecast_any_length():
+    peer = PoissonHMM(2)
+    peer.startprob_, peer.transmat_ = np.array([0.99, 0.01]), np.array([[0.6, 0.4], [0.2, 0.8]])
+    peer.lambdas_ = np.array([[1.0], [6.0]])
+    model = jh.Switching([jh.Poisson(1), jh.Poisson(6)], peer.transmat_, peer.startprob_)
+    for counts in ([4], [3, 3], [0, 7, 5, 1]):
+        result, column = jh.apply(model, jh.design(counts)), np.c_[counts]
+        assert result.log_likelihood == pytest.approx(peer.score(column))
+        assert_array_equal(result.decode(), peer.predict(column))
+        assert result.score([9, 2]) == pytest.approx(peer.score([[9], [2]]))
+        weights = peer.predict_proba(column)[-1] @ peer.transmat_
+        assert result.forecast(1)["mean"].item() == pytest.approx(weights @ [1, 6])
+    assert result.params["std_error"].isna().all()
+    assert "the parameters were given" in result.summary()
+    one = jh.apply(jh.Switching(jh.Gaussian(0.0, 4.0)), jh.design([1.0]))
+    assert one.forecast(1, quantiles=0.975)["q0.975"].item() == pytest.approx(2 * 1.959964)
+
+
 def test_a_cap_is_not_convergence():
     with pytest.warns(jh.FitWarning, match="not converged after 2 iterations"):
         result = fit_series(Y, max_iterations=2)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -162,8 +164,6 @@ def test_a_network_forecasts_a_series_near_500000():
 
 
 def test_averaging_mixes_the_laws_of_the_best_starts():
-    from dataclasses import replace
-
     result = replace(line(Y, [0.8], lags=1), _runners_up=np.array([[0.2, 3.0, np.log(2), 0]]))
     assert unflatten(result.model, result._runners_up[0]).regimes[0].covariance == pytest.approx(4)
     table = result.predict(average=2, quantiles=0.7)
@@ -260,6 +260,21 @@ def test_a_value_after_a_gap_speaks_of_the_gap():
     )
 
 
+def test_a_few_paths_across_a_gap_follow_the_forecasts_law():
+    result = line(np.r_[0, 0, [np.nan] * 5, 8], [1.2, -0.4], lags=2)
+    law = result.forecast(1, quantiles=stats.norm.cdf(1)).iloc[0]
+    draws = [
+        result.forecast(1, samples=1, paths=1, seed=seed)["sample0"].item() for seed in range(30)
+    ]
+    assert stats.kstest(draws, "norm", (law["mean"], law.iloc[1] - law["mean"])).pvalue > 1e-3
+
+
+def test_one_path_comes_from_any_of_the_averaged_starts():
+    result = replace(line(Y, [0.0], lags=1), _runners_up=np.array([[0, 100.0, 0, 0]]))
+    draws = [result.forecast(1, samples=1, average=2, seed=s)["sample0"].item() for s in range(30)]
+    assert stats.binomtest(int(np.sum(np.array(draws) > 50)), 30).pvalue > 1e-3
+
+
 def test_scattered_gaps_under_sparse_lags():
     y = np.where(np.arange(242) % 10 == 0, np.nan, 1.0)
     y[[0, 10, 20]] = 1
@@ -272,7 +287,8 @@ def test_the_whole_undated_table_serves_as_future_inputs():
     table = pd.DataFrame({"y": 0.0, "x": np.arange(13.0)})
     result = line(table[:10], [1], inputs="x")
     assert result.forecast(2, inputs=table)["mean"].tolist() == [10, 11]
-    assert result.forecast(2, inputs=table + 100)["mean"].tolist() == [100, 101]
+    with pytest.warns(jh.DataWarning, match="does not repeat the data.*first 2 were taken"):
+        assert result.forecast(2, inputs=table + 100)["mean"].tolist() == [100, 101]
 
 
 def test_an_explosive_count_keeps_its_quantiles():

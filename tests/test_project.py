@@ -7,7 +7,7 @@ import jaxhmm as jh
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "arrays compiling messages",
+    "arrays compiling limits messages",
     "chain data",
     "models",
     "criteria",

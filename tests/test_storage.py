@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil.relativedelta import FR
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal, assert_index_equal
 
@@ -21,6 +22,14 @@ TEMPLATES = {
     "own_module": jh.Switching(jh.Gaussian(Ramp())),
     "own_family": jh.Switching(NegativeBinomial(jh.Linear([]))),
 }
+
+ODD_FREQUENCIES = [
+    pd.offsets.CustomBusinessMonthEnd(holidays=["2020-03-31", "2021-09-30"]),
+    pd.offsets.Week(),
+    pd.offsets.BusinessHour(start="10:00", end="13:00"),
+    pd.offsets.CustomBusinessDay(weekmask="Sun Mon Tue", offset=datetime.timedelta(hours=1)),
+    pd.DateOffset(months=1, day=1, weekday=FR(3)),
+]
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -62,6 +71,7 @@ def test_a_round_trip_keeps_everything(tmp_path):
         pd.date_range("2020-03-25", periods=20, tz="Europe/Paris", name="day"),
         pd.date_range("2020-01-15", periods=20, freq=pd.DateOffset(months=1)),
         pd.bdate_range("2020", periods=20, freq="C", holidays=["2020-01-06"]),
+        *(pd.date_range("2020-01-01", periods=22, freq=freq)[:20] for freq in ODD_FREQUENCIES),
         pd.period_range("1990Q1", periods=20, freq="Q"),
         pd.Index([datetime.date(2020, 1, day) for day in range(1, 21)]),
         pd.Index([f"row {i}" for i in range(20)]),
@@ -102,6 +112,56 @@ def rewritten(path, change):
     return path
 
 
+def as_version_1(result, path, freq):
+    """`result` as the first release saved it, with `freq` for its frequency's short name."""
+    result.save(path)
+    with zipfile.ZipFile(path) as file:
+        members = {name: file.read(name) for name in file.namelist()}
+    manifest = json.loads(members["manifest.json"]) | {"version": 1}
+    data = manifest["data"]
+    for added in ("by", "levels", "depth", "numbered"):
+        del data[added]
+    data["freq"] = freq
+    data["table"]["index"]["freq"] = (
+        data["table"]["index"]["freq"] if "periods" in data["table"]["index"] else freq
+    )
+    with zipfile.ZipFile(path, "w") as file:
+        for name, content in (members | {"manifest.json": json.dumps(manifest)}).items():
+            file.writestr(name, content)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("freq", "written"),
+    [
+        (pd.offsets.CustomBusinessMonthEnd(holidays=["2020-03-31"]), "CBME"),
+        (pd.offsets.Week(), "W"),
+        (pd.offsets.BusinessHour(start="10:00", end="13:00"), "bh"),
+        ("ME", "M"),
+        ("QE-NOV", "Q-NOV"),
+        ("YS", "AS"),
+        ("YE", "A"),
+        ("2h", "2H"),
+        ("90min", "1H30T"),
+        ("ms", "L"),
+    ],
+)
+def test_version_1_frequencies_still_forecast(freq, written, tmp_path):
+    index = pd.date_range("2020-01-01 10:00", periods=42, freq=freq)
+    data = jh.design(pd.Series(switching_series(40), index[:40]), lags=1, freq=freq)
+    result = jh.load(as_version_1(jh.apply(switching_model(), data), tmp_path / "fit", written))
+    assert result.forecast(1).index[0] == index[40]
+    assert len(result.predict(pd.Series(switching_series(42), index))) == 41
+
+
+def test_saving_keeps_the_mode_of_the_old_file(tmp_path):
+    for mode in (0o600, 0o664):
+        (tmp_path / "fit").touch()
+        (tmp_path / "fit").chmod(mode)
+        switching_fit().save(tmp_path / "fit")
+        assert (tmp_path / "fit").stat().st_mode & 0o777 == mode
+
+
 def test_bad_files_get_a_clear_error(tmp_path):
     path, whole = tmp_path / "fit", (SAVED / "poisson.jaxhmm").read_bytes()
     for length in (2, 100, len(whole) // 2, len(whole) - 5):
@@ -112,8 +172,8 @@ def test_bad_files_get_a_clear_error(tmp_path):
     for foreign in (tmp_path / "other.npz", Path(__file__)):
         with pytest.raises(ValueError, match="not a fit saved by jaxhmm"):
             jh.load(foreign)
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
-        jh.load(rewritten(path, lambda _, text: text.replace(b'"version": 1', b'"version": 2')))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        jh.load(rewritten(path, lambda _, text: text.replace(b'"version": 1', b'"version": 3')))
     with pytest.raises(ValueError, match="damaged"):
         jh.load(rewritten(path, lambda _, text: text.replace(b'"Poisson"', b'"Counter"')))
 

@@ -80,6 +80,19 @@ def test_a_fit_goes_on_from_the_end_of_its_data():
         state.update(longer[-3:])
 
 
+@pytest.mark.parametrize("method", [None, "online_em"])
+def test_a_new_sequence_may_begin_in_another_regime(method):
+    model = jh.Switching(switching_model().regimes, initial="free", lags=1)
+    result = jh.fit(model, jh.design(np.r_[-2, -2, -2, Y[:200]], lags=1), restarts=0)
+    assert result.model.initial[0] > 1 - 1e-6
+    state = jh.stream(result, method=method)
+    # One row each, scored before anything is learnt. The second begins as the training data did.
+    for new in ([3.0, 3], [-2.0, -2]):
+        assert state.update(new, new_sequence=True).log_likelihood == pytest.approx(
+            result.score(new)
+        )
+
+
 def test_a_bad_chunk_is_refused_and_loses_nothing():
     state = jh.stream(switching_model(), DATA).update(Y[:10])
     with pytest.raises(ValueError, match="inf at row 1"):

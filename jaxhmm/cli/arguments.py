@@ -133,7 +133,7 @@ def _study(command: Parser) -> tuple[Any, Any]:
         "--holdout",
         type=int,
         metavar="N",
-        help="leave out the last N rows, and score the fit on them",
+        help="leave out the last N rows, of each sequence, and score the fit on them",
     )
     command.add_argument("--quiet", action="store_true", help="show no progress bar")
 
@@ -159,6 +159,7 @@ def _study(command: Parser) -> tuple[Any, Any]:
         metavar="COLUMN",
         help="what drives the transitions, written like --inputs",
     )
+    _by(data)
     data("--freq", help="a pandas frequency such as D or h; absent times become missing rows")
 
     model = command.add_argument_group("model").add_argument
@@ -195,6 +196,10 @@ def _study(command: Parser) -> tuple[Any, Any]:
     return model, estimation
 
 
+def _by(add: Any) -> None:
+    add("--by", nargs="+", metavar="COLUMN", help="what names each sequence, in a table of several")
+
+
 def _use(command: Parser) -> None:
     command.add_argument("model", help="a fit written by --save")
     command.add_argument("--output", metavar="FILE", help="write there, and not to standard output")
@@ -208,6 +213,7 @@ def _future(command: Parser) -> None:
 
 def _columns(command: Parser) -> None:
     add = command.add_argument
+    _by(add)
     add("--quantiles", type=float, nargs="+", metavar="LEVEL", help="add these quantiles")
     add(
         "--exceed", type=float, nargs="+", metavar="X", help="add the probability of exceeding each"

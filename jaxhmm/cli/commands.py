@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 from argparse import Namespace
 from typing import Any
 
@@ -12,10 +11,15 @@ import pandas as pd
 
 import jaxhmm as jh
 from jaxhmm.cli.arguments import parse_lags
+from jaxhmm.cli.output import write_table
 from jaxhmm.compiling import float64
+from jaxhmm.data import columns as roles
 from jaxhmm.data.design import labels
-from jaxhmm.data.future import extend
-from jaxhmm.messages import require_count
+from jaxhmm.data.future import extended, joined_futures
+from jaxhmm.data.sequences import last_rows, take
+from jaxhmm.data.text import decoded
+from jaxhmm.limits import require_memory
+from jaxhmm.messages import require_count, require_known
 
 READING = ("missing", "dayfirst", "decimal", "separator", "header", "encoding", "sheet")
 MODEL = (
@@ -49,44 +53,53 @@ def select(options: Namespace) -> None:
     )
     _conclude(result, data, options)
     if options.history:
-        _write(result.history.rename_axis("row"), options.history)
+        write_table(result.history.rename_axis("row"), options.history)
 
 
 def predict(options: Namespace) -> None:
-    table = jh.load(options.model).predict(
-        _read(options.data, options), **_given(options, *COLUMNS, "horizon")
-    )
-    _write(table, options.output)
+    data = _grouped(_read(options.data, options), options)
+    table = jh.load(options.model).predict(data, **_given(options, *COLUMNS, "horizon"))
+    write_table(table, options.output)
 
 
 def forecast(options: Namespace) -> None:
-    data, inputs = _read(options.data, options), _read(options.inputs, options)
+    data, inputs = _grouped(_read(options.data, options), options), _read(options.inputs, options)
+    if inputs is not None and options.by and set(_by(inputs, options)) <= set(inputs):
+        inputs = _grouped(inputs, options)
     table = jh.load(options.model).forecast(
         options.steps, data=data, inputs=inputs, **_given(options, *COLUMNS)
     )
-    _write(table, options.output)
+    write_table(table, options.output)
 
 
 def simulate(options: Namespace) -> None:
     """The first lags are the last values of the training data; the first regime is drawn afresh."""
     result, steps = jh.load(options.model), require_count("--steps", options.steps, 1)
-    future = extend(result.data, steps, _read(options.inputs, options))[-steps:]
-    columns, table, _ = labels(future)
-    history = table.iloc[:-steps, : len(columns.targets)].dropna().to_numpy()
-    inputs = future.regressors[:, len(columns.lags) * len(columns.targets) :]
+    width = result.data.regressors.shape[1] + result.model._n_states + 10
+    require_memory(4 * steps * width, f"{steps:,} steps", "Ask for fewer.")
+    tables = []
     with float64():
         key = jax.random.key(options.seed)
-        drawn = jh.simulate(
-            result.model,
-            steps,
-            key=key,
-            inputs=inputs,
-            transition_inputs=future.transition_inputs,
-            history=history,
-        )
+        for number, rows in enumerate(extended(result.data, steps, _read(options.inputs, options))):
+            own_key = jax.random.fold_in(key, number) if number else key
+            tables.append(_simulated(result.model, rows[-steps:], own_key))
+    write_table(joined_futures(tables, result.data), options.output)
+
+
+def _simulated(model: jh.Switching, future: jh.Design, key: Any) -> pd.DataFrame:
+    columns, table, *_ = labels(future)
+    drawn = jh.simulate(
+        model,
+        len(future),
+        key=key,
+        inputs=future.regressors[:, len(columns.lags) * len(columns.targets) :],
+        transition_inputs=future.transition_inputs,
+        history=table.iloc[: -len(future), : len(columns.targets)].dropna().to_numpy(),
+    )
     series = pd.DataFrame(np.asarray(drawn.observations), future.index, pd.Index(columns.targets))
+    series = decoded(series, columns.levels)
     series.insert(series.shape[1], "regime", np.asarray(drawn.regimes), allow_duplicates=True)
-    _write(series, options.output)
+    return series
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -108,19 +121,21 @@ def _read(path: str | None, options: Namespace) -> Any:
     return jh.read_table(path, **settings)
 
 
+def _by(table: pd.DataFrame, options: Namespace) -> list[Any]:
+    names = {str(name): name for name in table}
+    return [names.get(name, name) for name in options.by or ()]
+
+
+def _grouped(table: Any, options: Namespace) -> Any:
+    if table is None or not options.by:
+        return table
+    for name in _by(table, options):
+        require_known("column to split by", name, table.columns)
+    return table.groupby(_by(table, options))
+
+
 def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
-    """All the rows, and those to fit. A folder that cannot take the results is refused first."""
-    for path in filter(None, [options.save, getattr(options, "history", None)]):
-        if os.path.isdir(path) or not os.access(os.path.dirname(path) or ".", os.W_OK):
-            raise ValueError(
-                f"Cannot write {path}: it is a folder, or its folder is missing or read-only."
-            )
-        if (
-            os.path.exists(path)
-            and os.path.exists(options.data)
-            and os.path.samefile(path, options.data)
-        ):
-            raise ValueError(f"{path} is the data file, and would be overwritten.")
+    """All the rows, and those to fit."""
     table = _read(options.data, options)
     names = {str(name): name for name in table}  # A file without a header has numbered columns.
 
@@ -129,7 +144,7 @@ def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
         for word in words or ():
             lagged = word not in names and re.fullmatch(r"(.+):([\d,]+)", word)
             name, lags = (lagged[1], parse_lags(lagged[2])) if lagged else (word, 0)
-            listed = lags if isinstance(lags, list) else range(1, lags + 1) or [0]
+            listed = roles.parse_lags(f"the lags of {name!r}", lags, least=0) or [0]
             found.setdefault(names.get(name, name), []).extend(listed)
         return found or None
 
@@ -140,10 +155,14 @@ def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
         inputs=terms(options.inputs),
         transition_inputs=terms(options.transition_inputs),
         freq=int(options.freq) if options.freq and options.freq.isdigit() else options.freq,
+        by=_by(table, options) or None,
     )
-    if require_count("--holdout", options.holdout or 0) >= len(data):
+    if not require_count("--holdout", options.holdout or 0):
+        return data, data
+    kept = np.setdiff1d(np.arange(len(data)), last_rows(data, options.holdout))
+    if not len(kept):
         raise ValueError(f"--holdout {options.holdout} leaves none of the {len(data)} rows to fit.")
-    return data, data[: len(data) - (options.holdout or 0)]
+    return data, take(data, kept)
 
 
 def _conclude(result: jh.Fit, data: jh.Design, options: Namespace) -> None:
@@ -151,26 +170,8 @@ def _conclude(result: jh.Fit, data: jh.Design, options: Namespace) -> None:
         result.save(options.save)
     print(result.summary())
     if options.holdout:
-        print(f"\nHeld out: the last {options.holdout} rows, one step ahead, with 90% intervals")
+        each = " of each sequence" * labels(data).is_panel
+        band = ", with 90% intervals" * (not labels(data).columns.symbols)
+        print(f"\nHeld out: the last {options.holdout} rows{each}, one step ahead{band}")
         scores = pd.DataFrame(result.evaluate(data, last=options.holdout)).T
         print(scores.to_string(float_format="{:.5g}".format))
-
-
-def _write(table: pd.DataFrame, path: str | None) -> None:
-    table = table.set_axis(
-        [":".join(map(str, name)) if isinstance(name, tuple) else name for name in table], axis=1
-    )
-    levels = [name or "row" for name in table.index.names]
-    table = table.rename_axis(levels).reset_index(allow_duplicates=True)
-    text = [i for i, dtype in enumerate(table.dtypes) if dtype.kind == "O"]
-    for i in text:
-        table.isetitem(i, table.iloc[:, i].map(_as_text))
-    table.rename(columns=_as_text).to_csv(path or sys.stdout, index=False, lineterminator="\n")
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula; an apostrophe keeps it text."""
-    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(
-        ("=", "+", "-", "@", "\t", "\r")
-    )
-    return f"'{cell}" if is_formula else cell

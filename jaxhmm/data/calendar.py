@@ -1,51 +1,43 @@
-"""Time indexes: their order, their holes and their continuation."""
+"""The steps between dated rows, and the holes in them."""
 
-import re
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxhmm.data.dates import as_dates
+
 _DAY = pd.Timedelta(days=1)
+# A grid that is this long, and this many times as long as the table, comes of a mistake.
+LONG_GRID, SPARSE_GRID = 10_000_000, 100
 
 
-def is_dated(index: pd.Index) -> bool:
-    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-
-
-def in_time_order(table: pd.DataFrame, freq: Any) -> pd.DataFrame:
-    """Oldest first; with `freq`, one row for each step, absent ones empty."""
-    index = table.index
-    if index.dtype.kind == "O" and not is_dated(index) and (dates := as_dates(index)) is not None:
-        ordered = in_time_order(table.set_axis(dates), freq)
-        return ordered if freq is not None else ordered.set_axis(index[dates.argsort()])
-    if not is_dated(index) and freq is None:
-        return table
-    if index.hasnans:
-        raise ValueError(f"Row {np.argmax(pd.isna(index))} of the table has no date.")
-    if index.has_duplicates:
+def time_grid(index: Any, freq: Any) -> pd.Index:
+    """Every step of `freq` from the first label of a sorted index to its last."""
+    steps = _count_steps(index, freq)
+    if steps > max(LONG_GRID, SPARSE_GRID * len(index)):
+        at = int(np.argmax(np.diff(getattr(index, "asi8", index))))
         raise ValueError(
-            f"The time {index[index.duplicated()][0]} occurs more than once. Drop or average the "
-            "repeats, or pass separate series as a list of tables."
+            f"freq={freq!r} would spread these {len(index):,} rows over {steps:,.0f} steps. The "
+            f"widest gap is from {index[at]} to {index[at + 1]}: mend it, or use a longer step."
         )
-    table = table.sort_index()
-    if freq is None or table.empty:
-        return table
-    grid = _grid(table.index, freq)
-    stray = table.index[~table.index.isin(grid)]
-    if len(stray):
-        raise ValueError(f"The time {stray[0]} is not on the grid of freq={freq!r}.")
-    return table.reindex(grid)
+    return _grid(index, freq)
 
 
-def as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
-    """The dates of an index of `datetime.date` or of ISO text, as `pd.read_csv` leaves them."""
-    if index.nlevels > 1 or not len(index) or not re.match(r"\d{4}-\d\d-\d\d", str(index[0])):
-        return None
-    try:
-        return pd.DatetimeIndex(pd.to_datetime(index.astype(str), format="ISO8601"))
-    except ValueError:
-        return None
+def _count_steps(index: Any, freq: Any) -> float:
+    """About how long the grid is, judged by its first steps."""
+    if isinstance(index, pd.PeriodIndex):
+        return index[-1].asfreq(freq).ordinal - index[0].asfreq(freq).ordinal
+    if isinstance(index, pd.DatetimeIndex):
+        first: Any = pd.date_range(index[0], periods=3, freq=freq)
+        return (index[-1] - index[0]) / (first[2] - first[1])
+    if pd.api.types.is_integer_dtype(index) and isinstance(freq, int) and freq > 0:
+        return (index[-1] - index[0]) / freq
+    raise ValueError(
+        f"freq={freq!r} needs dates as the index, or whole numbers with a whole-number freq; "
+        f"this index holds {index.dtype}."
+    )
 
 
 def _grid(index: Any, freq: Any) -> pd.Index:
@@ -53,12 +45,7 @@ def _grid(index: Any, freq: Any) -> pd.Index:
         return pd.period_range(index[0], index[-1], freq=freq, name=index.name)
     if isinstance(index, pd.DatetimeIndex):
         return pd.date_range(index[0], index[-1], freq=freq, name=index.name)
-    if pd.api.types.is_integer_dtype(index) and isinstance(freq, int) and freq > 0:
-        return pd.RangeIndex(index[0], index[-1] + 1, freq, name=index.name)
-    raise ValueError(
-        f"freq={freq!r} needs dates as the index, or whole numbers with a whole-number freq; "
-        f"this index holds {index.dtype}."
-    )
+    return pd.RangeIndex(index[0], index[-1] + 1, freq, name=index.name)
 
 
 def usual_step(index: Any) -> Any:
@@ -74,6 +61,8 @@ def usual_step(index: Any) -> Any:
         return offset(int(months.min()))
     if months.min() > 0 and clock.day.nunique() == 1:
         return pd.DateOffset(months=int(months.min()))
+    if months.min() > 0 and (clock.day == np.minimum(clock.day.max(), clock.days_in_month)).all():
+        return pd.DateOffset(months=int(months.min()), day=int(clock.day.max()))
     step = pd.Series(clock[1:] - clock[:-1]).mode().iloc[0]
     if step == _DAY and clock.day_of_week.max() < 5 and clock[-1] - clock[0] > 6 * _DAY:
         return pd.offsets.BusinessDay()
@@ -82,13 +71,23 @@ def usual_step(index: Any) -> Any:
     return pd.tseries.frequencies.to_offset(step)
 
 
-def describe_holes(index: pd.Index) -> str | None:
+def share_of_steps(index: Any, step: Any) -> float:
+    """The share of the rows that lie one `step` after the row before."""
+    if isinstance(index, pd.DatetimeIndex) and not isinstance(step, pd.offsets.Tick):
+        index = index.tz_localize(None)  # Days and months go by the clock on the wall.
+    with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+        return float(np.mean(index[:-1] + step == index[1:]))
+
+
+def describe_holes(index: Any) -> str | None:
     """What is absent from otherwise even dates. A trading calendar has no holes."""
-    if not is_dated(index) or len(index) < 4 or _is_trading_calendar(index):
+    index = as_dates(index)
+    if index is None or len(index) < 4 or not index.is_unique or is_trading_calendar(index):
         return None
-    step = usual_step(index)
-    periods = isinstance(index, pd.PeriodIndex)
-    if np.mean((index[:-1] + (1 if periods else step)) == index[1:]) < 0.5:
+    step, periods = usual_step(index), isinstance(index, pd.PeriodIndex)
+    if index.freq is not None and not periods:
+        return None
+    if share_of_steps(index, 1 if periods else step) < 0.5:
         return None
     times: Any = index
     if not periods and (times[-1] - times[0]) / (times[0] + step - times[0]) > 100 * len(times):
@@ -104,7 +103,7 @@ def describe_holes(index: pd.Index) -> str | None:
     )
 
 
-def _is_trading_calendar(index: Any) -> bool:
+def is_trading_calendar(index: Any) -> bool:
     """Daily or finer, and closed on the same weekdays or at the same hours throughout."""
     times: Any = (
         index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
@@ -117,19 +116,3 @@ def _is_trading_calendar(index: Any) -> bool:
         return True
     overnight = gaps[times[1:].normalize() != times[:-1].normalize()]
     return gaps.min() < _DAY and len(overnight) > 1 and overnight.min() > gaps.min()
-
-
-def continue_index(index: Any, steps: int, freq: Any) -> pd.Index:
-    """The `steps` labels after the last of `index`."""
-    if index.dtype.kind == "O" and not is_dated(index) and (dates := as_dates(index)) is not None:
-        index = dates
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
-    if isinstance(index, pd.DatetimeIndex):
-        step = freq or usual_step(index) or "D"
-        dates = pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)
-        return dates[dates > index[-1]][:steps]
-    if pd.api.types.is_numeric_dtype(index) and index.is_monotonic_increasing and index.is_unique:
-        step = freq or (pd.Series(np.diff(index)).mode().iloc[0] if len(index) > 1 else 1)
-        return pd.Index(index[-1] + step * np.arange(1, steps + 1), name=index.name)
-    return pd.RangeIndex(len(index), len(index) + steps)

@@ -1,48 +1,59 @@
 """Which columns of a table play which part, and at which lags."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 from jaxhmm.messages import require_count
 
+MAX_LAGS = 100_000
+
 
 class Term(NamedTuple):
-    """A column at a lag."""
+    """A column at a lag. For a column of text, it is the indicator of one `level`."""
 
     column: Hashable
     lag: int
+    level: str | None = None
 
     @property
     def name(self) -> str:
         label = f"y{self.column}" if isinstance(self.column, int) else str(self.column)
+        label += "" if self.level is None else f"={self.level}"
         return f"{label}.L{self.lag}" if self.lag else label
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The recipe that turns a table into rows."""
+    """The recipe that turns a table into rows.
+
+    `by` names the columns that split a table into sequences, and `levels` has the texts of each
+    column of text, in the order of their codes.
+    """
 
     targets: tuple[Hashable, ...]
     lags: tuple[int, ...]
     inputs: tuple[Term, ...]
     transition_inputs: tuple[Term, ...]
     freq: Any = None
+    by: tuple[Hashable, ...] = ()
+    levels: Mapping[Hashable, tuple[str, ...]] = field(default_factory=dict)
 
     @classmethod
     def parse(
         cls,
-        numeric: Sequence[Hashable],
+        candidates: Callable[[set[Hashable]], Sequence[Hashable]],
         target: Any,
         lags: Any,
         inputs: Any,
         transition_inputs: Any,
         freq: Any,
     ) -> "Columns":
-        """Read the arguments of `design`. `numeric` lists the candidates for a default target."""
+        """Read the arguments of `design`. `candidates(inputs)` gives the default targets."""
         terms, drivers = _terms("inputs", inputs), _terms("transition_inputs", transition_inputs)
         taken = {term.column for term in terms + drivers}
-        targets = as_list(target) if target is not None else [c for c in numeric if c not in taken]
+        targets = as_list(target) if target is not None else list(candidates(taken))
         if not targets:
             raise ValueError(
                 "There is no target: the table has no numeric column beside the inputs."
@@ -60,6 +71,24 @@ class Columns:
                     f"{what} names {getattr(repeated[0], 'name', repeated[0])!r} twice."
                 )
         return cls(tuple(targets), parse_lags("lags", lags), tuple(terms), tuple(drivers), freq)
+
+    def with_levels(self, levels: Mapping[Hashable, tuple[str, ...]]) -> "Columns":
+        """With an indicator for each level of an input of text, but for its first."""
+
+        def expand(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+            return tuple(
+                term._replace(level=level)
+                for term in terms
+                for level in _indicated(levels.get(term.column))
+            )
+
+        inputs, drivers = expand(self.inputs), expand(self.transition_inputs)
+        return replace(self, inputs=inputs, transition_inputs=drivers, levels=levels)
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        """The levels of a target of text; none for numbers."""
+        return self.levels.get(self.targets[0], ())
 
     @property
     def outputs(self) -> tuple[Term, ...]:
@@ -82,15 +111,23 @@ class Columns:
 
 def parse_lags(what: str, lags: Any, least: int = 1) -> tuple[int, ...]:
     """`p` means 1 to p; a collection means just those."""
-    if isinstance(lags, Iterable) and not isinstance(lags, str):
-        return tuple(sorted({require_count(f"Each of {what}", lag, least) for lag in lags}))
-    return tuple(range(1, require_count(what, lags) + 1))
+    is_listed = isinstance(lags, Iterable) and not isinstance(lags, str)
+    listed = lags if is_listed else range(1, require_count(what, lags) + 1)
+    if len(first := list(islice(listed, MAX_LAGS + 1))) > MAX_LAGS:
+        asked = f"{what}={lags!r}" if isinstance(listed, range) else what
+        raise ValueError(f"{asked} asks for more than the limit of {MAX_LAGS:,} lags.")
+    return tuple(sorted({require_count(f"Each of {what}", lag, least) for lag in first}))
 
 
 def as_list(labels: Any) -> list[Any]:
     """One label or several, as a list."""
     listed = isinstance(labels, Iterable) and not isinstance(labels, str)
     return [_plain(label) for label in (labels if listed else [labels])]
+
+
+def _indicated(levels: tuple[str, ...] | None) -> Sequence[str | None]:
+    # A lone level keeps its indicator, which `fit` then reports as constant.
+    return [None] if levels is None else levels[1:] or levels
 
 
 def _plain(label: Any) -> Any:

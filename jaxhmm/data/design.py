@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,13 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.arrays import is_traced, namespace
-from jaxhmm.data.calendar import describe_holes, in_time_order
-from jaxhmm.data.columns import Columns, Term
-from jaxhmm.data.tables import as_tables, numbers, numeric_columns
+from jaxhmm.data.calendar import describe_holes
+from jaxhmm.data.columns import Columns, Term, as_list
+from jaxhmm.data.order import describe_disorder, in_time_order
+from jaxhmm.data.panels import Sequences, split
+from jaxhmm.data.tables import numeric_columns
+from jaxhmm.data.text import decoded, encoded, levels_of
+from jaxhmm.limits import require_memory
 from jaxhmm.messages import DataWarning, require_known, warn
 
 Lags = int | Iterable[int]
@@ -20,11 +25,28 @@ Inputs = Hashable | Iterable[Hashable] | Mapping[Hashable, Lags] | None
 
 
 class Labels(NamedTuple):
-    """Where the rows came from: `table` holds every sequence, and row i is its `positions[i]`."""
+    """Where the rows came from: `table` holds every sequence, and row i is its `positions[i]`.
+
+    The first `depth` levels of its index name the sequence, or for a list are its number.
+    """
 
     columns: Columns
     table: pd.DataFrame
     positions: Int[np.ndarray, " time"]
+    depth: int = 0
+    numbered: bool = False
+
+    @property
+    def is_panel(self) -> bool:
+        return self.depth > 0 and not self.numbered
+
+    @property
+    def in_use(self) -> Int[np.ndarray, " row"]:
+        """The rows of `table` that are rows of the design, or lie within their lags."""
+        edges = np.zeros(len(self.table) + 1, int)
+        edges[self.positions - self.columns.longest_lag] += 1
+        edges[self.positions + 1] -= 1
+        return np.flatnonzero(edges.cumsum() > 0)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -56,7 +78,7 @@ class Design:
 
     @property
     def index(self) -> pd.Index:
-        """The user's label for each row; with several sequences, under the sequence's number."""
+        """The user's label for each row; with several sequences, under the sequence's name or number."""
         return labels(self).table.index[labels(self).positions]
 
     @property
@@ -99,34 +121,60 @@ def design(
     inputs: Inputs = None,
     transition_inputs: Inputs = None,
     freq: Any = None,
+    by: Hashable | Iterable[Hashable] | None = None,
 ) -> Design:
     """Lay a table out as a regression problem, with one row per time after the longest lag.
 
     Args:
-        table: an array, a list of numbers, a Series or a DataFrame. A list of tables is a set of
-            independent sequences. A traced array works too, inside `jit` or `vmap`.
-        target: a column or several; by default every numeric column that is not an input.
+        table: an array, a list of numbers, a Series or a DataFrame. A list or a dictionary of
+            tables, a `groupby`, or a MultiIndex of names and times is a set of independent
+            sequences. A traced array works too, inside `jit` or `vmap`.
+        target: a column or several; by default every numeric column that is not an input. A
+            column of text holds the symbols of a categorical model.
         lags: the target's own lags: `p` for 1 to p, or a list such as `[1, 4, 24]`.
-        inputs: columns at lag 0, or `{column: lags}`.
+        inputs: columns at lag 0, or `{column: lags}`. A column of text gives an indicator for each
+            of its levels but the first.
         transition_inputs: columns that drive the transition probabilities, written like `inputs`.
             The value on row t drives the move into t.
         freq: a pandas frequency, or the step of an integer index. Absent times become missing
             rows. Without it, rows are consecutive steps.
+        by: the column or index level that names each sequence, or several of them.
     """
+    roles = target, lags, inputs, transition_inputs
     if isinstance(table, jax.Array) and is_traced(table):
         values = table.reshape(len(table), -1).astype(float)
         known = list(range(values.shape[1]))
-        columns = Columns.parse(known, target, lags, inputs, transition_inputs, None)
+        if by is not None:
+            raise ValueError("by= cannot split a traced array, whose values are not yet known.")
+        columns = Columns.parse(
+            lambda taken: [i for i in known if i not in taken], *roles, freq=None
+        )
         for name in columns.used:
             require_known("column", name, known)
         _require_length(len(values), columns, "The series")
         positions = np.arange(columns.longest_lag, len(values))
         return _lay_out(values[:, np.array(columns.used)], columns, positions)
-    tables = as_tables(table)
-    numeric = numeric_columns(tables[0]) if target is None else []
-    return from_tables(
-        tables, Columns.parse(numeric, target, lags, inputs, transition_inputs, freq)
-    )
+    by = () if by is None else tuple(as_list(by))
+    sequences = split(table, by)
+    columns = Columns.parse(lambda taken: _default_targets(sequences, taken), *roles, freq=freq)
+    levels = {
+        name: found
+        for name in columns.used
+        if (found := levels_of(sequences.tables, name, keep_unused=name in columns.targets))
+    }
+    if len(columns.targets) > 1 and (text := [name for name in columns.targets if name in levels]):
+        raise ValueError(f"Column {text[0]!r} holds text, so it can only be a target on its own.")
+    by = by or (sequences.levels if sequences.is_panel else ())
+    return from_sequences(sequences, replace(columns.with_levels(levels), by=by))
+
+
+def _default_targets(sequences: Sequences, inputs: set[Hashable]) -> list[Hashable]:
+    """The numeric columns, or a lone one of any kind. A panel's names and times do not count."""
+    table = sequences.tables[0]
+    taken = inputs | ({*sequences.levels, table.index.name} if sequences.is_panel else set())
+    others = [name for name in table if name not in taken]
+    numeric = [name for name in numeric_columns(table) if name in others]
+    return numeric or (others if len(others) == 1 else [])
 
 
 def labels(data: Design) -> Labels:
@@ -141,30 +189,33 @@ def labels(data: Design) -> Labels:
     return data._labels
 
 
-def from_tables(tables: Sequence[pd.DataFrame], columns: Columns) -> Design:
+def from_sequences(sequences: Sequences, columns: Columns) -> Design:
     """Check, order and join the sequences, then lay them out."""
-    several = len(tables) > 1
-    tables = [in_time_order(table, columns.freq) for table in tables]
-    if columns.freq is None:
-        holes = next(filter(None, (describe_holes(table.index) for table in tables)), None)
-        if holes:
-            warn(holes, DataWarning)
+    titles = [sequences.title(i) for i in range(len(sequences.tables))]
+    places = [title and f" of {title}" for title in titles]
+    tables = [
+        in_time_order(table, columns.freq, where)
+        for table, where in zip(sequences.tables, places, strict=True)
+    ]
+    doubts = map(describe_disorder, sequences.tables)
+    holes = (describe_holes(table.index) for table in tables if columns.freq is None)
+    if doubt := next(filter(None, chain(doubts, holes)), None):
+        warn(doubt, DataWarning)
     values, positions, start = [], [], 0
-    for number, table in enumerate(tables):
-        values.append(numbers(table, columns.used, f" of sequence {number}" if several else ""))
-        _require_length(len(table), columns, f"Sequence {number}" if several else "The series")
+    for table, title, where in zip(tables, titles, places, strict=True):
+        values.append(encoded(table, columns.used, columns.levels, where))
+        _require_length(len(table), columns, title.replace("s", "S", 1) or "The series")
         positions.append(np.arange(start + columns.longest_lag, start + len(table)))
         start += len(table)
-    index = tables[0].index
-    if several:
-        sequence = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
-        times = index.append([table.index for table in tables[1:]])
-        index = pd.MultiIndex.from_arrays([sequence, times], names=["sequence", index.name])
+    index = sequences._replace(tables=tables).labels()
     joined = pd.DataFrame(
         np.concatenate(values), index, pd.Index(columns.used, tupleize_cols=False)
     )
     first = np.concatenate([np.arange(len(rows)) == 0 for rows in positions])
-    return from_labels(Labels(columns, joined, np.concatenate(positions)), first)
+    source = Labels(
+        columns, joined, np.concatenate(positions), len(sequences.levels), sequences.numbered
+    )
+    return from_labels(source, first)
 
 
 def from_labels(source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
@@ -182,10 +233,14 @@ def from_labels(source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
 def conform(data: Any, columns: Columns) -> Design:
     """New data, a design or a table, laid out like the training data. Columns match by name."""
     if not isinstance(data, Design):
-        return from_tables(as_tables(data, columns.used), columns)
-    theirs = labels(data).columns
+        return from_sequences(split(data, columns.by, columns.used, by_is_optional=True), columns)
+    source = labels(data)
+    theirs = source.columns
     for part in ("outputs", "regressors", "transition_inputs"):
-        wanted, given = (set(getattr(each, part)) for each in (columns, theirs))
+        wanted, given = (
+            {term._replace(level=None) for term in getattr(each, part)}
+            for each in (columns, theirs)
+        )
         if wanted != given:
             lacking, extra = (sorted(t.name for t in ts) for ts in (wanted - given, given - wanted))
             raise ValueError(
@@ -194,8 +249,9 @@ def conform(data: Any, columns: Columns) -> Design:
             )
     if theirs == columns:
         return data
-    table = labels(data).table.loc[:, columns.used]
-    return from_labels(Labels(columns, table, labels(data).positions), data.first)
+    values = encoded(decoded(source.table, theirs.levels), columns.used, columns.levels)
+    table = pd.DataFrame(values, source.table.index, pd.Index(columns.used, tupleize_cols=False))
+    return from_labels(source._replace(columns=columns, table=table), data.first)
 
 
 def _require_length(length: int, columns: Columns, what: str) -> None:
@@ -212,8 +268,20 @@ def _lay_out(values: Any, columns: Columns, positions: Int[np.ndarray, " time"])
     def gather(terms: Sequence[Term]) -> Any:
         lags = np.array([term.lag for term in terms], int)
         sources = np.array([used.index(term.column) for term in terms], int)
-        return values[positions[:, None] - lags, sources]
+        gathered = values[positions[:, None] - lags, sources]
+        for i, term in enumerate(terms):
+            if term.level is not None:
+                codes, code = gathered[:, i], columns.levels[term.column].index(term.level)
+                gathered[:, i] = np.where(np.isnan(codes), np.nan, codes == code)
+        return gathered
 
+    width = len(columns.regressors) + len(columns.transition_inputs)
+    # The places from which the values are gathered take as much room as they do, and so does a copy.
+    require_memory(
+        3 * len(positions) * width,
+        f"{len(positions):,} rows of {width:,} regressors",
+        "Use fewer lags, or list only those that matter.",
+    )
     targets, regressors = gather(columns.outputs), gather(columns.regressors)
     drivers = gather(columns.transition_inputs)
     xp = namespace(values)

@@ -1,81 +1,137 @@
 """Rows beyond the end of a design."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.calendar import as_dates, continue_index, is_dated
+from jaxhmm.data.columns import Columns
+from jaxhmm.data.continuation import continue_index
 from jaxhmm.data.design import Design, Labels, from_labels, labels
-from jaxhmm.data.tables import as_tables, numbers
+from jaxhmm.data.matching import future_rows
+from jaxhmm.data.panels import plain_name, split
+from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
+from jaxhmm.data.text import encoded
 
 
-def extend(data: Design, steps: int, inputs: Any) -> Design:
-    """The last sequence of `data`, followed by `steps` rows whose targets are missing."""
-    columns, table, positions = labels(data)
-    positions = positions[np.flatnonzero(data.first)[-1] :]
-    past = table.iloc[positions[0] - columns.longest_lag : positions[-1] + 1]
-    if past.index.names[0] == "sequence" and past.index.nlevels > 1:
-        past = past.droplevel(0)
-    future = pd.DataFrame(np.nan, continue_index(past.index, steps, columns.freq), past.columns)
+def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
+    """Each sequence of a panel, or else the last one, and then `steps` rows with no targets."""
+    source, parts = labels(data), each_sequence(data)
+    needed = _needed(source.columns, steps)
+    names = sequence_names(data).tolist()
+    given = _by_sequence(inputs, list(needed), source.columns, names if source.is_panel else [])
+    if not source.is_panel:
+        if len(given) > 1:
+            raise ValueError(
+                f"inputs= holds {len(given)} sequences, but the forecast is of one. Pass its rows."
+            )
+        yield _extend(parts[-1], steps, needed, *given.values())
+        return
+    for name, part in zip(names, parts, strict=True):
+        if name not in given and None not in given:
+            raise ValueError(
+                f"inputs= has no rows for sequence {name!r}. To forecast only some sequences, "
+                "pass those as data=."
+            )
+        yield _extend(part, steps, needed, given.get(name, given.get(None)), name)
 
-    # An input at lag l is needed for all but the last l steps.
+
+def joined_futures(tables: list[pd.DataFrame], data: Design) -> pd.DataFrame:
+    """One table from those of the sequences that `extended` gave."""
+    if not labels(data).is_panel:
+        return tables[0]
+    names = sequence_names(data)
+    return pd.concat(tables, keys=names, names=[*names.names, tables[0].index.name])
+
+
+def _needed(columns: Columns, steps: int) -> dict[Any, int]:
+    """For how many steps each input must be given: at lag l, for all but the last l."""
     needed: dict[Any, int] = {}
     for term in columns.inputs + columns.transition_inputs:
         needed[term.column] = max(needed.get(term.column, 0), steps - term.lag)
-    given = _as_frame(inputs, list(needed), past, future.index)
-    if lacking := [name for name, rows in needed.items() if rows > 0 and name not in given]:
+    return needed
+
+
+def _by_sequence(
+    inputs: Any, wanted: list[Any], columns: Columns, names: list[Any]
+) -> dict[Any, pd.DataFrame | None]:
+    """The inputs under each sequence's name. Those under None serve every sequence."""
+    if inputs is None:
+        return {None: None}
+    if isinstance(inputs, Mapping) and not set(inputs) & set(wanted) and set(inputs) & set(names):
+        inputs = {name: _as_frame(each, wanted) for name, each in inputs.items()}
+    elif not hasattr(inputs, "ngroups"):
+        inputs = _as_frame(inputs, wanted)
+    found = split(inputs, columns.by, by_is_optional=True)
+    if not wanted and any(
+        set(table) - set(found.levels) - {table.index.name} for table in found.tables
+    ):
+        raise ValueError("inputs= was given, but the model has no inputs.")
+    if not found.levels:
+        return {None: found.tables[0]}
+    return dict(zip(map(plain_name, found.names), found.tables, strict=True))
+
+
+def _as_frame(inputs: Any, wanted: list[Any]) -> Any:
+    if isinstance(inputs, pd.Index) and not wanted:
+        return pd.DataFrame(index=inputs)
+    if isinstance(inputs, Mapping):
+        if any(np.ndim(values) > 1 for values in inputs.values()):
+            raise ValueError(
+                f"inputs= has the keys {list(inputs)[:5]}, which are not the sequences' names."
+            )
+        # Lists have no labels, so beside a Series they take its own.
+        index = next((v.index for v in inputs.values() if isinstance(v, pd.Series)), None)
+        series: dict[Any, Any] = {name: pd.Series(values) for name, values in inputs.items()}
+        for name, values in series.items():
+            if index is not None and not isinstance(inputs[name], pd.Series):
+                series[name] = values[: len(index)].set_axis(index[: len(values)])
+        return pd.DataFrame(series)
+    if isinstance(inputs, pd.Series):
+        return inputs.rename(wanted[0]) if inputs.name is None and len(wanted) == 1 else inputs
+    if isinstance(inputs, pd.DataFrame) or hasattr(inputs, "schema"):
+        return inputs
+    if not wanted:
+        raise ValueError("inputs= was given, but the model has no inputs.")
+    array = np.asarray(inputs)
+    if array.ndim == 0 or array.size != len(array) * len(wanted):
+        raise ValueError(f"inputs= needs the columns {wanted}, but has shape {array.shape}.")
+    return pd.DataFrame(array.reshape(len(array), -1), columns=pd.Index(wanted))
+
+
+def _extend(
+    data: Design, steps: int, needed: dict[Any, int], given: pd.DataFrame | None, name: Any = None
+) -> Design:
+    source = labels(data)
+    columns, of = source.columns, "" if name is None else f" of sequence {name!r}"
+    past = source.table.iloc[source.positions[0] - columns.longest_lag : source.positions[-1] + 1]
+    past = past.set_axis(without_names(past.index, source))
+    if given is None:
+        index, given = continue_index(past.index, steps, columns.freq), pd.DataFrame()
+    else:
+        index, given = future_rows(given, past, steps, columns)
+    future = pd.DataFrame(np.nan, index, past.columns)
+
+    needed = {column: rows for column, rows in needed.items() if rows > 0}
+    for column in [column for column in columns.by if column in needed and name is not None]:
+        future[column] = past[column].max()  # A sequence keeps its name.
+        del needed[column]
+    if lacking := [column for column in needed if column not in given]:
         raise ValueError(
             f"The forecast needs future values of {', '.join(map(repr, lacking))}. Pass them as "
             f"inputs=, a table with a row for each of the {steps} step(s)."
         )
-    for name, rows in needed.items():
-        if rows > 0:
-            values = numbers(given.iloc[:rows], [name], " of inputs")[:, 0]
-            known = np.pad(~np.isnan(values), (0, rows - len(values)))
-            if not known.all():
-                raise ValueError(
-                    f"The forecast needs {name!r} for {rows} step(s), but inputs= has no value for "
-                    f"{future.index[known.argmin()]}."
-                )
-            future.iloc[:rows, columns.used.index(name)] = values
+    for column, rows in needed.items():
+        values = encoded(given.iloc[:rows], [column], columns.levels, " of inputs")[:, 0]
+        known = np.pad(~np.isnan(values), (0, rows - len(values)))
+        if not known.all():
+            raise ValueError(
+                f"The forecast needs {column!r} for {rows} step(s), but inputs= has no value for "
+                f"{future.index[known.argmin()]}{of}."
+            )
+        future.iloc[:rows, columns.used.index(column)] = values
 
     joined = pd.concat([past, future])
     rows = np.arange(columns.longest_lag, len(joined))
     return from_labels(Labels(columns, joined, rows), rows == rows[0])
-
-
-def _as_frame(inputs: Any, names: list[Any], past: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
-    """Inputs are matched by date, or by label if they go on from `past`; else taken in order."""
-    if inputs is None:
-        return pd.DataFrame()
-    if not names:
-        raise ValueError("inputs= was given, but the model has no inputs.")
-    if isinstance(inputs, Mapping):
-        inputs = pd.DataFrame({name: pd.Series(values) for name, values in inputs.items()})
-    if isinstance(inputs, pd.Series) and inputs.name is None and len(names) == 1:
-        inputs = inputs.rename(names[0])
-    if not isinstance(inputs, pd.Series | pd.DataFrame):
-        array = np.asarray(inputs)
-        if array.ndim == 0 or array.size != len(array) * len(names):
-            raise ValueError(f"inputs= needs the columns {names}, but has shape {array.shape}.")
-        return pd.DataFrame(array.reshape(len(array), -1), columns=pd.Index(names))
-    table = as_tables(inputs)[0]
-    if (
-        is_dated(index)
-        and not is_dated(table.index)
-        and (dates := as_dates(table.index)) is not None
-    ):
-        table = table.set_axis(dates)
-    if is_dated(index) and is_dated(table.index):
-        if isinstance(index, pd.PeriodIndex) and isinstance(table.index, pd.DatetimeIndex):
-            table = table.to_period(index.freqstr)
-        return table.reindex(index)
-    common = [name for name in names if name in table]
-    overlaps = table.index.is_unique and past.index[-3:].isin(table.index).all()
-    continues = overlaps and np.array_equal(
-        numbers(table.loc[past.index[-3:]], common), past[common][-3:]
-    )
-    named_alike = index.name is not None and table.index.name == index.name
-    return table.reindex(index) if continues or named_alike else table

@@ -1,4 +1,4 @@
-"""Whatever the user passes, as tables of checked numbers."""
+"""Whatever the user passes for one table, as a DataFrame; and its columns, as checked numbers."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -7,90 +7,124 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.calendar import as_dates
+from jaxhmm.data.dates import holds_days, is_row_numbers
+from jaxhmm.data.order import index_times
 from jaxhmm.messages import require_known
 
 
-def as_tables(table: Any, expected: Sequence[Hashable] = ()) -> list[pd.DataFrame]:
-    """One DataFrame for each sequence. A lone nameless column takes a lone `expected` name."""
-    several = isinstance(table, list | tuple) and len(table) > 0 and np.ndim(table[0]) > 0
-    tables = []
-    for each in table if several else [table]:
-        frame = _as_table(each)
-        nameless = not isinstance(each, pd.DataFrame | dict) and getattr(each, "name", None) is None
-        if nameless and frame.shape[1] == len(expected) == 1:
-            frame = frame.set_axis(list(expected), axis=1)
-        tables.append(frame)
-    return tables
+def as_table(table: Any, expected: Sequence[Hashable] = ()) -> pd.DataFrame:
+    """A lone nameless column takes a lone `expected` name, and a lone column of dates is the index."""
+    frame = _as_frame(table)
+    if frame.columns.has_duplicates:
+        name = frame.columns[frame.columns.duplicated()][0]
+        raise ValueError(f"The table has more than one column named {name!r}.")
+    nameless = not isinstance(table, pd.DataFrame | dict) and getattr(table, "name", None) is None
+    if nameless and frame.shape[1] == len(expected) == 1:
+        return frame.set_axis(pd.Index(expected, tupleize_cols=False), axis=1)
+    if not is_row_numbers(frame.index):
+        return frame
+    dates = [name for name, column in frame.items() if holds_days(column)]
+    return frame.set_index([dates[0]]) if len(dates) == 1 and frame.shape[1] > 1 else frame
 
 
-def _as_table(table: Any) -> pd.DataFrame:
+def refuse_foreign(table: Any) -> None:
+    """As an array, another library's table would lose its names and its dates."""
+    kind = type(table)
+    library = kind.__module__.partition(".")[0]
+    if library != "pandas" and (hasattr(kind, "schema") or hasattr(kind, "__dataframe__")):
+        collect = ".collect()" if hasattr(kind, "collect") else ""
+        raise ValueError(
+            f"A {library} {kind.__name__} cannot be used as it is. Pass table{collect}.to_pandas()."
+        )
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    refuse_foreign(table)
+    if isinstance(table, pd.DataFrame):
+        return table
     if isinstance(table, pd.Series):
         return table.to_frame("y" if table.name is None else table.name)
     if isinstance(table, dict):
-        table = pd.DataFrame(table)
-    if isinstance(table, pd.DataFrame):
-        if table.columns.has_duplicates:
-            name = table.columns[table.columns.duplicated()][0]
-            raise ValueError(f"The table has more than one column named {name!r}.")
-        if not pd.api.types.is_integer_dtype(table.index) or table.index.name is not None:
-            return table
-        dates = [name for name in table if _holds_dates(table[name])]
-        return table.set_index(dates[0]) if len(dates) == 1 else table
-    array = (
-        np.ma.filled(table.astype(float), np.nan)
-        if np.ma.isMaskedArray(table)
-        else np.asarray(table)
-    )
+        try:
+            return pd.DataFrame(table)
+        except ValueError as error:
+            raise ValueError(
+                f"A dictionary holds either columns of one length, or a DataFrame for each "
+                f"sequence, and this one does neither ({error})."
+            ) from None
+    masked = np.ma.isMaskedArray(table)
+    array = np.ma.filled(table.astype(float), np.nan) if masked else np.asarray(table)
+    if array.dtype.kind == "U":  # NumPy would have turned a NaN among words into the word "nan".
+        array = np.asarray(table, object)
     if array.ndim not in (1, 2):
         got = f"an array of shape {array.shape}" if array.ndim else type(table).__name__
         raise ValueError(
             "A table is a DataFrame, a Series, a list of numbers, or an array of shape (time,) or "
             f"(time, columns), not {got}. Pass several sequences as a list of tables."
         )
-    return pd.DataFrame(array, columns=pd.Index(["y"]) if array.ndim == 1 else None, copy=False)
+    nameless = array.ndim == 1 and array.dtype.names is None
+    return pd.DataFrame(array, columns=pd.Index(["y"]) if nameless else None, copy=False)
 
 
-def _holds_dates(column: Any) -> bool:
-    kind = column.dtype.kind
-    return kind == "M" or (kind == "O" and as_dates(pd.Index(column)) is not None)
+def column_of(table: pd.DataFrame, name: Hashable, where: str = "") -> Any:
+    """The one column called `name`. With two levels of names, the upper may be enough."""
+    if name not in table.columns and name is not None and name in table.index.names:
+        is_time = index_times(table.index.get_level_values(name)) is not None
+        raise ValueError(
+            f"{name!r} is the table's {'time ' * is_time}index, and not one of its columns. "
+            + (
+                "A trend needs a numeric column, such as table.assign(trend=range(len(table)))."
+                if is_time
+                else "Copy it into a column."
+            )
+        )
+    require_known(f"column{where}", name, table.columns)
+    column: Any = table[name]
+    if column.ndim == 1:
+        return column
+    if column.shape[1] > 1:
+        full = [each for each in table.columns if each[0] == name]
+        raise ValueError(
+            f"{name!r} stands over {len(full)} columns. Name each in full, in a list: {full[:2]}."
+        )
+    return column.iloc[:, 0]
 
 
 def numeric_columns(table: pd.DataFrame) -> list[Hashable]:
     """Columns that hold mostly numbers, so that stray text is reported and not skipped."""
 
     def numeric(column: Any) -> bool:
-        if column.dtype.kind != "O":
+        if column.dtype.kind not in "OU":
             return column.dtype.kind in "biufc"
-        return 2 * _to_numbers(column).count() >= column.count()
+        return 2 * to_numbers(column).count() >= column.count()
 
     return [name for name, column in table.items() if numeric(column)]
 
 
-def numbers(
-    table: pd.DataFrame, columns: Sequence[Hashable], where: str = ""
-) -> Float[np.ndarray, "time column"]:
-    """The named columns in float64, with NaN for what is missing."""
-    values = np.empty((len(table), len(columns)))
-    for position, name in enumerate(columns):
-        require_known(f"column{where}", name, table.columns)
-        column: Any = table[name]
-        if column.dtype.kind not in "biufO":
-            raise ValueError(f"Column {name!r}{where} holds {column.dtype}, not real numbers.")
-        parsed = _to_numbers(column) if column.dtype.kind == "O" else column
-        values[:, position] = parsed.to_numpy(float, na_value=np.nan)
-        wrong = np.isinf(values[:, position])
-        if parsed is not column:
-            wrong |= (parsed.isna() & column.notna()).to_numpy()
-        if wrong.any():
-            row = int(wrong.argmax())
-            value = column.iloc[row]
-            raise ValueError(
-                f"Column {name!r}{where} has {repr(value) if isinstance(value, str) else value} at "
-                f"row {table.index[row]}, which is not a finite number. Write NaN for a missing value."
-            )
+def numbers(table: pd.DataFrame, name: Hashable, where: str = "") -> Float[np.ndarray, " time"]:
+    """The column `name` in float64, with NaN for what is missing."""
+    column = column_of(table, name, where)
+    if column.dtype.kind in "Mm" or holds_days(column):
+        raise ValueError(
+            f"Column {name!r}{where} holds times, not real numbers. A trend needs a numeric "
+            "column, such as table.assign(trend=range(len(table)))."
+        )
+    if column.dtype.kind not in "biufOU":
+        raise ValueError(f"Column {name!r}{where} holds {column.dtype}, not real numbers.")
+    parsed = to_numbers(column) if column.dtype.kind in "OU" else column
+    values = parsed.to_numpy(float, na_value=np.nan)
+    wrong = np.isinf(values)
+    if parsed is not column:
+        wrong |= (parsed.isna() & column.notna()).to_numpy()
+    if wrong.any():
+        row = int(wrong.argmax())
+        value = column.iloc[row]
+        raise ValueError(
+            f"Column {name!r}{where} has {repr(value) if isinstance(value, str) else value} at "
+            f"row {table.index[row]}, which is not a finite number. Write NaN for a missing value."
+        )
     return values
 
 
-def _to_numbers(column: pd.Series) -> Any:
+def to_numbers(column: pd.Series) -> Any:
     return pd.to_numeric(column.astype(object), errors="coerce")

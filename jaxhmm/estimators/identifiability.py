@@ -1,5 +1,6 @@
 """Data from which a model cannot be estimated, refused with the reason."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -26,11 +27,17 @@ def require_estimable(task: Task) -> None:
             "stationary start would rule a regime out. Use initial='free', or a vector such as [1, 0]."
         )
     targets, regressors, drivers = (part[data.observed] for part in data._values)
-    for name, values in zip(columns.targets, targets.T, strict=True):
-        if np.ptp(values) == 0:
-            raise ValueError(
-                f"The target {name!r} is constant, at {values[0]:g}: there is nothing to fit."
-            )
+    # One count that never moves, such as a silent channel, has a rate like any other.
+    is_constant = np.ptp(targets, axis=0) == 0
+    if is_constant.all() or (is_constant.any() and not all(r.discrete for r in model.regimes)):
+        at = int(is_constant.argmax())
+        raise ValueError(
+            f"The target {columns.targets[at]!r} is constant, at {targets[0, at]:g}: there is "
+            "nothing to fit."
+        )
+    # Its lags say nothing, but cannot be left out alone.
+    silent = list(compress(columns.targets, is_constant))
+    is_silent = np.array([term.column in silent for term in columns.regressors], bool)
     if any(getattr(regime, "coupling", np.zeros(0)).size for regime in model.regimes):
         _require_independent("target", targets, data.target_names, True)
     if model.n_regimes > 1:
@@ -42,7 +49,7 @@ def require_estimable(task: Task) -> None:
     source = task.problem.space.source
     for regime in positions(model).regimes if not task.problem.weight_decay else ():
         for layer in layers_of(regime.expert)[:1]:
-            used = np.flatnonzero((source[layer.weight] != FIXED).any(0))
+            used = np.flatnonzero((source[layer.weight] != FIXED).any(0) & ~is_silent)
             names = [data.regressor_names[i] for i in used]
             intercept = bool((source[layer.bias] != FIXED).any())
             _require_independent("regressor", regressors[:, used], names, intercept)

@@ -22,6 +22,7 @@ INFORMATIONS = ("observed", "gauss_newton", "outer_product", "sandwich")
 
 # A direction with less information has a standard error above 100, in standardised units.
 FLAT = 1e-4
+SHARP = 1e9
 
 
 def covariance(
@@ -37,8 +38,11 @@ def covariance(
         bread = np.asarray(_outer_product(problem, theta))[free]
     else:
         bread = np.asarray(_curvature(problem, theta, information == "gauss_newton"))[free]
-    values, vectors = np.linalg.eigh(np.nan_to_num(bread + bread.T) / 2)
-    firm = values > max(FLAT, 1e-14 * values.max(initial=0))
+    # A very quiet regime's mean is known so much better than the rest that it would drown them.
+    bread = np.nan_to_num(bread + bread.T) / 2
+    shrink = (bread.diagonal() / SHARP).clip(1)[:, None] ** -0.5
+    values, vectors = np.linalg.eigh(shrink * bread * shrink.T)
+    firm, vectors = values > max(FLAT, 1e-14 * values.max(initial=0)), shrink * vectors
     inverse = vectors[:, firm] / values[firm] @ vectors[:, firm].T
     if information == "sandwich":
         inverse = inverse @ np.asarray(_outer_product(problem, theta))[free] @ inverse

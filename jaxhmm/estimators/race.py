@@ -113,6 +113,21 @@ def race(
     return outcomes
 
 
+def go_on(
+    stage: Stage, task: Task, ended: dict[int, Outcome], runner: Runner, seed: int
+) -> dict[int, Outcome]:
+    """The numbered starts, run again from where they `ended`."""
+    starts = [task.start(outcome.theta, seed, number) for number, outcome in ended.items()]
+    results = runner(stage.estimator, task.problem, starts, stage.limit)
+    return {n: _joined(ended[n], result) for n, result in zip(ended, results, strict=True)}
+
+
+def was_dropped(outcome: Outcome, stages: Sequence[Stage]) -> bool:
+    """Whether the start ran the first stage to its limit, and was not among those that went on."""
+    stopped = status(outcome) == "capped" and outcome.iterations == stages[0].limit
+    return bool(stopped and stages[-1].share < 1)
+
+
 def progress_bar(progress: bool | None, **options: Any) -> Any:
     """A bar on standard error. For None, only in a terminal or notebook, and after a second."""
     if progress is None:

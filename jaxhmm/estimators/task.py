@@ -1,28 +1,28 @@
 """A user's model and data turned into an estimator's problem, and its answers turned back."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.estimators.driver import Start
 from jaxhmm.estimators.problem import Criterion, Problem, require_applicable
-from jaxhmm.models.compatibility import require_compatible
-from jaxhmm.models.parameters import flatten, unflatten
+from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.space import Space, unused_regressors
 from jaxhmm.models.starts import log_noise_scale, random_starts
 from jaxhmm.models.switching import Switching, Units
 from jaxhmm.models.units import in_units, restore, standard_units
 from jaxhmm.models.values import evolve
 
-# A regime has collapsed when its noise scale is this share of a single linear regression's.
+# Estimators stop a regime's noise scale at this share of a single linear regression's.
 SCALE_FLOOR = 1e-5
+# In standard units, a smaller scale would be lost in rounding.
+LOWEST_LOG_FLOOR = np.log(1e-13)
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Task:
     data: Design
     units: Units
     problem: Problem
+    usual_log_floor: float
 
     @classmethod
     def of(
@@ -44,19 +45,17 @@ class Task:
         *,
         centre: bool = True,
         length: int | None = None,
+        is_sound: bool = False,
     ) -> "Task":
-        require_compatible(model, data)
+        """If the model `is_sound`, the floor under its noise makes way for its quietest regime."""
+        model = on_data(model, data)
         if data.n_obs == 0:
             raise ValueError(f"The data have {len(data)} rows, and 0 of them are complete.")
-        model = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, model)
-        model = evolve(
-            unflatten(model, flatten(model).astype(float)), lags=labels(data).columns.lags
-        )
         units = standard_units(model, data, centre)
         rows = in_units(data, units)
         # One regime cannot collapse onto a part of the data, so only an exact fit is flagged.
         floor = SCALE_FLOOR if model.n_regimes > 1 else SCALE_FLOOR**2
-        log_floor = np.asarray(max(log_noise_scale(rows) + np.log(floor), np.log(1e-13)))
+        log_floor = np.asarray(max(log_noise_scale(rows) + np.log(floor), LOWEST_LOG_FLOOR))
         space = Space.of(model._rescale(units), data, log_floor)
         weights = units.targets.scale / np.linalg.norm(units.targets.scale)
         problem = Problem(
@@ -69,7 +68,22 @@ class Task:
             n_obs=rows.n_obs,
         )
         require_applicable(problem)
-        return cls(model, data, units, problem)
+        task = cls(model, data, units, problem, float(log_floor))
+        quietest = task.log_scales(space.template).min() if is_sound else np.inf
+        return task.with_room_for(quietest) if quietest < log_floor + 1 else task
+
+    def with_room_for(self, log_scale: float) -> "Task":
+        """With the floor well below a noise of this scale, in standard units."""
+        log_floor = np.asarray(max(log_scale - np.log(100), LOWEST_LOG_FLOOR))
+        lower = Space.of(self.model, self.data, log_floor).lower
+        space = evolve(self.problem.space, lower=lower)
+        return replace(self, problem=evolve(self.problem, space=space, log_floor=log_floor))
+
+    def log_scales(self, standard: Switching) -> Float[np.ndarray, "regime time"]:
+        """The log of each regime's smallest noise scale on each row; infinite if it is not observed."""
+        x = self.problem.rows.regressors[:, : len(self.data)]
+        scales = [regime._smallest_log_scale(regime._output(x)) for regime in standard.regimes]
+        return np.where(self.data.observed, scales, np.inf)
 
     @property
     def n_params(self) -> int:

@@ -1,13 +1,13 @@
 """A model sized for the data."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 
 from jaxhmm.data.design import Design, labels
-from jaxhmm.messages import require_count, require_known
+from jaxhmm.messages import DataWarning, require_count, require_known, warn
 from jaxhmm.models.categorical import Categorical, count_categories
 from jaxhmm.models.compatibility import require_supported
 from jaxhmm.models.constraints import constrain
@@ -20,12 +20,13 @@ from jaxhmm.models.poisson import Poisson
 from jaxhmm.models.space import describe
 from jaxhmm.models.starts import first_guess
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.units import standard_units
-from jaxhmm.models.values import Affine, evolve
+from jaxhmm.models.units import feed_standard_units
+from jaxhmm.models.values import Affine
 
 FAMILIES = ("gaussian", "poisson", "student_t", "categorical", "heteroscedastic")
 MAX_REGIMES = 64
 MAX_PARAMETERS = 1_000_000
+MAX_UNITS, MAX_DEPTH = 10_000, 1000
 
 
 def build_model(
@@ -69,12 +70,17 @@ def build_model(
     columns = labels(data).columns
     if require_count("regimes", regimes, 1) > MAX_REGIMES:
         raise ValueError(f"regimes={regimes} is beyond the limit of {MAX_REGIMES}.")
-    require_count("depth", depth, 1)
+    if require_count("depth", depth, 1) > MAX_DEPTH:
+        raise ValueError(f"depth={depth} is beyond the limit of {MAX_DEPTH:,} layers.")
     require_known("activation", activation, ACTIVATIONS)
     require_known("covariance", covariance, ("full", "diagonal"))
     if not callable(family):
         require_known("family", family, FAMILIES)
-    widths = list(hidden) if isinstance(hidden, Iterable) else [hidden] * regimes
+    widths = (
+        list(islice(hidden, MAX_REGIMES + 1))
+        if isinstance(hidden, Iterable)
+        else [hidden] * regimes
+    )
     if len(widths) != regimes:
         raise ValueError(f"hidden lists {len(widths)} widths for {regimes} regime(s).")
     if data.n_obs == 0:
@@ -87,7 +93,7 @@ def build_model(
             raise ValueError("Give either expert= or hidden=, not both.")
         mean = _network(inputs, width, depth, outputs, activation)
         if expert is not None:
-            mean = Wrapped(expert, outputs=Affine.identity(outputs))
+            mean = Wrapped(expert, Affine.identity(inputs), Affine.identity(outputs))
         scatter = np.eye(targets) if covariance == "full" else np.ones(targets)
         if callable(family):
             return family(mean)
@@ -109,8 +115,15 @@ def build_model(
     families = [regime(width) for width in widths]
     model = Switching(families, transition, initial, lags=columns.lags, mean_adjusted=mean_adjusted)
     require_supported(model, data)
+    if len(columns.symbols) > 2 and columns.lags:
+        warn(
+            f"The lags of {columns.targets[0]!r} enter as the codes 0, 1, … of its symbols, so "
+            "the fit depends on their order. For an indicator of each symbol, give a shifted copy "
+            "of the column as an input, and predict one step ahead.",
+            DataWarning,
+        )
     if expert is not None:
-        model = _feed_standard_units(model, data)
+        model = feed_standard_units(model, data)
     model = first_guess(model, data)
 
     fixed = dict(fixed or {})
@@ -131,16 +144,7 @@ def _network(inputs: int, width: int, depth: int, outputs: int, activation: str)
         raise ValueError(
             f"An expert of {weights:,} weights is beyond the limit of {MAX_PARAMETERS:,}."
         )
+    if width > MAX_UNITS:
+        raise ValueError(f"A layer of {width:,} units is beyond the limit of {MAX_UNITS:,}.")
     layers = [Linear(np.zeros((above, below))) for below, above in pairwise(sizes)]
     return MLP(layers, activation) if width else layers[0]
-
-
-def _feed_standard_units(model: Switching, data: Design) -> Switching:
-    """Wrap each user's module so that it sees, and predicts, standardised values."""
-    units = standard_units(model, data)
-    regimes = []
-    for regime in model.regimes:
-        wrapped: Any = regime.expert
-        outputs = units.targets if regime._standardises_targets else wrapped.outputs
-        regimes.append(evolve(regime, expert=Wrapped(wrapped.module, units.regressors, outputs)))
-    return evolve(model, regimes=tuple(regimes))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.arrays import Array, namespace
-from jaxhmm.data.design import Design
+from jaxhmm.data.design import Design, labels
 from jaxhmm.models.experts import Linear, Sample, as_expert, is_constant, n_outputs
 from jaxhmm.models.family import Family, Output, Targets
 from jaxhmm.models.parameters import Parameter
@@ -92,6 +92,8 @@ class Categorical(Family):
 def count_categories(data: Design) -> int:
     if data.targets.shape[1] != 1:
         raise ValueError(f"A categorical model has one target, not {data.targets.shape[1]}.")
+    if symbols := labels(data).columns.symbols:
+        return max(len(symbols), 2)
     if (largest := np.nanmax(data.targets)) >= MAX_CATEGORIES:
         raise ValueError(
             f"Column {data.target_names[0]!r} reaches {largest:g}, but categories are coded 0, 1, … "

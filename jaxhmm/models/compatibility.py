@@ -2,12 +2,23 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxhmm.data.design import Design, labels
-from jaxhmm.models.experts import layers_of
+from jaxhmm.models.categorical import Categorical
+from jaxhmm.models.experts import layers_of, n_outputs
 from jaxhmm.models.logit import Logit
+from jaxhmm.models.parameters import flatten, unflatten
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import evolve
+
+
+def on_data(model: Switching, data: Design) -> Switching:
+    """`model` checked against `data`, with their lags, and held in NumPy's float64."""
+    require_compatible(model, data)
+    model = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, model)
+    return evolve(unflatten(model, flatten(model).astype(float)), lags=labels(data).columns.lags)
 
 
 def require_compatible(model: Any, data: Design) -> None:
@@ -38,16 +49,47 @@ def require_supported(model: Switching, data: Design) -> None:
     source = labels(data)
     if not len(data):
         return
+    if symbols := source.columns.symbols:
+        _require_symbols(model, source.columns.targets[0], symbols)
     # From the first lag on: a value that only ever serves as a lag must be possible too.
-    rows = slice(source.positions[0] - source.columns.longest_lag, source.positions[-1] + 1)
+    rows = source.in_use
     values = source.table.to_numpy()[rows, : len(source.columns.targets)].T
     allowed = np.any([regime.supports(values) for regime in model.regimes], 0) | np.isnan(values)
     if not allowed.all():
         row, column = np.argwhere(~allowed.T)[0]
-        family = model.regimes[0]
-        needs = " It takes whole numbers from zero up." if family.discrete else ""
+        family, value = model.regimes[0], float(values[column, row])
         raise ValueError(
-            f"Column {source.columns.targets[column]!r} has {values[column, row]:g} at row "
-            f"{source.table.index[rows][row]}, which this {type(family).__name__} model cannot "
-            f"produce.{needs}"
+            f"Column {source.columns.targets[column]!r} has {value:g} at row "
+            f"{source.table.index[rows[row]]}, which this {type(family).__name__} model cannot "
+            f"produce.{_support(family, value)}"
         )
+
+
+def _support(family: Any, value: float) -> str:
+    """The rule that `value` breaks, if it is known."""
+    if not family.discrete:
+        return ""
+    if value < 0 or value % 1:
+        return " It takes whole numbers from zero up."
+    if not isinstance(family, Categorical):
+        return ""
+    return (
+        f" It knows the codes 0 to {n_outputs(family.expert)}. For more, give build_model a design "
+        "that holds the largest code; the model can still be fitted to a part of it."
+    )
+
+
+def _require_symbols(model: Switching, name: Any, symbols: tuple[str, ...]) -> None:
+    for regime in model.regimes:
+        if not isinstance(regime, Categorical):
+            raise ValueError(
+                f"Column {name!r} holds text, such as {symbols[0]!r}. If its values are symbols, "
+                "use family='categorical'."
+            )
+        # With one symbol absent, the codes of those after it would stand for others.
+        if (size := n_outputs(regime.expert) + 1) != len(symbols):
+            raise ValueError(
+                f"The model has {size} categories, but column {name!r} has {len(symbols)}: "
+                f"{', '.join(map(repr, symbols[:10]))}. List them all, in the model's order, with "
+                "pandas.Categorical(values, categories)."
+            )

@@ -70,7 +70,7 @@ class Elliptical(Family):
         return self._factor() @ self._factor().T
 
     def _smallest_log_scale(self, output: Output) -> Float[Array, " time"]:
-        return jnp.full(output.shape[-1], self.log_scale.min())
+        return namespace(output, self).full(output.shape[-1], self.log_scale.min())
 
     def _rescale(self, regressors: Affine, targets: Affine) -> Self:
         i, j = self._pairs

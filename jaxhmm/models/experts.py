@@ -91,7 +91,13 @@ class Linear(Expert):
         x_mean, y_mean = x @ weights, y @ weights
         centred = x - x_mean[:, None]
         weighted = centred * weights
-        weight = np.linalg.solve(weighted @ centred.T + ridge * np.eye(len(x)), weighted @ y.T).T
+        if len(x) <= max(len(weights), 1000):
+            weight = np.linalg.solve(
+                weighted @ centred.T + ridge * np.eye(len(x)), weighted @ y.T
+            ).T
+        else:  # The same solution, from a system with one equation for each row.
+            gram = centred.T @ weighted + ridge * np.eye(len(weights))
+            weight = (weighted @ np.linalg.solve(gram, y.T - y_mean)).T
         return evolve(self, weight=weight, bias=y_mean - weight @ x_mean)
 
     def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Parameter]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jaxhmm.arrays import Array
+from jaxhmm.arrays import Array, namespace
 from jaxhmm.models.experts import Expert, Sample, as_expert, n_outputs
 from jaxhmm.models.parameters import Parameter, named_by_path
 from jaxhmm.models.values import Affine, evolve
@@ -84,7 +84,7 @@ class Family(eqx.Module):
 
     def _smallest_log_scale(self, output: Output) -> Float[Array, " time"]:
         """Tells a regime that has collapsed onto its data."""
-        return jnp.full(output.shape[-1], jnp.inf)
+        return namespace(output).full(output.shape[-1], np.inf)
 
     def _rescale(self, regressors: Affine, targets: Affine) -> Self:
         """The same law in new units."""

@@ -51,10 +51,11 @@ class Heteroscedastic(Family):
         return self.expert, self.log_scale
 
     def _output(self, regressors: Float[Array, "regressor time"]) -> Output:
-        return jnp.concatenate([self.expert(regressors), self.log_scale(regressors)])
+        parts = [self.expert(regressors), self.log_scale(regressors)]
+        return namespace(parts).concatenate(parts)
 
     def _smallest_log_scale(self, output: Output) -> Float[Array, " time"]:
-        return jnp.split(output, 2)[1].min(0)
+        return output[len(output) // 2 :].min(0)
 
     def _rescale(self, regressors: Affine, targets: Affine) -> Self:
         logs = Affine(namespace(targets).log(targets.scale), np.ones(len(targets.scale)))

@@ -56,5 +56,5 @@ def expand(
     follows = (states[:, None, :-1] == states[None, :, 1:]).all(-1)
     moves = transition[..., states[:, None, 0], states[None, :, 0]]
     path = transition[..., states[:, 1:], states[:, :-1]].prod(-1)
-    oldest = jnp.broadcast_to(initial[..., states[:, -1]], path.shape)
+    oldest, path = jnp.broadcast_arrays(initial[..., states[:, -1]], path)
     return jnp.where(jnp.broadcast_to(follows, moves.shape), moves, 0), oldest * path

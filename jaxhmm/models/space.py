@@ -1,6 +1,7 @@
 """Which parameters are free: the one mechanism behind fixing, sharing, pruning and counting."""
 
 import math
+import re
 from typing import Any
 
 import equinox as eqx
@@ -86,8 +87,19 @@ def describe(model: Switching, data: Design | Rows) -> list[Parameter]:
     if isinstance(data, Design):
         columns = labels(data).columns
         parts = columns.outputs, columns.regressors, columns.transition_inputs
-        return model._describe(*([term.name for term in part] for part in parts))
+        described = model._describe(*([term.name for term in part] for part in parts))
+        return _with_symbols(described, data.target_names[0], columns.symbols)
     return model._describe(*([f"x{i}" for i in range(len(part))] for part in data[:3]))
+
+
+def _with_symbols(
+    described: list[Parameter], target: str, symbols: tuple[str, ...]
+) -> list[Parameter]:
+    """`P(sky=rain)` in place of `P(sky=1)`."""
+    if not symbols:
+        return described
+    code = re.compile(rf"(?<=[(>]{re.escape(target)}=)\d+(?=\)?$)")
+    return [p._replace(name=code.sub(lambda m: symbols[int(m[0])], p.name)) for p in described]
 
 
 def sources(model: Switching, described: list[Parameter]) -> Int[np.ndarray, " parameter"]:

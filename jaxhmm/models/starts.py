@@ -8,6 +8,7 @@ it compiles nothing.
 from collections.abc import Callable, Iterator
 from itertools import count
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -16,8 +17,9 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts import Linear, Sample
 from jaxhmm.models.parameters import flatten, unflatten
+from jaxhmm.models.space import Space
 from jaxhmm.models.switching import Switching, sticky
-from jaxhmm.models.units import in_units, standard_units
+from jaxhmm.models.units import feed_standard_units, in_units, is_standardised, standard_units
 from jaxhmm.models.values import evolve
 
 MAX_ROWS = 20_000
@@ -51,6 +53,22 @@ def first_guess(model: Switching, data: Design) -> Switching:
     return evolve(
         guess, start=model.start, chain=guess.chain if data.transition_inputs.size else model.chain
     )
+
+
+def guessed_again(model: Switching, data: Design, part: Design) -> Switching:
+    """If `model` holds the first guess for `data`, that for `part`, which owes nothing to the rest."""
+    space = Space.of(model, data)
+
+    def guess(model: Switching, rows: Design) -> Switching:
+        return unflatten(model, space.values(space.nearest(first_guess(model, rows))))
+
+    if any(map(is_standardised, model.regimes)):
+        # A guess disturbs the module's values, so only its units show what it was built on.
+        units = [jax.tree.leaves(each) for each in (model, feed_standard_units(model, data))]
+        is_guess = all(map(np.array_equal, *units))
+    else:
+        is_guess = np.allclose(flatten(guess(model, data)), flatten(model), rtol=1e-9, atol=0)
+    return guess(feed_standard_units(model, part), part) if is_guess else model
 
 
 def log_noise_scale(rows: Rows) -> float:

@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import Rows, as_rows
+from jaxhmm.models.experts import Wrapped
 from jaxhmm.models.parameters import flatten, unflatten
 from jaxhmm.models.space import Space
 from jaxhmm.models.switching import Switching, Units
-from jaxhmm.models.values import Affine
+from jaxhmm.models.values import Affine, evolve
 
 
 def standard_units(model: Switching, data: Design, centre: bool = True) -> Units:
@@ -22,6 +23,24 @@ def standard_units(model: Switching, data: Design, centre: bool = True) -> Units
     return (
         centred if _keeps_constraints(model, data, centred) else _units(model, data, centre=False)
     )
+
+
+def feed_standard_units(model: Switching, data: Design) -> Switching:
+    """`model` with each module that `build_model` wrapped seeing, and predicting, standardised `data`."""
+    if not any(map(is_standardised, model.regimes)):
+        return model
+    units, regimes = _units(model, data, centre=True), []
+    for regime in model.regimes:
+        wrapped: Any = regime.expert
+        if is_standardised(regime):
+            outputs = units.targets if regime._standardises_targets else wrapped.outputs
+            regime = evolve(regime, expert=Wrapped(wrapped.module, units.regressors, outputs))
+        regimes.append(regime)
+    return evolve(model, regimes=tuple(regimes))
+
+
+def is_standardised(regime: Any) -> bool:
+    return isinstance(regime.expert, Wrapped) and regime.expert.inputs is not None
 
 
 def in_units(data: Design, units: Units) -> Rows:

@@ -6,10 +6,12 @@ import numpy as np
 
 from jaxhmm.plot.canvas import Axes, axes
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.summary import endings
 
 STYLES = {
     "converged": ("C0", "o"),
     "capped": ("C1", "s"),
+    "dropped early": ("C8", "."),
     "degenerate": ("C3", "x"),
     "non-finite": ("C7", "v"),
 }
@@ -23,7 +25,7 @@ NAMES = {
 def restarts(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     """Where each start ended, best first. A long flat run at the left is a well-found optimum."""
     ax = axes(ax, 6, 3.5)
-    table = result.restarts.sort_values("criterion", ascending=result.criterion != "likelihood")
+    table = _starts(result).sort_values("criterion", ascending=result.criterion != "likelihood")
     for status, rows in table.assign(rank=np.arange(1, len(table) + 1)).groupby("status"):
         colour, marker = STYLES[str(status)]
         ax.scatter(
@@ -44,7 +46,7 @@ def restarts(result: Fit, *, ax: "Axes | None" = None) -> Axes:
 def traces(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     """Each start's criterion against its iterations, coloured by how it ended."""
     ax, labelled = axes(ax, 6, 3.5), set()
-    for start, status in result.restarts["status"].items():
+    for start, status in _starts(result)["status"].items():
         label = None if status in labelled else status
         ax.plot(
             result.traces[start],
@@ -64,6 +66,13 @@ def traces(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     ax.set(xlabel="iteration", ylabel=NAMES[result.criterion], xlim=(0, None))
     ax.legend(frameon=False)
     return ax
+
+
+def _starts(result: Fit) -> Any:
+    table: Any = result.restarts
+    if table.empty:
+        raise ValueError("This fit has no starts to draw: its parameters were given.")
+    return table.assign(status=endings(table))
 
 
 def search(result: Fit, *, ax: "Axes | None" = None) -> Axes:

@@ -4,9 +4,10 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxhmm.data.design import labels
+from jaxhmm.data.design import Design, labels
+from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
+from jaxhmm.messages import require_known
 from jaxhmm.plot.canvas import Axes, axes, literal, target_number, times
 from jaxhmm.results.fit import Fit
 
@@ -18,10 +19,17 @@ def regimes(
     kind: Any = "smoothed",
     target: Hashable | None = None,
     ax: "Axes | None" = None,
+    sequence: Hashable | None = None,
 ) -> Axes:
-    """The series, over bands whose heights are the regimes' probabilities."""
+    """The series, over bands whose heights are the regimes' probabilities.
+
+    Several sequences are laid end to end, unless one `sequence` is named.
+    """
     _, data = result._applied_to(data)
-    ax, number, x = axes(ax), target_number(data, target), times(data.index)
+    data = data if sequence is None else _named(data, sequence)
+    alone = data.first.sum() == 1
+    index = without_names(data.index, labels(data)) if alone else data.index
+    ax, number, x = axes(ax), target_number(data, target), times(index)
     edges = np.pad(result.regimes(data, kind=kind).to_numpy().cumsum(1), [(0, 0), (1, 0)])
     for k in range(result.model.n_regimes):
         style = {"color": f"C{k}", "alpha": 0.3, "linewidth": 0, "label": f"regime {k}"}
@@ -29,6 +37,10 @@ def regimes(
             x, edges[:, k], edges[:, k + 1], step="mid", transform=ax.get_xaxis_transform(), **style
         )
     ax.plot(x, data.targets[:, number], color="black", linewidth=0.8)
+    for begin in np.flatnonzero(data.first)[1:]:
+        ax.axvline(begin - 0.5, color="white", linewidth=1.5)
+    if symbols := labels(data).columns.symbols:
+        ax.set_yticks(range(len(symbols)), list(map(literal, symbols)))
     ax.set(ylabel=literal(data.target_names[number]), xlabel=literal(x.name or ""))
     ax.margins(x=0)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False)
@@ -42,20 +54,22 @@ def forecast(
     past: int | None = None,
     target: Hashable | None = None,
     ax: "Axes | None" = None,
+    sequence: Hashable | None = None,
     **options: Any,
 ) -> Axes:
     """The last `past` rows, then the forecast's mean and its 50% and 90% bands.
 
-    `options` go to `Fit.forecast`, such as `inputs` or `data`.
+    It is that of the last sequence, unless one `sequence` is named. `options` go to `Fit.forecast`,
+    such as `inputs` or `data`.
     """
-    table: Any = result.forecast(steps, quantiles=(0.05, 0.25, 0.75, 0.95), **options)
-    _, data = result._applied_to(options.get("data"))
-    data = data[np.flatnonzero(data.first)[-1] :][-(past or max(3 * steps, 30)) :]
+    _, data = result._applied_to(options.pop("data", None))
+    data = each_sequence(data)[-1] if sequence is None else _named(data, sequence)
+    table: Any = result.forecast(steps, quantiles=(0.05, 0.25, 0.75, 0.95), data=data, **options)
+    data = data[-(past or max(3 * steps, 30)) :]
     ax, number = axes(ax), target_number(data, target)
     if len(data.target_names) > 1:
         table = table[labels(data).columns.targets[number]]
-    known = data.index.get_level_values(-1) if isinstance(data.index, pd.MultiIndex) else data.index
-    x = times(known.append(table.index))
+    x = times(data.index.get_level_values(-1).append(table.index.get_level_values(-1)))
     ax.plot(x[:-steps], data.targets[:, number], color="black", linewidth=1, label="observed")
     # The fan opens from the last observation, so that even one step has a width.
     fan = {name: np.append(data.targets[-1, number], table[name]) for name in table}
@@ -70,3 +84,9 @@ def forecast(
     ax.set(ylabel=literal(data.target_names[number]), xlabel=literal(x.name or ""))
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
     return ax
+
+
+def _named(data: Design, sequence: Hashable) -> Design:
+    names = sequence_names(data).tolist()
+    require_known("sequence", sequence, names)
+    return each_sequence(data)[names.index(sequence)]

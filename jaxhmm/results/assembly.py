@@ -1,6 +1,8 @@
 """From the outcomes of the starts to a `Fit`, with a warning for whatever went wrong."""
 
 from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,17 +10,46 @@ from jaxtyping import Float
 
 from jaxhmm.data.design import Design
 from jaxhmm.estimators.base import Outcome
-from jaxhmm.estimators.race import Stage, ranking, status
+from jaxhmm.estimators.race import Stage, ranking, status, was_dropped
 from jaxhmm.estimators.task import Task
 from jaxhmm.messages import FitWarning, warn
+from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.ordering import in_order
 from jaxhmm.models.parameters import flatten
 from jaxhmm.models.space import FIXED, Space, describe
 from jaxhmm.models.switching import Switching
-from jaxhmm.results.fit import Fit
-from jaxhmm.results.posterior import run_smoother
+from jaxhmm.results.collapse import collapse_notes
+from jaxhmm.results.fit import GIVEN, Fit
+from jaxhmm.results.posterior import Posterior, run_filter, run_smoother
 
 MAX_RUNNERS_UP = 31
+# Two regimes whose log-densities differ by less than this, on average, cannot be told apart.
+ALIKE = 0.01
+
+
+def apply(model: Switching, data: Design) -> Fit:
+    """A `Fit` of known parameters, with nothing estimated, to score, decode or forecast `data`.
+
+    Any number of rows will do. The law of the first regime counts as known too, on all data.
+    """
+    model = on_data(model, data)
+    if not len(data):
+        raise ValueError("The data have 0 rows.")
+    if np.isnan(flatten(model)).any():
+        raise ValueError("The model holds a parameter that is NaN.")
+    return Fit(
+        model=model,
+        data=data,
+        log_likelihood=run_filter(model, data).log_likelihood,
+        converged=True,
+        restarts=_restarts_table([], [], []),
+        traces=pd.DataFrame(
+            index=pd.RangeIndex(0, name="iteration"), columns=pd.RangeIndex(0, name="start")
+        ),
+        method=GIVEN,
+        criterion="likelihood",
+        weight_decay=0.0,
+    )
 
 
 def assemble(
@@ -34,41 +65,32 @@ def assemble(
             "learning rate is too high."
         )
     data = task.data
-    model, log_likelihood, occupancy = ordered(task.restore(outcomes[best].theta), data, reorder)
+    model, posterior = ordered(task.restore(outcomes[best].theta), data, reorder)
 
-    notes = []
-    if statuses[best] == "degenerate":
-        notes.append(
-            f"{'Every start' if others else 'The start'} is degenerate: a regime's variance "
-            "collapsed to its floor, on rows that it fits exactly, such as repeated values or a "
-            "lone outlier. The likelihood is unbounded there, so its value means nothing. Try "
-            "fewer regimes, shared='variance' or family='student_t'."
-        )
-    elif statuses[best] == "capped" and stages[-1].estimator.runs_to_convergence:
+    notes = collapse_notes(task, outcomes)
+    if statuses[best] == "capped" and stages[-1].estimator.runs_to_convergence:
         notes.append(
             f"The best start had not converged after {outcomes[best].iterations} iterations. Raise "
             "max_iterations, or for a network add a little weight_decay."
         )
-    notes += _empty_regimes(task, occupancy)
+    notes += _empty_regimes(task, posterior.probabilities[data.observed].sum(0))
+    notes += _identical_regimes(data, posterior)
 
     sound = [i for i in others if statuses[i] in ("converged", "capped")][:MAX_RUNNERS_UP]
     runners_up = [flatten(task.restore(outcomes[i].theta)) for i in sound]
-    numbers = pd.RangeIndex(len(outcomes), name="start")
-    restarts = {
-        "criterion": task.report([outcome.loss for outcome in outcomes]),
-        "iterations": [int(outcome.iterations) for outcome in outcomes],
-        "status": statuses,
-    }
+    restarts = _restarts_table(
+        task.report([outcome.loss for outcome in outcomes]), outcomes, stages
+    )
     traces = np.full((max(len(outcome.trace) for outcome in outcomes), len(outcomes)), np.nan)
     for number, outcome in enumerate(outcomes):
         traces[: len(outcome.trace), number] = task.report(outcome.trace)
     return Fit(
         model=model,
         data=data,
-        log_likelihood=log_likelihood,
+        log_likelihood=posterior.log_likelihood,
         converged=statuses[best] == "converged",
-        restarts=pd.DataFrame(restarts, numbers),
-        traces=pd.DataFrame(traces, pd.RangeIndex(len(traces), name="iteration"), numbers),
+        restarts=restarts,
+        traces=pd.DataFrame(traces, pd.RangeIndex(len(traces), name="iteration"), restarts.index),
         method=", then ".join(dict.fromkeys(stage.estimator.name for stage in stages)),
         criterion=task.problem.criterion,
         weight_decay=float(task.problem.weight_decay),
@@ -77,16 +99,30 @@ def assemble(
     )
 
 
-def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, float, np.ndarray]:
-    """`model` with its regimes in order, its log-likelihood, and the rows that each regime explains."""
-    log_likelihood, smoothed = run_smoother(model, data)
-    shares = smoothed[data.observed]
-    occupancy = shares.sum(0)
-    if not reorder:
-        return model, log_likelihood, occupancy
-    levels = data.targets[data.observed, 0] @ shares / np.maximum(occupancy, 1e-300)
+def _restarts_table(
+    values: Any, outcomes: Sequence[Outcome], stages: Sequence[Stage]
+) -> pd.DataFrame:
+    columns = {
+        "criterion": np.array(values, float),
+        "iterations": np.array([outcome.iterations for outcome in outcomes], int),
+        "status": np.array([status(outcome) for outcome in outcomes], object),
+        "dropped_early": np.array([was_dropped(outcome, stages) for outcome in outcomes], bool),
+    }
+    return pd.DataFrame(columns, pd.RangeIndex(len(outcomes), name="start"))
+
+
+def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, Posterior]:
+    """`model` with its regimes in order, and what it makes of `data`."""
+    posterior = run_smoother(model, data)
+    if not reorder or posterior.log_densities is None:
+        return model, posterior
+    shares = posterior.probabilities[data.observed]
+    levels = data.targets[data.observed, 0] @ shares / np.maximum(shares.sum(0), 1e-300)
     model, order = in_order(model, Space.of(model, data), levels)
-    return model, log_likelihood, occupancy[order]
+    return model, posterior._replace(
+        probabilities=posterior.probabilities[:, order],
+        log_densities=posterior.log_densities[:, order],
+    )
 
 
 def announce(result: Fit) -> Fit:
@@ -109,3 +145,22 @@ def _empty_regimes(task: Task, occupancy: Float[np.ndarray, " regime"]) -> list[
                 "rows, too few to estimate it. Try fewer regimes."
             )
     return notes
+
+
+def _identical_regimes(data: Design, posterior: Posterior) -> list[str]:
+    if posterior.log_densities is None:
+        return []
+    rows = np.flatnonzero(data.observed)[:: 1 + data.n_obs // 1000]
+    densities, notes = posterior.log_densities[rows], []
+    for i, j in combinations(range(densities.shape[1]), 2):
+        with np.errstate(invalid="ignore"):  # Both may rule a row out.
+            if np.nan_to_num(np.abs(densities[:, i] - densities[:, j])).mean() >= ALIKE:
+                continue
+        shares = posterior.probabilities[rows][:, [i, j]].sum(1) + 1e-300
+        level = np.average(data.targets[rows, 0], weights=shares)
+        notes.append(
+            f"Regimes {i} and {j} are identical or nearly so, both with {data.target_names[0]!r} "
+            f"around {level:.6g}. The data do not tell them apart, so the transitions between them "
+            "mean nothing. Try fewer regimes, or more restarts."
+        )
+    return notes[:3]

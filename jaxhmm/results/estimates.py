@@ -10,16 +10,27 @@ import scipy  # Its submodules load on first use.
 
 from jaxhmm.arrays import Array
 from jaxhmm.compiling import compiled
+from jaxhmm.data.design import Design
 from jaxhmm.estimators.information import Information, covariance
 from jaxhmm.estimators.task import Task
 from jaxhmm.models.logit import Logit
 from jaxhmm.models.parameters import flatten
 from jaxhmm.models.space import Space, Theta, describe, full_names
-from jaxhmm.models.switching import Units
+from jaxhmm.models.switching import Switching, Units
 
 MAX_PARAMETERS = 2000
 BOUNDARY = "on a boundary"
+NOT_ESTIMATED = "given, and not estimated"
 FLAT = "not identified: the likelihood is flat along it, or not at a maximum"
+
+
+def given_table(model: Switching, data: Design) -> pd.DataFrame:
+    """One row per free parameter, with its value and no standard error."""
+    free = Space.of(model, data).free
+    names = pd.Index(np.array(full_names(model, data), object)[free], name="parameter")
+    errors = dict.fromkeys(["std_error", "z", "p_value", "lower", "upper"], np.nan)
+    values = np.asarray(flatten(model._natural()))[free]
+    return pd.DataFrame({"estimate": values} | errors | {"note": NOT_ESTIMATED}, names)
 
 
 def estimate_table(task: Task, information: Information, level: float) -> pd.DataFrame:
@@ -28,7 +39,8 @@ def estimate_table(task: Task, information: Information, level: float) -> pd.Dat
     described = [
         p for p, free in zip(describe(task.model, task.data), space.free, strict=True) if free
     ]
-    estimate = np.asarray(flatten(task.model._natural()))[space.free]
+    table = given_table(task.model, task.data)
+    estimate = table["estimate"].to_numpy()
     is_share = np.array([p.role == "logit" for p in described], bool)
     is_positive = np.array(
         [
@@ -72,16 +84,14 @@ def estimate_table(task: Task, information: Information, level: float) -> pd.Dat
             [is_share, is_positive], [shares, estimate * np.exp(reach / estimate)], estimate + reach
         )
         z = estimate / error
-    names = pd.Index(
-        np.array(full_names(task.model, task.data), object)[space.free], name="parameter"
+    return table.assign(
+        std_error=error,
+        z=z,
+        p_value=2 * scipy.special.ndtr(-np.abs(z)),
+        lower=ends[0],
+        upper=ends[1],
+        note=note,
     )
-    columns = {
-        "estimate": estimate,
-        "std_error": error,
-        "z": z,
-        "p_value": 2 * scipy.special.ndtr(-np.abs(z)),
-    }
-    return pd.DataFrame(columns | {"lower": ends[0], "upper": ends[1], "note": note}, names)
 
 
 def _saturates(task: Task) -> bool:

@@ -13,21 +13,23 @@ from jaxtyping import Float
 
 from jaxhmm.compiling import float64
 from jaxhmm.data.design import Design, conform, labels
-from jaxhmm.data.future import extend
+from jaxhmm.data.future import extended, joined_futures
+from jaxhmm.data.sequences import RowNumbers, each_sequence, last_rows, sequence_names
 from jaxhmm.estimators.information import INFORMATIONS, Information
 from jaxhmm.estimators.problem import Criterion
 from jaxhmm.estimators.task import Task
+from jaxhmm.limits import require_memory
 from jaxhmm.messages import require_count, require_known
 from jaxhmm.models.compatibility import require_supported
 from jaxhmm.models.logit import Logit
 from jaxhmm.models.parameters import unflatten
 from jaxhmm.models.space import Space, describe, unused_regressors
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.values import evolve
 from jaxhmm.results.diagnostics import ljung_box, pseudo_residuals
-from jaxhmm.results.estimates import estimate_table
+from jaxhmm.results.estimates import estimate_table, given_table
 from jaxhmm.results.forecasts import Future
 from jaxhmm.results.horizons import predictive_laws, states_ahead
+from jaxhmm.results.openings import for_data
 from jaxhmm.results.posterior import best_path, run_filter, run_smoother
 from jaxhmm.results.predictive import Predictive
 from jaxhmm.results.scores import average_scores, row_scores
@@ -37,6 +39,8 @@ from jaxhmm.results.tables import Request, as_frame, as_levels, join_blocks
 from jaxhmm.storage.fits import read_fit, write_fit
 
 Numbers = float | Iterable[float]
+# The `method` of a fit whose parameters are known.
+GIVEN = "given"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +56,8 @@ class Fit:
         log_likelihood: their total log-likelihood, conditional on the first lags.
         converged: whether the best start met its tolerance, with no regime collapsed.
         restarts: one row per start: its final `criterion`, its `iterations` and its `status`,
-            which is converged, capped, non-finite or degenerate.
+            which is converged, capped, non-finite or degenerate. A capped start was
+            `dropped_early` if `method="auto"` went on with better ones instead.
         traces: one column per start, holding the criterion after each iteration.
         method, criterion, weight_decay: how it was estimated.
         notes: the warnings that the fit raised.
@@ -124,8 +129,12 @@ class Fit:
         """
         require_known("information", information, INFORMATIONS)
         with float64():
-            task = Task.of(self.model, self.data, self.criterion, self.weight_decay)
-            return estimate_table(task, information, *as_levels(level, "level"))
+            [level] = as_levels(level, "level")
+            if self.method == GIVEN:
+                return given_table(self.model, self.data)
+            options = self.criterion, self.weight_decay
+            task = Task.of(self.model, self.data, *options, is_sound=not self._is_degenerate)
+            return estimate_table(task, information, level)
 
     def stability(self, moment: float = 2) -> Stability:
         """A sufficient condition for an ergodic process with that `moment` finite (thesis 8.1.3)."""
@@ -149,9 +158,13 @@ class Fit:
         with np.errstate(divide="ignore", over="ignore"):
             return 1 / leaving
 
-    def score(self, data: Any = None) -> float:
-        """The total log-likelihood of `data`."""
-        return run_filter(*self._applied_to(data)).log_likelihood
+    def score(self, data: Any = None, *, by_sequence: bool = False) -> Any:
+        """The total log-likelihood of `data`; or `by_sequence`, a Series with that of each."""
+        model, data = self._applied_to(data)
+        if not by_sequence:
+            return run_filter(model, data).log_likelihood
+        scores = [self.score(part) for part in each_sequence(data)]
+        return pd.Series(scores, sequence_names(data), name="log_likelihood")
 
     def regimes(
         self, data: Any = None, *, kind: Literal["smoothed", "filtered", "predicted"] = "smoothed"
@@ -163,7 +176,7 @@ class Fit:
         require_known("kind", kind, ("smoothed", "filtered", "predicted"))
         model, data = self._applied_to(data)
         if kind == "smoothed":
-            _, probabilities = run_smoother(model, data)
+            probabilities = run_smoother(model, data).probabilities
         else:
             probabilities = model._by_regime(getattr(run_filter(model, data), kind))
         return pd.DataFrame(
@@ -192,7 +205,8 @@ class Fit:
         """For each row, the prediction made `horizon` steps before it: `mean`, and what is asked.
 
         No later target is used, for the lags or for the regime; inputs count as known. It is exact
-        unless some lag is shorter than `horizon`. A row with a needed value missing gets NaN.
+        unless some lag is shorter than `horizon`. A row with a needed value missing gets NaN. A
+        target of text has no mean, and gets the probability of each symbol, as `P(=rain)`.
 
         Args:
             quantiles: levels, giving columns such as `q0.05`.
@@ -203,10 +217,10 @@ class Fit:
             average: mix the laws of this many of the best starts, with equal weights.
             paths, seed: for a simulation; by default 1,000 paths for each row.
         """
-        request = Request.parse(quantiles, exceed, counts, experts)
+        request = Request.parse(self.data, quantiles, exceed, counts, experts)
         models, data = self._ensemble(data, average, labelled=experts or regimes)
         with float64():
-            laws = self._laws(models, data, range(len(data)), horizon, paths, seed)
+            laws = self._laws(models, data, np.arange(len(data)), horizon, paths, seed)
             columns = join_blocks(map(request.answer, laws))
             states = states_ahead(models[0], data, horizon) if regimes else None
         return as_frame(columns, data, None if states is None else self.model._by_regime(states))
@@ -227,30 +241,41 @@ class Fit:
         average: int = 1,
         paths: int | None = None,
     ) -> pd.DataFrame:
-        """The `steps` rows after the end of `data`, or of its last sequence, on continued dates.
+        """The `steps` rows after the end of `data`, on continued dates.
 
+        A panel gets them for each sequence, under its name, and a list of tables for its last.
         It is exact as long as the lags are known, and simulated from there, by default along up to
         20,000 paths. The other options are those of `predict`.
 
         Args:
             inputs: the future values of the inputs and transition inputs: a table, a dictionary or
-                an array. Rows are matched by date, or by label in the table that the data came
-                from; others are taken in order.
+                an array. Rows are matched by their dates or labels, and those with neither are taken
+                in order. For a panel, give them by name as the data were, or once for all.
             samples: add this many whole future paths, as `sample0`, `sample1`, …
         """
-        request = Request.parse(quantiles, exceed, counts, experts)
+        request = Request.parse(self.data, quantiles, exceed, counts, experts)
         steps, seed = require_count("steps", steps, 1), require_count("seed", seed)
         paths = None if paths is None else require_count("paths", paths, 1)
-        models, data = self._ensemble(data, average, labelled=experts or regimes)
-        data = extend(data, steps, inputs)
-        with float64():
-            future = Future(models, data, steps, seed)
-            columns = join_blocks(map(request.answer, future.laws(self._scale, paths)))
-            if require_count("samples", samples):
-                draws = future.samples(samples)
-                columns |= {f"sample{i}": draws[..., i] for i in range(samples)}
-        shares = self.model._by_regime(future.predicted[0][-steps:]) if regimes else None
-        return as_frame(columns, data[-steps:], shares)
+        size = self.model._n_states + self.data.regressors.shape[1] + 3 * len(self._scale)
+        drawn = max(require_count("samples", samples), paths or 1, 1000 * bool(self.model.lags))
+        require_memory(
+            4 * steps * size * drawn,
+            f"{drawn:,} path(s) of {steps:,} steps",
+            "Ask for fewer steps, paths or samples.",
+        )
+        _, data = self._applied_to(data)
+        tables = []
+        for number, rows in enumerate(extended(data, steps, inputs)):
+            models = self._models_for(rows, average, labelled=experts or regimes)
+            with float64():
+                future = Future(models, rows, steps, seed)
+                columns = join_blocks(map(request.answer, future.laws(self._scale, paths)))
+                if samples:
+                    draws = request.as_values(future.samples(samples, number))
+                    columns |= {f"sample{i}": draws[..., i] for i in range(samples)}
+            shares = self.model._by_regime(future.predicted[0][-steps:]) if regimes else None
+            tables.append(as_frame(columns, rows[-steps:], shares))
+        return joined_futures(tables, data)
 
     def evaluate(
         self,
@@ -265,15 +290,16 @@ class Fit:
     ) -> pd.Series | pd.DataFrame:
         """Scores of `predict`: `rmse`, `nmse`, `log_score`, `crps`, `pinball` and `coverage`.
 
-        `last` scores only that many final rows, the earlier ones serving as their past. `coverage`
-        is that of the outermost `quantiles`, and `log_score` is the mean log-density of whole rows.
+        `last` scores only that many final rows, in a panel of each sequence, the earlier ones
+        serving as their past. `coverage` is that of the outermost `quantiles`, and `log_score` is
+        the mean log-density of whole rows. A target of text gets `log_score` and `accuracy`.
         """
         levels = as_levels(quantiles)
         models, data = self._ensemble(data, average)
-        rows = range(len(data))[-require_count("last", len(data) if last is None else last, 1) :]
+        rows = last_rows(data, require_count("last", len(data) if last is None else last, 1))
         with float64():
             laws = self._laws(models, data, rows, horizon, paths, seed)
-            return average_scores(row_scores(laws, data.targets[rows], levels), levels, data)
+            return average_scores(row_scores(laws, data, rows, levels), levels, data)
 
     def residuals(self, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
         """One-step pseudo-residuals: under a right model, independent and standard normal.
@@ -283,7 +309,7 @@ class Fit:
         models, data = self._ensemble(data)
         with float64():
             values = pseudo_residuals(
-                next(self._laws(models, data, range(len(data)))), data.targets, seed
+                next(self._laws(models, data, np.arange(len(data)))), data.targets, seed
             )
         return pd.DataFrame(values, data.index, pd.Index(labels(data).columns.targets))
 
@@ -310,14 +336,18 @@ class Fit:
 
     @property
     def _is_degenerate(self) -> bool:
-        return not {"converged", "capped"} & set(self.restarts["status"])
+        statuses = set(self.restarts["status"])
+        return bool(statuses) and not statuses & {"converged", "capped"}
 
     @cached_property
     def _scale(self) -> Float[np.ndarray, " target"]:
-        return np.nanstd(self.data.targets, 0)
+        spread = pd.DataFrame(self.data.targets).std(ddof=0).to_numpy()
+        return np.where(spread > 0, spread, 1)
 
     @cached_property
     def _error_scatter(self) -> Float[np.ndarray, "target target"]:
+        if labels(self.data).columns.symbols:
+            raise ValueError("A target of text has no squared error. Use the BIC or the AIC.")
         means = self.predict().to_numpy()
         errors = (self.data.targets - means)[self.data.observed]
         return errors.T @ errors / self.n_obs
@@ -332,7 +362,7 @@ class Fit:
         self,
         models: list[Switching],
         data: Design,
-        rows: range,
+        rows: RowNumbers,
         horizon: int = 1,
         paths: int | None = None,
         seed: int = 0,
@@ -344,6 +374,13 @@ class Fit:
     def _ensemble(
         self, data: Any, average: int = 1, labelled: bool = False
     ) -> tuple[list[Switching], Design]:
+        """The best `average` starts' models, and `data` laid out for them."""
+        _, data = self._applied_to(data)
+        return self._models_for(data, average, labelled), data
+
+    def _models_for(
+        self, data: Design, average: int = 1, labelled: bool = False
+    ) -> list[Switching]:
         """The best `average` starts' models, each ready to run on `data`."""
         if require_count("average", average, 1) > len(self._runners_up) + 1:
             raise ValueError(
@@ -353,27 +390,20 @@ class Fit:
             raise ValueError(
                 "Regimes differ between starts, so experts= and regimes= need average=1."
             )
-        best, data = self._applied_to(data)
         others = [unflatten(self.model, values) for values in self._runners_up[: average - 1]]
-        return [best, *(self._applied_to(data, model)[0] for model in others)], data
+        if data is self.data or self.method == GIVEN:
+            return [self.model, *others]
+        return [for_data(model, data, self.data) for model in (self.model, *others)]
 
-    def _applied_to(self, data: Any, model: Switching | None = None) -> tuple[Switching, Design]:
-        """`data` laid out like the training data, and the model to run on them.
-
-        An estimated initial distribution says where the training sequences began, often with
-        certainty. Data that begin elsewhere get it blended with one uniform pseudo-sequence.
-        """
-        model = self.model if model is None else model
+    def _applied_to(self, data: Any) -> tuple[Switching, Design]:
+        """The model to run on `data`, and those laid out like the training data."""
         if data is None or data is self.data:
-            return model, self.data
+            return self.model, self.data
         data = conform(data, labels(self.data).columns)
         if not len(data):
             raise ValueError("The data have 0 rows.")
-        require_supported(model, data)
-        if model.start is None or _begin_alike(data, self.data):
-            return model, data
-        blended = self.data.first.sum() * model.start() + 1 / model.n_regimes
-        return evolve(model, start=model.start.start(np.asarray(blended))), data
+        require_supported(self.model, data)
+        return self._models_for(data)[0], data
 
 
 def load(path: str | os.PathLike, *, template: Switching | None = None) -> Fit:
@@ -383,12 +413,3 @@ def load(path: str | os.PathLike, *, template: Switching | None = None) -> Fit:
     way, with any values.
     """
     return Fit(**read_fit(path, template))
-
-
-def _begin_alike(data: Design, training: Design) -> bool:
-    def openings(rows: Design) -> np.ndarray:
-        return np.hstack([rows.targets[rows.first], rows.regressors[rows.first]])
-
-    ours, theirs = openings(data), openings(training)
-    same_values = np.array_equal(ours, theirs[: len(ours)], equal_nan=True)
-    return same_values and str(data[:1].index[0]) == str(training[:1].index[0])

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -36,8 +37,7 @@ class Future:
             weights = [each[rows] for each in self.predicted]
             laws.append(exact_law(self.models, weights, data.regressors[rows], scale))
         if exact < steps:
-            size = _padded(len(data) - self.begin) * self.models[0]._n_states
-            runs = self._run(paths or int(np.clip(2**23 // size, 1000, 20_000)))
+            runs = self._run(paths or self._usual_paths)
             # Rolled and not cut, so that the shapes stay among a few.
             skip = future + exact - self.begin
             runs = [Paths(*(np.roll(part, -skip, 0) for part in run)) for run in runs]
@@ -49,13 +49,21 @@ class Future:
             laws.append(Predictive(mixtures, np.ones(steps - exact, bool), scale, draws))
         return laws
 
-    def samples(self, count: int) -> Float[np.ndarray, "step target sample"]:
-        """Whole paths, from each model in turn."""
-        end = len(self.data) - self.begin
-        draws = np.stack([run.draws for run in self._run(count)], 3)[end - self.steps : end]
-        return draws.reshape(*draws.shape[:2], -1)[..., :count]
+    def samples(self, count: int, sequence: int = 0) -> Float[np.ndarray, "step target sample"]:
+        """Whole paths, shared evenly among the models. Each `sequence` draws its own."""
+        end, models = len(self.data) - self.begin, len(self.models)
+        runs = self._run(count, sequence * models)
+        draws = np.stack([run.draws for run in runs], 3)[end - self.steps : end]
+        # The model that gets the odd paths is drawn too, or one path would always be the first's.
+        first = np.random.default_rng([self.seed, sequence]).integers(models) * (count % models > 0)
+        return np.roll(draws, -first, 3).reshape(*draws.shape[:2], -1)[..., :count]
 
-    def _run(self, paths: int) -> list[Paths]:
+    @property
+    def _usual_paths(self) -> int:
+        size = _padded(len(self.data) - self.begin) * self.models[0]._n_states
+        return int(np.clip(2**23 // size, 1000, 20_000))
+
+    def _run(self, paths: int, first_stream: int = 0) -> list[Paths]:
         """At least `paths` paths, shared evenly among the models."""
         length, share = len(self.data) - self.begin, -(-paths // len(self.models))
         padding = [(0, _padded(length) - length), (0, 0)]
@@ -64,10 +72,19 @@ class Future:
             np.pad(targets, padding, constant_values=np.nan),
             *(np.pad(part, padding) for part in rest),
         )
-        return [
-            _roll_out(model, np.array([self.seed, i]), self.predicted[i][self.begin], script, share)
-            for i, model in enumerate(self.models)
-        ]
+        # The rows after a gap weigh the paths that cross it. That takes many paths, however few
+        # are asked for, and those are then a random choice among them.
+        weighed = not np.isnan(targets).all()
+        total = max(share, -(-self._usual_paths // len(self.models))) if weighed else share
+        runs = []
+        for i, model in enumerate(self.models):
+            seeds = np.array([self.seed, first_stream + i])
+            run = _roll_out(model, seeds, self.predicted[i][self.begin], script, total)
+            if total > share:
+                kept = np.random.default_rng(seeds).choice(total, share, replace=False)
+                run = Paths(*map(np.take, jax.device_get(run), [kept] * 4, (1, 2, 2, 1)))
+            runs.append(run)
+        return runs
 
 
 def _first_row_to_run(data: Design, steps: int) -> int:

@@ -11,6 +11,8 @@ from jaxhmm.arrays import Array
 from jaxhmm.compiling import compiled
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import padded_length
+from jaxhmm.data.sequences import RowNumbers, openings
+from jaxhmm.limits import require_memory
 from jaxhmm.models.simulation import Script, roll_out
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
@@ -24,7 +26,7 @@ BLOCK = 64
 def predictive_laws(
     models: Sequence[Switching],
     data: Design,
-    rows: range,
+    rows: RowNumbers,
     horizon: int,
     scale: np.ndarray,
     paths: int,
@@ -40,13 +42,19 @@ def predictive_laws(
         yield exact_law(models, weights, data.regressors[rows], scale)
         return
 
+    size = models[0]._n_states + data.regressors.shape[1] + 3 * len(scale)
+    require_memory(
+        size * (BLOCK * (horizon + 4 * paths) + horizon * paths),
+        f"{paths:,} paths of {horizon:,} steps",
+        "Ask for a shorter horizon, or fewer paths.",
+    )
     predicted = [run_filter(model, data).predicted for model in models]
     lag_of = np.full(data.regressors.shape[1], horizon)
     lag_of[: len(lags) * len(scale)] = lags.repeat(len(scale))
     to_draw = lag_of <= np.arange(horizon)[:, None]
-    opening = np.maximum.accumulate(np.where(data.first, np.arange(len(data)), 0))
-    for begin in range(rows.start, rows.stop, BLOCK):
-        ends = np.minimum(np.arange(begin, begin + BLOCK), rows.stop - 1)
+    opening = openings(data)
+    for begin in range(0, len(rows), BLOCK):
+        ends = rows[np.arange(begin, begin + BLOCK).clip(max=len(rows) - 1)]
         windows = ends[:, None] + np.arange(1 - horizon, 1)
         valid = windows[:, 0] >= opening[ends]
         windows = windows.clip(0)
@@ -73,7 +81,7 @@ def predictive_laws(
             ),
             strict=True,
         )
-        yield Predictive(mixtures, valid[: rows.stop - begin], scale, np.concatenate(draws, 2))
+        yield Predictive(mixtures, valid[: len(rows) - begin], scale, np.concatenate(draws, 2))
 
 
 def states_ahead(model: Switching, data: Design, horizon: int) -> Float[np.ndarray, "time state"]:

@@ -27,6 +27,14 @@ class Past(NamedTuple):
     predicted: Float[np.ndarray, "time state"]
 
 
+class Posterior(NamedTuple):
+    """Each regime's probability given all the rows, with the log-densities behind it."""
+
+    log_likelihood: float
+    probabilities: Float[np.ndarray, "time regime"]
+    log_densities: Float[np.ndarray, "time regime"] | None
+
+
 def in_float64(function: Any, model: Switching, *arguments: Any) -> Any:
     """Call a jitted function. What is fixed or pruned is left out of its cache key."""
     with float64():
@@ -38,12 +46,14 @@ def run_filter(model: Switching, data: Design) -> Past:
     return Past(float(total), *(part[: len(data)] for part in parts))
 
 
-def run_smoother(model: Switching, data: Design) -> tuple[float, Float[np.ndarray, "time regime"]]:
-    """The log-likelihood, and each regime's probability given all the rows."""
+def run_smoother(model: Switching, data: Design) -> Posterior:
     if model.n_regimes == 1:
-        return run_filter(model, data)[:2]
-    total, smoothed = in_float64(_smooth, model, as_rows(data).padded(), _arithmetic(model))
-    return float(total), model._by_regime(smoothed[: len(data)])
+        return Posterior(*run_filter(model, data)[:2], None)
+    total, *parts = in_float64(_smooth, model, as_rows(data).padded(), _arithmetic(model))
+    smoothed, log_densities = (part[: len(data)] for part in parts)
+    # A regime's own density is that of the state in which it has held all along.
+    steady = np.linspace(0, model._n_states - 1, model.n_regimes).round().astype(int)
+    return Posterior(float(total), model._by_regime(smoothed), log_densities[:, steady])
 
 
 def best_path(model: Switching, data: Design) -> Int[np.ndarray, " time"]:
@@ -70,7 +80,8 @@ def _filter(model: Switching, rows: Rows, arithmetic: Arithmetic) -> tuple:
 
 @compiled
 def _smooth(model: Switching, rows: Rows, arithmetic: Arithmetic) -> tuple:
-    return chain.smooth(*chain_arrays(model, rows), first=rows.first, arithmetic=arithmetic)[:2]
+    arrays = chain_arrays(model, rows)
+    return *chain.smooth(*arrays, first=rows.first, arithmetic=arithmetic)[:2], arrays[0]
 
 
 @compiled

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxhmm.data.design import labels
 from jaxhmm.models.experts import MLP, Linear, is_constant
 from jaxhmm.models.family import Family
 from jaxhmm.models.logit import Logit
@@ -52,28 +53,54 @@ def _facts(fit: "Fit") -> str:
         equation = f"{MEAN_ADJUSTED} (Hamilton's mean-adjusted form)"
     elif model.n_regimes > 1:
         equation += ", by the regime at t alone (regression form)"
-    statuses = ", ".join(
-        f"{n} {status}" for status, n in fit.restarts["status"].value_counts().items()
-    )
     decay = f", weight decay {fit.weight_decay:g}" if fit.weight_decay else ""
+    estimation = {"Estimation": "none: the parameters were given"}
+    if len(fit.restarts):
+        method = f"{fit.criterion.replace('_', ' ')} by {fit.method}{decay}"
+        estimation = {"Estimation": method, "Starts": _starts(fit)}
+    sequences, per_row = int(data.first.sum()), fit.log_likelihood / max(fit.n_obs, 1)
+    symbols = labels(data).columns.symbols
     lines = {
-        "Target y": ", ".join(data.target_names),
+        "Target y": ", ".join(data.target_names) + f" ({', '.join(symbols)})" * bool(symbols),
         "Regressors x": ", ".join(data.regressor_names) or "none",
         **({"Dropped": ", ".join(fit.dropped)} if fit.dropped else {}),
         "Equation": equation,
-        "Estimation": f"{fit.criterion.replace('_', ' ')} by {fit.method}{decay}",
-        "Starts": f"{statuses}; the best {'converged' if fit.converged else 'did not converge'}",
-        "Observations": f"{fit.n_obs} of {len(data)} rows",
-        "Log-likelihood": f"{fit.log_likelihood:.4f} ({fit.log_likelihood / fit.n_obs:.4f} per observation)",
+        **estimation,
+        "Observations": f"{fit.n_obs} of {len(data)} rows"
+        + f", in {sequences} sequences" * (sequences > 1),
+        "Log-likelihood": f"{fit.log_likelihood:.4f} ({per_row:.4f} per observation)",
         "Criteria": f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}, with {fit.n_params} free parameters",
     }
     return "\n".join(_wrap(text, f"{name:<16}") for name, text in lines.items())
 
 
+def endings(restarts: Any) -> Any:
+    """Each start's status, with those that were dropped early told from the other capped ones."""
+    status = restarts["status"]
+    return (
+        status.mask(restarts["dropped_early"], "dropped early")
+        if "dropped_early" in restarts
+        else status
+    )
+
+
+def _starts(fit: "Fit") -> str:
+    table: Any = fit.restarts
+    ends = endings(table)
+    counts = ", ".join(f"{n} {status}" for status, n in ends.value_counts().items())
+    text = f"{counts}; the best {'converged' if fit.converged else 'did not converge'}"
+    if "degenerate" in set(ends) and not fit._is_degenerate:
+        merits = table["criterion"] * (1 if fit.criterion == "likelihood" else -1)
+        sound = merits[table["status"].isin(["converged", "capped"])].max()
+        if better := (merits[ends == "degenerate"] > sound).sum():
+            text += f". {better} of the degenerate ones scored better, and were set aside"
+    return text
+
+
 def _regimes(fit: "Fit") -> str:
     table = pd.DataFrame({"expert f": [_expert(regime) for regime in fit.model.regimes]})
     if fit.model.n_regimes > 1:
-        table["share"] = fit.regimes().to_numpy()[fit.data.observed].mean(0)
+        table["share"] = fit.regimes().to_numpy()[fit.data.observed].sum(0) / max(fit.n_obs, 1)
         table["duration"] = fit.expected_durations
         table[[f"to {k}" for k in range(len(table))]] = fit.transition
     text = table.rename_axis(columns="regime").to_string(
@@ -105,7 +132,8 @@ def _parameters(fit: "Fit") -> str:
         table = table[shown]
         footer.append(f"{(~shown).sum()} weights and biases are not shown; see .params.")
     for note, rows in table[table["note"] != ""].groupby("note"):
-        footer.append(_wrap(f"No standard error for {', '.join(map(str, rows.index))}: {note}."))
+        names = "any parameter" if len(rows) == len(table) > 1 else ", ".join(map(str, rows.index))
+        footer.append(_wrap(f"No standard error for {names}: {note}."))
     if table.empty:
         return "\n".join(footer)
     formats = dict.fromkeys(["estimate", "std_error", "lower", "upper"], "{:.5g}".format)

@@ -1,34 +1,64 @@
 """Predictive laws as the DataFrames that `predict` and `forecast` return."""
 
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design, labels
+from jaxhmm.data.text import as_symbols
+from jaxhmm.limits import require_memory
+from jaxhmm.messages import require_known
 from jaxhmm.results.predictive import Predictive, Values
+
+MAX_COLUMNS = 1_000_000
 
 
 class Request(NamedTuple):
-    """The columns asked for beside the mean."""
+    """The columns asked for beside the mean. A target of text has the `symbols`' probabilities."""
 
     quantiles: tuple[float, ...]
-    exceed: tuple[float, ...]
-    counts: tuple[float, ...]
-    experts: bool
+    exceed: tuple[float, ...] = ()
+    counts: tuple[float, ...] = ()
+    experts: bool = False
+    symbols: tuple[str, ...] = ()
 
     @classmethod
-    def parse(cls, quantiles: Any, exceed: Any, counts: Any, experts: bool) -> "Request":
-        return cls(
+    def parse(
+        cls, data: Design, quantiles: Any, exceed: Any, counts: Any, experts: bool
+    ) -> "Request":
+        columns = labels(data).columns
+        if columns.symbols and isinstance(counts, str | list | tuple):
+            for symbol in as_list(counts):
+                require_known("symbol", symbol, columns.symbols)
+            counts = ()
+        request = cls(
             as_levels(quantiles),
             as_numbers("exceed", exceed),
             as_numbers("counts", counts),
             experts,
+            columns.symbols,
         )
+        if columns.symbols and any(request[:4]):
+            raise ValueError(
+                f"The symbols of {columns.targets[0]!r} have no order and no mean, so quantiles=, "
+                "exceed=, counts= and experts= do not apply. Each symbol's probability is given."
+            )
+        asked = len(request.quantiles) + len(request.exceed) + len(request.counts)
+        require_memory(asked * data.targets.size, f"{asked:,} columns", "Ask for fewer.")
+        return request
+
+    def as_values(self, draws: np.ndarray) -> np.ndarray:
+        return as_symbols(draws, self.symbols) if self.symbols else draws
 
     def answer(self, law: Predictive) -> dict[str, Values]:
+        if self.symbols:
+            below = np.diff([law.cdf(code) for code in range(-1, len(self.symbols))], axis=0)
+            return dict(zip(map(symbol_name, self.symbols), below, strict=True))
         columns = {"mean": law.mean()}
         columns |= zip(
             map(quantile_name, self.quantiles), law.quantiles(self.quantiles), strict=True
@@ -47,7 +77,9 @@ class Request(NamedTuple):
 
 
 def as_numbers(what: str, values: Any) -> tuple[float, ...]:
-    numbers = np.ravel(list(values) if isinstance(values, Iterable) else values)
+    listed = list(islice(values, MAX_COLUMNS + 1)) if isinstance(values, Iterable) else values
+    if (numbers := np.ravel(listed)).size > MAX_COLUMNS:
+        raise ValueError(f"{what} asks for more than the limit of {MAX_COLUMNS:,} columns.")
     if numbers.dtype.kind not in "iuf" or not np.isfinite(numbers).all():
         raise ValueError(f"{what} takes finite numbers, not {values!r}.")
     return tuple(dict.fromkeys(map(float, numbers)))
@@ -62,6 +94,10 @@ def as_levels(values: Any, what: str = "quantiles") -> tuple[float, ...]:
 
 def quantile_name(level: float) -> str:
     return f"q{level:.10g}"
+
+
+def symbol_name(symbol: str) -> str:
+    return f"P(={symbol})"
 
 
 def join_blocks(blocks: Iterable[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:

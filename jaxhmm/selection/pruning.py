@@ -96,7 +96,12 @@ def quiet_prune(
             contrast = "least_squares" if criterion == "bic_star" else "likelihood"
             # Centring would move the biases, whose zeros the papers' rule tests.
             task = Task.of(
-                model, result.data, contrast, result.weight_decay, centre=rule == "search"
+                model,
+                result.data,
+                contrast,
+                result.weight_decay,
+                centre=rule == "search",
+                is_sound=not result._is_degenerate,
             )
             search = Search(task, runner, rule, criterion, gamma)
             for descent in search.descents():
@@ -286,7 +291,7 @@ def _distinct_models(result: Fit, count: int) -> list[Switching]:
     for values in result._runners_up:
         if len(models) == count:
             break
-        model, log_likelihood, _ = ordered(unflatten(result.model, values), result.data, True)
+        model, (log_likelihood, *_) = ordered(unflatten(result.model, values), result.data, True)
         if np.abs(np.subtract(seen, log_likelihood)).min() > 0.01:
             models.append(model)
             seen.append(log_likelihood)

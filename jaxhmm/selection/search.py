@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from jaxhmm.results.fit import Fit
 from jaxhmm.selection.pruning import Penalised, Rule, quiet_prune, require_options
 
 MAX_HIDDEN = 20
+MAX_VALUES = 10_000
 Range = int | Iterable[int]
 
 
@@ -192,12 +193,10 @@ def select(
 
 
 def _values(what: str, values: Range, least: int = 0) -> list[int]:
-    listed = sorted(
-        {
-            require_count(what, v, least)
-            for v in (values if isinstance(values, Iterable) else [values])
-        }
-    )
+    given = list(islice(values, MAX_VALUES + 1)) if isinstance(values, Iterable) else [values]
+    if len(given) > MAX_VALUES:
+        raise ValueError(f"{what} holds more than the limit of {MAX_VALUES:,} values to try.")
+    listed = sorted({require_count(what, value, least) for value in given})
     if not listed:
         raise ValueError(f"{what} holds no value to try.")
     return listed

@@ -1,9 +1,11 @@
 """The container: a zip of one JSON document and the NumPy arrays that it refers to."""
 
+import contextlib
 import io
 import json
 import os
 import secrets
+import stat
 import zipfile
 import zlib
 from pathlib import Path
@@ -11,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT, VERSION = "jaxhmm fit", 1
+FORMAT, VERSION = "jaxhmm fit", 2
 MANIFEST = "manifest.json"
 MAX_BYTES = 8 << 30
 
@@ -37,6 +39,7 @@ def write(path: str | os.PathLike, document: dict[str, Any]) -> None:
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
         with open(draft, "xb") as file:
+            _keep_access(path, draft)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
                 archive.writestr(MANIFEST, manifest)
                 for number, array in enumerate(arrays):
@@ -47,6 +50,16 @@ def write(path: str | os.PathLike, document: dict[str, Any]) -> None:
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _keep_access(old: Path, new: Path) -> None:
+    """Give `new` the owner and the mode of the file that it replaces, before it holds any data."""
+    with contextlib.suppress(FileNotFoundError):
+        status = old.stat()
+        for owner in (status.st_uid, -1):  # Only some users may give a file away.
+            with contextlib.suppress(PermissionError, AttributeError):
+                os.chown(new, owner, status.st_gid)
+        new.chmod(stat.S_IMODE(status.st_mode))
 
 
 def read(path: str | os.PathLike) -> dict[str, Any]:
@@ -76,7 +89,7 @@ def _document(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
     outline = json.loads(manifest)
     if not isinstance(outline, dict) or outline.get("format") != FORMAT:
         raise ValueError(f"{path} is not a fit saved by jaxhmm.")
-    if outline["version"] != VERSION:
+    if outline["version"] not in range(1, VERSION + 1):
         raise ValueError(
             f"{path} has format version {outline['version']}, and this jaxhmm reads up to version "
             f"{VERSION}. Upgrade jaxhmm to open it."

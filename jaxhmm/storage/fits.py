@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.storage import archive
+from jaxhmm.storage.migrations import migrated
 from jaxhmm.storage.models import TemplateError, decode_model, encode_model
 from jaxhmm.storage.tables import decode_design, decode_frame, encode_design, encode_frame
 
@@ -26,6 +27,7 @@ def write_fit(path: str | os.PathLike, fit: Any) -> None:
 def read_fit(path: str | os.PathLike, template: Any) -> dict[str, Any]:
     document = archive.read(path)
     try:
+        document = migrated(document)
         model, data = decode_model(document["model"], template), decode_design(document["data"])
         require_compatible(model, data)
         return (

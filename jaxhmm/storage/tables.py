@@ -9,21 +9,27 @@ import pandas as pd
 
 from jaxhmm.data.columns import Columns, Term
 from jaxhmm.data.design import Design, Labels, from_labels, labels
+from jaxhmm.storage.frequencies import decode_frequency, encode_frequency
 
 
 def encode_design(data: Design) -> dict[str, Any]:
     """Only the rows of `data` and their lags: what was sliced off stays out of the file."""
-    columns, table, positions = labels(data)
-    begin = positions[0] - columns.longest_lag
+    source = labels(data)
+    columns, kept = source.columns, source.in_use
+    whole = kept[-1] - kept[0] == len(kept) - 1  # A slice keeps the frequency of the index.
     return {
         "targets": _label(columns.targets),
         "lags": columns.lags,
         "inputs": _label(columns.inputs),
         "transition_inputs": _label(columns.transition_inputs),
-        "freq": _frequency(columns.freq),
-        "table": encode_frame(table.iloc[begin : positions[-1] + 1]),
-        "positions": positions - begin,
+        "freq": encode_frequency(columns.freq),
+        "by": _label(columns.by),
+        "levels": _label(tuple(columns.levels.items())),
+        "table": encode_frame(source.table.iloc[slice(kept[0], kept[-1] + 1) if whole else kept]),
+        "positions": np.searchsorted(kept, source.positions),
         "first": data.first,
+        "depth": source.depth,
+        "numbered": source.numbered,
     }
 
 
@@ -32,12 +38,18 @@ def decode_design(node: dict[str, Any]) -> Design:
         tuple(Term(*term) for term in _unlabel(node[part]))
         for part in ("inputs", "transition_inputs")
     )
+    table, positions, first = decode_frame(node["table"]), node["positions"], node["first"]
+    times = table.index.get_level_values(-1)[positions[first.cumsum() == 1]]
     columns = Columns(
-        _unlabel(node["targets"]), tuple(node["lags"]), inputs, drivers, _offset(node["freq"])
+        _unlabel(node["targets"]),
+        tuple(node["lags"]),
+        inputs,
+        drivers,
+        decode_frequency(node["freq"], times),
+        _unlabel(node["by"]),
+        dict(_unlabel(node["levels"])),
     )
-    return from_labels(
-        Labels(columns, decode_frame(node["table"]), node["positions"]), node["first"]
-    )
+    return from_labels(Labels(columns, table, positions, node["depth"], node["numbered"]), first)
 
 
 def encode_frame(frame: pd.DataFrame) -> dict[str, Any]:
@@ -79,7 +91,11 @@ def _index(index: Any) -> dict[str, Any]:
     if isinstance(index, pd.DatetimeIndex):
         zone = None if index.tz is None else _zone(index.tz)
         times = index if zone is None else index.tz_convert(None)
-        return name | {"times": times.to_numpy(), "zone": zone, "freq": _frequency(index.freq)}
+        return name | {
+            "times": times.to_numpy(),
+            "zone": zone,
+            "freq": encode_frequency(index.freq),
+        }
     return name | {"values": _values(index)}
 
 
@@ -94,7 +110,9 @@ def _unindex(node: dict[str, Any]) -> pd.Index:
     if "times" in node:
         times: Any = pd.DatetimeIndex(node["times"])
         times = times if node["zone"] is None else times.tz_localize("UTC").tz_convert(node["zone"])
-        return pd.DatetimeIndex(times, freq=_offset(node["freq"]), name=name)
+        with contextlib.suppress(ValueError):  # The times stand, even if their frequency does not.
+            times = pd.DatetimeIndex(times, freq=decode_frequency(node["freq"], times))
+        return times.rename(name)
     return pd.Index(_unvalues(node["values"]), name=name, tupleize_cols=False)
 
 
@@ -107,31 +125,6 @@ def _zone(zone: Any) -> str:
             if name and pd.Timestamp(0, tz=name).tz is not None:
                 return name
     return fixed
-
-
-def _frequency(freq: Any) -> Any:
-    if freq is None or isinstance(freq, str | int):
-        return freq
-    offset: Any = pd.tseries.frequencies.to_offset(freq)
-    if type(offset) is pd.DateOffset:
-        return {"n": offset.n, "offset": offset.kwds}
-    if offset.rule_code == "C":  # Business days with holidays of their own.
-        return {
-            "n": offset.n,
-            "weekmask": offset.weekmask,
-            "holidays": list(map(str, offset.holidays)),
-        }
-    return offset.freqstr
-
-
-def _offset(node: Any) -> Any:
-    if not isinstance(node, dict):
-        return node
-    return (
-        pd.DateOffset(node["n"], **node["offset"])
-        if "offset" in node
-        else pd.offsets.CustomBusinessDay(**node)
-    )
 
 
 def _label(label: Any) -> Any:

@@ -1,0 +1,49 @@
+"""The compiled programs that the command keeps from one run to the next."""
+
+import contextlib
+import glob
+import os
+import re
+import zlib
+from pathlib import Path
+
+import jax
+
+UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
+
+
+def keep_compilations() -> None:
+    """In JAX_COMPILATION_CACHE_DIR if that is set, and otherwise in the user's cache folder."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxhmm"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return  # No home to write in: compile each time.
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def removed_damaged_entry(warning: str) -> bool:
+    """Whether `warning` is JAX's about an entry that it cannot read, which is now gone.
+
+    JAX then compiles the program again, but would never write over the entry.
+    """
+    if (found := re.match(UNREADABLE, warning)) is None:
+        return False
+    folder = Path(jax.config.values["jax_compilation_cache_dir"])
+    entries = list(folder.glob(f"{glob.escape(found[1])}-*-cache"))
+    with contextlib.suppress(OSError):
+        # The warning names only the program, which may have an entry for each shape.
+        for entry in [entry for entry in entries if not _unpacks(entry)] or entries:
+            entry.unlink(missing_ok=True)
+        return bool(entries)
+    return False
+
+
+def _unpacks(entry: Path) -> bool:
+    try:
+        zlib.decompress(entry.read_bytes())
+    except zlib.error:
+        return False
+    return True

@@ -1,0 +1,70 @@
+"""Where the commands write, and how."""
+
+import io
+import os
+import sys
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+READ = {"data": "the data file", "model": "the saved fit", "inputs": "the file of inputs"}
+WRITTEN = ("checkpoint", "save", "history", "output")
+
+
+def require_writable(options: Namespace) -> None:
+    """Refuse, before any work, a result that cannot be written or would replace another file in use."""
+    in_use = {role: getattr(options, name, None) for name, role in READ.items()}
+    for name in WRITTEN:
+        if not (path := getattr(options, name, None)):
+            continue
+        is_new = not os.path.exists(path) or name == "save"  # A fit is written beside its file.
+        place = os.path.dirname(path) or "." if is_new else path
+        if os.path.isdir(path) or not os.access(place, os.W_OK):
+            raise ValueError(
+                f"Cannot write {path}: it is a folder, or it or its folder is missing or read-only."
+            )
+        for role, other in in_use.items():
+            if isinstance(other, str) and _is_same_file(path, other, role in READ.values()):
+                raise ValueError(
+                    f"{path} is {role}, and would be overwritten. Give --{name} another."
+                )
+        in_use[f"the file of --{name}"] = path
+
+
+def _is_same_file(path: str, other: str, must_exist: bool) -> bool:
+    if os.path.exists(path) and os.path.exists(other):
+        return os.path.isfile(path) and os.path.samefile(path, other)
+    return not must_exist and os.path.realpath(path) == os.path.realpath(other)
+
+
+def write_table(table: pd.DataFrame, path: str | None) -> None:
+    table = table.set_axis(
+        [":".join(map(str, name)) if isinstance(name, tuple) else name for name in table], axis=1
+    )
+    levels = [name or "row" for name in table.index.names]
+    table = table.rename_axis(levels).reset_index(allow_duplicates=True)
+    text = [i for i, dtype in enumerate(table.dtypes) if dtype.kind == "O"]
+    for i in text:
+        table.isetitem(i, table.iloc[:, i].map(_as_text))
+    table = table.rename(columns=_as_text)
+    if path is None:
+        _make_way_for([*table.columns, *(cell for i in text for cell in table.iloc[:, i].unique())])
+    table.to_csv(path or sys.stdout, index=False, lineterminator="\n")
+
+
+def _make_way_for(cells: list[Any]) -> None:
+    """A redirected table is data, so where the encoding lacks a letter it is written in UTF-8."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        try:
+            "".join(map(str, cells)).encode(sys.stdout.encoding)
+        except UnicodeEncodeError:
+            sys.stdout.reconfigure(encoding="utf-8")
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula; an apostrophe keeps it text."""
+    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(
+        ("=", "+", "-", "@", "\t", "\r")
+    )
+    return f"'{cell}" if is_formula else cell

@@ -1,0 +1,135 @@
+"""Recognising times, in the forms in which tables hold them."""
+
+import re
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+TIME_NAMES = ("date", "time", "datetime", "timestamp", "year", "period", "t")
+# From the coarsest to the finest, which is the order in which they sort a table.
+CALENDAR_PARTS = ("year", "quarter", "month", "week", "day", "hour", "minute", "second")
+
+# Dates written as whole numbers, by their number of digits. %q stands for the quarter.
+_COMPACT = {
+    5: ("%Y%q",),
+    6: ("%Y%m", "%G%V"),
+    8: ("%Y%m%d",),
+    10: ("%Y%m%d%H",),
+    12: ("%Y%m%d%H%M",),
+    14: ("%Y%m%d%H%M%S",),
+}
+_WRITTEN_DATE = re.compile(
+    r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}\b.*|\d\d?[-/]\d{4}|\d{4}[-/.]\d\d?[-/.]\d\d?.*"
+    r"|.*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*\d\d.*",
+    re.I,
+)
+
+
+def is_dated(index: pd.Index) -> bool:
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def is_row_numbers(index: pd.Index) -> bool:
+    """Whether the labels are pandas' own, and so say nothing of the time."""
+    return index.name is None and pd.api.types.is_integer_dtype(index)
+
+
+def is_time_name(name: Hashable) -> bool:
+    return str(name).casefold() in TIME_NAMES
+
+
+def is_calendar_part(name: Hashable) -> bool:
+    """Whether the name is one such as `month`, `weekday` or `day_of_year`."""
+    words = "|".join([*CALENDAR_PARTS, "time", "date", "season", "doy"])
+    return re.fullmatch(f"({words})(s|day|[_ ]?of.*)?", str(name), re.I) is not None
+
+
+def holds_days(values: Any) -> bool:
+    """Whether a column or an index holds datetimes, or days written in the ISO way."""
+    if values.dtype.kind not in "OU":
+        return values.dtype.kind == "M"
+    is_iso = re.match(r"\d{4}-\d\d-\d\d", _first_text(values))
+    return bool(is_iso) and as_dates(pd.Index(values)) is not None
+
+
+def as_dates(index: Any) -> Any:
+    """`index` as pandas' dates or periods, if it holds dates in a form that has one reading."""
+    if is_dated(index):
+        return index
+    if index.nlevels > 1 or not len(index):
+        return None
+    try:
+        if index.dtype.kind == "M":  # Arrow's.
+            return pd.DatetimeIndex(index.tolist(), name=index.name)
+        if index.dtype.kind in "OU":
+            return _from_text(index)
+    except ValueError:
+        return None
+    form = compact_form(index)
+    return None if form is None else _from_compact(index, form)
+
+
+def compact_form(index: Any) -> str | None:
+    """The format, such as `%Y%m`, under which whole numbers are all dates of recent centuries."""
+    if index.dtype.kind not in "iu" or isinstance(index, pd.RangeIndex) or index.hasnans:
+        return None
+    first, last = str(index.min()), str(index.max())
+    if len(index) < 4 or len(first) != len(last) or not "1800" <= first[:4] <= last[:4] <= "2200":
+        return None
+    forms = _COMPACT.get(len(first), ())
+    return next((form for form in forms if _from_compact(index, form) is not None), None)
+
+
+def as_compact(dates: Any, form: str) -> pd.Index:
+    """The inverse of `as_dates`, for whole numbers."""
+    return pd.Index(dates.strftime(form).astype("int64"), name=dates.name)
+
+
+def possible_dates(values: Any) -> list[pd.DatetimeIndex]:
+    """Each way in which text such as 01/02/2024 or 3 March 2021 can be read as dates."""
+    if values.dtype.kind not in "OU" or not _WRITTEN_DATE.fullmatch(first := _first_text(values)):
+        return []
+    text, readings = pd.Index(values).astype(str), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas remarks on a day that cannot come first.
+        for dayfirst in (False, True):
+            form = guess_datetime_format(first, dayfirst=dayfirst)
+            if form or len(text) <= 10_000:  # Without a format, parsing is slow.
+                options: Any = {"errors": "coerce", "dayfirst": dayfirst, "utc": True}
+                readings.append(pd.to_datetime(text, format=form or "mixed", **options))
+    fewest = min((dates.isna().sum() for dates in readings), default=0)
+    return [dates for dates in readings if dates.isna().sum() == fewest < len(dates) / 2]
+
+
+def _first_text(values: Any) -> str:
+    return next((str(value) for value in values.array[:100] if not np.all(pd.isna(value))), "")
+
+
+def _from_text(index: pd.Index) -> Any:
+    first = _first_text(index)
+    if re.fullmatch(r"\d{4}-?Q[1-4]", first):
+        return pd.PeriodIndex(index.astype(str), freq="Q", name=index.name)
+    if not re.match(r"\d{4}-\d\d($|-\d\d)|\d{4}/\d\d/\d\d", first):
+        return None
+    # Offsets that change with the seasons have no one zone, so such times become UTC.
+    text, offset = index.astype(str), r":\d\d(?:\.\d+)?\s?(Z|[-+]\d\d:?\d\d)$"
+    varies = bool(re.search(offset, first)) and text.str.extract(offset)[0].nunique() > 1
+    return pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", utc=varies))
+
+
+def _from_compact(index: Any, form: str) -> Any:
+    text = index.astype(str)
+    try:
+        if form == "%Y%q":
+            quarters = text.str[:4] + "Q" + text.str[4:]
+            valid = np.isin(index % 10, [1, 2, 3, 4]).all()
+            return pd.PeriodIndex(quarters, freq="Q", name=index.name) if valid else None
+        if form == "%G%V":
+            return pd.DatetimeIndex(pd.to_datetime(text + "1", format="%G%V%u"))
+        return pd.DatetimeIndex(pd.to_datetime(text, format=form))
+    except ValueError:
+        return None

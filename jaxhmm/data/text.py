@@ -1,0 +1,104 @@
+"""Columns of text, which a design holds as the codes 0, 1, … of their levels."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxhmm.data.dates import holds_days
+from jaxhmm.data.tables import column_of, numbers, to_numbers
+
+Levels = tuple[str, ...]
+MAX_LEVELS = 1000
+# Such as 1,5 or $20 or 3%: a number that was left unread, and no category.
+_DRESSED_NUMBER = re.compile(r"\W*\d[\d.,' ]*\W*")
+
+
+def levels_of(
+    tables: Sequence[pd.DataFrame], name: Hashable, keep_unused: bool = False
+) -> Levels | None:
+    """The texts of a column: in the order of a pandas Categorical, or else sorted.
+
+    It is None for a column of numbers. Any number among texts makes it one, so that its stray text
+    is reported; declaring it as a Categorical says otherwise.
+    """
+    columns = [column_of(table, name) for table in tables if name in table.columns]
+    if not any(column.dtype.kind in "OU" for column in columns):
+        return None
+    column: Any = pd.concat(columns, ignore_index=True)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        declared = (
+            column.cat.categories
+            if keep_unused
+            else column.cat.remove_unused_categories().cat.categories
+        )
+        if declared.dtype.kind not in "OU" or to_numbers(pd.Series(declared)).notna().all():
+            return None
+        return _few(name, tuple(map(str, declared)), MAX_LEVELS)
+    texts = _texts(column).dropna().unique()
+    if not len(texts) or not all(isinstance(each, str) for each in column.dropna()):
+        return None
+    if holds_days(column) or to_numbers(pd.Series(texts)).notna().any():
+        return None
+    if any(map(_DRESSED_NUMBER.fullmatch, texts)):
+        return None
+    return _few(name, tuple(sorted(texts)), min(MAX_LEVELS, max(len(column) // 2, 20)))
+
+
+def encoded(
+    table: pd.DataFrame,
+    names: Sequence[Hashable],
+    levels: Mapping[Hashable, Levels],
+    where: str = "",
+) -> Float[np.ndarray, "time column"]:
+    """The named columns in float64: numbers as they are, texts as codes, and NaN for what is missing."""
+    values = np.empty((len(table), len(names)))
+    for i, name in enumerate(names):
+        is_text = name in levels
+        values[:, i] = (
+            _codes(table, name, levels[name], where) if is_text else numbers(table, name, where)
+        )
+    return values
+
+
+def decoded(table: pd.DataFrame, levels: Mapping[Hashable, Levels]) -> pd.DataFrame:
+    """`table` with texts in place of their codes."""
+    table = table.copy()
+    for name in table.columns.intersection(list(levels)):
+        table[name] = as_symbols(table[name].to_numpy(), levels[name])
+    return table
+
+
+def as_symbols(codes: np.ndarray, levels: Levels) -> np.ndarray:
+    return np.array([*levels, None], object)[np.nan_to_num(codes, nan=-1).astype(int)]
+
+
+def _texts(column: Any) -> Any:
+    """Each cell as text, with a blank as missing."""
+    texts = column.astype(object).map(str, na_action="ignore").astype(object)
+    return texts.mask(texts.isin([text for text in texts.dropna().unique() if not text.strip()]))
+
+
+def _codes(table: pd.DataFrame, name: Hashable, levels: Levels, where: str) -> np.ndarray:
+    texts = _texts(column_of(table, name, where))
+    codes = pd.Index(levels, object).get_indexer(pd.Index(texts, object))
+    if (unknown := (codes < 0) & texts.notna().to_numpy()).any():
+        row = int(unknown.argmax())
+        known = ", ".join(map(repr, levels[:10])) + ", …" * (len(levels) > 10)
+        raise ValueError(
+            f"Column {name!r}{where} has {texts.iloc[row]!r} at row {table.index[row]}, but the "
+            f"model knows only {known}. Write NaN there, or fit on data that include it."
+        )
+    return np.where(codes < 0, np.nan, codes)
+
+
+def _few(name: Hashable, levels: Levels, most: int) -> Levels:
+    if len(levels) > most:
+        raise ValueError(
+            f"Column {name!r} holds {len(levels):,} different texts, such as {levels[0]!r}, which "
+            "is too many for categories. Group them, or convert them to numbers."
+        )
+    return levels
