@@ -1,14 +1,11 @@
-"""What one cell holds, and from a column of cells to numbers."""
+"""What one cell holds."""
 
 import re
-from collections.abc import Collection
 from functools import lru_cache
-from typing import Any, Literal
-
-import numpy as np
-import pandas as pd
+from typing import Literal
 
 Kind = Literal["missing", "number", "time", "text"]
+VALUES = ("number", "time")
 
 MISSING = frozenset(
     {
@@ -30,14 +27,32 @@ MISSING = frozenset(
         "n.a",
         "nan",
     }
-    | {"nat", "null", "(null)", "none", "nil", "missing", "n.d.", "nd", "<na>", "\\n"}
+    | {
+        "nat",
+        "-nan",
+        "+nan",
+        "null",
+        "(null)",
+        "none",
+        "nil",
+        "missing",
+        "n.d.",
+        "nd",
+        "<na>",
+        "\\n",
+    }
     | {"#n/a", "#na", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#nv", "#n/d"}
+    | {f": {flag}" for flag in "bcdemnpuz"}  # Eurostat says why a value is missing.
 )
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 CLOCK = r"\d{1,2}(?::\d\d(?::\d\d(?:[.,]\d+)?)?|\.\d\d\.\d\d)(?:\s?[ap]m)?"
 DAY_AND_MONTH = r"(\d{1,2})([-/.])\s?(\d{1,2})\2\s?(\d{4}|\d\d)"
 QUARTER = r"(?:(\d{4})[-:/ ]?q([1-4])|q([1-4])[-/ ]?(\d{4}))"
+WEEK = r"(\d{4})-?w([0-5]\d)"
+_YEAR = r"(?:1[6-9]|2[01])\d\d"
+COMPACT_DAY = rf"{_YEAR}(?:0[1-9]|1[0-2])[0-3]\d"
+_DIGITS = re.compile(rf"{_YEAR}(?:(?:0[1-9]|1[0-2])(?:\d\d){{0,4}})?")
 _DATE = "|".join(
     [
         r"\d{4}([-/.])\d{1,2}\1\d{1,2}",
@@ -45,12 +60,15 @@ _DATE = "|".join(
         r"\d{4}(?:[-/]|-?m)\d\d?",
         r"\d\d?[-/]\d{4}",
         QUARTER,
-        rf"(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th)?[-/ .]*)?{_MONTH}"
+        WEEK,
+        rf"(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th)?[-/ .]*)?{MONTH}"
         rf"[-/ ]*\d{{1,4}}(?:st|nd|rd|th)?(?:,? \d{{2,4}})?",
     ]
 )
 _TIME = re.compile(
-    rf"(?:{_DATE})(?:(?:,? +|t){CLOCK}\s?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?|{CLOCK}", re.I
+    rf"(?:{_DATE})(?:(?:,? +|t){CLOCK}\s?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?|{CLOCK}"
+    rf"|{COMPACT_DAY}(?:[ t_:-]\d\d(?::?\d\d){{1,2}}(?:\.\d+)?|[t_:]\d\d)z?",
+    re.I,
 )
 
 # Signs that decorate a number without changing it, and separators that can only be for thousands.
@@ -63,6 +81,16 @@ _POINT = (
 )
 _COMMA = r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?|,\d+)(?:e[-+]?\d+)?|[-+]?inf(?:inity)?"
 NUMBER = {".": re.compile(_POINT, re.I), ",": re.compile(_COMMA, re.I)}
+
+# The power of ten that a suffix stands for. A small m or b could as well be metres or a flag.
+POWERS = {"k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9, "T": 12, "tn": 12}
+# Statistical offices flag a value as provisional, estimated, a break in the series and so on.
+_FLAG = r" [bcdefinprsuvz]{1,3}| [AEPR]|[epr]| ?[*†‡]+| ?[(\[][A-Za-z]{1,2}[)\]]"
+_MARKED = re.compile(rf"(.*?\d%?)( ?(?:{'|'.join(POWERS)})|{_FLAG})")
+
+
+class StoredNumber(str):
+    """A workbook's numeric cell, as Python prints it. No decimal mark applies to it."""
 
 
 @lru_cache(maxsize=1 << 16)
@@ -81,52 +109,19 @@ def undecorated(cell: str) -> str:
     return f"-{cell[1:-1].strip()}" if cell.startswith("(") and cell.endswith(")") else cell
 
 
-def decimal_marks(cells: Collection[str]) -> set[str]:
-    """The decimal marks that some cell can only be read with."""
-    marks = set()
-    for cell in cells:
-        if "," in cell or "." in cell:
-            readings = [
-                mark for mark, pattern in NUMBER.items() if pattern.fullmatch(undecorated(cell))
-            ]
-            marks.update(readings if len(readings) == 1 else ())
-    return marks
+def split_mark(cell: str) -> tuple[str, str]:
+    """A number and the suffix or flag after it, as in 1.5K or 12 p; or else the cell and ""."""
+    found = _MARKED.fullmatch(cell)
+    return (found[1], found[2]) if found and kind(found[1]) == "number" else (cell, "")
 
 
-def to_numbers(column: pd.Series, decimal: str) -> pd.Series:
-    """`column` holds text or NaN, and is indexed by line number."""
-    if decimal == ".":
-        try:
-            return pd.Series(column.to_numpy(object).astype(float), column.index)
-        except ValueError:
-            pass  # Something needs a closer look.
-    codes, cells = pd.factorize(column)
-    values = np.full(len(cells) + 1, np.nan)
-    for i, cell in enumerate(map(undecorated, cells)):
-        if not NUMBER[decimal].fullmatch(cell):
-            other = kind(cells[i]) == "number"
-            raise ValueError(
-                f"Line {column.index[(codes == i).argmax()]} has {cells[i]!r} in the numeric column "
-                f"{column.name!r}. "
-                + (
-                    f"The file's decimal mark is {decimal!r}; if not, give decimal=."
-                    if other
-                    else f"If that marks a missing value, give missing={cells[i]!r}."
-                )
-            )
-        values[i] = float(cell.replace("," if decimal == "." else ".", "").replace(",", "."))
-    return pd.Series(values[codes], column.index)
-
-
-def sentinel(values: Any) -> float | None:
-    """An extreme that looks like a code for missing: -999, 99.99 or -200, far from all the rest."""
-    values = values[np.isfinite(values)]
-    for extreme in {values.min(), values.max()} if len(values) else ():
-        rest = values[values != extreme]
-        nines = re.fullmatch(r"-9(\.?9)*|99(\.?9)+", f"{extreme:.10g}")
-        repeated = extreme <= -100 and extreme % 100 == 0 and len(values) - len(rest) > 1
-        if len(rest) > 2 and (nines or repeated):
-            spread = np.subtract(*np.percentile(rest, [75, 25]))
-            if extreme < 0 <= rest.min() or np.abs(rest - extreme).min() > 3 * spread > 0:
-                return float(extreme)
-    return None
+def span(cell: str) -> str | None:
+    """The stretch of time that a cell could name, with "day" for anything finer; or None."""
+    if cell.isdigit():
+        return {4: "year", 6: "month"}.get(len(cell), "day") if _DIGITS.fullmatch(cell) else None
+    if kind(cell) != "time":
+        return None
+    if re.fullmatch(QUARTER, cell, re.I):
+        return "quarter"
+    fields = re.findall(rf"\d\d?(?:\d\d)?|{MONTH}|:", cell, re.I)
+    return "month" if len(fields) < 3 else "day"

@@ -1,4 +1,4 @@
-"""Where, among the rows of a file, the header and the data are."""
+"""Which rows of a table are its data."""
 
 import re
 from collections import Counter
@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxhmm.data.files.cells import Kind, kind
-from jaxhmm.data.files.splitting import Row, is_comment
+from jaxhmm.data.files.blocks import cell_at, first_table, is_dated, is_observation
+from jaxhmm.data.files.cells import VALUES, Kind, kind, span, split_mark
+from jaxhmm.data.files.header import column_names, find_header, is_spoilt
+from jaxhmm.data.files.naming import says_other, says_time
+from jaxhmm.data.files.splitting import MAX_COLUMNS, Row, filled_width, is_comment
+from jaxhmm.messages import DataWarning, warn
 
-MAX_COLUMNS = 10_000
 PREAMBLE_ROWS = 200
-VALUES = ("number", "time")
 
 
 class Body(NamedTuple):
@@ -23,29 +25,106 @@ class Body(NamedTuple):
     empty_lines: list[int]
 
 
-def find_body(rows: list[Row], header: int | bool | None, aligned: bool) -> Body:
-    """In `aligned` text an empty cell is invisible, so a short row cannot be read."""
+class _Shape(NamedTuple):
+    """What the rows of the data are like. `key` is the position of their times."""
+
+    kinds: list[Kind]
+    key: int | None
+    aligned: bool
+
+    def has_time(self, row: Row) -> bool:
+        """Where spaces part the cells, a title such as "2019 report" begins like a dated row."""
+        is_title = self.aligned and len(row.cells) != len(self.kinds)
+        return is_dated(row, self.key) and not (is_title and cell_at(row, self.key).isdigit())
+
+    def is_data(self, row: Row, strict: bool = True, marks: bool = True) -> bool:
+        """Whether a row has a time, or else most cells are what their columns hold.
+
+        A `strict` row also begins like the data. With `marks`, 1.5K and 12 p count as numbers.
+        """
+        if self.has_time(row):
+            return True
+        cells = zip(row.cells, self.kinds, strict=False)
+        typed = [(cell, wanted) for cell, wanted in cells if wanted in VALUES]
+        found = [_kind(cell) if marks else kind(cell) for cell, _ in typed]
+        right = sum(each == wanted for each, (_, wanted) in zip(found, typed, strict=True))
+        words = [cell for each, (cell, _) in zip(found, typed, strict=True) if each == "text"]
+        if self.key is not None:
+            time = cell_at(row, self.key)
+            # A label has no digits, as a mistyped time has.
+            if kind(time) == "text" and (strict or not re.search(r"\d", time)):
+                return False
+            if self._is_remark(row):
+                return False
+        if strict and found[:1] == ["text"]:
+            return False
+        # Without its index column, a row of a table can be all missing; it is still a step.
+        gaps = (
+            len(self.kinds if self.key is None else found) > 1
+            and all(row.cells[: len(self.kinds)])
+            and set(found) == {"missing"}
+        )
+        # One word all along a row, such as Ice, stands for its values.
+        return gaps or (right > 0 and (right >= len(words) or len(set(words)) == 1))
+
+    def is_all_marks(self, row: Row) -> bool:
+        """Whether a row without a time has the same word in each of several numeric columns."""
+        cells = [cell_at(row, i) for i, each in enumerate(self.kinds) if each == "number"]
+        return self.key is None and len(cells) > 1 and len(set(cells)) == 1 and bool(cells[0])
+
+    def _is_remark(self, row: Row) -> bool:
+        """A short line that gives the years covered, or the code for a missing value."""
+        cells = [cell for cell in row.cells if cell]
+        if len(cells) == 2 < len(self.kinds) and all(span(cell) == "year" for cell in cells):
+            return self.aligned
+        code = len(cells) == 1 < len(self.kinds) and cells[0] == cell_at(row, self.key)
+        return code and bool(re.fullmatch(r"-[\d.]+|9[9.]+", cells[0]))
+
+
+def find_body(rows: list[Row], header: int | bool | None, aligned: bool, timed: bool) -> Body:
+    """In `aligned` text an empty cell is invisible, so a short row cannot be read.
+
+    If `timed`, the times that are found here will be the index, so every row needs one.
+    """
     if max((len(row.cells) for row in rows), default=0) > MAX_COLUMNS:
         raise ValueError(f"The file has over {MAX_COLUMNS:,} columns, which is the limit.")
-    filled = [row for row in rows if any(row.cells) and not is_comment(row.cells)]
-    kinds = _column_kinds(filled)
-    names = _header(rows, filled, kinds, header)
-    if names is not None:
-        filled = [row for row in filled if row.line > names.line and row.cells != names.cells]
-    begin = next((i for i, row in enumerate(filled) if _is_data(row, kinds, names is None)), None)
-    if begin is None:
-        raise ValueError("The file has no rows of numbers.")
-    end = next(
-        i
-        for i in range(len(filled), 0, -1)
-        if _is_data(filled[i - 1], kinds, True) or i == begin + 1
+    names = _given_header(rows, header)
+    rows, key = first_table(
+        [row for row in rows if row.line > names.line] if names else rows, names
     )
-    data = filled[begin:end]
+    filled = [row for row in rows if any(row.cells) and not is_comment(row.cells)]
+    kinds = _column_kinds(filled, key)
+    shape = _Shape(kinds, key, aligned)
+    if header is None:
+        names = find_header(rows, _preamble(filled, shape), kinds, key)
+    below = filled
+    if names is not None:
+        # The header as it was written: its names may have been joined from several rows.
+        written = next((row.cells for row in filled if row.line == names.line), names.cells)
+        top = next((row.line for row in filled if row.cells == written), names.line)
+        _point_out_above([row for row in filled if row.line < top], shape)
+        below = [row for row in filled if row.line > top and row.cells != written]
+    begin, end = _ends(below, shape, names, timed)
+    data = below[begin:end]
+    if key is not None:  # Each page of a report may repeat all that stands above the data.
+        repeats = {tuple(row.cells) for row in filled[:PREAMBLE_ROWS] if row.line < data[0].line}
+        firsts = {cells[0] for cells in repeats}
+        data = [
+            r for r in data if r.cells[0] not in firsts or tuple(r.cells) not in repeats
+        ] or data
     if len(kinds) == 1:
-        data = _lone_column(rows, filled, data[0].line, names)
-    width = max(len(kinds), _width(names.cells) if names else 0)
+        data = _lone_column(rows, below, data[0].line, names)
+    else:
+        _require_no_notes(data, key if timed else None)
+    width = max(len(kinds), filled_width(names.cells) if names else 0)
     _require_whole(data, len(kinds), width, aligned)
-    columns = _names(names, width, aligned)
+    columns = column_names(names, width, aligned)
+    if aligned and names and len(names.cells) > (most := max(len(row.cells) for row in data)):
+        warn(
+            f"Line {names.line} has {len(names.cells)} names for {most} columns, and the first were "
+            "used. If names have spaces in them, quote them, or give header=False for numbers.",
+            DataWarning,
+        )
     cells = pd.DataFrame(
         [(row.cells + [""] * width)[:width] for row in data],
         pd.Index([row.line for row in data]),
@@ -68,19 +147,120 @@ def find_body(rows: list[Row], header: int | bool | None, aligned: bool) -> Body
     )
 
 
+def _kind(cell: str) -> Kind:
+    return kind(split_mark(cell)[0])
+
+
+def _given_header(rows: list[Row], header: int | bool | None) -> Row | None:
+    if header is None or header is False:
+        return None
+    for row in rows:
+        if any(row.cells) and (not is_comment(row.cells) if header is True else row.line == header):
+            return row
+    raise ValueError(
+        f"The header cannot be line {int(header)}: it is empty, or the file is shorter."
+    )
+
+
+def _preamble(filled: list[Row], shape: _Shape) -> list[Row]:
+    """The rows that are not data, down to the first two in succession that are."""
+    above, run = [], 0
+    for row in filled[:PREAMBLE_ROWS]:
+        if not shape.is_data(row, marks=False):
+            above.append(row)
+            run = 0
+        elif shape.key is None or (shape.has_time(row) and is_observation(row)):
+            run += 1
+            if run > (len(shape.kinds) > 1):
+                break
+    return above
+
+
+def _ends(rows: list[Row], shape: _Shape, names: Row | None, timed: bool) -> tuple[int, int]:
+    """Where the data begin and end. What is left out but might be an observation is pointed out."""
+    key, headless = shape.key, names is None
+    # Under a header, text in the first row is a bad value; but in a column of steps it is a label.
+    counted = (
+        key is None and names is not None and says_time(names.cells[0]) and len(shape.kinds) > 1
+    )
+    # Numbers that only look like times may be missing like any others.
+    name = cell_at(names, key) if names else ""
+    spans = {span(cell_at(row, key)) for row in rows[:PREAMBLE_ROWS]} - {None, "year"}
+    written = key is not None and shape.kinds[key:][:1] == ["time"]
+    needs_time = timed and key is not None
+    needs_time = needs_time and (
+        written or says_time(name) or (bool(spans) and not says_other(name))
+    )
+
+    def is_data(row: Row, strict: bool) -> bool:
+        undated = needs_time and kind(cell_at(row, key)) == "missing"
+        return not undated and shape.is_data(row, strict, marks=not headless or key is not None)
+
+    begin = next((i for i, row in enumerate(rows) if is_data(row, headless or counted)), None)
+    if begin is None:
+        raise ValueError("The file has no rows of numbers.")
+    end = len(rows)
+    while end > begin + 1 and not (
+        is_data(rows[end - 1], True) or shape.is_all_marks(rows[end - 1])
+    ):
+        end -= 1
+    # At the top such a row could give the units, unless it comes again among the data.
+    while begin and shape.is_all_marks(rows[begin - 1]):
+        if all(row.cells != rows[begin - 1].cells for row in rows[begin:end]):
+            break
+        begin -= 1
+    for row in [*rows[:begin], *rows[end:]] if key is not None else ():
+        time = cell_at(row, key)
+        numbers = [_kind(cell_at(row, i)) for i, each in enumerate(shape.kinds) if each == "number"]
+        valued = 2 * numbers.count("number") >= len(numbers) > 0 and not shape.aligned
+        valued = valued or (len(row.cells) == len(shape.kinds) and "number" in numbers)
+        if valued and (kind(time) == "missing" or re.search(r"^\d|\d[-/.]\d+[-/.]\d", time)):
+            warn(
+                f"Line {row.line} has numbers but no time that can be read, and was left out. "
+                "If it is an observation, mend its time.",
+                DataWarning,
+            )
+            break
+    return begin, end
+
+
+def _point_out_above(rows: list[Row], shape: _Shape) -> None:
+    """One row of numbers above the header is usually a station's place or the like."""
+    found = [row for row in rows if is_observation(row) and kind(row.cells[0]) != "text"]
+    dated = [row for row in rows if shape.has_time(row) and is_observation(row)]
+    if dated or len(found) > 1:
+        warn(
+            f"Line {(dated or found)[0].line} looks like data, but is above the header and was left "
+            "out. To read it, move it below the header or to a file of its own.",
+            DataWarning,
+        )
+
+
+def _require_no_notes(data: list[Row], key: int | None) -> None:
+    """A subtotal or a note among the data is no observation, so no option could read it as one."""
+    for row in data:
+        cell = cell_at(row, key) if key is not None else row.cells[0]
+        is_note = not cell[:1].isdigit() and (key is not None or len(row.cells) == 1)
+        if is_note and kind(cell) == "text" and not (key is not None and re.search(r"\d\d", cell)):
+            raise ValueError(
+                f"Line {row.line} has {cell!r} among the rows of data. Mend or delete the line; "
+                "or if it begins another table, save that in a file of its own."
+            )
+
+
 def _lone_column(rows: list[Row], filled: list[Row], begin: int, names: Row | None) -> list[Row]:
     """The data of a one-column file, whose first number is on line `begin`.
 
     A missing value is then a whole row, and may come before that number or after the last.
     """
-    values = [row.line for row in filled if kind(row.cells[0]) != "text"]
+    values = [row.line for row in filled if _kind(row.cells[0]) != "text"]
     last = max(values + [row.line for row in rows if row.cells == [""]])
     first = begin if names is None else names.line + 1
     return [
         row
         for row in rows
         if first <= row.line <= last and row.cells and not is_comment(row.cells)
-        if row.line >= begin or kind(row.cells[0]) == "missing" or _is_spoilt(row)
+        if row.line >= begin or kind(row.cells[0]) == "missing" or is_spoilt(row)
     ]
 
 
@@ -88,7 +268,7 @@ def _require_whole(data: list[Row], least: int, most: int, aligned: bool) -> Non
     """A spreadsheet may leave out empty cells at the end of any row; a cut file does so on its last."""
     short = [row for row in data if len(row.cells) < least]
     cut = short if aligned or short == data[-1:] else []
-    if faulty := cut + [row for row in data if _width(row.cells) > most]:
+    if faulty := cut + [row for row in data if filled_width(row.cells) > most]:
         row = min(faulty, key=lambda row: row.line)
         raise ValueError(
             f"Line {row.line} has {len(row.cells)} cells, but the table has {most} columns. "
@@ -96,18 +276,13 @@ def _require_whole(data: list[Row], least: int, most: int, aligned: bool) -> Non
         )
 
 
-def _width(cells: list[str]) -> int:
-    return (
-        len(cells)
-        if cells and cells[-1]
-        else max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
-    )
-
-
-def _column_kinds(rows: list[Row]) -> list[Kind]:
+def _column_kinds(rows: list[Row], key: int | None) -> list[Kind]:
     """By a vote among rows that hold some value, from all through the file."""
-    sample = [[kind(cell) for cell in row.cells] for row in rows[:: 1 + len(rows) // 2000]]
+    rows = rows[:: 1 + len(rows) // 2000]
+    rows = [row for row in rows if is_dated(row, key)] or rows
+    sample = [[kind(cell) for cell in row.cells] for row in rows]
     sample = [row for row in sample if any(each in VALUES for each in row)]
+    sample = sample or [each for row in rows if "number" in (each := list(map(_kind, row.cells)))]
     kinds: list[Kind] = []
     for i in range(max(map(len, sample), default=0)):
         votes: Any = Counter(row[i] for row in sample if i < len(row))
@@ -123,108 +298,3 @@ def _column_kinds(rows: list[Row]) -> list[Kind]:
     ):
         kinds.pop()
     return kinds
-
-
-def _is_data(row: Row, kinds: list[Kind], strict: bool) -> bool:
-    """Whether most cells are what their columns hold. A `strict` row also begins like the data."""
-    pairs = [
-        (kind(cell), wanted)
-        for cell, wanted in zip(row.cells, kinds, strict=False)
-        if wanted in VALUES
-    ]
-    right, wrong = (
-        sum(found == wanted for found, wanted in pairs),
-        sum(found == "text" for found, _ in pairs),
-    )
-    if strict and pairs and pairs[0][0] == "text":
-        return False
-    # Without its index column, a row of a table can be all missing; it is still a step.
-    gaps = (
-        len(pairs) > 1
-        and all(row.cells[: len(kinds)])
-        and all(found == "missing" for found, _ in pairs)
-    )
-    return gaps or (right > 0 and right >= wrong)
-
-
-def _header(
-    rows: list[Row], filled: list[Row], kinds: list[Kind], header: int | bool | None
-) -> Row | None:
-    if header is False:
-        return None
-    if header is not None:
-        found = (
-            filled[:1]
-            if header is True
-            else [row for row in rows if row.line == header and any(row.cells)]
-        )
-        if not found:
-            raise ValueError(f"header={header}, but the file has no such line, or it is empty.")
-        return found[0]
-
-    typed = [i for i, each in enumerate(kinds) if each in VALUES]
-    candidates, run = [], 0
-    for row in filled[:PREAMBLE_ROWS]:
-        cells = [(row.cells + [""] * len(kinds))[i] for i in typed]
-        words = [kind(cell) == "text" for cell in cells]
-        run = run + 1 if _is_data(row, kinds, True) else 0
-        if run > (len(kinds) > 1):
-            break
-        if any(words) and not _is_data(row, kinds, True) and not (candidates and _is_spoilt(row)):
-            candidates.append((sum(words) + sum(map(bool, cells)), row))
-    # The fullest row; among equals the nearest to the data, unless that one gives the units.
-    named = [
-        (fullness, row) for fullness, row in candidates if not _gives_units(row.cells)
-    ] or candidates
-    if named:
-        row = max(reversed(named), key=lambda candidate: candidate[0])[1]
-        if _width(row.cells) > 1 or len(typed) == 1:
-            return row
-    if (
-        filled
-        and len(kinds) > 1
-        and filled[0].cells[1:] in ([str(i + j) for j in range(len(kinds) - 1)] for i in (0, 1))
-        and filled[0].cells[0] in ("", "0")
-    ):
-        return filled[0]  # pandas' default names.
-    comments = [
-        row for row in rows if filled and row.line < filled[0].line and is_comment(row.cells)
-    ]
-    if comments:
-        cells = [re.sub(r"^(#|//|%)+\s*", "", comments[-1].cells[0]), *comments[-1].cells[1:]]
-        cells = cells[1:] if not cells[0] and len(cells) > len(kinds) else cells
-        if len(cells) == len(kinds) > 1 and all(kind(cell) == "text" for cell in cells):
-            return Row(comments[-1].line, cells)
-    return None
-
-
-def _is_spoilt(row: Row) -> bool:
-    """A lone cell such as "about 1.5", which is a bad value and not a name."""
-    return len(row.cells) == 1 and bool(re.search(r"(?<![\w.])\d+[.,]\d+$", row.cells[0]))
-
-
-def _gives_units(cells: list[str]) -> bool:
-    unit = r"[(\[].*[)\]]|[%°$€£].?|\w{1,3}/\w{1,3}[23²³]?|units?|"
-    unit += r"(yyyy|dd|mm|hh)[-/:.].*|hPa|mm|kg|pp[mb]|USD|EUR|"
-    return all(re.fullmatch(unit, cell, re.I) for cell in cells)
-
-
-def _names(header: Row | None, width: int, aligned: bool) -> list[Hashable]:
-    if header is None:
-        return list(range(width))
-    cells = header.cells
-    if _width(cells) == width - 1:  # R leaves its column of row names without one.
-        cells = ["", *cells] if len(cells) < width else cells
-    elif aligned and len(cells) != width:
-        raise ValueError(
-            f"Line {header.line} has {len(cells)} names for {width} columns. Give separator= or header=."
-        )
-    names: list[Hashable] = []
-    for position, cell in enumerate((cells + [""] * width)[:width]):
-        name = " ".join(cell.split()) or position
-        if name in names:
-            raise ValueError(
-                f"Line {header.line} names two columns {name!r}. Rename one, or give header=."
-            )
-        names.append(name)
-    return names

@@ -12,6 +12,7 @@ from jaxhmm.data.files.cells import CLOCK, NUMBER, kind
 
 SPACES, WIDE_SPACES = " ", "  "
 SEPARATORS = ("\t", ";", ",", "|", WIDE_SPACES, SPACES)
+MAX_COLUMNS = 10_000
 NONE = "\x1f"  # A separator that never occurs, for a file of one column.
 SAMPLE_LINES = 1000
 
@@ -39,6 +40,13 @@ def split(text: str, separator: str | None) -> tuple[list[Row], str]:
             f"Line {line} cannot be split into cells ({error}). Is a quote left open?"
         ) from None
     return rows, separator
+
+
+def filled_width(cells: list[str]) -> int:
+    """The number of cells, but for empty ones at the end."""
+    if cells and cells[-1]:
+        return len(cells)
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -102,7 +110,7 @@ def _value_length(cells: list[str]) -> int:
 
 def _one_column_or_more(separator: str, rows: list[list[str]], width: int) -> str:
     """Whether `1,5` is one number or two. A header settles it, and so does a column of steps."""
-    headers = [row for row in rows if not _value_length(row) and kind(row[0]) == "text"]
+    headers = [row for row in rows if not _value_length(row) and "text" in map(kind, row)]
     body = [row for row in rows if _value_length(row)]
     if headers:
         return separator if any(len(row) == width for row in headers) else NONE

@@ -1,112 +1,79 @@
 """From the time columns of a file to an index."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.files.cells import CLOCK, DAY_AND_MONTH, QUARTER, Kind
-
-PARTS = {
-    "year": ("year", "yr", "yyyy"),
-    "quarter": ("quarter", "qtr"),
-    "month": ("month", "mon", "mo", "mm"),
-    "day": ("day", "dy", "dd"),
-    "hour": ("hour", "hr", "hh"),
-    "minute": ("minute", "min"),
-    "second": ("second", "sec"),
-}
-TIME_NAMES = ("date", "time", "datetime", "timestamp", "year", "period", "t")
+from jaxhmm.data.files.cells import CLOCK, COMPACT_DAY, DAY_AND_MONTH, QUARTER, WEEK
+from jaxhmm.data.files.compact import compact_seconds, spelt_out
+from jaxhmm.data.files.naming import PARTS, part
 
 
-def time_columns(table: pd.DataFrame, kinds: Mapping[Hashable, Kind]) -> list[Hashable]:
-    """A date with its time of day; or a year, month, day and so on; or a counter named as a time."""
-    stamped = [name for name in table if kinds.get(name) == "time"]
-    clocks = [name for name in stamped if _is_clock(table[name])]
-    if dates := [name for name in stamped if name not in clocks]:
-        hours = [name for name in table if _part(name) == "hour" and _is_whole(table[name])]
-        has_clock = table[dates[0]].astype(str).str.contains(":").any()
-        return [dates[0], *([] if has_clock else (clocks or hours)[:1])]
-    parts = {_part(name): name for name in table if _part(name) and not table[name].hasnans}
-    if "year" in parts and _is_whole(table[parts["year"]]):
-        chain = (
-            ["year", "quarter"] if "month" not in parts else [p for p in PARTS if p != "quarter"]
-        )
-        found = [
-            parts[part] for i, part in enumerate(chain) if all(p in parts for p in chain[: i + 1])
-        ]
-        if len(found) > 1:
-            return found + clocks[:1] * (len(found) == 3)
-    if list(table)[:2] == [0, 1] and _is_whole(table[0]) and _is_whole(table[1]):
-        months = np.diff(12 * table[0] + table[1])
-        if (
-            table[0].between(1000, 2999).all()
-            and table[1].between(1, 12).all()
-            and set(np.abs(months)) == {1}
-        ):
-            return [0, 1]
-    for name in table:
-        column: Any = table[name]
-        is_year = (
-            name == 0
-            and _is_whole(column)
-            and column.between(1000, 2999).all()
-            and set(np.abs(np.diff(column))) == {1}
-        )
-        if (
-            (str(name).casefold() in TIME_NAMES or is_year)
-            and column.dtype.kind in "if"
-            and table.shape[1] > 1
-        ):
-            ordered = column.is_monotonic_increasing or column.is_monotonic_decreasing
-            if ordered and column.is_unique:
-                return [name]
-    return []
+class _Unread(Exception):
+    """A message, and which rows have a time that cannot be read."""
 
 
 def time_index(table: pd.DataFrame, names: Sequence[Hashable], dayfirst: bool | None) -> pd.Index:
     """`table` is indexed by line number."""
+    try:
+        return _index(table, names, dayfirst)
+    except _Unread as error:
+        message, failed = error.args
+    # Going without the times is a cure only if the rows are oldest first already.
+    try:
+        rest = table.loc[~np.asarray(failed)]
+        in_order = rest.empty or _index(rest, names, dayfirst).is_monotonic_increasing
+    except (_Unread, ValueError):
+        in_order = False
+    is_total = re.search(r" has '\d{4}(\.0)?' ", message)  # A year among its months.
+    cure = "; or if it is an observation, give time=False to keep the rows as they are"
+    raise ValueError(
+        f"{message} Mend or delete the line{cure if in_order and not is_total else ''}."
+    )
+
+
+def _index(table: pd.DataFrame, names: Sequence[Hashable], dayfirst: bool | None) -> pd.Index:
     columns: list[Any] = [table[name] for name in names]
     for column in columns:
-        if column.isna().any():
-            raise ValueError(
-                f"Line {column.index[column.isna()][0]} has no value in the time column "
-                f"{column.name!r}. Mend it, or give time=False to keep the rows as they are."
+        if (absent := column.isna()).any():
+            raise _Unread(
+                f"Line {column.index[absent][0]} has no value in the time column {column.name!r}.",
+                absent,
             )
     first = columns[0]
-    if _is_whole(first) and first.between(10_000_101, 29_991_231).all():
-        first = (
-            first.astype("int64")
-            .astype(str)
-            .str.replace(r"(....)(..)(..)", r"\1-\2-\3", regex=True)
-        )
+    if first.dtype.kind in "if" and (written := spelt_out(first)) is not None:
+        _require_read(first, written.isna())
+        first = written
     if first.dtype.kind in "if" and len(columns) == 1:
-        return pd.Index(first.astype("int64") if _is_whole(first) else first, name=names[0])
+        return pd.Index(first.astype("int64") if is_whole(first) else first, name=names[0])
     if first.dtype.kind in "if":
         clock = (
             _clock(columns.pop())
-            if columns[-1].dtype.kind == "O" and _is_clock(columns[-1])
+            if columns[-1].dtype.kind == "O" and is_clock(columns[-1])
             else None
         )
         index = _assembled(columns)
         return index if clock is None else (index + clock).rename("time")
+    # A month or a day is known by its first moment; a year, a week or a quarter needs its calendar.
+    if (
+        isinstance(first.dtype, pd.PeriodDtype)
+        and first.array.freqstr.lstrip("0123456789")[0] in "YAQW"
+    ):
+        return pd.PeriodIndex(first, name=names[0])
     index = pd.Index(first) if first.dtype.kind == "M" else _dates(first.astype(str), dayfirst)
     if len(columns) > 1:
         index = index + _clock(columns[1])
     return index.rename(names[0])
 
 
-def _part(name: Hashable) -> str | None:
-    return next((part for part, words in PARTS.items() if str(name).casefold() in words), None)
-
-
-def _is_whole(column: Any) -> bool:
+def is_whole(column: Any) -> bool:
     return column.dtype.kind in "if" and bool((column % 1 == 0).all())
 
 
-def _is_clock(column: Any) -> bool:
+def is_clock(column: Any) -> bool:
     cells = column.dropna().astype(str)
     # 10.03.04 could be a time of day too, but not a whole column of valid days and months.
     dotted = cells.str.fullmatch(r"(0?[1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])\.\d\d").all()
@@ -115,7 +82,9 @@ def _is_clock(column: Any) -> bool:
 
 def _clock(column: Any) -> pd.TimedeltaIndex:
     if column.dtype.kind in "if":
-        return pd.to_timedelta(column.to_numpy(), unit="h")  # pyright: ignore[reportReturnType]
+        seconds = None if part(column.name) == "hour" else compact_seconds(column)
+        seconds = 3600 * column.astype(float) if seconds is None else seconds
+        return pd.TimedeltaIndex(pd.to_timedelta(seconds.to_numpy(), unit="s"))
     parts = column.str.extract(r"^(\d+)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?\s?([aApP])?")
     hours, minutes, seconds = (
         parts[i].str.replace(",", ".").astype(float).fillna(0) for i in range(3)
@@ -126,7 +95,7 @@ def _clock(column: Any) -> pd.TimedeltaIndex:
 
 
 def _assembled(columns: list[Any]) -> Any:
-    if _part(columns[1].name) == "quarter":
+    if part(columns[1].name) == "quarter":
         quarters = (
             columns[0].astype(int).astype(str)
             + "Q"
@@ -135,7 +104,7 @@ def _assembled(columns: list[Any]) -> Any:
         return _dates(quarters.rename(columns[1].name), None).rename("time")
     if columns[1].dtype.kind == "O":
         columns[1] = pd.to_datetime(columns[1].str[:3], format="%b", errors="coerce").dt.month
-    order = [part for part in PARTS if part != "quarter"]
+    order = [each for each in PARTS if each != "quarter"]
     dates = pd.to_datetime(
         pd.DataFrame({"day": 1} | dict(zip(order, columns, strict=False))), errors="coerce"
     )
@@ -152,11 +121,18 @@ def _dates(cells: Any, dayfirst: bool | None) -> Any:
         parts = cells.str.extract(f"^{QUARTER}$", flags=re.I)
         _require_read(cells, parts.isna().all(axis=1))
         return pd.PeriodIndex(parts[0].fillna(parts[3]) + "Q" + parts[1].fillna(parts[2]), freq="Q")
+    if re.fullmatch(WEEK, cells.iloc[0], re.I):
+        mondays = cells.str.replace(f"(?i)^{WEEK}$", r"\1 \2 1", regex=True)
+        dates = _parsed(mondays, "%G %V %u")
+        _require_read(cells, dates.isna())
+        return dates
     if re.match(DAY_AND_MONTH + r"(?!\d)", cells.iloc[0]):
         return _day_and_month(cells, dayfirst)
     written = cells.str.replace(r"^(\d{4})-?[mM](\d+)$", r"\1-\2", regex=True)
     written = written.str.replace(r"^(\d\d?)[-/](\d{4})$", r"\2-\1", regex=True)
     written = written.str.replace(r"^([A-Za-z]{3})[- ](\d\d)$", r"1 \1 \2", regex=True)
+    if re.match(COMPACT_DAY, cells.iloc[0]):
+        written = written.str.replace(r"^(\d{8})[ t_:-]", r"\1T", regex=True)
     dates = _parsed(written, "ISO8601")
     if dates.isna().any():
         # The lenient parser would guess at 01/02/2024, so such a stray is not left to it.
@@ -187,6 +163,9 @@ def _day_and_month(cells: Any, dayfirst: bool | None) -> Any:
         )
         for order, (day, month) in {True: (0, 2), False: (2, 0)}.items()
     }
+    monthly = [order for order, dates in readings.items() if _is_monthly(dates)]
+    if dayfirst is None and len(monthly) == 1:
+        dayfirst = monthly[0]
     if dayfirst is None:
         failures = {order: dates.isna().sum() for order, dates in readings.items()}
         if not any(failures.values()) and not readings[True].equals(readings[False]):
@@ -206,6 +185,14 @@ def _day_and_month(cells: Any, dayfirst: bool | None) -> Any:
     )
 
 
+def _is_monthly(dates: Any) -> bool:
+    """Months in step over a year's end. Read the other way, they are a few days of each January."""
+    if dates.hasnans or dates.day.nunique() > 1 or dates.year.nunique() < 2:
+        return False
+    steps = np.diff(np.unique(12 * dates.year + dates.month))
+    return len(steps) > 3 and set(steps) in ({1}, {3})
+
+
 def _in_one_run(dates: Any) -> Any:
     """Two-digit years are taken as 1969 to 2068; a series that crosses 1968 is put back together."""
     if len(dates) < 2 or np.abs(np.diff(dates.year)).max() < 90:
@@ -223,7 +210,8 @@ def _gap_year(dates: Any) -> int:
 def _require_read(cells: Any, failed: Any) -> None:
     if np.any(failed):
         at = int(np.argmax(failed))
-        raise ValueError(
-            f"Line {cells.index[at]} has {cells.iloc[at]!r} in the time column {cells.name!r}, which is "
-            "not a date or time like the others. Mend it, or give time=False."
+        raise _Unread(
+            f"Line {cells.index[at]} has {str(cells.iloc[at])!r} in the time column {cells.name!r}, "
+            "which is not a date or time like the others.",
+            failed,
         )

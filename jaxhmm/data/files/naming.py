@@ -1,0 +1,61 @@
+"""What a column's name says about it."""
+
+import re
+from collections.abc import Hashable
+
+PARTS = {
+    "year": ("year", "yr", "yyyy"),
+    "quarter": ("quarter", "qtr"),
+    "month": ("month", "mon", "mo", "mm"),
+    "day": ("day", "dy", "dd"),
+    "hour": ("hour", "hr", "hh"),
+    "minute": ("minute", "min"),
+    "second": ("second", "sec"),
+}
+COUNTERS = ("date", "time", "datetime", "timestamp", "year", "period", "time_period", "t")
+_DATE = r"\w*date|dates|\w*datum|fecha|datetime|timestamp|dt|day|jour|month|monat|mois|week"
+_DATE += r"|ym|ymd\w*|yearmonth|(yy)?yymm\w*"
+_TIME = rf"{_DATE}|time|zeit|period|year|jahr|quarter|hour"
+_OTHER = r"id|uid|code|key|no|nr|num|number|serial|ref|sku|zip|account|invoice|order|ticket|batch"
+_OTHER += r"|lot|station|site|customer|patient|subject|sample|item|product|price|open|close|high"
+_OTHER += r"|low|cost|value|amount|volume|count|total|sales|revenue|balance|population"
+_ASIDE = r"updated?|modified|published|released?|created|revised|vintage|realtime|retrieved"
+_ASIDE += r"|downloaded|exported|extracted|expiry|birth"
+
+
+def part(name: Hashable) -> str | None:
+    """Which part of a time, such as "month", the name stands for."""
+    return next((part for part, words in PARTS.items() if bare(name) in words), None)
+
+
+def bare(name: Hashable) -> str:
+    return str(name).casefold().strip("<>")
+
+
+def says_date(name: Hashable) -> bool:
+    return _has_word(name, _DATE)
+
+
+def says_time(name: Hashable) -> bool:
+    """Unlike `says_date`, this takes in names under which plain numbers are usual."""
+    return _has_word(name, _TIME)
+
+
+def says_other(name: Hashable) -> bool:
+    """Whether it names an identifier or a quantity, whatever the values look like."""
+    return _has_word(name, _OTHER)
+
+
+def says_aside(name: Hashable) -> bool:
+    """Whether it names a time that is about the record, and not the time of the observation."""
+    return _has_word(name, _ASIDE)
+
+
+def unguarded(text: str) -> str:
+    """Without the apostrophe that stops a spreadsheet from running text as a formula."""
+    return text[1:].strip() if re.match(r"' *[-=+@\t\r\n]", text) else text
+
+
+def _has_word(name: Hashable, pattern: str) -> bool:
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))
+    return any(re.fullmatch(pattern, word, re.I) for word in words)
