@@ -39,6 +39,7 @@ def assert_clean(table, times=DAYS, names=("a", "b")):
         ["date,a,b", "date,float,int"],
         ["TIMESTAMP,a,b", "TS,volts,metres", ",Avg,Max"],
         ["obs,a,b", "-,-,-"],
+        ["Weather office", "# when,a,b", ""],
         ["date,a,b", "Transform:,1,2"],
         ["date,a,b", "factors,1,0", "transform,5,2"],
         ["Field,a,b", "Ticker,QQ,QQ", "Date,,"],
@@ -203,7 +204,6 @@ def test_lines_around_a_table_of_years_by_months(read):
         (["7 b", "8", "9 ep", "10*", "11 (r)"], [7, 8, 9, 10, 11]),
         (["7.5 p", "8.5 p"], [7.5, 8.5]),
         (["1M", "3M", "6M"], ["1M", "3M", "6M"]),
-        (["273.1 K", "280.5 K"], ["273.1 K", "280.5 K"]),
         (["12A", "14B"], ["12A", "14B"]),
     ],
 )
@@ -216,6 +216,12 @@ def test_suffixes_and_flags(read, cells, values):
 def test_a_doubtful_suffix_is_neither_read_nor_called_missing(read, cell):
     with pytest.raises(ValueError, match=r"Line 4 has .* plain number"):
         read("x,y", "1,11.5", "2,12.25", f"3,{cell}", "4,13")
+
+
+@pytest.mark.parametrize("cells", [["273.1 K", "280.5 K"], ["1.5k", "2.25m"]])
+def test_a_column_of_doubtful_suffixes_is_pointed_out(read, cells):
+    with pytest.warns(jh.DataWarning, match="'y' was kept as text .* line 2"):
+        assert read("x,y", f"1,{cells[0]}", f"2,{cells[1]}")["y"].tolist() == cells
 
 
 def test_the_guard_against_formulas_comes_off(read):

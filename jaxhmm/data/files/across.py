@@ -54,7 +54,8 @@ def turned(
             f"Time runs across the file, which has over {MAX_COLUMNS:,} series; that is the limit."
         )
     # The numbers are read before the turn, so that a message names the file's own line.
-    numbers = Body(body.cells.loc[:, periods], dict.fromkeys(periods, "number"), [])
+    kinds: dict[Hashable, Any] = dict.fromkeys(periods, "number")
+    numbers = Body(body.cells.loc[:, periods], kinds, [])
     values = typed(numbers).reindex(columns=periods).astype(float)
     others = [name for name in columns[at[0] :] if body.kinds[name] == "number"]
     if others := [name for name in others if name not in periods]:
@@ -67,7 +68,7 @@ def turned(
     table = values.set_axis(names).T.dropna(axis=1, how="all")
     times = [_time(period) for period in periods]
     name = "year" if span(times[0]) == "year" else "time"
-    table.insert(0, name, list(map(int, times)) if times[0].isdigit() else times)
+    table.insert(0, name, list(map(int, times)) if times[0].isdecimal() else times)
     return table.set_axis([header.line] * len(table)), [name]
 
 
@@ -121,7 +122,7 @@ def _run_of_times(cells: Sequence[Any]) -> list[int]:
         return []
     if any(kind(cell) == "number" for cell in times[: at[0]]):
         return []
-    if all(cell.isdigit() for cell in run):
+    if all(cell.isdecimal() for cell in run):
         steps = [int(b) - int(a) for a, b in pairwise(run)]
         # Numbers such as 1987 and 2003 are years only if they are in order, and look planned.
         planned = {1, 5, 10} & set(map(abs, steps)) or len(run[0]) > 4

@@ -6,7 +6,7 @@ A block is a run of rows that hold values. Empty lines and lines of words come b
 from collections import Counter
 from itertools import groupby, pairwise
 
-from jaxhmm.data.files.cells import VALUES, kind, span, split_mark
+from jaxhmm.data.files.cells import VALUES, kind, span, unmarked_kind
 from jaxhmm.data.files.splitting import Row, filled_width, is_comment
 from jaxhmm.messages import DataWarning, warn
 
@@ -56,16 +56,16 @@ def is_dated(row: Row, key: int | None) -> bool:
 
 def is_observation(row: Row) -> bool:
     """Whether a row begins with a value and has a number after it, unlike a note or a total."""
-    kinds = [kind(split_mark(cell)[0]) for cell in row.cells if cell]
+    kinds = [unmarked_kind(cell) for cell in row.cells if cell]
     begins = bool(kinds) and (kinds[0] in VALUES or "time" in kinds)
     return begins and "number" in kinds[1:]
 
 
 def _has_values(row: Row) -> bool:
     cells = row.cells
-    if cells and cells[0][-1:].isdigit() and cells[0][0].isdigit():  # Most rows, and quickly.
+    if cells and cells[0][-1:].isdecimal() and cells[0][0].isdecimal():  # Most rows, and quickly.
         return True
-    kinds = [kind(split_mark(cell)[0]) for cell in cells if cell]
+    kinds = [unmarked_kind(cell) for cell in cells if cell]
     return any(each in VALUES for each in kinds) or 2 * kinds.count("missing") >= len(kinds) > 0
 
 
@@ -99,9 +99,9 @@ def _key(rows: list[Row]) -> int | None:
         if sum(kind(cell) == "number" for cell in cells[: at[0]]) > len(at):
             continue
         times = [cells[i] for i in at]
-        digits = times[0].isdigit()
+        digits = times[0].isdecimal()
         if digits and len(times[0]) == 4:  # A price can be 1987 too, but does not step by one.
-            years = [int(cell) for cell in times if cell.isdigit() and len(cell) == 4]
+            years = [int(cell) for cell in times if cell.isdecimal() and len(cell) == 4]
             steps = Counter(abs(b - a) for a, b in pairwise(years) if a != b)
             if 2 * steps[1] < steps.total() or (position > 1 and not steps):
                 continue
@@ -133,12 +133,14 @@ def _begins_another(
             return True
         if span(new) and span(last) and span(new) != span(last):
             return True
-    elif not (last.isdigit() and cell_at(before[-2:][0], 0) == str(int(last) - 1)):
+    elif not (last.isdecimal() and cell_at(before[-2:][0], 0) == str(int(last) - 1)):
         return False
     # The times start again. In a panel, the name of the series changes there too.
     columns = zip(*(row.cells for row in [*before[-2:], *after[:2]]), strict=False)
     renamed = any(
-        len(c) == 4 and c[0] == c[1] != c[2] == c[3] and (c[0].isdigit() or kind(c[0]) != "number")
+        len(c) == 4
+        and c[0] == c[1] != c[2] == c[3]
+        and (c[0].isdecimal() or kind(c[0]) != "number")
         for c in columns
     )
     return new == cell_at(first, position) != last and not renamed and len(first.cells) > 1

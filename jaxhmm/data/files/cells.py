@@ -104,7 +104,7 @@ def kind(cell: str) -> Kind:
 
 def undecorated(cell: str) -> str:
     cell = re.sub(_DECORATION, "", cell.translate(_PLAIN_FORMS)).strip()
-    if cell.endswith("-") and cell[:1].isdigit():  # As accounting programs write it.
+    if cell.endswith("-") and cell[:1].isdecimal():  # As accounting programs write it.
         return f"-{cell[:-1]}"
     return f"-{cell[1:-1].strip()}" if cell.startswith("(") and cell.endswith(")") else cell
 
@@ -115,9 +115,13 @@ def split_mark(cell: str) -> tuple[str, str]:
     return (found[1], found[2]) if found and kind(found[1]) == "number" else (cell, "")
 
 
+def unmarked_kind(cell: str) -> Kind:
+    return kind(split_mark(cell)[0])
+
+
 def span(cell: str) -> str | None:
     """The stretch of time that a cell could name, with "day" for anything finer; or None."""
-    if cell.isdigit():
+    if cell.isdecimal():
         return {4: "year", 6: "month"}.get(len(cell), "day") if _DIGITS.fullmatch(cell) else None
     if kind(cell) != "time":
         return None

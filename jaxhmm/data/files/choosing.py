@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.files.cells import Kind
+from jaxhmm.data.files.cells import Kind, span
 from jaxhmm.data.files.compact import compact_seconds, could_be_serial, holds_dates
 from jaxhmm.data.files.naming import COUNTERS, PARTS, bare, part, says_aside, says_date, says_time
 from jaxhmm.data.files.times import is_clock, is_whole
@@ -57,6 +57,8 @@ def _with_clock(table: pd.DataFrame, date: Hashable, clocks: list[Hashable]) -> 
     column: Any = table[date]
     if column.dtype.kind in "if" and (column.max() > 1e8 or (column % 1 > 0).any()):
         return [date]  # It has the time of day in it.
+    if span(str(column.iloc[0])) == "quarter":
+        return [date]
     hours = [name for name in table if part(name) == "hour" and is_whole(table[name])]
     compact = [
         name

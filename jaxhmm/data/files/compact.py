@@ -37,7 +37,9 @@ def spelt_out(column: Any) -> Any:
 def holds_dates(column: Any) -> bool:
     """Whether a numeric column shows itself to be dates, by its name or by moving as they do."""
     name, values = column.name, column.dropna()
-    if values.empty or values.max() < 29_000 or (says_other(name) and not says_time(name)):
+    if values.empty or not 29_000 < values.abs().max() < 1e14:
+        return False
+    if says_other(name) and not says_time(name):
         return False
     dates = _year_first(column)
     if dates is None or dates.isna().all():

@@ -32,6 +32,8 @@ def find_header(
         named = [row for row in candidates if not _all_match(_UNIT, row.cells)] or candidates
         row = _best(named, above, len(kinds), key)
         return _with_time_name(row, above, key)
+    titles = {row.line for row in above if filled_width(row.cells) == 1}
+    rows = [row for row in rows if row.line not in titles]
     filled = next((row for row in rows if any(row.cells) and not is_comment(row.cells)), None)
     if filled is None:
         return None

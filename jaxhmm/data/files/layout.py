@@ -1,16 +1,16 @@
 """Which rows of a table are its data."""
 
 import re
-from collections import Counter
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
-from jaxhmm.data.files.blocks import cell_at, first_table, is_dated, is_observation
-from jaxhmm.data.files.cells import VALUES, Kind, kind, span, split_mark
+from jaxhmm.data.files.blocks import cell_at, first_table, is_observation
+from jaxhmm.data.files.cells import Kind, kind, span, unmarked_kind
 from jaxhmm.data.files.header import column_names, find_header, is_spoilt
 from jaxhmm.data.files.naming import says_other, says_time
+from jaxhmm.data.files.shape import Shape, column_kinds
 from jaxhmm.data.files.splitting import MAX_COLUMNS, Row, filled_width, is_comment
 from jaxhmm.messages import DataWarning, warn
 
@@ -25,62 +25,6 @@ class Body(NamedTuple):
     empty_lines: list[int]
 
 
-class _Shape(NamedTuple):
-    """What the rows of the data are like. `key` is the position of their times."""
-
-    kinds: list[Kind]
-    key: int | None
-    aligned: bool
-
-    def has_time(self, row: Row) -> bool:
-        """Where spaces part the cells, a title such as "2019 report" begins like a dated row."""
-        is_title = self.aligned and len(row.cells) != len(self.kinds)
-        return is_dated(row, self.key) and not (is_title and cell_at(row, self.key).isdigit())
-
-    def is_data(self, row: Row, strict: bool = True, marks: bool = True) -> bool:
-        """Whether a row has a time, or else most cells are what their columns hold.
-
-        A `strict` row also begins like the data. With `marks`, 1.5K and 12 p count as numbers.
-        """
-        if self.has_time(row):
-            return True
-        cells = zip(row.cells, self.kinds, strict=False)
-        typed = [(cell, wanted) for cell, wanted in cells if wanted in VALUES]
-        found = [_kind(cell) if marks else kind(cell) for cell, _ in typed]
-        right = sum(each == wanted for each, (_, wanted) in zip(found, typed, strict=True))
-        words = [cell for each, (cell, _) in zip(found, typed, strict=True) if each == "text"]
-        if self.key is not None:
-            time = cell_at(row, self.key)
-            # A label has no digits, as a mistyped time has.
-            if kind(time) == "text" and (strict or not re.search(r"\d", time)):
-                return False
-            if self._is_remark(row):
-                return False
-        if strict and found[:1] == ["text"]:
-            return False
-        # Without its index column, a row of a table can be all missing; it is still a step.
-        gaps = (
-            len(self.kinds if self.key is None else found) > 1
-            and all(row.cells[: len(self.kinds)])
-            and set(found) == {"missing"}
-        )
-        # One word all along a row, such as Ice, stands for its values.
-        return gaps or (right > 0 and (right >= len(words) or len(set(words)) == 1))
-
-    def is_all_marks(self, row: Row) -> bool:
-        """Whether a row without a time has the same word in each of several numeric columns."""
-        cells = [cell_at(row, i) for i, each in enumerate(self.kinds) if each == "number"]
-        return self.key is None and len(cells) > 1 and len(set(cells)) == 1 and bool(cells[0])
-
-    def _is_remark(self, row: Row) -> bool:
-        """A short line that gives the years covered, or the code for a missing value."""
-        cells = [cell for cell in row.cells if cell]
-        if len(cells) == 2 < len(self.kinds) and all(span(cell) == "year" for cell in cells):
-            return self.aligned
-        code = len(cells) == 1 < len(self.kinds) and cells[0] == cell_at(row, self.key)
-        return code and bool(re.fullmatch(r"-[\d.]+|9[9.]+", cells[0]))
-
-
 def find_body(rows: list[Row], header: int | bool | None, aligned: bool, timed: bool) -> Body:
     """In `aligned` text an empty cell is invisible, so a short row cannot be read.
 
@@ -93,8 +37,8 @@ def find_body(rows: list[Row], header: int | bool | None, aligned: bool, timed: 
         [row for row in rows if row.line > names.line] if names else rows, names
     )
     filled = [row for row in rows if any(row.cells) and not is_comment(row.cells)]
-    kinds = _column_kinds(filled, key)
-    shape = _Shape(kinds, key, aligned)
+    kinds = column_kinds(filled, key)
+    shape = Shape(kinds, key, aligned)
     if header is None:
         names = find_header(rows, _preamble(filled, shape), kinds, key)
     below = filled
@@ -113,7 +57,7 @@ def find_body(rows: list[Row], header: int | bool | None, aligned: bool, timed: 
             r for r in data if r.cells[0] not in firsts or tuple(r.cells) not in repeats
         ] or data
     if len(kinds) == 1:
-        data = _lone_column(rows, below, data[0].line, names)
+        data = _lone_column(rows, below, data[0].line, names) or data
     else:
         _require_no_notes(data, key if timed else None)
     width = max(len(kinds), filled_width(names.cells) if names else 0)
@@ -147,10 +91,6 @@ def find_body(rows: list[Row], header: int | bool | None, aligned: bool, timed: 
     )
 
 
-def _kind(cell: str) -> Kind:
-    return kind(split_mark(cell)[0])
-
-
 def _given_header(rows: list[Row], header: int | bool | None) -> Row | None:
     if header is None or header is False:
         return None
@@ -162,7 +102,7 @@ def _given_header(rows: list[Row], header: int | bool | None) -> Row | None:
     )
 
 
-def _preamble(filled: list[Row], shape: _Shape) -> list[Row]:
+def _preamble(filled: list[Row], shape: Shape) -> list[Row]:
     """The rows that are not data, down to the first two in succession that are."""
     above, run = [], 0
     for row in filled[:PREAMBLE_ROWS]:
@@ -176,7 +116,7 @@ def _preamble(filled: list[Row], shape: _Shape) -> list[Row]:
     return above
 
 
-def _ends(rows: list[Row], shape: _Shape, names: Row | None, timed: bool) -> tuple[int, int]:
+def _ends(rows: list[Row], shape: Shape, names: Row | None, timed: bool) -> tuple[int, int]:
     """Where the data begin and end. What is left out but might be an observation is pointed out."""
     key, headless = shape.key, names is None
     # Under a header, text in the first row is a bad value; but in a column of steps it is a label.
@@ -211,7 +151,9 @@ def _ends(rows: list[Row], shape: _Shape, names: Row | None, timed: bool) -> tup
         begin -= 1
     for row in [*rows[:begin], *rows[end:]] if key is not None else ():
         time = cell_at(row, key)
-        numbers = [_kind(cell_at(row, i)) for i, each in enumerate(shape.kinds) if each == "number"]
+        numbers = [
+            unmarked_kind(cell_at(row, i)) for i, each in enumerate(shape.kinds) if each == "number"
+        ]
         valued = 2 * numbers.count("number") >= len(numbers) > 0 and not shape.aligned
         valued = valued or (len(row.cells) == len(shape.kinds) and "number" in numbers)
         if valued and (kind(time) == "missing" or re.search(r"^\d|\d[-/.]\d+[-/.]\d", time)):
@@ -224,7 +166,7 @@ def _ends(rows: list[Row], shape: _Shape, names: Row | None, timed: bool) -> tup
     return begin, end
 
 
-def _point_out_above(rows: list[Row], shape: _Shape) -> None:
+def _point_out_above(rows: list[Row], shape: Shape) -> None:
     """One row of numbers above the header is usually a station's place or the like."""
     found = [row for row in rows if is_observation(row) and kind(row.cells[0]) != "text"]
     dated = [row for row in rows if shape.has_time(row) and is_observation(row)]
@@ -240,7 +182,7 @@ def _require_no_notes(data: list[Row], key: int | None) -> None:
     """A subtotal or a note among the data is no observation, so no option could read it as one."""
     for row in data:
         cell = cell_at(row, key) if key is not None else row.cells[0]
-        is_note = not cell[:1].isdigit() and (key is not None or len(row.cells) == 1)
+        is_note = not cell[:1].isdecimal() and (key is not None or len(row.cells) == 1)
         if is_note and kind(cell) == "text" and not (key is not None and re.search(r"\d\d", cell)):
             raise ValueError(
                 f"Line {row.line} has {cell!r} among the rows of data. Mend or delete the line; "
@@ -253,7 +195,7 @@ def _lone_column(rows: list[Row], filled: list[Row], begin: int, names: Row | No
 
     A missing value is then a whole row, and may come before that number or after the last.
     """
-    values = [row.line for row in filled if _kind(row.cells[0]) != "text"]
+    values = [row.line for row in filled if unmarked_kind(row.cells[0]) != "text"]
     last = max(values + [row.line for row in rows if row.cells == [""]])
     first = begin if names is None else names.line + 1
     return [
@@ -274,27 +216,3 @@ def _require_whole(data: list[Row], least: int, most: int, aligned: bool) -> Non
             f"Line {row.line} has {len(row.cells)} cells, but the table has {most} columns. "
             "Mend the line; or if the cells were split wrongly, give separator=."
         )
-
-
-def _column_kinds(rows: list[Row], key: int | None) -> list[Kind]:
-    """By a vote among rows that hold some value, from all through the file."""
-    rows = rows[:: 1 + len(rows) // 2000]
-    rows = [row for row in rows if is_dated(row, key)] or rows
-    sample = [[kind(cell) for cell in row.cells] for row in rows]
-    sample = [row for row in sample if any(each in VALUES for each in row)]
-    sample = sample or [each for row in rows if "number" in (each := list(map(_kind, row.cells)))]
-    kinds: list[Kind] = []
-    for i in range(max(map(len, sample), default=0)):
-        votes: Any = Counter(row[i] for row in sample if i < len(row))
-        if 2 * votes.total() < len(sample) and not kinds[1:]:
-            break
-        del votes["missing"]
-        kinds.append(votes.most_common(1)[0][0] if votes else "missing")
-    # A cell too many on one line makes no column.
-    common = Counter(map(len, sample)).most_common(1)[0][0] if sample else 0
-    while kinds and (
-        kinds[-1] == "missing"
-        or (len(kinds) > common and sum(len(r) >= len(kinds) for r in sample) == 1)
-    ):
-        kinds.pop()
-    return kinds

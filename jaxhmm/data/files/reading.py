@@ -12,12 +12,13 @@ from jaxhmm.data.files.cells import kind
 from jaxhmm.data.files.choosing import time_columns
 from jaxhmm.data.files.decoding import decode
 from jaxhmm.data.files.layout import find_body
+from jaxhmm.data.files.missing import without_sentinels
 from jaxhmm.data.files.parquet import read_parquet
 from jaxhmm.data.files.splitting import SPACES, WIDE_SPACES, Row, split
 from jaxhmm.data.files.times import time_index
 from jaxhmm.data.files.unpacking import MAX_BYTES as MAX_BYTES
 from jaxhmm.data.files.unpacking import ZIP, unpacked
-from jaxhmm.data.files.values import typed, without_sentinels
+from jaxhmm.data.files.values import typed
 from jaxhmm.data.files.workbook import point_out_formulas, read_workbook
 from jaxhmm.messages import DataWarning, require_known, warn
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 from typing import NamedTuple
 
-from jaxhmm.data.files.cells import CLOCK, NUMBER, kind
+from jaxhmm.data.files.cells import CLOCK, NUMBER, kind, split_mark
 
 SPACES, WIDE_SPACES = " ", "  "
 SEPARATORS = ("\t", ";", ",", "|", WIDE_SPACES, SPACES)
@@ -87,6 +87,8 @@ def _detect(text: str) -> str:
         except csv.Error:  # `split` will report it; the separator is still to be found.
             found = list(_rows(sample.replace('"', "")[: csv.field_size_limit()], separator))
         rows = [row.cells for row in found if any(row.cells) and not is_comment(row.cells)]
+        if separator not in (SPACES, WIDE_SPACES, NONE):  # Here 12 p is a value, not two cells.
+            rows = [[_padded(cell) for cell in row] for row in rows]
         widths = Counter(len(row) for row in rows if _value_length(row))
         width = widths.most_common(1)[0][0] if widths else 0
         if width > 1 or separator == NONE:
@@ -102,6 +104,11 @@ def _detect(text: str) -> str:
     if best == "," and merits[NONE] > merits[best]:
         return NONE
     return best
+
+
+def _padded(cell: str) -> str:
+    """A number as long as `cell`, if that is a number with a space and a flag after it."""
+    return "0" * len(cell) if " " in cell and split_mark(cell)[1] else cell
 
 
 def _value_length(cells: list[str]) -> int:

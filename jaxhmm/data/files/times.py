@@ -65,6 +65,8 @@ def _index(table: pd.DataFrame, names: Sequence[Hashable], dayfirst: bool | None
         return pd.PeriodIndex(first, name=names[0])
     index = pd.Index(first) if first.dtype.kind == "M" else _dates(first.astype(str), dayfirst)
     if len(columns) > 1:
+        if isinstance(index, pd.PeriodIndex):
+            raise ValueError(f"The quarters in column {names[0]!r} cannot have a time of day.")
         index = index + _clock(columns[1])
     return index.rename(names[0])
 
@@ -110,7 +112,7 @@ def _assembled(columns: list[Any]) -> Any:
     )
     if dates.isna().any():
         _require_read(
-            pd.Series(pd.concat(columns, axis=1).astype(str).agg(" ".join, axis=1), name="time"),
+            pd.Series(pd.concat(columns, axis=1).map(str).agg(" ".join, axis=1), name="time"),
             dates.isna(),
         )
     return pd.DatetimeIndex(dates, name="time")

@@ -10,14 +10,14 @@ import pandas as pd
 from jaxhmm.data.files.cells import (
     MISSING,
     NUMBER,
-    POWERS,
     StoredNumber,
     kind,
-    split_mark,
     undecorated,
 )
 from jaxhmm.data.files.layout import Body
+from jaxhmm.data.files.missing import could_be_missing, missing_option
 from jaxhmm.data.files.naming import unguarded
+from jaxhmm.data.files.suffixes import without_marks
 from jaxhmm.messages import DataWarning, warn
 
 
@@ -38,7 +38,7 @@ def typed(body: Body, decimal: str | None, separator: str | None, given: list[An
         columns[name] = column = column.mask(column.isin(blanks)) if blanks else column
         # A column that the sample found empty is told by its first value.
         found = kind(cells[0]) if body.kinds[name] == "missing" else body.kinds[name]
-        parts = None if found == "time" else _without_marks(cells, found == "number")
+        parts = None if found == "time" else without_marks(cells, found == "number")
         if found != "number" and parts is None:
             if found == "text":
                 columns[name] = _as_text(column, cells, given)
@@ -75,65 +75,9 @@ def typed(body: Body, decimal: str | None, separator: str | None, given: list[An
         columns[name] = values.astype("int64") if whole else values
     table = pd.DataFrame(columns).infer_objects()
     if 0 in written and not all(isinstance(name, int) for name in table):
-        counts = set(np.diff(table[0])) <= {1} and table[0].iloc[0] in (0, 1)
+        counts = set(table[0].diff().iloc[1:]) <= {1} and table[0].iloc[0] in (0, 1)
         return table.drop(columns=0) if counts else table  # The row numbers of pandas or R.
     return table
-
-
-def without_sentinels(table: pd.DataFrame, given: list[Any]) -> pd.DataFrame:
-    """Remove the numbers among the user's marks, and point out others that look like marks."""
-    codes = [float(str(mark).replace(",", ".")) for mark in given if kind(str(mark)) == "number"]
-    suspects: dict[float, list[Hashable]] = {}
-    for name, column in table.select_dtypes("number").items():
-        if column.isin(codes).any():
-            table[name] = column = column.mask(column.isin(codes))
-        if (code := _sentinel(column.to_numpy(float, na_value=np.nan))) is not None:
-            suspects.setdefault(int(code) if code % 1 == 0 else code, []).append(name)
-    for code, names in suspects.items():
-        warn(
-            f"The value {code} stands far from the rest in column(s) {', '.join(map(repr, names))}. "
-            f"It was kept; if it marks a missing value, give {_missing(given, [code])}.",
-            DataWarning,
-        )
-    return table
-
-
-def _without_marks(cells: list[str], numeric: bool) -> dict[str, tuple[str, int]] | None:
-    """Each cell's number and power of ten, if the column has suffixes or flags that are clear.
-
-    One cell cannot tell: 3M may be a maturity, 273 K a temperature, and 12.3B a grade of quality.
-    """
-    if not numeric and any(kind(split_mark(cell)[0]) != "number" for cell in cells):
-        return None
-    marked = {cell: split_mark(cell) for cell in cells if not cell[-1].isdigit()}
-    marked = {cell: parts for cell, parts in marked.items() if parts[1]}
-    if not marked:
-        return None
-    marks = {mark for _, mark in marked.values()}
-    suffixes = {mark for mark in marks if mark.strip() in POWERS}
-    plain = [_rough(cell) for cell in cells if cell not in marked and kind(cell) == "number"]
-    sizes = [_rough(number) for number, _ in marked.values()]
-    if not suffixes:
-        clear = bool(plain) or all(re.fullmatch(r" [bepru]+|\W+|.*[)\]]", mark) for mark in marks)
-    elif suffixes != marks:
-        clear = False
-    elif len(powers := {POWERS[mark.strip()] for mark in suffixes}) > 1:
-        clear = True
-    elif any(plain):  # A suffix takes over where plain numbers, or the last suffix, grow long.
-        clear = len(sizes) > len(plain) or min(sizes) * 10 ** min(powers) < 1000 * max(plain)
-    else:
-        labels = powers != {3} and all(number.isdigit() for number, _ in marked.values())
-        clear = not labels and not marks & {" K", " M", " B", " T"}
-    if not clear:
-        return None
-    parts = {cell: marked.get(cell, (cell, "")) for cell in cells}
-    return {cell: (number, POWERS.get(mark.strip(), 0)) for cell, (number, mark) in parts.items()}
-
-
-def _rough(number: str) -> float:
-    """A number's size before its decimal mark is known."""
-    whole = re.match(r"\D*?(\d+(?:[.,]\d{3}(?!\d))*)", number)
-    return float(re.sub(r"\D", "", whole[1])) if whole else 0.0
 
 
 def _as_text(column: Any, cells: list[str], given: list[Any]) -> Any:
@@ -141,11 +85,18 @@ def _as_text(column: Any, cells: list[str], given: list[Any]) -> Any:
     words = [cell for cell in cells[:200] if kind(cell) != "number"]
     numbers = [cell for cell in cells[:200] if cell not in words]
     measured = len(numbers) > 2 * len(words) or any(len(cell) > 2 for cell in numbers)
-    if measured and 0 < len(words) < 4 and all(map(_could_be_missing, words)):
+    if measured and 0 < len(words) < 4 and all(map(could_be_missing, words)):
         warn(
             f"Column {column.name!r} has numbers, but was kept as text for {words[0]!r} on line "
             f"{column.index[column == words[0]][0]}. If that marks a missing value, give "
-            f"{_missing(given, words)}.",
+            f"{missing_option(given, words)}.",
+            DataWarning,
+        )
+    odd = [word for word in words if re.search(r"\d[.,]\d", word)]
+    if odd and all(re.fullmatch(r"[-+]?\d[\d.,]* ?[^\d\s]{1,3}", word) for word in words):
+        warn(
+            f"Column {column.name!r} was kept as text for {odd[0]!r} on line "
+            f"{column.index[column == odd[0]][0]}. To model it, write it in plain numbers.",
             DataWarning,
         )
     changed = any(cell[0] == "'" or type(cell) is not str for cell in cells)
@@ -208,39 +159,14 @@ def _complaint(
     cell, other = failed.iloc[0], "," if decimal == "." else "."
     found = f"Line {failed.index[0]} has {cell!r} in the numeric column {failed.name!r}."
     everything = list(dict.fromkeys(each for cells in distinct.values() for each in cells))
-    if _could_be_missing(cell):
-        words = [each for each in everything if _could_be_missing(each)][:10]
+    if could_be_missing(cell):
+        words = [each for each in everything if could_be_missing(each)][:10]
         these = (
             "that marks a missing value" if len(words) == 1 else "such text marks missing values"
         )
-        return f"{found} If {these}, give {_missing(given, words)}."
+        return f"{found} If {these}, give {missing_option(given, words)}."
     if kind(cell) != "number":
         return f"{found} Write it as a plain number, or leave the cell empty."
     if decimal in _decimal_marks(everything):
         return f"{found} Other numbers have the decimal mark {decimal!r}. Write them all alike."
     return f"{found} The decimal mark seems not to be {decimal!r}. Give decimal={other!r}."
-
-
-def _could_be_missing(cell: str) -> bool:
-    """Text with a number in it, such as <0.5 or 12 kg, tells something about the value."""
-    return kind(cell) == "text" and not re.search(r"(?<![^\W\d])(?<!\d)\d", cell)
-
-
-def _missing(given: list[Any], more: list[Any]) -> str:
-    """The option in full, since giving it again replaces what was given before."""
-    marks = [*given, *more]
-    return f"missing={marks[0] if len(marks) == 1 else marks!r}"
-
-
-def _sentinel(values: Any) -> float | None:
-    """An extreme that looks like a code for missing: -999, 99.99 or -200, far from all the rest."""
-    values = values[np.isfinite(values)]
-    for extreme in {values.min(), values.max()} if len(values) else ():
-        rest = values[values != extreme]
-        nines = re.fullmatch(r"-9(\.?9)*|99(\.?9)+", f"{extreme:.10g}")
-        repeated = extreme <= -100 and extreme % 100 == 0 and len(values) - len(rest) > 1
-        if len(rest) > 2 and (nines or repeated):
-            spread = np.subtract(*np.percentile(rest, [75, 25]))
-            if extreme < 0 <= rest.min() or np.abs(rest - extreme).min() > 3 * spread > 0:
-                return float(extreme)
-    return None
