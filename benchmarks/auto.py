@@ -3,6 +3,8 @@
 import warnings
 from functools import partial
 
+import jax
+
 import jaxhmm as jh
 from benchmarks import models
 from benchmarks.report import compare, publish, table
@@ -15,6 +17,13 @@ PROBLEMS = {
 }
 
 
+def alone(fit):
+    """The result, and the cold and warm times, with nothing compiled by another method."""
+    jax.clear_caches()
+    [result], [cold], [warm] = compare([fit], rounds=1)
+    return result, cold, warm
+
+
 def main():
     warnings.simplefilter("ignore", jh.FitWarning)
     rows = []
@@ -22,7 +31,9 @@ def main():
         data = models.sample(truth(), length, seed=0)
         fit = partial(jh.fit, jh.build_model(data, **options), data, restarts=16)
         methods = ["auto", "bfgs", jh.estimators.EM(100 if "hidden" in options else 1000)]
-        results, cold, warm = compare([partial(fit, method=method) for method in methods], rounds=1)
+        results, cold, warm = zip(
+            *(alone(partial(fit, method=each)) for each in methods), strict=True
+        )
         best = max(result.log_likelihood for result in results)
         cells = [
             f"{w:.1f} s ({c:.1f} s), {best - r.log_likelihood:.2f}"

@@ -1,6 +1,6 @@
 """Speed beside hmmlearn, dynamax, statsmodels and plain JAX, in float64. `make bench` runs it.
 
-Every comparison first checks that the answers agree. Name `ratios` or `growth` for one table alone.
+Every comparison first checks the answers against each other. Name `ratios` or `growth` for one table alone.
 """
 
 import compileall
@@ -120,7 +120,7 @@ def _recursions(regimes):
 
 
 def em():
-    """dynamax cannot take unequal lengths, so it gets as many rows in equal ones, and no check."""
+    """dynamax cannot take unequal lengths, so it gets as many rows in equal ones."""
     rng = np.random.default_rng(0)
     means, transition = 2 * rng.normal(size=(4, 2)), 0.8 * np.eye(4) + 0.05
     truth = jh.Switching([jh.Gaussian(mean, np.eye(2)) for mean in means], transition)
@@ -161,14 +161,14 @@ def _em(case, y, lengths, means, transition, iterations=10):
             current = dynamax_step(current, y.reshape(len(lengths), -1, 2))
         return current.emissions.means
 
-    def ours():
+    def ours(data=data):
         fitted = jh.estimate(start, data, method=jh.estimators.EM(iterations, tolerance=0)).model
         return np.array([regime.expert.bias for regime in fitted.regimes])
 
     results, cold, warm = compare([ours, hmmlearn, dynamax_em], rounds=9)
     assert_allclose(results[0], results[1], rtol=1e-7)
-    if len(lengths) == 1:
-        assert_allclose(results[0], results[2], atol=1e-3)  # dynamax adds a prior.
+    evenly = jh.design(np.split(y, len(lengths)))
+    assert_allclose(ours(evenly), results[2], atol=1e-3)  # dynamax adds a prior.
     warm = warm / iterations
     yield row(case, cold[0], warm[0], "hmmlearn", warm[1], 5)
     yield row(case, None, warm[0], "dynamax", warm[2], 3)
@@ -185,14 +185,9 @@ def markov_regression():
         [lambda: jh.fit(model, data, restarts=16).log_likelihood], rounds=3
     )
     assert ours >= theirs - 1e-4, (ours, theirs)
-    yield row(
-        "Three-regime AR(2), 10,000 points, per start",
-        cold,
-        warm / 16,
-        "statsmodels",
-        their_time,
-        100,
-    )
+    case = "Whole fit of a three-regime AR(2), 10,000 points, 16 starts against 1"
+    yield row(case, cold, warm, "statsmodels", their_time, None)
+    yield row("The same, compiling included", None, cold, "statsmodels", their_time, None)
 
 
 def laser(iterations=100):
@@ -220,14 +215,16 @@ def laser(iterations=100):
     @eqx.filter_vmap
     def plain(start):
         solution = optx.minimise(loss, optx.BFGS(0, 0), start, max_steps=iterations, throw=False)
-        return loss(start, None), solution.value
+        return loss(start, None), loss(solution.value, None)
 
     def ours():
         options = {"restarts": 16, "max_iterations": iterations, "tolerance": 0}
-        return jh.fit(model, data, method="bfgs", **options).traces.iloc[0]
+        return jh.fit(model, data, method="bfgs", **options).traces.iloc[[0, -1]]
 
     results, cold, warm = compare([ours, lambda: plain(starts)], rounds=1)
-    assert_allclose(results[0], task.report(results[1][0]), rtol=1e-9)
+    (first, last), (their_first, their_last) = results[0].to_numpy(), task.report(results[1])
+    assert_allclose(first, their_first, rtol=1e-9)
+    assert np.nanmedian(last) >= np.nanmedian(their_last), (last, their_last)
     yield row("Laser, 16 starts, 100 iterations", cold[0], warm[0], "plain JAX", warm[1], 4)
 
 

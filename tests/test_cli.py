@@ -1,5 +1,6 @@
 import io
 import os
+import re
 import subprocess
 import sys
 import zlib
@@ -157,6 +158,10 @@ def test_letters_that_the_output_cannot_encode(run, monkeypatch):
 def test_advice_names_the_flag(run, tmp_path):
     (tmp_path / "dates.csv").write_text("d,y\n01/02/2024,1\n01/03/2024,2")
     assert "--dayfirst or --no-dayfirst" in run("fit dates.csv")[2]
+    cells = ["Ice", *map(str, switching_series(30)), "Dry"]
+    pd.DataFrame({"flow": cells}, pd.date_range("2020", periods=32, name="day")).to_csv("flow.csv")
+    flags = " ".join(re.findall(r"--missing=\w+", run("fit flow.csv")[2]))
+    assert "30 of 32 rows" in run(f"fit flow.csv {flags}")[1]
 
 
 @pytest.mark.parametrize("command", ["fit", "select", "predict", "forecast", "simulate"])

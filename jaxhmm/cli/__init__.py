@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ from collections.abc import Sequence
 import jax
 
 from jaxhmm.cli import cache, commands
+from jaxhmm.cli.advice import with_flags
 from jaxhmm.cli.arguments import parser
 from jaxhmm.cli.output import require_writable
 
@@ -51,15 +51,4 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
 
 
 def _report(level: str, message: object) -> None:
-    """On one line, with the library's options written as flags."""
-    text = " ".join(str(message).split())
-    text = text.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--no-dayfirst")
-    text = text.replace("time=False", "--no-time").replace("as inputs=", "as --inputs")
-    text = re.sub(r"\bby=\[(.*?)\]", lambda m: "--by " + m[1].replace("', '", "' '"), text)
-    flags = "by|missing|decimal|separator|header|encoding|sheet|freq|shared|family|initial|data"
-    text = re.sub(rf"\b({flags})=(?=[-'\w])", r"--\1=", text)
-    text = re.sub(rf"(?<!-)\b({flags})=", r"--\1", text)
-    text = re.sub(
-        r"\b(max)_(iterations)|\b(weight)_(decay)", lambda m: "--" + m[0].replace("_", "-"), text
-    )
-    print(f"jaxhmm: {level}: {text}", file=sys.stderr)
+    print(f"jaxhmm: {level}: {with_flags(' '.join(str(message).split()))}", file=sys.stderr)

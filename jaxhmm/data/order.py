@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.calendar import time_grid
+from jaxhmm.data.columns import as_list
 from jaxhmm.data.dates import (
     CALENDAR_PARTS,
     as_dates,
@@ -67,7 +68,8 @@ def index_times(index: pd.Index) -> pd.Index | None:
 def describe_disorder(table: pd.DataFrame) -> str | None:
     """Why the rows do not seem to be those of one series, oldest first, if `in_time_order` cannot help."""
     noted = table.attrs.get(RESTARTS_BY)
-    if noted is not None and noted in table and len(set(table[noted])) > 1:
+    names = [name for name in as_list(noted) if name in table]
+    if names and len(table.loc[:, names].drop_duplicates()) > 1:
         return f"The file's times restart. {_split_advice(noted)}"
     own = index_times(table.index)
     found = [(table.index.name, own)] if own is not None else list(clocks(table))

@@ -20,6 +20,7 @@ from jaxhmm.data.files.unpacking import MAX_BYTES as MAX_BYTES
 from jaxhmm.data.files.unpacking import ZIP, unpacked
 from jaxhmm.data.files.values import typed
 from jaxhmm.data.files.workbook import point_out_formulas, read_workbook
+from jaxhmm.data.order import RESTARTS_BY, restarting_by
 from jaxhmm.messages import DataWarning, require_known, warn
 
 
@@ -74,7 +75,10 @@ def read_table(
         require_known("time column", name, table.columns)
     if names:
         index = time_index(table, names, dayfirst)
-        table = table.drop(columns=names).set_axis(index).sort_index(kind="stable")
+        table = table.drop(columns=names).set_axis(index)
+        if (by := restarting_by(table, index)) is not None:
+            table.attrs[RESTARTS_BY] = by
+        table = table.sort_index(kind="stable")
     else:
         table = table.reset_index(drop=True)
         if empty_lines:

@@ -1,0 +1,34 @@
+"""The library's advice, in the words of the command line."""
+
+import ast
+import re
+import shlex
+
+SWITCHES = {
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--no-dayfirst",
+    "time=False": "--no-time",
+    "header=False": "--header=0",
+    "as inputs=": "as --inputs",
+    "max_iterations": "--max-iterations",
+    "weight_decay": "--weight-decay",
+}
+FLAGS = "by|time|missing|decimal|separator|header|encoding|sheet|freq|shared|family|initial|data"
+
+
+def with_flags(message: str) -> str:
+    for option, flag in SWITCHES.items():
+        message = message.replace(option, flag)
+    message = re.sub(rf"\b({FLAGS})=(\[.*?\])", _listed, message)
+    message = re.sub(rf"(?<!-)\b({FLAGS})=(?=[-'\w])", r"--\1=", message)
+    return re.sub(rf"(?<!-)\b({FLAGS})=", r"--\1", message)
+
+
+def _listed(option: re.Match[str]) -> str:
+    try:
+        words = [shlex.quote(str(value)) for value in ast.literal_eval(option[2])]
+    except (ValueError, SyntaxError):
+        return option[0]
+    if option[1] == "missing":  # A mark may begin with a dash, so each gets a flag of its own.
+        return " ".join(f"--missing={word}" for word in words)
+    return f"--{option[1]} {' '.join(words)}"
