@@ -1,6 +1,7 @@
 """`lax.scan` over the rows of a trellis, which XLA's CPU back end compiles as one loop."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -68,12 +69,14 @@ def _as_one_kernel(loop: Callable[..., T], summed: int) -> Callable[..., T]:
     def marked(*arrays: Any) -> Any:
         return set_xla_metadata(plain(*arrays), xla_cpu_small_call="true", inlineable="false")
 
-    @jax.custom_jvp
-    def call(*arrays: Any) -> T:
-        return jax.lax.cond(_fits_one_kernel(summed, arrays), marked, plain, *arrays)
+    def run(if_small: Callable[..., T], *arrays: Any) -> T:
+        return jax.lax.cond(_fits_one_kernel(summed, arrays), if_small, plain, *arrays)
 
-    # Transposition would move the mark onto unrelated operations, so derivatives go without.
-    call.defjvp(lambda primals, tangents: jax.jvp(loop, primals, tangents))
+    # Transposition would move the mark onto unrelated operations, so derivatives go without. They
+    # keep the `cond`: `vmap` assumes that a function and its rule put the batch on the same axis,
+    # and a `cond` puts it first where a bare scan puts it after the time.
+    call = jax.custom_jvp(partial(run, marked))
+    call.defjvp(lambda primals, tangents: jax.jvp(partial(run, plain), primals, tangents))
     return call
 
 
@@ -84,4 +87,4 @@ def _fits_one_kernel(summed: int, arrays: Any) -> Bool[Array, ""]:
     """
     fits = custom_vmap(lambda _: jnp.array(summed < LIBRARY_REDUCTION))
     fits.def_vmap(lambda width, _, arrays: (_fits_one_kernel(summed * width, arrays), False))
-    return fits(arrays)
+    return fits(jax.lax.stop_gradient(arrays))
