@@ -69,12 +69,6 @@ def test_seeds_repeat_and_agree_on_labels():
     assert first.model.regimes[0].expert.bias < first.model.regimes[1].expert.bias
 
 
-def test_vmapped_batches_equal_threads():
-    assert_allclose(
-        fit_series(Y, batch=3).restarts["criterion"], fit_series(Y).restarts["criterion"], rtol=1e-8
-    )
-
-
 def test_fits_of_similar_shapes_compile_once(compilations):
     jax.clear_caches()
     fit_series(Y).predict()

@@ -58,6 +58,13 @@ def test_a_fit_can_choose_the_parallel_filter():
     ).log_likelihood == pytest.approx(switching_fit().log_likelihood)
 
 
+def test_vmapped_batches_equal_threads():
+    y = switching_series()
+    assert_allclose(
+        fit_series(y, batch=3).restarts["criterion"], fit_series(y).restarts["criterion"], rtol=1e-8
+    )
+
+
 @pytest.mark.parametrize("name", ["earthquakes", "fedfunds_ar1", "hamilton_ar1_switch"])
 def test_float32_reaches_the_same_optimum(name):
     if name == "earthquakes":
