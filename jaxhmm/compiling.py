@@ -1,10 +1,8 @@
-"""`jit` for the analyst's calls, where on small data compiling is the whole wait.
-
-Compiler options apply only to an outermost `jit`, so the pure functions cannot use this.
-"""
+"""How programs are compiled, and under which of JAX's settings they run."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -26,12 +24,19 @@ _QUICK_TO_COMPILE = (
 )
 
 
+# What `devices` gave when the analyst's call began, since `float64` may move the default device.
+_CALLERS_DEVICES: ContextVar[list[Any] | None] = ContextVar("devices", default=None)
+
+
 def is_small(*arguments: Any) -> bool:
     return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments)) < SMALL
 
 
 def compiled(function: Callable[P, T], *, brief: Callable[..., bool] = is_small) -> Callable[P, T]:
     """`eqx.filter_jit`, favouring a quick compilation over quick code when `brief(*arguments)`.
+
+    It is for the analyst's calls, where on small data compiling is the whole wait. Compiler options
+    apply only to an outermost `jit`, so the pure functions cannot use it.
 
     `brief` must look only at shapes and static values, so that equal shapes still compile once.
     """
@@ -41,10 +46,46 @@ def compiled(function: Callable[P, T], *, brief: Callable[..., bool] = is_small)
 
     @wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        is_brief = jax.default_backend() == "cpu" and brief(*arguments, **keywords)
+        is_brief = platform() == "cpu" and brief(*arguments, **keywords)
         return (quick if is_brief else plain)(*arguments, **keywords)
 
     return call
+
+
+def platform() -> str:
+    """Where a program traced now will run. Unlike `jax.default_backend`, it heeds the default device."""
+    chosen = jax.default_device.value or jax.default_backend()
+    return chosen if isinstance(chosen, str) else chosen.platform
+
+
+def devices() -> list[Any]:
+    """Where starts run: on the caller's default device if there is one, and otherwise on all."""
+    chosen = jax.default_device.value
+    is_device = not isinstance(chosen, str | None)
+    return _CALLERS_DEVICES.get() or ([chosen] if is_device else jax.devices(chosen))
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Keep an accelerator from rounding the factors of each matrix product that is traced here."""
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Suspend `jax_debug_nans` and `jax_debug_infs`, for code in which such values are no fault.
+
+    NaN marks what is missing or past the last iteration, infinity an absent bound, and a start
+    that diverges only loses to the others.
+    """
+    with ExitStack() as stack:
+        # Not `with jax.debug_nans(False)`. After that, a thread ignores the global setting in every
+        # function that is already compiled, and the caller's own NaNs would pass.
+        for check in (jax.debug_nans, jax.debug_infs):
+            if check.value:
+                stack.callback(check.set_local, check.swap_local(False))
+        yield
 
 
 @contextmanager
@@ -52,6 +93,8 @@ def float64() -> Iterator[None]:
     """The scope of the analyst's calls. A TPU has no float64, so there they run on the host."""
     with ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
-        if jax.default_backend() == "tpu":
+        stack.enter_context(unchecked())
+        stack.callback(_CALLERS_DEVICES.reset, _CALLERS_DEVICES.set(devices()))
+        if platform() == "tpu":
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield

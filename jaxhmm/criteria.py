@@ -9,12 +9,14 @@ from jaxtyping import Float
 from jaxhmm import chain
 from jaxhmm.arrays import Array
 from jaxhmm.chain.inference import Arithmetic
+from jaxhmm.compiling import full_precision
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.switching import Switching
 
 
 @eqx.filter_jit
+@full_precision()
 def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     """The total log-likelihood, conditional on the first lags, every constant included."""
     rows = as_rows(data)
@@ -26,6 +28,7 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
 
 
 @eqx.filter_jit
+@full_precision()
 def least_squares(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     """The mean of ‖error‖² over the observed rows, for one-step predictions from the past alone."""
     rows = as_rows(data)
@@ -33,6 +36,7 @@ def least_squares(model: Switching, data: Design | Rows) -> Float[Array, ""]:
 
 
 @eqx.filter_jit
+@full_precision()
 def log_det(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     """ln det of the mean of error · errorᵀ: the Gaussian likelihood with its covariance solved for."""
     return log_determinant(error_scatter(model, as_rows(data)))

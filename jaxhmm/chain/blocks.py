@@ -15,6 +15,7 @@ from jaxhmm.arrays import Array
 from jaxhmm.chain.loops import scan
 from jaxhmm.chain.semirings import Semiring, peak
 from jaxhmm.chain.trellis import Chain, Trellis
+from jaxhmm.compiling import platform
 
 # Enough to fill a CPU's vector unit, and few enough that a step stays in its first cache.
 CPU_COUNTS = (128, 112, 96, 80, 64)
@@ -31,7 +32,7 @@ class Blocks(NamedTuple):
     @classmethod
     def of(cls, time: int) -> "Blocks":
         count = -(-time // time.bit_length())  # Then the two levels of the scan do equal work.
-        if jax.default_backend() == "cpu" and count > CPU_COUNTS[0]:
+        if platform() == "cpu" and count > CPU_COUNTS[0]:
             count = min(CPU_COUNTS, key=lambda count: time % count > 0)  # Padding costs a copy.
         return cls(time, count)
 

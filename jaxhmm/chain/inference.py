@@ -80,7 +80,8 @@ def filter(
     def run(ring: Semiring, chain: Chain) -> Filtered:
         total, filtered = passes.filter(ring, chain, parallel)
         filtered = ring.to_probability(filtered)
-        moved = (jnp.roll(filtered, 1, 0)[:, None] @ chain.transition)[:, 0]
+        before = jnp.roll(filtered, 1, 0)[:, None]
+        moved = jnp.matmul(before, chain.transition, precision="highest")[:, 0]
         return Filtered(total, filtered, jnp.where(chain.first[:, None], chain.initial, moved))
 
     return _in_arithmetic(arithmetic, run, chain)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 
 from jaxhmm.chain.semirings import is_wide
 from jaxhmm.chain.trellis import Trellis
+from jaxhmm.compiling import platform
 
 # Over this many rows, quicker code repays a slower compilation.
 LONG = 8192
@@ -51,7 +52,7 @@ def scan(
 
     # XLA crashes on a marked call that ends in anything but its loop: in steps left over from
     # unrolling, or in what remains when it simplifies away a short loop or a single regime's.
-    needs_mark = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+    needs_mark = platform() == "cpu" and jax.__version_info__ < (0, 11)
     if not needs_mark or time < 32 or regimes < 2:
         return loop(carry, chain)
     summed = regimes**3 * blocks[0] if blocks else regimes**2

@@ -6,7 +6,6 @@ and extra passes over memory are not.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
@@ -15,6 +14,7 @@ from jaxhmm.chain.blocks import Blocks
 from jaxhmm.chain.loops import LONG, scan
 from jaxhmm.chain.semirings import IMPOSSIBLE, SCALED, Semiring
 from jaxhmm.chain.trellis import BEGINS, Chain, Trellis
+from jaxhmm.compiling import platform
 
 Belief = Float[Array, "regime *block"]
 Beliefs = Float[Array, "time regime *block"]
@@ -60,7 +60,7 @@ def _blocks(ring: Semiring, chain: Chain, parallel: bool | None) -> Blocks:
     time, regimes = chain.log_densities.shape
     if parallel is None:
         pays_on_cpu = ring is SCALED and time > LONG and regimes <= 3
-        parallel = pays_on_cpu if jax.default_backend() == "cpu" else regimes <= 16
+        parallel = pays_on_cpu if platform() == "cpu" else regimes <= 16
     return Blocks.of(time) if parallel else Blocks(time, 1)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.arrays import is_traced, namespace
+from jaxhmm.compiling import unchecked
 from jaxhmm.data.calendar import describe_holes
 from jaxhmm.data.columns import Columns, Term, as_list
 from jaxhmm.data.order import describe_disorder, in_time_order
@@ -113,6 +114,7 @@ class Design:
         )
 
 
+@unchecked()
 def design(
     table: Any,
     *,

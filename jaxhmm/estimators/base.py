@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxhmm.arrays import Array, put
+from jaxhmm.compiling import full_precision
 from jaxhmm.estimators.closed_form import with_fitted_noise
 from jaxhmm.estimators.problem import Problem
 from jaxhmm.messages import require_count
@@ -68,6 +69,7 @@ class Estimator(eqx.Module):
     def step(self, problem: Problem, iterate: Iterate, number: Int[Array, ""]) -> Iterate: ...
 
 
+@full_precision()
 def solve(
     estimator: Estimator, problem: Problem, theta: Theta, key: PRNGKeyArray, limit: Any = None
 ) -> Outcome:

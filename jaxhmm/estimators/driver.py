@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -15,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, Int, UInt32
 
 from jaxhmm.arrays import Array
-from jaxhmm.compiling import compiled, is_small
+from jaxhmm.compiling import compiled, devices, is_small, unchecked
 from jaxhmm.estimators.base import Estimator, Outcome, solve
 from jaxhmm.estimators.checkpoint import Checkpoint, digest
 from jaxhmm.estimators.problem import Problem
@@ -40,13 +41,40 @@ class Start(NamedTuple):
     seed: UInt32[Array, " 2"]
 
 
+class Site(NamedTuple):
+    """Where starts run, and whether in float64."""
+
+    devices: list[Any]
+    x64: bool
+
+    @classmethod
+    def of(cls, precision: Precision | None) -> "Site":
+        chosen = devices()
+        default = "float32" if chosen[0].platform == "tpu" else "float64"
+        return cls(chosen, (precision or default) == "float64")
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """JAX's settings belong to a thread, so each that runs starts must enter this."""
+        own = next(
+            each for each in self.devices if each.process_index == each.client.process_index()
+        )
+        with jax.enable_x64(self.x64), jax.default_device(own), unchecked():
+            yield
+
+
 @dataclass(frozen=True)
 class Runner:
     """Runs starts in batches, and records each in `checkpoint`. The options are those of `fit`.
 
     A `vmap` waits for its slowest member and keeps one CPU core busy. So on one CPU device, starts
     run one by one from a pool of threads. On an accelerator they are vmapped, as many as memory
-    allows. With several devices, on one host or many, each batch is sharded over all of them.
+    allows. With several devices, on one host or many, each batch is sharded over all of them,
+    unless the caller has set a default device.
     """
 
     precision: Precision | None = None
@@ -96,26 +124,22 @@ class Runner:
         total: int,
         limit: Any,
     ) -> Iterator[tuple[int, Outcome]]:
-        on_cpu, devices = jax.default_backend() == "cpu", jax.device_count()
-        x64 = (
-            jax.default_backend() != "tpu"
-            if self.precision is None
-            else self.precision == "float64"
-        )
-        affordable = max(1, MEMORY_BUDGET // _bytes_per_start(problem))
+        site = Site.of(self.precision)
+        count = len(site.devices)
+        affordable = max(1, MEMORY_BUDGET // _bytes_per_start(problem, site))
         # A power of two, so that pruning's rounds of all sizes share a few programs.
-        enough = 1 << ((total - 1) // devices).bit_length()
-        width = min(self.batch or (1 if on_cpu else affordable), enough)
-        size = width * devices
-        workers = max(1, min(_cores(), affordable // width)) if on_cpu and devices == 1 else 1
-        if devices == 1:
-            with jax.enable_x64(x64):
+        enough = 1 << ((total - 1) // count).bit_length()
+        width = min(self.batch or (1 if site.on_cpu else affordable), enough)
+        size = width * count
+        workers = max(1, min(_cores(), affordable // width)) if site.on_cpu and count == 1 else 1
+        if count == 1:
+            with site.scope():
                 problem = jax.tree.map(
-                    lambda x: jax.device_put(x, jax.devices()[0]) if eqx.is_array(x) else x, problem
+                    lambda x: jax.device_put(x, site.devices[0]) if eqx.is_array(x) else x, problem
                 )
 
         def run(numbers: list[int]) -> list[tuple[int, Outcome]]:
-            with jax.enable_x64(x64):  # The setting belongs to a thread, and this is another.
+            with site.scope():
                 if size == 1:
                     return [
                         (
@@ -125,7 +149,7 @@ class Runner:
                     ]
                 chosen = [starts[i] for i in numbers + numbers[-1:] * (size - len(numbers))]
                 stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *chosen)
-                outcomes = _run_sharded(estimator, problem, stacked, limit)
+                outcomes = _run_sharded(estimator, problem, stacked, limit, site)
             return [
                 (number, Outcome(*(part[i] for part in outcomes)))
                 for i, number in enumerate(numbers)
@@ -169,9 +193,11 @@ def run_batch(estimator: Estimator, problem: Problem, starts: Start, limit: Any)
     return mapped(lambda start: _run(estimator, problem, start, limit))(starts)
 
 
-def _run_sharded(estimator: Estimator, problem: Problem, starts: Start, limit: Any) -> Outcome:
+def _run_sharded(
+    estimator: Estimator, problem: Problem, starts: Start, limit: Any, site: Site
+) -> Outcome:
     """Every process passes the same arguments, and gets every outcome."""
-    sharding = NamedSharding(Mesh(np.array(jax.devices()), "starts"), PartitionSpec("starts"))
+    sharding = NamedSharding(Mesh(np.array(site.devices), "starts"), PartitionSpec("starts"))
     starts = jax.tree.map(
         lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), starts
     )
@@ -205,12 +231,12 @@ def _map_over_devices(
     )(arrays, starts, limit)
 
 
-def _bytes_per_start(problem: Problem) -> int:
+def _bytes_per_start(problem: Problem, site: Site) -> int:
     model, size = problem.space.template, len(problem.space.source)
     units = sum(
         len(layer.bias) for r in model.regimes for e in r._experts for layer in layers_of(e)[:-1]
     )
-    pairs = jax.default_backend() != "cpu" or isinstance(model.chain, Logit)
+    pairs = not site.on_cpu or isinstance(model.chain, Logit)
     per_row = (WORKING_COPIES + 2 * pairs * model._n_states) * model._n_states + 4 * units
     return 8 * (per_row * problem.rows.length + 4 * min(size, 10_000) ** 2)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxhmm.arrays import Array
+from jaxhmm.compiling import unchecked
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.estimators.base import Estimator, solve
@@ -34,6 +35,7 @@ class Estimate(eqx.Module):
     trace: Float[Array, " iteration"]
 
 
+@unchecked()
 def estimate(
     model: Switching,
     data: Design,

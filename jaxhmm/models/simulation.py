@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxhmm.arrays import Array
+from jaxhmm.compiling import full_precision
 from jaxhmm.messages import require_count
 from jaxhmm.models.experts import layers_of
 from jaxhmm.models.logit import Logit
@@ -71,6 +72,7 @@ def simulate(
 
 
 @eqx.filter_jit
+@full_precision()
 def _simulate(
     model: Switching, key: PRNGKeyArray, inputs: Array, drivers: Array, past: Array
 ) -> Simulation:
