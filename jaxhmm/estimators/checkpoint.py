@@ -17,6 +17,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxhmm.compiling import unchecked
 from jaxhmm.data.design import Design
 from jaxhmm.estimators.base import Outcome
 
@@ -38,7 +39,10 @@ class Checkpoint:
                 stored = self._open(file, fingerprint)
         except sqlite3.Error as error:
             raise ValueError(f"{self.path} cannot serve as a checkpoint: {error}.") from None
-        if changed := sorted({name for name, _ in stored.items() ^ fingerprint.items()}):
+        differing = {name for name, _ in stored.items() ^ fingerprint.items()}
+        # Some files of this format hold the digest of an optax optimiser as traced in float32.
+        changed = [n for n in sorted(differing) if stored.get(n) != digest(settings.get(n), False)]
+        if changed:
             raise ValueError(
                 f"The checkpoint {self.path} is from a run with other {', '.join(changed)}. Give "
                 "this run another path, or delete that file."
@@ -77,9 +81,13 @@ class Checkpoint:
         return dict(file.execute("SELECT name, digest FROM settings"))
 
 
-def digest(value: Any) -> str:
-    """A hash that is the same in every process, and from one version of JAX to the next."""
-    return hashlib.sha256(repr(_plain(value)).encode()).hexdigest()
+def digest(value: Any, x64: bool = True) -> str:
+    """A hash that is the same in every process, and from one version of JAX to the next.
+
+    It does not see into code: `behaviour` does. `x64` stands in for the caller's setting.
+    """
+    with jax.enable_x64(x64):
+        return hashlib.sha256(repr(_plain(value)).encode()).hexdigest()
 
 
 def _plain(node: Any) -> Any:
@@ -95,7 +103,7 @@ def _plain(node: Any) -> Any:
     if isinstance(node, dict):
         return sorted([repr(key), _plain(value)] for key, value in node.items())
     if _is_optimiser(node):
-        node = _behaviour(node)
+        node = _one_update(node)
     elif isinstance(node, list | tuple):
         return [_plain(each) for each in node]
     elif isinstance(node, np.generic):
@@ -109,12 +117,16 @@ def _is_optimiser(node: Any) -> bool:
     return isinstance(node, tuple) and hasattr(node, "update")
 
 
-def _behaviour(optimiser: Any) -> Any:
-    """An optax optimiser hides its settings in closures; the program of one update shows them."""
+def _one_update(optimiser: Any) -> Any:
+    """An optax optimiser hides its settings in closures; the program of one update shows most."""
     import optax
 
     def update(x: jax.Array) -> Any:
         extra = {"value": x.sum(), "grad": x, "value_fn": lambda y: y.sum()}
         return optax.with_extra_args_support(optimiser).update(x, optimiser.init(x), x, **extra)
 
-    return jax.make_jaxpr(update)(np.ones(2))
+    try:
+        with unchecked():
+            return jax.make_jaxpr(update)(np.ones(2))
+    except (TypeError, ValueError):  # It suits one number of parameters, with a rate for each.
+        return "optimiser"

@@ -18,6 +18,7 @@ from jaxtyping import Float, Int, UInt32
 from jaxhmm.arrays import Array
 from jaxhmm.compiling import compiled, devices, is_small, unchecked
 from jaxhmm.estimators.base import Estimator, Outcome, solve
+from jaxhmm.estimators.behaviour import calls_back, is_built_in, listing
 from jaxhmm.estimators.checkpoint import Checkpoint, digest
 from jaxhmm.estimators.problem import Problem
 from jaxhmm.messages import require_count, require_known
@@ -101,6 +102,8 @@ class Runner:
         keys = []
         if self.checkpoint:
             shared = digest((estimator, problem, limit))
+            if starts and not is_built_in((estimator, problem)):
+                shared += self._behaviour(estimator, problem, starts[0])
             keys = [digest((shared, start)) for start in starts]
             outcomes = self.checkpoint.read(keys)
         for _ in filter(None, outcomes):
@@ -115,6 +118,16 @@ class Runner:
                 self.checkpoint.write(keys[number], outcomes[number])
             on_finish()
         return outcomes
+
+    def _behaviour(self, estimator: Estimator, problem: Problem, start: Start) -> str:
+        """A digest of the program that runs a start such as `start`."""
+        problem = evolve(problem, parallel=self.parallel)
+        with Site.of(self.precision).scope():
+            traced = eqx.filter_make_jaxpr(_traced_once)(estimator, problem, start, np.int32(1))
+            program = list(listing(traced[0]))
+            if calls_back(program):
+                program += jax.device_get(_run_one(estimator, problem, start, np.int32(1)))
+        return digest(program)
 
     def _finishing(
         self,
@@ -166,10 +179,20 @@ class Runner:
             pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C returns at once.
 
 
-def _run(estimator: Estimator, problem: Problem, start: Start, limit: Any) -> Outcome:
+def _solve(estimator: Estimator, problem: Problem, start: Start, limit: Any) -> Outcome:
     space = evolve(problem.space, source=start.source, base=start.base)
     key = jax.random.wrap_key_data(jnp.asarray(start.seed), impl="threefry2x32")
     return solve(estimator, evolve(problem, space=space), start.theta, key, limit)
+
+
+# JAX keeps a trace even after a global that it read has changed. So every way of running a start,
+# and a checkpoint's key, share one trace: else an old program's outcome could get a new one's key.
+_INLINE: Any = {"inline": True}
+_traced_once = eqx.filter_jit(_solve, **_INLINE)
+
+
+def _run(estimator: Estimator, problem: Problem, start: Start, limit: Any) -> Outcome:
+    return _traced_once(estimator, problem, start, limit)
 
 
 def _is_brief(estimator: Estimator, problem: Problem, *_: Any) -> bool:
