@@ -1,3 +1,4 @@
+import re
 from functools import partial
 
 import jax
@@ -153,10 +154,21 @@ def test_wrong_shapes_are_named():
         chain.filter(log_densities, transition[:2, :2], initial)
 
 
-@pytest.mark.parametrize(("time", "regimes"), [(1, 2), (65, 1), (8196, 4), (8197, 2)])
-def test_every_length_compiles_as_one_kernel(time, regimes):
+@pytest.mark.parametrize(
+    ("time", "regimes", "marked"),
+    [(1, 2, False), (65, 1, False), (32, 8, True), (8196, 4, True), (8197, 2, True)],
+)
+def test_every_length_compiles_as_one_kernel(time, regimes, marked):
     arrays = problem(10, time=time, regimes=regimes)
-    value, grad = jax.jit(jax.value_and_grad(chain.log_likelihood))(*arrays)
+    lowered = jax.jit(jax.value_and_grad(chain.log_likelihood)).lower(*arrays)
+    program = lowered.compile()
+    # XLA marks small loops by itself, but only the library forbids it to inline them again.
+    marks = re.findall(r' call\(.*inlineable="false",xla_cpu_small_call="true"', program.as_text())
+    if marked and jax.__version_info__ < (0, 11):
+        assert len(marks) >= 4  # The filter and the smoother, in each arithmetic.
+    else:
+        assert "xla_cpu_small_call" not in lowered.as_text()
+    value, grad = program(*arrays)
     assert_allclose([value, chain.log_likelihood(*arrays)], plain_log_likelihood(*arrays))
     assert_allclose(grad.sum(1), 1)
     assert (

@@ -56,7 +56,8 @@ def test_every_family_simulates_fits_and_forecasts(family):
         [regime(family, level)[0] for level in (0, 3)], [[0.95, 0.05], [0.1, 0.9]], lags=0
     )
     x = np.random.default_rng(0).normal(size=1000)
-    y = np.array(jh.simulate(truth, 1000, key=jax.random.key(0), inputs=x).observations[:, 0])
+    y, path = map(np.array, jh.simulate(truth, 1000, key=jax.random.key(0), inputs=x))
+    y = y[:, 0]
     y[::50] = np.nan
     data = jh.design(pd.DataFrame({"y": y, "x": 10 + 5 * x}), inputs="x")
     result = jh.fit(
@@ -68,10 +69,12 @@ def test_every_family_simulates_fits_and_forecasts(family):
     )
     assert 0 < 2 * gain < stats.chi2.ppf(0.999, result.n_params)
     assert len(result.params) == result.n_params == len(flatten(truth)) - 2
+    # Regimes come out by increasing mean, as the truth has them. Against the moves that the drawn
+    # path made, an estimate has less than its standard error, which counts the drawing too.
     moves = result.params.loc[["p[0->1]", "p[1->0]"]]
-    assert (
-        np.abs(np.sort(moves["estimate"]) - [0.05, 0.1]) < 4 * np.sort(moves["std_error"])
-    ).all()
+    made = [np.mean(path[1:][path[:-1] == k] != k) for k in (0, 1)]
+    assert (np.abs(moves["estimate"] - [0.05, 0.1]) < 4 * moves["std_error"]).all()
+    assert (np.abs(moves["estimate"] - made) < 2 * moves["std_error"]).all()
 
     table = result.forecast(3, inputs={"x": [10, 12, 8]}, quantiles=(0.1, 0.9), samples=2000)
     paths = table.filter(like="sample").to_numpy()

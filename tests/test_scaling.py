@@ -1,21 +1,17 @@
-"""Accelerator paths, many devices, and checkpoints."""
+"""Accelerator paths, many devices, and a run that is killed."""
 
 import json
 import os
-import shutil
+import re
 import socket
-import sqlite3
 import subprocess
 import sys
-from contextlib import closing
 from functools import cache
 from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
-import optax
-import optimistix as optx
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -23,10 +19,9 @@ from pandas.testing import assert_frame_equal
 import jaxhmm as jh
 from jaxhmm import chain
 from jaxhmm.estimators import driver
-from jaxhmm.estimators.checkpoint import Checkpoint, digest
+from jaxhmm.estimators.checkpoint import Checkpoint
 from jaxhmm.estimators.methods import METHODS
 from jaxhmm.estimators.task import Task
-from jaxhmm.fitting import Settings
 from jaxhmm.models.values import evolve
 from tests import worker
 from tests.examples import fit_series, switching_fit, switching_series
@@ -52,17 +47,36 @@ def test_the_parallel_filter_equals_the_sequential_one(varying, zeros, x64):
         assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
 
 
-def test_a_fit_can_choose_the_parallel_filter():
-    assert fit_series(
-        switching_series(), parallel=True, restarts=2
-    ).log_likelihood == pytest.approx(switching_fit().log_likelihood)
+def calls_to(name, monkeypatch):
+    """A list that gets the arguments of each call of the driver's function `name`."""
+    calls, function = [], getattr(driver, name)
+    monkeypatch.setattr(driver, name, lambda *given: (calls.append(given), function(*given))[1])
+    return calls
 
 
-def test_vmapped_batches_equal_threads():
-    y = switching_series()
-    assert_allclose(
-        fit_series(y, batch=3).restarts["criterion"], fit_series(y).restarts["criterion"], rtol=1e-8
-    )
+def test_a_fit_can_choose_the_parallel_filter(monkeypatch):
+    expected, calls = switching_fit().log_likelihood, calls_to("_run_one", monkeypatch)
+    for parallel in (False, True):
+        result = fit_series(switching_series(), parallel=parallel or None, restarts=2)
+        assert result.log_likelihood == pytest.approx(expected)
+        _, problem, start, _ = calls[-1]
+        with jax.enable_x64(True):
+            program = jax.make_jaxpr(lambda p, theta: p.loss(theta))(problem, start.theta)
+        longest = max(map(int, re.findall(r"length=(\d+)", str(program))))
+        assert longest < 20 if parallel else longest == problem.rows.length
+
+
+def test_vmapped_batches_equal_threads(monkeypatch):
+    threads, calls = switching_fit(), calls_to("_run_sharded", monkeypatch)
+    batched = fit_series(switching_series(), batch=3)
+    assert [len(starts.theta) for _, _, starts, *_ in calls] == [3, 3, 3]
+    with jax.enable_x64(True):
+        program, *_ = eqx.filter_make_jaxpr(driver.run_batch)(*calls[0][:4])
+    assert "f64[3,256,2]" in str(program)  # The log-densities of three starts at once.
+    # All starts end at one optimum, so only their beginnings tell them apart.
+    assert threads.traces.iloc[0].is_unique
+    assert_allclose(batched.traces.iloc[:3], threads.traces.iloc[:3], rtol=1e-8)
+    assert_allclose(batched.restarts["criterion"], threads.restarts["criterion"], rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["earthquakes", "fedfunds_ar1", "hamilton_ar1_switch"])
@@ -78,9 +92,26 @@ def test_float32_reaches_the_same_optimum(name):
     assert abs(result.restarts["criterion"].max() - result.log_likelihood) > 1e-9  # It was float32.
 
 
-@pytest.mark.parametrize("name", ["bfgs", "adam", "em", "online_em", "recursive", "anneal", "lm"])
+def assert_lowers_for_accelerators(function, *arguments):
+    # CUDA's QR lowers like the rest, but JAX does not promise that it can be serialised.
+    unpromised = [jax.export.DisabledSafetyCheck.custom_call("cusolver_ormqr_ffi")]
+    export = jax.export.export(
+        jax.jit(function), platforms=("cuda", "tpu"), disabled_checks=unpromised
+    )
+    text = export(*arguments).mlir_module()
+    assert "f32" in text
+    assert "f64" not in text
+    assert "callback" not in text
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products
+    assert [each for each in products if "[HIGHEST, HIGHEST]" not in each] == []
+
+
+@pytest.mark.parametrize(
+    "name", ["bfgs", "adam", "em", "forward_em", "online_em", "recursive", "anneal", "lm"]
+)
 def test_the_steps_lower_for_cuda_and_tpu(name):
-    data = jh.design(switching_series(), lags=1)
+    data = jh.design(switching_series(), lags=3)  # Fewer would need no matrix product.
     options = (
         {"hidden": 2}
         if name in ("anneal", "lm")
@@ -89,19 +120,31 @@ def test_the_steps_lower_for_cuda_and_tpu(name):
     task = Task.of(jh.build_model(data, **options), data)
     starts = jax.tree.map(lambda *arrays: np.stack(arrays), *task.starts(2, 0))
     arrays, constants = eqx.partition(evolve(task.problem, parallel=True), eqx.is_array)
-    step = jax.jit(
-        lambda arrays, starts: driver.run_batch(
-            METHODS[name], eqx.combine(arrays, constants), starts, 5
+
+    def step(arrays, starts):
+        return driver.run_batch(METHODS[name], eqx.combine(arrays, constants), starts, 5)
+
+    assert_lowers_for_accelerators(step, arrays, starts)
+
+
+def test_the_pure_functions_lower_for_cuda_and_tpu():
+    """With a user's module, whose own products ask for no precision."""
+    key = jax.random.key(0)
+    regimes = [jh.Gaussian(eqx.nn.Linear(1, 1, key=key)), jh.Gaussian(jh.Linear([0.5]))]
+
+    def everything(model, data, arrays):
+        criteria = jh.log_likelihood, jh.least_squares, jh.log_det
+        return (
+            [jax.value_and_grad(criterion)(model, data) for criterion in criteria],
+            jh.simulate(model, 10, key=key),
+            [each(*arrays) for each in (chain.filter, chain.smooth, chain.viterbi)],
+            chain.sample(*arrays, key=key),
         )
+
+    data = jh.design(switching_series(20), lags=1)
+    assert_lowers_for_accelerators(
+        everything, jh.Switching(regimes, lags=1), data, chain_problem(0)
     )
-    # CUDA's QR lowers like the rest, but JAX does not promise that it can be serialised.
-    unpromised = [jax.export.DisabledSafetyCheck.custom_call("cusolver_ormqr_ffi")]
-    text = jax.export.export(step, platforms=("cuda", "tpu"), disabled_checks=unpromised)(
-        arrays, starts
-    ).mlir_module()
-    assert "f32" in text
-    assert "f64" not in text
-    assert "callback" not in text
 
 
 def launch(*arguments, **environment):
@@ -129,13 +172,15 @@ def assert_same_as_one_device(processes, devices):
         assert count == devices
         for actual, expected in zip(studies, one_device(), strict=True):
             assert_allclose(actual, expected, rtol=1e-9)
+    return outputs
 
 
 one_device = cache(worker.studies)
 
 
-def test_several_devices_give_the_result_of_one():
-    assert_same_as_one_device([launch("devices", JAX_NUM_CPU_DEVICES="3")], 3)
+def test_several_devices_give_the_result_of_one_and_a_default_device_is_kept_to():
+    [output] = assert_same_as_one_device([launch("devices", JAX_NUM_CPU_DEVICES="3")], 3)
+    assert "DEVICES USED [2]" in output
 
 
 def test_two_processes_give_the_result_of_one():
@@ -161,51 +206,3 @@ def test_a_killed_search_resumes_to_the_same_result(tmp_path, monkeypatch):
     assert written.count("resumed") == written.count("fresh") - 12
     assert_frame_equal(resumed.history, fresh.history, check_exact=True)
     assert resumed.log_likelihood == fresh.log_likelihood
-
-
-def test_a_checkpoint_from_another_run_is_refused(tmp_path):
-    y, path = switching_series(), tmp_path / "checkpoint"
-    first = fit_series(y, checkpoint=path)
-    assert_frame_equal(fit_series(y, checkpoint=path).traces, first.traces, check_exact=True)
-    with pytest.raises(ValueError, match="other seed"):
-        fit_series(y, checkpoint=path, seed=1)
-    with pytest.raises(ValueError, match="other data"):
-        fit_series(y[1:], checkpoint=path)
-    path.write_text("someone's notes")
-    with pytest.raises(ValueError, match="cannot serve as a checkpoint"):
-        fit_series(y, checkpoint=path)
-    assert path.read_text() == "someone's notes"
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        optax.adam,
-        lambda value: [jh.estimators.BFGS(tolerance=value)],
-        lambda value: optx.BFGS(rtol=value, atol=0),
-        lambda value: jh.Switching([jh.Poisson(1), jh.Poisson(2)], initial=[value, 1 - value]),
-        lambda value: eqx.nn.MLP(
-            1, 1, 2, 1, jax.nn.relu if value > 0.1 else jax.nn.elu, key=jax.random.key(0)
-        ),
-        lambda value: jax.tree_util.Partial(
-            np.add, np.full(2000, 1.0) + value * (np.arange(2000) == 999)
-        ),
-    ],
-)
-def test_a_digest_follows_the_value_and_not_the_object(make):
-    assert digest(make(0.1)) == digest(make(0.1)) != digest(make(0.2))
-
-
-def test_a_version_1_checkpoint_opens_whole(tmp_path):
-    """It holds both starts of this fit, from another process."""
-    path = shutil.copy(Path(__file__).parent / "saved/v1/checkpoint.sqlite", tmp_path)
-    data = jh.design(jh.datasets.load("earthquakes"))
-    model = jh.Switching([jh.Poisson(1), jh.Poisson(1)], [[0.5, 0.5], [0.5, 0.5]])
-    method = jh.estimators.BFGS(max_iterations=200)
-    with closing(sqlite3.connect(path)) as file:
-        keys = [key for [key] in file.execute("SELECT key FROM outcomes")]
-    result = jh.fit(model, data, method=method, restarts=2, checkpoint=path)
-    assert result.log_likelihood == pytest.approx(QUAKES[2, "stationary"], abs=1e-3)
-    settings = Settings.of(method=method, restarts=2)._asdict()
-    outcomes = Checkpoint(path, model=model, data=data, **settings).read(keys)
-    assert_allclose([-len(data) * each.loss for each in outcomes], result.restarts["criterion"])

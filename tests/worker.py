@@ -5,7 +5,9 @@ import os
 import signal
 import sys
 import warnings
+from unittest import mock
 
+import equinox as eqx
 import jax
 
 if __name__ == "__main__" and sys.argv[1] == "host":
@@ -27,6 +29,24 @@ def studies():
     ]
 
 
+def devices_used(device):
+    """Where the programs of a fit and of its methods run, with `device` as the default."""
+    used, jitted = set(), type(eqx.filter_jit(len))
+    call = jitted.__call__
+
+    def watched(*arguments, **keywords):
+        result = call(*arguments, **keywords)
+        for leaf in jax.tree.leaves(result):
+            if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+                used.update(each.id for each in leaf.devices())
+        return result
+
+    with mock.patch.object(jitted, "__call__", watched), jax.default_device(device):
+        result = fit_series(switching_series(), regimes=1, restarts=2)
+        result.summary(), result.predict(), result.decode()
+    return sorted(used)
+
+
 def search(path):
     return jh.select(
         jh.design(switching_series(), lags=3), regimes=2, hidden=0, restarts=4, checkpoint=path
@@ -46,4 +66,6 @@ if __name__ == "__main__":
 
         Checkpoint.write = write_then_die
         search(sys.argv[2])
+    if sys.argv[1] == "devices":
+        print("DEVICES USED", devices_used(jax.devices()[2]))
     print("RESULT", json.dumps([jax.device_count(), studies()]))
