@@ -144,21 +144,11 @@ def test_a_stale_trace_is_not_recorded_under_a_new_global(tmp_path, monkeypatch)
     assert bias(family(shifted), tmp_path / "c") == pytest.approx(Y.mean() - 1)
 
 
-def test_a_search_reuses_only_what_the_same_expert_gave(tmp_path, written):
-    data = jh.design(switching_series(), lags=1)
-
-    def search(power):
-        expert = eqx.nn.Sequential(
-            [eqx.nn.Lambda(lambda x: x**power), eqx.nn.Linear(1, 1, key=jax.random.key(0))]
-        )
-        return jh.select(data, expert=expert, rule=None, restarts=1, checkpoint=tmp_path / "c")
-
-    for power, starts in [(1, 1), (2, 2), (1, 2)]:
-        x, y = data.regressors[:, 0], data.targets[:, 0]
-        x = (x - x.mean()) ** power  # The module sees standardised inputs.
-        variance = np.var(y - np.polyval(np.polyfit(x, y, 1), x))
-        best = -len(y) / 2 * (np.log(2 * np.pi * variance) + 1)
-        assert search(power).log_likelihood == pytest.approx(best)
+def test_a_search_reuses_only_what_the_same_family_gave(tmp_path, written):
+    for shift, starts in [(1, 1), (2, 2), (1, 2)]:
+        noise = family(in_an_array(shift))
+        result = jh.select(DATA, family=noise, restarts=1, checkpoint=tmp_path / "c")
+        assert result.model.regimes[0].expert.bias[0] == pytest.approx(Y.mean() - shift)
         assert len(written) == starts
 
 
