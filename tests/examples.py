@@ -29,12 +29,6 @@ def fit_series(y, lags=1, regimes=2, **options):
     return jh.fit(jh.build_model(data, regimes=regimes), data, **{"restarts": 8} | options)
 
 
-def as_given(model, data):
-    """A `Fit` that holds `model` unchanged."""
-    empty = pd.DataFrame({"status": ["converged"]})
-    return jh.Fit(model, data, exact(model, data), True, empty, empty, "none", "likelihood", 0.0)
-
-
 def exact(model, data, criterion=jh.log_likelihood):
     with jax.enable_x64(True):
         return float(criterion(model, data))

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
-from tests.examples import as_given, quake_fit, switching_fit, switching_series
+from tests.examples import quake_fit, switching_fit, switching_series
 
 Y = switching_series()
 
@@ -98,7 +98,7 @@ def test_a_redundant_unit_is_marked_and_the_rest_given():
         jh.Linear(below.weight[[0, 0]], below.bias[[0, 0]]),
         jh.Linear(above.weight[:, [0, 0]] / 2, above.bias),
     ]
-    table = as_given(jh.Switching(jh.Gaussian(jh.MLP(layers), regime.covariance)), data).params
+    table = jh.apply(jh.Switching(jh.Gaussian(jh.MLP(layers), regime.covariance)), data).params
     assert table.loc[["h1->y", "h2->y"], "note"].str.startswith("not identified").all()
     assert table.loc[["h1->y", "h2->y"], "std_error"].isna().all()
     assert_allclose(
@@ -108,7 +108,7 @@ def test_a_redundant_unit_is_marked_and_the_rest_given():
 
 def test_bic_star():
     data = jh.design(Y, lags=1)
-    result = as_given(jh.Switching(jh.Gaussian(jh.Linear([0.5], 1))), data)
+    result = jh.apply(jh.Switching(jh.Gaussian(jh.Linear([0.5], 1))), data)
     error = np.mean((Y[1:] - 0.5 * Y[:-1] - 1) ** 2)
     assert_allclose(result.bic_star(0.1), error + 0.1 * 2 * np.log(249) / 249)
     assert_allclose(result.bic_star(), error * (1 + 2 * np.log(249) / 249))

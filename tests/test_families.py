@@ -11,7 +11,7 @@ from scipy import stats
 import jaxhmm as jh
 from jaxhmm.models.parameters import flatten
 from tests.custom_family import NegativeBinomial
-from tests.examples import as_given, exact
+from tests.examples import exact
 
 
 def regime(family, level):
@@ -112,7 +112,7 @@ def test_categorical_chain_agrees_with_hmmlearn():
     peer.emissionprob_ = np.array([[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]])
     codes, _ = peer.sample(1000, random_state=0)
     data = jh.design(codes)
-    given = as_given(
+    given = jh.apply(
         jh.Switching(list(map(jh.Categorical, peer.emissionprob_)), peer.transmat_, "uniform"), data
     )
     assert_allclose(given.log_likelihood, peer.score(codes))
@@ -136,7 +136,7 @@ def test_the_covariate_at_t_drives_the_move_into_t():
     truth, simulated = driven(drivers)
     assert simulated.regimes.tolist() == [0, 0, 1, 1, 0, 1]
     data = jh.design(pd.DataFrame({"y": np.zeros(6), "z": drivers}), transition_inputs="z")
-    result = as_given(truth, data)
+    result = jh.apply(truth, data)
     assert_allclose(result.regimes(kind="predicted")[1], drivers > 0, atol=1e-12)
     assert_allclose(result.forecast(2, inputs={"z": [-50, 50]})["mean"], [0, 5], atol=1e-12)
     assert_allclose(result.predict(horizon=3)["mean"], 5 * (drivers > 0), atol=1e-12)

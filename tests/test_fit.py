@@ -13,7 +13,6 @@ from pandas.testing import assert_frame_equal
 
 import jaxhmm as jh
 from tests.examples import (
-    as_given,
     exact,
     fit_series,
     quake_fit,
@@ -50,7 +49,7 @@ def test_regimes_and_path_equal_hmmlearn():
 
 
 def test_probabilities_and_predictions_equal_statsmodels():
-    result = as_given(switching_model(), jh.design(Y, lags=1))
+    result = jh.apply(switching_model(), jh.design(Y, lags=1))
     peer = sm.tsa.MarkovRegression(Y[1:], 2, exog=Y[:-1], switching_variance=True)
     theirs = peer.smooth([0.93, 0.07, -1, 2, 0.5, 0.2, 0.25, 1])
     assert_allclose(result.score(), theirs.llf)
@@ -201,7 +200,7 @@ def test_new_data_may_start_in_another_regime():
 def test_new_columns_are_matched_by_name():
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)), columns=list("yab"))
     data = jh.design(table, inputs=["a", "b"])
-    result = as_given(jh.Switching(jh.Gaussian(jh.Linear([1, -2]))), data)
+    result = jh.apply(jh.Switching(jh.Gaussian(jh.Linear([1, -2]))), data)
     for other in (table[["b", "y", "a"]], jh.design(table, inputs=["b", "a"])):
         assert result.score(other) == pytest.approx(result.log_likelihood)
     with pytest.raises(ValueError, match=r"lack \['b'\]"):

@@ -13,7 +13,6 @@ from statsmodels.tsa.ar_model import AutoReg
 import jaxhmm as jh
 from jaxhmm.models.parameters import unflatten
 from tests.examples import (
-    as_given,
     awkward_table,
     quake_fit,
     switching_fit,
@@ -28,7 +27,7 @@ BAND = (0.05, 0.95)
 def line(table, weights, bias=0.0, variance=1.0, **layout):
     data = jh.design(table, **layout)
     regime = jh.Gaussian(jh.Linear(weights, bias), variance)
-    return as_given(jh.Switching(regime, lags=layout.get("lags", 0)), data)
+    return jh.apply(jh.Switching(regime, lags=layout.get("lags", 0)), data)
 
 
 def test_a_linear_model_matches_autoreg():
@@ -68,7 +67,7 @@ def test_simulated_paths_agree_with_exact_forecasts():
 
 
 def test_simulated_switching_means_follow_the_exact_recursion():
-    result = as_given(switching_model(), jh.design(Y, lags=1))
+    result = jh.apply(switching_model(), jh.design(Y, lags=1))
     weights = result.regimes(kind="filtered").iloc[-1].to_numpy()
     partial, means = weights * Y[-1], []  # E[y, in each regime]
     for _ in range(8):
@@ -94,7 +93,7 @@ def test_no_prediction_changes_with_data_after_its_origin(horizon):
 
 def test_long_lags_make_a_far_prediction_exact():
     model = jh.Switching(switching_model().regimes, switching_model().transition, lags=[4])
-    result = as_given(model, jh.design(Y, lags=[4]))
+    result = jh.apply(model, jh.design(Y, lags=[4]))
     table = result.predict(horizon=4, experts=True, quantiles=0.3)[4:]
     weights = result.regimes(kind="filtered")[:-4].to_numpy() @ np.linalg.matrix_power(
         model.transition, 4
@@ -144,7 +143,7 @@ def test_future_inputs_come_from_the_user():
 
 def test_several_targets_add_a_column_level():
     data = jh.design(awkward_table(), lags=1, inputs="x")
-    result = as_given(jh.build_model(data, regimes=2), data)
+    result = jh.apply(jh.build_model(data, regimes=2), data)
     table = result.forecast(2, inputs={"x": [0, 1]}, quantiles=0.9)
     assert table.columns.tolist() == [("a", "mean"), ("a", "q0.9"), ("b", "mean"), ("b", "q0.9")]
     assert table.index.tolist() == [160, 161]
@@ -206,7 +205,7 @@ def test_residual_checks_equal_statsmodels():
 def test_randomised_residuals_of_counts_are_normal():
     data = jh.design(np.random.default_rng(0).poisson(1.5, 2000))
     right, wrong = (
-        as_given(jh.Switching(jh.Poisson(rate)), data).residuals()["y"] for rate in (1.5, 1.8)
+        jh.apply(jh.Switching(jh.Poisson(rate)), data).residuals()["y"] for rate in (1.5, 1.8)
     )
     assert stats.kstest(right, "norm").pvalue > 0.01 > stats.kstest(wrong, "norm").pvalue
 
@@ -292,7 +291,7 @@ def test_the_whole_undated_table_serves_as_future_inputs():
 
 
 def test_an_explosive_count_keeps_its_quantiles():
-    result = as_given(
+    result = jh.apply(
         jh.Switching(jh.Poisson(jh.Linear([0.25], 0.3)), lags=1), jh.design([1, 2], lags=1)
     )
     with pytest.warns(jh.FitWarning, match="explode"):

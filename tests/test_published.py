@@ -6,7 +6,6 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
-from tests.examples import as_given
 from tests.published import MACRO
 
 TAYLOR = {"lags": 1, "inputs": ["ogap", "inf"]}
@@ -49,7 +48,7 @@ def at_published_values(name):
         transition = np.c_[given, (1 - given.sum(1)).clip(0)]
     built = jh.Switching(regimes, transition, lags=model.lags, mean_adjusted=model.mean_adjusted)
     shared = ["variance", "rgnp"] if name == "hamilton_ar4" else ["variance"]
-    return as_given(jh.constrain(built, data, shared=shared), data)
+    return jh.apply(jh.constrain(built, data, shared=shared), data)
 
 
 @pytest.mark.parametrize("name", MACRO)

@@ -13,11 +13,15 @@ from pandas.testing import assert_frame_equal, assert_index_equal
 import jaxhmm as jh
 from jaxhmm.models.parameters import flatten
 from tests.custom_family import NegativeBinomial
-from tests.examples import as_given, switching_fit, switching_model, switching_series
+from tests.examples import switching_fit, switching_model, switching_series
 from tests.saved import Ramp
 
 SAVED = Path(__file__).parent / "saved" / "v1"
-EXPECTED = json.loads((SAVED / "expected.json").read_text())
+EXPECTED = {
+    (folder.name, name): expected
+    for folder in sorted(SAVED.parent.glob("v*"))
+    for name, expected in json.loads((folder / "expected.json").read_text()).items()
+}
 TEMPLATES = {
     "own_module": jh.Switching(jh.Gaussian(Ramp())),
     "own_family": jh.Switching(NegativeBinomial(jh.Linear([]))),
@@ -32,13 +36,11 @@ ODD_FREQUENCIES = [
 ]
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_version_1_files_open_whole(name):
+@pytest.mark.parametrize(("version", "name"), EXPECTED)
+def test_files_of_every_version_open_whole(version, name):
     """They were written by another process, with the figures in expected.json."""
-    result, expected = (
-        jh.load(SAVED / f"{name}.jaxhmm", template=TEMPLATES.get(name)),
-        EXPECTED[name],
-    )
+    result = jh.load(SAVED.parent / version / f"{name}.jaxhmm", template=TEMPLATES.get(name))
+    expected = EXPECTED[version, name]
     assert_allclose(result.score(), expected["log_likelihood"], rtol=1e-12)
     assert (result.n_params, result.dropped) == (expected["n_params"], expected["dropped"])
     assert (len(result.restarts), result.history is not None) == (
@@ -82,14 +84,14 @@ def test_a_round_trip_keeps_everything(tmp_path):
 def test_every_index_survives(index, tmp_path):
     series = pd.Series(switching_series(20), index, name=("a", 1))
     for table in (series, [series, series]):
-        result = as_given(switching_model(), jh.design(table, lags=1))
+        result = jh.apply(switching_model(), jh.design(table, lags=1))
         result.save(tmp_path / "fit")
         assert_index_equal(jh.load(tmp_path / "fit").data.index, result.data.index)
         assert_frame_equal(jh.load(tmp_path / "fit").forecast(1), result.forecast(1))
 
 
 def test_held_out_rows_stay_out_of_the_file(tmp_path):
-    as_given(switching_model(), jh.design(switching_series(), lags=1)[10:30]).save(tmp_path / "fit")
+    jh.apply(switching_model(), jh.design(switching_series(), lags=1)[10:30]).save(tmp_path / "fit")
     assert len(jh.load(tmp_path / "fit").data._labels.table) == 21
 
 
@@ -194,7 +196,7 @@ def test_a_class_of_ones_own_asks_for_a_template():
 
 def test_a_dateutil_zone_survives(tmp_path):
     index = pd.date_range("2020", periods=20, freq="h", tz="dateutil/Europe/Paris")
-    as_given(switching_model(), jh.design(pd.Series(switching_series(20), index), lags=1)).save(
+    jh.apply(switching_model(), jh.design(pd.Series(switching_series(20), index), lags=1)).save(
         tmp_path / "fit"
     )
     assert jh.load(tmp_path / "fit").data.index.tolist() == index[1:].tolist()

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm.models.parameters import flatten
-from tests.examples import as_given, awkward_table, switching_fit, switching_model, switching_series
+from tests.examples import awkward_table, switching_fit, switching_model, switching_series
 
 Y = switching_series(1300, seed=1)
 Y[[40, 41, 700]] = np.nan
@@ -58,7 +58,7 @@ def test_nothing_holds_on_to_the_rows_that_were_fed():
 def test_filtering_equals_the_batch_filter_across_sequences():
     tables = awkward_table()
     data = jh.design(tables, lags=[1, 2], inputs="x")
-    result = as_given(jh.build_model(data, regimes=2), data)
+    result = jh.apply(jh.build_model(data, regimes=2), data)
     by_design, by_table = (
         feed(jh.stream(result.model, data), data, 3),
         jh.stream(result.model, data),
