@@ -25,7 +25,7 @@ def test_stationary_law_is_accurate_however_persistent_the_chain(seed, size, lea
 
 
 @given(seed=st.integers(0, 10**6), size=st.integers(1, 4))
-def test_a_covariance_comes_back_jh.apply(seed, size):
+def test_a_covariance_comes_back_as_given(seed, size):
     factor = np.random.default_rng(seed).normal(size=(size, size + 2))
     assert_allclose(
         jh.Gaussian(np.zeros(size), factor @ factor.T).covariance, factor @ factor.T, atol=1e-12
