@@ -25,7 +25,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxhmm as jh
 from benchmarks import models
 from benchmarks.report import compare, machine, publish, table, timed
-from jaxhmm.estimators.task import Task
+from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.fitting.starts import draw_starts
 
 STEPS = 100_000
 
@@ -194,11 +195,15 @@ def laser(iterations=100):
     """The plain program stops at 100 trial points; ours takes 100 accepted steps, which is more."""
     data = jh.design(jh.datasets.load("laser"), lags=10)[:-1000]
     model = jh.build_model(data, regimes=2, hidden=5)
-    task = Task.of(model, data)
-    starts = [task.problem.space.model(start.theta) for start in task.starts(16, seed=0)]
+    estimation = Estimation.of(model, data)
+    starts = [
+        estimation.objective.parameters.model(start.theta)
+        for start in draw_starts(estimation, 16, seed=0)
+    ]
     starts = jax.tree.map(lambda *leaves: jnp.stack(leaves), *starts)
     x, y = (
-        part.T[: len(data)] for part in (task.problem.rows.regressors, task.problem.rows.targets)
+        part.T[: len(data)]
+        for part in (estimation.objective.rows.regressors, estimation.objective.rows.targets)
     )
 
     def loss(model, _):
@@ -222,7 +227,7 @@ def laser(iterations=100):
         return jh.fit(model, data, method="bfgs", **options).traces.iloc[[0, -1]]
 
     results, cold, warm = compare([ours, lambda: plain(starts)], rounds=1)
-    (first, last), (their_first, their_last) = results[0].to_numpy(), task.report(results[1])
+    (first, last), (their_first, their_last) = results[0].to_numpy(), estimation.report(results[1])
     assert_allclose(first, their_first, rtol=1e-9)
     assert np.nanmedian(last) >= np.nanmedian(their_last), (last, their_last)
     yield row("Laser, 16 starts, 100 iterations", cold[0], warm[0], "plain JAX", warm[1], 4)

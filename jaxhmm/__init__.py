@@ -1,32 +1,35 @@
 """Time series that change regime: hidden Markov and neural autoregressions in JAX."""
 
 from jaxhmm import chain, estimators, plot
-from jaxhmm.backtesting import backtest
-from jaxhmm.criteria import least_squares, log_det, log_likelihood
+from jaxhmm.building.build import build_model
 from jaxhmm.data import datasets
 from jaxhmm.data.design import Design, design
 from jaxhmm.data.files.reading import read_table
 from jaxhmm.estimators.pure import estimate
-from jaxhmm.fitting import fit
-from jaxhmm.messages import DataWarning, FitWarning
-from jaxhmm.models.build import build_model
-from jaxhmm.models.canonical import canonical, reducible
-from jaxhmm.models.categorical import Categorical
-from jaxhmm.models.constraints import constrain
-from jaxhmm.models.elliptical import Gaussian, StudentT
-from jaxhmm.models.experts import MLP, Linear
-from jaxhmm.models.family import Family
-from jaxhmm.models.heteroscedastic import Heteroscedastic
-from jaxhmm.models.logit import Logit
-from jaxhmm.models.poisson import Poisson
+from jaxhmm.fitting.assembly import apply
+from jaxhmm.fitting.backtesting import backtest
+from jaxhmm.fitting.fit import fit
+from jaxhmm.fitting.quantiles import QuantileFit, fit_quantiles
+from jaxhmm.fitting.streaming import Stream, stream
+from jaxhmm.models.criteria import least_squares, log_det, log_likelihood
+from jaxhmm.models.declarations import parameter
+from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.experts.mlp import MLP
+from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.categorical import Categorical
+from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.families.heteroscedastic import Heteroscedastic
+from jaxhmm.models.families.poisson import Poisson
+from jaxhmm.models.families.student_t import StudentT
 from jaxhmm.models.simulation import simulate
 from jaxhmm.models.switching import Switching
-from jaxhmm.quantiles import QuantileFit, fit_quantiles
-from jaxhmm.results.assembly import apply
+from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.parameters.canonical import canonical, reducible
+from jaxhmm.parameters.constraints import constrain
 from jaxhmm.results.fit import Fit, load
 from jaxhmm.selection.pruning import prune
 from jaxhmm.selection.search import select
-from jaxhmm.streaming import Stream, stream
+from jaxhmm.support.messages import DataWarning, FitWarning
 
 __all__ = [
     "MLP",
@@ -61,6 +64,7 @@ __all__ = [
     "load",
     "log_det",
     "log_likelihood",
+    "parameter",
     "plot",
     "prune",
     "read_table",

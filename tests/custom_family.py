@@ -3,7 +3,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
+from jax.scipy.special import betainc, gammaln
 
 import jaxhmm as jh
 
@@ -11,7 +11,7 @@ import jaxhmm as jh
 class NegativeBinomial(jh.Family):
     """Overdispersed counts: mean exp(output), variance mean + mean² / size."""
 
-    log_size: jax.Array
+    log_size: jax.Array = jh.parameter("size", transform="log", bounds=(0.01, 1e4))
     discrete: ClassVar[bool] = True
 
     def __init__(self, expert, size=5.0):
@@ -31,6 +31,11 @@ class NegativeBinomial(jh.Family):
         size = jnp.exp(self.log_size[0])
         rate = jnp.exp(output) * jax.random.gamma(gamma_key, size, output.shape) / size
         return jax.random.poisson(poisson_key, rate).astype(float)
+
+    def cdf(self, output, values):
+        size = jnp.exp(self.log_size[0])
+        below = betainc(size, jnp.floor(values.clip(0)) + 1, size / (size + jnp.exp(output)))
+        return jnp.where(values < 0, 0, below)
 
     def link(self, targets):
         return np.log(targets + 0.5)

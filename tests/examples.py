@@ -1,5 +1,6 @@
 """Small data and models that several test files use. Equal shapes share their compilations."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -27,6 +28,11 @@ def switching_model():
 def fit_series(y, lags=1, regimes=2, **options):
     data = jh.design(y, lags=lags)
     return jh.fit(jh.build_model(data, regimes=regimes), data, **{"restarts": 8} | options)
+
+
+def as_estimated(model, data):
+    """A `Fit` that holds `model` unchanged, and gives standard errors there."""
+    return replace(jh.apply(model, data), method="none")
 
 
 def exact(model, data, criterion=jh.log_likelihood):

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxhmm.arrays import Array
 from jaxhmm.chain.loops import scan
 from jaxhmm.chain.semirings import Semiring, peak
 from jaxhmm.chain.trellis import Chain, Trellis
-from jaxhmm.compiling import platform
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import platform
 
 # Enough to fill a CPU's vector unit, and few enough that a step stays in its first cache.
 CPU_COUNTS = (128, 112, 96, 80, 64)

@@ -2,40 +2,21 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import ArrayLike, Bool, Float
 
-from jaxhmm.arrays import Array
 from jaxhmm.chain import passes
+from jaxhmm.chain.passes import Filtered, Smoothed
 from jaxhmm.chain.semirings import LOG, SCALED, Semiring, safe_log, smallest_scaled_transition
 from jaxhmm.chain.trellis import Chain
+from jaxhmm.support.arrays import Array
 
 Arithmetic = Literal["auto", "scaled", "log"]
 T = TypeVar("T")
-
-
-class Filtered(NamedTuple):
-    """`filtered[t]` is P(regime at t | observations up to t); `predicted[t]`, up to t - 1."""
-
-    log_likelihood: Float[Array, ""]
-    filtered: Float[Array, "time regime"]
-    predicted: Float[Array, "time regime"]
-
-
-class Smoothed(NamedTuple):
-    """`smoothed[t]` is P(regime at t | all observations).
-
-    `transition_counts[i, j]` is the expected number of moves from i to j. It keeps the time axis
-    of a transition that has one.
-    """
-
-    log_likelihood: Float[Array, ""]
-    smoothed: Float[Array, "time regime"]
-    transition_counts: Float[Array, "*time regime regime"]
 
 
 @partial(jax.jit, static_argnames=("arithmetic", "parallel"))
@@ -99,9 +80,7 @@ def smooth(
 ) -> Smoothed:
     """Regime probabilities and expected transition counts, given all observations."""
     chain = Chain.of(log_densities, transition, initial, first)
-    return Smoothed(
-        *_in_arithmetic(arithmetic, partial(passes.smooth, parallel=parallel), chain)[:3]
-    )
+    return _in_arithmetic(arithmetic, partial(passes.smooth, parallel=parallel), chain)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -118,7 +97,7 @@ def _fisher_identity(
     """The score is the posterior mean of the score of the complete data."""
     (chain,), (change,) = primals, tangents
     run = partial(passes.smooth, parallel=parallel)
-    total, smoothed, counts, openings = _in_arithmetic(arithmetic, run, chain)
+    (total, smoothed, counts), openings = _in_arithmetic(arithmetic, run, chain)
     openings = openings[None] if len(chain.initial) == 1 else chain.first[:, None] * smoothed
     _, d_log_transition = jax.jvp(safe_log, (chain.transition,), (change.transition,))
     _, d_log_initial = jax.jvp(safe_log, (chain.initial,), (change.initial,))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 
 from jaxhmm.chain.semirings import is_wide
 from jaxhmm.chain.trellis import Trellis
-from jaxhmm.compiling import platform
+from jaxhmm.support.compiling import platform
 
 # Over this many rows, quicker code repays a slower compilation.
 LONG = 8192

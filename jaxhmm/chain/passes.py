@@ -9,49 +9,64 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxhmm.arrays import Array
 from jaxhmm.chain.blocks import Blocks
 from jaxhmm.chain.loops import LONG, scan
 from jaxhmm.chain.semirings import IMPOSSIBLE, SCALED, Semiring
 from jaxhmm.chain.trellis import BEGINS, Chain, Trellis
-from jaxhmm.compiling import platform
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import platform
 
 Belief = Float[Array, "regime *block"]
 Beliefs = Float[Array, "time regime *block"]
 
 
-class Posterior(NamedTuple):
-    """As `Smoothed`, with the expected number of sequences that begin in each regime."""
+class Filtered(NamedTuple):
+    """`filtered[t]` is P(regime at t | observations up to t); `predicted[t]`, up to t - 1."""
+
+    log_likelihood: Float[Array, ""]
+    filtered: Float[Array, "time regime"]
+    predicted: Float[Array, "time regime"]
+
+
+class Smoothed(NamedTuple):
+    """`smoothed[t]` is P(regime at t | all observations).
+
+    `transition_counts[i, j]` is the expected number of moves from i to j. It keeps the time axis
+    of a transition that has one.
+    """
 
     log_likelihood: Float[Array, ""]
     smoothed: Float[Array, "time regime"]
     transition_counts: Float[Array, "*time regime regime"]
-    openings: Float[Array, " regime"]
+
+
+class _Forward(NamedTuple):
+    """The forward pass over the `blocks` of a trellis."""
+
+    log_likelihood: Float[Array, ""]
+    blocks: Blocks
+    trellis: Trellis  # Its weights are the filtered probabilities before each row.
+    last: Belief  # Those after a block's last row,
+    future: Belief  # and the likelihood of all that follows it.
 
 
 def filter(
     ring: Semiring, chain: Chain, parallel: bool | None
 ) -> tuple[Float[Array, ""], Float[Array, "time regime"]]:
     """The log-likelihood, and the filtered probabilities as `ring` holds them."""
-    blocks = _blocks(ring, chain, parallel)
-    trellis, log_scale = blocks.fold(ring, chain)
-    total, before, last = _forward(ring, trellis, blocks.surroundings(ring, trellis)[0])
-    filtered = jnp.concatenate([before[1:], last[None]])
-    return _or_impossible(total + log_scale), blocks.unfold(filtered)
+    total, blocks, trellis, last, _ = _forward(ring, chain, parallel)
+    return total, blocks.unfold(jnp.concatenate([trellis.weights[1:], last[None]]))
 
 
-def smooth(ring: Semiring, chain: Chain, parallel: bool | None) -> Posterior:
-    blocks = _blocks(ring, chain, parallel)
-    trellis, log_scale = blocks.fold(ring, chain)
-    past, future = blocks.surroundings(ring, trellis)
-    total, before, last = _forward(ring, trellis, past)
-    end = ring.normalise(ring.times(last, future))
-    smoothed, moves, openings = _backward(ring, trellis._replace(weights=before), end)
-    return Posterior(
-        _or_impossible(total + log_scale),
-        blocks.unfold(ring.to_probability(smoothed)),
-        blocks.unfold(moves) if trellis.varies else blocks.sum(moves),
-        blocks.sum(openings),
+def smooth(
+    ring: Semiring, chain: Chain, parallel: bool | None
+) -> tuple[Smoothed, Float[Array, " regime"]]:
+    """With the expected number of sequences that begin in each regime."""
+    total, blocks, trellis, last, future = _forward(ring, chain, parallel)
+    smoothed, moves, openings = _backward(ring, trellis, ring.normalise(ring.times(last, future)))
+    moves = blocks.unfold(moves) if trellis.varies else blocks.sum(moves)
+    return Smoothed(total, blocks.unfold(ring.to_probability(smoothed)), moves), blocks.sum(
+        openings
     )
 
 
@@ -64,13 +79,7 @@ def _blocks(ring: Semiring, chain: Chain, parallel: bool | None) -> Blocks:
     return Blocks.of(time) if parallel else Blocks(time, 1)
 
 
-def _or_impossible(total: Float[Array, ""]) -> Float[Array, ""]:
-    return jnp.where(total < IMPOSSIBLE / 2, -jnp.inf, total)
-
-
-def _forward(ring: Semiring, chain: Trellis, start: Belief) -> tuple[Array, Beliefs, Belief]:
-    """The log of the total weight, and the filtered probabilities before each row and after the last."""
-
+def _forward(ring: Semiring, chain: Chain, parallel: bool | None) -> _Forward:
     # A row is normalised by the next step, where the division runs beside the move and not before it.
     def step(joint: Belief, row: Trellis) -> tuple[Belief, tuple[Belief, Array]]:
         evidence = ring.total(joint)[None]
@@ -78,9 +87,13 @@ def _forward(ring: Semiring, chain: Trellis, start: Belief) -> tuple[Array, Beli
         predicted = jnp.where(row.is_cut[None], ring.one, predicted)
         return ring.times(predicted, row.weights), (ring.over(joint, evidence), evidence)
 
-    joint, (before, evidence) = scan(step, ring.normalise(start), chain, unroll=True)
-    total = ring.log_product(evidence) + ring.log_product(ring.total(joint))
-    return total, before, ring.normalise(joint)
+    blocks = _blocks(ring, chain, parallel)
+    trellis, log_scale = blocks.fold(ring, chain)
+    past, future = blocks.surroundings(ring, trellis)
+    joint, (before, evidence) = scan(step, ring.normalise(past), trellis, unroll=True)
+    total = ring.log_product(evidence) + ring.log_product(ring.total(joint)) + log_scale
+    total = jnp.where(total < IMPOSSIBLE / 2, -jnp.inf, total)
+    return _Forward(total, blocks, trellis._replace(weights=before), ring.normalise(joint), future)
 
 
 def _backward(ring: Semiring, chain: Trellis, end: Belief) -> tuple[Beliefs, Array, Belief]:

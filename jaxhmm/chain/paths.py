@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxhmm.arrays import Array
 from jaxhmm.chain import passes
 from jaxhmm.chain.loops import UNROLL, scan
 from jaxhmm.chain.semirings import LOG, safe_log
 from jaxhmm.chain.trellis import Chain, Trellis
+from jaxhmm.support.arrays import Array
 
 
 @jax.jit

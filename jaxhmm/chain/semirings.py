@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxhmm.arrays import Array
+from jaxhmm.support.arrays import Array
 
 # Stands for log 0. Being finite, it keeps NaN out of differences and derivatives.
 IMPOSSIBLE = -1e30

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float, Int8
 
-from jaxhmm.arrays import Array
 from jaxhmm.chain.semirings import IMPOSSIBLE, Semiring, safe_log
+from jaxhmm.support.arrays import Array
 
 # What a row does: carry on from the one before, begin a sequence, or only fill space.
 CONTINUES, BEGINS, PADS = range(3)

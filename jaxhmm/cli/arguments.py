@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from jaxhmm.data.datasets import NAMES
 from jaxhmm.estimators.methods import METHODS
-from jaxhmm.models.build import FAMILIES
+from jaxhmm.models.families.catalogue import FAMILIES
 
 
 class Parser(argparse.ArgumentParser):
@@ -163,7 +163,7 @@ def _study(command: Parser) -> tuple[Any, Any]:
     data("--freq", help="a pandas frequency such as D or h; absent times become missing rows")
 
     model = command.add_argument_group("model").add_argument
-    model("--family", choices=FAMILIES, help="the law of the targets (gaussian)")
+    model("--family", choices=list(FAMILIES), help="the law of the targets (gaussian)")
     model("--activation", choices=["tanh", "sigmoid", "relu"], help="of the hidden units (tanh)")
     model("--covariance", choices=["full", "diagonal"], help="for several targets (full)")
     model(

@@ -12,14 +12,15 @@ import pandas as pd
 import jaxhmm as jh
 from jaxhmm.cli.arguments import parse_lags
 from jaxhmm.cli.output import write_table
-from jaxhmm.compiling import float64
 from jaxhmm.data import columns as roles
 from jaxhmm.data.design import labels
 from jaxhmm.data.future import extended, joined_futures
 from jaxhmm.data.sequences import last_rows, take
 from jaxhmm.data.text import decoded
-from jaxhmm.limits import require_memory
-from jaxhmm.messages import require_count, require_known
+from jaxhmm.models.stacked import count_states
+from jaxhmm.support.compiling import float64
+from jaxhmm.support.limits import require_memory
+from jaxhmm.support.messages import require_count, require_known
 
 READING = ("missing", "dayfirst", "decimal", "separator", "header", "encoding", "sheet")
 MODEL = (
@@ -75,7 +76,7 @@ def forecast(options: Namespace) -> None:
 def simulate(options: Namespace) -> None:
     """The first lags are the last values of the training data; the first regime is drawn afresh."""
     result, steps = jh.load(options.model), require_count("--steps", options.steps, 1)
-    width = result.data.regressors.shape[1] + result.model._n_states + 10
+    width = result.data.regressors.shape[1] + count_states(result.model) + 10
     require_memory(4 * steps * width, f"{steps:,} steps", "Ask for fewer.")
     tables = []
     with float64():

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
-from jaxhmm.messages import require_count
+from jaxhmm.support.messages import require_count
 
 MAX_LAGS = 100_000
 

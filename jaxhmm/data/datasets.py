@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from jaxhmm.messages import require_known
+from jaxhmm.support.messages import require_known
 
 __all__ = ["NAMES", "load"]
 

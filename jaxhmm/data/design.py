@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.arrays import is_traced, namespace
-from jaxhmm.compiling import unchecked
-from jaxhmm.data.calendar import describe_holes
 from jaxhmm.data.columns import Columns, Term, as_list
-from jaxhmm.data.order import describe_disorder, in_time_order
 from jaxhmm.data.panels import Sequences, split
 from jaxhmm.data.tables import numeric_columns
 from jaxhmm.data.text import decoded, encoded, levels_of
-from jaxhmm.limits import require_memory
-from jaxhmm.messages import DataWarning, require_known, warn
+from jaxhmm.data.times.calendar import describe_holes
+from jaxhmm.data.times.order import describe_disorder, in_time_order
+from jaxhmm.support.arrays import is_traced, namespace
+from jaxhmm.support.compiling import unchecked
+from jaxhmm.support.limits import require_memory
+from jaxhmm.support.messages import DataWarning, require_known, warn
 
 Lags = int | Iterable[int]
 Inputs = Hashable | Iterable[Hashable] | Mapping[Hashable, Lags] | None
@@ -66,12 +66,14 @@ class Design:
     first: Bool[np.ndarray, " time"]
     _labels: Labels | None = None
 
-    @property
-    def _values(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.targets, self.regressors, self.transition_inputs
-
     def tree_flatten(self) -> tuple[tuple[np.ndarray, ...], None]:
-        return (*self._values, self.observed, self.first), None
+        return (
+            self.targets,
+            self.regressors,
+            self.transition_inputs,
+            self.observed,
+            self.first,
+        ), None
 
     @classmethod
     def tree_unflatten(cls, _: None, arrays: Sequence[Any]) -> "Design":
@@ -177,6 +179,14 @@ def _default_targets(sequences: Sequences, inputs: set[Hashable]) -> list[Hashab
     others = [name for name in table if name not in taken]
     numeric = [name for name in numeric_columns(table) if name in others]
     return numeric or (others if len(others) == 1 else [])
+
+
+def value_arrays(data: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return data.targets, data.regressors, data.transition_inputs
+
+
+def with_labels(data: Design, source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
+    return replace(data, first=first, _labels=source)
 
 
 def labels(data: Design) -> Labels:

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.columns import Columns
-from jaxhmm.data.continuation import continue_index
 from jaxhmm.data.design import Design, Labels, from_labels, labels
 from jaxhmm.data.matching import future_rows
 from jaxhmm.data.panels import plain_name, split
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.text import encoded
+from jaxhmm.data.times.continuation import continue_index
 
 
 def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:

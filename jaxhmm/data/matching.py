@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.calendar import is_trading_calendar, usual_step
 from jaxhmm.data.columns import Columns
-from jaxhmm.data.continuation import continue_index
-from jaxhmm.data.dates import as_compact, compact_form, is_dated, is_row_numbers
-from jaxhmm.data.order import in_time_order, index_times
 from jaxhmm.data.text import encoded
-from jaxhmm.messages import DataWarning, warn
+from jaxhmm.data.times.calendar import is_trading_calendar, usual_step
+from jaxhmm.data.times.continuation import continue_index
+from jaxhmm.data.times.dates import as_compact, compact_form, is_dated, is_row_numbers
+from jaxhmm.data.times.order import in_time_order, index_times
+from jaxhmm.support.messages import DataWarning, warn
 
 
 def future_rows(

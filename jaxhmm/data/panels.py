@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
-from jaxhmm.data.dates import as_dates, is_calendar_part, is_row_numbers, is_time_name
-from jaxhmm.data.order import index_times
 from jaxhmm.data.tables import as_table, column_of, refuse_foreign
-from jaxhmm.messages import DataWarning, require_known, warn
+from jaxhmm.data.times.dates import as_dates, is_calendar_part, is_row_numbers, is_time_name
+from jaxhmm.data.times.order import index_times
+from jaxhmm.support.messages import DataWarning, require_known, warn
 
 SEQUENCE = "sequence"
 Name = tuple[Hashable, ...]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.arrays import Array, namespace
-from jaxhmm.data.design import Design
+from jaxhmm.data.design import Design, value_arrays
+from jaxhmm.support.arrays import Array, namespace
 
 
 class Rows(NamedTuple):
@@ -65,7 +65,7 @@ def as_rows(data: Design | Rows) -> Rows:
     targets = xp.where(
         xp.isnan(data.targets), xp.where(xp.isnan(typical), 1, typical), data.targets
     ).T
-    regressors, drivers = (xp.where(xp.isnan(part), 0, part).T for part in data._values[1:])
+    regressors, drivers = (xp.where(xp.isnan(part), 0, part).T for part in value_arrays(data)[1:])
     return Rows(targets, regressors, drivers, data.observed, data.first)
 
 

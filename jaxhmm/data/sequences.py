@@ -1,6 +1,5 @@
 """The sequences within a design: their names, their times, and parts of them."""
 
-from dataclasses import replace
 from itertools import pairwise
 
 import jax
@@ -8,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxhmm.data.design import Design, Labels, labels
-from jaxhmm.data.order import index_times
+from jaxhmm.data.design import Design, Labels, labels, with_labels
+from jaxhmm.data.times.order import index_times
 
 RowNumbers = Int[np.ndarray, " row"]
 
@@ -63,4 +62,4 @@ def take(data: Design, rows: RowNumbers) -> Design:
     """The `rows`, in order, each with its lags. A sequence begins wherever some are skipped."""
     part, source = jax.tree.map(lambda array: array[rows], data), labels(data)
     first = part.first | (np.diff(rows, prepend=-2) > 1)
-    return replace(part, first=first, _labels=source._replace(positions=source.positions[rows]))
+    return with_labels(part, source._replace(positions=source.positions[rows]), first)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.dates import holds_days, is_row_numbers
-from jaxhmm.data.order import index_times
-from jaxhmm.messages import require_known
+from jaxhmm.data.times.dates import holds_days, is_row_numbers
+from jaxhmm.data.times.order import index_times
+from jaxhmm.support.messages import require_known
 
 
 def as_table(table: Any, expected: Sequence[Hashable] = ()) -> pd.DataFrame:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.dates import holds_days
 from jaxhmm.data.tables import column_of, numbers, to_numbers
+from jaxhmm.data.times.dates import holds_days
 
 Levels = tuple[str, ...]
 MAX_LEVELS = 1000

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxhmm.arrays import Array, put
 from jaxhmm.estimators.base import Estimator, Iterate, refuse_weight_decay
-from jaxhmm.estimators.closed_form import with_fitted_noise
-from jaxhmm.estimators.problem import Problem
-from jaxhmm.messages import require_count, require_known
-from jaxhmm.models.experts import ACTIVATIONS, layers_of
-from jaxhmm.models.parameters import positions
-from jaxhmm.models.space import Theta
+from jaxhmm.estimators.m_step import with_fitted_noise
+from jaxhmm.estimators.objective import Objective
+from jaxhmm.models.experts.mlp import ACTIVATIONS
+from jaxhmm.models.vectors import positions
+from jaxhmm.parameters.free import Theta
+from jaxhmm.support.arrays import Array, put
+from jaxhmm.support.messages import require_count, require_known
 
 Weights = Float[Array, "unit input+1"]
 
@@ -59,43 +59,43 @@ class Anneal(Estimator):
     def runs_to_convergence(self) -> bool:
         return False
 
-    def check(self, problem: Problem) -> None:
+    def check(self, objective: Objective) -> None:
         require_known("proposal", self.proposal, ("gaussian", "uniform", "geometric"))
         require_count("moves", self.moves, 1)
-        refuse_weight_decay(self, problem)
+        refuse_weight_decay(self, objective)
         sizes = self.temperature, self.bound, 1 if self.step_size is None else self.step_size
         if not (min(sizes) > 0 and 0 < self.cooling <= 1):
             raise ValueError(
                 "temperature, step_size and bound must be positive, and cooling in (0, 1]."
             )
         if (
-            not problem.is_regression
-            or len(layers_of(problem.space.template.regimes[0].expert)) != 2
+            not objective.is_regression
+            or len(getattr(objective.parameters.template.regimes[0].expert, "layers", ())) != 2
         ):
             raise ValueError(
                 "Method 'anneal' solves the output layer by regression, so it needs one Gaussian "
                 "regime whose expert is an MLP with one hidden layer."
             )
-        if not np.asarray(problem.space.free)[_slots(problem)[1]].all():
+        if not np.asarray(objective.parameters.free)[_slots(objective)[1]].all():
             raise ValueError(
                 "Method 'anneal' solves the whole output layer, so none of it can be fixed."
             )
 
-    def init(self, problem: Problem, theta: Theta, key: PRNGKeyArray) -> Any:
-        inner = _slots(problem)[0]
-        weights = problem.space.values(theta)[inner]
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
+        inner = _slots(objective)[0]
+        weights = objective.parameters.values(theta)[inner]
         if self.proposal == "uniform":
             size = self.step_size or 1.0
             weights = jnp.where(
-                problem.space.free[inner], size * jnp.round(weights / size), weights
+                objective.parameters.free[inner], size * jnp.round(weights / size), weights
             )
-        return jnp.abs(weights), _chain(problem, weights), key
+        return jnp.abs(weights), _chain(objective, weights), key
 
-    def step(self, problem: Problem, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
+    def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
         sizes, chain, key = iterate.state
-        (inner, outer), dtype = _slots(problem), iterate.theta.dtype
+        (inner, outer), dtype = _slots(objective), iterate.theta.dtype
         keys = jax.random.split(jax.random.fold_in(key, number), 4)
-        free = problem.space.free[inner].ravel()
+        free = objective.parameters.free[inner].ravel()
         chosen = jax.random.choice(keys[0], inner.size, (self.moves,), p=free / free.sum())
         noise = jax.random.normal(keys[1], (self.moves,), dtype)
         if self.proposal == "gaussian" and self.step_size is None:
@@ -111,15 +111,15 @@ class Anneal(Estimator):
             value = jnp.where(free[chosen[i]], value, chain.weights[unit, column])
             allowance = jnp.where(jnp.abs(value) <= self.bound, allowances[i], -jnp.inf)
             return _try_move(
-                problem, chain, unit, put(chain.weights, (unit, column), value), allowance
+                objective, chain, unit, put(chain.weights, (unit, column), value), allowance
             )
 
         chain = jax.lax.fori_loop(0, jnp.where(number == 0, 0, self.moves), move, chain)
-        gram, units = _chain(problem, chain.best_weights).gram, len(inner) + 1
+        gram, units = _chain(objective, chain.best_weights).gram, len(inner) + 1
         output = jnp.linalg.solve(gram[:units, :units] + _ridge(units, dtype), gram[:units, units:])
         theta = put(put(iterate.theta, inner, chain.best_weights), outer, output.T)
-        theta = with_fitted_noise(problem, theta)
-        return Iterate(theta, problem.loss(theta), jnp.array(False), (sizes, chain, key))
+        theta = with_fitted_noise(objective, theta)
+        return Iterate(theta, objective.loss(theta), jnp.array(False), (sizes, chain, key))
 
     def _propose(self, weight: Array, first_size: Array, noise: Array) -> Array:
         size = self.step_size or 1.0
@@ -131,37 +131,37 @@ class Anneal(Estimator):
         return jnp.where(jnp.abs(scaled) < first_size / (1 + size / 2), -weight, scaled)
 
 
-def _slots(problem: Problem) -> list[np.ndarray]:
+def _slots(objective: Objective) -> list[np.ndarray]:
     """Where each layer's weights, with its biases as a last column, lie in `theta`."""
-    layers = layers_of(positions(problem.space.template).regimes[0].expert)
-    return [np.hstack([layer.weight, layer.bias[:, None]]) for layer in layers]
+    expert: Any = positions(objective.parameters.template).regimes[0].expert
+    return [np.hstack([layer.weight, layer.bias[:, None]]) for layer in expert.layers]
 
 
-def _units(problem: Problem, weights: Weights) -> Float[Array, "unit time"]:
-    expert: Any = problem.space.template.regimes[0].expert
+def _units(objective: Objective, weights: Weights) -> Float[Array, "unit time"]:
+    expert: Any = objective.parameters.template.regimes[0].expert
     units = ACTIVATIONS[expert.activation](
-        weights[:, :-1] @ problem.rows.regressors + weights[:, -1:]
+        weights[:, :-1] @ objective.rows.regressors + weights[:, -1:]
     )
-    return jnp.where(problem.rows.observed[None], units, 0)
+    return jnp.where(objective.rows.observed[None], units, 0)
 
 
-def _chain(problem: Problem, weights: Weights) -> Chain:
-    rows = problem.rows
+def _chain(objective: Objective, weights: Weights) -> Chain:
+    rows = objective.rows
     rest = jnp.vstack([jnp.ones_like(rows.targets[:1]), rows.targets]) * rows.observed[None]
-    columns = jnp.vstack([_units(problem, weights), rest])
-    gram = jnp.matmul(columns, columns.T, precision="highest") / problem.n_obs
-    energy = _energy(problem, gram)
+    columns = jnp.vstack([_units(objective, weights), rest])
+    gram = jnp.matmul(columns, columns.T, precision="highest") / objective.n_obs
+    energy = _energy(objective, gram)
     return Chain(weights, columns, gram, energy, weights, energy)
 
 
 def _try_move(
-    problem: Problem, chain: Chain, unit: Array, weights: Weights, allowance: Array
+    objective: Objective, chain: Chain, unit: Array, weights: Weights, allowance: Array
 ) -> Chain:
     """Only the unit that moved is evaluated, with its own row and column of the Gram matrix."""
-    values = _units(problem, weights[unit][None])[0]
-    products = put(chain.columns @ values, unit, values @ values) / problem.n_obs
+    values = _units(objective, weights[unit][None])[0]
+    products = put(chain.columns @ values, unit, values @ values) / objective.n_obs
     gram = put(chain.gram, unit, products).at[:, unit].set(products)
-    energy = _energy(problem, gram)
+    energy = _energy(objective, gram)
     accept, record = energy < chain.energy + allowance, energy < chain.best_energy
     return Chain(
         jnp.where(accept, weights, chain.weights),
@@ -173,13 +173,13 @@ def _try_move(
     )
 
 
-def _energy(problem: Problem, gram: Array) -> Float[Array, ""]:
+def _energy(objective: Objective, gram: Array) -> Float[Array, ""]:
     """The Cholesky factor's last block is that of the regression's errors."""
-    targets = len(problem.target_weights)
+    targets = len(objective.target_weights)
     errors = jnp.linalg.cholesky(gram + _ridge(len(gram), gram.dtype))[-targets:, -targets:]
     variances = jnp.square(errors).sum(1)
-    weighted = problem.criterion == "least_squares"
-    return variances @ jnp.square(problem.target_weights) if weighted else variances.mean()
+    weighted = objective.criterion == "least_squares"
+    return variances @ jnp.square(objective.target_weights) if weighted else variances.mean()
 
 
 def _ridge(size: int, dtype: Any) -> Array:

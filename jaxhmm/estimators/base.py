@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxhmm.arrays import Array, put
-from jaxhmm.compiling import full_precision
-from jaxhmm.estimators.closed_form import with_fitted_noise
-from jaxhmm.estimators.problem import Problem
-from jaxhmm.messages import require_count
-from jaxhmm.models.space import Theta
+from jaxhmm.estimators.m_step import with_fitted_noise
+from jaxhmm.estimators.objective import Objective
+from jaxhmm.parameters.free import Theta
+from jaxhmm.support.arrays import Array, put
+from jaxhmm.support.compiling import full_precision
+from jaxhmm.support.messages import require_count
 
 
 class Iterate(NamedTuple):
@@ -58,29 +58,38 @@ class Estimator(eqx.Module):
         """False for a method that follows a schedule, whose end deserves no warning."""
         return True
 
-    def check(self, problem: Problem) -> None:
+    def check(self, objective: Objective) -> None:
         """Raise, with the reason, if the method does not apply. It may look only at structure."""
 
     @abc.abstractmethod
-    def init(self, problem: Problem, theta: Theta, key: PRNGKeyArray) -> Any:
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
         """The first `Iterate.state`."""
 
     @abc.abstractmethod
-    def step(self, problem: Problem, iterate: Iterate, number: Int[Array, ""]) -> Iterate: ...
+    def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate: ...
 
 
 @full_precision()
 def solve(
-    estimator: Estimator, problem: Problem, theta: Theta, key: PRNGKeyArray, limit: Any = None
+    estimator: Estimator,
+    objective: Objective,
+    theta: Theta,
+    key: PRNGKeyArray,
+    limit: Any = None,
+    trace_length: int | None = None,
 ) -> Outcome:
-    """Run one start for at most `limit` iterations. A traced `limit` needs no compilation."""
-    problem = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, problem)
+    """Run one start for at most `limit` iterations.
+
+    `limit` may be traced, and so may the estimator's tolerance; its `max_iterations` too, given a
+    `trace_length` that is greater. Then a change of them compiles nothing.
+    """
+    objective = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, objective)
     theta = jnp.asarray(theta)
     last = (
         estimator.max_iterations if limit is None else jnp.minimum(limit, estimator.max_iterations)
     )
     loss = jnp.array(jnp.inf, theta.dtype)
-    first = Iterate(theta, loss, jnp.array(False), estimator.init(problem, theta, key))
+    first = Iterate(theta, loss, jnp.array(False), estimator.init(objective, theta, key))
     arrays, constants = eqx.partition(first, eqx.is_array)
 
     def proceed(carry: tuple[Array, Iterate, Array]) -> Array:
@@ -90,28 +99,37 @@ def solve(
 
     def advance(carry: tuple[Array, Iterate, Array]) -> tuple[Array, Iterate, Array]:
         number, iterate, trace = carry
-        iterate = estimator.step(problem, eqx.combine(iterate, constants), number)
+        iterate = estimator.step(objective, eqx.combine(iterate, constants), number)
         return number + 1, eqx.filter(iterate, eqx.is_array), put(trace, number, iterate.loss)
 
-    trace = jnp.full(estimator.max_iterations + 1, jnp.nan, theta.dtype)
+    trace = jnp.full(trace_length or estimator.max_iterations + 1, jnp.nan, theta.dtype)
     number, end, trace = jax.lax.while_loop(proceed, advance, (jnp.array(0), arrays, trace))
     theta = (
-        end.theta if problem.criterion == "likelihood" else with_fitted_noise(problem, end.theta)
+        end.theta
+        if objective.criterion == "likelihood"
+        else with_fitted_noise(objective, end.theta)
     )
-    return Outcome(theta, end.loss, number - 1, end.converged, problem.has_collapsed(theta), trace)
+    return Outcome(
+        theta, end.loss, number - 1, end.converged, objective.has_collapsed(theta), trace
+    )
 
 
-def require_likelihood(estimator: Estimator, problem: Problem, decay: bool = False) -> None:
+def attainable(tolerance: Any, rounding: float) -> Array:
+    """A tolerance no finer than `rounding`, unless it is zero."""
+    return jnp.where(tolerance > 0, jnp.maximum(tolerance, rounding), 0)
+
+
+def require_likelihood(estimator: Estimator, objective: Objective, decay: bool = False) -> None:
     """The check of a method that knows no criterion but the likelihood."""
-    if problem.criterion != "likelihood":
+    if objective.criterion != "likelihood":
         raise ValueError(
             f"Method {estimator.name!r} maximises the likelihood; for criterion="
-            f"{problem.criterion!r}, use 'bfgs' or 'lm'."
+            f"{objective.criterion!r}, use 'bfgs' or 'lm'."
         )
     if not decay:
-        refuse_weight_decay(estimator, problem)
+        refuse_weight_decay(estimator, objective)
 
 
-def refuse_weight_decay(estimator: Estimator, problem: Problem) -> None:
-    if problem.has_known_decay:
+def refuse_weight_decay(estimator: Estimator, objective: Objective) -> None:
+    if objective.has_known_decay:
         raise ValueError(f"Method {estimator.name!r} has no weight decay; use 'bfgs' or 'em'.")

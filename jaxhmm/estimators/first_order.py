@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Int, PRNGKeyArray
 
-from jaxhmm.arrays import Array
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.base import Estimator, Iterate
-from jaxhmm.estimators.problem import Problem
-from jaxhmm.messages import require_count
-from jaxhmm.models.space import Theta
+from jaxhmm.estimators.objective import Objective
 from jaxhmm.models.values import evolve
+from jaxhmm.parameters.free import Theta
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.messages import require_count
 
 
 class _FirstOrder(Estimator):
@@ -33,24 +33,24 @@ class _FirstOrder(Estimator):
     def runs_to_convergence(self) -> bool:
         return self.batch_size is None
 
-    def check(self, problem: Problem) -> None:
+    def check(self, objective: Objective) -> None:
         if self.batch_size is not None:
             require_count("batch_size", self.batch_size, 1)
-            if problem.criterion == "log_det":
+            if objective.criterion == "log_det":
                 raise ValueError("The log-det is not a sum over rows, so it cannot take batches.")
 
-    def init(self, problem: Problem, theta: Theta, key: PRNGKeyArray) -> Any:
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
         return theta, self._optimiser(1).init(theta), key
 
-    def step(self, problem: Problem, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
+    def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
         import optax
 
         theta, state, key = iterate.state
-        size = min(self.batch_size or problem.rows.length, problem.rows.length)
-        batches = 1 if self.batch_size is None else -(-problem.n_obs // size)
+        size = min(self.batch_size or objective.rows.length, objective.rows.length)
+        batches = 1 if self.batch_size is None else -(-objective.n_obs // size)
         optimiser = optax.with_extra_args_support(self._optimiser(self.max_iterations * batches))
 
-        def update(part: Problem, theta: Theta, state: Any) -> tuple[Any, Array, Theta]:
+        def update(part: Objective, theta: Theta, state: Any) -> tuple[Any, Array, Theta]:
             loss, grad = jax.value_and_grad(part.loss)(theta)
             change, new = optimiser.update(
                 grad, state, theta, value=loss, grad=grad, value_fn=part.loss
@@ -60,10 +60,10 @@ class _FirstOrder(Estimator):
 
         def on_batch(batch: Array, carry: Any) -> Any:
             batch_key = jax.random.fold_in(key, number * batches + batch)
-            rows = _batch(problem, size, batch_key)
-            return update(evolve(problem, rows=rows, n_obs=rows.n_obs), *carry)[0]
+            rows = _batch(objective, size, batch_key)
+            return update(evolve(objective, rows=rows, n_obs=rows.n_obs), *carry)[0]
 
-        following, loss, grad = update(problem, theta, state)
+        following, loss, grad = update(objective, theta, state)
         if self.batch_size is not None:
             following = jax.lax.fori_loop(0, batches, on_batch, (theta, state))
         converged = jnp.abs(grad).max() < self.tolerance
@@ -124,9 +124,9 @@ class Optax(_FirstOrder):
         return self.optimiser
 
 
-def _batch(problem: Problem, size: int, key: PRNGKeyArray) -> Rows:
-    rows, end = problem.rows, problem.rows.end
-    if problem.space.template.n_regimes == 1:
+def _batch(objective: Objective, size: int, key: PRNGKeyArray) -> Rows:
+    rows, end = objective.rows, objective.rows.end
+    if objective.parameters.template.n_regimes == 1:
         chosen = jax.random.randint(key, (size,), 0, end)
         return jax.tree.map(lambda array: array[..., chosen], rows)
     # Stretches may hang over either end and be pushed back, so that the ends get their share.

@@ -11,7 +11,7 @@ from jaxhmm.estimators.first_order import Adam, GradientDescent, Optax
 from jaxhmm.estimators.online_em import OnlineEM
 from jaxhmm.estimators.recursive import Recursive
 from jaxhmm.estimators.solvers import BFGS, ConjugateGradient, LevenbergMarquardt, Optimistix
-from jaxhmm.messages import require_known
+from jaxhmm.support.messages import require_known
 
 METHODS: dict[str, Estimator] = {
     "bfgs": BFGS(),

@@ -6,19 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Bool, Int, PRNGKeyArray
 
-from jaxhmm.arrays import Array
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.base import Estimator, Iterate
-from jaxhmm.estimators.problem import Problem
+from jaxhmm.estimators.objective import Objective
 from jaxhmm.estimators.recursions import fold_rows
-from jaxhmm.models.space import Theta
+from jaxhmm.parameters.free import Theta
+from jaxhmm.support.arrays import Array
 
 
 class Online(Estimator):
     """An iteration is one pass over the rows, and the best end of a pass is kept.
 
     It converges when a pass changes the loss per observation by less than `tolerance`. A state has
-    the fields `estimate`, its current answer, and `belief`, its filter.
+    the fields `estimate`, its current answer, and `filtered`, its filter.
     """
 
     @property
@@ -26,23 +26,25 @@ class Online(Estimator):
         return False
 
     @abc.abstractmethod
-    def begin(self, problem: Problem, theta: Theta) -> Any:
+    def begin(self, objective: Objective, theta: Theta) -> Any:
         """The state before any row."""
 
     @abc.abstractmethod
-    def observe(self, problem: Problem, state: Any, row: Rows, learn: Bool[Array, ""]) -> Any:
+    def observe(self, objective: Objective, state: Any, row: Rows, learn: Bool[Array, ""]) -> Any:
         """The state after `row`. Unless `learn`, it gathers information but keeps its parameters."""
 
-    def init(self, problem: Problem, theta: Theta, key: PRNGKeyArray) -> Any:
-        return self.begin(problem, theta), jnp.array(jnp.inf, theta.dtype)
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
+        return self.begin(objective, theta), jnp.array(jnp.inf, theta.dtype)
 
-    def step(self, problem: Problem, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
+    def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
         def observe(state: Any, row: Rows) -> Any:
-            return self.observe(problem, state, row, jnp.array(True))
+            return self.observe(objective, state, row, jnp.array(True))
 
         state, previous = iterate.state
-        state = fold_rows(observe, state, problem.rows, jnp.where(number == 0, 0, problem.rows.end))
-        loss = problem.loss(state.estimate)
+        state = fold_rows(
+            observe, state, objective.rows, jnp.where(number == 0, 0, objective.rows.end)
+        )
+        loss = objective.loss(state.estimate)
         worse = (loss > iterate.loss) & (number > 1)
         return Iterate(
             jnp.where(worse, iterate.theta, state.estimate),

@@ -1,21 +1,23 @@
 """Online EM with forgetting (thesis 6.4)."""
 
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Int
 
-from jaxhmm.arrays import Array
 from jaxhmm.data.rows import Rows
-from jaxhmm.estimators import recursions, statistics
+from jaxhmm.estimators import m_step, recursions
 from jaxhmm.estimators.base import require_likelihood
+from jaxhmm.estimators.m_step import Statistics
+from jaxhmm.estimators.objective import Objective
 from jaxhmm.estimators.online import Online, averaged
-from jaxhmm.estimators.problem import Problem
-from jaxhmm.estimators.recursions import Belief
-from jaxhmm.estimators.statistics import Statistics
-from jaxhmm.messages import require_count
-from jaxhmm.models.space import Theta
+from jaxhmm.estimators.recursions import FilterState
+from jaxhmm.models.families.base import offers
+from jaxhmm.parameters.free import Theta
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.messages import require_count
 
 # Each regime starts with this many imaginary rows from itself, lest its first real row fix it.
 PRIOR_ROWS = 10
@@ -24,7 +26,7 @@ PRIOR_ROWS = 10
 class State(NamedTuple):
     theta: Theta
     estimate: Theta
-    belief: Belief
+    filtered: FilterState
     given: Statistics
     n_obs: Int[Array, ""]
 
@@ -47,53 +49,61 @@ class OnlineEM(Online):
 
     name: ClassVar[str] = "online_em"
 
-    def check(self, problem: Problem) -> None:
-        require_likelihood(self, problem)
-        statistics.require_statistics(self.name, problem.space.template)
+    def check(self, objective: Objective) -> None:
+        require_likelihood(self, objective)
+        m_step.require_statistics(self.name, objective.parameters)
         require_count("interval", self.interval, 1)
         if not (0 < self.forgetting <= 1 and self.growth >= 0):
             raise ValueError("forgetting must lie in (0, 1], and growth must not be negative.")
 
-    def begin(self, problem: Problem, theta: Theta) -> State:
-        model: Any = problem.space.model(theta)
-        z = statistics.features(problem.rows)[: len(problem.rows.regressors) + 1]
-        moments = jnp.stack([_implied_moments(r, z @ z.T / problem.n_obs) for r in model.regimes])
+    def begin(self, objective: Objective, theta: Theta) -> State:
+        model: Any = objective.parameters.stacked(theta)
+        rows = objective.rows
+        z = m_step.features(objective.parameters.template.regimes[0], rows)[
+            : len(rows.regressors) + 1
+        ]
+        moments = model.each_regime(partial(_implied_moments, inputs=z @ z.T / objective.n_obs))
         prior = Statistics(moments, model.chain(), jnp.zeros(model.n_regimes, theta.dtype))
-        given = jax.tree.map(lambda each: jnp.stack([PRIOR_ROWS * each] * model.n_regimes), prior)
-        return State(theta, theta, recursions.no_belief(model, theta.dtype), given, jnp.array(0))
+        given = jax.tree.map(lambda each: PRIOR_ROWS * each[None].repeat(model.n_regimes, 0), prior)
+        return State(
+            theta, theta, recursions.first_filter_state(model, theta.dtype), given, jnp.array(0)
+        )
 
-    def observe(self, problem: Problem, state: State, row: Rows, learn: Bool[Array, ""]) -> State:
+    def observe(
+        self, objective: Objective, state: State, row: Rows, learn: Bool[Array, ""]
+    ) -> State:
         theta, seen = state.theta, row.observed[0]
         forgetting = jnp.minimum(self.forgetting + self.growth * state.n_obs.astype(theta.dtype), 1)
-        belief, given = recursions.accumulate(
-            problem.space.model(theta),
-            state.belief,
+        filtered, given = recursions.accumulate(
+            objective.parameters.stacked(theta),
+            state.filtered,
             state.given,
             row,
             jnp.where(seen, forgetting, 1),
         )
 
         def maximise() -> Theta:
-            moments, moves, first = recursions.expectation(belief, given)
-            fitted = statistics.maximise_regimes(problem, theta, moments)
+            moments, moves, first = recursions.expectation(filtered, given)
+            fitted = m_step.maximise_regimes(objective, theta, moments)
             # A stationary start is one row among many, and not worth its correction at every step.
-            is_stationary = problem.space.template.start is None
-            return statistics.maximise_chain(
-                problem.space, fitted, moves, None if is_stationary else first
+            is_stationary = objective.parameters.template.start is None
+            return m_step.maximise_chain(
+                objective.parameters, fitted, moves, None if is_stationary else first
             )
 
         count = state.n_obs + seen
         due = learn & seen & (count % self.interval == 0)
         theta = jax.lax.cond(due, maximise, lambda: theta)
         estimate = averaged(state.estimate, theta, count, seen) if self.average else theta
-        return State(theta, estimate, belief, given, count)
+        return State(theta, estimate, filtered, given, count)
 
 
 def _implied_moments(regime: Any, inputs: Array) -> Array:
     """The mean of `features · featuresᵀ` under `regime`, given that of the regressors and the one."""
-    if regime.discrete:
-        z = jnp.concatenate([jnp.ones(1, inputs.dtype), jnp.exp(regime.expert.bias)])
+    if not offers(regime, "precision"):
+        typical = regime.sufficient_statistics(regime.mean(regime.expert.bias[:, None]))
+        z = jnp.concatenate([jnp.ones(1, inputs.dtype), typical[:, 0]])
         return jnp.outer(z, z)
     coefficients = jnp.hstack([regime.expert.weight, regime.expert.bias[:, None]])
     lift = jnp.vstack([jnp.eye(len(inputs), dtype=inputs.dtype), coefficients])
-    return lift @ inputs @ lift.T + jnp.pad(regime.covariance, (len(inputs), 0))
+    return lift @ inputs @ lift.T + jnp.pad(jnp.linalg.inv(regime.precision()), (len(inputs), 0))

@@ -7,18 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxhmm.arrays import Array
-from jaxhmm.compiling import unchecked
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.estimators.base import Estimator, solve
+from jaxhmm.estimators.estimation import SCALE_FLOOR
 from jaxhmm.estimators.methods import as_estimator
-from jaxhmm.estimators.problem import Criterion, Problem, require_applicable
-from jaxhmm.estimators.task import SCALE_FLOOR
-from jaxhmm.models.parameters import unflatten
-from jaxhmm.models.space import Space
+from jaxhmm.estimators.objective import Criterion, Objective, require_applicable
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.values import evolve
+from jaxhmm.models.vectors import unflatten
+from jaxhmm.parameters.free import FreeParameters
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import unchecked
 
 
 class Estimate(eqx.Module):
@@ -53,7 +52,9 @@ def estimate(
     estimator, rows = as_estimator(method), as_rows(data)
     decay: Any = weight_decay
     unused: Any = None  # The checks look at structure alone.
-    outline = Problem(Space.of(model, rows), rows, decay, unused, unused, criterion, n_obs=unused)
+    outline = Objective(
+        FreeParameters.of(model, rows), rows, decay, unused, unused, criterion, n_obs=unused
+    )
     require_applicable(outline)
     estimator.check(outline)
     key = jax.random.key(0) if key is None else key
@@ -71,9 +72,9 @@ def _estimate(
 ) -> Estimate:
     spread = jnp.std(rows.targets, axis=1, where=rows.observed[None]).min()
     log_floor = jnp.log(spread * SCALE_FLOOR ** (1 if model.n_regimes > 1 else 2))
-    space = Space.of(model, rows, log_floor)
-    problem = Problem(
-        space, rows, decay, jnp.ones(len(rows.targets)), log_floor, criterion, n_obs=rows.n_obs
+    parameters = FreeParameters.of(model, rows, log_floor)
+    objective = Objective(
+        parameters, rows, decay, jnp.ones(len(rows.targets)), log_floor, criterion, n_obs=rows.n_obs
     )
-    outcome = solve(estimator, problem, space.nearest(evolve(model, _source=None)), key)
-    return Estimate(unflatten(model, space.values(outcome.theta)), *outcome[1:])
+    outcome = solve(estimator, objective, parameters.nearest(model), key)
+    return Estimate(unflatten(model, parameters.values(outcome.theta)), *outcome[1:])

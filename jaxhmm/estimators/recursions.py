@@ -7,67 +7,72 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxhmm.arrays import Array
 from jaxhmm.chain.semirings import LOG, safe_log
 from jaxhmm.data.rows import Rows
-from jaxhmm.estimators.statistics import Statistics, features
-from jaxhmm.models.switching import Switching
+from jaxhmm.estimators.m_step import Statistics, features
+from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.stacking import member
+from jaxhmm.support.arrays import Array
 
 T = TypeVar("T")
 
 
-class Belief(NamedTuple):
+class FilterState(NamedTuple):
     """The filter after one row. `log_evidence` is that row's log-density given those before."""
 
     log_filtered: Float[Array, " state"]
     log_evidence: Float[Array, ""]
 
 
-def no_belief(model: Switching, dtype: Any) -> Belief:
-    states = model._n_states
-    return Belief(jnp.full(states, -jnp.log(states), dtype), jnp.zeros((), dtype))
+def first_filter_state(model: StackedModel, dtype: Any) -> FilterState:
+    states = model.n_states
+    return FilterState(jnp.full(states, -jnp.log(states), dtype), jnp.zeros((), dtype))
 
 
 def filter_row(
-    model: Switching, log_filtered: Float[Array, " state"], row: Rows
-) -> tuple[Belief, Float[Array, "state state"]]:
-    """The next belief, and the log-probability of each pair of states before the row is seen."""
-    transition, initial = model._dynamics(row.transition_inputs)
+    model: StackedModel, log_filtered: Float[Array, " state"], row: Rows
+) -> tuple[FilterState, Float[Array, "state state"]]:
+    """The next state of the filter, and the log-probability of each pair of states before the row is seen."""
+    transition, initial = model.dynamics(row.transition_inputs)
     transition = jnp.where(
         row.first[0], initial.reshape(1, -1), transition.reshape(len(log_filtered), -1)
     )
     log_pairs = log_filtered[:, None] + safe_log(transition)
-    joint = LOG.total(log_pairs) + model._log_densities(row)[0]
+    joint = LOG.total(log_pairs) + model.log_densities(row)[0]
     evidence = LOG.total(joint)
-    return Belief(joint - evidence, evidence), log_pairs
+    return FilterState(joint - evidence, evidence), log_pairs
 
 
 def accumulate(
-    model: Switching, belief: Belief, given: Statistics, row: Rows, forgetting: Any = 1.0
-) -> tuple[Belief, Statistics]:
+    model: StackedModel, filtered: FilterState, given: Statistics, row: Rows, forgetting: Any = 1.0
+) -> tuple[FilterState, Statistics]:
     """Carry the statistics' expectations, `given` each current regime on a first axis, past a row.
 
     This is the forward-only smoother of thesis 6.3, in the normalised form of Cappé (2011).
     """
-    belief, log_pairs = filter_row(model, belief.log_filtered, row)
+    filtered, log_pairs = filter_row(model, filtered.log_filtered, row)
     back = jax.nn.softmax(log_pairs, axis=0).T  # P(regime before | regime now, rows before)
     carried = jax.tree.map(lambda old: forgetting * jnp.tensordot(back, old, 1), given)
-    now, z, begins = jnp.eye(len(back), dtype=back.dtype), features(row), row.first[0]
-    return belief, Statistics(
+    now, z, begins = jnp.eye(len(back), dtype=back.dtype), _features(model, row), row.first[0]
+    return filtered, Statistics(
         carried.moments + now[:, :, None, None] * (z * z.T)[None, None],
         carried.moves + jnp.where(begins, 0, back[:, :, None] * now[:, None, :]),
         carried.first + jnp.where(begins, now, 0),
     )
 
 
-def expectation(belief: Belief, given: Statistics) -> Statistics:
-    return jax.tree.map(lambda each: jnp.tensordot(jnp.exp(belief.log_filtered), each, 1), given)
+def expectation(filtered: FilterState, given: Statistics) -> Statistics:
+    return jax.tree.map(lambda each: jnp.tensordot(jnp.exp(filtered.log_filtered), each, 1), given)
 
 
-def no_statistics(model: Switching, rows: Rows, dtype: Any) -> Statistics:
-    regimes, size = model.n_regimes, len(rows.regressors) + 1 + len(rows.targets)
+def no_statistics(model: StackedModel, rows: Rows, dtype: Any) -> Statistics:
+    regimes, size = model.n_regimes, len(_features(model, rows.window(0, 1)))
     shapes = [(regimes, size, size), (regimes, regimes), (regimes,)]
     return Statistics(*(jnp.zeros((regimes, *shape), dtype) for shape in shapes))
+
+
+def _features(model: StackedModel, row: Rows) -> Float[Array, "feature 1"]:
+    return features(member(model.stacks[0], 0), row)
 
 
 def fold_rows(step: Callable[[T, Rows], T], state: T, rows: Rows, length: Any) -> T:

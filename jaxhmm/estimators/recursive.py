@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.arrays import Array
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.base import require_likelihood
+from jaxhmm.estimators.objective import Objective
 from jaxhmm.estimators.online import Online, averaged
-from jaxhmm.estimators.problem import Problem
-from jaxhmm.estimators.recursions import Belief, filter_row, no_belief
-from jaxhmm.models.space import Theta
+from jaxhmm.estimators.recursions import FilterState, filter_row, first_filter_state
+from jaxhmm.parameters.free import Theta
+from jaxhmm.support.arrays import Array
 
 Matrix = Float[Array, "parameter parameter"]
 
@@ -20,7 +20,7 @@ Matrix = Float[Array, "parameter parameter"]
 class State(NamedTuple):
     theta: Theta
     estimate: Theta
-    belief: Belief
+    filtered: FilterState
     sensitivity: Float[Array, "state parameter"]  # The derivative of the log filter.
     inverse_information: Matrix
     score: Theta  # That of the last row.
@@ -45,28 +45,32 @@ class Recursive(Online):
 
     name: ClassVar[str] = "recursive"
 
-    def check(self, problem: Problem) -> None:
-        require_likelihood(self, problem)
+    def check(self, objective: Objective) -> None:
+        require_likelihood(self, objective)
         if not (self.gain >= 0 and self.ridge > 0 and self.max_step > 0):
             raise ValueError("gain must not be negative, and ridge and max_step must be positive.")
 
-    def begin(self, problem: Problem, theta: Theta) -> State:
-        belief = no_belief(problem.space.template, theta.dtype)
-        sensitivity = jnp.zeros((len(belief.log_filtered), len(theta)), theta.dtype)
+    def begin(self, objective: Objective, theta: Theta) -> State:
+        filtered = first_filter_state(objective.parameters.stacked(theta), theta.dtype)
+        sensitivity = jnp.zeros((len(filtered.log_filtered), len(theta)), theta.dtype)
         identity = jnp.eye(len(theta), dtype=theta.dtype)
         return State(
-            theta, theta, belief, sensitivity, identity, jnp.zeros_like(theta), jnp.array(0)
+            theta, theta, filtered, sensitivity, identity, jnp.zeros_like(theta), jnp.array(0)
         )
 
-    def observe(self, problem: Problem, state: State, row: Rows, learn: Bool[Array, ""]) -> State:
-        def nudged(change: Theta) -> tuple[Belief, Belief]:
-            model = problem.space.model(state.theta + change)
-            belief, _ = filter_row(
-                model, state.belief.log_filtered + state.sensitivity @ change, row
+    def observe(
+        self, objective: Objective, state: State, row: Rows, learn: Bool[Array, ""]
+    ) -> State:
+        def nudged(change: Theta) -> tuple[FilterState, FilterState]:
+            model = objective.parameters.stacked(state.theta + change)
+            filtered, _ = filter_row(
+                model, state.filtered.log_filtered + state.sensitivity @ change, row
             )
-            return belief, belief
+            return filtered, filtered
 
-        (sensitivity, score), belief = jax.jacfwd(nudged, has_aux=True)(jnp.zeros_like(state.theta))
+        (sensitivity, score), filtered = jax.jacfwd(nudged, has_aux=True)(
+            jnp.zeros_like(state.theta)
+        )
         seen, size = row.observed[0] & jnp.isfinite(score).all(), len(score)
         count, score = state.n_obs + seen, jnp.where(seen, score, 0)
         gain = seen * jnp.minimum(self.gain / jnp.sqrt(count + 1.0), 0.5 / size).astype(score.dtype)
@@ -77,10 +81,10 @@ class Recursive(Online):
         inverse = _absorb(inverse, axis, gain * self.ridge * size)
         step = learn * gain * (inverse @ score)
         step *= self.max_step / jnp.maximum(jnp.abs(step).max(), self.max_step)
-        theta = (state.theta + step).clip(problem.space.lower, problem.space.upper)
+        theta = (state.theta + step).clip(objective.parameters.lower, objective.parameters.upper)
 
         estimate = averaged(state.estimate, theta, count, seen) if self.average else theta
-        return State(theta, estimate, belief, sensitivity, inverse, score, count)
+        return State(theta, estimate, filtered, sensitivity, inverse, score, count)
 
 
 def _absorb(inverse: Matrix, vector: Theta, weight: Array) -> Matrix:

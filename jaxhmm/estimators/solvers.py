@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxhmm import criteria
-from jaxhmm.arrays import Array
-from jaxhmm.estimators.base import Estimator, Iterate, refuse_weight_decay
-from jaxhmm.estimators.closed_form import with_fitted_noise
+from jaxhmm.estimators.base import Estimator, Iterate, attainable, refuse_weight_decay
 from jaxhmm.estimators.line_search import Parabolic
-from jaxhmm.estimators.problem import Problem
-from jaxhmm.models.space import Theta
+from jaxhmm.estimators.m_step import with_fitted_noise
+from jaxhmm.estimators.objective import Objective
+from jaxhmm.models import criteria
+from jaxhmm.models.families.elliptical import whiten
+from jaxhmm.parameters.free import Theta
+from jaxhmm.support.arrays import Array
 
 # A solver's step is one trial point. This many halvings shrink any step to rounding error.
 MAX_TRIALS = 60
@@ -65,49 +66,49 @@ class _Solver(Estimator):
     def _takes_residuals(self) -> bool:
         return isinstance(self._solver(), optx.AbstractLeastSquaresSolver)
 
-    def _descent(self, problem: Problem) -> Descent:
+    def _descent(self, objective: Objective) -> Descent:
         if self._takes_residuals:
-            return Descent(self._solver(), lambda theta: _residuals(problem, theta))
-        return Descent(self._solver(), problem.loss)
+            return Descent(self._solver(), lambda theta: _residuals(objective, theta))
+        return Descent(self._solver(), objective.loss)
 
-    def check(self, problem: Problem) -> None:
-        if self._takes_residuals and not problem.is_regression:
+    def check(self, objective: Objective) -> None:
+        if self._takes_residuals and not objective.is_regression:
             raise ValueError(
                 f"Method {self.name!r} minimises a sum of squares, so it needs one Gaussian "
                 "regime. For this model use 'bfgs' or 'em'."
             )
-        if self._takes_residuals and problem.criterion != "least_squares":
-            refuse_weight_decay(self, problem)
+        if self._takes_residuals and objective.criterion != "least_squares":
+            refuse_weight_decay(self, objective)
 
-    def init(self, problem: Problem, theta: Theta, key: PRNGKeyArray) -> Any:
-        residuals = self._takes_residuals and jax.eval_shape(lambda: _residuals(problem, theta))
-        return self._descent(problem).init(theta, residuals or None), theta, jnp.array(0)
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
+        residuals = self._takes_residuals and jax.eval_shape(lambda: _residuals(objective, theta))
+        return self._descent(objective).init(theta, residuals or None), theta, jnp.array(0)
 
-    def step(self, problem: Problem, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
+    def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
         state, point, stalls = iterate.state
         trials = jnp.where(number == 0, 1, MAX_TRIALS)
-        point, state = self._descent(problem).step(point, state, trials)
+        point, state = self._descent(objective).step(point, state, trials)
         theta = point
-        if self._takes_residuals and problem.criterion == "likelihood":
-            theta = with_fitted_noise(problem, point)
-        loss = self._loss(problem, theta, state)
-        tolerance = max(self.tolerance, 2 * float(jnp.finfo(loss.dtype).eps) * bool(self.tolerance))
+        if self._takes_residuals and objective.criterion == "likelihood":
+            theta = with_fitted_noise(objective, point)
+        loss = self._loss(objective, theta, state)
+        tolerance = attainable(self.tolerance, 2 * float(jnp.finfo(loss.dtype).eps))
         stalls = jnp.where(jnp.abs(iterate.loss - loss) < tolerance, stalls + 1, 0)
-        state, converged = self._settle(problem, point, state, stalls)
+        state, converged = self._settle(objective, point, state, stalls)
         return Iterate(theta, loss, converged, (state, point, stalls))
 
-    def _loss(self, problem: Problem, theta: Theta, state: Any) -> Array:
+    def _loss(self, objective: Objective, theta: Theta, state: Any) -> Array:
         if self._takes_residuals:
-            return problem.loss(theta)
+            return objective.loss(theta)
         # With no gradient the solver would stand still, and pass for converged.
         return jnp.where(jnp.isfinite(state.f_info.grad).all(), state.f_info.f, jnp.nan)
 
     def _settle(
-        self, problem: Problem, point: Theta, state: Any, stalls: Array
+        self, objective: Objective, point: Theta, state: Any, stalls: Array
     ) -> tuple[Any, Array]:
         if self._takes_residuals:
             return state, stalls >= PATIENCE
-        fresh = self._descent(problem).init(point)
+        fresh = self._descent(objective).init(point)
         arrays, constants = eqx.partition(state, eqx.is_array)
         choose = lambda new, old: jnp.where(stalls == PATIENCE, new, old)  # noqa: E731
         arrays = jax.tree.map(choose, eqx.filter(fresh, eqx.is_array), arrays)
@@ -125,8 +126,8 @@ class BFGS(_Solver):
     def _solver(self) -> Any:
         return optx.BFGS(rtol=0, atol=0)
 
-    def check(self, problem: Problem) -> None:
-        if (size := len(problem.space.source)) > 10_000:
+    def check(self, objective: Objective) -> None:
+        if (size := len(objective.parameters.source)) > 10_000:
             raise ValueError(
                 f"BFGS keeps a {size:,} by {size:,} matrix for this model. Use method='adam'."
             )
@@ -168,23 +169,23 @@ class Optimistix(_Solver):
     def _solver(self) -> Any:
         return self.solver
 
-    def _loss(self, problem: Problem, theta: Theta, state: Any) -> Array:
-        return problem.loss(theta)
+    def _loss(self, objective: Objective, theta: Theta, state: Any) -> Array:
+        return objective.loss(theta)
 
     def _settle(
-        self, problem: Problem, point: Theta, state: Any, stalls: Array
+        self, objective: Objective, point: Theta, state: Any, stalls: Array
     ) -> tuple[Any, Array]:
-        return state, self._descent(problem).has_finished(point, state) | (stalls >= 2 * PATIENCE)
+        return state, self._descent(objective).has_finished(point, state) | (stalls >= 2 * PATIENCE)
 
 
-def _residuals(problem: Problem, theta: Theta) -> Float[Array, " residual"]:
+def _residuals(objective: Objective, theta: Theta) -> Float[Array, " residual"]:
     """Residuals whose sum of squares rises and falls with the loss, and has its gradient's direction."""
-    model = problem.space.model(theta)
-    errors = criteria.errors(model, problem.rows) / jnp.sqrt(problem.n_obs).astype(theta.dtype)
-    if problem.criterion == "least_squares":
-        decay = jnp.sqrt(problem.weight_decay) * problem.weights(theta)
-        return jnp.concatenate([(errors * problem.target_weights[:, None]).ravel(), decay])
+    model = objective.parameters.stacked(theta)
+    errors = criteria.errors(model, objective.rows) / jnp.sqrt(objective.n_obs).astype(theta.dtype)
+    if objective.criterion == "least_squares":
+        decay = jnp.sqrt(objective.decay) * theta
+        return jnp.concatenate([(errors * objective.target_weights[:, None]).ravel(), decay])
     # Whitened by their own covariance, the errors have a constant norm; put its volume back.
     frozen = jax.lax.stop_gradient(theta)
-    noise: Any = problem.space.model(with_fitted_noise(problem, frozen)).regimes[0]
-    return (noise._whiten(errors) * jnp.exp(noise.log_scale.mean())).ravel()
+    noise: Any = objective.parameters.model(with_fitted_noise(objective, frozen)).regimes[0]
+    return (whiten(noise, errors) * jnp.exp(noise.log_scale.mean())).ravel()

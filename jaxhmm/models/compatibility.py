@@ -6,12 +6,13 @@ import jax
 import numpy as np
 
 from jaxhmm.data.design import Design, labels
-from jaxhmm.models.categorical import Categorical
-from jaxhmm.models.experts import layers_of, n_outputs
-from jaxhmm.models.logit import Logit
-from jaxhmm.models.parameters import flatten, unflatten
+from jaxhmm.models.experts.base import count_inputs
+from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.categorical import Categorical, count_categories
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.values import evolve
+from jaxhmm.models.vectors import flatten, unflatten
 
 
 def on_data(model: Switching, data: Design) -> Switching:
@@ -28,18 +29,27 @@ def require_compatible(model: Any, data: Design) -> None:
             f"The model must come from jh.build_model or jh.Switching, not be a {type(model).__name__}."
         )
     columns = labels(data).columns
-    sizes = [("targets", regime._n_targets, len(columns.targets)) for regime in model.regimes]
-    for regime in model.regimes:
-        for layer in layers_of(regime.expert)[:1]:
-            sizes.append(("regressors", layer.weight.shape[-1], len(columns.regressors)))
+    sizes: list[Any] = [
+        ("targets", regime.count_targets(), len(columns.targets)) for regime in model.regimes
+    ]
+    widths = {count_inputs(regime.expert) for regime in model.regimes} - {None}
+    sizes += [("regressors", width, len(columns.regressors)) for width in widths]
     drivers = 0
     if isinstance(model.chain, Logit):
-        drivers = layers_of(model.chain.network)[0].weight.shape[-1]
+        drivers = count_inputs(model.chain.network)
     if model.n_regimes > 1:
         sizes.append(("transition inputs", drivers, len(columns.transition_inputs)))
     for what, expected, found in sizes:
         if expected != found:
-            raise ValueError(f"The model takes {expected} {what}, but the data have {found}.")
+            several = (
+                what == "targets"
+                and expected > found
+                and model.regimes[0].output_units is Family.output_units
+            )
+            hint = (
+                " A family with several outputs for a target lists them in output_units." * several
+            )
+            raise ValueError(f"The model takes {expected} {what}, but the data have {found}.{hint}")
     if model.mean_adjusted and model.lags != columns.lags:
         raise ValueError(f"The model has lags {model.lags}, but the data have {columns.lags}.")
     require_supported(model, data)
@@ -74,7 +84,7 @@ def _support(family: Any, value: float) -> str:
     if not isinstance(family, Categorical):
         return ""
     return (
-        f" It knows the codes 0 to {n_outputs(family.expert)}. For more, give build_model a design "
+        f" It knows the codes 0 to {count_categories(family) - 1}. For more, give build_model a design "
         "that holds the largest code; the model can still be fitted to a part of it."
     )
 
@@ -87,7 +97,7 @@ def _require_symbols(model: Switching, name: Any, symbols: tuple[str, ...]) -> N
                 "use family='categorical'."
             )
         # With one symbol absent, the codes of those after it would stand for others.
-        if (size := n_outputs(regime.expert) + 1) != len(symbols):
+        if (size := count_categories(regime)) != len(symbols):
             raise ValueError(
                 f"The model has {size} categories, but column {name!r} has {len(symbols)}: "
                 f"{', '.join(map(repr, symbols[:10]))}. List them all, in the model's order, with "

@@ -5,17 +5,17 @@
 A state is `(s[t], s[t - 1], …, s[t - memory])`, numbered with `s[t]` as the leading digit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxhmm.arrays import Array
-from jaxhmm.models.elliptical import Elliptical
-from jaxhmm.models.experts import Linear
-from jaxhmm.models.family import Family
+from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.elliptical import Elliptical
+from jaxhmm.support.arrays import Array
 
 MAX_STATES = 512
 
@@ -36,14 +36,15 @@ def _digits(regimes: int, length: int) -> Int[np.ndarray, "state length"]:
     return np.indices((regimes,) * length).reshape(length, -1).T
 
 
-def adjust(outputs: list[Array], regimes: Sequence[Any], lags: Any) -> list[Array]:
-    """Take from each regime's `bias + weight @ x` what the earlier regimes' means explain."""
-    earlier = _digits(len(regimes), max(lags))[:, np.array(lags) - 1]
-    means = jnp.stack([regime.expert.bias for regime in regimes])[earlier].reshape(len(earlier), -1)
-    return [
-        output - (means @ regime.expert.weight[:, : means.shape[1]].T)[:, :, None]
-        for output, regime in zip(outputs, regimes, strict=True)
-    ]
+def adjustment(
+    means: Float[Array, "regime target"], lags: tuple[int, ...]
+) -> Callable[[Any, Float[Array, "1 target time"]], Float[Array, "history target time"]]:
+    """A function that takes from an expert's `bias + weight @ x` what the earlier regimes' means explain."""
+    earlier = _digits(len(means), max(lags))[:, np.array(lags) - 1]
+    lagged = means[earlier].reshape(len(earlier), -1)
+    return lambda expert, output: (
+        output - (lagged @ expert.weight[:, : lagged.shape[1]].T)[:, :, None]
+    )
 
 
 def expand(

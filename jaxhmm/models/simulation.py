@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxhmm.arrays import Array
-from jaxhmm.compiling import full_precision
-from jaxhmm.messages import require_count
-from jaxhmm.models.experts import layers_of
-from jaxhmm.models.logit import Logit
+from jaxhmm.models.experts.base import count_inputs
+from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.values import evolve
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import full_precision
+from jaxhmm.support.messages import require_count
 
 
 class Simulation(NamedTuple):
@@ -22,7 +23,7 @@ class Simulation(NamedTuple):
     regimes: Int[Array, " time"]
 
 
-class Script(NamedTuple):
+class Scenario(NamedTuple):
     """What is known of each step in advance, with NaN for what must be drawn."""
 
     targets: Float[Array, "step target"]
@@ -61,58 +62,60 @@ def simulate(
     drivers = _per_step("transition_inputs", transition_inputs, steps)
     if isinstance(model.chain, Logit) and transition_inputs is None:
         raise ValueError("The model's transitions depend on covariates: pass transition_inputs.")
-    targets = model.regimes[0]._n_targets
+    targets = model.regimes[0].count_targets()
     lags = _lags(model, inputs.shape[1])
     memory = max(lags, default=0)
     past = jnp.zeros((memory, targets)) if history is None else jnp.asarray(history, float)
     if past.size < memory * targets or past.size != len(past) * targets:
         raise ValueError(f"history needs shape ({memory} or more, {targets}), not {past.shape}.")
     past = past.reshape(len(past), targets)[len(past) - memory :]
-    return _simulate(evolve(model, lags=lags, _source=None), key, inputs, drivers, past)
+    return _simulate(StackedModel.of(evolve(model, lags=lags)), key, inputs, drivers, past)
 
 
 @eqx.filter_jit
 @full_precision()
 def _simulate(
-    model: Switching, key: PRNGKeyArray, inputs: Array, drivers: Array, past: Array
+    model: StackedModel, key: PRNGKeyArray, inputs: Array, drivers: Array, past: Array
 ) -> Simulation:
     unknown = jnp.full((len(inputs), past.shape[1]), jnp.nan)
     regressors = jnp.hstack([jnp.tile(unknown, (1, len(model.lags or ()))), inputs])
-    initial = model._dynamics(drivers[:1].T)[1].reshape(-1)
-    paths = roll_out(model, key, initial, Script(unknown, regressors, drivers), 1, past)
-    return Simulation(paths.draws[..., 0], paths.states[:, 0] * model.n_regimes // model._n_states)
+    initial = model.dynamics(drivers[:1].T)[1].reshape(-1)
+    paths = roll_out(model, key, initial, Scenario(unknown, regressors, drivers), 1, past)
+    return Simulation(paths.draws[..., 0], model.regime_of(paths.states[:, 0]))
 
 
 def roll_out(
-    model: Switching,
+    model: StackedModel,
     key: PRNGKeyArray,
     predicted: Float[Array, " state"],
-    script: Script,
+    scenario: Scenario,
     paths: int,
     history: Float[Array, "lag target"] | None = None,
     observes: bool = False,
 ) -> Paths:
-    """Follow `script` along many paths at once, from the first step's `predicted` states.
+    """Follow `scenario` along many paths at once, from the first step's `predicted` states.
 
-    A lag that the script leaves open is read from the path's own past. If it `observes`, a step whose
+    A lag that the scenario leaves open is read from the path's own past. If it `observes`, a step whose
     targets are all known is not drawn: it updates each path's regime, and the paths are resampled by how well
     they explain it. That is how a forecast crosses a gap in the data.
     """
-    lags, (steps, targets) = np.array(model.lags, int), script.targets.shape
+    lags, (steps, targets) = np.array(model.lags, int), scenario.targets.shape
     if history is None:
         history = jnp.full((lags.max(initial=0), targets), jnp.nan)
 
     def step(carry: Any, row: Any) -> tuple[Any, Paths]:
         (predicted, past), (number, known, given, drivers) = carry, row
-        keys = iter(jax.random.split(jax.random.fold_in(key, number), model.n_regimes + 2))
+        keys = jax.random.split(jax.random.fold_in(key, number), model.n_regimes + 2)
         own = jnp.full((len(given), paths), jnp.nan).at[: len(lags) * targets]
         own = own.set(past[lags - 1].reshape(-1, paths))
         regressors = jnp.where(jnp.isnan(given)[:, None], own, given[:, None])
         blind = jnp.isnan(regressors).any(0)
 
-        outputs = model._outputs(jnp.nan_to_num(regressors))
-        draws = model._per_state(lambda law, output: law.sample(output, next(keys)), outputs)
-        state = jax.random.categorical(next(keys), jnp.log(predicted))
+        outputs = model.outputs(jnp.nan_to_num(regressors))
+        draws = model.each_state(
+            lambda law, output, own: law.sample(output, own), outputs, keys[:-2]
+        )
+        state = jax.random.categorical(keys[-2], jnp.log(predicted))
         draw = jnp.take_along_axis(draws, state[None, None], 0)[0].astype(past.dtype)
         draw = jnp.where(
             jnp.isnan(known)[:, None], jnp.where(blind[None], jnp.nan, draw), known[:, None]
@@ -120,20 +123,20 @@ def roll_out(
         past = jnp.concatenate([draw[None], past])[: len(past)]
 
         def observe() -> tuple[Array, Array]:
-            each = model._per_state(lambda law, output: law.log_density(output, draw), outputs)
+            each = model.each_state(lambda law, output: law.log_density(output, draw), outputs)
             joint = jnp.log(predicted) + jnp.where(blind[:, None], 0, each.T)
-            kept = _resample(jax.nn.logsumexp(joint, 1), next(keys))
+            kept = _resample(jax.nn.logsumexp(joint, 1), keys[-1])
             return jax.nn.softmax(joint)[kept], past[..., kept]
 
         filtered = jax.nn.one_hot(state, len(draws), dtype=predicted.dtype)
         if observes:
             filtered, past = jax.lax.cond(jnp.isnan(known).any(), lambda: (filtered, past), observe)
-        transition = model._dynamics(drivers[:, None])[0].reshape(len(draws), -1)
+        transition = model.dynamics(drivers[:, None])[0].reshape(len(draws), -1)
         return (filtered @ transition, past), Paths(predicted, regressors, draw, state)
 
     past = jnp.repeat(history[::-1, :, None], paths, 2)
-    onward = jnp.roll(script.transition_inputs, -1, 0)
-    rows = (jnp.arange(steps), script.targets, script.regressors, onward)
+    onward = jnp.roll(scenario.transition_inputs, -1, 0)
+    rows = (jnp.arange(steps), scenario.targets, scenario.regressors, onward)
     return jax.lax.scan(step, (jnp.tile(predicted, (paths, 1)), past), rows)[1]
 
 
@@ -154,8 +157,8 @@ def _per_step(what: str, values: Any, steps: int) -> Float[Array, "step column"]
 
 
 def _lags(model: Switching, inputs: int) -> tuple[int, ...]:
-    targets = model.regimes[0]._n_targets
-    widths = [layer.weight.shape[-1] for r in model.regimes for layer in layers_of(r.expert)[:1]]
+    targets = model.regimes[0].count_targets()
+    widths = [width for r in model.regimes if (width := count_inputs(r.expert)) is not None]
     if model.lags is None and not widths:
         raise ValueError("To simulate a module of your own, give its lags: Switching(..., lags=p).")
     lags = (

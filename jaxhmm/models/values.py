@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.arrays import Array
+from jaxhmm.support.arrays import Array
 
 T = TypeVar("T")
 
@@ -38,3 +38,7 @@ class Affine(NamedTuple):
         """Convert an array whose first axis is the column."""
         column = (-1,) + (1,) * (old.ndim - 1)
         return (old - self.shift.reshape(column)) / self.scale.reshape(column)
+
+
+def is_units(node: Any) -> bool:
+    return isinstance(node, Affine)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 
 from jaxhmm.data.design import Design, labels
-from jaxhmm.messages import require_known
+from jaxhmm.support.messages import require_known
 
 if TYPE_CHECKING:
     import matplotlib.axes

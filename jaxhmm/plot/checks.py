@@ -9,13 +9,14 @@ import scipy
 from jaxhmm.data.design import labels
 from jaxhmm.plot.canvas import Axes, axes, literal, target_number
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.record import forecaster
 
 
 def experts(
     result: Fit, data: Any = None, *, target: Hashable | None = None, ax: "Axes | None" = None
 ) -> Axes:
     """Observed against predicted, each row by the expert of its most probable regime."""
-    _, data = result._applied_to(data)
+    data = forecaster(result).conformed(data)
     ax, number = axes(ax, 4.5, 4.5), target_number(data, target)
     table = _of_target(result.predict(data, experts=True), result, number)
     regime = result.regimes(data).to_numpy().argmax(1)
@@ -63,7 +64,7 @@ def autocorrelation(
     ax: "Axes | None" = None,
 ) -> Axes:
     """The pseudo-residuals' autocorrelation, with a 95% band and the Ljung–Box test."""
-    _, data = result._applied_to(data)
+    data = forecaster(result).conformed(data)
     ax, number = axes(ax, 6, 3), target_number(data, target)
     table = _of_target(result.diagnostics(data, lags=lags), result, number)
     edge = 1.96 / np.sqrt(data.n_obs)

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from jaxhmm.messages import require_known
-from jaxhmm.models.experts import layers_of
-from jaxhmm.models.units import standard_units
+from jaxhmm.parameters.units import rescaled, standard_units
 from jaxhmm.plot.canvas import Axes, axes, literal
 from jaxhmm.results.fit import Fit
+from jaxhmm.support.messages import require_known
 
 
 def network(result: Fit, *, regime: int = 0, ax: "Axes | None" = None) -> Axes:
@@ -15,25 +14,29 @@ def network(result: Fit, *, regime: int = 0, ax: "Axes | None" = None) -> Axes:
     Widths refer to standardised units. Pruned weights are absent, and unused nodes are hollow.
     """
     require_known("regime", regime, range(result.model.n_regimes))
-    standard = result.model._rescale(standard_units(result.model, result.data))
-    weights = [np.asarray(layer.weight) for layer in layers_of(standard.regimes[regime].expert)]
-    if not weights or not weights[0].size:
+    standard = rescaled(result.model, standard_units(result.model, result.data))
+    connections = standard.regimes[regime].expert.connections()
+    if not connections or not connections[0].weight.size:
         raise ValueError("Only a linear or MLP expert with regressors can be drawn.")
-    sizes = [weights[0].shape[1], *map(len, weights)]
+    counts = {0: connections[0].weight.shape[1]} | {
+        each.target: len(each.weight) for each in connections
+    }
+    sizes = [counts[group] for group in range(len(counts))]
+    used = [np.full(size, group == len(sizes) - 1) for group, size in enumerate(sizes)]
     heights = [1 - (np.arange(size) + 0.5) / size for size in sizes]
     ax = axes(ax, 6, min(max(2.5, 0.32 * max(sizes)), 14))
-    for depth, weight in enumerate(weights):
+    for below, above, weight, _ in connections:
+        used[below] |= weight.any(0)
         for to, source in np.argwhere(weight):
             width = 0.5 + 2.5 * np.sqrt(abs(weight[to, source]) / np.abs(weight).max())
-            ends = heights[depth][source], heights[depth + 1][to]
+            ends = heights[below][source], heights[above][to]
             ax.plot(
-                [depth, depth + 1],
+                [below, above],
                 ends,
                 color="C0" if weight[to, source] > 0 else "C3",
                 linewidth=width,
                 alpha=0.75,
             )
-    used = [*(weight.any(0) for weight in weights), np.ones(sizes[-1], bool)]
     for depth, height in enumerate(heights):
         ax.scatter(
             [depth] * len(height),
@@ -55,11 +58,11 @@ def network(result: Fit, *, regime: int = 0, ax: "Axes | None" = None) -> Axes:
     names = result.data.target_names
     for i, height in enumerate(heights[-1]):
         ax.text(
-            len(weights) + 0.07,
+            len(sizes) - 0.93,
             height,
             literal(names[i]) if len(names) == sizes[-1] else f"code {i + 1}",
             va="center",
         )
-    ax.set(xlim=(-0.6, len(weights) + 0.5), ylim=(0, 1))
+    ax.set(xlim=(-0.6, len(sizes) - 0.5), ylim=(0, 1))
     ax.set_axis_off()
     return ax

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
-from jaxhmm.messages import require_known
 from jaxhmm.plot.canvas import Axes, axes, literal, target_number, times
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.record import forecaster
+from jaxhmm.support.messages import require_known
 
 
 def regimes(
@@ -25,7 +26,7 @@ def regimes(
 
     Several sequences are laid end to end, unless one `sequence` is named.
     """
-    _, data = result._applied_to(data)
+    data = forecaster(result).conformed(data)
     data = data if sequence is None else _named(data, sequence)
     alone = data.first.sum() == 1
     index = without_names(data.index, labels(data)) if alone else data.index
@@ -62,7 +63,7 @@ def forecast(
     It is that of the last sequence, unless one `sequence` is named. `options` go to `Fit.forecast`,
     such as `inputs` or `data`.
     """
-    _, data = result._applied_to(options.pop("data", None))
+    data = forecaster(result).conformed(options.pop("data", None))
     data = each_sequence(data)[-1] if sequence is None else _named(data, sequence)
     table: Any = result.forecast(steps, quantiles=(0.05, 0.25, 0.75, 0.95), data=data, **options)
     data = data[-(past or max(3 * steps, 30)) :]

@@ -4,7 +4,8 @@ import numpy as np
 import scipy  # Its submodules load on first use.
 from jaxtyping import Bool
 
-from jaxhmm.results.predictive import Predictive, Values
+from jaxhmm.forecasting.predictive import Predictive, Values
+from jaxhmm.models.families.approximate import DRAWS
 
 
 def pseudo_residuals(law: Predictive, targets: Values, seed: int) -> Values:
@@ -12,7 +13,9 @@ def pseudo_residuals(law: Predictive, targets: Values, seed: int) -> Values:
     below = law.cdf(targets)
     if law.discrete:
         below -= np.random.default_rng(seed).random(targets.shape) * (below - law.cdf(targets - 1))
-    return np.where(np.isnan(targets), np.nan, scipy.special.ndtri(below.clip(1e-16, 1 - 1e-16)))
+    # The cdfs of several targets may be no more than shares of some draws.
+    edge = 1e-16 if law.has_exact_cdf or targets.shape[1] == 1 else 0.5 / DRAWS
+    return np.where(np.isnan(targets), np.nan, scipy.special.ndtri(below.clip(edge, 1 - edge)))
 
 
 def ljung_box(residuals: Values, first: Bool[np.ndarray, " row"], lags: int) -> dict[str, Values]:

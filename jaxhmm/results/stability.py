@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.models.categorical import Categorical
-from jaxhmm.models.elliptical import Elliptical
-from jaxhmm.models.experts import MLP, Linear, layers_of
-from jaxhmm.models.logit import Logit
-from jaxhmm.models.poisson import Poisson
+from jaxhmm.models.families.categorical import Categorical
+from jaxhmm.models.families.elliptical import Elliptical
+from jaxhmm.models.families.poisson import Poisson
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.logit import Logit
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +31,7 @@ def stability(model: Switching, moment: float) -> Stability:
         raise ValueError("The stability condition needs a constant transition matrix.")
     if not moment >= 1:
         raise ValueError(f"moment must be 1 or more, not {moment!r}.")
-    targets, lags = model.regimes[0]._n_targets, model.lags or ()
+    targets, lags = model.regimes[0].count_targets(), model.lags or ()
     slopes = [_slope(regime, targets, lags) for regime in model.regimes]
     best = Stability(False, np.inf, np.full(len(slopes), np.inf))
     for growth in _growths(slopes, targets, np.asarray(model.transition)):
@@ -45,21 +44,24 @@ def stability(model: Switching, moment: float) -> Stability:
 def _slope(regime: Any, targets: int, lags: tuple[int, ...]) -> tuple[np.ndarray, bool]:
     """The expert's slope far from the origin, one block per lag; or, if not exact, a bound on it."""
     expert, slope = regime.expert, np.zeros((targets, max(lags, default=1), targets))
-    bounded = isinstance(expert, MLP) and expert.activation != "relu"
-    if (
-        not lags
-        or isinstance(regime, Categorical)
-        or (bounded and isinstance(regime, Elliptical | Poisson))
-    ):
+    connections = expert.connections()
+    # A unit with a bounded activation adds nothing to the slope far out.
+    is_bounded = getattr(expert, "activation", "relu") != "relu"
+    live = [each for each in connections if each.source == 0 or not is_bounded]
+    gains = {0: np.eye(connections[0].weight.shape[1])} if connections else {}
+    exact = all(each.source == 0 for each in live)
+    for each in live:
+        weight = np.asarray(each.weight) if exact else np.abs(each.weight)
+        gains[each.target] = gains.get(each.target, 0) + weight @ gains[each.source]
+    total = gains.get(connections[-1].target) if connections else None
+    is_flat = bool(connections) and total is None and isinstance(regime, Elliptical | Poisson)
+    if not lags or isinstance(regime, Categorical) or is_flat:
         return slope.reshape(targets, -1), True
-    if not (isinstance(regime, Elliptical) and layers_of(expert)):
+    if total is None or not isinstance(regime, Elliptical):
         raise ValueError(
             f"The stability condition needs noise of constant size around a built-in expert, or a "
             f"bounded one; this {type(regime).__name__} regime is neither."
         )
-    weights = [np.asarray(layer.weight) for layer in layers_of(expert)]
-    exact = isinstance(expert, Linear)
-    total = weights[0] if exact else np.linalg.multi_dot([np.abs(w) for w in weights[::-1]])
     slope[:, np.array(lags) - 1] = total[:, : len(lags) * targets].reshape(targets, -1, targets)
     return slope.reshape(targets, -1), exact
 

@@ -2,30 +2,24 @@
 
 import html
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxhmm.data.design import labels
-from jaxhmm.models.experts import MLP, Linear, is_constant
-from jaxhmm.models.family import Family
-from jaxhmm.models.logit import Logit
-from jaxhmm.models.space import Space, describe
-
-if TYPE_CHECKING:
-    from jaxhmm.results.fit import Fit
+from jaxhmm.forecasting.filtering import run_smoother
+from jaxhmm.models.experts.linear import Linear, is_constant
+from jaxhmm.models.experts.mlp import MLP
+from jaxhmm.models.families.base import Family, offers
+from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.parameters.free import FreeParameters
+from jaxhmm.parameters.names import describe
+from jaxhmm.results.record import Record, is_degenerate
 
 WIDTH = 88
 MAX_ROWS = 60
 
-EQUATIONS = {
-    "Gaussian": "y[t] = f(x[t]) + normal noise",
-    "StudentT": "y[t] = f(x[t]) + Student-t noise",
-    "Heteroscedastic": "y[t] = f(x[t]) + exp(g(x[t])) * normal noise",
-    "Poisson": "y[t] ~ Poisson(exp(f(x[t])))",
-    "Categorical": "y[t] ~ Categorical(softmax(0, f(x[t])))",
-}
 MEAN_ADJUSTED = "y[t] - mean[s[t]] = sum over lags l of weight[l] * (y[t-l] - mean[s[t-l]]) + noise"
 
 
@@ -39,16 +33,18 @@ class Summary(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def summarise(fit: "Fit") -> Summary:
+def summarise(fit: Record) -> Summary:
     sections = [_facts(fit), _regimes(fit), _parameters(fit), _notes(fit)]
     rule = "\n" + "-" * WIDTH + "\n"
     return Summary(rule.join(section for section in sections if section))
 
 
-def _facts(fit: "Fit") -> str:
+def _facts(fit: Record) -> str:
     model, data = fit.model, fit.data
-    family = type(model.regimes[0]).__name__
-    equation = EQUATIONS.get(family, f"y[t] ~ {family}(f(x[t]))")
+    first = model.regimes[0]
+    equation = (
+        first.equation if offers(first, "equation") else f"y[t] ~ {type(first).__name__}(f(x[t]))"
+    )
     if model.mean_adjusted:
         equation = f"{MEAN_ADJUSTED} (Hamilton's mean-adjusted form)"
     elif model.n_regimes > 1:
@@ -84,12 +80,12 @@ def endings(restarts: Any) -> Any:
     )
 
 
-def _starts(fit: "Fit") -> str:
+def _starts(fit: Record) -> str:
     table: Any = fit.restarts
     ends = endings(table)
     counts = ", ".join(f"{n} {status}" for status, n in ends.value_counts().items())
     text = f"{counts}; the best {'converged' if fit.converged else 'did not converge'}"
-    if "degenerate" in set(ends) and not fit._is_degenerate:
+    if "degenerate" in set(ends) and not is_degenerate(fit):
         merits = table["criterion"] * (1 if fit.criterion == "likelihood" else -1)
         sound = merits[table["status"].isin(["converged", "capped"])].max()
         if better := (merits[ends == "degenerate"] > sound).sum():
@@ -97,10 +93,12 @@ def _starts(fit: "Fit") -> str:
     return text
 
 
-def _regimes(fit: "Fit") -> str:
+def _regimes(fit: Record) -> str:
     table = pd.DataFrame({"expert f": [_expert(regime) for regime in fit.model.regimes]})
     if fit.model.n_regimes > 1:
-        table["share"] = fit.regimes().to_numpy()[fit.data.observed].sum(0) / max(fit.n_obs, 1)
+        table["share"] = run_smoother(fit.model, fit.data).probabilities[fit.data.observed].sum(
+            0
+        ) / max(fit.n_obs, 1)
         table["duration"] = fit.expected_durations
         table[[f"to {k}" for k in range(len(table))]] = fit.transition
     text = table.rename_axis(columns="regime").to_string(
@@ -121,14 +119,12 @@ def _expert(regime: Family) -> str:
     return type(expert.module).__name__
 
 
-def _parameters(fit: "Fit") -> str:
+def _parameters(fit: Record) -> str:
     table: Any = fit.params
     footer = []
     if len(table) > MAX_ROWS:
-        roles = np.array([p.role for p in describe(fit.model, fit.data)])[
-            Space.of(fit.model, fit.data).free
-        ]
-        shown = ~np.isin(roles, ["weight", "bias", "other"])
+        is_coefficient = np.array([p.is_coefficient for p in describe(fit.model, fit.data)])
+        shown = ~is_coefficient[FreeParameters.of(fit.model, fit.data).free]
         table = table[shown]
         footer.append(f"{(~shown).sum()} weights and biases are not shown; see .params.")
     for note, rows in table[table["note"] != ""].groupby("note"):
@@ -150,7 +146,7 @@ def _parameters(fit: "Fit") -> str:
     return "\n".join([body, *footer])
 
 
-def _notes(fit: "Fit") -> str:
+def _notes(fit: Record) -> str:
     return "\n".join(_wrap(note, "Warning: ") for note in fit.notes)
 
 

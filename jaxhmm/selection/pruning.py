@@ -9,21 +9,24 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxhmm.compiling import float64
 from jaxhmm.estimators.base import Outcome
-from jaxhmm.estimators.driver import Runner, Start
-from jaxhmm.estimators.race import Stage, progress_bar, ranking, status
+from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.solvers import BFGS
-from jaxhmm.estimators.task import Task
-from jaxhmm.messages import require_count, require_known
-from jaxhmm.models.parameters import flatten, unflatten
-from jaxhmm.models.space import FIXED, describe, with_sources
-from jaxhmm.models.switching import Switching
+from jaxhmm.fitting.assembly import announce, assemble, ordered
+from jaxhmm.fitting.runner import Runner
+from jaxhmm.fitting.stages import Stage, progress_bar, ranking, status
+from jaxhmm.fitting.starts import Start, draw_starts, start_at
+from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.values import evolve
-from jaxhmm.results.assembly import announce, assemble, ordered
+from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.parameters.free import FIXED
+from jaxhmm.parameters.names import describe
 from jaxhmm.results.fit import Fit
-from jaxhmm.selection.surgeon import Surgeon
-from jaxhmm.selection.wiring import Removal, Wiring
+from jaxhmm.results.record import error_scatter, is_degenerate, runners_up
+from jaxhmm.selection.removals import Removal, Removals
+from jaxhmm.selection.saliency import Saliency
+from jaxhmm.support.compiling import float64
+from jaxhmm.support.messages import require_count, require_known
 
 Penalised = Literal["bic", "aic", "bic_star"]
 Rule = Literal["search", "ssm"]
@@ -36,7 +39,7 @@ FIRST_WEIGHTS, ALL_WEIGHTS = 4, 24
 FRESH_STARTS = 3
 
 
-class Node(NamedTuple):
+class Submodel(NamedTuple):
     """A fitted sub-model: `start` says what is left of the network, and `value` is its criterion."""
 
     start: Start
@@ -45,7 +48,7 @@ class Node(NamedTuple):
 
 
 # A removal's name, the model without it, and whether it was taken. A descent ends at a refusal.
-Step = tuple[str, Node, bool]
+Step = tuple[str, Submodel, bool]
 
 
 def prune(
@@ -88,33 +91,33 @@ def quiet_prune(
         "starts", (3 if rule == "search" else 1) if starts is None else starts, 1
     )
     if criterion == "bic_star" and gamma is None:
-        gamma = float(np.trace(result._error_scatter))
+        gamma = float(np.trace(error_scatter(result)))
 
     history, ends, number = [], [], 0
     with float64(), progress_bar(progress, desc="pruning", unit="step") as bar:
         for model in _distinct_models(result, starts):
             contrast = "least_squares" if criterion == "bic_star" else "likelihood"
             # Centring would move the biases, whose zeros the papers' rule tests.
-            task = Task.of(
+            estimation = Estimation.of(
                 model,
                 result.data,
                 contrast,
                 result.weight_decay,
                 centre=rule == "search",
-                is_sound=not result._is_degenerate,
+                is_sound=not is_degenerate(result),
             )
-            search = Search(task, runner, rule, criterion, gamma)
+            search = Search(estimation, runner, rule, criterion, gamma)
             for descent in search.descents():
-                for step, (removed, node, accepted) in enumerate(descent):
+                for step, (removed, submodel, accepted) in enumerate(descent):
                     history.append(
-                        (number, step, removed, _n_params(node.start), node.value, accepted)
+                        (number, step, removed, _n_params(submodel.start), submodel.value, accepted)
                     )
-                    ends += [(node, search, len(history) - 1)] * accepted
+                    ends += [(submodel, search, len(history) - 1)] * accepted
                     bar.update()
                 number += 1
         # Later steps of one descent are better, and among equals the earlier descent wins.
-        node, search, chosen = min(ends, key=lambda end: end[0].value)
-        pruned = search.finish(node)
+        submodel, search, chosen = min(ends, key=lambda end: end[0].value)
+        pruned = search.finish(submodel)
     table = pd.DataFrame(
         history, columns=pd.Index(["descent", "step", "removed", "n_params", criterion, "accepted"])
     )
@@ -132,12 +135,17 @@ class Search:
     """The descents from one fitted model. Every refit runs the same compiled program."""
 
     def __init__(
-        self, task: Task, runner: Runner, rule: Rule, criterion: Penalised, gamma: float | None
+        self,
+        estimation: Estimation,
+        runner: Runner,
+        rule: Rule,
+        criterion: Penalised,
+        gamma: float | None,
     ):
-        self.task, self.rule, self.criterion, self.gamma = task, rule, criterion, gamma
-        self.runner, self.wiring = runner, Wiring(task, biases=rule == "ssm")
-        roles = [parameter.role for parameter in describe(task.model, task.data)]
-        self.is_expert = np.isin(roles, ["weight", "bias", "other"])
+        self.estimation, self.rule, self.criterion, self.gamma = estimation, rule, criterion, gamma
+        self.runner, self.removals = runner, Removals(estimation, with_biases=rule == "ssm")
+        described = describe(estimation.model, estimation.data)
+        self.is_coefficient = np.array([p.is_coefficient for p in described])
 
     def descents(self) -> Iterator[Iterator[Step]]:
         """A greedy descent; then, from before the last unit that it dropped, one that is patient.
@@ -145,86 +153,97 @@ class Search:
         A unit may look useless only because its own needless weights have not been pruned yet.
         """
         greedy, seen = tee(
-            self._descend(self.task.start(self.task.problem.space.base), patient=False)
+            self._descend(
+                start_at(self.estimation, self.estimation.objective.parameters.base), patient=False
+            )
         )
         yield greedy
-        taken = [node.start for _, node, accepted in seen if accepted]
-        units = self.wiring.units
+        taken = [submodel.start for _, submodel, accepted in seen if accepted]
+        units = self.removals.units
         before_unit = [old for old, new in pairwise(taken) if len(units(new)) < len(units(old))]
         if self.rule == "search" and before_unit:
             yield self._descend(self._smooth(before_unit[-1]), patient=True)
 
     @cached_property
     def _fresh(self) -> list[Start]:
-        return self.task.starts(3 * FRESH_STARTS, seed=0)
+        return draw_starts(self.estimation, 3 * FRESH_STARTS, seed=0)
 
     def _smooth(self, start: Start) -> Start:
         """The best of new starts under weight decay, where no unit is a step that fits a few rows."""
-        problem = self.task.problem
-        decay = 0.1 / self.task.data.n_obs
+        objective = self.estimation.objective
+        decay = 0.1 / self.estimation.data.n_obs
         if self.gamma is not None:  # Then the loss is a mean square, and not a log-density.
-            decay *= 2 * self.gamma / np.square(self.task.units.targets.scale).sum()
-        problem = evolve(problem, weight_decay=np.asarray(problem.weight_decay + decay))
-        fresh = self.task.starts(3 * FRESH_STARTS, seed=1)
+            decay *= 2 * self.gamma / np.square(self.estimation.units.targets.scale).sum()
+        objective = evolve(objective, weight_decay=np.asarray(objective.weight_decay + decay))
+        fresh = draw_starts(self.estimation, 3 * FRESH_STARTS, seed=1)
         starts = [start, *(start._replace(theta=new.theta) for new in fresh)]
-        outcomes = self.runner(REFIT, problem, starts, TRIAL_ITERATIONS)
+        outcomes = self.runner(REFIT, objective, starts, TRIAL_ITERATIONS)
         return start._replace(theta=outcomes[ranking(outcomes)[0]].theta)
 
     def _descend(self, start: Start, patient: bool) -> Iterator[Step]:
         name = ""
         while True:
-            [node] = self._refit([start], limit=3000)
-            yield name, node, True
+            [submodel] = self._refit([start], limit=3000)
+            yield name, submodel, True
             best = None
-            for trial in self._trials(node, patient):
+            for trial in self._trials(submodel, patient):
                 best = trial if best is None or trial[1].value < best[1].value else best
-                if self._improves(best[1], node):
+                if self._improves(best[1], submodel):
                     break
             if best is None:
                 return
-            if not self._improves(best[1], node):
+            if not self._improves(best[1], submodel):
                 yield *best, False
                 return
             name, start = best[0], best[1].start
 
-    def _improves(self, trial: Node, node: Node) -> bool:
+    def _improves(self, trial: Submodel, submodel: Submodel) -> bool:
         """A new start of the same network must gain more than a further iteration might."""
-        same = np.array_equal(trial.start.source, node.start.source)
-        margin = 1e-3 if self.gamma is None else 1e-3 * abs(node.value) / self.task.data.n_obs
-        return trial.value < node.value - same * margin
-
-    def finish(self, node: Node) -> Fit:
-        [node] = self._refit([node.start], limit=None)
-        task, pruned = self.task, node.start.source != self.task.problem.space.source
-        model = unflatten(task.model, np.where(pruned, 0, flatten(task.model)))
-        task = replace(
-            task, model=with_sources(model, node.start.source), problem=self._problem(node.start)
+        same = np.array_equal(trial.start.source, submodel.start.source)
+        margin = (
+            1e-3 if self.gamma is None else 1e-3 * abs(submodel.value) / self.estimation.data.n_obs
         )
-        outcome = node.outcome._replace(trace=node.outcome.trace[: node.outcome.iterations + 1])
-        return assemble(task, [Stage(REFIT)], [outcome], reorder=False)
+        return trial.value < submodel.value - same * margin
 
-    def _trials(self, node: Node, patient: bool) -> Iterator[tuple[str, Node]]:
+    def finish(self, submodel: Submodel) -> Fit:
+        [submodel] = self._refit([submodel.start], limit=None)
+        estimation, pruned = (
+            self.estimation,
+            submodel.start.source != self.estimation.objective.parameters.source,
+        )
+        model = unflatten(estimation.model, np.where(pruned, 0, flatten(estimation.model)))
+        estimation = replace(
+            estimation,
+            model=with_source(model, submodel.start.source),
+            objective=self._objective(submodel.start),
+        )
+        outcome = submodel.outcome._replace(
+            trace=submodel.outcome.trace[: submodel.outcome.iterations + 1]
+        )
+        return assemble(estimation, [Stage(REFIT)], [outcome], reorder=False)
+
+    def _trials(self, submodel: Submodel, patient: bool) -> Iterator[tuple[str, Submodel]]:
         """The best trial of each round. A round runs only if the one before it found no gain."""
-        weights = self.wiring.weights(node.start)
+        weights = self.removals.weights(submodel.start)
         if not weights:
             return
-        surgeon = Surgeon(self._problem(node.start), np.asarray(node.start.theta))
-        weights.sort(key=surgeon.wald)
+        saliency = Saliency(self._objective(submodel.start), np.asarray(submodel.start.theta))
+        weights.sort(key=saliency.wald)
         if self.rule == "ssm":
-            yield self._best(self._without(node, weights[:1], surgeon))
+            yield self._best(self._without(submodel, weights[:1], saliency))
             return
-        units = sorted(self.wiring.units(node.start), key=surgeon.wald)
-        inputs = sorted(self.wiring.inputs(node.start), key=surgeon.wald)
+        units = sorted(self.removals.units(submodel.start), key=saliency.wald)
+        inputs = sorted(self.removals.inputs(submodel.start), key=saliency.wald)
         early = 0 if patient else 1
         likeliest = weights[:FIRST_WEIGHTS] + units[:early] + inputs[:early]
         # A large network would take hundreds of steps, so it also tries its weakest tenth at once.
-        weakest = [each.places for each in weights[: len(weights) // 10] if surgeon.wald(each) < 1]
+        weakest = [each.places for each in weights[: len(weights) // 10] if saliency.wald(each) < 1]
         if len(weakest) > 3:
             likeliest.append(Removal(f"{len(weakest)} weakest weights", np.concatenate(weakest)))
-        tried = self._without(node, likeliest, surgeon)
+        tried = self._without(submodel, likeliest, saliency)
         yield self._best(tried)
         if others := weights[FIRST_WEIGHTS:ALL_WEIGHTS] + units[early:] + inputs[early:ALL_WEIGHTS]:
-            yield self._best(self._without(node, others, surgeon))
+            yield self._best(self._without(submodel, others, saliency))
         if units:  # The gain may lie in another basin, with one of these removals or with none.
             again = [
                 (name, cut._replace(theta=new.theta))
@@ -233,38 +252,40 @@ class Search:
             ]
             yield self._best(
                 again
-                + [("(new start)", node.start._replace(theta=new.theta)) for new in self._fresh]
+                + [("(new start)", submodel.start._replace(theta=new.theta)) for new in self._fresh]
             )
 
     def _without(
-        self, node: Node, removals: list[Removal], surgeon: Surgeon
+        self, submodel: Submodel, removals: list[Removal], saliency: Saliency
     ) -> list[tuple[str, Start]]:
-        """A start for each distinct removal: plainly cut, or mended by the surgeon if that is better."""
+        """A start for each distinct removal: plainly cut, or made up for if that is better."""
         pairs = {}
         for removal in removals:
-            cut = self.wiring.remove(node.start, removal.places)
-            mended = self.wiring.remove(
-                node.start._replace(theta=surgeon.mend(removal)), removal.places
+            cut = self.removals.remove(submodel.start, removal.places)
+            mended = self.removals.remove(
+                submodel.start._replace(theta=saliency.mend(removal)), removal.places
             )
             pairs.setdefault(cut.source.tobytes(), (removal.name, cut, mended))
-        nodes = self._refit([start for _, *pair in pairs.values() for start in pair], limit=0)
+        submodels = self._refit([start for _, *pair in pairs.values() for start in pair], limit=0)
         return [
-            (name, min(nodes[2 * i : 2 * i + 2], key=lambda each: each.value).start)
+            (name, min(submodels[2 * i : 2 * i + 2], key=lambda each: each.value).start)
             for i, (name, *_) in enumerate(pairs.values())
         ]
 
-    def _best(self, trials: list[tuple[str, Start]]) -> tuple[str, Node]:
+    def _best(self, trials: list[tuple[str, Start]]) -> tuple[str, Submodel]:
         names, starts = zip(*trials, strict=True)
         return min(zip(names, self._refit(starts), strict=True), key=lambda trial: trial[1].value)
 
-    def _problem(self, start: Start) -> Any:
-        problem = self.task.problem
-        return evolve(problem, space=evolve(problem.space, source=start.source, base=start.base))
+    def _objective(self, start: Start) -> Any:
+        objective = self.estimation.objective
+        return evolve(
+            objective, parameters=evolve(objective.parameters, source=start.source, base=start.base)
+        )
 
-    def _refit(self, starts: Any, limit: int | None = TRIAL_ITERATIONS) -> list[Node]:
-        outcomes = self.runner(REFIT, self.task.problem, starts, limit)
+    def _refit(self, starts: Any, limit: int | None = TRIAL_ITERATIONS) -> list[Submodel]:
+        outcomes = self.runner(REFIT, self.estimation.objective, starts, limit)
         return [
-            Node(
+            Submodel(
                 start._replace(theta=np.array(outcome.theta)), outcome, self._value(start, outcome)
             )
             for start, outcome in zip(starts, outcomes, strict=True)
@@ -273,11 +294,16 @@ class Search:
     def _value(self, start: Start, outcome: Outcome) -> float:
         if status(outcome) in ("non-finite", "degenerate"):
             return np.inf
-        problem, n = self._problem(start), self.task.data.n_obs
-        weights = outcome.theta[problem.space.is_weight & problem.space.free]
-        fitted = float(self.task.report(outcome.loss - problem.weight_decay * weights @ weights))
+        objective, n = self._objective(start), self.estimation.data.n_obs
+        fitted = float(self.estimation.report(outcome.loss - objective.penalty(outcome.theta)))
         if self.gamma is not None:
-            return fitted + self.gamma * np.sum(problem.space.free & self.is_expert) * np.log(n) / n
+            return (
+                fitted
+                + self.gamma
+                * np.sum(objective.parameters.free & self.is_coefficient)
+                * np.log(n)
+                / n
+            )
         return -2 * fitted + _n_params(start) * (2 if self.criterion == "aic" else np.log(n))
 
 
@@ -288,7 +314,7 @@ def _n_params(start: Start) -> int:
 def _distinct_models(result: Fit, count: int) -> list[Switching]:
     """The best starts, passing over those that ended at an optimum already taken."""
     models, seen = [result.model], [result.log_likelihood]
-    for values in result._runners_up:
+    for values in runners_up(result):
         if len(models) == count:
             break
         model, (log_likelihood, *_) = ordered(unflatten(result.model, values), result.data, True)

@@ -9,21 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxhmm.building.build import build_model
 from jaxhmm.data.design import Design, labels
-from jaxhmm.estimators.checkpoint import Checkpoint
-from jaxhmm.estimators.driver import Precision, Runner
-from jaxhmm.estimators.race import progress_bar
-from jaxhmm.fitting import Settings, quiet_fit
-from jaxhmm.messages import FitWarning, require_count, warn
-from jaxhmm.models.build import build_model
-from jaxhmm.models.canonical import without_dead_units
-from jaxhmm.models.experts import layers_of
-from jaxhmm.models.parameters import flatten, positions, unflatten
-from jaxhmm.models.space import FIXED, Space, with_sources
-from jaxhmm.models.switching import Switching
-from jaxhmm.results.assembly import announce
+from jaxhmm.fitting.assembly import announce
+from jaxhmm.fitting.checkpoint import Checkpoint
+from jaxhmm.fitting.fit import Settings, quiet_fit
+from jaxhmm.fitting.runner import Precision, Runner
+from jaxhmm.fitting.stages import progress_bar
+from jaxhmm.models.experts.base import input_weights
+from jaxhmm.models.families.base import experts_of
+from jaxhmm.models.switching import Switching, with_source
+from jaxhmm.models.vectors import flatten, positions, unflatten
+from jaxhmm.parameters.canonical import without_dead_units
+from jaxhmm.parameters.free import FIXED, FreeParameters
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.record import error_scatter, is_degenerate
 from jaxhmm.selection.pruning import Penalised, Rule, quiet_prune, require_options
+from jaxhmm.support.messages import FitWarning, require_count, warn
 
 MAX_HIDDEN = 20
 MAX_VALUES = 10_000
@@ -90,7 +92,7 @@ def select(
     fits: dict[Size, Fit] = {}
 
     def merit(result: Fit) -> float:
-        if result._is_degenerate:
+        if is_degenerate(result):
             return np.inf
         return (
             result.bic_star(current_gamma())
@@ -101,7 +103,7 @@ def select(
     def current_gamma() -> float | None:
         if criterion != "bic_star" or gamma is not None:
             return gamma
-        return float(np.trace(max(fits.values(), key=lambda each: each.n_params)._error_scatter))
+        return float(np.trace(error_scatter(max(fits.values(), key=lambda each: each.n_params))))
 
     def grow(regimes: int, order: int) -> Iterator[Size]:
         """Fit one width after another, and yield the sizes to prune."""
@@ -116,7 +118,11 @@ def select(
                     raise
                 break  # The options, such as a shared regressor, allow only linear experts.
             model = _up_to_lag(model, data, order)
-            if fits and 2 * Space.of(model, data).free.sum() > data.n_obs * data.targets.shape[1]:
+            if (
+                fits
+                and 2 * FreeParameters.of(model, data).free.sum()
+                > data.n_obs * data.targets.shape[1]
+            ):
                 if widths or not sizes:
                     warn(
                         f"{regimes} regime(s) of {width} hidden units were not tried: "
@@ -208,11 +214,11 @@ def _up_to_lag(model: Switching, data: Design, order: int) -> Switching:
     longer = np.flatnonzero(np.repeat(columns.lags, len(columns.targets)) > order)
     if not len(longer):
         return model
-    source, values = np.array(Space.of(model, data).source), np.array(flatten(model))
+    source, values = np.array(FreeParameters.of(model, data).source), np.array(flatten(model))
     for regime in positions(model).regimes:
-        for expert in regime._experts:
-            if not layers_of(expert):
+        for expert in experts_of(regime):
+            if (weights := input_weights(expert)) is None:
                 raise ValueError("Lag orders can be compared only for built-in experts.")
-            places = layers_of(expert)[0].weight[:, longer]
+            places = weights[:, longer]
             source[places], values[places] = FIXED, 0
-    return with_sources(unflatten(model, values), source)
+    return with_source(unflatten(model, values), source)

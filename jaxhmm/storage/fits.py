@@ -9,18 +9,25 @@ from jaxhmm.storage.migrations import migrated
 from jaxhmm.storage.models import TemplateError, decode_model, encode_model
 from jaxhmm.storage.tables import decode_design, decode_frame, encode_design, encode_frame
 
-PLAIN = ("log_likelihood", "converged", "method", "criterion", "weight_decay")
+PLAIN = (
+    "log_likelihood",
+    "converged",
+    "method",
+    "criterion",
+    "weight_decay",
+    "notes",
+    "runners_up",
+)
 FRAMES = ("restarts", "traces", "history")
 
 
-def write_fit(path: str | os.PathLike, fit: Any) -> None:
-    frames = {name: getattr(fit, name) for name in FRAMES}
+def write_fit(path: str | os.PathLike, fields: dict[str, Any]) -> None:
+    frames = {name: fields[name] for name in FRAMES}
     archive.write(
         path,
-        {name: getattr(fit, name) for name in PLAIN}
+        {name: fields[name] for name in PLAIN}
         | {name: None if frame is None else encode_frame(frame) for name, frame in frames.items()}
-        | {"notes": fit.notes, "runners_up": fit._runners_up}
-        | {"model": encode_model(fit.model), "data": encode_design(fit.data)},
+        | {"model": encode_model(fields["model"]), "data": encode_design(fields["data"])},
     )
 
 
@@ -33,7 +40,7 @@ def read_fit(path: str | os.PathLike, template: Any) -> dict[str, Any]:
         return (
             {name: document[name] for name in PLAIN}
             | {name: document[name] and decode_frame(document[name]) for name in FRAMES}
-            | {"notes": tuple(document["notes"]), "_runners_up": document["runners_up"]}
+            | {"notes": tuple(document["notes"])}
             | {"model": model, "data": data}
         )
     except TemplateError:

@@ -1,36 +1,26 @@
 """A model as plain data. Only the classes listed here are ever built from a file."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jaxhmm.models.categorical import Categorical
-from jaxhmm.models.elliptical import Gaussian, StudentT
-from jaxhmm.models.experts import MLP, Linear, Wrapped
-from jaxhmm.models.heteroscedastic import Heteroscedastic
-from jaxhmm.models.logit import Logit
-from jaxhmm.models.poisson import Poisson
+from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.experts.mlp import MLP
+from jaxhmm.models.experts.wrapped import Wrapped
+from jaxhmm.models.families.catalogue import FAMILIES
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions import Table
+from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.models.transitions.table import Table
 from jaxhmm.models.values import Affine, evolve
 
 # The names here are the file format: renaming a class or a field needs a migration.
 SCHEMA: dict[str, tuple[type, tuple[str, ...]]] = {
-    "Switching": (Switching, ("regimes", "chain", "start", "lags", "mean_adjusted", "_source")),
-    "Table": (Table, ("pins", "logits")),
-    "Logit": (Logit, ("pins", "network")),
-    "Gaussian": (Gaussian, ("expert", "log_scale", "coupling")),
-    "StudentT": (StudentT, ("expert", "log_scale", "coupling", "log_dof")),
-    "Heteroscedastic": (Heteroscedastic, ("expert", "log_scale")),
-    "Poisson": (Poisson, ("expert",)),
-    "Categorical": (Categorical, ("expert",)),
-    "Linear": (Linear, ("weight", "bias")),
-    "MLP": (MLP, ("layers", "activation")),
-    "Wrapped": (Wrapped, ("module", "inputs", "outputs")),
-    "Affine": (Affine, ("shift", "scale")),
-}
+    kind.__name__: (kind, tuple(field.name for field in dataclasses.fields(kind)))
+    for kind in (Switching, Table, Logit, Linear, MLP, Wrapped, *FAMILIES.values())
+} | {"Affine": (Affine, Affine._fields)}
 
 
 class TemplateError(ValueError):

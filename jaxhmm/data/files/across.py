@@ -13,7 +13,7 @@ from jaxhmm.data.files.cells import CLOCK, kind, span, split_mark
 from jaxhmm.data.files.layout import PREAMBLE_ROWS, Body
 from jaxhmm.data.files.naming import says_time
 from jaxhmm.data.files.splitting import MAX_COLUMNS, Row, filled_width, is_comment
-from jaxhmm.messages import DataWarning, warn
+from jaxhmm.support.messages import DataWarning, warn
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 

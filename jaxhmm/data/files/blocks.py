@@ -8,7 +8,7 @@ from itertools import groupby, pairwise
 
 from jaxhmm.data.files.cells import VALUES, kind, span, unmarked_kind
 from jaxhmm.data.files.splitting import Row, filled_width, is_comment
-from jaxhmm.messages import DataWarning, warn
+from jaxhmm.support.messages import DataWarning, warn
 
 SAMPLE_ROWS = 300
 

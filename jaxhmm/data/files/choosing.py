@@ -10,7 +10,7 @@ from jaxhmm.data.files.cells import Kind, span
 from jaxhmm.data.files.compact import compact_seconds, could_be_serial, holds_dates
 from jaxhmm.data.files.naming import COUNTERS, PARTS, bare, part, says_aside, says_date, says_time
 from jaxhmm.data.files.times import is_clock, is_whole
-from jaxhmm.messages import DataWarning, warn
+from jaxhmm.support.messages import DataWarning, warn
 
 
 def time_columns(table: pd.DataFrame, kinds: Mapping[Hashable, Kind]) -> list[Hashable]:

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from jaxhmm.messages import DataWarning, warn
+from jaxhmm.support.messages import DataWarning, warn
 
 # UTF-32's marks begin like UTF-16's, so they come first.
 MARKS = {

@@ -7,7 +7,7 @@ from jaxhmm.data.files.blocks import cell_at
 from jaxhmm.data.files.cells import MONTH, VALUES, Kind, kind, split_mark
 from jaxhmm.data.files.naming import COUNTERS, bare, says_aside, says_time, unguarded
 from jaxhmm.data.files.splitting import Row, filled_width, is_comment
-from jaxhmm.messages import DataWarning, warn
+from jaxhmm.support.messages import DataWarning, warn
 
 _UNIT = r"[(\[].*[)\]]|[%°$€£].?|\w{1,3}/\w{1,3}[23²³]?|units?|"
 _UNIT += r"(yyyy|dd|mm|hh)[-/:.].*|hPa|mm|kg|pp[mb]|USD|EUR|"

@@ -12,7 +12,7 @@ from jaxhmm.data.files.header import column_names, find_header, is_spoilt
 from jaxhmm.data.files.naming import says_other, says_time
 from jaxhmm.data.files.shape import Shape, column_kinds
 from jaxhmm.data.files.splitting import MAX_COLUMNS, Row, filled_width, is_comment
-from jaxhmm.messages import DataWarning, warn
+from jaxhmm.support.messages import DataWarning, warn
 
 PREAMBLE_ROWS = 200
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.files.cells import kind
-from jaxhmm.messages import DataWarning, warn
+from jaxhmm.support.messages import DataWarning, warn
 
 
 def without_sentinels(table: pd.DataFrame, given: list[Any]) -> pd.DataFrame:

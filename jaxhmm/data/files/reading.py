@@ -20,8 +20,8 @@ from jaxhmm.data.files.unpacking import MAX_BYTES as MAX_BYTES
 from jaxhmm.data.files.unpacking import ZIP, unpacked
 from jaxhmm.data.files.values import typed
 from jaxhmm.data.files.workbook import point_out_formulas, read_workbook
-from jaxhmm.data.order import RESTARTS_BY, restarting_by
-from jaxhmm.messages import DataWarning, require_known, warn
+from jaxhmm.data.times.order import RESTARTS_BY, restarting_by
+from jaxhmm.support.messages import DataWarning, require_known, warn
 
 
 def read_table(

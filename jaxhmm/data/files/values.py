@@ -18,7 +18,7 @@ from jaxhmm.data.files.layout import Body
 from jaxhmm.data.files.missing import could_be_missing, missing_option
 from jaxhmm.data.files.naming import unguarded
 from jaxhmm.data.files.suffixes import without_marks
-from jaxhmm.messages import DataWarning, warn
+from jaxhmm.support.messages import DataWarning, warn
 
 
 def typed(body: Body, decimal: str | None, separator: str | None, given: list[Any]) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxhmm.data.files.cells import StoredNumber, kind
 from jaxhmm.data.files.splitting import Row, filled_width
 from jaxhmm.data.files.unpacking import DAMAGE, optional, require_size
-from jaxhmm.messages import DataWarning, require_known, warn
+from jaxhmm.support.messages import DataWarning, require_known, warn
 
 _RECALCULATE = "Open the workbook in a spreadsheet program and save it, which computes the values."
 

@@ -1,0 +1,1 @@
+"""A model sized for the data, and its starting values."""

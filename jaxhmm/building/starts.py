@@ -1,0 +1,208 @@
+"""Starting values with real variety.
+
+A start shares the rows among the regimes by one of several rules, since regimes may differ in
+level, in spread, in dynamics or in era, and lets each regime fit its share. It is NumPy, so for
+the built-in families it compiles nothing.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import count
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxhmm.building.polish import polished
+from jaxhmm.data.design import Design
+from jaxhmm.data.rows import Rows
+from jaxhmm.models.experts.base import Sample
+from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.table import sticky
+from jaxhmm.models.values import evolve
+from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.parameters.free import FreeParameters
+from jaxhmm.parameters.units import (
+    feed_standard_units,
+    in_units,
+    is_fed_standard_units,
+    rescaled,
+    standard_units,
+    standardised,
+)
+from jaxhmm.support.compiling import float64
+
+MAX_ROWS = 20_000
+Generator = np.random.Generator
+Labels = Int[np.ndarray, " time"]
+
+
+def random_starts(model: Switching, rows: Rows, seed: int) -> Iterator[Switching]:
+    """An endless run of starts. The nth is the same however many are taken."""
+    pooled = _excerpt(rows)
+    errors = pooled_errors(pooled)
+    for number in count():
+        rng = np.random.default_rng([seed, number])
+        rule = RULES[number % len(RULES)]
+        labels = rule(pooled, errors, model.n_regimes, rng)
+        # Regimes that differ in kind should each get a turn at every share of the rows.
+        order = rng.permutation(model.n_regimes) if number % 2 or number >= 8 else None
+        yield _fit_shares(model, pooled, labels if order is None else order[labels], rng)
+
+
+def first_guess(model: Switching, data: Design) -> Switching:
+    """A start in the user's units, with regimes in order of level and the chain left as it is."""
+    units = standard_units(model, data)
+    pooled = _excerpt(rows := in_units(data, units))
+    ranks = pooled.outputs[0].argsort().argsort()
+    with float64():
+        standard = standardised(unflatten(model, np.array(flatten(model), float)), units, rows)
+        labels = ranks * model.n_regimes // len(ranks)
+        guess = _fit_shares(standard, pooled, labels, np.random.default_rng(0))
+    guess = unflatten(model, flatten(rescaled(guess, units.inverse())))
+    return evolve(
+        guess, start=model.start, chain=guess.chain if data.transition_inputs.size else model.chain
+    )
+
+
+def guessed_again(model: Switching, data: Design, part: Design) -> Switching:
+    """If `model` holds the first guess for `data`, that for `part`, which owes nothing to the rest."""
+    parameters = FreeParameters.of(model, data)
+
+    def guess(model: Switching, rows: Design) -> Switching:
+        return unflatten(model, parameters.values(parameters.nearest(first_guess(model, rows))))
+
+    if any(map(is_fed_standard_units, model.regimes)):
+        # A guess disturbs the module's values, so only its units show what it was built on.
+        units = [jax.tree.leaves(each) for each in (model, feed_standard_units(model, data))]
+        is_guess = all(map(np.array_equal, *units))
+    else:
+        is_guess = np.allclose(flatten(guess(model, data)), flatten(model), rtol=1e-9, atol=0)
+    return guess(feed_standard_units(model, part), part) if is_guess else model
+
+
+def log_noise_scale(rows: Rows) -> float:
+    """The log of the smallest error scale that one linear regression leaves in any target."""
+    return float(np.log(pooled_errors(_excerpt(rows)).std(1).min() + 1e-300))
+
+
+def pooled_errors(sample: Sample) -> Float[np.ndarray, "target time"]:
+    """The errors of one linear regression on all the rows."""
+    blank = Linear(np.zeros((len(sample.outputs), len(sample.inputs))))
+    return sample.outputs - blank.start(sample, np.random.default_rng(0))(sample.inputs)
+
+
+def _excerpt(rows: Rows) -> Sample:
+    """The observed rows; of a long series, evenly spaced stretches."""
+    kept = np.flatnonzero(rows.observed)
+    if len(kept) > MAX_ROWS:
+        begins = np.linspace(0, len(kept) - 200, MAX_ROWS // 200).astype(int)
+        kept = kept[(begins[:, None] + np.arange(200)).ravel()]
+    inputs, outputs = (
+        np.ascontiguousarray(part[:, kept]) for part in (rows.regressors, rows.targets)
+    )
+    return Sample(inputs, outputs, np.ones(len(kept)))
+
+
+def _fit_shares(model: Switching, pooled: Sample, labels: Labels, rng: Generator) -> Switching:
+    regimes = []
+    for k, regime in enumerate(model.regimes):
+        # A little weight on every row keeps a small or constant share from starting collapsed.
+        own = labels == k
+        weights = own + rng.choice([0.002, 0.05]) * max(own.mean(), 1e-3)
+        regime = regime.starting_values(pooled.inputs, pooled.outputs, weights, rng)
+        regime = polished(regime, pooled._replace(weights=weights))
+        if model.mean_adjusted:
+            mean = pooled.outputs @ weights / weights.sum()
+            regime = evolve(regime, expert=evolve(regime.expert, bias=mean))
+        regimes.append(regime)
+
+    size = model.n_regimes
+    if rng.random() < 0.5:
+        moves = np.bincount(labels[:-1] * size + labels[1:], minlength=size**2).reshape(size, size)
+        transition = moves + 0.02 * moves.sum(1, keepdims=True) / size + 0.5
+    else:
+        transition = sticky(size, rng.uniform(0.6, 0.97, size))
+    start = model.start and model.start.start(rng.dirichlet(np.full(size, 4.0), 1))
+    return evolve(
+        model, regimes=tuple(regimes), chain=model.chain.start(transition, rng), start=start
+    )
+
+
+def _by_rank(score: np.ndarray, regimes: int, rng: Generator) -> Labels:
+    """Cut a score into bands of random sizes."""
+    sizes = rng.dirichlet(np.full(regimes, rng.choice([1.5, 8.0]))) + 0.05
+    return np.searchsorted(np.quantile(score, np.cumsum(sizes)[:-1] / sizes.sum()), score)
+
+
+def _smoothed(score: np.ndarray, rng: Generator) -> np.ndarray:
+    width = min(int(rng.choice([1, 3, 9])), len(score))
+    return np.convolve(score, np.ones(width), "same")
+
+
+def _project(values: np.ndarray, rng: Generator) -> np.ndarray:
+    return (rng.normal(size=len(values)) if len(values) > 1 else np.ones(1)) @ values
+
+
+def _by_level(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
+    return _by_rank(_smoothed(_project(sample.outputs, rng), rng), regimes, rng)
+
+
+def _by_spread(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
+    return _by_rank(_smoothed(np.abs(_project(errors, rng)), rng), regimes, rng)
+
+
+def _by_error(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
+    return _by_rank(_smoothed(_project(errors, rng), rng), regimes, rng)
+
+
+def _by_slope(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
+    """By the way each row pulls on the regression's coefficients."""
+    if not len(sample.inputs):
+        return _by_cluster(sample, errors, regimes, rng)
+    pull = _project(errors, rng) * _project(sample.inputs, rng)
+    return _by_rank(_smoothed(pull, rng), regimes, rng)
+
+
+def _by_cluster(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
+    """By the nearest of a few rows, drawn far apart as in k-means++."""
+    points, distances = sample.outputs, []
+    nearest = np.ones(points.shape[1])
+    for _ in range(regimes):
+        centre = points[:, rng.choice(len(nearest), p=nearest / nearest.sum()), None]
+        distances.append(np.square(points - centre).sum(0))
+        nearest = np.min(distances, 0) + 1e-12
+    return np.argmin(distances, 0)
+
+
+def _by_stretch(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
+    """A short stretch of time for each regime, on the chance that it lies within one."""
+    length = errors.shape[1]
+    width = min(int(rng.choice([2, 4, 10]) * (len(sample.inputs) + 3)), max(length // regimes, 1))
+    fits = []
+    for begin in rng.integers(length - width + 1, size=regimes):
+        weights = np.full(length, 0.5 / length)
+        weights[begin : begin + width] = 1
+        part = Sample(sample.inputs, errors, weights)
+        local = Linear(np.zeros((len(errors), len(sample.inputs)))).start(part, rng)
+        squares = np.square(errors - local(sample.inputs))
+        variance = (squares @ weights / weights.sum())[:, None] + 1e-12
+        fits.append((squares / variance + np.log(variance)).sum(0))
+    window = np.ones(min(int(rng.choice([1, 5])), length))
+    return np.argmin([np.convolve(each, window, "same") for each in fits], 0)
+
+
+def _by_era(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
+    return _by_rank(np.arange(errors.shape[1]), regimes, rng)
+
+
+RULES: tuple[Callable[[Sample, np.ndarray, int, Generator], Labels], ...] = (
+    _by_level,
+    _by_spread,
+    _by_stretch,
+    _by_error,
+    _by_cluster,
+    _by_slope,
+    _by_era,
+    _by_stretch,
+)

@@ -1,0 +1,118 @@
+"""The steps between dated rows, and the holes in them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data.times.dates import as_dates
+
+_DAY = pd.Timedelta(days=1)
+# A grid that is this long, and this many times as long as the table, comes of a mistake.
+LONG_GRID, SPARSE_GRID = 10_000_000, 100
+
+
+def time_grid(index: Any, freq: Any) -> pd.Index:
+    """Every step of `freq` from the first label of a sorted index to its last."""
+    steps = _count_steps(index, freq)
+    if steps > max(LONG_GRID, SPARSE_GRID * len(index)):
+        at = int(np.argmax(np.diff(getattr(index, "asi8", index))))
+        raise ValueError(
+            f"freq={freq!r} would spread these {len(index):,} rows over {steps:,.0f} steps. The "
+            f"widest gap is from {index[at]} to {index[at + 1]}: mend it, or use a longer step."
+        )
+    return _grid(index, freq)
+
+
+def _count_steps(index: Any, freq: Any) -> float:
+    """About how long the grid is, judged by its first steps."""
+    if isinstance(index, pd.PeriodIndex):
+        return index[-1].asfreq(freq).ordinal - index[0].asfreq(freq).ordinal
+    if isinstance(index, pd.DatetimeIndex):
+        first: Any = pd.date_range(index[0], periods=3, freq=freq)
+        return (index[-1] - index[0]) / (first[2] - first[1])
+    if pd.api.types.is_integer_dtype(index) and isinstance(freq, int) and freq > 0:
+        return (index[-1] - index[0]) / freq
+    raise ValueError(
+        f"freq={freq!r} needs dates as the index, or whole numbers with a whole-number freq; "
+        f"this index holds {index.dtype}."
+    )
+
+
+def _grid(index: Any, freq: Any) -> pd.Index:
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[0], index[-1], freq=freq, name=index.name)
+    if isinstance(index, pd.DatetimeIndex):
+        return pd.date_range(index[0], index[-1], freq=freq, name=index.name)
+    return pd.RangeIndex(index[0], index[-1] + 1, freq, name=index.name)
+
+
+def usual_step(index: Any) -> Any:
+    """The offset that separates most rows of a sorted, dated index; None if there is none."""
+    if index.freq is not None or len(index) < 2:
+        return index.freq
+    if inferred := pd.DatetimeIndex(index.copy(deep=True), freq="infer").freq:
+        return inferred
+    clock = index.tz_localize(None)
+    months = np.diff(clock.year * 12 + clock.month)
+    if months.min() > 0 and (clock.is_month_start.all() or clock.is_month_end.all()):
+        offset = pd.offsets.MonthBegin if clock.is_month_start.all() else pd.offsets.MonthEnd
+        return offset(int(months.min()))
+    if months.min() > 0 and clock.day.nunique() == 1:
+        return pd.DateOffset(months=int(months.min()))
+    if months.min() > 0 and (clock.day == np.minimum(clock.day.max(), clock.days_in_month)).all():
+        return pd.DateOffset(months=int(months.min()), day=int(clock.day.max()))
+    step = pd.Series(clock[1:] - clock[:-1]).mode().iloc[0]
+    if step == _DAY and clock.day_of_week.max() < 5 and clock[-1] - clock[0] > 6 * _DAY:
+        return pd.offsets.BusinessDay()
+    if step % _DAY == pd.Timedelta(0):
+        return pd.offsets.Day(step.days)
+    return pd.tseries.frequencies.to_offset(step)
+
+
+def share_of_steps(index: Any, step: Any) -> float:
+    """The share of the rows that lie one `step` after the row before."""
+    if isinstance(index, pd.DatetimeIndex) and not isinstance(step, pd.offsets.Tick):
+        index = index.tz_localize(None)  # Days and months go by the clock on the wall.
+    with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+        return float(np.mean(index[:-1] + step == index[1:]))
+
+
+def describe_holes(index: Any) -> str | None:
+    """What is absent from otherwise even dates. A trading calendar has no holes."""
+    index = as_dates(index)
+    if index is None or len(index) < 4 or not index.is_unique or is_trading_calendar(index):
+        return None
+    step, periods = usual_step(index), isinstance(index, pd.PeriodIndex)
+    if index.freq is not None and not periods:
+        return None
+    if share_of_steps(index, 1 if periods else step) < 0.5:
+        return None
+    times: Any = index
+    if not periods and (times[-1] - times[0]) / (times[0] + step - times[0]) > 100 * len(times):
+        return "The dates have a very long hole. Rows count as consecutive unless freq= is given."
+    grid = _grid(index, step)
+    if len(grid) == len(index) or not index.isin(grid).all():
+        return None
+    absent = grid[~grid.isin(index)]
+    name = repr(step) if type(step) is pd.DateOffset else repr(getattr(grid, "freqstr", step))
+    return (
+        f"The dates skip {len(absent)} step(s), the first at {absent[0]}. Rows count as "
+        f"consecutive; pass freq={name} to treat the absent times as missing rows."
+    )
+
+
+def is_trading_calendar(index: Any) -> bool:
+    """Daily or finer, and closed on the same weekdays or at the same hours throughout."""
+    times: Any = (
+        index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
+    )
+    gaps, span = times[1:] - times[:-1], times[-1] - times[0]
+    if gaps.min() > _DAY:
+        return False
+    weekdays = set(times.day_of_week)
+    if len(weekdays) < 7 and span > (6 if max(weekdays) < 5 else 21) * _DAY:
+        return True
+    overnight = gaps[times[1:].normalize() != times[:-1].normalize()]
+    return gaps.min() < _DAY and len(overnight) > 1 and overnight.min() > gaps.min()

@@ -1,0 +1,161 @@
+"""The order of a table's rows: oldest first, and of one sequence only."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data.columns import as_list
+from jaxhmm.data.times.calendar import time_grid
+from jaxhmm.data.times.dates import (
+    CALENDAR_PARTS,
+    as_dates,
+    holds_days,
+    is_calendar_part,
+    is_dated,
+    is_time_name,
+    possible_dates,
+)
+
+# Sorting hides a restart of the times, so `read_table` leaves its column in `DataFrame.attrs`.
+RESTARTS_BY = "jaxhmm.restarts_by"
+
+
+def in_time_order(table: pd.DataFrame, freq: Any, where: str = "") -> pd.DataFrame:
+    """Oldest first; with `freq`, one row for each step, absent ones empty."""
+    index = table.index
+    times = index if isinstance(freq, int) else index_times(index)
+    if times is None and freq is None:
+        return table
+    times = index if times is None else times
+    if freq is None and not (is_dated(index) or holds_days(index)):
+        if times.hasnans or times.has_duplicates:  # Such labels are no clock after all.
+            return table
+    elif times.hasnans:
+        raise ValueError(f"Row {np.argmax(pd.isna(times))}{where or ' of the table'} has no date.")
+    elif times.has_duplicates:
+        by = restarting_by(table, times)
+        raise ValueError(
+            f"The time {index[times.duplicated()][0]}{where} occurs more than once. "
+            + (
+                "Drop or average the repeats, or name the separate series with by=."
+                if by is None
+                else _split_advice(by)
+            )
+        )
+    if freq is not None or index.dtype.kind == "M":
+        table = table.set_axis(times)
+    if not times.is_monotonic_increasing:
+        table = table.iloc[times.argsort()]
+    if freq is None or table.empty:
+        return table
+    grid = time_grid(table.index, freq)
+    stray = table.index[~table.index.isin(grid)]
+    if len(stray):
+        raise ValueError(f"The time {stray[0]}{where} is not on the grid of freq={freq!r}.")
+    return table.reindex(grid)
+
+
+def index_times(index: pd.Index) -> pd.Index | None:
+    """The times that the labels stand for: dates, durations, or numbers under a name such as `year`."""
+    if (dates := as_dates(index)) is not None:
+        return dates
+    is_time = index.dtype.kind == "m" or (index.dtype.kind in "iuf" and is_time_name(index.name))
+    return index if is_time else None
+
+
+def describe_disorder(table: pd.DataFrame) -> str | None:
+    """Why the rows do not seem to be those of one series, oldest first, if `in_time_order` cannot help."""
+    noted = table.attrs.get(RESTARTS_BY)
+    names = [name for name in as_list(noted) if name in table]
+    if names and len(table.loc[:, names].drop_duplicates()) > 1:
+        return f"The file's times restart. {_split_advice(noted)}"
+    own = index_times(table.index)
+    found = [(table.index.name, own)] if own is not None else list(clocks(table))
+    if any(times.is_monotonic_increasing and times.is_unique for _, times in found):
+        return None
+    # Tables that were joined end to end keep their own row numbers.
+    repeated = table.index.dtype.kind in "iu" and table.index.has_duplicates
+    for times in [times for _, times in found] + [table.index] * repeated:
+        if (by := restarting_by(table, times)) is not None:
+            return f"The times restart or repeat. {_split_advice(by)}"
+    found = [(name, times) for name, times in found if times.nunique() > 1]
+    if (own is not None and own.is_unique) or any(t.is_monotonic_increasing for _, t in found):
+        return None
+    for name, times in found:
+        if is_dated(times) or times.is_monotonic_decreasing:
+            return (
+                f"By {'the index' if name is None else repr(name)}, the rows are not oldest first, "
+                "but they were taken as they stand. Sort them, or make those times the index, as "
+                "datetimes."
+            )
+    return None
+
+
+def clocks(table: pd.DataFrame) -> Iterator[tuple[Hashable, pd.Index]]:
+    """The columns and index levels that may tell the time. One that reads two ways comes twice."""
+    columns = _with_levels(table)
+    parts = {str(name).casefold(): values for name, values in columns}
+    for name, values in columns:
+        if values.dtype.kind in "iuf" and not (is_time_name(name) or "date" in str(name).lower()):
+            continue
+        if str(name).casefold() == "year" and values.dtype.kind in "iuf":
+            finer = [
+                parts[p] for p in CALENDAR_PARTS if p in parts and parts[p].dtype.kind in "iuf"
+            ]
+            yield name, pd.Index(pd.MultiIndex.from_arrays(finer).factorize(sort=True)[0])
+        elif (times := index_times(values)) is not None:
+            yield name, _filled(times)
+        else:
+            yield from ((name, _filled(dates)) for dates in possible_dates(values))
+
+
+def restarting_by(table: pd.DataFrame, times: pd.Index) -> Hashable | list[Hashable] | None:
+    """The column, or columns, for each of whose values `times` run anew."""
+    often_repeated = times.duplicated().mean() > 0.2 if len(times) else False
+    if not often_repeated and (times.is_monotonic_increasing or times.is_monotonic_decreasing):
+        return None
+    candidates = {
+        name: pd.factorize(values)[0]
+        for name, values in sorted(_with_levels(table), key=lambda c: c[1].dtype.kind not in "OU")
+        if name is not None and _may_name_sequences(name, values)
+    }
+    words = [name for name, values in _with_levels(table) if values.dtype.kind in "OU"]
+    words = [name for name in words if name in candidates]
+    ranks = pd.factorize(times, sort=True)[0]
+    for by in [*([name] for name in candidates), *([words] if len(words) > 1 else [])]:
+        names = pd.MultiIndex.from_arrays([candidates[name] for name in by]).factorize()[0]
+        if often_repeated:
+            runs_anew = not pd.MultiIndex.from_arrays([names, ranks]).has_duplicates
+        else:  # Each name's rows lie together, and in order.
+            steps = np.diff(ranks)[np.diff(names) == 0]
+            runs_anew = (np.diff(names) >= 0).all() and ((steps > 0).all() or (steps < 0).all())
+        if runs_anew:
+            return by[0] if len(by) == 1 else by
+    return None
+
+
+def _may_name_sequences(name: Hashable, values: Any) -> bool:
+    if is_calendar_part(name) or is_time_name(name) or values.dtype.kind in "Mmc":
+        return False
+    if values.dtype.kind == "f" and not (values.to_numpy(float, na_value=np.nan) % 1 == 0).all():
+        return False
+    return 2 <= values.nunique() <= len(values) / 2
+
+
+def _with_levels(table: pd.DataFrame) -> list[tuple[Hashable, Any]]:
+    levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
+    columns = [pd.Index(column, name=name, tupleize_cols=False) for name, column in table.items()]
+    return [(values.name, values) for values in levels + columns]
+
+
+def _filled(times: pd.Index) -> pd.Index:
+    return pd.Index(pd.Series(times).ffill().bfill()) if times.hasnans else times
+
+
+def _split_advice(by: Any) -> str:
+    return (
+        f"The table seems to hold one sequence for each value of {by!r}. If so, give by={by!r} "
+        "with the table, so that no lag or transition crosses from one to the next."
+    )

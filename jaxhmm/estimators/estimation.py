@@ -1,0 +1,111 @@
+"""A user's model and data turned into an estimator's objective, and its answers turned back."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxhmm.building.starts import log_noise_scale
+from jaxhmm.data.design import Design
+from jaxhmm.estimators.objective import Criterion, Objective, require_applicable
+from jaxhmm.models.compatibility import on_data
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import evolve
+from jaxhmm.parameters.free import FreeParameters
+from jaxhmm.parameters.units import Units, in_units, restore, standard_units, standardised
+
+# Estimators stop a regime's noise scale at this share of a single linear regression's.
+SCALE_FLOOR = 1e-5
+# In standard units, a smaller scale would be lost in rounding.
+LOWEST_LOG_FLOOR = np.log(1e-13)
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """`model` and `data` are in the user's units; `objective` is in standard ones, and padded."""
+
+    model: Switching
+    data: Design
+    units: Units
+    objective: Objective
+    usual_log_floor: float
+
+    @classmethod
+    def of(
+        cls,
+        model: Switching,
+        data: Design,
+        criterion: Criterion = "likelihood",
+        weight_decay: float = 0.0,
+        *,
+        centre: bool = True,
+        length: int | None = None,
+        is_sound: bool = False,
+    ) -> "Estimation":
+        """If the model `is_sound`, the floor under its noise makes way for its quietest regime."""
+        model = on_data(model, data)
+        if data.n_obs == 0:
+            raise ValueError(f"The data have {len(data)} rows, and 0 of them are complete.")
+        units = standard_units(model, data, centre)
+        rows = in_units(data, units)
+        # One regime cannot collapse onto a part of the data, so only an exact fit is flagged.
+        floor = SCALE_FLOOR if model.n_regimes > 1 else SCALE_FLOOR**2
+        log_floor = np.asarray(max(log_noise_scale(rows) + np.log(floor), LOWEST_LOG_FLOOR))
+        parameters = FreeParameters.of(standardised(model, units, rows, centre), data, log_floor)
+        weights = units.targets.scale / np.linalg.norm(units.targets.scale)
+        objective = Objective(
+            parameters,
+            rows.padded(length),
+            np.asarray(float(weight_decay)),
+            weights,
+            log_floor,
+            criterion,
+            n_obs=rows.n_obs,
+        )
+        require_applicable(objective)
+        estimation = cls(model, data, units, objective, float(log_floor))
+        quietest = estimation.log_scales(parameters.template).min() if is_sound else np.inf
+        return estimation.with_room_for(quietest) if quietest < log_floor + 1 else estimation
+
+    def with_room_for(self, log_scale: float) -> "Estimation":
+        """With the floor well below a noise of this scale, in standard units."""
+        log_floor = np.asarray(max(log_scale - np.log(100), LOWEST_LOG_FLOOR))
+        lower = FreeParameters.of(self.model, self.data, log_floor).lower
+        parameters = evolve(self.objective.parameters, lower=lower)
+        return replace(
+            self, objective=evolve(self.objective, parameters=parameters, log_floor=log_floor)
+        )
+
+    def log_scales(self, standard: Switching) -> Float[np.ndarray, "regime time"]:
+        """The log of each regime's smallest noise scale on each row; infinite if it is not observed."""
+        x = self.objective.rows.regressors[:, : len(self.data)]
+        scales = [regime.log_spread(regime.output_at(x)) for regime in standard.regimes]
+        return np.where(self.data.observed, scales, np.inf)
+
+    @property
+    def n_params(self) -> int:
+        return int(self.objective.parameters.free.sum())
+
+    @cached_property
+    def _in_user_units(self) -> FreeParameters:
+        return FreeParameters.of(self.model, self.data)
+
+    def restore(self, theta: Any) -> Switching:
+        """The model at `theta`, in the user's units."""
+        return restore(
+            self.objective.parameters.model(np.asarray(theta, float)),
+            self.units,
+            self.model,
+            self._in_user_units,
+        )
+
+    def report(self, loss: Any) -> Float[np.ndarray, "*shape"]:
+        """A loss as the public criterion would give it: in the user's units, and its own sign."""
+        loss, scale = np.asarray(loss, float), self.units.targets.scale
+        if self.objective.criterion == "least_squares":
+            return loss * np.square(scale).sum()
+        if self.objective.criterion == "log_det":
+            return loss + 2 * np.log(scale).sum()
+        return -self.data.n_obs * (loss + np.log(scale).sum())

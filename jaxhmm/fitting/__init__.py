@@ -1,0 +1,1 @@
+"""Running estimators on data: many starts, streams and backtests."""

@@ -1,0 +1,170 @@
+"""From the outcomes of the starts to a `Fit`, with a warning for whatever went wrong."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxhmm.data.design import Design
+from jaxhmm.estimators.base import Outcome
+from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.fitting.collapse import collapse_notes
+from jaxhmm.fitting.stages import Stage, ranking, status, was_dropped
+from jaxhmm.forecasting.filtering import RegimeShares, run_smoother, score
+from jaxhmm.models.compatibility import on_data
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.vectors import flatten
+from jaxhmm.parameters.free import FIXED, FreeParameters
+from jaxhmm.parameters.names import describe
+from jaxhmm.parameters.ordering import in_order
+from jaxhmm.results.fit import Fit
+from jaxhmm.results.record import GIVEN, with_runners_up
+from jaxhmm.support.messages import FitWarning, warn
+
+MAX_RUNNERS_UP = 31
+# Two regimes whose log-densities differ by less than this, on average, cannot be told apart.
+ALIKE = 0.01
+
+
+def apply(model: Switching, data: Design) -> Fit:
+    """A `Fit` of known parameters, with nothing estimated, to score, decode or forecast `data`.
+
+    Any number of rows will do. The law of the first regime counts as known too, on all data.
+    """
+    model = on_data(model, data)
+    if not len(data):
+        raise ValueError("The data have 0 rows.")
+    if np.isnan(flatten(model)).any():
+        raise ValueError("The model holds a parameter that is NaN.")
+    return Fit(
+        model=model,
+        data=data,
+        log_likelihood=score(model, data),
+        converged=True,
+        restarts=_restarts_table([], [], []),
+        traces=pd.DataFrame(
+            index=pd.RangeIndex(0, name="iteration"), columns=pd.RangeIndex(0, name="start")
+        ),
+        method=GIVEN,
+        criterion="likelihood",
+        weight_decay=0.0,
+    )
+
+
+def assemble(
+    estimation: Estimation, stages: Sequence[Stage], outcomes: Sequence[Outcome], reorder: bool
+) -> Fit:
+    """The fit of the best start. It records its warnings in `notes`, and `announce` raises them."""
+    statuses = [status(outcome) for outcome in outcomes]
+    best, *others = ranking(outcomes)
+    if statuses[best] == "non-finite":
+        raise FloatingPointError(
+            f"All {len(outcomes)} start(s) reached a criterion or gradient that is NaN or "
+            "infinite. The model cannot produce these data from where it started, or the "
+            "learning rate is too high."
+        )
+    data = estimation.data
+    model, posterior = ordered(estimation.restore(outcomes[best].theta), data, reorder)
+
+    notes = collapse_notes(estimation, outcomes)
+    if statuses[best] == "capped" and stages[-1].estimator.runs_to_convergence:
+        notes.append(
+            f"The best start had not converged after {outcomes[best].iterations} iterations. Raise "
+            "max_iterations, or for a network add a little weight_decay."
+        )
+    notes += _empty_regimes(estimation, posterior.probabilities[data.observed].sum(0))
+    notes += _identical_regimes(data, posterior)
+
+    sound = [i for i in others if statuses[i] in ("converged", "capped")][:MAX_RUNNERS_UP]
+    runners_up = [flatten(estimation.restore(outcomes[i].theta)) for i in sound]
+    restarts = _restarts_table(
+        estimation.report([outcome.loss for outcome in outcomes]), outcomes, stages
+    )
+    traces = np.full((max(len(outcome.trace) for outcome in outcomes), len(outcomes)), np.nan)
+    for number, outcome in enumerate(outcomes):
+        traces[: len(outcome.trace), number] = estimation.report(outcome.trace)
+    result = Fit(
+        model=model,
+        data=data,
+        log_likelihood=posterior.log_likelihood,
+        converged=statuses[best] == "converged",
+        restarts=restarts,
+        traces=pd.DataFrame(traces, pd.RangeIndex(len(traces), name="iteration"), restarts.index),
+        method=", then ".join(dict.fromkeys(stage.estimator.name for stage in stages)),
+        criterion=estimation.objective.criterion,
+        weight_decay=float(estimation.objective.weight_decay),
+        notes=tuple(notes),
+    )
+    return with_runners_up(result, np.reshape(runners_up, (len(sound), len(outcomes[best].theta))))
+
+
+def _restarts_table(
+    values: Any, outcomes: Sequence[Outcome], stages: Sequence[Stage]
+) -> pd.DataFrame:
+    columns = {
+        "criterion": np.array(values, float),
+        "iterations": np.array([outcome.iterations for outcome in outcomes], int),
+        "status": np.array([status(outcome) for outcome in outcomes], object),
+        "dropped_early": np.array([was_dropped(outcome, stages) for outcome in outcomes], bool),
+    }
+    return pd.DataFrame(columns, pd.RangeIndex(len(outcomes), name="start"))
+
+
+def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, RegimeShares]:
+    """`model` with its regimes in order, and what it makes of `data`."""
+    posterior = run_smoother(model, data)
+    if not reorder or posterior.log_densities is None:
+        return model, posterior
+    shares = posterior.probabilities[data.observed]
+    levels = data.targets[data.observed, 0] @ shares / np.maximum(shares.sum(0), 1e-300)
+    model, order = in_order(model, FreeParameters.of(model, data), levels)
+    return model, posterior._replace(
+        probabilities=posterior.probabilities[:, order],
+        log_densities=posterior.log_densities[:, order],
+    )
+
+
+def announce(result: Fit) -> Fit:
+    for note in result.notes:
+        warn(note, FitWarning)
+    return result
+
+
+def _empty_regimes(estimation: Estimation, occupancy: Float[np.ndarray, " regime"]) -> list[str]:
+    if len(occupancy) == 1:
+        return []
+    source = np.asarray(estimation.objective.parameters.source)
+    regime = np.array(
+        [parameter.regime for parameter in describe(estimation.model, estimation.data)]
+    )
+    notes = []
+    for k, rows in enumerate(occupancy):
+        own = np.count_nonzero(source[regime == k] != FIXED) / estimation.data.targets.shape[1]
+        if rows < own + 4:
+            notes.append(
+                f"Regime {k} is empty or nearly so: it explains {rows:.1f} of {estimation.data.n_obs} "
+                "rows, too few to estimate it. Try fewer regimes."
+            )
+    return notes
+
+
+def _identical_regimes(data: Design, posterior: RegimeShares) -> list[str]:
+    if posterior.log_densities is None:
+        return []
+    rows = np.flatnonzero(data.observed)[:: 1 + data.n_obs // 1000]
+    densities, notes = posterior.log_densities[rows], []
+    for i, j in combinations(range(densities.shape[1]), 2):
+        with np.errstate(invalid="ignore"):  # Both may rule a row out.
+            if np.nan_to_num(np.abs(densities[:, i] - densities[:, j])).mean() >= ALIKE:
+                continue
+        shares = posterior.probabilities[rows][:, [i, j]].sum(1) + 1e-300
+        level = np.average(data.targets[rows, 0], weights=shares)
+        notes.append(
+            f"Regimes {i} and {j} are identical or nearly so, both with {data.target_names[0]!r} "
+            f"around {level:.6g}. The data do not tell them apart, so the transitions between them "
+            "mean nothing. Try fewer regimes, or more restarts."
+        )
+    return notes[:3]

@@ -1,0 +1,113 @@
+"""Rolling-origin evaluation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.building.starts import guessed_again
+from jaxhmm.data.design import Design, labels
+from jaxhmm.data.rows import padded_length
+from jaxhmm.data.sequences import openings, take, time_ranks
+from jaxhmm.data.text import as_symbols
+from jaxhmm.fitting.fit import Settings, quiet_fit
+from jaxhmm.fitting.runner import Runner
+from jaxhmm.fitting.stages import progress_bar
+from jaxhmm.forecasting.scores import average_scores
+from jaxhmm.forecasting.tables import as_frame, as_levels, join_blocks
+from jaxhmm.models.compatibility import require_compatible
+from jaxhmm.models.switching import Switching
+from jaxhmm.results.fit import Numbers
+from jaxhmm.results.record import forecaster
+from jaxhmm.support.messages import FitWarning, require_count, warn
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """`predictions` has each row's `observed`, `mean`, quantiles, `crps` and `log_score`.
+
+    `scores` has their averages, as in `Fit.evaluate`, and `fits` one row for each estimation.
+    """
+
+    predictions: pd.DataFrame
+    scores: pd.Series | pd.DataFrame
+    fits: pd.DataFrame
+
+
+def backtest(
+    model: Switching,
+    data: Design,
+    *,
+    start: int,
+    horizon: int = 1,
+    refit_every: int | None = None,
+    window: int | None = None,
+    quantiles: Numbers = (0.05, 0.95),
+    paths: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> Backtest:
+    """Fit on the first `start` rows, then predict `horizon` steps ahead from each later origin.
+
+    No prediction uses a target after its origin, in the parameters or otherwise. A model that
+    `build_model` made from all the rows has its first guess made again from those of the first fit.
+    The sequences of a panel advance together, so there `start`, `refit_every` and `window` count
+    times, and not rows.
+
+    Args:
+        start: the rows of the first fit. A negative number counts from the end.
+        refit_every: refit after this many origins, starting from the last estimate. By default
+            the first fit serves throughout, and only the regime is updated.
+        window: fit on this many latest rows, and not on all so far.
+        options: those of `fit`, but for `checkpoint`. `restarts` applies to the first fit alone.
+    """
+    levels, horizon = as_levels(quantiles), require_count("horizon", horizon, 1)
+    require_compatible(model, data)
+    time, is_panel = time_ranks(data), labels(data).is_panel
+    times = int(time.max(initial=-1)) + 1
+    start = require_count("start", start + times if start < 0 else start, 1)
+    # A row's origin is the time of the first row that its prediction cannot see.
+    unseen = np.arange(len(data)) - horizon + 1
+    origin_of = np.where(unseen >= openings(data) * is_panel, time[unseen.clip(0)], -1)
+    if start > origin_of.max(initial=-1):
+        raise ValueError(
+            f"start={start} and horizon={horizon} leave none of the {times} "
+            f"{'times' if is_panel else 'rows'} to predict."
+        )
+    stride = times if refit_every is None else require_count("refit_every", refit_every, 1)
+    window = times if window is None else require_count("window", window, 1)
+    origins = np.arange(start, origin_of.max() + 1, stride)
+    # Every window is padded to the longest, so that they all share one compiled program.
+    before = np.append(0, np.bincount(time).cumsum())
+    length = padded_length(int((before[origins] - before[(origins - window).clip(0)]).max()))
+
+    runner = Runner(*(options.pop(name, None) for name in ("precision", "batch", "parallel")))
+    settings = Settings.of(seed=seed, **options)
+    blocks, tested, fits, notes = [], [], [], []
+    for origin in progress_bar(progress, iterable=origins, unit="fit"):
+        fitted = np.flatnonzero((origin - window <= time) & (time < origin))
+        past = take(data, fitted)
+        if not fits and settings.restarts == 0 and past.n_obs:
+            model = guessed_again(model, data, past)
+        result = quiet_fit(model, past, settings, runner, length=length)
+        model, settings = result.model, settings._replace(restarts=0)
+        if len(rows := np.flatnonzero((origin <= origin_of) & (origin_of < origin + stride))):
+            ahead = forecaster(result)
+            blocks.append(ahead.scores(ahead.conformed(data), rows, levels, horizon, paths, seed))
+            tested.append(rows)
+        latest = past.index[len(past) - 1 - time[fitted][::-1].argmax()]
+        label = latest[-1] if is_panel else latest
+        fits.append((label, result.n_obs, result.log_likelihood, result.converged))
+        notes += result.notes[:1]
+    if notes:
+        warn(f"{len(notes)} of {len(fits)} fits gave a warning. The first: {notes[0]}", FitWarning)
+    order = np.concatenate(tested).argsort()
+    columns = {name: values[order] for name, values in join_blocks(blocks).items()}
+    predicted = take(data, np.concatenate(tested)[order])
+    scores = average_scores(columns, levels, predicted)
+    if symbols := labels(data).columns.symbols:
+        columns["observed"] = as_symbols(columns["observed"], symbols)
+    table = pd.DataFrame(fits, columns=pd.Index(["origin", "n_obs", "log_likelihood", "converged"]))
+    return Backtest(as_frame(columns, predicted), scores, table.set_index("origin"))

@@ -1,0 +1,140 @@
+"""A record of every finished start, so that a killed run loses only those in progress.
+
+Outcomes are filed under a digest of all that determined them. A rerun therefore needs no notion of
+where it stopped: it does everything again, and finds the answers waiting.
+"""
+
+import dataclasses
+import hashlib
+import io
+import os
+import re
+import sqlite3
+from contextlib import closing
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxhmm.data.design import Design
+from jaxhmm.estimators.base import Outcome
+from jaxhmm.support.compiling import unchecked
+
+APPLICATION_ID = 0x6A686D6D  # "jhmm"
+VERSION = 1
+# Names of classes and fields enter the digests, so they are part of the format. Those of models and
+# estimators are public, or saved in fits. Any other is listed here once it is renamed.
+FORMAT_NAMES = {"Objective": "Problem", "FreeParameters": "Space", "Objective.parameters": "space"}
+
+
+class Checkpoint:
+    """An SQLite file, whose transactions survive a kill at any moment.
+
+    The names and digests of `settings` are part of its format. One that is None is not recorded.
+    """
+
+    def __init__(self, path: str | os.PathLike, **settings: Any):
+        self.path = os.fspath(path)
+        fingerprint = {name: digest(value) for name, value in settings.items() if value is not None}
+        try:
+            with closing(self._connect()) as file, file:
+                stored = self._open(file, fingerprint)
+        except sqlite3.Error as error:
+            raise ValueError(f"{self.path} cannot serve as a checkpoint: {error}.") from None
+        differing = {name for name, _ in stored.items() ^ fingerprint.items()}
+        # Some files of this format hold the digest of an optax optimiser as traced in float32.
+        changed = [n for n in sorted(differing) if stored.get(n) != digest(settings.get(n), False)]
+        if changed:
+            raise ValueError(
+                f"The checkpoint {self.path} is from a run with other {', '.join(changed)}. Give "
+                "this run another path, or delete that file."
+            )
+
+    def read(self, keys: list[str]) -> list[Outcome | None]:
+        with closing(self._connect()) as file:
+            rows = [
+                file.execute("SELECT arrays FROM outcomes WHERE key = ?", [key]).fetchone()
+                for key in keys
+            ]
+        return [row and Outcome(**np.load(io.BytesIO(row[0]))) for row in rows]
+
+    def write(self, key: str, outcome: Outcome) -> None:
+        if jax.process_index() > 0:
+            return
+        np.savez_compressed(arrays := io.BytesIO(), **outcome._asdict())
+        with closing(self._connect()) as file, file:
+            file.execute("INSERT OR REPLACE INTO outcomes VALUES (?, ?)", [key, arrays.getvalue()])
+
+    def _connect(self) -> sqlite3.Connection:
+        return sqlite3.connect(self.path, timeout=60)
+
+    def _open(self, file: sqlite3.Connection, fingerprint: dict[str, str]) -> dict[str, str]:
+        file.execute("BEGIN IMMEDIATE")
+        if not file.execute("SELECT 1 FROM sqlite_master").fetchone():
+            file.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+            file.execute(f"PRAGMA user_version = {VERSION}")
+            file.execute("CREATE TABLE settings (name TEXT PRIMARY KEY, digest TEXT)")
+            file.execute("CREATE TABLE outcomes (key TEXT PRIMARY KEY, arrays BLOB)")
+            file.executemany("INSERT INTO settings VALUES (?, ?)", fingerprint.items())
+        if file.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+            raise sqlite3.DatabaseError("it belongs to another program")
+        if file.execute("PRAGMA user_version").fetchone()[0] > VERSION:
+            raise sqlite3.DatabaseError("it is from a newer jaxhmm")
+        return dict(file.execute("SELECT name, digest FROM settings"))
+
+
+def digest(value: Any, x64: bool = True) -> str:
+    """A hash that is the same in every process, and from one version of JAX to the next.
+
+    It does not see into code: `behaviour` does. `x64` stands in for the caller's setting.
+    """
+    with jax.enable_x64(x64):
+        return hashlib.sha256(repr(_plain(value)).encode()).hexdigest()
+
+
+def _plain(node: Any) -> Any:
+    """`node` as lists and text. A field at its default is left out, so a new option changes no digest."""
+    if eqx.is_array(node) and not isinstance(node, np.generic):
+        return f"{node.dtype}{node.shape}{hashlib.sha256(np.asarray(node).tobytes()).hexdigest()}"
+    if isinstance(node, Design):
+        return _plain([node.targets, node.regressors, node.transition_inputs, node.first])
+    if isinstance(node, eqx.Module):
+        fields = [(field, _plain(getattr(node, field.name))) for field in dataclasses.fields(node)]
+        kind = type(node).__name__
+        changed = [
+            [FORMAT_NAMES.get(f"{kind}.{field.name}", field.name), value]
+            for field, value in fields
+            if value != _plain(field.default)
+        ]
+        return [FORMAT_NAMES.get(kind, kind), *sorted(changed)]
+    if isinstance(node, dict):
+        return sorted([repr(key), _plain(value)] for key, value in node.items())
+    if _is_optimiser(node):
+        node = _one_update(node)
+    elif isinstance(node, list | tuple):
+        return [_plain(each) for each in node]
+    elif isinstance(node, np.generic):
+        node = node.item()
+    elif node is not None and not jax.tree_util.all_leaves([node]):  # A pytree of the user's.
+        return _plain(jax.tree.flatten(node))
+    return re.sub(r"0x[0-9a-f]+", "", repr(node))
+
+
+def _is_optimiser(node: Any) -> bool:
+    return isinstance(node, tuple) and hasattr(node, "update")
+
+
+def _one_update(optimiser: Any) -> Any:
+    """An optax optimiser hides its settings in closures; the program of one update shows most."""
+    import optax
+
+    def update(x: jax.Array) -> Any:
+        extra = {"value": x.sum(), "grad": x, "value_fn": lambda y: y.sum()}
+        return optax.with_extra_args_support(optimiser).update(x, optimiser.init(x), x, **extra)
+
+    try:
+        with unchecked():
+            return jax.make_jaxpr(update)(np.ones(2))
+    except (TypeError, ValueError):  # It suits one number of parameters, with a rate for each.
+        return "optimiser"

@@ -1,0 +1,153 @@
+"""`fit`: multi-start estimation, from a model and a design to a `Fit`."""
+
+import inspect
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from jaxhmm.data.design import Design
+from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.estimators.objective import Criterion
+from jaxhmm.fitting.assembly import announce, assemble
+from jaxhmm.fitting.checkpoint import Checkpoint
+from jaxhmm.fitting.collapse import settle
+from jaxhmm.fitting.identifiability import require_estimable
+from jaxhmm.fitting.runner import Precision, Runner
+from jaxhmm.fitting.stages import Stage, go_on, plan, run_stages
+from jaxhmm.fitting.starts import draw_starts
+from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.families.poisson import Poisson
+from jaxhmm.models.stacked import count_states
+from jaxhmm.models.switching import Switching
+from jaxhmm.parameters.units import feed_standard_units
+from jaxhmm.results.fit import Fit
+from jaxhmm.support.compiling import float64
+from jaxhmm.support.limits import require_memory
+from jaxhmm.support.messages import require_count, require_known
+
+
+def fit(
+    model: Switching,
+    data: Design,
+    *,
+    method: Any = "auto",
+    restarts: int | None = None,
+    seed: int = 0,
+    criterion: Criterion = "likelihood",
+    weight_decay: float = 0.0,
+    max_iterations: int | None = None,
+    tolerance: float | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    precision: Precision | None = None,
+    batch: int | None = None,
+    parallel: bool | None = None,
+) -> Fit:
+    """Estimate `model` from many starts, and keep the best.
+
+    Args:
+        method: `"auto"`, `"bfgs"`, `"cg"`, `"lm"`, `"adam"`, `"gradient"`, `"sgd"`, `"em"`,
+            `"forward_em"`, `"online_em"`, `"recursive"` or `"anneal"`; a class of `jh.estimators`
+            with its options; an optax or optimistix object; or a list of these, run in turn.
+        restarts: the number of random starts; by default it suits the model. With 0, the one start
+            is the model as given, and its regimes keep their labels. Otherwise regimes come out by
+            increasing mean of the first target over the rows that they explain.
+        seed: the same seed gives the same result.
+        criterion: `"likelihood"`; for one Gaussian regime also `"least_squares"` or `"log_det"`.
+        weight_decay: adds this times the sum of the squared weights, in standardised units and
+            without the biases, to the criterion per observation.
+        max_iterations, tolerance: override the method's own.
+        progress: show a bar on standard error. By default, in a terminal or a notebook.
+        checkpoint: a file that records each finished start. The same call, run again after a
+            kill, does only the rest. A file from other data or settings is refused.
+        precision: of the optimiser, `"float64"` or `"float32"`; the second is a TPU's default.
+        batch: starts per `vmap`, on each device. By default 1 on a CPU, where threads run the
+            starts side by side, and as many as fit on an accelerator.
+        parallel: whether the filter is parallel in time, as for `chain.log_likelihood`.
+    """
+    settings = Settings(method, restarts, seed, criterion, weight_decay, max_iterations, tolerance)
+    runner = Runner(precision, batch, parallel)
+    if checkpoint is not None:
+        record = Checkpoint(
+            checkpoint, model=model, data=data, precision=precision, **settings._asdict()
+        )
+        runner = replace(runner, checkpoint=record)
+    return announce(quiet_fit(model, data, settings, runner, progress))
+
+
+class Settings(NamedTuple):
+    """The options of `fit` that decide its answer."""
+
+    method: Any
+    restarts: int | None
+    seed: int
+    criterion: Criterion
+    weight_decay: float
+    max_iterations: int | None
+    tolerance: float | None
+
+    @classmethod
+    def of(cls, **options: Any) -> "Settings":
+        """With the defaults of `fit` for those not given."""
+        for name in options:
+            require_known("option", name, cls._fields)
+        defaults = inspect.signature(fit).parameters
+        return cls(*(options.get(name, defaults[name].default) for name in cls._fields))
+
+
+def quiet_fit(
+    model: Switching,
+    data: Design,
+    settings: Settings,
+    runner: Runner,
+    progress: bool | None = False,
+    length: int | None = None,
+) -> Fit:
+    """`fit`, for callers that make many: its warnings stay in `notes`, and it pads to `length`."""
+    method, restarts, seed, criterion, weight_decay, max_iterations, tolerance = settings
+    with float64():
+        estimation = Estimation.of(model, data, criterion, weight_decay, length=length)
+        if (
+            restarts != 0
+            and (fed := feed_standard_units(estimation.model, data)) is not estimation.model
+        ):
+            # A module of the user's may have been built on more rows than it is fitted to.
+            estimation = Estimation.of(fed, data, criterion, weight_decay, length=length)
+        require_estimable(estimation)
+        restarts = (
+            default_restarts(estimation)
+            if restarts is None
+            else require_count("restarts", restarts)
+        )
+        stages = plan(
+            method, estimation, restarts, max_iterations=max_iterations, tolerance=tolerance
+        )
+        _require_room(estimation, stages, restarts)
+        starts = draw_starts(estimation, restarts, require_count("seed", seed))
+        outcomes = run_stages(stages, estimation.objective, starts, runner, progress)
+        estimation, outcomes = settle(
+            estimation, outcomes, partial(go_on, stages[-1], runner=runner, seed=seed)
+        )
+        return assemble(estimation, stages, outcomes, reorder=restarts > 0)
+
+
+def _require_room(estimation: Estimation, stages: list[Stage], restarts: int) -> None:
+    iterations = max(stage.estimator.max_iterations for stage in stages)
+    require_memory(
+        max(restarts, 1) * (2 * iterations + 3 * len(estimation.objective.parameters.source) + 200),
+        f"The record of {restarts:,} start(s) of up to {iterations:,} iterations",
+        "Lower restarts or max_iterations.",
+    )
+
+
+def default_restarts(estimation: Estimation) -> int:
+    """One where the criterion is convex; many where starts are cheap and optima are many."""
+    model = estimation.model
+    linear = all(isinstance(regime.expert, Linear) for regime in model.regimes)
+    if model.n_regimes == 1:
+        return 1 if linear and type(model.regimes[0]) in (Gaussian, Poisson) else 16
+    if linear and len(estimation.data) * count_states(model) <= 20_000:
+        return 32 if model.n_regimes == 2 else 96
+    return 16

@@ -1,0 +1,78 @@
+"""Data from which a model cannot be estimated, refused with the reason."""
+
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from jaxhmm.data.design import labels, value_arrays
+from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.models.experts.base import biases, input_weights
+from jaxhmm.models.vectors import positions
+from jaxhmm.parameters.free import FIXED
+from jaxhmm.parameters.names import describe, has_full_covariance
+
+
+def require_estimable(estimation: Estimation) -> None:
+    data, model, columns = estimation.data, estimation.model, labels(estimation.data).columns
+    if data.n_obs * data.targets.shape[1] < estimation.n_params:
+        raise ValueError(
+            f"The model has {estimation.n_params} free parameters, but the data have only {data.n_obs} "
+            "usable rows. Use fewer regimes, units or lags."
+        )
+    if not np.isfinite(estimation.objective.parameters.base).all():
+        raise ValueError("The model holds a parameter that is NaN or infinite.")
+    if model.start is None and not _communicates(model.chain.known != 0):
+        raise ValueError(
+            "The zeros in the transition matrix leave some regime unreachable from another, so a "
+            "stationary start would rule a regime out. Use initial='free', or a vector such as [1, 0]."
+        )
+    targets, regressors, drivers = (part[data.observed] for part in value_arrays(data))
+    # One count that never moves, such as a silent channel, has a rate like any other.
+    is_constant = np.ptp(targets, axis=0) == 0
+    if is_constant.all() or (is_constant.any() and not all(r.discrete for r in model.regimes)):
+        at = int(is_constant.argmax())
+        raise ValueError(
+            f"The target {columns.targets[at]!r} is constant, at {targets[0, at]:g}: there is "
+            "nothing to fit."
+        )
+    # Its lags say nothing, but cannot be left out alone.
+    silent = list(compress(columns.targets, is_constant))
+    is_silent = np.array([term.column in silent for term in columns.regressors], bool)
+    if has_full_covariance(describe(model, data)):
+        _require_independent("target", targets, data.target_names, True)
+    if model.n_regimes > 1:
+        _require_independent(
+            "transition input", drivers, [t.name for t in columns.transition_inputs], True
+        )
+
+    # Weight decay settles collinear regressors, and so does fixing their weights.
+    source = estimation.objective.parameters.source
+    for regime in positions(model).regimes if not estimation.objective.weight_decay else ():
+        if (weights := input_weights(regime.expert)) is not None:
+            used = np.flatnonzero((source[weights] != FIXED).any(0) & ~is_silent)
+            names = [data.regressor_names[i] for i in used]
+            intercept = bool((source[biases(regime.expert.connections(), 1)] != FIXED).any())
+            _require_independent("regressor", regressors[:, used], names, intercept)
+
+
+def _communicates(allowed: np.ndarray) -> bool:
+    steps = (allowed | np.eye(len(allowed), dtype=bool)).astype(float)
+    return bool((np.linalg.matrix_power(steps, len(allowed)) > 0).all())
+
+
+def _require_independent(what: str, values: np.ndarray, names: list[str], intercept: bool) -> None:
+    if not names:
+        return
+    for name, spread, value in zip(names, np.ptp(values, 0), values[0], strict=True):
+        if spread == 0 and (intercept or value == 0):
+            raise ValueError(f"The {what} {name!r} is constant, at {value:g}. Leave it out.")
+    values = values - intercept * values.mean(0)
+    factor: Any = np.linalg.qr(values / np.linalg.norm(values, axis=0), "r")
+    if len(dependent := np.flatnonzero(np.abs(factor.diagonal()) < 1e-7)):
+        i = dependent[0]
+        shares = np.linalg.solve(factor[:i, :i], factor[:i, i])
+        others = ", ".join(repr(names[j]) for j in np.flatnonzero(np.abs(shares) > 1e-6))
+        raise ValueError(
+            f"The {what} {names[i]!r} is a linear function of {others}. Leave one out."
+        )

@@ -1,0 +1,271 @@
+"""Filtering and learning on data that arrive in chunks."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxhmm.data.columns import Columns
+from jaxhmm.data.design import Design, conform, from_sequences, labels
+from jaxhmm.data.panels import Sequences, plain_name, split
+from jaxhmm.data.rows import Rows
+from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
+from jaxhmm.data.text import decoded, encoded
+from jaxhmm.data.times.dates import as_dates
+from jaxhmm.data.times.order import in_time_order
+from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.estimators.methods import as_estimator
+from jaxhmm.estimators.objective import Objective
+from jaxhmm.estimators.online import Online
+from jaxhmm.estimators.recursions import FilterState, filter_row, first_filter_state, fold_rows
+from jaxhmm.forecasting.openings import begins_as_in, blended
+from jaxhmm.models.compatibility import require_supported
+from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import evolve
+from jaxhmm.parameters.free import FreeParameters, Theta
+from jaxhmm.parameters.units import in_units
+from jaxhmm.results.fit import Fit
+from jaxhmm.results.record import GIVEN, is_degenerate
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import compiled, float64
+
+# Every chunk is cut or padded to blocks of this many rows, so one program serves all sizes.
+BLOCK = 1024
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stream:
+    """An immutable state of constant size. `update` returns the next one.
+
+    Attributes:
+        n_obs: the complete rows fed so far.
+        log_likelihood: their log-density, each row under the model as it stood just before it.
+    """
+
+    n_obs: int
+    log_likelihood: float
+    _estimation: Estimation
+    _method: Online
+    _state: Any
+    _tail: pd.DataFrame | None  # The last rows fed, which hold the next rows' lags.
+    _name: Any = None  # That of the sequence being followed, if it has one.
+    _begun: int = 0  # The sequences from which the law of the first regime was estimated.
+    _training: Design | None = None
+
+    @property
+    def model(self) -> Switching:
+        """The current model, in the user's units."""
+        return self._estimation.restore(self._state.estimate)
+
+    @property
+    def probabilities(self) -> Float[np.ndarray, " regime"]:
+        """Each regime's probability on the last row fed, given all so far."""
+        return StackedModel.of(self._estimation.model).by_regime(
+            np.exp(self._state.filtered.log_filtered)
+        )
+
+    def update(self, chunk: Any, *, new_sequence: bool = False) -> "Stream":
+        """The state after `chunk`: a slice of a design, or just the new rows of the table.
+
+        The chunk continues the last one, unless `new_sequence`. A stream follows one sequence at a
+        time: a design's sequences are fed one after the other.
+        """
+        return self._fed(chunk, new_sequence, learn=True)
+
+    def __repr__(self) -> str:
+        return f"Stream({self._method.name}, {self.n_obs} observations)"
+
+    def _fed(self, chunk: Any, new_sequence: bool, learn: bool) -> "Stream":
+        columns = labels(self._estimation.data).columns
+        if not isinstance(chunk, Design):
+            return self._fed_table(chunk, new_sequence, learn)
+        data, stream = conform(chunk, columns), self
+        require_supported(self._estimation.model, data)
+        names = sequence_names(data).tolist() if labels(data).depth else [None] * len(data)
+        for number, part in enumerate(each_sequence(data)):
+            renamed = names[number] is not None and names[number] != stream._name
+            tail = None if new_sequence or number or renamed else stream._tail
+            if tail is not None:
+                _require_later(without_names(part.index, labels(part)), tail.index)
+            stream = replace(stream._advanced(part, tail is None, learn), _name=names[number])
+        return stream
+
+    def _fed_table(self, chunk: Any, new_sequence: bool, learn: bool) -> "Stream":
+        columns, tail = labels(self._estimation.data).columns, None if new_sequence else self._tail
+        name, table = _one_sequence(chunk, columns)
+        if tail is not None and None not in (name, self._name) and name != self._name:
+            raise ValueError(
+                f"The chunk is of sequence {name!r}, but the stream follows {self._name!r}. Keep a "
+                "stream for each sequence, or pass new_sequence=True to begin another."
+            )
+        stream = replace(self, _name=self._name if name is None and tail is not None else name)
+        table, known = _continued(tail, table), 0 if tail is None else len(tail)
+        if len(table) <= max(columns.longest_lag, known):
+            return replace(stream, _tail=table if len(table) else tail)
+        data = from_sequences(Sequences([decoded(table, columns.levels)], [()]), columns)
+        data = data[max(known - columns.longest_lag, 0) :]
+        require_supported(self._estimation.model, data)
+        return stream._advanced(data, known <= columns.longest_lag, learn)
+
+    def _advanced(self, data: Design, begins: bool, learn: bool) -> "Stream":
+        """The state after rows of one sequence."""
+        rows = in_units(data, self._estimation.units)
+        rows = rows._replace(first=(np.arange(len(data)) == 0) & begins)
+        is_new = begins and self._begun > 0 and self._estimation.model.start is not None
+        if is_new and self._training is not None:
+            is_new = not begins_as_in(self._training, data).all()
+        doubt = np.asarray(is_new / (self._begun + 1))
+        objective = self._estimation.objective
+        objective = evolve(
+            objective, parameters=_WithDoubt(**vars(objective.parameters), doubt=doubt)
+        )
+        state, total = self._state, 0.0
+        with float64():
+            for begin in range(0, len(data), BLOCK):
+                block = jax.tree.map(lambda array, at=begin: array[..., at : at + BLOCK], rows)
+                objective = evolve(objective, rows=block.padded(BLOCK))
+                state, gain = _advance(
+                    self._method, objective, state, np.array(block.length), np.array(learn)
+                )
+                total += float(gain)
+        total -= data.n_obs * np.log(self._estimation.units.targets.scale).sum()
+        return replace(
+            self,
+            n_obs=self.n_obs + data.n_obs,
+            log_likelihood=self.log_likelihood + float(total),
+            _state=jax.device_get(state),
+            _tail=_tail_of(data),
+            _begun=self._begun + (begins and learn and not isinstance(self._method, _Filter)),
+        )
+
+
+def stream(start: Fit | Switching, data: Design | None = None, *, method: Any = None) -> Stream:
+    """A state to which chunks of any size can be fed, with no compilation after the first.
+
+    Args:
+        start: a `Fit`, to go on from the end of its training data, or a model.
+        data: with a model, a sample that gives the columns and their typical sizes. It is not fed.
+        method: None to filter only. To learn as well, `"online_em"` or `"recursive"`, or their
+            objects from `jh.estimators`.
+    """
+    model, data = (
+        (start.model, start.data) if isinstance(start, Fit) and data is None else (start, data)
+    )
+    if isinstance(model, Fit) or data is None:
+        raise ValueError("stream takes either a Fit alone, or a model and a sample of the data.")
+    estimator = _Filter() if method is None else as_estimator(method)
+    if not isinstance(estimator, Online):
+        raise ValueError(
+            f"A stream learns by 'online_em' or 'recursive', not by {estimator.name!r}."
+        )
+    with float64():
+        estimation = Estimation.of(
+            model, data, is_sound=not (isinstance(start, Fit) and is_degenerate(start))
+        )
+        estimator.check(estimation.objective)
+        state = jax.device_get(_begin(estimator, estimation.objective))
+    empty = Stream(0, 0.0, estimation, estimator, state, None)
+    if not isinstance(start, Fit):
+        return empty
+    return replace(
+        empty._fed(start.data, True, learn=False),
+        n_obs=0,
+        log_likelihood=0.0,
+        _begun=0 if start.method == GIVEN else int(start.data.first.sum()),
+        _training=start.data,
+    )
+
+
+class _WithDoubt(FreeParameters):
+    """Models whose first regime is in some `doubt`, as it is for a fit on a new sequence."""
+
+    doubt: Float[Array, ""]
+
+    def stacked(self, theta: Theta) -> StackedModel:
+        return blended(super().stacked(theta), self.doubt)
+
+
+class _Filtering(NamedTuple):
+    estimate: Theta
+    filtered: FilterState
+
+
+class _Filter(Online):
+    max_iterations: int = 1
+    tolerance: float = 0.0
+
+    name: ClassVar[str] = "filter"
+
+    def begin(self, objective: Objective, theta: Theta) -> _Filtering:
+        return _Filtering(
+            theta, first_filter_state(objective.parameters.stacked(theta), theta.dtype)
+        )
+
+    def observe(
+        self, objective: Objective, state: _Filtering, row: Rows, learn: Array
+    ) -> _Filtering:
+        model = objective.parameters.stacked(state.estimate)
+        return state._replace(filtered=filter_row(model, state.filtered.log_filtered, row)[0])
+
+
+@compiled
+def _begin(method: Online, objective: Objective) -> Any:
+    return method.begin(objective, objective.parameters.base)
+
+
+@eqx.filter_jit
+def _advance(method: Online, objective: Objective, state: Any, length: Array, learn: Array) -> Any:
+    def step(carry: Any, row: Rows) -> Any:
+        state = method.observe(objective, carry[0], row, learn)
+        return state, carry[1] + state.filtered.log_evidence
+
+    return fold_rows(step, (state, 0.0), objective.rows, length)
+
+
+def _tail_of(data: Design) -> pd.DataFrame:
+    """The last row and its lags; a missing transition input is replaced as the chain replaced it."""
+    columns, table, positions, *_ = source = labels(data)
+    tail = table.iloc[positions[-1] - columns.longest_lag : positions[-1] + 1].copy()
+    regressors = {term.column for term in columns.inputs}
+    for term, value in zip(columns.transition_inputs, data.transition_inputs[-1], strict=True):
+        place = -1 - term.lag, columns.used.index(term.column)
+        if term.column not in regressors and term.level is None:
+            tail.iloc[place] = value
+        elif term.column not in regressors and (value or np.isnan(tail.iloc[place])):
+            tail.iloc[place] = value * columns.levels[term.column].index(term.level)
+    return tail.set_axis(without_names(tail.index, source))
+
+
+def _one_sequence(chunk: Any, columns: Columns) -> tuple[Any, pd.DataFrame]:
+    """The name of the chunk's sequence if it gives one, and its rows as numbers."""
+    is_value = np.isscalar(chunk) or getattr(chunk, "shape", None) == ()
+    found = split([chunk] if is_value else chunk, columns.by, columns.used, by_is_optional=True)
+    if len(found.tables) > 1:
+        raise ValueError("A chunk is one table. Feed several sequences with new_sequence=True.")
+    table = in_time_order(found.tables[0], None)
+    values = encoded(table, columns.used, columns.levels)
+    name = plain_name(found.names[0]) if found.levels else None
+    return name, pd.DataFrame(values, table.index, pd.Index(columns.used, tupleize_cols=False))
+
+
+def _continued(tail: pd.DataFrame | None, table: pd.DataFrame) -> pd.DataFrame:
+    if tail is None:
+        return table
+    dated = as_dates(table.index) is not None and type(table.index) is type(tail.index)
+    _require_later(table.index, tail.index)
+    named = table.index.name is not None and table.index.name == tail.index.name
+    return pd.concat([tail, table], ignore_index=not (dated or named))
+
+
+def _require_later(times: Any, seen: Any) -> None:
+    times, seen = as_dates(times), as_dates(seen)
+    if times is not None and type(times) is type(seen) and (times <= seen[-1]).any():
+        raise ValueError(
+            f"The chunk begins at {times.min()}, but the stream has reached {seen[-1]}. To go "
+            "through the data again, pass new_sequence=True."
+        )

@@ -1,0 +1,1 @@
+"""Predictive laws, and the tables and scores made from them."""

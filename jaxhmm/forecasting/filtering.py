@@ -1,0 +1,89 @@
+"""The chain's recursions on a design: in float64, padded to a few lengths, and back in NumPy."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxhmm import chain
+from jaxhmm.chain.inference import Arithmetic
+from jaxhmm.chain.semirings import smallest_scaled_transition
+from jaxhmm.data.design import Design
+from jaxhmm.data.rows import Rows, as_rows
+from jaxhmm.forecasting.weighted import WeightedModels
+from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.support.compiling import compiled, float64
+
+
+class RegimeShares(NamedTuple):
+    """Each regime's probability given all the rows, with the log-densities behind it."""
+
+    log_likelihood: float
+    probabilities: Float[np.ndarray, "time regime"]
+    log_densities: Float[np.ndarray, "time regime"] | None
+
+
+def run_filter(models: WeightedModels, data: Design) -> chain.Filtered:
+    """Over states, with a first axis of models."""
+    total, *parts = _in_float64(_filter, models, as_rows(data).padded(), _arithmetic(models.models))
+    return chain.Filtered(total, *(part[:, : len(data)] for part in parts))
+
+
+def score(model: Switching, data: Design) -> float:
+    return float(run_filter(WeightedModels.of([model]), data).log_likelihood[0])
+
+
+def run_smoother(model: Switching, data: Design) -> RegimeShares:
+    if model.n_regimes == 1:
+        return RegimeShares(score(model, data), np.ones((len(data), 1)), None)
+    stacked = StackedModel.of(model)
+    total, *parts = _in_float64(_smooth, stacked, as_rows(data).padded(), _arithmetic(stacked))
+    smoothed, log_densities = (part[: len(data)] for part in parts)
+    # A regime's own density is that of the state in which it has held all along.
+    steady = np.linspace(0, stacked.n_states - 1, model.n_regimes).round().astype(int)
+    return RegimeShares(float(total), stacked.by_regime(smoothed), log_densities[:, steady])
+
+
+def best_path(model: Switching, data: Design) -> Int[np.ndarray, " time"]:
+    # Each padded row begins a sequence of its own, so that it has no pull on the path before it.
+    rows, stacked = as_rows(data).padded(), StackedModel.of(model)
+    rows = rows._replace(first=rows.first | (np.arange(rows.length) >= len(data)))
+    return stacked.regime_of(_in_float64(_viterbi, stacked, rows)[: len(data)])
+
+
+def _in_float64(function: Any, *arguments: Any) -> Any:
+    with float64():
+        return jax.device_get(function(*arguments))
+
+
+def _arithmetic(model: StackedModel) -> Arithmetic:
+    """Choose here, where the values are at hand, so that only one path is compiled."""
+    if model.has_zeros or isinstance(model.chain, Logit):
+        return "log"
+    return "scaled" if model.chain().min() >= smallest_scaled_transition(np.float64) else "log"
+
+
+@compiled
+def _filter(models: WeightedModels, rows: Rows, arithmetic: Arithmetic) -> chain.Filtered:
+    def of_model(model: StackedModel) -> chain.Filtered:
+        arrays = model.chain_arrays(rows)
+        if model.n_regimes == 1:
+            return chain.Filtered(arrays[0].sum(), *[jnp.ones_like(arrays[0])] * 2)
+        return chain.filter(*arrays, first=rows.first, arithmetic=arithmetic)
+
+    return models.each(of_model)
+
+
+@compiled
+def _smooth(model: StackedModel, rows: Rows, arithmetic: Arithmetic) -> tuple:
+    arrays = model.chain_arrays(rows)
+    return *chain.smooth(*arrays, first=rows.first, arithmetic=arithmetic)[:2], arrays[0]
+
+
+@compiled
+def _viterbi(model: StackedModel, rows: Rows) -> jax.Array:
+    return chain.viterbi(*model.chain_arrays(rows), first=rows.first)

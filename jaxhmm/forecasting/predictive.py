@@ -1,0 +1,206 @@
+"""The predictive law of a run of rows: a mixture over states, over paths and over models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from jaxhmm.forecasting.weighted import WeightedModels
+from jaxhmm.models.families.approximate import DRAWS
+from jaxhmm.models.families.base import Family, offers
+from jaxhmm.models.stacked import StackedModel
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import compiled
+from jaxhmm.support.messages import FitWarning, warn
+
+Values = Float[np.ndarray, "row target"]
+
+
+class Mixture(NamedTuple):
+    """The law of each row. Where it is exact, there is a single path."""
+
+    models: WeightedModels
+    weights: Float[Array, "model state row path"]
+    outputs: list[Float[Array, "model member state output row*path"]]
+
+    @classmethod
+    def of(
+        cls,
+        models: WeightedModels,
+        predicted: Float[Array, "model row path state"],
+        regressors: Float[Array, "#model row regressor path"],
+    ) -> "Mixture":
+        size, rows, paths, _ = predicted.shape
+        flat = regressors.transpose(0, 2, 1, 3).reshape(len(regressors), -1, rows * paths)
+        outputs = models.each(StackedModel.outputs, jnp.broadcast_to(flat, (size, *flat.shape[1:])))
+        weights = predicted.transpose(0, 3, 1, 2) * models.weights[:, None, None, None] / paths
+        return cls(models, weights, outputs)
+
+    @property
+    def component_weights(self) -> Float[Array, "component row path"]:
+        """A component is one state of one model."""
+        return self.weights.reshape(-1, *self.weights.shape[2:])
+
+    def each(self, function: Any) -> Float[Array, "component *target row path"]:
+        values = self.models.each(lambda model, own: model.each_state(function, own), self.outputs)
+        return values.reshape(-1, *values.shape[2:-1], *self.weights.shape[2:])
+
+    def spread(self, values: Array) -> Float[Array, "target row*path"]:
+        return jnp.repeat(values.T, self.weights.shape[3], 1)
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """A `mixture` whose arrays are padded: `valid` has the true number of rows.
+
+    `draws` holds a value from each path of a simulated law. `scale` is a typical spread of each
+    target. Answers are NaN on a row that is not `valid`. Call it under `float64()`.
+    """
+
+    mixture: Mixture
+    valid: Bool[np.ndarray, " row"]
+    scale: Float[np.ndarray, " target"]
+    draws: Float[np.ndarray, "model row target path"] | None = None
+
+    @property
+    def discrete(self) -> bool:
+        return all(family.discrete for family in self._families)
+
+    @property
+    def has_exact_cdf(self) -> bool:
+        """Whether every family gives its cdf or its quantiles."""
+        return all(type(f).cdf is not Family.cdf or offers(f, "quantile") for f in self._families)
+
+    @property
+    def _families(self) -> tuple[Family, ...]:
+        return self.mixture.models.models.stacks
+
+    def mean(self) -> Values:
+        mean = self._answer(_mean)
+        if self.draws is not None and not np.isfinite(mean[self.valid]).all():
+            warn(
+                "Some simulated paths explode, so the mean is not finite; the quantiles still hold. "
+                "An MLP expert is bounded, and cannot explode.",
+                FitWarning,
+            )
+        return mean
+
+    def expert_means(self) -> Float[np.ndarray, "row target regime"]:
+        """The prediction given each regime, of a single model."""
+        return self._answer(_expert_means)
+
+    def cdf(self, values: Any) -> Values:
+        return self._answer(_cdf, values).clip(0, 1)
+
+    def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
+        return np.where(np.isnan(values).any(1), np.nan, self._answer(_log_density, values))
+
+    def quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "level row target"]:
+        if not len(levels):
+            return np.zeros((0, len(self.valid), len(self.scale)))
+        if self.draws is not None:
+            return self._of_draws(levels, self.draws, np.asarray(self.mixture.models.weights))
+        if len(self.mixture.component_weights) == 1 and offers(self._families[0], "quantile"):
+            return np.array([self._answer(_quantile, level) for level in levels])
+        if not self.has_exact_cdf:
+            return self._of_draws(levels, np.asarray(_draws(self.mixture))[None], np.ones(1))
+        centre = np.nan_to_num(self.mean())
+        return np.array([self._invert(level, centre) for level in levels])
+
+    def _of_draws(
+        self, levels: Sequence[float], draws: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        pooled = np.concatenate(draws[:, : len(self.valid)], 2)
+        options: Any = {"method": "inverted_cdf" if self.discrete else "hazen"}
+        if np.ptp(weights):
+            options = {"method": "inverted_cdf", "weights": weights.repeat(draws.shape[3])}
+        with np.errstate(invalid="ignore"):  # An explosive path may have reached infinity.
+            return np.where(
+                self.valid[:, None], np.quantile(pooled, levels, axis=2, **options), np.nan
+            )
+
+    def _invert(self, level: float, centre: Values) -> Values:
+        """The smallest value at which the cdf reaches `level`: widen a bracket, then halve it."""
+        snap = np.floor if self.discrete else np.asarray
+        low, high = snap(centre - self.scale), snap(centre + self.scale + self.discrete)
+        for _ in range(200):
+            too_high, too_low = self.cdf(low) >= level, self.cdf(high) < level
+            if not (too_high | too_low).any():
+                break
+            low, high = low - too_high * (high - low), high + too_low * (high - low)
+        for _ in range(45):
+            if self.discrete and (high - low).max() <= 1:
+                break
+            middle = snap((low + high) / 2)
+            reached = self.cdf(middle) >= level
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return np.where(self.valid[:, None], high, np.nan)
+
+    def _answer(self, function: Any, values: Any = None) -> np.ndarray:
+        """`function` of the mixture, without the padding."""
+        arguments, rows = [], len(self.valid)
+        if values is not None:
+            arguments = [np.zeros((self.mixture.weights.shape[2], len(self.scale)))]
+            arguments[0][:rows] = np.where(np.isnan(values), 0, values)
+        answers = np.array(function(self.mixture, *arguments))[:rows]
+        answers[~self.valid] = np.nan
+        return answers
+
+
+def _weigh(mixture: Mixture, values: Array) -> Array:
+    weights = mixture.component_weights[:, None]
+    return jnp.where(weights > 0, weights * values, 0).sum((0, 3)).T
+
+
+@compiled
+def _mean(mixture: Mixture) -> Array:
+    return _weigh(mixture, mixture.each(lambda law, output: law.mean(output)))
+
+
+@compiled
+def _expert_means(mixture: Mixture) -> Array:
+    # A regime that cannot occur still has an opinion.
+    weights, by_regime = (
+        mixture.component_weights[:, None] + 1e-300,
+        mixture.models.models.by_regime,
+    )
+    totals = (weights * mixture.each(lambda law, output: law.mean(output))).sum(3)
+    return by_regime(totals.T) / by_regime(weights.sum(3).T)
+
+
+@compiled
+def _cdf(mixture: Mixture, values: Array) -> Array:
+    return _weigh(
+        mixture, mixture.each(lambda law, output: law.cdf(output, mixture.spread(values)))
+    )
+
+
+@compiled
+def _quantile(mixture: Mixture, levels: Array) -> Array:
+    """Of a law with one component."""
+    each = mixture.each(lambda law, output: law.quantile(output, mixture.spread(levels)))
+    return each[0, ..., 0].T
+
+
+@compiled
+def _log_density(mixture: Mixture, values: Array) -> Array:
+    each = mixture.each(lambda law, output: law.log_density(output, mixture.spread(values)))
+    return jax.nn.logsumexp(each + jnp.log(mixture.component_weights), (0, 2))
+
+
+@eqx.filter_jit
+def _draws(mixture: Mixture) -> Float[Array, "row target draw"]:
+    """Draws from an exact law, for the quantiles of a family that has no cdf of its own."""
+
+    def draw(key: PRNGKeyArray) -> Array:
+        state_key, draw_key = jax.random.split(key)
+        state = jax.random.categorical(state_key, jnp.log(mixture.component_weights), axis=0)
+        each = mixture.each(lambda law, output: law.sample(output, draw_key))
+        return jnp.take_along_axis(each, state[None, None], 0)[0, :, :, 0]
+
+    return jax.lax.map(draw, jax.random.split(jax.random.key(0), DRAWS)).transpose(2, 1, 0)

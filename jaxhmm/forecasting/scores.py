@@ -1,0 +1,79 @@
+"""How good predictions were."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxhmm.data.design import Design, labels
+from jaxhmm.data.sequences import RowNumbers
+from jaxhmm.forecasting.predictive import Predictive, Values
+from jaxhmm.forecasting.tables import Request, join_blocks, quantile_name, symbol_name
+from jaxhmm.models.criteria import pinball
+
+# CRPS is twice the pinball loss averaged over all levels. These levels crowd towards the tails,
+# where the loss bends, and take a normal law's CRPS to about one part in a thousand.
+_ANGLES = (np.arange(40) + 0.5) * np.pi / 40
+LEVELS, WEIGHTS = (1 - np.cos(_ANGLES)) / 2, np.sin(_ANGLES) / np.sin(_ANGLES).sum()
+
+
+def row_scores(
+    laws: Iterable[Predictive], data: Design, rows: RowNumbers, levels: Sequence[float]
+) -> dict[str, Values]:
+    """Each row's prediction and quantiles, what was observed, its CRPS and its log score."""
+    request = Request(tuple(levels), symbols=labels(data).columns.symbols)
+    blocks, begin = [], 0
+    for law in laws:
+        observed = data.targets[rows[begin : (begin := begin + len(law.valid))]]
+        columns = {"observed": observed} | request.answer(law)
+        if not request.symbols:
+            losses = pinball(observed - law.quantiles(LEVELS.tolist()), LEVELS[:, None, None])
+            columns["crps"] = 2 * np.tensordot(WEIGHTS, losses, 1)
+        joint = np.broadcast_to(law.log_density(observed)[:, None], observed.shape)
+        blocks.append(columns | {"log_score": joint})
+    return join_blocks(blocks)
+
+
+def average_scores(
+    rows: dict[str, Values], levels: Sequence[float], data: Design
+) -> pd.Series | pd.DataFrame:
+    """Means over the rows that have both a prediction and an observation; a column per target."""
+    scores, symbols = {}, labels(data).columns.symbols
+    for i, target in enumerate(labels(data).columns.targets):
+        usable = ~np.any([np.isnan(values[:, i]) for values in rows.values()], 0)
+        if not usable.any():
+            raise ValueError(f"No row has both a prediction and an observation of {target!r}.")
+        own = {name: values[usable, i] for name, values in rows.items()}
+        scores[target] = _average_symbols(own, symbols) if symbols else _average(own, levels)
+    table = pd.DataFrame(scores)
+    return table.iloc[:, 0] if len(scores) == 1 else table
+
+
+def _average_symbols(
+    rows: dict[str, Float[np.ndarray, " row"]], symbols: Sequence[str]
+) -> dict[str, float]:
+    likeliest = np.argmax([rows[symbol_name(symbol)] for symbol in symbols], 0)
+    return {
+        "rows": float(len(likeliest)),
+        "log_score": rows["log_score"].mean(),
+        "accuracy": float(np.mean(likeliest == rows["observed"])),
+    }
+
+
+def _average(
+    rows: dict[str, Float[np.ndarray, " row"]], levels: Sequence[float]
+) -> dict[str, float]:
+    observed = rows["observed"]
+    scores = {"rows": float(len(observed))}
+    if "mean" in rows:
+        squared, variance = np.square(observed - rows["mean"]).mean(), observed.var()
+        scores |= {"rmse": np.sqrt(squared), "nmse": squared / variance if variance else np.nan}
+        scores |= {"log_score": rows["log_score"].mean(), "crps": rows["crps"].mean()}
+    if levels:
+        quantiles = {level: rows[quantile_name(level)] for level in levels}
+        scores["pinball"] = float(np.mean([pinball(observed - q, p) for p, q in quantiles.items()]))
+        if len(levels) > 1:
+            low, high = quantiles[min(levels)], quantiles[max(levels)]
+            scores["coverage"] = ((low <= observed) & (observed <= high)).mean()
+    return scores

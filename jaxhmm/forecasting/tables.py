@@ -1,0 +1,121 @@
+"""Predictive laws as the DataFrames that `predict` and `forecast` return."""
+
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxhmm.data.columns import as_list
+from jaxhmm.data.design import Design, labels
+from jaxhmm.data.text import as_symbols
+from jaxhmm.forecasting.predictive import Predictive, Values
+from jaxhmm.support.limits import require_memory
+from jaxhmm.support.messages import require_known
+
+MAX_COLUMNS = 1_000_000
+
+
+class Request(NamedTuple):
+    """The columns asked for beside the mean. A target of text has the `symbols`' probabilities."""
+
+    quantiles: tuple[float, ...]
+    exceed: tuple[float, ...] = ()
+    counts: tuple[float, ...] = ()
+    experts: bool = False
+    regimes: bool = False
+    symbols: tuple[str, ...] = ()
+
+    @classmethod
+    def parse(
+        cls, data: Design, quantiles: Any, exceed: Any, counts: Any, experts: bool, regimes: bool
+    ) -> "Request":
+        columns = labels(data).columns
+        if columns.symbols and isinstance(counts, str | list | tuple):
+            for symbol in as_list(counts):
+                require_known("symbol", symbol, columns.symbols)
+            counts = ()
+        request = cls(
+            as_levels(quantiles),
+            as_numbers("exceed", exceed),
+            as_numbers("counts", counts),
+            experts,
+            regimes,
+            columns.symbols,
+        )
+        if columns.symbols and any(request[:4]):
+            raise ValueError(
+                f"The symbols of {columns.targets[0]!r} have no order and no mean, so quantiles=, "
+                "exceed=, counts= and experts= do not apply. Each symbol's probability is given."
+            )
+        asked = len(request.quantiles) + len(request.exceed) + len(request.counts)
+        require_memory(asked * data.targets.size, f"{asked:,} columns", "Ask for fewer.")
+        return request
+
+    def as_values(self, draws: np.ndarray) -> np.ndarray:
+        return as_symbols(draws, self.symbols) if self.symbols else draws
+
+    def answer(self, law: Predictive) -> dict[str, Values]:
+        if self.symbols:
+            below = np.diff([law.cdf(code) for code in range(-1, len(self.symbols))], axis=0)
+            return dict(zip(map(symbol_name, self.symbols), below, strict=True))
+        columns = {"mean": law.mean()}
+        columns |= zip(
+            map(quantile_name, self.quantiles), law.quantiles(self.quantiles), strict=True
+        )
+        columns |= {f"P(>{value:.15g})": 1 - law.cdf(value) for value in self.exceed}
+        if self.counts and not (law.discrete and all(value % 1 == 0 for value in self.counts)):
+            raise ValueError(
+                "counts= takes whole numbers, for a discrete family. Otherwise use exceed=."
+            )
+        columns |= {
+            f"P(={value:.15g})": law.cdf(value) - law.cdf(value - 1) for value in self.counts
+        }
+        if self.experts:
+            columns |= {f"expert{k}": mean.T for k, mean in enumerate(law.expert_means().T)}
+        return columns
+
+
+def as_numbers(what: str, values: Any) -> tuple[float, ...]:
+    listed = list(islice(values, MAX_COLUMNS + 1)) if isinstance(values, Iterable) else values
+    if (numbers := np.ravel(listed)).size > MAX_COLUMNS:
+        raise ValueError(f"{what} asks for more than the limit of {MAX_COLUMNS:,} columns.")
+    if numbers.dtype.kind not in "iuf" or not np.isfinite(numbers).all():
+        raise ValueError(f"{what} takes finite numbers, not {values!r}.")
+    return tuple(dict.fromkeys(map(float, numbers)))
+
+
+def as_levels(values: Any, what: str = "quantiles") -> tuple[float, ...]:
+    levels = as_numbers(what, values)
+    if not all(0 < level < 1 for level in levels):
+        raise ValueError(f"{what} must lie strictly between 0 and 1, unlike {values!r}.")
+    return levels
+
+
+def quantile_name(level: float) -> str:
+    return f"q{level:.10g}"
+
+
+def symbol_name(symbol: str) -> str:
+    return f"P(={symbol})"
+
+
+def join_blocks(blocks: Iterable[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    blocks = list(blocks)
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def as_frame(
+    columns: dict[str, Values], data: Design, regimes: Float[np.ndarray, "row regime"] | None = None
+) -> pd.DataFrame:
+    """On the index of `data`. Several targets add an outer column level."""
+    targets = labels(data).columns.targets
+    cells = {
+        (t, name): values[:, i] for i, t in enumerate(targets) for name, values in columns.items()
+    }
+    if regimes is not None:
+        cells |= {("regimes", f"regime{k}"): each for k, each in enumerate(regimes.T)}
+    frame = pd.DataFrame(cells, data.index)
+    return frame.droplevel(0, axis=1) if len(targets) == 1 else frame

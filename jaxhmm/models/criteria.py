@@ -1,0 +1,76 @@
+"""The criteria: pure functions of a model and a design, for `jit`, `grad`, `hessian` and `vmap`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxhmm import chain
+from jaxhmm.chain.inference import Arithmetic
+from jaxhmm.data.design import Design
+from jaxhmm.data.rows import Rows, as_rows
+from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.switching import Switching
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import full_precision
+
+
+@eqx.filter_jit
+@full_precision()
+def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
+    """The total log-likelihood, conditional on the first lags, every constant included."""
+    rows, stacked = as_rows(data), StackedModel.of(model)
+    if model.n_regimes == 1:
+        return stacked.log_densities(rows).sum()
+    return chain.log_likelihood(
+        *stacked.chain_arrays(rows), first=rows.first, arithmetic=_arithmetic(stacked)
+    )
+
+
+@eqx.filter_jit
+@full_precision()
+def least_squares(model: Switching, data: Design | Rows) -> Float[Array, ""]:
+    """The mean of ‖error‖² over the observed rows, for one-step predictions from the past alone."""
+    rows = as_rows(data)
+    return jnp.square(errors(StackedModel.of(model), rows)).sum() / rows.observed.sum()
+
+
+@eqx.filter_jit
+@full_precision()
+def log_det(model: Switching, data: Design | Rows) -> Float[Array, ""]:
+    """ln det of the mean of error · errorᵀ: the Gaussian likelihood with its covariance solved for."""
+    return log_determinant(error_scatter(StackedModel.of(model), as_rows(data)))
+
+
+def pinball(errors: Any, level: Any) -> Any:
+    """The loss that the `level` quantile minimises, for each of `errors` = observed - quantile."""
+    return errors * (level - (errors < 0))
+
+
+def _arithmetic(model: StackedModel) -> Arithmetic:
+    return "log" if model.has_zeros else "auto"
+
+
+def errors(model: StackedModel, rows: Rows) -> Float[Array, "target time"]:
+    """Targets less their one-step predictions, and zero in a row that is not observed."""
+    means = model.each_state(lambda law, output: law.mean(output), model.outputs(rows.regressors))
+    if model.n_regimes > 1:
+        past = chain.filter(
+            *model.chain_arrays(rows), first=rows.first, arithmetic=_arithmetic(model)
+        )
+        means = (past.predicted.T[:, None] * means).sum(0, keepdims=True)
+    if means.shape[1] != len(rows.targets):
+        raise ValueError(f"The model has {means.shape[1]} target(s), the data {len(rows.targets)}.")
+    return jnp.where(rows.observed[None], rows.targets - means[0], 0)
+
+
+def error_scatter(model: StackedModel, rows: Rows) -> Float[Array, "target target"]:
+    residuals = errors(model, rows)
+    return jnp.matmul(residuals, residuals.T, precision="highest") / rows.observed.sum()
+
+
+def log_determinant(matrix: Float[Array, "size size"]) -> Float[Array, ""]:
+    if len(matrix) == 1:
+        return jnp.log(matrix[0, 0])
+    return 2 * jnp.log(jnp.linalg.cholesky(matrix).diagonal()).sum()

@@ -1,0 +1,187 @@
+"""What a parameter is, said once. Its bounds, its sharing and its standard error follow from that."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxhmm.models.values import Affine, is_units
+from jaxhmm.support.arrays import namespace
+from jaxhmm.support.messages import require_known
+
+# A power of the target's unit, or a place on its axis, or the log of something measured in it.
+Unit = float | Literal["location", "log_scale"]
+
+
+class Transform(NamedTuple):
+    """From a stored value to the reported one, and back. For a log, reported = exp(power · stored)."""
+
+    to_reported: Callable[[Any], Any]
+    to_stored: Callable[[Any], Any]
+    power: int = 0
+
+
+def _log(power: int) -> Transform:
+    return Transform(lambda x: namespace(x).exp(power * x), lambda x: np.log(x) / power, power)
+
+
+TRANSFORMS = {
+    "identity": Transform(lambda x: x, lambda x: x),
+    "log": _log(1),
+    "log_sqrt": _log(2),
+    "logit": Transform(
+        lambda x: (1 + namespace(x).tanh(x / 2)) / 2, lambda x: np.log(x) - np.log1p(-x)
+    ),
+}
+
+
+class Parameter(NamedTuple):
+    """One entry of a model's flat vector. `parameter` explains the first six fields.
+
+    Attributes:
+        is_joint: it is fixed or shared only together with the rest of its group.
+        is_coefficient: it is a weight or a bias, which BIC* counts and a long summary leaves out.
+        is_held: it is no parameter of its own, but a softmax's reference or a known probability.
+        regime: whose it is; None for the chain's.
+    """
+
+    name: str
+    transform: str = "identity"
+    unit: Unit = 0
+    prior: Literal["weight"] | None = None
+    bounds: tuple[float, float] | None = None
+    group: str | None = None
+    is_joint: bool = False
+    is_coefficient: bool = False
+    is_held: bool = False
+    regime: int | None = None
+
+    @property
+    def is_positive(self) -> bool:
+        return TRANSFORMS[self.transform].power > 0
+
+    @property
+    def log_scale_factor(self) -> float:
+        """For a measure of spread, its stored value over the log of that spread. Otherwise zero."""
+        if isinstance(self.unit, str) or not self.is_positive:
+            return 0
+        return max(self.unit, 0) / TRANSFORMS[self.transform].power
+
+    @property
+    def stored_bounds(self) -> tuple[float, float]:
+        if self.bounds is None:
+            return -math.inf, math.inf
+        with np.errstate(divide="ignore"):
+            lower, upper = TRANSFORMS[self.transform].to_stored(np.array(self.bounds, float))
+        return lower, upper
+
+    def in_units(self, stored: Any, targets: Affine) -> Any:
+        """The `stored` values when the targets change units. The target is on their last axis."""
+        if not self.unit:
+            return stored
+        if len(targets.scale) not in (1, *stored.shape[-1:]):
+            raise ValueError(
+                f"{self.name!r} has a unit, so it needs a value for each of the "
+                f"{len(targets.scale)} targets, and not shape {stored.shape}."
+            )
+        shift, scale = (part if stored.ndim else part[0] for part in targets)
+        if isinstance(self.unit, str):
+            change = output_change(self.unit, Affine(shift, scale))
+            return (stored - change.shift) / change.scale
+        if self.is_positive:
+            power = TRANSFORMS[self.transform].power
+            return stored - self.unit / power * namespace(scale).log(scale)
+        return stored / scale**self.unit
+
+
+def parameter(
+    name: str,
+    *,
+    transform: str = "identity",
+    unit: Unit = 0,
+    prior: Literal["weight"] | None = None,
+    bounds: tuple[float, float] | None = None,
+    group: str | None = None,
+) -> Any:
+    """Declare a field of a `Family`, as in `log_sd: jax.Array = jh.parameter("sd", transform="log")`.
+
+    A field that holds an expert becomes a second function of the regressors, and its outputs
+    follow those of the first.
+
+    Args:
+        name: what summaries, `fixed=` and `shared=` call it.
+        transform: how it is stored: `"identity"`, `"log"`, `"log_sqrt"` (a variance, as the log of
+            its root) or `"logit"`. Estimates, errors and intervals are on the scale before that.
+        unit: the power of the target's unit in which it is measured, such as 1 for a standard
+            deviation and -1 for a rate; or `"location"`, or `"log_scale"`. A logged parameter with
+            a positive power is the regime's spread, and is kept from collapsing.
+        prior: `"weight"` puts it under `weight_decay`.
+        bounds: its least and greatest values, for a parameter that has no unit.
+        group: a word under which `shared=` takes it with others. For a spread it is `"variance"`.
+    """
+    require_known("transform", transform, TRANSFORMS)
+    require_known("prior", prior, (None, "weight"))
+    if isinstance(unit, str):
+        require_known("unit", unit, ("location", "log_scale"))
+    if unit and (transform == "logit" or (isinstance(unit, str) and transform != "identity")):
+        raise ValueError(f"A parameter of unit {unit!r} cannot have the transform {transform!r}.")
+    if bounds is not None and (unit or not bounds[0] < bounds[1]):
+        raise ValueError("bounds is a least and a greater value, for a parameter with no unit.")
+    declared = Parameter(name, transform, unit, prior, bounds, group)
+    if group is None and declared.log_scale_factor:
+        declared = declared._replace(group="variance")
+    return eqx.field(metadata={"parameter": declared})
+
+
+def declarations(module: Any) -> dict[str, Parameter]:
+    """The declared fields of a module, by name."""
+    return _declared_in(type(module))
+
+
+@functools.lru_cache(maxsize=256)
+def _declared_in(kind: Any) -> dict[str, Parameter]:
+    fields = dataclasses.fields(kind)
+    return {
+        each.name: each.metadata["parameter"] for each in fields if "parameter" in each.metadata
+    }
+
+
+def output_change(unit: Unit | None, targets: Affine) -> Affine:
+    """How a quantity of this unit, one for each target, changes along with the targets."""
+    if unit == "location":
+        return targets
+    ones = np.ones(np.shape(targets.scale))
+    if unit == "log_scale":
+        return Affine(namespace(targets).log(targets.scale), ones)
+    return Affine(0 * ones, targets.scale**unit if unit else ones)
+
+
+def entries(declared: Parameter, value: Any, targets: Sequence[str]) -> list[Parameter]:
+    """One for each element of a declared array."""
+    if value.size > 1 and value.shape == (len(targets),):
+        return [declared._replace(name=f"{declared.name}({target})") for target in targets]
+    names = (declared.name + _subscript(index, value.size) for index in np.ndindex(value.shape))
+    return [declared._replace(name=name) for name in names]
+
+
+def named_by_path(tree: Any, prefix: str = "") -> list[Parameter]:
+    """Entries for arrays of which nothing is known but where they are stored. A matrix holds weights."""
+    return [
+        Parameter(
+            (prefix + jax.tree_util.keystr(path)).lstrip(".") + _subscript(index, leaf.size),
+            prior="weight" if leaf.ndim > 1 else None,
+            is_coefficient=True,
+        )
+        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_units)
+        if eqx.is_inexact_array(leaf)
+        for index in np.ndindex(leaf.shape)
+    ]
+
+
+def _subscript(index: Sequence[int], size: int) -> str:
+    return f"({','.join(map(str, index))})" if size > 1 else ""

@@ -1,0 +1,1 @@
+"""The functions from regressors to a regime's outputs."""

@@ -1,0 +1,91 @@
+"""Multilayer perceptrons."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jaxhmm.models.declarations import Parameter
+from jaxhmm.models.experts.base import Connection, Expert, Sample
+from jaxhmm.models.experts.linear import Linear, describe_layer
+from jaxhmm.models.values import Affine, evolve
+from jaxhmm.support.arrays import Array, namespace
+from jaxhmm.support.messages import require_known
+
+ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
+    "tanh": lambda x: namespace(x).tanh(x),
+    "sigmoid": lambda x: (1 + namespace(x).tanh(x / 2)) / 2,
+    "relu": lambda x: namespace(x).where(x > 0, x, 0),
+}
+
+
+class MLP(Expert):
+    """A multilayer perceptron: `Linear` layers, with `activation` after all but the last."""
+
+    layers: tuple[Linear, ...]
+    activation: str = eqx.field(static=True)
+
+    def __init__(self, layers: Sequence[Linear], activation: str = "tanh"):
+        require_known("activation", activation, ACTIVATIONS)
+        shapes = [layer.weight.shape for layer in layers]
+        if len(shapes) < 2 or any(below[0] != above[1] for below, above in pairwise(shapes)):
+            raise ValueError(
+                f"An MLP needs two or more layers that fit together; their weights are {shapes}."
+            )
+        self.layers, self.activation = tuple(layers), activation
+
+    def __call__(self, x: Float[Array, "input *time"]) -> Float[Array, "output *time"]:
+        return self.node_values(x)[-1]
+
+    def node_values(self, x: Float[Array, "input *time"]) -> list[Float[Array, "_ *time"]]:
+        values = [x]
+        for layer in self.layers[:-1]:
+            values.append(ACTIVATIONS[self.activation](layer(values[-1])))
+        return [*values, self.layers[-1](values[-1])]
+
+    def connections(self) -> tuple[Connection, ...]:
+        return tuple(
+            Connection(i, i + 1, each.weight, each.bias) for i, each in enumerate(self.layers)
+        )
+
+    def count_outputs(self) -> int:
+        return self.layers[-1].count_outputs()
+
+    def rescale(self, inputs: Affine, outputs: Affine) -> "MLP":
+        first, *middle, last = self.layers
+        first = first.rescale(inputs, Affine.identity(len(first.bias)))
+        last = last.rescale(Affine.identity(last.weight.shape[1]), outputs)
+        return evolve(self, layers=(first, *middle, last))
+
+    def start(self, sample: Sample, rng: np.random.Generator) -> Self:
+        """Random units, from nearly linear to sharp, each bending near one of the rows."""
+        x, layers = sample.inputs, []
+        gain = np.exp(rng.uniform(np.log(0.3), np.log(2)))
+        for layer in self.layers[:-1]:
+            units, inputs = layer.weight.shape
+            weight = gain * rng.normal(size=(units, inputs)) / np.sqrt(max(inputs, 1))
+            rows = rng.choice(x.shape[1], units, p=sample.weights / sample.weights.sum())
+            layers.append(evolve(layer, weight=weight, bias=-(weight * x[:, rows].T).sum(1)))
+            x = ACTIVATIONS[self.activation](layers[-1](x))
+        last = self.layers[-1].start(sample._replace(inputs=x), rng, ridge=1e-2)
+        return evolve(self, layers=(*layers, last))
+
+    def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Parameter]:
+        described = []
+        for depth, layer in enumerate(self.layers[:-1], 1):
+            prefix = f"h{depth}." if len(self.layers) > 2 else "h"
+            units = [f"{prefix}{unit + 1}" for unit in range(len(layer.bias))]
+            described += describe_layer(inputs, "bias", units)
+            inputs = units
+        last = describe_layer(inputs, "intercept", outputs)
+        last[-len(outputs) :] = [p._replace(group="intercept") for p in last[-len(outputs) :]]
+        if len(outputs) == 1:
+            last[-1] = last[-1]._replace(name="intercept")
+        return described + last
+
+
+def layers_of(network: Linear | MLP) -> tuple[Linear, ...]:
+    return (network,) if isinstance(network, Linear) else network.layers

@@ -1,0 +1,269 @@
+"""What a family is. The built-in families are written on these hooks, and on nothing else."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from jaxhmm.data.design import Design
+from jaxhmm.models.declarations import (
+    TRANSFORMS,
+    Parameter,
+    Unit,
+    declarations,
+    entries,
+    named_by_path,
+    output_change,
+)
+from jaxhmm.models.experts.base import Expert, Sample
+from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.families.approximate import cdf_from_density, cdf_from_quantile
+from jaxhmm.models.values import Affine, evolve
+from jaxhmm.support.arrays import Array, namespace
+
+Output = Float[Array, "output time"]
+Targets = Float[Array, "target time"]
+Regressors = Float[Array, "regressor time"]
+
+
+class Family(eqx.Module):
+    """The law of the targets in one regime, given the output of its `expert`.
+
+    A new family defines `log_density`, `mean` and `sample`, all with time on the last axis. Its
+    floating arrays are its parameters, and must be valid at any real value: store the log of a
+    scale, and declare it with `jh.parameter`. Every other hook has a default.
+    """
+
+    expert: Expert = eqx.field(converter=as_expert)
+
+    discrete: ClassVar[bool] = False
+    """Whether the targets are whole numbers."""
+
+    output_units: ClassVar[Mapping[str, Unit | None]] = {"output": None}
+    """The name and the unit of each output that the expert gives for a target.
+
+    Outputs are ordered by name, then by target. A `"location"` lets estimators centre and scale the
+    targets, and any other unit lets them scale. Then each parameter with a unit must declare it.
+    """
+
+    separable: ClassVar[bool] = False
+    """Whether `m_step` is still right for each parameter when the others are fixed or shared."""
+
+    equation: ClassVar[str] = ""
+    """How a summary writes the law."""
+
+    # The law.
+
+    @abc.abstractmethod
+    def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
+        """The log-density of each row, every constant included."""
+
+    @abc.abstractmethod
+    def mean(self, output: Output) -> Targets:
+        """The expected targets."""
+
+    @abc.abstractmethod
+    def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
+        """One draw for each row."""
+
+    def cdf(self, output: Output, values: Targets) -> Targets:
+        """P(target <= value) for each target. By default it inverts `quantile`, or is approximated."""
+        if offers(self, "quantile"):
+            return cdf_from_quantile(self, output, values)
+        return cdf_from_density(self, output, values, from_zero=not offers(self, "supports"))
+
+    def quantile(self, output: Output, levels: Targets) -> Targets:
+        """The least value of each target at which the cdf reaches its level. It is optional."""
+        raise NotImplementedError
+
+    def supports(
+        self, targets: Float[np.ndarray, "target time"]
+    ) -> Bool[np.ndarray, "target time"]:
+        """Which values can occur. `fit` names the first that cannot."""
+        if self.discrete:
+            return (targets >= 0) & (targets == np.round(targets))
+        return np.ones(targets.shape, bool)
+
+    # Its shape.
+
+    @classmethod
+    def for_data(cls, data: Design, new_expert: Callable[..., Expert], **options: Any) -> Self:
+        """A regime for `build_model`, with any values.
+
+        `new_expert(outputs)` makes the expert that was asked for, and `new_expert(outputs, hidden)`
+        a further one. `options` has `covariance` and `variance_hidden`.
+        """
+        return cls(new_expert(len(cls.output_units) * data.targets.shape[1]))
+
+    def count_targets(self) -> int:
+        outputs = (self.expert.count_outputs() or len(self.output_units)) // len(self.output_units)
+        if outputs == 1 or self.output_units is not Family.output_units:
+            return outputs
+        # A family may use several outputs for a target without saying so.
+        return eqx.filter_eval_shape(type(self).mean, self, np.zeros((outputs, 1))).shape[0]
+
+    def output_at(self, regressors: Regressors) -> Output:
+        """The outputs of the expert, and then of each further one that is declared."""
+        parts = [expert(regressors) for expert in experts_of(self)]
+        return namespace(parts).concatenate(parts) if len(parts) > 1 else parts[0]
+
+    # Its estimation.
+
+    def link(self, targets: Float[np.ndarray, "target time"]) -> Float[np.ndarray, "output time"]:
+        """Roughly the output that would explain each row. Outputs that it leaves out start at zero."""
+        return targets
+
+    def starting_values(
+        self,
+        regressors: Float[np.ndarray, "regressor time"],
+        targets: Float[np.ndarray, "target time"],
+        weights: Float[np.ndarray, " time"],
+        rng: np.random.Generator,
+    ) -> Self:
+        """A regime that roughly fits the weighted rows. By default the expert regresses on `link`."""
+        sample = Sample(regressors, linked(self, targets), weights)
+        return evolve(self, expert=self.expert.start(sample, rng))
+
+    def log_spread(self, output: Output) -> Float[Array, " time"]:
+        """The log of the smallest scale of the noise on each row, which tells of a collapse.
+
+        By default it is that of the declared spreads, or else follows from the density at the mean.
+        """
+        xp = namespace(output, self)
+        spreads = [
+            getattr(self, name).min() / declared.log_scale_factor
+            for name, declared in declarations(self).items()
+            if declared.log_scale_factor
+        ]
+        if spreads or self.discrete:
+            return xp.full(output.shape[-1], xp.array([*spreads, np.inf]).min())
+        mean = self.mean(output)
+        height = self.log_density(output, mean) / len(mean)
+        return namespace(height).nan_to_num(-height, nan=np.inf)
+
+    def in_units(self, regressors: Affine, targets: Affine) -> Self:
+        """The same law, where each column's old value is `shift + scale * new`.
+
+        By default it follows from `output_units` and the declared units.
+        """
+        changed: dict[str, Any] = {}
+        for name, declared in declarations(self).items():
+            if isinstance(value := getattr(self, name), Expert):
+                changed[name] = value.rescale(regressors, _change(value, [declared.unit], targets))
+            else:
+                changed[name] = declared.in_units(value, targets)
+        return evolve(
+            self, **changed, expert=self.expert.rescale(regressors, expert_change(self, targets))
+        )
+
+    def sufficient_statistics(self, targets: Targets) -> Float[Array, "statistic time"]:
+        """What `m_step` needs of each row. It must not depend on the parameters."""
+        return targets
+
+    def m_step(
+        self,
+        statistics: Float[Array, " statistic"],
+        errors: Float[Array, "statistic statistic"] | None,
+    ) -> Self:
+        """EM's exact update, given the regime's weighted mean of `sufficient_statistics`. It is optional.
+
+        It sets every parameter, and is used where the expert is a constant. But a family with a
+        `precision` sets only its own, under any expert, from the mean outer product of `errors`.
+        """
+        raise NotImplementedError
+
+    def precision(self) -> Float[Array, "statistic statistic"]:
+        """If `sufficient_statistics` are normal about the output, their inverse covariance.
+
+        It is optional. With it and `m_step`, EM solves for a linear expert exactly.
+        """
+        raise NotImplementedError
+
+    # Its parameters.
+
+    def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
+        """One entry for each element of each floating array, in the order of the fields."""
+        described = self.expert.describe(regressors, _output_names(self, targets))
+        declared = declarations(self)
+        for field in dataclasses.fields(self)[1:]:
+            value, own = getattr(self, field.name), declared.get(field.name)
+            if own is None:
+                described += (
+                    [] if field.metadata.get("static") else named_by_path(value, field.name)
+                )
+            elif isinstance(value, Expert):
+                described += [
+                    p._replace(
+                        name=f"{own.name}:{p.name}",
+                        group=own.group,
+                        unit=own.unit if p.group == "intercept" else 0,
+                    )
+                    for p in value.describe(regressors, targets)
+                ]
+            elif eqx.is_inexact_array(value):
+                described += entries(own, value, targets)
+            else:
+                raise TypeError(
+                    f"{type(self).__name__}.{field.name} is declared as a parameter, so it must be "
+                    f"a floating array, and not {value!r}."
+                )
+        return described
+
+    def as_reported(self) -> Self:
+        """The same tree, holding what `describe` names: a variance in place of its log."""
+        return _transformed(self, lambda transform: transform.to_reported)
+
+    def from_reported(self) -> Self:
+        """The inverse of `as_reported`, in NumPy."""
+        return _transformed(self, lambda transform: transform.to_stored)
+
+
+def offers(family: Family, hook: str) -> bool:
+    """Whether `family` defines `hook` for its own density, and not for that of a class that it changes."""
+    defining = [kind for kind in type(family).__mro__ if {hook, "log_density"} & vars(kind).keys()]
+    return defining[0] is not Family and hook in vars(defining[0])
+
+
+def experts_of(family: Family) -> tuple[Expert, ...]:
+    """Every function of the regressors."""
+    declared = (getattr(family, name) for name in declarations(family))
+    return family.expert, *(value for value in declared if isinstance(value, Expert))
+
+
+def linked(family: Family, targets: np.ndarray) -> Float[np.ndarray, "output time"]:
+    outputs = family.link(targets)
+    lacking = (family.expert.count_outputs() or 0) - len(outputs)
+    return np.pad(outputs, [(0, lacking), (0, 0)]) if lacking > 0 else outputs
+
+
+def expert_change(family: Family, targets: Affine) -> Affine:
+    """How the outputs of the family's first expert change along with the targets."""
+    return _change(family.expert, list(family.output_units.values()), targets)
+
+
+def _change(expert: Expert, units: list[Unit | None], targets: Affine) -> Affine:
+    if not any(units):
+        return Affine.identity(expert.count_outputs() or 1)
+    parts = [output_change(unit, targets) for unit in units]
+    return jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *parts)
+
+
+def _output_names(family: Family, targets: Sequence[str]) -> Sequence[str]:
+    if len(family.output_units) > 1:
+        each = [f"({target})" for target in targets] if len(targets) > 1 else [""]
+        return [name + target for name in family.output_units for target in each]
+    size = family.expert.count_outputs() or len(targets)
+    return targets if size == len(targets) else [f"output{i}" for i in range(size)]
+
+
+def _transformed(family: Any, choose: Callable[[Any], Callable[[Any], Any]]) -> Any:
+    changed = {}
+    for name, declared in declarations(family).items():
+        if not isinstance(value := getattr(family, name), Expert):
+            changed[name] = namespace(value).asarray(choose(TRANSFORMS[declared.transform])(value))
+    return evolve(family, **changed)

@@ -1,0 +1,158 @@
+"""Noise of a constant shape around the expert's output, which Gaussian and Student-t regimes share."""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxhmm.data.design import Design
+from jaxhmm.models.declarations import Parameter, Unit, declarations, parameter
+from jaxhmm.models.experts.base import Expert
+from jaxhmm.models.families.base import Family, Output, Targets
+from jaxhmm.models.values import Affine, evolve
+from jaxhmm.support.arrays import Array, as_floats, namespace, product
+
+Matrix = Float[Array, "target target"]
+
+
+class Elliptical(Family):
+    """Noise whose scatter matrix is held as a chain of regressions.
+
+    Target i's error is regressed on the errors before it, with coefficients `coupling`, and what
+    is left has scale `exp(log_scale[i])`. Any values give a valid matrix, and the density needs
+    no linear solve. A diagonal matrix has no couplings.
+    """
+
+    log_scale: Float[Array, " target"] = parameter("variance", transform="log_sqrt", unit=2)
+    coupling: Float[Array, " pair"] = parameter("covariance", group="variance")
+
+    output_units: ClassVar[Mapping[str, Unit | None]] = {"mean": "location"}
+
+    @classmethod
+    def for_data(cls, data: Design, new_expert: Callable[..., Expert], **options: Any) -> Self:
+        make: Any = cls
+        targets, is_full = data.targets.shape[1], options["covariance"] == "full"
+        return make(new_expert(targets), np.eye(targets) if is_full else np.ones(targets))
+
+    def mean(self, output: Output) -> Targets:
+        return output
+
+    def count_targets(self) -> int:
+        return self.log_scale.shape[-1]
+
+    def in_units(self, regressors: Affine, targets: Affine) -> Self:
+        i, j = pairs(self)
+        coupling = self.coupling * targets.scale[j] / targets.scale[i]
+        return evolve(super().in_units(regressors, targets), coupling=coupling)
+
+    def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
+        started = super().starting_values(regressors, targets, weights, rng)
+        errors = targets - np.asarray(started.expert(regressors))
+        scatter = (errors * weights) @ errors.T / weights.sum()
+        if not np.isfinite(scatter).all():
+            return started
+        scatter += np.diag(1e-6 * np.diag(scatter) + 1e-16)
+        log_scale, coupling = decompose(scatter if self.coupling.size else np.diag(scatter))
+        return evolve(started, log_scale=log_scale, coupling=coupling)
+
+    def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
+        described = super().describe(regressors, targets)
+        if self.coupling.size:
+            cross = declarations(self)["coupling"]
+            begin = next(i for i, p in enumerate(described) if p.log_scale_factor)
+            noise = described[begin : begin + len(targets)] + [
+                cross._replace(name=f"{cross.name}({targets[j]},{targets[i]})")
+                for i, j in zip(*pairs(self), strict=True)
+            ]
+            described[begin : begin + len(noise)] = [p._replace(is_joint=True) for p in noise]
+        return described
+
+    def as_reported(self) -> Self:
+        matrix = scatter_matrix(self)
+        return evolve(
+            super().as_reported(), log_scale=matrix.diagonal(), coupling=matrix[pairs(self)]
+        )
+
+    def from_reported(self) -> Self:
+        lower = _regressions(self)
+        matrix = np.diag(self.log_scale) + lower + lower.T if self.coupling.size else self.log_scale
+        log_scale, coupling = decompose(matrix)
+        return evolve(super().from_reported(), log_scale=log_scale, coupling=coupling)
+
+
+def pairs(law: Elliptical) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the column of each coupling."""
+    return np.tril_indices(law.count_targets() if law.coupling.shape[-1] else 0, -1)
+
+
+def whiten(law: Elliptical, errors: Targets) -> Targets:
+    if len(errors) != law.count_targets():
+        raise ValueError(f"The noise has {law.count_targets()} target(s), the data {len(errors)}.")
+    xp = namespace(law.log_scale, errors)
+    if law.coupling.size:
+        errors = errors - product(_regressions(law)[:, :-1], errors[:-1])
+    return errors * xp.exp(-law.log_scale)[:, None]
+
+
+def squared_distance(law: Elliptical, errors: Targets) -> Float[Array, " time"]:
+    if len(errors) <= 3 or not law.coupling.size:
+        return _squared_norm(whiten(law, errors))
+    # With more targets, one matrix product is quicker than what `whiten` does to long arrays.
+    return _squared_norm(product(whiten(law, np.eye(len(errors), dtype=errors.dtype)), errors))
+
+
+@jax.custom_jvp
+def _squared_norm(errors: Targets) -> Float[Array, " time"]:
+    # Added row by row, so that XLA fuses the sum with the arithmetic around it.
+    return reduce(operator.add, [errors[i] ** 2 for i in range(len(errors))])
+
+
+@_squared_norm.defjvp
+def _all_rows_at_once(primals: tuple[Targets], tangents: tuple[Targets]) -> tuple[Array, Array]:
+    return _squared_norm(*primals), (2 * primals[0] * tangents[0]).sum(0)
+
+
+def cholesky_factor(law: Elliptical) -> Matrix:
+    xp = namespace(law.log_scale)
+    rows = list(xp.diag(xp.exp(law.log_scale)))
+    for coefficient, i, j in zip(law.coupling, *pairs(law), strict=True):
+        rows[i] = rows[i] + coefficient * rows[j]
+    return xp.stack(rows)
+
+
+def scatter_matrix(law: Elliptical) -> Matrix:
+    factor = cholesky_factor(law)
+    return factor @ factor.T
+
+
+def marginal_scales(law: Elliptical) -> Float[Array, "target 1"]:
+    return namespace(law.log_scale).sqrt(scatter_matrix(law).diagonal())[:, None]
+
+
+def decompose(matrix: Any, targets: int = 1) -> tuple[Any, Any]:
+    """`log_scale` and `coupling` for a matrix, for the vector of a diagonal one, or for a number."""
+    matrix = as_floats(matrix)
+    matrix = matrix * np.ones(targets) if matrix.ndim == 0 else matrix
+    xp = namespace(matrix)
+    if xp is np:
+        square = np.diag(matrix) if matrix.ndim == 1 else matrix
+        symmetric = square.shape == square.T.shape and np.allclose(square, square.T, atol=0)
+        if not (square.ndim == 2 and symmetric and np.linalg.eigvalsh(square).min() > 0):
+            raise ValueError(f"A covariance must be symmetric and positive definite, not {matrix}.")
+    if matrix.ndim == 1:
+        return xp.log(matrix) / 2, xp.zeros(0)
+    factor = xp.linalg.cholesky(matrix)
+    scale = factor.diagonal()
+    return xp.log(scale), -(scale[:, None] * xp.linalg.inv(factor))[np.tril_indices(len(scale), -1)]
+
+
+def _regressions(law: Elliptical) -> Matrix:
+    """`coupling` as a strictly lower triangular matrix."""
+    slots = np.zeros((law.count_targets(),) * 2, int)
+    slots[pairs(law)] = np.arange(1, len(law.coupling) + 1)
+    xp = namespace(law.coupling)
+    return xp.concatenate([xp.zeros(1, law.coupling.dtype), law.coupling])[slots]

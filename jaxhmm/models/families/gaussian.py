@@ -1,0 +1,82 @@
+"""Normal noise."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.families import elliptical
+from jaxhmm.models.families.base import Output, Targets
+from jaxhmm.models.families.elliptical import Elliptical, Matrix
+from jaxhmm.models.values import evolve
+from jaxhmm.support.arrays import Array
+
+HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
+
+
+class Gaussian(Elliptical):
+    """`target = expert(regressors) + noise`, with normal noise.
+
+    `expert` is `Linear`, `MLP`, any Equinox module from one row to one prediction, or a constant
+    mean. `covariance` is a matrix; a vector or a number makes it diagonal.
+    """
+
+    separable: ClassVar[bool] = True
+    equation: ClassVar[str] = "y[t] = f(x[t]) + normal noise"
+
+    def __init__(self, expert: Any, covariance: Any = 1.0):
+        self.expert = as_expert(expert)
+        targets = self.expert.count_outputs() or 1
+        self.log_scale, self.coupling = elliptical.decompose(covariance, targets)
+
+    @property
+    def covariance(self) -> Matrix:
+        return elliptical.scatter_matrix(self)
+
+    def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
+        distance = elliptical.squared_distance(self, targets - output)
+        return -distance / 2 - self.log_scale.sum() - len(targets) * HALF_LOG_TWO_PI
+
+    def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
+        normal = jax.random.normal(key, output.shape, output.dtype)
+        return output + elliptical.cholesky_factor(self) @ normal
+
+    def cdf(self, output: Output, values: Targets) -> Targets:
+        return ndtr((values - output) / elliptical.marginal_scales(self))
+
+    def quantile(self, output: Output, levels: Targets) -> Targets:
+        return output + elliptical.marginal_scales(self) * ndtri(levels)
+
+    def precision(self) -> Matrix:
+        root = elliptical.whiten(self, jnp.eye(self.count_targets(), dtype=self.log_scale.dtype))
+        return root.T @ root
+
+    def m_step(self, statistics: Array, errors: Any) -> Self:
+        variances, coupling = errors.diagonal(), self.coupling
+        if coupling.size:
+            variances, unmix = _regress_in_turn(errors)
+            coupling = -unmix[elliptical.pairs(self)]
+        return evolve(self, log_scale=jnp.log(jnp.maximum(variances, 1e-30)) / 2, coupling=coupling)
+
+
+def _regress_in_turn(covariance: Matrix) -> tuple[Float[Array, " target"], Matrix]:
+    """The variance that each target keeps beside those before it, and the map to those residuals.
+
+    Unlike a Cholesky factor it exists for a singular matrix, which is how a collapse shows.
+    """
+    size, dtype = len(covariance), covariance.dtype
+    negligible = 100 * jnp.finfo(dtype).eps * (jnp.diagonal(covariance) + jnp.finfo(dtype).eps)
+
+    def sweep(j: Any, matrices: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        left, unmix = matrices
+        applies = (jnp.arange(size) > j) & (left[j, j] > negligible[j])
+        slopes = jnp.where(applies, left[:, j] / jnp.maximum(left[j, j], negligible[j]), 0)[:, None]
+        return left - slopes * left[j][None], unmix - slopes * unmix[j][None]
+
+    start = covariance, jnp.eye(size, dtype=dtype)
+    left, unmix = jax.lax.fori_loop(0, size - 1, sweep, start, unroll=size <= 3)
+    return left.diagonal(), unmix

@@ -1,0 +1,76 @@
+"""Heavy-tailed noise."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import betainc, gammaln
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxhmm.models.declarations import parameter
+from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.families import elliptical
+from jaxhmm.models.families.base import Output, Targets
+from jaxhmm.models.families.elliptical import Elliptical, Matrix
+from jaxhmm.models.values import evolve
+from jaxhmm.support.arrays import Array, as_floats, namespace
+
+
+class StudentT(Elliptical):
+    """As `Gaussian`, with multivariate Student-t noise of `dof` degrees of freedom.
+
+    The covariance is `scatter * dof / (dof - 2)`. Estimators keep `dof` between 1 and 1,000.
+    """
+
+    log_scale: Float[Array, " target"] = parameter("scatter", transform="log_sqrt", unit=2)
+    coupling: Float[Array, " pair"] = parameter("scatter", group="variance")
+    log_dof: Float[Array, ""] = parameter("dof", transform="log", bounds=(1, 1000))
+
+    equation: ClassVar[str] = "y[t] = f(x[t]) + Student-t noise"
+
+    def __init__(self, expert: Any, scatter: Any = 1.0, dof: Any = 8.0):
+        self.expert = as_expert(expert)
+        targets = self.expert.count_outputs() or 1
+        self.log_scale, self.coupling = elliptical.decompose(scatter, targets)
+        dof = as_floats(dof)
+        if isinstance(dof, np.ndarray) and not (dof.shape == () and dof > 0):
+            raise ValueError(f"dof must be one positive number, not {dof}.")
+        self.log_dof = as_floats(namespace(dof).log(dof))
+
+    @property
+    def scatter(self) -> Matrix:
+        return elliptical.scatter_matrix(self)
+
+    @property
+    def dof(self) -> Float[Array, ""]:
+        return namespace(self.log_dof).exp(self.log_dof)
+
+    def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
+        distance = elliptical.squared_distance(self, targets - output)
+        power = (self.dof + len(targets)) / 2
+        constant = gammaln(power) - gammaln(self.dof / 2) - self.log_scale.sum()
+        constant -= len(targets) * (self.log_dof + math.log(math.pi)) / 2
+        return constant - power * jnp.log1p(distance / self.dof)
+
+    def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
+        normal_key, mixing_key = jax.random.split(key)
+        normal = jax.random.normal(normal_key, output.shape, output.dtype)
+        mixing = jax.random.chisquare(mixing_key, self.dof, (1, output.shape[1]), output.dtype)
+        return output + elliptical.cholesky_factor(self) @ normal * jnp.sqrt(self.dof / mixing)
+
+    def cdf(self, output: Output, values: Targets) -> Targets:
+        t = (values - output) / elliptical.marginal_scales(self)
+        tail = betainc(self.dof / 2, 0.5, self.dof / (self.dof + t**2)) / 2
+        return jnp.where(t < 0, tail, 1 - tail)
+
+    def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
+        """Start from a fit that has already discounted the outliers."""
+        started = super().starting_values(regressors, targets, weights, rng)
+        for _ in range(3):
+            errors = targets - np.asarray(started.expert(regressors))
+            distance = np.square(elliptical.whiten(started, errors)).sum(0)
+            discount = (4 + len(errors)) / (4 + distance)
+            started = super().starting_values(regressors, targets, weights * discount, rng)
+        return evolve(started, log_dof=np.asarray(rng.uniform(np.log(3), np.log(12))))

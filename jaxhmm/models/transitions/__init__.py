@@ -1,0 +1,1 @@
+"""How the chain moves between regimes."""

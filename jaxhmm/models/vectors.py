@@ -1,0 +1,44 @@
+"""A model's parameters as one flat vector."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxhmm.models.values import is_units
+from jaxhmm.support.arrays import Array, namespace
+
+T = TypeVar("T")
+
+
+def flatten(model: Any) -> Float[Array, " parameter"]:
+    """Every floating array in `model`, end to end."""
+    leaves = [x for x in jax.tree.leaves(model, is_leaf=is_units) if eqx.is_inexact_array(x)]
+    xp = namespace(leaves)
+    return xp.concatenate([leaf.ravel() for leaf in leaves]) if leaves else xp.zeros(0)
+
+
+def unflatten(template: T, values: Any) -> T:
+    """The inverse of `flatten`: `template` with its floating arrays read from `values`."""
+    start = 0
+
+    def read(leaf: Any) -> Any:
+        nonlocal start
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        start += leaf.size
+        return values[start - leaf.size : start].reshape(leaf.shape)
+
+    return jax.tree.map(read, template, is_leaf=is_units)
+
+
+def count(model: Any) -> int:
+    """The length of `flatten(model)`."""
+    return sum(x.size for x in jax.tree.leaves(model, is_leaf=is_units) if eqx.is_inexact_array(x))
+
+
+def positions(model: T) -> T:
+    """`model` with each parameter replaced by its position in the flat vector."""
+    return unflatten(model, np.arange(count(model)))

@@ -1,0 +1,134 @@
+"""Fixing and sharing parameters, by name."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxhmm.data.columns import as_list
+from jaxhmm.data.design import Design, labels
+from jaxhmm.models.compatibility import require_compatible
+from jaxhmm.models.declarations import Parameter
+from jaxhmm.models.switching import Switching, source_of, with_source
+from jaxhmm.models.values import evolve
+from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.parameters.free import FIXED, FreeParameters
+from jaxhmm.parameters.names import as_reported, describe
+from jaxhmm.support.messages import require_known
+
+
+def constrain(
+    model: Switching,
+    data: Design,
+    *,
+    fixed: Mapping[str, float] | None = None,
+    shared: Hashable | Iterable[Hashable] = (),
+) -> Switching:
+    """`model` with some parameters held at given values, and others common to all regimes.
+
+    Args:
+        fixed: values by the names of `Fit.params`, such as `{"intercept[0]": 0, "p[1->0]": 0}`.
+            A name without its regime applies to every regime.
+        shared: `"variance"`, `"intercept"`, a regressor such as `"y.L1"`, a column (all its
+            lags), or any other parameter's name without its regime, such as `"dof"`; for a
+            categorical model, `"probabilities"`.
+    """
+    require_compatible(model, data)
+    model = unflatten(model, np.array(flatten(model), float))
+    described = describe(model, data)
+    source = np.array(source_of(model) or range(len(described)), int)
+
+    groups = _groups(described, data)
+    for name in as_list(shared):
+        terms = labels(data).columns.regressors
+        if name not in groups and any(name in (term.column, term.name) for term in terms):
+            raise ValueError(
+                f"{name!r} cannot be shared: only linear experts give a regressor one effect."
+            )
+        require_known("parameter to share", name, groups)
+        for each in groups[name]:
+            members = [
+                i for i, p in enumerate(described) if p.name == each and p.regime is not None
+            ]
+            if len(members) != model.n_regimes:
+                raise ValueError(f"{each!r} cannot be shared: not every regime has it.")
+            members = [i for i in members if source[i] != FIXED]
+            source[members] = members[:1]
+
+    model, values = _pin_probabilities(model, dict(fixed or {}))
+    model = _fix(model, described, source, values)
+    model = with_source(model, source)
+    parameters = FreeParameters.of(model, data)
+    return unflatten(model, parameters.values(parameters.nearest(model)))
+
+
+def _groups(described: list[Parameter], data: Design) -> dict[Hashable, list[str]]:
+    """What each word that `shared` accepts stands for."""
+    own = list({p.name: p for p in described if p.regime is not None}.values())
+    groups: dict[Hashable, list[str]] = {}
+    for p in own:
+        groups.setdefault(p.group, []).append(p.name)
+    groups.pop(None, None)
+    for term in labels(data).columns.regressors:
+        if names := groups.pop(f"regressor {term.name}", None):
+            groups[term.column] = groups.get(term.column, []) + names
+            groups.setdefault(term.name, names)
+    return groups | {p.name: [p.name] for p in own if not p.is_joint and p.name not in groups}
+
+
+def _pin_probabilities(
+    model: Switching, fixed: dict[str, float]
+) -> tuple[Switching, dict[str, float]]:
+    """Apply the entries of `fixed` that are probabilities of the chain, and return the rest."""
+    for name, value in fixed.items():
+        if not np.isfinite(value):
+            raise ValueError(f"{name!r} cannot be fixed at {value}.")
+    regimes = range(model.n_regimes)
+    moves = {f"p[{i}->{j}]": (i, j) for i in regimes for j in regimes}
+    if pins := {entry: fixed.pop(name) for name, entry in moves.items() if name in fixed}:
+        model = evolve(model, chain=model.chain.pin(pins))
+    if pins := {(0, k): fixed.pop(f"initial[{k}]") for k in regimes if f"initial[{k}]" in fixed}:
+        if model.start is None:
+            raise ValueError('To fix an initial probability, build the model with initial="free".')
+        model = evolve(model, start=model.start.pin(pins))
+    return model, fixed
+
+
+def _fix(model: Switching, described: list[Parameter], source: Any, fixed: Any) -> Switching:
+    """Set the values, and mark them in `source`."""
+    places: dict[str, list[int]] = {}
+    for i, p in enumerate(described):
+        for name in [p.name] if p.regime is None else [f"{p.name}[{p.regime}]", p.name]:
+            places.setdefault(name, []).append(i)
+    reported, chosen = np.array(flatten(as_reported(model))), np.zeros(len(source), bool)
+    for name, value in fixed.items():
+        require_known("parameter", name, places)
+        members = np.isin(source, source[places[name]]) & (source != FIXED)
+        members[places[name]] = True
+        _require_allowed(described[places[name][0]], name, value)
+        reported[members] = value
+        chosen |= members
+    source[chosen] = FIXED
+
+    for regime, group in {(p.regime, p.group) for p in described if p.is_joint}:
+        joint = [i for i, p in enumerate(described) if (p.regime, p.group) == (regime, group)]
+        are_shares = described[joint[0]].transform == "logit"  # A zero leaves the others free.
+        if (chosen & ((reported != 0) | (not are_shares)))[joint].any() and (
+            source[joint] != FIXED
+        ).any():
+            raise ValueError(
+                f"The {group} of regime {regime} are fixed in part, but are fixed all together or at zero."
+                if are_shares
+                else f"The {group} of regime {regime} is fixed in part, but a full matrix is fixed whole "
+                'or not at all. Fix the rest, or use covariance="diagonal".'
+            )
+    changed = unflatten(model, reported)
+    changed = evolve(changed, regimes=tuple(regime.from_reported() for regime in changed.regimes))
+    return unflatten(model, np.where(chosen, flatten(changed), flatten(model)))
+
+
+def _require_allowed(parameter: Parameter, name: str, value: float) -> None:
+    if value <= 0 and parameter.is_positive and not parameter.is_coefficient:
+        raise ValueError(f"{name!r} must be positive, not {value}.")
+    if parameter.transform == "logit" and not parameter.is_joint and not 0 < value < 1:
+        raise ValueError(f"{name!r} must lie strictly between 0 and 1, unlike {value}.")

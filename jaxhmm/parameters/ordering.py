@@ -1,0 +1,44 @@
+"""One order for the regimes, so that two seeds give the same labels."""
+
+from itertools import combinations
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxhmm.models.stacking import layout
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import evolve
+from jaxhmm.models.vectors import flatten
+from jaxhmm.parameters.free import FreeParameters
+
+
+def in_order(
+    model: Switching, parameters: FreeParameters, levels: Float[np.ndarray, " regime"]
+) -> tuple[Switching, Int[np.ndarray, " regime"]]:
+    """`model` with its regimes by increasing level, and the old label of each.
+
+    Two regimes trade places only if they have the same architecture and the same constraints.
+    """
+    order = np.arange(model.n_regimes)
+    for i, j in combinations(range(model.n_regimes), 2):
+        if levels[order[i]] > levels[order[j]]:
+            swap = np.arange(model.n_regimes)
+            swap[[i, j]] = j, i
+            if _keeps_shape(swapped := _permuted(model, swap), model, parameters):
+                model, order = swapped, order[swap]
+    return model, order
+
+
+def _permuted(model: Switching, order: Int[np.ndarray, " regime"]) -> Switching:
+    return evolve(
+        model,
+        regimes=tuple(model.regimes[k] for k in order),
+        chain=model.chain.permuted(order, order),
+        start=model.start and model.start.permuted(np.zeros(1, int), order),
+    )
+
+
+def _keeps_shape(swapped: Switching, model: Switching, parameters: FreeParameters) -> bool:
+    if layout(swapped) != layout(model):
+        return False
+    return np.array_equal(parameters.values(flatten(swapped)), flatten(swapped))

@@ -1,0 +1,142 @@
+"""The standard units in which estimators work, whatever the user's are."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxhmm.data.design import Design, labels, value_arrays
+from jaxhmm.data.rows import Rows, as_rows
+from jaxhmm.models.experts.base import count_inputs
+from jaxhmm.models.experts.magnified import Magnified
+from jaxhmm.models.experts.wrapped import Wrapped
+from jaxhmm.models.families.base import Family, expert_change, linked, offers
+from jaxhmm.models.switching import Switching, source_of
+from jaxhmm.models.values import Affine, evolve
+from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.parameters.free import FreeParameters
+
+
+class Units(NamedTuple):
+    """A change of units for each part of the data, in the order of `Rows`."""
+
+    targets: Affine
+    regressors: Affine
+    transition_inputs: Affine
+
+    def inverse(self) -> "Units":
+        return Units(*(part.inverse() for part in self))
+
+
+def standard_units(model: Switching, data: Design, centre: bool = True) -> Units:
+    """Units that give each column mean zero and variance one, as far as the families allow.
+
+    Centring mixes weights into intercepts, so where that would break a constraint, such as an
+    intercept fixed at zero, the columns are only scaled.
+    """
+    centred = _units(model, data, centre)
+    return (
+        centred if _keeps_constraints(model, data, centred) else _units(model, data, centre=False)
+    )
+
+
+def in_units(data: Design, units: Units) -> Rows:
+    targets, regressors, drivers = (
+        change.to_new(part.T).T for change, part in zip(units, value_arrays(data), strict=True)
+    )
+    return as_rows(Design(targets, regressors, drivers, data.observed, data.first))
+
+
+def rescaled(model: Switching, units: Units) -> Switching:
+    """The same model of the data in new units."""
+    regressors = units.regressors
+    if model.mean_adjusted:  # Lags enter as deviations, which a shift leaves alone.
+        regressors = regressors._replace(shift=0 * regressors.shift)
+    regimes = tuple(regime.in_units(regressors, units.targets) for regime in model.regimes)
+    return evolve(model, regimes=regimes, chain=model.chain.rescale(units.transition_inputs))
+
+
+def standardised(model: Switching, units: Units, rows: Rows, centre: bool = True) -> Switching:
+    """`model` in `units`, which are those of `rows`, with parameters of order one where that can be had."""
+    model = rescaled(model, units)
+    first = model.regimes[0]
+    is_plain = all(
+        type(r) is type(first) and count_inputs(r.expert) is not None for r in model.regimes
+    )
+    outputs = _typical_outputs(first, rows, centre) if is_plain else None
+    if outputs is None:
+        return model
+    experts = [Magnified.of(r.expert, len(rows.regressors), outputs) for r in model.regimes]
+    regimes = (evolve(r, expert=e) for r, e in zip(model.regimes, experts, strict=True))
+    return evolve(model, regimes=tuple(regimes))
+
+
+def restore(
+    fitted: Switching, units: Units, original: Switching, free: FreeParameters
+) -> Switching:
+    """`fitted` in the user's units and the shape of `original`, obeying its constraints exactly."""
+    return unflatten(original, free.values(flatten(rescaled(fitted, units.inverse()))))
+
+
+def feed_standard_units(model: Switching, data: Design) -> Switching:
+    """`model` with each module that `build_model` wrapped seeing, and predicting, standardised `data`."""
+    if not any(map(is_fed_standard_units, model.regimes)):
+        return model
+    units, regimes = _units(model, data, centre=True), []
+    for regime in model.regimes:
+        if is_fed_standard_units(regime):
+            wrapped: Any = regime.expert
+            outputs = expert_change(regime, units.targets)
+            regime = evolve(regime, expert=Wrapped(wrapped.module, units.regressors, outputs))
+        regimes.append(regime)
+    return evolve(model, regimes=tuple(regimes))
+
+
+def is_fed_standard_units(regime: Family) -> bool:
+    return isinstance(regime.expert, Wrapped) and regime.expert.inputs is not None
+
+
+def _measure(values: np.ndarray, centre: bool) -> Any:
+    values = np.ascontiguousarray(values)
+    shift = values.mean(1) * centre
+    scale = np.sqrt(np.square(values - shift[:, None]).mean(1))
+    return Affine(shift, np.where(scale > 0, scale, 1))
+
+
+def _units(model: Switching, data: Design, centre: bool) -> Units:
+    declared = [set(regime.output_units.values()) - {None, 0} for regime in model.regimes]
+    targets = _measure(
+        data.targets[data.observed].T, centre and all("location" in u for u in declared)
+    )
+    regressors = _measure(data.regressors[data.observed].T, centre)
+    if model.mean_adjusted:  # Lags are compared with means, so they need the targets' units.
+        lags = len(labels(data).columns.lags)
+        regressors.shift[:] = 0
+        for own, of_targets in zip(regressors, targets, strict=True):
+            own[: lags * len(of_targets)] = np.tile(of_targets, lags)
+    if not all(declared) or any(regime.discrete for regime in model.regimes):
+        targets = Affine.identity(data.targets.shape[1])
+    return Units(targets, regressors, _measure(data.transition_inputs[data.observed].T, centre))
+
+
+def _typical_outputs(regime: Family, rows: Rows, centre: bool) -> Affine | None:
+    """The place and the size of the outputs, if they are far from one and the targets cannot be rescaled."""
+    if any(regime.output_units.values()) or regime.discrete or offers(regime, "m_step"):
+        return None
+    targets = np.asarray(rows.targets)[:, np.flatnonzero(rows.observed)[:: 1 + rows.length // 1000]]
+    outputs = linked(regime, targets)
+    typical = _measure(outputs, centre)
+    if (np.abs(np.log10(typical.scale)) < 1).all() and (np.abs(typical.shift) < 10).all():
+        return None
+    # A family that has no link of its own may well need one, and then these are not its outputs.
+    with np.errstate(all="ignore"):
+        ratio = np.abs(np.asarray(regime.mean(outputs))).mean() / np.abs(targets).mean()
+    return typical if 0.01 < ratio < 100 else None
+
+
+def _keeps_constraints(model: Switching, data: Design, units: Units) -> bool:
+    if source_of(model) is None:
+        return True
+    free = FreeParameters.of(rescaled(model, units), data)
+    probe = free.model(np.random.default_rng(0).normal(size=len(free.base)))
+    again = rescaled(restore(probe, units, model, FreeParameters.of(model, data)), units)
+    return np.allclose(flatten(again), flatten(probe), atol=1e-6)

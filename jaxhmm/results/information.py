@@ -1,0 +1,98 @@
+"""Information matrices, from which standard errors and pruning's statistics both come."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxhmm import chain
+from jaxhmm.chain.semirings import LOG, safe_log
+from jaxhmm.estimators.objective import Objective
+from jaxhmm.models.values import evolve
+from jaxhmm.parameters.free import Theta
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import compiled, is_small
+
+Information = Literal["observed", "gauss_newton", "outer_product", "sandwich"]
+INFORMATIONS = ("observed", "gauss_newton", "outer_product", "sandwich")
+
+# A direction with less information has a standard error above 100, in standardised units.
+FLAT = 1e-4
+SHARP = 1e9
+
+
+def covariance(
+    objective: Objective, theta: np.ndarray, information: Information
+) -> tuple[Float[np.ndarray, "free free"], Float[np.ndarray, "free flat"]]:
+    """The covariance of the free parameters, and the directions that it leaves out as flat."""
+    if information == "gauss_newton" and not objective.is_regression:
+        raise ValueError("The Gauss–Newton form is for one Gaussian regime. Use 'outer_product'.")
+    if _is_unweighted(objective):
+        information = "sandwich"
+    free = np.ix_(*[np.asarray(objective.parameters.free)] * 2)
+    if information == "outer_product":
+        bread = np.asarray(_outer_product(objective, theta))[free]
+    else:
+        bread = np.asarray(_curvature(objective, theta, information == "gauss_newton"))[free]
+    # A very quiet regime's mean is known so much better than the rest that it would drown them.
+    bread = np.nan_to_num(bread + bread.T) / 2
+    shrink = (bread.diagonal() / SHARP).clip(1)[:, None] ** -0.5
+    values, vectors = np.linalg.eigh(shrink * bread * shrink.T)
+    firm, vectors = values > max(FLAT, 1e-14 * values.max(initial=0)), shrink * vectors
+    inverse = vectors[:, firm] / values[firm] @ vectors[:, firm].T
+    if information == "sandwich":
+        inverse = inverse @ np.asarray(_outer_product(objective, theta))[free] @ inverse
+    return inverse, vectors[:, ~firm]
+
+
+def _is_unweighted(objective: Objective) -> bool:
+    """Least squares on several targets is not maximum likelihood, so only a sandwich is right."""
+    return objective.criterion == "least_squares" and len(objective.rows.targets) > 1
+
+
+def _has_few_parameters(objective: Objective, at: Theta, *_: Any) -> bool:
+    return is_small(objective) and len(at) <= 32
+
+
+def _regression_terms(objective: Objective, theta: Theta, at: Theta, linearised: bool) -> Array:
+    """Each row's log-likelihood near `at`, with the expert and the noise taken apart."""
+    rows = objective.rows
+    law, frozen = (objective.parameters.model(each).regimes[0] for each in (theta, at))
+    output, fitted = law.output_at(rows.regressors), frozen.output_at(rows.regressors)
+    if _is_unweighted(objective):
+        expert = -jnp.square((rows.targets - output) * objective.target_weights[:, None]).sum(0)
+    else:
+        expert = frozen.log_density(output, fitted if linearised else rows.targets)
+    return jnp.where(rows.observed, expert + law.log_density(fitted, rows.targets), 0)
+
+
+@partial(compiled, brief=_has_few_parameters)
+def _curvature(objective: Objective, at: Theta, linearised: bool) -> Array:
+    def total(theta: Theta) -> Array:
+        if linearised or _is_unweighted(objective):
+            return -_regression_terms(objective, theta, at, linearised).sum()
+        return evolve(objective, criterion="likelihood").loss(theta) * objective.n_obs
+
+    return _derivatives(jax.grad(total), at)
+
+
+@partial(compiled, brief=_has_few_parameters)
+def _outer_product(objective: Objective, at: Theta) -> Array:
+    def terms(theta: Theta) -> Array:
+        if _is_unweighted(objective):
+            return _regression_terms(objective, theta, at, False)
+        arrays = objective.chain_arrays(objective.parameters.stacked(theta))
+        past = chain.filter(*arrays, **objective.chain_options)
+        return LOG.total((safe_log(past.predicted) + arrays[0]).T)
+
+    scores = _derivatives(terms, at)
+    return scores @ scores.T
+
+
+def _derivatives(function: Callable[[Theta], Array], at: Theta) -> Any:
+    """The derivative along each parameter, one at a time, so that memory stays that of one."""
+    return jax.lax.map(jax.linearize(function, at)[1], jnp.eye(len(at), dtype=at.dtype))

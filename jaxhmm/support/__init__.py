@@ -1,0 +1,1 @@
+"""What every layer uses: arrays, compiling, memory limits and the wording of messages."""

@@ -1,0 +1,45 @@
+"""How the library words its errors and warnings."""
+
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Hashable
+from typing import Any
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class DataWarning(UserWarning):
+    """The data can be used, but may not mean what they seem to."""
+
+
+class FitWarning(UserWarning):
+    """A fit finished, but its result needs care."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the user's line and not at the library's."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require_known(what: str, value: Any, known: Collection[Any]) -> None:
+    """Raise unless `value` is one of `known`, suggesting the nearest."""
+    if isinstance(value, Hashable) and value in known:
+        return
+    spellings = {str(name).casefold(): name for name in known}
+    near = difflib.get_close_matches(str(value).casefold(), spellings, n=1)
+    hint = f" Did you mean {spellings[near[0]]!r}?" if near else ""
+    choices = ", ".join(map(repr, list(known)[:20])) + (", …" if len(known) > 20 else "")
+    raise ValueError(f"Unknown {what} {value!r}.{hint} The choices are: {choices}.")
+
+
+def require_count(what: str, value: Any, least: int = 0) -> int:
+    """`value` as an int, if it is a whole number no smaller than `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{what} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
