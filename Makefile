@@ -3,14 +3,18 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard notebooks/*.ipynb))
 
-.PHONY: demo test lint notebooks bench studies package clean
+.PHONY: demo test test-slow lint notebooks bench studies package clean
 
 ## Fit the hybrid model to the laser series, and score it on the last 1,000 points.
 demo: $(VENV)/.base
 	$(BIN)/jaxhmm fit laser --lags 10 --regimes 2 --hidden 5 --restarts 16 --holdout 1000
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+## The tests that run a million steps, lower for accelerators, or start processes of their own.
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -60,6 +60,7 @@ def test_recursions_equal_a_sum_over_paths(varying, parallel, seed, zeros, sprea
 
 
 @pytest.mark.parametrize(("time", "regimes"), [(1_000_000, 3), (5_000, 12)])
+@pytest.mark.slow
 def test_long_series_equal_hmmlearn(time, regimes):
     _, transition, initial = problem(1, regimes=regimes)
     y = np.random.default_rng(2).normal(1, 2, (time, 1))
@@ -75,6 +76,7 @@ def test_long_series_equal_hmmlearn(time, regimes):
 
 
 @pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.slow
 def test_float32_keeps_its_precision_over_a_million_steps(parallel):
     arrays = problem(3, time=1_000_000)
     exact = chain.smooth(*arrays, arithmetic="scaled")

@@ -171,6 +171,7 @@ def test_help(run, command):
     assert f"Example: jaxhmm {command}" in out
 
 
+@pytest.mark.slow
 def test_a_later_run_compiles_nothing_and_a_damaged_entry_is_replaced(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)

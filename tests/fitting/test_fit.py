@@ -2,7 +2,6 @@ import pickle
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,15 +68,13 @@ def test_seeds_repeat_and_agree_on_labels():
 
 
 def test_fits_of_similar_shapes_compile_once(compilations):
-    jax.clear_caches()
-    fit_series(Y).predict()
+    fit_series(Y, lags=7).predict()  # No other test has this shape.
     assert len(compilations) == len(set(compilations)) > 0
     compilations.clear()
     for length in (249, 200, 120):
-        fit_series(
-            pd.Series(3 * Y[:length], name=f"series {length}"), seed=length, restarts=5
-        ).predict()
-    fit_series(Y, tolerance=1e-6, max_iterations=500)
+        series = pd.Series(3 * Y[:length], name=f"series {length}")
+        fit_series(series, lags=7, seed=length, restarts=5).predict()
+    fit_series(Y, lags=7, tolerance=1e-6, max_iterations=500)
     assert compilations == []
 
 
@@ -260,6 +257,7 @@ def test_progress_goes_to_standard_error(capsys):
     assert "8/8" in err
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting():
     script = """
 import os, warnings, jax, equinox, optimistix, pandas, scipy.special

@@ -111,6 +111,7 @@ def assert_lowers_for_accelerators(function, *arguments):
 @pytest.mark.parametrize(
     "name", ["bfgs", "adam", "em", "forward_em", "online_em", "recursive", "anneal", "lm"]
 )
+@pytest.mark.slow
 def test_the_steps_lower_for_cuda_and_tpu(name):
     data = jh.design(switching_series(), lags=3)  # Fewer would need no matrix product.
     options = (
@@ -130,6 +131,7 @@ def test_the_steps_lower_for_cuda_and_tpu(name):
     assert_lowers_for_accelerators(step, arrays, starts)
 
 
+@pytest.mark.slow
 def test_the_pure_functions_lower_for_cuda_and_tpu():
     """With a user's module, whose own products ask for no precision."""
     key = jax.random.key(0)
@@ -181,11 +183,13 @@ def assert_same_as_one_device(processes, devices):
 one_device = cache(worker.studies)
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_result_of_one_and_a_default_device_is_kept_to():
     [output] = assert_same_as_one_device([launch("devices", JAX_NUM_CPU_DEVICES="3")], 3)
     assert "DEVICES USED [2]" in output
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one():
     # The processes' collectives meet at the address of the host's name, which must be loopback.
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
@@ -196,6 +200,7 @@ def test_two_processes_give_the_result_of_one():
     assert_same_as_one_device([launch("host", port, rank) for rank in (0, 1)], 2)
 
 
+@pytest.mark.slow
 def test_a_killed_search_resumes_to_the_same_result(tmp_path, monkeypatch):
     with launch("killed", tmp_path / "resumed") as process:
         assert process.wait() == -9

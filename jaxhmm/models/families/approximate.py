@@ -16,8 +16,8 @@ DRAWS = 1000
 TAIL = 5 / DRAWS
 # The cells over which the density is summed, as distances from a value in units of the law's spread.
 _EDGES = np.append(0, np.geomspace(1e-7, 1e5, 600))
-# For counts they are whole steps: single ones at first, and then ever more.
-_COUNT_EDGES = np.arange(601) + np.floor(np.exp(np.arange(601) / 36)) - 1
+# For counts they are single steps at first, and then odd numbers of them, so that each has a middle.
+_COUNT_EDGES = np.append(0, np.cumsum(1 + 2 * np.floor(np.geomspace(0.01, 2e5, 600))))
 
 
 def cdf_from_quantile(family: Any, output: Array, values: Values) -> Values:
