@@ -158,6 +158,8 @@ def design(
         _require_length(len(values), columns, "The series")
         positions = np.arange(columns.longest_lag, len(values))
         return _lay_out(values[:, np.array(columns.used)], columns, positions)
+    if np.ndim(by) > 0 and not isinstance(by, list | tuple) and len(by) > 10:  # pyright: ignore
+        raise ValueError("by= takes column names, not data. For data, pass table.groupby(values).")
     by = () if by is None else tuple(as_list(by))
     sequences = split(table, by)
     columns = Columns.parse(lambda taken: _default_targets(sequences, taken), *roles, freq=freq)
@@ -175,7 +177,7 @@ def design(
 def _default_targets(sequences: Sequences, inputs: set[Hashable]) -> list[Hashable]:
     """The numeric columns, or a lone one of any kind. A panel's names and times do not count."""
     table = sequences.tables[0]
-    taken = inputs | ({*sequences.levels, table.index.name} if sequences.is_panel else set())
+    taken = inputs | ({*sequences.levels, *table.index.names} if sequences.is_panel else set())
     others = [name for name in table if name not in taken]
     numeric = [name for name in numeric_columns(table) if name in others]
     return numeric or (others if len(others) == 1 else [])
@@ -209,7 +211,7 @@ def from_sequences(sequences: Sequences, columns: Columns) -> Design:
         in_time_order(table, columns.freq, where)
         for table, where in zip(sequences.tables, places, strict=True)
     ]
-    doubts = map(describe_disorder, sequences.tables)
+    doubts = (describe_disorder(table, columns.used) for table in sequences.tables)
     holes = (describe_holes(table.index) for table in tables if columns.freq is None)
     if doubt := next(filter(None, chain(doubts, holes)), None):
         warn(doubt, DataWarning)

@@ -13,6 +13,7 @@ from jaxhmm.data.panels import plain_name, split
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.text import encoded
 from jaxhmm.data.times.continuation import continue_index
+from jaxhmm.data.times.dates import is_row_numbers
 
 
 def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
@@ -28,6 +29,16 @@ def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
             )
         yield _extend(parts[-1], steps, needed, *given.values())
         return
+    common = given.get(None)
+    if (
+        common is not None
+        and is_row_numbers(common.index)
+        and len(common) == steps * len(names) > steps
+    ):
+        raise ValueError(
+            f"inputs= has {steps} rows for each of {len(names)} sequences, but does not say whose "
+            f"they are. Add the column {plain_name(source.columns.by)!r}, or pass {steps} rows for all."
+        )
     for name, part in zip(names, parts, strict=True):
         if name not in given and None not in given:
             raise ValueError(
@@ -42,7 +53,7 @@ def joined_futures(tables: list[pd.DataFrame], data: Design) -> pd.DataFrame:
     if not labels(data).is_panel:
         return tables[0]
     names = sequence_names(data)
-    return pd.concat(tables, keys=names, names=[*names.names, tables[0].index.name])
+    return pd.concat(tables, keys=names, names=[*names.names, *tables[0].index.names])
 
 
 def _needed(columns: Columns, steps: int) -> dict[Any, int]:
@@ -65,7 +76,7 @@ def _by_sequence(
         inputs = _as_frame(inputs, wanted)
     found = split(inputs, columns.by, by_is_optional=True)
     if not wanted and any(
-        set(table) - set(found.levels) - {table.index.name} for table in found.tables
+        set(table) - set(found.levels) - set(table.index.names) for table in found.tables
     ):
         raise ValueError("inputs= was given, but the model has no inputs.")
     if not found.levels:

@@ -1,6 +1,8 @@
 """Whatever the user passes for several sequences, as one table for each."""
 
-from collections.abc import Hashable, Sequence
+import datetime
+from collections.abc import Hashable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +10,15 @@ import pandas as pd
 from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from jaxhmm.data.tables import as_table, column_of, refuse_foreign
-from jaxhmm.data.times.dates import as_dates, is_calendar_part, is_row_numbers, is_time_name
-from jaxhmm.data.times.order import index_times
+from jaxhmm.data.times.dates import (
+    as_dates,
+    counts_steps,
+    has_word,
+    is_row_numbers,
+    possible_dates,
+    speaks_of_time,
+)
+from jaxhmm.data.times.order import calendar_columns, index_times
 from jaxhmm.support.messages import DataWarning, require_known, warn
 
 SEQUENCE = "sequence"
@@ -170,40 +179,100 @@ def _naming_levels(index: pd.Index) -> list[int]:
         return []
     levels = [index.get_level_values(i) for i in range(index.nlevels)]
     numbers = range(index.nlevels)
-    if _is_year_and_part(levels):
-        return []
     dated = [
         i for i in numbers if levels[i].dtype.kind not in "iu" and as_dates(levels[i]) is not None
     ]
-    timed = [
-        i for i in numbers if index_times(levels[i]) is not None or is_calendar_part(levels[i].name)
-    ]
+    timed = [i for i in numbers if _tells_time(levels[i])]
     counts = [i for i in numbers if levels[i].dtype.kind in "iuf"]
     # Of two dated levels, the outer is a vintage or a cohort.
     times = [i for i in timed if i not in dated[:-1]] or counts[-1:] or [index.nlevels - 1]
+    if _are_years(levels[0]) and not timed:
+        times = [0]
     outer = [i for i in numbers if i not in times]
-    one_row_each = not outer or index.droplevel(times).is_unique
-    return [] if one_row_each else outer
+    if not outer or index.droplevel(times).is_unique:
+        return []
+    inner = levels[outer[0]]
+    if outer[0] < times[0] or len(outer) > 1 or not _could_divide(inner):
+        return outer
+    # As `groupby([dates.year, dates.month])` leaves them, under one name or none.
+    if inner.name is None or inner.name == levels[times[0]].name:
+        if dated:
+            warn(
+                "The index was read as the times of one series, its inner level as parts of a day or "
+                "a year. If that level names sequences, give it a name, and pass that as by=.",
+                DataWarning,
+            )
+        return []
+    warn(
+        f"The index level {inner.name!r} was read as the names of {inner.nunique()} sequences. If "
+        f"so, by={inner.name!r} ends this warning. If it is a part of the time, reset the index.",
+        DataWarning,
+    )
+    return outer
 
 
-def _is_year_and_part(levels: list[Any]) -> bool:
-    """As `groupby([dates.year, dates.month])` leaves them: whole numbers, under one name or none."""
-    if len({level.name for level in levels}) > 1 or any(x.dtype.kind not in "iu" for x in levels):
+def _tells_time(level: Any) -> bool:
+    is_clock = isinstance(level[0], datetime.time)
+    return is_clock or speaks_of_time(level.name) or index_times(level) is not None
+
+
+def _are_years(level: Any) -> bool:
+    is_nameless = level.name is None and level.dtype.kind in "iu"
+    return is_nameless and 1800 <= level.min() <= level.max() <= 2200
+
+
+def _could_divide(level: Any) -> bool:
+    """Whether whole numbers could be the quarters, months, weeks or hours of a longer time."""
+    if level.dtype.kind not in "iu" or has_word(level.name, "id|code|no|key") or level.min() < 0:
         return False
-    return 1800 <= levels[0].min() <= levels[0].max() <= 2200 and levels[1].max() <= 366
+    return level.max() in (4, 12, 23, 24, 52, 53, 59, 365, 366) or (
+        level.name is None and level.max() < 24
+    )
 
 
 def _with_times(sequences: Sequences) -> Sequences:
-    """A panel whose rows are only numbered is indexed by its time column, if it has one."""
-    tables = sequences.tables
-    if not sequences.is_panel or not all(is_row_numbers(table.index) for table in tables):
+    """A panel, each sequence oldest first. If its rows are only numbered, it takes its time column."""
+    if not sequences.is_panel:
         return sequences
-    for name, column in tables[0].items():
-        could_be = (
-            column.dtype.kind not in "iuf" or is_time_name(name) or "date" in str(name).lower()
-        )
-        if not could_be or name in sequences.levels or index_times(pd.Index(column)) is None:
+    tables = sequences.tables
+    if all(is_row_numbers(table.index) for table in tables):
+        tables = next(_indexed_by_time(tables, sequences.levels), tables)
+    if all(map(_is_counted, tables)):
+        tables = [table.sort_index() for table in tables]
+    return sequences._replace(tables=tables)
+
+
+def _is_counted(table: pd.DataFrame) -> bool:
+    index = table.index
+    if index.nlevels > 1:
+        return index.is_unique and all(speaks_of_time(name) for name in index.names)
+    return index.dtype.kind in "iuf" and speaks_of_time(index.name) and counts_steps(index)
+
+
+def _indexed_by_time(tables: list[pd.DataFrame], taken: Sequence[Hashable]) -> Iterator[list[Any]]:
+    """The tables under each index that their columns offer. A measurement such as a duration is none."""
+    columns = [(name, column) for name, column in tables[0].items() if name not in taken]
+    columns = [each for each in columns if all(each[0] in table for table in tables)]
+    # A month alone would serve for a short sequence, but not beside another year's.
+    parts = [name for name, _ in calendar_columns(columns)]
+    for name, column in [each for each in columns if len(parts) < 2 or each[0] not in parts]:
+        if column.dtype.kind in "iufm" or as_dates(pd.Index(column)) is not None:
+            if column.dtype.kind not in "iuf" or speaks_of_time(name):
+                indexed = [table.set_index([name], drop=False) for table in tables]
+                if all(_could_be_times(table.index) for table in indexed):
+                    yield indexed
             continue
-        if all(name in table and table[name].is_unique for table in tables):
-            return sequences._replace(tables=[t.set_index([name], drop=False) for t in tables])
-    return sequences
+        readings = possible_dates(pd.concat([table[name] for table in tables]))
+        if readings and all(readings[0].equals(each) for each in readings):
+            dates = readings[0].tz_localize(None).rename(name)
+            ends = np.cumsum([0, *map(len, tables)])
+            yield [t.set_axis(dates[a:b]) for t, (a, b) in zip(tables, pairwise(ends), strict=True)]
+    if len(parts) > 1:
+        indexed = [table.set_index(parts, drop=False) for table in tables]
+        if all(table.index.is_unique for table in indexed):
+            yield indexed
+
+
+def _could_be_times(index: pd.Index) -> bool:
+    dates = as_dates(index)
+    return counts_steps(index if dates is None else dates)

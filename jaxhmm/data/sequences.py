@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from jaxhmm.data.design import Design, Labels, labels, with_labels
 from jaxhmm.data.times.order import index_times
+from jaxhmm.support.messages import DataWarning, warn
 
 RowNumbers = Int[np.ndarray, " row"]
 
@@ -52,10 +53,17 @@ def time_ranks(data: Design) -> RowNumbers:
     if not source.is_panel:
         return rows
     index = without_names(data.index, source)
-    times = index if index.nlevels > 1 else index_times(index)
-    if times is None and index.name is not None and index.dtype.kind in "iuf":
-        times = index
-    return rows - openings(data) if times is None else times.factorize(sort=True)[0]
+    if index.nlevels > 1 or (index.name is not None and index.dtype.kind in "iuf"):
+        return index.factorize(sort=True)[0]
+    if (times := index_times(index)) is not None:
+        return times.factorize(sort=True)[0]
+    if np.ptp(np.bincount(data.first.cumsum())[1:]):
+        warn(
+            "The sequences have no times, so they are taken to begin together. If they do not, "
+            "earlier ones are fitted to the future of later ones: give them a time index.",
+            DataWarning,
+        )
+    return rows - openings(data)
 
 
 def take(data: Design, rows: RowNumbers) -> Design:

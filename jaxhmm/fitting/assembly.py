@@ -32,7 +32,9 @@ ALIKE = 0.01
 def apply(model: Switching, data: Design) -> Fit:
     """A `Fit` of known parameters, with nothing estimated, to score, decode or forecast `data`.
 
-    Any number of rows will do. The law of the first regime counts as known too, on all data.
+    Any number of rows will do. The law of the first regime counts as known too, on all data. A model
+    holds no names, so regressors and levels of text go by position: for new data from the same
+    source as a fit's, pass them to its own methods, which match by name.
     """
     model = on_data(model, data)
     if not len(data):

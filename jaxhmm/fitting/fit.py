@@ -127,8 +127,9 @@ def quiet_fit(
         _require_room(estimation, stages, restarts)
         starts = draw_starts(estimation, restarts, require_count("seed", seed))
         outcomes = run_stages(stages, estimation.objective, starts, runner, progress)
+        exact = replace(runner, precision=None)  # A quiet regime is beyond float32.
         estimation, outcomes = settle(
-            estimation, outcomes, partial(go_on, stages[-1], runner=runner, seed=seed)
+            estimation, outcomes, partial(go_on, stages[-1], runner=exact, seed=seed)
         )
         return assemble(estimation, stages, outcomes, reorder=restarts > 0)
 

@@ -15,6 +15,7 @@ from jaxhmm.data.panels import Sequences, plain_name, split
 from jaxhmm.data.rows import Rows
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.text import decoded, encoded
+from jaxhmm.data.times.continuation import continue_index
 from jaxhmm.data.times.dates import as_dates
 from jaxhmm.data.times.order import in_time_order
 from jaxhmm.estimators.estimation import Estimation
@@ -91,7 +92,15 @@ class Stream:
             renamed = names[number] is not None and names[number] != stream._name
             tail = None if new_sequence or number or renamed else stream._tail
             if tail is not None:
-                _require_later(without_names(part.index, labels(part)), tail.index)
+                times = without_names(part.index, labels(part))
+                _require_later(times, tail.index)
+                if columns.freq and times[0] != (
+                    due := continue_index(tail.index, 1, columns.freq)[0]
+                ):
+                    raise ValueError(
+                        f"The design begins at {times[0]}, but the stream's next step is {due}. "
+                        "Feed the rows between, or pass new_sequence=True."
+                    )
             stream = replace(stream._advanced(part, tail is None, learn), _name=names[number])
         return stream
 

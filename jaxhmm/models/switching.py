@@ -85,8 +85,9 @@ def source_of(model: Switching) -> tuple[int, ...] | None:
 
 
 def with_source(model: Switching, source: Any) -> Switching:
-    is_free = source is None or np.array_equal(source, np.arange(len(source)))
-    return evolve(model, _source=None if is_free else tuple(map(int, source)))
+    if source is None or np.array_equal(source, np.arange(len(source))):
+        return evolve(model, _source=None)
+    return evolve(model, _source=tuple(map(int, source)))
 
 
 def _as_chain(transition: Any, regimes: int) -> Table | Logit:

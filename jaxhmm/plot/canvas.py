@@ -31,6 +31,11 @@ def target_number(data: Design, target: Hashable | None) -> int:
     return 0 if target is None else targets.index(target)
 
 
+def require_numbers(data: Design) -> None:
+    if labels(data).columns.symbols:
+        raise ValueError("This figure needs a target of numbers. For symbols, see plot.regimes.")
+
+
 def times(index: pd.Index) -> Any:
     """Positions on the horizontal axis: the index if it holds times or numbers, else a count."""
     if isinstance(index, pd.PeriodIndex):

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from jaxhmm.data.design import labels
-from jaxhmm.plot.canvas import Axes, axes, literal, target_number
+from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import forecaster
 
@@ -17,6 +17,7 @@ def experts(
 ) -> Axes:
     """Observed against predicted, each row by the expert of its most probable regime."""
     data = forecaster(result).conformed(data)
+    require_numbers(data)
     ax, number = axes(ax, 4.5, 4.5), target_number(data, target)
     table = _of_target(result.predict(data, experts=True), result, number)
     regime = result.regimes(data).to_numpy().argmax(1)

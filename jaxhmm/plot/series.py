@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
-from jaxhmm.plot.canvas import Axes, axes, literal, target_number, times
+from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number, times
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import forecaster
 from jaxhmm.support.messages import require_known
@@ -64,6 +64,7 @@ def forecast(
     such as `inputs` or `data`.
     """
     data = forecaster(result).conformed(options.pop("data", None))
+    require_numbers(data)
     data = each_sequence(data)[-1] if sequence is None else _named(data, sequence)
     table: Any = result.forecast(steps, quantiles=(0.05, 0.25, 0.75, 0.95), data=data, **options)
     data = data[-(past or max(3 * steps, 30)) :]

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import jaxhmm as jh
+from jaxhmm.data.sequences import time_ranks
 from tests.examples import switching_model, switching_series
 
 DAYS = pd.date_range("2021-05-01", periods=70, name="day")
@@ -81,6 +82,65 @@ def test_a_calendar_in_two_levels_is_one_series():
         assert jh.design(table, lags=1).regressors[:, 0].tolist() == list(range(35))
 
 
+@pytest.mark.parametrize(
+    "names", [("day", "trial"), ("year", "qtr"), ("Jahr", "Monat"), ("iso_year", "iso_week")]
+)
+def test_a_time_and_its_parts_are_one_series(names):
+    series = pd.Series(
+        np.arange(40.0), pd.MultiIndex.from_product([range(1990, 2000), range(1, 5)], names=names)
+    )
+    result = jh.apply(switching_model(), jh.design(series, lags=1))
+    assert result.data.regressors[:, 0].tolist() == list(range(39))
+    assert result.forecast(1).index.tolist() == [(2000, 1)]
+
+
+def test_a_doubtful_level_is_pointed_out():
+    hourly = pd.Series(np.arange(72.0), pd.date_range("2020", periods=72, freq="h"))
+    with pytest.warns(jh.DataWarning, match="times of one series"):
+        assert (
+            jh.design(hourly.groupby([hourly.index.date, hourly.index.hour]).mean()).first.sum()
+            == 1
+        )
+    assert jh.design(hourly.groupby([hourly.index.date, hourly.index.time]).mean()).first.sum() == 1
+    index = pd.MultiIndex.from_product([range(6), range(1, 13)])
+    assert jh.design(hourly.set_axis(index.set_names(["wave", "id"]))).first.sum() == 12
+    with pytest.warns(jh.DataWarning, match="'m' was read as the names of 12"):
+        jh.design(hourly.set_axis(index.set_names(["year", "m"])))
+
+
+@pytest.mark.parametrize("name", ["T", "time", "duration"])
+def test_a_measurement_is_never_the_clock(name):
+    values = np.random.default_rng(0).permutation(165) ** 2 + 200
+    values = {"T": values / 7, "time": values, "duration": pd.to_timedelta(values, "s")}[name]
+    data = jh.design(
+        LONG.drop(columns="day").assign(**{name: values}), by="site", target="y", lags=1
+    )
+    assert_array_equal(data.regressors, known().data.regressors)
+
+
+def counted(form):
+    days, table = LONG["day"], LONG.drop(columns="day")
+    if form == "parts":
+        return table.assign(month=days.dt.month, day=days.dt.day)
+    return table.assign(
+        **{form: days.dt.strftime("%d/%m/%Y") if form == "date" else days.dt.day_of_year}
+    )
+
+
+@pytest.mark.parametrize("form", ["week", "visit", "time_s", "date", "parts"])
+def test_sequences_are_ordered_and_aligned_by_any_usual_time(form):
+    with pytest.warns(jh.DataWarning, match="by='site'"):
+        jh.design(counted(form), target="y")
+    data = jh.design(counted(form).sample(frac=1, random_state=0), by="site", lags=1)
+    assert_array_equal(data.regressors, known().data.regressors)
+    assert_array_equal(time_ranks(data), time_ranks(known().data))
+
+
+def test_sequences_without_times_are_aligned_with_a_warning():
+    with pytest.warns(jh.DataWarning, match="taken to begin together"):
+        time_ranks(jh.design(LONG.drop(columns="day"), by="site"))
+
+
 def test_repeated_dates_name_the_column():
     for table in (LONG, SHUFFLED.set_index("day")):
         with pytest.raises(ValueError, match=r"more than once.*by='site'"):
@@ -131,6 +191,16 @@ def test_one_series_with_covariates_is_left_in_peace():
         assert_array_equal(jh.design(form, target="y").targets[:, 0], table["y"])
 
 
+def test_an_input_or_a_day_names_no_sequence():
+    y = np.random.default_rng(0).normal(size=48)
+    joined = pd.concat(
+        [pd.DataFrame({"y": y[:24], "post": 0}), pd.DataFrame({"y": y[24:], "post": 1})]
+    )
+    hourly = pd.DataFrame({"y": y, "time": np.arange(48) % 24, "dayno": np.arange(48) // 24})
+    for data in (jh.design(joined, inputs="post"), jh.design(hourly, target="y")):
+        assert_array_equal(data.targets[:, 0], y)
+
+
 def test_rows_without_a_name_are_not_dropped():
     table = LONG.assign(site=LONG["site"].mask(LONG.index < 2))
     for source, options in [(table, {"by": "site"}), (table.groupby("site"), {})]:
@@ -179,6 +249,8 @@ def test_future_inputs_by_name_or_for_all():
         assert result.forecast(2, inputs=inputs)["mean"].tolist() == expected
     common = pd.DataFrame({"x": np.arange(70.0)}, DAYS)
     assert result.forecast(1, inputs=common)["mean"].tolist() == [58, 1068, 2048]
+    with pytest.raises(ValueError, match=r"does not say whose.*'site'"):
+        result.forecast(2, inputs={"x": range(6)})
     with pytest.raises(ValueError, match="no rows for sequence 'west'"):
         result.forecast(2, inputs=table[table["site"] != "west"])
 

@@ -65,6 +65,7 @@ def test_a_categorical_gives_the_order_and_so_the_reference():
     [
         (["ice", "ice", "ice", "1.5"], "'ice' at row 0"),
         (["1,5", "2,5"], "'1,5' at row 0"),
+        (["0-17", "65+"], "pandas Categorical"),
         (["$3", "$4"], r"'\$3' at row 0"),
         ([f"note {i}" for i in range(100)], "100 different texts"),
     ],
@@ -72,6 +73,14 @@ def test_a_categorical_gives_the_order_and_so_the_reference():
 def test_spoilt_numbers_do_not_pass_for_categories(cells, message):
     with pytest.raises(ValueError, match=message):
         jh.design(pd.DataFrame({"y": 0.0, "x": cells}), target="y", inputs="x")
+
+
+def test_a_file_keeps_levels_that_look_like_missing_marks(tmp_path):
+    (tmp_path / "t.csv").write_text(
+        "y,dose,zone,wind\n1,None,EU,N\n2,Low,NA,NA\n3,High,AS,SSW\n4,Low,EU,N"
+    )
+    table = jh.read_table(tmp_path / "t.csv")
+    assert (table["dose"][0], table["zone"][1], pd.isna(table["wind"][1])) == ("None", "NA", True)
 
 
 def test_symbols_equal_hmmlearn_on_their_codes(tmp_path):

@@ -97,6 +97,7 @@ def calendars():
     yield "yyyymmdd", pd.bdate_range("2020-09", periods=100).strftime("%Y%m%d").astype(int)
     yield "yyyyww", pd.date_range("2019", periods=120, freq="W-MON").strftime("%G%V").astype(int)
     yield "yyyyq", pd.period_range("2001", periods=90, freq="Q").strftime("%Y%q").astype(int)
+    yield "yyyyddd", pd.date_range("2022-10", periods=100).strftime("%Y%j").astype(int)
     yield "durations", pd.to_timedelta(np.arange(90), "s")
 
 
@@ -175,6 +176,29 @@ def test_an_even_series_does_not_skip_to_the_users_dates():
         echo(table, 20).forecast(3, inputs=table.tz_localize("UTC"))
     whole = table.reset_index(drop=True)
     assert echo(table, 20).forecast(1, inputs=whole)["mean"].tolist() == [20.5]
+
+
+def test_a_trading_calendar_skips_only_holidays():
+    table = numbered(pd.bdate_range("2020", periods=30))
+    hourly = table[:3].set_axis(table.index[19] + pd.to_timedelta([1, 2, 3], "h"))
+    for wrong in (table[27:], hourly):
+        with pytest.raises(ValueError, match="no value for 2020-01-29"):
+            echo(table, 20).forecast(3, inputs=wrong)
+
+
+def test_inputs_are_found_by_their_own_times_or_by_the_rows_that_they_repeat():
+    yearly, daily = (
+        numbered(pd.Index(range(1990, 2020), name="year")),
+        numbered(pd.date_range("2020", periods=30)),
+    )
+    written = daily.index.strftime("%d/%m/%Y")
+    for table, inputs in [
+        (yearly, yearly[::-1].rename_axis("Year").reset_index()),
+        (daily, daily.set_axis(written)[::-1]),
+        (daily, daily.assign(when=written)[::-1].reset_index(drop=True)),
+        (daily, daily["x"].to_numpy()[15:]),
+    ]:
+        assert echo(table, 20).forecast(2, inputs=inputs)["mean"].tolist() == [20.5, 21.5]
 
 
 def test_mostly_zero_inputs_are_not_mistaken_for_the_past():

@@ -30,6 +30,12 @@ def test_a_quiet_regime_is_sound(quiet, method, seed):
     assert state.log_likelihood == pytest.approx(result.score(y[:50]))
 
 
+def test_a_quiet_regime_is_finished_in_float64():
+    y = np.where(ON, 2000 + 50 * NOISE, 2e-4 * NOISE)
+    result = fit_series(y, lags=0, precision="float32")
+    assert_allclose(result.model.regimes[0].covariance, y[ON == 0].var(), rtol=1e-3)
+
+
 @pytest.mark.parametrize("rounded", [False, True])
 def test_a_quiet_regime_may_follow_a_line_or_take_few_values(rounded):
     x = np.random.default_rng(4).normal(0, 500, 250)

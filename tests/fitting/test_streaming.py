@@ -93,6 +93,13 @@ def test_a_new_sequence_may_begin_in_another_regime(method):
         )
 
 
+def test_a_design_may_not_skip_steps_of_its_frequency():
+    data = jh.design(pd.Series(Y[:30], pd.date_range("2020", periods=30)), lags=1, freq="D")
+    state = jh.stream(switching_model(), data).update(data[:10]).update(data[10:12])
+    with pytest.raises(ValueError, match="next step is 2020-01-14"):
+        state.update(data[14:])
+
+
 def test_a_bad_chunk_is_refused_and_loses_nothing():
     state = jh.stream(switching_model(), DATA).update(Y[:10])
     with pytest.raises(ValueError, match="inf at row 1"):

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Hashable
 
+from jaxhmm.data.times.dates import has_word
+
 PARTS = {
     "year": ("year", "yr", "yyyy"),
     "quarter": ("quarter", "qtr"),
@@ -33,29 +35,24 @@ def bare(name: Hashable) -> str:
 
 
 def says_date(name: Hashable) -> bool:
-    return _has_word(name, _DATE)
+    return has_word(name, _DATE)
 
 
 def says_time(name: Hashable) -> bool:
     """Unlike `says_date`, this takes in names under which plain numbers are usual."""
-    return _has_word(name, _TIME)
+    return has_word(name, _TIME)
 
 
 def says_other(name: Hashable) -> bool:
     """Whether it names an identifier or a quantity, whatever the values look like."""
-    return _has_word(name, _OTHER)
+    return has_word(name, _OTHER)
 
 
 def says_aside(name: Hashable) -> bool:
     """Whether it names a time that is about the record, and not the time of the observation."""
-    return _has_word(name, _ASIDE)
+    return has_word(name, _ASIDE)
 
 
 def unguarded(text: str) -> str:
     """Without the apostrophe that stops a spreadsheet from running text as a formula."""
     return text[1:].strip() if re.match(r"' *[-=+@\t\r\n]", text) else text
-
-
-def _has_word(name: Hashable, pattern: str) -> bool:
-    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))
-    return any(re.fullmatch(pattern, word, re.I) for word in words)

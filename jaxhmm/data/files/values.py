@@ -41,6 +41,9 @@ def typed(body: Body, decimal: str | None, separator: str | None, given: list[An
         parts = None if found == "time" else without_marks(cells, found == "number")
         if found != "number" and parts is None:
             if found == "text":
+                column = column.mask(
+                    body.cells[name].isin(_words_among(cells, given)), body.cells[name]
+                )
                 columns[name] = _as_text(column, cells, given)
             continue
         if separator is None:
@@ -78,6 +81,12 @@ def typed(body: Body, decimal: str | None, separator: str | None, given: list[An
         counts = set(table[0].diff().iloc[1:]) <= {1} and table[0].iloc[0] in (0, 1)
         return table.drop(columns=0) if counts else table  # The row numbers of pandas or R.
     return table
+
+
+def _words_among(cells: list[str], given: list[Any]) -> list[str]:
+    """Marks for a missing value that, beside these texts, are likelier to be values themselves."""
+    are_codes = len(cells) > 1 and all(re.fullmatch("[A-Z]{2}", cell) for cell in cells[:200])
+    return ["None", "none", "NONE", "Nil", "nil"] + ["NA"] * (are_codes and not given)
 
 
 def _as_text(column: Any, cells: list[str], given: list[Any]) -> Any:

@@ -15,6 +15,8 @@ RECENT_ROWS = 20_000
 
 def continue_index(index: Any, steps: int, freq: Any) -> pd.Index:
     """The `steps` labels after the last of `index`."""
+    if index.nlevels == 2 and all(level.dtype.kind in "iu" for level in index.levels):
+        return _continue_cycle(index, steps)
     dates = None if isinstance(freq, int) else as_dates(index)
     if dates is not None and dates.is_monotonic_increasing and dates.is_unique:
         following = _continue_dates(dates, steps, freq)
@@ -25,6 +27,13 @@ def continue_index(index: Any, steps: int, freq: Any) -> pd.Index:
         if step is not None or index.dtype.kind != "m":
             return pd.Index(index[-1] + (step or 1) * np.arange(1, steps + 1), name=index.name)
     return pd.RangeIndex(len(index), len(index) + steps)
+
+
+def _continue_cycle(index: Any, steps: int) -> pd.Index:
+    """For a year and its months, or the like."""
+    (whole, part), cycle = index[-1], np.unique(index.get_level_values(1))
+    turns, places = np.divmod(cycle.searchsorted(part) + np.arange(1, steps + 1), len(cycle))
+    return pd.MultiIndex.from_arrays([whole + turns, cycle[places]], names=index.names)
 
 
 def _continue_dates(index: Any, steps: int, freq: Any) -> pd.Index:

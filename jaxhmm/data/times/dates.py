@@ -10,13 +10,25 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 TIME_NAMES = ("date", "time", "datetime", "timestamp", "year", "period", "t")
-# From the coarsest to the finest, which is the order in which they sort a table.
-CALENDAR_PARTS = ("year", "quarter", "month", "week", "day", "hour", "minute", "second")
+# The words for the parts of a time, from the coarsest to the finest, which is how they sort a table.
+CALENDAR_PARTS = (
+    "years?|yr|yyyy|jahr|ann[ée]e|a[ñn]o",
+    "quarters?|qtr|quartal|trimestre",
+    "months?|mon|mo|monat|mois|mes",
+    "weeks?|wk|woche|semaine",
+    "days?|dayno|doy|tag|jour|d[íi]a",
+    "hours?|hr|stunde|heure|hora",
+    "minutes?",
+    "seconds?",
+)
+# Other words for what counts the steps of a sequence.
+_STEPS = "dates?|time|datetime|timestamp|period|wave|visit|step|trial|frame|round|occasion"
 
 # Dates written as whole numbers, by their number of digits. %q stands for the quarter.
 _COMPACT = {
     5: ("%Y%q",),
     6: ("%Y%m", "%G%V"),
+    7: ("%Y%j",),
     8: ("%Y%m%d",),
     10: ("%Y%m%d%H",),
     12: ("%Y%m%d%H%M",),
@@ -42,10 +54,33 @@ def is_time_name(name: Hashable) -> bool:
     return str(name).casefold() in TIME_NAMES
 
 
-def is_calendar_part(name: Hashable) -> bool:
-    """Whether the name is one such as `month`, `weekday` or `day_of_year`."""
-    words = "|".join([*CALENDAR_PARTS, "time", "date", "season", "doy"])
-    return re.fullmatch(f"({words})(s|day|[_ ]?of.*)?", str(name), re.I) is not None
+def has_word(name: Hashable, pattern: str) -> bool:
+    """Whether some word of a name such as `fiscal_year` or `tradeDate` matches."""
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))
+    return any(re.fullmatch(pattern, word, re.I) for word in words)
+
+
+def calendar_part(name: Hashable) -> int | None:
+    """Which of `CALENDAR_PARTS` the name stands for. That of `day_of_year` is the day."""
+    found = [i for i, words in enumerate(CALENDAR_PARTS) if has_word(name, words)]
+    return max(found, default=None)
+
+
+def speaks_of_time(name: Hashable) -> bool:
+    is_part = calendar_part(name) is not None or has_word(name, "weekday|season")
+    return is_part or is_time_name(name) or has_word(name, _STEPS)
+
+
+def counts_steps(values: Any) -> bool:
+    """Whether numbers could be a sequence's times: in order, or else whole and evenly spaced."""
+    if not values.is_unique or values.hasnans:
+        return False
+    if values.is_monotonic_increasing or values.is_monotonic_decreasing or values.dtype.kind == "M":
+        return True
+    if values.dtype.kind not in "iuf" or (np.asarray(values) % 1).any():
+        return is_dated(values)
+    steps = np.diff(np.sort(values))
+    return bool(np.mean(steps == steps.min()) > 0.5)
 
 
 def holds_days(values: Any) -> bool:

@@ -1,6 +1,6 @@
 """The order of a table's rows: oldest first, and of one sequence only."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,14 @@ import pandas as pd
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.times.calendar import time_grid
 from jaxhmm.data.times.dates import (
-    CALENDAR_PARTS,
     as_dates,
+    calendar_part,
+    counts_steps,
     holds_days,
-    is_calendar_part,
     is_dated,
     is_time_name,
     possible_dates,
+    speaks_of_time,
 )
 
 # Sorting hides a restart of the times, so `read_table` leaves its column in `DataFrame.attrs`.
@@ -30,7 +31,9 @@ def in_time_order(table: pd.DataFrame, freq: Any, where: str = "") -> pd.DataFra
         return table
     times = index if times is None else times
     if freq is None and not (is_dated(index) or holds_days(index)):
-        if times.hasnans or times.has_duplicates:  # Such labels are no clock after all.
+        # Labels that repeat are no clock after all, and plain numbers may wrap round, as hours do.
+        wraps = not (is_dated(times) or times.is_monotonic_decreasing)
+        if times.hasnans or times.has_duplicates or wraps:
             return table
     elif times.hasnans:
         raise ValueError(f"Row {np.argmax(pd.isna(times))}{where or ' of the table'} has no date.")
@@ -65,8 +68,11 @@ def index_times(index: pd.Index) -> pd.Index | None:
     return index if is_time else None
 
 
-def describe_disorder(table: pd.DataFrame) -> str | None:
-    """Why the rows do not seem to be those of one series, oldest first, if `in_time_order` cannot help."""
+def describe_disorder(table: pd.DataFrame, used: Sequence[Hashable] = ()) -> str | None:
+    """Why the rows do not seem to be those of one series, oldest first, if `in_time_order` cannot help.
+
+    A column that is `used` in the model is not taken to name sequences.
+    """
     noted = table.attrs.get(RESTARTS_BY)
     names = [name for name in as_list(noted) if name in table]
     if names and len(table.loc[:, names].drop_duplicates()) > 1:
@@ -78,13 +84,14 @@ def describe_disorder(table: pd.DataFrame) -> str | None:
     # Tables that were joined end to end keep their own row numbers.
     repeated = table.index.dtype.kind in "iu" and table.index.has_duplicates
     for times in [times for _, times in found] + [table.index] * repeated:
-        if (by := restarting_by(table, times)) is not None:
+        if (by := restarting_by(table, times, used)) is not None:
             return f"The times restart or repeat. {_split_advice(by)}"
     found = [(name, times) for name, times in found if times.nunique() > 1]
-    if (own is not None and own.is_unique) or any(t.is_monotonic_increasing for _, t in found):
+    is_sorted = own is not None and own.is_unique and (is_dated(own) or own.is_monotonic_decreasing)
+    if is_sorted or any(times.is_monotonic_increasing for _, times in found):
         return None
     for name, times in found:
-        if is_dated(times) or times.is_monotonic_decreasing:
+        if is_dated(times) or times.is_monotonic_decreasing or counts_steps(times):
             return (
                 f"By {'the index' if name is None else repr(name)}, the rows are not oldest first, "
                 "but they were taken as they stand. Sort them, or make those times the index, as "
@@ -96,22 +103,30 @@ def describe_disorder(table: pd.DataFrame) -> str | None:
 def clocks(table: pd.DataFrame) -> Iterator[tuple[Hashable, pd.Index]]:
     """The columns and index levels that may tell the time. One that reads two ways comes twice."""
     columns = _with_levels(table)
-    parts = {str(name).casefold(): values for name, values in columns}
+    if parts := calendar_columns(columns):
+        ranks = pd.MultiIndex.from_arrays([values for _, values in parts]).factorize(sort=True)[0]
+        yield parts[0][0], pd.Index(ranks)
     for name, values in columns:
-        if values.dtype.kind in "iuf" and not (is_time_name(name) or "date" in str(name).lower()):
-            continue
-        if str(name).casefold() == "year" and values.dtype.kind in "iuf":
-            finer = [
-                parts[p] for p in CALENDAR_PARTS if p in parts and parts[p].dtype.kind in "iuf"
-            ]
-            yield name, pd.Index(pd.MultiIndex.from_arrays(finer).factorize(sort=True)[0])
+        if values.dtype.kind in "iuf":
+            if speaks_of_time(name) and calendar_part(name) is None:
+                dates = as_dates(values)
+                yield name, _filled(values if dates is None else dates)
         elif (times := index_times(values)) is not None:
             yield name, _filled(times)
         else:
             yield from ((name, _filled(dates)) for dates in possible_dates(values))
 
 
-def restarting_by(table: pd.DataFrame, times: pd.Index) -> Hashable | list[Hashable] | None:
+def calendar_columns(columns: Iterable[tuple[Hashable, Any]]) -> list[tuple[Hashable, Any]]:
+    """Those that hold a year, a month, a day and so on, from the coarsest. Hours alone do not count."""
+    numeric = [(name, values) for name, values in columns if values.dtype.kind in "iuf"]
+    found = {part: each for each in numeric[::-1] if (part := calendar_part(each[0])) is not None}
+    return [found[part] for part in sorted(found)] if min(found, default=5) < 5 else []
+
+
+def restarting_by(
+    table: pd.DataFrame, times: pd.Index, used: Sequence[Hashable] = ()
+) -> Hashable | list[Hashable] | None:
     """The column, or columns, for each of whose values `times` run anew."""
     often_repeated = times.duplicated().mean() > 0.2 if len(times) else False
     if not often_repeated and (times.is_monotonic_increasing or times.is_monotonic_decreasing):
@@ -119,7 +134,7 @@ def restarting_by(table: pd.DataFrame, times: pd.Index) -> Hashable | list[Hasha
     candidates = {
         name: pd.factorize(values)[0]
         for name, values in sorted(_with_levels(table), key=lambda c: c[1].dtype.kind not in "OU")
-        if name is not None and _may_name_sequences(name, values)
+        if name is not None and name not in used and _may_name_sequences(name, values)
     }
     words = [name for name, values in _with_levels(table) if values.dtype.kind in "OU"]
     words = [name for name in words if name in candidates]
@@ -137,7 +152,7 @@ def restarting_by(table: pd.DataFrame, times: pd.Index) -> Hashable | list[Hasha
 
 
 def _may_name_sequences(name: Hashable, values: Any) -> bool:
-    if is_calendar_part(name) or is_time_name(name) or values.dtype.kind in "Mmc":
+    if speaks_of_time(name) or values.dtype.kind in "Mmc":
         return False
     if values.dtype.kind == "f" and not (values.to_numpy(float, na_value=np.nan) % 1 == 0).all():
         return False

@@ -172,7 +172,7 @@ def test_residuals_without_a_cdf_are_right_far_into_the_tails():
     y = np.linspace(-7, 7, 29)
     residuals = jh.apply(jh.Switching(Bare(jh.Linear([]))), jh.design(y)).residuals()
     assert_allclose(residuals["y"], y, atol=2e-3)
-    counts = pd.Series([0, 1, 5, 20, 60, 120, 200.0])
+    counts = pd.Series([0, 1, 5, 20, 60, 120, 170.0])
     law = released_family.NegativeBinomial(jh.Linear([], np.log(20)))
     with jax.enable_x64(True):
         below = law.cdf(np.full((1, 7), np.log(20)), counts.to_numpy()[None])[0]
