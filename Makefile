@@ -13,8 +13,9 @@ test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 ## The tests that run a million steps, lower for accelerators, or start processes of their own.
+## The recursions' tests run again here, since only this target compiles as a user's program does.
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -k "slow or test_chain.py or test_transformations.py"
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

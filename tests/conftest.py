@@ -1,3 +1,5 @@
+import gc
+import os
 from pathlib import Path
 
 import jax
@@ -10,6 +12,21 @@ settings.load_profile("quick")
 # Compiling is most of the wait. The workers share what they compile, and so do later runs.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+# Tracing makes millions of objects that stay, and the collector would go over them again and again.
+gc.set_threshold(100_000, 20, 100)
+
+
+def pytest_configure(config):
+    """`make test` trades the speed of the code for that of compiling. `make test-slow` does not."""
+    if config.option.markexpr == "not slow":
+        flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+        if jax.__version_info__ < (0, 11):
+            flags += [
+                "--xla_cpu_use_fusion_emitters=false",
+                "--xla_backend_optimization_level=1",
+                "--xla_llvm_disable_expensive_passes=true",
+            ]
+        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
 @pytest.fixture
