@@ -191,6 +191,21 @@ def markov_regression():
     yield row("The same, compiling included", None, cold, "statsmodels", their_time, None)
 
 
+def many_regimes():
+    """How much longer the first gradient waits with 40 regimes than with 6."""
+    data = jh.design(np.random.default_rng(0).normal(size=2000), lags=1)
+
+    def first_gradient(model):
+        jax.clear_caches()
+        return jax.grad(jh.log_likelihood)(model, data)
+
+    calls = [partial(first_gradient, jh.build_model(data, regimes=count)) for count in (40, 6)]
+    _, _, times = compare(calls, rounds=5)
+    yield row(
+        "First gradient, 40 regimes", None, times[0], "6 regimes", times[1], round(1 / 1.5, 2)
+    )
+
+
 def laser(iterations=100):
     """The plain program stops at 100 trial points; ours takes 100 accepted steps, which is more."""
     data = jh.design(jh.datasets.load("laser"), lags=10)[:-1000]
@@ -287,7 +302,7 @@ def main(chosen):
     warnings.simplefilter("ignore")
     version = "JAX " + ".".join(jax.__version__.split(".")[:2])
     if "ratios" in chosen:
-        cases = [recursions, em, markov_regression, laser, cores, first_answer]
+        cases = [recursions, em, markov_regression, many_regimes, laser, cores, first_answer]
         header = ["Case", "First call", "Time", "Peer", "Its time", "Times faster", "Target"]
         lines = [line for case in cases for line in case()]
         publish(

@@ -1,1 +1,1 @@
-"""Experts, emission families, transitions, and the switching model that joins them."""
+"""The model type, its criteria and its simulator."""

@@ -1,1 +1,1 @@
-"""A model's parameters as one vector: their names, which are free, their units and their penalty."""
+"""A model's parameters as one vector: their names, which are free, and their units."""
