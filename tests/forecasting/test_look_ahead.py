@@ -81,6 +81,11 @@ WAYS = {
 }
 
 
+@cache
+def unchanged(way):
+    return WAYS[way](Y)
+
+
 @pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
 @pytest.mark.parametrize("way", WAYS)
 @settings(max_examples=3)
@@ -88,7 +93,7 @@ WAYS = {
 def test_later_rows_never_move_an_earlier_prediction(way, origin, shift, seed):
     changed = Y.copy()
     changed[origin:] = shift * (1 + np.random.default_rng(seed).random(len(Y) - origin))
-    before, after = WAYS[way](Y), WAYS[way](changed)
+    before, after = unchanged(way), WAYS[way](changed)
     earlier = before.index <= origin
     assert before[earlier].notna().any(axis=None)
     assert_allclose(before[earlier], after[earlier], rtol=1e-14)
