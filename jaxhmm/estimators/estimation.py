@@ -11,10 +11,17 @@ from jaxhmm.building.starts import log_noise_scale
 from jaxhmm.data.design import Design
 from jaxhmm.estimators.objective import Criterion, Objective, require_applicable
 from jaxhmm.models.compatibility import on_data
+from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 from jaxhmm.parameters.free import FreeParameters
-from jaxhmm.parameters.units import Units, in_units, restore, standard_units, standardised
+from jaxhmm.parameters.units import (
+    Units,
+    in_units,
+    restore,
+    standard_units,
+    standardised,
+)
 
 # Estimators stop a regime's noise scale at this share of a single linear regression's.
 SCALE_FLOOR = 1e-5
@@ -81,7 +88,7 @@ class Estimation:
     def log_scales(self, standard: Switching) -> Float[np.ndarray, "regime time"]:
         """The log of each regime's smallest noise scale on each row; infinite if it is not observed."""
         x = self.objective.rows.regressors[:, : len(self.data)]
-        scales = [regime.log_spread(regime.output_at(x)) for regime in standard.regimes]
+        scales = [hook(regime, "log_spread")(regime.output_at(x)) for regime in standard.regimes]
         return np.where(self.data.observed, scales, np.inf)
 
     @property

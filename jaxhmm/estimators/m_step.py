@@ -13,7 +13,8 @@ from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.objective import Objective
 from jaxhmm.models import criteria
 from jaxhmm.models.experts.linear import Linear, is_constant
-from jaxhmm.models.families.base import Family, offers
+from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.stacking import over
 from jaxhmm.models.transitions.logit import Logit

@@ -13,6 +13,7 @@ from jaxhmm.chain.semirings import smallest_scaled_transition
 from jaxhmm.data.rows import Rows
 from jaxhmm.models import criteria
 from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.stacked import StackedModel, memory_of
 from jaxhmm.parameters.free import FreeParameters, Theta
 from jaxhmm.support.arrays import Array, is_traced
@@ -105,7 +106,7 @@ class Objective(eqx.Module):
         """Whether some regime's noise has reached the floor, on some observed row."""
         model = self.parameters.stacked(theta)
         outputs = model.outputs(self.rows.regressors)
-        spreads = model.each_state(lambda law, output: law.log_spread(output), outputs)
+        spreads = model.each_state(lambda law, output: hook(law, "log_spread")(output), outputs)
         return jnp.any(self.rows.observed[None] & (spreads < self.log_floor + 0.1))
 
 

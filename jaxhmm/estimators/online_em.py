@@ -14,7 +14,7 @@ from jaxhmm.estimators.m_step import Statistics
 from jaxhmm.estimators.objective import Objective
 from jaxhmm.estimators.online import Online, averaged
 from jaxhmm.estimators.recursions import FilterState
-from jaxhmm.models.families.base import offers
+from jaxhmm.models.families.hooks import offers
 from jaxhmm.parameters.free import Theta
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.messages import require_count

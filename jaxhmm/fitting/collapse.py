@@ -17,6 +17,7 @@ from jaxhmm.estimators.base import Outcome
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.fitting.stages import ranking, status
 from jaxhmm.forecasting.filtering import run_smoother
+from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.vectors import count
 from jaxhmm.parameters.names import has_full_covariance
 
@@ -107,7 +108,9 @@ def _narrow_regimes(estimation: Estimation, theta: Any, log_floor: float) -> lis
     for k in np.flatnonzero(is_narrow.any(1)):
         regime, rows = standard.regimes[k], np.flatnonzero(is_narrow[k] & (shares[:, k] > 0.5))
         are_few = len(rows) < count(regime) / data.targets.shape[1] + 5
-        chained = has_full_covariance(regime.describe(data.regressor_names, data.target_names))
+        chained = has_full_covariance(
+            hook(regime, "describe")(data.regressor_names, data.target_names)
+        )
         spreads = None if are_few else _error_scales(data, rows, chained)
         if spreads is None or not spreads.all():
             found.append(Narrow(rows, are_few, None))

@@ -7,6 +7,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from jaxhmm.data.design import Design
+from jaxhmm.estimators import BFGS, EM, ForwardEM
+from jaxhmm.estimators.base import Outcome
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.objective import Criterion
 from jaxhmm.fitting.assembly import announce, assemble
@@ -14,10 +16,12 @@ from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.fitting.collapse import settle
 from jaxhmm.fitting.identifiability import require_estimable
 from jaxhmm.fitting.runner import Precision, Runner
-from jaxhmm.fitting.stages import Stage, go_on, plan, run_stages
-from jaxhmm.fitting.starts import draw_starts
+from jaxhmm.fitting.stages import Stage, go_on, plan, ranking, run_stages
+from jaxhmm.fitting.starts import draw_starts, start_at
 from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.families.catalogue import FAMILIES
 from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.families.poisson import Poisson
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.switching import Switching
@@ -131,7 +135,25 @@ def quiet_fit(
         estimation, outcomes = settle(
             estimation, outcomes, partial(go_on, stages[-1], runner=exact, seed=seed)
         )
-        return assemble(estimation, stages, outcomes, reorder=restarts > 0)
+        result = assemble(estimation, stages, outcomes, reorder=restarts > 0)
+        if result.converged and _m_step_falls_short(estimation, stages[-1], outcomes):
+            note = (
+                f"EM stopped short of a maximum, so {type(model.regimes[0]).__name__}.m_step does not "
+                "set every parameter to its best value. Mend it, or use method='bfgs'."
+            )
+            return replace(result, converged=False, notes=(*result.notes, note))
+        return result
+
+
+def _m_step_falls_short(estimation: Estimation, stage: Stage, outcomes: list[Outcome]) -> bool:
+    """Whether BFGS gains on the best end of EM, where that relied on a user's M-step."""
+    family = estimation.model.regimes[0]
+    is_users = type(family) not in FAMILIES.values() and offers(family, "m_step")
+    if not (is_users and isinstance(stage.estimator, EM | ForwardEM)):
+        return False
+    best = outcomes[ranking(outcomes)[0]]
+    [further] = Runner()(BFGS(), estimation.objective, [start_at(estimation, best.theta)], 5)
+    return bool(further.loss < best.loss - max(1e-4, 100 * stage.estimator.tolerance))
 
 
 def _require_room(estimation: Estimation, stages: list[Stage], restarts: int) -> None:

@@ -87,22 +87,18 @@ class Stream:
             return self._fed_table(chunk, new_sequence, learn)
         data, stream = conform(chunk, columns), self
         require_supported(self._estimation.model, data)
-        names = sequence_names(data).tolist() if labels(data).depth else [None] * len(data)
-        for number, part in enumerate(each_sequence(data)):
-            renamed = names[number] is not None and names[number] != stream._name
-            tail = None if new_sequence or number or renamed else stream._tail
-            if tail is not None:
-                times = without_names(part.index, labels(part))
-                _require_later(times, tail.index)
-                if columns.freq and times[0] != (
-                    due := continue_index(tail.index, 1, columns.freq)[0]
-                ):
-                    raise ValueError(
-                        f"The design begins at {times[0]}, but the stream's next step is {due}. "
-                        "Feed the rows between, or pass new_sequence=True."
-                    )
-            stream = replace(stream._advanced(part, tail is None, learn), _name=names[number])
-        return stream
+        if not len(data):
+            return self
+        names = sequence_names(data).tolist() if labels(data).depth else [None]
+        tail = None if new_sequence or names[0] not in (None, self._name) else self._tail
+        if tail is not None:
+            _require_next(without_names(data[:1].index, labels(data)), tail.index, columns.freq)
+        # Sequences go one by one only where each may have its own law of the first regime.
+        is_estimated = self._begun > 0 or (learn and not isinstance(self._method, _Filter))
+        apart = is_estimated and self._estimation.model.start is not None
+        for number, part in enumerate(each_sequence(data) if apart else [data]):
+            stream = stream._advanced(part, tail is None or number > 0, learn)
+        return replace(stream, _name=names[-1])
 
     def _fed_table(self, chunk: Any, new_sequence: bool, learn: bool) -> "Stream":
         columns, tail = labels(self._estimation.data).columns, None if new_sequence else self._tail
@@ -122,9 +118,8 @@ class Stream:
         return stream._advanced(data, known <= columns.longest_lag, learn)
 
     def _advanced(self, data: Design, begins: bool, learn: bool) -> "Stream":
-        """The state after rows of one sequence."""
         rows = in_units(data, self._estimation.units)
-        rows = rows._replace(first=(np.arange(len(data)) == 0) & begins)
+        rows = rows._replace(first=np.concatenate([[begins], rows.first[1:]]))
         is_new = begins and self._begun > 0 and self._estimation.model.start is not None
         if is_new and self._training is not None:
             is_new = not begins_as_in(self._training, data).all()
@@ -269,6 +264,15 @@ def _continued(tail: pd.DataFrame | None, table: pd.DataFrame) -> pd.DataFrame:
     _require_later(table.index, tail.index)
     named = table.index.name is not None and table.index.name == tail.index.name
     return pd.concat([tail, table], ignore_index=not (dated or named))
+
+
+def _require_next(times: pd.Index, seen: pd.Index, freq: Any) -> None:
+    _require_later(times, seen)
+    if freq and times[0] != (due := continue_index(seen, 1, freq)[0]):
+        raise ValueError(
+            f"The design begins at {times[0]}, but the stream's next step is {due}. Feed the rows "
+            "between, or pass new_sequence=True."
+        )
 
 
 def _require_later(times: Any, seen: Any) -> None:

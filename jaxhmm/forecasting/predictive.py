@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.families.approximate import DRAWS
-from jaxhmm.models.families.base import Family, offers
+from jaxhmm.models.families.base import Family, cdf_of
+from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled
@@ -74,7 +75,7 @@ class Predictive:
     @property
     def has_exact_cdf(self) -> bool:
         """Whether every family gives its cdf or its quantiles."""
-        return all(type(f).cdf is not Family.cdf or offers(f, "quantile") for f in self._families)
+        return all(offers(f, "cdf", "sample") or offers(f, "quantile") for f in self._families)
 
     @property
     def _families(self) -> tuple[Family, ...]:
@@ -176,7 +177,7 @@ def _expert_means(mixture: Mixture) -> Array:
 @compiled
 def _cdf(mixture: Mixture, values: Array) -> Array:
     return _weigh(
-        mixture, mixture.each(lambda law, output: law.cdf(output, mixture.spread(values)))
+        mixture, mixture.each(lambda law, output: cdf_of(law, output, mixture.spread(values)))
     )
 
 

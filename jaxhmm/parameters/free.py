@@ -10,7 +10,8 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import input_weights
-from jaxhmm.models.families.base import experts_of, offers
+from jaxhmm.models.families.base import experts_of
+from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching, source_of, with_source
 from jaxhmm.models.vectors import count, flatten, positions, unflatten

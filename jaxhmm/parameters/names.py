@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.declarations import Parameter
+from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 
@@ -38,7 +39,7 @@ def _describe(
     described = [
         parameter._replace(regime=k)
         for k in regimes
-        for parameter in model.regimes[k].describe(regressors, targets)
+        for parameter in hook(model.regimes[k], "describe")(regressors, targets)
     ]
     if model.mean_adjusted:
         described = [

@@ -9,7 +9,9 @@ from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.experts.magnified import Magnified
 from jaxhmm.models.experts.wrapped import Wrapped
-from jaxhmm.models.families.base import Family, expert_change, linked, offers
+from jaxhmm.models.families.base import Family, expert_change, linked
+from jaxhmm.models.families.catalogue import FAMILIES
+from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.switching import Switching, source_of
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.models.vectors import flatten, unflatten
@@ -62,7 +64,9 @@ def standardised(model: Switching, units: Units, rows: Rows, centre: bool = True
     is_plain = all(
         type(r) is type(first) and count_inputs(r.expert) is not None for r in model.regimes
     )
-    outputs = _typical_outputs(first, rows, centre) if is_plain else None
+    outputs = (
+        _typical_outputs(first, rows, centre) if is_plain and _is_identity(units.targets) else None
+    )
     if outputs is None:
         return model
     experts = [Magnified.of(r.expert, len(rows.regressors), outputs) for r in model.regimes]
@@ -115,15 +119,24 @@ def _units(model: Switching, data: Design, centre: bool) -> Units:
             own[: lags * len(of_targets)] = np.tile(of_targets, lags)
     if not all(declared) or any(regime.discrete for regime in model.regimes):
         targets = Affine.identity(data.targets.shape[1])
-    return Units(targets, regressors, _measure(data.transition_inputs[data.observed].T, centre))
+    units = Units(targets, regressors, _measure(data.transition_inputs[data.observed].T, centre))
+    if model.mean_adjusted or _is_identity(targets) or _keeps_laws(model, data, units):
+        return units
+    return units._replace(targets=Affine.identity(data.targets.shape[1]))
+
+
+def _is_identity(change: Affine) -> bool:
+    return bool((change.scale == 1).all() and not change.shift.any())
 
 
 def _typical_outputs(regime: Family, rows: Rows, centre: bool) -> Affine | None:
-    """The place and the size of the outputs, if they are far from one and the targets cannot be rescaled."""
-    if any(regime.output_units.values()) or regime.discrete or offers(regime, "m_step"):
+    """The place and the size of the outputs, if they are far from one."""
+    if regime.discrete or offers(regime, "m_step"):
         return None
     targets = np.asarray(rows.targets)[:, np.flatnonzero(rows.observed)[:: 1 + rows.length // 1000]]
-    outputs = linked(regime, targets)
+    with np.errstate(all="ignore"):
+        if not np.isfinite(outputs := linked(regime, targets)).all():
+            return None
     typical = _measure(outputs, centre)
     if (np.abs(np.log10(typical.scale)) < 1).all() and (np.abs(typical.shift) < 10).all():
         return None
@@ -140,3 +153,21 @@ def _keeps_constraints(model: Switching, data: Design, units: Units) -> bool:
     probe = free.model(np.random.default_rng(0).normal(size=len(free.base)))
     again = rescaled(restore(probe, units, model, FreeParameters.of(model, data)), units)
     return np.allclose(flatten(again), flatten(probe), atol=1e-6)
+
+
+def _keeps_laws(model: Switching, data: Design, units: Units) -> bool:
+    """Whether a user's family is the same law in `units`. One that leaves a unit undeclared is not."""
+    rows = np.flatnonzero(data.observed)[:8]
+    x, y = data.regressors[rows].T, data.targets[rows].T
+    for old in {type(r): r for r in model.regimes if type(r) not in FAMILIES.values()}.values():
+        new = old.in_units(units.regressors, units.targets)
+        before = (
+            np.asarray(old.log_density(old.output_at(x), y)) + np.log(units.targets.scale).sum()
+        )
+        after = np.asarray(
+            new.log_density(new.output_at(units.regressors.to_new(x)), units.targets.to_new(y))
+        )
+        finite = np.isfinite(before) & np.isfinite(after)
+        if not np.allclose(before[finite], after[finite], rtol=1e-4, atol=1e-4):
+            return False
+    return True

@@ -11,7 +11,8 @@ from jaxhmm.data.design import labels
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.experts.linear import Linear, is_constant
 from jaxhmm.models.experts.mlp import MLP
-from jaxhmm.models.families.base import Family, offers
+from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.names import describe

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -23,6 +24,7 @@ from jaxhmm.models.declarations import (
 from jaxhmm.models.experts.base import Expert, Sample
 from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families.approximate import cdf_from_density, cdf_from_quantile
+from jaxhmm.models.families.hooks import offers, overrides
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array, namespace
 
@@ -57,6 +59,13 @@ class Family(eqx.Module):
     equation: ClassVar[str] = ""
     """How a summary writes the law."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        # A field with the name of a hook would otherwise take the hook for its default value.
+        for name in inspect.get_annotations(cls):
+            if name not in vars(cls) and inspect.isfunction(vars(Family).get(name)):
+                setattr(cls, name, eqx.field())
+        super().__init_subclass__(**options)
+
     # The law.
 
     @abc.abstractmethod
@@ -75,7 +84,7 @@ class Family(eqx.Module):
         """P(target <= value) for each target. By default it inverts `quantile`, or is approximated."""
         if offers(self, "quantile"):
             return cdf_from_quantile(self, output, values)
-        return cdf_from_density(self, output, values, from_zero=not offers(self, "supports"))
+        return cdf_from_density(self, output, values, from_zero=not overrides(self, "supports"))
 
     def quantile(self, output: Output, levels: Targets) -> Targets:
         """The least value of each target at which the cdf reaches its level. It is optional."""
@@ -127,6 +136,11 @@ class Family(eqx.Module):
     ) -> Self:
         """A regime that roughly fits the weighted rows. By default the expert regresses on `link`."""
         sample = Sample(regressors, linked(self, targets), weights)
+        if not np.isfinite(sample.outputs).all():
+            raise ValueError(
+                f"{type(self).__name__}.link is not finite for some targets. Make it so, as "
+                "log(y + 0.1) is for a zero, or rule those values out in supports."
+            )
         return evolve(self, expert=self.expert.start(sample, rng))
 
     def log_spread(self, output: Output) -> Float[Array, " time"]:
@@ -223,10 +237,10 @@ class Family(eqx.Module):
         return _transformed(self, lambda transform: transform.to_stored)
 
 
-def offers(family: Family, hook: str) -> bool:
-    """Whether `family` defines `hook` for its own density, and not for that of a class that it changes."""
-    defining = [kind for kind in type(family).__mro__ if {hook, "log_density"} & vars(kind).keys()]
-    return defining[0] is not Family and hook in vars(defining[0])
+def cdf_of(family: Family, output: Output, values: Targets) -> Targets:
+    """The family's cdf, unless it is that of a class whose sampler the family has changed."""
+    own = offers(family, "cdf", along_with="sample")
+    return family.cdf(output, values) if own else Family.cdf(family, output, values)
 
 
 def experts_of(family: Family) -> tuple[Expert, ...]:

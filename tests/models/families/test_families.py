@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhmm as jh
-from jaxhmm.models.families.base import offers
+from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.vectors import flatten
 from tests.custom_family import NegativeBinomial
 from tests.examples import exact

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhmm as jh
+from jaxhmm.models.families.base import cdf_of
 from tests.examples import switching_fit, switching_series
 from tests.saved import released_family
 
@@ -166,6 +167,67 @@ def test_a_changed_density_inherits_no_exact_step_or_quantile():
     assert result.forecast(1, quantiles=0.5)["q0.5"].item() == pytest.approx(1)
     with pytest.raises(ValueError, match="exact M-step"):
         jh.fit(result.model, result.data, method="forward_em")
+
+
+def test_an_undeclared_unit_does_no_harm():
+    class Forgetful(Bare):
+        output_units: ClassVar = {"mean": "location"}
+
+    expected = switching_fit().log_likelihood - 249 * np.log(100)
+    assert own_fit(100 * Y, Forgetful).log_likelihood == pytest.approx(expected, abs=1e-5)
+
+
+def test_an_m_step_that_misses_the_maximum_is_pointed_out():
+    class Lazy(Declared):
+        def m_step(self, statistics, errors):
+            return self
+
+    with pytest.warns(jh.FitWarning, match=r"Lazy\.m_step does not set every parameter"):
+        result = jh.fit(jh.Switching(Lazy(jh.Linear([0.5]))), SERIES, method="em", restarts=0)
+    assert not result.converged
+
+
+def test_members_that_only_share_a_hooks_name_are_left_alone():
+    class Old(jh.Family):
+        log_spread: jax.Array
+        precision: jax.Array
+        shift: float
+
+        def log_density(self, output, targets):
+            return norm.logpdf(targets, output + self.shift, jnp.exp(self.log_spread))[0]
+
+        def mean(self, output):
+            return output + self.shift
+
+        def sample(self, output, key):
+            return self.quantile(jax.random.uniform(key, output.shape), output)
+
+        def quantile(self, p, output):
+            return norm.ppf(p, self.mean(output), jnp.exp(self.log_spread))
+
+        def describe(self):
+            return "normal noise"
+
+        starting_values = equation = describe
+
+    result = jh.fit(
+        jh.Switching(Old(0.0, np.zeros(()), np.zeros(0), 1.0)), jh.design(Y), restarts=1
+    )
+    assert result.log_likelihood == pytest.approx(stats.norm.logpdf(Y, Y.mean(), Y.std()).sum())
+    assert "Old(f(x[t]))" in result.summary()
+    assert result.forecast(1, quantiles=0.5)["q0.5"].item() == pytest.approx(Y.mean(), abs=0.4)
+
+
+def test_a_changed_sampler_inherits_no_cdf(x64):
+    class Laplace(jh.Gaussian):
+        def log_density(self, output, targets):
+            return jax.scipy.stats.laplace.logpdf(targets, output)[0]
+
+        def sample(self, output, key):
+            return output + jax.random.laplace(key, output.shape)
+
+    values = np.array([[-3.0, 2]])
+    assert_allclose(cdf_of(Laplace(0.0), 0 * values, values), stats.laplace.cdf(values), rtol=1e-3)
 
 
 def test_residuals_without_a_cdf_are_right_far_into_the_tails():
