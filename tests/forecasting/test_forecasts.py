@@ -287,7 +287,7 @@ def test_a_few_paths_across_a_gap_follow_the_forecasts_law():
     draws = [
         result.forecast(1, samples=1, paths=1, seed=seed)["sample0"].item() for seed in range(30)
     ]
-    assert stats.kstest(draws, "norm", (law["mean"], law.iloc[1] - law["mean"])).pvalue > 1e-3
+    assert stats.kstest(draws, stats.norm(law["mean"], law.iloc[1] - law["mean"]).cdf).pvalue > 1e-3
 
 
 def test_one_path_comes_from_any_of_the_averaged_starts():

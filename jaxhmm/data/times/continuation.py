@@ -121,7 +121,7 @@ def _business_day(days: Any, from_end: bool) -> np.ndarray:
     dates = days.to_numpy("datetime64[D]")
     month = dates.astype("datetime64[M]")
     ends = (
-        (dates + 1, (month + 1).astype(dates.dtype))
+        (dates + np.timedelta64(1, "D"), (month + np.timedelta64(1, "M")).astype(dates.dtype))
         if from_end
         else (month.astype(dates.dtype), dates)
     )
