@@ -7,7 +7,7 @@ NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard no
 
 ## Fit the hybrid model to the laser series, and score it on the last 1,000 points.
 demo: $(VENV)/.base
-	$(BIN)/jaxhmm fit laser --lags 10 --regimes 2 --hidden 5 --restarts 16 --holdout 1000
+	$(BIN)/jaxhmm fit laser --lags 10 --regimes 2 --hidden 5 --skip --prior auto --holdout 1000
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
@@ -33,7 +33,7 @@ bench: $(VENV)/.bench
 
 ## Repeat the papers' experiments, and rewrite their tables in docs/benchmarks.md.
 studies: $(VENV)/.bench
-	for study in laser auto annealing simulations intervals pruning forecasts; do \
+	for study in laser auto annealing simulations intervals pruning forecasts holding; do \
 		$(BIN)/python -m benchmarks.$$study || exit 1; \
 	done
 

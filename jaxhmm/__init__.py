@@ -26,6 +26,8 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.parameters.canonical import canonical, reducible
 from jaxhmm.parameters.constraints import constrain
+from jaxhmm.parameters.prior import Prior
+from jaxhmm.results.ensemble import Ensemble
 from jaxhmm.results.fit import Fit, load
 from jaxhmm.selection.pruning import prune
 from jaxhmm.selection.search import select
@@ -36,6 +38,7 @@ __all__ = [
     "Categorical",
     "DataWarning",
     "Design",
+    "Ensemble",
     "Family",
     "Fit",
     "FitWarning",
@@ -44,6 +47,7 @@ __all__ = [
     "Linear",
     "Logit",
     "Poisson",
+    "Prior",
     "QuantileFit",
     "Stream",
     "StudentT",

@@ -15,6 +15,7 @@ LAYERS = [
     "parameters",
     "building",
     "estimators forecasting storage",
+    "posterior",
     "results",
     "fitting",
     "selection",

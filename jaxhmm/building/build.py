@@ -45,6 +45,7 @@ def build_model(
     variance_hidden: int = 3,
     transition_hidden: int = 0,
     mean_adjusted: bool = False,
+    skip: bool = False,
 ) -> Switching:
     """A model sized for `data`, holding a first rough guess in the data's units.
 
@@ -65,6 +66,8 @@ def build_model(
         variance_hidden: hidden units in a heteroscedastic regime's variance network.
         transition_hidden: hidden units in the logit of the `transition_inputs`; 0 is linear.
         mean_adjusted: fit Hamilton's (1989) form, as for `Switching`.
+        skip: make each regime's network a linear expert plus hidden units. Far from the data it
+            then follows a line, where a plain network levels off.
     """
     columns = labels(data).columns
     if require_count("regimes", regimes, 1) > MAX_REGIMES:
@@ -89,13 +92,15 @@ def build_model(
     def regime(width: int) -> Family:
         if expert is not None and width:
             raise ValueError("Give either expert= or hidden=, not both.")
+        if expert is not None and skip:
+            raise ValueError("skip=True is for hidden= networks. Add the skip to your own module.")
 
         def new_expert(outputs: int, hidden: int | None = None) -> Expert:
             if hidden is not None:
                 return _network(inputs, hidden, 1, outputs, "tanh")
             if expert is not None:
                 return Wrapped(expert, Affine.identity(inputs), Affine.identity(outputs))
-            return _network(inputs, width, depth, outputs, activation)
+            return _network(inputs, width, depth, outputs, activation, skip)
 
         options = {"covariance": covariance, "variance_hidden": variance_hidden}
         return _new_family(family, data, new_expert, options)
@@ -143,7 +148,9 @@ def _new_family(
     return regime if outputs == 1 else family(new_expert(outputs * data.targets.shape[1]))
 
 
-def _network(inputs: int, width: int, depth: int, outputs: int, activation: str) -> Any:
+def _network(
+    inputs: int, width: int, depth: int, outputs: int, activation: str, skip: bool = False
+) -> Any:
     if require_count("The number of hidden units", width) and not inputs:
         raise ValueError("A network needs regressors: give design() some lags or inputs.")
     sizes = [inputs, *[width] * (depth if width else 0), outputs]
@@ -154,4 +161,5 @@ def _network(inputs: int, width: int, depth: int, outputs: int, activation: str)
     if width > MAX_UNITS:
         raise ValueError(f"A layer of {width:,} units is beyond the limit of {MAX_UNITS:,}.")
     layers = [Linear(np.zeros((above, below))) for below, above in pairwise(sizes)]
-    return MLP(layers, activation) if width else layers[0]
+    direct = np.zeros((outputs, inputs)) if skip else None
+    return MLP(layers, activation, skip=direct) if width else layers[0]

@@ -40,7 +40,7 @@ Labels = Int[np.ndarray, " time"]
 
 def random_starts(model: Switching, rows: Rows, seed: int) -> Iterator[Switching]:
     """An endless run of starts. The nth is the same however many are taken."""
-    pooled = _excerpt(rows)
+    pooled = excerpt(rows)
     errors = pooled_errors(pooled)
     for number in count():
         rng = np.random.default_rng([seed, number])
@@ -54,7 +54,7 @@ def random_starts(model: Switching, rows: Rows, seed: int) -> Iterator[Switching
 def first_guess(model: Switching, data: Design) -> Switching:
     """A start in the user's units, with regimes in order of level and the chain left as it is."""
     units = standard_units(model, data)
-    pooled = _excerpt(rows := in_units(data, units))
+    pooled = excerpt(rows := in_units(data, units))
     ranks = pooled.outputs[0].argsort().argsort()
     with float64():
         standard = standardised(unflatten(model, np.array(flatten(model), float)), units, rows)
@@ -84,7 +84,7 @@ def guessed_again(model: Switching, data: Design, part: Design) -> Switching:
 
 def log_noise_scale(rows: Rows) -> float:
     """The log of the smallest error scale that one linear regression leaves in any target."""
-    return float(np.log(pooled_errors(_excerpt(rows)).std(1).min() + 1e-300))
+    return float(np.log(pooled_errors(excerpt(rows)).std(1).min() + 1e-300))
 
 
 def pooled_errors(sample: Sample) -> Float[np.ndarray, "target time"]:
@@ -93,7 +93,7 @@ def pooled_errors(sample: Sample) -> Float[np.ndarray, "target time"]:
     return sample.outputs - blank.start(sample, np.random.default_rng(0))(sample.inputs)
 
 
-def _excerpt(rows: Rows) -> Sample:
+def excerpt(rows: Rows) -> Sample:
     """The observed rows; of a long series, evenly spaced stretches."""
     kept = np.flatnonzero(rows.observed)
     if len(kept) > MAX_ROWS:

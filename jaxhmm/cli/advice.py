@@ -10,10 +10,15 @@ SWITCHES = {
     "time=False": "--no-time",
     "header=False": "--header=0",
     "as inputs=": "as --inputs",
+    "prior='auto'": "--prior=auto",
+    "skip=True": "--skip",
+    "give design() ": "give ",
+    "posterior(method='nuts')": "--posterior=nuts",
     "max_iterations": "--max-iterations",
     "weight_decay": "--weight-decay",
 }
 FLAGS = "by|time|missing|decimal|separator|header|encoding|sheet|freq|shared|family|initial|data"
+FLAGS += "|transform|difference"
 
 
 def with_flags(message: str) -> str:

@@ -4,9 +4,11 @@ import argparse
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+from jaxhmm.cli import values
 from jaxhmm.data.datasets import NAMES
 from jaxhmm.estimators.methods import METHODS
 from jaxhmm.models.families.catalogue import FAMILIES
+from jaxhmm.posterior.information import INFORMATIONS
 
 
 class Parser(argparse.ArgumentParser):
@@ -35,7 +37,7 @@ def parser() -> Parser:
     fit = command(
         "fit",
         "estimate a model and print its summary",
-        "laser --lags 10 --regimes 2 --hidden 5 --holdout 1000",
+        "laser --lags 10 --regimes 2 --hidden 5 --skip --prior auto --holdout 1000",
     )
     model, estimation = _study(fit)
     model("--regimes", type=int, metavar="N", help="number of regimes (1)")
@@ -146,7 +148,7 @@ def _study(command: Parser) -> tuple[Any, Any]:
     )
     data(
         "--lags",
-        type=_lags,
+        type=values.lags,
         metavar="P",
         help="the target's lags: P for 1 to P, or a list such as 1,4,24 or 24, (none)",
     )
@@ -160,11 +162,44 @@ def _study(command: Parser) -> tuple[Any, Any]:
         help="what drives the transitions, written like --inputs",
     )
     _by(data)
+    data(
+        "--transform",
+        type=values.transform,
+        metavar="NAME",
+        help="model the target's log, log1p, sqrt, or Box-Cox transform of this power",
+    )
+    data(
+        "--difference",
+        type=int,
+        nargs="+",
+        metavar="LAG",
+        help="model its differences at these lags",
+    )
+    data(
+        "--harmonics",
+        type=values.harmonic,
+        nargs="+",
+        metavar="PERIOD:ORDER",
+        help="sines and cosines as inputs, such as 24:2",
+    )
+    data(
+        "--transition-harmonics",
+        type=values.harmonic,
+        nargs="+",
+        metavar="PERIOD:ORDER",
+        help="the same, to drive the transitions",
+    )
     data("--freq", help="a pandas frequency such as D or h; absent times become missing rows")
 
     model = command.add_argument_group("model").add_argument
     model("--family", choices=list(FAMILIES), help="the law of the targets (gaussian)")
     model("--activation", choices=["tanh", "sigmoid", "relu"], help="of the hidden units (tanh)")
+    model(
+        "--skip",
+        action="store_const",
+        const=True,
+        help="put a linear expert beside the hidden units",
+    )
     model("--covariance", choices=["full", "diagonal"], help="for several targets (full)")
     model(
         "--initial",
@@ -186,6 +221,24 @@ def _study(command: Parser) -> tuple[Any, Any]:
     )
 
     estimation = command.add_argument_group("estimation").add_argument
+    estimation(
+        "--prior",
+        type=values.setting_of_prior,
+        nargs="+",
+        metavar="SETTING",
+        help="auto, or changes to it such as stays=20; use it to forecast (none)",
+    )
+    estimation(
+        "--posterior",
+        choices=["laplace", "nuts"],
+        help="draw from the posterior too; --save and --holdout then use the draws",
+    )
+    estimation(
+        "--information",
+        choices=INFORMATIONS,
+        metavar="KIND",
+        help="for the standard errors: observed, gauss_newton, outer_product, or sandwich for robust ones",
+    )
     estimation("--restarts", type=int, metavar="N", help="random starts (suited to the model)")
     estimation("--weight-decay", type=float, metavar="X", help="penalty on the squared weights (0)")
     estimation(
@@ -267,16 +320,3 @@ def _reading(command: Parser) -> None:
     )
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--sheet", metavar="NAME", help="of a workbook")
-
-
-def _lags(text: str) -> int | list[int]:
-    try:
-        return parse_lags(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a number or a list such as 1,4,24"
-        ) from None
-
-
-def parse_lags(text: str) -> int | list[int]:
-    return [int(part) for part in text.split(",") if part] if "," in text else int(text)

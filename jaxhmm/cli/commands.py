@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 import jaxhmm as jh
-from jaxhmm.cli.arguments import parse_lags
 from jaxhmm.cli.output import write_table
+from jaxhmm.cli.values import parse_lags
 from jaxhmm.data import columns as roles
 from jaxhmm.data.design import labels
 from jaxhmm.data.future import extended, joined_futures
 from jaxhmm.data.sequences import last_rows, take
 from jaxhmm.data.text import decoded
 from jaxhmm.models.stacked import count_states
+from jaxhmm.results.ensemble import fit_behind
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count, require_known
@@ -32,13 +33,14 @@ MODEL = (
     "initial",
     "shared",
     "intercept",
+    "skip",
 )
-ESTIMATION = ("restarts", "criterion", "weight_decay", "checkpoint", "seed")
+ESTIMATION = ("restarts", "criterion", "weight_decay", "checkpoint", "seed", "prior")
 COLUMNS = ("quantiles", "exceed", "regimes", "experts", "average", "seed")
 
 
 def fit(options: Namespace) -> None:
-    data, train = _design(options)
+    (data, train), options.prior = _design(options), _prior(options)
     options.hidden, options.method = (
         each[0] if each and len(each) == 1 else each for each in (options.hidden, options.method)
     )
@@ -48,7 +50,7 @@ def fit(options: Namespace) -> None:
 
 
 def select(options: Namespace) -> None:
-    data, train = _design(options)
+    (data, train), options.prior = _design(options), _prior(options)
     result: Any = jh.select(
         train, progress=_progress(options), **_given(options, *MODEL, *ESTIMATION, "rule")
     )
@@ -75,7 +77,7 @@ def forecast(options: Namespace) -> None:
 
 def simulate(options: Namespace) -> None:
     """The first lags are the last values of the training data; the first regime is drawn afresh."""
-    result, steps = jh.load(options.model), require_count("--steps", options.steps, 1)
+    result, steps = fit_behind(jh.load(options.model)), require_count("--steps", options.steps, 1)
     width = result.data.regressors.shape[1] + count_states(result.model) + 10
     require_memory(4 * steps * width, f"{steps:,} steps", "Ask for fewer.")
     tables = []
@@ -89,15 +91,17 @@ def simulate(options: Namespace) -> None:
 
 def _simulated(model: jh.Switching, future: jh.Design, key: Any) -> pd.DataFrame:
     columns, table, *_ = labels(future)
+    past = table.iloc[: -len(future), : len(columns.targets)].dropna().to_numpy()
     drawn = jh.simulate(
         model,
         len(future),
         key=key,
         inputs=future.regressors[:, len(columns.lags) * len(columns.targets) :],
         transition_inputs=future.transition_inputs,
-        history=table.iloc[: -len(future), : len(columns.targets)].dropna().to_numpy(),
+        history=columns.scale.modelled(past),
     )
-    series = pd.DataFrame(np.asarray(drawn.observations), future.index, pd.Index(columns.targets))
+    values = columns.scale.continued(past, np.asarray(drawn.observations))
+    series = pd.DataFrame(values, future.index, pd.Index(columns.targets))
     series = decoded(series, columns.levels)
     series.insert(series.shape[1], "regime", np.asarray(drawn.regimes), allow_duplicates=True)
     return series
@@ -105,6 +109,10 @@ def _simulated(model: jh.Switching, future: jh.Design, key: Any) -> pd.DataFrame
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def _prior(options: Namespace) -> jh.Prior | None:
+    return options.prior and jh.Prior(**{k: v for each in options.prior for k, v in each.items()})
 
 
 def _progress(options: Namespace) -> bool | None:
@@ -157,6 +165,9 @@ def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
         transition_inputs=terms(options.transition_inputs),
         freq=int(options.freq) if options.freq and options.freq.isdigit() else options.freq,
         by=_by(table, options) or None,
+        harmonics=options.harmonics and dict(options.harmonics),
+        transition_harmonics=options.transition_harmonics and dict(options.transition_harmonics),
+        **_given(options, "transform", "difference"),
     )
     if not require_count("--holdout", options.holdout or 0):
         return data, data
@@ -166,10 +177,15 @@ def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
     return data, take(data, kept)
 
 
-def _conclude(result: jh.Fit, data: jh.Design, options: Namespace) -> None:
+def _conclude(result: Any, data: jh.Design, options: Namespace) -> None:
     if options.save:
         result.save(options.save)
-    print(result.summary())
+    print(result.summary(**_given(options, "information")))
+    if options.posterior:
+        result = result.posterior(options.posterior, seed=options.seed)
+        if options.save:
+            result.save(options.save)
+        print(f"\n{result.summary()}")
     if options.holdout:
         each = " of each sequence" * labels(data).is_panel
         band = ", with 90% intervals" * (not labels(data).columns.symbols)

@@ -1,21 +1,30 @@
 """Which columns of a table play which part, and at which lags."""
 
+import math
+import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
+from jaxhmm.data.scales import Scale
+from jaxhmm.data.times.clock import Clock
 from jaxhmm.support.messages import require_count
 
 MAX_LAGS = 100_000
+MAX_ORDER = 1000
 
 
 class Term(NamedTuple):
-    """A column at a lag. For a column of text, it is the indicator of one `level`."""
+    """A column at a lag. For a column of text, it is the indicator of one `level`.
+
+    A harmonic is no column of the table: it has a name such as `sin(2/24)`, and its `frequency`.
+    """
 
     column: Hashable
     lag: int
     level: str | None = None
+    frequency: float = 0.0
 
     @property
     def name(self) -> str:
@@ -29,7 +38,8 @@ class Columns:
     """The recipe that turns a table into rows.
 
     `by` names the columns that split a table into sequences, and `levels` has the texts of each
-    column of text, in the order of their codes.
+    column of text, in the order of their codes. The targets and their lags are on the `scale`,
+    and harmonics turn with the `clock`.
     """
 
     targets: tuple[Hashable, ...]
@@ -39,6 +49,8 @@ class Columns:
     freq: Any = None
     by: tuple[Hashable, ...] = ()
     levels: Mapping[Hashable, tuple[str, ...]] = field(default_factory=dict)
+    scale: Scale = field(default_factory=Scale)
+    clock: Clock | None = None
 
     @classmethod
     def parse(
@@ -85,6 +97,21 @@ class Columns:
         inputs, drivers = expand(self.inputs), expand(self.transition_inputs)
         return replace(self, inputs=inputs, transition_inputs=drivers, levels=levels)
 
+    def with_harmonics(self, of_inputs: Any, of_transitions: Any) -> "Columns":
+        inputs = _harmonics("harmonics", of_inputs)
+        drivers = _harmonics("transition_harmonics", of_transitions)
+        return replace(
+            self,
+            inputs=self.inputs + inputs,
+            transition_inputs=self.transition_inputs + drivers,
+            clock=Clock() if inputs or drivers else None,
+        )
+
+    def untransformed(self) -> "Columns":
+        """For the targets as they were given, with each lag that the differences reach."""
+        reached = {lag + step for lag in (0, *self.lags) for step in self.scale.polynomial}
+        return replace(self, lags=tuple(sorted(reached - {0})), scale=Scale())
+
     @property
     def symbols(self) -> tuple[str, ...]:
         """The levels of a target of text; none for numbers."""
@@ -102,11 +129,12 @@ class Columns:
     @property
     def used(self) -> list[Hashable]:
         terms = self.outputs + self.inputs + self.transition_inputs
-        return list(dict.fromkeys(term.column for term in terms))
+        return list(dict.fromkeys(term.column for term in terms if not term.frequency))
 
     @property
     def longest_lag(self) -> int:
-        return max((term.lag for term in self.regressors + self.transition_inputs), default=0)
+        own = max(self.lags, default=0) + sum(self.scale.differences)
+        return max([own, *(term.lag for term in self.inputs + self.transition_inputs)])
 
 
 def parse_lags(what: str, lags: Any, least: int = 1) -> tuple[int, ...]:
@@ -123,6 +151,30 @@ def as_list(labels: Any) -> list[Any]:
     """One label or several, as a list."""
     listed = isinstance(labels, Iterable) and not isinstance(labels, str)
     return [_plain(label) for label in (labels if listed else [labels])]
+
+
+def _harmonics(what: str, orders: Any) -> tuple[Term, ...]:
+    """A sine and a cosine at each multiple of each period's frequency, and no frequency twice."""
+    if orders is None:
+        return ()
+    if not isinstance(orders, Mapping):
+        raise ValueError(f"{what} takes {{period: order}}, such as {{24: 2}}, and not {orders!r}.")
+    terms: dict[Any, Term] = {}
+    for period, order in orders.items():
+        if not (isinstance(period, numbers.Real) and 2 <= float(period) < math.inf):
+            raise ValueError(f"A period of {what} is a number of steps, 2 or more, not {period!r}.")
+        most = min(int(float(period) / 2), MAX_ORDER)
+        if require_count(f"The order of period {period}", order, 1) > most:
+            raise ValueError(
+                f"A period of {period} steps has at most {most} harmonic(s), not {order}."
+            )
+        for multiple in range(1, order + 1):
+            frequency = multiple / float(period)
+            # At half a turn for each step the sine is always zero.
+            for wave in ("sin", "cos")[frequency == 0.5 :]:
+                term = Term(f"{wave}({multiple}/{float(period):g})", 0, frequency=frequency)
+                terms.setdefault((wave, round(frequency, 12)), term)
+    return tuple(terms.values())
 
 
 def _indicated(levels: tuple[str, ...] | None) -> Sequence[str | None]:

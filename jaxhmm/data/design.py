@@ -12,9 +12,11 @@ from jaxtyping import Bool, Float, Int
 
 from jaxhmm.data.columns import Columns, Term, as_list
 from jaxhmm.data.panels import Sequences, split
+from jaxhmm.data.scales import Scale
 from jaxhmm.data.tables import numeric_columns
 from jaxhmm.data.text import decoded, encoded, levels_of
 from jaxhmm.data.times.calendar import describe_holes
+from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.order import describe_disorder, in_time_order
 from jaxhmm.support.arrays import is_traced, namespace
 from jaxhmm.support.compiling import unchecked
@@ -28,7 +30,8 @@ Inputs = Hashable | Iterable[Hashable] | Mapping[Hashable, Lags] | None
 class Labels(NamedTuple):
     """Where the rows came from: `table` holds every sequence, and row i is its `positions[i]`.
 
-    The first `depth` levels of its index name the sequence, or for a list are its number.
+    The first `depth` levels of its index name the sequence, or for a list are its number. Where
+    there are harmonics, `steps` has the clock's count on each of its rows.
     """
 
     columns: Columns
@@ -36,6 +39,7 @@ class Labels(NamedTuple):
     positions: Int[np.ndarray, " time"]
     depth: int = 0
     numbered: bool = False
+    steps: Float[np.ndarray, " row"] | None = None
 
     @property
     def is_panel(self) -> bool:
@@ -55,8 +59,10 @@ class Labels(NamedTuple):
 class Design:
     """What `design` returns. It has a `len`, and slices by row, each row keeping its lags.
 
-    It is a pytree of five arrays. Names and dates are left behind when JAX flattens it, so they
-    never cause a compilation, and designs of equal length can be stacked for `vmap`.
+    It is a pytree of five arrays, and with a transform of a sixth, the log of its Jacobian. They hold
+    what is modelled: the targets and their lags after any transform and differences. Names and dates
+    are left behind when JAX flattens it, so they never cause a compilation, and designs of equal
+    length can be stacked for `vmap`.
     """
 
     targets: Float[np.ndarray, "time target"]
@@ -64,15 +70,17 @@ class Design:
     transition_inputs: Float[np.ndarray, "time driver"]
     observed: Bool[np.ndarray, " time"]
     first: Bool[np.ndarray, " time"]
+    _log_slopes: Float[np.ndarray, " time"] | None = None
     _labels: Labels | None = None
 
-    def tree_flatten(self) -> tuple[tuple[np.ndarray, ...], None]:
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
         return (
             self.targets,
             self.regressors,
             self.transition_inputs,
             self.observed,
             self.first,
+            self._log_slopes,
         ), None
 
     @classmethod
@@ -109,7 +117,7 @@ class Design:
 
     def __repr__(self) -> str:
         if self._labels is None:
-            return f"Design{self.tree_flatten()[0]}"
+            return f"Design{tuple(jax.tree.leaves(self))}"
         return (
             f"Design({len(self)} rows, {self.n_obs} observed, {self.first.sum()} sequence(s); "
             f"{', '.join(self.target_names)} on {', '.join(self.regressor_names) or 'nothing'})"
@@ -126,6 +134,10 @@ def design(
     transition_inputs: Inputs = None,
     freq: Any = None,
     by: Hashable | Iterable[Hashable] | None = None,
+    transform: str | float | None = None,
+    difference: int | Iterable[int] | None = None,
+    harmonics: Mapping[float, int] | None = None,
+    transition_harmonics: Mapping[float, int] | None = None,
 ) -> Design:
     """Lay a table out as a regression problem, with one row per time after the longest lag.
 
@@ -143,33 +155,53 @@ def design(
         freq: a pandas frequency, or the step of an integer index. Absent times become missing
             rows. Without it, rows are consecutive steps.
         by: the column or index level that names each sequence, or several of them.
+        transform: model the targets' `"log"`, `"log1p"` or `"sqrt"`, or for a number their Box–Cox
+            transform of that power. Predictions, scores and the likelihood stay on the user's scale.
+        difference: then model their difference at this lag, or at each of these in turn, such as
+            `[1, 12]`. `lags` are those of the differences. Inputs are left as they are.
+        harmonics: `{period: order}` adds that many sines and cosines as inputs. A period is in
+            steps, and need not be whole. They follow the index, and go on into the future.
+        transition_harmonics: the same, as transition inputs.
     """
-    roles = target, lags, inputs, transition_inputs
+    scale = Scale.parse(transform, difference)
+
+    def parse(candidates: Any, freq: Any) -> Columns:
+        columns = Columns.parse(candidates, target, lags, inputs, transition_inputs, freq)
+        return replace(columns, scale=scale).with_harmonics(harmonics, transition_harmonics)
+
     if isinstance(table, jax.Array) and is_traced(table):
         values = table.reshape(len(table), -1).astype(float)
         known = list(range(values.shape[1]))
         if by is not None:
             raise ValueError("by= cannot split a traced array, whose values are not yet known.")
-        columns = Columns.parse(
-            lambda taken: [i for i in known if i not in taken], *roles, freq=None
-        )
+        columns = parse(lambda taken: [i for i in known if i not in taken], None)
         for name in columns.used:
             require_known("column", name, known)
         _require_length(len(values), columns, "The series")
         positions = np.arange(columns.longest_lag, len(values))
-        return _lay_out(values[:, np.array(columns.used)], columns, positions)
+        return _lay_out(
+            values[:, np.array(columns.used)], columns, positions, np.arange(len(values))
+        )
     if np.ndim(by) > 0 and not isinstance(by, list | tuple) and len(by) > 10:  # pyright: ignore
         raise ValueError("by= takes column names, not data. For data, pass table.groupby(values).")
     by = () if by is None else tuple(as_list(by))
     sequences = split(table, by)
-    columns = Columns.parse(lambda taken: _default_targets(sequences, taken), *roles, freq=freq)
+    columns = parse(lambda taken: _default_targets(sequences, taken), freq)
     levels = {
         name: found
         for name in columns.used
         if (found := levels_of(sequences.tables, name, keep_unused=name in columns.targets))
     }
-    if len(columns.targets) > 1 and (text := [name for name in columns.targets if name in levels]):
+    text = [name for name in columns.targets if name in levels]
+    if text and len(columns.targets) > 1:
         raise ValueError(f"Column {text[0]!r} holds text, so it can only be a target on its own.")
+    if text and scale != Scale():
+        raise ValueError(f"Column {text[0]!r} holds text, which has no transform or difference.")
+    if columns.clock:
+        longest = in_time_order(max(sequences.tables, key=len), freq)
+        columns = replace(
+            columns, clock=Clock.of(longest.index, bool(by) or hasattr(table, "ngroups"))
+        )
     by = by or (sequences.levels if sequences.is_panel else ())
     return from_sequences(sequences, replace(columns.with_levels(levels), by=by))
 
@@ -185,6 +217,32 @@ def _default_targets(sequences: Sequences, inputs: set[Hashable]) -> list[Hashab
 
 def value_arrays(data: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return data.targets, data.regressors, data.transition_inputs
+
+
+def log_jacobian(data: Design) -> Any:
+    """What the likelihood of the modelled values lacks of that of the targets as they were given."""
+    if data._log_slopes is None:
+        return 0.0
+    return namespace(data).where(data.observed, data._log_slopes, 0).sum()
+
+
+def untransformed(data: Design) -> Design:
+    """The same rows, holding the targets as they were given, and each lag of them that is needed."""
+    source = labels(data)
+    if source.columns.scale == Scale():
+        return data
+    given = from_labels(source._replace(columns=source.columns.untransformed()), data.first)
+    return replace(given, transition_inputs=data.transition_inputs)
+
+
+def given_values(data: Design, modelled: Float[np.ndarray, "*any time target"]) -> np.ndarray:
+    """What the targets would be on each row, if these were the modelled values and the past as it was."""
+    source, scale = labels(data), labels(data).columns.scale
+    if scale == Scale():
+        return modelled
+    past = scale.forward(source.table.to_numpy()[:, : data.targets.shape[1]])
+    taken = scale.differenced(lambda lag: past[source.positions - lag] if lag else 0, 0)
+    return scale.inverse(modelled - taken)
 
 
 def with_labels(data: Design, source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
@@ -203,8 +261,8 @@ def labels(data: Design) -> Labels:
     return data._labels
 
 
-def from_sequences(sequences: Sequences, columns: Columns) -> Design:
-    """Check, order and join the sequences, then lay them out."""
+def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) -> Design:
+    """Check, order and join the sequences, then lay them out. By default `steps` follow the index."""
     titles = [sequences.title(i) for i in range(len(sequences.tables))]
     places = [title and f" of {title}" for title in titles]
     tables = [
@@ -218,6 +276,7 @@ def from_sequences(sequences: Sequences, columns: Columns) -> Design:
     values, positions, start = [], [], 0
     for table, title, where in zip(tables, titles, places, strict=True):
         values.append(encoded(table, columns.used, columns.levels, where))
+        _require_transformable(values[-1], table.index, columns, where)
         _require_length(len(table), columns, title.replace("s", "S", 1) or "The series")
         positions.append(np.arange(start + columns.longest_lag, start + len(table)))
         start += len(table)
@@ -226,15 +285,17 @@ def from_sequences(sequences: Sequences, columns: Columns) -> Design:
         np.concatenate(values), index, pd.Index(columns.used, tupleize_cols=False)
     )
     first = np.concatenate([np.arange(len(rows)) == 0 for rows in positions])
+    if columns.clock and steps is None:
+        steps = np.concatenate([columns.clock.steps(table.index) for table in tables])
     source = Labels(
-        columns, joined, np.concatenate(positions), len(sequences.levels), sequences.numbered
+        columns, joined, np.concatenate(positions), len(sequences.levels), sequences.numbered, steps
     )
     return from_labels(source, first)
 
 
 def from_labels(source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
     """Lay out the rows that `source` points to."""
-    data = _lay_out(source.table.to_numpy(), source.columns, source.positions)
+    data = _lay_out(source.table.to_numpy(), source.columns, source.positions, source.steps)
     drivers = data.transition_inputs
     if np.isnan(drivers).any():
         # The chain must move even through a missing row, so it does on the last known values.
@@ -261,8 +322,21 @@ def conform(data: Any, columns: Columns) -> Design:
                 f"The data do not match the fitted model: they lack {lacking or 'nothing'} and "
                 f"add {extra or 'nothing'}. Build them with the same target, lags and inputs."
             )
+    if theirs.scale != columns.scale:
+        ours, given = (each.scale.name_of(data.target_names[0]) for each in (columns, theirs))
+        raise ValueError(
+            f"The model is of {ours}, but the data are of {given}. Build them with the same "
+            "transform and difference, or pass the table itself."
+        )
     if theirs == columns:
         return data
+    if columns.clock and theirs.clock != columns.clock:
+        times = source.table.index.droplevel(list(range(source.depth)))
+        if (
+            "rows" not in (columns.clock.unit, theirs.clock and theirs.clock.unit)
+            or columns.clock.is_dated
+        ):
+            source = source._replace(steps=columns.clock.steps(times))
     values = encoded(decoded(source.table, theirs.levels), columns.used, columns.levels)
     table = pd.DataFrame(values, source.table.index, pd.Index(columns.used, tupleize_cols=False))
     return from_labels(source._replace(columns=columns, table=table), data.first)
@@ -276,8 +350,46 @@ def _require_length(length: int, columns: Columns, what: str) -> None:
         )
 
 
-def _lay_out(values: Any, columns: Columns, positions: Int[np.ndarray, " time"]) -> Design:
-    used = columns.used
+def _require_transformable(
+    values: np.ndarray, index: pd.Index, columns: Columns, where: str
+) -> None:
+    scale, targets = columns.scale, values[:, : len(columns.targets)]
+    if (
+        scale.transform is None
+        or not (wrong := targets < 0 if scale.takes_zero else targets <= 0).any()
+    ):
+        return
+    row, column = np.argwhere(wrong)[0]
+    cure = (
+        "Use transform='log1p'"
+        if np.nanmin(targets) == 0
+        else "Leave the transform out, or shift the series"
+    )
+    raise ValueError(
+        f"Column {columns.targets[column]!r}{where} has {targets[row, column]:g} at row {index[row]}, but "
+        f"transform={scale.transform!r} takes {'no negative' if scale.takes_zero else 'only positive'} "
+        f"values. {cure}. If it marks a missing value, write NaN."
+    )
+
+
+def _lay_out(
+    values: Any, columns: Columns, positions: Int[np.ndarray, " time"], steps: Any
+) -> Design:
+    used, scale, count = columns.used, columns.scale, len(columns.targets)
+    xp, log_slopes = namespace(values), None
+    if scale.transform is not None:
+        log_slopes = scale.log_slope(xp.nan_to_num(values[positions, :count], nan=1)).sum(1)
+    if scale != Scale():
+        # No row of the design reaches the first few values of a sequence, which are spoilt here.
+        transformed = scale.forward(values[:, :count])
+        modelled = scale.differenced(lambda lag: xp.roll(transformed, lag, 0), 0)
+        values = xp.hstack([modelled, values[:, count:]])
+    waves = {t.column: t for t in columns.inputs + columns.transition_inputs if t.frequency}
+    if waves:
+        turns = [2 * np.pi * (steps * term.frequency % 1) for term in waves.values()]
+        functions = [np.sin if str(name).startswith("sin") else np.cos for name in waves]
+        added = np.column_stack([wave(x) for wave, x in zip(functions, turns, strict=True)])
+        values, used = xp.hstack([values, added.astype(values.dtype)]), [*used, *waves]
 
     def gather(terms: Sequence[Term]) -> Any:
         lags = np.array([term.lag for term in terms], int)
@@ -298,6 +410,7 @@ def _lay_out(values: Any, columns: Columns, positions: Int[np.ndarray, " time"])
     )
     targets, regressors = gather(columns.outputs), gather(columns.regressors)
     drivers = gather(columns.transition_inputs)
-    xp = namespace(values)
     observed = ~xp.isnan(xp.hstack([targets, regressors, drivers])).any(1)
-    return Design(targets, regressors, drivers, observed, np.arange(len(positions)) == 0)
+    return Design(
+        targets, regressors, drivers, observed, np.arange(len(positions)) == 0, log_slopes
+    )

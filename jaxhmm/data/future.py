@@ -60,7 +60,8 @@ def _needed(columns: Columns, steps: int) -> dict[Any, int]:
     """For how many steps each input must be given: at lag l, for all but the last l."""
     needed: dict[Any, int] = {}
     for term in columns.inputs + columns.transition_inputs:
-        needed[term.column] = max(needed.get(term.column, 0), steps - term.lag)
+        if not term.frequency:
+            needed[term.column] = max(needed.get(term.column, 0), steps - term.lag)
     return needed
 
 
@@ -116,7 +117,8 @@ def _extend(
 ) -> Design:
     source = labels(data)
     columns, of = source.columns, "" if name is None else f" of sequence {name!r}"
-    past = source.table.iloc[source.positions[0] - columns.longest_lag : source.positions[-1] + 1]
+    kept = slice(source.positions[0] - columns.longest_lag, source.positions[-1] + 1)
+    past = source.table.iloc[kept]
     past = past.set_axis(without_names(past.index, source))
     if given is None:
         index, given = continue_index(past.index, steps, columns.freq), pd.DataFrame()
@@ -145,4 +147,7 @@ def _extend(
 
     joined = pd.concat([past, future])
     rows = np.arange(columns.longest_lag, len(joined))
-    return from_labels(Labels(columns, joined, rows), rows == rows[0])
+    counts = None
+    if columns.clock and source.steps is not None:
+        counts = np.append(source.steps[kept], columns.clock.after(source.steps[kept][-1], index))
+    return from_labels(Labels(columns, joined, rows, steps=counts), rows == rows[0])

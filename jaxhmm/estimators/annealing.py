@@ -23,11 +23,18 @@ class Chain(NamedTuple):
     """The hidden weights, and the regression of the targets on the units that they make."""
 
     weights: Weights
-    columns: Float[Array, "unit+1+target time"]  # The units, a one, and the targets.
-    gram: Float[Array, "unit+1+target unit+1+target"]
+    columns: Float[Array, "column time"]  # The units, a one, a skip's regressors, and the targets.
+    gram: Float[Array, "column column"]
     energy: Float[Array, ""]
     best_weights: Weights
     best_energy: Float[Array, ""]
+
+
+class Shrinkage(NamedTuple):
+    """What a prior adds to the energy for the square of each hidden weight, and of each output weight."""
+
+    inner: Weights
+    outer: Float[Array, " column"]
 
 
 class Anneal(Estimator):
@@ -42,6 +49,8 @@ class Anneal(Estimator):
 
     By default `step_size` is 1 on the grids, and for Gaussian moves is itself drawn anew each time,
     between 0.1 and 30. Weights stay within ±`bound`. Sizes refer to standardised inputs.
+
+    A skip is solved with the output layer. A prior adds to the energy, and makes that a ridge regression.
     """
 
     proposal: str = "gaussian"
@@ -89,11 +98,15 @@ class Anneal(Estimator):
             weights = jnp.where(
                 objective.parameters.free[inner], size * jnp.round(weights / size), weights
             )
-        return jnp.abs(weights), _chain(objective, weights), key
+        return jnp.abs(weights), _chain(objective, weights, _shrinkage(objective, theta)), key
 
     def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
         sizes, chain, key = iterate.state
         (inner, outer), dtype = _slots(objective), iterate.theta.dtype
+        if (shrinkage := _shrinkage(objective, iterate.theta)) is not None:
+            best = _chain(objective, chain.best_weights, shrinkage)
+            chain = _chain(objective, chain.weights, shrinkage)
+            chain = chain._replace(best_weights=best.weights, best_energy=best.energy)
         keys = jax.random.split(jax.random.fold_in(key, number), 4)
         free = objective.parameters.free[inner].ravel()
         chosen = jax.random.choice(keys[0], inner.size, (self.moves,), p=free / free.sum())
@@ -110,12 +123,12 @@ class Anneal(Estimator):
             value = self._propose(chain.weights[unit, column], sizes[unit, column], noise[i])
             value = jnp.where(free[chosen[i]], value, chain.weights[unit, column])
             allowance = jnp.where(jnp.abs(value) <= self.bound, allowances[i], -jnp.inf)
-            return _try_move(
-                objective, chain, unit, put(chain.weights, (unit, column), value), allowance
-            )
+            weights = put(chain.weights, (unit, column), value)
+            return _try_move(objective, chain, unit, weights, allowance, shrinkage)
 
         chain = jax.lax.fori_loop(0, jnp.where(number == 0, 0, self.moves), move, chain)
-        gram, units = _chain(objective, chain.best_weights).gram, len(inner) + 1
+        gram, units = _chain(objective, chain.best_weights, shrinkage).gram, outer.shape[1]
+        gram = gram if shrinkage is None else gram + jnp.diag(shrinkage.outer)
         output = jnp.linalg.solve(gram[:units, :units] + _ridge(units, dtype), gram[:units, units:])
         theta = put(put(iterate.theta, inner, chain.best_weights), outer, output.T)
         theta = with_fitted_noise(objective, theta)
@@ -132,9 +145,23 @@ class Anneal(Estimator):
 
 
 def _slots(objective: Objective) -> list[np.ndarray]:
-    """Where each layer's weights, with its biases as a last column, lie in `theta`."""
+    """Where each layer's weights lie in `theta`, with a column for its biases, and then any skip."""
     expert: Any = positions(objective.parameters.template).regimes[0].expert
-    return [np.hstack([layer.weight, layer.bias[:, None]]) for layer in expert.layers]
+    inner, outer = (np.hstack([layer.weight, layer.bias[:, None]]) for layer in expert.layers)
+    return [inner, outer if expert.skip is None else np.hstack([outer, expert.skip])]
+
+
+def _shrinkage(objective: Objective, theta: Theta) -> Shrinkage | None:
+    """At the noise of `theta`. Several targets share one regression, and so their mean ridge."""
+    if (prior := objective.prior) is None:
+        return None
+    noise: Any = objective.parameters.model(theta).regimes[0]
+    variances, (inner, outer) = jnp.exp(2 * noise.log_scale), _slots(objective)
+    precision = prior.precision * objective.parameters.free / prior.rows
+    ridge = (variances[:, None] * precision[outer]).mean(0)
+    return Shrinkage(
+        precision[inner] * variances.mean() / len(outer), jnp.pad(ridge, (0, len(outer)))
+    )
 
 
 def _units(objective: Objective, weights: Weights) -> Float[Array, "unit time"]:
@@ -145,23 +172,29 @@ def _units(objective: Objective, weights: Weights) -> Float[Array, "unit time"]:
     return jnp.where(objective.rows.observed[None], units, 0)
 
 
-def _chain(objective: Objective, weights: Weights) -> Chain:
-    rows = objective.rows
-    rest = jnp.vstack([jnp.ones_like(rows.targets[:1]), rows.targets]) * rows.observed[None]
+def _chain(objective: Objective, weights: Weights, shrinkage: Shrinkage | None) -> Chain:
+    rows, skipping = objective.rows, _slots(objective)[1].shape[1] - len(weights) - 1
+    rest = [jnp.ones_like(rows.targets[:1]), rows.regressors[:skipping], rows.targets]
+    rest = jnp.vstack(rest) * rows.observed[None]
     columns = jnp.vstack([_units(objective, weights), rest])
     gram = jnp.matmul(columns, columns.T, precision="highest") / objective.n_obs
-    energy = _energy(objective, gram)
+    energy = _energy(objective, gram, weights, shrinkage)
     return Chain(weights, columns, gram, energy, weights, energy)
 
 
 def _try_move(
-    objective: Objective, chain: Chain, unit: Array, weights: Weights, allowance: Array
+    objective: Objective,
+    chain: Chain,
+    unit: Array,
+    weights: Weights,
+    allowance: Array,
+    shrinkage: Shrinkage | None,
 ) -> Chain:
     """Only the unit that moved is evaluated, with its own row and column of the Gram matrix."""
     values = _units(objective, weights[unit][None])[0]
     products = put(chain.columns @ values, unit, values @ values) / objective.n_obs
     gram = put(chain.gram, unit, products).at[:, unit].set(products)
-    energy = _energy(objective, gram)
+    energy = _energy(objective, gram, weights, shrinkage)
     accept, record = energy < chain.energy + allowance, energy < chain.best_energy
     return Chain(
         jnp.where(accept, weights, chain.weights),
@@ -173,8 +206,13 @@ def _try_move(
     )
 
 
-def _energy(objective: Objective, gram: Array) -> Float[Array, ""]:
+def _energy(
+    objective: Objective, gram: Array, weights: Weights, shrinkage: Shrinkage | None
+) -> Float[Array, ""]:
     """The Cholesky factor's last block is that of the regression's errors."""
+    if shrinkage is not None:
+        error = _energy(objective, gram + jnp.diag(shrinkage.outer), weights, None)
+        return error + (shrinkage.inner * weights**2).sum()
     targets = len(objective.target_weights)
     errors = jnp.linalg.cholesky(gram + _ridge(len(gram), gram.dtype))[-targets:, -targets:]
     variances = jnp.square(errors).sum(1)

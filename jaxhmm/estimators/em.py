@@ -87,10 +87,10 @@ class EM(_Alternating):
             z = m_step.features(parameters.template.regimes[0], rows)
             theta = m_step.maximise_regimes(objective, theta, _moments(z, weights))
         elif m_step.has_exact_noise(parameters) and exact_chain:
-            theta = m_step.refit_noise(parameters, theta, rows, weights)
+            theta = m_step.refit_noise(objective, theta, weights)
         if exact_chain:
             openings = jnp.matmul(opens[:, 0].astype(weights.dtype), weights, precision="highest")
-            theta = m_step.maximise_chain(parameters, theta, moves, openings)
+            theta = m_step.maximise_chain(objective, theta, moves, openings)
         return posterior.log_likelihood, theta
 
 
@@ -118,7 +118,7 @@ class ForwardEM(_Alternating):
         filtered, given, log_likelihood = recursions.fold_rows(step, empty, rows, rows.end)
         moments, moves, first = recursions.expectation(filtered, given)
         theta = m_step.maximise_regimes(objective, theta, moments)
-        return log_likelihood, m_step.maximise_chain(objective.parameters, theta, moves, first)
+        return log_likelihood, m_step.maximise_chain(objective, theta, moves, first)
 
 
 def _moments(z: Float[Array, "feature time"], weights: Float[Array, "time regime"]) -> Array:

@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxhmm.building.priors import penalty_for
 from jaxhmm.building.starts import log_noise_scale
-from jaxhmm.data.design import Design
+from jaxhmm.data.design import Design, log_jacobian
+from jaxhmm.estimators.m_step import m_step_takes
 from jaxhmm.estimators.objective import Criterion, Objective, require_applicable
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
+from jaxhmm.models.vectors import flatten
 from jaxhmm.parameters.free import FreeParameters
+from jaxhmm.parameters.prior import Prior
 from jaxhmm.parameters.units import (
     Units,
     in_units,
@@ -38,6 +42,7 @@ class Estimation:
     units: Units
     objective: Objective
     usual_log_floor: float
+    prior: Prior | None = None
 
     @classmethod
     def of(
@@ -47,6 +52,7 @@ class Estimation:
         criterion: Criterion = "likelihood",
         weight_decay: float = 0.0,
         *,
+        prior: Prior | None = None,
         centre: bool = True,
         length: int | None = None,
         is_sound: bool = False,
@@ -62,6 +68,9 @@ class Estimation:
         log_floor = np.asarray(max(log_noise_scale(rows) + np.log(floor), LOWEST_LOG_FLOOR))
         parameters = FreeParameters.of(standardised(model, units, rows, centre), data, log_floor)
         weights = units.targets.scale / np.linalg.norm(units.targets.scale)
+        penalty = prior and penalty_for(prior, parameters, rows)
+        if penalty is not None and not m_step_takes(penalty, parameters):
+            parameters = evolve(parameters, hinders_m_step=True)
         objective = Objective(
             parameters,
             rows.padded(length),
@@ -70,9 +79,10 @@ class Estimation:
             log_floor,
             criterion,
             n_obs=rows.n_obs,
+            prior=penalty,
         )
         require_applicable(objective)
-        estimation = cls(model, data, units, objective, float(log_floor))
+        estimation = cls(model, data, units, objective, float(log_floor), prior)
         quietest = estimation.log_scales(parameters.template).min() if is_sound else np.inf
         return estimation.with_room_for(quietest) if quietest < log_floor + 1 else estimation
 
@@ -108,6 +118,16 @@ class Estimation:
             self._in_user_units,
         )
 
+    def theta_of(self, model: Switching) -> Float[np.ndarray, " parameter"]:
+        """The inverse of `restore`."""
+        rows = in_units(self.data, self.units)
+        return np.asarray(flatten(standardised(model, self.units, rows)))
+
+    def log_prior(self, theta: Any) -> float:
+        """Up to the constant that makes the greatest value of each of the prior's parts zero."""
+        penalty, parameters = self.objective.prior, self.objective.parameters
+        return 0.0 if penalty is None else -float(penalty(parameters, np.asarray(theta, float)))
+
     def report(self, loss: Any) -> Float[np.ndarray, "*shape"]:
         """A loss as the public criterion would give it: in the user's units, and its own sign."""
         loss, scale = np.asarray(loss, float), self.units.targets.scale
@@ -115,4 +135,4 @@ class Estimation:
             return loss * np.square(scale).sum()
         if self.objective.criterion == "log_det":
             return loss + 2 * np.log(scale).sum()
-        return -self.data.n_obs * (loss + np.log(scale).sum())
+        return log_jacobian(self.data) - self.data.n_obs * (loss + np.log(scale).sum())

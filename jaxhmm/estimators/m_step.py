@@ -14,6 +14,7 @@ from jaxhmm.estimators.objective import Objective
 from jaxhmm.models import criteria
 from jaxhmm.models.experts.linear import Linear, is_constant
 from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.stacking import over
@@ -21,6 +22,7 @@ from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.vectors import count, flatten, positions
 from jaxhmm.parameters.free import FreeParameters, Theta
+from jaxhmm.parameters.penalty import Penalty
 from jaxhmm.support.arrays import Array, put
 
 Moments = Float[Array, "regime feature feature"]
@@ -77,12 +79,22 @@ def _has_m_step(parameters: FreeParameters) -> bool:
     return is_open and offers(first, "m_step") and all(type(r) is type(first) for r in others)
 
 
+def m_step_takes(prior: Penalty, parameters: FreeParameters) -> bool:
+    """Whether the prior leaves alone what each family's `m_step` sets. Normal noise has an update for it."""
+    begin = 0
+    for regime in parameters.template.regimes:
+        own = slice(begin + count(regime.expert), begin := begin + count(regime))
+        if type(regime) is not Gaussian and np.asarray(prior.precision)[own].any():
+            return False
+    return True
+
+
 def require_statistics(name: str, parameters: FreeParameters) -> None:
     if not (has_exact_regimes(parameters) and has_exact_chain(parameters)):
         raise ValueError(
             f"Method {name!r} keeps only sufficient statistics, so it needs constant transitions and "
-            "regimes with an exact M-step, such as linear Gaussian or plain Poisson ones. For this "
-            "model use 'em' or 'recursive'."
+            "regimes with an exact M-step, under the prior if there is one, such as linear Gaussian "
+            "or plain Poisson ones. For this model use 'em' or 'recursive'."
         )
 
 
@@ -91,7 +103,7 @@ def maximise_regimes(objective: Objective, theta: Theta, moments: Moments) -> Th
     parameters, one = objective.parameters, len(objective.rows.regressors)
     sums = Sums(moments[:, one, one], moments[:, one, one + 1 :], None)
     if not has_exact_noise(parameters):
-        return maximise_families(parameters, theta, sums)
+        return maximise_families(objective, theta, sums)
 
     def error_scatter(regime: Any, moment: Array) -> Array:
         coefficients = _coefficients(regime, jnp)
@@ -100,11 +112,12 @@ def maximise_regimes(objective: Objective, theta: Theta, moments: Moments) -> Th
 
     theta = _regress(objective, theta, moments)
     errors = parameters.stacked(theta).each_regime(error_scatter, moments)
-    return maximise_families(parameters, theta, sums._replace(errors=errors))
+    return maximise_families(objective, theta, sums._replace(errors=errors))
 
 
-def maximise_families(parameters: FreeParameters, theta: Theta, sums: Sums) -> Theta:
+def maximise_families(objective: Objective, theta: Theta, sums: Sums) -> Theta:
     """Each family's `m_step`. A parameter's comes from the rows of all the regimes that share it."""
+    parameters = objective.parameters
     model, regimes = parameters.stacked(theta), parameters.template.regimes
     begins = np.cumsum([0, *map(count, regimes)])
     # Where each regime's parameters are, less its expert's if that is already fitted.
@@ -128,38 +141,44 @@ def maximise_families(parameters: FreeParameters, theta: Theta, sums: Sums) -> T
         at, own = (np.array([each[k] for k in members]) for each in (places, entries))
         if at.size:
             changed = put(changed, at, over(of_regime, len(members), stack, at, own))
-    return changed
+    if objective.prior is None or sums.errors is None:
+        return changed
+    owner = np.repeat(np.arange(len(regimes)), np.diff(begins))
+    rows = parameters.pool(jnp.pad(sums.rows[owner], (0, len(theta) - len(owner))))
+    return objective.prior.best_spreads(changed, rows)
 
 
-def refit_noise(
-    parameters: FreeParameters, theta: Theta, rows: Rows, weights: Float[Array, "time regime"]
-) -> Theta:
+def refit_noise(objective: Objective, theta: Theta, weights: Float[Array, "time regime"]) -> Theta:
     """The best noise around experts of any kind, for regimes with these `weights` on the rows."""
+    rows = objective.rows
 
     def sums(regime: Family, weights: Array) -> Sums:
         statistics = regime.sufficient_statistics(rows.targets)
         errors = jnp.where(rows.observed[None], statistics - regime.output_at(rows.regressors), 0)
         return Sums(weights.sum(), statistics @ weights, (errors * weights[None]) @ errors.T)
 
-    totals = parameters.stacked(theta).each_regime(sums, weights.T * rows.observed[None])
-    return maximise_families(parameters, theta, totals)
+    totals = objective.parameters.stacked(theta).each_regime(sums, weights.T * rows.observed[None])
+    return maximise_families(objective, theta, totals)
 
 
 def with_fitted_noise(objective: Objective, theta: Theta) -> Theta:
     """For one Gaussian regime: `theta` with the noise that best explains its errors."""
     scatter = criteria.error_scatter(objective.parameters.stacked(theta), objective.rows)[None]
-    sums = Sums(jnp.ones(1, theta.dtype), jnp.zeros_like(scatter[:, 0]), scatter)
-    return maximise_families(objective.parameters, theta, sums)
+    # Without a prior only the mean counts, and one row keeps it to the last bit.
+    rows = jnp.ones(1, theta.dtype) * (1 if objective.prior is None else objective.n_obs)
+    sums = Sums(rows, jnp.zeros_like(scatter[:, 0]), rows[0] * scatter)
+    return maximise_families(objective, theta, sums)
 
 
-def maximise_chain(
-    parameters: FreeParameters, theta: Theta, moves: Array, first: Array | None
-) -> Theta:
+def maximise_chain(objective: Objective, theta: Theta, moves: Array, first: Array | None) -> Theta:
     """Probabilities in proportion to the counts. Without `first`, the start is left out of account."""
+    parameters, prior = objective.parameters, objective.prior
     model: Any = parameters.stacked(theta)
     places: Any = positions(parameters.template)
     if model.n_regimes == 1:
         return theta
+    if prior is not None:
+        moves, first = moves + prior.moves, None if first is None else first + prior.openings
     # The trace of the old values keeps a row that was never visited where it was.
     trace = float(jnp.finfo(theta.dtype).eps) ** 2
     moves = moves + trace * model.chain()
@@ -196,8 +215,15 @@ def _regress(objective: Objective, theta: Theta, moments: Moments) -> Theta:
     reads = (parameters.source[places][:, None] == places[None]).astype(theta.dtype)
     decay = 2 * objective.n_obs * objective.decay[places]
     hessian = reads.T @ curvature @ reads + jnp.diag(decay)
-    damping = 100 * jnp.finfo(theta.dtype).eps * (hessian.diagonal() + 1)
     gradient = reads.T @ (pull.ravel() - curvature @ values) - decay * values
+    if (prior := objective.prior) is not None:
+
+        def residuals(weights: Array) -> Array:
+            return prior.residuals(parameters, put(theta, places, weights))
+
+        slopes = jax.jacfwd(residuals)(values)
+        hessian, gradient = hessian + slopes.T @ slopes, gradient - slopes.T @ residuals(values)
+    damping = 100 * jnp.finfo(theta.dtype).eps * (hessian.diagonal() + 1)
     return put(theta, places, values + jnp.linalg.solve(hessian + jnp.diag(damping), gradient))
 
 

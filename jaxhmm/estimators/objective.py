@@ -16,6 +16,7 @@ from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.stacked import StackedModel, memory_of
 from jaxhmm.parameters.free import FreeParameters, Theta
+from jaxhmm.parameters.penalty import Penalty
 from jaxhmm.support.arrays import Array, is_traced
 from jaxhmm.support.messages import require_known
 
@@ -39,6 +40,8 @@ class Objective(eqx.Module):
     parallel: bool | None = eqx.field(static=True, default=None, kw_only=True)
     # Counted once, since XLA would widen every flag to an integer at each evaluation.
     n_obs: Int[Array, ""] = eqx.field(kw_only=True)
+    prior: Penalty | None = eqx.field(default=None, kw_only=True)
+    is_stream: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def has_known_decay(self) -> bool:
@@ -96,11 +99,15 @@ class Objective(eqx.Module):
 
     @property
     def decay(self) -> Theta:
-        """The penalty is the sum of these times the squares of `theta`. All that needs it reads this."""
+        """Weight decay is the sum of these times the squares of `theta`. All that needs it reads this."""
         return self.weight_decay * (self.parameters.is_weight & self.parameters.free)
 
     def penalty(self, theta: Theta) -> Float[Array, ""]:
-        return (self.decay * theta**2).sum()
+        """The weight decay, and the prior's share of one observation."""
+        decay = (self.decay * theta**2).sum()
+        if self.prior is None:
+            return decay
+        return decay + self.prior(self.parameters, theta) / self.prior.rows
 
     def has_collapsed(self, theta: Theta) -> Array:
         """Whether some regime's noise has reached the floor, on some observed row."""
@@ -114,6 +121,11 @@ def require_applicable(objective: Objective) -> None:
     require_known("criterion", objective.criterion, CRITERIA)
     if objective.has_known_decay and not 0 < objective.weight_decay < float("inf"):
         raise ValueError(f"weight_decay must be zero or more, not {objective.weight_decay}.")
+    if objective.criterion != "likelihood" and objective.prior is not None:
+        raise ValueError(
+            f"A prior goes with the likelihood, and not with criterion={objective.criterion!r}. "
+            "Leave one of them out, or use weight_decay."
+        )
     if objective.criterion != "likelihood" and not objective.is_regression:
         raise ValueError(
             f"criterion={objective.criterion!r} fits one Gaussian regime. Fit this model by its likelihood."

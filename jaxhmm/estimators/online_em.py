@@ -87,9 +87,7 @@ class OnlineEM(Online):
             fitted = m_step.maximise_regimes(objective, theta, moments)
             # A stationary start is one row among many, and not worth its correction at every step.
             is_stationary = objective.parameters.template.start is None
-            return m_step.maximise_chain(
-                objective.parameters, fitted, moves, None if is_stationary else first
-            )
+            return m_step.maximise_chain(objective, fitted, moves, None if is_stationary else first)
 
         count = state.n_obs + seen
         due = learn & seen & (count % self.interval == 0)

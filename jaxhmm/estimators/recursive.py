@@ -33,6 +33,7 @@ class Recursive(Online):
     `H` follows the scores by the Riccati update, and autodiff carries the filter's derivative.
     Two guards keep it from diverging: `ridge` is added to the information, so that directions the
     data have not explored stay bounded, and no parameter moves by more than `max_step` at once.
+    A prior adds its share of one row to each score, and its precision to the ridge.
     With `average`, the estimate is a mean of the iterates, weighted towards the recent ones.
     """
 
@@ -78,8 +79,14 @@ class Recursive(Online):
         # The ridge goes to one coordinate at a time, which keeps the update of rank one.
         axis = jax.nn.one_hot(count % size, size, dtype=score.dtype)
         inverse = _absorb(state.inverse_information / (1 - gain), score, gain)
-        inverse = _absorb(inverse, axis, gain * self.ridge * size)
-        step = learn * gain * (inverse @ score)
+        ridge, pull = self.ridge, score
+        if (prior := objective.prior) is not None:
+            # A stream has no last row, so there the prior is spread over all the rows so far.
+            rows = jnp.maximum(prior.rows, count) if objective.is_stream else prior.rows
+            ridge += axis @ prior.precision / rows
+            pull -= jax.grad(lambda theta: prior(objective.parameters, theta))(state.theta) / rows
+        inverse = _absorb(inverse, axis, gain * ridge * size)
+        step = learn * gain * (inverse @ pull)
         step *= self.max_step / jnp.maximum(jnp.abs(step).max(), self.max_step)
         theta = (state.theta + step).clip(objective.parameters.lower, objective.parameters.upper)
 

@@ -185,7 +185,13 @@ def _residuals(objective: Objective, theta: Theta) -> Float[Array, " residual"]:
     if objective.criterion == "least_squares":
         decay = jnp.sqrt(objective.decay) * theta
         return jnp.concatenate([(errors * objective.target_weights[:, None]).ravel(), decay])
-    # Whitened by their own covariance, the errors have a constant norm; put its volume back.
-    frozen = jax.lax.stop_gradient(theta)
-    noise: Any = objective.parameters.model(with_fitted_noise(objective, frozen)).regimes[0]
-    return (whiten(noise, errors) * jnp.exp(noise.log_scale.mean())).ravel()
+    frozen = with_fitted_noise(objective, jax.lax.stop_gradient(theta))
+    noise: Any = objective.parameters.model(frozen).regimes[0]
+    if (prior := objective.prior) is None:
+        # Whitened by their own covariance, the errors have a constant norm; put its volume back.
+        return (whiten(noise, errors) * jnp.exp(noise.log_scale.mean())).ravel()
+    # With the noise at its best these have the loss's gradient, and one more gives them its value.
+    beliefs = prior.residuals(objective.parameters, jnp.where(prior.exponent > 0, frozen, theta))
+    parts = jnp.concatenate([whiten(noise, errors).ravel(), beliefs / jnp.sqrt(prior.rows)])
+    rest = 2 * (objective.loss(frozen) - objective.log_floor * len(errors)) - parts @ parts
+    return jnp.append(parts, jax.lax.stop_gradient(jnp.sqrt(rest)))

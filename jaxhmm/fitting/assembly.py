@@ -12,14 +12,14 @@ from jaxhmm.data.design import Design
 from jaxhmm.estimators.base import Outcome
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.fitting.collapse import collapse_notes
+from jaxhmm.fitting.overfitting import overfitting_notes
 from jaxhmm.fitting.stages import Stage, ranking, status, was_dropped
-from jaxhmm.forecasting.filtering import RegimeShares, run_smoother, score
+from jaxhmm.forecasting.filtering import RegimeShares, ordered, score
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import flatten
-from jaxhmm.parameters.free import FIXED, FreeParameters
+from jaxhmm.parameters.free import FIXED
 from jaxhmm.parameters.names import describe
-from jaxhmm.parameters.ordering import in_order
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import GIVEN, with_runners_up
 from jaxhmm.support.messages import FitWarning, warn
@@ -75,10 +75,12 @@ def assemble(
     if statuses[best] == "capped" and stages[-1].estimator.runs_to_convergence:
         notes.append(
             f"The best start had not converged after {outcomes[best].iterations} iterations. Raise "
-            "max_iterations, or for a network add a little weight_decay."
+            "max_iterations, or for a network give prior='auto' or a little weight_decay."
         )
-    notes += _empty_regimes(estimation, posterior.probabilities[data.observed].sum(0))
+    occupancy = posterior.probabilities[data.observed].sum(0)
+    notes += _empty_regimes(estimation, occupancy)
     notes += _identical_regimes(data, posterior)
+    notes += overfitting_notes(estimation, model, occupancy)
 
     sound = [i for i in others if statuses[i] in ("converged", "capped")][:MAX_RUNNERS_UP]
     runners_up = [flatten(estimation.restore(outcomes[i].theta)) for i in sound]
@@ -99,6 +101,8 @@ def assemble(
         criterion=estimation.objective.criterion,
         weight_decay=float(estimation.objective.weight_decay),
         notes=tuple(notes),
+        prior=estimation.prior,
+        log_prior=estimation.log_prior(outcomes[best].theta),
     )
     return with_runners_up(result, np.reshape(runners_up, (len(sound), len(outcomes[best].theta))))
 
@@ -113,20 +117,6 @@ def _restarts_table(
         "dropped_early": np.array([was_dropped(outcome, stages) for outcome in outcomes], bool),
     }
     return pd.DataFrame(columns, pd.RangeIndex(len(outcomes), name="start"))
-
-
-def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, RegimeShares]:
-    """`model` with its regimes in order, and what it makes of `data`."""
-    posterior = run_smoother(model, data)
-    if not reorder or posterior.log_densities is None:
-        return model, posterior
-    shares = posterior.probabilities[data.observed]
-    levels = data.targets[data.observed, 0] @ shares / np.maximum(shares.sum(0), 1e-300)
-    model, order = in_order(model, FreeParameters.of(model, data), levels)
-    return model, posterior._replace(
-        probabilities=posterior.probabilities[:, order],
-        log_densities=posterior.log_densities[:, order],
-    )
 
 
 def announce(result: Fit) -> Fit:
@@ -145,7 +135,7 @@ def _empty_regimes(estimation: Estimation, occupancy: Float[np.ndarray, " regime
     notes = []
     for k, rows in enumerate(occupancy):
         own = np.count_nonzero(source[regime == k] != FIXED) / estimation.data.targets.shape[1]
-        if rows < own + 4:
+        if rows < (own + 4 if estimation.prior is None else 1):
             notes.append(
                 f"Regime {k} is empty or nearly so: it explains {rows:.1f} of {estimation.data.n_obs} "
                 "rows, too few to estimate it. Try fewer regimes."

@@ -18,8 +18,8 @@ from jaxhmm.forecasting.scores import average_scores
 from jaxhmm.forecasting.tables import as_frame, as_levels, join_blocks
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.switching import Switching
-from jaxhmm.results.fit import Numbers
-from jaxhmm.results.record import forecaster
+from jaxhmm.results.predicting import Numbers
+from jaxhmm.results.record import forecaster, good_starts
 from jaxhmm.support.messages import FitWarning, require_count, warn
 
 
@@ -58,8 +58,9 @@ def backtest(
 
     Args:
         start: the rows of the first fit. A negative number counts from the end.
-        refit_every: refit after this many origins, starting from the last estimate. By default
-            the first fit serves throughout, and only the regime is updated.
+        refit_every: refit after this many origins, starting from the last estimate, or under a
+            prior from each good start. By default the first fit serves throughout, and only the
+            regime is updated.
         window: fit on this many latest rows, and not on all so far.
         options: those of `fit`, but for `checkpoint`. `restarts` applies to the first fit alone.
     """
@@ -85,13 +86,14 @@ def backtest(
 
     runner = Runner(*(options.pop(name, None) for name in ("precision", "batch", "parallel")))
     settings = Settings.of(seed=seed, **options)
-    blocks, tested, fits, notes = [], [], [], []
+    blocks, tested, fits, notes, others = [], [], [], [], []
     for origin in progress_bar(progress, iterable=origins, unit="fit"):
         fitted = np.flatnonzero((origin - window <= time) & (time < origin))
         past = take(data, fitted)
         if not fits and settings.restarts == 0 and past.n_obs:
             model = guessed_again(model, data, past)
-        result = quiet_fit(model, past, settings, runner, length=length)
+        result = quiet_fit(model, past, settings, runner, length=length, also_from=others)
+        others = good_starts(result)[1:] if settings.prior else []
         model, settings = result.model, settings._replace(restarts=0)
         if len(rows := np.flatnonzero((origin <= origin_of) & (origin_of < origin + stride))):
             ahead = forecaster(result)

@@ -2,9 +2,10 @@
 
 import inspect
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jaxhmm.data.design import Design
 from jaxhmm.estimators import BFGS, EM, ForwardEM
@@ -25,6 +26,7 @@ from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.families.poisson import Poisson
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.switching import Switching
+from jaxhmm.parameters.prior import Prior, as_prior
 from jaxhmm.parameters.units import feed_standard_units
 from jaxhmm.results.fit import Fit
 from jaxhmm.support.compiling import float64
@@ -48,10 +50,14 @@ def fit(
     precision: Precision | None = None,
     batch: int | None = None,
     parallel: bool | None = None,
+    prior: Prior | Literal["auto"] | None = None,
 ) -> Fit:
     """Estimate `model` from many starts, and keep the best.
 
     Args:
+        prior: `"auto"`, or a `Prior` of your own. The estimate is then the posterior mode, and
+            predictions average over the posterior. Use it to forecast, above all with networks.
+            By default there is none, and the estimate is that of maximum likelihood.
         method: `"auto"`, `"bfgs"`, `"cg"`, `"lm"`, `"adam"`, `"gradient"`, `"sgd"`, `"em"`,
             `"forward_em"`, `"online_em"`, `"recursive"` or `"anneal"`; a class of `jh.estimators`
             with its options; an optax or optimistix object; or a list of these, run in turn.
@@ -71,7 +77,9 @@ def fit(
             starts side by side, and as many as fit on an accelerator.
         parallel: whether the filter is parallel in time, as for `chain.log_likelihood`.
     """
-    settings = Settings(method, restarts, seed, criterion, weight_decay, max_iterations, tolerance)
+    settings = Settings(
+        method, restarts, seed, criterion, weight_decay, max_iterations, tolerance, as_prior(prior)
+    )
     runner = Runner(precision, batch, parallel)
     if checkpoint is not None:
         record = Checkpoint(
@@ -91,6 +99,7 @@ class Settings(NamedTuple):
     weight_decay: float
     max_iterations: int | None
     tolerance: float | None
+    prior: Prior | None
 
     @classmethod
     def of(cls, **options: Any) -> "Settings":
@@ -98,7 +107,8 @@ class Settings(NamedTuple):
         for name in options:
             require_known("option", name, cls._fields)
         defaults = inspect.signature(fit).parameters
-        return cls(*(options.get(name, defaults[name].default) for name in cls._fields))
+        settings = cls(*(options.get(name, defaults[name].default) for name in cls._fields))
+        return settings._replace(prior=as_prior(settings.prior))
 
 
 def quiet_fit(
@@ -108,17 +118,23 @@ def quiet_fit(
     runner: Runner,
     progress: bool | None = False,
     length: int | None = None,
+    also_from: Sequence[Switching] = (),
 ) -> Fit:
-    """`fit`, for callers that make many: its warnings stay in `notes`, and it pads to `length`."""
-    method, restarts, seed, criterion, weight_decay, max_iterations, tolerance = settings
+    """`fit`, for callers that make many: its warnings stay in `notes`, and it pads to `length`.
+
+    `also_from` holds further starts, of the same shape as `model`.
+    """
+    method, restarts, seed, criterion, weight_decay, max_iterations, tolerance, prior = settings
     with float64():
-        estimation = Estimation.of(model, data, criterion, weight_decay, length=length)
+        estimation = Estimation.of(model, data, criterion, weight_decay, prior=prior, length=length)
         if (
             restarts != 0
             and (fed := feed_standard_units(estimation.model, data)) is not estimation.model
         ):
             # A module of the user's may have been built on more rows than it is fitted to.
-            estimation = Estimation.of(fed, data, criterion, weight_decay, length=length)
+            estimation = Estimation.of(
+                fed, data, criterion, weight_decay, prior=prior, length=length
+            )
         require_estimable(estimation)
         restarts = (
             default_restarts(estimation)
@@ -129,7 +145,7 @@ def quiet_fit(
             method, estimation, restarts, max_iterations=max_iterations, tolerance=tolerance
         )
         _require_room(estimation, stages, restarts)
-        starts = draw_starts(estimation, restarts, require_count("seed", seed))
+        starts = draw_starts(estimation, restarts, require_count("seed", seed), also_from)
         outcomes = run_stages(stages, estimation.objective, starts, runner, progress)
         exact = replace(runner, precision=None)  # A quiet regime is beyond float32.
         estimation, outcomes = settle(

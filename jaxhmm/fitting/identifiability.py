@@ -15,10 +15,11 @@ from jaxhmm.parameters.names import describe, has_full_covariance
 
 def require_estimable(estimation: Estimation) -> None:
     data, model, columns = estimation.data, estimation.model, labels(estimation.data).columns
-    if data.n_obs * data.targets.shape[1] < estimation.n_params:
+    prior = estimation.prior
+    if data.n_obs * data.targets.shape[1] < estimation.n_params and prior is None:
         raise ValueError(
             f"The model has {estimation.n_params} free parameters, but the data have only {data.n_obs} "
-            "usable rows. Use fewer regimes, units or lags."
+            "usable rows. Use fewer regimes, units or lags, or give prior='auto'."
         )
     if not np.isfinite(estimation.objective.parameters.base).all():
         raise ValueError("The model holds a parameter that is NaN or infinite.")
@@ -46,9 +47,10 @@ def require_estimable(estimation: Estimation) -> None:
             "transition input", drivers, [t.name for t in columns.transition_inputs], True
         )
 
-    # Weight decay settles collinear regressors, and so does fixing their weights.
+    # Weight decay or a prior settles collinear regressors, and so does fixing their weights.
     source = estimation.objective.parameters.source
-    for regime in positions(model).regimes if not estimation.objective.weight_decay else ():
+    is_settled = estimation.objective.weight_decay or (prior and prior.slope_scale != np.inf)
+    for regime in () if is_settled else positions(model).regimes:
         if (weights := input_weights(regime.expert)) is not None:
             used = np.flatnonzero((source[weights] != FIXED).any(0) & ~is_silent)
             names = [data.regressor_names[i] for i in used]

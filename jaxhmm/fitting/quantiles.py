@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxhmm.building.build import build_model
 from jaxhmm.building.starts import random_starts
-from jaxhmm.data.design import Design, conform, labels
+from jaxhmm.data.design import Design, conform, given_values, labels, untransformed
 from jaxhmm.data.sequences import last_rows, take
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.objective import Objective
@@ -40,7 +40,7 @@ from jaxhmm.support.messages import FitWarning, require_count, warn
 class QuantileFit:
     """What `fit_quantiles` returns.
 
-    `expert` maps regressors, in the user's units, to every target at the first of `levels`, then
+    `expert` maps regressors, in the user's units, to every modelled target at the first of `levels`, then
     every target at the next, and so on.
     """
 
@@ -58,7 +58,9 @@ class QuantileFit:
         """The `pinball` loss, and the `coverage` of the outermost levels, over the `last` rows."""
         data = self._conformed(data)
         data = data if last is None else take(data, last_rows(data, require_count("last", last, 1)))
-        return average_scores({"observed": data.targets} | self._quantiles(data), self.levels, data)
+        return average_scores(
+            {"observed": untransformed(data).targets} | self._quantiles(data), self.levels, data
+        )
 
     def __repr__(self) -> str:
         return f"QuantileFit(levels {self.levels}, {self.data.n_obs} observations)"
@@ -71,8 +73,9 @@ class QuantileFit:
         outputs = np.where(np.isnan(data.regressors).any(1), np.nan, outputs)
         # Sorting never raises the loss (Chernozhukov, Fernández-Val and Galichon, 2010).
         ordered = np.sort(outputs.reshape(len(self.levels), data.targets.shape[1], len(data)), 0)
+        ordered = given_values(data, ordered.transpose(0, 2, 1))
         return {
-            quantile_name(level): each.T for level, each in zip(self.levels, ordered, strict=True)
+            quantile_name(level): each for level, each in zip(self.levels, ordered, strict=True)
         }
 
 

@@ -10,11 +10,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.columns import Columns
-from jaxhmm.data.design import Design, conform, from_sequences, labels
+from jaxhmm.data.design import Design, conform, from_sequences, labels, log_jacobian
 from jaxhmm.data.panels import Sequences, plain_name, split
 from jaxhmm.data.rows import Rows
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.text import decoded, encoded
+from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.continuation import continue_index
 from jaxhmm.data.times.dates import as_dates
 from jaxhmm.data.times.order import in_time_order
@@ -57,6 +58,7 @@ class Stream:
     _name: Any = None  # That of the sequence being followed, if it has one.
     _begun: int = 0  # The sequences from which the law of the first regime was estimated.
     _training: Design | None = None
+    _step: float = -1.0  # The count of the harmonics' clock on the last row fed.
 
     @property
     def model(self) -> Switching:
@@ -109,13 +111,22 @@ class Stream:
                 "stream for each sequence, or pass new_sequence=True to begin another."
             )
         stream = replace(self, _name=self._name if name is None and tail is not None else name)
+        steps = columns.clock and self._steps_to(columns.clock, tail, table.index)
         table, known = _continued(tail, table), 0 if tail is None else len(tail)
+        if steps is not None and len(steps):
+            stream = replace(stream, _step=steps[-1])
         if len(table) <= max(columns.longest_lag, known):
             return replace(stream, _tail=table if len(table) else tail)
-        data = from_sequences(Sequences([decoded(table, columns.levels)], [()]), columns)
+        data = from_sequences(Sequences([decoded(table, columns.levels)], [()]), columns, steps)
         data = data[max(known - columns.longest_lag, 0) :]
         require_supported(self._estimation.model, data)
         return stream._advanced(data, known <= columns.longest_lag, learn)
+
+    def _steps_to(self, clock: Clock, tail: pd.DataFrame | None, index: pd.Index) -> np.ndarray:
+        """The clock's count on the rows of `tail`, and then on those of `index`."""
+        if tail is None:
+            return clock.steps(index)
+        return np.append(self._step + np.arange(1 - len(tail), 1), clock.after(self._step, index))
 
     def _advanced(self, data: Design, begins: bool, learn: bool) -> "Stream":
         rows = in_units(data, self._estimation.units)
@@ -126,9 +137,11 @@ class Stream:
         doubt = np.asarray(is_new / (self._begun + 1))
         objective = self._estimation.objective
         objective = evolve(
-            objective, parameters=_WithDoubt(**vars(objective.parameters), doubt=doubt)
+            objective,
+            parameters=_WithDoubt(**vars(objective.parameters), doubt=doubt),
+            is_stream=True,
         )
-        state, total = self._state, 0.0
+        state, total, source = self._state, log_jacobian(data), labels(data)
         with float64():
             for begin in range(0, len(data), BLOCK):
                 block = jax.tree.map(lambda array, at=begin: array[..., at : at + BLOCK], rows)
@@ -144,6 +157,7 @@ class Stream:
             log_likelihood=self.log_likelihood + float(total),
             _state=jax.device_get(state),
             _tail=_tail_of(data),
+            _step=-1.0 if source.steps is None else source.steps[source.positions[-1]],
             _begun=self._begun + (begins and learn and not isinstance(self._method, _Filter)),
         )
 
@@ -152,7 +166,8 @@ def stream(start: Fit | Switching, data: Design | None = None, *, method: Any = 
     """A state to which chunks of any size can be fed, with no compilation after the first.
 
     Args:
-        start: a `Fit`, to go on from the end of its training data, or a model.
+        start: a `Fit`, to go on from the end of its training data, or a model. Learning goes on
+            under the fit's prior.
         data: with a model, a sample that gives the columns and their typical sizes. It is not fed.
         method: None to filter only. To learn as well, `"online_em"` or `"recursive"`, or their
             objects from `jh.estimators`.
@@ -169,7 +184,10 @@ def stream(start: Fit | Switching, data: Design | None = None, *, method: Any = 
         )
     with float64():
         estimation = Estimation.of(
-            model, data, is_sound=not (isinstance(start, Fit) and is_degenerate(start))
+            model,
+            data,
+            prior=start.prior if isinstance(start, Fit) and method else None,
+            is_sound=not (isinstance(start, Fit) and is_degenerate(start)),
         )
         estimator.check(estimation.objective)
         state = jax.device_get(_begin(estimator, estimation.objective))
@@ -237,6 +255,8 @@ def _tail_of(data: Design) -> pd.DataFrame:
     tail = table.iloc[positions[-1] - columns.longest_lag : positions[-1] + 1].copy()
     regressors = {term.column for term in columns.inputs}
     for term, value in zip(columns.transition_inputs, data.transition_inputs[-1], strict=True):
+        if term.frequency:
+            continue
         place = -1 - term.lag, columns.used.index(term.column)
         if term.column not in regressors and term.level is None:
             tail.iloc[place] = value

@@ -10,13 +10,16 @@ from jaxtyping import Float, Int
 from jaxhmm import chain
 from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.chain.semirings import smallest_scaled_transition
-from jaxhmm.data.design import Design
+from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.parameters.free import FreeParameters
+from jaxhmm.parameters.ordering import in_order
 from jaxhmm.support.compiling import compiled, float64
+from jaxhmm.support.limits import require_memory
 
 
 class RegimeShares(NamedTuple):
@@ -29,8 +32,13 @@ class RegimeShares(NamedTuple):
 
 def run_filter(models: WeightedModels, data: Design) -> chain.Filtered:
     """Over states, with a first axis of models."""
+    require_memory(
+        6 * len(models) * len(data) * models.models.n_states,
+        f"Filtering {len(data):,} rows by {len(models):,} model(s)",
+        "Pass the rows in parts, or use a posterior of fewer draws.",
+    )
     total, *parts = _in_float64(_filter, models, as_rows(data).padded(), _arithmetic(models.models))
-    return chain.Filtered(total, *(part[:, : len(data)] for part in parts))
+    return chain.Filtered(total + log_jacobian(data), *(part[:, : len(data)] for part in parts))
 
 
 def score(model: Switching, data: Design) -> float:
@@ -45,7 +53,23 @@ def run_smoother(model: Switching, data: Design) -> RegimeShares:
     smoothed, log_densities = (part[: len(data)] for part in parts)
     # A regime's own density is that of the state in which it has held all along.
     steady = np.linspace(0, stacked.n_states - 1, model.n_regimes).round().astype(int)
-    return RegimeShares(float(total), stacked.by_regime(smoothed), log_densities[:, steady])
+    return RegimeShares(
+        float(total + log_jacobian(data)), stacked.by_regime(smoothed), log_densities[:, steady]
+    )
+
+
+def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, RegimeShares]:
+    """`model` with its regimes in order, and what it makes of `data`."""
+    posterior = run_smoother(model, data)
+    if not reorder or posterior.log_densities is None:
+        return model, posterior
+    shares = posterior.probabilities[data.observed]
+    levels = data.targets[data.observed, 0] @ shares / np.maximum(shares.sum(0), 1e-300)
+    model, order = in_order(model, FreeParameters.of(model, data), levels)
+    return model, posterior._replace(
+        probabilities=posterior.probabilities[:, order],
+        log_densities=posterior.log_densities[:, order],
+    )
 
 
 def best_path(model: Switching, data: Design) -> Int[np.ndarray, " time"]:

@@ -1,6 +1,6 @@
 """From fitted models and new data to tables of predictions."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, conform, labels
+from jaxhmm.data.design import Design, conform, labels, untransformed
 from jaxhmm.data.future import extended, joined_futures
 from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.filtering import run_filter
 from jaxhmm.forecasting.forecasts import Future
-from jaxhmm.forecasting.horizons import predictive_laws, states_ahead
+from jaxhmm.forecasting.horizons import exact_law, predictive_laws, states_ahead
 from jaxhmm.forecasting.openings import for_data
+from jaxhmm.forecasting.plausibility import watched
 from jaxhmm.forecasting.predictive import Predictive, Values
 from jaxhmm.forecasting.scores import row_scores
 from jaxhmm.forecasting.tables import Request, as_frame, join_blocks
+from jaxhmm.forecasting.user_scale import on_user_scale
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.compatibility import require_supported
 from jaxhmm.models.stacked import count_states
@@ -33,12 +35,14 @@ class Forecaster:
     """The mixture of `models`, by `weights` or equally. They were estimated on `training`, or given.
 
     The options of its methods are those of `Fit`'s, and their `data` come from `conformed`.
+    Among many models, regimes have the meaning that the `leader` gives them.
     """
 
     models: Sequence[Switching]
     training: Design
     is_estimated: bool = True
     weights: Any = None
+    leader: "Forecaster | None" = None
 
     def conformed(self, data: Any) -> Design:
         """A design or a table, laid out like the training data; for None, those."""
@@ -47,7 +51,7 @@ class Forecaster:
         data = conform(data, labels(self.training).columns)
         if not len(data):
             raise ValueError("The data have 0 rows.")
-        require_supported(self.models[0], data)
+        require_supported((self.leader or self).models[0], data)
         return data
 
     def models_for(self, data: Design) -> list[Switching]:
@@ -56,12 +60,20 @@ class Forecaster:
         return [for_data(model, data, self.training) for model in self.models]
 
     def weighted_for(self, data: Design) -> WeightedModels:
+        if self.models[0].start is None:  # Then they are the same for all data.
+            return self._weighted
         return WeightedModels.of(self.models_for(data), self.weights)
 
     def predict(
         self, data: Design, request: Request, horizon: int, paths: int | None, seed: int
     ) -> pd.DataFrame:
-        self._require_labels(request)
+        return self._labelled(
+            request, lambda each, asked: each._predict(data, asked, horizon, paths, seed)
+        )
+
+    def _predict(
+        self, data: Design, request: Request, horizon: int, paths: int | None, seed: int
+    ) -> pd.DataFrame:
         models = self.weighted_for(data)
         predicted = run_filter(models, data).predicted
         with float64():
@@ -82,28 +94,53 @@ class Forecaster:
         paths: int | None,
         seed: int,
     ) -> pd.DataFrame:
-        self._require_labels(request)
         steps, seed = require_count("steps", steps, 1), require_count("seed", seed)
         paths = None if paths is None else require_count("paths", paths, 1)
         first = self.models[0]
         size = count_states(first) + data.regressors.shape[1] + 3 * len(self._scale)
-        drawn = max(require_count("samples", samples), paths or 1, 1000 * bool(first.lags))
+        drawn = max(
+            require_count("samples", samples),
+            paths or 1,
+            1000 * bool(first.lags or labels(data).columns.scale.differences),
+        )
         require_memory(
             4 * steps * size * drawn,
             f"{drawn:,} path(s) of {steps:,} steps",
             "Ask for fewer steps, paths or samples.",
         )
-        tables = []
-        for number, rows in enumerate(extended(data, steps, inputs)):
-            with float64():
-                future = Future(self.weighted_for(rows), rows, steps, seed)
-                columns = join_blocks(map(request.answer, future.laws(self._scale, paths)))
-                if samples:
-                    draws = request.as_values(future.samples(samples, number))
-                    columns |= {f"sample{i}": draws[..., i] for i in range(samples)}
-            shares = future.models.models.by_regime(future.predicted[0, -steps:])
-            tables.append(as_frame(columns, rows[-steps:], shares if request.regimes else None))
-        return joined_futures(tables, data)
+        futures = list(extended(data, steps, inputs))
+
+        def table(each: Forecaster, asked: Request) -> pd.DataFrame:
+            count = samples if each is self else 0
+            tables = [
+                each._forecast(rows, number, asked, steps, count, paths, seed)
+                for number, rows in enumerate(futures)
+            ]
+            return joined_futures(tables, data)
+
+        return self._labelled(request, table)
+
+    def _forecast(
+        self,
+        rows: Design,
+        sequence: int,
+        request: Request,
+        steps: int,
+        samples: int,
+        paths: int | None,
+        seed: int,
+    ) -> pd.DataFrame:
+        models, given = self.weighted_for(rows), untransformed(rows)
+        predicted = run_filter(models, rows).predicted
+        with float64():
+            future = Future(on_user_scale(models, rows), given, predicted, steps, seed)
+            laws = watched(future.laws(self._scale, paths), given, self._has_posterior)
+            columns = join_blocks(map(request.answer, laws))
+            if samples:
+                draws = request.as_values(future.samples(samples, sequence))
+                columns |= {f"sample{i}": draws[..., i] for i in range(samples)}
+        shares = models.models.by_regime(predicted[0, -steps:])
+        return as_frame(columns, rows[-steps:], shares if request.regimes else None)
 
     def scores(
         self,
@@ -116,7 +153,24 @@ class Forecaster:
     ) -> dict[str, Values]:
         """The predictions of `rows`, and how good each was."""
         with float64():
-            return row_scores(self.laws(data, rows, horizon, paths, seed), data, rows, levels)
+            laws = self.laws(data, rows, horizon, paths, seed)
+            return row_scores(laws, untransformed(data), rows, levels)
+
+    def log_scores(self, data: Design) -> Float[np.ndarray, " row"]:
+        """The log-density of each row under its one-step prediction."""
+        targets, scores = untransformed(data).targets, [np.zeros(0)]
+        with float64():
+            for law in self.laws(data, np.arange(len(data))):
+                begin = sum(map(len, scores))
+                scores.append(law.log_density(targets[begin : begin + len(law.valid)]))
+        return np.concatenate(scores)
+
+    def modelled_means(self, data: Design) -> Values:
+        """The one-step predictions of `data.targets`: after any transform and differences."""
+        models = self.weighted_for(data)
+        predicted = run_filter(models, data).predicted
+        with float64():
+            return exact_law(models, predicted, data.regressors, self._scale).mean()
 
     def laws(
         self,
@@ -144,15 +198,34 @@ class Forecaster:
     ) -> Iterator[Predictive]:
         paths = -(-require_count("paths", 1000 if paths is None else paths, 1) // len(models))
         horizon, seed = require_count("horizon", horizon, 1), require_count("seed", seed)
-        return predictive_laws(models, data, predicted, rows, horizon, self._scale, paths, seed)
+        models, given = on_user_scale(models, data), untransformed(data)
+        laws = predictive_laws(models, given, predicted, rows, horizon, self._scale, paths, seed)
+        return watched(laws, given, self._has_posterior)
+
+    @property
+    def _has_posterior(self) -> bool:
+        return self.leader is not None
+
+    @cached_property
+    def _weighted(self) -> WeightedModels:
+        return WeightedModels.of(self.models, self.weights)
 
     @cached_property
     def _scale(self) -> Float[np.ndarray, " target"]:
-        spread = np.array(pd.DataFrame(self.training.targets).std(ddof=0))
+        spread = np.array(pd.DataFrame(untransformed(self.training).targets).std(ddof=0))
         return np.where(spread > 0, spread, 1)
 
-    def _require_labels(self, request: Request) -> None:
-        if (request.experts or request.regimes) and len(self.models) > 1:
+    def _labelled(
+        self, request: Request, table: Callable[["Forecaster", Request], pd.DataFrame]
+    ) -> pd.DataFrame:
+        """The `table` of `request`, with the columns of regimes and experts from the leader."""
+        if not (request.experts or request.regimes) or len(self.models) == 1:
+            return table(self, request)
+        if self.leader is None:
             raise ValueError(
                 "Regimes differ between starts, so experts= and regimes= need average=1."
             )
+        own = table(self, request._replace(experts=False, regimes=False))
+        led = table(self.leader, request)
+        led[own.columns] = own
+        return led

@@ -7,7 +7,6 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, labels, value_arrays
-from jaxhmm.forecasting.filtering import run_filter
 from jaxhmm.forecasting.horizons import exact_law, key_from, mixture_of, streams
 from jaxhmm.forecasting.predictive import Predictive
 from jaxhmm.forecasting.weighted import WeightedModels
@@ -17,12 +16,14 @@ from jaxhmm.support.arrays import Array
 
 
 class Future:
-    """The last `steps` rows of `data`, under `models`."""
+    """The last `steps` rows of `data`, under `models`, whose filter has `predicted` the states."""
 
-    def __init__(self, models: WeightedModels, data: Design, steps: int, seed: int):
+    def __init__(
+        self, models: WeightedModels, data: Design, predicted: Array, steps: int, seed: int
+    ):
         self.models, self.data, self.steps, self.seed = models, data, steps, seed
         self.begin = _first_row_to_run(data, steps)
-        self.predicted = run_filter(models, data).predicted
+        self.predicted = predicted
 
     def laws(self, scale: np.ndarray, paths: int | None) -> list[Predictive]:
         """Exact while the rows' lags are known, then simulated."""

@@ -20,6 +20,8 @@ from jaxhmm.support.limits import require_memory
 
 # Simulated rows are taken this many at a time, which bounds the memory and compiles once.
 BLOCK = 64
+# And so many exact rows, where there are many models.
+EXACT_BLOCK = 4096
 
 States = Float[Array, "model time state"]
 
@@ -41,12 +43,14 @@ def predictive_laws(
     lags = np.array(labels(data).columns.lags, int)
     if not (lags < horizon).any():
         weights = states_ahead(models, data, predicted, horizon)[:, rows]
-        yield exact_law(models, weights, data.regressors[rows], scale)
+        block = len(rows) if len(models) == 1 else EXACT_BLOCK
+        for part in (slice(begin, begin + block) for begin in range(0, len(rows), block)):
+            yield exact_law(models, weights[:, part], data.regressors[rows[part]], scale)
         return
 
     size = predicted.shape[2] + data.regressors.shape[1] + 3 * len(scale)
     require_memory(
-        size * (BLOCK * (horizon + 4 * paths) + horizon * paths),
+        size * (BLOCK * (horizon + 4 * paths * len(models)) + horizon * paths * len(models)),
         f"{paths:,} paths of {horizon:,} steps",
         "Ask for a shorter horizon, or fewer paths.",
     )

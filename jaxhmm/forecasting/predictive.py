@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxhmm.forecasting.inversion import invert
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.families.approximate import DRAWS
 from jaxhmm.models.families.base import Family, cdf_of
 from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.stacked import StackedModel
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled
-from jaxhmm.support.messages import FitWarning, warn
 
 Values = Float[np.ndarray, "row target"]
 
@@ -38,7 +37,8 @@ class Mixture(NamedTuple):
     ) -> "Mixture":
         size, rows, paths, _ = predicted.shape
         flat = regressors.transpose(0, 2, 1, 3).reshape(len(regressors), -1, rows * paths)
-        outputs = models.each(StackedModel.outputs, jnp.broadcast_to(flat, (size, *flat.shape[1:])))
+        flat = jnp.broadcast_to(flat, (size, *flat.shape[1:]))
+        outputs = models.each(lambda model, own: model.outputs(own), flat)
         weights = predicted.transpose(0, 3, 1, 2) * models.weights[:, None, None, None] / paths
         return cls(models, weights, outputs)
 
@@ -82,14 +82,7 @@ class Predictive:
         return self.mixture.models.models.stacks
 
     def mean(self) -> Values:
-        mean = self._answer(_mean)
-        if self.draws is not None and not np.isfinite(mean[self.valid]).all():
-            warn(
-                "Some simulated paths explode, so the mean is not finite; the quantiles still hold. "
-                "An MLP expert is bounded, and cannot explode.",
-                FitWarning,
-            )
-        return mean
+        return self._answer(_mean)
 
     def expert_means(self) -> Float[np.ndarray, "row target regime"]:
         """The prediction given each regime, of a single model."""
@@ -107,11 +100,15 @@ class Predictive:
         if self.draws is not None:
             return self._of_draws(levels, self.draws, np.asarray(self.mixture.models.weights))
         if len(self.mixture.component_weights) == 1 and offers(self._families[0], "quantile"):
-            return np.array([self._answer(_quantile, level) for level in levels])
+            answers = [_quantile(self.mixture, np.full((len(self.scale), 1), p)) for p in levels]
+            return self._valid(np.array(answers)[:, : len(self.valid)])
         if not self.has_exact_cdf:
             return self._of_draws(levels, np.asarray(_draws(self.mixture))[None], np.ones(1))
         centre = np.nan_to_num(self.mean())
-        return np.array([self._invert(level, centre) for level in levels])
+        return self._valid(invert(self.cdf, levels, centre, self.scale, self.discrete))
+
+    def _valid(self, quantiles: np.ndarray) -> np.ndarray:
+        return np.where(self.valid[:, None], quantiles, np.nan)
 
     def _of_draws(
         self, levels: Sequence[float], draws: np.ndarray, weights: np.ndarray
@@ -121,26 +118,7 @@ class Predictive:
         if np.ptp(weights):
             options = {"method": "inverted_cdf", "weights": weights.repeat(draws.shape[3])}
         with np.errstate(invalid="ignore"):  # An explosive path may have reached infinity.
-            return np.where(
-                self.valid[:, None], np.quantile(pooled, levels, axis=2, **options), np.nan
-            )
-
-    def _invert(self, level: float, centre: Values) -> Values:
-        """The smallest value at which the cdf reaches `level`: widen a bracket, then halve it."""
-        snap = np.floor if self.discrete else np.asarray
-        low, high = snap(centre - self.scale), snap(centre + self.scale + self.discrete)
-        for _ in range(200):
-            too_high, too_low = self.cdf(low) >= level, self.cdf(high) < level
-            if not (too_high | too_low).any():
-                break
-            low, high = low - too_high * (high - low), high + too_low * (high - low)
-        for _ in range(45):
-            if self.discrete and (high - low).max() <= 1:
-                break
-            middle = snap((low + high) / 2)
-            reached = self.cdf(middle) >= level
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return np.where(self.valid[:, None], high, np.nan)
+            return self._valid(np.quantile(pooled, levels, axis=2, **options))
 
     def _answer(self, function: Any, values: Any = None) -> np.ndarray:
         """`function` of the mixture, without the padding."""
@@ -182,9 +160,9 @@ def _cdf(mixture: Mixture, values: Array) -> Array:
 
 
 @compiled
-def _quantile(mixture: Mixture, levels: Array) -> Array:
+def _quantile(mixture: Mixture, levels: Float[Array, "target 1"]) -> Array:
     """Of a law with one component."""
-    each = mixture.each(lambda law, output: law.quantile(output, mixture.spread(levels)))
+    each = mixture.each(lambda law, output: law.quantile(output, levels))
     return each[0, ..., 0].T
 
 

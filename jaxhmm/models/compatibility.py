@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxhmm.data.design import Design, labels
+from jaxhmm.data.scales import Scale
 from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.categorical import Categorical, count_categories
@@ -61,6 +62,8 @@ def require_supported(model: Switching, data: Design) -> None:
         return
     if symbols := source.columns.symbols:
         _require_symbols(model, source.columns.targets[0], symbols)
+    if (scale := source.columns.scale) != Scale():
+        return _require_modelled_values(model, data, scale)
     # From the first lag on: a value that only ever serves as a lag must be possible too.
     rows = source.in_use
     values = source.table.to_numpy()[rows, : len(source.columns.targets)].T
@@ -72,6 +75,22 @@ def require_supported(model: Switching, data: Design) -> None:
             f"Column {source.columns.targets[column]!r} has {value:g} at row "
             f"{source.table.index[rows[row]]}, which this {type(family).__name__} model cannot "
             f"produce.{_support(family, value)}"
+        )
+
+
+def _require_modelled_values(model: Switching, data: Design, scale: Scale) -> None:
+    family, values = model.regimes[0], data.targets.T
+    if any(regime.discrete for regime in model.regimes):
+        raise ValueError(
+            f"A {type(family).__name__} model is of whole numbers as they are, so it takes no transform "
+            "and no difference. Leave them out, or use family='gaussian'."
+        )
+    allowed = np.any([regime.supports(values) for regime in model.regimes], 0) | np.isnan(values)
+    if not allowed.all():
+        row, column = np.argwhere(~allowed.T)[0]
+        raise ValueError(
+            f"At row {data.index[row]}, {scale.name_of(data.target_names[column])} is "
+            f"{values[column, row]:g}, which this {type(family).__name__} model cannot produce."
         )
 
 

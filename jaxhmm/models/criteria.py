@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxhmm import chain
 from jaxhmm.chain.inference import Arithmetic
-from jaxhmm.data.design import Design
+from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching
@@ -19,11 +19,15 @@ from jaxhmm.support.compiling import full_precision
 @eqx.filter_jit
 @full_precision()
 def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
-    """The total log-likelihood, conditional on the first lags, every constant included."""
+    """The total log-likelihood, conditional on the first lags, every constant included.
+
+    It is that of the targets as they were given, whatever the design's transform.
+    """
     rows, stacked = as_rows(data), StackedModel.of(model)
+    jacobian = log_jacobian(data) if isinstance(data, Design) else 0
     if model.n_regimes == 1:
-        return stacked.log_densities(rows).sum()
-    return chain.log_likelihood(
+        return jacobian + stacked.log_densities(rows).sum()
+    return jacobian + chain.log_likelihood(
         *stacked.chain_arrays(rows), first=rows.first, arithmetic=_arithmetic(stacked)
     )
 

@@ -92,7 +92,9 @@ def _rewired(model: Any, change: Callable[[list[Layer]], list[Layer]]) -> Any:
         for new_values, each in layers:
             values[each] = new_values
         linear = [Linear(each[:, :-1], each[:, -1]) for _, each in layers]
-        return evolve(network, layers=tuple(linear)) if len(linear) > 1 else linear[0]
+        if len(linear) > 1:
+            return evolve(network, layers=tuple(linear))
+        return linear[0] if network.skip is None else Linear(network.skip, linear[0].bias)
 
     if isinstance(model, MLP):
         moved = rewire(places)

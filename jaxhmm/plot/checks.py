@@ -6,33 +6,34 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxhmm.data.design import labels
+from jaxhmm.data.design import labels, untransformed
 from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.record import forecaster
+from jaxhmm.results.record import at_estimate
 
 
 def experts(
     result: Fit, data: Any = None, *, target: Hashable | None = None, ax: "Axes | None" = None
 ) -> Axes:
     """Observed against predicted, each row by the expert of its most probable regime."""
-    data = forecaster(result).conformed(data)
+    data = at_estimate(result).conformed(data)
     require_numbers(data)
     ax, number = axes(ax, 4.5, 4.5), target_number(data, target)
     table = _of_target(result.predict(data, experts=True), result, number)
+    observed = untransformed(data).targets[:, number]
     regime = result.regimes(data).to_numpy().argmax(1)
     for k in range(result.model.n_regimes):
         own = data.observed & (regime == k)
         ax.scatter(
             table[f"expert{k}"][own],
-            data.targets[own, number],
+            observed[own],
             s=10,
             alpha=0.5,
             color=f"C{k}",
             linewidths=0,
             label=f"expert {k}",
         )
-    middle = float(np.nanmean(data.targets[:, number]))
+    middle = float(np.nanmean(observed))
     ax.axline((middle, middle), slope=1, color="black", linewidth=0.8)
     name = literal(data.target_names[number])
     ax.set(xlabel=f"predicted {name}", ylabel=f"observed {name}")
@@ -65,7 +66,7 @@ def autocorrelation(
     ax: "Axes | None" = None,
 ) -> Axes:
     """The pseudo-residuals' autocorrelation, with a 95% band and the Ljung–Box test."""
-    data = forecaster(result).conformed(data)
+    data = at_estimate(result).conformed(data)
     ax, number = axes(ax, 6, 3), target_number(data, target)
     table = _of_target(result.diagnostics(data, lags=lags), result, number)
     edge = 1.96 / np.sqrt(data.n_obs)

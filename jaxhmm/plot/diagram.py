@@ -12,6 +12,7 @@ def network(result: Fit, *, regime: int = 0, ax: "Axes | None" = None) -> Axes:
     """One regime's expert. Blue weights are positive, red negative, and wide ones large.
 
     Widths refer to standardised units. Pruned weights are absent, and unused nodes are hollow.
+    Skip connections are dashed, and bend around the hidden units.
     """
     require_known("regime", regime, range(result.model.n_regimes))
     standard = rescaled(result.model, standard_units(result.model, result.data))
@@ -29,10 +30,11 @@ def network(result: Fit, *, regime: int = 0, ax: "Axes | None" = None) -> Axes:
         used[below] |= weight.any(0)
         for to, source in np.argwhere(weight):
             width = 0.5 + 2.5 * np.sqrt(abs(weight[to, source]) / np.abs(weight).max())
-            ends = heights[below][source], heights[above][to]
+            ends = float(heights[below][source]), float(heights[above][to])
+            is_skip = above - below > 1
             ax.plot(
-                [below, above],
-                ends,
+                *(_around(above, *ends) if is_skip else ([below, above], ends)),
+                linestyle="--" if is_skip else "-",
                 color="C0" if weight[to, source] > 0 else "C3",
                 linewidth=width,
                 alpha=0.75,
@@ -63,6 +65,17 @@ def network(result: Fit, *, regime: int = 0, ax: "Axes | None" = None) -> Axes:
             literal(names[i]) if len(names) == sizes[-1] else f"code {i + 1}",
             va="center",
         )
-    ax.set(xlim=(-0.6, len(sizes) - 0.5), ylim=(0, 1))
+    ax.set(
+        xlim=(-0.6, len(sizes) - 0.5),
+        ylim=(-0.12, 1.12) if len(connections) >= len(sizes) else (0, 1),
+    )
     ax.set_axis_off()
     return ax
+
+
+def _around(depth: int, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """An arc from an input to an output, which passes above or below all the units between."""
+    along = np.linspace(0, 1, 41)
+    edge = float(start >= 0.5) + 0.2 * (start - 0.5)
+    pull = np.sin(np.pi * along) ** (2 / depth)
+    return depth * along, (1 - pull) * (start + (end - start) * along) + pull * edge

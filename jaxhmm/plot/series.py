@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design, labels, untransformed
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number, times
+from jaxhmm.results.ensemble import Ensemble, fit_behind
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.record import forecaster
+from jaxhmm.results.record import at_estimate
 from jaxhmm.support.messages import require_known
 
 
@@ -26,7 +27,7 @@ def regimes(
 
     Several sequences are laid end to end, unless one `sequence` is named.
     """
-    data = forecaster(result).conformed(data)
+    data = at_estimate(result).conformed(data)
     data = data if sequence is None else _named(data, sequence)
     alone = data.first.sum() == 1
     index = without_names(data.index, labels(data)) if alone else data.index
@@ -37,7 +38,7 @@ def regimes(
         ax.fill_between(
             x, edges[:, k], edges[:, k + 1], step="mid", transform=ax.get_xaxis_transform(), **style
         )
-    ax.plot(x, data.targets[:, number], color="black", linewidth=0.8)
+    ax.plot(x, untransformed(data).targets[:, number], color="black", linewidth=0.8)
     for begin in np.flatnonzero(data.first)[1:]:
         ax.axvline(begin - 0.5, color="white", linewidth=1.5)
     if symbols := labels(data).columns.symbols:
@@ -49,7 +50,7 @@ def regimes(
 
 
 def forecast(
-    result: Fit,
+    result: Fit | Ensemble,
     steps: int,
     *,
     past: int | None = None,
@@ -63,11 +64,11 @@ def forecast(
     It is that of the last sequence, unless one `sequence` is named. `options` go to `Fit.forecast`,
     such as `inputs` or `data`.
     """
-    data = forecaster(result).conformed(options.pop("data", None))
+    data = at_estimate(fit_behind(result)).conformed(options.pop("data", None))
     require_numbers(data)
     data = each_sequence(data)[-1] if sequence is None else _named(data, sequence)
     table: Any = result.forecast(steps, quantiles=(0.05, 0.25, 0.75, 0.95), data=data, **options)
-    data = data[-(past or max(3 * steps, 30)) :]
+    data = untransformed(data[-(past or max(3 * steps, 30)) :])
     ax, number = axes(ax), target_number(data, target)
     if len(data.target_names) > 1:
         table = table[labels(data).columns.targets[number]]

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -12,17 +11,18 @@ from jaxhmm.data.design import Design
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten
 from jaxhmm.parameters.free import FreeParameters, Theta, full_names
 from jaxhmm.parameters.names import as_reported, describe
 from jaxhmm.parameters.units import Units, rescaled
-from jaxhmm.results.information import Information, covariance
+from jaxhmm.posterior.information import MAX_PARAMETERS, Information, covariance
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled
 
-MAX_PARAMETERS = 2000
 BOUNDARY = "on a boundary"
 NOT_ESTIMATED = "given, and not estimated"
+TOO_MANY = f"not computed for over {MAX_PARAMETERS:,} parameters"
 FLAT = "not identified: the likelihood is flat along it, or not at a maximum"
 
 
@@ -35,48 +35,22 @@ def given_table(model: Switching, data: Design) -> pd.DataFrame:
     return pd.DataFrame({"estimate": values} | errors | {"note": NOT_ESTIMATED}, names)
 
 
+def covariance_table(estimation: Estimation, information: Information) -> pd.DataFrame:
+    names = given_table(estimation.model, estimation.data).index
+    if len(estimation.objective.parameters.base) > MAX_PARAMETERS:
+        raise ValueError(f"The covariance is {TOO_MANY}.")
+    return pd.DataFrame(_uncertainty(estimation, information)[0], names, names)
+
+
 def estimate_table(estimation: Estimation, information: Information, level: float) -> pd.DataFrame:
-    """One row per free parameter. Errors pass from the optimiser's coordinates by the delta method."""
-    parameters: Any = estimation.objective.parameters
-    described = [
-        p
-        for p, free in zip(
-            describe(estimation.model, estimation.data), parameters.free, strict=True
-        )
-        if free
-    ]
+    """One row per free parameter."""
     table = given_table(estimation.model, estimation.data)
-    estimate = table["estimate"].to_numpy()
-    is_share = np.array([p.transform == "logit" for p in described], bool)
-    is_positive = np.array([p.is_positive for p in described], bool)
-
-    if len(parameters.base) > MAX_PARAMETERS:
-        error = np.full(len(estimate), np.nan)
-        note = np.full(len(estimate), f"not computed for over {MAX_PARAMETERS:,} parameters")
+    estimate, (is_share, is_positive) = table["estimate"].to_numpy(), _ranges(estimation)
+    if len(estimation.objective.parameters.base) > MAX_PARAMETERS:
+        error, note = np.full(len(estimate), np.nan), np.full(len(estimate), TOO_MANY)
     else:
-        matrix, flat = covariance(estimation.objective, parameters.base, information)
-        unbounded = eqx.tree_at(
-            lambda s: (s.lower, s.upper), parameters, (parameters.base - 1, parameters.base + 1)
-        )
-        slopes = np.asarray(_slopes(unbounded, estimation.units.inverse()))[
-            np.ix_(parameters.free, parameters.free)
-        ]
-        error = np.sqrt(((slopes @ matrix) * slopes).sum(1).clip(0))
-        adrift = np.linalg.norm(slopes @ flat, axis=1) >= 0.02 * np.linalg.norm(slopes, axis=1)
-
-        margin = np.where(is_share, np.minimum(estimate, 1 - estimate), np.inf)
-        bounded = (
-            np.minimum(parameters.base - parameters.lower, parameters.upper - parameters.base) < 0.1
-        )[parameters.free]
-        vanishing = adrift & (
-            (margin < 1e-3) | (is_positive & (parameters.base[parameters.free] < -9))
-        )
-        saturated = (
-            adrift & _saturates(estimation) & np.array([p.regime is None for p in described], bool)
-        )
-        on_boundary = bounded | vanishing | saturated | (margin * estimation.data.n_obs < 1e-2)
-        note = np.select([on_boundary, adrift], [BOUNDARY, FLAT], "")
-        error[note != ""] = np.nan
+        matrix, note = _uncertainty(estimation, information)
+        error = np.sqrt(matrix.diagonal().clip(0))
 
     # Intervals are symmetric on a scale without bounds: the logit of a share, the log of a variance.
     with np.errstate(all="ignore"):
@@ -96,6 +70,43 @@ def estimate_table(estimation: Estimation, information: Information, level: floa
         upper=ends[1],
         note=note,
     )
+
+
+def is_adrift(slopes: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """Whether each function with these `slopes` moves along a direction that is `flat`."""
+    return np.linalg.norm(slopes @ flat, axis=-1) >= 0.02 * np.linalg.norm(slopes, axis=-1)
+
+
+def _uncertainty(estimation: Estimation, information: Information) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance as reported, by the delta method; and why a parameter has NaN there."""
+    parameters: Any = estimation.objective.parameters
+    base, free = parameters.base, parameters.free
+    matrix, flat = covariance(estimation.objective, base, information)
+    unbounded = evolve(parameters, lower=base - 1, upper=base + 1)
+    slopes = np.asarray(_slopes(unbounded, estimation.units.inverse()))[np.ix_(free, free)]
+    adrift = is_adrift(slopes, flat)
+
+    estimate = np.asarray(flatten(as_reported(estimation.model)))[free]
+    is_share, is_positive = _ranges(estimation)
+    margin = np.where(is_share, np.minimum(estimate, 1 - estimate), np.inf)
+    bounded = (np.minimum(base - parameters.lower, parameters.upper - base) < 0.1)[free]
+    vanishing = adrift & ((margin < 1e-3) | (is_positive & (base[free] < -9)))
+    of_chain = np.array([p.regime is None for p in describe(estimation.model, estimation.data)])
+    saturated = adrift & _saturates(estimation) & of_chain[free]
+    on_boundary = bounded | vanishing | saturated | (margin * estimation.data.n_obs < 1e-2)
+    note = np.select([on_boundary, adrift], [BOUNDARY, FLAT], "")
+    is_sound = np.outer(note == "", note == "")
+    return np.where(is_sound, slopes @ matrix @ slopes.T, np.nan), note
+
+
+def _ranges(estimation: Estimation) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each free parameter is a share, and whether it is positive."""
+    described, free = (
+        describe(estimation.model, estimation.data),
+        estimation.objective.parameters.free,
+    )
+    is_share = np.array([p.transform == "logit" for p in described], bool)
+    return is_share[free], np.array([p.is_positive for p in described], bool)[free]
 
 
 def _saturates(estimation: Estimation) -> bool:

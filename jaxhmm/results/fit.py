@@ -1,7 +1,6 @@
 """The result of estimation."""
 
 import os
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -10,27 +9,36 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, labels
-from jaxhmm.data.sequences import each_sequence, last_rows, sequence_names
+from jaxhmm.data.design import Design, labels, untransformed
+from jaxhmm.data.sequences import each_sequence, sequence_names
 from jaxhmm.forecasting.filtering import best_path, run_filter, run_smoother, score
-from jaxhmm.forecasting.scores import average_scores
-from jaxhmm.forecasting.tables import Request, as_frame, as_levels
+from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.forecasting.tables import as_frame
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.switching import Switching
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.names import describe
+from jaxhmm.posterior.draws import Draws
+from jaxhmm.posterior.information import Information
 from jaxhmm.results.diagnostics import ljung_box, pseudo_residuals
-from jaxhmm.results.record import Record, error_scatter, forecaster, runners_up, with_runners_up
+from jaxhmm.results.ensemble import Ensemble, posterior
+from jaxhmm.results.predicting import Predicting
+from jaxhmm.results.record import (
+    Record,
+    at_estimate,
+    error_scatter,
+    fields_of,
+    forecaster,
+    with_runners_up,
+)
 from jaxhmm.results.summary import summarise
 from jaxhmm.storage.fits import read_fit, write_fit
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count, require_known
 
-Numbers = float | Iterable[float]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Record):
+class Fit(Record, Predicting):
     """A fitted model. Everything is in the user's units, as NumPy and pandas objects.
 
     A method that takes `data` accepts a design or a table, matches its columns by name, and by
@@ -39,10 +47,12 @@ class Fit(Record):
     Attributes:
         model: the best start's model, ready for the pure functions.
         data: the training data.
-        log_likelihood: their total log-likelihood, conditional on the first lags.
+        log_likelihood: their total log-likelihood, conditional on the first lags. It has no
+            part of the prior, and is on the user's scale whatever the design's transform.
+        prior, log_prior: the `Prior` or None, and its log-density at the estimate, up to a constant.
         converged: whether the best start met its tolerance, with no regime collapsed.
-        restarts: one row per start: its final `criterion`, its `iterations` and its `status`,
-            which is converged, capped, non-finite or degenerate. A capped start was
+        restarts: one row per start: its final `criterion`, with any penalty or prior, its `iterations`
+            and its `status`, which is converged, capped, non-finite or degenerate. A capped start was
             `dropped_early` if `method="auto"` went on with better ones instead.
         traces: one column per start, holding the criterion after each iteration.
         method, criterion, weight_decay: how it was estimated.
@@ -95,107 +105,16 @@ class Fit(Record):
         model, data = self._applied_to(data)
         return pd.Series(best_path(model, data), data.index, name="regime")
 
-    def predict(
-        self,
-        data: Any = None,
-        *,
-        horizon: int = 1,
-        quantiles: Numbers = (),
-        exceed: Numbers = (),
-        counts: Numbers = (),
-        experts: bool = False,
-        regimes: bool = False,
-        average: int = 1,
-        paths: int | None = None,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """For each row, the prediction made `horizon` steps before it: `mean`, and what is asked.
-
-        No later target is used, for the lags or for the regime; inputs count as known. It is exact
-        unless some lag is shorter than `horizon`. A row with a needed value missing gets NaN. A
-        target of text has no mean, and gets the probability of each symbol, as `P(=rain)`.
-
-        Args:
-            quantiles: levels, giving columns such as `q0.05`.
-            exceed: thresholds, giving columns such as `P(>120)`.
-            counts: values of a discrete target, giving columns such as `P(=3)`.
-            experts: add each regime's own prediction, as `expert0`, `expert1`, …
-            regimes: add each regime's probability, as `regime0`, `regime1`, …
-            average: mix the laws of this many of the best starts, with equal weights.
-            paths, seed: for a simulation; by default 1,000 paths for each row.
-        """
-        request = Request.parse(self.data, quantiles, exceed, counts, experts, regimes)
-        mixture = forecaster(self, average)
-        return mixture.predict(mixture.conformed(data), request, horizon, paths, seed)
-
-    def forecast(
-        self,
-        steps: int,
-        *,
-        inputs: Any = None,
-        quantiles: Numbers = (),
-        seed: int = 0,
-        data: Any = None,
-        exceed: Numbers = (),
-        counts: Numbers = (),
-        experts: bool = False,
-        regimes: bool = False,
-        samples: int = 0,
-        average: int = 1,
-        paths: int | None = None,
-    ) -> pd.DataFrame:
-        """The `steps` rows after the end of `data`, on continued dates.
-
-        A panel gets them for each sequence, under its name, and a list of tables for its last.
-        It is exact as long as the lags are known, and simulated from there, by default along up to
-        20,000 paths. The other options are those of `predict`.
-
-        Args:
-            inputs: the future values of the inputs and transition inputs: a table, a dictionary or
-                an array. Rows are matched by their dates or labels, and those with neither are taken
-                in order. For a panel, give them by name as the data were, or once for all.
-            samples: add this many whole future paths, as `sample0`, `sample1`, …
-        """
-        request = Request.parse(self.data, quantiles, exceed, counts, experts, regimes)
-        mixture = forecaster(self, average)
-        return mixture.forecast(
-            mixture.conformed(data), request, steps, inputs, samples, paths, seed
-        )
-
-    def evaluate(
-        self,
-        data: Any = None,
-        *,
-        last: int | None = None,
-        horizon: int = 1,
-        quantiles: Numbers = (0.05, 0.95),
-        average: int = 1,
-        paths: int | None = None,
-        seed: int = 0,
-    ) -> pd.Series | pd.DataFrame:
-        """Scores of `predict`: `rmse`, `nmse`, `log_score`, `crps`, `pinball` and `coverage`.
-
-        `last` scores only that many final rows, in a panel of each sequence, the earlier ones
-        serving as their past. `coverage` is that of the outermost `quantiles`, and `log_score` is
-        the mean log-density of whole rows. A target of text gets `log_score` and `accuracy`.
-        """
-        levels, mixture = as_levels(quantiles), forecaster(self, average)
-        data = mixture.conformed(data)
-        rows = last_rows(data, require_count("last", len(data) if last is None else last, 1))
-        return average_scores(
-            mixture.scores(data, rows, levels, horizon, paths, seed), levels, data
-        )
-
     def residuals(self, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
         """One-step pseudo-residuals: under a right model, independent and standard normal.
 
         Those of counts are randomised, by `seed`.
         """
-        mixture = forecaster(self)
+        mixture = at_estimate(self)
         data = mixture.conformed(data)
         with float64():
             [law] = mixture.laws(data, np.arange(len(data)))
-            values = pseudo_residuals(law, data.targets, seed)
+            values = pseudo_residuals(law, untransformed(data).targets, seed)
         return pd.DataFrame(values, data.index, pd.Index(labels(data).columns.targets))
 
     def diagnostics(self, data: Any = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:
@@ -205,19 +124,44 @@ class Fit(Record):
         columns = ljung_box(residuals, data.first, require_count("lags", lags, 1))
         return as_frame(columns, data[:lags]).set_axis(pd.RangeIndex(1, lags + 1, name="lag"))
 
-    def summary(self) -> str:
-        """The fit as a table, for a terminal or a notebook."""
-        return summarise(self)
+    def posterior(
+        self,
+        method: Literal["laplace", "nuts"] = "laplace",
+        *,
+        draws: int | None = None,
+        chains: int = 4,
+        warmup: int = 500,
+        seed: int = 0,
+    ) -> Ensemble:
+        """Draws of the parameters, whose predictions carry their uncertainty.
+
+        Without a prior it is under a flat one. A fit with a prior already predicts as its default
+        posterior does.
+
+        Args:
+            method: `"laplace"` is a normal approximation about each good start, with networks
+                linearised. `"nuts"` samples around the best start, and needs blackjax.
+            draws: how many; by default up to 128 for Laplace, and 500 from each chain.
+            chains, warmup: for NUTS, how many chains, and the steps in which each tunes itself.
+        """
+        return posterior(self, method, draws, chains, warmup, seed)
+
+    def summary(self, *, information: Information = "observed") -> str:
+        """The fit as a table. `information="sandwich"` gives it robust errors, as in `estimates`."""
+        return summarise(self, information)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, atomically, for `jh.load`. It holds the training data, and no code."""
-        write_fit(path, vars(self) | {"runners_up": runners_up(self)})
+        write_fit(path, fields_of(self))
 
     def __repr__(self) -> str:
         return (
             f"Fit({self.model.n_regimes} regime(s), {self.n_params} parameters, {self.n_obs} "
             f"observations, log-likelihood {self.log_likelihood:.3f}, converged={self.converged})"
         )
+
+    def _forecaster(self, average: int) -> Forecaster:
+        return forecaster(self, average)
 
     @cached_property
     def _error_scatter(self) -> Float[np.ndarray, "target target"]:
@@ -231,17 +175,20 @@ class Fit(Record):
 
     def _applied_to(self, data: Any) -> tuple[Switching, Design]:
         """The model to run on `data`, and those laid out like the training data."""
-        best = forecaster(self)
+        best = at_estimate(self)
         data = best.conformed(data)
         return best.models_for(data)[0], data
 
 
-def load(path: str | os.PathLike, *, template: Switching | None = None) -> Fit:
-    """Open what `Fit.save` wrote. Nothing in the file is run.
+def load(path: str | os.PathLike, *, template: Switching | None = None) -> Any:
+    """Open the `Fit` or the `Ensemble` that `save` wrote. Nothing in the file is run.
 
     A fit that uses a module or a family of your own needs a `template`: a model built the same
     way, with any values.
     """
     fields = read_fit(path, template)
-    others = fields.pop("runners_up")
-    return with_runners_up(Fit(**fields), others)
+    others, posterior = fields.pop("runners_up"), fields.pop("posterior")
+    result = with_runners_up(Fit(**fields), others)
+    if posterior is None:
+        return result
+    return Ensemble(result, posterior.pop("method"), posterior.pop("checks"), Draws(**posterior))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,20 +12,26 @@ from jaxtyping import Float
 from jaxhmm.data.design import Design, labels
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.objective import Criterion
+from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.forecasting.forecaster import Forecaster
-from jaxhmm.forecasting.tables import Request, as_levels
+from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.vectors import unflatten
 from jaxhmm.parameters.free import FreeParameters, unused_regressors
-from jaxhmm.results.estimates import estimate_table, given_table
-from jaxhmm.results.information import INFORMATIONS, Information
+from jaxhmm.parameters.prior import Prior
+from jaxhmm.posterior.draws import Draws
+from jaxhmm.posterior.information import INFORMATIONS, Information
+from jaxhmm.posterior.laplace import laplace
+from jaxhmm.results.estimates import covariance_table, estimate_table, given_table
 from jaxhmm.results.stability import Stability, stability
+from jaxhmm.results.transitions import transition_table
 from jaxhmm.support.compiling import float64
-from jaxhmm.support.messages import require_count, require_known
+from jaxhmm.support.messages import FitWarning, require_count, require_known, warn
 
 # The `method` of a fit whose parameters are known.
 GIVEN = "given"
+MAX_GOOD_STARTS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +49,8 @@ class Record:
     weight_decay: float
     notes: tuple[str, ...] = ()
     history: pd.DataFrame | None = None
+    prior: Prior | None = None
+    log_prior: float = 0.0
     # The flat parameters of the other sound starts, best first.
     _runners_up: Float[np.ndarray, "start parameter"] = field(
         default_factory=lambda: np.zeros((0, 0))
@@ -86,11 +94,35 @@ class Record:
             [level] = as_levels(level, "level")
             if self.method == GIVEN:
                 return given_table(self.model, self.data)
-            options = self.criterion, self.weight_decay
-            estimation = Estimation.of(
-                self.model, self.data, *options, is_sound=not is_degenerate(self)
+            return estimate_table(estimation_of(self), information, level)
+
+    def covariance(self, *, information: Information = "observed") -> pd.DataFrame:
+        """The covariance matrix of `estimates`. A parameter without a standard error has NaN."""
+        with float64():
+            return covariance_table(self._estimation_for(information), information)
+
+    def transition_intervals(
+        self, at: Any = None, *, level: float = 0.95, information: Information = "observed"
+    ) -> pd.DataFrame:
+        """The probability of each move `from` a regime `to` another: `estimate`, `lower`, `upper`.
+
+        Args:
+            at: values of the transition inputs, as a table or a dictionary. The result has a block
+                for each of its rows, and by default for each training row. A column serves at all
+                its lags, unless a lag is given under its own name, such as `z.L1`.
+            level, information: as for `estimates`.
+        """
+        [level] = as_levels(level, "level")
+        with float64():
+            return transition_table(self._estimation_for(information), at, information, level)
+
+    def _estimation_for(self, information: Information) -> Estimation:
+        require_known("information", information, INFORMATIONS)
+        if self.method == GIVEN:
+            raise ValueError(
+                "These parameters were given, and have no errors. Estimate them with fit."
             )
-            return estimate_table(estimation, information, level)
+        return estimation_of(self)
 
     def stability(self, moment: float = 2) -> Stability:
         """A sufficient condition for an ergodic process with that `moment` finite (thesis 8.1.3)."""
@@ -114,12 +146,21 @@ class Record:
         with np.errstate(divide="ignore", over="ignore"):
             return 1 / leaving
 
+    @cached_property
+    def _posterior_forecaster(self) -> Forecaster:
+        return over_draws(self, announced(laplace_draws(self)))
+
 
 R = TypeVar("R", bound=Record)
 
 
 def runners_up(record: Record) -> Float[np.ndarray, "start parameter"]:
     return record._runners_up
+
+
+def fields_of(record: Record) -> dict[str, Any]:
+    """What is saved."""
+    return vars(record) | {"runners_up": record._runners_up}
 
 
 def with_runners_up(record: R, values: Float[np.ndarray, "start parameter"]) -> R:
@@ -132,13 +173,80 @@ def is_degenerate(record: Record) -> bool:
     return bool(statuses) and not statuses & {"converged", "capped"}
 
 
+def estimation_of(record: Record) -> Estimation:
+    """The problem that was solved, with `record.model` as its base. Use it under `float64()`."""
+    options = record.model, record.data, record.criterion, record.weight_decay
+    return Estimation.of(*options, prior=record.prior, is_sound=not is_degenerate(record))
+
+
+def bayesian_estimation_of(record: Record) -> Estimation:
+    """The same problem, with minus the log-posterior as its loss. Weight decay is a normal prior."""
+    decay = record.weight_decay
+    if decay and record.criterion != "likelihood":
+        scale = estimation_of(record).units.targets.scale
+        noise = np.trace(error_scatter(record)) / np.square(scale).sum()
+        decay *= len(scale) / (2 * noise) if record.criterion == "least_squares" else 1 / 2
+    return estimation_of(replace(record, criterion="likelihood", weight_decay=decay))
+
+
+def best_starts(record: Record, count: int) -> list[Switching]:
+    others = record._runners_up[: require_count("average", count, 1) - 1]
+    if len(others) + 1 < count:
+        raise ValueError(f"average={count}, but this fit keeps {len(others) + 1} sound start(s).")
+    return [record.model, *(unflatten(record.model, values) for values in others)]
+
+
+def good_starts(record: Record) -> list[Switching]:
+    """The best few that ended at distinct optima, not far behind the best. Their regimes are in order."""
+    table = record.restarts[record.restarts["status"].isin(["converged", "capped"])]
+    values = np.asarray(table["criterion"])
+    if record.criterion != "likelihood":
+        values = (
+            -record.n_obs / 2 * (np.log(values) if record.criterion == "least_squares" else values)
+        )
+    behind = np.sort(values.max(initial=-np.inf) - values)[1:]
+    starts, last = [record.model], 0.0
+    for gap, others in zip(behind, record._runners_up, strict=False):
+        if len(starts) < MAX_GOOD_STARTS and last + 0.01 < gap < 3 + 0.05 * record.n_obs:
+            starts.append(ordered(unflatten(record.model, others), record.data, True)[0])
+            last = gap
+    return starts
+
+
+def laplace_draws(
+    record: Record, count: int | None = None, seed: int = 0, average: int = 1
+) -> Draws:
+    """About the good starts, or equally about the best `average`."""
+    starts = good_starts(record) if average == 1 else best_starts(record, average)
+    # On a long series the parameters are nearly certain, and a few draws do.
+    usual = 128 if record.n_obs <= 4000 else 64 if record.n_obs <= 50_000 else 16
+    with float64():
+        estimation = bayesian_estimation_of(record)
+        return laplace(estimation, starts, count or max(usual, 2 * average), seed, average == 1)
+
+
+def announced(draws: Draws) -> Draws:
+    for note in draws.notes:
+        warn(note, FitWarning)
+    return draws
+
+
+def at_estimate(record: Record) -> Forecaster:
+    """That of the estimate alone."""
+    return Forecaster([record.model], record.data, is_estimated=record.method != GIVEN)
+
+
+def over_draws(record: Record, draws: Draws) -> Forecaster:
+    return Forecaster(draws.models(record.model), record.data, leader=at_estimate(record))
+
+
 def forecaster(record: Record, average: int = 1) -> Forecaster:
-    """That of the best `average` starts, with equal weights."""
-    others = record._runners_up[: require_count("average", average, 1) - 1]
-    if len(others) + 1 < average:
-        raise ValueError(f"average={average}, but this fit keeps {len(others) + 1} sound start(s).")
-    models = [record.model, *(unflatten(record.model, values) for values in others)]
-    return Forecaster(models, record.data, is_estimated=record.method != GIVEN)
+    """That of the best `average` starts; under a prior, that of the posterior."""
+    if record.prior is None:
+        return replace(at_estimate(record), models=best_starts(record, average))
+    if require_count("average", average, 1) == 1:
+        return record._posterior_forecaster
+    return over_draws(record, announced(laplace_draws(record, average=average)))
 
 
 def error_scatter(record: Record) -> Float[np.ndarray, "target target"]:
@@ -146,6 +254,6 @@ def error_scatter(record: Record) -> Float[np.ndarray, "target target"]:
     data = record.data
     if labels(data).columns.symbols:
         raise ValueError("A target of text has no squared error. Use the BIC or the AIC.")
-    means = forecaster(record).predict(data, Request(()), 1, None, 0).to_numpy()
+    means = at_estimate(record).modelled_means(data)
     errors = (data.targets - means)[data.observed]
     return errors.T @ errors / data.n_obs

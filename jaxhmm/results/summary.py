@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.design import labels
+from jaxhmm.data.design import labels, untransformed
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.experts.linear import Linear, is_constant
 from jaxhmm.models.experts.mlp import MLP
@@ -16,6 +16,9 @@ from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.names import describe
+from jaxhmm.parameters.prior import Prior
+from jaxhmm.posterior.draws import Draws
+from jaxhmm.posterior.information import Information
 from jaxhmm.results.record import Record, is_degenerate
 
 WIDTH = 88
@@ -34,13 +37,39 @@ class Summary(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def summarise(fit: Record) -> Summary:
-    sections = [_facts(fit), _regimes(fit), _parameters(fit), _notes(fit)]
-    rule = "\n" + "-" * WIDTH + "\n"
-    return Summary(rule.join(section for section in sections if section))
+def summarise(fit: Record, information: Information) -> Summary:
+    table = fit.params if information == "observed" else fit.estimates(information=information)
+    facts = _model_facts(fit) | _estimation_facts(fit)
+    if information != "observed":
+        facts["Errors"] = f"from the {information.replace('_', ' ')} form of the information"
+    return _joined(_listed(facts), _regimes(fit), _parameters(fit, table), _notes(fit.notes))
 
 
-def _facts(fit: Record) -> str:
+def summarise_posterior(fit: Record, method: str, draws: Draws, table: pd.DataFrame) -> Summary:
+    origins = len(np.unique(draws.origins))
+    how = f"NUTS, in {origins} chain(s), with {draws.divergences} divergence(s)"
+    if method == "laplace":
+        how = f"Laplace's approximation, about {origins} start(s)"
+        how += ". The table is of the best start's" * (origins > 1)
+    facts = _model_facts(fit) | {
+        "Prior": _prior(fit.prior) if fit.prior else "weight decay" if fit.weight_decay else "flat",
+        "Posterior": f"{len(draws.values):,} draws by {how}",
+    }
+    table, footer = _shortened(fit, table.rename(columns={"lower": "[0.025", "upper": "0.975]"}))
+    formats: Any = {"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}
+    body = table.rename_axis(None).to_string(float_format="{:.5g}".format, formatters=formats)
+    return _joined(_listed(facts), "\n".join([body, *footer]), _notes(draws.notes))
+
+
+def _joined(*sections: str) -> Summary:
+    return Summary(("\n" + "-" * WIDTH + "\n").join(filter(None, sections)))
+
+
+def _listed(facts: dict[str, str]) -> str:
+    return "\n".join(_wrap(text, f"{name:<16}") for name, text in facts.items())
+
+
+def _model_facts(fit: Record) -> dict[str, str]:
     model, data = fit.model, fit.data
     first = model.regimes[0]
     equation = (
@@ -50,25 +79,42 @@ def _facts(fit: Record) -> str:
         equation = f"{MEAN_ADJUSTED} (Hamilton's mean-adjusted form)"
     elif model.n_regimes > 1:
         equation += ", by the regime at t alone (regression form)"
-    decay = f", weight decay {fit.weight_decay:g}" if fit.weight_decay else ""
-    estimation = {"Estimation": "none: the parameters were given"}
-    if len(fit.restarts):
-        method = f"{fit.criterion.replace('_', ' ')} by {fit.method}{decay}"
-        estimation = {"Estimation": method, "Starts": _starts(fit)}
-    sequences, per_row = int(data.first.sum()), fit.log_likelihood / max(fit.n_obs, 1)
-    symbols = labels(data).columns.symbols
-    lines = {
-        "Target y": ", ".join(data.target_names) + f" ({', '.join(symbols)})" * bool(symbols),
+    columns = labels(data).columns
+    target = ", ".join(columns.scale.name_of(name) for name in data.target_names)
+    return {
+        "Target y": target + f" ({', '.join(columns.symbols)})" * bool(columns.symbols),
         "Regressors x": ", ".join(data.regressor_names) or "none",
         **({"Dropped": ", ".join(fit.dropped)} if fit.dropped else {}),
         "Equation": equation,
-        **estimation,
-        "Observations": f"{fit.n_obs} of {len(data)} rows"
-        + f", in {sequences} sequences" * (sequences > 1),
-        "Log-likelihood": f"{fit.log_likelihood:.4f} ({per_row:.4f} per observation)",
-        "Criteria": f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}, with {fit.n_params} free parameters",
     }
-    return "\n".join(_wrap(text, f"{name:<16}") for name, text in lines.items())
+
+
+def _estimation_facts(fit: Record) -> dict[str, str]:
+    data, facts = fit.data, {"Estimation": "none: the parameters were given"}
+    if len(fit.restarts):
+        maximised = "posterior mode (likelihood times prior)" if fit.prior else fit.criterion
+        decay = f", weight decay {fit.weight_decay:g}" if fit.weight_decay else ""
+        facts["Estimation"] = f"{maximised.replace('_', ' ')} by {fit.method}{decay}"
+        facts["Starts"] = _starts(fit)
+    sequences, per_row = int(data.first.sum()), fit.log_likelihood / max(fit.n_obs, 1)
+    facts["Observations"] = f"{fit.n_obs} of {len(data)} rows"
+    facts["Observations"] += f", in {sequences} sequences" * (sequences > 1)
+    facts["Log-likelihood"] = f"{fit.log_likelihood:.4f} ({per_row:.4f} per observation)"
+    if (scale := labels(data).columns.scale).transform is not None:
+        facts["Log-likelihood"] += ", of the data as given, with the transform's Jacobian"
+        if zeros := scale.is_singular(untransformed(data).targets[data.observed]).sum():
+            facts["Log-likelihood"] += f" but for {zeros} zero(s), where it has none"
+    if fit.prior:
+        facts["Log-prior"] = (
+            f"{fit.log_prior:.4f}, up to a constant. The prior is {_prior(fit.prior)}"
+        )
+    facts["Criteria"] = f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}, with {fit.n_params} free parameters"
+    return facts
+
+
+def _prior(prior: Prior) -> str:
+    changed = [f"{name}={v:g}" for name, v in vars(prior).items() if v != getattr(Prior(), name)]
+    return f"Prior({', '.join(changed)})" if changed else "auto"
 
 
 def endings(restarts: Any) -> Any:
@@ -114,20 +160,25 @@ def _expert(regime: Family) -> str:
     expert: Any = regime.expert
     if isinstance(expert, MLP):
         sizes = [expert.layers[0].weight.shape[1], *(len(layer.bias) for layer in expert.layers)]
-        return f"{expert.activation} MLP {'-'.join(map(str, sizes))}"
+        return f"{expert.activation} MLP {'-'.join(map(str, sizes))}" + " with skip" * (
+            expert.skip is not None
+        )
     if isinstance(expert, Linear):
         return "constant" if is_constant(expert) else "linear"
     return type(expert.module).__name__
 
 
-def _parameters(fit: Record) -> str:
-    table: Any = fit.params
-    footer = []
-    if len(table) > MAX_ROWS:
-        is_coefficient = np.array([p.is_coefficient for p in describe(fit.model, fit.data)])
-        shown = ~is_coefficient[FreeParameters.of(fit.model, fit.data).free]
-        table = table[shown]
-        footer.append(f"{(~shown).sum()} weights and biases are not shown; see .params.")
+def _shortened(fit: Record, table: Any) -> tuple[Any, list[str]]:
+    """A long table of parameters without its weights, and the line that says so."""
+    if len(table) <= MAX_ROWS:
+        return table, []
+    is_coefficient = np.array([p.is_coefficient for p in describe(fit.model, fit.data)])
+    shown = ~is_coefficient[FreeParameters.of(fit.model, fit.data).free]
+    return table[shown], [f"{(~shown).sum()} weights and biases are not shown; see .params."]
+
+
+def _parameters(fit: Record, table: Any) -> str:
+    table, footer = _shortened(fit, table)
     for note, rows in table[table["note"] != ""].groupby("note"):
         names = "any parameter" if len(rows) == len(table) > 1 else ", ".join(map(str, rows.index))
         footer.append(_wrap(f"No standard error for {names}: {note}."))
@@ -147,8 +198,8 @@ def _parameters(fit: Record) -> str:
     return "\n".join([body, *footer])
 
 
-def _notes(fit: Record) -> str:
-    return "\n".join(_wrap(note, "Warning: ") for note in fit.notes)
+def _notes(notes: tuple[str, ...]) -> str:
+    return "\n".join(_wrap(note, "Warning: ") for note in notes)
 
 
 def _wrap(text: str, label: str = "") -> str:

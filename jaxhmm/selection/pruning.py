@@ -12,10 +12,11 @@ import pandas as pd
 from jaxhmm.estimators.base import Outcome
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.solvers import BFGS
-from jaxhmm.fitting.assembly import announce, assemble, ordered
+from jaxhmm.fitting.assembly import announce, assemble
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import Stage, progress_bar, ranking, status
 from jaxhmm.fitting.starts import Start, draw_starts, start_at
+from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten, unflatten
@@ -103,6 +104,7 @@ def quiet_prune(
                 result.data,
                 contrast,
                 result.weight_decay,
+                prior=result.prior,
                 centre=rule == "search",
                 is_sound=not is_degenerate(result),
             )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxhmm.estimators.objective import Objective
-from jaxhmm.results.information import FLAT, covariance
+from jaxhmm.posterior.information import FLAT, covariance
 from jaxhmm.selection.removals import Removal
 
 

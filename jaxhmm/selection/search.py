@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice, product
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.vectors import flatten, positions, unflatten
 from jaxhmm.parameters.canonical import without_dead_units
 from jaxhmm.parameters.free import FIXED, FreeParameters
+from jaxhmm.parameters.prior import Prior
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import error_scatter, is_degenerate
 from jaxhmm.selection.pruning import Penalised, Rule, quiet_prune, require_options
@@ -54,6 +55,7 @@ def select(
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
     precision: Precision | None = None,
+    prior: Prior | Literal["auto"] | None = None,
     **options: Any,
 ) -> Fit:
     """The smallest model that explains the data, by a penalised criterion and no validation set.
@@ -69,6 +71,7 @@ def select(
         criterion, gamma, rule, starts: as for `prune`. `rule=None` prunes nothing. By default,
             `gamma` is the mean squared error of the largest model fitted so far.
         restarts, weight_decay, seed, checkpoint, precision: as for `fit`.
+        prior: as for `fit`. The criterion then takes the likelihood at the posterior mode.
         options: passed to `build_model`, such as `family="poisson"`.
     """
     require_options(rule or "search", criterion, gamma)
@@ -78,9 +81,11 @@ def select(
         raise ValueError(f"lags reaches {orders[-1]}, but the data hold lags only up to {longest}.")
     counts = _values("regimes", regimes, least=1)
     widths = None if hidden is None else _values("hidden", hidden)
+    if prior is not None and criterion == "bic_star":
+        raise ValueError("A prior goes with the likelihood, and not with criterion='bic_star'.")
     contrast = "least_squares" if criterion == "bic_star" else "likelihood"
     settings = Settings.of(
-        restarts=restarts, seed=seed, criterion=contrast, weight_decay=weight_decay
+        restarts=restarts, seed=seed, criterion=contrast, weight_decay=weight_decay, prior=prior
     )
     runner = Runner(precision)
     if checkpoint is not None:

@@ -4,6 +4,8 @@ import os
 from typing import Any
 
 from jaxhmm.models.compatibility import require_compatible
+from jaxhmm.models.vectors import count
+from jaxhmm.parameters.prior import Prior
 from jaxhmm.storage import archive
 from jaxhmm.storage.migrations import migrated
 from jaxhmm.storage.models import TemplateError, decode_model, encode_model
@@ -15,19 +17,26 @@ PLAIN = (
     "method",
     "criterion",
     "weight_decay",
+    "log_prior",
     "notes",
     "runners_up",
 )
 FRAMES = ("restarts", "traces", "history")
 
 
-def write_fit(path: str | os.PathLike, fields: dict[str, Any]) -> None:
+def write_fit(
+    path: str | os.PathLike, fields: dict[str, Any], posterior: dict[str, Any] | None = None
+) -> None:
+    prior = fields["prior"] and {
+        name: _as_json(value) for name, value in vars(fields["prior"]).items()
+    }
     frames = {name: fields[name] for name in FRAMES}
     archive.write(
         path,
         {name: fields[name] for name in PLAIN}
         | {name: None if frame is None else encode_frame(frame) for name, frame in frames.items()}
-        | {"model": encode_model(fields["model"]), "data": encode_design(fields["data"])},
+        | {"model": encode_model(fields["model"]), "data": encode_design(fields["data"])}
+        | {"prior": prior, "posterior": posterior},
     )
 
 
@@ -42,6 +51,10 @@ def read_fit(path: str | os.PathLike, template: Any) -> dict[str, Any]:
             | {name: document[name] and decode_frame(document[name]) for name in FRAMES}
             | {"notes": tuple(document["notes"])}
             | {"model": model, "data": data}
+            | {
+                "prior": _prior(document["prior"]),
+                "posterior": _posterior(document["posterior"], model),
+            }
         )
     except TemplateError:
         raise
@@ -49,3 +62,23 @@ def read_fit(path: str | os.PathLike, template: Any) -> dict[str, Any]:
         raise ValueError(
             f"{path} is damaged: its contents are not those of a fit ({error!r})."
         ) from None
+
+
+def _as_json(value: float | None) -> float | str | None:
+    return "inf" if value == float("inf") else value
+
+
+def _prior(node: dict[str, Any] | None) -> Prior | None:
+    if node is None:
+        return None
+    options: Any = {name: None if value is None else float(value) for name, value in node.items()}
+    return Prior(**options)
+
+
+def _posterior(node: dict[str, Any] | None, model: Any) -> dict[str, Any] | None:
+    if node is None:
+        return None
+    if node["values"].shape != (len(node["origins"]), count(model)):
+        raise ValueError("the draws do not fit the model")
+    kept = ("method", "checks", "values", "origins", "modes", "divergences")
+    return {name: node[name] for name in kept} | {"notes": tuple(node["notes"])}

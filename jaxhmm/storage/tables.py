@@ -9,6 +9,8 @@ import pandas as pd
 
 from jaxhmm.data.columns import Columns, Term
 from jaxhmm.data.design import Design, Labels, from_labels, labels
+from jaxhmm.data.scales import Scale
+from jaxhmm.data.times.clock import Clock
 from jaxhmm.storage.frequencies import decode_frequency, encode_frequency
 
 
@@ -30,6 +32,10 @@ def encode_design(data: Design) -> dict[str, Any]:
         "first": data.first,
         "depth": source.depth,
         "numbered": source.numbered,
+        "transform": columns.scale.transform,
+        "difference": columns.scale.differences,
+        "clock": columns.clock,
+        "steps": None if source.steps is None else source.steps[kept],
     }
 
 
@@ -48,8 +54,11 @@ def decode_design(node: dict[str, Any]) -> Design:
         decode_frequency(node["freq"], times),
         _unlabel(node["by"]),
         dict(_unlabel(node["levels"])),
+        Scale.parse(node["transform"], node["difference"]),
+        node["clock"] and Clock(*node["clock"]),
     )
-    return from_labels(Labels(columns, table, positions, node["depth"], node["numbered"]), first)
+    source = Labels(columns, table, positions, node["depth"], node["numbered"], node["steps"])
+    return from_labels(source, first)
 
 
 def encode_frame(frame: pd.DataFrame) -> dict[str, Any]:

@@ -200,3 +200,37 @@ def test_a_later_run_compiles_nothing_and_a_damaged_entry_is_replaced(tmp_path):
     assert misses[0] > misses[1] == 1
     assert "Error reading" not in second.stderr
     assert zlib.decompress(entry.read_bytes())
+
+
+def test_priors_scales_and_posteriors(run):
+    days = np.arange(120)
+    noise = np.random.default_rng(0).normal(size=120) / 200
+    sales = pd.Series(np.exp(5 + days / 100 + np.sin(2 * np.pi * days / 7) / 5 + noise.cumsum()))
+    sales.set_axis(pd.date_range("2020", periods=120, name="day")).to_frame("sales").to_csv(
+        "sales.csv"
+    )
+    status, out, err = run(
+        "fit sales.csv --lags 1 --hidden 1 --skip --prior stays=5 --transform log --difference 1 "
+        "--harmonics 7:1 --information sandwich --posterior laplace --holdout 7 --save fit"
+    )
+    assert (status, err) == (0, "")
+    for text in (
+        "log(sales), differenced at lag 1",
+        "with skip",
+        "Prior(stays=5)",
+        "sandwich",
+        "Laplace",
+    ):
+        assert text in out
+    assert isinstance(jh.load("fit"), jh.Ensemble)
+    for command in ("forecast", "simulate"):
+        table = pd.read_csv(io.StringIO(run(f"{command} fit --steps 7")[1]))
+        assert_allclose(table.iloc[:, 1], sales[-7:], rtol=0.05)
+    for flag in ("--prior sticky", "--prior stay=3", "--transform root", "--harmonics week"):
+        status, _, err = run(f"fit sales.csv {flag}")
+        assert (status, err.count("\n")) == (2, 1)
+        assert repr(flag.split()[1]) in err
+    assert (
+        "--prior=auto, and build the model with --skip"
+        in run("fit sales.csv --lags 9 --hidden 1 --restarts 1")[2]
+    )

@@ -18,7 +18,9 @@ from jaxhmm.models.vectors import flatten
 from tests.examples import awkward_table, exact, switching_fit, switching_model, switching_series
 from tests.published import QUAKE_EM
 
-pytestmark = pytest.mark.filterwarnings("ignore:The best start had not converged")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The best start had not converged", "ignore:.*network has .* weights"
+)
 
 AWKWARD = jh.design(awkward_table(), lags=1, inputs="x")
 SERIES = jh.design(switching_series(), lags=1)

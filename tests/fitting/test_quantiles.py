@@ -33,6 +33,7 @@ def funnel():
     )
 
 
+@pytest.mark.filterwarnings("ignore:A network's weights have run away")
 @pytest.mark.parametrize("approach", ["quantiles", "variance"])
 def test_networks_follow_a_changing_spread(funnel, approach):
     grid = pd.DataFrame({"x": [-1.5, 0, 1.5], "y": np.nan})

@@ -30,6 +30,12 @@ def quantile_fit():
     return jh.fit_quantiles(jh.design(Y, lags=1), levels=BAND)
 
 
+@cache
+def posterior_fit():
+    data = jh.design(Y, lags=1, difference=1, harmonics={12: 1})
+    return jh.fit(jh.build_model(data), data, prior="auto")
+
+
 def streamed(y):
     state, seen = jh.stream(switching_model(), jh.design(Y, lags=1), method="online_em"), {}
     for end in range(10, len(y) + 1, 10):
@@ -44,10 +50,10 @@ def forecasts(y):
     return pd.concat([table.iloc[1:].set_axis(table.index[:1]) for table in tables])
 
 
-def backtested(y, restarts=2, **options):
+def backtested(y, restarts=2, prior=None, **options):
     data = jh.design(y, lags=1)
     model = jh.build_model(data, **options)
-    test = jh.backtest(model, data, start=30, refit_every=30, restarts=restarts)
+    test = jh.backtest(model, data, start=30, refit_every=30, restarts=restarts, prior=prior)
     return test.predictions[["mean", "q0.05"]]
 
 
@@ -66,6 +72,10 @@ WAYS = {
         y, quantiles=BAND, exceed=0, experts=True, regimes=True
     ),
     "far ahead": lambda y: switching_fit().predict(y, horizon=4, quantiles=BAND).shift(-3),
+    "posterior": lambda y: posterior_fit().predict(y, quantiles=BAND),
+    "posterior far ahead": lambda y: (
+        posterior_fit().predict(y, horizon=2, quantiles=BAND).shift(-1)
+    ),
     "averaged": lambda y: switching_fit().predict(y, average=2),
     "predicted": lambda y: switching_fit().regimes(y, kind="predicted"),
     "filtered": lambda y: switching_fit().regimes(y, kind="filtered").shift(),
@@ -75,6 +85,7 @@ WAYS = {
     "quantiles": lambda y: quantile_fit().predict(y),
     "stream": streamed,
     "backtest": lambda y: backtested(y, regimes=2),
+    "backtest with a prior": lambda y: backtested(y, prior="auto"),
     "backtest from the first guess": lambda y: backtested(y, restarts=0, regimes=2),
     "backtest of a module": lambda y: backtested(y, expert=module()),
     "backtest of a module from its guess": lambda y: backtested(y, restarts=0, expert=module()),

@@ -91,6 +91,7 @@ def test_bad_models_name_the_cause(make, message):
         make()
 
 
+@pytest.mark.filterwarnings("ignore:The network has 13 weights")
 def test_a_module_of_ones_own_sees_standardised_inputs():
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, 200)

@@ -32,7 +32,8 @@ def oversized():
         np.tanh(2 * table.a + 1) - np.tanh(1.5 * table.b - 1) + 1 + 0.1 * rng.normal(size=500)
     )
     data = jh.design(table, inputs=list("abc"))
-    return jh.fit(jh.build_model(data, hidden=3), data, restarts=8)
+    with pytest.warns(jh.FitWarning, match="run away"):  # The spare unit turns into a step.
+        return jh.fit(jh.build_model(data, hidden=3), data, restarts=8)
 
 
 def test_pruning_finds_the_true_network_and_compiles_for_no_step(compilations):

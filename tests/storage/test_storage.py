@@ -42,13 +42,16 @@ def test_files_of_every_version_open_whole(version, name):
     result = jh.load(SAVED.parent / version / f"{name}.jaxhmm", template=TEMPLATES.get(name))
     expected = EXPECTED[version, name]
     assert_allclose(result.score(), expected["log_likelihood"], rtol=1e-12)
-    assert (result.n_params, result.dropped) == (expected["n_params"], expected["dropped"])
-    assert (len(result.restarts), result.history is not None) == (
-        expected["starts"],
-        expected["searched"],
-    )
+    if "draws" in expected:
+        assert len(result.draws) == expected["draws"]
+    else:
+        assert (result.n_params, result.dropped) == (expected["n_params"], expected["dropped"])
+        assert len(result.restarts) == expected["starts"]
+        assert (result.history is not None) == expected["searched"]
     forecast = result.forecast(1, inputs=expected["inputs"])
-    assert_allclose(forecast.iloc[0], expected["forecast"], rtol=1e-12)
+    # A fit with a prior draws its posterior again, from a curvature that has rounding error.
+    redraws = getattr(result, "prior", None) is not None
+    assert_allclose(forecast.iloc[0], expected["forecast"], rtol=1e-8 if redraws else 1e-12)
     assert str(forecast.index[0]) == expected["next"]
 
 
@@ -121,8 +124,10 @@ def as_version_1(result, path, freq):
         members = {name: file.read(name) for name in file.namelist()}
     manifest = json.loads(members["manifest.json"]) | {"version": 1}
     data = manifest["data"]
-    for added in ("by", "levels", "depth", "numbered"):
+    for added in ("by", "levels", "depth", "numbered", "transform", "difference", "clock", "steps"):
         del data[added]
+    for added in ("prior", "log_prior", "posterior"):
+        del manifest[added]
     data["freq"] = freq
     data["table"]["index"]["freq"] = (
         data["table"]["index"]["freq"] if "periods" in data["table"]["index"] else freq

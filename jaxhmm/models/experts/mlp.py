@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import Connection, Expert, Sample
 from jaxhmm.models.experts.linear import Linear, describe_layer
 from jaxhmm.models.values import Affine, evolve
-from jaxhmm.support.arrays import Array, namespace
+from jaxhmm.support.arrays import Array, as_floats, namespace, product
 from jaxhmm.support.messages import require_known
 
 ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
@@ -23,12 +23,22 @@ ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
 
 
 class MLP(Expert):
-    """A multilayer perceptron: `Linear` layers, with `activation` after all but the last."""
+    """A multilayer perceptron: `Linear` layers, with `activation` after all but the last.
+
+    With `skip`, it adds `skip @ x` to the outputs, and so is a linear expert plus hidden units.
+    """
 
     layers: tuple[Linear, ...]
     activation: str = eqx.field(static=True)
+    skip: Float[Array, "output input"] | None = None
 
-    def __init__(self, layers: Sequence[Linear], activation: str = "tanh"):
+    def __init__(
+        self,
+        layers: Sequence[Linear],
+        activation: str = "tanh",
+        *,
+        skip: ArrayLike | Sequence[Any] | None = None,
+    ):
         require_known("activation", activation, ACTIVATIONS)
         shapes = [layer.weight.shape for layer in layers]
         if len(shapes) < 2 or any(below[0] != above[1] for below, above in pairwise(shapes)):
@@ -36,6 +46,11 @@ class MLP(Expert):
                 f"An MLP needs two or more layers that fit together; their weights are {shapes}."
             )
         self.layers, self.activation = tuple(layers), activation
+        self.skip = None if skip is None else namespace(skip).atleast_2d(as_floats(skip))
+        if self.skip is not None and self.skip.shape != (needed := (shapes[-1][0], shapes[0][1])):
+            raise ValueError(
+                f"skip needs the shape (outputs, inputs), here {needed}, and not {self.skip.shape}."
+            )
 
     def __call__(self, x: Float[Array, "input *time"]) -> Float[Array, "output *time"]:
         return self.node_values(x)[-1]
@@ -44,11 +59,14 @@ class MLP(Expert):
         values = [x]
         for layer in self.layers[:-1]:
             values.append(ACTIVATIONS[self.activation](layer(values[-1])))
-        return [*values, self.layers[-1](values[-1])]
+        output = self.layers[-1](values[-1])
+        return [*values, output if self.skip is None else output + product(self.skip, x)]
 
     def connections(self) -> tuple[Connection, ...]:
-        return tuple(
-            Connection(i, i + 1, each.weight, each.bias) for i, each in enumerate(self.layers)
+        chain = [Connection(i, i + 1, each.weight, each.bias) for i, each in enumerate(self.layers)]
+        return (
+            *chain,
+            *([] if self.skip is None else [Connection(0, len(chain), self.skip, None)]),
         )
 
     def count_outputs(self) -> int:
@@ -58,7 +76,11 @@ class MLP(Expert):
         first, *middle, last = self.layers
         first = first.rescale(inputs, Affine.identity(len(first.bias)))
         last = last.rescale(Affine.identity(last.weight.shape[1]), outputs)
-        return evolve(self, layers=(first, *middle, last))
+        network = evolve(self, layers=(first, *middle, last))
+        if self.skip is None:
+            return network
+        direct = Linear(self.skip).rescale(inputs, outputs._replace(shift=0 * outputs.shift))
+        return network._beside(direct)
 
     def start(self, sample: Sample, rng: np.random.Generator) -> Self:
         """Random units, from nearly linear to sharp, each bending near one of the rows."""
@@ -70,11 +92,30 @@ class MLP(Expert):
             rows = rng.choice(x.shape[1], units, p=sample.weights / sample.weights.sum())
             layers.append(evolve(layer, weight=weight, bias=-(weight * x[:, rows].T).sum(1)))
             x = ACTIVATIONS[self.activation](layers[-1](x))
-        last = self.layers[-1].start(sample._replace(inputs=x), rng, ridge=1e-2)
-        return evolve(self, layers=(*layers, last))
+
+        def fitted(outputs: Any) -> Self:
+            last = self.layers[-1].start(Sample(x, outputs, sample.weights), rng, ridge=1e-2)
+            return evolve(self, layers=(*layers, last), skip=None)
+
+        if self.skip is None:
+            return fitted(sample.outputs)
+        # The units take what a line leaves, and the line then takes what they leave.
+        line = Linear(self.skip).start(sample, rng)
+        network = fitted(sample.outputs - line(sample.inputs))
+        rest = sample._replace(outputs=sample.outputs - network(sample.inputs))
+        return network._beside(line.start(rest, rng))
+
+    def _beside(self, direct: Linear) -> Self:
+        """With the weights of `direct` as the skip, and its bias added to the intercept."""
+        *hidden, last = self.layers
+        last = evolve(last, bias=last.bias + direct.bias)
+        return evolve(self, layers=(*hidden, last), skip=direct.weight)
 
     def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Parameter]:
-        described = []
+        described, direct = [], []
+        if self.skip is not None:  # Its weights are named as a linear expert's are.
+            direct = describe_layer(inputs, "", outputs if len(outputs) > 1 else [""])
+            direct = direct[: self.skip.size]
         for depth, layer in enumerate(self.layers[:-1], 1):
             prefix = f"h{depth}." if len(self.layers) > 2 else "h"
             units = [f"{prefix}{unit + 1}" for unit in range(len(layer.bias))]
@@ -84,7 +125,7 @@ class MLP(Expert):
         last[-len(outputs) :] = [p._replace(group="intercept") for p in last[-len(outputs) :]]
         if len(outputs) == 1:
             last[-1] = last[-1]._replace(name="intercept")
-        return described + last
+        return described + last + direct
 
 
 def layers_of(network: Linear | MLP) -> tuple[Linear, ...]:

@@ -86,8 +86,11 @@ class Family(eqx.Module):
             return cdf_from_quantile(self, output, values)
         return cdf_from_density(self, output, values, from_zero=not overrides(self, "supports"))
 
-    def quantile(self, output: Output, levels: Targets) -> Targets:
-        """The least value of each target at which the cdf reaches its level. It is optional."""
+    def quantile(self, output: Output, levels: Float[Array, "target #time"]) -> Targets:
+        """The least value of each target at which the cdf reaches its level. It is optional.
+
+        One column of `levels` may serve all the rows.
+        """
         raise NotImplementedError
 
     def supports(

@@ -62,8 +62,20 @@ class StudentT(Elliptical):
 
     def cdf(self, output: Output, values: Targets) -> Targets:
         t = (values - output) / elliptical.marginal_scales(self)
-        tail = betainc(self.dof / 2, 0.5, self.dof / (self.dof + t**2)) / 2
-        return jnp.where(t < 0, tail, 1 - tail)
+        return jnp.where(t < 0, self._beyond(t), 1 - self._beyond(t))
+
+    def quantile(self, output: Output, levels: Targets) -> Targets:
+        """By bisection on the log of the distance from the centre."""
+        tail = jnp.minimum(levels, 1 - levels)
+
+        def refine(step: Any, log_t: Targets) -> Targets:
+            return log_t + jnp.where(self._beyond(jnp.exp(log_t)) > tail, 20, -20) * 0.5**step
+
+        t = jnp.exp(jax.lax.fori_loop(0, 54, refine, jnp.zeros_like(tail)))
+        return output + elliptical.marginal_scales(self) * jnp.sign(levels - 0.5) * t
+
+    def _beyond(self, t: Targets) -> Targets:
+        return betainc(self.dof / 2, 0.5, self.dof / (self.dof + t**2)) / 2
 
     def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
         """Start from a fit that has already discounted the outliers."""

@@ -1,4 +1,4 @@
-"""Information matrices, from which standard errors and pruning's statistics both come."""
+"""Information matrices, from which come standard errors, Laplace's draws and pruning's statistics."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,6 +23,7 @@ INFORMATIONS = ("observed", "gauss_newton", "outer_product", "sandwich")
 # A direction with less information has a standard error above 100, in standardised units.
 FLAT = 1e-4
 SHARP = 1e9
+MAX_PARAMETERS = 2000
 
 
 def covariance(
@@ -38,6 +39,8 @@ def covariance(
         bread = np.asarray(_outer_product(objective, theta))[free]
     else:
         bread = np.asarray(_curvature(objective, theta, information == "gauss_newton"))[free]
+    if objective.prior is not None and information in ("outer_product", "gauss_newton"):
+        bread = bread + np.asarray(_of_prior(objective, theta))[free]
     # A very quiet regime's mean is known so much better than the rest that it would drown them.
     bread = np.nan_to_num(bread + bread.T) / 2
     shrink = (bread.diagonal() / SHARP).clip(1)[:, None] ** -0.5
@@ -54,7 +57,7 @@ def _is_unweighted(objective: Objective) -> bool:
     return objective.criterion == "least_squares" and len(objective.rows.targets) > 1
 
 
-def _has_few_parameters(objective: Objective, at: Theta, *_: Any) -> bool:
+def has_few_parameters(objective: Objective, at: Theta, *_: Any) -> bool:
     return is_small(objective) and len(at) <= 32
 
 
@@ -70,29 +73,42 @@ def _regression_terms(objective: Objective, theta: Theta, at: Theta, linearised:
     return jnp.where(rows.observed, expert + law.log_density(fitted, rows.targets), 0)
 
 
-@partial(compiled, brief=_has_few_parameters)
+@partial(compiled, brief=has_few_parameters)
 def _curvature(objective: Objective, at: Theta, linearised: bool) -> Array:
     def total(theta: Theta) -> Array:
         if linearised or _is_unweighted(objective):
             return -_regression_terms(objective, theta, at, linearised).sum()
         return evolve(objective, criterion="likelihood").loss(theta) * objective.n_obs
 
-    return _derivatives(jax.grad(total), at)
+    return derivatives(jax.grad(total), at)
 
 
-@partial(compiled, brief=_has_few_parameters)
+@partial(compiled, brief=has_few_parameters)
 def _outer_product(objective: Objective, at: Theta) -> Array:
     def terms(theta: Theta) -> Array:
         if _is_unweighted(objective):
             return _regression_terms(objective, theta, at, False)
-        arrays = objective.chain_arrays(objective.parameters.stacked(theta))
-        past = chain.filter(*arrays, **objective.chain_options)
-        return LOG.total((safe_log(past.predicted) + arrays[0]).T)
+        return row_log_densities(objective, theta)
 
-    scores = _derivatives(terms, at)
+    scores = derivatives(terms, at)
     return scores @ scores.T
 
 
-def _derivatives(function: Callable[[Theta], Array], at: Theta) -> Any:
+@partial(compiled, brief=has_few_parameters)
+def _of_prior(objective: Objective, at: Theta) -> Array:
+    return derivatives(jax.grad(objective.penalty), at) * objective.n_obs
+
+
+def row_log_densities(objective: Objective, theta: Theta) -> Float[Array, " time"]:
+    """That of each row, given those before it."""
+    model = objective.parameters.stacked(theta)
+    if model.n_regimes == 1:
+        return model.log_densities(objective.rows)[:, 0]
+    arrays = objective.chain_arrays(model)
+    past = chain.filter(*arrays, **objective.chain_options)
+    return LOG.total((safe_log(past.predicted) + arrays[0]).T)
+
+
+def derivatives(function: Callable[[Theta], Array], at: Theta) -> Any:
     """The derivative along each parameter, one at a time, so that memory stays that of one."""
     return jax.lax.map(jax.linearize(function, at)[1], jnp.eye(len(at), dtype=at.dtype))

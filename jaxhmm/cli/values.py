@@ -1,0 +1,46 @@
+"""Words of the command line, read as the values that the library takes."""
+
+from argparse import ArgumentTypeError
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+
+from jaxhmm.data.scales import NAMED
+from jaxhmm.parameters.prior import Prior
+
+
+def parse_lags(text: str) -> int | list[int]:
+    return [int(part) for part in text.split(",") if part] if "," in text else int(text)
+
+
+def lags(text: str) -> int | list[int]:
+    with _expecting(text, "a number or a list such as 1,4,24"):
+        return parse_lags(text)
+
+
+def transform(text: str) -> str | float:
+    with _expecting(text, f"{', '.join(NAMED)} or a Box-Cox power"):
+        return text if text in NAMED else float(text)
+
+
+def harmonic(text: str) -> tuple[float, int]:
+    period, _, order = text.partition(":")
+    with _expecting(text, "a period and an order, such as 24:2"):
+        return float(period), int(order or 1)
+
+
+def setting_of_prior(text: str) -> dict[str, float]:
+    if text == "auto":
+        return {}
+    name, _, value = text.partition("=")
+    names = [field.name for field in fields(Prior)]
+    with _expecting(text, f"auto, or NAME=NUMBER for one of {', '.join(names)}"):
+        return {names[names.index(name.replace("-", "_"))]: float(value)}
+
+
+@contextmanager
+def _expecting(text: str, what: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not {what}") from None

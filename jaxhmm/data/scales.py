@@ -1,0 +1,138 @@
+"""The scale on which the targets are modelled: a transform, and then differences."""
+
+import math
+import numbers
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxhmm.support.arrays import namespace
+from jaxhmm.support.messages import require_count, require_known
+
+Values = Float[np.ndarray, "time target"]
+
+NAMED = ("log", "log1p", "sqrt")
+MAX_DIFFERENCES = 8
+
+
+@dataclass(frozen=True)
+class Scale:
+    """`transform` is one of `NAMED`, or a Box–Cox power. There is a difference at each of `differences`.
+
+    A transformed series is never negative: whatever would lie below zero counts as zero.
+    """
+
+    transform: str | float | None = None
+    differences: tuple[int, ...] = ()
+
+    # An explosive path stays between these, so that it can still serve as a lag.
+    SMALLEST: ClassVar[float] = 1e-300
+    LARGEST: ClassVar[float] = 1e300
+
+    @classmethod
+    def parse(cls, transform: Any, difference: Any) -> "Scale":
+        """Read the arguments of `design`."""
+        if isinstance(transform, numbers.Real) and not isinstance(transform, bool):
+            if not abs(float(transform)) <= 10:
+                raise ValueError(f"A Box–Cox power lies between -10 and 10, unlike {transform}.")
+            transform = float(transform) or "log"
+        elif transform is not None:
+            require_known("transform", transform, NAMED)
+        is_listed = isinstance(difference, Iterable) and not isinstance(difference, str)
+        listed = list(islice(difference, MAX_DIFFERENCES + 1)) if is_listed else [difference]
+        if not is_listed and (difference is None or require_count("difference", difference) == 0):
+            listed = []
+        if len(listed) > MAX_DIFFERENCES:
+            raise ValueError(f"difference lists more than the limit of {MAX_DIFFERENCES} lags.")
+        return cls(
+            transform, tuple(sorted(require_count("Each of difference", x, 1) for x in listed))
+        )
+
+    @property
+    def polynomial(self) -> dict[int, int]:
+        """The weight of each lag in a differenced value."""
+        weights = Counter({0: 1})
+        for step in self.differences:
+            weights.subtract({lag + step: weight for lag, weight in weights.items()})
+        return {lag: weight for lag, weight in sorted(weights.items()) if weight}
+
+    @property
+    def takes_zero(self) -> bool:
+        return self.transform != "log" and not (
+            isinstance(self.transform, float) and self.transform < 0
+        )
+
+    def name_of(self, target: str) -> str:
+        if isinstance(self.transform, float):
+            target = f"the Box–Cox transform of {target}, of power {self.transform:g}"
+        elif self.transform:
+            target = f"{self.transform}({target})"
+        lags = " and ".join(map(str, self.differences))
+        return f"{target}, differenced at lag {lags}" if lags else target
+
+    def differenced(self, at: Callable[[int], Any], lag: int) -> Any:
+        """The differenced value at `lag`, from a function that gives the value `at` any lag."""
+        return sum(weight * at(lag + step) for step, weight in self.polynomial.items())
+
+    def modelled(self, series: Values) -> Values:
+        """A whole series on this scale. Its first differences take the values before it as zero."""
+        values = self.forward(series)
+        for step in self.differences:
+            values = values - np.pad(values, [(step, 0), (0, 0)])[: len(values)]
+        return values
+
+    def continued(self, past: Values, modelled: Values) -> Values:
+        """The values that follow `past`, if these are they on this scale."""
+        values = np.concatenate([self.modelled(past), modelled])
+        for step in self.differences:
+            for phase in range(step):
+                values[phase::step] = values[phase::step].cumsum(0)
+        return self.inverse(values[len(past) :])
+
+    def forward(self, values: Any) -> Any:
+        if self.transform is None:
+            return values
+        xp = namespace(values)
+        if isinstance(self.transform, str):
+            least = 0 if self.takes_zero else self._smallest(values)
+            return getattr(xp, self.transform)(xp.maximum(values, least))
+        logs = xp.log(xp.maximum(values, self._smallest(values)))
+        return xp.expm1(xp.minimum(self.transform * logs, 600)) / self.transform
+
+    def inverse(self, values: Any) -> Any:
+        if self.transform is None:
+            return values
+        xp = namespace(values)
+        if self.transform == "sqrt":
+            return xp.square(values.clip(0, math.sqrt(self.LARGEST)))
+        if isinstance(self.transform, float):
+            values = xp.log(xp.maximum(1 + self.transform * values, self.SMALLEST)) / self.transform
+            values = xp.where(
+                xp.abs(values * self.transform) > 690, xp.sign(values) * xp.inf, values
+            )
+        undo = xp.expm1 if self.transform == "log1p" else xp.exp
+        return undo(xp.minimum(values, 700)).clip(
+            0 if self.takes_zero else self.SMALLEST, self.LARGEST
+        )
+
+    def is_singular(self, values: Any) -> Any:
+        """Where the transform's slope is zero or infinite."""
+        return (values == 0) & (self.transform not in (None, "log1p", 1.0))
+
+    def log_slope(self, values: Any) -> Any:
+        """The log of the transform's derivative, but zero where it `is_singular`."""
+        xp = namespace(values)
+        if self.transform in (None, "log1p"):
+            return -xp.log1p(values) if self.transform else xp.zeros_like(values)
+        logs = xp.log(xp.where(values > 0, values, 1))
+        if self.transform == "sqrt":
+            return xp.where(values > 0, -logs / 2 - math.log(2), 0)
+        return (self.transform - 1) * logs if isinstance(self.transform, float) else -logs
+
+    def _smallest(self, values: Any) -> float:
+        return max(self.SMALLEST, float(namespace(values).finfo(values.dtype).tiny))

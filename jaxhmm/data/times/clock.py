@@ -1,0 +1,82 @@
+"""The count of steps on which harmonics turn. New data must give the same count for the same time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxhmm.data.times.calendar import usual_step
+from jaxhmm.data.times.dates import as_dates, is_row_numbers
+
+MONTH = 30.436875 * 86_400
+EPOCH = np.datetime64("1970-01-05")  # A Monday.
+
+
+class Clock(NamedTuple):
+    """A step is `size` of `unit`: seconds, months or weekdays of a dated index, or numbers of another.
+
+    Labels that are neither are counted as rows, from the first of each sequence.
+    """
+
+    unit: str = "rows"
+    size: float = 1.0
+
+    @classmethod
+    def of(cls, index: Any, is_panel: bool) -> "Clock":
+        """For the ordered labels of one sequence. A panel's row numbers are no times."""
+        if len(index) < 2 or (is_panel and is_row_numbers(index)):
+            return cls()
+        if (dates := _as_datetimes(index)) is None:
+            numbers = _as_numbers(index)
+            if numbers is None or not (gaps := np.diff(numbers)).min() > 0:
+                return cls()
+            return cls("numbers", float(pd.Series(gaps).round(12).mode().iloc[0]))
+        offset = usual_step(dates)
+        if isinstance(offset, pd.offsets.BusinessDay):
+            return cls("weekdays", float(offset.n))
+        seconds = np.diff(cls("seconds").steps(dates))
+        months = np.median(seconds) / MONTH
+        if months > 0.9 and abs(months - round(months)) < 0.1:
+            return cls("months", float(round(months)))
+        is_even = np.mean(np.abs(seconds / np.median(seconds) - 1) < 1e-6) > 0.5
+        return cls("seconds", float(np.median(seconds) if is_even else seconds.mean()))
+
+    @property
+    def is_dated(self) -> bool:
+        return self.unit in ("seconds", "months", "weekdays")
+
+    def steps(self, index: Any) -> Float[np.ndarray, " time"]:
+        """The count at each label. Dates go by the clock on the wall, so noon keeps its place in summer."""
+        if self.unit == "rows":
+            return np.arange(len(index), dtype=float)
+        times: Any = _as_datetimes(index) if self.is_dated else _as_numbers(index)
+        if times is None or (not self.is_dated and as_dates(index) is not None):
+            raise ValueError(
+                f"The harmonics take their phase from the {'dates' if self.is_dated else 'numbers'} "
+                "of the index, as the training data had them. Give these data such an index too."
+            )
+        if self.unit == "months":
+            return np.asarray(times.year * 12 + times.month - 1) // self.size
+        if self.unit == "weekdays":
+            return np.busday_count(EPOCH, times.to_numpy("datetime64[D]")) / self.size
+        if self.unit == "seconds":
+            times = (times.to_numpy() - EPOCH) / np.timedelta64(1, "s")
+        return times / self.size
+
+    def after(self, last: float, index: Any) -> Float[np.ndarray, " time"]:
+        """The count of the rows `index`, which follow straight on a row whose count was `last`."""
+        is_known = self.is_dated and as_dates(index) is not None
+        return self.steps(index) if is_known else last + np.arange(1.0, len(index) + 1)
+
+
+def _as_datetimes(index: Any) -> Any:
+    if (dates := as_dates(index)) is None:
+        return None
+    return dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates.tz_localize(None)
+
+
+def _as_numbers(index: Any) -> np.ndarray | None:
+    if index.nlevels > 1 or index.dtype.kind not in "iufm":
+        return None
+    return np.asarray(index.total_seconds() if index.dtype.kind == "m" else index, float)

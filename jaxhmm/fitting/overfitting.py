@@ -1,0 +1,59 @@
+"""Signs that a network fitted without a prior will not hold on new data."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.models.experts.base import Expert
+from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.families.base import experts_of
+from jaxhmm.models.switching import Switching
+from jaxhmm.parameters.free import FIXED, FreeParameters
+from jaxhmm.parameters.names import describe
+
+# Without weight decay, and with it.
+ROWS_PER_WEIGHT = 20, 10
+# Between standardised values, a unit with a larger weight is a step, or cancels another.
+RUNAWAY = 100
+CURE = "To forecast, fit with prior='auto', and build the model with skip=True."
+
+
+def overfitting_notes(
+    estimation: Estimation, model: Switching, occupancy: Float[np.ndarray, " regime"]
+) -> list[str]:
+    """`model` is the estimate, whose regimes explain so many rows."""
+    networks = [k for k, r in enumerate(model.regimes) if any(map(_is_network, experts_of(r)))]
+    if estimation.prior is not None or not networks:
+        return []
+    data = estimation.data
+    described, source = describe(model, data), FreeParameters.of(model, data).source
+    is_weight = np.array([p.is_coefficient for p in described]) & (source != FIXED)
+    regime = np.array([p.regime for p in described])
+    counts = {k: np.count_nonzero(is_weight & (regime == k)) for k in networks}
+    k = min(networks, key=lambda k: occupancy[k] / max(counts[k], 1))
+    whose = f"Regime {k}'s network" if model.n_regimes > 1 else "The network"
+    has_decay = bool(estimation.objective.weight_decay)
+    if occupancy[k] * data.targets.shape[1] < ROWS_PER_WEIGHT[has_decay] * counts[k]:
+        harm = "its bands will be too narrow"
+        if not has_decay:
+            harm = f"it may predict new rows far worse than a straight line, and {harm}"
+        return [
+            f"{whose} has {counts[k]} weights, and only {occupancy[k]:.0f} rows to fit them: "
+            f"{harm}. {CURE}"
+        ]
+    is_watched = is_weight & np.isin(regime, networks) & [p.prior == "weight" for p in described]
+    sizes = np.abs(estimation.theta_of(model)) * is_watched
+    if sizes.max() > RUNAWAY:
+        return [
+            f"A network's weights have run away: one is {sizes.max():.3g} in standardised units, so "
+            f"a slightly unusual row can get a wild prediction. {CURE}"
+        ]
+    return []
+
+
+def _is_network(expert: Expert) -> bool:
+    """A linear expert is none, and neither is a network whose units have all been pruned."""
+    if isinstance(expert, Linear):
+        return False
+    from_units = [each.weight for each in expert.connections() if each.source > 0]
+    return not from_units or all(np.any(weight) for weight in from_units)

@@ -1,0 +1,125 @@
+"""A model of transformed and differenced targets, seen as a model of the targets as they were given.
+
+Its lags are then all the past values that its differences reach. Predictions, paths and scores need
+know nothing more, and a path can cross a gap that spoils several differences.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxhmm.data.design import Design, labels
+from jaxhmm.data.scales import Scale
+from jaxhmm.forecasting.weighted import WeightedModels
+from jaxhmm.models.families.base import Family, Output, Targets, cdf_of
+from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.stacked import Outputs, StackedModel
+from jaxhmm.models.values import evolve
+from jaxhmm.support.arrays import Array
+
+# A transformed law's mean is a sum over these normal scores. Under a log, heavy tails have no mean at
+# all, so values count as no further out than the last of them would be under a normal law.
+SCORES = np.linspace(-7, 7, 57)
+SHARES = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+
+
+def on_user_scale(models: WeightedModels, data: Design) -> WeightedModels:
+    """`models` of `data`, as models of `untransformed(data)`."""
+    columns = labels(data).columns
+    if columns.scale == Scale():
+        return models
+    fields: Any = vars(models.models) | {"lags": columns.untransformed().lags}
+    return evolve(models, models=_Model(**fields, scale=columns.scale, own_lags=columns.lags))
+
+
+class _Model(StackedModel):
+    """Its outputs end with what the differences took from each target."""
+
+    scale: Scale = eqx.field(static=True)
+    own_lags: tuple[int, ...] = eqx.field(static=True)
+
+    def outputs(self, regressors: Float[Array, "regressor time"]) -> Outputs:
+        lags, targets, time = self.lags or (), self.target_counts[0], regressors.shape[1]
+        past = self.scale.forward(regressors[: len(lags) * targets]).reshape(
+            len(lags), targets, time
+        )
+        at = dict(zip(lags, past, strict=True)) | {0: jnp.zeros((targets, time), past.dtype)}
+        own = [self.scale.differenced(at.__getitem__, lag) for lag in self.own_lags]
+        modelled = jnp.concatenate([*own, regressors[len(lags) * targets :]])
+        taken = -self.scale.differenced(at.__getitem__, 0)
+        return [
+            jnp.concatenate([each, jnp.broadcast_to(taken, (*each.shape[:2], *taken.shape))], 2)
+            for each in StackedModel.outputs(evolve(self, lags=self.own_lags), modelled)
+        ]
+
+    def each_state(self, function: Callable[..., Array], outputs: Outputs, *arrays: Any) -> Array:
+        def of_state(law: Family, *rest: Any) -> Array:
+            return function(_Law(law.expert, law, self.scale, self.target_counts[0]), *rest)
+
+        return super().each_state(of_state, outputs, *arrays)
+
+
+class _Law(Family):
+    inner: Family
+    scale: Scale = eqx.field(static=True)
+    targets: int = eqx.field(static=True)
+
+    def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
+        own, taken = self._parts(output)
+        modelled = self.inner.log_density(own, self.scale.forward(targets) - taken)
+        return modelled + self.scale.log_slope(targets).sum(0)
+
+    def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
+        own, taken = self._parts(output)
+        return self.scale.inverse(self.inner.sample(own, key) + taken)
+
+    def cdf(self, output: Output, values: Targets) -> Targets:
+        own, taken = self._parts(output)
+        below = cdf_of(self.inner, own, self.scale.forward(values) - taken)
+        if self.scale.transform is None:
+            return below
+        return jnp.where(values < 0, 0, jnp.where(values >= self.scale.LARGEST, 1, below))
+
+    def quantile(self, output: Output, levels: Targets) -> Targets:
+        own, taken = self._parts(output)
+        return self.scale.inverse(self.inner.quantile(own, levels) + taken)
+
+    def mean(self, output: Output) -> Targets:
+        own, taken = self._parts(output)
+        if self.scale.transform is None:
+            return self.inner.mean(own) + taken
+        if not offers(self.inner, "quantile"):
+            keys = jax.random.split(jax.random.key(0), 1000)
+            return self._average(lambda key: self.sample(output, key), keys, jnp.ones(1000), taken)
+
+        def at(score: Any) -> Targets:
+            return self.inner.quantile(own, jnp.full((self.targets, 1), ndtr(score)))
+
+        middle, reach = at(0.0), SCORES[-1] * (at(1.0) - at(-1.0)) / 2
+
+        def value(score: Array) -> Targets:
+            return self.scale.inverse(at(score).clip(middle - reach, middle + reach) + taken)
+
+        return self._average(value, SCORES, SHARES, taken)
+
+    def _average(
+        self, value: Callable[[Any], Targets], nodes: Any, shares: Any, like: Any
+    ) -> Targets:
+        """Over the values that exist: a negative power has none beyond its pole."""
+
+        def add(sums: tuple[Targets, Targets], node: Any) -> tuple[Any, None]:
+            found = value(node[0])
+            share = node[1] * (found < self.scale.LARGEST)
+            return (sums[0] + share * found, sums[1] + share), None
+
+        total, weight = jax.lax.scan(add, (0 * like, 0 * like), (nodes, shares))[0]
+        return jnp.where(weight > 0, total / weight, self.scale.LARGEST)
+
+    def _parts(self, output: Output) -> tuple[Output, Targets]:
+        return output[: -self.targets], output[-self.targets :]

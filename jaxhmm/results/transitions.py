@@ -1,0 +1,98 @@
+"""Transition probabilities at given covariates, with their confidence intervals."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import scipy  # Its submodules load on first use.
+from jaxtyping import Float
+
+from jaxhmm.data.design import Design, labels
+from jaxhmm.data.text import encoded
+from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.parameters.free import FreeParameters, Theta
+from jaxhmm.posterior.information import MAX_PARAMETERS, Information, covariance
+from jaxhmm.results.estimates import TOO_MANY, is_adrift
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import compiled
+from jaxhmm.support.limits import require_memory
+
+
+def transition_table(
+    estimation: Estimation, at: Any, information: Information, level: float
+) -> pd.DataFrame:
+    """By the delta method on each probability's logit, so that an interval stays within 0 and 1."""
+    parameters: Any = estimation.objective.parameters
+    regimes = estimation.model.n_regimes
+    if len(parameters.base) > MAX_PARAMETERS:
+        raise ValueError(f"Intervals are {TOO_MANY}.")
+    index, drivers = _covariates(estimation.data, at)
+    require_memory(
+        4 * len(drivers) * regimes**2 * len(parameters.base),
+        f"Intervals at {len(drivers):,} rows",
+        "Pass fewer rows as at=.",
+    )
+    matrix, flat = covariance(estimation.objective, parameters.base, information)
+    standard = estimation.units.transition_inputs.to_new(drivers.T)
+    slopes, estimate = jax.device_get(_with_slopes(parameters, standard))
+    slopes = slopes[:, parameters.free]
+    error = np.sqrt((slopes @ matrix * slopes).sum(1).clip(0))
+    error[is_adrift(slopes, flat)] = np.nan
+    with np.errstate(all="ignore"):
+        reach = scipy.special.ndtri((1 + level) / 2) * error / (estimate * (1 - estimate))
+        ends = scipy.special.expit(scipy.special.logit(estimate) + [[-1], [1]] * reach)
+    is_fixed = np.tile(estimation.model.chain.known.ravel() >= 0, len(drivers)) | (regimes == 1)
+    ends = np.where(is_fixed, estimate, ends)
+
+    levels = [each.ravel() for each in np.indices((len(drivers), regimes, regimes))]
+    rows = (
+        []
+        if index is None
+        else [index.get_level_values(i)[levels[0]] for i in range(index.nlevels)]
+    )
+    names = [*(() if index is None else index.names), "from", "to"]
+    columns = {"estimate": estimate, "lower": ends[0], "upper": ends[1]}
+    return pd.DataFrame(columns, pd.MultiIndex.from_arrays([*rows, *levels[1:]], names=names))
+
+
+def _covariates(data: Design, at: Any) -> tuple[pd.Index | None, Float[np.ndarray, "row driver"]]:
+    columns = labels(data).columns
+    if not columns.transition_inputs:
+        if at is not None:
+            raise ValueError("at= was given, but the model has no transition inputs.")
+        return None, np.zeros((1, 0))
+    if at is None:
+        return data.index, data.transition_inputs
+    if isinstance(at, Mapping):
+        at = pd.DataFrame(at, [0] if all(np.ndim(each) == 0 for each in at.values()) else None)
+    table = at.to_frame() if isinstance(at, pd.Series) else at
+    if not isinstance(table, pd.DataFrame) or not len(table):
+        example = {columns.transition_inputs[0].column: [0, 1]}
+        raise ValueError(f"at= takes a table with rows, or a dictionary such as {example}.")
+    drivers = []
+    for term in columns.transition_inputs:
+        name = term.name if term.name in table and term.name != term.column else term.column
+        if name not in table:
+            raise ValueError(f"at= needs a value of {name!r}, which drives the transitions.")
+        values = encoded(table, [name], columns.levels, " of at=")[:, 0]
+        if np.isnan(values).any():
+            raise ValueError(
+                f"at= has no {name!r} at row {table.index[np.isnan(values).argmax()]}."
+            )
+        is_text = name in columns.levels
+        drivers.append(values == columns.levels[name].index(str(term.level)) if is_text else values)
+    return table.index, np.array(drivers, float).T
+
+
+@compiled
+def _with_slopes(
+    parameters: FreeParameters, drivers: Float[Array, "driver row"]
+) -> tuple[Array, Array]:
+    def probabilities(theta: Theta) -> tuple[Array, Array]:
+        values = jnp.ravel(parameters.stacked(theta).chain(drivers))
+        return values, values
+
+    return jax.jacfwd(probabilities, has_aux=True)(parameters.base)

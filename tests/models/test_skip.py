@@ -1,0 +1,70 @@
+"""A network with a skip is a linear expert plus hidden units."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxhmm as jh
+from jaxhmm.models.values import Affine
+from jaxhmm.models.vectors import flatten
+
+X = np.random.default_rng(0).normal(size=(2, 20))
+HIDDEN = jh.Linear([[1.0, -2], [0.5, 0.3]], [0.1, -0.4])
+
+
+def network(skip=(0.5, -0.2), hidden=HIDDEN, outputs=(1.0, -0.7)):
+    return jh.MLP([hidden, jh.Linear(outputs, 0.3)], skip=skip)
+
+
+def as_model(expert):
+    return jh.Switching(jh.Gaussian(expert, 1), lags=2)
+
+
+def test_it_adds_a_line_in_any_units():
+    expected = [1, -0.7] @ np.tanh(HIDDEN.weight @ X + [[0.1], [-0.4]]) + 0.3 + [0.5, -0.2] @ X
+    assert_allclose(network()(X)[0], expected)
+    inputs, outputs = (
+        Affine(np.array([3.0, -1]), np.array([2.0, 9])),
+        Affine(np.ones(1), np.full(1, 5.0)),
+    )
+    assert_allclose(network().rescale(inputs, outputs)(inputs.to_new(X))[0], (expected - 1) / 5)
+    with pytest.raises(ValueError, match=r"skip needs the shape .*\(1, 2\)"):
+        network(skip=[1.0])
+
+
+def test_the_canonical_form_keeps_the_skip():
+    mirrored = network(hidden=jh.Linear([[0.5, 0.3], [-1.0, 2]], [-0.4, -0.1]), outputs=[-0.7, -1])
+    ours, theirs = (jh.canonical(as_model(each)) for each in (network(), mirrored))
+    assert_allclose(flatten(ours), flatten(theirs))
+    assert_allclose(ours.regimes[0].expert(X), network()(X))
+    dead = network(outputs=[0.0, 0.0])
+    assert_allclose(jh.canonical(as_model(dead)).regimes[0].expert(X), dead(X))
+
+
+def test_stability_is_that_of_the_line():
+    data = jh.design(X[0], lags=2)
+    for skip, is_stable in [([0.5, -0.2], True), ([1.2, 0], False)]:
+        ours, line = (
+            jh.apply(as_model(each), data).stability() for each in (network(skip), jh.Linear(skip))
+        )
+        assert_allclose(ours.growth, line.growth, rtol=1e-4)
+        assert ours.stable == is_stable
+
+
+def test_the_diagram_draws_the_skip():
+    ax = jh.plot.network(jh.apply(as_model(network([0.5, 0])), jh.design(X[0], lags=2)))
+    assert sorted(line.get_linestyle() for line in ax.lines) == ["-"] * 6 + ["--"]
+    plt.close(ax.figure)
+
+
+def test_pruning_finds_the_line_and_the_unit():
+    y = 0.3 * np.random.default_rng(0).normal(size=1500)
+    for t in range(2, len(y)):
+        y[t] += 0.6 * y[t - 1] - 0.7 * np.tanh(3 * y[t - 2])
+    data = jh.design(y, lags=2)
+    result = jh.prune(jh.fit(jh.build_model(data, hidden=1, skip=True), data, restarts=4))
+    expert = result.model.regimes[0].expert
+    assert_allclose(expert.skip, [[0.6, 0]], rtol=0.1)
+    assert_allclose(np.abs(expert.layers[0].weight), [[0, 3]], rtol=0.2)
+    assert result.params["estimate"]["y.L1"] == expert.skip[0, 0]
