@@ -1,6 +1,6 @@
 """Equally weighted draws, and the models that they stand for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -26,10 +26,10 @@ class Draws(NamedTuple):
     notes: tuple[str, ...] = ()
 
     def models(self, template: Switching) -> list[Switching]:
-        chosen = range(len(self.values))
+        chosen: Any = np.arange(len(self.values))
         if len(chosen) > MAX_MODELS:  # In pairs, since neighbours may be mirror images.
             pairs = np.linspace(0, len(chosen) // 2 - 1, MAX_MODELS // 2).astype(int)
-            chosen = (2 * pairs[:, None] + [0, 1]).ravel().tolist()
+            chosen = (2 * pairs[:, None] + [0, 1]).ravel()
         models = [unflatten(template, self.values[i]) for i in chosen]
         if self.modes is None:
             return models
