@@ -36,7 +36,7 @@ def held_out(name):
 def real_series():
     scores = pd.DataFrame(dict(pair for name in SERIES for pair in held_out(name))).T
     cases = [(label, horizon) for horizon in HORIZONS for label in MODELS]
-    own = {case: scores.xs(case) for case in cases}
+    own = {case: scores.sort_index().xs(case) for case in cases}
     ratios = {case: own[case] / own["Linear", case[1]] for case in cases}
     rows = [
         [
