@@ -7,7 +7,7 @@ NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard no
 
 ## Fit the hybrid model to the laser series, and score it on the last 1,000 points.
 demo: $(VENV)/.base
-	$(BIN)/jaxhmm fit laser --lags 10 --regimes 2 --hidden 5 --skip --prior auto --holdout 1000
+	$(BIN)/jaxhmm fit laser --lags 10 --regimes 2 --hidden 5 --prior auto --holdout 1000
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"

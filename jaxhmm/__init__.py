@@ -16,11 +16,22 @@ from jaxhmm.models.declarations import parameter
 from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.experts.mlp import MLP
 from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.bernoulli import Bernoulli
+from jaxhmm.models.families.beta import Beta
+from jaxhmm.models.families.binomial import Binomial
 from jaxhmm.models.families.categorical import Categorical
+from jaxhmm.models.families.gamma import Gamma
 from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.families.gaussian_mixture import GaussianMixture
 from jaxhmm.models.families.heteroscedastic import Heteroscedastic
+from jaxhmm.models.families.independent import Independent
+from jaxhmm.models.families.lognormal import LogNormal
+from jaxhmm.models.families.multinomial import Multinomial
+from jaxhmm.models.families.negative_binomial import NegativeBinomial
 from jaxhmm.models.families.poisson import Poisson
 from jaxhmm.models.families.student_t import StudentT
+from jaxhmm.models.families.von_mises import VonMises
+from jaxhmm.models.families.zero_inflated import ZeroInflated
 from jaxhmm.models.simulation import simulate
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.logit import Logit
@@ -35,6 +46,9 @@ from jaxhmm.support.messages import DataWarning, FitWarning
 
 __all__ = [
     "MLP",
+    "Bernoulli",
+    "Beta",
+    "Binomial",
     "Categorical",
     "DataWarning",
     "Design",
@@ -42,16 +56,24 @@ __all__ = [
     "Family",
     "Fit",
     "FitWarning",
+    "Gamma",
     "Gaussian",
+    "GaussianMixture",
     "Heteroscedastic",
+    "Independent",
     "Linear",
+    "LogNormal",
     "Logit",
+    "Multinomial",
+    "NegativeBinomial",
     "Poisson",
     "Prior",
     "QuantileFit",
     "Stream",
     "StudentT",
     "Switching",
+    "VonMises",
+    "ZeroInflated",
     "apply",
     "backtest",
     "build_model",

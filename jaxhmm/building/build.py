@@ -6,19 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from jaxhmm.building.families import choices_for, new_family
 from jaxhmm.building.starts import first_guess
-from jaxhmm.data.design import Design, labels
-from jaxhmm.models.compatibility import require_supported
+from jaxhmm.data.columns import Usage
+from jaxhmm.data.design import Design, labels, with_usage
+from jaxhmm.data.links import Links, is_link
 from jaxhmm.models.experts.base import Expert
 from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.experts.mlp import ACTIVATIONS, MLP
 from jaxhmm.models.experts.wrapped import Wrapped
 from jaxhmm.models.families.base import Family
-from jaxhmm.models.families.catalogue import FAMILIES
-from jaxhmm.models.switching import Switching
+from jaxhmm.models.families.hooks import hook
+from jaxhmm.models.families.traits import family_of_each, takes_partial_rows, trials_places
+from jaxhmm.models.supported import require_supported
+from jaxhmm.models.switching import Switching, as_used, essential
 from jaxhmm.models.transitions.logit import Logit
-from jaxhmm.models.values import Affine
-from jaxhmm.parameters.constraints import constrain
+from jaxhmm.models.values import Affine, evolve
+from jaxhmm.parameters.constraints import constrain, without_regressors
 from jaxhmm.parameters.names import describe
 from jaxhmm.parameters.units import feed_standard_units
 from jaxhmm.support.messages import DataWarning, require_count, require_known, warn
@@ -35,7 +39,7 @@ def build_model(
     hidden: int | Sequence[int] = 0,
     depth: int = 1,
     activation: str = "tanh",
-    family: str | Callable[[Expert], Family] = "gaussian",
+    family: str | Callable[[Expert], Family] | Mapping[Hashable, Any] = "gaussian",
     covariance: str = "full",
     initial: Any = "stationary",
     shared: Hashable | Iterable[Hashable] = (),
@@ -46,6 +50,11 @@ def build_model(
     transition_hidden: int = 0,
     mean_adjusted: bool = False,
     skip: bool = False,
+    zero_inflated: bool | Hashable | Iterable[Hashable] = (),
+    link_lags: bool | None = None,
+    partial_rows: bool | None = None,
+    components: int | None = None,
+    trials: int | str | None = None,
 ) -> Switching:
     """A model sized for `data`, holding a first rough guess in the data's units.
 
@@ -54,9 +63,13 @@ def build_model(
         hidden: units in each hidden layer; 0 is a linear expert. A list gives one width per regime.
         depth: hidden layers in each MLP.
         activation: `"tanh"`, `"sigmoid"` or `"relu"`.
-        family: `"gaussian"`, `"poisson"`, `"student_t"`, `"categorical"`, `"heteroscedastic"`, or
-            a function from an expert to a `Family`, such as a class of your own.
-        covariance: `"full"` or `"diagonal"`, for several targets.
+        family: `"gaussian"`, `"student_t"`, `"heteroscedastic"` or `"gaussian_mixture"` for real values;
+            `"gamma"` or `"lognormal"` for positive ones; `"beta"` for proportions; `"von_mises"` for
+            angles; `"poisson"`, `"negative_binomial"`, `"binomial"` or `"multinomial"` for counts;
+            `"bernoulli"` or `"categorical"` for codes; or a function from an expert to a `Family`,
+            such as a class of your own. `{column: family}` makes the targets independent given the
+            regime, and there a tuple of columns takes one family together.
+        covariance: `"full"`, `"diagonal"` or `"spherical"`, for several targets.
         initial: `"stationary"`, `"uniform"`, `"free"` or a vector, as for `Switching`.
         shared: what does not switch, as for `constrain`.
         intercept: whether the experts have one.
@@ -68,16 +81,23 @@ def build_model(
         mean_adjusted: fit Hamilton's (1989) form, as for `Switching`.
         skip: make each regime's network a linear expert plus hidden units. Far from the data it
             then follows a line, where a plain network levels off.
+        zero_inflated: the columns that have a mass at zero; `True` for every positive one and count.
+        link_lags: whether the target's lags enter through its link: the log of a positive value,
+            `log1p` of a count, the logit of a proportion, the sine and cosine of an angle, and
+            indicators of a code. By default they do, except for `"poisson"` and `"categorical"`.
+        partial_rows: whether a row with some targets missing counts its others. By default it does,
+            except for one `"gaussian"`, `"student_t"`, `"heteroscedastic"` or `"poisson"` family.
+        components: in each regime of a `"gaussian_mixture"`; by default 2.
+        trials: of a `"binomial"` or `"multinomial"`: a number, or the name of the input that holds them.
     """
     columns = labels(data).columns
+    data = with_usage(data, Usage(), len(columns.lags), columns.feedback)
     if require_count("regimes", regimes, 1) > MAX_REGIMES:
         raise ValueError(f"regimes={regimes} is beyond the limit of {MAX_REGIMES}.")
     if require_count("depth", depth, 1) > MAX_DEPTH:
         raise ValueError(f"depth={depth} is beyond the limit of {MAX_DEPTH:,} layers.")
     require_known("activation", activation, ACTIVATIONS)
-    require_known("covariance", covariance, ("full", "diagonal"))
-    if not callable(family):
-        require_known("family", family, FAMILIES)
+    require_known("covariance", covariance, ("full", "diagonal", "spherical"))
     widths = (
         list(islice(hidden, MAX_REGIMES + 1))
         if isinstance(hidden, Iterable)
@@ -85,11 +105,14 @@ def build_model(
     )
     if len(widths) != regimes:
         raise ValueError(f"hidden lists {len(widths)} widths for {regimes} regime(s).")
-    if data.n_obs == 0:
-        raise ValueError(f"The data have {len(data)} rows, and 0 of them are complete.")
-    inputs = len(columns.regressors)
+    _require_values(data)
+    options = {"covariance": covariance, "variance_hidden": variance_hidden}
+    choices = choices_for(
+        data, family, zero_inflated, options | {"components": components, "trials": trials}
+    )
 
     def regime(width: int) -> Family:
+        inputs = data.regressors.shape[1]
         if expert is not None and width:
             raise ValueError("Give either expert= or hidden=, not both.")
         if expert is not None and skip:
@@ -102,25 +125,38 @@ def build_model(
                 return Wrapped(expert, Affine.identity(inputs), Affine.identity(outputs))
             return _network(inputs, width, depth, outputs, activation, skip)
 
-        options = {"covariance": covariance, "variance_hidden": variance_hidden}
-        return _new_family(family, data, new_expert, options)
+        return new_family(choices, data, new_expert)
 
+    # The links decide how many regressors there are, so the regimes are made once they are known.
+    example = regime(widths[0])
+    links = (
+        _links(example, len(columns.targets), link_lags) if columns.lags or columns.feedback else ()
+    )
+    data = with_usage(data, Usage(links), len(columns.lags), columns.feedback)
     transition = None
-    if (drivers := len(columns.transition_inputs)) and regimes > 1:
+    if (drivers := data.transition_inputs.shape[1]) and regimes > 1:
         transition = Logit(_network(drivers, transition_hidden, 1, regimes**2, "tanh"))
-    families = [regime(width) for width in widths]
-    model = Switching(families, transition, initial, lags=columns.lags, mean_adjusted=mean_adjusted)
+    families = [regime(w) if k or links else example for k, w in enumerate(widths)]
+    if partial_rows is None and isinstance(family, Mapping):
+        partial_rows = takes_partial_rows(example)
+    model = Switching(
+        families,
+        transition,
+        initial,
+        lags=columns.lags,
+        mean_adjusted=mean_adjusted,
+        partial_rows=partial_rows,
+    )
+    model = evolve(model, links=links, feedback=columns.feedback)
+    if not (data := as_used(model, data)).n_obs:
+        raise ValueError(f"The data have {len(data)} rows, and 0 of them are complete.")
     require_supported(model, data)
-    if len(columns.symbols) > 2 and columns.lags:
-        warn(
-            f"The lags of {columns.targets[0]!r} enter as the codes 0, 1, … of its symbols, so "
-            "the fit depends on their order. For an indicator of each symbol, give a shifted copy "
-            "of the column as an input, and predict one step ahead.",
-            DataWarning,
-        )
+    _warn_of_codes(data)
     if expert is not None:
         model = feed_standard_units(model, data)
     model = first_guess(model, data)
+    if places := trials_places(model.regimes[0]):
+        model = without_regressors(model, data, places)
 
     fixed = dict(fixed or {})
     if not intercept:
@@ -135,17 +171,43 @@ def build_model(
     return constrain(model, data, fixed=fixed, shared=shared)
 
 
-def _new_family(
-    family: Any, data: Design, new_expert: Callable[..., Expert], options: dict[str, Any]
-) -> Family:
-    if isinstance(family, str):
-        return FAMILIES[family].for_data(data, new_expert, **options)
-    # A class that only inherits the hook may have a constructor of its own, for the expert alone.
-    if isinstance(family, type) and "for_data" in vars(family) and family not in FAMILIES.values():
-        return family.for_data(data, new_expert, **options)
-    regime = family(new_expert(data.targets.shape[1]))
-    outputs = len(getattr(regime, "output_units", [None]))
-    return regime if outputs == 1 else family(new_expert(outputs * data.targets.shape[1]))
+def _require_values(data: Design) -> None:
+    if np.isnan(data.targets).all():
+        raise ValueError(f"The data have {len(data)} rows, and 0 of them are complete.")
+    if (is_empty := np.isnan(data.targets).all(0)).any():
+        raise ValueError(
+            f"The data have {len(data)} rows, and 0 of them are complete: the target "
+            f"{data.target_names[is_empty.argmax()]!r} is missing in all."
+        )
+
+
+def _links(family: Any, targets: int, link_lags: bool | None) -> Links:
+    if not isinstance(family, Family):  # `Switching` says so.
+        return ()
+    wanted = [
+        f.link_lags is True if link_lags is None else link_lags
+        for f in family_of_each(family, targets)
+    ]
+    if not any(wanted):
+        return ()
+    links = hook(family, "lag_links")()
+    if len(links) != targets or not all(own and all(map(is_link, own)) for own in links):
+        raise ValueError(
+            f"{type(family).__name__}.lag_links must give known links for each target, unlike {links}."
+        )
+    return essential(tuple(own if want else ("",) for own, want in zip(links, wanted, strict=True)))
+
+
+def _warn_of_codes(data: Design) -> None:
+    columns = labels(data).columns
+    lagged = {term.column for term in columns.regressors + columns.drivers if not term.link}
+    for name, symbols in zip(columns.targets, columns.symbols, strict=True):
+        if len(symbols) > 2 and name in lagged:
+            warn(
+                f"The lags of {name!r} enter as the codes 0, 1, … of its symbols, so the fit depends "
+                "on their order. For an indicator of each symbol, give link_lags=True.",
+                DataWarning,
+            )
 
 
 def _network(

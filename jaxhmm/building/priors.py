@@ -91,6 +91,8 @@ def penalty_for(prior: Prior, parameters: FreeParameters, rows: Rows) -> Penalty
         if spreads and np.isfinite(prior.noise_scale):
             factor = np.array([described[i].log_scale_factor for i in spreads])
             errors = np.log(of_targets.error)
+            if None not in (targets := [described[i].target for i in spreads]):
+                errors = errors[np.array(targets)]
             centre[spreads] = factor * (errors if len(errors) == len(spreads) else errors.mean())
             scale[spreads], exponent[spreads] = factor * prior.noise_scale, 2 / factor
             # With as many weights as rows, a mode could fit them all exactly, and lose its noise.

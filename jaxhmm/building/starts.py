@@ -10,6 +10,7 @@ from itertools import count
 
 import jax
 import numpy as np
+import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
 from jaxhmm.building.polish import polished
@@ -48,7 +49,8 @@ def random_starts(model: Switching, rows: Rows, seed: int) -> Iterator[Switching
         labels = rule(pooled, errors, model.n_regimes, rng)
         # Regimes that differ in kind should each get a turn at every share of the rows.
         order = rng.permutation(model.n_regimes) if number % 2 or number >= 8 else None
-        yield _fit_shares(model, pooled, labels if order is None else order[labels], rng)
+        labels = _agreeing(labels if order is None else order[labels], rows, model.n_regimes)
+        yield _fit_shares(model, pooled, labels, rng)
 
 
 def first_guess(model: Switching, data: Design) -> Switching:
@@ -58,7 +60,7 @@ def first_guess(model: Switching, data: Design) -> Switching:
     ranks = pooled.outputs[0].argsort().argsort()
     with float64():
         standard = standardised(unflatten(model, np.array(flatten(model), float)), units, rows)
-        labels = ranks * model.n_regimes // len(ranks)
+        labels = _agreeing(ranks * model.n_regimes // len(ranks), rows, model.n_regimes)
         guess = _fit_shares(standard, pooled, labels, np.random.default_rng(0))
     guess = unflatten(model, flatten(rescaled(guess, units.inverse())))
     return evolve(
@@ -94,15 +96,33 @@ def pooled_errors(sample: Sample) -> Float[np.ndarray, "target time"]:
 
 
 def excerpt(rows: Rows) -> Sample:
-    """The observed rows; of a long series, evenly spaced stretches."""
-    kept = np.flatnonzero(rows.observed)
-    if len(kept) > MAX_ROWS:
-        begins = np.linspace(0, len(kept) - 200, MAX_ROWS // 200).astype(int)
-        kept = kept[(begins[:, None] + np.arange(200)).ravel()]
-    inputs, outputs = (
-        np.ascontiguousarray(part[:, kept]) for part in (rows.regressors, rows.targets)
-    )
+    """The observed rows; of a long series, evenly spaced stretches. A missing cell repeats the last."""
+    kept, targets = _excerpted(rows), rows.targets
+    if rows.present is not None:
+        last = np.maximum.accumulate(np.where(rows.present, np.arange(rows.length), 0), 1)
+        targets = np.take_along_axis(targets, np.maximum(last, rows.present.argmax(1)[:, None]), 1)
+    inputs, outputs = (np.ascontiguousarray(part[:, kept]) for part in (rows.regressors, targets))
     return Sample(inputs, outputs, np.ones(len(kept)))
+
+
+def _excerpted(rows: Rows) -> Int[np.ndarray, " row"]:
+    kept = np.flatnonzero(rows.observed)
+    if len(kept) <= MAX_ROWS:
+        return kept
+    begins = np.linspace(0, len(kept) - 200, MAX_ROWS // 200).astype(int)
+    return kept[(begins[:, None] + np.arange(200)).ravel()]
+
+
+def _agreeing(labels: Labels, rows: Rows, regimes: int) -> Labels:
+    """`labels`, renumbered to agree best with the regimes that are known, and then corrected by them."""
+    if rows.known is None:
+        return labels
+    known = np.asarray(rows.known)[_excerpted(rows)]
+    agreement = np.bincount(labels * (regimes + 1) + known, minlength=regimes * (regimes + 1))
+    _, renumbered = scipy.optimize.linear_sum_assignment(
+        agreement.reshape(regimes, -1)[:, 1:], maximize=True
+    )
+    return np.where(known > 0, known - 1, renumbered[labels])
 
 
 def _fit_shares(model: Switching, pooled: Sample, labels: Labels, rng: Generator) -> Switching:

@@ -11,14 +11,19 @@ SWITCHES = {
     "header=False": "--header=0",
     "as inputs=": "as --inputs",
     "prior='auto'": "--prior=auto",
+    "prior=jh.Prior(noise_scale=math.inf)": "--prior=noise_scale=inf",
     "skip=True": "--skip",
+    "link_lags=True": "--link-lags",
+    "partial_rows=True": "--partial-rows",
+    "build_model(trials=)": "--trials",
     "give design() ": "give ",
     "posterior(method='nuts')": "--posterior=nuts",
+    "zero_inflated=": "zero-inflated=",
     "max_iterations": "--max-iterations",
     "weight_decay": "--weight-decay",
 }
 FLAGS = "by|time|missing|decimal|separator|header|encoding|sheet|freq|shared|family|initial|data"
-FLAGS += "|transform|difference"
+FLAGS += "|transform|difference|trials|components|zero-inflated"
 
 
 def with_flags(message: str) -> str:

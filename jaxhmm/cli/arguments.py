@@ -37,7 +37,7 @@ def parser() -> Parser:
     fit = command(
         "fit",
         "estimate a model and print its summary",
-        "laser --lags 10 --regimes 2 --hidden 5 --skip --prior auto --holdout 1000",
+        "laser --lags 10 --regimes 2 --hidden 5 --prior auto --holdout 1000",
     )
     model, estimation = _study(fit)
     model("--regimes", type=int, metavar="N", help="number of regimes (1)")
@@ -189,10 +189,42 @@ def _study(command: Parser) -> tuple[Any, Any]:
         metavar="PERIOD:ORDER",
         help="the same, to drive the transitions",
     )
+    data(
+        "--known-regimes", metavar="COLUMN", help="the regime of some rows, from 0; empty elsewhere"
+    )
     data("--freq", help="a pandas frequency such as D or h; absent times become missing rows")
 
     model = command.add_argument_group("model").add_argument
-    model("--family", choices=list(FAMILIES), help="the law of the targets (gaussian)")
+    model(
+        "--family",
+        type=values.family,
+        metavar="NAME",
+        help=f"the law of the targets: {', '.join(FAMILIES)}; or one for each, such as "
+        "step=gamma,angle=von_mises or a+b+c=multinomial (gaussian)",
+    )
+    model(
+        "--zero-inflated",
+        nargs="*",
+        metavar="COLUMN",
+        help="give these a mass at zero; with no name, all that can have one",
+    )
+    model("--components", type=int, metavar="N", help="of a gaussian_mixture (2)")
+    model(
+        "--trials",
+        type=values.trials,
+        metavar="N",
+        help="of a binomial or multinomial: a number, or one of --inputs",
+    )
+    model(
+        "--link-lags",
+        action=argparse.BooleanOptionalAction,
+        help="put the target's lags through its link (by family)",
+    )
+    model(
+        "--partial-rows",
+        action=argparse.BooleanOptionalAction,
+        help="count a row's other targets when some are missing (by family)",
+    )
     model("--activation", choices=["tanh", "sigmoid", "relu"], help="of the hidden units (tanh)")
     model(
         "--skip",
@@ -200,7 +232,9 @@ def _study(command: Parser) -> tuple[Any, Any]:
         const=True,
         help="put a linear expert beside the hidden units",
     )
-    model("--covariance", choices=["full", "diagonal"], help="for several targets (full)")
+    model(
+        "--covariance", choices=["full", "diagonal", "spherical"], help="for several targets (full)"
+    )
     model(
         "--initial",
         choices=["stationary", "uniform", "free"],

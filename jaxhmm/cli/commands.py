@@ -27,13 +27,16 @@ READING = ("missing", "dayfirst", "decimal", "separator", "header", "encoding", 
 MODEL = (
     "regimes",
     "hidden",
-    "family",
     "activation",
     "covariance",
     "initial",
     "shared",
     "intercept",
     "skip",
+    "link_lags",
+    "partial_rows",
+    "components",
+    "trials",
 )
 ESTIMATION = ("restarts", "criterion", "weight_decay", "checkpoint", "seed", "prior")
 COLUMNS = ("quantiles", "exceed", "regimes", "experts", "average", "seed")
@@ -44,7 +47,9 @@ def fit(options: Namespace) -> None:
     options.hidden, options.method = (
         each[0] if each and len(each) == 1 else each for each in (options.hidden, options.method)
     )
-    model = jh.build_model(train, **_given(options, *MODEL, "depth", "mean_adjusted"))
+    model = jh.build_model(
+        train, **_families(options, data), **_given(options, *MODEL, "depth", "mean_adjusted")
+    )
     settings = _given(options, *ESTIMATION, "method", "max_iterations")
     _conclude(jh.fit(model, train, progress=_progress(options), **settings), data, options)
 
@@ -52,7 +57,10 @@ def fit(options: Namespace) -> None:
 def select(options: Namespace) -> None:
     (data, train), options.prior = _design(options), _prior(options)
     result: Any = jh.select(
-        train, progress=_progress(options), **_given(options, *MODEL, *ESTIMATION, "rule")
+        train,
+        progress=_progress(options),
+        **_families(options, data),
+        **_given(options, *MODEL, *ESTIMATION, "rule"),
     )
     _conclude(result, data, options)
     if options.history:
@@ -96,8 +104,10 @@ def _simulated(model: jh.Switching, future: jh.Design, key: Any) -> pd.DataFrame
         model,
         len(future),
         key=key,
-        inputs=future.regressors[:, len(columns.lags) * len(columns.targets) :],
-        transition_inputs=future.transition_inputs,
+        inputs=future.regressors[:, len(columns.regressors) - len(columns.inputs) :],
+        transition_inputs=future.transition_inputs[
+            :, [t.column not in columns.targets for t in columns.drivers]
+        ],
         history=columns.scale.modelled(past),
     )
     values = columns.scale.continued(past, np.asarray(drawn.observations))
@@ -109,6 +119,20 @@ def _simulated(model: jh.Switching, future: jh.Design, key: Any) -> pd.DataFrame
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def _families(options: Namespace, data: jh.Design) -> dict[str, Any]:
+    """The options that name targets. A file without a header has numbered ones."""
+    names, given = {str(name): name for name in labels(data).columns.targets}, {}
+    if isinstance(family := options.family, dict):
+        groups = [[key] if key in names else key.split("+") for key in family]
+        keys = [tuple(names.get(name, name) for name in group) for group in groups]
+        family = dict(zip(keys, family.values(), strict=True))
+    if family is not None:
+        given["family"] = family
+    if options.zero_inflated is not None:
+        given["zero_inflated"] = [names.get(name, name) for name in options.zero_inflated] or True
+    return given
 
 
 def _prior(options: Namespace) -> jh.Prior | None:
@@ -157,14 +181,20 @@ def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
             found.setdefault(names.get(name, name), []).extend(listed)
         return found or None
 
+    targets = options.target
+    if targets is None and isinstance(options.family, dict):
+        targets = [
+            name for key in options.family for name in ([key] if key in names else key.split("+"))
+        ]
     data = jh.design(
         table,
-        target=options.target and [names.get(name, name) for name in options.target],
+        target=targets and [names.get(name, name) for name in targets],
         lags=options.lags or 0,
         inputs=terms(options.inputs),
         transition_inputs=terms(options.transition_inputs),
         freq=int(options.freq) if options.freq and options.freq.isdigit() else options.freq,
         by=_by(table, options) or None,
+        known_regimes=names.get(options.known_regimes, options.known_regimes),
         harmonics=options.harmonics and dict(options.harmonics),
         transition_harmonics=options.transition_harmonics and dict(options.transition_harmonics),
         **_given(options, "transform", "difference"),
@@ -188,7 +218,7 @@ def _conclude(result: Any, data: jh.Design, options: Namespace) -> None:
         print(f"\n{result.summary()}")
     if options.holdout:
         each = " of each sequence" * labels(data).is_panel
-        band = ", with 90% intervals" * (not labels(data).columns.symbols)
+        band = ", with 90% intervals" * (not all(labels(data).columns.symbols))
         print(f"\nHeld out: the last {options.holdout} rows{each}, one step ahead{band}")
         scores = pd.DataFrame(result.evaluate(data, last=options.holdout)).T
         print(scores.to_string(float_format="{:.5g}".format))

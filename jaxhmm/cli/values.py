@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import fields
 
 from jaxhmm.data.scales import NAMED
+from jaxhmm.models.families.catalogue import FAMILIES
 from jaxhmm.parameters.prior import Prior
 
 
@@ -21,6 +22,20 @@ def lags(text: str) -> int | list[int]:
 def transform(text: str) -> str | float:
     with _expecting(text, f"{', '.join(NAMED)} or a Box-Cox power"):
         return text if text in NAMED else float(text)
+
+
+def family(text: str) -> str | dict[str, str]:
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    for *_, name in pairs:
+        if name not in FAMILIES:
+            raise ArgumentTypeError(f"invalid choice: {name!r} (choose from {', '.join(FAMILIES)})")
+    if len(pairs) > 1 and not all(column for column, *_ in pairs):
+        raise ArgumentTypeError(f"{text!r} is not a list such as step=gamma,angle=von_mises")
+    return {column: name for column, _, name in pairs} if pairs[0][0] else pairs[0][2]
+
+
+def trials(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
 
 
 def harmonic(text: str) -> tuple[float, int]:

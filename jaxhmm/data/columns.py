@@ -2,11 +2,12 @@
 
 import math
 import numbers
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
+from jaxhmm.data.links import Links
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.support.messages import require_count
@@ -19,18 +20,28 @@ class Term(NamedTuple):
     """A column at a lag. For a column of text, it is the indicator of one `level`.
 
     A harmonic is no column of the table: it has a name such as `sin(2/24)`, and its `frequency`.
+    A lag of a target may enter through a `link`.
     """
 
     column: Hashable
     lag: int
     level: str | None = None
     frequency: float = 0.0
+    link: str = ""
 
     @property
     def name(self) -> str:
         label = f"y{self.column}" if isinstance(self.column, int) else str(self.column)
         label += "" if self.level is None else f"={self.level}"
-        return f"{label}.L{self.lag}" if self.lag else label
+        label += f".L{self.lag}" if self.lag else ""
+        return f"{self.link}({label})" if self.link and self.level is None else label
+
+
+class Usage(NamedTuple):
+    """What a model asks of a design: the `links` of the targets' lags, and whether partial rows count."""
+
+    links: Links = ()
+    partial_rows: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,7 +50,7 @@ class Columns:
 
     `by` names the columns that split a table into sequences, and `levels` has the texts of each
     column of text, in the order of their codes. The targets and their lags are on the `scale`,
-    and harmonics turn with the `clock`.
+    and harmonics turn with the `clock`. The targets' own lags come first among the transition inputs.
     """
 
     targets: tuple[Hashable, ...]
@@ -51,6 +62,8 @@ class Columns:
     levels: Mapping[Hashable, tuple[str, ...]] = field(default_factory=dict)
     scale: Scale = field(default_factory=Scale)
     clock: Clock | None = None
+    known_regimes: Hashable | None = None
+    usage: Usage = field(default_factory=Usage)
 
     @classmethod
     def parse(
@@ -61,28 +74,42 @@ class Columns:
         inputs: Any,
         transition_inputs: Any,
         freq: Any,
+        known_regimes: Any = None,
     ) -> "Columns":
         """Read the arguments of `design`. `candidates(inputs)` gives the default targets."""
         terms, drivers = _terms("inputs", inputs), _terms("transition_inputs", transition_inputs)
-        taken = {term.column for term in terms + drivers}
+        if known_regimes is not None and (
+            isinstance(known_regimes, Iterable) and not isinstance(known_regimes, str | tuple)
+        ):
+            raise ValueError(
+                "known_regimes takes the name of one column. Add it to the table first."
+            )
+        taken = {term.column for term in terms + drivers} | {known_regimes}
         targets = as_list(target) if target is not None else list(candidates(taken))
         if not targets:
             raise ValueError(
                 "There is no target: the table has no numeric column beside the inputs."
             )
         for name in targets:
-            if name in taken:
+            if name in [term.column for term in terms]:
                 raise ValueError(
-                    f"Column {name!r} is both a target and an input. Give its own past with lags=. "
-                    "To drive transitions by it, add a shifted copy, and predict only one step ahead: "
-                    "inputs count as known."
+                    f"Column {name!r} is both a target and an input. Give its own past with lags=."
                 )
+            if Term(name, 0) in drivers:
+                raise ValueError(
+                    f"Column {name!r} is a target, so only its past can drive the transitions. "
+                    f"Write transition_inputs={{{name!r}: 1}}."
+                )
+            if name == known_regimes:
+                raise ValueError(f"Column {name!r} is both a target and the known regimes.")
+        drivers.sort(key=lambda term: term.column not in targets)
         for what, names in [("target", targets), ("inputs", terms), ("transition_inputs", drivers)]:
             if repeated := [name for name in names if names.count(name) > 1]:
                 raise ValueError(
                     f"{what} names {getattr(repeated[0], 'name', repeated[0])!r} twice."
                 )
-        return cls(tuple(targets), parse_lags("lags", lags), tuple(terms), tuple(drivers), freq)
+        parts = tuple(targets), parse_lags("lags", lags), tuple(terms), tuple(drivers), freq
+        return cls(*parts, known_regimes=_plain(known_regimes))
 
     def with_levels(self, levels: Mapping[Hashable, tuple[str, ...]]) -> "Columns":
         """With an indicator for each level of an input of text, but for its first."""
@@ -91,7 +118,9 @@ class Columns:
             return tuple(
                 term._replace(level=level)
                 for term in terms
-                for level in _indicated(levels.get(term.column))
+                for level in _indicated(
+                    None if term.column in self.targets else levels.get(term.column)
+                )
             )
 
         inputs, drivers = expand(self.inputs), expand(self.transition_inputs)
@@ -108,14 +137,22 @@ class Columns:
         )
 
     def untransformed(self) -> "Columns":
-        """For the targets as they were given, with each lag that the differences reach."""
-        reached = {lag + step for lag in (0, *self.lags) for step in self.scale.polynomial}
-        return replace(self, lags=tuple(sorted(reached - {0})), scale=Scale())
+        """For the targets as they were given, with each lag of them that anything reaches."""
+        lags = (0, *self.lags, *(lag for _, lag in self.feedback))
+        reached = {lag + step for lag in lags for step in self.scale.polynomial}
+        usage = self.usage._replace(links=())
+        return replace(self, lags=tuple(sorted(reached - {0})), scale=Scale(), usage=usage)
 
     @property
-    def symbols(self) -> tuple[str, ...]:
-        """The levels of a target of text; none for numbers."""
-        return self.levels.get(self.targets[0], ())
+    def symbols(self) -> tuple[tuple[str, ...], ...]:
+        """For each target, its levels if it is of text, and none if it is of numbers."""
+        return tuple(self.levels.get(name, ()) for name in self.targets)
+
+    @property
+    def feedback(self) -> tuple[tuple[int, int], ...]:
+        """The target and the lag of each transition input that is a target's own past."""
+        own = [term for term in self.transition_inputs if term.column in self.targets]
+        return tuple((self.targets.index(term.column), term.lag) for term in own)
 
     @property
     def outputs(self) -> tuple[Term, ...]:
@@ -124,16 +161,35 @@ class Columns:
     @property
     def regressors(self) -> tuple[Term, ...]:
         """Every target at the first lag, every target at the next, and so on; then the inputs."""
-        return (*(Term(name, lag) for lag in self.lags for name in self.targets), *self.inputs)
+        return (
+            *self._linked(Term(name, lag) for lag in self.lags for name in self.targets),
+            *self.inputs,
+        )
+
+    @property
+    def drivers(self) -> tuple[Term, ...]:
+        """The transition inputs, as the model sees them."""
+        own = len(self.feedback)
+        return (*self._linked(self.transition_inputs[:own]), *self.transition_inputs[own:])
+
+    def _linked(self, terms: Iterable[Term]) -> Iterator[Term]:
+        for term in terms:
+            links, symbols = self.usage.links, self.levels.get(term.column)
+            for link in links[self.targets.index(term.column)] if links else [""]:
+                code = link[1:] if link.startswith("=") else None
+                yield term._replace(
+                    link=link, level=symbols[int(code)] if code and symbols else code
+                )
 
     @property
     def used(self) -> list[Hashable]:
         terms = self.outputs + self.inputs + self.transition_inputs
-        return list(dict.fromkeys(term.column for term in terms if not term.frequency))
+        names = [term.column for term in terms if not term.frequency]
+        return list(dict.fromkeys(names + [self.known_regimes] * (self.known_regimes is not None)))
 
     @property
     def longest_lag(self) -> int:
-        own = max(self.lags, default=0) + sum(self.scale.differences)
+        own = max([0, *self.lags, *(lag for _, lag in self.feedback)]) + sum(self.scale.differences)
         return max([own, *(term.lag for term in self.inputs + self.transition_inputs)])
 
 

@@ -1,7 +1,7 @@
 """The regression problem: one row for each time, holding its target and its lags."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.data.columns import Columns, Term, as_list
+from jaxhmm.data.columns import Columns, Term, Usage, as_list
+from jaxhmm.data.links import through_links
 from jaxhmm.data.panels import Sequences, split
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.tables import numeric_columns
-from jaxhmm.data.text import decoded, encoded, levels_of
+from jaxhmm.data.text import encoded, levels_of
 from jaxhmm.data.times.calendar import describe_holes
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.order import describe_disorder, in_time_order
@@ -59,10 +60,10 @@ class Labels(NamedTuple):
 class Design:
     """What `design` returns. It has a `len`, and slices by row, each row keeping its lags.
 
-    It is a pytree of five arrays, and with a transform of a sixth, the log of its Jacobian. They hold
-    what is modelled: the targets and their lags after any transform and differences. Names and dates
-    are left behind when JAX flattens it, so they never cause a compilation, and designs of equal
-    length can be stacked for `vmap`.
+    It is a pytree of five arrays, and of one more for a transform's Jacobian or for known regimes.
+    They hold what is modelled: the targets and their lags after any transform and differences. Names
+    and dates are left behind when JAX flattens it, so they never cause a compilation, and designs of
+    equal length can be stacked for `vmap`.
     """
 
     targets: Float[np.ndarray, "time target"]
@@ -71,21 +72,17 @@ class Design:
     observed: Bool[np.ndarray, " time"]
     first: Bool[np.ndarray, " time"]
     _log_slopes: Float[np.ndarray, " time"] | None = None
+    _known_regimes: Float[np.ndarray, " time"] | None = None
+    _usage: Usage = field(default_factory=Usage)
     _labels: Labels | None = None
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (
-            self.targets,
-            self.regressors,
-            self.transition_inputs,
-            self.observed,
-            self.first,
-            self._log_slopes,
-        ), None
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Usage]:
+        arrays = *value_arrays(self), self.observed, self.first
+        return (*arrays, self._log_slopes, self._known_regimes), self._usage
 
     @classmethod
-    def tree_unflatten(cls, _: None, arrays: Sequence[Any]) -> "Design":
-        return cls(*arrays)
+    def tree_unflatten(cls, usage: Usage, arrays: Sequence[Any]) -> "Design":
+        return cls(*arrays, _usage=usage)
 
     @property
     def index(self) -> pd.Index:
@@ -102,7 +99,7 @@ class Design:
 
     @property
     def n_obs(self) -> int:
-        """The number of rows with nothing missing."""
+        """The number of rows that count: those with nothing missing, and a fit's partial rows."""
         return int(self.observed.sum())
 
     def __len__(self) -> int:
@@ -138,6 +135,7 @@ def design(
     difference: int | Iterable[int] | None = None,
     harmonics: Mapping[float, int] | None = None,
     transition_harmonics: Mapping[float, int] | None = None,
+    known_regimes: Hashable | None = None,
 ) -> Design:
     """Lay a table out as a regression problem, with one row per time after the longest lag.
 
@@ -151,7 +149,7 @@ def design(
         inputs: columns at lag 0, or `{column: lags}`. A column of text gives an indicator for each
             of its levels but the first.
         transition_inputs: columns that drive the transition probabilities, written like `inputs`.
-            The value on row t drives the move into t.
+            The value on row t drives the move into t. A target's own past may be among them.
         freq: a pandas frequency, or the step of an integer index. Absent times become missing
             rows. Without it, rows are consecutive steps.
         by: the column or index level that names each sequence, or several of them.
@@ -162,11 +160,15 @@ def design(
         harmonics: `{period: order}` adds that many sines and cosines as inputs. A period is in
             steps, and need not be whole. They follow the index, and go on into the future.
         transition_harmonics: the same, as transition inputs.
+        known_regimes: a column with the regime of some rows, and NaN elsewhere. Regimes are numbered
+            from 0. Labels of text are numbered in sorted order, or that of a pandas Categorical.
     """
     scale = Scale.parse(transform, difference)
 
     def parse(candidates: Any, freq: Any) -> Columns:
-        columns = Columns.parse(candidates, target, lags, inputs, transition_inputs, freq)
+        columns = Columns.parse(
+            candidates, target, lags, inputs, transition_inputs, freq, known_regimes
+        )
         return replace(columns, scale=scale).with_harmonics(harmonics, transition_harmonics)
 
     if isinstance(table, jax.Array) and is_traced(table):
@@ -186,15 +188,20 @@ def design(
         raise ValueError("by= takes column names, not data. For data, pass table.groupby(values).")
     by = () if by is None else tuple(as_list(by))
     sequences = split(table, by)
+    for each in sequences.tables if isinstance(known_regimes, Hashable) else ():
+        if known_regimes is not None:
+            require_known("column", known_regimes, each.columns)
     columns = parse(lambda taken: _default_targets(sequences, taken), freq)
     levels = {
         name: found
         for name in columns.used
-        if (found := levels_of(sequences.tables, name, keep_unused=name in columns.targets))
+        if (
+            found := levels_of(
+                sequences.tables, name, keep_unused=name in (*columns.targets, known_regimes)
+            )
+        )
     }
     text = [name for name in columns.targets if name in levels]
-    if text and len(columns.targets) > 1:
-        raise ValueError(f"Column {text[0]!r} holds text, so it can only be a target on its own.")
     if text and scale != Scale():
         raise ValueError(f"Column {text[0]!r} holds text, which has no transform or difference.")
     if columns.clock:
@@ -229,9 +236,9 @@ def log_jacobian(data: Design) -> Any:
 def untransformed(data: Design) -> Design:
     """The same rows, holding the targets as they were given, and each lag of them that is needed."""
     source = labels(data)
-    if source.columns.scale == Scale():
+    if (columns := source.columns.untransformed()) == source.columns:
         return data
-    given = from_labels(source._replace(columns=source.columns.untransformed()), data.first)
+    given = from_labels(source._replace(columns=columns), data.first)
     return replace(given, transition_inputs=data.transition_inputs)
 
 
@@ -243,6 +250,54 @@ def given_values(data: Design, modelled: Float[np.ndarray, "*any time target"]) 
     past = scale.forward(source.table.to_numpy()[:, : data.targets.shape[1]])
     taken = scale.differenced(lambda lag: past[source.positions - lag] if lag else 0, 0)
     return scale.inverse(modelled - taken)
+
+
+def known_regimes(data: Design) -> Float[np.ndarray, " time"] | None:
+    """Each row's regime, or NaN where it is unknown; None if the design has no such column."""
+    return data._known_regimes
+
+
+def usage_of(data: Design) -> Usage:
+    return data._usage
+
+
+def with_usage(
+    data: Design, usage: Usage, lags: int, feedback: Sequence[tuple[int, int]]
+) -> Design:
+    """`data` as a model with so many `lags` and such `feedback` uses them. It works under `jit`."""
+    if usage == data._usage:
+        return data
+    if (source := data._labels) is not None:
+        return from_labels(
+            source._replace(columns=replace(source.columns, usage=usage)), data.first
+        )
+    if data._usage.links not in ((), usage.links):
+        raise ValueError(
+            "These data are a fit's, whose lags went through links that this model does not have. "
+            "Pass the design that jh.design made."
+        )
+    xp, links = namespace(data), () if data._usage.links else usage.links
+    owners = list(range(data.targets.shape[1])) * lags
+    missing = xp.isnan(data.targets)
+    is_partial = missing.any(1) & ~missing.all(1) & ~xp.isnan(data.regressors).any(1)
+    return replace(
+        data,
+        regressors=through_links(data.regressors.T, owners, links).T,
+        transition_inputs=through_links(
+            data.transition_inputs.T, [k for k, _ in feedback], links
+        ).T,
+        observed=xp.where(is_partial, usage.partial_rows, data.observed),
+        _usage=usage,
+    )
+
+
+def of_targets(data: Design, places: Sequence[int]) -> Design:
+    """A design of only those targets, with all the regressors as its inputs."""
+    source = labels(data)
+    names = tuple(source.columns.targets[i] for i in places)
+    columns = replace(source.columns, targets=names, lags=(), inputs=source.columns.regressors)
+    part = replace(data, targets=data.targets[:, places])
+    return with_labels(part, source._replace(columns=columns), data.first)
 
 
 def with_labels(data: Design, source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
@@ -275,7 +330,7 @@ def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) ->
         warn(doubt, DataWarning)
     values, positions, start = [], [], 0
     for table, title, where in zip(tables, titles, places, strict=True):
-        values.append(encoded(table, columns.used, columns.levels, where))
+        values.append(encoded_columns(table, columns, where))
         _require_transformable(values[-1], table.index, columns, where)
         _require_length(len(table), columns, title.replace("s", "S", 1) or "The series")
         positions.append(np.arange(start + columns.longest_lag, start + len(table)))
@@ -293,53 +348,27 @@ def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) ->
     return from_labels(source, first)
 
 
+def encoded_columns(table: pd.DataFrame, columns: Columns, where: str = "") -> np.ndarray:
+    """The columns in use, as numbers. New data need not have the one of known regimes."""
+    if columns.known_regimes is not None and columns.known_regimes not in table:
+        table = table.copy()
+        table[columns.known_regimes] = np.nan
+    return encoded(table, columns.used, columns.levels, where)
+
+
 def from_labels(source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
     """Lay out the rows that `source` points to."""
-    data = _lay_out(source.table.to_numpy(), source.columns, source.positions, source.steps)
+    columns, plain = source.columns, replace(source.columns, usage=Usage())
+    data = _lay_out(source.table.to_numpy(), plain, source.positions, source.steps)
     drivers = data.transition_inputs
     if np.isnan(drivers).any():
         # The chain must move even through a missing row, so it does on the last known values.
         sequence = np.cumsum(first)
         known = pd.DataFrame(drivers).groupby(sequence).ffill().groupby(sequence).bfill()
         drivers = known.fillna(0).to_numpy()
-    return replace(data, transition_inputs=drivers, first=first, _labels=source)
-
-
-def conform(data: Any, columns: Columns) -> Design:
-    """New data, a design or a table, laid out like the training data. Columns match by name."""
-    if not isinstance(data, Design):
-        return from_sequences(split(data, columns.by, columns.used, by_is_optional=True), columns)
-    source = labels(data)
-    theirs = source.columns
-    for part in ("outputs", "regressors", "transition_inputs"):
-        wanted, given = (
-            {term._replace(level=None) for term in getattr(each, part)}
-            for each in (columns, theirs)
-        )
-        if wanted != given:
-            lacking, extra = (sorted(t.name for t in ts) for ts in (wanted - given, given - wanted))
-            raise ValueError(
-                f"The data do not match the fitted model: they lack {lacking or 'nothing'} and "
-                f"add {extra or 'nothing'}. Build them with the same target, lags and inputs."
-            )
-    if theirs.scale != columns.scale:
-        ours, given = (each.scale.name_of(data.target_names[0]) for each in (columns, theirs))
-        raise ValueError(
-            f"The model is of {ours}, but the data are of {given}. Build them with the same "
-            "transform and difference, or pass the table itself."
-        )
-    if theirs == columns:
-        return data
-    if columns.clock and theirs.clock != columns.clock:
-        times = source.table.index.droplevel(list(range(source.depth)))
-        if (
-            "rows" not in (columns.clock.unit, theirs.clock and theirs.clock.unit)
-            or columns.clock.is_dated
-        ):
-            source = source._replace(steps=columns.clock.steps(times))
-    values = encoded(decoded(source.table, theirs.levels), columns.used, columns.levels)
-    table = pd.DataFrame(values, source.table.index, pd.Index(columns.used, tupleize_cols=False))
-    return from_labels(source._replace(columns=columns, table=table), data.first)
+    data = replace(data, transition_inputs=drivers)
+    data = with_usage(data, columns.usage, len(columns.lags), columns.feedback)
+    return with_labels(data, source, first)
 
 
 def _require_length(length: int, columns: Columns, what: str) -> None:
@@ -378,7 +407,8 @@ def _lay_out(
     used, scale, count = columns.used, columns.scale, len(columns.targets)
     xp, log_slopes = namespace(values), None
     if scale.transform is not None:
-        log_slopes = scale.log_slope(xp.nan_to_num(values[positions, :count], nan=1)).sum(1)
+        given = values[positions, :count]
+        log_slopes = (scale.log_slope(xp.nan_to_num(given, nan=1)) * ~xp.isnan(given)).sum(1)
     if scale != Scale():
         # No row of the design reaches the first few values of a sequence, which are spoilt here.
         transformed = scale.forward(values[:, :count])
@@ -411,6 +441,8 @@ def _lay_out(
     targets, regressors = gather(columns.outputs), gather(columns.regressors)
     drivers = gather(columns.transition_inputs)
     observed = ~xp.isnan(xp.hstack([targets, regressors, drivers])).any(1)
-    return Design(
-        targets, regressors, drivers, observed, np.arange(len(positions)) == 0, log_slopes
-    )
+    known = None
+    if columns.known_regimes is not None:
+        known = values[positions, used.index(columns.known_regimes)]
+    first = np.arange(len(positions)) == 0
+    return Design(targets, regressors, drivers, observed, first, log_slopes, known)

@@ -60,7 +60,7 @@ def _needed(columns: Columns, steps: int) -> dict[Any, int]:
     """For how many steps each input must be given: at lag l, for all but the last l."""
     needed: dict[Any, int] = {}
     for term in columns.inputs + columns.transition_inputs:
-        if not term.frequency:
+        if not term.frequency and term.column not in columns.targets:
             needed[term.column] = max(needed.get(term.column, 0), steps - term.lag)
     return needed
 

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.data.design import Design, value_arrays
+from jaxhmm.data.design import Design, known_regimes, usage_of, value_arrays
 from jaxhmm.support.arrays import Array, namespace
 
 
 class Rows(NamedTuple):
     """A row that is not `observed` holds harmless stand-ins.
 
-    Its targets are those of some observed row, since a family may have no derivative at zero.
+    Its targets are those of some observed row, since a family may have no derivative at zero. So
+    are the cells of a partial row that are not `present`. `known` has one more than each row's regime,
+    and zero where that is unknown. Each of those two is None where it would say nothing.
     """
 
     targets: Float[Array, "target time"]
@@ -22,6 +24,8 @@ class Rows(NamedTuple):
     transition_inputs: Float[Array, "driver time"]
     observed: Bool[Array, " time"]
     first: Bool[Array, " time"]
+    present: Bool[Array, "target time"] | None = None
+    known: Int[Array, " time"] | None = None
 
     @property
     def length(self) -> int:
@@ -35,8 +39,9 @@ class Rows(NamedTuple):
 
     @property
     def end(self) -> Int[Array, ""]:
-        """One past the last observed row: what follows is padding, or as good as."""
+        """One past the last row that says something: what follows is padding, or as good as."""
         observed = jnp.asarray(self.observed)  # A loop, because argmax would take memory per row.
+        observed = observed if self.known is None else observed | (self.known > 0)
         return jax.lax.while_loop(
             lambda n: (n > 0) & ~observed[n - 1], lambda n: n - 1, jnp.array(self.length)
         )
@@ -61,12 +66,18 @@ def as_rows(data: Design | Rows) -> Rows:
         )
 
     xp = namespace(data)
-    typical = xp.asarray(data.targets)[data.observed.argmax()][None]
+    has_value = data.observed[:, None] & ~xp.isnan(data.targets)
+    typical = xp.take_along_axis(xp.asarray(data.targets), has_value.argmax(0)[None], 0)
     targets = xp.where(
         xp.isnan(data.targets), xp.where(xp.isnan(typical), 1, typical), data.targets
     ).T
     regressors, drivers = (xp.where(xp.isnan(part), 0, part).T for part in value_arrays(data)[1:])
-    return Rows(targets, regressors, drivers, data.observed, data.first)
+    present, known = None, known_regimes(data)
+    if usage_of(data).partial_rows and (xp is not np or not has_value[data.observed].all()):
+        present = has_value.T
+    if known is not None:
+        known = xp.nan_to_num(known + 1).astype(np.int32)
+    return Rows(targets, regressors, drivers, data.observed, data.first, present, known)
 
 
 def padded_length(length: int) -> int:

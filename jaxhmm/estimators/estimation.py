@@ -22,6 +22,7 @@ from jaxhmm.parameters.prior import Prior
 from jaxhmm.parameters.units import (
     Units,
     in_units,
+    log_scale_of_densities,
     restore,
     standard_units,
     standardised,
@@ -58,7 +59,7 @@ class Estimation:
         is_sound: bool = False,
     ) -> "Estimation":
         """If the model `is_sound`, the floor under its noise makes way for its quietest regime."""
-        model = on_data(model, data)
+        model, data = on_data(model, data)
         if data.n_obs == 0:
             raise ValueError(f"The data have {len(data)} rows, and 0 of them are complete.")
         units = standard_units(model, data, centre)
@@ -135,4 +136,12 @@ class Estimation:
             return loss * np.square(scale).sum()
         if self.objective.criterion == "log_det":
             return loss + 2 * np.log(scale).sum()
-        return log_jacobian(self.data) - self.data.n_obs * (loss + np.log(scale).sum())
+        return log_jacobian(self.data) - self.log_scale_of(self.data) - self.data.n_obs * loss
+
+    def log_scale_of(self, data: Design) -> float:
+        """How much greater the log-likelihood of `data` is in standard units than in the user's."""
+        return float(
+            log_scale_of_densities(
+                self.model.regimes[0], data.targets[data.observed], self.units
+            ).sum()
+        )

@@ -14,6 +14,7 @@ from jaxhmm.estimators.objective import Objective
 from jaxhmm.models import criteria
 from jaxhmm.models.experts.linear import Linear, is_constant
 from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.elliptical import is_spherical
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.stacked import StackedModel
@@ -84,7 +85,8 @@ def m_step_takes(prior: Penalty, parameters: FreeParameters) -> bool:
     begin = 0
     for regime in parameters.template.regimes:
         own = slice(begin + count(regime.expert), begin := begin + count(regime))
-        if type(regime) is not Gaussian and np.asarray(prior.precision)[own].any():
+        is_plain = type(regime) is Gaussian and not is_spherical(regime)
+        if not is_plain and np.asarray(prior.precision)[own].any():
             return False
     return True
 
@@ -94,7 +96,7 @@ def require_statistics(name: str, parameters: FreeParameters) -> None:
         raise ValueError(
             f"Method {name!r} keeps only sufficient statistics, so it needs constant transitions and "
             "regimes with an exact M-step, under the prior if there is one, such as linear Gaussian "
-            "or plain Poisson ones. For this model use 'em' or 'recursive'."
+            "or plain Poisson ones on whole rows. For this model use 'em' or 'recursive'."
         )
 
 

@@ -50,9 +50,11 @@ class Objective(eqx.Module):
 
     @property
     def is_regression(self) -> bool:
-        """One Gaussian regime, whose noise has a closed form given the expert."""
+        """One Gaussian regime, on whole rows, whose noise has a closed form given the expert."""
         model = self.parameters.template
-        return model.n_regimes == 1 and type(model.regimes[0]) is Gaussian
+        return (
+            model.n_regimes == 1 and type(model.regimes[0]) is Gaussian and not model.partial_rows
+        )
 
     @property
     def chain_options(self) -> dict[str, Any]:
@@ -128,5 +130,6 @@ def require_applicable(objective: Objective) -> None:
         )
     if objective.criterion != "likelihood" and not objective.is_regression:
         raise ValueError(
-            f"criterion={objective.criterion!r} fits one Gaussian regime. Fit this model by its likelihood."
+            f"criterion={objective.criterion!r} fits one Gaussian regime, on whole rows. "
+            "Fit this model by its likelihood."
         )

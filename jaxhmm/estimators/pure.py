@@ -13,7 +13,7 @@ from jaxhmm.estimators.base import Estimator, solve
 from jaxhmm.estimators.estimation import SCALE_FLOOR
 from jaxhmm.estimators.methods import as_estimator
 from jaxhmm.estimators.objective import Criterion, Objective, require_applicable
-from jaxhmm.models.switching import Switching
+from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.models.vectors import unflatten
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.support.arrays import Array
@@ -49,7 +49,10 @@ def estimate(
     Unlike `fit`, it neither standardises nor inspects the data, so give it values of order one.
     `key` seeds the stochastic methods.
     """
-    estimator, rows = as_estimator(method), as_rows(data)
+    estimator, rows = (
+        as_estimator(method),
+        as_rows(as_used(model, data) if isinstance(data, Design) else data),
+    )
     decay: Any = weight_decay
     unused: Any = None  # The checks look at structure alone.
     outline = Objective(

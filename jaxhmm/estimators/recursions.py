@@ -38,7 +38,7 @@ def filter_row(
         row.first[0], initial.reshape(1, -1), transition.reshape(len(log_filtered), -1)
     )
     log_pairs = log_filtered[:, None] + safe_log(transition)
-    joint = LOG.total(log_pairs) + model.log_densities(row)[0]
+    joint = LOG.total(log_pairs) + model.log_evidence(row)[0]
     evidence = LOG.total(joint)
     return FilterState(joint - evidence, evidence), log_pairs
 

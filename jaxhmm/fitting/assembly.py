@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design
+from jaxhmm.building.priors import LEAST_PSEUDO_ROWS
+from jaxhmm.data.design import Design, known_regimes
 from jaxhmm.estimators.base import Outcome
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.fitting.collapse import collapse_notes
 from jaxhmm.fitting.overfitting import overfitting_notes
 from jaxhmm.fitting.stages import Stage, ranking, status, was_dropped
-from jaxhmm.forecasting.filtering import RegimeShares, ordered, score
+from jaxhmm.forecasting.filtering import RegimeShares, levels, ordered, score
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import flatten
-from jaxhmm.parameters.free import FIXED
+from jaxhmm.parameters.free import FIXED, full_names
 from jaxhmm.parameters.names import describe
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import GIVEN, with_runners_up
@@ -36,7 +37,7 @@ def apply(model: Switching, data: Design) -> Fit:
     holds no names, so regressors and levels of text go by position: for new data from the same
     source as a fit's, pass them to its own methods, which match by name.
     """
-    model = on_data(model, data)
+    model, data = on_data(model, data)
     if not len(data):
         raise ValueError("The data have 0 rows.")
     if np.isnan(flatten(model)).any():
@@ -67,6 +68,8 @@ def assemble(
             f"All {len(outcomes)} start(s) reached a criterion or gradient that is NaN or "
             "infinite. The model cannot produce these data from where it started, or the "
             "learning rate is too high."
+            + " Or the known regimes need a move that the transitions rule out."
+            * (known_regimes(estimation.data) is not None)
         )
     data = estimation.data
     model, posterior = ordered(estimation.restore(outcomes[best].theta), data, reorder)
@@ -80,6 +83,7 @@ def assemble(
     occupancy = posterior.probabilities[data.observed].sum(0)
     notes += _empty_regimes(estimation, occupancy)
     notes += _identical_regimes(data, posterior)
+    notes += _widened_by_the_prior(estimation, model, occupancy)
     notes += overfitting_notes(estimation, model, occupancy)
 
     sound = [i for i in others if statuses[i] in ("converged", "capped")][:MAX_RUNNERS_UP]
@@ -143,6 +147,29 @@ def _empty_regimes(estimation: Estimation, occupancy: Float[np.ndarray, " regime
     return notes
 
 
+def _widened_by_the_prior(
+    estimation: Estimation, model: Switching, occupancy: Float[np.ndarray, " regime"]
+) -> list[str]:
+    """A warning where the rows that keep a variance from collapsing make up over a tenth of it."""
+    if (prior := estimation.objective.prior) is None:
+        return []
+    excess = np.asarray(prior.exponent * (estimation.theta_of(model) - prior.centre))
+    parameters, described = estimation.objective.parameters, describe(model, estimation.data)
+    rows = parameters.pool(
+        np.array([0 if p.regime is None else occupancy[p.regime] for p in described], float)
+    )
+    is_held = (prior.pseudo_rows > 0) & parameters.free & (rows >= 1)
+    is_held &= np.log(LEAST_PSEUDO_ROWS) - excess > np.log(rows.clip(1) / 10)
+    if not is_held.any():
+        return []
+    names = ", ".join(np.array(full_names(model, estimation.data))[is_held][:5])
+    return [
+        f"The prior holds {names} well above what the rows show, since those are far quieter than "
+        "the series as a whole. If that is real, and not a repeated value, give "
+        "prior=jh.Prior(noise_scale=math.inf)."
+    ]
+
+
 def _identical_regimes(data: Design, posterior: RegimeShares) -> list[str]:
     if posterior.log_densities is None:
         return []
@@ -150,10 +177,9 @@ def _identical_regimes(data: Design, posterior: RegimeShares) -> list[str]:
     densities, notes = posterior.log_densities[rows], []
     for i, j in combinations(range(densities.shape[1]), 2):
         with np.errstate(invalid="ignore"):  # Both may rule a row out.
-            if np.nan_to_num(np.abs(densities[:, i] - densities[:, j])).mean() >= ALIKE:
+            if np.nan_to_num(np.abs(densities[:, i] - densities[:, j]), posinf=1e9).mean() >= ALIKE:
                 continue
-        shares = posterior.probabilities[rows][:, [i, j]].sum(1) + 1e-300
-        level = np.average(data.targets[rows, 0], weights=shares)
+        [level] = levels(data, posterior.probabilities[:, [i, j]].sum(1, keepdims=True) + 1e-300)
         notes.append(
             f"Regimes {i} and {j} are identical or nearly so, both with {data.target_names[0]!r} "
             f"around {level:.6g}. The data do not tell them apart, so the transitions between them "

@@ -10,13 +10,13 @@ from jaxhmm.building.starts import guessed_again
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import openings, take, time_ranks
-from jaxhmm.data.text import as_symbols
 from jaxhmm.fitting.fit import Settings, quiet_fit
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import progress_bar
 from jaxhmm.forecasting.scores import average_scores
-from jaxhmm.forecasting.tables import as_frame, as_levels, join_blocks
+from jaxhmm.forecasting.tables import as_frame, as_levels, join_blocks, with_symbols
 from jaxhmm.models.compatibility import require_compatible
+from jaxhmm.models.families.traits import are_circular
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.predicting import Numbers
 from jaxhmm.results.record import forecaster, good_starts
@@ -65,7 +65,7 @@ def backtest(
         options: those of `fit`, but for `checkpoint`. `restarts` applies to the first fit alone.
     """
     levels, horizon = as_levels(quantiles), require_count("horizon", horizon, 1)
-    require_compatible(model, data)
+    data = require_compatible(model, data)
     time, is_panel = time_ranks(data), labels(data).is_panel
     times = int(time.max(initial=-1)) + 1
     start = require_count("start", start + times if start < 0 else start, 1)
@@ -108,8 +108,9 @@ def backtest(
     order = np.concatenate(tested).argsort()
     columns = {name: values[order] for name, values in join_blocks(blocks).items()}
     predicted = take(data, np.concatenate(tested)[order])
-    scores = average_scores(columns, levels, predicted)
-    if symbols := labels(data).columns.symbols:
-        columns["observed"] = as_symbols(columns["observed"], symbols)
+    scores = average_scores(
+        columns, levels, predicted, are_circular(model.regimes, data.targets.shape[1])
+    )
+    columns = with_symbols(columns, ["observed"], labels(data).columns.symbols)
     table = pd.DataFrame(fits, columns=pd.Index(["origin", "n_obs", "log_likelihood", "converged"]))
     return Backtest(as_frame(columns, predicted), scores, table.set_index("origin"))

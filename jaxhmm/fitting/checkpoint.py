@@ -17,7 +17,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxhmm.data.design import Design
+from jaxhmm.data.design import Design, known_regimes, value_arrays
+from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.base import Outcome
 from jaxhmm.support.compiling import unchecked
 
@@ -98,7 +99,10 @@ def _plain(node: Any) -> Any:
     if eqx.is_array(node) and not isinstance(node, np.generic):
         return f"{node.dtype}{node.shape}{hashlib.sha256(np.asarray(node).tobytes()).hexdigest()}"
     if isinstance(node, Design):
-        return _plain([node.targets, node.regressors, node.transition_inputs, node.first])
+        known = [] if (regimes := known_regimes(node)) is None else [regimes]
+        return _plain([*value_arrays(node), node.first, *known])
+    if isinstance(node, Rows) and node.present is None and node.known is None:
+        return _plain(node[:5])
     if isinstance(node, eqx.Module):
         fields = [(field, _plain(getattr(node, field.name))) for field in dataclasses.fields(node)]
         kind = type(node).__name__

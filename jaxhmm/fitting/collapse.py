@@ -17,7 +17,10 @@ from jaxhmm.estimators.base import Outcome
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.fitting.stages import ranking, status
 from jaxhmm.forecasting.filtering import run_smoother
+from jaxhmm.models.families.gaussian_mixture import GaussianMixture
 from jaxhmm.models.families.hooks import hook
+from jaxhmm.models.families.independent import Independent
+from jaxhmm.models.families.traits import are_discrete
 from jaxhmm.models.vectors import count
 from jaxhmm.parameters.names import has_full_covariance
 
@@ -107,17 +110,40 @@ def _narrow_regimes(estimation: Estimation, theta: Any, log_floor: float) -> lis
     found = []
     for k in np.flatnonzero(is_narrow.any(1)):
         regime, rows = standard.regimes[k], np.flatnonzero(is_narrow[k] & (shares[:, k] > 0.5))
+        rows = rows[_in_narrow_components(regime, estimation, rows, log_floor)]
         are_few = len(rows) < count(regime) / data.targets.shape[1] + 5
         chained = has_full_covariance(
             hook(regime, "describe")(data.regressor_names, data.target_names)
         )
         spreads = None if are_few else _error_scales(data, rows, chained)
-        if spreads is None or not spreads.all():
+        is_continuous = ~are_discrete([regime], data.targets.shape[1])
+        if spreads is None or not spreads[is_continuous].all():
             found.append(Narrow(rows, are_few, None))
         else:
-            log_noise = float(np.log(spreads / estimation.units.targets.scale).min())
+            log_noise = float(
+                np.log((spreads / estimation.units.targets.scale)[is_continuous]).min(
+                    initial=np.inf
+                )
+            )
             found.append(Narrow(rows, are_few, min(log_noise, log_floor)))
     return found
+
+
+def _in_narrow_components(
+    regime: Any, estimation: Estimation, rows: np.ndarray, log_floor: float
+) -> np.ndarray:
+    """Which of a regime's rows belong to the narrow components of its mixtures. With none, all do."""
+    standard = estimation.objective.rows
+    output, targets = regime.output_at(standard.regressors[:, rows]), standard.targets[:, rows]
+    parts = (
+        regime.split(output) if isinstance(regime, Independent) else [(regime, output, slice(None))]
+    )
+    for law, own, at in parts:
+        if isinstance(law, GaussianMixture):
+            is_narrow = np.array([part.log_scale.min() for part in law.laws()]) < log_floor + 0.1
+            if is_narrow.any():
+                return is_narrow[np.asarray(law.joint_log_densities(own, targets[at])).argmax(0)]
+    return np.ones(len(rows), bool)
 
 
 def _error_scales(data: Design, rows: np.ndarray, chained: bool) -> Float[np.ndarray, " target"]:
@@ -125,6 +151,11 @@ def _error_scales(data: Design, rows: np.ndarray, chained: bool) -> Float[np.nda
     scales = []
     for i, y in enumerate(data.targets[rows].T):
         x = np.hstack([data.regressors[rows], data.targets[rows, : i * chained]])
+        is_whole = ~(np.isnan(y) | np.isnan(x).any(1))
+        if not is_whole.any():
+            scales.append(np.inf)
+            continue
+        x, y = x[is_whole], y[is_whole]
         spread = np.where(x.std(0) > 0, x.std(0), 1)
         centred = (x - x.mean(0)) / spread
         weights = np.linalg.lstsq(centred, y - y.mean())[0]
@@ -146,7 +177,8 @@ def _place(data: Design, rows: np.ndarray) -> str:
         distinct, counts = np.unique(
             [float(f"{value:.12g}") for value in values[:5000]], return_counts=True
         )
-        repeats.append((counts.max() / counts.sum(), name, distinct[counts.argmax()]))
+        counts *= ~np.isnan(distinct)
+        repeats.append((counts.max() / max(counts.sum(), 1), name, distinct[counts.argmax()]))
     share, name, value = max(repeats)
     if len(rows) > 1 and share > 0.5:
         return f"the repeated value {value:.12g} of {name!r} ({round(share * len(rows))} rows)"

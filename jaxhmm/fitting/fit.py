@@ -20,7 +20,7 @@ from jaxhmm.fitting.runner import Precision, Runner
 from jaxhmm.fitting.stages import Stage, go_on, plan, ranking, run_stages
 from jaxhmm.fitting.starts import draw_starts, start_at
 from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.families.catalogue import FAMILIES
+from jaxhmm.models.families.catalogue import is_built_in
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.families.poisson import Poisson
@@ -63,7 +63,7 @@ def fit(
             with its options; an optax or optimistix object; or a list of these, run in turn.
         restarts: the number of random starts; by default it suits the model. With 0, the one start
             is the model as given, and its regimes keep their labels. Otherwise regimes come out by
-            increasing mean of the first target over the rows that they explain.
+            increasing mean of the first target over the rows that they explain, unless some are known.
         seed: the same seed gives the same result.
         criterion: `"likelihood"`; for one Gaussian regime also `"least_squares"` or `"log_det"`.
         weight_decay: adds this times the sum of the squared weights, in standardised units and
@@ -129,7 +129,8 @@ def quiet_fit(
         estimation = Estimation.of(model, data, criterion, weight_decay, prior=prior, length=length)
         if (
             restarts != 0
-            and (fed := feed_standard_units(estimation.model, data)) is not estimation.model
+            and (fed := feed_standard_units(estimation.model, estimation.data))
+            is not estimation.model
         ):
             # A module of the user's may have been built on more rows than it is fitted to.
             estimation = Estimation.of(
@@ -164,7 +165,7 @@ def quiet_fit(
 def _m_step_falls_short(estimation: Estimation, stage: Stage, outcomes: list[Outcome]) -> bool:
     """Whether BFGS gains on the best end of EM, where that relied on a user's M-step."""
     family = estimation.model.regimes[0]
-    is_users = type(family) not in FAMILIES.values() and offers(family, "m_step")
+    is_users = not is_built_in(family) and offers(family, "m_step")
     if not (is_users and isinstance(stage.estimator, EM | ForwardEM)):
         return False
     best = outcomes[ranking(outcomes)[0]]

@@ -1,13 +1,16 @@
 """Data from which a model cannot be estimated, refused with the reason."""
 
+from collections.abc import Sequence
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from jaxhmm.data.columns import Term
 from jaxhmm.data.design import labels, value_arrays
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.models.experts.base import biases, input_weights
+from jaxhmm.models.families.traits import are_discrete
 from jaxhmm.models.vectors import positions
 from jaxhmm.parameters.free import FIXED
 from jaxhmm.parameters.names import describe, has_full_covariance
@@ -29,22 +32,34 @@ def require_estimable(estimation: Estimation) -> None:
             "stationary start would rule a regime out. Use initial='free', or a vector such as [1, 0]."
         )
     targets, regressors, drivers = (part[data.observed] for part in value_arrays(data))
-    # One count that never moves, such as a silent channel, has a rate like any other.
-    is_constant = np.ptp(targets, axis=0) == 0
-    if is_constant.all() or (is_constant.any() and not all(r.discrete for r in model.regimes)):
-        at = int(is_constant.argmax())
+    if (is_empty := np.isnan(targets).all(0)).any():
         raise ValueError(
-            f"The target {columns.targets[at]!r} is constant, at {targets[0, at]:g}: there is "
+            f"The target {columns.targets[is_empty.argmax()]!r} is missing in every usable row."
+        )
+    # One count that never moves, such as a silent channel, has a rate like any other.
+    least = np.nanmin(targets, 0)
+    is_constant = np.nanmax(targets, 0) == least
+    if (
+        is_wrong := is_constant & (is_constant.all() | ~are_discrete(model.regimes, len(least)))
+    ).any():
+        at = int(is_wrong.argmax())
+        raise ValueError(
+            f"The target {columns.targets[at]!r} is constant, at {least[at]:g}: there is "
             "nothing to fit."
         )
-    # Its lags say nothing, but cannot be left out alone.
+    # Its lags say nothing, but cannot be left out alone. Nor can the indicator of a value never seen.
     silent = list(compress(columns.targets, is_constant))
     is_silent = np.array([term.column in silent for term in columns.regressors], bool)
-    if has_full_covariance(describe(model, data)):
-        _require_independent("target", targets, data.target_names, True)
+    is_silent |= ~_says_something(columns.regressors, regressors)
+    whole = targets[~np.isnan(targets).any(1)]
+    if has_full_covariance(describe(model, data)) and (
+        len(whole) > len(least) or not model.partial_rows
+    ):
+        _require_independent("target", whole, data.target_names, True)
     if model.n_regimes > 1:
+        used = np.flatnonzero(_says_something(columns.drivers, drivers))
         _require_independent(
-            "transition input", drivers, [t.name for t in columns.transition_inputs], True
+            "transition input", drivers[:, used], [columns.drivers[i].name for i in used], True
         )
 
     # Weight decay or a prior settles collinear regressors, and so does fixing their weights.
@@ -56,6 +71,10 @@ def require_estimable(estimation: Estimation) -> None:
             names = [data.regressor_names[i] for i in used]
             intercept = bool((source[biases(regime.expert.connections(), 1)] != FIXED).any())
             _require_independent("regressor", regressors[:, used], names, intercept)
+
+
+def _says_something(terms: Sequence[Term], values: np.ndarray) -> np.ndarray:
+    return values.any(0) | np.array([not term.link.startswith("=") for term in terms], bool)
 
 
 def _communicates(allowed: np.ndarray) -> bool:

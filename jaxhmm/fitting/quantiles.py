@@ -12,7 +12,8 @@ from jaxtyping import Float
 
 from jaxhmm.building.build import build_model
 from jaxhmm.building.starts import random_starts
-from jaxhmm.data.design import Design, conform, given_values, labels, untransformed
+from jaxhmm.data.conforming import conform
+from jaxhmm.data.design import Design, given_values, labels, untransformed
 from jaxhmm.data.sequences import last_rows, take
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.objective import Objective
@@ -155,7 +156,7 @@ def fit_quantiles(
     outputs = Affine(*(np.tile(part, len(levels)) for part in estimation.units.targets))
     expert = parameters.model(best.theta).regimes[0].expert
     expert = expert.rescale(estimation.units.regressors.inverse(), outputs.inverse())
-    return QuantileFit(expert, levels, data, bool(best.converged))
+    return QuantileFit(expert, levels, estimation.data, bool(best.converged))
 
 
 def _fanned_out(model: Switching, levels: tuple[float, ...]) -> Switching:

@@ -10,11 +10,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.columns import Columns
-from jaxhmm.data.design import Design, conform, from_sequences, labels, log_jacobian
-from jaxhmm.data.panels import Sequences, plain_name, split
+from jaxhmm.data.conforming import conform, sequences_of
+from jaxhmm.data.design import Design, encoded_columns, from_sequences, labels, log_jacobian
+from jaxhmm.data.panels import Sequences, plain_name
 from jaxhmm.data.rows import Rows
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
-from jaxhmm.data.text import decoded, encoded
+from jaxhmm.data.text import decoded
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.continuation import continue_index
 from jaxhmm.data.times.dates import as_dates
@@ -25,8 +26,8 @@ from jaxhmm.estimators.objective import Objective
 from jaxhmm.estimators.online import Online
 from jaxhmm.estimators.recursions import FilterState, filter_row, first_filter_state, fold_rows
 from jaxhmm.forecasting.openings import begins_as_in, blended
-from jaxhmm.models.compatibility import require_supported
 from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.supported import require_supported
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 from jaxhmm.parameters.free import FreeParameters, Theta
@@ -150,7 +151,7 @@ class Stream:
                     self._method, objective, state, np.array(block.length), np.array(learn)
                 )
                 total += float(gain)
-        total -= data.n_obs * np.log(self._estimation.units.targets.scale).sum()
+        total -= self._estimation.log_scale_of(data)
         return replace(
             self,
             n_obs=self.n_obs + data.n_obs,
@@ -254,8 +255,8 @@ def _tail_of(data: Design) -> pd.DataFrame:
     columns, table, positions, *_ = source = labels(data)
     tail = table.iloc[positions[-1] - columns.longest_lag : positions[-1] + 1].copy()
     regressors = {term.column for term in columns.inputs}
-    for term, value in zip(columns.transition_inputs, data.transition_inputs[-1], strict=True):
-        if term.frequency:
+    for term, value in zip(columns.drivers, data.transition_inputs[-1], strict=True):
+        if term.frequency or term.column in columns.targets:
             continue
         place = -1 - term.lag, columns.used.index(term.column)
         if term.column not in regressors and term.level is None:
@@ -268,11 +269,11 @@ def _tail_of(data: Design) -> pd.DataFrame:
 def _one_sequence(chunk: Any, columns: Columns) -> tuple[Any, pd.DataFrame]:
     """The name of the chunk's sequence if it gives one, and its rows as numbers."""
     is_value = np.isscalar(chunk) or getattr(chunk, "shape", None) == ()
-    found = split([chunk] if is_value else chunk, columns.by, columns.used, by_is_optional=True)
+    found = sequences_of([chunk] if is_value else chunk, columns)
     if len(found.tables) > 1:
         raise ValueError("A chunk is one table. Feed several sequences with new_sequence=True.")
     table = in_time_order(found.tables[0], None)
-    values = encoded(table, columns.used, columns.levels)
+    values = encoded_columns(table, columns)
     name = plain_name(found.names[0]) if found.levels else None
     return name, pd.DataFrame(values, table.index, pd.Index(columns.used, tupleize_cols=False))
 

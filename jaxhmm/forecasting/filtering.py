@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxhmm import chain
 from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.chain.semirings import smallest_scaled_transition
-from jaxhmm.data.design import Design, log_jacobian
+from jaxhmm.data.design import Design, known_regimes, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.stacked import StackedModel
@@ -61,15 +61,22 @@ def run_smoother(model: Switching, data: Design) -> RegimeShares:
 def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, RegimeShares]:
     """`model` with its regimes in order, and what it makes of `data`."""
     posterior = run_smoother(model, data)
-    if not reorder or posterior.log_densities is None:
+    known = known_regimes(data)
+    if not reorder or posterior.log_densities is None or (known is not None and (known >= 0).any()):
         return model, posterior
-    shares = posterior.probabilities[data.observed]
-    levels = data.targets[data.observed, 0] @ shares / np.maximum(shares.sum(0), 1e-300)
-    model, order = in_order(model, FreeParameters.of(model, data), levels)
+    model, order = in_order(
+        model, FreeParameters.of(model, data), levels(data, posterior.probabilities)
+    )
     return model, posterior._replace(
         probabilities=posterior.probabilities[:, order],
         log_densities=posterior.log_densities[:, order],
     )
+
+
+def levels(data: Design, shares: Float[np.ndarray, "time regime"]) -> Float[np.ndarray, " regime"]:
+    """The mean of the first target, under each column of weights."""
+    rows = data.observed & ~np.isnan(data.targets[:, 0])
+    return data.targets[rows, 0] @ shares[rows] / np.maximum(shares[rows].sum(0), 1e-300)
 
 
 def best_path(model: Switching, data: Design) -> Int[np.ndarray, " time"]:

@@ -1,15 +1,16 @@
 """From fitted models and new data to tables of predictions."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxhmm.data.design import Design, conform, labels, untransformed
+from jaxhmm.data.conforming import conform
+from jaxhmm.data.design import Design, labels, untransformed
 from jaxhmm.data.future import extended, joined_futures
 from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.filtering import run_filter
@@ -19,11 +20,12 @@ from jaxhmm.forecasting.openings import for_data
 from jaxhmm.forecasting.plausibility import watched
 from jaxhmm.forecasting.predictive import Predictive, Values
 from jaxhmm.forecasting.scores import row_scores
-from jaxhmm.forecasting.tables import Request, as_frame, join_blocks
+from jaxhmm.forecasting.tables import Answers, Request, as_frame, join_blocks, with_symbols
 from jaxhmm.forecasting.user_scale import on_user_scale
 from jaxhmm.forecasting.weighted import WeightedModels
-from jaxhmm.models.compatibility import require_supported
+from jaxhmm.models.families.traits import are_circular
 from jaxhmm.models.stacked import count_states
+from jaxhmm.models.supported import require_supported
 from jaxhmm.models.switching import Switching
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
@@ -78,11 +80,10 @@ class Forecaster:
         predicted = run_filter(models, data).predicted
         with float64():
             laws = self._laws(models, data, predicted, np.arange(len(data)), horizon, paths, seed)
-            columns = join_blocks(map(request.answer, laws))
-            if not request.regimes:
-                return as_frame(columns, data)
-            states = states_ahead(models, data, predicted, horizon)[0]
-        return as_frame(columns, data, models.models.by_regime(states))
+            columns, shares = _answered(request, laws, data)
+            if request.regimes and shares is None:
+                shares = models.models.by_regime(states_ahead(models, data, predicted, horizon)[0])
+        return as_frame(columns, data, shares)
 
     def forecast(
         self,
@@ -101,7 +102,7 @@ class Forecaster:
         drawn = max(
             require_count("samples", samples),
             paths or 1,
-            1000 * bool(first.lags or labels(data).columns.scale.differences),
+            1000 * bool(labels(data).columns.untransformed().lags),
         )
         require_memory(
             4 * steps * size * drawn,
@@ -134,13 +135,20 @@ class Forecaster:
         predicted = run_filter(models, rows).predicted
         with float64():
             future = Future(on_user_scale(models, rows), given, predicted, steps, seed)
-            laws = watched(future.laws(self._scale, paths), given, self._has_posterior)
-            columns = join_blocks(map(request.answer, laws))
+            laws = watched(
+                future.laws(self._scale, paths),
+                given,
+                labels(rows).columns.scale,
+                self._has_posterior,
+            )
+            columns, shares = _answered(request, laws, rows)
             if samples:
-                draws = request.as_values(future.samples(samples, sequence))
-                columns |= {f"sample{i}": draws[..., i] for i in range(samples)}
-        shares = models.models.by_regime(predicted[0, -steps:])
-        return as_frame(columns, rows[-steps:], shares if request.regimes else None)
+                draws = future.samples(samples, sequence)
+                drawn: Any = {f"sample{i}": draws[..., i] for i in range(samples)}
+                columns |= with_symbols(drawn, drawn, request.symbols)
+        if request.regimes and shares is None:
+            shares = models.models.by_regime(predicted[0, -steps:])
+        return as_frame(columns, rows[-steps:], shares)
 
     def scores(
         self,
@@ -150,7 +158,7 @@ class Forecaster:
         horizon: int,
         paths: int | None,
         seed: int,
-    ) -> dict[str, Values]:
+    ) -> Answers:
         """The predictions of `rows`, and how good each was."""
         with float64():
             laws = self.laws(data, rows, horizon, paths, seed)
@@ -200,7 +208,11 @@ class Forecaster:
         horizon, seed = require_count("horizon", horizon, 1), require_count("seed", seed)
         models, given = on_user_scale(models, data), untransformed(data)
         laws = predictive_laws(models, given, predicted, rows, horizon, self._scale, paths, seed)
-        return watched(laws, given, self._has_posterior)
+        return watched(laws, given, labels(data).columns.scale, self._has_posterior)
+
+    @property
+    def circular(self) -> Bool[np.ndarray, " target"]:
+        return are_circular(self.models[0].regimes, len(self._scale))
 
     @property
     def _has_posterior(self) -> bool:
@@ -229,3 +241,11 @@ class Forecaster:
         led = table(self.leader, request)
         led[own.columns] = own
         return led
+
+
+def _answered(request: Request, laws: Iterable[Predictive], data: Design) -> tuple[Answers, Any]:
+    """The columns; and if the target drives the transitions, the regimes' shares among the paths."""
+    if not (request.regimes and labels(data).columns.feedback):
+        return join_blocks(map(request.answer, laws)), None
+    columns = join_blocks({**request.answer(law), "regimes": law.regimes()} for law in laws)
+    return columns, columns.pop("regimes")

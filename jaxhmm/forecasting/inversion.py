@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy  # Its submodules load on first use.
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 Values = Float[np.ndarray, "row target"]
 Cdf = Callable[[Values], Values]
@@ -14,10 +14,28 @@ TOLERANCE = 1e-12
 
 
 def invert(
-    cdf: Cdf, levels: Sequence[float], centre: Values, scale: np.ndarray, discrete: bool
+    cdf: Cdf,
+    levels: Sequence[float],
+    centre: Values,
+    scale: np.ndarray,
+    discrete: Bool[np.ndarray, " target"],
 ) -> Float[np.ndarray, "level row target"]:
     """The smallest values at which `cdf` reaches each level. They are sought from `centre ± scale`."""
-    if discrete:
+    if (
+        discrete.any() and not discrete.all()
+    ):  # Each search passes over the targets that are NaN to it.
+        whole, real = (
+            invert(
+                lambda x, own=discrete == kind: np.where(own, cdf(x), np.nan),
+                levels,
+                centre,
+                scale,
+                np.full(1, kind),
+            )
+            for kind in (True, False)
+        )
+        return np.where(discrete, whole, real)
+    if discrete.all():
         return np.array([_among_whole_numbers(cdf, level, centre, scale) for level in levels])
     if len(levels) < 4:
         return np.array([_by_secants(cdf, level, centre, scale) for level in levels])

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting.inversion import invert
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.families.approximate import DRAWS
-from jaxhmm.models.families.base import Family, cdf_of
+from jaxhmm.models.families.base import Family, cdf_of, log_density_of
 from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.families.traits import are_circular, are_discrete, have_zero_mass
+from jaxhmm.support.angles import wrapped
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled
 
@@ -69,8 +72,13 @@ class Predictive:
     draws: Float[np.ndarray, "model row target path"] | None = None
 
     @property
-    def discrete(self) -> bool:
-        return all(family.discrete for family in self._families)
+    def discrete(self) -> Bool[np.ndarray, " target"]:
+        return are_discrete(self._families, len(self.scale))
+
+    @property
+    def circular(self) -> Bool[np.ndarray, " target"]:
+        """An angle's mean is a direction, and its quantiles run from half a turn before that."""
+        return are_circular(self._families, len(self.scale))
 
     @property
     def has_exact_cdf(self) -> bool:
@@ -82,17 +90,30 @@ class Predictive:
         return self.mixture.models.models.stacks
 
     def mean(self) -> Values:
-        return self._answer(_mean)
+        return self._average(_mean)
 
     def expert_means(self) -> Float[np.ndarray, "row target regime"]:
         """The prediction given each regime, of a single model."""
-        return self._answer(_expert_means)
+        return self._average(_expert_means)
+
+    def regimes(self) -> Float[np.ndarray, "row regime"]:
+        """The probability of each regime, of a single model."""
+        states = self._answer(lambda mixture: np.asarray(mixture.weights).sum((0, 3)).T)
+        return self.mixture.models.models.by_regime(states)
 
     def cdf(self, values: Any) -> Values:
         return self._answer(_cdf, values).clip(0, 1)
 
+    def atoms(self, values: Values) -> Bool[np.ndarray, "row target"]:
+        """Which values have a probability of their own."""
+        return self.discrete | (have_zero_mass(self._families, len(self.scale)) & (values == 0))
+
     def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
-        return np.where(np.isnan(values).any(1), np.nan, self._answer(_log_density, values))
+        """That of whole rows, or of the cells that are there if the model counts partial rows."""
+        missing = np.isnan(values)
+        if not (self.mixture.models.models.partial_rows and missing.any()):
+            return np.where(missing.any(1), np.nan, self._answer(_log_density, values))
+        return np.where(missing.all(1), np.nan, self._answer(_log_density, values, ~missing))
 
     def quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "level row target"]:
         if not len(levels):
@@ -105,27 +126,47 @@ class Predictive:
         if not self.has_exact_cdf:
             return self._of_draws(levels, np.asarray(_draws(self.mixture))[None], np.ones(1))
         centre = np.nan_to_num(self.mean())
-        return self._valid(invert(self.cdf, levels, centre, self.scale, self.discrete))
+        before = self.circular * self._answer(_cdf, centre - np.pi) if self.circular.any() else 0
+
+        def cdf(values: Values) -> Values:
+            return (self._answer(_cdf, values) - before).clip(0, 1)
+
+        return self._valid(invert(cdf, levels, centre, self.scale, self.discrete))
+
+    def _average(self, function: Any) -> np.ndarray:
+        means = self._answer(lambda mixture: function(mixture, _means))
+        if self.circular.any():
+            sines, cosines = np.split(self._answer(lambda m: function(m, _resultants)), 2, 1)
+            means[:, self.circular] = np.arctan2(sines, cosines)[:, self.circular]
+        return means
 
     def _valid(self, quantiles: np.ndarray) -> np.ndarray:
+        quantiles = np.where(quantiles >= Scale.LARGEST / 2, np.inf, quantiles)
         return np.where(self.valid[:, None], quantiles, np.nan)
 
     def _of_draws(
         self, levels: Sequence[float], draws: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         pooled = np.concatenate(draws[:, : len(self.valid)], 2)
-        options: Any = {"method": "inverted_cdf" if self.discrete else "hazen"}
-        if np.ptp(weights):
-            options = {"method": "inverted_cdf", "weights": weights.repeat(draws.shape[3])}
+        if self.circular.any():
+            pooled[:, self.circular] = wrapped(pooled, self.mean()[..., None])[:, self.circular]
+        options: Any = {"weights": weights.repeat(draws.shape[3])} if np.ptp(weights) else {}
+        # Between two draws there may be no value that can occur.
+        has_atoms = self.atoms(np.zeros(len(self.scale))) | bool(options)
+        quantiles = np.empty((len(levels), *pooled.shape[:2]))
         with np.errstate(invalid="ignore"):  # An explosive path may have reached infinity.
-            return self._valid(np.quantile(pooled, levels, axis=2, **options))
+            for i, method in enumerate(np.where(has_atoms, "inverted_cdf", "hazen")):
+                quantiles[..., i] = np.quantile(
+                    pooled[:, i], levels, axis=1, method=method, **options
+                )
+        return self._valid(quantiles)
 
-    def _answer(self, function: Any, values: Any = None) -> np.ndarray:
-        """`function` of the mixture, without the padding."""
-        arguments, rows = [], len(self.valid)
-        if values is not None:
-            arguments = [np.zeros((self.mixture.weights.shape[2], len(self.scale)))]
-            arguments[0][:rows] = np.where(np.isnan(values), 0, values)
+    def _answer(self, function: Any, *given: Any) -> np.ndarray:
+        """`function` of the mixture and of values for its rows, without the padding."""
+        rows = len(self.valid)
+        arguments = np.zeros((len(given), self.mixture.weights.shape[2], len(self.scale)))
+        for padded, values in zip(arguments, given, strict=True):
+            padded[:rows] = np.where(np.isnan(values), 0, values)
         answers = np.array(function(self.mixture, *arguments))[:rows]
         answers[~self.valid] = np.nan
         return answers
@@ -136,19 +177,29 @@ def _weigh(mixture: Mixture, values: Array) -> Array:
     return jnp.where(weights > 0, weights * values, 0).sum((0, 3)).T
 
 
-@compiled
-def _mean(mixture: Mixture) -> Array:
-    return _weigh(mixture, mixture.each(lambda law, output: law.mean(output)))
+def _means(law: Family, output: Array) -> Array:
+    return law.mean(output)
+
+
+def _resultants(law: Family, output: Array) -> Array:
+    """The expected sines of the targets, and then their expected cosines."""
+    length, direction = law.mean_resultant_length(output), law.mean(output)
+    return jnp.vstack([length * jnp.sin(direction), length * jnp.cos(direction)])
 
 
 @compiled
-def _expert_means(mixture: Mixture) -> Array:
+def _mean(mixture: Mixture, of_state: Any) -> Array:
+    return _weigh(mixture, mixture.each(of_state))
+
+
+@compiled
+def _expert_means(mixture: Mixture, of_state: Any) -> Array:
     # A regime that cannot occur still has an opinion.
     weights, by_regime = (
         mixture.component_weights[:, None] + 1e-300,
         mixture.models.models.by_regime,
     )
-    totals = (weights * mixture.each(lambda law, output: law.mean(output))).sum(3)
+    totals = (weights * mixture.each(of_state)).sum(3)
     return by_regime(totals.T) / by_regime(weights.sum(3).T)
 
 
@@ -167,8 +218,9 @@ def _quantile(mixture: Mixture, levels: Float[Array, "target 1"]) -> Array:
 
 
 @compiled
-def _log_density(mixture: Mixture, values: Array) -> Array:
-    each = mixture.each(lambda law, output: law.log_density(output, mixture.spread(values)))
+def _log_density(mixture: Mixture, values: Array, present: Array | None = None) -> Array:
+    cells = mixture.spread(values), None if present is None else mixture.spread(present) > 0
+    each = mixture.each(lambda law, output: log_density_of(law, output, *cells))
     return jax.nn.logsumexp(each + jnp.log(mixture.component_weights), (0, 2))
 
 

@@ -1,6 +1,7 @@
 """How good predictions were."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,16 @@ from jaxtyping import Float
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.predictive import Predictive, Values
-from jaxhmm.forecasting.tables import Request, join_blocks, quantile_name, symbol_name
+from jaxhmm.forecasting.tables import (
+    Answers,
+    Request,
+    join_blocks,
+    of_target,
+    quantile_name,
+    symbol_name,
+)
 from jaxhmm.models.criteria import pinball
+from jaxhmm.support.angles import wrapped
 
 # CRPS is twice the pinball loss averaged over all levels. These levels crowd towards the tails,
 # where the loss bends, and take a normal law's CRPS to about one part in a thousand.
@@ -20,32 +29,49 @@ LEVELS, WEIGHTS = (1 - np.cos(_ANGLES)) / 2, np.sin(_ANGLES) / np.sin(_ANGLES).s
 
 def row_scores(
     laws: Iterable[Predictive], data: Design, rows: RowNumbers, levels: Sequence[float]
-) -> dict[str, Values]:
+) -> Answers:
     """Each row's prediction and quantiles, what was observed, its CRPS and its log score."""
     request = Request(tuple(levels), symbols=labels(data).columns.symbols)
     blocks, begin = [], 0
     for law in laws:
         observed = data.targets[rows[begin : (begin := begin + len(law.valid))]]
-        columns = {"observed": observed} | request.answer(law)
-        if not request.symbols:
-            losses = pinball(observed - law.quantiles(LEVELS.tolist()), LEVELS[:, None, None])
-            columns["crps"] = 2 * np.tensordot(WEIGHTS, losses, 1)
+        columns: Answers = {"observed": observed, **request.answer(law)}
+        if not all(request.symbols):
+            crps = _crps(law, observed)
+            columns |= {(i, "crps"): crps[:, i] for i, own in enumerate(request.symbols) if not own}
         joint = np.broadcast_to(law.log_density(observed)[:, None], observed.shape)
         blocks.append(columns | {"log_score": joint})
     return join_blocks(blocks)
 
 
+def _crps(law: Predictive, observed: Values) -> Values:
+    """For an angle it is that of Grimit, Gneiting, Berrocal and Johnson (2006), in angular distance."""
+    quantiles = law.quantiles(LEVELS.tolist())
+    crps = 2 * np.tensordot(WEIGHTS, pinball(observed - quantiles, LEVELS[:, None, None]), 1)
+    for i in np.flatnonzero(law.circular):
+        own = quantiles[..., i]
+        apart = sum(
+            w * WEIGHTS @ np.abs(wrapped(own - q)) for w, q in zip(WEIGHTS, own, strict=True)
+        )
+        crps[:, i] = WEIGHTS @ np.abs(wrapped(own - observed[:, i])) - apart / 2
+    return crps
+
+
 def average_scores(
-    rows: dict[str, Values], levels: Sequence[float], data: Design
+    rows: Mapping[Any, np.ndarray], levels: Sequence[float], data: Design, circular: Any = False
 ) -> pd.Series | pd.DataFrame:
     """Means over the rows that have both a prediction and an observation; a column per target."""
     scores, symbols = {}, labels(data).columns.symbols
     for i, target in enumerate(labels(data).columns.targets):
-        usable = ~np.any([np.isnan(values[:, i]) for values in rows.values()], 0)
+        own = of_target(rows, i)
+        usable = ~np.any([np.isnan(values) for values in own.values()], 0)
         if not usable.any():
             raise ValueError(f"No row has both a prediction and an observation of {target!r}.")
-        own = {name: values[usable, i] for name, values in rows.items()}
-        scores[target] = _average_symbols(own, symbols) if symbols else _average(own, levels)
+        own = {name: values[usable] for name, values in own.items()}
+        is_angle = np.broadcast_to(circular, len(symbols))[i]
+        scores[target] = (
+            _average_symbols(own, symbols[i]) if symbols[i] else _average(own, levels, is_angle)
+        )
     table = pd.DataFrame(scores)
     return table.iloc[:, 0] if len(scores) == 1 else table
 
@@ -62,12 +88,15 @@ def _average_symbols(
 
 
 def _average(
-    rows: dict[str, Float[np.ndarray, " row"]], levels: Sequence[float]
+    rows: dict[str, Float[np.ndarray, " row"]], levels: Sequence[float], is_angle: bool
 ) -> dict[str, float]:
-    observed = rows["observed"]
+    observed, variance = rows["observed"], rows["observed"].var()
+    if is_angle:  # Each distance is taken the shorter way round.
+        variance = np.square(wrapped(observed - np.angle(np.exp(1j * observed).mean()))).mean()
+        observed = wrapped(observed, rows["mean"])
     scores = {"rows": float(len(observed))}
     if "mean" in rows:
-        squared, variance = np.square(observed - rows["mean"]).mean(), observed.var()
+        squared = np.square(observed - rows["mean"]).mean()
         scores |= {"rmse": np.sqrt(squared), "nmse": squared / variance if variance else np.nan}
         scores |= {"log_score": rows["log_score"].mean(), "crps": rows["crps"].mean()}
     if levels:

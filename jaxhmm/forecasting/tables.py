@@ -1,6 +1,6 @@
 """Predictive laws as the DataFrames that `predict` and `forecast` return."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -11,31 +11,34 @@ from jaxtyping import Float
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.text import as_symbols
-from jaxhmm.forecasting.predictive import Predictive, Values
+from jaxhmm.forecasting.predictive import Predictive
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_known
 
 MAX_COLUMNS = 1_000_000
 
+# Under a name, a column for every target. Under a target's place and a name, one for it alone.
+Answers = dict[str | tuple[int, str], np.ndarray]
+
 
 class Request(NamedTuple):
-    """The columns asked for beside the mean. A target of text has the `symbols`' probabilities."""
+    """The columns asked for beside the mean. A target of text has its `symbols`' probabilities."""
 
     quantiles: tuple[float, ...]
     exceed: tuple[float, ...] = ()
     counts: tuple[float, ...] = ()
     experts: bool = False
     regimes: bool = False
-    symbols: tuple[str, ...] = ()
+    symbols: tuple[tuple[str, ...], ...] = ()
 
     @classmethod
     def parse(
         cls, data: Design, quantiles: Any, exceed: Any, counts: Any, experts: bool, regimes: bool
     ) -> "Request":
         columns = labels(data).columns
-        if columns.symbols and isinstance(counts, str | list | tuple):
+        if all(columns.symbols) and isinstance(counts, str | list | tuple):
             for symbol in as_list(counts):
-                require_known("symbol", symbol, columns.symbols)
+                require_known("symbol", symbol, [each for own in columns.symbols for each in own])
             counts = ()
         request = cls(
             as_levels(quantiles),
@@ -45,7 +48,7 @@ class Request(NamedTuple):
             regimes,
             columns.symbols,
         )
-        if columns.symbols and any(request[:4]):
+        if all(columns.symbols) and any(request[:4]):
             raise ValueError(
                 f"The symbols of {columns.targets[0]!r} have no order and no mean, so quantiles=, "
                 "exceed=, counts= and experts= do not apply. Each symbol's probability is given."
@@ -54,28 +57,65 @@ class Request(NamedTuple):
         require_memory(asked * data.targets.size, f"{asked:,} columns", "Ask for fewer.")
         return request
 
-    def as_values(self, draws: np.ndarray) -> np.ndarray:
-        return as_symbols(draws, self.symbols) if self.symbols else draws
+    def answer(self, law: Predictive) -> Answers:
+        of_numbers = {} if self.symbols and all(self.symbols) else self._of_numbers(law)
+        if not any(self.symbols):
+            return of_numbers
+        columns: Answers = {}
+        chances = np.diff(
+            [law.cdf(code) for code in range(-1, max(map(len, self.symbols)))], axis=0
+        )
+        for i, symbols in enumerate(self.symbols):
+            own = zip(map(symbol_name, symbols), chances[..., i], strict=False)
+            own = own if symbols else of_target(of_numbers, i).items()
+            columns |= {(i, name): values for name, values in own}
+        return columns
 
-    def answer(self, law: Predictive) -> dict[str, Values]:
-        if self.symbols:
-            below = np.diff([law.cdf(code) for code in range(-1, len(self.symbols))], axis=0)
-            return dict(zip(map(symbol_name, self.symbols), below, strict=True))
-        columns = {"mean": law.mean()}
+    def _of_numbers(self, law: Predictive) -> Answers:
+        columns: Answers = {"mean": law.mean()}
         columns |= zip(
             map(quantile_name, self.quantiles), law.quantiles(self.quantiles), strict=True
         )
         columns |= {f"P(>{value:.15g})": 1 - law.cdf(value) for value in self.exceed}
-        if self.counts and not (law.discrete and all(value % 1 == 0 for value in self.counts)):
-            raise ValueError(
-                "counts= takes whole numbers, for a discrete family. Otherwise use exceed=."
-            )
-        columns |= {
-            f"P(={value:.15g})": law.cdf(value) - law.cdf(value - 1) for value in self.counts
-        }
+        for value in self.counts:
+            has_mass = law.atoms(np.full(len(law.scale), value))
+            if value % 1 or not has_mass.any():
+                raise ValueError(
+                    "counts= takes whole numbers, for a discrete family. Otherwise use exceed=."
+                )
+            chances = law.cdf(value) - law.cdf(value - 1)
+            columns |= {
+                (int(i), f"P(={value:.15g})"): chances[:, i] for i in np.flatnonzero(has_mass)
+            }
         if self.experts:
             columns |= {f"expert{k}": mean.T for k, mean in enumerate(law.expert_means().T)}
         return columns
+
+
+def of_target(columns: Mapping[Any, np.ndarray], place: int) -> dict[str, np.ndarray]:
+    own = {}
+    for key, values in columns.items():
+        if isinstance(key, str):
+            own[key] = values[:, place]
+        elif key[0] == place:
+            own[key[1]] = values
+    return own
+
+
+def with_symbols(
+    columns: Answers, names: Iterable[str], symbols: Sequence[tuple[str, ...]]
+) -> Answers:
+    """`columns`, with texts in place of the codes in those of these `names`."""
+    names, changed = set(names), {}
+    for key, values in columns.items():
+        if key in names and any(symbols):
+            changed |= {
+                (i, key): as_symbols(values[:, i], own) if own else values[:, i]
+                for i, own in enumerate(symbols)
+            }
+        else:
+            changed[key] = values
+    return changed
 
 
 def as_numbers(what: str, values: Any) -> tuple[float, ...]:
@@ -102,18 +142,22 @@ def symbol_name(symbol: str) -> str:
     return f"P(={symbol})"
 
 
-def join_blocks(blocks: Iterable[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+def join_blocks(blocks: Iterable[Answers]) -> Answers:
     blocks = list(blocks)
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
 def as_frame(
-    columns: dict[str, Values], data: Design, regimes: Float[np.ndarray, "row regime"] | None = None
+    columns: Mapping[Any, np.ndarray],
+    data: Design,
+    regimes: Float[np.ndarray, "row regime"] | None = None,
 ) -> pd.DataFrame:
     """On the index of `data`. Several targets add an outer column level."""
     targets = labels(data).columns.targets
     cells = {
-        (t, name): values[:, i] for i, t in enumerate(targets) for name, values in columns.items()
+        (t, name): values
+        for i, t in enumerate(targets)
+        for name, values in of_target(columns, i).items()
     }
     if regimes is not None:
         cells |= {("regimes", f"regime{k}"): each for k, each in enumerate(regimes.T)}

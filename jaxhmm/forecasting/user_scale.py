@@ -17,9 +17,10 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting.weighted import WeightedModels
-from jaxhmm.models.families.base import Family, Output, Targets, cdf_of
+from jaxhmm.models.families.base import Family, Output, Present, Targets, cdf_of
 from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.stacked import Outputs, StackedModel
+from jaxhmm.models.from_past import FromPast
+from jaxhmm.models.stacked import Outputs
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
 
@@ -32,30 +33,37 @@ SHARES = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
 def on_user_scale(models: WeightedModels, data: Design) -> WeightedModels:
     """`models` of `data`, as models of `untransformed(data)`."""
     columns = labels(data).columns
-    if columns.scale == Scale():
+    given = columns.untransformed()
+    if given == columns and not columns.feedback:
         return models
-    fields: Any = vars(models.models) | {"lags": columns.untransformed().lags}
-    return evolve(models, models=_Model(**fields, scale=columns.scale, own_lags=columns.lags))
+    fields = {"links": columns.usage.links, "feedback": columns.feedback}
+    if columns.scale == Scale():
+        return evolve(models, models=FromPast.around(models.models, given.lags, **fields))
+    return evolve(
+        models, models=_Model.around(models.models, given.lags, scale=columns.scale, **fields)
+    )
 
 
-class _Model(StackedModel):
+class _Model(FromPast):
     """Its outputs end with what the differences took from each target."""
 
     scale: Scale = eqx.field(static=True)
-    own_lags: tuple[int, ...] = eqx.field(static=True)
+
+    def lagged(self, regressors: Float[Array, "regressor time"], lag: int) -> Targets:
+        """At lag 0, the target itself counts as zero."""
+
+        def transformed(lag: int) -> Targets:
+            if not lag:
+                return jnp.zeros((self.target_counts[0], regressors.shape[1]), regressors.dtype)
+            return self.scale.forward(FromPast.lagged(self, regressors, lag))
+
+        return self.scale.differenced(transformed, lag)
 
     def outputs(self, regressors: Float[Array, "regressor time"]) -> Outputs:
-        lags, targets, time = self.lags or (), self.target_counts[0], regressors.shape[1]
-        past = self.scale.forward(regressors[: len(lags) * targets]).reshape(
-            len(lags), targets, time
-        )
-        at = dict(zip(lags, past, strict=True)) | {0: jnp.zeros((targets, time), past.dtype)}
-        own = [self.scale.differenced(at.__getitem__, lag) for lag in self.own_lags]
-        modelled = jnp.concatenate([*own, regressors[len(lags) * targets :]])
-        taken = -self.scale.differenced(at.__getitem__, 0)
+        taken = -self.lagged(regressors, 0)
         return [
             jnp.concatenate([each, jnp.broadcast_to(taken, (*each.shape[:2], *taken.shape))], 2)
-            for each in StackedModel.outputs(evolve(self, lags=self.own_lags), modelled)
+            for each in super().outputs(regressors)
         ]
 
     def each_state(self, function: Callable[..., Array], outputs: Outputs, *arrays: Any) -> Array:
@@ -74,6 +82,15 @@ class _Law(Family):
         own, taken = self._parts(output)
         modelled = self.inner.log_density(own, self.scale.forward(targets) - taken)
         return modelled + self.scale.log_slope(targets).sum(0)
+
+    def marginal_log_density(
+        self, output: Output, targets: Targets, present: Present
+    ) -> Float[Array, " time"]:
+        (own, taken), targets = self._parts(output), jnp.where(present, targets, 1)
+        modelled = self.inner.marginal_log_density(
+            own, self.scale.forward(targets) - taken, present
+        )
+        return modelled + jnp.where(present, self.scale.log_slope(targets), 0).sum(0)
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
         own, taken = self._parts(output)

@@ -10,8 +10,10 @@ from jaxhmm import chain
 from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows
+from jaxhmm.models.families.traits import are_circular
 from jaxhmm.models.stacked import StackedModel
-from jaxhmm.models.switching import Switching
+from jaxhmm.models.switching import Switching, as_used
+from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import full_precision
 
@@ -23,6 +25,7 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
 
     It is that of the targets as they were given, whatever the design's transform.
     """
+    data = as_used(model, data) if isinstance(data, Design) else data
     rows, stacked = as_rows(data), StackedModel.of(model)
     jacobian = log_jacobian(data) if isinstance(data, Design) else 0
     if model.n_regimes == 1:
@@ -36,7 +39,7 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
 @full_precision()
 def least_squares(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     """The mean of ‖error‖² over the observed rows, for one-step predictions from the past alone."""
-    rows = as_rows(data)
+    rows = _whole_rows(model, data)
     return jnp.square(errors(StackedModel.of(model), rows)).sum() / rows.observed.sum()
 
 
@@ -44,12 +47,24 @@ def least_squares(model: Switching, data: Design | Rows) -> Float[Array, ""]:
 @full_precision()
 def log_det(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     """ln det of the mean of error · errorᵀ: the Gaussian likelihood with its covariance solved for."""
-    return log_determinant(error_scatter(StackedModel.of(model), as_rows(data)))
+    return log_determinant(error_scatter(StackedModel.of(model), _whole_rows(model, data)))
 
 
 def pinball(errors: Any, level: Any) -> Any:
     """The loss that the `level` quantile minimises, for each of `errors` = observed - quantile."""
     return errors * (level - (errors < 0))
+
+
+def require_squared_errors(model: Switching) -> None:
+    if are_circular(model.regimes, model.regimes[0].count_targets()).any():
+        raise ValueError("An angle has no squared error. Use the likelihood, the BIC or the AIC.")
+
+
+def _whole_rows(model: Switching, data: Design | Rows) -> Rows:
+    require_squared_errors(model)
+    return as_rows(
+        as_used(evolve(model, partial_rows=False), data) if isinstance(data, Design) else data
+    )
 
 
 def _arithmetic(model: StackedModel) -> Arithmetic:

@@ -48,6 +48,7 @@ class Parameter(NamedTuple):
         is_coefficient: it is a weight or a bias, which BIC* counts and a long summary leaves out.
         is_held: it is no parameter of its own, but a softmax's reference or a known probability.
         regime: whose it is; None for the chain's.
+        target: for a spread, the target that it belongs to, where its place does not say.
     """
 
     name: str
@@ -60,6 +61,7 @@ class Parameter(NamedTuple):
     is_coefficient: bool = False
     is_held: bool = False
     regime: int | None = None
+    target: int | None = None
 
     @property
     def is_positive(self) -> bool:
@@ -111,7 +113,7 @@ def parameter(
     """Declare a field of a `Family`, as in `log_sd: jax.Array = jh.parameter("sd", transform="log")`.
 
     A field that holds an expert becomes a second function of the regressors, and its outputs
-    follow those of the first.
+    follow those of the first. One that holds None is passed over.
 
     Args:
         name: what summaries, `fixed=` and `shared=` call it.
@@ -139,8 +141,9 @@ def parameter(
 
 
 def declarations(module: Any) -> dict[str, Parameter]:
-    """The declared fields of a module, by name."""
-    return _declared_in(type(module))
+    """The declared fields of a module, by name. One that holds None is not in use."""
+    declared = _declared_in(type(module))
+    return {name: each for name, each in declared.items() if getattr(module, name) is not None}
 
 
 @functools.lru_cache(maxsize=256)

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxhmm.models.experts.base import count_inputs
+from jaxhmm.models.families.base import log_density_of
+from jaxhmm.models.from_past import FromPast
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.logit import Logit
@@ -53,33 +55,43 @@ def simulate(
 
     Args:
         inputs: one row per step, holding the regressors that follow the target's own lags.
-        transition_inputs: one row per step; row t drives the move into t.
+        transition_inputs: one row per step; row t drives the move into t. The target's own lags
+            are left out, since they are drawn.
         history: the observations before the first, oldest first. By default they are zero, so
             drop the first steps if the series lives far from there.
     """
     steps = require_count("steps", steps, 1)
     inputs = _per_step("inputs", inputs, steps)
     drivers = _per_step("transition_inputs", transition_inputs, steps)
-    if isinstance(model.chain, Logit) and transition_inputs is None:
-        raise ValueError("The model's transitions depend on covariates: pass transition_inputs.")
+    if isinstance(model.chain, Logit):
+        own = sum(len(model.links[target]) if model.links else 1 for target, _ in model.feedback)
+        if (needed := (count_inputs(model.chain.network) or 0) - own) != drivers.shape[1]:
+            raise ValueError(
+                f"The model's transitions depend on covariates: pass transition_inputs, with {needed} "
+                "column(s)."
+            )
     targets = model.regimes[0].count_targets()
     lags = _lags(model, inputs.shape[1])
-    memory = max(lags, default=0)
+    reached = tuple(sorted({*lags, *(lag for _, lag in model.feedback)}))
+    memory = max(reached, default=0)
     past = jnp.zeros((memory, targets)) if history is None else jnp.asarray(history, float)
     if past.size < memory * targets or past.size != len(past) * targets:
         raise ValueError(f"history needs shape ({memory} or more, {targets}), not {past.shape}.")
     past = past.reshape(len(past), targets)[len(past) - memory :]
-    return _simulate(StackedModel.of(evolve(model, lags=lags)), key, inputs, drivers, past)
+    stacked = StackedModel.of(evolve(model, lags=lags))
+    stacked = FromPast.around(stacked, reached, links=model.links, feedback=model.feedback)
+    return _simulate(stacked, key, inputs, drivers, past)
 
 
 @eqx.filter_jit
 @full_precision()
 def _simulate(
-    model: StackedModel, key: PRNGKeyArray, inputs: Array, drivers: Array, past: Array
+    model: FromPast, key: PRNGKeyArray, inputs: Array, drivers: Array, past: Array
 ) -> Simulation:
     unknown = jnp.full((len(inputs), past.shape[1]), jnp.nan)
     regressors = jnp.hstack([jnp.tile(unknown, (1, len(model.lags or ()))), inputs])
-    initial = model.dynamics(drivers[:1].T)[1].reshape(-1)
+    first_lags = past[len(past) - np.array(model.lags, int)].reshape(-1, 1)
+    initial = model.dynamics(model.drivers(first_lags, drivers[0]))[1].reshape(-1)
     paths = roll_out(model, key, initial, Scenario(unknown, regressors, drivers), 1, past)
     return Simulation(paths.draws[..., 0], model.regime_of(paths.states[:, 0]))
 
@@ -97,18 +109,22 @@ def roll_out(
 
     A lag that the scenario leaves open is read from the path's own past. If it `observes`, a step whose
     targets are all known is not drawn: it updates each path's regime, and the paths are resampled by how well
-    they explain it. That is how a forecast crosses a gap in the data.
+    they explain it. That is how a forecast crosses a gap in the data. The cells of a partial row
+    weigh the paths too, if the model counts them.
     """
     lags, (steps, targets) = np.array(model.lags, int), scenario.targets.shape
     if history is None:
         history = jnp.full((lags.max(initial=0), targets), jnp.nan)
 
-    def step(carry: Any, row: Any) -> tuple[Any, Paths]:
-        (predicted, past), (number, known, given, drivers) = carry, row
-        keys = jax.random.split(jax.random.fold_in(key, number), model.n_regimes + 2)
+    def filled(given: Array, past: Array) -> Float[Array, "regressor path"]:
         own = jnp.full((len(given), paths), jnp.nan).at[: len(lags) * targets]
         own = own.set(past[lags - 1].reshape(-1, paths))
-        regressors = jnp.where(jnp.isnan(given)[:, None], own, given[:, None])
+        return jnp.where(jnp.isnan(given)[:, None], own, given[:, None])
+
+    def step(carry: Any, row: Any) -> tuple[Any, Paths]:
+        (predicted, past), (number, known, given, next_given, next_drivers) = carry, row
+        keys = jax.random.split(jax.random.fold_in(key, number), model.n_regimes + 2)
+        regressors = filled(given, past)
         blind = jnp.isnan(regressors).any(0)
 
         outputs = model.outputs(jnp.nan_to_num(regressors))
@@ -128,15 +144,30 @@ def roll_out(
             kept = _resample(jax.nn.logsumexp(joint, 1), keys[-1])
             return jax.nn.softmax(joint)[kept], past[..., kept]
 
+        def observe_in_part() -> tuple[Array, Array]:
+            if not model.partial_rows:
+                return filtered, past
+            present = jnp.broadcast_to(~jnp.isnan(known)[:, None], draw.shape)
+            each = model.each_state(
+                lambda law, out: log_density_of(law, out, draw, present), outputs
+            )
+            kept = _resample(
+                jnp.where(blind, 0, jnp.take_along_axis(each, state[None], 0)[0]), keys[-1]
+            )
+            return filtered[kept], past[..., kept]
+
         filtered = jax.nn.one_hot(state, len(draws), dtype=predicted.dtype)
         if observes:
-            filtered, past = jax.lax.cond(jnp.isnan(known).any(), lambda: (filtered, past), observe)
-        transition = model.dynamics(drivers[:, None])[0].reshape(len(draws), -1)
-        return (filtered @ transition, past), Paths(predicted, regressors, draw, state)
+            case = jnp.isnan(known).any().astype(int) + jnp.isnan(known).all()
+            filtered, past = jax.lax.switch(
+                case, [observe, observe_in_part, lambda: (filtered, past)]
+            )
+        onward = model.moved(filtered, jnp.nan_to_num(filled(next_given, past)), next_drivers)
+        return (onward, past), Paths(predicted, regressors, draw, state)
 
     past = jnp.repeat(history[::-1, :, None], paths, 2)
-    onward = jnp.roll(scenario.transition_inputs, -1, 0)
-    rows = (jnp.arange(steps), scenario.targets, scenario.regressors, onward)
+    following = (jnp.roll(part, -1, 0) for part in scenario[1:])
+    rows = (jnp.arange(steps), scenario.targets, scenario.regressors, *following)
     return jax.lax.scan(step, (jnp.tile(predicted, (paths, 1)), past), rows)[1]
 
 
@@ -166,6 +197,7 @@ def _lags(model: Switching, inputs: int) -> tuple[int, ...]:
         if model.lags is not None
         else tuple(range(1, (widths[0] - inputs) // targets + 1))
     )
-    if widths and (needed := widths[0] - len(lags) * targets) != inputs:
+    for_each_lag = sum(map(len, model.links)) or targets
+    if widths and (needed := widths[0] - len(lags) * for_each_lag) != inputs:
         raise ValueError(f"The model needs {needed} column(s) of inputs, but got {inputs}.")
     return lags

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxhmm.data.rows import Rows
 from jaxhmm.models import histories
-from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.base import Family, log_density_of
 from jaxhmm.models.stacking import FEW, layout, over, stack
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.logit import Logit
@@ -42,6 +42,7 @@ class StackedModel(eqx.Module):
     lags: tuple[int, ...] | None = eqx.field(static=True)
     # How many earlier regimes a state holds.
     memory: int = eqx.field(static=True)
+    partial_rows: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Switching) -> "StackedModel":
@@ -56,6 +57,7 @@ class StackedModel(eqx.Module):
             tuple(model.regimes[each[0]].count_targets() for each in members),
             model.lags,
             memory_of(model),
+            model.partial_rows,
         )
 
     @property
@@ -102,7 +104,8 @@ class StackedModel(eqx.Module):
 
         def of_state(regime: Family, output: Array) -> Array:
             # A missing row's stand-in regressors may lie far out, where a density overflows.
-            return regime.log_density(jnp.where(rows.observed[None], output, 0), rows.targets)
+            output = jnp.where(rows.observed[None], output, 0)
+            return log_density_of(regime, output, rows.targets, rows.present)
 
         def of_regime(regime: Family) -> Array:
             return of_state(regime, regime.output_at(rows.regressors))
@@ -123,9 +126,26 @@ class StackedModel(eqx.Module):
             return histories.expand(transition, initial, self.memory)
         return transition, initial
 
+    def moved(
+        self,
+        filtered: Float[Array, "path state"],
+        regressors: Float[Array, "regressor path"],
+        drivers: Float[Array, " driver"],
+    ) -> Float[Array, "path state"]:
+        """Each path's states on the next row, which has these regressors and transition inputs."""
+        return filtered @ self.dynamics(drivers[:, None])[0].reshape(self.n_states, -1)
+
+    def log_evidence(self, rows: Rows) -> Float[Array, "time state"]:
+        """`log_densities`, where a row whose regime is known rules the other regimes out."""
+        log_densities = self.log_densities(rows)
+        if rows.known is None:
+            return log_densities
+        known, regimes = rows.known[:, None], self.regime_of(np.arange(self.n_states))[None]
+        return jnp.where((known == 0) | (known == regimes + 1), log_densities, -jnp.inf)
+
     def chain_arrays(self, rows: Rows) -> tuple[Array, Array, Array]:
         """The three arrays that `jaxhmm.chain` takes."""
-        return self.log_densities(rows), *self.dynamics(rows.transition_inputs)
+        return self.log_evidence(rows), *self.dynamics(rows.transition_inputs)
 
     def by_regime(self, probabilities: Any) -> Any:
         """Add up the probabilities of each regime's states, on the last axis."""

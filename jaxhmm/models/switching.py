@@ -7,9 +7,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.data.columns import parse_lags
+from jaxhmm.data.columns import Usage, parse_lags
+from jaxhmm.data.design import Design, with_usage
+from jaxhmm.data.links import Links
 from jaxhmm.models import histories
 from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.hooks import hook
+from jaxhmm.models.families.traits import name_of, takes_partial_rows
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.transitions.table import Table, sticky
@@ -31,7 +35,8 @@ class Switching(eqx.Module):
             form need them; by default, every regressor that is not an input is one of lags 1, 2, …
         mean_adjusted: use Hamilton's (1989) form, in which a linear expert's bias is the regime's
             mean and its weights apply to the lags' deviations from their own regimes' means.
-
+        link_lags: the experts take the `lags` through the family's link, as for `build_model`.
+        partial_rows: a row with some targets missing counts its others, as for `build_model`.
     """
 
     regimes: tuple[Family, ...]
@@ -41,6 +46,10 @@ class Switching(eqx.Module):
     mean_adjusted: bool = eqx.field(static=True)
     # For each parameter: itself if it is free, the one it is shared with, or -1 if it is fixed.
     _source: tuple[int, ...] | None = eqx.field(static=True, repr=False)
+    links: Links = eqx.field(static=True, default=())
+    # The target and the lag of each transition input that is a target's own past. They come first.
+    feedback: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
+    partial_rows: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -50,6 +59,8 @@ class Switching(eqx.Module):
         *,
         lags: int | Sequence[int] | None = None,
         mean_adjusted: bool = False,
+        link_lags: bool = False,
+        partial_rows: bool | None = None,
     ):
         self.regimes = (regimes,) if isinstance(regimes, Family) else tuple(regimes)
         if not self.regimes or not all(isinstance(each, Family) for each in self.regimes):
@@ -59,6 +70,11 @@ class Switching(eqx.Module):
         self.lags = None if lags is None else parse_lags("lags", lags)
         self.mean_adjusted = mean_adjusted
         self._source = None
+        if link_lags and self.lags is None:
+            raise ValueError("link_lags needs to know which regressors are lags. Give lags= too.")
+        self.links = essential(hook(self.regimes[0], "lag_links")()) if link_lags else ()
+        self.feedback = ()
+        self.partial_rows = _counts_partial_rows(self.regimes, partial_rows)
         if mean_adjusted:
             histories.require_feasible(self.regimes, self.lags)
 
@@ -79,6 +95,17 @@ class Switching(eqx.Module):
         return stationary(self.transition) if self.start is None else self.start()[0]
 
 
+def as_used(model: Switching, data: Design) -> Design:
+    """`data` as `model` takes them: with the lags through its links, and its partial rows counted."""
+    usage = Usage(model.links, model.partial_rows)
+    return with_usage(data, usage, len(model.lags or ()), model.feedback)
+
+
+def essential(links: Links) -> Links:
+    """No links at all, if they would leave every lag as it is."""
+    return () if set(links) == {("",)} else links
+
+
 def source_of(model: Switching) -> tuple[int, ...] | None:
     """What is fixed or shared, as `Switching` holds it; None if nothing is."""
     return model._source
@@ -88,6 +115,18 @@ def with_source(model: Switching, source: Any) -> Switching:
     if source is None or np.array_equal(source, np.arange(len(source))):
         return evolve(model, _source=None)
     return evolve(model, _source=tuple(map(int, source)))
+
+
+def _counts_partial_rows(regimes: Sequence[Family], asked: bool | None) -> bool:
+    if asked is None:
+        asked = all(r.partial_rows is True and takes_partial_rows(r) for r in regimes)
+    for regime in regimes if asked else ():
+        if not takes_partial_rows(regime):
+            raise ValueError(
+                f"partial_rows=True needs the law of some targets without the others, and "
+                f"{name_of(regime)} has no marginal_log_density."
+            )
+    return bool(asked) and regimes[0].count_targets() > 1
 
 
 def _as_chain(transition: Any, regimes: int) -> Table | Logit:

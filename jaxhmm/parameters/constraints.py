@@ -9,9 +9,11 @@ from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design, labels
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.declarations import Parameter
+from jaxhmm.models.experts.base import input_weights
+from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.switching import Switching, source_of, with_source
 from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.vectors import flatten, positions, unflatten
 from jaxhmm.parameters.free import FIXED, FreeParameters
 from jaxhmm.parameters.names import as_reported, describe
 from jaxhmm.support.messages import require_known
@@ -33,7 +35,7 @@ def constrain(
             lags), or any other parameter's name without its regime, such as `"dof"`; for a
             categorical model, `"probabilities"`.
     """
-    require_compatible(model, data)
+    data = require_compatible(model, data)
     model = unflatten(model, np.array(flatten(model), float))
     described = describe(model, data)
     source = np.array(source_of(model) or range(len(described)), int)
@@ -62,6 +64,16 @@ def constrain(
     return unflatten(model, parameters.values(parameters.nearest(model)))
 
 
+def without_regressors(model: Switching, data: Design, places: Any) -> Switching:
+    """`model` with every weight of those regressors fixed at zero, in the experts that list theirs."""
+    source, values = np.array(FreeParameters.of(model, data).source), np.array(flatten(model))
+    for regime in positions(model).regimes:
+        for weights in map(input_weights, experts_of(regime)):
+            if weights is not None:
+                source[weights[:, places]], values[weights[:, places]] = FIXED, 0
+    return with_source(unflatten(model, values), source)
+
+
 def _groups(described: list[Parameter], data: Design) -> dict[Hashable, list[str]]:
     """What each word that `shared` accepts stands for."""
     own = list({p.name: p for p in described if p.regime is not None}.values())
@@ -69,6 +81,14 @@ def _groups(described: list[Parameter], data: Design) -> dict[Hashable, list[str
     for p in own:
         groups.setdefault(p.group, []).append(p.name)
     groups.pop(None, None)
+    for p in own:  # As `sd` stands for `sd(a)` and `sd(b)`.
+        if (
+            (word := p.name.partition("(")[0]) != p.name
+            and not p.is_joint
+            and p.group is None
+            and not p.is_coefficient
+        ):
+            groups.setdefault(word, []).append(p.name)
     for term in labels(data).columns.regressors:
         if names := groups.pop(f"regressor {term.name}", None):
             groups[term.column] = groups.get(term.column, []) + names

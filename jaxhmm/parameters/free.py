@@ -37,7 +37,7 @@ class FreeParameters(eqx.Module):
     lower: Theta
     upper: Theta
     is_weight: Bool[Array, " parameter"]
-    # Whether a constraint or a penalty bears on parameters that a family's M-step sets jointly.
+    # Whether a constraint, a penalty or a partial row keeps a family's M-step from being exact.
     hinders_m_step: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @classmethod
@@ -134,6 +134,8 @@ def unused_regressors(model: Switching, data: Design) -> Bool[np.ndarray, " regr
 
 
 def _hinders_m_step(model: Switching, described: list[Parameter], source: np.ndarray) -> bool:
+    if model.partial_rows:
+        return True
     begin = 0
     for regime in model.regimes:
         own = np.arange(begin + count(regime.expert), end := begin + count(regime))

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
+from jaxhmm.data.columns import Usage
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.declarations import Parameter
@@ -15,10 +17,12 @@ def describe(model: Switching, data: Design | Rows) -> list[Parameter]:
     """In the order of `flatten`, and under the data's names if they have any."""
     if isinstance(data, Rows):
         return _describe(model, *([f"x{i}" for i in range(len(part))] for part in data[:3]))
-    columns = labels(data).columns
-    parts = columns.outputs, columns.regressors, columns.transition_inputs
+    columns = replace(labels(data).columns, usage=Usage(model.links))
+    parts = columns.outputs, columns.regressors, columns.drivers
     described = _describe(model, *([term.name for term in part] for part in parts))
-    return _with_symbols(described, data.target_names[0], columns.symbols)
+    for target, symbols in zip(data.target_names, columns.symbols, strict=True):
+        described = _with_symbols(described, target, symbols)
+    return described
 
 
 def as_reported(model: Switching) -> Switching:

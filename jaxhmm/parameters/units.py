@@ -1,5 +1,6 @@
 """The standard units in which estimators work, whatever the user's are."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,9 @@ from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.experts.magnified import Magnified
 from jaxhmm.models.experts.wrapped import Wrapped
-from jaxhmm.models.families.base import Family, expert_change, linked
-from jaxhmm.models.families.catalogue import FAMILIES
-from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.families.base import Family, linked
+from jaxhmm.models.families.catalogue import is_built_in
+from jaxhmm.models.families.hooks import hook, offers
 from jaxhmm.models.switching import Switching, source_of
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.models.vectors import flatten, unflatten
@@ -45,7 +46,13 @@ def in_units(data: Design, units: Units) -> Rows:
     targets, regressors, drivers = (
         change.to_new(part.T).T for change, part in zip(units, value_arrays(data), strict=True)
     )
-    return as_rows(Design(targets, regressors, drivers, data.observed, data.first))
+    return as_rows(replace(data, targets=targets, regressors=regressors, transition_inputs=drivers))
+
+
+def log_scale_of_densities(regime: Family, targets: np.ndarray, units: Units) -> Any:
+    """For each row of `targets`, how much greater its log-density is in `units` than in the user's."""
+    has_density = ~(np.isnan(targets.T) | hook(regime, "atoms")(targets.T))
+    return np.log(units.targets.scale) @ has_density
 
 
 def rescaled(model: Switching, units: Units) -> Switching:
@@ -89,7 +96,7 @@ def feed_standard_units(model: Switching, data: Design) -> Switching:
     for regime in model.regimes:
         if is_fed_standard_units(regime):
             wrapped: Any = regime.expert
-            outputs = expert_change(regime, units.targets)
+            outputs = hook(regime, "output_change")(units.targets)
             regime = evolve(regime, expert=Wrapped(wrapped.module, units.regressors, outputs))
         regimes.append(regime)
     return evolve(model, regimes=tuple(regimes))
@@ -101,28 +108,35 @@ def is_fed_standard_units(regime: Family) -> bool:
 
 def _measure(values: np.ndarray, centre: bool) -> Any:
     values = np.ascontiguousarray(values)
-    shift = values.mean(1) * centre
-    scale = np.sqrt(np.square(values - shift[:, None]).mean(1))
+    seen = ~np.isnan(values)
+    values, counts = np.where(seen, values, 0), seen.sum(1).clip(1)
+    shift = values.sum(1) / counts * centre
+    scale = np.sqrt((seen * np.square(values - shift[:, None])).sum(1) / counts)
     return Affine(shift, np.where(scale > 0, scale, 1))
 
 
 def _units(model: Switching, data: Design, centre: bool) -> Units:
-    declared = [set(regime.output_units.values()) - {None, 0} for regime in model.regimes]
-    targets = _measure(
-        data.targets[data.observed].T, centre and all("location" in u for u in declared)
-    )
+    targets = _of_targets(model, data.targets[data.observed].T, centre)
     regressors = _measure(data.regressors[data.observed].T, centre)
     if model.mean_adjusted:  # Lags are compared with means, so they need the targets' units.
         lags = len(labels(data).columns.lags)
         regressors.shift[:] = 0
         for own, of_targets in zip(regressors, targets, strict=True):
             own[: lags * len(of_targets)] = np.tile(of_targets, lags)
-    if not all(declared) or any(regime.discrete for regime in model.regimes):
-        targets = Affine.identity(data.targets.shape[1])
     units = Units(targets, regressors, _measure(data.transition_inputs[data.observed].T, centre))
     if model.mean_adjusted or _is_identity(targets) or _keeps_laws(model, data, units):
         return units
     return units._replace(targets=Affine.identity(data.targets.shape[1]))
+
+
+def _of_targets(model: Switching, values: np.ndarray, centre: bool) -> Affine:
+    """The units on which all the regimes agree."""
+    scaled = _measure(values, False)
+    for centred in (_measure(values, centre), scaled):
+        first, *others = (hook(r, "standard_units")(centred, scaled) for r in model.regimes)
+        if all(np.array_equal(first, each) for each in others):
+            return first
+    return Affine.identity(len(values))
 
 
 def _is_identity(change: Affine) -> bool:
@@ -131,7 +145,7 @@ def _is_identity(change: Affine) -> bool:
 
 def _typical_outputs(regime: Family, rows: Rows, centre: bool) -> Affine | None:
     """The place and the size of the outputs, if they are far from one."""
-    if regime.discrete or offers(regime, "m_step"):
+    if regime.discrete or is_built_in(regime) or offers(regime, "m_step"):
         return None
     targets = np.asarray(rows.targets)[:, np.flatnonzero(rows.observed)[:: 1 + rows.length // 1000]]
     with np.errstate(all="ignore"):
@@ -157,12 +171,12 @@ def _keeps_constraints(model: Switching, data: Design, units: Units) -> bool:
 
 def _keeps_laws(model: Switching, data: Design, units: Units) -> bool:
     """Whether a user's family is the same law in `units`. One that leaves a unit undeclared is not."""
-    rows = np.flatnonzero(data.observed)[:8]
+    rows = np.flatnonzero(data.observed & ~np.isnan(data.targets).any(1))[:8]
     x, y = data.regressors[rows].T, data.targets[rows].T
-    for old in {type(r): r for r in model.regimes if type(r) not in FAMILIES.values()}.values():
+    for old in {type(r): r for r in model.regimes if not is_built_in(r)}.values():
         new = old.in_units(units.regressors, units.targets)
-        before = (
-            np.asarray(old.log_density(old.output_at(x), y)) + np.log(units.targets.scale).sum()
+        before = np.asarray(old.log_density(old.output_at(x), y)) + log_scale_of_densities(
+            old, y.T, units
         )
         after = np.asarray(
             new.log_density(new.output_at(units.regressors.to_new(x)), units.targets.to_new(y))

@@ -31,8 +31,8 @@ def target_number(data: Design, target: Hashable | None) -> int:
     return 0 if target is None else targets.index(target)
 
 
-def require_numbers(data: Design) -> None:
-    if labels(data).columns.symbols:
+def require_numbers(data: Design, target: Hashable | None) -> None:
+    if labels(data).columns.symbols[target_number(data, target)]:
         raise ValueError("This figure needs a target of numbers. For symbols, see plot.regimes.")
 
 

@@ -10,6 +10,7 @@ from jaxhmm.data.design import labels, untransformed
 from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import at_estimate
+from jaxhmm.support.angles import wrapped
 
 
 def experts(
@@ -17,16 +18,17 @@ def experts(
 ) -> Axes:
     """Observed against predicted, each row by the expert of its most probable regime."""
     data = at_estimate(result).conformed(data)
-    require_numbers(data)
+    require_numbers(data, target)
     ax, number = axes(ax, 4.5, 4.5), target_number(data, target)
     table = _of_target(result.predict(data, experts=True), result, number)
     observed = untransformed(data).targets[:, number]
+    is_angle = at_estimate(result).circular[number]
     regime = result.regimes(data).to_numpy().argmax(1)
     for k in range(result.model.n_regimes):
         own = data.observed & (regime == k)
         ax.scatter(
             table[f"expert{k}"][own],
-            observed[own],
+            (wrapped(observed, table[f"expert{k}"].to_numpy()) if is_angle else observed)[own],
             s=10,
             alpha=0.5,
             color=f"C{k}",

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxhmm.models.families.hooks import hook
 from jaxhmm.parameters.units import rescaled, standard_units
 from jaxhmm.plot.canvas import Axes, axes, literal
 from jaxhmm.results.fit import Fit
@@ -57,12 +58,12 @@ def network(result: Fit, *, regime: int = 0, ax: "Axes | None" = None) -> Axes:
             va="center",
             color="black" if is_used else "darkgrey",
         )
-    names = result.data.target_names
+    names = hook(result.model.regimes[regime], "output_names")(result.data.target_names)
     for i, height in enumerate(heights[-1]):
         ax.text(
             len(sizes) - 0.93,
             height,
-            literal(names[i]) if len(names) == sizes[-1] else f"code {i + 1}",
+            literal(names[i]),
             va="center",
         )
     ax.set(

@@ -41,7 +41,7 @@ def regimes(
     ax.plot(x, untransformed(data).targets[:, number], color="black", linewidth=0.8)
     for begin in np.flatnonzero(data.first)[1:]:
         ax.axvline(begin - 0.5, color="white", linewidth=1.5)
-    if symbols := labels(data).columns.symbols:
+    if symbols := labels(data).columns.symbols[number]:
         ax.set_yticks(range(len(symbols)), list(map(literal, symbols)))
     ax.set(ylabel=literal(data.target_names[number]), xlabel=literal(x.name or ""))
     ax.margins(x=0)
@@ -65,7 +65,7 @@ def forecast(
     such as `inputs` or `data`.
     """
     data = at_estimate(fit_behind(result)).conformed(options.pop("data", None))
-    require_numbers(data)
+    require_numbers(data, target)
     data = each_sequence(data)[-1] if sequence is None else _named(data, sequence)
     table: Any = result.forecast(steps, quantiles=(0.05, 0.25, 0.75, 0.95), data=data, **options)
     data = untransformed(data[-(past or max(3 * steps, 30)) :])
@@ -76,6 +76,9 @@ def forecast(
     ax.plot(x[:-steps], data.targets[:, number], color="black", linewidth=1, label="observed")
     # The fan opens from the last observation, so that even one step has a width.
     fan = {name: np.append(data.targets[-1, number], table[name]) for name in table}
+    if at_estimate(fit_behind(result)).circular[number]:  # The fan goes on across ±π.
+        turns = np.unwrap(np.nan_to_num(fan["mean"])) - np.nan_to_num(fan["mean"])
+        fan = {name: values + turns for name, values in fan.items()}
     ax.plot(x[-steps - 1 :], fan["mean"], color="C0", label="mean")
     for low, high, alpha, label in [
         ("q0.25", "q0.75", 0.35, "50%"),

@@ -6,13 +6,16 @@ from jaxtyping import Bool
 
 from jaxhmm.forecasting.predictive import Predictive, Values
 from jaxhmm.models.families.approximate import DRAWS
+from jaxhmm.support.angles import wrapped
 
 
 def pseudo_residuals(law: Predictive, targets: Values, seed: int) -> Values:
     """Φ⁻¹ of the predictive cdf at each observation; for a count, at a random point of its jump."""
+    targets = np.where(law.circular, wrapped(targets), targets)
     below = law.cdf(targets)
-    if law.discrete:
-        below -= np.random.default_rng(seed).random(targets.shape) * (below - law.cdf(targets - 1))
+    if (atoms := law.atoms(targets)).any():
+        jump = atoms * (below - law.cdf(targets - 1))
+        below -= np.random.default_rng(seed).random(targets.shape) * jump
     # The cdfs of several targets may be no more than shares of some draws.
     edge = 1e-16 if law.has_exact_cdf or targets.shape[1] == 1 else 0.5 / DRAWS
     return np.where(np.isnan(targets), np.nan, scipy.special.ndtri(below.clip(edge, 1 - edge)))

@@ -39,7 +39,8 @@ class Predicting(abc.ABC):
 
         No later target is used, for the lags or for the regime; inputs count as known. It is exact
         unless some lag is shorter than `horizon`. A row with a needed value missing gets NaN. A
-        target of text has no mean, and gets the probability of each symbol, as `P(=rain)`.
+        target of text has no mean, and gets the probability of each symbol, as `P(=rain)`. An
+        angle's mean is a direction between -π and π, and its quantiles lie within half a turn of that.
 
         Args:
             quantiles: levels, giving columns such as `q0.05`.
@@ -111,5 +112,5 @@ class Predicting(abc.ABC):
         data = mixture.conformed(data)
         rows = last_rows(data, require_count("last", len(data) if last is None else last, 1))
         return average_scores(
-            mixture.scores(data, rows, levels, horizon, paths, seed), levels, data
+            mixture.scores(data, rows, levels, horizon, paths, seed), levels, data, mixture.circular
         )

@@ -15,6 +15,8 @@ from jaxhmm.estimators.objective import Criterion
 from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.forecasting.tables import as_levels
+from jaxhmm.models.criteria import require_squared_errors
+from jaxhmm.models.families.traits import trials_places
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.vectors import unflatten
@@ -108,7 +110,8 @@ class Record:
 
         Args:
             at: values of the transition inputs, as a table or a dictionary. The result has a block
-                for each of its rows, and by default for each training row. A column serves at all
+                for each of its rows, under its label or a dictionary's values, and by default
+                for each training row. A column serves at all
                 its lags, unless a lag is given under its own name, such as `z.L1`.
             level, information: as for `estimates`.
         """
@@ -131,7 +134,9 @@ class Record:
     @property
     def dropped(self) -> list[str]:
         """The regressors that the model does without, all their weights being fixed at zero."""
-        return list(compress(self.data.regressor_names, unused_regressors(self.model, self.data)))
+        unused = unused_regressors(self.model, self.data)
+        unused[trials_places(self.model.regimes[0])] = False
+        return list(compress(self.data.regressor_names, unused))
 
     @property
     def transition(self) -> Float[np.ndarray, "regime regime"]:
@@ -252,8 +257,9 @@ def forecaster(record: Record, average: int = 1) -> Forecaster:
 def error_scatter(record: Record) -> Float[np.ndarray, "target target"]:
     """The mean outer product of the one-step errors on the training rows."""
     data = record.data
-    if labels(data).columns.symbols:
+    require_squared_errors(record.model)
+    if any(labels(data).columns.symbols):
         raise ValueError("A target of text has no squared error. Use the BIC or the AIC.")
     means = at_estimate(record).modelled_means(data)
-    errors = (data.targets - means)[data.observed]
-    return errors.T @ errors / data.n_obs
+    errors = (data.targets - means)[data.observed & ~np.isnan(data.targets).any(1)]
+    return errors.T @ errors / len(errors)

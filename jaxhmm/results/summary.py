@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.design import labels, untransformed
+from jaxhmm.data.design import known_regimes, labels, untransformed
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.experts.linear import Linear, is_constant
 from jaxhmm.models.experts.mlp import MLP
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.families.independent import Independent
+from jaxhmm.models.families.zero_inflated import ZeroInflated
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.names import describe
@@ -71,22 +73,61 @@ def _listed(facts: dict[str, str]) -> str:
 
 def _model_facts(fit: Record) -> dict[str, str]:
     model, data = fit.model, fit.data
-    first = model.regimes[0]
-    equation = (
-        first.equation if offers(first, "equation") else f"y[t] ~ {type(first).__name__}(f(x[t]))"
-    )
+    equation = _equation(model.regimes[0], data.target_names)
     if model.mean_adjusted:
         equation = f"{MEAN_ADJUSTED} (Hamilton's mean-adjusted form)"
     elif model.n_regimes > 1:
         equation += ", by the regime at t alone (regression form)"
     columns = labels(data).columns
-    target = ", ".join(columns.scale.name_of(name) for name in data.target_names)
+    targets = [
+        columns.scale.name_of(name) + f" ({', '.join(symbols)})" * bool(symbols)
+        for name, symbols in zip(data.target_names, columns.symbols, strict=True)
+    ]
     return {
-        "Target y": target + f" ({', '.join(columns.symbols)})" * bool(columns.symbols),
+        "Target y": ", ".join(targets),
         "Regressors x": ", ".join(data.regressor_names) or "none",
         **({"Dropped": ", ".join(fit.dropped)} if fit.dropped else {}),
         "Equation": equation,
     }
+
+
+def _equation(family: Family, targets: list[str]) -> str:
+    if isinstance(family, Independent):
+        parts = zip(family.laws(), family.target_places(), strict=True)
+        each = [f"{', '.join(targets[at])}: {_equation(law, targets[at])}" for law, at in parts]
+        return f"{'; '.join(each)}; all independent"
+    if isinstance(family, ZeroInflated):
+        return (
+            f"y[t] = 0 with the probability zero_mass, else {_equation(family.laws()[0], targets)}"
+        )
+    return (
+        family.equation
+        if offers(family, "equation")
+        else f"y[t] ~ {type(family).__name__}(f(x[t]))"
+    )
+
+
+def _data_facts(fit: Record) -> dict[str, str]:
+    data, facts = fit.data, {}
+    values = ~np.isnan(data.targets)
+    is_partial = values.any(1) & ~values.all(1) & ~np.isnan(data.regressors).any(1)
+    if cells := values[is_partial].sum():
+        use = "were counted" if fit.model.partial_rows else "were left unused"
+        facts["Partial rows"] = (
+            f"{cells} cell(s) {use}, in {is_partial.sum()} row(s) that lack some target"
+        )
+        facts["Partial rows"] += ". To count them, give partial_rows=True" * (
+            not fit.model.partial_rows
+        )
+    if (known := known_regimes(data)) is not None:
+        columns = labels(data).columns
+        numbered = [
+            f"{k} is {label}"
+            for k, label in enumerate(columns.levels.get(columns.known_regimes, ()))
+        ]
+        facts["Known regimes"] = f"{(known >= 0).sum()} row(s), from {columns.known_regimes!r}"
+        facts["Known regimes"] += f": {', '.join(numbered)}" * bool(numbered)
+    return facts
 
 
 def _estimation_facts(fit: Record) -> dict[str, str]:
@@ -99,6 +140,7 @@ def _estimation_facts(fit: Record) -> dict[str, str]:
     sequences, per_row = int(data.first.sum()), fit.log_likelihood / max(fit.n_obs, 1)
     facts["Observations"] = f"{fit.n_obs} of {len(data)} rows"
     facts["Observations"] += f", in {sequences} sequences" * (sequences > 1)
+    facts |= _data_facts(fit)
     facts["Log-likelihood"] = f"{fit.log_likelihood:.4f} ({per_row:.4f} per observation)"
     if (scale := labels(data).columns.scale).transform is not None:
         facts["Log-likelihood"] += ", of the data as given, with the transform's Jacobian"

@@ -11,6 +11,7 @@ import scipy  # Its submodules load on first use.
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, labels
+from jaxhmm.data.links import through_links
 from jaxhmm.data.text import encoded
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.parameters.free import FreeParameters, Theta
@@ -68,6 +69,7 @@ def _covariates(data: Design, at: Any) -> tuple[pd.Index | None, Float[np.ndarra
         return data.index, data.transition_inputs
     if isinstance(at, Mapping):
         at = pd.DataFrame(at, [0] if all(np.ndim(each) == 0 for each in at.values()) else None)
+        at = at.set_index(list(at), drop=False) if at.size else at
     table = at.to_frame() if isinstance(at, pd.Series) else at
     if not isinstance(table, pd.DataFrame) or not len(table):
         example = {columns.transition_inputs[0].column: [0, 1]}
@@ -77,14 +79,17 @@ def _covariates(data: Design, at: Any) -> tuple[pd.Index | None, Float[np.ndarra
         name = term.name if term.name in table and term.name != term.column else term.column
         if name not in table:
             raise ValueError(f"at= needs a value of {name!r}, which drives the transitions.")
-        values = encoded(table, [name], columns.levels, " of at=")[:, 0]
+        levels = {name: columns.levels[term.column]} if term.column in columns.levels else {}
+        values = encoded(table, [name], levels, " of at=")[:, 0]
         if np.isnan(values).any():
             raise ValueError(
                 f"at= has no {name!r} at row {table.index[np.isnan(values).argmax()]}."
             )
-        is_text = name in columns.levels
-        drivers.append(values == columns.levels[name].index(str(term.level)) if is_text else values)
-    return table.index, np.array(drivers, float).T
+        if term.level is not None:
+            values = values == columns.levels[term.column].index(term.level)
+        drivers.append(values)
+    owners = [target for target, _ in columns.feedback]
+    return table.index, through_links(np.array(drivers, float), owners, columns.usage.links).T
 
 
 @compiled

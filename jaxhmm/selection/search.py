@@ -18,10 +18,10 @@ from jaxhmm.fitting.runner import Precision, Runner
 from jaxhmm.fitting.stages import progress_bar
 from jaxhmm.models.experts.base import input_weights
 from jaxhmm.models.families.base import experts_of
-from jaxhmm.models.switching import Switching, with_source
-from jaxhmm.models.vectors import flatten, positions, unflatten
+from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.parameters.canonical import without_dead_units
-from jaxhmm.parameters.free import FIXED, FreeParameters
+from jaxhmm.parameters.constraints import without_regressors
+from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import error_scatter, is_degenerate
@@ -126,7 +126,7 @@ def select(
             if (
                 fits
                 and 2 * FreeParameters.of(model, data).free.sum()
-                > data.n_obs * data.targets.shape[1]
+                > as_used(model, data).n_obs * data.targets.shape[1]
             ):
                 if widths or not sizes:
                     warn(
@@ -215,15 +215,15 @@ def _values(what: str, values: Range, least: int = 0) -> list[int]:
 
 def _up_to_lag(model: Switching, data: Design, order: int) -> Switching:
     """`model` with the weights of longer lags fixed at zero, so that all orders share their rows."""
+    data = as_used(model, data)
     columns = labels(data).columns
-    longer = np.flatnonzero(np.repeat(columns.lags, len(columns.targets)) > order)
-    if not len(longer):
+    longer = [
+        i
+        for i, term in enumerate(columns.regressors)
+        if term.column in columns.targets and term.lag > order
+    ]
+    if not longer:
         return model
-    source, values = np.array(FreeParameters.of(model, data).source), np.array(flatten(model))
-    for regime in positions(model).regimes:
-        for expert in experts_of(regime):
-            if (weights := input_weights(expert)) is None:
-                raise ValueError("Lag orders can be compared only for built-in experts.")
-            places = weights[:, longer]
-            source[places], values[places] = FIXED, 0
-    return with_source(unflatten(model, values), source)
+    if any(input_weights(expert) is None for r in model.regimes for expert in experts_of(r)):
+        raise ValueError("Lag orders can be compared only for built-in experts.")
+    return without_regressors(model, data, longer)

@@ -45,7 +45,7 @@ def read_fit(path: str | os.PathLike, template: Any) -> dict[str, Any]:
     try:
         document = migrated(document)
         model, data = decode_model(document["model"], template), decode_design(document["data"])
-        require_compatible(model, data)
+        data = require_compatible(model, data)
         return (
             {name: document[name] for name in PLAIN}
             | {name: document[name] and decode_frame(document[name]) for name in FRAMES}

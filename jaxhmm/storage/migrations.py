@@ -12,7 +12,7 @@ def migrated(document: Document) -> Document:
 
 
 def _from_version_1(document: Document) -> Document:
-    """Version 1 knew no text, panels, transforms, harmonics, skips or priors.
+    """Version 1 knew no text, panels, transforms, harmonics, skips, priors, links or known regimes.
 
     Its only sequences were those of a list.
     """
@@ -20,18 +20,28 @@ def _from_version_1(document: Document) -> Document:
     names = [level.get("name") for level in data["table"]["index"].get("levels", [])]
     numbered = names[:1] == ["sequence"]
     added = {"by": [], "levels": [], "depth": int(numbered), "numbered": numbered}
-    added |= {"transform": None, "difference": [], "clock": None, "steps": None}
-    changed = {"data": data | added, "model": _without_skips(document["model"])}
+    added |= {
+        "transform": None,
+        "difference": [],
+        "clock": None,
+        "steps": None,
+        "known_regimes": None,
+    }
+    changed = {"data": data | added, "model": _with_new_fields(document["model"])}
     return document | changed | {"prior": None, "log_prior": 0.0, "posterior": None}
 
 
-def _without_skips(node: Any) -> Any:
+def _with_new_fields(node: Any) -> Any:
     if isinstance(node, list):
-        return [_without_skips(each) for each in node]
+        return [_with_new_fields(each) for each in node]
     if not isinstance(node, dict):
         return node
-    parts = {name: _without_skips(value) for name, value in node.items()}
-    return parts | {"skip": None} if node.get("class") == "MLP" else parts
+    added = {
+        "MLP": {"skip": None},
+        "Switching": {"links": [], "feedback": [], "partial_rows": False},
+    }
+    parts = {name: _with_new_fields(value) for name, value in node.items()}
+    return parts | added.get(node.get("class", ""), {})
 
 
 STEPS = [_from_version_1]

@@ -35,6 +35,7 @@ def encode_design(data: Design) -> dict[str, Any]:
         "transform": columns.scale.transform,
         "difference": columns.scale.differences,
         "clock": columns.clock,
+        "known_regimes": _label(columns.known_regimes),
         "steps": None if source.steps is None else source.steps[kept],
     }
 
@@ -56,6 +57,7 @@ def decode_design(node: dict[str, Any]) -> Design:
         dict(_unlabel(node["levels"])),
         Scale.parse(node["transform"], node["difference"]),
         node["clock"] and Clock(*node["clock"]),
+        _unlabel(node["known_regimes"]),
     )
     source = Labels(columns, table, positions, node["depth"], node["numbered"], node["steps"])
     return from_labels(source, first)

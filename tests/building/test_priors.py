@@ -189,3 +189,13 @@ def test_a_wrong_prior_is_refused():
     for name, value in [("noise_scale", 0), ("stays", -1), ("pooling", np.inf), ("moves", np.nan)]:
         with pytest.raises(ValueError, match=name):
             jh.Prior(**{name: value})
+
+
+def test_a_prior_that_widens_a_very_quiet_regime_says_so_and_its_cure_works():
+    noise = 0.01 * np.random.default_rng(1).normal(size=200)
+    data = jh.design(10.0 * (np.arange(200) // 50 % 2) + noise)
+    model = jh.build_model(data, regimes=2)
+    with pytest.warns(jh.FitWarning, match=r"holds variance\[0\], variance\[1\] well above"):
+        jh.fit(model, data, prior="auto", restarts=4)
+    cured = jh.fit(model, data, prior=jh.Prior(noise_scale=np.inf), restarts=4)
+    assert cured.model.regimes[0].covariance.item() == pytest.approx(1e-4, rel=0.3)

@@ -69,3 +69,12 @@ def test_wrong_harmonics_are_refused():
             jh.design(NOISY, harmonics=harmonics)
     with pytest.raises(ValueError, match="phase from the dates"):
         fitted(pd.Series(NOISY, INDEXES["months"])).predict(NOISY)
+
+
+def test_a_few_rows_under_numbers_such_as_202403_keep_their_phase():
+    months = pd.date_range("2000", periods=30, freq="MS")
+    y = pd.Series(np.arange(30.0), months.year * 100 + months.month)
+    result = jh.apply(
+        jh.Switching(jh.Gaussian(jh.Linear([1.0, 2.0]))), jh.design(y, harmonics={12: 1})
+    )
+    pd.testing.assert_frame_equal(result.predict(y.iloc[-2:]), result.predict().iloc[-2:])

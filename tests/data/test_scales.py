@@ -135,3 +135,16 @@ def test_what_cannot_be_transformed_is_named():
         on_logs().predict(jh.design(Y, lags=1))
     with pytest.raises(ValueError, match="transform"):
         jh.build_model(jh.design(Y.round(), transform="log"), family="poisson")
+
+
+def test_what_lies_beyond_a_negative_power_is_infinite_and_said():
+    result = jh.apply(jh.Switching(jh.Gaussian(0.5, 0.25)), jh.design([1.0, 2, 3], transform=-1))
+    with pytest.warns(jh.FitWarning, match="probability of 0.16, .* stands for infinity"):
+        found = result.forecast(1, quantiles=(0.5, 0.9)).iloc[0, 1:].tolist()
+    assert found == pytest.approx([2, np.inf])
+
+
+def test_steady_growth_under_differences_is_no_explosion():
+    data = jh.design(np.exp(0.05 * np.arange(40)), transform="log", difference=1)
+    table = jh.apply(jh.Switching(jh.Gaussian(0.05, 1e-6)), data).forecast(100)
+    assert table["mean"].iloc[-1] == pytest.approx(np.exp(0.05 * 139), rel=1e-3)

@@ -35,8 +35,9 @@ def test_intervals_at_covariates_are_those_of_a_logistic_regression():
     table = result.transition_intervals({"z": [30, 80], "day": ["b", "a"]}, level=0.8)
     theirs = peer.get_prediction([[1, 30, 1], [1, 80, 0]])
     expected = np.c_[theirs.predicted_mean, theirs.conf_int(alpha=0.2)]
-    assert_allclose(table.loc[:, 0, 1], expected, rtol=1e-3)
-    assert_allclose(table.loc[:, 0, 0], 1 - expected[:, [0, 2, 1]], rtol=1e-3)
+    assert_allclose(table.xs((0, 1), level=["from", "to"]), expected, rtol=1e-3)
+    assert_allclose(table.xs((0, 0), level=["from", "to"]), 1 - expected[:, [0, 2, 1]], rtol=1e-3)
+    assert table.index[0] == (30, "b", 0, 0)
     by_row = result.transition_intervals()["estimate"]
     assert_allclose(by_row.groupby(["from", "to"]).mean().unstack(), result.transition)
 

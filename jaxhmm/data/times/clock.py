@@ -50,6 +50,8 @@ class Clock(NamedTuple):
         """The count at each label. Dates go by the clock on the wall, so noon keeps its place in summer."""
         if self.unit == "rows":
             return np.arange(len(index), dtype=float)
+        if self.is_dated and 0 < len(index) < 4:  # Too few to be told from numbers, as 202403 is.
+            return self.steps(index.repeat(4))[::4]
         times: Any = _as_datetimes(index) if self.is_dated else _as_numbers(index)
         if times is None or (not self.is_dated and as_dates(index) is not None):
             raise ValueError(

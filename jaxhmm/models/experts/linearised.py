@@ -17,6 +17,7 @@ from jaxtyping import Float
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import Expert, Sample
 from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.experts.trials import Trials
 from jaxhmm.models.values import Affine
 from jaxhmm.support.arrays import Array
 
@@ -53,7 +54,7 @@ def linearised(model: T, about: T) -> T:
     """`model`, with each network replaced by its tangent at the parameters of `about`."""
 
     def of_part(part: Any, centre: Any) -> Any:
-        is_curved = isinstance(part, Expert) and not isinstance(part, Linear)
+        is_curved = isinstance(part, Expert) and not isinstance(part, Linear | Trials)
         return Linearised(part, centre) if is_curved else part
 
     return jax.tree.map(of_part, model, about, is_leaf=lambda node: isinstance(node, Expert))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxhmm.data.design import Design
+from jaxhmm.data.links import Links
 from jaxhmm.models.declarations import (
     TRANSFORMS,
     Parameter,
@@ -24,12 +25,14 @@ from jaxhmm.models.declarations import (
 from jaxhmm.models.experts.base import Expert, Sample
 from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families.approximate import cdf_from_density, cdf_from_quantile
-from jaxhmm.models.families.hooks import offers, overrides
+from jaxhmm.models.families.hooks import hook, offers, overrides
 from jaxhmm.models.values import Affine, evolve
+from jaxhmm.models.vectors import count
 from jaxhmm.support.arrays import Array, namespace
 
 Output = Float[Array, "output time"]
 Targets = Float[Array, "target time"]
+Present = Bool[Array, "target time"]
 Regressors = Float[Array, "regressor time"]
 
 
@@ -58,6 +61,12 @@ class Family(eqx.Module):
 
     equation: ClassVar[str] = ""
     """How a summary writes the law."""
+
+    link_lags: ClassVar[bool] = False
+    """Whether `build_model` puts the targets' lags through `lag_links`, unless it is told otherwise."""
+
+    partial_rows: ClassVar[bool] = False
+    """Whether a row with some targets missing counts its others, unless the model says otherwise."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         # A field with the name of a hook would otherwise take the hook for its default value.
@@ -101,6 +110,23 @@ class Family(eqx.Module):
             return (targets >= 0) & (targets == np.round(targets))
         return np.ones(targets.shape, bool)
 
+    def marginal_log_density(
+        self, output: Output, targets: Targets, present: Present
+    ) -> Float[Array, " time"]:
+        """The log-density of the cells that are `present`. It is optional, and lets partial rows count."""
+        raise NotImplementedError
+
+    def atoms(self, targets: Float[np.ndarray, "target time"]) -> Bool[np.ndarray, "target time"]:
+        """Which values have a probability of their own, and not a density."""
+        return np.full(targets.shape, self.discrete)
+
+    def mean_resultant_length(self, output: Output) -> Targets:
+        """The length of the expected unit vector. A family that has this hook is of angles.
+
+        Its `mean` is then the mean direction, and its `cdf` is zero at -π and gains one with each turn.
+        """
+        raise NotImplementedError
+
     # Its shape.
 
     @classmethod
@@ -108,7 +134,7 @@ class Family(eqx.Module):
         """A regime for `build_model`, with any values.
 
         `new_expert(outputs)` makes the expert that was asked for, and `new_expert(outputs, hidden)`
-        a further one. `options` has `covariance` and `variance_hidden`.
+        a further one. `options` has `covariance`, `variance_hidden`, `components` and `trials`.
         """
         return cls(new_expert(len(cls.output_units) * data.targets.shape[1]))
 
@@ -121,8 +147,28 @@ class Family(eqx.Module):
 
     def output_at(self, regressors: Regressors) -> Output:
         """The outputs of the expert, and then of each further one that is declared."""
-        parts = [expert(regressors) for expert in experts_of(self)]
+        parts = [expert(regressors) for expert in (self.expert, *hook(self, "further_experts")())]
         return namespace(parts).concatenate(parts) if len(parts) > 1 else parts[0]
+
+    def further_experts(self) -> tuple[Expert, ...]:
+        """The functions of the regressors beside `expert`. By default, those that are declared."""
+        declared = (getattr(self, name) for name in declarations(self))
+        return tuple(value for value in declared if isinstance(value, Expert))
+
+    def output_names(self, targets: Sequence[str]) -> Sequence[str]:
+        if len(self.output_units) > 1:
+            each = [f"({target})" for target in targets] if len(targets) > 1 else [""]
+            return [name + target for name in self.output_units for target in each]
+        size = self.expert.count_outputs() or len(targets)
+        return targets if size == len(targets) else [f"output{i}" for i in range(size)]
+
+    def lag_links(self) -> Links:
+        """For each target, the functions of its lags that serve as regressors under `link_lags`.
+
+        They are among `"log"`, `"log1p"`, `"logit"`, `"sin"`, `"cos"`, an indicator such as `"=2"`,
+        and `""` for the lag as it is.
+        """
+        return (("log1p" if self.discrete else "",),) * self.count_targets()
 
     # Its estimation.
 
@@ -163,6 +209,17 @@ class Family(eqx.Module):
         height = self.log_density(output, mean) / len(mean)
         return namespace(height).nan_to_num(-height, nan=np.inf)
 
+    def standard_units(self, centred: Affine, scaled: Affine) -> Affine:
+        """The targets' units for estimation, given those that standardise them and those that only scale."""
+        units = set(self.output_units.values()) - {None, 0}
+        if self.discrete or not units:
+            return Affine.identity(len(scaled.scale))
+        return centred if "location" in units else scaled
+
+    def output_change(self, targets: Affine) -> Affine:
+        """How the outputs of `expert` change along with the targets' units."""
+        return _change(self.expert, list(self.output_units.values()), targets)
+
     def in_units(self, regressors: Affine, targets: Affine) -> Self:
         """The same law, where each column's old value is `shift + scale * new`.
 
@@ -174,9 +231,8 @@ class Family(eqx.Module):
                 changed[name] = value.rescale(regressors, _change(value, [declared.unit], targets))
             else:
                 changed[name] = declared.in_units(value, targets)
-        return evolve(
-            self, **changed, expert=self.expert.rescale(regressors, expert_change(self, targets))
-        )
+        outputs = hook(self, "output_change")(targets)
+        return evolve(self, **changed, expert=self.expert.rescale(regressors, outputs))
 
     def sufficient_statistics(self, targets: Targets) -> Float[Array, "statistic time"]:
         """What `m_step` needs of each row. It must not depend on the parameters."""
@@ -205,7 +261,7 @@ class Family(eqx.Module):
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
         """One entry for each element of each floating array, in the order of the fields."""
-        described = self.expert.describe(regressors, _output_names(self, targets))
+        described = self.expert.describe(regressors, hook(self, "output_names")(targets))
         declared = declarations(self)
         for field in dataclasses.fields(self)[1:]:
             value, own = getattr(self, field.name), declared.get(field.name)
@@ -246,10 +302,18 @@ def cdf_of(family: Family, output: Output, values: Targets) -> Targets:
     return family.cdf(output, values) if own else Family.cdf(family, output, values)
 
 
+def log_density_of(
+    family: Family, output: Output, targets: Targets, present: Present | None
+) -> Float[Array, " time"]:
+    """That of the cells `present`, or for None of whole rows."""
+    if present is None:
+        return family.log_density(output, targets)
+    return family.marginal_log_density(output, targets, present)
+
+
 def experts_of(family: Family) -> tuple[Expert, ...]:
-    """Every function of the regressors."""
-    declared = (getattr(family, name) for name in declarations(family))
-    return family.expert, *(value for value in declared if isinstance(value, Expert))
+    """Every function of the regressors that has parameters."""
+    return family.expert, *filter(count, hook(family, "further_experts")())
 
 
 def linked(family: Family, targets: np.ndarray) -> Float[np.ndarray, "output time"]:
@@ -258,24 +322,11 @@ def linked(family: Family, targets: np.ndarray) -> Float[np.ndarray, "output tim
     return np.pad(outputs, [(0, lacking), (0, 0)]) if lacking > 0 else outputs
 
 
-def expert_change(family: Family, targets: Affine) -> Affine:
-    """How the outputs of the family's first expert change along with the targets."""
-    return _change(family.expert, list(family.output_units.values()), targets)
-
-
 def _change(expert: Expert, units: list[Unit | None], targets: Affine) -> Affine:
     if not any(units):
         return Affine.identity(expert.count_outputs() or 1)
     parts = [output_change(unit, targets) for unit in units]
     return jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *parts)
-
-
-def _output_names(family: Family, targets: Sequence[str]) -> Sequence[str]:
-    if len(family.output_units) > 1:
-        each = [f"({target})" for target in targets] if len(targets) > 1 else [""]
-        return [name + target for name in family.output_units for target in each]
-    size = family.expert.count_outputs() or len(targets)
-    return targets if size == len(targets) else [f"output{i}" for i in range(size)]
 
 
 def _transformed(family: Any, choose: Callable[[Any], Callable[[Any], Any]]) -> Any:

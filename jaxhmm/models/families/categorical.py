@@ -9,13 +9,24 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.data.design import Design, labels
+from jaxhmm.data.links import Links
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import Expert
 from jaxhmm.models.experts.linear import Linear, is_constant
 from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families.base import Family, Output, Targets
+from jaxhmm.models.families.columnwise import (
+    map_constant,
+)
+from jaxhmm.models.families.hooks import hook
+from jaxhmm.models.families.shares import (
+    as_later_shares,
+    from_later_shares,
+    log_shares,
+    to_log_odds,
+)
 from jaxhmm.models.values import evolve
-from jaxhmm.support.arrays import Array, namespace
+from jaxhmm.support.arrays import Array
 
 MAX_CATEGORIES = 1000
 
@@ -30,14 +41,14 @@ class Categorical(Family):
     equation: ClassVar[str] = "y[t] ~ Categorical(softmax(0, f(x[t])))"
 
     def __init__(self, expert: Any):
-        self.expert = as_expert(expert, link=_log_odds)
+        self.expert = as_expert(expert, link=to_log_odds)
 
     @classmethod
     def for_data(cls, data: Design, new_expert: Callable[..., Expert], **options: Any) -> Self:
         return cls(new_expert(_categories_in(data) - 1))
 
     def log_probabilities(self, output: Output) -> Float[Array, "category time"]:
-        return jax.nn.log_softmax(jnp.pad(output, ((1, 0), (0, 0))), axis=0)
+        return log_shares(output)
 
     def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
         return jnp.where(_codes(output) == targets, self.log_probabilities(output), 0).sum(0)
@@ -64,38 +75,42 @@ class Categorical(Family):
     def count_targets(self) -> int:
         return 1
 
+    def output_names(self, targets: Sequence[str]) -> Sequence[str]:
+        return [f"{targets[0]}={code}" for code in range(1, count_categories(self))]
+
+    def lag_links(self) -> Links:
+        return (tuple(f"={code}" for code in range(1, count_categories(self))),)
+
     def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
         if not is_constant(self.expert):
             return super().starting_values(regressors, targets, weights, rng)
         size = count_categories(self)
         counts = np.bincount(targets[0].astype(int), weights, size)
         blurred = (counts + counts.mean() / 3) * rng.gamma(4, size=size)
-        return evolve(self, expert=Linear.constant(_log_odds(blurred / blurred.sum())))
+        return evolve(self, expert=Linear.constant(to_log_odds(blurred / blurred.sum())))
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
         if len(targets) != 1:
             raise ValueError(f"A categorical model has one target, not {len(targets)}.")
-        codes = range(1, count_categories(self))
-        if is_constant(self.expert):
-            share = Parameter("", "logit", group="probabilities", is_joint=True)
-            return [share._replace(name=f"P({targets[0]}={code})") for code in codes]
-        return self.expert.describe(regressors, [f"{targets[0]}={code}" for code in codes])
+        return describe_shares(self, regressors, targets)
 
     def as_reported(self) -> Self:
-        if not (isinstance(self.expert, Linear) and is_constant(self.expert)):
-            return self
-        xp, log_odds = namespace(self.expert), self.expert.bias
-        peak = xp.maximum(log_odds.max(), 0)
-        odds = xp.exp(log_odds - peak)
-        return evolve(self, expert=evolve(self.expert, bias=odds / (xp.exp(-peak) + odds.sum())))
+        return map_constant(self, as_later_shares)
 
     def from_reported(self) -> Self:
-        if not (isinstance(self.expert, Linear) and is_constant(self.expert)):
-            return self
-        rest = self.expert.bias
-        return evolve(
-            self, expert=Linear.constant(_log_odds(np.append(max(1 - rest.sum(), 0), rest)))
-        )
+        return map_constant(self, from_later_shares)
+
+
+def describe_shares(
+    law: Family, regressors: Sequence[str], targets: Sequence[str]
+) -> list[Parameter]:
+    """For an expert of log-odds, which is reported as probabilities if it is a constant."""
+    names = hook(law, "output_names")(targets)
+    if not is_constant(law.expert):
+        return law.expert.describe(regressors, names)
+    return [
+        Parameter(f"P({name})", "logit", group="probabilities", is_joint=True) for name in names
+    ]
 
 
 def count_categories(law: Categorical) -> int:
@@ -104,8 +119,11 @@ def count_categories(law: Categorical) -> int:
 
 def _categories_in(data: Design) -> int:
     if data.targets.shape[1] != 1:
-        raise ValueError(f"A categorical model has one target, not {data.targets.shape[1]}.")
-    if symbols := labels(data).columns.symbols:
+        raise ValueError(
+            f"A categorical family has one target, not {data.targets.shape[1]}. Give one to each "
+            "column, as family={column: 'categorical', …}."
+        )
+    if symbols := labels(data).columns.symbols[0]:
         return max(len(symbols), 2)
     if (largest := np.nanmax(data.targets)) >= MAX_CATEGORIES:
         raise ValueError(
@@ -117,15 +135,3 @@ def _categories_in(data: Design) -> int:
 
 def _codes(output: Output) -> Float[Array, "category 1"]:
     return jnp.arange(len(output) + 1, dtype=output.dtype)[:, None]
-
-
-def _log_odds(probabilities: Any) -> Any:
-    if isinstance(probabilities, np.ndarray):
-        valid = probabilities.ndim == 1 and (probabilities >= 0).all() and probabilities.size > 1
-        if not (valid and abs(probabilities.sum() - 1) < 1e-4):
-            raise ValueError(
-                f"The categories' probabilities must sum to one, unlike {probabilities}."
-            )
-    xp = namespace(probabilities)
-    logs = xp.log(xp.maximum(probabilities, 1e-30))
-    return logs[1:] - logs[0]

@@ -6,13 +6,14 @@ from functools import reduce
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design
 from jaxhmm.models.declarations import Parameter, Unit, declarations, parameter
 from jaxhmm.models.experts.base import Expert
-from jaxhmm.models.families.base import Family, Output, Targets
+from jaxhmm.models.families.base import Family, Output, Present, Targets
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace, product
 
@@ -24,7 +25,7 @@ class Elliptical(Family):
 
     Target i's error is regressed on the errors before it, with coefficients `coupling`, and what
     is left has scale `exp(log_scale[i])`. Any values give a valid matrix, and the density needs
-    no linear solve. A diagonal matrix has no couplings.
+    no linear solve. A diagonal matrix has no couplings, and a spherical one also has only one scale.
     """
 
     log_scale: Float[Array, " target"] = parameter("variance", transform="log_sqrt", unit=2)
@@ -36,15 +37,28 @@ class Elliptical(Family):
     def for_data(cls, data: Design, new_expert: Callable[..., Expert], **options: Any) -> Self:
         make: Any = cls
         targets, is_full = data.targets.shape[1], options["covariance"] == "full"
+        if options["covariance"] == "spherical":
+            return make(new_expert(targets), 1.0, spherical=True)
         return make(new_expert(targets), np.eye(targets) if is_full else np.ones(targets))
 
     def mean(self, output: Output) -> Targets:
         return output
 
     def count_targets(self) -> int:
-        return self.log_scale.shape[-1]
+        return (
+            (self.expert.count_outputs() or 1) if is_spherical(self) else self.log_scale.shape[-1]
+        )
+
+    def standard_units(self, centred: Affine, scaled: Affine) -> Affine:
+        units = super().standard_units(centred, scaled)
+        if not is_spherical(self):
+            return units
+        return units._replace(scale=np.full(len(units.scale), np.sqrt(np.mean(units.scale**2))))
 
     def in_units(self, regressors: Affine, targets: Affine) -> Self:
+        if is_spherical(self):  # Its targets all change by one scale.
+            apart = evolve(self, log_scale=log_scales(self)).in_units(regressors, targets)
+            return evolve(apart, log_scale=apart.log_scale[0, ...])
         i, j = pairs(self)
         coupling = self.coupling * targets.scale[j] / targets.scale[i]
         return evolve(super().in_units(regressors, targets), coupling=coupling)
@@ -56,7 +70,9 @@ class Elliptical(Family):
         if not np.isfinite(scatter).all():
             return started
         scatter += np.diag(1e-6 * np.diag(scatter) + 1e-16)
-        log_scale, coupling = decompose(scatter if self.coupling.size else np.diag(scatter))
+        log_scale, coupling = decompose(
+            scatter if self.coupling.size else np.diag(scatter), spherical=is_spherical(self)
+        )
         return evolve(started, log_scale=log_scale, coupling=coupling)
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
@@ -73,15 +89,24 @@ class Elliptical(Family):
 
     def as_reported(self) -> Self:
         matrix = scatter_matrix(self)
-        return evolve(
-            super().as_reported(), log_scale=matrix.diagonal(), coupling=matrix[pairs(self)]
-        )
+        variances = matrix[0, 0, ...] if is_spherical(self) else matrix.diagonal()
+        return evolve(super().as_reported(), log_scale=variances, coupling=matrix[pairs(self)])
 
     def from_reported(self) -> Self:
         lower = _regressions(self)
         matrix = np.diag(self.log_scale) + lower + lower.T if self.coupling.size else self.log_scale
-        log_scale, coupling = decompose(matrix)
+        log_scale, coupling = decompose(matrix, spherical=is_spherical(self))
         return evolve(super().from_reported(), log_scale=log_scale, coupling=coupling)
+
+
+def is_spherical(law: Elliptical) -> bool:
+    return law.log_scale.ndim < law.coupling.ndim
+
+
+def log_scales(law: Elliptical) -> Float[Array, " target"]:
+    if not is_spherical(law):
+        return law.log_scale
+    return namespace(law.log_scale).full(law.count_targets(), law.log_scale)
 
 
 def pairs(law: Elliptical) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +120,7 @@ def whiten(law: Elliptical, errors: Targets) -> Targets:
     xp = namespace(law.log_scale, errors)
     if law.coupling.size:
         errors = errors - product(_regressions(law)[:, :-1], errors[:-1])
-    return errors * xp.exp(-law.log_scale)[:, None]
+    return errors * xp.exp(-log_scales(law))[:, None]
 
 
 def squared_distance(law: Elliptical, errors: Targets) -> Float[Array, " time"]:
@@ -103,6 +128,28 @@ def squared_distance(law: Elliptical, errors: Targets) -> Float[Array, " time"]:
         return _squared_norm(whiten(law, errors))
     # With more targets, one matrix product is quicker than what `whiten` does to long arrays.
     return _squared_norm(product(whiten(law, np.eye(len(errors), dtype=errors.dtype)), errors))
+
+
+def marginal_terms(law: Elliptical, errors: Targets, present: Present) -> tuple[Array, Array]:
+    """On each row, the squared distance and half the log-determinant, of the targets that are present."""
+    errors = jnp.where(present, errors, 0)
+    if not law.coupling.size:
+        return squared_distance(law, errors), (present * log_scales(law)[:, None]).sum(0)
+    # Each row has its own matrix, in which a missing target stands alone with a variance of one.
+    alone = np.eye(len(errors), dtype=errors.dtype)[..., None]
+    matrix = jnp.where(present[:, None] & present[None], scatter_matrix(law)[..., None], alone)
+    distance = log_scale = jnp.zeros_like(errors[0])
+    while len(errors):  # Take the first target, then condition the others on it.
+        variance, slopes = matrix[0, 0], matrix[1:, 0] / matrix[:1, 0]
+        distance, log_scale = (
+            distance + errors[0] ** 2 / variance,
+            log_scale + jnp.log(variance) / 2,
+        )
+        errors, matrix = (
+            errors[1:] - slopes * errors[:1],
+            matrix[1:, 1:] - slopes[:, None] * matrix[:1, 1:],
+        )
+    return distance, log_scale
 
 
 @jax.custom_jvp
@@ -118,7 +165,7 @@ def _all_rows_at_once(primals: tuple[Targets], tangents: tuple[Targets]) -> tupl
 
 def cholesky_factor(law: Elliptical) -> Matrix:
     xp = namespace(law.log_scale)
-    rows = list(xp.diag(xp.exp(law.log_scale)))
+    rows = list(xp.diag(xp.exp(log_scales(law))))
     for coefficient, i, j in zip(law.coupling, *pairs(law), strict=True):
         rows[i] = rows[i] + coefficient * rows[j]
     return xp.stack(rows)
@@ -133,8 +180,11 @@ def marginal_scales(law: Elliptical) -> Float[Array, "target 1"]:
     return namespace(law.log_scale).sqrt(scatter_matrix(law).diagonal())[:, None]
 
 
-def decompose(matrix: Any, targets: int = 1) -> tuple[Any, Any]:
-    """`log_scale` and `coupling` for a matrix, for the vector of a diagonal one, or for a number."""
+def decompose(matrix: Any, targets: int = 1, spherical: bool = False) -> tuple[Any, Any]:
+    """`log_scale` and `coupling` for a matrix, for the vector of a diagonal one, or for a number.
+
+    A `spherical` one takes the mean of the vector.
+    """
     matrix = as_floats(matrix)
     matrix = matrix * np.ones(targets) if matrix.ndim == 0 else matrix
     xp = namespace(matrix)
@@ -143,6 +193,10 @@ def decompose(matrix: Any, targets: int = 1) -> tuple[Any, Any]:
         symmetric = square.shape == square.T.shape and np.allclose(square, square.T, atol=0)
         if not (square.ndim == 2 and symmetric and np.linalg.eigvalsh(square).min() > 0):
             raise ValueError(f"A covariance must be symmetric and positive definite, not {matrix}.")
+    if spherical and matrix.ndim > 1:
+        raise ValueError("A spherical covariance is one number, and not a matrix.")
+    if spherical:
+        return xp.asarray(xp.log(matrix.mean()) / 2), xp.zeros(0)
     if matrix.ndim == 1:
         return xp.log(matrix) / 2, xp.zeros(0)
     factor = xp.linalg.cholesky(matrix)

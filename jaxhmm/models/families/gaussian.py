@@ -10,7 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families import elliptical
-from jaxhmm.models.families.base import Output, Targets
+from jaxhmm.models.families.base import Output, Present, Targets
 from jaxhmm.models.families.elliptical import Elliptical, Matrix
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
@@ -22,16 +22,17 @@ class Gaussian(Elliptical):
     """`target = expert(regressors) + noise`, with normal noise.
 
     `expert` is `Linear`, `MLP`, any Equinox module from one row to one prediction, or a constant
-    mean. `covariance` is a matrix; a vector or a number makes it diagonal.
+    mean. `covariance` is a matrix; a vector or a number makes it diagonal. If it is `spherical`,
+    the targets keep one variance in common.
     """
 
     separable: ClassVar[bool] = True
     equation: ClassVar[str] = "y[t] = f(x[t]) + normal noise"
 
-    def __init__(self, expert: Any, covariance: Any = 1.0):
+    def __init__(self, expert: Any, covariance: Any = 1.0, *, spherical: bool = False):
         self.expert = as_expert(expert)
         targets = self.expert.count_outputs() or 1
-        self.log_scale, self.coupling = elliptical.decompose(covariance, targets)
+        self.log_scale, self.coupling = elliptical.decompose(covariance, targets, spherical)
 
     @property
     def covariance(self) -> Matrix:
@@ -39,7 +40,13 @@ class Gaussian(Elliptical):
 
     def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
         distance = elliptical.squared_distance(self, targets - output)
-        return -distance / 2 - self.log_scale.sum() - len(targets) * HALF_LOG_TWO_PI
+        return -distance / 2 - elliptical.log_scales(self).sum() - len(targets) * HALF_LOG_TWO_PI
+
+    def marginal_log_density(
+        self, output: Output, targets: Targets, present: Present
+    ) -> Float[Array, " time"]:
+        distance, log_scale = elliptical.marginal_terms(self, targets - output, present)
+        return -distance / 2 - log_scale - present.sum(0, dtype=distance.dtype) * HALF_LOG_TWO_PI
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
         normal = jax.random.normal(key, output.shape, output.dtype)
@@ -57,7 +64,9 @@ class Gaussian(Elliptical):
 
     def m_step(self, statistics: Array, errors: Any) -> Self:
         variances, coupling = errors.diagonal(), self.coupling
-        if coupling.size:
+        if elliptical.is_spherical(self):
+            variances = variances.mean()
+        elif coupling.size:
             variances, unmix = _regress_in_turn(errors)
             coupling = -unmix[elliptical.pairs(self)]
         return evolve(self, log_scale=jnp.log(jnp.maximum(variances, 1e-30)) / 2, coupling=coupling)

@@ -13,7 +13,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.models.declarations import Unit, parameter
 from jaxhmm.models.experts.base import Expert, Sample
 from jaxhmm.models.experts.wrapped import as_expert
-from jaxhmm.models.families.base import Family, Output, Targets
+from jaxhmm.models.families.base import Family, Output, Present, Targets
 from jaxhmm.models.families.gaussian import HALF_LOG_TWO_PI
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
@@ -35,13 +35,20 @@ class Heteroscedastic(Family):
 
     @classmethod
     def for_data(cls, data: Design, new_expert: Callable[..., Expert], **options: Any) -> Self:
+        if options["covariance"] == "spherical":
+            raise ValueError(
+                "A heteroscedastic family has a scale for each target, and is not spherical."
+            )
         targets = data.targets.shape[1]
         return cls(new_expert(targets), new_expert(targets, options["variance_hidden"]))
 
     def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
-        mean, log_scale = jnp.split(output, 2)
-        standard = (targets - mean) * jnp.exp(-log_scale)
-        return -(standard**2 / 2 + log_scale + HALF_LOG_TWO_PI).sum(0)
+        return _cell_log_densities(output, targets).sum(0)
+
+    def marginal_log_density(
+        self, output: Output, targets: Targets, present: Present
+    ) -> Float[Array, " time"]:
+        return jnp.where(present, _cell_log_densities(output, targets), 0).sum(0)
 
     def mean(self, output: Output) -> Targets:
         return jnp.split(output, 2)[0]
@@ -67,3 +74,9 @@ class Heteroscedastic(Family):
         typical = (errors @ weights / weights.sum())[:, None]
         spread = Sample(regressors, np.log(errors + 0.4 * typical + 1e-12), weights)
         return evolve(started, log_scale=self.log_scale.start(spread, rng))
+
+
+def _cell_log_densities(output: Output, targets: Targets) -> Targets:
+    mean, log_scale = jnp.split(output, 2)
+    standard = (targets - mean) * jnp.exp(-log_scale)
+    return -(standard**2 / 2 + log_scale + HALF_LOG_TWO_PI)

@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxhmm.models.declarations import parameter
 from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families import elliptical
-from jaxhmm.models.families.base import Output, Targets
+from jaxhmm.models.families.base import Output, Present, Targets
 from jaxhmm.models.families.elliptical import Elliptical, Matrix
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
@@ -30,10 +30,10 @@ class StudentT(Elliptical):
 
     equation: ClassVar[str] = "y[t] = f(x[t]) + Student-t noise"
 
-    def __init__(self, expert: Any, scatter: Any = 1.0, dof: Any = 8.0):
+    def __init__(self, expert: Any, scatter: Any = 1.0, dof: Any = 8.0, *, spherical: bool = False):
         self.expert = as_expert(expert)
         targets = self.expert.count_outputs() or 1
-        self.log_scale, self.coupling = elliptical.decompose(scatter, targets)
+        self.log_scale, self.coupling = elliptical.decompose(scatter, targets, spherical)
         dof = as_floats(dof)
         if isinstance(dof, np.ndarray) and not (dof.shape == () and dof > 0):
             raise ValueError(f"dof must be one positive number, not {dof}.")
@@ -49,9 +49,18 @@ class StudentT(Elliptical):
 
     def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
         distance = elliptical.squared_distance(self, targets - output)
-        power = (self.dof + len(targets)) / 2
-        constant = gammaln(power) - gammaln(self.dof / 2) - self.log_scale.sum()
-        constant -= len(targets) * (self.log_dof + math.log(math.pi)) / 2
+        return self._log_density(distance, elliptical.log_scales(self).sum(), len(targets))
+
+    def marginal_log_density(
+        self, output: Output, targets: Targets, present: Present
+    ) -> Float[Array, " time"]:
+        distance, log_scale = elliptical.marginal_terms(self, targets - output, present)
+        return self._log_density(distance, log_scale, present.sum(0, dtype=distance.dtype))
+
+    def _log_density(self, distance: Array, log_scale: Array, size: Any) -> Float[Array, " time"]:
+        power = (self.dof + size) / 2
+        constant = gammaln(power) - gammaln(self.dof / 2) - log_scale
+        constant -= size * (self.log_dof + math.log(math.pi)) / 2
         return constant - power * jnp.log1p(distance / self.dof)
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
