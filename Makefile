@@ -12,10 +12,10 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
-## The tests that run a million steps, lower for accelerators, or start processes of their own.
-## The recursions' tests run again here, since only this target compiles as a user's program does.
+## The long tests. Then those of the recursions and of sizes, compiled as a user's program is.
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal -k "slow or test_chain.py or test_transformations.py"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow --ignore tests/fitting/test_scaling.py
+	FULL_OPTIMISER=1 $(BIN)/pytest -q -n 2 --dist worksteal tests/chain tests/models/test_transformations.py tests/fitting/test_scaling.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

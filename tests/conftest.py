@@ -17,8 +17,8 @@ gc.set_threshold(100_000, 20, 100)
 
 
 def pytest_configure(config):
-    """`make test` trades the speed of the code for that of compiling. `make test-slow` does not."""
-    if config.option.markexpr == "not slow":
+    """The tests trade the speed of the code for that of compiling, unless `FULL_OPTIMISER` is set."""
+    if not os.environ.get("FULL_OPTIMISER"):
         flags = ["--xla_cpu_parallel_codegen_split_count=1"]
         if jax.__version_info__ < (0, 11):
             flags += [

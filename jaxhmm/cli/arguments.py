@@ -198,6 +198,7 @@ def _study(command: Parser) -> tuple[Any, Any]:
     model(
         "--family",
         type=values.family,
+        choices=values.FamilyNames(FAMILIES),
         metavar="NAME",
         help=f"the law of the targets: {', '.join(FAMILIES)}; or one for each, such as "
         "step=gamma,angle=von_mises or a+b+c=multinomial (gaussian)",

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from dataclasses import fields
 
 from jaxhmm.data.scales import NAMED
-from jaxhmm.models.families.catalogue import FAMILIES
 from jaxhmm.parameters.prior import Prior
 
 
@@ -24,11 +23,15 @@ def transform(text: str) -> str | float:
         return text if text in NAMED else float(text)
 
 
+class FamilyNames(list[str]):
+    """The choices of `--family`, which also hold every dictionary of them."""
+
+    def __contains__(self, given: object) -> bool:
+        return set(given.values() if isinstance(given, dict) else [given]) <= set(self)
+
+
 def family(text: str) -> str | dict[str, str]:
     pairs = [part.rpartition("=") for part in text.split(",")]
-    for *_, name in pairs:
-        if name not in FAMILIES:
-            raise ArgumentTypeError(f"invalid choice: {name!r} (choose from {', '.join(FAMILIES)})")
     if len(pairs) > 1 and not all(column for column, *_ in pairs):
         raise ArgumentTypeError(f"{text!r} is not a list such as step=gamma,angle=von_mises")
     return {column: name for column, _, name in pairs} if pairs[0][0] else pairs[0][2]

@@ -81,8 +81,8 @@ class Design:
         return (*arrays, self._log_slopes, self._known_regimes), self._usage
 
     @classmethod
-    def tree_unflatten(cls, usage: Usage, arrays: Sequence[Any]) -> "Design":
-        return cls(*arrays, _usage=usage)
+    def tree_unflatten(cls, _usage: Usage, arrays: Sequence[Any]) -> "Design":
+        return cls(*arrays, _usage=_usage)
 
     @property
     def index(self) -> pd.Index:

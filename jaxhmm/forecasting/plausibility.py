@@ -46,7 +46,8 @@ def _explosion(law: Predictive, data: Design, scale: Scale, has_posterior: bool)
         return None
     cures = ["refit with prior='auto', and for a network skip=True"] * (not has_posterior)
     cures += ["give design() difference=1 if the series trends"] * (not scale.differences)
-    return f"Some simulated paths explode: {fault}. To mend that, {'; or '.join([*cures, 'look less far ahead'])}."
+    cures += ["look less far ahead"]
+    return f"Some simulated paths explode: {fault}. To mend that, {'; or '.join(cures)}."
 
 
 def _fault(law: Predictive, data: Design, may_drift: bool) -> str | None:

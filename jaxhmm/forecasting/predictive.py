@@ -15,13 +15,24 @@ from jaxhmm.forecasting.inversion import invert
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.families.approximate import DRAWS
 from jaxhmm.models.families.base import Family, cdf_of, log_density_of
+from jaxhmm.models.families.bernoulli import Bernoulli
+from jaxhmm.models.families.categorical import Categorical
+from jaxhmm.models.families.compound import Compound
+from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.families.heteroscedastic import Heteroscedastic
 from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.families.traits import are_circular, are_discrete, have_zero_mass
+from jaxhmm.models.families.lognormal import LogNormal
+from jaxhmm.models.families.traits import all_within, are_circular, are_discrete, have_zero_mass
+from jaxhmm.models.stacked import StackedModel
 from jaxhmm.support.angles import wrapped
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled
 
 Values = Float[np.ndarray, "row target"]
+
+MAX_EXACT_MODELS = 8
+# Those in closed form. A compound is as quick as its parts.
+QUICK_CDFS = Gaussian, Heteroscedastic, LogNormal, Bernoulli, Categorical, Compound
 
 
 class Mixture(NamedTuple):
@@ -124,7 +135,7 @@ class Predictive:
             answers = [_quantile(self.mixture, np.full((len(self.scale), 1), p)) for p in levels]
             return self._valid(np.array(answers)[:, : len(self.valid)])
         if not self.has_exact_cdf:
-            return self._of_draws(levels, np.asarray(_draws(self.mixture))[None], np.ones(1))
+            return self._of_new_draws(levels, DRAWS)
         centre = np.nan_to_num(self.mean())
         before = self.circular * self._answer(_cdf, centre - np.pi) if self.circular.any() else 0
 
@@ -132,6 +143,19 @@ class Predictive:
             return (self._answer(_cdf, values) - before).clip(0, 1)
 
         return self._valid(invert(cdf, levels, centre, self.scale, self.discrete))
+
+    def rough_quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "level row target"]:
+        """For a score that takes many. Over a posterior, a cdf that iterates would take minutes."""
+        laws = [each for family in self._families for each in all_within(family)]
+        is_quick = all(isinstance(law, QUICK_CDFS) for law in laws)
+        if self.draws is None and len(self.mixture.models) > MAX_EXACT_MODELS and not is_quick:
+            return self._of_new_draws(levels, 2 * DRAWS)
+        return self.quantiles(levels)
+
+    def _of_new_draws(self, levels: Sequence[float], count: int) -> np.ndarray:
+        models = self.mixture.models
+        draws = np.asarray(_draws(self.mixture, -(-count // len(models))))
+        return self._of_draws(levels, draws, np.asarray(models.weights))
 
     def _average(self, function: Any) -> np.ndarray:
         means = self._answer(lambda mixture: function(mixture, _means))
@@ -225,13 +249,17 @@ def _log_density(mixture: Mixture, values: Array, present: Array | None = None) 
 
 
 @eqx.filter_jit
-def _draws(mixture: Mixture) -> Float[Array, "row target draw"]:
-    """Draws from an exact law, for the quantiles of a family that has no cdf of its own."""
+def _draws(mixture: Mixture, count: int) -> Float[Array, "model row target draw"]:
+    """So many from each model of an exact law."""
 
-    def draw(key: PRNGKeyArray) -> Array:
-        state_key, draw_key = jax.random.split(key)
-        state = jax.random.categorical(state_key, jnp.log(mixture.component_weights), axis=0)
-        each = mixture.each(lambda law, output: law.sample(output, draw_key))
-        return jnp.take_along_axis(each, state[None, None], 0)[0, :, :, 0]
+    def of_model(model: StackedModel, number: Array, weights: Array, outputs: Any) -> Array:
+        def draw(key: PRNGKeyArray) -> Array:
+            state_key, draw_key = jax.random.split(key)
+            state = jax.random.categorical(state_key, jnp.log(weights[..., 0]), axis=0)
+            each = model.each_state(lambda law, output: law.sample(output, draw_key), outputs)
+            return jnp.take_along_axis(each, state[None, None], 0)[0]
 
-    return jax.lax.map(draw, jax.random.split(jax.random.key(0), DRAWS)).transpose(2, 1, 0)
+        return jax.lax.map(draw, jax.random.split(jax.random.key(number), count)).T
+
+    numbers = jnp.arange(len(mixture.models))
+    return mixture.models.each(of_model, numbers, mixture.weights, mixture.outputs)

@@ -46,7 +46,7 @@ def row_scores(
 
 def _crps(law: Predictive, observed: Values) -> Values:
     """For an angle it is that of Grimit, Gneiting, Berrocal and Johnson (2006), in angular distance."""
-    quantiles = law.quantiles(LEVELS.tolist())
+    quantiles = law.rough_quantiles(LEVELS.tolist())
     crps = 2 * np.tensordot(WEIGHTS, pinball(observed - quantiles, LEVELS[:, None, None]), 1)
     for i in np.flatnonzero(law.circular):
         own = quantiles[..., i]

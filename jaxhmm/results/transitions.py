@@ -89,7 +89,8 @@ def _covariates(data: Design, at: Any) -> tuple[pd.Index | None, Float[np.ndarra
             values = values == columns.levels[term.column].index(term.level)
         drivers.append(values)
     owners = [target for target, _ in columns.feedback]
-    return table.index, through_links(np.array(drivers, float), owners, columns.usage.links).T
+    linked = through_links(np.array(drivers, float), owners, columns.usage.links)
+    return table.index, np.asarray(linked).T
 
 
 @compiled

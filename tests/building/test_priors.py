@@ -52,6 +52,7 @@ def assert_reaches_the_mode(model, data, method, shortfall):
         slow("recursive", 1),
     ],
 )
+@pytest.mark.slow
 def test_every_method_finds_the_mode(method, shortfall):
     assert_reaches_the_mode(jh.build_model(SERIES, regimes=2), SERIES, method, shortfall)
 
@@ -92,6 +93,7 @@ def test_every_family_holds_on_new_rows(family):
     assert np.isfinite(result.forecast(2, inputs=table, quantiles=BAND)).all(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore:The prior holds")
 def test_transitions_get_their_pseudo_observations():
     """The regimes are so far apart that the path is known, and the mode is a ratio of counts."""
     path = np.tile([0] * 6 + [1] * 4, 5)
@@ -122,6 +124,7 @@ def test_a_flat_prior_gives_maximum_likelihood():
     assert "posterior" not in plain.summary()
 
 
+@pytest.mark.filterwarnings("ignore:The prior holds")
 def test_no_variance_collapses_and_a_quiet_regime_stays_quiet():
     rng = np.random.default_rng(0)
     noise, is_loud = rng.normal(size=249), np.arange(249) // 50 % 2 == 0
@@ -139,6 +142,7 @@ def network_fit(y, rows=60):
     return jh.fit(model, data[:rows], prior="auto", restarts=4), data
 
 
+@pytest.mark.slow
 def test_more_weights_than_rows_still_forecast():
     result, data = network_fit(autoregression(562))
     scores = result.evaluate(data, last=500)

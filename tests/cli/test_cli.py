@@ -202,6 +202,7 @@ def test_a_later_run_compiles_nothing_and_a_damaged_entry_is_replaced(tmp_path):
     assert zlib.decompress(entry.read_bytes())
 
 
+@pytest.mark.slow
 def test_priors_scales_and_posteriors(run):
     days = np.arange(120)
     noise = np.random.default_rng(0).normal(size=120) / 200

@@ -72,6 +72,7 @@ def test_a_seasonal_difference_is_exact_within_its_season():
 
 
 @pytest.mark.parametrize("transform", ["log1p", "sqrt", 0.3])
+@pytest.mark.slow
 def test_a_series_with_zeros_gets_no_negative_value(transform):
     rain = np.random.default_rng(0).gamma(0.3, 4, 100).round()
     result = fitted(rain, lags=1, transform=transform)

@@ -110,8 +110,8 @@ def test_what_symbols_cannot_do_is_refused_by_name():
         symbolic().forecast(1, quantiles=0.5)
     with pytest.raises(ValueError, match=r"3 categories.*has 2.*pandas.Categorical"):
         symbolic(["sun", "rain"])
-    with pytest.raises(ValueError, match="only be a target on its own"):
-        jh.design(TABLE, target=["y", "sky"])
+    with pytest.raises(ValueError, match="'sky' holds text"):
+        jh.build_model(jh.design(TABLE, target=["y", "sky"]))
     with pytest.warns(jh.DataWarning, match="enter as the codes"):
         jh.build_model(jh.design(TABLE["sky"], lags=1), family="categorical")
 

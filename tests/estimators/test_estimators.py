@@ -63,6 +63,7 @@ def test_every_method_takes_vectors_inputs_gaps_sequences_and_constraints(method
 
 
 @pytest.mark.parametrize("method", ["bfgs", "em"])
+@pytest.mark.slow
 def test_a_change_point_model_keeps_its_zeros(method):
     rng = np.random.default_rng(0)
     y = np.r_[rng.normal(50, 1, 70), rng.normal(0, 1, 130)]
@@ -221,6 +222,7 @@ def test_a_method_that_does_not_apply_says_why(method, options, message):
         jh.fit(jh.build_model(SERIES, **options), SERIES, method=method)
 
 
+@pytest.mark.slow
 def test_auto_races_em_then_bfgs_on_long_series():
     data = jh.design(switching_series(70_000), lags=1)
     result = jh.fit(jh.build_model(data, regimes=2), data)
@@ -229,6 +231,7 @@ def test_auto_races_em_then_bfgs_on_long_series():
 
 
 @pytest.mark.parametrize("method", ["bfgs", "em", Recursive(max_iterations=30)], ids=str)
+@pytest.mark.slow
 def test_estimate_runs_inside_a_users_vmap(method, x64):
     def replicate(key):
         y = jh.simulate(switching_model(), 300, key=key).observations

@@ -80,6 +80,7 @@ def test_identical_regimes_never_pass_in_silence():
 
 
 @pytest.mark.parametrize("lags", [0, 1])
+@pytest.mark.slow
 def test_a_silent_channel_has_rate_zero(lags):
     counts = np.random.default_rng(0).poisson(np.array([[2, 0, 7], [9, 0, 1]])[ON])
     data, rest = jh.design(counts, lags=lags), jh.design(counts[:, [0, 2]], lags=lags)

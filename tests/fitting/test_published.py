@@ -63,6 +63,7 @@ def test_likelihood_and_errors_at_the_published_values(name):
 
 
 @pytest.mark.parametrize("name", MACRO)
+@pytest.mark.slow
 def test_default_fit_reaches_the_best_known_likelihood(name):
     result = jh.fit(*problem(name))
     assert result.log_likelihood > MACRO[name]["best_known"] - 1e-5

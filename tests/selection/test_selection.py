@@ -94,6 +94,7 @@ def test_a_unit_without_inputs_is_folded_into_the_bias():
     assert_allclose(above.bias, 3 + 2 * np.tanh(0.7))
 
 
+@pytest.mark.slow
 def test_the_experts_of_a_switching_model_are_pruned():
     data = jh.design(switching_series(1000), lags=3)
     pruned = jh.prune(jh.fit(jh.build_model(data, regimes=2), data, restarts=4))
@@ -101,6 +102,7 @@ def test_the_experts_of_a_switching_model_are_pruned():
 
 
 @pytest.mark.parametrize("weights", [[], [0.6, -0.3]])
+@pytest.mark.slow
 def test_select_gives_linear_series_no_hidden_unit(weights):
     result = jh.select(jh.design(autoregression(weights), lags=3))
     assert isinstance(result.model.regimes[0].expert, jh.Linear)
@@ -108,6 +110,7 @@ def test_select_gives_linear_series_no_hidden_unit(weights):
     assert result.history["chosen"].sum() == 1
 
 
+@pytest.mark.slow
 def test_select_grows_then_prunes():
     result = jh.select(oversized().data, restarts=8)
     assert result.history.query("stage == 'fit'")["hidden"].tolist() == [0, 1, 2, 3]

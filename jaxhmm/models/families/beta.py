@@ -20,6 +20,7 @@ from jaxhmm.models.families.columnwise import (
     stored,
     with_started_expert,
 )
+from jaxhmm.models.families.sampling import draw_log_gamma
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
 
@@ -55,8 +56,8 @@ class Beta(Columnwise):
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
         edges = jnp.finfo(output.dtype)
-        draws = jax.random.beta(key, *self._shapes(output), output.shape, output.dtype)
-        return draws.clip(edges.tiny, 1 - edges.eps)
+        first, second = draw_log_gamma(jnp.stack(self._shapes(output)), key)
+        return jax.nn.sigmoid(first - second).clip(edges.tiny, 1 - edges.eps)
 
     def cdf(self, output: Output, values: Targets) -> Targets:
         return betainc(*self._shapes(output), values.clip(0, 1))

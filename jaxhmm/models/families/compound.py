@@ -93,7 +93,9 @@ class Compound(Family):
             return started
         line, wanted = joined(laws), Sample(x, self.link(y), weights)
         outputs = line(x) + wanted.outputs - line.start(wanted, rng)(x)
-        return evolve(started, expert=self.expert.start(Sample(x, outputs, weights), rng))
+        return evolve(
+            started, expert=self.expert.start(Sample(x, np.asarray(outputs), weights), rng)
+        )
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
         of_expert, own = [], []

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammainc, gammaln
@@ -23,6 +22,7 @@ from jaxhmm.models.families.columnwise import (
     stored,
     with_started_expert,
 )
+from jaxhmm.models.families.sampling import draw_log_gamma, positive_exp
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
 
@@ -68,7 +68,7 @@ class Gamma(Columnwise):
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
         log_shape = self._log_shape(output)
-        log_draw = jax.random.loggamma(key, jnp.exp(log_shape), output.shape, output.dtype)
+        log_draw = draw_log_gamma(jnp.exp(log_shape), key)
         return positive_exp(output - log_shape + log_draw)
 
     def cdf(self, output: Output, values: Targets) -> Targets:
@@ -101,9 +101,3 @@ class Gamma(Columnwise):
         if self.log_shape is None:
             return 2 * (output - self.log_sd[:, None])  # pyright: ignore[reportOptionalSubscript]
         return jnp.broadcast_to(self.log_shape[:, None], output.shape)
-
-
-def positive_exp(x: Array) -> Array:
-    """`exp`, kept off zero and infinity, which no positive family can produce."""
-    limit = -0.9 * math.log(jnp.finfo(x.dtype).tiny)
-    return jnp.exp(x.clip(-limit, limit))

@@ -36,7 +36,7 @@ class GaussianMixture(Compound):
     equation: ClassVar[str] = "y[t] = f[c](x[t]) + normal noise[c], for a component c drawn afresh"
 
     def __init__(self, components: Sequence[Gaussian], weights: Any = None):
-        self.expert, self.parts, self.sizes = taken_apart(components := list(components))
+        self.expert, self.parts, self.sizes = taken_apart(components)
         size = len(components)
         if size < 2 or len(set(self.sizes)) > 1 or not all(type(c) is Gaussian for c in components):
             raise ValueError(

@@ -20,8 +20,8 @@ from jaxhmm.models.families.columnwise import (
     spread_unless,
     stored,
 )
-from jaxhmm.models.families.gamma import positive_exp
 from jaxhmm.models.families.gaussian import HALF_LOG_TWO_PI
+from jaxhmm.models.families.sampling import positive_exp
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
 

@@ -17,7 +17,7 @@ from jaxhmm.models.families.columnwise import (
     stored,
     with_started_expert,
 )
-from jaxhmm.models.families.poisson import draw_counts
+from jaxhmm.models.families.sampling import draw_counts, draw_log_gamma
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
 
@@ -48,7 +48,7 @@ class NegativeBinomial(Columnwise):
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
         (mixing_key, count_key), log_size = jax.random.split(key), self.log_size[:, None]
-        mixing = jax.random.loggamma(mixing_key, jnp.exp(log_size), output.shape, output.dtype)
+        mixing = draw_log_gamma(jnp.broadcast_to(jnp.exp(log_size), output.shape), mixing_key)
         return draw_counts(output - log_size + mixing, count_key)
 
     def cdf(self, output: Output, values: Targets) -> Targets:

@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc, gammaln
@@ -11,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families.base import Output, Targets
 from jaxhmm.models.families.columnwise import Columnwise
+from jaxhmm.models.families.sampling import draw_counts
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array, namespace
 
@@ -55,11 +55,3 @@ class Poisson(Columnwise):
             raise ValueError(f"A Poisson rate cannot be {value}.")
         xp = namespace(value)
         return xp.log(xp.maximum(value, 1e-30))
-
-
-def draw_counts(log_rate: Targets, key: PRNGKeyArray) -> Targets:
-    # JAX's sampler works in float32, too coarse for large rates, where the normal law serves.
-    rate = jnp.exp(jnp.minimum(log_rate, 40))  # An explosive path stays a number.
-    exact = jax.random.poisson(key, jnp.minimum(rate, 1e5)).astype(rate.dtype)
-    normal = jnp.round(rate + jnp.sqrt(rate) * jax.random.normal(key, rate.shape, rate.dtype))
-    return jnp.where(rate < 1e5, exact, normal)

@@ -25,12 +25,13 @@ from jaxhmm.models.families.columnwise import (
     stored,
     with_started_expert,
 )
+from jaxhmm.models.families.sampling import by_rejection
 from jaxhmm.models.values import evolve
 from jaxhmm.support.angles import TURN, wrapped
 from jaxhmm.support.arrays import Array, namespace
 
 CONCENTRATIONS = 1e-7, 1e8
-NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(40)
+NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(28)
 
 
 class VonMises(Columnwise):
@@ -83,10 +84,12 @@ class VonMises(Columnwise):
         return jnp.arctan2(*jnp.split(output, 2)[::-1])
 
     def mean_resultant_length(self, output: Output) -> Targets:
-        return i1e(self._concentration(output)) / i0e(self._concentration(output))
+        concentration = self._concentration(output)
+        return jnp.broadcast_to(i1e(concentration) / i0e(concentration), self.mean(output).shape)
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
-        return wrapped(self.mean(output) + _draw_about_zero(self._concentration(output), key))
+        mean, concentration = jnp.broadcast_arrays(self.mean(output), self._concentration(output))
+        return wrapped(mean + _draw_about_zero(concentration, key))
 
     def cdf(self, output: Output, values: Targets) -> Targets:
         mean, concentration = self.mean(output), self._concentration(output)
@@ -130,10 +133,10 @@ class VonMises(Columnwise):
     def as_reported(self) -> Self:
         return map_constant(super().as_reported(), wrapped)
 
-    def _concentration(self, output: Output) -> Targets:
+    def _concentration(self, output: Output) -> Float[Array, "target #time"]:
         xp = namespace(output, self)
         if self.log_concentration is not None:
-            return xp.broadcast_to(xp.exp(self.log_concentration)[:, None], output.shape)
+            return xp.exp(self.log_concentration)[:, None]
         across, up = xp.split(output, 2)
         return xp.sqrt(across**2 + up**2 + CONCENTRATIONS[0] ** 2)
 
@@ -163,18 +166,14 @@ def _draw_about_zero(concentration: Array, key: PRNGKeyArray) -> Array:
     kappa, shape, dtype = concentration.clip(1e-5, 1e4), concentration.shape, concentration.dtype
     r = (1 + jnp.sqrt(1 + 4 * kappa**2)) / (2 * kappa)
 
-    def attempt(state: tuple[Array, Array, PRNGKeyArray]) -> tuple[Array, Array, PRNGKeyArray]:
-        draws, is_open, key = state
-        key, own = jax.random.split(key)
-        place, height = jax.random.uniform(own, (2, *shape), dtype)
+    def propose(place: Array, height: Array) -> tuple[Array, Array]:
         z = jnp.cos(TURN * place)
         cosine = (1 + r * z) / (r + z)
         gap = kappa * (r - cosine)
         proposal = jnp.sign(place - 0.5) * jnp.arccos(cosine.clip(-1, 1))
-        return jnp.where(is_open, proposal, draws), is_open & (jnp.log(gap / height) + 1 < gap), key
+        return proposal, jnp.log(gap / height) + 1 < gap
 
     key, normal_key = jax.random.split(key)
-    start = jnp.zeros(shape, dtype), jnp.ones(shape, bool), key
-    draws = jax.lax.while_loop(lambda state: state[1].any(), attempt, start)[0]
+    draws = by_rejection(propose, kappa, key)
     normal = jax.random.normal(normal_key, shape, dtype) / jnp.sqrt(concentration)
     return jnp.where(concentration < 1e4, draws, normal)

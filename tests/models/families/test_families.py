@@ -54,6 +54,7 @@ def test_density_mean_cdf_and_sampler_equal_scipy(family, x64):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_every_family_simulates_fits_and_forecasts(family):
     truth = jh.Switching(
         [regime(family, level)[0] for level in (0, 3)], [[0.95, 0.05], [0.1, 0.9]], lags=0
@@ -92,6 +93,7 @@ def test_multivariate_student_t_equals_scipy():
     assert_allclose(exact(jh.Switching(jh.StudentT([1, -1], scatter, 3.5)), jh.design(y)), expected)
 
 
+@pytest.mark.slow
 def test_student_t_regimes_resist_outliers_that_mislead_gaussian_ones():
     rng = np.random.default_rng(0)
     regimes = np.arange(1000) // 50 % 2
@@ -159,6 +161,7 @@ def test_covariate_effects_are_recovered(hidden, method):
     assert_allclose(result.model.chain(grid), truth.chain(grid), atol=0.12)
 
 
+@pytest.mark.slow
 def test_the_mean_adjusted_form_recovers_what_it_simulates():
     regimes = [jh.Gaussian(jh.Linear([0.7], 100), 1), jh.Gaussian(jh.Linear([0.3], 106), 1)]
     truth = jh.Switching(regimes, [[0.9, 0.1], [0.1, 0.9]], lags=1, mean_adjusted=True)

@@ -60,6 +60,7 @@ def own_fit(y, family, lags=1, **options):
 
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e6, 1e9), (1e-6, 0)])
 @pytest.mark.parametrize("family", [Bare, Declared])
+@pytest.mark.slow
 def test_a_users_normal_is_the_gaussian_in_any_units(family, scale, shift):
     ours, theirs = own_fit(scale * Y + shift, family), switching_fit()
     assert ours.log_likelihood == pytest.approx(

@@ -1,5 +1,6 @@
 """What is special to angles, mixtures, trials and mixed columns."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -199,3 +200,19 @@ def test_a_choice_of_families_that_cannot_work_is_refused(options, message):
     data = jh.design(drawn_table("mixed", 20), target=["step", "angle", "right"])
     with pytest.raises(ValueError, match=message):
         jh.build_model(data, **options)
+
+
+@pytest.mark.parametrize("shape", [0.02, 0.7, 1e7])
+def test_gamma_draws_hold_at_any_shape(shape, x64):
+    draws = jh.Gamma(1.0, shape=shape).sample(np.zeros((1, 20_000)), jax.random.key(0))
+    assert stats.kstest(draws[0], stats.gamma(shape, scale=1 / shape).cdf).pvalue > 1e-3
+
+
+@pytest.mark.slow
+def test_the_crps_from_a_posteriors_draws_is_near_the_sum_over_counts():
+    data = jh.design(jh.datasets.load("earthquakes"))
+    posterior = jh.fit(jh.build_model(data, family="negative_binomial"), data).posterior()
+    counts, (mean, size) = np.arange(200), posterior.draws[["mean", "size"]].to_numpy().T
+    cdf = stats.nbinom(size, size / (size + mean)).cdf(counts[:, None]).mean(1)
+    expected = np.square(cdf - (counts >= data.targets)).sum(1).mean()
+    assert posterior.evaluate()["crps"] == pytest.approx(expected, rel=0.01)
