@@ -83,7 +83,9 @@ class OnlineEM(Online):
         )
 
         def maximise() -> Theta:
-            moments, moves, first = recursions.expectation(filtered, given)
+            moments, moves, first = _against_the_prior(
+                objective, recursions.expectation(filtered, given)
+            )
             fitted = m_step.maximise_regimes(objective, theta, moments)
             # A stationary start is one row among many, and not worth its correction at every step.
             is_stationary = objective.parameters.template.start is None
@@ -94,6 +96,15 @@ class OnlineEM(Online):
         theta = jax.lax.cond(due, maximise, lambda: theta)
         estimate = averaged(state.estimate, theta, count, seen) if self.average else theta
         return State(theta, estimate, filtered, given, count)
+
+
+def _against_the_prior(objective: Objective, statistics: Statistics) -> Statistics:
+    """Many passes see each row many times, but beside a prior it must count only once."""
+    if objective.prior is None or objective.is_stream:
+        return statistics
+    one = len(objective.rows.regressors)
+    share = jnp.minimum(objective.prior.rows / statistics.moments[:, one, one].sum(), 1)
+    return jax.tree.map(lambda each: share * each, statistics)
 
 
 def _implied_moments(regime: Any, inputs: Array) -> Array:

@@ -14,7 +14,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:The best start had not converged
 BAND = (0.05, 0.95)
 SERIES = jh.design(switching_series(), lags=1)
 # Strong enough that a method which ignored it would end far away.
-STRONG = jh.Prior(slope_scale=0.05, noise_scale=0.1, stays=100, moves=50, pooling=20)
+STRONG = jh.Prior(
+    slope_scale=0.05, network_scale=0.05, noise_scale=0.1, stays=100, moves=50, pooling=20
+)
 
 
 def slow(*values):
@@ -52,7 +54,6 @@ def assert_reaches_the_mode(model, data, method, shortfall):
         slow("recursive", 1),
     ],
 )
-@pytest.mark.slow
 def test_every_method_finds_the_mode(method, shortfall):
     assert_reaches_the_mode(jh.build_model(SERIES, regimes=2), SERIES, method, shortfall)
 

@@ -23,11 +23,11 @@ from jaxhmm.models.declarations import (
     output_change,
 )
 from jaxhmm.models.experts.base import Expert, Sample
+from jaxhmm.models.experts.trials import Trials
 from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families.approximate import cdf_from_density, cdf_from_quantile
 from jaxhmm.models.families.hooks import hook, offers, overrides
 from jaxhmm.models.values import Affine, evolve
-from jaxhmm.models.vectors import count
 from jaxhmm.support.arrays import Array, namespace
 
 Output = Float[Array, "output time"]
@@ -313,7 +313,8 @@ def log_density_of(
 
 def experts_of(family: Family) -> tuple[Expert, ...]:
     """Every function of the regressors that has parameters."""
-    return family.expert, *filter(count, hook(family, "further_experts")())
+    further = hook(family, "further_experts")()
+    return family.expert, *(each for each in further if not isinstance(each, Trials))
 
 
 def linked(family: Family, targets: np.ndarray) -> Float[np.ndarray, "output time"]:

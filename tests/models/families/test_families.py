@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhmm as jh
+from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.vectors import flatten, positions
 from tests.custom_family import NegativeBinomial
 from tests.examples import exact
 
@@ -217,3 +218,8 @@ def test_category_probabilities_are_fixed_whole_or_at_zero():
         jh.build_model(data, family="categorical", fixed={"P(y=1)": 0.2})
     model = jh.build_model(data, family="categorical", fixed={"P(y=1)": 0.2, "P(y=2)": 0.5})
     assert_allclose(exact(model, data), np.log(0.3 * 0.2 * 0.5 * 0.2))
+
+
+def test_a_variance_network_is_among_the_experts_that_priors_and_pruning_see():
+    places = positions(jh.Switching(regime("heteroscedastic", 0)[0])).regimes[0]
+    assert [expert.weight.item() for expert in experts_of(places)] == [0, 2]

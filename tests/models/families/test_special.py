@@ -65,9 +65,7 @@ def test_a_change_of_units_changes_only_the_densities_of_what_is_not_zero():
     results = []
     for unit in (1, 1e6):
         data = jh.design(table * unit, lags=1)
-        results.append(
-            jh.fit(jh.build_model(data, family="gamma", zero_inflated=True), data, prior="auto")
-        )
+        results.append(jh.fit(jh.build_model(data, family="gamma", zero_inflated=True), data))
     jacobian = np.count_nonzero(table[1:]) * np.log(1e6)
     assert results[1].log_likelihood + jacobian == pytest.approx(results[0].log_likelihood)
     assert_allclose(
