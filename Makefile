@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+SLOW ?= slow
 BIN = $(VENV)/bin
 NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard notebooks/*.ipynb))
 
@@ -14,7 +15,7 @@ test: $(VENV)/.test
 
 ## The long tests. Then those of the recursions and of sizes, compiled as a user's program is.
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow --ignore tests/fitting/test_scaling.py
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "$(SLOW)" --ignore tests/fitting/test_scaling.py
 	FULL_OPTIMISER=1 $(BIN)/pytest -q -n 2 --dist worksteal tests/chain tests/models/test_transformations.py tests/fitting/test_scaling.py
 
 lint: $(VENV)/.lint

@@ -84,7 +84,7 @@ def build_model(
         zero_inflated: the columns that have a mass at zero; `True` for every positive one and count.
         link_lags: whether the target's lags enter through its link: the log of a positive value,
             `log1p` of a count, the logit of a proportion, the sine and cosine of an angle, and
-            indicators of a code. By default they do, except for `"poisson"` and `"categorical"`.
+            indicators of a code. By default they do, except for a plain `"poisson"` and `"categorical"`.
         partial_rows: whether a row with some targets missing counts its others. By default it does,
             except for one `"gaussian"`, `"student_t"`, `"heteroscedastic"` or `"poisson"` family.
         components: in each regime of a `"gaussian_mixture"`; by default 2.

@@ -16,6 +16,7 @@ SWITCHES = {
     "link_lags=True": "--link-lags",
     "partial_rows=True": "--partial-rows",
     "build_model(trials=)": "--trials",
+    "Give design() ": "Give ",
     "give design() ": "give ",
     "posterior(method='nuts')": "--posterior=nuts",
     "zero_inflated=": "zero-inflated=",
@@ -23,7 +24,7 @@ SWITCHES = {
     "weight_decay": "--weight-decay",
 }
 FLAGS = "by|time|missing|decimal|separator|header|encoding|sheet|freq|shared|family|initial|data"
-FLAGS += "|transform|difference|trials|components|zero-inflated"
+FLAGS += "|transform|difference|trials|components|zero-inflated|inputs"
 
 
 def with_flags(message: str) -> str:

@@ -23,7 +23,7 @@ from jaxhmm.forecasting.scores import row_scores
 from jaxhmm.forecasting.tables import Answers, Request, as_frame, join_blocks, with_symbols
 from jaxhmm.forecasting.user_scale import on_user_scale
 from jaxhmm.forecasting.weighted import WeightedModels
-from jaxhmm.models.families.traits import are_circular
+from jaxhmm.models.families.traits import are_circular, trials_places
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.supported import require_supported
 from jaxhmm.models.switching import Switching
@@ -53,7 +53,7 @@ class Forecaster:
         data = conform(data, labels(self.training).columns)
         if not len(data):
             raise ValueError("The data have 0 rows.")
-        require_supported((self.leader or self).models[0], data)
+        require_supported(self._estimate, data)
         return data
 
     def models_for(self, data: Design) -> list[Switching]:
@@ -110,6 +110,8 @@ class Forecaster:
             "Ask for fewer steps, paths or samples.",
         )
         futures = list(extended(data, steps, inputs))
+        for rows in futures if trials_places(self._estimate.regimes[0]) else ():
+            require_supported(self._estimate, rows)
 
         def table(each: Forecaster, asked: Request) -> pd.DataFrame:
             count = samples if each is self else 0
@@ -213,6 +215,10 @@ class Forecaster:
     @property
     def circular(self) -> Bool[np.ndarray, " target"]:
         return are_circular(self.models[0].regimes, len(self._scale))
+
+    @property
+    def _estimate(self) -> Switching:
+        return (self.leader or self).models[0]
 
     @property
     def _has_posterior(self) -> bool:

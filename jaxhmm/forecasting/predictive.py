@@ -1,6 +1,6 @@
 """The predictive law of a run of rows: a mixture over states, over paths and over models."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -137,12 +137,12 @@ class Predictive:
         if not self.has_exact_cdf:
             return self._of_new_draws(levels, DRAWS)
         centre = np.nan_to_num(self.mean())
+        return self._valid(invert(self.ranks(centre), levels, centre, self.scale, self.discrete))
+
+    def ranks(self, centre: Values) -> Callable[[Values], Values]:
+        """The cdf, which for an angle counts from half a turn before its `centre`."""
         before = self.circular * self._answer(_cdf, centre - np.pi) if self.circular.any() else 0
-
-        def cdf(values: Values) -> Values:
-            return (self._answer(_cdf, values) - before).clip(0, 1)
-
-        return self._valid(invert(cdf, levels, centre, self.scale, self.discrete))
+        return lambda values: (self._answer(_cdf, values) - before).clip(0, 1)
 
     def rough_quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "level row target"]:
         """For a score that takes many. Over a posterior, a cdf that iterates would take minutes."""

@@ -47,6 +47,7 @@ class Parameter(NamedTuple):
         is_joint: it is fixed or shared only together with the rest of its group.
         is_coefficient: it is a weight or a bias, which BIC* counts and a long summary leaves out.
         is_held: it is no parameter of its own, but a softmax's reference or a known probability.
+        is_angle: it is a direction, the same after any whole turn.
         regime: whose it is; None for the chain's.
         target: for a spread, the target that it belongs to, where its place does not say.
     """
@@ -60,6 +61,7 @@ class Parameter(NamedTuple):
     is_joint: bool = False
     is_coefficient: bool = False
     is_held: bool = False
+    is_angle: bool = False
     regime: int | None = None
     target: int | None = None
 

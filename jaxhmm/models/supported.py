@@ -116,6 +116,11 @@ def _cure(law: Family, name: Any, values: np.ndarray) -> str:
     """The narrowest family that takes all of a column's `values`."""
     if not law.discrete and ((values == 0) | law.supports(values[None])[0]).all():
         return f"With zero_inflated={[name]!r} it would take the zeros."
+    is_share = isinstance(law.parts[0] if isinstance(law, ZeroInflated) else law, Beta)
+    if is_share and values.min() >= 0 and values.max() == 1:
+        return (
+            "Move the values slightly inwards, or give the counts behind them to family='binomial'."
+        )
     if values.min() >= 0 and not (values % 1).any():
         family = "'negative_binomial'"
     elif values.min() >= 0:

@@ -85,7 +85,7 @@ def _groups(described: list[Parameter], data: Design) -> dict[Hashable, list[str
         if (
             (word := p.name.partition("(")[0]) != p.name
             and not p.is_joint
-            and p.group is None
+            and p.group != word
             and not p.is_coefficient
         ):
             groups.setdefault(word, []).append(p.name)

@@ -11,8 +11,9 @@ from jaxhmm.support.angles import wrapped
 
 def pseudo_residuals(law: Predictive, targets: Values, seed: int) -> Values:
     """Φ⁻¹ of the predictive cdf at each observation; for a count, at a random point of its jump."""
-    targets = np.where(law.circular, wrapped(targets), targets)
-    below = law.cdf(targets)
+    centre = law.mean() if law.circular.any() else targets
+    targets = np.where(law.circular, wrapped(targets, centre), targets)
+    below = law.ranks(centre)(targets)
     if (atoms := law.atoms(targets)).any():
         jump = atoms * (below - law.cdf(targets - 1))
         below -= np.random.default_rng(seed).random(targets.shape) * jump

@@ -12,7 +12,7 @@ from jaxhmm.data.sequences import sequence_names
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.models.vectors import flatten, unflatten
 from jaxhmm.parameters.free import FreeParameters, full_names
-from jaxhmm.parameters.names import as_reported
+from jaxhmm.parameters.names import as_reported, describe
 from jaxhmm.posterior.draws import Draws
 from jaxhmm.posterior.nuts import convergence, nuts
 from jaxhmm.results.predicting import Predicting
@@ -27,6 +27,7 @@ from jaxhmm.results.record import (
 )
 from jaxhmm.results.summary import summarise_posterior
 from jaxhmm.storage.fits import write_fit
+from jaxhmm.support.angles import wrapped
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count, require_known
@@ -137,9 +138,14 @@ def _as_table(fit: Record, draws: Draws, origin: str) -> pd.DataFrame:
     names = pd.Index(np.array(full_names(fit.model, fit.data), object)[free], name="parameter")
     with float64(), np.errstate(over="ignore"):
         values = [flatten(as_reported(unflatten(fit.model, each))) for each in draws.values]
+    is_angle = np.array([p.is_angle for p in describe(fit.model, fit.data)])
+    # Draws of a direction stay together about its estimate, even across ±π.
+    values = np.where(
+        is_angle, wrapped(np.where(is_angle, values, 0), flatten(as_reported(fit.model))), values
+    )
     turns = pd.Series(draws.origins).groupby(draws.origins).cumcount()
     index = pd.MultiIndex.from_arrays([draws.origins, turns], names=[origin, "draw"])
-    return pd.DataFrame(np.array(values)[:, free], index, names)
+    return pd.DataFrame(values[:, free], index, names)
 
 
 def _doubts(

@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.links import Links
-from jaxhmm.models.declarations import parameter
+from jaxhmm.models.declarations import Parameter, parameter
 from jaxhmm.models.experts.base import Expert
 from jaxhmm.models.experts.linear import is_constant
 from jaxhmm.models.experts.wrapped import as_expert
@@ -129,6 +129,13 @@ class VonMises(Columnwise):
         # The approximation of Banerjee, Dhillon, Ghosh and Sra (2005).
         length = average(np.cos(targets - output), weights).clip(0.1, 1 - 1e-6)
         return evolve(started, log_concentration=np.log(length * (2 - length**2) / (1 - length**2)))
+
+    def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
+        is_direction = is_constant(self.expert)
+        return [
+            p._replace(is_angle=is_direction and p.is_coefficient)
+            for p in super().describe(regressors, targets)
+        ]
 
     def as_reported(self) -> Self:
         return map_constant(super().as_reported(), wrapped)

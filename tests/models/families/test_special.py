@@ -214,3 +214,28 @@ def test_the_crps_from_a_posteriors_draws_is_near_the_sum_over_counts():
     cdf = stats.nbinom(size, size / (size + mean)).cdf(counts[:, None]).mean(1)
     expected = np.square(cdf - (counts >= data.targets)).sum(1).mean()
     assert posterior.evaluate()["crps"] == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_direction_near_pi_has_a_narrow_posterior_and_ordinary_residuals():
+    angles = np.append(np.random.default_rng(0).vonmises(np.pi, 3, 99), np.pi)
+    data = jh.design(angles)
+    result = jh.fit(jh.build_model(data, family="von_mises"), data, restarts=1)
+    draws, (estimate, error) = result.posterior().draws["mean"], result.params.iloc[0, :2]
+    assert (draws.mean(), draws.std()) == pytest.approx((estimate, error), rel=0.05)
+    assert abs(result.residuals().iloc[-1].item()) < 0.5
+
+
+def test_future_trials_must_be_whole_numbers():
+    data = jh.design(pd.DataFrame({"y": [1, 2, 0], "n": [3, 4, 5]}), inputs="n")
+    result = jh.apply(jh.build_model(data, family="binomial", trials="n"), data)
+    with pytest.raises(ValueError, match="Column 'n' has -5 at row 3"):
+        result.forecast(1, inputs={"n": [-5]})
+
+
+def test_a_word_shares_that_parameter_of_every_column():
+    data = jh.design(np.random.default_rng(0).gamma(2, size=(30, 2)))
+    names = jh.apply(
+        jh.build_model(data, regimes=2, family="gamma", shared="sd"), data
+    ).params.index
+    assert [name for name in names if name.startswith("sd")] == ["sd(y0)", "sd(y1)"]
