@@ -34,7 +34,7 @@ bench: $(VENV)/.bench
 
 ## Repeat the papers' experiments, and rewrite their tables in docs/benchmarks.md.
 studies: $(VENV)/.bench
-	for study in laser auto annealing simulations intervals pruning forecasts holding; do \
+	for study in laser auto annealing simulations intervals pruning forecasts holding memory; do \
 		$(BIN)/python -m benchmarks.$$study || exit 1; \
 	done
 

@@ -1,7 +1,8 @@
 """Default fits beside the optima that R's packages find, for five seeds.
 
 The data come with those packages, under the GPL, so they are not bundled. Pass a folder that holds
-`elk.csv` (moveHMM's `elk_data`, through `prepData`), `speed.csv` (depmixS4) and `campy.csv` (tscount).
+`elk.csv` (moveHMM's `elk_data`, through `prepData`), `speed.csv` (depmixS4), `campy.csv` (tscount),
+`dem2gbp.csv` and `smi.csv` (MSGARCH), `lakehuron.csv` (R's own) and `muskox.csv` (PHSMM's first 1,000 rows).
 """
 
 import sys
@@ -23,9 +24,12 @@ MOVES = {
 ANSWERS = {"target": ["rt", "corr"], "by": "series", "transition_inputs": "pay"}
 SPEED = {"family": {"rt": "gaussian", "corr": "bernoulli"}, "initial": "free", "regimes": 2}
 CASES = {"target": "cases", "lags": 1}
+RETURNS = {"target": "ret"}
+MSGARCH = {"regimes": 2, "garch": True, "intercept": False}
+STAYS = {"regimes": 3, "family": "gamma", "dwell": "negative_binomial"}
 
 # The file, the options of `design` and of `build_model`, and the log-likelihood found by moveHMM 1.12,
-# depmixS4 1.5-1, `glm` or `MASS::glm.nb`. That of three regimes is from a single start.
+# depmixS4 1.5-1, `glm`, `MASS::glm.nb`, fGarch, MSGARCH 2.51, `arima` or LaMa 2.0.5.
 FITS = {
     "Elk, 2 regimes": ("elk", TRACKS, MOVES | {"regimes": 2}, -1892.97445),
     "With distance to water": ("elk", WATER, MOVES | {"regimes": 2}, -1884.74664),
@@ -38,7 +42,30 @@ FITS = {
         -432.59361,
     ),
     "Negative binomial": ("campy", CASES, {"family": "negative_binomial"}, -403.09611),
+    "DEM/GBP, GARCH": ("dem2gbp", RETURNS, {"garch": True}, -1106.60788),
+    "DEM/GBP, 2 regimes": ("dem2gbp", RETURNS, MSGARCH, -971.91100),
+    "SMI, 2 regimes": ("smi", RETURNS, MSGARCH, -3389.29624),
+    "SMI, GJR and Student-t": (
+        "smi",
+        RETURNS,
+        MSGARCH | {"garch": "gjr", "family": "student_t", "shared": "dof"},
+        -3350.84673,
+    ),
+    "Lake Huron, ARMA(1, 1)": (
+        "lakehuron",
+        {"target": "level", "lags": 1},
+        {"moving_average": 1},
+        -102.21194,
+    ),
+    "Musk ox, semi-Markov": ("muskox", {"target": "step"}, STAYS, -4654.76414),
 }
+# There R ran a single start, or stopped short of a boundary, so a fit may end higher.
+LOWER_BOUNDS = (
+    "The same, 3 regimes",
+    "SMI, 2 regimes",
+    "SMI, GJR and Student-t",
+    "Musk ox, semi-Markov",
+)
 
 
 def log_likelihood(folder, name, seed):
@@ -46,6 +73,8 @@ def log_likelihood(folder, name, seed):
     rows = pd.read_csv(Path(folder) / f"{file}.csv")
     if file == "speed":  # depmixS4 moves into a row by the covariate of the row before.
         rows["pay"] = rows.groupby("series")["Pacc"].shift(fill_value=0)
+    if file == "muskox":  # Its dates repeat, since the hour is in a column of its own.
+        rows = rows[["step"]]
     data = jh.design(rows, **layout)
     return jh.fit(jh.build_model(data, **options), data, seed=seed).log_likelihood
 

@@ -21,19 +21,23 @@ from jaxhmm.models.families.beta import Beta
 from jaxhmm.models.families.binomial import Binomial
 from jaxhmm.models.families.categorical import Categorical
 from jaxhmm.models.families.gamma import Gamma
+from jaxhmm.models.families.garch import Garch
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.gaussian_mixture import GaussianMixture
 from jaxhmm.models.families.heteroscedastic import Heteroscedastic
 from jaxhmm.models.families.independent import Independent
 from jaxhmm.models.families.lognormal import LogNormal
+from jaxhmm.models.families.moving_average import MovingAverage
 from jaxhmm.models.families.multinomial import Multinomial
 from jaxhmm.models.families.negative_binomial import NegativeBinomial
 from jaxhmm.models.families.poisson import Poisson
+from jaxhmm.models.families.recursion import Recursion
 from jaxhmm.models.families.student_t import StudentT
 from jaxhmm.models.families.von_mises import VonMises
 from jaxhmm.models.families.zero_inflated import ZeroInflated
 from jaxhmm.models.simulation import simulate
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.parameters.canonical import canonical, reducible
 from jaxhmm.parameters.constraints import constrain
@@ -52,11 +56,13 @@ __all__ = [
     "Categorical",
     "DataWarning",
     "Design",
+    "Dwell",
     "Ensemble",
     "Family",
     "Fit",
     "FitWarning",
     "Gamma",
+    "Garch",
     "Gaussian",
     "GaussianMixture",
     "Heteroscedastic",
@@ -64,11 +70,13 @@ __all__ = [
     "Linear",
     "LogNormal",
     "Logit",
+    "MovingAverage",
     "Multinomial",
     "NegativeBinomial",
     "Poisson",
     "Prior",
     "QuantileFit",
+    "Recursion",
     "Stream",
     "StudentT",
     "Switching",

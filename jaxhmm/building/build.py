@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxhmm.building.families import choices_for, new_family
+from jaxhmm.building.memory import new_dwell, with_garch, with_moving_average
 from jaxhmm.building.starts import first_guess
-from jaxhmm.data.columns import Usage
+from jaxhmm.data.columns import Usage, parse_lags
 from jaxhmm.data.design import Design, labels, with_usage
 from jaxhmm.data.links import Links, is_link
 from jaxhmm.models.experts.base import Expert
@@ -55,6 +56,11 @@ def build_model(
     partial_rows: bool | None = None,
     components: int | None = None,
     trials: int | str | None = None,
+    garch: bool | str = False,
+    garch_start: str | None = None,
+    moving_average: int | Iterable[int] = 0,
+    dwell: str | None = None,
+    sub_states: int | None = None,
 ) -> Switching:
     """A model sized for `data`, holding a first rough guess in the data's units.
 
@@ -89,6 +95,14 @@ def build_model(
             except for one `"gaussian"`, `"student_t"`, `"heteroscedastic"` or `"poisson"` family.
         components: in each regime of a `"gaussian_mixture"`; by default 2.
         trials: of a `"binomial"` or `"multinomial"`: a number, or the name of the input that holds them.
+        garch: `True` gives a `"gaussian"` or `"student_t"` regime a GARCH(1,1) variance, as in `Garch`.
+            With `"gjr"`, a fall may move the variance more than a rise does.
+        garch_start: `"sample"` or `"unconditional"`, as for `Garch`. By default it is the first for one
+            regime and the second for several. To compare likelihoods, give all the models the same.
+        moving_average: lags of the error that enter the mean, written like `lags`, as in `MovingAverage`.
+        dwell: the law of the length of a stay in a regime: `"poisson"`, `"negative_binomial"` or `"free"`,
+            as in `Dwell`. By default the chain is Markov, and a stay geometric. One regime has no stays.
+        sub_states: the length of stay up to which that law is exact. By default `fit` chooses it.
     """
     columns = labels(data).columns
     data = with_usage(data, Usage(), len(columns.lags), columns.feedback)
@@ -106,6 +120,7 @@ def build_model(
     if len(widths) != regimes:
         raise ValueError(f"hidden lists {len(widths)} widths for {regimes} regime(s).")
     _require_values(data)
+    moving_average = parse_lags("moving_average", moving_average)
     options = {"covariance": covariance, "variance_hidden": variance_hidden}
     choices = choices_for(
         data, family, zero_inflated, options | {"components": components, "trials": trials}
@@ -125,7 +140,8 @@ def build_model(
                 return Wrapped(expert, Affine.identity(inputs), Affine.identity(outputs))
             return _network(inputs, width, depth, outputs, activation, skip)
 
-        return new_family(choices, data, new_expert)
+        law = with_garch(new_family(choices, data, new_expert), garch, garch_start, regimes)
+        return with_moving_average(law, moving_average)
 
     # The links decide how many regressors there are, so the regimes are made once they are known.
     example = regime(widths[0])
@@ -146,6 +162,7 @@ def build_model(
         lags=columns.lags,
         mean_adjusted=mean_adjusted,
         partial_rows=partial_rows,
+        dwell=new_dwell(dwell, sub_states, regimes),
     )
     model = evolve(model, links=links, feedback=columns.feedback)
     if not (data := as_used(model, data)).n_obs:

@@ -94,6 +94,7 @@ def penalty_for(prior: Prior, parameters: FreeParameters, rows: Rows) -> Penalty
             if None not in (targets := [described[i].target for i in spreads]):
                 errors = errors[np.array(targets)]
             centre[spreads] = factor * (errors if len(errors) == len(spreads) else errors.mean())
+            centre[spreads] += [(described[i].normal or (0,))[0] for i in spreads]
             scale[spreads], exponent[spreads] = factor * prior.noise_scale, 2 / factor
             # With as many weights as rows, a mode could fit them all exactly, and lose its noise.
             weights = is_weight[entries].sum() / len(y)
@@ -106,6 +107,9 @@ def penalty_for(prior: Prior, parameters: FreeParameters, rows: Rows) -> Penalty
             elif described[i].prior == "weight" or described[i].transform == "logit":
                 scale[i] = 1 if described[i].prior else 2
 
+    for i, parameter in enumerate(described):
+        if parameter.normal and not parameter.log_scale_factor:
+            centre[i], scale[i] = parameter.normal
     if isinstance(places.chain, Logit):
         drivers = Yardstick.unit(len(rows.transition_inputs))
         _size_weights(places.chain.network, drivers._replace(size=np.full(1, np.inf)), prior, scale)

@@ -145,9 +145,11 @@ def _fit_shares(model: Switching, pooled: Sample, labels: Labels, rng: Generator
     else:
         transition = sticky(size, rng.uniform(0.6, 0.97, size))
     start = model.start and model.start.start(rng.dirichlet(np.full(size, 4.0), 1))
-    return evolve(
-        model, regimes=tuple(regimes), chain=model.chain.start(transition, rng), start=start
-    )
+    if (dwell := model.dwell) is not None:
+        stays = transition.sum(1) / (transition * (1 - np.eye(size))).sum(1)
+        dwell = dwell.start(np.minimum(stays, dwell.sub_states))
+    chain = model.chain.start(transition, rng)
+    return evolve(model, regimes=tuple(regimes), chain=chain, start=start, dwell=dwell)
 
 
 def _by_rank(score: np.ndarray, regimes: int, rng: Generator) -> Labels:

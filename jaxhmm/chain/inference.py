@@ -13,6 +13,7 @@ from jaxhmm.chain import passes
 from jaxhmm.chain.passes import Filtered, Smoothed
 from jaxhmm.chain.semirings import LOG, SCALED, Semiring, safe_log, smallest_scaled_transition
 from jaxhmm.chain.trellis import Chain
+from jaxhmm.chain.wiring import Wired, moved
 from jaxhmm.support.arrays import Array
 
 Arithmetic = Literal["auto", "scaled", "log"]
@@ -61,9 +62,8 @@ def filter(
     def run(ring: Semiring, chain: Chain) -> Filtered:
         total, filtered = passes.filter(ring, chain, parallel)
         filtered = ring.to_probability(filtered)
-        before = jnp.roll(filtered, 1, 0)[:, None]
-        moved = jnp.matmul(before, chain.transition, precision="highest")[:, 0]
-        return Filtered(total, filtered, jnp.where(chain.first[:, None], chain.initial, moved))
+        ahead = moved(jnp.roll(filtered, 1, 0), Wired(chain.transition, chain.wiring))
+        return Filtered(total, filtered, jnp.where(chain.first[:, None], chain.initial, ahead))
 
     return _in_arithmetic(arithmetic, run, chain)
 

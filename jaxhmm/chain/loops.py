@@ -1,5 +1,6 @@
 """`lax.scan` over the rows of a trellis, which XLA's CPU back end compiles as one loop."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -38,25 +39,29 @@ def scan(
     """
     time, regimes, *blocks = chain.weights.shape
     unroll = unroll and time > LONG and time % UNROLL == 0 and regimes <= 6 and not blocks
-    options: Any = {"reverse": reverse, "unroll": UNROLL if unroll else 1}
-
-    def loop(carry: Carry, chain: Trellis) -> tuple[Carry, T]:
-        if chain.varies:
-            return jax.lax.scan(step, carry, chain, **options)
-        return jax.lax.scan(
-            lambda carry, row: step(carry, Trellis(row[0], chain.transition, row[1])),
-            carry,
-            (chain.weights, chain.roles),
-            **options,
-        )
+    loop = partial(plain_scan, step, reverse=reverse, unroll=UNROLL if unroll else 1)
 
     # XLA crashes on a marked call that ends in anything but its loop: in steps left over from
     # unrolling, or in what remains when it simplifies away a short loop or a single regime's.
     needs_mark = platform() == "cpu" and jax.__version_info__ < (0, 11)
     if not needs_mark or time < 32 or regimes < 2:
         return loop(carry, chain)
-    summed = regimes**3 * blocks[0] if blocks else regimes**2
+    summed = regimes**3 * blocks[0] if blocks else math.prod(chain.moves_shape)
     return _as_one_kernel(loop, 0 if is_wide(chain.weights.shape[1:]) else summed)(carry, chain)
+
+
+def plain_scan(
+    step: Callable[[Carry, Trellis], tuple[Carry, T]], carry: Carry, chain: Trellis, **options: Any
+) -> tuple[Carry, T]:
+    """The same loop, left to XLA."""
+    if chain.varies:
+        return jax.lax.scan(step, carry, chain, **options)
+    return jax.lax.scan(
+        lambda carry, row: step(carry, Trellis(row[0], chain.transition, row[1])),
+        carry,
+        (chain.weights, chain.roles),
+        **options,
+    )
 
 
 def _as_one_kernel(loop: Callable[..., T], summed: int) -> Callable[..., T]:

@@ -13,6 +13,7 @@ from jaxhmm.chain.blocks import Blocks
 from jaxhmm.chain.loops import LONG, scan
 from jaxhmm.chain.semirings import IMPOSSIBLE, SCALED, Semiring
 from jaxhmm.chain.trellis import BEGINS, Chain, Trellis
+from jaxhmm.chain.wiring import Wiring
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import platform
 
@@ -63,7 +64,8 @@ def smooth(
 ) -> tuple[Smoothed, Float[Array, " regime"]]:
     """With the expected number of sequences that begin in each regime."""
     total, blocks, trellis, last, future = _forward(ring, chain, parallel)
-    smoothed, moves, openings = _backward(ring, trellis, ring.normalise(ring.times(last, future)))
+    end = ring.normalise(ring.times(last, future))
+    smoothed, moves, openings = _backward(ring, chain.wiring, trellis, end)
     moves = blocks.unfold(moves) if trellis.varies else blocks.sum(moves)
     return Smoothed(total, blocks.unfold(ring.to_probability(smoothed)), moves), blocks.sum(
         openings
@@ -76,14 +78,14 @@ def _blocks(ring: Semiring, chain: Chain, parallel: bool | None) -> Blocks:
     if parallel is None:
         pays_on_cpu = ring is SCALED and time > LONG and regimes <= 3
         parallel = pays_on_cpu if platform() == "cpu" else regimes <= 16
-    return Blocks.of(time) if parallel else Blocks(time, 1)
+    return Blocks.of(time) if parallel and chain.is_dense else Blocks(time, 1)
 
 
 def _forward(ring: Semiring, chain: Chain, parallel: bool | None) -> _Forward:
     # A row is normalised by the next step, where the division runs beside the move and not before it.
     def step(joint: Belief, row: Trellis) -> tuple[Belief, tuple[Belief, Array]]:
         evidence = ring.total(joint)[None]
-        predicted = ring.over(ring.move(joint, row.transition), evidence)
+        predicted = ring.over(chain.wiring.move(ring, joint, row.transition), evidence)
         predicted = jnp.where(row.is_cut[None], ring.one, predicted)
         return ring.times(predicted, row.weights), (ring.over(joint, evidence), evidence)
 
@@ -96,7 +98,9 @@ def _forward(ring: Semiring, chain: Chain, parallel: bool | None) -> _Forward:
     return _Forward(total, blocks, trellis._replace(weights=before), ring.normalise(joint), future)
 
 
-def _backward(ring: Semiring, chain: Trellis, end: Belief) -> tuple[Beliefs, Array, Belief]:
+def _backward(
+    ring: Semiring, wiring: Wiring, chain: Trellis, end: Belief
+) -> tuple[Beliefs, Array, Belief]:
     """The smoothed probabilities, the expected moves and the expected openings.
 
     `chain` has for weights the filtered probabilities before each row, and `end` is the last row's
@@ -105,13 +109,14 @@ def _backward(ring: Semiring, chain: Trellis, end: Belief) -> tuple[Beliefs, Arr
 
     def step(carry: tuple[Belief, _Sum, Belief], row: Trellis) -> tuple[Any, Any]:
         (smoothed, counts, openings), (filtered, transition, _) = carry, row
-        predicted = jnp.where(row.is_cut[None], ring.infinity, ring.move(filtered, transition))
-        revision = ring.over(smoothed, predicted)
+        predicted = wiring.divisor(ring, wiring.move(ring, filtered, transition))
+        predicted = jnp.where(row.is_cut[None], ring.infinity, predicted)
+        revision = wiring.onward(ring.over(smoothed, predicted))
         # P(i at t - 1, j at t | all) = filtered[i] * transition[i, j] * revision[j]
-        moves = ring.times(ring.times(filtered[:, None], transition), revision[None])
+        moves = ring.times(ring.times(filtered[:, None], transition), revision)
         moves = ring.to_probability(moves)
         openings += jnp.where(row.roles[None] == BEGINS, ring.to_probability(smoothed), 0)
-        pull = ring.move(revision, transition.swapaxes(0, 1))
+        pull = ring.total(ring.times(revision.swapaxes(0, 1), transition.swapaxes(0, 1)))
         earlier = ring.times(filtered, jnp.where(row.is_cut[None], ring.one, pull))
         if earlier.dtype != jnp.float64:  # Rounding would slowly move their sum away from one.
             earlier = ring.normalise(earlier)
@@ -119,7 +124,7 @@ def _backward(ring: Semiring, chain: Trellis, end: Belief) -> tuple[Beliefs, Arr
             return (earlier, counts, openings), (smoothed, moves)
         return (earlier, counts.add(moves), openings), (smoothed, None)
 
-    carry = end, _Sum.zeros((len(end), *end.shape), end.dtype), jnp.zeros_like(end)
+    carry = end, _Sum.zeros((*chain.moves_shape, *end.shape[1:]), end.dtype), jnp.zeros_like(end)
     (_, counts, openings), (smoothed, moves) = scan(step, carry, chain, reverse=True)
     return smoothed, moves if chain.varies else counts.value, openings
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxhmm.chain import passes
-from jaxhmm.chain.loops import UNROLL, scan
+from jaxhmm.chain.loops import UNROLL, plain_scan, scan
 from jaxhmm.chain.semirings import LOG, safe_log
 from jaxhmm.chain.trellis import Chain, Trellis
 from jaxhmm.support.arrays import Array
@@ -21,6 +21,8 @@ def viterbi(
 ) -> Int[Array, " time"]:
     """The most probable regime path."""
     chain = Chain.of(log_densities, transition, initial, first)
+    if not chain.is_dense:
+        return _best_wired_path(chain)
     time, regimes = chain.log_densities.shape
     chain = chain.padded(-time % UNROLL)
     # The initial distribution goes under the transition as one more row, which spares a pass.
@@ -44,6 +46,25 @@ def viterbi(
     scores, origins = scan(step, jnp.zeros(regimes, table.dtype), rows, unroll=True)
     _, path = jax.lax.scan(trace_back, jax.lax.argmax(scores, 0, jnp.uint32), origins, reverse=True)
     return path[:time].astype(int)
+
+
+def _best_wired_path(chain: Chain) -> Int[Array, " time"]:
+    """It keeps the scores, and on the way back finds again where each best move came from."""
+    ring = LOG._replace(total=lambda scores: scores.max(0))
+    rows, _ = chain.held_in(ring)
+    states = jnp.arange(rows.weights.shape[1], dtype=jnp.uint32)
+
+    def advance(scores: Array, row: Trellis) -> tuple[Array, Array]:
+        best = jnp.where(row.is_cut, 0, chain.wiring.move(ring, scores, row.transition))
+        return row.weights + (best - best.max()), scores
+
+    def trace_back(now: Array, row: Trellis) -> tuple[Array, Array]:
+        moves = jnp.where(chain.wiring.onward(states) == now, row.transition, -jnp.inf).max(1)
+        return jax.lax.argmax(row.weights + jnp.where(row.is_cut, 0, moves), 0, jnp.uint32), now
+
+    last, before = plain_scan(advance, jnp.zeros_like(rows.weights[0]), rows)
+    end = jax.lax.argmax(last, 0, jnp.uint32)
+    return plain_scan(trace_back, end, rows._replace(weights=before), reverse=True)[1].astype(int)
 
 
 def _best_row(scores: Float[Array, "row column"]) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float, Int8
 
 from jaxhmm.chain.semirings import IMPOSSIBLE, Semiring, safe_log
+from jaxhmm.chain.wiring import DENSE, Wiring, unwired
 from jaxhmm.support.arrays import Array
 
 # What a row does: carry on from the one before, begin a sequence, or only fill space.
@@ -28,6 +29,11 @@ class Trellis(NamedTuple):
         return self.transition.ndim > self.weights.ndim
 
     @property
+    def moves_shape(self) -> tuple[int, ...]:
+        """The numbers of states, and of ways out of each."""
+        return self.transition.shape[self.varies : self.varies + 2]
+
+    @property
     def is_cut(self) -> Bool[Array, "time *block"]:
         """Whether no move leads into the row."""
         return self.roles != CONTINUES
@@ -40,6 +46,7 @@ class Chain(NamedTuple):
     transition: Float[Array, "*time regime regime"]
     initial: Float[Array, "#time regime"]
     roles: Int8[Array, " time"]
+    wiring: Wiring = DENSE
 
     @classmethod
     def of(
@@ -49,15 +56,17 @@ class Chain(NamedTuple):
         initial: ArrayLike,
         first: ArrayLike | None,
     ) -> "Chain":
+        transition, wiring = unwired(transition)
         arrays = [jnp.asarray(array) for array in (log_densities, transition, initial)]
         dtype = jnp.result_type(*arrays, float)
         densities, moves, start = (array.astype(dtype) for array in arrays)
         if densities.ndim != 2 or densities.size == 0:
             raise ValueError(f"log_densities needs shape (time, regime), not {densities.shape}.")
         time, regimes = densities.shape
+        exits = jax.eval_shape(wiring.onward, densities[0]).shape[1]
         flags = jnp.zeros(time, bool) if first is None else jnp.asarray(first, bool)
         for name, array, shapes in [
-            ("transition", moves, [(regimes, regimes), (time, regimes, regimes)]),
+            ("transition", moves, [(regimes, exits), (time, regimes, exits)]),
             ("initial", start, [(regimes,), (time, regimes)]),
             ("first", flags, [(time,)]),
         ]:
@@ -67,7 +76,11 @@ class Chain(NamedTuple):
                     f"needs {' or '.join(map(str, shapes))}."
                 )
         roles = jnp.where(flags | (jnp.arange(time) == 0), jnp.int8(BEGINS), jnp.int8(CONTINUES))
-        return cls(densities, moves, jnp.atleast_2d(start), roles)
+        return cls(densities, moves, jnp.atleast_2d(start), roles, wiring)
+
+    @property
+    def is_dense(self) -> bool:
+        return type(self.wiring) is Wiring
 
     @property
     def first(self) -> Bool[Array, " time"]:
@@ -85,6 +98,7 @@ class Chain(NamedTuple):
             pad(self.transition, even) if self.transition.ndim == 3 else self.transition,
             pad(self.initial, even) if len(self.initial) > 1 else self.initial,
             pad(self.roles, PADS),
+            self.wiring,
         )
 
     def held_in(self, ring: Semiring) -> tuple[Trellis, Float[Array, ""]]:

@@ -8,6 +8,8 @@ from jaxhmm.cli import values
 from jaxhmm.data.datasets import NAMES
 from jaxhmm.estimators.methods import METHODS
 from jaxhmm.models.families.catalogue import FAMILIES
+from jaxhmm.models.families.garch import STARTS
+from jaxhmm.models.transitions.dwell import KINDS
 from jaxhmm.posterior.information import INFORMATIONS
 
 
@@ -226,6 +228,31 @@ def _study(command: Parser) -> tuple[Any, Any]:
         action=argparse.BooleanOptionalAction,
         help="count a row's other targets when some are missing (by family)",
     )
+    model(
+        "--garch",
+        nargs="?",
+        const=True,
+        choices=["gjr"],
+        help="a variance that follows the recent errors; with gjr, falls may move it more than rises",
+    )
+    model(
+        "--garch-start",
+        choices=STARTS,
+        help="the first variance (sample for one regime, unconditional for several)",
+    )
+    model(
+        "--moving-average",
+        type=values.lags,
+        metavar="Q",
+        help="lags of the error that enter the mean, written like --lags (none)",
+    )
+    model("--dwell", choices=KINDS, help="the law of the length of a stay in a regime (geometric)")
+    model(
+        "--sub-states",
+        type=int,
+        metavar="N",
+        help="the stay up to which that law is exact (from the data)",
+    )
     model("--activation", choices=["tanh", "sigmoid", "relu"], help="of the hidden units (tanh)")
     model(
         "--skip",
@@ -305,6 +332,14 @@ def _columns(command: Parser) -> None:
     add("--quantiles", type=float, nargs="+", metavar="LEVEL", help="add these quantiles")
     add(
         "--exceed", type=float, nargs="+", metavar="X", help="add the probability of exceeding each"
+    )
+    add("--volatility", action="store_true", help="add the prediction's standard deviation")
+    add(
+        "--risk",
+        type=float,
+        nargs="+",
+        metavar="LEVEL",
+        help="add the value at risk and the expected shortfall, such as at 0.01",
     )
     add("--regimes", action="store_true", help="add the regimes' probabilities")
     add("--experts", action="store_true", help="add each regime's own prediction")

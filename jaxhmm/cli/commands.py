@@ -37,9 +37,14 @@ MODEL = (
     "partial_rows",
     "components",
     "trials",
+    "garch",
+    "garch_start",
+    "moving_average",
+    "dwell",
+    "sub_states",
 )
 ESTIMATION = ("restarts", "criterion", "weight_decay", "checkpoint", "seed", "prior")
-COLUMNS = ("quantiles", "exceed", "regimes", "experts", "average", "seed")
+COLUMNS = ("quantiles", "exceed", "regimes", "experts", "average", "seed", "volatility", "risk")
 
 
 def fit(options: Namespace) -> None:
@@ -125,14 +130,18 @@ def _families(options: Namespace, data: jh.Design) -> dict[str, Any]:
     """The options that name targets. A file without a header has numbered ones."""
     names, given = {str(name): name for name in labels(data).columns.targets}, {}
     if isinstance(family := options.family, dict):
-        groups = [[key] if key in names else key.split("+") for key in family]
-        keys = [tuple(names.get(name, name) for name in group) for group in groups]
+        keys = [tuple(names.get(name, name) for name in _group(key, names)) for key in family]
         family = dict(zip(keys, family.values(), strict=True))
     if family is not None:
         given["family"] = family
     if options.zero_inflated is not None:
         given["zero_inflated"] = [names.get(name, name) for name in options.zero_inflated] or True
     return given
+
+
+def _group(key: str, names: dict[str, Any]) -> list[str]:
+    """The columns that share a family, written as `a+b+c`."""
+    return [key] if key in names else key.split("+")
 
 
 def _prior(options: Namespace) -> jh.Prior | None:
@@ -183,9 +192,7 @@ def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
 
     targets = options.target
     if targets is None and isinstance(options.family, dict):
-        targets = [
-            name for key in options.family for name in ([key] if key in names else key.split("+"))
-        ]
+        targets = [name for key in options.family for name in _group(key, names)]
     data = jh.design(
         table,
         target=targets and [names.get(name, name) for name in targets],

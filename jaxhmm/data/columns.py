@@ -38,10 +38,17 @@ class Term(NamedTuple):
 
 
 class Usage(NamedTuple):
-    """What a model asks of a design: the `links` of the targets' lags, and whether partial rows count."""
+    """What a model asks of a design.
+
+    Attributes:
+        links: those through which the targets' lags enter.
+        partial_rows: whether a row that lacks some targets counts its others.
+        skips_first: whether the first row of each sequence only feeds a recursion, and does not count.
+    """
 
     links: Links = ()
     partial_rows: bool = False
+    skips_first: bool = False
 
 
 @dataclass(frozen=True)

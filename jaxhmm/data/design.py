@@ -73,12 +73,13 @@ class Design:
     first: Bool[np.ndarray, " time"]
     _log_slopes: Float[np.ndarray, " time"] | None = None
     _known_regimes: Float[np.ndarray, " time"] | None = None
+    _seen: Bool[np.ndarray, " time"] | None = None  # `observed`, before first rows were left out.
     _usage: Usage = field(default_factory=Usage)
     _labels: Labels | None = None
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Usage]:
         arrays = *value_arrays(self), self.observed, self.first
-        return (*arrays, self._log_slopes, self._known_regimes), self._usage
+        return (*arrays, self._log_slopes, self._known_regimes, self._seen), self._usage
 
     @classmethod
     def tree_unflatten(cls, _usage: Usage, arrays: Sequence[Any]) -> "Design":
@@ -110,7 +111,7 @@ class Design:
             raise TypeError("A design takes a slice of consecutive rows, such as data[:-100].")
         part = jax.tree.map(lambda array: array[rows], self)
         source = self._labels and self._labels._replace(positions=self._labels.positions[rows])
-        return replace(part, first=part.first | (np.arange(len(part)) == 0), _labels=source)
+        return with_first(replace(part, _labels=source), part.first | (np.arange(len(part)) == 0))
 
     def __repr__(self) -> str:
         if self._labels is None:
@@ -278,17 +279,36 @@ def with_usage(
         )
     xp, links = namespace(data), () if data._usage.links else usage.links
     owners = list(range(data.targets.shape[1])) * lags
-    missing = xp.isnan(data.targets)
-    is_partial = missing.any(1) & ~missing.all(1) & ~xp.isnan(data.regressors).any(1)
-    return replace(
+    seen = xp.where(are_partial(data), usage.partial_rows, seen_rows(data))
+    used = replace(
         data,
         regressors=through_links(data.regressors.T, owners, links).T,
         transition_inputs=through_links(
             data.transition_inputs.T, [k for k, _ in feedback], links
         ).T,
-        observed=xp.where(is_partial, usage.partial_rows, data.observed),
+        observed=seen,
+        _seen=seen if usage.skips_first else None,
         _usage=usage,
     )
+    return with_first(used, data.first)
+
+
+def are_partial(data: Design) -> Bool[np.ndarray, " time"]:
+    """Which rows have all their regressors, and some of their targets but not all."""
+    xp = namespace(data)
+    missing = xp.isnan(data.targets)
+    return missing.any(1) & ~missing.all(1) & ~xp.isnan(data.regressors).any(1)
+
+
+def seen_rows(data: Design) -> Bool[np.ndarray, " time"]:
+    """Those that are `observed`, and those that only feed a recursion."""
+    return data.observed if data._seen is None else data._seen
+
+
+def with_first(data: Design, first: Bool[np.ndarray, " time"]) -> Design:
+    """`data` with sequences that begin on other rows."""
+    observed = data.observed if data._seen is None else data._seen & ~first
+    return replace(data, first=first, observed=observed)
 
 
 def of_targets(data: Design, places: Sequence[int]) -> Design:
@@ -301,7 +321,7 @@ def of_targets(data: Design, places: Sequence[int]) -> Design:
 
 
 def with_labels(data: Design, source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
-    return replace(data, first=first, _labels=source)
+    return with_first(replace(data, _labels=source), first)
 
 
 def labels(data: Design) -> Labels:

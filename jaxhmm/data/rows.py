@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.data.design import Design, known_regimes, usage_of, value_arrays
+from jaxhmm.data.design import Design, known_regimes, seen_rows, usage_of, value_arrays
 from jaxhmm.support.arrays import Array, namespace
 
 
@@ -16,7 +16,8 @@ class Rows(NamedTuple):
 
     Its targets are those of some observed row, since a family may have no derivative at zero. So
     are the cells of a partial row that are not `present`. `known` has one more than each row's regime,
-    and zero where that is unknown. Each of those two is None where it would say nothing.
+    and zero where that is unknown. `seen` adds to `observed` the rows that only feed a recursion. Each of
+    those three is None where it would say nothing.
     """
 
     targets: Float[Array, "target time"]
@@ -26,10 +27,17 @@ class Rows(NamedTuple):
     first: Bool[Array, " time"]
     present: Bool[Array, "target time"] | None = None
     known: Int[Array, " time"] | None = None
+    seen: Bool[Array, " time"] | None = None
 
     @property
     def length(self) -> int:
         return self.observed.shape[-1]
+
+    @property
+    def cells(self) -> Bool[Array, "target time"]:
+        """Where a target is no stand-in, and neither are its regressors."""
+        rows = (self.observed if self.seen is None else self.seen)[None]
+        return rows.repeat(len(self.targets), 0) if self.present is None else rows & self.present
 
     @property
     def n_obs(self) -> Int[Array, ""]:
@@ -65,19 +73,20 @@ def as_rows(data: Design | Rows) -> Rows:
             f"The data must come from jh.design(table), not be a {type(data).__name__}."
         )
 
-    xp = namespace(data)
-    has_value = data.observed[:, None] & ~xp.isnan(data.targets)
+    xp, seen = namespace(data), seen_rows(data)
+    has_value = seen[:, None] & ~xp.isnan(data.targets)
     typical = xp.take_along_axis(xp.asarray(data.targets), has_value.argmax(0)[None], 0)
     targets = xp.where(
         xp.isnan(data.targets), xp.where(xp.isnan(typical), 1, typical), data.targets
     ).T
     regressors, drivers = (xp.where(xp.isnan(part), 0, part).T for part in value_arrays(data)[1:])
     present, known = None, known_regimes(data)
-    if usage_of(data).partial_rows and (xp is not np or not has_value[data.observed].all()):
+    if usage_of(data).partial_rows and (xp is not np or not has_value[seen].all()):
         present = has_value.T
     if known is not None:
         known = xp.nan_to_num(known + 1).astype(np.int32)
-    return Rows(targets, regressors, drivers, data.observed, data.first, present, known)
+    seen = seen if usage_of(data).skips_first else None
+    return Rows(targets, regressors, drivers, data.observed, data.first, present, known, seen)
 
 
 def padded_length(length: int) -> int:

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxhmm import chain
 from jaxhmm.chain.semirings import safe_log
+from jaxhmm.chain.wiring import unwired
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators import m_step, recursions
 from jaxhmm.estimators.base import Estimator, Iterate, attainable, require_likelihood
@@ -67,7 +68,8 @@ class EM(_Alternating):
             *arrays, **objective.chain_options | {"first": rows.first | padding}
         )
         opens = (rows.first & ~padding)[:, None]
-        weights, moves = posterior.smoothed, posterior.transition_counts
+        states, moves = posterior.smoothed, posterior.transition_counts
+        weights = parameters.stacked(theta).by_law(states)
         exact_regimes = m_step.has_exact_regimes(parameters)
         exact_chain = m_step.has_exact_chain(parameters)
 
@@ -77,8 +79,8 @@ class EM(_Alternating):
                 total += (weights * model.log_densities(rows)).sum()
             if not exact_chain:
                 transition, initial = model.dynamics(rows.transition_inputs)
-                total += (moves * safe_log(transition)).sum()
-                total += (weights * opens * safe_log(jnp.atleast_2d(initial))).sum()
+                total += (moves * safe_log(unwired(transition).exits)).sum()
+                total += (states * opens * safe_log(jnp.atleast_2d(initial))).sum()
             return objective.penalty(theta) - total / objective.n_obs
 
         if not (exact_regimes and exact_chain):
@@ -113,7 +115,7 @@ class ForwardEM(_Alternating):
             filtered, given = recursions.accumulate(model, carry[0], carry[1], row)
             return filtered, given, carry[2] + filtered.log_evidence
 
-        filtered = recursions.first_filter_state(model, theta.dtype)
+        filtered = recursions.first_filter_state(model, rows, theta.dtype)
         empty = filtered, recursions.no_statistics(model, rows, theta.dtype), filtered.log_evidence
         filtered, given, log_likelihood = recursions.fold_rows(step, empty, rows, rows.end)
         moments, moves, first = recursions.expectation(filtered, given)

@@ -13,7 +13,9 @@ from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.estimators.m_step import m_step_takes
 from jaxhmm.estimators.objective import Criterion, Objective, require_applicable
 from jaxhmm.models.compatibility import on_data
+from jaxhmm.models.families.base import has_memory
 from jaxhmm.models.families.hooks import hook
+from jaxhmm.models.memory import along
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten
@@ -27,11 +29,14 @@ from jaxhmm.parameters.units import (
     standard_units,
     standardised,
 )
+from jaxhmm.support.compiling import compiled
 
 # Estimators stop a regime's noise scale at this share of a single linear regression's.
 SCALE_FLOOR = 1e-5
 # In standard units, a smaller scale would be lost in rounding.
 LOWEST_LOG_FLOOR = np.log(1e-13)
+
+_along = compiled(along)
 
 
 @dataclass(frozen=True)
@@ -98,8 +103,12 @@ class Estimation:
 
     def log_scales(self, standard: Switching) -> Float[np.ndarray, "regime time"]:
         """The log of each regime's smallest noise scale on each row; infinite if it is not observed."""
-        x = self.objective.rows.regressors[:, : len(self.data)]
-        scales = [hook(regime, "log_spread")(regime.output_at(x)) for regime in standard.regimes]
+        rows = self.objective.rows
+        scales = [
+            hook(regime, "log_spread")((_along if has_memory(regime) else along)(regime, rows)[0])
+            for regime in standard.regimes
+        ]
+        scales = np.array(scales)[:, : len(self.data)]
         return np.where(self.data.observed, scales, np.inf)
 
     @property

@@ -69,9 +69,8 @@ def has_exact_regimes(parameters: FreeParameters) -> bool:
 
 
 def has_exact_chain(parameters: FreeParameters) -> bool:
-    return (
-        not isinstance(parameters.template.chain, Logit) and not parameters.template.mean_adjusted
-    )
+    model = parameters.template
+    return not (isinstance(model.chain, Logit) or model.mean_adjusted or model.dwell)
 
 
 def _has_m_step(parameters: FreeParameters) -> bool:
@@ -96,7 +95,8 @@ def require_statistics(name: str, parameters: FreeParameters) -> None:
         raise ValueError(
             f"Method {name!r} keeps only sufficient statistics, so it needs constant transitions and "
             "regimes with an exact M-step, under the prior if there is one, such as linear Gaussian "
-            "or plain Poisson ones on whole rows. For this model use 'em' or 'recursive'."
+            "or plain Poisson ones on whole rows, with no garch, moving_average or dwell. For this "
+            "model use 'em' or 'recursive'."
         )
 
 

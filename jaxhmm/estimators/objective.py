@@ -1,11 +1,11 @@
 """What every estimator minimises."""
 
-import math
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from jaxhmm import chain
@@ -14,7 +14,7 @@ from jaxhmm.data.rows import Rows
 from jaxhmm.models import criteria
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.hooks import hook
-from jaxhmm.models.stacked import StackedModel, memory_of
+from jaxhmm.models.stacked import StackedModel
 from jaxhmm.parameters.free import FreeParameters, Theta
 from jaxhmm.parameters.penalty import Penalty
 from jaxhmm.support.arrays import Array, is_traced
@@ -59,28 +59,22 @@ class Objective(eqx.Module):
     @property
     def chain_options(self) -> dict[str, Any]:
         model = self.parameters.template
-        arithmetic = (
-            "log" if (model.chain.known == 0).any() else "auto" if memory_of(model) else "scaled"
-        )
+        forbidden = model.chain.known == 0
+        if model.dwell:
+            np.fill_diagonal(forbidden, False)
+        arithmetic = "log" if forbidden.any() or model.mean_adjusted else "scaled"
         return {"first": self.rows.first, "arithmetic": arithmetic, "parallel": self.parallel}
 
-    def chain_arrays(self, model: StackedModel) -> tuple[Array, Array, Array]:
-        """With a floor under the transitions wherever that lets the scaled recursion serve.
+    def chain_arrays(self, model: StackedModel) -> tuple[Array, Any, Array]:
+        """With a floor under the transitions, wherever that lets the scaled recursion serve.
 
-        At 1e-62 in float64 the floor moves no estimate. But it also opens the forbidden moves
-        between mean-adjusted states, so there it applies only while no such move could pay.
+        At 1e-62 in float64 the floor moves no estimate.
         """
         log_densities, transition, initial = model.chain_arrays(self.rows)
-        floor = 2 * smallest_scaled_transition(transition.dtype)
-        if self.chain_options["arithmetic"] == "log":
-            return log_densities, transition, initial
-        if model.memory:
-            by_regime = jax.lax.stop_gradient(log_densities).reshape(
-                self.rows.length, model.n_regimes, -1
-            )
-            best_gain = model.memory * jnp.ptp(by_regime, axis=2).max()
-            floor = jnp.where(best_gain < -math.log(floor) - 35, floor, 0).astype(transition.dtype)
-        return log_densities, transition + floor, initial
+        if self.chain_options["arithmetic"] == "scaled":
+            floor = 2 * smallest_scaled_transition(log_densities.dtype)
+            transition = jax.tree.map(lambda each: each + floor, transition)
+        return log_densities, transition, initial
 
     def loss(self, theta: Theta) -> Float[Array, ""]:
         model, rows = self.parameters.stacked(theta), self.rows
@@ -114,8 +108,8 @@ class Objective(eqx.Module):
     def has_collapsed(self, theta: Theta) -> Array:
         """Whether some regime's noise has reached the floor, on some observed row."""
         model = self.parameters.stacked(theta)
-        outputs = model.outputs(self.rows.regressors)
-        spreads = model.each_state(lambda law, output: hook(law, "log_spread")(output), outputs)
+        outputs = model.along(self.rows)[0]
+        spreads = model.each_law(lambda law, output: hook(law, "log_spread")(output), outputs)
         return jnp.any(self.rows.observed[None] & (spreads < self.log_floor + 0.1))
 
 

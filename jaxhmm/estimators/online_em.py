@@ -66,7 +66,11 @@ class OnlineEM(Online):
         prior = Statistics(moments, model.chain(), jnp.zeros(model.n_regimes, theta.dtype))
         given = jax.tree.map(lambda each: PRIOR_ROWS * each[None].repeat(model.n_regimes, 0), prior)
         return State(
-            theta, theta, recursions.first_filter_state(model, theta.dtype), given, jnp.array(0)
+            theta,
+            theta,
+            recursions.first_filter_state(model, rows, theta.dtype),
+            given,
+            jnp.array(0),
         )
 
     def observe(

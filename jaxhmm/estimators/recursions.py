@@ -8,39 +8,52 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxhmm.chain.semirings import LOG, safe_log
+from jaxhmm.chain.wiring import unwired
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.m_step import Statistics, features
-from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.stacked import StackedModel, Typical
 from jaxhmm.models.stacking import member
+from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
 
 T = TypeVar("T")
 
 
 class FilterState(NamedTuple):
-    """The filter after one row. `log_evidence` is that row's log-density given those before."""
+    """The filter after one row. `log_evidence` is that row's log-density given those before.
+
+    `memory` is the regimes' on the next row, and `typical` what they begin each sequence from.
+    """
 
     log_filtered: Float[Array, " state"]
     log_evidence: Float[Array, ""]
+    memory: Float[Array, "memory 1"]
+    typical: Typical | None
 
 
-def first_filter_state(model: StackedModel, dtype: Any) -> FilterState:
-    states = model.n_states
-    return FilterState(jnp.full(states, -jnp.log(states), dtype), jnp.zeros((), dtype))
+def first_filter_state(model: StackedModel, sample: Rows, dtype: Any) -> FilterState:
+    states, typical = model.n_states, model.typical_of(sample) if model.has_memory else None
+    memory = evolve(model, typical=typical).first_memory().astype(dtype)
+    return FilterState(
+        jnp.full(states, -jnp.log(states), dtype), jnp.zeros((), dtype), memory, typical
+    )
 
 
 def filter_row(
-    model: StackedModel, log_filtered: Float[Array, " state"], row: Rows
-) -> tuple[FilterState, Float[Array, "state state"]]:
-    """The next state of the filter, and the log-probability of each pair of states before the row is seen."""
+    model: StackedModel, before: FilterState, row: Rows
+) -> tuple[FilterState, Float[Array, "state exit"]]:
+    """The next state of the filter, and the log-probability of each move before the row is seen."""
     transition, initial = model.dynamics(row.transition_inputs)
-    transition = jnp.where(
-        row.first[0], initial.reshape(1, -1), transition.reshape(len(log_filtered), -1)
-    )
-    log_pairs = log_filtered[:, None] + safe_log(transition)
-    joint = LOG.total(log_pairs) + model.log_evidence(row)[0]
+    exits, wiring = unwired(transition)
+    log_moves = before.log_filtered[:, None] + safe_log(exits.reshape(model.n_states, -1))
+    predicted = jnp.where(row.first[0], safe_log(initial.ravel()), wiring.arriving(LOG, log_moves))
+    first = evolve(model, typical=before.typical).first_memory().astype(before.memory.dtype)
+    memory = jnp.where(row.first[0], first, before.memory)
+    joint = predicted + model.log_evidence(row, model.outputs(row.regressors, memory))[0]
     evidence = LOG.total(joint)
-    return FilterState(joint - evidence, evidence), log_pairs
+    memory = model.next_memory(memory, row.regressors, row.targets, row.cells)
+    log_moves = jnp.where(row.first[0], before.log_filtered[:, None], log_moves)
+    return FilterState(joint - evidence, evidence, memory, before.typical), log_moves
 
 
 def accumulate(
@@ -50,7 +63,7 @@ def accumulate(
 
     This is the forward-only smoother of thesis 6.3, in the normalised form of Cappé (2011).
     """
-    filtered, log_pairs = filter_row(model, filtered.log_filtered, row)
+    filtered, log_pairs = filter_row(model, filtered, row)
     back = jax.nn.softmax(log_pairs, axis=0).T  # P(regime before | regime now, rows before)
     carried = jax.tree.map(lambda old: forgetting * jnp.tensordot(back, old, 1), given)
     now, z, begins = jnp.eye(len(back), dtype=back.dtype), _features(model, row), row.first[0]

@@ -1,6 +1,6 @@
 """Recursive maximum likelihood (thesis 7.4)."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,8 @@ class State(NamedTuple):
     theta: Theta
     estimate: Theta
     filtered: FilterState
-    sensitivity: Float[Array, "state parameter"]  # The derivative of the log filter.
+    # The derivatives of the log filter, and of the memory.
+    sensitivity: tuple[Float[Array, "state parameter"], Float[Array, "memory 1 parameter"]]
     inverse_information: Matrix
     score: Theta  # That of the last row.
     n_obs: Int[Array, ""]
@@ -52,8 +53,13 @@ class Recursive(Online):
             raise ValueError("gain must not be negative, and ridge and max_step must be positive.")
 
     def begin(self, objective: Objective, theta: Theta) -> State:
-        filtered = first_filter_state(objective.parameters.stacked(theta), theta.dtype)
-        sensitivity = jnp.zeros((len(filtered.log_filtered), len(theta)), theta.dtype)
+        filtered = first_filter_state(
+            objective.parameters.stacked(theta), objective.rows, theta.dtype
+        )
+        sensitivity = (
+            jnp.zeros((*filtered.log_filtered.shape, len(theta)), theta.dtype),
+            jnp.zeros((*filtered.memory.shape, len(theta)), theta.dtype),
+        )
         identity = jnp.eye(len(theta), dtype=theta.dtype)
         return State(
             theta, theta, filtered, sensitivity, identity, jnp.zeros_like(theta), jnp.array(0)
@@ -62,12 +68,13 @@ class Recursive(Online):
     def observe(
         self, objective: Objective, state: State, row: Rows, learn: Bool[Array, ""]
     ) -> State:
-        def nudged(change: Theta) -> tuple[FilterState, FilterState]:
-            model = objective.parameters.stacked(state.theta + change)
-            filtered, _ = filter_row(
-                model, state.filtered.log_filtered + state.sensitivity @ change, row
+        def nudged(change: Theta) -> tuple[Any, FilterState]:
+            before = state.filtered._replace(
+                log_filtered=state.filtered.log_filtered + state.sensitivity[0] @ change,
+                memory=state.filtered.memory + state.sensitivity[1] @ change,
             )
-            return filtered, filtered
+            after, _ = filter_row(objective.parameters.stacked(state.theta + change), before, row)
+            return ((after.log_filtered, after.memory), after.log_evidence), after
 
         (sensitivity, score), filtered = jax.jacfwd(nudged, has_aux=True)(
             jnp.zeros_like(state.theta)

@@ -15,8 +15,10 @@ from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.fitting.collapse import collapse_notes
 from jaxhmm.fitting.overfitting import overfitting_notes
 from jaxhmm.fitting.stages import Stage, ranking, status, was_dropped
+from jaxhmm.fitting.sub_states import sub_state_notes
 from jaxhmm.forecasting.filtering import RegimeShares, levels, ordered, score
 from jaxhmm.models.compatibility import on_data
+from jaxhmm.models.families.moving_average import MovingAverage
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import flatten
 from jaxhmm.parameters.free import FIXED, full_names
@@ -84,6 +86,8 @@ def assemble(
     notes += _empty_regimes(estimation, occupancy)
     notes += _identical_regimes(data, posterior)
     notes += _widened_by_the_prior(estimation, model, occupancy)
+    notes += sub_state_notes(model)
+    notes += _unit_roots(model)
     notes += overfitting_notes(estimation, model, occupancy)
 
     sound = [i for i in others if statuses[i] in ("converged", "capped")][:MAX_RUNNERS_UP]
@@ -167,6 +171,16 @@ def _widened_by_the_prior(
         f"The prior holds {names} well above what the rows show, since those are far quieter than "
         "the series as a whole. If that is real, and not a repeated value, give "
         "prior=jh.Prior(noise_scale=math.inf)."
+    ]
+
+
+def _unit_roots(model: Switching) -> list[str]:
+    return [
+        f"The moving average{f' of regime {k}' * (model.n_regimes > 1)} has a root on the unit circle, the "
+        "edge of what is invertible, so its standard errors do not hold. The series may have been "
+        "differenced once too often."
+        for k, regime in enumerate(model.regimes)
+        if isinstance(regime, MovingAverage) and regime.radius.max() > 1 - 1e-4
     ]
 
 

@@ -1,6 +1,6 @@
 """Rolling-origin evaluation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from jaxhmm.data.sequences import openings, take, time_ranks
 from jaxhmm.fitting.fit import Settings, quiet_fit
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import progress_bar
-from jaxhmm.forecasting.scores import average_scores
-from jaxhmm.forecasting.tables import as_frame, as_levels, join_blocks, with_symbols
+from jaxhmm.forecasting.scores import average_scores, exceedance_table
+from jaxhmm.forecasting.tables import Request, as_frame, as_levels, join_blocks, with_symbols
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.families.traits import are_circular
 from jaxhmm.models.switching import Switching
@@ -33,6 +33,13 @@ class Backtest:
     predictions: pd.DataFrame
     scores: pd.Series | pd.DataFrame
     fits: pd.DataFrame
+    # Whether each row comes straight after the one before, in its sequence.
+    _follows: Any = field(default=None, repr=False)
+
+    def exceedances(self) -> pd.DataFrame:
+        """The tests of `Fit.exceedances`, for each of the backtest's quantiles and levels of risk."""
+        follows = np.ones(len(self.predictions), bool) if self._follows is None else self._follows
+        return exceedance_table(self.predictions, follows)
 
 
 def backtest(
@@ -47,6 +54,8 @@ def backtest(
     paths: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    volatility: bool = False,
+    risk: Numbers = (),
     **options: Any,
 ) -> Backtest:
     """Fit on the first `start` rows, then predict `horizon` steps ahead from each later origin.
@@ -62,10 +71,12 @@ def backtest(
             prior from each good start. By default the first fit serves throughout, and only the
             regime is updated.
         window: fit on this many latest rows, and not on all so far.
+        volatility, risk: add those columns of `Fit.predict`.
         options: those of `fit`, but for `checkpoint`. `restarts` applies to the first fit alone.
     """
     levels, horizon = as_levels(quantiles), require_count("horizon", horizon, 1)
     data = require_compatible(model, data)
+    request = Request(levels, volatility=volatility, risk=as_levels(risk, "risk"))
     time, is_panel = time_ranks(data), labels(data).is_panel
     times = int(time.max(initial=-1)) + 1
     start = require_count("start", start + times if start < 0 else start, 1)
@@ -97,7 +108,7 @@ def backtest(
         model, settings = result.model, settings._replace(restarts=0)
         if len(rows := np.flatnonzero((origin <= origin_of) & (origin_of < origin + stride))):
             ahead = forecaster(result)
-            blocks.append(ahead.scores(ahead.conformed(data), rows, levels, horizon, paths, seed))
+            blocks.append(ahead.scores(ahead.conformed(data), rows, request, horizon, paths, seed))
             tested.append(rows)
         latest = past.index[len(past) - 1 - time[fitted][::-1].argmax()]
         label = latest[-1] if is_panel else latest
@@ -113,4 +124,6 @@ def backtest(
     )
     columns = with_symbols(columns, ["observed"], labels(data).columns.symbols)
     table = pd.DataFrame(fits, columns=pd.Index(["origin", "n_obs", "log_likelihood", "converged"]))
-    return Backtest(as_frame(columns, predicted), scores, table.set_index("origin"))
+    return Backtest(
+        as_frame(columns, predicted), scores, table.set_index("origin"), ~predicted.first
+    )

@@ -101,7 +101,7 @@ def _plain(node: Any) -> Any:
     if isinstance(node, Design):
         known = [] if (regimes := known_regimes(node)) is None else [regimes]
         return _plain([*value_arrays(node), node.first, *known])
-    if isinstance(node, Rows) and node.present is None and node.known is None:
+    if isinstance(node, Rows) and all(part is None for part in node[5:]):
         return _plain(node[:5])
     if isinstance(node, eqx.Module):
         fields = [(field, _plain(getattr(node, field.name))) for field in dataclasses.fields(node)]

@@ -4,6 +4,9 @@ An estimator stops a regime's noise at a floor, because the likelihood of a mixt
 it grows without bound on rows that a regime fits exactly. So the rows decide. A regime at the floor
 has collapsed if they are few, or if nothing but rounding error is left of them after a regression.
 Otherwise it is merely quiet, and its start goes on under a lower floor.
+
+A GARCH regime can sit on the exact zeros of a market's holidays well short of the floor, above all under
+a prior. So it has also collapsed if most of its rows hold one value.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +23,7 @@ from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.families.gaussian_mixture import GaussianMixture
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.independent import Independent
-from jaxhmm.models.families.traits import are_discrete
+from jaxhmm.models.families.traits import are_discrete, garch_parts
 from jaxhmm.models.vectors import count
 from jaxhmm.parameters.names import has_full_covariance
 
@@ -47,7 +50,9 @@ def settle(
     """The outcomes after those of quiet regimes have been made to `go_on`, and their estimation."""
     floor, outcomes, quiet, noises = float(estimation.objective.log_floor), list(outcomes), {}, []
     for number, outcome in enumerate(outcomes):
-        if status(outcome) == "degenerate":
+        if status(outcome) != "non-finite" and _on_one_value(estimation, outcome.theta):
+            outcomes[number] = outcome._replace(collapsed=np.asarray(True))
+        elif status(outcome) == "degenerate":
             # Raised to the floor, so that it stands for the same model under a lower one.
             outcomes[number] = outcome._replace(
                 theta=estimation.objective.parameters.values(outcome.theta)
@@ -100,7 +105,26 @@ def collapse_notes(estimation: Estimation, outcomes: Sequence[Outcome]) -> list[
     return []
 
 
+def _on_one_value(estimation: Estimation, theta: Any) -> list[Narrow]:
+    """The GARCH regimes that owe most of their rows to the commonest value of a target."""
+    model, data = estimation.model, estimation.data
+    if model.n_regimes == 1 or not garch_parts(model.regimes):
+        return []
+    found = []
+    for column in np.where(data.observed, data.targets.T, np.nan):
+        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+        if len(rows := np.flatnonzero(column == values[counts.argmax()])) < 3:
+            continue
+        shares = run_smoother(estimation.restore(theta), data).probabilities
+        owed = shares[rows].sum(0)
+        if ((owed > 2) & (owed > shares[data.observed].sum(0) / 2)).any():
+            found.append(Narrow(rows, False, None))
+    return found
+
+
 def _narrow_regimes(estimation: Estimation, theta: Any, log_floor: float) -> list[Narrow]:
+    if found := _on_one_value(estimation, theta):
+        return found
     data, standard = (
         estimation.data,
         estimation.objective.parameters.model(np.asarray(theta, float)),

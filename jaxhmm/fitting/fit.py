@@ -19,7 +19,9 @@ from jaxhmm.fitting.identifiability import require_estimable
 from jaxhmm.fitting.runner import Precision, Runner
 from jaxhmm.fitting.stages import Stage, go_on, plan, ranking, run_stages
 from jaxhmm.fitting.starts import draw_starts, start_at
+from jaxhmm.fitting.sub_states import wanted_sub_states, with_sub_states
 from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.families.base import has_memory
 from jaxhmm.models.families.catalogue import is_built_in
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.hooks import offers
@@ -29,6 +31,7 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.parameters.prior import Prior, as_prior
 from jaxhmm.parameters.units import feed_standard_units
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.record import good_starts
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count, require_known
@@ -64,6 +67,7 @@ def fit(
         restarts: the number of random starts; by default it suits the model. With 0, the one start
             is the model as given, and its regimes keep their labels. Otherwise regimes come out by
             increasing mean of the first target over the rows that they explain, unless some are known.
+            GARCH regimes come out from the calmest up.
         seed: the same seed gives the same result.
         criterion: `"likelihood"`; for one Gaussian regime also `"least_squares"` or `"log_det"`.
         weight_decay: adds this times the sum of the squared weights, in standardised units and
@@ -124,6 +128,25 @@ def quiet_fit(
 
     `also_from` holds further starts, of the same shape as `model`.
     """
+    while True:
+        result = _fit_as_sized(model, data, settings, runner, progress, length, also_from)
+        if (size := wanted_sub_states(result.model, result.data)) is None:
+            return result
+        # A longer chain costs more, and differs little, so it goes on from the best ends so far.
+        model = with_sub_states(model, size)
+        also_from = [with_sub_states(each, size, True) for each in good_starts(result)[:3]]
+        settings = settings._replace(restarts=0 if settings.restarts == 0 else 1)
+
+
+def _fit_as_sized(
+    model: Switching,
+    data: Design,
+    settings: Settings,
+    runner: Runner,
+    progress: bool | None,
+    length: int | None,
+    also_from: Sequence[Switching],
+) -> Fit:
     method, restarts, seed, criterion, weight_decay, max_iterations, tolerance, prior = settings
     with float64():
         estimation = Estimation.of(model, data, criterion, weight_decay, prior=prior, length=length)
@@ -187,6 +210,8 @@ def default_restarts(estimation: Estimation) -> int:
     model = estimation.model
     linear = all(isinstance(regime.expert, Linear) for regime in model.regimes)
     if model.n_regimes == 1:
+        if linear and has_memory(model.regimes[0]):
+            return 4
         return 1 if linear and type(model.regimes[0]) in (Gaussian, Poisson) else 16
     if linear and len(estimation.data) * count_states(model) <= 20_000:
         return 32 if model.n_regimes == 2 else 96

@@ -11,7 +11,14 @@ from jaxtyping import Float
 
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.conforming import conform, sequences_of
-from jaxhmm.data.design import Design, encoded_columns, from_sequences, labels, log_jacobian
+from jaxhmm.data.design import (
+    Design,
+    encoded_columns,
+    from_sequences,
+    labels,
+    log_jacobian,
+    with_first,
+)
 from jaxhmm.data.panels import Sequences, plain_name
 from jaxhmm.data.rows import Rows
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
@@ -130,8 +137,8 @@ class Stream:
         return np.append(self._step + np.arange(1 - len(tail), 1), clock.after(self._step, index))
 
     def _advanced(self, data: Design, begins: bool, learn: bool) -> "Stream":
+        data = with_first(data, np.concatenate([[begins], data.first[1:]]))
         rows = in_units(data, self._estimation.units)
-        rows = rows._replace(first=np.concatenate([[begins], rows.first[1:]]))
         is_new = begins and self._begun > 0 and self._estimation.model.start is not None
         if is_new and self._training is not None:
             is_new = not begins_as_in(self._training, data).all()
@@ -226,14 +233,15 @@ class _Filter(Online):
 
     def begin(self, objective: Objective, theta: Theta) -> _Filtering:
         return _Filtering(
-            theta, first_filter_state(objective.parameters.stacked(theta), theta.dtype)
+            theta,
+            first_filter_state(objective.parameters.stacked(theta), objective.rows, theta.dtype),
         )
 
     def observe(
         self, objective: Objective, state: _Filtering, row: Rows, learn: Array
     ) -> _Filtering:
         model = objective.parameters.stacked(state.estimate)
-        return state._replace(filtered=filter_row(model, state.filtered.log_filtered, row)[0])
+        return state._replace(filtered=filter_row(model, state.filtered, row)[0])
 
 
 @compiled

@@ -1,5 +1,6 @@
 """The chain's recursions on a design: in float64, padded to a few lengths, and back in NumPy."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +14,13 @@ from jaxhmm.chain.semirings import smallest_scaled_transition
 from jaxhmm.data.design import Design, known_regimes, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.forecasting.weighted import WeightedModels
+from jaxhmm.models.families.traits import garch_parts
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.ordering import in_order
+from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled, float64
 from jaxhmm.support.limits import require_memory
 
@@ -30,15 +33,31 @@ class RegimeShares(NamedTuple):
     log_densities: Float[np.ndarray, "time regime"] | None
 
 
-def run_filter(models: WeightedModels, data: Design) -> chain.Filtered:
-    """Over states, with a first axis of models."""
+class Past(NamedTuple):
+    """All that the rows before it say of each row, under each model."""
+
+    predicted: Float[Array, "model *row state"]
+    memory: Float[Array, "model *row memory"]
+
+    def at(self, rows: Any) -> "Past":
+        return Past(self.predicted[:, rows], self.memory[:, rows])
+
+
+class Filtered(NamedTuple):
+    log_likelihood: Float[np.ndarray, " model"]
+    filtered: Float[np.ndarray, "model time state"]
+    past: Past
+
+
+def run_filter(models: WeightedModels, data: Design) -> Filtered:
     require_memory(
         6 * len(models) * len(data) * models.models.n_states,
         f"Filtering {len(data):,} rows by {len(models):,} model(s)",
         "Pass the rows in parts, or use a posterior of fewer draws.",
     )
     total, *parts = _in_float64(_filter, models, as_rows(data).padded(), _arithmetic(models.models))
-    return chain.Filtered(total + log_jacobian(data), *(part[:, : len(data)] for part in parts))
+    filtered, *past = (part[:, : len(data)] for part in parts)
+    return Filtered(total + log_jacobian(data), filtered, Past(*past))
 
 
 def score(model: Switching, data: Design) -> float:
@@ -64,6 +83,8 @@ def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, R
     known = known_regimes(data)
     if not reorder or posterior.log_densities is None or (known is not None and (known >= 0).any()):
         return model, posterior
+    if garch_parts(model.regimes):  # The regimes of returns differ in their spread.
+        data = replace(data, targets=np.square(data.targets - np.nanmean(data.targets, 0)))
     model, order = in_order(
         model, FreeParameters.of(model, data), levels(data, posterior.probabilities)
     )
@@ -99,12 +120,13 @@ def _arithmetic(model: StackedModel) -> Arithmetic:
 
 
 @compiled
-def _filter(models: WeightedModels, rows: Rows, arithmetic: Arithmetic) -> chain.Filtered:
-    def of_model(model: StackedModel) -> chain.Filtered:
-        arrays = model.chain_arrays(rows)
+def _filter(models: WeightedModels, rows: Rows, arithmetic: Arithmetic) -> tuple[Array, ...]:
+    def of_model(model: StackedModel) -> tuple[Array, ...]:
+        outputs, memory = model.along(rows)
+        arrays = model.chain_arrays(rows, outputs)
         if model.n_regimes == 1:
-            return chain.Filtered(arrays[0].sum(), *[jnp.ones_like(arrays[0])] * 2)
-        return chain.filter(*arrays, first=rows.first, arithmetic=arithmetic)
+            return arrays[0].sum(), *[jnp.ones_like(arrays[0])] * 2, memory.T
+        return *chain.filter(*arrays, first=rows.first, arithmetic=arithmetic), memory.T
 
     return models.each(of_model)
 

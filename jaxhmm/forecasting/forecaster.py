@@ -12,8 +12,9 @@ from jaxtyping import Bool, Float
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, labels, untransformed
 from jaxhmm.data.future import extended, joined_futures
+from jaxhmm.data.rows import as_rows
 from jaxhmm.data.sequences import RowNumbers
-from jaxhmm.forecasting.filtering import run_filter
+from jaxhmm.forecasting.filtering import Past, run_filter
 from jaxhmm.forecasting.forecasts import Future
 from jaxhmm.forecasting.horizons import exact_law, predictive_laws, states_ahead
 from jaxhmm.forecasting.openings import for_data
@@ -23,10 +24,12 @@ from jaxhmm.forecasting.scores import row_scores
 from jaxhmm.forecasting.tables import Answers, Request, as_frame, join_blocks, with_symbols
 from jaxhmm.forecasting.user_scale import on_user_scale
 from jaxhmm.forecasting.weighted import WeightedModels
+from jaxhmm.models.families.base import has_memory
 from jaxhmm.models.families.traits import are_circular, trials_places
+from jaxhmm.models.memory import typical_of
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.supported import require_supported
-from jaxhmm.models.switching import Switching
+from jaxhmm.models.switching import Primed, Switching
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count
@@ -58,8 +61,8 @@ class Forecaster:
 
     def models_for(self, data: Design) -> list[Switching]:
         if data is self.training or not self.is_estimated:
-            return list(self.models)
-        return [for_data(model, data, self.training) for model in self.models]
+            return self._primed
+        return [for_data(model, data, self.training) for model in self._primed]
 
     def weighted_for(self, data: Design) -> WeightedModels:
         if self.models[0].start is None:  # Then they are the same for all data.
@@ -77,12 +80,14 @@ class Forecaster:
         self, data: Design, request: Request, horizon: int, paths: int | None, seed: int
     ) -> pd.DataFrame:
         models = self.weighted_for(data)
-        predicted = run_filter(models, data).predicted
+        past = run_filter(models, data).past
         with float64():
-            laws = self._laws(models, data, predicted, np.arange(len(data)), horizon, paths, seed)
+            laws = self._laws(models, data, past, np.arange(len(data)), horizon, paths, seed)
             columns, shares = _answered(request, laws, data)
             if request.regimes and shares is None:
-                shares = models.models.by_regime(states_ahead(models, data, predicted, horizon)[0])
+                shares = models.models.by_regime(
+                    states_ahead(models, data, past.predicted, horizon)[0]
+                )
         return as_frame(columns, data, shares)
 
     def forecast(
@@ -102,7 +107,7 @@ class Forecaster:
         drawn = max(
             require_count("samples", samples),
             paths or 1,
-            1000 * bool(labels(data).columns.untransformed().lags),
+            1000 * bool(labels(data).columns.untransformed().lags or has_memory(first.regimes[0])),
         )
         require_memory(
             4 * steps * size * drawn,
@@ -134,9 +139,9 @@ class Forecaster:
         seed: int,
     ) -> pd.DataFrame:
         models, given = self.weighted_for(rows), untransformed(rows)
-        predicted = run_filter(models, rows).predicted
+        past = run_filter(models, rows).past
         with float64():
-            future = Future(on_user_scale(models, rows), given, predicted, steps, seed)
+            future = Future(on_user_scale(models, rows), given, past, steps, seed)
             laws = watched(
                 future.laws(self._scale, paths),
                 given,
@@ -149,14 +154,27 @@ class Forecaster:
                 drawn: Any = {f"sample{i}": draws[..., i] for i in range(samples)}
                 columns |= with_symbols(drawn, drawn, request.symbols)
         if request.regimes and shares is None:
-            shares = models.models.by_regime(predicted[0, -steps:])
+            shares = models.models.by_regime(past.predicted[0, -steps:])
         return as_frame(columns, rows[-steps:], shares)
+
+    def answers(
+        self,
+        data: Design,
+        rows: RowNumbers,
+        request: Request,
+        horizon: int,
+        paths: int | None,
+        seed: int,
+    ) -> Answers:
+        """The predictions of `rows`."""
+        with float64():
+            return join_blocks(map(request.answer, self.laws(data, rows, horizon, paths, seed)))
 
     def scores(
         self,
         data: Design,
         rows: RowNumbers,
-        levels: Sequence[float],
+        request: Request,
         horizon: int,
         paths: int | None,
         seed: int,
@@ -164,7 +182,7 @@ class Forecaster:
         """The predictions of `rows`, and how good each was."""
         with float64():
             laws = self.laws(data, rows, horizon, paths, seed)
-            return row_scores(laws, untransformed(data), rows, levels)
+            return row_scores(laws, untransformed(data), rows, request)
 
     def log_scores(self, data: Design) -> Float[np.ndarray, " row"]:
         """The log-density of each row under its one-step prediction."""
@@ -178,9 +196,9 @@ class Forecaster:
     def modelled_means(self, data: Design) -> Values:
         """The one-step predictions of `data.targets`: after any transform and differences."""
         models = self.weighted_for(data)
-        predicted = run_filter(models, data).predicted
+        past = run_filter(models, data).past
         with float64():
-            return exact_law(models, predicted, data.regressors, self._scale).mean()
+            return exact_law(models, past, data.regressors, self._scale).mean()
 
     def laws(
         self,
@@ -192,15 +210,13 @@ class Forecaster:
     ) -> Iterator[Predictive]:
         """Use them under `float64()`."""
         models = self.weighted_for(data)
-        return self._laws(
-            models, data, run_filter(models, data).predicted, rows, horizon, paths, seed
-        )
+        return self._laws(models, data, run_filter(models, data).past, rows, horizon, paths, seed)
 
     def _laws(
         self,
         models: WeightedModels,
         data: Design,
-        predicted: Any,
+        past: Past,
         rows: RowNumbers,
         horizon: int,
         paths: int | None,
@@ -209,7 +225,7 @@ class Forecaster:
         paths = -(-require_count("paths", 1000 if paths is None else paths, 1) // len(models))
         horizon, seed = require_count("horizon", horizon, 1), require_count("seed", seed)
         models, given = on_user_scale(models, data), untransformed(data)
-        laws = predictive_laws(models, given, predicted, rows, horizon, self._scale, paths, seed)
+        laws = predictive_laws(models, given, past, rows, horizon, self._scale, paths, seed)
         return watched(laws, given, labels(data).columns.scale, self._has_posterior)
 
     @property
@@ -226,7 +242,16 @@ class Forecaster:
 
     @cached_property
     def _weighted(self) -> WeightedModels:
-        return WeightedModels.of(self.models, self.weights)
+        return WeightedModels.of(self._primed, self.weights)
+
+    @cached_property
+    def _primed(self) -> list[Switching]:
+        if not any(map(has_memory, self._estimate.regimes)):
+            return list(self.models)
+        with float64():
+            rows = as_rows(self.training)
+            typical = [np.asarray(typical_of(regime, rows)) for regime in self._estimate.regimes]
+        return [Primed.of(model, typical) for model in self.models]
 
     @cached_property
     def _scale(self) -> Float[np.ndarray, " target"]:

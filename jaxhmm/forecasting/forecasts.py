@@ -1,5 +1,7 @@
 """The law of the rows beyond the end of the data."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -7,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, labels, value_arrays
+from jaxhmm.forecasting.filtering import Past
 from jaxhmm.forecasting.horizons import exact_law, key_from, mixture_of, streams
 from jaxhmm.forecasting.predictive import Predictive
 from jaxhmm.forecasting.weighted import WeightedModels
@@ -16,31 +19,28 @@ from jaxhmm.support.arrays import Array
 
 
 class Future:
-    """The last `steps` rows of `data`, under `models`, whose filter has `predicted` the states."""
+    """The last `steps` rows of `data`, under `models`, whose filter gave the `past` of each row."""
 
-    def __init__(
-        self, models: WeightedModels, data: Design, predicted: Array, steps: int, seed: int
-    ):
-        self.models, self.data, self.steps, self.seed = models, data, steps, seed
-        self.begin = _first_row_to_run(data, steps)
-        self.predicted = predicted
+    def __init__(self, models: WeightedModels, data: Design, past: Past, steps: int, seed: int):
+        self.models, self.data, self.past, self.steps, self.seed = models, data, past, steps, seed
+        self.begin = _first_row_to_run(data, steps, models.models.has_memory)
 
     def laws(self, scale: np.ndarray, paths: int | None) -> list[Predictive]:
-        """Exact while the rows' lags are known, then simulated."""
+        """Exact while the rows' lags and the regimes' memory are known, then simulated."""
         data, steps, future = self.data, self.steps, len(self.data) - self.steps
-        complete = ~np.isnan(data.regressors[future:]).any(1)
+        complete = np.isnan(data.regressors[future:]).sum(1) == 0
+        if self.models.models.has_memory:
+            complete[int(self.begin == future) :] = False
         exact = steps if complete.all() else int(complete.argmin())
         laws = []
         if exact:
             rows = slice(future, future + exact)
-            laws.append(
-                exact_law(self.models, self.predicted[:, rows], data.regressors[rows], scale)
-            )
+            laws.append(exact_law(self.models, self.past.at(rows), data.regressors[rows], scale))
         if exact < steps:
             run = self._run(self._share(paths or self._usual_paths))
             # Rolled and not cut, so that the shapes stay among a few.
             run = Paths(*(np.roll(part, self.begin - future - exact, 1) for part in run))
-            mixture = mixture_of(self.models, run.predicted, run.regressors)
+            mixture = mixture_of(self.models, run.predicted, run.regressors, run.memory)
             laws.append(
                 Predictive(mixture, np.ones(steps - exact, bool), scale, np.asarray(run.draws))
             )
@@ -63,7 +63,7 @@ class Future:
 
     @property
     def _usual_paths(self) -> int:
-        size = _padded(len(self.data) - self.begin) * self.predicted.shape[2]
+        size = _padded(len(self.data) - self.begin) * sum(part.shape[2] for part in self.past)
         return int(np.clip(2**23 // size, 1000, 20_000))
 
     def _share(self, paths: int) -> int:
@@ -83,20 +83,25 @@ class Future:
         total = paths if np.isnan(targets).all() else max(paths, self._share(self._usual_paths))
         seeds = streams(self.seed, len(self.models), first_stream)
         run = jax.device_get(
-            _roll_out(self.models, seeds, self.predicted[:, self.begin], scenario, total)
+            _roll_out(self.models, seeds, self.past.at(self.begin), scenario, total)
         )
         if total == paths:
             return run
         kept = np.random.default_rng(seeds[0]).choice(total, paths, replace=False)
-        return Paths(*map(np.take, run, [kept] * 4, (2, 3, 3, 2)))
+        return Paths(*map(np.take, run, [kept] * 5, (2, 3, 3, 3, 2)))
 
 
-def _first_row_to_run(data: Design, steps: int) -> int:
+def _first_row_to_run(data: Design, steps: int, has_memory: bool) -> int:
     """The first future row, or the earliest missing value on which the future depends."""
     columns = labels(data).columns
     lags = np.repeat(np.array(columns.lags, int), len(columns.targets))
     missing = np.isnan(data.regressors)
-    needed = set(range(len(data) - steps, len(data)))
+    begin = len(data) - steps
+    # A memory also depends on the values that are missing just before, where those can be drawn.
+    can_draw: Any = np.isnan(data.targets).all(1) & ~missing[:, len(lags) :].any(1)
+    while has_memory and begin > 0 and can_draw[begin - 1]:
+        begin -= 1
+    needed = set(range(begin, len(data)))
     waiting = sorted(needed)
     while waiting:
         row = waiting.pop()
@@ -123,9 +128,9 @@ def _padded(steps: int) -> int:
 
 @eqx.filter_jit
 def _roll_out(
-    models: WeightedModels, seeds: Array, predicted: Array, scenario: Scenario, paths: int
+    models: WeightedModels, seeds: Array, past: Past, scenario: Scenario, paths: int
 ) -> Paths:
-    def of_model(model: StackedModel, seeds: Array, predicted: Array) -> Paths:
-        return roll_out(model, key_from(seeds), predicted, scenario, paths, observes=True)
+    def of_model(model: StackedModel, seeds: Array, past: Past) -> Paths:
+        return roll_out(model, key_from(seeds), *past, scenario, paths, observes=True)
 
-    return models.each(of_model, seeds, predicted)
+    return models.each(of_model, seeds, past)

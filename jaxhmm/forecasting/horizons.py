@@ -1,15 +1,19 @@
 """The law of each row of a design, as it stood some steps before."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from jaxhmm.chain.wiring import moved
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import RowNumbers, openings
+from jaxhmm.forecasting.filtering import Past
 from jaxhmm.forecasting.predictive import Mixture, Predictive
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.simulation import Paths, Scenario, roll_out
@@ -29,7 +33,7 @@ States = Float[Array, "model time state"]
 def predictive_laws(
     models: WeightedModels,
     data: Design,
-    predicted: States,
+    past: Past,
     rows: RowNumbers,
     horizon: int,
     scale: np.ndarray,
@@ -38,17 +42,17 @@ def predictive_laws(
 ) -> Iterator[Predictive]:
     """The laws of `rows`, block by block, from the targets up to `horizon` steps before each.
 
-    `predicted` is the filter's. They are exact unless some lag is shorter than the horizon.
+    They are exact unless some lag is shorter than the horizon, or a memory must be carried to it.
     """
     lags = np.array(labels(data).columns.lags, int)
-    if not (lags < horizon).any():
-        weights = states_ahead(models, data, predicted, horizon)[:, rows]
+    if not (lags < horizon).any() and (horizon == 1 or not models.models.has_memory):
+        ahead = past._replace(predicted=states_ahead(models, data, past.predicted, horizon))
         block = len(rows) if len(models) == 1 else EXACT_BLOCK
-        for part in (slice(begin, begin + block) for begin in range(0, len(rows), block)):
-            yield exact_law(models, weights[:, part], data.regressors[rows[part]], scale)
+        for part in (rows[begin : begin + block] for begin in range(0, len(rows), block)):
+            yield exact_law(models, ahead.at(part), data.regressors[part], scale)
         return
 
-    size = predicted.shape[2] + data.regressors.shape[1] + 3 * len(scale)
+    size = sum(part.shape[2] for part in past) + data.regressors.shape[1] + 3 * len(scale)
     require_memory(
         size * (BLOCK * (horizon + 4 * paths * len(models)) + horizon * paths * len(models)),
         f"{paths:,} paths of {horizon:,} steps",
@@ -73,9 +77,7 @@ def predictive_laws(
         # A row's key depends on its place in the table alone, so other rows never change its draws.
         places = labels(data).positions[ends]
         seeds = streams(seed, len(models))
-        mixture, draws = _simulated(
-            models, seeds, places, predicted[:, windows[:, 0]], scenarios, paths
-        )
+        mixture, draws = _simulated(models, seeds, places, past.at(windows[:, 0]), scenarios, paths)
         yield Predictive(mixture, valid[: len(rows) - begin], scale, np.asarray(draws))
 
 
@@ -83,26 +85,28 @@ def states_ahead(models: WeightedModels, data: Design, predicted: States, horizo
     """P(state at t | targets up to t - horizon), from the filter's `predicted`."""
     if horizon == 1:
         return predicted
-    drivers = np.pad(data.transition_inputs.T, [(0, 0), (0, padded_length(len(data)) - len(data))])
-    transition = np.asarray(_transition(models, drivers))
-    transition = transition[:, : len(data)] if transition.ndim == 4 else transition[:, None]
-    ahead = predicted
-    for _ in range(min(horizon - 1, len(data))):
-        moved = np.einsum("...i,...ij->...j", np.roll(ahead, 1, 1), transition, optimize=True)
-        ahead = np.where(data.first[:, None], predicted, moved)
-    return ahead
+    padding = (0, padded_length(len(data)) - len(data))
+    padded = np.pad(predicted, [(0, 0), padding, (0, 0)])
+    drivers, first = (
+        np.pad(data.transition_inputs.T, [(0, 0), padding]),
+        np.pad(data.first, padding),
+    )
+    steps = np.array(min(horizon - 1, len(data)))
+    return np.asarray(_ahead(models, padded, drivers, first, steps))[:, : len(data)]
 
 
 def exact_law(
     models: WeightedModels,
-    weights: States,
+    past: Past,
     regressors: Float[np.ndarray, "row regressor"],
     scale: np.ndarray,
 ) -> Predictive:
     length = 16 if len(regressors) <= 16 else padded_length(len(regressors))
     padding = [(0, length - len(regressors)), (0, 0)]
     known = np.pad(np.nan_to_num(regressors), padding)[None, :, :, None]
-    mixture = mixture_of(models, np.pad(weights, [(0, 0), *padding])[:, :, None], known)
+    weights = np.pad(models.models.by_law(past.predicted), [(0, 0), *padding])
+    memory = np.pad(past.memory, [(0, 0), *padding], "edge" if past.memory.size else "constant")
+    mixture = mixture_of(models, weights[:, :, None], known, memory[..., None])
     return Predictive(mixture, np.isnan(regressors).sum(1) == 0, scale)
 
 
@@ -119,8 +123,18 @@ mixture_of = compiled(Mixture.of)
 
 
 @compiled
-def _transition(models: WeightedModels, drivers: Array) -> Array:
-    return models.each(lambda model: model.dynamics(drivers)[0])
+def _ahead(
+    models: WeightedModels, predicted: States, drivers: Array, first: Array, steps: Array
+) -> States:
+    def of_model(model: StackedModel, predicted: Array) -> Array:
+        transition, _ = model.dynamics(drivers)
+
+        def step(_: Any, ahead: Array) -> Array:
+            return jnp.where(first[:, None], predicted, moved(jnp.roll(ahead, 1, 0), transition))
+
+        return jax.lax.fori_loop(0, steps, step, predicted)
+
+    return models.each(of_model, predicted)
 
 
 @eqx.filter_jit
@@ -128,16 +142,16 @@ def _simulated(
     models: WeightedModels,
     seeds: Array,
     places: Array,
-    predicted: Array,
+    past: Past,
     scenarios: Scenario,
     paths: int,
 ) -> tuple[Mixture, Array]:
-    def of_model(model: StackedModel, seeds: Array, predicted: Array) -> Paths:
-        def last_step(place: Array, start: Array, scenario: Scenario) -> Paths:
+    def of_model(model: StackedModel, seeds: Array, past: Past) -> Paths:
+        def last_step(place: Array, start: Past, scenario: Scenario) -> Paths:
             key = jax.random.fold_in(key_from(seeds), place)
-            return Paths(*(part[-1] for part in roll_out(model, key, start, scenario, paths)))
+            return Paths(*(part[-1] for part in roll_out(model, key, *start, scenario, paths)))
 
-        return jax.lax.map(lambda row: last_step(*row), (places, predicted, scenarios))
+        return jax.lax.map(lambda row: last_step(*row), (places, past, scenarios))
 
-    ends = models.each(of_model, seeds, predicted)
-    return Mixture.of(models, ends.predicted, ends.regressors), ends.draws
+    ends = models.each(of_model, seeds, past)
+    return Mixture.of(models, ends.predicted, ends.regressors, ends.memory), ends.draws

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,12 +13,14 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting.inversion import invert
+from jaxhmm.forecasting.user_scale import is_transformed
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.families.approximate import DRAWS
 from jaxhmm.models.families.base import Family, cdf_of, log_density_of
 from jaxhmm.models.families.bernoulli import Bernoulli
 from jaxhmm.models.families.categorical import Categorical
 from jaxhmm.models.families.compound import Compound
+from jaxhmm.models.families.garch import Garch
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.heteroscedastic import Heteroscedastic
 from jaxhmm.models.families.hooks import offers
@@ -39,30 +42,38 @@ class Mixture(NamedTuple):
     """The law of each row. Where it is exact, there is a single path."""
 
     models: WeightedModels
-    weights: Float[Array, "model state row path"]
-    outputs: list[Float[Array, "model member state output row*path"]]
+    weights: Float[Array, "model law row path"]
+    outputs: list[Float[Array, "model member law output row*path"]]
 
     @classmethod
     def of(
         cls,
         models: WeightedModels,
-        predicted: Float[Array, "model row path state"],
+        predicted: Float[Array, "model row path law"],
         regressors: Float[Array, "#model row regressor path"],
+        memory: Float[Array, "model row memory path"],
     ) -> "Mixture":
         size, rows, paths, _ = predicted.shape
-        flat = regressors.transpose(0, 2, 1, 3).reshape(len(regressors), -1, rows * paths)
-        flat = jnp.broadcast_to(flat, (size, *flat.shape[1:]))
-        outputs = models.each(lambda model, own: model.outputs(own), flat)
+
+        def flat(values: Array) -> Array:
+            values = values.transpose(0, 2, 1, 3).reshape(
+                len(values), values.shape[2], rows * paths
+            )
+            return jnp.broadcast_to(values, (size, *values.shape[1:]))
+
+        outputs = models.each(
+            lambda model, *own: model.outputs(*own), flat(regressors), flat(memory)
+        )
         weights = predicted.transpose(0, 3, 1, 2) * models.weights[:, None, None, None] / paths
         return cls(models, weights, outputs)
 
     @property
     def component_weights(self) -> Float[Array, "component row path"]:
-        """A component is one state of one model."""
+        """A component is one law of one model."""
         return self.weights.reshape(-1, *self.weights.shape[2:])
 
     def each(self, function: Any) -> Float[Array, "component *target row path"]:
-        values = self.models.each(lambda model, own: model.each_state(function, own), self.outputs)
+        values = self.models.each(lambda model, own: model.each_law(function, own), self.outputs)
         return values.reshape(-1, *values.shape[2:-1], *self.weights.shape[2:])
 
     def spread(self, values: Array) -> Float[Array, "target row*path"]:
@@ -144,10 +155,32 @@ class Predictive:
         before = self.circular * self._answer(_cdf, centre - np.pi) if self.circular.any() else 0
         return lambda values: (self._answer(_cdf, values) - before).clip(0, 1)
 
+    def has_closed_form(self, name: str) -> bool:
+        """Whether every family has that hook, and no transform stands between it and the data."""
+        own = all(offers(family, name, "sample") for family in self._families)
+        return own and not is_transformed(self.mixture.models)
+
+    def expected(self, function: Callable[[Family, Array, Array], Array], values: Values) -> Values:
+        """The mean over the mixture of `function(family, output, values)`."""
+        return self._answer(lambda mixture, values: _expected(mixture, function, values), values)
+
+    def expected_of_draws(self, function: Callable[[np.ndarray], np.ndarray]) -> Values:
+        """The mean of `function` over draws, which it gets on a last axis."""
+        draws = self._many_draws[:, : len(self.valid)]
+        means = np.tensordot(self.mixture.models.weights, [function(d).mean(-1) for d in draws], 1)
+        return np.where(self.valid[:, None], means, np.nan)
+
+    @cached_property
+    def _many_draws(self) -> Float[np.ndarray, "model row target draw"]:
+        if self.draws is not None:
+            return self.draws
+        count = int(np.clip(2**24 // self.mixture.weights.shape[2], DRAWS, 50 * DRAWS))
+        return np.asarray(_draws(self.mixture, -(-count // len(self.mixture.models))))
+
     def rough_quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "level row target"]:
         """For a score that takes many. Over a posterior, a cdf that iterates would take minutes."""
         laws = [each for family in self._families for each in all_within(family)]
-        is_quick = all(isinstance(law, QUICK_CDFS) for law in laws)
+        is_quick = all(isinstance(law, QUICK_CDFS) or _is_normal_garch(law) for law in laws)
         if self.draws is None and len(self.mixture.models) > MAX_EXACT_MODELS and not is_quick:
             return self._of_new_draws(levels, 2 * DRAWS)
         return self.quantiles(levels)
@@ -196,6 +229,10 @@ class Predictive:
         return answers
 
 
+def _is_normal_garch(law: Family) -> bool:
+    return isinstance(law, Garch) and law.log_dof is None
+
+
 def _weigh(mixture: Mixture, values: Array) -> Array:
     weights = mixture.component_weights[:, None]
     return jnp.where(weights > 0, weights * values, 0).sum((0, 3)).T
@@ -212,25 +249,29 @@ def _resultants(law: Family, output: Array) -> Array:
 
 
 @compiled
-def _mean(mixture: Mixture, of_state: Any) -> Array:
-    return _weigh(mixture, mixture.each(of_state))
+def _mean(mixture: Mixture, of_law: Any) -> Array:
+    return _weigh(mixture, mixture.each(of_law))
 
 
 @compiled
-def _expert_means(mixture: Mixture, of_state: Any) -> Array:
+def _expert_means(mixture: Mixture, of_law: Any) -> Array:
     # A regime that cannot occur still has an opinion.
     weights, by_regime = (
         mixture.component_weights[:, None] + 1e-300,
         mixture.models.models.by_regime,
     )
-    totals = (weights * mixture.each(of_state)).sum(3)
+    totals = (weights * mixture.each(of_law)).sum(3)
     return by_regime(totals.T) / by_regime(weights.sum(3).T)
 
 
-@compiled
 def _cdf(mixture: Mixture, values: Array) -> Array:
+    return _expected(mixture, cdf_of, values)
+
+
+@compiled
+def _expected(mixture: Mixture, function: Any, values: Array) -> Array:
     return _weigh(
-        mixture, mixture.each(lambda law, output: cdf_of(law, output, mixture.spread(values)))
+        mixture, mixture.each(lambda law, output: function(law, output, mixture.spread(values)))
     )
 
 
@@ -256,7 +297,7 @@ def _draws(mixture: Mixture, count: int) -> Float[Array, "model row target draw"
         def draw(key: PRNGKeyArray) -> Array:
             state_key, draw_key = jax.random.split(key)
             state = jax.random.categorical(state_key, jnp.log(weights[..., 0]), axis=0)
-            each = model.each_state(lambda law, output: law.sample(output, draw_key), outputs)
+            each = model.each_law(lambda law, output: law.sample(output, draw_key), outputs)
             return jnp.take_along_axis(each, state[None, None], 0)[0]
 
         return jax.lax.map(draw, jax.random.split(jax.random.key(number), count)).T

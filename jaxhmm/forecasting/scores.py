@@ -1,5 +1,6 @@
 """How good predictions were."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxtyping import Float
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.predictive import Predictive, Values
+from jaxhmm.forecasting.risk import exceedance_tests
 from jaxhmm.forecasting.tables import (
     Answers,
     Request,
@@ -28,10 +30,10 @@ LEVELS, WEIGHTS = (1 - np.cos(_ANGLES)) / 2, np.sin(_ANGLES) / np.sin(_ANGLES).s
 
 
 def row_scores(
-    laws: Iterable[Predictive], data: Design, rows: RowNumbers, levels: Sequence[float]
+    laws: Iterable[Predictive], data: Design, rows: RowNumbers, request: Request
 ) -> Answers:
     """Each row's prediction and quantiles, what was observed, its CRPS and its log score."""
-    request = Request(tuple(levels), symbols=labels(data).columns.symbols)
+    request = request._replace(symbols=labels(data).columns.symbols)
     blocks, begin = [], 0
     for law in laws:
         observed = data.targets[rows[begin : (begin := begin + len(law.valid))]]
@@ -74,6 +76,24 @@ def average_scores(
         )
     table = pd.DataFrame(scores)
     return table.iloc[:, 0] if len(scores) == 1 else table
+
+
+def exceedance_table(predictions: pd.DataFrame, follows: Any) -> pd.DataFrame:
+    """The tests of each column of quantiles or of values at risk; with several targets, under each."""
+    if predictions.columns.nlevels > 1:
+        targets = predictions.columns.unique(0)
+        each: Any = [predictions[target] for target in targets]
+        return pd.concat([exceedance_table(own, follows) for own in each], keys=targets)
+    found = {
+        float(match[1]): predictions[name].to_numpy()
+        for name in predictions
+        if (match := re.fullmatch(r"(?:q|VaR)(\d.*)", str(name)))
+    }
+    if not found:
+        raise ValueError("There are no quantiles to test. Ask for some, such as 0.01 and 0.05.")
+    return exceedance_tests(
+        predictions["observed"].to_numpy(), list(found.values()), list(found), follows
+    )
 
 
 def _average_symbols(

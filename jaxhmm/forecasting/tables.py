@@ -12,6 +12,7 @@ from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.text import as_symbols
 from jaxhmm.forecasting.predictive import Predictive
+from jaxhmm.forecasting.risk import shortfall, volatility
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_known
 
@@ -30,10 +31,20 @@ class Request(NamedTuple):
     experts: bool = False
     regimes: bool = False
     symbols: tuple[tuple[str, ...], ...] = ()
+    volatility: bool = False
+    risk: tuple[float, ...] = ()
 
     @classmethod
     def parse(
-        cls, data: Design, quantiles: Any, exceed: Any, counts: Any, experts: bool, regimes: bool
+        cls,
+        data: Design,
+        quantiles: Any,
+        exceed: Any = (),
+        counts: Any = (),
+        experts: bool = False,
+        regimes: bool = False,
+        volatility: bool = False,
+        risk: Any = (),
     ) -> "Request":
         columns = labels(data).columns
         if all(columns.symbols) and isinstance(counts, str | list | tuple):
@@ -47,11 +58,14 @@ class Request(NamedTuple):
             experts,
             regimes,
             columns.symbols,
+            volatility,
+            as_levels(risk, "risk"),
         )
-        if all(columns.symbols) and any(request[:4]):
+        if all(columns.symbols) and (any(request[:4]) or volatility or request.risk):
             raise ValueError(
                 f"The symbols of {columns.targets[0]!r} have no order and no mean, so quantiles=, "
-                "exceed=, counts= and experts= do not apply. Each symbol's probability is given."
+                "exceed=, counts=, experts=, volatility= and risk= do not apply. Each symbol's "
+                "probability is given."
             )
         asked = len(request.quantiles) + len(request.exceed) + len(request.counts)
         require_memory(asked * data.targets.size, f"{asked:,} columns", "Ask for fewer.")
@@ -87,6 +101,13 @@ class Request(NamedTuple):
             columns |= {
                 (int(i), f"P(={value:.15g})"): chances[:, i] for i in np.flatnonzero(has_mass)
             }
+        if (self.volatility or self.risk) and law.circular.any():
+            raise ValueError("An angle has no volatility and no tail. Use quantiles=.")
+        if self.volatility:
+            columns["volatility"] = volatility(law)
+        for level, quantile in zip(self.risk, law.quantiles(self.risk), strict=True):
+            columns[f"VaR{level:.10g}"] = quantile
+            columns[f"ES{level:.10g}"] = shortfall(law, level, quantile)
         if self.experts:
             columns |= {f"expert{k}": mean.T for k, mean in enumerate(law.expert_means().T)}
         return columns

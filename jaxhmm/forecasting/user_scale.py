@@ -19,6 +19,7 @@ from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.families.base import Family, Output, Present, Targets, cdf_of
 from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.families.recursion import Memory
 from jaxhmm.models.from_past import FromPast
 from jaxhmm.models.stacked import Outputs
 from jaxhmm.models.values import evolve
@@ -44,6 +45,10 @@ def on_user_scale(models: WeightedModels, data: Design) -> WeightedModels:
     )
 
 
+def is_transformed(models: WeightedModels) -> bool:
+    return isinstance(models.models, _Model) and models.models.scale.transform is not None
+
+
 class _Model(FromPast):
     """Its outputs end with what the differences took from each target."""
 
@@ -59,18 +64,28 @@ class _Model(FromPast):
 
         return self.scale.differenced(transformed, lag)
 
-    def outputs(self, regressors: Float[Array, "regressor time"]) -> Outputs:
+    def outputs(self, regressors: Float[Array, "regressor time"], memory: Memory) -> Outputs:
         taken = -self.lagged(regressors, 0)
         return [
             jnp.concatenate([each, jnp.broadcast_to(taken, (*each.shape[:2], *taken.shape))], 2)
-            for each in super().outputs(regressors)
+            for each in super().outputs(regressors, memory)
         ]
 
-    def each_state(self, function: Callable[..., Array], outputs: Outputs, *arrays: Any) -> Array:
-        def of_state(law: Family, *rest: Any) -> Array:
+    def next_memory(
+        self,
+        memory: Memory,
+        regressors: Float[Array, "regressor time"],
+        targets: Targets,
+        present: Present,
+    ) -> Memory:
+        modelled = self.scale.forward(targets) + self.lagged(regressors, 0)
+        return super().next_memory(memory, regressors, modelled, present)
+
+    def each_law(self, function: Callable[..., Array], outputs: Outputs, *arrays: Any) -> Array:
+        def of_law(law: Family, *rest: Any) -> Array:
             return function(_Law(law.expert, law, self.scale, self.target_counts[0]), *rest)
 
-        return super().each_state(of_state, outputs, *arrays)
+        return super().each_law(of_law, outputs, *arrays)
 
 
 class _Law(Family):
@@ -106,6 +121,14 @@ class _Law(Family):
     def quantile(self, output: Output, levels: Targets) -> Targets:
         own, taken = self._parts(output)
         return self.scale.inverse(self.inner.quantile(own, levels) + taken)
+
+    def conditional_variance(self, output: Output) -> Targets:
+        """It holds where there is no transform, as does the deficit."""
+        return self.inner.conditional_variance(self._parts(output)[0])
+
+    def expected_deficit(self, output: Output, values: Targets) -> Targets:
+        own, taken = self._parts(output)
+        return self.inner.expected_deficit(own, values - taken)
 
     def mean(self, output: Output) -> Targets:
         own, taken = self._parts(output)

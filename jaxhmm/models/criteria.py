@@ -73,12 +73,13 @@ def _arithmetic(model: StackedModel) -> Arithmetic:
 
 def errors(model: StackedModel, rows: Rows) -> Float[Array, "target time"]:
     """Targets less their one-step predictions, and zero in a row that is not observed."""
-    means = model.each_state(lambda law, output: law.mean(output), model.outputs(rows.regressors))
+    outputs, _ = model.along(rows)
+    means = model.each_law(lambda law, output: law.mean(output), outputs)
     if model.n_regimes > 1:
         past = chain.filter(
-            *model.chain_arrays(rows), first=rows.first, arithmetic=_arithmetic(model)
+            *model.chain_arrays(rows, outputs), first=rows.first, arithmetic=_arithmetic(model)
         )
-        means = (past.predicted.T[:, None] * means).sum(0, keepdims=True)
+        means = (model.by_law(past.predicted).T[:, None] * means).sum(0, keepdims=True)
     if means.shape[1] != len(rows.targets):
         raise ValueError(f"The model has {means.shape[1]} target(s), the data {len(rows.targets)}.")
     return jnp.where(rows.observed[None], rows.targets - means[0], 0)

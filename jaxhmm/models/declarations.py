@@ -19,7 +19,10 @@ Unit = float | Literal["location", "log_scale"]
 
 
 class Transform(NamedTuple):
-    """From a stored value to the reported one, and back. For a log, reported = exp(power · stored)."""
+    """From a stored value to the reported one, and back. A positive value has a `power`.
+
+    For a log, reported = exp(power · stored).
+    """
 
     to_reported: Callable[[Any], Any]
     to_stored: Callable[[Any], Any]
@@ -34,6 +37,8 @@ TRANSFORMS = {
     "identity": Transform(lambda x: x, lambda x: x),
     "log": _log(1),
     "log_sqrt": _log(2),
+    "log_beyond_one": Transform(lambda x: 1 + namespace(x).exp(x), lambda x: np.log(x - 1), 1),
+    "sqrt": Transform(lambda x: x**2, np.sqrt, 1),
     "logit": Transform(
         lambda x: (1 + namespace(x).tanh(x / 2)) / 2, lambda x: np.log(x) - np.log1p(-x)
     ),
@@ -50,6 +55,8 @@ class Parameter(NamedTuple):
         is_angle: it is a direction, the same after any whole turn.
         regime: whose it is; None for the chain's.
         target: for a spread, the target that it belongs to, where its place does not say.
+        normal: under a `Prior`, the mean and the standard deviation of its stored value. A spread's
+            mean is counted from that of a regression's errors.
     """
 
     name: str
@@ -64,6 +71,7 @@ class Parameter(NamedTuple):
     is_angle: bool = False
     regime: int | None = None
     target: int | None = None
+    normal: tuple[float, float] | None = None
 
     @property
     def is_positive(self) -> bool:
@@ -128,7 +136,7 @@ def parameter(
         bounds: its least and greatest values, for a parameter that has no unit.
         group: a word under which `shared=` takes it with others. For a spread it is `"variance"`.
     """
-    require_known("transform", transform, TRANSFORMS)
+    require_known("transform", transform, ("identity", "log", "log_sqrt", "logit"))
     require_known("prior", prior, (None, "weight"))
     if isinstance(unit, str):
         require_known("unit", unit, ("location", "log_scale"))

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxhmm.chain.wiring import moved
 from jaxhmm.data.links import Links, through_links
 from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.stacked import Outputs, StackedModel
@@ -35,12 +36,12 @@ class FromPast(StackedModel):
         targets, place = self.target_counts[0], (self.lags or ()).index(lag)
         return regressors[place * targets : (place + 1) * targets]
 
-    def outputs(self, regressors: Regressors) -> Outputs:
+    def expert_outputs(self, regressors: Regressors) -> Outputs:
         targets = self.target_counts[0]
         own = [self.lagged(regressors, lag) for lag in self.own_lags]
         plain = jnp.concatenate([*own, regressors[len(self.lags or ()) * targets :]])
         linked = through_links(plain, list(range(targets)) * len(own), self.links)
-        return StackedModel.outputs(evolve(self, lags=self.own_lags), linked)
+        return StackedModel.expert_outputs(evolve(self, lags=self.own_lags), linked)
 
     def drivers(
         self, regressors: Regressors, given: Float[Array, " driver"]
@@ -56,6 +57,4 @@ class FromPast(StackedModel):
     def moved(self, filtered: Array, regressors: Regressors, drivers: Array) -> Array:
         if not (self.feedback and isinstance(self.chain, Logit)):
             return super().moved(filtered, regressors, drivers)
-        return jnp.einsum(
-            "pi,pij->pj", filtered, self.dynamics(self.drivers(regressors, drivers))[0]
-        )
+        return moved(filtered, self.dynamics(self.drivers(regressors, drivers))[0])

@@ -2,7 +2,7 @@
 
     y[t] - mean[s[t]] = Σ weight[s[t], lag] · (y[t - lag] - mean[s[t - lag]]) + noise
 
-A state is `(s[t], s[t - 1], …, s[t - memory])`, numbered with `s[t]` as the leading digit.
+A state is `(s[t], s[t - 1], …, s[t - depth])`, numbered with `s[t]` as the leading digit.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,12 +50,10 @@ def adjustment(
 def expand(
     transition: Float[Array, "*time regime regime"],
     initial: Float[Array, "*time regime"],
-    memory: int,
-) -> tuple[Float[Array, "*time state state"], Float[Array, "*time state"]]:
-    """The chain over states. `initial` is the law of the oldest regime in the first state."""
-    states = _digits(transition.shape[-1], memory + 1)
-    follows = (states[:, None, :-1] == states[None, :, 1:]).all(-1)
-    moves = transition[..., states[:, None, 0], states[None, :, 0]]
+    depth: int,
+) -> tuple[Float[Array, "*time state regime"], Float[Array, "*time state"]]:
+    """The exits of `Histories`, and the law of the first state. `initial` is that of its oldest regime."""
+    states = _digits(transition.shape[-1], depth + 1)
     path = transition[..., states[:, 1:], states[:, :-1]].prod(-1)
     oldest, path = jnp.broadcast_arrays(initial[..., states[:, -1]], path)
-    return jnp.where(jnp.broadcast_to(follows, moves.shape), moves, 0), oldest * path
+    return transition[..., states[:, 0], :], oldest * path

@@ -36,8 +36,9 @@ class Scenario(NamedTuple):
 class Paths(NamedTuple):
     """Each step of each path: its law given the path so far, and the draw from that law."""
 
-    predicted: Float[Array, "step path state"]
+    predicted: Float[Array, "step path law"]
     regressors: Float[Array, "step regressor path"]
+    memory: Float[Array, "step memory path"]
     draws: Float[Array, "step target path"]
     states: Int[Array, "step path"]
 
@@ -58,7 +59,8 @@ def simulate(
         transition_inputs: one row per step; row t drives the move into t. The target's own lags
             are left out, since they are drawn.
         history: the observations before the first, oldest first. By default they are zero, so
-            drop the first steps if the series lives far from there.
+            drop the first steps if the series lives far from there. It gives the lags only: a
+            GARCH variance begins at its long-run value, and a moving average with no errors.
     """
     steps = require_count("steps", steps, 1)
     inputs = _per_step("inputs", inputs, steps)
@@ -73,11 +75,11 @@ def simulate(
     targets = model.regimes[0].count_targets()
     lags = _lags(model, inputs.shape[1])
     reached = tuple(sorted({*lags, *(lag for _, lag in model.feedback)}))
-    memory = max(reached, default=0)
-    past = jnp.zeros((memory, targets)) if history is None else jnp.asarray(history, float)
-    if past.size < memory * targets or past.size != len(past) * targets:
-        raise ValueError(f"history needs shape ({memory} or more, {targets}), not {past.shape}.")
-    past = past.reshape(len(past), targets)[len(past) - memory :]
+    longest = max(reached, default=0)
+    past = jnp.zeros((longest, targets)) if history is None else jnp.asarray(history, float)
+    if past.size < longest * targets or past.size != len(past) * targets:
+        raise ValueError(f"history needs shape ({longest} or more, {targets}), not {past.shape}.")
+    past = past.reshape(len(past), targets)[len(past) - longest :]
     stacked = StackedModel.of(evolve(model, lags=lags))
     stacked = FromPast.around(stacked, reached, links=model.links, feedback=model.feedback)
     return _simulate(stacked, key, inputs, drivers, past)
@@ -92,7 +94,8 @@ def _simulate(
     regressors = jnp.hstack([jnp.tile(unknown, (1, len(model.lags or ()))), inputs])
     first_lags = past[len(past) - np.array(model.lags, int)].reshape(-1, 1)
     initial = model.dynamics(model.drivers(first_lags, drivers[0]))[1].reshape(-1)
-    paths = roll_out(model, key, initial, Scenario(unknown, regressors, drivers), 1, past)
+    scenario = Scenario(unknown, regressors, drivers)
+    paths = roll_out(model, key, initial, model.first_memory()[:, 0], scenario, 1, past)
     return Simulation(paths.draws[..., 0], model.regime_of(paths.states[:, 0]))
 
 
@@ -100,12 +103,13 @@ def roll_out(
     model: StackedModel,
     key: PRNGKeyArray,
     predicted: Float[Array, " state"],
+    memory: Float[Array, " memory"],
     scenario: Scenario,
     paths: int,
     history: Float[Array, "lag target"] | None = None,
     observes: bool = False,
 ) -> Paths:
-    """Follow `scenario` along many paths at once, from the first step's `predicted` states.
+    """Follow `scenario` along many paths at once, from the first step's `predicted` states and `memory`.
 
     A lag that the scenario leaves open is read from the path's own past. If it `observes`, a step whose
     targets are all known is not drawn: it updates each path's regime, and the paths are resampled by how well
@@ -122,53 +126,60 @@ def roll_out(
         return jnp.where(jnp.isnan(given)[:, None], own, given[:, None])
 
     def step(carry: Any, row: Any) -> tuple[Any, Paths]:
-        (predicted, past), (number, known, given, next_given, next_drivers) = carry, row
+        (predicted, past, memory), (number, known, given, next_given, next_drivers) = carry, row
         keys = jax.random.split(jax.random.fold_in(key, number), model.n_regimes + 2)
         regressors = filled(given, past)
         blind = jnp.isnan(regressors).any(0)
 
-        outputs = model.outputs(jnp.nan_to_num(regressors))
-        draws = model.each_state(
-            lambda law, output, own: law.sample(output, own), outputs, keys[:-2]
-        )
+        outputs = model.outputs(jnp.nan_to_num(regressors), memory)
+        draws = model.each_law(lambda law, output, own: law.sample(output, own), outputs, keys[:-2])
         state = jax.random.categorical(keys[-2], jnp.log(predicted))
-        draw = jnp.take_along_axis(draws, state[None, None], 0)[0].astype(past.dtype)
+        chosen = state // (model.n_states // model.n_laws)
+        draw = jnp.take_along_axis(draws, chosen[None, None], 0)[0].astype(past.dtype)
         draw = jnp.where(
             jnp.isnan(known)[:, None], jnp.where(blind[None], jnp.nan, draw), known[:, None]
         )
-        past = jnp.concatenate([draw[None], past])[: len(past)]
+        is_there = ~(jnp.isnan(draw) | blind[None])
+        carried = (
+            jnp.concatenate([draw[None], past])[: len(past)],
+            model.next_memory(
+                memory, jnp.nan_to_num(regressors), jnp.where(is_there, draw, 1), is_there
+            ),
+        )
 
-        def observe() -> tuple[Array, Array]:
-            each = model.each_state(lambda law, output: law.log_density(output, draw), outputs)
+        def resampled(filtered: Array, log_weights: Array) -> tuple[Array, Any]:
+            kept = _resample(log_weights, keys[-1])
+            return filtered[kept], tuple(part[..., kept] for part in carried)
+
+        def observe() -> tuple[Array, Any]:
+            each = model.each_law(lambda law, output: law.log_density(output, draw), outputs)
+            each = each.repeat(model.n_states // model.n_laws, 0)
             joint = jnp.log(predicted) + jnp.where(blind[:, None], 0, each.T)
-            kept = _resample(jax.nn.logsumexp(joint, 1), keys[-1])
-            return jax.nn.softmax(joint)[kept], past[..., kept]
+            return resampled(jax.nn.softmax(joint), jax.nn.logsumexp(joint, 1))
 
-        def observe_in_part() -> tuple[Array, Array]:
+        def observe_in_part() -> tuple[Array, Any]:
             if not model.partial_rows:
-                return filtered, past
+                return filtered, carried
             present = jnp.broadcast_to(~jnp.isnan(known)[:, None], draw.shape)
-            each = model.each_state(
-                lambda law, out: log_density_of(law, out, draw, present), outputs
+            each = model.each_law(lambda law, out: log_density_of(law, out, draw, present), outputs)
+            return resampled(
+                filtered, jnp.where(blind, 0, jnp.take_along_axis(each, chosen[None], 0)[0])
             )
-            kept = _resample(
-                jnp.where(blind, 0, jnp.take_along_axis(each, state[None], 0)[0]), keys[-1]
-            )
-            return filtered[kept], past[..., kept]
 
-        filtered = jax.nn.one_hot(state, len(draws), dtype=predicted.dtype)
+        filtered = jax.nn.one_hot(state, model.n_states, dtype=predicted.dtype)
         if observes:
             case = jnp.isnan(known).any().astype(int) + jnp.isnan(known).all()
-            filtered, past = jax.lax.switch(
-                case, [observe, observe_in_part, lambda: (filtered, past)]
+            filtered, carried = jax.lax.switch(
+                case, [observe, observe_in_part, lambda: (filtered, carried)]
             )
-        onward = model.moved(filtered, jnp.nan_to_num(filled(next_given, past)), next_drivers)
-        return (onward, past), Paths(predicted, regressors, draw, state)
+        onward = model.moved(filtered, jnp.nan_to_num(filled(next_given, carried[0])), next_drivers)
+        return (onward, *carried), Paths(model.by_law(predicted), regressors, memory, draw, state)
 
     past = jnp.repeat(history[::-1, :, None], paths, 2)
     following = (jnp.roll(part, -1, 0) for part in scenario[1:])
     rows = (jnp.arange(steps), scenario.targets, scenario.regressors, *following)
-    return jax.lax.scan(step, (jnp.tile(predicted, (paths, 1)), past), rows)[1]
+    first = jnp.tile(predicted, (paths, 1)), past, jnp.tile(memory[:, None], (1, paths))
+    return jax.lax.scan(step, first, rows)[1]
 
 
 def _resample(log_weights: Float[Array, " path"], key: PRNGKeyArray) -> Int[Array, " path"]:

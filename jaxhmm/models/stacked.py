@@ -1,7 +1,8 @@
 """A model as compiled code takes it: like regimes stacked, and a chain over states.
 
-The states are the regimes, except in the mean-adjusted form, where a state is a regime together with
-those before it.
+A state is a regime, together with as much of the chain's past as the model needs: the regimes before it
+in the mean-adjusted form, and the length of its stay in a semi-Markov chain. Each state has one of the
+model's laws. Those are the regimes', except in the mean-adjusted form, where every state has its own.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,19 +14,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxhmm.chain.wiring import Ages, Histories, Wired, moved, unwired
 from jaxhmm.data.rows import Rows
 from jaxhmm.models import histories
-from jaxhmm.models.families.base import Family, log_density_of
+from jaxhmm.models.families.base import Family, Present, Targets, has_memory, log_density_of
+from jaxhmm.models.families.recursion import Memory
+from jaxhmm.models.memory import along, recursion_of, typical_of
 from jaxhmm.models.stacking import FEW, layout, over, stack
-from jaxhmm.models.switching import Switching
+from jaxhmm.models.switching import Primed, Switching
+from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.transitions.table import Table
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import platform
 
-# For each stack: its regimes' outputs in each of their states.
-Outputs = list[Float[Array, "member state output time"]]
+# For each stack: its regimes' outputs under each of their laws.
+Outputs = list[Float[Array, "member law output time"]]
+# For each stack: the means from which its regimes' recursions begin.
+Typical = list[Float[Array, "member statistic"]]
 
 
 class StackedModel(eqx.Module):
@@ -37,11 +44,13 @@ class StackedModel(eqx.Module):
     stacks: tuple[Family, ...]
     chain: Table | Logit
     start: Table | None
+    dwell: Dwell | None
+    typical: Typical | None
     members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     target_counts: tuple[int, ...] = eqx.field(static=True)
     lags: tuple[int, ...] | None = eqx.field(static=True)
     # How many earlier regimes a state holds.
-    memory: int = eqx.field(static=True)
+    depth: int = eqx.field(static=True)
     partial_rows: bool = eqx.field(static=True)
 
     @classmethod
@@ -53,10 +62,14 @@ class StackedModel(eqx.Module):
             tuple(stack([model.regimes[k] for k in each]) for each in members),
             model.chain,
             model.start,
+            model.dwell,
+            [stack([model.typical[k] for k in each]) for each in members]
+            if isinstance(model, Primed)
+            else None,
             members,
             tuple(model.regimes[each[0]].count_targets() for each in members),
             model.lags,
-            memory_of(model),
+            _depth(model),
             model.partial_rows,
         )
 
@@ -65,65 +78,123 @@ class StackedModel(eqx.Module):
         return sum(map(len, self.members))
 
     @property
+    def n_laws(self) -> int:
+        return self.n_regimes ** (self.depth + 1)
+
+    @property
     def n_states(self) -> int:
-        return self.n_regimes ** (self.memory + 1)
+        return self.n_laws * (self.dwell.sub_states if self.dwell else 1)
 
     @property
     def has_zeros(self) -> bool:
         """Whether some move between states is impossible."""
-        return self.memory > 0 or bool((self.chain.known == 0).any())
+        return self.n_states > self.n_regimes or bool((self.chain.known == 0).any())
 
-    def outputs(self, regressors: Float[Array, "regressor time"]) -> Outputs:
+    @property
+    def has_memory(self) -> bool:
+        return any(map(has_memory, self.stacks))
+
+    def expert_outputs(self, regressors: Float[Array, "regressor time"]) -> Outputs:
+        """The outputs before any recursion."""
         outputs = self._each_stack(lambda regime: regime.output_at(regressors)[None])
-        if not self.memory:
+        if not self.depth:
             return outputs
         means = self.each_regime(lambda regime: regime.expert.bias)
         adjust = histories.adjustment(means, self.lags or ())
         return self._each_stack(lambda regime, output: adjust(regime.expert, output), outputs)
 
+    def outputs(self, regressors: Float[Array, "regressor time"], memory: Memory) -> Outputs:
+        """Those of unrelated rows, each with its own `memory`: that of all the regimes, end to end."""
+        outputs = self.expert_outputs(regressors)
+        if not self.has_memory:
+            return outputs
+        return self._each_stack(
+            lambda regime, own, output: recursion_of(regime).output(own, output[0])[None],
+            self._split_memory(memory),
+            outputs,
+        )
+
+    def along(self, rows: Rows) -> tuple[Outputs, Memory]:
+        """The outputs of consecutive rows, and the memory on each."""
+        if not self.has_memory:
+            return self.expert_outputs(rows.regressors), jnp.zeros((0, rows.length))
+        each = self._each_stack(lambda regime, typical: along(regime, rows, typical), self._typical)
+        return [output[:, None] for output, _ in each], _joined_memory([own for _, own in each])
+
+    def typical_of(self, rows: Rows) -> Typical:
+        return self._each_stack(lambda regime: typical_of(regime, rows))
+
+    def first_memory(self) -> Float[Array, "memory 1"]:
+        def first(regime: Family, typical: Any) -> Array:
+            return jnp.asarray(recursion_of(regime).first(typical), float)[:, None]
+
+        return _joined_memory(self._each_stack(first, self._typical))
+
+    def next_memory(
+        self,
+        memory: Memory,
+        regressors: Float[Array, "regressor time"],
+        targets: Targets,
+        present: Present,
+    ) -> Memory:
+        """That which follows each of some unrelated rows."""
+        if not self.has_memory:
+            return memory
+
+        def update(regime: Family, own: Memory, output: Array) -> Memory:
+            recursion = recursion_of(regime)
+            return recursion.update(own, recursion.output(own, output[0]), targets, present)
+
+        each = self._each_stack(update, self._split_memory(memory), self.expert_outputs(regressors))
+        return _joined_memory(each).astype(memory.dtype)
+
     def each_regime(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """`function(regime, *its rows of arrays)`, on a first axis of regimes."""
         return self._joined(self._each_stack(function, *map(self._split, arrays)))
 
-    def each_state(self, function: Callable[..., Array], outputs: Outputs, *arrays: Any) -> Array:
-        """`function(regime, output, *its rows of arrays)`, on a first axis of states."""
+    def each_law(self, function: Callable[..., Array], outputs: Outputs, *arrays: Any) -> Array:
+        """`function(regime, output, *its rows of arrays)`, on a first axis of laws."""
 
         def of_regime(regime: Family, outputs: Array, *rest: Any) -> Array:
             return over(lambda output: function(regime, output, *rest), len(outputs), outputs)
 
         values = self._joined(self._each_stack(of_regime, outputs, *map(self._split, arrays)))
-        return values.reshape(self.n_states, *values.shape[2:])
+        return values.reshape(self.n_laws, *values.shape[2:])
 
-    def log_densities(self, rows: Rows) -> Float[Array, "time state"]:
-        """A row that is not observed has density one."""
+    def log_densities(self, rows: Rows, outputs: Outputs | None = None) -> Float[Array, "time law"]:
+        """A row that is not observed has density one. By default the outputs are those `along` the rows."""
         if set(self.target_counts) != {len(rows.targets)}:
             raise ValueError(
                 f"The data have {len(rows.targets)} target(s), but the regimes have "
                 f"{sorted(set(self.target_counts))}."
             )
 
-        def of_state(regime: Family, output: Array) -> Array:
+        def of_law(regime: Family, output: Array) -> Array:
             # A missing row's stand-in regressors may lie far out, where a density overflows.
-            output = jnp.where(rows.observed[None], output, 0)
+            output = jnp.where(rows.observed[None], output, int(has_memory(regime)))
             return log_density_of(regime, output, rows.targets, rows.present)
 
         def of_regime(regime: Family) -> Array:
-            return of_state(regime, regime.output_at(rows.regressors))
+            return of_law(regime, regime.output_at(rows.regressors))
 
-        if self.memory:
-            each = self.each_state(of_state, self.outputs(rows.regressors))
+        if self.depth or self.has_memory:
+            each = self.each_law(of_law, outputs or self.along(rows)[0])
         else:
             # A CPU is quicker on one regime at a time where they are few, or their arrays are large.
             in_turn = platform() == "cpu" and (self.n_regimes <= FEW or len(rows.targets) > 3)
             each = self._joined(self._each_stack(of_regime, in_turn=in_turn))
         return jnp.where(rows.observed[None], each, 0).T
 
-    def dynamics(self, drivers: Float[Array, "driver time"]) -> tuple[Array, Array]:
-        """The transition matrix and the initial distribution over states."""
-        transition = self.chain(drivers)
-        initial = stationary(transition) if self.start is None else self.start()[0]
-        if self.memory:
-            return histories.expand(transition, initial, self.memory)
+    def dynamics(self, drivers: Float[Array, "driver time"]) -> tuple[Any, Array]:
+        """The transition between states, as a matrix or `Wired`; and their initial distribution."""
+        transition, initial = self.chain(drivers), self.start and self.start()[0]
+        if self.dwell:
+            exits, initial = self.dwell.expand(transition, initial)
+            return Wired(exits, Ages(self.n_regimes)), initial
+        initial = stationary(transition) if initial is None else initial
+        if self.depth:
+            exits, initial = histories.expand(transition, initial, self.depth)
+            return Wired(exits, Histories(self.n_regimes)), initial
         return transition, initial
 
     def moved(
@@ -133,19 +204,28 @@ class StackedModel(eqx.Module):
         drivers: Float[Array, " driver"],
     ) -> Float[Array, "path state"]:
         """Each path's states on the next row, which has these regressors and transition inputs."""
-        return filtered @ self.dynamics(drivers[:, None])[0].reshape(self.n_states, -1)
+        exits, wiring = unwired(self.dynamics(drivers[:, None])[0])
+        return moved(filtered, Wired(exits.reshape(self.n_states, -1), wiring))
 
-    def log_evidence(self, rows: Rows) -> Float[Array, "time state"]:
-        """`log_densities`, where a row whose regime is known rules the other regimes out."""
-        log_densities = self.log_densities(rows)
+    def log_evidence(
+        self, rows: Rows, outputs: Outputs | None = None
+    ) -> Float[Array, "time state"]:
+        """Each state's `log_densities`, where a row whose regime is known rules the other regimes out."""
+        log_densities = self.log_densities(rows, outputs)
+        if self.dwell:
+            log_densities = log_densities.repeat(self.dwell.sub_states, 1)
         if rows.known is None:
             return log_densities
         known, regimes = rows.known[:, None], self.regime_of(np.arange(self.n_states))[None]
         return jnp.where((known == 0) | (known == regimes + 1), log_densities, -jnp.inf)
 
-    def chain_arrays(self, rows: Rows) -> tuple[Array, Array, Array]:
-        """The three arrays that `jaxhmm.chain` takes."""
-        return self.log_evidence(rows), *self.dynamics(rows.transition_inputs)
+    def chain_arrays(self, rows: Rows, outputs: Outputs | None = None) -> tuple[Array, Any, Array]:
+        """The three arguments that `jaxhmm.chain` takes."""
+        return self.log_evidence(rows, outputs), *self.dynamics(rows.transition_inputs)
+
+    def by_law(self, probabilities: Any) -> Any:
+        """Add up the probabilities of the states that have one law, on the last axis."""
+        return self.by_regime(probabilities) if self.dwell else probabilities
 
     def by_regime(self, probabilities: Any) -> Any:
         """Add up the probabilities of each regime's states, on the last axis."""
@@ -153,6 +233,20 @@ class StackedModel(eqx.Module):
 
     def regime_of(self, states: Any) -> Any:
         return states * self.n_regimes // self.n_states
+
+    @property
+    def _typical(self) -> Sequence[Any]:
+        return self.typical or [None] * len(self.stacks)
+
+    def _split_memory(self, memory: Memory) -> list[Float[Array, "member memory time"]]:
+        def first(regime: Family) -> Array:
+            return jnp.asarray(recursion_of(regime).first(None))
+
+        shapes = [each.shape for each in jax.eval_shape(lambda: self._each_stack(first))]
+        parts = jnp.split(memory, np.cumsum([members * size for members, size in shapes])[:-1])
+        return [
+            part.reshape(*shape, memory.shape[1]) for part, shape in zip(parts, shapes, strict=True)
+        ]
 
     def _each_stack(
         self, function: Callable[..., Any], *arrays: Sequence[Any], in_turn: bool = False
@@ -177,9 +271,15 @@ class StackedModel(eqx.Module):
         return parts[0] if len(parts) == 1 else jax.tree.map(join, *parts)
 
 
-def memory_of(model: Switching) -> int:
+def _joined_memory(parts: list[Float[Array, "member memory time"]]) -> Memory:
+    return jnp.concatenate(
+        [part.reshape(len(part) * part.shape[1], part.shape[2]) for part in parts]
+    )
+
+
+def _depth(model: Switching) -> int:
     return max(model.lags or (0,)) if model.mean_adjusted else 0
 
 
 def count_states(model: Switching) -> int:
-    return model.n_regimes ** (memory_of(model) + 1)
+    return model.n_regimes ** (_depth(model) + 1) * (model.dwell.sub_states if model.dwell else 1)

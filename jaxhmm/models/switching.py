@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -13,12 +14,13 @@ from jaxhmm.data.links import Links
 from jaxhmm.models import histories
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.hooks import hook
-from jaxhmm.models.families.traits import name_of, takes_partial_rows
+from jaxhmm.models.families.traits import garch_parts, name_of, takes_partial_rows
+from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.transitions.table import Table, sticky
 from jaxhmm.models.values import evolve
-from jaxhmm.support.arrays import Array, as_floats
+from jaxhmm.support.arrays import Array, as_floats, is_traced
 from jaxhmm.support.messages import require_known
 
 
@@ -37,6 +39,8 @@ class Switching(eqx.Module):
             mean and its weights apply to the lags' deviations from their own regimes' means.
         link_lags: the experts take the `lags` through the family's link, as for `build_model`.
         partial_rows: a row with some targets missing counts its others, as for `build_model`.
+        dwell: the law of the length of a stay, which makes the chain semi-Markov. `transition` then says
+            where a stay leads, and has zeros on its diagonal. By default it leads anywhere else.
     """
 
     regimes: tuple[Family, ...]
@@ -50,6 +54,7 @@ class Switching(eqx.Module):
     # The target and the lag of each transition input that is a target's own past. They come first.
     feedback: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
     partial_rows: bool = eqx.field(static=True, default=False)
+    dwell: Dwell | None = None
 
     def __init__(
         self,
@@ -61,11 +66,16 @@ class Switching(eqx.Module):
         mean_adjusted: bool = False,
         link_lags: bool = False,
         partial_rows: bool | None = None,
+        dwell: Dwell | None = None,
     ):
         self.regimes = (regimes,) if isinstance(regimes, Family) else tuple(regimes)
         if not self.regimes or not all(isinstance(each, Family) for each in self.regimes):
             raise TypeError("regimes must be one or more families, such as jh.Gaussian(expert).")
-        self.chain = _as_chain(transition, len(self.regimes))
+        self.dwell = dwell
+        if dwell is None:
+            self.chain = _as_chain(transition, len(self.regimes))
+        else:
+            self.chain = _as_embedded_chain(transition, len(self.regimes), dwell, mean_adjusted)
         self.start = _as_start(initial, len(self.regimes))
         self.lags = None if lags is None else parse_lags("lags", lags)
         self.mean_adjusted = mean_adjusted
@@ -84,7 +94,7 @@ class Switching(eqx.Module):
 
     @property
     def transition(self) -> Float[Array, "regime regime"]:
-        """P(next regime j | regime i)."""
+        """P(next regime j | regime i); with `dwell`, given that the stay in i ends."""
         if isinstance(self.chain, Logit):
             raise ValueError("The transition matrix varies: call model.chain(covariates) for it.")
         return self.chain()
@@ -92,12 +102,31 @@ class Switching(eqx.Module):
     @property
     def initial(self) -> Float[Array, " regime"]:
         """The law of the first regime."""
-        return stationary(self.transition) if self.start is None else self.start()[0]
+        if self.start is not None:
+            return self.start()[0]
+        if self.dwell is None:
+            return stationary(self.transition)
+        rows = stationary(self.transition) * self.dwell.lasting().sum(1)
+        return rows / rows.sum()
+
+
+class Primed(Switching):
+    """A model whose recursions begin from what was `typical` of each regime on the training rows.
+
+    Without that they would begin from the rows that they are about to predict.
+    """
+
+    typical: tuple[Float[Array, " statistic"], ...] = ()
+
+    @classmethod
+    def of(cls, model: Switching, typical: Sequence[Array]) -> "Primed":
+        return evolve(object.__new__(cls), **vars(model) | {"typical": tuple(typical)})
 
 
 def as_used(model: Switching, data: Design) -> Design:
     """`data` as `model` takes them: with the lags through its links, and its partial rows counted."""
-    usage = Usage(model.links, model.partial_rows)
+    skips_first = any(law.start == "unconditional" for law in garch_parts(model.regimes))
+    usage = Usage(model.links, model.partial_rows, skips_first)
     return with_usage(data, usage, len(model.lags or ()), model.feedback)
 
 
@@ -135,6 +164,36 @@ def _as_chain(transition: Any, regimes: int) -> Table | Logit:
     if shape != (regimes, regimes):
         raise ValueError(f"There are {regimes} regime(s), but the transition has shape {shape}.")
     return transition if isinstance(transition, Logit) else Table(transition)
+
+
+def _as_embedded_chain(
+    transition: Any, regimes: int, dwell: Any, mean_adjusted: bool
+) -> Table | Logit:
+    if not isinstance(dwell, Dwell):
+        raise TypeError(f"dwell must be a jh.Dwell, such as jh.Dwell([5, 20]), and not {dwell!r}.")
+    if mean_adjusted:
+        raise ValueError(
+            "dwell cannot be combined with the mean-adjusted form. Use the ordinary form."
+        )
+    if (given := len(jax.tree.leaves(dwell)[0])) != regimes or regimes < 2:
+        raise ValueError(
+            f"dwell needs two or more regimes and a law for each, but there are {regimes} regime(s) "
+            f"and {given} law(s)."
+        )
+    chain = _as_chain(sticky(regimes, 0) if transition is None else transition, regimes)
+    diagonal = {(k, k): 0.0 for k in range(regimes)}
+    if isinstance(chain, Table):
+        if not is_traced(chain) and (chain.known.diagonal() != 0).any():
+            raise ValueError(
+                "With dwell, the transition matrix says where a stay leads: its diagonal is zero."
+            )
+        return chain.with_pins(diagonal)
+    if regimes == 2:
+        raise ValueError(
+            "With dwell, transition inputs only choose where a stay leads, and between two regimes there "
+            "is no choice. Leave out the one or the other."
+        )
+    return chain.pin(diagonal)
 
 
 def _as_start(initial: Any, regimes: int) -> Table | None:

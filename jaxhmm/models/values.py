@@ -1,11 +1,13 @@
 """Modules as immutable values, and changes of units."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.support.arrays import Array
+from jaxhmm.support.arrays import Array, namespace
 
 T = TypeVar("T")
 
@@ -38,6 +40,11 @@ class Affine(NamedTuple):
         """Convert an array whose first axis is the column."""
         column = (-1,) + (1,) * (old.ndim - 1)
         return (old - self.shift.reshape(column)) / self.scale.reshape(column)
+
+
+def end_to_end(trees: Sequence[T]) -> T:
+    """One tree, whose arrays are those of `trees` joined along their first axis."""
+    return jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *trees)
 
 
 def is_units(node: Any) -> bool:

@@ -132,22 +132,26 @@ def _fix(model: Switching, described: list[Parameter], source: Any, fixed: Any) 
 
     for regime, group in {(p.regime, p.group) for p in described if p.is_joint}:
         joint = [i for i, p in enumerate(described) if (p.regime, p.group) == (regime, group)]
-        are_shares = described[joint[0]].transform == "logit"  # A zero leaves the others free.
-        if (chosen & ((reported != 0) | (not are_shares)))[joint].any() and (
-            source[joint] != FIXED
-        ).any():
+        are_shares = np.array([described[i].transform == "logit" for i in joint])
+        is_absent = are_shares & (reported[joint] == 0)  # A share of zero leaves the others free.
+        if (chosen[joint] & ~is_absent).any() and (source[joint] != FIXED).any():
+            names = ", ".join(described[i].name for i in joint[:6])
             raise ValueError(
-                f"The {group} of regime {regime} are fixed in part, but are fixed all together or at zero."
-                if are_shares
+                f"The {group} {'terms ' * (group == 'garch')}of regime {regime} are fixed in part, but are "
+                f"fixed all together or at zero: {names}."
+                if are_shares.any()
                 else f"The {group} of regime {regime} is fixed in part, but a full matrix is fixed whole "
                 'or not at all. Fix the rest, or use covariance="diagonal".'
             )
     changed = unflatten(model, reported)
     changed = evolve(changed, regimes=tuple(regime.from_reported() for regime in changed.regimes))
+    changed = evolve(changed, dwell=changed.dwell and changed.dwell.from_reported())
     return unflatten(model, np.where(chosen, flatten(changed), flatten(model)))
 
 
 def _require_allowed(parameter: Parameter, name: str, value: float) -> None:
+    if parameter.transform == "log_beyond_one" and value <= 1:
+        raise ValueError(f"{name!r} must be above 1, not {value}.")
     if value <= 0 and parameter.is_positive and not parameter.is_coefficient:
         raise ValueError(f"{name!r} must be positive, not {value}.")
     if parameter.transform == "logit" and not parameter.is_joint and not 0 < value < 1:

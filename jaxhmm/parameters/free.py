@@ -10,7 +10,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import input_weights
-from jaxhmm.models.families.base import experts_of
+from jaxhmm.models.families.base import experts_of, has_memory
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching, source_of, with_source
@@ -37,7 +37,7 @@ class FreeParameters(eqx.Module):
     lower: Theta
     upper: Theta
     is_weight: Bool[Array, " parameter"]
-    # Whether a constraint, a penalty or a partial row keeps a family's M-step from being exact.
+    # Whether a constraint, a penalty, a partial row or a memory keeps a family's M-step from being exact.
     hinders_m_step: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @classmethod
@@ -134,7 +134,7 @@ def unused_regressors(model: Switching, data: Design) -> Bool[np.ndarray, " regr
 
 
 def _hinders_m_step(model: Switching, described: list[Parameter], source: np.ndarray) -> bool:
-    if model.partial_rows:
+    if model.partial_rows or any(map(has_memory, model.regimes)):
         return True
     begin = 0
     for regime in model.regimes:

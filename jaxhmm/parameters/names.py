@@ -29,7 +29,8 @@ def as_reported(model: Switching) -> Switching:
     """The same tree, holding what `describe` names."""
     regimes = tuple(regime.as_reported() for regime in model.regimes)
     start = None if model.start is None else model.start.natural()
-    return evolve(model, regimes=regimes, chain=model.chain.natural(), start=start)
+    dwell = model.dwell and model.dwell.as_reported()
+    return evolve(model, regimes=regimes, chain=model.chain.natural(), start=start, dwell=dwell)
 
 
 def has_full_covariance(described: Sequence[Parameter]) -> bool:
@@ -53,6 +54,8 @@ def _describe(
     described += model.chain.describe([f"p[{i}->{j}]" for i in regimes for j in regimes], drivers)
     if model.start is not None:
         described += model.start.describe([f"initial[{k}]" for k in regimes])
+    if model.dwell is not None:
+        described += model.dwell.describe(model.n_regimes)
     return described
 
 

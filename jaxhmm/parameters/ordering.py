@@ -35,6 +35,7 @@ def _permuted(model: Switching, order: Int[np.ndarray, " regime"]) -> Switching:
         regimes=tuple(model.regimes[k] for k in order),
         chain=model.chain.permuted(order, order),
         start=model.start and model.start.permuted(np.zeros(1, int), order),
+        dwell=model.dwell and model.dwell.permuted(order),
     )
 
 

@@ -10,9 +10,10 @@ from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.experts.magnified import Magnified
 from jaxhmm.models.experts.wrapped import Wrapped
-from jaxhmm.models.families.base import Family, linked
+from jaxhmm.models.families.base import Family, has_memory, linked
 from jaxhmm.models.families.catalogue import is_built_in
 from jaxhmm.models.families.hooks import hook, offers
+from jaxhmm.models.memory import along
 from jaxhmm.models.switching import Switching, source_of
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.models.vectors import flatten, unflatten
@@ -145,7 +146,7 @@ def _is_identity(change: Affine) -> bool:
 
 def _typical_outputs(regime: Family, rows: Rows, centre: bool) -> Affine | None:
     """The place and the size of the outputs, if they are far from one."""
-    if regime.discrete or is_built_in(regime) or offers(regime, "m_step"):
+    if regime.discrete or is_built_in(regime) or offers(regime, "m_step") or has_memory(regime):
         return None
     targets = np.asarray(rows.targets)[:, np.flatnonzero(rows.observed)[:: 1 + rows.length // 1000]]
     with np.errstate(all="ignore"):
@@ -173,14 +174,16 @@ def _keeps_laws(model: Switching, data: Design, units: Units) -> bool:
     """Whether a user's family is the same law in `units`. One that leaves a unit undeclared is not."""
     rows = np.flatnonzero(data.observed & ~np.isnan(data.targets).any(1))[:8]
     x, y = data.regressors[rows].T, data.targets[rows].T
+
+    def log_densities(regime: Family, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        everywhere = np.ones(len(rows), bool)
+        output, _ = along(regime, Rows(y, x, x[:0], everywhere, ~everywhere))
+        return np.asarray(regime.log_density(output, y))
+
     for old in {type(r): r for r in model.regimes if not is_built_in(r)}.values():
         new = old.in_units(units.regressors, units.targets)
-        before = np.asarray(old.log_density(old.output_at(x), y)) + log_scale_of_densities(
-            old, y.T, units
-        )
-        after = np.asarray(
-            new.log_density(new.output_at(units.regressors.to_new(x)), units.targets.to_new(y))
-        )
+        before = log_densities(old, x, y) + log_scale_of_densities(old, y.T, units)
+        after = log_densities(new, units.regressors.to_new(x), units.targets.to_new(y))
         finite = np.isfinite(before) & np.isfinite(after)
         if not np.allclose(before[finite], after[finite], rtol=1e-4, atol=1e-4):
             return False

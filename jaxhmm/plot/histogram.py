@@ -81,15 +81,15 @@ def _cdfs(
     """P(regime, target <= point), over the `rows`."""
     models, smoothed = at_estimate(result).weighted_for(data), result.regimes(data).to_numpy()[rows]
     chosen = np.linspace(0, len(rows) - 1, min(len(rows), MAX_ROWS)).astype(int)
-    states = run_filter(models, data).predicted[:, rows[chosen]] + 1e-300
+    past = run_filter(models, data).past.at(rows[chosen])
+    states = past.predicted + 1e-300
     regressors, cdfs = untransformed(data).regressors[rows[chosen]], []
     for k, shares in enumerate(smoothed.T):
         own = states * (models.models.regime_of(np.arange(states.shape[2])) == k)
         weights = (shares[chosen] + 1e-300) * shares.mean() / (shares[chosen] + 1e-300).sum()
         with float64():
             scale = np.ones(data.targets.shape[1])
-            law = exact_law(
-                on_user_scale(models, data), own / own.sum(2, keepdims=True), regressors, scale
-            )
+            given = past._replace(predicted=own / own.sum(2, keepdims=True))
+            law = exact_law(on_user_scale(models, data), given, regressors, scale)
             cdfs.append([weights @ np.nan_to_num(law.cdf(point)) for point in grid])
     return np.array(cdfs)

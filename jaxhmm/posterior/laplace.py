@@ -147,6 +147,7 @@ def _draws_about(
     is_coefficient = np.array([described[i].is_coefficient for i in free], bool)
     regime_of = np.array([-1 if p.regime is None else p.regime for p in described])
     factors = np.array([p.log_scale_factor or p.unit == "log_scale" for p in described], float)
+    factors *= [p.group != "omega" for p in described]  # It is only a part of a GARCH variance.
     is_weight = is_coefficient & np.array([described[i].group != "variance" for i in free], bool)
     log_ratios, counts = np.zeros(moves.shape), np.zeros(len(free))
     for j in np.flatnonzero((factors[free] > 0) & (mode.root.diagonal() > 0)):

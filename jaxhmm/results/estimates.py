@@ -91,7 +91,11 @@ def _uncertainty(estimation: Estimation, information: Information) -> tuple[np.n
     margin = np.where(is_share, np.minimum(estimate, 1 - estimate), np.inf)
     bounded = (np.minimum(base - parameters.lower, parameters.upper - base) < 0.1)[free]
     vanishing = adrift & ((margin < 1e-3) | (is_positive & (base[free] < -9)))
-    of_chain = np.array([p.regime is None for p in describe(estimation.model, estimation.data)])
+    described = describe(estimation.model, estimation.data)
+    vanishing |= np.array([p.transform == "sqrt" for p in described], bool)[free] & (
+        estimate < 1e-5
+    )
+    of_chain = np.array([p.regime is None for p in described])
     saturated = adrift & _saturates(estimation) & of_chain[free]
     on_boundary = bounded | vanishing | saturated | (margin * estimation.data.n_obs < 1e-2)
     note = np.select([on_boundary, adrift], [BOUNDARY, FLAT], "")

@@ -95,7 +95,9 @@ class Fit(Record, Predicting):
             probabilities = run_smoother(model, data).probabilities
         else:
             models = WeightedModels.of([model])
-            probabilities = models.models.by_regime(getattr(run_filter(models, data), kind)[0])
+            _, filtered, past = run_filter(models, data)
+            states = filtered if kind == "filtered" else past.predicted
+            probabilities = models.models.by_regime(states[0])
         return pd.DataFrame(
             probabilities, data.index, pd.RangeIndex(model.n_regimes, name="regime")
         )

@@ -6,10 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from jaxhmm.data.sequences import last_rows
+from jaxhmm.data.design import untransformed
+from jaxhmm.data.sequences import last_rows, take
 from jaxhmm.forecasting.forecaster import Forecaster
-from jaxhmm.forecasting.scores import average_scores
-from jaxhmm.forecasting.tables import Request, as_levels
+from jaxhmm.forecasting.scores import average_scores, exceedance_table
+from jaxhmm.forecasting.tables import Request, as_frame, as_levels
 from jaxhmm.support.messages import require_count
 
 Numbers = float | Iterable[float]
@@ -34,13 +35,16 @@ class Predicting(abc.ABC):
         average: int = 1,
         paths: int | None = None,
         seed: int = 0,
+        volatility: bool = False,
+        risk: Numbers = (),
     ) -> pd.DataFrame:
         """For each row, the prediction made `horizon` steps before it: `mean`, and what is asked.
 
         No later target is used, for the lags or for the regime; inputs count as known. It is exact
-        unless some lag is shorter than `horizon`. A row with a needed value missing gets NaN. A
-        target of text has no mean, and gets the probability of each symbol, as `P(=rain)`. An
-        angle's mean is a direction between -π and π, and its quantiles lie within half a turn of that.
+        unless some lag is shorter than `horizon`, or a memory must be carried beyond one step. A row with
+        a needed value missing gets NaN. A target of text has no mean, and gets the probability of each
+        symbol, as `P(=rain)`. An angle's mean is a direction between -π and π, and its quantiles lie
+        within half a turn of that.
 
         Args:
             quantiles: levels, giving columns such as `q0.05`.
@@ -52,9 +56,15 @@ class Predicting(abc.ABC):
             average: mix the laws of this many of the best starts, with equal weights. Under a prior
                 the good starts are mixed already, and this overrides their choice.
             paths, seed: for a simulation; by default 1,000 paths for each row.
+            volatility: add the standard deviation of the prediction, as `volatility`.
+            risk: levels, giving the value at risk and the expected shortfall, such as `VaR0.01` and
+                `ES0.01`. The first is that quantile, and the second the mean of all beyond it. Both keep
+                the sign of the data, so a loss is negative. A level above a half is of the upper tail.
         """
         mixture = self._forecaster(average)
-        request = Request.parse(mixture.training, quantiles, exceed, counts, experts, regimes)
+        request = Request.parse(
+            mixture.training, quantiles, exceed, counts, experts, regimes, volatility, risk
+        )
         return mixture.predict(mixture.conformed(data), request, horizon, paths, seed)
 
     def forecast(
@@ -72,12 +82,14 @@ class Predicting(abc.ABC):
         samples: int = 0,
         average: int = 1,
         paths: int | None = None,
+        volatility: bool = False,
+        risk: Numbers = (),
     ) -> pd.DataFrame:
         """The `steps` rows after the end of `data`, on continued dates.
 
         A panel gets them for each sequence, under its name, and a list of tables for its last.
-        It is exact as long as the lags are known, and simulated from there, by default along up to
-        20,000 paths. The other options are those of `predict`.
+        It is exact as long as the lags and any memory are known, and simulated from there, by default
+        along up to 20,000 paths. The other options are those of `predict`.
 
         Args:
             inputs: the future values of the inputs and transition inputs: a table, a dictionary or
@@ -86,7 +98,9 @@ class Predicting(abc.ABC):
             samples: add this many whole future paths, as `sample0`, `sample1`, …
         """
         mixture = self._forecaster(average)
-        request = Request.parse(mixture.training, quantiles, exceed, counts, experts, regimes)
+        request = Request.parse(
+            mixture.training, quantiles, exceed, counts, experts, regimes, volatility, risk
+        )
         return mixture.forecast(
             mixture.conformed(data), request, steps, inputs, samples, paths, seed
         )
@@ -111,6 +125,33 @@ class Predicting(abc.ABC):
         levels, mixture = as_levels(quantiles), self._forecaster(average)
         data = mixture.conformed(data)
         rows = last_rows(data, require_count("last", len(data) if last is None else last, 1))
-        return average_scores(
-            mixture.scores(data, rows, levels, horizon, paths, seed), levels, data, mixture.circular
+        each = mixture.scores(data, rows, Request(levels), horizon, paths, seed)
+        return average_scores(each, levels, data, mixture.circular)
+
+    def exceedances(
+        self,
+        data: Any = None,
+        *,
+        last: int | None = None,
+        horizon: int = 1,
+        risk: Numbers = (0.01, 0.05),
+        paths: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """For each level of `risk`, how often the data went beyond their value at risk.
+
+        `kupiec_p` tests the number of `exceedances` against that `expected` (Kupiec, 1995).
+        `independence_p` tests that one exceedance makes the next no likelier, and `christoffersen_p`
+        tests both at once (Christoffersen, 1998). They assume one step ahead: further ahead, even a right
+        model's exceedances come in runs. The other options are those of `evaluate`.
+        """
+        mixture = self._forecaster(1)
+        data, request = (
+            mixture.conformed(data),
+            Request.parse(mixture.training, as_levels(risk, "risk")),
         )
+        rows = last_rows(data, require_count("last", len(data) if last is None else last, 1))
+        columns = mixture.answers(data, rows, request, horizon, paths, seed)
+        tested = take(data, rows)
+        table = as_frame(columns | {"observed": untransformed(data).targets[rows]}, tested)
+        return exceedance_table(table, ~tested.first)

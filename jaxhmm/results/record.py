@@ -140,13 +140,18 @@ class Record:
 
     @property
     def transition(self) -> Float[np.ndarray, "regime regime"]:
-        """P(next regime j | regime i); if covariates drive it, its mean over the training rows."""
+        """P(next regime j | regime i); if covariates drive it, its mean over the training rows.
+
+        With `dwell`, it is the probability that a stay in i leads to j.
+        """
         matrices = np.asarray(self.model.chain(self.data.transition_inputs.T))
         return matrices.mean(0) if isinstance(self.model.chain, Logit) else matrices
 
     @property
     def expected_durations(self) -> Float[np.ndarray, " regime"]:
         """The mean number of steps that a visit to each regime lasts."""
+        if self.model.dwell is not None:
+            return np.asarray(self.model.dwell.lasting()).sum(1)
         leaving = (self.transition * (1 - np.eye(self.model.n_regimes))).sum(1)
         with np.errstate(divide="ignore", over="ignore"):
             return 1 / leaving

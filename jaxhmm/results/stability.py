@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxhmm.models.families.base import has_memory
 from jaxhmm.models.families.categorical import Categorical
 from jaxhmm.models.families.elliptical import Elliptical
 from jaxhmm.models.families.poisson import Poisson
@@ -29,6 +30,10 @@ def stability(model: Switching, moment: float) -> Stability:
     """The spectral radius of `transition[i, j] * growth[j] ** moment`, in the best of a few norms."""
     if isinstance(model.chain, Logit):
         raise ValueError("The stability condition needs a constant transition matrix.")
+    if model.dwell or any(map(has_memory, model.regimes)):
+        raise ValueError(
+            "The stability condition is not for a model with garch, moving_average or dwell."
+        )
     if not moment >= 1:
         raise ValueError(f"moment must be 1 or more, not {moment!r}.")
     targets, lags = model.regimes[0].count_targets(), model.lags or ()

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.design import known_regimes, labels, untransformed
+from jaxhmm.data.design import are_partial, known_regimes, labels, seen_rows, untransformed
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.experts.linear import Linear, is_constant
 from jaxhmm.models.experts.mlp import MLP
-from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.base import Family, has_memory
+from jaxhmm.models.families.garch import Garch, equation_of
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.families.independent import Independent
+from jaxhmm.models.families.moving_average import MovingAverage
 from jaxhmm.models.families.zero_inflated import ZeroInflated
+from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.names import describe
@@ -76,6 +79,8 @@ def _model_facts(fit: Record) -> dict[str, str]:
     equation = _equation(model.regimes[0], data.target_names)
     if model.mean_adjusted:
         equation = f"{MEAN_ADJUSTED} (Hamilton's mean-adjusted form)"
+    elif model.n_regimes > 1 and has_memory(model.regimes[0]):
+        equation += ". Every regime follows its own errors on every row"
     elif model.n_regimes > 1:
         equation += ", by the regime at t alone (regression form)"
     columns = labels(data).columns
@@ -88,7 +93,17 @@ def _model_facts(fit: Record) -> dict[str, str]:
         "Regressors x": ", ".join(data.regressor_names) or "none",
         **({"Dropped": ", ".join(fit.dropped)} if fit.dropped else {}),
         "Equation": equation,
+        **({"Stays": _stays(model.dwell)} if model.dwell else {}),
     }
+
+
+def _stays(dwell: Dwell) -> str:
+    law = {
+        "poisson": "one row and a Poisson number more",
+        "negative_binomial": "one row and a negative binomial number more",
+        "free": "a free hazard of ending on each row",
+    }[dwell.kind]
+    return f"{law}, with a geometric tail beyond {dwell.sub_states} sub-states"
 
 
 def _equation(family: Family, targets: list[str]) -> str:
@@ -96,6 +111,11 @@ def _equation(family: Family, targets: list[str]) -> str:
         parts = zip(family.laws(), family.target_places(), strict=True)
         each = [f"{', '.join(targets[at])}: {_equation(law, targets[at])}" for law, at in parts]
         return f"{'; '.join(each)}; all independent"
+    if isinstance(family, MovingAverage):
+        inner = _equation(family.law, targets)
+        return inner.replace("f(x[t])", "f(x[t]) + sum over lags l of weight[l] * error[t-l]", 1)
+    if isinstance(family, Garch):
+        return equation_of(family)
     if isinstance(family, ZeroInflated):
         return (
             f"y[t] = 0 with the probability zero_mass, else {_equation(family.laws()[0], targets)}"
@@ -110,7 +130,7 @@ def _equation(family: Family, targets: list[str]) -> str:
 def _data_facts(fit: Record) -> dict[str, str]:
     data, facts = fit.data, {}
     values = ~np.isnan(data.targets)
-    is_partial = values.any(1) & ~values.all(1) & ~np.isnan(data.regressors).any(1)
+    is_partial = are_partial(data)
     if cells := values[is_partial].sum():
         use = "were counted" if fit.model.partial_rows else "were left unused"
         facts["Partial rows"] = (
@@ -118,6 +138,10 @@ def _data_facts(fit: Record) -> dict[str, str]:
         )
         facts["Partial rows"] += ". To count them, give partial_rows=True" * (
             not fit.model.partial_rows
+        )
+    if skipped := seen_rows(data).sum() - data.n_obs:
+        facts["First rows"] = (
+            f"{skipped} only start the variance. To count them, give garch_start='sample'"
         )
     if (known := known_regimes(data)) is not None:
         columns = labels(data).columns
@@ -193,6 +217,8 @@ def _regimes(fit: Record) -> str:
     text = table.rename_axis(columns="regime").to_string(
         float_format="{:.4f}".format, formatters={"duration": "{:.3g}".format}
     )
+    if fit.model.dwell:
+        text += "\nThe transitions say where a stay leads, once it ends."
     if isinstance(fit.model.chain, Logit):
         text += "\nCovariates drive the transitions; these are their means over the sample."
     return text

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.building.build import build_model
+from jaxhmm.building.memory import default_garch_start
 from jaxhmm.data.design import Design, labels
 from jaxhmm.fitting.assembly import announce
 from jaxhmm.fitting.checkpoint import Checkpoint
@@ -80,6 +81,8 @@ def select(
     if orders[-1] > longest:
         raise ValueError(f"lags reaches {orders[-1]}, but the data hold lags only up to {longest}.")
     counts = _values("regimes", regimes, least=1)
+    if options.get("garch") and options.get("garch_start") is None:  # All must count the same rows.
+        options["garch_start"] = default_garch_start(counts[0])
     widths = None if hidden is None else _values("hidden", hidden)
     if prior is not None and criterion == "bic_star":
         raise ValueError("A prior goes with the likelihood, and not with criterion='bic_star'.")

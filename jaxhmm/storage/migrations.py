@@ -12,7 +12,7 @@ def migrated(document: Document) -> Document:
 
 
 def _from_version_1(document: Document) -> Document:
-    """Version 1 knew no text, panels, transforms, harmonics, skips, priors, links or known regimes.
+    """Version 1 knew no text, panels, transforms, harmonics, skips, priors, links, known regimes or stays.
 
     Its only sequences were those of a list.
     """
@@ -38,7 +38,7 @@ def _with_new_fields(node: Any) -> Any:
         return node
     added = {
         "MLP": {"skip": None},
-        "Switching": {"links": [], "feedback": [], "partial_rows": False},
+        "Switching": {"links": [], "feedback": [], "partial_rows": False, "dwell": None},
     }
     parts = {name: _with_new_fields(value) for name, value in node.items()}
     return parts | added.get(node.get("class", ""), {})

@@ -13,6 +13,7 @@ from jaxhmm.models.experts.trials import Trials
 from jaxhmm.models.experts.wrapped import Wrapped
 from jaxhmm.models.families.catalogue import BUILT_IN
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.table import Table
 from jaxhmm.models.values import Affine, evolve
@@ -20,7 +21,7 @@ from jaxhmm.models.values import Affine, evolve
 # The names here are the file format: renaming a class or a field needs a migration.
 SCHEMA: dict[str, tuple[type, tuple[str, ...]]] = {
     kind.__name__: (kind, tuple(field.name for field in dataclasses.fields(kind)))
-    for kind in (Switching, Table, Logit, Linear, MLP, Wrapped, Trials, *BUILT_IN)
+    for kind in (Switching, Table, Logit, Dwell, Linear, MLP, Wrapped, Trials, *BUILT_IN)
 } | {"Affine": (Affine, Affine._fields)}
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.r_fits import FITS, log_likelihood
+from benchmarks.r_fits import FITS, LOWER_BOUNDS, log_likelihood
 
 FOLDER = Path(__file__).parents[3] / "shared" / "data" / "reference"
 
@@ -16,4 +16,4 @@ FOLDER = Path(__file__).parents[3] / "shared" / "data" / "reference"
 def test_a_default_fit_reaches_the_optimum_found_in_r(name):
     found, reference = log_likelihood(FOLDER, name, 0), FITS[name][-1]
     assert found > reference - 1e-3
-    assert found < reference + 1e-3 or "3 regimes" in name
+    assert found < reference + 1e-3 or name in LOWER_BOUNDS

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
@@ -27,7 +26,8 @@ from jaxhmm.models.experts.trials import Trials
 from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families.approximate import cdf_from_density, cdf_from_quantile
 from jaxhmm.models.families.hooks import hook, offers, overrides
-from jaxhmm.models.values import Affine, evolve
+from jaxhmm.models.families.recursion import Recursion
+from jaxhmm.models.values import Affine, end_to_end, evolve
 from jaxhmm.support.arrays import Array, namespace
 
 Output = Float[Array, "output time"]
@@ -125,6 +125,18 @@ class Family(eqx.Module):
 
         Its `mean` is then the mean direction, and its `cdf` is zero at -π and gains one with each turn.
         """
+        raise NotImplementedError
+
+    def conditional_variance(self, output: Output) -> Targets:
+        """The variance of each target. It is optional; without it, volatilities come from draws."""
+        raise NotImplementedError
+
+    def expected_deficit(self, output: Output, values: Targets) -> Targets:
+        """The mean of max(value - target, 0). It is optional; without it, shortfalls come from draws."""
+        raise NotImplementedError
+
+    def recursion(self) -> Recursion:
+        """How the regime carries a memory of the rows so far, such as a variance. It is optional."""
         raise NotImplementedError
 
     # Its shape.
@@ -311,6 +323,10 @@ def log_density_of(
     return family.marginal_log_density(output, targets, present)
 
 
+def has_memory(family: Family) -> bool:
+    return overrides(family, "recursion")
+
+
 def experts_of(family: Family) -> tuple[Expert, ...]:
     """Every function of the regressors that has parameters."""
     further = hook(family, "further_experts")()
@@ -326,8 +342,7 @@ def linked(family: Family, targets: np.ndarray) -> Float[np.ndarray, "output tim
 def _change(expert: Expert, units: list[Unit | None], targets: Affine) -> Affine:
     if not any(units):
         return Affine.identity(expert.count_outputs() or 1)
-    parts = [output_change(unit, targets) for unit in units]
-    return jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *parts)
+    return end_to_end([output_change(unit, targets) for unit in units])
 
 
 def _transformed(family: Any, choose: Callable[[Any], Callable[[Any], Any]]) -> Any:

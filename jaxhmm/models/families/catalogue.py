@@ -9,11 +9,13 @@ from jaxhmm.models.families.beta import Beta
 from jaxhmm.models.families.binomial import Binomial
 from jaxhmm.models.families.categorical import Categorical
 from jaxhmm.models.families.gamma import Gamma
+from jaxhmm.models.families.garch import Garch
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.gaussian_mixture import GaussianMixture
 from jaxhmm.models.families.heteroscedastic import Heteroscedastic
 from jaxhmm.models.families.independent import Independent
 from jaxhmm.models.families.lognormal import LogNormal
+from jaxhmm.models.families.moving_average import MovingAverage
 from jaxhmm.models.families.multinomial import Multinomial
 from jaxhmm.models.families.negative_binomial import NegativeBinomial
 from jaxhmm.models.families.poisson import Poisson
@@ -40,7 +42,13 @@ FAMILIES: dict[str, type[Family]] = {
 }
 
 # With those that `build_model` makes of the others.
-BUILT_IN: tuple[type[Family], ...] = (*FAMILIES.values(), Independent, ZeroInflated)
+BUILT_IN: tuple[type[Family], ...] = (
+    *FAMILIES.values(),
+    Independent,
+    ZeroInflated,
+    Garch,
+    MovingAverage,
+)
 
 
 def is_built_in(family: Family) -> bool:

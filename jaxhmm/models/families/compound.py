@@ -4,16 +4,15 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import Expert, Sample
 from jaxhmm.models.experts.linear import Linear, is_constant
-from jaxhmm.models.families.base import Family, Output, linked
+from jaxhmm.models.families.base import Family, Output, has_memory, linked
 from jaxhmm.models.families.hooks import hook
-from jaxhmm.models.values import Affine, evolve
+from jaxhmm.models.values import Affine, end_to_end, evolve
 from jaxhmm.support.arrays import Array, namespace
 
 
@@ -132,6 +131,8 @@ def taken_apart(laws: Sequence[Family]) -> tuple[Expert, tuple[Family, ...], tup
     sizes = tuple(law.expert.count_outputs() or 1 for law in laws)
     if len(laws) == 1:
         return laws[0].expert, bare(laws), sizes
+    for law in laws:
+        refuse_memory(law)
     shapes = {law.expert.weight.shape[1] if isinstance(law.expert, Linear) else -1 for law in laws}
     if len(shapes) > 1 or -1 in shapes:
         raise ValueError(
@@ -141,16 +142,20 @@ def taken_apart(laws: Sequence[Family]) -> tuple[Expert, tuple[Family, ...], tup
     return joined(laws), bare(laws), sizes
 
 
+def refuse_memory(law: Family) -> None:
+    if has_memory(law):
+        raise ValueError(
+            f"{type(law).__name__} has a memory, so it must be the one family of all the targets. It "
+            "cannot be zero-inflated, or the family of only some columns."
+        )
+
+
 def bare(laws: Sequence[Family]) -> tuple[Family, ...]:
     return tuple(evolve(law, expert=None) for law in laws)
 
 
 def joined(laws: Sequence[Any]) -> Linear:
     return end_to_end([law.expert for law in laws])
-
-
-def end_to_end(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *trees)
 
 
 def cut(units: Affine, places: slice) -> Affine:

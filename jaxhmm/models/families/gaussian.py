@@ -58,6 +58,12 @@ class Gaussian(Elliptical):
     def quantile(self, output: Output, levels: Targets) -> Targets:
         return output + elliptical.marginal_scales(self) * ndtri(levels)
 
+    def conditional_variance(self, output: Output) -> Targets:
+        return jnp.broadcast_to(elliptical.marginal_scales(self) ** 2, output.shape)
+
+    def expected_deficit(self, output: Output, values: Targets) -> Targets:
+        return normal_deficit(values - output, elliptical.marginal_scales(self))
+
     def precision(self) -> Matrix:
         root = elliptical.whiten(self, jnp.eye(self.count_targets(), dtype=self.log_scale.dtype))
         return root.T @ root
@@ -70,6 +76,12 @@ class Gaussian(Elliptical):
             variances, unmix = _regress_in_turn(errors)
             coupling = -unmix[elliptical.pairs(self)]
         return evolve(self, log_scale=jnp.log(jnp.maximum(variances, 1e-30)) / 2, coupling=coupling)
+
+
+def normal_deficit(distance: Array, scale: Array) -> Array:
+    """The mean of max(distance - noise, 0)."""
+    z = distance / scale
+    return distance * ndtr(z) + scale * jnp.exp(-(z**2) / 2 - HALF_LOG_TWO_PI)
 
 
 def _regress_in_turn(covariance: Matrix) -> tuple[Float[Array, " target"], Matrix]:

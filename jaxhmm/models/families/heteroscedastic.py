@@ -14,7 +14,7 @@ from jaxhmm.models.declarations import Unit, parameter
 from jaxhmm.models.experts.base import Expert, Sample
 from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families.base import Family, Output, Present, Targets
-from jaxhmm.models.families.gaussian import HALF_LOG_TWO_PI
+from jaxhmm.models.families.gaussian import HALF_LOG_TWO_PI, normal_deficit
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
 
@@ -64,6 +64,13 @@ class Heteroscedastic(Family):
     def quantile(self, output: Output, levels: Targets) -> Targets:
         mean, log_scale = jnp.split(output, 2)
         return mean + jnp.exp(log_scale) * ndtri(levels)
+
+    def conditional_variance(self, output: Output) -> Targets:
+        return jnp.exp(2 * jnp.split(output, 2)[1])
+
+    def expected_deficit(self, output: Output, values: Targets) -> Targets:
+        mean, log_scale = jnp.split(output, 2)
+        return normal_deficit(values - mean, jnp.exp(log_scale))
 
     def log_spread(self, output: Output) -> Float[Array, " time"]:
         return output[len(output) // 2 :].min(0)

@@ -57,7 +57,7 @@ class StudentT(Elliptical):
         distance, log_scale = elliptical.marginal_terms(self, targets - output, present)
         return self._log_density(distance, log_scale, present.sum(0, dtype=distance.dtype))
 
-    def _log_density(self, distance: Array, log_scale: Array, size: Any) -> Float[Array, " time"]:
+    def _log_density(self, distance: Array, log_scale: Any, size: Any) -> Float[Array, " time"]:
         power = (self.dof + size) / 2
         constant = gammaln(power) - gammaln(self.dof / 2) - log_scale
         constant -= size * (self.log_dof + math.log(math.pi)) / 2
@@ -82,6 +82,16 @@ class StudentT(Elliptical):
 
         t = jnp.exp(jax.lax.fori_loop(0, 54, refine, jnp.zeros_like(tail)))
         return output + elliptical.marginal_scales(self) * jnp.sign(levels - 0.5) * t
+
+    def conditional_variance(self, output: Output) -> Targets:
+        factor = jnp.where(self.dof > 2, self.dof / (self.dof - 2), jnp.inf)
+        return jnp.broadcast_to(factor * elliptical.marginal_scales(self) ** 2, output.shape)
+
+    def expected_deficit(self, output: Output, values: Targets) -> Targets:
+        scale = elliptical.marginal_scales(self)
+        t = (values - output) / scale
+        tail = jnp.exp(self._log_density(t**2, 0, 1)) * (self.dof + t**2) / (self.dof - 1)
+        return jnp.where(self.dof > 1, scale * (t * self.cdf(output, values) + tail), jnp.inf)
 
     def _beyond(self, t: Targets) -> Targets:
         return betainc(self.dof / 2, 0.5, self.dof / (self.dof + t**2)) / 2

@@ -8,6 +8,7 @@ from jaxtyping import Bool
 from jaxhmm.models.experts.trials import Trials
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.compound import Compound
+from jaxhmm.models.families.garch import Garch
 from jaxhmm.models.families.hooks import hook, offers
 from jaxhmm.models.families.independent import Independent
 from jaxhmm.models.families.zero_inflated import ZeroInflated
@@ -46,6 +47,10 @@ def all_within(family: Family) -> list[Family]:
     """The family, its parts, and theirs."""
     parts = family.parts if isinstance(family, Compound) else ()
     return [family, *(each for part in parts for each in all_within(part))]
+
+
+def garch_parts(regimes: Sequence[Family]) -> list[Garch]:
+    return [each for regime in regimes for each in all_within(regime) if isinstance(each, Garch)]
 
 
 def trials_places(family: Family) -> list[int]:

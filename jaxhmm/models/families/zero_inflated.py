@@ -18,7 +18,7 @@ from jaxhmm.models.families.columnwise import (
     average,
     stored,
 )
-from jaxhmm.models.families.compound import Compound, taken_apart
+from jaxhmm.models.families.compound import Compound, refuse_memory, taken_apart
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array
@@ -34,6 +34,7 @@ class ZeroInflated(Compound):
 
     def __init__(self, family: Family, zero_mass: Any = 0.1):
         self.expert, self.parts, self.sizes = taken_apart([family])
+        refuse_memory(family)
         if family.count_targets() != 1 or family.supports(np.array([[-0.5]])).any():
             raise ValueError(
                 "A mass at zero goes with one positive target or one count, unlike this "

@@ -1,0 +1,66 @@
+"""GARCH beside the package arch, and what each kind of memory adds to a gradient."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import numpy as np
+from arch import arch_model
+
+import jaxhmm as jh
+from benchmarks.report import compare, machine, publish, table
+from benchmarks.series import SERIES
+from jaxhmm.estimators.estimation import Estimation
+
+MODELS = {
+    "Two regimes": {},
+    "With GARCH": {"garch": True},
+    "With GJR and Student-t noise": {"garch": "gjr", "family": "student_t"},
+    "With errors at lags 1, 12 and 13": {"moving_average": [1, 12, 13]},
+    **{
+        f"With {size} sub-states each": {"dwell": "negative_binomial", "sub_states": size}
+        for size in (16, 64, 256)
+    },
+}
+
+
+def beside_arch():
+    y = SERIES["mark_pound"].values()
+    data = jh.design(y)
+    model = jh.build_model(data, garch=True)
+    calls = {
+        "arch": lambda: arch_model(y).fit(disp="off"),
+        "`fit`": lambda: jh.fit(model, data, restarts=0),
+        "`estimate`": lambda: jh.estimate(model, data),
+    }
+    (theirs, ours, pure), cold, warm = compare(calls.values(), 30)
+    at_theirs = jh.apply(jh.Switching(jh.Garch(*theirs.params)), data).log_likelihood
+    assert min(ours.log_likelihood, -pure.loss * len(y)) > at_theirs - 1e-6
+    rows = [
+        [name, f"{1000 * time:.1f}", f"{warm[0] / time:.2f}", f"{first:.2f}"]
+        for name, time, first in zip(calls, warm, cold, strict=True)
+    ]
+    return table(["Call", "Milliseconds", "Speed over arch's", "First call, seconds"], rows)
+
+
+@eqx.filter_jit
+def gradient(objective):
+    return jax.value_and_grad(objective.loss)(objective.parameters.base)
+
+
+def gradients():
+    data = jh.design(np.random.default_rng(0).normal(size=4096))
+    models = [jh.build_model(data, regimes=2, **options) for options in MODELS.values()]
+    calls = [partial(gradient, Estimation.of(model, data).objective) for model in models]
+    _, cold, warm = compare(calls, 30)
+    rows = [
+        [name, f"{1000 * time:.1f}", f"{first:.1f}"]
+        for name, time, first in zip(MODELS, warm, cold, strict=True)
+    ]
+    return table(["Model", "Milliseconds", "First call, seconds"], rows)
+
+
+if __name__ == "__main__":
+    with jax.enable_x64(True):
+        publish("garch", machine("arch"), beside_arch())
+        publish("cost of memory", gradients())

@@ -1,0 +1,263 @@
+"""A variance that follows the recent squared errors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxhmm.models.declarations import Parameter, Unit, parameter
+from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.families.base import Family, Output, Present, Targets
+from jaxhmm.models.families.columnwise import average, stored
+from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.families.recursion import Memory, Recursion
+from jaxhmm.models.families.student_t import StudentT
+from jaxhmm.models.values import evolve
+from jaxhmm.support.arrays import Array, as_floats, namespace
+from jaxhmm.support.messages import require_known
+
+PerTarget = Float[Array, " target"]
+
+STARTS = ("sample", "unconditional")
+# Those of the log-odds. The upper one keeps the persistence 1e-7 short of one.
+BOUNDS = -30.0, 16.0
+# The prior's medians are alpha = 0.1 and beta = 0.8, with omega a tenth of the variance.
+NORMALS = {"omega": (-2.3, 0), "alpha": (0.0, 1.25), "gamma": (-0.5, 1.25), "beta": (2.0, 1.25)}
+
+
+class Garch(Family):
+    """`target = expert(x) + error`, where each target's error has the variance
+
+        h[t] = omega + (alpha + gamma * (error[t-1] < 0)) * error[t-1]**2 + beta * h[t-1].
+
+    Each regime follows its own errors and its own variance on every row, as in Haas, Mittnik and
+    Paolella (2004). Its output is the means, and then the variances.
+
+    Args:
+        gamma: the extra effect of a fall (Glosten, Jagannathan and Runkle, 1993). None is plain GARCH.
+        dof: the degrees of freedom of Student-t noise, scaled to a variance of h. None is normal noise.
+        start: `"sample"` takes the variance and the squared error before a sequence to be the mean
+            squared error of the training rows. With `"unconditional"`, the first row has the long-run
+            variance, and only feeds the recursion: it does not count in the likelihood.
+    """
+
+    log_omega: PerTarget = parameter("omega", transform="log", unit=2, group="omega")
+    # The parts of the persistence, as log-odds against what it lacks of one. So any values give a
+    # positive and stationary variance. With `falls`, `shocks` is the part of the rises alone.
+    shocks: PerTarget = parameter("alpha", transform="logit", group="garch")
+    falls: PerTarget | None = parameter("gamma", group="garch")
+    inertia: PerTarget = parameter("beta", transform="logit", group="garch")
+    log_dof: Float[Array, ""] | None = parameter("dof", transform="log", bounds=(2.05, 1000))
+    start: str = eqx.field(static=True, default="sample")
+
+    output_units: ClassVar[Mapping[str, Unit | None]] = {"mean": "location"}
+
+    def __init__(
+        self,
+        expert: Any,
+        omega: Any = 0.1,
+        alpha: Any = 0.1,
+        beta: Any = 0.8,
+        *,
+        gamma: Any = None,
+        dof: Any = None,
+        start: str = "sample",
+    ):
+        require_known("start of the variance", start, STARTS)
+        self.expert, self.start = as_expert(expert), start
+        targets = self.expert.count_outputs() or 1
+        self.log_omega = stored("omega", "log", omega, targets)
+        alpha, beta = (
+            stored("alpha", "identity", alpha, targets),
+            stored("beta", "identity", beta, targets),
+        )
+        gamma = None if gamma is None else stored("gamma", "identity", gamma, targets)
+        self.shocks, self.falls, self.inertia = _log_odds(alpha, gamma, beta)
+        if (
+            dof is not None
+            and isinstance(dof := as_floats(dof), np.ndarray)
+            and (dof.ndim or not dof > 2)
+        ):
+            raise ValueError(f"dof must be one number above 2, or there is no variance; not {dof}.")
+        self.log_dof = None if dof is None else as_floats(namespace(dof).log(dof))
+
+    @property
+    def omega(self) -> PerTarget:
+        return namespace(self.log_omega).exp(self.log_omega)
+
+    @property
+    def alpha(self) -> PerTarget:
+        return self._coefficients()[0]
+
+    @property
+    def gamma(self) -> PerTarget:
+        return self._coefficients()[1]
+
+    @property
+    def beta(self) -> PerTarget:
+        return self._coefficients()[2]
+
+    @property
+    def long_run_variance(self) -> PerTarget:
+        """omega / (1 - alpha - gamma / 2 - beta): the variance if this regime held for ever."""
+        return self.omega / self._coefficients()[3]
+
+    def recursion(self) -> Recursion:
+        omega, (alpha, gamma, beta, slack) = self.omega, self._coefficients()
+        columns = [each[:, None] for each in (omega, alpha, gamma, beta, 1 - slack)]
+
+        def first(mean_square: PerTarget | None) -> PerTarget:
+            if mean_square is None or self.start == "unconditional":
+                return omega / slack
+            return omega + (1 - slack) * mean_square
+
+        def update(variance: Memory, output: Output, targets: Targets, present: Present) -> Memory:
+            (omega, alpha, gamma, beta, persistence), errors = columns, targets - self.mean(output)
+            effect = alpha if self.falls is None else jnp.where(errors < 0, alpha + gamma, alpha)
+            # A squared error that is missing is replaced by its expectation.
+            return omega + jnp.where(
+                present, effect * errors**2 + beta * variance, persistence * variance
+            )
+
+        return Recursion(
+            first,
+            lambda variance, mean: jnp.concatenate([mean, variance]),
+            update,
+            lambda mean, targets: (targets - mean) ** 2,
+        )
+
+    def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
+        log_scales = jnp.log(self.conditional_variance(output)) / 2
+        return self._noise().log_density(0, self._standard(output, targets)) - log_scales.sum(0)
+
+    def marginal_log_density(
+        self, output: Output, targets: Targets, present: Present
+    ) -> Float[Array, " time"]:
+        log_scales = present * jnp.log(self.conditional_variance(output)) / 2
+        standard = self._standard(output, targets)
+        return self._noise().marginal_log_density(0, standard, present) - log_scales.sum(0)
+
+    def mean(self, output: Output) -> Targets:
+        return output[: self.count_targets()]
+
+    def conditional_variance(self, output: Output) -> Targets:
+        return output[self.count_targets() :]
+
+    def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
+        mean = self.mean(output)
+        return mean + self._scale(output) * self._noise().sample(jnp.zeros_like(mean), key)
+
+    def cdf(self, output: Output, values: Targets) -> Targets:
+        return self._noise().cdf(0, self._standard(output, values))
+
+    def quantile(self, output: Output, levels: Targets) -> Targets:
+        return self.mean(output) + self._scale(output) * self._noise().quantile(0, levels)
+
+    def expected_deficit(self, output: Output, values: Targets) -> Targets:
+        return self._scale(output) * self._noise().expected_deficit(
+            0, self._standard(output, values)
+        )
+
+    def log_spread(self, output: Output) -> Float[Array, " time"]:
+        return jnp.log(self._scale(output)).min(0)
+
+    def count_targets(self) -> int:
+        return self.log_omega.shape[-1]
+
+    def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
+        """Any memory from short to long, with a variance that is on average that of the weighted rows."""
+        started = super().starting_values(regressors, targets, weights, rng)
+        squares = np.square(targets - np.asarray(started.expert(regressors)))
+        own, overall = average(squares, weights) + 1e-16, squares.mean(1) + 1e-16
+        decay = np.full(len(own), np.exp(rng.uniform(np.log(0.005), np.log(0.7))))
+        alpha = decay * rng.uniform(0.3, 0.9) * np.minimum(own / overall, 1)
+        shocks, falls, inertia = _log_odds(
+            alpha, None if self.falls is None else 0 * alpha, 1 - decay
+        )
+        return evolve(
+            started,
+            log_omega=np.log(decay * own - alpha * overall),
+            shocks=shocks,
+            falls=falls,
+            inertia=inertia,
+            log_dof=None if self.log_dof is None else np.asarray(np.log(rng.uniform(5, 15))),
+        )
+
+    def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
+        def completed(p: Parameter) -> Parameter:
+            if p.group not in ("omega", "garch"):
+                return p
+            p = p._replace(normal=NORMALS[p.name.partition("(")[0]])
+            if p.group == "omega":
+                return p
+            bounds = (
+                BOUNDS if p.transform == "identity" else tuple(1 / (1 + np.exp(-np.array(BOUNDS))))
+            )
+            return p._replace(is_joint=True, bounds=bounds)
+
+        return list(map(completed, super().describe(regressors, targets)))
+
+    def as_reported(self) -> Self:
+        alpha, gamma, beta, _ = self._coefficients()
+        falls = None if self.falls is None else gamma
+        return evolve(super().as_reported(), shocks=alpha, falls=falls, inertia=beta)
+
+    def from_reported(self) -> Self:
+        shocks, falls, inertia = _log_odds(self.shocks, self.falls, self.inertia)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return evolve(super().from_reported(), shocks=shocks, falls=falls, inertia=inertia)
+
+    def _coefficients(self) -> tuple[PerTarget, PerTarget, PerTarget, PerTarget]:
+        """alpha, gamma, beta, and what the persistence lacks of one."""
+        xp = namespace(self.shocks)
+        shocks, inertia = xp.exp(self.shocks), xp.exp(self.inertia)
+        if self.falls is None:
+            slack = 1 / (1 + shocks + inertia)
+            return shocks * slack, xp.zeros_like(slack), inertia * slack, slack
+        falls = xp.exp(self.falls)
+        slack = 1 / (1 + shocks + falls + inertia)
+        return 2 * shocks * slack, 2 * (falls - shocks) * slack, inertia * slack, slack
+
+    def _noise(self) -> Any:
+        """The law of the errors over their standard deviations."""
+        xp, blank = namespace(self.log_omega), Linear.constant(np.zeros(self.count_targets()))
+        zeros = xp.zeros_like(self.log_omega)
+        if self.log_dof is None:
+            return evolve(Gaussian(blank), log_scale=zeros)
+        log_scale = zeros + xp.log1p(-2 * xp.exp(-self.log_dof)) / 2
+        return evolve(StudentT(blank), log_scale=log_scale, log_dof=self.log_dof)
+
+    def _scale(self, output: Output) -> Targets:
+        return jnp.sqrt(self.conditional_variance(output))
+
+    def _standard(self, output: Output, values: Targets) -> Targets:
+        return (values - self.mean(output)) / self._scale(output)
+
+
+def equation_of(law: Garch) -> str:
+    effect = "alpha" if law.falls is None else "(alpha + gamma if error[t-1] < 0)"
+    return (
+        f"y[t] = f(x[t]) + error[t], {'normal' if law.log_dof is None else 'Student-t'} with the variance "
+        f"h[t] = omega + {effect} * error[t-1]^2 + beta * h[t-1], begun at the {law.start} variance"
+    )
+
+
+def _log_odds(alpha: Any, gamma: Any, beta: Any) -> tuple[Any, Any, Any]:
+    xp = namespace(alpha, gamma, beta)
+    parts = [alpha, None, beta] if gamma is None else [alpha / 2, (alpha + gamma) / 2, beta]
+    given = xp.stack([part for part in parts if part is not None])
+    slack = 1 - given.sum(0)
+    if xp is np and not ((given >= 0).all() and (slack > 0).all()):
+        raise ValueError(
+            "For a positive and stationary variance, alpha, alpha + gamma and beta must not be negative, "
+            f"and alpha + gamma / 2 + beta must be below 1. Here alpha is {alpha}, gamma is "
+            f"{0 if gamma is None else gamma} and beta is {beta}."
+        )
+    shocks, falls, inertia = (
+        None if part is None else xp.log(xp.maximum(part, 1e-35) / slack) for part in parts
+    )
+    return shocks, falls, inertia
