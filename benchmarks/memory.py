@@ -33,7 +33,9 @@ def beside_arch():
         "`fit`": lambda: jh.fit(model, data, restarts=0),
         "`estimate`": lambda: jh.estimate(model, data),
     }
-    (theirs, ours, pure), cold, warm = compare(calls.values(), 30)
+    # Not in turn: arch is slowed by the threads that a call of ours leaves spinning.
+    found = [[part[0] for part in compare([call], 50)] for call in calls.values()]
+    (theirs, ours, pure), cold, warm = zip(*found, strict=True)
     at_theirs = jh.apply(jh.Switching(jh.Garch(*theirs.params)), data).log_likelihood
     assert min(ours.log_likelihood, -pure.loss * len(y)) > at_theirs - 1e-6
     rows = [

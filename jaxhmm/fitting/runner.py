@@ -156,7 +156,7 @@ class Runner:
         workers = (
             max(1, min(_cores(), affordable // width)) if placement.on_cpu and count == 1 else 1
         )
-        if count == 1:
+        if count == 1 and len(starts) > 1:
             with placement.scope():
                 objective = jax.tree.map(
                     lambda x: jax.device_put(x, placement.devices[0]) if eqx.is_array(x) else x,
