@@ -4,7 +4,7 @@ SLOW ?= slow
 BIN = $(VENV)/bin
 NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard notebooks/*.ipynb))
 
-.PHONY: demo test test-slow lint notebooks bench studies package clean
+.PHONY: demo test test-slow lint notebooks bench studies forecasts package clean
 
 ## Fit the hybrid model to the laser series, and score it on the last 1,000 points.
 demo: $(VENV)/.base
@@ -37,6 +37,12 @@ studies: $(VENV)/.bench
 	for study in laser auto annealing simulations intervals pruning forecasts holding memory; do \
 		$(BIN)/python -m benchmarks.$$study || exit 1; \
 	done
+
+## Compare autofit with statsforecast, which pins an older pandas and so gets an environment of its own.
+forecasts: $(VENV)/.bench
+	$(PYTHON) -m venv $(VENV)-peers
+	$(VENV)-peers/bin/pip install --quiet statsforecast
+	PEER_PYTHON=$(VENV)-peers/bin/python $(BIN)/python -m benchmarks.autofit
 
 ## Check that a wheel and an install from git both work away from the checkout.
 package:

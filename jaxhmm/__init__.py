@@ -8,6 +8,8 @@ from jaxhmm.data.files.reading import read_table
 from jaxhmm.estimators.pure import estimate
 from jaxhmm.fitting.assembly import apply
 from jaxhmm.fitting.backtesting import backtest
+from jaxhmm.fitting.combining import combine
+from jaxhmm.fitting.comparing import diebold_mariano
 from jaxhmm.fitting.fit import fit
 from jaxhmm.fitting.quantiles import QuantileFit, fit_quantiles
 from jaxhmm.fitting.streaming import Stream, stream
@@ -44,6 +46,7 @@ from jaxhmm.parameters.constraints import constrain
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.results.ensemble import Ensemble
 from jaxhmm.results.fit import Fit, load
+from jaxhmm.selection.automatic.autofit import autofit
 from jaxhmm.selection.pruning import prune
 from jaxhmm.selection.search import select
 from jaxhmm.support.messages import DataWarning, FitWarning
@@ -83,13 +86,16 @@ __all__ = [
     "VonMises",
     "ZeroInflated",
     "apply",
+    "autofit",
     "backtest",
     "build_model",
     "canonical",
     "chain",
+    "combine",
     "constrain",
     "datasets",
     "design",
+    "diebold_mariano",
     "estimate",
     "estimators",
     "fit",

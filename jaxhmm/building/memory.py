@@ -1,6 +1,6 @@
 """The arguments of `build_model` that give a regime a memory, or the chain one."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,10 @@ FEWEST_HAZARDS = 4
 
 
 def with_garch(law: Family, garch: Any, start: str | None, regimes: int) -> Family:
-    require_known("garch", garch, (False, True, "gjr", None))
+    if not isinstance(garch, Hashable) or garch not in (False, True, "gjr", None):
+        raise ValueError(
+            f"Unknown garch {garch!r}. True gives GARCH(1,1), and 'gjr' its asymmetric form."
+        )
     if not garch:
         if start is not None:
             raise ValueError("garch_start= is for garch=True or garch='gjr'.")

@@ -12,6 +12,8 @@ SWITCHES = {
     "as inputs=": "as --inputs",
     "prior='auto'": "--prior=auto",
     "prior=jh.Prior(noise_scale=math.inf)": "--prior=noise_scale=inf",
+    "garch_start=": "garch-start=",
+    "sub_states": "--sub-states",
     "skip=True": "--skip",
     "link_lags=True": "--link-lags",
     "partial_rows=True": "--partial-rows",
@@ -24,7 +26,7 @@ SWITCHES = {
     "weight_decay": "--weight-decay",
 }
 FLAGS = "by|time|missing|decimal|separator|header|encoding|sheet|freq|shared|family|initial|data"
-FLAGS += "|transform|difference|trials|components|zero-inflated|inputs"
+FLAGS += "|transform|difference|trials|components|zero-inflated|inputs|target|season|garch-start|garch|dwell"
 
 
 def with_flags(message: str) -> str:

@@ -101,10 +101,27 @@ def parser() -> Parser:
 
     forecast = command(
         "forecast",
-        "forecast beyond the end of the data, as CSV",
-        "model.jaxhmm --steps 12 --quantiles 0.05 0.95",
+        "forecast a file of data, or from a saved fit, as CSV",
+        "sales.csv --steps 12 --plot sales.png",
     )
-    _future(forecast)
+    _future(forecast, "a file of data, for which a model is chosen; or a fit written by --save")
+    forecast.add_argument(
+        "--plot", type=values.figure, metavar="FILE", help="also draw it, as .png, .svg or .pdf"
+    )
+    automatic = forecast.add_argument_group("for a file of data").add_argument
+    automatic("--target", metavar="COLUMN", help="what to forecast (the one numeric column)")
+    automatic(
+        "--season", type=float, metavar="N", help="steps in a cycle; 1 for none (from the dates)"
+    )
+    automatic(
+        "--horizon",
+        type=int,
+        metavar="N",
+        help="steps ahead at which to weigh the candidates (--steps)",
+    )
+    automatic("--freq", help="a pandas frequency such as D or h (from the dates)")
+    automatic("--save", metavar="FILE", help="write the ensemble, to forecast from later")
+    automatic("--quiet", action="store_true", help="show no progress bar and no summary")
     forecast.add_argument(
         "--data", metavar="FILE", help="start from the end of this table (the training data)"
     )
@@ -315,13 +332,13 @@ def _by(add: Any) -> None:
     add("--by", nargs="+", metavar="COLUMN", help="what names each sequence, in a table of several")
 
 
-def _use(command: Parser) -> None:
-    command.add_argument("model", help="a fit written by --save")
+def _use(command: Parser, source: str = "a fit written by --save") -> None:
+    command.add_argument("model", metavar="FILE", help=source)
     command.add_argument("--output", metavar="FILE", help="write there, and not to standard output")
 
 
-def _future(command: Parser) -> None:
-    _use(command)
+def _future(command: Parser, *source: str) -> None:
+    _use(command, *source)
     command.add_argument("--steps", type=int, required=True, metavar="N", help="how many rows")
     command.add_argument("--inputs", metavar="FILE", help="a table of the inputs' future values")
 

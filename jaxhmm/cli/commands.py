@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from argparse import Namespace
 from typing import Any
 
@@ -17,8 +18,11 @@ from jaxhmm.data.design import labels
 from jaxhmm.data.future import extended, joined_futures
 from jaxhmm.data.sequences import last_rows, take
 from jaxhmm.data.text import decoded
+from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.stacked import count_states
-from jaxhmm.results.ensemble import fit_behind
+from jaxhmm.results.posterior import fit_behind
+from jaxhmm.results.predicting import predictor_of
+from jaxhmm.storage.archive import looks_saved
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count, require_known
@@ -82,10 +86,67 @@ def forecast(options: Namespace) -> None:
     data, inputs = _grouped(_read(options.data, options), options), _read(options.inputs, options)
     if inputs is not None and options.by and set(_by(inputs, options)) <= set(inputs):
         inputs = _grouped(inputs, options)
-    table = jh.load(options.model).forecast(
-        options.steps, data=data, inputs=inputs, **_given(options, *COLUMNS)
-    )
+    if looks_saved(options.model):
+        if unused := _given(options, "season", "horizon", "freq", "save"):
+            raise ValueError(
+                f"--{next(iter(unused))} is for a file of data, and {options.model} is a saved fit."
+            )
+        result = jh.load(options.model)
+    else:
+        result = _automatic(options, inputs)
+    table = result.forecast(options.steps, data=data, inputs=inputs, **_given(options, *COLUMNS))
     write_table(table, options.output)
+    if options.plot:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(9, 4), layout="constrained")
+        targets = {
+            str(name): name for name in labels(predictor_of(result).training).columns.targets
+        }
+        more = {
+            "data": data,
+            "inputs": inputs,
+            "target": targets.get(options.target, options.target),
+        }
+        jh.plot.forecast(
+            result,
+            options.steps,
+            ax=figure.subplots(),
+            **more,
+            **_given(options, "seed", "average"),
+        )
+        figure.savefig(options.plot, dpi=150)
+
+
+def _automatic(options: Namespace, future: Any) -> jh.Ensemble:
+    """`autofit` on a file. Its inputs are the columns that the file of future values has too."""
+    if options.regimes or options.experts or options.average:
+        raise ValueError(
+            "--regimes, --experts and --average are for a fit that `jaxhmm fit` has saved."
+        )
+    as_levels(options.quantiles or ())
+    table = _read(options.model, options)
+    target = {str(name): name for name in table}.get(options.target, options.target)
+    given = [] if future is None else getattr(future, "obj", future).columns
+    result = jh.autofit(
+        table,
+        target=target,
+        inputs=[
+            name for name in given if name in table and name not in (target, *_by(table, options))
+        ]
+        or None,
+        by=_by(table, options) or None,
+        freq=_freq(options),
+        horizon=options.horizon or require_count("--steps", options.steps, 1),
+        progress=_progress(options),
+        **_given(options, "season", "seed"),
+    )
+    if options.save:
+        result.save(options.save)
+    if not options.quiet:
+        print(result.summary(), file=sys.stderr)
+    options.quantiles = options.quantiles or (0.05, 0.95)
+    return result
 
 
 def simulate(options: Namespace) -> None:
@@ -148,6 +209,10 @@ def _prior(options: Namespace) -> jh.Prior | None:
     return options.prior and jh.Prior(**{k: v for each in options.prior for k, v in each.items()})
 
 
+def _freq(options: Namespace) -> str | int | None:
+    return int(options.freq) if options.freq and options.freq.isdigit() else options.freq
+
+
 def _progress(options: Namespace) -> bool | None:
     return False if options.quiet else None
 
@@ -199,7 +264,7 @@ def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
         lags=options.lags or 0,
         inputs=terms(options.inputs),
         transition_inputs=terms(options.transition_inputs),
-        freq=int(options.freq) if options.freq and options.freq.isdigit() else options.freq,
+        freq=_freq(options),
         by=_by(table, options) or None,
         known_regimes=names.get(options.known_regimes, options.known_regimes),
         harmonics=options.harmonics and dict(options.harmonics),

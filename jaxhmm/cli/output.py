@@ -8,8 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-READ = {"data": "the data file", "model": "the saved fit", "inputs": "the file of inputs"}
-WRITTEN = ("checkpoint", "save", "history", "output")
+READ = {
+    "data": "the data file",
+    "model": "the saved fit or the data file",
+    "inputs": "the file of inputs",
+}
+WRITTEN = ("checkpoint", "save", "history", "output", "plot")
 
 
 def require_writable(options: Namespace) -> None:

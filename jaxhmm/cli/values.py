@@ -37,6 +37,12 @@ def family(text: str) -> str | dict[str, str]:
     return {column: name for column, _, name in pairs} if pairs[0][0] else pairs[0][2]
 
 
+def figure(path: str) -> str:
+    if not path.lower().endswith((".png", ".svg", ".pdf", ".jpg", ".jpeg")):
+        raise ArgumentTypeError(f"{path!r} does not end in .png, .svg, .pdf or .jpg")
+    return path
+
+
 def trials(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 

@@ -351,7 +351,7 @@ def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) ->
     values, positions, start = [], [], 0
     for table, title, where in zip(tables, titles, places, strict=True):
         values.append(encoded_columns(table, columns, where))
-        _require_transformable(values[-1], table.index, columns, where)
+        require_transformable(values[-1], table.index, columns, where)
         _require_length(len(table), columns, title.replace("s", "S", 1) or "The series")
         positions.append(np.arange(start + columns.longest_lag, start + len(table)))
         start += len(table)
@@ -399,7 +399,7 @@ def _require_length(length: int, columns: Columns, what: str) -> None:
         )
 
 
-def _require_transformable(
+def require_transformable(
     values: np.ndarray, index: pd.Index, columns: Columns, where: str
 ) -> None:
     scale, targets = columns.scale, values[:, : len(columns.targets)]

@@ -19,7 +19,7 @@ from jaxhmm.data.times.dates import is_row_numbers
 def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
     """Each sequence of a panel, or else the last one, and then `steps` rows with no targets."""
     source, parts = labels(data), each_sequence(data)
-    needed = _needed(source.columns, steps)
+    needed = needed_inputs(source.columns, steps)
     names = sequence_names(data).tolist()
     given = _by_sequence(inputs, list(needed), source.columns, names if source.is_panel else [])
     if not source.is_panel:
@@ -56,7 +56,7 @@ def joined_futures(tables: list[pd.DataFrame], data: Design) -> pd.DataFrame:
     return pd.concat(tables, keys=names, names=[*names.names, *tables[0].index.names])
 
 
-def _needed(columns: Columns, steps: int) -> dict[Any, int]:
+def needed_inputs(columns: Columns, steps: int) -> dict[Any, int]:
     """For how many steps each input must be given: at lag l, for all but the last l."""
     needed: dict[Any, int] = {}
     for term in columns.inputs + columns.transition_inputs:

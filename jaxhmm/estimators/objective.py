@@ -14,6 +14,7 @@ from jaxhmm.data.rows import Rows
 from jaxhmm.models import criteria
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.hooks import hook
+from jaxhmm.models.families.moving_average import mirroring
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.parameters.free import FreeParameters, Theta
 from jaxhmm.parameters.penalty import Penalty
@@ -101,6 +102,8 @@ class Objective(eqx.Module):
     def penalty(self, theta: Theta) -> Float[Array, ""]:
         """The weight decay, and the prior's share of one observation."""
         decay = (self.decay * theta**2).sum()
+        if self.parameters.forbids_mirroring:  # So steep that it acts as a wall.
+            decay += 100 * self.parameters.stacked(theta).each_regime(mirroring).sum()
         if self.prior is None:
             return decay
         return decay + self.prior(self.parameters, theta) / self.prior.rows

@@ -18,7 +18,7 @@ from jaxhmm.fitting.stages import Stage, ranking, status, was_dropped
 from jaxhmm.fitting.sub_states import sub_state_notes
 from jaxhmm.forecasting.filtering import RegimeShares, levels, ordered, score
 from jaxhmm.models.compatibility import on_data
-from jaxhmm.models.families.moving_average import MovingAverage
+from jaxhmm.models.families.moving_average import MovingAverage, mirroring
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import flatten
 from jaxhmm.parameters.free import FIXED, full_names
@@ -76,6 +76,14 @@ def assemble(
     data = estimation.data
     model, posterior = ordered(estimation.restore(outcomes[best].theta), data, reorder)
 
+    if (
+        estimation.objective.parameters.forbids_mirroring
+        and max(map(mirroring, model.regimes)) > 1e-3
+    ):
+        raise ValueError(
+            "No invertible moving average was found with the weights that are fixed or shared. Free them, "
+            "or fix them at smaller values."
+        )
     notes = collapse_notes(estimation, outcomes)
     if statuses[best] == "capped" and stages[-1].estimator.runs_to_convergence:
         notes.append(

@@ -14,7 +14,14 @@ from jaxhmm.fitting.fit import Settings, quiet_fit
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import progress_bar
 from jaxhmm.forecasting.scores import average_scores, exceedance_table
-from jaxhmm.forecasting.tables import Request, as_frame, as_levels, join_blocks, with_symbols
+from jaxhmm.forecasting.tables import (
+    Request,
+    as_frame,
+    as_levels,
+    as_numbers,
+    join_blocks,
+    with_symbols,
+)
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.families.traits import are_circular
 from jaxhmm.models.switching import Switching
@@ -33,11 +40,12 @@ class Backtest:
     predictions: pd.DataFrame
     scores: pd.Series | pd.DataFrame
     fits: pd.DataFrame
+    horizon: int = 1
     # Whether each row comes straight after the one before, in its sequence.
     _follows: Any = field(default=None, repr=False)
 
     def exceedances(self) -> pd.DataFrame:
-        """The tests of `Fit.exceedances`, for each of the backtest's quantiles and levels of risk."""
+        """The tests of `Fit.exceedances`, for the backtest's levels of risk, or else its quantiles."""
         follows = np.ones(len(self.predictions), bool) if self._follows is None else self._follows
         return exceedance_table(self.predictions, follows)
 
@@ -56,6 +64,7 @@ def backtest(
     progress: bool | None = None,
     volatility: bool = False,
     risk: Numbers = (),
+    exceed: Numbers = (),
     **options: Any,
 ) -> Backtest:
     """Fit on the first `start` rows, then predict `horizon` steps ahead from each later origin.
@@ -71,12 +80,14 @@ def backtest(
             prior from each good start. By default the first fit serves throughout, and only the
             regime is updated.
         window: fit on this many latest rows, and not on all so far.
-        volatility, risk: add those columns of `Fit.predict`.
+        volatility, risk, exceed: add those columns of `Fit.predict`. `exceed` adds Brier scores too.
         options: those of `fit`, but for `checkpoint`. `restarts` applies to the first fit alone.
     """
     levels, horizon = as_levels(quantiles), require_count("horizon", horizon, 1)
     data = require_compatible(model, data)
-    request = Request(levels, volatility=volatility, risk=as_levels(risk, "risk"))
+    request = Request(
+        levels, as_numbers("exceed", exceed), volatility=volatility, risk=as_levels(risk, "risk")
+    )
     time, is_panel = time_ranks(data), labels(data).is_panel
     times = int(time.max(initial=-1)) + 1
     start = require_count("start", start + times if start < 0 else start, 1)
@@ -120,10 +131,10 @@ def backtest(
     columns = {name: values[order] for name, values in join_blocks(blocks).items()}
     predicted = take(data, np.concatenate(tested)[order])
     scores = average_scores(
-        columns, levels, predicted, are_circular(model.regimes, data.targets.shape[1])
+        columns, request, predicted, are_circular(model.regimes, data.targets.shape[1])
     )
     columns = with_symbols(columns, ["observed"], labels(data).columns.symbols)
     table = pd.DataFrame(fits, columns=pd.Index(["origin", "n_obs", "log_likelihood", "converged"]))
     return Backtest(
-        as_frame(columns, predicted), scores, table.set_index("origin"), ~predicted.first
+        as_frame(columns, predicted), scores, table.set_index("origin"), horizon, ~predicted.first
     )

@@ -23,7 +23,7 @@ from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import Stage, ranking, run_stages
 from jaxhmm.fitting.starts import Start
 from jaxhmm.forecasting.scores import average_scores
-from jaxhmm.forecasting.tables import as_frame, as_levels, quantile_name
+from jaxhmm.forecasting.tables import Request, as_frame, as_levels, quantile_name
 from jaxhmm.models.experts.base import Expert
 from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.experts.mlp import MLP, layers_of
@@ -60,7 +60,9 @@ class QuantileFit:
         data = self._conformed(data)
         data = data if last is None else take(data, last_rows(data, require_count("last", last, 1)))
         return average_scores(
-            {"observed": untransformed(data).targets} | self._quantiles(data), self.levels, data
+            {"observed": untransformed(data).targets} | self._quantiles(data),
+            Request(tuple(self.levels)),
+            data,
         )
 
     def __repr__(self) -> str:

@@ -1,6 +1,5 @@
 """Many starts of any estimator, on whatever hardware there is."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
@@ -27,7 +26,7 @@ from jaxhmm.models.stacked import count_states
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled, devices, is_small, unchecked
+from jaxhmm.support.compiling import compiled, cores, devices, is_small, unchecked
 from jaxhmm.support.messages import require_count, require_known
 
 Precision = Literal["float64", "float32"]
@@ -154,7 +153,7 @@ class Runner:
         width = min(self.batch or (1 if placement.on_cpu else affordable), enough)
         size = width * count
         workers = (
-            max(1, min(_cores(), affordable // width)) if placement.on_cpu and count == 1 else 1
+            max(1, min(cores(), affordable // width)) if placement.on_cpu and count == 1 else 1
         )
         if count == 1 and len(starts) > 1:
             with placement.scope():
@@ -267,7 +266,3 @@ def _bytes_per_start(objective: Objective, placement: Placement) -> int:
     pairs = not placement.on_cpu or isinstance(model.chain, Logit)
     per_row = (WORKING_COPIES + 2 * pairs * count_states(model)) * count_states(model) + 4 * units
     return 8 * (per_row * objective.rows.length + 4 * min(size, 10_000) ** 2)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

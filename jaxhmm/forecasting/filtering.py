@@ -21,7 +21,7 @@ from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.ordering import in_order
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled, float64
+from jaxhmm.support.compiling import compiled_once_over, float64
 from jaxhmm.support.limits import require_memory
 
 
@@ -119,7 +119,7 @@ def _arithmetic(model: StackedModel) -> Arithmetic:
     return "scaled" if model.chain().min() >= smallest_scaled_transition(np.float64) else "log"
 
 
-@compiled
+@compiled_once_over
 def _filter(models: WeightedModels, rows: Rows, arithmetic: Arithmetic) -> tuple[Array, ...]:
     def of_model(model: StackedModel) -> tuple[Array, ...]:
         outputs, memory = model.along(rows)
@@ -131,12 +131,12 @@ def _filter(models: WeightedModels, rows: Rows, arithmetic: Arithmetic) -> tuple
     return models.each(of_model)
 
 
-@compiled
+@compiled_once_over
 def _smooth(model: StackedModel, rows: Rows, arithmetic: Arithmetic) -> tuple:
     arrays = model.chain_arrays(rows)
     return *chain.smooth(*arrays, first=rows.first, arithmetic=arithmetic)[:2], arrays[0]
 
 
-@compiled
+@compiled_once_over
 def _viterbi(model: StackedModel, rows: Rows) -> jax.Array:
     return chain.viterbi(*model.chain_arrays(rows), first=rows.first)

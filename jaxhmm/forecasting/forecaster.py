@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,8 @@ from jaxhmm.forecasting.horizons import exact_law, predictive_laws, states_ahead
 from jaxhmm.forecasting.openings import for_data
 from jaxhmm.forecasting.plausibility import watched
 from jaxhmm.forecasting.predictive import Predictive, Values
-from jaxhmm.forecasting.scores import row_scores
-from jaxhmm.forecasting.tables import Answers, Request, as_frame, join_blocks, with_symbols
+from jaxhmm.forecasting.predictor import Lawgiver, Predictor
+from jaxhmm.forecasting.tables import Answers, Request, as_frame, join_blocks, sample_columns
 from jaxhmm.forecasting.user_scale import on_user_scale
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.families.base import has_memory
@@ -36,10 +36,9 @@ from jaxhmm.support.messages import require_count
 
 
 @dataclass(frozen=True, eq=False)
-class Forecaster:
+class Forecaster(Predictor):
     """The mixture of `models`, by `weights` or equally. They were estimated on `training`, or given.
 
-    The options of its methods are those of `Fit`'s, and their `data` come from `conformed`.
     Among many models, regimes have the meaning that the `leader` gives them.
     """
 
@@ -50,7 +49,6 @@ class Forecaster:
     leader: "Forecaster | None" = None
 
     def conformed(self, data: Any) -> Design:
-        """A design or a table, laid out like the training data; for None, those."""
         if data is None or data is self.training:
             return self.training
         data = conform(data, labels(self.training).columns)
@@ -101,22 +99,7 @@ class Forecaster:
         seed: int,
     ) -> pd.DataFrame:
         steps, seed = require_count("steps", steps, 1), require_count("seed", seed)
-        paths = None if paths is None else require_count("paths", paths, 1)
-        first = self.models[0]
-        size = count_states(first) + data.regressors.shape[1] + 3 * len(self._scale)
-        drawn = max(
-            require_count("samples", samples),
-            paths or 1,
-            1000 * bool(labels(data).columns.untransformed().lags or has_memory(first.regimes[0])),
-        )
-        require_memory(
-            4 * steps * size * drawn,
-            f"{drawn:,} path(s) of {steps:,} steps",
-            "Ask for fewer steps, paths or samples.",
-        )
-        futures = list(extended(data, steps, inputs))
-        for rows in futures if trials_places(self._estimate.regimes[0]) else ():
-            require_supported(self._estimate, rows)
+        futures = self.futures(data, steps, inputs, samples, paths)
 
         def table(each: Forecaster, asked: Request) -> pd.DataFrame:
             count = samples if each is self else 0
@@ -128,6 +111,38 @@ class Forecaster:
 
         return self._labelled(request, table)
 
+    def futures(
+        self, data: Design, steps: int, inputs: Any, samples: int, paths: int | None
+    ) -> list[Design]:
+        """Each sequence to forecast, with its rows to come, if there is the memory for so many paths."""
+        first = self.models[0]
+        size = count_states(first) + data.regressors.shape[1] + 3 * len(self._scale)
+        drawn = max(
+            require_count("samples", samples),
+            1 if paths is None else require_count("paths", paths, 1),
+            1000 * bool(labels(data).columns.untransformed().lags or has_memory(first.regimes[0])),
+        )
+        require_memory(
+            4 * steps * size * drawn,
+            f"{drawn:,} path(s) of {steps:,} steps",
+            "Ask for fewer steps, paths or samples.",
+        )
+        futures = list(extended(data, steps, inputs))
+        for rows in futures if trials_places(self._estimate.regimes[0]) else ():
+            require_supported(self._estimate, rows)
+        return futures
+
+    def ahead(
+        self, rows: Design, steps: int, paths: int | None, seed: int
+    ) -> tuple[Future, list[Predictive]]:
+        """The last `steps` of `rows`, and their laws. Use them under `float64()`."""
+        models, given = self.weighted_for(rows), untransformed(rows)
+        future = Future(
+            on_user_scale(models, rows), given, run_filter(models, rows).past, steps, seed
+        )
+        laws = future.laws(self._scale, paths)
+        return future, list(watched(laws, given, labels(rows).columns.scale, self._has_posterior))
+
     def _forecast(
         self,
         rows: Design,
@@ -138,60 +153,14 @@ class Forecaster:
         paths: int | None,
         seed: int,
     ) -> pd.DataFrame:
-        models, given = self.weighted_for(rows), untransformed(rows)
-        past = run_filter(models, rows).past
         with float64():
-            future = Future(on_user_scale(models, rows), given, past, steps, seed)
-            laws = watched(
-                future.laws(self._scale, paths),
-                given,
-                labels(rows).columns.scale,
-                self._has_posterior,
-            )
+            future, laws = self.ahead(rows, steps, paths, seed)
             columns, shares = _answered(request, laws, rows)
             if samples:
-                draws = future.samples(samples, sequence)
-                drawn: Any = {f"sample{i}": draws[..., i] for i in range(samples)}
-                columns |= with_symbols(drawn, drawn, request.symbols)
+                columns |= sample_columns(future.samples(samples, sequence), request.symbols)
         if request.regimes and shares is None:
-            shares = models.models.by_regime(past.predicted[0, -steps:])
+            shares = future.models.models.by_regime(future.past.predicted[0, -steps:])
         return as_frame(columns, rows[-steps:], shares)
-
-    def answers(
-        self,
-        data: Design,
-        rows: RowNumbers,
-        request: Request,
-        horizon: int,
-        paths: int | None,
-        seed: int,
-    ) -> Answers:
-        """The predictions of `rows`."""
-        with float64():
-            return join_blocks(map(request.answer, self.laws(data, rows, horizon, paths, seed)))
-
-    def scores(
-        self,
-        data: Design,
-        rows: RowNumbers,
-        request: Request,
-        horizon: int,
-        paths: int | None,
-        seed: int,
-    ) -> Answers:
-        """The predictions of `rows`, and how good each was."""
-        with float64():
-            laws = self.laws(data, rows, horizon, paths, seed)
-            return row_scores(laws, untransformed(data), rows, request)
-
-    def log_scores(self, data: Design) -> Float[np.ndarray, " row"]:
-        """The log-density of each row under its one-step prediction."""
-        targets, scores = untransformed(data).targets, [np.zeros(0)]
-        with float64():
-            for law in self.laws(data, np.arange(len(data))):
-                begin = sum(map(len, scores))
-                scores.append(law.log_density(targets[begin : begin + len(law.valid)]))
-        return np.concatenate(scores)
 
     def modelled_means(self, data: Design) -> Values:
         """The one-step predictions of `data.targets`: after any transform and differences."""
@@ -200,17 +169,9 @@ class Forecaster:
         with float64():
             return exact_law(models, past, data.regressors, self._scale).mean()
 
-    def laws(
-        self,
-        data: Design,
-        rows: RowNumbers,
-        horizon: int = 1,
-        paths: int | None = None,
-        seed: int = 0,
-    ) -> Iterator[Predictive]:
-        """Use them under `float64()`."""
+    def lawgiver(self, data: Design) -> Lawgiver:
         models = self.weighted_for(data)
-        return self._laws(models, data, run_filter(models, data).past, rows, horizon, paths, seed)
+        return partial(self._laws, models, data, run_filter(models, data).past)
 
     def _laws(
         self,

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.simulation import Paths, Scenario, roll_out
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import compiled_once_over
 
 
 class Future:
@@ -80,10 +80,11 @@ class Future:
         )
         # The rows after a gap weigh the paths that cross it. That takes many paths, however few
         # are asked for, and those are then a random choice among them.
-        total = paths if np.isnan(targets).all() else max(paths, self._share(self._usual_paths))
+        observes = not np.isnan(targets).all()
+        total = max(paths, self._share(self._usual_paths)) if observes else paths
         seeds = streams(self.seed, len(self.models), first_stream)
         run = jax.device_get(
-            _roll_out(self.models, seeds, self.past.at(self.begin), scenario, total)
+            _roll_out(self.models, seeds, self.past.at(self.begin), scenario, total, observes)
         )
         if total == paths:
             return run
@@ -126,11 +127,11 @@ def _padded(steps: int) -> int:
     return max(8, 1 << (steps - 1).bit_length())
 
 
-@eqx.filter_jit
+@compiled_once_over
 def _roll_out(
-    models: WeightedModels, seeds: Array, past: Past, scenario: Scenario, paths: int
+    models: WeightedModels, seeds: Array, past: Past, scenario: Scenario, paths: int, observes: bool
 ) -> Paths:
     def of_model(model: StackedModel, seeds: Array, past: Past) -> Paths:
-        return roll_out(model, key_from(seeds), *past, scenario, paths, observes=True)
+        return roll_out(model, key_from(seeds), *past, scenario, paths, observes=observes)
 
     return models.each(of_model, seeds, past)

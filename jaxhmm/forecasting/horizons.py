@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +18,7 @@ from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.simulation import Paths, Scenario, roll_out
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled
+from jaxhmm.support.compiling import compiled_once_over
 from jaxhmm.support.limits import require_memory
 
 # Simulated rows are taken this many at a time, which bounds the memory and compiles once.
@@ -101,7 +100,8 @@ def exact_law(
     regressors: Float[np.ndarray, "row regressor"],
     scale: np.ndarray,
 ) -> Predictive:
-    length = 16 if len(regressors) <= 16 else padded_length(len(regressors))
+    short = (16, 64) if len(models) > 1 else (16,)
+    length = next((n for n in short if len(regressors) <= n), padded_length(len(regressors)))
     padding = [(0, length - len(regressors)), (0, 0)]
     known = np.pad(np.nan_to_num(regressors), padding)[None, :, :, None]
     weights = np.pad(models.models.by_law(past.predicted), [(0, 0), *padding])
@@ -119,10 +119,10 @@ def key_from(seeds: Array) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.key(seeds[0]), seeds[1])
 
 
-mixture_of = compiled(Mixture.of)
+mixture_of = compiled_once_over(Mixture.of)
 
 
-@compiled
+@compiled_once_over
 def _ahead(
     models: WeightedModels, predicted: States, drivers: Array, first: Array, steps: Array
 ) -> States:
@@ -137,7 +137,7 @@ def _ahead(
     return models.each(of_model, predicted)
 
 
-@eqx.filter_jit
+@compiled_once_over
 def _simulated(
     models: WeightedModels,
     seeds: Array,

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +28,7 @@ from jaxhmm.models.families.traits import all_within, are_circular, are_discrete
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.support.angles import wrapped
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled
+from jaxhmm.support.compiling import compiled_once_over
 
 Values = Float[np.ndarray, "row target"]
 
@@ -172,9 +171,14 @@ class Predictive:
 
     @cached_property
     def _many_draws(self) -> Float[np.ndarray, "model row target draw"]:
+        return self.some_draws(
+            int(np.clip(2**24 // self.mixture.weights.shape[2], DRAWS, 50 * DRAWS))
+        )
+
+    def some_draws(self, count: int) -> Float[np.ndarray, "model row target draw"]:
+        """Those of the paths of a simulated law. Of an exact one, about `count` in all."""
         if self.draws is not None:
             return self.draws
-        count = int(np.clip(2**24 // self.mixture.weights.shape[2], DRAWS, 50 * DRAWS))
         return np.asarray(_draws(self.mixture, -(-count // len(self.mixture.models))))
 
     def rough_quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "level row target"]:
@@ -186,9 +190,9 @@ class Predictive:
         return self.quantiles(levels)
 
     def _of_new_draws(self, levels: Sequence[float], count: int) -> np.ndarray:
-        models = self.mixture.models
-        draws = np.asarray(_draws(self.mixture, -(-count // len(models))))
-        return self._of_draws(levels, draws, np.asarray(models.weights))
+        return self._of_draws(
+            levels, self.some_draws(count), np.asarray(self.mixture.models.weights)
+        )
 
     def _average(self, function: Any) -> np.ndarray:
         means = self._answer(lambda mixture: function(mixture, _means))
@@ -248,12 +252,12 @@ def _resultants(law: Family, output: Array) -> Array:
     return jnp.vstack([length * jnp.sin(direction), length * jnp.cos(direction)])
 
 
-@compiled
+@compiled_once_over
 def _mean(mixture: Mixture, of_law: Any) -> Array:
     return _weigh(mixture, mixture.each(of_law))
 
 
-@compiled
+@compiled_once_over
 def _expert_means(mixture: Mixture, of_law: Any) -> Array:
     # A regime that cannot occur still has an opinion.
     weights, by_regime = (
@@ -268,28 +272,28 @@ def _cdf(mixture: Mixture, values: Array) -> Array:
     return _expected(mixture, cdf_of, values)
 
 
-@compiled
+@compiled_once_over
 def _expected(mixture: Mixture, function: Any, values: Array) -> Array:
     return _weigh(
         mixture, mixture.each(lambda law, output: function(law, output, mixture.spread(values)))
     )
 
 
-@compiled
+@compiled_once_over
 def _quantile(mixture: Mixture, levels: Float[Array, "target 1"]) -> Array:
     """Of a law with one component."""
     each = mixture.each(lambda law, output: law.quantile(output, levels))
     return each[0, ..., 0].T
 
 
-@compiled
+@compiled_once_over
 def _log_density(mixture: Mixture, values: Array, present: Array | None = None) -> Array:
     cells = mixture.spread(values), None if present is None else mixture.spread(present) > 0
     each = mixture.each(lambda law, output: log_density_of(law, output, *cells))
     return jax.nn.logsumexp(each + jnp.log(mixture.component_weights), (0, 2))
 
 
-@eqx.filter_jit
+@compiled_once_over
 def _draws(mixture: Mixture, count: int) -> Float[Array, "model row target draw"]:
     """So many from each model of an exact law."""
 

@@ -8,6 +8,7 @@ import pandas as pd
 import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float
 
+from jaxhmm.forecasting.inversion import invert
 from jaxhmm.forecasting.predictive import Predictive, Values
 
 
@@ -17,6 +18,16 @@ def volatility(law: Predictive) -> Values:
     if law.has_closed_form("conditional_variance"):
         return np.sqrt(law.expected(_squared_distance, centre))
     return np.sqrt(law.expected_of_draws(lambda draws: (draws - centre[..., None]) ** 2))
+
+
+def values_at_risk(
+    law: Predictive, levels: Sequence[float]
+) -> Float[np.ndarray, "level row target"]:
+    """Far in a tail, the mean of the paths' cdfs is much steadier than a quantile of their draws."""
+    if not (levels and law.has_closed_form("expected_deficit")):
+        return law.quantiles(levels)
+    found = invert(law.cdf, levels, np.nan_to_num(law.mean()), law.scale, law.discrete)
+    return np.where(law.valid[:, None], found, np.nan)
 
 
 def shortfall(law: Predictive, level: float, quantile: Values) -> Values:

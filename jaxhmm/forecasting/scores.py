@@ -15,6 +15,7 @@ from jaxhmm.forecasting.risk import exceedance_tests
 from jaxhmm.forecasting.tables import (
     Answers,
     Request,
+    exceedance_name,
     join_blocks,
     of_target,
     quantile_name,
@@ -60,7 +61,7 @@ def _crps(law: Predictive, observed: Values) -> Values:
 
 
 def average_scores(
-    rows: Mapping[Any, np.ndarray], levels: Sequence[float], data: Design, circular: Any = False
+    rows: Mapping[Any, np.ndarray], request: Request, data: Design, circular: Any = False
 ) -> pd.Series | pd.DataFrame:
     """Means over the rows that have both a prediction and an observation; a column per target."""
     scores, symbols = {}, labels(data).columns.symbols
@@ -72,22 +73,23 @@ def average_scores(
         own = {name: values[usable] for name, values in own.items()}
         is_angle = np.broadcast_to(circular, len(symbols))[i]
         scores[target] = (
-            _average_symbols(own, symbols[i]) if symbols[i] else _average(own, levels, is_angle)
+            _average_symbols(own, symbols[i]) if symbols[i] else _average(own, request, is_angle)
         )
     table = pd.DataFrame(scores)
     return table.iloc[:, 0] if len(scores) == 1 else table
 
 
 def exceedance_table(predictions: pd.DataFrame, follows: Any) -> pd.DataFrame:
-    """The tests of each column of quantiles or of values at risk; with several targets, under each."""
+    """The tests of each column of values at risk, or else of quantiles; with several targets, under each."""
     if predictions.columns.nlevels > 1:
         targets = predictions.columns.unique(0)
         each: Any = [predictions[target] for target in targets]
         return pd.concat([exceedance_table(own, follows) for own in each], keys=targets)
+    prefix = "VaR" if any(str(name).startswith("VaR") for name in predictions) else "q"
     found = {
         float(match[1]): predictions[name].to_numpy()
         for name in predictions
-        if (match := re.fullmatch(r"(?:q|VaR)(\d.*)", str(name)))
+        if (match := re.fullmatch(rf"{prefix}(\d.*)", str(name)))
     }
     if not found:
         raise ValueError("There are no quantiles to test. Ask for some, such as 0.01 and 0.05.")
@@ -108,7 +110,7 @@ def _average_symbols(
 
 
 def _average(
-    rows: dict[str, Float[np.ndarray, " row"]], levels: Sequence[float], is_angle: bool
+    rows: dict[str, Float[np.ndarray, " row"]], request: Request, is_angle: bool
 ) -> dict[str, float]:
     observed, variance = rows["observed"], rows["observed"].var()
     if is_angle:  # Each distance is taken the shorter way round.
@@ -119,10 +121,15 @@ def _average(
         squared = np.square(observed - rows["mean"]).mean()
         scores |= {"rmse": np.sqrt(squared), "nmse": squared / variance if variance else np.nan}
         scores |= {"log_score": rows["log_score"].mean(), "crps": rows["crps"].mean()}
-    if levels:
+    if levels := request.quantiles:
         quantiles = {level: rows[quantile_name(level)] for level in levels}
         scores["pinball"] = float(np.mean([pinball(observed - q, p) for p, q in quantiles.items()]))
         if len(levels) > 1:
             low, high = quantiles[min(levels)], quantiles[max(levels)]
             scores["coverage"] = ((low <= observed) & (observed <= high)).mean()
+    for threshold in request.exceed:
+        chances = rows[exceedance_name(threshold)]
+        scores[f"brier(>{threshold:.15g})"] = np.square(
+            chances - (rows["observed"] > threshold)
+        ).mean()
     return scores

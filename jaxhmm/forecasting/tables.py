@@ -12,7 +12,7 @@ from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.text import as_symbols
 from jaxhmm.forecasting.predictive import Predictive
-from jaxhmm.forecasting.risk import shortfall, volatility
+from jaxhmm.forecasting.risk import shortfall, values_at_risk, volatility
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_known
 
@@ -90,7 +90,7 @@ class Request(NamedTuple):
         columns |= zip(
             map(quantile_name, self.quantiles), law.quantiles(self.quantiles), strict=True
         )
-        columns |= {f"P(>{value:.15g})": 1 - law.cdf(value) for value in self.exceed}
+        columns |= {exceedance_name(value): 1 - law.cdf(value) for value in self.exceed}
         for value in self.counts:
             has_mass = law.atoms(np.full(len(law.scale), value))
             if value % 1 or not has_mass.any():
@@ -105,7 +105,7 @@ class Request(NamedTuple):
             raise ValueError("An angle has no volatility and no tail. Use quantiles=.")
         if self.volatility:
             columns["volatility"] = volatility(law)
-        for level, quantile in zip(self.risk, law.quantiles(self.risk), strict=True):
+        for level, quantile in zip(self.risk, values_at_risk(law, self.risk), strict=True):
             columns[f"VaR{level:.10g}"] = quantile
             columns[f"ES{level:.10g}"] = shortfall(law, level, quantile)
         if self.experts:
@@ -139,6 +139,13 @@ def with_symbols(
     return changed
 
 
+def sample_columns(
+    draws: Float[np.ndarray, "step target sample"], symbols: Sequence[tuple[str, ...]]
+) -> Answers:
+    columns: Any = {f"sample{i}": draws[..., i] for i in range(draws.shape[2])}
+    return with_symbols(columns, columns, symbols)
+
+
 def as_numbers(what: str, values: Any) -> tuple[float, ...]:
     listed = list(islice(values, MAX_COLUMNS + 1)) if isinstance(values, Iterable) else values
     if (numbers := np.ravel(listed)).size > MAX_COLUMNS:
@@ -157,6 +164,10 @@ def as_levels(values: Any, what: str = "quantiles") -> tuple[float, ...]:
 
 def quantile_name(level: float) -> str:
     return f"q{level:.10g}"
+
+
+def exceedance_name(threshold: float) -> str:
+    return f"P(>{threshold:.15g})"
 
 
 def symbol_name(symbol: str) -> str:

@@ -141,7 +141,8 @@ class _Law(Family):
         def at(score: Any) -> Targets:
             return self.inner.quantile(own, jnp.full((self.targets, 1), ndtr(score)))
 
-        middle, reach = at(0.0), SCORES[-1] * (at(1.0) - at(-1.0)) / 2
+        low, middle, high = jax.lax.map(at, jnp.arange(-1.0, 2))
+        reach = SCORES[-1] * (high - low) / 2
 
         def value(score: Array) -> Targets:
             return self.scale.inverse(at(score).clip(middle - reach, middle + reach) + taken)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.base import Family, has_memory
 from jaxhmm.models.families.elliptical import Elliptical
 from jaxhmm.support.arrays import Array
 
@@ -23,6 +23,10 @@ MAX_STATES = 512
 def require_feasible(regimes: Sequence[Family], lags: tuple[int, ...] | None) -> None:
     if not lags:
         raise ValueError("The mean-adjusted form needs lags.")
+    if any(map(has_memory, regimes)):
+        raise ValueError(
+            "The mean-adjusted form takes no garch, moving_average or other memory. Use the ordinary form."
+        )
     if not all(isinstance(r, Elliptical) and isinstance(r.expert, Linear) for r in regimes):
         raise ValueError("The mean-adjusted form needs linear experts, Gaussian or Student-t.")
     if (states := len(regimes) ** (max(lags) + 1)) > MAX_STATES:

@@ -16,7 +16,7 @@ from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching, source_of, with_source
 from jaxhmm.models.vectors import count, flatten, positions, unflatten
 from jaxhmm.parameters.names import describe
-from jaxhmm.support.arrays import Array, namespace
+from jaxhmm.support.arrays import Array, is_traced, namespace
 
 FIXED = -1
 Theta = Float[Array, " parameter"]
@@ -39,6 +39,8 @@ class FreeParameters(eqx.Module):
     is_weight: Bool[Array, " parameter"]
     # Whether a constraint, a penalty, a partial row or a memory keeps a family's M-step from being exact.
     hinders_m_step: bool = eqx.field(static=True, default=False, kw_only=True)
+    # Whether a constraint holds a weight of a moving average, which mirroring would then change.
+    forbids_mirroring: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @classmethod
     def of(
@@ -57,6 +59,7 @@ class FreeParameters(eqx.Module):
             upper,
             np.array([p.prior == "weight" for p in described], bool),
             hinders_m_step=_hinders_m_step(model, described, source),
+            forbids_mirroring=_forbids_mirroring(model, described, source),
         )
 
     @property
@@ -131,6 +134,15 @@ def unused_regressors(model: Switching, data: Design) -> Bool[np.ndarray, " regr
         for weights in map(input_weights, experts_of(regime)):
             unused &= False if weights is None else absent[weights].all(0)
     return unused
+
+
+def _forbids_mirroring(model: Switching, described: list[Parameter], source: np.ndarray) -> bool:
+    is_held = np.array([p.group == "moving_average" for p in described], bool)
+    is_held &= source != np.arange(len(source))
+    if not is_held.any():
+        return False
+    values = flatten(model)
+    return is_traced(values) or bool(((source != FIXED) | (values != 0))[is_held].any())
 
 
 def _hinders_m_step(model: Switching, described: list[Parameter], source: np.ndarray) -> bool:

@@ -8,8 +8,9 @@ import numpy as np
 from jaxhmm.data.design import Design, labels, untransformed
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number, times
-from jaxhmm.results.ensemble import Ensemble, fit_behind
+from jaxhmm.results.ensemble import Ensemble
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.predicting import predictor_of
 from jaxhmm.results.record import at_estimate
 from jaxhmm.support.messages import require_known
 
@@ -64,7 +65,8 @@ def forecast(
     It is that of the last sequence, unless one `sequence` is named. `options` go to `Fit.forecast`,
     such as `inputs` or `data`.
     """
-    data = at_estimate(fit_behind(result)).conformed(options.pop("data", None))
+    predictor = predictor_of(result)
+    data = predictor.conformed(options.pop("data", None))
     require_numbers(data, target)
     data = each_sequence(data)[-1] if sequence is None else _named(data, sequence)
     table: Any = result.forecast(steps, quantiles=(0.05, 0.25, 0.75, 0.95), data=data, **options)
@@ -76,7 +78,7 @@ def forecast(
     ax.plot(x[:-steps], data.targets[:, number], color="black", linewidth=1, label="observed")
     # The fan opens from the last observation, so that even one step has a width.
     fan = {name: np.append(data.targets[-1, number], table[name]) for name in table}
-    if at_estimate(fit_behind(result)).circular[number]:  # The fan goes on across ±π.
+    if predictor.circular[number]:  # The fan goes on across ±π.
         turns = np.unwrap(np.nan_to_num(fan["mean"])) - np.nan_to_num(fan["mean"])
         fan = {name: values + turns for name, values in fan.items()}
     ax.plot(x[-steps - 1 :], fan["mean"], color="C0", label="mean")

@@ -1,6 +1,7 @@
 """The result of estimation."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -20,8 +21,10 @@ from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.names import describe
 from jaxhmm.posterior.draws import Draws
 from jaxhmm.posterior.information import Information
+from jaxhmm.results.combination import Combination
 from jaxhmm.results.diagnostics import ljung_box, pseudo_residuals
-from jaxhmm.results.ensemble import Ensemble, posterior
+from jaxhmm.results.ensemble import Ensemble
+from jaxhmm.results.posterior import Posterior, posterior
 from jaxhmm.results.predicting import Predicting
 from jaxhmm.results.record import (
     Record,
@@ -32,7 +35,7 @@ from jaxhmm.results.record import (
     with_runners_up,
 )
 from jaxhmm.results.summary import summarise
-from jaxhmm.storage.fits import read_fit, write_fit
+from jaxhmm.storage.fits import encode_fit, read_result
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count, require_known
 
@@ -115,7 +118,7 @@ class Fit(Record, Predicting):
         mixture = at_estimate(self)
         data = mixture.conformed(data)
         with float64():
-            [law] = mixture.laws(data, np.arange(len(data)))
+            [law] = mixture.lawgiver(data)(np.arange(len(data)), 1, None, 0)
             values = pseudo_residuals(law, untransformed(data).targets, seed)
         return pd.DataFrame(values, data.index, pd.Index(labels(data).columns.targets))
 
@@ -152,9 +155,8 @@ class Fit(Record, Predicting):
         """The fit as a table. `information="sandwich"` gives it robust errors, as in `estimates`."""
         return summarise(self, information)
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write one file, atomically, for `jh.load`. It holds the training data, and no code."""
-        write_fit(path, fields_of(self))
+    def _document(self) -> dict[str, Any]:
+        return encode_fit(fields_of(self))
 
     def __repr__(self) -> str:
         return (
@@ -182,15 +184,24 @@ class Fit(Record, Predicting):
         return best.models_for(data)[0], data
 
 
-def load(path: str | os.PathLike, *, template: Switching | None = None) -> Any:
+def load(
+    path: str | os.PathLike, *, template: Switching | Mapping[str, Switching] | None = None
+) -> Any:
     """Open the `Fit` or the `Ensemble` that `save` wrote. Nothing in the file is run.
 
     A fit that uses a module or a family of your own needs a `template`: a model built the same
-    way, with any values.
+    way, with any values. For a combination, give one for all its members, or `{name: model}`.
     """
-    fields = read_fit(path, template)
+    return _result(read_result(path, template))
+
+
+def _result(fields: dict[str, Any]) -> Any:
+    if "members" in fields:
+        return Combination(
+            **fields | {"members": {n: _result(own) for n, own in fields["members"].items()}}
+        )
     others, posterior = fields.pop("runners_up"), fields.pop("posterior")
     result = with_runners_up(Fit(**fields), others)
     if posterior is None:
         return result
-    return Ensemble(result, posterior.pop("method"), posterior.pop("checks"), Draws(**posterior))
+    return Posterior(result, posterior.pop("method"), posterior.pop("checks"), Draws(**posterior))

@@ -1,6 +1,7 @@
 """The predictions of a `Fit` and of an `Ensemble`."""
 
 import abc
+import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,9 +9,10 @@ import pandas as pd
 
 from jaxhmm.data.design import untransformed
 from jaxhmm.data.sequences import last_rows, take
-from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.forecasting.scores import average_scores, exceedance_table
-from jaxhmm.forecasting.tables import Request, as_frame, as_levels
+from jaxhmm.forecasting.tables import Request, as_frame, as_levels, as_numbers
+from jaxhmm.storage import archive
 from jaxhmm.support.messages import require_count
 
 Numbers = float | Iterable[float]
@@ -20,7 +22,15 @@ class Predicting(abc.ABC):
     """Each method takes a design or a table, matched by name, and by default the training data."""
 
     @abc.abstractmethod
-    def _forecaster(self, average: int) -> Forecaster: ...
+    def _forecaster(self, average: int) -> Predictor: ...
+
+    @abc.abstractmethod
+    def _document(self) -> dict[str, Any]:
+        """What is saved."""
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one file, atomically, for `jh.load`. It holds the training data, and no code."""
+        archive.write(path, self._document())
 
     def predict(
         self,
@@ -115,18 +125,21 @@ class Predicting(abc.ABC):
         average: int = 1,
         paths: int | None = None,
         seed: int = 0,
+        exceed: Numbers = (),
     ) -> pd.Series | pd.DataFrame:
         """Scores of `predict`: `rmse`, `nmse`, `log_score`, `crps`, `pinball` and `coverage`.
 
         `last` scores only that many final rows, in a panel of each sequence, the earlier ones
         serving as their past. `coverage` is that of the outermost `quantiles`, and `log_score` is
-        the mean log-density of whole rows. A target of text gets `log_score` and `accuracy`.
+        the mean log-density of whole rows. A target of text gets `log_score` and `accuracy`. Each
+        threshold of `exceed` adds the Brier score of its probability, such as `brier(>120)`.
         """
-        levels, mixture = as_levels(quantiles), self._forecaster(average)
+        request = Request(as_levels(quantiles), as_numbers("exceed", exceed))
+        mixture = self._forecaster(average)
         data = mixture.conformed(data)
         rows = last_rows(data, require_count("last", len(data) if last is None else last, 1))
-        each = mixture.scores(data, rows, Request(levels), horizon, paths, seed)
-        return average_scores(each, levels, data, mixture.circular)
+        each = mixture.scores(data, rows, request, horizon, paths, seed)
+        return average_scores(each, request, data, mixture.circular)
 
     def exceedances(
         self,
@@ -155,3 +168,11 @@ class Predicting(abc.ABC):
         tested = take(data, rows)
         table = as_frame(columns | {"observed": untransformed(data).targets[rows]}, tested)
         return exceedance_table(table, ~tested.first)
+
+
+def predictor_of(result: Predicting) -> Any:
+    return result._forecaster(1)
+
+
+def document_of(result: Predicting) -> dict[str, Any]:
+    return result._document()

@@ -32,7 +32,7 @@ def stability(model: Switching, moment: float) -> Stability:
         raise ValueError("The stability condition needs a constant transition matrix.")
     if model.dwell or any(map(has_memory, model.regimes)):
         raise ValueError(
-            "The stability condition is not for a model with garch, moving_average or dwell."
+            "The stability condition is not for a model with a memory, such as garch or dwell."
         )
     if not moment >= 1:
         raise ValueError(f"moment must be 1 or more, not {moment!r}.")

@@ -66,6 +66,22 @@ def summarise_posterior(fit: Record, method: str, draws: Draws, table: pd.DataFr
     return _joined(_listed(facts), "\n".join([body, *footer]), _notes(draws.notes))
 
 
+def summarise_combination(
+    facts: dict[str, str], scores: pd.DataFrame, notes: tuple[str, ...]
+) -> Summary:
+    table = scores.rename_axis(None)
+    if "rmse" in table:
+        table = table.assign(**{"rmse / naive": table["rmse"] / table["rmse"].iloc[-1]})
+    formats: Any = {
+        "weight": "{:.0%}".format,
+        "log_score": "{:.3f}".format,
+        "rmse / naive": "{:.2f}".format,
+    }
+    body = table.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="-")
+    body += "\nA higher log score is better, and so is a lower RMSE." * ("rmse" in table)
+    return _joined(_listed(facts), body, _notes(notes))
+
+
 def _joined(*sections: str) -> Summary:
     return Summary(("\n" + "-" * WIDTH + "\n").join(filter(None, sections)))
 

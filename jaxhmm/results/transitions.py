@@ -45,7 +45,8 @@ def transition_table(
     with np.errstate(all="ignore"):
         reach = scipy.special.ndtri((1 + level) / 2) * error / (estimate * (1 - estimate))
         ends = scipy.special.expit(scipy.special.logit(estimate) + [[-1], [1]] * reach)
-    is_fixed = np.tile(estimation.model.chain.known.ravel() >= 0, len(drivers)) | (regimes == 1)
+    is_free = np.isnan(estimation.model.chain.known)
+    is_fixed = np.tile((~is_free | (is_free.sum(1, keepdims=True) == 1)).ravel(), len(drivers))
     ends = np.where(is_fixed, estimate, ends)
 
     levels = [each.ravel() for each in np.indices((len(drivers), regimes, regimes))]

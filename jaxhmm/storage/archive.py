@@ -62,6 +62,21 @@ def _keep_access(old: Path, new: Path) -> None:
         new.chmod(stat.S_IMODE(status.st_mode))
 
 
+def looks_saved(path: str | os.PathLike) -> bool:
+    """Whether `write` made the file, even if it is damaged since. A workbook is a zip file too."""
+    if os.fspath(path).endswith(".jaxhmm"):
+        return True
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            return False
+        is_named = MANIFEST.encode() in file.read(64)
+    with contextlib.suppress(zipfile.BadZipFile, OSError), zipfile.ZipFile(path) as archive:
+        return MANIFEST in archive.namelist()
+    return is_named
+
+
 def read(path: str | os.PathLike) -> dict[str, Any]:
     with open(path, "rb") as file:
         if file.read(2) != b"PK":

@@ -1,7 +1,10 @@
-"""The fields of a `Fit`, to a file and back."""
+"""The fields of a `Fit` or of an `Ensemble`, to a document and back."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
+
+import pandas as pd
 
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.vectors import count
@@ -24,44 +27,74 @@ PLAIN = (
 FRAMES = ("restarts", "traces", "history")
 
 
-def write_fit(
-    path: str | os.PathLike, fields: dict[str, Any], posterior: dict[str, Any] | None = None
-) -> None:
+def encode_fit(fields: dict[str, Any], posterior: dict[str, Any] | None = None) -> dict[str, Any]:
     prior = fields["prior"] and {
         name: _as_json(value) for name, value in vars(fields["prior"]).items()
     }
     frames = {name: fields[name] for name in FRAMES}
-    archive.write(
-        path,
+    return (
         {name: fields[name] for name in PLAIN}
         | {name: None if frame is None else encode_frame(frame) for name, frame in frames.items()}
         | {"model": encode_model(fields["model"]), "data": encode_design(fields["data"])}
-        | {"prior": prior, "posterior": posterior},
+        | {"prior": prior, "posterior": posterior}
     )
 
 
-def read_fit(path: str | os.PathLike, template: Any) -> dict[str, Any]:
+def encode_combination(
+    members: dict[str, Any],
+    scores: pd.DataFrame,
+    method: str,
+    facts: dict[str, str],
+    notes: tuple[str, ...],
+) -> dict[str, Any]:
+    parts = {"members": list(members.items()), "facts": list(facts.items())}
+    return parts | {"scores": encode_frame(scores), "method": method, "notes": notes}
+
+
+def read_result(path: str | os.PathLike, template: Any) -> dict[str, Any]:
     document = archive.read(path)
     try:
         document = migrated(document)
-        model, data = decode_model(document["model"], template), decode_design(document["data"])
-        data = require_compatible(model, data)
-        return (
-            {name: document[name] for name in PLAIN}
-            | {name: document[name] and decode_frame(document[name]) for name in FRAMES}
-            | {"notes": tuple(document["notes"])}
-            | {"model": model, "data": data}
-            | {
-                "prior": _prior(document["prior"]),
-                "posterior": _posterior(document["posterior"], model),
-            }
-        )
+        return (_decode_combination if "members" in document else _decode_fit)(document, template)
     except TemplateError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(
             f"{path} is damaged: its contents are not those of a fit ({error!r})."
         ) from None
+
+
+def _decode_fit(document: dict[str, Any], template: Any) -> dict[str, Any]:
+    model, data = decode_model(document["model"], template), decode_design(document["data"])
+    return (
+        {name: document[name] for name in PLAIN}
+        | {name: document[name] and decode_frame(document[name]) for name in FRAMES}
+        | {
+            "notes": tuple(document["notes"]),
+            "model": model,
+            "data": require_compatible(model, data),
+        }
+        | {
+            "prior": _prior(document["prior"]),
+            "posterior": _posterior(document["posterior"], model),
+        }
+    )
+
+
+def _decode_combination(document: dict[str, Any], template: Any) -> dict[str, Any]:
+    members = {
+        name: _decode_fit(own, template.get(name) if isinstance(template, Mapping) else template)
+        for name, own in document["members"]
+    }
+    scores = decode_frame(document["scores"])
+    if not scores["weight"][list(members)].sum() > 0:
+        raise ValueError("the members have no weight")
+    plain = {
+        "method": document["method"],
+        "_facts": dict(document["facts"]),
+        "notes": tuple(document["notes"]),
+    }
+    return plain | {"members": members, "scores": scores}
 
 
 def _as_json(value: float | None) -> float | str | None:

@@ -1,8 +1,10 @@
 """How programs are compiled, and under which of JAX's settings they run."""
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -32,6 +34,11 @@ def is_small(*arguments: Any) -> bool:
     return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments)) < SMALL
 
 
+def is_moderate(*arguments: Any) -> bool:
+    """For a program that goes over its arguments once, where an estimator does so hundreds of times."""
+    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments)) < 400 * SMALL
+
+
 def compiled(function: Callable[P, T], *, brief: Callable[..., bool] = is_small) -> Callable[P, T]:
     """`eqx.filter_jit`, favouring a quick compilation over quick code when `brief(*arguments)`.
 
@@ -50,6 +57,10 @@ def compiled(function: Callable[P, T], *, brief: Callable[..., bool] = is_small)
         return (quick if is_brief else plain)(*arguments, **keywords)
 
     return call
+
+
+def compiled_once_over(function: Callable[P, T]) -> Callable[P, T]:
+    return compiled(function, brief=is_moderate)
 
 
 def platform() -> str:
@@ -98,3 +109,27 @@ def float64() -> Iterator[None]:
         if platform() == "tpu":
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def side_by_side(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """`function` of each item, under `float64()`, from threads: XLA compiles outside the interpreter's lock.
+
+    Several hosts must make their calls in one order, so there the items go in turn.
+    """
+
+    def run(item: Any) -> T:
+        with jax.default_device(device), float64():
+            return function(item)
+
+    with float64():
+        device = jax.default_device.value
+        pool = ThreadPoolExecutor(min(cores(), 8) if len(devices()) == 1 else 1)
+        try:
+            futures = [pool.submit(copy_context().run, run, item) for item in items]
+            return [future.result() for future in futures]
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C returns at once.

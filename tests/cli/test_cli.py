@@ -83,7 +83,7 @@ def test_select_with_lagged_inputs(run):
         ("fit data.csv --inputs x:1000000000", 1, "limit of 100,000 lags"),
         ("fit data.csv --save nowhere/fit", 1, "Cannot write"),
         ("fit data.csv --lags a", 2, "not a number or a list"),
-        ("forecast data.csv --steps 2", 1, "not a fit saved by jaxhmm"),
+        ("predict data.csv", 1, "not a fit saved by jaxhmm"),
         ("forecast fit", 2, "--steps"),
     ],
 )

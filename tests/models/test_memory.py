@@ -267,3 +267,14 @@ def test_a_memory_belongs_to_the_family_of_all_the_targets():
         jh.build_model(jh.design(np.random.default_rng(0).normal(size=(50, 2))), garch=True)
     with pytest.raises(ValueError, match="not invertible"):
         jh.MovingAverage(jh.Gaussian(0.0), [1.2])
+
+
+@pytest.mark.slow
+def test_a_fixed_weight_holds_in_an_invertible_average_or_is_refused():
+    data = jh.design(np.convolve(np.random.default_rng(0).normal(size=200), [1, 0.8], "valid"))
+    result = jh.fit(jh.build_model(data, moving_average=2, fixed={"error.L1": 1.2}), data)
+    [weights] = result.model.regimes[0].weights
+    assert weights[0] == 1.2
+    assert np.abs(np.roots([1, *weights])).max() < 1
+    with pytest.raises(ValueError, match="No invertible moving average"):
+        jh.fit(jh.build_model(data, moving_average=2, fixed={"error.L2": 1.5}), data)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
@@ -149,7 +150,13 @@ class Garch(Family):
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
         mean = self.mean(output)
-        return mean + self._scale(output) * self._noise().sample(jnp.zeros_like(mean), key)
+        if self.log_dof is None or len(mean) > 1:
+            return mean + self._scale(output) * self._noise().sample(jnp.zeros_like(mean), key)
+        # Bailey's (1994) polar form needs no rejection, so it is quick to compile and to run.
+        dof, tiny = jnp.exp(self.log_dof), jnp.finfo(mean.dtype).tiny
+        height, turn = jax.random.uniform(key, (2, *mean.shape), mean.dtype, tiny)
+        radius = jnp.sqrt((dof - 2) * jnp.expm1(-2 / dof * jnp.log(height)))
+        return mean + self._scale(output) * radius * jnp.cos(2 * jnp.pi * turn)
 
     def cdf(self, output: Output, values: Targets) -> Targets:
         return self._noise().cdf(0, self._standard(output, values))

@@ -175,6 +175,13 @@ class MovingAverage(Compound):
         return evolve(super().as_reported(), stored=self.weights)
 
 
+def mirroring(regime: Family) -> Float[Array, ""]:
+    """How far the weights in effect are from those stored: zero, if those are invertible."""
+    if not isinstance(regime, MovingAverage):
+        return np.zeros(())
+    return namespace(regime.stored).abs(regime.weights - regime.stored).sum()
+
+
 def _radius(weights: Weights, lags: tuple[int, ...]) -> Float[Array, " target"]:
     """The rate at which the errors' recursion forgets. A value below one may be given as any such."""
     size, xp = max(lags), namespace(weights)

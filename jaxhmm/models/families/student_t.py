@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import betainc, gammaln
+from jax.scipy.special import gammaln
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.models.declarations import parameter
@@ -14,6 +14,7 @@ from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families import elliptical
 from jaxhmm.models.families.base import Output, Present, Targets
 from jaxhmm.models.families.elliptical import Elliptical, Matrix
+from jaxhmm.models.families.t_tail import beyond
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
 
@@ -71,14 +72,15 @@ class StudentT(Elliptical):
 
     def cdf(self, output: Output, values: Targets) -> Targets:
         t = (values - output) / elliptical.marginal_scales(self)
-        return jnp.where(t < 0, self._beyond(t), 1 - self._beyond(t))
+        tail = beyond(jnp.asarray(t), self.dof)
+        return jnp.where(t < 0, tail, 1 - tail)
 
     def quantile(self, output: Output, levels: Targets) -> Targets:
         """By bisection on the log of the distance from the centre."""
         tail = jnp.minimum(levels, 1 - levels)
 
         def refine(step: Any, log_t: Targets) -> Targets:
-            return log_t + jnp.where(self._beyond(jnp.exp(log_t)) > tail, 20, -20) * 0.5**step
+            return log_t + jnp.where(beyond(jnp.exp(log_t), self.dof) > tail, 20, -20) * 0.5**step
 
         t = jnp.exp(jax.lax.fori_loop(0, 54, refine, jnp.zeros_like(tail)))
         return output + elliptical.marginal_scales(self) * jnp.sign(levels - 0.5) * t
@@ -92,9 +94,6 @@ class StudentT(Elliptical):
         t = (values - output) / scale
         tail = jnp.exp(self._log_density(t**2, 0, 1)) * (self.dof + t**2) / (self.dof - 1)
         return jnp.where(self.dof > 1, scale * (t * self.cdf(output, values) + tail), jnp.inf)
-
-    def _beyond(self, t: Targets) -> Targets:
-        return betainc(self.dof / 2, 0.5, self.dof / (self.dof + t**2)) / 2
 
     def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
         """Start from a fit that has already discounted the outliers."""

@@ -1,0 +1,106 @@
+"""Weights for several fits, from their predictions of rows that none was fitted to."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxhmm.data.common import laid_out_as
+from jaxhmm.data.design import Design, labels
+from jaxhmm.data.sequences import RowNumbers, openings, take
+from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.forecasting.pooling import stacking_weights
+
+HELD_OUT = 0.25
+# Of a long series, so many of the rows held out are scored, along so many paths.
+MAX_ROWS, PATHS = 1024, 500
+# Each fit is credited with so many rows, since the best on a few rows is seldom the best on the next.
+PSEUDO_ROWS = 1.0
+
+
+class Trial(NamedTuple):
+    """One fit's predictions of the rows held out. They are NaN where it could make none."""
+
+    log_densities: Float[np.ndarray, " row"]
+    means: Float[np.ndarray, "row target"]
+
+
+def held_out(data: Design) -> np.ndarray:
+    """Which rows are in the last quarter of their sequence's table."""
+    past = labels(data).columns.longest_lag
+    lengths = np.bincount(data.first.cumsum())[data.first.cumsum()] + past
+    place = np.arange(len(data)) - openings(data) + past
+    return place >= np.maximum(lengths * (1 - HELD_OUT), past + 1)
+
+
+def to_score(data: Design, chosen: np.ndarray) -> RowNumbers:
+    """Those of the `chosen` rows that have their targets; of very many, an even sample."""
+    rows = np.flatnonzero(chosen & ~np.isnan(data.targets).any(1))
+    if len(rows) < 2:
+        raise ValueError(
+            f"Only {len(rows)} row(s) can be held out, which is too few to weigh the fits by."
+        )
+    return (
+        rows if len(rows) <= MAX_ROWS else rows[np.linspace(0, len(rows) - 1, MAX_ROWS).astype(int)]
+    )
+
+
+def earlier_part(own: Design, places: RowNumbers, is_held_out: np.ndarray) -> Design:
+    """`own` without the rows held out of the common design, whose rows are at its `places`."""
+    return take(own, np.setdiff1d(np.arange(len(own)), places[is_held_out]))
+
+
+def trial_of(
+    forecaster: Forecaster, data: Design, rows: RowNumbers, horizon: int, seed: int
+) -> Trial:
+    """`data` is the common design."""
+    own, places = laid_out_as(data, labels(forecaster.training).columns)
+    return Trial(*forecaster.trial(forecaster.conformed(own), places[rows], horizon, PATHS, seed))
+
+
+def weighed(
+    trials: Mapping[str, Trial], data: Design, rows: RowNumbers, horizon: int, season: int = 1
+) -> pd.DataFrame:
+    """Each fit's weight and scores, and then those of the naive forecast."""
+    densities = np.array([trial.log_densities for trial in trials.values()])
+    if not (usable := np.isfinite(densities).any(0)).any():
+        raise ValueError(f"None of the rows held out can be predicted {horizon} step(s) ahead.")
+    densities = densities[:, usable]
+    # Where a gap hides a row from a fit, it is taken to do as the others did.
+    known = np.where(np.isfinite(densities), densities, np.nan)
+    densities = np.where(np.isnan(densities), np.nanmean(known, 0), densities)
+    # Predictions of several steps overlap, so their rows are worth less.
+    weights = stacking_weights(densities, PSEUDO_ROWS * np.sqrt(horizon))
+    observed = data.targets[rows[usable]]
+    naive = _naive(data, rows[usable], horizon, season)
+    scores = [
+        [weight, _mean(own), np.sqrt(_mean(np.square(observed - trial.means[usable])))]
+        for weight, own, trial in zip(weights, densities, trials.values(), strict=True)
+    ]
+    scores.append(
+        [np.nan, _mean(naive.log_densities), np.sqrt(_mean(np.square(observed - naive.means)))]
+    )
+    names = pd.Index([*trials, "naive forecast"], name="model")
+    return pd.DataFrame(scores, names, pd.Index(["weight", "log_score", "rmse"]))
+
+
+def naive_in_words(season: int) -> str:
+    return "the last value seen" + f" at the same point of the season of {season}" * (season > 1)
+
+
+def _naive(data: Design, rows: RowNumbers, horizon: int, season: int) -> Trial:
+    """The last value seen at that point of the season, with normal errors as large as they were before."""
+    source, lag = labels(data), season * -(-horizon // season)
+    values = source.table.to_numpy()[:, : data.targets.shape[1]]
+    has_past = np.arange(len(data)) - openings(data) + source.columns.longest_lag >= lag
+    means = np.where(has_past[:, None], values[(source.positions - lag).clip(0)], np.nan)
+    squares = np.square(data.targets - means)
+    variance = np.array([_mean(column) for column in np.delete(squares, rows, 0).T]) + 1e-300
+    return Trial(-(squares[rows] / variance + np.log(2 * np.pi * variance)).sum(1) / 2, means[rows])
+
+
+def _mean(values: Any) -> float:
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if known.size else np.nan

@@ -1,0 +1,221 @@
+"""`autofit`: from a table to an ensemble that forecasts it."""
+
+import contextlib
+import numbers
+import warnings
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxhmm.data.common import conformed_to_common, laid_out_as
+from jaxhmm.data.design import Design, Inputs, design, labels
+from jaxhmm.data.rows import padded_length
+from jaxhmm.data.sequences import RowNumbers, each_sequence, openings, without_names
+from jaxhmm.data.times.calendar import describe_holes, usual_step
+from jaxhmm.data.times.clock import Clock
+from jaxhmm.data.times.dates import as_dates
+from jaxhmm.fitting import stacking
+from jaxhmm.fitting.fit import Settings, quiet_fit
+from jaxhmm.fitting.runner import Runner
+from jaxhmm.fitting.stages import progress_bar
+from jaxhmm.results.combination import Combination
+from jaxhmm.results.ensemble import Ensemble
+from jaxhmm.results.fit import Fit
+from jaxhmm.results.record import at_estimate, good_starts, is_degenerate
+from jaxhmm.selection.automatic.candidates import Candidate, candidates_for
+from jaxhmm.selection.automatic.profile import Profile
+from jaxhmm.selection.automatic.report import facts_of
+from jaxhmm.selection.automatic.seasons import periods_of
+from jaxhmm.support.compiling import side_by_side
+from jaxhmm.support.messages import DataWarning, require_count
+
+LEAST_ROWS = 12
+# Each member costs a forecast time, so the lightest are left out.
+MAX_MEMBERS, LEAST_WEIGHT = 5, 0.05
+
+
+class Tried(NamedTuple):
+    """A candidate's design of all the rows, its fit to the earlier ones, and its predictions of the rest."""
+
+    data: Design
+    fit: Fit
+    trial: stacking.Trial
+
+
+def autofit(
+    table: Any,
+    *,
+    target: Hashable | None = None,
+    inputs: Inputs = None,
+    season: float | None = None,
+    horizon: int = 1,
+    seed: int = 0,
+    by: Hashable | Iterable[Hashable] | None = None,
+    freq: Any = None,
+    progress: bool | None = None,
+) -> Ensemble:
+    """An ensemble that forecasts one series, or a panel, with no modelling decisions.
+
+    It finds the kind of target, its season and its scale, and fits a short list of candidates under
+    `prior="auto"` to the first three quarters. Stacking weighs them on the last quarter, and those that
+    keep a weight are fitted again to all the rows. `summary()` says what it chose, and `members`
+    holds the fits.
+
+    Args:
+        table, target, inputs, by: as for `design`. There is one target. A forecast needs the future
+            values of the inputs, so no column is an input unless it is named.
+        season: the steps in a cycle, or 1 for none. By default it follows from the dates: 12 for months,
+            7 for days, 24 for hours. A season that the series does not show is left out.
+        horizon: the steps ahead at which the candidates are weighed, as far as the rows allow.
+        seed: the same seed gives the same result.
+        freq: as for `design`. By default, times that are absent from an even series become missing rows.
+        progress: as for `fit`.
+    """
+    horizon, seed = require_count("horizon", horizon, 1), require_count("seed", seed)
+    given = _as_given(table, target=target, inputs=inputs, by=by, freq=freq)
+    sequences = each_sequence(given)
+    longest = max(sequences, key=len)
+    times = without_names(longest.index, labels(given))
+    periods = periods_of(times) if season is None else _as_periods(season)
+    profile = Profile.of([each.targets[:, 0] for each in sequences], periods)
+
+    columns = labels(given).columns
+    # An input's last value enters too, so that a model of changes can follow its changes.
+    earlier = [term._replace(lag=term.lag + 1) for term in columns.inputs if profile.is_persistent]
+    columns = replace(columns, inputs=tuple(dict.fromkeys([*columns.inputs, *earlier])))
+    seasonal = columns.with_harmonics(profile.harmonics or None, None)
+    seasonal = replace(seasonal, clock=seasonal.clock and Clock.of(times, labels(given).is_panel))
+    # A candidate must leave most of the shortest sequence to be fitted.
+    spare = max(min(map(len, sequences)) + labels(given).columns.longest_lag, 2) * 0.45
+    candidates = [
+        each
+        for each in candidates_for(profile, given.n_obs)
+        if each.columns(seasonal).longest_lag < spare
+    ]
+    candidates = candidates or [candidates_for(profile, 0)[0]._replace(lags=())]
+    reach = max(each.columns(seasonal).longest_lag for each in candidates)
+    common = conformed_to_common(given, replace(columns, lags=(reach,) * (reach > 0)))
+    is_held_out = stacking.held_out(common)
+    rows = stacking.to_score(common, is_held_out)
+
+    # Each prediction needs an origin among the rows, which a short series may not have so far back.
+    horizon = min(horizon, int(np.median(rows - openings(common)[rows])) + 1)
+
+    failures: dict[str, Exception] = {}
+
+    def attempt(candidate: Candidate) -> Tried | None:
+        try:
+            own = laid_out_as(common, candidate.columns(seasonal))
+            return _tried(candidate, *own, common, is_held_out, rows, horizon, seed)
+        except (ValueError, FloatingPointError) as error:
+            failures[candidate.name] = error
+            return None
+        finally:
+            bar.update()
+
+    with progress_bar(progress, total=len(candidates), desc="trying", unit="model") as bar:
+        # The slowest architectures go first, and no two threads compile the same one.
+        groups = [list(group) for _, group in groupby(candidates, lambda each: each.architecture)]
+        groups.sort(key=lambda group: -sum(each.restarts for each in group))
+        found = side_by_side(lambda group: {each.name: attempt(each) for each in group}, groups)
+        outcomes = {name: outcome for group in found for name, outcome in group.items()}
+        tried = {each.name: outcome for each in candidates if (outcome := outcomes[each.name])}
+        if not tried:
+            raise ValueError(f"No model could be fitted. {failures[candidates[0].name]}")
+        trials = {name: each.trial for name, each in tried.items()}
+        scores = stacking.weighed(trials, common, rows, horizon, profile.season)
+        weights: Any = scores["weight"].dropna()
+        kept = weights[weights >= min(LEAST_WEIGHT, weights.max())].nlargest(MAX_MEMBERS)
+        scores["weight"] = (kept / kept.sum()).reindex(weights.index, fill_value=0.0)
+        bar.set_description("refitting")
+        fits = side_by_side(lambda name: _refitted(tried[name], seed), kept.index)
+    members = dict(zip(kept.index, fits, strict=True))
+    left_out = {each.name: str(failures[each.name]) for each in candidates if each.name in failures}
+    facts = facts_of(profile, periods, given, members, scores, left_out, len(rows), horizon)
+    return Combination(members, scores, "stacking", facts)
+
+
+def _tried(
+    candidate: Candidate,
+    data: Design,
+    places: RowNumbers,
+    common: Design,
+    is_held_out: np.ndarray,
+    rows: RowNumbers,
+    horizon: int,
+    seed: int,
+) -> Tried:
+    part = stacking.earlier_part(data, places, is_held_out)
+    if part.n_obs < max(0.3 * np.count_nonzero(~np.isnan(common.targets[~is_held_out])), 4):
+        raise ValueError(f"Gaps leave only {part.n_obs} rows with all its lags.")
+    settings = Settings.of(prior="auto", restarts=candidate.restarts, seed=seed)
+    result = quiet_fit(
+        candidate.model(part), part, settings, Runner(), length=padded_length(len(data))
+    )
+    if is_degenerate(result):
+        raise ValueError("Its variance collapsed, as on a series without noise.")
+    trial = stacking.trial_of(at_estimate(result), common, rows, horizon, seed)
+    if not np.isfinite(trial.log_densities).any():
+        raise ValueError(f"It could predict none of the rows held out, {horizon} step(s) ahead.")
+    return Tried(data, result, trial)
+
+
+def _refitted(tried: Tried, seed: int) -> Fit:
+    settings = Settings.of(prior="auto", restarts=1, seed=seed)
+    return quiet_fit(
+        tried.fit.model, tried.data, settings, Runner(), also_from=good_starts(tried.fit)[:3]
+    )
+
+
+def _as_given(table: Any, **options: Any) -> Design:
+    """The design with no lags, checked. An even series gets a missing row for each time that is absent."""
+    if isinstance(table, Design):
+        raise TypeError("autofit takes the table itself, and not a design: it chooses the lags.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        data = design(table, **options)
+        if options["freq"] is None and (step := _even_step(data)) is not None:
+            with contextlib.suppress(ValueError):  # Some rows are off that grid.
+                options["freq"] = (
+                    step if len(design(table, **options | {"freq": step})) < 2 * len(data) else None
+                )
+    data = design(table, **options)
+    names, values = data.target_names, data.targets[~np.isnan(data.targets)]
+    if len(names) > 1:
+        raise ValueError(
+            f"autofit forecasts one column, but there are {len(names)}: {names[:10]}. Name it with target=."
+        )
+    if any(labels(data).columns.symbols):
+        raise ValueError(
+            f"Column {names[0]!r} holds text. Fit it with build_model(family='categorical')."
+        )
+    if data.n_obs < LEAST_ROWS:
+        raise ValueError(
+            f"autofit needs at least {LEAST_ROWS} complete rows, and the data have {data.n_obs}."
+        )
+    if not np.ptp(values):
+        raise ValueError(
+            f"The target {names[0]!r} is constant, at {values[0]:g}: there is nothing to fit."
+        )
+    return data
+
+
+def _even_step(data: Design) -> Any:
+    """The usual step between the dates, if some are absent."""
+    for sequence in each_sequence(data):
+        dates = as_dates(without_names(sequence.index, labels(data)))
+        if dates is not None and describe_holes(dates):
+            return usual_step(dates)
+    return None
+
+
+def _as_periods(season: Any) -> tuple[float, ...]:
+    is_number = isinstance(season, numbers.Real) and not isinstance(season, bool)
+    if not (is_number and (season == 1 or 2 <= float(season) < np.inf)):
+        raise ValueError(
+            f"season is the number of steps in a cycle, 2 or more, or 1 for none; not {season!r}."
+        )
+    return (float(season),) * int(season > 1)

@@ -1,0 +1,28 @@
+"""The season that an index implies."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data.times.clock import Clock
+
+DAY, WEEK, YEAR = 86_400, 7 * 86_400, 365.25 * 86_400
+
+
+def periods_of(index: Any) -> tuple[float, ...]:
+    """The lengths of the calendar's cycles, in steps, shortest first. Without dates there are none."""
+    if index.nlevels == 2 and all(level.dtype.kind in "iu" for level in index.levels):
+        size = index.get_level_values(1).nunique()  # A year and its months, or the like.
+        return (float(size),) * (2 <= size <= len(index) // 2)
+    unit, size = Clock.of(index, False)
+    if unit == "numbers" and index.dtype.kind == "f":  # Years with decimals, as R writes them.
+        is_years = 1500 < index[0] < 2500 and size < 0.6
+        return (float(round(1 / size)),) * int(is_years)
+    if unit == "numbers" and isinstance(index, pd.TimedeltaIndex):
+        unit = "seconds"
+    cycles = {"months": [12], "weekdays": [5, YEAR / WEEK * 5], "seconds": [DAY, WEEK, YEAR]}.get(
+        unit, []
+    )
+    periods = np.array(cycles) / size
+    return tuple(float(round(period, 4)) for period in periods[periods >= 2][:2])

@@ -1,0 +1,149 @@
+"""Combinations, against their members' own predictions and SciPy's laws."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+import jaxhmm as jh
+from jaxhmm.fitting.backtesting import Backtest
+
+RNG = np.random.default_rng(0)
+TABLE = pd.DataFrame(
+    {"y": np.exp(RNG.normal(2, 0.3, 60)), "x": RNG.normal(size=60)},
+    pd.period_range("2000-01", periods=60, freq="M"),
+)
+
+
+def members(table=TABLE, **layout):
+    """A linear law with an input, and a log-normal one with other lags and harmonics."""
+    plain = jh.design(table, target="y", lags=1, inputs="x", **layout)
+    logs = jh.design(table, target="y", lags=[3], transform="log", harmonics={12: 1}, **layout)
+    return {
+        "plain": jh.apply(jh.Switching(jh.Gaussian(jh.Linear([0.5, 1.0], 4.0), 4.0)), plain),
+        "logs": jh.apply(jh.Switching(jh.Gaussian(jh.Linear([0.2, 0.1, -0.1], 1.5), 0.09)), logs),
+    }
+
+
+def test_a_prediction_is_the_mixture_of_the_members():
+    fits = members()
+    both = jh.combine(fits, weights=[3, 1])
+    table = both.predict(quantiles=0.1, exceed=9)
+    plain, logs = (fit.predict(exceed=9, quantiles=0.5).loc[table.index] for fit in fits.values())
+    assert table.index.equals(TABLE.index[3:])
+    assert_allclose(table[["mean", "P(>9)"]], (0.75 * plain + 0.25 * logs)[["mean", "P(>9)"]])
+    laws, y = [stats.norm(plain["mean"], 2), stats.lognorm(0.3, scale=logs["q0.5"])], TABLE["y"][3:]
+
+    def mixed(name, values):
+        return 0.75 * getattr(laws[0], name)(values) + 0.25 * getattr(laws[1], name)(values)
+
+    assert_allclose(mixed("cdf", table["q0.1"]), 0.1)
+    assert both.score() == pytest.approx(np.log(mixed("pdf", y)).sum())
+    grid = np.linspace(-10, 30, 4001)[:, None]
+    crps = integrate.trapezoid((mixed("cdf", grid) - (grid >= y.to_numpy())) ** 2, grid, axis=0)
+    scores = both.evaluate(exceed=9)
+    assert scores["crps"] == pytest.approx(crps.mean(), rel=0.01)
+    assert scores["brier(>9)"] == pytest.approx(np.mean((table["P(>9)"] - (y > 9)) ** 2))
+
+
+def test_a_gap_in_one_members_lags_leaves_the_row_to_the_other_and_no_row_sees_its_future():
+    fits, table = members(), TABLE.copy()
+    both = jh.combine(fits, weights={"logs": 1, "plain": 1})
+    table.iloc[50, 0] = np.nan
+    found = both.predict(table)["mean"]
+    assert found["2004-04"] == pytest.approx(fits["logs"].predict(table)["mean"]["2004-04"])
+    assert found["2004-06"] == pytest.approx(fits["plain"].predict(table)["mean"]["2004-06"])
+    pd.testing.assert_series_equal(found[:"2004-03"], both.predict()["mean"][:"2004-03"])
+    sliced = both.predict(jh.design(table, target="y", inputs="x")[40:])["mean"]
+    pd.testing.assert_series_equal(sliced, found[-20:])
+
+
+def test_a_panel_is_forecast_by_sequence_and_saved(tmp_path):
+    panel = pd.concat({"a": TABLE[:30], "b": TABLE[20:]}, names=["name", "month"])
+    fits, future = members(panel), {"x": [0.0, 1.0, -1.0]}
+    both = jh.combine(fits, weights=[1, 1])
+    table = both.forecast(3, inputs=future, quantiles=0.5, samples=2)
+    means = (fits["plain"].forecast(3, inputs=future) + fits["logs"].forecast(3)) / 2
+    assert table.index.equals(means.index)
+    assert_allclose(table["mean"], means["mean"], rtol=0.01)
+    both.save(tmp_path / "both")
+    again = jh.load(tmp_path / "both")
+    assert isinstance(again, jh.Ensemble)
+    assert again.summary() == both.summary()
+    pd.testing.assert_frame_equal(again.forecast(3, inputs=future, quantiles=0.5, samples=2), table)
+
+
+def test_stacking_finds_the_shares_of_a_mixture_in_new_rows():
+    rng = np.random.default_rng(1)
+    y = rng.normal(size=1000) + 4 * (rng.random(1000) < 0.3)
+    fits = [
+        jh.apply(jh.Switching(jh.Gaussian(mean)), jh.design(y[:100])) for mean in (0.0, 4.0, 12.0)
+    ]
+    assert_allclose(jh.combine(fits, data=y).weights, [0.7, 0.3, 0], atol=0.04)
+    with pytest.raises(ValueError, match="no row whose label is new"):
+        jh.combine(fits, data=y[:100])
+
+
+def test_stacking_does_not_reward_a_fit_for_the_rows_it_has_seen():
+    y = np.random.default_rng(2).normal(size=120)
+    small, large = (
+        jh.fit(jh.build_model(data), data) for data in (jh.design(y), jh.design(y, lags=30))
+    )
+    assert large.log_likelihood > small.score(y[30:])
+    both = jh.combine({"small": small, "large": large})
+    assert both.weights["small"] > 0.7
+    assert both.members["large"] is large
+    held_out = (
+        np.sqrt(np.mean((y[90:] - y[:90].mean()) ** 2)),
+        np.sqrt(np.mean(np.diff(y)[89:] ** 2)),
+    )
+    assert_allclose(both.scores["rmse"][["small", "naive forecast"]], held_out, rtol=1e-5)
+
+
+def test_what_cannot_be_combined_is_refused():
+    fits, counts = members(), jh.design(TABLE.round(), target="y")
+    other = jh.apply(jh.Switching(jh.Gaussian(0.0)), counts)
+    for given, options, words in [
+        ([], {}, "no fits"),
+        (fits, {"weights": [1, -1]}, "none negative"),
+        (fits, {"weights": [1]}, "each of the 2"),
+        (fits, {"weights": {"plain": 1}}, "weights names"),
+        ([fits["plain"], other], {}, "different data"),
+        ([other, jh.apply(other.model, jh.design(TABLE, target="x"))], {}, "same target"),
+        ([other, jh.apply(jh.Switching(jh.Poisson(7.0)), counts)], {}, "whole numbers"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            jh.combine(given, **options)
+    with pytest.raises(ValueError, match="members"):
+        jh.combine(fits, weights=[1, 1]).predict(regimes=True)
+
+
+def backtest_of(losses, horizon):
+    return Backtest(
+        pd.DataFrame({"observed": 0.0, "mean": 0.0, "crps": losses}), None, None, horizon
+    )
+
+
+def test_diebold_mariano_at_one_step_is_the_paired_t_test():
+    first, second = np.random.default_rng(3).gamma(2, size=(2, 40))
+    found, expected = (
+        jh.diebold_mariano(backtest_of(first, 1), backtest_of(second, 1)),
+        stats.ttest_rel(first, second),
+    )
+    assert_allclose(found, [40, np.mean(first - second), expected.statistic, expected.pvalue])
+
+
+def test_diebold_mariano_keeps_its_size_when_predictions_overlap():
+    noise = np.random.default_rng(4).normal(size=(400, 203))
+    overlapping = [np.convolve(each, np.ones(4), "valid") for each in noise]
+
+    def rejected(horizon):
+        tests = (
+            jh.diebold_mariano(backtest_of(d, horizon), backtest_of(0 * d, horizon))
+            for d in overlapping
+        )
+        return np.mean([test["p_value"] < 0.05 for test in tests])
+
+    assert 0.02 < rejected(4) < 0.09
+    assert rejected(1) > 0.2
