@@ -22,7 +22,7 @@ from benchmarks.series import SERIES
 PEERS = "AutoARIMA", "AutoETS"
 M3_SEED, M3_SERIES, M3_STEPS = 0, 200, 18
 # The levels over which the pinball loss is averaged, for the CRPS of a forecast.
-LEVELS = (np.arange(50) + 0.5) / 50
+LEVELS = (np.arange(10) + 0.5) / 10
 
 
 def peers(jobs):
@@ -114,7 +114,7 @@ def competition_scores(past, future, season, mean, quantiles):
         "CRPS": 2 * np.mean(errors * (LEVELS - (errors < 0))) / scale,
         "MASE": np.abs(future - mean).mean() / scale,
         "sMAPE": 200 * np.mean(np.abs(future - mean) / (np.abs(future) + np.abs(mean))),
-        "90% band covers": 100 * np.mean((errors[:, 2] >= 0) & (errors[:, -3] <= 0)),
+        "90% band covers": 100 * np.mean((errors[:, 0] >= 0) & (errors[:, -1] <= 0)),
     }
 
 

@@ -1,6 +1,7 @@
 """Weights for several fits, from their predictions of rows that none was fitted to."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +58,7 @@ def trial_of(
 ) -> Trial:
     """`data` is the common design."""
     own, places = laid_out_as(data, labels(forecaster.training).columns)
+    forecaster = replace(forecaster, warns=False)
     return Trial(*forecaster.trial(forecaster.conformed(own), places[rows], horizon, PATHS, seed))
 
 

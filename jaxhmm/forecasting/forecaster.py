@@ -47,6 +47,7 @@ class Forecaster(Predictor):
     is_estimated: bool = True
     weights: Any = None
     leader: "Forecaster | None" = None
+    warns: bool = True  # Of paths that explode. A pool has its own way with those.
 
     def conformed(self, data: Any) -> Design:
         if data is None or data is self.training:
@@ -141,7 +142,7 @@ class Forecaster(Predictor):
             on_user_scale(models, rows), given, run_filter(models, rows).past, steps, seed
         )
         laws = future.laws(self._scale, paths)
-        return future, list(watched(laws, given, labels(rows).columns.scale, self._has_posterior))
+        return future, list(self._watched(laws, given, rows))
 
     def _forecast(
         self,
@@ -187,7 +188,14 @@ class Forecaster(Predictor):
         horizon, seed = require_count("horizon", horizon, 1), require_count("seed", seed)
         models, given = on_user_scale(models, data), untransformed(data)
         laws = predictive_laws(models, given, past, rows, horizon, self._scale, paths, seed)
-        return watched(laws, given, labels(data).columns.scale, self._has_posterior)
+        return self._watched(laws, given, data)
+
+    def _watched(
+        self, laws: Iterable[Predictive], given: Design, data: Design
+    ) -> Iterator[Predictive]:
+        if not self.warns:
+            return iter(laws)
+        return watched(laws, given, labels(data).columns.scale, self.leader is not None)
 
     @property
     def circular(self) -> Bool[np.ndarray, " target"]:
@@ -196,10 +204,6 @@ class Forecaster(Predictor):
     @property
     def _estimate(self) -> Switching:
         return (self.leader or self).models[0]
-
-    @property
-    def _has_posterior(self) -> bool:
-        return self.leader is not None
 
     @cached_property
     def _weighted(self) -> WeightedModels:

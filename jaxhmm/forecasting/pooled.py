@@ -10,8 +10,10 @@ import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float
 
 from jaxhmm.forecasting.inversion import invert
+from jaxhmm.forecasting.plausibility import steady_mean
 from jaxhmm.forecasting.predictive import Predictive, Values
 from jaxhmm.support.compiling import side_by_side
+from jaxhmm.support.messages import FitWarning, warn
 
 # From each member whose law is exact, where the pool needs draws.
 DRAWS = 2048
@@ -29,7 +31,7 @@ class Pooled:
 
     @property
     def valid(self) -> Bool[np.ndarray, " row"]:
-        return self._shares.any(0)
+        return self._shares.sum(0) > 0
 
     @property
     def scale(self) -> Float[np.ndarray, " target"]:
@@ -64,7 +66,7 @@ class Pooled:
         """From the cdf on a row where every member's is exact, and otherwise from draws."""
         if not len(levels):
             return np.zeros((0, len(self.valid), len(self.scale)))
-        is_exact = self._each(
+        is_exact: Any = self._each(
             lambda law: np.full(len(law.valid), _is_exact(law)), in_turn=True
         ).all(0)
         if not is_exact.any():
@@ -107,7 +109,21 @@ class Pooled:
 
     @cached_property
     def _mean(self) -> Values:
-        return self._average(Predictive.mean)
+        fenced = []
+
+        def mean(law: Predictive) -> Values:
+            values, has_mattered = steady_mean(law)
+            fenced.append(has_mattered)
+            return values
+
+        means = self._average(mean)
+        if any(fenced):
+            warn(
+                "A few simulated paths go far beyond the rest, so the mean counts them only up to a fence. "
+                "The quantiles need no such care: prefer the median, quantiles=0.5.",
+                FitWarning,
+            )
+        return means
 
     @cached_property
     def _shares(self) -> Float[np.ndarray, "member row"]:

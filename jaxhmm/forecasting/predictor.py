@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.sequences import RowNumbers
+from jaxhmm.forecasting.plausibility import steady_mean
 from jaxhmm.forecasting.predictive import Predictive
 from jaxhmm.forecasting.scores import row_scores
 from jaxhmm.forecasting.tables import Answers, Request, join_blocks
@@ -95,5 +96,5 @@ class Predictor(abc.ABC):
             for law in self.lawgiver(data)(rows, horizon, paths, seed):
                 begin = sum(map(len, scores))
                 scores.append(law.log_density(targets[begin : begin + len(law.valid)]))
-                means.append(law.mean())
+                means.append(steady_mean(law)[0] if isinstance(law, Predictive) else law.mean())
         return np.concatenate(scores), np.concatenate(means)

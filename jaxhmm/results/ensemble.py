@@ -1,6 +1,7 @@
 """Many models that predict as one."""
 
 import abc
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ class Ensemble(Predicting):
         notes: the warnings that it raised.
     """
 
-    @property
+    @cached_property
     @abc.abstractmethod
     def _mixture(self) -> Any: ...
 

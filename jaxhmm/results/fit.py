@@ -197,9 +197,8 @@ def load(
 
 def _result(fields: dict[str, Any]) -> Any:
     if "members" in fields:
-        return Combination(
-            **fields | {"members": {n: _result(own) for n, own in fields["members"].items()}}
-        )
+        members = {name: _result(own) for name, own in fields.pop("members").items()}
+        return Combination(members, **fields)
     others, posterior = fields.pop("runners_up"), fields.pop("posterior")
     result = with_runners_up(Fit(**fields), others)
     if posterior is None:

@@ -86,7 +86,7 @@ def _decode_combination(document: dict[str, Any], template: Any) -> dict[str, An
         name: _decode_fit(own, template.get(name) if isinstance(template, Mapping) else template)
         for name, own in document["members"]
     }
-    scores = decode_frame(document["scores"])
+    scores: Any = decode_frame(document["scores"])
     if not scores["weight"][list(members)].sum() > 0:
         raise ValueError("the members have no weight")
     plain = {

@@ -147,3 +147,13 @@ def test_diebold_mariano_keeps_its_size_when_predictions_overlap():
 
     assert 0.02 < rejected(4) < 0.09
     assert rejected(1) > 0.2
+
+
+def test_a_wild_path_does_not_set_the_mean():
+    wild = jh.apply(
+        jh.Switching(jh.StudentT(0.0, 0.01, dof=1.5)),
+        jh.design(TABLE["y"], transform="log", difference=1),
+    )
+    with pytest.warns(jh.FitWarning, match="up to a fence"):
+        last = jh.combine([wild], weights=[1]).forecast(3, quantiles=(0.25, 0.95)).iloc[-1]
+    assert last["q0.25"] < last["mean"] < last["q0.95"]

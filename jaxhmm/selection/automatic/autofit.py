@@ -218,4 +218,4 @@ def _as_periods(season: Any) -> tuple[float, ...]:
         raise ValueError(
             f"season is the number of steps in a cycle, 2 or more, or 1 for none; not {season!r}."
         )
-    return (float(season),) * int(season > 1)
+    return (float(season),) * int(season != 1)
