@@ -120,7 +120,7 @@ def _with_longest_lag(
     kept = positions - opening[opening.searchsorted(positions, "right") - 1] >= columns.longest_lag
     if not kept.any():
         raise ValueError(
-            f"No row is common to all the fits, and has the {columns.longest_lag} rows before it."
+            f"No row belongs to all the fits and has their lags, of up to {columns.longest_lag} row(s)."
         )
     first = first[kept] | (np.diff(positions[kept], prepend=-2) != 1)
     return _laid_out(source, table, columns, positions[kept], first)

@@ -20,7 +20,7 @@ from jaxhmm.results.posterior import Posterior, fit_behind
 from jaxhmm.results.predicting import predictor_of
 from jaxhmm.results.record import GIVEN, Record, at_estimate
 from jaxhmm.support.compiling import side_by_side
-from jaxhmm.support.messages import require_count
+from jaxhmm.support.messages import DataWarning, require_count, warn
 
 
 def combine(
@@ -49,6 +49,17 @@ def combine(
     records = [fit_behind(member) for member in members.values()]
     common = common_design([record.data for record in records])
     _require_one_kind(dict(zip(members, records, strict=True)))
+    if late := [
+        name
+        for name, r in zip(members, records, strict=True)
+        if r.data.index[-1] != common.index[-1]
+    ]:
+        warn(
+            f"The fits end on different rows. A forecast starts after {common.index[-1]}, the last that all "
+            f"have, though {late[0]!r} has seen later ones. To start from those, give "
+            "forecast() the table as data=.",
+            DataWarning,
+        )
     facts = {"Target": ", ".join(common.target_names)}
     if weights is not None:
         if data is not None:
@@ -61,7 +72,7 @@ def combine(
     if data is None:
         chosen, whence = (
             stacking.held_out(common),
-            "held out from the end, on which no model was refitted",
+            "at the end, with each model fitted again without them",
         )
         predictors = side_by_side(lambda record: _refitted(record, common, chosen, seed), records)
     else:
@@ -69,10 +80,13 @@ def combine(
             conformed_to_common(data, labels(common).columns),
             "that no member was fitted to",
         )
-        chosen = ~np.any([common.index.isin(record.data.index) for record in records], 0)
-        if not chosen.any():
+        is_seen = np.any([common.index.isin(record.data.index) for record in records], 0)
+        latest = np.maximum.reduceat(
+            np.where(is_seen, np.arange(len(common)), -1), np.flatnonzero(common.first)
+        )
+        if not (chosen := np.arange(len(common)) > latest[common.first.cumsum() - 1]).any():
             raise ValueError(
-                "data= has no row whose label is new to the fits, and stacking needs some."
+                "data= has no row whose label is new and follows the fits' own. Stacking needs some."
             )
         predictors = side_by_side(predictor_of, members.values())
     rows = stacking.to_score(common, chosen)

@@ -29,11 +29,13 @@ class Trial(NamedTuple):
 
 
 def held_out(data: Design) -> np.ndarray:
-    """Which rows are in the last quarter of their sequence's table."""
-    past = labels(data).columns.longest_lag
-    lengths = np.bincount(data.first.cumsum())[data.first.cumsum()] + past
+    """Which rows are in the last quarter of their sequence's table, up to its last value."""
+    past, sequence = labels(data).columns.longest_lag, data.first.cumsum() - 1
     place = np.arange(len(data)) - openings(data) + past
-    return place >= np.maximum(lengths * (1 - HELD_OUT), past + 1)
+    lengths = np.maximum.reduceat(
+        (place + 1) * ~np.isnan(data.targets).all(1), np.flatnonzero(data.first)
+    )
+    return place >= np.maximum(lengths[sequence] * (1 - HELD_OUT), past + 1)
 
 
 def to_score(data: Design, chosen: np.ndarray) -> RowNumbers:
@@ -99,7 +101,8 @@ def _naive(data: Design, rows: RowNumbers, horizon: int, season: int) -> Trial:
     has_past = np.arange(len(data)) - openings(data) + source.columns.longest_lag >= lag
     means = np.where(has_past[:, None], values[(source.positions - lag).clip(0)], np.nan)
     squares = np.square(data.targets - means)
-    variance = np.array([_mean(column) for column in np.delete(squares, rows, 0).T]) + 1e-300
+    variance = np.array([_mean(column) for column in np.delete(squares, rows, 0).T])
+    variance = np.where(variance > 0, variance, np.nan)
     return Trial(-(squares[rows] / variance + np.log(2 * np.pi * variance)).sum(1) / 2, means[rows])
 
 

@@ -6,15 +6,13 @@ import numpy as np
 
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.scales import Scale
-from jaxhmm.forecasting.predictive import Predictive, Values
+from jaxhmm.forecasting.predictive import Predictive
 from jaxhmm.support.messages import FitWarning, warn
 
 # Distances from the data, as multiples of their range.
 FAR, ABSURD, DRIFT = 2, 20, 1e4
 # Fewer rows than this say too little about what is plausible.
 LEAST_ROWS = 20
-# As a multiple of the distance from the median to the furthest percentile.
-FENCE = 4
 
 
 def watched(
@@ -29,26 +27,6 @@ def watched(
             warn(note, FitWarning)
             has_warned = True
         yield law
-
-
-def steady_mean(law: Predictive) -> tuple[Values, bool]:
-    """The mean, in which a few wild paths count only as far as a fence; and whether that mattered.
-
-    Heavy tails under a log have no mean at all, and one path could set the average at any height.
-    """
-    if law.draws is None or law.circular.any():
-        return law.mean(), False
-    draws = np.concatenate(np.asarray(law.draws)[:, : len(law.valid)], 2)
-    with np.errstate(invalid="ignore", over="ignore"):
-        low, middle, high = np.nanquantile(
-            draws, [0.01, 0.5, 0.99], axis=2, keepdims=True, method="nearest"
-        )
-        reach = np.where(high > low, FENCE * np.maximum(high - middle, middle - low), np.inf)
-        means = np.nanmean(draws.clip(middle - reach, middle + reach), 2)
-        has_mattered = ~(
-            np.abs(draws.mean(2) - means) <= (high - low)[..., 0] / 10 + 1e-9 * np.abs(means)
-        )
-    return np.where(law.valid[:, None], means, np.nan), bool(has_mattered[law.valid].any())
 
 
 def _unbounded(law: Predictive, scale: Scale) -> str | None:

@@ -10,8 +10,8 @@ import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float
 
 from jaxhmm.forecasting.inversion import invert
-from jaxhmm.forecasting.plausibility import steady_mean
 from jaxhmm.forecasting.predictive import Predictive, Values
+from jaxhmm.forecasting.weighted_draws import WeightedDraws
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import FitWarning, warn
 
@@ -66,35 +66,21 @@ class Pooled:
         """From the cdf on a row where every member's is exact, and otherwise from draws."""
         if not len(levels):
             return np.zeros((0, len(self.valid), len(self.scale)))
-        is_exact: Any = self._each(
-            lambda law: np.full(len(law.valid), _is_exact(law)), in_turn=True
-        ).all(0)
+        is_exact = self._where(_is_exact)
+        drawn = np.nan if is_exact.all() else self._drawn(~is_exact).quantiles(levels)
         if not is_exact.any():
-            return self.rough_quantiles(levels)
+            return np.where(self.valid[:, None], drawn, np.nan)
 
         def cdf(values: Values) -> Values:
             return self._average(
                 lambda law, own: law.cdf(own) if _is_exact(law) else np.nan * own, values
             )
 
-        centre = np.nan_to_num(self.mean())
-        exact = invert(cdf, levels, centre, self.scale, self.discrete)
-        others = np.nan if is_exact.all() else self._of_draws(levels, *self._drawn(~is_exact))
-        return np.where((is_exact & self.valid)[:, None], exact, others)
+        exact = invert(cdf, levels, np.nan_to_num(self.mean()), self.scale, self.discrete)
+        return np.where(self.valid[:, None], np.where(is_exact[:, None], exact, drawn), np.nan)
 
     def rough_quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "level row target"]:
-        return self._of_draws(levels, *self._draws)
-
-    def _of_draws(
-        self, levels: Sequence[float], draws: np.ndarray, weights: np.ndarray
-    ) -> np.ndarray:
-        order = draws.argsort(2)
-        reached = np.take_along_axis(weights[:, None], order, 2).cumsum(2)
-        places = np.stack([(reached < level).sum(2) for level in levels], 2).clip(
-            max=draws.shape[2] - 1
-        )
-        found = np.take_along_axis(draws, np.take_along_axis(order, places, 2), 2)
-        return np.where(self.valid[:, None], np.moveaxis(found, 2, 0), np.nan)
+        return np.where(self.valid[:, None], self._drawn(self.valid).quantiles(levels), np.nan)
 
     def has_closed_form(self, name: str) -> bool:
         return all(laws[0].has_closed_form(name) for laws in self.members)
@@ -103,39 +89,40 @@ class Pooled:
         return self._average(lambda law, own: law.expected(function, own), values)
 
     def expected_of_draws(self, function: Callable[[np.ndarray], np.ndarray]) -> Values:
-        draws, weights = self._draws
-        totals = np.where(weights[:, None] > 0, function(draws) * weights[:, None], 0).sum(2)
-        return np.where(self.valid[:, None], totals, np.nan)
+        draws = self._drawn(self.valid)
+        return np.where(self.valid[:, None], draws.average(function(draws.values)), np.nan)
 
     @cached_property
     def _mean(self) -> Values:
-        fenced = []
+        def exact_mean(law: Predictive) -> Values:
+            return law.mean() if law.draws is None else np.zeros((len(law.valid), len(law.scale)))
 
-        def mean(law: Predictive) -> Values:
-            values, has_mattered = steady_mean(law)
-            fenced.append(has_mattered)
-            return values
-
-        means = self._average(mean)
-        if any(fenced):
+        exact, is_simulated = (
+            self._average(exact_mean),
+            self.valid & ~self._where(lambda law: law.draws is None),
+        )
+        if not is_simulated.any():
+            return exact
+        means, has_mattered = self._drawn(is_simulated).fenced_mean()
+        if has_mattered[is_simulated].any():
             warn(
-                "A few simulated paths go far beyond the rest, so the mean counts them only up to a fence. "
-                "The quantiles need no such care: prefer the median, quantiles=0.5.",
+                "Some simulated paths go far beyond the rest, and pull the mean even though it counts them "
+                "only up to a fence. Use the median, quantiles=0.5, or look less far ahead.",
                 FitWarning,
             )
-        return means
+        return np.where(is_simulated[:, None], means, exact)
+
+    def _where(self, holds: Callable[[Predictive], bool]) -> Any:
+        """The rows on which that holds for every member."""
+        return self._each(lambda law: np.full(len(law.valid), holds(law)), in_turn=True).all(0)
 
     @cached_property
     def _shares(self) -> Float[np.ndarray, "member row"]:
         shares = self.weights[:, None] * self._each(lambda law: law.valid, in_turn=True)
         return shares / shares.sum(0).clip(1e-300)
 
-    @cached_property
-    def _draws(self) -> tuple[Float[np.ndarray, "row target draw"], Float[np.ndarray, "row draw"]]:
-        return self._drawn(self.valid)
-
-    def _drawn(self, wanted: Bool[np.ndarray, " row"]) -> tuple[np.ndarray, np.ndarray]:
-        """The draws of all the members, and their weights. A block with no row `wanted` holds zeros."""
+    def _drawn(self, wanted: Bool[np.ndarray, " row"]) -> WeightedDraws:
+        """The draws of all the members. A block with no row `wanted` holds zeros."""
 
         def of_block(law: Predictive, wanted: np.ndarray) -> np.ndarray:
             if not wanted.any():
@@ -152,7 +139,7 @@ class Pooled:
 
         each = side_by_side(of_member, self.members)
         counts = np.array([draws.shape[2] for draws in each])
-        return np.concatenate(each, 2), (self._shares.T / counts).repeat(counts, 1)
+        return WeightedDraws(np.concatenate(each, 2), (self._shares.T / counts).repeat(counts, 1))
 
     def _average(self, function: Callable[..., Values], *given: Any) -> Values:
         shares = self._shares[..., None]

@@ -10,10 +10,10 @@ from jaxtyping import Bool, Float
 
 from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.sequences import RowNumbers
-from jaxhmm.forecasting.plausibility import steady_mean
 from jaxhmm.forecasting.predictive import Predictive
 from jaxhmm.forecasting.scores import row_scores
 from jaxhmm.forecasting.tables import Answers, Request, join_blocks
+from jaxhmm.forecasting.weighted_draws import WeightedDraws
 from jaxhmm.support.compiling import float64
 
 # From rows, a horizon, a number of paths and a seed, to the laws of those rows in blocks.
@@ -96,5 +96,13 @@ class Predictor(abc.ABC):
             for law in self.lawgiver(data)(rows, horizon, paths, seed):
                 begin = sum(map(len, scores))
                 scores.append(law.log_density(targets[begin : begin + len(law.valid)]))
-                means.append(steady_mean(law)[0] if isinstance(law, Predictive) else law.mean())
+                means.append(_steady_mean(law))
         return np.concatenate(scores), np.concatenate(means)
+
+
+def _steady_mean(law: Any) -> Float[np.ndarray, "row target"]:
+    if not isinstance(law, Predictive) or law.draws is None:
+        return law.mean()
+    draws = np.concatenate(np.asarray(law.draws)[:, : len(law.valid)], 2)
+    means, _ = WeightedDraws(draws, np.full((1, draws.shape[2]), 1 / draws.shape[2])).fenced_mean()
+    return np.where(law.valid[:, None], means, np.nan)

@@ -85,6 +85,14 @@ def test_stacking_finds_the_shares_of_a_mixture_in_new_rows():
         jh.combine(fits, data=y[:100])
 
 
+def test_blank_rows_at_the_end_are_not_held_out_and_different_ends_are_named():
+    model, y = jh.Switching(jh.Gaussian(0.0)), np.append(TABLE["y"][:20], [np.nan] * 10)
+    fit = jh.apply(model, jh.design(y))
+    assert "on 5 rows" in jh.combine([fit]).summary()
+    with pytest.warns(jh.DataWarning, match="starts after 14"):
+        jh.combine([fit, jh.apply(model, jh.design(y)[:15])], weights=[1, 1])
+
+
 def test_stacking_does_not_reward_a_fit_for_the_rows_it_has_seen():
     y = np.random.default_rng(2).normal(size=120)
     small, large = (

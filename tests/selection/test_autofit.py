@@ -40,6 +40,8 @@ def test_the_season_follows_from_the_index(index, periods):
         (100 + 3 * WAVE + NOISE, {"kind": "positive", "transform": None, "season": 12}),
         (np.exp(np.arange(400) / 80 + WAVE / 4 + NOISE / 10), {"transform": "log", "season": 12}),
         (np.round(np.exp(NOISE)), {"kind": "count"}),
+        (np.linspace(600, 5, 400) + NOISE, {"is_near_zero": True}),
+        (100 + 2.5 * np.arange(400), {"season": 1}),
         (NOISE.clip(0), {"kind": "intermittent"}),
     ],
 )
@@ -99,3 +101,17 @@ def test_a_panel_of_counts_follows_its_input():
     np.testing.assert_allclose(found["mean"], [4, 12, 4, 12], rtol=0.35)
     assert (found[["q0.05", "q0.95"]] % 1 == 0).all(axis=None)
     assert result.scores["rmse"].iloc[0] < result.scores["rmse"]["naive forecast"]
+
+
+def test_a_new_sequence_is_named_and_does_not_take_the_others_lags():
+    def panel(rows):
+        table = pd.DataFrame(
+            {"shop": np.repeat(["a", "b", "new"], [26, 14, rows]), "y": NOISE[: 40 + rows]}
+        )
+        return table.assign(y=table["y"] + np.repeat([100, 130, 80], [26, 14, rows]))
+
+    with pytest.raises(ValueError, match="'new' has only 1 row"):
+        jh.autofit(panel(1), by="shop")
+    with pytest.warns(jh.DataWarning, match="'new' has only 2 row"):
+        result = jh.autofit(panel(2), by="shop")
+    np.testing.assert_allclose(result.forecast(1)["mean"], [100, 130, 80], atol=4)

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhmm.data.columns import Columns
 from jaxhmm.data.common import conformed_to_common, laid_out_as
 from jaxhmm.data.design import Design, Inputs, design, labels
 from jaxhmm.data.rows import padded_length
-from jaxhmm.data.sequences import RowNumbers, each_sequence, openings, without_names
+from jaxhmm.data.sequences import RowNumbers, each_sequence, openings, sequence_names, without_names
 from jaxhmm.data.times.calendar import describe_holes, usual_step
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.dates import as_dates
@@ -30,7 +31,7 @@ from jaxhmm.selection.automatic.profile import Profile
 from jaxhmm.selection.automatic.report import facts_of
 from jaxhmm.selection.automatic.seasons import periods_of
 from jaxhmm.support.compiling import side_by_side
-from jaxhmm.support.messages import DataWarning, require_count
+from jaxhmm.support.messages import DataWarning, require_count, warn
 
 LEAST_ROWS = 12
 # Each member costs a forecast time, so the lightest are left out.
@@ -88,21 +89,14 @@ def autofit(
     columns = replace(columns, inputs=tuple(dict.fromkeys([*columns.inputs, *earlier])))
     seasonal = columns.with_harmonics(profile.harmonics or None, None)
     seasonal = replace(seasonal, clock=seasonal.clock and Clock.of(times, labels(given).is_panel))
-    # A candidate must leave most of the shortest sequence to be fitted.
-    spare = max(min(map(len, sequences)) + labels(given).columns.longest_lag, 2) * 0.45
-    candidates = [
-        each
-        for each in candidates_for(profile, given.n_obs)
-        if each.columns(seasonal).longest_lag < spare
-    ]
-    candidates = candidates or [candidates_for(profile, 0)[0]._replace(lags=())]
+    candidates, notes = _within_reach(candidates_for(profile, given.n_obs), seasonal, given)
     reach = max(each.columns(seasonal).longest_lag for each in candidates)
     common = conformed_to_common(given, replace(columns, lags=(reach,) * (reach > 0)))
     is_held_out = stacking.held_out(common)
     rows = stacking.to_score(common, is_held_out)
 
     # Each prediction needs an origin among the rows, which a short series may not have so far back.
-    horizon = min(horizon, int(np.median(rows - openings(common)[rows])) + 1)
+    asked, horizon = horizon, min(horizon, int(np.median(rows - openings(common)[rows])) + 1)
 
     failures: dict[str, Exception] = {}
 
@@ -124,7 +118,10 @@ def autofit(
         outcomes = {name: outcome for group in found for name, outcome in group.items()}
         tried = {each.name: outcome for each in candidates if (outcome := outcomes[each.name])}
         if not tried:
-            raise ValueError(f"No model could be fitted. {failures[candidates[0].name]}")
+            raise ValueError(
+                "No model could be fitted to the rows before the last quarter, which weighs them. "
+                f"{failures[candidates[0].name]}"
+            )
         trials = {name: each.trial for name, each in tried.items()}
         scores = stacking.weighed(trials, common, rows, horizon, profile.season)
         weights: Any = scores["weight"].dropna()
@@ -135,7 +132,35 @@ def autofit(
     members = dict(zip(kept.index, fits, strict=True))
     left_out = {each.name: str(failures[each.name]) for each in candidates if each.name in failures}
     facts = facts_of(profile, periods, given, members, scores, left_out, len(rows), horizon)
-    return Combination(members, scores, "stacking", facts)
+    facts["Trial"] += f" The rows are too few to look {asked} steps ahead." * (horizon < asked)
+    for note in notes:
+        warn(note, DataWarning)
+    return Combination(members, scores, "stacking", facts, notes)
+
+
+def _within_reach(
+    candidates: list[Candidate], columns: Columns, given: Design
+) -> tuple[list[Candidate], tuple[str, ...]]:
+    """Those whose lags leave most of a typical sequence, and a row of the shortest; with any warning."""
+    lengths = np.bincount(given.first.cumsum())[1:] + labels(given).columns.longest_lag
+    simplest = next(each for each in candidates if each.lags)._replace(lags=(1,))
+
+    def within(limit: float) -> list[Candidate]:
+        return [each for each in candidates if each.columns(columns).longest_lag < limit]
+
+    usual = within(0.45 * np.median(lengths)) or [simplest]
+    if max(each.columns(columns).longest_lag for each in usual) < lengths.min():
+        return usual, ()
+    shortest = (
+        f"Sequence {sequence_names(given)[lengths.argmin()]!r} has only {lengths.min()} row(s)"
+    )
+    if simplest.columns(columns).longest_lag >= lengths.min():
+        raise ValueError(f"{shortest}, too few to forecast it from its past. Leave it out.")
+    kept = within(lengths.min())
+    note = (
+        f"{shortest}, so no model with longer lags was tried. The others may do better without it."
+    )
+    return kept + [simplest] * (not any(each.lags for each in kept)), (note,)
 
 
 def _tried(

@@ -114,7 +114,8 @@ def _nonlinear(profile: Profile, rows: int, family: dict[str, Any]) -> Iterator[
 
 def _of_counts(profile: Profile, rows: int) -> Iterator[Candidate]:
     family = FAMILIES[profile.kind]
-    yield Candidate("no memory", "level", (), Scale(), family, 1)
+    if not profile.has_unit_root:
+        yield Candidate("no memory", "level", (), Scale(), family, 1)
     yield Candidate("autoregression", "linear", profile.lags, Scale(), family, 1)
     if rows >= ROWS_FOR_REGIMES // 2:
         yield Candidate("two regimes, no lags", "levels", (), Scale(), family | {"regimes": 2}, 6)

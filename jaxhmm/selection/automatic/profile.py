@@ -114,7 +114,9 @@ class _Series:
             deviation = np.sqrt(np.mean(errors[used] ** 2)) + 1e-300
             gains[name] = log_slopes[used].sum() - used.sum() * np.log(deviation)
             spread = spread or deviation
-        is_near_zero = bool(np.nanmin(self.values) < 2 * spread)
+        seen = [each[~np.isnan(each)] for each in self.sequences]
+        has_fallen = any(each[-1] < each.max() / 10 for each in seen if len(each))
+        is_near_zero = bool(has_fallen or np.nanmin(self.values) < 2 * spread)
         gains[None] += -np.inf if is_near_zero else CLEAR_GAIN
         return max(gains, key=lambda name: gains[name]), is_near_zero
 
@@ -171,7 +173,9 @@ class _Series:
         sizes = len(regressors) + 2 + np.array([0, len(added)])
         if rows <= sizes[1] + 2:
             return -np.inf
-        squares = np.nansum(np.square([before, after]), 1) + 1e-300
+        squares = (
+            np.nansum(np.square([before, after]), 1) + 1e-20 * np.nansum(self.values**2) + 1e-300
+        )
         return float(-np.diff(rows * np.log(squares) + 2 * sizes * rows / (rows - sizes - 1))[0])
 
     def errors(self, regressors: list[Values], y: Values | None = None) -> Values:
