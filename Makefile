@@ -1,10 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
-SLOW ?= slow
 BIN = $(VENV)/bin
 NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard notebooks/*.ipynb))
 
-.PHONY: demo test test-slow lint notebooks bench studies forecasts package clean
+.PHONY: demo test test-slow test-optimised lint notebooks bench studies forecasts package clean
 
 ## Fit the hybrid model to the laser series, and score it on the last 1,000 points.
 demo: $(VENV)/.base
@@ -13,9 +12,11 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
-## The long tests. Then those of the recursions and of sizes, compiled as a user's program is.
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "$(SLOW)" --ignore tests/fitting/test_scaling.py
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow --ignore tests/fitting/test_scaling.py
+
+## The tests of the recursions and of sizes, compiled as a user's program is.
+test-optimised: $(VENV)/.test
 	FULL_OPTIMISER=1 $(BIN)/pytest -q -n 2 --dist worksteal tests/chain tests/models/test_transformations.py tests/fitting/test_scaling.py
 
 lint: $(VENV)/.lint
@@ -26,7 +27,8 @@ lint: $(VENV)/.lint
 ## Run the notebooks into build/notebooks, and the manual's examples. The ozone one needs OZONE_CSV.
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python -m tests.run_examples
-	$(BIN)/jupyter nbconvert --to notebook --execute --output-dir build/notebooks $(NOTEBOOKS)
+	mkdir -p build/notebooks
+	echo $(NOTEBOOKS) | xargs -n 1 -P 2 $(BIN)/jupyter nbconvert --to notebook --execute --output-dir build/notebooks
 
 ## Time the library beside its peers, and rewrite that table in docs/benchmarks.md.
 bench: $(VENV)/.bench

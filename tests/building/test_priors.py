@@ -76,7 +76,6 @@ def test_em_finds_the_mode_with_vectors_gaps_and_constraints(options):
     "family",
     ["gaussian", "student_t", "heteroscedastic", "poisson", "categorical", NegativeBinomial],
 )
-@pytest.mark.study
 def test_every_family_holds_on_new_rows(family):
     """About as many weights as rows, and nothing to learn: it should do as well as a constant law."""
     rng = np.random.default_rng(0)

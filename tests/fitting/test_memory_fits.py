@@ -8,7 +8,7 @@ import pytest
 import jaxhmm as jh
 from jaxhmm.cli import main
 
-pytestmark = [pytest.mark.slow, pytest.mark.study]
+pytestmark = pytest.mark.slow
 
 
 def simulated(model, rows, seed=0):

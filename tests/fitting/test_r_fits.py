@@ -12,7 +12,6 @@ FOLDER = Path(__file__).parents[3] / "shared" / "data" / "reference"
 @pytest.mark.slow
 @pytest.mark.skipif(not FOLDER.is_dir(), reason="the R packages' data are not beside the checkout")
 @pytest.mark.parametrize("name", FITS)
-@pytest.mark.study
 def test_a_default_fit_reaches_the_optimum_found_in_r(name):
     found, reference = log_likelihood(FOLDER, name, 0), FITS[name][-1]
     assert found > reference - 1e-3

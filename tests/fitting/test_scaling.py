@@ -132,6 +132,21 @@ def test_the_steps_lower_for_cuda_and_tpu(name):
 
 
 @pytest.mark.slow
+def test_a_model_with_every_memory_lowers_for_cuda_and_tpu():
+    data = jh.design(switching_series(), lags=3)
+    model = jh.build_model(
+        data, regimes=2, garch="gjr", moving_average=2, dwell="negative_binomial"
+    )
+
+    def both(model, data):
+        return jax.grad(jh.log_likelihood)(model, data), jh.simulate(
+            model, 10, key=jax.random.key(0)
+        )
+
+    assert_lowers_for_accelerators(both, model, data)
+
+
+@pytest.mark.slow
 def test_the_pure_functions_lower_for_cuda_and_tpu():
     """With a user's module, whose own products ask for no precision."""
     key = jax.random.key(0)

@@ -67,7 +67,6 @@ def test_what_cannot_be_forecast_is_refused(table, options, words):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_raw_file_of_thirty_rows_with_a_hole_is_forecast(tmp_path, capsys):
     truth = np.exp(3 + np.arange(34) / 25 + 0.3 * np.tile([1, 0, -1.5, 0.5], 9)[:34])
     dates = pd.date_range("2010", periods=34, freq="QS", name="date")
@@ -91,7 +90,6 @@ def test_a_raw_file_of_thirty_rows_with_a_hole_is_forecast(tmp_path, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_panel_of_counts_follows_its_input():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"shop": np.repeat(["a", "b"], 22), "offer": rng.integers(2, size=44)})
@@ -103,6 +101,7 @@ def test_a_panel_of_counts_follows_its_input():
     assert result.scores["rmse"].iloc[0] < result.scores["rmse"]["naive forecast"]
 
 
+@pytest.mark.slow
 def test_a_new_sequence_is_named_and_does_not_take_the_others_lags():
     def panel(rows):
         table = pd.DataFrame(

@@ -44,6 +44,8 @@ def test_files_of_every_version_open_whole(version, name):
     assert_allclose(result.score(), expected["log_likelihood"], rtol=1e-12)
     if "draws" in expected:
         assert len(result.draws) == expected["draws"]
+    elif "weights" in expected:
+        assert result.weights.to_dict() == expected["weights"]
     else:
         assert (result.n_params, result.dropped) == (expected["n_params"], expected["dropped"])
         assert len(result.restarts) == expected["starts"]

@@ -71,7 +71,6 @@ def panel_of(name, **options):
 
 @pytest.mark.slow
 @each_family
-@pytest.mark.study
 def test_a_fit_finds_the_truth_and_does_what_fits_do(name, tmp_path):
     table, data = panel_of(name)
     model = jh.build_model(data, regimes=2, **case(name, 0).options)
@@ -108,7 +107,6 @@ def test_a_fit_finds_the_truth_and_does_what_fits_do(name, tmp_path):
 
 @pytest.mark.slow
 @each_family
-@pytest.mark.study
 def test_a_network_on_lags_with_covariate_transitions_holds_under_the_prior(name):
     _, data = panel_of(name, lags=1, transition_inputs="z")
     model = jh.build_model(data, regimes=2, hidden=1, skip=True, **case(name, 0).options)
