@@ -42,6 +42,8 @@ def test_the_season_follows_from_the_index(index, periods):
         (np.round(np.exp(NOISE)), {"kind": "count"}),
         (np.linspace(600, 5, 400) + NOISE, {"is_near_zero": True}),
         (100 + 2.5 * np.arange(400), {"season": 1}),
+        (np.round(30 + NOISE), {"kind": "positive"}),
+        (np.round(30 + 6 * NOISE), {"kind": "count"}),
         (NOISE.clip(0), {"kind": "intermittent"}),
     ],
 )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy  # Its submodules load on first use.
 from jaxtyping import Float
 
 Values = Float[np.ndarray, " time"]
@@ -45,6 +46,8 @@ class Profile(NamedTuple):
         longest, kind = max(map(len, sequences)), _kind(np.concatenate(sequences))
         periods = [period for period in periods if 2 * period <= longest]
         series = _Series(sequences, periods)
+        if kind == "count" and series.is_steadier_than_counts():
+            kind = "positive"
         transform, is_near_zero = series.best_transform() if kind == "positive" else (None, False)
         plain = kind in ("real", "positive", "binary")
         series = series.transformed(transform if plain else "log1p")
@@ -98,6 +101,16 @@ class _Series:
     def transformed(self, name: str | None) -> "_Series":
         function = getattr(np, name) if name else np.asarray
         return _Series(list(map(function, self.sequences)), self.periods)
+
+    def is_steadier_than_counts(self) -> bool:
+        """As a rounded index is: never zero, and with far less noise than a Poisson law must have."""
+        regressors = [*self.lagged((1, 2)), *self.waves(self.harmonics)]
+        errors = self.errors(regressors)
+        freedom = np.count_nonzero(~np.isnan(errors)) - len(regressors) - len(self.sequences)
+        if freedom < 1 or np.nanmin(self.values) == 0:
+            return False
+        statistic = np.nansum(errors**2) / np.nanmean(self.values)
+        return bool(statistic < freedom / 2 and scipy.special.chdtr(freedom, statistic) < 1e-3)
 
     def best_transform(self) -> tuple[str | None, bool]:
         """By the likelihood of one autoregression on each scale, as Box and Cox (1964) chose."""
