@@ -1,8 +1,5 @@
 """`autofit`: from a table to an ensemble that forecasts it."""
 
-import contextlib
-import numbers
-import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from itertools import groupby
@@ -12,12 +9,10 @@ import numpy as np
 
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.common import conformed_to_common, laid_out_as
-from jaxhmm.data.design import Design, Inputs, design, labels
+from jaxhmm.data.design import Design, Inputs, labels
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import RowNumbers, each_sequence, openings, sequence_names, without_names
-from jaxhmm.data.times.calendar import describe_holes, usual_step
 from jaxhmm.data.times.clock import Clock
-from jaxhmm.data.times.dates import as_dates
 from jaxhmm.fitting import stacking
 from jaxhmm.fitting.fit import Settings, quiet_fit
 from jaxhmm.fitting.runner import Runner
@@ -29,11 +24,11 @@ from jaxhmm.results.record import at_estimate, good_starts, is_degenerate
 from jaxhmm.selection.automatic.candidates import Candidate, candidates_for
 from jaxhmm.selection.automatic.profile import Profile
 from jaxhmm.selection.automatic.report import facts_of
-from jaxhmm.selection.automatic.seasons import periods_of
+from jaxhmm.selection.automatic.seasons import as_periods, periods_of
+from jaxhmm.selection.automatic.table import as_given
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import DataWarning, require_count, warn
 
-LEAST_ROWS = 12
 # Each member costs a forecast time, so the lightest are left out.
 MAX_MEMBERS, LEAST_WEIGHT = 5, 0.05
 
@@ -76,11 +71,11 @@ def autofit(
         progress: as for `fit`.
     """
     horizon, seed = require_count("horizon", horizon, 1), require_count("seed", seed)
-    given = _as_given(table, target=target, inputs=inputs, by=by, freq=freq)
+    given = as_given(table, target=target, inputs=inputs, by=by, freq=freq)
     sequences = each_sequence(given)
     longest = max(sequences, key=len)
     times = without_names(longest.index, labels(given))
-    periods = periods_of(times) if season is None else _as_periods(season)
+    periods = periods_of(times) if season is None else as_periods(season)
     profile = Profile.of([each.targets[:, 0] for each in sequences], periods)
 
     columns = labels(given).columns
@@ -124,9 +119,8 @@ def autofit(
             )
         trials = {name: each.trial for name, each in tried.items()}
         scores = stacking.weighed(trials, common, rows, horizon, profile.season)
-        weights: Any = scores["weight"].dropna()
-        kept = weights[weights >= min(LEAST_WEIGHT, weights.max())].nlargest(MAX_MEMBERS)
-        scores["weight"] = (kept / kept.sum()).reindex(weights.index, fill_value=0.0)
+        kept = _heaviest(scores["weight"])
+        scores["weight"] = kept.reindex(list(tried), fill_value=0.0)
         bar.set_description("refitting")
         fits = side_by_side(lambda name: _refitted(tried[name], seed), kept.index)
     members = dict(zip(kept.index, fits, strict=True))
@@ -136,6 +130,11 @@ def autofit(
     for note in notes:
         warn(note, DataWarning)
     return Combination(members, scores, "stacking", facts, notes)
+
+
+def _heaviest(weights: Any) -> Any:
+    kept = weights[weights >= min(LEAST_WEIGHT, weights.max())].nlargest(MAX_MEMBERS)
+    return kept / kept.sum()
 
 
 def _within_reach(
@@ -193,54 +192,3 @@ def _refitted(tried: Tried, seed: int) -> Fit:
     return quiet_fit(
         tried.fit.model, tried.data, settings, Runner(), also_from=good_starts(tried.fit)[:3]
     )
-
-
-def _as_given(table: Any, **options: Any) -> Design:
-    """The design with no lags, checked. An even series gets a missing row for each time that is absent."""
-    if isinstance(table, Design):
-        raise TypeError("autofit takes the table itself, and not a design: it chooses the lags.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        data = design(table, **options)
-        if options["freq"] is None and (step := _even_step(data)) is not None:
-            with contextlib.suppress(ValueError):  # Some rows are off that grid.
-                options["freq"] = (
-                    step if len(design(table, **options | {"freq": step})) < 2 * len(data) else None
-                )
-    data = design(table, **options)
-    names, values = data.target_names, data.targets[~np.isnan(data.targets)]
-    if len(names) > 1:
-        raise ValueError(
-            f"autofit forecasts one column, but there are {len(names)}: {names[:10]}. Name it with target=."
-        )
-    if any(labels(data).columns.symbols):
-        raise ValueError(
-            f"Column {names[0]!r} holds text. Fit it with build_model(family='categorical')."
-        )
-    if data.n_obs < LEAST_ROWS:
-        raise ValueError(
-            f"autofit needs at least {LEAST_ROWS} complete rows, and the data have {data.n_obs}."
-        )
-    if not np.ptp(values):
-        raise ValueError(
-            f"The target {names[0]!r} is constant, at {values[0]:g}: there is nothing to fit."
-        )
-    return data
-
-
-def _even_step(data: Design) -> Any:
-    """The usual step between the dates, if some are absent."""
-    for sequence in each_sequence(data):
-        dates = as_dates(without_names(sequence.index, labels(data)))
-        if dates is not None and describe_holes(dates):
-            return usual_step(dates)
-    return None
-
-
-def _as_periods(season: Any) -> tuple[float, ...]:
-    is_number = isinstance(season, numbers.Real) and not isinstance(season, bool)
-    if not (is_number and (season == 1 or 2 <= float(season) < np.inf)):
-        raise ValueError(
-            f"season is the number of steps in a cycle, 2 or more, or 1 for none; not {season!r}."
-        )
-    return (float(season),) * int(season != 1)

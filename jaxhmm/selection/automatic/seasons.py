@@ -1,5 +1,6 @@
-"""The season that an index implies."""
+"""The season that an index implies, or that the user gives."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -26,3 +27,12 @@ def periods_of(index: Any) -> tuple[float, ...]:
     )
     periods = np.array(cycles) / size
     return tuple(float(round(period, 4)) for period in periods[periods >= 2][:2])
+
+
+def as_periods(season: Any) -> tuple[float, ...]:
+    is_number = isinstance(season, numbers.Real) and not isinstance(season, bool)
+    if not (is_number and (season == 1 or 2 <= float(season) < np.inf)):
+        raise ValueError(
+            f"season is the number of steps in a cycle, 2 or more, or 1 for none; not {season!r}."
+        )
+    return (float(season),) * int(season != 1)
