@@ -53,8 +53,11 @@ def test_no_regime_sits_on_the_zeros_of_holidays():
     y[np.random.default_rng(0).random(len(y)) < 0.05] = 0
     data = jh.design(y)
     narrow = jh.Switching([jh.Garch(0.0, 1e-4, 1e-4, 0.1), jh.Garch(0.0)], [[0.05, 0.95]] * 2)
+    narrow = jh.constrain(
+        narrow, data, fixed={"omega[0]": 1e-4}
+    )  # So it stays far above the floor.
     with pytest.warns(jh.FitWarning) as caught:
-        assert not jh.fit(narrow, data, restarts=0, prior="auto").converged
+        assert not jh.fit(narrow, data, restarts=0).converged
     assert "repeated value 0" in str(caught[0].message)
     result = jh.fit(jh.build_model(data, regimes=2, garch=True, garch_start="sample"), data)
     assert result.converged
