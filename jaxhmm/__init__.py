@@ -10,6 +10,7 @@ from jaxhmm.fitting.assembly import apply
 from jaxhmm.fitting.backtesting import backtest
 from jaxhmm.fitting.combining import combine
 from jaxhmm.fitting.comparing import diebold_mariano
+from jaxhmm.fitting.each import fit_each
 from jaxhmm.fitting.fit import fit
 from jaxhmm.fitting.quantiles import QuantileFit, fit_quantiles
 from jaxhmm.fitting.streaming import Stream, stream
@@ -45,10 +46,13 @@ from jaxhmm.parameters.canonical import canonical, reducible
 from jaxhmm.parameters.constraints import constrain
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.results.ensemble import Ensemble
-from jaxhmm.results.fit import Fit, load
+from jaxhmm.results.fit import Fit
+from jaxhmm.results.fits import Fits
+from jaxhmm.results.loading import load
 from jaxhmm.selection.automatic.autofit import autofit
 from jaxhmm.selection.pruning import prune
 from jaxhmm.selection.search import select
+from jaxhmm.support.cache import keep_compilations
 from jaxhmm.support.messages import DataWarning, FitWarning
 
 __all__ = [
@@ -64,6 +68,7 @@ __all__ = [
     "Family",
     "Fit",
     "FitWarning",
+    "Fits",
     "Gamma",
     "Garch",
     "Gaussian",
@@ -99,7 +104,9 @@ __all__ = [
     "estimate",
     "estimators",
     "fit",
+    "fit_each",
     "fit_quantiles",
+    "keep_compilations",
     "least_squares",
     "load",
     "log_det",

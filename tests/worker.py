@@ -9,6 +9,7 @@ from unittest import mock
 
 import equinox as eqx
 import jax
+import pandas as pd
 
 if __name__ == "__main__" and sys.argv[1] == "host":
     address = f"127.0.0.1:{sys.argv[2]}"
@@ -23,9 +24,14 @@ def studies():
     data = jh.design(switching_series(), lags=1)
     chains = jh.estimators.Anneal(moves=20, max_iterations=5)
     annealed = jh.fit(jh.build_model(data, hidden=2), data, method=chains, restarts=3)
+    panel = jh.design([pd.Series(switching_series(n, n)) for n in (90, 250, 170)], lags=1)
+    apart = jh.fit_each(jh.build_model(panel, regimes=2), panel, restarts=3)
     return [
-        each.restarts["criterion"].tolist()
-        for each in (fit_series(switching_series(), restarts=7), annealed)
+        *(
+            each.restarts["criterion"].tolist()
+            for each in (fit_series(switching_series(), restarts=7), annealed)
+        ),
+        apart.scores["log_likelihood"].tolist(),
     ]
 
 

@@ -21,8 +21,9 @@ SIZES = np.append(np.arange(41), np.geomspace(100, 1e12, 21))
 
 def polished(regime: Family, sample: Sample) -> Family:
     """`regime` with each of its own parameters moved, in turn, if it is far from suiting `sample`."""
-    own = range(count(regime.expert), count(regime))
-    if overrides(regime, "starting_values") or has_memory(regime) or len(own) > MAX_PARAMETERS:
+    if overrides(regime, "starting_values") or has_memory(regime):
+        return regime
+    if len(own := range(count(regime.expert), count(regime))) > MAX_PARAMETERS:
         return regime
     shares = sample.weights.cumsum() / sample.weights.sum()
     rows = np.searchsorted(shares, (np.arange(ROWS) + 0.5) / ROWS)

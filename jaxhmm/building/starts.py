@@ -35,22 +35,33 @@ from jaxhmm.parameters.units import (
 from jaxhmm.support.compiling import float64
 
 MAX_ROWS = 20_000
+# More regimes than this are seldom found by cutting one score into bands.
+FEW_REGIMES = 4
 Generator = np.random.Generator
 Labels = Int[np.ndarray, " time"]
 
 
-def random_starts(model: Switching, rows: Rows, seed: int) -> Iterator[Switching]:
-    """An endless run of starts. The nth is the same however many are taken."""
+def random_starts(model: Switching, rows: Rows, seed: int, first: int = 0) -> Iterator[Switching]:
+    """An endless run of starts, from number `first`. The nth is the same however many are taken."""
     pooled = excerpt(rows)
     errors = pooled_errors(pooled)
-    for number in count():
+    rules = RULES
+    if model.n_regimes > FEW_REGIMES:
+        rules = [each for rule in RULES for each in (_by_means, rule)]
+    for number in count(first):
         rng = np.random.default_rng([seed, number])
-        rule = RULES[number % len(RULES)]
+        rule = rules[number % len(rules)]
         labels = rule(pooled, errors, model.n_regimes, rng)
         # Regimes that differ in kind should each get a turn at every share of the rows.
         order = rng.permutation(model.n_regimes) if number % 2 or number >= 8 else None
         labels = _agreeing(labels if order is None else order[labels], rows, model.n_regimes)
         yield _fit_shares(model, pooled, labels, rng)
+
+
+def start_from_labels(model: Switching, rows: Rows, labels: Labels, rng: Generator) -> Switching:
+    """The start that gives each observed row the regime in `labels`."""
+    kept = np.isin(np.flatnonzero(rows.observed), _excerpted(rows))
+    return _fit_shares(model, excerpt(rows), labels[kept], rng)
 
 
 def first_guess(model: Switching, data: Design) -> Switching:
@@ -194,8 +205,18 @@ def _by_cluster(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator
     for _ in range(regimes):
         centre = points[:, rng.choice(len(nearest), p=nearest / nearest.sum()), None]
         distances.append(np.square(points - centre).sum(0))
-        nearest = np.min(distances, 0) + 1e-12
+        nearest = np.minimum(nearest if len(distances) > 1 else np.inf, distances[-1] + 1e-12)
     return np.argmin(distances, 0)
+
+
+def _by_means(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
+    """By k-means, from those clusters."""
+    labels, points = _by_cluster(sample, errors, regimes, rng), sample.outputs
+    for _ in range(10):
+        sums = np.array([np.bincount(labels, each, regimes) for each in points])
+        centres = sums / np.bincount(labels, minlength=regimes).clip(1)
+        labels = (points.T @ centres - np.square(centres).sum(0) / 2).argmax(1)
+    return labels
 
 
 def _by_stretch(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:

@@ -70,6 +70,14 @@ def parser() -> Parser:
         help="what to optimise (likelihood)",
     )
     estimation("--max-iterations", type=int, metavar="N", help="cap on each start's iterations")
+    many = fit.add_argument_group("many series").add_argument
+    many(
+        "--each",
+        action="store_true",
+        help="give each sequence of --by its own parameters, where by default they share them",
+    )
+    many("--scores", metavar="FILE", help="with --each, write a row of scores for each, as CSV")
+    many("--estimates", metavar="FILE", help="write the parameters and their errors as CSV")
 
     select = command(
         "select", "search for the smallest model that explains the data", "sunspots --lags 12"

@@ -9,19 +9,15 @@ from pathlib import Path
 
 import jax
 
+import jaxhmm as jh
+
 UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
 
 
 def keep_compilations() -> None:
-    """In JAX_COMPILATION_CACHE_DIR if that is set, and otherwise in the user's cache folder."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxhmm"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return  # No home to write in: compile each time.
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":  # Which turns it off.
+        with contextlib.suppress(OSError, RuntimeError):  # No home to write in: compile each time.
+            jh.keep_compilations()
 
 
 def removed_damaged_entry(warning: str) -> bool:

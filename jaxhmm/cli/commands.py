@@ -60,7 +60,25 @@ def fit(options: Namespace) -> None:
         train, **_families(options, data), **_given(options, *MODEL, "depth", "mean_adjusted")
     )
     settings = _given(options, *ESTIMATION, "method", "max_iterations")
-    _conclude(jh.fit(model, train, progress=_progress(options), **settings), data, options)
+    _require_sound_each(options)
+    result = (jh.fit_each if options.each else jh.fit)(
+        model, train, progress=_progress(options), **settings
+    )
+    if isinstance(result, jh.Fits):
+        _conclude_each(result, data, options)
+    else:
+        _conclude(result, data, options)
+    if options.estimates:
+        write_table(result.estimates(**_given(options, "information")), options.estimates)
+
+
+def _require_sound_each(options: Namespace) -> None:
+    if options.each and not options.by:
+        raise ValueError("--each needs --by, the column that names each series.")
+    if options.scores and not options.each:
+        raise ValueError("--scores goes with --each.")
+    if options.each and options.posterior:
+        raise ValueError("--posterior is for one fit, and not for --each. --prior serves both.")
 
 
 def select(options: Namespace) -> None:
@@ -92,6 +110,8 @@ def forecast(options: Namespace) -> None:
                 f"--{next(iter(unused))} is for a file of data, and {options.model} is a saved fit."
             )
         result = jh.load(options.model)
+        if options.plot:
+            _require_one(result, "--plot")
     else:
         result = _automatic(options, inputs)
     table = result.forecast(options.steps, data=data, inputs=inputs, **_given(options, *COLUMNS))
@@ -151,7 +171,8 @@ def _automatic(options: Namespace, future: Any) -> jh.Ensemble:
 
 def simulate(options: Namespace) -> None:
     """The first lags are the last values of the training data; the first regime is drawn afresh."""
-    result, steps = fit_behind(jh.load(options.model)), require_count("--steps", options.steps, 1)
+    result = fit_behind(_require_one(jh.load(options.model), "simulate"))
+    steps = require_count("--steps", options.steps, 1)
     width = result.data.regressors.shape[1] + count_states(result.model) + 10
     require_memory(4 * steps * width, f"{steps:,} steps", "Ask for fewer.")
     tables = []
@@ -181,6 +202,15 @@ def _simulated(model: jh.Switching, future: jh.Design, key: Any) -> pd.DataFrame
     series = decoded(series, columns.levels)
     series.insert(series.shape[1], "regime", np.asarray(drawn.regimes), allow_duplicates=True)
     return series
+
+
+def _require_one(result: Any, purpose: str) -> Any:
+    if isinstance(result, jh.Fits):
+        raise ValueError(
+            f"{purpose} is for one fit, and this file holds one for each of {len(result)} series. "
+            "Save one of them: jh.load(FILE)[NAME].save(OTHER_FILE)."
+        )
+    return result
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -294,3 +324,17 @@ def _conclude(result: Any, data: jh.Design, options: Namespace) -> None:
         print(f"\nHeld out: the last {options.holdout} rows{each}, one step ahead{band}")
         scores = pd.DataFrame(result.evaluate(data, last=options.holdout)).T
         print(scores.to_string(float_format="{:.5g}".format))
+
+
+def _conclude_each(result: jh.Fits, data: jh.Design, options: Namespace) -> None:
+    if options.save:
+        result.save(options.save)
+    print(result.summary())
+    scores = result.scores
+    if options.holdout:
+        held = result.evaluate(data, last=options.holdout)
+        print(f"\nHeld out: the last {options.holdout} rows of each series, one step ahead")
+        print(held.to_string(max_rows=20, float_format="{:.5g}".format))
+        scores = scores.join(held.add_prefix("holdout_"))
+    if options.scores:
+        write_table(scores, options.scores)

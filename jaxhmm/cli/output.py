@@ -13,7 +13,7 @@ READ = {
     "model": "the saved fit or the data file",
     "inputs": "the file of inputs",
 }
-WRITTEN = ("checkpoint", "save", "history", "output", "plot")
+WRITTEN = ("checkpoint", "save", "history", "scores", "estimates", "output", "plot")
 
 
 def require_writable(options: Namespace) -> None:

@@ -21,7 +21,9 @@ def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
     source, parts = labels(data), each_sequence(data)
     needed = needed_inputs(source.columns, steps)
     names = sequence_names(data).tolist()
-    given = _by_sequence(inputs, list(needed), source.columns, names if source.is_panel else [])
+    given = inputs_by_sequence(
+        inputs, list(needed), source.columns, names if source.is_panel else [], steps
+    )
     if not source.is_panel:
         if len(given) > 1:
             raise ValueError(
@@ -29,16 +31,6 @@ def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
             )
         yield _extend(parts[-1], steps, needed, *given.values())
         return
-    common = given.get(None)
-    if (
-        common is not None
-        and is_row_numbers(common.index)
-        and len(common) == steps * len(names) > steps
-    ):
-        raise ValueError(
-            f"inputs= has {steps} rows for each of {len(names)} sequences, but does not say whose "
-            f"they are. Add the column {plain_name(source.columns.by)!r}, or pass {steps} rows for all."
-        )
     for name, part in zip(names, parts, strict=True):
         if name not in given and None not in given:
             raise ValueError(
@@ -65,8 +57,8 @@ def needed_inputs(columns: Columns, steps: int) -> dict[Any, int]:
     return needed
 
 
-def _by_sequence(
-    inputs: Any, wanted: list[Any], columns: Columns, names: list[Any]
+def inputs_by_sequence(
+    inputs: Any, wanted: list[Any], columns: Columns, names: list[Any], steps: int
 ) -> dict[Any, pd.DataFrame | None]:
     """The inputs under each sequence's name. Those under None serve every sequence."""
     if inputs is None:
@@ -80,9 +72,15 @@ def _by_sequence(
         set(table) - set(found.levels) - set(table.index.names) for table in found.tables
     ):
         raise ValueError("inputs= was given, but the model has no inputs.")
-    if not found.levels:
-        return {None: found.tables[0]}
-    return dict(zip(map(plain_name, found.names), found.tables, strict=True))
+    if found.levels:
+        return dict(zip(map(plain_name, found.names), found.tables, strict=True))
+    [common] = found.tables
+    if is_row_numbers(common.index) and len(common) == steps * len(names) > steps:
+        raise ValueError(
+            f"inputs= has {steps} rows for each of {len(names)} sequences, but does not say whose "
+            f"they are. Add the column {plain_name(columns.by)!r}, or pass {steps} rows for all."
+        )
+    return {None: common}
 
 
 def _as_frame(inputs: Any, wanted: list[Any]) -> Any:

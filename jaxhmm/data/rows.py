@@ -56,9 +56,17 @@ class Rows(NamedTuple):
 
     def padded(self, length: int | None = None) -> "Rows":
         """With missing rows appended, by default up to `padded_length`."""
-        extra = (length or padded_length(self.length)) - self.length
-        rows = jax.tree.map(lambda a: np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, extra)]), self)
-        return rows._replace(targets=np.pad(self.targets, [(0, 0), (0, extra)], "edge"))
+
+        def pad(array: np.ndarray) -> np.ndarray:
+            longer = np.zeros(
+                (*array.shape[:-1], length or padded_length(self.length)), array.dtype
+            )
+            longer[..., : self.length] = array
+            return longer
+
+        rows = jax.tree.map(pad, self)
+        rows.targets[:, self.length :] = self.targets[:, -1:]
+        return rows
 
     def window(self, start: Array | int, length: int) -> "Rows":
         """`length` rows from a `start` that may be traced."""

@@ -1,5 +1,7 @@
 """The sequences within a design: their names, their times, and parts of them."""
 
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
 from itertools import pairwise
 
 import jax
@@ -17,6 +19,40 @@ RowNumbers = Int[np.ndarray, " row"]
 def each_sequence(data: Design) -> list[Design]:
     ends = [*np.flatnonzero(data.first), len(data)]
     return [data[begin:end] for begin, end in pairwise(ends)]
+
+
+class Separate(Mapping[Hashable, Design]):
+    """Each sequence under its name or its number, as if it had been given alone."""
+
+    def __init__(self, data: Design):
+        source = labels(data)
+        self._data, self.names = data, sequence_names(data)
+        self._ends = np.append(np.flatnonzero(data.first), len(data))
+        self._numbers = {name: number for number, name in enumerate(self.names.tolist())}
+        self._table = source.table.set_axis(without_names(source.table.index, source))
+        self._columns = replace(source.columns, by=())
+
+    @property
+    def lengths(self) -> Int[np.ndarray, " sequence"]:
+        return np.diff(self._ends)
+
+    def __getitem__(self, name: Hashable) -> Design:
+        number = self._numbers[name]
+        part = self._data[self._ends[number] : self._ends[number + 1]]
+        positions, steps = labels(part).positions, labels(part).steps
+        kept = slice(positions[0] - self._columns.longest_lag, positions[-1] + 1)
+        table, steps = self._table.iloc[kept], None if steps is None else steps[kept]
+        source = Labels(self._columns, table, positions - kept.start, steps=steps)
+        return with_labels(part, source, part.first)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._numbers
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._numbers)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
 
 
 def sequence_names(data: Design) -> pd.Index:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxhmm.estimators.m_step import with_fitted_noise
 from jaxhmm.estimators.objective import Objective
+from jaxhmm.models.values import Value
 from jaxhmm.parameters.free import Theta
 from jaxhmm.support.arrays import Array, put
 from jaxhmm.support.compiling import full_precision
@@ -26,7 +27,10 @@ class Iterate(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The end of one start. `trace[i]` is the loss after i iterations, and NaN past the last."""
+    """The end of one start. `trace[i]` is the loss after i iterations, and NaN past the last.
+
+    It has the loss's `gradient` at `theta` if the estimator has that at hand.
+    """
 
     theta: Theta
     loss: Float[Array, ""]
@@ -34,9 +38,10 @@ class Outcome(NamedTuple):
     converged: Bool[Array, ""]
     collapsed: Bool[Array, ""]
     trace: Float[Array, " iteration"]
+    gradient: Theta | None = None
 
 
-class Estimator(eqx.Module):
+class Estimator(Value):
     """A method of estimation, as `init` and `step`.
 
     Step 0 only evaluates the start, and each later step is one iteration. That way the loss
@@ -60,6 +65,9 @@ class Estimator(eqx.Module):
 
     def check(self, objective: Objective) -> None:
         """Raise, with the reason, if the method does not apply. It may look only at structure."""
+
+    def gradient(self, iterate: Iterate) -> Theta | None:
+        return None
 
     @abc.abstractmethod
     def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
@@ -109,9 +117,8 @@ def solve(
         if objective.criterion == "likelihood"
         else with_fitted_noise(objective, end.theta)
     )
-    return Outcome(
-        theta, end.loss, number - 1, end.converged, objective.has_collapsed(theta), trace
-    )
+    collapsed, gradient = objective.has_collapsed(theta), estimator.gradient(end)
+    return Outcome(theta, end.loss, number - 1, end.converged, collapsed, trace, gradient)
 
 
 def attainable(tolerance: Any, rounding: float) -> Array:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,6 +94,47 @@ class EM(_Alternating):
             openings = jnp.matmul(opens[:, 0].astype(weights.dtype), weights, precision="highest")
             theta = m_step.maximise_chain(objective, theta, moves, openings)
         return posterior.log_likelihood, theta
+
+
+class _Cycle(NamedTuple):
+    """Where the next update is made, and what the cycle of three has seen so far."""
+
+    point: Theta
+    origin: Theta
+    fallback: Theta
+    reach: Float[Array, ""]
+
+
+class ExtrapolatedEM(EM):
+    """EM with every third update made further along the path of the two before it.
+
+    That is SQUAREM (Varadhan and Roland, 2008). A leap that loses is taken back, so the likelihood still
+    never falls.
+    """
+
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
+        return _Cycle(theta, theta, theta, jnp.ones((), theta.dtype))
+
+    def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
+        point, origin, fallback, reach = iterate.state
+        plain = super().step(objective, iterate._replace(state=point), number)
+        following, has_leapt, leaps = plain.state, number % 3 == 2, number % 3 == 1
+
+        velocity, bend = point - origin, following - 2 * point + origin
+        length = jnp.sqrt(jnp.nan_to_num(velocity @ velocity / (bend @ bend))).clip(1, reach)
+        leap = origin + 2 * length * velocity + length**2 * bend
+        has_lost = has_leapt & ~(plain.loss <= iterate.loss)
+        cycle = _Cycle(
+            jnp.select([leaps, has_lost], [leap, fallback], following),
+            point,
+            following,
+            jnp.select([leaps & (length == reach), has_lost], [4 * reach, reach / 8], reach).clip(
+                1
+            ),
+        )
+        theta = jnp.where(has_lost, iterate.theta, point)
+        loss = jnp.where(has_lost, iterate.loss, plain.loss)
+        return Iterate(theta, loss, plain.converged & ~has_leapt, cycle)
 
 
 class ForwardEM(_Alternating):

@@ -94,7 +94,10 @@ class Estimation:
 
     def with_room_for(self, log_scale: float) -> "Estimation":
         """With the floor well below a noise of this scale, in standard units."""
-        log_floor = np.asarray(max(log_scale - np.log(100), LOWEST_LOG_FLOOR))
+        return self.with_floor(max(log_scale - np.log(100), LOWEST_LOG_FLOOR))
+
+    def with_floor(self, log_scale: float) -> "Estimation":
+        log_floor = np.asarray(log_scale)
         lower = FreeParameters.of(self.model, self.data, log_floor).lower
         parameters = evolve(self.objective.parameters, lower=lower)
         return replace(

@@ -16,6 +16,7 @@ from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.moving_average import mirroring
 from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.values import Value
 from jaxhmm.parameters.free import FreeParameters, Theta
 from jaxhmm.parameters.penalty import Penalty
 from jaxhmm.support.arrays import Array, is_traced
@@ -25,7 +26,7 @@ Criterion = Literal["likelihood", "least_squares", "log_det"]
 CRITERIA = ("likelihood", "least_squares", "log_det")
 
 
-class Objective(eqx.Module):
+class Objective(Value):
     """A criterion per observation, as a function of the free parameters.
 
     `target_weights` multiplies each target's errors under least squares, and `log_floor` is the

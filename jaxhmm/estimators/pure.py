@@ -80,4 +80,4 @@ def _estimate(
         parameters, rows, decay, jnp.ones(len(rows.targets)), log_floor, criterion, n_obs=rows.n_obs
     )
     outcome = solve(estimator, objective, parameters.nearest(model), key)
-    return Estimate(unflatten(model, parameters.values(outcome.theta)), *outcome[1:])
+    return Estimate(unflatten(model, parameters.values(outcome.theta)), *outcome[1:6])

@@ -39,7 +39,8 @@ class Descent:
         arrays, constants = eqx.partition(state, eqx.is_array)
 
         def rejected(carry: tuple[Array, Theta, Any]) -> Array:
-            return (carry[0] < trials) & (carry[1] == theta).all()
+            is_worth_trying = (carry[0] == 0) | ~_promises_nothing(carry[2], theta)
+            return (carry[0] < trials) & (carry[1] == theta).all() & is_worth_trying
 
         def attempt(carry: tuple[Array, Theta, Any]) -> tuple[Array, Theta, Any]:
             state = eqx.combine(carry[2], constants)
@@ -54,6 +55,18 @@ class Descent:
     def has_finished(self, theta: Theta, state: Any) -> Array:
         done, result = self.solver.terminate(self.function, theta, None, {}, state, frozenset())
         return done & (result == optx.RESULTS.successful)
+
+
+def _promises_nothing(state: Any, theta: Theta) -> Array:
+    """Whether the gain that the slope promises at the next trial point would be lost in rounding.
+
+    At an optimum every trial is then refused by chance, and the halvings would be most of a fit's time.
+    """
+    at_theta = getattr(state, "f_info", None)
+    if not (hasattr(at_theta, "grad") and hasattr(state, "y_eval")):
+        return jnp.array(False)
+    promised = (state.f_info.grad * (state.y_eval - theta)).sum()
+    return jnp.abs(promised) < jnp.finfo(theta.dtype).eps * jnp.abs(state.f_info.f)
 
 
 class _Solver(Estimator):
@@ -125,6 +138,9 @@ class BFGS(_Solver):
 
     def _solver(self) -> Any:
         return optx.BFGS(rtol=0, atol=0)
+
+    def gradient(self, iterate: Iterate) -> Theta:
+        return iterate.state[0].f_info.grad
 
     def check(self, objective: Objective) -> None:
         if (size := len(objective.parameters.source)) > 10_000:

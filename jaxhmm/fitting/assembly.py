@@ -65,14 +65,7 @@ def assemble(
     """The fit of the best start. It records its warnings in `notes`, and `announce` raises them."""
     statuses = [status(outcome) for outcome in outcomes]
     best, *others = ranking(outcomes)
-    if statuses[best] == "non-finite":
-        raise FloatingPointError(
-            f"All {len(outcomes)} start(s) reached a criterion or gradient that is NaN or "
-            "infinite. The model cannot produce these data from where it started, or the "
-            "learning rate is too high."
-            + " Or the known regimes need a move that the transitions rule out."
-            * (known_regimes(estimation.data) is not None)
-        )
+    require_finite(estimation, outcomes[best], len(outcomes))
     data = estimation.data
     model, posterior = ordered(estimation.restore(outcomes[best].theta), data, reorder)
 
@@ -121,6 +114,17 @@ def assemble(
         log_prior=estimation.log_prior(outcomes[best].theta),
     )
     return with_runners_up(result, np.reshape(runners_up, (len(sound), len(outcomes[best].theta))))
+
+
+def require_finite(estimation: Estimation, best: Outcome, starts: int) -> None:
+    if status(best) == "non-finite":
+        raise FloatingPointError(
+            f"All {starts} start(s) reached a criterion or gradient that is NaN or "
+            "infinite. The model cannot produce these data from where it started, or the "
+            "learning rate is too high."
+            + " Or the known regimes need a move that the transitions rule out."
+            * (known_regimes(estimation.data) is not None)
+        )
 
 
 def _restarts_table(

@@ -10,9 +10,10 @@ from jaxhmm.building.starts import guessed_again
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import openings, take, time_ranks
-from jaxhmm.fitting.fit import Settings, quiet_fit
+from jaxhmm.fitting.courses import progress_bar
+from jaxhmm.fitting.fit import quiet_fit
+from jaxhmm.fitting.multistart import Settings
 from jaxhmm.fitting.runner import Runner
-from jaxhmm.fitting.stages import progress_bar
 from jaxhmm.forecasting.scores import average_scores, exceedance_table
 from jaxhmm.forecasting.tables import (
     Request,

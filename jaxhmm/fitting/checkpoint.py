@@ -60,12 +60,12 @@ class Checkpoint:
             ]
         return [row and Outcome(**np.load(io.BytesIO(row[0]))) for row in rows]
 
-    def write(self, key: str, outcome: Outcome) -> None:
+    def write(self, outcomes: dict[str, Outcome]) -> None:
         if jax.process_index() > 0:
             return
-        np.savez_compressed(arrays := io.BytesIO(), **outcome._asdict())
+        rows = [(key, _packed(outcome)) for key, outcome in outcomes.items()]
         with closing(self._connect()) as file, file:
-            file.execute("INSERT OR REPLACE INTO outcomes VALUES (?, ?)", [key, arrays.getvalue()])
+            file.executemany("INSERT OR REPLACE INTO outcomes VALUES (?, ?)", rows)
 
     def _connect(self) -> sqlite3.Connection:
         return sqlite3.connect(self.path, timeout=60)
@@ -83,6 +83,12 @@ class Checkpoint:
         if file.execute("PRAGMA user_version").fetchone()[0] > VERSION:
             raise sqlite3.DatabaseError("it is from a newer jaxhmm")
         return dict(file.execute("SELECT name, digest FROM settings"))
+
+
+def _packed(outcome: Outcome) -> bytes:
+    parts = {name: part for name, part in outcome._asdict().items() if part is not None}
+    np.savez_compressed(arrays := io.BytesIO(), **parts)
+    return arrays.getvalue()
 
 
 def digest(value: Any, x64: bool = True) -> str:

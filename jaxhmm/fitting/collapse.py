@@ -18,6 +18,7 @@ from jaxtyping import Float, Int
 from jaxhmm.data.design import Design
 from jaxhmm.estimators.base import Outcome
 from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.fitting.courses import Course
 from jaxhmm.fitting.stages import ranking, status
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.families.gaussian_mixture import GaussianMixture
@@ -45,8 +46,8 @@ class Narrow(NamedTuple):
 def settle(
     estimation: Estimation,
     outcomes: Sequence[Outcome],
-    go_on: Callable[[Estimation, dict[int, Outcome]], dict[int, Outcome]],
-) -> tuple[Estimation, list[Outcome]]:
+    go_on: Callable[[Estimation, dict[int, Outcome]], Course[dict[int, Outcome]]],
+) -> Course[tuple[Estimation, list[Outcome]]]:
     """The outcomes after those of quiet regimes have been made to `go_on`, and their estimation."""
     floor, outcomes, quiet, noises = float(estimation.objective.log_floor), list(outcomes), {}, []
     for number, outcome in enumerate(outcomes):
@@ -64,7 +65,7 @@ def settle(
     if not quiet:
         return estimation, outcomes
     estimation = estimation.with_room_for(min(noises))
-    for number, outcome in go_on(estimation, quiet).items():
+    for number, outcome in (yield from go_on(estimation, quiet)).items():
         narrow = (
             []
             if status(outcome) == "non-finite"

@@ -10,7 +10,8 @@ from jaxhmm.data.common import common_design, conformed_to_common, laid_out_as
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import padded_length
 from jaxhmm.fitting import stacking
-from jaxhmm.fitting.fit import Settings, quiet_fit
+from jaxhmm.fitting.fit import quiet_fit
+from jaxhmm.fitting.multistart import Settings
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.models.families.traits import are_circular, are_discrete, have_zero_mass
 from jaxhmm.results.combination import Combination

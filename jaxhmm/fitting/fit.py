@@ -1,40 +1,22 @@
 """`fit`: multi-start estimation, from a model and a design to a `Fit`."""
 
-import inspect
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from jaxhmm.data.design import Design
-from jaxhmm.estimators import BFGS, EM, ForwardEM
-from jaxhmm.estimators.base import Outcome
-from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.objective import Criterion
-from jaxhmm.fitting.assembly import announce, assemble
+from jaxhmm.fitting.assembly import announce
 from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.collapse import settle
-from jaxhmm.fitting.identifiability import require_estimable
-from jaxhmm.fitting.runner import Precision, Runner
-from jaxhmm.fitting.stages import Stage, go_on, plan, ranking, run_stages
-from jaxhmm.fitting.starts import draw_starts, start_at
-from jaxhmm.fitting.sub_states import wanted_sub_states, with_sub_states
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.families.base import has_memory
-from jaxhmm.models.families.catalogue import is_built_in
-from jaxhmm.models.families.gaussian import Gaussian
-from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.families.poisson import Poisson
-from jaxhmm.models.stacked import count_states
+from jaxhmm.fitting.courses import follow
+from jaxhmm.fitting.multistart import Settings, course_of_fit
+from jaxhmm.fitting.runner import Runner
 from jaxhmm.models.switching import Switching
 from jaxhmm.parameters.prior import Prior, as_prior
-from jaxhmm.parameters.units import feed_standard_units
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.record import good_starts
 from jaxhmm.support.compiling import float64
-from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import require_count, require_known
+from jaxhmm.support.placement import Precision
 
 
 def fit(
@@ -93,28 +75,6 @@ def fit(
     return announce(quiet_fit(model, data, settings, runner, progress))
 
 
-class Settings(NamedTuple):
-    """The options of `fit` that decide its answer."""
-
-    method: Any
-    restarts: int | None
-    seed: int
-    criterion: Criterion
-    weight_decay: float
-    max_iterations: int | None
-    tolerance: float | None
-    prior: Prior | None
-
-    @classmethod
-    def of(cls, **options: Any) -> "Settings":
-        """With the defaults of `fit` for those not given."""
-        for name in options:
-            require_known("option", name, cls._fields)
-        defaults = inspect.signature(fit).parameters
-        settings = cls(*(options.get(name, defaults[name].default) for name in cls._fields))
-        return settings._replace(prior=as_prior(settings.prior))
-
-
 def quiet_fit(
     model: Switching,
     data: Design,
@@ -128,91 +88,6 @@ def quiet_fit(
 
     `also_from` holds further starts, of the same shape as `model`.
     """
-    while True:
-        result = _fit_as_sized(model, data, settings, runner, progress, length, also_from)
-        if (size := wanted_sub_states(result.model, result.data)) is None:
-            return result
-        # A longer chain costs more, and differs little, so it goes on from the best ends so far.
-        model = with_sub_states(model, size)
-        also_from = [with_sub_states(each, size, True) for each in good_starts(result)[:3]]
-        settings = settings._replace(restarts=0 if settings.restarts == 0 else 1)
-
-
-def _fit_as_sized(
-    model: Switching,
-    data: Design,
-    settings: Settings,
-    runner: Runner,
-    progress: bool | None,
-    length: int | None,
-    also_from: Sequence[Switching],
-) -> Fit:
-    method, restarts, seed, criterion, weight_decay, max_iterations, tolerance, prior = settings
     with float64():
-        estimation = Estimation.of(model, data, criterion, weight_decay, prior=prior, length=length)
-        if (
-            restarts != 0
-            and (fed := feed_standard_units(estimation.model, estimation.data))
-            is not estimation.model
-        ):
-            # A module of the user's may have been built on more rows than it is fitted to.
-            estimation = Estimation.of(
-                fed, data, criterion, weight_decay, prior=prior, length=length
-            )
-        require_estimable(estimation)
-        restarts = (
-            default_restarts(estimation)
-            if restarts is None
-            else require_count("restarts", restarts)
-        )
-        stages = plan(
-            method, estimation, restarts, max_iterations=max_iterations, tolerance=tolerance
-        )
-        _require_room(estimation, stages, restarts)
-        starts = draw_starts(estimation, restarts, require_count("seed", seed), also_from)
-        outcomes = run_stages(stages, estimation.objective, starts, runner, progress)
-        exact = replace(runner, precision=None)  # A quiet regime is beyond float32.
-        estimation, outcomes = settle(
-            estimation, outcomes, partial(go_on, stages[-1], runner=exact, seed=seed)
-        )
-        result = assemble(estimation, stages, outcomes, reorder=restarts > 0)
-        if result.converged and _m_step_falls_short(estimation, stages[-1], outcomes):
-            note = (
-                f"EM stopped short of a maximum, so {type(model.regimes[0]).__name__}.m_step does not "
-                "set every parameter to its best value. Mend it, or use method='bfgs'."
-            )
-            return replace(result, converged=False, notes=(*result.notes, note))
-        return result
-
-
-def _m_step_falls_short(estimation: Estimation, stage: Stage, outcomes: list[Outcome]) -> bool:
-    """Whether BFGS gains on the best end of EM, where that relied on a user's M-step."""
-    family = estimation.model.regimes[0]
-    is_users = not is_built_in(family) and offers(family, "m_step")
-    if not (is_users and isinstance(stage.estimator, EM | ForwardEM)):
-        return False
-    best = outcomes[ranking(outcomes)[0]]
-    [further] = Runner()(BFGS(), estimation.objective, [start_at(estimation, best.theta)], 5)
-    return bool(further.loss < best.loss - max(1e-4, 100 * stage.estimator.tolerance))
-
-
-def _require_room(estimation: Estimation, stages: list[Stage], restarts: int) -> None:
-    iterations = max(stage.estimator.max_iterations for stage in stages)
-    require_memory(
-        max(restarts, 1) * (2 * iterations + 3 * len(estimation.objective.parameters.source) + 200),
-        f"The record of {restarts:,} start(s) of up to {iterations:,} iterations",
-        "Lower restarts or max_iterations.",
-    )
-
-
-def default_restarts(estimation: Estimation) -> int:
-    """One where the criterion is convex; many where starts are cheap and optima are many."""
-    model = estimation.model
-    linear = all(isinstance(regime.expert, Linear) for regime in model.regimes)
-    if model.n_regimes == 1:
-        if linear and has_memory(model.regimes[0]):
-            return 4
-        return 1 if linear and type(model.regimes[0]) in (Gaussian, Poisson) else 16
-    if linear and len(estimation.data) * count_states(model) <= 20_000:
-        return 32 if model.n_regimes == 2 else 96
-    return 16
+        course = course_of_fit(model, data, settings, length, also_from)
+        return follow(course, runner, progress).fit()

@@ -52,9 +52,8 @@ def require_estimable(estimation: Estimation) -> None:
     is_silent = np.array([term.column in silent for term in columns.regressors], bool)
     is_silent |= ~_says_something(columns.regressors, regressors)
     whole = targets[~np.isnan(targets).any(1)]
-    if has_full_covariance(describe(model, data)) and (
-        len(whole) > len(least) or not model.partial_rows
-    ):
+    is_full = len(least) > 1 and has_full_covariance(describe(model, data))
+    if is_full and (len(whole) > len(least) or not model.partial_rows):
         _require_independent("target", whole, data.target_names, True)
     if model.n_regimes > 1:
         used = np.flatnonzero(_says_something(columns.drivers, drivers))
@@ -65,7 +64,7 @@ def require_estimable(estimation: Estimation) -> None:
     # Weight decay or a prior settles collinear regressors, and so does fixing their weights.
     source = estimation.objective.parameters.source
     is_settled = estimation.objective.weight_decay or (prior and prior.slope_scale != np.inf)
-    for regime in () if is_settled else positions(model).regimes:
+    for regime in () if is_settled or not regressors.size else positions(model).regimes:
         if (weights := input_weights(regime.expert)) is not None:
             used = np.flatnonzero((source[weights] != FIXED).any(0) & ~is_silent)
             names = [data.regressor_names[i] for i in used]

@@ -17,11 +17,12 @@ from jaxhmm.data.design import Design, given_values, labels, untransformed
 from jaxhmm.data.sequences import last_rows, take
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.objective import Objective
+from jaxhmm.estimators.program import Start
 from jaxhmm.estimators.solvers import BFGS
+from jaxhmm.fitting.courses import follow
 from jaxhmm.fitting.identifiability import require_estimable
 from jaxhmm.fitting.runner import Runner
-from jaxhmm.fitting.stages import Stage, ranking, run_stages
-from jaxhmm.fitting.starts import Start
+from jaxhmm.fitting.stages import Stage, ranking, run_stage
 from jaxhmm.forecasting.scores import average_scores
 from jaxhmm.forecasting.tables import Request, as_frame, as_levels, quantile_name
 from jaxhmm.models.experts.base import Expert
@@ -147,7 +148,9 @@ def fit_quantiles(
         ]
 
         solver = BFGS(tolerance=1e-8 if hidden else 1e-14)
-        outcomes = run_stages([Stage(solver)], objective, starts, Runner(), progress)
+        outcomes = follow(
+            run_stage(Stage(solver), objective, starts, [None] * len(starts)), Runner(), progress
+        )
         best = outcomes[ranking(outcomes)[0]]
         # Sharpen the corner by stages: the linear objective has an exact answer to reach.
         for power in range(2, 3 if hidden else 8):

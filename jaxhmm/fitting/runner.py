@@ -1,89 +1,65 @@
 """Many starts of any estimator, on whatever hardware there is."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.extend.core
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Int
 
-from jaxhmm.estimators.base import Estimator, Outcome, solve
+from jaxhmm.estimators.base import Estimator, Outcome
 from jaxhmm.estimators.objective import Objective
+from jaxhmm.estimators.program import Run, Start, run_one, run_sharded, traced_once
 from jaxhmm.fitting.behaviour import calls_back, is_built_in, listing
 from jaxhmm.fitting.checkpoint import Checkpoint, digest
-from jaxhmm.fitting.starts import Start
 from jaxhmm.models.experts.base import hidden_groups
-from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.values import evolve
-from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled, cores, devices, is_small, unchecked
+from jaxhmm.support.compiling import cores
 from jaxhmm.support.messages import require_count, require_known
-
-Precision = Literal["float64", "float32"]
+from jaxhmm.support.placement import Placement, Precision
 
 # The arrays of one start take about this many times the size of its log-densities.
 WORKING_COPIES = 12
 MEMORY_BUDGET = 1 << 30
+# How many starts of different series go into one call: in turn on a CPU, or else side by side.
+CPU_QUEUE, ACCELERATOR_WIDTH = 32, 512
 
 
-class Run(NamedTuple):
-    """An estimator, and how far it goes. Its stopping rule is held in arrays, and so compiles once."""
+class Order(NamedTuple):
+    """Run `estimator` from each of `starts`, for at most `limit` iterations.
+
+    If it `is_exact`, it runs in float64 where the device has that, whatever the runner's precision.
+    """
 
     estimator: Estimator
-    limit: Int[Array, ""]
-    trace_length: int
-
-    @classmethod
-    def of(cls, estimator: Estimator, limit: int) -> "Run":
-        most, tolerance = estimator.max_iterations, np.asarray(estimator.tolerance, float)
-        traced = evolve(estimator, max_iterations=np.asarray(most, np.int32), tolerance=tolerance)
-        return cls(traced, np.asarray(limit, np.int32), max(1 << 14, 1 << int(most).bit_length()))
-
-
-class Placement(NamedTuple):
-    """Where starts run, and whether in float64."""
-
-    devices: list[Any]
-    x64: bool
-
-    @classmethod
-    def of(cls, precision: Precision | None) -> "Placement":
-        chosen = devices()
-        default = "float32" if chosen[0].platform == "tpu" else "float64"
-        return cls(chosen, (precision or default) == "float64")
+    objective: Objective
+    starts: Sequence[Start]
+    limit: int | None = None
+    is_exact: bool = False
 
     @property
-    def on_cpu(self) -> bool:
-        return self.devices[0].platform == "cpu"
+    def iterations(self) -> int:
+        return self.estimator.max_iterations if self.limit is None else self.limit
 
-    @contextmanager
-    def scope(self) -> Iterator[None]:
-        """JAX's settings belong to a thread, so each that runs starts must enter this."""
-        own = next(
-            each for each in self.devices if each.process_index == each.client.process_index()
-        )
-        with jax.enable_x64(self.x64), jax.default_device(own), unchecked():
-            yield
+
+# A start's place: the number of its order, and its own within that.
+Place = tuple[int, int]
+Finished = Iterator[list[tuple[Place, Outcome]]]
 
 
 @dataclass(frozen=True)
 class Runner:
     """Runs starts in batches, and records each in `checkpoint`. The options are those of `fit`.
 
-    A `vmap` waits for its slowest member and keeps one CPU core busy. So on one CPU device, starts
-    run one by one from a pool of threads. On an accelerator they are vmapped, as many as memory
-    allows. With several devices, on one host or many, each batch is sharded over all of them,
-    unless the caller has set a default device.
+    A `vmap` waits for its slowest member and keeps one CPU core busy. So on a CPU, starts run one
+    by one. On an accelerator they are vmapped, as many as memory allows. With several devices, on one
+    host or many, each batch is sharded over all of them, unless the caller has set a default device.
     """
 
     precision: Precision | None = None
@@ -102,167 +78,154 @@ class Runner:
         objective: Objective,
         starts: Sequence[Start],
         limit: int | None = None,
-        on_finish: Callable[[], Any] = lambda: None,
     ) -> list[Outcome]:
         """The outcome of each start, in NumPy and in order."""
-        limit = estimator.max_iterations if limit is None else limit
-        outcomes: list[Any] = [None] * len(starts)
-        keys = []
-        if self.checkpoint:
-            shared = digest((estimator, objective, limit))
-            if starts and not is_built_in((estimator, objective)):
-                shared += self._behaviour(estimator, objective, starts[0])
-            keys = [digest((shared, start)) for start in starts]
-            outcomes = self.checkpoint.read(keys)
-        for _ in filter(None, outcomes):
-            on_finish()
-        pending = {i: start for i, start in enumerate(starts) if outcomes[i] is None}
-        objective = evolve(objective, parallel=self.parallel)
-        for number, outcome in self._finishing(
-            Run.of(estimator, limit), objective, pending, len(starts)
-        ):
-            trace = outcome.trace[: outcome.iterations + 1].copy()
-            outcomes[number] = outcome._replace(theta=np.asarray(outcome.theta, float), trace=trace)
-            if self.checkpoint:
-                self.checkpoint.write(keys[number], outcomes[number])
-            on_finish()
-        return outcomes
+        return self.alone(Order(estimator, objective, starts, limit))
 
-    def _behaviour(self, estimator: Estimator, objective: Objective, start: Start) -> str:
-        """A digest of the program that runs a start such as `start`."""
-        objective = evolve(objective, parallel=self.parallel)
-        with Placement.of(self.precision).scope():
-            traced = eqx.filter_make_jaxpr(_traced_once)(Run.of(estimator, 1), objective, start)
-            program = list(listing(traced[0]))
+    def alone(
+        self, order: Order, on_finish: Callable[[int], Any] = lambda _: None
+    ) -> list[Outcome]:
+        """The starts share one copy of the data, and on a CPU run from a pool of threads."""
+        return self._outcomes([order], self._sharing_data, on_finish)[0]
+
+    def together(self, orders: Sequence[Order]) -> list[list[Outcome]]:
+        """The outcomes of orders on different data. Those of one shape fill the same batches."""
+        alike, outcomes = defaultdict(list), {}
+        for number, order in enumerate(orders):
+            leaves, structure = jax.tree.flatten((order.estimator, order.objective))
+            shapes = tuple(x.shape if eqx.is_array(x) else x for x in leaves)
+            alike[structure, shapes, order.limit, order.is_exact].append(number)
+        for numbers in alike.values():
+            each = self._outcomes([orders[i] for i in numbers], self._with_own_data, lambda _: None)
+            outcomes |= zip(numbers, each, strict=True)
+        return [outcomes[number] for number in range(len(orders))]
+
+    def _outcomes(
+        self,
+        orders: Sequence[Order],
+        run: Callable[[Run, list[Order], list[Place], Placement], Finished],
+        on_finish: Callable[[int], Any],
+    ) -> list[list[Outcome]]:
+        """Those in the checkpoint, and the others as `run` gives them. The orders are alike."""
+        places = [(i, j) for i, order in enumerate(orders) for j in range(len(order.starts))]
+        placement = Placement.of(None if orders[0].is_exact else self.precision)
+        found, keys = {}, {}
+        if self.checkpoint and places:
+            keys = dict(zip(places, self._keys(orders, placement), strict=True))
+            stored = zip(places, self.checkpoint.read(list(keys.values())), strict=True)
+            found = {place: outcome for place, outcome in stored if outcome is not None}
+            on_finish(len(found))
+        prepared = [
+            order._replace(objective=evolve(order.objective, parallel=self.parallel))
+            for order in orders
+        ]
+        pending = [place for place in places if place not in found]
+        program = Run.of(orders[0].estimator, orders[0].iterations)
+        for finished in run(program, prepared, pending, placement) if pending else ():
+            found |= {place: _trimmed(outcome) for place, outcome in finished}
+            if self.checkpoint:
+                self.checkpoint.write({keys[place]: found[place] for place, _ in finished})
+            on_finish(len(finished))
+        return [[found[i, j] for j in range(len(order.starts))] for i, order in enumerate(orders)]
+
+    def _keys(self, orders: Sequence[Order], placement: Placement) -> Iterator[str]:
+        first = orders[0]
+        code = "" if is_built_in(first[:2]) else self._behaviour(first, placement)
+        for order in orders:
+            shared = digest((order.estimator, order.objective, order.iterations)) + code
+            yield from (digest((shared, start)) for start in order.starts)
+
+    def _behaviour(self, order: Order, placement: Placement) -> str:
+        """A digest of the program that runs the starts."""
+        objective = evolve(order.objective, parallel=self.parallel)
+        arguments = Run.of(order.estimator, 1), objective, order.starts[0]
+        with placement.scope():
+            program = list(listing(eqx.filter_make_jaxpr(traced_once)(*arguments)[0]))
             if calls_back(program):
-                program += jax.device_get(_run_one(Run.of(estimator, 1), objective, start))
+                program += jax.device_get(run_one(*arguments))[:6]
         return digest(program)
 
-    def _finishing(
-        self,
-        run: Run,
-        objective: Objective,
-        starts: dict[int, Start],
-        total: int,
-    ) -> Iterator[tuple[int, Outcome]]:
-        placement = Placement.of(self.precision)
-        count = len(placement.devices)
-        affordable = max(1, MEMORY_BUDGET // _bytes_per_start(objective, placement))
+    def _sharing_data(
+        self, run: Run, orders: list[Order], places: list[Place], placement: Placement
+    ) -> Finished:
+        [(_, objective, starts, *_)], count = orders, len(placement.devices)
+        affordable = _affordable(objective, placement)
         # A power of two, so that pruning's rounds of all sizes share a few programs.
-        enough = 1 << ((total - 1) // count).bit_length()
+        enough = 1 << ((len(starts) - 1) // count).bit_length()
         width = min(self.batch or (1 if placement.on_cpu else affordable), enough)
         size = width * count
         workers = (
             max(1, min(cores(), affordable // width)) if placement.on_cpu and count == 1 else 1
         )
-        if count == 1 and len(starts) > 1:
+        if count == 1:
             with placement.scope():
                 objective = jax.tree.map(
-                    lambda x: jax.device_put(x, placement.devices[0]) if eqx.is_array(x) else x,
-                    objective,
+                    lambda x: jax.device_put(x) if eqx.is_array(x) else x, objective
                 )
 
-        def run_starts(numbers: list[int]) -> list[tuple[int, Outcome]]:
+        def run_starts(places: list[Place]) -> list[tuple[Place, Outcome]]:
+            chosen = [starts[j] for _, j in places]
             with placement.scope():
                 if size == 1:
-                    return [
-                        (numbers[0], jax.device_get(_run_one(run, objective, starts[numbers[0]])))
-                    ]
-                chosen = [starts[i] for i in numbers + numbers[-1:] * (size - len(numbers))]
-                stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *chosen)
-                outcomes = _run_sharded(run, objective, stacked, placement)
-            return [
-                (number, Outcome(*(part[i] for part in outcomes)))
-                for i, number in enumerate(numbers)
-            ]
+                    return [(places[0], jax.device_get(run_one(run, objective, chosen[0])))]
+                outcomes = run_sharded(run, objective, _filled(chosen, size), placement.devices)
+            return _apart(places, outcomes)
 
-        numbers, pool = list(starts), ThreadPoolExecutor(workers)
+        pool = ThreadPoolExecutor(workers)
         try:
-            batches = [
-                pool.submit(run_starts, numbers[i : i + size]) for i in range(0, len(numbers), size)
-            ]
-            for finished in as_completed(batches):
-                yield from finished.result()
+            batches = [pool.submit(run_starts, each) for each in _cut(places, size)]
+            yield from (finished.result() for finished in as_completed(batches))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C returns at once.
 
-
-def _solve(run: Run, objective: Objective, start: Start) -> Outcome:
-    parameters = evolve(objective.parameters, source=start.source, base=start.base)
-    key = jax.random.wrap_key_data(jnp.asarray(start.seed), impl="threefry2x32")
-    objective = evolve(objective, parameters=parameters)
-    return solve(run.estimator, objective, start.theta, key, run.limit, run.trace_length)
-
-
-# JAX keeps a trace even after a global that it read has changed. So every way of running a start,
-# and a checkpoint's key, share one trace: else an old program's outcome could get a new one's key.
-_INLINE: Any = {"inline": True}
-_traced_once = eqx.filter_jit(_solve, **_INLINE)
-
-
-def _run(run: Run, objective: Objective, start: Start) -> Outcome:
-    return _traced_once(run, objective, start)
-
-
-def _is_brief(run: Run, objective: Objective, *_: Any) -> bool:
-    """Linear experts on little data, which these methods settle in tens of iterations."""
-    model = objective.parameters.template
-    linear = all(isinstance(e, Linear) for regime in model.regimes for e in experts_of(regime))
-    return (
-        linear
-        and count_states(model) <= 4
-        and run.estimator.name in ("bfgs", "em", "lm")
-        and is_small(objective)
-    )
+    def _with_own_data(
+        self, run: Run, orders: list[Order], places: list[Place], placement: Placement
+    ) -> Finished:
+        in_turn = placement.on_cpu and self.batch is None
+        usual = CPU_QUEUE if in_turn else ACCELERATOR_WIDTH
+        width = self.batch or min(usual, _affordable(orders[0].objective, placement))
+        size = width * len(placement.devices)
+        leaves = [jax.tree.leaves(order.objective) for order in orders]
+        structure = jax.tree.structure(orders[0].objective)
+        for batch in _cut(places, size):
+            owners = [i for i, _ in batch] + [batch[0][0]] * (size - len(batch))
+            arrays = zip(*(leaves[i] for i in owners), strict=True)
+            objectives = structure.unflatten(
+                np.array(each) if eqx.is_array(each[0]) else each[0] for each in arrays
+            )
+            starts = _filled([orders[i].starts[j] for i, j in batch], size)
+            with placement.scope():
+                outcomes = run_sharded(run, objectives, starts, placement.devices, in_turn)
+            yield _apart(batch, outcomes)
 
 
-_run_one = compiled(_run, brief=_is_brief)
+def _cut(places: list[Place], size: int) -> list[list[Place]]:
+    return [places[i : i + size] for i in range(0, len(places), size)]
 
 
-def run_batch(run: Run, objective: Objective, starts: Start) -> Outcome:
-    """One device's share of the starts."""
-    mapped = jax.vmap if len(starts.theta) > 1 else lambda f: lambda xs: jax.lax.map(f, xs)
-    return mapped(lambda start: _run(run, objective, start))(starts)
+def _filled(starts: list[Start], size: int) -> Start:
+    """A stack of `size` starts. Those that only fill it are NaN, and so end at their first step."""
+    blank = starts[0]._replace(theta=starts[0].theta * np.nan)
+    return Start(*map(np.array, zip(*starts, *[blank] * (size - len(starts)), strict=True)))
 
 
-def _run_sharded(run: Run, objective: Objective, starts: Start, placement: Placement) -> Outcome:
-    """Every process passes the same arguments, and gets every outcome."""
-    sharding = NamedSharding(Mesh(np.array(placement.devices), "starts"), PartitionSpec("starts"))
-    starts = jax.tree.map(
-        lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), starts
-    )
-    outcomes = _map_over_devices(run, objective, starts, sharding.mesh)
-    return jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), outcomes)
+def _apart(places: list[Place], outcomes: Outcome) -> list[tuple[Place, Outcome]]:
+    stacks = [part for part in outcomes if part is not None]
+    return [(place, Outcome(*(part[i] for part in stacks))) for i, place in enumerate(places)]
 
 
-@eqx.filter_jit
-def _map_over_devices(run: Run, objective: Objective, starts: Start, mesh: Any) -> Outcome:
-    """Each device runs its own loop, and the devices meet only to gather the outcomes."""
-    arrays, constants = eqx.partition((run, objective), eqx.is_array)
-
-    def run_own(arrays: Any, own: Start) -> Outcome:
-        run, objective = eqx.combine(arrays, constants)
-        return run_batch(run, objective, own)
-
-    def share(arrays: Any, own: Start) -> Outcome:
-        # lineax, under optimistix, takes shapes that differ only in their mesh to be unequal.
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (arrays, own))
-        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-            program = jax.make_jaxpr(run_own)(*shapes)
-        outcome = jax.extend.core.jaxpr_as_fun(program)(*jax.tree.leaves((arrays, own)))
-        return jax.lax.all_gather(Outcome(*outcome), "starts", tiled=True)
-
-    whole, split = PartitionSpec(), PartitionSpec("starts")
-    mapped = jax.shard_map(
-        share, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
-    )
-    return mapped(arrays, starts)
+def _trimmed(outcome: Outcome) -> Outcome:
+    """With copies, which let the arrays of its batch go."""
+    trace = outcome.trace[: outcome.iterations + 1].copy()
+    return outcome._replace(theta=np.array(outcome.theta, float), trace=trace, gradient=None)
 
 
-def _bytes_per_start(objective: Objective, placement: Placement) -> int:
+def _affordable(objective: Objective, placement: Placement) -> int:
+    """How many starts the memory has room for at once."""
     model, size = objective.parameters.template, len(objective.parameters.source)
     experts = [expert for regime in model.regimes for expert in experts_of(regime)]
     units = sum(len(into[0].weight) for expert in experts for into, _ in hidden_groups(expert))
     pairs = not placement.on_cpu or isinstance(model.chain, Logit)
     per_row = (WORKING_COPIES + 2 * pairs * count_states(model)) * count_states(model) + 4 * units
-    return 8 * (per_row * objective.rows.length + 4 * min(size, 10_000) ** 2)
+    numbers = per_row * objective.rows.length + 4 * min(size, 10_000) ** 2
+    return max(1, MEMORY_BUDGET // (8 * numbers))

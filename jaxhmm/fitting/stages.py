@@ -1,34 +1,54 @@
 """A plan of stages, through which the starts of one fit go."""
 
 import math
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
+from jaxhmm.building.starts import FEW_REGIMES
 from jaxhmm.estimators.base import Estimator, Outcome
-from jaxhmm.estimators.em import EM
+from jaxhmm.estimators.em import ExtrapolatedEM
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.first_order import Adam
 from jaxhmm.estimators.m_step import has_exact_chain, has_exact_regimes
 from jaxhmm.estimators.methods import as_estimator
 from jaxhmm.estimators.objective import Objective
+from jaxhmm.estimators.program import Start
 from jaxhmm.estimators.solvers import BFGS
-from jaxhmm.fitting.runner import Runner
-from jaxhmm.fitting.starts import Start, start_at
+from jaxhmm.fitting.courses import Course
+from jaxhmm.fitting.runner import Order
+from jaxhmm.fitting.starts import start_at
 from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.families.catalogue import is_built_in
 from jaxhmm.models.stacked import count_states
+from jaxhmm.models.vectors import count
+
+# Beyond this many parameters, a matrix with a row and a column for each is too slow.
+MAX_MATRIX = 2000
 
 
 class Stage(NamedTuple):
-    """The best `share` of the starts run `estimator` for at most `limit` iterations."""
+    """The best `share` of the starts, and at `least` so many, run `estimator` for `limit` iterations.
+
+    A stage `if_capped` passes over those that have ended. After one that `regroups`, the best start
+    tries splitting and merging its regimes.
+    """
 
     estimator: Estimator
     limit: int | None = None
     share: float = 1.0
+    least: int = 4
+    if_capped: bool = False
+    regroups: bool = False
+
+    def chosen(self, outcomes: Sequence[Outcome | None]) -> list[int]:
+        """The numbers of the starts that run it. Those that have not yet run have no outcome."""
+        if not (known := [each for each in outcomes if each is not None]):
+            return list(range(len(outcomes)))
+        best = ranking(known)[: max(math.ceil(self.share * len(known)), self.least)]
+        return [i for i in best if not self.if_capped or status(known[i]) == "capped"]
 
 
 def plan(method: Any, estimation: Estimation, starts: int, **options: Any) -> list[Stage]:
@@ -43,8 +63,8 @@ def plan(method: Any, estimation: Estimation, starts: int, **options: Any) -> li
         stages = _automatic(estimation, starts)
     else:
         stages = [Stage(as_estimator(each)) for each in (method if listed else [method])]
-    options = {name: value for name, value in options.items() if value is not None}
-    stages = [stage._replace(estimator=replace(stage.estimator, **options)) for stage in stages]
+    if options := {name: value for name, value in options.items() if value is not None}:
+        stages = [each._replace(estimator=replace(each.estimator, **options)) for each in stages]
     if "max_iterations" in options and method == "auto":
         stages = [Stage(stages[-1].estimator)]  # So that the cap means what it says.
     for stage in stages:
@@ -53,23 +73,27 @@ def plan(method: Any, estimation: Estimation, starts: int, **options: Any) -> li
 
 
 def _automatic(estimation: Estimation, starts: int) -> list[Stage]:
-    """BFGS, after a cheap first stage that drops three starts in four when there is enough work to save.
+    """EM where its updates are exact and the work is large, and otherwise BFGS.
 
-    `benchmarks/auto.py` measures the choice. On small data a second compilation costs more than
-    EM saves.
+    Where there is enough work to save, a short first stage drops three starts in four.
+    `benchmarks/auto.py` measures the choice.
     """
-    model, parameters = estimation.model, estimation.objective.parameters
+    model, size = estimation.model, len(estimation.objective.parameters.source)
     work = len(estimation.data) * count_states(model) * starts
-    if len(parameters.source) > 2000:
+    is_linear = all(isinstance(regime.expert, Linear) for regime in model.regimes)
+    if is_linear and _suits_em(estimation, work):
+        first = Stage(ExtrapolatedEM(), 20, regroups=model.n_regimes > FEW_REGIMES and starts > 0)
+        # No other start can catch up with one that has regrouped.
+        share, least = (0, 1) if first.regroups else (0.25, 4)
+        rest = Stage(first.estimator, None, share, least, if_capped=True)
+        if size > MAX_MATRIX:
+            return [first, rest]
+        # BFGS is compiled only if EM crawls, or if it relied on an M-step of the user's.
+        is_trusted = is_built_in(model.regimes[0])
+        return [first, rest._replace(limit=200), Stage(BFGS(), None, 0, 1, if_capped=is_trusted)]
+    if size > MAX_MATRIX:
         return [Stage(Adam())]
-    if all(isinstance(regime.expert, Linear) for regime in model.regimes):
-        if (
-            work > 2_000_000
-            and starts > 4
-            and has_exact_regimes(parameters)
-            and has_exact_chain(parameters)
-        ):
-            return [Stage(EM(), limit=20), Stage(BFGS(), share=0.25)]
+    if is_linear:
         return [Stage(BFGS())]
     # A network's weights can drift for ever along a valley, for gains of no statistical meaning.
     polish = BFGS(max_iterations=10_000, tolerance=1e-8)
@@ -78,8 +102,21 @@ def _automatic(estimation: Estimation, starts: int) -> list[Stage]:
     return [Stage(polish)]
 
 
+def _suits_em(estimation: Estimation, work: int) -> bool:
+    """BFGS takes a step or more for each parameter, where EM takes about as many however many they are."""
+    model, parameters = estimation.model, estimation.objective.parameters
+    is_large = work * estimation.data.targets.shape[1] > 2_000_000 or len(parameters.source) > 100
+    return (
+        is_large
+        and model.n_regimes > 1
+        and sum(count(regime.expert) for regime in model.regimes) <= MAX_MATRIX
+        and has_exact_regimes(parameters)
+        and has_exact_chain(parameters)
+    )
+
+
 def status(outcome: Outcome) -> str:
-    if not (np.isfinite(outcome.loss) and np.isfinite(outcome.theta).all()):
+    if not (math.isfinite(outcome.loss) and np.isfinite(outcome.theta).all()):
         return "non-finite"
     if outcome.collapsed:
         return "degenerate"
@@ -96,60 +133,37 @@ def ranking(outcomes: Sequence[Outcome]) -> list[int]:
     return sorted(range(len(outcomes)), key=merit)
 
 
-def run_stages(
-    stages: Sequence[Stage],
-    objective: Objective,
-    starts: Sequence[Start],
-    runner: Runner,
-    progress: bool | None,
-) -> list[Outcome]:
-    """The last outcome of each start, with its iterations and trace over all its stages."""
-    outcomes: list[Any] = [None] * len(starts)
-    sizes = [max(math.ceil(stage.share * len(starts)), min(len(starts), 4)) for stage in stages]
-    with progress_bar(progress, total=sum(sizes), unit="start") as bar:
-        for stage, size in zip(stages, sizes, strict=True):
-            bar.set_description(stage.estimator.name, refresh=False)
-            numbers = range(len(starts)) if outcomes[0] is None else ranking(outcomes)[:size]
-            going_on = [
-                starts[i] if outcomes[i] is None else starts[i]._replace(theta=outcomes[i].theta)
-                for i in numbers
-            ]
-            results = runner(stage.estimator, objective, going_on, stage.limit, bar.update)
-            for number, result in zip(numbers, results, strict=True):
-                outcomes[number] = _joined(outcomes[number], result)
-    return outcomes
+def run_stage(
+    stage: Stage, objective: Objective, starts: Sequence[Start], outcomes: Sequence[Outcome | None]
+) -> Course[list[Any]]:
+    """The last outcome of each start, with its iterations and trace over all its stages so far."""
+    going_on = {
+        i: starts[i] if (last := outcomes[i]) is None else starts[i]._replace(theta=last.theta)
+        for i in stage.chosen(outcomes)
+    }
+    results = yield Order(stage.estimator, objective, list(going_on.values()), stage.limit)
+    later = {i: joined(outcomes[i], result) for i, result in zip(going_on, results, strict=True)}
+    return [later.get(i, outcome) for i, outcome in enumerate(outcomes)]
 
 
 def go_on(
-    stage: Stage, estimation: Estimation, ended: dict[int, Outcome], runner: Runner, seed: int
-) -> dict[int, Outcome]:
-    """The numbered starts, run again from where they `ended`."""
+    stage: Stage, estimation: Estimation, ended: dict[int, Outcome], seed: int
+) -> Course[dict[int, Outcome]]:
+    """The numbered starts, run again from where they `ended`. A quiet regime is beyond float32."""
     starts = [
         start_at(estimation, outcome.theta, seed, number) for number, outcome in ended.items()
     ]
-    results = runner(stage.estimator, estimation.objective, starts, stage.limit)
-    return {n: _joined(ended[n], result) for n, result in zip(ended, results, strict=True)}
+    results = yield Order(stage.estimator, estimation.objective, starts, is_exact=True)
+    return {n: joined(ended[n], result) for n, result in zip(ended, results, strict=True)}
 
 
 def was_dropped(outcome: Outcome, stages: Sequence[Stage]) -> bool:
     """Whether the start ran the first stage to its limit, and was not among those that went on."""
-    stopped = status(outcome) == "capped" and outcome.iterations == stages[0].limit
-    return bool(stopped and stages[-1].share < 1)
+    return bool(status(outcome) == "capped" and outcome.iterations == stages[0].limit)
 
 
-def progress_bar(progress: bool | None, **options: Any) -> Any:
-    """A bar on standard error. For None, only in a terminal or notebook, and after a second."""
-    if progress is None:
-        # Not tqdm.auto, which warns on import in a notebook without widgets.
-        return tqdm(
-            disable=False if "ipykernel" in sys.modules else None, delay=1, leave=False, **options
-        )
-    return tqdm(disable=not progress, **options)
-
-
-def _joined(earlier: Outcome | None, later: Outcome) -> Outcome:
-    trace = later.trace[: later.iterations + 1]
+def joined(earlier: Outcome | None, later: Outcome) -> Outcome:
     if earlier is None:
-        return later._replace(trace=trace)
-    trace = np.concatenate([earlier.trace, trace[1:]])
+        return later
+    trace = np.concatenate([earlier.trace, later.trace[1:]])
     return later._replace(iterations=earlier.iterations + later.iterations, trace=trace)

@@ -3,19 +3,19 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.stacking import over, stack
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import Value
 from jaxhmm.support.arrays import Array
 
 T = TypeVar("T")
 
 
-class WeightedModels(eqx.Module):
+class WeightedModels(Value):
     """The arrays of `models` have a first axis with one entry for each of `weights`."""
 
     models: StackedModel

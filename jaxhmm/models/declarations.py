@@ -176,7 +176,9 @@ def output_change(unit: Unit | None, targets: Affine) -> Affine:
 
 def entries(declared: Parameter, value: Any, targets: Sequence[str]) -> list[Parameter]:
     """One for each element of a declared array."""
-    if value.size > 1 and value.shape == (len(targets),):
+    if value.size == 1:
+        return [declared]
+    if value.shape == (len(targets),):
         return [declared._replace(name=f"{declared.name}({target})") for target in targets]
     names = (declared.name + _subscript(index, value.size) for index in np.ndindex(value.shape))
     return [declared._replace(name=name) for name in names]

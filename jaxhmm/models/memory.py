@@ -58,7 +58,7 @@ def iterate(following: Callable[[Memory, Row], Memory], first: Memory, rows: Row
     """The memory on each row, where `following` takes any rows side by side to their next ones.
 
     Differentiated as it stands, a scan would add up each parameter's gradient inside its loop, and grow
-    too long for XLA to compile as one kernel on a CPU: twenty times slower. So the memory is taken as
+    too long for XLA to compile as one kernel on a CPU: many times slower. So the memory is taken as
     the root of an equation over all the rows at once. Its derivative then needs only a short linear loop.
     """
     by_row = jax.tree.map(lambda part: jnp.asarray(part).T[..., None], rows)

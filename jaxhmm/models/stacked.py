@@ -26,6 +26,7 @@ from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.transitions.table import Table
+from jaxhmm.models.values import Value
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import platform
 
@@ -35,7 +36,7 @@ Outputs = list[Float[Array, "member law output time"]]
 Typical = list[Float[Array, "member statistic"]]
 
 
-class StackedModel(eqx.Module):
+class StackedModel(Value):
     """`stacks[i]` holds the regimes `members[i]`, which have one family and one architecture.
 
     It does not say what is fixed or shared, so that never causes a compilation.

@@ -19,12 +19,12 @@ from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.transitions.table import Table, sticky
-from jaxhmm.models.values import evolve
+from jaxhmm.models.values import Value, evolve
 from jaxhmm.support.arrays import Array, as_floats, is_traced
 from jaxhmm.support.messages import require_known
 
 
-class Switching(eqx.Module):
+class Switching(Value):
     """A hidden Markov chain picks which of `regimes` draws each row.
 
     Args:

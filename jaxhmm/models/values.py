@@ -1,8 +1,10 @@
 """Modules as immutable values, and changes of units."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from types import MethodType
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -18,6 +20,29 @@ def evolve(module: T, /, **fields: Any) -> T:
     changed = object.__new__(type(module))
     vars(changed).update(vars(module), **fields)
     return changed
+
+
+class Value(eqx.Module):
+    """An Equinox module whose methods are quick to reach.
+
+    Equinox makes a bound method a pytree by building a new module at every access, which takes longer
+    than most of these methods run. Here the first such module is copied.
+    """
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            found = object.__getattribute__(self, name)
+            if type(found) is not MethodType or found.__self__ is not self:
+                return found
+            if (unbound := _METHODS.get(found.__func__)) is None:
+                if not isinstance(bound := super().__getattribute__(name), eqx.Module):
+                    return bound
+                unbound = _METHODS[found.__func__] = evolve(bound, __self__=None)
+            return evolve(unbound, __self__=self)
+
+
+_METHODS: dict[Any, Any] = {}
 
 
 class Affine(NamedTuple):

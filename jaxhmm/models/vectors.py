@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 def flatten(model: Any) -> Float[Array, " parameter"]:
     """Every floating array in `model`, end to end."""
-    leaves = [x for x in jax.tree.leaves(model, is_leaf=is_units) if eqx.is_inexact_array(x)]
+    leaves = _floating_arrays(model)
     xp = namespace(leaves)
     return xp.concatenate([leaf.ravel() for leaf in leaves]) if leaves else xp.zeros(0)
 
@@ -26,7 +26,7 @@ def unflatten(template: T, values: Any) -> T:
 
     def read(leaf: Any) -> Any:
         nonlocal start
-        if not eqx.is_inexact_array(leaf):
+        if not _is_floating(leaf):
             return leaf
         start += leaf.size
         return values[start - leaf.size : start].reshape(leaf.shape)
@@ -36,9 +36,17 @@ def unflatten(template: T, values: Any) -> T:
 
 def count(model: Any) -> int:
     """The length of `flatten(model)`."""
-    return sum(x.size for x in jax.tree.leaves(model, is_leaf=is_units) if eqx.is_inexact_array(x))
+    return sum(x.size for x in _floating_arrays(model))
 
 
 def positions(model: T) -> T:
     """`model` with each parameter replaced by its position in the flat vector."""
     return unflatten(model, np.arange(count(model)))
+
+
+def _floating_arrays(model: Any) -> list[Any]:
+    return [x for x in jax.tree.leaves(model, is_leaf=is_units) if _is_floating(x)]
+
+
+def _is_floating(leaf: Any) -> bool:
+    return (type(leaf) is np.ndarray and leaf.dtype.kind == "f") or eqx.is_inexact_array(leaf)

@@ -14,6 +14,7 @@ from jaxhmm.models.families.base import experts_of, has_memory
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching, source_of, with_source
+from jaxhmm.models.values import Value
 from jaxhmm.models.vectors import count, flatten, positions, unflatten
 from jaxhmm.parameters.names import describe
 from jaxhmm.support.arrays import Array, is_traced, namespace
@@ -22,7 +23,7 @@ FIXED = -1
 Theta = Float[Array, " parameter"]
 
 
-class FreeParameters(eqx.Module):
+class FreeParameters(Value):
     """The map from an optimiser's vector `theta` to a model.
 
     Parameter i takes the value `theta[source[i]]`, or `base[i]` where `source[i]` is `FIXED`. So
@@ -128,6 +129,8 @@ def full_names(model: Switching, data: Design) -> list[str]:
 
 def unused_regressors(model: Switching, data: Design) -> Bool[np.ndarray, " regressor"]:
     """Which regressors have every weight fixed at zero, in every regime."""
+    if source_of(model) is None:
+        return np.zeros(data.regressors.shape[1], bool)
     absent = (sources(model, describe(model, data)) == FIXED) & (flatten(model) == 0)
     unused = np.ones(data.regressors.shape[1], bool)
     for regime in positions(model).regimes:

@@ -2,18 +2,18 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.values import Value
 from jaxhmm.parameters.free import FIXED, FreeParameters, Theta
 from jaxhmm.support.arrays import Array, namespace
 
 
-class Penalty(eqx.Module):
+class Penalty(Value):
     """A prior for one model on one design, in standard units. Only free parameters bear it.
 
     Attributes:

@@ -12,10 +12,14 @@ from jaxtyping import Float
 from jaxhmm import chain
 from jaxhmm.chain.semirings import LOG, safe_log
 from jaxhmm.estimators.objective import Objective
+from jaxhmm.estimators.program import Run, Start, is_brief, run_one
+from jaxhmm.estimators.solvers import BFGS
 from jaxhmm.models.values import evolve
 from jaxhmm.parameters.free import Theta
+from jaxhmm.posterior import louis
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled, is_small
+from jaxhmm.support.compiling import compiled, devices, is_small
+from jaxhmm.support.placement import Placement
 
 Information = Literal["observed", "gauss_newton", "outer_product", "sandwich"]
 INFORMATIONS = ("observed", "gauss_newton", "outer_product", "sandwich")
@@ -24,6 +28,8 @@ INFORMATIONS = ("observed", "gauss_newton", "outer_product", "sandwich")
 FLAT = 1e-4
 SHARP = 1e9
 MAX_PARAMETERS = 2000
+# That of a difference, in standardised units. It gives about seven digits.
+STEP = 3e-6
 
 
 def covariance(
@@ -38,7 +44,7 @@ def covariance(
     if information == "outer_product":
         bread = np.asarray(_outer_product(objective, theta))[free]
     else:
-        bread = np.asarray(_curvature(objective, theta, information == "gauss_newton"))[free]
+        bread = curvature(objective, theta, information == "gauss_newton")[free]
     if objective.prior is not None and information in ("outer_product", "gauss_newton"):
         bread = bread + np.asarray(_of_prior(objective, theta))[free]
     # A very quiet regime's mean is known so much better than the rest that it would drown them.
@@ -50,6 +56,45 @@ def covariance(
     if information == "sandwich":
         inverse = inverse @ np.asarray(_outer_product(objective, theta))[free] @ inverse
     return inverse, vectors[:, ~firm]
+
+
+def curvature(
+    objective: Objective, at: np.ndarray, linearised: bool = False
+) -> Float[np.ndarray, "parameter parameter"]:
+    """Minus the Hessian of the log-likelihood and the prior, by the quickest way that applies."""
+    if objective.criterion == "likelihood" and not linearised:
+        if is_brief(objective) and devices()[0].platform == "cpu":
+            return _by_differences(objective, at)
+        if louis.suits(objective):
+            found = louis.observed_information(objective, at)
+            if found is not None:
+                return found
+    return np.asarray(_by_autodiff(objective, at, linearised))
+
+
+def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray:
+    """Central differences of the exact gradient, which the fit has compiled already.
+
+    On so little data, compiling the second derivative would take as long as the fit did.
+    """
+    parameters, run = objective.parameters, Run.of(BFGS(), 0)
+    at = np.clip(at, parameters.lower, parameters.upper)
+    start = Start(at, parameters.source, parameters.base, np.zeros(2, np.uint32))
+    unbounded = evolve(parameters, lower=at - np.inf, upper=at + np.inf)
+    objective, columns = evolve(objective, parameters=unbounded), np.zeros((len(at), len(at)))
+
+    def along(i: int, step: float) -> np.ndarray:
+        ends = [np.where(np.arange(len(at)) == i, at + each, at) for each in (step, -step)]
+        ahead, behind = (run_one(run, objective, start._replace(theta=end)) for end in ends)
+        return np.subtract(*jax.device_get([ahead.gradient, behind.gradient])) / np.ptp(ends, 0)[i]
+
+    with Placement.of("float64").scope():
+        for i in np.flatnonzero(parameters.free):
+            columns[i] = along(i, STEP)
+            # A step must also be short beside the noise of a very quiet regime.
+            if (sharpness := np.sqrt(np.abs(columns[i, i]))) > 30:
+                columns[i] = along(i, max(10 * STEP / sharpness, 4 * np.spacing(abs(at[i]))))
+    return columns * objective.n_obs
 
 
 def _is_unweighted(objective: Objective) -> bool:
@@ -74,7 +119,7 @@ def _regression_terms(objective: Objective, theta: Theta, at: Theta, linearised:
 
 
 @partial(compiled, brief=has_few_parameters)
-def _curvature(objective: Objective, at: Theta, linearised: bool) -> Array:
+def _by_autodiff(objective: Objective, at: Theta, linearised: bool) -> Array:
     def total(theta: Theta) -> Array:
         if linearised or _is_unweighted(objective):
             return -_regression_terms(objective, theta, at, linearised).sum()

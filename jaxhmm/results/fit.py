@@ -1,7 +1,5 @@
 """The result of estimation."""
 
-import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -19,12 +17,10 @@ from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.switching import Switching
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.names import describe
-from jaxhmm.posterior.draws import Draws
 from jaxhmm.posterior.information import Information
-from jaxhmm.results.combination import Combination
 from jaxhmm.results.diagnostics import ljung_box, pseudo_residuals
 from jaxhmm.results.ensemble import Ensemble
-from jaxhmm.results.posterior import Posterior, posterior
+from jaxhmm.results.posterior import posterior
 from jaxhmm.results.predicting import Predicting
 from jaxhmm.results.record import (
     Record,
@@ -32,10 +28,9 @@ from jaxhmm.results.record import (
     error_scatter,
     fields_of,
     forecaster,
-    with_runners_up,
 )
 from jaxhmm.results.summary import summarise
-from jaxhmm.storage.fits import encode_fit, read_result
+from jaxhmm.storage.fits import encode_fit
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count, require_known
 
@@ -182,25 +177,3 @@ class Fit(Record, Predicting):
         best = at_estimate(self)
         data = best.conformed(data)
         return best.models_for(data)[0], data
-
-
-def load(
-    path: str | os.PathLike, *, template: Switching | Mapping[str, Switching] | None = None
-) -> Any:
-    """Open the `Fit` or the `Ensemble` that `save` wrote. Nothing in the file is run.
-
-    A fit that uses a module or a family of your own needs a `template`: a model built the same
-    way, with any values. For a combination, give one for all its members, or `{name: model}`.
-    """
-    return _result(read_result(path, template))
-
-
-def _result(fields: dict[str, Any]) -> Any:
-    if "members" in fields:
-        members = {name: _result(own) for name, own in fields.pop("members").items()}
-        return Combination(members, **fields)
-    others, posterior = fields.pop("runners_up"), fields.pop("posterior")
-    result = with_runners_up(Fit(**fields), others)
-    if posterior is None:
-        return result
-    return Posterior(result, posterior.pop("method"), posterior.pop("checks"), Draws(**posterior))

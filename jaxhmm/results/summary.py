@@ -82,6 +82,19 @@ def summarise_combination(
     return _joined(_listed(facts), body, _notes(notes))
 
 
+def summarise_fits(example: Record, scores: pd.DataFrame, notes: tuple[str, ...]) -> Summary:
+    counts = ", ".join(f"{n} {status}" for status, n in scores["status"].value_counts().items())
+    facts = _model_facts(example) | {
+        "Regimes": str(example.model.n_regimes),
+        **({"Prior": _prior(example.prior)} if example.prior else {}),
+        "Series": f"{len(scores)}, each with its own parameters: {counts}",
+    }
+    body = scores.drop(columns="note").to_string(
+        max_rows=20, float_format="{:.2f}".format, na_rep="-"
+    )
+    return _joined(_listed(facts), body.replace("<NA>", "   -"), _notes(notes))
+
+
 def _joined(*sections: str) -> Summary:
     return Summary(("\n" + "-" * WIDTH + "\n").join(filter(None, sections)))
 

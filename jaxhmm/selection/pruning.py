@@ -11,11 +11,13 @@ import pandas as pd
 
 from jaxhmm.estimators.base import Outcome
 from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.estimators.program import Start
 from jaxhmm.estimators.solvers import BFGS
 from jaxhmm.fitting.assembly import announce, assemble
+from jaxhmm.fitting.courses import progress_bar
 from jaxhmm.fitting.runner import Runner
-from jaxhmm.fitting.stages import Stage, progress_bar, ranking, status
-from jaxhmm.fitting.starts import Start, draw_starts, start_at
+from jaxhmm.fitting.stages import Stage, ranking, status
+from jaxhmm.fitting.starts import draw_starts, start_at
 from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.values import evolve

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.fitting.starts import Start
+from jaxhmm.estimators.program import Start
 from jaxhmm.models.experts.base import Connection, Expert, biases, hidden_groups, input_weights
 from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.vectors import positions

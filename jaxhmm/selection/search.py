@@ -14,9 +14,10 @@ from jaxhmm.building.memory import default_garch_start
 from jaxhmm.data.design import Design, labels
 from jaxhmm.fitting.assembly import announce
 from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.fit import Settings, quiet_fit
-from jaxhmm.fitting.runner import Precision, Runner
-from jaxhmm.fitting.stages import progress_bar
+from jaxhmm.fitting.courses import progress_bar
+from jaxhmm.fitting.fit import quiet_fit
+from jaxhmm.fitting.multistart import Settings
+from jaxhmm.fitting.runner import Runner
 from jaxhmm.models.experts.base import input_weights
 from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.switching import Switching, as_used
@@ -28,6 +29,7 @@ from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import error_scatter, is_degenerate
 from jaxhmm.selection.pruning import Penalised, Rule, quiet_prune, require_options
 from jaxhmm.support.messages import FitWarning, require_count, warn
+from jaxhmm.support.placement import Precision
 
 MAX_HIDDEN = 20
 MAX_VALUES = 10_000

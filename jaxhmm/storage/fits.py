@@ -1,17 +1,21 @@
-"""The fields of a `Fit` or of an `Ensemble`, to a document and back."""
+"""The fields of a `Fit`, of an `Ensemble` or of `Fits`, to a document and back."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from jaxhmm.data.design import Design
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.vectors import count
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.storage import archive
 from jaxhmm.storage.migrations import migrated
 from jaxhmm.storage.models import TemplateError, decode_model, encode_model
+from jaxhmm.storage.packing import packed, unpacked
 from jaxhmm.storage.tables import decode_design, decode_frame, encode_design, encode_frame
 
 PLAIN = (
@@ -28,6 +32,18 @@ FRAMES = ("restarts", "traces", "history")
 
 
 def encode_fit(fields: dict[str, Any], posterior: dict[str, Any] | None = None) -> dict[str, Any]:
+    return _without_data(fields) | {"data": encode_design(fields["data"]), "posterior": posterior}
+
+
+def encode_fits(
+    data: Design, scores: pd.DataFrame, each: Iterable[dict[str, Any]]
+) -> dict[str, Any]:
+    """`each` has the fields of the fit of each series that has one. They share the `data`."""
+    parts = {"data": encode_design(data), "scores": encode_frame(scores)}
+    return parts | {"each": packed(map(_without_data, each))}
+
+
+def _without_data(fields: dict[str, Any]) -> dict[str, Any]:
     prior = fields["prior"] and {
         name: _as_json(value) for name, value in vars(fields["prior"]).items()
     }
@@ -35,8 +51,7 @@ def encode_fit(fields: dict[str, Any], posterior: dict[str, Any] | None = None) 
     return (
         {name: fields[name] for name in PLAIN}
         | {name: None if frame is None else encode_frame(frame) for name, frame in frames.items()}
-        | {"model": encode_model(fields["model"]), "data": encode_design(fields["data"])}
-        | {"prior": prior, "posterior": posterior}
+        | {"model": encode_model(fields["model"]), "prior": prior, "posterior": None}
     )
 
 
@@ -53,9 +68,17 @@ def encode_combination(
 
 def read_result(path: str | os.PathLike, template: Any) -> dict[str, Any]:
     document = archive.read(path)
-    try:
+    with _reading(path):
         document = migrated(document)
+        if "each" in document:
+            return _decode_fits(document, template, path)
         return (_decode_combination if "members" in document else _decode_fit)(document, template)
+
+
+@contextmanager
+def _reading(path: str | os.PathLike) -> Iterator[None]:
+    try:
+        yield
     except TemplateError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
@@ -64,8 +87,25 @@ def read_result(path: str | os.PathLike, template: Any) -> dict[str, Any]:
         ) from None
 
 
-def _decode_fit(document: dict[str, Any], template: Any) -> dict[str, Any]:
-    model, data = decode_model(document["model"], template), decode_design(document["data"])
+def _decode_fits(document: dict[str, Any], template: Any, path: Any) -> dict[str, Any]:
+    """Under `each`, for each series that has a fit, a function from its design to its fields."""
+    scores, each = decode_frame(document["scores"]), document["each"]
+    if not 0 < len(each["texts"]) == scores["log_likelihood"].count():
+        raise ValueError("the fits do not match their scores")
+    decoders = [partial(_decode_one, each, n, template, path) for n in range(len(each["texts"]))]
+    return {"data": decode_design(document["data"]), "scores": scores, "each": decoders}
+
+
+def _decode_one(each: Any, number: int, template: Any, path: Any, data: Design) -> dict[str, Any]:
+    with _reading(path):
+        return _decode_fit(unpacked(each, number), template, data)
+
+
+def _decode_fit(
+    document: dict[str, Any], template: Any, data: Design | None = None
+) -> dict[str, Any]:
+    model = decode_model(document["model"], template)
+    data = decode_design(document["data"]) if data is None else data
     return (
         {name: document[name] for name in PLAIN}
         | {name: document[name] and decode_frame(document[name]) for name in FRAMES}

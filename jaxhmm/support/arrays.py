@@ -16,7 +16,10 @@ Array: TypeAlias = jax.Array | np.ndarray
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, otherwise `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    for leaf in jax.tree.leaves(trees):
+        if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):  # The second test is slow.
+            return jnp
+    return np
 
 
 def is_traced(tree: Any) -> bool:

@@ -115,9 +115,10 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def side_by_side(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+def side_by_side(function: Callable[[Any], T], items: Iterable[Any], spare: int = 0) -> list[T]:
     """`function` of each item, under `float64()`, from threads: XLA compiles outside the interpreter's lock.
 
+    There is a thread for each core. With `spare` ones, some run Python while the cores run XLA.
     Several hosts must make their calls in one order, so there the items go in turn.
     """
 
@@ -127,7 +128,7 @@ def side_by_side(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
 
     with float64():
         device = jax.default_device.value
-        pool = ThreadPoolExecutor(min(cores(), 8) if len(devices()) == 1 else 1)
+        pool = ThreadPoolExecutor(min(cores(), 8) + spare if len(devices()) == 1 else 1)
         try:
             futures = [pool.submit(copy_context().run, run, item) for item in items]
             return [future.result() for future in futures]

@@ -5,10 +5,16 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_GATHERED: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+# What a series can raise by its own fault. NumPy's `LinAlgError` is a `ValueError`.
+FAULTS = ValueError, FloatingPointError
 
 
 class DataWarning(UserWarning):
@@ -21,10 +27,22 @@ class FitWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the user's line and not at the library's."""
+    if (gathered := _GATHERED.get()) is not None:
+        return gathered.append(message)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def gathered_warnings() -> Iterator[list[str]]:
+    """A list that takes the library's warnings, which are then not raised."""
+    token = _GATHERED.set(gathered := [])
+    try:
+        yield gathered
+    finally:
+        _GATHERED.reset(token)
 
 
 def require_known(what: str, value: Any, known: Collection[Any]) -> None:

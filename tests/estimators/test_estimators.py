@@ -9,10 +9,13 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm.estimators import BFGS, EM, Adam, Anneal, ForwardEM, OnlineEM, Recursive
+from jaxhmm.estimators.em import ExtrapolatedEM
 from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.estimators.solvers import MAX_TRIALS, Descent
 from jaxhmm.fitting.assembly import assemble
+from jaxhmm.fitting.courses import follow
 from jaxhmm.fitting.runner import Runner
-from jaxhmm.fitting.stages import Stage, run_stages
+from jaxhmm.fitting.stages import Stage, run_stage
 from jaxhmm.fitting.starts import draw_starts
 from jaxhmm.models.vectors import flatten
 from tests.examples import awkward_table, exact, switching_fit, switching_model, switching_series
@@ -223,10 +226,10 @@ def test_a_method_that_does_not_apply_says_why(method, options, message):
 
 
 @pytest.mark.slow
-def test_auto_races_em_then_bfgs_on_long_series():
+def test_auto_races_em_on_long_series():
     data = jh.design(switching_series(70_000), lags=1)
     result = jh.fit(jh.build_model(data, regimes=2), data)
-    assert result.method == "em, then bfgs"
+    assert result.method == "em"
     assert 0 < result.log_likelihood - exact(switching_model(), data) < 15
 
 
@@ -252,11 +255,34 @@ def test_starts_that_were_dropped_early_are_not_called_capped():
     stages = [Stage(BFGS(), limit=2), Stage(BFGS(), share=0.25)]
     with jax.enable_x64(True):
         estimation = Estimation.of(switching_model(), SERIES)
-        outcomes = run_stages(
-            stages, estimation.objective, draw_starts(estimation, 16, 0), Runner(), False
-        )
+        starts, outcomes = draw_starts(estimation, 16, 0), [None] * 16
+        for stage in stages:
+            outcomes = follow(run_stage(stage, estimation.objective, starts, outcomes), Runner())
         summary = assemble(estimation, stages, outcomes, reorder=True).summary()
     assert "12 dropped early, 4 converged" in summary
+
+
+@pytest.mark.slow
+def test_extrapolated_em_never_falls_and_needs_fewer_iterations():
+    data = jh.design(switching_series(), lags=1)
+    model = jh.build_model(data, regimes=3, initial="free")
+    plain, quick = (jh.fit(model, data, method=m, restarts=8) for m in ("em", ExtrapolatedEM()))
+    assert quick.traces.diff().min().min() > -1e-9
+    assert quick.log_likelihood > plain.log_likelihood - 1e-4
+    assert quick.restarts["iterations"].sum() < 0.75 * plain.restarts["iterations"].sum()
+
+
+def test_a_line_search_ends_when_its_gain_would_be_lost_in_rounding(x64):
+    calls = []
+
+    def bowl(theta):
+        jax.debug.callback(lambda: calls.append(1))
+        return 1 + (theta**2).sum()
+
+    descent, theta = Descent(optx.BFGS(0, 0), bowl), np.full(2, 1e-10)
+    theta, state = descent.step(theta, descent.init(theta), 1)
+    jax.block_until_ready(descent.step(theta, state, MAX_TRIALS))
+    assert 2 <= len(calls) <= 4
 
 
 def test_estimate_works_in_float32():

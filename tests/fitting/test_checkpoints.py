@@ -32,7 +32,7 @@ def written(monkeypatch):
     monkeypatch.setattr(
         Checkpoint,
         "write",
-        lambda self, key, outcome: (keys.append(key), write(self, key, outcome)),
+        lambda self, outcomes: (keys.extend(outcomes), write(self, outcomes)),
     )
     return keys
 

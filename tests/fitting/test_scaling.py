@@ -6,20 +6,23 @@ import re
 import socket
 import subprocess
 import sys
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxhmm as jh
 from jaxhmm import chain
+from jaxhmm.estimators.em import ExtrapolatedEM
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.methods import METHODS
+from jaxhmm.estimators.program import Run, run_batch
 from jaxhmm.fitting import runner as driver
 from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.fitting.starts import draw_starts
@@ -56,7 +59,7 @@ def calls_to(name, monkeypatch):
 
 
 def test_a_fit_can_choose_the_parallel_filter(monkeypatch):
-    expected, calls = switching_fit().log_likelihood, calls_to("_run_one", monkeypatch)
+    expected, calls = switching_fit().log_likelihood, calls_to("run_one", monkeypatch)
     for parallel in (False, True):
         result = fit_series(switching_series(), parallel=parallel or None, restarts=2)
         assert result.log_likelihood == pytest.approx(expected)
@@ -68,11 +71,11 @@ def test_a_fit_can_choose_the_parallel_filter(monkeypatch):
 
 
 def test_vmapped_batches_equal_threads(monkeypatch):
-    threads, calls = switching_fit(), calls_to("_run_sharded", monkeypatch)
+    threads, calls = switching_fit(), calls_to("run_sharded", monkeypatch)
     batched = fit_series(switching_series(), batch=3)
     assert [len(starts.theta) for _, _, starts, *_ in calls] == [3, 3, 3]
     with jax.enable_x64(True):
-        program, *_ = eqx.filter_make_jaxpr(driver.run_batch)(*calls[0][:3])
+        program, *_ = eqx.filter_make_jaxpr(run_batch)(*calls[0][:3])
     assert "f64[3,256,2]" in str(program)  # The log-densities of three starts at once.
     # All starts end at one optimum, so only their beginnings tell them apart.
     assert threads.traces.iloc[0].is_unique
@@ -124,11 +127,38 @@ def test_the_steps_lower_for_cuda_and_tpu(name):
     arrays, constants = eqx.partition(evolve(estimation.objective, parallel=True), eqx.is_array)
 
     def step(arrays, starts):
-        return driver.run_batch(
-            driver.Run.of(METHODS[name], 5), eqx.combine(arrays, constants), starts
-        )
+        return run_batch(Run.of(METHODS[name], 5), eqx.combine(arrays, constants), starts)
 
     assert_lowers_for_accelerators(step, arrays, starts)
+
+
+@pytest.mark.slow
+def test_a_batch_of_different_series_lowers_for_cuda_and_tpu():
+    def prepared(seed):
+        data = jh.design(switching_series(seed=seed), lags=3)
+        estimation = Estimation.of(jh.build_model(data, regimes=2), data)
+        return evolve(estimation.objective, parallel=True), *draw_starts(estimation, 1, 0)
+
+    stacks = jax.tree.map(lambda *arrays: np.stack(arrays), prepared(0), prepared(1))
+    assert_lowers_for_accelerators(partial(run_batch, Run.of(ExtrapolatedEM(), 5)), *stacks)
+
+
+@pytest.mark.slow
+def test_every_family_lowers_for_cuda_and_tpu():
+    rng = np.random.default_rng(0)
+    counts, shares = rng.poisson(2, 50).clip(0, 9), rng.uniform(0.1, 0.9, 50)
+    columns = dict.fromkeys(["poisson", "negative_binomial", "binomial", "categorical"], counts)
+    columns |= dict.fromkeys(["gamma", "lognormal", "beta", "von_mises", "student_t"], shares)
+    columns |= {"bernoulli": counts % 2, "gaussian_mixture": shares, "heteroscedastic": shares}
+    data = jh.design(pd.DataFrame(columns | {"x": rng.normal(size=50)}), inputs="x")
+    model = jh.build_model(
+        data,
+        regimes=2,
+        family={name: name for name in columns},
+        trials=9,
+        zero_inflated=["poisson", "gamma"],
+    )
+    assert_lowers_for_accelerators(jax.grad(jh.log_likelihood), model, data)
 
 
 @pytest.mark.slow

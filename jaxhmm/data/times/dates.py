@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Hashable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ def is_time_name(name: Hashable) -> bool:
     return str(name).casefold() in TIME_NAMES
 
 
+@lru_cache(maxsize=4096, typed=True)
 def has_word(name: Hashable, pattern: str) -> bool:
     """Whether some word of a name such as `fiscal_year` or `tradeDate` matches."""
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))

@@ -4,12 +4,11 @@ import abc
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.models.declarations import Parameter
-from jaxhmm.models.values import Affine
+from jaxhmm.models.values import Affine, Value
 from jaxhmm.support.arrays import Array
 
 
@@ -33,7 +32,7 @@ class Connection(NamedTuple):
     bias: Float[Array, " to"] | None
 
 
-class Expert(eqx.Module):
+class Expert(Value):
     """A function of one row, or of many rows at once with time on the last axis."""
 
     @abc.abstractmethod

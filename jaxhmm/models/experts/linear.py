@@ -51,6 +51,8 @@ class Linear(Expert):
         x, y, weights = sample
         weights = weights / weights.sum()
         x_mean, y_mean = x @ weights, y @ weights
+        if not len(x):
+            return evolve(self, weight=np.zeros((len(y), 0)), bias=y_mean)
         centred = x - x_mean[:, None]
         weighted = centred * weights
         if len(x) <= max(len(weights), 1000):

@@ -27,7 +27,7 @@ from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families.approximate import cdf_from_density, cdf_from_quantile
 from jaxhmm.models.families.hooks import hook, offers, overrides
 from jaxhmm.models.families.recursion import Recursion
-from jaxhmm.models.values import Affine, end_to_end, evolve
+from jaxhmm.models.values import Affine, Value, end_to_end, evolve
 from jaxhmm.support.arrays import Array, namespace
 
 Output = Float[Array, "output time"]
@@ -36,7 +36,7 @@ Present = Bool[Array, "target time"]
 Regressors = Float[Array, "regressor time"]
 
 
-class Family(eqx.Module):
+class Family(Value):
     """The law of the targets in one regime, given the output of its `expert`.
 
     A new family defines `log_density`, `mean` and `sample`, all with time on the last axis. Its

@@ -188,11 +188,8 @@ def decompose(matrix: Any, targets: int = 1, spherical: bool = False) -> tuple[A
     matrix = as_floats(matrix)
     matrix = matrix * np.ones(targets) if matrix.ndim == 0 else matrix
     xp = namespace(matrix)
-    if xp is np:
-        square = np.diag(matrix) if matrix.ndim == 1 else matrix
-        symmetric = square.shape == square.T.shape and np.allclose(square, square.T, atol=0)
-        if not (square.ndim == 2 and symmetric and np.linalg.eigvalsh(square).min() > 0):
-            raise ValueError(f"A covariance must be symmetric and positive definite, not {matrix}.")
+    if xp is np and not _is_covariance(matrix):
+        raise ValueError(f"A covariance must be symmetric and positive definite, not {matrix}.")
     if spherical and matrix.ndim > 1:
         raise ValueError("A spherical covariance is one number, and not a matrix.")
     if spherical:
@@ -202,6 +199,15 @@ def decompose(matrix: Any, targets: int = 1, spherical: bool = False) -> tuple[A
     factor = xp.linalg.cholesky(matrix)
     scale = factor.diagonal()
     return xp.log(scale), -(scale[:, None] * xp.linalg.inv(factor))[np.tril_indices(len(scale), -1)]
+
+
+def _is_covariance(matrix: np.ndarray) -> bool:
+    if matrix.ndim == 1:
+        return bool(((matrix > 0) & (matrix < np.inf)).all())
+    is_square = matrix.ndim == 2 and matrix.shape == matrix.T.shape
+    return (
+        is_square and np.allclose(matrix, matrix.T, atol=0) and np.linalg.eigvalsh(matrix).min() > 0
+    )
 
 
 def _regressions(law: Elliptical) -> Matrix:

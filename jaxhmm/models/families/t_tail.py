@@ -1,6 +1,6 @@
 """The tail of Student's t, in a fixed and short run of arithmetic.
 
-JAX's `betainc` iterates a continued fraction, which is some thirty times slower, and a prediction over a
+JAX's `betainc` iterates a continued fraction, which is far slower, and a prediction over a
 posterior takes millions of tails. This is the method of DiDonato and Morris (1992, section 9) for I_x(a, ½).
 """
 

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxhmm.models.declarations import TRANSFORMS, Parameter
 from jaxhmm.models.families.columnwise import stored
 from jaxhmm.models.transitions.stationary import stationary
-from jaxhmm.models.values import evolve
+from jaxhmm.models.values import Value, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
 from jaxhmm.support.messages import require_count
 
@@ -29,7 +29,7 @@ TOLERANCE = 1e-3
 BEYOND = 32
 
 
-class Dwell(eqx.Module):
+class Dwell(Value):
     """The law of the length of a stay in each regime, for `Switching(..., dwell=)`.
 
     Args:

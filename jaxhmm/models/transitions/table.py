@@ -1,6 +1,7 @@
 """Constant transition probabilities, and the softmax that covariates can drive too."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, Self
 
 import equinox as eqx
@@ -9,14 +10,14 @@ from jaxtyping import Bool, Float
 
 from jaxhmm.chain.semirings import IMPOSSIBLE
 from jaxhmm.models.declarations import Parameter
-from jaxhmm.models.values import evolve
+from jaxhmm.models.values import Value, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
 
 # For each row, the probabilities that are known, and None for those to estimate.
 Pins = tuple[tuple[float | None, ...], ...]
 
 
-class Softmax(eqx.Module):
+class Softmax(Value):
     """Rows of probabilities, each the softmax of logits.
 
     Pinned entries have their given value, and the others share what is left. Of those, one is the
@@ -32,12 +33,11 @@ class Softmax(eqx.Module):
 
     @property
     def references(self) -> np.ndarray:
-        free = np.isnan(self.known)
-        return (free * (1 + np.eye(*free.shape))).argmax(1)
+        return _roles(self.pins)[0]
 
     @property
     def held(self) -> Bool[np.ndarray, "row regime"]:
-        return ~np.isnan(self.known) | (np.arange(self.known.shape[1]) == self.references[:, None])
+        return _roles(self.pins)[1]
 
     def normalise(
         self, logits: Float[Array, "*time row regime"]
@@ -123,6 +123,16 @@ def sticky(regimes: int, stay: Any = 0.9) -> Float[np.ndarray, "regime regime"]:
         return np.ones((1, 1))
     stay = np.reshape(stay, (-1, 1))
     return np.where(np.eye(regimes, dtype=bool), stay, (1 - stay) / (regimes - 1))
+
+
+@lru_cache(maxsize=256)
+def _roles(pins: Pins) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's reference, and which entries are no parameters."""
+    free = np.isnan(np.array(pins, float))
+    references = (free * (1 + np.eye(*free.shape))).argmax(1)
+    held = ~free | (np.arange(free.shape[1]) == references[:, None])
+    references.flags.writeable = held.flags.writeable = False
+    return references, held
 
 
 def _as_pins(known: np.ndarray) -> Pins:

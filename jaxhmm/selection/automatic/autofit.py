@@ -14,9 +14,10 @@ from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import RowNumbers, each_sequence, openings, sequence_names, without_names
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.fitting import stacking
-from jaxhmm.fitting.fit import Settings, quiet_fit
+from jaxhmm.fitting.courses import progress_bar
+from jaxhmm.fitting.fit import quiet_fit
+from jaxhmm.fitting.multistart import Settings
 from jaxhmm.fitting.runner import Runner
-from jaxhmm.fitting.stages import progress_bar
 from jaxhmm.results.combination import Combination
 from jaxhmm.results.ensemble import Ensemble
 from jaxhmm.results.fit import Fit

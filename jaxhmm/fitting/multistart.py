@@ -1,0 +1,203 @@
+"""The course of one fit, from a model and a design to the ends of its starts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from jaxhmm.data.design import Design
+from jaxhmm.estimators import BFGS, EM, ForwardEM
+from jaxhmm.estimators.base import Outcome
+from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.estimators.objective import Criterion
+from jaxhmm.estimators.program import Start
+from jaxhmm.fitting.assembly import assemble, require_finite
+from jaxhmm.fitting.collapse import settle
+from jaxhmm.fitting.courses import Course
+from jaxhmm.fitting.identifiability import require_estimable
+from jaxhmm.fitting.regrouping import regrouped
+from jaxhmm.fitting.runner import Order
+from jaxhmm.fitting.stages import Stage, go_on, plan, ranking, run_stage, status
+from jaxhmm.fitting.starts import draw_starts, start_at
+from jaxhmm.fitting.sub_states import wanted_sub_states, with_sub_states
+from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.families.base import has_memory
+from jaxhmm.models.families.catalogue import is_built_in
+from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.families.poisson import Poisson
+from jaxhmm.models.stacked import count_states
+from jaxhmm.models.switching import Switching
+from jaxhmm.parameters.prior import Prior, as_prior
+from jaxhmm.parameters.units import feed_standard_units, is_fed_standard_units
+from jaxhmm.results.fit import Fit
+from jaxhmm.results.record import good_starts
+from jaxhmm.support.limits import require_memory
+from jaxhmm.support.messages import require_count, require_known
+
+# A thrifty fit runs its starts in rounds that end at these counts. It stops after one if so many
+# starts, at least, have reached the best optimum, to within `SAME` in log-likelihood.
+ROUNDS, AGREEING, SAME = (4, 12), 4, 1e-3
+
+
+class Settings(NamedTuple):
+    """The options of `fit` that decide its answer."""
+
+    method: Any = "auto"
+    restarts: int | None = None
+    seed: int = 0
+    criterion: Criterion = "likelihood"
+    weight_decay: float = 0.0
+    max_iterations: int | None = None
+    tolerance: float | None = None
+    prior: Prior | None = None
+
+    @classmethod
+    def of(cls, **options: Any) -> "Settings":
+        for name in options:
+            require_known("option", name, cls._fields)
+        return cls(**options | {"prior": as_prior(options.get("prior"))})
+
+
+class Ends(NamedTuple):
+    """Where the starts of an estimation ended, after the `stages` that any of them ran.
+
+    `fault` says why the best has not converged, although its estimator took it to have.
+    """
+
+    estimation: Estimation
+    stages: list[Stage]
+    outcomes: list[Outcome]
+    reorder: bool
+    fault: str | None = None
+
+    def fit(self) -> Fit:
+        result = assemble(*self[:4])
+        if self.fault is None:
+            return result
+        return replace(result, converged=False, notes=(*result.notes, self.fault))
+
+
+def course_of_fit(
+    model: Switching,
+    data: Design,
+    settings: Settings,
+    length: int | None = None,
+    also_from: Sequence[Switching] = (),
+    is_thrifty: bool = False,
+) -> Course[Ends]:
+    """Follow it under `float64()`. The rows are padded to `length`.
+
+    `also_from` holds further starts, of the same shape as `model`.
+    """
+    while True:
+        ends = yield from _as_sized(model, data, settings, length, also_from, is_thrifty)
+        if model.dwell is None:
+            return ends
+        result = ends.fit()
+        if (size := wanted_sub_states(result.model, result.data)) is None:
+            return ends
+        # A longer chain costs more, and differs little, so it goes on from the best ends so far.
+        model = with_sub_states(model, size)
+        also_from = [with_sub_states(each, size, True) for each in good_starts(result)[:3]]
+        settings = settings._replace(restarts=0 if settings.restarts == 0 else 1)
+
+
+def _as_sized(
+    model: Switching,
+    data: Design,
+    settings: Settings,
+    length: int | None,
+    also_from: Sequence[Switching],
+    is_thrifty: bool,
+) -> Course[Ends]:
+    method, restarts, seed, criterion, weight_decay, max_iterations, tolerance, prior = settings
+    of = partial(Estimation.of, criterion=criterion, weight_decay=weight_decay, prior=prior)
+    estimation = of(model, data, length=length)
+    # A module of the user's may have been built on more rows than it is fitted to.
+    if restarts != 0 and any(map(is_fed_standard_units, model.regimes)):
+        estimation = of(feed_standard_units(estimation.model, estimation.data), data, length=length)
+    require_estimable(estimation)
+    total = (
+        default_restarts(estimation) if restarts is None else require_count("restarts", restarts)
+    )
+    stages = plan(method, estimation, total, max_iterations=max_iterations, tolerance=tolerance)
+    _require_room(estimation, stages, total)
+    seed, outcomes, reached = require_count("seed", seed), [], 0
+    for count in [*(n for n in ROUNDS if is_thrifty and restarts is None and n < total), total]:
+        starts = draw_starts(estimation, count, seed, also_from, first=len(outcomes))
+        more, last = yield from _through(stages, estimation, starts, seed)
+        outcomes, reached = outcomes + more, max(reached, last)
+        if _agree(outcomes, estimation):
+            break
+    stages = stages[: reached + 1]
+    estimation, outcomes = yield from settle(
+        estimation, outcomes, lambda *quiet: go_on(stages[-1], *quiet, seed)
+    )
+    best = outcomes[ranking(outcomes)[0]]
+    require_finite(estimation, best, len(outcomes))
+    fault = yield from _shortfall_of_m_step(estimation, stages[-1], best)
+    return Ends(estimation, stages, outcomes, total > 0, fault)
+
+
+def _through(
+    stages: Sequence[Stage], estimation: Estimation, starts: Sequence[Start], seed: int
+) -> Course[tuple[list[Outcome], int]]:
+    """The outcome of each start, and the number of the last stage that any ran."""
+    outcomes: list[Any] = [None] * len(starts)
+    last = 0
+    for number, stage in enumerate(stages):
+        if not stage.chosen(outcomes):
+            continue
+        outcomes = yield from run_stage(stage, estimation.objective, starts, outcomes)
+        last = number
+        if stage.regroups and estimation.objective.rows.known is None:
+            best = ranking(outcomes)[0]
+            outcomes[best] = yield from regrouped(stage, estimation, outcomes[best], seed)
+    return outcomes, last
+
+
+def _agree(outcomes: Sequence[Outcome], estimation: Estimation) -> bool:
+    best = [outcomes[i] for i in ranking(outcomes)[:AGREEING]]
+    return (
+        all(status(each) == "converged" for each in best)
+        and (best[-1].loss - best[0].loss) * estimation.objective.n_obs < SAME
+    )
+
+
+def _shortfall_of_m_step(estimation: Estimation, stage: Stage, best: Outcome) -> Course[str | None]:
+    """A warning if BFGS gains on the best end of EM, where that relied on a user's M-step."""
+    family = estimation.model.regimes[0]
+    is_users = isinstance(stage.estimator, EM | ForwardEM) and not is_built_in(family)
+    if not (is_users and offers(family, "m_step") and status(best) == "converged"):
+        return None
+    start = start_at(estimation, best.theta)
+    [further] = yield Order(BFGS(), estimation.objective, [start], 5, is_exact=True)
+    if not further.loss < best.loss - max(1e-4, 100 * stage.estimator.tolerance):
+        return None
+    return (
+        f"EM stopped short of a maximum, so {type(family).__name__}.m_step does not "
+        "set every parameter to its best value. Mend it, or use method='bfgs'."
+    )
+
+
+def _require_room(estimation: Estimation, stages: list[Stage], restarts: int) -> None:
+    iterations = max(stage.estimator.max_iterations for stage in stages)
+    require_memory(
+        max(restarts, 1) * (2 * iterations + 3 * len(estimation.objective.parameters.source) + 200),
+        f"The record of {restarts:,} start(s) of up to {iterations:,} iterations",
+        "Lower restarts or max_iterations.",
+    )
+
+
+def default_restarts(estimation: Estimation) -> int:
+    """One where the criterion is convex; many where starts are cheap and optima are many."""
+    model = estimation.model
+    linear = all(isinstance(regime.expert, Linear) for regime in model.regimes)
+    if model.n_regimes == 1:
+        if linear and has_memory(model.regimes[0]):
+            return 4
+        return 1 if linear and type(model.regimes[0]) in (Gaussian, Poisson) else 16
+    if linear and len(estimation.data) * count_states(model) <= 20_000:
+        return 32 if model.n_regimes == 2 else 96
+    return 16

@@ -1,0 +1,96 @@
+"""Splitting and merging regimes, after Ueda, Nakano, Ghahramani and Hinton (2000).
+
+With many regimes, a start nearly always ends with two of them sharing one true regime, while another
+covers two. No small step leads out of that. So the two are merged, the other is split, and the move is
+kept if a short run from there ends higher.
+"""
+
+from itertools import product
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxhmm.building.starts import pooled_errors, start_from_labels
+from jaxhmm.estimators.base import Outcome
+from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.fitting.courses import Course
+from jaxhmm.fitting.runner import Order
+from jaxhmm.fitting.stages import Stage, joined, ranking, status
+from jaxhmm.fitting.starts import start_at
+from jaxhmm.forecasting.filtering import run_smoother
+from jaxhmm.models.experts.base import Sample
+
+# Each round tries so many of the likeliest merges, with each of so many of the likeliest splits.
+MERGES, SPLITS = 2, 2
+TRIAL_ITERATIONS = 12
+
+Labels = Int[np.ndarray, " row"]
+
+
+def regrouped(stage: Stage, estimation: Estimation, best: Outcome, seed: int) -> Course[Outcome]:
+    """`best` after every move that gains at least one in log-likelihood."""
+    objective, rng = estimation.objective, np.random.default_rng(seed)
+    parameters = objective.parameters
+    for _ in range(estimation.model.n_regimes):
+        if status(best) not in ("converged", "capped"):
+            break
+        models = [
+            start_from_labels(parameters.template, objective.rows, labels, rng)
+            for labels in _proposals(estimation, best)
+        ]
+        starts = [start_at(estimation, parameters.nearest(model), seed) for model in models]
+        trials = yield Order(stage.estimator, objective, starts, TRIAL_ITERATIONS)
+        to_beat = best._replace(loss=best.loss - 1 / objective.n_obs)
+        if (winner := ranking([to_beat, *trials])[0]) == 0:
+            break
+        best = joined(best, trials[winner - 1])
+    return best
+
+
+def _proposals(estimation: Estimation, best: Outcome) -> list[Labels]:
+    """New regimes for the observed rows."""
+    rows, observed = estimation.objective.rows, np.flatnonzero(estimation.data.observed)
+    _, shares, log_densities = run_smoother(estimation.restore(best.theta), estimation.data)
+    shares, labels = shares[observed], shares[observed].argmax(1)
+    costs = _merging_costs(shares, np.asarray(log_densities)[observed])
+    inputs, outputs = rows.regressors[:, observed], rows.targets[:, observed]
+    gains, halves = zip(
+        *(_split(inputs, outputs, labels == k) for k in range(shares.shape[1])), strict=True
+    )
+    proposals = []
+    for place, rank in product(np.argsort(costs, None)[:MERGES], range(SPLITS)):
+        gone, kept = np.unravel_index(place, costs.shape)
+        divided = [k for k in np.argsort(gains)[::-1] if k not in (gone, kept)][rank]
+        proposals.append(np.where(labels == gone, kept, labels))
+        proposals[-1][halves[divided]] = gone
+    return proposals
+
+
+def _merging_costs(
+    shares: Float[np.ndarray, "row regime"], log_densities: Float[np.ndarray, "row regime"]
+) -> Float[np.ndarray, "gone kept"]:
+    """About what the likelihood loses if one regime's rows go to another. Each pair has one entry.
+
+    Where the chain flits between the two, they are a mixture and not two regimes, which costs little.
+    """
+    fits = shares.T @ log_densities.clip(-1e10)
+    sizes, moves = shares.sum(0) + 1e-9, shares[:-1].T @ shares[1:]
+    by_chance = 2 * np.outer(sizes, sizes) / np.add.outer(sizes, sizes)
+    costs = (fits.diagonal()[:, None] - fits) * (1 - (moves + moves.T) / by_chance).clip(0.01) ** 2
+    return np.where(costs < costs.T, costs, np.inf)
+
+
+def _split(inputs: np.ndarray, outputs: np.ndarray, is_own: np.ndarray) -> tuple[float, Labels]:
+    """About what splitting a regime gains, and the rows of one half.
+
+    If it covers two lasting regimes, its errors on consecutive rows are correlated, along the direction
+    that tells them apart.
+    """
+    own = np.flatnonzero(is_own)
+    if len(own) < 4 * (len(inputs) + len(outputs) + 1):
+        return -np.inf, own[: len(own) // 2]
+    errors = pooled_errors(Sample(inputs[:, own], outputs[:, own], np.ones(len(own))))
+    errors /= errors.std(1, keepdims=True) + 1e-300
+    lagged = errors[:, :-1] * (np.diff(own) == 1) @ errors[:, 1:].T
+    gains, directions = np.linalg.eigh(lagged + lagged.T)
+    return gains[-1], own[np.convolve(directions[:, -1] @ errors, np.ones(3), "same") > 0]

@@ -1,0 +1,175 @@
+"""The result of `fit_each`."""
+
+import os
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from jaxhmm.data.conforming import conform
+from jaxhmm.data.design import Design, labels
+from jaxhmm.data.future import inputs_by_sequence, needed_inputs
+from jaxhmm.data.sequences import Separate
+from jaxhmm.results.fit import Fit
+from jaxhmm.results.record import fields_of
+from jaxhmm.results.summary import summarise_fits
+from jaxhmm.storage import archive
+from jaxhmm.storage.fits import encode_fits
+from jaxhmm.support.compiling import float64
+from jaxhmm.support.messages import FAULTS, FitWarning, gathered_warnings, require_count, warn
+
+# The `status` of a series that has no fit.
+FAILED = "failed"
+
+
+class Fits(Mapping[Hashable, Fit]):
+    """The `Fit` of each series, under its name, or for a list its position. It is built when asked for.
+
+    Each method gives one table for all the series, under their names, and takes the options of `Fit`'s
+    method of that name. Its `data` are a design or a table of some of the same series. A series for which
+    it fails is left out, with a warning.
+
+    Attributes:
+        data: the training data of all the series.
+        scores: one row for each series: `n_obs`, `n_params`, `log_likelihood`, `aic`, `bic`, the number of
+            `starts`, and the `status` of the best. That of a series with no fit is `failed`, and its `note`
+            says why.
+    """
+
+    # Two results are the same only if they are one object, as with `Fit`.
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __init__(
+        self, data: Design, scores: pd.DataFrame, makers: Mapping[Hashable, Callable[[Design], Fit]]
+    ):
+        self.data, self.scores, self._makers = data, scores, makers
+        self._series, self._built = Separate(data), {}
+
+    def __getitem__(self, name: Hashable) -> Fit:
+        if name not in self._makers:
+            why = self.failures.get(name, "There is no series of that name.")
+            raise KeyError(f"{name!r} has no fit. {why}")
+        self._built[name] = self._fit(name)
+        return self._built[name]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._makers)
+
+    def __len__(self) -> int:
+        return len(self._makers)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._makers
+
+    def __repr__(self) -> str:
+        counts = self.scores["status"].value_counts().items()
+        return f"Fits({len(self.scores)} series: {', '.join(f'{n} {s}' for s, n in counts)})"
+
+    @cached_property
+    def failures(self) -> dict[Hashable, str]:
+        """Why each series that has no fit has none."""
+        return dict(self.scores["note"][self.scores["status"] == FAILED].items())  # pyright: ignore
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What went wrong, over all the series. Each `Fit` has its own `notes` too."""
+        troubles = {
+            FAILED: "could not be fitted",
+            "degenerate": "have a regime whose variance collapsed in every start",
+            "capped": "stopped short of an optimum",
+        }
+        notes = []
+        for status, trouble in troubles.items():
+            reasons: Any = self.scores["note"][self.scores["status"] == status]
+            # A method that follows a schedule always ends capped, and leaves no note.
+            if names := reasons.index[(reasons != "") | (status != "capped")].tolist():
+                why = f" For {names[0]!r}: {reasons[names[0]]}" * (status != "degenerate")
+                notes.append(
+                    f"{len(names)} of {len(self.scores)} series {trouble}: {_few(names)}.{why}"
+                )
+        return tuple(notes)
+
+    @cached_property
+    def params(self) -> pd.DataFrame:
+        """`estimates()` with its defaults."""
+        return self.estimates()
+
+    def estimates(self, **options: Any) -> pd.DataFrame:
+        """A row for each parameter of each series, with its standard error."""
+        return self._table(None, lambda fit, *_: fit.estimates(**options))
+
+    def regimes(self, data: Any = None, **options: Any) -> pd.DataFrame:
+        """Each regime's probability on each row."""
+        return self._table(data, lambda fit, own, _: fit.regimes(own, **options))
+
+    def predict(self, data: Any = None, **options: Any) -> pd.DataFrame:
+        """The prediction of each row, from the rows before it."""
+        return self._table(data, lambda fit, own, _: fit.predict(own, **options))
+
+    def forecast(
+        self, steps: int, *, data: Any = None, inputs: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """The `steps` rows after the end of each series. Give `inputs` by name, or once for all."""
+        columns = labels(self.data).columns
+        wanted = list(needed_inputs(columns, require_count("steps", steps, 1)))
+        given = inputs_by_sequence(inputs, wanted, columns, list(self._series), steps)
+
+        def forecast(fit: Fit, own: Design | None, name: Hashable) -> pd.DataFrame:
+            return fit.forecast(steps, data=own, inputs=given.get(name, given.get(None)), **options)
+
+        return self._table(data, forecast)
+
+    def evaluate(self, data: Any = None, **options: Any) -> pd.DataFrame:
+        """A row of scores for each series; with several targets, for each of those."""
+        table = self._table(data, lambda fit, own, _: pd.DataFrame(fit.evaluate(own, **options)).T)
+        return table.droplevel(-1) if self.data.targets.shape[1] == 1 else table
+
+    def summary(self) -> str:
+        """The model, and the scores of the series, as text."""
+        return summarise_fits(self[next(iter(self))], self.scores, self.notes)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write all the fits and their data as one file, atomically, for `jh.load`."""
+        each = (fields_of(self._fit(name)) for name in self)
+        archive.write(path, encode_fits(self.data, self.scores, each))
+
+    def _fit(self, name: Hashable) -> Fit:
+        if name in self._built:
+            return self._built[name]
+        with float64():
+            return self._makers[name](self._series[name])
+
+    def _table(
+        self, data: Any, ask: Callable[[Fit, Design | None, Hashable], pd.DataFrame]
+    ) -> pd.DataFrame:
+        series = self._series
+        if data is not None:
+            series = Separate(conform(data, labels(self.data).columns))
+            if unknown := [name for name in series if name not in self._series]:
+                raise ValueError(
+                    f"The data hold series that were not fitted: {_few(unknown)}. Those that were "
+                    f"are {_few(list(self._series))}."
+                )
+        tables, faults, doubts = {}, {}, {}
+        for name in filter(self.__contains__, series):
+            with gathered_warnings() as raised:
+                try:
+                    tables[name] = ask(
+                        self._fit(name), None if data is None else series[name], name
+                    )
+                except FAULTS as fault:
+                    faults[name] = fault
+            doubts |= {name: raised[0]} if raised else {}
+        if not tables:
+            raise next(iter(faults.values()), ValueError("None of these series has a fit."))
+        for troubles, what in (faults, "are left out"), (doubts, "gave a warning"):
+            if names := list(troubles):
+                first = f"For {names[0]!r}: {troubles[names[0]]}"
+                warn(f"{len(names)} series {what}: {_few(names)}. {first}", FitWarning)
+        inner = next(iter(tables.values())).index.names
+        return pd.concat(tables, names=[*self.scores.index.names, *inner])
+
+
+def _few(names: list[Hashable]) -> str:
+    return ", ".join(map(repr, names[:5])) + ", …" * (len(names) > 5)

@@ -1,0 +1,49 @@
+"""`load`: from a saved file to the result that it holds."""
+
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from jaxhmm.data.design import Design
+from jaxhmm.models.switching import Switching
+from jaxhmm.posterior.draws import Draws
+from jaxhmm.results.combination import Combination
+from jaxhmm.results.fit import Fit
+from jaxhmm.results.fits import FAILED, Fits
+from jaxhmm.results.posterior import Posterior
+from jaxhmm.results.record import with_runners_up
+from jaxhmm.storage.fits import read_result
+
+
+def load(
+    path: str | os.PathLike, *, template: Switching | Mapping[str, Switching] | None = None
+) -> Any:
+    """Open the `Fit`, the `Ensemble` or the `Fits` that `save` wrote. Nothing in the file is run.
+
+    A fit that uses a module or a family of your own needs a `template`: a model built the same
+    way, with any values. For a combination, give one for all its members, or `{name: model}`.
+    """
+    return _result(read_result(path, template))
+
+
+def _result(fields: dict[str, Any]) -> Any:
+    if "each" in fields:
+        scores = fields["scores"]
+        makers = [partial(_of_series, decode) for decode in fields["each"]]
+        names = scores.index[scores["status"] != FAILED].tolist()
+        result = Fits(fields["data"], scores, dict(zip(names, makers, strict=True)))
+        result[names[0]]  # So that a template that is lacking is told of now.
+        return result
+    if "members" in fields:
+        members = {name: _result(own) for name, own in fields.pop("members").items()}
+        return Combination(members, **fields)
+    others, posterior = fields.pop("runners_up"), fields.pop("posterior")
+    result = with_runners_up(Fit(**fields), others)
+    if posterior is None:
+        return result
+    return Posterior(result, posterior.pop("method"), posterior.pop("checks"), Draws(**posterior))
+
+
+def _of_series(decode: Callable[[Design], dict[str, Any]], data: Design) -> Fit:
+    return _result(decode(data))

@@ -1,0 +1,32 @@
+"""Compiled programs that are kept from one process to the next."""
+
+import os
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+
+def keep_compilations(folder: str | os.PathLike | None = None) -> str:
+    """Keep what JAX compiles from now on in `folder`, so that later processes need not compile it.
+
+    It changes JAX's settings for the whole process, which importing jaxhmm never does. JAX runs what it
+    finds in the folder, so choose one that only you can write to. It can be emptied at any time.
+
+    Args:
+        folder: by default JAX's own cache folder if one is set, and otherwise `jaxhmm` in the user's
+            cache folder, which the command line uses too.
+
+    Returns:
+        The folder.
+    """
+    if folder is None:
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = jax.config.values["jax_compilation_cache_dir"] or Path(home) / "jaxhmm"
+    if "://" not in str(folder):  # JAX can also keep them in a bucket.
+        folder = Path(str(folder)).expanduser().absolute()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    compilation_cache.reset_cache()  # JAX looks at those settings only once.
+    return str(folder)
