@@ -30,8 +30,10 @@ notebooks: $(VENV)/.notebooks
 	mkdir -p build/notebooks
 	echo $(NOTEBOOKS) | xargs -n 1 -P 2 $(BIN)/jupyter nbconvert --to notebook --execute --output-dir build/notebooks
 
-## Time the library beside its peers, and rewrite that table in docs/benchmarks.md.
+## Time the library beside its peers, and rewrite those tables in docs/benchmarks.md.
+## OTHER_VENV, made by `make test`, adds a column of whole jobs under its JAX.
 bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.jobs $(OTHER_VENV:%=%/bin/python)
 	$(BIN)/python -m benchmarks.speed
 
 ## Repeat the papers' experiments, and rewrite their tables in docs/benchmarks.md.

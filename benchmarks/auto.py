@@ -1,4 +1,4 @@
-"""What `method="auto"` saves, and what it risks, beside running every start to its end."""
+"""`method="auto"` beside the two methods that it chooses from, in time and in the optimum reached."""
 
 import warnings
 from functools import partial
@@ -6,14 +6,29 @@ from functools import partial
 import jax
 
 import jaxhmm as jh
-from benchmarks import models
+from benchmarks import models, workloads
 from benchmarks.report import compare, publish, table
 
+
+def drawn(truth, length):
+    return lambda: models.sample(truth(), length, seed=0)
+
+
 PROBLEMS = {
-    "Four linear regimes, 1,000 points": (models.four_autoregressions, 1000, {"regimes": 4}),
-    "Four linear regimes, 40,000 points": (models.four_autoregressions, 40_000, {"regimes": 4}),
-    "Three AR(2) regimes, 45,000 points": (models.three_autoregressions, 45_000, {"regimes": 3}),
-    "Two networks, 5,000 points": (models.two_networks, 5000, {"regimes": 2, "hidden": 3}),
+    "Four linear regimes, 1,000 points": (drawn(models.four_autoregressions, 1000), {"regimes": 4}),
+    "Four linear regimes, 40,000 points": (
+        drawn(models.four_autoregressions, 40_000),
+        {"regimes": 4},
+    ),
+    "Three AR(2) regimes, 45,000 points": (
+        drawn(models.three_autoregressions, 45_000),
+        {"regimes": 3},
+    ),
+    "Four Poisson regimes, 26 targets, 2,500 rows": (
+        lambda: jh.design(workloads.poisson_rows(4, 26, 2500)),
+        {"regimes": 4, "family": "poisson"},
+    ),
+    "Two networks, 5,000 points": (drawn(models.two_networks, 5000), {"regimes": 2, "hidden": 3}),
 }
 
 
@@ -27,8 +42,8 @@ def alone(fit):
 def main():
     warnings.simplefilter("ignore", jh.FitWarning)
     rows = []
-    for name, (truth, length, options) in PROBLEMS.items():
-        data = models.sample(truth(), length, seed=0)
+    for name, (draw, options) in PROBLEMS.items():
+        data = draw()
         fit = partial(jh.fit, jh.build_model(data, **options), data, restarts=16)
         methods = ["auto", "bfgs", jh.estimators.EM(100 if "hidden" in options else 1000)]
         results, cold, warm = zip(

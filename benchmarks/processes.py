@@ -1,10 +1,8 @@
 """The cases of `benchmarks.speed` that need a process of their own. Each imports what it times."""
 
 import json
-import os
 import sys
 import time
-import timeit
 import warnings
 
 
@@ -12,52 +10,6 @@ def megabytes():
     """This process's peak memory. `getrusage` would give its parent's, if that is higher."""
     with open("/proc/self/status") as status:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) // 1024
-
-
-def warm_calls(function):
-    return {
-        "answer": function().log_likelihood,
-        "seconds": sorted(timeit.repeat(function, number=1, repeat=3))[1],
-    }
-
-
-def first(cache=None):
-    import jax
-
-    import jaxhmm as jh
-
-    if cache:
-        jax.config.update("jax_compilation_cache_dir", cache)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    events = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: events.append(event)
-    )
-    data = jh.design(jh.datasets.load("fedfunds"), target="fedfunds", lags=1)
-    result = jh.fit(jh.build_model(data, regimes=2, shared="variance"), data)
-    return {
-        "answer": result.log_likelihood,
-        "compilations": sum("backend_compile" in e for e in events),
-    }
-
-
-def statsmodels():
-    import pandas as pd
-    import statsmodels.api as sm
-
-    y = pd.read_csv(os.path.join(os.path.dirname(__file__), "../jaxhmm/data/series/fedfunds.csv"))[
-        "fedfunds"
-    ].to_numpy()
-    return {"answer": sm.tsa.MarkovRegression(y[1:], 2, exog=y[:-1]).fit().llf}
-
-
-def laser(cores):
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(cores)])
-    import jaxhmm as jh
-
-    data = jh.design(jh.datasets.load("laser"), lags=10)[:-1000]
-    model = jh.build_model(data, regimes=2, hidden=5)
-    return warm_calls(lambda: jh.fit(model, data, restarts=16, max_iterations=200))
 
 
 def long(steps, restarts):

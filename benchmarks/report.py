@@ -1,8 +1,11 @@
 """Timing, and the tables of docs/benchmarks.md."""
 
+import json
 import os
 import platform
 import re
+import subprocess
+import sys
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -28,6 +31,21 @@ def compare(functions, rounds):
     results, cold = zip(*map(timed, functions), strict=True)
     warm = [[timed(function)[1] for function in functions] for _ in range(rounds)]
     return results, cold, np.median(warm, 0)
+
+
+def in_process(module, *arguments, python=sys.executable):
+    """What a case of a module prints when run in a new process, and the seconds that the process took."""
+    command = [python, "-m", f"benchmarks.{module}", *map(str, arguments)]
+    output, took = timed(lambda: subprocess.check_output(command))
+    return json.loads(output), took
+
+
+def seconds(value):
+    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def verdict(ratio, target):
+    return f"{ratio:.2f}" if ratio >= target else f"**{ratio:.2f}, missed**"
 
 
 def table(header, rows):

@@ -1,21 +1,15 @@
-"""Speed beside hmmlearn, dynamax, statsmodels and plain JAX, in float64. `make bench` runs it.
+"""Compiled kernels beside hmmlearn, dynamax and statsmodels, and growth with the data. `make bench` runs it.
 
 Every comparison first checks the answers against each other. Name `ratios` or `growth` for one table alone.
 """
 
-import compileall
-import json
-import subprocess
 import sys
-import tempfile
 import warnings
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 import statsmodels.api as sm
 from dynamax import hidden_markov_model as dynamax
 from hmmlearn import _hmmc
@@ -24,38 +18,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhmm as jh
 from benchmarks import models
-from benchmarks.report import compare, machine, publish, table, timed
-from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.fitting.starts import draw_starts
+from benchmarks.report import compare, in_process, machine, publish, seconds, table, timed, verdict
 
 STEPS = 100_000
 
 
-def seconds(value):
-    return "" if value is None else f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
-
-
-def row(case, cold, warm, peer, theirs, target):
-    """`target` is how many times faster than the peer this library should be."""
-    verdict = (
-        ""
-        if target is None
-        else f"{target:g}: " + ("met" if theirs / warm >= target else "**missed**")
-    )
-    return [
-        case,
-        seconds(cold),
-        seconds(warm),
-        peer,
-        seconds(theirs),
-        f"{theirs / warm:.2f}",
-        verdict,
-    ]
+def row(case, cold, warm, target, hmmlearn, dynamax):
+    """The last two say how many times faster than each peer we are; `target` is for the first."""
+    return [case, seconds(cold), seconds(warm), target, verdict(hmmlearn, target), f"{dynamax:.2f}"]
 
 
 def recursions():
     """hmmlearn is given densities ready made, whereas the other two start from their logs."""
-    for regimes in (2, 3, 4, 8, 16):
+    for regimes in (2, 3, 4, 16):
         yield from _recursions(regimes)
 
 
@@ -108,16 +83,15 @@ def _recursions(regimes):
             lambda *a: dynamax.hmm_posterior_mode(*a[::-1]),
         ),
     }
-    for case, (ours, hmmlearn, other) in cases.items():
+    for case, (ours, hmmlearn, other) in list(cases.items())[: 3 if regimes == 4 else 1]:
         ours, other = (partial(jax.jit(function), *arrays) for function in (ours, other))
         results, cold, warm = compare([ours, hmmlearn], rounds=100)
         (_, third), _, beside = compare([ours, other], rounds=9)
         for theirs in (results[1], third):
             for a, b in zip(jax.tree.leaves(results[0]), jax.tree.leaves(theirs), strict=False):
                 assert_allclose(a, b, rtol=1e-7, atol=1e-9)
-        name = f"{case}, {regimes} regimes"
-        yield row(name, cold[0], warm[0], "hmmlearn", warm[1], 1.5 if "gradient" in case else 1)
-        yield row(name, None, beside[0], "dynamax", beside[1], 1)
+        ratios = warm[1] / warm[0], beside[1] / beside[0]
+        yield row(f"{case}, {regimes} regimes", cold[0], warm[0], 1 + ("gradient" in case), *ratios)
 
 
 def em():
@@ -170,9 +144,7 @@ def _em(case, y, lengths, means, transition, iterations=10):
     assert_allclose(results[0], results[1], rtol=1e-7)
     evenly = jh.design(np.split(y, len(lengths)))
     assert_allclose(ours(evenly), results[2], atol=1e-3)  # dynamax adds a prior.
-    warm = warm / iterations
-    yield row(case, cold[0], warm[0], "hmmlearn", warm[1], 5)
-    yield row(case, None, warm[0], "dynamax", warm[2], 3)
+    yield row(case, cold[0], warm[0] / iterations, 5, *warm[1:] / warm[0])
 
 
 def markov_regression():
@@ -186,101 +158,16 @@ def markov_regression():
         [lambda: jh.fit(model, data, restarts=16).log_likelihood], rounds=3
     )
     assert ours >= theirs - 1e-4, (ours, theirs)
-    case = "Whole fit of a three-regime AR(2), 10,000 points, 16 starts against 1"
-    yield row(case, cold, warm, "statsmodels", their_time, None)
-    yield row("The same, compiling included", None, cold, "statsmodels", their_time, None)
-
-
-def many_regimes():
-    """How much longer the first gradient waits with 40 regimes than with 6."""
-    data = jh.design(np.random.default_rng(0).normal(size=2000), lags=1)
-
-    def first_gradient(model):
-        jax.clear_caches()
-        return jax.grad(jh.log_likelihood)(model, data)
-
-    calls = [partial(first_gradient, jh.build_model(data, regimes=count)) for count in (40, 6)]
-    _, _, times = compare(calls, rounds=5)
-    yield row(
-        "First gradient, 40 regimes", None, times[0], "6 regimes", times[1], round(1 / 1.5, 2)
+    return (
+        f"A whole fit of a three-regime AR(2) on 10,000 points, from 16 starts, takes {seconds(cold)} "
+        f"with compiling and {seconds(warm)} without. statsmodels takes {seconds(their_time)} from one: "
+        f"{their_time / cold:.1f} and {their_time / warm:.0f} times as long."
     )
-
-
-def laser(iterations=100):
-    """The plain program stops at 100 trial points; ours takes 100 accepted steps, which is more."""
-    data = jh.design(jh.datasets.load("laser"), lags=10)[:-1000]
-    model = jh.build_model(data, regimes=2, hidden=5)
-    estimation = Estimation.of(model, data)
-    starts = [
-        estimation.objective.parameters.model(start.theta)
-        for start in draw_starts(estimation, 16, seed=0)
-    ]
-    starts = jax.tree.map(lambda *leaves: jnp.stack(leaves), *starts)
-    x, y = (
-        part.T[: len(data)]
-        for part in (estimation.objective.rows.regressors, estimation.objective.rows.targets)
-    )
-
-    def loss(model, _):
-        def step(predicted, row):
-            means = jnp.concatenate([regime.expert(row[0]) for regime in model.regimes])
-            joint = jnp.log(predicted) + jax.scipy.stats.norm.logpdf(row[1], means, scales)
-            return jax.nn.softmax(joint) @ transition, jax.nn.logsumexp(joint)
-
-        scales = jnp.exp(jnp.concatenate([regime.log_scale for regime in model.regimes]))
-        transition = model.transition
-        return -jax.lax.scan(step, model.initial, (x, y))[1].mean()
-
-    @eqx.filter_jit
-    @eqx.filter_vmap
-    def plain(start):
-        solution = optx.minimise(loss, optx.BFGS(0, 0), start, max_steps=iterations, throw=False)
-        return loss(start, None), loss(solution.value, None)
-
-    def ours():
-        options = {"restarts": 16, "max_iterations": iterations, "tolerance": 0}
-        return jh.fit(model, data, method="bfgs", **options).traces.iloc[[0, -1]]
-
-    results, cold, warm = compare([ours, lambda: plain(starts)], rounds=1)
-    (first, last), (their_first, their_last) = results[0].to_numpy(), estimation.report(results[1])
-    assert_allclose(first, their_first, rtol=1e-9)
-    assert np.nanmedian(last) >= np.nanmedian(their_last), (last, their_last)
-    yield row("Laser, 16 starts, 100 iterations", cold[0], warm[0], "plain JAX", warm[1], 4)
-
-
-def process(*arguments):
-    """What a case of `benchmarks.processes` prints, and the seconds that its process took."""
-    command = [sys.executable, "-m", "benchmarks.processes", *map(str, arguments)]
-    output, took = timed(lambda: subprocess.run(command, capture_output=True, check=True).stdout)
-    return json.loads(output), took
-
-
-def cores():
-    (one, _), (two, _) = process("laser", 1), process("laser", 2)
-    assert_allclose(one["answer"], two["answer"], rtol=1e-3)
-    yield row(
-        "Laser, 16 starts, on two cores", None, two["seconds"], "one core", one["seconds"], 1.7
-    )
-
-
-def first_answer():
-    compileall.compile_dir(jh.__path__[0], quiet=1)  # As pip has done for the peer.
-    with tempfile.TemporaryDirectory() as cache:
-        calls = [
-            partial(process, "first"),
-            partial(process, "first", cache),
-            partial(process, "statsmodels"),
-        ]
-        results, _, times = compare(calls, rounds=9)
-    assert_allclose([printed["answer"] for printed, _ in results], -264.71069, atol=1e-4)
-    case = f"First answer in a new process, {results[0][0]['compilations']} compilations"
-    yield row(case, None, times[0], "statsmodels", times[2], 0.5)
-    yield row("The same with a warm compilation cache", None, times[1], "statsmodels", times[2], 1)
 
 
 def growth():
     sizes = [(10**5, 16), (10**6, 16), (10**6, 64)]
-    runs = [process("long", *size)[0] for size in sizes]
+    runs = [in_process("processes", "long", *size)[0] for size in sizes]
     for (steps, starts), run in zip(sizes, runs, strict=True):
         time, memory = seconds(run["seconds"]), f"{run['megabytes']} MB"
         if run is runs[1]:
@@ -288,7 +175,7 @@ def growth():
             memory += f", {run['megabytes'] / runs[0]['megabytes']:.1f}-fold"
         yield [f"Four regimes, {steps:,} steps, {starts} starts", time, memory]
     for method in ("filter", "online_em", "recursive"):
-        found, _ = process("stream", method)
+        found, _ = in_process("processes", "stream", method)
         assert_array_equal(found["rows"], 10**7 - 2)
         yield [
             f"Stream of 10,000,000 steps, {method}",
@@ -302,19 +189,15 @@ def main(chosen):
     warnings.simplefilter("ignore")
     version = "JAX " + ".".join(jax.__version__.split(".")[:2])
     if "ratios" in chosen:
-        cases = [recursions, em, markov_regression, many_regimes, laser, cores, first_answer]
-        header = ["Case", "First call", "Time", "Peer", "Its time", "Times faster", "Target"]
-        lines = [line for case in cases for line in case()]
+        header = ["Case", "First call", "Time", "Target", "Beside hmmlearn", "Beside dynamax"]
         publish(
             f"speed on {version}",
             machine("hmmlearn", "dynamax", "statsmodels"),
-            table(header, lines),
+            table(header, [*recursions(), *em()]),
+            markov_regression(),
         )
     if "growth" in chosen:
-        publish(
-            f"growth on {version}",
-            table([f"On {version}", "Time", "Peak memory of the process"], list(growth())),
-        )
+        publish("growth", table([f"On {version}", "Time", "Peak memory of the process"], growth()))
 
 
 if __name__ == "__main__":

@@ -348,11 +348,22 @@ def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) ->
     holes = (describe_holes(table.index) for table in tables if columns.freq is None)
     if doubt := next(filter(None, chain(doubts, holes)), None):
         warn(doubt, DataWarning)
+    short = [
+        t for t, table in zip(titles, tables, strict=True) if len(table) <= columns.longest_lag
+    ]
+    is_lenient = sequences.is_panel and len(short) < len(tables)
+    if short and is_lenient:
+        warn(
+            f"{len(short)} of {len(tables)} sequences have no row beyond the longest lag, "
+            f"{columns.longest_lag}, and are left out. The first is {short[0]}.",
+            DataWarning,
+        )
     values, positions, start = [], [], 0
     for table, title, where in zip(tables, titles, places, strict=True):
         values.append(encoded_columns(table, columns, where))
         require_transformable(values[-1], table.index, columns, where)
-        _require_length(len(table), columns, title.replace("s", "S", 1) or "The series")
+        if not is_lenient:
+            _require_length(len(table), columns, title.replace("s", "S", 1) or "The series")
         positions.append(np.arange(start + columns.longest_lag, start + len(table)))
         start += len(table)
     index = sequences._replace(tables=tables).labels()

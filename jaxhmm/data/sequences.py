@@ -64,6 +64,16 @@ def sequence_names(data: Design) -> pd.Index:
     return index.droplevel(list(range(source.depth, index.nlevels)))
 
 
+def too_short(data: Design) -> pd.Index:
+    """The names of a panel's sequences that have no row beyond their lags."""
+    source = labels(data)
+    if not source.is_panel:
+        return sequence_names(data)[:0]
+    index = source.table.index
+    counts = index.droplevel(list(range(source.depth, index.nlevels))).value_counts(sort=False)
+    return counts.index[counts <= source.columns.longest_lag]  # pyright: ignore
+
+
 def without_names(index: pd.Index, source: Labels) -> pd.Index:
     """The times of `index`, which is a part of that of `source.table`."""
     return index.droplevel(list(range(source.depth))) if source.depth else index

@@ -11,7 +11,7 @@ from jaxtyping import Int
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
-from jaxhmm.data.sequences import Separate
+from jaxhmm.data.sequences import Separate, too_short
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.objective import Criterion
 from jaxhmm.fitting.checkpoint import Checkpoint
@@ -179,7 +179,9 @@ def _collected(data: Design, series: Separate, found: list[Any]) -> Fits:
         first = f"No series could be fitted. The first, {next(iter(series))!r}: {found[0]}"
         raise (ValueError if isinstance(found[0], ValueError) else FloatingPointError)(first)
     columns = pd.Index(["n_obs", "n_params", "log_likelihood", "starts", "status", "note"])
-    table = pd.DataFrame(rows, series.names, columns)
+    short = too_short(data)
+    rows += [{"status": FAILED, "note": "It has no row beyond the longest lag."}] * len(short)
+    table = pd.DataFrame(rows, series.names.append(short) if len(short) else series.names, columns)
     table = table.astype(dict.fromkeys(["n_obs", "n_params", "starts"], "Int64"))
     deviance, size = -2 * table["log_likelihood"], table["n_params"].astype(float)
     table.insert(3, "aic", deviance + 2 * size)

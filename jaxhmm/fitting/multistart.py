@@ -56,7 +56,7 @@ class Settings(NamedTuple):
     def of(cls, **options: Any) -> "Settings":
         for name in options:
             require_known("option", name, cls._fields)
-        return cls(**options | {"prior": as_prior(options.get("prior"))})
+        return cls(**options)._replace(prior=as_prior(options.get("prior")))
 
 
 class Ends(NamedTuple):
@@ -132,7 +132,7 @@ def _as_sized(
             break
     stages = stages[: reached + 1]
     estimation, outcomes = yield from settle(
-        estimation, outcomes, lambda *quiet: go_on(stages[-1], *quiet, seed)
+        estimation, outcomes, partial(go_on, stages[-1], seed=seed)
     )
     best = outcomes[ranking(outcomes)[0]]
     require_finite(estimation, best, len(outcomes))
@@ -159,7 +159,7 @@ def _through(
 
 def _agree(outcomes: Sequence[Outcome], estimation: Estimation) -> bool:
     best = [outcomes[i] for i in ranking(outcomes)[:AGREEING]]
-    return (
+    return bool(
         all(status(each) == "converged" for each in best)
         and (best[-1].loss - best[0].loss) * estimation.objective.n_obs < SAME
     )

@@ -51,9 +51,10 @@ def _proposals(estimation: Estimation, best: Outcome) -> list[Labels]:
     """New regimes for the observed rows."""
     rows, observed = estimation.objective.rows, np.flatnonzero(estimation.data.observed)
     _, shares, log_densities = run_smoother(estimation.restore(best.theta), estimation.data)
-    shares, labels = shares[observed], shares[observed].argmax(1)
+    shares = np.asarray(shares)[observed]
+    labels = shares.argmax(1)
     costs = _merging_costs(shares, np.asarray(log_densities)[observed])
-    inputs, outputs = rows.regressors[:, observed], rows.targets[:, observed]
+    inputs, outputs = (np.asarray(each)[:, observed] for each in (rows.regressors, rows.targets))
     gains, halves = zip(
         *(_split(inputs, outputs, labels == k) for k in range(shares.shape[1])), strict=True
     )

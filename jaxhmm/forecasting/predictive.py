@@ -141,7 +141,7 @@ class Predictive:
             return np.zeros((0, len(self.valid), len(self.scale)))
         if self.draws is not None:
             return self._of_draws(levels, self.draws, np.asarray(self.mixture.models.weights))
-        if len(self.mixture.component_weights) == 1 and offers(self._families[0], "quantile"):
+        if self.mixture.weights.shape[:2] == (1, 1) and offers(self._families[0], "quantile"):
             answers = [_quantile(self.mixture, np.full((len(self.scale), 1), p)) for p in levels]
             return self._valid(np.array(answers)[:, : len(self.valid)])
         if not self.has_exact_cdf:

@@ -89,7 +89,7 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray:
         return np.subtract(*jax.device_get([ahead.gradient, behind.gradient])) / np.ptp(ends, 0)[i]
 
     with Placement.of("float64").scope():
-        for i in np.flatnonzero(parameters.free):
+        for i in np.flatnonzero(parameters.free).tolist():
             columns[i] = along(i, STEP)
             # A step must also be short beside the noise of a very quiet regime.
             if (sharpness := np.sqrt(np.abs(columns[i, i]))) > 30:

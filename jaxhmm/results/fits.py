@@ -38,7 +38,7 @@ class Fits(Mapping[Hashable, Fit]):
     """
 
     # Two results are the same only if they are one object, as with `Fit`.
-    __eq__, __hash__ = object.__eq__, object.__hash__
+    __eq__, __hash__ = object.__eq__, object.__hash__  # pyright: ignore
 
     def __init__(
         self, data: Design, scores: pd.DataFrame, makers: Mapping[Hashable, Callable[[Design], Fit]]
@@ -113,7 +113,7 @@ class Fits(Mapping[Hashable, Fit]):
         """The `steps` rows after the end of each series. Give `inputs` by name, or once for all."""
         columns = labels(self.data).columns
         wanted = list(needed_inputs(columns, require_count("steps", steps, 1)))
-        given = inputs_by_sequence(inputs, wanted, columns, list(self._series), steps)
+        given = inputs_by_sequence(inputs, wanted, columns, self.scores.index.tolist(), steps)
 
         def forecast(fit: Fit, own: Design | None, name: Hashable) -> pd.DataFrame:
             return fit.forecast(steps, data=own, inputs=given.get(name, given.get(None)), **options)
@@ -146,10 +146,10 @@ class Fits(Mapping[Hashable, Fit]):
         series = self._series
         if data is not None:
             series = Separate(conform(data, labels(self.data).columns))
-            if unknown := [name for name in series if name not in self._series]:
+            if unknown := [name for name in series if name not in self.scores.index]:
                 raise ValueError(
                     f"The data hold series that were not fitted: {_few(unknown)}. Those that were "
-                    f"are {_few(list(self._series))}."
+                    f"are {_few(list(self))}."
                 )
         tables, faults, doubts = {}, {}, {}
         for name in filter(self.__contains__, series):

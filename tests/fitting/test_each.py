@@ -53,13 +53,16 @@ def test_each_series_gets_the_fit_that_it_would_get_alone():
         assert_frame_equal(fits().params.loc[name], alone(name).params, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 def test_by_default_a_series_stops_once_its_starts_agree_and_is_no_worse_than_in_statsmodels():
     scores = fit_panel(panel()).scores
     assert scores["starts"].min() < 32
-    for name in LENGTHS:
-        y = series(name).to_numpy()
+    for power, name in enumerate(LENGTHS):
+        # In the larger units statsmodels lets a variance collapse.
+        y = series(name).to_numpy() / 10**power
         peer = sm.tsa.MarkovRegression(y[1:], 2, exog=y[:-1], switching_variance=True).fit()
-        assert scores.loc[name, "log_likelihood"] > peer.llf - 1e-4
+        jacobian = (len(y) - 1) * np.log(10**power)
+        assert scores.loc[name, "log_likelihood"] > peer.llf - jacobian - 1e-4
 
 
 def test_the_tables_are_those_of_each_fit():
@@ -76,7 +79,10 @@ def test_the_tables_are_those_of_each_fit():
 
 def test_a_bad_series_is_reported_and_stops_no_other(tmp_path):
     bad = {"flat": 0 * series("east"), "empty": np.nan * series("east"), "one": series("east")[:1]}
-    with pytest.warns(jh.FitWarning, match="3 of 6 series could not be fitted"):
+    with (
+        pytest.warns(jh.DataWarning, match="1 of 6 sequences have no row beyond .* 'one'"),
+        pytest.warns(jh.FitWarning, match="3 of 6 series could not be fitted"),
+    ):
         result = fit_panel(panel(**bad), restarts=4)
     assert set(result.failures) == set(bad)
     assert "constant" in result.failures["flat"]
@@ -86,6 +92,17 @@ def test_a_bad_series_is_reported_and_stops_no_other(tmp_path):
     assert set(result.forecast(1).index.unique("shop")) == set(LENGTHS)
     result.save(tmp_path / "fits")
     assert jh.load(tmp_path / "fits").failures == result.failures
+
+
+def test_a_sequence_no_longer_than_its_lags_adds_nothing_to_a_shared_model():
+    with pytest.warns(jh.DataWarning, match="left out"):
+        data = jh.design(panel(new=series("east")[:1]), by="shop", lags=1)
+    model = alone("north").model
+    result, expected = jh.apply(model, data), jh.apply(model, jh.design(panel(), by="shop", lags=1))
+    assert result.log_likelihood == expected.log_likelihood
+    assert_frame_equal(result.forecast(1), expected.forecast(1))
+    with pytest.raises(ValueError, match="needs at least 301"):
+        jh.design(panel(), by="shop", lags=300)
 
 
 def test_a_fault_of_every_series_is_an_error():
