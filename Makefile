@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard notebooks/*.ipynb))
 
-.PHONY: demo test test-slow test-optimised lint notebooks bench studies forecasts package clean
+.PHONY: demo test test-slow test-optimised lint docs figures notebooks bench studies forecasts package clean
 
 ## Fit the hybrid model to the laser series, and score it on the last 1,000 points.
 demo: $(VENV)/.base
@@ -23,6 +23,13 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python jaxhmm
+
+## Build the manual into build/site.
+docs: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --config-file docs/site/mkdocs.yml
+
+figures: $(VENV)/.notebooks
+	MPLBACKEND=Agg $(BIN)/python docs/site/figures.py
 
 ## Run the notebooks into build/notebooks, and the manual's examples. The ozone one needs OZONE_CSV.
 notebooks: $(VENV)/.notebooks

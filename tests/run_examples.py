@@ -1,5 +1,10 @@
-"""Run each page's `python` blocks as one script, and its `jaxhmm` commands, in an empty folder."""
+"""Run each page's `python` blocks as one script, and its `jaxhmm` commands, in an empty folder.
 
+The examples in the docstrings run too, and must print what they show.
+"""
+
+import contextlib
+import doctest
 import os
 import re
 import shlex
@@ -8,6 +13,8 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+
+import jaxhmm as jh
 
 ROOT = Path(__file__).parents[1]
 
@@ -33,6 +40,19 @@ def run(page):
     print(f"{page.name}: {len(commands)} run", flush=True)
 
 
+def run_docstrings():
+    runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder(recurse=False)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for value in [*(getattr(jh, name) for name in jh.__all__), jh.Fit.forecast]:
+            for test in finder.find(value, globs={"jh": jh}):
+                runner.run(test)
+    print(f"docstrings: {runner.tries} lines run", flush=True)
+    assert runner.tries
+    assert not runner.failures
+
+
 if __name__ == "__main__":
     with ThreadPoolExecutor(2) as pool:
+        docstrings = pool.submit(run_docstrings)
         list(pool.map(run, [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]))
+        docstrings.result()

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import inspect
 import re
 from pathlib import Path
 
@@ -19,7 +20,7 @@ LAYERS = [
     "results",
     "fitting",
     "selection",
-    "cli plot",
+    "cli plot sklearn sktime",
     "__init__ __main__",
 ]
 MODULES = {
@@ -71,11 +72,30 @@ def test_the_tests_mirror_the_package():
     assert folders(ROOT / "tests") - {Path("saved")} <= folders(ROOT / "jaxhmm")
 
 
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    members = [name for name in [*dir(jh.Fit), *jh.Fit.__dataclass_fields__] if name[0] != "_"]
-    for name in [*jh.__all__, *members, *(f"plot.{name}" for name in jh.plot.__all__)]:
-        assert re.search(rf"`{name}\b", reference), name
+def public_names():
+    for name in jh.__all__:
+        value = getattr(jh, name)
+        if inspect.ismodule(value):
+            yield from ((f"{name}.{inner}", getattr(value, inner)) for inner in value.__all__)
+        else:
+            yield name, value
+
+
+def test_the_reference_has_every_public_name():
+    pages = "".join(path.read_text() for path in (ROOT / "docs" / "api").glob("*.md"))
+    listed = set(re.findall(r"^::: jaxhmm\.(\S+)", pages, re.M))
+    assert not [name for name, _ in public_names() if not {name, name.split(".")[0]} & listed]
+
+
+def test_every_argument_of_a_public_function_is_described():
+    undescribed = [
+        (name, argument)
+        for name, value in public_names()
+        if inspect.isfunction(value)
+        for argument in inspect.signature(value).parameters
+        if not re.search(rf"`{argument}\b|^ +(\w+, )*{argument}(, \w+)*:", value.__doc__, re.M)
+    ]
+    assert not undescribed
 
 
 def test_the_manuals_family_is_the_tested_one():

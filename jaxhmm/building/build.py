@@ -65,6 +65,7 @@ def build_model(
     """A model sized for `data`, holding a first rough guess in the data's units.
 
     Args:
+        data: from `design`.
         regimes: how many. One gives the plain (neural) autoregression.
         hidden: units in each hidden layer; 0 is a linear expert. A list gives one width per regime.
         depth: hidden layers in each MLP.
@@ -103,6 +104,11 @@ def build_model(
         dwell: the law of the length of a stay in a regime: `"poisson"`, `"negative_binomial"` or `"free"`,
             as in `Dwell`. By default the chain is Markov, and a stay geometric. One regime has no stays.
         sub_states: the length of stay up to which that law is exact. By default `fit` chooses it.
+
+    Examples:
+        >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)
+        >>> jh.build_model(spots, regimes=2, hidden=3, skip=True).n_regimes
+        2
     """
     columns = labels(data).columns
     data = with_usage(data, Usage(), len(columns.lags), columns.feedback)

@@ -40,6 +40,13 @@ def log_likelihood(
 
     `parallel` cuts the series into blocks, and runs them side by side. By default it does so on an
     accelerator for up to 16 regimes, and on a CPU for up to 3 regimes on over 8,192 rows.
+
+    Args:
+        log_densities: of each row in each regime.
+        transition: `transition[i, j]` is the probability of a move from i to j. With a leading time
+            axis, `transition[t]` drives the move into t.
+        initial: the law of the first regime.
+        first: true on each row that begins a sequence.
     """
     return _log_likelihood(
         arithmetic, parallel, Chain.of(log_densities, transition, initial, first)
@@ -56,7 +63,11 @@ def filter(
     arithmetic: Arithmetic = "auto",
     parallel: bool | None = None,
 ) -> Filtered:
-    """Regime probabilities from the past alone."""
+    """Regime probabilities from the past alone.
+
+    Args:
+        log_densities, transition, initial, first, arithmetic, parallel: as for `log_likelihood`.
+    """
     chain = Chain.of(log_densities, transition, initial, first)
 
     def run(ring: Semiring, chain: Chain) -> Filtered:
@@ -78,7 +89,11 @@ def smooth(
     arithmetic: Arithmetic = "auto",
     parallel: bool | None = None,
 ) -> Smoothed:
-    """Regime probabilities and expected transition counts, given all observations."""
+    """Regime probabilities and expected transition counts, given all observations.
+
+    Args:
+        log_densities, transition, initial, first, arithmetic, parallel: as for `log_likelihood`.
+    """
     chain = Chain.of(log_densities, transition, initial, first)
     return _in_arithmetic(arithmetic, partial(passes.smooth, parallel=parallel), chain)[0]
 

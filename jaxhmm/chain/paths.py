@@ -19,7 +19,11 @@ def viterbi(
     *,
     first: Bool[ArrayLike, " time"] | None = None,
 ) -> Int[Array, " time"]:
-    """The most probable regime path."""
+    """The most probable regime path.
+
+    Args:
+        log_densities, transition, initial, first: as for `log_likelihood`.
+    """
     chain = Chain.of(log_densities, transition, initial, first)
     if not chain.is_dense:
         return _best_wired_path(chain)
@@ -87,7 +91,11 @@ def sample(
     key: PRNGKeyArray,
     first: Bool[ArrayLike, " time"] | None = None,
 ) -> Int[Array, " time"]:
-    """One regime path drawn given all observations. `vmap` over `key` for more."""
+    """One regime path drawn given all observations. `vmap` over `key` for more.
+
+    Args:
+        log_densities, transition, initial, first: as for `log_likelihood`.
+    """
     chain = Chain.of(log_densities, transition, initial, first)
     _, filtered = passes.filter(LOG, chain, parallel=False)
     # Gumbel noise turns each maximum of the backward pass into a draw.

@@ -163,6 +163,11 @@ def design(
         transition_harmonics: the same, as transition inputs.
         known_regimes: a column with the regime of some rows, and NaN elsewhere. Regimes are numbered
             from 0. Labels of text are numbered in sorted order, or that of a pandas Categorical.
+
+    Examples:
+        >>> table = jh.datasets.load("fedfunds")
+        >>> jh.design(table, target="fedfunds", lags=[1, 4], inputs="ogap").regressor_names
+        ['fedfunds.L1', 'fedfunds.L4', 'ogap']
     """
     scale = Scale.parse(transform, difference)
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.design import Design, Labels, from_labels, labels
+from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.matching import future_rows
 from jaxhmm.data.panels import plain_name, split
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
@@ -84,6 +85,7 @@ def inputs_by_sequence(
 
 
 def _as_frame(inputs: Any, wanted: list[Any]) -> Any:
+    inputs = as_pandas(inputs)
     if isinstance(inputs, pd.Index) and not wanted:
         return pd.DataFrame(index=inputs)
     if isinstance(inputs, Mapping):
@@ -100,7 +102,7 @@ def _as_frame(inputs: Any, wanted: list[Any]) -> Any:
         return pd.DataFrame(series)
     if isinstance(inputs, pd.Series):
         return inputs.rename(wanted[0]) if inputs.name is None and len(wanted) == 1 else inputs
-    if isinstance(inputs, pd.DataFrame) or hasattr(inputs, "schema"):
+    if isinstance(inputs, pd.DataFrame):
         return inputs
     if not wanted:
         raise ValueError("inputs= was given, but the model has no inputs.")

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
-from jaxhmm.data.tables import as_table, column_of, refuse_foreign
+from jaxhmm.data.foreign import as_pandas
+from jaxhmm.data.tables import as_table, column_of
 from jaxhmm.data.times.dates import (
     as_dates,
     counts_steps,
@@ -94,8 +95,7 @@ def split(
 
 
 def _rank(value: Any) -> int:
-    refuse_foreign(value)
-    return np.ndim(value)
+    return np.ndim(as_pandas(value))
 
 
 def _is_table(value: Any) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.times.dates import holds_days, is_row_numbers
 from jaxhmm.data.times.order import index_times
 from jaxhmm.support.messages import require_known
@@ -14,6 +15,7 @@ from jaxhmm.support.messages import require_known
 
 def as_table(table: Any, expected: Sequence[Hashable] = ()) -> pd.DataFrame:
     """A lone nameless column takes a lone `expected` name, and a lone column of dates is the index."""
+    table = as_pandas(table)
     frame = _as_frame(table)
     if frame.columns.has_duplicates:
         name = frame.columns[frame.columns.duplicated()][0]
@@ -27,19 +29,7 @@ def as_table(table: Any, expected: Sequence[Hashable] = ()) -> pd.DataFrame:
     return frame.set_index([dates[0]]) if len(dates) == 1 and frame.shape[1] > 1 else frame
 
 
-def refuse_foreign(table: Any) -> None:
-    """As an array, another library's table would lose its names and its dates."""
-    kind = type(table)
-    library = kind.__module__.partition(".")[0]
-    if library != "pandas" and (hasattr(kind, "schema") or hasattr(kind, "__dataframe__")):
-        collect = ".collect()" if hasattr(kind, "collect") else ""
-        raise ValueError(
-            f"A {library} {kind.__name__} cannot be used as it is. Pass table{collect}.to_pandas()."
-        )
-
-
 def _as_frame(table: Any) -> pd.DataFrame:
-    refuse_foreign(table)
     if isinstance(table, pd.DataFrame):
         return table
     if isinstance(table, pd.Series):

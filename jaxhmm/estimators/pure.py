@@ -44,10 +44,21 @@ def estimate(
     criterion: Criterion = "likelihood",
     weight_decay: float = 0.0,
 ) -> Estimate:
-    """Run one method from `model`, in JAX's current precision. The options are those of `fit`.
+    """Run one method from `model`, in JAX's current precision.
 
     Unlike `fit`, it neither standardises nor inspects the data, so give it values of order one.
     `key` seeds the stochastic methods.
+
+    Args:
+        model: the start.
+        data: from `design`. It may be traced.
+        method, criterion, weight_decay: as for `fit`.
+
+    Examples:
+        >>> quakes = jh.design(jh.datasets.load("earthquakes"))
+        >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
+        >>> bool(jh.estimate(model, quakes, method="em").converged)
+        True
     """
     estimator, rows = (
         as_estimator(method),

@@ -38,6 +38,15 @@ def apply(model: Switching, data: Design) -> Fit:
     Any number of rows will do. The law of the first regime counts as known too, on all data. A model
     holds no names, so regressors and levels of text go by position: for new data from the same
     source as a fit's, pass them to its own methods, which match by name.
+
+    Args:
+        model: built by hand, or the `model` of a fit.
+        data: from `design`.
+
+    Examples:
+        >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
+        >>> jh.apply(model, jh.design([13, 14, 30, 27])).decode().tolist()
+        [0, 0, 1, 1]
     """
     model, data = on_data(model, data)
     if not len(data):

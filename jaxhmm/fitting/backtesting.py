@@ -76,6 +76,8 @@ def backtest(
     times, and not rows.
 
     Args:
+        model: from `build_model`, or built by hand.
+        data: from `design`.
         start: the rows of the first fit. A negative number counts from the end.
         refit_every: refit after this many origins, starting from the last estimate, or under a
             prior from each good start. By default the first fit serves throughout, and only the
@@ -83,6 +85,14 @@ def backtest(
         window: fit on this many latest rows, and not on all so far.
         volatility, risk, exceed: add those columns of `Fit.predict`. `exceed` adds Brier scores too.
         options: those of `fit`, but for `checkpoint`. `restarts` applies to the first fit alone.
+        quantiles, paths, seed: as for `Fit.evaluate`.
+        progress: as for `fit`.
+
+    Examples:
+        >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)
+        >>> test = jh.backtest(jh.build_model(spots), spots, start=-40, refit_every=10)
+        >>> len(test.predictions), len(test.fits)
+        (40, 4)
     """
     levels, horizon = as_levels(quantiles), require_count("horizon", horizon, 1)
     data = require_compatible(model, data)

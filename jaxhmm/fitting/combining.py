@@ -45,6 +45,12 @@ def combine(
         data: a table that goes beyond the training rows. Stacking then uses the new rows, and fits nothing.
         horizon: the steps ahead at which stacking scores the predictions.
         seed: for those fits, and for simulated predictions.
+
+    Examples:
+        >>> quakes = jh.design(jh.datasets.load("earthquakes"))
+        >>> fits = {rate: jh.apply(jh.Switching(jh.Poisson(int(rate))), quakes) for rate in ("10", "30")}
+        >>> float(jh.combine(fits, weights=[3, 1]).forecast(1)["mean"].iloc[0].round(3))
+        15.0
     """
     members = _named(fits)
     records = [fit_behind(member) for member in members.values()]

@@ -29,6 +29,7 @@ def diebold_mariano(
     and Newbold (1997) for short samples. A panel's losses are first averaged at each time.
 
     Args:
+        first, second: the results of `backtest`.
         loss: `"crps"`, `"squared_error"`, `"absolute_error"`, or `"log_score"` for minus that score.
         target: which one, where there are several.
     """

@@ -53,12 +53,22 @@ def fit_each(
 ) -> Fits:
     """Estimate `model` on each sequence of `data` apart, far faster than a loop over `fit`.
 
-    A series that cannot be fitted is listed in the result's `failures`, and stops no other. The
-    options are those of `fit`, but for one default.
+    A series that cannot be fitted is listed in the result's `failures`, and stops no other.
 
     Args:
+        model: from `build_model`. Each series gets its own parameters.
+        data: a design of several sequences.
         restarts: given a number, each series gets the starts that `fit` would give it. By default a
             series stops after 4 or 12 of those, if four of them have reached its best optimum.
+        prior, method, seed, criterion, weight_decay, max_iterations, tolerance: as for `fit`.
+        progress, checkpoint, precision, batch, parallel: as for `fit`.
+
+    Examples:
+        >>> table = jh.datasets.load("earthquakes")
+        >>> eras = jh.design({"early": table[:50], "late": table[50:]})
+        >>> fits = jh.fit_each(jh.build_model(eras, regimes=2, family="poisson"), eras)
+        >>> fits.scores["n_obs"].to_dict()
+        {'early': 50, 'late': 57}
     """
     settings = Settings(
         method, restarts, seed, criterion, weight_decay, max_iterations, tolerance, as_prior(prior)

@@ -40,6 +40,8 @@ def fit(
     """Estimate `model` from many starts, and keep the best.
 
     Args:
+        model: from `build_model`, or built by hand.
+        data: from `design`.
         prior: `"auto"`, or a `Prior` of your own. The estimate is then the posterior mode, and
             predictions average over the posterior. Use it to forecast, above all with networks.
             By default there is none, and the estimate is that of maximum likelihood.
@@ -62,6 +64,12 @@ def fit(
         batch: starts per `vmap`, on each device. By default 1 on a CPU, where threads run the
             starts side by side, and as many as fit on an accelerator.
         parallel: whether the filter is parallel in time, as for `chain.log_likelihood`.
+
+    Examples:
+        >>> quakes = jh.design(jh.datasets.load("earthquakes"))
+        >>> model = jh.build_model(quakes, regimes=2, family="poisson")
+        >>> round(jh.fit(model, quakes).log_likelihood, 2)
+        -342.32
     """
     settings = Settings(
         method, restarts, seed, criterion, weight_decay, max_iterations, tolerance, as_prior(prior)

@@ -110,7 +110,15 @@ def fit_quantiles(
 ) -> QuantileFit:
     """Regress the quantiles at `levels` on the regressors, linearly or through one shared network.
 
-    The other options are those of `build_model` and `fit`.
+    Args:
+        data: from `design`.
+        hidden, depth, activation: as for `build_model`.
+        weight_decay, restarts, seed, progress: as for `fit`.
+
+    Examples:
+        >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)
+        >>> list(jh.fit_quantiles(spots, levels=(0.1, 0.9)).predict())
+        ['q0.1', 'q0.9']
     """
     levels = tuple(sorted(as_levels(levels, "levels")))
     if not levels:

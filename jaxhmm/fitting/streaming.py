@@ -179,6 +179,14 @@ def stream(start: Fit | Switching, data: Design | None = None, *, method: Any = 
         data: with a model, a sample that gives the columns and their typical sizes. It is not fed.
         method: None to filter only. To learn as well, `"online_em"` or `"recursive"`, or their
             objects from `jh.estimators`.
+
+    Examples:
+        >>> quakes = jh.design(jh.datasets.load("earthquakes"))
+        >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
+        >>> state = jh.stream(jh.apply(model, quakes[:100]))
+        >>> state = state.update(jh.datasets.load("earthquakes")[100:])
+        >>> state.probabilities.shape
+        (2,)
     """
     model, data = (
         (start.model, start.data) if isinstance(start, Fit) and data is None else (start, data)

@@ -24,6 +24,15 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     """The total log-likelihood, conditional on the first lags, every constant included.
 
     It is that of the targets as they were given, whatever the design's transform.
+
+    Args:
+        model, data: a `Switching` and a `Design`. Either may be traced.
+
+    Examples:
+        >>> quakes = jh.design(jh.datasets.load("earthquakes"))
+        >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
+        >>> import jax
+        >>> value, gradient = jax.value_and_grad(jh.log_likelihood)(model, quakes)
     """
     data = as_used(model, data) if isinstance(data, Design) else data
     rows, stacked = as_rows(data), StackedModel.of(model)
@@ -38,7 +47,11 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
 @eqx.filter_jit
 @full_precision()
 def least_squares(model: Switching, data: Design | Rows) -> Float[Array, ""]:
-    """The mean of ‖error‖² over the observed rows, for one-step predictions from the past alone."""
+    """The mean of ‖error‖² over the observed rows, for one-step predictions from the past alone.
+
+    Args:
+        model, data: as for `log_likelihood`.
+    """
     rows = _whole_rows(model, data)
     return jnp.square(errors(StackedModel.of(model), rows)).sum() / rows.observed.sum()
 
@@ -46,7 +59,11 @@ def least_squares(model: Switching, data: Design | Rows) -> Float[Array, ""]:
 @eqx.filter_jit
 @full_precision()
 def log_det(model: Switching, data: Design | Rows) -> Float[Array, ""]:
-    """ln det of the mean of error · errorᵀ: the Gaussian likelihood with its covariance solved for."""
+    """ln det of the mean of error · errorᵀ: the Gaussian likelihood with its covariance solved for.
+
+    Args:
+        model, data: as for `log_likelihood`.
+    """
     return log_determinant(error_scatter(StackedModel.of(model), _whole_rows(model, data)))
 
 

@@ -55,12 +55,20 @@ def simulate(
     """Draw observations and regimes. It is pure, so `vmap` over `key` runs a Monte Carlo study.
 
     Args:
+        model: a `Switching`, such as the `model` of a fit.
+        steps: how many rows to draw.
         inputs: one row per step, holding the regressors that follow the target's own lags.
         transition_inputs: one row per step; row t drives the move into t. The target's own lags
             are left out, since they are drawn.
         history: the observations before the first, oldest first. By default they are zero, so
             drop the first steps if the series lives far from there. It gives the lags only: a
             GARCH variance begins at its long-run value, and a moving average with no errors.
+
+    Examples:
+        >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
+        >>> import jax
+        >>> jh.simulate(model, 100, key=jax.random.key(0)).observations.shape
+        (100, 1)
     """
     steps = require_count("steps", steps, 1)
     inputs = _per_step("inputs", inputs, steps)

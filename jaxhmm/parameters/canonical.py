@@ -20,7 +20,7 @@ Layer = tuple[np.ndarray, np.ndarray]
 
 
 def canonical(model: Network) -> Network:
-    """The same function, with the units of each tanh network in a standard form.
+    """The same function as `model`, with the units of each tanh network in a standard form.
 
     Units that pruning emptied are dropped. Each other unit's largest outgoing weight is
     positive, and units are sorted by which inputs they use, then by their bias.
@@ -36,7 +36,7 @@ def without_dead_units(model: Switching) -> Switching:
 
 
 def reducible(model: MLP | Switching, *, tolerance: float = 1e-6) -> list[str]:
-    """Why fewer units would compute the same function; empty if the networks are irreducible.
+    """Why fewer units would compute the same function as `model`; empty if its networks are irreducible.
 
     A unit is needless if it has no output, if it has no input, or if another has the same weights
     up to sign. Sizes are compared with the largest in their layer, to within `tolerance`.

@@ -29,6 +29,7 @@ def constrain(
     """`model` with some parameters held at given values, and others common to all regimes.
 
     Args:
+        data: the design, which gives the parameters their names.
         fixed: values by the names of `Fit.params`, such as `{"intercept[0]": 0, "p[1->0]": 0}`.
             A name without its regime applies to every regime.
         shared: `"variance"`, `"intercept"`, a regressor such as `"y.L1"`, a column (all its

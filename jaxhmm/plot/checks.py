@@ -16,7 +16,11 @@ from jaxhmm.support.angles import wrapped
 def experts(
     result: Fit, data: Any = None, *, target: Hashable | None = None, ax: "Axes | None" = None
 ) -> Axes:
-    """Observed against predicted, each row by the expert of its most probable regime."""
+    """Observed against predicted, each row by the expert of its most probable regime.
+
+    Args:
+        result, data, target, ax: as for `regimes`.
+    """
     data = at_estimate(result).conformed(data)
     require_numbers(data, target)
     ax, number = axes(ax, 4.5, 4.5), target_number(data, target)
@@ -46,7 +50,11 @@ def experts(
 def residuals(
     result: Fit, data: Any = None, *, target: Hashable | None = None, ax: "Axes | None" = None
 ) -> Axes:
-    """The pseudo-residuals against normal quantiles, with a pointwise 95% band."""
+    """The pseudo-residuals against normal quantiles, with a pointwise 95% band.
+
+    Args:
+        result, data, target, ax: as for `regimes`.
+    """
     ax, number = axes(ax, 4.5, 4.5), target_number(result.data, target)
     ordered = np.sort(result.residuals(data).iloc[:, number].dropna())
     ranks = np.arange(1, len(ordered) + 1)
@@ -67,7 +75,12 @@ def autocorrelation(
     target: Hashable | None = None,
     ax: "Axes | None" = None,
 ) -> Axes:
-    """The pseudo-residuals' autocorrelation, with a 95% band and the Ljung–Box test."""
+    """The pseudo-residuals' autocorrelation, with a 95% band and the Ljung–Box test.
+
+    Args:
+        result, data, target, ax: as for `regimes`.
+        lags: how many to draw.
+    """
     data = at_estimate(result).conformed(data)
     ax, number = axes(ax, 6, 3), target_number(data, target)
     table = _of_target(result.diagnostics(data, lags=lags), result, number)

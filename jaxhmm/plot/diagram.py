@@ -14,6 +14,10 @@ def network(result: Fit, *, regime: int = 0, ax: "Axes | None" = None) -> Axes:
 
     Widths refer to standardised units. Pruned weights are absent, and unused nodes are hollow.
     Skip connections are dashed, and bend around the hidden units.
+
+    Args:
+        result, ax: as for `regimes`.
+        regime: its number.
     """
     require_known("regime", regime, range(result.model.n_regimes))
     standard = rescaled(result.model, standard_units(result.model, result.data))

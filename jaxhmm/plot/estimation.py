@@ -23,7 +23,11 @@ NAMES = {
 
 
 def restarts(result: Fit, *, ax: "Axes | None" = None) -> Axes:
-    """Where each start ended, best first. A long flat run at the left is a well-found optimum."""
+    """Where each start ended, best first. A long flat run at the left is a well-found optimum.
+
+    Args:
+        result, ax: as for `regimes`.
+    """
     ax = axes(ax, 6, 3.5)
     table = _starts(result).sort_values("criterion", ascending=result.criterion != "likelihood")
     for status, rows in table.assign(rank=np.arange(1, len(table) + 1)).groupby("status"):
@@ -44,7 +48,11 @@ def restarts(result: Fit, *, ax: "Axes | None" = None) -> Axes:
 
 
 def traces(result: Fit, *, ax: "Axes | None" = None) -> Axes:
-    """Each start's criterion against its iterations, coloured by how it ended."""
+    """Each start's criterion against its iterations, coloured by how it ended.
+
+    Args:
+        result, ax: as for `regimes`.
+    """
     ax, labelled = axes(ax, 6, 3.5), set()
     for start, status in _starts(result)["status"].items():
         label = None if status in labelled else status
@@ -76,7 +84,11 @@ def _starts(result: Fit) -> Any:
 
 
 def search(result: Fit, *, ax: "Axes | None" = None) -> Axes:
-    """The criterion against the number of parameters, along the search of `prune` or `select`."""
+    """The criterion against the number of parameters, along the search of `prune` or `select`.
+
+    Args:
+        result, ax: as for `regimes`.
+    """
     history: Any = result.history
     if history is None:
         raise ValueError(

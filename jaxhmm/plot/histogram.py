@@ -32,6 +32,10 @@ def densities(
     """Each regime's fitted density, scaled by its share of the rows, and their sum, over the histogram.
 
     With regressors, a regime's density is the mean of those on its rows. A mass at zero is left out.
+
+    Args:
+        result, data, target, ax: as for `regimes`.
+        bins: of the histogram.
     """
     data = at_estimate(result).conformed(data)
     number, regimes = target_number(data, target), result.model.regimes

@@ -27,6 +27,13 @@ def regimes(
     """The series, over bands whose heights are the regimes' probabilities.
 
     Several sequences are laid end to end, unless one `sequence` is named.
+
+    Args:
+        result: a `Fit`.
+        data: a design or a table; by default the training data.
+        kind: as for `Fit.regimes`.
+        target: which one, where there are several.
+        ax: the axes to draw on; by default new ones. They are returned.
     """
     data = at_estimate(result).conformed(data)
     data = data if sequence is None else _named(data, sequence)
@@ -64,6 +71,11 @@ def forecast(
 
     It is that of the last sequence, unless one `sequence` is named. `options` go to `Fit.forecast`,
     such as `inputs` or `data`.
+
+    Args:
+        result: a `Fit` or an `Ensemble`.
+        steps: how far to forecast.
+        target, ax: as for `regimes`.
     """
     predictor = predictor_of(result)
     data = predictor.conformed(options.pop("data", None))

@@ -15,7 +15,10 @@ from jaxhmm.results.predicting import Predicting
 class Ensemble(Predicting):
     """Weighted models, whose predictions are the mixture of theirs.
 
-    One from `Fit.posterior` holds draws of the parameters, and has `draws`, `params` and `divergences`.
+    It has `predict`, `forecast`, `evaluate`, `exceedances` and `save`, which are those of `Fit`.
+
+    One from `Fit.posterior` holds draws of the parameters, and has `draws`, `chains`, `params` and
+    `divergences`.
     One from `combine` or `autofit` holds whole fits, and has `members`, `weights` and `scores`.
 
     Attributes:

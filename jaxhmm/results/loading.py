@@ -19,10 +19,17 @@ from jaxhmm.storage.fits import read_result
 def load(
     path: str | os.PathLike, *, template: Switching | Mapping[str, Switching] | None = None
 ) -> Any:
-    """Open the `Fit`, the `Ensemble` or the `Fits` that `save` wrote. Nothing in the file is run.
+    """Open the `Fit`, the `Ensemble` or the `Fits` that `save` wrote to `path`. Nothing in the file is run.
 
     A fit that uses a module or a family of your own needs a `template`: a model built the same
     way, with any values. For a combination, give one for all its members, or `{name: model}`.
+
+    Examples:
+        >>> quakes = jh.design(jh.datasets.load("earthquakes"))
+        >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
+        >>> jh.apply(model, quakes).save("quakes.jaxhmm")
+        >>> jh.load("quakes.jaxhmm").n_obs
+        107
     """
     return _result(read_result(path, template))
 

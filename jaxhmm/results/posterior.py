@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.models.vectors import flatten, unflatten
@@ -33,7 +34,7 @@ from jaxhmm.support.messages import require_count, require_known
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Ensemble):
-    """`Ensemble` explains the attributes."""
+    """An `Ensemble` of draws of the parameters."""
 
     _fit: Record
     method: str
@@ -55,6 +56,13 @@ class Posterior(Ensemble):
         lower, upper = np.quantile(draws, [0.025, 0.975], axis=0, method="hazen")
         columns = {"mean": draws.mean(), "std": draws.std(ddof=0), "lower": lower, "upper": upper}
         return pd.DataFrame(columns | self._checks)
+
+    @cached_property
+    def chains(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
+        """Each parameter's draws, in the layout that ArviZ reads. Laplace's are one chain, as in `params`."""
+        draws: Any = self.draws if self.method == "nuts" else self.draws.loc[[0]]
+        count = len(draws.index.unique(0))
+        return {name: np.array(column).reshape(count, -1) for name, column in draws.items()}
 
     @property
     def divergences(self) -> int:

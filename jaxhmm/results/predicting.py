@@ -102,10 +102,18 @@ class Predicting(abc.ABC):
         along up to 20,000 paths. The other options are those of `predict`.
 
         Args:
+            steps: how many rows.
+            data: forecast from the end of these, and not of the training data. Nothing is refitted.
             inputs: the future values of the inputs and transition inputs: a table, a dictionary or
                 an array. Rows are matched by their dates or labels, and those with neither are taken
                 in order. For a panel, give them by name as the data were, or once for all.
             samples: add this many whole future paths, as `sample0`, `sample1`, …
+
+        Examples:
+            >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)
+            >>> result = jh.fit(jh.build_model(spots), spots)
+            >>> list(result.forecast(3, quantiles=(0.05, 0.95), exceed=100))
+            ['mean', 'q0.05', 'q0.95', 'P(>100)']
         """
         mixture = self._forecaster(average)
         request = Request.parse(

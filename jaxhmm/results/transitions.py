@@ -11,6 +11,7 @@ import scipy  # Its submodules load on first use.
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, labels
+from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.links import through_links
 from jaxhmm.data.text import encoded
 from jaxhmm.estimators.estimation import Estimation
@@ -71,6 +72,7 @@ def _covariates(data: Design, at: Any) -> tuple[pd.Index | None, Float[np.ndarra
     if isinstance(at, Mapping):
         at = pd.DataFrame(at, [0] if all(np.ndim(each) == 0 for each in at.values()) else None)
         at = at.set_index(list(at), drop=False) if at.size else at
+    at = as_pandas(at)
     table = at.to_frame() if isinstance(at, pd.Series) else at
     if not isinstance(table, pd.DataFrame) or not len(table):
         example = {columns.transition_inputs[0].column: [0, 1]}

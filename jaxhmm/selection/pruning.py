@@ -74,6 +74,7 @@ def prune(
         gamma: of BIC*; by default the mean squared error of `result`.
         starts: prune this many of the best distinct starts of `result`, and keep the best outcome.
             By default 3 for `"search"` and 1 for `"ssm"`.
+        progress: as for `fit`.
     """
     return announce(quiet_prune(result, Runner(), rule, criterion, gamma, starts, progress))
 

@@ -73,9 +73,14 @@ def select(
         lags: lag orders to compare, none beyond the longest in `data`. All use the same rows.
         criterion, gamma, rule, starts: as for `prune`. `rule=None` prunes nothing. By default,
             `gamma` is the mean squared error of the largest model fitted so far.
-        restarts, weight_decay, seed, checkpoint, precision: as for `fit`.
+        restarts, weight_decay, seed, checkpoint, precision, progress: as for `fit`.
         prior: as for `fit`. The criterion then takes the likelihood at the posterior mode.
         options: passed to `build_model`, such as `family="poisson"`.
+
+    Examples:
+        >>> quakes = jh.design(jh.datasets.load("earthquakes"))
+        >>> jh.select(quakes, regimes=[1, 2], family="poisson").model.n_regimes
+        2
     """
     require_options(rule or "search", criterion, gamma)
     longest = max(labels(data).columns.lags, default=0)

@@ -56,8 +56,6 @@ def test_other_times_that_run_backwards_are_pointed_out(table):
 
 def test_other_tables_get_a_clear_answer():
     table = newest_first(DAYS)
-    with pytest.raises(ValueError, match=r"pyarrow Table.*to_pandas"):
-        jh.design(pa.Table.from_pandas(table))
     with pytest.raises(ValueError, match=r"'when' is the table's time index.*numeric column"):
         jh.design(table, target="y", inputs="when")
     quotes = pd.concat({"Close": table.set_index("when"), "Open": -table.set_index("when")}, axis=1)

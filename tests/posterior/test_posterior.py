@@ -1,13 +1,14 @@
 """The posterior and its predictions, against laws that are known exactly."""
 
 import sys
+import warnings
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
@@ -61,6 +62,23 @@ def test_nuts_gives_the_conjugate_posterior():
     assert posterior.params["ess"].min() > 1000
     assert posterior.divergences == 0
     assert "NUTS, in 4 chain(s)" in posterior.summary()
+    assert_array_equal(posterior.chains["a"][2], posterior.draws.loc[2, "a"])
+    theirs = arviz_summary(posterior)
+    assert_allclose(theirs[["mean", "r_hat"]], posterior.params[["mean", "r_hat"]], rtol=2e-3)
+
+
+def arviz_summary(posterior):
+    with warnings.catch_warnings(action="ignore"):  # It announces its next version.
+        import arviz
+
+        return arviz.summary(posterior.chains, round_to="none").loc[posterior.params.index]
+
+
+@pytest.mark.slow
+def test_arviz_reads_laplaces_draws_as_one_chain():
+    posterior = switching().posterior()
+    assert {len(each) for each in posterior.chains.values()} == {1}
+    assert_allclose(arviz_summary(posterior)["mean"], posterior.params["mean"])
 
 
 @pytest.mark.slow

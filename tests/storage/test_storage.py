@@ -12,6 +12,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal
 
 import jaxhmm as jh
 from jaxhmm.models.vectors import flatten
+from jaxhmm.storage.models import SCHEMA
 from tests.examples import switching_fit, switching_model, switching_series
 from tests.saved import Ramp
 from tests.saved.released_family import NegativeBinomial
@@ -41,6 +42,9 @@ def test_files_of_every_version_open_whole(version, name):
     """They were written by another process, with the figures in expected.json."""
     result = jh.load(SAVED.parent / version / f"{name}.jaxhmm", template=TEMPLATES.get(name))
     expected = EXPECTED[version, name]
+    if "series" in expected:
+        assert result.scores["status"].to_dict() == expected["statuses"]
+        result = result[expected["series"]]
     assert_allclose(result.score(), expected["log_likelihood"], rtol=1e-12)
     if "draws" in expected:
         assert len(result.draws) == expected["draws"]
@@ -55,6 +59,12 @@ def test_files_of_every_version_open_whole(version, name):
     redraws = getattr(result, "prior", None) is not None
     assert_allclose(forecast.iloc[0], expected["forecast"], rtol=1e-8 if redraws else 1e-12)
     assert str(forecast.index[0]) == expected["next"]
+
+
+def test_every_class_of_the_format_is_in_some_saved_file():
+    paths = SAVED.parent.glob("v*/*.jaxhmm")
+    manifests = "".join(zipfile.Path(path, "manifest.json").read_text() for path in paths)
+    assert not [name for name in SCHEMA if f'"class": "{name}"' not in manifests]
 
 
 def test_a_round_trip_keeps_everything(tmp_path):

@@ -42,6 +42,7 @@ def read_table(
     to give. A file may be compressed, and is limited to 1 GiB, unpacked, and 10,000 columns.
 
     Args:
+        path: the file.
         time: the time column, or its parts such as `["year", "month"]`; False for none.
         missing: more marks for a missing value, such as `-999`.
         dayfirst: whether 01/02/2024 is the first of February.
@@ -49,6 +50,12 @@ def read_table(
         separator: one character; a space stands for any run of them.
         header: the line of the column names, counted from 1; False for none, which numbers them.
         sheet: the sheet of a workbook that has several.
+        encoding: that of a text file, such as `"cp1250"`.
+
+    Examples:
+        >>> jh.datasets.load("sunspots").to_csv("spots.csv")
+        >>> jh.read_table("spots.csv").shape
+        (309, 1)
     """
     require_known("decimal mark", decimal, (None, ".", ","))
     content, marks = unpacked(path), as_list(missing)

@@ -23,7 +23,7 @@ ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
 
 
 class MLP(Expert):
-    """A multilayer perceptron: `Linear` layers, with `activation` after all but the last.
+    """A multilayer perceptron. Its `layers` are `Linear`, with `activation` after all but the last.
 
     With `skip`, it adds `skip @ x` to the outputs, and so is a linear expert plus hidden units.
     """

@@ -20,7 +20,7 @@ from jaxhmm.models.families.columnwise import (
 class Bernoulli(Columnwise):
     """Targets that are 0 or 1. The expert gives the log-odds of a 1.
 
-    A number or a vector in place of the expert is the probability itself.
+    A number or a vector in place of `expert` is the probability itself.
     """
 
     discrete: ClassVar[bool] = True

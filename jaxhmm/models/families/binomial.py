@@ -26,7 +26,7 @@ from jaxhmm.support.arrays import Array
 class Binomial(Columnwise):
     """The successes in so many `trials`. The expert gives the log-odds of one.
 
-    A number or a vector in place of the expert is the probability itself.
+    A number or a vector in place of `expert` is the probability itself.
     """
 
     trials: Trials = parameter("trials")

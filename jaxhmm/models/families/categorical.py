@@ -34,7 +34,7 @@ MAX_CATEGORIES = 1000
 class Categorical(Family):
     """The expert gives the log-odds of categories 1, 2, … against category 0.
 
-    A vector in place of the expert is the probabilities of all the categories, 0 included.
+    A vector in place of `expert` is the probabilities of all the categories, 0 included.
     """
 
     discrete: ClassVar[bool] = True

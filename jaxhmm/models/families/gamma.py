@@ -32,7 +32,7 @@ SHAPES = 1e-3, 1e8
 class Gamma(Columnwise):
     """Gamma values with the mean `exp(expert(regressors))`, and either a constant `sd` or `shape`.
 
-    A number or a vector in place of the expert is the mean itself. Under a constant shape, the
+    A number or a vector in place of `expert` is the mean itself. Under a constant shape, the
     standard deviation is the mean over its root. `build_model` takes that form when there are
     regressors, as a generalised linear model does.
     """

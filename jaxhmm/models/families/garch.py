@@ -39,6 +39,8 @@ class Garch(Family):
     Paolella (2004). Its output is the means, and then the variances.
 
     Args:
+        expert: gives the mean. A number is a constant mean.
+        omega, alpha, beta: the terms of the variance above.
         gamma: the extra effect of a fall (Glosten, Jagannathan and Runkle, 1993). None is plain GARCH.
         dof: the degrees of freedom of Student-t noise, scaled to a variance of h. None is normal noise.
         start: `"sample"` takes the variance and the squared error before a sequence to be the mean

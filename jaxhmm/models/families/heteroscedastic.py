@@ -23,6 +23,9 @@ class Heteroscedastic(Family):
     """`target = expert(x) + exp(log_scale(x)) * noise`, independently for each target.
 
     `log_scale` is a second expert, the variance network. The exponential keeps every scale positive.
+
+    Args:
+        expert: gives the mean. A number is a constant mean.
     """
 
     log_scale: Expert = parameter("log_scale", unit="log_scale", group="variance")

@@ -34,7 +34,7 @@ from jaxhmm.support.arrays import Array
 class Multinomial(Family):
     """Each target counts one kind of outcome. The expert gives the log-odds of each against the first.
 
-    A vector in place of the expert is the probabilities of all the kinds. The likelihood takes each
+    A vector in place of `expert` is the probabilities of all the kinds. The likelihood takes each
     row's total as given, so it needs no `trials`. Predictions do.
     """
 

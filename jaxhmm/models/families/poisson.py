@@ -18,7 +18,7 @@ from jaxhmm.support.arrays import Array, namespace
 class Poisson(Columnwise):
     """Independent Poisson counts with rates `exp(expert(regressors))`.
 
-    A number or a vector in place of the expert is the rate itself.
+    A number or a vector in place of `expert` is the rate itself.
     """
 
     discrete: ClassVar[bool] = True

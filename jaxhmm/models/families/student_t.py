@@ -23,6 +23,9 @@ class StudentT(Elliptical):
     """As `Gaussian`, with multivariate Student-t noise of `dof` degrees of freedom.
 
     The covariance is `scatter * dof / (dof - 2)`. Estimators keep `dof` between 1 and 1,000.
+
+    Args:
+        expert, spherical: as for `Gaussian`.
     """
 
     log_scale: Float[Array, " target"] = parameter("scatter", transform="log_sqrt", unit=2)

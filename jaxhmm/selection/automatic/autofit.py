@@ -70,6 +70,11 @@ def autofit(
         seed: the same seed gives the same result.
         freq: as for `design`. By default, times that are absent from an even series become missing rows.
         progress: as for `fit`.
+
+    Examples:
+        >>> result = jh.autofit(jh.datasets.load("earthquakes")[:40])
+        >>> list(result.forecast(1, quantiles=(0.05, 0.95)))
+        ['mean', 'q0.05', 'q0.95']
     """
     horizon, seed = require_count("horizon", horizon, 1), require_count("seed", seed)
     given = as_given(table, target=target, inputs=inputs, by=by, freq=freq)

@@ -1,0 +1,88 @@
+site_name: jaxhmm
+site_description: Time series that change regime, in JAX
+docs_dir: ..
+site_dir: ../../build/site
+exclude_docs: |
+  /site/*
+  !/site/style.css
+strict: true
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - Tutorial: getting-started.md
+  - How to:
+      - Forecast a file: automatic.md
+      - Find regimes: regimes.md
+      - Model volatility: volatility.md
+      - Analyse tracks: tracks.md
+      - Fit many series: many-series.md
+      - Write your own family: own-family.md
+      - Run streams and long jobs: long-runs.md
+      - Work with other libraries: ecosystem.md
+      - Use it with JAX: jax.md
+      - Move from statsmodels, hmmlearn or R: migrating.md
+  - Explanation:
+      - models.md
+      - families.md
+      - memory.md
+      - estimation.md
+      - priors.md
+      - selection.md
+      - forecasting.md
+  - Reference:
+      - API:
+          - api/index.md
+          - api/data.md
+          - api/models.md
+          - api/families.md
+          - api/fitting.md
+          - api/results.md
+          - api/estimators.md
+          - api/pure.md
+          - api/plot.md
+          - api/adapters.md
+      - data.md
+      - files.md
+      - command-line.md
+      - saving.md
+      - benchmarks.md
+      - architecture.md
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  palette:
+    primary: blue grey
+extra_css: [site/style.css]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true, inline_syntax: [], block_syntax: [dollar]}
+  - toc: {permalink: true, toc_depth: 3}
+
+hooks: [hooks.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [../..]
+          options:
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_section_style: list
+            extensions: [docstrings.py]
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false

@@ -1,0 +1,116 @@
+"""A forecaster for sktime. It needs the extra `sktime`."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data.design import labels
+from jaxhmm.data.future import needed_inputs
+from jaxhmm.fitting.recipe import Recipe, fit_by
+
+try:
+    from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
+except ImportError as error:
+    raise ImportError("jaxhmm.sktime needs sktime. Run: pip install sktime") from error
+
+__all__ = ["SwitchingForecaster"]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SwitchingForecaster(Recipe, BaseForecaster):
+    """A switching autoregression with means, intervals and quantiles, for sktime's pipelines and backtests.
+
+    It takes the options of `design`, `build_model` and `fit`, but for `target`, `by`, `freq` and
+    `checkpoint`. The columns of `y` are the targets, and share their regimes. Unless `inputs` or
+    `transition_inputs` choose among them, all the columns of `X` are inputs.
+
+    A prediction within the sample is made one step ahead, and is NaN on the rows that serve only as lags.
+    `update` refits on all the rows so far, or with `update_params=False` only follows the regime.
+
+    Attributes:
+        result_ (Fit): the fit, whose rows are numbered from 0.
+    """
+
+    transform: str | float | None = None
+
+    _tags: ClassVar[dict[str, Any]] = {
+        "authors": "jaxhmm",
+        "maintainers": "jaxhmm",
+        "y_inner_mtype": "pd.DataFrame",
+        "requires-fh-in-fit": False,
+        "capability:multivariate": True,
+        "capability:missing_values": True,
+        "capability:non_contiguous_X": False,
+        "capability:pred_int": True,
+        "capability:update": True,
+    }
+
+    def __post_init__(self) -> None:
+        # The dataclass calls this in place of sktime's constructor, which then calls it again.
+        if "_state" not in vars(self):
+            BaseForecaster.__init__(self)
+
+    def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> Self:
+        self._history, self._targets = _joined(y, X), list(y.columns)
+        self._refit()
+        return self
+
+    def _update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
+        table = pd.concat([self._history, _joined(y, X)])
+        self._history = table.groupby(level=0).last()  # A row that is given again is corrected.
+        if update_params:
+            self._refit()
+        return self
+
+    def _predict(self, fh: Any, X: Any) -> pd.DataFrame:
+        return self._answers(fh, X, []).set_axis(self._get_columns("predict"), axis=1)
+
+    def _predict_quantiles(self, fh: Any, X: Any, alpha: Any) -> pd.DataFrame:
+        columns = self._get_columns("predict_quantiles", alpha=alpha)
+        return self._answers(fh, X, list(alpha)).set_axis(columns, axis=1)
+
+    def _refit(self) -> None:
+        layout: dict[str, Any] = {"target": self._targets, "transform": self.transform}
+        if self.inputs is None and self.transition_inputs is None:
+            others = self._history.columns[len(self._targets) :]
+            layout["inputs"] = [name for name in others if name != self.known_regimes]
+        self.result_ = fit_by(self, _numbered(self._history), **layout)
+
+    def _answers(self, fh: Any, X: Any, levels: list[float]) -> pd.DataFrame:
+        """For each target its quantiles, or its mean if there are no `levels`."""
+        cutoff: Any = self.cutoff
+        past, steps = _numbered(self._history.loc[: cutoff[0]]), fh.to_relative(cutoff).to_numpy()
+        options: dict[str, Any] = {"quantiles": levels, "seed": self.seed}
+        parts = [self.result_.predict(past, **options)] if steps.min() <= 0 else []
+        if (count := int(steps.max())) > 0:
+            inputs = None
+            if X is not None and needed_inputs(labels(self.result_.data).columns, count):
+                ahead = ForecastingHorizon(np.arange(1, count + 1), freq=cutoff)
+                inputs = _named_apart(X, self._targets).reindex(ahead.to_absolute_index(cutoff))
+                inputs = _numbered(inputs, len(past))
+            parts.append(self.result_.forecast(count, data=past, inputs=inputs, **options))
+        table = pd.concat(parts).reindex(len(past) - 1 + steps)
+        values = table.to_numpy().reshape(len(steps), len(self._targets), -1)
+        values = values[..., 1:] if levels else values[..., :1]
+        return pd.DataFrame(values.reshape(len(steps), -1), fh.to_absolute_index(cutoff))
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """The settings that sktime's `check_estimator` tries, whatever the `parameter_set`."""
+        return [{}, {"regimes": 2, "restarts": 1, "covariance": "diagonal", "prior": "auto"}]
+
+
+def _joined(y: pd.DataFrame, X: pd.DataFrame | None) -> pd.DataFrame:
+    return y if X is None else y.join(_named_apart(X, list(y.columns)))
+
+
+def _named_apart(X: pd.DataFrame, targets: list[Any]) -> pd.DataFrame:
+    """sktime calls the first nameless column of both `y` and `X` 0."""
+    return X.rename(columns={name: f"X.{name}" for name in targets})
+
+
+def _numbered(table: pd.DataFrame, first: int = 0) -> pd.DataFrame:
+    """sktime keeps the calendar, so the fit needs only to count rows."""
+    return table.set_axis(pd.RangeIndex(first, first + len(table), name="step"))

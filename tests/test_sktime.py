@@ -1,0 +1,53 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sktime.utils.estimator_checks import check_estimator
+from statsmodels.tsa.ar_model import AutoReg
+
+from jaxhmm.sktime import SwitchingForecaster
+from tests.examples import switching_series
+
+MONTHS = pd.period_range("2000-01", periods=130, freq="M")
+X = pd.DataFrame({"price": np.random.default_rng(0).normal(size=130)}, MONTHS)
+Y = (switching_series(130) + 2 * X["price"]).rename("sales")
+
+
+def peer(rows):
+    return AutoReg(Y[:rows], 1, exog=X[:rows]).fit()
+
+
+def test_one_regime_predicts_as_statsmodels_autoregression_does():
+    ours = SwitchingForecaster(lags=1).fit(Y[:120], X[:120])
+    theirs = peer(120).get_prediction(118, 122, exog_oos=X[120:123])
+    means = ours.predict([-1, 0, 1, 3], X[120:])
+    assert (means.name, list(means.index)) == ("sales", list(MONTHS[[118, 119, 120, 122]]))
+    assert_allclose(means[:3], theirs.predicted_mean[:3], rtol=1e-5)
+    assert means.iloc[3] == pytest.approx(
+        theirs.predicted_mean.iloc[4], abs=0.05
+    )  # It is simulated.
+    band = ours.predict_interval([1], X[120:], coverage=0.9)
+    assert_allclose(band.iloc[0], theirs.conf_int(0.1).iloc[2], rtol=1e-5)
+    backwards = ours.predict_quantiles([1], X[120:], alpha=[0.95, 0.05])["sales"]
+    assert_allclose(backwards[[0.05, 0.95]], band)
+
+
+def test_an_update_moves_the_origin_and_refits_only_if_asked():
+    ours = SwitchingForecaster(lags=1).fit(Y[:100], X[:100])
+    for rows, refits in (110, False), (120, True):
+        ours.update(Y[95:rows], X[95:rows], update_params=refits)
+        weights = peer(rows if refits else 100).params
+        expected = weights @ [1, Y.iloc[rows - 1], X["price"].iloc[rows]]
+        assert ours.predict(1, X[rows:]).to_dict() == {MONTHS[rows]: pytest.approx(expected, 1e-5)}
+
+
+def test_a_forecast_without_its_inputs_names_them():
+    with pytest.raises(ValueError, match="price"):
+        SwitchingForecaster(lags=1).fit(Y, X).predict(1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_sktimes_own_checks():
+    results = check_estimator(SwitchingForecaster, raise_exceptions=True, verbose=False)
+    assert len(results) > 100
