@@ -119,7 +119,10 @@ def our_errors(covariance):
     model = jh.build_model(data, regimes=4, covariance=covariance)
     times = []
     for _ in range(2):
-        result, fit = clocked(lambda: jh.fit(model, data, method="em", restarts=2))
+        # One start converges within the cap. The other would crawl on, and so flatter the errors.
+        result, fit = clocked(
+            lambda: jh.fit(model, data, method="em", restarts=2, max_iterations=20)
+        )
         table, errors = clocked(result.estimates)
         assert table["std_error"].notna().all()
         times.append([fit, errors])

@@ -61,7 +61,7 @@ class SwitchingModel(Recipe, BaseEstimator):
         return self.result_.score(tables)
 
     def predict(self, X: Any, lengths: Any = None) -> Int[np.ndarray, " row"]:
-        """The most probable path of regimes. Rows that serve only as lags repeat the first that is modelled."""
+        """The most probable path of regimes. Rows that are only lags repeat the first that is modelled."""
         tables = self._sequences(X, lengths)
         return _on_every_row(self.result_.decode(tables), tables)
 

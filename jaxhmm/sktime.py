@@ -67,7 +67,7 @@ class SwitchingForecaster(Recipe, BaseForecaster):
     def _predict(self, fh: Any, X: Any) -> pd.DataFrame:
         return self._answers(fh, X, []).set_axis(self._get_columns("predict"), axis=1)
 
-    def _predict_quantiles(self, fh: Any, X: Any, alpha: Any) -> pd.DataFrame:
+    def _predict_quantiles(self, fh: Any, X: Any, alpha: Any) -> pd.DataFrame:  # pyright: ignore[reportIncompatibleMethodOverride]
         columns = self._get_columns("predict_quantiles", alpha=alpha)
         return self._answers(fh, X, list(alpha)).set_axis(columns, axis=1)
 
@@ -97,7 +97,7 @@ class SwitchingForecaster(Recipe, BaseForecaster):
         return pd.DataFrame(values.reshape(len(steps), -1), fh.to_absolute_index(cutoff))
 
     @classmethod
-    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+    def get_test_params(cls, parameter_set: str = "default") -> Any:
         """The settings that sktime's `check_estimator` tries, whatever the `parameter_set`."""
         return [{}, {"regimes": 2, "restarts": 1, "covariance": "diagonal", "prior": "auto"}]
 

@@ -62,7 +62,8 @@ def test_no_module_reaches_into_anothers_private_names():
             elif isinstance(node, ast.keyword | ast.alias):
                 used.add(getattr(node, "arg", None) or getattr(node, "name", ""))
         private = {name for name in used - defined if re.fullmatch(r"_[A-Za-z]\w*", name)}
-        assert private <= {"_exit"}, module
+        # sktime tells those who extend it to call `_get_columns`.
+        assert private <= {"_exit", "_get_columns"}, module
 
 
 def test_the_tests_mirror_the_package():

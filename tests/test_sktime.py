@@ -23,9 +23,8 @@ def test_one_regime_predicts_as_statsmodels_autoregression_does():
     means = ours.predict([-1, 0, 1, 3], X[120:])
     assert (means.name, list(means.index)) == ("sales", list(MONTHS[[118, 119, 120, 122]]))
     assert_allclose(means[:3], theirs.predicted_mean[:3], rtol=1e-5)
-    assert means.iloc[3] == pytest.approx(
-        theirs.predicted_mean.iloc[4], abs=0.05
-    )  # It is simulated.
+    # Beyond one step the mean is simulated.
+    assert means.iloc[3] == pytest.approx(theirs.predicted_mean.iloc[4], abs=0.05)
     band = ours.predict_interval([1], X[120:], coverage=0.9)
     assert_allclose(band.iloc[0], theirs.conf_int(0.1).iloc[2], rtol=1e-5)
     backwards = ours.predict_quantiles([1], X[120:], alpha=[0.95, 0.05])["sales"]

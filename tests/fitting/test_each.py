@@ -57,12 +57,13 @@ def test_each_series_gets_the_fit_that_it_would_get_alone():
 def test_by_default_a_series_stops_once_its_starts_agree_and_is_no_worse_than_in_statsmodels():
     scores = fit_panel(panel()).scores
     assert scores["starts"].min() < 32
-    for power, name in enumerate(LENGTHS):
-        # In the larger units statsmodels lets a variance collapse.
-        y = series(name).to_numpy() / 10**power
-        peer = sm.tsa.MarkovRegression(y[1:], 2, exog=y[:-1], switching_variance=True).fit()
-        jacobian = (len(y) - 1) * np.log(10**power)
-        assert scores.loc[name, "log_likelihood"] > peer.llf - jacobian - 1e-4
+    for name in LENGTHS:
+        y = series(name).to_numpy()
+        peer = sm.tsa.MarkovRegression(y[1:], 2, exog=y[:-1], switching_variance=True)
+        # From its own start statsmodels can collapse a variance, which is no optimum.
+        ends = [peer.fit(em_iter=count) for count in (0, 5, 50)]
+        best = max(end.llf for end in ends if end.params[-2:].min() > 1e-6 * y.var())
+        assert scores.loc[name, "log_likelihood"] > best - 1e-4
 
 
 def test_the_tables_are_those_of_each_fit():
