@@ -16,3 +16,23 @@ class SharedEntries(griffe.Extension):
                 obj.docstring.value,
                 flags=re.M,
             )
+
+
+class EstimatorOptions(griffe.Extension):
+    """Shows an estimator's fields as its arguments. Equinox makes it a dataclass, unseen by the parser."""
+
+    def on_class_members(self, *, cls, **_):
+        if cls.path.startswith("jaxhmm.estimators.") and "max_iterations" in cls.members:
+            options = [
+                griffe.Parameter(
+                    name,
+                    annotation=field.annotation,
+                    default=field.value,
+                    kind=griffe.ParameterKind.positional_or_keyword,
+                )
+                for name, field in cls.members.items()
+                if "instance-attribute" in field.labels
+            ]
+            cls.set_member(
+                "__init__", griffe.Function("__init__", parameters=griffe.Parameters(*options))
+            )

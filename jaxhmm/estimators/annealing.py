@@ -41,7 +41,8 @@ class Anneal(Estimator):
     """Metropolis moves on the hidden weights, with the output layer solved by regression.
 
     The energy is the mean squared error of the standardised targets. An iteration is a plateau of
-    `moves` moves, after which `temperature` is multiplied by `cooling`. A move changes one weight:
+    `moves` moves, after which `temperature` is multiplied by `cooling`. A move changes one weight,
+    as `proposal` says:
 
     - `"gaussian"`: by a normal draw of scale `step_size`;
     - `"uniform"`: by ±`step_size`, on a grid through zero;

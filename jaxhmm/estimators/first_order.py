@@ -117,7 +117,7 @@ class GradientDescent(_FirstOrder):
 
 
 class Optax(_FirstOrder):
-    """Any optax gradient transformation."""
+    """Steps of `optimiser`, which is any optax gradient transformation."""
 
     optimiser: Any
     batch_size: int | None = None

@@ -174,7 +174,7 @@ class LevenbergMarquardt(_Solver):
 
 
 class Optimistix(_Solver):
-    """Any optimistix minimiser or least-squares solver. It stops by its own tolerances."""
+    """Any optimistix minimiser or least-squares `solver`. It stops by its own tolerances."""
 
     solver: Any
     max_iterations: int = 3000

@@ -35,7 +35,10 @@ class Ensemble(Predicting):
         """The ensemble as text, for a terminal or a notebook."""
 
     def score(self, data: Any = None, *, by_sequence: bool = False) -> Any:
-        """The total log-density of the one-step predictions; or `by_sequence`, a Series with each's."""
+        """The total log-density of the one-step predictions; or `by_sequence`, a Series with each's.
+
+        A row that has no prediction, as when one of its lags is missing, adds nothing.
+        """
         data = self._mixture.conformed(data)
         each, _ = self._mixture.trial(data, np.arange(len(data)))
         each = np.where(self._counted(data) & ~np.isnan(each), each, 0)

@@ -167,10 +167,7 @@ class Predicting(abc.ABC):
         model's exceedances come in runs. The other options are those of `evaluate`.
         """
         mixture = self._forecaster(1)
-        data, request = (
-            mixture.conformed(data),
-            Request.parse(mixture.training, as_levels(risk, "risk")),
-        )
+        data, request = mixture.conformed(data), Request.parse(mixture.training, (), risk=risk)
         rows = last_rows(data, require_count("last", len(data) if last is None else last, 1))
         columns = mixture.answers(data, rows, request, horizon, paths, seed)
         tested = take(data, rows)

@@ -67,3 +67,11 @@ def test_a_constant_variance_is_exceeded_in_runs_and_the_true_garch_as_its_noise
     edge = stats.norm.ppf(0.95)
     assert right["exceedances"].tolist() == [(noise < -edge).sum(), (noise > edge).sum()]
     assert (wrong["independence_p"] < 1e-3).all()
+
+
+def test_exceedances_are_counted_against_the_value_at_risk_that_predict_gives():
+    y = np.random.default_rng(0).normal(size=400)
+    result = jh.apply(jh.Switching(jh.Garch(0.0, 0.05, 0.3, 0.65)), jh.design(y))
+    options = {"horizon": 3, "paths": 16, "risk": 0.01}
+    beyond = y < result.predict(**options)["VaR0.01"]
+    assert result.exceedances(**options).loc[0.01, "exceedances"] == beyond.sum()
