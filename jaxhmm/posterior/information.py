@@ -62,20 +62,20 @@ def curvature(
     objective: Objective, at: np.ndarray, linearised: bool = False
 ) -> Float[np.ndarray, "parameter parameter"]:
     """Minus the Hessian of the log-likelihood and the prior, by the quickest way that applies."""
+    found = None
     if objective.criterion == "likelihood" and not linearised:
         if is_brief(objective) and devices()[0].platform == "cpu":
-            return _by_differences(objective, at)
-        if louis.suits(objective):
+            found = _by_differences(objective, at)
+        elif louis.suits(objective):
             found = louis.observed_information(objective, at)
-            if found is not None:
-                return found
-    return np.asarray(_by_autodiff(objective, at, linearised))
+    return np.asarray(_by_autodiff(objective, at, linearised)) if found is None else found
 
 
-def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray:
+def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
     """Central differences of the exact gradient, which the fit has compiled already.
 
     On so little data, compiling the second derivative would take as long as the fit did.
+    None if a regime is so quiet that the gradient's rounding would drown its differences.
     """
     parameters, run = objective.parameters, Run.of(BFGS(), 0)
     at = np.clip(at, parameters.lower, parameters.upper)
@@ -91,9 +91,12 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray:
     with Placement.of("float64").scope():
         for i in np.flatnonzero(parameters.free).tolist():
             columns[i] = along(i, STEP)
-            # A step must also be short beside the noise of a very quiet regime.
-            if (sharpness := np.sqrt(np.abs(columns[i, i]))) > 30:
-                columns[i] = along(i, max(10 * STEP / sharpness, 4 * np.spacing(abs(at[i]))))
+            sharpness = np.sqrt(np.abs(columns[i, i]))
+            if sharpness > 1e5:
+                return None
+            # A step must also be short beside the noise of a quiet regime.
+            if sharpness > 30:
+                columns[i] = along(i, 10 * STEP / sharpness)
     return columns * objective.n_obs
 
 
