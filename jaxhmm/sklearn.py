@@ -36,7 +36,8 @@ class SwitchingModel(Recipe, BaseEstimator):
     It takes the options of `design`, `build_model` and `fit`, but for `freq`, `checkpoint` and `transform`,
     a name that scikit-learn keeps for transformers. The rows of `X` are consecutive steps, in the order
     given, and NaN marks a missing value. Several sequences are told apart by `lengths`, as in hmmlearn, or
-    by a column.
+    by a column. `y` is ignored: for a switching regression, put all the columns in `X`, and name the
+    `target` and the `inputs`.
 
     Args:
         target: the columns to model; by default every numeric one that is not an input. Those of an

@@ -20,7 +20,7 @@ __all__ = ["SwitchingForecaster"]
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class SwitchingForecaster(Recipe, BaseForecaster):
-    """A switching autoregression with means, intervals and quantiles, for sktime's pipelines and backtests.
+    """A switching autoregression for sktime, with means, variances, intervals and quantiles.
 
     It takes the options of `design`, `build_model` and `fit`, but for `target`, `by`, `freq` and
     `checkpoint`. The columns of `y` are the targets, and share their regimes. Unless `inputs` or
@@ -31,6 +31,13 @@ class SwitchingForecaster(Recipe, BaseForecaster):
 
     Attributes:
         result_ (Fit): the fit, whose rows are numbered from 0.
+
+    Examples:
+        >>> import jaxhmm as jh
+        >>> from jaxhmm.sktime import SwitchingForecaster
+        >>> rates = jh.datasets.load("fedfunds")["fedfunds"]
+        >>> SwitchingForecaster(lags=1).fit(rates).predict_interval([1, 2, 3]).shape
+        (3, 2)
     """
 
     transform: str | float | None = None
@@ -65,11 +72,17 @@ class SwitchingForecaster(Recipe, BaseForecaster):
         return self
 
     def _predict(self, fh: Any, X: Any) -> pd.DataFrame:
-        return self._answers(fh, X, []).set_axis(self._get_columns("predict"), axis=1)
+        return self._answers(fh, X).set_axis(self._get_columns("predict"), axis=1)
 
     def _predict_quantiles(self, fh: Any, X: Any, alpha: Any) -> pd.DataFrame:  # pyright: ignore[reportIncompatibleMethodOverride]
         columns = self._get_columns("predict_quantiles", alpha=alpha)
-        return self._answers(fh, X, list(alpha)).set_axis(columns, axis=1)
+        return self._answers(fh, X, quantiles=list(alpha)).set_axis(columns, axis=1)
+
+    def _predict_var(self, fh: Any = None, X: Any = None, cov: bool = False) -> pd.DataFrame:  # pyright: ignore[reportIncompatibleMethodOverride]
+        if cov:
+            raise NotImplementedError("predict_var gives each step's variance, but not cov=True.")
+        columns = self._get_columns("predict_var")
+        return self._answers(fh, X, volatility=True).set_axis(columns, axis=1) ** 2
 
     def _refit(self) -> None:
         layout: dict[str, Any] = {"target": self._targets, "transform": self.transform}
@@ -78,22 +91,24 @@ class SwitchingForecaster(Recipe, BaseForecaster):
             layout["inputs"] = [name for name in others if name != self.known_regimes]
         self.result_ = fit_by(self, _numbered(self._history), **layout)
 
-    def _answers(self, fh: Any, X: Any, levels: list[float]) -> pd.DataFrame:
-        """For each target its quantiles, or its mean if there are no `levels`."""
+    def _answers(self, fh: Any, X: Any, **asked: Any) -> pd.DataFrame:
+        """For each target the columns that are `asked` of `Fit.predict`, or else its mean."""
         cutoff: Any = self.cutoff
         past, steps = _numbered(self._history.loc[: cutoff[0]]), fh.to_relative(cutoff).to_numpy()
-        options: dict[str, Any] = {"quantiles": levels, "seed": self.seed}
+        options: dict[str, Any] = {"seed": self.seed, **asked}
         parts = [self.result_.predict(past, **options)] if steps.min() <= 0 else []
         if (count := int(steps.max())) > 0:
             inputs = None
-            if X is not None and needed_inputs(labels(self.result_.data).columns, count):
+            if needed := needed_inputs(labels(self.result_.data).columns, count):
+                if X is None:
+                    raise ValueError(f"The forecast needs X, with future values of {list(needed)}.")
                 ahead = ForecastingHorizon(np.arange(1, count + 1), freq=cutoff)
                 inputs = _named_apart(X, self._targets).reindex(ahead.to_absolute_index(cutoff))
                 inputs = _numbered(inputs, len(past))
             parts.append(self.result_.forecast(count, data=past, inputs=inputs, **options))
         table = pd.concat(parts).reindex(len(past) - 1 + steps)
         values = table.to_numpy().reshape(len(steps), len(self._targets), -1)
-        values = values[..., 1:] if levels else values[..., :1]
+        values = values[..., 1:] if asked else values[..., :1]
         return pd.DataFrame(values.reshape(len(steps), -1), fh.to_absolute_index(cutoff))
 
     @classmethod

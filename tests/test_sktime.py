@@ -27,6 +27,7 @@ def test_one_regime_predicts_as_statsmodels_autoregression_does():
     assert means.iloc[3] == pytest.approx(theirs.predicted_mean.iloc[4], abs=0.05)
     band = ours.predict_interval([1], X[120:], coverage=0.9)
     assert_allclose(band.iloc[0], theirs.conf_int(0.1).iloc[2], rtol=1e-5)
+    assert_allclose(ours.predict_var([1], X[120:]).iloc[0], peer(120).sigma2, rtol=1e-5)
     backwards = ours.predict_quantiles([1], X[120:], alpha=[0.95, 0.05])["sales"]
     assert_allclose(backwards[[0.05, 0.95]], band)
 

@@ -23,7 +23,9 @@ class Parser(argparse.ArgumentParser):
 
 def parser() -> Parser:
     root = Parser(
-        prog="jaxhmm", description="Fit, select and forecast time series that change regime."
+        prog="jaxhmm",
+        description="Fit, select and forecast time series that change regime.",
+        epilog="Example: jaxhmm forecast sales.csv --steps 12. Each command has its own --help.",
     )
     root.add_argument("--version", action="version", version=version("jaxhmm"))
     commands = root.add_subparsers(dest="command", required=True)
@@ -32,7 +34,7 @@ def parser() -> Parser:
         return commands.add_parser(
             name,
             help=purpose,
-            description=f"{purpose.capitalize()}.",
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
             epilog=f"Example: jaxhmm {name} {example}",
         )
 
@@ -42,20 +44,20 @@ def parser() -> Parser:
         "laser --lags 10 --regimes 2 --hidden 5 --prior auto --holdout 1000",
     )
     model, estimation = _study(fit)
-    model("--regimes", type=int, metavar="N", help="number of regimes (1)")
+    model("--regimes", type=int, metavar="N", help="number of regimes (default: 1)")
     model(
         "--hidden",
         type=int,
         nargs="+",
         metavar="N",
-        help="hidden units, for all regimes or for each (0: linear)",
+        help="hidden units, for all regimes or for each (default: 0, a linear expert)",
     )
-    model("--depth", type=int, metavar="N", help="hidden layers (1)")
+    model("--depth", type=int, metavar="N", help="hidden layers (default: 1)")
     model(
         "--mean-adjusted",
         action="store_const",
         const=True,
-        help="Hamilton's form of the autoregression",
+        help="Hamilton's autoregression, in which each lag is taken from its own regime's mean",
     )
     estimation(
         "--method",
@@ -67,7 +69,7 @@ def parser() -> Parser:
     estimation(
         "--criterion",
         choices=["likelihood", "least_squares", "log_det"],
-        help="what to optimise (likelihood)",
+        help="what to optimise (default: likelihood)",
     )
     estimation("--max-iterations", type=int, metavar="N", help="cap on each start's iterations")
     many = fit.add_argument_group("many series").add_argument
@@ -77,22 +79,39 @@ def parser() -> Parser:
         help="give each sequence of --by its own parameters, where by default they share them",
     )
     many("--scores", metavar="FILE", help="with --each, write a row of scores for each, as CSV")
-    many("--estimates", metavar="FILE", help="write the parameters and their errors as CSV")
+    fit.add_argument(
+        "--estimates", metavar="FILE", help="write the parameters and their errors as CSV"
+    )
 
     select = command(
         "select", "search for the smallest model that explains the data", "sunspots --lags 12"
     )
     model, estimation = _study(select)
-    model("--regimes", type=int, nargs="+", metavar="N", help="numbers of regimes to compare (1)")
+    model(
+        "--regimes",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="numbers of regimes to compare (default: 1)",
+    )
     model(
         "--hidden",
         type=int,
         nargs="+",
         metavar="N",
-        help="widths to compare (grow while the criterion falls)",
+        help="widths to compare (default: grow while the criterion falls)",
     )
-    estimation("--criterion", choices=["bic", "aic", "bic_star"], help="what to minimise (bic)")
-    estimation("--rule", choices=["search", "ssm"], help="how to prune (search)")
+    estimation(
+        "--criterion",
+        choices=["bic", "aic", "bic_star"],
+        help="what to minimise; bic_star is a penalised mean squared error (default: bic)",
+    )
+    estimation(
+        "--rule",
+        choices=["search", "ssm"],
+        help="how to prune: a search that tries several removals, or the "
+        "papers' quicker stepwise rule (default: search)",
+    )
     estimation("--history", metavar="FILE", help="write the whole search as CSV")
 
     predict = command(
@@ -102,9 +121,9 @@ def parser() -> Parser:
     )
     _use(predict)
     predict.add_argument(
-        "data", nargs="?", help="a table with the same columns (the training data)"
+        "data", nargs="?", help="a table with the same columns (default: the training data)"
     )
-    predict.add_argument("--horizon", type=int, metavar="N", help="steps ahead (1)")
+    predict.add_argument("--horizon", type=int, metavar="N", help="steps ahead (default: 1)")
     _columns(predict)
 
     forecast = command(
@@ -117,21 +136,28 @@ def parser() -> Parser:
         "--plot", type=values.figure, metavar="FILE", help="also draw it, as .png, .svg or .pdf"
     )
     automatic = forecast.add_argument_group("for a file of data").add_argument
-    automatic("--target", metavar="COLUMN", help="what to forecast (the one numeric column)")
     automatic(
-        "--season", type=float, metavar="N", help="steps in a cycle; 1 for none (from the dates)"
+        "--target", metavar="COLUMN", help="what to forecast (default: the one numeric column)"
+    )
+    automatic(
+        "--season",
+        type=float,
+        metavar="N",
+        help="steps in a cycle; 1 for none (default: from the dates)",
     )
     automatic(
         "--horizon",
         type=int,
         metavar="N",
-        help="steps ahead at which to weigh the candidates (--steps)",
+        help="steps ahead at which to weigh the candidates (default: --steps)",
     )
-    automatic("--freq", help="a pandas frequency such as D or h (from the dates)")
+    automatic("--freq", help="a pandas frequency such as D or h (default: from the dates)")
     automatic("--save", metavar="FILE", help="write the ensemble, to forecast from later")
     automatic("--quiet", action="store_true", help="show no progress bar and no summary")
     forecast.add_argument(
-        "--data", metavar="FILE", help="start from the end of this table (the training data)"
+        "--data",
+        metavar="FILE",
+        help="start from the end of this table (default: the training data)",
     )
     _columns(forecast)
 
@@ -145,7 +171,7 @@ def parser() -> Parser:
             type=int,
             default=0,
             metavar="N",
-            help="the same seed gives the same result (0)",
+            help="the same seed gives the same result (default: 0)",
         )
         _reading(each)
     return root
@@ -171,13 +197,13 @@ def _study(command: Parser) -> tuple[Any, Any]:
         "--target",
         nargs="+",
         metavar="COLUMN",
-        help="what to predict (every numeric column that is not an input)",
+        help="what to predict (default: every numeric column that is not an input)",
     )
     data(
         "--lags",
         type=values.lags,
         metavar="P",
-        help="the target's lags: P for 1 to P, or a list such as 1,4,24 or 24, (none)",
+        help="the target's lags: P for 1 to P, a list such as 1,4,24, or '24,' for that one (default: none)",
     )
     data(
         "--inputs", nargs="+", metavar="COLUMN", help="regressors: COLUMN at lag 0, or COLUMN:LAGS"
@@ -228,7 +254,7 @@ def _study(command: Parser) -> tuple[Any, Any]:
         choices=values.FamilyNames(FAMILIES),
         metavar="NAME",
         help=f"the law of the targets: {', '.join(FAMILIES)}; or one for each, such as "
-        "step=gamma,angle=von_mises or a+b+c=multinomial (gaussian)",
+        "step=gamma,angle=von_mises or a+b+c=multinomial (default: gaussian)",
     )
     model(
         "--zero-inflated",
@@ -236,7 +262,7 @@ def _study(command: Parser) -> tuple[Any, Any]:
         metavar="COLUMN",
         help="give these a mass at zero; with no name, all that can have one",
     )
-    model("--components", type=int, metavar="N", help="of a gaussian_mixture (2)")
+    model("--components", type=int, metavar="N", help="of a gaussian_mixture (default: 2)")
     model(
         "--trials",
         type=values.trials,
@@ -246,12 +272,12 @@ def _study(command: Parser) -> tuple[Any, Any]:
     model(
         "--link-lags",
         action=argparse.BooleanOptionalAction,
-        help="put the target's lags through its link (by family)",
+        help="put the target's lags through its link (default: by family)",
     )
     model(
         "--partial-rows",
         action=argparse.BooleanOptionalAction,
-        help="count a row's other targets when some are missing (by family)",
+        help="count a row's other targets when some are missing (default: by family)",
     )
     model(
         "--garch",
@@ -263,22 +289,30 @@ def _study(command: Parser) -> tuple[Any, Any]:
     model(
         "--garch-start",
         choices=STARTS,
-        help="the first variance (sample for one regime, unconditional for several)",
+        help="the first variance (default: sample for one regime, unconditional for several)",
     )
     model(
         "--moving-average",
         type=values.lags,
         metavar="Q",
-        help="lags of the error that enter the mean, written like --lags (none)",
+        help="lags of the error that enter the mean, written like --lags (default: none)",
     )
-    model("--dwell", choices=KINDS, help="the law of the length of a stay in a regime (geometric)")
+    model(
+        "--dwell",
+        choices=KINDS,
+        help="the law of the length of a stay in a regime (default: geometric)",
+    )
     model(
         "--sub-states",
         type=int,
         metavar="N",
-        help="the stay up to which that law is exact (from the data)",
+        help="the stay up to which that law is exact (default: from the data)",
     )
-    model("--activation", choices=["tanh", "sigmoid", "relu"], help="of the hidden units (tanh)")
+    model(
+        "--activation",
+        choices=["tanh", "sigmoid", "relu"],
+        help="of the hidden units (default: tanh)",
+    )
     model(
         "--skip",
         action="store_const",
@@ -286,18 +320,20 @@ def _study(command: Parser) -> tuple[Any, Any]:
         help="put a linear expert beside the hidden units",
     )
     model(
-        "--covariance", choices=["full", "diagonal", "spherical"], help="for several targets (full)"
+        "--covariance",
+        choices=["full", "diagonal", "spherical"],
+        help="for several targets (default: full)",
     )
     model(
         "--initial",
         choices=["stationary", "uniform", "free"],
-        help="the law of the first regime (stationary)",
+        help="the law of the first regime (default: stationary)",
     )
     model(
         "--shared",
         nargs="+",
         metavar="NAME",
-        help="what does not switch: variance, intercept or regressors",
+        help="what does not switch: variance, intercept, or a regressor's name",
     )
     model(
         "--no-intercept",
@@ -313,7 +349,7 @@ def _study(command: Parser) -> tuple[Any, Any]:
         type=values.setting_of_prior,
         nargs="+",
         metavar="SETTING",
-        help="auto, or changes to it such as stays=20; use it to forecast (none)",
+        help="auto, or changes to it such as stays=20; use it to forecast (default: none)",
     )
     estimation(
         "--posterior",
@@ -326,8 +362,15 @@ def _study(command: Parser) -> tuple[Any, Any]:
         metavar="KIND",
         help="for the standard errors: observed, gauss_newton, outer_product, or sandwich for robust ones",
     )
-    estimation("--restarts", type=int, metavar="N", help="random starts (suited to the model)")
-    estimation("--weight-decay", type=float, metavar="X", help="penalty on the squared weights (0)")
+    estimation(
+        "--restarts", type=int, metavar="N", help="random starts (default: suited to the model)"
+    )
+    estimation(
+        "--weight-decay",
+        type=float,
+        metavar="X",
+        help="penalty on the squared weights (default: 0)",
+    )
     estimation(
         "--checkpoint",
         metavar="FILE",
@@ -368,7 +411,7 @@ def _columns(command: Parser) -> None:
     )
     add("--regimes", action="store_true", help="add the regimes' probabilities")
     add("--experts", action="store_true", help="add each regime's own prediction")
-    add("--average", type=int, metavar="N", help="mix the best N starts (1)")
+    add("--average", type=int, metavar="N", help="mix the best N starts (default: 1)")
 
 
 def _reading(command: Parser) -> None:

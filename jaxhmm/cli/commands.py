@@ -16,7 +16,7 @@ from jaxhmm.cli.values import parse_lags
 from jaxhmm.data import columns as roles
 from jaxhmm.data.design import labels
 from jaxhmm.data.future import extended, joined_futures
-from jaxhmm.data.sequences import last_rows, take
+from jaxhmm.data.sequences import RowNumbers, last_rows, sequence_names, take
 from jaxhmm.data.text import decoded
 from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.stacked import count_states
@@ -25,7 +25,7 @@ from jaxhmm.results.predicting import predictor_of
 from jaxhmm.storage.archive import looks_saved
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import require_count, require_known
+from jaxhmm.support.messages import require_count, require_known, warn
 
 READING = ("missing", "dayfirst", "decimal", "separator", "header", "encoding", "sheet")
 MODEL = (
@@ -306,7 +306,20 @@ def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
     kept = np.setdiff1d(np.arange(len(data)), last_rows(data, options.holdout))
     if not len(kept):
         raise ValueError(f"--holdout {options.holdout} leaves none of the {len(data)} rows to fit.")
-    return data, take(data, kept)
+    train = take(data, kept)
+    return _with_training_rows(data, kept) if vars(options).get("each") else data, train
+
+
+def _with_training_rows(data: jh.Design, kept: RowNumbers) -> jh.Design:
+    """Those series that have some of the rows `kept`. With `--each`, the others get no fit."""
+    owners, names = data.first.cumsum() - 1, sequence_names(data)
+    if len(lost := names.delete(np.unique(owners[kept]))):
+        warn(
+            f"--holdout leaves no row to fit in {len(lost)} of {len(names)} series, which are left "
+            f"out. The first is {lost[0]!r}.",
+            jh.DataWarning,
+        )
+    return take(data, np.flatnonzero(np.isin(owners, owners[kept])))
 
 
 def _conclude(result: Any, data: jh.Design, options: Namespace) -> None:

@@ -43,7 +43,7 @@ class Usage(NamedTuple):
     Attributes:
         links: those through which the targets' lags enter.
         partial_rows: whether a row that lacks some targets counts its others.
-        skips_first: whether the first row of each sequence only feeds a recursion, and does not count.
+        skips_first: whether each sequence's first value only feeds a recursion, and does not count.
     """
 
     links: Links = ()

@@ -312,8 +312,13 @@ def seen_rows(data: Design) -> Bool[np.ndarray, " time"]:
 
 def with_first(data: Design, first: Bool[np.ndarray, " time"]) -> Design:
     """`data` with sequences that begin on other rows."""
-    observed = data.observed if data._seen is None else data._seen & ~first
-    return replace(data, first=first, observed=observed)
+    if data._seen is None:
+        return replace(data, first=first)
+    # The row that only feeds a recursion is the first of its sequence to have a value.
+    xp = namespace(data._seen, first)
+    before = xp.cumsum(data._seen) - data._seen
+    is_opening = before == xp.maximum.accumulate(xp.where(first, before, -1))
+    return replace(data, first=first, observed=data._seen & ~is_opening)
 
 
 def of_targets(data: Design, places: Sequence[int]) -> Design:

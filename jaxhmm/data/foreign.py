@@ -22,7 +22,9 @@ def as_pandas(table: Any) -> Any:
     if isinstance(found, nw.Series):
         return _column(found)
     if not isinstance(found, nw.DataFrame):
-        return table
+        # One batch of Arrow's records, or a reader of several, is not yet a table.
+        is_batch = hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema")
+        return as_pandas(nw.from_arrow(table, backend="pyarrow").to_native()) if is_batch else table
     if found.implementation.is_polars():
         return pd.DataFrame({column.name: _column(column) for column in found.iter_columns()})
     # An Arrow table that came from pandas gets its index back.

@@ -48,8 +48,8 @@ class Checkpoint:
         changed = [n for n in sorted(differing) if stored.get(n) != digest(settings.get(n), False)]
         if changed:
             raise ValueError(
-                f"The checkpoint {self.path} is from a run with other {', '.join(changed)}. Give "
-                "this run another path, or delete that file."
+                f"The checkpoint {self.path} is from a run that differs in its {', '.join(changed)}. "
+                "Give this run another path, or delete that file."
             )
 
     def read(self, keys: list[str]) -> list[Outcome | None]:

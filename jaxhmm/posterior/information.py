@@ -75,7 +75,7 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
     """Central differences of the exact gradient, which the fit has compiled already.
 
     On so little data, compiling the second derivative would take as long as the fit did.
-    None if a regime is so quiet that the gradient's rounding would drown its differences.
+    A step must be short beside the noise of a quiet regime. It is None if one is too quiet for that.
     """
     parameters, run = objective.parameters, Run.of(BFGS(), 0)
     at = np.clip(at, parameters.lower, parameters.upper)
@@ -83,20 +83,22 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
     unbounded = evolve(parameters, lower=at - np.inf, upper=at + np.inf)
     objective, columns = evolve(objective, parameters=unbounded), np.zeros((len(at), len(at)))
 
-    def along(i: int, step: float) -> np.ndarray:
-        ends = [np.where(np.arange(len(at)) == i, at + each, at) for each in (step, -step)]
-        ahead, behind = (run_one(run, objective, start._replace(theta=end)) for end in ends)
-        return np.subtract(*jax.device_get([ahead.gradient, behind.gradient])) / np.ptp(ends, 0)[i]
+    def ends(i: int, step: float) -> tuple[Any, Any, float]:
+        points = [np.where(np.arange(len(at)) == i, at + each, at) for each in (step, -step)]
+        ahead, behind = (run_one(run, objective, start._replace(theta=each)) for each in points)
+        return *jax.device_get([ahead, behind]), np.ptp(points, 0)[i]
 
     with Placement.of("float64").scope():
+        loss = float(run_one(run, objective, start).loss)
         for i in np.flatnonzero(parameters.free).tolist():
-            columns[i] = along(i, STEP)
-            sharpness = np.sqrt(np.abs(columns[i, i]))
-            if sharpness > 1e5:
+            ahead, behind, width = ends(i, STEP)
+            # The loss tells, since after a step that overshoots a quiet regime the gradient is flat.
+            sharpness = np.sqrt(abs(ahead.loss + behind.loss - 2 * loss)) / STEP
+            if not sharpness < 3000:
                 return None
-            # A step must also be short beside the noise of a quiet regime.
             if sharpness > 30:
-                columns[i] = along(i, 10 * STEP / sharpness)
+                ahead, behind, width = ends(i, 10 * STEP / sharpness)
+            columns[i] = (ahead.gradient - behind.gradient) / width
     return columns * objective.n_obs
 
 

@@ -51,10 +51,11 @@ def convergence(values: Float[np.ndarray, "chain draw parameter"]) -> dict[str, 
     half = values.shape[1] // 2
     halves = np.concatenate([scores[:, :half], scores[:, half : 2 * half]])
     diagnostics = _blackjax().diagnostics
-    return {
-        "r_hat": np.asarray(diagnostics.potential_scale_reduction(halves)).reshape(-1),
-        "ess": np.asarray(diagnostics.effective_sample_size(halves)).reshape(-1),
-    }
+    with np.errstate(divide="ignore"):  # Chains that never move have an infinite R-hat.
+        return {
+            "r_hat": np.asarray(diagnostics.potential_scale_reduction(halves)).reshape(-1),
+            "ess": np.asarray(diagnostics.effective_sample_size(halves)).reshape(-1),
+        }
 
 
 def _blackjax() -> Any:

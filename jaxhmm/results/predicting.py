@@ -175,7 +175,12 @@ class Predicting(abc.ABC):
         return exceedance_table(table, ~tested.first)
 
 
-def predictor_of(result: Predicting) -> Any:
+def predictor_of(result: Any) -> Any:
+    if not isinstance(result, Predicting):
+        raise TypeError(
+            f"This needs one Fit or an Ensemble, and not a {type(result).__name__}. "
+            "From the result of fit_each, take one series by its name."
+        )
     return result._forecaster(1)
 
 

@@ -54,7 +54,7 @@ def summarise_posterior(fit: Record, method: str, draws: Draws, table: pd.DataFr
     origins = len(np.unique(draws.origins))
     how = f"NUTS, in {origins} chain(s), with {draws.divergences} divergence(s)"
     if method == "laplace":
-        how = f"Laplace's approximation, about {origins} start(s)"
+        how = f"Laplace's approximation, around the ends of {origins} start(s)"
         how += ". The table is of the best start's" * (origins > 1)
     facts = _model_facts(fit) | {
         "Prior": _prior(fit.prior) if fit.prior else "weight decay" if fit.weight_decay else "flat",
@@ -111,7 +111,8 @@ def _model_facts(fit: Record) -> dict[str, str]:
     elif model.n_regimes > 1 and has_memory(model.regimes[0]):
         equation += ". Every regime follows its own errors on every row"
     elif model.n_regimes > 1:
-        equation += ", by the regime at t alone (regression form)"
+        equation += ", with the parameters of the regime at t"
+        equation += " alone (regression form)" * bool(labels(data).columns.lags)
     columns = labels(data).columns
     targets = [
         columns.scale.name_of(name) + f" ({', '.join(symbols)})" * bool(symbols)
@@ -132,7 +133,9 @@ def _stays(dwell: Dwell) -> str:
         "negative_binomial": "one row and a negative binomial number more",
         "free": "a free hazard of ending on each row",
     }[dwell.kind]
-    return f"{law}, with a geometric tail beyond {dwell.sub_states} sub-states"
+    return (
+        f"{law}. That law is exact up to {dwell.sub_states} rows (sub_states), and geometric beyond"
+    )
 
 
 def _equation(family: Family, targets: list[str]) -> str:
@@ -142,7 +145,7 @@ def _equation(family: Family, targets: list[str]) -> str:
         return f"{'; '.join(each)}; all independent"
     if isinstance(family, MovingAverage):
         inner = _equation(family.law, targets)
-        return inner.replace("f(x[t])", "f(x[t]) + sum over lags l of weight[l] * error[t-l]", 1)
+        return inner.replace("f(x[t])", "f(x[t]) + sum over lags j of error.Lj * error[t-j]", 1)
     if isinstance(family, Garch):
         return equation_of(family)
     if isinstance(family, ZeroInflated):
@@ -163,14 +166,15 @@ def _data_facts(fit: Record) -> dict[str, str]:
     if cells := values[is_partial].sum():
         use = "were counted" if fit.model.partial_rows else "were left unused"
         facts["Partial rows"] = (
-            f"{cells} cell(s) {use}, in {is_partial.sum()} row(s) that lack some target"
+            f"{is_partial.sum()} row(s) lack some target. Their other {cells} cell(s) {use}"
         )
         facts["Partial rows"] += ". To count them, give partial_rows=True" * (
             not fit.model.partial_rows
         )
     if skipped := seen_rows(data).sum() - data.n_obs:
         facts["First rows"] = (
-            f"{skipped} only start the variance. To count them, give garch_start='sample'"
+            "The first value of each sequence only starts the variance, so the likelihood leaves out "
+            f"{skipped} row(s). To count them, give garch_start='sample'"
         )
     if (known := known_regimes(data)) is not None:
         columns = labels(data).columns
@@ -190,6 +194,9 @@ def _estimation_facts(fit: Record) -> dict[str, str]:
         decay = f", weight decay {fit.weight_decay:g}" if fit.weight_decay else ""
         facts["Estimation"] = f"{maximised.replace('_', ' ')} by {fit.method}{decay}"
         facts["Starts"] = _starts(fit)
+        facts["Starts"] += ". Any earlier rounds, with fewer sub-states, are not counted" * bool(
+            fit.model.dwell
+        )
     sequences, per_row = int(data.first.sum()), fit.log_likelihood / max(fit.n_obs, 1)
     facts["Observations"] = f"{fit.n_obs} of {len(data)} rows"
     facts["Observations"] += f", in {sequences} sequences" * (sequences > 1)
@@ -266,12 +273,18 @@ def _expert(regime: Family) -> str:
 
 
 def _shortened(fit: Record, table: Any) -> tuple[Any, list[str]]:
-    """A long table of parameters without its weights, and the line that says so."""
-    if len(table) <= MAX_ROWS:
-        return table, []
-    is_coefficient = np.array([p.is_coefficient for p in describe(fit.model, fit.data)])
-    shown = ~is_coefficient[FreeParameters.of(fit.model, fit.data).free]
-    return table[shown], [f"{(~shown).sum()} weights and biases are not shown; see .params."]
+    """A long table of parameters without what matters least, and the lines that say so."""
+    described, footer = describe(fit.model, fit.data), []
+    free, shown = FreeParameters.of(fit.model, fit.data).free, np.ones(len(table), bool)
+    for what, is_such in {
+        "transition probabilities": [p.name.startswith("p[") for p in described],
+        "weights and biases": [p.is_coefficient for p in described],
+    }.items():
+        hidden = np.array(is_such)[free]
+        if shown.sum() > MAX_ROWS and hidden.sum() > 12:
+            shown &= ~hidden
+            footer.append(f"{hidden.sum()} {what} are not shown; see .params.")
+    return table[shown], footer
 
 
 def _parameters(fit: Record, table: Any) -> str:

@@ -25,6 +25,8 @@ def keep_compilations(folder: str | os.PathLike | None = None) -> str:
         folder = jax.config.values["jax_compilation_cache_dir"] or Path(home) / "jaxhmm"
     if "://" not in str(folder):  # JAX can also keep them in a bucket.
         folder = Path(str(folder)).expanduser().absolute()
+        if folder.is_file():
+            raise ValueError(f"keep_compilations needs a folder, but {folder} is a file.")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

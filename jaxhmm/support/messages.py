@@ -1,16 +1,17 @@
 """How the library words its errors and warnings."""
 
+import contextlib
 import difflib
 import numbers
 import os
 import sys
 import warnings
 from collections.abc import Collection, Hashable, Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# A function that a context manager decorates is called from contextlib.
+_NOT_USERS = os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__
 _GATHERED: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 # What a series can raise by its own fault. NumPy's `LinAlgError` is a `ValueError`.
@@ -30,12 +31,12 @@ def warn(message: str, category: type[Warning]) -> None:
     if (gathered := _GATHERED.get()) is not None:
         return gathered.append(message)
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_NOT_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
-@contextmanager
+@contextlib.contextmanager
 def gathered_warnings() -> Iterator[list[str]]:
     """A list that takes the library's warnings, which are then not raised."""
     token = _GATHERED.set(gathered := [])

@@ -21,6 +21,7 @@ KINDS = {
     "polars": pl.from_pandas,
     "lazy polars": lambda table: pl.from_pandas(table).lazy(),
     "arrow": lambda table: pa.Table.from_pandas(table, preserve_index=False),
+    "arrow batch": lambda table: pa.RecordBatch.from_pandas(table, preserve_index=False),
 }
 each_kind = pytest.mark.parametrize("convert", KINDS.values(), ids=KINDS)
 

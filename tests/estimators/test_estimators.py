@@ -263,7 +263,9 @@ def test_starts_that_were_dropped_early_are_not_called_capped():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Regime . is empty or nearly so")
 def test_extrapolated_em_never_falls_and_needs_fewer_iterations():
+    """There is one regime too many, which is when plain EM crawls."""
     data = jh.design(switching_series(), lags=1)
     model = jh.build_model(data, regimes=3, initial="free")
     plain, quick = (jh.fit(model, data, method=m, restarts=8) for m in ("em", ExtrapolatedEM()))

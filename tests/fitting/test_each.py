@@ -76,6 +76,8 @@ def test_the_tables_are_those_of_each_fit():
     assert_allclose(fits().evaluate(last=20).loc["east"], fits()["east"].evaluate(last=20))
     with pytest.raises(ValueError, match="not fitted: 'west'"):
         fits().predict(panel(west=series("east")))
+    with pytest.raises(TypeError, match="take one series by its name"):
+        jh.plot.forecast(fits(), 3)
 
 
 def test_a_bad_series_is_reported_and_stops_no_other(tmp_path):
@@ -96,8 +98,9 @@ def test_a_bad_series_is_reported_and_stops_no_other(tmp_path):
 
 
 def test_a_sequence_no_longer_than_its_lags_adds_nothing_to_a_shared_model():
-    with pytest.warns(jh.DataWarning, match="left out"):
+    with pytest.warns(jh.DataWarning, match="left out") as raised:
         data = jh.design(panel(new=series("east")[:1]), by="shop", lags=1)
+    assert raised[0].filename == __file__
     model = alone("north").model
     result, expected = jh.apply(model, data), jh.apply(model, jh.design(panel(), by="shop", lags=1))
     assert result.log_likelihood == expected.log_likelihood
@@ -185,6 +188,9 @@ def test_from_the_command_line(run):  # noqa: F811
     assert_allclose(forecasts["mean"], fits().forecast(1)["mean"][forecasts.index], rtol=1e-5)
     assert "Held out" in run(f"{fit} --each --holdout 20 --scores s.csv")[1]
     assert pd.read_csv("s.csv")["holdout_rows"].tolist() == [20] * 3
+    status, _, err = run(f"{fit} --each --holdout 125 --scores s.csv")
+    assert (status, "no row to fit in 1 of 3 series" in err) == (0, True)
+    assert set(pd.read_csv("s.csv")["shop"]) == {"north", "east"}
     for command, cause in {
         "simulate fits --steps 1": "simulate is for one fit",
         "forecast fits --steps 1 --plot p.png": "--plot is for one fit",

@@ -278,3 +278,14 @@ def test_a_fixed_weight_holds_in_an_invertible_average_or_is_refused():
     assert np.abs(np.roots([1, *weights])).max() < 1
     with pytest.raises(ValueError, match="No invertible moving average"):
         jh.fit(jh.build_model(data, moving_average=2, fixed={"error.L2": 1.5}), data)
+
+
+def test_the_value_that_only_starts_a_variance_is_the_first_that_is_there():
+    laws = [jh.Garch(0.0, omega, 0.1, 0.8, start="unconditional") for omega in (0.05, 0.5)]
+    model = jh.Switching(laws, [[0.9, 0.1], [0.2, 0.8]])
+    first, second = np.random.default_rng(0).normal(size=(2, 30))
+    whole = jh.design([first, second])
+    late = jh.design([np.r_[np.nan, first], np.r_[np.nan, np.nan, second]])
+    assert jh.apply(model, late).n_obs == 58
+    for score in jh.log_likelihood, jax.jit(jh.log_likelihood):
+        assert score(model, late) == pytest.approx(float(score(model, whole)))

@@ -39,9 +39,7 @@ def table(gap):
     ("options", "prior"),
     [
         ({"initial": "free"}, None),
-        pytest.param(
-            {"covariance": "diagonal", "shared": "regressors"}, jh.Prior(), marks=pytest.mark.slow
-        ),
+        pytest.param({"covariance": "diagonal", "shared": "x"}, jh.Prior(), marks=pytest.mark.slow),
     ],
 )
 def test_louis_s_identity_gives_the_second_derivative(gap, options, prior, monkeypatch):
@@ -66,7 +64,7 @@ def test_a_long_wide_series_takes_louis_s_identity(monkeypatch):
         )
 
 
-@pytest.mark.parametrize("noise", [1, 1e-6])
+@pytest.mark.parametrize("noise", [1, 1e-2])
 def test_differences_give_the_second_derivative(noise):
     y = switching_series()
     y[100:160] = 1 + noise * np.random.default_rng(0).normal(size=60)

@@ -44,7 +44,7 @@ class Garch(Family):
         gamma: the extra effect of a fall (Glosten, Jagannathan and Runkle, 1993). None is plain GARCH.
         dof: the degrees of freedom of Student-t noise, scaled to a variance of h. None is normal noise.
         start: `"sample"` takes the variance and the squared error before a sequence to be the mean
-            squared error of the training rows. With `"unconditional"`, the first row has the long-run
+            squared error of the training rows. With `"unconditional"`, the first value has the long-run
             variance, and only feeds the recursion: it does not count in the likelihood.
     """
 
@@ -248,7 +248,7 @@ class Garch(Family):
 
 
 def equation_of(law: Garch) -> str:
-    effect = "alpha" if law.falls is None else "(alpha + gamma if error[t-1] < 0)"
+    effect = "alpha" if law.falls is None else "(alpha, or after a fall alpha + gamma)"
     return (
         f"y[t] = f(x[t]) + error[t], {'normal' if law.log_dof is None else 'Student-t'} with the variance "
         f"h[t] = omega + {effect} * error[t-1]^2 + beta * h[t-1], begun at the {law.start} variance"

@@ -46,7 +46,7 @@ class VonMises(Columnwise):
         "concentration", transform="log", bounds=CONCENTRATIONS
     )
 
-    equation: ClassVar[str] = "y[t] ~ VonMises(direction and concentration of f(x[t]))"
+    equation: ClassVar[str] = "y[t] ~ VonMises(mean and concentration, both given by f(x[t]))"
 
     def __init__(self, expert: Any, concentration: Any = None):
         self.expert = as_expert(expert)

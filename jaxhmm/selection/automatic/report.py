@@ -68,10 +68,10 @@ def _scale(profile: Profile) -> str:
     if profile.transform is None:
         return "The values are modelled as they are."
     if profile.is_near_zero:
-        return f"Their {SCALES[profile.transform]} is modelled, so that no forecast is negative."
+        return f"The {SCALES[profile.transform]} of the values is modelled, so that no forecast is negative."
     return (
-        f"Their {SCALES[profile.transform]} is modelled, since the noise grows with the level. Only the "
-        "plain autoregression keeps the values as they are."
+        f"The noise grows with the level, so the candidates model the {SCALES[profile.transform]} of the "
+        "values. Only the plain autoregression keeps them as they are."
     )
 
 

@@ -28,7 +28,7 @@ def as_given(table: Any, **options: Any) -> Design:
                     step if len(design(table, **options | {"freq": step})) < 2 * len(data) else None
                 )
     data = design(table, **options)
-    names, values = data.target_names, data.targets[~np.isnan(data.targets)]
+    names, values = list(labels(data).columns.targets), data.targets[~np.isnan(data.targets)]
     if len(names) > 1:
         raise ValueError(
             f"autofit forecasts one column, but there are {len(names)}: {names[:10]}. Name it with target=."
