@@ -37,7 +37,8 @@ def run(page):
                 stdout=subprocess.DEVNULL,
                 check=True,
             )
-    print(f"{page.name}: {len(commands)} run", flush=True)
+    # While a docstring's example runs, doctest takes the standard output of every thread.
+    print(f"{page.name}: {len(commands)} run", file=sys.stderr)
 
 
 def run_docstrings():

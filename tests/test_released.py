@@ -16,6 +16,7 @@ from pathlib import Path
 import pytest
 
 import jaxhmm as jh
+from jaxhmm import sklearn, sktime
 from jaxhmm.cli.arguments import parser
 
 RECORDS = Path(__file__).parent / "saved" / "interfaces"
@@ -24,7 +25,8 @@ PROTOCOLS = ("__call__", "__getitem__", "__len__")
 
 def interface():
     """One line for each public name, with its parameters if it can be called."""
-    return [*of_module("jh", jh), *of_command("jaxhmm", parser())]
+    adapters = [line for each in (sklearn, sktime) for line in of_module(each.__name__, each)]
+    return [*of_module("jh", jh), *adapters, *of_command("jaxhmm", parser())]
 
 
 def of_module(path, module):

@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import functools
 import numbers
 import os
 import sys
@@ -10,8 +11,9 @@ from collections.abc import Collection, Hashable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
-# A function that a context manager decorates is called from contextlib.
-_NOT_USERS = os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__
+# Cached properties, and functions that a context manager decorates, are called from those modules.
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_NOT_USERS = _PACKAGE, contextlib.__file__, functools.__file__
 _GATHERED: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 # What a series can raise by its own fault. NumPy's `LinAlgError` is a `ValueError`.

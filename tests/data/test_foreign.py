@@ -77,7 +77,7 @@ def test_dates_decimals_flags_and_ordered_levels_are_kept(convert):
         }
     )
     data = jh.design(convert(table), target="price", inputs=["open", "size"])
-    assert data.index.equals(pd.date_range("2024-01-01", periods=3))
+    assert list(data.index) == list(pd.date_range("2024-01-01", periods=3))
     assert data.regressor_names == ["open", "size=large"]
     assert_array_equal(data.targets[:, 0], [3.25, np.nan, 1.5])
     assert_array_equal(data.regressors, [[0, 0], [np.nan, 1], [1, 0]])

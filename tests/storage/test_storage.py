@@ -212,7 +212,10 @@ def test_a_class_of_ones_own_asks_for_a_template():
 
 
 def test_a_dateutil_zone_survives(tmp_path):
-    index = pd.date_range("2020", periods=20, freq="h", tz="dateutil/Europe/Paris")
+    try:
+        index = pd.date_range("2020", periods=20, freq="h", tz="dateutil/Europe/Paris")
+    except AttributeError:
+        pytest.skip("This pandas cannot use the zones of this dateutil.")
     jh.apply(switching_model(), jh.design(pd.Series(switching_series(20), index), lags=1)).save(
         tmp_path / "fit"
     )
