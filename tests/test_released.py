@@ -21,6 +21,12 @@ from jaxhmm.cli.arguments import parser
 
 RECORDS = Path(__file__).parent / "saved" / "interfaces"
 PROTOCOLS = ("__call__", "__getitem__", "__len__")
+# Members by which the library's own parts work together. The reference leaves them out, and so does a record.
+INTERNAL = re.compile(
+    r"\.(cell_log_densities|connections|constant_output|count_outputs|expand|feedback|joint_log_densities"
+    r"|lasting|laws|links|may_grow|node_values|output_names|parts|placed|radius|renamed|resized"
+    r"|with_permuted_pins|with_pins)\b"
+)
 
 
 def interface():
@@ -52,6 +58,8 @@ def of_class(path, cls, methods=True):
     for name in sorted({*fields, *(name for base in own for name in vars(base))}):
         if name in fields and not name.startswith("_"):
             yield f"{path}.{name}"
+        elif name.endswith("_request"):  # scikit-learn puts these in its subclasses.
+            continue
         elif methods and (name in PROTOCOLS or not name.startswith("_")):
             yield from of_value(f"{path}.{name}", getattr(cls, name))
 
@@ -167,4 +175,4 @@ def test_only_additions_with_defaults_are_allowed(current, holds):
 
 
 if __name__ == "__main__":
-    print(*interface(), sep="\n")
+    print(*(line for line in interface() if not INTERNAL.search(line)), sep="\n")
