@@ -112,7 +112,7 @@ def numbers(table: pd.DataFrame, name: Hashable, where: str = "") -> Float[np.nd
         raise ValueError(
             f"Column {name!r}{where} has {repr(value) if isinstance(value, str) else value} at "
             f"row {table.index[row]}, which is not a finite number. Write NaN for a missing value."
-            + " If the values are categories, make the column a Categorical of pandas, or an Enum of polars."
+            + " If the values are categories, make the column a pandas Categorical, or a polars Enum."
             * isinstance(value, str)
         )
     return values

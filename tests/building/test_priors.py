@@ -181,7 +181,7 @@ def test_a_checkpoint_knows_its_prior(tmp_path):
     jh.fit(model, SERIES, prior="auto", **options)
     jh.fit(model, SERIES, prior=jh.Prior(), **options)
     for other in (None, jh.Prior(stays=9)):
-        with pytest.raises(ValueError, match="other prior"):
+        with pytest.raises(ValueError, match="differs in its prior"):
             jh.fit(model, SERIES, prior=other, **options)
 
 

@@ -41,9 +41,9 @@ def test_a_checkpoint_from_another_run_is_refused(tmp_path):
     y, path = switching_series(), tmp_path / "checkpoint"
     first = fit_series(y, checkpoint=path)
     assert_frame_equal(fit_series(y, checkpoint=path).traces, first.traces, check_exact=True)
-    with pytest.raises(ValueError, match="other seed"):
+    with pytest.raises(ValueError, match="differs in its seed"):
         fit_series(y, checkpoint=path, seed=1)
-    with pytest.raises(ValueError, match="other data"):
+    with pytest.raises(ValueError, match="differs in its data"):
         fit_series(y[1:], checkpoint=path)
     path.write_text("someone's notes")
     with pytest.raises(ValueError, match="cannot serve as a checkpoint"):
