@@ -259,3 +259,14 @@ def test_a_killed_search_resumes_to_the_same_result(tmp_path, monkeypatch):
     assert written.count("resumed") == written.count("fresh") - 12
     assert_frame_equal(resumed.history, fresh.history, check_exact=True)
     assert resumed.log_likelihood == fresh.log_likelihood
+
+
+@pytest.mark.slow
+def test_em_runs_in_float32_after_it_has_run_in_float64():
+    data = jh.design(switching_series(), lags=1)
+    model = jh.build_model(data, regimes=2)
+    wide, narrow = (
+        jh.fit(model, data, method="em", restarts=2, precision=each)
+        for each in ("float64", "float32")
+    )
+    assert narrow.log_likelihood == pytest.approx(wide.log_likelihood, abs=0.01)

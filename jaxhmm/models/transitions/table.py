@@ -129,7 +129,8 @@ def sticky(regimes: int, stay: Any = 0.9) -> Float[np.ndarray, "regime regime"]:
 def _roles(pins: Pins) -> tuple[np.ndarray, np.ndarray]:
     """Each row's reference, and which entries are no parameters."""
     free = np.isnan(np.array(pins, float))
-    references = (free * (1 + np.eye(*free.shape))).argmax(1)
+    # JAX remembers the type that it first gave this array, so that must suit both precisions.
+    references = (free * (1 + np.eye(*free.shape))).argmax(1).astype(np.int32)
     held = ~free | (np.arange(free.shape[1]) == references[:, None])
     references.flags.writeable = held.flags.writeable = False
     return references, held
