@@ -88,6 +88,15 @@ def test_the_reference_has_every_public_name():
     assert not [name for name, _ in public_names() if not {name, name.split(".")[0]} & listed]
 
 
+def test_the_reference_has_every_member_of_a_fit():
+    """It shows each member that has a docstring, and each that the class's own names."""
+    for name in [*dir(jh.Fit), *jh.Fit.__dataclass_fields__]:
+        if name in jh.Fit.__dataclass_fields__ and name[0] != "_":
+            assert re.search(rf"^ +(\w+, )*{name}(, \w+)*:", jh.Fit.__doc__, re.M), name
+        elif name[0] != "_":
+            assert getattr(jh.Fit, name).__doc__, name
+
+
 def test_every_argument_of_a_public_function_is_described():
     undescribed = [
         (name, argument)

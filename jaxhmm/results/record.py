@@ -60,6 +60,7 @@ class Record:
 
     @property
     def n_obs(self) -> int:
+        """The number of rows that count in the likelihood."""
         return self.data.n_obs
 
     @cached_property
@@ -69,10 +70,12 @@ class Record:
 
     @property
     def aic(self) -> float:
+        """-2 `log_likelihood` + 2 `n_params`. Lower is better."""
         return -2 * self.log_likelihood + 2 * self.n_params
 
     @property
     def bic(self) -> float:
+        """-2 `log_likelihood` + `n_params` · ln(`n_obs`). Lower is better."""
         return -2 * self.log_likelihood + self.n_params * float(np.log(self.n_obs))
 
     @cached_property
