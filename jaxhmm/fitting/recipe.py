@@ -68,7 +68,8 @@ def fit_by(recipe: Recipe, table: Any, **layout: Any) -> Fit:
     options = {field.name: getattr(recipe, field.name) for field in fields(Recipe)}
 
     def of(function: Callable[..., Any]) -> dict[str, Any]:
-        return {k: v for k, v in options.items() if k in inspect.signature(function).parameters}
+        taken = inspect.signature(function).parameters
+        return {name: value for name, value in options.items() if name in taken}
 
     data = design(table, **of(design) | layout)
     return fit(build_model(data, **of(build_model)), data, **of(fit))

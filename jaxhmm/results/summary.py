@@ -274,6 +274,8 @@ def _expert(regime: Family) -> str:
 
 def _shortened(fit: Record, table: Any) -> tuple[Any, list[str]]:
     """A long table of parameters without what matters least, and the lines that say so."""
+    if len(table) <= MAX_ROWS:
+        return table, []
     described, footer = describe(fit.model, fit.data), []
     free, shown = FreeParameters.of(fit.model, fit.data).free, np.ones(len(table), bool)
     for what, is_such in {

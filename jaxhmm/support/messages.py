@@ -11,8 +11,8 @@ from collections.abc import Collection, Hashable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
-# Cached properties, and functions that a context manager decorates, are called from those modules.
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# Cached properties, and functions that a context manager decorates, are called from those modules.
 _NOT_USERS = _PACKAGE, contextlib.__file__, functools.__file__
 _GATHERED: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
