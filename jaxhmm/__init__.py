@@ -55,6 +55,8 @@ from jaxhmm.selection.search import select
 from jaxhmm.support.cache import keep_compilations
 from jaxhmm.support.messages import DataWarning, FitWarning
 
+__version__ = "0.2.0"
+
 __all__ = [
     "MLP",
     "Bernoulli",

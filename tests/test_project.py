@@ -4,6 +4,7 @@ import ast
 import graphlib
 import inspect
 import re
+import tomllib
 from pathlib import Path
 
 import jaxhmm as jh
@@ -112,3 +113,8 @@ def test_the_manuals_family_is_the_tested_one():
     assert (ROOT / "tests" / "custom_family.py").read_text() in (
         ROOT / "docs" / "own-family.md"
     ).read_text()
+
+
+def test_the_version_is_the_packages():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert jh.__version__ == project["version"]
