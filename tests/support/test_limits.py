@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import jaxhmm as jh
+from jaxhmm.support import limits
 from tests.examples import switching_fit, switching_series
 
 Y = switching_series()
@@ -39,3 +40,23 @@ HUGE = 10**12
 def test_absurd_sizes_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        ("0::/", {"memory.max": 2**29}),
+        ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": 2**29}),
+        ("5:cpu:/\n4:memory:/docker/f00\n0::/", {"memory/memory.limit_in_bytes": 2**29}),
+    ],
+)
+def test_a_containers_limit_counts(groups, files, tmp_path, monkeypatch):
+    texts = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (texts | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    read = limits.container_memory
+    assert read(tmp_path / "elsewhere") == float("inf")
+    monkeypatch.setattr(limits, "container_memory", lambda: read(tmp_path))
+    with pytest.raises(ValueError, match=r"1\.0 GiB of memory, and there are 0\.5"):
+        limits.require_memory(2**27, "This", "")
