@@ -2,9 +2,9 @@
 
 import contextlib
 import glob
+import importlib
 import os
 import re
-import zlib
 from pathlib import Path
 
 import jax
@@ -12,10 +12,12 @@ import jax
 import jaxhmm as jh
 
 UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
+ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 def keep_compilations() -> None:
-    if os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":  # Which turns it off.
+    is_enabled = jax.config.values["jax_enable_compilation_cache"]
+    if is_enabled and os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":  # Either turns it off.
         with contextlib.suppress(OSError, RuntimeError):  # No home to write in: compile each time.
             jh.keep_compilations()
 
@@ -38,8 +40,14 @@ def removed_damaged_entry(warning: str) -> bool:
 
 
 def _unpacks(entry: Path) -> bool:
-    try:
-        zlib.decompress(entry.read_bytes())
-    except zlib.error:
-        return False
-    return True
+    """JAX packs an entry with zstd where it can import that, and otherwise with zlib."""
+    packed = entry.read_bytes()
+    for name in ("compression.zstd", "zstandard") if packed.startswith(ZSTD_MAGIC) else ("zlib",):
+        try:
+            importlib.import_module(name).decompress(packed)
+        except ImportError:
+            continue
+        except Exception:  # Each of the three has its own class of error.
+            return False
+        break
+    return True  # One that nothing here can unpack belongs to another environment.

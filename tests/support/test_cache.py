@@ -1,7 +1,15 @@
+import os
 import subprocess
 import sys
+import zlib
+from types import SimpleNamespace
 
+import jax
 import pytest
+
+import jaxhmm as jh
+from jaxhmm.cli import cache as command_cache
+from jaxhmm.support import cache
 
 SCRIPT = """
 import sys, jax, jaxhmm as jh
@@ -19,3 +27,47 @@ def test_one_call_keeps_programs_for_the_next_process(tmp_path, monkeypatch):
     command = [sys.executable, "-c", SCRIPT, str(tmp_path / "new" / "folder")]
     outputs = [subprocess.check_output(command, text=True) for _ in range(2)]
     assert ["cache_hits" in output for output in outputs] == [False, True]
+
+
+@pytest.fixture
+def settings(monkeypatch, tmp_path):
+    """JAX's settings as these two modules see them, so that the tests' own cache stays as it is."""
+    values = {"jax_compilation_cache_dir": None, "jax_enable_compilation_cache": True}
+    stand_in = SimpleNamespace(config=SimpleNamespace(values=values, update=values.__setitem__))
+    assert set(values) <= set(jax.config.values)
+    monkeypatch.setattr(cache, "jax", stand_in)
+    monkeypatch.setattr(command_cache, "jax", stand_in)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    return values
+
+
+def test_only_the_default_folder_is_cut_back_and_it_keeps_the_latest(
+    settings, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(cache, "MAX_BYTES", 250)
+    (folder := tmp_path / "jaxhmm").mkdir()
+    times = {"read-cache": (9, 1), "old-cache": (2, 2), "new-cache": (3, 3), "notes": (0, 0)}
+    for name, read_and_written in times.items():
+        (folder / name).write_bytes(bytes(100))
+        os.utime(folder / name, read_and_written)
+    jh.keep_compilations(folder)
+    assert set(os.listdir(folder)) == set(times)
+    settings["jax_compilation_cache_dir"] = None
+    command_cache.keep_compilations()
+    assert set(os.listdir(folder)) == set(times) - {"old-cache"}
+
+
+def test_the_command_can_keep_nothing(settings, tmp_path):
+    settings["jax_enable_compilation_cache"] = False
+    command_cache.keep_compilations()
+    assert not os.listdir(tmp_path)
+
+
+def test_a_repair_spares_sound_entries_however_they_are_packed(settings, tmp_path):
+    settings["jax_compilation_cache_dir"] = str(tmp_path)
+    zstd = bytes.fromhex("28b52ffd200109000078")  # The letter x.
+    for name, packed in {"zlib": zlib.compress(b"x"), "zstd": zstd, "cut": b"x"}.items():
+        (tmp_path / f"jit_f-{name}-cache").write_bytes(packed)
+    assert command_cache.removed_damaged_entry(command_cache.UNREADABLE.replace("(.*?)", "jit_f"))
+    assert set(os.listdir(tmp_path)) == {"jit_f-zlib-cache", "jit_f-zstd-cache"}
