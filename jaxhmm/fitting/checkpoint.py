@@ -10,7 +10,8 @@ import io
 import os
 import re
 import sqlite3
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 import equinox as eqx
@@ -38,11 +39,8 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike, **settings: Any):
         self.path = os.fspath(path)
         fingerprint = {name: digest(value) for name, value in settings.items() if value is not None}
-        try:
-            with closing(self._connect()) as file, file:
-                stored = self._open(file, fingerprint)
-        except sqlite3.Error as error:
-            raise ValueError(f"{self.path} cannot serve as a checkpoint: {error}.") from None
+        with self._connected() as file:
+            stored = self._open(file, fingerprint)
         differing = {name for name, _ in stored.items() ^ fingerprint.items()}
         # Some files of this format hold the digest of an optax optimiser as traced in float32.
         changed = [n for n in sorted(differing) if stored.get(n) != digest(settings.get(n), False)]
@@ -53,22 +51,30 @@ class Checkpoint:
             )
 
     def read(self, keys: list[str]) -> list[Outcome | None]:
-        with closing(self._connect()) as file:
+        with self._connected() as file:
             rows = [
                 file.execute("SELECT arrays FROM outcomes WHERE key = ?", [key]).fetchone()
                 for key in keys
             ]
-        return [row and Outcome(**np.load(io.BytesIO(row[0]))) for row in rows]
+            return [row and _unpacked(row[0]) for row in rows]
 
     def write(self, outcomes: dict[str, Outcome]) -> None:
         if jax.process_index() > 0:
             return
         rows = [(key, _packed(outcome)) for key, outcome in outcomes.items()]
-        with closing(self._connect()) as file, file:
+        with self._connected() as file:
             file.executemany("INSERT OR REPLACE INTO outcomes VALUES (?, ?)", rows)
 
-    def _connect(self) -> sqlite3.Connection:
-        return sqlite3.connect(self.path, timeout=60)
+    @contextmanager
+    def _connected(self) -> Iterator[sqlite3.Connection]:
+        """One transaction. Whatever goes wrong with the file is told under its name."""
+        try:
+            with closing(sqlite3.connect(self.path, timeout=60)) as file, file:
+                yield file
+        except (sqlite3.Error, UnicodeDecodeError) as error:  # SQLite may quote the damage.
+            raise ValueError(
+                f"{self.path} cannot serve as a checkpoint: {error}. Give this run another path."
+            ) from None
 
     def _open(self, file: sqlite3.Connection, fingerprint: dict[str, str]) -> dict[str, str]:
         file.execute("BEGIN IMMEDIATE")
@@ -82,13 +88,20 @@ class Checkpoint:
             raise sqlite3.DatabaseError("it belongs to another program")
         if file.execute("PRAGMA user_version").fetchone()[0] > VERSION:
             raise sqlite3.DatabaseError("it is from a newer jaxhmm")
-        return dict(file.execute("SELECT name, digest FROM settings"))
+        return {str(name): value for name, value in file.execute("SELECT * FROM settings")}
 
 
 def _packed(outcome: Outcome) -> bytes:
     parts = {name: part for name, part in outcome._asdict().items() if part is not None}
     np.savez_compressed(arrays := io.BytesIO(), **parts)
     return arrays.getvalue()
+
+
+def _unpacked(packed: bytes) -> Outcome:
+    try:
+        return Outcome(**np.load(io.BytesIO(packed)))
+    except Exception as error:  # Damage shows as any of the errors of zipfile, zlib and NumPy.
+        raise sqlite3.DatabaseError("the record of a start is damaged") from error
 
 
 def digest(value: Any, x64: bool = True) -> str:

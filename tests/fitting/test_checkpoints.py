@@ -16,6 +16,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxhmm as jh
+from jaxhmm.estimators.base import Outcome
 from jaxhmm.fitting.checkpoint import Checkpoint, digest
 from tests.examples import fit_series, switching_series
 from tests.published import QUAKES
@@ -197,3 +198,19 @@ def test_the_callers_precision_neither_refuses_nor_repeats_a_run(tmp_path, writt
         )
     bias(noise, path, method)
     assert len(written) == 1
+
+
+def test_damage_anywhere_in_a_checkpoint_is_harmless_or_told_under_its_name(tmp_path):
+    path, trace = tmp_path / "damaged.db", np.random.default_rng(0).normal(size=600)
+    outcome = Outcome(np.ones(2), 1.0, 3, True, False, trace)
+    Checkpoint(path, seed=0).write({"first": outcome})
+    whole, errors = path.read_bytes(), []
+    for place in [*range(0, len(whole), 1024), *range(4096 - 48, len(whole), 4096)]:
+        path.write_bytes(whole[:place] + b"\xff" * 16 + whole[place + 16 :])
+        try:
+            [found] = Checkpoint(path, seed=0).read(["first"])
+            assert found is None or np.array_equal(found.trace, trace)
+        except ValueError as error:
+            errors.append(str(error))
+    assert all("damaged.db" in error for error in errors)
+    assert any("the record of a start" in error for error in errors)
