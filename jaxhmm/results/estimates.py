@@ -61,7 +61,7 @@ def estimate_table(estimation: Estimation, information: Information, level: floa
         ends = np.select(
             [is_share, is_positive], [shares, estimate * np.exp(reach / estimate)], estimate + reach
         )
-        z = estimate / error
+        z = np.where(_can_be_negative(estimation), estimate / error, np.nan)
     return table.assign(
         std_error=error,
         z=z,
@@ -111,6 +111,16 @@ def _ranges(estimation: Estimation) -> tuple[np.ndarray, np.ndarray]:
     )
     is_share = np.array([p.transform == "logit" for p in described], bool)
     return is_share[free], np.array([p.is_positive for p in described], bool)[free]
+
+
+def _can_be_negative(estimation: Estimation) -> np.ndarray:
+    """Whether zero is inside each free parameter's range. Wald's test holds nowhere else."""
+    is_inside = [
+        not (p.is_positive or p.transform == "logit")
+        and (p.bounds is None or p.bounds[0] < 0 < p.bounds[1])
+        for p in describe(estimation.model, estimation.data)
+    ]
+    return np.array(is_inside, bool)[estimation.objective.parameters.free]
 
 
 def _saturates(estimation: Estimation) -> bool:

@@ -88,7 +88,8 @@ class Record:
     ) -> pd.DataFrame:
         """One row per free parameter: `estimate`, `std_error`, `z`, `p_value`, `lower`, `upper`.
 
-        Where there is no standard error, `note` says why.
+        Where there is no standard error, `note` says why. `z` and `p_value` test for zero, so they
+        are NaN for a parameter that cannot be negative, such as a variance or a probability.
 
         Args:
             information: `"observed"`, `"gauss_newton"`, `"outer_product"` or `"sandwich"`.

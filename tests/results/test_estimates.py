@@ -138,3 +138,12 @@ def test_bounded_networks_are_stable_and_steep_relu_ones_are_not_shown_to_be():
     layers = [jh.Linear([[3.0]]), jh.Linear([2.0])]
     assert stability([jh.MLP(layers)]).radius == 0
     assert stability([jh.MLP(layers, "relu")]).radius == 36
+
+
+def test_only_a_parameter_that_can_be_negative_is_tested_against_zero():
+    table = switching_fit().params
+    is_weight = table.index.str.match("intercept|y.L1")
+    assert table[["z", "p_value"]].notna().eq(is_weight, axis=0).all(axis=None)
+    assert table[["std_error", "lower", "upper"]].notna().all(axis=None)
+    assert quake_fit(2).params["p_value"].isna().all()
+    assert "nan" not in switching_fit().summary().lower()
