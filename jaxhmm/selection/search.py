@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxhmm.building.build import build_model
 from jaxhmm.building.memory import default_garch_start
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design, known_regimes, labels
 from jaxhmm.fitting.assembly import announce
 from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.fitting.courses import progress_bar
@@ -69,7 +69,7 @@ def select(
 
     Args:
         regimes, hidden: one value, or several to compare. With `hidden` given, every size is
-            fitted, and the best two are pruned.
+            fitted, and the best two are pruned. Fewer regimes than the known labels need are passed over.
         lags: lag orders to compare, none beyond the longest in `data`. All use the same rows.
         criterion, gamma, rule, starts: as for `prune`. `rule=None` prunes nothing. By default,
             `gamma` is the mean squared error of the largest model fitted so far.
@@ -87,7 +87,7 @@ def select(
     orders = _values("lags", longest if lags is None else lags)
     if orders[-1] > longest:
         raise ValueError(f"lags reaches {orders[-1]}, but the data hold lags only up to {longest}.")
-    counts = _values("regimes", regimes, least=1)
+    counts = _enough_for_the_labels(_values("regimes", regimes, least=1), data)
     if options.get("garch") and options.get("garch_start") is None:  # All must count the same rows.
         options["garch_start"] = default_garch_start(counts[0])
     widths = None if hidden is None else _values("hidden", hidden)
@@ -221,6 +221,21 @@ def _values(what: str, values: Range, least: int = 0) -> list[int]:
     if not listed:
         raise ValueError(f"{what} holds no value to try.")
     return listed
+
+
+def _enough_for_the_labels(counts: list[int], data: Design) -> list[int]:
+    """The numbers of regimes that have one for every known label. If none has, the fit will say why."""
+    known = known_regimes(data)
+    needed = 0 if known is None else np.nanmax(known, initial=-1) + 1
+    too_few = [count for count in counts if count < needed]
+    if too_few in ([], counts):
+        return counts
+    warn(
+        f"regimes={too_few} was not tried: the labels in {labels(data).columns.known_regimes!r} "
+        f"need at least {needed:g} regimes.",
+        FitWarning,
+    )
+    return counts[len(too_few) :]
 
 
 def _up_to_lag(model: Switching, data: Design, order: int) -> Switching:

@@ -86,3 +86,12 @@ def test_a_label_beyond_the_regimes_is_refused():
     data = jh.design(pd.DataFrame({"y": [0.1, 0.5, 0.2], "s": [1, np.nan, 2]}), known_regimes="s")
     with pytest.raises(ValueError, match=r"Column 's' has 2 at row 2, .* numbered 0 to 1"):
         jh.build_model(data, regimes=2)
+
+
+def test_select_passes_over_fewer_regimes_than_the_labels_need():
+    data = jh.design(labelled_table(), known_regimes="s")
+    with pytest.warns(jh.FitWarning, match=r"regimes=\[1\] was not tried.*'s' need at least 2"):
+        result = jh.select(data, regimes=[1, 2], initial="uniform", restarts=2)
+    assert result.history["regimes"].tolist() == [2]
+    with pytest.raises(ValueError, match="ask for more regimes"):
+        jh.select(data, regimes=1)
