@@ -52,7 +52,10 @@ class Mode(NamedTuple):
 def laplace(
     estimation: Estimation, starts: Sequence[Switching], count: int, seed: int, stack: bool = True
 ) -> Draws:
-    """`count` draws, shared among the `starts` by stacking or else equally. The first is the best."""
+    """`count` draws to predict by, shared among the `starts` by stacking or else equally.
+
+    The first start is the best. The draws come in mirror images, so that a few give a steady average.
+    """
     if len(estimation.objective.parameters.source) > MAX_PARAMETERS:
         note = (
             f"With over {MAX_PARAMETERS:,} parameters, predictions average over the good starts but "
@@ -68,12 +71,29 @@ def laplace(
     pairs = _shared_out(weights, -(-count // 2))
     described, values = describe(estimation.model, estimation.data), []
     for number, (mode, size) in enumerate(zip(modes, pairs, strict=True)):
-        rng = np.random.default_rng([seed, number])
-        thetas = _draws_about(mode, estimation.objective.parameters, described, size, rng)
+        normals = _balanced_normals(size, len(mode.root), np.random.default_rng([seed, number]))
+        thetas = _draws_about(mode, estimation.objective.parameters, described, normals)
         values += [flatten(estimation.restore(theta)) for theta in thetas]
     origins = np.repeat(np.arange(len(modes)), 2 * pairs)
     notes = _held_notes(estimation, modes[0])
     return Draws(np.array(values), origins, np.array(list(map(flatten, starts))), notes=notes)
+
+
+def independent_draws(
+    estimation: Estimation, count: int, seed: int
+) -> Float[np.ndarray, "draw parameter"]:
+    """Draws to tabulate, about the estimate alone and in standard units.
+
+    If they outnumber the parameters, the normal draws behind them are standardised, which takes most of
+    the Monte Carlo error out of means and covariances.
+    """
+    mode = mode_at(estimation, estimation.theta_of(estimation.model))
+    normals = np.random.default_rng(seed).normal(size=(count, len(mode.root)))
+    if count > len(mode.root):
+        left, _, right = np.linalg.svd(normals - normals.mean(0), full_matrices=False)
+        normals = left @ right * np.sqrt(count)
+    described = describe(estimation.model, estimation.data)
+    return _draws_about(mode, estimation.objective.parameters, described, normals)
 
 
 def mode_at(estimation: Estimation, theta: Theta) -> Mode:
@@ -135,7 +155,10 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 def _draws_about(
-    mode: Mode, parameters: FreeParameters, described: list[Parameter], pairs: int, rng: Any
+    mode: Mode,
+    parameters: FreeParameters,
+    described: list[Parameter],
+    normals: Float[np.ndarray, "draw free"],
 ) -> Float[np.ndarray, "draw parameter"]:
     """Normal draws, but for each spread, which is drawn as a linear regression's variance would be.
 
@@ -143,7 +166,7 @@ def _draws_about(
     That makes the posterior of a linear Gaussian model under a flat prior exact.
     """
     free, source = np.flatnonzero(parameters.free), np.asarray(parameters.source)
-    moves = _balanced_normals(pairs, len(free), rng) @ mode.root.T
+    moves = normals @ mode.root.T
     is_coefficient = np.array([described[i].is_coefficient for i in free], bool)
     regime_of = np.array([-1 if p.regime is None else p.regime for p in described])
     factors = np.array([p.log_scale_factor or p.unit == "log_scale" for p in described], float)

@@ -1,4 +1,4 @@
-"""The No-U-Turn sampler of blackjax, with its chains in one `vmap`."""
+"""The No-U-Turn sampler of blackjax, with its chains in one `vmap`, and whether they have mixed."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # Its submodules load on first use.
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.estimators.estimation import Estimation
@@ -20,6 +21,8 @@ from jaxhmm.support.compiling import full_precision
 
 # Past a bound, the log-density falls as a normal one with this standard deviation.
 WALL = 0.1
+
+Chains = Float[np.ndarray, "chain draw"]
 
 
 def nuts(estimation: Estimation, chains: int, count: int, warmup: int, seed: int) -> Draws:
@@ -43,19 +46,53 @@ def nuts(estimation: Estimation, chains: int, count: int, warmup: int, seed: int
 
 
 def convergence(values: Float[np.ndarray, "chain draw parameter"]) -> dict[str, np.ndarray]:
-    """R-hat, on chains split in two, and the effective number of draws. Both go by ranks."""
-    import scipy.stats
+    """Each parameter's R-hat, and its effective numbers of draws in the bulk and in the tails.
 
-    ranks = scipy.stats.rankdata(values.reshape(-1, values.shape[2]), axis=0)
-    scores = scipy.stats.norm.ppf((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(values.shape)
-    half = values.shape[1] // 2
-    halves = np.concatenate([scores[:, :half], scores[:, half : 2 * half]])
-    diagnostics = _blackjax().diagnostics
-    with np.errstate(divide="ignore"):  # Chains that never move have an infinite R-hat.
-        return {
-            "r_hat": np.asarray(diagnostics.potential_scale_reduction(halves)).reshape(-1),
-            "ess": np.asarray(diagnostics.effective_sample_size(halves)).reshape(-1),
-        }
+    They are those of Vehtari and others (2021), and ArviZ's `r_hat`, `ess_bulk` and `ess_tail`.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):  # A chain may never move.
+        found = np.array([_of_one(each) for each in np.moveaxis(values, 2, 0)])
+    return dict(zip(["r_hat", "ess", "ess_tail"], found.T, strict=True))
+
+
+def _of_one(chains: Chains) -> tuple[float, float, float]:
+    half = chains.shape[1] // 2
+    halves = np.concatenate([chains[:, :half], chains[:, -half:]])
+    bulk = _normal_scores(halves)
+    # The distances from the median show chains that agree in location and differ in spread.
+    folded = _normal_scores(np.abs(halves - np.median(halves)))
+    tails = [_effective_size(1.0 * (halves <= end)) for end in np.quantile(chains, [0.05, 0.95])]
+    return max(_r_hat(bulk), _r_hat(folded)), _effective_size(bulk), min(tails)
+
+
+def _normal_scores(chains: Chains) -> Chains:
+    ranks = scipy.stats.rankdata(chains).reshape(chains.shape)
+    return scipy.special.ndtri((ranks - 3 / 8) / (chains.size + 1 / 4))
+
+
+def _pooled_variance(chains: Chains) -> float:
+    return chains.var(1).mean() + chains.mean(1).var(ddof=1)
+
+
+def _r_hat(chains: Chains) -> float:
+    return np.sqrt(_pooled_variance(chains) / chains.var(1, ddof=1).mean())
+
+
+def _effective_size(chains: Chains) -> float:
+    """The draws over their autocorrelation time, which is summed by Geyer's initial monotone sequence."""
+    if not np.ptp(chains):
+        return chains.size
+    length = chains.shape[1]
+    spectra = np.abs(np.fft.rfft(chains - chains.mean(1, keepdims=True), 2 * length)) ** 2
+    covariances = np.fft.irfft(spectra.mean(0))[:length] / length
+    correlations = 1 - (chains.var(1, ddof=1).mean() - covariances) / _pooled_variance(chains)
+    correlations[0] = 1
+    pairs = correlations[: 2 * max((length - 1) // 2, 1)].reshape(-1, 2).sum(1)
+    # The sum ends at the first pair of lags that is not positive, of which the even lag still counts.
+    end = np.argmax(np.append(pairs[:-1] <= 0, True))
+    last = correlations[2 * end] if pairs[end] >= 0 else max(correlations[2 * end], 0)
+    time = 2 * np.minimum.accumulate(pairs[:end]).sum() - 1 + last
+    return chains.size / max(time, 1 / np.log10(chains.size))
 
 
 def _blackjax() -> Any:

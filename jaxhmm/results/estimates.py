@@ -1,11 +1,13 @@
 """The table of parameters, in the user's units and as they are declared, with their standard errors."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 import scipy  # Its submodules load on first use.
+from jaxtyping import Float
 
 from jaxhmm.data.design import Design
 from jaxhmm.estimators.estimation import Estimation
@@ -72,6 +74,14 @@ def estimate_table(estimation: Estimation, information: Information, level: floa
     )
 
 
+def reported_values(
+    estimation: Estimation, thetas: Float[np.ndarray, "draw parameter"]
+) -> Float[np.ndarray, "draw parameter"]:
+    """Many vectors in standard units, as the table of parameters would show each."""
+    parameters, to_user = estimation.objective.parameters, estimation.units.inverse()
+    return np.asarray(_each_reported(parameters, to_user, thetas))
+
+
 def is_adrift(slopes: np.ndarray, flat: np.ndarray) -> np.ndarray:
     """Whether each function with these `slopes` moves along a direction that is `flat`."""
     return np.linalg.norm(slopes @ flat, axis=-1) >= 0.02 * np.linalg.norm(slopes, axis=-1)
@@ -131,9 +141,15 @@ def _saturates(estimation: Estimation) -> bool:
     return bool(chain(estimation.data.transition_inputs.T)[:, np.isnan(chain.known)].min() < 1e-5)
 
 
+def _reported(parameters: FreeParameters, to_user: Units, theta: Theta) -> Theta:
+    return flatten(as_reported(rescaled(parameters.model(theta), to_user)))
+
+
 @compiled
 def _slopes(parameters: FreeParameters, to_user: Units) -> Array:
-    def reported(theta: Theta) -> Theta:
-        return flatten(as_reported(rescaled(parameters.model(theta), to_user)))
+    return jax.jacfwd(partial(_reported, parameters, to_user))(parameters.base)
 
-    return jax.jacfwd(reported)(parameters.base)
+
+@compiled
+def _each_reported(parameters: FreeParameters, to_user: Units, thetas: Array) -> Array:
+    return jax.lax.map(partial(_reported, parameters, to_user), thetas)

@@ -141,7 +141,8 @@ class Fit(Record, Predicting):
         Args:
             method: `"laplace"` is a normal approximation about each good start, with networks
                 linearised. `"nuts"` samples around the best start, and needs blackjax.
-            draws: how many; by default up to 128 for Laplace, and 500 from each chain.
+            draws: how many; by default 4,000 for Laplace, and 500 from each chain. Predictions use at
+                most 400, and Laplace's by default at most 128.
             chains, warmup: for NUTS, how many chains, and the steps in which each tunes itself.
         """
         return posterior(self, method, draws, chains, warmup, seed)

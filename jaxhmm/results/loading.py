@@ -49,7 +49,8 @@ def _result(fields: dict[str, Any]) -> Any:
     result = with_runners_up(Fit(**fields), others)
     if posterior is None:
         return result
-    return Posterior(result, posterior.pop("method"), posterior.pop("checks"), Draws(**posterior))
+    method, checks, table = map(posterior.pop, ("method", "checks", "table"))
+    return Posterior(result, method, checks, Draws(**posterior), table)
 
 
 def _of_series(decode: Callable[[Design], dict[str, Any]], data: Design) -> Fit:

@@ -12,9 +12,12 @@ from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.models.vectors import flatten, unflatten
 from jaxhmm.parameters.free import FreeParameters, full_names
 from jaxhmm.parameters.names import as_reported, describe
-from jaxhmm.posterior.draws import Draws
+from jaxhmm.posterior.draws import MAX_MODELS, Draws
+from jaxhmm.posterior.information import MAX_PARAMETERS
+from jaxhmm.posterior.laplace import independent_draws
 from jaxhmm.posterior.nuts import convergence, nuts
 from jaxhmm.results.ensemble import Ensemble
+from jaxhmm.results.estimates import reported_values
 from jaxhmm.results.record import (
     GIVEN,
     Record,
@@ -31,6 +34,9 @@ from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count, require_known
 
+# With so many, the end of a 95% interval has a Monte Carlo error of 0.04 standard deviations.
+TABLE_DRAWS = 4000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Ensemble):
@@ -39,30 +45,46 @@ class Posterior(Ensemble):
     _fit: Record
     method: str
     _checks: dict[str, np.ndarray]
+    # Those that predictions average over.
     _draws: Draws
+    # The count and the seed of other draws for the tables, made when they are first asked for.
+    _table: tuple[int, int] | None = None
 
     @cached_property
     def draws(self) -> pd.DataFrame:
-        """A row for each draw, under its `start` or its `chain`, and a column for each free parameter."""
-        return _as_table(self._fit, self._draws, "chain" if self.method == "nuts" else "start")
+        """A row for each draw, under its `start` or its `chain`, and a column for each free parameter.
+
+        Laplace's are independent, and about the best start alone, since a parameter means another thing
+        at each optimum. Predictions have draws of their own, about all the good starts.
+        """
+        if self._table is None:
+            return _as_table(self._fit, self._draws, "chain" if self.method == "nuts" else "start")
+        with float64():
+            estimation = bayesian_estimation_of(self._fit)
+            values = reported_values(estimation, independent_draws(estimation, *self._table))
+        return _labelled(self._fit, values, np.zeros(len(values), int), "start")
 
     @cached_property
     def params(self) -> pd.DataFrame:
-        """Each parameter's `mean`, `std` and 95% interval; from NUTS, also its `r_hat` and `ess`.
-
-        Laplace's are about the best start alone, since a weight means another thing in each.
-        """
-        draws: Any = self.draws if self.method == "nuts" else self.draws.loc[0]
+        """The `mean`, `std` and 95% interval of `draws`; from NUTS, also `r_hat`, `ess` and `ess_tail`."""
+        draws = self._of_one_optimum
         lower, upper = np.quantile(draws, [0.025, 0.975], axis=0, method="hazen")
-        columns = {"mean": draws.mean(), "std": draws.std(ddof=0), "lower": lower, "upper": upper}
-        return pd.DataFrame(columns | self._checks)
+        spread = {"std": draws.std(ddof=0), "lower": lower, "upper": upper}
+        if len(draws) == 1:  # The estimate alone, for a model too large to draw from.
+            spread = dict.fromkeys(spread, np.nan)
+        return pd.DataFrame({"mean": draws.mean()} | spread | self._checks)
 
     @cached_property
     def chains(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
-        """Each parameter's draws, in the layout that ArviZ reads. Laplace's are one chain, as in `params`."""
-        draws: Any = self.draws if self.method == "nuts" else self.draws.loc[[0]]
+        """`draws` in the layout that ArviZ reads. Laplace's are one chain."""
+        draws = self._of_one_optimum
         count = len(draws.index.unique(0))
         return {name: np.array(column).reshape(count, -1) for name, column in draws.items()}
+
+    @property
+    def _of_one_optimum(self) -> Any:
+        """`draws`, but for the other starts' that a file of jaxhmm 0.2 or a very large model has."""
+        return self.draws if self.method == "nuts" else self.draws.loc[[0]]
 
     @property
     def divergences(self) -> int:
@@ -76,14 +98,16 @@ class Posterior(Ensemble):
 
     def summary(self) -> str:
         """The posterior as a table, for a terminal or a notebook."""
-        return summarise_posterior(self._fit, self.method, self._draws, self.params)
+        count = len(self._of_one_optimum)
+        return summarise_posterior(self._fit, self.method, self._draws, self.params, count)
 
     def _document(self) -> dict[str, Any]:
-        own = {"method": self.method, "checks": self._checks} | self._draws._asdict()
-        return encode_fit(fields_of(self._fit), own)
+        own = {"method": self.method, "checks": self._checks, "table": self._table}
+        return encode_fit(fields_of(self._fit), own | self._draws._asdict())
 
     def __repr__(self) -> str:
-        return f"Ensemble({len(self._draws.values)} draws by {self.method})"
+        count = self._table[0] if self._table else len(self._draws.values)
+        return f"Ensemble({count} draws by {self.method})"
 
     @cached_property
     def _mixture(self) -> Forecaster:
@@ -115,7 +139,10 @@ def posterior(
         (total + chains * warmup) * (20 * size + 100), f"{total:,} draws", "Ask for fewer."
     )
     if method == "laplace":
-        return Posterior(fit, method, {}, announced(laplace_draws(fit, count, seed)))
+        # No more are made for predictions than they can use.
+        draws = announced(laplace_draws(fit, count and min(count, MAX_MODELS), seed))
+        table = (count or TABLE_DRAWS, seed) if size <= MAX_PARAMETERS else None
+        return Posterior(fit, method, {}, draws, table)
     with float64():
         draws = nuts(bayesian_estimation_of(fit), chains, count or 500, warmup, seed)
         table = _as_table(fit, draws, "chain")
@@ -125,17 +152,21 @@ def posterior(
 
 
 def _as_table(fit: Record, draws: Draws, origin: str) -> pd.DataFrame:
-    free = np.asarray(FreeParameters.of(fit.model, fit.data).free)
-    names = pd.Index(np.array(full_names(fit.model, fit.data), object)[free], name="parameter")
     with float64(), np.errstate(over="ignore"):
         values = [flatten(as_reported(unflatten(fit.model, each))) for each in draws.values]
+    return _labelled(fit, np.array(values), draws.origins, origin)
+
+
+def _labelled(fit: Record, values: np.ndarray, origins: np.ndarray, origin: str) -> pd.DataFrame:
+    free = np.asarray(FreeParameters.of(fit.model, fit.data).free)
+    names = pd.Index(np.array(full_names(fit.model, fit.data), object)[free], name="parameter")
     is_angle = np.array([p.is_angle for p in describe(fit.model, fit.data)])
     # Draws of a direction stay together about its estimate, even across ±π.
     values = np.where(
         is_angle, wrapped(np.where(is_angle, values, 0), flatten(as_reported(fit.model))), values
     )
-    turns = pd.Series(draws.origins).groupby(draws.origins).cumcount()
-    index = pd.MultiIndex.from_arrays([draws.origins, turns], names=[origin, "draw"])
+    turns = pd.Series(origins).groupby(origins).cumcount()
+    index = pd.MultiIndex.from_arrays([origins, turns], names=[origin, "draw"])
     return pd.DataFrame(values[:, free], index, names)
 
 

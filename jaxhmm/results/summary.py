@@ -50,18 +50,22 @@ def summarise(fit: Record, information: Information) -> Summary:
     return _joined(_listed(facts), _regimes(fit), _parameters(fit, table), _notes(fit.notes))
 
 
-def summarise_posterior(fit: Record, method: str, draws: Draws, table: pd.DataFrame) -> Summary:
+def summarise_posterior(
+    fit: Record, method: str, draws: Draws, table: pd.DataFrame, count: int
+) -> Summary:
+    """`table` rests on `count` draws, and predictions on `draws`."""
     origins = len(np.unique(draws.origins))
     how = f"NUTS, in {origins} chain(s), with {draws.divergences} divergence(s)"
     if method == "laplace":
-        how = f"Laplace's approximation, around the ends of {origins} start(s)"
-        how += ". The table is of the best start's" * (origins > 1)
+        how = "Laplace's approximation, around the best start"
     facts = _model_facts(fit) | {
         "Prior": _prior(fit.prior) if fit.prior else "weight decay" if fit.weight_decay else "flat",
-        "Posterior": f"{len(draws.values):,} draws by {how}",
+        "Posterior": f"{count:,} draws by {how}",
     }
+    if method == "laplace":
+        facts["Predictions"] = f"average over {len(draws.values):,} draws around {origins} start(s)"
     table, footer = _shortened(fit, table.rename(columns={"lower": "[0.025", "upper": "0.975]"}))
-    formats: Any = {"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}
+    formats: Any = {"r_hat": "{:.3f}".format, "ess": "{:.0f}".format, "ess_tail": "{:.0f}".format}
     body = table.rename_axis(None).to_string(float_format="{:.5g}".format, formatters=formats)
     return _joined(_listed(facts), "\n".join([body, *footer]), _notes(draws.notes))
 

@@ -17,6 +17,7 @@ from jaxhmm.storage.migrations import migrated
 from jaxhmm.storage.models import TemplateError, decode_model, encode_model
 from jaxhmm.storage.packing import packed, unpacked
 from jaxhmm.storage.tables import decode_design, decode_frame, encode_design, encode_frame
+from jaxhmm.support.messages import require_count
 
 PLAIN = (
     "log_likelihood",
@@ -154,4 +155,8 @@ def _posterior(node: dict[str, Any] | None, model: Any) -> dict[str, Any] | None
     if node["values"].shape != (len(node["origins"]), count(model)):
         raise ValueError("the draws do not fit the model")
     kept = ("method", "checks", "values", "origins", "modes", "divergences")
-    return {name: node[name] for name in kept} | {"notes": tuple(node["notes"])}
+    table = node.get("table")  # jaxhmm 0.2 neither writes this nor reads it.
+    if table is not None:
+        count_of_draws, seed = table
+        table = require_count("draws", count_of_draws, 1), require_count("seed", seed)
+    return {name: node[name] for name in kept} | {"notes": tuple(node["notes"]), "table": table}

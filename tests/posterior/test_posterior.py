@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,10 +11,13 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
-from scipy import stats
+from scipy import signal, stats
 
 import jaxhmm as jh
 from jaxhmm.forecasting.pooling import stacking_weights
+from jaxhmm.models.vectors import flatten
+from jaxhmm.posterior.nuts import convergence
+from jaxhmm.results.record import with_runners_up
 from tests.examples import switching_model, switching_series
 
 RNG = np.random.default_rng(0)
@@ -65,6 +69,39 @@ def test_nuts_gives_the_conjugate_posterior():
     assert_array_equal(posterior.chains["a"][2], posterior.draws.loc[2, "a"])
     theirs = arviz_summary(posterior)
     assert_allclose(theirs[["mean", "r_hat"]], posterior.params[["mean", "r_hat"]], rtol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("length", [4, 9, 14, 301])
+def test_r_hat_and_effective_sizes_are_those_of_arviz(length):
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+    noise = np.random.default_rng(length).normal(size=(3, length))
+    cases = [noise, noise * [[1], [1], [5]], noise + np.c_[[0, 0, 1]], noise.round()]
+    cases += [signal.lfilter([1], [1, weight], noise) for weight in (-0.99, -0.6, 0.7)]
+    ours = pd.DataFrame(convergence(np.stack(cases, 2)))
+    theirs = [[arviz.rhat(x), arviz.ess(x), arviz.ess(x, method="tail")] for x in cases]
+    assert_allclose(ours[["r_hat", "ess", "ess_tail"]], theirs, rtol=1e-9)
+
+
+def test_the_default_table_holds_the_exact_intervals_and_its_draws_are_independent():
+    posterior = regression().posterior()
+    assert_is_conjugate(posterior, 0.03)
+    draws = posterior.draws["a"].to_numpy()
+    assert abs(np.corrcoef(draws[::2], draws[1::2])[0, 1]) < 4 / np.sqrt(len(draws) / 2)
+
+
+def test_draws_chains_and_params_are_of_one_optimum_where_predictions_mix_several():
+    best = switching()
+    restarts = pd.DataFrame({"criterion": [0.0, -1.0], "status": "converged"})
+    result = with_runners_up(replace(best, restarts=restarts), 0.9 * flatten(best.model)[None])
+    posterior = result.posterior()
+    assert "128 draws around 2 start(s)" in posterior.summary()
+    assert_allclose(posterior.draws.mean(), posterior.params["mean"])
+    assert_array_equal(np.concatenate(list(posterior.chains.values())).T, posterior.draws)
+    assert_allclose(posterior.draws.std(), best.params["std_error"], rtol=0.15)
+    assert len(result.posterior(draws=401).draws) == 401
 
 
 def arviz_summary(posterior):
