@@ -7,6 +7,9 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
 from jaxhmm.data.links import Links
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.times.clock import Clock
@@ -35,6 +38,11 @@ class Term(NamedTuple):
         label += "" if self.level is None else f"={self.level}"
         label += f".L{self.lag}" if self.lag else ""
         return f"{self.link}({label})" if self.link and self.level is None else label
+
+    def wave(self, steps: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
+        """A harmonic's values at these counts of the clock."""
+        function = np.sin if str(self.column).startswith("sin") else np.cos
+        return function(2 * np.pi * (steps * self.frequency % 1))
 
 
 class Usage(NamedTuple):

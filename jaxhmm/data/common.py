@@ -21,7 +21,7 @@ from jaxhmm.data.design import (
     labels,
     require_transformable,
 )
-from jaxhmm.data.sequences import RowNumbers, without_names
+from jaxhmm.data.sequences import RowNumbers, table_openings, without_names
 from jaxhmm.data.text import decoded
 from jaxhmm.support.messages import require_known
 
@@ -116,7 +116,7 @@ def _common_columns(each: Sequence[Columns]) -> Columns:
 def _with_longest_lag(
     source: Labels, table: pd.DataFrame, columns: Columns, positions: RowNumbers, first: np.ndarray
 ) -> Design:
-    opening = _openings(source)
+    opening = table_openings(source)
     kept = positions - opening[opening.searchsorted(positions, "right") - 1] >= columns.longest_lag
     if not kept.any():
         raise ValueError(
@@ -132,18 +132,9 @@ def _laid_out(
     values, steps = encoded_columns(table, columns), None
     require_transformable(values, table.index, columns, "")
     if columns.clock:
-        times, edges = without_names(table.index, source), [*_openings(source), len(table)]
+        times, edges = without_names(table.index, source), [*table_openings(source), len(table)]
         steps = np.concatenate([columns.clock.steps(times[a:b]) for a, b in pairwise(edges)])
     encoded = pd.DataFrame(values, table.index, pd.Index(columns.used, tupleize_cols=False))
     return from_labels(
         source._replace(columns=columns, table=encoded, positions=positions, steps=steps), first
     )
-
-
-def _openings(source: Labels) -> RowNumbers:
-    """The row of the table on which each sequence begins."""
-    index: Any = source.table.index
-    names = np.array([index.codes[level] for level in range(source.depth)]).reshape(
-        source.depth, len(index)
-    )
-    return np.flatnonzero(np.append(True, np.diff(names).any(0)))

@@ -457,9 +457,7 @@ def _lay_out(
         values = xp.hstack([modelled, values[:, count:]])
     waves = {t.column: t for t in columns.inputs + columns.transition_inputs if t.frequency}
     if waves:
-        turns = [2 * np.pi * (steps * term.frequency % 1) for term in waves.values()]
-        functions = [np.sin if str(name).startswith("sin") else np.cos for name in waves]
-        added = np.column_stack([wave(x) for wave, x in zip(functions, turns, strict=True)])
+        added = np.column_stack([term.wave(steps) for term in waves.values()])
         values, used = xp.hstack([values, added.astype(values.dtype)]), [*used, *waves]
 
     def gather(terms: Sequence[Term]) -> Any:

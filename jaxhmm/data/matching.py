@@ -19,6 +19,7 @@ from jaxhmm.data.times.dates import (
     possible_dates,
 )
 from jaxhmm.data.times.order import in_time_order, index_times
+from jaxhmm.data.times.placing import comparable
 from jaxhmm.support.messages import DataWarning, warn
 
 
@@ -31,7 +32,7 @@ def future_rows(
     unless they prove to be the table that `past` came from.
     """
     index = continue_index(past.index, steps, columns.freq)
-    given = _on_its_times(given, past.index, index)
+    given = on_its_times(given, past.index, index)
     is_plain = is_row_numbers(given.index) and given.index.equals(pd.RangeIndex(len(given)))
     if is_plain:
         return index, _after_the_past(given, past, index, columns)
@@ -39,7 +40,7 @@ def future_rows(
     named_alike = past.index.name is not None and given.index.name == past.index.name
     ours, theirs = index_times(past.index), index_times(given.index)
     if ours is not None and theirs is not None and is_dated(ours) and is_dated(theirs):
-        given = given.set_axis(_comparable(theirs, ours))
+        given = given.set_axis(comparable(theirs, ours, "inputs="))
         if compact_form(past.index) is None:
             return _by_time(given, ours, index, columns.freq)
         times, rows = _by_time(given, ours, continue_index(ours, steps, None), None)
@@ -58,7 +59,7 @@ def future_rows(
     return index, _after_the_past(in_time_order(given, None, " of inputs"), past, index, columns)
 
 
-def _on_its_times(given: pd.DataFrame, past: pd.Index, future: pd.Index) -> pd.DataFrame:
+def on_its_times(given: pd.DataFrame, past: pd.Index, future: pd.Index) -> pd.DataFrame:
     """`given` indexed by the column, or the text, that holds times like those of `past`."""
     is_numbered = is_row_numbers(given.index)
     for name in given if is_numbered and past.name is not None else ():
@@ -71,26 +72,6 @@ def _on_its_times(given: pd.DataFrame, past: pd.Index, future: pd.Index) -> pd.D
     known = future.tz_localize(None)
     best = max(readings, key=lambda dates: dates.isin(known).sum(), default=None)
     return given if best is None else given.set_axis(best)
-
-
-def _comparable(theirs: Any, ours: Any) -> pd.Index:
-    """The dates `theirs` in the same form as `ours`."""
-    if isinstance(ours, pd.PeriodIndex):
-        is_periods = isinstance(theirs, pd.PeriodIndex)
-        return (
-            theirs.asfreq(ours.freq)
-            if is_periods
-            else theirs.tz_localize(None).to_period(ours.freq)
-        )
-    if isinstance(theirs, pd.PeriodIndex):
-        at_end = ours.is_month_end.all()
-        theirs = theirs.to_timestamp(how="end").normalize() if at_end else theirs.to_timestamp()
-    if (theirs.tz is None) != (ours.tz is None):
-        raise ValueError(
-            f"The times of the data are in the zone {ours.tz}, and those of inputs= in {theirs.tz}. "
-            "Give both a zone, or neither."
-        )
-    return theirs if ours.tz is None else theirs.tz_convert(ours.tz)
 
 
 def _by_time(

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import jax
 import numpy as np
@@ -72,6 +73,21 @@ def too_short(data: Design) -> pd.Index:
     index = source.table.index
     counts = index.droplevel(list(range(source.depth, index.nlevels))).value_counts(sort=False)
     return counts.index[counts <= source.columns.longest_lag]  # pyright: ignore
+
+
+def short_rows(source: Labels) -> list[slice]:
+    """Where the table holds the sequences that have no row beyond their lags."""
+    spans = pairwise([*table_openings(source), len(source.table)])
+    return [slice(a, b) for a, b in spans if b - a <= source.columns.longest_lag]
+
+
+def table_openings(source: Labels) -> RowNumbers:
+    """The row of the table on which each sequence begins."""
+    index: Any = source.table.index
+    names = np.array([index.codes[level] for level in range(source.depth)]).reshape(
+        source.depth, len(index)
+    )
+    return np.flatnonzero(np.append(True, np.diff(names).any(0)))
 
 
 def without_names(index: pd.Index, source: Labels) -> pd.Index:

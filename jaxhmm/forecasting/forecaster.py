@@ -48,10 +48,13 @@ class Forecaster(Predictor):
     weights: Any = None
     leader: "Forecaster | None" = None
     warns: bool = True  # Of paths that explode. A pool has its own way with those.
+    appended: Design | None = None  # `training` with later rows. It is then the default data.
 
     def conformed(self, data: Any) -> Design:
-        if data is None or data is self.training:
-            return self.training
+        if data is None:
+            return self.appended or self.training
+        if data is self.training or data is self.appended:
+            return data
         data = conform(data, labels(self.training).columns)
         if not len(data):
             raise ValueError("The data have 0 rows.")

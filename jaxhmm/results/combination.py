@@ -13,9 +13,10 @@ from jaxhmm.forecasting.pool import Pool
 from jaxhmm.results.ensemble import Ensemble
 from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.predicting import document_of, predictor_of
-from jaxhmm.results.summary import summarise_combination
+from jaxhmm.results.summary import appended_facts, summarise_combination
 from jaxhmm.storage.fits import encode_combination
 from jaxhmm.support.compiling import side_by_side
+from jaxhmm.support.messages import DataWarning, gathered_warnings, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +41,15 @@ class Combination(Ensemble):
         return self.scores["weight"][list(self.members)]
 
     def summary(self) -> str:
-        return summarise_combination(self._facts, self.scores, self.notes)
+        facts = self._facts | appended_facts(fit_behind(next(iter(self.members.values()))))
+        return summarise_combination(facts, self.scores, self.notes)
+
+    def append(self, rows: Any) -> "Combination":
+        with gathered_warnings() as raised:
+            members = {name: member.append(rows) for name, member in self.members.items()}
+        for message in raised[:1]:
+            warn(message, DataWarning)
+        return replace(self, members=members)
 
     def __repr__(self) -> str:
         return f"Ensemble({', '.join(f'{weight:.0%} {name}' for name, weight in self.weights.items())})"

@@ -15,7 +15,7 @@ from jaxhmm.results.predicting import Predicting
 class Ensemble(Predicting):
     """Weighted models, whose predictions are the mixture of theirs.
 
-    It has `predict`, `forecast`, `evaluate`, `exceedances` and `save`, which are those of `Fit`.
+    It has `predict`, `forecast`, `evaluate`, `exceedances`, `append` and `save`, which are those of `Fit`.
 
     One from `Fit.posterior` holds draws of the parameters, and has `draws`, `chains`, `params` and
     `divergences`.
@@ -33,6 +33,10 @@ class Ensemble(Predicting):
     @abc.abstractmethod
     def summary(self) -> str:
         """The ensemble as text, for a terminal or a notebook."""
+
+    @abc.abstractmethod
+    def append(self, rows: Any) -> "Ensemble":
+        """The same models and weights, with `rows` added to the data, as in `Fit.append`."""
 
     def score(self, data: Any = None, *, by_sequence: bool = False) -> Any:
         """The total log-density of the one-step predictions; or `by_sequence`, a Series with each's.

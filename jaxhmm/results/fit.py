@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxhmm.data.appending import appended
 from jaxhmm.data.design import Design, labels, untransformed
 from jaxhmm.data.sequences import each_sequence, sequence_names
 from jaxhmm.forecasting.filtering import best_path, run_filter, run_smoother, score
@@ -28,6 +29,7 @@ from jaxhmm.results.record import (
     error_scatter,
     fields_of,
     forecaster,
+    with_appended,
 )
 from jaxhmm.results.summary import summarise
 from jaxhmm.storage.fits import encode_fit
@@ -40,11 +42,12 @@ class Fit(Record, Predicting):
     """A fitted model. Everything is in the user's units, as NumPy and pandas objects.
 
     A method that takes `data` accepts a design or a table, matches its columns by name, and by
-    default uses the training data.
+    default uses the fit's own `data`. It takes them as a series of their own, whose filter starts
+    afresh; only `forecast` lets later rows continue the fit's. For the others, use `append`.
 
     Attributes:
         model: the best start's model, ready for the pure functions.
-        data: the training data.
+        data: the training data, and any rows that were appended.
         log_likelihood: their total log-likelihood, conditional on the first lags. It has no
             part of the prior, and is on the user's scale whatever the design's transform.
         prior, log_prior: the `Prior` or None, and its log-density at the estimate, up to a constant.
@@ -57,6 +60,30 @@ class Fit(Record, Predicting):
         notes: the warnings that the fit raised.
         history: the search of `prune` or `select`, and otherwise None.
     """
+
+    def append(self, rows: Any) -> "Fit":
+        """The same parameters, with `rows` added to the data. Nothing is refitted, and this fit is unchanged.
+
+        `data`, `n_obs`, `log_likelihood` and every method's default rows are then the whole history, as
+        from `apply`. Standard errors, a prior's posterior and the start of a GARCH or moving-average
+        recursion remain those of the rows that were fitted.
+
+        Rows are placed by their dates or labels, and those that have none come straight after the old
+        ones. Steps that they skip become missing rows. They may repeat old rows and fill in missing
+        values, but a value that contradicts an old one is refused.
+
+        Args:
+            rows: a table with the same columns, a design, or one row. A panel's go by name: they may be
+                of some sequences only, or begin a new one. After a list of tables, a lone table
+                continues the last.
+
+        Examples:
+            >>> quakes = jh.datasets.load("earthquakes")
+            >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
+            >>> jh.apply(model, jh.design(quakes[:100])).append(quakes[100:]).n_obs
+            107
+        """
+        return with_appended(self, appended(self.data, rows))
 
     def bic_star(self, gamma: float | None = None) -> float:
         """Mangeas's BIC*: mean squared error + gamma · weights · ln(n) / n.

@@ -1,18 +1,20 @@
 """The result of `fit_each`."""
 
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import pandas as pd
 
+from jaxhmm.data.appending import appended, continued
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.future import inputs_by_sequence, needed_inputs
-from jaxhmm.data.sequences import Separate
+from jaxhmm.data.sequences import Separate, sequence_names, too_short
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.record import fields_of
+from jaxhmm.results.record import fields_of, with_appended
 from jaxhmm.results.summary import summarise_fits
 from jaxhmm.storage import archive
 from jaxhmm.storage.fits import encode_fits
@@ -31,20 +33,52 @@ class Fits(Mapping[Hashable, Fit]):
     it fails is left out, with a warning.
 
     Attributes:
-        data: the training data of all the series.
-        scores: one row for each series: `n_obs`, `n_params`, `log_likelihood`, `aic`, `bic`, the number of
-            `starts`, and the `status` of the best. That of a series with no fit is `failed`, and its `note`
-            says why.
+        data: the training data of all the series, and any rows that were appended.
     """
 
     # Two results are the same only if they are one object, as with `Fit`.
     __eq__, __hash__ = object.__eq__, object.__hash__  # pyright: ignore
 
     def __init__(
-        self, data: Design, scores: pd.DataFrame, makers: Mapping[Hashable, Callable[[Design], Fit]]
+        self,
+        data: Design,
+        scores: pd.DataFrame,
+        makers: Mapping[Hashable, Callable[[Design], Fit]],
+        appended: Design | None = None,
     ):
-        self.data, self.scores, self._makers = data, scores, makers
-        self._series, self._built = Separate(data), {}
+        self.data, self._scores, self._makers = appended or data, scores, makers
+        self._fitted, self._appended, self._built = data, appended, {}
+        self._series, self._fitted_series = Separate(self.data), Separate(data)
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """One row for each series: `n_obs`, `n_params`, `log_likelihood`, `aic`, `bic`, and how it ended.
+
+        That is the number of `starts`, and the `status` of the best. The status of a series with no fit is
+        `failed`, and its `note` says why.
+        """
+        if self._appended is None:
+            return self._scores
+        scores, names = self._scores.copy(), ["n_obs", "log_likelihood", "aic", "bic"]
+        figures = list(map(attrgetter(*names), map(self._fit, self)))
+        for name, values in zip(names, zip(*figures, strict=True), strict=True):
+            scores.loc[scores["status"] != FAILED, name] = values
+        return scores
+
+    def append(self, rows: Any) -> "Fits":
+        """The same parameters, with `rows` added to the series that they name, as in `Fit.append`.
+
+        A series that `fit_each` was not given has no parameters, and is refused.
+        """
+        data = appended(self.data, rows)
+        self._require_fitted([*sequence_names(data), *too_short(data)])
+        result = Fits(self._fitted, self._scores, self._makers, data)
+        for name in self:  # A value that a model cannot take is refused now.
+            try:
+                result[name]
+            except ValueError as error:
+                raise ValueError(f"For {name!r}: {error}") from None
+        return result
 
     def __getitem__(self, name: Hashable) -> Fit:
         if name not in self._makers:
@@ -63,13 +97,13 @@ class Fits(Mapping[Hashable, Fit]):
         return name in self._makers
 
     def __repr__(self) -> str:
-        counts = self.scores["status"].value_counts().items()
-        return f"Fits({len(self.scores)} series: {', '.join(f'{n} {s}' for s, n in counts)})"
+        counts = self._scores["status"].value_counts().items()
+        return f"Fits({len(self._scores)} series: {', '.join(f'{n} {s}' for s, n in counts)})"
 
     @cached_property
     def failures(self) -> dict[Hashable, str]:
         """Why each series that has no fit has none."""
-        return dict(self.scores["note"][self.scores["status"] == FAILED].items())  # pyright: ignore
+        return dict(self._scores["note"][self._scores["status"] == FAILED].items())  # pyright: ignore
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -81,12 +115,12 @@ class Fits(Mapping[Hashable, Fit]):
         }
         notes = []
         for status, trouble in troubles.items():
-            reasons: Any = self.scores["note"][self.scores["status"] == status]
+            reasons: Any = self._scores["note"][self._scores["status"] == status]
             # A method that follows a schedule always ends capped, and leaves no note.
             if names := reasons.index[(reasons != "") | (status != "capped")].tolist():
                 why = f" For {names[0]!r}: {reasons[names[0]]}" * (status != "degenerate")
                 notes.append(
-                    f"{len(names)} of {len(self.scores)} series {trouble}: {_few(names)}.{why}"
+                    f"{len(names)} of {len(self._scores)} series {trouble}: {_few(names)}.{why}"
                 )
         return tuple(notes)
 
@@ -113,12 +147,12 @@ class Fits(Mapping[Hashable, Fit]):
         """The `steps` rows after the end of each series. Give `inputs` by name, or once for all."""
         columns = labels(self.data).columns
         wanted = list(needed_inputs(columns, require_count("steps", steps, 1)))
-        given = inputs_by_sequence(inputs, wanted, columns, self.scores.index.tolist(), steps)
+        given = inputs_by_sequence(inputs, wanted, columns, self._scores.index.tolist(), steps)
 
         def forecast(fit: Fit, own: Design | None, name: Hashable) -> pd.DataFrame:
             return fit.forecast(steps, data=own, inputs=given.get(name, given.get(None)), **options)
 
-        return self._table(data, forecast)
+        return self._table(continued(self.data, data), forecast)
 
     def evaluate(self, data: Any = None, **options: Any) -> pd.DataFrame:
         """A row of scores for each series; with several targets, for each of those."""
@@ -127,18 +161,32 @@ class Fits(Mapping[Hashable, Fit]):
 
     def summary(self) -> str:
         """The model, and the scores of the series, as text."""
-        return summarise_fits(self[next(iter(self))], self.scores, self.notes)
+        return summarise_fits(
+            self[next(iter(self))], self._scores, self.notes, len(self.data) - len(self._fitted)
+        )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write all the fits and their data as one file, atomically, for `jh.load`."""
         each = (fields_of(self._fit(name)) for name in self)
-        archive.write(path, encode_fits(self.data, self.scores, each))
+        archive.write(path, encode_fits(self._fitted, self._appended, self._scores, each))
 
     def _fit(self, name: Hashable) -> Fit:
         if name in self._built:
             return self._built[name]
         with float64():
-            return self._makers[name](self._series[name])
+            fit = self._makers[name](self._fitted_series[name])
+        if self._appended is None or labels(self._series[name]).table.equals(
+            labels(fit.data).table
+        ):
+            return fit
+        return with_appended(fit, self._series[name])
+
+    def _require_fitted(self, names: Iterable[Hashable]) -> None:
+        if unknown := [name for name in names if name not in self._scores.index]:
+            raise ValueError(
+                f"The data hold series that were not fitted: {_few(unknown)}. Those that were "
+                f"are {_few(list(self))}."
+            )
 
     def _table(
         self, data: Any, ask: Callable[[Fit, Design | None, Hashable], pd.DataFrame]
@@ -146,11 +194,7 @@ class Fits(Mapping[Hashable, Fit]):
         series = self._series
         if data is not None:
             series = Separate(conform(data, labels(self.data).columns))
-            if unknown := [name for name in series if name not in self.scores.index]:
-                raise ValueError(
-                    f"The data hold series that were not fitted: {_few(unknown)}. Those that were "
-                    f"are {_few(list(self))}."
-                )
+            self._require_fitted(series)
         tables, faults, doubts = {}, {}, {}
         for name in filter(self.__contains__, series):
             with gathered_warnings() as raised:
@@ -168,7 +212,7 @@ class Fits(Mapping[Hashable, Fit]):
                 first = f"For {names[0]!r}: {troubles[names[0]]}"
                 warn(f"{len(names)} series {what}: {_few(names)}. {first}", FitWarning)
         inner = next(iter(tables.values())).index.names
-        return pd.concat(tables, names=[*self.scores.index.names, *inner])
+        return pd.concat(tables, names=[*self._scores.index.names, *inner])
 
 
 def _few(names: list[Hashable]) -> str:

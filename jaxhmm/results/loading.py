@@ -12,7 +12,7 @@ from jaxhmm.results.combination import Combination
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fits import FAILED, Fits
 from jaxhmm.results.posterior import Posterior
-from jaxhmm.results.record import with_runners_up
+from jaxhmm.results.record import with_appended, with_runners_up
 from jaxhmm.storage.fits import read_result
 
 
@@ -39,14 +39,17 @@ def _result(fields: dict[str, Any]) -> Any:
         scores = fields["scores"]
         makers = [partial(_of_series, decode) for decode in fields["each"]]
         names = scores.index[scores["status"] != FAILED].tolist()
-        result = Fits(fields["data"], scores, dict(zip(names, makers, strict=True)))
+        makers = dict(zip(names, makers, strict=True))
+        result = Fits(fields["data"], scores, makers, fields["appended"])
         result[names[0]]  # So that a template that is lacking is told of now.
         return result
     if "members" in fields:
         members = {name: _result(own) for name, own in fields.pop("members").items()}
         return Combination(members, **fields)
     others, posterior = fields.pop("runners_up"), fields.pop("posterior")
+    appended = fields.pop("appended")
     result = with_runners_up(Fit(**fields), others)
+    result = result if appended is None else with_appended(result, appended)
     if posterior is None:
         return result
     method, checks, table = map(posterior.pop, ("method", "checks", "table"))

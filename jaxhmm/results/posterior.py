@@ -1,6 +1,6 @@
 """The ensemble of draws from a fit's posterior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxhmm.data.appending import appended
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.models.vectors import flatten, unflatten
 from jaxhmm.parameters.free import FreeParameters, full_names
@@ -26,6 +27,7 @@ from jaxhmm.results.record import (
     fields_of,
     laplace_draws,
     over_draws,
+    with_appended,
 )
 from jaxhmm.results.summary import summarise_posterior
 from jaxhmm.storage.fits import encode_fit
@@ -95,6 +97,9 @@ class Posterior(Ensemble):
     def notes(self) -> tuple[str, ...]:
         """The warnings that it raised."""
         return self._draws.notes
+
+    def append(self, rows: Any) -> "Posterior":
+        return replace(self, _fit=with_appended(self._fit, appended(self._fit.data, rows)))
 
     def summary(self) -> str:
         """The posterior as a table, for a terminal or a notebook."""

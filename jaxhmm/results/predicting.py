@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxhmm.data.appending import continued
 from jaxhmm.data.design import untransformed
 from jaxhmm.data.sequences import last_rows, take
 from jaxhmm.forecasting.predictor import Predictor
@@ -104,6 +105,8 @@ class Predicting(abc.ABC):
         Args:
             steps: how many rows.
             data: forecast from the end of these, and not of the training data. Nothing is refitted.
+                If their labels go on from the fit's own rows, they continue those, as in `append`.
+                Any other rows are a series of their own.
             inputs: the future values of the inputs and transition inputs: a table, a dictionary or
                 an array. Rows are matched by their dates or labels, and those with neither are taken
                 in order. For a panel, give them by name as the data were, or once for all.
@@ -119,9 +122,8 @@ class Predicting(abc.ABC):
         request = Request.parse(
             mixture.training, quantiles, exceed, counts, experts, regimes, volatility, risk
         )
-        return mixture.forecast(
-            mixture.conformed(data), request, steps, inputs, samples, paths, seed
-        )
+        data = mixture.conformed(continued(mixture.conformed(None), data))
+        return mixture.forecast(data, request, steps, inputs, samples, paths, seed)
 
     def evaluate(
         self,

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxhmm.data.design import Design, labels
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.objective import Criterion
-from jaxhmm.forecasting.filtering import ordered
+from jaxhmm.forecasting.filtering import ordered, score
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.criteria import require_squared_errors
@@ -57,6 +57,8 @@ class Record:
     _runners_up: Float[np.ndarray, "start parameter"] = field(
         default_factory=lambda: np.zeros((0, 0))
     )
+    # If rows were appended to `data`, the record as it was before any of them.
+    _original: "Record | None" = None
 
     @property
     def n_obs(self) -> int:
@@ -115,11 +117,14 @@ class Record:
         Args:
             at: values of the transition inputs, as a table or a dictionary. The result has a block
                 for each of its rows, under its label or a dictionary's values, and by default
-                for each training row. A column serves at all
-                its lags, unless a lag is given under its own name, such as `z.L1`.
+                for each row of `data`. A column serves at all its lags, unless a lag is given under
+                its own name, such as `z.L1`. Harmonics are worked out from the table's dates. A
+                design gives its own rows.
             level, information: as for `estimates`.
         """
         [level] = as_levels(level, "level")
+        if at is None and labels(self.data).columns.transition_inputs:
+            at = self.data
         with float64():
             return transition_table(self._estimation_for(information), at, information, level)
 
@@ -162,6 +167,9 @@ class Record:
 
     @cached_property
     def _posterior_forecaster(self) -> Forecaster:
+        if self._original is not None:  # The draws are the same, and are made only once.
+            shared = self._original._posterior_forecaster
+            return replace(shared, leader=at_estimate(self), appended=self.data)
         return over_draws(self, announced(laplace_draws(self)))
 
 
@@ -174,7 +182,26 @@ def runners_up(record: Record) -> Float[np.ndarray, "start parameter"]:
 
 def fields_of(record: Record) -> dict[str, Any]:
     """What is saved."""
-    return vars(record) | {"runners_up": record._runners_up}
+    more = {"runners_up": record._runners_up, "appended": appended_data(record)}
+    return vars(original(record)) | more
+
+
+def original(record: R) -> R:
+    """The record of the rows that were fitted. Errors, posteriors and a recursion's start come from it."""
+    return record._original or record  # pyright: ignore
+
+
+def appended_data(record: Record) -> Design | None:
+    """All the rows, if some were appended."""
+    return record._original and record.data
+
+
+def with_appended(record: R, data: Design) -> R:
+    """`record` over `data`, which are its own with further rows."""
+    fitted = at_estimate(original(record))
+    data = fitted.conformed(data)
+    log_likelihood = score(fitted.models_for(data)[0], data)
+    return replace(record, data=data, log_likelihood=log_likelihood, _original=original(record))
 
 
 def with_runners_up(record: R, values: Float[np.ndarray, "start parameter"]) -> R:
@@ -189,12 +216,14 @@ def is_degenerate(record: Record) -> bool:
 
 def estimation_of(record: Record) -> Estimation:
     """The problem that was solved, with `record.model` as its base. Use it under `float64()`."""
+    record = original(record)
     options = record.model, record.data, record.criterion, record.weight_decay
     return Estimation.of(*options, prior=record.prior, is_sound=not is_degenerate(record))
 
 
 def bayesian_estimation_of(record: Record) -> Estimation:
     """The same problem, with minus the log-posterior as its loss. Weight decay is a normal prior."""
+    record = original(record)
     decay = record.weight_decay
     if decay and record.criterion != "likelihood":
         scale = estimation_of(record).units.targets.scale
@@ -212,6 +241,7 @@ def best_starts(record: Record, count: int) -> list[Switching]:
 
 def good_starts(record: Record) -> list[Switching]:
     """The best few that ended at distinct optima, not far behind the best. Their regimes are in order."""
+    record = original(record)
     table = record.restarts[record.restarts["status"].isin(["converged", "capped"])]
     values = np.asarray(table["criterion"])
     if record.criterion != "likelihood":
@@ -231,6 +261,7 @@ def laplace_draws(
     record: Record, count: int | None = None, seed: int = 0, average: int = 1
 ) -> Draws:
     """About the good starts, or equally about the best `average`."""
+    record = original(record)
     starts = good_starts(record) if average == 1 else best_starts(record, average)
     # On a long series the parameters are nearly certain, and a few draws do.
     usual = 128 if record.n_obs <= 4000 else 64 if record.n_obs <= 50_000 else 16
@@ -247,11 +278,13 @@ def announced(draws: Draws) -> Draws:
 
 def at_estimate(record: Record) -> Forecaster:
     """That of the estimate alone."""
-    return Forecaster([record.model], record.data, is_estimated=record.method != GIVEN)
+    fitted, is_estimated = original(record).data, record.method != GIVEN
+    return Forecaster([record.model], fitted, is_estimated, appended=appended_data(record))
 
 
 def over_draws(record: Record, draws: Draws) -> Forecaster:
-    return Forecaster(draws.models(record.model), record.data, leader=at_estimate(record))
+    leader = at_estimate(record)
+    return replace(leader, models=draws.models(record.model), is_estimated=True, leader=leader)
 
 
 def forecaster(record: Record, average: int = 1) -> Forecaster:

@@ -24,11 +24,12 @@ from jaxhmm.parameters.names import describe
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.posterior.draws import Draws
 from jaxhmm.posterior.information import Information
-from jaxhmm.results.record import Record, is_degenerate
+from jaxhmm.results.record import Record, is_degenerate, original
 
 WIDTH = 88
 MAX_ROWS = 60
 
+NOT_FITTED = "which had no part in the estimation. The other figures leave them out"
 MEAN_ADJUSTED = "y[t] - mean[s[t]] = sum over lags l of weight[l] * (y[t-l] - mean[s[t-l]]) + noise"
 
 
@@ -43,8 +44,9 @@ class Summary(str):
 
 
 def summarise(fit: Record, information: Information) -> Summary:
+    fit, appended = original(fit), appended_facts(fit)
     table = fit.params if information == "observed" else fit.estimates(information=information)
-    facts = _model_facts(fit) | _estimation_facts(fit)
+    facts = _model_facts(fit) | _estimation_facts(fit) | appended
     if information != "observed":
         facts["Errors"] = f"from the {information.replace('_', ' ')} form of the information"
     return _joined(_listed(facts), _regimes(fit), _parameters(fit, table), _notes(fit.notes))
@@ -61,6 +63,7 @@ def summarise_posterior(
     facts = _model_facts(fit) | {
         "Prior": _prior(fit.prior) if fit.prior else "weight decay" if fit.weight_decay else "flat",
         "Posterior": f"{count:,} draws by {how}",
+        **appended_facts(fit),
     }
     if method == "laplace":
         facts["Predictions"] = f"average over {len(draws.values):,} draws around {origins} start(s)"
@@ -86,17 +89,28 @@ def summarise_combination(
     return _joined(_listed(facts), body, _notes(notes))
 
 
-def summarise_fits(example: Record, scores: pd.DataFrame, notes: tuple[str, ...]) -> Summary:
+def summarise_fits(
+    example: Record, scores: pd.DataFrame, notes: tuple[str, ...], appended: int = 0
+) -> Summary:
     counts = ", ".join(f"{n} {status}" for status, n in scores["status"].value_counts().items())
     facts = _model_facts(example) | {
         "Regimes": str(example.model.n_regimes),
         **({"Prior": _prior(example.prior)} if example.prior else {}),
         "Series": f"{len(scores)}, each with its own parameters: {counts}",
+        **({"Appended": f"{appended} row(s), {NOT_FITTED}"} if appended else {}),
     }
     body = scores.drop(columns="note").to_string(
         max_rows=20, float_format="{:.2f}".format, na_rep="-"
     )
     return _joined(_listed(facts), body.replace("<NA>", "   -"), _notes(notes))
+
+
+def appended_facts(fit: Record) -> dict[str, str]:
+    if original(fit) is fit:
+        return {}
+    count = len(fit.data) - len(original(fit).data)
+    end = "" if labels(fit.data).depth else f", up to {fit.data.index[-1]}"
+    return {"Appended": f"{count} row(s){end}, {NOT_FITTED}"}
 
 
 def _joined(*sections: str) -> Summary:

@@ -10,10 +10,15 @@ import pandas as pd
 import scipy  # Its submodules load on first use.
 from jaxtyping import Float
 
+from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.links import through_links
+from jaxhmm.data.matching import on_its_times
+from jaxhmm.data.sequences import without_names
+from jaxhmm.data.tables import as_table
 from jaxhmm.data.text import encoded
+from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.parameters.free import FreeParameters, Theta
 from jaxhmm.posterior.information import MAX_PARAMETERS, Information, covariance
@@ -67,8 +72,11 @@ def _covariates(data: Design, at: Any) -> tuple[pd.Index | None, Float[np.ndarra
         if at is not None:
             raise ValueError("at= was given, but the model has no transition inputs.")
         return None, np.zeros((1, 0))
-    if at is None:
-        return data.index, data.transition_inputs
+    if isinstance(at, Design):
+        at = conform(at, columns)
+        return at.index, at.transition_inputs
+    if isinstance(at, pd.Index):
+        at = pd.DataFrame(index=at)
     if isinstance(at, Mapping):
         at = pd.DataFrame(at, [0] if all(np.ndim(each) == 0 for each in at.values()) else None)
         at = at.set_index(list(at), drop=False) if at.size else at
@@ -80,6 +88,9 @@ def _covariates(data: Design, at: Any) -> tuple[pd.Index | None, Float[np.ndarra
     drivers = []
     for term in columns.transition_inputs:
         name = term.name if term.name in table and term.name != term.column else term.column
+        if name not in table and term.frequency:
+            drivers.append(term.wave(_clock_steps(data, table)))
+            continue
         if name not in table:
             raise ValueError(f"at= needs a value of {name!r}, which drives the transitions.")
         levels = {name: columns.levels[term.column]} if term.column in columns.levels else {}
@@ -94,6 +105,20 @@ def _covariates(data: Design, at: Any) -> tuple[pd.Index | None, Float[np.ndarra
     owners = [target for target, _ in columns.feedback]
     linked = through_links(np.array(drivers, float), owners, columns.usage.links)
     return table.index, np.asarray(linked).T
+
+
+def _clock_steps(data: Design, table: pd.DataFrame) -> Float[np.ndarray, " row"]:
+    """The count of the harmonics' clock on each row of `table`, from its labels or a column of dates."""
+    source = labels(data)
+    clock: Any = source.columns.clock
+    times = without_names(source.table.index, source)
+    index = on_its_times(as_table(table), times, times).index.get_level_values(-1)
+    # Where the clock only counts rows, a number says which row of a sequence is meant.
+    return (
+        np.asarray(index, float)
+        if clock.unit == "rows" and is_row_numbers(index)
+        else clock.steps(index)
+    )
 
 
 @compiled

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT, VERSION = "jaxhmm fit", 2
+FORMAT, VERSION = "jaxhmm fit", 3
 MANIFEST = "manifest.json"
 MAX_BYTES = 8 << 30
 

@@ -33,15 +33,22 @@ FRAMES = ("restarts", "traces", "history")
 
 
 def encode_fit(fields: dict[str, Any], posterior: dict[str, Any] | None = None) -> dict[str, Any]:
-    return _without_data(fields) | {"data": encode_design(fields["data"]), "posterior": posterior}
+    """`fields` are those of the fit as it was estimated. Under `appended` is any longer design."""
+    data = _encode_data(fields["data"], fields["appended"])
+    return _without_data(fields) | data | {"posterior": posterior}
 
 
 def encode_fits(
-    data: Design, scores: pd.DataFrame, each: Iterable[dict[str, Any]]
+    data: Design, appended: Design | None, scores: pd.DataFrame, each: Iterable[dict[str, Any]]
 ) -> dict[str, Any]:
     """`each` has the fields of the fit of each series that has one. They share the `data`."""
-    parts = {"data": encode_design(data), "scores": encode_frame(scores)}
+    parts = _encode_data(data, appended) | {"scores": encode_frame(scores)}
     return parts | {"each": packed(map(_without_data, each))}
+
+
+def _encode_data(data: Design, appended: Design | None) -> dict[str, Any]:
+    """Each is kept whole, because appended rows may fill in values that the estimation lacked."""
+    return {"data": encode_design(data), "appended": appended and encode_design(appended)}
 
 
 def _without_data(fields: dict[str, Any]) -> dict[str, Any]:
@@ -94,7 +101,8 @@ def _decode_fits(document: dict[str, Any], template: Any, path: Any) -> dict[str
     if not 0 < len(each["texts"]) == scores["log_likelihood"].count():
         raise ValueError("the fits do not match their scores")
     decoders = [partial(_decode_one, each, n, template, path) for n in range(len(each["texts"]))]
-    return {"data": decode_design(document["data"]), "scores": scores, "each": decoders}
+    data = {name: document[name] and decode_design(document[name]) for name in ("data", "appended")}
+    return data | {"scores": scores, "each": decoders}
 
 
 def _decode_one(each: Any, number: int, template: Any, path: Any, data: Design) -> dict[str, Any]:
@@ -106,6 +114,7 @@ def _decode_fit(
     document: dict[str, Any], template: Any, data: Design | None = None
 ) -> dict[str, Any]:
     model = decode_model(document["model"], template)
+    appended = data is None and document["appended"]
     data = decode_design(document["data"]) if data is None else data
     return (
         {name: document[name] for name in PLAIN}
@@ -114,6 +123,7 @@ def _decode_fit(
             "notes": tuple(document["notes"]),
             "model": model,
             "data": require_compatible(model, data),
+            "appended": require_compatible(model, decode_design(appended)) if appended else None,
         }
         | {
             "prior": _prior(document["prior"]),
@@ -155,8 +165,7 @@ def _posterior(node: dict[str, Any] | None, model: Any) -> dict[str, Any] | None
     if node["values"].shape != (len(node["origins"]), count(model)):
         raise ValueError("the draws do not fit the model")
     kept = ("method", "checks", "values", "origins", "modes", "divergences")
-    table = node.get("table")  # jaxhmm 0.2 neither writes this nor reads it.
-    if table is not None:
+    if (table := node["table"]) is not None:
         count_of_draws, seed = table
         table = require_count("draws", count_of_draws, 1), require_count("seed", seed)
     return {name: node[name] for name in kept} | {"notes": tuple(node["notes"]), "table": table}

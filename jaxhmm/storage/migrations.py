@@ -44,4 +44,13 @@ def _with_new_fields(node: Any) -> Any:
     return parts | added.get(node.get("class", ""), {})
 
 
-STEPS = [_from_version_1]
+def _from_version_2(document: Document) -> Document:
+    """Version 2 knew no appended rows, and a posterior had no other draws for its tables."""
+    if "members" in document:
+        members = [(name, _from_version_2(own)) for name, own in document["members"]]
+        return document | {"members": members}
+    posterior = document.get("posterior") and {"table": None} | document["posterior"]
+    return document | {"appended": None, "posterior": posterior}
+
+
+STEPS = [_from_version_1, _from_version_2]

@@ -10,14 +10,18 @@ import pandas as pd
 from jaxhmm.data.columns import Columns, Term
 from jaxhmm.data.design import Design, Labels, from_labels, labels
 from jaxhmm.data.scales import Scale
+from jaxhmm.data.sequences import short_rows
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.storage.frequencies import decode_frequency, encode_frequency
 
 
 def encode_design(data: Design) -> dict[str, Any]:
-    """Only the rows of `data` and their lags: what was sliced off stays out of the file."""
+    """Only the rows of `data` and their lags: what was sliced off stays out of the file.
+
+    A sequence that is still too short to have a row is kept, since later rows may be appended to it.
+    """
     source = labels(data)
-    columns, kept = source.columns, source.in_use
+    columns, kept = source.columns, np.sort(np.r_[source.in_use, *short_rows(source)])
     whole = kept[-1] - kept[0] == len(kept) - 1  # A slice keeps the frequency of the index.
     return {
         "targets": _label(columns.targets),

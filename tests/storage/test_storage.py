@@ -138,7 +138,7 @@ def as_version_1(result, path, freq):
     data = manifest["data"]
     for added in ("by", "levels", "depth", "numbered", "transform", "difference", "clock", "steps"):
         del data[added]
-    for added in ("prior", "log_prior", "posterior"):
+    for added in ("prior", "log_prior", "posterior", "appended"):
         del manifest[added]
     data["freq"] = freq
     data["table"]["index"]["freq"] = (
@@ -191,8 +191,8 @@ def test_bad_files_get_a_clear_error(tmp_path):
     for foreign in (tmp_path / "other.npz", Path(__file__)):
         with pytest.raises(ValueError, match="not a fit saved by jaxhmm"):
             jh.load(foreign)
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
-        jh.load(rewritten(path, lambda _, text: text.replace(b'"version": 1', b'"version": 3')))
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        jh.load(rewritten(path, lambda _, text: text.replace(b'"version": 1', b'"version": 99')))
     with pytest.raises(ValueError, match="damaged"):
         jh.load(rewritten(path, lambda _, text: text.replace(b'"Poisson"', b'"Counter"')))
 

@@ -29,6 +29,21 @@ def continue_index(index: Any, steps: int, freq: Any) -> pd.Index:
     return pd.RangeIndex(len(index), len(index) + steps)
 
 
+def share_on_calendar(dates: Any) -> float:
+    """The share of the rows that the series' calendar foresees from the row before; 0 if it has none."""
+    if isinstance(dates, pd.PeriodIndex):
+        if (np.diff(dates.asi8) == dates.freq.n).all():
+            return 1.0
+        dates = dates.to_timestamp()
+    if dates.freq is not None or len(dates) < 3:
+        return float(dates.freq is not None)
+    recent = dates[-RECENT_ROWS:]
+    if (even := share_of_steps(recent, usual_step(dates))) == 1:
+        return even
+    clock = recent.tz_localize(None)
+    return max(even, _share_foreseen(_timetable(clock, 1), clock))
+
+
 def _continue_cycle(index: Any, steps: int) -> pd.Index:
     """For a year and its months, or the like."""
     (whole, part), cycle = index[-1], np.unique(index.get_level_values(1))

@@ -1,0 +1,333 @@
+"""A design with further rows: those of the next day, added to the series that they continue."""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxhmm.data.columns import Columns
+from jaxhmm.data.conforming import sequences_of
+from jaxhmm.data.design import (
+    Design,
+    Labels,
+    encoded_columns,
+    from_labels,
+    labels,
+    require_transformable,
+)
+from jaxhmm.data.matching import on_its_times
+from jaxhmm.data.panels import SEQUENCE, Name, Sequences, plain_name
+from jaxhmm.data.sequences import short_rows, without_names
+from jaxhmm.data.text import decoded
+from jaxhmm.data.times.dates import as_dates, is_row_numbers
+from jaxhmm.data.times.gaps import MismatchError
+from jaxhmm.data.times.order import in_time_order
+from jaxhmm.data.times.placing import Places, labels_like, ordered_times, placed, placed_next
+from jaxhmm.support.messages import DataWarning, gathered_warnings, warn
+
+# Two values agree if they differ by no more than a trip through a text file can make them.
+ROUNDING = 1e-10
+# So many equal values, other than the commonest, do not come by chance.
+MANY_EQUAL = 20
+
+
+class Run(NamedTuple):
+    """Consecutive rows of the sequence `name`, lags included. `steps` has the harmonics' clock."""
+
+    name: Name
+    index: pd.Index
+    values: Float[np.ndarray, "row column"]
+    steps: Float[np.ndarray, " row"] | None
+
+
+def appended(data: Design, rows: Any) -> Design:
+    """`data` and then `rows`, as `Fit.append` describes."""
+    history = History(data)
+    runs, names = list(history.runs), list(history.last)
+    for name, table in history.tables_of(rows).items():
+        if name in history.last:
+            runs[history.last[name]] = history.joined(
+                name, table, isinstance(rows, pd.Series | pd.DataFrame)
+            )[0]
+        else:
+            runs.append(history.alone(name, table))
+    source = history.source
+    # A new sequence goes where `design` would put it: a table's are sorted, and a dictionary's are not.
+    if len(runs) > len(history.runs) and source.is_panel and source.columns.by != (SEQUENCE,):
+        with contextlib.suppress(TypeError):
+            runs = sorted(runs, key=lambda run: run.name) if names == sorted(names) else runs
+    return history.design_of(runs)
+
+
+def continued(data: Design, rows: Any) -> Any:
+    """`rows` as a forecast starts from them: each sequence that goes on from one of `data` gets its past.
+
+    It goes on if its labels lead beyond the last old row, and it agrees with any old rows that it repeats.
+    If none does, `rows` are returned as they are.
+    """
+    if rows is None or rows is data:
+        return rows
+    history, found = History(data), {}
+    theirs = labels(rows).columns.known_regimes if isinstance(rows, Design) else None
+    if theirs not in (None, history.source.columns.known_regimes):
+        return rows
+    with contextlib.suppress(MismatchError), gathered_warnings():
+        tables = history.tables_of(rows)
+        if history.source.numbered and len(tables) > 1:
+            return rows
+        for name in tables.keys() & history.last.keys():
+            with contextlib.suppress(MismatchError):
+                run, goes_on = history.joined(name, tables[name])
+                found |= {name: run} if goes_on else {}
+        if found:
+            runs = [found.get(name) or history.alone(name, table) for name, table in tables.items()]
+    return history.design_of(runs) if found else rows  # pyright: ignore[reportPossiblyUnbound]
+
+
+class History:
+    """The rows of a design, as `runs`. A sequence goes on from the `last` of those that have its name."""
+
+    def __init__(self, data: Design):
+        self.source = source = labels(data)
+        self.runs = _runs(source, data.first)
+        self.last = {run.name: number for number, run in enumerate(self.runs)}
+        self._longest = max((run.index for run in self.runs), key=len)
+        # A long table numbers its rows across the sequences, and those numbers are no times.
+        beginnings = {run.index[0] for run in self.runs}
+        self._has_times = not (
+            source.is_panel
+            and _are_row_numbers(self._longest)
+            and len(beginnings) > max(len(self.runs) / 2, 1)
+        )
+
+    def tables_of(self, rows: Any) -> dict[Name, pd.DataFrame]:
+        """The table of each sequence that `rows` has, under the name that the old rows give it."""
+        source, columns = self.source, self.source.columns
+        if isinstance(rows, Design):
+            theirs = labels(rows)
+            names = pd.Index(theirs.columns.used, tupleize_cols=False)
+            runs = _runs(theirs, rows.first) if len(rows) else []
+            parts = [pd.DataFrame(run.values, run.index, names) for run in runs]
+            parts = [decoded(part, theirs.columns.levels) for part in parts]
+            levels = tuple(theirs.table.index.names[: theirs.depth])
+            found = Sequences(parts, [run.name for run in runs], levels, theirs.numbered)
+        elif getattr(rows := _as_rows(rows, columns), "shape", (1,))[0] == 0:
+            return {}
+        else:
+            found = sequences_of(rows, columns)
+        if len(set(found.names)) < len(found.names):
+            raise MismatchError("The design skips some rows. Pass the table itself.")
+        if len(found.tables) == 1 and not (found.is_panel and source.is_panel):
+            if source.is_panel and len(self.last) > 1:
+                raise MismatchError(
+                    f"The rows do not say which of the {len(self.last)} sequences they belong to. Give "
+                    f"them by name, as the old rows were: by {plain_name(columns.by)!r}."
+                )
+            return {self.runs[-1].name: found.tables[0]}
+        if found.tables and (len(found.levels), found.numbered) != (source.depth, source.numbered):
+            raise MismatchError(
+                f"The rows hold {len(found.tables)} sequence(s), which are not named as the old ones are. "
+                "Give them in the form that the old rows had."
+            )
+        if found.numbered and len(found.tables) < len(self.last):
+            raise MismatchError(
+                f"The list has {len(found.tables)} tables for {len(self.last)} sequences. Give one for "
+                "each, in the same order, or a lone table for the last."
+            )
+        return dict(zip(found.names, found.tables, strict=True))
+
+    def alone(self, name: Name, table: pd.DataFrame) -> Run:
+        """A sequence that has no past here."""
+        columns, where = self.source.columns, _where(name)
+        table = in_time_order(self._on_its_times(table), columns.freq, where)
+        index, values = table.index, _values(table, columns, where)
+        if as_dates(self._longest) is not None:  # All the sequences hold their dates in one form.
+            index = labels_like(self._longest, index)
+        return Run(name, index, values, columns.clock and columns.clock.steps(index))
+
+    def joined(self, name: Name, table: pd.DataFrame, has_index: bool = False) -> tuple[Run, bool]:
+        """The sequence `name` with the rows of `table`, and whether their labels go on from its own.
+
+        Without `has_index`, row numbers may be only those that an array is given.
+        """
+        past, columns, where = self.runs[self.last[name]], self.source.columns, _where(name)
+        if not len(table):
+            return past, False
+        table = self._on_its_times(table)
+        new = _values(table, columns, where)
+        is_labelled = self._is_labelled(table.index, past.index, has_index)
+        if is_labelled:
+            try:
+                index, places = placed(past.index, table.index, columns.freq, self._longest)
+            except MismatchError as error:
+                raise MismatchError(f"In {where[4:]}: {error}" if where else str(error)) from None
+        else:
+            places = _places_without_labels(past, table.index, new[:, : len(columns.targets)])
+            index = placed_next(
+                past.index, max(places.max() + 1 - len(past.index), 0), columns.freq
+            )
+        if early := np.count_nonzero(places < 0):
+            warn(
+                f"{early} row(s){where} come before the first old one, {index[0]}, and are left out.",
+                DataWarning,
+            )
+        values = np.full((len(index), new.shape[1]), np.nan)
+        values[places[places >= 0]] = new[places >= 0]
+        known = len(past.index)
+        _require_agreement(past, values[:known], columns, where)
+        values[:known] = np.where(np.isnan(past.values), values[:known], past.values)
+
+        steps = past.steps
+        if columns.clock and steps is not None:
+            is_counted = columns.clock.unit == "rows"
+            steps = steps[0] + np.arange(len(index)) if is_counted else columns.clock.steps(index)
+        is_linked = ordered_times(past.index) is not None or known - 1 in places
+        goes_on = is_labelled and is_linked and places.min() > 0 and places.max() >= known
+        return Run(name, index, values, steps), bool(goes_on)
+
+    def design_of(self, runs: list[Run]) -> Design:
+        """A run with no row beyond its lags stays in the table, until later rows lengthen it."""
+        source, lag = self.source, self.source.columns.longest_lag
+        lengths = np.array([len(run.index) for run in runs])
+        if len(short := [run.name for run in runs if len(run.index) <= lag]) > sum(
+            len(run.index) <= lag for run in self.runs
+        ):
+            warn(
+                f"{len(short)} sequence(s) have no row beyond the longest lag, {lag}, and so no "
+                f"predictions yet. The last is {plain_name(short[-1])!r}.",
+                DataWarning,
+            )
+        levels = tuple(source.table.index.names[: source.depth])
+        frames = [pd.DataFrame(index=run.index) for run in runs]
+        index = Sequences(frames, [run.name for run in runs], levels, source.numbered).labels()
+        if not source.depth and len(runs) > 1:
+            index = index.append([run.index for run in runs[1:]])
+        table = pd.DataFrame(
+            np.concatenate([run.values for run in runs]), index, source.table.columns
+        )
+        within = np.arange(len(table)) - (lengths.cumsum() - lengths).repeat(lengths)
+        steps: Any = [run.steps for run in runs]
+        source = source._replace(
+            table=table,
+            positions=np.flatnonzero(within >= lag),
+            steps=None if source.steps is None else np.concatenate(steps),
+        )
+        return from_labels(source, within[within >= lag] == lag)
+
+    def _on_its_times(self, table: pd.DataFrame) -> pd.DataFrame:
+        """`table` indexed by its columns of times, if the old rows were."""
+        past = self._longest
+        if past.nlevels > 1 and table.index.nlevels == 1 and all(n in table for n in past.names):
+            return table.set_index(past.names, drop=False)
+        times = as_dates(past)
+        return on_its_times(table, past, past if times is None else placed_next(times, 9, None))
+
+    def _is_labelled(self, new: pd.Index, past: pd.Index, has_index: bool) -> bool:
+        """Any table can have row numbers from 0. They count only if they take in all the old ones."""
+        if not self._has_times or (_are_row_numbers(past) and new.dtype.kind != past.dtype.kind):
+            return False
+        if is_row_numbers(new) and new[0] == 0:
+            return has_index and is_row_numbers(past) and past[-1] in new
+        return True
+
+
+def _are_row_numbers(index: pd.Index) -> bool:
+    return is_row_numbers(index) and as_dates(index) is None
+
+
+def _runs(source: Labels, first: np.ndarray) -> list[Run]:
+    begins = source.positions[first] - source.columns.longest_lag
+    ends = source.positions[np.append(first[1:], True)] + 1
+    spans = [*map(slice, begins, ends), *short_rows(source)]
+    index, values, steps = source.table.index, source.table.to_numpy(), source.steps
+    times = without_names(index, source)
+    return [
+        Run(
+            index[at.start][: source.depth] if source.depth else (),
+            times[at],
+            values[at],
+            None if steps is None else steps[at],
+        )
+        for at in sorted(spans, key=lambda at: at.start)
+    ]
+
+
+def _as_rows(rows: Any, columns: Columns) -> Any:
+    """A table, where `rows` is one row on its own or a list of rows. Anything else stays as it is."""
+    wanted = [name for name in columns.used if name != columns.known_regimes]
+    if np.isscalar(rows) or getattr(rows, "shape", None) == ():
+        return np.asarray(rows).reshape(1)
+    if isinstance(rows, pd.Series):
+        is_row = rows.index.nlevels == 1 and all(name in rows.index for name in wanted)
+        if not is_row or (len(wanted) == 1 and rows.index.dtype.kind in "iu"):
+            return rows
+        labelled = pd.DataFrame([rows.to_dict()], None if rows.name is None else [rows.name])
+        if isinstance(rows.name, tuple):  # The row has lost the names of its levels.
+            names = [*columns.by, *[None] * (len(rows.name) - len(columns.by))]
+            labelled.index = pd.MultiIndex.from_tuples([rows.name], names=names)
+        return labelled
+    if isinstance(rows, Mapping) and rows and all(map(pd.api.types.is_scalar, rows.values())):
+        return pd.DataFrame([rows])
+    if isinstance(rows, list | tuple):
+        if all(isinstance(row, Mapping) for row in rows):
+            return pd.DataFrame(list(rows))
+        if all(isinstance(row, list | tuple) and len(row) == len(wanted) for row in rows):
+            return np.array(rows)
+    is_flat = (isinstance(rows, list | tuple) and np.isscalar(rows[0])) or getattr(
+        rows, "ndim", 0
+    ) == 1
+    return np.asarray(rows)[None] if is_flat and len(wanted) > 1 else rows
+
+
+def _values(table: pd.DataFrame, columns: Columns, where: str) -> Float[np.ndarray, "row column"]:
+    values = encoded_columns(table, columns, where)
+    require_transformable(values, table.index, columns, where)
+    return values
+
+
+def _places_without_labels(past: Run, numbers: pd.Index, targets: np.ndarray) -> Places:
+    """Straight after the old rows, unless the new ones prove to begin by repeating those."""
+    known, count = len(past.index), len(targets)
+    places = np.arange(count)
+    if is_row_numbers(past.index) and past.index.is_unique and is_row_numbers(numbers):
+        places = past.index.get_indexer(numbers)
+    if len(shared := np.flatnonzero((places >= 0) & (places < known))) > 1:
+        ours, theirs = past.values[places[shared], : targets.shape[1]], targets[shared]
+        are_given = ~np.isnan(ours + theirs)
+        ours, agrees = ours[are_given], _agree(ours, theirs)[are_given]
+        # Two columns that are mostly zeros agree by chance, so the other values must agree too.
+        telling = agrees[ours != pd.Series(ours).mode().get(0)]
+        is_enough = known - 1 in places or telling.sum() >= MANY_EQUAL
+        if is_enough and len(telling) and min(agrees.mean(), telling.mean()) > 0.75:
+            beyond = np.arange(count) - shared[-1]
+            return np.where(beyond > 0, known - 1 + beyond, places)
+    return known + np.arange(count)
+
+
+def _agree(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    return ~(np.abs(ours - theirs) > ROUNDING * np.abs(ours))
+
+
+def _require_agreement(past: Run, new: np.ndarray, columns: Columns, where: str) -> None:
+    if not len(wrong := np.argwhere(~_agree(past.values, new))):
+        return
+    row, column = wrong[0]
+    name = columns.used[column]
+    texts = columns.levels.get(name)
+    was, now = (
+        texts[int(v[row, column])] if texts else float(v[row, column]) for v in (past.values, new)
+    )
+    raise MismatchError(
+        f"The rows contradict the old ones: column {name!r}{where} has {now!r} at row "
+        f"{past.index[row]}, where it had {was!r}. To revise a value, apply the model to the whole "
+        "table, or fit it again."
+        + " If these rows are new, number them on from the old."
+        * is_row_numbers(past.index)
+    )
+
+
+def _where(name: Name) -> str:
+    return f" of sequence {plain_name(name)!r}" if name else ""
