@@ -18,6 +18,7 @@ from jaxhmm.models.vectors import unflatten
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import unchecked
+from jaxhmm.support.spreads import spread_of
 
 
 class Estimate(eqx.Module):
@@ -84,7 +85,7 @@ def _estimate(
     criterion: Criterion,
     decay: Array,
 ) -> Estimate:
-    spread = jnp.std(rows.targets, axis=1, where=rows.observed[None]).min()
+    spread = spread_of(jnp.where(rows.cells & rows.observed[None], rows.targets, jnp.nan), 1).min()
     log_floor = jnp.log(spread * SCALE_FLOOR ** (1 if model.n_regimes > 1 else 2))
     parameters = FreeParameters.of(model, rows, log_floor)
     objective = Objective(

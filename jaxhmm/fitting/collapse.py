@@ -27,9 +27,7 @@ from jaxhmm.models.families.independent import Independent
 from jaxhmm.models.families.traits import are_discrete, garch_parts
 from jaxhmm.models.vectors import count
 from jaxhmm.parameters.names import has_full_covariance
-
-# Errors this small, relative to the numbers from which they are computed, are rounding.
-ROUNDING = 1e3 * np.finfo(float).eps
+from jaxhmm.support.spreads import is_rounding, scale_of, varies
 
 
 class Narrow(NamedTuple):
@@ -181,12 +179,12 @@ def _error_scales(data: Design, rows: np.ndarray, chained: bool) -> Float[np.nda
             scales.append(np.inf)
             continue
         x, y = x[is_whole], y[is_whole]
-        spread = np.where(x.std(0) > 0, x.std(0), 1)
-        centred = (x - x.mean(0)) / spread
+        spread = scale_of(x, 0)
+        centred = (x - x.mean(0)) / spread * varies(x, 0)
         weights = np.linalg.lstsq(centred, y - y.mean())[0]
         errors = np.abs(y - y.mean() - centred @ weights)
         size = np.abs(y).max() + np.abs(x).max(0) @ np.abs(weights / spread)
-        scales.append(np.sqrt(np.mean(errors**2)) * (errors.max() > ROUNDING * size))
+        scales.append(np.sqrt(np.mean(errors**2)) * ~is_rounding(errors.max(), size))
     return np.array(scales)
 
 

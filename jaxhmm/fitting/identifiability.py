@@ -14,6 +14,7 @@ from jaxhmm.models.families.traits import are_discrete
 from jaxhmm.models.vectors import positions
 from jaxhmm.parameters.free import FIXED
 from jaxhmm.parameters.names import describe, has_full_covariance
+from jaxhmm.support.spreads import varies
 
 
 def require_estimable(estimation: Estimation) -> None:
@@ -38,7 +39,7 @@ def require_estimable(estimation: Estimation) -> None:
         )
     # One count that never moves, such as a silent channel, has a rate like any other.
     least = np.nanmin(targets, 0)
-    is_constant = np.nanmax(targets, 0) == least
+    is_constant = ~varies(targets, 0)
     if (
         is_wrong := is_constant & (is_constant.all() | ~are_discrete(model.regimes, len(least)))
     ).any():
@@ -84,8 +85,8 @@ def _communicates(allowed: np.ndarray) -> bool:
 def _require_independent(what: str, values: np.ndarray, names: list[str], intercept: bool) -> None:
     if not names:
         return
-    for name, spread, value in zip(names, np.ptp(values, 0), values[0], strict=True):
-        if spread == 0 and (intercept or value == 0):
+    for name, moves, value in zip(names, varies(values, 0), values[0], strict=True):
+        if not moves and (intercept or value == 0):
             raise ValueError(f"The {what} {name!r} is constant, at {value:g}. Leave it out.")
     values = values - intercept * values.mean(0)
     factor: Any = np.linalg.qr(values / np.linalg.norm(values, axis=0), "r")

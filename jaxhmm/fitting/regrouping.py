@@ -19,6 +19,7 @@ from jaxhmm.fitting.stages import Stage, joined, ranking, status
 from jaxhmm.fitting.starts import start_at
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.experts.base import Sample
+from jaxhmm.support.spreads import scale_of, varies
 
 # Each round tries so many of the likeliest merges, with each of so many of the likeliest splits.
 MERGES, SPLITS = 2, 2
@@ -91,7 +92,7 @@ def _split(inputs: np.ndarray, outputs: np.ndarray, is_own: np.ndarray) -> tuple
     if len(own) < 4 * (len(inputs) + len(outputs) + 1):
         return -np.inf, own[: len(own) // 2]
     errors = pooled_errors(Sample(inputs[:, own], outputs[:, own], np.ones(len(own))))
-    errors /= errors.std(1, keepdims=True) + 1e-300
+    errors *= (varies(outputs[:, own], 1) / scale_of(errors, 1))[:, None]
     lagged = errors[:, :-1] * (np.diff(own) == 1) @ errors[:, 1:].T
     gains, directions = np.linalg.eigh(lagged + lagged.T)
     return gains[-1], own[np.convolve(directions[:, -1] @ errors, np.ones(3), "same") > 0]

@@ -18,6 +18,7 @@ from jaxhmm.models.switching import Switching, source_of
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.models.vectors import flatten, unflatten
 from jaxhmm.parameters.free import FreeParameters
+from jaxhmm.support.spreads import mean_of, scale_of
 
 
 class Units(NamedTuple):
@@ -109,11 +110,7 @@ def is_fed_standard_units(regime: Family) -> bool:
 
 def _measure(values: np.ndarray, centre: bool) -> Any:
     values = np.ascontiguousarray(values)
-    seen = ~np.isnan(values)
-    values, counts = np.where(seen, values, 0), seen.sum(1).clip(1)
-    shift = values.sum(1) / counts * centre
-    scale = np.sqrt((seen * np.square(values - shift[:, None])).sum(1) / counts)
-    return Affine(shift, np.where(scale > 0, scale, 1))
+    return Affine(mean_of(values, 1) * centre, scale_of(values, 1, centre))
 
 
 def _units(model: Switching, data: Design, centre: bool) -> Units:

@@ -14,6 +14,7 @@ from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.vectors import positions
 from jaxhmm.parameters.free import FIXED, full_names
 from jaxhmm.parameters.names import describe
+from jaxhmm.support.spreads import varies
 
 
 class Removal(NamedTuple):
@@ -92,7 +93,7 @@ class Removals:
             x, bias = nodes[each.source], np.asarray(biases(connections, each.target))
             effect = (values[each.weight] * doomed[each.weight]) @ x.mean(1)
             # A constant unit was serving as a bias, so if that bias was pruned it comes back.
-            constant = (doomed[each.weight] & (np.ptp(x, axis=1) == 0)).any(1) & (effect != 0)
+            constant = (doomed[each.weight] & ~varies(x, 1)).any(1) & (effect != 0)
             revived = bias[constant & (source[bias] == FIXED) & (self.original[bias] == bias)]
             source[revived] = revived
             values[bias] += effect * (source[bias] != FIXED)

@@ -8,6 +8,8 @@ import pandas as pd
 import scipy  # Its submodules load on first use.
 from jaxtyping import Float
 
+from jaxhmm.support.spreads import is_rounding
+
 Values = Float[np.ndarray, " time"]
 
 # Whole numbers that are usually larger than this are as good as continuous.
@@ -196,9 +198,11 @@ class _Series:
         table = np.column_stack([self.values if y is None else y, *regressors])
         errors, whole = np.full(len(table), np.nan), ~np.isnan(table).any(1)
         if whole.any():
+            sizes = np.abs(table[whole]).max(0)
             table = table[whole] - np.asarray(
                 pd.DataFrame(table[whole]).groupby(self.owners[whole]).transform("mean")
             )
+            table *= ~is_rounding(np.abs(table).max(0), sizes)
             x = table[:, 1:] / np.abs(table[:, 1:]).max(0).clip(1e-300)
             errors[whole] = table[:, 0] - x @ np.linalg.lstsq(x, table[:, 0])[0]
         return errors

@@ -11,6 +11,7 @@ from jaxhmm.data.sequences import each_sequence, without_names
 from jaxhmm.data.times.calendar import describe_holes, usual_step
 from jaxhmm.data.times.dates import as_dates
 from jaxhmm.support.messages import DataWarning
+from jaxhmm.support.spreads import varies
 
 LEAST_ROWS = 12
 
@@ -41,7 +42,7 @@ def as_given(table: Any, **options: Any) -> Design:
         raise ValueError(
             f"autofit needs at least {LEAST_ROWS} complete rows, and the data have {data.n_obs}."
         )
-    if not np.ptp(values):
+    if not varies(values):
         raise ValueError(
             f"The target {names[0]!r} is constant, at {values[0]:g}: there is nothing to fit."
         )
