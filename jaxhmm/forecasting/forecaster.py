@@ -33,6 +33,7 @@ from jaxhmm.models.switching import Primed, Switching
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count
+from jaxhmm.support.spreads import scale_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,8 +224,7 @@ class Forecaster(Predictor):
 
     @cached_property
     def _scale(self) -> Float[np.ndarray, " target"]:
-        spread = np.array(pd.DataFrame(untransformed(self.training).targets).std(ddof=0))
-        return np.where(spread > 0, spread, 1)
+        return scale_of(untransformed(self.training).targets, 0)
 
     def _labelled(
         self, request: Request, table: Callable[["Forecaster", Request], pd.DataFrame]

@@ -23,6 +23,7 @@ from jaxhmm.forecasting.tables import (
 )
 from jaxhmm.models.criteria import pinball
 from jaxhmm.support.angles import wrapped
+from jaxhmm.support.spreads import is_rounding, spread_of
 
 # CRPS is twice the pinball loss averaged over all levels. These levels crowd towards the tails,
 # where the loss bends, and take a normal law's CRPS to about one part in a thousand.
@@ -112,9 +113,10 @@ def _average_symbols(
 def _average(
     rows: dict[str, Float[np.ndarray, " row"]], request: Request, is_angle: bool
 ) -> dict[str, float]:
-    observed, variance = rows["observed"], rows["observed"].var()
+    observed, variance = rows["observed"], spread_of(rows["observed"]) ** 2
     if is_angle:  # Each distance is taken the shorter way round.
         variance = np.square(wrapped(observed - np.angle(np.exp(1j * observed).mean()))).mean()
+        variance *= ~is_rounding(np.sqrt(variance), np.pi)
         observed = wrapped(observed, rows["mean"])
     scores = {"rows": float(len(observed))}
     if "mean" in rows:
