@@ -1,12 +1,14 @@
 """A network with a skip is a linear expert plus hidden units."""
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
-from jaxhmm.models.values import Affine
+from jaxhmm.models.experts.linearised import linearised
+from jaxhmm.models.values import Affine, evolve
 from jaxhmm.models.vectors import flatten
 
 X = np.random.default_rng(0).normal(size=(2, 20))
@@ -68,3 +70,28 @@ def test_pruning_finds_the_line_and_the_unit():
     assert_allclose(expert.skip, [[0.6, 0]], rtol=0.1)
     assert_allclose(np.abs(expert.layers[0].weight), [[0, 3]], rtol=0.2)
     assert result.params["estimate"]["y.L1"] == expert.skip[0, 0]
+
+
+def logit_with_skip(regimes):
+    rng, size = np.random.default_rng(1), regimes**2
+    layers = [HIDDEN, jh.Linear(rng.normal(size=(size, 2)), rng.normal(size=size))]
+    return jh.Logit(jh.MLP(layers, skip=rng.normal(size=(size, 2))))
+
+
+def test_a_logits_skip_moves_with_its_regimes_and_its_pins():
+    logit, order = logit_with_skip(3), np.array([2, 0, 1])
+    before = logit(X)
+    assert_allclose(logit.permuted(order, order)(X), before[:, order][:, :, order])
+    pinned = logit.pin({(0, 0): 0.5})
+    assert_allclose(pinned(X)[:, 0, 1:], before[:, 0, 1:] / before[:, 0, 1:].sum(1)[:, None] / 2)
+    assert not pinned.network.skip[pinned.held.ravel()].any()
+
+
+def test_a_linearised_logit_still_takes_its_own_past_and_its_inputs():
+    model = jh.Switching([jh.Gaussian(0.0), jh.Gaussian(3.0)], logit_with_skip(2), lags=())
+    model = evolve(model, feedback=((0, 1),))
+    draws = [
+        jh.simulate(each, 20, key=jax.random.key(0), transition_inputs=X[:1].T).regimes
+        for each in (model, linearised(model, model))
+    ]
+    assert_allclose(*draws)

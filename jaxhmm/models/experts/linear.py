@@ -1,6 +1,6 @@
 """Linear experts, and constant ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -46,6 +46,10 @@ class Linear(Expert):
         return evolve(
             self, weight=weight, bias=outputs.to_new(self.weight @ inputs.shift + self.bias)
         )
+
+    def with_outputs(self, change: Callable[[Any], Any]) -> "Linear":
+        """With a linear `change` of its outputs, given as a function of a matrix with a row for each."""
+        return Linear(change(self.weight), change(self.bias[:, None])[:, 0])
 
     def start(self, sample: Sample, rng: np.random.Generator, ridge: float = 1e-9) -> Self:
         x, y, weights = sample

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.models.declarations import Parameter
-from jaxhmm.models.experts.base import Expert, Sample
+from jaxhmm.models.experts.base import Connection, Expert, Sample
 from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.experts.trials import Trials
 from jaxhmm.models.values import Affine
@@ -39,6 +39,9 @@ class Linearised(Expert):
 
     def count_outputs(self) -> int | None:
         return self.about.count_outputs()
+
+    def connections(self) -> tuple[Connection, ...]:
+        return self.moved.connections()
 
     def rescale(self, inputs: Affine, outputs: Affine) -> "Linearised":
         return Linearised(self.moved.rescale(inputs, outputs), self.about.rescale(inputs, outputs))

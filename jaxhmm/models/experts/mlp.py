@@ -82,6 +82,12 @@ class MLP(Expert):
         direct = Linear(self.skip).rescale(inputs, outputs._replace(shift=0 * outputs.shift))
         return network._beside(direct)
 
+    def with_outputs(self, change: Callable[[Any], Any]) -> Self:
+        """As for `Linear`. It reaches every array that leads to the outputs."""
+        *hidden, last = self.layers
+        skip = None if self.skip is None else change(self.skip)
+        return evolve(self, layers=(*hidden, last.with_outputs(change)), skip=skip)
+
     def start(self, sample: Sample, rng: np.random.Generator) -> Self:
         """Random units, from nearly linear to sharp, each bending near one of the rows."""
         x, layers = sample.inputs, []

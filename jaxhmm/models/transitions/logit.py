@@ -1,7 +1,7 @@
 """Transition probabilities that depend on covariates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -46,22 +46,20 @@ class Logit(Softmax):
         effects = (
             rng.choice([0.1, 1]) * rng.normal(size=last.weight.shape) * ~self.held.reshape(-1, 1)
         )
-        return self._with_layers(*hidden, Linear(effects, self.to_logits(probabilities).ravel()))
+        blank = self._with_outputs(np.zeros_like)
+        return blank._with_layers(*hidden, Linear(effects, self.to_logits(probabilities).ravel()))
 
     def pin(self, values: dict[tuple[int, int], float]) -> Self:
         pinned = self.with_pins(values)
-        *hidden, last = layers_of(self.network)
         regimes = len(self.pins)
         reference = np.repeat(np.arange(regimes) * regimes + pinned.references, regimes)
         free = ~pinned.held.ravel()
-        weight, bias = last.weight - last.weight[reference], last.bias - last.bias[reference]
-        return pinned._with_layers(*hidden, Linear(weight * free[:, None], bias * free))
+        return pinned._with_outputs(lambda rows: (rows - rows[reference]) * free[:, None])
 
     def permuted(self, rows: np.ndarray, columns: np.ndarray) -> Self:
-        *hidden, last = layers_of(self.network)
         order = (rows[:, None] * len(columns) + columns).ravel()
-        last = Linear(last.weight[order], last.bias[order])
-        return self.with_permuted_pins(rows, columns)._with_layers(*hidden, last).pin({})
+        moved = self.with_permuted_pins(rows, columns)
+        return moved._with_outputs(lambda each: each[order]).pin({})
 
     def describe(self, entries: Sequence[str], drivers: Sequence[str]) -> list[Parameter]:
         outputs = [f"logit{entry[1:]}" for entry in entries]
@@ -83,6 +81,9 @@ class Logit(Softmax):
 
     def natural(self) -> Self:
         return self
+
+    def _with_outputs(self, change: Callable[[Any], Any]) -> Self:
+        return evolve(self, network=self.network.with_outputs(change))
 
     def _with_layers(self, first: Linear, *rest: Linear) -> Self:
         network = evolve(self.network, layers=(first, *rest)) if rest else first
