@@ -40,8 +40,14 @@ def count(model: Any) -> int:
 
 
 def positions(model: T) -> T:
-    """`model` with each parameter replaced by its position in the flat vector."""
-    return unflatten(model, np.arange(count(model)))
+    """`model` with each parameter replaced by its position in the flat vector.
+
+    Any other array of whole numbers, such as the columns that a user's module reads, is left out.
+    """
+    kept = eqx.filter(
+        model, lambda leaf: eqx.is_array(leaf) and not _is_floating(leaf), inverse=True
+    )
+    return unflatten(kept, np.arange(count(model)))
 
 
 def _floating_arrays(model: Any) -> list[Any]:

@@ -11,7 +11,7 @@ from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.experts.mlp import MLP
 from jaxhmm.models.switching import Switching, source_of, with_source
 from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten, positions, unflatten
+from jaxhmm.models.vectors import flatten, unflatten
 from jaxhmm.parameters.free import FIXED
 
 Network = TypeVar("Network", MLP, Switching)
@@ -82,12 +82,12 @@ def _networks(model: Any) -> list[MLP]:
 def _rewired(model: Any, change: Callable[[list[Layer]], list[Layer]]) -> Any:
     """Apply `change` to each expert network, and move what is fixed or shared along with it."""
     values = np.append(flatten(model), 0)  # Position -1 is a new zero.
-    places = positions(model)
+    places = unflatten(model, np.arange(len(values) - 1.0))
 
     def rewire(network: Any) -> Any:
         if not _is_network(network):
             return network
-        old = [np.column_stack([layer.weight, layer.bias]) for layer in network.layers]
+        old = [np.column_stack([layer.weight, layer.bias]).astype(int) for layer in network.layers]
         layers = change([(values[each], each) for each in old])
         for new_values, each in layers:
             values[each] = new_values
@@ -100,7 +100,6 @@ def _rewired(model: Any, change: Callable[[list[Layer]], list[Layer]]) -> Any:
         moved = rewire(places)
     else:
         moved = evolve(places, regimes=jax.tree.map(rewire, places.regimes, is_leaf=_is_network))
-    moved = jax.tree.map(lambda x: x.astype(float) if isinstance(x, np.ndarray) else x, moved)
     origin = np.asarray(flatten(moved), int)
     result = unflatten(moved, values[origin])
     if not isinstance(model, Switching) or (source_of(model) is None and (origin >= 0).all()):

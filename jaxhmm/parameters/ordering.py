@@ -2,13 +2,15 @@
 
 from itertools import combinations
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxhmm.models.stacking import layout
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.vectors import flatten, unflatten
 from jaxhmm.parameters.free import FreeParameters
 
 
@@ -39,7 +41,15 @@ def _permuted(model: Switching, order: Int[np.ndarray, " regime"]) -> Switching:
     )
 
 
+def _arrays(model: Switching) -> list[np.ndarray]:
+    return jax.tree.leaves(eqx.filter(model, eqx.is_array))
+
+
 def _keeps_shape(swapped: Switching, model: Switching, parameters: FreeParameters) -> bool:
     if layout(swapped) != layout(model):
+        return False
+    # An array that is no parameter, such as the columns that a module reads, is part of the architecture.
+    same = unflatten(model, flatten(swapped))
+    if not all(map(np.array_equal, _arrays(same), _arrays(swapped))):
         return False
     return np.array_equal(parameters.values(flatten(swapped)), flatten(swapped))

@@ -30,6 +30,13 @@ class Wrapped(Expert):
 
         def one_row(row: Array) -> Array:
             y = jnp.atleast_1d(module(row if inputs is None else inputs.to_new(row)))
+            # One unit may serve all the outputs, so it does not say how many there are.
+            needed = 1 if outputs is None else len(outputs.scale)
+            if y.ndim != 1 or needed not in (1, len(y)):
+                raise ValueError(
+                    f"The module {type(self.module).__name__} gives an output of shape {y.shape} for "
+                    f"one row, but the model needs {f'({needed},)' if needed > 1 else 'a vector'}."
+                )
             return y if outputs is None else outputs.shift + outputs.scale * y
 
         return one_row(x) if x.ndim == 1 else jax.vmap(one_row, 1, 1)(x)

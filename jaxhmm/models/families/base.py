@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
@@ -160,7 +162,10 @@ class Family(Value):
     def output_at(self, regressors: Regressors) -> Output:
         """The outputs of the expert, and then of each further one that is declared."""
         parts = [expert(regressors) for expert in (self.expert, *hook(self, "further_experts")())]
-        return namespace(parts).concatenate(parts) if len(parts) > 1 else parts[0]
+        output = namespace(parts).concatenate(parts) if len(parts) > 1 else parts[0]
+        if not all(expert.connections() for expert in experts_of(self)):
+            _require_a_mean_for_each_target(self, output)
+        return output
 
     def further_experts(self) -> tuple[Expert, ...]:
         """The functions of the regressors beside `expert`. By default, those that are declared."""
@@ -337,6 +342,23 @@ def linked(family: Family, targets: np.ndarray) -> Float[np.ndarray, "output tim
     outputs = family.link(targets)
     lacking = (family.expert.count_outputs() or 0) - len(outputs)
     return np.pad(outputs, [(0, lacking), (0, 0)]) if lacking > 0 else outputs
+
+
+def _require_a_mean_for_each_target(family: Family, output: Output) -> None:
+    """A user's module does not say how many outputs it has, and a wrong number would be broadcast."""
+
+    def mean(output: Output) -> Targets:
+        if has_memory(family):
+            recursion = family.recursion()
+            output = recursion.output(jnp.asarray(recursion.first(None), float)[:, None], output)
+        return family.mean(output)
+
+    row = jax.ShapeDtypeStruct((len(output), 1), output.dtype)
+    if (found := len(jax.eval_shape(mean, row))) != family.count_targets():
+        raise ValueError(
+            f"The module of this {type(family).__name__} gives {len(output)} output(s) for each row, "
+            f"which would suit {found} target(s), but the regime has {family.count_targets()}."
+        )
 
 
 def _change(expert: Expert, units: list[Unit | None], targets: Affine) -> Affine:
