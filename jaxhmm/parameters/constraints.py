@@ -83,13 +83,14 @@ def _groups(described: list[Parameter], data: Design) -> dict[Hashable, list[str
         groups.setdefault(p.group, []).append(p.name)
     groups.pop(None, None)
     for p in own:  # As `sd` stands for `sd(a)` and `sd(b)`.
-        if (
-            (word := p.name.partition("(")[0]) != p.name
-            and not p.is_joint
-            and p.group != word
-            and not p.is_coefficient
-        ):
+        word = p.name.partition("(")[0]
+        if word not in (p.name, p.group) and not p.is_joint and not p.is_coefficient:
             groups.setdefault(word, []).append(p.name)
+    # A joint group, such as the covariance matrix of some columns, goes whole with each word that names it.
+    for group in dict.fromkeys(p.group for p in own if p.is_joint and p.group):
+        members, kind = groups[group], group.partition("(")[0]
+        for word in {kind} | ({name.partition("(")[0] for name in members} & groups.keys()):
+            groups[word] = list(dict.fromkeys(groups.get(word, []) + members))
     for term in labels(data).columns.regressors:
         if names := groups.pop(f"regressor {term.name}", None):
             groups[term.column] = groups.get(term.column, []) + names

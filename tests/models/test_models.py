@@ -123,3 +123,21 @@ def test_a_hand_built_module_works_in_the_users_units():
     assert_allclose(
         result.params.loc["growth", "estimate"], shape @ y[1:] / (shape @ shape), rtol=1e-7
     )
+
+
+@pytest.mark.parametrize(
+    ("family", "word", "count"),
+    [
+        ({(0, 1): "gaussian", 2: "gaussian"}, "variance", 4),
+        ({(0, 1): "student_t", 2: "student_t"}, "scatter", 4),
+        ({(0, 1): "student_t", 2: "poisson"}, "variance", 3),
+        ({0: "categorical", 1: "categorical", 2: "poisson"}, "probabilities", 4),
+    ],
+)
+def test_a_word_to_share_reaches_every_block_of_columns(family, word, count):
+    data = jh.design(np.random.default_rng(0).integers(3, size=(60, 3)))
+    apart, together = (
+        FreeParameters.of(jh.build_model(data, regimes=2, family=family, shared=each), data)
+        for each in ((), word)
+    )
+    assert apart.free.sum() - together.free.sum() == count
