@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxhmm.chain.semirings import LOG, safe_log
+from jaxhmm.chain.semirings import IMPOSSIBLE, LOG, peak, safe_log
 from jaxhmm.chain.wiring import unwired
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.m_step import Statistics, features
@@ -46,14 +46,19 @@ def filter_row(
     transition, initial = model.dynamics(row.transition_inputs)
     exits, wiring = unwired(transition)
     log_moves = before.log_filtered[:, None] + safe_log(exits.reshape(model.n_states, -1))
-    predicted = jnp.where(row.first[0], safe_log(initial.ravel()), wiring.arriving(LOG, log_moves))
+    predicted = jnp.where(row.first[0], LOG.one, wiring.arriving(LOG, log_moves))
     first = evolve(model, typical=before.typical).first_memory().astype(before.memory.dtype)
     memory = jnp.where(row.first[0], first, before.memory)
-    joint = predicted + model.log_evidence(row, model.outputs(row.regressors, memory))[0]
-    evidence = LOG.total(joint)
+    logs = model.log_evidence(row, model.outputs(row.regressors, memory))[0]
+    # As in the batch filter, a state that is ruled out keeps a finite weight, from which no NaN follows.
+    logs += jnp.where(row.first[0], safe_log(initial.ravel()), 0)
+    logs = jnp.where(logs < IMPOSSIBLE, IMPOSSIBLE, logs)
+    joint = predicted + (logs - (largest := peak(logs)))
+    total = LOG.total(joint)
+    evidence = jnp.where(total + largest < IMPOSSIBLE / 2, -jnp.inf, total + largest)
     memory = model.next_memory(memory, row.regressors, row.targets, row.cells)
     log_moves = jnp.where(row.first[0], before.log_filtered[:, None], log_moves)
-    return FilterState(joint - evidence, evidence, memory, before.typical), log_moves
+    return FilterState(LOG.over(joint, total), evidence, memory, before.typical), log_moves
 
 
 def accumulate(

@@ -107,3 +107,29 @@ def test_a_bad_chunk_is_refused_and_loses_nothing():
     assert state.update(0.5).n_obs == 10
     with pytest.raises(ValueError, match="not by 'bfgs'"):
         jh.stream(switching_model(), DATA, method="bfgs")
+
+
+def labelled_table():
+    regime = np.arange(60) // 10 % 2
+    table = pd.DataFrame({"y": 3 * regime + np.random.default_rng(2).normal(size=60)})
+    table.loc[[17, 40], "y"] = np.nan
+    return table.assign(state=np.where(np.arange(60) % 7 == 3, regime, np.nan))
+
+
+LEVELS = [jh.Gaussian(jh.Linear([0.1], level)) for level in (0.0, 3.0)]
+RULED_OUT = {
+    "dwell": jh.Switching(LEVELS, lags=1, dwell=jh.Dwell([8, 11])),
+    "mean_adjusted": jh.Switching(LEVELS, lags=1, mean_adjusted=True),
+}
+
+
+@pytest.mark.parametrize("name", RULED_OUT)
+def test_known_regimes_that_rule_out_whole_states_filter_as_in_the_batch(name):
+    table = labelled_table()
+    data = jh.design(table, target="y", lags=1, known_regimes="state")
+    batch = jh.apply(RULED_OUT[name], data)
+    expected, state = batch.regimes(kind="filtered"), jh.stream(RULED_OUT[name], data)
+    for end in range(4, 61, 4):
+        state = state.update(table[end - 4 : end])
+        assert_allclose(state.probabilities, expected.loc[end - 1], atol=1e-12)
+    assert_allclose(state.log_likelihood, batch.log_likelihood, rtol=1e-12)
