@@ -17,7 +17,7 @@ from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled, is_small
+from jaxhmm.support.compiling import compiled, is_small, jit_with
 
 
 class Start(NamedTuple):
@@ -52,8 +52,7 @@ def _solve(run: Run, objective: Objective, start: Start) -> Outcome:
 
 # JAX keeps a trace even after a global that it read has changed. So every way of running a start,
 # and a checkpoint's key, share one trace: else an old program's outcome could get a new one's key.
-_INLINE: Any = {"inline": True}
-traced_once = eqx.filter_jit(_solve, **_INLINE)
+traced_once = jit_with(_solve, inline=True)
 
 
 def _run(run: Run, objective: Objective, start: Start) -> Outcome:

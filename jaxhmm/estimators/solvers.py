@@ -62,11 +62,23 @@ def _promises_nothing(state: Any, theta: Theta) -> Array:
 
     At an optimum every trial is then refused by chance, and the halvings would be most of a fit's time.
     """
-    at_theta = getattr(state, "f_info", None)
-    if not (hasattr(at_theta, "grad") and hasattr(state, "y_eval")):
+    known, trial = _evaluation(state), getattr(state, "y_eval", None)
+    if known is None or trial is None:
         return jnp.array(False)
-    promised = (state.f_info.grad * (state.y_eval - theta)).sum()
-    return jnp.abs(promised) < jnp.finfo(theta.dtype).eps * jnp.abs(state.f_info.f)
+    promised = (known[1] * (trial - theta)).sum()
+    return jnp.abs(promised) < jnp.finfo(theta.dtype).eps * jnp.abs(known[0])
+
+
+def _evaluation(state: Any) -> tuple[Array, Theta] | None:
+    """The value and the gradient at the last accepted point, if a solver's state shows them.
+
+    optimistix does not document its states, so whatever reads this must also work without it.
+    """
+    found: Any = getattr(state, "f_info", None)
+    is_known = (
+        isinstance(found, optx.FunctionInfo) and hasattr(found, "grad") and hasattr(found, "f")
+    )
+    return (found.f, found.grad) if is_known else None
 
 
 class _Solver(Estimator):
@@ -113,8 +125,9 @@ class _Solver(Estimator):
     def _loss(self, objective: Objective, theta: Theta, state: Any) -> Array:
         if self._takes_residuals:
             return objective.loss(theta)
+        loss, gradient = _evaluation(state) or jax.value_and_grad(objective.loss)(theta)
         # With no gradient the solver would stand still, and pass for converged.
-        return jnp.where(jnp.isfinite(state.f_info.grad).all(), state.f_info.f, jnp.nan)
+        return jnp.where(jnp.isfinite(gradient).all(), loss, jnp.nan)
 
     def _settle(
         self, objective: Objective, point: Theta, state: Any, stalls: Array
@@ -139,8 +152,9 @@ class BFGS(_Solver):
     def _solver(self) -> Any:
         return optx.BFGS(rtol=0, atol=0)
 
-    def gradient(self, iterate: Iterate) -> Theta:
-        return iterate.state[0].f_info.grad
+    def gradient(self, iterate: Iterate) -> Theta | None:
+        known = _evaluation(iterate.state[0])
+        return known and known[1]
 
     def check(self, objective: Objective) -> None:
         if (size := len(objective.parameters.source)) > 10_000:

@@ -26,7 +26,8 @@ class Value(eqx.Module):
     """An Equinox module whose methods are quick to reach.
 
     Equinox makes a bound method a pytree by building a new module at every access, which takes longer
-    than most of these methods run. Here the first such module is copied.
+    than most of these methods run. Here the first such module is copied. Equinox does not document
+    that module, so unless it is just the function and its owner, it is built in the usual way.
     """
 
     if not TYPE_CHECKING:
@@ -36,13 +37,20 @@ class Value(eqx.Module):
             if type(found) is not MethodType or found.__self__ is not self:
                 return found
             if (unbound := _METHODS.get(found.__func__)) is None:
-                if not isinstance(bound := super().__getattribute__(name), eqx.Module):
+                if not _can_copy(bound := super().__getattribute__(name), self):
                     return bound
                 unbound = _METHODS[found.__func__] = evolve(bound, __self__=None)
             return evolve(unbound, __self__=self)
 
 
 _METHODS: dict[Any, Any] = {}
+
+
+def _can_copy(bound: Any, owner: Any) -> bool:
+    """Whether a bound method refers to its owner in the one field that a copy replaces."""
+    fields = getattr(bound, "__dict__", {})
+    is_plain = isinstance(bound, eqx.Module) and {"__func__", "__self__"} <= fields.keys()
+    return is_plain and [name for name, each in fields.items() if each is owner] == ["__self__"]
 
 
 class Affine(NamedTuple):

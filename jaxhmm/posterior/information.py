@@ -94,7 +94,7 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
             ahead, behind, width = ends(i, STEP)
             # The loss tells, since after a step that overshoots a quiet regime the gradient is flat.
             sharpness = np.sqrt(abs(ahead.loss + behind.loss - 2 * loss)) / STEP
-            if not sharpness < 3000:
+            if ahead.gradient is None or not sharpness < 3000:
                 return None
             if sharpness > 30:
                 ahead, behind, width = ends(i, 10 * STEP / sharpness)

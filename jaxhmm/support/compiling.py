@@ -39,6 +39,14 @@ def is_moderate(*arguments: Any) -> bool:
     return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments)) < 400 * SMALL
 
 
+def jit_with(function: Callable[P, T], **hints: Any) -> Callable[P, T]:
+    """`eqx.filter_jit` with options of `jax.jit`, which Equinox passes on but does not promise to."""
+    try:
+        return eqx.filter_jit(function, **hints)
+    except TypeError:
+        return eqx.filter_jit(function)
+
+
 def compiled(function: Callable[P, T], *, brief: Callable[..., bool] = is_small) -> Callable[P, T]:
     """`eqx.filter_jit`, favouring a quick compilation over quick code when `brief(*arguments)`.
 
@@ -48,8 +56,7 @@ def compiled(function: Callable[P, T], *, brief: Callable[..., bool] = is_small)
     `brief` must look only at shapes and static values, so that equal shapes still compile once.
     """
     plain = eqx.filter_jit(function)
-    options: Any = {"compiler_options": _QUICK_TO_COMPILE}
-    quick = eqx.filter_jit(function, **options)
+    quick = jit_with(function, compiler_options=_QUICK_TO_COMPILE)
 
     @wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
@@ -65,37 +72,49 @@ def compiled_once_over(function: Callable[P, T]) -> Callable[P, T]:
 
 def platform() -> str:
     """Where a program traced now will run. Unlike `jax.default_backend`, it heeds the default device."""
-    chosen = jax.default_device.value or jax.default_backend()
+    chosen = jax.config.jax_default_device or jax.default_backend()
     return chosen if isinstance(chosen, str) else chosen.platform
 
 
 def devices() -> list[Any]:
     """Where starts run: on the caller's default device if there is one, and otherwise on all."""
-    chosen = jax.default_device.value
+    chosen = jax.config.jax_default_device
     is_device = not isinstance(chosen, str | None)
     return _CALLERS_DEVICES.get() or ([chosen] if is_device else jax.devices(chosen))
 
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Keep an accelerator from rounding the factors of each matrix product that is traced here."""
-    with jax.default_matmul_precision("highest"):
+    """Keep an accelerator from rounding the factors of each matrix product that is traced here.
+
+    The code also multiplies numbers by flags and by counts, which strict promotion would refuse.
+    """
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 @contextmanager
 def unchecked() -> Iterator[None]:
-    """Suspend `jax_debug_nans` and `jax_debug_infs`, for code in which such values are no fault.
+    """Suspend the checks that a user may have set for their own code, where what they find is no fault.
 
     NaN marks what is missing or past the last iteration, infinity an absent bound, and a start
-    that diverges only loses to the others.
+    that diverges only loses to the others. NumPy arrays go to the device and back, and numbers are
+    multiplied by flags and by counts.
     """
     with ExitStack() as stack:
-        # Not `with jax.debug_nans(False)`. After that, a thread ignores the global setting in every
-        # function that is already compiled, and the caller's own NaNs would pass.
-        for check in (jax.debug_nans, jax.debug_infs):
-            if check.value:
+        stack.enter_context(jax.numpy_dtype_promotion("standard"))
+        stack.enter_context(jax.transfer_guard("allow"))
+        for name in ("debug_nans", "debug_infs"):
+            if not getattr(jax.config, f"jax_{name}"):
+                continue
+            # After `with jax.debug_nans(False)`, a thread ignores the global setting in every function
+            # that is already compiled, and the caller's own NaNs would pass. Two methods avoid
+            # that, but JAX does not document them.
+            check = getattr(jax, name)
+            if hasattr(check, "swap_local") and hasattr(check, "set_local"):
                 stack.callback(check.set_local, check.swap_local(False))
+            else:
+                stack.enter_context(check(False))
         yield
 
 
@@ -127,7 +146,7 @@ def side_by_side(function: Callable[[Any], T], items: Iterable[Any], spare: int 
             return function(item)
 
     with float64():
-        device = jax.default_device.value
+        device = jax.config.jax_default_device
         pool = ThreadPoolExecutor(min(cores(), 8) + spare if len(devices()) == 1 else 1)
         try:
             futures = [pool.submit(copy_context().run, run, item) for item in items]

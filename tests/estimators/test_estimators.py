@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
-from jaxhmm.estimators import BFGS, EM, Adam, Anneal, ForwardEM, OnlineEM, Recursive
+from jaxhmm.estimators import BFGS, EM, Adam, Anneal, ForwardEM, OnlineEM, Recursive, solvers
 from jaxhmm.estimators.em import ExtrapolatedEM
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.solvers import MAX_TRIALS, Descent
@@ -308,3 +308,10 @@ def test_online_em_estimates_a_free_start_and_averages():
     fitted = jh.stream(model, data, method=OnlineEM(0.99, 0, average=True)).update(data).model
     assert fitted.initial[1] > 0.99
     assert_allclose([regime.expert.bias[0] for regime in fitted.regimes], [-1, 2], atol=0.15)
+
+
+def test_bfgs_needs_nothing_that_optimistix_does_not_document(monkeypatch, x64):
+    monkeypatch.setattr(solvers, "_evaluation", lambda state: None)
+    found = jh.estimate(jh.Switching(jh.Gaussian(0.0)), jh.design([1.0, 2, 6]))
+    assert found.converged
+    assert_allclose(found.model.regimes[0].expert.bias, 3, rtol=1e-5)

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
+from jaxhmm.support.compiling import unchecked
 from tests.examples import exact, fit_series, switching_model, switching_series
 
 Y = np.where(np.isin(np.arange(250), [20, 100]), np.nan, switching_series())
@@ -66,4 +67,47 @@ def test_the_users_own_nan_is_caught_after_a_fit():
             jh.log_likelihood(jh.Switching(jh.Gaussian(np.nan)), jh.design([1.0, 2.0]))
 
     with globally(jax.debug_nans), ThreadPoolExecutor(1) as pool:
+        pool.submit(work).result()
+
+
+@contextmanager
+def strictly():
+    """Globally, so that worker threads see it too."""
+    settings = {"jax_numpy_dtype_promotion": "strict", "jax_transfer_guard": "disallow"}
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_numpy_dtype_promotion", "standard")
+        jax.config.update("jax_transfer_guard", "allow")
+
+
+def test_strict_promotion_and_the_transfer_guard_change_no_answer():
+    def work():
+        result = fit_series(Y)
+        tables = (
+            result.params["std_error"],
+            result.predict(),
+            result.forecast(2, samples=2),
+            result.regimes(),
+        )
+        return *tables, result.evaluate(), jh.stream(result).update(Y[:30]).probabilities
+
+    expected = work()
+    with strictly():
+        found = work()
+        with pytest.raises(Exception, match="Disallowed host-to-device"):
+            jnp.sin(np.ones(2))
+    for each in zip(found, expected, strict=True):
+        assert_allclose(*each)
+
+
+def test_checks_are_suspended_by_jaxs_documented_means_alone(monkeypatch):
+    def work():
+        with unchecked():
+            assert np.isnan(jnp.log(-1.0))
+
+    with globally(check := jax.debug_nans), ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr(jax, "debug_nans", lambda value: check(value))
         pool.submit(work).result()
