@@ -28,11 +28,26 @@ def as_pandas(table: Any) -> Any:
     if found.implementation.is_polars():
         return pd.DataFrame({column.name: _column(column) for column in found.iter_columns()})
     # An Arrow table that came from pandas gets its index back.
-    whole = found.to_pandas()
+    whole = (
+        from_arrow(found.to_native()) if found.implementation.is_pyarrow() else found.to_pandas()
+    )
     for name, kind in found.schema.items():
         if name in whole and kind in (nw.Date, nw.Decimal):
             whole[name] = _column(found[name]).array
     return whole
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    """polars numbers its categories without a sign, which older versions of pyarrow cannot convert."""
+    import pyarrow as pa
+
+    for place, field in enumerate(table.schema):
+        if pa.types.is_dictionary(field.type) and pa.types.is_unsigned_integer(
+            field.type.index_type
+        ):
+            signed = pa.dictionary(pa.int64(), field.type.value_type, field.type.ordered)
+            table = table.cast(table.schema.set(place, field.with_type(signed)))
+    return table.to_pandas()
 
 
 def _column(column: Any) -> pd.Series:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxhmm.data.files.cells import Kind, kind
 from jaxhmm.data.files.unpacking import optional, require_size
+from jaxhmm.data.foreign import from_arrow
 
 
 def read_parquet(content: bytes) -> tuple[pd.DataFrame, dict[Hashable, Kind]]:
@@ -15,7 +16,7 @@ def read_parquet(content: bytes) -> tuple[pd.DataFrame, dict[Hashable, Kind]]:
     try:
         file = parquet.ParquetFile(io.BytesIO(content))
         require_size(8 * file.metadata.num_rows * file.metadata.num_columns)
-        table = file.read().to_pandas()
+        table = from_arrow(file.read())
     except (arrow.ArrowException, OSError) as error:
         raise ValueError(f"The file is not intact Parquet ({error}).") from None
     plain = table.index.name is None and pd.api.types.is_integer_dtype(table.index)
