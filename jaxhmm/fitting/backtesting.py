@@ -12,6 +12,7 @@ from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import openings, take, time_ranks
 from jaxhmm.fitting.courses import progress_bar
 from jaxhmm.fitting.fit import quiet_fit
+from jaxhmm.fitting.measures import Measure, measures_of
 from jaxhmm.fitting.multistart import Settings
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.forecasting.scores import average_scores, exceedance_table
@@ -44,11 +45,17 @@ class Backtest:
     horizon: int = 1
     # Whether each row comes straight after the one before, in its sequence.
     _follows: Any = field(default=None, repr=False)
+    # What its scores measure, for each target.
+    _measures: tuple[Measure, ...] = field(default=(), repr=False)
 
     def exceedances(self) -> pd.DataFrame:
         """The tests of `Fit.exceedances`, for the backtest's levels of risk, or else its quantiles."""
         follows = np.ones(len(self.predictions), bool) if self._follows is None else self._follows
         return exceedance_table(self.predictions, follows)
+
+
+def measures_behind(test: Backtest) -> tuple[Measure, ...]:
+    return test._measures
 
 
 def backtest(
@@ -147,5 +154,10 @@ def backtest(
     columns = with_symbols(columns, ["observed"], labels(data).columns.symbols)
     table = pd.DataFrame(fits, columns=pd.Index(["origin", "n_obs", "log_likelihood", "converged"]))
     return Backtest(
-        as_frame(columns, predicted), scores, table.set_index("origin"), horizon, ~predicted.first
+        as_frame(columns, predicted),
+        scores,
+        table.set_index("origin"),
+        horizon,
+        ~predicted.first,
+        measures_of(model, data),
     )

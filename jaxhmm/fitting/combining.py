@@ -8,20 +8,17 @@ import pandas as pd
 
 from jaxhmm.data.common import common_design, conformed_to_common, laid_out_as
 from jaxhmm.data.design import Design, labels
-from jaxhmm.data.rows import padded_length
 from jaxhmm.fitting import stacking
-from jaxhmm.fitting.fit import quiet_fit
-from jaxhmm.fitting.multistart import Settings
-from jaxhmm.fitting.runner import Runner
-from jaxhmm.models.families.traits import are_circular, are_discrete, have_zero_mass
+from jaxhmm.fitting.fit import refit
+from jaxhmm.fitting.measures import measures_of, require_jacobians, require_one_kind
 from jaxhmm.results.combination import Combination
 from jaxhmm.results.ensemble import Ensemble
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.posterior import Posterior, fit_behind
 from jaxhmm.results.predicting import predictor_of
-from jaxhmm.results.record import GIVEN, Record, at_estimate
+from jaxhmm.results.record import GIVEN, Record, at_estimate, options_of
 from jaxhmm.support.compiling import side_by_side
-from jaxhmm.support.messages import DataWarning, require_count, warn
+from jaxhmm.support.messages import DataWarning, FitWarning, require_count, warn
 
 
 def combine(
@@ -40,8 +37,8 @@ def combine(
     Args:
         fits: a list, or `{name: fit}`. A fit's posterior will do too.
         weights: in proportion to these. By default they come from stacking: they give the greatest
-            density to rows that no member was fitted to. For that, each model is fitted again without the
-            last quarter of its rows. The members themselves stay as they are.
+            density to rows that no member was fitted to. For that, each model is fitted again, with its own
+            settings, without the last quarter of its rows. The members themselves stay as they are.
         data: a table that goes beyond the training rows. Stacking then uses the new rows, and fits nothing.
         horizon: the steps ahead at which stacking scores the predictions.
         seed: for those fits, and for simulated predictions.
@@ -55,7 +52,12 @@ def combine(
     members = _named(fits)
     records = [fit_behind(member) for member in members.values()]
     common = common_design([record.data for record in records])
-    _require_one_kind(dict(zip(members, records, strict=True)))
+    named = {repr(name): record for name, record in zip(members, records, strict=True)}
+    measures = {name: measures_of(record.model, record.data) for name, record in named.items()}
+    for name, own in measures.items():
+        if any(each.is_angle for each in own):
+            raise ValueError(f"{name} is a model of angles, which combine does not take.")
+    require_one_kind(measures)
     if late := [
         name
         for name, r in zip(members, records, strict=True)
@@ -81,7 +83,6 @@ def combine(
             stacking.held_out(common),
             "at the end, with each model fitted again without them",
         )
-        predictors = side_by_side(lambda record: _refitted(record, common, chosen, seed), records)
     else:
         common, whence = (
             conformed_to_common(data, labels(common).columns),
@@ -95,8 +96,13 @@ def combine(
             raise ValueError(
                 "data= has no row whose label is new and follows the fits' own. Stacking needs some."
             )
-        predictors = side_by_side(predictor_of, members.values())
     rows = stacking.to_score(common, chosen)
+    require_jacobians(measures, common.targets[rows], "give combine the weights=")
+    if data is None:
+        _warn_of_lost_methods(named)
+        predictors = side_by_side(lambda record: _refitted(record, common, chosen, seed), records)
+    else:
+        predictors = side_by_side(predictor_of, members.values())
     trials = side_by_side(
         lambda each: stacking.trial_of(each, common, rows, horizon, seed), predictors
     )
@@ -124,30 +130,6 @@ def _named(fits: Any) -> dict[str, Any]:
     return members
 
 
-def _require_one_kind(records: Mapping[str, Record]) -> None:
-    """A probability and a density cannot be added up, or compared."""
-    targets = next(iter(records.values())).data.targets.shape[1]
-    for what, trait in [
-        ("whole numbers", are_discrete),
-        ("a mass at zero", have_zero_mass),
-        ("angles", are_circular),
-    ]:
-        has = {name: trait(record.model.regimes, targets) for name, record in records.items()}
-        if trait is have_zero_mass:  # For counts, that is one probability among the others.
-            has = {
-                n: own & ~are_discrete(records[n].model.regimes, targets) for n, own in has.items()
-            }
-        having = [name for name, own in has.items() if own.any()]
-        if having and trait is are_circular:
-            raise ValueError(f"{having[0]!r} is a model of angles, which combine does not take.")
-        for name, own in has.items():
-            if having and (own != has[having[0]]).any():
-                raise ValueError(
-                    f"{having[0]!r} is a model of {what}, and {name!r} is not. One gives probabilities where "
-                    "the other gives densities, so they cannot be combined."
-                )
-
-
 def _shares(weights: Any, names: list[str]) -> np.ndarray:
     if isinstance(weights, Mapping | pd.Series):
         given = {str(name): weight for name, weight in weights.items()}
@@ -166,17 +148,18 @@ def _shares(weights: Any, names: list[str]) -> np.ndarray:
     return values / values.sum()
 
 
+def _warn_of_lost_methods(records: Mapping[str, Record]) -> None:
+    for name, record in records.items():
+        if record.method != GIVEN and options_of(record).method is None:
+            warn(
+                f"{name} was saved without its method, {record.method}, so it is fitted again by "
+                "method='auto'. To fit nothing, give combine data= or weights=.",
+                FitWarning,
+            )
+
+
 def _refitted(record: Record, common: Design, is_held_out: np.ndarray, seed: int) -> Any:
-    """From fresh starts, since the estimate has seen the rows held out."""
     if record.method == GIVEN:
         return at_estimate(record)
     part = stacking.earlier_part(*laid_out_as(common, labels(record.data).columns), is_held_out)
-    options = {
-        "criterion": record.criterion,
-        "weight_decay": record.weight_decay,
-        "prior": record.prior,
-    }
-    settings = Settings.of(seed=seed, restarts=len(record.restarts), **options)
-    return at_estimate(
-        quiet_fit(record.model, part, settings, Runner(), length=padded_length(len(record.data)))
-    )
+    return at_estimate(refit(record, part, seed))

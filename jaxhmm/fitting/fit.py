@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+from jaxhmm.building.starts import guessed_again
 from jaxhmm.data.design import Design
+from jaxhmm.data.rows import padded_length
 from jaxhmm.estimators.objective import Criterion
 from jaxhmm.fitting.assembly import announce
 from jaxhmm.fitting.checkpoint import Checkpoint
@@ -13,8 +15,10 @@ from jaxhmm.fitting.courses import follow
 from jaxhmm.fitting.multistart import Settings, course_of_fit
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.vectors import unflatten
 from jaxhmm.parameters.prior import Prior, as_prior
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.record import Record, options_of
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.placement import Precision
 
@@ -99,3 +103,27 @@ def quiet_fit(
     with float64():
         course = course_of_fit(model, data, settings, length, also_from)
         return follow(course, runner, progress).fit()
+
+
+def refit(record: Record, data: Design, seed: int) -> Fit:
+    """The quiet fit that the call behind `record` would have made of `data`, a part of its rows.
+
+    It begins where that call did, and not at the estimate, which has seen the other rows. A pruned model
+    is the exception: its zeros suit only the optimum at which they were chosen, so it goes on from there.
+    """
+    options = options_of(record)
+    model, *others = [unflatten(record.model, each) for each in options.starts] or [record.model]
+    if options.restarts == 0 and options.starts:
+        model = guessed_again(model, record.data, data)
+    settings = Settings(
+        options.method or "auto",
+        options.restarts,
+        seed,
+        record.criterion,
+        record.weight_decay,
+        options.max_iterations,
+        options.tolerance,
+        record.prior,
+    )
+    length = padded_length(len(record.data))  # So that the fit's compiled program serves again.
+    return quiet_fit(model, data, settings, Runner(), length=length, also_from=others)

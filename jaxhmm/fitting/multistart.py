@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxhmm.data.design import Design
 from jaxhmm.estimators import BFGS, EM, ForwardEM
 from jaxhmm.estimators.base import Outcome
@@ -17,7 +19,7 @@ from jaxhmm.fitting.courses import Course
 from jaxhmm.fitting.identifiability import require_estimable
 from jaxhmm.fitting.regrouping import regrouped
 from jaxhmm.fitting.runner import Order
-from jaxhmm.fitting.stages import Stage, go_on, plan, ranking, run_stage, status
+from jaxhmm.fitting.stages import Stage, go_on, listed, plan, ranking, run_stage, status
 from jaxhmm.fitting.starts import draw_starts, start_at
 from jaxhmm.fitting.sub_states import wanted_sub_states, with_sub_states
 from jaxhmm.models.experts.linear import Linear
@@ -28,10 +30,12 @@ from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.families.poisson import Poisson
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.vectors import flatten
 from jaxhmm.parameters.prior import Prior, as_prior
 from jaxhmm.parameters.units import feed_standard_units, is_fed_standard_units
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.record import good_starts
+from jaxhmm.results.options import Options
+from jaxhmm.results.record import good_starts, with_options
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count, require_known
 
@@ -70,9 +74,10 @@ class Ends(NamedTuple):
     outcomes: list[Outcome]
     reorder: bool
     fault: str | None = None
+    options: Options | None = None
 
     def fit(self) -> Fit:
-        result = assemble(*self[:4])
+        result = with_options(assemble(*self[:4]), self.options)
         if self.fault is None:
             return result
         return replace(result, converged=False, notes=(*result.notes, self.fault))
@@ -90,17 +95,31 @@ def course_of_fit(
 
     `also_from` holds further starts, of the same shape as `model`.
     """
+    asked, further = settings, also_from
     while True:
         ends = yield from _as_sized(model, data, settings, length, also_from, is_thrifty)
+        ends = ends._replace(options=_options(asked, [ends.estimation.model, *further]))
         if model.dwell is None:
             return ends
         result = ends.fit()
         if (size := wanted_sub_states(result.model, result.data)) is None:
             return ends
+        further = [with_sub_states(each, size, True) for each in further]
         # A longer chain costs more, and differs little, so it goes on from the best ends so far.
         model = with_sub_states(model, size)
         also_from = [with_sub_states(each, size, True) for each in good_starts(result)[:3]]
         settings = settings._replace(restarts=0 if settings.restarts == 0 else 1)
+
+
+def _options(settings: Settings, starts: Sequence[Switching]) -> Options:
+    method, tolerance = settings.method, settings.tolerance
+    return Options(
+        method if isinstance(method, str) else tuple(listed(method)),
+        settings.restarts,
+        settings.max_iterations,
+        None if tolerance is None else float(tolerance),
+        tuple(np.array(flatten(each), float) for each in starts),
+    )
 
 
 def _as_sized(

@@ -56,13 +56,12 @@ def plan(method: Any, estimation: Estimation, starts: int, **options: Any) -> li
 
     A list of methods runs them one after the other.
     """
-    listed = isinstance(method, list | tuple) and not hasattr(method, "update")
-    if listed and not method:
+    if not listed(method):
         raise ValueError("method lists no method.")
     if isinstance(method, str) and method == "auto":
         stages = _automatic(estimation, starts)
     else:
-        stages = [Stage(as_estimator(each)) for each in (method if listed else [method])]
+        stages = [Stage(as_estimator(each)) for each in listed(method)]
     if options := {name: value for name, value in options.items() if value is not None}:
         stages = [each._replace(estimator=replace(each.estimator, **options)) for each in stages]
     if "max_iterations" in options and method == "auto":
@@ -70,6 +69,12 @@ def plan(method: Any, estimation: Estimation, starts: int, **options: Any) -> li
     for stage in stages:
         stage.estimator.check(estimation.objective)
     return stages
+
+
+def listed(method: Any) -> Sequence[Any]:
+    """One method or several, as several. An optax optimiser is a tuple, but only one method."""
+    is_several = isinstance(method, list | tuple) and not hasattr(method, "update")
+    return method if is_several else [method]
 
 
 def _automatic(estimation: Estimation, starts: int) -> list[Stage]:

@@ -11,8 +11,9 @@ from jaxhmm.posterior.draws import Draws
 from jaxhmm.results.combination import Combination
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fits import FAILED, Fits
+from jaxhmm.results.options import Options, decode_options
 from jaxhmm.results.posterior import Posterior
-from jaxhmm.results.record import with_appended, with_runners_up
+from jaxhmm.results.record import with_appended, with_options, with_runners_up
 from jaxhmm.storage.fits import read_result
 
 
@@ -47,13 +48,21 @@ def _result(fields: dict[str, Any]) -> Any:
         members = {name: _result(own) for name, own in fields.pop("members").items()}
         return Combination(members, **fields)
     others, posterior = fields.pop("runners_up"), fields.pop("posterior")
-    appended = fields.pop("appended")
-    result = with_runners_up(Fit(**fields), others)
+    appended, options = fields.pop("appended"), _decoded(fields.pop("options"))
+    result = with_options(with_runners_up(Fit(**fields), others), options)
     result = result if appended is None else with_appended(result, appended)
     if posterior is None:
         return result
     method, checks, table = map(posterior.pop, ("method", "checks", "table"))
     return Posterior(result, method, checks, Draws(**posterior), table)
+
+
+def _decoded(options: dict[str, Any] | None) -> Options | None:
+    try:
+        return None if options is None else decode_options(options)
+    except (LookupError, TypeError, ValueError):
+        # Such as a later version's estimator. Only a refit needs it, and that will say so.
+        return Options(None, None)
 
 
 def _of_series(decode: Callable[[Design], dict[str, Any]], data: Design) -> Fit:

@@ -26,6 +26,7 @@ from jaxhmm.posterior.draws import Draws
 from jaxhmm.posterior.information import INFORMATIONS, Information
 from jaxhmm.posterior.laplace import laplace
 from jaxhmm.results.estimates import covariance_table, estimate_table, given_table
+from jaxhmm.results.options import Options, encode_options, options_from_names
 from jaxhmm.results.stability import Stability, stability
 from jaxhmm.results.transitions import transition_table
 from jaxhmm.support.compiling import float64
@@ -59,6 +60,7 @@ class Record:
     )
     # If rows were appended to `data`, the record as it was before any of them.
     _original: "Record | None" = None
+    _options: Options | None = None
 
     @property
     def n_obs(self) -> int:
@@ -183,7 +185,8 @@ def runners_up(record: Record) -> Float[np.ndarray, "start parameter"]:
 def fields_of(record: Record) -> dict[str, Any]:
     """What is saved."""
     more = {"runners_up": record._runners_up, "appended": appended_data(record)}
-    return vars(original(record)) | more
+    options = record._options and encode_options(record._options)
+    return vars(original(record)) | more | {"options": options}
 
 
 def original(record: R) -> R:
@@ -206,6 +209,18 @@ def with_appended(record: R, data: Design) -> R:
 
 def with_runners_up(record: R, values: Float[np.ndarray, "start parameter"]) -> R:
     return replace(record, _runners_up=values)
+
+
+def options_of(record: Record) -> Options:
+    if record._options is not None:
+        return record._options
+    history: Any = record.history
+    is_pruned = history is not None and bool(history["step"][history["chosen"]].count())
+    return options_from_names(record.method, len(record.restarts), is_pruned)
+
+
+def with_options(record: R, options: Options | None) -> R:
+    return replace(record, _options=options)
 
 
 def is_degenerate(record: Record) -> bool:

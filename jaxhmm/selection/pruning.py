@@ -13,8 +13,9 @@ from jaxhmm.estimators.base import Outcome
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.program import Start
 from jaxhmm.estimators.solvers import BFGS
-from jaxhmm.fitting.assembly import announce, assemble
+from jaxhmm.fitting.assembly import announce
 from jaxhmm.fitting.courses import progress_bar
+from jaxhmm.fitting.multistart import Ends
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import Stage, ranking, status
 from jaxhmm.fitting.starts import draw_starts, start_at
@@ -25,6 +26,7 @@ from jaxhmm.models.vectors import flatten, unflatten
 from jaxhmm.parameters.free import FIXED
 from jaxhmm.parameters.names import describe
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.options import Options
 from jaxhmm.results.record import error_scatter, is_degenerate, runners_up
 from jaxhmm.selection.removals import Removal, Removals
 from jaxhmm.selection.saliency import Saliency
@@ -225,7 +227,8 @@ class Search:
         outcome = submodel.outcome._replace(
             trace=submodel.outcome.trace[: submodel.outcome.iterations + 1]
         )
-        return assemble(estimation, [Stage(REFIT)], [outcome], reorder=False)
+        options = Options(method=(REFIT,), restarts=0)
+        return Ends(estimation, [Stage(REFIT)], [outcome], reorder=False, options=options).fit()
 
     def _trials(self, submodel: Submodel, patient: bool) -> Iterator[tuple[str, Submodel]]:
         """The best trial of each round. A round runs only if the one before it found no gain."""

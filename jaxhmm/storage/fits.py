@@ -60,6 +60,7 @@ def _without_data(fields: dict[str, Any]) -> dict[str, Any]:
         {name: fields[name] for name in PLAIN}
         | {name: None if frame is None else encode_frame(frame) for name, frame in frames.items()}
         | {"model": encode_model(fields["model"]), "prior": prior, "posterior": None}
+        | {"options": fields["options"]}
     )
 
 
@@ -128,6 +129,7 @@ def _decode_fit(
         | {
             "prior": _prior(document["prior"]),
             "posterior": _posterior(document["posterior"], model),
+            "options": document.get("options"),  # jaxhmm 0.2 neither writes this nor reads it.
         }
     )
 

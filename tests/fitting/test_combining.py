@@ -1,6 +1,10 @@
 """Combinations, against their members' own predictions and SciPy's laws."""
 
+import pickle
+from dataclasses import replace
+
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +12,8 @@ from scipy import integrate, stats
 
 import jaxhmm as jh
 from jaxhmm.fitting.backtesting import Backtest
+from jaxhmm.fitting.measures import measures_of
+from jaxhmm.results.record import with_options
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -165,3 +171,89 @@ def test_a_wild_path_does_not_set_the_mean():
     with pytest.warns(jh.FitWarning, match="up to a fence"):
         last = jh.combine([wild], weights=[1]).forecast(3, quantiles=(0.25, 0.95)).iloc[-1]
     assert last["q0.25"] < last["mean"] < last["q0.95"]
+
+
+def held_out_rmse(result):
+    return jh.combine([result]).scores["rmse"].iloc[0]
+
+
+def test_a_member_is_fitted_again_with_its_own_settings_even_after_saving(tmp_path):
+    """Three steps of gradient descent from a given mean, which the optimum is far from."""
+    y = TABLE["y"].to_numpy()
+    model, data = jh.Switching(jh.Gaussian(30.0, 4.0)), jh.design(y)
+    method = jh.estimators.GradientDescent(learning_rate=1e-3)
+    with pytest.warns(jh.FitWarning, match="not converged"):
+        result, early = (
+            jh.fit(model, rows, method=method, restarts=0, max_iterations=3)
+            for rows in (data, data[:45])
+        )
+    expected = np.sqrt(np.mean((y[45:] - early.model.regimes[0].expert.bias) ** 2))
+    result.save(tmp_path / "fit")
+    for each in (result, jh.load(tmp_path / "fit"), pickle.loads(pickle.dumps(result))):
+        assert held_out_rmse(each) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_a_method_that_a_file_cannot_hold_is_not_replaced_in_silence(tmp_path):
+    data = jh.design(TABLE["y"])
+    result = jh.fit(jh.build_model(data), data, method=optax.adam(0.05))
+    result.save(tmp_path / "fit")
+    for again in (jh.load(tmp_path / "fit"), pickle.loads(pickle.dumps(result))):
+        with pytest.warns(jh.FitWarning, match="'fit 0' was saved without its method, optax"):
+            assert held_out_rmse(again) == pytest.approx(held_out_rmse(result), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_pruned_member_goes_on_from_its_estimate():
+    rng = np.random.default_rng(5)
+    x = rng.normal(size=(200, 2))
+    y = np.tanh(4 * x[:, 0] - 3) + np.tanh(4 * x[:, 1] + 3) + rng.normal(0, 0.1, 200)
+    data = jh.design(pd.DataFrame({"y": y, "a": x[:, 0], "b": x[:, 1]}), inputs=["a", "b"])
+    result = jh.fit(jh.build_model(data, hidden=2), data, restarts=4, prior="auto")
+    pruned = jh.prune(result, starts=1)
+    early = jh.fit(pruned.model, data[:150], restarts=0, prior="auto")
+    expected = jh.apply(early.model, data).evaluate(last=50)["rmse"]
+    for each in (pruned, with_options(pruned, None)):  # The second is as an old file gives it.
+        scores = [jh.combine([each], seed=seed).scores["rmse"].iloc[0] for seed in (0, 1)]
+        assert scores[0] == scores[1] == pytest.approx(expected, rel=1e-3)
+
+
+def test_densities_at_zero_are_not_compared_across_transforms():
+    y = TABLE["y"].where(np.arange(60) != 55, 0)
+    model = jh.Switching(jh.Gaussian(3.0, 4.0))
+    fits = {str(t): jh.apply(model, jh.design(y, transform=t)) for t in (None, "sqrt", 0.3)}
+    for pair in (["None", "sqrt"], ["sqrt", "0.3"]):
+        with pytest.raises(ValueError, match=r"zero on 1 of the rows.*'sqrt' is a model of sqrt"):
+            jh.combine({name: fits[name] for name in pair})
+    assert_allclose(jh.combine([fits["sqrt"]] * 2).weights, 0.5)
+    assert_allclose(jh.combine(fits, weights=[1, 1, 2]).weights, [0.25, 0.25, 0.5])
+
+
+def backtest_by(family, predictions, transform=None):
+    data = jh.design(predictions["observed"], transform=transform)
+    test = Backtest(predictions, None, None)
+    return replace(test, _measures=measures_of(jh.Switching(family), data))
+
+
+def test_diebold_mariano_takes_angles_the_shorter_way_round():
+    observed = np.random.default_rng(6).vonmises(3.0, 4, 50)
+    tables = [pd.DataFrame({"observed": observed, "mean": mean}) for mean in (3.0, 0.5)]
+    tests = [backtest_by(jh.VonMises(0.0, 4.0), table) for table in tables]
+    distances = [np.arccos(np.cos(observed - mean)) for mean in (3.0, 0.5)]
+    for loss, power in [("absolute_error", 1), ("squared_error", 2)]:
+        expected = stats.ttest_rel(distances[0] ** power, distances[1] ** power).statistic
+        assert jh.diebold_mariano(*tests, loss=loss)["statistic"] == pytest.approx(expected)
+    with pytest.raises(ValueError, match="model of angles"):
+        jh.diebold_mariano(tests[0], backtest_by(jh.Gaussian(0.0), tables[1]))
+
+
+def test_diebold_mariano_refuses_log_scores_that_measure_different_things():
+    table = pd.DataFrame({"observed": np.arange(9.0), "mean": 4.0, "log_score": -2.0, "crps": 1.0})
+    plain = backtest_by(jh.Gaussian(0.0), table)
+    for other, words in [
+        (backtest_by(jh.Poisson(4.0), table), "the second is a model of whole numbers"),
+        (backtest_by(jh.Gaussian(0.0), table, "sqrt"), "no Jacobian"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            jh.diebold_mariano(plain, other, loss="log_score")
+        assert jh.diebold_mariano(plain, other)["difference"] == 0
