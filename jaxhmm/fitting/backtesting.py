@@ -1,6 +1,8 @@
 """Rolling-origin evaluation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,8 @@ from jaxhmm.fitting.fit import quiet_fit
 from jaxhmm.fitting.measures import Measure, measures_of
 from jaxhmm.fitting.multistart import Settings
 from jaxhmm.fitting.runner import Runner
-from jaxhmm.forecasting.scores import average_scores, exceedance_table
+from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.forecasting.scores import average_scores, exceedance_table, row_scores
 from jaxhmm.forecasting.tables import (
     Request,
     as_frame,
@@ -43,15 +46,13 @@ class Backtest:
     scores: pd.Series | pd.DataFrame
     fits: pd.DataFrame
     horizon: int = 1
-    # Whether each row comes straight after the one before, in its sequence.
-    _follows: Any = field(default=None, repr=False)
+    _exceedances: Callable[[], pd.DataFrame] = field(default=pd.DataFrame, repr=False)
     # What its scores measure, for each target.
     _measures: tuple[Measure, ...] = field(default=(), repr=False)
 
     def exceedances(self) -> pd.DataFrame:
         """The tests of `Fit.exceedances`, for the backtest's levels of risk, or else its quantiles."""
-        follows = np.ones(len(self.predictions), bool) if self._follows is None else self._follows
-        return exceedance_table(self.predictions, follows)
+        return self._exceedances()
 
 
 def measures_behind(test: Backtest) -> tuple[Measure, ...]:
@@ -126,6 +127,7 @@ def backtest(
 
     runner = Runner(*(options.pop(name, None) for name in ("precision", "batch", "parallel")))
     settings = Settings.of(seed=seed, **options)
+    sampling = Sampling.parse(paths, seed)
     blocks, tested, fits, notes, others = [], [], [], [], []
     for origin in progress_bar(progress, iterable=origins, unit="fit"):
         fitted = np.flatnonzero((origin - window <= time) & (time < origin))
@@ -137,7 +139,9 @@ def backtest(
         model, settings = result.model, settings._replace(restarts=0)
         if len(rows := np.flatnonzero((origin <= origin_of) & (origin_of < origin + stride))):
             ahead = forecaster(result)
-            blocks.append(ahead.scores(ahead.conformed(data), rows, request, horizon, paths, seed))
+            blocks.append(
+                row_scores(ahead, ahead.conformed(data), rows, request, horizon, sampling)
+            )
             tested.append(rows)
         latest = past.index[len(past) - 1 - time[fitted][::-1].argmax()]
         label = latest[-1] if is_panel else latest
@@ -146,18 +150,15 @@ def backtest(
     if notes:
         warn(f"{len(notes)} of {len(fits)} fits gave a warning. The first: {notes[0]}", FitWarning)
     order = np.concatenate(tested).argsort()
-    columns = {name: values[order] for name, values in join_blocks(blocks).items()}
+    answers, hits = zip(*blocks, strict=True)
+    columns = {name: values[order] for name, values in join_blocks(answers).items()}
     predicted = take(data, np.concatenate(tested)[order])
     scores = average_scores(
         columns, request, predicted, are_circular(model.regimes, data.targets.shape[1])
     )
     columns = with_symbols(columns, ["observed"], labels(data).columns.symbols)
     table = pd.DataFrame(fits, columns=pd.Index(["origin", "n_obs", "log_likelihood", "converged"]))
-    return Backtest(
-        as_frame(columns, predicted),
-        scores,
-        table.set_index("origin"),
-        horizon,
-        ~predicted.first,
-        measures_of(model, data),
-    )
+    hits, targets = np.concatenate(hits)[order], labels(data).columns.targets
+    tests = partial(exceedance_table, hits, request.risk or levels, targets, ~predicted.first)
+    predictions, table = as_frame(columns, predicted), table.set_index("origin")
+    return Backtest(predictions, scores, table, horizon, tests, measures_of(model, data))

@@ -1,31 +1,23 @@
 """Weights for several fits, from their predictions of rows that none was fitted to."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from jaxhmm.data.common import laid_out_as
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.sequences import RowNumbers, openings, take
-from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.forecasting.pool import for_member
 from jaxhmm.forecasting.pooling import stacking_weights
+from jaxhmm.forecasting.predictor import Predictor, Sampling
+from jaxhmm.forecasting.scores import Trial, trial, warn_of_rough_densities
 
 HELD_OUT = 0.25
 # Of a long series, so many of the rows held out are scored, along so many paths.
 MAX_ROWS, PATHS = 1024, 500
 # Each fit is credited with so many rows, since the best on a few rows is seldom the best on the next.
 PSEUDO_ROWS = 1.0
-
-
-class Trial(NamedTuple):
-    """One fit's predictions of the rows held out. They are NaN where it could make none."""
-
-    log_densities: Float[np.ndarray, " row"]
-    means: Float[np.ndarray, "row target"]
 
 
 def held_out(data: Design) -> np.ndarray:
@@ -56,12 +48,11 @@ def earlier_part(own: Design, places: RowNumbers, is_held_out: np.ndarray) -> De
 
 
 def trial_of(
-    forecaster: Forecaster, data: Design, rows: RowNumbers, horizon: int, seed: int
+    forecaster: Predictor, data: Design, rows: RowNumbers, horizon: int, seed: int
 ) -> Trial:
     """`data` is the common design."""
-    own, places = laid_out_as(data, labels(forecaster.training).columns)
-    forecaster = replace(forecaster, warns=False)
-    return Trial(*forecaster.trial(forecaster.conformed(own), places[rows], horizon, PATHS, seed))
+    own, places = for_member(forecaster, data)
+    return trial(forecaster, own, places[rows], horizon, Sampling(PATHS, seed))
 
 
 def weighed(
@@ -72,6 +63,10 @@ def weighed(
     if not (usable := np.isfinite(densities).any(0)).any():
         raise ValueError(f"None of the rows held out can be predicted {horizon} step(s) ahead.")
     densities = densities[:, usable]
+    name = max(trials, key=lambda name: np.square(trials[name].errors).sum())
+    warn_of_rough_densities(
+        trials[name].errors, f"The weight of {name!r}", "Weigh the models at a shorter horizon"
+    )
     # Where a gap hides a row from a fit, it is taken to do as the others did.
     known = np.where(np.isfinite(densities), densities, np.nan)
     densities = np.where(np.isnan(densities), np.nanmean(known, 0), densities)
@@ -103,7 +98,8 @@ def _naive(data: Design, rows: RowNumbers, horizon: int, season: int) -> Trial:
     squares = np.square(data.targets - means)
     variance = np.array([_mean(column) for column in np.delete(squares, rows, 0).T])
     variance = np.where(variance > 0, variance, np.nan)
-    return Trial(-(squares[rows] / variance + np.log(2 * np.pi * variance)).sum(1) / 2, means[rows])
+    log_densities = -(squares[rows] / variance + np.log(2 * np.pi * variance)).sum(1) / 2
+    return Trial(log_densities, np.zeros(len(rows)), means[rows])
 
 
 def _mean(values: Any) -> float:

@@ -1,126 +1,124 @@
-"""The law of the rows beyond the end of the data."""
+"""The distribution of the rows beyond the end of the data."""
 
-from typing import Any
-
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, labels, value_arrays
-from jaxhmm.forecasting.filtering import Past
-from jaxhmm.forecasting.horizons import exact_law, key_from, mixture_of, streams
+from jaxhmm.data.design import Design, known_regimes, untransformed, value_arrays
+from jaxhmm.forecasting.components import Components
+from jaxhmm.forecasting.distribution import Distribution, Support
+from jaxhmm.forecasting.filtering import Past, run_filter
+from jaxhmm.forecasting.gaps import first_needed, first_overlooked
+from jaxhmm.forecasting.horizons import exact_distribution, key_from, with_exact_states
+from jaxhmm.forecasting.mixture import joined
 from jaxhmm.forecasting.predictive import Predictive
+from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.forecasting.user_scale import on_user_scale
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.simulation import Paths, Scenario, roll_out
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled_once_over
+from jaxhmm.support.limits import require_memory
 
 
-class Future:
-    """The last `steps` rows of `data`, under `models`, whose filter gave the `past` of each row."""
+class Continuation:
+    """The last `steps` rows of one sequence, which have no targets yet, under `models`."""
 
-    def __init__(self, models: WeightedModels, data: Design, past: Past, steps: int, seed: int):
-        self.models, self.data, self.past, self.steps, self.seed = models, data, past, steps, seed
-        self.begin = _first_row_to_run(data, steps, models.models.has_memory)
+    def __init__(self, models: WeightedModels, data: Design, steps: int):
+        self.models, self.data = on_user_scale(models, data), untransformed(data)
+        self.past, self.steps = run_filter(models, data).past, steps
+        self.end = len(data) - steps
+        needed = first_needed(self.data, steps, models.models.has_memory)
+        overlooked = first_overlooked(models, data, self.data, self.past, steps)
+        # The row at which paths begin.
+        self.begin = needed if overlooked is None else min(needed, overlooked)
+        complete = np.isnan(self.data.regressors[self.end :]).sum(1) == 0
+        if overlooked is not None or models.models.has_memory:
+            complete[int(self.begin == self.end) :] = False
+        self.exact_steps = steps if complete.all() else int(complete.argmin())
 
-    def laws(self, scale: np.ndarray, paths: int | None) -> list[Predictive]:
-        """Exact while the rows' lags and the regimes' memory are known, then simulated."""
-        data, steps, future = self.data, self.steps, len(self.data) - self.steps
-        complete = np.isnan(data.regressors[future:]).sum(1) == 0
-        if self.models.models.has_memory:
-            complete[int(self.begin == future) :] = False
-        exact = steps if complete.all() else int(complete.argmin())
-        laws = []
+    def distribution(self, support: Support, sampling: Sampling) -> Distribution:
+        """Exact while the rows' lags and the regimes' recursions are known, then simulated."""
+        blocks, exact = [], self.exact_steps
         if exact:
-            rows = slice(future, future + exact)
-            laws.append(exact_law(self.models, self.past.at(rows), data.regressors[rows], scale))
-        if exact < steps:
-            run = self._run(self._share(paths or self._usual_paths))
-            # Rolled and not cut, so that the shapes stay among a few.
-            run = Paths(*(np.roll(part, self.begin - future - exact, 1) for part in run))
-            mixture = mixture_of(self.models, run.predicted, run.regressors, run.memory)
-            laws.append(
-                Predictive(mixture, np.ones(steps - exact, bool), scale, np.asarray(run.draws))
+            rows = slice(self.end, self.end + exact)
+            past, regressors = self.past.at(rows), self.data.regressors[rows]
+            blocks.append(exact_distribution(self.models, past, regressors, support))
+        if exact < self.steps:
+            paths = self._each(sampling.paths) if sampling.paths else self._usual(sampling.parts)
+            components, draws = self._run(paths, sampling)
+            model = self.models.models
+            if model.n_regimes > 1 and not (model.follows_targets or self._observes):
+                rows = np.arange(self.begin, self.begin + draws.shape[1]).clip(
+                    max=len(self.data) - 1
+                )
+                components = with_exact_states(components, self.past.predicted[:, rows])
+            valid = np.ones(self.steps - exact, bool)
+            blocks.append(
+                Predictive(components, valid, support, draws, self.end + exact - self.begin)
             )
-        return laws
+        return joined(blocks)
 
-    def samples(self, count: int, sequence: int = 0) -> Float[np.ndarray, "step target sample"]:
-        """Whole paths, shared among the models by their weights. Each `sequence` draws its own."""
-        size, weights = len(self.models), np.asarray(self.models.weights)
-        rng = np.random.default_rng([self.seed, sequence])
+    def sample_paths(
+        self, sampling: Sampling, count: int
+    ) -> Float[np.ndarray, "step target sample"]:
+        """Whole paths, shared among the models by their weights."""
+        size, weights, rng = len(self.models), np.asarray(self.models.weights), sampling.generator()
         if np.ptp(weights):
             origins = rng.choice(size, count, p=weights)
         else:  # In turn. Who gets the odd paths is drawn, or one path would always be the first's.
             origins = (np.arange(count) + rng.integers(size) * (count % size > 0)) % size
         turns = pd.Series(origins).groupby(origins).cumcount().to_numpy()
-        draws, end = (
-            self._run(int(turns.max()) + 1, sequence * size).draws,
-            len(self.data) - self.begin,
-        )
-        return np.moveaxis(np.asarray(draws)[origins, end - self.steps : end, :, turns], 0, 2)
+        _, draws = self._run(int(turns.max()) + 1, sampling.branch(0))
+        if self._observes:  # Resampling has put like paths side by side.
+            turns = rng.permutation(draws.shape[3])[turns]
+        rows = slice(self.end - self.begin, len(self.data) - self.begin)
+        return np.moveaxis(draws[origins, rows, :, turns], 0, 2)
 
     @property
-    def _usual_paths(self) -> int:
-        size = _padded(len(self.data) - self.begin) * sum(part.shape[2] for part in self.past)
-        return int(np.clip(2**23 // size, 1000, 20_000))
+    def _labels(self) -> Float[np.ndarray, " step"]:
+        known = known_regimes(self.data)
+        return (np.full(len(self.data), np.nan) if known is None else known)[self.begin :]
 
-    def _share(self, paths: int) -> int:
+    @property
+    def _observes(self) -> bool:
+        """Whether the paths pass through some value or some known regime."""
+        return not (
+            np.isnan(self.data.targets[self.begin :]).all() and np.isnan(self._labels).all()
+        )
+
+    def _usual(self, parts: int = 1) -> int:
+        size = _padded(len(self.data) - self.begin) * sum(part.shape[2] for part in self.past)
+        return self._each(int(np.clip(2**23 // size, 1000 * parts, 20_000)) // parts)
+
+    def _each(self, paths: int) -> int:
         return -(-paths // len(self.models))
 
-    def _run(self, paths: int, first_stream: int = 0) -> Paths:
-        """So many `paths` of each model, on a first axis of models."""
-        length = len(self.data) - self.begin
-        padding = [(0, _padded(length) - length), (0, 0)]
+    def _run(self, paths: int, sampling: Sampling) -> tuple[Components, np.ndarray]:
+        """So many `paths` of each model; or if rows must weigh them, no fewer than is usual."""
+        paths = max(paths, self._usual(sampling.parts)) if self._observes else paths
+        length, total = len(self.data) - self.begin, paths * len(self.models)
+        require_memory(
+            4
+            * _padded(length)
+            * total
+            * (self.models.models.n_laws + 3)
+            * self.data.targets.shape[1],
+            f"{total:,} path(s) of {self.steps:,} steps",
+            "Ask for fewer steps, paths or samples.",
+        )
+
+        def padded(part: np.ndarray, value: float = 0) -> np.ndarray:
+            widths = [(0, _padded(length) - length)] + [(0, 0)] * (part.ndim - 1)
+            return np.pad(part, widths, constant_values=value)
+
         targets, *rest = (part[self.begin :] for part in value_arrays(self.data))
-        scenario = Scenario(
-            np.pad(targets, padding, constant_values=np.nan),
-            *(np.pad(part, padding) for part in rest),
-        )
-        # The rows after a gap weigh the paths that cross it. That takes many paths, however few
-        # are asked for, and those are then a random choice among them.
-        observes = not np.isnan(targets).all()
-        total = max(paths, self._share(self._usual_paths)) if observes else paths
-        seeds = streams(self.seed, len(self.models), first_stream)
-        run = jax.device_get(
-            _roll_out(self.models, seeds, self.past.at(self.begin), scenario, total, observes)
-        )
-        if total == paths:
-            return run
-        kept = np.random.default_rng(seeds[0]).choice(total, paths, replace=False)
-        return Paths(*map(np.take, run, [kept] * 5, (2, 3, 3, 3, 2)))
-
-
-def _first_row_to_run(data: Design, steps: int, has_memory: bool) -> int:
-    """The first future row, or the earliest missing value on which the future depends."""
-    columns = labels(data).columns
-    lags = np.repeat(np.array(columns.lags, int), len(columns.targets))
-    missing = np.isnan(data.regressors)
-    begin = len(data) - steps
-    # A memory also depends on the values that are missing just before, where those can be drawn.
-    can_draw: Any = np.isnan(data.targets).all(1) & ~missing[:, len(lags) :].any(1)
-    while has_memory and begin > 0 and can_draw[begin - 1]:
-        begin -= 1
-    needed = set(range(begin, len(data)))
-    waiting = sorted(needed)
-    while waiting:
-        row = waiting.pop()
-        if row < 0:
-            raise ValueError(
-                "The forecast depends on a missing value that has no complete lags before it. "
-                "Fill some gaps, and pass the table as data=."
-            )
-        if missing[row, len(lags) :].any():
-            name = data.regressor_names[len(lags) + missing[row, len(lags) :].argmax()]
-            raise ValueError(
-                f"The forecast passes through {data.index[row]}, where the input {name!r} is "
-                "missing. Fill it in, and pass the table as data=."
-            )
-        earlier = set((row - lags[missing[row, : len(lags)]]).tolist()) - needed
-        needed |= earlier
-        waiting += earlier
-    return min(needed)
+        known = padded(self._labels, np.nan) if self._observes else None
+        scenario = Scenario(padded(targets, np.nan), *map(padded, rest), known)
+        keys, start = sampling.key_data(len(self.models)), self.past.at(self.begin)
+        components, draws = _roll_out(self.models, keys, start, scenario, paths)
+        return components, np.asarray(draws)
 
 
 def _padded(steps: int) -> int:
@@ -129,9 +127,10 @@ def _padded(steps: int) -> int:
 
 @compiled_once_over
 def _roll_out(
-    models: WeightedModels, seeds: Array, past: Past, scenario: Scenario, paths: int, observes: bool
-) -> Paths:
-    def of_model(model: StackedModel, seeds: Array, past: Past) -> Paths:
-        return roll_out(model, key_from(seeds), *past, scenario, paths, observes=observes)
+    models: WeightedModels, keys: Array, past: Past, scenario: Scenario, paths: int
+) -> tuple[Components, Float[Array, "model step target path"]]:
+    def of_model(model: StackedModel, key_data: Array, past: Past) -> Paths:
+        return roll_out(model, key_from(key_data), *past, scenario, paths)
 
-    return models.each(of_model, seeds, past)
+    run = models.each(of_model, keys, past)
+    return Components.of_paths(models, run), run.draws

@@ -39,7 +39,7 @@ def invert(
         return np.array([_among_whole_numbers(cdf, level, centre, scale) for level in levels])
     if len(levels) < 4:
         return np.array([_by_secants(cdf, level, centre, scale) for level in levels])
-    # A normal law through two quantiles says about where the others are.
+    # A normal distribution through two quantiles says about where the others are.
     low, high = (_by_secants(cdf, p, centre, scale) for p in scipy.special.ndtr([-1, 1]))
     centre, spread = (low + high) / 2, np.where(high > low, (high - low) / 2, scale)
     scores = scipy.special.ndtri(levels)
@@ -66,7 +66,7 @@ def _bracket(cdf: Cdf, level: float, low: Values, high: Values) -> tuple[Values,
 def _among_whole_numbers(cdf: Cdf, level: float, centre: Values, scale: np.ndarray) -> Values:
     low, high, *_ = _bracket(cdf, level, np.floor(centre - scale), np.floor(centre + scale + 1))
     for _ in range(64):
-        if (high - low).max() <= 1:
+        if not (high - low > 1).any():
             break
         middle = np.floor((low + high) / 2)
         reached = cdf(middle) >= level
@@ -92,7 +92,7 @@ def _by_secants(cdf: Cdf, level: float, centre: Values, scale: np.ndarray) -> Va
         with np.errstate(all="ignore"):
             guess = newer - newer_miss * (newer - older) / (newer_miss - older_miss)
             is_good = (low < guess) & (guess < high) & (np.abs(guess - newer) < steps[0] / 2)
-        # Zero comes first, since a law that is censored there has its jump exactly at it.
+        # Zero comes first, since a distribution that is censored there has its jump exactly at it.
         guess = np.where(is_good, guess, np.where((low < 0) & (high > 0), 0, (low + high) / 2))
         reached = (probabilities := cdf(guess)) >= level
         steps = [steps[1], np.abs(guess - newer)]

@@ -1,13 +1,15 @@
-"""A warning where simulated paths leave all plausible range."""
+"""Warnings where simulated paths, or the inputs of a prediction, leave all plausible range."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.scales import Scale
-from jaxhmm.forecasting.predictive import Predictive
-from jaxhmm.support.messages import FitWarning, warn
+from jaxhmm.forecasting.distribution import Distribution, Draws
+from jaxhmm.forecasting.predictor import Predictor
+from jaxhmm.support.messages import DataWarning, FitWarning, warn
 
 # Distances from the data, as multiples of their range.
 FAR, ABSURD, DRIFT = 2, 20, 1e4
@@ -15,76 +17,97 @@ FAR, ABSURD, DRIFT = 2, 20, 1e4
 LEAST_ROWS = 20
 
 
-def watched(
-    laws: Iterable[Predictive], data: Design, scale: Scale, has_posterior: bool
-) -> Iterator[Predictive]:
-    """The same `laws`, with one warning if they explode. `data` are as given, and modelled on `scale`."""
-    has_warned = False
-    for law in laws:
-        if not has_warned and (
-            note := _unbounded(law, scale) or _explosion(law, data, scale, has_posterior)
+class Watch:
+    """It warns once, if any distribution that `forecaster` gives for `data` explodes."""
+
+    def __init__(self, forecaster: Predictor, data: Design):
+        self._forecaster, self._data, self._has_warned = forecaster, data, False
+
+    def over(self, distribution: Distribution) -> Distribution:
+        if not self._has_warned and (
+            note := self._unbounded(distribution) or self._explosion(distribution)
         ):
             warn(note, FitWarning)
-            has_warned = True
-        yield law
+            self._has_warned = True
+        return distribution
 
-
-def _unbounded(law: Predictive, scale: Scale) -> str | None:
-    if not (isinstance(scale.transform, float) and scale.transform < 0):
-        return None
-    if (beyond := np.nan_to_num(1 - law.cdf(scale.LARGEST / 2)).max()) < 1e-6:
-        return None
-    return (
-        f"With a probability of {beyond:.2g}, a prediction lies beyond the range of the Box–Cox power "
-        f"{scale.transform:g}, which stands for infinity. Its mean and its CRPS do not exist. Use the "
-        "quantiles, or transform='log'."
-    )
-
-
-def _explosion(law: Predictive, data: Design, scale: Scale, has_posterior: bool) -> str | None:
-    if law.draws is None or not (fault := _fault(law, data, bool(scale.differences))):
-        return None
-    cures = ["refit with prior='auto', and for a network skip=True"] * (not has_posterior)
-    cures += ["give design() difference=1 if the series trends"] * (not scale.differences)
-    cures += ["look less far ahead"]
-    return f"Some simulated paths explode: {fault}. To mend that, {'; or '.join(cures)}."
-
-
-def _fault(law: Predictive, data: Design, may_drift: bool) -> str | None:
-    source = labels(data)
-    seen = source.table.iloc[:, : data.targets.shape[1]]
-    if len(seen) < LEAST_ROWS:
-        return None
-    low, high = (np.asarray(end)[:, None] for end in (seen.min(), seen.max()))
-    draws = np.concatenate(np.asarray(law.draws)[:, : len(law.valid)][:, law.valid], 2)
-    with np.errstate(invalid="ignore", over="ignore"):
-        least, most = low[None], high[None]
-        if may_drift:  # A steady trend is no explosion, and it is what differences are for.
-            reach = DRIFT * (high - low)
-            drift = np.nan_to_num(np.median(draws, 2, keepdims=True)).clip(
-                low - reach, high + reach
-            )
-            least, most = np.minimum(low, drift), np.maximum(high, drift)
-        span = np.maximum(most - least, 4 * law.scale[:, None])
-        beyond = np.nan_to_num(np.maximum(least - draws, draws - most) / span, nan=np.inf)
-        beyond[:, law.circular] = 0
-        if not (beyond > FAR).any():
+    def _unbounded(self, distribution: Distribution) -> str | None:
+        powers = [s.transform for s in self._forecaster.scales if isinstance(s.transform, float)]
+        if min(powers, default=0) >= 0:
             return None
-        is_absurd = (beyond > ABSURD).mean(2) > 0.01
-        lower, upper = np.quantile(draws, [0.05, 0.95], axis=2, method="nearest")
-        middle, mean = np.median(draws, 2), draws.mean(2)
-        # A law with few values, as of a rare count, has its mean outside its band and is no fault.
-        is_pulled = (beyond > FAR).any(2) & ~(
-            np.abs(mean - middle) <= (upper - lower) / 2 + span[..., 0] / 20
+        if (beyond := np.nan_to_num(1 - distribution.cdf(Scale.LARGEST / 2)).max()) < 1e-6:
+            return None
+        return (
+            f"With a probability of {beyond:.2g}, a prediction lies beyond the range of the Box–Cox power "
+            f"{min(powers):g}, which stands for infinity. Its mean and its CRPS do not exist. Use the "
+            "quantiles, or transform='log'."
         )
-    if not (faults := is_absurd | is_pulled).any():
+
+    def _explosion(self, distribution: Distribution) -> str | None:
+        may_drift = any(scale.differences for scale in self._forecaster.scales)
+        if not (fault := _fault(distribution, self._data, may_drift)):
+            return None
+        cures = ["refit with prior='auto', and for a network skip=True"]
+        cures *= not self._forecaster.is_bayesian
+        cures += ["give design() difference=1 if the series trends"] * (not may_drift)
+        cures += ["look less far ahead"]
+        return f"Some simulated paths explode: {fault}. To mend that, {'; or '.join(cures)}."
+
+
+def _fault(distribution: Distribution, data: Design, may_drift: bool) -> str | None:
+    seen, rows = labels(data).table.iloc[:, : data.targets.shape[1]], distribution.is_simulated
+    if seen.count().min() < LEAST_ROWS or not rows.any():
+        return None
+    support, mean = distribution.support, distribution.mean()[rows]
+    draws = Draws(*(part[rows] for part in distribution.sample(1000, rows)))
+    low, high = seen.min().to_numpy(), seen.max().to_numpy()
+    with np.errstate(invalid="ignore", over="ignore"):
+        lower, middle, upper = draws.quantiles([0.05, 0.5, 0.95])
+        # A steady trend is no explosion, and it is what differences are for.
+        reach = DRIFT * (high - low) * may_drift
+        drift = np.nan_to_num(middle).clip(low - reach, high + reach)
+        least, most = np.minimum(low, drift)[..., None], np.maximum(high, drift)[..., None]
+        span = np.maximum(most - least, 4 * support.scale[:, None])
+        # The mean may be wild where no draw is, since it also averages over the last step's noise.
+        values = np.dstack([np.where(draws.weights[:, None] > 0, draws.values, least), mean])
+        beyond = np.nan_to_num(np.maximum(least - values, values - most) / span, nan=np.inf)
+        beyond[:, support.circular] = 0
+        is_absurd = draws.average(beyond[..., :-1] > ABSURD) > 0.01
+        # The mean of a rare count lies outside its band, and that is no fault.
+        is_near = np.abs(mean - middle) <= (upper - lower) / 2 + span[..., 0] / 20
+    if not (faults := is_absurd | ((beyond > FAR).any(2) & ~is_near)).any():
         return None
     row, target = np.argwhere(faults)[-1]
-    furthest = draws[row, target, beyond[row, target].argmax()]
+    furthest = values[row, target, beyond[row, target].argmax()]
     trust = (
         "the bands widen to match" if is_absurd.any() else "they pull the mean, so use the median"
     )
     return (
         f"{data.target_names[target]!r} reaches {furthest:.3g}, where the data lie between "
-        f"{low[target, 0]:.4g} and {high[target, 0]:.4g}, and {trust}"
+        f"{low[target]:.4g} and {high[target]:.4g}, and {trust}"
     )
+
+
+def warn_of_far_inputs(forecaster: Predictor, designs: Sequence[Design]) -> None:
+    """Warn if `designs` have an input far outside the range from which its effect was estimated."""
+    for fitted in forecaster.fitted_inputs():
+        columns, past = labels(fitted).columns, _rows_in_use(fitted)
+        terms = columns.inputs + columns.transition_inputs
+        for name in dict.fromkeys(term.column for term in terms if not term.frequency):
+            if name in columns.targets or name in columns.levels:
+                continue
+            tables = [_rows_in_use(each) for each in designs if name in labels(each).table]
+            low, high = past[name].min(), past[name].max()
+            reach = max(FAR * (high - low), 1e-9 * max(abs(low), abs(high)))
+            for values in (table[name] for table in tables):
+                if len(far := values[(values < low - reach) | (values > high + reach)]):
+                    was = f"always {low:g}" if high - low < reach / FAR else f"{low:g} to {high:g}"
+                    return warn(
+                        f"The input {name!r} is {far.iloc[0]:g} at {far.index[0]}, but on the rows that "
+                        f"were fitted it was {was}. They say little of its effect so far out.",
+                        DataWarning,
+                    )
+
+
+def _rows_in_use(data: Design) -> pd.DataFrame:
+    return labels(data).table.iloc[labels(data).in_use]

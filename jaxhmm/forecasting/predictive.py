@@ -1,21 +1,29 @@
-"""The predictive law of a run of rows: a mixture over states, over paths and over models."""
+"""A model's predictive distribution: a mixture over its states, its paths and its posterior draws."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Float, Int
 
 from jaxhmm.data.scales import Scale
-from jaxhmm.forecasting.inversion import invert
-from jaxhmm.forecasting.user_scale import is_transformed
-from jaxhmm.forecasting.weighted import WeightedModels
-from jaxhmm.models.families.approximate import DRAWS
-from jaxhmm.models.families.base import Family, cdf_of, log_density_of
+from jaxhmm.forecasting import components as compiled
+from jaxhmm.forecasting.components import Components
+from jaxhmm.forecasting.distribution import (
+    ByLevel,
+    Cost,
+    Distribution,
+    Draws,
+    RowMask,
+    Support,
+    Values,
+)
+from jaxhmm.forecasting.user_scale import before_transform, transform_of
+from jaxhmm.forecasting.widening import ENOUGH_PATHS, best_of, widened_log_densities
+from jaxhmm.models.families.base import Family, cdf_of
 from jaxhmm.models.families.bernoulli import Bernoulli
 from jaxhmm.models.families.categorical import Categorical
 from jaxhmm.models.families.compound import Compound
@@ -24,287 +32,195 @@ from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.heteroscedastic import Heteroscedastic
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.families.lognormal import LogNormal
-from jaxhmm.models.families.traits import all_within, are_circular, are_discrete, have_zero_mass
-from jaxhmm.models.stacked import StackedModel
-from jaxhmm.support.angles import wrapped
+from jaxhmm.models.families.traits import all_within, has_additive_noise
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled_once_over
 
-Values = Float[np.ndarray, "row target"]
-
+# Over more models than this, a cdf that iterates is too slow for the many quantiles of a CRPS.
 MAX_EXACT_MODELS = 8
 # Those in closed form. A compound is as quick as its parts.
 QUICK_CDFS = Gaussian, Heteroscedastic, LogNormal, Bernoulli, Categorical, Compound
 
 
-class Mixture(NamedTuple):
-    """The law of each row. Where it is exact, there is a single path."""
-
-    models: WeightedModels
-    weights: Float[Array, "model law row path"]
-    outputs: list[Float[Array, "model member law output row*path"]]
-
-    @classmethod
-    def of(
-        cls,
-        models: WeightedModels,
-        predicted: Float[Array, "model row path law"],
-        regressors: Float[Array, "#model row regressor path"],
-        memory: Float[Array, "model row memory path"],
-    ) -> "Mixture":
-        size, rows, paths, _ = predicted.shape
-
-        def flat(values: Array) -> Array:
-            values = values.transpose(0, 2, 1, 3).reshape(
-                len(values), values.shape[2], rows * paths
-            )
-            return jnp.broadcast_to(values, (size, *values.shape[1:]))
-
-        outputs = models.each(
-            lambda model, *own: model.outputs(*own), flat(regressors), flat(memory)
-        )
-        weights = predicted.transpose(0, 3, 1, 2) * models.weights[:, None, None, None] / paths
-        return cls(models, weights, outputs)
-
-    @property
-    def component_weights(self) -> Float[Array, "component row path"]:
-        """A component is one law of one model."""
-        return self.weights.reshape(-1, *self.weights.shape[2:])
-
-    def each(self, function: Any) -> Float[Array, "component *target row path"]:
-        values = self.models.each(lambda model, own: model.each_law(function, own), self.outputs)
-        return values.reshape(-1, *values.shape[2:-1], *self.weights.shape[2:])
-
-    def spread(self, values: Array) -> Float[Array, "target row*path"]:
-        return jnp.repeat(values.T, self.weights.shape[3], 1)
-
-
 @dataclass(frozen=True)
-class Predictive:
-    """A `mixture` whose arrays are padded: `valid` has the true number of rows.
+class Predictive(Distribution):
+    """That of some rows of `components`, whose arrays are padded: those from `begin` on.
 
-    `draws` holds a value from each path of a simulated law. `scale` is a typical spread of each
-    target. Answers are NaN on a row that is not `valid`. Call it under `float64()`.
+    If it is simulated, `draws` has a value from each path.
     """
 
-    mixture: Mixture
-    valid: Bool[np.ndarray, " row"]
-    scale: Float[np.ndarray, " target"]
+    components: Components
+    usable: RowMask
+    of_targets: Support
     draws: Float[np.ndarray, "model row target path"] | None = None
+    begin: int = 0
 
     @property
-    def discrete(self) -> Bool[np.ndarray, " target"]:
-        return are_discrete(self._families, len(self.scale))
+    def support(self) -> Support:
+        return self.of_targets
 
     @property
-    def circular(self) -> Bool[np.ndarray, " target"]:
-        """An angle's mean is a direction, and its quantiles run from half a turn before that."""
-        return are_circular(self._families, len(self.scale))
+    def valid(self) -> RowMask:
+        return self.usable
 
     @property
-    def has_exact_cdf(self) -> bool:
-        """Whether every family gives its cdf or its quantiles."""
-        return all(offers(f, "cdf", "sample") or offers(f, "quantile") for f in self._families)
+    def is_simulated(self) -> RowMask:
+        return self.valid & (self.draws is not None)
 
     @property
-    def _families(self) -> tuple[Family, ...]:
-        return self.mixture.models.models.stacks
+    def cost(self) -> Int[np.ndarray, " row"]:
+        parts = [part for family in self._families for part in all_within(family)]
+        if self.draws is not None:
+            cost = Cost.SIMULATED if self._has_hook("expected_deficit") else Cost.PROHIBITIVE
+        elif not all(offers(f, "cdf", "sample") or offers(f, "quantile") for f in self._families):
+            cost = Cost.PROHIBITIVE
+        elif len(self.components.models) > MAX_EXACT_MODELS and not all(map(_is_quick, parts)):
+            cost = Cost.HIGH
+        else:
+            cost = Cost.LOW
+        return np.full(len(self.valid), cost)
 
     def mean(self) -> Values:
-        return self._average(_mean)
+        return self._mean.copy()
 
-    def expert_means(self) -> Float[np.ndarray, "row target regime"]:
-        """The prediction given each regime, of a single model."""
-        return self._average(_expert_means)
+    def means_by_regime(self) -> Float[np.ndarray, "row target regime"]:
+        return self._means(compiled.expected_by_regime)
 
     def regimes(self) -> Float[np.ndarray, "row regime"]:
-        """The probability of each regime, of a single model."""
-        states = self._answer(lambda mixture: np.asarray(mixture.weights).sum((0, 3)).T)
-        return self.mixture.models.models.by_regime(states)
+        states = self._answer(lambda components: np.asarray(components.weights).sum((0, 3)).T)
+        return self.components.models.models.by_regime(states)
 
     def cdf(self, values: Any) -> Values:
-        return self._answer(_cdf, values).clip(0, 1)
+        return self._expected(cdf_of, values).clip(0, 1)
 
-    def atoms(self, values: Values) -> Bool[np.ndarray, "row target"]:
-        """Which values have a probability of their own."""
-        return self.discrete | (have_zero_mass(self._families, len(self.scale)) & (values == 0))
+    def cdf_about(self, centre: Values) -> Callable[[Values], Values]:
+        if not (circular := self.support.circular).any():
+            return self.cdf
+        before = circular * self._expected(cdf_of, centre - np.pi)
+        return lambda values: (self._expected(cdf_of, values) - before).clip(0, 1)
 
     def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
         """That of whole rows, or of the cells that are there if the model counts partial rows."""
+        return self.log_density_with_error(values)[0]
+
+    def log_density_with_error(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         missing = np.isnan(values)
-        if not (self.mixture.models.models.partial_rows and missing.any()):
-            return np.where(missing.any(1), np.nan, self._answer(_log_density, values))
-        return np.where(missing.all(1), np.nan, self._answer(_log_density, values, ~missing))
+        has_parts = self.components.models.models.partial_rows and missing.any()
+        found = self._answer(compiled.log_density, values, *[~missing] * bool(has_parts))
+        found[missing.all(1) if has_parts else missing.any(1)] = np.nan
+        if self.draws is None:
+            return found[:, 0], np.zeros(len(found))
+        is_rough = self.valid & ~missing.any(1) & ~(found[:, 1] >= ENOUGH_PATHS)
+        if is_rough.any() and all(map(has_additive_noise, self._families)):
+            is_rough &= ~self.support.atoms(values).any(1)
+            found[is_rough] = best_of(self._widened(values)[is_rough])
+        return found[:, 0], np.nan_to_num(found[:, 1] ** -0.5, nan=1) * ~np.isnan(found[:, 0])
 
-    def quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "level row target"]:
-        if not len(levels):
-            return np.zeros((0, len(self.valid), len(self.scale)))
-        if self.draws is not None:
-            return self._of_draws(levels, self.draws, np.asarray(self.mixture.models.weights))
-        if self.mixture.weights.shape[:2] == (1, 1) and offers(self._families[0], "quantile"):
-            answers = [_quantile(self.mixture, np.full((len(self.scale), 1), p)) for p in levels]
-            return self._valid(np.array(answers)[:, : len(self.valid)])
-        if not self.has_exact_cdf:
-            return self._of_new_draws(levels, DRAWS)
-        centre = np.nan_to_num(self.mean())
-        return self._valid(invert(self.ranks(centre), levels, centre, self.scale, self.discrete))
+    def quantiles(self, levels: Sequence[float], affordable: Cost = Cost.HIGH) -> ByLevel:
+        is_lone = self.draws is None and self.components.weights.shape[:2] == (1, 1)
+        if len(levels) and is_lone and offers(self._families[0], "quantile"):
+            columns = np.multiply.outer(levels, np.ones((len(self.support.scale), 1)))
+            found = np.array(
+                [self._answer(lambda own, p=p: compiled.lone_quantile(own, p)) for p in columns]
+            )
+        else:
+            found = super().quantiles(levels, affordable)
+        return np.where(found >= Scale.LARGEST / 2, np.inf, found)
 
-    def ranks(self, centre: Values) -> Callable[[Values], Values]:
-        """The cdf, which for an angle counts from half a turn before its `centre`."""
-        before = self.circular * self._answer(_cdf, centre - np.pi) if self.circular.any() else 0
-        return lambda values: (self._answer(_cdf, values) - before).clip(0, 1)
+    def mean_square_about(self, centre: Values) -> Values:
+        if not self._has_hook("conditional_variance"):
+            return super().mean_square_about(centre)
+        return self._expected(_mean_square, centre)
 
-    def has_closed_form(self, name: str) -> bool:
-        """Whether every family has that hook, and no transform stands between it and the data."""
-        own = all(offers(family, name, "sample") for family in self._families)
-        return own and not is_transformed(self.mixture.models)
+    def mean_beyond(self, values: Values, side: int) -> Values:
+        if not self._has_hook("expected_deficit"):
+            return super().mean_beyond(values, side)
+        return self._expected(_deficit, values) + (side > 0) * (self.mean() - values)
 
-    def expected(self, function: Callable[[Family, Array, Array], Array], values: Values) -> Values:
-        """The mean over the mixture of `function(family, output, values)`."""
-        return self._answer(lambda mixture, values: _expected(mixture, function, values), values)
+    def sample(self, count: int, wanted: RowMask) -> Draws:
+        models, rows = self.components.models, len(self.valid)
+        if not wanted.any():
+            return Draws(np.zeros((rows, len(self.support.scale), 1)), np.ones((rows, 1)))
+        draws = self.draws
+        if draws is None:
+            draws = np.asarray(compiled.exact_draws(self.components, -(-count // len(models))))
+        weights = np.repeat(np.asarray(models.weights) / draws.shape[3], draws.shape[3])
+        return Draws(
+            np.concatenate(draws[:, self._rows], 2), np.broadcast_to(weights, (rows, len(weights)))
+        )
 
-    def expected_of_draws(self, function: Callable[[np.ndarray], np.ndarray]) -> Values:
-        """The mean of `function` over draws, which it gets on a last axis."""
-        draws = self._many_draws[:, : len(self.valid)]
-        means = np.tensordot(self.mixture.models.weights, [function(d).mean(-1) for d in draws], 1)
-        return np.where(self.valid[:, None], means, np.nan)
+    @property
+    def _families(self) -> tuple[Family, ...]:
+        return self.components.models.models.stacks
+
+    @property
+    def _rows(self) -> slice:
+        return slice(self.begin, self.begin + len(self.valid))
 
     @cached_property
-    def _many_draws(self) -> Float[np.ndarray, "model row target draw"]:
-        return self.some_draws(
-            int(np.clip(2**24 // self.mixture.weights.shape[2], DRAWS, 50 * DRAWS))
-        )
+    def _mean(self) -> Values:
+        return self._means(compiled.expected)
 
-    def some_draws(self, count: int) -> Float[np.ndarray, "model row target draw"]:
-        """Those of the paths of a simulated law. Of an exact one, about `count` in all."""
-        if self.draws is not None:
-            return self.draws
-        return np.asarray(_draws(self.mixture, -(-count // len(self.mixture.models))))
-
-    def rough_quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "level row target"]:
-        """For a score that takes many. Over a posterior, a cdf that iterates would take minutes."""
-        laws = [each for family in self._families for each in all_within(family)]
-        is_quick = all(isinstance(law, QUICK_CDFS) or _is_normal_garch(law) for law in laws)
-        if self.draws is None and len(self.mixture.models) > MAX_EXACT_MODELS and not is_quick:
-            return self._of_new_draws(levels, 2 * DRAWS)
-        return self.quantiles(levels)
-
-    def _of_new_draws(self, levels: Sequence[float], count: int) -> np.ndarray:
-        return self._of_draws(
-            levels, self.some_draws(count), np.asarray(self.mixture.models.weights)
-        )
-
-    def _average(self, function: Any) -> np.ndarray:
-        means = self._answer(lambda mixture: function(mixture, _means))
-        if self.circular.any():
-            sines, cosines = np.split(self._answer(lambda m: function(m, _resultants)), 2, 1)
-            means[:, self.circular] = np.arctan2(sines, cosines)[:, self.circular]
+    def _means(self, average: Callable[..., Array]) -> np.ndarray:
+        means, circular = self._answer(lambda own: average(own, _mean)), self.support.circular
+        if circular.any():
+            sines, cosines = np.split(self._answer(lambda own: average(own, _resultant)), 2, 1)
+            means[:, circular] = np.arctan2(sines, cosines)[:, circular]
         return means
 
-    def _valid(self, quantiles: np.ndarray) -> np.ndarray:
-        quantiles = np.where(quantiles >= Scale.LARGEST / 2, np.inf, quantiles)
-        return np.where(self.valid[:, None], quantiles, np.nan)
+    def _has_hook(self, name: str) -> bool:
+        """Whether every family has it, and no transform stands between them and the data."""
+        own = all(offers(family, name, "sample") for family in self._families)
+        return own and transform_of(self.components.models).transform is None
 
-    def _of_draws(
-        self, levels: Sequence[float], draws: np.ndarray, weights: np.ndarray
-    ) -> np.ndarray:
-        pooled = np.concatenate(draws[:, : len(self.valid)], 2)
-        if self.circular.any():
-            pooled[:, self.circular] = wrapped(pooled, self.mean()[..., None])[:, self.circular]
-        options: Any = {"weights": weights.repeat(draws.shape[3])} if np.ptp(weights) else {}
-        # Between two draws there may be no value that can occur.
-        has_atoms = self.atoms(np.zeros(len(self.scale))) | bool(options)
-        quantiles = np.empty((len(levels), *pooled.shape[:2]))
-        with np.errstate(invalid="ignore"):  # An explosive path may have reached infinity.
-            for i, method in enumerate(np.where(has_atoms, "inverted_cdf", "hazen")):
-                quantiles[..., i] = np.quantile(
-                    pooled[:, i], levels, axis=1, method=method, **options
-                )
-        return self._valid(quantiles)
+    def _widened(self, values: Values) -> Float[np.ndarray, "row share 2"]:
+        """The noise is additive before any transform is undone."""
+        scale, models = (
+            transform_of(self.components.models),
+            before_transform(self.components.models),
+        )
+        found = self._answer(
+            lambda own, values: widened_log_densities(own._replace(models=models), values),
+            scale.forward(values),
+        )
+        found[..., 0] += scale.log_slope(np.nan_to_num(values, nan=1)).sum(1, keepdims=True)
+        return found
 
-    def _answer(self, function: Any, *given: Any) -> np.ndarray:
-        """`function` of the mixture and of values for its rows, without the padding."""
-        rows = len(self.valid)
-        arguments = np.zeros((len(given), self.mixture.weights.shape[2], len(self.scale)))
+    def _expected(self, function: Callable[..., Array], values: Any) -> Values:
+        """The mean of `function(family, output, values)`. It is NaN where they are."""
+        is_absent = np.isnan(values) | np.zeros((len(self.valid), len(self.support.scale)), bool)
+        if is_absent.all():
+            return np.full(is_absent.shape, np.nan)
+        found = self._answer(lambda own, values: compiled.expected(own, function, values), values)
+        return np.where(is_absent, np.nan, found)
+
+    def _answer(self, function: Callable[..., Any], *given: Any) -> np.ndarray:
+        """`function` of the components and of values for their rows, without the padding."""
+        shape = self.components.weights.shape[2], len(self.support.scale)
+        arguments = np.zeros((len(given), *shape))
         for padded, values in zip(arguments, given, strict=True):
-            padded[:rows] = np.where(np.isnan(values), 0, values)
-        answers = np.array(function(self.mixture, *arguments))[:rows]
+            padded[self._rows] = np.where(np.isnan(values), 0, values)
+        answers = np.array(function(self.components, *arguments))[self._rows]
         answers[~self.valid] = np.nan
         return answers
 
 
-def _is_normal_garch(law: Family) -> bool:
-    return isinstance(law, Garch) and law.log_dof is None
+def _is_quick(family: Family) -> bool:
+    return isinstance(family, QUICK_CDFS) or (isinstance(family, Garch) and family.log_dof is None)
 
 
-def _weigh(mixture: Mixture, values: Array) -> Array:
-    weights = mixture.component_weights[:, None]
-    return jnp.where(weights > 0, weights * values, 0).sum((0, 3)).T
+def _mean(family: Family, output: Array) -> Array:
+    return family.mean(output)
 
 
-def _means(law: Family, output: Array) -> Array:
-    return law.mean(output)
-
-
-def _resultants(law: Family, output: Array) -> Array:
+def _resultant(family: Family, output: Array) -> Array:
     """The expected sines of the targets, and then their expected cosines."""
-    length, direction = law.mean_resultant_length(output), law.mean(output)
+    length, direction = family.mean_resultant_length(output), family.mean(output)
     return jnp.vstack([length * jnp.sin(direction), length * jnp.cos(direction)])
 
 
-@compiled_once_over
-def _mean(mixture: Mixture, of_law: Any) -> Array:
-    return _weigh(mixture, mixture.each(of_law))
+def _mean_square(family: Family, output: Array, centre: Array) -> Array:
+    return family.conditional_variance(output) + (family.mean(output) - centre) ** 2
 
 
-@compiled_once_over
-def _expert_means(mixture: Mixture, of_law: Any) -> Array:
-    # A regime that cannot occur still has an opinion.
-    weights, by_regime = (
-        mixture.component_weights[:, None] + 1e-300,
-        mixture.models.models.by_regime,
-    )
-    totals = (weights * mixture.each(of_law)).sum(3)
-    return by_regime(totals.T) / by_regime(weights.sum(3).T)
-
-
-def _cdf(mixture: Mixture, values: Array) -> Array:
-    return _expected(mixture, cdf_of, values)
-
-
-@compiled_once_over
-def _expected(mixture: Mixture, function: Any, values: Array) -> Array:
-    return _weigh(
-        mixture, mixture.each(lambda law, output: function(law, output, mixture.spread(values)))
-    )
-
-
-@compiled_once_over
-def _quantile(mixture: Mixture, levels: Float[Array, "target 1"]) -> Array:
-    """Of a law with one component."""
-    each = mixture.each(lambda law, output: law.quantile(output, levels))
-    return each[0, ..., 0].T
-
-
-@compiled_once_over
-def _log_density(mixture: Mixture, values: Array, present: Array | None = None) -> Array:
-    cells = mixture.spread(values), None if present is None else mixture.spread(present) > 0
-    each = mixture.each(lambda law, output: log_density_of(law, output, *cells))
-    return jax.nn.logsumexp(each + jnp.log(mixture.component_weights), (0, 2))
-
-
-@compiled_once_over
-def _draws(mixture: Mixture, count: int) -> Float[Array, "model row target draw"]:
-    """So many from each model of an exact law."""
-
-    def of_model(model: StackedModel, number: Array, weights: Array, outputs: Any) -> Array:
-        def draw(key: PRNGKeyArray) -> Array:
-            state_key, draw_key = jax.random.split(key)
-            state = jax.random.categorical(state_key, jnp.log(weights[..., 0]), axis=0)
-            each = model.each_law(lambda law, output: law.sample(output, draw_key), outputs)
-            return jnp.take_along_axis(each, state[None, None], 0)[0]
-
-        return jax.lax.map(draw, jax.random.split(jax.random.key(number), count)).T
-
-    numbers = jnp.arange(len(mixture.models))
-    return mixture.models.each(of_model, numbers, mixture.weights, mixture.outputs)
+def _deficit(family: Family, output: Array, values: Array) -> Array:
+    return family.expected_deficit(output, values)

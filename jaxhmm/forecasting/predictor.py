@@ -1,108 +1,97 @@
-"""What makes predictions: the draws of one model, or a pool of different ones."""
+"""What a forecaster must give, for every table, score, plot and combination to work on it."""
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float, UInt32
 
-from jaxhmm.data.design import Design, untransformed
+from jaxhmm.data.design import Design
+from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import RowNumbers
-from jaxhmm.forecasting.predictive import Predictive
-from jaxhmm.forecasting.scores import row_scores
-from jaxhmm.forecasting.tables import Answers, Request, join_blocks
-from jaxhmm.forecasting.weighted_draws import WeightedDraws
-from jaxhmm.support.compiling import float64
+from jaxhmm.forecasting.distribution import Distribution, Support
+from jaxhmm.support.messages import require_count
 
-# From rows, a horizon, a number of paths and a seed, to the laws of those rows in blocks.
-Lawgiver = Callable[[RowNumbers, int, int | None, int], Iterator[Predictive]]
+
+class Sampling(NamedTuple):
+    """How to simulate: along so many `paths`, or for None along the usual number.
+
+    The members of a combination divide the usual number into `parts`. Each `stream` of one `seed`
+    has random numbers of its own.
+    """
+
+    paths: int | None = None
+    seed: int = 0
+    parts: int = 1
+    stream: tuple[int, ...] = ()
+
+    @classmethod
+    def parse(cls, paths: Any, seed: Any) -> "Sampling":
+        paths = None if paths is None else require_count("paths", paths, 1)
+        return cls(paths, require_count("seed", seed))
+
+    def branch(self, *numbers: int) -> "Sampling":
+        return self._replace(stream=(*self.stream, *numbers))
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=self.stream))
+
+    def key_data(self, count: int) -> UInt32[np.ndarray, "key 2"]:
+        """For so many of JAX's keys. Making them here compiles nothing."""
+        return self.generator().integers(2**32, size=(count, 2), dtype=np.uint32)
+
+
+class Future(NamedTuple):
+    """The rows after the end of one sequence. `sample_paths(count)` draws whole paths through them."""
+
+    rows: Design
+    distribution: Distribution
+    sample_paths: Callable[[int], Float[np.ndarray, "step target sample"]]
 
 
 class Predictor(abc.ABC):
-    """The options of its methods are those of `Fit`'s, and their `data` come from `conformed`."""
+    """It gives the distribution of rows within some data, and of rows beyond their end.
+
+    Its `data` come from `conformed`. Use it, and its distributions, under `float64()`.
+    """
 
     training: Design
+
+    @property
+    @abc.abstractmethod
+    def support(self) -> Support: ...
 
     @abc.abstractmethod
     def conformed(self, data: Any) -> Design:
         """A design or a table, laid out like the training data; for None, those."""
 
     @abc.abstractmethod
-    def lawgiver(self, data: Design) -> Lawgiver:
-        """It filters `data` once. Use it, and its laws, under `float64()`."""
+    def distributions(
+        self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None
+    ) -> Iterator[Distribution]:
+        """Those of `rows`, from `horizon` steps before each: `block` rows at a time, or as suits it."""
 
     @abc.abstractmethod
-    def predict(
-        self, data: Design, request: Request, horizon: int, paths: int | None, seed: int
-    ) -> pd.DataFrame: ...
-
-    @abc.abstractmethod
-    def forecast(
-        self,
-        data: Design,
-        request: Request,
-        steps: int,
-        inputs: Any,
-        samples: int,
-        paths: int | None,
-        seed: int,
-    ) -> pd.DataFrame: ...
+    def futures(
+        self, data: Design, steps: int, inputs: Any, sampling: Sampling
+    ) -> Iterator[Future]:
+        """One for each sequence of a panel, and otherwise one for the last sequence."""
 
     @property
-    @abc.abstractmethod
-    def circular(self) -> Bool[np.ndarray, " target"]: ...
+    def scales(self) -> tuple[Scale, ...]:
+        """Those on which it models the targets. A warning of explosive paths takes them into account."""
+        return ()
 
-    def answers(
-        self,
-        data: Design,
-        rows: RowNumbers,
-        request: Request,
-        horizon: int,
-        paths: int | None,
-        seed: int,
-    ) -> Answers:
-        """The predictions of `rows`."""
-        with float64():
-            return join_blocks(map(request.answer, self.lawgiver(data)(rows, horizon, paths, seed)))
+    @property
+    def is_bayesian(self) -> bool:
+        """Whether it averages over the uncertainty of its parameters."""
+        return False
 
-    def scores(
-        self,
-        data: Design,
-        rows: RowNumbers,
-        request: Request,
-        horizon: int,
-        paths: int | None,
-        seed: int,
-    ) -> Answers:
-        """The predictions of `rows`, and how good each was."""
-        with float64():
-            return row_scores(
-                self.lawgiver(data)(rows, horizon, paths, seed), untransformed(data), rows, request
-            )
+    def fitted_inputs(self) -> list[Design]:
+        """The designs to whose inputs it was fitted."""
+        return [self.training]
 
-    def trial(
-        self,
-        data: Design,
-        rows: RowNumbers,
-        horizon: int = 1,
-        paths: int | None = None,
-        seed: int = 0,
-    ) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, "row target"]]:
-        """The log-density of each of `rows` under its prediction, and that prediction's mean."""
-        targets, scores, means = untransformed(data).targets[rows], [], []
-        with float64():
-            for law in self.lawgiver(data)(rows, horizon, paths, seed):
-                begin = sum(map(len, scores))
-                scores.append(law.log_density(targets[begin : begin + len(law.valid)]))
-                means.append(_steady_mean(law))
-        return np.concatenate(scores), np.concatenate(means)
-
-
-def _steady_mean(law: Any) -> Float[np.ndarray, "row target"]:
-    if not isinstance(law, Predictive) or law.draws is None:
-        return law.mean()
-    draws = np.concatenate(np.asarray(law.draws)[:, : len(law.valid)], 2)
-    means, _ = WeightedDraws(draws, np.full((1, draws.shape[2]), 1 / draws.shape[2])).fenced_mean()
-    return np.where(law.valid[:, None], means, np.nan)
+    def with_regimes(self) -> "Predictor":
+        """The forecaster whose distributions have the regimes that this one reports."""
+        raise ValueError("This forecaster has no regimes, so regimes= and experts= do not apply.")

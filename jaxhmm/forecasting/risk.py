@@ -1,78 +1,85 @@
 """Volatility, value at risk and expected shortfall, and tests of how often a quantile is exceeded."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float
 
-from jaxhmm.forecasting.inversion import invert
-from jaxhmm.forecasting.predictive import Predictive, Values
+from jaxhmm.forecasting.distribution import ByLevel, Cost, Distribution, Values
+
+Hits = Float[np.ndarray, " row"]
 
 
-def volatility(law: Predictive) -> Values:
-    """The standard deviation of each row's law."""
-    centre = law.mean()
-    if law.has_closed_form("conditional_variance"):
-        return np.sqrt(law.expected(_squared_distance, centre))
-    return np.sqrt(law.expected_of_draws(lambda draws: (draws - centre[..., None]) ** 2))
+def volatility(distribution: Distribution) -> Values:
+    """The standard deviation of each row."""
+    return np.sqrt(distribution.mean_square_about(distribution.mean()))
 
 
-def values_at_risk(
-    law: Predictive, levels: Sequence[float]
-) -> Float[np.ndarray, "level row target"]:
-    """Far in a tail, the mean of the paths' cdfs is much steadier than a quantile of their draws."""
-    if not (levels and law.has_closed_form("expected_deficit")):
-        return law.quantiles(levels)
-    found = invert(law.cdf, levels, np.nan_to_num(law.mean()), law.scale, law.discrete)
-    return np.where(law.valid[:, None], found, np.nan)
+def values_at_risk(distribution: Distribution, levels: Sequence[float]) -> ByLevel:
+    return distribution.quantiles(levels, Cost.SIMULATED)
 
 
-def shortfall(law: Predictive, level: float, quantile: Values) -> Values:
-    """The mean of the law's lowest share `level`; or for a level above a half, of all beyond it."""
-    if law.has_closed_form("expected_deficit"):
-        beyond = law.expected(_deficit, quantile) + (level > 0.5) * (law.mean() - quantile)
-    else:
-        side = 1 if level > 0.5 else -1
-        beyond = law.expected_of_draws(lambda draws: (side * (draws - quantile[..., None])).clip(0))
-    return quantile + beyond / (1 - level) if level > 0.5 else quantile - beyond / level
+def shortfall(distribution: Distribution, level: float, quantile: Values) -> Values:
+    """The mean of the lowest share `level`; or for a level above a half, of all beyond it."""
+    side = 1 if level > 0.5 else -1
+    return quantile + side * distribution.mean_beyond(quantile, side) / min(level, 1 - level)
 
 
-def _squared_distance(law: Any, output: Any, centre: Any) -> Any:
-    return law.conditional_variance(output) + (law.mean(output) - centre) ** 2
+def hits_and_chances(
+    distribution: Distribution, level: float, quantile: Values, observed: Values
+) -> Float[np.ndarray, "row target 2"]:
+    """Whether each value lies beyond its quantile, and the probability that it would.
 
-
-def _deficit(law: Any, output: Any, values: Any) -> Any:
-    return law.expected_deficit(output, values)
+    That is the level's own tail, unless values such as counts have probabilities of their own.
+    """
+    support, chances = distribution.support, np.full(observed.shape, min(level, 1 - level))
+    edge = quantile if level > 0.5 else support.just_below(quantile)
+    if support.has_atoms.any():
+        below = distribution.cdf(edge)
+        chances = np.where(support.has_atoms, 1 - below if level > 0.5 else below, chances)
+    hits = np.where(np.isnan(observed + quantile), np.nan, (observed > edge) == (level > 0.5))
+    return np.stack([hits, chances], 2)
 
 
 def exceedance_tests(
-    observed: Float[np.ndarray, " row"],
-    quantiles: Sequence[Float[np.ndarray, " row"]],
+    hits: Sequence[Hits],
+    chances: Sequence[Float[np.ndarray, " row"]],
     levels: Sequence[float],
     follows: Bool[np.ndarray, " row"],
 ) -> pd.DataFrame:
-    """A row for each level. `follows` says which rows come straight after the one before."""
+    """A row for each level. `follows` says which rows come straight after the one before.
+
+    Each test is a likelihood ratio, against a common shift in the log-odds of a hit. Where all rows
+    have one probability, those are Kupiec's and Christoffersen's.
+    """
     rows = []
-    for level, quantile in zip(levels, quantiles, strict=True):
-        usable, share = ~np.isnan(observed + quantile), min(level, 1 - level)
-        hits = (observed > quantile if level > 0.5 else observed < quantile).astype(int)
-        counts = np.bincount(hits[usable], minlength=2)
-        if not counts.sum():
+    for hit, chance in zip(hits, chances, strict=True):
+        if not (usable := ~np.isnan(hit)).any():
             raise ValueError("No row has both a prediction and an observation.")
-        coverage = 2 * (_greatest(counts) - counts @ np.log([1 - share, share]))
-        paired = follows[1:] & usable[1:] & usable[:-1]
-        moves = np.bincount((2 * hits[:-1] + hits[1:])[paired], minlength=4).reshape(2, 2)
-        independence = 2 * (sum(map(_greatest, moves)) - _greatest(moves.sum(0)))
+
+        def gain(chosen: np.ndarray, hit: Hits = hit, chance: np.ndarray = chance) -> float:
+            return _gain(hit[chosen], chance[chosen])
+
+        paired, after_hit = follows & usable & np.append(False, usable[:-1]), np.roll(hit, 1) == 1
+        coverage = 2 * gain(usable)
+        independence = 2 * (gain(paired & after_hit) + gain(paired & ~after_hit) - gain(paired))
         statistics = np.array([coverage, independence, coverage + independence]).clip(0)
         p_values = scipy.special.chdtrc([1, 1, 2], statistics)
-        rows.append([counts.sum(), share * counts.sum(), counts[1], *p_values])
+        rows.append([usable.sum(), chance[usable].sum(), int(hit[usable].sum()), *p_values])
     names = ["rows", "expected", "exceedances", "kupiec_p", "independence_p", "christoffersen_p"]
     return pd.DataFrame(rows, pd.Index(levels, name="level"), pd.Index(names))
 
 
-def _greatest(counts: np.ndarray) -> float:
-    """The log-likelihood of counts, at their own shares."""
-    return scipy.special.xlogy(counts, counts / max(counts.sum(), 1)).sum()
+def _gain(hits: Hits, chances: Float[np.ndarray, " row"]) -> float:
+    """What the log-likelihood of `hits` gains if their log-odds take the best common shift."""
+    odds = scipy.special.logit(chances.clip(1e-300, 1 - 1e-16))
+
+    def log_likelihood(shift: float) -> float:
+        return scipy.special.log_expit((2 * hits - 1) * (odds + shift)).sum()
+
+    if not 0 < hits.sum() < len(hits):  # An infinite shift explains them all.
+        return -log_likelihood(0)
+    best = scipy.optimize.brentq(lambda x: (scipy.special.expit(odds + x) - hits).sum(), -800, 800)
+    return log_likelihood(best) - log_likelihood(0)  # pyright: ignore[reportArgumentType]

@@ -1,17 +1,18 @@
 """How good predictions were."""
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design, labels, untransformed
 from jaxhmm.data.sequences import RowNumbers
-from jaxhmm.forecasting.predictive import Predictive, Values
-from jaxhmm.forecasting.risk import exceedance_tests
+from jaxhmm.forecasting.distribution import Cost, Distribution, Values
+from jaxhmm.forecasting.predictions import distributions
+from jaxhmm.forecasting.predictor import Predictor, Sampling
+from jaxhmm.forecasting.risk import exceedance_tests, hits_and_chances, values_at_risk
 from jaxhmm.forecasting.tables import (
     Answers,
     Request,
@@ -19,40 +20,124 @@ from jaxhmm.forecasting.tables import (
     join_blocks,
     of_target,
     quantile_name,
+    require_no_angles,
+    risk_name,
     symbol_name,
 )
 from jaxhmm.models.criteria import pinball
 from jaxhmm.support.angles import wrapped
+from jaxhmm.support.compiling import float64
+from jaxhmm.support.messages import FitWarning, warn
 from jaxhmm.support.spreads import is_rounding, spread_of
 
 # CRPS is twice the pinball loss averaged over all levels. These levels crowd towards the tails,
-# where the loss bends, and take a normal law's CRPS to about one part in a thousand.
+# where the loss bends, and take a normal distribution's CRPS to about one part in a thousand.
 _ANGLES = (np.arange(40) + 0.5) * np.pi / 40
 LEVELS, WEIGHTS = (1 - np.cos(_ANGLES)) / 2, np.sin(_ANGLES) / np.sin(_ANGLES).sum()
 
 
+# For each row, level and target: whether it was beyond its quantile, and the probability of that.
+Hits = Float[np.ndarray, "row level target 2"]
+
+
+class Trial(NamedTuple):
+    """Predictions of some rows, with the `errors` of simulated log-densities. NaN is no prediction."""
+
+    log_densities: Float[np.ndarray, " row"]
+    errors: Float[np.ndarray, " row"]
+    means: Values
+
+
+@float64()
+def trial(
+    forecaster: Predictor, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling
+) -> Trial:
+    observed, blocks, begin = untransformed(data).targets[rows], [], 0
+    for each in forecaster.distributions(data, rows, horizon, sampling, None):
+        own = observed[begin : (begin := begin + len(each.valid))]
+        blocks.append((*each.log_density_with_error(own), each.mean()))
+    return Trial(*map(np.concatenate, zip(*blocks, strict=True)))
+
+
+@float64()
 def row_scores(
-    laws: Iterable[Predictive], data: Design, rows: RowNumbers, request: Request
-) -> Answers:
-    """Each row's prediction and quantiles, what was observed, its CRPS and its log score."""
+    forecaster: Predictor,
+    data: Design,
+    rows: RowNumbers,
+    request: Request,
+    horizon: int,
+    sampling: Sampling,
+) -> tuple[Answers, Hits]:
+    """Each row's prediction, what was observed, its CRPS and its log score.
+
+    The hits are of the levels of risk, or else of the quantiles.
+    """
     request = request._replace(symbols=labels(data).columns.symbols)
-    blocks, begin = [], 0
-    for law in laws:
-        observed = data.targets[rows[begin : (begin := begin + len(law.valid))]]
-        columns: Answers = {"observed": observed, **request.answer(law)}
+    targets, blocks, hits, errors = untransformed(data).targets, [], [], []
+    for part, distribution in distributions(forecaster, data, rows, horizon, sampling):
+        observed = targets[part]
+        columns: Answers = {"observed": observed, **request.answer(distribution)}
         if not all(request.symbols):
-            crps = _crps(law, observed)
+            crps = _crps(distribution, observed)
             columns |= {(i, "crps"): crps[:, i] for i, own in enumerate(request.symbols) if not own}
-        joint = np.broadcast_to(law.log_density(observed)[:, None], observed.shape)
-        blocks.append(columns | {"log_score": joint})
-    return join_blocks(blocks)
+        log_score, error = distribution.log_density_with_error(observed)
+        blocks.append(columns | {"log_score": np.broadcast_to(log_score[:, None], observed.shape)})
+        levels, name = (
+            (request.risk, risk_name) if request.risk else (request.quantiles, quantile_name)
+        )
+        each = [of_target(columns, i) for i in range(observed.shape[1])]
+        blank = np.full(len(part), np.nan)  # A target of text has no quantiles.
+        quantiles = [np.transpose([own.get(name(p), blank) for own in each]) for p in levels]
+        hits.append(_hits(distribution, levels, quantiles, observed))
+        errors.append(error)
+    warn_of_rough_densities(
+        np.concatenate(errors), "The log score", "Give more paths=, or use the CRPS"
+    )
+    return join_blocks(blocks), np.concatenate(hits)
 
 
-def _crps(law: Predictive, observed: Values) -> Values:
+@float64()
+def risk_hits(
+    forecaster: Predictor,
+    data: Design,
+    rows: RowNumbers,
+    levels: Sequence[float],
+    horizon: int,
+    sampling: Sampling,
+) -> Hits:
+    targets, hits = untransformed(data).targets, []
+    for part, distribution in distributions(forecaster, data, rows, horizon, sampling):
+        require_no_angles(distribution)
+        hits.append(
+            _hits(distribution, levels, values_at_risk(distribution, levels), targets[part])
+        )
+    return np.concatenate(hits)
+
+
+def _hits(
+    distribution: Distribution, levels: Sequence[float], quantiles: Any, observed: Values
+) -> Hits:
+    hits = np.zeros((len(observed), len(levels), observed.shape[1], 2))
+    for i, (level, quantile) in enumerate(zip(levels, quantiles, strict=True)):
+        hits[:, i] = hits_and_chances(distribution, level, quantile, observed)
+    return hits
+
+
+def warn_of_rough_densities(errors: Float[np.ndarray, " row"], what: str, cure: str) -> None:
+    """The log of a density that rests on one or two paths is too low, on average."""
+    if (rough := np.sum(errors > 2**-0.5)) > max(1, 0.02 * len(errors)):
+        warn(
+            f"{what} may be far too low: on {rough} of {len(errors)} rows, fewer than two simulated "
+            f"paths came near the value. {cure}.",
+            FitWarning,
+        )
+
+
+def _crps(distribution: Distribution, observed: Values) -> Values:
     """For an angle it is that of Grimit, Gneiting, Berrocal and Johnson (2006), in angular distance."""
-    quantiles = law.rough_quantiles(LEVELS.tolist())
+    quantiles = distribution.quantiles(LEVELS.tolist(), Cost.LOW)
     crps = 2 * np.tensordot(WEIGHTS, pinball(observed - quantiles, LEVELS[:, None, None]), 1)
-    for i in np.flatnonzero(law.circular):
+    for i in np.flatnonzero(distribution.support.circular):
         own = quantiles[..., i]
         apart = sum(
             w * WEIGHTS @ np.abs(wrapped(own - q)) for w, q in zip(WEIGHTS, own, strict=True)
@@ -80,23 +165,15 @@ def average_scores(
     return table.iloc[:, 0] if len(scores) == 1 else table
 
 
-def exceedance_table(predictions: pd.DataFrame, follows: Any) -> pd.DataFrame:
-    """The tests of each column of values at risk, or else of quantiles; with several targets, under each."""
-    if predictions.columns.nlevels > 1:
-        targets = predictions.columns.unique(0)
-        each: Any = [predictions[target] for target in targets]
-        return pd.concat([exceedance_table(own, follows) for own in each], keys=targets)
-    prefix = "VaR" if any(str(name).startswith("VaR") for name in predictions) else "q"
-    found = {
-        float(match[1]): predictions[name].to_numpy()
-        for name in predictions
-        if (match := re.fullmatch(rf"{prefix}(\d.*)", str(name)))
-    }
-    if not found:
+def exceedance_table(
+    hits: Hits, levels: Sequence[float], targets: Sequence[Any], follows: Bool[np.ndarray, " row"]
+) -> pd.DataFrame:
+    """The tests of each level; with several targets, under each that has quantiles."""
+    if not len(levels):
         raise ValueError("There are no quantiles to test. Ask for some, such as 0.01 and 0.05.")
-    return exceedance_tests(
-        predictions["observed"].to_numpy(), list(found.values()), list(found), follows
-    )
+    tested = np.flatnonzero(~np.isnan(hits[..., 0]).all((0, 1))).tolist() or [0]
+    tables = {targets[i]: exceedance_tests(*hits[:, :, i].T, levels, follows) for i in tested}
+    return pd.concat(tables) if len(targets) > 1 else tables[targets[0]]
 
 
 def _average_symbols(

@@ -1,4 +1,4 @@
-"""Predictive laws as the DataFrames that `predict` and `forecast` return."""
+"""Predictive distributions as the DataFrames that `predict` and `forecast` return."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.text import as_symbols
-from jaxhmm.forecasting.predictive import Predictive
+from jaxhmm.forecasting.distribution import Distribution
 from jaxhmm.forecasting.risk import shortfall, values_at_risk, volatility
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_known
@@ -19,7 +19,9 @@ from jaxhmm.support.messages import require_known
 MAX_COLUMNS = 1_000_000
 
 # Under a name, a column for every target. Under a target's place and a name, one for it alone.
+# The regimes' probabilities, which belong to no target, are under `REGIMES`.
 Answers = dict[str | tuple[int, str], np.ndarray]
+REGIMES = -1, "regimes"
 
 
 class Request(NamedTuple):
@@ -71,46 +73,51 @@ class Request(NamedTuple):
         require_memory(asked * data.targets.size, f"{asked:,} columns", "Ask for fewer.")
         return request
 
-    def answer(self, law: Predictive) -> Answers:
-        of_numbers = {} if self.symbols and all(self.symbols) else self._of_numbers(law)
-        if not any(self.symbols):
-            return of_numbers
-        columns: Answers = {}
-        chances = np.diff(
-            [law.cdf(code) for code in range(-1, max(map(len, self.symbols)))], axis=0
-        )
-        for i, symbols in enumerate(self.symbols):
-            own = zip(map(symbol_name, symbols), chances[..., i], strict=False)
-            own = own if symbols else of_target(of_numbers, i).items()
-            columns |= {(i, name): values for name, values in own}
+    def answer(self, distribution: Distribution) -> Answers:
+        columns = {} if self.symbols and all(self.symbols) else self._of_numbers(distribution)
+        if any(self.symbols):
+            of_numbers, columns = columns, {}
+            codes = range(-1, max(map(len, self.symbols)))
+            chances = np.diff([distribution.cdf(code) for code in codes], axis=0)
+            for i, symbols in enumerate(self.symbols):
+                own = zip(map(symbol_name, symbols), chances[..., i], strict=False)
+                own = own if symbols else of_target(of_numbers, i).items()
+                columns |= {(i, name): values for name, values in own}
+        if self.regimes:
+            columns[REGIMES] = distribution.regimes()
         return columns
 
-    def _of_numbers(self, law: Predictive) -> Answers:
-        columns: Answers = {"mean": law.mean()}
-        columns |= zip(
-            map(quantile_name, self.quantiles), law.quantiles(self.quantiles), strict=True
-        )
-        columns |= {exceedance_name(value): 1 - law.cdf(value) for value in self.exceed}
+    def _of_numbers(self, distribution: Distribution) -> Answers:
+        support, quantiles = distribution.support, distribution.quantiles(self.quantiles)
+        columns: Answers = {"mean": distribution.mean()}
+        columns |= zip(map(quantile_name, self.quantiles), quantiles, strict=True)
+        columns |= {exceedance_name(value): 1 - distribution.cdf(value) for value in self.exceed}
         for value in self.counts:
-            has_mass = law.atoms(np.full(len(law.scale), value))
-            if value % 1 or not has_mass.any():
+            [has_mass] = support.atoms(np.full((1, len(support.scale)), value))
+            if not has_mass.any() or (value % 1 and support.discrete.any()):
                 raise ValueError(
                     "counts= takes whole numbers, for a discrete family. Otherwise use exceed=."
                 )
-            chances = law.cdf(value) - law.cdf(value - 1)
+            chances = distribution.cdf(value) - distribution.cdf(support.just_below(value))
             columns |= {
                 (int(i), f"P(={value:.15g})"): chances[:, i] for i in np.flatnonzero(has_mass)
             }
-        if (self.volatility or self.risk) and law.circular.any():
-            raise ValueError("An angle has no volatility and no tail. Use quantiles=.")
+        if self.volatility or self.risk:
+            require_no_angles(distribution)
         if self.volatility:
-            columns["volatility"] = volatility(law)
-        for level, quantile in zip(self.risk, values_at_risk(law, self.risk), strict=True):
-            columns[f"VaR{level:.10g}"] = quantile
-            columns[f"ES{level:.10g}"] = shortfall(law, level, quantile)
+            columns["volatility"] = volatility(distribution)
+        for level, quantile in zip(self.risk, values_at_risk(distribution, self.risk), strict=True):
+            columns[risk_name(level)] = quantile
+            columns[f"ES{level:.10g}"] = shortfall(distribution, level, quantile)
         if self.experts:
-            columns |= {f"expert{k}": mean.T for k, mean in enumerate(law.expert_means().T)}
+            means = distribution.means_by_regime().T
+            columns |= {f"expert{k}": mean.T for k, mean in enumerate(means)}
         return columns
+
+
+def require_no_angles(distribution: Distribution) -> None:
+    if distribution.support.circular.any():
+        raise ValueError("An angle has no volatility and no tail. Use quantiles=.")
 
 
 def of_target(columns: Mapping[Any, np.ndarray], place: int) -> dict[str, np.ndarray]:
@@ -166,6 +173,10 @@ def quantile_name(level: float) -> str:
     return f"q{level:.10g}"
 
 
+def risk_name(level: float) -> str:
+    return f"VaR{level:.10g}"
+
+
 def exceedance_name(threshold: float) -> str:
     return f"P(>{threshold:.15g})"
 
@@ -179,11 +190,7 @@ def join_blocks(blocks: Iterable[Answers]) -> Answers:
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
-def as_frame(
-    columns: Mapping[Any, np.ndarray],
-    data: Design,
-    regimes: Float[np.ndarray, "row regime"] | None = None,
-) -> pd.DataFrame:
+def as_frame(columns: Mapping[Any, np.ndarray], data: Design) -> pd.DataFrame:
     """On the index of `data`. Several targets add an outer column level."""
     targets = labels(data).columns.targets
     cells = {
@@ -191,7 +198,7 @@ def as_frame(
         for i, t in enumerate(targets)
         for name, values in of_target(columns, i).items()
     }
-    if regimes is not None:
+    if (regimes := columns.get(REGIMES)) is not None:
         cells |= {("regimes", f"regime{k}"): each for k, each in enumerate(regimes.T)}
     frame = pd.DataFrame(cells, data.index)
     return frame.droplevel(0, axis=1) if len(targets) == 1 else frame

@@ -45,8 +45,16 @@ def on_user_scale(models: WeightedModels, data: Design) -> WeightedModels:
     )
 
 
-def is_transformed(models: WeightedModels) -> bool:
-    return isinstance(models.models, _Model) and models.models.scale.transform is not None
+def transform_of(models: WeightedModels) -> Scale:
+    """The transform that stands between their families and the data, without any differences."""
+    return Scale(models.models.scale.transform if isinstance(models.models, _Model) else None)
+
+
+def before_transform(models: WeightedModels) -> WeightedModels:
+    """With the same outputs, they give the distribution of the transformed targets."""
+    if not isinstance(model := models.models, _Model):
+        return models
+    return evolve(models, models=evolve(model, scale=Scale(None, model.scale.differences)))
 
 
 class _Model(FromPast):
@@ -81,11 +89,13 @@ class _Model(FromPast):
         modelled = self.scale.forward(targets) + self.lagged(regressors, 0)
         return super().next_memory(memory, regressors, modelled, present)
 
-    def each_law(self, function: Callable[..., Array], outputs: Outputs, *arrays: Any) -> Array:
+    def each_law(
+        self, function: Callable[..., Array], outputs: Outputs, *arrays: Any, by_law: Any = None
+    ) -> Array:
         def of_law(law: Family, *rest: Any) -> Array:
             return function(_Law(law.expert, law, self.scale, self.target_counts[0]), *rest)
 
-        return super().each_law(of_law, outputs, *arrays)
+        return super().each_law(of_law, outputs, *arrays, by_law=by_law)
 
 
 class _Law(Family):

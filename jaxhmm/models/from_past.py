@@ -31,6 +31,10 @@ class FromPast(StackedModel):
     def around(cls, model: StackedModel, lags: tuple[int, ...], **fields: Any) -> Any:
         return cls(**vars(model) | {"lags": lags}, own_lags=model.lags or (), **fields)
 
+    @property
+    def follows_targets(self) -> bool:
+        return bool(self.feedback) and isinstance(self.chain, Logit)
+
     def lagged(self, regressors: Regressors, lag: int) -> Float[Array, "target time"]:
         """The values that are modelled, `lag` steps before."""
         targets, place = self.target_counts[0], (self.lags or ()).index(lag)
@@ -55,6 +59,6 @@ class FromPast(StackedModel):
         return jnp.vstack([own, others[:, None].repeat(own.shape[1], 1)])
 
     def moved(self, filtered: Array, regressors: Regressors, drivers: Array) -> Array:
-        if not (self.feedback and isinstance(self.chain, Logit)):
+        if not self.follows_targets:
             return super().moved(filtered, regressors, drivers)
         return moved(filtered, self.dynamics(self.drivers(regressors, drivers))[0])

@@ -6,12 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxhmm.models.experts.base import count_inputs
-from jaxhmm.models.families.base import log_density_of
+from jaxhmm.models.families.traits import takes_partial_rows
 from jaxhmm.models.from_past import FromPast
-from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.stacked import Outputs, StackedModel
+from jaxhmm.models.stacking import member
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.values import evolve
@@ -31,14 +32,15 @@ class Scenario(NamedTuple):
     targets: Float[Array, "step target"]
     regressors: Float[Array, "step regressor"]
     transition_inputs: Float[Array, "step driver"]
+    # Known regimes. Where it is None, no step has any, nor any known target.
+    regimes: Float[Array, " step"] | None = None
 
 
 class Paths(NamedTuple):
-    """Each step of each path: its law given the path so far, and the draw from that law."""
+    """Each step of each path: its distribution given the path so far, and the draw from that."""
 
     predicted: Float[Array, "step path law"]
-    regressors: Float[Array, "step regressor path"]
-    memory: Float[Array, "step memory path"]
+    outputs: list[Float[Array, "step member law output path"]]
     draws: Float[Array, "step target path"]
     states: Int[Array, "step path"]
 
@@ -115,14 +117,12 @@ def roll_out(
     scenario: Scenario,
     paths: int,
     history: Float[Array, "lag target"] | None = None,
-    observes: bool = False,
 ) -> Paths:
     """Follow `scenario` along many paths at once, from the first step's `predicted` states and `memory`.
 
-    A lag that the scenario leaves open is read from the path's own past. If it `observes`, a step whose
-    targets are all known is not drawn: it updates each path's regime, and the paths are resampled by how well
-    they explain it. That is how a forecast crosses a gap in the data. The cells of a partial row
-    weigh the paths too, if the model counts them.
+    A lag that the scenario leaves open is read from the path's own past. Whatever it knows of a step,
+    be it the targets, some of them or the regime, is not drawn: it updates each path's regime, and the
+    paths are resampled by how well they explain it. That is how a forecast crosses a gap in the data.
     """
     lags, (steps, targets) = np.array(model.lags, int), scenario.targets.shape
     if history is None:
@@ -134,60 +134,76 @@ def roll_out(
         return jnp.where(jnp.isnan(given)[:, None], own, given[:, None])
 
     def step(carry: Any, row: Any) -> tuple[Any, Paths]:
-        (predicted, past, memory), (number, known, given, next_given, next_drivers) = carry, row
+        (predicted, past, memory), (number, now, following) = carry, row
         keys = jax.random.split(jax.random.fold_in(key, number), model.n_regimes + 2)
-        regressors = filled(given, past)
-        blind = jnp.isnan(regressors).any(0)
+        regressors = filled(now.regressors, past)
+        blind, regressors = jnp.isnan(regressors).any(0), jnp.nan_to_num(regressors)
+        outputs, present = model.outputs(regressors, memory), ~jnp.isnan(now.targets)
 
-        outputs = model.outputs(jnp.nan_to_num(regressors), memory)
         draws = model.each_law(lambda law, output, own: law.sample(output, own), outputs, keys[:-2])
-        state = jax.random.categorical(keys[-2], jnp.log(predicted))
+        draws = jnp.where(
+            present[None, :, None], now.targets[None, :, None], draws.astype(past.dtype)
+        )
+        log_joint = jnp.log(predicted)
+        if now.regimes is not None:
+            log_joint += _log_evidence(model, outputs, draws, present, blind, now.regimes)
+        state = jax.random.categorical(keys[-2], log_joint)
         chosen = state // (model.n_states // model.n_laws)
-        draw = jnp.take_along_axis(draws, chosen[None, None], 0)[0].astype(past.dtype)
-        draw = jnp.where(
-            jnp.isnan(known)[:, None], jnp.where(blind[None], jnp.nan, draw), known[:, None]
-        )
+        draw = jnp.take_along_axis(draws, chosen[None, None], 0)[0]
+        draw = jnp.where(blind[None] & ~present[:, None], jnp.nan, draw)
+
         is_there = ~(jnp.isnan(draw) | blind[None])
-        carried = (
-            jnp.concatenate([draw[None], past])[: len(past)],
-            model.next_memory(
-                memory, jnp.nan_to_num(regressors), jnp.where(is_there, draw, 1), is_there
-            ),
-        )
-
-        def resampled(filtered: Array, log_weights: Array) -> tuple[Array, Any]:
-            kept = _resample(log_weights, keys[-1])
-            return filtered[kept], tuple(part[..., kept] for part in carried)
-
-        def observe() -> tuple[Array, Any]:
-            each = model.each_law(lambda law, output: law.log_density(output, draw), outputs)
-            each = each.repeat(model.n_states // model.n_laws, 0)
-            joint = jnp.log(predicted) + jnp.where(blind[:, None], 0, each.T)
-            return resampled(jax.nn.softmax(joint), jax.nn.logsumexp(joint, 1))
-
-        def observe_in_part() -> tuple[Array, Any]:
-            if not model.partial_rows:
-                return filtered, carried
-            present = jnp.broadcast_to(~jnp.isnan(known)[:, None], draw.shape)
-            each = model.each_law(lambda law, out: log_density_of(law, out, draw, present), outputs)
-            return resampled(
-                filtered, jnp.where(blind, 0, jnp.take_along_axis(each, chosen[None], 0)[0])
-            )
-
+        past = jnp.concatenate([draw[None], past])[: len(past)]
+        memory = model.next_memory(memory, regressors, jnp.where(is_there, draw, 1), is_there)
         filtered = jax.nn.one_hot(state, model.n_states, dtype=predicted.dtype)
-        if observes:
-            case = jnp.isnan(known).any().astype(int) + jnp.isnan(known).all()
-            filtered, carried = jax.lax.switch(
-                case, [observe, observe_in_part, lambda: (filtered, carried)]
-            )
-        onward = model.moved(filtered, jnp.nan_to_num(filled(next_given, carried[0])), next_drivers)
-        return (onward, *carried), Paths(model.by_law(predicted), regressors, memory, draw, state)
+        if now.regimes is not None:
+            # With nothing drawn, no state need be chosen either.
+            filtered = jnp.where(present.all(), jax.nn.softmax(log_joint), filtered)
+            is_informative = present.any() | ~jnp.isnan(now.regimes)
+            kept = _resample(jax.nn.logsumexp(log_joint, 1), keys[-1])
+            kept = jnp.where(is_informative, kept, jnp.arange(paths))
+            filtered, past, memory = filtered[kept], past[..., kept], memory[..., kept]
+        next_regressors = jnp.nan_to_num(filled(following.regressors, past))
+        onward = model.moved(filtered, next_regressors, following.transition_inputs)
+        return (onward, past, memory), Paths(model.by_law(predicted), outputs, draw, state)
 
     past = jnp.repeat(history[::-1, :, None], paths, 2)
-    following = (jnp.roll(part, -1, 0) for part in scenario[1:])
-    rows = (jnp.arange(steps), scenario.targets, scenario.regressors, *following)
+    rows = jnp.arange(steps), scenario, jax.tree.map(lambda part: jnp.roll(part, -1, 0), scenario)
     first = jnp.tile(predicted, (paths, 1)), past, jnp.tile(memory[:, None], (1, paths))
     return jax.lax.scan(step, first, rows)[1]
+
+
+def _log_evidence(
+    model: StackedModel,
+    outputs: Outputs,
+    values: Float[Array, "law target path"],
+    present: Bool[Array, " target"],
+    blind: Bool[Array, " path"],
+    regime: Float[Array, ""],
+) -> Float[Array, "path state"]:
+    """How well each state explains what is known of a step. A `blind` path lacks a regressor.
+
+    `values` holds the targets that are `present`, and draws of the others. Those were drawn with no
+    regard to the first, so the weight is the density of the first given the draws.
+    """
+    has_margins = len(present) > 1 and all(takes_partial_rows(member(s, 0)) for s in model.stacks)
+
+    def of_law(law: Any, output: Array, own: Array) -> Array:
+        joint = law.log_density(output, own)
+        if not has_margins:
+            return jnp.where(present.all(), joint, 0)
+        drawn = law.marginal_log_density(
+            output, own, jnp.broadcast_to(~present[:, None], own.shape)
+        )
+        return jnp.where(present.any(), joint - jnp.where(present.all(), 0, drawn), 0)
+
+    each = model.each_law(of_law, outputs, by_law=values)
+    each = jnp.where(blind[None], 0, each).repeat(model.n_states // model.n_laws, 0).T
+    # A value that no path explains tells none of them apart.
+    each = jnp.where(jnp.isnan(each), -jnp.inf, each)
+    each = jnp.where(jnp.isfinite(each).any(), each, 0)
+    is_allowed = jnp.isnan(regime) | (regime == model.regime_of(np.arange(model.n_states)))
+    return jnp.where(is_allowed[None], each, -jnp.inf)
 
 
 def _resample(log_weights: Float[Array, " path"], key: PRNGKeyArray) -> Int[Array, " path"]:

@@ -95,6 +95,11 @@ class StackedModel(Value):
     def has_memory(self) -> bool:
         return any(map(has_memory, self.stacks))
 
+    @property
+    def follows_targets(self) -> bool:
+        """Whether the transitions depend on the targets that a simulation draws."""
+        return False
+
     def expert_outputs(self, regressors: Float[Array, "regressor time"]) -> Outputs:
         """The outputs before any recursion."""
         outputs = self._each_stack(lambda regime: regime.output_at(regressors)[None])
@@ -153,13 +158,22 @@ class StackedModel(Value):
         """`function(regime, *its rows of arrays)`, on a first axis of regimes."""
         return self._joined(self._each_stack(function, *map(self._split, arrays)))
 
-    def each_law(self, function: Callable[..., Array], outputs: Outputs, *arrays: Any) -> Array:
-        """`function(regime, output, *its rows of arrays)`, on a first axis of laws."""
+    def each_law(
+        self, function: Callable[..., Array], outputs: Outputs, *arrays: Any, by_law: Any = None
+    ) -> Array:
+        """`function(regime, output, *its rows of arrays)`, on a first axis of laws.
 
-        def of_regime(regime: Family, outputs: Array, *rest: Any) -> Array:
-            return over(lambda output: function(regime, output, *rest), len(outputs), outputs)
+        `arrays` have a row for each regime. `by_law`, with one for each law, is passed before them.
+        """
+        if by_law is not None:
+            by_law = by_law.reshape(self.n_regimes, -1, *by_law.shape[1:])
 
-        values = self._joined(self._each_stack(of_regime, outputs, *map(self._split, arrays)))
+        def of_regime(regime: Family, outputs: Array, own: Any, *rest: Any) -> Array:
+            each = (outputs,) if own is None else (outputs, own)
+            return over(lambda *parts: function(regime, *parts, *rest), len(outputs), *each)
+
+        parts = map(self._split, (by_law, *arrays))
+        values = self._joined(self._each_stack(of_regime, outputs, *parts))
         return values.reshape(self.n_laws, *values.shape[2:])
 
     def log_densities(self, rows: Rows, outputs: Outputs | None = None) -> Float[Array, "time law"]:

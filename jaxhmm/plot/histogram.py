@@ -1,4 +1,4 @@
-"""The regimes' laws, over the data's histogram."""
+"""The regimes' distributions, over the data's histogram."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxhmm.data.design import Design, labels, untransformed
 from jaxhmm.forecasting.filtering import run_filter
-from jaxhmm.forecasting.horizons import exact_law
+from jaxhmm.forecasting.horizons import exact_distribution
 from jaxhmm.forecasting.user_scale import on_user_scale
 from jaxhmm.models.families.traits import are_discrete, have_zero_mass
 from jaxhmm.plot.canvas import Axes, axes, literal, target_number
@@ -50,7 +50,7 @@ def densities(
         width = (high - low) // (2 * bins) + 1
         edges = grid = np.arange(low - 0.5, high + width, width)
     else:
-        if at_estimate(result).circular[number]:
+        if at_estimate(result).support.circular[number]:
             values, low, high = wrapped(values), -np.pi, np.pi
         elif have_zero_mass(regimes, data.targets.shape[1])[number]:
             low = np.finfo(float).tiny
@@ -86,14 +86,13 @@ def _cdfs(
     models, smoothed = at_estimate(result).weighted_for(data), result.regimes(data).to_numpy()[rows]
     chosen = np.linspace(0, len(rows) - 1, min(len(rows), MAX_ROWS)).astype(int)
     past = run_filter(models, data).past.at(rows[chosen])
-    states = past.predicted + 1e-300
+    states, support = past.predicted + 1e-300, at_estimate(result).support
     regressors, cdfs = untransformed(data).regressors[rows[chosen]], []
     for k, shares in enumerate(smoothed.T):
         own = states * (models.models.regime_of(np.arange(states.shape[2])) == k)
         weights = (shares[chosen] + 1e-300) * shares.mean() / (shares[chosen] + 1e-300).sum()
         with float64():
-            scale = np.ones(data.targets.shape[1])
             given = past._replace(predicted=own / own.sum(2, keepdims=True))
-            law = exact_law(on_user_scale(models, data), given, regressors, scale)
-            cdfs.append([weights @ np.nan_to_num(law.cdf(point)) for point in grid])
+            alone = exact_distribution(on_user_scale(models, data), given, regressors, support)
+            cdfs.append([weights @ np.nan_to_num(alone.cdf(point)) for point in grid])
     return np.array(cdfs)

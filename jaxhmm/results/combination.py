@@ -1,6 +1,6 @@
 """The ensemble of different fits of one target."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -66,5 +66,4 @@ class Combination(Ensemble):
         used = self.weights[self.weights > 0]
         training = common_design([fit_behind(member).data for member in self.members.values()])
         predictors = side_by_side(predictor_of, (self.members[name] for name in used.index))
-        predictors = [replace(each, warns=False) for each in predictors]
         return Pool(predictors, np.asarray(used / used.sum()), training)

@@ -4,21 +4,23 @@ import numpy as np
 import scipy  # Its submodules load on first use.
 from jaxtyping import Bool
 
-from jaxhmm.forecasting.predictive import Predictive, Values
+from jaxhmm.forecasting.distribution import Cost, Distribution, Values
 from jaxhmm.models.families.approximate import DRAWS
 from jaxhmm.support.angles import wrapped
 
 
-def pseudo_residuals(law: Predictive, targets: Values, seed: int) -> Values:
+def pseudo_residuals(distribution: Distribution, targets: Values, seed: int) -> Values:
     """Φ⁻¹ of the predictive cdf at each observation; for a count, at a random point of its jump."""
-    centre = law.mean() if law.circular.any() else targets
-    targets = np.where(law.circular, wrapped(targets, centre), targets)
-    below = law.ranks(centre)(targets)
-    if (atoms := law.atoms(targets)).any():
-        jump = atoms * (below - law.cdf(targets - 1))
+    support = distribution.support
+    centre = distribution.mean() if support.circular.any() else targets
+    targets = np.where(support.circular, wrapped(targets, centre), targets)
+    below = distribution.cdf_about(centre)(targets)
+    if (atoms := support.atoms(targets)).any():
+        jump = atoms * (below - distribution.cdf(support.just_below(targets)))
         below -= np.random.default_rng(seed).random(targets.shape) * jump
     # The cdfs of several targets may be no more than shares of some draws.
-    edge = 1e-16 if law.has_exact_cdf or targets.shape[1] == 1 else 0.5 / DRAWS
+    is_exact = targets.shape[1] == 1 or (distribution.cost < Cost.PROHIBITIVE).all()
+    edge = 1e-16 if is_exact else 0.5 / DRAWS
     return np.where(np.isnan(targets), np.nan, scipy.special.ndtri(below.clip(edge, 1 - edge)))
 
 

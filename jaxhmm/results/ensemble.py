@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.sequences import sequence_names
-from jaxhmm.forecasting.predictor import Predictor
+from jaxhmm.forecasting.predictor import Predictor, Sampling
+from jaxhmm.forecasting.scores import trial
 from jaxhmm.results.predicting import Predicting
 
 
@@ -44,7 +45,7 @@ class Ensemble(Predicting):
         A row that has no prediction, as when one of its lags is missing, adds nothing.
         """
         data = self._mixture.conformed(data)
-        each, _ = self._mixture.trial(data, np.arange(len(data)))
+        each = trial(self._mixture, data, np.arange(len(data)), 1, Sampling()).log_densities
         each = np.where(self._counted(data) & ~np.isnan(each), each, 0)
         if not by_sequence:
             return float(each.sum())

@@ -13,6 +13,7 @@ from jaxhmm.data.design import Design, labels, untransformed
 from jaxhmm.data.sequences import each_sequence, sequence_names
 from jaxhmm.forecasting.filtering import best_path, run_filter, run_smoother, score
 from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.tables import as_frame
 from jaxhmm.forecasting.weighted import WeightedModels
 from jaxhmm.models.switching import Switching
@@ -140,8 +141,8 @@ class Fit(Record, Predicting):
         mixture = at_estimate(self)
         data = mixture.conformed(data)
         with float64():
-            [law] = mixture.lawgiver(data)(np.arange(len(data)), 1, None, 0)
-            values = pseudo_residuals(law, untransformed(data).targets, seed)
+            [distribution] = mixture.distributions(data, np.arange(len(data)), 1, Sampling(), None)
+            values = pseudo_residuals(distribution, untransformed(data).targets, seed)
         return pd.DataFrame(values, data.index, pd.Index(labels(data).columns.targets))
 
     def diagnostics(self, data: Any = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:

@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 
 from jaxhmm.data.appending import continued
-from jaxhmm.data.design import untransformed
+from jaxhmm.data.design import labels
 from jaxhmm.data.sequences import last_rows, take
-from jaxhmm.forecasting.predictor import Predictor
-from jaxhmm.forecasting.scores import average_scores, exceedance_table
-from jaxhmm.forecasting.tables import Request, as_frame, as_levels, as_numbers
+from jaxhmm.forecasting.predictions import forecast, predict
+from jaxhmm.forecasting.predictor import Predictor, Sampling
+from jaxhmm.forecasting.scores import average_scores, exceedance_table, risk_hits, row_scores
+from jaxhmm.forecasting.tables import Request, as_levels, as_numbers
 from jaxhmm.storage import archive
 from jaxhmm.support.messages import require_count
 
@@ -64,7 +65,7 @@ class Predicting(abc.ABC):
             experts: add each regime's own prediction, as `expert0`, `expert1`, …
             regimes: add each regime's probability, as `regime0`, `regime1`, … Under a posterior, these
                 and the experts' columns are those of the estimate.
-            average: mix the laws of this many of the best starts, with equal weights. Under a prior
+            average: mix the distributions of this many of the best starts, with equal weights. Under a prior
                 the good starts are mixed already, and this overrides their choice.
             paths, seed: for a simulation; by default 1,000 paths for each row.
             volatility: add the standard deviation of the prediction, as `volatility`.
@@ -76,7 +77,9 @@ class Predicting(abc.ABC):
         request = Request.parse(
             mixture.training, quantiles, exceed, counts, experts, regimes, volatility, risk
         )
-        return mixture.predict(mixture.conformed(data), request, horizon, paths, seed)
+        return predict(
+            mixture, mixture.conformed(data), request, horizon, Sampling.parse(paths, seed)
+        )
 
     def forecast(
         self,
@@ -123,7 +126,8 @@ class Predicting(abc.ABC):
             mixture.training, quantiles, exceed, counts, experts, regimes, volatility, risk
         )
         data = mixture.conformed(continued(mixture.conformed(None), data))
-        return mixture.forecast(data, request, steps, inputs, samples, paths, seed)
+        sampling = Sampling.parse(paths, seed)
+        return forecast(mixture, data, request, steps, inputs, samples, sampling)
 
     def evaluate(
         self,
@@ -148,8 +152,8 @@ class Predicting(abc.ABC):
         mixture = self._forecaster(average)
         data = mixture.conformed(data)
         rows = last_rows(data, require_count("last", len(data) if last is None else last, 1))
-        each = mixture.scores(data, rows, request, horizon, paths, seed)
-        return average_scores(each, request, data, mixture.circular)
+        each, _ = row_scores(mixture, data, rows, request, horizon, Sampling.parse(paths, seed))
+        return average_scores(each, request, data, mixture.support.circular)
 
     def exceedances(
         self,
@@ -166,15 +170,15 @@ class Predicting(abc.ABC):
         `kupiec_p` tests the number of `exceedances` against that `expected` (Kupiec, 1995).
         `independence_p` tests that one exceedance makes the next no likelier, and `christoffersen_p`
         tests both at once (Christoffersen, 1998). They assume one step ahead: further ahead, even a right
-        model's exceedances come in runs. The other options are those of `evaluate`.
+        model's exceedances come in runs. A count exceeds its quantile less often than the level says, so
+        the tests use each row's own probability. The other options are those of `evaluate`.
         """
         mixture = self._forecaster(1)
         data, request = mixture.conformed(data), Request.parse(mixture.training, (), risk=risk)
         rows = last_rows(data, require_count("last", len(data) if last is None else last, 1))
-        columns = mixture.answers(data, rows, request, horizon, paths, seed)
-        tested = take(data, rows)
-        table = as_frame(columns | {"observed": untransformed(data).targets[rows]}, tested)
-        return exceedance_table(table, ~tested.first)
+        hits = risk_hits(mixture, data, rows, request.risk, horizon, Sampling.parse(paths, seed))
+        targets = labels(data).columns.targets
+        return exceedance_table(hits, request.risk, targets, ~take(data, rows).first)
 
 
 def predictor_of(result: Any) -> Any:

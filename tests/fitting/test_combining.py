@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import replace
 
+import jax
 import numpy as np
 import optax
 import pandas as pd
@@ -13,6 +14,8 @@ from scipy import integrate, stats
 import jaxhmm as jh
 from jaxhmm.fitting.backtesting import Backtest
 from jaxhmm.fitting.measures import measures_of
+from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.results.predicting import predictor_of
 from jaxhmm.results.record import with_options
 
 RNG = np.random.default_rng(0)
@@ -163,14 +166,14 @@ def test_diebold_mariano_keeps_its_size_when_predictions_overlap():
     assert rejected(1) > 0.2
 
 
-def test_a_wild_path_does_not_set_the_mean():
+def test_a_wild_path_is_named_and_not_hidden():
     wild = jh.apply(
         jh.Switching(jh.StudentT(0.0, 0.01, dof=1.5)),
         jh.design(TABLE["y"], transform="log", difference=1),
     )
-    with pytest.warns(jh.FitWarning, match="up to a fence"):
-        last = jh.combine([wild], weights=[1]).forecast(3, quantiles=(0.25, 0.95)).iloc[-1]
-    assert last["q0.25"] < last["mean"] < last["q0.95"]
+    tame = jh.apply(jh.Switching(jh.Gaussian(7.0)), jh.design(TABLE["y"]))
+    with pytest.warns(jh.FitWarning, match="pull the mean"):
+        jh.combine([wild, tame], weights=[1, 1]).forecast(3)
 
 
 def held_out_rmse(result):
@@ -257,3 +260,24 @@ def test_diebold_mariano_refuses_log_scores_that_measure_different_things():
         with pytest.raises(ValueError, match=words):
             jh.diebold_mariano(plain, other, loss="log_score")
         assert jh.diebold_mariano(plain, other)["difference"] == 0
+
+
+def test_the_mean_of_rare_sales_is_the_weighted_mean_of_the_members():
+    def sales(chance, size):
+        family = jh.ZeroInflated(jh.Gamma(jh.Linear([0.0], np.log(size)), shape=1.0), 1 - chance)
+        return jh.apply(jh.Switching(family, lags=1), jh.design(TABLE["y"], lags=1))
+
+    rare, rarer = sales(0.06, 50), sales(0.01, 400)
+    assert_allclose(jh.combine([rare, rarer], weights=[3, 1]).forecast(4)["mean"], 3.25)
+    options = {"quantiles": 0.97, "exceed": 5, "samples": 3, "seed": 4}
+    alone = jh.combine([rare], weights=[1])
+    pd.testing.assert_frame_equal(alone.forecast(4, **options), rare.forecast(4, **options))
+
+
+def test_members_have_their_own_random_numbers():
+    fit = members()["logs"]
+    twice = jh.combine([fit, fit], weights=[1, 1])
+    with jax.enable_x64(True):
+        [future] = predictor_of(twice).futures(predictor_of(twice).training, 5, None, Sampling())
+        draws = future.distribution.sample(1, np.arange(5) == 4).values[4, 0]
+    assert len(np.unique(draws)) == len(draws)

@@ -1,5 +1,7 @@
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,9 +15,12 @@ from statsmodels.tsa.ar_model import AutoReg
 import jaxhmm as jh
 from jaxhmm.forecasting import filtering
 from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.forecasting.predictions import forecast
+from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.tables import Request
 from jaxhmm.models.vectors import unflatten
 from tests.examples import (
+    as_estimated,
     awkward_table,
     quake_fit,
     switching_fit,
@@ -180,7 +185,7 @@ def test_unequal_weights_reach_every_answer():
     data = jh.design([0.0, 0.0], lags=1)
     models = [jh.Switching(jh.Gaussian(jh.Linear([0.0], mean)), lags=1) for mean in (0, 100)]
     mixture = Forecaster(models, data, weights=[3, 1])
-    table = mixture.forecast(data, Request((0.375,), (50,)), 2, None, 2000, None, 0)
+    table = forecast(mixture, data, Request((0.375,), (50,)), 2, None, 2000, Sampling())
     assert_allclose(table[["mean", "P(>50)"]], [[25, 0.25]] * 2)
     assert_allclose(
         table["q0.375"], 0, atol=0.05
@@ -318,3 +323,43 @@ def test_an_explosive_count_keeps_its_quantiles():
     )
     with pytest.warns(jh.FitWarning, match="explode"):
         assert result.forecast(40, quantiles=0.25, paths=1000)["q0.25"].notna().all()
+
+
+class Capped(jh.Family):
+    """A normal value that is recorded as 1 whenever it is more."""
+
+    def log_density(self, output, targets):
+        normal = jax.scipy.stats.norm
+        return jnp.where(targets < 1, normal.logpdf(targets, output), normal.logsf(1, output))[0]
+
+    def mean(self, output):
+        normal = jax.scipy.stats.norm
+        return 1 - (1 - output) * normal.cdf(1 - output) - normal.pdf(1 - output)
+
+    def sample(self, output, key):
+        return jnp.minimum(output + jax.random.normal(key, output.shape), 1)
+
+    def cdf(self, output, values):
+        return jnp.where(values < 1, jax.scipy.stats.norm.cdf(values, output), 1)
+
+    def atoms(self, targets):
+        return targets == 1
+
+
+def test_a_users_point_mass_gets_randomised_residuals_and_its_probability():
+    y = np.minimum(np.random.default_rng(0).normal(0.5, size=250), 1)
+    result = jh.apply(jh.Switching(Capped(0.5)), jh.design(y))
+    assert stats.kstest(result.residuals()["y"], "norm").pvalue > 0.01
+    assert result.forecast(1, counts=1)["P(=1)"].item() == pytest.approx(stats.norm.sf(0.5))
+    assert result.exceedances(risk=0.8).iloc[0, :3].tolist() == [250, 0, 0]
+
+
+def test_an_input_far_from_those_fitted_is_named():
+    table = pd.DataFrame({"y": Y, "x": np.linspace(1, 2, 250)})
+    result = as_estimated(jh.Switching(jh.Gaussian(jh.Linear([1.0]))), jh.design(table, inputs="x"))
+    assert result.forecast(2, inputs={"x": [0, 3]})["mean"].tolist() == [0, 3]
+    for predictor in (result, jh.combine([result], weights=[1])):
+        with pytest.warns(jh.DataWarning, match="'x' is 200 at 251, but .* it was 1 to 2"):
+            predictor.forecast(2, inputs={"x": [2, 200]})
+    with pytest.warns(jh.DataWarning, match="'x' is 100 at 0"):
+        result.predict(100 * table)

@@ -47,7 +47,7 @@ def test_a_transformed_model_has_its_risk_on_the_scale_of_the_data():
 def test_the_tests_are_likelihood_ratios_of_the_counts():
     hits = np.zeros(250, bool)
     hits[[10, 11, 12, 80, 150, 151, 200]] = True
-    row = exceedance_tests(-1.0 * hits, [np.full(250, -0.5)], [0.01], np.ones(250, bool)).iloc[0]
+    row = exceedance_tests([1.0 * hits], [np.full(250, 0.01)], [0.01], np.ones(250, bool)).iloc[0]
     kupiec = stats.power_divergence([243, 7], [247.5, 2.5], lambda_=0)
     pairs = stats.chi2_contingency(pd.crosstab(hits[:-1], hits[1:]), correction=False, lambda_=0)
     both = stats.chi2.sf(kupiec.statistic + pairs.statistic, 2)
@@ -75,3 +75,30 @@ def test_exceedances_are_counted_against_the_value_at_risk_that_predict_gives():
     options = {"horizon": 3, "paths": 16, "risk": 0.01}
     beyond = y < result.predict(**options)["VaR0.01"]
     assert result.exceedances(**options).loc[0.01, "exceedances"] == beyond.sum()
+
+
+def test_counts_are_tested_against_their_own_chance_of_exceeding():
+    rng, rates = np.random.default_rng(1), np.tile([2.0, 9.0], 120)
+    table = pd.DataFrame({"y": rng.poisson(rates), "x": np.log(rates)})
+    model = jh.Switching(jh.Poisson(jh.Linear([1.0])))
+    found = jh.apply(model, jh.design(table, target="y", inputs="x")).exceedances(risk=[0.1, 0.9])
+    low, high = stats.poisson.ppf([[0.1], [0.9]], rates)
+    chances = stats.poisson.cdf(low - 1, rates), stats.poisson.sf(high, rates)
+    np.testing.assert_allclose(found["expected"], np.sum(chances, 1))
+    assert found["exceedances"].tolist() == [(table["y"] < low).sum(), (table["y"] > high).sum()]
+
+
+def test_a_backtest_of_counts_expects_what_its_fit_does():
+    data = jh.design(np.random.default_rng(2).poisson(3, 100))
+    test = jh.backtest(jh.build_model(data, family="poisson"), data, start=50, quantiles=0.1)
+    rate = data.targets[:50].mean()
+    chance = stats.poisson.cdf(stats.poisson.ppf(0.1, rate) - 1, rate)
+    assert test.exceedances()["expected"].item() == pytest.approx(50 * chance, rel=1e-4)
+
+
+def test_the_tests_keep_their_size_when_the_chances_differ_and_come_in_runs():
+    rng, chances = np.random.default_rng(3), np.tile(np.repeat([0.0, 0.02, 0.2], 20), 20)
+    hits = 1.0 * (rng.random((300, len(chances))) < chances)
+    table = exceedance_tests(hits, [chances] * 300, range(300), np.ones(len(chances), bool))
+    rejected = (table.filter(like="_p") < 0.05).mean()
+    assert rejected.between(0.015, 0.09).all()

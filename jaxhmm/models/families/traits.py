@@ -9,7 +9,7 @@ from jaxhmm.models.experts.trials import Trials
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.compound import Compound
 from jaxhmm.models.families.garch import Garch
-from jaxhmm.models.families.hooks import hook, offers
+from jaxhmm.models.families.hooks import hook, offers, overrides
 from jaxhmm.models.families.independent import Independent
 from jaxhmm.models.families.zero_inflated import ZeroInflated
 
@@ -35,6 +35,14 @@ def have_zero_mass(regimes: Sequence[Family], targets: int) -> Bool[np.ndarray, 
     return np.any(
         [[isinstance(f, ZeroInflated) for f in family_of_each(r, targets)] for r in regimes], 0
     )
+
+
+def has_additive_noise(family: Family) -> bool:
+    """Whether the targets are the mean plus noise that can take any real value."""
+    if isinstance(family, Compound):
+        return all(map(has_additive_noise, family.parts))
+    is_bounded = overrides(family, "supports") or overrides(family, "atoms")
+    return "location" in family.output_units.values() and not is_bounded
 
 
 def takes_partial_rows(family: Family) -> bool:
