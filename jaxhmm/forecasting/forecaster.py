@@ -104,7 +104,7 @@ class Forecaster(Predictor):
             if trials_places(self._estimate.regimes[0]):
                 require_supported(self._estimate, rows)
             ahead = Continuation(self.weighted_for(rows), rows, steps)
-            paths = partial(ahead.sample_paths, sampling.branch(number))
+            paths = partial(ahead.sample_paths, sampling.branch(sampling.series + number))
             yield Future(rows[-steps:], ahead.distribution(support, sampling), paths)
 
     def models_for(self, data: Design) -> list[Switching]:

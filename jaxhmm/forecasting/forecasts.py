@@ -64,6 +64,7 @@ class Continuation:
         self, sampling: Sampling, count: int
     ) -> Float[np.ndarray, "step target sample"]:
         """Whole paths, shared among the models by their weights."""
+        require_memory(8 * count * self.steps, f"{count:,} paths", "Ask for fewer samples.")
         size, weights, rng = len(self.models), np.asarray(self.models.weights), sampling.generator()
         if np.ptp(weights):
             origins = rng.choice(size, count, p=weights)

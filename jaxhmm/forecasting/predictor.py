@@ -18,17 +18,20 @@ class Sampling(NamedTuple):
     """How to simulate: along so many `paths`, or for None along the usual number.
 
     The members of a combination divide the usual number into `parts`. Each `stream` of one `seed`
-    has random numbers of its own.
+    has random numbers of its own. Sample paths have a stream for each series, from number `series` on.
     """
 
     paths: int | None = None
     seed: int = 0
     parts: int = 1
     stream: tuple[int, ...] = ()
+    series: int = 0
 
     @classmethod
     def parse(cls, paths: Any, seed: Any) -> "Sampling":
         paths = None if paths is None else require_count("paths", paths, 1)
+        if isinstance(seed, Sampling):
+            return seed._replace(paths=paths)
         return cls(paths, require_count("seed", seed))
 
     def branch(self, *numbers: int) -> "Sampling":

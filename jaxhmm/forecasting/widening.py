@@ -27,12 +27,12 @@ Matrices = Float[Array, "row target target"]
 def best_of(estimates: Float[np.ndarray, "row share 2"]) -> Float[np.ndarray, "row 2"]:
     """Of the estimates up to the first with enough paths, the one with the highest lower bound.
 
-    So a narrow peak that a few paths have found is not smoothed away.
+    So a narrow peak that a few paths have found is not smoothed away, and one path's luck does not count.
     """
     paths = np.nan_to_num(estimates[..., 1]).clip(1)
     is_enough = paths >= ENOUGH_PATHS
     bounds = estimates[..., 0] - 2 / np.sqrt(paths)
-    is_tried = (is_enough.cumsum(1) - is_enough == 0) & ~np.isnan(bounds)
+    is_tried = (is_enough.cumsum(1) - is_enough == 0) & ~np.isnan(bounds) & (paths >= 2)
     return estimates[np.arange(len(paths)), np.where(is_tried, bounds, -np.inf).argmax(1)]
 
 

@@ -26,7 +26,7 @@ def experts(
     ax, number = axes(ax, 4.5, 4.5), target_number(data, target)
     table = _of_target(result.predict(data, experts=True), result, number)
     observed = untransformed(data).targets[:, number]
-    is_angle = at_estimate(result).circular[number]
+    is_angle = at_estimate(result).support.circular[number]
     regime = result.regimes(data).to_numpy().argmax(1)
     for k in range(result.model.n_regimes):
         own = data.observed & (regime == k)

@@ -90,7 +90,7 @@ def forecast(
     ax.plot(x[:-steps], data.targets[:, number], color="black", linewidth=1, label="observed")
     # The fan opens from the last observation, so that even one step has a width.
     fan = {name: np.append(data.targets[-1, number], table[name]) for name in table}
-    if predictor.circular[number]:  # The fan goes on across ±π.
+    if predictor.support.circular[number]:  # The fan goes on across ±π.
         turns = np.unwrap(np.nan_to_num(fan["mean"])) - np.nan_to_num(fan["mean"])
         fan = {name: values + turns for name, values in fan.items()}
     ax.plot(x[-steps - 1 :], fan["mean"], color="C0", label="mean")

@@ -1,6 +1,6 @@
 """The ensemble of different fits of one target."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 

@@ -13,6 +13,7 @@ from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.future import inputs_by_sequence, needed_inputs
 from jaxhmm.data.sequences import Separate, sequence_names, too_short
+from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import fields_of, with_appended
 from jaxhmm.results.summary import summarise_fits
@@ -147,10 +148,13 @@ class Fits(Mapping[Hashable, Fit]):
         """The `steps` rows after the end of each series. Give `inputs` by name, or once for all."""
         columns = labels(self.data).columns
         wanted = list(needed_inputs(columns, require_count("steps", steps, 1)))
+        sampling = Sampling.parse(None, options.pop("seed", 0))
         given = inputs_by_sequence(inputs, wanted, columns, self._scores.index.tolist(), steps)
 
         def forecast(fit: Fit, own: Design | None, name: Hashable) -> pd.DataFrame:
-            return fit.forecast(steps, data=own, inputs=given.get(name, given.get(None)), **options)
+            seed: Any = sampling._replace(series=self._scores.index.get_loc(name))
+            future = given.get(name, given.get(None))
+            return fit.forecast(steps, data=own, inputs=future, seed=seed, **options)
 
         return self._table(continued(self.data, data), forecast)
 

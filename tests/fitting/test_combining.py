@@ -265,7 +265,8 @@ def test_diebold_mariano_refuses_log_scores_that_measure_different_things():
 def test_the_mean_of_rare_sales_is_the_weighted_mean_of_the_members():
     def sales(chance, size):
         family = jh.ZeroInflated(jh.Gamma(jh.Linear([0.0], np.log(size)), shape=1.0), 1 - chance)
-        return jh.apply(jh.Switching(family, lags=1), jh.design(TABLE["y"], lags=1))
+        past = np.where(np.arange(60) % 20 == 3, 400.0, 0)
+        return jh.apply(jh.Switching(family, lags=1), jh.design(past, lags=1))
 
     rare, rarer = sales(0.06, 50), sales(0.01, 400)
     assert_allclose(jh.combine([rare, rarer], weights=[3, 1]).forecast(4)["mean"], 3.25)

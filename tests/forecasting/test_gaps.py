@@ -90,6 +90,6 @@ def test_a_missing_target_is_drawn_given_the_other():
 def test_simulated_steps_keep_the_chains_exact_probabilities():
     result = jh.apply(MODEL, jh.design([-2.0, -2, 0.4], lags=1))
     table, now = result.forecast(5, regimes=True, experts=True), result.regimes().iloc[-1]
-    expected = [now @ np.linalg.matrix_power(MOVES, step) for step in range(1, 6)]
+    expected = np.array([now @ np.linalg.matrix_power(MOVES, step) for step in range(1, 6)])
     assert_allclose(table.filter(like="regime"), expected)
     assert_allclose((table.filter(like="expert") * expected).sum(axis=1), table["mean"])
