@@ -1,6 +1,7 @@
 """Columns of text, which a design holds as the codes 0, 1, … of their levels."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -74,6 +75,19 @@ def decoded(table: pd.DataFrame, levels: Mapping[Hashable, Levels]) -> pd.DataFr
 
 def as_symbols(codes: np.ndarray, levels: Levels) -> np.ndarray:
     return np.array([*levels, None], object)[np.nan_to_num(codes, nan=-1).astype(int)]
+
+
+def plainly_spaced(text: str) -> str:
+    """With ordinary spaces for no-break ones and the like, and each accent joined to its letter."""
+    if text.isascii():
+        return text
+    text = re.sub("[\xad\u200b\u200e\u200f\u2060\ufeff]", "", text)  # These have no width.
+    return unicodedata.normalize("NFC", re.sub("[\xa0\u2000-\u200a\u202f\u205f]", " ", text))
+
+
+def as_seen(text: str) -> str:
+    """One spelling for all the texts that a reader cannot tell apart."""
+    return re.sub(" {2,}", " ", plainly_spaced(text)).strip()
 
 
 def _texts(column: Any) -> Any:

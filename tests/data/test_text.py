@@ -79,7 +79,7 @@ def test_a_file_keeps_levels_that_look_like_missing_marks(tmp_path):
     (tmp_path / "t.csv").write_text(
         "y,dose,zone,wind\n1,None,EU,N\n2,Low,NA,NA\n3,High,AS,SSW\n4,Low,EU,N"
     )
-    table = jh.read_table(tmp_path / "t.csv")
+    table = jh.read_table(tmp_path / "t.csv", time=False)
     assert (table["dose"][0], table["zone"][1], pd.isna(table["wind"][1])) == ("None", "NA", True)
 
 

@@ -13,9 +13,8 @@ from jaxhmm.data.files.cells import CLOCK, kind, span, split_mark
 from jaxhmm.data.files.layout import PREAMBLE_ROWS, Body
 from jaxhmm.data.files.naming import says_time
 from jaxhmm.data.files.splitting import MAX_COLUMNS, Row, filled_width, is_comment
+from jaxhmm.data.times.dates import MONTHS
 from jaxhmm.support.messages import DataWarning, warn
-
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
 def header_of_times(rows: list[Row]) -> Row | None:
@@ -64,7 +63,7 @@ def turned(
             "were left out.",
             DataWarning,
         )
-    names = _series_names(body.cells.iloc[:, : at[0]])
+    names = series_names(body.cells.iloc[:, : at[0]])
     table = values.set_axis(names).T.dropna(axis=1, how="all")
     times = [_time(period) for period in periods]
     name = "year" if span(times[0]) == "year" else "time"
@@ -78,7 +77,7 @@ def point_out_across(table: pd.DataFrame) -> None:
         return
     names = [str(name).casefold() for name in table]
     names = [name[:3] if name.isalpha() else name for name in names]
-    forms = [_MONTHS]
+    forms = [list(MONTHS)]
     # Numbers and codes stand for parts of a year only in a table of years.
     if span(str(table.index[0])) == "year" or "yea" in names:
         codes = ["{}", "{:02}", "m{}", "m{:02}"] if len(names) < 16 else []
@@ -131,7 +130,7 @@ def _run_of_times(cells: Sequence[Any]) -> list[int]:
     return at
 
 
-def _series_names(labels: pd.DataFrame) -> list[Any]:
+def series_names(labels: pd.DataFrame) -> list[Any]:
     """From the first column of words that tells the rows apart, or else from all that vary."""
     if labels.empty:
         return list(range(len(labels)))

@@ -33,16 +33,11 @@ def first_table(rows: list[Row], header: Row | None) -> tuple[list[Row], int | N
     above = [row.cells for gap in gaps[: at + 1] for row in gap]
     above += [header.cells] if header else []
     first = next((row for row in blocks[at] if is_dated(row, key)), blocks[at][0])
-    for i in range(at, len(blocks)):
-        block, gap = blocks[i], gaps[i]
-        if i > at and _begins_another(first, blocks[i - 1], gap, block, above, key):
-            cut = next((row for row in gap if any(row.cells)), block[0]).line
-        elif key is not None and (change := _change_of_span(block, key)) is not None:
-            cut, gap = change.line, []
-        else:
-            continue
-        _point_out(cut, gap, [row for each in blocks[i:] for row in each if row.line >= cut], first)
-        return [row for row in rows if row.line < cut], key
+    for i in range(at + 1, len(blocks)):
+        if _begins_another(first, blocks[i - 1], gaps[i], blocks[i], above, key):
+            cut = next((row for row in gaps[i] if any(row.cells)), blocks[i][0]).line
+            _point_out(cut, gaps[i], [row for block in blocks[i:] for row in block], first)
+            return [row for row in rows if row.line < cut], key
     return rows, key
 
 
@@ -99,6 +94,9 @@ def _key(rows: list[Row]) -> int | None:
         if sum(kind(cell) == "number" for cell in cells[: at[0]]) > len(at):
             continue
         times = [cells[i] for i in at]
+        blank = (row for row, cell in zip(rows, cells, strict=True) if kind(cell) == "missing")
+        if ":" in times[0][:3] and any(map(is_observation, blank)):
+            continue  # A row without a time of day is still dated.
         digits = times[0].isdecimal()
         if digits and len(times[0]) == 4:  # A price can be 1987 too, but does not step by one.
             years = [int(cell) for cell in times if cell.isdecimal() and len(cell) == 4]
@@ -131,8 +129,6 @@ def _begins_another(
     if key is not None:
         if not any(is_dated(row, key) for row in after):
             return True
-        if span(new) and span(last) and span(new) != span(last):
-            return True
     elif not (last.isdecimal() and cell_at(before[-2:][0], 0) == str(int(last) - 1)):
         return False
     # The times start again. In a panel, the name of the series changes there too.
@@ -144,19 +140,6 @@ def _begins_another(
         for c in columns
     )
     return new == cell_at(first, position) != last and not renamed and len(first.cells) > 1
-
-
-def _change_of_span(block: list[Row], key: int) -> Row | None:
-    """The row from which, with no line to say so, months give way to years or the like for good."""
-    ends = [next((r for r in rows if is_dated(r, key)), None) for rows in (block, block[::-1])]
-    if len({span(cell_at(row, key)) for row in ends if row}) < 2:
-        return None
-    dated = [row for row in block if is_dated(row, key)]
-    spans = [span(cell_at(row, key)) for row in dated]
-    count = spans.count(spans[0])
-    # A lone row of another form is more likely a slip, unless it is a year's total.
-    lasting = len(spans) - count > 1 or spans[-1] == "year"
-    return dated[count] if count > 1 and lasting and len(set(spans[:count])) == 1 else None
 
 
 def _point_out(line: int, gap: list[Row], rest: list[Row], first: Row) -> None:

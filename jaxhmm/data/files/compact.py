@@ -36,6 +36,7 @@ def spelt_out(column: Any) -> Any:
 
 def holds_dates(column: Any) -> bool:
     """Whether a numeric column shows itself to be dates, by its name or by moving as they do."""
+    column = column[~(thirteenth_months(column) | column.between(1600, 2199))]  # Yearly rows.
     name, values = column.name, column.dropna()
     if values.empty or not 29_000 < values.abs().max() < 1e14:
         return False
@@ -63,6 +64,15 @@ def holds_dates(column: Any) -> bool:
     if values.max() < 1e6:  # One in eight numbers of six digits could be a month.
         return _is_steady(moments) and one_way >= (1 if read.is_unique else 2 / 3)
     return _is_steady(moments) or (one_way == 1 and len(read) > 4) or read.nunique() > 20
+
+
+def thirteenth_months(column: Any) -> Any:
+    """Which numbers such as 201913 stand for a whole year, as they do if 202001 comes next."""
+    values = column.to_numpy(float, na_value=np.nan)
+    if "week" in bare(column.name) or not ((values > 160_000) & (values < 220_000)).all():
+        return np.zeros(len(values), bool)
+    is_monthly = set(values % 100) == set(range(1, 14)) and len(set(values // 100)) > 1
+    return (values % 100 == 13) & is_monthly
 
 
 def could_be_serial(column: Any) -> bool:

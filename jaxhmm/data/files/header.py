@@ -5,15 +5,18 @@ from collections.abc import Hashable
 
 from jaxhmm.data.files.blocks import cell_at
 from jaxhmm.data.files.cells import MONTH, VALUES, Kind, kind, split_mark
-from jaxhmm.data.files.naming import COUNTERS, bare, says_aside, says_time, unguarded
+from jaxhmm.data.files.naming import COUNTERS, bare, part, says_aside, says_time, unguarded
 from jaxhmm.data.files.splitting import Row, filled_width, is_comment
 from jaxhmm.support.messages import DataWarning, warn
 
 _UNIT = r"[(\[].*[)\]]|[%°$€£].?|\w{1,3}/\w{1,3}[23²³]?|units?|"
 _UNIT += r"(yyyy|dd|mm|hh)[-/:.].*|hPa|mm|kg|pp[mb]|USD|EUR|"
+_MEASURE = (
+    r"deg\w*|[cdkm]?m[23²³]?|ft|in|nmi|mi|s|sec|kts?|knots|mph|mb|mbar|[km]?pa|[kmg]wh?|pct|cfs"
+)
 _FORMAT = r"\d+[sndf]|%[\d.]*[a-z]|[aif]\d+(\.\d+)?|(u?int|float)\d*|integer|double|real|numeric"
 _FORMAT += r"|number|str|string|text|char|bool|boolean|date|datetime(64.*)?|time|"
-_LABEL = r"units?|einheit|ticker|symbol|source|frequency|type|format|description|.*:"
+_LABEL = r"units?|einheit|ticker|symbol|source( .*)?|frequency|type|format|description|.*:"
 
 
 def find_header(
@@ -40,12 +43,18 @@ def find_header(
     counts = [[str(i + j) for j in range(len(kinds) - 1)] for i in (0, 1)]
     if len(kinds) > 1 and filled.cells[1:] in counts and filled.cells[0] in ("", "0"):
         return filled  # pandas' default names.
-    if comments := [row for row in rows if row.line < filled.line and is_comment(row.cells)]:
-        cells = [re.sub(r"^(#|//|%)+\s*", "", comments[-1].cells[0]), *comments[-1].cells[1:]]
+    comments = [row for row in rows if row.line < filled.line and is_comment(row.cells)]
+    found = None
+    for line, (first, *others) in reversed(comments):
+        cells = [re.sub(r"^(#|//|%)+\s*", "", first), *others]
         cells = cells[1:] if not cells[0] and len(cells) > len(kinds) else cells
-        if len(cells) == len(kinds) > 1 and all(kind(cell) == "text" for cell in cells):
-            return Row(comments[-1].line, cells)
-    return None
+        fits = len(cells) in (len(kinds), max(typed, default=0) + 1) and len(cells) > 1
+        if not fits or any(kind(cell) != "text" for cell in cells):
+            break
+        found = Row(line, cells)
+        if _are_distinct(cells) and not _gives_units(cells, key):
+            break
+    return found
 
 
 def column_names(header: Row | None, width: int, aligned: bool) -> list[Hashable]:
@@ -97,7 +106,7 @@ def _best(candidates: list[Row], above: list[Row], width: int, key: int | None) 
         return (
             not _all_match(_FORMAT, row.cells) and not re.fullmatch(_LABEL, corner, re.I),
             key is not None and says_time(corner) and not says_aside(corner),
-            _are_distinct(row.cells) and not (key == 0 and _all_match(_UNIT, row.cells[1:])),
+            _are_distinct(row.cells) and not _gives_units(row.cells, key),
             # An empty corner heads a column of labels for the metadata below it.
             key is not None and not corner and sum(each.line > row.line for each in above) > 1,
         )
@@ -129,6 +138,12 @@ def _with_time_name(header: Row, above: list[Row], key: int | None) -> Row:
     if alone and says_time(last.cells[0]) and not says_time(header.cells[0]):
         return Row(header.line, [last.cells[0], *header.cells[1:]])
     return header
+
+
+def _gives_units(cells: list[str], key: int | None) -> bool:
+    """Whether at least half of the cells that are not over the time are units of measurement."""
+    cells = [cell for i, cell in enumerate(cells) if cell and i != key and not part(cell)]
+    return 2 * sum(_all_match(f"{_UNIT}|{_MEASURE}", [cell]) for cell in cells) >= len(cells)
 
 
 def _are_distinct(cells: list[str]) -> bool:

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Hashable
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxhmm.data.files.blocks import cell_at, first_table, is_observation
 from jaxhmm.data.files.cells import Kind, kind, span, unmarked_kind
 from jaxhmm.data.files.header import column_names, find_header, is_spoilt
+from jaxhmm.data.files.missing import with_marks_missing
 from jaxhmm.data.files.naming import says_other, says_time
 from jaxhmm.data.files.shape import Shape, column_kinds
 from jaxhmm.data.files.splitting import MAX_COLUMNS, Row, filled_width, is_comment
@@ -25,14 +27,19 @@ class Body(NamedTuple):
     empty_lines: list[int]
 
 
-def find_body(rows: list[Row], header: int | bool | None, aligned: bool, timed: bool) -> Body:
+def find_body(
+    rows: list[Row], header: int | bool | None, aligned: bool, timed: bool, marks: list[Any]
+) -> Body:
     """In `aligned` text an empty cell is invisible, so a short row cannot be read.
 
-    If `timed`, the times that are found here will be the index, so every row needs one.
+    If `timed`, the times that are found here will be the index, so every row needs one. The user's
+    `marks` for a missing value apply to the data, and not to the names.
     """
     if max((len(row.cells) for row in rows), default=0) > MAX_COLUMNS:
         raise ValueError(f"The file has over {MAX_COLUMNS:,} columns, which is the limit.")
     names = _given_header(rows, header)
+    as_written = {row.line: row for row in rows[: 10 * PREAMBLE_ROWS]}
+    rows = with_marks_missing(rows, marks)
     rows, key = first_table(
         [row for row in rows if row.line > names.line] if names else rows, names
     )
@@ -40,7 +47,8 @@ def find_body(rows: list[Row], header: int | bool | None, aligned: bool, timed: 
     kinds = column_kinds(filled, key)
     shape = Shape(kinds, key, aligned)
     if header is None:
-        names = find_header(rows, _preamble(filled, shape), kinds, key)
+        above = [as_written.get(row.line, row) for row in _preamble(filled, shape)]
+        names = find_header(rows, above, kinds, key)
     below = filled
     if names is not None:
         # The header as it was written: its names may have been joined from several rows.
@@ -60,6 +68,7 @@ def find_body(rows: list[Row], header: int | bool | None, aligned: bool, timed: 
         data = _lone_column(rows, below, data[0].line, names) or data
     else:
         _require_no_notes(data, key if timed else None)
+        data, kinds = _without_remarks(data, kinds, names, aligned)
     width = max(len(kinds), filled_width(names.cells) if names else 0)
     _require_whole(data, len(kinds), width, aligned)
     columns = column_names(names, width, aligned)
@@ -72,7 +81,7 @@ def find_body(rows: list[Row], header: int | bool | None, aligned: bool, timed: 
     cells = pd.DataFrame(
         [(row.cells + [""] * width)[:width] for row in data],
         pd.Index([row.line for row in data]),
-        pd.Index(columns),
+        pd.Index(columns, object),
         object,
     )
     used = set(cells.index)
@@ -188,6 +197,46 @@ def _require_no_notes(data: list[Row], key: int | None) -> None:
                 f"Line {row.line} has {cell!r} among the rows of data. Mend or delete the line; "
                 "or if it begins another table, save that in a file of its own."
             )
+
+
+def _without_remarks(
+    data: list[Row], kinds: list[Kind], names: Row | None, aligned: bool
+) -> tuple[list[Row], list[Kind]]:
+    """Words may follow the last value of some rows. They stay only if the header names them."""
+
+    @cache
+    def holds_values(position: int) -> bool:
+        sample = data[:: 1 + len(data) // 100]
+        return 2 * sum(unmarked_kind(cell_at(row, position)) == "text" for row in sample) < len(
+            sample
+        )
+
+    def parted(row: Row) -> Row:
+        """Where wide spaces part the cells, a single one may come before the words."""
+        value, _, words = row.cells[-1].partition(" ")
+        is_joined = words and unmarked_kind(row.cells[-1]) == "text" != unmarked_kind(value)
+        if is_joined and holds_values(len(row.cells) - 1):
+            return Row(row.line, [*row.cells[:-1], value, words])
+        return row
+
+    rows = list(map(parted, data)) if aligned else data
+    shortest, named = min(len(row.cells) for row in rows), filled_width(names.cells) if names else 0
+    at = shortest if aligned else named
+    longer = [row for row in rows if filled_width(row.cells) > at]
+    if not longer or not shortest <= at >= max(named - 1, 2) or not holds_values(at - 1):
+        return data, kinds
+    is_column = not names and "number" in kinds[at:] and 2 * len(longer) > len(rows)
+    if is_column or any(kind(row.cells[at]) != "text" for row in longer):
+        return data, kinds
+    if named > at:
+        rows = [Row(line, [*cells[:at], " ".join(cells[at:])]) for line, cells in rows]
+        return rows, [*kinds[:at], "text"]
+    warn(
+        f"{len(longer)} row(s) end in words that belong to no column, such as "
+        f"{' '.join(longer[0].cells[at:])!r} on line {longer[0].line}. The rows were kept without them.",
+        DataWarning,
+    )
+    return [Row(line, cells[:at]) for line, cells in rows], kinds[:at]
 
 
 def _lone_column(rows: list[Row], filled: list[Row], begin: int, names: Row | None) -> list[Row]:

@@ -8,7 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.files.cells import kind
+from jaxhmm.data.files.splitting import Row, is_comment
 from jaxhmm.support.messages import DataWarning, warn
+
+
+def with_marks_missing(rows: list[Row], given: list[Any]) -> list[Row]:
+    """With NA for the words among the user's marks."""
+    if not (words := {str(mark) for mark in given if kind(str(mark)) != "number"}):
+        return rows
+    return [
+        Row(line, cells)
+        if is_comment(cells) and cells[0] not in words
+        else Row(line, ["NA" if cell in words else cell for cell in cells])
+        for line, cells in rows
+    ]
 
 
 def without_sentinels(table: pd.DataFrame, given: list[Any]) -> pd.DataFrame:

@@ -3,21 +3,21 @@
 import re
 from collections.abc import Hashable
 
-from jaxhmm.data.times.dates import has_word
+from jaxhmm.data.times.dates import TIME_NAMES, has_word
 
 PARTS = {
-    "year": ("year", "yr", "yyyy"),
+    "year": ("year", "yr", "yyyy", "yy"),
     "quarter": ("quarter", "qtr"),
     "month": ("month", "mon", "mo", "mm"),
     "day": ("day", "dy", "dd"),
     "hour": ("hour", "hr", "hh"),
-    "minute": ("minute", "min"),
-    "second": ("second", "sec"),
+    "minute": ("minute", "min", "mn", "mi"),
+    "second": ("second", "sec", "ss"),
 }
-COUNTERS = ("date", "time", "datetime", "timestamp", "year", "period", "time_period", "t")
+COUNTERS = (*TIME_NAMES, "time_period")
 _DATE = r"\w*date|dates|\w*datum|fecha|datetime|timestamp|dt|day|jour|month|monat|mois|week"
 _DATE += r"|ym|ymd\w*|yearmonth|(yy)?yymm\w*"
-_TIME = rf"{_DATE}|time|zeit|period|year|jahr|quarter|hour"
+_TIME = rf"{_DATE}|time|zeit|period|year|jahr|quarter|hour|ds"
 _OTHER = r"id|uid|code|key|no|nr|num|number|serial|ref|sku|zip|account|invoice|order|ticket|batch"
 _OTHER += r"|lot|station|site|customer|patient|subject|sample|item|product|price|open|close|high"
 _OTHER += r"|low|cost|value|amount|volume|count|total|sales|revenue|balance|population"
@@ -31,7 +31,7 @@ def part(name: Hashable) -> str | None:
 
 
 def bare(name: Hashable) -> str:
-    return str(name).casefold().strip("<>")
+    return str(name).casefold().strip("<>#")
 
 
 def says_date(name: Hashable) -> bool:
@@ -51,6 +51,10 @@ def says_other(name: Hashable) -> bool:
 def says_aside(name: Hashable) -> bool:
     """Whether it names a time that is about the record, and not the time of the observation."""
     return has_word(name, _ASIDE)
+
+
+def says_codes(name: Hashable) -> bool:
+    return has_word(name, "cd|codes?|flags?|qual|qualifiers?|qc|status|remarks?|(foot)?notes?")
 
 
 def unguarded(text: str) -> str:

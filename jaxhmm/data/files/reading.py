@@ -2,24 +2,26 @@
 
 import os
 from collections.abc import Hashable, Iterable
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.files.across import header_of_times, point_out_across, turned
-from jaxhmm.data.files.cells import kind
-from jaxhmm.data.files.choosing import time_columns
+from jaxhmm.data.files.choosing import point_out_no_time, time_columns
 from jaxhmm.data.files.decoding import decode
-from jaxhmm.data.files.layout import find_body
-from jaxhmm.data.files.missing import without_sentinels
+from jaxhmm.data.files.layout import PREAMBLE_ROWS, find_body
+from jaxhmm.data.files.listed import as_columns, series_in_rows
+from jaxhmm.data.files.missing import with_marks_missing, without_sentinels
 from jaxhmm.data.files.parquet import read_parquet
 from jaxhmm.data.files.splitting import SPACES, WIDE_SPACES, Row, split
-from jaxhmm.data.files.times import time_index
+from jaxhmm.data.files.times import indexed_by_time
 from jaxhmm.data.files.unpacking import MAX_BYTES as MAX_BYTES
 from jaxhmm.data.files.unpacking import ZIP, unpacked
 from jaxhmm.data.files.values import typed
 from jaxhmm.data.files.workbook import point_out_formulas, read_workbook
+from jaxhmm.data.text import as_seen, plainly_spaced
 from jaxhmm.data.times.order import RESTARTS_BY, restarting_by
 from jaxhmm.support.messages import DataWarning, require_known, warn
 
@@ -39,7 +41,8 @@ def read_table(
     """Read CSV, TSV, space-aligned text, xlsx or Parquet: oldest row first, indexed by its time.
 
     The options are found from the file. Where it could be read two ways, the error names the one
-    to give. A file may be compressed, and is limited to 1 GiB, unpacked, and 10,000 columns.
+    to give. If no time is found, a warning says so.
+    A file may be compressed, and is limited to 1 GiB, unpacked, and 10,000 columns.
 
     Args:
         path: the file.
@@ -65,25 +68,30 @@ def read_table(
         table, kinds = read_parquet(content)
         empty_lines = []
     else:
-        rows, separator = _rows(content, separator, encoding, sheet, marks)
-        across = header_of_times(rows) if header is None and not names else None
+        rows, separator = _rows(content, separator, encoding, sheet)
+        as_numbers = partial(typed, decimal=decimal, separator=separator, given=marks)
+        may_turn = header is None and not names
+        across = (
+            header_of_times(with_marks_missing(rows[:PREAMBLE_ROWS], marks)) if may_turn else None
+        )
+        if may_turn and time is None and not across and (series := series_in_rows(rows, marks)):
+            return without_sentinels(as_columns(series, as_numbers), marks)
         aligned = separator in (SPACES, WIDE_SPACES)
-        body = find_body(rows, across.line if across else header, aligned, timed=time is None)
+        body = find_body(rows, across.line if across else header, aligned, time is None, marks)
         if separator is None:
             point_out_formulas(body.cells)
         kinds, empty_lines = body.kinds, body.empty_lines
         if across and time is None:
-            table, names = turned(body, across, lambda each: typed(each, decimal, separator, marks))
+            table, names = turned(body, across, as_numbers)
         else:
-            table = typed(body, decimal, separator, marks)
+            table = as_numbers(body)
 
     names = time_columns(table, kinds) if names is None else names
     for name in names:
         require_known("time column", name, table.columns)
     if names:
-        index = time_index(table, names, dayfirst)
-        table = table.drop(columns=names).set_axis(index)
-        if (by := restarting_by(table, index)) is not None:
+        table = indexed_by_time(table, names, dayfirst)
+        if (by := restarting_by(table, table.index)) is not None:
             table.attrs[RESTARTS_BY] = by
         table = table.sort_index(kind="stable")
     else:
@@ -96,21 +104,23 @@ def read_table(
             )
     if time is None:
         point_out_across(table)
-    return without_sentinels(table, marks)
+    table = without_sentinels(table, marks)
+    if time is None and not names:
+        point_out_no_time(table)
+    return table
 
 
 def _rows(
-    content: bytes, separator: str | None, encoding: str | None, sheet: str | None, marks: list[Any]
+    content: bytes, separator: str | None, encoding: str | None, sheet: str | None
 ) -> tuple[list[Row], str | None]:
-    """The cells, with NA for the words among `marks`; and the separator, or None for a workbook."""
+    """The cells; and the separator, or None for a workbook."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(
             "This is an old .xls workbook, or an encrypted one. Save it as .xlsx or CSV."
         )
-    if content.startswith(ZIP):
-        rows, separator = read_workbook(content, sheet), None
-    else:
-        rows, separator = split(decode(content, encoding), separator)
-    if words := {str(mark) for mark in marks if kind(str(mark)) != "number"}:
-        rows = [Row(line, ["NA" if c in words else c for c in cells]) for line, cells in rows]
-    return rows, separator
+    if not content.startswith(ZIP):
+        return split(plainly_spaced(decode(content, encoding)), separator)
+    return [
+        Row(line, [cell if cell.isascii() else as_seen(cell) for cell in cells])
+        for line, cells in read_workbook(content, sheet)
+    ], None

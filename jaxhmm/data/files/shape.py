@@ -80,6 +80,8 @@ def column_kinds(rows: list[Row], key: int | None) -> list[Kind]:
         if 2 * votes.total() < len(sample) and not kinds[1:]:
             break
         del votes["missing"]
+        if i == key and votes["time"] > 1:  # Years, which are numbers, may stand among months.
+            del votes["number"]
         kinds.append(votes.most_common(1)[0][0] if votes else "missing")
     # A cell too many on one line makes no column.
     common = Counter(map(len, sample)).most_common(1)[0][0] if sample else 0

@@ -99,11 +99,21 @@ def _detect(text: str) -> str:
                 if len(row) == width and _value_length(row)
             )
     best = max(merits, key=lambda separator: merits[separator] >= 0.9 * max(merits.values()))
+    if best == SPACES and "\t" in tables and _is_named(*tables["\t"]) > _is_named(*tables[best]):
+        return "\t"  # The spaces are within the cells.
     if best in (",", SPACES) and merits[NONE] >= 0.9 * merits[best]:
         return _one_column_or_more(best, *tables[best])
+    if best == WIDE_SPACES and tables.get(SPACES, tables[best])[1] > tables[best][1]:
+        # Columns such as a month and its year may be one space apart, though their names are not.
+        names = {len(row) for row in tables[best][0] if not _value_length(row)}
+        return SPACES if max(names, default=0) == tables[SPACES][1] else best
     if best == "," and merits[NONE] > merits[best]:
         return NONE
     return best
+
+
+def _is_named(rows: list[list[str]], width: int) -> bool:
+    return any(len(row) == width and not _value_length(row) for row in rows)
 
 
 def _padded(cell: str) -> str:

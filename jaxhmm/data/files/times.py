@@ -7,42 +7,93 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.files.cells import CLOCK, COMPACT_DAY, DAY_AND_MONTH, QUARTER, WEEK
+from jaxhmm.data.files.cells import CLOCK, COMPACT_DAY, DAY_AND_MONTH, span, start_of
 from jaxhmm.data.files.compact import compact_seconds, spelt_out
-from jaxhmm.data.files.naming import PARTS, part
+from jaxhmm.data.files.naming import PARTS, bare, part
+from jaxhmm.data.files.periods import (
+    are_finest,
+    are_in_cycle,
+    as_periods,
+    numbered_in_cycle,
+    period_index,
+    with_weeks_marked,
+)
+from jaxhmm.data.times.dates import part_of_year
+from jaxhmm.support.messages import DataWarning, warn
 
 
-class _Unread(Exception):
-    """A message, and which rows have a time that cannot be read."""
-
-
-def time_index(table: pd.DataFrame, names: Sequence[Hashable], dayfirst: bool | None) -> pd.Index:
-    """`table` is indexed by line number."""
-    try:
-        return _index(table, names, dayfirst)
-    except _Unread as error:
-        message, failed = error.args
-    # Going without the times is a cure only if the rows are oldest first already.
-    try:
-        rest = table.loc[~np.asarray(failed)]
-        in_order = rest.empty or _index(rest, names, dayfirst).is_monotonic_increasing
-    except (_Unread, ValueError):
-        in_order = False
-    is_total = re.search(r" has '\d{4}(\.0)?' ", message)  # A year among its months.
-    cure = "; or if it is an observation, give time=False to keep the rows as they are"
-    raise ValueError(
-        f"{message} Mend or delete the line{cure if in_order and not is_total else ''}."
-    )
-
-
-def _index(table: pd.DataFrame, names: Sequence[Hashable], dayfirst: bool | None) -> pd.Index:
-    columns: list[Any] = [table[name] for name in names]
-    for column in columns:
-        if (absent := column.isna()).any():
-            raise _Unread(
-                f"Line {column.index[absent][0]} has no value in the time column {column.name!r}.",
-                absent,
+def indexed_by_time(
+    table: pd.DataFrame, names: Sequence[Hashable], dayfirst: bool | None
+) -> pd.DataFrame:
+    """`table`, which is indexed by line number, with the columns `names` as its index instead."""
+    columns: list[Any] = [_starts(pd.Series(table[name], name=name)) for name in names]
+    if len(columns) == 1:
+        columns = [with_weeks_marked(columns[0])]
+    is_year = is_whole(columns[0]) and columns[0].max() < 3000
+    if is_year and bare(names[0]) == "yy" and columns[0].max() < 100:
+        columns[0] = (columns[0] + 31) % 100 + 1969
+    in_parts = is_year and len(columns) == 2
+    if in_parts and are_in_cycle(*columns):
+        columns[1] = numbered_in_cycle(*columns)
+    for column in columns[: 3 if is_year and not in_parts else 1]:
+        if column.hasnans:
+            raise ValueError(
+                f"Line {column.index[column.isna()][0]} has no value in the time column "
+                f"{column.name!r}. Mend or delete the line."
             )
+    if in_parts or len(columns) == 1:
+        kept = are_finest(columns)
+        columns = [column[kept] for column in columns]
+    else:
+        kept, columns = _with_hours(columns, 3 if is_year else 1)
+    if (in_parts or len(columns) == 1) and (periods := as_periods(columns)) is not None:
+        _require_read(columns[-1], periods["unit"].isna())
+        index = period_index(periods).rename("time" if in_parts else names[0])
+    else:
+        index = _index(columns, names, dayfirst)
+    return table.loc[kept].drop(columns=list(names)).set_axis(index)
+
+
+def _starts(column: Any) -> Any:
+    """An interval is known by its start."""
+    cells = column.dropna()
+    if cells.empty or not isinstance(cells.iloc[0], str):
+        return column
+    if any(start_of(cell) != cell for cell in cells.iloc[[0, -1]]):
+        return column.map(start_of, na_action="ignore")
+    # In 2020-01-31 09:00-10:00 the end looks like an offset from UTC, but no zone has so many.
+    pattern = r"^(.+ \d\d:\d\d)-(\d\d:\d\d)$"
+    if re.match(pattern, cells.iloc[0]) and (ends := column.str.extract(pattern))[1].nunique() > 12:
+        return ends[0].fillna(column).rename(column.name)
+    return column
+
+
+def _with_hours(columns: list[Any], count: int) -> tuple[np.ndarray, list[Any]]:
+    """Which rows to keep, and their columns, of which the first `count` give the day.
+
+    A blank time of day is midnight on the first row of its day. On any other it cannot be known.
+    """
+    blank = np.zeros(len(columns[0]), bool)
+    for column in columns[count:]:
+        blank |= column.isna().to_numpy()
+    if not blank.any():
+        return ~blank, columns
+    days = pd.MultiIndex.from_arrays(columns[:count]).factorize()[0]
+    clock = np.diff(_clock(columns[count][~blank]).to_numpy())[np.diff(days[~blank]) == 0]
+    newest_first = 2 * np.sum(clock < np.timedelta64(0)) > len(clock)
+    opens = (np.diff(days, append=-1) if newest_first else np.diff(days, prepend=-1)) != 0
+    for rows, fate in [(blank & opens, "put at midnight"), (blank & ~opens, "left out")]:
+        if rows.any():
+            warn(
+                f"{rows.sum()} row(s) have a date but no time of day, and were {fate}. The first "
+                f"is line {columns[0].index[rows][0]}.",
+                DataWarning,
+            )
+    kept = opens | ~blank
+    return kept, [c[kept].fillna(0 if c.dtype.kind in "if" else "0:00") for c in columns]
+
+
+def _index(columns: list[Any], names: Sequence[Hashable], dayfirst: bool | None) -> pd.Index:
     first = columns[0]
     if first.dtype.kind in "if" and (written := spelt_out(first)) is not None:
         _require_read(first, written.isna())
@@ -65,7 +116,7 @@ def _index(table: pd.DataFrame, names: Sequence[Hashable], dayfirst: bool | None
         return pd.PeriodIndex(first, name=names[0])
     index = pd.Index(first) if first.dtype.kind == "M" else _dates(first.astype(str), dayfirst)
     if len(columns) > 1:
-        if isinstance(index, pd.PeriodIndex):
+        if span(str(first.iloc[0])) == "quarter":
             raise ValueError(f"The quarters in column {names[0]!r} cannot have a time of day.")
         index = index + _clock(columns[1])
     return index.rename(names[0])
@@ -76,7 +127,7 @@ def is_whole(column: Any) -> bool:
 
 
 def is_clock(column: Any) -> bool:
-    cells = column.dropna().astype(str)
+    cells = _starts(column).dropna().astype(str)
     # 10.03.04 could be a time of day too, but not a whole column of valid days and months.
     dotted = cells.str.fullmatch(r"(0?[1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])\.\d\d").all()
     return bool(cells.str.fullmatch(CLOCK, case=False).all()) and not dotted
@@ -97,15 +148,10 @@ def _clock(column: Any) -> pd.TimedeltaIndex:
 
 
 def _assembled(columns: list[Any]) -> Any:
-    if part(columns[1].name) == "quarter":
-        quarters = (
-            columns[0].astype(int).astype(str)
-            + "Q"
-            + columns[1].astype(str).str.extract(r"(\d)")[0]
-        )
-        return _dates(quarters.rename(columns[1].name), None).rename("time")
     if columns[1].dtype.kind == "O":
-        columns[1] = pd.to_datetime(columns[1].str[:3], format="%b", errors="coerce").dt.month
+        parts = {code: part_of_year(str(code), "month") for code in columns[1].unique()}
+        months = {code: each[1] for code, each in parts.items() if each and each[0] == "month"}
+        columns[1] = columns[1].map(months)
     order = [each for each in PARTS if each != "quarter"]
     dates = pd.to_datetime(
         pd.DataFrame({"day": 1} | dict(zip(order, columns, strict=False))), errors="coerce"
@@ -119,19 +165,9 @@ def _assembled(columns: list[Any]) -> Any:
 
 
 def _dates(cells: Any, dayfirst: bool | None) -> Any:
-    if re.fullmatch(QUARTER, cells.iloc[0], re.I):
-        parts = cells.str.extract(f"^{QUARTER}$", flags=re.I)
-        _require_read(cells, parts.isna().all(axis=1))
-        return pd.PeriodIndex(parts[0].fillna(parts[3]) + "Q" + parts[1].fillna(parts[2]), freq="Q")
-    if re.fullmatch(WEEK, cells.iloc[0], re.I):
-        mondays = cells.str.replace(f"(?i)^{WEEK}$", r"\1 \2 1", regex=True)
-        dates = _parsed(mondays, "%G %V %u")
-        _require_read(cells, dates.isna())
-        return dates
     if re.match(DAY_AND_MONTH + r"(?!\d)", cells.iloc[0]):
         return _day_and_month(cells, dayfirst)
-    written = cells.str.replace(r"^(\d{4})-?[mM](\d+)$", r"\1-\2", regex=True)
-    written = written.str.replace(r"^(\d\d?)[-/](\d{4})$", r"\2-\1", regex=True)
+    written = cells.str.replace(r"^(\d\d?)[-/](\d{4})$", r"\2-\1", regex=True)
     written = written.str.replace(r"^([A-Za-z]{3})[- ](\d\d)$", r"1 \1 \2", regex=True)
     if re.match(COMPACT_DAY, cells.iloc[0]):
         written = written.str.replace(r"^(\d{8})[ t_:-]", r"\1T", regex=True)
@@ -212,8 +248,7 @@ def _gap_year(dates: Any) -> int:
 def _require_read(cells: Any, failed: Any) -> None:
     if np.any(failed):
         at = int(np.argmax(failed))
-        raise _Unread(
+        raise ValueError(
             f"Line {cells.index[at]} has {str(cells.iloc[at])!r} in the time column {cells.name!r}, "
-            "which is not a date or time like the others.",
-            failed,
+            "which is not a date or time like the others. Mend or delete the line."
         )

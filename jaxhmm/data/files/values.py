@@ -16,9 +16,13 @@ from jaxhmm.data.files.cells import (
 )
 from jaxhmm.data.files.layout import Body
 from jaxhmm.data.files.missing import could_be_missing, missing_option
-from jaxhmm.data.files.naming import unguarded
+from jaxhmm.data.files.naming import says_codes, unguarded
 from jaxhmm.data.files.suffixes import without_marks
+from jaxhmm.data.text import as_seen
+from jaxhmm.data.times.dates import calendar_part, part_of_year
 from jaxhmm.support.messages import DataWarning, warn
+
+_CODES = re.compile(r"\w\w?(?:[,; ] ?\w\w?)*")
 
 
 def typed(body: Body, decimal: str | None, separator: str | None, given: list[Any]) -> pd.DataFrame:
@@ -38,6 +42,8 @@ def typed(body: Body, decimal: str | None, separator: str | None, given: list[An
         columns[name] = column = column.mask(column.isin(blanks)) if blanks else column
         # A column that the sample found empty is told by its first value.
         found = kind(cells[0]) if body.kinds[name] == "missing" else body.kinds[name]
+        if found != "time" and _are_codes(name, cells):
+            continue
         parts = None if found == "time" else without_marks(cells, found == "number")
         if found != "number" and parts is None:
             if found == "text":
@@ -56,6 +62,8 @@ def typed(body: Body, decimal: str | None, separator: str | None, given: list[An
         written[name], distinct[name] = column, cells
 
     marks = {name: _decimal_marks(cells[:2000]) for name, cells in distinct.items()}
+    for name in [name for name in written if _has_lists(written[name], distinct[name], marks)]:
+        del written[name], distinct[name], marks[name]
     everywhere = set().union(*marks.values())
     # Neighbours that disagree with each other say nothing about a column.
     everywhere = everywhere if len(everywhere) == 1 else set()
@@ -83,6 +91,34 @@ def typed(body: Body, decimal: str | None, separator: str | None, given: list[An
     return table
 
 
+def _are_codes(name: Hashable, cells: list[str]) -> bool:
+    """Whether the name shows the numbers to be labels, among which 2,6 or Annual may stand."""
+    if not (says_codes(name) or calendar_part(name) in (1, 2, 3)):
+        return False
+    others = [cell for cell in cells if not cell.isdecimal()]
+    if says_codes(name):
+        return bool(others) and all(map(_CODES.fullmatch, cells))
+    return bool(others) and all(part_of_year(cell) == ("year", 1) for cell in others)
+
+
+def _has_lists(column: Any, cells: list[str], marks: dict[Hashable, set[str]]) -> bool:
+    """Whether a few cells among short codes list several, in a way that no decimal comma explains."""
+    if not all(map(_CODES.fullmatch, cells)):
+        return False
+    lists = [cell for cell in cells if re.search("[,;]", cell)]
+    if not lists or 2 * column.isin(lists).sum() > column.count():
+        return False
+    others = set().union(*(each for name, each in marks.items() if name != column.name))
+    if others != {"."} and all(kind(cell) == "number" for cell in lists):
+        return False
+    warn(
+        f"Column {column.name!r} was kept as text, since {lists[0]!r} on line "
+        f"{column.index[column == lists[0]][0]} seems to be a list of codes.",
+        DataWarning,
+    )
+    return True
+
+
 def _words_among(cells: list[str], given: list[Any]) -> list[str]:
     """Marks for a missing value that, beside these texts, are likelier to be values themselves."""
     are_codes = len(cells) > 1 and all(re.fullmatch("[A-Z]{2}", cell) for cell in cells[:200])
@@ -108,8 +144,10 @@ def _as_text(column: Any, cells: list[str], given: list[Any]) -> Any:
             f"{column.index[column == odd[0]][0]}. To model it, write it in plain numbers.",
             DataWarning,
         )
-    changed = any(cell[0] == "'" or type(cell) is not str for cell in cells)
-    return column.map(lambda cell: unguarded(str(cell)), na_action="ignore") if changed else column
+    changed = any(cell[0] == "'" or "  " in cell or type(cell) is not str for cell in cells)
+    if not changed:
+        return column
+    return column.map(lambda cell: as_seen(unguarded(str(cell))), na_action="ignore")
 
 
 def _decimal_marks(cells: Collection[str]) -> set[str]:

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-TIME_NAMES = ("date", "time", "datetime", "timestamp", "year", "period", "t")
+TIME_NAMES = ("date", "time", "datetime", "timestamp", "year", "period", "t", "ds")
 # The words for the parts of a time, from the coarsest to the finest, which is how they sort a table.
 CALENDAR_PARTS = (
     "years?|yr|yyyy|jahr|ann[ée]e|a[ñn]o",
     "quarters?|qtr|quartal|trimestre",
     "months?|mon|mo|monat|mois|mes",
-    "weeks?|wk|woche|semaine",
+    "(?:epi|iso)?weeks?|wk|woche|kw|semaine|semana",
     "days?|dayno|doy|tag|jour|d[íi]a",
     "hours?|hr|stunde|heure|hora",
     "minutes?",
@@ -24,6 +24,12 @@ CALENDAR_PARTS = (
 )
 # Other words for what counts the steps of a sequence.
 _STEPS = "dates?|time|datetime|timestamp|period|wave|visit|step|trial|frame|round|occasion"
+
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+PER_YEAR = {"year": 1, "half": 2, "quarter": 4, "month": 12, "week": 53, "day": 366}
+_LETTERS = {"a": "year", "h": "half", "s": "half", "q": "quarter", "m": "month", "w": "week"}
+_WHOLE_YEAR = r"|ann\w*\.?( \w+)?|year(ly)?( \w+)?|total|all|avg|average|mean"
+_INITIALS = "JFMAMJJASOND" * 2
 
 # Dates written as whole numbers, by their number of digits. %q stands for the quarter.
 _COMPACT = {
@@ -69,8 +75,51 @@ def calendar_part(name: Hashable) -> int | None:
 
 
 def speaks_of_time(name: Hashable) -> bool:
-    is_part = calendar_part(name) is not None or has_word(name, "weekday|season")
+    is_part = calendar_part(name) is not None or has_word(name, "weekday|season|seas|semester")
     return is_part or is_time_name(name) or has_word(name, _STEPS)
+
+
+@lru_cache(maxsize=4096)
+def part_of_year(code: str, unit: str | None = None) -> tuple[str, int] | None:
+    """The unit and the number of a code such as M03, Q1, March or FMA. A bare number counts `unit`.
+
+    A season of months' initials is known by its middle month. The number after the last, such as a
+    thirteenth month, is how statistical offices write the whole year.
+    """
+    if re.fullmatch(_WHOLE_YEAR, code, re.I):
+        return "year", 1
+    if is_season(code):
+        return "month", (_INITIALS.index(code) + len(code) // 2) % 12 + 1
+    if code[:3].casefold() in MONTHS and code.rstrip(".").isalpha():
+        return "month", MONTHS.index(code[:3].casefold()) + 1
+    if not (found := re.fullmatch(r"(?:([ahsqmw])[a-z]*[ .]*)?(\d{1,3})(?:\.0)?", code, re.I)):
+        return None
+    unit, number = _LETTERS[found[1].lower()] if found[1] else unit, int(found[2])
+    if unit in ("half", "quarter", "month") and number == PER_YEAR[unit] + 1:
+        return "year", 1
+    return (unit, number) if unit and (unit != "week") <= number <= PER_YEAR[unit] else None
+
+
+def is_season(code: str) -> bool:
+    """Whether it is the initials of successive months, such as DJF."""
+    return 1 < len(code) < 7 and code in _INITIALS
+
+
+def divides_years(name: Hashable, values: Any) -> bool:
+    """Whether a column of text holds parts of a year. S1 and S2 could as well be two shops."""
+    if values.dtype.kind not in "OU" or len(codes := values.dropna().unique()) > 100:
+        return False
+    parts = [part_of_year(str(code)) for code in codes]
+    if not parts or None in parts:
+        return False
+    if speaks_of_time(name):
+        return True
+    if not any(re.search(r"\d", str(code)) for code in codes):
+        return len(set(parts)) > 3
+    return any(
+        all((unit, i) in parts for i in range(1, count + 1))
+        for unit, count in [("quarter", 4), ("month", 12), ("week", 52)]
+    )
 
 
 def counts_steps(values: Any) -> bool:

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxhmm as jh
 from jaxhmm.data.files import reading
 
+pytestmark = pytest.mark.filterwarnings("ignore:No time was found")
+
 PUBLISHED = Path(__file__).parents[4] / "shared" / "data" / "as-published"
 DAYS = pd.date_range("2021-03-10", periods=6)
 VALUES = np.array([[1.5, 1200], [-2.25, 1300.5], [np.nan, 900], [4, 2500], [0.125, 1e4], [7, 15]])
@@ -152,13 +154,6 @@ def test_a_row_that_is_all_missing_is_still_a_step(read):
         ("1,5\n7,25\n3,5", "one number or several.*separator=", {"separator": ";"}, 3.5),
         ("a,y\n1,2\n2,3\n3,oops\n4,5", "Line 4 has 'oops'.*missing=", {"missing": "oops"}, 5),
         ("y\n1\n2\n3\noops\n4", "Line 5 has 'oops'", {"missing": "oops"}, 4),
-        (
-            "d,y\n2020-01-01,1\n2020-02-30,2",
-            "Line 3 has '2020-02-30'.*time=False",
-            {"time": False},
-            2,
-        ),
-        ("d,y\n2020-01-01,1\n,2\n2020-01-03,3", "Line 3 has no value", {"time": False}, 3),
     ],
 )
 def test_ambiguity_names_the_option_that_settles_it(read, text, message, option, last):

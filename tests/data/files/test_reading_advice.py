@@ -65,8 +65,11 @@ CASES = [
     Case("d,y" + dated(*["Ice"] * 5, 1, 2, 3, 4), {"y": [NAN] * 5 + [1, 2, 3, 4]}),
     Case("d,y" + dated("Ice", 1, 2, 3, -999), {"y": [NAN, 1, 2, 3, NAN]}),
     Case("d,y" + dated(1, 2, 3, -99999.99), {"y": [1, 2, 3, NAN]}),
-    Case("d,y\n2020-01-01,1\n,2\n2020-01-03,3", {"d": None, "y": [1, 2, 3]}),
-    Case("d,y\n2020-01-01,1\n2020-02-30,2", {"d": None, "y": [1, 2]}),
+    Case("tick,y\n3,3.5\n2,2.5\n1,1.5", {"y": [1.5, 2.5, 3.5]}, {"time": "tick"}),
+    Case(
+        "P,3,4,5,6,7,8\nQ,4,5,6,7,8,9", {0: ["P", "Q"], **{i: [i + 2, i + 3] for i in range(1, 7)}}
+    ),
+    Case("a,b\n1.5,2\n0.5,1", {"a": [1.5, 0.5], "b": [2, 1]}),
     Case("obs_date,y\n2020003,3\n2020002,2\n2020001,1", {"y": [1, 2, 3]}),
     Case("a,a\n1,2\n3,4", {0: [1, 3], 1: [2, 4]}),
     Case("air temp wind speed\n1.5 2\n3.5 4", {0: [1.5, 3.5], 1: [2, 4]}),
@@ -109,8 +112,11 @@ def follow(case, path):
         assert offered, messages[-1]
         name = offered[0][0]
         values = [ast.literal_eval(value) for _, value in offered if value]
-        options[name] = values[0] if len(values) == 1 else case.knows[name]
-        assert options[name] in values or not values
+        if name in (case.knows or {}):
+            options[name] = case.knows[name]
+            assert options[name] in values or values in ([], [False])
+        else:
+            (options[name],) = values
     pytest.fail(f"The advice leads nowhere: {messages}")
 
 
@@ -143,7 +149,8 @@ def test_every_piece_of_advice_is_followed_above(tmp_path):
         "d,y\n2020-01-03,3\n,2\n2020-01-01,1",
         "d,y\n2020-01-01,1\n2020-01-02,2\nSubtotal,3\n2020-01-03,3",
         "d,y\n202001,1\n202002,2\nSubtotal,3\n202003,3",
-        "month,y\n200111,1\n200112,2\n2001,3\n200201,4\n200202,5",
+        "d,y\n2020-01-01,1\n,2\n2020-01-03,3",
+        "d,y\n2020-01-01,1\n2020-02-30,2",
         "a,b\n1.5,2\nMoved\n3.5,4",
         "t;y\n1;1,5\n2;2.25",
         "t,y\n1,1\n2,<0.5\n3,2",

@@ -14,6 +14,8 @@ import pytest
 import jaxhmm as jh
 from jaxhmm.data.files import unpacking
 
+pytestmark = pytest.mark.filterwarnings("ignore:No time was found")
+
 TEXT = b"date,y\n2020-01-02,2.5\n2020-01-01,1.5\n"
 
 

@@ -7,6 +7,8 @@ from numpy.testing import assert_array_equal
 
 import jaxhmm as jh
 
+pytestmark = pytest.mark.filterwarnings("ignore:No time was found")
+
 DAYS = pd.date_range("2019-05-29", periods=6)
 MONTHS = pd.date_range("2015-10", periods=6, freq="MS")
 VALUES = np.array([[1.5, 20], [2.5, 10], [0.5, 40], [4.5, 30], [3.5, 60], [6.5, 50]])
@@ -112,10 +114,6 @@ YEARS = [f"{year},7.5,70" for year in range(2000, 2016)]
     "second",
     [
         lambda rows: ["", "Yearly", ",a,b", *YEARS],
-        lambda rows: ["", ",a,b", *YEARS],
-        lambda rows: ["", *YEARS],
-        lambda rows: YEARS,
-        lambda rows: YEARS[:1],
         lambda rows: ["", "Weighted", ",a,b", *rows],
         lambda rows: [",a,b", *rows],
         lambda rows: ["", *rows],
@@ -127,6 +125,13 @@ def test_a_second_table_is_left_out_and_pointed_out(read, second, form):
     rows = body(MONTHS, form)
     with pytest.warns(jh.DataWarning, match="second table begins on line [89]"):
         assert_clean(read(",a,b", *rows, *second(rows)), MONTHS)
+
+
+@pytest.mark.parametrize("form", ["%Y%m", "%Y-%m"])
+@pytest.mark.parametrize("second", [["", ",a,b", *YEARS], ["", *YEARS], YEARS, YEARS[:1]])
+def test_years_below_the_months_are_left_out_and_pointed_out(read, second, form):
+    with pytest.warns(jh.DataWarning, match="whole year were left out.*'2000'"):
+        assert_clean(read(",a,b", *body(MONTHS, form), *second), MONTHS)
 
 
 def test_a_second_table_below_one_without_times(read):

@@ -6,6 +6,8 @@ import pytest
 
 import jaxhmm as jh
 
+pytestmark = pytest.mark.filterwarnings("ignore:No time was found")
+
 FORMS = {
     "%Y%m": "MS",
     "%Y%m%d": "B",
