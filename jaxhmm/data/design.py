@@ -18,7 +18,7 @@ from jaxhmm.data.tables import numeric_columns
 from jaxhmm.data.text import encoded, levels_of
 from jaxhmm.data.times.calendar import describe_holes
 from jaxhmm.data.times.clock import Clock
-from jaxhmm.data.times.order import describe_disorder, in_time_order
+from jaxhmm.data.times.order import describe_disorder, describe_fall, in_time_order
 from jaxhmm.support.arrays import is_traced, namespace
 from jaxhmm.support.compiling import unchecked
 from jaxhmm.support.limits import require_memory
@@ -356,7 +356,9 @@ def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) ->
     ]
     doubts = (describe_disorder(table, columns.used) for table in sequences.tables)
     holes = (describe_holes(table.index) for table in tables if columns.freq is None)
-    if doubt := next(filter(None, chain(doubts, holes)), None):
+    if doubt := next(filter(None, chain(doubts, holes)), None) or describe_fall(
+        tables, columns.used
+    ):
         warn(doubt, DataWarning)
     short = [
         t for t, table in zip(titles, tables, strict=True) if len(table) <= columns.longest_lag

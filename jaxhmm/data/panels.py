@@ -11,6 +11,7 @@ from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.tables import as_table, column_of
+from jaxhmm.data.text import as_seen
 from jaxhmm.data.times.dates import (
     as_dates,
     counts_steps,
@@ -145,6 +146,16 @@ def _groups(grouped: Any) -> tuple[dict[Name, Any], list[Hashable]]:
             if lost
             else "The table has 0 rows."
         )
+    spellings: dict[Name, Name] = {}
+    for name in parts:
+        seen = tuple(as_seen(part) if isinstance(part, str) else part for part in name)
+        if (other := spellings.setdefault(seen, name)) is not name:
+            warn(
+                f"The names {plain_name(other)!a} and {plain_name(name)!a} look alike, "
+                "but were taken as two sequences. If they are one, spell them alike.",
+                DataWarning,
+            )
+            break
     return parts, [SEQUENCE if level is None else level for level in levels]
 
 

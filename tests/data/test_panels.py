@@ -285,3 +285,32 @@ def test_a_saved_panel_still_splits_new_tables(tmp_path):
     again = jh.load(tmp_path / "fit")
     assert_frame_equal(again.forecast(1), known().forecast(1))
     assert_frame_equal(again.predict(SHUFFLED), known().predict())
+
+
+def newest_first(name):
+    steps = np.arange(12, 0, -1)
+    return pd.DataFrame(
+        {"id": np.repeat(["a", "b"], 12), name: [*steps] * 2, "y": np.sin(range(24))}
+    )
+
+
+def test_ds_is_a_time():
+    table = newest_first("ds")
+    data = jh.design(table, by="id", target="y")
+    assert data.targets[:12, 0].tolist() == table["y"].tolist()[11::-1]
+
+
+@pytest.mark.parametrize("target", ["y", None])
+def test_a_column_that_falls_in_every_sequence_is_pointed_out(target):
+    table = newest_first("tick")
+    with pytest.warns(jh.DataWarning, match="'tick' falls steadily within every sequence"):
+        jh.design(table, by="id", target=target)
+    jh.design(table.assign(time=np.arange(24)), by="id", target=target)
+    jh.design(table.assign(tick=np.r_[12:0:-1, 0:12]), by="id", target=target)
+    jh.design(table, by="id", target="tick")
+
+
+def test_names_that_look_alike_are_pointed_out():
+    table = pd.DataFrame({"id": ["a b", "a\xa0b"] * 3, "y": np.sin(range(6))})
+    with pytest.warns(jh.DataWarning, match="look alike"):
+        jh.design(table, by="id")

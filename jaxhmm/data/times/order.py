@@ -12,6 +12,7 @@ from jaxhmm.data.times.dates import (
     as_dates,
     calendar_part,
     counts_steps,
+    divides_years,
     holds_days,
     is_dated,
     is_time_name,
@@ -21,6 +22,7 @@ from jaxhmm.data.times.dates import (
 
 # Sorting hides a restart of the times, so `read_table` leaves its column in `DataFrame.attrs`.
 RESTARTS_BY = "jaxhmm.restarts_by"
+FALLING_STEPS = 7  # Eight values in a random order fall throughout once in 40,320 times.
 
 
 def in_time_order(table: pd.DataFrame, freq: Any, where: str = "") -> pd.DataFrame:
@@ -100,6 +102,39 @@ def describe_disorder(table: pd.DataFrame, used: Sequence[Hashable] = ()) -> str
     return None
 
 
+def describe_fall(tables: Sequence[pd.DataFrame], used: Sequence[Hashable]) -> str | None:
+    """A column that may be the time, newest first, under a name that does not say so.
+
+    A measurement can fall throughout too, so one that is `used` in the model must do so evenly.
+    """
+    tables = [table for table in tables if len(table) > 1]
+    if sum(len(table) - 1 for table in tables) < FALLING_STEPS:
+        return None
+
+    def falls(table: pd.DataFrame, name: Hashable) -> bool:
+        column: Any = table.get(name)
+        if not isinstance(column, pd.Series) or column.dtype.kind not in "iuf":
+            return False
+        steps = np.diff(column.to_numpy(float, na_value=np.nan))
+        return bool(
+            (steps < 0).all() and (name not in used or np.allclose(steps, steps[0], atol=0))
+        )
+
+    first = tables[0]
+    if index_times(first.index) is not None or speaks_of_time(first.index.name):
+        return None
+    for name in first:
+        if [name] != list(used) and all(falls(table, name) for table in tables):
+            if any(t.is_monotonic_increasing and t.is_unique for _, t in clocks(first)):
+                return None
+            return (
+                f"Column {name!r} falls steadily{' within every sequence' * (len(tables) > 1)}, but "
+                "the rows were taken as they stand. If it is the time, they are newest first: sort "
+                "them by it."
+            )
+    return None
+
+
 def clocks(table: pd.DataFrame) -> Iterator[tuple[Hashable, pd.Index]]:
     """The columns and index levels that may tell the time. One that reads two ways comes twice."""
     columns = _with_levels(table)
@@ -136,6 +171,10 @@ def restarting_by(
         for name, values in sorted(_with_levels(table), key=lambda c: c[1].dtype.kind not in "OU")
         if name is not None and name not in used and _may_name_sequences(name, values)
     }
+    if any(calendar_part(name) == 0 for name, _ in _with_levels(table)):
+        for name, values in _with_levels(table):
+            if not is_dated(times) and divides_years(name, values):
+                candidates.pop(name, None)
     words = [name for name, values in _with_levels(table) if values.dtype.kind in "OU"]
     words = [name for name in words if name in candidates]
     ranks = pd.factorize(times, sort=True)[0]
