@@ -2,23 +2,16 @@
 
 import argparse
 from importlib.metadata import version
-from typing import Any, NoReturn
+from typing import Any
 
 from jaxhmm.cli import values
+from jaxhmm.cli.parsing import Command, Parser
 from jaxhmm.data.datasets import NAMES
 from jaxhmm.estimators.methods import METHODS
 from jaxhmm.models.families.catalogue import FAMILIES
 from jaxhmm.models.families.garch import STARTS
 from jaxhmm.models.transitions.dwell import KINDS
 from jaxhmm.posterior.information import INFORMATIONS
-
-
-class Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any):
-        super().__init__(allow_abbrev=False, **options)
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"jaxhmm: error: {message}. See `{self.prog} --help`.\n")
 
 
 def parser() -> Parser:
@@ -28,9 +21,9 @@ def parser() -> Parser:
         epilog="Example: jaxhmm forecast sales.csv --steps 12. Each command has its own --help.",
     )
     root.add_argument("--version", action="version", version=version("jaxhmm"))
-    commands = root.add_subparsers(dest="command", required=True)
+    commands = root.add_subparsers(dest="command", required=True, parser_class=Command)
 
-    def command(name: str, purpose: str, example: str) -> Parser:
+    def command(name: str, purpose: str, example: str) -> Command:
         return commands.add_parser(
             name,
             help=purpose,
@@ -72,7 +65,7 @@ def parser() -> Parser:
         help="what to optimise (default: likelihood)",
     )
     estimation("--max-iterations", type=int, metavar="N", help="cap on each start's iterations")
-    many = fit.add_argument_group("many series").add_argument
+    many = fit.group("many series")
     many(
         "--each",
         action="store_true",
@@ -135,7 +128,7 @@ def parser() -> Parser:
     forecast.add_argument(
         "--plot", type=values.figure, metavar="FILE", help="also draw it, as .png, .svg or .pdf"
     )
-    automatic = forecast.add_argument_group("for a file of data").add_argument
+    automatic = forecast.group("for a file of data")
     automatic(
         "--target", metavar="COLUMN", help="what to forecast (default: the one numeric column)"
     )
@@ -177,7 +170,7 @@ def parser() -> Parser:
     return root
 
 
-def _study(command: Parser) -> tuple[Any, Any]:
+def _study(command: Command) -> tuple[Any, Any]:
     command.add_argument(
         "data", help=f"a CSV, text, xlsx or Parquet file, or one of: {', '.join(NAMES)}"
     )
@@ -192,7 +185,7 @@ def _study(command: Parser) -> tuple[Any, Any]:
     )
     command.add_argument("--quiet", action="store_true", help="show no progress bar")
 
-    data = command.add_argument_group("data").add_argument
+    data = command.group("data")
     data(
         "--target",
         nargs="+",
@@ -247,13 +240,13 @@ def _study(command: Parser) -> tuple[Any, Any]:
     )
     data("--freq", help="a pandas frequency such as D or h; absent times become missing rows")
 
-    model = command.add_argument_group("model").add_argument
+    model = command.group("model")
     model(
         "--family",
         type=values.family,
         choices=values.FamilyNames(FAMILIES),
         metavar="NAME",
-        help=f"the law of the targets: {', '.join(FAMILIES)}; or one for each, such as "
+        help=f"the distribution of the targets: {', '.join(FAMILIES)}; or one for each, such as "
         "step=gamma,angle=von_mises or a+b+c=multinomial (default: gaussian)",
     )
     model(
@@ -300,13 +293,13 @@ def _study(command: Parser) -> tuple[Any, Any]:
     model(
         "--dwell",
         choices=KINDS,
-        help="the law of the length of a stay in a regime (default: geometric)",
+        help="the distribution of the length of a stay in a regime (default: geometric)",
     )
     model(
         "--sub-states",
         type=int,
         metavar="N",
-        help="the stay up to which that law is exact (default: from the data)",
+        help="the stay up to which that distribution is exact (default: from the data)",
     )
     model(
         "--activation",
@@ -327,7 +320,7 @@ def _study(command: Parser) -> tuple[Any, Any]:
     model(
         "--initial",
         choices=["stationary", "uniform", "free"],
-        help="the law of the first regime (default: stationary)",
+        help="the distribution of the first regime (default: stationary)",
     )
     model(
         "--shared",
@@ -343,7 +336,7 @@ def _study(command: Parser) -> tuple[Any, Any]:
         help="leave the intercepts out",
     )
 
-    estimation = command.add_argument_group("estimation").add_argument
+    estimation = command.group("estimation")
     estimation(
         "--prior",
         type=values.setting_of_prior,
@@ -383,18 +376,18 @@ def _by(add: Any) -> None:
     add("--by", nargs="+", metavar="COLUMN", help="what names each sequence, in a table of several")
 
 
-def _use(command: Parser, source: str = "a fit written by --save") -> None:
+def _use(command: Command, source: str = "a fit written by --save") -> None:
     command.add_argument("model", metavar="FILE", help=source)
     command.add_argument("--output", metavar="FILE", help="write there, and not to standard output")
 
 
-def _future(command: Parser, *source: str) -> None:
+def _future(command: Command, *source: str) -> None:
     _use(command, *source)
     command.add_argument("--steps", type=int, required=True, metavar="N", help="how many rows")
     command.add_argument("--inputs", metavar="FILE", help="a table of the inputs' future values")
 
 
-def _columns(command: Parser) -> None:
+def _columns(command: Command) -> None:
     add = command.add_argument
     _by(add)
     add("--quantiles", type=float, nargs="+", metavar="LEVEL", help="add these quantiles")
@@ -414,10 +407,8 @@ def _columns(command: Parser) -> None:
     add("--average", type=int, metavar="N", help="mix the best N starts (default: 1)")
 
 
-def _reading(command: Parser) -> None:
-    add = command.add_argument_group(
-        "reading files, where the file does not settle it"
-    ).add_argument
+def _reading(command: Command) -> None:
+    add = command.group("reading files, where the file does not settle it")
     add(
         "--time",
         nargs="+",

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm import cli
+from jaxhmm.cli.arguments import parser
 from tests.examples import switching_fit, switching_model, switching_series
 
 
@@ -85,6 +86,10 @@ def test_select_with_lagged_inputs(run):
         ("fit data.csv --lags a", 2, "not a number or a list"),
         ("predict data.csv", 1, "not a fit saved by jaxhmm"),
         ("forecast fit", 2, "--steps"),
+        ("fit --garch absent.csv", 1, "absent.csv: No such file"),
+        ("fit --garch gjr", 2, "required: data"),
+        ("fit data.csv --garch data.csv", 2, "invalid choice"),
+        ("fit --save data.csv", 2, "required: data"),
     ],
 )
 def test_errors_are_one_line(run, command, status, message):
@@ -110,6 +115,29 @@ def test_no_output_replaces_an_input(run, command, tmp_path):
     status, _, err = run(command)
     assert (status, "would be overwritten" in err) == (1, True)
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("given", "meant"),
+    [
+        ("fit --garch data.csv", "fit data.csv --garch"),
+        ("fit --garch gjr data.csv --lags 1", "fit data.csv --garch gjr --lags 1"),
+        ("select --garch sunspots", "select sunspots --garch"),
+        ("fit --zero-inflated data.csv", "fit data.csv --zero-inflated"),
+        ("fit --zero-inflated x data.csv", "fit data.csv --zero-inflated x"),
+        ("fit --target fedfunds fedfunds", "fit fedfunds --target fedfunds"),
+        ("fit --garch data.csv --inputs x gnp", "fit data.csv --garch --inputs x gnp"),
+        ("fit --missing -999 data.csv --seed=1", "fit data.csv --missing -999 --seed 1"),
+        ("forecast --risk 0.1 0.2 old --steps 1", "forecast old --risk 0.1 0.2 --steps 1"),
+        ("predict old --by site data.csv", "predict old data.csv --by site"),
+        ("predict old --regimes data.csv", "predict old data.csv --regimes"),
+        ("predict --exceed 0 old data.csv", "predict old data.csv --exceed 0"),
+        ("predict --output data.csv old", "predict old --output data.csv"),
+    ],
+)
+def test_a_file_is_not_taken_for_the_value_of_a_flag(run, tmp_path, given, meant):
+    (tmp_path / "old").touch()
+    assert parser().parse_args(given.split()) == parser().parse_args(meant.split())
 
 
 def test_it_reads_its_own_output(run):
