@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 
 from jaxhmm.data.design import Design, labels
+from jaxhmm.data.times.dates import as_dates
 from jaxhmm.support.messages import require_known
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ def require_numbers(data: Design, target: Hashable | None) -> None:
 
 def times(index: pd.Index) -> Any:
     """Positions on the horizontal axis: the index if it holds times or numbers, else a count."""
+    index = index if (dates := as_dates(index)) is None else dates
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     return index if index.dtype.kind in "Miuf" else pd.RangeIndex(len(index))
