@@ -21,7 +21,8 @@ LAYERS = [
     "results",
     "fitting",
     "selection",
-    "cli plot sklearn sktime",
+    "plot sklearn sktime",
+    "cli",
     "__init__ __main__",
 ]
 MODULES = {

@@ -113,8 +113,9 @@ def parser() -> Parser:
         "model.jaxhmm new.csv --quantiles 0.05 0.95",
     )
     _use(predict)
+    _appending(predict)
     predict.add_argument(
-        "data", nargs="?", help="a table with the same columns (default: the training data)"
+        "data", nargs="?", help="a table with the same columns (default: the fit's own rows)"
     )
     predict.add_argument("--horizon", type=int, metavar="N", help="steps ahead (default: 1)")
     _columns(predict)
@@ -125,6 +126,7 @@ def parser() -> Parser:
         "sales.csv --steps 12 --plot sales.png",
     )
     _future(forecast, "a file of data, for which a model is chosen; or a fit written by --save")
+    _appending(forecast, "; or the ensemble chosen for a file of data")
     forecast.add_argument(
         "--plot", type=values.figure, metavar="FILE", help="also draw it, as .png, .svg or .pdf"
     )
@@ -145,19 +147,40 @@ def parser() -> Parser:
         help="steps ahead at which to weigh the candidates (default: --steps)",
     )
     automatic("--freq", help="a pandas frequency such as D or h (default: from the dates)")
-    automatic("--save", metavar="FILE", help="write the ensemble, to forecast from later")
     automatic("--quiet", action="store_true", help="show no progress bar and no summary")
     forecast.add_argument(
         "--data",
         metavar="FILE",
-        help="start from the end of this table (default: the training data)",
+        help="start from the end of this table; rows dated after the fit's own continue those",
     )
     _columns(forecast)
+
+    regimes = command(
+        "regimes",
+        "give each regime's probability on each row, as CSV",
+        "model.jaxhmm --append today.csv --kind filtered --last 1",
+    )
+    _use(regimes)
+    _appending(regimes)
+    regimes.add_argument(
+        "data", nargs="?", help="a table with the same columns (default: the fit's own rows)"
+    )
+    regimes.add_argument(
+        "--kind",
+        choices=["smoothed", "filtered", "predicted"],
+        help="given all the rows, those up to this one, or those before it (default: smoothed)",
+    )
+    regimes.add_argument(
+        "--last", type=int, metavar="N", help="only the last N rows, of each sequence"
+    )
+    _by(regimes.add_argument)
+    _reading(regimes)
 
     simulate = command(
         "simulate", "draw a new series and its regimes, as CSV", "model.jaxhmm --steps 500 --seed 1"
     )
     _future(simulate)
+    _appending(simulate)
     for each in (fit, select, predict, forecast, simulate):
         each.add_argument(
             "--seed",
@@ -379,6 +402,20 @@ def _by(add: Any) -> None:
 def _use(command: Command, source: str = "a fit written by --save") -> None:
     command.add_argument("model", metavar="FILE", help=source)
     command.add_argument("--output", metavar="FILE", help="write there, and not to standard output")
+
+
+def _appending(command: Command, also_saved: str = "") -> None:
+    command.add_argument(
+        "--append",
+        action="append",
+        metavar="FILE",
+        help="first add these later rows to the saved fit's; nothing is refitted",
+    )
+    command.add_argument(
+        "--save",
+        metavar="FILE",
+        help=f"write the fit with the rows of --append, over the old one if you like{also_saved}",
+    )
 
 
 def _future(command: Command, *source: str) -> None:

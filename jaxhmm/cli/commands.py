@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,18 +15,27 @@ import jaxhmm as jh
 from jaxhmm.cli.output import write_table
 from jaxhmm.cli.values import parse_lags
 from jaxhmm.data import columns as roles
+from jaxhmm.data.appending import continued
 from jaxhmm.data.design import labels
 from jaxhmm.data.future import extended, joined_futures
+from jaxhmm.data.last_values import last_values
 from jaxhmm.data.sequences import RowNumbers, last_rows, sequence_names, take
 from jaxhmm.data.text import decoded
-from jaxhmm.forecasting.tables import as_levels
+from jaxhmm.data.times.dates import is_row_numbers
+from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.forecasting.forecasts import Continuation
+from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.forecasting.tables import as_levels, quantile_name
 from jaxhmm.models.stacked import count_states
+from jaxhmm.plot.series import FAN, draw_forecast, rows_before
+from jaxhmm.results.combination import Combination
 from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.predicting import predictor_of
+from jaxhmm.results.record import at_estimate
 from jaxhmm.storage.archive import looks_saved
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import require_count, require_known, warn
+from jaxhmm.support.messages import gathered_warnings, require_count, require_known, warn
 
 READING = ("missing", "dayfirst", "decimal", "separator", "header", "encoding", "sheet")
 MODEL = (
@@ -95,9 +105,35 @@ def select(options: Namespace) -> None:
 
 
 def predict(options: Namespace) -> None:
-    data = _grouped(_read(options.data, options), options)
-    table = jh.load(options.model).predict(data, **_given(options, *COLUMNS, "horizon"))
-    write_table(table, options.output)
+    data, result = _grouped(_read(options.data, options), options), _loaded(options)
+    _deliver(result.predict(data, **_given(options, *COLUMNS, "horizon")), result, options)
+
+
+def regimes(options: Namespace) -> None:
+    data, result = _grouped(_read(options.data, options), options), _loaded(options)
+    last = None if options.last is None else require_count("--last", options.last, 1)
+    table = _probabilities(result, data, _given(options, "kind"))
+    if last:
+        names = list(range(_naming_levels(result, data)))
+        table = (table.groupby(level=names) if names else table).tail(last)
+    _deliver(table, result, options)
+
+
+def _probabilities(result: Any, data: Any, kind: dict[str, Any]) -> pd.DataFrame:
+    """A posterior's are those of its estimate. Each member of a combination has its own."""
+    if isinstance(result, Combination):
+        each = {name: _probabilities(own, data, kind) for name, own in result.members.items()}
+        return pd.concat(each, axis=1, join="inner")
+    fit: Any = result if isinstance(result, jh.Fits) else fit_behind(result)
+    return fit.regimes(data, **kind).add_prefix("regime")
+
+
+def _naming_levels(result: Any, data: Any) -> int:
+    """How many levels of the index name the sequence, in a table of the rows of `data`."""
+    if isinstance(result, jh.Fits):
+        return labels(result.data).depth
+    with gathered_warnings():
+        return labels(predictor_of(result).conformed(data)).depth
 
 
 def forecast(options: Namespace) -> None:
@@ -105,41 +141,72 @@ def forecast(options: Namespace) -> None:
     if inputs is not None and options.by and set(_by(inputs, options)) <= set(inputs):
         inputs = _grouped(inputs, options)
     if looks_saved(options.model):
-        if unused := _given(options, "season", "horizon", "freq", "save"):
+        if unused := _given(options, "season", "horizon", "freq"):
             raise ValueError(
                 f"--{next(iter(unused))} is for a file of data, and {options.model} is a saved fit."
             )
-        result = jh.load(options.model)
-        if options.plot:
-            _require_one(result, "--plot")
+        result = _loaded(options)
     else:
         result = _automatic(options, inputs)
-    table = result.forecast(options.steps, data=data, inputs=inputs, **_given(options, *COLUMNS))
-    write_table(table, options.output)
+    if data is not None:
+        _point_out_append(result, data, options.data)
+    asked: dict[str, Any] = _given(options, *COLUMNS) | {"data": data, "inputs": inputs}
     if options.plot:
-        from matplotlib.figure import Figure
+        table = _plotted(_require_one(result, "--plot"), asked, options)
+    else:
+        table = result.forecast(options.steps, **asked)
+    _deliver(table, result, options)
 
-        figure = Figure(figsize=(9, 4), layout="constrained")
-        targets = {
-            str(name): name for name in labels(predictor_of(result).training).columns.targets
-        }
-        more = {
-            "data": data,
-            "inputs": inputs,
-            "target": targets.get(options.target, options.target),
-        }
-        jh.plot.forecast(
-            result,
-            options.steps,
-            ax=figure.subplots(),
-            **more,
-            **_given(options, "seed", "average"),
+
+def _point_out_append(result: Any, data: Any, path: str) -> None:
+    """A short file with no times may well hold the next rows, but nothing in it says so."""
+    table = data if isinstance(data, pd.DataFrame) else data.obj
+    own = result.data if isinstance(result, jh.Fits) else predictor_of(result).conformed(None)
+    if is_row_numbers(table.index) and len(table) < len(own) and continued(own, data) is data:
+        warn(
+            f"The rows of {path} have no times that follow the fit's, so they are taken as a series "
+            "of their own. If they come straight after the fit's rows, give them with --append.",
+            jh.DataWarning,
         )
-        figure.savefig(options.plot, dpi=150)
+
+
+def _plotted(result: Any, asked: dict[str, Any], options: Namespace) -> pd.DataFrame:
+    """The table that is `asked` for. It and the figure come from one forecast."""
+    from matplotlib.figure import Figure
+
+    names = {str(name): name for name in labels(predictor_of(result).training).columns.targets}
+    target, levels = names.get(options.target, options.target), as_levels(options.quantiles or ())
+    with gathered_warnings():  # The forecast gives them.
+        past = rows_before(result, asked["data"], target)
+    table = result.forecast(options.steps, **asked | {"quantiles": (*levels, *FAN)})
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    draw_forecast(result, past, table.tail(options.steps), None, target, figure.subplots())
+    figure.savefig(options.plot, dpi=150)
+    unasked = set(map(quantile_name, FAN)) - set(map(quantile_name, levels))
+    return table.loc[:, ~table.columns.get_level_values(-1).isin(unasked)]
+
+
+def _loaded(options: Namespace) -> Any:
+    """The saved result, with the rows of `--append`."""
+    if options.save and not options.append:
+        raise ValueError(f"--save needs --append here, since {options.model} is saved already.")
+    result = jh.load(options.model)
+    for path in options.append or ():
+        result = result.append(_grouped(_read(path, options), options))
+    return result
+
+
+def _deliver(table: pd.DataFrame, result: Any, options: Namespace) -> None:
+    """The longer fit is saved only once there is a table, and before a reader can close the pipe."""
+    if options.append and options.save:
+        result.save(options.save)
+    write_table(table, options.output)
 
 
 def _automatic(options: Namespace, future: Any) -> jh.Ensemble:
     """`autofit` on a file. Its inputs are the columns that the file of future values has too."""
+    if options.append:
+        raise ValueError(f"--append is for a saved fit, and {options.model} is not one.")
     if options.regimes or options.experts or options.average:
         raise ValueError(
             "--regimes, --experts and --average are for a fit that `jaxhmm fit` has saved."
@@ -171,7 +238,8 @@ def _automatic(options: Namespace, future: Any) -> jh.Ensemble:
 
 def simulate(options: Namespace) -> None:
     """The first lags are the last values of the training data; the first regime is drawn afresh."""
-    result = fit_behind(_require_one(jh.load(options.model), "simulate"))
+    loaded = _require_one(_loaded(options), "simulate")
+    result = fit_behind(loaded)
     steps = require_count("--steps", options.steps, 1)
     width = result.data.regressors.shape[1] + count_states(result.model) + 10
     require_memory(4 * steps * width, f"{steps:,} steps", "Ask for fewer.")
@@ -180,13 +248,21 @@ def simulate(options: Namespace) -> None:
         key = jax.random.key(options.seed)
         for number, rows in enumerate(extended(result.data, steps, _read(options.inputs, options))):
             own_key = jax.random.fold_in(key, number) if number else key
-            tables.append(_simulated(result.model, rows[-steps:], own_key))
-    write_table(joined_futures(tables, result.data), options.output)
+            draw = partial(
+                _drawn, at_estimate(result), Sampling(seed=options.seed % 2**64).branch(number)
+            )
+            past = last_values(rows[:-steps], draw)
+            tables.append(_simulated(result.model, past, rows[-steps:], own_key))
+    _deliver(joined_futures(tables, result.data), loaded, options)
 
 
-def _simulated(model: jh.Switching, future: jh.Design, key: Any) -> pd.DataFrame:
-    columns, table, *_ = labels(future)
-    past = table.iloc[: -len(future), : len(columns.targets)].dropna().to_numpy()
+def _drawn(forecaster: Forecaster, sampling: Sampling, rows: jh.Design, steps: int) -> np.ndarray:
+    ahead = Continuation(forecaster.weighted_for(rows), rows, steps)
+    return ahead.sample_paths(sampling.branch(len(rows)), 1)[..., 0]
+
+
+def _simulated(model: jh.Switching, past: np.ndarray, future: jh.Design, key: Any) -> pd.DataFrame:
+    columns = labels(future).columns
     drawn = jh.simulate(
         model,
         len(future),
@@ -260,11 +336,11 @@ def _read(path: str | None, options: Namespace) -> Any:
 
 def _by(table: pd.DataFrame, options: Namespace) -> list[Any]:
     names = {str(name): name for name in table}
-    return [names.get(name, name) for name in options.by or ()]
+    return [names.get(name, name) for name in vars(options).get("by") or ()]
 
 
 def _grouped(table: Any, options: Namespace) -> Any:
-    if table is None or not options.by:
+    if table is None or not _by(table, options):
         return table
     for name in _by(table, options):
         require_known("column to split by", name, table.columns)

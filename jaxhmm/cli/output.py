@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxhmm.storage.archive import looks_saved
+
 READ = {
     "data": "the data file",
     "model": "the saved fit or the data file",
@@ -19,6 +21,9 @@ WRITTEN = ("checkpoint", "save", "history", "scores", "estimates", "output", "pl
 def require_writable(options: Namespace) -> None:
     """Refuse, before any work, a result that cannot be written or would replace another file in use."""
     in_use = {role: getattr(options, name, None) for name, role in READ.items()}
+    appended = getattr(options, "append", None) or []
+    in_use |= {f"file {n} of --append": path for n, path in enumerate(appended, 1)}
+    read = set(in_use)
     for name in WRITTEN:
         if not (path := getattr(options, name, None)):
             continue
@@ -29,7 +34,9 @@ def require_writable(options: Namespace) -> None:
                 f"Cannot write {path}: it is a folder, or it or its folder is missing or read-only."
             )
         for role, other in in_use.items():
-            if isinstance(other, str) and _is_same_file(path, other, role in READ.values()):
+            if name == "save" and role == READ["model"] and appended and looks_saved(other or ""):
+                continue  # The longer fit holds all that the old one did.
+            if isinstance(other, str) and _is_same_file(path, other, role in read):
                 raise ValueError(
                     f"{path} is {role}, and would be overwritten. Give --{name} another."
                 )

@@ -16,25 +16,6 @@ from jaxhmm.cli.arguments import parser
 from tests.examples import switching_fit, switching_model, switching_series
 
 
-@pytest.fixture
-def run(capsys, monkeypatch, tmp_path):
-    monkeypatch.setattr(cli.cache, "keep_compilations", lambda: None)
-    monkeypatch.chdir(tmp_path)
-    table = pd.DataFrame(
-        {"=level": switching_series(), "x": np.random.default_rng(1).normal(size=250)}
-    )
-    table.set_axis(pd.date_range("2020", periods=250, name="day")).to_csv("data.csv")
-
-    def run(command):
-        try:
-            status = cli.main(command.split())
-        except SystemExit as exit:
-            status = exit.code
-        return status, *capsys.readouterr()
-
-    return run
-
-
 def test_from_a_file_to_forecasts(run):
     status, out, err = run(
         "fit data.csv --target =level --lags 1 --regimes 2 --holdout 20 --save fit"
@@ -192,7 +173,7 @@ def test_advice_names_the_flag(run, tmp_path):
     assert "30 of 32 rows" in run(f"fit flow.csv {flags}")[1]
 
 
-@pytest.mark.parametrize("command", ["fit", "select", "predict", "forecast", "simulate"])
+@pytest.mark.parametrize("command", ["fit", "select", "predict", "forecast", "regimes", "simulate"])
 def test_help(run, command):
     status, out, _ = run(f"{command} --help")
     assert status == 0

@@ -1,0 +1,178 @@
+"""A saved fit and later rows give on the command line what `append` gives in Python."""
+
+import io
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import jaxhmm as jh
+from jaxhmm.forecasting.forecaster import Forecaster
+from tests.examples import as_estimated, switching_fit, switching_model, switching_series
+
+Y = pd.Series(switching_series(), pd.date_range("2020", periods=250, name="day"), name="y")
+PANEL = pd.concat([Y.to_frame().assign(shop="a"), (3 - Y).to_frame().assign(shop="b")])
+
+
+def applied(rows, **options):
+    return jh.apply(switching_model(), jh.design(rows, lags=1, **options))
+
+
+def combined(rows):
+    level = jh.apply(jh.Switching(jh.Gaussian(jh.Linear([], 0.5), 2)), jh.design(rows))
+    return jh.combine({"switching": applied(rows), "level": level}, weights=[2, 1])
+
+
+def each(rows):
+    data = jh.design(rows, lags=1, by="shop")
+    return jh.fit_each(switching_model(), data, restarts=0)
+
+
+KINDS = {
+    "fit": (Y, applied),
+    "panel": (PANEL, lambda rows: applied(rows, by="shop")),
+    "combination": (Y, combined),
+    "posterior": (
+        Y,
+        lambda y: as_estimated(switching_fit().model, jh.design(y, lags=1)).posterior(),
+    ),
+    "fits": (PANEL, each),
+}
+
+
+@cache
+def yesterday(kind):
+    table, make = KINDS[kind]
+    return make(table[table.index < Y.index[-3]])
+
+
+def write_files(kind):
+    """The fit, and a file for each of two later days. A day lies between them."""
+    yesterday(kind).save("fit")
+    table = KINDS[kind][0]
+    days = [table[table.index == day] for day in Y.index[[-3, -1]]]
+    for name, rows in zip(("first.csv", "second.csv"), days, strict=True):
+        rows.to_csv(name)
+    return days
+
+
+@pytest.fixture
+def printed(run):
+    def printed(command):
+        status, out, err = run(command)
+        assert (status, err) == (0, "")
+        table = pd.read_csv(io.StringIO(out), parse_dates=["day"])
+        return table.set_index([name for name in ("shop", "day") if name in table])
+
+    return printed
+
+
+def assert_same(found, expected):
+    assert found.index.tolist() == expected.index.tolist()
+    assert_allclose(found, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_one_call_appends_forecasts_and_saves(printed, kind):
+    first, second = write_files(kind)
+    expected = yesterday(kind).append(first)
+    for _ in range(2):  # Run again, the job changes nothing.
+        found = printed("forecast fit --append first.csv --steps 1 --quantiles 0.1 --save fit")
+        assert_same(found, expected.forecast(1, quantiles=0.1))
+    assert type(jh.load("fit")) is type(expected)
+    assert_same(printed("predict fit --append second.csv"), expected.append(second).predict())
+    assert_same(printed("predict fit"), expected.predict())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_filtered_probabilities(printed, kind):
+    first, second = write_files(kind)
+    old = yesterday(kind)
+    if kind in ("combination", "posterior"):
+        old = applied(Y[:-3]) if kind == "combination" else old._fit
+    expected = old.append(first).append(second).regimes(kind="filtered")
+    found = printed("regimes fit --append first.csv --append second.csv --kind filtered --last 4")
+    names = ["switching:regime0", "switching:regime1", "level:regime0"]
+    assert list(found) == (names if kind == "combination" else ["regime0", "regime1"])
+    assert_same(found.iloc[:, :2], expected[expected.index.get_level_values("day") >= Y.index[-4]])
+
+
+def test_the_regimes_of_another_table(printed):
+    write_files("fit")
+    (-Y).to_csv("other.csv")
+    assert_same(printed("regimes fit other.csv"), applied(-Y).regimes())
+
+
+@pytest.mark.parametrize("kind", ["fit", "combination", "fits"])
+def test_rows_given_as_data_continue_the_filter(printed, kind):
+    first, _ = write_files(kind)
+    expected = yesterday(kind).append(first).forecast(1)
+    assert_same(printed("forecast fit --data first.csv --steps 1"), expected)
+
+
+def test_rows_without_times_are_appended_in_order_and_as_data_get_a_warning(run):
+    values = Y.reset_index(drop=True)
+    applied(values[:-2]).save("fit")
+    values[-2:].to_csv("new.csv", index=False)
+    _, out, err = run("forecast fit --append new.csv --steps 1")
+    assert err == ""
+    assert_same(pd.read_csv(io.StringIO(out), index_col="row"), applied(values).forecast(1))
+    assert "give them with --append" in run("forecast fit --data new.csv --steps 1")[2]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("forecast fit --steps 1 --append revised.csv --save fit", "contradict"),
+        ("forecast fit --steps 1 --append first.csv --quantiles 2 --save fit", "between 0 and 1"),
+        ("forecast fit --steps 1 --append first.csv --save first.csv", "would be overwritten"),
+        ("forecast fit --steps 1 --append first.csv --output fit", "would be overwritten"),
+        ("regimes fit --append first.csv --append second.csv --output second.csv", "overwritten"),
+        ("forecast data.csv --steps 1 --append first.csv --save data.csv", "would be overwritten"),
+        ("forecast data.csv --steps 1 --append first.csv", "is for a saved fit"),
+        ("forecast fit --steps 1 --save copy", "needs --append"),
+        ("regimes fit --append first.csv --last 0 --save fit", "1 or more"),
+    ],
+)
+def test_a_refusal_leaves_every_file_as_it_was(run, tmp_path, command, message):
+    write_files("fit")
+    (Y[-5:] + 1).to_csv("revised.csv")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, out, err = run(command)
+    assert (status, out, message in err) == (1, "", True)
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize("kind", ["fit", "panel"])
+def test_the_figure_and_the_table_come_from_one_forecast(printed, monkeypatch, kind):
+    write_files(kind)
+    command = "forecast fit --data first.csv --steps 1 --quantiles 0.95 0.1 --regimes"
+    expected, calls, figures, futures = printed(command), [], [], Forecaster.futures
+    monkeypatch.setattr(Forecaster, "futures", lambda *given: calls.append(0) or futures(*given))
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    found = printed(f"{command} --plot figure.png")
+    assert (len(calls), list(found)) == (1, list(expected))
+    assert_same(found, expected)
+    [ax] = figures[0].axes
+    assert_allclose(ax.lines[1].get_ydata()[-1], expected["mean"].iloc[-1])
+    assert ax.get_title() == "shop: b" * (kind == "panel")
+
+
+@pytest.mark.parametrize("options", [{"lags": [4]}, {"difference": 4}])
+def test_a_simulation_keeps_the_season_across_gaps(run, printed, options):
+    season = pd.Series(np.tile([10.0, 20, 30, 40], 6), Y.index[:24], name="y")
+    holed = season.mask(np.isin(np.arange(24), [9, 16, 20, 22]))
+    model = jh.Switching(
+        jh.Gaussian(jh.Linear([1] * ("lags" in options), 0), 1e-6), lags=options.get("lags", 0)
+    )
+    jh.apply(model, jh.design(holed[:23], **options)).save("fit")
+    assert_allclose(printed("simulate fit --steps 5")["y"], [40, 10, 20, 30, 40], atol=0.02)
+    season[-1:].to_csv("new.csv")
+    assert_allclose(printed("simulate fit --steps 5 --append new.csv")["y"], season[:5], atol=0.02)
+
+    jh.apply(model, jh.design(season.mask(season == 20), **options)).save("fit")
+    status, _, err = run("simulate fit --steps 5")
+    assert (status, "need the row 2020-01-22" in err) == (1, True)
