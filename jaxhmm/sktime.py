@@ -8,6 +8,9 @@ import pandas as pd
 
 from jaxhmm.data.design import labels
 from jaxhmm.data.future import needed_inputs
+from jaxhmm.data.times.calendar import describe_holes, time_grid, usual_step
+from jaxhmm.data.times.dates import is_dated
+from jaxhmm.data.times.gaps import with_skipped
 from jaxhmm.fitting.recipe import Recipe, fit_by
 
 try:
@@ -28,6 +31,7 @@ class SwitchingForecaster(Recipe, BaseForecaster):
 
     A prediction within the sample is made one step ahead, and is NaN on the rows that serve only as lags.
     `update` refits on all the rows so far, or with `update_params=False` only follows the regime.
+    Periods that `y` skips, or that lie between it and an update, are missing rows.
 
     Attributes:
         result_ (Fit): the fit, whose rows are numbered from 0.
@@ -65,8 +69,13 @@ class SwitchingForecaster(Recipe, BaseForecaster):
         return self
 
     def _update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
-        table = pd.concat([self._history, _joined(y, X)])
-        self._history = table.groupby(level=0).last()  # A row that is given again is corrected.
+        known = self._history.index
+        # A row that is given again is corrected.
+        table = pd.concat([self._history, _joined(y, X)]).groupby(level=0).last()
+        if len(later := table.index[table.index > known[-1]]):
+            table = table.reindex(table.index.union(with_skipped(known, later, None)))
+        self._history = table
+        self._first -= int((table.index < known[0]).sum())  # Each row keeps its number.
         if update_params:
             self._refit()
         return self
@@ -85,6 +94,7 @@ class SwitchingForecaster(Recipe, BaseForecaster):
         return self._answers(fh, X, volatility=True).set_axis(columns, axis=1) ** 2
 
     def _refit(self) -> None:
+        self._history, self._first = _on_every_step(self._history), 0
         layout: dict[str, Any] = {"target": self._targets, "transform": self.transform}
         if self.inputs is None and self.transition_inputs is None:
             others = self._history.columns[len(self._targets) :]
@@ -94,7 +104,8 @@ class SwitchingForecaster(Recipe, BaseForecaster):
     def _answers(self, fh: Any, X: Any, **asked: Any) -> pd.DataFrame:
         """For each target the columns that are `asked` of `Fit.predict`, or else its mean."""
         cutoff: Any = self.cutoff
-        past, steps = _numbered(self._history.loc[: cutoff[0]]), fh.to_relative(cutoff).to_numpy()
+        past = _numbered(self._history.loc[: cutoff[0]], self._first)
+        steps, end = fh.to_relative(cutoff).to_numpy(), self._first + len(past)
         options: dict[str, Any] = {"seed": self.seed, **asked}
         parts = [self.result_.predict(past, **options)] if steps.min() <= 0 else []
         if (count := int(steps.max())) > 0:
@@ -104,9 +115,9 @@ class SwitchingForecaster(Recipe, BaseForecaster):
                     raise ValueError(f"The forecast needs X, with future values of {list(needed)}.")
                 ahead = ForecastingHorizon(np.arange(1, count + 1), freq=cutoff)
                 inputs = _named_apart(X, self._targets).reindex(ahead.to_absolute_index(cutoff))
-                inputs = _numbered(inputs, len(past))
+                inputs = _numbered(inputs, end)
             parts.append(self.result_.forecast(count, data=past, inputs=inputs, **options))
-        table = pd.concat(parts).reindex(len(past) - 1 + steps)
+        table = pd.concat(parts).reindex(end - 1 + steps)
         values = table.to_numpy().reshape(len(steps), len(self._targets), -1)
         values = values[..., 1:] if asked else values[..., :1]
         return pd.DataFrame(values.reshape(len(steps), -1), fh.to_absolute_index(cutoff))
@@ -126,6 +137,19 @@ def _named_apart(X: pd.DataFrame, targets: list[Any]) -> pd.DataFrame:
     return X.rename(columns={name: f"X.{name}" for name in targets})
 
 
+def _on_every_step(table: pd.DataFrame) -> pd.DataFrame:
+    """With a missing row in each hole of times that are otherwise even. A trading calendar has none."""
+    index: Any = table.index
+    if is_dated(index):
+        step = describe_holes(index) and usual_step(index)
+    else:
+        gaps = np.diff(index)
+        step = len(gaps) > 2 and np.mean(gaps == gaps.min()) >= 0.5 and int(gaps.min())
+    if not step or not index.isin(grid := time_grid(index, step)).all():
+        return table
+    return table.reindex(grid)
+
+
 def _numbered(table: pd.DataFrame, first: int = 0) -> pd.DataFrame:
-    """sktime keeps the calendar, so the fit needs only to count rows."""
+    """sktime keeps the calendar, so the fit needs only to count steps."""
     return table.set_axis(pd.RangeIndex(first, first + len(table), name="step"))

@@ -41,6 +41,33 @@ def test_an_update_moves_the_origin_and_refits_only_if_asked():
         assert ours.predict(1, X[rows:]).to_dict() == {MONTHS[rows]: pytest.approx(expected, 1e-5)}
 
 
+@pytest.mark.parametrize(
+    "index",
+    [MONTHS, MONTHS.to_timestamp(), pd.RangeIndex(1900, 2030)],
+    ids=lambda index: index.dtype.kind,
+)
+def test_periods_that_are_skipped_keep_their_place(index):
+    noise = np.random.default_rng(0).normal(size=130) / 20
+    y = pd.Series(3 * np.cos(2 * np.pi * np.arange(130) / 12) + noise, index, name="y")
+
+    def check(forecaster):
+        found = forecaster.predict([0, 1, 2, 3])
+        assert found.index.tolist() == index[124:128].tolist()
+        assert_allclose(found, y.iloc[124:128], atol=0.2)
+
+    for refits in False, True:
+        ours = SwitchingForecaster(harmonics={12: 1}).fit(y.iloc[5:100])
+        ours.update(y.iloc[:100], update_params=refits)
+        check(ours.update(y.iloc[105:125], update_params=refits))
+    if not isinstance(index, pd.DatetimeIndex):  # sktime needs dates to have a frequency.
+        check(SwitchingForecaster(harmonics={12: 1}).fit(y.iloc[:125].drop(index[60:65])))
+
+
+def test_a_lag_does_not_reach_across_a_gap():
+    ours = SwitchingForecaster(lags=1).fit(Y[:100]).update(Y[110:120])
+    assert ours.result_.n_obs == 99 + 9
+
+
 def test_a_forecast_without_its_inputs_names_them():
     with pytest.raises(ValueError, match="price"):
         SwitchingForecaster(lags=1).fit(Y, X).predict(1)
