@@ -1,7 +1,7 @@
 """From the outcomes of the starts to a `Fit`, with a warning for whatever went wrong."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,9 @@ from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.families.moving_average import MovingAverage, mirroring
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import flatten
-from jaxhmm.parameters.free import FIXED, full_names
-from jaxhmm.parameters.names import describe
+from jaxhmm.parameters.free import FIXED, full_names, sources
+from jaxhmm.parameters.names import describe, has_full_covariance
+from jaxhmm.parameters.prior import Prior
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import GIVEN, with_runners_up
 from jaxhmm.support.messages import FitWarning, warn
@@ -93,7 +94,7 @@ def assemble(
             "max_iterations, or for a network give prior='auto' or a little weight_decay."
         )
     occupancy = posterior.probabilities[data.observed].sum(0)
-    notes += _empty_regimes(estimation, occupancy)
+    notes += _empty_regimes(model, data, estimation.prior, occupancy)
     notes += _identical_regimes(data, posterior)
     notes += _widened_by_the_prior(estimation, model, occupancy)
     notes += sub_state_notes(model)
@@ -154,22 +155,37 @@ def announce(result: Fit) -> Fit:
     return result
 
 
-def _empty_regimes(estimation: Estimation, occupancy: Float[np.ndarray, " regime"]) -> list[str]:
+def rows_needed(
+    model: Switching, data: Design, prior: Prior | None
+) -> Float[np.ndarray, " regime"]:
+    """The fewest from which each regime can be estimated: its own parameters for one target, and four.
+
+    A full covariance counts as one for each target, since with fewer rows it is singular.
+    """
+    if prior is not None:
+        return np.ones(model.n_regimes)
+    described, targets = describe(model, data), data.targets.shape[1]
+    source = sources(model, described)
+    is_own = (source != FIXED) & (np.bincount(source + 1)[source + 1] == 1)
+    own = [
+        list(compress(described, is_own & [p.regime == k for p in described]))
+        for k in range(model.n_regimes)
+    ]
+    return np.array(
+        [len(each) / targets + has_full_covariance(each) * (targets - 1) / 2 + 4 for each in own]
+    )
+
+
+def _empty_regimes(
+    model: Switching, data: Design, prior: Prior | None, occupancy: Float[np.ndarray, " regime"]
+) -> list[str]:
     if len(occupancy) == 1:
         return []
-    source = np.asarray(estimation.objective.parameters.source)
-    regime = np.array(
-        [parameter.regime for parameter in describe(estimation.model, estimation.data)]
-    )
-    notes = []
-    for k, rows in enumerate(occupancy):
-        own = np.count_nonzero(source[regime == k] != FIXED) / estimation.data.targets.shape[1]
-        if rows < (own + 4 if estimation.prior is None else 1):
-            notes.append(
-                f"Regime {k} is empty or nearly so: it explains {rows:.1f} of {estimation.data.n_obs} "
-                "rows, too few to estimate it. Try fewer regimes."
-            )
-    return notes
+    return [
+        f"Regime {k} is empty or nearly so: it explains {occupancy[k]:.1f} of {data.n_obs} "
+        "rows, too few to estimate it. Try fewer regimes."
+        for k in np.flatnonzero(occupancy < rows_needed(model, data, prior))
+    ]
 
 
 def _widened_by_the_prior(

@@ -28,6 +28,7 @@ from jaxhmm.parameters.names import describe
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.options import Options
 from jaxhmm.results.record import error_scatter, is_degenerate, runners_up
+from jaxhmm.selection.occupancy import has_enough_rows
 from jaxhmm.selection.removals import Removal, Removals
 from jaxhmm.selection.saliency import Saliency
 from jaxhmm.support.compiling import float64
@@ -89,7 +90,9 @@ def quiet_prune(
     gamma: float | None,
     starts: int | None,
     progress: bool | None,
+    needs_rows: bool = False,
 ) -> Fit:
+    """With `needs_rows`, a sub-model that leaves a regime too few rows loses to any that does not."""
     if not isinstance(result, Fit):
         raise TypeError(f"prune takes what jh.fit returns, not a {type(result).__name__}.")
     require_options(rule, criterion, gamma)
@@ -123,7 +126,9 @@ def quiet_prune(
                     bar.update()
                 number += 1
         # Later steps of one descent are better, and among equals the earlier descent wins.
-        submodel, search, chosen = min(ends, key=lambda end: end[0].value)
+        ends.sort(key=lambda end: end[0].value)
+        sound = (end for end in ends if needs_rows and end[1].has_enough_rows(end[0]))
+        submodel, search, chosen = next(sound, ends[0])
         pruned = search.finish(submodel)
     table = pd.DataFrame(
         history, columns=pd.Index(["descent", "step", "removed", "n_params", criterion, "accepted"])
@@ -212,23 +217,26 @@ class Search:
         )
         return trial.value < submodel.value - same * margin
 
+    def has_enough_rows(self, submodel: Submodel) -> bool:
+        estimation = self._estimation(submodel)
+        model = estimation.restore(submodel.outcome.theta)
+        return has_enough_rows(model, estimation.data, estimation.prior)
+
     def finish(self, submodel: Submodel) -> Fit:
         [submodel] = self._refit([submodel.start], limit=None)
-        estimation, pruned = (
-            self.estimation,
-            submodel.start.source != self.estimation.objective.parameters.source,
-        )
-        model = unflatten(estimation.model, np.where(pruned, 0, flatten(estimation.model)))
-        estimation = replace(
-            estimation,
-            model=with_source(model, submodel.start.source),
-            objective=self._objective(submodel.start),
-        )
         outcome = submodel.outcome._replace(
             trace=submodel.outcome.trace[: submodel.outcome.iterations + 1]
         )
-        options = Options(method=(REFIT,), restarts=0)
+        estimation, options = self._estimation(submodel), Options(method=(REFIT,), restarts=0)
         return Ends(estimation, [Stage(REFIT)], [outcome], reorder=False, options=options).fit()
+
+    def _estimation(self, submodel: Submodel) -> Estimation:
+        estimation, source = self.estimation, submodel.start.source
+        pruned = source != estimation.objective.parameters.source
+        model = unflatten(estimation.model, np.where(pruned, 0, flatten(estimation.model)))
+        return replace(
+            estimation, model=with_source(model, source), objective=self._objective(submodel.start)
+        )
 
     def _trials(self, submodel: Submodel, patient: bool) -> Iterator[tuple[str, Submodel]]:
         """The best trial of each round. A round runs only if the one before it found no gain."""

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cache
 from itertools import islice, product
 from typing import Any, Literal, NamedTuple
 
@@ -14,8 +15,7 @@ from jaxhmm.building.memory import default_garch_start
 from jaxhmm.data.design import Design, known_regimes, labels
 from jaxhmm.fitting.assembly import announce
 from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.courses import progress_bar
-from jaxhmm.fitting.fit import quiet_fit
+from jaxhmm.fitting.courses import follow, progress_bar
 from jaxhmm.fitting.multistart import Settings
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.models.experts.base import input_weights
@@ -27,7 +27,9 @@ from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import error_scatter, is_degenerate
+from jaxhmm.selection.occupancy import course_of_candidate, has_enough_rows
 from jaxhmm.selection.pruning import Penalised, Rule, quiet_prune, require_options
+from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, require_count, warn
 from jaxhmm.support.placement import Precision
 
@@ -66,6 +68,9 @@ def select(
     It adds hidden units to the linear model while the criterion falls, then prunes the best few
     starts of the last two sizes. The winner's `history` holds the search, and its `dropped` the
     regressors that it does without. BIC is not proven consistent for the number of regimes.
+
+    A start in which a regime has too few rows for its parameters is degenerate here, and the best of
+    the others competes.
 
     Args:
         regimes, hidden: one value, or several to compare. With `hidden` given, every size is
@@ -106,8 +111,15 @@ def select(
         runner = replace(runner, checkpoint=record)
     fits: dict[Size, Fit] = {}
 
+    @cache
+    def is_sound(result: Fit) -> bool:
+        return not is_degenerate(result) and has_enough_rows(
+            result.model, result.data, result.prior
+        )
+
     def merit(result: Fit) -> float:
-        if is_degenerate(result):
+        """Those with too few rows in a regime compete only while there is nothing else."""
+        if not is_sound(result) and (is_degenerate(result) or any(map(is_sound, fits.values()))):
             return np.inf
         return (
             result.bic_star(current_gamma())
@@ -146,7 +158,8 @@ def select(
                     )
                 break
             sizes.append(size := Size(regimes, order, width))
-            fits[size] = quiet_fit(model, data, settings, runner)
+            with float64():
+                fits[size] = follow(course_of_candidate(model, data, settings), runner).fit()
             bar.update()
             if hidden is None and len(sizes) > 1 and merit(fits[size]) >= merit(fits[sizes[-2]]):
                 break
@@ -168,6 +181,7 @@ def select(
                         current_gamma(),
                         starts,
                         False,
+                        needs_rows=True,
                     )
                     bar.update()
 

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
+from jaxhmm.estimators import BFGS
 from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.fitting.stages import Stage
 from jaxhmm.fitting.starts import start_at
 from jaxhmm.models.vectors import flatten
 from jaxhmm.selection.removals import Removals
@@ -172,3 +174,40 @@ def test_select_stays_linear_where_the_options_need_it():
         jh.design(switching_series(), lags=1), regimes=2, shared="y", rule=None, restarts=4
     )
     assert result.history["hidden"].tolist() == [0]
+
+
+def with_a_short_spell():
+    """One regime, but for five rows that lie far off and almost on a line."""
+    y = autoregression([0.5], length=250)
+    y[100:105] = [9, 12.001, 14.999, 18.001, 21]
+    return jh.design(y, lags=1)
+
+
+def test_a_regime_with_too_few_rows_is_degenerate_and_the_best_sound_start_competes():
+    data = with_a_short_spell()
+    with pytest.warns(jh.FitWarning, match="too few to estimate it"):
+        spurious = jh.fit(jh.build_model(data, regimes=2), data)
+    result = jh.select(data, regimes=[1, 2], hidden=0, rule=None)
+    assert result.model.n_regimes == 2
+    assert spurious.regimes().sum().min() < 7 <= result.regimes().sum().min()
+    assert spurious.bic < result.bic < result.history["bic"][0]
+    better = result.restarts[result.restarts["criterion"] > result.log_likelihood + 1e-6]
+    assert set(better["status"]) == {"degenerate"}
+
+
+def test_a_sound_start_that_was_dropped_early_goes_on(monkeypatch):
+    short = [Stage(BFGS(), limit=12), Stage(BFGS(), share=0, least=1)]
+    monkeypatch.setattr("jaxhmm.fitting.stages._automatic", lambda *_: short)
+    result = jh.select(with_a_short_spell(), regimes=2, hidden=0, rule=None)
+    assert result.restarts["status"][result.restarts["criterion"].idxmax()] == "degenerate"
+    assert result.converged
+    assert result.regimes().sum().min() >= 7
+
+
+def test_with_nothing_sound_select_gives_the_best_and_warns():
+    table = pd.DataFrame({"y": autoregression([0.5], length=250), "known": 0})
+    table.loc[100:103, "known"] = 1
+    data = jh.design(table, target="y", lags=1, known_regimes="known")
+    with pytest.warns(jh.FitWarning, match="too few to estimate it"):
+        result = jh.select(data, regimes=2, lags=[0, 1], hidden=0, rule=None, restarts=2)
+    assert result.history["chosen"].tolist() == [False, True]
