@@ -50,11 +50,12 @@ def forecasts(y):
     return pd.concat([table.iloc[1:].set_axis(table.index[:1]) for table in tables])
 
 
-def backtested(y, restarts=2, prior=None, **options):
+def backtested(y, restarts=2, prior=None, window=None, **options):
     data = jh.design(y, lags=1)
     model = jh.build_model(data, **options)
-    test = jh.backtest(model, data, start=30, refit_every=30, restarts=restarts, prior=prior)
-    return test.predictions[["mean", "q0.05"]]
+    return jh.backtest(
+        model, data, start=30, refit_every=30, restarts=restarts, prior=prior, window=window
+    )
 
 
 def by_sequence(y):
@@ -84,11 +85,14 @@ WAYS = {
     "forecast": forecasts,
     "quantiles": lambda y: quantile_fit().predict(y),
     "stream": streamed,
-    "backtest": lambda y: backtested(y, regimes=2),
-    "backtest with a prior": lambda y: backtested(y, prior="auto"),
-    "backtest from the first guess": lambda y: backtested(y, restarts=0, regimes=2),
-    "backtest of a module": lambda y: backtested(y, expert=module()),
-    "backtest of a module from its guess": lambda y: backtested(y, restarts=0, expert=module()),
+}
+BACKTESTS = {
+    "plain": lambda y: backtested(y, regimes=2),
+    "in a window": lambda y: backtested(y, window=45, regimes=2),
+    "with a prior": lambda y: backtested(y, prior="auto"),
+    "from the first guess": lambda y: backtested(y, restarts=0, regimes=2),
+    "of a module": lambda y: backtested(y, expert=module()),
+    "of a module from its guess": lambda y: backtested(y, restarts=0, expert=module()),
 }
 
 
@@ -109,6 +113,21 @@ def test_later_rows_never_move_an_earlier_prediction(way, origin, shift, seed):
     assert before[earlier].notna().any(axis=None)
     assert_allclose(before[earlier], after[earlier], rtol=1e-14)
     assert not before[~earlier].equals(after[~earlier])
+
+
+@pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
+@pytest.mark.parametrize("way", BACKTESTS)
+def test_no_fit_of_a_backtest_sees_the_first_row_that_it_predicts(way):
+    before = BACKTESTS[way](Y).predictions[["mean", "q0.05"]]
+    for origin in 31, 61, 91:  # The first row that each fit predicts. Row 0 is only a lag.
+        changed = Y.copy()
+        changed[origin:] = 30 * (1 + np.random.default_rng(0).random(len(Y) - origin))
+        test = BACKTESTS[way](changed)
+        after, earlier = test.predictions[["mean", "q0.05"]], before.index <= origin
+        assert before.loc[origin].notna().all()
+        assert_allclose(before[earlier], after[earlier], rtol=1e-14)
+        assert not before[~earlier].equals(after[~earlier])
+        assert origin - 1 in test.fits.index
 
 
 @pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")

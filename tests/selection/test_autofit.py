@@ -91,6 +91,37 @@ def test_a_raw_file_of_thirty_rows_with_a_hole_is_forecast(tmp_path, capsys):
     assert result.weights.sum() == pytest.approx(1)
 
 
+def weight_of(result, is_of_kind):
+    return sum(w for name, w in result.weights.items() if is_of_kind(result.members[name].model))
+
+
+@pytest.mark.slow
+def test_a_series_that_switches_is_forecast_by_regimes():
+    """A calm spell about 0 and a rough one about 10 take turns. The last is calm."""
+    is_rough = np.repeat(np.arange(10) % 2 == 0, [14, 9, 17, 12, 10, 16, 11, 15, 13, 13])
+    result = jh.autofit(np.where(is_rough, 10 + 1.5 * NOISE[:130], 0.3 * NOISE[:130]))
+    assert weight_of(result, lambda model: model.n_regimes == 2) > 0.5
+    found = result.forecast(1, quantiles=(0.25, 0.75), exceed=(2, 6)).iloc[0]
+    np.testing.assert_allclose(found[["q0.25", "q0.75"]], [-0.2, 0.2], atol=0.25)
+    # If it leaves the calm, the other level is likelier than a value between.
+    assert 0.03 < found["P(>6)"] < 0.2
+    assert found["P(>2)"] - found["P(>6)"] < found["P(>6)"]
+
+
+@pytest.mark.slow
+def test_a_curved_relation_to_the_past_is_forecast_by_a_network():
+    def step(y):
+        return 1.6 * np.cos(1.6 * y)
+
+    y = np.zeros(260)
+    for t in range(1, len(y)):
+        y[t] = step(y[t - 1]) + 0.15 * NOISE[t]
+    result = jh.autofit(y[:200])
+    assert weight_of(result, lambda model: isinstance(model.regimes[0].expert, jh.MLP)) > 0.5
+    errors = result.predict(y)["mean"].tail(60) - step(y[199:-1])
+    assert np.sqrt(np.mean(errors**2)) < 0.1
+
+
 @pytest.mark.slow
 def test_a_panel_of_counts_follows_its_input():
     rng = np.random.default_rng(0)
