@@ -17,6 +17,7 @@ nav:
   - How to:
       - Forecast a file: automatic.md
       - Find regimes: regimes.md
+      - Add the next day's rows: next-day.md
       - Model volatility: volatility.md
       - Analyse tracks: tracks.md
       - Fit many series: many-series.md
