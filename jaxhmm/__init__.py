@@ -16,6 +16,7 @@ from jaxhmm.fitting.quantiles import QuantileFit, fit_quantiles
 from jaxhmm.fitting.streaming import Stream, stream
 from jaxhmm.models.criteria import least_squares, log_det, log_likelihood
 from jaxhmm.models.declarations import parameter
+from jaxhmm.models.experts.base import Expert
 from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.experts.mlp import MLP
 from jaxhmm.models.families.base import Family
@@ -38,13 +39,17 @@ from jaxhmm.models.families.recursion import Recursion
 from jaxhmm.models.families.student_t import StudentT
 from jaxhmm.models.families.von_mises import VonMises
 from jaxhmm.models.families.zero_inflated import ZeroInflated
-from jaxhmm.models.simulation import simulate
+from jaxhmm.models.inference import filter, smooth
+from jaxhmm.models.simulation import sample_paths, simulate
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.base import Transition
 from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.models.vectors import frozen
 from jaxhmm.parameters.canonical import canonical, reducible
 from jaxhmm.parameters.constraints import constrain
 from jaxhmm.parameters.prior import Prior
+from jaxhmm.parameters.table import params
 from jaxhmm.results.ensemble import Ensemble
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fits import Fits
@@ -67,6 +72,7 @@ __all__ = [
     "Design",
     "Dwell",
     "Ensemble",
+    "Expert",
     "Family",
     "Fit",
     "FitWarning",
@@ -90,6 +96,7 @@ __all__ = [
     "Stream",
     "StudentT",
     "Switching",
+    "Transition",
     "VonMises",
     "ZeroInflated",
     "apply",
@@ -105,20 +112,25 @@ __all__ = [
     "diebold_mariano",
     "estimate",
     "estimators",
+    "filter",
     "fit",
     "fit_each",
     "fit_quantiles",
+    "frozen",
     "keep_compilations",
     "least_squares",
     "load",
     "log_det",
     "log_likelihood",
     "parameter",
+    "params",
     "plot",
     "prune",
     "read_table",
     "reducible",
+    "sample_paths",
     "select",
     "simulate",
+    "smooth",
     "stream",
 ]

@@ -107,7 +107,7 @@ class SwitchingModel(Recipe, BaseEstimator):
         seed = generator.randint(2**31 - 1)
 
         def draw(rows: Design, steps: int) -> np.ndarray:
-            ahead = Continuation(forecaster.weighted_for(rows), rows, steps)
+            ahead = Continuation(forecaster.applied_to(rows), steps)
             return ahead.sample_paths(Sampling(seed=seed).branch(len(rows)), 1)[..., 0]
 
         with float64():

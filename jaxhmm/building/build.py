@@ -12,19 +12,18 @@ from jaxhmm.building.starts import first_guess
 from jaxhmm.data.columns import Usage, parse_lags
 from jaxhmm.data.design import Design, labels, with_usage
 from jaxhmm.data.links import Links, is_link
-from jaxhmm.models.experts.base import Expert
+from jaxhmm.models.compatibility import require_compatible
+from jaxhmm.models.experts.base import Expert, wrapped_module
 from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.experts.mlp import ACTIVATIONS, MLP
-from jaxhmm.models.experts.wrapped import Wrapped
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.traits import family_of_each, takes_partial_rows, trials_places
-from jaxhmm.models.supported import require_supported
 from jaxhmm.models.switching import Switching, as_used, essential
 from jaxhmm.models.transitions.logit import Logit
-from jaxhmm.models.values import Affine, evolve
+from jaxhmm.models.values import evolve
 from jaxhmm.parameters.constraints import constrain, without_regressors
-from jaxhmm.parameters.names import describe
+from jaxhmm.parameters.table import table_of
 from jaxhmm.parameters.units import feed_standard_units
 from jaxhmm.support.messages import DataWarning, require_count, require_known, warn
 
@@ -61,6 +60,7 @@ def build_model(
     moving_average: int | Iterable[int] = 0,
     dwell: str | None = None,
     sub_states: int | None = None,
+    transition: Any = None,
 ) -> Switching:
     """A model sized for `data`, holding a first rough guess in the data's units.
 
@@ -81,8 +81,10 @@ def build_model(
         shared: what does not switch, as for `constrain`.
         intercept: whether the experts have one.
         fixed: parameters held at given values, as for `constrain`.
-        expert: an Equinox module of your own, used in every regime. It maps one row of
-            standardised regressors to standardised targets.
+        expert: an `Expert` or an Equinox module of your own, used in every regime. It maps standardised
+            regressors to standardised targets, unless it is an `Expert` that defines `rescale`.
+        transition: a `Transition` of your own, or a matrix, as for `Switching`. By default it is a constant
+            matrix, or a `Logit` if the design has transition inputs.
         variance_hidden: hidden units in a heteroscedastic regime's variance network.
         transition_hidden: hidden units in the logit of the `transition_inputs`; 0 is linear.
         mean_adjusted: fit Hamilton's (1989) form, as for `Switching`.
@@ -143,7 +145,7 @@ def build_model(
             if hidden is not None:
                 return _network(inputs, hidden, 1, outputs, "tanh")
             if expert is not None:
-                return Wrapped(expert, Affine.identity(inputs), Affine.identity(outputs))
+                return wrapped_module(expert, inputs, outputs)
             return _network(inputs, width, depth, outputs, activation, skip)
 
         law = with_garch(new_family(choices, data, new_expert), garch, garch_start, regimes)
@@ -155,8 +157,9 @@ def build_model(
         _links(example, len(columns.targets), link_lags) if columns.lags or columns.feedback else ()
     )
     data = with_usage(data, Usage(links), len(columns.lags), columns.feedback)
-    transition = None
-    if (drivers := data.transition_inputs.shape[1]) and regimes > 1:
+    if transition is not None and transition_hidden:
+        raise ValueError("Give either transition= or transition_hidden=, not both.")
+    if transition is None and (drivers := data.transition_inputs.shape[1]) and regimes > 1:
         transition = Logit(_network(drivers, transition_hidden, 1, regimes**2, "tanh"))
     families = [regime(w) if k or links else example for k, w in enumerate(widths)]
     if partial_rows is None and isinstance(family, Mapping):
@@ -173,7 +176,7 @@ def build_model(
     model = evolve(model, links=links, feedback=columns.feedback)
     if not (data := as_used(model, data)).n_obs:
         raise ValueError(f"The data have {len(data)} rows, and 0 of them are complete.")
-    require_supported(model, data)
+    require_compatible(model, data)
     _warn_of_codes(data)
     if expert is not None:
         model = feed_standard_units(model, data)
@@ -183,11 +186,9 @@ def build_model(
 
     fixed = dict(fixed or {})
     if not intercept:
-        levels = [
-            p.name
-            for p in describe(model, data)
-            if p.group == "intercept" and p.regime is not None and not p.is_positive
-        ]
+        table = table_of(model, data)
+        is_level = table.is_intercept & (table.regime >= 0) & ~table.is_positive
+        levels = [table.entries[i].name for i in np.flatnonzero(is_level)]
         if not levels:
             raise ValueError("intercept=False needs a built-in expert with an intercept to remove.")
         fixed = dict.fromkeys(levels, 0.0) | fixed

@@ -1,5 +1,6 @@
-"""A `Prior` sized for one model and its data. One linear regression on all the rows is the yardstick."""
+"""A `Prior` sized for one model and its data, by reference to one linear regression on all the rows."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,23 +9,27 @@ from jaxtyping import Float
 
 from jaxhmm.building.starts import excerpt
 from jaxhmm.data.rows import Rows
-from jaxhmm.models.experts.base import Expert
+from jaxhmm.models.experts.base import Expert, connections_of, experts_in
 from jaxhmm.models.experts.linear import is_constant
 from jaxhmm.models.experts.magnified import Magnified
 from jaxhmm.models.families.base import Family, experts_of, linked
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.logit import Logit
-from jaxhmm.models.vectors import positions
+from jaxhmm.models.transitions.table import is_table, known_moves
+from jaxhmm.models.vectors import is_position, positions
 from jaxhmm.parameters.free import FreeParameters
-from jaxhmm.parameters.names import describe
 from jaxhmm.parameters.penalty import Penalty
 from jaxhmm.parameters.prior import Prior
+from jaxhmm.parameters.table import table_of
+from jaxhmm.support.arrays import Array, is_traced, namespace, with_values
+from jaxhmm.support.spreads import root
 
 # An intercept's standard deviation, as a multiple of the size of the outputs.
 LEVEL_SCALE = 5.0
 # The pseudo-rows under a spread. So few leave a quiet regime quiet, and still bound the likelihood.
 LEAST_PSEUDO_ROWS = 0.01
+# Some places in the flat vector, and the standard deviation of the parameters there.
+Scales = Iterator[tuple[Any, Any]]
 
 
 class Yardstick(NamedTuple):
@@ -65,64 +70,121 @@ class Yardstick(NamedTuple):
         return cls(np.ones(1), np.ones(1), np.ones(1), np.full(1, max(inputs, 1) ** -0.5))
 
 
-def penalty_for(prior: Prior, parameters: FreeParameters, rows: Rows) -> Penalty:
-    """`parameters` and `rows` are in standard units."""
-    model, (x, y, _) = parameters.template, excerpt(rows)
-    described, places = describe(model, rows), positions(model)
-    centre, scale = np.zeros(len(described)), np.full(len(described), np.inf)
-    pseudo_rows, exponent = np.zeros((2, len(described)))
+class Reference(NamedTuple):
+    """All that a prior takes from the data. `of_outputs` has a regression for each kind of family."""
 
-    of_targets = Yardstick.of(x, y)
-    yardsticks = {kind: _for_outputs(r, x, y) for kind, r in _by_kind(model).items()}
-    is_weight = np.array([p.is_coefficient for p in described]) & np.asarray(parameters.free)
-    crowding = min(is_weight.sum() / (int(rows.n_obs) * len(y)), 1)
-    for regime, own in zip(model.regimes, places.regimes, strict=True):
+    of_targets: Yardstick
+    of_outputs: list[Yardstick]
+    # Those of the regressors' covariance.
+    eigenvalues: Float[np.ndarray, " regressor"]
+    eigenvectors: Float[np.ndarray, "regressor regressor"]
+    mean_drivers: Float[np.ndarray, " driver"]
+    rows: Float[np.ndarray, ""]
+
+    @classmethod
+    def of(cls, model: Switching, rows: Rows) -> "Reference":
+        x, y, _ = excerpt(rows)
+        centred = x[: len(x) * (model.n_regimes > 1)]  # Only several regimes are pooled.
+        centred = centred - centred.mean(1, keepdims=True)
+        return cls(
+            Yardstick.of(x, y),
+            [_for_outputs(regime, x, y) for regime in _by_kind(model).values()],
+            *np.linalg.eigh(centred @ centred.T / x.shape[1]),
+            np.asarray(rows.transition_inputs)[:, np.asarray(rows.observed)].mean(1),
+            np.asarray(float(rows.n_obs)),
+        )
+
+    @classmethod
+    def outline(cls, model: Switching, targets: int, regressors: int, drivers: int) -> "Reference":
+        """Zeros in the shapes that `of` gives for so many columns."""
+        sizes = [
+            r.expert.count_outputs() or len(r.output_units) * targets
+            for r in _by_kind(model).values()
+        ]
+        first, *others = (Yardstick(*np.zeros((4, size))) for size in [targets, *sizes])
+        pooled = regressors * (model.n_regimes > 1)
+        return cls(
+            first,
+            others,
+            np.zeros(pooled),
+            np.zeros((pooled, pooled)),
+            np.zeros(drivers),
+            np.zeros(()),
+        )
+
+
+def penalty_for(
+    prior: Prior, parameters: FreeParameters, rows: Rows, reference: Reference
+) -> Penalty:
+    """All are in standard units. The numbers of `prior` and of `reference` may be traced."""
+    model, xp = parameters.template, namespace(prior, reference)
+    table, places = table_of(model, rows), positions(model)
+    centre, pseudo_rows, exponent = np.zeros((3, len(table.entries)))
+    regressions = dict(zip(_by_kind(model), reference.of_outputs, strict=True))
+    is_weight, targets = table.is_coefficient & np.asarray(parameters.free), len(rows.targets)
+    crowding = xp.minimum(is_weight.sum() / (reference.rows * targets), 1)
+    scales: list[tuple[Any, Any]] = []
+
+    for k, (regime, own) in enumerate(zip(model.regimes, places.regimes, strict=True)):
         first, *others = experts_of(own)
         # EM's exact update of a constant, such as a Poisson rate, is that under a flat prior.
         if not (is_constant(regime.expert) and offers(regime, "m_step")) or offers(
             regime, "precision"
         ):
-            _size_weights(first, yardsticks[type(regime)], prior, scale)
+            scales += _of_weights(first, regressions[type(regime)], prior)
         for expert in others:
-            _size_weights(expert, Yardstick.unit(len(x)), prior, scale)
-
-        entries = _places_in(own)
-        spreads = [i for i in entries if described[i].log_scale_factor]
-        if spreads and np.isfinite(prior.noise_scale):
-            factor = np.array([described[i].log_scale_factor for i in spreads])
-            errors = np.log(of_targets.error)
-            if None not in (targets := [described[i].target for i in spreads]):
-                errors = errors[np.array(targets)]
-            centre[spreads] = factor * (errors if len(errors) == len(spreads) else errors.mean())
-            centre[spreads] += [(described[i].normal or (0,))[0] for i in spreads]
-            scale[spreads], exponent[spreads] = factor * prior.noise_scale, 2 / factor
+            scales += _of_weights(expert, Yardstick.unit(len(rows.regressors)), prior)
+        spreads = np.flatnonzero((table.regime == k) & (table.spread_factor != 0))
+        if len(spreads) and not _is_flat(prior.noise_scale):
+            factor, errors = table.spread_factor[spreads], xp.log(reference.of_targets.error)
+            if None not in (whose := [table.entries[i].target for i in spreads]):
+                errors = errors[np.array(whose)]
+            offsets = np.array([(table.entries[i].normal or (0,))[0] for i in spreads])
+            centre = with_values(
+                centre,
+                spreads,
+                factor * (errors if len(errors) == len(spreads) else errors.mean()) + offsets,
+            )
+            scales.append((spreads, factor * prior.noise_scale))
+            exponent[spreads] = 2 / factor
             # With as many weights as rows, a mode could fit them all exactly, and lose its noise.
-            weights = is_weight[entries].sum() / len(y)
-            pseudo_rows[spreads] = LEAST_PSEUDO_ROWS + weights * crowding**3 / 2
-        of_experts = np.concatenate([_places_in(expert) for expert in (first, *others)])
-        for i in np.setdiff1d(entries, of_experts):
-            low, high = described[i].stored_bounds
-            if np.isfinite(high - low):
-                centre[i], scale[i] = (low + high) / 2, (high - low) / 4
-            elif described[i].prior == "weight" or described[i].transform == "logit":
-                scale[i] = 1 if described[i].prior else 2
+            weights = is_weight[table.regime == k].sum() / targets
+            pseudo_rows = with_values(
+                pseudo_rows, spreads, LEAST_PSEUDO_ROWS + weights * crowding**3 / 2
+            )
 
-    for i, parameter in enumerate(described):
+    for expert in experts_in(places.chain):
+        regression = Yardstick.unit(len(rows.transition_inputs))._replace(size=np.full(1, np.inf))
+        scales += _of_weights(expert, regression, prior)
+    # The chain's probabilities and a dwell have priors of their own kinds.
+    declared = places.regimes, None if is_table(model.chain) else places.chain
+    for i in np.setdiff1d(_places_in(declared), _places_in(experts_in(declared))):
+        if np.isfinite(width := table.upper[i] - table.lower[i]):
+            centre = with_values(centre, i, (table.lower[i] + table.upper[i]) / 2)
+            scales.append((i, width / 4))
+        elif table.is_weight[i] or table.is_share[i]:
+            scales.append((i, 1 if table.is_weight[i] else 2))
+    for i, parameter in enumerate(table.entries):
         if parameter.normal and not parameter.log_scale_factor:
-            centre[i], scale[i] = parameter.normal
-    if isinstance(places.chain, Logit):
-        drivers = Yardstick.unit(len(rows.transition_inputs))
-        _size_weights(places.chain.network, drivers._replace(size=np.full(1, np.inf)), prior, scale)
+            centre = with_values(centre, i, parameter.normal[0])
+            scales.append((i, parameter.normal[1]))
+    scale = np.full(len(table.entries), np.inf)
+    for at, values in scales:
+        scale = with_values(scale, at, values)
     return Penalty(
         centre,
         scale**-2.0,
         pseudo_rows,
         exponent,
-        *_pooling(model, x, yardsticks, prior.pooling),
+        *_pooling(places, reference, prior.pooling),
         *_pseudo_moves(model, prior),
-        np.asarray(rows.transition_inputs)[:, np.asarray(rows.observed)].mean(1),
-        np.asarray(float(rows.n_obs)),
+        reference.mean_drivers,
+        reference.rows,
     )
+
+
+def _is_flat(scale: Any) -> bool:
+    return not is_traced(scale) and scale == np.inf
 
 
 def _by_kind(model: Switching) -> dict[type, Family]:
@@ -131,12 +193,11 @@ def _by_kind(model: Switching) -> dict[type, Family]:
 
 def _places_in(part: Any) -> np.ndarray:
     """The entries of a part of `positions(model)`."""
-    leaves = [leaf.ravel() for leaf in _integer_arrays(part)]
-    return np.concatenate([np.zeros(0, int), *leaves])
+    return np.concatenate([np.zeros(0, int), *(each.ravel() for each in _position_arrays(part))])
 
 
-def _integer_arrays(part: Any) -> list[np.ndarray]:
-    return [x for x in jax.tree.leaves(part) if isinstance(x, np.ndarray) and x.dtype.kind == "i"]
+def _position_arrays(part: Any) -> list[np.ndarray]:
+    return [leaf for leaf in jax.tree.leaves(part) if is_position(leaf)]
 
 
 def _for_outputs(regime: Family, x: np.ndarray, y: np.ndarray) -> Yardstick:
@@ -146,62 +207,56 @@ def _for_outputs(regime: Family, x: np.ndarray, y: np.ndarray) -> Yardstick:
     return Yardstick.of(x, outputs)
 
 
-def _size_weights(places: Expert, yardstick: Yardstick, prior: Prior, scale: np.ndarray) -> None:
-    """Write the standard deviation of each parameter of an expert into `scale`."""
-    if not (connections := places.connections()):
-        for leaf in _integer_arrays(places):
-            scale[leaf] = prior.network_scale / np.sqrt(
-                max(leaf.shape[-1], 1) if leaf.ndim > 1 else 1
-            )
-        return
-    last = max(each.target for each in connections)
-    left = yardstick.spread if _direct(places) is None else yardstick.error
+def _of_weights(places: Expert, regression: Yardstick, prior: Prior) -> Scales:
+    """For each parameter of an expert. Its connections come last, and override the rest."""
+    for leaf in _position_arrays(places):
+        yield leaf, prior.network_scale / np.sqrt(max(leaf.shape[-1], 1) if leaf.ndim > 1 else 1)
+    connections = connections_of(places)
+    last = max((each.target for each in connections), default=0)
+    left = regression.spread if _direct(places) is None else regression.error
     # Under a flat prior on the output weights, a unit could shrink to a line and grow them for ever.
-    inner = 1 if np.isfinite(prior.network_scale) else np.inf
+    inner = np.inf if _is_flat(prior.network_scale) else 1
     for source, target, weight, bias in connections:
         share = 1 / np.sqrt(max(weight.shape[1], 1))
         if target < last:
-            scale[weight] = inner * share
+            yield weight, inner * share
         elif source > 0:
-            scale[weight] = prior.network_scale * share * left[:, None]
+            yield weight, prior.network_scale * share * left[:, None]
         else:
             given = prior.slope_scale
-            scale[weight] = (yardstick.slope if given is None else given * yardstick.spread)[
-                :, None
-            ]
-        if bias is not None:
-            is_flat = prior.slope_scale == np.inf
-            scale[bias] = (
-                inner if target < last else np.inf if is_flat else LEVEL_SCALE * yardstick.size
+            yield (
+                weight,
+                (regression.slope if given is None else given * regression.spread)[:, None],
             )
+        if bias is not None:
+            level = np.inf if _is_flat(prior.slope_scale) else LEVEL_SCALE * regression.size
+            yield bias, inner if target < last else level
 
 
 def _direct(expert: Expert) -> Any:
     """The weights from the inputs straight to the outputs, if it has them."""
-    connections = expert.connections()
+    connections = connections_of(expert)
     last = max((each.target for each in connections), default=0)
     return next((c.weight for c in connections if (c.source, c.target) == (0, last)), None)
 
 
-def _pooling(
-    model: Switching, x: np.ndarray, yardsticks: dict[type, Yardstick], strength: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _pooling(places: Switching, reference: Reference, strength: Any) -> tuple[np.ndarray, Array]:
     """Zellner's form: a deviation costs what it would change the predictions of that many rows."""
-    slopes = [_direct(regime.expert) for regime in positions(model).regimes]
-    slopes = [each for each in slopes if each is not None]
-    if len(slopes) < 2 or len(yardsticks) > 1 or not strength:
+    slopes = [each for regime in places.regimes if (each := _direct(regime.expert)) is not None]
+    if len(slopes) < 2 or len(reference.of_outputs) > 1 or not (is_traced(strength) or strength):
         return np.zeros((0, 0, 0), int), np.zeros((0, 0, 0))
-    [yardstick] = yardsticks.values()
-    centred = x - x.mean(1, keepdims=True)
-    values, vectors = np.linalg.eigh(centred @ centred.T / x.shape[1])
-    root = vectors * np.sqrt(strength * len(x) * values.clip(0)) @ vectors.T
-    return np.array(slopes), root / yardstick.error[:, None, None]
+    values, vectors = reference.eigenvalues, reference.eigenvectors
+    matrix = vectors * root(strength * len(values) * values) @ vectors.T
+    return np.array(slopes), matrix[None] / reference.of_outputs[0].error[:, None, None]
 
 
-def _pseudo_moves(model: Switching, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
+def _pseudo_moves(model: Switching, prior: Prior) -> tuple[Array, Array]:
     """A probability that is fixed gets none."""
-    is_free, is_stay = np.isnan(model.chain.known), np.eye(model.n_regimes, dtype=bool)
+    is_free, is_stay = (
+        np.isnan(known_moves(model.chain, model.n_regimes)),
+        np.eye(model.n_regimes, dtype=bool),
+    )
     exits = (is_free & ~is_stay).sum(1, keepdims=True).clip(1)
-    moves = is_free * np.where(is_stay, prior.stays, prior.moves / exits)
+    moves = is_free * namespace(prior).where(is_stay, prior.stays, prior.moves / exits)
     openings = np.zeros(model.n_regimes) if model.start is None else np.isnan(model.start.known[0])
     return moves, prior.moves * openings

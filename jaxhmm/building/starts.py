@@ -33,6 +33,7 @@ from jaxhmm.parameters.units import (
     standardised,
 )
 from jaxhmm.support.compiling import float64
+from jaxhmm.support.ownership import is_built_in
 
 MAX_ROWS = 20_000
 # More regimes than this are seldom found by cutting one score into bands.
@@ -74,9 +75,8 @@ def first_guess(model: Switching, data: Design) -> Switching:
         labels = _agreeing(ranks * model.n_regimes // len(ranks), rows, model.n_regimes)
         guess = _fit_shares(standard, pooled, labels, np.random.default_rng(0))
     guess = unflatten(model, flatten(rescaled(guess, units.inverse())))
-    return evolve(
-        guess, start=model.start, chain=guess.chain if data.transition_inputs.size else model.chain
-    )
+    is_guessed = data.transition_inputs.size and is_built_in(model.chain)
+    return evolve(guess, start=model.start, chain=guess.chain if is_guessed else model.chain)
 
 
 def guessed_again(model: Switching, data: Design, part: Design) -> Switching:

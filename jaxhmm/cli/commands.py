@@ -257,7 +257,7 @@ def simulate(options: Namespace) -> None:
 
 
 def _drawn(forecaster: Forecaster, sampling: Sampling, rows: jh.Design, steps: int) -> np.ndarray:
-    ahead = Continuation(forecaster.weighted_for(rows), rows, steps)
+    ahead = Continuation(forecaster.applied_to(rows), steps)
     return ahead.sample_paths(sampling.branch(len(rows)), 1)[..., 0]
 
 

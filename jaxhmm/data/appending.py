@@ -38,7 +38,7 @@ class Run(NamedTuple):
     """Consecutive rows of the sequence `name`, lags included. `steps` has the harmonics' clock."""
 
     name: Name
-    index: pd.Index
+    index: pd.Index  # pyright: ignore[reportIncompatibleMethodOverride]
     values: Float[np.ndarray, "row column"]
     steps: Float[np.ndarray, " row"] | None
 
@@ -74,6 +74,7 @@ def continued(data: Design, rows: Any) -> Any:
     theirs = labels(rows).columns.known_regimes if isinstance(rows, Design) else None
     if theirs not in (None, history.source.columns.known_regimes):
         return rows
+    runs = []
     with contextlib.suppress(MismatchError), gathered_warnings():
         tables = history.tables_of(rows)
         if history.source.numbered and len(tables) > 1:
@@ -84,7 +85,7 @@ def continued(data: Design, rows: Any) -> Any:
                 found |= {name: run} if goes_on else {}
         if found:
             runs = [found.get(name) or history.alone(name, table) for name, table in tables.items()]
-    return history.design_of(runs) if found else rows  # pyright: ignore[reportPossiblyUnbound]
+    return history.design_of(runs) if runs else rows
 
 
 class History:

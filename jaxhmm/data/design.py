@@ -334,6 +334,11 @@ def with_labels(data: Design, source: Labels, first: Bool[np.ndarray, " time"]) 
     return with_first(replace(data, _labels=source), first)
 
 
+def has_labels(data: Any) -> bool:
+    """False for a design that has been through a JAX transformation."""
+    return isinstance(data, Design) and data._labels is not None
+
+
 def labels(data: Design) -> Labels:
     if not isinstance(data, Design):
         raise TypeError(

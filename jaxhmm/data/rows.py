@@ -16,8 +16,9 @@ class Rows(NamedTuple):
 
     Its targets are those of some observed row, since a family may have no derivative at zero. So
     are the cells of a partial row that are not `present`. `known` has one more than each row's regime,
-    and zero where that is unknown. `seen` adds to `observed` the rows that only feed a recursion. Each of
-    those three is None where it would say nothing.
+    and zero where that is unknown. `seen` adds to `observed` the rows that only feed a recursion.
+    `even_share` is the share of the initial distribution that is spread evenly, for a sequence that begins
+    on that row. Each of those four is None where it would say nothing.
     """
 
     targets: Float[Array, "target time"]
@@ -28,6 +29,7 @@ class Rows(NamedTuple):
     present: Bool[Array, "target time"] | None = None
     known: Int[Array, " time"] | None = None
     seen: Bool[Array, " time"] | None = None
+    even_share: Float[Array, " time"] | None = None
 
     @property
     def length(self) -> int:
@@ -55,7 +57,10 @@ class Rows(NamedTuple):
         )
 
     def padded(self, length: int | None = None) -> "Rows":
-        """With missing rows appended, by default up to `padded_length`."""
+        """With missing rows appended, by default up to `padded_length`.
+
+        Each is a sequence of its own, so no move leads into it, and it has no effect on the others.
+        """
 
         def pad(array: np.ndarray) -> np.ndarray:
             longer = np.zeros(
@@ -66,6 +71,7 @@ class Rows(NamedTuple):
 
         rows = jax.tree.map(pad, self)
         rows.targets[:, self.length :] = self.targets[:, -1:]
+        rows.first[self.length :] = True
         return rows
 
     def window(self, start: Array | int, length: int) -> "Rows":

@@ -62,12 +62,9 @@ class EM(_Alternating):
     def _update(self, objective: Objective, theta: Theta) -> tuple[Float[Array, ""], Theta]:
         parameters, rows = objective.parameters, objective.rows
         arrays = objective.chain_arrays(parameters.stacked(theta))
-        # Moves into padding would be counted, and hold each step back; so cut the chain there.
-        padding = jnp.arange(rows.length) >= rows.end
-        posterior = chain.smooth(
-            *arrays, **objective.chain_options | {"first": rows.first | padding}
-        )
-        opens = (rows.first & ~padding)[:, None]
+        posterior = chain.smooth(*arrays, **objective.chain_options)
+        # The padding's first regimes would be counted, and hold each step back.
+        opens = (rows.first & (jnp.arange(rows.length) < rows.end))[:, None]
         states, moves = posterior.smoothed, posterior.transition_counts
         weights = parameters.stacked(theta).by_law(states)
         exact_regimes = m_step.has_exact_regimes(parameters)

@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.building.priors import penalty_for
+from jaxhmm.building.priors import Reference, penalty_for
 from jaxhmm.building.starts import log_noise_scale
 from jaxhmm.data.design import Design, log_jacobian
-from jaxhmm.estimators.m_step import m_step_takes
 from jaxhmm.estimators.objective import Criterion, Objective, require_applicable
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.families.base import has_memory
 from jaxhmm.models.families.hooks import hook
-from jaxhmm.models.memory import along
+from jaxhmm.models.inference import WeightedModels, infer
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten
 from jaxhmm.parameters.free import FreeParameters
+from jaxhmm.parameters.penalty import m_step_takes
 from jaxhmm.parameters.prior import Prior
+from jaxhmm.parameters.table import ParameterTable, table_of
 from jaxhmm.parameters.units import (
     Units,
     in_units,
@@ -29,14 +30,11 @@ from jaxhmm.parameters.units import (
     standard_units,
     standardised,
 )
-from jaxhmm.support.compiling import compiled
 
 # Estimators stop a regime's noise scale at this share of a single linear regression's.
 SCALE_FLOOR = 1e-5
 # In standard units, a smaller scale would be lost in rounding.
 LOWEST_LOG_FLOOR = np.log(1e-13)
-
-_along = compiled(along)
 
 
 @dataclass(frozen=True)
@@ -74,7 +72,9 @@ class Estimation:
         log_floor = np.asarray(max(log_noise_scale(rows) + np.log(floor), LOWEST_LOG_FLOOR))
         parameters = FreeParameters.of(standardised(model, units, rows, centre), data, log_floor)
         weights = units.targets.scale / np.linalg.norm(units.targets.scale)
-        penalty = prior and penalty_for(prior, parameters, rows)
+        penalty = prior and penalty_for(
+            prior, parameters, rows, Reference.of(parameters.template, rows)
+        )
         if penalty is not None and not m_step_takes(penalty, parameters):
             parameters = evolve(parameters, hinders_m_step=True)
         objective = Objective(
@@ -107,12 +107,25 @@ class Estimation:
     def log_scales(self, standard: Switching) -> Float[np.ndarray, "regime time"]:
         """The log of each regime's smallest noise scale on each row; infinite if it is not observed."""
         rows = self.objective.rows
+        if any(map(has_memory, standard.regimes)):
+            models = WeightedModels.alone(standard, rows)
+            stacks = zip(models.models.members, infer(models, rows, "outputs").outputs, strict=True)
+            outputs = {
+                k: each[0, :, i, 0].T for members, each in stacks for i, k in enumerate(members)
+            }
+        else:
+            outputs = {
+                k: regime.output_at(rows.regressors) for k, regime in enumerate(standard.regimes)
+            }
         scales = [
-            hook(regime, "log_spread")((_along if has_memory(regime) else along)(regime, rows)[0])
-            for regime in standard.regimes
+            hook(regime, "log_spread")(outputs[k]) for k, regime in enumerate(standard.regimes)
         ]
         scales = np.array(scales)[:, : len(self.data)]
         return np.where(self.data.observed, scales, np.inf)
+
+    @cached_property
+    def table(self) -> ParameterTable:
+        return table_of(self.model, self.data)
 
     @property
     def n_params(self) -> int:

@@ -12,18 +12,15 @@ from jaxhmm.chain.semirings import safe_log
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.objective import Objective
 from jaxhmm.models import criteria
-from jaxhmm.models.experts.linear import Linear, is_constant
+from jaxhmm.models.experts.linear import is_constant, is_linear
 from jaxhmm.models.families.base import Family
-from jaxhmm.models.families.elliptical import is_spherical
-from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.stacking import over
-from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.stationary import stationary
+from jaxhmm.models.transitions.table import is_table
 from jaxhmm.models.vectors import count, flatten, positions
 from jaxhmm.parameters.free import FreeParameters, Theta
-from jaxhmm.parameters.penalty import Penalty
 from jaxhmm.support.arrays import Array, put
 
 Moments = Float[Array, "regime feature feature"]
@@ -64,30 +61,19 @@ def has_exact_regimes(parameters: FreeParameters) -> bool:
     """Whether the experts have one too."""
     experts = [regime.expert for regime in parameters.template.regimes]
     if has_exact_noise(parameters):
-        return all(isinstance(expert, Linear) for expert in experts)
+        return all(map(is_linear, experts))
     return _has_m_step(parameters) and all(map(is_constant, experts))
 
 
 def has_exact_chain(parameters: FreeParameters) -> bool:
     model = parameters.template
-    return not (isinstance(model.chain, Logit) or model.mean_adjusted or model.dwell)
+    return is_table(model.chain) and not (model.mean_adjusted or model.dwell)
 
 
 def _has_m_step(parameters: FreeParameters) -> bool:
     first, *others = parameters.template.regimes
     is_open = not (parameters.template.mean_adjusted or parameters.hinders_m_step)
     return is_open and offers(first, "m_step") and all(type(r) is type(first) for r in others)
-
-
-def m_step_takes(prior: Penalty, parameters: FreeParameters) -> bool:
-    """Whether the prior leaves alone what each family's `m_step` sets. Normal noise has an update for it."""
-    begin = 0
-    for regime in parameters.template.regimes:
-        own = slice(begin + count(regime.expert), begin := begin + count(regime))
-        is_plain = type(regime) is Gaussian and not is_spherical(regime)
-        if not is_plain and np.asarray(prior.precision)[own].any():
-            return False
-    return True
 
 
 def require_statistics(name: str, parameters: FreeParameters) -> None:

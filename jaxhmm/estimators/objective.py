@@ -12,10 +12,11 @@ from jaxhmm import chain
 from jaxhmm.chain.semirings import smallest_scaled_transition
 from jaxhmm.data.rows import Rows
 from jaxhmm.models import criteria
-from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.families.base import violation_of
 from jaxhmm.models.families.hooks import hook
-from jaxhmm.models.families.moving_average import mirroring
+from jaxhmm.models.families.traits import is_normal
 from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.transitions.table import known_moves
 from jaxhmm.models.values import Value
 from jaxhmm.parameters.free import FreeParameters, Theta
 from jaxhmm.parameters.penalty import Penalty
@@ -54,14 +55,12 @@ class Objective(Value):
     def is_regression(self) -> bool:
         """One Gaussian regime, on whole rows, whose noise has a closed form given the expert."""
         model = self.parameters.template
-        return (
-            model.n_regimes == 1 and type(model.regimes[0]) is Gaussian and not model.partial_rows
-        )
+        return model.n_regimes == 1 and is_normal(model.regimes[0]) and not model.partial_rows
 
     @property
     def chain_options(self) -> dict[str, Any]:
         model = self.parameters.template
-        forbidden = model.chain.known == 0
+        forbidden = known_moves(model.chain, model.n_regimes) == 0
         if model.dwell:
             np.fill_diagonal(forbidden, False)
         arithmetic = "log" if forbidden.any() or model.mean_adjusted else "scaled"
@@ -103,8 +102,8 @@ class Objective(Value):
     def penalty(self, theta: Theta) -> Float[Array, ""]:
         """The weight decay, and the prior's share of one observation."""
         decay = (self.decay * theta**2).sum()
-        if self.parameters.forbids_mirroring:  # So steep that it acts as a wall.
-            decay += 100 * self.parameters.stacked(theta).each_regime(mirroring).sum()
+        if self.parameters.forbids_violation:  # So steep that it acts as a wall.
+            decay += 100 * self.parameters.stacked(theta).each_regime(violation_of).sum()
         if self.prior is None:
             return decay
         return decay + self.prior(self.parameters, theta) / self.prior.rows

@@ -5,19 +5,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.extend.core
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, Int, UInt32
 
 from jaxhmm.estimators.base import Estimator, Outcome, solve
 from jaxhmm.estimators.objective import Objective
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.families.base import experts_of
+from jaxhmm.models.families.base import has_linear_experts
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.values import evolve
-from jaxhmm.support.arrays import Array
+from jaxhmm.support.arrays import Array, key_from
 from jaxhmm.support.compiling import compiled, is_small, jit_with
+from jaxhmm.support.ownership import is_built_in
 
 
 class Start(NamedTuple):
@@ -45,25 +44,27 @@ class Run(NamedTuple):
 
 def _solve(run: Run, objective: Objective, start: Start) -> Outcome:
     parameters = evolve(objective.parameters, source=start.source, base=start.base)
-    key = jax.random.wrap_key_data(jnp.asarray(start.seed), impl="threefry2x32")
+    key = key_from(start.seed)
     objective = evolve(objective, parameters=parameters)
     return solve(run.estimator, objective, start.theta, key, run.limit, run.trace_length)
 
 
-# JAX keeps a trace even after a global that it read has changed. So every way of running a start,
-# and a checkpoint's key, share one trace: else an old program's outcome could get a new one's key.
+# JAX keeps a trace even after a global that it read has changed. So for a user's code, every way of running a
+# start shares one trace with a checkpoint's key: else an old program's outcome could get a new one's key.
 traced_once = jit_with(_solve, inline=True)
 
 
 def _run(run: Run, objective: Objective, start: Start) -> Outcome:
-    return traced_once(run, objective, start)
+    return (_solve if is_built_in((run, objective)) else traced_once)(run, objective, start)
 
 
 def is_brief(objective: Objective) -> bool:
     """Linear experts on little data, which the usual methods settle in tens of iterations."""
-    model = objective.parameters.template
-    linear = all(isinstance(e, Linear) for regime in model.regimes for e in experts_of(regime))
-    return linear and count_states(model) <= 4 and is_small(objective)
+    model, rows = objective.parameters.template, objective.rows
+    is_little = is_small(objective) or (
+        rows.length <= 1024 and len(objective.parameters.source) <= 64
+    )
+    return has_linear_experts(model.regimes) and count_states(model) <= 4 and is_little
 
 
 run_one = compiled(
@@ -86,7 +87,7 @@ def run_batch(run: Run, objective: Objective, starts: Start, in_turn: bool = Fal
     return jax.vmap(one)((own, starts))
 
 
-_run_on_one_device = eqx.filter_jit(run_batch)
+_run_on_one_device = compiled(run_batch, brief=lambda *_: False)
 
 
 def run_sharded(

@@ -43,7 +43,7 @@ def filter_row(
     model: StackedModel, before: FilterState, row: Rows
 ) -> tuple[FilterState, Float[Array, "state exit"]]:
     """The next state of the filter, and the log-probability of each move before the row is seen."""
-    transition, initial = model.dynamics(row.transition_inputs)
+    transition, initial = model.dynamics(row.transition_inputs, row.even_share)
     exits, wiring = unwired(transition)
     log_moves = before.log_filtered[:, None] + safe_log(exits.reshape(model.n_states, -1))
     predicted = jnp.where(row.first[0], LOG.one, wiring.arriving(LOG, log_moves))

@@ -78,7 +78,7 @@ def _evaluation(state: Any) -> tuple[Array, Theta] | None:
     is_known = (
         isinstance(found, optx.FunctionInfo) and hasattr(found, "grad") and hasattr(found, "f")
     )
-    return (found.f, found.grad) if is_known else None
+    return (found.f, found.grad) if is_known else None  # pyright: ignore
 
 
 class _Solver(Estimator):

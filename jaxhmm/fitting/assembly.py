@@ -1,7 +1,7 @@
 """From the outcomes of the starts to a `Fit`, with a warning for whatever went wrong."""
 
 from collections.abc import Sequence
-from itertools import combinations, compress
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,14 @@ from jaxhmm.fitting.collapse import collapse_notes
 from jaxhmm.fitting.overfitting import overfitting_notes
 from jaxhmm.fitting.stages import Stage, ranking, status, was_dropped
 from jaxhmm.fitting.sub_states import sub_state_notes
-from jaxhmm.forecasting.filtering import RegimeShares, levels, ordered, score
+from jaxhmm.forecasting.filtering import Inference, RegimeShares, levels, ordered
 from jaxhmm.models.compatibility import on_data
-from jaxhmm.models.families.moving_average import MovingAverage, mirroring
+from jaxhmm.models.families.base import violation_of
+from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import flatten
-from jaxhmm.parameters.free import FIXED, full_names, sources
-from jaxhmm.parameters.names import describe, has_full_covariance
 from jaxhmm.parameters.prior import Prior
+from jaxhmm.parameters.table import table_of
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import GIVEN, with_runners_up
 from jaxhmm.support.messages import FitWarning, warn
@@ -57,7 +57,7 @@ def apply(model: Switching, data: Design) -> Fit:
     return Fit(
         model=model,
         data=data,
-        log_likelihood=score(model, data),
+        log_likelihood=Inference.of(model, data).log_likelihood(),
         converged=True,
         restarts=_restarts_table([], [], []),
         traces=pd.DataFrame(
@@ -80,13 +80,14 @@ def assemble(
     model, posterior = ordered(estimation.restore(outcomes[best].theta), data, reorder)
 
     if (
-        estimation.objective.parameters.forbids_mirroring
-        and max(map(mirroring, model.regimes)) > 1e-3
+        estimation.objective.parameters.forbids_violation
+        and max(map(violation_of, model.regimes)) > 1e-3
     ):
         raise ValueError(
-            "No invertible moving average was found with the weights that are fixed or shared. Free them, "
-            "or fix them at smaller values."
+            "No estimate was found that keeps its family's constraint, such as that a moving average is "
+            "invertible, with the weights that are fixed or shared. Free them, or fix them at smaller values."
         )
+
     notes = collapse_notes(estimation, outcomes)
     if statuses[best] == "capped" and stages[-1].estimator.runs_to_convergence:
         notes.append(
@@ -98,7 +99,10 @@ def assemble(
     notes += _identical_regimes(data, posterior)
     notes += _widened_by_the_prior(estimation, model, occupancy)
     notes += sub_state_notes(model)
-    notes += _unit_roots(model)
+    for k, regime in enumerate(model.regimes):
+        notes += [
+            f"Regime {k}: " * (model.n_regimes > 1) + each for each in hook(regime, "cautions")()
+        ]
     notes += overfitting_notes(estimation, model, occupancy)
 
     sound = [i for i in others if statuses[i] in ("converged", "capped")][:MAX_RUNNERS_UP]
@@ -164,15 +168,13 @@ def rows_needed(
     """
     if prior is not None:
         return np.ones(model.n_regimes)
-    described, targets = describe(model, data), data.targets.shape[1]
-    source = sources(model, described)
-    is_own = (source != FIXED) & (np.bincount(source + 1)[source + 1] == 1)
-    own = [
-        list(compress(described, is_own & [p.regime == k for p in described]))
-        for k in range(model.n_regimes)
-    ]
+    table, targets = table_of(model, data), data.targets.shape[1]
+    owned = [table.free & ~table.is_shared & (table.regime == k) for k in range(model.n_regimes)]
     return np.array(
-        [len(each) / targets + has_full_covariance(each) * (targets - 1) / 2 + 4 for each in own]
+        [
+            own.sum() / targets + table.has_full_covariance(own) * (targets - 1) / 2 + 4
+            for own in owned
+        ]
     )
 
 
@@ -195,29 +197,17 @@ def _widened_by_the_prior(
     if (prior := estimation.objective.prior) is None:
         return []
     excess = np.asarray(prior.exponent * (estimation.theta_of(model) - prior.centre))
-    parameters, described = estimation.objective.parameters, describe(model, estimation.data)
-    rows = parameters.pool(
-        np.array([0 if p.regime is None else occupancy[p.regime] for p in described], float)
-    )
+    parameters, table = estimation.objective.parameters, table_of(model, estimation.data)
+    rows = parameters.pool(occupancy[table.regime] * (table.regime >= 0))
     is_held = (prior.pseudo_rows > 0) & parameters.free & (rows >= 1)
     is_held &= np.log(LEAST_PSEUDO_ROWS) - excess > np.log(rows.clip(1) / 10)
     if not is_held.any():
         return []
-    names = ", ".join(np.array(full_names(model, estimation.data))[is_held][:5])
+    names = ", ".join(table.names[is_held][:5])
     return [
         f"The prior holds {names} well above what the rows show, since those are far quieter than "
         "the series as a whole. If that is real, and not a repeated value, give "
         "prior=jh.Prior(noise_scale=math.inf)."
-    ]
-
-
-def _unit_roots(model: Switching) -> list[str]:
-    return [
-        f"The moving average{f' of regime {k}' * (model.n_regimes > 1)} has a root on the unit circle, the "
-        "edge of what is invertible, so its standard errors do not hold. The series may have been "
-        "differenced once too often."
-        for k, regime in enumerate(model.regimes)
-        if isinstance(regime, MovingAverage) and regime.radius.max() > 1 - 1e-4
     ]
 
 

@@ -12,8 +12,7 @@ from jaxhmm.building.starts import guessed_again
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import openings, take, time_ranks
-from jaxhmm.fitting.courses import progress_bar
-from jaxhmm.fitting.fit import quiet_fit
+from jaxhmm.fitting.fit import quiet_fit, refit
 from jaxhmm.fitting.measures import Measure, measures_of
 from jaxhmm.fitting.multistart import Settings
 from jaxhmm.fitting.runner import Runner
@@ -31,8 +30,9 @@ from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.families.traits import are_circular
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.predicting import Numbers
-from jaxhmm.results.record import forecaster, good_starts
+from jaxhmm.results.record import forecaster
 from jaxhmm.support.messages import FitWarning, require_count, warn
+from jaxhmm.support.progress import progress_bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,25 +128,40 @@ def backtest(
     runner = Runner(*(options.pop(name, None) for name in ("precision", "batch", "parallel")))
     settings = Settings.of(seed=seed, **options)
     sampling = Sampling.parse(paths, seed)
-    blocks, tested, fits, notes, others = [], [], [], [], []
-    for origin in progress_bar(progress, iterable=origins, unit="fit"):
-        fitted = np.flatnonzero((origin - window <= time) & (time < origin))
-        past = take(data, fitted)
-        if not fits and settings.restarts == 0 and past.n_obs:
-            model = guessed_again(model, data, past)
-        result = quiet_fit(model, past, settings, runner, length=length, also_from=others)
-        others = good_starts(result)[1:] if settings.prior else []
-        model, settings = result.model, settings._replace(restarts=0)
-        if len(rows := np.flatnonzero((origin <= origin_of) & (origin_of < origin + stride))):
-            ahead = forecaster(result)
-            blocks.append(
-                row_scores(ahead, ahead.conformed(data), rows, request, horizon, sampling)
+    blocks, tested, fits, notes = [], [], [], []
+    with progress_bar(progress, total=len(origins), unit="fit") as bar:
+        result = None
+        for origin in origins:
+            fitted = np.flatnonzero((origin - window <= time) & (time < origin))
+            past = take(data, fitted)
+            if result is not None:
+                result = refit(
+                    result, past, seed, restarts_from_estimate=0, runner=runner, length=length
+                )
+            else:
+                start_model = (
+                    guessed_again(model, data, past)
+                    if settings.restarts == 0 and past.n_obs
+                    else model
+                )
+                result = quiet_fit(start_model, past, settings, runner, length=length)
+            if len(rows := np.flatnonzero((origin <= origin_of) & (origin_of < origin + stride))):
+                ahead = forecaster(result)
+                blocks.append(
+                    row_scores(ahead, ahead.conformed(data), rows, request, horizon, sampling)
+                )
+                tested.append(rows)
+            latest = past.index[len(past) - 1 - time[fitted][::-1].argmax()]
+            fits.append(
+                (
+                    latest[-1] if is_panel else latest,
+                    result.n_obs,
+                    result.log_likelihood,
+                    result.converged,
+                )
             )
-            tested.append(rows)
-        latest = past.index[len(past) - 1 - time[fitted][::-1].argmax()]
-        label = latest[-1] if is_panel else latest
-        fits.append((label, result.n_obs, result.log_likelihood, result.converged))
-        notes += result.notes[:1]
+            notes += result.notes[:1]
+            bar.update()
     if notes:
         warn(f"{len(notes)} of {len(fits)} fits gave a warning. The first: {notes[0]}", FitWarning)
     order = np.concatenate(tested).argsort()

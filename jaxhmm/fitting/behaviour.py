@@ -4,25 +4,13 @@ A name and fields do not identify a user's family or an optax optimiser: its cod
 the globals that it reads all count. The program that JAX traces from it holds them all.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-
-
-def is_built_in(node: Any) -> bool:
-    """Whether `node` holds nothing but values and the library's own classes."""
-    if isinstance(node, eqx.Module):
-        parts = [getattr(node, field.name) for field in dataclasses.fields(node)]
-        return type(node).__module__.startswith("jaxhmm.") and is_built_in(parts)
-    if isinstance(node, list | tuple):
-        return all(map(is_built_in, node))
-    return eqx.is_array_like(node) or isinstance(node, str | None)
 
 
 def listing(node: Any) -> Iterator[Any]:

@@ -21,13 +21,19 @@ import numpy as np
 from jaxhmm.data.design import Design, known_regimes, value_arrays
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.base import Outcome
+from jaxhmm.parameters.prior import Prior
 from jaxhmm.support.compiling import unchecked
 
 APPLICATION_ID = 0x6A686D6D  # "jhmm"
 VERSION = 1
 # Names of classes and fields enter the digests, so they are part of the format. Those of models and
 # estimators are public, or saved in fits. Any other is listed here once it is renamed.
-FORMAT_NAMES = {"Objective": "Problem", "FreeParameters": "Space", "Objective.parameters": "space"}
+FORMAT_NAMES = {
+    "Objective": "Problem",
+    "FreeParameters": "Space",
+    "Objective.parameters": "space",
+    "FreeParameters.forbids_violation": "forbids_mirroring",
+}
 
 
 class Checkpoint:
@@ -120,8 +126,11 @@ def _plain(node: Any) -> Any:
     if isinstance(node, Design):
         known = [] if (regimes := known_regimes(node)) is None else [regimes]
         return _plain([*value_arrays(node), node.first, *known])
-    if isinstance(node, Rows) and all(part is None for part in node[5:]):
-        return _plain(node[:5])
+    if isinstance(node, Rows):
+        # In this format, a row of padding does not begin a sequence.
+        is_inside = np.logical_or.accumulate(np.asarray(node.observed | ~node.first)[::-1])[::-1]
+        parts = node._replace(first=node.first & is_inside)
+        return _plain(parts[:5] if all(part is None for part in node[5:]) else parts[:8])
     if isinstance(node, eqx.Module):
         fields = [(field, _plain(getattr(node, field.name))) for field in dataclasses.fields(node)]
         kind = type(node).__name__
@@ -139,7 +148,9 @@ def _plain(node: Any) -> Any:
         return [_plain(each) for each in node]
     elif isinstance(node, np.generic):
         node = node.item()
-    elif node is not None and not jax.tree_util.all_leaves([node]):  # A pytree of the user's.
+    elif not isinstance(node, Prior | None) and not jax.tree_util.all_leaves(
+        [node]
+    ):  # A pytree of the user's.
         return _plain(jax.tree.flatten(node))
     return re.sub(r"0x[0-9a-f]+", "", repr(node))
 

@@ -5,8 +5,8 @@ it grows without bound on rows that a regime fits exactly. So the rows decide. A
 has collapsed if they are few, or if nothing but rounding error is left of them after a regression.
 Otherwise it is merely quiet, and its start goes on under a lower floor.
 
-A GARCH regime can sit on the exact zeros of a market's holidays well short of the floor, above all under
-a prior. So it has also collapsed if most of its rows hold one value.
+A regime that tracks volatility can sit on the exact zeros of a market's holidays well short of the floor,
+above all under a prior. So it has also collapsed if most of its rows hold one value.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,12 +21,8 @@ from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.fitting.courses import Course
 from jaxhmm.fitting.stages import ranking, status
 from jaxhmm.forecasting.filtering import run_smoother
-from jaxhmm.models.families.gaussian_mixture import GaussianMixture
-from jaxhmm.models.families.hooks import hook
-from jaxhmm.models.families.independent import Independent
-from jaxhmm.models.families.traits import are_discrete, garch_parts
+from jaxhmm.models.families.traits import are_discrete, has_trait, in_narrow_component
 from jaxhmm.models.vectors import count
-from jaxhmm.parameters.names import has_full_covariance
 from jaxhmm.support.spreads import is_rounding, scale_of, varies
 
 
@@ -105,9 +101,9 @@ def collapse_notes(estimation: Estimation, outcomes: Sequence[Outcome]) -> list[
 
 
 def _on_one_value(estimation: Estimation, theta: Any) -> list[Narrow]:
-    """The GARCH regimes that owe most of their rows to the commonest value of a target."""
+    """The regimes that track volatility, and owe most of their rows to the commonest value of a target."""
     model, data = estimation.model, estimation.data
-    if model.n_regimes == 1 or not garch_parts(model.regimes):
+    if model.n_regimes == 1 or not has_trait(model.regimes, "tracks_volatility"):
         return []
     found = []
     for column in np.where(data.observed, data.targets.T, np.nan):
@@ -133,11 +129,12 @@ def _narrow_regimes(estimation: Estimation, theta: Any, log_floor: float) -> lis
     found = []
     for k in np.flatnonzero(is_narrow.any(1)):
         regime, rows = standard.regimes[k], np.flatnonzero(is_narrow[k] & (shares[:, k] > 0.5))
-        rows = rows[_in_narrow_components(regime, estimation, rows, log_floor)]
+        targets, regressors = (part[:, rows] for part in estimation.objective.rows[:2])
+        rows = rows[
+            in_narrow_component(regime, regime.output_at(regressors), targets, log_floor + 0.1)
+        ]
         are_few = len(rows) < count(regime) / data.targets.shape[1] + 5
-        chained = has_full_covariance(
-            hook(regime, "describe")(data.regressor_names, data.target_names)
-        )
+        chained = estimation.table.has_full_covariance(estimation.table.regime == k)
         spreads = None if are_few else _error_scales(data, rows, chained)
         is_continuous = ~are_discrete([regime], data.targets.shape[1])
         if spreads is None or not spreads[is_continuous].all():
@@ -150,23 +147,6 @@ def _narrow_regimes(estimation: Estimation, theta: Any, log_floor: float) -> lis
             )
             found.append(Narrow(rows, are_few, min(log_noise, log_floor)))
     return found
-
-
-def _in_narrow_components(
-    regime: Any, estimation: Estimation, rows: np.ndarray, log_floor: float
-) -> np.ndarray:
-    """Which of a regime's rows belong to the narrow components of its mixtures. With none, all do."""
-    standard = estimation.objective.rows
-    output, targets = regime.output_at(standard.regressors[:, rows]), standard.targets[:, rows]
-    parts = (
-        regime.split(output) if isinstance(regime, Independent) else [(regime, output, slice(None))]
-    )
-    for law, own, at in parts:
-        if isinstance(law, GaussianMixture):
-            is_narrow = np.array([part.log_scale.min() for part in law.laws()]) < log_floor + 0.1
-            if is_narrow.any():
-                return is_narrow[np.asarray(law.joint_log_densities(own, targets[at])).argmax(0)]
-    return np.ones(len(rows), bool)
 
 
 def _error_scales(data: Design, rows: np.ndarray, chained: bool) -> Float[np.ndarray, " target"]:

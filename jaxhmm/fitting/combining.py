@@ -19,8 +19,10 @@ from jaxhmm.results.predicting import predictor_of
 from jaxhmm.results.record import GIVEN, Record, at_estimate, options_of
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import DataWarning, FitWarning, require_count, warn
+from jaxhmm.support.progress import waiting
 
 
+@waiting("combining")
 def combine(
     fits: Iterable[Fit | Ensemble] | Mapping[str, Fit | Ensemble],
     *,

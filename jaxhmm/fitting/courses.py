@@ -5,16 +5,14 @@ and returns its result. So it knows nothing of hardware, and the same code serve
 whose starts share their batches.
 """
 
-import sys
 import threading
 from collections.abc import Generator, Mapping
 from typing import Any, TypeVar
 
-from tqdm import tqdm
-
 from jaxhmm.estimators.base import Outcome
 from jaxhmm.fitting.runner import Order, Runner
 from jaxhmm.support.messages import FAULTS
+from jaxhmm.support.progress import progress_bar
 
 K = TypeVar("K")
 T = TypeVar("T")
@@ -53,13 +51,3 @@ def follow_all(courses: Mapping[K, Course[T]], runner: Runner) -> dict[K, T | Ex
                     results[name] = fault.with_traceback(None)
         outcomes = dict(zip(orders, runner.together(list(orders.values())), strict=True))
     return results
-
-
-def progress_bar(progress: bool | None, **options: Any) -> Any:
-    """A bar on standard error. For None, only in a terminal or notebook, and after a second."""
-    if progress is None:
-        # Not tqdm.auto, which warns on import in a notebook without widgets.
-        return tqdm(
-            disable=False if "ipykernel" in sys.modules else None, delay=1, leave=False, **options
-        )
-    return tqdm(disable=not progress, **options)

@@ -15,7 +15,7 @@ from jaxhmm.data.sequences import Separate, too_short
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.objective import Criterion
 from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.courses import Course, follow_all, progress_bar
+from jaxhmm.fitting.courses import Course, follow_all
 from jaxhmm.fitting.multistart import Ends, Settings, course_of_fit
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import ranking, status
@@ -26,6 +26,7 @@ from jaxhmm.results.fits import FAILED, Fits
 from jaxhmm.support.compiling import cores, devices, side_by_side
 from jaxhmm.support.messages import FitWarning, warn
 from jaxhmm.support.placement import Placement, Precision
+from jaxhmm.support.progress import progress_bar
 
 # The most series, and the most rows, that are prepared at a time for each device.
 MAX_SERIES, MAX_ROWS = 64, 1 << 20
@@ -159,7 +160,7 @@ class _Kept:
 def _scores(ends: Ends, is_rounded: bool) -> dict[str, Any]:
     estimation, objective = ends.estimation, ends.estimation.objective
     best = ends.outcomes[ranking(ends.outcomes)[0]]
-    if is_rounded or objective.criterion != "likelihood" or objective.parameters.forbids_mirroring:
+    if is_rounded or objective.criterion != "likelihood" or objective.parameters.forbids_violation:
         log_likelihood = ends.fit().log_likelihood
     else:
         log_likelihood = float(estimation.report(best.loss - objective.penalty(best.theta)))

@@ -18,7 +18,7 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import unflatten
 from jaxhmm.parameters.prior import Prior, as_prior
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.record import Record, options_of
+from jaxhmm.results.record import Record, good_starts, options_of
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.placement import Precision
 
@@ -105,19 +105,37 @@ def quiet_fit(
         return follow(course, runner, progress).fit()
 
 
-def refit(record: Record, data: Design, seed: int) -> Fit:
-    """The quiet fit that the call behind `record` would have made of `data`, a part of its rows.
+def refit(
+    record: Record,
+    data: Design,
+    seed: int,
+    *,
+    restarts_from_estimate: int | None = None,
+    runner: Runner | None = None,
+    length: int | None = None,
+) -> Fit:
+    """The quiet fit that the call behind `record` would have made of other `data`, padded to `length`.
 
-    It begins where that call did, and not at the estimate, which has seen the other rows. A pruned model
-    is the exception: its zeros suit only the optimum at which they were chosen, so it goes on from there.
+    By default it begins where that call did, and not at the estimate, which may have seen rows that `data`
+    leave out. A pruned model is the exception: its zeros suit only the optimum at which they were chosen.
+
+    With `restarts_from_estimate`, it goes on from the estimate, under a prior from each good start, and from
+    so many random starts.
     """
     options = options_of(record)
-    model, *others = [unflatten(record.model, each) for each in options.starts] or [record.model]
-    if options.restarts == 0 and options.starts:
-        model = guessed_again(model, record.data, data)
+    if restarts_from_estimate is None:
+        model, *others = [unflatten(record.model, each) for each in options.starts] or [
+            record.model
+        ]
+        if (restarts := options.restarts) == 0 and options.starts:
+            model = guessed_again(model, record.data, data)
+    else:
+        model, restarts = record.model, restarts_from_estimate
+        # With no random start, the model as it is given is the first.
+        others = (good_starts(record) if record.prior else [model])[restarts == 0 :]
     settings = Settings(
         options.method or "auto",
-        options.restarts,
+        restarts,
         seed,
         record.criterion,
         record.weight_decay,
@@ -125,5 +143,6 @@ def refit(record: Record, data: Design, seed: int) -> Fit:
         options.tolerance,
         record.prior,
     )
-    length = padded_length(len(record.data))  # So that the fit's compiled program serves again.
-    return quiet_fit(model, data, settings, Runner(), length=length, also_from=others)
+    # At the fit's own length, its compiled program serves again.
+    length = length or padded_length(max(len(record.data), len(data)))
+    return quiet_fit(model, data, settings, runner or Runner(), length=length, also_from=others)

@@ -9,11 +9,11 @@ import numpy as np
 from jaxhmm.data.columns import Term
 from jaxhmm.data.design import labels, value_arrays
 from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.models.experts.base import biases, input_weights
+from jaxhmm.models.experts.base import biases, connections_of, input_weights
 from jaxhmm.models.families.traits import are_discrete
+from jaxhmm.models.transitions.table import known_moves
 from jaxhmm.models.vectors import positions
-from jaxhmm.parameters.free import FIXED
-from jaxhmm.parameters.names import describe, has_full_covariance
+from jaxhmm.parameters.table import FIXED
 from jaxhmm.support.spreads import varies
 
 
@@ -27,7 +27,7 @@ def require_estimable(estimation: Estimation) -> None:
         )
     if not np.isfinite(estimation.objective.parameters.base).all():
         raise ValueError("The model holds a parameter that is NaN or infinite.")
-    if model.start is None and not _communicates(model.chain.known != 0):
+    if model.start is None and not _communicates(known_moves(model.chain, model.n_regimes) != 0):
         raise ValueError(
             "The zeros in the transition matrix leave some regime unreachable from another, so a "
             "stationary start would rule a regime out. Use initial='free', or a vector such as [1, 0]."
@@ -53,7 +53,7 @@ def require_estimable(estimation: Estimation) -> None:
     is_silent = np.array([term.column in silent for term in columns.regressors], bool)
     is_silent |= ~_says_something(columns.regressors, regressors)
     whole = targets[~np.isnan(targets).any(1)]
-    is_full = len(least) > 1 and has_full_covariance(describe(model, data))
+    is_full = len(least) > 1 and estimation.table.has_full_covariance()
     if is_full and (len(whole) > len(least) or not model.partial_rows):
         _require_independent("target", whole, data.target_names, True)
     if model.n_regimes > 1:
@@ -69,7 +69,8 @@ def require_estimable(estimation: Estimation) -> None:
         if (weights := input_weights(regime.expert)) is not None:
             used = np.flatnonzero((source[weights] != FIXED).any(0) & ~is_silent)
             names = [data.regressor_names[i] for i in used]
-            intercept = bool((source[biases(regime.expert.connections(), 1)] != FIXED).any())
+            first = biases(connections_of(regime.expert), 1)
+            intercept = first is not None and bool((source[first] != FIXED).any())
             _require_independent("regressor", regressors[:, used], names, intercept)
 
 

@@ -22,12 +22,11 @@ from jaxhmm.fitting.runner import Order
 from jaxhmm.fitting.stages import Stage, go_on, listed, plan, ranking, run_stage, status
 from jaxhmm.fitting.starts import draw_starts, start_at
 from jaxhmm.fitting.sub_states import wanted_sub_states, with_sub_states
-from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.families.base import has_memory
-from jaxhmm.models.families.catalogue import is_built_in
-from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.families.catalogue import is_catalogued
 from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.families.poisson import Poisson
+from jaxhmm.models.families.traits import has_one_optimum
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import flatten
@@ -187,7 +186,7 @@ def _agree(outcomes: Sequence[Outcome], estimation: Estimation) -> bool:
 def _shortfall_of_m_step(estimation: Estimation, stage: Stage, best: Outcome) -> Course[str | None]:
     """A warning if BFGS gains on the best end of EM, where that relied on a user's M-step."""
     family = estimation.model.regimes[0]
-    is_users = isinstance(stage.estimator, EM | ForwardEM) and not is_built_in(family)
+    is_users = isinstance(stage.estimator, EM | ForwardEM) and not is_catalogued(family)
     if not (is_users and offers(family, "m_step") and status(best) == "converged"):
         return None
     start = start_at(estimation, best.theta)
@@ -212,11 +211,11 @@ def _require_room(estimation: Estimation, stages: list[Stage], restarts: int) ->
 def default_restarts(estimation: Estimation) -> int:
     """One where the criterion is convex; many where starts are cheap and optima are many."""
     model = estimation.model
-    linear = all(isinstance(regime.expert, Linear) for regime in model.regimes)
+    linear = all(is_linear(regime.expert) for regime in model.regimes)
     if model.n_regimes == 1:
         if linear and has_memory(model.regimes[0]):
             return 4
-        return 1 if linear and type(model.regimes[0]) in (Gaussian, Poisson) else 16
+        return 1 if linear and has_one_optimum(model.regimes[0]) else 16
     if linear and len(estimation.data) * count_states(model) <= 20_000:
         return 32 if model.n_regimes == 2 else 96
     return 16

@@ -4,12 +4,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.models.experts.base import Expert
-from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.experts.base import Expert, connections_of
+from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.switching import Switching
-from jaxhmm.parameters.free import FIXED, FreeParameters
-from jaxhmm.parameters.names import describe
+from jaxhmm.parameters.table import FIXED, table_of
 
 # Without weight decay, and with it.
 ROWS_PER_WEIGHT = 20, 10
@@ -26,9 +25,8 @@ def overfitting_notes(
     if estimation.prior is not None or not networks:
         return []
     data = estimation.data
-    described, source = describe(model, data), FreeParameters.of(model, data).source
-    is_weight = np.array([p.is_coefficient for p in described]) & (source != FIXED)
-    regime = np.array([p.regime for p in described])
+    table = table_of(model, data)
+    is_weight, regime = table.is_coefficient & (table.source != FIXED), table.regime
     counts = {k: np.count_nonzero(is_weight & (regime == k)) for k in networks}
     k = min(networks, key=lambda k: occupancy[k] / max(counts[k], 1))
     whose = f"Regime {k}'s network" if model.n_regimes > 1 else "The network"
@@ -41,7 +39,7 @@ def overfitting_notes(
             f"{whose} has {counts[k]} weights, and only {occupancy[k]:.0f} rows to fit them: "
             f"{harm}. {CURE}"
         ]
-    is_watched = is_weight & np.isin(regime, networks) & [p.prior == "weight" for p in described]
+    is_watched = is_weight & np.isin(regime, networks) & table.is_weight
     sizes = np.abs(estimation.theta_of(model)) * is_watched
     if sizes.max() > RUNAWAY:
         return [
@@ -53,7 +51,7 @@ def overfitting_notes(
 
 def _is_network(expert: Expert) -> bool:
     """A linear expert is none, and neither is a network whose units have all been pruned."""
-    if isinstance(expert, Linear):
+    if is_linear(expert):
         return False
-    from_units = [each.weight for each in expert.connections() if each.source > 0]
+    from_units = [each.weight for each in connections_of(expert) if each.source > 0]
     return not from_units or all(np.any(weight) for weight in from_units)

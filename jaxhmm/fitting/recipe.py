@@ -48,6 +48,7 @@ class Recipe:
     moving_average: Any = 0
     dwell: str | None = None
     sub_states: int | None = None
+    transition: Any = None
 
     method: Any = "auto"
     restarts: int | None = None

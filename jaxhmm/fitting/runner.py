@@ -13,15 +13,16 @@ import numpy as np
 from jaxhmm.estimators.base import Estimator, Outcome
 from jaxhmm.estimators.objective import Objective
 from jaxhmm.estimators.program import Run, Start, run_one, run_sharded, traced_once
-from jaxhmm.fitting.behaviour import calls_back, is_built_in, listing
+from jaxhmm.fitting.behaviour import calls_back, listing
 from jaxhmm.fitting.checkpoint import Checkpoint, digest
 from jaxhmm.models.experts.base import hidden_groups
 from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.stacked import count_states
-from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.models.transitions.base import varies_in_time
 from jaxhmm.models.values import evolve
 from jaxhmm.support.compiling import cores
 from jaxhmm.support.messages import require_count, require_known
+from jaxhmm.support.ownership import is_built_in
 from jaxhmm.support.placement import Placement, Precision
 
 # The arrays of one start take about this many times the size of its log-densities.
@@ -225,7 +226,7 @@ def _affordable(objective: Objective, placement: Placement) -> int:
     model, size = objective.parameters.template, len(objective.parameters.source)
     experts = [expert for regime in model.regimes for expert in experts_of(regime)]
     units = sum(len(into[0].weight) for expert in experts for into, _ in hidden_groups(expert))
-    pairs = not placement.on_cpu or isinstance(model.chain, Logit)
+    pairs = not placement.on_cpu or varies_in_time(model.chain)
     per_row = (WORKING_COPIES + 2 * pairs * count_states(model)) * count_states(model) + 4 * units
     numbers = per_row * objective.rows.length + 4 * min(size, 10_000) ** 2
     return max(1, MEMORY_BUDGET // (8 * numbers))

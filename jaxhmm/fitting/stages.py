@@ -20,8 +20,8 @@ from jaxhmm.estimators.solvers import BFGS
 from jaxhmm.fitting.courses import Course
 from jaxhmm.fitting.runner import Order
 from jaxhmm.fitting.starts import start_at
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.families.catalogue import is_built_in
+from jaxhmm.models.experts.linear import is_linear
+from jaxhmm.models.families.catalogue import is_catalogued
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.vectors import count
 
@@ -85,8 +85,8 @@ def _automatic(estimation: Estimation, starts: int) -> list[Stage]:
     """
     model, size = estimation.model, len(estimation.objective.parameters.source)
     work = len(estimation.data) * count_states(model) * starts
-    is_linear = all(isinstance(regime.expert, Linear) for regime in model.regimes)
-    if is_linear and _suits_em(estimation, work):
+    are_linear = all(is_linear(regime.expert) for regime in model.regimes)
+    if are_linear and _suits_em(estimation, work):
         first = Stage(ExtrapolatedEM(), 20, regroups=model.n_regimes > FEW_REGIMES and starts > 0)
         # No other start can catch up with one that has regrouped.
         share, least = (0, 1) if first.regroups else (0.25, 4)
@@ -94,11 +94,11 @@ def _automatic(estimation: Estimation, starts: int) -> list[Stage]:
         if size > MAX_MATRIX:
             return [first, rest]
         # BFGS is compiled only if EM crawls, or if it relied on an M-step of the user's.
-        is_trusted = is_built_in(model.regimes[0])
+        is_trusted = is_catalogued(model.regimes[0])
         return [first, rest._replace(limit=200), Stage(BFGS(), None, 0, 1, if_capped=is_trusted)]
     if size > MAX_MATRIX:
         return [Stage(Adam())]
-    if is_linear:
+    if are_linear:
         return [Stage(BFGS())]
     # A network's weights can drift for ever along a valley, for gains of no statistical meaning.
     polish = BFGS(max_iterations=10_000, tolerance=1e-8)

@@ -1,9 +1,9 @@
 """Filtering and learning on data that arrive in chunks."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -27,17 +27,18 @@ from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.continuation import continue_index
 from jaxhmm.data.times.dates import as_dates
 from jaxhmm.data.times.order import in_time_order
+from jaxhmm.data.times.placing import ordered_times, placed
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.methods import as_estimator
 from jaxhmm.estimators.objective import Objective
 from jaxhmm.estimators.online import Online
 from jaxhmm.estimators.recursions import FilterState, filter_row, first_filter_state, fold_rows
-from jaxhmm.forecasting.openings import begins_as_in, blended
+from jaxhmm.forecasting.openings import begins_as_in
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.supported import require_supported
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
-from jaxhmm.parameters.free import FreeParameters, Theta
+from jaxhmm.parameters.free import Theta
 from jaxhmm.parameters.units import in_units
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import GIVEN, is_degenerate
@@ -84,7 +85,7 @@ class Stream:
         """The state after `chunk`: a slice of a design, or just the new rows of the table.
 
         The chunk continues the last one, unless `new_sequence`. A stream follows one sequence at a
-        time: a design's sequences are fed one after the other.
+        time: a design's sequences are fed one after the other. Dates that a table skips become missing rows.
         """
         return self._fed(chunk, new_sequence, learn=True)
 
@@ -119,6 +120,7 @@ class Stream:
                 "stream for each sequence, or pass new_sequence=True to begin another."
             )
         stream = replace(self, _name=self._name if name is None and tail is not None else name)
+        table = table if tail is None else self._with_skipped_rows(tail, table)
         steps = columns.clock and self._steps_to(columns.clock, tail, table.index)
         table, known = _continued(tail, table), 0 if tail is None else len(tail)
         if steps is not None and len(steps):
@@ -129,6 +131,24 @@ class Stream:
         data = data[max(known - columns.longest_lag, 0) :]
         require_supported(self._estimation.model, data)
         return stream._advanced(data, known <= columns.longest_lag, learn)
+
+    def _with_skipped_rows(self, tail: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+        """`table`, with a missing row for each date that it skips."""
+        if not (len(table) and _are_dated(tail.index, table.index)):
+            return table
+        _require_later(table.index, tail.index)
+        data = self._estimation.data
+        example = ordered_times(
+            without_names(max(each_sequence(data), key=len).index, labels(data))
+        )
+        times, places = placed(tail.index, table.index, labels(data).columns.freq, example)
+        if len(times) == len(tail) + len(table):
+            return table
+        return (
+            table.set_axis(places)
+            .reindex(range(len(tail), len(times)))
+            .set_axis(times[len(tail) :])
+        )
 
     def _steps_to(self, clock: Clock, tail: pd.DataFrame | None, index: pd.Index) -> np.ndarray:
         """The clock's count on the rows of `tail`, and then on those of `index`."""
@@ -142,13 +162,9 @@ class Stream:
         is_new = begins and self._begun > 0 and self._estimation.model.start is not None
         if is_new and self._training is not None:
             is_new = not begins_as_in(self._training, data).all()
-        doubt = np.asarray(is_new / (self._begun + 1))
-        objective = self._estimation.objective
-        objective = evolve(
-            objective,
-            parameters=_WithDoubt(**vars(objective.parameters), doubt=doubt),
-            is_stream=True,
-        )
+        if self._estimation.model.start is not None:
+            rows = rows._replace(even_share=np.full(len(data), is_new / (self._begun + 1)))
+        objective = evolve(self._estimation.objective, is_stream=True)
         state, total, source = self._state, log_jacobian(data), labels(data)
         with float64():
             for begin in range(0, len(data), BLOCK):
@@ -219,15 +235,6 @@ def stream(start: Fit | Switching, data: Design | None = None, *, method: Any = 
     )
 
 
-class _WithDoubt(FreeParameters):
-    """Models whose first regime is in some `doubt`, as it is for a fit on a new sequence."""
-
-    doubt: Float[Array, ""]
-
-    def stacked(self, theta: Theta) -> StackedModel:
-        return blended(super().stacked(theta), self.doubt)
-
-
 class _Filtering(NamedTuple):
     estimate: Theta
     filtered: FilterState
@@ -257,7 +264,7 @@ def _begin(method: Online, objective: Objective) -> Any:
     return method.begin(objective, objective.parameters.base)
 
 
-@eqx.filter_jit
+@partial(compiled, brief=lambda *_: False)
 def _advance(method: Online, objective: Objective, state: Any, length: Array, learn: Array) -> Any:
     def step(carry: Any, row: Rows) -> Any:
         state = method.observe(objective, carry[0], row, learn)
@@ -297,10 +304,14 @@ def _one_sequence(chunk: Any, columns: Columns) -> tuple[Any, pd.DataFrame]:
 def _continued(tail: pd.DataFrame | None, table: pd.DataFrame) -> pd.DataFrame:
     if tail is None:
         return table
-    dated = as_dates(table.index) is not None and type(table.index) is type(tail.index)
+    dated = _are_dated(tail.index, table.index)
     _require_later(table.index, tail.index)
     named = table.index.name is not None and table.index.name == tail.index.name
     return pd.concat([tail, table], ignore_index=not (dated or named))
+
+
+def _are_dated(seen: pd.Index, times: pd.Index) -> bool:
+    return as_dates(times) is not None and type(times) is type(seen)
 
 
 def _require_next(times: pd.Index, seen: pd.Index, freq: Any) -> None:

@@ -1,132 +1,162 @@
-"""The components of a model's prediction, and the compiled sums over them.
+"""The components of a model's prediction: one for each state of each model, on each path.
 
-A component is one state of one model, on one path. Where a prediction is exact, there is one path.
+Where a prediction is exact, there is one path.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Float
 
-from jaxhmm.forecasting.weighted import WeightedModels
-from jaxhmm.models.families.base import Family, log_density_of
-from jaxhmm.models.simulation import Paths
-from jaxhmm.models.stacked import StackedModel
-from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled_once_over
+from jaxhmm.forecasting import pointwise
+from jaxhmm.forecasting.distribution import RowMask, Values
+from jaxhmm.forecasting.pointwise import Evaluator, Pointwise
+from jaxhmm.models.inference import WeightedModels
+from jaxhmm.models.stacking import member
 
-Values = Float[Array, "row target"]
-Terms = Float[Array, "component row path"]
+ByComponent = Float[np.ndarray, "model law target row path"]
+# Draws from an exact prediction are made for so many components, rows and draws at a time.
+MAX_DRAWS = 1 << 21
 
 
-class Components(NamedTuple):
-    """A row's `weights` add up to one."""
+@dataclass(frozen=True)
+class Components:
+    """A row's `weights` add up to one. A family at its `outputs` gives the modelled value's distribution.
+
+    The level, which is the target after any transform, is that value plus `shift`.
+    """
 
     models: WeightedModels
-    weights: Float[Array, "model law row path"]
-    outputs: list[Float[Array, "model member law output row*path"]]
+    weights: Float[np.ndarray, "model law row path"]
+    outputs: list[Float[np.ndarray, "model member law output row path"]]
+    shift: Float[np.ndarray, "#model 1 target row #path"]
 
-    @classmethod
-    def of_paths(cls, models: WeightedModels, paths: Paths) -> "Components":
-        """`paths` has an axis of models, and then one of rows."""
-        outputs = [jnp.moveaxis(each, 1, 4) for each in paths.outputs]
-        weights = paths.predicted.transpose(0, 3, 1, 2) / paths.predicted.shape[2]
-        return cls(
-            models,
-            weights * models.weights[:, None, None, None],
-            [each.reshape(*each.shape[:4], -1) for each in outputs],
+    def each(self, function: Pointwise, values: Any = 0.0, stream: int = 0) -> ByComponent:
+        """`function` of each component, with `values` of what is modelled."""
+        models, laws, rows, paths = self.weights.shape
+        found = np.empty((models, laws, self.shift.shape[2], rows, paths))
+        values = np.broadcast_to(values, found.shape)
+        for (own, evaluator), outputs in zip(self._evaluators, self.outputs, strict=True):
+            shape = *outputs.shape[:3], *found.shape[2:]
+            answer = evaluator(function, _by_family(values[:, own].reshape(shape)), stream)
+            answer = answer.reshape(*shape[:2], shape[3], rows, shape[2], paths)
+            found[:, own] = np.moveaxis(answer, 4, 2).reshape(models, -1, *found.shape[2:])
+        return found
+
+    def modelled(self, levels: Values) -> ByComponent:
+        """What each component would have to give, for each row to have these `levels`."""
+        return levels.T[:, :, None] - self.shift
+
+    def average(self, values: ByComponent) -> Values:
+        weights = self.weights[:, :, None]
+        return np.where(weights > 0, weights * values, 0).sum((0, 1, 4)).T
+
+    def average_by_regime(self, values: ByComponent) -> Float[np.ndarray, "row target regime"]:
+        weights = self.weights[:, :, None] + 1e-300  # A regime that cannot occur still has a mean.
+        totals, shares = (
+            self.models.models.by_regime(each.sum((0, 4)).T) for each in (weights * values, weights)
         )
+        return totals / shares
 
-    @property
-    def flat_weights(self) -> Terms:
-        return self.weights.reshape(-1, *self.weights.shape[2:])
+    def summed(
+        self, log_densities: Float[np.ndarray, "model law row path"]
+    ) -> Float[np.ndarray, "row 2"]:
+        """The log of each row's weighted sum of densities, and Kish's effective number of its paths."""
+        terms = np.where(self.weights > 0, log_densities + np.log(self.weights), -np.inf)
+        largest = np.nan_to_num(terms.max((0, 1, 3)), neginf=0)
+        by_path = np.exp(terms - largest[:, None]).sum(1)
+        total = by_path.sum((0, 2))
+        return np.stack([np.log(total) + largest, total**2 / np.square(by_path).sum((0, 2))], 1)
 
-    def each(self, function: Callable[..., Array]) -> Float[Array, "component *target row path"]:
-        """`function(family, output)` of each component."""
-        values = self.models.each(lambda model, own: model.each_law(function, own), self.outputs)
-        return values.reshape(-1, *values.shape[2:-1], *self.weights.shape[2:])
+    def with_states(self, states: Float[np.ndarray, "model row state"]) -> "Components":
+        """Reweighted so that the states have exactly these probabilities.
 
-    def on_paths(self, values: Values) -> Float[Array, "target row*path"]:
-        return jnp.repeat(values.T, self.weights.shape[3], 1)
+        The chain's own forecast needs no simulation unless it follows the targets. This keeps it, and
+        takes its sampling error out of the mean as well.
+        """
+        weights, exact = self.weights + 1e-300, weights_of(self.models, states)
+        return replace(self, weights=weights / weights.sum(3, keepdims=True) * exact)
 
-    def average(self, values: Float[Array, "component target row path"]) -> Values:
-        weights = self.flat_weights[:, None]
-        return jnp.where(weights > 0, weights * values, 0).sum((0, 3)).T
+    def repeated(self, times: int) -> Iterator[tuple[slice, "Components"]]:
+        """Some rows at a time, with each path taken so many `times`, for drawing from."""
+        models, laws, rows, paths = self.weights.shape
+        step = max(1, MAX_DRAWS // (models * laws * paths * times))
+        for begin in range(0, rows, step):
+            own = slice(begin, begin + step)
+            arrays = (
+                self.weights / times,
+                self.outputs,
+                np.broadcast_to(self.shift, (*self.shift.shape[:-1], paths)),
+            )
+            yield (
+                own,
+                Components(
+                    self.models,
+                    *jax.tree.map(lambda x, own=own: x[..., own, :].repeat(times, -1), arrays),
+                ),
+            )
+
+    def draw(self, count: int, wanted: RowMask) -> Float[np.ndarray, "model target row draw"]:
+        """So many levels from each model of an exact prediction. Its states get their shares of the draws."""
+        models, _, rows, _ = self.weights.shape
+        found = np.zeros((models, self.shift.shape[2], rows, count))
+        points = (np.arange(count) + (np.arange(models)[:, None] + 0.5) / models) / count
+        reached = self.weights.cumsum(1)[:, :-1] / self.weights.sum(1, keepdims=True)
+        for own, part in self.repeated(count):
+            if wanted[own].any():
+                chosen = (reached[:, :, own] < points[:, None, None]).sum(1)
+                draws = part.each(pointwise.sample, stream=own.start) + part.shift
+                found[:, :, own] = np.take_along_axis(draws, chosen[:, None, None], 1)[:, 0]
+        return found
+
+    def first_quantiles(
+        self, levels: Float[np.ndarray, " level"]
+    ) -> Float[np.ndarray, "level model law target 1 1"]:
+        """Those of each model's components on the first row and path alone."""
+
+        def spread_out(array: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(
+                array[..., :1, :1], (*array.shape[:-2], len(levels), pointwise.WIDTH)
+            )
+
+        first = Components(
+            self.models, *jax.tree.map(spread_out, (self.weights, self.outputs, self.shift))
+        )
+        return np.moveaxis(first.each(pointwise.quantile, levels[:, None])[..., :1, None], 3, 0)
+
+    @cached_property
+    def _evaluators(self) -> list[tuple[Any, Evaluator]]:
+        """For each stack of like regimes: the places of its components, and what evaluates them."""
+        models, found = self.models.models, []
+        for members, families, outputs in zip(
+            models.members, models.stacks, self.outputs, strict=True
+        ):
+            size = outputs.shape[2]
+            places = (size * np.array(members)[:, None] + np.arange(size)).ravel()
+            families = member(
+                families, np.divmod(np.arange(len(self.models) * len(members)), len(members))
+            )
+            found.append(
+                (
+                    places if len(self.outputs) > 1 else slice(None),
+                    Evaluator(families, _by_family(outputs)),
+                )
+            )
+        return found
 
 
-@compiled_once_over
-def exact_components(
-    models: WeightedModels,
-    predicted: Float[Array, "model row law"],
-    regressors: Float[Array, "regressor row"],
-    memory: Float[Array, "model memory row"],
-) -> Components:
-    outputs = models.each(lambda model, own: model.outputs(regressors, own), memory)
-    weights = predicted.swapaxes(1, 2) * models.weights[:, None, None]
-    return Components(models, weights[..., None], outputs)
+def weights_of(
+    models: WeightedModels, states: Float[np.ndarray, "model row state"]
+) -> Float[np.ndarray, "model law row 1"]:
+    return (models.models.by_law(states).swapaxes(1, 2) * models.weights[:, None, None])[..., None]
 
 
-@compiled_once_over
-def expected(components: Components, function: Callable[..., Array], *values: Values) -> Values:
-    """The mean of `function(family, output, *values)`."""
-    given = [components.on_paths(each) for each in values]
-    return components.average(components.each(lambda *own: function(*own, *given)))
-
-
-@compiled_once_over
-def expected_by_regime(
-    components: Components, function: Callable[[Family, Array], Array]
-) -> Float[Array, "row target regime"]:
-    """The same given each regime, of a single model."""
-    # A regime that cannot occur still has a mean.
-    weights = components.flat_weights[:, None] + 1e-300
-    totals, by_regime = (
-        (weights * components.each(function)).sum(3),
-        components.models.models.by_regime,
-    )
-    return by_regime(totals.T) / by_regime(weights.sum(3).T)
-
-
-@compiled_once_over
-def lone_quantile(components: Components, levels: Float[Array, "target 1"]) -> Values:
-    """Where there is only one component."""
-    return components.each(lambda family, output: family.quantile(output, levels))[0, ..., 0].T
-
-
-@compiled_once_over
-def log_density(
-    components: Components, values: Values, present: Values | None = None
-) -> Float[Array, "row 2"]:
-    """With the effective number of paths on which it rests."""
-    cells = (
-        components.on_paths(values),
-        None if present is None else components.on_paths(present) > 0,
-    )
-    return summed(components, components.each(lambda *own: log_density_of(*own, *cells)))
-
-
-def summed(components: Components, log_densities: Terms) -> Float[Array, "row 2"]:
-    """The log of each row's weighted sum of densities, and Kish's effective number of its paths."""
-    terms = log_densities.reshape(components.weights.shape) + jnp.log(components.weights)
-    by_path = jax.nn.logsumexp(jnp.where(components.weights > 0, terms, -jnp.inf), 1)
-    total = jax.nn.logsumexp(by_path, (0, 2))
-    return jnp.stack([total, 1 / jnp.exp(2 * (by_path - total[None, :, None])).sum((0, 2))], 1)
-
-
-@compiled_once_over
-def exact_draws(components: Components, count: int) -> Float[Array, "model row target draw"]:
-    """So many from each model of an exact prediction."""
-
-    def of_model(model: StackedModel, number: Array, weights: Array, outputs: Any) -> Array:
-        def draw(key: PRNGKeyArray) -> Array:
-            state_key, draw_key = jax.random.split(key)
-            state = jax.random.categorical(state_key, jnp.log(weights[..., 0]), axis=0)
-            each = model.each_law(lambda family, output: family.sample(output, draw_key), outputs)
-            return jnp.take_along_axis(each, state[None, None], 0)[0]
-
-        return jax.lax.map(draw, jax.random.split(jax.random.key(number), count)).T
-
-    numbers = jnp.arange(len(components.models))
-    return components.models.each(of_model, numbers, components.weights, components.outputs)
+def _by_family(
+    array: Float[np.ndarray, "model member law _ row path"],
+) -> Float[np.ndarray, "family _ column"]:
+    """The row comes first among the columns, so that later rows change no earlier row's draws."""
+    return np.moveaxis(array, 2, 4).reshape(array.shape[0] * array.shape[1], array.shape[3], -1)

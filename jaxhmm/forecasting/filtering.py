@@ -1,26 +1,23 @@
-"""The chain's recursions on a design: in float64, padded to a few lengths, and back in NumPy."""
+"""What models make of a design: its likelihood and its regimes, in float64 and in NumPy."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxhmm import chain
-from jaxhmm.chain.inference import Arithmetic
-from jaxhmm.chain.semirings import smallest_scaled_transition
 from jaxhmm.data.design import Design, known_regimes, log_jacobian
-from jaxhmm.data.rows import Rows, as_rows
-from jaxhmm.forecasting.weighted import WeightedModels
-from jaxhmm.models.families.traits import garch_parts
+from jaxhmm.data.rows import Rows, as_rows, padded_length
+from jaxhmm.models.families.traits import has_trait
+from jaxhmm.models.inference import Inferred, WeightedModels, infer
 from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.stacking import member
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.ordering import in_order
-from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled_once_over, float64
 from jaxhmm.support.limits import require_memory
 
@@ -36,45 +33,91 @@ class RegimeShares(NamedTuple):
 class Past(NamedTuple):
     """All that the rows before it say of each row, under each model."""
 
-    predicted: Float[Array, "model *row state"]
-    memory: Float[Array, "model *row memory"]
+    predicted: Float[np.ndarray, "model *row state"]
+    memory: Float[np.ndarray, "model *row memory"]
+    outputs: list[Float[np.ndarray, "model *row member law output"]]
 
     def at(self, rows: Any) -> "Past":
-        return Past(self.predicted[:, rows], self.memory[:, rows])
+        return jax.tree.map(lambda part: part[:, rows], self)
 
 
-class Filtered(NamedTuple):
-    log_likelihood: Float[np.ndarray, " model"]
-    filtered: Float[np.ndarray, "model time state"]
-    past: Past
+@dataclass(frozen=True)
+class Inference:
+    """`models` applied to `data`. `even_share` is as in `Rows`."""
 
+    models: WeightedModels
+    data: Design
+    even_share: Float[np.ndarray, " time"] | None = None
 
-def run_filter(models: WeightedModels, data: Design) -> Filtered:
-    require_memory(
-        6 * len(models) * len(data) * models.models.n_states,
-        f"Filtering {len(data):,} rows by {len(models):,} model(s)",
-        "Pass the rows in parts, or use a posterior of fewer draws.",
-    )
-    total, *parts = _in_float64(_filter, models, as_rows(data).padded(), _arithmetic(models.models))
-    filtered, *past = (part[:, : len(data)] for part in parts)
-    return Filtered(total + log_jacobian(data), filtered, Past(*past))
+    @classmethod
+    def of(cls, model: Switching, data: Design) -> "Inference":
+        return cls(WeightedModels.alone(model, as_rows(data)), data)
 
+    def log_likelihood(self) -> float:
+        """That of the first model."""
+        return float(self._infer().log_likelihood[0] + log_jacobian(self.data))
 
-def score(model: Switching, data: Design) -> float:
-    return float(run_filter(WeightedModels.of([model]), data).log_likelihood[0])
+    def filtered(self) -> Float[np.ndarray, "model time state"]:
+        return self._infer("filtered").filtered[:, : len(self.data)]
+
+    def past(self, steps: int = 0) -> Past:
+        """If the last `steps` rows lie in the future, their number does not decide the program's shape.
+
+        Of those rows, only the first is then sure to have the right memory and outputs under a recursion.
+        """
+        length, parts, resumed = padded_length(len(self.data) - max(steps - 1, 0)), [], None
+        self._require_memory()
+        # Each part begins on the last row of the part before, which has no targets.
+        for begin in range(0, max(len(self.data) - 1, 1), length - 1):
+            rows = jax.tree.map(
+                lambda part, begin=begin: part[..., begin : begin + length], self._rows
+            )
+            found = infer(self.models, rows.padded(length), *Past._fields, resumed=resumed)
+            parts.append(
+                Past(found.predicted, found.memory, found.outputs).at(slice(begin > 0, rows.length))
+            )
+            resumed = found.predicted[:, -1]
+        return (
+            jax.tree.map(lambda *each: np.concatenate(each, 1), *parts) if parts[1:] else parts[0]
+        )
+
+    def smoothed(self) -> RegimeShares:
+        """Those of the first model."""
+        model, time = self.models.models, len(self.data)
+        if model.n_regimes == 1:
+            return RegimeShares(self.log_likelihood(), np.ones((time, 1)), None)
+        found = self._infer("log_densities", "smoothed")
+        # A regime's own density is that of the state in which it has held all along.
+        steady = np.linspace(0, model.n_states - 1, model.n_regimes).round().astype(int)
+        return RegimeShares(
+            float(found.log_likelihood[0] + log_jacobian(self.data)),
+            model.by_regime(found.smoothed[0, :time]),
+            found.log_densities[0, :time][:, steady],
+        )
+
+    @float64()
+    def best_path(self) -> Int[np.ndarray, " time"]:
+        model = member(self.models.models, 0)
+        return model.regime_of(np.asarray(_viterbi(model, self._rows.padded()))[: len(self.data)])
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return as_rows(self.data)._replace(even_share=self.even_share)
+
+    def _infer(self, *wanted: str) -> Inferred:
+        self._require_memory()
+        return infer(self.models, self._rows.padded(), *wanted)
+
+    def _require_memory(self) -> None:
+        require_memory(
+            8 * len(self.models) * len(self.data) * self.models.models.n_states,
+            f"Filtering {len(self.data):,} rows by {len(self.models):,} model(s)",
+            "Pass the rows in parts, or use a posterior of fewer draws.",
+        )
 
 
 def run_smoother(model: Switching, data: Design) -> RegimeShares:
-    if model.n_regimes == 1:
-        return RegimeShares(score(model, data), np.ones((len(data), 1)), None)
-    stacked = StackedModel.of(model)
-    total, *parts = _in_float64(_smooth, stacked, as_rows(data).padded(), _arithmetic(stacked))
-    smoothed, log_densities = (part[: len(data)] for part in parts)
-    # A regime's own density is that of the state in which it has held all along.
-    steady = np.linspace(0, stacked.n_states - 1, model.n_regimes).round().astype(int)
-    return RegimeShares(
-        float(total + log_jacobian(data)), stacked.by_regime(smoothed), log_densities[:, steady]
-    )
+    return Inference.of(model, data).smoothed()
 
 
 def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, RegimeShares]:
@@ -83,7 +126,7 @@ def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, R
     known = known_regimes(data)
     if not reorder or posterior.log_densities is None or (known is not None and (known >= 0).any()):
         return model, posterior
-    if garch_parts(model.regimes):  # The regimes of returns differ in their spread.
+    if has_trait(model.regimes, "tracks_volatility"):
         data = replace(data, targets=np.square(data.targets - np.nanmean(data.targets, 0)))
     model, order = in_order(
         model, FreeParameters.of(model, data), levels(data, posterior.probabilities)
@@ -98,43 +141,6 @@ def levels(data: Design, shares: Float[np.ndarray, "time regime"]) -> Float[np.n
     """The mean of the first target, under each column of weights."""
     rows = data.observed & ~np.isnan(data.targets[:, 0])
     return data.targets[rows, 0] @ shares[rows] / np.maximum(shares[rows].sum(0), 1e-300)
-
-
-def best_path(model: Switching, data: Design) -> Int[np.ndarray, " time"]:
-    # Each padded row begins a sequence of its own, so that it has no pull on the path before it.
-    rows, stacked = as_rows(data).padded(), StackedModel.of(model)
-    rows = rows._replace(first=rows.first | (np.arange(rows.length) >= len(data)))
-    return stacked.regime_of(_in_float64(_viterbi, stacked, rows)[: len(data)])
-
-
-def _in_float64(function: Any, *arguments: Any) -> Any:
-    with float64():
-        return jax.device_get(function(*arguments))
-
-
-def _arithmetic(model: StackedModel) -> Arithmetic:
-    """Choose here, where the values are at hand, so that only one path is compiled."""
-    if model.has_zeros or isinstance(model.chain, Logit):
-        return "log"
-    return "scaled" if model.chain().min() >= smallest_scaled_transition(np.float64) else "log"
-
-
-@compiled_once_over
-def _filter(models: WeightedModels, rows: Rows, arithmetic: Arithmetic) -> tuple[Array, ...]:
-    def of_model(model: StackedModel) -> tuple[Array, ...]:
-        outputs, memory = model.along(rows)
-        arrays = model.chain_arrays(rows, outputs)
-        if model.n_regimes == 1:
-            return arrays[0].sum(), *[jnp.ones_like(arrays[0])] * 2, memory.T
-        return *chain.filter(*arrays, first=rows.first, arithmetic=arithmetic), memory.T
-
-    return models.each(of_model)
-
-
-@compiled_once_over
-def _smooth(model: StackedModel, rows: Rows, arithmetic: Arithmetic) -> tuple:
-    arrays = model.chain_arrays(rows)
-    return *chain.smooth(*arrays, first=rows.first, arithmetic=arithmetic)[:2], arrays[0]
 
 
 @compiled_once_over

@@ -14,20 +14,18 @@ from jaxhmm.data.rows import as_rows
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.distribution import Distribution, Support, Values
-from jaxhmm.forecasting.filtering import run_filter
+from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.forecasts import Continuation
-from jaxhmm.forecasting.horizons import exact_distribution, row_distributions
-from jaxhmm.forecasting.openings import for_data
+from jaxhmm.forecasting.horizons import row_distributions
+from jaxhmm.forecasting.openings import even_shares
+from jaxhmm.forecasting.paths import exact_distribution
 from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
-from jaxhmm.forecasting.user_scale import on_user_scale
-from jaxhmm.forecasting.weighted import WeightedModels
-from jaxhmm.models.families.base import has_memory
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.traits import are_circular, are_discrete, trials_places
-from jaxhmm.models.memory import typical_of
+from jaxhmm.models.inference import WeightedModels, typical_values
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.supported import require_supported
-from jaxhmm.models.switching import Primed, Switching
+from jaxhmm.models.switching import Switching
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.spreads import scale_of
@@ -47,8 +45,8 @@ class Forecaster(Predictor):
     leader: "Forecaster | None" = None
     appended: Design | None = None  # `training` with later rows. It is then the default data.
 
-    @property
-    def support(self) -> Support:
+    @cached_property
+    def support(self) -> Support:  # pyright: ignore[reportIncompatibleMethodOverride]
         regimes, given = self._estimate.regimes, untransformed(self.training).targets
         atoms = partial(_atoms, self._estimate, self.scales[0])
         has_atoms = atoms(np.vstack([np.nan_to_num(given), np.zeros(given.shape[1])])).any(0)
@@ -87,10 +85,8 @@ class Forecaster(Predictor):
     def distributions(
         self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None
     ) -> Iterator[Distribution]:
-        models = self.weighted_for(data)
-        past, models = run_filter(models, data).past, on_user_scale(models, data)
         yield from row_distributions(
-            models, untransformed(data), past, self.support, rows, horizon, sampling, block
+            self.applied_to(data), self.support, rows, horizon, sampling, block
         )
 
     def futures(
@@ -103,26 +99,23 @@ class Forecaster(Predictor):
         for number, rows in enumerate(list(extended(data, steps, inputs))):
             if trials_places(self._estimate.regimes[0]):
                 require_supported(self._estimate, rows)
-            ahead = Continuation(self.weighted_for(rows), rows, steps)
+            ahead = Continuation(self.applied_to(rows), steps)
             paths = partial(ahead.sample_paths, sampling.branch(sampling.series + number))
             yield Future(rows[-steps:], ahead.distribution(support, sampling), paths)
 
-    def models_for(self, data: Design) -> list[Switching]:
-        if data is self.training or not self.is_estimated:
-            return self._primed
-        return [for_data(model, data, self.training) for model in self._primed]
+    def applied_to(self, data: Design) -> Inference:
+        is_new = (
+            self.is_estimated and data is not self.training and self._estimate.start is not None
+        )
+        return Inference(self._weighted, data, even_shares(data, self.training) if is_new else None)
 
-    def weighted_for(self, data: Design) -> WeightedModels:
-        if self.models[0].start is None:  # Then they are the same for all data.
-            return self._weighted
-        return WeightedModels.of(self.models_for(data), self.weights)
-
+    @float64()
     def modelled_means(self, data: Design) -> Values:
         """The one-step predictions of `data.targets`: after any transform and differences."""
-        models = self.weighted_for(data)
-        past = run_filter(models, data).past
-        with float64():
-            return exact_distribution(models, past, data.regressors, self.support).mean()
+        inference = self.applied_to(data)
+        return exact_distribution(
+            inference, inference.past(), np.arange(len(data)), self.support, None
+        ).mean()
 
     @property
     def _estimate(self) -> Switching:
@@ -130,16 +123,10 @@ class Forecaster(Predictor):
 
     @cached_property
     def _weighted(self) -> WeightedModels:
-        return WeightedModels.of(self._primed, self.weights)
-
-    @cached_property
-    def _primed(self) -> list[Switching]:
-        if not any(map(has_memory, self._estimate.regimes)):
-            return list(self.models)
-        with float64():
-            rows = as_rows(self.training)
-            typical = [np.asarray(typical_of(regime, rows)) for regime in self._estimate.regimes]
-        return [Primed.of(model, typical) for model in self.models]
+        """Their recursions begin from the training rows, and not from those about to be predicted."""
+        return WeightedModels.of(
+            self.models, typical_values(self._estimate, as_rows(self.training)), self.weights
+        )
 
     @cached_property
     def _scale(self) -> np.ndarray:

@@ -5,12 +5,13 @@ draws the missing values along many paths, and weighs the paths by the rows that
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jaxhmm.data.design import Design, from_labels, labels, seen_rows
-from jaxhmm.forecasting.filtering import Past, run_filter
-from jaxhmm.forecasting.weighted import WeightedModels
+from jaxhmm.forecasting.filtering import Inference, Past
 
 # The filter has forgotten the rows that it skipped if they would move it by less than this: in
 # probability, and in standard deviations of a recursion. The paths' own error is about as large.
@@ -25,7 +26,7 @@ def first_needed(data: Design, steps: int, has_recursion: bool) -> int:
     lacks_input = np.isnan(data.regressors[:, width:])
     begin = len(data) - steps
     # A recursion also depends on the values that are missing just before, where those can be drawn.
-    can_draw = np.isnan(data.targets).all(1) & ~lacks_input.any(1)
+    can_draw: Any = np.isnan(data.targets).all(1) & ~lacks_input.any(1)
     while has_recursion and begin > 0 and can_draw[begin - 1]:
         begin -= 1
     needed = _with_missing_lags(data, range(begin, len(data)))
@@ -43,14 +44,13 @@ def first_needed(data: Design, steps: int, has_recursion: bool) -> int:
     return int(needed[0])
 
 
-def first_overlooked(
-    models: WeightedModels, data: Design, given: Design, past: Past, steps: int
-) -> int | None:
+def first_overlooked(inference: Inference, given: Design, past: Past, steps: int) -> int | None:
     """The earliest gap that hid from the filter a row which still matters at the end, if there is one.
 
     To tell, the gaps are filled with the last value before them, and the filter is run again.
-    `given` is `data` on the user's scale.
+    `given` holds the data on the user's scale.
     """
+    models, data = inference.models, inference.data
     end, width = len(data) - steps, len(labels(given).columns.lags) * data.targets.shape[1]
     is_skipped = ~seen_rows(data) & ~np.isnan(given.targets).all(1)
     skipped = np.flatnonzero(is_skipped & np.isnan(given.regressors[:, :width]).any(1))
@@ -64,7 +64,9 @@ def first_overlooked(
         """Whether the gaps before `row` do."""
         table, before = source.table.copy(), slice(source.positions[row])
         table.iloc[before, targets] = filled.iloc[before]
-        other = run_filter(models, from_labels(source._replace(table=table), data.first)).past
+        other = replace(inference, data=from_labels(source._replace(table=table), data.first)).past(
+            steps
+        )
         ours, theirs = past.at(end), other.at(end)
         moves = np.abs(ours.predicted - theirs.predicted).sum(1) / 2
         shifts = np.abs(ours.memory - theirs.memory) / (past.memory[:, :end].std(1) + 1e-300)

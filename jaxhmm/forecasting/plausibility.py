@@ -1,9 +1,9 @@
 """Warnings where simulated paths, or the inputs of a prediction, leave all plausible range."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.scales import Scale
@@ -13,7 +13,7 @@ from jaxhmm.support.messages import DataWarning, FitWarning, warn
 
 # Distances from the data, as multiples of their range.
 FAR, ABSURD, DRIFT = 2, 20, 1e4
-# Fewer rows than this say too little about what is plausible.
+# Fewer rows than this say little about what is plausible, so their range counts `DRIFT` times.
 LEAST_ROWS = 20
 
 
@@ -56,7 +56,7 @@ class Watch:
 
 def _fault(distribution: Distribution, data: Design, may_drift: bool) -> str | None:
     seen, rows = labels(data).table.iloc[:, : data.targets.shape[1]], distribution.is_simulated
-    if seen.count().min() < LEAST_ROWS or not rows.any():
+    if not (rows.any() and seen.count().all()):
         return None
     support, mean = distribution.support, distribution.mean()[rows]
     draws = Draws(*(part[rows] for part in distribution.sample(1000, rows)))
@@ -68,6 +68,7 @@ def _fault(distribution: Distribution, data: Design, may_drift: bool) -> str | N
         drift = np.nan_to_num(middle).clip(low - reach, high + reach)
         least, most = np.minimum(low, drift)[..., None], np.maximum(high, drift)[..., None]
         span = np.maximum(most - least, 4 * support.scale[:, None])
+        span *= DRIFT if seen.count().min() < LEAST_ROWS else 1
         # The mean may be wild where no draw is, since it also averages over the last step's noise.
         values = np.dstack([np.where(draws.weights[:, None] > 0, draws.values, least), mean])
         beyond = np.nan_to_num(np.maximum(least - values, values - most) / span, nan=np.inf)
@@ -109,5 +110,5 @@ def warn_of_far_inputs(forecaster: Predictor, designs: Sequence[Design]) -> None
                     )
 
 
-def _rows_in_use(data: Design) -> pd.DataFrame:
+def _rows_in_use(data: Design) -> Any:
     return labels(data).table.iloc[labels(data).in_use]

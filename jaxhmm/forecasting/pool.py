@@ -78,6 +78,7 @@ class Pool(Predictor):
             )
         ]
         sequence = 0
+        futures: list[Any]
         while all(futures := side_by_side(lambda own: next(own, None), each)):
             yield Future(
                 futures[takes_inputs.argmax()].rows,

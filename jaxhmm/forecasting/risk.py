@@ -1,6 +1,6 @@
 """Volatility, value at risk and expected shortfall, and tests of how often a quantile is exceeded."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -44,8 +44,8 @@ def hits_and_chances(
 
 
 def exceedance_tests(
-    hits: Sequence[Hits],
-    chances: Sequence[Float[np.ndarray, " row"]],
+    hits: Iterable[Hits],
+    chances: Iterable[Float[np.ndarray, " row"]],
     levels: Sequence[float],
     follows: Bool[np.ndarray, " row"],
 ) -> pd.DataFrame:

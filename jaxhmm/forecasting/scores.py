@@ -172,7 +172,10 @@ def exceedance_table(
     if not len(levels):
         raise ValueError("There are no quantiles to test. Ask for some, such as 0.01 and 0.05.")
     tested = np.flatnonzero(~np.isnan(hits[..., 0]).all((0, 1))).tolist() or [0]
-    tables = {targets[i]: exceedance_tests(*hits[:, :, i].T, levels, follows) for i in tested}
+    tables = {
+        targets[i]: exceedance_tests(hits[:, :, i, 0].T, hits[:, :, i, 1].T, levels, follows)
+        for i in tested
+    }
     return pd.concat(tables) if len(targets) > 1 else tables[targets[0]]
 
 

@@ -6,22 +6,19 @@ The kernels are then widened, and their centres drawn in so that the mean and th
 they were (Liu and West, 2001). A normal distribution is left unchanged by that, at any width.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.forecasting.components import Components, Values, summed
-from jaxhmm.models.families.base import Family
-from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled_once_over
+from jaxhmm.forecasting import pointwise
+from jaxhmm.forecasting.components import ByComponent, Components
+from jaxhmm.forecasting.distribution import Values
 
 # The shares of the centres' variance that are moved into the kernels, tried in turn.
 SHARES = np.array([0, 0.001, 0.004, 0.016, 0.06, 0.2, 0.5, 1])
 # An estimate that rests on so many paths is good to a fifth, and no wider kernel is tried.
 ENOUGH_PATHS = 25
 
-Matrices = Float[Array, "row target target"]
+Matrices = Float[np.ndarray, "row target target"]
 
 
 def best_of(estimates: Float[np.ndarray, "row share 2"]) -> Float[np.ndarray, "row 2"]:
@@ -36,40 +33,40 @@ def best_of(estimates: Float[np.ndarray, "row share 2"]) -> Float[np.ndarray, "r
     return estimates[np.arange(len(paths)), np.where(is_tried, bounds, -np.inf).argmax(1)]
 
 
-@compiled_once_over
-def widened_log_densities(components: Components, values: Values) -> Float[Array, "row share 2"]:
+def widened_log_densities(
+    components: Components, levels: Values
+) -> Float[np.ndarray, "row share 2"]:
     """The estimate for each of `SHARES`, with its effective number of paths. Noise must be additive."""
-    centres = components.each(lambda family, output: family.mean(output))
-    draws = components.each(lambda family, output: family.sample(output, jax.random.key(0)))
-    mean = components.average(centres)
-    between = _scatter(components, centres - mean.T[None, :, :, None])
-    within = _scatter(components, draws - centres)
-    narrow, paths = _cholesky(within), components.weights.shape[3]
+    means = components.each(pointwise.mean)
+    middle = components.average(means + components.shift).T[..., None]
+    departures = means + components.shift - middle
+    between = _scatter(components, departures)
+    within = _scatter(components, components.each(pointwise.sample) - means)
+    narrow = _root(within)
 
-    def estimate(share: Array) -> Array:
+    def estimate(share: float) -> np.ndarray:
         # It takes a departure from a widened kernel's centre to the same one under the noise.
-        shrink = narrow @ _inverse(_cholesky(within + share * between))
-        matrices = shrink.transpose(1, 2, 0).repeat(paths, 2)
-        value, middle = components.on_paths(values), components.on_paths(mean)
+        shrink = narrow @ np.linalg.inv(_root(within + share * between))
+        errors = levels.T[..., None] - middle - np.sqrt(1 - share) * departures
+        values = means + np.einsum("rij,mkjrp->mkirp", shrink, errors)
+        log_jacobian = np.log(shrink.diagonal(0, 1, 2)).sum(1, keepdims=True)
+        return components.summed(
+            components.each(pointwise.log_density, values)[:, :, 0] + log_jacobian
+        )
 
-        def of_component(family: Family, output: Array) -> Array:
-            centre = family.mean(output)
-            departure = value - middle - jnp.sqrt(1 - share) * (centre - middle)
-            return family.log_density(output, centre + (matrices * departure[None]).sum(1))
-
-        log_jacobian = jnp.log(shrink.diagonal(0, 1, 2)).sum(1)
-        return summed(components, components.each(of_component) + log_jacobian[None, :, None])
-
-    return jax.lax.map(estimate, jnp.asarray(SHARES)).swapaxes(0, 1)
+    return np.stack([estimate(share) for share in SHARES], 1)
 
 
-def _scatter(components: Components, errors: Float[Array, "component target row path"]) -> Matrices:
-    return jnp.einsum("crp,cirp,cjrp->rij", components.flat_weights, errors, errors)
+def _scatter(components: Components, errors: ByComponent) -> Matrices:
+    return np.einsum("mkrp,mkirp,mkjrp->rij", components.weights, errors, errors)
 
 
-def _cholesky(matrices: Matrices) -> Matrices:
-    return jnp.sqrt(matrices) if matrices.shape[1] == 1 else jnp.linalg.cholesky(matrices)
-
-
-def _inverse(lower: Matrices) -> Matrices:
-    return 1 / lower if lower.shape[1] == 1 else jnp.linalg.inv(lower)
+def _root(matrices: Matrices) -> Matrices:
+    """The Cholesky factors, with NaN for a matrix that has none, as when paths have exploded."""
+    identity = np.eye(matrices.shape[1])
+    sizes = np.sqrt(matrices.diagonal(0, 1, 2))[..., None]
+    correlations = np.nan_to_num(matrices / sizes / sizes.mT, nan=0, posinf=0, neginf=0)
+    is_sound = (np.linalg.eigvalsh(correlations).min(1) > 1e-12)[:, None, None]
+    return np.where(
+        is_sound, sizes * np.linalg.cholesky(np.where(is_sound, correlations, identity)), np.nan
+    )

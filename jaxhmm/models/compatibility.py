@@ -10,9 +10,9 @@ from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.supported import require_supported
 from jaxhmm.models.switching import Switching, as_used
-from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.support.ownership import is_built_in
 
 
 def on_data(model: Switching, data: Design) -> tuple[Switching, Design]:
@@ -38,10 +38,7 @@ def require_compatible(model: Any, data: Design) -> Design:
     ]
     widths = {count_inputs(regime.expert) for regime in model.regimes} - {None}
     sizes += [("regressors", width, len(columns.regressors)) for width in widths]
-    drivers = 0
-    if isinstance(model.chain, Logit):
-        drivers = count_inputs(model.chain.network)
-    if model.n_regimes > 1:
+    if model.n_regimes > 1 and (drivers := model.chain.count_inputs()) is not None:
         sizes.append(("transition inputs", drivers, len(columns.drivers)))
     for what, expected, found in sizes:
         if expected != found:
@@ -62,4 +59,23 @@ def require_compatible(model: Any, data: Design) -> Design:
     if (model.mean_adjusted or model.links) and model.lags != columns.lags:
         raise ValueError(f"The model has lags {model.lags}, but the data have {columns.lags}.")
     require_supported(model, data)
+    if len(data) and not is_built_in(model.chain):
+        _require_probabilities(model, data.transition_inputs[:64].T)
     return data
+
+
+def _require_probabilities(model: Switching, drivers: np.ndarray) -> None:
+    name, shape = type(model.chain).__name__, (model.n_regimes,) * 2
+    try:
+        matrices = np.asarray(model.chain(drivers))
+    except (TypeError, IndexError) as error:
+        raise ValueError(
+            f"{name} failed on the design's {len(drivers)} transition input(s): {error}"
+        ) from error
+    if matrices.shape not in (shape, (drivers.shape[1], *shape)):
+        raise ValueError(
+            f"{name} gives an array of shape {matrices.shape} for {drivers.shape[1]} rows, but "
+            f"{model.n_regimes} regime(s) need {shape} or {(drivers.shape[1], *shape)}."
+        )
+    if not ((matrices >= 0).all() and np.allclose(matrices.sum(-1), 1, atol=1e-4)):
+        raise ValueError(f"{name} must give probabilities that sum to one along the last axis.")

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxhmm import chain
-from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.families.traits import are_circular
+from jaxhmm.models.inference import filter_states, safe_arithmetic
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.models.values import evolve
@@ -40,7 +40,7 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     if model.n_regimes == 1:
         return jacobian + stacked.log_densities(rows).sum()
     return jacobian + chain.log_likelihood(
-        *stacked.chain_arrays(rows), first=rows.first, arithmetic=_arithmetic(stacked)
+        *stacked.chain_arrays(rows), first=rows.first, arithmetic=safe_arithmetic(stacked)
     )
 
 
@@ -84,18 +84,12 @@ def _whole_rows(model: Switching, data: Design | Rows) -> Rows:
     )
 
 
-def _arithmetic(model: StackedModel) -> Arithmetic:
-    return "log" if model.has_zeros else "auto"
-
-
 def errors(model: StackedModel, rows: Rows) -> Float[Array, "target time"]:
     """Targets less their one-step predictions, and zero in a row that is not observed."""
     outputs, _ = model.along(rows)
     means = model.each_law(lambda law, output: law.mean(output), outputs)
     if model.n_regimes > 1:
-        past = chain.filter(
-            *model.chain_arrays(rows, outputs), first=rows.first, arithmetic=_arithmetic(model)
-        )
+        past = filter_states(model, rows, outputs)
         means = (model.by_law(past.predicted).T[:, None] * means).sum(0, keepdims=True)
     if means.shape[1] != len(rows.targets):
         raise ValueError(f"The model has {means.shape[1]} target(s), the data {len(rows.targets)}.")

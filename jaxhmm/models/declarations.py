@@ -4,16 +4,20 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jaxhmm.models.values import Affine, is_units
+from jaxhmm.models.values import Affine, evolve
+from jaxhmm.models.vectors import is_position, positions
 from jaxhmm.support.arrays import namespace
 from jaxhmm.support.messages import require_known
 
+T = TypeVar("T")
+# The groups that give a parameter a role: a level that centring moves, and a part of the noise.
+INTERCEPT, NOISE = "intercept", "variance"
 # A power of the target's unit, or a place on its axis, or the log of something measured in it.
 Unit = float | Literal["location", "log_scale"]
 
@@ -120,7 +124,9 @@ def parameter(
     bounds: tuple[float, float] | None = None,
     group: str | None = None,
 ) -> Any:
-    """Declare a field of a `Family`, as in `log_sd: jax.Array = jh.parameter("sd", transform="log")`.
+    """Declare a field, as in `log_sd: jax.Array = jh.parameter("sd", transform="log")`.
+
+    It serves in a `Family`, an `Expert` or a `Transition`.
 
     A field that holds an expert becomes a second function of the regressors, and its outputs
     follow those of the first. One that holds None is passed over.
@@ -131,7 +137,8 @@ def parameter(
             its root) or `"logit"`. Estimates, errors and intervals are on the scale before that.
         unit: the power of the target's unit in which it is measured, such as 1 for a standard
             deviation and -1 for a rate; or `"location"`, or `"log_scale"`. A logged parameter with
-            a positive power is the regime's spread, and is kept from collapsing.
+            a positive power is the regime's spread, and is kept from collapsing. In a transition it
+            is the unit of the transition inputs. In an expert it has no effect.
         prior: `"weight"` puts it under `weight_decay`.
         bounds: its least and greatest values, for a parameter that has no unit.
         group: a word under which `shared=` takes it with others. For a spread it is `"variance"`.
@@ -146,7 +153,7 @@ def parameter(
         raise ValueError("bounds is a least and a greater value, for a parameter with no unit.")
     declared = Parameter(name, transform, unit, prior, bounds, group)
     if group is None and declared.log_scale_factor:
-        declared = declared._replace(group="variance")
+        declared = declared._replace(group=NOISE)
     return eqx.field(metadata={"parameter": declared})
 
 
@@ -192,10 +199,50 @@ def named_by_path(tree: Any, prefix: str = "") -> list[Parameter]:
             prior="weight" if leaf.ndim > 1 else None,
             is_coefficient=True,
         )
-        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_units)
-        if eqx.is_inexact_array(leaf)
+        for path, leaf in jax.tree.leaves_with_path(positions(tree))
+        if is_position(leaf)
         for index in np.ndindex(leaf.shape)
     ]
+
+
+def described_fields(
+    part: Any,
+    columns: Sequence[str],
+    of_module: Callable[[Parameter, Any], list[Parameter]] = lambda own, value: named_by_path(
+        value, own.name
+    ),
+    skip: int = 0,
+) -> list[Parameter]:
+    """The entries of the fields of `part`, after the first `skip`: as they are declared, or else by path.
+
+    An array with one value for each of `columns` is named by them. `of_module` names a declared module.
+    """
+    described, declared = [], declarations(part)
+    for each in dataclasses.fields(part)[skip:]:
+        value, own = getattr(part, each.name), declared.get(each.name)
+        if own is None:
+            is_constant = {"static", "frozen"} & each.metadata.keys()
+            described += [] if is_constant else named_by_path(value, each.name)
+        elif isinstance(value, eqx.Module):
+            described += of_module(own, value)
+        elif eqx.is_inexact_array(value):
+            described += entries(own, value, columns)
+        else:
+            raise TypeError(
+                f"{type(part).__name__}.{each.name} is declared as a parameter, so it must be "
+                f"a floating array, and not {value!r}."
+            )
+    return described
+
+
+def transformed_fields(part: T, way: Literal["to_reported", "to_stored"]) -> T:
+    """`part` with its declared arrays taken through their transforms."""
+    changed = {}
+    for name, declared in declarations(part).items():
+        if not isinstance(value := getattr(part, name), eqx.Module):
+            function = getattr(TRANSFORMS[declared.transform], way)
+            changed[name] = namespace(value).asarray(function(value))
+    return evolve(part, **changed) if changed else part
 
 
 def _subscript(index: Sequence[int], size: int) -> str:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.families.base import Family, has_memory
-from jaxhmm.models.families.elliptical import Elliptical
+from jaxhmm.models.families.traits import has_constant_noise
 from jaxhmm.support.arrays import Array
 
 MAX_STATES = 512
@@ -27,7 +27,7 @@ def require_feasible(regimes: Sequence[Family], lags: tuple[int, ...] | None) ->
         raise ValueError(
             "The mean-adjusted form takes no garch, moving_average or other memory. Use the ordinary form."
         )
-    if not all(isinstance(r, Elliptical) and isinstance(r.expert, Linear) for r in regimes):
+    if not all(has_constant_noise(r) and is_linear(r.expert) for r in regimes):
         raise ValueError("The mean-adjusted form needs linear experts, Gaussian or Student-t.")
     if (states := len(regimes) ** (max(lags) + 1)) > MAX_STATES:
         raise ValueError(

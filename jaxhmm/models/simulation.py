@@ -1,20 +1,20 @@
-"""Running a model forwards."""
+"""Running a model forwards, as pure functions."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
+from jaxhmm.data.design import Design, has_labels, labels
+from jaxhmm.data.rows import as_rows
+from jaxhmm.data.scales import Scale
 from jaxhmm.models.experts.base import count_inputs
-from jaxhmm.models.families.traits import takes_partial_rows
-from jaxhmm.models.from_past import FromPast
-from jaxhmm.models.stacked import Outputs, StackedModel
-from jaxhmm.models.stacking import member
-from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.models.inference import filter_states
+from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.stepping import Differences, Position, Scenario, next_step, transition_inputs_at
+from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import full_precision
@@ -22,27 +22,8 @@ from jaxhmm.support.messages import require_count
 
 
 class Simulation(NamedTuple):
-    observations: Float[Array, "time target"]
-    regimes: Int[Array, " time"]
-
-
-class Scenario(NamedTuple):
-    """What is known of each step in advance, with NaN for what must be drawn."""
-
-    targets: Float[Array, "step target"]
-    regressors: Float[Array, "step regressor"]
-    transition_inputs: Float[Array, "step driver"]
-    # Known regimes. Where it is None, no step has any, nor any known target.
-    regimes: Float[Array, " step"] | None = None
-
-
-class Paths(NamedTuple):
-    """Each step of each path: its distribution given the path so far, and the draw from that."""
-
-    predicted: Float[Array, "step path law"]
-    outputs: list[Float[Array, "step member law output path"]]
-    draws: Float[Array, "step target path"]
-    states: Int[Array, "step path"]
+    observations: Float[Array, "*path time target"]
+    regimes: Int[Array, "*path time"]
 
 
 def simulate(
@@ -72,145 +53,127 @@ def simulate(
         >>> jh.simulate(model, 100, key=jax.random.key(0)).observations.shape
         (100, 1)
     """
-    steps = require_count("steps", steps, 1)
-    inputs = _per_step("inputs", inputs, steps)
-    drivers = _per_step("transition_inputs", transition_inputs, steps)
-    if isinstance(model.chain, Logit):
-        own = sum(len(model.links[target]) if model.links else 1 for target, _ in model.feedback)
-        if (needed := (count_inputs(model.chain.network) or 0) - own) != drivers.shape[1]:
-            raise ValueError(
-                f"The model's transitions depend on covariates: pass transition_inputs, with {needed} "
-                "column(s)."
-            )
-    targets = model.regimes[0].count_targets()
-    lags = _lags(model, inputs.shape[1])
-    reached = tuple(sorted({*lags, *(lag for _, lag in model.feedback)}))
-    longest = max(reached, default=0)
+    stacked, scenario = _prepared(model, steps, inputs, transition_inputs)
+    longest, targets = _longest_lag(stacked), stacked.target_counts[0]
     past = jnp.zeros((longest, targets)) if history is None else jnp.asarray(history, float)
     if past.size < longest * targets or past.size != len(past) * targets:
         raise ValueError(f"history needs shape ({longest} or more, {targets}), not {past.shape}.")
-    past = past.reshape(len(past), targets)[len(past) - longest :]
-    stacked = StackedModel.of(evolve(model, lags=lags))
-    stacked = FromPast.around(stacked, reached, links=model.links, feedback=model.feedback)
-    return _simulate(stacked, key, inputs, drivers, past)
+    return _simulate(
+        stacked, key, scenario, past.reshape(len(past), targets)[len(past) - longest :]
+    )
+
+
+def sample_paths(
+    model: Switching,
+    data: Design,
+    steps: int,
+    *,
+    key: PRNGKeyArray,
+    paths: int | None = None,
+    inputs: Float[ArrayLike, "time *input"] | None = None,
+    transition_inputs: Float[ArrayLike, "time *driver"] | None = None,
+) -> Simulation:
+    """Draw the observations and the regimes that follow `data`, from the filtered state on its last row.
+
+    It is pure. The observations are on the scale of `data.targets`: after any transform and differences.
+    A path is NaN from where it needs a lag that is missing; `Fit.forecast` simulates through such gaps.
+
+    Args:
+        model, data: as for `log_likelihood`.
+        steps, key, inputs, transition_inputs: as for `simulate`.
+        paths: draw so many, on a new first axis. By default there is one, with no such axis.
+
+    Examples:
+        >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
+        >>> import jax
+        >>> data = jh.design([13, 14, 30, 27])
+        >>> jh.sample_paths(model, data, 3, key=jax.random.key(0), paths=50).observations.shape
+        (50, 3, 1)
+    """
+    if has_labels(data) and (columns := labels(data).columns):
+        model = evolve(model, lags=columns.lags, feedback=columns.feedback)
+    stacked, scenario = _prepared(model, steps, inputs, transition_inputs)
+    if len(data) < _longest_lag(stacked):
+        raise ValueError(
+            f"The data have {len(data)} rows, fewer than the longest lag, {_longest_lag(stacked)}."
+        )
+    count = 1 if paths is None else require_count("paths", paths, 1)
+    drawn = _continue(stacked, key, scenario, as_used(model, data), count)
+    return Simulation(*(part[0] for part in drawn)) if paths is None else drawn
 
 
 @eqx.filter_jit
 @full_precision()
 def _simulate(
-    model: FromPast, key: PRNGKeyArray, inputs: Array, drivers: Array, past: Array
+    model: StackedModel, key: PRNGKeyArray, scenario: Scenario, past: Array
 ) -> Simulation:
-    unknown = jnp.full((len(inputs), past.shape[1]), jnp.nan)
-    regressors = jnp.hstack([jnp.tile(unknown, (1, len(model.lags or ()))), inputs])
-    first_lags = past[len(past) - np.array(model.lags, int)].reshape(-1, 1)
-    initial = model.dynamics(model.drivers(first_lags, drivers[0]))[1].reshape(-1)
-    scenario = Scenario(unknown, regressors, drivers)
-    paths = roll_out(model, key, initial, model.first_memory()[:, 0], scenario, 1, past)
-    return Simulation(paths.draws[..., 0], model.regime_of(paths.states[:, 0]))
+    past = _with_a_slot(past)
+    initial = model.dynamics(_first_inputs(model, past, scenario))[1].reshape(-1)
+    drawn = _run(model, key, Position(initial, past, model.first_memory()[:, 0]), scenario, 1)
+    return Simulation(*(part[0] for part in drawn))
 
 
-def roll_out(
-    model: StackedModel,
-    key: PRNGKeyArray,
-    predicted: Float[Array, " state"],
-    memory: Float[Array, " memory"],
-    scenario: Scenario,
-    paths: int,
-    history: Float[Array, "lag target"] | None = None,
-) -> Paths:
-    """Follow `scenario` along many paths at once, from the first step's `predicted` states and `memory`.
+@eqx.filter_jit
+@full_precision()
+def _continue(
+    model: StackedModel, key: PRNGKeyArray, scenario: Scenario, data: Design, paths: int
+) -> Simulation:
+    rows, sequence = as_rows(data), jnp.cumsum(data.first)
+    outputs, memory = model.along(rows)
+    last = rows.window(rows.length - 1, 1)
+    memory = model.next_memory(memory[:, -1:], last.regressors, last.targets, last.cells)[:, 0]
+    past = jnp.where((sequence == sequence[-1])[:, None], data.targets, jnp.nan)
+    past = _with_a_slot(past[len(past) - _longest_lag(model) :])
+    filtered = filter_states(model, rows, outputs).filtered[-1:]
+    predicted = model.moved(filtered, _first_inputs(model, past, scenario))[0]
+    return _run(model, key, Position(predicted, past, memory), scenario, paths)
 
-    A lag that the scenario leaves open is read from the path's own past. Whatever it knows of a step,
-    be it the targets, some of them or the regime, is not drawn: it updates each path's regime, and the
-    paths are resampled by how well they explain it. That is how a forecast crosses a gap in the data.
-    """
-    lags, (steps, targets) = np.array(model.lags, int), scenario.targets.shape
-    if history is None:
-        history = jnp.full((lags.max(initial=0), targets), jnp.nan)
 
-    def filled(given: Array, past: Array) -> Float[Array, "regressor path"]:
-        own = jnp.full((len(given), paths), jnp.nan).at[: len(lags) * targets]
-        own = own.set(past[lags - 1].reshape(-1, paths))
-        return jnp.where(jnp.isnan(given)[:, None], own, given[:, None])
+def _run(
+    model: StackedModel, key: PRNGKeyArray, start: Position, scenario: Scenario, paths: int
+) -> Simulation:
+    def step(position: Position, row: Any) -> tuple[Position, Simulation]:
+        position, drawn = next_step(model, Differences.of(Scale()), key, row[0], position, row[1])
+        return position, Simulation(drawn.levels.T, model.regime_of(drawn.states))
 
-    def step(carry: Any, row: Any) -> tuple[Any, Paths]:
-        (predicted, past, memory), (number, now, following) = carry, row
-        keys = jax.random.split(jax.random.fold_in(key, number), model.n_regimes + 2)
-        regressors = filled(now.regressors, past)
-        blind, regressors = jnp.isnan(regressors).any(0), jnp.nan_to_num(regressors)
-        outputs, present = model.outputs(regressors, memory), ~jnp.isnan(now.targets)
+    drawn = jax.lax.scan(
+        step, start.for_paths(paths), (jnp.arange(len(scenario.levels)), scenario)
+    )[1]
+    return Simulation(*(part.swapaxes(0, 1) for part in drawn))
 
-        draws = model.each_law(lambda law, output, own: law.sample(output, own), outputs, keys[:-2])
-        draws = jnp.where(
-            present[None, :, None], now.targets[None, :, None], draws.astype(past.dtype)
+
+def _first_inputs(model: StackedModel, past: Array, scenario: Scenario) -> Float[Array, "driver 1"]:
+    return transition_inputs_at(
+        model, Differences.of(Scale()), 0, past[..., None], scenario.transition_inputs[0]
+    )
+
+
+def _with_a_slot(past: Array) -> Array:
+    """A model with no lags still writes each step somewhere."""
+    return past if len(past) else jnp.zeros((1, past.shape[1]), past.dtype)
+
+
+def _longest_lag(model: StackedModel) -> int:
+    return max([0, *(model.lags or ()), *(lag for _, lag in model.feedback)])
+
+
+def _prepared(
+    model: Switching, steps: int, inputs: Any, transition_inputs: Any
+) -> tuple[StackedModel, Scenario]:
+    steps = require_count("steps", steps, 1)
+    inputs, drivers = (
+        _per_step("inputs", inputs, steps),
+        _per_step("transition_inputs", transition_inputs, steps),
+    )
+    own = sum(len(model.links[target]) if model.links else 1 for target, _ in model.feedback)
+    if (total := model.chain.count_inputs()) and total - own != drivers.shape[1]:
+        raise ValueError(
+            f"The model's transitions depend on covariates: pass transition_inputs, with {total - own} "
+            "column(s)."
         )
-        log_joint = jnp.log(predicted)
-        if now.regimes is not None:
-            log_joint += _log_evidence(model, outputs, draws, present, blind, now.regimes)
-        state = jax.random.categorical(keys[-2], log_joint)
-        chosen = state // (model.n_states // model.n_laws)
-        draw = jnp.take_along_axis(draws, chosen[None, None], 0)[0]
-        draw = jnp.where(blind[None] & ~present[:, None], jnp.nan, draw)
-
-        is_there = ~(jnp.isnan(draw) | blind[None])
-        past = jnp.concatenate([draw[None], past])[: len(past)]
-        memory = model.next_memory(memory, regressors, jnp.where(is_there, draw, 1), is_there)
-        filtered = jax.nn.one_hot(state, model.n_states, dtype=predicted.dtype)
-        if now.regimes is not None:
-            # With nothing drawn, no state need be chosen either.
-            filtered = jnp.where(present.all(), jax.nn.softmax(log_joint), filtered)
-            is_informative = present.any() | ~jnp.isnan(now.regimes)
-            kept = _resample(jax.nn.logsumexp(log_joint, 1), keys[-1])
-            kept = jnp.where(is_informative, kept, jnp.arange(paths))
-            filtered, past, memory = filtered[kept], past[..., kept], memory[..., kept]
-        next_regressors = jnp.nan_to_num(filled(following.regressors, past))
-        onward = model.moved(filtered, next_regressors, following.transition_inputs)
-        return (onward, past, memory), Paths(model.by_law(predicted), outputs, draw, state)
-
-    past = jnp.repeat(history[::-1, :, None], paths, 2)
-    rows = jnp.arange(steps), scenario, jax.tree.map(lambda part: jnp.roll(part, -1, 0), scenario)
-    first = jnp.tile(predicted, (paths, 1)), past, jnp.tile(memory[:, None], (1, paths))
-    return jax.lax.scan(step, first, rows)[1]
-
-
-def _log_evidence(
-    model: StackedModel,
-    outputs: Outputs,
-    values: Float[Array, "law target path"],
-    present: Bool[Array, " target"],
-    blind: Bool[Array, " path"],
-    regime: Float[Array, ""],
-) -> Float[Array, "path state"]:
-    """How well each state explains what is known of a step. A `blind` path lacks a regressor.
-
-    `values` holds the targets that are `present`, and draws of the others. Those were drawn with no
-    regard to the first, so the weight is the density of the first given the draws.
-    """
-    has_margins = len(present) > 1 and all(takes_partial_rows(member(s, 0)) for s in model.stacks)
-
-    def of_law(law: Any, output: Array, own: Array) -> Array:
-        joint = law.log_density(output, own)
-        if not has_margins:
-            return jnp.where(present.all(), joint, 0)
-        drawn = law.marginal_log_density(
-            output, own, jnp.broadcast_to(~present[:, None], own.shape)
-        )
-        return jnp.where(present.any(), joint - jnp.where(present.all(), 0, drawn), 0)
-
-    each = model.each_law(of_law, outputs, by_law=values)
-    each = jnp.where(blind[None], 0, each).repeat(model.n_states // model.n_laws, 0).T
-    # A value that no path explains tells none of them apart.
-    each = jnp.where(jnp.isnan(each), -jnp.inf, each)
-    each = jnp.where(jnp.isfinite(each).any(), each, 0)
-    is_allowed = jnp.isnan(regime) | (regime == model.regime_of(np.arange(model.n_states)))
-    return jnp.where(is_allowed[None], each, -jnp.inf)
-
-
-def _resample(log_weights: Float[Array, " path"], key: PRNGKeyArray) -> Int[Array, " path"]:
-    """Systematic resampling, which leaves equally weighted paths as they are."""
-    paths = len(log_weights)
-    points = (jnp.arange(paths) + jax.random.uniform(key)) / paths
-    return jnp.searchsorted(jax.nn.softmax(log_weights).cumsum(), points).clip(0, paths - 1)
+    unknown = jnp.full((steps, model.regimes[0].count_targets()), jnp.nan)
+    stacked = StackedModel.of(evolve(model, lags=_lags(model, inputs.shape[1])))
+    return stacked, Scenario(unknown, inputs, jnp.pad(drivers, [(0, 0), (own, 0)]))
 
 
 def _per_step(what: str, values: Any, steps: int) -> Float[Array, "step column"]:

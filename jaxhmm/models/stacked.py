@@ -15,17 +15,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.chain.wiring import Ages, Histories, Wired, moved, unwired
+from jaxhmm.data.links import Links
 from jaxhmm.data.rows import Rows
 from jaxhmm.models import histories
 from jaxhmm.models.families.base import Family, Present, Targets, has_memory, log_density_of
 from jaxhmm.models.families.recursion import Memory
 from jaxhmm.models.memory import along, recursion_of, typical_of
 from jaxhmm.models.stacking import FEW, layout, over, stack
-from jaxhmm.models.switching import Primed, Switching
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.base import Transition, varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
-from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.stationary import stationary
-from jaxhmm.models.transitions.table import Table
+from jaxhmm.models.transitions.table import Table, blended, known_moves
 from jaxhmm.models.values import Value
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import platform
@@ -43,7 +44,7 @@ class StackedModel(Value):
     """
 
     stacks: tuple[Family, ...]
-    chain: Table | Logit
+    chain: Transition
     start: Table | None
     dwell: Dwell | None
     typical: Typical | None
@@ -53,9 +54,12 @@ class StackedModel(Value):
     # How many earlier regimes a state holds.
     depth: int = eqx.field(static=True)
     partial_rows: bool = eqx.field(static=True)
+    links: Links = eqx.field(static=True)
+    feedback: tuple[tuple[int, int], ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Switching) -> "StackedModel":
+    def of(cls, model: Switching, typical: Sequence[Array] | None = None) -> "StackedModel":
+        """Each regime's recursion begins from its `typical` values, or else from the rows at hand."""
         layouts = [layout(regime) for regime in model.regimes]
         kinds = np.array([layouts.index(each) for each in layouts])
         members = tuple(tuple(np.flatnonzero(kinds == k).tolist()) for k in np.unique(kinds))
@@ -64,14 +68,14 @@ class StackedModel(Value):
             model.chain,
             model.start,
             model.dwell,
-            [stack([model.typical[k] for k in each]) for each in members]
-            if isinstance(model, Primed)
-            else None,
+            None if typical is None else [stack([typical[k] for k in each]) for each in members],
             members,
             tuple(model.regimes[each[0]].count_targets() for each in members),
             model.lags,
             _depth(model),
             model.partial_rows,
+            model.links,
+            model.feedback,
         )
 
     @property
@@ -89,7 +93,9 @@ class StackedModel(Value):
     @property
     def has_zeros(self) -> bool:
         """Whether some move between states is impossible."""
-        return self.n_states > self.n_regimes or bool((self.chain.known == 0).any())
+        return self.n_states > self.n_regimes or bool(
+            (known_moves(self.chain, self.n_regimes) == 0).any()
+        )
 
     @property
     def has_memory(self) -> bool:
@@ -98,7 +104,7 @@ class StackedModel(Value):
     @property
     def follows_targets(self) -> bool:
         """Whether the transitions depend on the targets that a simulation draws."""
-        return False
+        return bool(self.feedback) and varies_in_time(self.chain)
 
     def expert_outputs(self, regressors: Float[Array, "regressor time"]) -> Outputs:
         """The outputs before any recursion."""
@@ -200,9 +206,13 @@ class StackedModel(Value):
             each = self._joined(self._each_stack(of_regime, in_turn=in_turn))
         return jnp.where(rows.observed[None], each, 0).T
 
-    def dynamics(self, drivers: Float[Array, "driver time"]) -> tuple[Any, Array]:
+    def dynamics(
+        self, drivers: Float[Array, "driver time"], even_share: Float[Array, " time"] | None = None
+    ) -> tuple[Any, Array]:
         """The transition between states, as a matrix or `Wired`; and their initial distribution."""
         transition, initial = self.chain(drivers), self.start and self.start()[0]
+        if self.start and even_share is not None:
+            initial = blended(self.start, even_share)
         if self.dwell:
             exits, initial = self.dwell.expand(transition, initial)
             return Wired(exits, Ages(self.n_regimes)), initial
@@ -213,14 +223,11 @@ class StackedModel(Value):
         return transition, initial
 
     def moved(
-        self,
-        filtered: Float[Array, "path state"],
-        regressors: Float[Array, "regressor path"],
-        drivers: Float[Array, " driver"],
+        self, filtered: Float[Array, "path state"], drivers: Float[Array, "driver #path"]
     ) -> Float[Array, "path state"]:
-        """Each path's states on the next row, which has these regressors and transition inputs."""
-        exits, wiring = unwired(self.dynamics(drivers[:, None])[0])
-        return moved(filtered, Wired(exits.reshape(self.n_states, -1), wiring))
+        """Each path's states on the next row, which has these transition inputs."""
+        exits, wiring = unwired(self.dynamics(drivers)[0])
+        return moved(filtered, Wired(exits[0] if exits.shape[:-2] == (1,) else exits, wiring))
 
     def log_evidence(
         self, rows: Rows, outputs: Outputs | None = None
@@ -236,7 +243,9 @@ class StackedModel(Value):
 
     def chain_arrays(self, rows: Rows, outputs: Outputs | None = None) -> tuple[Array, Any, Array]:
         """The three arguments that `jaxhmm.chain` takes."""
-        return self.log_evidence(rows, outputs), *self.dynamics(rows.transition_inputs)
+        return self.log_evidence(rows, outputs), *self.dynamics(
+            rows.transition_inputs, rows.even_share
+        )
 
     def by_law(self, probabilities: Any) -> Any:
         """Add up the probabilities of the states that have one law, on the last axis."""

@@ -56,8 +56,9 @@ def _stack_in_a_loop(trees: Sequence[T]) -> T:
     return eqx.combine(jax.lax.scan(advance, queue, length=len(queue))[1], constants[0])
 
 
-def member(stacked: T, number: int) -> T:
-    return jax.tree.map(lambda x: x[number, ...] if eqx.is_array(x) else x, stacked)
+def member(stacked: T, number: Any) -> T:
+    index = (*number, ...) if isinstance(number, tuple) else (number, ...)
+    return jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, stacked)
 
 
 def over(function: Callable[..., T], size: int, *stacked: Any, in_turn: bool = False) -> T:

@@ -14,11 +14,12 @@ from jaxhmm.data.links import Links
 from jaxhmm.models import histories
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.hooks import hook
-from jaxhmm.models.families.traits import garch_parts, name_of, takes_partial_rows
+from jaxhmm.models.families.traits import has_trait, name_of, takes_partial_rows
+from jaxhmm.models.transitions.base import Transition, matrices_at, varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.stationary import stationary
-from jaxhmm.models.transitions.table import Table, sticky
+from jaxhmm.models.transitions.table import Table, known_moves, sticky
 from jaxhmm.models.values import Value, evolve
 from jaxhmm.support.arrays import Array, as_floats, is_traced
 from jaxhmm.support.messages import require_known
@@ -29,7 +30,7 @@ class Switching(Value):
 
     Args:
         regimes: one `Family` for each regime. A single one is a plain (neural) autoregression.
-        transition: `transition[i, j]` is P(next regime j | regime i), or a `Logit` of covariates.
+        transition: `transition[i, j]` is P(next regime j | regime i), or a `Transition` such as a `Logit`.
             A zero is structural, and stays zero. By default each regime lasts ten steps.
         initial: the law of the first regime. `"stationary"` follows the transition matrix,
             `"uniform"` is fixed, and `"free"` or a vector is estimated, the vector's zeros apart.
@@ -44,7 +45,7 @@ class Switching(Value):
     """
 
     regimes: tuple[Family, ...]
-    chain: Table | Logit
+    chain: Transition
     start: Table | None
     lags: tuple[int, ...] | None = eqx.field(static=True)
     mean_adjusted: bool = eqx.field(static=True)
@@ -95,9 +96,9 @@ class Switching(Value):
     @property
     def transition(self) -> Float[Array, "regime regime"]:
         """P(next regime j | regime i); with `dwell`, given that the stay in i ends."""
-        if isinstance(self.chain, Logit):
+        if varies_in_time(self.chain):
             raise ValueError("The transition matrix varies: call model.chain(covariates) for it.")
-        return self.chain()
+        return matrices_at(self.chain, np.zeros((0, 1)))[0]
 
     @property
     def initial(self) -> Float[Array, " regime"]:
@@ -110,23 +111,9 @@ class Switching(Value):
         return rows / rows.sum()
 
 
-class Primed(Switching):
-    """A model whose recursions begin from what was `typical` of each regime on the training rows.
-
-    Without that they would begin from the rows that they are about to predict.
-    """
-
-    typical: tuple[Float[Array, " statistic"], ...] = ()
-
-    @classmethod
-    def of(cls, model: Switching, typical: Sequence[Array]) -> "Primed":
-        return evolve(object.__new__(cls), **vars(model) | {"typical": tuple(typical)})
-
-
 def as_used(model: Switching, data: Design) -> Design:
     """`data` as `model` takes them: with the lags through its links, and its partial rows counted."""
-    skips_first = any(law.start == "unconditional" for law in garch_parts(model.regimes))
-    usage = Usage(model.links, model.partial_rows, skips_first)
+    usage = Usage(model.links, model.partial_rows, has_trait(model.regimes, "skips_first_row"))
     return with_usage(data, usage, len(model.lags or ()), model.feedback)
 
 
@@ -158,17 +145,27 @@ def _counts_partial_rows(regimes: Sequence[Family], asked: bool | None) -> bool:
     return bool(asked) and regimes[0].count_targets() > 1
 
 
-def _as_chain(transition: Any, regimes: int) -> Table | Logit:
-    transition = sticky(regimes) if transition is None else transition
-    shape = transition.known.shape if isinstance(transition, Logit) else as_floats(transition).shape
+def _as_chain(transition: Any, regimes: int) -> Transition:
+    if isinstance(transition, Logit):
+        transition = transition.for_regimes(regimes)
+    if callable(transition) and not isinstance(transition, Transition):
+        raise TypeError(
+            f"transition is a {type(transition).__name__}, but must be a matrix or a jh.Transition. "
+            "Put a network that gives log-odds inside jh.Logit."
+        )
+    if isinstance(transition, Transition):
+        shape = known_moves(transition, regimes).shape
+    else:
+        transition = as_floats(sticky(regimes) if transition is None else transition)
+        shape = transition.shape
     if shape != (regimes, regimes):
         raise ValueError(f"There are {regimes} regime(s), but the transition has shape {shape}.")
-    return transition if isinstance(transition, Logit) else Table(transition)
+    return transition if isinstance(transition, Transition) else Table(transition)
 
 
 def _as_embedded_chain(
     transition: Any, regimes: int, dwell: Any, mean_adjusted: bool
-) -> Table | Logit:
+) -> Transition:
     if not isinstance(dwell, Dwell):
         raise TypeError(f"dwell must be a jh.Dwell, such as jh.Dwell([5, 20]), and not {dwell!r}.")
     if mean_adjusted:

@@ -78,7 +78,3 @@ class Affine(NamedTuple):
 def end_to_end(trees: Sequence[T]) -> T:
     """One tree, whose arrays are those of `trees` joined along their first axis."""
     return jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *trees)
-
-
-def is_units(node: Any) -> bool:
-    return isinstance(node, Affine)

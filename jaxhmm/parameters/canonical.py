@@ -12,7 +12,7 @@ from jaxhmm.models.experts.mlp import MLP
 from jaxhmm.models.switching import Switching, source_of, with_source
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten, unflatten
-from jaxhmm.parameters.free import FIXED
+from jaxhmm.parameters.table import FIXED
 
 Network = TypeVar("Network", MLP, Switching)
 # A layer's weights, with the biases as a last column: their values, and their old positions.

@@ -14,8 +14,8 @@ from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.switching import Switching, source_of, with_source
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten, positions, unflatten
-from jaxhmm.parameters.free import FIXED, FreeParameters
-from jaxhmm.parameters.names import as_reported, describe
+from jaxhmm.parameters.free import FreeParameters
+from jaxhmm.parameters.table import FIXED, as_reported, from_reported, table_of
 from jaxhmm.support.messages import require_known
 
 
@@ -38,7 +38,7 @@ def constrain(
     """
     data = require_compatible(model, data)
     model = unflatten(model, np.array(flatten(model), float))
-    described = describe(model, data)
+    described = list(table_of(model, data).entries)
     source = np.array(source_of(model) or range(len(described)), int)
 
     groups = _groups(described, data)
@@ -67,7 +67,7 @@ def constrain(
 
 def without_regressors(model: Switching, data: Design, places: Any) -> Switching:
     """`model` with every weight of those regressors fixed at zero, in the experts that list theirs."""
-    source, values = np.array(FreeParameters.of(model, data).source), np.array(flatten(model))
+    source, values = np.array(table_of(model, data).source), np.array(flatten(model))
     for regime in positions(model).regimes:
         for weights in map(input_weights, experts_of(regime)):
             if weights is not None:
@@ -139,15 +139,13 @@ def _fix(model: Switching, described: list[Parameter], source: Any, fixed: Any) 
         if (chosen[joint] & ~is_absent).any() and (source[joint] != FIXED).any():
             names = ", ".join(described[i].name for i in joint[:6])
             raise ValueError(
-                f"The {group} {'terms ' * (group == 'garch')}of regime {regime} are fixed in part, but are "
+                f"The {group} terms of regime {regime} are fixed in part, but are "
                 f"fixed all together or at zero: {names}."
                 if are_shares.any()
                 else f"The {group} of regime {regime} is fixed in part, but a full matrix is fixed whole "
                 'or not at all. Fix the rest, or use covariance="diagonal".'
             )
-    changed = unflatten(model, reported)
-    changed = evolve(changed, regimes=tuple(regime.from_reported() for regime in changed.regimes))
-    changed = evolve(changed, dwell=changed.dwell and changed.dwell.from_reported())
+    changed = from_reported(unflatten(model, reported))
     return unflatten(model, np.where(chosen, flatten(changed), flatten(model)))
 
 

@@ -8,18 +8,17 @@ from jaxtyping import Bool, Float, Int
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
-from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import input_weights
+from jaxhmm.models.experts.linearised import linearised
 from jaxhmm.models.families.base import experts_of, has_memory
-from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.families.hooks import offers, overrides
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching, source_of, with_source
 from jaxhmm.models.values import Value
-from jaxhmm.models.vectors import count, flatten, positions, unflatten
-from jaxhmm.parameters.names import describe
+from jaxhmm.models.vectors import flatten, positions, unflatten
+from jaxhmm.parameters.table import FIXED, ParameterTable, table_of
 from jaxhmm.support.arrays import Array, is_traced, namespace
 
-FIXED = -1
 Theta = Float[Array, " parameter"]
 
 
@@ -40,27 +39,29 @@ class FreeParameters(Value):
     is_weight: Bool[Array, " parameter"]
     # Whether a constraint, a penalty, a partial row or a memory keeps a family's M-step from being exact.
     hinders_m_step: bool = eqx.field(static=True, default=False, kw_only=True)
-    # Whether a constraint holds a weight of a moving average, which mirroring would then change.
-    forbids_mirroring: bool = eqx.field(static=True, default=False, kw_only=True)
+    # Whether some weight is fixed or shared, which a family would move in keeping its own constraint.
+    forbids_violation: bool = eqx.field(static=True, default=False, kw_only=True)
+    # If it is given, the networks of `stacked` are replaced by their tangents at this `theta`.
+    linearised_at: Theta | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
     def of(
         cls, model: Switching, data: Design | Rows, log_floor: Any = -np.inf
     ) -> "FreeParameters":
         """Those of `model`, within their bounds. No spread goes below `exp(log_floor)`."""
-        described = describe(model, data)
-        source = sources(model, described)
-        lower, upper = np.array([p.stored_bounds for p in described]).reshape(-1, 2).T.copy()
-        factor = np.array([p.log_scale_factor for p in described], float)
+        table = table_of(model, data)
+        factor = table.spread_factor
         return cls(
             with_source(model, None),
             flatten(model),
-            source,
-            namespace(log_floor).where(factor > 0, log_floor * np.where(factor, factor, 1), lower),
-            upper,
-            np.array([p.prior == "weight" for p in described], bool),
-            hinders_m_step=_hinders_m_step(model, described, source),
-            forbids_mirroring=_forbids_mirroring(model, described, source),
+            table.source.copy(),
+            namespace(log_floor).where(
+                factor > 0, log_floor * np.where(factor, factor, 1), table.lower
+            ),
+            table.upper.copy(),
+            table.is_weight.copy(),
+            hinders_m_step=_hinders_m_step(model, table),
+            forbids_violation=_forbids_violation(model, table),
         )
 
     @property
@@ -85,7 +86,10 @@ class FreeParameters(Value):
         places = StackedModel.of(unflatten(self.template, np.arange(size, dtype=float)))
         order = np.asarray(flatten(places), int)
         in_order = np.array_equal(order, np.arange(size))
-        return unflatten(places, self.values(theta) if in_order else self.values(theta, order))
+        model = unflatten(places, self.values(theta) if in_order else self.values(theta, order))
+        if self.linearised_at is None:
+            return model
+        return linearised(model, unflatten(places, self.values(self.linearised_at, order)))
 
     def pool(self, values: Theta) -> Theta:
         """Add each parameter's value into the slot that it reads."""
@@ -102,36 +106,11 @@ class FreeParameters(Value):
         return self.pool(values) / xp.maximum(self.pool(xp.ones_like(values)), 1)
 
 
-def sources(model: Switching, described: list[Parameter]) -> Int[np.ndarray, " parameter"]:
-    source = np.array(source_of(model) or range(len(described)), int)
-    if len(source) != len(described):
-        raise ValueError(
-            "The model changed shape after its parameters were fixed, shared or pruned. Build it "
-            "anew with jh.Switching, and constrain that."
-        )
-    return np.where([parameter.is_held for parameter in described], FIXED, source)
-
-
-def full_names(model: Switching, data: Design) -> list[str]:
-    """Names as the user sees them: `variance[1]` in regime 1, but `variance` if it is shared."""
-    described = describe(model, data)
-    source = sources(model, described)
-    readers = np.bincount(source[source != FIXED], minlength=len(source))
-    return [
-        p.name
-        if p.regime is None
-        or model.n_regimes == 1
-        or (source[i] != FIXED and readers[source[i]] > 1)
-        else f"{p.name}[{p.regime}]"
-        for i, p in enumerate(described)
-    ]
-
-
 def unused_regressors(model: Switching, data: Design) -> Bool[np.ndarray, " regressor"]:
     """Which regressors have every weight fixed at zero, in every regime."""
     if source_of(model) is None:
         return np.zeros(data.regressors.shape[1], bool)
-    absent = (sources(model, describe(model, data)) == FIXED) & (flatten(model) == 0)
+    absent = (table_of(model, data).source == FIXED) & (flatten(model) == 0)
     unused = np.ones(data.regressors.shape[1], bool)
     for regime in positions(model).regimes:
         for weights in map(input_weights, experts_of(regime)):
@@ -139,25 +118,28 @@ def unused_regressors(model: Switching, data: Design) -> Bool[np.ndarray, " regr
     return unused
 
 
-def _forbids_mirroring(model: Switching, described: list[Parameter], source: np.ndarray) -> bool:
-    is_held = np.array([p.group == "moving_average" for p in described], bool)
-    is_held &= source != np.arange(len(source))
+def _forbids_violation(model: Switching, table: ParameterTable) -> bool:
+    regimes = [k for k, each in enumerate(model.regimes) if overrides(each, "constraint_violation")]
+    is_held = (
+        np.isin(table.regime, regimes)
+        & table.is_weight
+        & ~(table.of_expert | table.is_noise | table.free)
+    )
     if not is_held.any():
         return False
     values = flatten(model)
-    return is_traced(values) or bool(((source != FIXED) | (values != 0))[is_held].any())
+    return is_traced(values) or bool(((table.source != FIXED) | (values != 0))[is_held].any())
 
 
-def _hinders_m_step(model: Switching, described: list[Parameter], source: np.ndarray) -> bool:
+def _hinders_m_step(model: Switching, table: ParameterTable) -> bool:
     if model.partial_rows or any(map(has_memory, model.regimes)):
         return True
-    begin = 0
-    for regime in model.regimes:
-        own = np.arange(begin + count(regime.expert), end := begin + count(regime))
+    for k, regime in enumerate(model.regimes):
+        own = (table.regime == k) & ~table.of_expert
         if offers(regime, "m_step"):
-            set_jointly = own if offers(regime, "precision") else np.arange(begin, end)
-            is_bound = not regime.separable and (source[set_jointly] != set_jointly).any()
-            if is_bound or any(described[i].prior for i in own):
+            set_jointly = own if offers(regime, "precision") else table.regime == k
+            if (not regime.separable and not table.free[set_jointly].all()) or table.is_weight[
+                own
+            ].any():
                 return True
-        begin = end
     return False

@@ -26,16 +26,18 @@ def in_order(
         if levels[order[i]] > levels[order[j]]:
             swap = np.arange(model.n_regimes)
             swap[[i, j]] = j, i
-            if _keeps_shape(swapped := _permuted(model, swap), model, parameters):
+            if (swapped := _permuted(model, swap)) and _keeps_shape(swapped, model, parameters):
                 model, order = swapped, order[swap]
     return model, order
 
 
-def _permuted(model: Switching, order: Int[np.ndarray, " regime"]) -> Switching:
+def _permuted(model: Switching, order: Int[np.ndarray, " regime"]) -> Switching | None:
+    if (chain := model.chain.permuted(order, order)) is None:
+        return None
     return evolve(
         model,
         regimes=tuple(model.regimes[k] for k in order),
-        chain=model.chain.permuted(order, order),
+        chain=chain,
         start=model.start and model.start.permuted(np.zeros(1, int), order),
         dwell=model.dwell and model.dwell.permuted(order),
     )

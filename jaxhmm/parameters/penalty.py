@@ -7,10 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxhmm.models.families.elliptical import is_spherical
+from jaxhmm.models.families.traits import is_normal
 from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.models.values import Value
-from jaxhmm.parameters.free import FIXED, FreeParameters, Theta
-from jaxhmm.support.arrays import Array, namespace
+from jaxhmm.models.vectors import count
+from jaxhmm.parameters.free import FreeParameters, Theta
+from jaxhmm.parameters.table import FIXED
+from jaxhmm.support.arrays import Array, is_traced, namespace
 
 
 class Penalty(Value):
@@ -72,7 +77,7 @@ class Penalty(Value):
     def _of_chain(self, model: StackedModel) -> Any:
         if model.n_regimes == 1:
             return 0.0
-        total = _divergence(self.moves, model.chain(self.typical))
+        total = _divergence(self.moves, matrices_at(model.chain, self.typical[:, None])[0])
         return total + (
             0 if model.start is None else _divergence(self.openings[None], model.start())
         )
@@ -83,3 +88,17 @@ def _divergence(counts: Array, probabilities: Array) -> Array:
     xp, tiny = namespace(counts, probabilities), float(np.finfo(probabilities.dtype).tiny) ** 0.5
     expected = counts.sum(-1, keepdims=True) * probabilities
     return (counts * (xp.log(counts + tiny) - xp.log(expected + tiny))).sum()
+
+
+def m_step_takes(prior: Penalty, parameters: FreeParameters) -> bool:
+    """Whether the prior leaves alone what each family's `m_step` sets. Normal noise has an update for it."""
+    begin = 0
+    for regime in parameters.template.regimes:
+        own = slice(begin + count(regime.expert), begin := begin + count(regime))
+        is_plain = is_normal(regime) and not is_spherical(regime)  # pyright: ignore
+        precision = prior.precision[own]
+        if not is_plain and (
+            precision.size if is_traced(precision) else np.asarray(precision).any()
+        ):
+            return False
+    return True

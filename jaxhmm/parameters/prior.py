@@ -2,8 +2,13 @@
 
 import math
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
+
+import jax
+
+from jaxhmm.support.arrays import is_traced
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,7 +17,7 @@ class Prior:
 
     Its sizes are relative to the data, so it does not depend on units. They refer to standardised
     columns, and to the error that one linear regression leaves. An infinite scale is a flat prior,
-    and so are zero pseudo-observations.
+    and so are zero pseudo-observations. For `estimate` its numbers may be traced, and it is a pytree.
 
     Args:
         slope_scale: the standard deviation of each linear weight, which is normal about zero. By
@@ -36,14 +41,29 @@ class Prior:
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
             value: Any = getattr(self, name)
-            if name == "slope_scale" and self.slope_scale is None:
+            if (name == "slope_scale" and value is None) or is_traced(value):
                 continue
+            value = value.item() if getattr(value, "shape", None) == () else value
             is_scale = name.endswith("_scale")
             is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
             if not (is_number and (float(value) > 0 if is_scale else 0 <= float(value) < math.inf)):
                 rule = "a positive number" if is_scale else "a finite number, zero or more"
                 raise ValueError(f"The prior's {name} must be {rule}, not {value!r}.")
             object.__setattr__(self, name, float(value))
+
+
+def _unchecked_prior(_: Any, values: Iterable[Any]) -> Prior:
+    """JAX may put anything in a tree's leaves, such as their derivatives."""
+    prior = object.__new__(Prior)
+    vars(prior).update(zip((each.name for each in fields(Prior)), values, strict=True))
+    return prior
+
+
+jax.tree_util.register_pytree_node(
+    Prior,
+    lambda prior: ([getattr(prior, each.name) for each in fields(Prior)], None),
+    _unchecked_prior,
+)
 
 
 def as_prior(prior: Any) -> Prior | None:

@@ -5,19 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhmm.data.design import Design, labels, value_arrays
+from jaxhmm.data.design import Design, value_arrays
 from jaxhmm.data.rows import Rows, as_rows
-from jaxhmm.models.experts.base import count_inputs
+from jaxhmm.models.experts.base import Wrapped, count_inputs
 from jaxhmm.models.experts.magnified import Magnified
-from jaxhmm.models.experts.wrapped import Wrapped
 from jaxhmm.models.families.base import Family, has_memory, linked
-from jaxhmm.models.families.catalogue import is_built_in
+from jaxhmm.models.families.catalogue import is_catalogued
 from jaxhmm.models.families.hooks import hook, offers
 from jaxhmm.models.memory import along
 from jaxhmm.models.switching import Switching, source_of
+from jaxhmm.models.transitions.base import Transition
 from jaxhmm.models.values import Affine, evolve
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.vectors import disturbed, flatten, unflatten
 from jaxhmm.parameters.free import FreeParameters
+from jaxhmm.support.ownership import is_ours
 from jaxhmm.support.spreads import mean_of, scale_of
 
 
@@ -117,11 +118,14 @@ def _units(model: Switching, data: Design, centre: bool) -> Units:
     targets = _of_targets(model, data.targets[data.observed].T, centre)
     regressors = _measure(data.regressors[data.observed].T, centre)
     if model.mean_adjusted:  # Lags are compared with means, so they need the targets' units.
-        lags = len(labels(data).columns.lags)
+        lags = len(model.lags or ())
         regressors.shift[:] = 0
         for own, of_targets in zip(regressors, targets, strict=True):
             own[: lags * len(of_targets)] = np.tile(of_targets, lags)
-    units = Units(targets, regressors, _measure(data.transition_inputs[data.observed].T, centre))
+    drivers = _measure(given := data.transition_inputs[data.observed].T, centre)
+    if not (is_ours(type(model.chain)) or _keeps_moves(model.chain, given[:, :64], drivers)):
+        drivers = Affine.identity(len(given))
+    units = Units(targets, regressors, drivers)
     if model.mean_adjusted or _is_identity(targets) or _keeps_laws(model, data, units):
         return units
     return units._replace(targets=Affine.identity(data.targets.shape[1]))
@@ -143,7 +147,7 @@ def _is_identity(change: Affine) -> bool:
 
 def _typical_outputs(regime: Family, rows: Rows, centre: bool) -> Affine | None:
     """The place and the size of the outputs, if they are far from one."""
-    if regime.discrete or is_built_in(regime) or offers(regime, "m_step") or has_memory(regime):
+    if regime.discrete or is_catalogued(regime) or offers(regime, "m_step") or has_memory(regime):
         return None
     targets = np.asarray(rows.targets)[:, np.flatnonzero(rows.observed)[:: 1 + rows.length // 1000]]
     with np.errstate(all="ignore"):
@@ -167,6 +171,12 @@ def _keeps_constraints(model: Switching, data: Design, units: Units) -> bool:
     return np.allclose(flatten(again), flatten(probe), atol=1e-6)
 
 
+def _keeps_moves(chain: Transition, drivers: np.ndarray, units: Affine) -> bool:
+    """Whether a user's transition gives the same matrices in `units`, at values that are not all zero."""
+    chain = disturbed(chain, np.random.default_rng(0))
+    return np.allclose(chain.rescale(units)(units.to_new(drivers)), chain(drivers), atol=1e-5)
+
+
 def _keeps_laws(model: Switching, data: Design, units: Units) -> bool:
     """Whether a user's family is the same law in `units`. One that leaves a unit undeclared is not."""
     rows = np.flatnonzero(data.observed & ~np.isnan(data.targets).any(1))[:8]
@@ -177,7 +187,7 @@ def _keeps_laws(model: Switching, data: Design, units: Units) -> bool:
         output, _ = along(regime, Rows(y, x, x[:0], everywhere, ~everywhere))
         return np.asarray(regime.log_density(output, y))
 
-    for old in {type(r): r for r in model.regimes if not is_built_in(r)}.values():
+    for old in {type(r): r for r in model.regimes if not is_catalogued(r)}.values():
         new = old.in_units(units.regressors, units.targets)
         before = log_densities(old, x, y) + log_scale_of_densities(old, y.T, units)
         after = log_densities(new, units.regressors.to_new(x), units.targets.to_new(y))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxhmm.models.experts.base import connections_of
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.parameters.units import rescaled, standard_units
 from jaxhmm.plot.canvas import Axes, axes, literal
@@ -21,9 +22,11 @@ def network(result: Fit, *, regime: int = 0, ax: "Axes | None" = None) -> Axes:
     """
     require_known("regime", regime, range(result.model.n_regimes))
     standard = rescaled(result.model, standard_units(result.model, result.data))
-    connections = standard.regimes[regime].expert.connections()
+    connections = connections_of(standard.regimes[regime].expert)
     if not connections or not connections[0].weight.size:
-        raise ValueError("Only a linear or MLP expert with regressors can be drawn.")
+        raise ValueError(
+            "Only a linear or MLP expert with regressors, or one that lists its connections, can be drawn."
+        )
     counts = {0: connections[0].weight.shape[1]} | {
         each.target: len(each.weight) for each in connections
     }

@@ -7,9 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, labels, untransformed
-from jaxhmm.forecasting.filtering import run_filter
-from jaxhmm.forecasting.horizons import exact_distribution
-from jaxhmm.forecasting.user_scale import on_user_scale
+from jaxhmm.forecasting.paths import Levels, exact_distribution
 from jaxhmm.models.families.traits import are_discrete, have_zero_mass
 from jaxhmm.plot.canvas import Axes, axes, literal, target_number
 from jaxhmm.results.fit import Fit
@@ -83,16 +81,18 @@ def _cdfs(
     result: Fit, data: Design, rows: np.ndarray, grid: np.ndarray
 ) -> Float[np.ndarray, "regime point target"]:
     """P(regime, target <= point), over the `rows`."""
-    models, smoothed = at_estimate(result).weighted_for(data), result.regimes(data).to_numpy()[rows]
+    forecaster, smoothed = at_estimate(result), result.regimes(data).to_numpy()[rows]
     chosen = np.linspace(0, len(rows) - 1, min(len(rows), MAX_ROWS)).astype(int)
-    past = run_filter(models, data).past.at(rows[chosen])
-    states, support = past.predicted + 1e-300, at_estimate(result).support
-    regressors, cdfs = untransformed(data).regressors[rows[chosen]], []
+    inference, cdfs = forecaster.applied_to(data), []
+    past = inference.past().at(rows[chosen])
+    states = past.predicted + 1e-300
     for k, shares in enumerate(smoothed.T):
-        own = states * (models.models.regime_of(np.arange(states.shape[2])) == k)
+        own = states * (inference.models.models.regime_of(np.arange(states.shape[2])) == k)
         weights = (shares[chosen] + 1e-300) * shares.mean() / (shares[chosen] + 1e-300).sum()
         with float64():
             given = past._replace(predicted=own / own.sum(2, keepdims=True))
-            alone = exact_distribution(on_user_scale(models, data), given, regressors, support)
+            alone = exact_distribution(
+                inference, given, rows[chosen], forecaster.support, Levels(data)
+            )
             cdfs.append([weights @ np.nan_to_num(alone.cdf(point)) for point in grid])
     return np.array(cdfs)

@@ -1,6 +1,5 @@
 """Information matrices, from which come standard errors, Laplace's draws and pruning's statistics."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
@@ -17,8 +16,8 @@ from jaxhmm.estimators.solvers import BFGS
 from jaxhmm.models.values import evolve
 from jaxhmm.parameters.free import Theta
 from jaxhmm.posterior import louis
-from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled, devices, is_small
+from jaxhmm.support.arrays import Array, derivatives
+from jaxhmm.support.compiling import compiled, devices
 from jaxhmm.support.placement import Placement
 
 Information = Literal["observed", "gauss_newton", "outer_product", "sandwich"]
@@ -26,7 +25,6 @@ INFORMATIONS = ("observed", "gauss_newton", "outer_product", "sandwich")
 
 # A direction with less information has a standard error above 100, in standardised units.
 FLAT = 1e-4
-SHARP = 1e9
 MAX_PARAMETERS = 2000
 # That of a difference, in standardised units. It gives about seven digits.
 STEP = 3e-6
@@ -38,37 +36,82 @@ def covariance(
     """The covariance of the free parameters, and the directions that it leaves out as flat."""
     if information == "gauss_newton" and not objective.is_regression:
         raise ValueError("The Gauss–Newton form is for one Gaussian regime. Use 'outer_product'.")
-    if _is_unweighted(objective):
-        information = "sandwich"
-    free = np.ix_(*[np.asarray(objective.parameters.free)] * 2)
-    if information == "outer_product":
-        bread = np.asarray(_outer_product(objective, theta))[free]
-    else:
-        bread = curvature(objective, theta, information == "gauss_newton")[free]
-    if objective.prior is not None and information in ("outer_product", "gauss_newton"):
-        bread = bread + np.asarray(_of_prior(objective, theta))[free]
-    # A very quiet regime's mean is known so much better than the rest that it would drown them.
-    bread = np.nan_to_num(bread + bread.T) / 2
-    shrink = (bread.diagonal() / SHARP).clip(1)[:, None] ** -0.5
-    values, vectors = np.linalg.eigh(shrink * bread * shrink.T)
-    firm, vectors = values > max(FLAT, 1e-14 * values.max(initial=0)), shrink * vectors
-    inverse = vectors[:, firm] / values[firm] @ vectors[:, firm].T
-    if information == "sandwich":
-        inverse = inverse @ np.asarray(_outer_product(objective, theta))[free] @ inverse
-    return inverse, vectors[:, ~firm]
+    if information != "sandwich" and not _is_unweighted(objective):
+        return pseudo_inverse(curvature(objective, theta, information))
+    inverse, flat = pseudo_inverse(curvature(objective, theta))
+    return inverse @ curvature(
+        evolve(objective, prior=None), theta, "outer_product"
+    ) @ inverse, flat
 
 
 def curvature(
-    objective: Objective, at: np.ndarray, linearised: bool = False
-) -> Float[np.ndarray, "parameter parameter"]:
-    """Minus the Hessian of the log-likelihood and the prior, by the quickest way that applies."""
+    objective: Objective, at: np.ndarray, form: Information = "observed"
+) -> Float[np.ndarray, "free free"]:
+    """Minus the Hessian of the log-likelihood and the prior, by the quickest way that applies.
+
+    In the forms `"gauss_newton"` and `"outer_product"`, those stand for the likelihood's part.
+    """
     found = None
-    if objective.criterion == "likelihood" and not linearised:
-        if is_brief(objective) and devices()[0].platform == "cpu":
+    if form == "outer_product":
+        found = _outer_product(objective, at)
+    elif (
+        form == "observed"
+        and objective.criterion == "likelihood"
+        and objective.parameters.linearised_at is None
+    ):
+        if is_brief(objective):
             found = _by_differences(objective, at)
         elif louis.suits(objective):
             found = louis.observed_information(objective, at)
-    return np.asarray(_by_autodiff(objective, at, linearised)) if found is None else found
+    found = _of_free(
+        objective, _by_autodiff(objective, at, form == "gauss_newton") if found is None else found
+    )
+    return (
+        found
+        if form == "observed" or objective.prior is None
+        else found + prior_curvature(objective, at)
+    )
+
+
+def prior_curvature(objective: Objective, at: np.ndarray) -> Float[np.ndarray, "free free"]:
+    """The part of `curvature` that comes from the prior and from weight decay."""
+    if objective.prior is None and not (
+        objective.has_known_decay or objective.parameters.forbids_violation
+    ):
+        return _of_free(objective, np.zeros((len(at), len(at))))
+    rows, found = objective.rows, None
+    if objective.criterion == "likelihood" and rows.length <= 1024 and len(at) <= 200:
+        unseen = jax.tree.map(
+            np.zeros_like, {name: getattr(rows, name) for name in ("observed", "known", "seen")}
+        )
+        found = _by_differences(evolve(objective, rows=rows._replace(**unseen)), at)
+    return _of_free(objective, _of_prior(objective, at) if found is None else found)
+
+
+def pseudo_inverse(matrix: Float[np.ndarray, "free free"]) -> tuple[np.ndarray, np.ndarray]:
+    """An inverse with no variance along the directions that are flat, and a basis of those directions."""
+    values, vectors, shrink = _scaled_eigenvalues(matrix)
+    vectors = shrink * vectors
+    is_firm = values > np.maximum(1e-13, FLAT * np.square(vectors).sum(0))
+    flat: Any = np.linalg.qr(vectors[:, ~is_firm])[0]
+    return vectors[:, is_firm] / values[is_firm] @ vectors[:, is_firm].T, flat
+
+
+def positive_part(matrix: Float[np.ndarray, "free free"]) -> Float[np.ndarray, "free free"]:
+    values, vectors, shrink = _scaled_eigenvalues(matrix)
+    return (vectors / shrink) * values.clip(0) @ (vectors / shrink).T
+
+
+def _scaled_eigenvalues(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Scaled first, since a quiet regime's mean is known so well that it would drown the rest."""
+    shrink = np.abs(matrix.diagonal()).clip(1)[:, None] ** -0.5
+    values, vectors = np.linalg.eigh(shrink * matrix * shrink.T)
+    return values, vectors, shrink
+
+
+def _of_free(objective: Objective, matrix: Any) -> Float[np.ndarray, "free free"]:
+    matrix = np.asarray(matrix)[np.ix_(*[np.asarray(objective.parameters.free)] * 2)]
+    return np.nan_to_num(matrix + matrix.T) / 2
 
 
 def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
@@ -77,6 +120,8 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
     On so little data, compiling the second derivative would take as long as the fit did.
     A step must be short beside the noise of a quiet regime. It is None if one is too quiet for that.
     """
+    if devices()[0].platform != "cpu":
+        return None
     parameters, run = objective.parameters, Run.of(BFGS(), 0)
     at = np.clip(at, parameters.lower, parameters.upper)
     start = Start(at, parameters.source, parameters.base, np.zeros(2, np.uint32))
@@ -108,7 +153,7 @@ def _is_unweighted(objective: Objective) -> bool:
 
 
 def has_few_parameters(objective: Objective, at: Theta, *_: Any) -> bool:
-    return is_small(objective) and len(at) <= 32
+    return objective.rows.length * len(at) < 100_000
 
 
 def _regression_terms(objective: Objective, theta: Theta, at: Theta, linearised: bool) -> Array:
@@ -138,7 +183,7 @@ def _outer_product(objective: Objective, at: Theta) -> Array:
     def terms(theta: Theta) -> Array:
         if _is_unweighted(objective):
             return _regression_terms(objective, theta, at, False)
-        return row_log_densities(objective, theta)
+        return _row_log_densities(objective, theta)
 
     scores = derivatives(terms, at)
     return scores @ scores.T
@@ -149,7 +194,7 @@ def _of_prior(objective: Objective, at: Theta) -> Array:
     return derivatives(jax.grad(objective.penalty), at) * objective.n_obs
 
 
-def row_log_densities(objective: Objective, theta: Theta) -> Float[Array, " time"]:
+def _row_log_densities(objective: Objective, theta: Theta) -> Float[Array, " time"]:
     """That of each row, given those before it."""
     model = objective.parameters.stacked(theta)
     if model.n_regimes == 1:
@@ -157,8 +202,3 @@ def row_log_densities(objective: Objective, theta: Theta) -> Float[Array, " time
     arrays = objective.chain_arrays(model)
     past = chain.filter(*arrays, **objective.chain_options)
     return LOG.total((safe_log(past.predicted) + arrays[0]).T)
-
-
-def derivatives(function: Callable[[Theta], Array], at: Theta) -> Any:
-    """The derivative along each parameter, one at a time, so that memory stays that of one."""
-    return jax.lax.map(jax.linearize(function, at)[1], jnp.eye(len(at), dtype=at.dtype))

@@ -1,34 +1,30 @@
 """A normal approximation to the posterior about each good start, with its networks linearised."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.estimators.objective import Objective
 from jaxhmm.forecasting.pooling import stacking_weights
-from jaxhmm.models.declarations import Parameter
-from jaxhmm.models.experts.linearised import linearised
-from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.experts.base import experts_in
+from jaxhmm.models.experts.linearised import is_curved
+from jaxhmm.models.families.traits import has_trait
+from jaxhmm.models.inference import WeightedModels, infer
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten
-from jaxhmm.parameters.free import FreeParameters, Theta, full_names
-from jaxhmm.parameters.names import describe
+from jaxhmm.parameters.free import Theta
 from jaxhmm.posterior.draws import Draws
 from jaxhmm.posterior.information import (
-    FLAT,
     MAX_PARAMETERS,
-    derivatives,
-    row_log_densities,
+    curvature,
+    positive_part,
+    prior_curvature,
+    pseudo_inverse,
 )
-from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled
 
 # A log scale or a log-odds that is less certain than this lies by a boundary, and is far from normal.
 WIDEST = 2.5
@@ -46,7 +42,6 @@ class Mode(NamedTuple):
     root: Float[np.ndarray, "free free"]
     determined: Float[np.ndarray, " free"]
     held: Bool[np.ndarray, " free"]
-    log_densities: Float[np.ndarray, " row"]
 
 
 def laplace(
@@ -66,13 +61,16 @@ def laplace(
     weights = np.full(len(modes), 1 / len(modes))
     if stack and len(modes) > 1:
         # Rows that a model was fitted to flatter it by about its effective number of parameters.
-        fair = [m.log_densities - m.determined.sum() / len(m.log_densities) for m in modes]
+        fair = [
+            _log_densities(estimation, m.theta) - m.determined.sum() / estimation.data.n_obs
+            for m in modes
+        ]
         weights = stacking_weights(np.array(fair), PSEUDO_ROWS)
     pairs = _shared_out(weights, -(-count // 2))
-    described, values = describe(estimation.model, estimation.data), []
+    values = []
     for number, (mode, size) in enumerate(zip(modes, pairs, strict=True)):
         normals = _balanced_normals(size, len(mode.root), np.random.default_rng([seed, number]))
-        thetas = _draws_about(mode, estimation.objective.parameters, described, normals)
+        thetas = _draws_about(mode, estimation, normals)
         values += [flatten(estimation.restore(theta)) for theta in thetas]
     origins = np.repeat(np.arange(len(modes)), 2 * pairs)
     notes = _held_notes(estimation, modes[0])
@@ -92,30 +90,34 @@ def independent_draws(
     if count > len(mode.root):
         left, _, right = np.linalg.svd(normals - normals.mean(0), full_matrices=False)
         normals = left @ right * np.sqrt(count)
-    described = describe(estimation.model, estimation.data)
-    return _draws_about(mode, estimation.objective.parameters, described, normals)
+    return _draws_about(mode, estimation, normals)
 
 
-def mode_at(estimation: Estimation, theta: Theta) -> Mode:
-    objective = estimation.objective
-    parameters, free = objective.parameters, np.asarray(objective.parameters.free)
-    of_data, of_prior, log_densities = jax.device_get(_expansion(objective, theta))
-    of_data, of_prior = (
-        np.nan_to_num(m + m.T)[np.ix_(free, free)] / 2 for m in (of_data, of_prior)
-    )
+def mode_at(estimation: Estimation, theta: np.ndarray) -> Mode:
+    objective, table, regimes = estimation.objective, estimation.table, estimation.model.regimes
+    parameters, free = objective.parameters, table.free
+    of_prior = prior_curvature(objective, theta)
+    if any(map(is_curved, experts_in(estimation.model))):
+        tangent = evolve(parameters, linearised_at=theta, forbids_violation=False)
+        of_data = curvature(
+            evolve(objective, parameters=tangent, prior=None, weight_decay=np.zeros(())), theta
+        )
+    else:
+        of_data = curvature(objective, theta) - of_prior
     # Away from its own maximum a likelihood may curve upwards, which is no information.
-    of_data = _positive_part(of_data)
+    of_data = positive_part(of_data)
     precision = of_data + of_prior
 
-    described = describe(estimation.model, estimation.data)
-    is_linear = np.array([_moves_a_mean(p, estimation.model) for p in described], bool)[free]
+    # A weight or a bias of a regime whose outputs are on the scale of the data.
+    located = [k for k, regime in enumerate(regimes) if "location" in regime.output_units.values()]
+    is_linear = (table.is_coefficient & ~table.is_noise & np.isin(table.regime, located))[free]
     is_bounded = np.minimum(theta - parameters.lower, parameters.upper - theta)[free] < 1e-3
     held = is_bounded | (
-        ~is_linear & (precision.diagonal() < WIDEST**-2) & (of_prior.diagonal() <= 0)
+        ~is_linear & (precision.diagonal() < WIDEST**-2) & (of_prior.diagonal() <= 1e-6)
     )
     while True:
-        covariance = _inverse(precision * np.outer(~held, ~held))
-        excess = covariance.diagonal() * ~is_linear * (of_prior.diagonal() <= 0)
+        covariance, _ = pseudo_inverse(precision * np.outer(~held, ~held))
+        excess = covariance.diagonal() * ~is_linear * (of_prior.diagonal() <= 1e-6)
         if excess.max(initial=0) <= WIDEST**2:
             break
         held[excess.argmax()] = True
@@ -123,41 +125,20 @@ def mode_at(estimation: Estimation, theta: Theta) -> Mode:
     # The symmetric root, which unlike the eigenvectors does not jump with rounding error.
     root = vectors * np.sqrt(values.clip(0)) @ vectors.T * ~held[:, None]
     determined = (covariance * of_data).sum(1)
-    log_densities = log_densities[np.asarray(objective.rows.observed)]
-    return Mode(np.asarray(theta), root, determined, held, log_densities)
+    return Mode(np.asarray(theta), root, determined, held)
 
 
-def _moves_a_mean(parameter: Parameter, model: Switching) -> bool:
-    """Whether it is a weight or a bias of a regime whose outputs are on the scale of the data."""
-    if parameter.regime is None or not parameter.is_coefficient or parameter.group == "variance":
-        return False
-    return "location" in model.regimes[parameter.regime].output_units.values()
-
-
-def _scaled_eigenvalues(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Scaled first, since a quiet regime's mean is known so well that it would drown the rest."""
-    shrink = np.abs(matrix.diagonal()).clip(1)[:, None] ** -0.5
-    values, vectors = np.linalg.eigh(shrink * matrix * shrink.T)
-    return values, vectors, shrink
-
-
-def _positive_part(matrix: np.ndarray) -> np.ndarray:
-    values, vectors, shrink = _scaled_eigenvalues(matrix)
-    return (vectors / shrink) * values.clip(0) @ (vectors / shrink).T
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """With no variance along a direction that is flat, as those of a redundant unit are."""
-    values, vectors, shrink = _scaled_eigenvalues(matrix)
-    vectors = shrink * vectors
-    is_firm = values > np.maximum(1e-13, FLAT * np.square(vectors).sum(0))
-    return vectors[:, is_firm] / values[is_firm] @ vectors[:, is_firm].T
+def _log_densities(estimation: Estimation, theta: Theta) -> Float[np.ndarray, " row"]:
+    """That of each observed row, given those before it."""
+    rows = estimation.objective.rows
+    models = WeightedModels.alone(estimation.objective.parameters.model(theta), rows)
+    found = infer(models, rows, "log_densities", "predicted")
+    return scipy.special.logsumexp(found.log_densities[0], 1, found.predicted[0])[rows.observed]
 
 
 def _draws_about(
     mode: Mode,
-    parameters: FreeParameters,
-    described: list[Parameter],
+    estimation: Estimation,
     normals: Float[np.ndarray, "draw free"],
 ) -> Float[np.ndarray, "draw parameter"]:
     """Normal draws, but for each spread, which is drawn as a linear regression's variance would be.
@@ -165,13 +146,13 @@ def _draws_about(
     Its rows are fewer by the weights that the data determine, and it scales those weights' draws.
     That makes the posterior of a linear Gaussian model under a flat prior exact.
     """
-    free, source = np.flatnonzero(parameters.free), np.asarray(parameters.source)
-    moves = normals @ mode.root.T
-    is_coefficient = np.array([described[i].is_coefficient for i in free], bool)
-    regime_of = np.array([-1 if p.regime is None else p.regime for p in described])
-    factors = np.array([p.log_scale_factor or p.unit == "log_scale" for p in described], float)
-    factors *= [p.group != "omega" for p in described]  # It is only a part of a GARCH variance.
-    is_weight = is_coefficient & np.array([described[i].group != "variance" for i in free], bool)
+    table, moves = estimation.table, normals @ mode.root.T
+    free, source, regime_of = np.flatnonzero(table.free), table.source, table.regime
+    factors = np.where(table.spread_factor, table.spread_factor, table.is_log_scale)
+    for k, regime in enumerate(estimation.model.regimes):
+        if has_trait([regime], "tracks_volatility"):  # Its spread is only a part of its variance.
+            factors[regime_of == k] = 0
+    is_weight = (table.is_coefficient & ~table.is_noise)[free]
     log_ratios, counts = np.zeros(moves.shape), np.zeros(len(free))
     for j in np.flatnonzero((factors[free] > 0) & (mode.root.diagonal() > 0)):
         regimes = regime_of[source == free[j]]
@@ -209,8 +190,7 @@ def _shared_out(weights: np.ndarray, total: int) -> Int[np.ndarray, " start"]:
 
 
 def _held_notes(estimation: Estimation, mode: Mode) -> tuple[str, ...]:
-    names = np.array(full_names(estimation.model, estimation.data))
-    if not len(held := names[np.asarray(estimation.objective.parameters.free)][mode.held]):
+    if not len(held := estimation.table.free_names[mode.held]):
         return ()
     listed = ", ".join(held[:5]) + ", …" * (len(held) > 5)
     cure = "Fit with prior='auto', or use" if estimation.prior is None else "For them, use"
@@ -218,22 +198,3 @@ def _held_notes(estimation: Estimation, mode: Mode) -> tuple[str, ...]:
         f"The posterior of {listed} lies by a boundary and is far from normal, so the draws hold "
         f"them at their estimates. {cure} posterior(method='nuts').",
     )
-
-
-class _Tangent(FreeParameters):
-    """Models whose networks are linearised about `about`."""
-
-    about: Theta
-
-    def stacked(self, theta: Theta) -> StackedModel:
-        return linearised(super().stacked(theta), super().stacked(self.about))
-
-
-@partial(compiled, brief=lambda objective, at: objective.rows.length * len(at) < 100_000)
-def _expansion(objective: Objective, at: Theta) -> tuple[Array, Array, Array]:
-    """The curvature of minus the log-likelihood and that of minus the log-prior; and each row's density."""
-    tangent = _Tangent(**vars(objective.parameters), about=at)
-    plain = evolve(objective, parameters=tangent, prior=None, weight_decay=0.0)
-    of_data = derivatives(jax.grad(plain.loss), at)
-    of_prior = derivatives(jax.grad(objective.penalty), at)
-    return of_data * objective.n_obs, of_prior * objective.n_obs, row_log_densities(objective, at)

@@ -20,10 +20,10 @@ from jaxhmm import chain
 from jaxhmm.chain.semirings import safe_log
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.objective import Objective
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.experts.linear import is_linear
+from jaxhmm.models.families.traits import is_normal
 from jaxhmm.models.stacked import count_states
-from jaxhmm.models.transitions.table import Table
+from jaxhmm.models.transitions.table import is_table
 from jaxhmm.models.values import evolve
 from jaxhmm.parameters.free import Theta
 from jaxhmm.support.arrays import Array
@@ -67,8 +67,8 @@ def suits(objective: Objective) -> bool:
     model, rows = objective.parameters.template, objective.rows
     size = len(rows.regressors) + len(rows.targets) + 1
     return (
-        all(type(each) is Gaussian and type(each.expert) is Linear for each in model.regimes)
-        and isinstance(model.chain, Table)
+        all(is_normal(each) and is_linear(each.expert) for each in model.regimes)
+        and is_table(model.chain)
         and count_states(model) == model.n_regimes
         and not model.partial_rows
         and size <= 50

@@ -12,11 +12,12 @@ from jaxtyping import Float
 from jaxhmm.data.design import Design
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.models.transitions.base import matrices_at, varies_in_time
+from jaxhmm.models.transitions.table import known_moves
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten
-from jaxhmm.parameters.free import FreeParameters, Theta, full_names
-from jaxhmm.parameters.names import as_reported, describe
+from jaxhmm.parameters.free import FreeParameters, Theta
+from jaxhmm.parameters.table import as_reported, table_of
 from jaxhmm.parameters.units import Units, rescaled
 from jaxhmm.posterior.information import MAX_PARAMETERS, Information, covariance
 from jaxhmm.support.arrays import Array
@@ -30,15 +31,14 @@ FLAT = "not identified: the likelihood is flat along it, or not at a maximum"
 
 def given_table(model: Switching, data: Design) -> pd.DataFrame:
     """One row per free parameter, with its value and no standard error."""
-    free = FreeParameters.of(model, data).free
-    names = pd.Index(np.array(full_names(model, data), object)[free], name="parameter")
+    free, names = (table := table_of(model, data)).free, table.free_names
     errors = dict.fromkeys(["std_error", "z", "p_value", "lower", "upper"], np.nan)
     values = np.asarray(flatten(as_reported(model)))[free]
     return pd.DataFrame({"estimate": values} | errors | {"note": NOT_ESTIMATED}, names)
 
 
 def covariance_table(estimation: Estimation, information: Information) -> pd.DataFrame:
-    names = given_table(estimation.model, estimation.data).index
+    names = estimation.table.free_names
     if len(estimation.objective.parameters.base) > MAX_PARAMETERS:
         raise ValueError(f"The covariance is {TOO_MANY}.")
     return pd.DataFrame(_uncertainty(estimation, information)[0], names, names)
@@ -101,12 +101,9 @@ def _uncertainty(estimation: Estimation, information: Information) -> tuple[np.n
     margin = np.where(is_share, np.minimum(estimate, 1 - estimate), np.inf)
     bounded = (np.minimum(base - parameters.lower, parameters.upper - base) < 0.1)[free]
     vanishing = adrift & ((margin < 1e-3) | (is_positive & (base[free] < -9)))
-    described = describe(estimation.model, estimation.data)
-    vanishing |= np.array([p.transform == "sqrt" for p in described], bool)[free] & (
-        estimate < 1e-5
-    )
-    of_chain = np.array([p.regime is None for p in described])
-    saturated = adrift & _saturates(estimation) & of_chain[free]
+    is_squared = np.array([p.transform == "sqrt" for p in estimation.table.entries], bool)
+    vanishing |= is_squared[free] & (estimate < 1e-5)
+    saturated = adrift & _saturates(estimation) & (estimation.table.regime < 0)[free]
     on_boundary = bounded | vanishing | saturated | (margin * estimation.data.n_obs < 1e-2)
     note = np.select([on_boundary, adrift], [BOUNDARY, FLAT], "")
     is_sound = np.outer(note == "", note == "")
@@ -115,12 +112,8 @@ def _uncertainty(estimation: Estimation, information: Information) -> tuple[np.n
 
 def _ranges(estimation: Estimation) -> tuple[np.ndarray, np.ndarray]:
     """Whether each free parameter is a share, and whether it is positive."""
-    described, free = (
-        describe(estimation.model, estimation.data),
-        estimation.objective.parameters.free,
-    )
-    is_share = np.array([p.transform == "logit" for p in described], bool)
-    return is_share[free], np.array([p.is_positive for p in described], bool)[free]
+    table = estimation.table
+    return table.is_share[table.free], table.is_positive[table.free]
 
 
 def _can_be_negative(estimation: Estimation) -> np.ndarray:
@@ -128,17 +121,17 @@ def _can_be_negative(estimation: Estimation) -> np.ndarray:
     is_inside = [
         not (p.is_positive or p.transform == "logit")
         and (p.bounds is None or p.bounds[0] < 0 < p.bounds[1])
-        for p in describe(estimation.model, estimation.data)
+        for p in estimation.table.entries
     ]
     return np.array(is_inside, bool)[estimation.objective.parameters.free]
 
 
 def _saturates(estimation: Estimation) -> bool:
     """Whether covariates push some free transition probability to zero."""
-    chain = estimation.model.chain
-    if not isinstance(chain, Logit):
+    if not varies_in_time(chain := estimation.model.chain):
         return False
-    return bool(chain(estimation.data.transition_inputs.T)[:, np.isnan(chain.known)].min() < 1e-5)
+    matrices = np.asarray(matrices_at(chain, estimation.data.transition_inputs.T))
+    return bool(matrices[:, np.isnan(known_moves(chain, matrices.shape[1]))].min() < 1e-5)
 
 
 def _reported(parameters: FreeParameters, to_user: Units, theta: Theta) -> Theta:

@@ -9,16 +9,13 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.appending import appended
-from jaxhmm.data.design import Design, labels, untransformed
+from jaxhmm.data.design import labels, untransformed
 from jaxhmm.data.sequences import each_sequence, sequence_names
-from jaxhmm.forecasting.filtering import best_path, run_filter, run_smoother, score
+from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.tables import as_frame
-from jaxhmm.forecasting.weighted import WeightedModels
-from jaxhmm.models.switching import Switching
-from jaxhmm.parameters.free import FreeParameters
-from jaxhmm.parameters.names import describe
+from jaxhmm.parameters.table import table_of
 from jaxhmm.posterior.information import Information
 from jaxhmm.results.diagnostics import ljung_box, pseudo_residuals
 from jaxhmm.results.ensemble import Ensemble
@@ -36,6 +33,7 @@ from jaxhmm.results.summary import summarise
 from jaxhmm.storage.fits import encode_fit
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count, require_known
+from jaxhmm.support.progress import waiting
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,11 +100,11 @@ class Fit(Record, Predicting):
 
     def score(self, data: Any = None, *, by_sequence: bool = False) -> Any:
         """The total log-likelihood of `data`; or `by_sequence`, a Series with that of each."""
-        model, data = self._applied_to(data)
+        inference = self._applied_to(data)
         if not by_sequence:
-            return score(model, data)
-        scores = [self.score(part) for part in each_sequence(data)]
-        return pd.Series(scores, sequence_names(data), name="log_likelihood")
+            return inference.log_likelihood()
+        scores = [self.score(part) for part in each_sequence(inference.data)]
+        return pd.Series(scores, sequence_names(inference.data), name="log_likelihood")
 
     def regimes(
         self, data: Any = None, *, kind: Literal["smoothed", "filtered", "predicted"] = "smoothed"
@@ -116,22 +114,19 @@ class Fit(Record, Predicting):
         `smoothed` uses all the data, `filtered` the rows up to this one, `predicted` those before.
         """
         require_known("kind", kind, ("smoothed", "filtered", "predicted"))
-        model, data = self._applied_to(data)
+        inference = self._applied_to(data)
         if kind == "smoothed":
-            probabilities = run_smoother(model, data).probabilities
+            probabilities = inference.smoothed().probabilities
         else:
-            models = WeightedModels.of([model])
-            _, filtered, past = run_filter(models, data)
-            states = filtered if kind == "filtered" else past.predicted
-            probabilities = models.models.by_regime(states[0])
-        return pd.DataFrame(
-            probabilities, data.index, pd.RangeIndex(model.n_regimes, name="regime")
-        )
+            states = inference.filtered() if kind == "filtered" else inference.past().predicted
+            probabilities = inference.models.models.by_regime(states[0])
+        regimes = pd.RangeIndex(self.model.n_regimes, name="regime")
+        return pd.DataFrame(probabilities, inference.data.index, regimes)
 
     def decode(self, data: Any = None) -> pd.Series:
         """The most probable regime path, by Viterbi's algorithm."""
-        model, data = self._applied_to(data)
-        return pd.Series(best_path(model, data), data.index, name="regime")
+        inference = self._applied_to(data)
+        return pd.Series(inference.best_path(), inference.data.index, name="regime")
 
     def residuals(self, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
         """One-step pseudo-residuals: under a right model, independent and standard normal.
@@ -147,11 +142,12 @@ class Fit(Record, Predicting):
 
     def diagnostics(self, data: Any = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:
         """By lag: the `autocorrelation` of `residuals`, the `ljung_box` statistic and its `p_value`."""
-        _, data = self._applied_to(data)
+        data = at_estimate(self).conformed(data)
         residuals = self.residuals(data, seed=seed).to_numpy()
         columns = ljung_box(residuals, data.first, require_count("lags", lags, 1))
         return as_frame(columns, data[:lags]).set_axis(pd.RangeIndex(1, lags + 1, name="lag"))
 
+    @waiting("drawing from the posterior")
     def posterior(
         self,
         method: Literal["laplace", "nuts"] = "laplace",
@@ -197,12 +193,11 @@ class Fit(Record, Predicting):
 
     @property
     def _weight_penalty(self) -> float:
-        is_coefficient = np.array([p.is_coefficient for p in describe(self.model, self.data)])
-        weights = np.sum(FreeParameters.of(self.model, self.data).free & is_coefficient)
+        table = table_of(self.model, self.data)
+        weights = np.sum(table.free & table.is_coefficient)
         return float(weights * np.log(self.n_obs) / self.n_obs)
 
-    def _applied_to(self, data: Any) -> tuple[Switching, Design]:
-        """The model to run on `data`, and those laid out like the training data."""
+    def _applied_to(self, data: Any) -> Inference:
+        """The estimate on `data`, laid out like the training data."""
         best = at_estimate(self)
-        data = best.conformed(data)
-        return best.models_for(data)[0], data
+        return best.applied_to(best.conformed(data))

@@ -21,6 +21,7 @@ from jaxhmm.storage import archive
 from jaxhmm.storage.fits import encode_fits
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FAULTS, FitWarning, gathered_warnings, require_count, warn
+from jaxhmm.support.progress import waiting
 
 # The `status` of a series that has no fit.
 FAILED = "failed"
@@ -192,6 +193,7 @@ class Fits(Mapping[Hashable, Fit]):
                 f"are {_few(list(self))}."
             )
 
+    @waiting("going through the series")
     def _table(
         self, data: Any, ask: Callable[[Fit, Design | None, Hashable], pd.DataFrame]
     ) -> pd.DataFrame:

@@ -11,8 +11,7 @@ from jaxtyping import Float
 from jaxhmm.data.appending import appended
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.models.vectors import flatten, unflatten
-from jaxhmm.parameters.free import FreeParameters, full_names
-from jaxhmm.parameters.names import as_reported, describe
+from jaxhmm.parameters.table import as_reported, table_of
 from jaxhmm.posterior.draws import MAX_MODELS, Draws
 from jaxhmm.posterior.information import MAX_PARAMETERS
 from jaxhmm.posterior.laplace import independent_draws
@@ -163,9 +162,8 @@ def _as_table(fit: Record, draws: Draws, origin: str) -> pd.DataFrame:
 
 
 def _labelled(fit: Record, values: np.ndarray, origins: np.ndarray, origin: str) -> pd.DataFrame:
-    free = np.asarray(FreeParameters.of(fit.model, fit.data).free)
-    names = pd.Index(np.array(full_names(fit.model, fit.data), object)[free], name="parameter")
-    is_angle = np.array([p.is_angle for p in describe(fit.model, fit.data)])
+    table = table_of(fit.model, fit.data)
+    free, names, is_angle = table.free, table.free_names, table.is_angle
     # Draws of a direction stay together about its estimate, even across ±π.
     values = np.where(
         is_angle, wrapped(np.where(is_angle, values, 0), flatten(as_reported(fit.model))), values

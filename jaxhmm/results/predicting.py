@@ -1,6 +1,7 @@
 """The predictions of a `Fit` and of an `Ensemble`."""
 
 import abc
+import dataclasses
 import os
 from collections.abc import Iterable
 from typing import Any
@@ -16,6 +17,7 @@ from jaxhmm.forecasting.scores import average_scores, exceedance_table, risk_hit
 from jaxhmm.forecasting.tables import Request, as_levels, as_numbers
 from jaxhmm.storage import archive
 from jaxhmm.support.messages import require_count
+from jaxhmm.support.progress import waiting
 
 Numbers = float | Iterable[float]
 
@@ -30,10 +32,18 @@ class Predicting(abc.ABC):
     def _document(self) -> dict[str, Any]:
         """What is saved."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the fields alone, and nothing that was worked out from them."""
+        return _of_fields(self, vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_of_fields(self, state))  # Earlier versions pickled the rest too.
+
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, atomically, for `jh.load`. It holds the training data, and no code."""
         archive.write(path, self._document())
 
+    @waiting("predicting")
     def predict(
         self,
         data: Any = None,
@@ -81,6 +91,7 @@ class Predicting(abc.ABC):
             mixture, mixture.conformed(data), request, horizon, Sampling.parse(paths, seed)
         )
 
+    @waiting("forecasting")
     def forecast(
         self,
         steps: int,
@@ -129,6 +140,7 @@ class Predicting(abc.ABC):
         sampling = Sampling.parse(paths, seed)
         return forecast(mixture, data, request, steps, inputs, samples, sampling)
 
+    @waiting("scoring")
     def evaluate(
         self,
         data: Any = None,
@@ -155,6 +167,7 @@ class Predicting(abc.ABC):
         each, _ = row_scores(mixture, data, rows, request, horizon, Sampling.parse(paths, seed))
         return average_scores(each, request, data, mixture.support.circular)
 
+    @waiting("scoring")
     def exceedances(
         self,
         data: Any = None,
@@ -192,3 +205,9 @@ def predictor_of(result: Any) -> Any:
 
 def document_of(result: Predicting) -> dict[str, Any]:
     return result._document()
+
+
+def _of_fields(result: Any, state: dict[str, Any]) -> dict[str, Any]:
+    return {
+        each.name: state[each.name] for each in dataclasses.fields(result) if each.name in state
+    }

@@ -12,16 +12,17 @@ from jaxtyping import Float
 from jaxhmm.data.design import Design, labels
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.objective import Criterion
-from jaxhmm.forecasting.filtering import ordered, score
+from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.criteria import require_squared_errors
 from jaxhmm.models.families.traits import trials_places
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.models.vectors import unflatten
-from jaxhmm.parameters.free import FreeParameters, unused_regressors
+from jaxhmm.parameters.free import unused_regressors
 from jaxhmm.parameters.prior import Prior
+from jaxhmm.parameters.table import table_of
 from jaxhmm.posterior.draws import Draws
 from jaxhmm.posterior.information import INFORMATIONS, Information
 from jaxhmm.posterior.laplace import laplace
@@ -31,6 +32,7 @@ from jaxhmm.results.stability import Stability, stability
 from jaxhmm.results.transitions import transition_table
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, require_count, require_known, warn
+from jaxhmm.support.progress import waiting
 
 # The `method` of a fit whose parameters are known.
 GIVEN = "given"
@@ -70,7 +72,7 @@ class Record:
     @cached_property
     def n_params(self) -> int:
         """The number of free parameters: fixed and pruned ones do not count, shared ones once."""
-        return int(FreeParameters.of(self.model, self.data).free.sum())
+        return int(table_of(self.model, self.data).free.sum())
 
     @property
     def aic(self) -> float:
@@ -87,6 +89,7 @@ class Record:
         """`estimates()` with its defaults."""
         return self.estimates()
 
+    @waiting("finding the standard errors")
     def estimates(
         self, *, information: Information = "observed", level: float = 0.95
     ) -> pd.DataFrame:
@@ -155,8 +158,8 @@ class Record:
 
         With `dwell`, it is the probability that a stay in i leads to j.
         """
-        matrices = np.asarray(self.model.chain(self.data.transition_inputs.T))
-        return matrices.mean(0) if isinstance(self.model.chain, Logit) else matrices
+        with float64():
+            return np.asarray(matrices_at(self.model.chain, self.data.transition_inputs.T)).mean(0)
 
     @property
     def expected_durations(self) -> Float[np.ndarray, " regime"]:
@@ -203,7 +206,7 @@ def with_appended(record: R, data: Design) -> R:
     """`record` over `data`, which are its own with further rows."""
     fitted = at_estimate(original(record))
     data = fitted.conformed(data)
-    log_likelihood = score(fitted.models_for(data)[0], data)
+    log_likelihood = fitted.applied_to(data).log_likelihood()
     return replace(record, data=data, log_likelihood=log_likelihood, _original=original(record))
 
 

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxhmm.models.experts.mlp import slope_far_out
 from jaxhmm.models.families.base import has_memory
-from jaxhmm.models.families.categorical import Categorical
-from jaxhmm.models.families.elliptical import Elliptical
-from jaxhmm.models.families.poisson import Poisson
+from jaxhmm.models.families.traits import has_constant_noise, is_bounded
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.models.transitions.base import varies_in_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +27,7 @@ class Stability:
 
 def stability(model: Switching, moment: float) -> Stability:
     """The spectral radius of `transition[i, j] * growth[j] ** moment`, in the best of a few norms."""
-    if isinstance(model.chain, Logit):
+    if varies_in_time(model.chain):
         raise ValueError("The stability condition needs a constant transition matrix.")
     if model.dwell or any(map(has_memory, model.regimes)):
         raise ValueError(
@@ -48,25 +47,15 @@ def stability(model: Switching, moment: float) -> Stability:
 
 def _slope(regime: Any, targets: int, lags: tuple[int, ...]) -> tuple[np.ndarray, bool]:
     """The expert's slope far from the origin, one block per lag; or, if not exact, a bound on it."""
-    expert, slope = regime.expert, np.zeros((targets, max(lags, default=1), targets))
-    connections = expert.connections()
-    # A unit with a bounded activation adds nothing to the slope far out.
-    is_bounded = getattr(expert, "activation", "relu") != "relu"
-    live = [each for each in connections if each.source == 0 or not is_bounded]
-    gains = {0: np.eye(connections[0].weight.shape[1])} if connections else {}
-    exact = all(each.source == 0 for each in live)
-    for each in live:
-        weight = np.asarray(each.weight) if exact else np.abs(each.weight)
-        gains[each.target] = gains.get(each.target, 0) + weight @ gains[each.source]
-    total = gains.get(connections[-1].target) if connections else None
-    is_flat = bool(connections) and total is None and isinstance(regime, Elliptical | Poisson)
-    if not lags or isinstance(regime, Categorical) or is_flat:
+    slope, found = np.zeros((targets, max(lags, default=1), targets)), slope_far_out(regime.expert)
+    if not lags or is_bounded(regime, found is not None and not found[0].any()):
         return slope.reshape(targets, -1), True
-    if total is None or not isinstance(regime, Elliptical):
+    if found is None or not has_constant_noise(regime):
         raise ValueError(
             f"The stability condition needs noise of constant size around a built-in expert, or a "
             f"bounded one; this {type(regime).__name__} regime is neither."
         )
+    total, exact = found
     slope[:, np.array(lags) - 1] = total[:, : len(lags) * targets].reshape(targets, -1, targets)
     return slope.reshape(targets, -1), exact
 

@@ -9,19 +9,13 @@ import pandas as pd
 
 from jaxhmm.data.design import are_partial, known_regimes, labels, seen_rows, untransformed
 from jaxhmm.forecasting.filtering import run_smoother
-from jaxhmm.models.experts.linear import Linear, is_constant
-from jaxhmm.models.experts.mlp import MLP
-from jaxhmm.models.families.base import Family, has_memory
-from jaxhmm.models.families.garch import Garch, equation_of
-from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.families.independent import Independent
-from jaxhmm.models.families.moving_average import MovingAverage
-from jaxhmm.models.families.zero_inflated import ZeroInflated
+from jaxhmm.models.experts.mlp import in_words
+from jaxhmm.models.families.base import has_memory
+from jaxhmm.models.families.traits import equation_of
+from jaxhmm.models.transitions.base import varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
-from jaxhmm.models.transitions.logit import Logit
-from jaxhmm.parameters.free import FreeParameters
-from jaxhmm.parameters.names import describe
 from jaxhmm.parameters.prior import Prior
+from jaxhmm.parameters.table import table_of
 from jaxhmm.posterior.draws import Draws
 from jaxhmm.posterior.information import Information
 from jaxhmm.results.record import Record, is_degenerate, original
@@ -123,7 +117,7 @@ def _listed(facts: dict[str, str]) -> str:
 
 def _model_facts(fit: Record) -> dict[str, str]:
     model, data = fit.model, fit.data
-    equation = _equation(model.regimes[0], data.target_names)
+    equation = equation_of(model.regimes[0], data.target_names)
     if model.mean_adjusted:
         equation = f"{MEAN_ADJUSTED} (Hamilton's mean-adjusted form)"
     elif model.n_regimes > 1 and has_memory(model.regimes[0]):
@@ -153,27 +147,6 @@ def _stays(dwell: Dwell) -> str:
     }[dwell.kind]
     return (
         f"{law}. That law is exact up to {dwell.sub_states} rows (sub_states), and geometric beyond"
-    )
-
-
-def _equation(family: Family, targets: list[str]) -> str:
-    if isinstance(family, Independent):
-        parts = zip(family.laws(), family.target_places(), strict=True)
-        each = [f"{', '.join(targets[at])}: {_equation(law, targets[at])}" for law, at in parts]
-        return f"{'; '.join(each)}; all independent"
-    if isinstance(family, MovingAverage):
-        inner = _equation(family.law, targets)
-        return inner.replace("f(x[t])", "f(x[t]) + sum over lags j of error.Lj * error[t-j]", 1)
-    if isinstance(family, Garch):
-        return equation_of(family)
-    if isinstance(family, ZeroInflated):
-        return (
-            f"y[t] = 0 with the probability zero_mass, else {_equation(family.laws()[0], targets)}"
-        )
-    return (
-        family.equation
-        if offers(family, "equation")
-        else f"y[t] ~ {type(family).__name__}(f(x[t]))"
     )
 
 
@@ -261,7 +234,7 @@ def _starts(fit: Record) -> str:
 
 
 def _regimes(fit: Record) -> str:
-    table = pd.DataFrame({"expert f": [_expert(regime) for regime in fit.model.regimes]})
+    table = pd.DataFrame({"expert f": [in_words(regime.expert) for regime in fit.model.regimes]})
     if fit.model.n_regimes > 1:
         table["share"] = run_smoother(fit.model, fit.data).probabilities[fit.data.observed].sum(
             0
@@ -273,34 +246,21 @@ def _regimes(fit: Record) -> str:
     )
     if fit.model.dwell:
         text += "\nThe transitions say where a stay leads, once it ends."
-    if isinstance(fit.model.chain, Logit):
+    if varies_in_time(fit.model.chain) and fit.data.transition_inputs.size:
         text += "\nCovariates drive the transitions; these are their means over the sample."
     return text
-
-
-def _expert(regime: Family) -> str:
-    expert: Any = regime.expert
-    if isinstance(expert, MLP):
-        sizes = [expert.layers[0].weight.shape[1], *(len(layer.bias) for layer in expert.layers)]
-        return f"{expert.activation} MLP {'-'.join(map(str, sizes))}" + " with skip" * (
-            expert.skip is not None
-        )
-    if isinstance(expert, Linear):
-        return "constant" if is_constant(expert) else "linear"
-    return type(expert.module).__name__
 
 
 def _shortened(fit: Record, table: Any) -> tuple[Any, list[str]]:
     """A long table of parameters without what matters least, and the lines that say so."""
     if len(table) <= MAX_ROWS:
         return table, []
-    described, footer = describe(fit.model, fit.data), []
-    free, shown = FreeParameters.of(fit.model, fit.data).free, np.ones(len(table), bool)
+    roles, footer, shown = table_of(fit.model, fit.data), [], np.ones(len(table), bool)
     for what, is_such in {
-        "transition probabilities": [p.name.startswith("p[") for p in described],
-        "weights and biases": [p.is_coefficient for p in described],
+        "transition probabilities": roles.is_share & (roles.regime < 0),
+        "weights and biases": roles.is_coefficient,
     }.items():
-        hidden = np.array(is_such)[free]
+        hidden = is_such[roles.free]
         if shown.sum() > MAX_ROWS and hidden.sum() > 12:
             shown &= ~hidden
             footer.append(f"{hidden.sum()} {what} are not shown; see .params.")

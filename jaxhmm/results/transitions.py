@@ -20,6 +20,8 @@ from jaxhmm.data.tables import as_table
 from jaxhmm.data.text import encoded
 from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.models.transitions.base import matrices_at
+from jaxhmm.models.transitions.table import known_moves
 from jaxhmm.parameters.free import FreeParameters, Theta
 from jaxhmm.posterior.information import MAX_PARAMETERS, Information, covariance
 from jaxhmm.results.estimates import TOO_MANY, is_adrift
@@ -51,7 +53,7 @@ def transition_table(
     with np.errstate(all="ignore"):
         reach = scipy.special.ndtri((1 + level) / 2) * error / (estimate * (1 - estimate))
         ends = scipy.special.expit(scipy.special.logit(estimate) + [[-1], [1]] * reach)
-    is_free = np.isnan(estimation.model.chain.known)
+    is_free = np.isnan(known_moves(estimation.model.chain, regimes))
     is_fixed = np.tile((~is_free | (is_free.sum(1, keepdims=True) == 1)).ravel(), len(drivers))
     ends = np.where(is_fixed, estimate, ends)
 
@@ -126,7 +128,8 @@ def _with_slopes(
     parameters: FreeParameters, drivers: Float[Array, "driver row"]
 ) -> tuple[Array, Array]:
     def probabilities(theta: Theta) -> tuple[Array, Array]:
-        values = jnp.ravel(parameters.stacked(theta).chain(drivers))
+        matrices = matrices_at(parameters.stacked(theta).chain, drivers)
+        values = jnp.ravel(jnp.broadcast_to(matrices, (drivers.shape[1], *matrices.shape[1:])))
         return values, values
 
     return jax.jacfwd(probabilities, has_aux=True)(parameters.base)

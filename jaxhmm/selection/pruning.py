@@ -14,7 +14,6 @@ from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.program import Start
 from jaxhmm.estimators.solvers import BFGS
 from jaxhmm.fitting.assembly import announce
-from jaxhmm.fitting.courses import progress_bar
 from jaxhmm.fitting.multistart import Ends
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import Stage, ranking, status
@@ -23,8 +22,7 @@ from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten, unflatten
-from jaxhmm.parameters.free import FIXED
-from jaxhmm.parameters.names import describe
+from jaxhmm.parameters.table import FIXED
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.options import Options
 from jaxhmm.results.record import error_scatter, is_degenerate, runners_up
@@ -33,6 +31,7 @@ from jaxhmm.selection.removals import Removal, Removals
 from jaxhmm.selection.saliency import Saliency
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count, require_known
+from jaxhmm.support.progress import progress_bar
 
 Penalised = Literal["bic", "aic", "bic_star"]
 Rule = Literal["search", "ssm"]
@@ -156,8 +155,7 @@ class Search:
     ):
         self.estimation, self.rule, self.criterion, self.gamma = estimation, rule, criterion, gamma
         self.runner, self.removals = runner, Removals(estimation, with_biases=rule == "ssm")
-        described = describe(estimation.model, estimation.data)
-        self.is_coefficient = np.array([p.is_coefficient for p in described])
+        self.is_coefficient = estimation.table.is_coefficient
 
     def descents(self) -> Iterator[Iterator[Step]]:
         """A greedy descent; then, from before the last unit that it dropped, one that is patient.

@@ -3,17 +3,23 @@
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
 from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.program import Start
-from jaxhmm.models.experts.base import Connection, Expert, biases, hidden_groups, input_weights
+from jaxhmm.models.experts.base import (
+    Connection,
+    Expert,
+    biases,
+    connections_of,
+    hidden_groups,
+    input_weights,
+)
 from jaxhmm.models.families.base import experts_of
-from jaxhmm.models.vectors import positions
-from jaxhmm.parameters.free import FIXED, full_names
-from jaxhmm.parameters.names import describe
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.vectors import positions, unflatten
+from jaxhmm.parameters.table import FIXED
 from jaxhmm.support.spreads import varies
 
 
@@ -26,18 +32,16 @@ class Removals:
     """The experts of a model that list their connections, as positions in its flat vector."""
 
     def __init__(self, estimation: Estimation, with_biases: bool):
-        model, data = estimation.model, estimation.data
-        self.estimation, self.names = estimation, full_names(model, data)
+        self.estimation, self.names = estimation, estimation.table.names
         self.original = np.asarray(estimation.objective.parameters.source)
-        experts = [expert for regime in positions(model).regimes for expert in experts_of(regime)]
-        self.experts = [expert for expert in experts if expert.connections()]
+        self.experts = _listing_connections(positions(estimation.objective.parameters.template))
         self.prunable = np.zeros(len(self.original), bool)
-        for each in (each for expert in self.experts for each in expert.connections()):
+        for each in (each for expert in self.experts for each in connections_of(expert)):
             self.prunable[each.weight] = True
             if with_biases and each.bias is not None:
                 self.prunable[each.bias] = True
         # A log scale of zero means another size in each unit.
-        self.prunable &= np.array([p.unit != "log_scale" for p in describe(model, data)])
+        self.prunable &= ~estimation.table.is_log_scale
 
     def weights(self, start: Start) -> list[Removal]:
         free = np.flatnonzero(self.prunable & (start.source == np.arange(len(start.source))))
@@ -45,7 +49,7 @@ class Removals:
 
     def units(self, start: Start) -> list[Removal]:
         groups = (
-            ("unit " + self.names[bias].replace("bias->", ""), outgoing[:, unit])
+            ("unit " + str(self.names[bias]).replace("bias->", ""), outgoing[:, unit])
             for _, own_biases, outgoing in self._hidden()
             for unit, bias in enumerate(own_biases)
         )
@@ -67,8 +71,9 @@ class Removals:
         source = np.array(start.source)
         doomed = np.isin(source, source[places]) & (source != FIXED)
         while doomed.any():
-            for expert in self.experts:
-                self._fold(expert, values, source, doomed)
+            model = unflatten(self.estimation.objective.parameters.template, values.copy())
+            for places_of, expert in zip(self.experts, _listing_connections(model), strict=True):
+                self._fold(connections_of(places_of), expert, values, source, doomed)
             values[doomed], source[doomed] = 0, FIXED
             doomed = self._useless(values, source) & (source != FIXED)
         return start._replace(
@@ -80,17 +85,29 @@ class Removals:
         for expert in self.experts:
             for into, out in hidden_groups(expert):
                 incoming, outgoing = ([each.weight for each in side] for side in (into, out))
-                yield np.hstack(incoming), biases(into, into[0].target), np.vstack(outgoing)
+                # A unit with no bias is known by its first weight.
+                own = biases(into, into[0].target)
+                yield (
+                    np.hstack(incoming),
+                    incoming[0][:, 0] if own is None else own,
+                    np.vstack(outgoing),
+                )
 
     def _fold(
-        self, expert: Expert, values: np.ndarray, source: np.ndarray, doomed: np.ndarray
+        self,
+        connections: list[Connection],
+        expert: Expert,
+        values: np.ndarray,
+        source: np.ndarray,
+        doomed: np.ndarray,
     ) -> None:
         rows = self.estimation.objective.rows
         sample = rows.regressors[:, np.flatnonzero(rows.observed)[:: 1 + rows.length // 2000]]
-        nodes = jax.tree.map(lambda places: values[places], expert).node_values(sample)
-        connections: tuple[Connection, ...] = expert.connections()
+        nodes = expert.node_values(sample)
         for each in connections:
-            x, bias = nodes[each.source], np.asarray(biases(connections, each.target))
+            if (bias := biases(connections, each.target)) is None:
+                continue
+            x, bias = np.asarray(nodes[each.source]), np.asarray(bias)
             effect = (values[each.weight] * doomed[each.weight]) @ x.mean(1)
             # A constant unit was serving as a bias, so if that bias was pruned it comes back.
             constant = (doomed[each.weight] & ~varies(x, 1)).any(1) & (effect != 0)
@@ -106,6 +123,10 @@ class Removals:
             silent = ~present[outgoing].any(0)
             useless[incoming[silent]] = useless[own_biases[silent]] = True
         return useless
+
+
+def _listing_connections(model: Switching) -> list[Expert]:
+    return [each for regime in model.regimes for each in experts_of(regime) if each.connections()]
 
 
 def _live(start: Start, groups: Iterable[tuple[str, Any]]) -> list[Removal]:

@@ -15,7 +15,7 @@ from jaxhmm.building.memory import default_garch_start
 from jaxhmm.data.design import Design, known_regimes, labels
 from jaxhmm.fitting.assembly import announce
 from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.courses import follow, progress_bar
+from jaxhmm.fitting.courses import follow
 from jaxhmm.fitting.multistart import Settings
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.models.experts.base import input_weights
@@ -32,6 +32,7 @@ from jaxhmm.selection.pruning import Penalised, Rule, quiet_prune, require_optio
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, require_count, warn
 from jaxhmm.support.placement import Precision
+from jaxhmm.support.progress import progress_bar
 
 MAX_HIDDEN = 20
 MAX_VALUES = 10_000

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxhmm.models.experts.base import Wrapped
 from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.experts.mlp import MLP
 from jaxhmm.models.experts.trials import Trials
-from jaxhmm.models.experts.wrapped import Wrapped
 from jaxhmm.models.families.catalogue import BUILT_IN
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.dwell import Dwell

@@ -4,13 +4,17 @@ A model built from NumPy arrays stays in NumPy: it keeps float64 whatever JAX's 
 preparing a fit compiles nothing.
 """
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+T = TypeVar("T")
 Array: TypeAlias = jax.Array | np.ndarray
 
 
@@ -45,3 +49,25 @@ def product(matrix: Array, x: Array) -> Array:
         start = jnp.zeros((len(matrix), x.shape[1]), x.dtype)
         return sum((matrix[:, i : i + 1] * x[i : i + 1] for i in range(len(x))), start)
     return jnp.matmul(matrix, x, precision="highest")
+
+
+def key_from(key_data: Any) -> PRNGKeyArray:
+    """A key from two 32-bit numbers, which NumPy can make without compiling anything."""
+    return jax.random.wrap_key_data(jnp.asarray(key_data), impl="threefry2x32")
+
+
+def with_values(array: Any, index: Any, values: Any) -> Any:
+    """As `put`, but NumPy arrays stay in NumPy, and there `array` itself is changed."""
+    if namespace(array, values) is not np:
+        return put(array, index, values)
+    array[index] = values
+    return array
+
+
+def without_derivatives(tree: T) -> T:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def derivatives(function: Callable[[Array], Array], at: Array) -> Any:
+    """The derivative along each parameter, one at a time, so that memory stays that of one."""
+    return jax.lax.map(jax.linearize(function, at)[1], jnp.eye(len(at), dtype=at.dtype))

@@ -1,20 +1,50 @@
 """Compiled programs that are kept from one process to the next."""
 
 import contextlib
+import functools
+import hashlib
+import inspect
 import os
+import pickle
+import platform
+import re
+import secrets
+import sys
+import zlib
+from collections.abc import Callable, Sequence
+from importlib import metadata
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxhmm.support.ownership import is_ours
+
 MAX_BYTES = 1 << 29
+SUFFIX = ".program"
+DEPENDENCIES = "jax", "jaxlib", "equinox", "optimistix", "lineax", "optax", "numpy"
+# JAX's settings that change no program.
+_IRRELEVANT = re.compile("cache|log_|traceback")
+# Where whole programs are kept, once `keep_compilations` has been called.
+_folder: Path | None = None
+
+
+class Static(NamedTuple):
+    """An argument that is no array, and so is part of a program. Its type tells 1 from True."""
+
+    kind: type
+    value: Any
 
 
 def keep_compilations(folder: str | os.PathLike | None = None) -> str:
     """Keep what JAX compiles from now on in `folder`, so that later processes need not compile it.
 
     It changes JAX's settings for the whole process, which importing jaxhmm never does. JAX runs what it
-    finds in the folder, so choose one that only you can write to. It can be emptied at any time.
+    finds in the folder, so choose one that only you can write to. In such a folder the programs of built-in
+    models are kept whole, up to 512 MiB, and need not even be traced again. It can be emptied at any time.
 
     Args:
         folder: by default JAX's own cache folder if one is set, and otherwise `jaxhmm` in the user's
@@ -27,7 +57,7 @@ def keep_compilations(folder: str | os.PathLike | None = None) -> str:
         folder = jax.config.values["jax_compilation_cache_dir"]
         if not folder:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxhmm"
-            trim(folder, MAX_BYTES)
+            trim(folder, MAX_BYTES, ["-cache", SUFFIX])
     if "://" not in str(folder):  # JAX can also keep them in a bucket.
         folder = Path(str(folder)).expanduser().absolute()
         if folder.is_file():
@@ -36,16 +66,136 @@ def keep_compilations(folder: str | os.PathLike | None = None) -> str:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()  # JAX looks at those settings only once.
+    global _folder
+    _folder = folder if isinstance(folder, Path) and _is_private(folder) else None
     return str(folder)
 
 
-def trim(folder: Path, limit: int) -> None:
+def kept_program(key: tuple[Any, ...], compile: Callable[[], Any]) -> Any:
+    """The program that `key` describes: from the folder if it is there, and otherwise compiled and put there.
+
+    JAX's own cache saves only the last stage of compiling, and each program is first traced again. This
+    one saves that too, so it must tell programs apart by the code that they come from. It therefore holds
+    none with a user's code in it.
+    """
+    if _folder is None or (name := _name_of(key)) is None:
+        return compile()
+    path = _folder / f"{name}{SUFFIX}"
+    with contextlib.suppress(Exception):  # Whatever is wrong with the file, a new one replaces it.
+        return _read(path)
+    program = compile()
+    with contextlib.suppress(Exception):  # Such as a full disk, or a device that cannot serialise.
+        _write(path, program)
+        trim(_folder, MAX_BYTES, [SUFFIX])
+    return program
+
+
+def _read(path: Path) -> Any:
+    checksum, contents = (whole := path.read_bytes())[:32], whole[32:]
+    if checksum != _checksum(path, contents):
+        raise ValueError("It is damaged.")
+    parts = pickle.loads(zlib.decompress(contents))
+    if b"lapack_" in parts[0]:
+        _link_lapack()
+    device = jax.config.values["jax_default_device"]
+    device = jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
+    program = serialize_executable.deserialize_and_load(
+        *parts, backend=device.client, execution_devices=[device]
+    )
+    with contextlib.suppress(OSError):
+        path.touch()
+    return program
+
+
+def _write(path: Path, program: Any) -> None:
+    """A reader sees the whole file or none, however many processes write it."""
+    contents = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
+    draft = path.with_name(f"{secrets.token_hex(8)}{SUFFIX}")
+    try:
+        draft.write_bytes(_checksum(path, contents) + contents)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _checksum(path: Path, contents: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + contents).digest()
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call to one. A loaded program skips that step."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+
+
+def _is_private(folder: Path) -> bool:
+    """A kept program is unpickled, so no one else may be able to write it."""
+    status = folder.stat()
+    return not hasattr(os, "getuid") or (
+        status.st_uid == os.getuid() and not status.st_mode & 0o022
+    )
+
+
+def _name_of(key: tuple[Any, ...]) -> str | None:
+    settings = {
+        name: value for name, value in jax.config.values.items() if not _IRRELEVANT.search(name)
+    }
+    try:
+        words = (
+            _environment(),
+            repr(sorted(settings.items())),
+            os.environ.get("XLA_FLAGS"),
+            _in_words(key),
+        )
+    except TypeError:
+        return None
+    return hashlib.sha256(repr(words).encode()).hexdigest()
+
+
+def _in_words(node: Any) -> Any:
+    """`node` as text that is the same in every process. It raises `TypeError` at a user's code."""
+    if isinstance(node, jax.tree_util.PyTreeDef):
+        return _in_words((node.node_data(), node.children()))
+    if isinstance(node, type) or inspect.isfunction(node):
+        name = f"{node.__module__}.{node.__qualname__}"
+        if not (is_ours(node) or node.__module__ == "builtins") or "<" in name:
+            raise TypeError(name)
+        return name
+    if isinstance(node, tuple | list):
+        return [_in_words(each) for each in node]
+    if isinstance(node, dict):
+        return _in_words(sorted(node.items()))
+    if isinstance(node, str | int | float | np.generic | np.dtype | jax.Device | None):  # pyright: ignore
+        return repr(node)
+    if type(node).__module__.startswith("equinox") and " at 0x" not in repr(node):
+        return repr(node)  # Its marker for a field that is absent.
+    raise TypeError(type(node))
+
+
+@functools.cache
+def _environment() -> str:
+    """A digest of the library's source, the versions of what it traces, and the hardware."""
+    digest, package = hashlib.sha256(), Path(__file__).parents[1]
+    if not (sources := sorted(package.rglob("*.py"))):
+        raise TypeError("The source cannot be read.")
+    for path in sources:
+        digest.update(path.read_bytes())
+    facts = [sys.version, platform.machine(), *map(metadata.version, DEPENDENCIES)]
+    facts += [f"{each.device_kind} {each.client.platform_version}" for each in jax.local_devices()]
+    with contextlib.suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+        facts += [line for line in lines if line.startswith(("model name", "flags", "Features"))]
+    digest.update(repr(facts).encode())
+    return digest.hexdigest()
+
+
+def trim(folder: Path, limit: int, endings: Sequence[str] = ("-cache",)) -> None:
     """Delete the programs that were used longest ago, until the rest take at most `limit` bytes.
 
     JAX has such a limit too, but it needs `filelock`, and fails on entries written without it.
     """
     entries = []
-    for entry in folder.glob("*-cache"):
+    for entry in (each for ending in endings for each in folder.glob(f"*{ending}")):
         with contextlib.suppress(OSError):  # Another process may be doing the same.
             status = entry.stat()
             entries.append((max(status.st_atime, status.st_mtime), status.st_size, entry))

@@ -1,5 +1,6 @@
 """How programs are compiled, and under which of JAX's settings they run."""
 
+import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,9 +11,16 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
+from jax.core import Tracer
+
+from jaxhmm.support.cache import Static, kept_program
+from jaxhmm.support.progress import doing
+from jaxhmm.support.recent import RecentlyUsed
 
 P = ParamSpec("P")
 T = TypeVar("T")
+CONFIG: Any = jax.config  # Its settings are not declared as attributes.
 
 # With fewer numbers than this in its arguments, a program runs for less time than it compiles.
 SMALL = 5_000
@@ -25,6 +33,18 @@ _QUICK_TO_COMPILE = (
     else None
 )
 
+
+# Each program holds memory, and some hundreds of the process's memory maps.
+PROGRAMS: RecentlyUsed[Any] = RecentlyUsed(96)
+_ARRAYS = np.ndarray, np.generic, jax.Array
+# Those that change a program, and that a caller may change from one call to the next.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_device",
+    "jax_default_matmul_precision",
+    "jax_numpy_rank_promotion",
+    "jax_threefry_partitionable",
+)
 
 # What `devices` gave when the analyst's call began, since `float64` may move the default device.
 _CALLERS_DEVICES: ContextVar[list[Any] | None] = ContextVar("devices", default=None)
@@ -48,22 +68,56 @@ def jit_with(function: Callable[P, T], **hints: Any) -> Callable[P, T]:
 
 
 def compiled(function: Callable[P, T], *, brief: Callable[..., bool] = is_small) -> Callable[P, T]:
-    """`eqx.filter_jit`, favouring a quick compilation over quick code when `brief(*arguments)`.
+    """As `eqx.filter_jit`, for the analyst's calls, where on small data compiling is the whole wait.
 
-    It is for the analyst's calls, where on small data compiling is the whole wait. Compiler options
-    apply only to an outermost `jit`, so the pure functions cannot use it.
-
-    `brief` must look only at shapes and static values, so that equal shapes still compile once.
+    It favours a quick compilation over quick code when `brief(*arguments)`, which must look only at shapes
+    and static values. Only the programs used most recently stay in memory, and after `keep_compilations`
+    they are kept whole on disk. `function` takes positional arguments, and returns only arrays.
     """
-    plain = eqx.filter_jit(function)
-    quick = jit_with(function, compiler_options=_QUICK_TO_COMPILE)
+    traced = eqx.filter_jit(function)
 
     @wraps(function)
-    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        is_brief = platform() == "cpu" and brief(*arguments, **keywords)
-        return (quick if is_brief else plain)(*arguments, **keywords)
+    def call(*arguments: Any) -> T:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
+        if CONFIG.jax_disable_jit or any(isinstance(each, Tracer) for each in arrays):
+            return traced(*arguments)  # pyright: ignore
+        outline = tuple(
+            _outline(leaf) if isinstance(leaf, _ARRAYS) else Static(type(leaf), leaf)
+            for leaf in leaves
+        )
+        key = function, structure, outline, tuple(getattr(jax.config, name) for name in _SETTINGS)
 
-    return call
+        def build() -> Any:
+            options = _QUICK_TO_COMPILE if platform() == "cpu" and brief(*arguments) else None
+            return kept_program(
+                key, lambda: _compile(function, structure, outline, arrays, options)
+            )
+
+        return PROGRAMS.get(key, build)(*arrays)
+
+    return call  # pyright: ignore
+
+
+def _outline(array: Any) -> tuple[Any, ...]:
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    return array.shape, dtype, getattr(array, "weak_type", False)
+
+
+def _compile(
+    function: Any, structure: Any, outline: tuple[Any, ...], arrays: list[Any], options: Any
+) -> Any:
+    def of_arrays(*arrays: Any) -> Any:
+        remaining = iter(arrays)
+        return function(
+            *structure.unflatten(
+                each.value if isinstance(each, Static) else next(remaining) for each in outline
+            )
+        )
+
+    of_arrays.__name__ = function.__name__
+    with doing("compiling"):
+        return jax.jit(of_arrays).lower(*arrays).compile(options)
 
 
 def compiled_once_over(function: Callable[P, T]) -> Callable[P, T]:
@@ -72,13 +126,13 @@ def compiled_once_over(function: Callable[P, T]) -> Callable[P, T]:
 
 def platform() -> str:
     """Where a program traced now will run. Unlike `jax.default_backend`, it heeds the default device."""
-    chosen = jax.config.jax_default_device or jax.default_backend()
+    chosen = CONFIG.jax_default_device or jax.default_backend()
     return chosen if isinstance(chosen, str) else chosen.platform
 
 
 def devices() -> list[Any]:
     """Where starts run: on the caller's default device if there is one, and otherwise on all."""
-    chosen = jax.config.jax_default_device
+    chosen = CONFIG.jax_default_device
     is_device = not isinstance(chosen, str | None)
     return _CALLERS_DEVICES.get() or ([chosen] if is_device else jax.devices(chosen))
 
@@ -126,7 +180,17 @@ def float64() -> Iterator[None]:
         stack.enter_context(unchecked())
         stack.callback(_CALLERS_DEVICES.reset, _CALLERS_DEVICES.set(devices()))
         if platform() == "tpu":
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+            stack.enter_context(on_the_host())
+        yield
+
+
+@contextmanager
+def on_the_host() -> Iterator[None]:
+    """Run on the host's CPU, if JAX has been left that platform."""
+    with ExitStack() as stack:
+        if platform() != "cpu":
+            with contextlib.suppress(RuntimeError):
+                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield
 
 
@@ -146,7 +210,7 @@ def side_by_side(function: Callable[[Any], T], items: Iterable[Any], spare: int 
             return function(item)
 
     with float64():
-        device = jax.config.jax_default_device
+        device = CONFIG.jax_default_device
         pool = ThreadPoolExecutor(min(cores(), 8) + spare if len(devices()) == 1 else 1)
         try:
             futures = [pool.submit(copy_context().run, run, item) for item in items]

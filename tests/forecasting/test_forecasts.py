@@ -194,8 +194,8 @@ def test_unequal_weights_reach_every_answer():
 
 
 def test_predict_runs_the_filter_once(monkeypatch):
-    result, runs, run = switching_fit(), [], filtering._filter
-    monkeypatch.setattr(filtering, "_filter", lambda *a: runs.append(1) or run(*a))
+    result, runs, run = switching_fit(), [], filtering.infer
+    monkeypatch.setattr(filtering, "infer", lambda *a, **k: runs.append(1) or run(*a, **k))
     result.predict(regimes=True)
     assert len(runs) == 1
 

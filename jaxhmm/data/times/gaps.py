@@ -46,7 +46,7 @@ def with_skipped(past: Any, later: Any, freq: Any, example: Any = None) -> pd.In
     kept = np.arange(places[-1] + 1)
     if share < 1 and is_trading_calendar(pattern):
         # The old rows run straight across their holidays, so a pause that is no longer is taken for one.
-        pauses = np.diff(past[-1:].append(later).asi8)
+        pauses = np.diff(past[-1:].append(later).asi8)  # pyright: ignore
         is_gap = pauses > np.diff(_in_unit_of(later, pattern).asi8).max()
         kept = np.union1d(places, kept[is_gap[places.searchsorted(kept)]])
     return due[kept]

@@ -138,5 +138,5 @@ def _joined(past: Any, later: Any) -> pd.Index:
         whole = even if even.equals(whole) else whole
     elif isinstance(past, pd.DatetimeIndex):
         with contextlib.suppress(ValueError):
-            whole = pd.DatetimeIndex(whole, freq=past.freq)
+            whole = pd.DatetimeIndex(whole, freq=past.freq)  # pyright: ignore
     return whole.set_names(past.names) if whole.nlevels == past.nlevels else whole

@@ -1,15 +1,27 @@
-"""What every expert can do."""
+"""What an expert is, and how a module of the user's becomes one."""
 
 import abc
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.models.declarations import Parameter
-from jaxhmm.models.values import Affine, Value
+from jaxhmm.models.declarations import (
+    Parameter,
+    described_fields,
+    named_by_path,
+    transformed_fields,
+)
+from jaxhmm.models.values import Affine, Value, evolve
+from jaxhmm.models.vectors import disturbed
 from jaxhmm.support.arrays import Array
+from jaxhmm.support.ownership import is_ours
+
+T = TypeVar("T")
 
 
 class Sample(NamedTuple):
@@ -33,53 +45,163 @@ class Connection(NamedTuple):
 
 
 class Expert(Value):
-    """A function of one row, or of many rows at once with time on the last axis."""
+    """The function from a regime's regressors to its outputs, such as its mean.
+
+    A new expert defines `__call__`, and every other method has a default. Its floating arrays are its
+    parameters, unless they are `frozen`. `jh.parameter` gives one a name, a transform or bounds.
+    """
 
     @abc.abstractmethod
-    def __call__(self, x: Float[Array, "input *time"]) -> Float[Array, "output *time"]: ...
+    def __call__(self, x: Float[Array, "input time"]) -> Float[Array, "output time"]:
+        """The outputs for many rows at once, with time on the last axis."""
 
-    @abc.abstractmethod
-    def rescale(self, inputs: Affine, outputs: Affine) -> "Expert":
-        """The same function, between the new units."""
-
-    @abc.abstractmethod
     def start(self, sample: Sample, rng: np.random.Generator) -> Self:
-        """Random starting values that roughly fit `sample`."""
+        """Random starting values that roughly fit `sample`. By default the present ones are disturbed.
 
-    @abc.abstractmethod
+        `sample` has NumPy `inputs`, `outputs` and `weights`, with time on the last axis.
+        """
+        return disturbed(self, rng)
+
+    def rescale(self, inputs: Affine, outputs: Affine) -> "Expert":
+        """The same function in new units, where each column's old value is `shift + scale * new`.
+
+        By default the parameters stay as they are, and the units are converted on the way in and out.
+        """
+        return Wrapped(self).rescale(inputs, outputs)
+
     def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Parameter]:
-        """One entry for each parameter, in the order of `flatten`."""
+        """One entry for each parameter, in the order of the fields. By default they are as declared."""
+        return [
+            each._replace(is_coefficient=each.transform == "identity", unit=0)
+            for each in described_fields(self, inputs)
+        ]
 
-    @abc.abstractmethod
     def count_outputs(self) -> int | None:
-        """None if that cannot be known without calling it."""
+        """How many outputs it gives. With None, it must give as many as its family needs."""
+        return None
 
-    def connections(self) -> tuple[Connection, ...]:
-        """Its weights, with the outputs as the last group; none if its inside is unknown.
+    def connections(self) -> Sequence[tuple[Any, ...]]:
+        """Its weights, as tuples `(source, target, weight, bias)`. They let it be pruned and drawn.
 
-        Pruning, stability and the diagram read these. Those of `positions(expert)` hold each
-        parameter's place in the flat vector.
+        Nodes come in numbered groups: 0 is the inputs, and the last is the outputs. `weight` is the field
+        that leads from the group `source` to the group `target`, with a row for each node of the target.
+        `bias` is the field that is added to the target, or None. Return the fields as they are stored.
         """
         return ()
 
     def node_values(self, x: Float[Array, "input time"]) -> list[Float[Array, "_ time"]]:
-        """The values of each group of nodes."""
+        """The values of each group of nodes. Define it if `connections` has hidden groups."""
         return [x, self(x)]
+
+
+class Wrapped(Expert):
+    """A user's expert, or a module that maps one row to one prediction, with the units it works in."""
+
+    module: Any
+    inputs: Affine | None = None
+    outputs: Affine | None = None
+
+    @property
+    def inner(self) -> Expert | None:
+        """The module, if it answers for itself. A built-in expert counts as any other module does."""
+        return (
+            self.module
+            if isinstance(self.module, Expert) and not is_ours(type(self.module))
+            else None
+        )
+
+    def __call__(self, x: Float[Array, "input *time"]) -> Float[Array, "output *time"]:
+        if x.ndim == 1:
+            return self(x[:, None])[:, 0]
+        module = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, self.module)
+        inputs, outputs = jax.lax.stop_gradient((self.inputs, self.outputs))
+        x = jnp.asarray(x) if inputs is None else inputs.to_new(jnp.asarray(x))
+        y = module(x) if self.inner else jax.vmap(lambda row: jnp.atleast_1d(module(row)), 1, -1)(x)
+        # One unit may serve all the outputs, so it does not say how many there are.
+        needed = 1 if outputs is None else len(outputs.scale)
+        if y.ndim != 2 or needed not in (1, len(y)):
+            raise ValueError(
+                f"The module {type(self.module).__name__} gives an output of shape {y.shape[:-1]} for "
+                f"one row, but the model needs {f'({needed},)' if needed > 1 else 'a vector'}."
+            )
+        return y if outputs is None else outputs.shift[:, None] + outputs.scale[:, None] * y
+
+    def rescale(self, inputs: Affine, outputs: Affine) -> "Wrapped":
+        def compose(change: Affine, own: Affine | None) -> Affine:
+            return change.inverse() if own is None else change.inverse().then(own)
+
+        return Wrapped(self.module, compose(inputs, self.inputs), compose(outputs, self.outputs))
+
+    def start(self, sample: Sample, rng: np.random.Generator) -> Self:
+        if self.inner is None:
+            return disturbed(self, rng)
+        x, y = (
+            values if units is None else units.to_new(values)
+            for units, values in zip((self.inputs, self.outputs), sample, strict=False)
+        )
+        return evolve(self, module=self.inner.start(Sample(x, y, sample.weights), rng))
+
+    def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Parameter]:
+        return self.inner.describe(inputs, outputs) if self.inner else named_by_path(self.module)
+
+    def count_outputs(self) -> int | None:
+        own = self.inner and self.inner.count_outputs()
+        return own or (None if self.outputs is None else self.outputs.scale.shape[-1])
+
+    def connections(self) -> Sequence[tuple[Any, ...]]:
+        return self.inner.connections() if self.inner else ()
+
+    def node_values(self, x: Float[Array, "input time"]) -> list[Float[Array, "_ time"]]:
+        if self.inner is None:
+            return [x, self(x)]
+        return self.inner.node_values(x if self.inputs is None else self.inputs.to_new(x))
+
+
+def wrapped_module(module: Any, inputs: int, outputs: int) -> Expert:
+    """A user's expert for `build_model`. Unless it can change its own units, it works in standard ones."""
+    wrapped = Wrapped(module, Affine.identity(inputs), Affine.identity(outputs))
+    return module if wrapped.inner and type(module).rescale is not Expert.rescale else wrapped
+
+
+def transformed_experts(part: T, way: Literal["to_reported", "to_stored"]) -> T:
+    """`part` with the declared arrays of each of its experts taken through their transforms."""
+
+    def of_node(node: Any) -> Any:
+        if isinstance(node, Wrapped):
+            return evolve(node, module=of_node(node.inner)) if node.inner else node
+        return transformed_fields(node, way) if is_expert(node) else node
+
+    return jax.tree.map(of_node, part, is_leaf=is_expert)
+
+
+def is_expert(node: Any) -> bool:
+    return isinstance(node, Expert)
+
+
+def experts_in(part: Any) -> list[Expert]:
+    return list(filter(is_expert, jax.tree.leaves(part, is_leaf=is_expert)))
+
+
+def connections_of(expert: Expert) -> list[Connection]:
+    """Those of an expert in `positions(model)` hold each parameter's place in the flat vector."""
+    return [Connection(*each) for each in expert.connections()]
 
 
 def input_weights(expert: Expert) -> Float[np.ndarray, "node input"] | None:
     """Every weight that leaves an input, if the expert lists its connections."""
-    weights = [each.weight for each in expert.connections() if each.source == 0]
+    weights = [each.weight for each in connections_of(expert) if each.source == 0]
     return np.vstack(weights) if weights else None
 
 
 def count_inputs(expert: Expert) -> int | None:
-    return next((each.weight.shape[-1] for each in expert.connections() if each.source == 0), None)
+    return next(
+        (each.weight.shape[-1] for each in connections_of(expert) if each.source == 0), None
+    )
 
 
 def hidden_groups(expert: Expert) -> list[tuple[list[Connection], list[Connection]]]:
     """For each group of hidden units, the connections into it and those out of it."""
-    connections = expert.connections()
+    connections = connections_of(expert)
     return [
         (
             [c for c in connections if c.target == group],
@@ -89,5 +211,5 @@ def hidden_groups(expert: Expert) -> list[tuple[list[Connection], list[Connectio
     ]
 
 
-def biases(connections: Sequence[Connection], group: int) -> Float[Array, " node"]:
-    return next(c.bias for c in connections if c.target == group and c.bias is not None)
+def biases(connections: Sequence[Connection], group: int) -> Float[Array, " node"] | None:
+    return next((c.bias for c in connections if c.target == group and c.bias is not None), None)

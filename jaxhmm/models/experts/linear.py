@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxhmm.models.declarations import Parameter
-from jaxhmm.models.experts.base import Connection, Expert, Sample
+from jaxhmm.models.declarations import INTERCEPT, Parameter
+from jaxhmm.models.experts.base import Connection, Expert, Sample, Wrapped
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace, product
 
@@ -72,7 +72,7 @@ class Linear(Expert):
         names = [""] if len(outputs) == 1 else outputs
         described = describe_layer(inputs, "intercept", names)
         # Here a regressor has one effect, which regimes can share.
-        groups = [f"regressor {name}" for name in inputs] * len(names) + ["intercept"] * len(names)
+        groups = [f"regressor {name}" for name in inputs] * len(names) + [INTERCEPT] * len(names)
         return [p._replace(group=group) for p, group in zip(described, groups, strict=True)]
 
     def count_outputs(self) -> int:
@@ -80,6 +80,11 @@ class Linear(Expert):
 
     def connections(self) -> tuple[Connection, ...]:
         return (Connection(0, 1, self.weight, self.bias),)
+
+
+def is_linear(expert: Expert) -> bool:
+    """Whether it has just a `weight` and a `bias`, for which a regression can solve."""
+    return isinstance(expert, Linear)
 
 
 def is_constant(expert: Expert) -> bool:
@@ -92,3 +97,10 @@ def describe_layer(inputs: Sequence[str], bias: str, outputs: Sequence[str]) -> 
     return [Parameter(name, prior="weight", is_coefficient=True) for name in weights] + [
         Parameter(f"{bias}{arrow}", is_coefficient=True) for arrow in arrows
     ]
+
+
+def as_expert(expert: Any, link: Callable[[Any], Any] = lambda value: value) -> Expert:
+    """An expert from an expert, a user's module, or a constant that `link` turns into an output."""
+    if isinstance(expert, Expert):
+        return expert
+    return Wrapped(expert) if callable(expert) else Linear.constant(link(as_floats(expert)))

@@ -6,19 +6,17 @@ parameters. Put through the network itself, it fits the data far worse than the 
 """
 
 from collections.abc import Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.models.declarations import Parameter
-from jaxhmm.models.experts.base import Connection, Expert, Sample
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.experts.trials import Trials
+from jaxhmm.models.experts.base import Expert, is_expert
+from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.values import Affine
+from jaxhmm.models.vectors import count
 from jaxhmm.support.arrays import Array
 
 T = TypeVar("T")
@@ -40,24 +38,22 @@ class Linearised(Expert):
     def count_outputs(self) -> int | None:
         return self.about.count_outputs()
 
-    def connections(self) -> tuple[Connection, ...]:
+    def connections(self) -> Sequence[tuple[Any, ...]]:
         return self.moved.connections()
 
     def rescale(self, inputs: Affine, outputs: Affine) -> "Linearised":
         return Linearised(self.moved.rescale(inputs, outputs), self.about.rescale(inputs, outputs))
 
-    def start(self, sample: Sample, rng: np.random.Generator) -> Self:
-        raise TypeError("A draw from a posterior cannot be fitted.")
 
-    def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Parameter]:
-        raise TypeError("A draw from a posterior cannot be fitted.")
+def is_curved(node: Any) -> bool:
+    """Whether `node` is an expert whose outputs may not be linear in its parameters."""
+    return is_expert(node) and not is_linear(node) and count(node) > 0
 
 
 def linearised(model: T, about: T) -> T:
     """`model`, with each network replaced by its tangent at the parameters of `about`."""
 
     def of_part(part: Any, centre: Any) -> Any:
-        is_curved = isinstance(part, Expert) and not isinstance(part, Linear | Trials)
-        return Linearised(part, centre) if is_curved else part
+        return Linearised(part, centre) if is_curved(part) else part
 
-    return jax.tree.map(of_part, model, about, is_leaf=lambda node: isinstance(node, Expert))
+    return jax.tree.map(of_part, model, about, is_leaf=is_expert)

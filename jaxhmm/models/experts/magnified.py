@@ -1,13 +1,13 @@
 """An expert whose parameters stay of order one, though its outputs do not."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.models.declarations import Parameter
-from jaxhmm.models.experts.base import Connection, Expert, Sample
+from jaxhmm.models.experts.base import Expert, Sample
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array
 
@@ -38,8 +38,11 @@ class Magnified(Expert):
     def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Parameter]:
         return self.inner.describe(inputs, outputs)
 
+    def node_values(self, x: Float[Array, "input time"]) -> list[Float[Array, "_ time"]]:
+        return self.inner.node_values(x)
+
     def count_outputs(self) -> int | None:
         return self.inner.count_outputs()
 
-    def connections(self) -> tuple[Connection, ...]:
+    def connections(self) -> Sequence[tuple[Any, ...]]:
         return self.inner.connections()

@@ -8,9 +8,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxhmm.models.declarations import Parameter
-from jaxhmm.models.experts.base import Connection, Expert, Sample
-from jaxhmm.models.experts.linear import Linear, describe_layer
+from jaxhmm.models.declarations import INTERCEPT, Parameter
+from jaxhmm.models.experts.base import Connection, Expert, Sample, Wrapped
+from jaxhmm.models.experts.linear import Linear, describe_layer, is_constant
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace, product
 from jaxhmm.support.messages import require_known
@@ -128,7 +128,7 @@ class MLP(Expert):
             described += describe_layer(inputs, "bias", units)
             inputs = units
         last = describe_layer(inputs, "intercept", outputs)
-        last[-len(outputs) :] = [p._replace(group="intercept") for p in last[-len(outputs) :]]
+        last[-len(outputs) :] = [p._replace(group=INTERCEPT) for p in last[-len(outputs) :]]
         if len(outputs) == 1:
             last[-1] = last[-1]._replace(name="intercept")
         return described + last + direct
@@ -136,3 +136,28 @@ class MLP(Expert):
 
 def layers_of(network: Linear | MLP) -> tuple[Linear, ...]:
     return (network,) if isinstance(network, Linear) else network.layers
+
+
+def in_words(expert: Expert) -> str:
+    """How a summary names an expert."""
+    if isinstance(expert, MLP):
+        sizes = [expert.layers[0].weight.shape[1], *(len(layer.bias) for layer in expert.layers)]
+        skip = " with skip" * (expert.skip is not None)
+        return f"{expert.activation} MLP {'-'.join(map(str, sizes))}{skip}"
+    if isinstance(expert, Linear):
+        return "constant" if is_constant(expert) else "linear"
+    return type(expert.module if isinstance(expert, Wrapped) else expert).__name__
+
+
+def slope_far_out(expert: Expert) -> tuple[Float[np.ndarray, "output input"], bool] | None:
+    """The slope far from the origin and True, or a bound on its size and False; None if it is unknown."""
+    if isinstance(expert, Linear):
+        return np.asarray(expert.weight), True
+    if not isinstance(expert, MLP):
+        return None
+    through_units = np.linalg.multi_dot([np.abs(each.weight) for each in expert.layers[::-1]])
+    direct = 0 * through_units if expert.skip is None else np.asarray(expert.skip)
+    # A unit with a bounded activation adds nothing to the slope far out.
+    return (
+        (through_units + np.abs(direct), False) if expert.activation == "relu" else (direct, True)
+    )

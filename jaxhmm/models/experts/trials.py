@@ -1,15 +1,13 @@
 """The number of trials on each row, which is known and not estimated."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.models.declarations import Parameter
-from jaxhmm.models.experts.base import Expert, Sample
+from jaxhmm.models.experts.base import Expert
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array, namespace
 from jaxhmm.support.messages import require_count
@@ -48,12 +46,6 @@ class Trials(Expert):
             return self
         own = Affine(*(part[self.place][None] for part in inputs))
         return evolve(self, units=self.units.then(own))
-
-    def start(self, sample: Sample, rng: np.random.Generator) -> Self:
-        return self
-
-    def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Parameter]:
-        return []
 
     def count_outputs(self) -> int:
         return 1

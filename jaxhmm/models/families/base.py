@@ -1,7 +1,6 @@
 """What a family is. The built-in families are written on these hooks, and on nothing else."""
 
 import abc
-import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -15,22 +14,23 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from jaxhmm.data.design import Design
 from jaxhmm.data.links import Links
 from jaxhmm.models.declarations import (
-    TRANSFORMS,
+    INTERCEPT,
     Parameter,
     Unit,
     declarations,
-    entries,
-    named_by_path,
+    described_fields,
     output_change,
+    transformed_fields,
 )
 from jaxhmm.models.experts.base import Expert, Sample
+from jaxhmm.models.experts.linear import as_expert, is_linear
 from jaxhmm.models.experts.trials import Trials
-from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families.approximate import cdf_from_density, cdf_from_quantile
-from jaxhmm.models.families.hooks import hook, offers, overrides
+from jaxhmm.models.families.hooks import hook, offers, overrides, require_signature
 from jaxhmm.models.families.recursion import Recursion
 from jaxhmm.models.values import Affine, Value, end_to_end, evolve
 from jaxhmm.support.arrays import Array, namespace
+from jaxhmm.support.ownership import is_ours
 
 Output = Float[Array, "output time"]
 Targets = Float[Array, "target time"]
@@ -62,7 +62,7 @@ class Family(Value):
     """Whether `m_step` is still right for each parameter when the others are fixed or shared."""
 
     equation: ClassVar[str] = ""
-    """How a summary writes the law."""
+    """How a summary writes the distribution. Like the flags below, it may be a property."""
 
     link_lags: ClassVar[bool] = False
     """Whether `build_model` puts the targets' lags through `lag_links`, unless it is told otherwise."""
@@ -70,11 +70,24 @@ class Family(Value):
     partial_rows: ClassVar[bool] = False
     """Whether a row with some targets missing counts its others, unless the model says otherwise."""
 
+    closed_form_cdf: ClassVar[bool] = False
+    """Whether `cdf` is quick enough to be averaged over a posterior at each of the many levels of a CRPS."""
+    tracks_volatility: ClassVar[bool] = False
+    """Whether its variance follows the recent errors, as under GARCH.
+
+    Its regimes are then numbered from the calmest up, one that rests on a repeated value has collapsed,
+    and a declared spread is taken to be only a part of the variance.
+    """
+    skips_first_row: ClassVar[bool] = False
+    """Whether the first value of each sequence only feeds the `recursion`, and is not in the likelihood."""
+
     def __init_subclass__(cls, **options: Any) -> None:
         # A field with the name of a hook would otherwise take the hook for its default value.
         for name in inspect.get_annotations(cls):
             if name not in vars(cls) and inspect.isfunction(vars(Family).get(name)):
                 setattr(cls, name, eqx.field())
+        for name, member in vars(cls).items():
+            require_signature(cls, member, vars(Family).get(name))
         super().__init_subclass__(**options)
 
     # The law.
@@ -163,7 +176,7 @@ class Family(Value):
         """The outputs of the expert, and then of each further one that is declared."""
         parts = [expert(regressors) for expert in (self.expert, *hook(self, "further_experts")())]
         output = namespace(parts).concatenate(parts) if len(parts) > 1 else parts[0]
-        if not all(expert.connections() for expert in experts_of(self)):
+        if not all(is_ours(type(expert)) and expert.connections() for expert in experts_of(self)):
             _require_a_mean_for_each_target(self, output)
         return output
 
@@ -226,6 +239,17 @@ class Family(Value):
         height = self.log_density(output, mean) / len(mean)
         return namespace(height).nan_to_num(-height, nan=np.inf)
 
+    def constraint_violation(self) -> Float[Array, ""]:
+        """If the family maps any weights into a valid region: how far outside it the stored ones are.
+
+        That map would move a weight that is fixed or shared, so the estimate is then kept where this is zero.
+        """
+        return np.zeros(())
+
+    def cautions(self) -> list[str]:
+        """Warnings about an estimate with these values, such as that it lies on the edge of a constraint."""
+        return []
+
     def standard_units(self, centred: Affine, scaled: Affine) -> Affine:
         """The targets' units for estimation, given those that standardise them and those that only scale."""
         units = set(self.output_units.values()) - {None, 0}
@@ -278,39 +302,27 @@ class Family(Value):
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
         """One entry for each element of each floating array, in the order of the fields."""
+
+        def of_expert(own: Parameter, expert: Expert) -> list[Parameter]:
+            return [
+                p._replace(
+                    name=f"{own.name}:{p.name}",
+                    group=own.group,
+                    unit=own.unit if p.group == INTERCEPT else 0,
+                )
+                for p in expert.describe(regressors, targets)
+            ]
+
         described = self.expert.describe(regressors, hook(self, "output_names")(targets))
-        declared = declarations(self)
-        for field in dataclasses.fields(self)[1:]:
-            value, own = getattr(self, field.name), declared.get(field.name)
-            if own is None:
-                described += (
-                    [] if field.metadata.get("static") else named_by_path(value, field.name)
-                )
-            elif isinstance(value, Expert):
-                described += [
-                    p._replace(
-                        name=f"{own.name}:{p.name}",
-                        group=own.group,
-                        unit=own.unit if p.group == "intercept" else 0,
-                    )
-                    for p in value.describe(regressors, targets)
-                ]
-            elif eqx.is_inexact_array(value):
-                described += entries(own, value, targets)
-            else:
-                raise TypeError(
-                    f"{type(self).__name__}.{field.name} is declared as a parameter, so it must be "
-                    f"a floating array, and not {value!r}."
-                )
-        return described
+        return described + described_fields(self, targets, of_expert, skip=1)
 
     def as_reported(self) -> Self:
         """The same tree, holding what `describe` names: a variance in place of its log."""
-        return _transformed(self, lambda transform: transform.to_reported)
+        return transformed_fields(self, "to_reported")
 
     def from_reported(self) -> Self:
         """The inverse of `as_reported`, in NumPy."""
-        return _transformed(self, lambda transform: transform.to_stored)
+        return transformed_fields(self, "to_stored")
 
 
 def cdf_of(family: Family, output: Output, values: Targets) -> Targets:
@@ -326,6 +338,10 @@ def log_density_of(
     if present is None:
         return family.log_density(output, targets)
     return family.marginal_log_density(output, targets, present)
+
+
+def violation_of(family: Family) -> Float[Array, ""]:
+    return hook(family, "constraint_violation")()
 
 
 def has_memory(family: Family) -> bool:
@@ -353,6 +369,11 @@ def _require_a_mean_for_each_target(family: Family, output: Output) -> None:
             output = recursion.output(jnp.asarray(recursion.first(None), float)[:, None], output)
         return family.mean(output)
 
+    if output.ndim != 2:
+        raise ValueError(
+            f"The expert of this {type(family).__name__} must give an array of shape (outputs, time), "
+            f"and not {output.shape}."
+        )
     row = jax.ShapeDtypeStruct((len(output), 1), output.dtype)
     if (found := len(jax.eval_shape(mean, row))) != family.count_targets():
         raise ValueError(
@@ -367,9 +388,5 @@ def _change(expert: Expert, units: list[Unit | None], targets: Affine) -> Affine
     return end_to_end([output_change(unit, targets) for unit in units])
 
 
-def _transformed(family: Any, choose: Callable[[Any], Callable[[Any], Any]]) -> Any:
-    changed = {}
-    for name, declared in declarations(family).items():
-        if not isinstance(value := getattr(family, name), Expert):
-            changed[name] = namespace(value).asarray(choose(TRANSFORMS[declared.transform])(value))
-    return evolve(family, **changed)
+def has_linear_experts(regimes: Sequence[Family]) -> bool:
+    return all(is_linear(expert) for regime in regimes for expert in experts_of(regime))

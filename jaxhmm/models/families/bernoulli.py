@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxhmm.data.links import Links
-from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.experts.linear import as_expert
 from jaxhmm.models.families.base import Output, Targets
 from jaxhmm.models.families.columnwise import (
     Columnwise,
@@ -24,6 +24,7 @@ class Bernoulli(Columnwise):
     """
 
     discrete: ClassVar[bool] = True
+    closed_form_cdf: ClassVar[bool] = True
     equation: ClassVar[str] = "y[t] ~ Bernoulli(logistic(f(x[t])))"
     constant: ClassVar[tuple[str, str]] = "probability", "logit"
 

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.data.links import Links
 from jaxhmm.models.declarations import parameter
-from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.experts.linear import as_expert
 from jaxhmm.models.families.base import Output, Targets
 from jaxhmm.models.families.columnwise import (
     Columnwise,

@@ -12,8 +12,8 @@ from jaxtyping import PRNGKeyArray
 from jaxhmm.data.design import Design
 from jaxhmm.models.declarations import parameter
 from jaxhmm.models.experts.base import Expert
+from jaxhmm.models.experts.linear import as_expert
 from jaxhmm.models.experts.trials import Trials
-from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families.base import Output, Targets
 from jaxhmm.models.families.columnwise import (
     Columnwise,

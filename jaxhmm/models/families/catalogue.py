@@ -51,5 +51,6 @@ BUILT_IN: tuple[type[Family], ...] = (
 )
 
 
-def is_built_in(family: Family) -> bool:
+def is_catalogued(family: Family) -> bool:
+    """Whether the family and its parts are built in, whatever their expert."""
     return all(type(each) in BUILT_IN for each in all_within(family))

@@ -12,8 +12,7 @@ from jaxhmm.data.design import Design, labels
 from jaxhmm.data.links import Links
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import Expert
-from jaxhmm.models.experts.linear import Linear, is_constant
-from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.experts.linear import Linear, as_expert, is_constant
 from jaxhmm.models.families.base import Family, Output, Targets
 from jaxhmm.models.families.columnwise import (
     map_constant,
@@ -38,6 +37,7 @@ class Categorical(Family):
     """
 
     discrete: ClassVar[bool] = True
+    closed_form_cdf: ClassVar[bool] = True
     equation: ClassVar[str] = "y[t] ~ Categorical(softmax(0, f(x[t])))"
 
     def __init__(self, expert: Any):

@@ -13,7 +13,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.links import Links
 from jaxhmm.models.declarations import Unit, parameter
 from jaxhmm.models.experts.base import Expert
-from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.experts.linear import as_expert
 from jaxhmm.models.families.base import Output, Targets
 from jaxhmm.models.families.columnwise import (
     Columnwise,

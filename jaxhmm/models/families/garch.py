@@ -4,14 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.models.declarations import Parameter, Unit, parameter
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.experts.linear import Linear, as_expert
 from jaxhmm.models.families.base import Family, Output, Present, Targets
 from jaxhmm.models.families.columnwise import average, stored
 from jaxhmm.models.families.gaussian import Gaussian
@@ -58,6 +56,7 @@ class Garch(Family):
     start: str = eqx.field(static=True, default="sample")
 
     output_units: ClassVar[Mapping[str, Unit | None]] = {"mean": "location"}
+    tracks_volatility: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -87,6 +86,23 @@ class Garch(Family):
         ):
             raise ValueError(f"dof must be one number above 2, or there is no variance; not {dof}.")
         self.log_dof = None if dof is None else as_floats(namespace(dof).log(dof))
+
+    @property
+    def equation(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        effect = "alpha" if self.falls is None else "(alpha, or after a fall alpha + gamma)"
+        return (
+            f"y[t] = f(x[t]) + error[t], {'normal' if self.log_dof is None else 'Student-t'} with the "
+            f"variance h[t] = omega + {effect} * error[t-1]^2 + beta * h[t-1], begun at the "
+            f"{self.start} variance"
+        )
+
+    @property
+    def skips_first_row(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.start == "unconditional"
+
+    @property
+    def closed_form_cdf(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.log_dof is None
 
     @property
     def omega(self) -> PerTarget:
@@ -152,13 +168,7 @@ class Garch(Family):
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
         mean = self.mean(output)
-        if self.log_dof is None or len(mean) > 1:
-            return mean + self._scale(output) * self._noise().sample(jnp.zeros_like(mean), key)
-        # Bailey's (1994) polar form needs no rejection, so it is quick to compile and to run.
-        dof, tiny = jnp.exp(self.log_dof), jnp.finfo(mean.dtype).tiny
-        height, turn = jax.random.uniform(key, (2, *mean.shape), mean.dtype, tiny)
-        radius = jnp.sqrt((dof - 2) * jnp.expm1(-2 / dof * jnp.log(height)))
-        return mean + self._scale(output) * radius * jnp.cos(2 * jnp.pi * turn)
+        return mean + self._scale(output) * self._noise().sample(jnp.zeros_like(mean), key)
 
     def cdf(self, output: Output, values: Targets) -> Targets:
         return self._noise().cdf(0, self._standard(output, values))
@@ -172,7 +182,7 @@ class Garch(Family):
         )
 
     def log_spread(self, output: Output) -> Float[Array, " time"]:
-        return jnp.log(self._scale(output)).min(0)
+        return namespace(output).log(self.conditional_variance(output)).min(0) / 2
 
     def count_targets(self) -> int:
         return self.log_omega.shape[-1]
@@ -245,14 +255,6 @@ class Garch(Family):
 
     def _standard(self, output: Output, values: Targets) -> Targets:
         return (values - self.mean(output)) / self._scale(output)
-
-
-def equation_of(law: Garch) -> str:
-    effect = "alpha" if law.falls is None else "(alpha, or after a fall alpha + gamma)"
-    return (
-        f"y[t] = f(x[t]) + error[t], {'normal' if law.log_dof is None else 'Student-t'} with the variance "
-        f"h[t] = omega + {effect} * error[t-1]^2 + beta * h[t-1], begun at the {law.start} variance"
-    )
 
 
 def _log_odds(alpha: Any, gamma: Any, beta: Any) -> tuple[Any, Any, Any]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.experts.linear import as_expert
 from jaxhmm.models.families import elliptical
 from jaxhmm.models.families.base import Output, Present, Targets
 from jaxhmm.models.families.elliptical import Elliptical, Matrix
@@ -27,6 +27,7 @@ class Gaussian(Elliptical):
     """
 
     separable: ClassVar[bool] = True
+    closed_form_cdf: ClassVar[bool] = True
     equation: ClassVar[str] = "y[t] = f(x[t]) + normal noise"
 
     def __init__(self, expert: Any, covariance: Any = 1.0, *, spherical: bool = False):

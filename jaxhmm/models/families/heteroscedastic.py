@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxhmm.data.design import Design
 from jaxhmm.models.declarations import Unit, parameter
 from jaxhmm.models.experts.base import Expert, Sample
-from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.experts.linear import as_expert
 from jaxhmm.models.families.base import Family, Output, Present, Targets
 from jaxhmm.models.families.gaussian import HALF_LOG_TWO_PI, normal_deficit
 from jaxhmm.models.values import evolve
@@ -31,6 +31,7 @@ class Heteroscedastic(Family):
     log_scale: Expert = parameter("log_scale", unit="log_scale", group="variance")
 
     output_units: ClassVar[Mapping[str, Unit | None]] = {"mean": "location"}
+    closed_form_cdf: ClassVar[bool] = True
     equation: ClassVar[str] = "y[t] = f(x[t]) + exp(g(x[t])) * normal noise"
 
     def __init__(self, expert: Any, log_scale: Any):

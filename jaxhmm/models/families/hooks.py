@@ -26,6 +26,18 @@ def overrides(family: Any, name: str) -> bool:
     return _owner(type(family), name) is not _root(type(family))
 
 
+def require_signature(kind: type, member: Any, model: Any) -> None:
+    """Raise if `member` has the name and the first arguments of the hook `model`, but cannot stand for it."""
+    if not (inspect.isfunction(member) and inspect.isfunction(model)) or _is_like(member, model):
+        return
+    ours, theirs = (list(inspect.signature(each).parameters)[1:] for each in (model, member))
+    if (ours and ours[:2] == theirs[:2]) or (theirs and theirs == ours[: len(theirs)]):
+        raise TypeError(
+            f"{kind.__name__}.{model.__name__} takes ({', '.join(theirs)}), but that hook is called with "
+            f"({', '.join(ours)})."
+        )
+
+
 def _root(kind: type) -> type:
     """`Family`, which gives every hook its signature."""
     return [
@@ -43,7 +55,7 @@ def _owner(kind: type, name: str) -> type:
 
 def _is_like(member: Any, model: Any) -> bool:
     if not inspect.isfunction(model):
-        return isinstance(member, type(model))
+        return isinstance(member, type(model) | property)
     if not callable(member):
         return False
     ours, theirs = inspect.signature(model), inspect.signature(member)

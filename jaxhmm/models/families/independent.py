@@ -14,9 +14,9 @@ from jaxhmm.data.links import Links
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.families.base import Family, Output, Present, Targets, cdf_of
-from jaxhmm.models.families.compound import Compound, cut, end_to_end, slices, taken_apart
+from jaxhmm.models.families.compound import Compound, cut, slices, taken_apart
 from jaxhmm.models.families.hooks import hook, offers
-from jaxhmm.models.values import Affine
+from jaxhmm.models.values import Affine, end_to_end
 from jaxhmm.support.arrays import Array
 
 

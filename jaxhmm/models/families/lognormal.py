@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.data.links import Links
 from jaxhmm.models.declarations import Unit, parameter
-from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.experts.linear import as_expert
 from jaxhmm.models.families.base import Output, Targets
 from jaxhmm.models.families.columnwise import (
     Columnwise,
@@ -37,6 +37,7 @@ class LogNormal(Columnwise):
     log_sdlog: Float[Array, " target"] = parameter("sdlog", transform="log", bounds=SDLOGS)
 
     output_units: ClassVar[Mapping[str, Unit | None]] = {"meanlog": "log_scale"}
+    closed_form_cdf: ClassVar[bool] = True
     equation: ClassVar[str] = "log y[t] = f(x[t]) + normal noise"
     constant: ClassVar[tuple[str, str]] = "meanlog", "identity"
 

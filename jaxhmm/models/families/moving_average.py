@@ -16,6 +16,7 @@ from jaxhmm.models.families.compound import Compound, taken_apart
 from jaxhmm.models.families.garch import Garch
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.heteroscedastic import Heteroscedastic
+from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.recursion import NO_MEMORY, Memory, Recursion
 from jaxhmm.models.families.student_t import StudentT
 from jaxhmm.models.values import Affine, evolve
@@ -73,6 +74,12 @@ class MovingAverage(Compound):
     def law(self) -> Any:
         """The regime without the moving average."""
         return evolve(self.parts[0], expert=self.expert)
+
+    @property
+    def equation(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.law.equation.replace(
+            "f(x[t])", "f(x[t]) + sum over lags j of error.Lj * error[t-j]", 1
+        )
 
     @property
     def weights(self) -> Weights:
@@ -147,6 +154,16 @@ class MovingAverage(Compound):
     def log_spread(self, output: Output) -> Float[Array, " time"]:
         return self.law.log_spread(output)
 
+    def constraint_violation(self) -> Float[Array, ""]:
+        return namespace(self.stored).abs(self.weights - self.stored).sum()
+
+    def cautions(self) -> list[str]:
+        caution = (
+            "The moving average has a root on the unit circle, the edge of what is invertible, so its "
+            "standard errors do not hold. The series may have been differenced once too often."
+        )
+        return [caution] * bool(self.radius.max() > 1 - 1e-4) + hook(self.law, "cautions")()
+
     def count_targets(self) -> int:
         return self.stored.shape[-2]
 
@@ -173,13 +190,6 @@ class MovingAverage(Compound):
 
     def as_reported(self) -> Self:
         return evolve(super().as_reported(), stored=self.weights)
-
-
-def mirroring(regime: Family) -> Float[Array, ""]:
-    """How far the weights in effect are from those stored: zero, if those are invertible."""
-    if not isinstance(regime, MovingAverage):
-        return np.zeros(())
-    return namespace(regime.stored).abs(regime.weights - regime.stored).sum()
 
 
 def _radius(weights: Weights, lags: tuple[int, ...]) -> Float[Array, " target"]:

@@ -12,9 +12,8 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxhmm.data.design import Design
 from jaxhmm.models.declarations import Parameter, parameter
 from jaxhmm.models.experts.base import Expert
-from jaxhmm.models.experts.linear import Linear, is_constant
+from jaxhmm.models.experts.linear import Linear, as_expert, is_constant
 from jaxhmm.models.experts.trials import Trials
-from jaxhmm.models.experts.wrapped import as_expert
 from jaxhmm.models.families.base import Family, Output, Present, Targets
 from jaxhmm.models.families.binomial import binomial_cdf
 from jaxhmm.models.families.categorical import describe_shares

@@ -9,7 +9,7 @@ from jax.scipy.special import betainc, gammaln
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.models.declarations import parameter
-from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.experts.linear import as_expert
 from jaxhmm.models.families.base import Output, Targets
 from jaxhmm.models.families.columnwise import (
     Columnwise,

@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.special import gammaincc, gammaln
 from jaxtyping import PRNGKeyArray
 
-from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.experts.linear import as_expert
 from jaxhmm.models.families.base import Output, Targets
 from jaxhmm.models.families.columnwise import Columnwise
 from jaxhmm.models.families.sampling import draw_counts

@@ -6,14 +6,15 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.models.declarations import parameter
-from jaxhmm.models.experts.wrapped import as_expert
+from jaxhmm.models.experts.linear import as_expert
 from jaxhmm.models.families import elliptical
 from jaxhmm.models.families.base import Output, Present, Targets
 from jaxhmm.models.families.elliptical import Elliptical, Matrix
+from jaxhmm.models.families.sampling import draw_log_gamma
 from jaxhmm.models.families.t_tail import beyond
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
@@ -68,10 +69,18 @@ class StudentT(Elliptical):
         return constant - power * jnp.log1p(distance / self.dof)
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
+        if len(output) == 1:
+            # Bailey's (1994) polar form needs no rejection, so it is quick to compile and to run.
+            height, turn = jax.random.uniform(
+                key, (2, *output.shape), output.dtype, jnp.finfo(output.dtype).tiny
+            )
+            radius = jnp.sqrt(self.dof * jnp.expm1(-2 / self.dof * jnp.log(height)))
+            return output + elliptical.marginal_scales(self) * radius * jnp.cos(2 * jnp.pi * turn)
         normal_key, mixing_key = jax.random.split(key)
         normal = jax.random.normal(normal_key, output.shape, output.dtype)
-        mixing = jax.random.chisquare(mixing_key, self.dof, (1, output.shape[1]), output.dtype)
-        return output + elliptical.cholesky_factor(self) @ normal * jnp.sqrt(self.dof / mixing)
+        log_gamma = draw_log_gamma(jnp.full_like(output[:1], self.dof / 2), mixing_key)
+        mixing = jnp.sqrt(self.dof / 2) * jnp.exp(-log_gamma / 2)
+        return output + elliptical.cholesky_factor(self) @ normal * mixing
 
     def cdf(self, output: Output, values: Targets) -> Targets:
         t = (values - output) / elliptical.marginal_scales(self)
@@ -79,13 +88,18 @@ class StudentT(Elliptical):
         return jnp.where(t < 0, tail, 1 - tail)
 
     def quantile(self, output: Output, levels: Targets) -> Targets:
-        """By bisection on the log of the distance from the centre."""
-        tail = jnp.minimum(levels, 1 - levels)
+        """By Newton's method from Wallace's (1959) bound. The log of the tail is concave in log t."""
+        limits, dof = jnp.finfo(jnp.result_type(levels, float)), self.dof
+        tail = jnp.minimum(levels, 1 - levels).clip(limits.tiny**0.9, 0.5 - 64 * limits.eps)
+        most = -0.4 * math.log(limits.tiny)  # So that t² stays finite.
 
-        def refine(step: Any, log_t: Targets) -> Targets:
-            return log_t + jnp.where(beyond(jnp.exp(log_t), self.dof) > tail, 20, -20) * 0.5**step
+        def refine(_: Any, log_t: Targets) -> Targets:
+            log_tail = jnp.log(beyond(jnp.exp(log_t), dof))
+            slope = jnp.exp(log_t + self._log_density(jnp.exp(2 * log_t), 0, 1) - log_tail)
+            return jnp.minimum(log_t + ((log_tail - jnp.log(tail)) / slope).clip(-5, 5), most)
 
-        t = jnp.exp(jax.lax.fori_loop(0, 54, refine, jnp.zeros_like(tail)))
+        exponent = jnp.minimum(ndtri(tail) ** 2 / jnp.maximum(dof - 0.5, 0.75 * dof), most)
+        t = jnp.exp(jax.lax.fori_loop(0, 8, refine, jnp.log(dof * jnp.expm1(exponent)) / 2))
         return output + elliptical.marginal_scales(self) * jnp.sign(levels - 0.5) * t
 
     def conditional_variance(self, output: Output) -> Targets:

@@ -6,11 +6,15 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxhmm.models.experts.trials import Trials
-from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.base import Family, Output, Targets
+from jaxhmm.models.families.categorical import Categorical
 from jaxhmm.models.families.compound import Compound
-from jaxhmm.models.families.garch import Garch
+from jaxhmm.models.families.elliptical import Elliptical
+from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.families.gaussian_mixture import GaussianMixture
 from jaxhmm.models.families.hooks import hook, offers, overrides
 from jaxhmm.models.families.independent import Independent
+from jaxhmm.models.families.poisson import Poisson
 from jaxhmm.models.families.zero_inflated import ZeroInflated
 
 
@@ -57,8 +61,68 @@ def all_within(family: Family) -> list[Family]:
     return [family, *(each for part in parts for each in all_within(part))]
 
 
-def garch_parts(regimes: Sequence[Family]) -> list[Garch]:
-    return [each for regime in regimes for each in all_within(regime) if isinstance(each, Garch)]
+def has_trait(regimes: Sequence[Family], name: str) -> bool:
+    """Whether the flag `name` is set on some regime, or on some part of one."""
+    return any(getattr(each, name) is True for regime in regimes for each in all_within(regime))
+
+
+def has_quick_cdf(family: Family) -> bool:
+    return all(
+        isinstance(each, Compound) or each.closed_form_cdf is True for each in all_within(family)
+    )
+
+
+def is_normal(family: Family) -> bool:
+    """Whether it is normal noise of a constant covariance, whose estimate has a closed form."""
+    return type(family) is Gaussian
+
+
+def has_one_optimum(family: Family) -> bool:
+    """Whether the log-likelihood of one such regime, with a linear expert, has a single maximum."""
+    return type(family) in (Gaussian, Poisson)
+
+
+def has_constant_noise(family: Family) -> bool:
+    """Whether the targets are the expert's output, plus noise that does not depend on the row."""
+    return isinstance(family, Elliptical)
+
+
+def is_bounded(family: Family, has_bounded_expert: bool) -> bool:
+    """Whether no lags, however large, can make the targets large."""
+    return isinstance(family, Categorical) or (
+        has_bounded_expert and isinstance(family, Elliptical | Poisson)
+    )
+
+
+def in_narrow_component(
+    family: Family, output: Output, targets: Targets, log_scale: float
+) -> Bool[np.ndarray, " time"]:
+    """Which rows belong to a component of a mixture whose noise is below `log_scale`. With none, all do."""
+    parts = (
+        family.split(output) if isinstance(family, Independent) else [(family, output, slice(None))]
+    )
+    for part, own, at in parts:
+        if isinstance(part, GaussianMixture):
+            is_narrow = np.array([each.log_scale.min() for each in part.laws()]) < log_scale
+            if is_narrow.any():
+                return is_narrow[np.asarray(part.joint_log_densities(own, targets[at])).argmax(0)]
+    return np.ones(targets.shape[1], bool)
+
+
+def equation_of(family: Family, targets: Sequence[str]) -> str:
+    if isinstance(family, Independent):
+        each = [
+            f"{', '.join(targets[at])}: {equation_of(part, targets[at])}"
+            for part, at in family.placed()
+        ]
+        return f"{'; '.join(each)}; all independent"
+    if isinstance(family, ZeroInflated):
+        return f"y[t] = 0 with the probability zero_mass, else {equation_of(family.laws()[0], targets)}"
+    return (
+        family.equation
+        if offers(family, "equation")
+        else f"y[t] ~ {type(family).__name__}(f(x[t]))"
+    )
 
 
 def trials_places(family: Family) -> list[int]:

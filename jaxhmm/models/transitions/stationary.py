@@ -11,14 +11,14 @@ from jaxtyping import Float
 
 from jaxhmm.support.arrays import Array, namespace
 
-Transition = Float[Array, "*time regime regime"]
+Matrix = Float[Array, "*time regime regime"]
 Law = Float[Array, "*time regime"]
 
 # With more regimes than this the reduction is a loop, which is slower to run but no slower to compile.
 UNROLLED = 4
 
 
-def stationary(transition: Transition) -> Law:
+def stationary(transition: Matrix) -> Law:
     xp = namespace(transition)
     if transition.shape[-1] == 1:
         return xp.ones_like(transition[..., 0])
@@ -31,7 +31,7 @@ def stationary(transition: Transition) -> Law:
     return xp.concatenate([others * leaving, entering], -1) / (leaving + entering)
 
 
-def _in_a_loop(transition: Transition) -> Law:
+def _in_a_loop(transition: Matrix) -> Law:
     """The same steps on a matrix of constant size, in which the regimes that are gone are masked."""
     size, dtype = len(transition), transition.dtype
     lasts, earlier = np.eye(size, dtype=dtype)[1:], np.tri(size, k=-1, dtype=dtype)[1:]
@@ -51,6 +51,6 @@ def _in_a_loop(transition: Transition) -> Law:
     return jax.lax.scan(restore, jnp.eye(size, dtype=dtype)[0], (lasts, *steps))[0]
 
 
-def _tiny(transition: Transition) -> float:
+def _tiny(transition: Matrix) -> float:
     """Below this, the squares in a derivative would overflow."""
     return float(np.finfo(transition.dtype).tiny) ** 0.25

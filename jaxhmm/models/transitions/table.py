@@ -5,19 +5,21 @@ from functools import lru_cache
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxhmm.chain.semirings import IMPOSSIBLE
 from jaxhmm.models.declarations import Parameter
-from jaxhmm.models.values import Value, evolve
+from jaxhmm.models.transitions.base import Transition
+from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
 
 # For each row, the probabilities that are known, and None for those to estimate.
 Pins = tuple[tuple[float | None, ...], ...]
 
 
-class Softmax(Value):
+class Softmax(Transition):
     """Rows of probabilities, each the softmax of logits.
 
     Pinned entries have their given value, and the others share what is left. Of those, one is the
@@ -109,12 +111,31 @@ class Table(Softmax):
         held = self.held.ravel()
         return [Parameter(name, "logit", is_held=bool(held[i])) for i, name in enumerate(entries)]
 
-    def rescale(self, drivers: Any) -> Self:
-        return self
+    def count_inputs(self) -> int:
+        return 0
 
     def natural(self) -> Self:
         """The same tree, holding the probabilities that `describe` names."""
         return evolve(self, logits=self())
+
+
+def blended(start: Table, share: Float[Array, " time"]) -> Float[Array, "time regime"]:
+    """An initial distribution with each `share` of it spread evenly. Fixed probabilities stay fixed."""
+    known = start()
+    weights = (1 - share[:, None]) * known + share[:, None] / known.shape[1]
+    return start.normalise(jnp.log(weights + jnp.finfo(weights.dtype).tiny)[:, None])[:, 0]
+
+
+def is_table(transition: Transition) -> bool:
+    """Whether it is one matrix of free probabilities, whose estimate follows from the counts of moves."""
+    return isinstance(transition, Table)
+
+
+def known_moves(transition: Transition, regimes: int) -> Float[np.ndarray, "regime regime"]:
+    """The probabilities that are fixed, with NaN for the others."""
+    return (
+        transition.known if isinstance(transition, Softmax) else np.full((regimes, regimes), np.nan)
+    )
 
 
 def sticky(regimes: int, stay: Any = 0.9) -> Float[np.ndarray, "regime regime"]:

@@ -14,14 +14,13 @@ from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import RowNumbers, each_sequence, openings, sequence_names, without_names
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.fitting import stacking
-from jaxhmm.fitting.courses import progress_bar
-from jaxhmm.fitting.fit import quiet_fit
+from jaxhmm.fitting.fit import quiet_fit, refit
 from jaxhmm.fitting.multistart import Settings
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.results.combination import Combination
 from jaxhmm.results.ensemble import Ensemble
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.record import at_estimate, good_starts, is_degenerate
+from jaxhmm.results.record import at_estimate, is_degenerate
 from jaxhmm.selection.automatic.candidates import Candidate, candidates_for
 from jaxhmm.selection.automatic.profile import Profile
 from jaxhmm.selection.automatic.report import facts_of
@@ -29,6 +28,7 @@ from jaxhmm.selection.automatic.seasons import as_periods, periods_of
 from jaxhmm.selection.automatic.table import as_given
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import DataWarning, require_count, warn
+from jaxhmm.support.progress import progress_bar
 
 # Each member costs a forecast time, so the lightest are left out.
 MAX_MEMBERS, LEAST_WEIGHT = 5, 0.05
@@ -128,7 +128,10 @@ def autofit(
         kept = _heaviest(scores["weight"])
         scores["weight"] = kept.reindex(list(tried), fill_value=0.0)
         bar.set_description("refitting")
-        fits = side_by_side(lambda name: _refitted(tried[name], seed), kept.index)
+        fits = side_by_side(
+            lambda name: refit(tried[name].fit, tried[name].data, seed, restarts_from_estimate=1),
+            kept.index,
+        )
     members = dict(zip(kept.index, fits, strict=True))
     left_out = {each.name: str(failures[each.name]) for each in candidates if each.name in failures}
     facts = facts_of(profile, periods, given, members, scores, left_out, len(rows), horizon)
@@ -191,10 +194,3 @@ def _tried(
     if not np.isfinite(trial.log_densities).any():
         raise ValueError(f"It could predict none of the rows held out, {horizon} step(s) ahead.")
     return Tried(data, result, trial)
-
-
-def _refitted(tried: Tried, seed: int) -> Fit:
-    settings = Settings.of(prior="auto", restarts=1, seed=seed)
-    return quiet_fit(
-        tried.fit.model, tried.data, settings, Runner(), also_from=good_starts(tried.fit)[:3]
-    )

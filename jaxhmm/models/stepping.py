@@ -1,0 +1,224 @@
+"""One step of many simulated paths. Simulations, forecasts and predictions several steps ahead all repeat it.
+
+A path holds the targets after any transform, but before any differences. Those are its levels.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxhmm.data.links import through_links
+from jaxhmm.data.scales import Scale
+from jaxhmm.models.families.traits import takes_partial_rows
+from jaxhmm.models.stacked import Outputs, StackedModel
+from jaxhmm.models.stacking import member
+from jaxhmm.support.arrays import Array, put
+
+
+class Scenario(NamedTuple):
+    """What is known of a step in advance. A level that is to be drawn is NaN, and so is an unknown regime.
+
+    Where `regime` is None, neither it nor any level is known. The transition inputs that are the targets' own
+    past are worked out from each path, whatever is given for them.
+    """
+
+    levels: Float[Array, "*step target"]
+    inputs: Float[Array, "*step input"]
+    transition_inputs: Float[Array, "*step driver"]
+    regime: Float[Array, "*step"] | None = None
+
+
+class Differences(NamedTuple):
+    """What is modelled is the sum of `weights` times the levels at `lags`. A level stays within `bounds`.
+
+    They are arrays, so models that differ only in their differences or their transform share a program.
+    """
+
+    lags: Int[Array, " term"]
+    weights: Float[Array, " term"]
+    bounds: Float[Array, " 2"]
+
+    @classmethod
+    def of(cls, scale: Scale, multiple: int = 1) -> "Differences":
+        """Padded with zero weights to a `multiple` of terms."""
+        padding = (0, -len(scale.polynomial) % multiple)
+        lags, weights = (
+            np.pad(each, padding) for each in zip(*scale.polynomial.items(), strict=True)
+        )
+        bounds = np.array([-np.inf, np.inf])
+        if scale.transform is not None:
+            bounds = scale.forward(np.array([0, scale.LARGEST]))
+        return cls(lags.astype(np.int32), weights.astype(float), bounds)
+
+
+class Position(NamedTuple):
+    """Where the paths stand before a step.
+
+    `states` are the probabilities on the step before, or before step 0 those on that step itself. The
+    level of step t is in the slot `t % slots` of `past`, so at first the levels are there oldest first.
+    """
+
+    states: Float[Array, "*path state"]
+    past: Float[Array, "slot target *path"]
+    memory: Float[Array, "memory *path"]
+
+    def for_paths(self, paths: int) -> "Position":
+        states, past, memory = (jnp.repeat(each[..., None], paths, -1) for each in self)
+        return Position(states.T, past, memory)
+
+
+class Step(NamedTuple):
+    """For each path: the distribution of a step given the path so far, and the draw from that.
+
+    `outputs` give the distribution of the modelled value, and the level is that plus `shift`.
+    """
+
+    predicted: Float[Array, "law path"]
+    outputs: Outputs
+    shift: Float[Array, "target path"]
+    levels: Float[Array, "target path"]
+    states: Int[Array, " path"]
+
+
+def next_step(
+    model: StackedModel,
+    differences: Differences,
+    key: PRNGKeyArray,
+    number: Int[Array, ""],
+    position: Position,
+    now: Scenario,
+) -> tuple[Position, Step]:
+    """Whatever is known of the step, be it the targets, some of them or the regime, is not drawn.
+
+    It updates each path's regime, and the paths are resampled by how well they explain it. That is how a
+    forecast crosses a gap in the data.
+    """
+    keys = jax.random.split(jax.random.fold_in(key, number), model.n_regimes + 2)
+    regressors = _regressors(model, differences, number, position.past, now.inputs)
+    shift = -_modelled(differences, number, position.past, np.zeros(1, int))[0]
+    lacks_past = jnp.isnan(regressors).any(0) | jnp.isnan(shift).any(0)
+    regressors, shift = jnp.nan_to_num(regressors), jnp.nan_to_num(shift)
+    predicted = position.states
+    if model.n_states > 1:
+        drivers = transition_inputs_at(
+            model, differences, number, position.past, now.transition_inputs
+        )
+        predicted = jnp.where(number == 0, predicted, model.moved(predicted, drivers))
+
+    outputs, present = model.outputs(regressors, position.memory), ~jnp.isnan(now.levels)
+    draws = model.each_law(lambda law, output, own: law.sample(output, own), outputs, keys[:-2])
+    draws = jnp.where(
+        present[None, :, None], (now.levels[:, None] - shift)[None], draws.astype(shift.dtype)
+    )
+    log_joint = jnp.log(predicted)
+    if now.regime is not None:
+        log_joint += _log_evidence(model, outputs, draws, present, lacks_past, now.regime)
+    state = (
+        jnp.zeros(len(predicted), int)
+        if model.n_states == 1
+        else jax.random.categorical(keys[-2], log_joint)
+    )
+    chosen = state // (model.n_states // model.n_laws)
+    levels = (jnp.take_along_axis(draws, chosen[None, None], 0)[0] + shift).clip(
+        *differences.bounds
+    )
+    levels = jnp.where(
+        present[:, None], now.levels[:, None], jnp.where(lacks_past[None], jnp.nan, levels)
+    )
+
+    is_there = ~(jnp.isnan(levels) | lacks_past[None])
+    memory = model.next_memory(
+        position.memory, regressors, jnp.where(is_there, levels - shift, 1), is_there
+    )
+    past = put(position.past, number % len(position.past), levels)
+    filtered = jax.nn.one_hot(state, model.n_states, dtype=predicted.dtype)
+    if now.regime is not None:
+        # With nothing drawn, no state need be chosen either.
+        filtered = jnp.where(present.all(), jax.nn.softmax(log_joint), filtered)
+        kept = _resample(jax.nn.logsumexp(log_joint, 1), keys[-1])
+        kept = jnp.where(present.any() | ~jnp.isnan(now.regime), kept, jnp.arange(len(kept)))
+        filtered, past, memory = filtered[kept], past[..., kept], memory[..., kept]
+    return Position(filtered, past, memory), Step(
+        model.by_law(predicted).T, outputs, shift, levels, state
+    )
+
+
+def transition_inputs_at(
+    model: StackedModel,
+    differences: Differences,
+    number: Any,
+    past: Array,
+    given: Float[Array, " driver"],
+) -> Float[Array, "driver #path"]:
+    """The targets' own past comes first, and the others are as `given`."""
+    if not model.follows_targets:
+        return given[:, None]
+    targets, lags = np.transpose(model.feedback)
+    own = _modelled(differences, number, past, lags)[np.arange(len(lags)), targets]
+    own = through_links(jnp.nan_to_num(own), targets.tolist(), model.links)
+    return jnp.vstack([own, given[len(own) :, None].repeat(own.shape[1], 1)])
+
+
+def _regressors(
+    model: StackedModel, differences: Differences, number: Array, past: Array, inputs: Array
+) -> Float[Array, "regressor path"]:
+    _, targets, paths = past.shape
+    lags = np.array(model.lags or (), int)
+    own = _modelled(differences, number, past, lags).reshape(len(lags) * targets, paths)
+    own = through_links(own, list(range(targets)) * len(lags), model.links)
+    return jnp.vstack([own, inputs[:, None].repeat(paths, 1)])
+
+
+def _modelled(
+    differences: Differences, number: Any, past: Array, lags: np.ndarray
+) -> Float[Array, "lag target path"]:
+    """The modelled values at `lags` before step `number`. That step's own level counts as zero."""
+    total = jnp.zeros((len(lags), *past.shape[1:]), past.dtype)
+    for i in range(len(differences.lags)):
+        back = lags + differences.lags[i]
+        levels = jnp.where((back > 0)[:, None, None], past[(number - back) % len(past)], 0)
+        total += differences.weights[i] * levels
+    return total
+
+
+def _log_evidence(
+    model: StackedModel,
+    outputs: Outputs,
+    values: Float[Array, "law target path"],
+    present: Bool[Array, " target"],
+    lacks_past: Bool[Array, " path"],
+    regime: Float[Array, ""],
+) -> Float[Array, "path state"]:
+    """How well each state explains what is known of a step. A path that `lacks_past` explains all.
+
+    `values` holds the targets that are `present`, and draws of the others. Those were drawn with no
+    regard to the first, so the weight is the density of the first given the draws.
+    """
+    has_margins = len(present) > 1 and all(takes_partial_rows(member(s, 0)) for s in model.stacks)
+
+    def of_law(law: Any, output: Array, own: Array) -> Array:
+        joint = law.log_density(output, own)
+        if not has_margins:
+            return jnp.where(present.all(), joint, 0)
+        drawn = law.marginal_log_density(
+            output, own, jnp.broadcast_to(~present[:, None], own.shape)
+        )
+        return jnp.where(present.any(), joint - jnp.where(present.all(), 0, drawn), 0)
+
+    each = model.each_law(of_law, outputs, by_law=values)
+    each = jnp.where(lacks_past[None], 0, each).repeat(model.n_states // model.n_laws, 0).T
+    # A value that no path explains tells none of them apart.
+    each = jnp.where(jnp.isnan(each), -jnp.inf, each)
+    each = jnp.where(jnp.isfinite(each).any(), each, 0)
+    is_allowed = jnp.isnan(regime) | (regime == model.regime_of(np.arange(model.n_states)))
+    return jnp.where(is_allowed[None], each, -jnp.inf)
+
+
+def _resample(log_weights: Float[Array, " path"], key: PRNGKeyArray) -> Int[Array, " path"]:
+    """Systematic resampling, which leaves equally weighted paths as they are."""
+    paths = len(log_weights)
+    points = (jnp.arange(paths) + jax.random.uniform(key)) / paths
+    return jnp.searchsorted(jax.nn.softmax(log_weights).cumsum(), points).clip(0, paths - 1)
