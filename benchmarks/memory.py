@@ -10,7 +10,7 @@ from arch import arch_model
 import jaxhmm as jh
 from benchmarks.report import compare, machine, publish, table
 from benchmarks.series import SERIES
-from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.estimation.problem import Problem
 
 MODELS = {
     "Two regimes": {},
@@ -53,7 +53,7 @@ def gradient(objective):
 def gradients():
     data = jh.design(np.random.default_rng(0).normal(size=4096))
     models = [jh.build_model(data, regimes=2, **options) for options in MODELS.values()]
-    calls = [partial(gradient, Estimation.of(model, data).objective) for model in models]
+    calls = [partial(gradient, Problem.of(model, data).objective) for model in models]
     _, cold, warm = compare(calls, 30)
     rows = [
         [name, f"{1000 * time:.1f}", f"{first:.1f}"]

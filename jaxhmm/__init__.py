@@ -1,19 +1,18 @@
 """Time series that change regime: hidden Markov and neural autoregressions in JAX."""
 
-from jaxhmm import chain, estimators, plot
+from jaxhmm import chain, estimators, plot, renamed
 from jaxhmm.building.build import build_model
 from jaxhmm.data import datasets
 from jaxhmm.data.design import Design, design
-from jaxhmm.data.files.reading import read_table
 from jaxhmm.estimators.pure import estimate
+from jaxhmm.evaluation.backtesting import backtest
+from jaxhmm.evaluation.comparing import diebold_mariano
 from jaxhmm.fitting.assembly import apply
-from jaxhmm.fitting.backtesting import backtest
-from jaxhmm.fitting.combining import combine
-from jaxhmm.fitting.comparing import diebold_mariano
 from jaxhmm.fitting.each import fit_each
 from jaxhmm.fitting.fit import fit
 from jaxhmm.fitting.quantiles import QuantileFit, fit_quantiles
 from jaxhmm.fitting.streaming import Stream, stream
+from jaxhmm.io.reading import read_table
 from jaxhmm.models.criteria import least_squares, log_det, log_likelihood
 from jaxhmm.models.declarations import parameter
 from jaxhmm.models.experts.base import Expert
@@ -50,17 +49,19 @@ from jaxhmm.parameters.canonical import canonical, reducible
 from jaxhmm.parameters.constraints import constrain
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.parameters.table import params
-from jaxhmm.results.ensemble import Ensemble
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fits import Fits
 from jaxhmm.results.loading import load
+from jaxhmm.results.predicting import Ensemble
 from jaxhmm.selection.automatic.autofit import autofit
+from jaxhmm.selection.combining import combine
 from jaxhmm.selection.pruning import prune
 from jaxhmm.selection.search import select
 from jaxhmm.support.cache import keep_compilations
 from jaxhmm.support.messages import DataWarning, FitWarning
 
 __version__ = "0.2.0"
+renamed.register()
 
 __all__ = [
     "MLP",

@@ -13,15 +13,19 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "support",
     "chain data",
+    "io",
     "models",
     "parameters",
     "building",
-    "estimators forecasting storage",
-    "posterior",
+    "estimation forecasting storage",
+    "estimators",
+    "running",
+    "uncertainty",
     "results",
     "fitting",
+    "evaluation",
     "selection",
-    "plot sklearn sktime",
+    "plot renamed sklearn sktime",
     "cli",
     "__init__ __main__",
 ]
@@ -119,3 +123,42 @@ def test_the_manuals_family_is_the_tested_one():
 def test_the_version_is_the_packages():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert jh.__version__ == project["version"]
+
+
+def test_the_manuals_parts_are_the_tested_ones():
+    source, page = (
+        (ROOT / path).read_text() for path in ("tests/own_parts.py", "docs/own-parts.md")
+    )
+    classes = [node for node in ast.parse(source).body if isinstance(node, ast.ClassDef)]
+    assert len(classes) == 4
+    assert all(ast.get_source_segment(source, node) in page for node in classes)
+    assert not re.search(r"from jaxhmm|jaxhmm\.\w", source)
+
+
+def test_no_shared_code_names_a_particular_part():
+    """The parts' own folders may, and so may the code that builds them by name or saves them."""
+    parts = {
+        name
+        for name, value in public_names()
+        if inspect.isclass(value) and issubclass(value, jh.Family | jh.Expert | jh.Transition)
+    } - {"Family", "Expert", "Transition"}
+    naming = {
+        module: found
+        for module, tree in MODULES.items()
+        if not re.match(
+            r"jaxhmm\.(models\.(families|experts|transitions)|building|storage|__init__)", module
+        )
+        and (found := parts & {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)})
+    }
+    assert naming == {
+        "jaxhmm.models.switching": {"Logit"},  # Its constructor reads its arguments.
+        "jaxhmm.parameters.canonical": {
+            "Linear",
+            "MLP",
+        },  # The canonical form is that of a tanh network.
+        "jaxhmm.fitting.quantiles": {
+            "Gaussian",
+            "Linear",
+            "MLP",
+        },  # It builds a network of its own.
+    }

@@ -6,8 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.building.families import choices_for, new_family
-from jaxhmm.building.memory import new_dwell, with_garch, with_moving_average
+from jaxhmm.building.options import (
+    choices_for,
+    new_dwell,
+    new_family,
+    with_garch,
+    with_moving_average,
+)
 from jaxhmm.building.starts import first_guess
 from jaxhmm.data.columns import Usage, parse_lags
 from jaxhmm.data.design import Design, labels, with_usage
@@ -103,9 +108,10 @@ def build_model(
         garch_start: `"sample"` or `"unconditional"`, as for `Garch`. By default it is the first for one
             regime and the second for several. To compare likelihoods, give all the models the same.
         moving_average: lags of the error that enter the mean, written like `lags`, as in `MovingAverage`.
-        dwell: the law of the length of a stay in a regime: `"poisson"`, `"negative_binomial"` or `"free"`,
-            as in `Dwell`. By default the chain is Markov, and a stay geometric. One regime has no stays.
-        sub_states: the length of stay up to which that law is exact. By default `fit` chooses it.
+        dwell: the distribution of the length of a stay in a regime: `"poisson"`, `"negative_binomial"` or
+            `"free"`, as in `Dwell`. By default the chain is Markov, and a stay geometric. One regime has no
+            stays.
+        sub_states: the length of stay up to which that distribution is exact. By default `fit` chooses it.
 
     Examples:
         >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)
@@ -148,8 +154,8 @@ def build_model(
                 return wrapped_module(expert, inputs, outputs)
             return _network(inputs, width, depth, outputs, activation, skip)
 
-        law = with_garch(new_family(choices, data, new_expert), garch, garch_start, regimes)
-        return with_moving_average(law, moving_average)
+        part = with_garch(new_family(choices, data, new_expert), garch, garch_start, regimes)
+        return with_moving_average(part, moving_average)
 
     # The links decide how many regressors there are, so the regimes are made once they are known.
     example = regime(widths[0])
@@ -159,8 +165,8 @@ def build_model(
     data = with_usage(data, Usage(links), len(columns.lags), columns.feedback)
     if transition is not None and transition_hidden:
         raise ValueError("Give either transition= or transition_hidden=, not both.")
-    if transition is None and (drivers := data.transition_inputs.shape[1]) and regimes > 1:
-        transition = Logit(_network(drivers, transition_hidden, 1, regimes**2, "tanh"))
+    if transition is None and (covariates := data.transition_inputs.shape[1]) and regimes > 1:
+        transition = Logit(_network(covariates, transition_hidden, 1, regimes**2, "tanh"))
     families = [regime(w) if k or links else example for k, w in enumerate(widths)]
     if partial_rows is None and isinstance(family, Mapping):
         partial_rows = takes_partial_rows(example)
@@ -224,7 +230,7 @@ def _links(family: Any, targets: int, link_lags: bool | None) -> Links:
 
 def _warn_of_codes(data: Design) -> None:
     columns = labels(data).columns
-    lagged = {term.column for term in columns.regressors + columns.drivers if not term.link}
+    lagged = {term.column for term in columns.regressors + columns.covariates if not term.link}
     for name, symbols in zip(columns.targets, columns.symbols, strict=True):
         if len(symbols) > 2 and name in lagged:
             warn(

@@ -11,7 +11,7 @@ from jaxhmm.building.starts import excerpt
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts.base import Expert, connections_of, experts_in
 from jaxhmm.models.experts.linear import is_constant
-from jaxhmm.models.experts.magnified import Magnified
+from jaxhmm.models.experts.scaled import ScaledOutputs
 from jaxhmm.models.families.base import Family, experts_of, linked
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.switching import Switching
@@ -32,7 +32,7 @@ LEAST_PSEUDO_ROWS = 0.01
 Scales = Iterator[tuple[Any, Any]]
 
 
-class Yardstick(NamedTuple):
+class Regression(NamedTuple):
     """Each output's root mean square and spread, and the size of a regression's errors and weights."""
 
     size: Float[np.ndarray, " output"]
@@ -41,7 +41,7 @@ class Yardstick(NamedTuple):
     slope: Float[np.ndarray, " output"]
 
     @classmethod
-    def of(cls, inputs: np.ndarray, outputs: np.ndarray) -> "Yardstick":
+    def of(cls, inputs: np.ndarray, outputs: np.ndarray) -> "Regression":
         """By the ridge regression of greatest evidence, which exists however many the inputs are."""
         x, y = (part - part.mean(1, keepdims=True) for part in (inputs, outputs))
         size, rows = np.sqrt(np.mean(outputs**2, 1)), max(y.shape[1] - 1, 1)
@@ -65,7 +65,7 @@ class Yardstick(NamedTuple):
         return cls(np.maximum(size, spread), spread, error, slope)
 
     @classmethod
-    def unit(cls, inputs: int) -> "Yardstick":
+    def unit(cls, inputs: int) -> "Regression":
         """For outputs that have no unit, such as log-odds and log scales."""
         return cls(np.ones(1), np.ones(1), np.ones(1), np.full(1, max(inputs, 1) ** -0.5))
 
@@ -73,12 +73,12 @@ class Yardstick(NamedTuple):
 class Reference(NamedTuple):
     """All that a prior takes from the data. `of_outputs` has a regression for each kind of family."""
 
-    of_targets: Yardstick
-    of_outputs: list[Yardstick]
+    of_targets: Regression
+    of_outputs: list[Regression]
     # Those of the regressors' covariance.
     eigenvalues: Float[np.ndarray, " regressor"]
     eigenvectors: Float[np.ndarray, "regressor regressor"]
-    mean_drivers: Float[np.ndarray, " driver"]
+    mean_covariates: Float[np.ndarray, " covariate"]
     rows: Float[np.ndarray, ""]
 
     @classmethod
@@ -87,7 +87,7 @@ class Reference(NamedTuple):
         centred = x[: len(x) * (model.n_regimes > 1)]  # Only several regimes are pooled.
         centred = centred - centred.mean(1, keepdims=True)
         return cls(
-            Yardstick.of(x, y),
+            Regression.of(x, y),
             [_for_outputs(regime, x, y) for regime in _by_kind(model).values()],
             *np.linalg.eigh(centred @ centred.T / x.shape[1]),
             np.asarray(rows.transition_inputs)[:, np.asarray(rows.observed)].mean(1),
@@ -95,20 +95,22 @@ class Reference(NamedTuple):
         )
 
     @classmethod
-    def outline(cls, model: Switching, targets: int, regressors: int, drivers: int) -> "Reference":
+    def outline(
+        cls, model: Switching, targets: int, regressors: int, covariates: int
+    ) -> "Reference":
         """Zeros in the shapes that `of` gives for so many columns."""
         sizes = [
             r.expert.count_outputs() or len(r.output_units) * targets
             for r in _by_kind(model).values()
         ]
-        first, *others = (Yardstick(*np.zeros((4, size))) for size in [targets, *sizes])
+        first, *others = (Regression(*np.zeros((4, size))) for size in [targets, *sizes])
         pooled = regressors * (model.n_regimes > 1)
         return cls(
             first,
             others,
             np.zeros(pooled),
             np.zeros((pooled, pooled)),
-            np.zeros(drivers),
+            np.zeros(covariates),
             np.zeros(()),
         )
 
@@ -133,7 +135,7 @@ def penalty_for(
         ):
             scales += _of_weights(first, regressions[type(regime)], prior)
         for expert in others:
-            scales += _of_weights(expert, Yardstick.unit(len(rows.regressors)), prior)
+            scales += _of_weights(expert, Regression.unit(len(rows.regressors)), prior)
         spreads = np.flatnonzero((table.regime == k) & (table.spread_factor != 0))
         if len(spreads) and not _is_flat(prior.noise_scale):
             factor, errors = table.spread_factor[spreads], xp.log(reference.of_targets.error)
@@ -154,7 +156,7 @@ def penalty_for(
             )
 
     for expert in experts_in(places.chain):
-        regression = Yardstick.unit(len(rows.transition_inputs))._replace(size=np.full(1, np.inf))
+        regression = Regression.unit(len(rows.transition_inputs))._replace(size=np.full(1, np.inf))
         scales += _of_weights(expert, regression, prior)
     # The chain's probabilities and a dwell have priors of their own kinds.
     declared = places.regimes, None if is_table(model.chain) else places.chain
@@ -178,7 +180,7 @@ def penalty_for(
         exponent,
         *_pooling(places, reference, prior.pooling),
         *_pseudo_moves(model, prior),
-        reference.mean_drivers,
+        reference.mean_covariates,
         reference.rows,
     )
 
@@ -200,14 +202,14 @@ def _position_arrays(part: Any) -> list[np.ndarray]:
     return [leaf for leaf in jax.tree.leaves(part) if is_position(leaf)]
 
 
-def _for_outputs(regime: Family, x: np.ndarray, y: np.ndarray) -> Yardstick:
+def _for_outputs(regime: Family, x: np.ndarray, y: np.ndarray) -> Regression:
     outputs = np.asarray(linked(regime, y))
-    if isinstance(regime.expert, Magnified):
+    if isinstance(regime.expert, ScaledOutputs):
         outputs = regime.expert.outputs.to_new(outputs)
-    return Yardstick.of(x, outputs)
+    return Regression.of(x, outputs)
 
 
-def _of_weights(places: Expert, regression: Yardstick, prior: Prior) -> Scales:
+def _of_weights(places: Expert, regression: Regression, prior: Prior) -> Scales:
     """For each parameter of an expert. Its connections come last, and override the rest."""
     for leaf in _position_arrays(places):
         yield leaf, prior.network_scale / np.sqrt(max(leaf.shape[-1], 1) if leaf.ndim > 1 else 1)

@@ -5,24 +5,26 @@ level, in spread, in dynamics or in era, and lets each regime fit its share. It 
 the built-in families it compiles nothing.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
-from itertools import count
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
-from jaxhmm.building.polish import polished
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.families.hooks import hook
+from jaxhmm.models.families.base import Family, has_recursion
+from jaxhmm.models.families.hooks import hook, overrides
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.table import sticky
 from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.vectors import count, flatten, unflatten
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.units import (
     feed_standard_units,
@@ -32,7 +34,8 @@ from jaxhmm.parameters.units import (
     standard_units,
     standardised,
 )
-from jaxhmm.support.compiling import float64
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import compiled, float64
 from jaxhmm.support.ownership import is_built_in
 
 MAX_ROWS = 20_000
@@ -40,6 +43,9 @@ MAX_ROWS = 20_000
 FEW_REGIMES = 4
 Generator = np.random.Generator
 Labels = Int[np.ndarray, " time"]
+ROWS, MAX_PARAMETERS = 256, 16
+# The steps tried, which reach a scale of any size whether it is stored as it is or as its log.
+SIZES = np.append(np.arange(41), np.geomspace(100, 1e12, 21))
 
 
 def random_starts(model: Switching, rows: Rows, seed: int, first: int = 0) -> Iterator[Switching]:
@@ -49,7 +55,7 @@ def random_starts(model: Switching, rows: Rows, seed: int, first: int = 0) -> It
     rules = RULES
     if model.n_regimes > FEW_REGIMES:
         rules = [each for rule in RULES for each in (_by_means, rule)]
-    for number in count(first):
+    for number in itertools.count(first):
         rng = np.random.default_rng([seed, number])
         rule = rules[number % len(rules)]
         labels = rule(pooled, errors, model.n_regimes, rng)
@@ -250,3 +256,42 @@ RULES: tuple[Callable[[Sample, np.ndarray, int, Generator], Labels], ...] = (
     _by_era,
     _by_stretch,
 )
+
+
+def polished(regime: Family, sample: Sample) -> Family:
+    """`regime` with each of its own parameters moved, in turn, if it is far from suiting `sample`."""
+    if overrides(regime, "starting_values") or has_recursion(regime):
+        return regime
+    if len(own := range(count(regime.expert), count(regime))) > MAX_PARAMETERS:
+        return regime
+    shares = sample.weights.cumsum() / sample.weights.sum()
+    rows = np.searchsorted(shares, (np.arange(ROWS) + 0.5) / ROWS)
+    values = np.array(flatten(regime))
+    for place in own:
+        steps = np.concatenate([SIZES, -SIZES])[:, None] * (np.arange(len(values)) == place)
+        fits = _mean_log_density(
+            regime, values + steps, sample.inputs[:, rows], sample.outputs[:, rows]
+        )
+        climbs = [_while_rising(each) for each in np.split(np.asarray(fits), 2)]
+        side = int(climbs[1].max() > climbs[0].max())
+        # The shortest step that comes near the best, so that a sensible value stays as it is.
+        values = (
+            values + steps[side * len(SIZES) + np.argmax(climbs[side] >= climbs[side].max() - 1)]
+        )
+    return unflatten(regime, values)
+
+
+def _while_rising(fits: np.ndarray) -> np.ndarray:
+    """Up to where the gains end. Far beyond that, a density is often rounding error."""
+    fits = np.where(np.isfinite(fits), fits, -np.inf)
+    is_top = np.isfinite(fits[:-1]) & (fits[1:] < fits[:-1] + 1e-3)
+    return fits[: np.append(is_top, True).argmax() + 1]
+
+
+@compiled
+def _mean_log_density(regime: Any, trials: Array, x: Array, y: Array) -> Float[Array, " trial"]:
+    def of_trial(values: Array) -> Array:
+        family = unflatten(regime, values)
+        return jnp.mean(family.log_density(family.output_at(x), y))
+
+    return jax.lax.map(of_trial, trials)

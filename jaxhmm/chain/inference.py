@@ -45,7 +45,7 @@ def log_likelihood(
         log_densities: of each row in each regime.
         transition: `transition[i, j]` is the probability of a move from i to j. With a leading time
             axis, `transition[t]` drives the move into t.
-        initial: the law of the first regime.
+        initial: the distribution of the first regime.
         first: true on each row that begins a sequence.
     """
     return _log_likelihood(

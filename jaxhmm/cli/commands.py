@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 import jaxhmm as jh
+from jaxhmm.cli.arguments import parse_lags
 from jaxhmm.cli.output import write_table
-from jaxhmm.cli.values import parse_lags
 from jaxhmm.data import columns as roles
 from jaxhmm.data.appending import continued
 from jaxhmm.data.design import labels
@@ -269,7 +269,7 @@ def _simulated(model: jh.Switching, past: np.ndarray, future: jh.Design, key: An
         key=key,
         inputs=future.regressors[:, len(columns.regressors) - len(columns.inputs) :],
         transition_inputs=future.transition_inputs[
-            :, [t.column not in columns.targets for t in columns.drivers]
+            :, [t.column not in columns.targets for t in columns.covariates]
         ],
         history=columns.scale.modelled(past),
     )

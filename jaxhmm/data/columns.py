@@ -92,14 +92,14 @@ class Columns:
         known_regimes: Any = None,
     ) -> "Columns":
         """Read the arguments of `design`. `candidates(inputs)` gives the default targets."""
-        terms, drivers = _terms("inputs", inputs), _terms("transition_inputs", transition_inputs)
+        terms, covariates = _terms("inputs", inputs), _terms("transition_inputs", transition_inputs)
         if known_regimes is not None and (
             isinstance(known_regimes, Iterable) and not isinstance(known_regimes, str | tuple)
         ):
             raise ValueError(
                 "known_regimes takes the name of one column. Add it to the table first."
             )
-        taken = {term.column for term in terms + drivers} | {known_regimes}
+        taken = {term.column for term in terms + covariates} | {known_regimes}
         targets = as_list(target) if target is not None else list(candidates(taken))
         if not targets:
             raise ValueError(
@@ -110,20 +110,24 @@ class Columns:
                 raise ValueError(
                     f"Column {name!r} is both a target and an input. Give its own past with lags=."
                 )
-            if Term(name, 0) in drivers:
+            if Term(name, 0) in covariates:
                 raise ValueError(
                     f"Column {name!r} is a target, so only its past can drive the transitions. "
                     f"Write transition_inputs={{{name!r}: 1}}."
                 )
             if name == known_regimes:
                 raise ValueError(f"Column {name!r} is both a target and the known regimes.")
-        drivers.sort(key=lambda term: term.column not in targets)
-        for what, names in [("target", targets), ("inputs", terms), ("transition_inputs", drivers)]:
+        covariates.sort(key=lambda term: term.column not in targets)
+        for what, names in [
+            ("target", targets),
+            ("inputs", terms),
+            ("transition_inputs", covariates),
+        ]:
             if repeated := [name for name in names if names.count(name) > 1]:
                 raise ValueError(
                     f"{what} names {getattr(repeated[0], 'name', repeated[0])!r} twice."
                 )
-        parts = tuple(targets), parse_lags("lags", lags), tuple(terms), tuple(drivers), freq
+        parts = tuple(targets), parse_lags("lags", lags), tuple(terms), tuple(covariates), freq
         return cls(*parts, known_regimes=_plain(known_regimes))
 
     def with_levels(self, levels: Mapping[Hashable, tuple[str, ...]]) -> "Columns":
@@ -138,17 +142,17 @@ class Columns:
                 )
             )
 
-        inputs, drivers = expand(self.inputs), expand(self.transition_inputs)
-        return replace(self, inputs=inputs, transition_inputs=drivers, levels=levels)
+        inputs, covariates = expand(self.inputs), expand(self.transition_inputs)
+        return replace(self, inputs=inputs, transition_inputs=covariates, levels=levels)
 
     def with_harmonics(self, of_inputs: Any, of_transitions: Any) -> "Columns":
         inputs = _harmonics("harmonics", of_inputs)
-        drivers = _harmonics("transition_harmonics", of_transitions)
+        covariates = _harmonics("transition_harmonics", of_transitions)
         return replace(
             self,
             inputs=self.inputs + inputs,
-            transition_inputs=self.transition_inputs + drivers,
-            clock=Clock() if inputs or drivers else None,
+            transition_inputs=self.transition_inputs + covariates,
+            clock=Clock() if inputs or covariates else None,
         )
 
     def untransformed(self) -> "Columns":
@@ -182,7 +186,7 @@ class Columns:
         )
 
     @property
-    def drivers(self) -> tuple[Term, ...]:
+    def covariates(self) -> tuple[Term, ...]:
         """The transition inputs, as the model sees them."""
         own = len(self.feedback)
         return (*self._linked(self.transition_inputs[:own]), *self.transition_inputs[own:])

@@ -68,7 +68,7 @@ class Design:
 
     targets: Float[np.ndarray, "time target"]
     regressors: Float[np.ndarray, "time regressor"]
-    transition_inputs: Float[np.ndarray, "time driver"]
+    transition_inputs: Float[np.ndarray, "time covariate"]
     observed: Bool[np.ndarray, " time"]
     first: Bool[np.ndarray, " time"]
     _log_slopes: Float[np.ndarray, " time"] | None = None
@@ -408,13 +408,13 @@ def from_labels(source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
     """Lay out the rows that `source` points to."""
     columns, plain = source.columns, replace(source.columns, usage=Usage())
     data = _lay_out(source.table.to_numpy(), plain, source.positions, source.steps)
-    drivers = data.transition_inputs
-    if np.isnan(drivers).any():
+    covariates = data.transition_inputs
+    if np.isnan(covariates).any():
         # The chain must move even through a missing row, so it does on the last known values.
         sequence = np.cumsum(first)
-        known = pd.DataFrame(drivers).groupby(sequence).ffill().groupby(sequence).bfill()
-        drivers = known.fillna(0).to_numpy()
-    data = replace(data, transition_inputs=drivers)
+        known = pd.DataFrame(covariates).groupby(sequence).ffill().groupby(sequence).bfill()
+        covariates = known.fillna(0).to_numpy()
+    data = replace(data, transition_inputs=covariates)
     data = with_usage(data, columns.usage, len(columns.lags), columns.feedback)
     return with_labels(data, source, first)
 
@@ -485,10 +485,10 @@ def _lay_out(
         "Use fewer lags, or list only those that matter.",
     )
     targets, regressors = gather(columns.outputs), gather(columns.regressors)
-    drivers = gather(columns.transition_inputs)
-    observed = ~xp.isnan(xp.hstack([targets, regressors, drivers])).any(1)
+    covariates = gather(columns.transition_inputs)
+    observed = ~xp.isnan(xp.hstack([targets, regressors, covariates])).any(1)
     known = None
     if columns.known_regimes is not None:
         known = values[positions, used.index(columns.known_regimes)]
     first = np.arange(len(positions)) == 0
-    return Design(targets, regressors, drivers, observed, first, log_slopes, known)
+    return Design(targets, regressors, covariates, observed, first, log_slopes, known)

@@ -23,7 +23,7 @@ class Rows(NamedTuple):
 
     targets: Float[Array, "target time"]
     regressors: Float[Array, "regressor time"]
-    transition_inputs: Float[Array, "driver time"]
+    transition_inputs: Float[Array, "covariate time"]
     observed: Bool[Array, " time"]
     first: Bool[Array, " time"]
     present: Bool[Array, "target time"] | None = None
@@ -93,14 +93,16 @@ def as_rows(data: Design | Rows) -> Rows:
     targets = xp.where(
         xp.isnan(data.targets), xp.where(xp.isnan(typical), 1, typical), data.targets
     ).T
-    regressors, drivers = (xp.where(xp.isnan(part), 0, part).T for part in value_arrays(data)[1:])
+    regressors, covariates = (
+        xp.where(xp.isnan(part), 0, part).T for part in value_arrays(data)[1:]
+    )
     present, known = None, known_regimes(data)
     if usage_of(data).partial_rows and (xp is not np or not has_value[seen].all()):
         present = has_value.T
     if known is not None:
         known = xp.nan_to_num(known + 1).astype(np.int32)
     seen = seen if usage_of(data).skips_first else None
-    return Rows(targets, regressors, drivers, data.observed, data.first, present, known, seen)
+    return Rows(targets, regressors, covariates, data.observed, data.first, present, known, seen)
 
 
 def padded_length(length: int) -> int:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from jaxhmm.estimation.objective import Objective
 from jaxhmm.estimators.base import Estimator, Iterate, refuse_weight_decay
 from jaxhmm.estimators.m_step import with_fitted_noise
-from jaxhmm.estimators.objective import Objective
 from jaxhmm.models.experts.mlp import ACTIVATIONS
 from jaxhmm.models.vectors import positions
 from jaxhmm.parameters.free import Theta

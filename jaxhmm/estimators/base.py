@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxhmm.estimation.objective import Objective
 from jaxhmm.estimators.m_step import with_fitted_noise
-from jaxhmm.estimators.objective import Objective
 from jaxhmm.models.values import Value
 from jaxhmm.parameters.free import Theta
 from jaxhmm.support.arrays import Array, put

@@ -14,9 +14,9 @@ from jaxhmm import chain
 from jaxhmm.chain.semirings import safe_log
 from jaxhmm.chain.wiring import unwired
 from jaxhmm.data.rows import Rows
-from jaxhmm.estimators import m_step, recursions
+from jaxhmm.estimation.objective import Objective
+from jaxhmm.estimators import m_step, online
 from jaxhmm.estimators.base import Estimator, Iterate, attainable, require_likelihood
-from jaxhmm.estimators.objective import Objective
 from jaxhmm.estimators.solvers import MAX_TRIALS, Descent
 from jaxhmm.parameters.free import Theta
 from jaxhmm.support.arrays import Array
@@ -66,7 +66,7 @@ class EM(_Alternating):
         # The padding's first regimes would be counted, and hold each step back.
         opens = (rows.first & (jnp.arange(rows.length) < rows.end))[:, None]
         states, moves = posterior.smoothed, posterior.transition_counts
-        weights = parameters.stacked(theta).by_law(states)
+        weights = parameters.stacked(theta).by_component(states)
         exact_regimes = m_step.has_exact_regimes(parameters)
         exact_chain = m_step.has_exact_chain(parameters)
 
@@ -150,13 +150,13 @@ class ForwardEM(_Alternating):
         model, rows = objective.parameters.stacked(theta), objective.rows
 
         def step(carry: Any, row: Rows) -> Any:
-            filtered, given = recursions.accumulate(model, carry[0], carry[1], row)
+            filtered, given = online.accumulate(model, carry[0], carry[1], row)
             return filtered, given, carry[2] + filtered.log_evidence
 
-        filtered = recursions.first_filter_state(model, rows, theta.dtype)
-        empty = filtered, recursions.no_statistics(model, rows, theta.dtype), filtered.log_evidence
-        filtered, given, log_likelihood = recursions.fold_rows(step, empty, rows, rows.end)
-        moments, moves, first = recursions.expectation(filtered, given)
+        filtered = online.first_filter_state(model, rows, theta.dtype)
+        empty = filtered, online.no_statistics(model, rows, theta.dtype), filtered.log_evidence
+        filtered, given, log_likelihood = online.fold_rows(step, empty, rows, rows.end)
+        moments, moves, first = online.expectation(filtered, given)
         theta = m_step.maximise_regimes(objective, theta, moments)
         return log_likelihood, m_step.maximise_chain(objective, theta, moves, first)
 

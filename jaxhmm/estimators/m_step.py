@@ -10,13 +10,13 @@ from jaxtyping import Float, Int
 
 from jaxhmm.chain.semirings import safe_log
 from jaxhmm.data.rows import Rows
-from jaxhmm.estimators.objective import Objective
+from jaxhmm.estimation.objective import Objective
 from jaxhmm.models import criteria
+from jaxhmm.models.batching import over
 from jaxhmm.models.experts.linear import is_constant, is_linear
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.stacked import StackedModel
-from jaxhmm.models.stacking import over
 from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.transitions.table import is_table
 from jaxhmm.models.vectors import count, flatten, positions

@@ -1,17 +1,26 @@
-"""What the methods that learn from one row at a time have in common."""
+"""The filter and EM's statistics one row at a time, and what the methods that learn so have in common."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxhmm.chain.semirings import IMPOSSIBLE, LOG, peak, safe_log
+from jaxhmm.chain.wiring import unwired
 from jaxhmm.data.rows import Rows
+from jaxhmm.estimation.objective import Objective
 from jaxhmm.estimators.base import Estimator, Iterate
-from jaxhmm.estimators.objective import Objective
-from jaxhmm.estimators.recursions import fold_rows
+from jaxhmm.estimators.m_step import Statistics, features
+from jaxhmm.models.batching import member
+from jaxhmm.models.stacked import Presample, StackedModel
+from jaxhmm.models.values import evolve
 from jaxhmm.parameters.free import Theta
 from jaxhmm.support.arrays import Array
+
+T = TypeVar("T")
 
 
 class Online(Estimator):
@@ -57,3 +66,82 @@ class Online(Estimator):
 def averaged(mean: Theta, theta: Theta, count: Int[Array, ""], seen: Bool[Array, ""]) -> Theta:
     """A running mean whose weights grow as the seventh power of time, so the start is forgotten."""
     return mean + seen * 8 / (count + 7.0).astype(theta.dtype) * (theta - mean)
+
+
+class FilterState(NamedTuple):
+    """The filter after one row. `log_evidence` is that row's log-density given those before.
+
+    `memory` is the regimes' on the next row, and `presample` what they begin each sequence from.
+    """
+
+    log_filtered: Float[Array, " state"]
+    log_evidence: Float[Array, ""]
+    memory: Float[Array, "memory 1"]
+    presample: Presample | None
+
+
+def first_filter_state(model: StackedModel, sample: Rows, dtype: Any) -> FilterState:
+    states, presample = model.n_states, model.presample_of(sample) if model.has_recursion else None
+    memory = evolve(model, presample=presample).first_memory().astype(dtype)
+    return FilterState(
+        jnp.full(states, -jnp.log(states), dtype), jnp.zeros((), dtype), memory, presample
+    )
+
+
+def filter_row(
+    model: StackedModel, before: FilterState, row: Rows
+) -> tuple[FilterState, Float[Array, "state exit"]]:
+    """The next state of the filter, and the log-probability of each move before the row is seen."""
+    transition, initial = model.dynamics(row.transition_inputs, row.even_share)
+    exits, wiring = unwired(transition)
+    log_moves = before.log_filtered[:, None] + safe_log(exits.reshape(model.n_states, -1))
+    predicted = jnp.where(row.first[0], LOG.one, wiring.arriving(LOG, log_moves))
+    first = evolve(model, presample=before.presample).first_memory().astype(before.memory.dtype)
+    memory = jnp.where(row.first[0], first, before.memory)
+    logs = model.log_evidence(row, model.outputs(row.regressors, memory))[0]
+    # As in the batch filter, a state that is ruled out keeps a finite weight, from which no NaN follows.
+    logs += jnp.where(row.first[0], safe_log(initial.ravel()), 0)
+    logs = jnp.where(logs < IMPOSSIBLE, IMPOSSIBLE, logs)
+    joint = predicted + (logs - (largest := peak(logs)))
+    total = LOG.total(joint)
+    evidence = jnp.where(total + largest < IMPOSSIBLE / 2, -jnp.inf, total + largest)
+    memory = model.next_memory(memory, row.regressors, row.targets, row.cells)
+    log_moves = jnp.where(row.first[0], before.log_filtered[:, None], log_moves)
+    return FilterState(LOG.over(joint, total), evidence, memory, before.presample), log_moves
+
+
+def accumulate(
+    model: StackedModel, filtered: FilterState, given: Statistics, row: Rows, forgetting: Any = 1.0
+) -> tuple[FilterState, Statistics]:
+    """Carry the statistics' expectations, `given` each current regime on a first axis, past a row.
+
+    This is the forward-only smoother of thesis 6.3, in the normalised form of Cappé (2011).
+    """
+    filtered, log_pairs = filter_row(model, filtered, row)
+    back = jax.nn.softmax(log_pairs, axis=0).T  # P(regime before | regime now, rows before)
+    carried = jax.tree.map(lambda old: forgetting * jnp.tensordot(back, old, 1), given)
+    now, z, begins = jnp.eye(len(back), dtype=back.dtype), _features(model, row), row.first[0]
+    return filtered, Statistics(
+        carried.moments + now[:, :, None, None] * (z * z.T)[None, None],
+        carried.moves + jnp.where(begins, 0, back[:, :, None] * now[:, None, :]),
+        carried.first + jnp.where(begins, now, 0),
+    )
+
+
+def expectation(filtered: FilterState, given: Statistics) -> Statistics:
+    return jax.tree.map(lambda each: jnp.tensordot(jnp.exp(filtered.log_filtered), each, 1), given)
+
+
+def no_statistics(model: StackedModel, rows: Rows, dtype: Any) -> Statistics:
+    regimes, size = model.n_regimes, len(_features(model, rows.window(0, 1)))
+    shapes = [(regimes, size, size), (regimes, regimes), (regimes,)]
+    return Statistics(*(jnp.zeros((regimes, *shape), dtype) for shape in shapes))
+
+
+def _features(model: StackedModel, row: Rows) -> Float[Array, "feature 1"]:
+    return features(member(model.stacks[0], 0), row)
+
+
+def fold_rows(step: Callable[[T, Rows], T], state: T, rows: Rows, length: Any) -> T:
+    """Pass the first `length` rows through `step`, keeping nothing but the state."""
+    return jax.lax.fori_loop(0, length, lambda t, state: step(state, rows.window(t, 1)), state)

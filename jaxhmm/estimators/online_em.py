@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Int
 
 from jaxhmm.data.rows import Rows
-from jaxhmm.estimators import m_step, recursions
+from jaxhmm.estimation.objective import Objective
+from jaxhmm.estimators import m_step, online
 from jaxhmm.estimators.base import require_likelihood
 from jaxhmm.estimators.m_step import Statistics
-from jaxhmm.estimators.objective import Objective
-from jaxhmm.estimators.online import Online, averaged
-from jaxhmm.estimators.recursions import FilterState
+from jaxhmm.estimators.online import FilterState, Online, averaged
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.parameters.free import Theta
 from jaxhmm.support.arrays import Array
@@ -68,7 +67,7 @@ class OnlineEM(Online):
         return State(
             theta,
             theta,
-            recursions.first_filter_state(model, rows, theta.dtype),
+            online.first_filter_state(model, rows, theta.dtype),
             given,
             jnp.array(0),
         )
@@ -78,7 +77,7 @@ class OnlineEM(Online):
     ) -> State:
         theta, seen = state.theta, row.observed[0]
         forgetting = jnp.minimum(self.forgetting + self.growth * state.n_obs.astype(theta.dtype), 1)
-        filtered, given = recursions.accumulate(
+        filtered, given = online.accumulate(
             objective.parameters.stacked(theta),
             state.filtered,
             state.given,
@@ -88,7 +87,7 @@ class OnlineEM(Online):
 
         def maximise() -> Theta:
             moments, moves, first = _against_the_prior(
-                objective, recursions.expectation(filtered, given)
+                objective, online.expectation(filtered, given)
             )
             fitted = m_step.maximise_regimes(objective, theta, moments)
             # A stationary start is one row among many, and not worth its correction at every step.

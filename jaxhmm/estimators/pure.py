@@ -11,11 +11,11 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from jaxhmm.building.priors import Reference, penalty_for
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
+from jaxhmm.estimation.objective import Criterion, Objective, require_applicable
+from jaxhmm.estimation.problem import SCALE_FLOOR
 from jaxhmm.estimators.base import Estimator, solve
-from jaxhmm.estimators.estimation import SCALE_FLOOR
 from jaxhmm.estimators.m_step import with_fitted_noise
 from jaxhmm.estimators.methods import as_estimator
-from jaxhmm.estimators.objective import Criterion, Objective, require_applicable
 from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.models.vectors import unflatten
@@ -193,8 +193,8 @@ def _standardising(model: Switching, data: Design) -> Standardising:
 
 def _outline(model: Switching, rows: Rows) -> Standardising:
     """Zeros in the shapes of what `_standardising` gives."""
-    targets, regressors, drivers = map(len, rows[:3])
-    units = Units(*map(Affine.identity, (targets, regressors, drivers)))
+    targets, regressors, covariates = map(len, rows[:3])
+    units = Units(*map(Affine.identity, (targets, regressors, covariates)))
     return Standardising(
-        units, Reference.outline(model, targets, regressors, drivers), np.zeros(())
+        units, Reference.outline(model, targets, regressors, covariates), np.zeros(())
     )

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.data.rows import Rows
+from jaxhmm.estimation.objective import Objective
 from jaxhmm.estimators.base import require_likelihood
-from jaxhmm.estimators.objective import Objective
-from jaxhmm.estimators.online import Online, averaged
-from jaxhmm.estimators.recursions import FilterState, filter_row, first_filter_state
+from jaxhmm.estimators.online import FilterState, Online, averaged, filter_row, first_filter_state
 from jaxhmm.parameters.free import Theta
 from jaxhmm.support.arrays import Array
 

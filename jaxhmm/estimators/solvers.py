@@ -2,18 +2,17 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxhmm.estimation.objective import Objective
 from jaxhmm.estimators.base import Estimator, Iterate, attainable, refuse_weight_decay
-from jaxhmm.estimators.line_search import Parabolic
 from jaxhmm.estimators.m_step import with_fitted_noise
-from jaxhmm.estimators.objective import Objective
 from jaxhmm.models import criteria
 from jaxhmm.models.families.elliptical import whiten
 from jaxhmm.parameters.free import Theta
@@ -225,3 +224,32 @@ def _residuals(objective: Objective, theta: Theta) -> Float[Array, " residual"]:
     parts = jnp.concatenate([whiten(noise, errors).ravel(), beliefs / jnp.sqrt(prior.rows)])
     rest = 2 * (objective.loss(frozen) - objective.log_floor * len(errors)) - parts @ parts
     return jnp.append(parts, jax.lax.stop_gradient(jnp.sqrt(rest)))
+
+
+class State(NamedTuple):
+    length: Float[Array, ""]
+    refined: Bool[Array, ""]
+
+
+class Parabolic(optx.AbstractSearch):
+    """Try the last step's length, then the bottom of the parabola that this trial reveals."""
+
+    def init(self, y: Array, f_info_struct: Any) -> State:
+        return State(jnp.ones((), y.dtype), jnp.array(False))
+
+    def step(
+        self,
+        first_step: Array,
+        y: Array,
+        y_eval: Array,
+        f_info: Any,
+        f_eval_info: Any,
+        state: State,
+    ) -> tuple[Array, Array, optx.RESULTS, State]:
+        promised, change = f_info.compute_grad_dot(y_eval - y), f_eval_info.f - f_info.f
+        bottom = jnp.where(change > promised, promised / (2 * (promised - change)), jnp.inf)
+        bottom = jnp.where(jnp.isfinite(change), bottom, 0).clip(0.1, 10)
+        close = state.refined | (jnp.abs(bottom - 1) < 0.1)
+        accept = first_step | ((change <= 1e-4 * promised) & (promised <= 0) & close)
+        length = jnp.where(accept, state.length, state.length * bottom)
+        return length, accept, optx.RESULTS.successful, State(length, ~accept)

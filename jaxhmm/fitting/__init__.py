@@ -1,1 +1,1 @@
-"""Running estimators on data: many starts, streams and backtests."""
+"""From a model and its data to a fit: starts and their stages, many series, and streams."""

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from jaxhmm.building.priors import LEAST_PSEUDO_ROWS
 from jaxhmm.data.design import Design, known_regimes
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators.base import Outcome
-from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.fitting.collapse import collapse_notes
 from jaxhmm.fitting.overfitting import overfitting_notes
 from jaxhmm.fitting.stages import Stage, ranking, status, was_dropped
@@ -36,7 +36,7 @@ ALIKE = 0.01
 def apply(model: Switching, data: Design) -> Fit:
     """A `Fit` of known parameters, with nothing estimated, to score, decode or forecast `data`.
 
-    Any number of rows will do. The law of the first regime counts as known too, on all data. A model
+    Any number of rows will do. The distribution of the first regime counts as known too, on all data. A model
     holds no names, so regressors and levels of text go by position: for new data from the same
     source as a fit's, pass them to its own methods, which match by name.
 
@@ -70,17 +70,17 @@ def apply(model: Switching, data: Design) -> Fit:
 
 
 def assemble(
-    estimation: Estimation, stages: Sequence[Stage], outcomes: Sequence[Outcome], reorder: bool
+    problem: Problem, stages: Sequence[Stage], outcomes: Sequence[Outcome], reorder: bool
 ) -> Fit:
     """The fit of the best start. It records its warnings in `notes`, and `announce` raises them."""
     statuses = [status(outcome) for outcome in outcomes]
     best, *others = ranking(outcomes)
-    require_finite(estimation, outcomes[best], len(outcomes))
-    data = estimation.data
-    model, posterior = ordered(estimation.restore(outcomes[best].theta), data, reorder)
+    require_finite(problem, outcomes[best], len(outcomes))
+    data = problem.data
+    model, posterior = ordered(problem.restore(outcomes[best].theta), data, reorder)
 
     if (
-        estimation.objective.parameters.forbids_violation
+        problem.objective.parameters.forbids_violation
         and max(map(violation_of, model.regimes)) > 1e-3
     ):
         raise ValueError(
@@ -88,31 +88,31 @@ def assemble(
             "invertible, with the weights that are fixed or shared. Free them, or fix them at smaller values."
         )
 
-    notes = collapse_notes(estimation, outcomes)
+    notes = collapse_notes(problem, outcomes)
     if statuses[best] == "capped" and stages[-1].estimator.runs_to_convergence:
         notes.append(
             f"The best start had not converged after {outcomes[best].iterations} iterations. Raise "
             "max_iterations, or for a network give prior='auto' or a little weight_decay."
         )
     occupancy = posterior.probabilities[data.observed].sum(0)
-    notes += _empty_regimes(model, data, estimation.prior, occupancy)
+    notes += _empty_regimes(model, data, problem.prior, occupancy)
     notes += _identical_regimes(data, posterior)
-    notes += _widened_by_the_prior(estimation, model, occupancy)
+    notes += _widened_by_the_prior(problem, model, occupancy)
     notes += sub_state_notes(model)
     for k, regime in enumerate(model.regimes):
         notes += [
             f"Regime {k}: " * (model.n_regimes > 1) + each for each in hook(regime, "cautions")()
         ]
-    notes += overfitting_notes(estimation, model, occupancy)
+    notes += overfitting_notes(problem, model, occupancy)
 
     sound = [i for i in others if statuses[i] in ("converged", "capped")][:MAX_RUNNERS_UP]
-    runners_up = [flatten(estimation.restore(outcomes[i].theta)) for i in sound]
+    runners_up = [flatten(problem.restore(outcomes[i].theta)) for i in sound]
     restarts = _restarts_table(
-        estimation.report([outcome.loss for outcome in outcomes]), outcomes, stages
+        problem.report([outcome.loss for outcome in outcomes]), outcomes, stages
     )
     traces = np.full((max(len(outcome.trace) for outcome in outcomes), len(outcomes)), np.nan)
     for number, outcome in enumerate(outcomes):
-        traces[: len(outcome.trace), number] = estimation.report(outcome.trace)
+        traces[: len(outcome.trace), number] = problem.report(outcome.trace)
     result = Fit(
         model=model,
         data=data,
@@ -121,23 +121,23 @@ def assemble(
         restarts=restarts,
         traces=pd.DataFrame(traces, pd.RangeIndex(len(traces), name="iteration"), restarts.index),
         method=", then ".join(dict.fromkeys(stage.estimator.name for stage in stages)),
-        criterion=estimation.objective.criterion,
-        weight_decay=float(estimation.objective.weight_decay),
+        criterion=problem.objective.criterion,
+        weight_decay=float(problem.objective.weight_decay),
         notes=tuple(notes),
-        prior=estimation.prior,
-        log_prior=estimation.log_prior(outcomes[best].theta),
+        prior=problem.prior,
+        log_prior=problem.log_prior(outcomes[best].theta),
     )
     return with_runners_up(result, np.reshape(runners_up, (len(sound), len(outcomes[best].theta))))
 
 
-def require_finite(estimation: Estimation, best: Outcome, starts: int) -> None:
+def require_finite(problem: Problem, best: Outcome, starts: int) -> None:
     if status(best) == "non-finite":
         raise FloatingPointError(
             f"All {starts} start(s) reached a criterion or gradient that is NaN or "
             "infinite. The model cannot produce these data from where it started, or the "
             "learning rate is too high."
             + " Or the known regimes need a move that the transitions rule out."
-            * (known_regimes(estimation.data) is not None)
+            * (known_regimes(problem.data) is not None)
         )
 
 
@@ -191,13 +191,13 @@ def _empty_regimes(
 
 
 def _widened_by_the_prior(
-    estimation: Estimation, model: Switching, occupancy: Float[np.ndarray, " regime"]
+    problem: Problem, model: Switching, occupancy: Float[np.ndarray, " regime"]
 ) -> list[str]:
     """A warning where the rows that keep a variance from collapsing make up over a tenth of it."""
-    if (prior := estimation.objective.prior) is None:
+    if (prior := problem.objective.prior) is None:
         return []
-    excess = np.asarray(prior.exponent * (estimation.theta_of(model) - prior.centre))
-    parameters, table = estimation.objective.parameters, table_of(model, estimation.data)
+    excess = np.asarray(prior.exponent * (problem.theta_of(model) - prior.centre))
+    parameters, table = problem.objective.parameters, table_of(model, problem.data)
     rows = parameters.pool(occupancy[table.regime] * (table.regime >= 0))
     is_held = (prior.pseudo_rows > 0) & parameters.free & (rows >= 1)
     is_held &= np.log(LEAST_PSEUDO_ROWS) - excess > np.log(rows.clip(1) / 10)

@@ -16,13 +16,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxhmm.data.design import Design
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators.base import Outcome
-from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.fitting.courses import Course
 from jaxhmm.fitting.stages import ranking, status
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.families.traits import are_discrete, has_trait, in_narrow_component
 from jaxhmm.models.vectors import count
+from jaxhmm.running.plans import Plan
 from jaxhmm.support.spreads import is_rounding, scale_of, varies
 
 
@@ -37,45 +37,45 @@ class Narrow(NamedTuple):
     log_noise: float | None
 
 
-def settle(
-    estimation: Estimation,
+def resolve_collapses(
+    problem: Problem,
     outcomes: Sequence[Outcome],
-    go_on: Callable[[Estimation, dict[int, Outcome]], Course[dict[int, Outcome]]],
-) -> Course[tuple[Estimation, list[Outcome]]]:
+    go_on: Callable[[Problem, dict[int, Outcome]], Plan[dict[int, Outcome]]],
+) -> Plan[tuple[Problem, list[Outcome]]]:
     """The outcomes after those of quiet regimes have been made to `go_on`, and their estimation."""
-    floor, outcomes, quiet, noises = float(estimation.objective.log_floor), list(outcomes), {}, []
+    floor, outcomes, quiet, noises = float(problem.objective.log_floor), list(outcomes), {}, []
     for number, outcome in enumerate(outcomes):
-        if status(outcome) != "non-finite" and _on_one_value(estimation, outcome.theta):
+        if status(outcome) != "non-finite" and _on_one_value(problem, outcome.theta):
             outcomes[number] = outcome._replace(collapsed=np.asarray(True))
         elif status(outcome) == "degenerate":
             # Raised to the floor, so that it stands for the same model under a lower one.
             outcomes[number] = outcome._replace(
-                theta=estimation.objective.parameters.values(outcome.theta)
+                theta=problem.objective.parameters.values(outcome.theta)
             )
-            found = [each.log_noise for each in _narrow_regimes(estimation, outcome.theta, floor)]
+            found = [each.log_noise for each in _narrow_regimes(problem, outcome.theta, floor)]
             if found and None not in found:
                 quiet[number] = outcomes[number]
                 noises += found
     if not quiet:
-        return estimation, outcomes
-    estimation = estimation.with_room_for(min(noises))
-    for number, outcome in (yield from go_on(estimation, quiet)).items():
+        return problem, outcomes
+    problem = problem.with_room_for(min(noises))
+    for number, outcome in (yield from go_on(problem, quiet)).items():
         narrow = (
             []
             if status(outcome) == "non-finite"
-            else _narrow_regimes(estimation, outcome.theta, floor)
+            else _narrow_regimes(problem, outcome.theta, floor)
         )
         collapsed = outcome.collapsed or any(each.log_noise is None for each in narrow)
         outcomes[number] = outcome._replace(collapsed=np.asarray(collapsed))
-    return estimation, outcomes
+    return problem, outcomes
 
 
-def collapse_notes(estimation: Estimation, outcomes: Sequence[Outcome]) -> list[str]:
+def collapse_notes(problem: Problem, outcomes: Sequence[Outcome]) -> list[str]:
     """A warning if the best start is degenerate, or if better ones collapsed onto many rows."""
     order = ranking(outcomes)
-    best, floor = outcomes[order[0]], estimation.usual_log_floor
+    best, floor = outcomes[order[0]], problem.usual_log_floor
     if status(best) == "degenerate":
-        where = _places(estimation.data, _narrow_regimes(estimation, best.theta, floor))
+        where = _places(problem.data, _narrow_regimes(problem, best.theta, floor))
         return [
             f"{'Every start' if len(order) > 1 else 'The start'} is degenerate: a regime's variance "
             f"collapsed{where}. The likelihood is unbounded there, so its value means nothing. "
@@ -89,20 +89,20 @@ def collapse_notes(estimation: Estimation, outcomes: Sequence[Outcome]) -> list[
     for outcome in better:
         # Any mixture can collapse onto a row or two, which says nothing about the data.
         if many := [
-            each for each in _narrow_regimes(estimation, outcome.theta, floor) if not each.are_few
+            each for each in _narrow_regimes(problem, outcome.theta, floor) if not each.are_few
         ]:
             return [
                 f"{len(better)} start(s) with a higher likelihood were set aside as degenerate: a "
-                f"regime's variance collapsed{_places(estimation.data, many)}. This fit is the best of the "
+                f"regime's variance collapsed{_places(problem.data, many)}. This fit is the best of the "
                 "rest, and gives those rows no regime of their own. If they stand for missing "
                 "values, write NaN for them; if they are a regime, fix its variance with fixed=."
             ]
     return []
 
 
-def _on_one_value(estimation: Estimation, theta: Any) -> list[Narrow]:
+def _on_one_value(problem: Problem, theta: Any) -> list[Narrow]:
     """The regimes that track volatility, and owe most of their rows to the commonest value of a target."""
-    model, data = estimation.model, estimation.data
+    model, data = problem.model, problem.data
     if model.n_regimes == 1 or not has_trait(model.regimes, "tracks_volatility"):
         return []
     found = []
@@ -110,40 +110,38 @@ def _on_one_value(estimation: Estimation, theta: Any) -> list[Narrow]:
         values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
         if len(rows := np.flatnonzero(column == values[counts.argmax()])) < 3:
             continue
-        shares = run_smoother(estimation.restore(theta), data).probabilities
+        shares = run_smoother(problem.restore(theta), data).probabilities
         owed = shares[rows].sum(0)
         if ((owed > 2) & (owed > shares[data.observed].sum(0) / 2)).any():
             found.append(Narrow(rows, False, None))
     return found
 
 
-def _narrow_regimes(estimation: Estimation, theta: Any, log_floor: float) -> list[Narrow]:
-    if found := _on_one_value(estimation, theta):
+def _narrow_regimes(problem: Problem, theta: Any, log_floor: float) -> list[Narrow]:
+    if found := _on_one_value(problem, theta):
         return found
     data, standard = (
-        estimation.data,
-        estimation.objective.parameters.model(np.asarray(theta, float)),
+        problem.data,
+        problem.objective.parameters.model(np.asarray(theta, float)),
     )
-    is_narrow = estimation.log_scales(standard) < log_floor + 0.1
-    shares = run_smoother(estimation.restore(theta), data).probabilities
+    is_narrow = problem.log_scales(standard) < log_floor + 0.1
+    shares = run_smoother(problem.restore(theta), data).probabilities
     found = []
     for k in np.flatnonzero(is_narrow.any(1)):
         regime, rows = standard.regimes[k], np.flatnonzero(is_narrow[k] & (shares[:, k] > 0.5))
-        targets, regressors = (part[:, rows] for part in estimation.objective.rows[:2])
+        targets, regressors = (part[:, rows] for part in problem.objective.rows[:2])
         rows = rows[
             in_narrow_component(regime, regime.output_at(regressors), targets, log_floor + 0.1)
         ]
         are_few = len(rows) < count(regime) / data.targets.shape[1] + 5
-        chained = estimation.table.has_full_covariance(estimation.table.regime == k)
+        chained = problem.table.has_full_covariance(problem.table.regime == k)
         spreads = None if are_few else _error_scales(data, rows, chained)
         is_continuous = ~are_discrete([regime], data.targets.shape[1])
         if spreads is None or not spreads[is_continuous].all():
             found.append(Narrow(rows, are_few, None))
         else:
             log_noise = float(
-                np.log((spreads / estimation.units.targets.scale)[is_continuous]).min(
-                    initial=np.inf
-                )
+                np.log((spreads / problem.units.targets.scale)[is_continuous]).min(initial=np.inf)
             )
             found.append(Narrow(rows, are_few, min(log_noise, log_floor)))
     return found

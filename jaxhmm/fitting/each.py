@@ -12,20 +12,19 @@ from jaxtyping import Int
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import Separate, too_short
-from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.estimators.objective import Criterion
-from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.courses import Course, follow_all
-from jaxhmm.fitting.multistart import Ends, Settings, course_of_fit
-from jaxhmm.fitting.runner import Runner
+from jaxhmm.estimation.objective import Criterion
+from jaxhmm.estimation.problem import Problem
+from jaxhmm.fitting.multistart import Results, Settings, plan_of_fit
 from jaxhmm.fitting.stages import ranking, status
 from jaxhmm.models.switching import Switching
 from jaxhmm.parameters.prior import Prior, as_prior
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fits import FAILED, Fits
-from jaxhmm.support.compiling import cores, devices, side_by_side
+from jaxhmm.running.checkpoint import Checkpoint
+from jaxhmm.running.plans import Plan, follow_all
+from jaxhmm.running.runner import Runner
+from jaxhmm.support.compiling import Placement, Precision, cores, devices, side_by_side
 from jaxhmm.support.messages import FitWarning, warn
-from jaxhmm.support.placement import Placement, Precision
 from jaxhmm.support.progress import progress_bar
 
 # The most series, and the most rows, that are prepared at a time for each device.
@@ -85,13 +84,13 @@ def fit_each(
     names, lengths = list(series), common_lengths(series.lengths)
     is_rounded = not Placement.of(precision).x64
 
-    def course(number: int) -> Course[tuple[_Kept, dict[str, Any]]]:
+    def plan(number: int) -> Plan[tuple[_Kept, dict[str, Any]]]:
         own, length = series[names[number]], int(lengths[number])
-        ends = yield from course_of_fit(model, own, settings, length, is_thrifty=True)
-        return _Kept.of(ends), _scores(ends, is_rounded)
+        results = yield from plan_of_fit(model, own, settings, length, stops_early=True)
+        return _Kept.of(results), _scores(results, is_rounded)
 
     def run(numbers: Sequence[int]) -> dict[int, Any]:
-        found = follow_all({number: course(number) for number in numbers}, runner)
+        found = follow_all({number: plan(number) for number in numbers}, runner)
         bar.update(len(numbers))
         return found
 
@@ -133,45 +132,45 @@ def _lots(lengths: Int[np.ndarray, " series"]) -> list[list[int]]:
 
 @dataclass(frozen=True)
 class _Kept:
-    """The `Ends` of one series without its rows, from which its `Fit` is built when it is asked for."""
+    """The `Results` of one series without its rows, from which its `Fit` is built when it is asked for."""
 
-    ends: Ends
+    results: Results
     model: Switching
     options: dict[str, Any]
     log_floor: float
 
     @classmethod
-    def of(cls, ends: Ends) -> "_Kept":
-        estimation, objective = ends.estimation, ends.estimation.objective
+    def of(cls, results: Results) -> "_Kept":
+        problem, objective = results.problem, results.problem.objective
         options = {
             "criterion": objective.criterion,
             "weight_decay": float(objective.weight_decay),
-            "prior": estimation.prior,
+            "prior": problem.prior,
         }
         return cls(
-            ends._replace(estimation=None), estimation.model, options, float(objective.log_floor)
+            results._replace(problem=None), problem.model, options, float(objective.log_floor)
         )
 
     def __call__(self, data: Design) -> Fit:
-        estimation = Estimation.of(self.model, data, **self.options).with_floor(self.log_floor)
-        return self.ends._replace(estimation=estimation).fit()
+        problem = Problem.of(self.model, data, **self.options).with_floor(self.log_floor)
+        return self.results._replace(problem=problem).fit()
 
 
-def _scores(ends: Ends, is_rounded: bool) -> dict[str, Any]:
-    estimation, objective = ends.estimation, ends.estimation.objective
-    best = ends.outcomes[ranking(ends.outcomes)[0]]
+def _scores(results: Results, is_rounded: bool) -> dict[str, Any]:
+    problem, objective = results.problem, results.problem.objective
+    best = results.outcomes[ranking(results.outcomes)[0]]
     if is_rounded or objective.criterion != "likelihood" or objective.parameters.forbids_violation:
-        log_likelihood = ends.fit().log_likelihood
+        log_likelihood = results.fit().log_likelihood
     else:
-        log_likelihood = float(estimation.report(best.loss - objective.penalty(best.theta)))
-    is_short = status(best) == "capped" and ends.stages[-1].estimator.runs_to_convergence
+        log_likelihood = float(problem.report(best.loss - objective.penalty(best.theta)))
+    is_short = status(best) == "capped" and results.stages[-1].estimator.runs_to_convergence
     return {
-        "n_obs": estimation.data.n_obs,
-        "n_params": estimation.n_params,
+        "n_obs": problem.data.n_obs,
+        "n_params": problem.n_params,
         "log_likelihood": log_likelihood,
-        "starts": len(ends.outcomes),
-        "status": "capped" if ends.fault else status(best),
-        "note": ends.fault
+        "starts": len(results.outcomes),
+        "status": "capped" if results.fault else status(best),
+        "note": results.fault
         or f"It had not converged after {best.iterations} iterations." * is_short,
     }
 

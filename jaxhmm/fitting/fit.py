@@ -8,19 +8,18 @@ from typing import Any, Literal
 from jaxhmm.building.starts import guessed_again
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
-from jaxhmm.estimators.objective import Criterion
+from jaxhmm.estimation.objective import Criterion
 from jaxhmm.fitting.assembly import announce
-from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.courses import follow
-from jaxhmm.fitting.multistart import Settings, course_of_fit
-from jaxhmm.fitting.runner import Runner
+from jaxhmm.fitting.multistart import Settings, plan_of_fit
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import unflatten
 from jaxhmm.parameters.prior import Prior, as_prior
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import Record, good_starts, options_of
-from jaxhmm.support.compiling import float64
-from jaxhmm.support.placement import Precision
+from jaxhmm.running.checkpoint import Checkpoint
+from jaxhmm.running.plans import follow
+from jaxhmm.running.runner import Runner
+from jaxhmm.support.compiling import Precision, float64
 
 
 def fit(
@@ -101,8 +100,8 @@ def quiet_fit(
     `also_from` holds further starts, of the same shape as `model`.
     """
     with float64():
-        course = course_of_fit(model, data, settings, length, also_from)
-        return follow(course, runner, progress).fit()
+        plan = plan_of_fit(model, data, settings, length, also_from)
+        return follow(plan, runner, progress).fit()
 
 
 def refit(

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhmm.data.columns import Term
 from jaxhmm.data.design import labels, value_arrays
-from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.models.experts.base import biases, connections_of, input_weights
 from jaxhmm.models.families.traits import are_discrete
 from jaxhmm.models.transitions.table import known_moves
@@ -17,22 +17,22 @@ from jaxhmm.parameters.table import FIXED
 from jaxhmm.support.spreads import varies
 
 
-def require_estimable(estimation: Estimation) -> None:
-    data, model, columns = estimation.data, estimation.model, labels(estimation.data).columns
-    prior = estimation.prior
-    if data.n_obs * data.targets.shape[1] < estimation.n_params and prior is None:
+def require_estimable(problem: Problem) -> None:
+    data, model, columns = problem.data, problem.model, labels(problem.data).columns
+    prior = problem.prior
+    if data.n_obs * data.targets.shape[1] < problem.n_params and prior is None:
         raise ValueError(
-            f"The model has {estimation.n_params} free parameters, but the data have only {data.n_obs} "
+            f"The model has {problem.n_params} free parameters, but the data have only {data.n_obs} "
             "usable rows. Use fewer regimes, units or lags, or give prior='auto'."
         )
-    if not np.isfinite(estimation.objective.parameters.base).all():
+    if not np.isfinite(problem.objective.parameters.base).all():
         raise ValueError("The model holds a parameter that is NaN or infinite.")
     if model.start is None and not _communicates(known_moves(model.chain, model.n_regimes) != 0):
         raise ValueError(
             "The zeros in the transition matrix leave some regime unreachable from another, so a "
             "stationary start would rule a regime out. Use initial='free', or a vector such as [1, 0]."
         )
-    targets, regressors, drivers = (part[data.observed] for part in value_arrays(data))
+    targets, regressors, covariates = (part[data.observed] for part in value_arrays(data))
     if (is_empty := np.isnan(targets).all(0)).any():
         raise ValueError(
             f"The target {columns.targets[is_empty.argmax()]!r} is missing in every usable row."
@@ -53,18 +53,21 @@ def require_estimable(estimation: Estimation) -> None:
     is_silent = np.array([term.column in silent for term in columns.regressors], bool)
     is_silent |= ~_says_something(columns.regressors, regressors)
     whole = targets[~np.isnan(targets).any(1)]
-    is_full = len(least) > 1 and estimation.table.has_full_covariance()
+    is_full = len(least) > 1 and problem.table.has_full_covariance()
     if is_full and (len(whole) > len(least) or not model.partial_rows):
         _require_independent("target", whole, data.target_names, True)
     if model.n_regimes > 1:
-        used = np.flatnonzero(_says_something(columns.drivers, drivers))
+        used = np.flatnonzero(_says_something(columns.covariates, covariates))
         _require_independent(
-            "transition input", drivers[:, used], [columns.drivers[i].name for i in used], True
+            "transition input",
+            covariates[:, used],
+            [columns.covariates[i].name for i in used],
+            True,
         )
 
     # Weight decay or a prior settles collinear regressors, and so does fixing their weights.
-    source = estimation.objective.parameters.source
-    is_settled = estimation.objective.weight_decay or (prior and prior.slope_scale != np.inf)
+    source = problem.objective.parameters.source
+    is_settled = problem.objective.weight_decay or (prior and prior.slope_scale != np.inf)
     for regime in () if is_settled or not regressors.size else positions(model).regimes:
         if (weights := input_weights(regime.expert)) is not None:
             used = np.flatnonzero((source[weights] != FIXED).any(0) & ~is_silent)

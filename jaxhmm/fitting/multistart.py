@@ -1,4 +1,4 @@
-"""The course of one fit, from a model and a design to the ends of its starts."""
+"""Run every start of one fit, and return their results."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,22 +8,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhmm.data.design import Design
+from jaxhmm.estimation.objective import Criterion
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators import BFGS, EM, ForwardEM
 from jaxhmm.estimators.base import Outcome
-from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.estimators.objective import Criterion
-from jaxhmm.estimators.program import Start
 from jaxhmm.fitting.assembly import assemble, require_finite
-from jaxhmm.fitting.collapse import settle
-from jaxhmm.fitting.courses import Course
+from jaxhmm.fitting.collapse import resolve_collapses
 from jaxhmm.fitting.identifiability import require_estimable
 from jaxhmm.fitting.regrouping import regrouped
-from jaxhmm.fitting.runner import Order
-from jaxhmm.fitting.stages import Stage, go_on, listed, plan, ranking, run_stage, status
-from jaxhmm.fitting.starts import draw_starts, start_at
+from jaxhmm.fitting.stages import (
+    Stage,
+    draw_starts,
+    go_on,
+    listed,
+    ranking,
+    run_stage,
+    stages_for,
+    start_at,
+    status,
+)
 from jaxhmm.fitting.sub_states import wanted_sub_states, with_sub_states
 from jaxhmm.models.experts.linear import is_linear
-from jaxhmm.models.families.base import has_memory
+from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.families.catalogue import is_catalogued
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.families.traits import has_one_optimum
@@ -35,10 +41,13 @@ from jaxhmm.parameters.units import feed_standard_units, is_fed_standard_units
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.options import Options
 from jaxhmm.results.record import good_starts, with_options
+from jaxhmm.running.plans import Plan
+from jaxhmm.running.programs import Start
+from jaxhmm.running.runner import Job
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count, require_known
 
-# A thrifty fit runs its starts in rounds that end at these counts. It stops after one if so many
+# A fit that may stop early runs its starts in rounds that end at these counts. It stops after one if so many
 # starts, at least, have reached the best optimum, to within `SAME` in log-likelihood.
 ROUNDS, AGREEING, SAME = (4, 12), 4, 1e-3
 
@@ -62,13 +71,13 @@ class Settings(NamedTuple):
         return cls(**options)._replace(prior=as_prior(options.get("prior")))
 
 
-class Ends(NamedTuple):
+class Results(NamedTuple):
     """Where the starts of an estimation ended, after the `stages` that any of them ran.
 
     `fault` says why the best has not converged, although its estimator took it to have.
     """
 
-    estimation: Estimation
+    problem: Problem
     stages: list[Stage]
     outcomes: list[Outcome]
     reorder: bool
@@ -82,27 +91,27 @@ class Ends(NamedTuple):
         return replace(result, converged=False, notes=(*result.notes, self.fault))
 
 
-def course_of_fit(
+def plan_of_fit(
     model: Switching,
     data: Design,
     settings: Settings,
     length: int | None = None,
     also_from: Sequence[Switching] = (),
-    is_thrifty: bool = False,
-) -> Course[Ends]:
+    stops_early: bool = False,
+) -> Plan[Results]:
     """Follow it under `float64()`. The rows are padded to `length`.
 
     `also_from` holds further starts, of the same shape as `model`.
     """
     asked, further = settings, also_from
     while True:
-        ends = yield from _as_sized(model, data, settings, length, also_from, is_thrifty)
-        ends = ends._replace(options=_options(asked, [ends.estimation.model, *further]))
+        results = yield from _as_sized(model, data, settings, length, also_from, stops_early)
+        results = results._replace(options=_options(asked, [results.problem.model, *further]))
         if model.dwell is None:
-            return ends
-        result = ends.fit()
+            return results
+        result = results.fit()
         if (size := wanted_sub_states(result.model, result.data)) is None:
-            return ends
+            return results
         further = [with_sub_states(each, size, True) for each in further]
         # A longer chain costs more, and differs little, so it goes on from the best ends so far.
         model = with_sub_states(model, size)
@@ -127,70 +136,68 @@ def _as_sized(
     settings: Settings,
     length: int | None,
     also_from: Sequence[Switching],
-    is_thrifty: bool,
-) -> Course[Ends]:
+    stops_early: bool,
+) -> Plan[Results]:
     method, restarts, seed, criterion, weight_decay, max_iterations, tolerance, prior = settings
-    of = partial(Estimation.of, criterion=criterion, weight_decay=weight_decay, prior=prior)
-    estimation = of(model, data, length=length)
+    of = partial(Problem.of, criterion=criterion, weight_decay=weight_decay, prior=prior)
+    problem = of(model, data, length=length)
     # A module of the user's may have been built on more rows than it is fitted to.
     if restarts != 0 and any(map(is_fed_standard_units, model.regimes)):
-        estimation = of(feed_standard_units(estimation.model, estimation.data), data, length=length)
-    require_estimable(estimation)
-    total = (
-        default_restarts(estimation) if restarts is None else require_count("restarts", restarts)
-    )
-    stages = plan(method, estimation, total, max_iterations=max_iterations, tolerance=tolerance)
-    _require_room(estimation, stages, total)
+        problem = of(feed_standard_units(problem.model, problem.data), data, length=length)
+    require_estimable(problem)
+    total = default_restarts(problem) if restarts is None else require_count("restarts", restarts)
+    stages = stages_for(method, problem, total, max_iterations=max_iterations, tolerance=tolerance)
+    _require_room(problem, stages, total)
     seed, outcomes, reached = require_count("seed", seed), [], 0
-    for count in [*(n for n in ROUNDS if is_thrifty and restarts is None and n < total), total]:
-        starts = draw_starts(estimation, count, seed, also_from, first=len(outcomes))
-        more, last = yield from _through(stages, estimation, starts, seed)
+    for count in [*(n for n in ROUNDS if stops_early and restarts is None and n < total), total]:
+        starts = draw_starts(problem, count, seed, also_from, first=len(outcomes))
+        more, last = yield from _through(stages, problem, starts, seed)
         outcomes, reached = outcomes + more, max(reached, last)
-        if _agree(outcomes, estimation):
+        if _agree(outcomes, problem):
             break
     stages = stages[: reached + 1]
-    estimation, outcomes = yield from settle(
-        estimation, outcomes, partial(go_on, stages[-1], seed=seed)
+    problem, outcomes = yield from resolve_collapses(
+        problem, outcomes, partial(go_on, stages[-1], seed=seed)
     )
     best = outcomes[ranking(outcomes)[0]]
-    require_finite(estimation, best, len(outcomes))
-    fault = yield from _shortfall_of_m_step(estimation, stages[-1], best)
-    return Ends(estimation, stages, outcomes, total > 0, fault)
+    require_finite(problem, best, len(outcomes))
+    fault = yield from _shortfall_of_m_step(problem, stages[-1], best)
+    return Results(problem, stages, outcomes, total > 0, fault)
 
 
 def _through(
-    stages: Sequence[Stage], estimation: Estimation, starts: Sequence[Start], seed: int
-) -> Course[tuple[list[Outcome], int]]:
+    stages: Sequence[Stage], problem: Problem, starts: Sequence[Start], seed: int
+) -> Plan[tuple[list[Outcome], int]]:
     """The outcome of each start, and the number of the last stage that any ran."""
     outcomes: list[Any] = [None] * len(starts)
     last = 0
     for number, stage in enumerate(stages):
         if not stage.chosen(outcomes):
             continue
-        outcomes = yield from run_stage(stage, estimation.objective, starts, outcomes)
+        outcomes = yield from run_stage(stage, problem.objective, starts, outcomes)
         last = number
-        if stage.regroups and estimation.objective.rows.known is None:
+        if stage.regroups and problem.objective.rows.known is None:
             best = ranking(outcomes)[0]
-            outcomes[best] = yield from regrouped(stage, estimation, outcomes[best], seed)
+            outcomes[best] = yield from regrouped(stage, problem, outcomes[best], seed)
     return outcomes, last
 
 
-def _agree(outcomes: Sequence[Outcome], estimation: Estimation) -> bool:
+def _agree(outcomes: Sequence[Outcome], problem: Problem) -> bool:
     best = [outcomes[i] for i in ranking(outcomes)[:AGREEING]]
     return bool(
         all(status(each) == "converged" for each in best)
-        and (best[-1].loss - best[0].loss) * estimation.objective.n_obs < SAME
+        and (best[-1].loss - best[0].loss) * problem.objective.n_obs < SAME
     )
 
 
-def _shortfall_of_m_step(estimation: Estimation, stage: Stage, best: Outcome) -> Course[str | None]:
+def _shortfall_of_m_step(problem: Problem, stage: Stage, best: Outcome) -> Plan[str | None]:
     """A warning if BFGS gains on the best end of EM, where that relied on a user's M-step."""
-    family = estimation.model.regimes[0]
+    family = problem.model.regimes[0]
     is_users = isinstance(stage.estimator, EM | ForwardEM) and not is_catalogued(family)
     if not (is_users and offers(family, "m_step") and status(best) == "converged"):
         return None
-    start = start_at(estimation, best.theta)
-    [further] = yield Order(BFGS(), estimation.objective, [start], 5, is_exact=True)
+    start = start_at(problem, best.theta)
+    [further] = yield Job(BFGS(), problem.objective, [start], 5, is_exact=True)
     if not further.loss < best.loss - max(1e-4, 100 * stage.estimator.tolerance):
         return None
     return (
@@ -199,23 +206,23 @@ def _shortfall_of_m_step(estimation: Estimation, stage: Stage, best: Outcome) ->
     )
 
 
-def _require_room(estimation: Estimation, stages: list[Stage], restarts: int) -> None:
+def _require_room(problem: Problem, stages: list[Stage], restarts: int) -> None:
     iterations = max(stage.estimator.max_iterations for stage in stages)
     require_memory(
-        max(restarts, 1) * (2 * iterations + 3 * len(estimation.objective.parameters.source) + 200),
+        max(restarts, 1) * (2 * iterations + 3 * len(problem.objective.parameters.source) + 200),
         f"The record of {restarts:,} start(s) of up to {iterations:,} iterations",
         "Lower restarts or max_iterations.",
     )
 
 
-def default_restarts(estimation: Estimation) -> int:
+def default_restarts(problem: Problem) -> int:
     """One where the criterion is convex; many where starts are cheap and optima are many."""
-    model = estimation.model
+    model = problem.model
     linear = all(is_linear(regime.expert) for regime in model.regimes)
     if model.n_regimes == 1:
-        if linear and has_memory(model.regimes[0]):
+        if linear and has_recursion(model.regimes[0]):
             return 4
         return 1 if linear and has_one_optimum(model.regimes[0]) else 16
-    if linear and len(estimation.data) * count_states(model) <= 20_000:
+    if linear and len(problem.data) * count_states(model) <= 20_000:
         return 32 if model.n_regimes == 2 else 96
     return 16

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.models.experts.base import Expert, connections_of
 from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.families.base import experts_of
@@ -18,19 +18,19 @@ CURE = "To forecast, fit with prior='auto', and build the model with skip=True."
 
 
 def overfitting_notes(
-    estimation: Estimation, model: Switching, occupancy: Float[np.ndarray, " regime"]
+    problem: Problem, model: Switching, occupancy: Float[np.ndarray, " regime"]
 ) -> list[str]:
     """`model` is the estimate, whose regimes explain so many rows."""
     networks = [k for k, r in enumerate(model.regimes) if any(map(_is_network, experts_of(r)))]
-    if estimation.prior is not None or not networks:
+    if problem.prior is not None or not networks:
         return []
-    data = estimation.data
+    data = problem.data
     table = table_of(model, data)
     is_weight, regime = table.is_coefficient & (table.source != FIXED), table.regime
     counts = {k: np.count_nonzero(is_weight & (regime == k)) for k in networks}
     k = min(networks, key=lambda k: occupancy[k] / max(counts[k], 1))
     whose = f"Regime {k}'s network" if model.n_regimes > 1 else "The network"
-    has_decay = bool(estimation.objective.weight_decay)
+    has_decay = bool(problem.objective.weight_decay)
     if occupancy[k] * data.targets.shape[1] < ROWS_PER_WEIGHT[has_decay] * counts[k]:
         harm = "its bands will be too narrow"
         if not has_decay:
@@ -40,7 +40,7 @@ def overfitting_notes(
             f"{harm}. {CURE}"
         ]
     is_watched = is_weight & np.isin(regime, networks) & table.is_weight
-    sizes = np.abs(estimation.theta_of(model)) * is_watched
+    sizes = np.abs(problem.theta_of(model)) * is_watched
     if sizes.max() > RUNAWAY:
         return [
             f"A network's weights have run away: one is {sizes.max():.3g} in standardised units, so "

@@ -1,4 +1,4 @@
-"""Quantile regression by the pinball loss: predictive bands that assume no law for the noise."""
+"""Quantile regression by the pinball loss: predictive bands that assume no distribution for the noise."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,13 +15,10 @@ from jaxhmm.building.starts import random_starts
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, given_values, labels, untransformed
 from jaxhmm.data.sequences import last_rows, take
-from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.estimators.objective import Objective
-from jaxhmm.estimators.program import Start
+from jaxhmm.estimation.objective import Objective
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators.solvers import BFGS
-from jaxhmm.fitting.courses import follow
 from jaxhmm.fitting.identifiability import require_estimable
-from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import Stage, ranking, run_stage
 from jaxhmm.forecasting.scores import average_scores
 from jaxhmm.forecasting.tables import Request, as_frame, as_levels, quantile_name
@@ -33,6 +30,9 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.models.vectors import flatten
 from jaxhmm.parameters.free import FreeParameters, Theta
+from jaxhmm.running.plans import follow
+from jaxhmm.running.programs import Start
+from jaxhmm.running.runner import Runner
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, require_count, warn
@@ -128,9 +128,9 @@ def fit_quantiles(
         data, hidden=hidden, depth=depth, activation=activation, covariance="diagonal"
     )
     with float64():
-        estimation = Estimation.of(model, data, weight_decay=weight_decay)
-        require_estimable(estimation)
-        plain = estimation.objective
+        problem = Problem.of(model, data, weight_decay=weight_decay)
+        require_estimable(problem)
+        plain = problem.objective
         drawn = random_starts(plain.parameters.template, plain.rows, require_count("seed", seed))
         guesses: Any = list(islice(drawn, restarts))
         spread = np.exp(min(guess.regimes[0].log_scale.min() for guess in guesses))
@@ -166,10 +166,10 @@ def fit_quantiles(
             [best] = Runner()(solver, objective, [starts[0]._replace(theta=best.theta)])
     if not best.converged:
         warn(f"The quantiles had not converged after {best.iterations} iterations.", FitWarning)
-    outputs = Affine(*(np.tile(part, len(levels)) for part in estimation.units.targets))
+    outputs = Affine(*(np.tile(part, len(levels)) for part in problem.units.targets))
     expert = parameters.model(best.theta).regimes[0].expert
-    expert = expert.rescale(estimation.units.regressors.inverse(), outputs.inverse())
-    return QuantileFit(expert, levels, estimation.data, bool(best.converged))
+    expert = expert.rescale(problem.units.regressors.inverse(), outputs.inverse())
+    return QuantileFit(expert, levels, problem.data, bool(best.converged))
 
 
 def _fanned_out(model: Switching, levels: tuple[float, ...]) -> Switching:

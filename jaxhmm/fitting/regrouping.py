@@ -11,14 +11,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxhmm.building.starts import pooled_errors, start_from_labels
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators.base import Outcome
-from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.fitting.courses import Course
-from jaxhmm.fitting.runner import Order
-from jaxhmm.fitting.stages import Stage, joined, ranking, status
-from jaxhmm.fitting.starts import start_at
+from jaxhmm.fitting.stages import Stage, joined, ranking, start_at, status
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.experts.base import Sample
+from jaxhmm.running.plans import Plan
+from jaxhmm.running.runner import Job
 from jaxhmm.support.spreads import scale_of, varies
 
 # Each round tries so many of the likeliest merges, with each of so many of the likeliest splits.
@@ -28,19 +27,19 @@ TRIAL_ITERATIONS = 12
 Labels = Int[np.ndarray, " row"]
 
 
-def regrouped(stage: Stage, estimation: Estimation, best: Outcome, seed: int) -> Course[Outcome]:
+def regrouped(stage: Stage, problem: Problem, best: Outcome, seed: int) -> Plan[Outcome]:
     """`best` after every move that gains at least one in log-likelihood."""
-    objective, rng = estimation.objective, np.random.default_rng(seed)
+    objective, rng = problem.objective, np.random.default_rng(seed)
     parameters = objective.parameters
-    for _ in range(estimation.model.n_regimes):
+    for _ in range(problem.model.n_regimes):
         if status(best) not in ("converged", "capped"):
             break
         models = [
             start_from_labels(parameters.template, objective.rows, labels, rng)
-            for labels in _proposals(estimation, best)
+            for labels in _proposals(problem, best)
         ]
-        starts = [start_at(estimation, parameters.nearest(model), seed) for model in models]
-        trials = yield Order(stage.estimator, objective, starts, TRIAL_ITERATIONS)
+        starts = [start_at(problem, parameters.nearest(model), seed) for model in models]
+        trials = yield Job(stage.estimator, objective, starts, TRIAL_ITERATIONS)
         to_beat = best._replace(loss=best.loss - 1 / objective.n_obs)
         if (winner := ranking([to_beat, *trials])[0]) == 0:
             break
@@ -48,10 +47,10 @@ def regrouped(stage: Stage, estimation: Estimation, best: Outcome, seed: int) ->
     return best
 
 
-def _proposals(estimation: Estimation, best: Outcome) -> list[Labels]:
+def _proposals(problem: Problem, best: Outcome) -> list[Labels]:
     """New regimes for the observed rows."""
-    rows, observed = estimation.objective.rows, np.flatnonzero(estimation.data.observed)
-    _, shares, log_densities = run_smoother(estimation.restore(best.theta), estimation.data)
+    rows, observed = problem.objective.rows, np.flatnonzero(problem.data.observed)
+    _, shares, log_densities = run_smoother(problem.restore(best.theta), problem.data)
     shares = np.asarray(shares)[observed]
     labels = shares.argmax(1)
     costs = _merging_costs(shares, np.asarray(log_densities)[observed])

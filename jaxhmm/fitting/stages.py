@@ -1,29 +1,31 @@
-"""A plan of stages, through which the starts of one fit go."""
+"""The starts of one fit, and the stages through which they go."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhmm.building.starts import FEW_REGIMES
+from jaxhmm.building.starts import FEW_REGIMES, random_starts
+from jaxhmm.estimation.objective import Objective
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators.base import Estimator, Outcome
 from jaxhmm.estimators.em import ExtrapolatedEM
-from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.first_order import Adam
 from jaxhmm.estimators.m_step import has_exact_chain, has_exact_regimes
 from jaxhmm.estimators.methods import as_estimator
-from jaxhmm.estimators.objective import Objective
-from jaxhmm.estimators.program import Start
 from jaxhmm.estimators.solvers import BFGS
-from jaxhmm.fitting.courses import Course
-from jaxhmm.fitting.runner import Order
-from jaxhmm.fitting.starts import start_at
 from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.families.catalogue import is_catalogued
 from jaxhmm.models.stacked import count_states
+from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import count
+from jaxhmm.parameters.free import unused_regressors
+from jaxhmm.running.plans import Plan
+from jaxhmm.running.programs import Start
+from jaxhmm.running.runner import Job
 
 # Beyond this many parameters, a matrix with a row and a column for each is too slow.
 MAX_MATRIX = 2000
@@ -51,7 +53,7 @@ class Stage(NamedTuple):
         return [i for i in best if not self.if_capped or status(known[i]) == "capped"]
 
 
-def plan(method: Any, estimation: Estimation, starts: int, **options: Any) -> list[Stage]:
+def stages_for(method: Any, problem: Problem, starts: int, **options: Any) -> list[Stage]:
     """The stages for `method`, with each option that is not None set on every estimator.
 
     A list of methods runs them one after the other.
@@ -59,7 +61,7 @@ def plan(method: Any, estimation: Estimation, starts: int, **options: Any) -> li
     if not listed(method):
         raise ValueError("method lists no method.")
     if isinstance(method, str) and method == "auto":
-        stages = _automatic(estimation, starts)
+        stages = _automatic(problem, starts)
     else:
         stages = [Stage(as_estimator(each)) for each in listed(method)]
     if options := {name: value for name, value in options.items() if value is not None}:
@@ -67,7 +69,7 @@ def plan(method: Any, estimation: Estimation, starts: int, **options: Any) -> li
     if "max_iterations" in options and method == "auto":
         stages = [Stage(stages[-1].estimator)]  # So that the cap means what it says.
     for stage in stages:
-        stage.estimator.check(estimation.objective)
+        stage.estimator.check(problem.objective)
     return stages
 
 
@@ -77,16 +79,16 @@ def listed(method: Any) -> Sequence[Any]:
     return method if is_several else [method]
 
 
-def _automatic(estimation: Estimation, starts: int) -> list[Stage]:
+def _automatic(problem: Problem, starts: int) -> list[Stage]:
     """EM where its updates are exact and the work is large, and otherwise BFGS.
 
     Where there is enough work to save, a short first stage drops three starts in four.
     `benchmarks/auto.py` measures the choice.
     """
-    model, size = estimation.model, len(estimation.objective.parameters.source)
-    work = len(estimation.data) * count_states(model) * starts
+    model, size = problem.model, len(problem.objective.parameters.source)
+    work = len(problem.data) * count_states(model) * starts
     are_linear = all(is_linear(regime.expert) for regime in model.regimes)
-    if are_linear and _suits_em(estimation, work):
+    if are_linear and _suits_em(problem, work):
         first = Stage(ExtrapolatedEM(), 20, regroups=model.n_regimes > FEW_REGIMES and starts > 0)
         # No other start can catch up with one that has regrouped.
         share, least = (0, 1) if first.regroups else (0.25, 4)
@@ -107,10 +109,10 @@ def _automatic(estimation: Estimation, starts: int) -> list[Stage]:
     return [Stage(polish)]
 
 
-def _suits_em(estimation: Estimation, work: int) -> bool:
+def _suits_em(problem: Problem, work: int) -> bool:
     """BFGS takes a step or more for each parameter, where EM takes about as many however many they are."""
-    model, parameters = estimation.model, estimation.objective.parameters
-    is_large = work * estimation.data.targets.shape[1] > 2_000_000 or len(parameters.source) > 100
+    model, parameters = problem.model, problem.objective.parameters
+    is_large = work * problem.data.targets.shape[1] > 2_000_000 or len(parameters.source) > 100
     return (
         is_large
         and model.n_regimes > 1
@@ -140,25 +142,23 @@ def ranking(outcomes: Sequence[Outcome]) -> list[int]:
 
 def run_stage(
     stage: Stage, objective: Objective, starts: Sequence[Start], outcomes: Sequence[Outcome | None]
-) -> Course[list[Any]]:
+) -> Plan[list[Any]]:
     """The last outcome of each start, with its iterations and trace over all its stages so far."""
     going_on = {
         i: starts[i] if (last := outcomes[i]) is None else starts[i]._replace(theta=last.theta)
         for i in stage.chosen(outcomes)
     }
-    results = yield Order(stage.estimator, objective, list(going_on.values()), stage.limit)
+    results = yield Job(stage.estimator, objective, list(going_on.values()), stage.limit)
     later = {i: joined(outcomes[i], result) for i, result in zip(going_on, results, strict=True)}
     return [later.get(i, outcome) for i, outcome in enumerate(outcomes)]
 
 
 def go_on(
-    stage: Stage, estimation: Estimation, ended: dict[int, Outcome], seed: int
-) -> Course[dict[int, Outcome]]:
+    stage: Stage, problem: Problem, ended: dict[int, Outcome], seed: int
+) -> Plan[dict[int, Outcome]]:
     """The numbered starts, run again from where they `ended`. A quiet regime is beyond float32."""
-    starts = [
-        start_at(estimation, outcome.theta, seed, number) for number, outcome in ended.items()
-    ]
-    results = yield Order(stage.estimator, estimation.objective, starts, is_exact=True)
+    starts = [start_at(problem, outcome.theta, seed, number) for number, outcome in ended.items()]
+    results = yield Job(stage.estimator, problem.objective, starts, is_exact=True)
     return {n: joined(ended[n], result) for n, result in zip(ended, results, strict=True)}
 
 
@@ -172,3 +172,34 @@ def joined(earlier: Outcome | None, later: Outcome) -> Outcome:
         return later
     trace = np.concatenate([earlier.trace, later.trace[1:]])
     return later._replace(iterations=earlier.iterations + later.iterations, trace=trace)
+
+
+def draw_starts(
+    problem: Problem,
+    restarts: int,
+    seed: int,
+    also_from: Sequence[Switching] = (),
+    first: int = 0,
+) -> list[Start]:
+    """`restarts` random starts; for zero, the model as given. Then those `also_from` other models.
+
+    The random ones before number `first` are left out.
+    """
+    parameters, rows = problem.objective.parameters, problem.objective.rows
+    # A regressor whose weights are all fixed at zero must not take a share of the fit.
+    is_used = ~unused_regressors(problem.model, problem.data)
+    rows = rows._replace(regressors=rows.regressors * is_used[:, None])
+    drawn = random_starts(parameters.template, rows, seed, first)
+    models = islice(drawn, restarts - first) if restarts else [parameters.template]
+    thetas = [*map(parameters.nearest, models), *map(problem.theta_of, also_from)]
+    if restarts and (prior := problem.objective.prior) is not None:
+        # A start that fits its share exactly would begin where the prior is a cliff.
+        lowest = np.where(prior.exponent > 0, prior.centre - 6 / prior.exponent.clip(1e-9), -np.inf)
+        thetas = [np.maximum(theta, lowest) for theta in thetas]
+    return [start_at(problem, theta, seed, i) for i, theta in enumerate(thetas, first)]
+
+
+def start_at(problem: Problem, theta: Any, seed: int = 0, number: int = 0) -> Start:
+    parameters: Any = problem.objective.parameters
+    state = np.random.SeedSequence([seed, number]).generate_state(2)
+    return Start(theta, parameters.source, parameters.base, state)

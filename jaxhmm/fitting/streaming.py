@@ -28,14 +28,13 @@ from jaxhmm.data.times.continuation import continue_index
 from jaxhmm.data.times.dates import as_dates
 from jaxhmm.data.times.order import in_time_order
 from jaxhmm.data.times.placing import ordered_times, placed
-from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.estimation.objective import Objective
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators.methods import as_estimator
-from jaxhmm.estimators.objective import Objective
-from jaxhmm.estimators.online import Online
-from jaxhmm.estimators.recursions import FilterState, filter_row, first_filter_state, fold_rows
+from jaxhmm.estimators.online import FilterState, Online, filter_row, first_filter_state, fold_rows
 from jaxhmm.forecasting.openings import begins_as_in
+from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.stacked import StackedModel
-from jaxhmm.models.supported import require_supported
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 from jaxhmm.parameters.free import Theta
@@ -60,12 +59,12 @@ class Stream:
 
     n_obs: int
     log_likelihood: float
-    _estimation: Estimation
+    _estimation: Problem
     _method: Online
     _state: Any
     _tail: pd.DataFrame | None  # The last rows fed, which hold the next rows' lags.
     _name: Any = None  # That of the sequence being followed, if it has one.
-    _begun: int = 0  # The sequences from which the law of the first regime was estimated.
+    _begun: int = 0  # The sequences from which the distribution of the first regime was estimated.
     _training: Design | None = None
     _step: float = -1.0  # The count of the harmonics' clock on the last row fed.
 
@@ -104,7 +103,7 @@ class Stream:
         tail = None if new_sequence or names[0] not in (None, self._name) else self._tail
         if tail is not None:
             _require_next(without_names(data[:1].index, labels(data)), tail.index, columns.freq)
-        # Sequences go one by one only where each may have its own law of the first regime.
+        # Sequences go one by one only where each may have its own distribution of the first regime.
         is_estimated = self._begun > 0 or (learn and not isinstance(self._method, _Filter))
         apart = is_estimated and self._estimation.model.start is not None
         for number, part in enumerate(each_sequence(data) if apart else [data]):
@@ -215,15 +214,15 @@ def stream(start: Fit | Switching, data: Design | None = None, *, method: Any = 
             f"A stream learns by 'online_em' or 'recursive', not by {estimator.name!r}."
         )
     with float64():
-        estimation = Estimation.of(
+        problem = Problem.of(
             model,
             data,
             prior=start.prior if isinstance(start, Fit) and method else None,
             is_sound=not (isinstance(start, Fit) and is_degenerate(start)),
         )
-        estimator.check(estimation.objective)
-        state = jax.device_get(_begin(estimator, estimation.objective))
-    empty = Stream(0, 0.0, estimation, estimator, state, None)
+        estimator.check(problem.objective)
+        state = jax.device_get(_begin(estimator, problem.objective))
+    empty = Stream(0, 0.0, problem, estimator, state, None)
     if not isinstance(start, Fit):
         return empty
     return replace(
@@ -278,7 +277,7 @@ def _tail_of(data: Design) -> pd.DataFrame:
     columns, table, positions, *_ = source = labels(data)
     tail = table.iloc[positions[-1] - columns.longest_lag : positions[-1] + 1].copy()
     regressors = {term.column for term in columns.inputs}
-    for term, value in zip(columns.drivers, data.transition_inputs[-1], strict=True):
+    for term, value in zip(columns.covariates, data.transition_inputs[-1], strict=True):
         if term.frequency or term.column in columns.targets:
             continue
         place = -1 - term.lag, columns.used.index(term.column)

@@ -10,7 +10,7 @@ from jaxhmm.models.transitions.dwell import TOLERANCE, Dwell, enough_sub_states,
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import count
 
-# A free law gets a hazard for so many stays that are seen, up to a limit.
+# A free distribution gets a hazard for so many stays that are seen, up to a limit.
 STAYS_PER_HAZARD, MAX_HAZARDS = 4, 64
 
 
@@ -31,9 +31,10 @@ def wanted_sub_states(model: Switching, data: Design) -> int | None:
         wanted = min(int(max(each)), MAX_HAZARDS)
         return wanted if wanted > 1.25 * dwell.sub_states else None
     needed = (
-        enough_sub_states(law.log_mean, law.root_dispersion) for law in (dwell, _as_it_acts(dwell))
+        enough_sub_states(stay.log_mean, stay.root_dispersion)
+        for stay in (dwell, _as_it_acts(dwell))
     )
-    # The data say nothing of the law far beyond their longest stay.
+    # The data say nothing of the distribution far beyond their longest stay.
     longest = int(np.concatenate(stays).max())
     wanted = min(max(needed), 2 << (longest - 1).bit_length())
     return wanted if wanted > dwell.sub_states else None
@@ -57,14 +58,14 @@ def sub_state_notes(model: Switching) -> list[str]:
             return []
         return [
             f"{beyond.max():.0%} of the stays in regime {beyond.argmax()} outlast the {dwell.sub_states} "
-            "sub-states, beyond which their law is only geometric. Raise sub_states, or if there are few "
-            "stays use dwell='negative_binomial'."
+            "sub-states, beyond which their distribution is only geometric. Raise sub_states, or if there "
+            "are few stays use dwell='negative_binomial'."
         ]
     errors = misplaced(dwell.log_mean, dwell.root_dispersion, dwell.sub_states)
     if errors.max() < 10 * TOLERANCE:
         return []
-    law = _as_it_acts(dwell)
-    enough = max(enough_sub_states(law.log_mean, law.root_dispersion), 2 * dwell.sub_states)
+    stay = _as_it_acts(dwell)
+    enough = max(enough_sub_states(stay.log_mean, stay.root_dispersion), 2 * dwell.sub_states)
     cure = (
         "The data hold no stays so long"
         if dwell.may_grow
@@ -77,7 +78,7 @@ def sub_state_notes(model: Switching) -> list[str]:
 
 
 def _as_it_acts(dwell: Dwell) -> Dwell:
-    """With the mean of the expanded chain. Too few sub-states part that from the law's own."""
+    """With the mean of the expanded chain. Too few sub-states part that from the distribution's own."""
     if dwell.kind == "free":
         return dwell
     return evolve(dwell, log_mean=np.log(dwell.lasting()[:, 1:].sum(1).clip(1e-8, 1e8)))

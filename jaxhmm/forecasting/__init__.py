@@ -1,1 +1,1 @@
-"""Predictive laws, and the tables and scores made from them."""
+"""Predictive distributions, and the tables and scores made from them."""

@@ -15,10 +15,10 @@ from jaxtyping import Float
 from jaxhmm.forecasting import pointwise
 from jaxhmm.forecasting.distribution import RowMask, Values
 from jaxhmm.forecasting.pointwise import Evaluator, Pointwise
+from jaxhmm.models.batching import member
 from jaxhmm.models.inference import WeightedModels
-from jaxhmm.models.stacking import member
 
-ByComponent = Float[np.ndarray, "model law target row path"]
+ByComponent = Float[np.ndarray, "model component target row path"]
 # Draws from an exact prediction are made for so many components, rows and draws at a time.
 MAX_DRAWS = 1 << 21
 
@@ -31,14 +31,14 @@ class Components:
     """
 
     models: WeightedModels
-    weights: Float[np.ndarray, "model law row path"]
-    outputs: list[Float[np.ndarray, "model member law output row path"]]
+    weights: Float[np.ndarray, "model component row path"]
+    outputs: list[Float[np.ndarray, "model member component output row path"]]
     shift: Float[np.ndarray, "#model 1 target row #path"]
 
     def each(self, function: Pointwise, values: Any = 0.0, stream: int = 0) -> ByComponent:
         """`function` of each component, with `values` of what is modelled."""
-        models, laws, rows, paths = self.weights.shape
-        found = np.empty((models, laws, self.shift.shape[2], rows, paths))
+        models, families, rows, paths = self.weights.shape
+        found = np.empty((models, families, self.shift.shape[2], rows, paths))
         values = np.broadcast_to(values, found.shape)
         for (own, evaluator), outputs in zip(self._evaluators, self.outputs, strict=True):
             shape = *outputs.shape[:3], *found.shape[2:]
@@ -63,7 +63,7 @@ class Components:
         return totals / shares
 
     def summed(
-        self, log_densities: Float[np.ndarray, "model law row path"]
+        self, log_densities: Float[np.ndarray, "model component row path"]
     ) -> Float[np.ndarray, "row 2"]:
         """The log of each row's weighted sum of densities, and Kish's effective number of its paths."""
         terms = np.where(self.weights > 0, log_densities + np.log(self.weights), -np.inf)
@@ -83,8 +83,8 @@ class Components:
 
     def repeated(self, times: int) -> Iterator[tuple[slice, "Components"]]:
         """Some rows at a time, with each path taken so many `times`, for drawing from."""
-        models, laws, rows, paths = self.weights.shape
-        step = max(1, MAX_DRAWS // (models * laws * paths * times))
+        models, families, rows, paths = self.weights.shape
+        step = max(1, MAX_DRAWS // (models * families * paths * times))
         for begin in range(0, rows, step):
             own = slice(begin, begin + step)
             arrays = (
@@ -115,7 +115,7 @@ class Components:
 
     def first_quantiles(
         self, levels: Float[np.ndarray, " level"]
-    ) -> Float[np.ndarray, "level model law target 1 1"]:
+    ) -> Float[np.ndarray, "level model component target 1 1"]:
         """Those of each model's components on the first row and path alone."""
 
         def spread_out(array: np.ndarray) -> np.ndarray:
@@ -151,12 +151,14 @@ class Components:
 
 def weights_of(
     models: WeightedModels, states: Float[np.ndarray, "model row state"]
-) -> Float[np.ndarray, "model law row 1"]:
-    return (models.models.by_law(states).swapaxes(1, 2) * models.weights[:, None, None])[..., None]
+) -> Float[np.ndarray, "model component row 1"]:
+    return (models.models.by_component(states).swapaxes(1, 2) * models.weights[:, None, None])[
+        ..., None
+    ]
 
 
 def _by_family(
-    array: Float[np.ndarray, "model member law _ row path"],
+    array: Float[np.ndarray, "model member component _ row path"],
 ) -> Float[np.ndarray, "family _ column"]:
     """The row comes first among the columns, so that later rows change no earlier row's draws."""
     return np.moveaxis(array, 2, 4).reshape(array.shape[0] * array.shape[1], array.shape[3], -1)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.forecasting.inversion import invert
-from jaxhmm.support.angles import wrapped
+from jaxhmm.support.arrays import wrapped
 
 Values = Float[np.ndarray, "row target"]
 ByLevel = Float[np.ndarray, "level row target"]

@@ -11,10 +11,10 @@ from jaxtyping import Float, Int
 from jaxhmm import chain
 from jaxhmm.data.design import Design, known_regimes, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows, padded_length
+from jaxhmm.models.batching import member
 from jaxhmm.models.families.traits import has_trait
 from jaxhmm.models.inference import Inferred, WeightedModels, infer
 from jaxhmm.models.stacked import StackedModel
-from jaxhmm.models.stacking import member
 from jaxhmm.models.switching import Switching
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.ordering import in_order
@@ -35,7 +35,7 @@ class Past(NamedTuple):
 
     predicted: Float[np.ndarray, "model *row state"]
     memory: Float[np.ndarray, "model *row memory"]
-    outputs: list[Float[np.ndarray, "model *row member law output"]]
+    outputs: list[Float[np.ndarray, "model *row member component output"]]
 
     def at(self, rows: Any) -> "Past":
         return jax.tree.map(lambda part: part[:, rows], self)

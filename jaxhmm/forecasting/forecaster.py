@@ -21,10 +21,10 @@ from jaxhmm.forecasting.openings import even_shares
 from jaxhmm.forecasting.paths import exact_distribution
 from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
 from jaxhmm.models.families.hooks import hook
+from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.families.traits import are_circular, are_discrete, trials_places
-from jaxhmm.models.inference import WeightedModels, typical_values
+from jaxhmm.models.inference import WeightedModels, presample_values
 from jaxhmm.models.stacked import count_states
-from jaxhmm.models.supported import require_supported
 from jaxhmm.models.switching import Switching
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
@@ -125,7 +125,7 @@ class Forecaster(Predictor):
     def _weighted(self) -> WeightedModels:
         """Their recursions begin from the training rows, and not from those about to be predicted."""
         return WeightedModels.of(
-            self.models, typical_values(self._estimate, as_rows(self.training)), self.weights
+            self.models, presample_values(self._estimate, as_rows(self.training)), self.weights
         )
 
     @cached_property

@@ -36,12 +36,12 @@ class Continuation:
         self.inference, self.models, self.steps = inference, inference.models, steps
         self.data, self.levels = untransformed(inference.data), Levels(inference.data)
         self.past, self.end = inference.past(steps), len(self.data) - steps
-        needed = first_needed(self.data, steps, self.models.models.has_memory)
+        needed = first_needed(self.data, steps, self.models.models.has_recursion)
         overlooked = first_overlooked(inference, self.data, self.past, steps)
         # The row at which paths begin.
         self.begin = needed if overlooked is None else min(needed, overlooked)
         complete = np.isnan(self.data.regressors[self.end :]).sum(1) == 0
-        if overlooked is not None or self.models.models.has_memory:
+        if overlooked is not None or self.models.models.has_recursion:
             complete[int(self.begin == self.end) :] = False
         self.exact_steps = steps if complete.all() else int(complete.argmin())
 
@@ -113,7 +113,11 @@ class Continuation:
             shape = len(self.models), paths
         total = paths * len(self.models)
         require_memory(
-            4 * rows.size * total * (self.models.models.n_laws + 3) * self.data.targets.shape[1],
+            4
+            * rows.size
+            * total
+            * (self.models.models.n_components + 3)
+            * self.data.targets.shape[1],
             f"{total:,} path(s) of {self.steps:,} steps",
             "Ask for fewer steps, paths or samples.",
         )

@@ -20,14 +20,14 @@ FORGOTTEN = 0.02
 LOOK_BACK = 64
 
 
-def first_needed(data: Design, steps: int, has_recursion: bool) -> int:
+def first_needed(data: Design, steps: int, is_recursive: bool) -> int:
     """The first of the last `steps` rows, or the earliest missing value on which they depend."""
     width = len(labels(data).columns.lags) * data.targets.shape[1]
     lacks_input = np.isnan(data.regressors[:, width:])
     begin = len(data) - steps
     # A recursion also depends on the values that are missing just before, where those can be drawn.
     can_draw: Any = np.isnan(data.targets).all(1) & ~lacks_input.any(1)
-    while has_recursion and begin > 0 and can_draw[begin - 1]:
+    while is_recursive and begin > 0 and can_draw[begin - 1]:
         begin -= 1
     needed = _with_missing_lags(data, range(begin, len(data)))
     if needed[0] < 0:
@@ -55,7 +55,7 @@ def first_overlooked(inference: Inference, given: Design, past: Past, steps: int
     is_skipped = ~seen_rows(data) & ~np.isnan(given.targets).all(1)
     skipped = np.flatnonzero(is_skipped & np.isnan(given.regressors[:, :width]).any(1))
     skipped = skipped[skipped >= end - LOOK_BACK]
-    if not len(skipped) or (models.models.n_regimes == 1 and not models.models.has_memory):
+    if not len(skipped) or (models.models.n_regimes == 1 and not models.models.has_recursion):
         return None
     source, targets = labels(data), slice(data.targets.shape[1])
     filled = source.table.iloc[:, targets].ffill(limit_area="inside")

@@ -55,7 +55,7 @@ def row_distributions(
     models, data, past = inference.models, inference.data, inference.past()
     given, levels, targets = untransformed(data), Levels(data), data.targets.shape[1]
     lags = np.array(labels(given).columns.lags, int)
-    if not (lags < horizon).any() and (horizon == 1 or not models.models.has_memory):
+    if not (lags < horizon).any() and (horizon == 1 or not models.models.has_recursion):
         ahead = past._replace(predicted=states_ahead(models, data, past.predicted, horizon))
         for part in in_blocks(rows, block or (len(rows) if len(models) == 1 else EXACT_BLOCK)):
             yield exact_distribution(inference, ahead.at(part), part, support, levels)
@@ -108,20 +108,20 @@ def states_ahead(models: WeightedModels, data: Design, predicted: States, horizo
         return predicted
     padding = (0, padded_length(len(data)) - len(data))
     padded = np.pad(predicted, [(0, 0), padding, (0, 0)])
-    drivers, first = (
+    covariates, first = (
         np.pad(data.transition_inputs.T, [(0, 0), padding]),
         np.pad(data.first, padding),
     )
     steps = np.array(min(horizon - 1, len(data)))
-    return np.asarray(_ahead(models, padded, drivers, first, steps))[:, : len(data)]
+    return np.asarray(_ahead(models, padded, covariates, first, steps))[:, : len(data)]
 
 
 @compiled_once_over
 def _ahead(
-    models: WeightedModels, predicted: Array, drivers: Array, first: Array, steps: Array
+    models: WeightedModels, predicted: Array, covariates: Array, first: Array, steps: Array
 ) -> Array:
     def of_model(model: StackedModel, predicted: Array) -> Array:
-        transition, _ = model.dynamics(drivers)
+        transition, _ = model.dynamics(covariates)
 
         def step(_: Any, ahead: Array) -> Array:
             return jnp.where(first[:, None], predicted, moved(jnp.roll(ahead, 1, 0), transition))

@@ -1,4 +1,4 @@
-"""Distributions made of others: a weighted mixture, and blocks of rows joined end to end."""
+"""Distributions made of others: a weighted mixture, its weights by stacking, and blocks of rows."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -172,3 +172,20 @@ class Joined(Distribution):
         shape = sum(len(block.valid) for block in self.blocks), len(self.support.scale)
         arrays = (np.broadcast_to(values, shape) for values in given)
         return np.concatenate([function(*each) for each in self._with_rows_of(*arrays)])
+
+
+def stacking_weights(
+    log_densities: Float[np.ndarray, "model row"], pseudo_rows: float = 0.0
+) -> Float[np.ndarray, " model"]:
+    """Those under which the mixture gives the rows the greatest density (Yao et al., 2018), by EM.
+
+    Each model is also credited with `pseudo_rows`, which draw the weights towards equality.
+    """
+    densities = np.exp(log_densities - log_densities.max(0))
+    weights = np.full(len(densities), 1 / len(densities))
+    for _ in range(1000):
+        credit = weights * (densities @ (1 / (weights @ densities))) + pseudo_rows
+        weights, before = credit / credit.sum(), weights
+        if (weights < before * (1 + 1e-5) + 1e-300).all():  # That bounds what is left to gain.
+            break
+    return weights

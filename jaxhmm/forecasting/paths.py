@@ -22,9 +22,9 @@ from jaxhmm.forecasting.distribution import Support, Values
 from jaxhmm.forecasting.filtering import Inference, Past
 from jaxhmm.forecasting.predictive import Predictive
 from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.models.batching import member, over
 from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.stacked import StackedModel
-from jaxhmm.models.stacking import member, over
 from jaxhmm.models.stepping import Differences, Position, Scenario, Step, next_step
 from jaxhmm.support.arrays import Array, key_from
 from jaxhmm.support.compiling import compiled_once_over

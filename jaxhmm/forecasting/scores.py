@@ -25,7 +25,7 @@ from jaxhmm.forecasting.tables import (
     symbol_name,
 )
 from jaxhmm.models.criteria import pinball
-from jaxhmm.support.angles import wrapped
+from jaxhmm.support.arrays import wrapped
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, warn
 from jaxhmm.support.spreads import is_rounding, spread_of

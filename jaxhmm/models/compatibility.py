@@ -8,7 +8,7 @@ import numpy as np
 from jaxhmm.data.design import Design, labels
 from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.families.base import Family
-from jaxhmm.models.supported import require_supported
+from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten, unflatten
@@ -38,8 +38,8 @@ def require_compatible(model: Any, data: Design) -> Design:
     ]
     widths = {count_inputs(regime.expert) for regime in model.regimes} - {None}
     sizes += [("regressors", width, len(columns.regressors)) for width in widths]
-    if model.n_regimes > 1 and (drivers := model.chain.count_inputs()) is not None:
-        sizes.append(("transition inputs", drivers, len(columns.drivers)))
+    if model.n_regimes > 1 and (covariates := model.chain.count_inputs()) is not None:
+        sizes.append(("transition inputs", covariates, len(columns.covariates)))
     for what, expected, found in sizes:
         if expected != found:
             several = (
@@ -64,18 +64,18 @@ def require_compatible(model: Any, data: Design) -> Design:
     return data
 
 
-def _require_probabilities(model: Switching, drivers: np.ndarray) -> None:
+def _require_probabilities(model: Switching, covariates: np.ndarray) -> None:
     name, shape = type(model.chain).__name__, (model.n_regimes,) * 2
     try:
-        matrices = np.asarray(model.chain(drivers))
+        matrices = np.asarray(model.chain(covariates))
     except (TypeError, IndexError) as error:
         raise ValueError(
-            f"{name} failed on the design's {len(drivers)} transition input(s): {error}"
+            f"{name} failed on the design's {len(covariates)} transition input(s): {error}"
         ) from error
-    if matrices.shape not in (shape, (drivers.shape[1], *shape)):
+    if matrices.shape not in (shape, (covariates.shape[1], *shape)):
         raise ValueError(
-            f"{name} gives an array of shape {matrices.shape} for {drivers.shape[1]} rows, but "
-            f"{model.n_regimes} regime(s) need {shape} or {(drivers.shape[1], *shape)}."
+            f"{name} gives an array of shape {matrices.shape} for {covariates.shape[1]} rows, but "
+            f"{model.n_regimes} regime(s) need {shape} or {(covariates.shape[1], *shape)}."
         )
     if not ((matrices >= 0).all() and np.allclose(matrices.sum(-1), 1, atol=1e-4)):
         raise ValueError(f"{name} must give probabilities that sum to one along the last axis.")

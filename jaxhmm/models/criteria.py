@@ -87,10 +87,10 @@ def _whole_rows(model: Switching, data: Design | Rows) -> Rows:
 def errors(model: StackedModel, rows: Rows) -> Float[Array, "target time"]:
     """Targets less their one-step predictions, and zero in a row that is not observed."""
     outputs, _ = model.along(rows)
-    means = model.each_law(lambda law, output: law.mean(output), outputs)
+    means = model.each_component(lambda family, output: family.mean(output), outputs)
     if model.n_regimes > 1:
         past = filter_states(model, rows, outputs)
-        means = (model.by_law(past.predicted).T[:, None] * means).sum(0, keepdims=True)
+        means = (model.by_component(past.predicted).T[:, None] * means).sum(0, keepdims=True)
     if means.shape[1] != len(rows.targets):
         raise ValueError(f"The model has {means.shape[1]} target(s), the data {len(rows.targets)}.")
     return jnp.where(rows.observed[None], rows.targets - means[0], 0)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxhmm.models.experts.linear import is_linear
-from jaxhmm.models.families.base import Family, has_memory
+from jaxhmm.models.families.base import Family, has_recursion
 from jaxhmm.models.families.traits import has_constant_noise
 from jaxhmm.support.arrays import Array
 
@@ -23,7 +23,7 @@ MAX_STATES = 512
 def require_feasible(regimes: Sequence[Family], lags: tuple[int, ...] | None) -> None:
     if not lags:
         raise ValueError("The mean-adjusted form needs lags.")
-    if any(map(has_memory, regimes)):
+    if any(map(has_recursion, regimes)):
         raise ValueError(
             "The mean-adjusted form takes no garch, moving_average or other memory. Use the ordinary form."
         )
@@ -56,7 +56,7 @@ def expand(
     initial: Float[Array, "*time regime"],
     depth: int,
 ) -> tuple[Float[Array, "*time state regime"], Float[Array, "*time state"]]:
-    """The exits of `Histories`, and the law of the first state. `initial` is that of its oldest regime."""
+    """The exits of `Histories`, and the first state's distribution. `initial` is that of its oldest regime."""
     states = _digits(transition.shape[-1], depth + 1)
     path = transition[..., states[:, 1:], states[:, :-1]].prod(-1)
     oldest, path = jnp.broadcast_arrays(initial[..., states[:, -1]], path)

@@ -14,10 +14,10 @@ from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.chain.semirings import smallest_scaled_transition
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
-from jaxhmm.models.families.base import has_memory
-from jaxhmm.models.memory import typical_of
+from jaxhmm.models.batching import member, over, stack
+from jaxhmm.models.families.base import has_recursion
+from jaxhmm.models.recursions import presample_of
 from jaxhmm.models.stacked import Outputs, StackedModel
-from jaxhmm.models.stacking import member, over, stack
 from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.models.transitions.table import is_table
 from jaxhmm.models.values import Value
@@ -82,17 +82,17 @@ class WeightedModels(Value):
 
     @classmethod
     def of(
-        cls, models: Sequence[Switching], typical: Sequence[Array] | None, weights: Any = None
+        cls, models: Sequence[Switching], presample: Sequence[Array] | None, weights: Any = None
     ) -> "WeightedModels":
-        """By default the weights are equal. `typical` is what `typical_values` gives."""
+        """By default the weights are equal. `presample` is what `presample_values` gives."""
         weights = np.ones(len(models)) if weights is None else np.asarray(weights, float)
         return cls(
-            stack([StackedModel.of(model, typical) for model in models]), weights / weights.sum()
+            stack([StackedModel.of(model, presample) for model in models]), weights / weights.sum()
         )
 
     @classmethod
     def alone(cls, model: Switching, rows: Rows) -> "WeightedModels":
-        return cls.of([model], typical_values(model, rows))
+        return cls.of([model], presample_values(model, rows))
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -103,11 +103,11 @@ class WeightedModels(Value):
 
 
 @float64()
-def typical_values(model: Switching, rows: Rows) -> list[Array] | None:
+def presample_values(model: Switching, rows: Rows) -> list[Array] | None:
     """For each regime, the means over `rows` from which its recursion begins; None with no recursion."""
-    if not any(map(has_memory, model.regimes)):
+    if not any(map(has_recursion, model.regimes)):
         return None
-    return [np.asarray(typical_of(regime, rows)) for regime in model.regimes]
+    return [np.asarray(presample_of(regime, rows)) for regime in model.regimes]
 
 
 class Inferred(NamedTuple):
@@ -119,7 +119,7 @@ class Inferred(NamedTuple):
     filtered: Float[np.ndarray, "model time state"]
     predicted: Float[np.ndarray, "model time state"]
     memory: Float[np.ndarray, "model time memory"]
-    outputs: list[Float[np.ndarray, "model time member law output"]]
+    outputs: list[Float[np.ndarray, "model time member component output"]]
 
 
 def infer(

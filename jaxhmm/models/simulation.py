@@ -32,7 +32,7 @@ def simulate(
     *,
     key: PRNGKeyArray,
     inputs: Float[ArrayLike, "time *input"] | None = None,
-    transition_inputs: Float[ArrayLike, "time *driver"] | None = None,
+    transition_inputs: Float[ArrayLike, "time *covariate"] | None = None,
     history: Float[ArrayLike, "past *target"] | None = None,
 ) -> Simulation:
     """Draw observations and regimes. It is pure, so `vmap` over `key` runs a Monte Carlo study.
@@ -71,7 +71,7 @@ def sample_paths(
     key: PRNGKeyArray,
     paths: int | None = None,
     inputs: Float[ArrayLike, "time *input"] | None = None,
-    transition_inputs: Float[ArrayLike, "time *driver"] | None = None,
+    transition_inputs: Float[ArrayLike, "time *covariate"] | None = None,
 ) -> Simulation:
     """Draw the observations and the regimes that follow `data`, from the filtered state on its last row.
 
@@ -142,7 +142,9 @@ def _run(
     return Simulation(*(part.swapaxes(0, 1) for part in drawn))
 
 
-def _first_inputs(model: StackedModel, past: Array, scenario: Scenario) -> Float[Array, "driver 1"]:
+def _first_inputs(
+    model: StackedModel, past: Array, scenario: Scenario
+) -> Float[Array, "covariate 1"]:
     return transition_inputs_at(
         model, Differences.of(Scale()), 0, past[..., None], scenario.transition_inputs[0]
     )
@@ -161,19 +163,19 @@ def _prepared(
     model: Switching, steps: int, inputs: Any, transition_inputs: Any
 ) -> tuple[StackedModel, Scenario]:
     steps = require_count("steps", steps, 1)
-    inputs, drivers = (
+    inputs, covariates = (
         _per_step("inputs", inputs, steps),
         _per_step("transition_inputs", transition_inputs, steps),
     )
     own = sum(len(model.links[target]) if model.links else 1 for target, _ in model.feedback)
-    if (total := model.chain.count_inputs()) and total - own != drivers.shape[1]:
+    if (total := model.chain.count_inputs()) and total - own != covariates.shape[1]:
         raise ValueError(
             f"The model's transitions depend on covariates: pass transition_inputs, with {total - own} "
             "column(s)."
         )
     unknown = jnp.full((steps, model.regimes[0].count_targets()), jnp.nan)
     stacked = StackedModel.of(evolve(model, lags=_lags(model, inputs.shape[1])))
-    return stacked, Scenario(unknown, inputs, jnp.pad(drivers, [(0, 0), (own, 0)]))
+    return stacked, Scenario(unknown, inputs, jnp.pad(covariates, [(0, 0), (own, 0)]))
 
 
 def _per_step(what: str, values: Any, steps: int) -> Float[Array, "step column"]:

@@ -2,7 +2,8 @@
 
 A state is a regime, together with as much of the chain's past as the model needs: the regimes before it
 in the mean-adjusted form, and the length of its stay in a semi-Markov chain. Each state has one of the
-model's laws. Those are the regimes', except in the mean-adjusted form, where every state has its own.
+model's components, which is a distribution of the targets. Those are the regimes', except in the
+mean-adjusted form, where every state has its own.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,10 +19,10 @@ from jaxhmm.chain.wiring import Ages, Histories, Wired, moved, unwired
 from jaxhmm.data.links import Links
 from jaxhmm.data.rows import Rows
 from jaxhmm.models import histories
-from jaxhmm.models.families.base import Family, Present, Targets, has_memory, log_density_of
+from jaxhmm.models.batching import FEW, layout, over, stack
+from jaxhmm.models.families.base import Family, Present, Targets, has_recursion, log_density_of
 from jaxhmm.models.families.recursion import Memory
-from jaxhmm.models.memory import along, recursion_of, typical_of
-from jaxhmm.models.stacking import FEW, layout, over, stack
+from jaxhmm.models.recursions import along, presample_of, recursion_of
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import Transition, varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
@@ -31,10 +32,10 @@ from jaxhmm.models.values import Value
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import platform
 
-# For each stack: its regimes' outputs under each of their laws.
-Outputs = list[Float[Array, "member law output time"]]
+# For each stack: its regimes' outputs under each of their distributions.
+Outputs = list[Float[Array, "member component output time"]]
 # For each stack: the means from which its regimes' recursions begin.
-Typical = list[Float[Array, "member statistic"]]
+Presample = list[Float[Array, "member statistic"]]
 
 
 class StackedModel(Value):
@@ -47,7 +48,7 @@ class StackedModel(Value):
     chain: Transition
     start: Table | None
     dwell: Dwell | None
-    typical: Typical | None
+    presample: Presample | None
     members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     target_counts: tuple[int, ...] = eqx.field(static=True)
     lags: tuple[int, ...] | None = eqx.field(static=True)
@@ -58,8 +59,8 @@ class StackedModel(Value):
     feedback: tuple[tuple[int, int], ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Switching, typical: Sequence[Array] | None = None) -> "StackedModel":
-        """Each regime's recursion begins from its `typical` values, or else from the rows at hand."""
+    def of(cls, model: Switching, presample: Sequence[Array] | None = None) -> "StackedModel":
+        """Each regime's recursion begins from its `presample` values, or else from the rows at hand."""
         layouts = [layout(regime) for regime in model.regimes]
         kinds = np.array([layouts.index(each) for each in layouts])
         members = tuple(tuple(np.flatnonzero(kinds == k).tolist()) for k in np.unique(kinds))
@@ -68,7 +69,9 @@ class StackedModel(Value):
             model.chain,
             model.start,
             model.dwell,
-            None if typical is None else [stack([typical[k] for k in each]) for each in members],
+            None
+            if presample is None
+            else [stack([presample[k] for k in each]) for each in members],
             members,
             tuple(model.regimes[each[0]].count_targets() for each in members),
             model.lags,
@@ -83,12 +86,12 @@ class StackedModel(Value):
         return sum(map(len, self.members))
 
     @property
-    def n_laws(self) -> int:
+    def n_components(self) -> int:
         return self.n_regimes ** (self.depth + 1)
 
     @property
     def n_states(self) -> int:
-        return self.n_laws * (self.dwell.sub_states if self.dwell else 1)
+        return self.n_components * (self.dwell.sub_states if self.dwell else 1)
 
     @property
     def has_zeros(self) -> bool:
@@ -98,8 +101,8 @@ class StackedModel(Value):
         )
 
     @property
-    def has_memory(self) -> bool:
-        return any(map(has_memory, self.stacks))
+    def has_recursion(self) -> bool:
+        return any(map(has_recursion, self.stacks))
 
     @property
     def follows_targets(self) -> bool:
@@ -118,7 +121,7 @@ class StackedModel(Value):
     def outputs(self, regressors: Float[Array, "regressor time"], memory: Memory) -> Outputs:
         """Those of unrelated rows, each with its own `memory`: that of all the regimes, end to end."""
         outputs = self.expert_outputs(regressors)
-        if not self.has_memory:
+        if not self.has_recursion:
             return outputs
         return self._each_stack(
             lambda regime, own, output: recursion_of(regime).output(own, output[0])[None],
@@ -128,19 +131,21 @@ class StackedModel(Value):
 
     def along(self, rows: Rows) -> tuple[Outputs, Memory]:
         """The outputs of consecutive rows, and the memory on each."""
-        if not self.has_memory:
+        if not self.has_recursion:
             return self.expert_outputs(rows.regressors), jnp.zeros((0, rows.length))
-        each = self._each_stack(lambda regime, typical: along(regime, rows, typical), self._typical)
+        each = self._each_stack(
+            lambda regime, presample: along(regime, rows, presample), self._presample
+        )
         return [output[:, None] for output, _ in each], _joined_memory([own for _, own in each])
 
-    def typical_of(self, rows: Rows) -> Typical:
-        return self._each_stack(lambda regime: typical_of(regime, rows))
+    def presample_of(self, rows: Rows) -> Presample:
+        return self._each_stack(lambda regime: presample_of(regime, rows))
 
     def first_memory(self) -> Float[Array, "memory 1"]:
-        def first(regime: Family, typical: Any) -> Array:
-            return jnp.asarray(recursion_of(regime).first(typical), float)[:, None]
+        def first(regime: Family, presample: Any) -> Array:
+            return jnp.asarray(recursion_of(regime).first(presample), float)[:, None]
 
-        return _joined_memory(self._each_stack(first, self._typical))
+        return _joined_memory(self._each_stack(first, self._presample))
 
     def next_memory(
         self,
@@ -150,7 +155,7 @@ class StackedModel(Value):
         present: Present,
     ) -> Memory:
         """That which follows each of some unrelated rows."""
-        if not self.has_memory:
+        if not self.has_recursion:
             return memory
 
         def update(regime: Family, own: Memory, output: Array) -> Memory:
@@ -164,25 +169,32 @@ class StackedModel(Value):
         """`function(regime, *its rows of arrays)`, on a first axis of regimes."""
         return self._joined(self._each_stack(function, *map(self._split, arrays)))
 
-    def each_law(
-        self, function: Callable[..., Array], outputs: Outputs, *arrays: Any, by_law: Any = None
+    def each_component(
+        self,
+        function: Callable[..., Array],
+        outputs: Outputs,
+        *arrays: Any,
+        by_component: Any = None,
     ) -> Array:
-        """`function(regime, output, *its rows of arrays)`, on a first axis of laws.
+        """`function(regime, output, *its rows of arrays)`, on a first axis of distributions.
 
-        `arrays` have a row for each regime. `by_law`, with one for each law, is passed before them.
+        `arrays` have a row for each regime. `by_component`, with one for each distribution, is passed before
+        them.
         """
-        if by_law is not None:
-            by_law = by_law.reshape(self.n_regimes, -1, *by_law.shape[1:])
+        if by_component is not None:
+            by_component = by_component.reshape(self.n_regimes, -1, *by_component.shape[1:])
 
         def of_regime(regime: Family, outputs: Array, own: Any, *rest: Any) -> Array:
             each = (outputs,) if own is None else (outputs, own)
             return over(lambda *parts: function(regime, *parts, *rest), len(outputs), *each)
 
-        parts = map(self._split, (by_law, *arrays))
+        parts = map(self._split, (by_component, *arrays))
         values = self._joined(self._each_stack(of_regime, outputs, *parts))
-        return values.reshape(self.n_laws, *values.shape[2:])
+        return values.reshape(self.n_components, *values.shape[2:])
 
-    def log_densities(self, rows: Rows, outputs: Outputs | None = None) -> Float[Array, "time law"]:
+    def log_densities(
+        self, rows: Rows, outputs: Outputs | None = None
+    ) -> Float[Array, "time component"]:
         """A row that is not observed has density one. By default the outputs are those `along` the rows."""
         if set(self.target_counts) != {len(rows.targets)}:
             raise ValueError(
@@ -190,16 +202,16 @@ class StackedModel(Value):
                 f"{sorted(set(self.target_counts))}."
             )
 
-        def of_law(regime: Family, output: Array) -> Array:
+        def of_component(regime: Family, output: Array) -> Array:
             # A missing row's stand-in regressors may lie far out, where a density overflows.
-            output = jnp.where(rows.observed[None], output, int(has_memory(regime)))
+            output = jnp.where(rows.observed[None], output, int(has_recursion(regime)))
             return log_density_of(regime, output, rows.targets, rows.present)
 
         def of_regime(regime: Family) -> Array:
-            return of_law(regime, regime.output_at(rows.regressors))
+            return of_component(regime, regime.output_at(rows.regressors))
 
-        if self.depth or self.has_memory:
-            each = self.each_law(of_law, outputs or self.along(rows)[0])
+        if self.depth or self.has_recursion:
+            each = self.each_component(of_component, outputs or self.along(rows)[0])
         else:
             # A CPU is quicker on one regime at a time where they are few, or their arrays are large.
             in_turn = platform() == "cpu" and (self.n_regimes <= FEW or len(rows.targets) > 3)
@@ -207,10 +219,12 @@ class StackedModel(Value):
         return jnp.where(rows.observed[None], each, 0).T
 
     def dynamics(
-        self, drivers: Float[Array, "driver time"], even_share: Float[Array, " time"] | None = None
+        self,
+        covariates: Float[Array, "covariate time"],
+        even_share: Float[Array, " time"] | None = None,
     ) -> tuple[Any, Array]:
         """The transition between states, as a matrix or `Wired`; and their initial distribution."""
-        transition, initial = self.chain(drivers), self.start and self.start()[0]
+        transition, initial = self.chain(covariates), self.start and self.start()[0]
         if self.start and even_share is not None:
             initial = blended(self.start, even_share)
         if self.dwell:
@@ -223,10 +237,10 @@ class StackedModel(Value):
         return transition, initial
 
     def moved(
-        self, filtered: Float[Array, "path state"], drivers: Float[Array, "driver #path"]
+        self, filtered: Float[Array, "path state"], covariates: Float[Array, "covariate #path"]
     ) -> Float[Array, "path state"]:
         """Each path's states on the next row, which has these transition inputs."""
-        exits, wiring = unwired(self.dynamics(drivers)[0])
+        exits, wiring = unwired(self.dynamics(covariates)[0])
         return moved(filtered, Wired(exits[0] if exits.shape[:-2] == (1,) else exits, wiring))
 
     def log_evidence(
@@ -247,8 +261,8 @@ class StackedModel(Value):
             rows.transition_inputs, rows.even_share
         )
 
-    def by_law(self, probabilities: Any) -> Any:
-        """Add up the probabilities of the states that have one law, on the last axis."""
+    def by_component(self, probabilities: Any) -> Any:
+        """Add up the probabilities of the states that have one distribution, on the last axis."""
         return self.by_regime(probabilities) if self.dwell else probabilities
 
     def by_regime(self, probabilities: Any) -> Any:
@@ -259,8 +273,8 @@ class StackedModel(Value):
         return states * self.n_regimes // self.n_states
 
     @property
-    def _typical(self) -> Sequence[Any]:
-        return self.typical or [None] * len(self.stacks)
+    def _presample(self) -> Sequence[Any]:
+        return self.presample or [None] * len(self.stacks)
 
     def _split_memory(self, memory: Memory) -> list[Float[Array, "member memory time"]]:
         def first(regime: Family) -> Array:

@@ -12,9 +12,9 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxhmm.data.links import through_links
 from jaxhmm.data.scales import Scale
+from jaxhmm.models.batching import member
 from jaxhmm.models.families.traits import takes_partial_rows
 from jaxhmm.models.stacked import Outputs, StackedModel
-from jaxhmm.models.stacking import member
 from jaxhmm.support.arrays import Array, put
 
 
@@ -27,7 +27,7 @@ class Scenario(NamedTuple):
 
     levels: Float[Array, "*step target"]
     inputs: Float[Array, "*step input"]
-    transition_inputs: Float[Array, "*step driver"]
+    transition_inputs: Float[Array, "*step covariate"]
     regime: Float[Array, "*step"] | None = None
 
 
@@ -76,7 +76,7 @@ class Step(NamedTuple):
     `outputs` give the distribution of the modelled value, and the level is that plus `shift`.
     """
 
-    predicted: Float[Array, "law path"]
+    predicted: Float[Array, "component path"]
     outputs: Outputs
     shift: Float[Array, "target path"]
     levels: Float[Array, "target path"]
@@ -103,13 +103,15 @@ def next_step(
     regressors, shift = jnp.nan_to_num(regressors), jnp.nan_to_num(shift)
     predicted = position.states
     if model.n_states > 1:
-        drivers = transition_inputs_at(
+        covariates = transition_inputs_at(
             model, differences, number, position.past, now.transition_inputs
         )
-        predicted = jnp.where(number == 0, predicted, model.moved(predicted, drivers))
+        predicted = jnp.where(number == 0, predicted, model.moved(predicted, covariates))
 
     outputs, present = model.outputs(regressors, position.memory), ~jnp.isnan(now.levels)
-    draws = model.each_law(lambda law, output, own: law.sample(output, own), outputs, keys[:-2])
+    draws = model.each_component(
+        lambda family, output, own: family.sample(output, own), outputs, keys[:-2]
+    )
     draws = jnp.where(
         present[None, :, None], (now.levels[:, None] - shift)[None], draws.astype(shift.dtype)
     )
@@ -121,7 +123,7 @@ def next_step(
         if model.n_states == 1
         else jax.random.categorical(keys[-2], log_joint)
     )
-    chosen = state // (model.n_states // model.n_laws)
+    chosen = state // (model.n_states // model.n_components)
     levels = (jnp.take_along_axis(draws, chosen[None, None], 0)[0] + shift).clip(
         *differences.bounds
     )
@@ -142,7 +144,7 @@ def next_step(
         kept = jnp.where(present.any() | ~jnp.isnan(now.regime), kept, jnp.arange(len(kept)))
         filtered, past, memory = filtered[kept], past[..., kept], memory[..., kept]
     return Position(filtered, past, memory), Step(
-        model.by_law(predicted).T, outputs, shift, levels, state
+        model.by_component(predicted).T, outputs, shift, levels, state
     )
 
 
@@ -151,8 +153,8 @@ def transition_inputs_at(
     differences: Differences,
     number: Any,
     past: Array,
-    given: Float[Array, " driver"],
-) -> Float[Array, "driver #path"]:
+    given: Float[Array, " covariate"],
+) -> Float[Array, "covariate #path"]:
     """The targets' own past comes first, and the others are as `given`."""
     if not model.follows_targets:
         return given[:, None]
@@ -187,7 +189,7 @@ def _modelled(
 def _log_evidence(
     model: StackedModel,
     outputs: Outputs,
-    values: Float[Array, "law target path"],
+    values: Float[Array, "component target path"],
     present: Bool[Array, " target"],
     lacks_past: Bool[Array, " path"],
     regime: Float[Array, ""],
@@ -199,17 +201,17 @@ def _log_evidence(
     """
     has_margins = len(present) > 1 and all(takes_partial_rows(member(s, 0)) for s in model.stacks)
 
-    def of_law(law: Any, output: Array, own: Array) -> Array:
-        joint = law.log_density(output, own)
+    def of_component(family: Any, output: Array, own: Array) -> Array:
+        joint = family.log_density(output, own)
         if not has_margins:
             return jnp.where(present.all(), joint, 0)
-        drawn = law.marginal_log_density(
+        drawn = family.marginal_log_density(
             output, own, jnp.broadcast_to(~present[:, None], own.shape)
         )
         return jnp.where(present.any(), joint - jnp.where(present.all(), 0, drawn), 0)
 
-    each = model.each_law(of_law, outputs, by_law=values)
-    each = jnp.where(lacks_past[None], 0, each).repeat(model.n_states // model.n_laws, 0).T
+    each = model.each_component(of_component, outputs, by_component=values)
+    each = jnp.where(lacks_past[None], 0, each).repeat(model.n_states // model.n_components, 0).T
     # A value that no path explains tells none of them apart.
     each = jnp.where(jnp.isnan(each), -jnp.inf, each)
     each = jnp.where(jnp.isfinite(each).any(), each, 0)

@@ -32,7 +32,7 @@ class Switching(Value):
         regimes: one `Family` for each regime. A single one is a plain (neural) autoregression.
         transition: `transition[i, j]` is P(next regime j | regime i), or a `Transition` such as a `Logit`.
             A zero is structural, and stays zero. By default each regime lasts ten steps.
-        initial: the law of the first regime. `"stationary"` follows the transition matrix,
+        initial: the distribution of the first regime. `"stationary"` follows the transition matrix,
             `"uniform"` is fixed, and `"free"` or a vector is estimated, the vector's zeros apart.
         lags: the target's lags, written as for `design`. Only `simulate` and the mean-adjusted
             form need them; by default, every regressor that is not an input is one of lags 1, 2, …
@@ -40,8 +40,8 @@ class Switching(Value):
             mean and its weights apply to the lags' deviations from their own regimes' means.
         link_lags: the experts take the `lags` through the family's link, as for `build_model`.
         partial_rows: a row with some targets missing counts its others, as for `build_model`.
-        dwell: the law of the length of a stay, which makes the chain semi-Markov. `transition` then says
-            where a stay leads, and has zeros on its diagonal. By default it leads anywhere else.
+        dwell: the distribution of the length of a stay, which makes the chain semi-Markov. `transition` then
+            says where a stay leads, and has zeros on its diagonal. By default it leads anywhere else.
     """
 
     regimes: tuple[Family, ...]
@@ -102,7 +102,7 @@ class Switching(Value):
 
     @property
     def initial(self) -> Float[Array, " regime"]:
-        """The law of the first regime."""
+        """The distribution of the first regime."""
         if self.start is not None:
             return self.start()[0]
         if self.dwell is None:
@@ -139,7 +139,7 @@ def _counts_partial_rows(regimes: Sequence[Family], asked: bool | None) -> bool:
     for regime in regimes if asked else ():
         if not takes_partial_rows(regime):
             raise ValueError(
-                f"partial_rows=True needs the law of some targets without the others, and "
+                f"partial_rows=True needs the distribution of some targets without the others, and "
                 f"{name_of(regime)} has no marginal_log_density."
             )
     return bool(asked) and regimes[0].count_targets() > 1
@@ -174,8 +174,8 @@ def _as_embedded_chain(
         )
     if (given := len(jax.tree.leaves(dwell)[0])) != regimes or regimes < 2:
         raise ValueError(
-            f"dwell needs two or more regimes and a law for each, but there are {regimes} regime(s) "
-            f"and {given} law(s)."
+            f"dwell needs two or more regimes and a distribution for each, but there are {regimes} regime(s) "
+            f"and {given} distribution(s)."
         )
     chain = _as_chain(sticky(regimes, 0) if transition is None else transition, regimes)
     diagonal = {(k, k): 0.0 for k in range(regimes)}

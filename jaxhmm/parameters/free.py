@@ -10,7 +10,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts.base import input_weights
 from jaxhmm.models.experts.linearised import linearised
-from jaxhmm.models.families.base import experts_of, has_memory
+from jaxhmm.models.families.base import experts_of, has_recursion
 from jaxhmm.models.families.hooks import offers, overrides
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching, source_of, with_source
@@ -132,7 +132,7 @@ def _forbids_violation(model: Switching, table: ParameterTable) -> bool:
 
 
 def _hinders_m_step(model: Switching, table: ParameterTable) -> bool:
-    if model.partial_rows or any(map(has_memory, model.regimes)):
+    if model.partial_rows or any(map(has_recursion, model.regimes)):
         return True
     for k, regime in enumerate(model.regimes):
         own = (table.regime == k) & ~table.of_expert

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxhmm.models.stacking import layout
+from jaxhmm.models.batching import layout
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten, unflatten

@@ -22,7 +22,7 @@ class Penalty(Value):
     """A prior for one model on one design, in standard units. Only free parameters bear it.
 
     Attributes:
-        centre, precision: of a normal law on each parameter, as it is stored.
+        centre, precision: of a normal distribution on each parameter, as it is stored.
         pseudo_rows, exponent: a spread also has so many rows whose errors are as large as at its
             `centre`. Its variance is proportional to exp(exponent · stored value).
         slopes: where each regime's linear weights are. Their deviations from the mean over regimes,
@@ -39,7 +39,7 @@ class Penalty(Value):
     pooling: Float[Array, "output regressor regressor"]
     moves: Float[Array, "regime regime"]
     openings: Float[Array, " regime"]
-    typical: Float[Array, " driver"]
+    typical: Float[Array, " covariate"]
     rows: Float[Array, ""]
 
     def __call__(self, parameters: FreeParameters, theta: Theta) -> Float[Array, ""]:

@@ -13,17 +13,17 @@ from jaxtyping import Bool, Float
 from jaxhmm.data.columns import Usage
 from jaxhmm.data.design import Design, has_labels, labels, value_arrays
 from jaxhmm.data.rows import Rows
+from jaxhmm.models.batching import layout, over
 from jaxhmm.models.declarations import INTERCEPT, NOISE, Parameter, transformed_fields
 from jaxhmm.models.experts.base import connections_of, count_inputs, experts_in, transformed_experts
 from jaxhmm.models.families.hooks import hook
-from jaxhmm.models.stacking import layout, over
 from jaxhmm.models.switching import Switching, source_of
 from jaxhmm.models.transitions.table import is_table
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import count, flatten
 from jaxhmm.support.arrays import Array
+from jaxhmm.support.cache import RecentlyUsed
 from jaxhmm.support.ownership import is_ours
-from jaxhmm.support.recent import RecentlyUsed
 
 FIXED = -1
 Flags = Bool[np.ndarray, " parameter"]
@@ -47,7 +47,7 @@ class Names(NamedTuple):
                 )
             )
         columns = replace(labels(data).columns, usage=Usage(model.links))  # pyright: ignore
-        parts = columns.outputs, columns.regressors, columns.drivers
+        parts = columns.outputs, columns.regressors, columns.covariates
         return cls(*(tuple(term.name for term in part) for part in parts), columns.symbols)  # pyright: ignore
 
     @classmethod

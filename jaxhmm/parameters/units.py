@@ -8,11 +8,11 @@ import numpy as np
 from jaxhmm.data.design import Design, value_arrays
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.experts.base import Wrapped, count_inputs
-from jaxhmm.models.experts.magnified import Magnified
-from jaxhmm.models.families.base import Family, has_memory, linked
+from jaxhmm.models.experts.scaled import ScaledOutputs
+from jaxhmm.models.families.base import Family, has_recursion, linked
 from jaxhmm.models.families.catalogue import is_catalogued
 from jaxhmm.models.families.hooks import hook, offers
-from jaxhmm.models.memory import along
+from jaxhmm.models.recursions import along
 from jaxhmm.models.switching import Switching, source_of
 from jaxhmm.models.transitions.base import Transition
 from jaxhmm.models.values import Affine, evolve
@@ -46,10 +46,12 @@ def standard_units(model: Switching, data: Design, centre: bool = True) -> Units
 
 
 def in_units(data: Design, units: Units) -> Rows:
-    targets, regressors, drivers = (
+    targets, regressors, covariates = (
         change.to_new(part.T).T for change, part in zip(units, value_arrays(data), strict=True)
     )
-    return as_rows(replace(data, targets=targets, regressors=regressors, transition_inputs=drivers))
+    return as_rows(
+        replace(data, targets=targets, regressors=regressors, transition_inputs=covariates)
+    )
 
 
 def log_scale_of_densities(regime: Family, targets: np.ndarray, units: Units) -> Any:
@@ -79,7 +81,7 @@ def standardised(model: Switching, units: Units, rows: Rows, centre: bool = True
     )
     if outputs is None:
         return model
-    experts = [Magnified.of(r.expert, len(rows.regressors), outputs) for r in model.regimes]
+    experts = [ScaledOutputs.of(r.expert, len(rows.regressors), outputs) for r in model.regimes]
     regimes = (evolve(r, expert=e) for r, e in zip(model.regimes, experts, strict=True))
     return evolve(model, regimes=tuple(regimes))
 
@@ -122,11 +124,11 @@ def _units(model: Switching, data: Design, centre: bool) -> Units:
         regressors.shift[:] = 0
         for own, of_targets in zip(regressors, targets, strict=True):
             own[: lags * len(of_targets)] = np.tile(of_targets, lags)
-    drivers = _measure(given := data.transition_inputs[data.observed].T, centre)
-    if not (is_ours(type(model.chain)) or _keeps_moves(model.chain, given[:, :64], drivers)):
-        drivers = Affine.identity(len(given))
-    units = Units(targets, regressors, drivers)
-    if model.mean_adjusted or _is_identity(targets) or _keeps_laws(model, data, units):
+    covariates = _measure(given := data.transition_inputs[data.observed].T, centre)
+    if not (is_ours(type(model.chain)) or _keeps_moves(model.chain, given[:, :64], covariates)):
+        covariates = Affine.identity(len(given))
+    units = Units(targets, regressors, covariates)
+    if model.mean_adjusted or _is_identity(targets) or _keeps_densities(model, data, units):
         return units
     return units._replace(targets=Affine.identity(data.targets.shape[1]))
 
@@ -147,7 +149,12 @@ def _is_identity(change: Affine) -> bool:
 
 def _typical_outputs(regime: Family, rows: Rows, centre: bool) -> Affine | None:
     """The place and the size of the outputs, if they are far from one."""
-    if regime.discrete or is_catalogued(regime) or offers(regime, "m_step") or has_memory(regime):
+    if (
+        regime.discrete
+        or is_catalogued(regime)
+        or offers(regime, "m_step")
+        or has_recursion(regime)
+    ):
         return None
     targets = np.asarray(rows.targets)[:, np.flatnonzero(rows.observed)[:: 1 + rows.length // 1000]]
     with np.errstate(all="ignore"):
@@ -171,14 +178,14 @@ def _keeps_constraints(model: Switching, data: Design, units: Units) -> bool:
     return np.allclose(flatten(again), flatten(probe), atol=1e-6)
 
 
-def _keeps_moves(chain: Transition, drivers: np.ndarray, units: Affine) -> bool:
+def _keeps_moves(chain: Transition, covariates: np.ndarray, units: Affine) -> bool:
     """Whether a user's transition gives the same matrices in `units`, at values that are not all zero."""
     chain = disturbed(chain, np.random.default_rng(0))
-    return np.allclose(chain.rescale(units)(units.to_new(drivers)), chain(drivers), atol=1e-5)
+    return np.allclose(chain.rescale(units)(units.to_new(covariates)), chain(covariates), atol=1e-5)
 
 
-def _keeps_laws(model: Switching, data: Design, units: Units) -> bool:
-    """Whether a user's family is the same law in `units`. One that leaves a unit undeclared is not."""
+def _keeps_densities(model: Switching, data: Design, units: Units) -> bool:
+    """Whether a user's family has the same densities in `units`. One with a unit undeclared has not."""
     rows = np.flatnonzero(data.observed & ~np.isnan(data.targets).any(1))[:8]
     x, y = data.regressors[rows].T, data.targets[rows].T
 

@@ -10,7 +10,7 @@ from jaxhmm.data.design import labels, untransformed
 from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import at_estimate
-from jaxhmm.support.angles import wrapped
+from jaxhmm.support.arrays import wrapped
 
 
 def experts(

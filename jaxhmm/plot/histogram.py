@@ -12,7 +12,7 @@ from jaxhmm.models.families.traits import are_discrete, have_zero_mass
 from jaxhmm.plot.canvas import Axes, axes, literal, target_number
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import at_estimate
-from jaxhmm.support.angles import wrapped
+from jaxhmm.support.arrays import wrapped
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count
 

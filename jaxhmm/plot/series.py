@@ -12,9 +12,8 @@ from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.times.dates import as_dates, is_dated
 from jaxhmm.forecasting.tables import quantile_name
 from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number, times
-from jaxhmm.results.ensemble import Ensemble
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.predicting import predictor_of
+from jaxhmm.results.predicting import Ensemble, predictor_of
 from jaxhmm.results.record import at_estimate
 from jaxhmm.support.messages import require_known
 

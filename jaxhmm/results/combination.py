@@ -9,10 +9,9 @@ import pandas as pd
 
 from jaxhmm.data.common import common_design
 from jaxhmm.data.design import Design
-from jaxhmm.forecasting.pool import Pool
-from jaxhmm.results.ensemble import Ensemble
+from jaxhmm.forecasting.combined import Combined
 from jaxhmm.results.posterior import fit_behind
-from jaxhmm.results.predicting import document_of, predictor_of
+from jaxhmm.results.predicting import Ensemble, document_of, predictor_of
 from jaxhmm.results.summary import appended_facts, summarise_combination
 from jaxhmm.storage.fits import encode_combination
 from jaxhmm.support.compiling import side_by_side
@@ -62,8 +61,8 @@ class Combination(Ensemble):
         return True
 
     @cached_property
-    def _mixture(self) -> Pool:
+    def _mixture(self) -> Combined:
         used = self.weights[self.weights > 0]
         training = common_design([fit_behind(member).data for member in self.members.values()])
         predictors = side_by_side(predictor_of, (self.members[name] for name in used.index))
-        return Pool(predictors, np.asarray(used / used.sum()), training)
+        return Combined(predictors, np.asarray(used / used.sum()), training)

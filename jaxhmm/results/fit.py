@@ -11,16 +11,14 @@ from jaxtyping import Float
 from jaxhmm.data.appending import appended
 from jaxhmm.data.design import labels, untransformed
 from jaxhmm.data.sequences import each_sequence, sequence_names
+from jaxhmm.forecasting.diagnostics import ljung_box, pseudo_residuals
 from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.tables import as_frame
 from jaxhmm.parameters.table import table_of
-from jaxhmm.posterior.information import Information
-from jaxhmm.results.diagnostics import ljung_box, pseudo_residuals
-from jaxhmm.results.ensemble import Ensemble
 from jaxhmm.results.posterior import posterior
-from jaxhmm.results.predicting import Predicting
+from jaxhmm.results.predicting import Ensemble, Predicting
 from jaxhmm.results.record import (
     Record,
     at_estimate,
@@ -34,6 +32,7 @@ from jaxhmm.storage.fits import encode_fit
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count, require_known
 from jaxhmm.support.progress import waiting
+from jaxhmm.uncertainty.curvature import Information
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,6 @@ from typing import Any
 
 from jaxhmm.data.design import Design
 from jaxhmm.models.switching import Switching
-from jaxhmm.posterior.draws import Draws
 from jaxhmm.results.combination import Combination
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fits import FAILED, Fits
@@ -15,6 +14,7 @@ from jaxhmm.results.options import Options, decode_options
 from jaxhmm.results.posterior import Posterior
 from jaxhmm.results.record import with_appended, with_options, with_runners_up
 from jaxhmm.storage.fits import read_result
+from jaxhmm.uncertainty.draws import Draws
 
 
 def load(

@@ -12,17 +12,12 @@ from jaxhmm.data.appending import appended
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.models.vectors import flatten, unflatten
 from jaxhmm.parameters.table import as_reported, table_of
-from jaxhmm.posterior.draws import MAX_MODELS, Draws
-from jaxhmm.posterior.information import MAX_PARAMETERS
-from jaxhmm.posterior.laplace import independent_draws
-from jaxhmm.posterior.nuts import convergence, nuts
-from jaxhmm.results.ensemble import Ensemble
-from jaxhmm.results.estimates import reported_values
+from jaxhmm.results.predicting import Ensemble
 from jaxhmm.results.record import (
     GIVEN,
     Record,
     announced,
-    bayesian_estimation_of,
+    bayesian_problem_of,
     fields_of,
     laplace_draws,
     over_draws,
@@ -30,10 +25,15 @@ from jaxhmm.results.record import (
 )
 from jaxhmm.results.summary import summarise_posterior
 from jaxhmm.storage.fits import encode_fit
-from jaxhmm.support.angles import wrapped
+from jaxhmm.support.arrays import wrapped
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count, require_known
+from jaxhmm.uncertainty.curvature import MAX_PARAMETERS
+from jaxhmm.uncertainty.draws import MAX_MODELS, Draws
+from jaxhmm.uncertainty.errors import reported_values
+from jaxhmm.uncertainty.laplace import independent_draws
+from jaxhmm.uncertainty.nuts import convergence, nuts
 
 # With so many, the end of a 95% interval has a Monte Carlo error of 0.04 standard deviations.
 TABLE_DRAWS = 4000
@@ -61,8 +61,8 @@ class Posterior(Ensemble):
         if self._table is None:
             return _as_table(self._fit, self._draws, "chain" if self.method == "nuts" else "start")
         with float64():
-            estimation = bayesian_estimation_of(self._fit)
-            values = reported_values(estimation, independent_draws(estimation, *self._table))
+            problem = bayesian_problem_of(self._fit)
+            values = reported_values(problem, independent_draws(problem, *self._table))
         return _labelled(self._fit, values, np.zeros(len(values), int), "start")
 
     @cached_property
@@ -148,7 +148,7 @@ def posterior(
         table = (count or TABLE_DRAWS, seed) if size <= MAX_PARAMETERS else None
         return Posterior(fit, method, {}, draws, table)
     with float64():
-        draws = nuts(bayesian_estimation_of(fit), chains, count or 500, warmup, seed)
+        draws = nuts(bayesian_problem_of(fit), chains, count or 500, warmup, seed)
         table = _as_table(fit, draws, "chain")
         checks = convergence(table.to_numpy().reshape(chains, -1, table.shape[1]))
     notes = _doubts(fit, table.columns, checks, draws)

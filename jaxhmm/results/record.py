@@ -10,8 +10,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, labels
-from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.estimators.objective import Criterion
+from jaxhmm.estimation.objective import Criterion
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.forecasting.tables import as_levels
@@ -23,16 +23,16 @@ from jaxhmm.models.vectors import unflatten
 from jaxhmm.parameters.free import unused_regressors
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.parameters.table import table_of
-from jaxhmm.posterior.draws import Draws
-from jaxhmm.posterior.information import INFORMATIONS, Information
-from jaxhmm.posterior.laplace import laplace
-from jaxhmm.results.estimates import covariance_table, estimate_table, given_table
 from jaxhmm.results.options import Options, encode_options, options_from_names
 from jaxhmm.results.stability import Stability, stability
-from jaxhmm.results.transitions import transition_table
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, require_count, require_known, warn
 from jaxhmm.support.progress import waiting
+from jaxhmm.uncertainty.curvature import INFORMATIONS, Information
+from jaxhmm.uncertainty.draws import Draws
+from jaxhmm.uncertainty.errors import covariance_table, estimate_table, given_table
+from jaxhmm.uncertainty.laplace import laplace
+from jaxhmm.uncertainty.transitions import transition_table
 
 # The `method` of a fit whose parameters are known.
 GIVEN = "given"
@@ -107,12 +107,12 @@ class Record:
             [level] = as_levels(level, "level")
             if self.method == GIVEN:
                 return given_table(self.model, self.data)
-            return estimate_table(estimation_of(self), information, level)
+            return estimate_table(problem_of(self), information, level)
 
     def covariance(self, *, information: Information = "observed") -> pd.DataFrame:
         """The covariance matrix of `estimates`. A parameter without a standard error has NaN."""
         with float64():
-            return covariance_table(self._estimation_for(information), information)
+            return covariance_table(self._problem_for(information), information)
 
     def transition_intervals(
         self, at: Any = None, *, level: float = 0.95, information: Information = "observed"
@@ -131,15 +131,15 @@ class Record:
         if at is None and labels(self.data).columns.transition_inputs:
             at = self.data
         with float64():
-            return transition_table(self._estimation_for(information), at, information, level)
+            return transition_table(self._problem_for(information), at, information, level)
 
-    def _estimation_for(self, information: Information) -> Estimation:
+    def _problem_for(self, information: Information) -> Problem:
         require_known("information", information, INFORMATIONS)
         if self.method == GIVEN:
             raise ValueError(
                 "These parameters were given, and have no errors. Estimate them with fit."
             )
-        return estimation_of(self)
+        return problem_of(self)
 
     def stability(self, moment: float = 2) -> Stability:
         """A sufficient condition for an ergodic process with that `moment` finite (thesis 8.1.3)."""
@@ -232,22 +232,22 @@ def is_degenerate(record: Record) -> bool:
     return bool(statuses) and not statuses & {"converged", "capped"}
 
 
-def estimation_of(record: Record) -> Estimation:
+def problem_of(record: Record) -> Problem:
     """The problem that was solved, with `record.model` as its base. Use it under `float64()`."""
     record = original(record)
     options = record.model, record.data, record.criterion, record.weight_decay
-    return Estimation.of(*options, prior=record.prior, is_sound=not is_degenerate(record))
+    return Problem.of(*options, prior=record.prior, is_sound=not is_degenerate(record))
 
 
-def bayesian_estimation_of(record: Record) -> Estimation:
+def bayesian_problem_of(record: Record) -> Problem:
     """The same problem, with minus the log-posterior as its loss. Weight decay is a normal prior."""
     record = original(record)
     decay = record.weight_decay
     if decay and record.criterion != "likelihood":
-        scale = estimation_of(record).units.targets.scale
+        scale = problem_of(record).units.targets.scale
         noise = np.trace(error_scatter(record)) / np.square(scale).sum()
         decay *= len(scale) / (2 * noise) if record.criterion == "least_squares" else 1 / 2
-    return estimation_of(replace(record, criterion="likelihood", weight_decay=decay))
+    return problem_of(replace(record, criterion="likelihood", weight_decay=decay))
 
 
 def best_starts(record: Record, count: int) -> list[Switching]:
@@ -284,8 +284,8 @@ def laplace_draws(
     # On a long series the parameters are nearly certain, and a few draws do.
     usual = 128 if record.n_obs <= 4000 else 64 if record.n_obs <= 50_000 else 16
     with float64():
-        estimation = bayesian_estimation_of(record)
-        return laplace(estimation, starts, count or max(usual, 2 * average), seed, average == 1)
+        problem = bayesian_problem_of(record)
+        return laplace(problem, starts, count or max(usual, 2 * average), seed, average == 1)
 
 
 def announced(draws: Draws) -> Draws:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.models.experts.mlp import slope_far_out
-from jaxhmm.models.families.base import has_memory
+from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.families.traits import has_constant_noise, is_bounded
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import varies_in_time
@@ -29,7 +29,7 @@ def stability(model: Switching, moment: float) -> Stability:
     """The spectral radius of `transition[i, j] * growth[j] ** moment`, in the best of a few norms."""
     if varies_in_time(model.chain):
         raise ValueError("The stability condition needs a constant transition matrix.")
-    if model.dwell or any(map(has_memory, model.regimes)):
+    if model.dwell or any(map(has_recursion, model.regimes)):
         raise ValueError(
             "The stability condition is not for a model with a memory, such as garch or dwell."
         )

@@ -10,15 +10,15 @@ import pandas as pd
 from jaxhmm.data.design import are_partial, known_regimes, labels, seen_rows, untransformed
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.experts.mlp import in_words
-from jaxhmm.models.families.base import has_memory
+from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.families.traits import equation_of
 from jaxhmm.models.transitions.base import varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.parameters.table import table_of
-from jaxhmm.posterior.draws import Draws
-from jaxhmm.posterior.information import Information
 from jaxhmm.results.record import Record, is_degenerate, original
+from jaxhmm.uncertainty.curvature import Information
+from jaxhmm.uncertainty.draws import Draws
 
 WIDTH = 88
 MAX_ROWS = 60
@@ -120,7 +120,7 @@ def _model_facts(fit: Record) -> dict[str, str]:
     equation = equation_of(model.regimes[0], data.target_names)
     if model.mean_adjusted:
         equation = f"{MEAN_ADJUSTED} (Hamilton's mean-adjusted form)"
-    elif model.n_regimes > 1 and has_memory(model.regimes[0]):
+    elif model.n_regimes > 1 and has_recursion(model.regimes[0]):
         equation += ". Every regime follows its own errors on every row"
     elif model.n_regimes > 1:
         equation += ", with the parameters of the regime at t"
@@ -140,13 +140,13 @@ def _model_facts(fit: Record) -> dict[str, str]:
 
 
 def _stays(dwell: Dwell) -> str:
-    law = {
+    words = {
         "poisson": "one row and a Poisson number more",
         "negative_binomial": "one row and a negative binomial number more",
         "free": "a free hazard of ending on each row",
     }[dwell.kind]
     return (
-        f"{law}. That law is exact up to {dwell.sub_states} rows (sub_states), and geometric beyond"
+        f"{words}. That is exact up to {dwell.sub_states} rows (sub_states), and geometric beyond"
     )
 
 

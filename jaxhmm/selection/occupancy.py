@@ -9,12 +9,12 @@ import numpy as np
 from jaxhmm.data.design import Design
 from jaxhmm.estimators.base import Outcome
 from jaxhmm.fitting.assembly import rows_needed
-from jaxhmm.fitting.courses import Course
-from jaxhmm.fitting.multistart import Ends, Settings, course_of_fit
+from jaxhmm.fitting.multistart import Results, Settings, plan_of_fit
 from jaxhmm.fitting.stages import go_on, ranking, status, was_dropped
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.switching import Switching
 from jaxhmm.parameters.prior import Prior
+from jaxhmm.running.plans import Plan
 
 
 def has_enough_rows(model: Switching, data: Design, prior: Prior | None) -> bool:
@@ -24,14 +24,14 @@ def has_enough_rows(model: Switching, data: Design, prior: Prior | None) -> bool
     return bool((rows >= rows_needed(model, data, prior)).all())
 
 
-def course_of_candidate(model: Switching, data: Design, settings: Settings) -> Course[Ends]:
+def plan_of_candidate(model: Switching, data: Design, settings: Settings) -> Plan[Results]:
     """That of a fit, in which those starts are degenerate. If that would leave none, it is the fit's."""
-    ends = yield from course_of_fit(model, data, settings)
-    estimation, stages = ends.estimation, ends.stages
+    ends = yield from plan_of_fit(model, data, settings)
+    problem, stages = ends.problem, ends.stages
 
     def judged(outcome: Outcome) -> Outcome:
         if status(outcome) in ("degenerate", "non-finite") or has_enough_rows(
-            estimation.restore(outcome.theta), estimation.data, estimation.prior
+            problem.restore(outcome.theta), problem.data, problem.prior
         ):
             return outcome
         return outcome._replace(collapsed=np.asarray(True))
@@ -41,6 +41,6 @@ def course_of_candidate(model: Switching, data: Design, settings: Settings) -> C
     resumed = {ranking(ends.outcomes)[0]}
     while (best := ranking(outcomes)[0]) not in resumed and was_dropped(outcomes[best], stages):
         resumed.add(best)
-        later = yield from go_on(stages[-1], estimation, {best: outcomes[best]}, settings.seed)
+        later = yield from go_on(stages[-1], problem, {best: outcomes[best]}, settings.seed)
         outcomes[best] = judged(later[best])
     return ends if status(outcomes[best]) == "degenerate" else ends._replace(outcomes=outcomes)

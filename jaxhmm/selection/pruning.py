@@ -9,15 +9,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators.base import Outcome
-from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.estimators.program import Start
 from jaxhmm.estimators.solvers import BFGS
 from jaxhmm.fitting.assembly import announce
-from jaxhmm.fitting.multistart import Ends
-from jaxhmm.fitting.runner import Runner
-from jaxhmm.fitting.stages import Stage, ranking, status
-from jaxhmm.fitting.starts import draw_starts, start_at
+from jaxhmm.fitting.multistart import Results
+from jaxhmm.fitting.stages import Stage, draw_starts, ranking, start_at, status
 from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.values import evolve
@@ -26,9 +23,10 @@ from jaxhmm.parameters.table import FIXED
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.options import Options
 from jaxhmm.results.record import error_scatter, is_degenerate, runners_up
+from jaxhmm.running.programs import Start
+from jaxhmm.running.runner import Runner
 from jaxhmm.selection.occupancy import has_enough_rows
-from jaxhmm.selection.removals import Removal, Removals
-from jaxhmm.selection.saliency import Saliency
+from jaxhmm.selection.removals import Removal, Removals, Saliency
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count, require_known
 from jaxhmm.support.progress import progress_bar
@@ -106,7 +104,7 @@ def quiet_prune(
         for model in _distinct_models(result, starts):
             contrast = "least_squares" if criterion == "bic_star" else "likelihood"
             # Centring would move the biases, whose zeros the papers' rule tests.
-            estimation = Estimation.of(
+            problem = Problem.of(
                 model,
                 result.data,
                 contrast,
@@ -115,7 +113,7 @@ def quiet_prune(
                 centre=rule == "search",
                 is_sound=not is_degenerate(result),
             )
-            search = Search(estimation, runner, rule, criterion, gamma)
+            search = Search(problem, runner, rule, criterion, gamma)
             for descent in search.descents():
                 for step, (removed, submodel, accepted) in enumerate(descent):
                     history.append(
@@ -147,15 +145,15 @@ class Search:
 
     def __init__(
         self,
-        estimation: Estimation,
+        problem: Problem,
         runner: Runner,
         rule: Rule,
         criterion: Penalised,
         gamma: float | None,
     ):
-        self.estimation, self.rule, self.criterion, self.gamma = estimation, rule, criterion, gamma
-        self.runner, self.removals = runner, Removals(estimation, with_biases=rule == "ssm")
-        self.is_coefficient = estimation.table.is_coefficient
+        self.problem, self.rule, self.criterion, self.gamma = problem, rule, criterion, gamma
+        self.runner, self.removals = runner, Removals(problem, with_biases=rule == "ssm")
+        self.is_coefficient = problem.table.is_coefficient
 
     def descents(self) -> Iterator[Iterator[Step]]:
         """A greedy descent; then, from before the last unit that it dropped, one that is patient.
@@ -164,7 +162,7 @@ class Search:
         """
         greedy, seen = tee(
             self._descend(
-                start_at(self.estimation, self.estimation.objective.parameters.base), patient=False
+                start_at(self.problem, self.problem.objective.parameters.base), patient=False
             )
         )
         yield greedy
@@ -176,16 +174,16 @@ class Search:
 
     @cached_property
     def _fresh(self) -> list[Start]:
-        return draw_starts(self.estimation, 3 * FRESH_STARTS, seed=0)
+        return draw_starts(self.problem, 3 * FRESH_STARTS, seed=0)
 
     def _smooth(self, start: Start) -> Start:
         """The best of new starts under weight decay, where no unit is a step that fits a few rows."""
-        objective = self.estimation.objective
-        decay = 0.1 / self.estimation.data.n_obs
+        objective = self.problem.objective
+        decay = 0.1 / self.problem.data.n_obs
         if self.gamma is not None:  # Then the loss is a mean square, and not a log-density.
-            decay *= 2 * self.gamma / np.square(self.estimation.units.targets.scale).sum()
+            decay *= 2 * self.gamma / np.square(self.problem.units.targets.scale).sum()
         objective = evolve(objective, weight_decay=np.asarray(objective.weight_decay + decay))
-        fresh = draw_starts(self.estimation, 3 * FRESH_STARTS, seed=1)
+        fresh = draw_starts(self.problem, 3 * FRESH_STARTS, seed=1)
         starts = [start, *(start._replace(theta=new.theta) for new in fresh)]
         outcomes = self.runner(REFIT, objective, starts, TRIAL_ITERATIONS)
         return start._replace(theta=outcomes[ranking(outcomes)[0]].theta)
@@ -211,29 +209,29 @@ class Search:
         """A new start of the same network must gain more than a further iteration might."""
         same = np.array_equal(trial.start.source, submodel.start.source)
         margin = (
-            1e-3 if self.gamma is None else 1e-3 * abs(submodel.value) / self.estimation.data.n_obs
+            1e-3 if self.gamma is None else 1e-3 * abs(submodel.value) / self.problem.data.n_obs
         )
         return trial.value < submodel.value - same * margin
 
     def has_enough_rows(self, submodel: Submodel) -> bool:
-        estimation = self._estimation(submodel)
-        model = estimation.restore(submodel.outcome.theta)
-        return has_enough_rows(model, estimation.data, estimation.prior)
+        problem = self._estimation(submodel)
+        model = problem.restore(submodel.outcome.theta)
+        return has_enough_rows(model, problem.data, problem.prior)
 
     def finish(self, submodel: Submodel) -> Fit:
         [submodel] = self._refit([submodel.start], limit=None)
         outcome = submodel.outcome._replace(
             trace=submodel.outcome.trace[: submodel.outcome.iterations + 1]
         )
-        estimation, options = self._estimation(submodel), Options(method=(REFIT,), restarts=0)
-        return Ends(estimation, [Stage(REFIT)], [outcome], reorder=False, options=options).fit()
+        problem, options = self._estimation(submodel), Options(method=(REFIT,), restarts=0)
+        return Results(problem, [Stage(REFIT)], [outcome], reorder=False, options=options).fit()
 
-    def _estimation(self, submodel: Submodel) -> Estimation:
-        estimation, source = self.estimation, submodel.start.source
-        pruned = source != estimation.objective.parameters.source
-        model = unflatten(estimation.model, np.where(pruned, 0, flatten(estimation.model)))
+    def _estimation(self, submodel: Submodel) -> Problem:
+        problem, source = self.problem, submodel.start.source
+        pruned = source != problem.objective.parameters.source
+        model = unflatten(problem.model, np.where(pruned, 0, flatten(problem.model)))
         return replace(
-            estimation, model=with_source(model, source), objective=self._objective(submodel.start)
+            problem, model=with_source(model, source), objective=self._objective(submodel.start)
         )
 
     def _trials(self, submodel: Submodel, patient: bool) -> Iterator[tuple[str, Submodel]]:
@@ -291,13 +289,13 @@ class Search:
         return min(zip(names, self._refit(starts), strict=True), key=lambda trial: trial[1].value)
 
     def _objective(self, start: Start) -> Any:
-        objective = self.estimation.objective
+        objective = self.problem.objective
         return evolve(
             objective, parameters=evolve(objective.parameters, source=start.source, base=start.base)
         )
 
     def _refit(self, starts: Any, limit: int | None = TRIAL_ITERATIONS) -> list[Submodel]:
-        outcomes = self.runner(REFIT, self.estimation.objective, starts, limit)
+        outcomes = self.runner(REFIT, self.problem.objective, starts, limit)
         return [
             Submodel(
                 start._replace(theta=np.array(outcome.theta)), outcome, self._value(start, outcome)
@@ -308,8 +306,8 @@ class Search:
     def _value(self, start: Start, outcome: Outcome) -> float:
         if status(outcome) in ("non-finite", "degenerate"):
             return np.inf
-        objective, n = self._objective(start), self.estimation.data.n_obs
-        fitted = float(self.estimation.report(outcome.loss - objective.penalty(outcome.theta)))
+        objective, n = self._objective(start), self.problem.data.n_obs
+        fitted = float(self.problem.report(outcome.loss - objective.penalty(outcome.theta)))
         if self.gamma is not None:
             return (
                 fitted

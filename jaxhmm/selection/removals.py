@@ -1,4 +1,4 @@
-"""What can be removed from a model, and what else goes with it."""
+"""What can be removed from a model, what else goes with it, and what looks dispensable."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.estimators.program import Start
+from jaxhmm.estimation.objective import Objective
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.models.experts.base import (
     Connection,
     Expert,
@@ -20,7 +20,9 @@ from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import positions, unflatten
 from jaxhmm.parameters.table import FIXED
+from jaxhmm.running.programs import Start
 from jaxhmm.support.spreads import varies
+from jaxhmm.uncertainty.curvature import FLAT, covariance
 
 
 class Removal(NamedTuple):
@@ -31,17 +33,17 @@ class Removal(NamedTuple):
 class Removals:
     """The experts of a model that list their connections, as positions in its flat vector."""
 
-    def __init__(self, estimation: Estimation, with_biases: bool):
-        self.estimation, self.names = estimation, estimation.table.names
-        self.original = np.asarray(estimation.objective.parameters.source)
-        self.experts = _listing_connections(positions(estimation.objective.parameters.template))
+    def __init__(self, problem: Problem, with_biases: bool):
+        self.problem, self.names = problem, problem.table.names
+        self.original = np.asarray(problem.objective.parameters.source)
+        self.experts = _listing_connections(positions(problem.objective.parameters.template))
         self.prunable = np.zeros(len(self.original), bool)
         for each in (each for expert in self.experts for each in connections_of(expert)):
             self.prunable[each.weight] = True
             if with_biases and each.bias is not None:
                 self.prunable[each.bias] = True
         # A log scale of zero means another size in each unit.
-        self.prunable &= ~estimation.table.is_log_scale
+        self.prunable &= ~problem.table.is_log_scale
 
     def weights(self, start: Start) -> list[Removal]:
         free = np.flatnonzero(self.prunable & (start.source == np.arange(len(start.source))))
@@ -59,7 +61,7 @@ class Removals:
         if not self.experts:
             return []
         weights = np.vstack([np.asarray(input_weights(expert)) for expert in self.experts])
-        names = self.estimation.data.regressor_names
+        names = self.problem.data.regressor_names
         return _live(start, ((f"input {name}", weights[:, i]) for i, name in enumerate(names)))
 
     def remove(self, start: Start, places: np.ndarray) -> Start:
@@ -71,7 +73,7 @@ class Removals:
         source = np.array(start.source)
         doomed = np.isin(source, source[places]) & (source != FIXED)
         while doomed.any():
-            model = unflatten(self.estimation.objective.parameters.template, values.copy())
+            model = unflatten(self.problem.objective.parameters.template, values.copy())
             for places_of, expert in zip(self.experts, _listing_connections(model), strict=True):
                 self._fold(connections_of(places_of), expert, values, source, doomed)
             values[doomed], source[doomed] = 0, FIXED
@@ -101,7 +103,7 @@ class Removals:
         source: np.ndarray,
         doomed: np.ndarray,
     ) -> None:
-        rows = self.estimation.objective.rows
+        rows = self.problem.objective.rows
         sample = rows.regressors[:, np.flatnonzero(rows.observed)[:: 1 + rows.length // 2000]]
         nodes = expert.node_values(sample)
         for each in connections:
@@ -132,3 +134,32 @@ def _listing_connections(model: Switching) -> list[Expert]:
 def _live(start: Start, groups: Iterable[tuple[str, Any]]) -> list[Removal]:
     removals = (Removal(name, places[start.source[places] != FIXED]) for name, places in groups)
     return [removal for removal in removals if len(removal.places)]
+
+
+class Saliency:
+    """The quadratic picture of what a removal costs, and how the other weights would make up for it."""
+
+    def __init__(self, objective: Objective, theta: np.ndarray):
+        information = "gauss_newton" if objective.is_regression else "outer_product"
+        matrix, flat = covariance(objective, theta, information)
+        self.theta, self.source = theta, np.asarray(objective.parameters.source)
+        self.covariance = np.zeros((len(theta), len(theta)))
+        self.covariance[np.ix_(*[np.asarray(objective.parameters.free)] * 2)] = (
+            matrix + flat @ flat.T / FLAT
+        )
+
+    def wald(self, removal: Removal) -> float:
+        """The Wald statistic per weight: for one weight, the square of its Student statistic."""
+        places, pull = self._pull(removal)
+        return float(self.theta[places] @ pull) / len(places)
+
+    def mend(self, removal: Removal) -> np.ndarray:
+        """The best parameters with those weights at zero (Hassibi and Stork, 1993)."""
+        places, pull = self._pull(removal)
+        return self.theta - self.covariance[:, places] @ pull
+
+    def _pull(self, removal: Removal) -> tuple[np.ndarray, np.ndarray]:
+        places = np.unique(self.source[removal.places])
+        return places, np.linalg.lstsq(self.covariance[np.ix_(places, places)], self.theta[places])[
+            0
+        ]

@@ -11,13 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.building.build import build_model
-from jaxhmm.building.memory import default_garch_start
+from jaxhmm.building.options import default_garch_start
 from jaxhmm.data.design import Design, known_regimes, labels
 from jaxhmm.fitting.assembly import announce
-from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.courses import follow
 from jaxhmm.fitting.multistart import Settings
-from jaxhmm.fitting.runner import Runner
 from jaxhmm.models.experts.base import input_weights
 from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.switching import Switching, as_used
@@ -27,11 +24,13 @@ from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import error_scatter, is_degenerate
-from jaxhmm.selection.occupancy import course_of_candidate, has_enough_rows
+from jaxhmm.running.checkpoint import Checkpoint
+from jaxhmm.running.plans import follow
+from jaxhmm.running.runner import Runner
+from jaxhmm.selection.occupancy import has_enough_rows, plan_of_candidate
 from jaxhmm.selection.pruning import Penalised, Rule, quiet_prune, require_options
-from jaxhmm.support.compiling import float64
+from jaxhmm.support.compiling import Precision, float64
 from jaxhmm.support.messages import FitWarning, require_count, warn
-from jaxhmm.support.placement import Precision
 from jaxhmm.support.progress import progress_bar
 
 MAX_HIDDEN = 20
@@ -160,7 +159,7 @@ def select(
                 break
             sizes.append(size := Size(regimes, order, width))
             with float64():
-                fits[size] = follow(course_of_candidate(model, data, settings), runner).fit()
+                fits[size] = follow(plan_of_candidate(model, data, settings), runner).fit()
             bar.update()
             if hidden is None and len(sizes) > 1 and merit(fits[size]) >= merit(fits[sizes[-2]]):
                 break

@@ -3,11 +3,14 @@
 import contextlib
 import io
 import json
+import math
 import os
 import secrets
 import stat
 import zipfile
 import zlib
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -119,3 +122,28 @@ def _document(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
             raise zipfile.BadZipFile(f"{node['array']} is not an array of numbers") from None
 
     return json.loads(manifest, object_hook=resolve)
+
+
+def packed(documents: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    pools, sizes = defaultdict(list), Counter()
+
+    def refer(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        kind = value.dtype.name
+        pools[kind].append(value.ravel())
+        sizes[kind] += value.size
+        return {"packed": [kind, sizes[kind] - value.size, value.shape]}
+
+    texts = [json.dumps(document, default=refer) for document in documents]
+    return {"texts": texts, "pools": {kind: np.concatenate(each) for kind, each in pools.items()}}
+
+
+def unpacked(node: dict[str, Any], number: int) -> dict[str, Any]:
+    def resolve(part: dict[str, Any]) -> Any:
+        if list(part) != ["packed"]:
+            return part
+        kind, begin, shape = part["packed"]
+        return node["pools"][kind][begin : begin + math.prod(shape)].reshape(shape).copy()
+
+    return json.loads(node["texts"][number], object_hook=resolve)

@@ -13,9 +13,9 @@ from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.vectors import count
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.storage import archive
+from jaxhmm.storage.archive import packed, unpacked
 from jaxhmm.storage.migrations import migrated
 from jaxhmm.storage.models import TemplateError, decode_model, encode_model
-from jaxhmm.storage.packing import packed, unpacked
 from jaxhmm.storage.tables import decode_design, decode_frame, encode_design, encode_frame
 from jaxhmm.support.messages import require_count
 

@@ -45,7 +45,7 @@ def encode_design(data: Design) -> dict[str, Any]:
 
 
 def decode_design(node: dict[str, Any]) -> Design:
-    inputs, drivers = (
+    inputs, covariates = (
         tuple(Term(*term) for term in _unlabel(node[part]))
         for part in ("inputs", "transition_inputs")
     )
@@ -55,7 +55,7 @@ def decode_design(node: dict[str, Any]) -> Design:
         _unlabel(node["targets"]),
         tuple(node["lags"]),
         inputs,
-        drivers,
+        covariates,
         decode_frequency(node["freq"], times),
         _unlabel(node["by"]),
         dict(_unlabel(node["levels"])),

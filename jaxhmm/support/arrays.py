@@ -4,6 +4,7 @@ A model built from NumPy arrays stays in NumPy: it keeps float64 whatever JAX's 
 preparing a fit compiles nothing.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -16,6 +17,7 @@ from jaxtyping import PRNGKeyArray
 
 T = TypeVar("T")
 Array: TypeAlias = jax.Array | np.ndarray
+TURN = 2 * math.pi
 
 
 def namespace(*trees: Any) -> Any:
@@ -71,3 +73,8 @@ def without_derivatives(tree: T) -> T:
 def derivatives(function: Callable[[Array], Array], at: Array) -> Any:
     """The derivative along each parameter, one at a time, so that memory stays that of one."""
     return jax.lax.map(jax.linearize(function, at)[1], jnp.eye(len(at), dtype=at.dtype))
+
+
+def wrapped(angle: Any, about: Any = 0.0) -> Any:
+    """The same direction, within half a turn of `about`."""
+    return angle - TURN * namespace(angle, about).round((angle - about) / TURN)

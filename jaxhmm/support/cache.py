@@ -1,4 +1,4 @@
-"""Compiled programs that are kept from one process to the next."""
+"""What is kept to be used again: values within a process, and compiled programs between processes."""
 
 import contextlib
 import functools
@@ -10,11 +10,13 @@ import platform
 import re
 import secrets
 import sys
+import threading
 import zlib
-from collections.abc import Callable, Sequence
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -30,6 +32,7 @@ DEPENDENCIES = "jax", "jaxlib", "equinox", "optimistix", "lineax", "optax", "num
 _IRRELEVANT = re.compile("cache|log_|traceback")
 # Where whole programs are kept, once `keep_compilations` has been called.
 _folder: Path | None = None
+T = TypeVar("T")
 
 
 class Static(NamedTuple):
@@ -203,3 +206,29 @@ def trim(folder: Path, limit: int, endings: Sequence[str] = ("-cache",)) -> None
         if (limit := limit - size) < 0:
             with contextlib.suppress(OSError):
                 entry.unlink()
+
+
+class RecentlyUsed(Generic[T]):
+    """At most `size` values. Threads that want the same one wait while the first of them makes it."""
+
+    def __init__(self, size: int):
+        self.size = size
+        self._entries: OrderedDict[Hashable, tuple[Any, list[T]]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        with self._lock:
+            lock, made = self._entries[key] = self._entries.pop(key, None) or (
+                threading.RLock(),
+                [],
+            )
+            while len(self._entries) > self.size:
+                self._entries.popitem(last=False)
+        with lock:
+            if not made:
+                made.append(make())
+        return made[0]
+
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()

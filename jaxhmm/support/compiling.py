@@ -1,4 +1,4 @@
-"""How programs are compiled, and under which of JAX's settings they run."""
+"""How programs are compiled, and on which devices and under which of JAX's settings they run."""
 
 import contextlib
 import os
@@ -7,16 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.core import Tracer
 
-from jaxhmm.support.cache import Static, kept_program
+from jaxhmm.support.cache import RecentlyUsed, Static, kept_program
 from jaxhmm.support.progress import doing
-from jaxhmm.support.recent import RecentlyUsed
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -48,6 +47,7 @@ _SETTINGS = (
 
 # What `devices` gave when the analyst's call began, since `float64` may move the default device.
 _CALLERS_DEVICES: ContextVar[list[Any] | None] = ContextVar("devices", default=None)
+Precision = Literal["float64", "float32"]
 
 
 def is_small(*arguments: Any) -> bool:
@@ -217,3 +217,29 @@ def side_by_side(function: Callable[[Any], T], items: Iterable[Any], spare: int 
             return [future.result() for future in futures]
         finally:
             pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C returns at once.
+
+
+class Placement(NamedTuple):
+    """Where starts run, and whether in float64."""
+
+    devices: list[Any]
+    x64: bool
+
+    @classmethod
+    def of(cls, precision: Precision | None) -> "Placement":
+        chosen = devices()
+        default = "float32" if chosen[0].platform == "tpu" else "float64"
+        return cls(chosen, (precision or default) == "float64")
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """JAX's settings belong to a thread, so each that runs starts must enter this."""
+        own = next(
+            each for each in self.devices if each.process_index == each.client.process_index()
+        )
+        with jax.enable_x64(self.x64), jax.default_device(own), unchecked():
+            yield

@@ -77,7 +77,7 @@ def test_em_finds_the_mode_with_vectors_gaps_and_constraints(options):
     ["gaussian", "student_t", "heteroscedastic", "poisson", "categorical", NegativeBinomial],
 )
 def test_every_family_holds_on_new_rows(family):
-    """About as many weights as rows, and nothing to learn: it should do as well as a constant law."""
+    """About as many weights as rows, and nothing to learn: it should do as well as a constant model."""
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(450, 3)), columns=list("abc"))
     table["y"] = rng.binomial(2, 0.5, 450) if family == "categorical" else rng.poisson(6, 450)

@@ -8,16 +8,15 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators import BFGS, EM, Adam, Anneal, ForwardEM, OnlineEM, Recursive, solvers
 from jaxhmm.estimators.em import ExtrapolatedEM
-from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.solvers import MAX_TRIALS, Descent
 from jaxhmm.fitting.assembly import assemble
-from jaxhmm.fitting.courses import follow
-from jaxhmm.fitting.runner import Runner
-from jaxhmm.fitting.stages import Stage, run_stage
-from jaxhmm.fitting.starts import draw_starts
+from jaxhmm.fitting.stages import Stage, draw_starts, run_stage
 from jaxhmm.models.vectors import flatten
+from jaxhmm.running.plans import follow
+from jaxhmm.running.runner import Runner
 from tests.examples import awkward_table, exact, switching_fit, switching_model, switching_series
 from tests.published import QUAKE_EM
 
@@ -119,16 +118,16 @@ def test_forward_only_em_equals_forward_backward_em():
 
 def test_forward_only_em_needs_no_memory_per_row(x64):
     def working_bytes(rows):
-        estimation = Estimation.of(switching_model(), jh.design(switching_series(rows), lags=1))
+        problem = Problem.of(switching_model(), jh.design(switching_series(rows), lags=1))
         update = jax.jit(lambda problem: ForwardEM()._update(problem, problem.parameters.base))
-        return update.lower(estimation.objective).compile().memory_analysis().temp_size_in_bytes
+        return update.lower(problem.objective).compile().memory_analysis().temp_size_in_bytes
 
     assert working_bytes(40_960) - working_bytes(1024) < 1000
 
 
 def test_recursive_scores_add_up_to_the_gradient(x64):
     problem, method = (
-        jax.device_put(Estimation.of(constrained(), AWKWARD).objective),
+        jax.device_put(Problem.of(constrained(), AWKWARD).objective),
         Recursive(gain=0),
     )
     theta = problem.parameters.base
@@ -254,11 +253,11 @@ def test_estimate_runs_inside_a_users_vmap(method, x64):
 def test_starts_that_were_dropped_early_are_not_called_capped():
     stages = [Stage(BFGS(), limit=2), Stage(BFGS(), share=0.25)]
     with jax.enable_x64(True):
-        estimation = Estimation.of(switching_model(), SERIES)
-        starts, outcomes = draw_starts(estimation, 16, 0), [None] * 16
+        problem = Problem.of(switching_model(), SERIES)
+        starts, outcomes = draw_starts(problem, 16, 0), [None] * 16
         for stage in stages:
-            outcomes = follow(run_stage(stage, estimation.objective, starts, outcomes), Runner())
-        summary = assemble(estimation, stages, outcomes, reorder=True).summary()
+            outcomes = follow(run_stage(stage, problem.objective, starts, outcomes), Runner())
+        summary = assemble(problem, stages, outcomes, reorder=True).summary()
     assert "12 dropped early, 4 converged" in summary
 
 

@@ -12,7 +12,7 @@ import jaxhmm as jh
 from jaxhmm.fitting import each
 from tests.cli.test_cli import run  # noqa: F401
 from tests.examples import switching_series
-from tests.fitting.test_checkpoints import written  # noqa: F401
+from tests.running.test_checkpoints import written  # noqa: F401
 
 LENGTHS = {"north": 250, "south": 120, "east": 180}
 

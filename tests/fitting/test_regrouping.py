@@ -3,13 +3,12 @@ import numpy as np
 import pytest
 
 import jaxhmm as jh
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators.em import ExtrapolatedEM
-from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.fitting.courses import follow
 from jaxhmm.fitting.regrouping import regrouped
-from jaxhmm.fitting.runner import Runner
-from jaxhmm.fitting.stages import Stage
-from jaxhmm.fitting.starts import start_at
+from jaxhmm.fitting.stages import Stage, start_at
+from jaxhmm.running.plans import follow
+from jaxhmm.running.runner import Runner
 from tests.examples import exact
 
 
@@ -25,10 +24,10 @@ def test_splitting_and_merging_leads_out_of_an_optimum_that_em_cannot_leave():
     stage, runner = Stage(ExtrapolatedEM()), Runner()
     with jax.enable_x64(True):
         # Two regimes share the first mean, and one covers the last two.
-        estimation = Estimation.of(around([-0.5, 0.5, 8, 16, 24, 36]), data)
-        start = start_at(estimation, estimation.objective.parameters.base)
-        [stuck] = runner(stage.estimator, estimation.objective, [start])
-        freed = follow(regrouped(stage, estimation, stuck, 0), runner)
+        problem = Problem.of(around([-0.5, 0.5, 8, 16, 24, 36]), data)
+        start = start_at(problem, problem.objective.parameters.base)
+        [stuck] = runner(stage.estimator, problem.objective, [start])
+        freed = follow(regrouped(stage, problem, stuck, 0), runner)
     truth = exact(around(means), data)
-    assert estimation.report(stuck.loss) < truth - 100
-    assert estimation.report(freed.loss) > truth
+    assert problem.report(stuck.loss) < truth - 100
+    assert problem.report(freed.loss) > truth

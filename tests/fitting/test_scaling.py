@@ -19,14 +19,14 @@ from pandas.testing import assert_frame_equal
 
 import jaxhmm as jh
 from jaxhmm import chain
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators.em import ExtrapolatedEM
-from jaxhmm.estimators.estimation import Estimation
 from jaxhmm.estimators.methods import METHODS
-from jaxhmm.estimators.program import Run, run_batch
-from jaxhmm.fitting import runner as driver
-from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.starts import draw_starts
+from jaxhmm.fitting.stages import draw_starts
 from jaxhmm.models.values import evolve
+from jaxhmm.running import runner as driver
+from jaxhmm.running.checkpoint import Checkpoint
+from jaxhmm.running.programs import Run, run_batch
 from tests import worker
 from tests.chain.test_chain import problem as chain_problem
 from tests.examples import fit_series, switching_fit, switching_series
@@ -122,9 +122,9 @@ def test_the_steps_lower_for_cuda_and_tpu(name):
         if name in ("anneal", "lm")
         else {"regimes": 2, "hidden": 2 * (name == "bfgs")}
     )
-    estimation = Estimation.of(jh.build_model(data, **options), data)
-    starts = jax.tree.map(lambda *arrays: np.stack(arrays), *draw_starts(estimation, 2, 0))
-    arrays, constants = eqx.partition(evolve(estimation.objective, parallel=True), eqx.is_array)
+    problem = Problem.of(jh.build_model(data, **options), data)
+    starts = jax.tree.map(lambda *arrays: np.stack(arrays), *draw_starts(problem, 2, 0))
+    arrays, constants = eqx.partition(evolve(problem.objective, parallel=True), eqx.is_array)
 
     def step(arrays, starts):
         return run_batch(Run.of(METHODS[name], 5), eqx.combine(arrays, constants), starts)
@@ -136,8 +136,8 @@ def test_the_steps_lower_for_cuda_and_tpu(name):
 def test_a_batch_of_different_series_lowers_for_cuda_and_tpu():
     def prepared(seed):
         data = jh.design(switching_series(seed=seed), lags=3)
-        estimation = Estimation.of(jh.build_model(data, regimes=2), data)
-        return evolve(estimation.objective, parallel=True), *draw_starts(estimation, 1, 0)
+        problem = Problem.of(jh.build_model(data, regimes=2), data)
+        return evolve(problem.objective, parallel=True), *draw_starts(problem, 1, 0)
 
     stacks = jax.tree.map(lambda *arrays: np.stack(arrays), prepared(0), prepared(1))
     assert_lowers_for_accelerators(partial(run_batch, Run.of(ExtrapolatedEM(), 5)), *stacks)

@@ -1,4 +1,4 @@
-"""Semi-Markov chains, against sums over all paths whose stays have SciPy's laws."""
+"""Semi-Markov chains, against sums over all paths whose stays have SciPy's distributions."""
 
 import itertools
 

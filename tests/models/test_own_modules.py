@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
-from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.models.vectors import flatten
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.ordering import in_order
@@ -59,7 +59,7 @@ def test_a_wrong_number_of_outputs_is_not_broadcast(use):
 def test_an_array_of_whole_numbers_bears_no_prior(x64):
     def penalty(module):
         model = jh.Switching([jh.Gaussian(module), jh.Gaussian(module)])
-        return jax.tree.leaves(Estimation.of(model, ONE, prior=jh.Prior()).objective.prior)
+        return jax.tree.leaves(Problem.of(model, ONE, prior=jh.Prior()).objective.prior)
 
     for actual, expected in zip(penalty(giving(1)), penalty(Sliced(giving(1).slopes)), strict=True):
         assert_allclose(actual, expected)

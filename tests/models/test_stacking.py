@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhmm as jh
-from jaxhmm.estimators.estimation import Estimation
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.models.transitions.stationary import stationary
 from tests.examples import switching_series
 from tests.oracles import plain_log_likelihood
@@ -25,7 +25,7 @@ def equations(program):
 @pytest.mark.parametrize("what", ["loss", "em"])
 def test_a_program_does_not_grow_with_the_regimes(what):
     def size(regimes):
-        objective = Estimation.of(jh.build_model(DATA, regimes=regimes), DATA).objective
+        objective = Problem.of(jh.build_model(DATA, regimes=regimes), DATA).objective
         step = (
             jax.grad(objective.loss)
             if what == "loss"

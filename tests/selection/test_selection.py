@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
+from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators import BFGS
-from jaxhmm.estimators.estimation import Estimation
-from jaxhmm.fitting.stages import Stage
-from jaxhmm.fitting.starts import start_at
+from jaxhmm.fitting.stages import Stage, start_at
 from jaxhmm.models.vectors import flatten
 from jaxhmm.selection.removals import Removals
 from tests.examples import exact, switching_series
@@ -85,13 +84,13 @@ def test_bic_star_prunes_more_as_gamma_grows():
 
 def test_a_unit_without_inputs_is_folded_into_the_bias():
     hidden = jh.Linear([[1, 1, 1], [0, 0, 1e-12]], [0, 0.7])
-    estimation = Estimation.of(
+    problem = Problem.of(
         jh.Switching(jh.Gaussian(jh.MLP([hidden, jh.Linear([1, 2], 3)]))), oversized().data
     )
-    start = Removals(estimation, with_biases=False).remove(
-        start_at(estimation, estimation.objective.parameters.base), np.arange(3, 6)
+    start = Removals(problem, with_biases=False).remove(
+        start_at(problem, problem.objective.parameters.base), np.arange(3, 6)
     )
-    below, above = estimation.restore(start.theta).regimes[0].expert.layers
+    below, above = problem.restore(start.theta).regimes[0].expert.layers
     assert (below.bias[1], above.weight[0, 1]) == (0, 0)
     assert_allclose(above.bias, 3 + 2 * np.tanh(0.7))
 

@@ -1,1 +1,1 @@
-"""The laws of the targets in one regime."""
+"""The distributions of the targets in one regime."""

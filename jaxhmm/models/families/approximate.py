@@ -14,7 +14,7 @@ Values = Float[Array, "target time"]
 DRAWS = 1000
 # The draws say too little of a tail that is lighter than this.
 TAIL = 5 / DRAWS
-# The cells over which the density is summed, as distances from a value in units of the law's spread.
+# The cells over which the density is summed, as distances from a value in units of the distribution's spread.
 _EDGES = np.append(0, np.geomspace(1e-16, 1e5, 1000))
 # For counts they are single steps at first, and then odd numbers of them, so that each has a middle.
 _COUNT_EDGES = np.append(0, np.cumsum(1 + 2 * np.floor(np.geomspace(0.01, 2e5, 600))))

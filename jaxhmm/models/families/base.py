@@ -39,7 +39,7 @@ Regressors = Float[Array, "regressor time"]
 
 
 class Family(Value):
-    """The law of the targets in one regime, given the output of its `expert`.
+    """The distribution of the targets in one regime, given the output of its `expert`.
 
     A new family defines `log_density`, `mean` and `sample`, all with time on the last axis. Its
     floating arrays are its parameters, and must be valid at any real value: store the log of a
@@ -90,7 +90,7 @@ class Family(Value):
             require_signature(cls, member, vars(Family).get(name))
         super().__init_subclass__(**options)
 
-    # The law.
+    # The distribution.
 
     @abc.abstractmethod
     def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
@@ -262,7 +262,7 @@ class Family(Value):
         return _change(self.expert, list(self.output_units.values()), targets)
 
     def in_units(self, regressors: Affine, targets: Affine) -> Self:
-        """The same law, where each column's old value is `shift + scale * new`.
+        """The same distribution, where each column's old value is `shift + scale * new`.
 
         By default it follows from `output_units` and the declared units.
         """
@@ -344,7 +344,7 @@ def violation_of(family: Family) -> Float[Array, ""]:
     return hook(family, "constraint_violation")()
 
 
-def has_memory(family: Family) -> bool:
+def has_recursion(family: Family) -> bool:
     return overrides(family, "recursion")
 
 
@@ -364,7 +364,7 @@ def _require_a_mean_for_each_target(family: Family, output: Output) -> None:
     """A user's module does not say how many outputs it has, and a wrong number would be broadcast."""
 
     def mean(output: Output) -> Targets:
-        if has_memory(family):
+        if has_recursion(family):
             recursion = family.recursion()
             output = recursion.output(jnp.asarray(recursion.first(None), float)[:, None], output)
         return family.mean(output)

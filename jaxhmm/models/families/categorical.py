@@ -102,19 +102,19 @@ class Categorical(Family):
 
 
 def describe_shares(
-    law: Family, regressors: Sequence[str], targets: Sequence[str]
+    family: Family, regressors: Sequence[str], targets: Sequence[str]
 ) -> list[Parameter]:
     """For an expert of log-odds, which is reported as probabilities if it is a constant."""
-    names = hook(law, "output_names")(targets)
-    if not is_constant(law.expert):
-        return law.expert.describe(regressors, names)
+    names = hook(family, "output_names")(targets)
+    if not is_constant(family.expert):
+        return family.expert.describe(regressors, names)
     return [
         Parameter(f"P({name})", "logit", group="probabilities", is_joint=True) for name in names
     ]
 
 
-def count_categories(law: Categorical) -> int:
-    return (law.expert.count_outputs() or 1) + 1
+def count_categories(family: Categorical) -> int:
+    return (family.expert.count_outputs() or 1) + 1
 
 
 def _categories_in(data: Design) -> int:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import Expert, Sample
 from jaxhmm.models.experts.linear import Linear, is_constant
-from jaxhmm.models.families.base import Family, Output, has_memory, linked
+from jaxhmm.models.families.base import Family, Output, has_recursion, linked
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.values import Affine, end_to_end, evolve
 from jaxhmm.support.arrays import Array, namespace
@@ -38,14 +38,14 @@ class Compound(Family):
 
     def laws(self, inputs: int = 1) -> list[Any]:
         """The parts as whole families: with their rows of a linear expert, or else with a blank one."""
-        laws, expert = [], self.expert
+        families, expert = [], self.expert
         for part, rows in zip(self.parts, slices(self.sizes), strict=True):
             if isinstance(expert, Linear):
                 own = evolve(expert, weight=expert.weight[rows], bias=expert.bias[rows])
             else:
                 own = Linear(np.zeros((rows.stop - rows.start, inputs)))
-            laws.append(evolve(part, expert=own))
-        return laws
+            families.append(evolve(part, expert=own))
+        return families
 
     def with_laws(self, laws: Sequence[Any]) -> Self:
         """The inverse of `laws`."""
@@ -59,28 +59,28 @@ class Compound(Family):
             for part in self.parts
         ]
         rows = slices([*self.sizes, *further])
-        for i, (law, places) in enumerate(zip(self.laws(), self.target_places(), strict=True)):
+        for i, (family, places) in enumerate(zip(self.laws(), self.target_places(), strict=True)):
             own = output[rows[i]], output[rows[len(further) + i]]
-            yield law, namespace(output).concatenate(own) if further[i] else own[0], places
+            yield family, namespace(output).concatenate(own) if further[i] else own[0], places
 
     def further_experts(self) -> tuple[Expert, ...]:
         return tuple(expert for part in self.parts for expert in hook(part, "further_experts")())
 
     def link(self, targets: np.ndarray) -> np.ndarray:
-        return np.vstack([linked(law, targets[at]) for law, at in self.placed()])
+        return np.vstack([linked(family, targets[at]) for family, at in self.placed()])
 
     def log_spread(self, output: Output) -> Float[Array, " time"]:
-        each = [hook(law, "log_spread")(own) for law, own, _ in self.split(output)]
+        each = [hook(family, "log_spread")(own) for family, own, _ in self.split(output)]
         return namespace(each).stack(each).min(0)
 
     def output_change(self, targets: Affine) -> Affine:
         return end_to_end(
-            [hook(law, "output_change")(cut(targets, at)) for law, at in self.placed()]
+            [hook(family, "output_change")(cut(targets, at)) for family, at in self.placed()]
         )
 
     def in_units(self, regressors: Affine, targets: Affine) -> Self:
-        laws = self.placed(len(regressors.scale))
-        parts = bare([law.in_units(regressors, cut(targets, at)) for law, at in laws])
+        families = self.placed(len(regressors.scale))
+        parts = bare([family.in_units(regressors, cut(targets, at)) for family, at in families])
         return evolve(
             self, parts=parts, expert=self.expert.rescale(regressors, self.output_change(targets))
         )
@@ -98,15 +98,15 @@ class Compound(Family):
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
         of_expert, own = [], []
-        for i, (law, at) in enumerate(self.placed(len(regressors))):
+        for i, (family, at) in enumerate(self.placed(len(regressors))):
             described, places = (
-                hook(law, "describe")(regressors, targets[at]),
+                hook(family, "describe")(regressors, targets[at]),
                 range(len(targets))[at],
             )
             spreads = [j for j, p in enumerate(described) if p.log_scale_factor]
             for number, j in enumerate(spreads):
                 described[j] = described[j]._replace(target=places[number % len(places)])
-            size = law.expert.weight.size + law.expert.bias.size
+            size = family.expert.weight.size + family.expert.bias.size
             of_expert += [self.renamed(p, i, targets[at]) for p in described[:size]]
             own += [self.renamed(p, i, targets[at]) for p in described[size:]]
         if not is_constant(self.expert):
@@ -114,48 +114,51 @@ class Compound(Family):
         return of_expert + own
 
     def as_reported(self) -> Self:
-        return super().as_reported().with_laws([law.as_reported() for law in self.laws()])
+        return super().as_reported().with_laws([family.as_reported() for family in self.laws()])
 
     def from_reported(self) -> Self:
-        return super().from_reported().with_laws([law.from_reported() for law in self.laws()])
+        return super().from_reported().with_laws([family.from_reported() for family in self.laws()])
 
     def placed(self, inputs: int = 1) -> list[tuple[Any, slice]]:
         """Each of `laws`, with the places of its targets."""
         return list(zip(self.laws(inputs), self.target_places(), strict=True))
 
 
-def taken_apart(laws: Sequence[Family]) -> tuple[Expert, tuple[Family, ...], tuple[int, ...]]:
+def taken_apart(families: Sequence[Family]) -> tuple[Expert, tuple[Family, ...], tuple[int, ...]]:
     """The `expert`, the `parts` and the `sizes` of a compound of `laws`."""
-    if not laws or not all(isinstance(law, Family) for law in laws):
+    if not families or not all(isinstance(family, Family) for family in families):
         raise TypeError("The parts must be one or more families, such as jh.Gamma(2.0, 1.0).")
-    sizes = tuple(law.expert.count_outputs() or 1 for law in laws)
-    if len(laws) == 1:
-        return laws[0].expert, bare(laws), sizes
-    for law in laws:
-        refuse_memory(law)
-    shapes = {law.expert.weight.shape[1] if isinstance(law.expert, Linear) else -1 for law in laws}
+    sizes = tuple(family.expert.count_outputs() or 1 for family in families)
+    if len(families) == 1:
+        return families[0].expert, bare(families), sizes
+    for family in families:
+        refuse_recursion(family)
+    shapes = {
+        family.expert.weight.shape[1] if isinstance(family.expert, Linear) else -1
+        for family in families
+    }
     if len(shapes) > 1 or -1 in shapes:
         raise ValueError(
             "The parts must be all constant, or all linear in the same regressors. For a network, "
             "which they share, use jh.build_model."
         )
-    return joined(laws), bare(laws), sizes
+    return joined(families), bare(families), sizes
 
 
-def refuse_memory(law: Family) -> None:
-    if has_memory(law):
+def refuse_recursion(family: Family) -> None:
+    if has_recursion(family):
         raise ValueError(
-            f"{type(law).__name__} has a memory, so it must be the one family of all the targets. It "
+            f"{type(family).__name__} has a memory, so it must be the one family of all the targets. It "
             "cannot be zero-inflated, or the family of only some columns."
         )
 
 
-def bare(laws: Sequence[Family]) -> tuple[Family, ...]:
-    return tuple(evolve(law, expert=None) for law in laws)
+def bare(families: Sequence[Family]) -> tuple[Family, ...]:
+    return tuple(evolve(family, expert=None) for family in families)
 
 
-def joined(laws: Sequence[Any]) -> Linear:
-    return end_to_end([law.expert for law in laws])
+def joined(families: Sequence[Any]) -> Linear:
+    return end_to_end([family.expert for family in families])
 
 
 def cut(units: Affine, places: slice) -> Affine:

@@ -99,45 +99,47 @@ class Elliptical(Family):
         return evolve(super().from_reported(), log_scale=log_scale, coupling=coupling)
 
 
-def is_spherical(law: Elliptical) -> bool:
-    return law.log_scale.ndim < law.coupling.ndim
+def is_spherical(family: Elliptical) -> bool:
+    return family.log_scale.ndim < family.coupling.ndim
 
 
-def log_scales(law: Elliptical) -> Float[Array, " target"]:
-    if not is_spherical(law):
-        return law.log_scale
-    return namespace(law.log_scale).full(law.count_targets(), law.log_scale)
+def log_scales(family: Elliptical) -> Float[Array, " target"]:
+    if not is_spherical(family):
+        return family.log_scale
+    return namespace(family.log_scale).full(family.count_targets(), family.log_scale)
 
 
-def pairs(law: Elliptical) -> tuple[np.ndarray, np.ndarray]:
+def pairs(family: Elliptical) -> tuple[np.ndarray, np.ndarray]:
     """The row and the column of each coupling."""
-    return np.tril_indices(law.count_targets() if law.coupling.shape[-1] else 0, -1)
+    return np.tril_indices(family.count_targets() if family.coupling.shape[-1] else 0, -1)
 
 
-def whiten(law: Elliptical, errors: Targets) -> Targets:
-    if len(errors) != law.count_targets():
-        raise ValueError(f"The noise has {law.count_targets()} target(s), the data {len(errors)}.")
-    xp = namespace(law.log_scale, errors)
-    if law.coupling.size:
-        errors = errors - product(_regressions(law)[:, :-1], errors[:-1])
-    return errors * xp.exp(-log_scales(law))[:, None]
+def whiten(family: Elliptical, errors: Targets) -> Targets:
+    if len(errors) != family.count_targets():
+        raise ValueError(
+            f"The noise has {family.count_targets()} target(s), the data {len(errors)}."
+        )
+    xp = namespace(family.log_scale, errors)
+    if family.coupling.size:
+        errors = errors - product(_regressions(family)[:, :-1], errors[:-1])
+    return errors * xp.exp(-log_scales(family))[:, None]
 
 
-def squared_distance(law: Elliptical, errors: Targets) -> Float[Array, " time"]:
-    if len(errors) <= 3 or not law.coupling.size:
-        return _squared_norm(whiten(law, errors))
+def squared_distance(family: Elliptical, errors: Targets) -> Float[Array, " time"]:
+    if len(errors) <= 3 or not family.coupling.size:
+        return _squared_norm(whiten(family, errors))
     # With more targets, one matrix product is quicker than what `whiten` does to long arrays.
-    return _squared_norm(product(whiten(law, np.eye(len(errors), dtype=errors.dtype)), errors))
+    return _squared_norm(product(whiten(family, np.eye(len(errors), dtype=errors.dtype)), errors))
 
 
-def marginal_terms(law: Elliptical, errors: Targets, present: Present) -> tuple[Array, Array]:
+def marginal_terms(family: Elliptical, errors: Targets, present: Present) -> tuple[Array, Array]:
     """On each row, the squared distance and half the log-determinant, of the targets that are present."""
     errors = jnp.where(present, errors, 0)
-    if not law.coupling.size:
-        return squared_distance(law, errors), (present * log_scales(law)[:, None]).sum(0)
+    if not family.coupling.size:
+        return squared_distance(family, errors), (present * log_scales(family)[:, None]).sum(0)
     # Each row has its own matrix, in which a missing target stands alone with a variance of one.
     alone = np.eye(len(errors), dtype=errors.dtype)[..., None]
-    matrix = jnp.where(present[:, None] & present[None], scatter_matrix(law)[..., None], alone)
+    matrix = jnp.where(present[:, None] & present[None], scatter_matrix(family)[..., None], alone)
     distance = log_scale = jnp.zeros_like(errors[0])
     while len(errors):  # Take the first target, then condition the others on it.
         variance, slopes = matrix[0, 0], matrix[1:, 0] / matrix[:1, 0]
@@ -163,21 +165,21 @@ def _all_rows_at_once(primals: tuple[Targets], tangents: tuple[Targets]) -> tupl
     return _squared_norm(*primals), (2 * primals[0] * tangents[0]).sum(0)
 
 
-def cholesky_factor(law: Elliptical) -> Matrix:
-    xp = namespace(law.log_scale)
-    rows = list(xp.diag(xp.exp(log_scales(law))))
-    for coefficient, i, j in zip(law.coupling, *pairs(law), strict=True):
+def cholesky_factor(family: Elliptical) -> Matrix:
+    xp = namespace(family.log_scale)
+    rows = list(xp.diag(xp.exp(log_scales(family))))
+    for coefficient, i, j in zip(family.coupling, *pairs(family), strict=True):
         rows[i] = rows[i] + coefficient * rows[j]
     return xp.stack(rows)
 
 
-def scatter_matrix(law: Elliptical) -> Matrix:
-    factor = cholesky_factor(law)
+def scatter_matrix(family: Elliptical) -> Matrix:
+    factor = cholesky_factor(family)
     return factor @ factor.T
 
 
-def marginal_scales(law: Elliptical) -> Float[Array, "target 1"]:
-    return namespace(law.log_scale).sqrt(scatter_matrix(law).diagonal())[:, None]
+def marginal_scales(family: Elliptical) -> Float[Array, "target 1"]:
+    return namespace(family.log_scale).sqrt(scatter_matrix(family).diagonal())[:, None]
 
 
 def decompose(matrix: Any, targets: int = 1, spherical: bool = False) -> tuple[Any, Any]:
@@ -210,9 +212,9 @@ def _is_covariance(matrix: np.ndarray) -> bool:
     )
 
 
-def _regressions(law: Elliptical) -> Matrix:
+def _regressions(family: Elliptical) -> Matrix:
     """`coupling` as a strictly lower triangular matrix."""
-    slots = np.zeros((law.count_targets(),) * 2, int)
-    slots[pairs(law)] = np.arange(1, len(law.coupling) + 1)
-    xp = namespace(law.coupling)
-    return xp.concatenate([xp.zeros(1, law.coupling.dtype), law.coupling])[slots]
+    slots = np.zeros((family.count_targets(),) * 2, int)
+    slots[pairs(family)] = np.arange(1, len(family.coupling) + 1)
+    xp = namespace(family.coupling)
+    return xp.concatenate([xp.zeros(1, family.coupling.dtype), family.coupling])[slots]

@@ -242,7 +242,7 @@ class Garch(Family):
         return 2 * shocks * slack, 2 * (falls - shocks) * slack, inertia * slack, slack
 
     def _noise(self) -> Any:
-        """The law of the errors over their standard deviations."""
+        """The distribution of the errors over their standard deviations."""
         xp, blank = namespace(self.log_omega), Linear.constant(np.zeros(self.count_targets()))
         zeros = xp.zeros_like(self.log_omega)
         if self.log_dof is None:

@@ -67,13 +67,15 @@ class GaussianMixture(Compound):
         self, output: Output, targets: Targets
     ) -> Float[Array, "component time"]:
         return self._log_weights[:, 0] + self._each(
-            output, lambda law, own: law.log_density(own, targets)
+            output, lambda family, own: family.log_density(own, targets)
         )
 
     def marginal_log_density(
         self, output: Output, targets: Targets, present: Present
     ) -> Float[Array, " time"]:
-        each = self._each(output, lambda law, own: law.marginal_log_density(own, targets, present))
+        each = self._each(
+            output, lambda family, own: family.marginal_log_density(own, targets, present)
+        )
         return jax.nn.logsumexp(self._log_weights[:, 0] + each, 0)
 
     def mean(self, output: Output) -> Targets:
@@ -81,7 +83,8 @@ class GaussianMixture(Compound):
 
     def cdf(self, output: Output, values: Targets) -> Targets:
         return (
-            jnp.exp(self._log_weights) * self._each(output, lambda law, own: law.cdf(own, values))
+            jnp.exp(self._log_weights)
+            * self._each(output, lambda family, own: family.cdf(own, values))
         ).sum(0)
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
@@ -89,7 +92,7 @@ class GaussianMixture(Compound):
         chosen = jax.random.categorical(
             choice_key, log_shares(self.log_odds), shape=output.shape[1:]
         )
-        draws = self._each(output, lambda law, own: law.sample(own, noise_key))
+        draws = self._each(output, lambda family, own: family.sample(own, noise_key))
         return jnp.take_along_axis(draws, chosen[None, None], 0)[0]
 
     def standard_units(self, centred: Affine, scaled: Affine) -> Affine:
@@ -97,21 +100,21 @@ class GaussianMixture(Compound):
 
     def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
         """The components share the regime's errors as k-means would, from random rows."""
-        laws = self.laws(len(regressors))
-        errors = targets - laws[0].starting_values(regressors, targets, weights, rng).expert(
+        families = self.laws(len(regressors))
+        errors = targets - families[0].starting_values(regressors, targets, weights, rng).expert(
             regressors
         )
-        centres = errors[:, rng.choice(len(weights), len(laws), p=weights / weights.sum())]
-        shares = np.ones((len(laws), 1))
+        centres = errors[:, rng.choice(len(weights), len(families), p=weights / weights.sum())]
+        shares = np.ones((len(families), 1))
         for _ in range(3):
             nearest = np.square(errors[:, None] - centres[..., None]).sum(0).argmin(0)
-            shares = weights * ((nearest == np.arange(len(laws))[:, None]) + 0.01)
+            shares = weights * ((nearest == np.arange(len(families))[:, None]) + 0.01)
             centres = errors @ shares.T / shares.sum(1)
-        laws = [
-            law.starting_values(regressors, targets, own, rng)
-            for law, own in zip(laws, shares, strict=True)
+        families = [
+            family.starting_values(regressors, targets, own, rng)
+            for family, own in zip(families, shares, strict=True)
         ]
-        started = self.started_from(laws, Sample(regressors, targets, weights), rng)
+        started = self.started_from(families, Sample(regressors, targets, weights), rng)
         return evolve(started, log_odds=to_log_odds(shares.sum(1) / shares.sum()))
 
     def output_names(self, targets: Sequence[str]) -> Sequence[str]:
@@ -138,4 +141,4 @@ class GaussianMixture(Compound):
         return log_shares(self.log_odds)[:, None, None]
 
     def _each(self, output: Output, function: Callable[[Gaussian, Output], Array]) -> Array:
-        return jnp.stack([function(law, own) for law, own, _ in self.split(output)])
+        return jnp.stack([function(family, own) for family, own, _ in self.split(output)])

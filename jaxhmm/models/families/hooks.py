@@ -1,7 +1,7 @@
 """Which of a family's members are its hooks.
 
-A hook that is inherited may not hold for the law that a subclass has changed. And a family may have a
-field or a helper of its own under a hook's name, from before there was such a hook.
+A hook that is inherited may not hold for the distribution that a subclass has changed. And a family may have
+a field or a helper of its own under a hook's name, from before there was such a hook.
 """
 
 import functools

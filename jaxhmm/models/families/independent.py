@@ -45,74 +45,80 @@ class Independent(Compound):
 
     def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
         return jnp.stack(
-            [law.log_density(own, targets[at]) for law, own, at in self.split(output)]
+            [family.log_density(own, targets[at]) for family, own, at in self.split(output)]
         ).sum(0)
 
     def marginal_log_density(
         self, output: Output, targets: Targets, present: Present
     ) -> Float[Array, " time"]:
-        def of_part(law: Family, output: Output, targets: Targets, present: Present) -> Array:
+        def of_part(family: Family, output: Output, targets: Targets, present: Present) -> Array:
             # Where nothing is present the stand-ins may be far out, and must not reach the gradient.
             output = jnp.where(present.any(0, keepdims=True), output, 0)
             if len(targets) == 1:
-                return jnp.where(present[0], law.log_density(output, targets), 0)
-            return jnp.where(present.any(0), law.marginal_log_density(output, targets, present), 0)
+                return jnp.where(present[0], family.log_density(output, targets), 0)
+            return jnp.where(
+                present.any(0), family.marginal_log_density(output, targets, present), 0
+            )
 
-        each = [of_part(law, own, targets[at], present[at]) for law, own, at in self.split(output)]
+        each = [
+            of_part(family, own, targets[at], present[at]) for family, own, at in self.split(output)
+        ]
         return jnp.stack(each).sum(0)
 
     def mean(self, output: Output) -> Targets:
-        return jnp.vstack([law.mean(own) for law, own, _ in self.split(output)])
+        return jnp.vstack([family.mean(own) for family, own, _ in self.split(output)])
 
     def mean_resultant_length(self, output: Output) -> Targets:
         """One for a target that is no angle."""
         return jnp.vstack(
             [
-                law.mean_resultant_length(own)
-                if offers(law, "mean_resultant_length", "mean")
+                family.mean_resultant_length(own)
+                if offers(family, "mean_resultant_length", "mean")
                 else jnp.ones((at.stop - at.start, own.shape[1]), own.dtype)
-                for law, own, at in self.split(output)
+                for family, own, at in self.split(output)
             ]
         )
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
         pairs = zip(self.split(output), jax.random.split(key, len(self.parts)), strict=True)
         return jnp.vstack(
-            [law.sample(own, key).astype(output.dtype) for (law, own, _), key in pairs]
+            [family.sample(own, key).astype(output.dtype) for (family, own, _), key in pairs]
         )
 
     def cdf(self, output: Output, values: Targets) -> Targets:
-        return jnp.vstack([cdf_of(law, own, values[at]) for law, own, at in self.split(output)])
+        return jnp.vstack(
+            [cdf_of(family, own, values[at]) for family, own, at in self.split(output)]
+        )
 
     def supports(self, targets: np.ndarray) -> np.ndarray:
-        return np.vstack([law.supports(targets[at]) for law, at in self.placed()])
+        return np.vstack([family.supports(targets[at]) for family, at in self.placed()])
 
     def atoms(self, targets: np.ndarray) -> np.ndarray:
-        return np.vstack([hook(law, "atoms")(targets[at]) for law, at in self.placed()])
+        return np.vstack([hook(family, "atoms")(targets[at]) for family, at in self.placed()])
 
     def lag_links(self) -> Links:
-        return tuple(each for law in self.laws() for each in hook(law, "lag_links")())
+        return tuple(each for family in self.laws() for each in hook(family, "lag_links")())
 
     def standard_units(self, centred: Affine, scaled: Affine) -> Affine:
         return end_to_end(
             [
-                hook(law, "standard_units")(cut(centred, at), cut(scaled, at))
-                for law, at in self.placed()
+                hook(family, "standard_units")(cut(centred, at), cut(scaled, at))
+                for family, at in self.placed()
             ]
         )
 
     def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
-        laws = [
-            hook(law, "starting_values")(regressors, targets[at], weights, rng)
-            for law, at in self.placed(len(regressors))
+        families = [
+            hook(family, "starting_values")(regressors, targets[at], weights, rng)
+            for family, at in self.placed(len(regressors))
         ]
-        return self.started_from(laws, Sample(regressors, targets, weights), rng)
+        return self.started_from(families, Sample(regressors, targets, weights), rng)
 
     def output_names(self, targets: Sequence[str]) -> Sequence[str]:
         return [
             name if name in targets[at] else _of_target(name, targets[at])
-            for law, at in self.placed()
-            for name in hook(law, "output_names")(targets[at])
+            for family, at in self.placed()
+            for name in hook(family, "output_names")(targets[at])
         ]
 
     def renamed(self, parameter: Parameter, part: int, targets: Sequence[str]) -> Parameter:

@@ -11,13 +11,13 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.data.columns import parse_lags
 from jaxhmm.models.declarations import Parameter, Unit
-from jaxhmm.models.families.base import Family, Output, Present, Targets, has_memory
+from jaxhmm.models.families.base import Family, Output, Present, Targets, has_recursion
 from jaxhmm.models.families.compound import Compound, taken_apart
 from jaxhmm.models.families.garch import Garch
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.heteroscedastic import Heteroscedastic
 from jaxhmm.models.families.hooks import hook
-from jaxhmm.models.families.recursion import NO_MEMORY, Memory, Recursion
+from jaxhmm.models.families.recursion import NO_RECURSION, Memory, Recursion
 from jaxhmm.models.families.student_t import StudentT
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
@@ -97,11 +97,11 @@ class MovingAverage(Compound):
         return _radius(np.asarray(self.weights), self.lags)
 
     def recursion(self) -> Recursion:
-        inner = self.law.recursion() if has_memory(self.law) else NO_MEMORY
+        inner = self.law.recursion() if has_recursion(self.law) else NO_RECURSION
         weights, targets, places = self.weights, self.count_targets(), np.array(self.lags) - 1
         size = (
             max(self.lags) * targets
-        )  # The errors, latest first. The law's own memory follows them.
+        )  # The errors, latest first. The distribution's own memory follows them.
 
         def output(memory: Memory, plain: Output) -> Output:
             errors = memory[:size].reshape(-1, targets, memory.shape[1])
@@ -171,9 +171,9 @@ class MovingAverage(Compound):
         return self.law.standard_units(centred, scaled)
 
     def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
-        law = self.law.starting_values(regressors, targets, weights, rng)
+        family = self.law.starting_values(regressors, targets, weights, rng)
         spread = rng.choice([0.05, 0.4]) / np.sqrt(len(self.lags))
-        expert, parts, _ = taken_apart([law])
+        expert, parts, _ = taken_apart([family])
         return evolve(
             self, expert=expert, parts=parts, stored=spread * rng.normal(size=self.stored.shape)
         )

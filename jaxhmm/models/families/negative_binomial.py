@@ -25,7 +25,7 @@ from jaxhmm.support.arrays import Array
 class NegativeBinomial(Columnwise):
     """Counts with the mean `exp(expert(regressors))`, and the variance mean + mean² / `size`.
 
-    A number or a vector in place of `expert` is the mean itself. A large size is Poisson's law.
+    A number or a vector in place of `expert` is the mean itself. A large size is Poisson's distribution.
     """
 
     log_size: Float[Array, " target"] = parameter("size", transform="log", bounds=(1e-4, 1e7))

@@ -35,4 +35,4 @@ class Recursion(NamedTuple):
     statistics: Callable[[Output, Targets], Float[Array, "statistic time"]] | None = None
 
 
-NO_MEMORY = Recursion(lambda _: np.zeros(0), lambda _, output: output, lambda memory, *_: memory)
+NO_RECURSION = Recursion(lambda _: np.zeros(0), lambda _, output: output, lambda memory, *_: memory)

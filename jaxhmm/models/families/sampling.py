@@ -44,7 +44,7 @@ def draw_log_gamma(shape: Array, key: PRNGKeyArray) -> Array:
 
 
 def draw_counts(log_rate: Array, key: PRNGKeyArray) -> Array:
-    # JAX's sampler works in float32, too coarse for large rates, where the normal law serves.
+    # JAX's sampler works in float32, too coarse for large rates, where the normal distribution serves.
     rate = jnp.exp(jnp.minimum(log_rate, 40))  # An explosive path stays a number.
     exact = jax.random.poisson(key, jnp.minimum(rate, 1e5)).astype(rate.dtype)
     normal = jnp.round(rate + jnp.sqrt(rate) * jax.random.normal(key, rate.shape, rate.dtype))

@@ -26,8 +26,7 @@ from jaxhmm.models.families.columnwise import (
 )
 from jaxhmm.models.families.sampling import by_rejection
 from jaxhmm.models.values import evolve
-from jaxhmm.support.angles import TURN, wrapped
-from jaxhmm.support.arrays import Array, namespace
+from jaxhmm.support.arrays import TURN, Array, namespace, wrapped
 
 CONCENTRATIONS = 1e-7, 1e8
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(28)
@@ -168,7 +167,7 @@ def _mass_from_zero(deviation: Array, concentration: Array) -> Array:
 
 
 def _draw_about_zero(concentration: Array, key: PRNGKeyArray) -> Array:
-    """Best and Fisher's (1979) rejection sampler. A very concentrated law is normal."""
+    """Best and Fisher's (1979) rejection sampler. A very concentrated distribution is normal."""
     kappa, shape, dtype = concentration.clip(1e-5, 1e4), concentration.shape, concentration.dtype
     r = (1 + jnp.sqrt(1 + 4 * kappa**2)) / (2 * kappa)
 

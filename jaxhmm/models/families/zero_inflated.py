@@ -18,7 +18,7 @@ from jaxhmm.models.families.columnwise import (
     average,
     stored,
 )
-from jaxhmm.models.families.compound import Compound, refuse_memory, taken_apart
+from jaxhmm.models.families.compound import Compound, refuse_recursion, taken_apart
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array
@@ -34,7 +34,7 @@ class ZeroInflated(Compound):
 
     def __init__(self, family: Family, zero_mass: Any = 0.1):
         self.expert, self.parts, self.sizes = taken_apart([family])
-        refuse_memory(family)
+        refuse_recursion(family)
         if family.count_targets() != 1 or family.supports(np.array([[-0.5]])).any():
             raise ValueError(
                 "A mass at zero goes with one positive target or one count, unlike this "
@@ -55,10 +55,10 @@ class ZeroInflated(Compound):
         return 1
 
     def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
-        [law], is_zero = self.laws(), targets[0] == 0
+        [family], is_zero = self.laws(), targets[0] == 0
         log_mass = jax.nn.log_sigmoid(self.logit_zero_mass)
         possible = targets if self.discrete else jnp.where(targets == 0, 0.5, targets)
-        rest = jax.nn.log_sigmoid(-self.logit_zero_mass) + law.log_density(output, possible)
+        rest = jax.nn.log_sigmoid(-self.logit_zero_mass) + family.log_density(output, possible)
         return jnp.where(
             is_zero, jnp.logaddexp(log_mass, rest) if self.discrete else log_mass, rest
         )
@@ -103,9 +103,9 @@ class ZeroInflated(Compound):
         # Some of a count's zeros are its family's.
         excess = (targets[0] == 0) * (0.5 if self.discrete else 0.9999)
         sample = Sample(regressors, self._without_zeros(targets), weights * (1 - excess))
-        law = hook(self.laws(len(regressors))[0], "starting_values")(*sample, rng)
+        family = hook(self.laws(len(regressors))[0], "starting_values")(*sample, rng)
         mass = average(excess, weights).clip(0.005, 0.95)
-        started = self.started_from([law], sample, rng)
+        started = self.started_from([family], sample, rng)
         return evolve(started, logit_zero_mass=np.asarray(np.log(mass / (1 - mass))))
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:

@@ -23,7 +23,9 @@ class Transition(Value):
     """
 
     @abc.abstractmethod
-    def __call__(self, drivers: Float[Array, "driver time"]) -> Float[Array, "*time regime regime"]:
+    def __call__(
+        self, drivers: Float[Array, "covariate time"]
+    ) -> Float[Array, "*time regime regime"]:
         """P(regime j at t | regime i at t - 1), as `[t, i, j]`; or as `[i, j]`, if it never varies.
 
         `drivers` has a row for each transition input, and a column for each time.
@@ -79,7 +81,7 @@ def varies_in_time(transition: Transition) -> bool:
 
 
 def matrices_at(
-    transition: Transition, drivers: Float[Array, "driver time"]
+    transition: Transition, drivers: Float[Array, "covariate time"]
 ) -> Float[Array, "#time regime regime"]:
     matrices = transition(drivers)
     return matrices[None] if matrices.ndim == 2 else matrices

@@ -1,7 +1,7 @@
 """How long a regime lasts, in a semi-Markov chain.
 
 A regime is expanded into sub-states that count the rows of the present stay (Langrock and Zucchini,
-2011). The last keeps its hazard, so the law of a stay is exact up to there, and geometric beyond.
+2011). The last keeps its hazard, so the distribution of a stay is exact up to there, and geometric beyond.
 """
 
 from typing import Any, Self
@@ -30,20 +30,20 @@ BEYOND = 32
 
 
 class Dwell(Value):
-    """The law of the length of a stay in each regime, for `Switching(..., dwell=)`.
+    """The distribution of the length of a stay in each regime, for `Switching(..., dwell=)`.
 
     Args:
         mean: each regime's mean stay, in rows. A stay is one row plus a Poisson number more.
         dispersion: makes that number negative binomial, with the variance m + dispersion * m**2 at
             a mean of m.
-        hazards: in place of those, a free law. `hazards[k][d - 1]` is the probability that a stay in
+        hazards: in place of those, a free distribution. `hazards[k][d - 1]` is the probability that a stay in
             regime k ends on its row d, if it has lasted so long. The last holds for all later rows.
-        sub_states: the length of stay up to which the law is exact. By default it is as great as the
-            law needs, and `fit` raises it if the estimate needs more.
+        sub_states: the length of stay up to which the distribution is exact. By default it is as great as the
+            distribution needs, and `fit` raises it if the estimate needs more.
     """
 
     log_mean: Float[Array, " regime"] | None  # That of the rows after the first.
-    # Not a log, on which an optimiser could slide towards the Poisson law and never come back.
+    # Not a log, on which an optimiser could slide towards the Poisson distribution and never come back.
     root_dispersion: Float[Array, " regime"] | None
     log_odds: ByAge | None
     sub_states: int = eqx.field(static=True)
@@ -112,7 +112,7 @@ class Dwell(Value):
         onward: Float[Array, "*time regime regime"],
         initial: Float[Array, "*time regime"] | None,
     ) -> tuple[Float[Array, "*time state exit"], Float[Array, "*time state"]]:
-        """The exits of `Ages`, and the law of the first state. `onward` says where a stay leads.
+        """The exits of `Ages`, and the distribution of the first state. `onward` says where a stay leads.
 
         With no `initial`, a sequence begins in equilibrium. Otherwise it begins with a new stay.
         """
@@ -131,7 +131,7 @@ class Dwell(Value):
         return exits, weights.reshape(*weights.shape[:-2], -1)
 
     def start(self, stays: Float[np.ndarray, " regime"]) -> Self:
-        """A law whose mean is about `stays`."""
+        """A distribution whose mean is about `stays`."""
         log_mean = np.log(np.maximum(stays - 1, 0.05))
         if self.log_odds is not None:
             return evolve(self, log_odds=-log_mean[:, None].repeat(self.sub_states, 1))
@@ -139,7 +139,7 @@ class Dwell(Value):
         return evolve(self, log_mean=log_mean, root_dispersion=spread)
 
     def resized(self, sub_states: int) -> Self:
-        """With more sub-states. A free law stays as it is."""
+        """With more sub-states. A free distribution stays as it is."""
         extra = [(0, 0), (0, sub_states - self.sub_states)]
         log_odds = None if self.log_odds is None else np.pad(self.log_odds, extra, "edge")
         return evolve(self, log_odds=log_odds, sub_states=sub_states)
@@ -190,7 +190,7 @@ def enough_sub_states(log_mean: Any, root_dispersion: Any) -> int:
 
 
 def misplaced(log_mean: Any, root_dispersion: Any, sub_states: int) -> Float[np.ndarray, " regime"]:
-    """The total variation distance between each regime's law and that with a geometric tail."""
+    """The total variation distance between each regime's distribution and that with a geometric tail."""
     length = 8 * sub_states
     exact = np.exp(_log_terms(log_mean, root_dispersion, length)[1])
     odds = _ending_odds(log_mean, root_dispersion, sub_states)

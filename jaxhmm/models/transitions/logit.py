@@ -39,7 +39,7 @@ class Logit(Softmax):
         self.pins = ((None,) * regimes,) * regimes
 
     def __call__(
-        self, drivers: Float[Array, "driver *time"]
+        self, drivers: Float[Array, "covariate *time"]
     ) -> Float[Array, "*time regime regime"]:
         logits = self.network(drivers).T
         regimes = len(self.pins) or math.isqrt(logits.shape[-1])

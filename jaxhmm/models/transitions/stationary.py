@@ -12,13 +12,13 @@ from jaxtyping import Float
 from jaxhmm.support.arrays import Array, namespace
 
 Matrix = Float[Array, "*time regime regime"]
-Law = Float[Array, "*time regime"]
+Probabilities = Float[Array, "*time regime"]
 
 # With more regimes than this the reduction is a loop, which is slower to run but no slower to compile.
 UNROLLED = 4
 
 
-def stationary(transition: Matrix) -> Law:
+def stationary(transition: Matrix) -> Probabilities:
     xp = namespace(transition)
     if transition.shape[-1] == 1:
         return xp.ones_like(transition[..., 0])
@@ -31,7 +31,7 @@ def stationary(transition: Matrix) -> Law:
     return xp.concatenate([others * leaving, entering], -1) / (leaving + entering)
 
 
-def _in_a_loop(transition: Matrix) -> Law:
+def _in_a_loop(transition: Matrix) -> Probabilities:
     """The same steps on a matrix of constant size, in which the regimes that are gone are masked."""
     size, dtype = len(transition), transition.dtype
     lasts, earlier = np.eye(size, dtype=dtype)[1:], np.tri(size, k=-1, dtype=dtype)[1:]
@@ -42,10 +42,10 @@ def _in_a_loop(transition: Matrix) -> Law:
         leaving = out.sum() + _tiny(transition)
         return matrix + into[:, None] * (out / leaving)[None], (into, leaving)
 
-    def restore(law: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def restore(shares: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
         last, into, leaving = step
-        entering = (law * into).sum()
-        return (law * leaving + last * entering) / (leaving + entering), None
+        entering = (shares * into).sum()
+        return (shares * leaving + last * entering) / (leaving + entering), None
 
     _, steps = jax.lax.scan(reduce, transition, (lasts, earlier), reverse=True)
     return jax.lax.scan(restore, jnp.eye(size, dtype=dtype)[0], (lasts, *steps))[0]

@@ -13,14 +13,14 @@ from jaxhmm.data.design import Design, Inputs, labels
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import RowNumbers, each_sequence, openings, sequence_names, without_names
 from jaxhmm.data.times.clock import Clock
-from jaxhmm.fitting import stacking
 from jaxhmm.fitting.fit import quiet_fit, refit
 from jaxhmm.fitting.multistart import Settings
-from jaxhmm.fitting.runner import Runner
 from jaxhmm.results.combination import Combination
-from jaxhmm.results.ensemble import Ensemble
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.predicting import Ensemble
 from jaxhmm.results.record import at_estimate, is_degenerate
+from jaxhmm.running.runner import Runner
+from jaxhmm.selection import stacking
 from jaxhmm.selection.automatic.candidates import Candidate, candidates_for
 from jaxhmm.selection.automatic.profile import Profile
 from jaxhmm.selection.automatic.report import facts_of

@@ -26,7 +26,7 @@ class Profile(NamedTuple):
 
     Attributes:
         kind: `"real"`, `"positive"`, `"count"`, `"binary"`, or `"intermittent"` for amounts with many zeros.
-        is_near_zero: a normal law around the series would reach below zero, where it never goes.
+        is_near_zero: a normal distribution around the series would reach below zero, where it never goes.
         harmonics: the cycles that the series shows, as `design` takes them.
         season: the shortest of those, if it is a whole number of steps; otherwise 1.
         lags: those of a plain autoregression.
@@ -105,7 +105,7 @@ class _Series:
         return _Series(list(map(function, self.sequences)), self.periods)
 
     def is_steadier_than_counts(self) -> bool:
-        """As a rounded index is: never zero, and with far less noise than a Poisson law must have."""
+        """As a rounded index is: never zero, and with far less noise than a Poisson count must have."""
         regressors = [*self.lagged((1, 2)), *self.waves(self.harmonics)]
         errors = self.errors(regressors)
         freedom = np.count_nonzero(~np.isnan(errors)) - len(regressors) - len(self.sequences)

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxhmm.data.design import Design, labels
-from jaxhmm.fitting.stacking import naive_in_words
 from jaxhmm.selection.automatic.profile import Profile
+from jaxhmm.selection.stacking import naive_in_words
 
 KINDS = {
     "real": "real values",

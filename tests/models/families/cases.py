@@ -1,4 +1,4 @@
-"""Two regimes of each family: as jaxhmm's, and as the SciPy laws of their columns."""
+"""Two regimes of each family: as jaxhmm's, and as the SciPy distributions of their columns."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import jaxhmm as jh
 
 
 class Mixed:
-    """A mixture of SciPy's laws, in which `None` is the constant zero."""
+    """A mixture of SciPy's distributions, in which `None` is the constant zero."""
 
     def __init__(self, weights, *laws):
         self.weights, self.laws = (

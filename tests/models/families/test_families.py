@@ -17,7 +17,7 @@ from tests.examples import exact
 
 
 def regime(family, level):
-    """A regime on one input, and the same law at input 0.5 from SciPy."""
+    """A regime on one input, and the same distribution at input 0.5 from SciPy."""
     expert, at = jh.Linear([0.4], level), level + 0.2
     match family:
         case "gaussian":
@@ -130,22 +130,24 @@ def test_categorical_chain_agrees_with_hmmlearn():
         result.score([0, 3])
 
 
-def driven(drivers, **options):
+def driven(covariates, **options):
     """Regime 1 is entered when the covariate is high, and left when it is low."""
     chain = jh.Logit(jh.Linear([[0], [3], [-3], [0]], [0, -2, -2, 0]))
     truth = jh.Switching([jh.Gaussian(0.0), jh.Gaussian(5.0)], chain, **options)
-    return truth, jh.simulate(truth, len(drivers), key=jax.random.key(0), transition_inputs=drivers)
+    return truth, jh.simulate(
+        truth, len(covariates), key=jax.random.key(0), transition_inputs=covariates
+    )
 
 
 def test_the_covariate_at_t_drives_the_move_into_t():
-    drivers = np.array([-50.0, -50, 50, 50, -50, 50])
-    truth, simulated = driven(drivers)
+    covariates = np.array([-50.0, -50, 50, 50, -50, 50])
+    truth, simulated = driven(covariates)
     assert simulated.regimes.tolist() == [0, 0, 1, 1, 0, 1]
-    data = jh.design(pd.DataFrame({"y": np.zeros(6), "z": drivers}), transition_inputs="z")
+    data = jh.design(pd.DataFrame({"y": np.zeros(6), "z": covariates}), transition_inputs="z")
     result = jh.apply(truth, data)
-    assert_allclose(result.regimes(kind="predicted")[1], drivers > 0, atol=1e-12)
+    assert_allclose(result.regimes(kind="predicted")[1], covariates > 0, atol=1e-12)
     assert_allclose(result.forecast(2, inputs={"z": [-50, 50]})["mean"], [0, 5], atol=1e-12)
-    assert_allclose(result.predict(horizon=3)["mean"], 5 * (drivers > 0), atol=1e-12)
+    assert_allclose(result.predict(horizon=3)["mean"], 5 * (covariates > 0), atol=1e-12)
 
 
 @pytest.mark.parametrize(("hidden", "method"), [(0, "em"), (1, "bfgs")])

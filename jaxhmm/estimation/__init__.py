@@ -1,0 +1,1 @@
+"""What every estimator minimises, and how a user's model and data become that."""

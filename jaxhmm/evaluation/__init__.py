@@ -1,0 +1,1 @@
+"""Backtests, and tests that compare them."""

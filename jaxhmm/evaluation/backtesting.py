@@ -1,0 +1,179 @@
+"""Rolling-origin evaluation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.building.starts import guessed_again
+from jaxhmm.data.design import Design, labels
+from jaxhmm.data.rows import padded_length
+from jaxhmm.data.sequences import openings, take, time_ranks
+from jaxhmm.evaluation.measures import Measure, measures_of
+from jaxhmm.fitting.fit import quiet_fit, refit
+from jaxhmm.fitting.multistart import Settings
+from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.forecasting.scores import average_scores, exceedance_table, row_scores
+from jaxhmm.forecasting.tables import (
+    Request,
+    as_frame,
+    as_levels,
+    as_numbers,
+    join_blocks,
+    with_symbols,
+)
+from jaxhmm.models.compatibility import require_compatible
+from jaxhmm.models.families.traits import are_circular
+from jaxhmm.models.switching import Switching
+from jaxhmm.results.predicting import Numbers
+from jaxhmm.results.record import forecaster
+from jaxhmm.running.runner import Runner
+from jaxhmm.support.messages import FitWarning, require_count, warn
+from jaxhmm.support.progress import progress_bar
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """`predictions` has each row's `observed`, `mean`, quantiles, `crps` and `log_score`.
+
+    `scores` has their averages, as in `Fit.evaluate`, and `fits` one row for each estimation.
+    """
+
+    predictions: pd.DataFrame
+    scores: pd.Series | pd.DataFrame
+    fits: pd.DataFrame
+    horizon: int = 1
+    _exceedances: Callable[[], pd.DataFrame] = field(default=pd.DataFrame, repr=False)
+    # What its scores measure, for each target.
+    _measures: tuple[Measure, ...] = field(default=(), repr=False)
+
+    def exceedances(self) -> pd.DataFrame:
+        """The tests of `Fit.exceedances`, for the backtest's levels of risk, or else its quantiles."""
+        return self._exceedances()
+
+
+def measures_behind(test: Backtest) -> tuple[Measure, ...]:
+    return test._measures
+
+
+def backtest(
+    model: Switching,
+    data: Design,
+    *,
+    start: int,
+    horizon: int = 1,
+    refit_every: int | None = None,
+    window: int | None = None,
+    quantiles: Numbers = (0.05, 0.95),
+    paths: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    volatility: bool = False,
+    risk: Numbers = (),
+    exceed: Numbers = (),
+    **options: Any,
+) -> Backtest:
+    """Fit on the first `start` rows, then predict `horizon` steps ahead from each later origin.
+
+    No prediction uses a target after its origin, in the parameters or otherwise. A model that
+    `build_model` made from all the rows has its first guess made again from those of the first fit.
+    The sequences of a panel advance together, so there `start`, `refit_every` and `window` count
+    times, and not rows.
+
+    Args:
+        model: from `build_model`, or built by hand.
+        data: from `design`.
+        start: the rows of the first fit. A negative number counts from the end.
+        refit_every: refit after this many origins, starting from the last estimate, or under a
+            prior from each good start. By default the first fit serves throughout, and only the
+            regime is updated.
+        window: fit on this many latest rows, and not on all so far.
+        volatility, risk, exceed: add those columns of `Fit.predict`. `exceed` adds Brier scores too.
+        options: those of `fit`, but for `checkpoint`. `restarts` applies to the first fit alone.
+        quantiles, paths, seed: as for `Fit.evaluate`.
+        progress: as for `fit`.
+
+    Examples:
+        >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)
+        >>> test = jh.backtest(jh.build_model(spots), spots, start=-40, refit_every=10)
+        >>> len(test.predictions), len(test.fits)
+        (40, 4)
+    """
+    levels, horizon = as_levels(quantiles), require_count("horizon", horizon, 1)
+    data = require_compatible(model, data)
+    request = Request(
+        levels, as_numbers("exceed", exceed), volatility=volatility, risk=as_levels(risk, "risk")
+    )
+    time, is_panel = time_ranks(data), labels(data).is_panel
+    times = int(time.max(initial=-1)) + 1
+    start = require_count("start", start + times if start < 0 else start, 1)
+    # A row's origin is the time of the first row that its prediction cannot see.
+    unseen = np.arange(len(data)) - horizon + 1
+    origin_of = np.where(unseen >= openings(data) * is_panel, time[unseen.clip(0)], -1)
+    if start > origin_of.max(initial=-1):
+        raise ValueError(
+            f"start={start} and horizon={horizon} leave none of the {times} "
+            f"{'times' if is_panel else 'rows'} to predict."
+        )
+    stride = times if refit_every is None else require_count("refit_every", refit_every, 1)
+    window = times if window is None else require_count("window", window, 1)
+    origins = np.arange(start, origin_of.max() + 1, stride)
+    # Every window is padded to the longest, so that they all share one compiled program.
+    before = np.append(0, np.bincount(time).cumsum())
+    length = padded_length(int((before[origins] - before[(origins - window).clip(0)]).max()))
+
+    runner = Runner(*(options.pop(name, None) for name in ("precision", "batch", "parallel")))
+    settings = Settings.of(seed=seed, **options)
+    sampling = Sampling.parse(paths, seed)
+    blocks, tested, fits, notes = [], [], [], []
+    with progress_bar(progress, total=len(origins), unit="fit") as bar:
+        result = None
+        for origin in origins:
+            fitted = np.flatnonzero((origin - window <= time) & (time < origin))
+            past = take(data, fitted)
+            if result is not None:
+                result = refit(
+                    result, past, seed, restarts_from_estimate=0, runner=runner, length=length
+                )
+            else:
+                start_model = (
+                    guessed_again(model, data, past)
+                    if settings.restarts == 0 and past.n_obs
+                    else model
+                )
+                result = quiet_fit(start_model, past, settings, runner, length=length)
+            if len(rows := np.flatnonzero((origin <= origin_of) & (origin_of < origin + stride))):
+                ahead = forecaster(result)
+                blocks.append(
+                    row_scores(ahead, ahead.conformed(data), rows, request, horizon, sampling)
+                )
+                tested.append(rows)
+            latest = past.index[len(past) - 1 - time[fitted][::-1].argmax()]
+            fits.append(
+                (
+                    latest[-1] if is_panel else latest,
+                    result.n_obs,
+                    result.log_likelihood,
+                    result.converged,
+                )
+            )
+            notes += result.notes[:1]
+            bar.update()
+    if notes:
+        warn(f"{len(notes)} of {len(fits)} fits gave a warning. The first: {notes[0]}", FitWarning)
+    order = np.concatenate(tested).argsort()
+    answers, hits = zip(*blocks, strict=True)
+    columns = {name: values[order] for name, values in join_blocks(answers).items()}
+    predicted = take(data, np.concatenate(tested)[order])
+    scores = average_scores(
+        columns, request, predicted, are_circular(model.regimes, data.targets.shape[1])
+    )
+    columns = with_symbols(columns, ["observed"], labels(data).columns.symbols)
+    table = pd.DataFrame(fits, columns=pd.Index(["origin", "n_obs", "log_likelihood", "converged"]))
+    hits, targets = np.concatenate(hits)[order], labels(data).columns.targets
+    tests = partial(exceedance_table, hits, request.risk or levels, targets, ~predicted.first)
+    predictions, table = as_frame(columns, predicted), table.set_index("origin")
+    return Backtest(predictions, scores, table, horizon, tests, measures_of(model, data))

@@ -1,0 +1,167 @@
+"""Files that list one series on each line: its name, and then its values with no times."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data.times.dates import divides_years, has_word, speaks_of_time
+from jaxhmm.io.across import series_names
+from jaxhmm.io.cells import kind, span
+from jaxhmm.io.layout import Body
+from jaxhmm.io.missing import with_marks_missing
+from jaxhmm.io.splitting import Row, filled_width, is_comment
+from jaxhmm.io.unpacking import require_size
+from jaxhmm.support.messages import DataWarning, warn
+
+FEWEST_STEPS = 6  # Fewer numbers after a name are more often the variables of one observation.
+_STEPS = {
+    "year": {"months": 12},
+    "annual": {"months": 12},
+    "quarter": {"months": 3},
+    "month": {"months": 1},
+    "week": {"days": 7},
+    "dai": {"days": 1},
+    "half hour": {"minutes": 30},
+    "hour": {"hours": 1},
+    "minute": {"minutes": 1},
+    "second": {"seconds": 1},
+}
+
+
+class Listing(NamedTuple):
+    """Each series' labels, indexed by its line; its values; and the text above the first series."""
+
+    labels: pd.DataFrame
+    values: list[list[str]]
+    preamble: list[str]
+
+
+def series_in_rows(rows: list[Row], marks: list[Any]) -> Listing | None:
+    """The rows as series, if each has a name of its own, and the columns have only numbers or none."""
+    filled = (row for row in rows if any(row.cells) and not is_comment(row.cells))
+    above: list[Row] = []
+    for row in filled:
+        if _is_series(row.cells) and _first_step(row.cells) is None:
+            break
+        above.append(row)
+        if len(above) > 50:
+            return None
+    else:
+        return None
+    data = [row, *filled]
+    while not _is_series(data[-1].cells) and filled_width(data[-1].cells) < 3:
+        data.pop()  # A note.
+    packed = all(":" in row.cells[0] for row in data) and _is_value(_unpacked(row.cells[0])[-1])
+    if packed:
+        data = [Row(line, [*_unpacked(cells[0]), *cells[1:]]) for line, cells in data]
+    data = with_marks_missing(data, marks)
+    header = next((row.cells for row in above[::-1] if filled_width(row.cells) > 3), None)
+    if header is not None and not packed:
+        at = _first_step(header)
+    else:
+        header, at = None, next(i for i, cell in enumerate(data[0].cells) if _is_value(cell))
+    if not at:
+        return None
+    labels = pd.DataFrame(
+        [(row.cells + [""] * at)[:at] for row in data], pd.Index([row.line for row in data])
+    )
+    values = [row.cells[at : filled_width(row.cells)] for row in data]
+    if labels.duplicated().any() or (not packed and not _look_like_series(labels, values, header)):
+        return None
+    return Listing(labels, values, [" ".join(row.cells) for row in above])
+
+
+def as_columns(listing: Listing, typed: Callable[[Body], pd.DataFrame]) -> pd.DataFrame:
+    """A column for each series. They are dated if the file gives their starts and their frequency."""
+    labels, lengths = listing.labels, [len(each) for each in listing.values]
+    require_size(8 * len(lengths) * max(lengths))
+    # The numbers are read before the turn, so that a message names the file's own line.
+    cells = [cell for each in listing.values for cell in each]
+    body = pd.DataFrame({"value": cells}, labels.index.repeat(lengths), dtype=object)
+    numbers = typed(Body(body, {"value": "number"}, [])).reindex(columns=["value"])
+    values = np.split(numbers["value"].to_numpy(float), np.cumsum(lengths)[:-1])
+    names = series_names(labels) if len(labels) > 1 else [labels.iloc[0, 0]]
+    if (times := _times(listing)) is None:
+        warn(
+            f"Each line was read as a series, and became one of {len(names)} column(s). No time was "
+            "found, so their steps are numbered. To keep the rows as they are, give time=False.",
+            DataWarning,
+        )
+        return pd.DataFrame(dict(zip(names, map(pd.Series, values), strict=True)))
+    index = times[0].append(times[1:]).unique().sort_values().rename("time")
+    require_size(8 * len(lengths) * len(index))
+    return pd.DataFrame(dict(zip(names, map(pd.Series, values, times), strict=True)), index)
+
+
+def _is_value(cell: str) -> bool:
+    return kind(cell) in ("number", "missing")
+
+
+def _is_series(cells: list[str]) -> bool:
+    if filled_width(cells) < 2 or kind(cells[0]) != "text":
+        return False
+    last = cells[: filled_width(cells)][-FEWEST_STEPS + 1 :]
+    return len(cells) >= FEWEST_STEPS and all(map(_is_value, last[1:]))
+
+
+def _unpacked(cell: str) -> list[str]:
+    """The labels and the first value, where colons part them. A time of day keeps its own."""
+    return re.findall(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?=:)|[^:]+", cell)
+
+
+def _first_step(header: list[str]) -> int | None:
+    """Where names that only count the columns begin, as V2, V3 or 1, 2 do after the labels."""
+    found = [re.fullmatch(r"(\D*)(\d+)", cell) for cell in header[: filled_width(header)]]
+    keys = [each and (each[1], int(each[2]) - i) for i, each in enumerate(found)]
+    at = keys.index(keys[-1])
+    counts = keys[-1] and len(set(keys[at:])) == 1 and keys[-1][1] + at <= 2
+    return max(at, 1) if counts and len(keys) - max(at, 1) >= FEWEST_STEPS else None
+
+
+def _look_like_series(labels: Any, values: list[list[str]], header: list[str] | None) -> bool:
+    """Whether the rows are series and not times: the labels are no times, and the shape agrees."""
+    for i, column in labels.items():
+        name = header[i] if header else ""
+        if has_word(name, "start|starting|first"):
+            continue
+        if speaks_of_time(name) or divides_years(None, column) or all(map(span, column)):
+            return False
+    steps = max(map(len, values))
+    if steps < FEWEST_STEPS or not all(kind(cell) == "text" for cell in labels[0]):
+        return False
+    if not all(_is_value(cell) for each in values[:20] for cell in each[:2]):
+        return False
+    stems = labels[0].str.extract(r"^([^\W\d]+)0*1$")[0].iloc[:1].dropna()
+    if any(speaks_of_time(stem) and len(stem) > 1 for stem in stems):
+        return False
+    # Series of different lengths lack values at their ends, and hardly anywhere else.
+    known = [
+        [kind(cell) != "missing" for cell in each] for each in values[:: 1 + len(values) // 100]
+    ]
+    is_ragged = len(set(map(sum, known))) > 2 and all(each == sorted(each)[::-1] for each in known)
+    return steps >= len(values) or is_ragged or (header is not None and len(stems) > 0)
+
+
+def _times(listing: Listing) -> list[pd.DatetimeIndex] | None:
+    words = "\n".join(listing.preamble).replace("_", " ").casefold()
+    found = re.search(rf"frequency\W+(\d*) ?({'|'.join(_STEPS)})", words)
+    pattern = r"^(\d{4}-\d\d-\d\d)(?:[ T](\d\d)\D(\d\d)\D(\d\d))?$"
+    for _, column in listing.labels.items() if found else ():
+        parts = column.str.extract(pattern).fillna({1: "00", 2: "00", 3: "00"})
+        written = parts[0] + " " + parts[1] + ":" + parts[2] + ":" + parts[3]
+        starts = pd.to_datetime(written, format="ISO8601", errors="coerce")
+        if found and starts.notna().all():
+            step: Any = {unit: n * int(found[1] or 1) for unit, n in _STEPS[found[2]].items()}
+            pairs = zip(starts, map(len, listing.values), strict=True)
+            return [_run(start, count, step) for start, count in pairs]
+    return None
+
+
+def _run(start: pd.Timestamp, count: int, step: dict[str, Any]) -> pd.DatetimeIndex:
+    if "months" not in step:
+        return pd.date_range(start, periods=count, freq=pd.Timedelta(**step))
+    day = 31 if start.is_month_end else start.day
+    return pd.date_range(start, periods=count, freq=pd.DateOffset(day=day, **step))

@@ -1,0 +1,199 @@
+"""Whether a model can produce the values of a design, and if not, what could."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxhmm.data.design import Design, known_regimes, labels
+from jaxhmm.data.scales import Scale
+from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.bernoulli import Bernoulli
+from jaxhmm.models.families.beta import Beta
+from jaxhmm.models.families.binomial import Binomial
+from jaxhmm.models.families.categorical import Categorical, count_categories
+from jaxhmm.models.families.gamma import Gamma
+from jaxhmm.models.families.independent import Independent
+from jaxhmm.models.families.lognormal import LogNormal
+from jaxhmm.models.families.multinomial import Multinomial
+from jaxhmm.models.families.traits import are_circular, family_of_each, have_zero_mass, name_of
+from jaxhmm.models.families.von_mises import VonMises
+from jaxhmm.models.families.zero_inflated import ZeroInflated
+from jaxhmm.models.switching import Switching
+
+RULES: dict[type, str] = {
+    Gamma: "It takes positive values.",
+    LogNormal: "It takes positive values.",
+    Beta: "It takes values strictly between 0 and 1.",
+    Bernoulli: "It takes 0 and 1.",
+    VonMises: "It takes angles in radians, within one turn of zero; numpy.radians converts degrees.",
+}
+
+
+def require_supported(model: Switching, data: Design) -> None:
+    source = labels(data)
+    if not len(data):
+        return
+    _require_regimes(model, data)
+    for regime in model.regimes if any(source.columns.symbols) else ():
+        for family, name, symbols in zip(
+            _families(regime, data), source.columns.targets, source.columns.symbols, strict=True
+        ):
+            if symbols:
+                _require_symbols(family, name, symbols)
+    if (scale := source.columns.scale) != Scale():
+        return _require_modelled_values(model, data, scale)
+    # From the first lag on: a value that only ever serves as a lag must be possible too.
+    rows = source.in_use
+    values = source.table.to_numpy()[rows, : len(source.columns.targets)].T
+    if not (allowed := _allowed(model, values)).all():
+        row, column = np.argwhere(~allowed.T)[0]
+        name, family = source.columns.targets[column], _families(model.regimes[0], data)[column]
+        value = float(values[column, row])
+        words = [
+            f"Column {name!r} has {value:g} at row {source.table.index[rows[row]]}, which this "
+            f"{name_of(family)} model cannot produce.",
+            _rule(family, value),
+            _cure(family, name, values[column][~np.isnan(values[column])]),
+        ]
+        raise ValueError(" ".join(filter(None, words)))
+    _require_trials(model.regimes[0], data, range(len(values)))
+
+
+def _families(regime: Family, data: Design) -> list[Family]:
+    """Each target's."""
+    if not isinstance(regime, Independent):
+        return [regime] * data.targets.shape[1]
+    return [
+        family
+        for family, width in zip(regime.laws(), regime.widths, strict=True)
+        for _ in range(width)
+    ]
+
+
+def _allowed(model: Switching, values: np.ndarray) -> np.ndarray:
+    return np.any([regime.supports(values) for regime in model.regimes], 0) | np.isnan(values)
+
+
+def _require_modelled_values(model: Switching, data: Design, scale: Scale) -> None:
+    families, values = _families(model.regimes[0], data), data.targets.T
+    kinds = {
+        "whole numbers": np.any(
+            [[f.discrete for f in family_of_each(r, len(families))] for r in model.regimes], 0
+        ),
+        "angles": are_circular(model.regimes, len(families)),
+        "zeros and other values": have_zero_mass(model.regimes, len(families)),
+    }
+    for kind, columns in kinds.items():
+        if columns.any():
+            raise ValueError(
+                f"A {name_of(families[columns.argmax()])} model is of {kind} as they are, so it takes no "
+                "transform and no difference. Leave them out, or use family='gaussian'."
+            )
+    if not (allowed := _allowed(model, values)).all():
+        row, column = np.argwhere(~allowed.T)[0]
+        raise ValueError(
+            f"At row {data.index[row]}, {scale.name_of(data.target_names[column])} is "
+            f"{values[column, row]:g}, which this {name_of(families[column])} model cannot produce. "
+            "family='gaussian' would take it."
+        )
+
+
+def _rule(family: Any, value: float) -> str:
+    """The rule that `value` breaks, if it is known."""
+    if isinstance(family, ZeroInflated):
+        return _rule(family.laws()[0], value)
+    if type(family) in RULES or not family.discrete:
+        return RULES.get(type(family), "")
+    if value < 0 or value % 1:
+        return "It takes whole numbers from zero up."
+    if not isinstance(family, Categorical):
+        return ""
+    return (
+        f"It knows the codes 0 to {count_categories(family) - 1}. For more, give build_model a design "
+        "that holds the largest code; the model can still be fitted to a part of it."
+    )
+
+
+def _cure(part: Family, name: Any, values: np.ndarray) -> str:
+    """The narrowest family that takes all of a column's `values`."""
+    if not part.discrete and ((values == 0) | part.supports(values[None])[0]).all():
+        return f"With zero_inflated={[name]!r} it would take the zeros."
+    is_share = isinstance(part.parts[0] if isinstance(part, ZeroInflated) else part, Beta)
+    if is_share and values.min() >= 0 and values.max() == 1:
+        return (
+            "Move the values slightly inwards, or give the counts behind them to family='binomial'."
+        )
+    if values.min() >= 0 and not (values % 1).any():
+        family = "'negative_binomial'"
+    elif values.min() >= 0:
+        family = "'beta'" if values.max() < 1 else "'gamma'"
+        family += f" with zero_inflated={[name]!r}" * (not values.all())
+    else:
+        family = "'gaussian'"
+    return f"For this column, family={family} would take every value."
+
+
+def _require_trials(family: Any, data: Design, places: range) -> None:
+    if isinstance(family, Independent | ZeroInflated):
+        for part, at in zip(family.laws(), family.target_places(), strict=True):
+            _require_trials(part, data, places[at])
+    if not (isinstance(family, Binomial | Multinomial) and family.trials.are_known):
+        return
+    counts, trials = data.targets[:, places], family.trials(data.regressors.T)[0]
+    given = trials if family.trials.place is None else data.regressors[:, family.trials.place]
+    if (wrong := (given < 0) | (given % 1 > 0)).any():
+        raise ValueError(
+            f"Column {data.regressor_names[family.trials.place or 0]!r} has {given[wrong.argmax()]:g} at row "
+            f"{data.index[wrong.argmax()]}, but trials are whole numbers from zero up."
+        )
+    names = [data.target_names[i] for i in places]
+    if isinstance(family, Multinomial):
+        is_short = counts.sum(1, keepdims=True) < trials[:, None]
+        counts, names = np.nansum(counts, 1, keepdims=True), [" + ".join(names)]
+    else:
+        is_short = False
+    if (wrong := is_short | (counts > trials[:, None])).any():
+        row, column = np.argwhere(wrong)[0]
+        raise ValueError(
+            f"Column {names[column]!r} has {counts[row, column]:g} at row {data.index[row]}, but the "
+            f"model has {trials[row]:g} trials there. Give the right trials=, a number or an input's "
+            "name. family='negative_binomial' would take any count."
+        )
+
+
+def _require_symbols(family: Family, name: Any, symbols: tuple[str, ...]) -> None:
+    if not isinstance(family, Categorical | Bernoulli):
+        raise ValueError(
+            f"Column {name!r} holds text, such as {symbols[0]!r}. If its values are symbols, "
+            "use family='categorical'."
+        )
+    # With one symbol absent, the codes of those after it would stand for others.
+    if (size := count_categories(family) if isinstance(family, Categorical) else 2) != len(symbols):
+        cure = "List them all, in the model's order, with pandas.Categorical(values, categories)."
+        raise ValueError(
+            f"The model has {size} categories, but column {name!r} has {len(symbols)}: "
+            f"{', '.join(map(repr, symbols[:10]))}. "
+            + (
+                "Use family='categorical'."
+                if isinstance(family, Bernoulli) and len(symbols) > 2
+                else cure
+            )
+        )
+
+
+def _require_regimes(model: Switching, data: Design) -> None:
+    if (known := known_regimes(data)) is None:
+        return
+    if (wrong := ~(np.isnan(known) | np.isin(known, range(model.n_regimes)))).any():
+        columns, row = labels(data).columns, wrong.argmax()
+        levels = columns.levels.get(columns.known_regimes)
+        label = (
+            f"{levels[int(known[row])]!r}, its label {int(known[row])},"
+            if levels
+            else f"{known[row]:g}"
+        )
+        raise ValueError(
+            f"Column {columns.known_regimes!r} has {label} at row {data.index[row]}, but the model's "
+            f"regimes are numbered 0 to {model.n_regimes - 1}. Number them so, with NaN where the "
+            "regime is unknown, or ask for more regimes."
+        )

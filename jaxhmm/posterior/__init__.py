@@ -1,1 +1,0 @@
-"""Draws of a model's parameters from their posterior."""

@@ -1,0 +1,1 @@
+"""Running many starts: their programs, the hardware, and checkpoints."""

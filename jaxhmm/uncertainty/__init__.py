@@ -1,0 +1,1 @@
+"""Curvature, standard errors, and draws from a posterior."""

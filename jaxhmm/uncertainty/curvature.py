@@ -1,0 +1,203 @@
+"""Information matrices, from which come standard errors, Laplace's draws and pruning's statistics."""
+
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxhmm import chain
+from jaxhmm.chain.semirings import LOG, safe_log
+from jaxhmm.estimation.objective import Objective
+from jaxhmm.estimators.solvers import BFGS
+from jaxhmm.models.values import evolve
+from jaxhmm.parameters.free import Theta
+from jaxhmm.running.programs import Run, Start, is_brief, run_one
+from jaxhmm.support.arrays import Array, derivatives
+from jaxhmm.support.compiling import Placement, compiled, devices
+from jaxhmm.uncertainty import louis
+
+Information = Literal["observed", "gauss_newton", "outer_product", "sandwich"]
+INFORMATIONS = ("observed", "gauss_newton", "outer_product", "sandwich")
+
+# A direction with less information has a standard error above 100, in standardised units.
+FLAT = 1e-4
+MAX_PARAMETERS = 2000
+# That of a difference, in standardised units. It gives about seven digits.
+STEP = 3e-6
+
+
+def covariance(
+    objective: Objective, theta: np.ndarray, information: Information
+) -> tuple[Float[np.ndarray, "free free"], Float[np.ndarray, "free flat"]]:
+    """The covariance of the free parameters, and the directions that it leaves out as flat."""
+    if information == "gauss_newton" and not objective.is_regression:
+        raise ValueError("The Gauss–Newton form is for one Gaussian regime. Use 'outer_product'.")
+    if information != "sandwich" and not _is_unweighted(objective):
+        return pseudo_inverse(curvature(objective, theta, information))
+    inverse, flat = pseudo_inverse(curvature(objective, theta))
+    return inverse @ curvature(
+        evolve(objective, prior=None), theta, "outer_product"
+    ) @ inverse, flat
+
+
+def curvature(
+    objective: Objective, at: np.ndarray, form: Information = "observed"
+) -> Float[np.ndarray, "free free"]:
+    """Minus the Hessian of the log-likelihood and the prior, by the quickest way that applies.
+
+    In the forms `"gauss_newton"` and `"outer_product"`, those stand for the likelihood's part.
+    """
+    found = None
+    if form == "outer_product":
+        found = _outer_product(objective, at)
+    elif (
+        form == "observed"
+        and objective.criterion == "likelihood"
+        and objective.parameters.linearised_at is None
+    ):
+        if is_brief(objective):
+            found = _by_differences(objective, at)
+        elif louis.suits(objective):
+            found = louis.observed_information(objective, at)
+    found = _of_free(
+        objective, _by_autodiff(objective, at, form == "gauss_newton") if found is None else found
+    )
+    return (
+        found
+        if form == "observed" or objective.prior is None
+        else found + prior_curvature(objective, at)
+    )
+
+
+def prior_curvature(objective: Objective, at: np.ndarray) -> Float[np.ndarray, "free free"]:
+    """The part of `curvature` that comes from the prior and from weight decay."""
+    if objective.prior is None and not (
+        objective.has_known_decay or objective.parameters.forbids_violation
+    ):
+        return _of_free(objective, np.zeros((len(at), len(at))))
+    rows, found = objective.rows, None
+    if objective.criterion == "likelihood" and rows.length <= 1024 and len(at) <= 200:
+        unseen = jax.tree.map(
+            np.zeros_like, {name: getattr(rows, name) for name in ("observed", "known", "seen")}
+        )
+        found = _by_differences(evolve(objective, rows=rows._replace(**unseen)), at)
+    return _of_free(objective, _of_prior(objective, at) if found is None else found)
+
+
+def pseudo_inverse(matrix: Float[np.ndarray, "free free"]) -> tuple[np.ndarray, np.ndarray]:
+    """An inverse with no variance along the directions that are flat, and a basis of those directions."""
+    values, vectors, shrink = _scaled_eigenvalues(matrix)
+    vectors = shrink * vectors
+    is_firm = values > np.maximum(1e-13, FLAT * np.square(vectors).sum(0))
+    flat: Any = np.linalg.qr(vectors[:, ~is_firm])[0]
+    return vectors[:, is_firm] / values[is_firm] @ vectors[:, is_firm].T, flat
+
+
+def positive_part(matrix: Float[np.ndarray, "free free"]) -> Float[np.ndarray, "free free"]:
+    values, vectors, shrink = _scaled_eigenvalues(matrix)
+    return (vectors / shrink) * values.clip(0) @ (vectors / shrink).T
+
+
+def _scaled_eigenvalues(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Scaled first, since a quiet regime's mean is known so well that it would drown the rest."""
+    shrink = np.abs(matrix.diagonal()).clip(1)[:, None] ** -0.5
+    values, vectors = np.linalg.eigh(shrink * matrix * shrink.T)
+    return values, vectors, shrink
+
+
+def _of_free(objective: Objective, matrix: Any) -> Float[np.ndarray, "free free"]:
+    matrix = np.asarray(matrix)[np.ix_(*[np.asarray(objective.parameters.free)] * 2)]
+    return np.nan_to_num(matrix + matrix.T) / 2
+
+
+def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
+    """Central differences of the exact gradient, which the fit has compiled already.
+
+    On so little data, compiling the second derivative would take as long as the fit did.
+    A step must be short beside the noise of a quiet regime. It is None if one is too quiet for that.
+    """
+    if devices()[0].platform != "cpu":
+        return None
+    parameters, run = objective.parameters, Run.of(BFGS(), 0)
+    at = np.clip(at, parameters.lower, parameters.upper)
+    start = Start(at, parameters.source, parameters.base, np.zeros(2, np.uint32))
+    unbounded = evolve(parameters, lower=at - np.inf, upper=at + np.inf)
+    objective, columns = evolve(objective, parameters=unbounded), np.zeros((len(at), len(at)))
+
+    def ends(i: int, step: float) -> tuple[Any, Any, float]:
+        points = [np.where(np.arange(len(at)) == i, at + each, at) for each in (step, -step)]
+        ahead, behind = (run_one(run, objective, start._replace(theta=each)) for each in points)
+        return *jax.device_get([ahead, behind]), np.ptp(points, 0)[i]
+
+    with Placement.of("float64").scope():
+        loss = float(run_one(run, objective, start).loss)
+        for i in np.flatnonzero(parameters.free).tolist():
+            ahead, behind, width = ends(i, STEP)
+            # The loss tells, since after a step that overshoots a quiet regime the gradient is flat.
+            sharpness = np.sqrt(abs(ahead.loss + behind.loss - 2 * loss)) / STEP
+            if ahead.gradient is None or not sharpness < 3000:
+                return None
+            if sharpness > 30:
+                ahead, behind, width = ends(i, 10 * STEP / sharpness)
+            columns[i] = (ahead.gradient - behind.gradient) / width
+    return columns * objective.n_obs
+
+
+def _is_unweighted(objective: Objective) -> bool:
+    """Least squares on several targets is not maximum likelihood, so only a sandwich is right."""
+    return objective.criterion == "least_squares" and len(objective.rows.targets) > 1
+
+
+def has_few_parameters(objective: Objective, at: Theta, *_: Any) -> bool:
+    return objective.rows.length * len(at) < 100_000
+
+
+def _regression_terms(objective: Objective, theta: Theta, at: Theta, linearised: bool) -> Array:
+    """Each row's log-likelihood near `at`, with the expert and the noise taken apart."""
+    rows = objective.rows
+    family, frozen = (objective.parameters.model(each).regimes[0] for each in (theta, at))
+    output, fitted = family.output_at(rows.regressors), frozen.output_at(rows.regressors)
+    if _is_unweighted(objective):
+        expert = -jnp.square((rows.targets - output) * objective.target_weights[:, None]).sum(0)
+    else:
+        expert = frozen.log_density(output, fitted if linearised else rows.targets)
+    return jnp.where(rows.observed, expert + family.log_density(fitted, rows.targets), 0)
+
+
+@partial(compiled, brief=has_few_parameters)
+def _by_autodiff(objective: Objective, at: Theta, linearised: bool) -> Array:
+    def total(theta: Theta) -> Array:
+        if linearised or _is_unweighted(objective):
+            return -_regression_terms(objective, theta, at, linearised).sum()
+        return evolve(objective, criterion="likelihood").loss(theta) * objective.n_obs
+
+    return derivatives(jax.grad(total), at)
+
+
+@partial(compiled, brief=has_few_parameters)
+def _outer_product(objective: Objective, at: Theta) -> Array:
+    def terms(theta: Theta) -> Array:
+        if _is_unweighted(objective):
+            return _regression_terms(objective, theta, at, False)
+        return _row_log_densities(objective, theta)
+
+    scores = derivatives(terms, at)
+    return scores @ scores.T
+
+
+@partial(compiled, brief=has_few_parameters)
+def _of_prior(objective: Objective, at: Theta) -> Array:
+    return derivatives(jax.grad(objective.penalty), at) * objective.n_obs
+
+
+def _row_log_densities(objective: Objective, theta: Theta) -> Float[Array, " time"]:
+    """That of each row, given those before it."""
+    model = objective.parameters.stacked(theta)
+    if model.n_regimes == 1:
+        return model.log_densities(objective.rows)[:, 0]
+    arrays = objective.chain_arrays(model)
+    past = chain.filter(*arrays, **objective.chain_options)
+    return LOG.total((safe_log(past.predicted) + arrays[0]).T)
