@@ -3,15 +3,20 @@ import os
 from pathlib import Path
 
 import jax
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
+
+import jaxhmm as jh
+from jaxhmm import cli
+from tests.examples import switching_series
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
 # Compiling is most of the wait. The workers share what they compile, and so do later runs.
-jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jh.keep_compilations(Path(__file__).parents[1] / ".cache" / "jax")
 # Tracing makes millions of objects that stay, and the collector would go over them again and again.
 gc.set_threshold(100_000, 20, 100)
 
@@ -48,3 +53,22 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield compiled
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr(cli.cache, "keep_compilations", lambda: None)
+    monkeypatch.chdir(tmp_path)
+    table = pd.DataFrame(
+        {"=level": switching_series(), "x": np.random.default_rng(1).normal(size=250)}
+    )
+    table.set_axis(pd.date_range("2020", periods=250, name="day")).to_csv("data.csv")
+
+    def run(command):
+        try:
+            status = cli.main(command.split())
+        except SystemExit as exit:
+            status = exit.code
+        return status, *capsys.readouterr()
+
+    return run

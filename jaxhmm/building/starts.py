@@ -35,7 +35,7 @@ from jaxhmm.parameters.units import (
     standardised,
 )
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled, float64
+from jaxhmm.support.compiling import Compiled, float64
 from jaxhmm.support.ownership import is_built_in
 
 MAX_ROWS = 20_000
@@ -288,7 +288,7 @@ def _while_rising(fits: np.ndarray) -> np.ndarray:
     return fits[: np.append(is_top, True).argmax() + 1]
 
 
-@compiled
+@Compiled
 def _mean_log_density(regime: Any, trials: Array, x: Array, y: Array) -> Float[Array, " trial"]:
     def of_trial(values: Array) -> Array:
         family = unflatten(regime, values)

@@ -1,22 +1,16 @@
 """The commands' arguments. One that is left out takes the library's default."""
 
 import argparse
-from argparse import ArgumentTypeError
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import fields
 from importlib.metadata import version
 from typing import Any
 
-from jaxhmm.cli import arguments as values
+from jaxhmm.cli import values
 from jaxhmm.cli.parsing import Command, Parser
 from jaxhmm.data.datasets import NAMES
-from jaxhmm.data.scales import NAMED
 from jaxhmm.estimators.methods import METHODS
 from jaxhmm.models.families.catalogue import FAMILIES
 from jaxhmm.models.families.garch import STARTS
 from jaxhmm.models.transitions.dwell import KINDS
-from jaxhmm.parameters.prior import Prior
 from jaxhmm.uncertainty.curvature import INFORMATIONS
 
 
@@ -42,7 +36,7 @@ def parser() -> Parser:
         "estimate a model and print its summary",
         "laser --lags 10 --regimes 2 --hidden 5 --prior auto --holdout 1000",
     )
-    model, problem = _study(fit)
+    model, estimation = _study(fit)
     model("--regimes", type=int, metavar="N", help="number of regimes (default: 1)")
     model(
         "--hidden",
@@ -58,19 +52,19 @@ def parser() -> Parser:
         const=True,
         help="Hamilton's autoregression, in which each lag is taken from its own regime's mean",
     )
-    problem(
+    estimation(
         "--method",
         nargs="+",
         choices=["auto", *METHODS],
         metavar="NAME",
         help=f"auto, {', '.join(METHODS)}; several run in turn",
     )
-    problem(
+    estimation(
         "--criterion",
         choices=["likelihood", "least_squares", "log_det"],
         help="what to optimise (default: likelihood)",
     )
-    problem("--max-iterations", type=int, metavar="N", help="cap on each start's iterations")
+    estimation("--max-iterations", type=int, metavar="N", help="cap on each start's iterations")
     many = fit.group("many series")
     many(
         "--each",
@@ -85,7 +79,7 @@ def parser() -> Parser:
     select = command(
         "select", "search for the smallest model that explains the data", "sunspots --lags 12"
     )
-    model, problem = _study(select)
+    model, estimation = _study(select)
     model(
         "--regimes",
         type=int,
@@ -100,18 +94,18 @@ def parser() -> Parser:
         metavar="N",
         help="widths to compare (default: grow while the criterion falls)",
     )
-    problem(
+    estimation(
         "--criterion",
         choices=["bic", "aic", "bic_star"],
         help="what to minimise; bic_star is a penalised mean squared error (default: bic)",
     )
-    problem(
+    estimation(
         "--rule",
         choices=["search", "ssm"],
         help="how to prune: a search that tries several removals, or the "
         "papers' quicker stepwise rule (default: search)",
     )
-    problem("--history", metavar="FILE", help="write the whole search as CSV")
+    estimation("--history", metavar="FILE", help="write the whole search as CSV")
 
     predict = command(
         "predict",
@@ -365,40 +359,40 @@ def _study(command: Command) -> tuple[Any, Any]:
         help="leave the intercepts out",
     )
 
-    problem = command.group("estimation")
-    problem(
+    estimation = command.group("estimation")
+    estimation(
         "--prior",
         type=values.setting_of_prior,
         nargs="+",
         metavar="SETTING",
         help="auto, or changes to it such as stays=20; use it to forecast (default: none)",
     )
-    problem(
+    estimation(
         "--posterior",
         choices=["laplace", "nuts"],
         help="draw from the posterior too; --save and --holdout then use the draws",
     )
-    problem(
+    estimation(
         "--information",
         choices=INFORMATIONS,
         metavar="KIND",
         help="for the standard errors: observed, gauss_newton, outer_product, or sandwich for robust ones",
     )
-    problem(
+    estimation(
         "--restarts", type=int, metavar="N", help="random starts (default: suited to the model)"
     )
-    problem(
+    estimation(
         "--weight-decay",
         type=float,
         metavar="X",
         help="penalty on the squared weights (default: 0)",
     )
-    problem(
+    estimation(
         "--checkpoint",
         metavar="FILE",
         help="record finished starts there, so that a killed run can resume",
     )
-    return model, problem
+    return model, estimation
 
 
 def _by(add: Any) -> None:
@@ -492,64 +486,3 @@ def _reading(command: Command) -> None:
     )
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--sheet", metavar="NAME", help="of a workbook")
-
-
-def parse_lags(text: str) -> int | list[int]:
-    return [int(part) for part in text.split(",") if part] if "," in text else int(text)
-
-
-def lags(text: str) -> int | list[int]:
-    with _expecting(text, "a number or a list such as 1,4,24"):
-        return parse_lags(text)
-
-
-def transform(text: str) -> str | float:
-    with _expecting(text, f"{', '.join(NAMED)} or a Box-Cox power"):
-        return text if text in NAMED else float(text)
-
-
-class FamilyNames(list[str]):
-    """The choices of `--family`, which also hold every dictionary of them."""
-
-    def __contains__(self, given: object) -> bool:
-        return set(given.values() if isinstance(given, dict) else [given]) <= set(self)
-
-
-def family(text: str) -> str | dict[str, str]:
-    pairs = [part.rpartition("=") for part in text.split(",")]
-    if len(pairs) > 1 and not all(column for column, *_ in pairs):
-        raise ArgumentTypeError(f"{text!r} is not a list such as step=gamma,angle=von_mises")
-    return {column: name for column, _, name in pairs} if pairs[0][0] else pairs[0][2]
-
-
-def figure(path: str) -> str:
-    if not path.lower().endswith((".png", ".svg", ".pdf", ".jpg", ".jpeg")):
-        raise ArgumentTypeError(f"{path!r} does not end in .png, .svg, .pdf or .jpg")
-    return path
-
-
-def trials(text: str) -> int | str:
-    return int(text) if text.isdecimal() else text
-
-
-def harmonic(text: str) -> tuple[float, int]:
-    period, _, order = text.partition(":")
-    with _expecting(text, "a period and an order, such as 24:2"):
-        return float(period), int(order or 1)
-
-
-def setting_of_prior(text: str) -> dict[str, float]:
-    if text == "auto":
-        return {}
-    name, _, value = text.partition("=")
-    names = [field.name for field in fields(Prior)]
-    with _expecting(text, f"auto, or NAME=NUMBER for one of {', '.join(names)}"):
-        return {names[names.index(name.replace("-", "_"))]: float(value)}
-
-
-@contextmanager
-def _expecting(text: str, what: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not {what}") from None

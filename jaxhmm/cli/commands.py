@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 import jaxhmm as jh
-from jaxhmm.cli.arguments import parse_lags
 from jaxhmm.cli.output import write_table
+from jaxhmm.cli.values import parse_lags
 from jaxhmm.data import columns as roles
 from jaxhmm.data.appending import continued
 from jaxhmm.data.design import labels

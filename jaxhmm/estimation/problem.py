@@ -30,6 +30,7 @@ from jaxhmm.parameters.units import (
     standard_units,
     standardised,
 )
+from jaxhmm.support.ownership import is_built_in
 
 # Estimators stop a regime's noise scale at this share of a single linear regression's.
 SCALE_FLOOR = 1e-5
@@ -143,6 +144,26 @@ class Problem:
             self.model,
             self._in_user_units,
         )
+
+    def restored_values(
+        self, thetas: Float[np.ndarray, "model parameter"]
+    ) -> Float[np.ndarray, "model parameter"]:
+        """The flat parameters of `restore` at each of many `thetas`.
+
+        In the built-in parts a change of units is affine, so it is enough to restore one for each parameter.
+        """
+        parameters = self.objective.parameters
+        free = np.flatnonzero(parameters.free)
+        if len(thetas) <= len(free) + 1 or not is_built_in(parameters):
+            restored = [flatten(self.restore(theta)) for theta in thetas]
+            return np.reshape(restored, (len(thetas), len(parameters.source)))
+        thetas = np.clip(thetas, parameters.lower, parameters.upper)
+        first, spans = thetas.min(0), np.ptp(thetas, axis=0)
+        corners = np.tile(first, (len(free) + 1, 1))
+        corners[1 + np.arange(len(free)), free] += spans[free]
+        origin, *ends = self.restored_values(corners)
+        shares = (thetas - first)[:, free] / np.where(spans > 0, spans, 1)[free]
+        return origin + shares @ (np.reshape(ends, (len(free), len(origin))) - origin)
 
     def theta_of(self, model: Switching) -> Float[np.ndarray, " parameter"]:
         """The inverse of `restore`."""

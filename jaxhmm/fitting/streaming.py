@@ -42,7 +42,7 @@ from jaxhmm.parameters.units import in_units
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import GIVEN, is_degenerate
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled, float64
+from jaxhmm.support.compiling import Compiled, float64
 
 # Every chunk is cut or padded to blocks of this many rows, so one program serves all sizes.
 BLOCK = 1024
@@ -258,12 +258,12 @@ class _Filter(Online):
         return state._replace(filtered=filter_row(model, state.filtered, row)[0])
 
 
-@compiled
+@Compiled
 def _begin(method: Online, objective: Objective) -> Any:
     return method.begin(objective, objective.parameters.base)
 
 
-@partial(compiled, brief=lambda *_: False)
+@partial(Compiled, brief=lambda *_: False)
 def _advance(method: Online, objective: Objective, state: Any, length: Array, learn: Array) -> Any:
     def step(carry: Any, row: Rows) -> Any:
         state = method.observe(objective, carry[0], row, learn)

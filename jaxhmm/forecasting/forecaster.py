@@ -1,11 +1,12 @@
 """The forecaster of one switching model, or of several draws of its parameters."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, labels, untransformed
@@ -33,22 +34,25 @@ from jaxhmm.support.spreads import scale_of
 
 @dataclass(frozen=True, eq=False)
 class Forecaster(Predictor):
-    """The mixture of `models`, by `weights` or equally. They were estimated on `training`, or given.
+    """`model`, which was estimated on `training` or given; or a mixture of models like it.
 
-    Among many models, regimes have the meaning that the `leader` gives them.
+    Those have the parameters `values`, and `about` and `weights` are as for `WeightedModels.of`. Among many,
+    regimes have the meaning that the `leader` gives them.
     """
 
-    models: Sequence[Switching]
+    model: Switching
     training: Design
     is_estimated: bool = True
+    values: Float[np.ndarray, "model parameter"] | None = None
+    about: Float[np.ndarray, "model parameter"] | None = None
     weights: Any = None
     leader: "Forecaster | None" = None
     appended: Design | None = None  # `training` with later rows. It is then the default data.
 
     @cached_property
     def support(self) -> Support:  # pyright: ignore[reportIncompatibleMethodOverride]
-        regimes, given = self._estimate.regimes, untransformed(self.training).targets
-        atoms = partial(_atoms, self._estimate, self.scales[0])
+        regimes, given = self.model.regimes, untransformed(self.training).targets
+        atoms = partial(_atoms, self.model, self.scales[0])
         has_atoms = atoms(np.vstack([np.nan_to_num(given), np.zeros(given.shape[1])])).any(0)
         discrete, circular = (are(regimes, given.shape[1]) for are in (are_discrete, are_circular))
         return Support(self._scale, discrete, circular, has_atoms | discrete, atoms)
@@ -65,7 +69,7 @@ class Forecaster(Predictor):
         return [self.training] * self.is_estimated
 
     def with_regimes(self) -> Predictor:
-        if self.leader is None and len(self.models) > 1:
+        if self.leader is None and len(self._weighted) > 1:
             raise ValueError(
                 "Regimes differ between starts, so experts= and regimes= need average=1."
             )
@@ -79,7 +83,7 @@ class Forecaster(Predictor):
         data = conform(data, labels(self.training).columns)
         if not len(data):
             raise ValueError("The data have 0 rows.")
-        require_supported(self._estimate, data)
+        require_supported(self.model, data)
         return data
 
     def distributions(
@@ -92,21 +96,19 @@ class Forecaster(Predictor):
     def futures(
         self, data: Design, steps: int, inputs: Any, sampling: Sampling
     ) -> Iterator[Future]:
-        width = count_states(self._estimate) * len(self.models) + data.regressors.shape[1] + 3
+        width = count_states(self.model) * len(self._weighted) + data.regressors.shape[1] + 3
         require_memory(8 * steps * width, f"A forecast of {steps:,} steps", "Ask for fewer steps.")
         support = self.support
         # Every sequence's inputs are checked before the first is simulated.
         for number, rows in enumerate(list(extended(data, steps, inputs))):
-            if trials_places(self._estimate.regimes[0]):
-                require_supported(self._estimate, rows)
+            if trials_places(self.model.regimes[0]):
+                require_supported(self.model, rows)
             ahead = Continuation(self.applied_to(rows), steps)
             paths = partial(ahead.sample_paths, sampling.branch(sampling.series + number))
             yield Future(rows[-steps:], ahead.distribution(support, sampling), paths)
 
     def applied_to(self, data: Design) -> Inference:
-        is_new = (
-            self.is_estimated and data is not self.training and self._estimate.start is not None
-        )
+        is_new = self.is_estimated and data is not self.training and self.model.start is not None
         return Inference(self._weighted, data, even_shares(data, self.training) if is_new else None)
 
     @float64()
@@ -117,16 +119,11 @@ class Forecaster(Predictor):
             inference, inference.past(), np.arange(len(data)), self.support, None
         ).mean()
 
-    @property
-    def _estimate(self) -> Switching:
-        return (self.leader or self).models[0]
-
     @cached_property
     def _weighted(self) -> WeightedModels:
         """Their recursions begin from the training rows, and not from those about to be predicted."""
-        return WeightedModels.of(
-            self.models, presample_values(self._estimate, as_rows(self.training)), self.weights
-        )
+        presample = presample_values(self.model, as_rows(self.training))
+        return WeightedModels.of(self.model, presample, self.values, self.about, self.weights)
 
     @cached_property
     def _scale(self) -> np.ndarray:

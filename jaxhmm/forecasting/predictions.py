@@ -77,5 +77,8 @@ def _with_regimes(
         return table(forecaster, request)
     own = table(forecaster, request._replace(experts=False, regimes=False))
     whole = table(other, request)
-    whole[own.columns] = own
-    return whole
+    joined = pd.concat([own, whole.loc[:, ~whole.columns.isin(own.columns)]], axis=1)
+    names = whole.columns.append(own.columns).unique()
+    if names.nlevels > 1:  # Each target's columns stay together.
+        names = names[np.argsort(pd.factorize(names.get_level_values(0))[0], kind="stable")]
+    return joined.reindex(columns=names)

@@ -56,7 +56,7 @@ def expand(
     initial: Float[Array, "*time regime"],
     depth: int,
 ) -> tuple[Float[Array, "*time state regime"], Float[Array, "*time state"]]:
-    """The exits of `Histories`, and the first state's distribution. `initial` is that of its oldest regime."""
+    """The exits of `Histories`, and the first state's distribution. `initial` is its oldest regime's."""
     states = _digits(transition.shape[-1], depth + 1)
     path = transition[..., states[:, 1:], states[:, :-1]].prod(-1)
     oldest, path = jnp.broadcast_arrays(initial[..., states[:, -1]], path)

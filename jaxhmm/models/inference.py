@@ -14,13 +14,15 @@ from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.chain.semirings import smallest_scaled_transition
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
-from jaxhmm.models.batching import member, over, stack
+from jaxhmm.models.batching import over
+from jaxhmm.models.experts.linearised import linearised
 from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.recursions import presample_of
 from jaxhmm.models.stacked import Outputs, StackedModel
 from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.models.transitions.table import is_table
-from jaxhmm.models.values import Value
+from jaxhmm.models.values import Value, evolve
+from jaxhmm.models.vectors import flatten, map_parameters, unflatten
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled_once_over, float64, full_precision, platform
 
@@ -82,17 +84,42 @@ class WeightedModels(Value):
 
     @classmethod
     def of(
-        cls, models: Sequence[Switching], presample: Sequence[Array] | None, weights: Any = None
+        cls,
+        model: Switching,
+        presample: Sequence[Array] | None,
+        values: Float[np.ndarray, "model parameter"] | None = None,
+        about: Float[np.ndarray, "model parameter"] | None = None,
+        weights: Any = None,
     ) -> "WeightedModels":
-        """By default the weights are equal. `presample` is what `presample_values` gives."""
-        weights = np.ones(len(models)) if weights is None else np.asarray(weights, float)
-        return cls(
-            stack([StackedModel.of(model, presample) for model in models]), weights / weights.sum()
+        """`model` with each row of `values` as its parameters. By default their weights are equal.
+
+        Given `about`, their networks are linearised there. `presample` is what `presample_values` gives.
+        """
+        values = np.asarray(flatten(model))[None] if values is None else values
+        places = StackedModel.of(
+            unflatten(model, np.arange(values.shape[1], dtype=float)), presample
         )
+        repeated = jax.tree.map(
+            lambda x: np.asarray(x)[None].repeat(len(values), 0) if eqx.is_array(x) else x, places
+        )
+
+        def with_parameters(values: np.ndarray) -> StackedModel:
+            parts = map_parameters(
+                lambda at: values[:, at[0].astype(int)], evolve(repeated, presample=None)
+            )
+            return evolve(parts, presample=repeated.presample)
+
+        models = (
+            with_parameters(values)
+            if about is None
+            else linearised(with_parameters(values), with_parameters(about))
+        )
+        weights = np.ones(len(values)) if weights is None else np.asarray(weights, float)
+        return cls(models, weights / weights.sum())
 
     @classmethod
     def alone(cls, model: Switching, rows: Rows) -> "WeightedModels":
-        return cls.of([model], presample_values(model, rows))
+        return cls.of(model, presample_values(model, rows))
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -132,17 +159,20 @@ def infer(
 
     If the rows go on from earlier ones, `resumed` has the probabilities of the states on the first.
     """
-    stacked, wanted = models.models, Inferred._fields if rows.length <= FEW_ROWS else wanted
+    stacked = models.models
     resumed = np.full((len(models), stacked.n_states), np.nan) if resumed is None else resumed
-    shared = rows, _arithmetic(stacked), wanted
+    shared = rows, _arithmetic(stacked), Inferred._fields if rows.length <= FEW_ROWS else wanted
     with float64():
         if platform() != "cpu":
             return jax.device_get(_side_by_side(models, resumed, *shared))
         # A CPU gains nothing from a batch, and so one program serves a posterior of any size.
-        each = [_compiled(member(stacked, i), resumed[i], *shared) for i in range(len(models))]
-        return jax.tree.map(
-            lambda *parts: np.array(parts) if parts[1:] else np.asarray(parts[0])[None], *each
-        )
+        each = _compiled.in_turn((stacked, resumed), *shared)
+    unwanted: Any = dict.fromkeys(set(Inferred._fields[1:]) - set(wanted))
+    return jax.tree.map(_end_to_end, *(found._replace(**unwanted) for found in each))
+
+
+def _end_to_end(*parts: Any) -> np.ndarray:
+    return np.array(list(map(np.asarray, parts))) if parts[1:] else np.asarray(parts[0])[None]
 
 
 def _arithmetic(models: StackedModel) -> Arithmetic:

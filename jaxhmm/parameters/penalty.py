@@ -9,7 +9,6 @@ from jaxtyping import Float, Int
 
 from jaxhmm.models.families.elliptical import is_spherical
 from jaxhmm.models.families.traits import is_normal
-from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.models.values import Value
 from jaxhmm.models.vectors import count
@@ -47,7 +46,7 @@ class Penalty(Value):
         excess = self.exponent * (parameters.values(theta) - self.centre)
         spreads = (self.pseudo_rows * parameters.free * (excess + xp.expm1(-excess))).sum()
         normal = xp.square(self.residuals(parameters, theta)).sum()
-        return (normal + spreads) / 2 + self._of_chain(parameters.stacked(theta))
+        return (normal + spreads) / 2 + self._of_chain(parameters, theta)
 
     def residuals(self, parameters: FreeParameters, theta: Theta) -> Float[Array, " residual"]:
         """What the normal part of the prior takes to be independent and standard."""
@@ -74,9 +73,10 @@ class Penalty(Value):
 
         return jnp.where(is_spread, self.centre + jax.lax.fori_loop(0, 20, newton, pooled), fitted)
 
-    def _of_chain(self, model: StackedModel) -> Any:
-        if model.n_regimes == 1:
+    def _of_chain(self, parameters: FreeParameters, theta: Theta) -> Any:
+        if parameters.template.n_regimes == 1:
             return 0.0
+        model = parameters.stacked(theta)
         total = _divergence(self.moves, matrices_at(model.chain, self.typical[:, None])[0])
         return total + (
             0 if model.start is None else _divergence(self.openings[None], model.start())

@@ -19,7 +19,7 @@ from jaxhmm.models.criteria import require_squared_errors
 from jaxhmm.models.families.traits import trials_places
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at
-from jaxhmm.models.vectors import unflatten
+from jaxhmm.models.vectors import flatten, unflatten
 from jaxhmm.parameters.free import unused_regressors
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.parameters.table import table_of
@@ -297,18 +297,20 @@ def announced(draws: Draws) -> Draws:
 def at_estimate(record: Record) -> Forecaster:
     """That of the estimate alone."""
     fitted, is_estimated = original(record).data, record.method != GIVEN
-    return Forecaster([record.model], fitted, is_estimated, appended=appended_data(record))
+    return Forecaster(record.model, fitted, is_estimated, appended=appended_data(record))
 
 
 def over_draws(record: Record, draws: Draws) -> Forecaster:
-    leader = at_estimate(record)
-    return replace(leader, models=draws.models(record.model), is_estimated=True, leader=leader)
+    leader, (values, about) = at_estimate(record), draws.for_prediction()
+    return replace(leader, values=values, about=about, is_estimated=True, leader=leader)
 
 
 def forecaster(record: Record, average: int = 1) -> Forecaster:
     """That of the best `average` starts; under a prior, that of the posterior."""
     if record.prior is None:
-        return replace(at_estimate(record), models=best_starts(record, average))
+        return replace(
+            at_estimate(record), values=np.array([*map(flatten, best_starts(record, average))])
+        )
     if require_count("average", average, 1) == 1:
         return record._posterior_forecaster
     return over_draws(record, announced(laplace_draws(record, average=average)))

@@ -15,7 +15,7 @@ from jaxhmm.models.families.base import has_linear_experts
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array, key_from
-from jaxhmm.support.compiling import compiled, is_small, jit_with
+from jaxhmm.support.compiling import Compiled, is_small, jit_with
 from jaxhmm.support.ownership import is_built_in
 
 
@@ -54,7 +54,7 @@ def _solve(run: Run, objective: Objective, start: Start) -> Outcome:
 traced_once = jit_with(_solve, inline=True)
 
 
-def _run(run: Run, objective: Objective, start: Start) -> Outcome:
+def _run(start: Start, run: Run, objective: Objective) -> Outcome:
     return (_solve if is_built_in((run, objective)) else traced_once)(run, objective, start)
 
 
@@ -67,9 +67,9 @@ def is_brief(objective: Objective) -> bool:
     return has_linear_experts(model.regimes) and count_states(model) <= 4 and is_little
 
 
-run_one = compiled(
+run_one = Compiled(
     _run,
-    brief=lambda run, objective, _: (
+    brief=lambda _, run, objective: (
         run.estimator.name in ("bfgs", "em", "lm") and is_brief(objective)
     ),
 )
@@ -80,14 +80,14 @@ def run_batch(run: Run, objective: Objective, starts: Start, in_turn: bool = Fal
     own, shared = eqx.partition(objective, eqx.is_array if _is_stack(objective) else False)
 
     def one(pair: tuple[Objective, Start]) -> Outcome:
-        return _run(run, eqx.combine(pair[0], shared), pair[1])
+        return _run(pair[1], run, eqx.combine(pair[0], shared))
 
     if in_turn or len(starts.theta) == 1:
         return jax.lax.map(one, (own, starts))
     return jax.vmap(one)((own, starts))
 
 
-_run_on_one_device = compiled(run_batch, brief=lambda *_: False)
+_run_on_one_device = Compiled(run_batch, brief=lambda *_: False)
 
 
 def run_sharded(

@@ -139,7 +139,7 @@ class Runner:
         with placement.scope():
             program = list(listing(eqx.filter_make_jaxpr(traced_once)(*arguments)[0]))
             if calls_back(program):
-                program += jax.device_get(run_one(*arguments))[:6]
+                program += jax.device_get(run_one(arguments[2], *arguments[:2]))[:6]
         return digest(program)
 
     def _sharing_data(
@@ -164,7 +164,7 @@ class Runner:
             chosen = [starts[j] for _, j in places]
             with placement.scope():
                 if size == 1:
-                    return [(places[0], jax.device_get(run_one(run, objective, chosen[0])))]
+                    return [(places[0], jax.device_get(run_one(chosen[0], run, objective)))]
                 outcomes = run_sharded(run, objective, _filled(chosen, size), placement.devices)
             return _apart(places, outcomes)
 

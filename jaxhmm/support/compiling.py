@@ -1,16 +1,17 @@
 """How programs are compiled, and on which devices and under which of JAX's settings they run."""
 
 import contextlib
+import gc
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
-from functools import wraps
-from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
@@ -27,7 +28,12 @@ SMALL = 5_000
 # JAX 0.10 still has an older code generator, which compiles twice as fast and gives slower code.
 # Do not go down to optimisation level 0: on JAX 0.12 it gives wrong gradients.
 _QUICK_TO_COMPILE = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": 2,
+    }
     if jax.__version_info__ < (0, 11)
     else None
 )
@@ -67,36 +73,70 @@ def jit_with(function: Callable[P, T], **hints: Any) -> Callable[P, T]:
         return eqx.filter_jit(function)
 
 
-def compiled(function: Callable[P, T], *, brief: Callable[..., bool] = is_small) -> Callable[P, T]:
+class Compiled(Generic[P, T]):
     """As `eqx.filter_jit`, for the analyst's calls, where on small data compiling is the whole wait.
 
     It favours a quick compilation over quick code when `brief(*arguments)`, which must look only at shapes
     and static values. Only the programs used most recently stay in memory, and after `keep_compilations`
     they are kept whole on disk. `function` takes positional arguments, and returns only arrays.
     """
-    traced = eqx.filter_jit(function)
 
-    @wraps(function)
-    def call(*arguments: Any) -> T:
+    def __init__(self, function: Callable[P, T], *, brief: Callable[..., bool] = is_small):
+        self._function, self._brief = function, brief
+
+    def __call__(self, *arguments: P.args, **_: P.kwargs) -> T:
+        program, arrays = self._program_for(arguments)
+        return program(*arrays)
+
+    def in_turn(self, stacked: tuple[Any, ...], *shared: Any) -> list[T]:
+        """A call for each entry along the first axis of the arrays in `stacked`, the first arguments."""
+        own = [leaf for leaf in jax.tree.leaves(stacked) if isinstance(leaf, _ARRAYS)]
+        first = jax.tree.map(lambda x: x[0, ...] if isinstance(x, _ARRAYS) else x, stacked)
+        program, arrays = self._program_for((*first, *shared))
+        common = arrays[len(own) :] if len(own[0]) == 1 else jax.device_put(arrays[len(own) :])
+        return [program(*(each[i, ...] for each in own), *common) for i in range(len(own[0]))]
+
+    def _program_for(self, arguments: tuple[Any, ...]) -> tuple[Callable[..., T], list[Any]]:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
-        if CONFIG.jax_disable_jit or any(isinstance(each, Tracer) for each in arrays):
-            return traced(*arguments)  # pyright: ignore
         outline = tuple(
-            _outline(leaf) if isinstance(leaf, _ARRAYS) else Static(type(leaf), leaf)
-            for leaf in leaves
+            _outline(x) if isinstance(x, _ARRAYS) else Static(type(x), x) for x in leaves
         )
-        key = function, structure, outline, tuple(getattr(jax.config, name) for name in _SETTINGS)
+        function: Any = self._function
 
-        def build() -> Any:
-            options = _QUICK_TO_COMPILE if platform() == "cpu" and brief(*arguments) else None
-            return kept_program(
-                key, lambda: _compile(function, structure, outline, arrays, options)
+        def of_arrays(*arrays: Any) -> T:
+            rest = iter(arrays)
+            return function(
+                *structure.unflatten(
+                    x.value if isinstance(x, Static) else next(rest) for x in outline
+                )
             )
 
-        return PROGRAMS.get(key, build)(*arrays)
+        if CONFIG.jax_disable_jit or any(isinstance(each, Tracer) for each in arrays):
+            return of_arrays, list(map(jnp.asarray, arrays))
 
-    return call  # pyright: ignore
+        def compile() -> Any:
+            of_arrays.__name__ = function.__name__
+            options = _QUICK_TO_COMPILE if platform() == "cpu" and self._brief(*arguments) else None
+            with doing("compiling"):
+                with _collector_paused():
+                    lowered = jax.jit(of_arrays).lower(*arrays)
+                return lowered.compile(options)
+
+        key = function, structure, outline, tuple(getattr(CONFIG, name) for name in _SETTINGS)
+        return PROGRAMS.get(key, lambda: kept_program(key, compile)), arrays
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that stay, which the garbage collector would go over again and again."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
 
 
 def _outline(array: Any) -> tuple[Any, ...]:
@@ -104,24 +144,8 @@ def _outline(array: Any) -> tuple[Any, ...]:
     return array.shape, dtype, getattr(array, "weak_type", False)
 
 
-def _compile(
-    function: Any, structure: Any, outline: tuple[Any, ...], arrays: list[Any], options: Any
-) -> Any:
-    def of_arrays(*arrays: Any) -> Any:
-        remaining = iter(arrays)
-        return function(
-            *structure.unflatten(
-                each.value if isinstance(each, Static) else next(remaining) for each in outline
-            )
-        )
-
-    of_arrays.__name__ = function.__name__
-    with doing("compiling"):
-        return jax.jit(of_arrays).lower(*arrays).compile(options)
-
-
-def compiled_once_over(function: Callable[P, T]) -> Callable[P, T]:
-    return compiled(function, brief=is_moderate)
+def compiled_once_over(function: Callable[P, T]) -> Compiled[P, T]:
+    return Compiled(function, brief=is_moderate)
 
 
 def platform() -> str:

@@ -16,7 +16,7 @@ from jaxhmm.models.values import evolve
 from jaxhmm.parameters.free import Theta
 from jaxhmm.running.programs import Run, Start, is_brief, run_one
 from jaxhmm.support.arrays import Array, derivatives
-from jaxhmm.support.compiling import Placement, compiled, devices
+from jaxhmm.support.compiling import Compiled, Placement, devices
 from jaxhmm.uncertainty import louis
 
 Information = Literal["observed", "gauss_newton", "outer_product", "sandwich"]
@@ -121,28 +121,44 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
     """
     if devices()[0].platform != "cpu":
         return None
-    parameters, run = objective.parameters, Run.of(BFGS(), 0)
+    parameters, run, free = (
+        objective.parameters,
+        Run.of(BFGS(), 0),
+        np.flatnonzero(objective.parameters.free),
+    )
     at = np.clip(at, parameters.lower, parameters.upper)
     start = Start(at, parameters.source, parameters.base, np.zeros(2, np.uint32))
-    unbounded = evolve(parameters, lower=at - np.inf, upper=at + np.inf)
-    objective, columns = evolve(objective, parameters=unbounded), np.zeros((len(at), len(at)))
+    objective = evolve(
+        objective, parameters=evolve(parameters, lower=at - np.inf, upper=at + np.inf)
+    )
 
-    def ends(i: int, step: float) -> tuple[Any, Any, float]:
-        points = [np.where(np.arange(len(at)) == i, at + each, at) for each in (step, -step)]
-        ahead, behind = (run_one(run, objective, start._replace(theta=each)) for each in points)
-        return *jax.device_get([ahead, behind]), np.ptp(points, 0)[i]
+    def differences(places: np.ndarray, steps: Any) -> tuple[np.ndarray, np.ndarray] | None:
+        """For each place, the second difference of the loss, and the slope of the gradient."""
+        moves = np.eye(len(at))[places] * np.reshape(steps, (-1, 1))
+        points = np.vstack([at, at + moves, at - moves])
+        starts = Start(
+            points, *(np.broadcast_to(each, (len(points), *each.shape)) for each in start[1:])
+        )
+        outcomes = run_one.in_turn((starts,), run, objective)
+        if outcomes[0].gradient is None:
+            return None
+        losses = np.array([float(each.loss) for each in outcomes])
+        ahead, behind = np.split(np.array([np.asarray(each.gradient) for each in outcomes])[1:], 2)
+        widths = np.subtract(*np.split(points[1:], 2)).sum(1, keepdims=True)
+        return np.add(*np.split(losses[1:] - losses[0], 2)), (ahead - behind) / widths
 
     with Placement.of("float64").scope():
-        loss = float(run_one(run, objective, start).loss)
-        for i in np.flatnonzero(parameters.free).tolist():
-            ahead, behind, width = ends(i, STEP)
-            # The loss tells, since after a step that overshoots a quiet regime the gradient is flat.
-            sharpness = np.sqrt(abs(ahead.loss + behind.loss - 2 * loss)) / STEP
-            if ahead.gradient is None or not sharpness < 3000:
-                return None
-            if sharpness > 30:
-                ahead, behind, width = ends(i, 10 * STEP / sharpness)
-            columns[i] = (ahead.gradient - behind.gradient) / width
+        if (found := differences(free, STEP)) is None:
+            return None
+        # The loss tells, since after a step that overshoots a quiet regime the gradient is flat.
+        sharpness, columns = np.sqrt(np.abs(found[0])) / STEP, np.zeros((len(at), len(at)))
+        if not (sharpness < 3000).all():
+            return None
+        columns[free], is_sharp = found[1], sharpness > 30
+        if is_sharp.any() and (
+            found := differences(free[is_sharp], 10 * STEP / sharpness[is_sharp])
+        ):
+            columns[free[is_sharp]] = found[1]
     return columns * objective.n_obs
 
 
@@ -167,7 +183,7 @@ def _regression_terms(objective: Objective, theta: Theta, at: Theta, linearised:
     return jnp.where(rows.observed, expert + family.log_density(fitted, rows.targets), 0)
 
 
-@partial(compiled, brief=has_few_parameters)
+@partial(Compiled, brief=has_few_parameters)
 def _by_autodiff(objective: Objective, at: Theta, linearised: bool) -> Array:
     def total(theta: Theta) -> Array:
         if linearised or _is_unweighted(objective):
@@ -177,7 +193,7 @@ def _by_autodiff(objective: Objective, at: Theta, linearised: bool) -> Array:
     return derivatives(jax.grad(total), at)
 
 
-@partial(compiled, brief=has_few_parameters)
+@partial(Compiled, brief=has_few_parameters)
 def _outer_product(objective: Objective, at: Theta) -> Array:
     def terms(theta: Theta) -> Array:
         if _is_unweighted(objective):
@@ -188,7 +204,7 @@ def _outer_product(objective: Objective, at: Theta) -> Array:
     return scores @ scores.T
 
 
-@partial(compiled, brief=has_few_parameters)
+@partial(Compiled, brief=has_few_parameters)
 def _of_prior(objective: Objective, at: Theta) -> Array:
     return derivatives(jax.grad(objective.penalty), at) * objective.n_obs
 

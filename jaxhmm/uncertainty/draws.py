@@ -1,13 +1,9 @@
-"""Equally weighted draws, and the models that they stand for."""
+"""Equally weighted draws from a posterior."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-
-from jaxhmm.models.experts.linearised import linearised
-from jaxhmm.models.switching import Switching
-from jaxhmm.models.vectors import unflatten
 
 # A prediction averages over at most this many.
 MAX_MODELS = 400
@@ -25,13 +21,10 @@ class Draws(NamedTuple):
     divergences: int = 0
     notes: tuple[str, ...] = ()
 
-    def models(self, template: Switching) -> list[Switching]:
+    def for_prediction(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The values that a prediction averages over, and those about which each is linearised."""
         chosen: Any = np.arange(len(self.values))
         if len(chosen) > MAX_MODELS:  # In pairs, since neighbours may be mirror images.
             pairs = np.linspace(0, len(chosen) // 2 - 1, MAX_MODELS // 2).astype(int)
             chosen = (2 * pairs[:, None] + [0, 1]).ravel()
-        models = [unflatten(template, self.values[i]) for i in chosen]
-        if self.modes is None:
-            return models
-        modes = [unflatten(template, each) for each in self.modes]
-        return [linearised(m, modes[self.origins[i]]) for m, i in zip(models, chosen, strict=True)]
+        return self.values[chosen], None if self.modes is None else self.modes[self.origins[chosen]]

@@ -20,7 +20,7 @@ from jaxhmm.parameters.free import FreeParameters, Theta
 from jaxhmm.parameters.table import as_reported, table_of
 from jaxhmm.parameters.units import Units, rescaled
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled
+from jaxhmm.support.compiling import Compiled
 from jaxhmm.uncertainty.curvature import MAX_PARAMETERS, Information, covariance
 
 BOUNDARY = "on a boundary"
@@ -138,11 +138,11 @@ def _reported(parameters: FreeParameters, to_user: Units, theta: Theta) -> Theta
     return flatten(as_reported(rescaled(parameters.model(theta), to_user)))
 
 
-@compiled
+@Compiled
 def _slopes(parameters: FreeParameters, to_user: Units) -> Array:
     return jax.jacfwd(partial(_reported, parameters, to_user))(parameters.base)
 
 
-@compiled
+@Compiled
 def _each_reported(parameters: FreeParameters, to_user: Units, thetas: Array) -> Array:
     return jax.lax.map(partial(_reported, parameters, to_user), thetas)

@@ -67,14 +67,14 @@ def laplace(
         ]
         weights = stacking_weights(np.array(fair), PSEUDO_ROWS)
     pairs = _shared_out(weights, -(-count // 2))
-    values = []
+    thetas = []
     for number, (mode, size) in enumerate(zip(modes, pairs, strict=True)):
         normals = _balanced_normals(size, len(mode.root), np.random.default_rng([seed, number]))
-        thetas = _draws_about(mode, problem, normals)
-        values += [flatten(problem.restore(theta)) for theta in thetas]
+        thetas.append(_draws_about(mode, problem, normals))
     origins = np.repeat(np.arange(len(modes)), 2 * pairs)
     notes = _held_notes(problem, modes[0])
-    return Draws(np.array(values), origins, np.array(list(map(flatten, starts))), notes=notes)
+    values = problem.restored_values(np.concatenate(thetas))
+    return Draws(values, origins, np.array(list(map(flatten, starts))), notes=notes)
 
 
 def independent_draws(

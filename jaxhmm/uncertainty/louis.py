@@ -27,7 +27,7 @@ from jaxhmm.models.transitions.table import is_table
 from jaxhmm.models.values import evolve
 from jaxhmm.parameters.free import Theta
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled
+from jaxhmm.support.compiling import Compiled
 
 # A row's regime is in doubt if the others together have more than this probability.
 DOUBT = 1e-10
@@ -111,14 +111,14 @@ def _as_rows(probes: Float[np.ndarray, "coordinate probe"], like: Rows) -> Rows:
     return Rows(targets, regressors, probes[:0], every, every)
 
 
-@compiled
+@Compiled
 def _paths(objective: Objective, at: Theta) -> tuple[Array, ...]:
     arrays = objective.chain_arrays(objective.parameters.stacked(at))
     options = objective.chain_options | {"parallel": False}
     return chain.smooth(*arrays, **options)[1], chain.filter(*arrays, **options)[1], arrays[1]
 
 
-@compiled
+@Compiled
 def _if_regimes_were_known(
     objective: Objective, at: Theta, weights: Logs
 ) -> tuple[Logs, Logs, Array]:

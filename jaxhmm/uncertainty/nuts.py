@@ -11,7 +11,6 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.estimation.objective import Objective
 from jaxhmm.estimation.problem import Problem
-from jaxhmm.models.vectors import flatten
 from jaxhmm.parameters.free import Theta
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import full_precision
@@ -41,8 +40,8 @@ def nuts(problem: Problem, chains: int, count: int, warmup: int, seed: int) -> D
     thetas, diverged = jax.device_get(
         _run_chains(problem.objective, theta, axes, keys, count, warmup)
     )
-    values = [flatten(problem.restore(each)) for each in thetas.reshape(-1, len(theta))]
-    return Draws(np.array(values), np.arange(chains).repeat(count), None, int(diverged.sum()))
+    values = problem.restored_values(thetas.reshape(-1, len(theta)))
+    return Draws(values, np.arange(chains).repeat(count), None, int(diverged.sum()))
 
 
 def convergence(values: Float[np.ndarray, "chain draw parameter"]) -> dict[str, np.ndarray]:

@@ -24,7 +24,7 @@ from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.models.transitions.table import known_moves
 from jaxhmm.parameters.free import FreeParameters, Theta
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled
+from jaxhmm.support.compiling import Compiled
 from jaxhmm.support.limits import require_memory
 from jaxhmm.uncertainty.curvature import MAX_PARAMETERS, Information, covariance
 from jaxhmm.uncertainty.errors import TOO_MANY, is_unidentified
@@ -125,7 +125,7 @@ def _clock_steps(data: Design, table: pd.DataFrame) -> Float[np.ndarray, " row"]
     )
 
 
-@compiled
+@Compiled
 def _with_slopes(
     parameters: FreeParameters, covariates: Float[Array, "covariate row"]
 ) -> tuple[Array, Array]:

@@ -10,7 +10,6 @@ from pandas.testing import assert_frame_equal
 
 import jaxhmm as jh
 from jaxhmm.fitting import each
-from tests.cli.test_cli import run  # noqa: F401
 from tests.examples import switching_series
 from tests.running.test_checkpoints import written  # noqa: F401
 
@@ -175,7 +174,7 @@ def test_other_families_and_options_give_the_fits_of_a_loop(draw, model, options
         assert result.scores["log_likelihood"][number] == pytest.approx(expected)
 
 
-def test_from_the_command_line(run):  # noqa: F811
+def test_from_the_command_line(run):
     panel().to_csv("shops.csv")
     fit = "fit shops.csv --by shop --lags 1 --regimes 2 --restarts 4"
     status, out, err = run(f"{fit} --each --save fits --scores s.csv --estimates e.csv")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhmm as jh
-from jaxhmm.io import reading
+from jaxhmm.io import unpacking
 
 pytestmark = pytest.mark.filterwarnings("ignore:No time was found")
 
@@ -188,7 +188,7 @@ def test_broken_files_name_the_cause(read, content, message):
 
 def test_an_oversized_file_is_refused_unread(tmp_path):
     with open(tmp_path / "huge.csv", "wb") as file:
-        file.truncate(reading.MAX_BYTES + 1)
+        file.truncate(unpacking.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="the limit"):
         jh.read_table(tmp_path / "huge.csv")
 

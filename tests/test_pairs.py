@@ -1,0 +1,235 @@
+"""Every pair of features is either refused by name, or keeps the same few invariants."""
+
+import io
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxhmm as jh
+from jaxhmm import cli
+from jaxhmm.sktime import SwitchingForecaster
+from tests import pairs
+from tests.pairs import FEATURES, LATER, REFUSED, ROWS, built, fit_options, table_for
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
+CASES = pairs.covering_cases()
+QUICK = [
+    pairs.plainest(transform="log", gaps=True, known=True, container="ensemble"),
+    pairs.plainest(
+        transition="one regime", prior="auto", transform="difference", container="stream"
+    ),
+]
+LEVELS = (0.1, 0.5, 0.9)
+
+
+def fitted(case, table):
+    return jh.fit(*built(case, table), **fit_options(case))
+
+
+def inputs_after(table, rows):
+    return table[["x", "z"]][rows : rows + 3]
+
+
+def forecast(result, table, rows=ROWS, **options):
+    return result.forecast(3, inputs=inputs_after(table, rows), quantiles=LEVELS, **options)
+
+
+def of_first_target(table):
+    return table["y"] if table.columns.nlevels > 1 else table
+
+
+def assert_same(found, expected, rtol=1e-9):
+    assert_allclose(np.asarray(found, float), np.asarray(expected, float), rtol=rtol, atol=rtol)
+
+
+# Each container checks what is its own, and returns a `Fit` of the table for the invariants that all share.
+
+
+def as_panel(case, table, **_):
+    other = table_for(case, seed=1)
+    result = jh.fit(*built(case, table, other), **fit_options(case))
+    assert result.log_likelihood == pytest.approx(result.score(by_sequence=True).sum())
+    both = result.forecast(
+        3,
+        inputs={"a": inputs_after(table, ROWS), "b": inputs_after(other, ROWS)},
+        quantiles=LEVELS,
+        samples=2,
+    )
+    alone = forecast(result, other, data={"b": other[:ROWS]})
+    assert_same(both.loc["b"][alone.columns], alone)
+    return jh.apply(result.model, built(case, table)[1])
+
+
+def as_fits(case, table, tmp_path, **_):
+    model, data = built(case, table, table_for(case, seed=1))
+    fits = jh.fit_each(model, data, **fit_options(case))
+    assert_same(fits.scores["log_likelihood"], [fits[name].score() for name in "ab"])
+    assert_same(forecast(fits, table).loc["a"], forecast(fits["a"], table))
+    assert_same(fits.params.loc["b"]["estimate"], fits["b"].params["estimate"])
+    fits.save(tmp_path / "fits")
+    assert_same(forecast(jh.load(tmp_path / "fits", template=model), table), forecast(fits, table))
+    return fits["a"]
+
+
+def as_ensemble(case, table, **_):
+    result = fitted(case, table)
+    alone = jh.combine([result], weights=[1])
+    assert_same(forecast(alone, table, samples=2), forecast(result, table, samples=2))
+    predicted = alone.predict(quantiles=LEVELS)
+    assert_same(predicted, result.predict(quantiles=LEVELS).loc[predicted.index])
+    other = jh.apply(*built(case, table))
+    mixed, *own = (
+        each.predict()[-5:] for each in (jh.combine([result, other], weights=[3, 1]), result, other)
+    )
+    assert_same(mixed, 0.75 * own[0] + 0.25 * own[1])
+    return result
+
+
+def as_stream(case, table, **_):
+    result, rest = fitted(case, table), table[ROWS : ROWS + LATER]
+    whole = result.append(rest)
+    # With gaps, the later rows skip a date too.
+    rest, whole = (
+        (rest, whole)
+        if not case["gaps"]
+        else (fewer := rest.drop(rest.index[3]), result.append(fewer))
+    )
+    state = jh.stream(result).update(rest[:3]).update(rest[3:])
+    assert_same(state.probabilities, whole.regimes(kind="filtered").iloc[-1], 1e-7)
+    assert state.log_likelihood == pytest.approx(whole.log_likelihood - result.log_likelihood)
+    return result
+
+
+def as_adapter(case, table, **_):
+    result, targets = fitted(case, table), pairs.targets_of(case)
+    options = pairs.design_options(case) | pairs.model_options(case, table) | fit_options(case)
+    others = table.drop(columns=targets)
+    adapter = SwitchingForecaster(**options).fit(table[targets][:ROWS], others[:ROWS])
+    assert adapter.result_.log_likelihood == pytest.approx(result.log_likelihood)
+    means = forecast(result, table).filter(like="mean")
+    assert_same(adapter.predict([1, 2, 3], others[ROWS : ROWS + 3]), means)
+    return result
+
+
+def on_the_command_line(case, table, tmp_path, capsys):
+    result = fitted(case, table)
+    result.save(tmp_path / "fit")
+    table[ROWS : ROWS + LATER].to_csv(tmp_path / "new.csv", index_label="month")
+    inputs_after(table, ROWS + LATER).to_csv(tmp_path / "inputs.csv", index_label="month")
+    files = [str(tmp_path / name) for name in ("fit", "new.csv", "inputs.csv")]
+    flags = [
+        "--append",
+        files[1],
+        "--inputs",
+        files[2],
+        "--steps",
+        "3",
+        "--quantiles",
+        *map(str, LEVELS),
+    ]
+    status, (out, err) = cli.main(["forecast", files[0], *flags]), capsys.readouterr()
+    if status:
+        raise ValueError(err)
+    expected = forecast(result.append(table[ROWS : ROWS + LATER]), table, ROWS + LATER)
+    assert_same(pd.read_csv(io.StringIO(out)).iloc[-3:, 1:], expected, 1e-5)
+    return result
+
+
+CONTAINERS = {
+    "fit": lambda case, table, **_: fitted(case, table),
+    "panel": as_panel,
+    "fits": as_fits,
+    "ensemble": as_ensemble,
+    "stream": as_stream,
+    "adapter": as_adapter,
+    "command line": on_the_command_line,
+}
+
+
+def assert_columns_agree(result, table):
+    whole = forecast(result, table, regimes=True, experts=True, samples=1000)
+    own = of_first_target(whole)
+    draws = own.filter(like="sample").to_numpy()
+    assert (np.abs(draws.mean(1) - own["mean"]) < 5 * draws.std(1) / np.sqrt(1000)).all()
+    for level in LEVELS:
+        edge, error = own[[f"q{level}"]].to_numpy(), 5 * np.sqrt(level * (1 - level) / 1000)
+        assert ((draws < edge).mean(1) < level + error).all()
+        assert ((draws <= edge).mean(1) > level - error).all()
+    shares = whole.filter(regex=r"regime\d").to_numpy()
+    assert_same(shares.sum(1), 1)
+    if (
+        result.prior is None
+    ):  # Under a posterior, the regimes and the experts are those of the estimate.
+        assert_same((shares * own.filter(like="expert")).sum(axis=1), own["mean"])
+
+
+def assert_units_change_nothing(case, table):
+    is_free = case["family"] != "poisson" and (case["family"], case["transform"]) != (
+        "gamma",
+        "log",
+    )
+    scale = 1000 if is_free else 1
+    origin = 5e4 if is_free and case["family"] != "gamma" and case["transform"] != "log" else 0
+    moved = table.assign(x=3 + 100 * table["x"], z=table["z"] / 50 + 7)
+    moved[pairs.targets_of(case)] = scale * table[pairs.targets_of(case)] + origin
+    before, after = (fitted(case, each).predict(quantiles=LEVELS) for each in (table, moved))
+    assert_same((after - origin) / scale, before, 1e-4)
+
+
+def assert_later_rows_move_nothing(case, result, table):
+    changed = table.copy()
+    changed.iloc[ROWS + 2 :, 0] = 2 * table["y"].iloc[ROWS + 2 :]
+    if case["known"]:
+        changed.iloc[ROWS + 2 :, -1] = 1.0
+    for horizon in (1, 2):
+        before, after = (
+            result.predict(each[ROWS - 6 :], horizon=horizon, quantiles=LEVELS, paths=128).loc[
+                : table.index[ROWS + 1 + horizon]
+            ]
+            for each in (table[: ROWS + 4], changed)
+        )
+        assert before.iloc[-1].notna().all()
+        assert_same(after, before)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in CASES)],
+    ids=pairs.name_of,
+)
+def test_a_case_keeps_the_invariants(case, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(cli.cache, "keep_compilations", lambda: None)
+    table = table_for(case)
+    result = CONTAINERS[case["container"]](case, table, tmp_path=tmp_path, capsys=capsys)
+    assert result.log_likelihood == pytest.approx(result.score())
+    assert_columns_agree(result, table)
+    result.save(tmp_path / "again")
+    again = jh.load(tmp_path / "again", template=built(case, table)[0])
+    assert_same(forecast(again, table, samples=2), forecast(result, table, samples=2))
+    assert_later_rows_move_nothing(case, result, table)
+    if case["container"] not in ("panel", "fits"):  # Theirs would be one more program to compile.
+        assert_units_change_nothing(case, table)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        pytest.param(pair, marks=[pytest.mark.slow] * ("container" in dict(pair)))
+        for pair in REFUSED
+    ],
+    ids=lambda pair: pairs.name_of(dict(pair)),
+)
+def test_a_pair_that_cannot_work_is_refused_by_name(pair, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(cli.cache, "keep_compilations", lambda: None)
+    case = pairs.plainest(**dict(pair))
+    with pytest.raises(ValueError, match=REFUSED[pair]):
+        CONTAINERS[case["container"]](case, table_for(case), tmp_path=tmp_path, capsys=capsys)
+
+
+def test_every_pair_is_in_some_case_or_refused():
+    values = [[(name, value) for value in own] for name, own in FEATURES.items()]
+    every = {pair for a, b in combinations(values, 2) for pair in product(a, b)}
+    assert set().union(*map(pairs.pairs_of, CASES)) == every - REFUSED.keys()
