@@ -58,6 +58,9 @@ class SwitchingForecaster(Recipe, BaseForecaster):
         "capability:update": True,
     }
 
+    # The number of the first row of the history. A pickle of version 0.2 has none.
+    _first = 0
+
     def __post_init__(self) -> None:
         # The dataclass calls this in place of sktime's constructor, which then calls it again.
         if "_state" not in vars(self):

@@ -248,7 +248,7 @@ def _pooling(places: Switching, reference: Reference, strength: Any) -> tuple[np
     if len(slopes) < 2 or len(reference.of_outputs) > 1 or not (is_traced(strength) or strength):
         return np.zeros((0, 0, 0), int), np.zeros((0, 0, 0))
     values, vectors = reference.eigenvalues, reference.eigenvectors
-    matrix = vectors * root(strength * len(values) * values) @ vectors.T
+    matrix = vectors * root(strength * len(values) * values)[None] @ vectors.T
     return np.array(slopes), matrix[None] / reference.of_outputs[0].error[:, None, None]
 
 

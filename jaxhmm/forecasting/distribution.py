@@ -58,6 +58,11 @@ class Draws(NamedTuple):
     weights: Float[np.ndarray, "row draw"]
 
     def quantiles(self, levels: Sequence[float]) -> ByLevel:
+        if (
+            self.weights.size and (self.weights == self.weights[:, :1]).all()
+        ):  # Sorting is far quicker than ranking.
+            places = np.ceil((np.array(levels) - 1e-12) * self.values.shape[2]).astype(int) - 1
+            return np.moveaxis(np.sort(self.values, 2)[..., places.clip(0)], 2, 0)
         order = self.values.argsort(2)
         reached = np.take_along_axis(self.weights[:, None], order, 2).cumsum(2)
         places = np.stack([(reached < level - 1e-12).sum(2) for level in levels], 2)

@@ -61,6 +61,10 @@ def _fault(distribution: Distribution, data: Design, may_drift: bool) -> str | N
     support, mean = distribution.support, distribution.mean()[rows]
     draws = Draws(*(part[rows] for part in distribution.sample(1000, rows)))
     low, high = seen.min().to_numpy(), seen.max().to_numpy()
+    margin = FAR * np.maximum(high - low, 4 * support.scale)
+    extremes = np.array([draws.values.min(2), draws.values.max(2), mean])
+    if ((low - margin <= extremes) & (extremes <= high + margin)).all():
+        return None
     with np.errstate(invalid="ignore", over="ignore"):
         lower, middle, upper = draws.quantiles([0.05, 0.5, 0.95])
         # A steady trend is no explosion, and it is what differences are for.

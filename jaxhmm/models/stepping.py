@@ -3,6 +3,7 @@
 A path holds the targets after any transform, but before any differences. Those are its levels.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -96,7 +97,7 @@ def next_step(
     It updates each path's regime, and the paths are resampled by how well they explain it. That is how a
     forecast crosses a gap in the data.
     """
-    keys = jax.random.split(jax.random.fold_in(key, number), model.n_regimes + 2)
+    draw_key, state_key, resampling_key = jax.random.split(jax.random.fold_in(key, number), 3)
     regressors = _regressors(model, differences, number, position.past, now.inputs)
     shift = -_modelled(differences, number, position.past, np.zeros(1, int))[0]
     lacks_past = jnp.isnan(regressors).any(0) | jnp.isnan(shift).any(0)
@@ -109,20 +110,18 @@ def next_step(
         predicted = jnp.where(number == 0, predicted, model.moved(predicted, covariates))
 
     outputs, present = model.outputs(regressors, position.memory), ~jnp.isnan(now.levels)
-    draws = model.each_component(
-        lambda family, output, own: family.sample(output, own), outputs, keys[:-2]
-    )
+    # A path keeps the draw of one component only, so they can all share their random numbers.
+    draws = model.each_component(lambda family, output: family.sample(output, draw_key), outputs)
     draws = jnp.where(
         present[None, :, None], (now.levels[:, None] - shift)[None], draws.astype(shift.dtype)
     )
-    log_joint = jnp.log(predicted)
+    shares, log_weights = predicted, jnp.zeros(len(predicted))
     if now.regime is not None:
-        log_joint += _log_evidence(model, outputs, draws, present, lacks_past, now.regime)
-    state = (
-        jnp.zeros(len(predicted), int)
-        if model.n_states == 1
-        else jax.random.categorical(keys[-2], log_joint)
-    )
+        log_joint = jnp.log(predicted) + _log_evidence(
+            model, outputs, draws, present, lacks_past, now.regime
+        )
+        shares, log_weights = jax.nn.softmax(log_joint), jax.nn.logsumexp(log_joint, 1)
+    state = _drawn_states(shares, state_key)
     chosen = state // (model.n_states // model.n_components)
     levels = (jnp.take_along_axis(draws, chosen[None, None], 0)[0] + shift).clip(
         *differences.bounds
@@ -139,8 +138,8 @@ def next_step(
     filtered = jax.nn.one_hot(state, model.n_states, dtype=predicted.dtype)
     if now.regime is not None:
         # With nothing drawn, no state need be chosen either.
-        filtered = jnp.where(present.all(), jax.nn.softmax(log_joint), filtered)
-        kept = _resample(jax.nn.logsumexp(log_joint, 1), keys[-1])
+        filtered = jnp.where(present.all(), shares, filtered)
+        kept = _resample(log_weights, resampling_key)
         kept = jnp.where(present.any() | ~jnp.isnan(now.regime), kept, jnp.arange(len(kept)))
         filtered, past, memory = filtered[kept], past[..., kept], memory[..., kept]
     return Position(filtered, past, memory), Step(
@@ -217,6 +216,17 @@ def _log_evidence(
     each = jnp.where(jnp.isfinite(each).any(), each, 0)
     is_allowed = jnp.isnan(regime) | (regime == model.regime_of(np.arange(model.n_states)))
     return jnp.where(is_allowed[None], each, -jnp.inf)
+
+
+def _drawn_states(shares: Float[Array, "path state"], key: PRNGKeyArray) -> Int[Array, " path"]:
+    """By inversion, which takes one random number for each path however many the states are."""
+    paths, states = shares.shape
+    if states == 1:
+        return jnp.zeros(paths, int)
+    # XLA is slow to sum along a short last axis.
+    reached = jnp.stack(list(itertools.accumulate(shares.T))) if states <= 8 else shares.T.cumsum(0)
+    points = jax.random.uniform(key, (1, paths), shares.dtype) * reached[-1:]
+    return (reached[:-1] <= points).sum(0)
 
 
 def _resample(log_weights: Float[Array, " path"], key: PRNGKeyArray) -> Int[Array, " path"]:

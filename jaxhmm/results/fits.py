@@ -25,6 +25,8 @@ from jaxhmm.support.progress import waiting
 
 # The `status` of a series that has no fit.
 FAILED = "failed"
+# Up to so many series, each `Fit` is kept once it is built. More would take too much memory.
+MAX_KEPT = 5000
 
 
 class Fits(Mapping[Hashable, Fit]):
@@ -176,8 +178,12 @@ class Fits(Mapping[Hashable, Fit]):
         archive.write(path, encode_fits(self._fitted, self._appended, self._scores, each))
 
     def _fit(self, name: Hashable) -> Fit:
-        if name in self._built:
-            return self._built[name]
+        fit = self._built.get(name) or self._build(name)
+        if len(self) <= MAX_KEPT:
+            self._built[name] = fit
+        return fit
+
+    def _build(self, name: Hashable) -> Fit:
         with float64():
             fit = self._makers[name](self._fitted_series[name])
         if self._appended is None or labels(self._series[name]).table.equals(

@@ -74,20 +74,26 @@ def keep_compilations(folder: str | os.PathLike | None = None) -> str:
     return str(folder)
 
 
-def kept_program(key: tuple[Any, ...], compile: Callable[[], Any]) -> Any:
+def kept_program(key: tuple[Any, ...], compile: Callable[[str], Any]) -> Any:
     """The program that `key` describes: from the folder if it is there, and otherwise compiled and put there.
+
+    `compile` adds the text that it is given to the program's name.
 
     JAX's own cache saves only the last stage of compiling, and each program is first traced again. This
     one saves that too, so it must tell programs apart by the code that they come from. It therefore holds
     none with a user's code in it.
     """
     if _folder is None or (name := _name_of(key)) is None:
-        return compile()
+        return compile("")
     path = _folder / f"{name}{SUFFIX}"
     with contextlib.suppress(Exception):  # Whatever is wrong with the file, a new one replaces it.
         return _read(path)
-    program = compile()
+    # A program that came out of JAX's cache is serialised without its machine code. Under a name of its
+    # own it cannot come from there, and its entry there is of no use.
+    program = compile(tag := secrets.token_hex(8))
     with contextlib.suppress(Exception):  # Such as a full disk, or a device that cannot serialise.
+        for entry in _folder.glob(f"*{tag}-*"):
+            entry.unlink()
         _write(path, program)
         trim(_folder, MAX_BYTES, [SUFFIX])
     return program

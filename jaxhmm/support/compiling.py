@@ -115,8 +115,8 @@ class Compiled(Generic[P, T]):
         if CONFIG.jax_disable_jit or any(isinstance(each, Tracer) for each in arrays):
             return of_arrays, list(map(jnp.asarray, arrays))
 
-        def compile() -> Any:
-            of_arrays.__name__ = function.__name__
+        def compile(tag: str) -> Any:
+            of_arrays.__name__ = function.__name__ + tag
             options = _QUICK_TO_COMPILE if platform() == "cpu" and self._brief(*arguments) else None
             with doing("compiling"):
                 with _collector_paused():

@@ -202,7 +202,7 @@ def test_from_the_command_line(run):
 
 
 def test_each_series_has_random_numbers_of_its_own():
-    y = np.random.default_rng(3).normal(size=40)
+    y = pd.DataFrame({"y": np.random.default_rng(3).normal(size=40)})
     twins = jh.design({"a": y, "b": y})
     table = jh.fit_each(jh.build_model(twins), twins).forecast(2, samples=300)
     a, b = (table.loc[name].filter(like="sample").to_numpy().ravel() for name in "ab")

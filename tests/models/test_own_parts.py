@@ -106,10 +106,9 @@ def test_a_threshold_is_found_in_the_users_units():
 
 def test_frozen_arrays_stay_and_listed_connections_are_pruned():
     rng = np.random.default_rng(1)
-    a, b = rng.normal(size=(2, 200))
-    table = pd.DataFrame(
-        {"y": a + 2 * np.exp(-(a**2)) + 0.2 * rng.normal(size=200), "a": a, "b": b}
-    )
+    a, b, noise = rng.normal(size=(3, 200))
+    b -= noise * (b @ noise) / (noise @ noise)  # So that it explains nothing, even by chance.
+    table = pd.DataFrame({"y": a + 2 * np.exp(-(a**2)) + 0.2 * noise, "a": a, "b": b})
     data = jh.design(table, inputs=["a", "b"])
     model = jh.Switching(jh.Gaussian(Bumps(2, [0.0])))
     result = jh.prune(jh.fit(model, data, restarts=2), starts=1)

@@ -102,7 +102,7 @@ def plain(name):
         return jax.jit(lambda model, y: function(model, jh.design(y, lags=1))), (model, y)
 
     def em(model, data):
-        found = jh.estimate(model, data, method=jh.estimators.EM(max_iterations=2, tolerance=0))
+        found = jh.estimate(model, data, method=jh.estimators.EM(tolerance=1e-15))
         return found.model, found.loss
 
     def simulate(regimes, key):
@@ -147,7 +147,7 @@ NESTINGS = {
     "least_squares": ["jit grad square"],
     "log_det": ["jit jvp vmap"],
     "simulate": ["jit grad vmap"],
-    "estimate": ["jit jvp vmap"],  # A `while_loop` has no reverse mode.
+    "estimate": ["jit grad vmap"],
 }
 
 

@@ -248,3 +248,10 @@ def test_the_tail_of_students_t_is_scipys_far_out_and_for_any_degrees_of_freedom
     found = np.asarray(jax.jit(beyond)(t, dof))
     np.testing.assert_allclose(found[expected > 1e-100], expected[expected > 1e-100], rtol=1e-11)
     assert (found[expected <= 1e-100] <= 1.1e-100).all()
+
+
+@pytest.mark.parametrize("dof", [0.4, 1, 2.05, 7, 1000])
+def test_the_t_quantile_is_scipys(dof, x64):
+    levels = np.array([[1e-12, 1e-4, 0.03, 0.4, 0.499999, 0.5, 0.7, 1 - 1e-9]])
+    found = jh.StudentT(0.0, 1.0, dof).quantile(np.zeros((1, 8)), levels)
+    assert_allclose(found, stats.t.ppf(levels, dof), rtol=1e-7, atol=1e-12)
