@@ -54,6 +54,7 @@ forecasts: $(VENV)/.bench
 	$(PYTHON) -m venv $(VENV)-peers
 	$(VENV)-peers/bin/pip install --quiet statsforecast
 	PEER_PYTHON=$(VENV)-peers/bin/python $(BIN)/python -m benchmarks.autofit
+	PEER_PYTHON=$(VENV)-peers/bin/python $(BIN)/python -m benchmarks.waits $(OTHER_VENV:%=%/bin/python)
 
 ## Check that a wheel and an install from git both work away from the checkout.
 package:

@@ -1,4 +1,4 @@
-"""`autofit` beside AutoARIMA and AutoETS: `python -m benchmarks.autofit [series] [m3] [time]`.
+"""`autofit` beside AutoARIMA and AutoETS: `python -m benchmarks.autofit [series] [m3]`.
 
 `PEER_PYTHON` names an interpreter that has statsforecast, as `make forecasts` sets it.
 """
@@ -10,13 +10,12 @@ import sys
 import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
 import jaxhmm as jh
-from benchmarks.report import machine, publish, table
+from benchmarks.report import publish, table
 from benchmarks.series import SERIES
 
 PEERS = "AutoARIMA", "AutoETS"
@@ -69,10 +68,9 @@ def held_out(series, horizons=(1, 6)):
             scores[h, "Linear", name] = linear.evaluate(data, last=last, horizon=h)
             scores[h, "`autofit`", name] = ours.evaluate(y, last=last, horizon=h)
             for peer in PEERS:
-                law = np.array(answer[peer])[:, longest - h :, h - 1][:, :last]
-                scores[h, peer, name] = pd.Series(normal_scores(y[-last:], *law))
+                moments = np.array(answer[peer])[:, longest - h :, h - 1][:, :last]
+                scores[h, peer, name] = pd.Series(normal_scores(y[-last:], *moments))
         print(name, ours, file=sys.stderr, flush=True)
-        jax.clear_caches()
     return version, pd.DataFrame(scores).T
 
 
@@ -146,8 +144,6 @@ def competition(chosen, season, steps):
             file=sys.stderr,
             flush=True,
         )
-        if number % 25 == 24:  # A process can map only so many compiled programs.
-            jax.clear_caches()
     scores = pd.DataFrame(scores).T
     means, crps = scores.groupby(level=0, sort=False).mean(), scores["CRPS"].unstack(0)
     best = crps.idxmin(axis=1).value_counts()
@@ -166,47 +162,8 @@ def m3():
     publish("m3", competition([monthly[i] for i in np.sort(drawn)], 12, M3_STEPS))
 
 
-TIMING = """
-import time, sys
-begin = time.perf_counter()
-import jaxhmm as jh, numpy as np
-y = np.array(sys.argv[2:], float)
-for _ in range(2):
-    result = jh.autofit(y, season=int(sys.argv[1]))
-    fitted = time.perf_counter()
-    result.forecast(12, quantiles=(0.05, 0.95))
-    print(fitted - begin, (begin := time.perf_counter()) - fitted)
-"""
-
-
-def time():
-    rows = []
-    for name, season in {"mark_pound": 1, "google": 1, "rio_negro": 12}.items():
-        y = SERIES[name].values()[:500]
-        done = subprocess.run(
-            [sys.executable, "-c", TIMING, str(season), *map(str, y)],
-            capture_output=True,
-            check=True,
-        )
-        rows.append(
-            [f"{name}, {len(y)} rows", *(f"{float(each):.1f}" for each in done.stdout.split())]
-        )
-    header = [
-        "Series",
-        "`autofit`, new process",
-        "Its first forecast",
-        "`autofit`, compiled",
-        "Its forecast",
-    ]
-    publish("autofit time", machine(), table(header, rows))
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jh.FitWarning)
-    # The studies of accuracy share their programs. The timed processes have no such cache.
-    jax.config.update(
-        "jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "benchmarks")
-    )
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    for study in sys.argv[1:] or ["series", "m3", "time"]:
-        {"series": series, "m3": m3, "time": time}[study]()
+    jh.keep_compilations(Path(__file__).parents[1] / ".cache" / "benchmarks")
+    for study in sys.argv[1:] or ["series", "m3"]:
+        {"series": series, "m3": m3}[study]()

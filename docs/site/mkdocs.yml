@@ -22,6 +22,7 @@ nav:
       - Analyse tracks: tracks.md
       - Fit many series: many-series.md
       - Write your own family: own-family.md
+      - Write your own expert or transition: own-parts.md
       - Run streams and long jobs: long-runs.md
       - Work with other libraries: ecosystem.md
       - Use it with JAX: jax.md

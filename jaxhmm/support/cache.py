@@ -70,7 +70,8 @@ def keep_compilations(folder: str | os.PathLike | None = None) -> str:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()  # JAX looks at those settings only once.
     global _folder
-    _folder = folder if isinstance(folder, Path) and _is_private(folder) else None
+    is_enabled = jax.config.values["jax_enable_compilation_cache"]
+    _folder = folder if is_enabled and isinstance(folder, Path) and _is_private(folder) else None
     return str(folder)
 
 
@@ -235,6 +236,6 @@ class RecentlyUsed(Generic[T]):
                 made.append(make())
         return made[0]
 
-    def clear(self) -> None:
+    def cache_clear(self) -> None:
         with self._lock:
             self._entries.clear()

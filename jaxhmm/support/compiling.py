@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.extend.backend import register_backend_cache
 
 from jaxhmm.support.cache import RecentlyUsed, Static, kept_program
 from jaxhmm.support.progress import doing
@@ -41,6 +42,7 @@ _QUICK_TO_COMPILE = (
 
 # Each program holds memory, and some hundreds of the process's memory maps.
 PROGRAMS: RecentlyUsed[Any] = RecentlyUsed(96)
+register_backend_cache(PROGRAMS, "jaxhmm's programs")  # So that `jax.clear_caches` drops them too.
 _ARRAYS = np.ndarray, np.generic, jax.Array
 # Those that change a program, and that a caller may change from one call to the next.
 _SETTINGS = (

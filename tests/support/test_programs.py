@@ -104,7 +104,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def likelihood(family=jh.Gaussian):
-    compiling.PROGRAMS.clear()
+    compiling.PROGRAMS.cache_clear()
     return jh.apply(jh.Switching(family(0.5)), jh.design([0.0, 1.0])).log_likelihood
 
 
@@ -147,6 +147,25 @@ def test_the_folder_and_the_memory_have_limits(folder, monkeypatch):
     for key in "abacab":
         recent.get(key, lambda key=key: made.append(key))
     assert made == list("abcb")
+
+
+@pytest.mark.slow
+def test_jaxs_switches_reach_these_programs_too(tmp_path):
+    before, after, kept = in_a_new_process(f"""
+import os
+jax.config.update("jax_enable_compilation_cache", False)
+jh.keep_compilations({str(tmp_path)!r})
+class Shifted(jh.Gaussian):
+    def log_density(self, output, targets):
+        return super().log_density(output, targets) - shift
+for shift in 0, 1:
+    jax.clear_caches()
+    counts.append(jh.apply(jh.Switching(Shifted(0.5)), jh.design([0.0, 1.0])).log_likelihood)
+jh.apply(jh.Switching(jh.Gaussian(0.5)), jh.design([0.0, 1.0])).log_likelihood
+counts.append(os.listdir({str(tmp_path)!r}))
+""")
+    assert after == pytest.approx(before - 2)
+    assert not kept
 
 
 def test_a_folder_that_others_can_write_to_holds_no_whole_programs(tmp_path):

@@ -1,0 +1,105 @@
+"""How long a user waits, and how memory grows: `python -m benchmarks.waits [STUDY] [OTHER_PYTHON ...]`.
+
+A study is `first`, `series` or `calls`. Each job runs in a new process. `PEER_PYTHON` names an interpreter
+that has statsforecast, as `make forecasts` sets it.
+"""
+
+import compileall
+import json
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import jaxhmm as jh
+from benchmarks.jobs import version_of_jax
+from benchmarks.report import in_process, machine, publish, seconds, table
+from benchmarks.series import SERIES, Series
+
+ROUNDS = 3
+AIRLINE = Series("datasets", "AirPassengers", "value", False, 13, 12)
+
+
+def job(python, *arguments):
+    return in_process("waiting", *arguments, python=python)
+
+
+def median(python, *arguments):
+    runs = [job(python, *arguments) for _ in range(ROUNDS)]
+    return runs[0][0], np.median([took for _, took in runs])
+
+
+def first_forecasts(pythons, folder):
+    """Each series has another of about its length, which finds the first one's programs."""
+    cases = {
+        "144 monthly rows": (12, AIRLINE.values(), SERIES["drug_sales"].values()[:140]),
+        "500 daily rows": (1, SERIES["google"].values()[:500], SERIES["google"].values()[510:]),
+    }
+    for name, (season, *values) in cases.items():
+        files = [folder / "first.json", folder / "other.json"]
+        for path, y in zip(files, values, strict=True):
+            path.write_text(json.dumps(y.tolist()))
+        peer = os.environ.get("PEER_PYTHON", sys.executable)
+        theirs = [median(peer, "their_forecast", path, season)[1] for path in files]
+        cells = []
+        for python in pythons:
+            kept = tempfile.mkdtemp(dir=folder)
+            cold = median(python, "our_forecast", files[0], season)
+            job(python, "our_forecast", files[0], season, kept)
+            again = median(python, "our_forecast", files[0], season, kept)
+            cells.append([cold, again, job(python, "our_forecast", files[1], season, kept)])
+        titles = f"`autofit` and a forecast, {name}", "With kept programs", "On another series"
+        for title, took, ours in zip(
+            titles, [theirs[0], *theirs], zip(*cells, strict=True), strict=True
+        ):
+            yield [
+                title,
+                f"AutoARIMA and AutoETS, {seconds(took)}",
+                *(
+                    f"{seconds(own)}, {own / took:.2f}; {found['programs']} programs"
+                    for found, own in ours
+                ),
+            ]
+
+
+def second_day(pythons, folder):
+    rates = jh.datasets.load("fedfunds")[["fedfunds"]]
+    data = jh.design(rates[:-2], lags=2)
+    jh.fit(jh.build_model(data, regimes=2), data, prior="auto").save(folder / "fit")
+    for day, rows in enumerate([rates[-2:-1], rates[-2:]]):
+        rows.to_csv(folder / f"{day}.csv", index_label="date")
+    cells = []
+    for python in pythons:
+        job(python, "command", folder, 0)
+        took, importing = median(python, "command", folder, 1)[1], median(python, "importing")[1]
+        cells.append(f"{seconds(took)}, of which {seconds(importing)} is the import")
+    yield ["`jaxhmm forecast FIT --append`, the second day", "", *cells]
+
+
+def first(pythons):
+    with tempfile.TemporaryDirectory() as name:
+        rows = [*first_forecasts(pythons, Path(name)), *second_day(pythons, Path(name))]
+    peaks = [f"{job(python, 'long_forecast')[0]:,} MB at the peak" for python in pythons]
+    rows.append(["`autofit` and 720 hourly steps", "", *peaks])
+    publish("waits", machine(), table(["Job", "Beside", *map(version_of_jax, pythons)], rows))
+
+
+def series(pythons):
+    found = [job(python, "many_series", 2000)[0] for python in pythons]
+    rows = [[call, *(seconds(each[call]) for each in found)] for call in found[0]]
+    publish("waits of many series", table(["2,000 series", *map(version_of_jax, pythons)], rows))
+
+
+def calls(pythons):
+    rows = [[f"{each:,}" for each in row] for row in job(pythons[0], "many_calls")[0]]
+    header = ["Calls of `autofit`", "Programs compiled", "Resident MB", "Memory maps"]
+    publish("growth over calls", table(header, rows))
+
+
+if __name__ == "__main__":
+    compileall.compile_dir(jh.__path__[0], quiet=1)  # As pip has done for the peers.
+    studies = {study.__name__: study for study in (first, series, calls)}
+    for name in [each for each in sys.argv[1:] if each in studies] or studies:
+        studies[name]([sys.executable, *(each for each in sys.argv[1:] if each not in studies)])
