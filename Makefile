@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard notebooks/*.ipynb))
 
-.PHONY: demo test test-slow test-optimised lint docs figures notebooks bench studies forecasts package clean
+.PHONY: demo test test-slow test-pairs test-optimised lint docs figures notebooks bench studies forecasts package clean
 
 ## Fit the hybrid model to the laser series, and score it on the last 1,000 points.
 demo: $(VENV)/.base
@@ -14,6 +14,10 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow --ignore tests/fitting/test_scaling.py
+
+## Every pair of features, of which the other targets run a sample.
+test-pairs: $(VENV)/.test
+	EVERY_PAIR=1 $(BIN)/pytest -q -n 2 --dist worksteal tests/test_pairs.py
 
 ## The tests of the recursions and of sizes, compiled as a user's program is.
 test-optimised: $(VENV)/.test

@@ -1,6 +1,10 @@
-"""Every pair of features is either refused by name, or keeps the same few invariants."""
+"""Every pair of features is either refused by name, or keeps the same few invariants.
+
+`make test` runs a few cases, `make test-slow` a fifth of them, and `make test-pairs` all.
+"""
 
 import io
+import os
 from itertools import combinations, product
 
 import numpy as np
@@ -16,6 +20,8 @@ from tests.pairs import FEATURES, LATER, REFUSED, ROWS, built, fit_options, tabl
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
 CASES = pairs.covering_cases()
+SLOW = CASES[:: 1 if os.environ.get("EVERY_PAIR") else 5]
+SLOW += [pairs.plainest(transition="logit", transform="difference", gaps=True, container="stream")]
 QUICK = [
     pairs.plainest(transform="log", gaps=True, known=True, container="ensemble"),
     pairs.plainest(
@@ -197,7 +203,7 @@ def assert_later_rows_move_nothing(case, result, table):
 
 @pytest.mark.parametrize(
     "case",
-    [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in CASES)],
+    [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW)],
     ids=pairs.name_of,
 )
 def test_a_case_keeps_the_invariants(case, tmp_path, capsys, monkeypatch):

@@ -404,14 +404,18 @@ def encoded_columns(table: pd.DataFrame, columns: Columns, where: str = "") -> n
     return encoded(table, columns.used, columns.levels, where)
 
 
-def from_labels(source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
-    """Lay out the rows that `source` points to."""
+def from_labels(
+    source: Labels, first: Bool[np.ndarray, " time"], earlier: np.ndarray | None = None
+) -> Design:
+    """Lay out the rows that `source` points to. `earlier` has the transition inputs of the row before."""
     columns, plain = source.columns, replace(source.columns, usage=Usage())
     data = _lay_out(source.table.to_numpy(), plain, source.positions, source.steps)
     covariates = data.transition_inputs
     if np.isnan(covariates).any():
         # The chain must move even through a missing row, so it does on the last known values.
         sequence = np.cumsum(first)
+        if earlier is not None:
+            covariates[0] = np.where(np.isnan(covariates[0]), earlier, covariates[0])
         known = pd.DataFrame(covariates).groupby(sequence).ffill().groupby(sequence).bfill()
         covariates = known.fillna(0).to_numpy()
     data = replace(data, transition_inputs=covariates)
