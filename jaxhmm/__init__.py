@@ -8,6 +8,7 @@ from jaxhmm.estimators.pure import estimate
 from jaxhmm.evaluation.backtesting import backtest
 from jaxhmm.evaluation.comparing import diebold_mariano
 from jaxhmm.fitting.assembly import apply
+from jaxhmm.fitting.direct import fit_direct
 from jaxhmm.fitting.each import fit_each
 from jaxhmm.fitting.fit import fit
 from jaxhmm.fitting.quantiles import QuantileFit, fit_quantiles
@@ -49,6 +50,7 @@ from jaxhmm.parameters.canonical import canonical, reducible
 from jaxhmm.parameters.constraints import constrain
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.parameters.table import params
+from jaxhmm.results.direct import DirectFit
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fits import Fits
 from jaxhmm.results.loading import load
@@ -71,6 +73,7 @@ __all__ = [
     "Categorical",
     "DataWarning",
     "Design",
+    "DirectFit",
     "Dwell",
     "Ensemble",
     "Expert",
@@ -115,6 +118,7 @@ __all__ = [
     "estimators",
     "filter",
     "fit",
+    "fit_direct",
     "fit_each",
     "fit_quantiles",
     "frozen",

@@ -20,7 +20,7 @@ LAYERS = [
     "estimation forecasting storage",
     "estimators",
     "running",
-    "uncertainty",
+    "direct uncertainty",
     "results",
     "fitting",
     "evaluation",

@@ -1,11 +1,13 @@
 """Rows beyond the end of a design."""
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxhmm.data.bulk import MANY, under_names
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.design import Design, Labels, from_labels, labels
 from jaxhmm.data.foreign import as_pandas
@@ -41,10 +43,69 @@ def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
         yield _extend(part, steps, needed, given.get(name, given.get(None)), name)
 
 
+def future_design(data: Design, steps: int, inputs: Any) -> Design:
+    """The last `steps` rows of each design that `extended` gives, under their names. `data` has no lags."""
+    source = labels(data)
+    table = (
+        _futures_in_bulk(data, steps, inputs)
+        if source.is_panel and data.first.sum() >= MANY
+        else None
+    )
+    if table is None:
+        each = [labels(rows).table[-steps:] for rows in extended(data, steps, inputs)]
+        table = joined_futures(each, data)
+    rows = np.arange(len(table))
+    return from_labels(
+        Labels(source.columns, table, rows, source.depth * source.is_panel), rows % steps == 0
+    )
+
+
+def _futures_in_bulk(data: Design, steps: int, inputs: Any) -> pd.DataFrame | None:
+    """Sequences that end alike share their labels. It is None unless `inputs` has a value at each label."""
+    source, begins = labels(data), np.flatnonzero(data.first)
+    index: Any = source.table.index
+    columns, wanted = source.columns, source.columns.used[len(source.columns.targets) :]
+    if index.nlevels > source.depth + 1 or (inputs is None) == bool(wanted):
+        return None
+    ends = np.append(begins[1:], len(data))
+    codes, times = np.asarray(index.codes[-1]), index.levels[-1]
+    last, before = (codes[source.positions[np.maximum(ends - k, begins)]] for k in (1, 2))
+    if is_row_numbers(times):
+        step = (times[last] - times[before]).to_numpy().clip(1)[:, None]
+        places, ahead = pd.factorize(
+            (times[last].to_numpy()[:, None] + step * np.arange(1, steps + 1)).ravel(), sort=True
+        )
+        ahead = pd.Index(ahead)
+    else:
+        endings = pd.factorize(last)[0]
+        longest = pd.Series(ends - begins).groupby(endings).idxmax()
+        pasts = (times[codes[source.positions[begins[i] : ends[i]]]] for i in longest)
+        first, *others = (continue_index(past, steps, columns.freq) for past in pasts)
+        places, ahead = first.append(others).factorize(sort=True)
+        places = places.reshape(-1, steps)[endings].ravel()
+    series = np.arange(len(begins)).repeat(steps)
+    rows = under_names(sequence_names(data), series, places, ahead.rename(times.name))
+    table = pd.DataFrame(np.nan, rows, source.table.columns)
+    if not wanted:
+        return table
+    with contextlib.suppress(LookupError, ValueError, TypeError, AttributeError):
+        given = as_pandas(inputs)
+        given = given.reset_index(
+            [name for name in given.index.names if name and name not in given]
+        )
+        keys = [name for name in rows.names if name in given or name == times.name]
+        if keys in (list(rows.names), [times.name]):
+            at = rows if len(keys) > 1 else rows.get_level_values(-1)
+            table[wanted] = encoded(given.set_index(keys).reindex(at), wanted, columns.levels)
+    return table if table[wanted].notna().all(axis=None) else None
+
+
 def joined_futures(tables: list[pd.DataFrame], data: Design) -> pd.DataFrame:
-    """One table from those of the sequences that `extended` gave."""
+    """One table from those of the sequences that `extended` gave, or from blocks of them under their names."""
     if not labels(data).is_panel:
         return tables[0]
+    if tables[0].index.nlevels == labels(data).table.index.nlevels:
+        return pd.concat(tables)
     names = sequence_names(data)
     return pd.concat(tables, keys=names, names=[*names.names, *tables[0].index.names])
 

@@ -12,7 +12,8 @@ from jaxhmm.building.starts import guessed_again
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import openings, take, time_ranks
-from jaxhmm.evaluation.measures import Measure, measures_of
+from jaxhmm.evaluation.measures import Measure, measures_of_fit
+from jaxhmm.fitting.direct import trained_again
 from jaxhmm.fitting.fit import quiet_fit, refit
 from jaxhmm.fitting.multistart import Settings
 from jaxhmm.forecasting.predictor import Sampling
@@ -26,13 +27,15 @@ from jaxhmm.forecasting.tables import (
     with_symbols,
 )
 from jaxhmm.models.compatibility import require_compatible
-from jaxhmm.models.families.traits import are_circular
 from jaxhmm.models.switching import Switching
-from jaxhmm.results.predicting import Numbers
-from jaxhmm.results.record import forecaster
+from jaxhmm.results.direct import DirectFit
+from jaxhmm.results.predicting import Numbers, predictor_of
 from jaxhmm.running.runner import Runner
 from jaxhmm.support.messages import FitWarning, require_count, warn
 from jaxhmm.support.progress import progress_bar
+
+# A fit, its row in the table of fits, and its warnings.
+Estimated = tuple[Any, dict[str, Any], tuple[str, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +63,8 @@ def measures_behind(test: Backtest) -> tuple[Measure, ...]:
 
 
 def backtest(
-    model: Switching,
-    data: Design,
+    model: Switching | DirectFit,
+    data: Any,
     *,
     start: int,
     horizon: int = 1,
@@ -84,8 +87,9 @@ def backtest(
     times, and not rows.
 
     Args:
-        model: from `build_model`, or built by hand.
-        data: from `design`.
+        model: from `build_model`, or built by hand. A `DirectFit` lends only its settings, and each
+            of its fits is trained afresh.
+        data: from `design`. For a `DirectFit`, a table will do.
         start: the rows of the first fit. A negative number counts from the end.
         refit_every: refit after this many origins, starting from the last estimate, or under a
             prior from each good start. By default the first fit serves throughout, and only the
@@ -103,7 +107,11 @@ def backtest(
         (40, 4)
     """
     levels, horizon = as_levels(quantiles), require_count("horizon", horizon, 1)
-    data = require_compatible(model, data)
+    if isinstance(model, DirectFit):
+        data = predictor_of(model).conformed(data)
+        _require_settled(model, horizon, options)
+    else:
+        data = require_compatible(model, data)
     request = Request(
         levels, as_numbers("exceed", exceed), volatility=volatility, risk=as_levels(risk, "risk")
     )
@@ -125,42 +133,28 @@ def backtest(
     before = np.append(0, np.bincount(time).cumsum())
     length = padded_length(int((before[origins] - before[(origins - window).clip(0)]).max()))
 
-    runner = Runner(*(options.pop(name, None) for name in ("precision", "batch", "parallel")))
-    settings = Settings.of(seed=seed, **options)
+    estimate = (
+        partial(_trained, model)
+        if isinstance(model, DirectFit)
+        else _refitting(model, data, seed, length, options)
+    )
     sampling = Sampling.parse(paths, seed)
     blocks, tested, fits, notes = [], [], [], []
     with progress_bar(progress, total=len(origins), unit="fit") as bar:
-        result = None
+        result: Any = None
         for origin in origins:
             fitted = np.flatnonzero((origin - window <= time) & (time < origin))
             past = take(data, fitted)
-            if result is not None:
-                result = refit(
-                    result, past, seed, restarts_from_estimate=0, runner=runner, length=length
-                )
-            else:
-                start_model = (
-                    guessed_again(model, data, past)
-                    if settings.restarts == 0 and past.n_obs
-                    else model
-                )
-                result = quiet_fit(start_model, past, settings, runner, length=length)
+            result, facts, warnings = estimate(past, result)
             if len(rows := np.flatnonzero((origin <= origin_of) & (origin_of < origin + stride))):
-                ahead = forecaster(result)
+                ahead = predictor_of(result)
                 blocks.append(
                     row_scores(ahead, ahead.conformed(data), rows, request, horizon, sampling)
                 )
                 tested.append(rows)
             latest = past.index[len(past) - 1 - time[fitted][::-1].argmax()]
-            fits.append(
-                (
-                    latest[-1] if is_panel else latest,
-                    result.n_obs,
-                    result.log_likelihood,
-                    result.converged,
-                )
-            )
-            notes += result.notes[:1]
+            fits.append({"origin": latest[-1] if is_panel else latest} | facts)
+            notes += warnings[:1]
             bar.update()
     if notes:
         warn(f"{len(notes)} of {len(fits)} fits gave a warning. The first: {notes[0]}", FitWarning)
@@ -168,12 +162,47 @@ def backtest(
     answers, hits = zip(*blocks, strict=True)
     columns = {name: values[order] for name, values in join_blocks(answers).items()}
     predicted = take(data, np.concatenate(tested)[order])
-    scores = average_scores(
-        columns, request, predicted, are_circular(model.regimes, data.targets.shape[1])
-    )
+    measures = measures_of_fit(result)
+    scores = average_scores(columns, request, predicted, [each.is_angle for each in measures])
     columns = with_symbols(columns, ["observed"], labels(data).columns.symbols)
-    table = pd.DataFrame(fits, columns=pd.Index(["origin", "n_obs", "log_likelihood", "converged"]))
+    table = pd.DataFrame(fits)
     hits, targets = np.concatenate(hits)[order], labels(data).columns.targets
     tests = partial(exceedance_table, hits, request.risk or levels, targets, ~predicted.first)
     predictions, table = as_frame(columns, predicted), table.set_index("origin")
-    return Backtest(predictions, scores, table, horizon, tests, measures_of(model, data))
+    return Backtest(predictions, scores, table, horizon, tests, measures)
+
+
+def _refitting(
+    model: Switching, data: Design, seed: int, length: int, options: dict[str, Any]
+) -> Callable[[Design, Any], Estimated]:
+    """A function from some rows, and the fit before if there was one, to their fit."""
+    runner = Runner(*(options.pop(name, None) for name in ("precision", "batch", "parallel")))
+    settings = Settings.of(seed=seed, **options)
+
+    def estimate(past: Design, last: Any) -> Estimated:
+        if last is not None:
+            result = refit(last, past, seed, restarts_from_estimate=0, runner=runner, length=length)
+        else:
+            start = (
+                guessed_again(model, data, past) if settings.restarts == 0 and past.n_obs else model
+            )
+            result = quiet_fit(start, past, settings, runner, length=length)
+        names = "n_obs", "log_likelihood", "converged"
+        return result, {name: getattr(result, name) for name in names}, result.notes
+
+    return estimate
+
+
+def _trained(model: DirectFit, past: Design, _: Any) -> Estimated:
+    result = trained_again(model, past)
+    loss = result.history["validation_loss"].min()
+    return result, {"n_obs": np.count_nonzero(~np.isnan(past.targets)), "validation_loss": loss}, ()
+
+
+def _require_settled(model: DirectFit, horizon: int, options: dict[str, Any]) -> None:
+    if options:
+        raise ValueError(
+            f"{next(iter(options))}= is an option of fit. A DirectFit brings its own settings."
+        )
+    if horizon > model.horizon:
+        raise ValueError(f"horizon={horizon} is beyond the horizon of this fit, {model.horizon}.")

@@ -11,6 +11,8 @@ from jaxhmm.data.design import Design, labels
 from jaxhmm.data.scales import Scale
 from jaxhmm.models.families.traits import are_circular, are_discrete, have_zero_mass
 from jaxhmm.models.switching import Switching
+from jaxhmm.results.direct import DirectFit, settings_of
+from jaxhmm.results.record import Record
 
 
 class Measure(NamedTuple):
@@ -32,6 +34,14 @@ def measures_of(model: Switching, data: Design) -> tuple[Measure, ...]:
     # For counts, a mass at zero is one probability among the others.
     traits = zip(names, discrete, zero_mass & ~discrete, angle, strict=True)
     return tuple(Measure(*each, scale) for each in traits)
+
+
+def measures_of_fit(result: Record | DirectFit) -> tuple[Measure, ...]:
+    if not isinstance(result, DirectFit):
+        return measures_of(result.model, result.data)
+    layout = settings_of(result)[1]
+    has_zero_mass = layout.has_zeros and not layout.is_count
+    return (Measure(result.data.target_names[0], layout.is_count, has_zero_mass, False, Scale()),)
 
 
 def require_one_kind(models: Mapping[str, tuple[Measure, ...]]) -> None:

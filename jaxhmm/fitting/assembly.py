@@ -84,8 +84,8 @@ def assemble(
         and max(map(violation_of, model.regimes)) > 1e-3
     ):
         raise ValueError(
-            "No estimate was found that keeps its family's constraint, such as that a moving average is "
-            "invertible, with the weights that are fixed or shared. Free them, or fix them at smaller values."
+            "No invertible moving average, or other estimate that keeps its family's constraint, was found "
+            "with the weights that are fixed or shared. Free them, or fix them at smaller values."
         )
 
     notes = collapse_notes(problem, outcomes)

@@ -1,7 +1,7 @@
 """The forecaster of one switching model, or of several draws of its parameters."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.data.conforming import conform
-from jaxhmm.data.design import Design, labels, untransformed
+from jaxhmm.data.design import Design, labels, untransformed, with_labels
 from jaxhmm.data.future import extended
 from jaxhmm.data.rows import as_rows
 from jaxhmm.data.scales import Scale
@@ -66,7 +66,15 @@ class Forecaster(Predictor):
         return self.leader is not None
 
     def fitted_inputs(self) -> list[Design]:
-        return [self.training] * self.is_estimated
+        source, places = labels(self.training), trials_places(self.model.regimes[0])
+        trials = [
+            source.columns.inputs[place] for place in places
+        ]  # They have no estimated effect.
+        columns = replace(
+            source.columns, inputs=tuple(t for t in source.columns.inputs if t not in trials)
+        )
+        fitted = with_labels(self.training, source._replace(columns=columns), self.training.first)
+        return [fitted] * self.is_estimated
 
     def with_regimes(self) -> Predictor:
         if self.leader is None and len(self._weighted) > 1:

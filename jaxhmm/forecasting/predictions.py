@@ -53,7 +53,7 @@ def forecast(
 
     def table(each: Predictor, asked: Request) -> pd.DataFrame:
         tables, rows, watch = [], [], Watch(each, data)
-        for future in each.futures(data, steps, inputs, sampling):
+        for future in each.futures_in_blocks(data, steps, inputs, sampling):
             columns = asked.answer(watch.over(future.distribution))
             if samples and each is forecaster:
                 columns |= sample_columns(future.sample_paths(samples), asked.symbols)

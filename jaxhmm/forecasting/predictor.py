@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, UInt32
 
+from jaxhmm.data.appending import continued
 from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import RowNumbers
@@ -80,6 +81,16 @@ class Predictor(abc.ABC):
         self, data: Design, steps: int, inputs: Any, sampling: Sampling
     ) -> Iterator[Future]:
         """One for each sequence of a panel, and otherwise one for the last sequence."""
+
+    def futures_in_blocks(
+        self, data: Design, steps: int, inputs: Any, sampling: Sampling
+    ) -> Iterator[Future]:
+        """The same rows. Each future may hold those of several sequences, under their names."""
+        return self.futures(data, steps, inputs, sampling)
+
+    def continued(self, rows: Any) -> Design:
+        """`conformed`, where a sequence that goes on from the forecaster's own rows gets those too."""
+        return self.conformed(continued(self.conformed(None), rows))
 
     @property
     def scales(self) -> tuple[Scale, ...]:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.appending import continued
 from jaxhmm.data.design import Design, labels, untransformed
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.times.dates import as_dates, is_dated
@@ -92,7 +91,7 @@ def rows_before(
 ) -> Design:
     """The one sequence whose forecast is drawn."""
     predictor = predictor_of(result)
-    data = predictor.conformed(continued(predictor.conformed(None), data))
+    data = predictor.continued(data)
     require_numbers(data, target)
     return each_sequence(data)[-1] if sequence is None else _named(data, sequence)
 

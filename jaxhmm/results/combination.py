@@ -10,8 +10,10 @@ import pandas as pd
 from jaxhmm.data.common import common_design
 from jaxhmm.data.design import Design
 from jaxhmm.forecasting.combined import Combined
+from jaxhmm.results.direct import DirectFit, appended_rows
 from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.predicting import Ensemble, document_of, predictor_of
+from jaxhmm.results.record import Record
 from jaxhmm.results.summary import appended_facts, summarise_combination
 from jaxhmm.storage.fits import encode_combination
 from jaxhmm.support.compiling import side_by_side
@@ -40,7 +42,10 @@ class Combination(Ensemble):
         return self.scores["weight"][list(self.members)]
 
     def summary(self) -> str:
-        facts = self._facts | appended_facts(fit_behind(next(iter(self.members.values()))))
+        first = behind(next(iter(self.members.values())))
+        facts = self._facts | (
+            appended_rows(first) if isinstance(first, DirectFit) else appended_facts(first)
+        )
         return summarise_combination(facts, self.scores, self.notes)
 
     def append(self, rows: Any) -> "Combination":
@@ -63,6 +68,11 @@ class Combination(Ensemble):
     @cached_property
     def _mixture(self) -> Combined:
         used = self.weights[self.weights > 0]
-        training = common_design([fit_behind(member).data for member in self.members.values()])
+        training = common_design([behind(member).data for member in self.members.values()])
         predictors = side_by_side(predictor_of, (self.members[name] for name in used.index))
         return Combined(predictors, np.asarray(used / used.sum()), training)
+
+
+def behind(member: Any) -> Record | DirectFit:
+    """The member itself, or for a posterior its fit."""
+    return member if isinstance(member, DirectFit) else fit_behind(member)

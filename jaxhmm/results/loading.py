@@ -6,21 +6,23 @@ from functools import partial
 from typing import Any
 
 from jaxhmm.data.design import Design
+from jaxhmm.direct import saving
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.combination import Combination
+from jaxhmm.results.direct import DirectFit
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fits import FAILED, Fits
 from jaxhmm.results.options import Options, decode_options
 from jaxhmm.results.posterior import Posterior
 from jaxhmm.results.record import with_appended, with_options, with_runners_up
-from jaxhmm.storage.fits import read_result
+from jaxhmm.storage.fits import read_result, reading
 from jaxhmm.uncertainty.draws import Draws
 
 
 def load(
     path: str | os.PathLike, *, template: Switching | Mapping[str, Switching] | None = None
 ) -> Any:
-    """Open the `Fit`, the `Ensemble` or the `Fits` that `save` wrote to `path`. Nothing in the file is run.
+    """Open the `Fit`, `Ensemble`, `Fits` or `DirectFit` that `save` wrote to `path`. Nothing in it is run.
 
     A fit that uses a module or a family of your own needs a `template`: a model built the same
     way, with any values. For a combination, give one for all its members, or `{name: model}`.
@@ -32,10 +34,14 @@ def load(
         >>> jh.load("quakes.jaxhmm").n_obs
         107
     """
-    return _result(read_result(path, template))
+    return _result(read_result(path, template), path)
 
 
-def _result(fields: dict[str, Any]) -> Any:
+def _result(fields: dict[str, Any], path: Any = None) -> Any:
+    if "direct" in fields:
+        with reading(path):
+            options, layout, trained = saving.decode(fields["direct"])
+        return DirectFit(options, layout, trained, fields["data"], fields["appended"])
     if "each" in fields:
         scores = fields["scores"]
         makers = [partial(_of_series, decode) for decode in fields["each"]]
@@ -45,7 +51,7 @@ def _result(fields: dict[str, Any]) -> Any:
         result[names[0]]  # So that a template that is lacking is told of now.
         return result
     if "members" in fields:
-        members = {name: _result(own) for name, own in fields.pop("members").items()}
+        members = {name: _result(own, path) for name, own in fields.pop("members").items()}
         return Combination(members, **fields)
     others, posterior = fields.pop("runners_up"), fields.pop("posterior")
     appended, options = fields.pop("appended"), _decoded(fields.pop("options"))

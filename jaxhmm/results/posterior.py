@@ -121,9 +121,11 @@ class Posterior(Ensemble):
 def fit_behind(result: Any) -> Record:
     if isinstance(result, Posterior | Record):
         return result._fit if isinstance(result, Posterior) else result
-    raise ValueError(
-        "This needs one fitted model, and not a combination. Take one of its .members."
-    )
+    if isinstance(result, Ensemble):
+        raise ValueError(
+            "This needs one fitted model, and not a combination. Take one of its .members."
+        )
+    raise ValueError(f"This needs a Fit of a switching model, and not a {type(result).__name__}.")
 
 
 def posterior(

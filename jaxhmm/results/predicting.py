@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.appending import continued
 from jaxhmm.data.design import labels
 from jaxhmm.data.sequences import last_rows, sequence_names, take
 from jaxhmm.forecasting.predictions import forecast, predict
@@ -138,7 +137,7 @@ class Predicting(abc.ABC):
         request = Request.parse(
             mixture.training, quantiles, exceed, counts, experts, regimes, volatility, risk
         )
-        data = mixture.conformed(continued(mixture.conformed(None), data))
+        data = mixture.continued(data)
         sampling = Sampling.parse(paths, seed)
         return forecast(mixture, data, request, steps, inputs, samples, sampling)
 

@@ -67,6 +67,10 @@ def summarise_posterior(
     return _joined(_listed(facts), "\n".join([body, *footer]), _notes(draws.notes))
 
 
+def summarise_facts(facts: dict[str, str]) -> Summary:
+    return _joined(_listed(facts))
+
+
 def summarise_combination(
     facts: dict[str, str], scores: pd.DataFrame, notes: tuple[str, ...]
 ) -> Summary:

@@ -10,9 +10,9 @@ import io
 import os
 import re
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,6 +24,7 @@ from jaxhmm.estimators.base import Outcome
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.support.compiling import unchecked
 
+T = TypeVar("T")
 APPLICATION_ID = 0x6A686D6D  # "jhmm"
 VERSION = 1
 # Names of classes and fields enter the digests, so they are part of the format. Those of models and
@@ -58,17 +59,29 @@ class Checkpoint:
             )
 
     def read(self, keys: list[str]) -> list[Outcome | None]:
+        return self._read(keys, lambda parts: Outcome(**parts))
+
+    def write(self, outcomes: dict[str, Outcome]) -> None:
+        self._write({key: outcome._asdict() for key, outcome in outcomes.items()})
+
+    def read_arrays(self, key: str) -> list[np.ndarray] | None:
+        return self._read([key], lambda parts: list(parts.values()))[0]
+
+    def write_arrays(self, key: str, arrays: list[np.ndarray]) -> None:
+        self._write({key: {str(number): array for number, array in enumerate(arrays)}})
+
+    def _read(self, keys: list[str], build: Callable[[Any], T]) -> list[T | None]:
         with self._connected() as file:
             rows = [
                 file.execute("SELECT arrays FROM outcomes WHERE key = ?", [key]).fetchone()
                 for key in keys
             ]
-            return [row and _unpacked(row[0]) for row in rows]
+            return [row and _unpacked(row[0], build) for row in rows]
 
-    def write(self, outcomes: dict[str, Outcome]) -> None:
+    def _write(self, records: dict[str, dict[str, Any]]) -> None:
         if jax.process_index() > 0:
             return
-        rows = [(key, _packed(outcome)) for key, outcome in outcomes.items()]
+        rows = [(key, _packed(parts)) for key, parts in records.items()]
         with self._connected() as file:
             file.executemany("INSERT OR REPLACE INTO outcomes VALUES (?, ?)", rows)
 
@@ -98,15 +111,15 @@ class Checkpoint:
         return {str(name): value for name, value in file.execute("SELECT * FROM settings")}
 
 
-def _packed(outcome: Outcome) -> bytes:
-    parts = {name: part for name, part in outcome._asdict().items() if part is not None}
+def _packed(parts: dict[str, Any]) -> bytes:
+    parts = {name: part for name, part in parts.items() if part is not None}
     np.savez_compressed(arrays := io.BytesIO(), **parts)
     return arrays.getvalue()
 
 
-def _unpacked(packed: bytes) -> Outcome:
+def _unpacked(packed: bytes, build: Callable[[Any], T]) -> T:
     try:
-        return Outcome(**np.load(io.BytesIO(packed)))
+        return build(np.load(io.BytesIO(packed)))
     except Exception as error:  # Damage shows as any of the errors of zipfile, zlib and NumPy.
         raise sqlite3.DatabaseError("the record of a start is damaged") from error
 

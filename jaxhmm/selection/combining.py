@@ -8,11 +8,13 @@ import pandas as pd
 
 from jaxhmm.data.common import common_design, conformed_to_common, laid_out_as
 from jaxhmm.data.design import Design, labels
-from jaxhmm.evaluation.measures import measures_of, require_jacobians, require_one_kind
+from jaxhmm.evaluation.measures import measures_of_fit, require_jacobians, require_one_kind
+from jaxhmm.fitting.direct import trained_again
 from jaxhmm.fitting.fit import refit
-from jaxhmm.results.combination import Combination
+from jaxhmm.results.combination import Combination, behind
+from jaxhmm.results.direct import DirectFit
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.posterior import Posterior, fit_behind
+from jaxhmm.results.posterior import Posterior
 from jaxhmm.results.predicting import Ensemble, predictor_of
 from jaxhmm.results.record import GIVEN, Record, at_estimate, options_of
 from jaxhmm.selection import stacking
@@ -23,7 +25,7 @@ from jaxhmm.support.progress import waiting
 
 @waiting("combining")
 def combine(
-    fits: Iterable[Fit | Ensemble] | Mapping[str, Fit | Ensemble],
+    fits: Iterable[Fit | Ensemble | DirectFit] | Mapping[str, Fit | Ensemble | DirectFit],
     *,
     weights: Iterable[float] | Mapping[str, float] | None = None,
     data: Any = None,
@@ -36,7 +38,7 @@ def combine(
     all their lags, and forecasts from the last row that all were fitted to.
 
     Args:
-        fits: a list, or `{name: fit}`. A fit's posterior will do too.
+        fits: a list, or `{name: fit}`. A fit's posterior or a `DirectFit` will do too.
         weights: in proportion to these. By default they come from stacking: they give the greatest
             density to rows that no member was fitted to. For that, each model is fitted again, with its own
             settings, without the last quarter of its rows. The members themselves stay as they are.
@@ -51,10 +53,10 @@ def combine(
         15.0
     """
     members = _named(fits)
-    records = [fit_behind(member) for member in members.values()]
+    records = [behind(member) for member in members.values()]
     common = common_design([record.data for record in records])
     named = {repr(name): record for name, record in zip(members, records, strict=True)}
-    measures = {name: measures_of(record.model, record.data) for name, record in named.items()}
+    measures = {name: measures_of_fit(record) for name, record in named.items()}
     for name, own in measures.items():
         if any(each.is_angle for each in own):
             raise ValueError(f"{name} is a model of angles, which combine does not take.")
@@ -123,7 +125,7 @@ def _named(fits: Any) -> dict[str, Any]:
     if not members:
         raise ValueError("There are no fits to combine.")
     for name, member in members.items():
-        if not isinstance(member, Fit | Posterior):
+        if not isinstance(member, Fit | Posterior | DirectFit):
             hint = " Pass its .members." * isinstance(member, Combination)
             raise TypeError(
                 f"{name!r} is a {type(member).__name__}, and not a fit or its posterior.{hint}"
@@ -149,9 +151,13 @@ def _shares(weights: Any, names: list[str]) -> np.ndarray:
     return values / values.sum()
 
 
-def _warn_of_lost_methods(records: Mapping[str, Record]) -> None:
+def _warn_of_lost_methods(records: Mapping[str, Record | DirectFit]) -> None:
     for name, record in records.items():
-        if record.method != GIVEN and options_of(record).method is None:
+        if (
+            isinstance(record, Record)
+            and record.method != GIVEN
+            and options_of(record).method is None
+        ):
             warn(
                 f"{name} was saved without its method, {record.method}, so it is fitted again by "
                 "method='auto'. To fit nothing, give combine data= or weights=.",
@@ -159,8 +165,12 @@ def _warn_of_lost_methods(records: Mapping[str, Record]) -> None:
             )
 
 
-def _refitted(record: Record, common: Design, is_held_out: np.ndarray, seed: int) -> Any:
-    if record.method == GIVEN:
+def _refitted(
+    record: Record | DirectFit, common: Design, is_held_out: np.ndarray, seed: int
+) -> Any:
+    if isinstance(record, Record) and record.method == GIVEN:
         return at_estimate(record)
     part = stacking.earlier_part(*laid_out_as(common, labels(record.data).columns), is_held_out)
+    if isinstance(record, DirectFit):
+        return predictor_of(trained_again(record, part))
     return at_estimate(refit(record, part, seed))

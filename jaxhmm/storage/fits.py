@@ -34,7 +34,7 @@ FRAMES = ("restarts", "traces", "history")
 
 def encode_fit(fields: dict[str, Any], posterior: dict[str, Any] | None = None) -> dict[str, Any]:
     """`fields` are those of the fit as it was estimated. Under `appended` is any longer design."""
-    data = _encode_data(fields["data"], fields["appended"])
+    data = encode_data(fields["data"], fields["appended"])
     return _without_data(fields) | data | {"posterior": posterior}
 
 
@@ -42,11 +42,11 @@ def encode_fits(
     data: Design, appended: Design | None, scores: pd.DataFrame, each: Iterable[dict[str, Any]]
 ) -> dict[str, Any]:
     """`each` has the fields of the fit of each series that has one. They share the `data`."""
-    parts = _encode_data(data, appended) | {"scores": encode_frame(scores)}
+    parts = encode_data(data, appended) | {"scores": encode_frame(scores)}
     return parts | {"each": packed(map(_without_data, each))}
 
 
-def _encode_data(data: Design, appended: Design | None) -> dict[str, Any]:
+def encode_data(data: Design, appended: Design | None) -> dict[str, Any]:
     """Each is kept whole, because appended rows may fill in values that the estimation lacked."""
     return {"data": encode_design(data), "appended": appended and encode_design(appended)}
 
@@ -77,7 +77,7 @@ def encode_combination(
 
 def read_result(path: str | os.PathLike, template: Any) -> dict[str, Any]:
     document = archive.read(path)
-    with _reading(path):
+    with reading(path):
         document = migrated(document)
         if "each" in document:
             return _decode_fits(document, template, path)
@@ -85,7 +85,7 @@ def read_result(path: str | os.PathLike, template: Any) -> dict[str, Any]:
 
 
 @contextmanager
-def _reading(path: str | os.PathLike) -> Iterator[None]:
+def reading(path: str | os.PathLike) -> Iterator[None]:
     try:
         yield
     except TemplateError:
@@ -102,18 +102,23 @@ def _decode_fits(document: dict[str, Any], template: Any, path: Any) -> dict[str
     if not 0 < len(each["texts"]) == scores["log_likelihood"].count():
         raise ValueError("the fits do not match their scores")
     decoders = [partial(_decode_one, each, n, template, path) for n in range(len(each["texts"]))]
-    data = {name: document[name] and decode_design(document[name]) for name in ("data", "appended")}
-    return data | {"scores": scores, "each": decoders}
+    return _decode_data(document) | {"scores": scores, "each": decoders}
+
+
+def _decode_data(document: dict[str, Any]) -> dict[str, Any]:
+    return {name: document[name] and decode_design(document[name]) for name in ("data", "appended")}
 
 
 def _decode_one(each: Any, number: int, template: Any, path: Any, data: Design) -> dict[str, Any]:
-    with _reading(path):
+    with reading(path):
         return _decode_fit(unpacked(each, number), template, data)
 
 
 def _decode_fit(
     document: dict[str, Any], template: Any, data: Design | None = None
 ) -> dict[str, Any]:
+    if "direct" in document:
+        return {"direct": document["direct"]} | _decode_data(document)
     model = decode_model(document["model"], template)
     appended = data is None and document["appended"]
     data = decode_design(document["data"]) if data is None else data

@@ -3,7 +3,6 @@ import os
 import re
 import subprocess
 import sys
-import zlib
 
 import numpy as np
 import pandas as pd
@@ -182,7 +181,7 @@ def test_help(run, command):
 
 @pytest.mark.slow
 def test_a_later_run_compiles_nothing_and_a_damaged_entry_is_replaced(tmp_path):
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [
         sys.executable,
@@ -205,10 +204,11 @@ def test_a_later_run_compiles_nothing_and_a_damaged_entry_is_replaced(tmp_path):
     second = run()
     assert "-342.3183" in first.stdout
     assert first.stdout == second.stdout
-    misses = [each.stderr.count("PERSISTENT COMPILATION CACHE MISS") for each in (first, second)]
-    assert misses[0] > misses[1] == 1
     assert "Error reading" not in second.stderr
-    assert zlib.decompress(entry.read_bytes())
+    assert entry.stat().st_size > 100
+    compiled = [each.stderr.count("Finished XLA compilation") for each in (first, second, run())]
+    assert compiled[0] > compiled[1] == 1
+    assert compiled[2] == 0
 
 
 @pytest.mark.slow

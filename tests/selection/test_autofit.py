@@ -8,8 +8,8 @@ import pytest
 
 import jaxhmm as jh
 from jaxhmm.cli import main
+from jaxhmm.data.times.seasons import periods_of
 from jaxhmm.selection.automatic.profile import Profile
-from jaxhmm.selection.automatic.seasons import periods_of
 
 NOISE = np.random.default_rng(0).normal(size=400)
 WAVE = np.sin(2 * np.pi * np.arange(400) / 12)

@@ -13,6 +13,7 @@ from jaxhmm.data.design import Design, Inputs, labels
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import RowNumbers, each_sequence, openings, sequence_names, without_names
 from jaxhmm.data.times.clock import Clock
+from jaxhmm.data.times.seasons import as_periods, periods_of
 from jaxhmm.fitting.fit import quiet_fit, refit
 from jaxhmm.fitting.multistart import Settings
 from jaxhmm.results.combination import Combination
@@ -24,7 +25,6 @@ from jaxhmm.selection import stacking
 from jaxhmm.selection.automatic.candidates import Candidate, candidates_for
 from jaxhmm.selection.automatic.profile import Profile
 from jaxhmm.selection.automatic.report import facts_of
-from jaxhmm.selection.automatic.seasons import as_periods, periods_of
 from jaxhmm.selection.automatic.table import as_given
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import DataWarning, require_count, warn

@@ -22,11 +22,14 @@ def periods_of(index: Any) -> tuple[float, ...]:
         return (float(round(1 / size)),) * int(is_years)
     if unit == "numbers" and isinstance(index, pd.TimedeltaIndex):
         unit = "seconds"
-    cycles = {"months": [12], "weekdays": [5, YEAR / WEEK * 5], "seconds": [DAY, WEEK, YEAR]}.get(
-        unit, []
-    )
-    periods = np.array(cycles) / size
-    return tuple(float(round(period, 4)) for period in periods[periods >= 2][:2])
+    return cycles_of(Clock(unit, size))[:2]
+
+
+def cycles_of(clock: Clock) -> tuple[float, ...]:
+    """The lengths of the day, the week and the year in steps of `clock`, if they are two steps or more."""
+    lengths = {"months": [12], "weekdays": [5, YEAR / WEEK * 5], "seconds": [DAY, WEEK, YEAR]}
+    periods = np.array(lengths.get(clock.unit, [])) / clock.size
+    return tuple(float(round(period, 4)) for period in periods[periods >= 2])
 
 
 def as_periods(season: Any) -> tuple[float, ...]:

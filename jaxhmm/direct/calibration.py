@@ -1,0 +1,89 @@
+"""What the validation period says of the errors: their size, their tails and their correlation."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+from jaxtyping import Float, Int
+
+from jaxhmm.direct import noise
+from jaxhmm.direct.network import Prediction, Targets, mixed
+
+DEGREES = 4, 6, 10, 30
+
+
+class Calibration(NamedTuple):
+    """The network's scales are multiplied by `widths`, and its noise has these `degrees` of freedom.
+
+    `correlation` is that of the steps' normal scores. `order` lists the regimes of each member in turn,
+    from the calmest up.
+    """
+
+    widths: Float[np.ndarray, " step"]
+    degrees: int
+    correlation: Float[np.ndarray, "step step"]
+    order: Int[np.ndarray, " component"]
+
+
+def validation_loss(prediction: Prediction, targets: Targets) -> float:
+    """Minus the mean log-density, at the best of a few widths, since calibration will mend the width."""
+    each = [
+        _loss(prediction, targets, np.float32([log_width])) for log_width in (0, 0.15, 0.3, 0.5)
+    ]
+    return float(np.nan_to_num(min(each), nan=np.inf))
+
+
+def calibrated(
+    prediction: Prediction, targets: Targets, members: int, rng: np.random.Generator
+) -> Calibration:
+    """The log of the width is a line in the log of the step. It and the degrees maximise the likelihood."""
+    from scipy.optimize import minimize  # It is slow to import.
+
+    steps = np.log(np.arange(1, len(targets.values) + 1))
+    basis = np.float32([np.ones(len(steps)), steps - steps.mean()]).T
+
+    def best_line(degrees: int) -> tuple[float, int, np.ndarray]:
+        found = minimize(
+            lambda line: _loss(prediction, targets, basis @ np.float32(line), degrees),
+            [0.1, 0],
+            method="COBYLA",
+            options={"rhobeg": 0.1, "tol": 0.005, "maxiter": 25},
+        )
+        return found.fun, degrees, basis @ found.x
+
+    _, degrees, log_widths = min(map(best_line, DEGREES), key=lambda found: found[0])
+    errors = (targets.values - prediction.locations) / np.exp(
+        prediction.log_scales + log_widths[:, None]
+    )
+    ranks = (np.exp(prediction.log_shares)[:, None] * noise.cdf(errors, degrees)).sum(0)
+    if targets.is_censored is not None:
+        ranks = np.where(targets.is_censored, ranks * rng.random(ranks.shape), ranks)
+    scores = np.where(targets.is_seen, scipy.special.ndtri(ranks.clip(1e-4, 1 - 1e-4)), 0)
+    calmness = prediction.log_scales.mean((1, 2)).reshape(members, -1)
+    order = calmness.argsort(1) + calmness.shape[1] * np.arange(members)[:, None]
+    return Calibration(
+        np.exp(log_widths), degrees, _correlation(scores, targets.is_seen), order.ravel()
+    )
+
+
+def _loss(
+    prediction: Prediction, targets: Targets, log_widths: np.ndarray, degrees: int = DEGREES[0]
+) -> float:
+    widened = prediction._replace(log_scales=prediction.log_scales + log_widths[:, None])
+    return -float(mixed(widened, targets, degrees)[targets.is_seen].mean(dtype=float))
+
+
+def _correlation(scores: Float[np.ndarray, "step window"], is_seen: np.ndarray) -> np.ndarray:
+    """The mean products of the scores, which minimise the log-det criterion, as a correlation.
+
+    With few windows it is drawn towards the matrix that depends only on the distance between two steps.
+    """
+    steps, windows = scores.shape
+    sums = np.square(scores) @ is_seen.T
+    found = scores @ scores.T / np.sqrt(sums * sums.T).clip(1e-12)
+    by_distance = scipy.linalg.toeplitz([found.diagonal(k).mean() for k in range(steps)])
+    found += (by_distance - found) * steps / (steps + windows)
+    values, vectors = np.linalg.eigh(found)  # Gaps can leave it indefinite.
+    found = vectors * values.clip(1e-6) @ vectors.T
+    return found / np.sqrt(np.outer(found.diagonal(), found.diagonal()))

@@ -1,0 +1,127 @@
+"""The windows on which a network is trained, and those of the validation period, on which it stops."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxhmm.direct.network import Targets
+from jaxhmm.direct.panel import Origins, Panel
+from jaxhmm.direct.windows import Features, windows_at
+
+# The validation period aims at so many forecasts that do not overlap, and takes at most this share of the rows.
+VALIDATION_FORECASTS, VALIDATION_SHARE = 400, 0.2
+# About so many of its values are scored at each check.
+VALIDATION_VALUES = 40_000
+# An origin lies at u to this power along its series, for a uniform u, which favours the later rows.
+RECENCY = 0.6
+Rows = Int[np.ndarray, " series"]
+
+
+class Examples(NamedTuple):
+    features: Features
+    targets: Targets
+
+
+class Source:
+    """It draws examples from a panel. Each series is validated from its row in `cuts` on."""
+
+    def __init__(self, panel: Panel):
+        self.panel, layout, seen = panel, panel.layout, ~np.isnan(panel.values)
+        self._begins, self._ends = _seen_from(seen, panel.begins, panel.ends)
+        lengths, horizon = self._ends - self._begins, layout.horizon
+        wanted = horizon * math.ceil(VALIDATION_FORECASTS / np.count_nonzero(lengths))
+        held = np.minimum(np.maximum(VALIDATION_SHARE * lengths, horizon), wanted).astype(int)
+        self.cuts = self._ends - np.minimum(held, lengths // 2)
+        self._firsts = self._begins + np.minimum(
+            max(layout.season + 1, 3), (lengths + 1) // 4
+        ).clip(1)
+        self._units = self._series_units()
+
+    @property
+    def validation_rows(self) -> int:
+        return int((self._ends - self.cuts).sum())
+
+    def earlier(self, count: int, rng: np.random.Generator) -> Examples:
+        """Windows whose targets end before the validation period."""
+        return self._examples(self._drawn(self._firsts, self.cuts, count, rng), self.cuts, rng)
+
+    def all_rows(self, count: int, rng: np.random.Generator) -> Examples:
+        """Those that reach into the validation period are new to the network, so they come more often."""
+        firsts = np.maximum(self.cuts - self.panel.layout.horizon // 2, self._firsts)
+        share = (self._ends - firsts).clip(0).sum() / (self._ends - self._firsts).clip(0).sum()
+        new = int(count * min(2 * share, 0.3))
+        parts = (
+            self._drawn(each, self._ends, n, rng)
+            for each, n in [(firsts, new), (self._firsts, count - new)]
+        )
+        return self._examples(
+            Origins(*map(np.concatenate, zip(*parts, strict=True))), self._ends, rng
+        )
+
+    def validation(self, rng: np.random.Generator) -> Examples:
+        horizon = self.panel.layout.horizon
+        counts = np.where(self.cuts < self._ends, (self._ends - self.cuts - horizon + 1).clip(1), 0)
+        total = int(counts.sum())
+        chosen = np.sort(
+            rng.choice(
+                total, min(total, np.clip(VALIDATION_VALUES // horizon, 400, 4000)), replace=False
+            )
+        )
+        series = counts.cumsum().searchsorted(chosen, "right")
+        rows = self.cuts[series] + chosen - (counts.cumsum() - counts)[series]
+        return self._examples(Origins(series, rows), self._ends, rng)
+
+    def _drawn(self, firsts: Rows, ends: Rows, count: int, rng: np.random.Generator) -> Origins:
+        """A series comes in proportion to the root of its length, between equal series and equal rows."""
+        lengths = (ends - firsts).clip(0)
+        reached = np.sqrt(lengths).cumsum()
+        series = reached.searchsorted(rng.random(count) * reached[-1], "right")
+        return Origins(
+            series, firsts[series] + (rng.random(count) ** RECENCY * lengths[series]).astype(int)
+        )
+
+    def _examples(self, origins: Origins, ends: Rows, rng: np.random.Generator) -> Examples:
+        layout = self.panel.layout
+        features, base, unit = windows_at(self.panel, origins, np.float32)
+        values = self.panel.targets(origins, 0, layout.horizon)
+        is_inside = origins.rows + np.arange(layout.horizon)[:, None] < ends[origins.series]
+        is_zero = values == 0
+        if (
+            layout.is_count
+        ):  # A count k stands for a value that rounds to k, and zero for all below a half.
+            values = np.where(is_zero, 0.5, values + rng.uniform(-0.5, 0.5, values.shape))
+        values = (values - base) / unit
+        is_seen, own = is_inside & ~np.isnan(values), self._units[origins.series]
+        targets = Targets(
+            np.where(is_seen, values, 0).astype(np.float32),
+            is_seen,
+            is_zero & is_seen if layout.has_zeros else None,
+            (unit / np.where(own > 0, own, unit)).astype(np.float32),
+        )
+        return Examples(features, targets)
+
+    def _series_units(self) -> Float[np.ndarray, " series"]:
+        """The mean size of each series' seasonal differences before its cut, from up to 64 of them."""
+        values, season = self.panel.values, self.panel.layout.season
+        lags = np.where(self.cuts - self._begins > 2 * season, season, 1)
+        spans = (self.cuts - self._begins - lags).clip(0)
+        rows = self._begins + (np.arange(64)[:, None] * spans) // 64
+        sizes = np.abs(
+            values.take(rows + lags * (spans > 0), mode="clip") - values.take(rows, mode="clip")
+        )
+        return np.nansum(sizes, 0) / np.isfinite(sizes).sum(0).clip(1)
+
+
+def _seen_from(seen: np.ndarray, begins: Rows, ends: Rows) -> tuple[Rows, Rows]:
+    """Where each series' values begin and end, without the missing rows on either side."""
+    if seen[begins].all() and seen[ends - 1].all():
+        return begins, ends
+    rows = np.flatnonzero(seen)
+    first, last = rows.searchsorted([begins, ends])
+    has_values = last > first
+    return (
+        np.where(has_values, rows.take(first, mode="clip"), begins),
+        np.where(has_values, rows[last - 1] + 1, begins),
+    )

@@ -1,0 +1,116 @@
+"""What the network reads from a series. The training rows decide it, and new data are read in the same way."""
+
+import math
+from collections.abc import Collection, Hashable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxhmm.data.design import Design, labels
+from jaxhmm.data.sequences import without_names
+from jaxhmm.data.times.clock import Clock
+from jaxhmm.data.times.seasons import cycles_of, periods_of
+
+# The network reads so many cycles of the season before a step, which for hours is two weeks.
+CYCLES = 14
+# Whole numbers with a lower median are counts.
+LARGE_COUNT = 50
+
+
+class Layout(NamedTuple):
+    """The sizes of a window, and the role of each input, by its place among the design's regressors.
+
+    Attributes:
+        lags: how many of the latest values are read one by one.
+        season: the shortest cycle in steps, or 1.
+        cycles: how many of those cycles a window spans. Without a season it spans its `lags`.
+        longer_seasons: any others, each a whole number of the shortest.
+        known, past, constant: the inputs that are known ahead, known up to the origin, and constant
+            within each series.
+        centres, spreads: those of the inputs, which standardise them.
+        clock, frequencies: the count of steps in the dates, and the harmonics of it that tell the calendar.
+        typical: the size of a usual value. It is the unit of a window that holds only zeros.
+        is_count, is_bounded: whether the values are small whole numbers, and whether none is negative.
+        has_zeros: whether they are bounded, and some are zero.
+    """
+
+    horizon: int
+    lags: int
+    season: int
+    cycles: int
+    longer_seasons: tuple[int, ...]
+    known: tuple[int, ...]
+    past: tuple[int, ...]
+    constant: tuple[int, ...]
+    centres: Float[np.ndarray, " input"]
+    spreads: Float[np.ndarray, " input"]
+    clock: Clock | None
+    frequencies: tuple[float, ...]
+    typical: float
+    is_count: bool
+    is_bounded: bool
+    has_zeros: bool
+
+    @property
+    def span(self) -> int:
+        return self.season * self.cycles
+
+
+def layout_for(
+    data: Design,
+    horizon: int,
+    seasons: tuple[float, ...] | None,
+    lags: int | None,
+    past: Collection[Hashable],
+) -> Layout:
+    """The inputs of `data` are known ahead, but for the columns `past`. By default the dates give the seasons."""
+    values, begins = data.targets[:, 0], np.flatnonzero(data.first)
+    lengths = np.diff(begins, append=len(data))
+    length, longest = int(np.quantile(lengths, 0.9)), begins[lengths.argmax()]
+    times = without_names(data[longest : longest + lengths.max()].index, labels(data))
+    clock = Clock.of(times, labels(data).is_panel)
+    # From a single year, the effect of the time of year would be only noise.
+    cycles = [period for period in cycles_of(clock) if 2 * period <= length]
+    frequencies = tuple(k / period for period in cycles for k in (1, 2, 3) if 2 * k <= period)
+
+    terms, inputs = labels(data).columns.inputs, data.regressors
+    varies = (np.fmax.reduceat(inputs, begins) > np.fmin.reduceat(inputs, begins)).any(0)
+    varying = {term.column for term, own in zip(terms, varies, strict=True) if own}
+    roles = [(term.column in past) if term.column in varying else 2 for term in terms]
+    centres, spreads = np.nanmean(inputs, 0), np.nanstd(inputs, 0)
+
+    some = np.abs(values[:: 1 + len(values) // 100_000])
+    least = np.nanmin(values)
+    is_whole = least >= 0 and np.array_equal(values, np.round(values), equal_nan=True)
+    return Layout(
+        horizon,
+        *_window(
+            horizon, periods_of(times) if seasons is None else seasons, length, len(data), lags
+        ),
+        *(tuple(i for i, own in enumerate(roles) if own == role) for role in range(3)),
+        centres,
+        np.where(spreads > 1e-9 * np.abs(centres), spreads, np.inf),
+        clock if frequencies else None,
+        frequencies,
+        typical=float(np.median(some[some > 0]) if (some > 0).any() else np.nanmax(np.abs(values))),
+        is_count=bool(is_whole and np.nanmedian(some) < LARGE_COUNT),
+        is_bounded=bool(least >= 0),
+        has_zeros=bool(least == 0),
+    )
+
+
+def _window(
+    horizon: int, periods: tuple[float, ...], length: int, rows: int, lags: int | None
+) -> tuple[int, int, int, tuple[int, ...]]:
+    """A layout's `lags`, `season`, `cycles` and `longer_seasons`, for series of about `length` rows."""
+    periods = tuple(period for period in sorted(periods) if 1.5 * period <= length)
+    season = round(periods[0]) if periods else 1
+    if lags is None:
+        # Three horizons or seasons, unless the data hold too few forecasts to learn so many weights from.
+        usual = min(3 * max(horizon, season), 96, rows // horizon // 8)
+        lags = max(min(max(usual, 24, min(season, 384)), length - 1), 2)
+    wanted = min(CYCLES + (horizon - 1) // season, 2 * CYCLES, math.ceil(length / season))
+    cycles = lags if season == 1 else max(wanted, math.ceil(lags / season) + 1)
+    longer = {season * round(period / season) for period in periods} - {season}
+    return lags, season, cycles, tuple(sorted(longer))
