@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard notebooks/*.ipynb))
 
-.PHONY: demo test test-slow test-pairs test-optimised lint docs figures notebooks bench studies forecasts package clean
+.PHONY: demo test test-slow test-pairs test-optimised lint docs figures notebooks bench studies forecasts direct package clean
 
 ## Fit the hybrid model to the laser series, and score it on the last 1,000 points.
 demo: $(VENV)/.base
@@ -59,6 +59,13 @@ forecasts: $(VENV)/.bench
 	$(VENV)-peers/bin/pip install --quiet statsforecast
 	PEER_PYTHON=$(VENV)-peers/bin/python $(BIN)/python -m benchmarks.autofit
 	PEER_PYTHON=$(VENV)-peers/bin/python $(BIN)/python -m benchmarks.waits $(OTHER_VENV:%=%/bin/python)
+
+## Score fit_direct beside its peers. DATA is the folder of the M4 hourly files and the ozone file.
+direct: $(VENV)/.bench
+	$(PYTHON) -m venv $(VENV)-peers $(VENV)-chronos
+	$(VENV)-peers/bin/pip install --quiet statsforecast
+	$(VENV)-chronos/bin/pip install --quiet chronos-forecasting
+	PEER_PYTHON=$(VENV)-peers/bin/python CHRONOS_PYTHON=$(VENV)-chronos/bin/python $(BIN)/python -m benchmarks.direct $(DATA)
 
 ## Check that a wheel and an install from git both work away from the checkout.
 package:

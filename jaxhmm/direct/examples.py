@@ -10,7 +10,8 @@ from jaxhmm.direct.network import Targets
 from jaxhmm.direct.panel import Origins, Panel
 from jaxhmm.direct.windows import Features, windows_at
 
-# The validation period aims at so many forecasts that do not overlap, and takes at most this share of the rows.
+# The validation period aims at so many forecasts that do not overlap, and at four in each series. It takes
+# at most this share of a series, or else one horizon.
 VALIDATION_FORECASTS, VALIDATION_SHARE = 400, 0.2
 # About so many of its values are scored at each check.
 VALIDATION_VALUES = 40_000
@@ -31,7 +32,7 @@ class Source:
         self.panel, layout, seen = panel, panel.layout, ~np.isnan(panel.values)
         self._begins, self._ends = _seen_from(seen, panel.begins, panel.ends)
         lengths, horizon = self._ends - self._begins, layout.horizon
-        wanted = horizon * math.ceil(VALIDATION_FORECASTS / np.count_nonzero(lengths))
+        wanted = horizon * max(math.ceil(VALIDATION_FORECASTS / np.count_nonzero(lengths)), 4)
         held = np.minimum(np.maximum(VALIDATION_SHARE * lengths, horizon), wanted).astype(int)
         self.cuts = self._ends - np.minimum(held, lengths // 2)
         self._firsts = self._begins + np.minimum(
@@ -45,20 +46,10 @@ class Source:
 
     def earlier(self, count: int, rng: np.random.Generator) -> Examples:
         """Windows whose targets end before the validation period."""
-        return self._examples(self._drawn(self._firsts, self.cuts, count, rng), self.cuts, rng)
+        return self._examples(self._drawn(self.cuts, count, rng), self.cuts, rng)
 
     def all_rows(self, count: int, rng: np.random.Generator) -> Examples:
-        """Those that reach into the validation period are new to the network, so they come more often."""
-        firsts = np.maximum(self.cuts - self.panel.layout.horizon // 2, self._firsts)
-        share = (self._ends - firsts).clip(0).sum() / (self._ends - self._firsts).clip(0).sum()
-        new = int(count * min(2 * share, 0.3))
-        parts = (
-            self._drawn(each, self._ends, n, rng)
-            for each, n in [(firsts, new), (self._firsts, count - new)]
-        )
-        return self._examples(
-            Origins(*map(np.concatenate, zip(*parts, strict=True))), self._ends, rng
-        )
+        return self._examples(self._drawn(self._ends, count, rng), self._ends, rng)
 
     def validation(self, rng: np.random.Generator) -> Examples:
         horizon = self.panel.layout.horizon
@@ -73,9 +64,9 @@ class Source:
         rows = self.cuts[series] + chosen - (counts.cumsum() - counts)[series]
         return self._examples(Origins(series, rows), self._ends, rng)
 
-    def _drawn(self, firsts: Rows, ends: Rows, count: int, rng: np.random.Generator) -> Origins:
+    def _drawn(self, ends: Rows, count: int, rng: np.random.Generator) -> Origins:
         """A series comes in proportion to the root of its length, between equal series and equal rows."""
-        lengths = (ends - firsts).clip(0)
+        firsts, lengths = self._firsts, (ends - self._firsts).clip(0)
         reached = np.sqrt(lengths).cumsum()
         series = reached.searchsorted(rng.random(count) * reached[-1], "right")
         return Origins(

@@ -70,9 +70,13 @@ def layout_for(
     length, longest = int(np.quantile(lengths, 0.9)), begins[lengths.argmax()]
     times = without_names(data[longest : longest + lengths.max()].index, labels(data))
     clock = Clock.of(times, labels(data).is_panel)
-    # From a single year, the effect of the time of year would be only noise.
-    cycles = [period for period in cycles_of(clock) if 2 * period <= length]
-    frequencies = tuple(k / period for period in cycles for k in (1, 2, 3) if 2 * k <= period)
+    # A cycle has a harmonic for each two times that the data hold it, up to three. More would fit only noise.
+    frequencies = tuple(
+        k / period
+        for period in cycles_of(clock)
+        for k in (1, 2, 3)
+        if 2 * k <= min(period, length / period)
+    )
 
     terms, inputs = labels(data).columns.inputs, data.regressors
     varies = (np.fmax.reduceat(inputs, begins) > np.fmin.reduceat(inputs, begins)).any(0)

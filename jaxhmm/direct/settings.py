@@ -91,7 +91,7 @@ def schedule_for(options: DirectOptions, layout: Layout, rows: int) -> Schedule:
         "A network of this size",
         "Ask for fewer members, units or lags.",
     )
-    dropout = np.clip(0.45 - 0.25 * math.log10(forecasts / 300), 0.05, 0.45)
+    dropout = np.clip(0.55 - 0.25 * math.log10(forecasts / 300), 0.05, 0.5)
     iterations = 100 * round(
         np.clip(700 / (12 + layout.horizon), 6, 20) * np.clip(forecasts / 20_000, 1, 9) ** 0.5
     )

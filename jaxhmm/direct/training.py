@@ -20,8 +20,10 @@ from jaxhmm.support.compiling import Placement
 
 BATCH, RATE, WEIGHT_DECAY, WARM_UP = 128, 3e-3, 0.05, 40
 # The validation loss is checked this often. Training stops after so many checks with no gain.
-CHECK_EVERY, PATIENCE = 100, 4
-# The second stage has this share of the first one's iterations, up to its best check.
+CHECK_EVERY, PATIENCE = 100, 5
+# Losses this close are a tie, which the later check wins: it is a noisy measure, and more rows are to come.
+TIE = 0.005
+# The second stage has this share of the iterations that the first took to reach its best.
 SECOND_STAGE = 0.5
 
 
@@ -45,7 +47,7 @@ class State(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """All that a checkpoint holds. `best` is the average with the least of the validation `losses`."""
+    """All that a checkpoint holds. `best` is the average at the best of the validation `losses`."""
 
     state: State
     best: Network
@@ -92,7 +94,7 @@ def train(source: Source, schedule: Schedule, checkpoint: Checkpoint | None, bar
             done.state, source.earlier, numbers, lambda i: min((i + 1) / WARM_UP, 1)
         )
         score = validation_loss(pooled(state.average, validation.features), validation.targets)
-        best = state.average if score < done.losses.min(initial=np.inf) else done.best
+        best = state.average if score <= done.losses.min(initial=np.inf) + TIE else done.best
         done = record(
             Progress(state, best, np.append(done.losses, score), np.array(0)), len(numbers)
         )
@@ -101,7 +103,7 @@ def train(source: Source, schedule: Schedule, checkpoint: Checkpoint | None, bar
             "Training gave no finite loss. Look for absurd values in the data."
         )
 
-    first = min((int(done.losses.argmin()) + 1) * every, schedule.iterations)
+    first = min((_best(done.losses) + 1) * every, schedule.iterations)
     second = math.ceil(SECOND_STAGE * first)
     bar.total = bar.n + second - int(done.second_stage)
     if not done.second_stage:
@@ -122,9 +124,12 @@ def train(source: Source, schedule: Schedule, checkpoint: Checkpoint | None, bar
     )
 
 
+def _best(losses: Float[np.ndarray, " check"]) -> int:
+    return int(np.flatnonzero(losses <= losses.min() + TIE)[-1])
+
+
 def _has_stalled(losses: Float[np.ndarray, " check"]) -> bool:
-    """A long run gets more patience, since its gains are small beside the noise."""
-    return len(losses) > 0 and len(losses) - 1 - losses.argmin() >= max(PATIENCE, len(losses) // 3)
+    return len(losses) > 0 and len(losses) - 1 - _best(losses) >= PATIENCE
 
 
 def _resumed(fresh: Progress, checkpoint: Checkpoint | None) -> Progress:

@@ -85,7 +85,7 @@ def windows_at(panel: Panel, origins: Origins, dtype: Any, ahead: Ahead | None =
     step_features += [np.log1p(np.abs(base - zero) / unit)[None] / 4]
 
     bins = _bins(layout.span).astype(dtype)
-    counts = bins @ seen.astype(dtype)
+    counts = _weighted(bins, seen)
     sizes = [
         spread,
         roughness,
@@ -98,7 +98,7 @@ def windows_at(panel: Panel, origins: Origins, dtype: Any, ahead: Ahead | None =
     context = [
         ((y - level) * seen)[-lags:] / spread / 2,
         _softened(changes[-lags:] / unit, 2) / 2,
-        _softened(bins @ ((adjusted - level) * seen) / counts.clip(1e-9) / unit, 2) / 2,
+        _softened(_weighted(bins, (adjusted - level) * seen) / counts.clip(1e-9) / unit, 2) / 2,
         counts,
         np.log(np.array(sizes) / unit + 0.05),
         np.array([_mean((raw[-lags:] == 0).astype(dtype), seen[-lags:])]),
@@ -123,7 +123,7 @@ def _of_inputs(panel: Panel, origins: Origins, known: np.ndarray, dtype: Any) ->
     past = panel.inputs(origins, places, -max(layout.lags, season), 0).astype(dtype)
     seen, bins = ~np.isnan(past), _bins(past.shape[1]).astype(dtype)
     past = _softened(np.nan_to_num(past), 3)
-    history = bins @ past / (bins @ seen.astype(dtype)).clip(1e-9)
+    history = _weighted(bins, past) / _weighted(bins, seen).clip(1e-9)
     at_base = past[:, np.arange(horizon) % season - season]
 
     own, own_seen = (each[: len(known)].swapaxes(0, 1) for each in (past, seen))
@@ -133,7 +133,7 @@ def _of_inputs(panel: Panel, origins: Origins, known: np.ndarray, dtype: Any) ->
     whole = np.concatenate([past[: len(known)], known], 1)
     ages = np.arange(past.shape[1], whole.shape[1])[:, None] - np.arange(whole.shape[1])
     weights = np.where(ages > 0, 0.7 ** ages.clip(0), 0)
-    lately = (weights / weights.sum(1, keepdims=True)).astype(dtype) @ whole
+    lately = _weighted((weights / weights.sum(1, keepdims=True)).astype(dtype), whole)
     relative = _softened((known - centre) / spread, 1) / 2
     return [constants, history.reshape(-1, past.shape[2])], [at_base, known, lately, relative]
 
@@ -205,7 +205,12 @@ def _mean(values: np.ndarray, seen: np.ndarray, otherwise: Any = 0) -> np.ndarra
 def _decaying_means(values: Rows, seen: Seen, decays: Any) -> Float[np.ndarray, "decay window"]:
     ages = np.arange(len(values))[::-1]
     weights = np.exp(np.maximum(np.outer(np.log(decays), ages), -60)).astype(values.dtype)
-    return weights @ (values * seen) / (weights @ seen.astype(values.dtype)).clip(1e-30)
+    return _weighted(weights, values * seen) / _weighted(weights, seen).clip(1e-30)
+
+
+def _weighted(weights: Float[np.ndarray, "sum row"], values: np.ndarray) -> np.ndarray:
+    """`weights @ values`. BLAS would start threads, which would take the cores from the training."""
+    return np.einsum("sr,...rw->...sw", weights, values.astype(weights.dtype, copy=False))
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,0 +1,174 @@
+"""`fit_direct` beside seasonal naive, AutoETS and Chronos-2: `python -m benchmarks.direct FOLDER [STUDY]`.
+
+FOLDER holds the M4 hourly files and the ozone file. A study is `sets` or `large`. `PEER_PYTHON` and
+`CHRONOS_PYTHON` name interpreters that have statsforecast and chronos-forecasting, as `make direct` sets them.
+A peer that has none is left out. Each fit runs in a new process.
+"""
+
+import json
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxhmm as jh
+from benchmarks.direct_peers import LEVELS
+from benchmarks.direct_sets import NAMES, Competition, load
+from benchmarks.processes import megabytes
+from benchmarks.report import in_process, machine, publish, table, timed
+
+PEERS = {"AutoETS": ("ets", "PEER_PYTHON"), "Chronos-2": ("chronos", "CHRONOS_PYTHON")}
+
+
+def scores(case, quantiles):
+    """The loss, for a long series also on its top 5% of hours, and the coverage of the 80% band."""
+    errors, m = case.futures[..., None] - quantiles, case.season
+    seen = ~np.isnan(case.futures)
+    found = {"covers": np.mean(((errors[..., 0] >= 0) & (errors[..., -1] <= 0))[seen])}
+    if isinstance(case, Competition):
+        units = [np.abs(y[m:] - y[:-m]).mean() for y in case.pasts]
+        return found | {"loss": np.mean(np.abs(errors[..., 4]).mean(1) / units)}
+    losses = 2 * np.mean(errors * (LEVELS - 1.0 * (errors < 0)), 2)
+    is_high = case.futures > np.nanquantile(case.futures, 0.95)
+    return found | {"loss": losses[seen].mean(), "top": losses[is_high].mean()}
+
+
+def fitted(case, **options):
+    if isinstance(case, Competition):
+        return jh.fit_direct(
+            case.pasts, horizon=case.futures.shape[1], season=case.season, **options
+        )
+    past, roles = case.table[: case.origins[0]], {"inputs": case.known, "past_inputs": case.past}
+    return jh.fit_direct(past, horizon=24, target=past.columns[0], **roles, **options)
+
+
+def ours(name, folder, regimes):
+    case = load(name, folder)
+    shape, given = (*case.futures.shape, -1), {}
+    if not isinstance(case, Competition):
+        given["data"] = {origin: case.table[origin - 1024 : origin] for origin in case.origins}
+        given["inputs"] = case.table[case.known] if case.known else None
+    result = fitted(case, regimes=int(regimes))
+    answer = result.forecast(result.horizon, quantiles=LEVELS, samples=200, **given)
+    totals, total = (
+        answer.filter(like="sample").to_numpy().reshape(shape).sum(1),
+        case.futures.sum(1),
+    )
+    low, high = np.quantile(totals, [0.1, 0.9], 1)
+    covered = ((low <= total) & (total <= high))[~np.isnan(total)].mean()
+    found = scores(case, answer.filter(regex="^q").to_numpy().reshape(shape))
+    return found | {"totals": covered, "megabytes": megabytes()}
+
+
+def naive(case):
+    phases = np.arange(case.futures.shape[1]) % case.season - case.season
+    found = scores(
+        case, np.array([y[phases] for y in case.pasts])[..., None].repeat(len(LEVELS), 2)
+    )
+    return {name: value for name, value in found.items() if name != "covers"}
+
+
+def peer(case, name, python):
+    """Chronos-2 gets the inputs too."""
+    pasts, covariates = [y.tolist() for y in case.pasts], []
+    for origin in getattr(case, "origins", ()):
+        past, future = case.table.iloc[origin - 1024 : origin, 1:], case.table[origin : origin + 24]
+        covariates.append((past.to_dict("list"), future[case.known].to_dict("list")))
+    job = {
+        "pasts": pasts,
+        "steps": case.futures.shape[1],
+        "season": case.season,
+        "covariates": covariates,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        files = [f"{folder}/job", f"{folder}/answer.npy"]
+        Path(files[0]).write_bytes(pickle.dumps(job))
+        command = [python, "-P", Path(__file__).with_name("direct_peers.py"), name, *files]
+        _, took = timed(lambda: subprocess.run(command, check=True).returncode)
+        return scores(case, np.load(files[1])) | {"seconds": took}
+
+
+def sets(folder):
+    forms = {
+        "loss": "{:.4g}",
+        "top": "{:.4g}",
+        "covers": "{:.0%}",
+        "totals": "{:.0%}",
+        "seconds": "{:.0f}",
+        "megabytes": "{:,}",
+    }
+    rows = []
+    for name in NAMES:
+        case, found = load(name, folder), {}
+        for title, regimes in [("`fit_direct`", 3), *[("With one regime", 1)] * (name == "Ozone")]:
+            own, took = in_process("direct", "ours", name, folder, regimes)
+            found[title] = own | {"seconds": took}
+        found["Seasonal naive"] = naive(case)
+        for title, (kind, variable) in PEERS.items():
+            if python := os.environ.get(variable):
+                found[title] = peer(case, kind, python)
+        for title, own in found.items():
+            cells = [form.format(own[key]) if key in own else "" for key, form in forms.items()]
+            cells[0] = (
+                f"**{cells[0]}**"
+                if own["loss"] == min(f["loss"] for f in found.values())
+                else cells[0]
+            )
+            rows.append([name * (title == "`fit_direct`"), title, *cells])
+            print(rows[-1], file=sys.stderr, flush=True)
+    header = [
+        "Set",
+        "Method",
+        "Loss",
+        "On the top 5%",
+        "80% band covers",
+        "That of the total",
+        "Seconds",
+        "MB",
+    ]
+    publish("direct", machine(), table(header, rows))
+
+
+def many(form):
+    """Weekly patterns on random walks, of many scales."""
+    rng, (count, length) = np.random.default_rng(0), (100_000, 500)
+    values = rng.standard_normal((count, length))
+    for block in np.split(values, 100):
+        block[:] = 0.1 * block.cumsum(1) + rng.normal(size=block.shape)
+        block += np.tile(rng.normal(size=(len(block), 7)), 72)[:, :length]
+        block *= rng.lognormal(0, 2, (len(block), 1))
+    data, options = list(values), {"season": 7}
+    if form == "table":
+        days = np.tile(pd.date_range("2024", periods=length), count)
+        columns = {
+            "shop": np.arange(count, dtype=np.int32).repeat(length),
+            "day": days,
+            "y": values.ravel(),
+        }
+        data, options = pd.DataFrame(columns, copy=False), {"by": "shop", "target": "y"}
+    answer = jh.fit_direct(data, horizon=14, **options).forecast(14, quantiles=(0.1, 0.5, 0.9))
+    assert answer.shape == (14 * count, 4)
+    assert answer.notna().all(axis=None)
+    return megabytes()
+
+
+def large(_):
+    forms = {"list": "A list of arrays", "table": "One long table, with dates"}
+    found = {title: in_process("direct", "many", form) for form, title in forms.items()}
+    rows = [[title, f"{took:.0f}", f"{peak:,}"] for title, (peak, took) in found.items()]
+    publish(
+        "direct large", table(["100,000 series of 500 rows", "Seconds", "MB, with the data"], rows)
+    )
+
+
+if __name__ == "__main__":
+    if sys.argv[1] in ("ours", "many"):
+        print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
+    else:
+        for study in sys.argv[2:] or ["sets", "large"]:
+            globals()[study](sys.argv[1])
