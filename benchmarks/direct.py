@@ -1,7 +1,7 @@
 """`fit_direct` beside seasonal naive, AutoETS and Chronos-2: `python -m benchmarks.direct FOLDER [STUDY]`.
 
 FOLDER holds the M4 hourly files and the ozone file. A study is `sets` or `large`. `PEER_PYTHON` and
-`CHRONOS_PYTHON` name interpreters that have statsforecast and chronos-forecasting, as `make direct` sets them.
+`CHRONOS_PYTHON` name interpreters with statsforecast and chronos-forecasting, as `make direct` sets them.
 A peer that has none is left out. Each fit runs in a new process.
 """
 

@@ -1,16 +1,18 @@
-"""A forecaster for sktime. It needs the extra `sktime`."""
+"""Forecasters for sktime. They need the extra `sktime`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import labels
 from jaxhmm.data.future import needed_inputs
 from jaxhmm.data.times.calendar import describe_holes, time_grid, usual_step
 from jaxhmm.data.times.dates import is_dated
 from jaxhmm.data.times.gaps import with_skipped
+from jaxhmm.fitting.direct import fit_direct, trained_again
 from jaxhmm.fitting.recipe import Recipe, fit_by
 
 try:
@@ -18,11 +20,39 @@ try:
 except ImportError as error:
     raise ImportError("jaxhmm.sktime needs sktime. Run: pip install sktime") from error
 
-__all__ = ["SwitchingForecaster"]
+__all__ = ["DirectForecaster", "SwitchingForecaster"]
+
+TABLES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
+
+
+class _Adapter(BaseForecaster):
+    """Means, quantiles and variances, from the `_answers` of a subclass, which is a dataclass."""
+
+    def __post_init__(self) -> None:
+        # The dataclass calls this in place of sktime's constructor, which then calls it again.
+        if "_state" not in vars(self):
+            BaseForecaster.__init__(self)
+
+    def _answers(self, fh: Any, X: Any, **asked: Any) -> pd.DataFrame:
+        """For each target the columns that are `asked` of `Fit.predict`, or else its mean."""
+        raise NotImplementedError
+
+    def _predict(self, fh: Any, X: Any) -> pd.DataFrame:
+        return self._answers(fh, X).set_axis(self._get_columns("predict"), axis=1)
+
+    def _predict_quantiles(self, fh: Any, X: Any, alpha: Any) -> pd.DataFrame:  # pyright: ignore[reportIncompatibleMethodOverride]
+        columns = self._get_columns("predict_quantiles", alpha=alpha)
+        return self._answers(fh, X, quantiles=list(alpha)).set_axis(columns, axis=1)
+
+    def _predict_var(self, fh: Any = None, X: Any = None, cov: bool = False) -> pd.DataFrame:  # pyright: ignore[reportIncompatibleMethodOverride]
+        if cov:
+            raise NotImplementedError("predict_var gives each step's variance, but not cov=True.")
+        columns = self._get_columns("predict_var")
+        return self._answers(fh, X, volatility=True).set_axis(columns, axis=1) ** 2
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class SwitchingForecaster(Recipe, BaseForecaster):
+class SwitchingForecaster(Recipe, _Adapter):
     """A switching autoregression for sktime, with means, variances, intervals and quantiles.
 
     It takes the options of `design`, `build_model` and `fit`, but for `target`, `by`, `freq` and
@@ -61,11 +91,6 @@ class SwitchingForecaster(Recipe, BaseForecaster):
     # The number of the first row of the history. A pickle of version 0.2 has none.
     _first = 0
 
-    def __post_init__(self) -> None:
-        # The dataclass calls this in place of sktime's constructor, which then calls it again.
-        if "_state" not in vars(self):
-            BaseForecaster.__init__(self)
-
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> Self:
         self._history, self._targets = _joined(y, X), list(y.columns)
         self._refit()
@@ -83,19 +108,6 @@ class SwitchingForecaster(Recipe, BaseForecaster):
             self._refit()
         return self
 
-    def _predict(self, fh: Any, X: Any) -> pd.DataFrame:
-        return self._answers(fh, X).set_axis(self._get_columns("predict"), axis=1)
-
-    def _predict_quantiles(self, fh: Any, X: Any, alpha: Any) -> pd.DataFrame:  # pyright: ignore[reportIncompatibleMethodOverride]
-        columns = self._get_columns("predict_quantiles", alpha=alpha)
-        return self._answers(fh, X, quantiles=list(alpha)).set_axis(columns, axis=1)
-
-    def _predict_var(self, fh: Any = None, X: Any = None, cov: bool = False) -> pd.DataFrame:  # pyright: ignore[reportIncompatibleMethodOverride]
-        if cov:
-            raise NotImplementedError("predict_var gives each step's variance, but not cov=True.")
-        columns = self._get_columns("predict_var")
-        return self._answers(fh, X, volatility=True).set_axis(columns, axis=1) ** 2
-
     def _refit(self) -> None:
         self._history, self._first = _on_every_step(self._history), 0
         layout: dict[str, Any] = {"target": self._targets, "transform": self.transform}
@@ -105,7 +117,6 @@ class SwitchingForecaster(Recipe, BaseForecaster):
         self.result_ = fit_by(self, _numbered(self._history), **layout)
 
     def _answers(self, fh: Any, X: Any, **asked: Any) -> pd.DataFrame:
-        """For each target the columns that are `asked` of `Fit.predict`, or else its mean."""
         cutoff: Any = self.cutoff
         past = _numbered(self._history.loc[: cutoff[0]], self._first)
         steps, end = fh.to_relative(cutoff).to_numpy(), self._first + len(past)
@@ -129,6 +140,79 @@ class SwitchingForecaster(Recipe, BaseForecaster):
     def get_test_params(cls, parameter_set: str = "default") -> Any:
         """The settings that sktime's `check_estimator` tries, whatever the `parameter_set`."""
         return [{}, {"regimes": 2, "restarts": 1, "covariance": "diagonal", "prior": "auto"}]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class DirectForecaster(_Adapter):
+    """`fit_direct` for sktime. One fit serves all the series of a panel or a hierarchy.
+
+    It takes the options of `fit_direct`. By default `horizon` is the last step of the `fh` given to `fit`.
+    The columns of `X` are known ahead, but for `past_inputs`. It predicts no row within the sample.
+    `update` trains again on all the rows so far, or with `update_params=False` only appends the new ones.
+
+    Attributes:
+        result_ (DirectFit): the fit.
+
+    Examples:
+        >>> import jaxhmm as jh
+        >>> from jaxhmm.sktime import DirectForecaster
+        >>> laser = jh.datasets.load("laser")[:2000]
+        >>> DirectForecaster(max_iterations=100).fit(laser, fh=[1, 8]).predict_interval().shape
+        (2, 2)
+    """
+
+    horizon: int | None = None
+    past_inputs: Any = None
+    season: Any = None
+    lags: int | None = None
+    regimes: int = 3
+    hidden: Any = 128
+    members: int = 4
+    max_iterations: int | None = None
+    seed: int = 0
+
+    _tags: ClassVar[dict[str, Any]] = {
+        "authors": "jaxhmm",
+        "maintainers": "jaxhmm",
+        "y_inner_mtype": TABLES,
+        "X_inner_mtype": TABLES,
+        "requires-fh-in-fit": False,
+        "capability:insample": False,
+        "capability:missing_values": True,
+        "capability:non_contiguous_X": False,
+        "capability:pred_int": True,
+        "capability:pred_int:insample": False,
+        "capability:update": True,
+    }
+
+    def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> Self:
+        if self.horizon is None and fh is None:
+            raise ValueError("DirectForecaster needs horizon=, or an fh in fit.")
+        options = {each.name: getattr(self, each.name) for each in fields(self)}
+        options["horizon"] = self.horizon or int(fh.to_relative(self.cutoff).to_numpy().max())
+        table, past = _joined(y, X), [] if self.past_inputs is None else as_list(self.past_inputs)
+        self._target, *others = table.columns
+        self.result_ = fit_direct(
+            table,
+            target=self._target,
+            inputs=[name for name in others if name not in past] or None,
+            **options,
+        )
+        return self
+
+    def _update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
+        self.result_ = self.result_.append(_joined(y, X))
+        if update_params:
+            self.result_ = trained_again(self.result_, self.result_.data)
+        return self
+
+    def _answers(self, fh: Any, X: Any, **asked: Any) -> pd.DataFrame:
+        steps = fh.to_relative(self.cutoff).to_numpy()
+        count = int(steps.max())
+        inputs = None if X is None else _named_apart(X, [self._target])
+        table = self.result_.forecast(count, inputs=inputs, seed=self.seed, **asked)
+        table = table.iloc[(np.arange(0, len(table), count)[:, None] + steps - 1).ravel()]
+        return table.iloc[:, 1:] if asked else table
 
 
 def _joined(y: pd.DataFrame, X: pd.DataFrame | None) -> pd.DataFrame:

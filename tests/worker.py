@@ -17,6 +17,7 @@ if __name__ == "__main__" and sys.argv[1] == "host":
 
 import jaxhmm as jh
 from jaxhmm.running.checkpoint import Checkpoint
+from tests.direct.shops import FUTURE, PAST, fit_shops
 from tests.examples import fit_series, switching_series
 
 
@@ -33,6 +34,12 @@ def studies():
         ),
         apart.scores["log_likelihood"].tolist(),
     ]
+
+
+def trained():
+    """A forecast in each shop's own unit."""
+    table = fit_shops(PAST).forecast(3, inputs=FUTURE)
+    return table["mean"].div(PAST.groupby("shop")["unit"].first(), level="shop").tolist()
 
 
 def devices_used(device):
@@ -74,4 +81,4 @@ if __name__ == "__main__":
         search(sys.argv[2])
     if sys.argv[1] == "devices":
         print("DEVICES USED", devices_used(jax.devices()[2]))
-    print("RESULT", json.dumps([jax.device_count(), studies()]))
+    print("RESULT", json.dumps([jax.device_count(), studies(), trained()]))

@@ -24,6 +24,9 @@ SWITCHES = {
     "zero_inflated=": "zero-inflated=",
     "max_iterations": "--max-iterations",
     "weight_decay": "--weight-decay",
+    "Call fit_direct with horizon=": "Fit it again with --direct --horizon=",
+    "Use autofit": "Leave out --direct, for autofit",
+    "use autofit": "leave out --direct",
 }
 FLAGS = "by|time|missing|decimal|separator|header|encoding|sheet|freq|shared|family|initial|data"
 FLAGS += "|transform|difference|trials|components|zero-inflated|inputs|target|season|garch-start|garch|dwell"

@@ -126,7 +126,7 @@ def parser() -> Parser:
         "sales.csv --steps 12 --plot sales.png",
     )
     _future(forecast, "a file of data, for which a model is chosen; or a fit written by --save")
-    _appending(forecast, "; or the ensemble chosen for a file of data")
+    _appending(forecast, "; or the model made for a file of data")
     forecast.add_argument(
         "--plot", type=values.figure, metavar="FILE", help="also draw it, as .png, .svg or .pdf"
     )
@@ -145,6 +145,18 @@ def parser() -> Parser:
         type=int,
         metavar="N",
         help="steps ahead at which to weigh the candidates (default: --steps)",
+    )
+    automatic(
+        "--direct",
+        action="store_const",
+        const=True,
+        help="train networks that predict up to --horizon steps at once, for many series or a long one",
+    )
+    automatic(
+        "--past-inputs",
+        nargs="+",
+        metavar="COLUMN",
+        help="with --direct, columns that are known only up to the last row",
     )
     automatic("--freq", help="a pandas frequency such as D or h (default: from the dates)")
     automatic("--quiet", action="store_true", help="show no progress bar and no summary")

@@ -124,6 +124,11 @@ def _probabilities(result: Any, data: Any, kind: dict[str, Any]) -> pd.DataFrame
     if isinstance(result, Combination):
         each = {name: _probabilities(own, data, kind) for name, own in result.members.items()}
         return pd.concat(each, axis=1, join="inner")
+    if isinstance(result, jh.DirectFit):
+        raise ValueError(
+            "A DirectFit has no filter. For the probabilities that its networks give to their "
+            "regimes, use predict --regimes or forecast --regimes."
+        )
     fit: Any = result if isinstance(result, jh.Fits) else fit_behind(result)
     return fit.regimes(data, **kind).add_prefix("regime")
 
@@ -141,9 +146,9 @@ def forecast(options: Namespace) -> None:
     if inputs is not None and options.by and set(_by(inputs, options)) <= set(inputs):
         inputs = _grouped(inputs, options)
     if looks_saved(options.model):
-        if unused := _given(options, "season", "horizon", "freq"):
+        if unused := _given(options, "season", "horizon", "freq", "direct", "past_inputs"):
             raise ValueError(
-                f"--{next(iter(unused))} is for a file of data, and {options.model} is a saved fit."
+                f"--{next(iter(unused)).replace('_', '-')} is for a file of data, and {options.model} is a saved fit."
             )
         result = _loaded(options)
     else:
@@ -203,25 +208,29 @@ def _deliver(table: pd.DataFrame, result: Any, options: Namespace) -> None:
     write_table(table, options.output)
 
 
-def _automatic(options: Namespace, future: Any) -> jh.Ensemble:
-    """`autofit` on a file. Its inputs are the columns that the file of future values has too."""
+def _automatic(options: Namespace, future: Any) -> jh.Ensemble | jh.DirectFit:
+    """`autofit` or `fit_direct` on a file. The inputs are the columns that the `future` has too."""
     if options.append:
         raise ValueError(f"--append is for a saved fit, and {options.model} is not one.")
-    if options.regimes or options.experts or options.average:
+    if options.past_inputs and not options.direct:
+        raise ValueError("--past-inputs needs --direct.")
+    if options.average or ((options.regimes or options.experts) and not options.direct):
         raise ValueError(
             "--regimes, --experts and --average are for a fit that `jaxhmm fit` has saved."
         )
     as_levels(options.quantiles or ())
     table = _read(options.model, options)
-    target = {str(name): name for name in table}.get(options.target, options.target)
+    names = {str(name): name for name in table}
+    target, *past = (
+        names.get(name, name) for name in (options.target, *(options.past_inputs or ()))
+    )
     given = [] if future is None else getattr(future, "obj", future).columns
-    result = jh.autofit(
+    taken = target, *past, *_by(table, options)
+    method = partial(jh.fit_direct, past_inputs=past) if options.direct else jh.autofit
+    result = method(
         table,
         target=target,
-        inputs=[
-            name for name in given if name in table and name not in (target, *_by(table, options))
-        ]
-        or None,
+        inputs=[name for name in given if name in table and name not in taken] or None,
         by=_by(table, options) or None,
         freq=_freq(options),
         horizon=options.horizon or require_count("--steps", options.steps, 1),

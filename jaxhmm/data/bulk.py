@@ -1,6 +1,6 @@
 """Tables that are forecast as they stand: every series is named, and has a row for each step.
 
-`design` takes a panel one sequence at a time, which is slow for very many. A plain panel is read here in bulk.
+`design` takes a panel one sequence at a time, which is slow for very many. A plain one is read here in bulk.
 """
 
 import contextlib
@@ -145,7 +145,7 @@ def _keys(table: pd.DataFrame, by: Any) -> list[tuple[Numbers, pd.Index]]:
 
 
 def _coded(table: pd.DataFrame, name: Hashable) -> tuple[Numbers, pd.Index] | None:
-    """The place of each row's value among the sorted values, and those. None is the last level of the index."""
+    """The place of each row's value among the sorted values, and those. None names the last index level."""
     index: Any = table.index
     if name is None or name in index.names:
         level = -1 if name is None else index.names.index(name)
@@ -177,7 +177,7 @@ def _numbered(keys: list[tuple[Numbers, pd.Index]]) -> tuple[Numbers, pd.MultiIn
 def _in_bulk(
     table: pd.DataFrame, series: Numbers, names: pd.MultiIndex, few: Labels, columns: Columns
 ) -> Design | None:
-    """It is None where `design` must look closer: at times that are text, or repeat, or follow no one calendar."""
+    """It is None where `design` must look closer: if the times are text, repeat, or follow no calendar."""
     example = without_names(few.table.index, few)
     if few.table.index.names[:-1] != names.names or not (coded := _coded(table, example.name)):
         return None

@@ -101,7 +101,7 @@ def _futures_in_bulk(data: Design, steps: int, inputs: Any) -> pd.DataFrame | No
 
 
 def joined_futures(tables: list[pd.DataFrame], data: Design) -> pd.DataFrame:
-    """One table from those of the sequences that `extended` gave, or from blocks of them under their names."""
+    """One table from those of the sequences that `extended` gave, or from named blocks of them."""
     if not labels(data).is_panel:
         return tables[0]
     if tables[0].index.nlevels == labels(data).table.index.nlevels:

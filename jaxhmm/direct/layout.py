@@ -1,4 +1,4 @@
-"""What the network reads from a series. The training rows decide it, and new data are read in the same way."""
+"""What the network reads from a series. The training rows decide it, and new data are read alike."""
 
 import math
 from collections.abc import Collection, Hashable
@@ -24,7 +24,7 @@ class Layout(NamedTuple):
     Attributes:
         lags: how many of the latest values are read one by one.
         season: the shortest cycle in steps, or 1.
-        cycles: how many of those cycles a window spans. Without a season it spans its `lags`.
+        cycles: how many of those cycles a window spans. Without a season, a cycle is one row.
         longer_seasons: any others, each a whole number of the shortest.
         known, past, constant: the inputs that are known ahead, known up to the origin, and constant
             within each series.
@@ -64,7 +64,7 @@ def layout_for(
     lags: int | None,
     past: Collection[Hashable],
 ) -> Layout:
-    """The inputs of `data` are known ahead, but for the columns `past`. By default the dates give the seasons."""
+    """The inputs of `data` are known ahead, but for the columns `past`. The dates give the default seasons."""
     values, begins = data.targets[:, 0], np.flatnonzero(data.first)
     lengths = np.diff(begins, append=len(data))
     length, longest = int(np.quantile(lengths, 0.9)), begins[lengths.argmax()]
@@ -115,6 +115,8 @@ def _window(
         usual = min(3 * max(horizon, season), 96, rows // horizon // 8)
         lags = max(min(max(usual, 24, min(season, 384)), length - 1), 2)
     wanted = min(CYCLES + (horizon - 1) // season, 2 * CYCLES, math.ceil(length / season))
-    cycles = lags if season == 1 else max(wanted, math.ceil(lags / season) + 1)
+    cycles = max(wanted, math.ceil(lags / season) + 1)
+    if season == 1:
+        cycles = max(min(4 * lags, length), lags)
     longer = {season * round(period / season) for period in periods} - {season}
     return lags, season, cycles, tuple(sorted(longer))

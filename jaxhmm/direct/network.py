@@ -146,7 +146,7 @@ def loss(
     """Minus the log-density of each step, weighted by its predicted scale (Seitzer et al., 2022).
 
     The plain likelihood would attend to the steps that are easiest to predict. With these weights, each
-    pulls on the locations as an absolute error does. They depend on the past alone, so the score stays proper.
+    pulls on the locations as an absolute error does. They depend on the past alone, so the score is proper.
     """
     prediction = predict(network, features, kept)
     log_scale = (jnp.exp(prediction.log_shares)[:, None] * prediction.log_scales).sum(0)

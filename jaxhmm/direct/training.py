@@ -39,7 +39,7 @@ class Schedule(NamedTuple):
 
 
 class State(NamedTuple):
-    """Each array has a first axis of members. `average` is a moving average of the weights, which predicts."""
+    """Each array has a first axis of members. `average`, a moving average of the weights, predicts."""
 
     weights: Network
     average: Network
@@ -170,7 +170,7 @@ def _iterate(state: State, masks: Sequence[Array], examples: Examples, numbers: 
 
 
 class _Trainer:
-    """It gives each device a share of every batch. The host prepares a batch while they run the one before."""
+    """It gives each device a share of every batch. The host prepares a batch while they run the last."""
 
     def __init__(self, schedule: Schedule):
         self._schedule, self._placement = schedule, Placement.of("float32")

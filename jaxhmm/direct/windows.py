@@ -227,5 +227,5 @@ def _softened(x: np.ndarray, knee: float) -> np.ndarray:
 
 
 def _joined(parts: list[np.ndarray], dtype: Any, limit: float) -> np.ndarray:
-    """A network says nothing sensible far outside the range that it was trained on, so `limit` bounds that."""
+    """A network is unreliable far outside the range that it was trained on, so `limit` bounds that."""
     return np.concatenate(parts, dtype=dtype).clip(-limit, limit)

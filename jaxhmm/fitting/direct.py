@@ -51,7 +51,7 @@ def fit_direct(
         inputs: columns whose future values will be known. One that is constant within each series, such as
             a shop's region, needs no future values.
         past_inputs: columns that are known only up to the origin of a forecast.
-        season: the steps in a cycle, or a list of several, or 1 for none. By default they follow from the dates.
+        season: the steps in a cycle, or a list of several, or 1 for none. By default the dates tell.
         lags: how many of the latest values are read one by one. Earlier ones enter through summaries. By
             default it is up to three horizons or seasons.
         regimes: the components of each network's mixture.
@@ -89,8 +89,8 @@ def fit_direct(
     data = series_design(table, target=target, inputs=[*known, *past] or None, by=by, freq=freq)
     if len(names := list(labels(data).columns.targets)) > 1:
         raise ValueError(
-            f"fit_direct forecasts one column, but there are {len(names)}: {names[:10]}. Name it with target=. "
-            "If each column is a series, pass a list of them, or melt the table and give by=."
+            f"fit_direct forecasts one column, but there are {len(names)}: {names[:10]}. Name it with "
+            "target=. If each column is a series, pass a list of them, or melt the table and give by=."
         )
     if any(labels(data).columns.symbols):
         raise ValueError(

@@ -9,6 +9,7 @@ import scipy
 from jaxhmm.data.design import labels, untransformed
 from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.record import at_estimate
 from jaxhmm.support.arrays import wrapped
 
@@ -21,6 +22,7 @@ def experts(
     Args:
         result, data, target, ax: as for `regimes`.
     """
+    result = fit_behind(result)
     data = at_estimate(result).conformed(data)
     require_numbers(data, target)
     ax, number = axes(ax, 4.5, 4.5), target_number(data, target)
@@ -55,6 +57,7 @@ def residuals(
     Args:
         result, data, target, ax: as for `regimes`.
     """
+    result = fit_behind(result)
     ax, number = axes(ax, 4.5, 4.5), target_number(result.data, target)
     ordered = np.sort(result.residuals(data).iloc[:, number].dropna())
     ranks = np.arange(1, len(ordered) + 1)
@@ -81,6 +84,7 @@ def autocorrelation(
         result, data, target, ax: as for `regimes`.
         lags: how many to draw.
     """
+    result = fit_behind(result)
     data = at_estimate(result).conformed(data)
     ax, number = axes(ax, 6, 3), target_number(data, target)
     table = _of_target(result.diagnostics(data, lags=lags), result, number)

@@ -7,6 +7,7 @@ from jaxhmm.models.families.hooks import hook
 from jaxhmm.parameters.units import rescaled, standard_units
 from jaxhmm.plot.canvas import Axes, axes, literal
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.posterior import fit_behind
 from jaxhmm.support.messages import require_known
 
 
@@ -20,6 +21,7 @@ def network(result: Fit, *, regime: int = 0, ax: "Axes | None" = None) -> Axes:
         result, ax: as for `regimes`.
         regime: its number.
     """
+    result = fit_behind(result)
     require_known("regime", regime, range(result.model.n_regimes))
     standard = rescaled(result.model, standard_units(result.model, result.data))
     connections = connections_of(standard.regimes[regime].expert)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxhmm.plot.canvas import Axes, axes
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.summary import endings
 
 STYLES = {
@@ -28,6 +29,7 @@ def restarts(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     Args:
         result, ax: as for `regimes`.
     """
+    result = fit_behind(result)
     ax = axes(ax, 6, 3.5)
     table = _starts(result).sort_values("criterion", ascending=result.criterion != "likelihood")
     for status, rows in table.assign(rank=np.arange(1, len(table) + 1)).groupby("status"):
@@ -53,6 +55,7 @@ def traces(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     Args:
         result, ax: as for `regimes`.
     """
+    result = fit_behind(result)
     ax, labelled = axes(ax, 6, 3.5), set()
     for start, status in _starts(result)["status"].items():
         label = None if status in labelled else status
@@ -89,6 +92,7 @@ def search(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     Args:
         result, ax: as for `regimes`.
     """
+    result = fit_behind(result)
     history: Any = result.history
     if history is None:
         raise ValueError(

@@ -11,6 +11,7 @@ from jaxhmm.forecasting.paths import Levels, exact_distribution
 from jaxhmm.models.families.traits import are_discrete, have_zero_mass
 from jaxhmm.plot.canvas import Axes, axes, literal, target_number
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.record import at_estimate
 from jaxhmm.support.arrays import wrapped
 from jaxhmm.support.compiling import float64
@@ -35,6 +36,7 @@ def densities(
         result, data, target, ax: as for `regimes`.
         bins: of the histogram.
     """
+    result = fit_behind(result)
     data = at_estimate(result).conformed(data)
     number, regimes = target_number(data, target), result.model.regimes
     given = untransformed(data)

@@ -11,7 +11,9 @@ from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.times.dates import as_dates, is_dated
 from jaxhmm.forecasting.tables import quantile_name
 from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number, times
+from jaxhmm.results.direct import DirectFit
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.predicting import Ensemble, predictor_of
 from jaxhmm.results.record import at_estimate
 from jaxhmm.support.messages import require_known
@@ -40,6 +42,7 @@ def regimes(
         target: which one, where there are several.
         ax: the axes to draw on; by default new ones. They are returned.
     """
+    result = fit_behind(result)
     data = at_estimate(result).conformed(data)
     data = data if sequence is None else _named(data, sequence)
     alone = data.first.sum() == 1
@@ -62,7 +65,7 @@ def regimes(
 
 
 def forecast(
-    result: Fit | Ensemble,
+    result: Fit | Ensemble | DirectFit,
     steps: int,
     *,
     past: int | None = None,
@@ -77,7 +80,7 @@ def forecast(
     `options` go to `Fit.forecast`, such as `inputs` or `data`.
 
     Args:
-        result: a `Fit` or an `Ensemble`.
+        result: a `Fit`, an `Ensemble` or a `DirectFit`.
         steps: how far to forecast.
         target, ax: as for `regimes`.
     """
@@ -87,7 +90,10 @@ def forecast(
 
 
 def rows_before(
-    result: Fit | Ensemble, data: Any, target: Hashable | None, sequence: Hashable | None = None
+    result: Fit | Ensemble | DirectFit,
+    data: Any,
+    target: Hashable | None,
+    sequence: Hashable | None = None,
 ) -> Design:
     """The one sequence whose forecast is drawn."""
     predictor = predictor_of(result)
@@ -97,7 +103,7 @@ def rows_before(
 
 
 def draw_forecast(
-    result: Fit | Ensemble,
+    result: Fit | Ensemble | DirectFit,
     data: Design,
     table: Any,
     past: int | None,

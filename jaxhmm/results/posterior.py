@@ -118,7 +118,8 @@ class Posterior(Ensemble):
         return over_draws(self._fit, self._draws)
 
 
-def fit_behind(result: Any) -> Record:
+def fit_behind(result: Any) -> Any:
+    """The one `Fit` of a result. One that has none is refused by name."""
     if isinstance(result, Posterior | Record):
         return result._fit if isinstance(result, Posterior) else result
     if isinstance(result, Ensemble):

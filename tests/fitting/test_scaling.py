@@ -218,10 +218,12 @@ def assert_same_as_one_device(processes, devices):
         for process in processes:
             process.kill()
     for output in outputs:
-        count, studies = json.loads(output.partition("RESULT")[2].splitlines()[0])
+        count, studies, trained = json.loads(output.partition("RESULT")[2].splitlines()[0])
         assert count == devices
         for actual, expected in zip(studies, one_device(), strict=True):
             assert_allclose(actual, expected, rtol=1e-9)
+        # The networks train in float32, and the devices add up a batch in another order.
+        assert_allclose(trained, worker.trained(), rtol=1e-4)
     return outputs
 
 
