@@ -64,7 +64,7 @@ def layout_for(
     lags: int | None,
     past: Collection[Hashable],
 ) -> Layout:
-    """The inputs of `data` are known ahead, but for the columns `past`. The dates give the default seasons."""
+    """The inputs of `data` are known ahead, but for the columns `past`. Without `seasons`, the dates tell."""
     values, begins = data.targets[:, 0], np.flatnonzero(data.first)
     lengths = np.diff(begins, append=len(data))
     length, longest = int(np.quantile(lengths, 0.9)), begins[lengths.argmax()]

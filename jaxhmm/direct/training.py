@@ -158,9 +158,14 @@ def _first_state(networks: Network) -> State:
 def _iterate(state: State, masks: Sequence[Array], examples: Examples, numbers: Array) -> State:
     """One step of AdamW for every member, all on the same batch."""
     rate, blend, boost = numbers
+    padding = (
+        masks[0].shape[-1] / BATCH
+    )  # The loss is a mean, in which a padding window counts as zero.
 
     def of_member(state: State, masks: Sequence[Array]) -> State:
-        gradient = jax.grad(loss)(state.weights, *examples, [boost * mask for mask in masks])
+        gradient = jax.grad(lambda *given: padding * loss(*given))(
+            state.weights, *examples, [boost * mask for mask in masks]
+        )
         change, moments = _optimiser().update(gradient, state.moments, state.weights)
         weights = jax.tree.map(lambda old, step: old - rate * step, state.weights, change)
         average = jax.tree.map(lambda old, new: old + blend * (new - old), state.average, weights)
@@ -175,7 +180,6 @@ class _Trainer:
     def __init__(self, schedule: Schedule):
         self._schedule, self._placement = schedule, Placement.of("float32")
         self._mesh = Mesh(np.array(self._placement.devices), "windows")
-        self._batch = -(-BATCH // self._mesh.size) * self._mesh.size
 
     def run(
         self,
@@ -190,9 +194,9 @@ class _Trainer:
             state = self._placed(jax.tree.map(np.array, state), split=False)
             for number in numbers:
                 rng = np.random.default_rng([schedule.seed, number, 1])
-                examples = draw(self._batch, rng)
+                examples = draw(BATCH, rng)
                 masks = [
-                    rng.integers(256, size=(schedule.members, width, self._batch), dtype=np.uint8)
+                    rng.integers(256, size=(schedule.members, width, BATCH), dtype=np.uint8)
                     >= 256 * schedule.dropout
                     for width in schedule.hidden
                 ]
@@ -208,6 +212,8 @@ class _Trainer:
         """On every device: whole, or `split` along its last axis. Every host has the same arrays."""
 
         def place(array: np.ndarray) -> Any:
+            if split:  # With empty windows, so that the devices have equal shares.
+                array = np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -BATCH % self._mesh.size)])
             axes = (
                 PartitionSpec(*[None] * (array.ndim - 1), "windows") if split else PartitionSpec()
             )
