@@ -16,6 +16,7 @@ nav:
   - Tutorial: getting-started.md
   - How to:
       - Forecast a file: automatic.md
+      - Forecast with networks: direct.md
       - Find regimes: regimes.md
       - Add the next day's rows: next-day.md
       - Model volatility: volatility.md

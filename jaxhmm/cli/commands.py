@@ -147,9 +147,8 @@ def forecast(options: Namespace) -> None:
         inputs = _grouped(inputs, options)
     if looks_saved(options.model):
         if unused := _given(options, "season", "horizon", "freq", "direct", "past_inputs"):
-            raise ValueError(
-                f"--{next(iter(unused)).replace('_', '-')} is for a file of data, and {options.model} is a saved fit."
-            )
+            flag = next(iter(unused)).replace("_", "-")
+            raise ValueError(f"--{flag} is for a file of data, and {options.model} is a saved fit.")
         result = _loaded(options)
     else:
         result = _automatic(options, inputs)

@@ -70,7 +70,7 @@ def layout_for(
     length, longest = int(np.quantile(lengths, 0.9)), begins[lengths.argmax()]
     times = without_names(data[longest : longest + lengths.max()].index, labels(data))
     clock = Clock.of(times, labels(data).is_panel)
-    # A cycle has a harmonic for each two times that the data hold it, up to three. More would fit only noise.
+    # A cycle has a harmonic for each two times that the data hold it, up to three. More would fit noise.
     frequencies = tuple(
         k / period
         for period in cycles_of(clock)

@@ -158,9 +158,8 @@ def _first_state(networks: Network) -> State:
 def _iterate(state: State, masks: Sequence[Array], examples: Examples, numbers: Array) -> State:
     """One step of AdamW for every member, all on the same batch."""
     rate, blend, boost = numbers
-    padding = (
-        masks[0].shape[-1] / BATCH
-    )  # The loss is a mean, in which a padding window counts as zero.
+    # The loss is a mean, in which a padding window counts as zero.
+    padding = masks[0].shape[-1] / BATCH
 
     def of_member(state: State, masks: Sequence[Array]) -> State:
         gradient = jax.grad(lambda *given: padding * loss(*given))(
