@@ -71,8 +71,7 @@ def series_like(table: Any, columns: Columns) -> Design:
 
 
 def is_list_of_series(table: Any) -> bool:
-    is_listed = isinstance(table, list | tuple) and len(table) > 1
-    return is_listed and np.ndim(as_pandas(table[0])) > 0
+    return isinstance(table, list | tuple) and len(table) > 1 and np.ndim(as_pandas(table[0])) > 0
 
 
 def by_place(tables: Sequence[Any], target: Hashable) -> dict[int, pd.DataFrame]:
@@ -139,7 +138,7 @@ def _keys(table: pd.DataFrame, by: Any) -> list[tuple[Numbers, pd.Index]]:
     names = list(table.index.names[:-1]) if by is None else as_list(by)
     return (
         []
-        if None in names or any(_coded(table[:0], n) is None for n in names)
+        if None in names or any(_coded(table.head(0), n) is None for n in names)
         else [key for name in names if (key := _coded(table, name))]
     )
 
@@ -220,7 +219,7 @@ def _in_bulk(
     if columns.levels:
         return from_labels(source, first)
     # With neither lags nor texts, the rows of the design are those of the table, and need no copy.
-    targets, observed = len(columns.targets), ~np.isnan(values).any(1)
+    targets, observed = len(columns.targets), np.asarray(~np.isnan(values).any(1))
     return Design(
         values[:, :targets], values[:, targets:], values[:, :0], observed, first, _labels=source
     )

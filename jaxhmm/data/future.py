@@ -52,7 +52,7 @@ def future_design(data: Design, steps: int, inputs: Any) -> Design:
         else None
     )
     if table is None:
-        each = [labels(rows).table[-steps:] for rows in extended(data, steps, inputs)]
+        each = [labels(rows).table.tail(steps) for rows in extended(data, steps, inputs)]
         table = joined_futures(each, data)
     rows = np.arange(len(table))
     return from_labels(
@@ -97,7 +97,7 @@ def _futures_in_bulk(data: Design, steps: int, inputs: Any) -> pd.DataFrame | No
         if keys in (list(rows.names), [times.name]):
             at = rows if len(keys) > 1 else rows.get_level_values(-1)
             table[wanted] = encoded(given.set_index(keys).reindex(at), wanted, columns.levels)
-    return table if table[wanted].notna().all(axis=None) else None
+    return table if table[wanted].notna().to_numpy().all() else None
 
 
 def joined_futures(tables: list[pd.DataFrame], data: Design) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """What the validation period says of the errors: their size, their tails and their correlation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -28,9 +28,7 @@ class Calibration(NamedTuple):
 
 def validation_loss(prediction: Prediction, targets: Targets) -> float:
     """Minus the mean log-density, at the best of a few widths, since calibration will mend the width."""
-    each = [
-        _loss(prediction, targets, np.float32([log_width])) for log_width in (0, 0.15, 0.3, 0.5)
-    ]
+    each = [_loss(prediction, targets, np.array([log_width])) for log_width in (0, 0.15, 0.3, 0.5)]
     return float(np.nan_to_num(min(each), nan=np.inf))
 
 
@@ -41,11 +39,11 @@ def calibrated(
     from scipy.optimize import minimize  # It is slow to import.
 
     steps = np.log(np.arange(1, len(targets.values) + 1))
-    basis = np.float32([np.ones(len(steps)), steps - steps.mean()]).T
+    basis = np.column_stack([np.ones(len(steps)), steps - steps.mean()])
 
     def best_line(degrees: int) -> tuple[float, int, np.ndarray]:
         found = minimize(
-            lambda line: _loss(prediction, targets, basis @ np.float32(line), degrees),
+            lambda line: _loss(prediction, targets, basis @ line, degrees),
             [0.1, 0],
             method="COBYLA",
             options={"rhobeg": 0.1, "tol": 0.005, "maxiter": 25},
@@ -60,7 +58,7 @@ def calibrated(
     if targets.is_censored is not None:
         ranks = np.where(targets.is_censored, ranks * rng.random(ranks.shape), ranks)
     scores = np.where(targets.is_seen, scipy.special.ndtri(ranks.clip(1e-4, 1 - 1e-4)), 0)
-    calmness = prediction.log_scales.mean((1, 2)).reshape(members, -1)
+    calmness = np.asarray(prediction.log_scales).mean((1, 2)).reshape(members, -1)
     order = calmness.argsort(1) + calmness.shape[1] * np.arange(members)[:, None]
     return Calibration(
         np.exp(log_widths), degrees, _correlation(scores, targets.is_seen), order.ravel()
@@ -70,11 +68,12 @@ def calibrated(
 def _loss(
     prediction: Prediction, targets: Targets, log_widths: np.ndarray, degrees: int = DEGREES[0]
 ) -> float:
+    log_widths = log_widths.astype(prediction.log_scales.dtype)
     widened = prediction._replace(log_scales=prediction.log_scales + log_widths[:, None])
     return -float(mixed(widened, targets, degrees)[targets.is_seen].mean(dtype=float))
 
 
-def _correlation(scores: Float[np.ndarray, "step window"], is_seen: np.ndarray) -> np.ndarray:
+def _correlation(scores: Float[np.ndarray, "step window"], is_seen: Any) -> np.ndarray:
     """The mean products of the scores, which minimise the log-det criterion, as a correlation.
 
     With few windows it is drawn towards the matrix that depends only on the distance between two steps.

@@ -36,8 +36,9 @@ class NetworkForecaster(Predictor):
     @cached_property
     def support(self) -> Support:  # pyright: ignore[reportIncompatibleMethodOverride]
         layout = self.layout
-        flags = np.array([[layout.is_count], [False], [layout.is_bounded]])
-        return Support(np.array([layout.typical]), *flags, partial(_atoms, layout))
+        discrete, circular, has_atoms = np.array([[layout.is_count], [False], [layout.is_bounded]])
+        scale = np.array([layout.typical])
+        return Support(scale, discrete, circular, has_atoms, partial(_atoms, layout))
 
     def fitted_inputs(self) -> list[Design]:
         return [self.training] * bool(self.layout.known)
@@ -80,12 +81,12 @@ class NetworkForecaster(Predictor):
     def futures(
         self, data: Design, steps: int, inputs: Any, sampling: Sampling
     ) -> Iterator[Future]:
-        for rows, *rest in self._futures(data, steps, inputs, sampling, 1):
+        for rows, distribution, paths in self._futures(data, steps, inputs, sampling, 1):
             source = labels(rows)
             table = source.table.iloc[source.positions]
             table = table.set_axis(without_names(table.index, source))
             alone = source._replace(table=table, positions=np.arange(steps), depth=0)
-            yield Future(with_labels(rows, alone, rows.first), *rest)
+            yield Future(with_labels(rows, alone, rows.first), distribution, paths)
 
     def futures_in_blocks(
         self, data: Design, steps: int, inputs: Any, sampling: Sampling

@@ -79,9 +79,12 @@ def layout_for(
     )
 
     terms, inputs = labels(data).columns.inputs, data.regressors
-    varies = (np.fmax.reduceat(inputs, begins) > np.fmin.reduceat(inputs, begins)).any(0)
-    varying = {term.column for term, own in zip(terms, varies, strict=True) if own}
+    varies = np.fmax.reduceat(inputs, begins) > np.fmin.reduceat(inputs, begins)
+    varying = {term.column for term, own in zip(terms, varies.T, strict=True) if own.any()}
     roles = [(term.column in past) if term.column in varying else 2 for term in terms]
+    known, only_past, constant = (
+        tuple(i for i, own in enumerate(roles) if own == role) for role in range(3)
+    )
     centres, spreads = np.nanmean(inputs, 0), np.nanstd(inputs, 0)
 
     some = np.abs(values[:: 1 + len(values) // 100_000])
@@ -92,7 +95,9 @@ def layout_for(
         *_window(
             horizon, periods_of(times) if seasons is None else seasons, length, len(data), lags
         ),
-        *(tuple(i for i, own in enumerate(roles) if own == role) for role in range(3)),
+        known,
+        only_past,
+        constant,
         centres,
         np.where(spreads > 1e-9 * np.abs(centres), spreads, np.inf),
         clock if frequencies else None,

@@ -199,8 +199,8 @@ class _Trainer:
                     >= 256 * schedule.dropout
                     for width in schedule.hidden
                 ]
-                settings = np.float32(
-                    [RATE * rate(number), 8 / (number + 8), 1 / (1 - schedule.dropout)]
+                settings = np.array(
+                    [RATE * rate(number), 8 / (number + 8), 1 / (1 - schedule.dropout)], np.float32
                 )
                 jax.block_until_ready(pending)
                 state = _iterate(state, *self._placed((masks, examples), split=True), settings)

@@ -245,11 +245,11 @@ class Parabolic(optx.AbstractSearch):
         f_info: Any,
         f_eval_info: Any,
         state: State,
-    ) -> tuple[Array, Array, optx.RESULTS, State]:
+    ) -> tuple[jax.Array, jax.Array, optx.RESULTS, State]:
         promised, change = f_info.compute_grad_dot(y_eval - y), f_eval_info.f - f_info.f
         bottom = jnp.where(change > promised, promised / (2 * (promised - change)), jnp.inf)
         bottom = jnp.where(jnp.isfinite(change), bottom, 0).clip(0.1, 10)
         close = state.refined | (jnp.abs(bottom - 1) < 0.1)
-        accept = first_step | ((change <= 1e-4 * promised) & (promised <= 0) & close)
+        accept = jnp.logical_or(first_step, (change <= 1e-4 * promised) & (promised <= 0) & close)
         length = jnp.where(accept, state.length, state.length * bottom)
         return length, accept, optx.RESULTS.successful, State(length, ~accept)

@@ -43,7 +43,7 @@ _QUICK_TO_COMPILE = (
 # Each program holds memory, and some hundreds of the process's memory maps.
 PROGRAMS: RecentlyUsed[Any] = RecentlyUsed(96)
 register_backend_cache(PROGRAMS, "jaxhmm's programs")  # So that `jax.clear_caches` drops them too.
-_ARRAYS = np.ndarray, np.generic, jax.Array
+_ARRAYS: Any = np.ndarray, np.generic, jax.Array
 # Those that change a program, and that a caller may change from one call to the next.
 _SETTINGS = (
     "jax_enable_x64",
