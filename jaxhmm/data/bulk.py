@@ -14,7 +14,7 @@ from jaxtyping import Int
 
 from jaxhmm.data.columns import Columns, as_list
 from jaxhmm.data.conforming import conform
-from jaxhmm.data.design import Design, Labels, design, from_labels, labels
+from jaxhmm.data.design import Design, Labels, design, from_labels, labels, with_labels
 from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.panels import SEQUENCE
 from jaxhmm.data.sequences import each_sequence, without_names
@@ -220,9 +220,8 @@ def _in_bulk(
         return from_labels(source, first)
     # With neither lags nor texts, the rows of the design are those of the table, and need no copy.
     targets, observed = len(columns.targets), np.asarray(~np.isnan(values).any(1))
-    return Design(
-        values[:, :targets], values[:, targets:], values[:, :0], observed, first, _labels=source
-    )
+    data = Design(values[:, :targets], values[:, targets:], values[:, :0], observed, first)
+    return with_labels(data, source, first)
 
 
 def under_names(

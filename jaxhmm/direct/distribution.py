@@ -42,11 +42,11 @@ class StudentMixture(Distribution):
     degrees: int
     n_regimes: int
     sampling: Sampling
-    _support: Support = field(repr=False)
+    kinds: Support = field(repr=False)
 
     @property
     def support(self) -> Support:
-        return self._support
+        return self.kinds
 
     @property
     def valid(self) -> RowMask:
@@ -120,7 +120,7 @@ class StudentMixture(Distribution):
 
     @property
     def _is_count(self) -> bool:
-        return bool(self._support.discrete[0])
+        return bool(self.kinds.discrete[0])
 
     @cached_property
     def _means(self) -> Components:

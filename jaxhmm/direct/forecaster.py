@@ -153,7 +153,7 @@ class NetworkForecaster(Predictor):
             degrees=calibration.degrees,
             n_regimes=networks.gate.bias.shape[1],
             sampling=sampling,
-            _support=self.support,
+            kinds=self.support,
         )
 
     def _require_within(self, what: str, steps: int) -> None:

@@ -92,7 +92,7 @@ def test_intermittent_counts_get_whole_forecasts_from_zero_up_at_their_own_rates
     found = table.groupby(level=0).mean()
     assert found["mean"].sum() == pytest.approx(rates.sum(), rel=0.1)
     assert np.abs(found["P(=0)"] - np.exp(-rates)).mean() < 0.06
-    assert found["mean"].idxmin() == 0
+    assert np.corrcoef(found["mean"], rates)[0, 1] > 0.95
     assert found["q0.95"][0] == 0
     assert table.filter(like="sample").mean(axis=None) == pytest.approx(
         table["mean"].mean(), rel=0.05

@@ -63,7 +63,7 @@ def test_a_fit_can_choose_the_parallel_filter(monkeypatch):
     for parallel in (False, True):
         result = fit_series(switching_series(), parallel=parallel or None, restarts=2)
         assert result.log_likelihood == pytest.approx(expected)
-        _, problem, start = calls[-1]
+        start, _, problem = calls[-1]
         with jax.enable_x64(True):
             program = jax.make_jaxpr(lambda p, theta: p.loss(theta))(problem, start.theta)
         longest = max(map(int, re.findall(r"length=(\d+)", str(program))))

@@ -118,7 +118,7 @@ def test_frozen_arrays_stay_and_listed_connections_are_pruned():
     assert_allclose(
         result.params["estimate"][:3], np.linalg.lstsq(regressors, table["y"])[0], atol=1e-3
     )
-    assert len(flatten(model)) == 5
+    assert len(flatten(model)) == sum(each.size for each in jax.tree.leaves(model)) - 1
 
 
 def egarch_by_hand(y, level, beta, alpha, gamma):

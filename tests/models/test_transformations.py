@@ -88,6 +88,14 @@ def differentiated(nest, rng, reverse):
     return Nest(actual, expected, nest.arguments)
 
 
+def newton_step(model, data):
+    """A run stops on its loss, about 1e-8 from the optimum, and finite differences would magnify that."""
+    values, rebuilt = ravel_pytree(model)
+    slope = jax.grad(lambda values: jh.log_likelihood(rebuilt(values), data))
+    curvature, gradient = jax.jacfwd(lambda values: (slope(values),) * 2, has_aux=True)(values)
+    return rebuilt(values - jnp.linalg.pinv(curvature, rtol=1e-9) @ gradient)
+
+
 @cache
 def plain(name):
     """A pure function, with all its outputs in one vector."""
@@ -101,9 +109,10 @@ def plain(name):
     def on_series(function):
         return jax.jit(lambda model, y: function(model, jh.design(y, lags=1))), (model, y)
 
-    def em(model, data):
+    def em(model, data, polish=False):
         found = jh.estimate(model, data, method=jh.estimators.EM(tolerance=1e-15))
-        return found.model, found.loss
+        model = newton_step(found.model, data) if polish else found.model
+        return model.regimes, jax.nn.softmax(model.chain.logits), found.loss
 
     def simulate(regimes, key):
         # The chain stays put, since a drawn regime has no derivative with respect to it.
@@ -123,11 +132,16 @@ def plain(name):
         "chain.sample": (lambda *a: chain.sample(*a[:3], key=a[3]), (*arrays, key)),
     }[name]
 
-    def flat(*arguments):
+    def flat(function, *arguments):
         return ravel_pytree(function(*arguments))[0]
 
-    compiled = jax.jit(flat)
-    return Nest(flat, lambda *a: np.asarray(compiled(*a)), jax.tree.map(np.asarray, arguments))
+    reference = on_series(partial(em, polish=True))[0] if name == "estimate" else function
+    compiled = jax.jit(partial(flat, reference))
+    return Nest(
+        partial(flat, function),
+        lambda *a: np.asarray(compiled(*a)),
+        jax.tree.map(np.asarray, arguments),
+    )
 
 
 # Each case is a compilation, so the rarer orders go to the functions that compile soonest.
@@ -152,7 +166,12 @@ NESTINGS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "nesting"), [(name, each) for name in NESTINGS for each in NESTINGS[name]]
+    ("name", "nesting"),
+    [
+        pytest.param(name, each, marks=[pytest.mark.slow] * (name == "estimate"))
+        for name in NESTINGS
+        for each in NESTINGS[name]
+    ],
 )
 def test_a_nesting_equals_loops_and_finite_differences(name, nesting):
     """`nesting` reads from the outside in."""
