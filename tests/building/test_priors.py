@@ -54,6 +54,7 @@ def assert_reaches_the_mode(model, data, method, shortfall):
         slow("recursive", 1),
     ],
 )
+@pytest.mark.slow
 def test_every_method_finds_the_mode(method, shortfall):
     assert_reaches_the_mode(jh.build_model(SERIES, regimes=2), SERIES, method, shortfall)
 

@@ -88,6 +88,7 @@ def test_what_it_cannot_do_is_refused_by_name():
         shops_fit().predict(average=2)
 
 
+@pytest.mark.slow
 def test_it_combines_with_a_switching_model(tmp_path):
     direct, data = fit_shops(PAST), jh.design(PAST, target="sales", by="shop", lags=1)
     linear = jh.fit(jh.build_model(data), data)

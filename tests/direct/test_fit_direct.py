@@ -101,6 +101,7 @@ def test_intermittent_counts_get_whole_forecasts_from_zero_up_at_their_own_rates
         result.forecast(1, data=np.array([1, 0.5, 2]))
 
 
+@pytest.mark.slow
 def test_one_long_series_with_gaps_keeps_both_its_seasons():
     rng, hours = (
         np.random.default_rng(0),

@@ -292,6 +292,7 @@ def test_estimate_works_in_float32():
     assert -249 * found.loss == pytest.approx(switching_fit().log_likelihood, abs=0.01)
 
 
+@pytest.mark.slow
 def test_one_recursive_pass_over_a_long_series_nears_the_truth():
     """Rounding errors in the Riccati update take thousands of rows to blow up."""
     data = jh.design(switching_series(20_000), lags=1)

@@ -16,6 +16,7 @@ NOISE = np.random.default_rng(3).normal(size=250)
     ("quiet", "method", "seed"),
     [(2e-3, "auto", 0), (2e-3, "auto", 1), (2e-3, "em", 2), (1e-6, "auto", 3)],
 )
+@pytest.mark.slow
 def test_a_quiet_regime_is_sound(quiet, method, seed):
     y = np.where(ON, 900 + 30 * NOISE, 4 + quiet * NOISE)
     result = fit_series(y, lags=0, method=method, seed=seed)

@@ -53,6 +53,7 @@ def test_each_series_gets_the_fit_that_it_would_get_alone():
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+@pytest.mark.slow
 def test_by_default_a_series_stops_once_its_starts_agree_and_is_no_worse_than_in_statsmodels():
     scores = fit_panel(panel()).scores
     assert scores["starts"].min() < 32

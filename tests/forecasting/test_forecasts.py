@@ -286,6 +286,7 @@ def test_a_value_after_a_gap_speaks_of_the_gap():
     )
 
 
+@pytest.mark.slow
 def test_a_few_paths_across_a_gap_follow_the_forecasts_law():
     result = line(np.r_[0, 0, [np.nan] * 5, 8], [1.2, -0.4], lags=2)
     law = result.forecast(1, quantiles=stats.norm.cdf(1)).iloc[0]

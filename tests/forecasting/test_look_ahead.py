@@ -117,6 +117,7 @@ def test_later_rows_never_move_an_earlier_prediction(way, origin, shift, seed):
 
 @pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
 @pytest.mark.parametrize("way", BACKTESTS)
+@pytest.mark.slow
 def test_no_fit_of_a_backtest_sees_the_first_row_that_it_predicts(way):
     before = BACKTESTS[way](Y).predictions[["mean", "q0.05"]]
     for origin in 31, 61, 91:  # The first row that each fit predicts. Row 0 is only a lag.

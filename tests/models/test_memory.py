@@ -78,6 +78,7 @@ def test_the_likelihood_is_the_sum_over_all_paths(panel, start):
     np.testing.assert_allclose(result.regimes(), marginals(paths, joint, 2), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_gradient_and_the_hessian_are_those_of_finite_differences(panel, x64):
     model = model_of("sample")
     theta, way = flatten(model), np.random.default_rng(0).normal(size=len(flatten(model)))

@@ -13,6 +13,7 @@ from tests.examples import exact, switching_series
 from tests.models.families.cases import case, drawn_table
 
 
+@pytest.mark.slow
 def test_a_count_autoregression_is_the_log_linear_one_of_statsmodels():
     y = jh.datasets.load("earthquakes")["count"]
     peer = sm.GLM(y[1:], sm.add_constant(np.log1p(y.shift())[1:]), sm.families.Poisson()).fit()

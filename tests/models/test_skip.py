@@ -60,6 +60,7 @@ def test_the_diagram_draws_the_skip():
     plt.close(ax.figure)
 
 
+@pytest.mark.slow
 def test_pruning_finds_the_line_and_the_unit():
     y = 0.3 * np.random.default_rng(0).normal(size=1500)
     for t in range(2, len(y)):

@@ -37,6 +37,7 @@ def oversized():
         return jh.fit(jh.build_model(data, hidden=3), data, restarts=8)
 
 
+@pytest.mark.slow
 def test_pruning_finds_the_true_network_and_compiles_for_no_step(compilations):
     pruned = jh.prune(oversized())
     hidden, output = jh.canonical(pruned.model).regimes[0].expert.layers
@@ -123,6 +124,7 @@ def test_select_grows_then_prunes():
 @pytest.mark.parametrize(
     ("criterion", "values"), [("aic", [692.64, 676.92]), ("bic", [703.33, 700.98])]
 )
+@pytest.mark.slow
 def test_both_criteria_pick_three_regimes_for_the_earthquakes(criterion, values):
     data = jh.design(jh.datasets.load("earthquakes"))
     result = jh.select(data, regimes=range(1, 5), family="poisson", criterion=criterion)

@@ -37,6 +37,7 @@ def checks(request):
         yield
 
 
+@pytest.mark.slow
 def test_healthy_work_with_gaps_passes(checks):
     result = fit_series(Y)
     assert result.log_likelihood == pytest.approx(exact(result.model, DATA))

@@ -43,6 +43,7 @@ def table(gap):
         pytest.param({"covariance": "diagonal", "shared": "x"}, jh.Prior(), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_louis_s_identity_gives_the_second_derivative(gap, options, prior, monkeypatch):
     """With the wider gap most rows are beyond doubt, and are passed over."""
     monkeypatch.setattr(louis, "CHUNK", 2000)

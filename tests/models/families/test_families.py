@@ -112,6 +112,7 @@ def test_student_t_regimes_resist_outliers_that_mislead_gaussian_ones():
     assert_allclose([r.expert.bias[0] for r in student.model.regimes], [0, 2], atol=0.1)
 
 
+@pytest.mark.slow
 def test_categorical_chain_agrees_with_hmmlearn():
     peer = CategoricalHMM(2, n_features=3, init_params="", n_iter=5000, tol=1e-10)
     peer.startprob_, peer.transmat_ = np.array([0.5, 0.5]), np.array([[0.9, 0.1], [0.2, 0.8]])

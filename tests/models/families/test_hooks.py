@@ -86,6 +86,7 @@ def test_a_quantile_function_gives_exact_predictions():
 
 
 @pytest.mark.parametrize("family", [Bare, Declared])
+@pytest.mark.slow
 def test_a_users_family_reports_a_collapse(family):
     y = np.r_[np.full(60, 0.25), np.random.default_rng(1).normal(size=190)]
     with pytest.warns(jh.FitWarning) as caught:
@@ -231,6 +232,7 @@ def test_a_changed_sampler_inherits_no_cdf(x64):
     assert_allclose(cdf_of(Laplace(0.0), 0 * values, values), stats.laplace.cdf(values), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_residuals_without_a_cdf_are_right_far_into_the_tails():
     y = np.linspace(-7, 7, 29)
     residuals = jh.apply(jh.Switching(Bare(jh.Linear([]))), jh.design(y)).residuals()
