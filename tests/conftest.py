@@ -24,13 +24,12 @@ gc.set_threshold(100_000, 20, 100)
 def pytest_configure(config):
     """The tests trade the speed of the code for that of compiling, unless `FULL_OPTIMISER` is set."""
     if not os.environ.get("FULL_OPTIMISER"):
-        flags = ["--xla_cpu_parallel_codegen_split_count=1"]
-        if jax.__version_info__ < (0, 11):
-            flags += [
-                "--xla_cpu_use_fusion_emitters=false",
-                "--xla_backend_optimization_level=1",
-                "--xla_llvm_disable_expensive_passes=true",
-            ]
+        flags = [
+            "--xla_cpu_parallel_codegen_split_count=1",
+            "--xla_backend_optimization_level=1",
+            "--xla_llvm_disable_expensive_passes=true",
+            *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
+        ]
         os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
