@@ -80,7 +80,7 @@ def _with_hours(columns: list[Any], count: int) -> tuple[np.ndarray, list[Any]]:
         return ~blank, columns
     days = pd.MultiIndex.from_arrays(columns[:count]).factorize()[0]
     clock = np.diff(_clock(columns[count][~blank]).to_numpy())[np.diff(days[~blank]) == 0]
-    newest_first = 2 * np.sum(clock < np.timedelta64(0)) > len(clock)
+    newest_first = 2 * np.sum(clock < np.timedelta64(0, "s")) > len(clock)
     opens = (np.diff(days, append=-1) if newest_first else np.diff(days, prepend=-1)) != 0
     for rows, fate in [(blank & opens, "put at midnight"), (blank & ~opens, "left out")]:
         if rows.any():
