@@ -7,7 +7,6 @@ import sys
 import warnings
 from unittest import mock
 
-import equinox as eqx
 import jax
 import pandas as pd
 
@@ -44,8 +43,7 @@ def trained():
 
 def devices_used(device):
     """Where the programs of a fit and of its methods run, with `device` as the default."""
-    used, jitted = set(), type(eqx.filter_jit(len))
-    call = jitted.__call__
+    used, call = set(), jax.stages.Compiled.__call__
 
     def watched(*arguments, **keywords):
         result = call(*arguments, **keywords)
@@ -54,7 +52,7 @@ def devices_used(device):
                 used.update(each.id for each in leaf.devices())
         return result
 
-    with mock.patch.object(jitted, "__call__", watched), jax.default_device(device):
+    with mock.patch.object(jax.stages.Compiled, "__call__", watched), jax.default_device(device):
         result = fit_series(switching_series(), regimes=1, restarts=2)
         result.summary(), result.predict(), result.decode()
     return sorted(used)

@@ -199,15 +199,16 @@ def test_a_later_run_compiles_nothing_and_a_damaged_entry_is_replaced(tmp_path):
         return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
 
     first = run()
-    entry = min((tmp_path / "jaxhmm").iterdir(), key=lambda path: path.stat().st_size)
-    entry.write_bytes(entry.read_bytes()[:100])
+    entries = list((tmp_path / "jaxhmm").iterdir())
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
     second = run()
     assert "-342.3183" in first.stdout
     assert first.stdout == second.stdout
     assert "Error reading" not in second.stderr
-    assert entry.stat().st_size > 100
+    assert all(entry.stat().st_size > 100 for entry in entries)
     compiled = [each.stderr.count("Finished XLA compilation") for each in (first, second, run())]
-    assert compiled[0] > compiled[1] == 1
+    assert compiled[0] == compiled[1] > 0
     assert compiled[2] == 0
 
 
