@@ -1,4 +1,4 @@
-"""Run each page's `python` blocks as one script, and its `jaxhmm` commands, in an empty folder.
+"""Run each page's `python` blocks as one script, and the `jaxhmm` lines of its `sh` blocks, in an empty folder.
 
 The examples in the docstrings run too, and must print what they show.
 """
@@ -23,10 +23,8 @@ def run(page):
     text = page.read_text()
     script = "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M))
     commands = [["-c", script]] * bool(script)
-    commands += [
-        ["-m", *shlex.split(line)]
-        for line in re.findall(r"^jaxhmm [a-z]+ \S+ --.*|^jaxhmm predict .*", text, re.M)
-    ]
+    shell = "\n".join(re.findall(r"^```sh\n(.*?)^```", text, re.S | re.M))
+    commands += [["-m", *shlex.split(line)] for line in re.findall(r"^jaxhmm .*", shell, re.M)]
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"MPLBACKEND": "Agg", "XDG_CACHE_HOME": folder}
         for command in commands:

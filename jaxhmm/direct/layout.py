@@ -14,6 +14,8 @@ from jaxhmm.data.times.seasons import cycles_of, periods_of
 
 # The network reads so many cycles of the season before a step, which for hours is two weeks.
 CYCLES = 14
+# The longest season that is read value by value. A week of half hours is.
+LONGEST_READ = 336
 # Whole numbers with a lower median are counts.
 LARGE_COUNT = 50
 
@@ -118,7 +120,9 @@ def _window(
     if lags is None:
         # Three horizons or seasons, unless the data hold too few forecasts to learn so many weights from.
         usual = min(3 * max(horizon, season), 96, rows // horizon // 8)
-        lags = max(min(max(usual, 24, min(season, 384)), length - 1), 2)
+        # A window's unit is measured over its lags, and would swing with a longer season that they cut.
+        whole = [round(p) for p in periods if p <= min(LONGEST_READ, length / 10)]
+        lags = max(min(max(usual, 24, min(season, LONGEST_READ), *whole), length - 1), 2)
     wanted = min(CYCLES + (horizon - 1) // season, 2 * CYCLES, math.ceil(length / season))
     cycles = max(wanted, math.ceil(lags / season) + 1)
     if season == 1:

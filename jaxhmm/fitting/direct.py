@@ -53,7 +53,7 @@ def fit_direct(
         past_inputs: columns that are known only up to the origin of a forecast.
         season: the steps in a cycle, or a list of several, or 1 for none. By default the dates tell.
         lags: how many of the latest values are read one by one. Earlier ones enter through summaries. By
-            default it is up to three horizons or seasons.
+            default it is up to three horizons or seasons, and a whole week of hourly data.
         regimes: the components of each network's mixture.
         hidden: the units in each of the two hidden layers, or a list with those of each layer.
         members: how many networks are trained, from different starts. Their predictions are mixed.
