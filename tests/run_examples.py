@@ -1,4 +1,4 @@
-"""Run each page's `python` blocks as one script, and the `jaxhmm` lines of its `sh` blocks, in an empty folder.
+"""Run each page's `python` blocks as one script, and its `sh` blocks' `jaxhmm` lines, in an empty folder.
 
 The examples in the docstrings run too, and must print what they show.
 """

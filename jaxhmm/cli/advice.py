@@ -28,7 +28,9 @@ SWITCHES = {
     "Use autofit": "Leave out --direct, for autofit",
     "use autofit": "leave out --direct",
 }
-FLAGS = "by|time|missing|decimal|separator|header|encoding|sheet|freq|shared|family|initial|data"
+FLAGS = (
+    "by|text|time|missing|decimal|separator|header|encoding|sheet|freq|shared|family|initial|data"
+)
 FLAGS += "|transform|difference|trials|components|zero-inflated|inputs|target|season|garch-start|garch|dwell"
 
 

@@ -478,6 +478,7 @@ def _reading(command: Command) -> None:
         metavar="MARK",
         help="more marks for a missing value, such as -999",
     )
+    add("--text", nargs="+", action="extend", metavar="COLUMN", help="columns to keep as written")
     add(
         "--dayfirst",
         action=argparse.BooleanOptionalAction,

@@ -37,7 +37,7 @@ from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import gathered_warnings, require_count, require_known, warn
 
-READING = ("missing", "dayfirst", "decimal", "separator", "header", "encoding", "sheet")
+READING = ("missing", "dayfirst", "decimal", "separator", "header", "encoding", "sheet", "text")
 MODEL = (
     "regimes",
     "hidden",

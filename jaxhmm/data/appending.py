@@ -1,7 +1,7 @@
 """A design with further rows: those of the next day, added to the series that they continue."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,7 +138,7 @@ class History:
                 f"The list has {len(found.tables)} tables for {len(self.last)} sequences. Give one for "
                 "each, in the same order, or a lone table for the last."
             )
-        return dict(zip(found.names, found.tables, strict=True))
+        return dict(zip(_as_known(found.names, self.last), found.tables, strict=True))
 
     def alone(self, name: Name, table: pd.DataFrame) -> Run:
         """A sequence that has no past here."""
@@ -233,6 +233,36 @@ class History:
         if is_row_numbers(new) and new[0] == 0:
             return has_index and is_row_numbers(past) and past[-1] in new
         return True
+
+
+def _as_known(names: list[Name], known: Collection[Name]) -> list[Name]:
+    """A file that has only the shops "1" and "007" is read with the numbers 1 and 7. They are the same."""
+    if not (new := [name for name in names if name not in known]):
+        return names
+    absent: dict[tuple[str, ...], list[Name]] = {}
+    for name in set(known) - set(names):
+        absent.setdefault(_written(name), []).append(name)
+    found = {}
+    for name in new:
+        alike = [
+            old
+            for old in absent.get(_written(name), ())
+            if all(
+                a == b or isinstance(a, str) != isinstance(b, str)
+                for a, b in zip(name, old, strict=True)
+            )
+        ]
+        if len(alike) > 1:
+            raise MismatchError(
+                f"Sequence {plain_name(name)!r} could be {plain_name(alike[0])!r} or "
+                f"{plain_name(alike[1])!r}. Read its column with text=."
+            )
+        found |= {name: alike[0]} if alike else {}
+    return [found.get(name, name) for name in names]
+
+
+def _written(name: Name) -> tuple[str, ...]:
+    return tuple(str(part).lstrip("0") for part in name)
 
 
 def _are_row_numbers(index: pd.Index) -> bool:

@@ -68,7 +68,7 @@ def column_of(table: pd.DataFrame, name: Hashable, where: str = "") -> Any:
                 else "Copy it into a column."
             )
         )
-    require_known(f"column{where}", name, table.columns)
+    require_known("column", name, table.columns, where)
     column: Any = table[name]
     if column.ndim == 1:
         return column

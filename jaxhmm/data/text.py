@@ -104,7 +104,9 @@ def _codes(table: pd.DataFrame, name: Hashable, levels: Levels, where: str) -> n
         known = ", ".join(map(repr, levels[:10])) + ", …" * (len(levels) > 10)
         raise ValueError(
             f"Column {name!r}{where} has {texts.iloc[row]!r} at row {table.index[row]}, but the "
-            f"model knows only {known}. Write NaN there, or fit on data that include it."
+            f"model knows only {known}. "
+            + ("Use one of those" if where == " of inputs" else "Write NaN there")
+            + ", or fit on data that include it."
         )
     return np.where(codes < 0, np.nan, codes)
 

@@ -1,5 +1,6 @@
 """What the validation period says of the errors: their size, their tails and their correlation."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +18,19 @@ class Calibration(NamedTuple):
     """The network's scales are multiplied by `widths`, and its noise has these `degrees` of freedom.
 
     `correlation` is that of the steps' normal scores. `order` lists the regimes of each member in turn,
-    from the calmest up.
+    from the calmest up. A window of only `few` values has its scales multiplied by `few_widths` too.
     """
 
     widths: Float[np.ndarray, " step"]
     degrees: int
     correlation: Float[np.ndarray, "step step"]
     order: Int[np.ndarray, " component"]
+    few: tuple[int, ...]
+    few_widths: Float[np.ndarray, "step few"]
+
+    def factors(self, n_values: Int[np.ndarray, " window"]) -> Float[np.ndarray, "step window"]:
+        shares = np.array([np.interp(n_values, self.few, row) for row in np.eye(len(self.few))])
+        return self.widths[:, None] * (self.few_widths @ shares)
 
 
 def validation_loss(prediction: Prediction, targets: Targets) -> float:
@@ -60,17 +67,45 @@ def calibrated(
     scores = np.where(targets.is_seen, scipy.special.ndtri(ranks.clip(1e-4, 1 - 1e-4)), 0)
     calmness = np.asarray(prediction.log_scales).mean((1, 2)).reshape(members, -1)
     order = calmness.argsort(1) + calmness.shape[1] * np.arange(members)[:, None]
-    return Calibration(
-        np.exp(log_widths), degrees, _correlation(scores, targets.is_seen), order.ravel()
-    )
+    correlation, ones = _correlation(scores, targets.is_seen), np.ones((len(steps), 1))
+    return Calibration(np.exp(log_widths), degrees, correlation, order.ravel(), (1,), ones)
+
+
+def widened_for_few(
+    calibration: Calibration, season: int, shortened: Callable[[int], tuple[Prediction, Targets]]
+) -> Calibration:
+    """A new series tells less than the windows of the training did, and least before its second cycle.
+
+    `shortened(n)` has validation windows that keep only their last n rows.
+    """
+    few = sorted({1, 2, season, season + 1, season + 3, 2 * season + 2})
+
+    tried = 2 ** (np.arange(11) / 2)
+
+    def best_widths(prediction: Prediction, targets: Targets) -> Float[np.ndarray, " step"]:
+        each = [
+            _log_densities(prediction, targets, np.log(k * calibration.widths), calibration.degrees)
+            for k in tried
+        ]
+        return tried[np.where(targets.is_seen, each, 0).sum(2).argmax(0)]
+
+    widths = [*(best_widths(*shortened(count)) for count in few), np.ones_like(calibration.widths)]
+    return calibration._replace(few=(*few, 3 * season + 3), few_widths=np.column_stack(widths))
 
 
 def _loss(
     prediction: Prediction, targets: Targets, log_widths: np.ndarray, degrees: int = DEGREES[0]
 ) -> float:
+    each = _log_densities(prediction, targets, log_widths, degrees)
+    return -float(each[targets.is_seen].mean(dtype=float))
+
+
+def _log_densities(
+    prediction: Prediction, targets: Targets, log_widths: np.ndarray, degrees: int
+) -> Float[np.ndarray, "step window"]:
     log_widths = log_widths.astype(prediction.log_scales.dtype)
     widened = prediction._replace(log_scales=prediction.log_scales + log_widths[:, None])
-    return -float(mixed(widened, targets, degrees)[targets.is_seen].mean(dtype=float))
+    return np.asarray(mixed(widened, targets, degrees))
 
 
 def _correlation(scores: Float[np.ndarray, "step window"], is_seen: Any) -> np.ndarray:

@@ -51,18 +51,17 @@ class Source:
     def all_rows(self, count: int, rng: np.random.Generator) -> Examples:
         return self._examples(self._drawn(self._ends, count, rng), self._ends, rng)
 
-    def validation(self, rng: np.random.Generator) -> Examples:
+    def validation(self, rng: np.random.Generator, depth: int | None = None) -> Examples:
+        """With `depth`, there are fewer windows, and each has only so many rows."""
         horizon = self.panel.layout.horizon
         counts = np.where(self.cuts < self._ends, (self._ends - self.cuts - horizon + 1).clip(1), 0)
         total = int(counts.sum())
-        chosen = np.sort(
-            rng.choice(
-                total, min(total, np.clip(VALIDATION_VALUES // horizon, 400, 4000)), replace=False
-            )
-        )
+        wanted = 400 if depth else np.clip(VALIDATION_VALUES // horizon, 400, 4000)
+        chosen = np.sort(rng.choice(total, min(total, wanted), replace=False))
         series = counts.cumsum().searchsorted(chosen, "right")
         rows = self.cuts[series] + chosen - (counts.cumsum() - counts)[series]
-        return self._examples(Origins(series, rows), self._ends, rng)
+        depths = np.full(len(rows), depth) if depth else None
+        return self._examples(Origins(series, rows, depths), self._ends, rng)
 
     def _drawn(self, ends: Rows, count: int, rng: np.random.Generator) -> Origins:
         """A series comes in proportion to the root of its length, between equal series and equal rows."""
@@ -75,7 +74,7 @@ class Source:
 
     def _examples(self, origins: Origins, ends: Rows, rng: np.random.Generator) -> Examples:
         layout = self.panel.layout
-        features, base, unit = windows_at(self.panel, origins, np.float32)
+        features, base, unit, _ = windows_at(self.panel, origins, np.float32)
         values = self.panel.targets(origins, 0, layout.horizon)
         is_inside = origins.rows + np.arange(layout.horizon)[:, None] < ends[origins.series]
         is_zero = values == 0

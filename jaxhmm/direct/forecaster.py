@@ -1,7 +1,9 @@
 """The forecaster of a trained network. It runs on NumPy, so a forecast compiles nothing."""
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,7 +14,7 @@ from jaxhmm.data.design import Design, from_labels, labels, with_labels
 from jaxhmm.data.future import future_design
 from jaxhmm.data.sequences import RowNumbers, sequence_names, without_names
 from jaxhmm.direct.distribution import LEAST_PATHS, StudentMixture
-from jaxhmm.direct.layout import Layout
+from jaxhmm.direct.layout import Layout, clock_of
 from jaxhmm.direct.network import pooled
 from jaxhmm.direct.panel import Ahead, Origins, Panel
 from jaxhmm.direct.training import Trained
@@ -54,6 +56,13 @@ class NetworkForecaster(Predictor):
         data = series_like(data, labels(self.training).columns)
         if not len(data):
             raise ValueError("The data have 0 rows.")
+        ours, theirs = (clock_of(each).seconds for each in (self.training, data))
+        if ours and theirs and not 2 / 3 < theirs / ours < 3 / 2:
+            warn(
+                f"The rows are {timedelta(seconds=round(theirs))} apart, but the network has learnt from "
+                f"rows {timedelta(seconds=round(ours))} apart. Resample them, or fit it to such rows.",
+                DataWarning,
+            )
         values = data.targets[:, 0]
         if self.layout.is_count and (wrong := (values < 0) | (values % 1 > 0)).any():
             raise ValueError(
@@ -99,6 +108,7 @@ class NetworkForecaster(Predictor):
         self._require_within("steps", steps)
         panel, rows = Panel(data, self.layout), self._future_rows(data, steps, inputs)
         count = len(rows) // steps
+        self._point_out_changed_constants(data, steps, inputs, panel.constants[:, -count:])
         ends = Origins(np.arange(len(panel.ends)), panel.ends).part(slice(-count, None))
         places = tuple(range(len(known := list(self.layout.known))))
         own = {"centres": self.layout.centres[known], "spreads": self.layout.spreads[known]}
@@ -121,15 +131,32 @@ class NetworkForecaster(Predictor):
 
     def _future_rows(self, data: Design, steps: int, inputs: Any) -> Design:
         """With only the inputs that are known ahead."""
-        source = labels(data)
-        known = tuple(source.columns.inputs[i] for i in self.layout.known)
-        if known != source.columns.inputs:
-            columns = replace(source.columns, inputs=known)
-            data = from_labels(
-                source._replace(columns=columns, table=source.table[columns.used]), data.first
+        if len(self.layout.known) < len(labels(data).columns.inputs):
+            data, inputs = (
+                _with_inputs(data, self.layout.known),
+                inputs if self.layout.known else None,
             )
-            inputs = inputs if known else None
         return future_design(data, steps, inputs)
+
+    def _point_out_changed_constants(
+        self, data: Design, steps: int, inputs: Any, constants: np.ndarray
+    ) -> None:
+        layout, terms = self.layout, labels(data).columns.inputs
+        given = inputs if isinstance(inputs, Mapping) else getattr(inputs, "columns", ())
+        changed = {}
+        for i, own in zip(layout.constant, constants, strict=True):
+            if terms[i].column in given and terms[i].column not in changed:
+                with contextlib.suppress(ValueError):  # It may have gaps, since it is not needed.
+                    values = future_design(_with_inputs(data, (i,)), steps, inputs).regressors
+                    values = (values.reshape(-1, steps) - layout.centres[i]) / layout.spreads[i]
+                    if (np.abs(values.T - own) > 1e-6).any():
+                        changed[terms[i].column] = True
+        if changed:
+            warn(
+                f"The future values of {list(changed)} are not used. They differ from a series' own, but no "
+                "series changed its value in training, so the network cannot know what a change does.",
+                DataWarning,
+            )
 
     def _predicted(
         self, panel: Panel, origins: Origins, ahead: Ahead | None, steps: slice, sampling: Sampling
@@ -139,11 +166,11 @@ class NetworkForecaster(Predictor):
         size, parts = max(BLOCK // self.layout.horizon, 16), []
         for chosen in (slice(begin, begin + size) for begin in range(0, len(origins.rows), size)):
             known = ahead and Ahead(*(each[..., chosen] for each in ahead))
-            features, base, unit = windows_at(panel, origins.part(chosen), float, known)
+            features, base, unit, n_values = windows_at(panel, origins.part(chosen), float, known)
             log_shares, locations, log_scales = (
                 each[calibration.order] for each in pooled(networks, features)
             )
-            scales = unit * calibration.widths[:, None] * np.exp(log_scales)
+            scales = unit * calibration.factors(n_values) * np.exp(log_scales)
             each = np.broadcast_arrays(np.exp(log_shares)[:, None], base + unit * locations, scales)
             parts.append(np.array([array[:, steps] for array in each]))
         whole = np.concatenate(parts, 3)
@@ -162,6 +189,14 @@ class NetworkForecaster(Predictor):
                 f"{what}={steps} is beyond the horizon of this fit, {self.layout.horizon}. "
                 f"Call fit_direct with horizon={steps}."
             )
+
+
+def _with_inputs(data: Design, places: tuple[int, ...]) -> Design:
+    source = labels(data)
+    columns = replace(source.columns, inputs=tuple(source.columns.inputs[i] for i in places))
+    return from_labels(
+        source._replace(columns=columns, table=source.table[columns.used]), data.first
+    )
 
 
 def _paths(distribution: StudentMixture, correlation: np.ndarray, count: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, labels
@@ -33,6 +34,7 @@ class Layout(NamedTuple):
         centres, spreads: those of the inputs, which standardise them.
         clock, frequencies: the count of steps in the dates, and the harmonics of it that tell the calendar.
         typical: the size of a usual value. It is the unit of a window that holds only zeros.
+        volatility: the usual size of a step, over that of its two values.
         is_count, is_bounded: whether the values are small whole numbers, and whether none is negative.
         has_zeros: whether they are bounded, and some are zero.
     """
@@ -50,6 +52,7 @@ class Layout(NamedTuple):
     clock: Clock | None
     frequencies: tuple[float, ...]
     typical: float
+    volatility: float
     is_count: bool
     is_bounded: bool
     has_zeros: bool
@@ -69,9 +72,7 @@ def layout_for(
     """The inputs of `data` are known ahead, but for the columns `past`. Without `seasons`, the dates tell."""
     values, begins = data.targets[:, 0], np.flatnonzero(data.first)
     lengths = np.diff(begins, append=len(data))
-    length, longest = int(np.quantile(lengths, 0.9)), begins[lengths.argmax()]
-    times = without_names(data[longest : longest + lengths.max()].index, labels(data))
-    clock = Clock.of(times, labels(data).is_panel)
+    length, times, clock = int(np.quantile(lengths, 0.9)), _longest_times(data), clock_of(data)
     # A cycle has a harmonic for each two times that the data hold it, up to three. More would fit noise.
     frequencies = tuple(
         k / period
@@ -105,10 +106,29 @@ def layout_for(
         clock if frequencies else None,
         frequencies,
         typical=float(np.median(some[some > 0]) if (some > 0).any() else np.nanmax(np.abs(values))),
+        volatility=_volatility(values, data.first),
         is_count=bool(is_whole and np.nanmedian(some) < LARGE_COUNT),
         is_bounded=bool(least >= 0),
         has_zeros=bool(least == 0),
     )
+
+
+def clock_of(data: Design) -> Clock:
+    return Clock.of(_longest_times(data), labels(data).is_panel)
+
+
+def _longest_times(data: Design) -> pd.Index:
+    source, edges = labels(data), np.append(np.flatnonzero(data.first), len(data))
+    longest = np.diff(edges).argmax()
+    rows = source.positions[edges[longest] : edges[longest + 1]]
+    return without_names(source.table.index[rows], source)
+
+
+def _volatility(values: Float[np.ndarray, " row"], first: np.ndarray) -> float:
+    rows = np.arange(1, len(values), 1 + len(values) // 100_000)
+    sizes = np.abs(values[rows]) + np.abs(values[rows - 1])
+    rows, sizes = (each[(sizes > 0) & ~first[rows]] for each in (rows, sizes))
+    return float(np.mean(2 * np.abs(values[rows] - values[rows - 1]) / sizes)) if len(rows) else 1.0
 
 
 def _window(

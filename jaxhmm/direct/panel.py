@@ -12,13 +12,18 @@ from jaxhmm.direct.layout import Layout
 
 
 class Origins(NamedTuple):
-    """Each is the first row to be predicted, with the number of its series. It may be one past the end."""
+    """Each is the first row to be predicted, with the number of its series. It may be one past the end.
+
+    With `depths`, only so many rows before each can be read.
+    """
 
     series: Int[np.ndarray, " window"]
     rows: Int[np.ndarray, " window"]
+    depths: Int[np.ndarray, " window"] | None = None
 
     def part(self, chosen: slice | np.ndarray) -> "Origins":
-        return Origins(self.series[chosen], self.rows[chosen])
+        depths = None if self.depths is None else self.depths[chosen]
+        return Origins(self.series[chosen], self.rows[chosen], depths)
 
 
 class Ahead(NamedTuple):
@@ -75,7 +80,10 @@ class Panel:
 
     def _rows(self, origins: Origins, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         rows = origins.rows + np.arange(start, stop)[:, None]
-        return rows, (rows >= self.begins[origins.series]) & (rows < self.ends[origins.series])
+        begins = self.begins[origins.series]
+        if origins.depths is not None:
+            begins = np.maximum(begins, origins.rows - origins.depths)
+        return rows, (rows >= begins) & (rows < self.ends[origins.series])
 
 
 def waves_at(times: pd.Index, layout: Layout) -> Float[np.ndarray, "wave time"]:

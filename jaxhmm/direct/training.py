@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float
 
-from jaxhmm.direct.calibration import Calibration, calibrated, validation_loss
+from jaxhmm.direct.calibration import Calibration, calibrated, validation_loss, widened_for_few
 from jaxhmm.direct.examples import Examples, Source
-from jaxhmm.direct.network import Network, initial_network, loss, pooled
+from jaxhmm.direct.network import Network, Prediction, Targets, initial_network, loss, pooled
 from jaxhmm.models.batching import stack
 from jaxhmm.running.checkpoint import Checkpoint
 from jaxhmm.support.arrays import Array
@@ -116,8 +116,14 @@ def train(source: Source, schedule: Schedule, checkpoint: Checkpoint | None, bar
         done = record(
             done._replace(state=state, second_stage=np.array(count + len(numbers))), len(numbers)
         )
-    calibration = calibrated(
-        pooled(done.best, validation.features), validation.targets, schedule.members, rng
+
+    def predicted(examples: Examples) -> tuple[Prediction, Targets]:
+        return pooled(done.best, examples.features), examples.targets
+
+    calibration = widened_for_few(
+        calibrated(*predicted(validation), schedule.members, rng),
+        source.panel.layout.season,
+        lambda depth: predicted(source.validation(rng, depth)),
     )
     return Trained(
         done.state.average, calibration, done.losses, (first, second), source.validation_rows

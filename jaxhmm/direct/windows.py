@@ -8,7 +8,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxhmm.direct.layout import Layout
 from jaxhmm.direct.panel import Ahead, Origins, Panel
@@ -18,6 +18,8 @@ Rows = Float[np.ndarray, "row window"]
 Seen = Bool[np.ndarray, "row window"]
 # The share of its weight that a row or a cycle keeps, with each that comes after it.
 LEVEL_DECAYS, PROFILE_DECAYS = (1e-3, 0.5, 0.8, 0.95), (0.8, 0.5, 0.95)
+# One or two changes may be near zero by chance, so a unit is the mean of at least so many.
+FEW = 3
 
 
 class Features(NamedTuple):
@@ -37,6 +39,7 @@ class Windows(NamedTuple):
     features: Features
     base: Float[np.ndarray, "step window"]
     unit: Float[np.ndarray, " window"]
+    n_values: Int[np.ndarray, " window"]
 
 
 def windows_at(panel: Panel, origins: Origins, dtype: Any, ahead: Ahead | None = None) -> Windows:
@@ -56,8 +59,13 @@ def windows_at(panel: Panel, origins: Origins, dtype: Any, ahead: Ahead | None =
     changes, has_change = _differences(y, seen, season)
     level = _mean(y[-max(season, 3) :], seen[-max(season, 3) :])
     spread = _mean(np.abs(y - level)[-lags:], seen[-lags:])
-    roughness = _mean(np.abs(steps[-lags:]), has_step[-lags:], spread)
-    unit = _mean(np.abs(changes[-lags:]), has_change[-lags:], roughness)
+    # With very few values, a window's steps are taken to be like those of the training series.
+    usual = layout.volatility * np.where(
+        level == zero, layout.typical / extent, np.abs(level - zero)
+    )
+    usual = np.where(seen[-lags:].sum(0) > FEW, spread, usual).astype(dtype)
+    roughness = _size(steps[-lags:], has_step[-lags:], usual)
+    unit = _size(changes[-lags:], has_change[-lags:], roughness)
     # A stretch that never changes has no unit of its own, and takes a share of the whole window's extent.
     unit = unit + 0.002 * spread + 0.05 * (unit < 1e-7) + (0.05 / extent * layout.is_count)
     unit = unit.astype(dtype)
@@ -110,7 +118,7 @@ def windows_at(panel: Panel, origins: Origins, dtype: Any, ahead: Ahead | None =
         _joined([each / unit for each in anchors], dtype, 40),
         _joined([*step_features, *of_steps, ahead.calendar], dtype, 12),
     )
-    return Windows(features, last + extent * base, extent * unit)
+    return Windows(features, last + extent * base, extent * unit, seen.sum(0))
 
 
 def _of_inputs(panel: Panel, origins: Origins, known: np.ndarray, dtype: Any) -> tuple[list, list]:
@@ -200,6 +208,12 @@ def _last_seen(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
 def _mean(values: np.ndarray, seen: np.ndarray, otherwise: Any = 0) -> np.ndarray:
     counts = seen.sum(0, dtype=values.dtype)
     return np.where(counts > 0, (values * seen).sum(0) / counts.clip(1), otherwise)
+
+
+def _size(changes: Rows, seen: Seen, otherwise: np.ndarray) -> np.ndarray:
+    """The mean absolute change. Where there are too few, `otherwise` stands in for the rest."""
+    counts = seen.sum(0, dtype=changes.dtype)
+    return (np.abs(changes * seen).sum(0) + (FEW - counts).clip(0) * otherwise) / counts.clip(FEW)
 
 
 def _decaying_means(values: Rows, seen: Seen, decays: Any) -> Float[np.ndarray, "decay window"]:

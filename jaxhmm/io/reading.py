@@ -36,6 +36,7 @@ def read_table(
     header: int | bool | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    text: Hashable | Iterable[Hashable] = (),
 ) -> pd.DataFrame:
     """Read CSV, TSV, space-aligned text, xlsx or Parquet: oldest row first, indexed by its time.
 
@@ -53,6 +54,7 @@ def read_table(
         header: the line of the column names, counted from 1; False for none, which numbers them.
         sheet: the sheet of a workbook that has several.
         encoding: that of a text file, such as `"cp1250"`.
+        text: columns to keep as they are written, such as the codes 007 and A4.
 
     Examples:
         >>> jh.datasets.load("sunspots").to_csv("spots.csv")
@@ -68,7 +70,9 @@ def read_table(
         empty_lines = []
     else:
         rows, separator = _rows(content, separator, encoding, sheet)
-        as_numbers = partial(typed, decimal=decimal, separator=separator, given=marks)
+        as_numbers = partial(
+            typed, decimal=decimal, separator=separator, given=marks, text=as_list(text)
+        )
         may_turn = header is None and not names
         across = (
             header_of_times(with_marks_missing(rows[:PREAMBLE_ROWS], marks)) if may_turn else None
@@ -85,6 +89,9 @@ def read_table(
         else:
             table = as_numbers(body)
 
+    for name in as_list(text):
+        require_known("text column", name, table.columns)
+    kinds = {**kinds, **dict.fromkeys(as_list(text), "text")}
     names = time_columns(table, kinds) if names is None else names
     for name in names:
         require_known("time column", name, table.columns)

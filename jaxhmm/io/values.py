@@ -19,10 +19,13 @@ from jaxhmm.support.messages import DataWarning, warn
 _CODES = re.compile(r"\w\w?(?:[,; ] ?\w\w?)*")
 
 
-def typed(body: Body, decimal: str | None, separator: str | None, given: list[Any]) -> pd.DataFrame:
+def typed(
+    body: Body, decimal: str | None, separator: str | None, given: list[Any], text: list[Any]
+) -> pd.DataFrame:
     """Numbers where a column holds them, and NaN for what is missing. Empty columns go.
 
-    `separator` is None for a workbook. `given` are the user's marks for a missing value.
+    `separator` is None for a workbook. `given` are the user's marks for a missing value, and `text` the
+    columns that stay as they are written.
     """
     columns: dict[Hashable, Any] = {}
     written: dict[Hashable, Any] = {}  # Of each numeric column, the cells that are text to parse.
@@ -34,6 +37,9 @@ def typed(body: Body, decimal: str | None, separator: str | None, given: list[An
         if not (cells := [cell for cell in cells if cell not in blanks]):
             continue
         columns[name] = column = column.mask(column.isin(blanks)) if blanks else column
+        if name in text:
+            columns[name] = column.map(lambda cell: unguarded(str(cell)), na_action="ignore")
+            continue
         # A column that the sample found empty is told by its first value.
         found = kind(cells[0]) if body.kinds[name] == "missing" else body.kinds[name]
         if found != "time" and _are_codes(name, cells):
@@ -200,6 +206,8 @@ def _complaint(
     cell, other = failed.iloc[0], "," if decimal == "." else "."
     found = f"Line {failed.index[0]} has {cell!r} in the numeric column {failed.name!r}."
     everything = list(dict.fromkeys(each for cells in distinct.values() for each in cells))
+    if re.fullmatch(r"[A-Za-z]+[-_]?\d+[A-Za-z]*", cell):
+        return f"{found} If the column holds names, give text={failed.name!r}."
     if could_be_missing(cell):
         words = [each for each in everything if could_be_missing(each)][:10]
         these = (

@@ -48,7 +48,7 @@ def gathered_warnings() -> Iterator[list[str]]:
         _GATHERED.reset(token)
 
 
-def require_known(what: str, value: Any, known: Collection[Any]) -> None:
+def require_known(what: str, value: Any, known: Collection[Any], where: str = "") -> None:
     """Raise unless `value` is one of `known`, suggesting the nearest."""
     if isinstance(value, Hashable) and value in known:
         return
@@ -56,7 +56,7 @@ def require_known(what: str, value: Any, known: Collection[Any]) -> None:
     near = difflib.get_close_matches(str(value).casefold(), spellings, n=1)
     hint = f" Did you mean {spellings[near[0]]!r}?" if near else ""
     choices = ", ".join(map(repr, list(known)[:20])) + (", …" if len(known) > 20 else "")
-    raise ValueError(f"Unknown {what} {value!r}.{hint} The choices are: {choices}.")
+    raise ValueError(f"Unknown {what} {value!r}{where}.{hint} The choices are: {choices}.")
 
 
 def require_count(what: str, value: Any, least: int = 0) -> int:

@@ -176,3 +176,16 @@ def test_a_simulation_keeps_the_season_across_gaps(run, printed, options):
     jh.apply(model, jh.design(season.mask(season == 20), **options)).save("fit")
     status, _, err = run("simulate fit --steps 5")
     assert (status, "need the row 2020-01-22" in err) == (1, True)
+
+
+def test_names_that_look_like_numbers(run):
+    shops = ["1", "2", "3", "007", "A4"]
+    table = pd.concat(pd.read_csv("data.csv")[:30].assign(shop=name) for name in shops)
+    table[table["day"] < "2020-01-30"].to_csv("shops.csv", index=False)
+    table[(table["day"] == "2020-01-30") & (table["shop"] == "007")].to_csv("new.csv", index=False)
+    command = "fit shops.csv --by shop --target x --regimes 1 --save fit"
+    assert "--text='shop'" in run(command)[2]
+    assert run(f"{command} --text shop")[0] == 0
+    out = run("forecast fit --append new.csv --steps 1")[1]
+    days = pd.read_csv(io.StringIO(out), dtype=str, index_col="shop")["day"]
+    assert days.to_dict() == dict.fromkeys(shops, "2020-01-30") | {"007": "2020-01-31"}

@@ -222,3 +222,24 @@ def test_only_rows_that_go_on_are_continued():
         table[40:].set_axis(range(5, 25)),
     ):
         assert continued(old, rows) is rows
+
+
+@pytest.mark.parametrize(("old", "new"), [("1", 1), ("007", 7), (1, "1")])
+def test_a_name_is_the_same_whether_it_was_read_as_text_or_as_a_number(old, new):
+    other = "A4" if isinstance(old, str) else 2
+    table = pd.concat(
+        pd.DataFrame({"shop": name, "y": np.arange(60.0)}, DAYS) for name in (old, other)
+    )
+    row = table[59:60].assign(shop=new)
+    found = appended(jh.design(table[table.index < DAYS[59]], by="shop", lags=1), row)
+    assert_index_equal(found.index, jh.design(table[:-1], by="shop", lags=1).index)
+
+
+def test_a_number_that_could_be_either_of_two_names_is_refused():
+    table = pd.concat(
+        pd.DataFrame({"shop": name, "y": np.arange(60.0)}, DAYS) for name in ("1", "01")
+    )
+    data = jh.design(table, by="shop")
+    with pytest.raises(ValueError, match="could be"):
+        appended(data, table[:1].assign(shop=1))
+    assert appended(data, table[:1].assign(shop="001")).first.sum() == 3

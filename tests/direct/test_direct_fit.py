@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,18 @@ from pandas.testing import assert_frame_equal
 
 import jaxhmm as jh
 from jaxhmm.sktime import DirectForecaster
-from tests.direct.shops import DAYS, FUTURE, HORIZON, PAST, SMALL, TABLE, days, fit_shops, shops_fit
+from tests.direct.shops import (
+    DAYS,
+    FUTURE,
+    HORIZON,
+    PAST,
+    SMALL,
+    TABLE,
+    days,
+    fit_shops,
+    shops,
+    shops_fit,
+)
 
 ASKED = {"inputs": FUTURE, "quantiles": (0.1, 0.9)}
 
@@ -183,3 +195,25 @@ def test_the_command_line_fits_saves_and_goes_on_the_next_day(run, monkeypatch):
         status, _, err = run(command)
         assert status
         assert words in err
+
+
+@pytest.mark.parametrize("rows", [1, 2, 8])
+def test_a_series_of_very_few_rows_gets_a_band_that_covers(rows):
+    table = shops(150, 20, seed=5)
+    future = days(table, rows, rows + 1)
+    found = shops_fit().forecast(
+        1, data=days(table, 0, rows), inputs=future[["shop", "offer"]], quantiles=(0.05, 0.95)
+    )
+    sales = future["sales"].to_numpy()
+    assert ((found["q0.05"] < sales) & (sales < found["q0.95"])).mean() > 0.7
+
+
+def test_rows_at_another_frequency_and_a_changed_constant_get_a_warning():
+    one = PAST[PAST["shop"] == "shop000"]
+    hourly = one.set_axis(pd.date_range("2030", periods=len(one), freq="h"))
+    with pytest.warns(jh.DataWarning, match="1:00:00 apart.*1 day"):
+        shops_fit().forecast(1, data=hourly, inputs={"offer": [0]})
+    with pytest.warns(jh.DataWarning, match="'region'.*not used"):
+        shops_fit().forecast(1, data=one, inputs={"offer": [0], "region": ["south"]})
+    with warnings.catch_warnings(action="error"):
+        shops_fit().forecast(2, inputs=days(TABLE, DAYS))

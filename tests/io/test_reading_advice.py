@@ -43,6 +43,7 @@ def dated(*rows):
 
 
 CASES = [
+    Case("d,shop" + dated(1, 2, 3, "007", "A4"), {"shop": ["1", "2", "3", "007", "A4"]}),
     Case("d,y\n01/03/2024,1\n02/01/2024,2", {"y": [2, 1]}, {"dayfirst": True}),
     Case("d,y\n01/03/2024,1\n02/01/2024,2", {"y": [1, 2]}, {"dayfirst": False}),
     Case("d,y\nCode:,5\n2/1/1990,2\n1/1/1990,1", {"y": [1, 2]}, {"dayfirst": False}),

@@ -170,3 +170,11 @@ def test_wrong_parts_are_refused_by_name():
         class Forgetful(jh.Gaussian):
             def starting_values(self, regressors, targets, weights):
                 return self
+
+
+def test_an_expert_that_cannot_take_the_regressors_is_named():
+    data = jh.design(np.arange(30.0) % 7, lags=2)
+    with pytest.raises(TypeError, match=r"Bumps fails on the design's 2 regressor"):
+        jh.build_model(data, expert=Bumps(1, [0.0]))
+    with pytest.raises(TypeError, match=r"an instance, such as Bumps\("):
+        jh.build_model(data, expert=Bumps)

@@ -46,6 +46,12 @@ class Clock(NamedTuple):
     def is_dated(self) -> bool:
         return self.unit in ("seconds", "months", "weekdays")
 
+    @property
+    def seconds(self) -> float | None:
+        """The usual length of a step, if it is dated."""
+        unit = {"seconds": 1, "weekdays": 86_400, "months": MONTH}.get(self.unit)
+        return unit and unit * self.size
+
     def steps(self, index: Any) -> Float[np.ndarray, " time"]:
         """The count at each label. Dates go by the clock on the wall, so noon keeps its place in summer."""
         if self.unit == "rows":

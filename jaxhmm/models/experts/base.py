@@ -159,7 +159,17 @@ class Wrapped(Expert):
 
 def wrapped_module(module: Any, inputs: int, outputs: int) -> Expert:
     """A user's expert for `build_model`. Unless it can change its own units, it works in standard ones."""
+    if isinstance(module, type):
+        raise TypeError(
+            f"expert= takes an instance, such as {module.__name__}(...), and not the class."
+        )
     wrapped = Wrapped(module, Affine.identity(inputs), Affine.identity(outputs))
+    try:
+        jax.eval_shape(lambda: wrapped(jnp.zeros((inputs, 2))))
+    except TypeError as error:
+        raise TypeError(
+            f"The expert {type(module).__name__} fails on the design's {inputs} regressor(s): {error}"
+        ) from error
     return module if wrapped.inner and type(module).rescale is not Expert.rescale else wrapped
 
 
