@@ -91,7 +91,7 @@ def read_table(
 
     for name in as_list(text):
         require_known("text column", name, table.columns)
-    kinds = {**kinds, **dict.fromkeys(as_list(text), "text")}
+        kinds[name] = "text"
     names = time_columns(table, kinds) if names is None else names
     for name in names:
         require_known("time column", name, table.columns)
