@@ -156,7 +156,7 @@ def parser() -> Parser:
         "--past-inputs",
         nargs="+",
         metavar="COLUMN",
-        help="with --direct, columns that are known only up to the last row",
+        help="columns that are known only up to the last row",
     )
     automatic("--freq", help="a pandas frequency such as D or h (default: from the dates)")
     automatic("--quiet", action="store_true", help="show no progress bar and no summary")

@@ -211,8 +211,6 @@ def _automatic(options: Namespace, future: Any) -> jh.Ensemble | jh.DirectFit:
     """`autofit` or `fit_direct` on a file. The inputs are the columns that the `future` has too."""
     if options.append:
         raise ValueError(f"--append is for a saved fit, and {options.model} is not one.")
-    if options.past_inputs and not options.direct:
-        raise ValueError("--past-inputs needs --direct.")
     if options.average or ((options.regimes or options.experts) and not options.direct):
         raise ValueError(
             "--regimes, --experts and --average are for a fit that `jaxhmm fit` has saved."
@@ -225,11 +223,11 @@ def _automatic(options: Namespace, future: Any) -> jh.Ensemble | jh.DirectFit:
     )
     given = [] if future is None else getattr(future, "obj", future).columns
     taken = target, *past, *_by(table, options)
-    method = partial(jh.fit_direct, past_inputs=past) if options.direct else jh.autofit
-    result = method(
+    result = (jh.fit_direct if options.direct else jh.autofit)(
         table,
         target=target,
         inputs=[name for name in given if name in table and name not in taken] or None,
+        past_inputs=past,
         by=_by(table, options) or None,
         freq=_freq(options),
         horizon=options.horizon or require_count("--steps", options.steps, 1),

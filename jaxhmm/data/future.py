@@ -44,19 +44,17 @@ def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
 
 
 def future_design(data: Design, steps: int, inputs: Any) -> Design:
-    """The last `steps` rows of each design that `extended` gives, under their names. `data` has no lags."""
-    source = labels(data)
-    table = (
-        _futures_in_bulk(data, steps, inputs)
-        if source.is_panel and data.first.sum() >= MANY
-        else None
-    )
+    """The last `steps` rows of each design that `extended` gives, under their names."""
+    source, lags = labels(data), labels(data).columns.longest_lag
+    is_many = source.is_panel and not lags and data.first.sum() >= MANY
+    table = _futures_in_bulk(data, steps, inputs) if is_many else None
     if table is None:
-        each = [labels(rows).table.tail(steps) for rows in extended(data, steps, inputs)]
+        each = [labels(rows).table.tail(lags + steps) for rows in extended(data, steps, inputs)]
         table = joined_futures(each, data)
-    rows = np.arange(len(table))
+    places = np.arange(len(table)) % (lags + steps) - lags
+    rows = np.flatnonzero(places >= 0)
     return from_labels(
-        Labels(source.columns, table, rows, source.depth * source.is_panel), rows % steps == 0
+        Labels(source.columns, table, rows, source.depth * source.is_panel), places[rows] == 0
     )
 
 

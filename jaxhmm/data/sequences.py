@@ -95,6 +95,14 @@ def without_names(index: pd.Index, source: Labels) -> pd.Index:
     return index.droplevel(list(range(source.depth))) if source.depth else index
 
 
+def longest_times(data: Design) -> pd.Index:
+    """The times of the longest sequence."""
+    source, edges = labels(data), np.append(np.flatnonzero(data.first), len(data))
+    longest = np.diff(edges).argmax()
+    rows = source.positions[edges[longest] : edges[longest + 1]]
+    return without_names(source.table.index[rows], source)
+
+
 def openings(data: Design) -> RowNumbers:
     """For each row, the first row of its sequence."""
     return np.maximum.accumulate(np.where(data.first, np.arange(len(data)), 0))

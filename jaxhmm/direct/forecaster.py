@@ -1,178 +1,59 @@
 """The forecaster of a trained network. It runs on NumPy, so a forecast compiles nothing."""
 
-import contextlib
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from datetime import timedelta
-from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxhmm.data.bulk import is_list_of_series, series_like
-from jaxhmm.data.design import Design, from_labels, labels, with_labels
-from jaxhmm.data.future import future_design
-from jaxhmm.data.sequences import RowNumbers, sequence_names, without_names
-from jaxhmm.direct.distribution import LEAST_PATHS, StudentMixture
-from jaxhmm.direct.layout import Layout, clock_of
+from jaxhmm.data.design import Design
+from jaxhmm.direct.distribution import StudentMixture
+from jaxhmm.direct.layout import Layout
 from jaxhmm.direct.network import pooled
 from jaxhmm.direct.panel import Ahead, Origins, Panel
 from jaxhmm.direct.training import Trained
+from jaxhmm.direct.windowed import BLOCK, WindowForecaster
 from jaxhmm.direct.windows import windows_at
-from jaxhmm.forecasting.distribution import Support
-from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
-from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import DataWarning, warn
-
-# The network takes about so many steps of so many windows at a time, which stay in the processor's cache.
-BLOCK = 4096
+from jaxhmm.forecasting.predictor import Predictor, Sampling
 
 
 @dataclass(frozen=True, eq=False)
-class NetworkForecaster(Predictor):
+class NetworkForecaster(WindowForecaster):
     layout: Layout
     trained: Trained
     training: Design
     appended: Design | None = None  # `training` with later rows. It is then the default data.
+    leaves_far_steps: bool = False
 
-    @cached_property
-    def support(self) -> Support:  # pyright: ignore[reportIncompatibleMethodOverride]
-        layout = self.layout
-        discrete, circular, has_atoms = np.array([[layout.is_count], [False], [layout.is_bounded]])
-        scale = np.array([layout.typical])
-        return Support(scale, discrete, circular, has_atoms, partial(_atoms, layout))
+    @property
+    def reach(self) -> int | None:
+        return None if self.leaves_far_steps else self.layout.horizon
 
-    def fitted_inputs(self) -> list[Design]:
-        return [self.training] * bool(self.layout.known)
+    def among_others(self) -> Predictor:
+        return replace(self, leaves_far_steps=True)
 
     def with_regimes(self) -> Predictor:
         return self
 
-    def conformed(self, data: Any) -> Design:
-        if data is None:
-            return self.appended or self.training
-        if data is self.training or data is self.appended:
-            return data
-        data = series_like(data, labels(self.training).columns)
-        if not len(data):
-            raise ValueError("The data have 0 rows.")
-        ours, theirs = (clock_of(each).seconds for each in (self.training, data))
-        if ours and theirs and not 2 / 3 < theirs / ours < 3 / 2:
-            warn(
-                f"The rows are {timedelta(seconds=round(theirs))} apart, but the network has learnt from "
-                f"rows {timedelta(seconds=round(ours))} apart. Resample them, or fit it to such rows.",
-                DataWarning,
-            )
-        values = data.targets[:, 0]
-        if self.layout.is_count and (wrong := (values < 0) | (values % 1 > 0)).any():
-            raise ValueError(
-                f"The network was fitted to counts, but {data.target_names[0]!r} is "
-                f"{values[wrong][0]:g} at row {data.index[wrong.argmax()]}. Fit it again, with these rows."
-            )
-        return data
+    def correlation(self, steps: int) -> Float[np.ndarray, "step step"]:
+        return self.trained.calibration.correlation[:steps, :steps]
 
-    def continued(self, rows: Any) -> Design:
-        """The series of a list have no labels, so they cannot show that they go on from the old ones."""
-        return self.conformed(rows) if is_list_of_series(rows) else super().continued(rows)
-
-    def distributions(
-        self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None
-    ) -> Iterator[StudentMixture]:
-        self._require_within("horizon", horizon)
-        panel, block = Panel(data, self.layout), block or BLOCK
-        for begin in range(0, len(rows), block):
-            own = panel.at(rows[begin : begin + block])
-            origins = Origins(own.series, own.rows - horizon + 1)
-            yield self._predicted(
-                panel, origins, None, slice(horizon - 1, horizon), sampling.branch(begin)
-            )
-
-    def futures(
-        self, data: Design, steps: int, inputs: Any, sampling: Sampling
-    ) -> Iterator[Future]:
-        for rows, distribution, paths in self._futures(data, steps, inputs, sampling, 1):
-            source = labels(rows)
-            table = source.table.iloc[source.positions]
-            table = table.set_axis(without_names(table.index, source))
-            alone = source._replace(table=table, positions=np.arange(steps), depth=0)
-            yield Future(with_labels(rows, alone, rows.first), distribution, paths)
-
-    def futures_in_blocks(
-        self, data: Design, steps: int, inputs: Any, sampling: Sampling
-    ) -> Iterator[Future]:
-        return self._futures(data, steps, inputs, sampling, max(BLOCK // steps, 1))
-
-    def _futures(
-        self, data: Design, steps: int, inputs: Any, sampling: Sampling, size: int
-    ) -> Iterator[Future]:
-        self._require_within("steps", steps)
-        panel, rows = Panel(data, self.layout), self._future_rows(data, steps, inputs)
-        count = len(rows) // steps
-        self._point_out_changed_constants(data, steps, inputs, panel.constants[:, -count:])
-        ends = Origins(np.arange(len(panel.ends)), panel.ends).part(slice(-count, None))
-        places = tuple(range(len(known := list(self.layout.known))))
-        own = {"centres": self.layout.centres[known], "spreads": self.layout.spreads[known]}
-        future = Panel(rows, self.layout._replace(known=places, past=(), constant=(), **own))
-        correlation, empty = self.trained.calibration.correlation[:steps, :steps], []
-        for begin in range(0, count, size):
-            chosen = slice(begin, begin + size)
-            ahead = future.ahead(future.at(future.begins[chosen]))
-            drawn = sampling.branch(sampling.series + begin)
-            distribution = self._predicted(panel, ends.part(chosen), ahead, slice(steps), drawn)
-            empty += ends.series[chosen][~distribution.valid[::steps]].tolist()
-            part = rows[begin * steps : (begin + size) * steps]
-            yield Future(part, distribution, partial(_paths, distribution, correlation))
-        if empty:
-            warn(
-                f"{len(empty)} series have no value in their last {self.layout.span} rows, so their "
-                f"forecasts are NaN. The first is {sequence_names(data).tolist()[empty[0]]!r}.",
-                DataWarning,
-            )
-
-    def _future_rows(self, data: Design, steps: int, inputs: Any) -> Design:
-        """With only the inputs that are known ahead."""
-        if len(self.layout.known) < len(labels(data).columns.inputs):
-            data, inputs = (
-                _with_inputs(data, self.layout.known),
-                inputs if self.layout.known else None,
-            )
-        return future_design(data, steps, inputs)
-
-    def _point_out_changed_constants(
-        self, data: Design, steps: int, inputs: Any, constants: np.ndarray
-    ) -> None:
-        layout, terms = self.layout, labels(data).columns.inputs
-        given = inputs if isinstance(inputs, Mapping) else getattr(inputs, "columns", ())
-        changed = {}
-        for i, own in zip(layout.constant, constants, strict=True):
-            if terms[i].column in given and terms[i].column not in changed:
-                with contextlib.suppress(ValueError):  # It may have gaps, since it is not needed.
-                    values = future_design(_with_inputs(data, (i,)), steps, inputs).regressors
-                    values = (values.reshape(-1, steps) - layout.centres[i]) / layout.spreads[i]
-                    if (np.abs(values.T - own) > 1e-6).any():
-                        changed[terms[i].column] = True
-        if changed:
-            warn(
-                f"The future values of {list(changed)} are not used. They differ from a series' own, but no "
-                "series changed its value in training, so the network cannot know what a change does.",
-                DataWarning,
-            )
-
-    def _predicted(
+    def predicted(
         self, panel: Panel, origins: Origins, ahead: Ahead | None, steps: slice, sampling: Sampling
     ) -> StudentMixture:
-        """Its rows are these `steps` of the first origin, then those of the next, and so on."""
         networks, calibration = self.trained[:2]
         size, parts = max(BLOCK // self.layout.horizon, 16), []
         for chosen in (slice(begin, begin + size) for begin in range(0, len(origins.rows), size)):
-            known = ahead and Ahead(*(each[..., chosen] for each in ahead))
+            known = ahead and Ahead(*(each[:, : self.layout.horizon, chosen] for each in ahead))
             features, base, unit, n_values = windows_at(panel, origins.part(chosen), float, known)
             log_shares, locations, log_scales = (
                 each[calibration.order] for each in pooled(networks, features)
             )
             scales = unit * calibration.factors(n_values) * np.exp(log_scales)
             each = np.broadcast_arrays(np.exp(log_shares)[:, None], base + unit * locations, scales)
-            parts.append(np.array([array[:, steps] for array in each]))
+            beyond = [(0, 0), (0, 0), (0, max(steps.stop - self.layout.horizon, 0)), (0, 0)]
+            each = np.pad(each, beyond, "edge")
+            each[1, :, self.layout.horizon :] = np.nan
+            parts.append(each[:, :, steps])
         whole = np.concatenate(parts, 3)
         return StudentMixture(
             *whole.swapaxes(2, 3).reshape(3, whole.shape[1], -1),
@@ -182,28 +63,3 @@ class NetworkForecaster(Predictor):
             sampling=sampling,
             kinds=self.support,
         )
-
-    def _require_within(self, what: str, steps: int) -> None:
-        if steps > self.layout.horizon:
-            raise ValueError(
-                f"{what}={steps} is beyond the horizon of this fit, {self.layout.horizon}. "
-                f"Call fit_direct with horizon={steps}."
-            )
-
-
-def _with_inputs(data: Design, places: tuple[int, ...]) -> Design:
-    source = labels(data)
-    columns = replace(source.columns, inputs=tuple(source.columns.inputs[i] for i in places))
-    return from_labels(
-        source._replace(columns=columns, table=source.table[columns.used]), data.first
-    )
-
-
-def _paths(distribution: StudentMixture, correlation: np.ndarray, count: int) -> np.ndarray:
-    size = 6 * max(count, LEAST_PATHS) * len(distribution.valid)
-    require_memory(size, f"{count:,} paths", "Ask for fewer samples.")
-    return distribution.sample_paths(correlation, count)
-
-
-def _atoms(layout: Layout, values: np.ndarray) -> np.ndarray:
-    return layout.is_count | (layout.is_bounded & (values == 0))

@@ -5,11 +5,10 @@ from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, labels
-from jaxhmm.data.sequences import without_names
+from jaxhmm.data.sequences import longest_times
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.seasons import cycles_of, periods_of
 
@@ -58,6 +57,10 @@ class Layout(NamedTuple):
     has_zeros: bool
 
     @property
+    def seasons(self) -> tuple[int, ...]:
+        return (self.season,) * (self.season > 1) + self.longer_seasons
+
+    @property
     def span(self) -> int:
         return self.season * self.cycles
 
@@ -72,7 +75,7 @@ def layout_for(
     """The inputs of `data` are known ahead, but for the columns `past`. Without `seasons`, the dates tell."""
     values, begins = data.targets[:, 0], np.flatnonzero(data.first)
     lengths = np.diff(begins, append=len(data))
-    length, times, clock = int(np.quantile(lengths, 0.9)), _longest_times(data), clock_of(data)
+    length, times, clock = int(np.quantile(lengths, 0.9)), longest_times(data), clock_of(data)
     # A cycle has a harmonic for each two times that the data hold it, up to three. More would fit noise.
     frequencies = tuple(
         k / period
@@ -114,14 +117,7 @@ def layout_for(
 
 
 def clock_of(data: Design) -> Clock:
-    return Clock.of(_longest_times(data), labels(data).is_panel)
-
-
-def _longest_times(data: Design) -> pd.Index:
-    source, edges = labels(data), np.append(np.flatnonzero(data.first), len(data))
-    longest = np.diff(edges).argmax()
-    rows = source.positions[edges[longest] : edges[longest + 1]]
-    return without_names(source.table.index[rows], source)
+    return Clock.of(longest_times(data), labels(data).is_panel)
 
 
 def _volatility(values: Float[np.ndarray, " row"], first: np.ndarray) -> float:

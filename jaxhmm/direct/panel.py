@@ -66,8 +66,8 @@ class Panel:
             is_inside, (values - self.layout.centres[at]) / self.layout.spreads[at], np.nan
         )
 
-    def ahead(self, origins: Origins) -> Ahead:
-        horizon, known = self.layout.horizon, self.layout.known
+    def ahead(self, origins: Origins, steps: int | None = None) -> Ahead:
+        horizon, known = steps or self.layout.horizon, self.layout.known
         times = self._times.take(self._rows(origins, 0, horizon)[0], mode="clip")
         return Ahead(self.inputs(origins, known, 0, horizon), self._waves[:, times])
 

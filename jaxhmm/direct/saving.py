@@ -1,4 +1,4 @@
-"""A trained network as plain data, and back. The names of the fields are the file format."""
+"""Networks and a panel's simple models as plain data, and back. The fields' names are the file format."""
 
 from typing import Any
 
@@ -9,11 +9,12 @@ from jaxhmm.direct.calibration import Calibration
 from jaxhmm.direct.layout import Layout
 from jaxhmm.direct.network import Layer, Network
 from jaxhmm.direct.settings import DirectOptions
+from jaxhmm.direct.smoothers import Pooled
 from jaxhmm.direct.training import Trained
 
 KINDS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Calibration, Clock, DirectOptions, Layer, Layout, Network, Trained)
+    for kind in (Calibration, Clock, DirectOptions, Layer, Layout, Network, Pooled, Trained)
 }
 
 

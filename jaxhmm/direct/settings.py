@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design
-from jaxhmm.data.times.seasons import as_periods
+from jaxhmm.data.times.seasons import as_seasons
 from jaxhmm.direct.layout import Layout
 from jaxhmm.direct.training import Schedule
 from jaxhmm.support.limits import require_memory
@@ -36,14 +35,9 @@ class DirectOptions(NamedTuple):
     def parse(cls, **given: Any) -> "DirectOptions":
         season, hidden = given.pop("season"), given.pop("hidden")
         widths = list(hidden) if isinstance(hidden, Iterable) else [hidden] * 2
-        seasons = (
-            None
-            if season is None
-            else tuple(p for each in as_list(season) for p in as_periods(each))
-        )
         return cls(
             past_inputs=given.pop("past_inputs"),
-            seasons=seasons,
+            seasons=as_seasons(season),
             hidden=tuple(require_count("hidden", width, 1) for width in widths or [hidden]),
             **{
                 name: None

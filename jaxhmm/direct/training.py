@@ -65,7 +65,10 @@ class Trained(NamedTuple):
     validation_rows: int
 
 
-def train(source: Source, schedule: Schedule, checkpoint: Checkpoint | None, bar: Any) -> Trained:
+def train(
+    source: Source, schedule: Schedule, checkpoint: Checkpoint | None, bar: Any
+) -> tuple[Trained, Trained]:
+    """The networks after the second stage, and those after the first."""
     rng = np.random.default_rng(schedule.seed)
     validation = source.validation(rng)
     if validation.targets.is_seen.sum() < 10:
@@ -125,9 +128,10 @@ def train(source: Source, schedule: Schedule, checkpoint: Checkpoint | None, bar
         source.panel.layout.season,
         lambda depth: predicted(source.validation(rng, depth)),
     )
-    return Trained(
+    trained = Trained(
         done.state.average, calibration, done.losses, (first, second), source.validation_rows
     )
+    return trained, trained._replace(networks=done.best)
 
 
 def _best(losses: Float[np.ndarray, " check"]) -> int:

@@ -11,8 +11,9 @@ from jaxhmm.data.design import Design, labels
 from jaxhmm.data.scales import Scale
 from jaxhmm.models.families.traits import are_circular, are_discrete, have_zero_mass
 from jaxhmm.models.switching import Switching
-from jaxhmm.results.direct import DirectFit, settings_of
+from jaxhmm.results.predicting import predictor_of
 from jaxhmm.results.record import Record
+from jaxhmm.results.windowed import WindowFit
 
 
 class Measure(NamedTuple):
@@ -36,10 +37,10 @@ def measures_of(model: Switching, data: Design) -> tuple[Measure, ...]:
     return tuple(Measure(*each, scale) for each in traits)
 
 
-def measures_of_fit(result: Record | DirectFit) -> tuple[Measure, ...]:
-    if not isinstance(result, DirectFit):
+def measures_of_fit(result: Record | WindowFit) -> tuple[Measure, ...]:
+    if not isinstance(result, WindowFit):
         return measures_of(result.model, result.data)
-    layout = settings_of(result)[1]
+    layout = predictor_of(result).layout
     has_zero_mass = layout.has_zeros and not layout.is_count
     return (Measure(result.data.target_names[0], layout.is_count, has_zero_mass, False, Scale()),)
 

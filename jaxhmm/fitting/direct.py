@@ -1,22 +1,35 @@
 """`fit_direct`: from a table to networks that predict all the steps of a forecast at once."""
 
+import inspect
 import os
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
 
 from jaxhmm.data.bulk import series_design
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design, labels
 from jaxhmm.direct.examples import Source
+from jaxhmm.direct.forecaster import NetworkForecaster
 from jaxhmm.direct.layout import layout_for
 from jaxhmm.direct.panel import Panel
 from jaxhmm.direct.settings import DirectOptions, require_enough, schedule_for
 from jaxhmm.direct.training import train
-from jaxhmm.results.direct import DirectFit, settings_of
+from jaxhmm.results.direct import DirectFit, options_behind
 from jaxhmm.running.checkpoint import Checkpoint
 from jaxhmm.support.progress import progress_bar
 
 Names = Hashable | Iterable[Hashable] | None
+
+
+class Validated(NamedTuple):
+    """A `result`, and its networks as they were `earlier`, before they learnt from the rows held out."""
+
+    result: DirectFit
+    earlier: NetworkForecaster
+    is_held_out: Bool[np.ndarray, " row"]
 
 
 def fit_direct(
@@ -70,11 +83,8 @@ def fit_direct(
     """
     if isinstance(table, Design):
         raise TypeError("fit_direct takes the table itself, and not a design: it chooses the lags.")
-    known, past = _names("inputs", inputs), _names("past_inputs", past_inputs)
-    if both := [name for name in known if name in past]:
-        raise ValueError(
-            f"{both[0]!r} is in both inputs and past_inputs. The past of an input is read anyway."
-        )
+    known, past = input_names("inputs", inputs), input_names("past_inputs", past_inputs)
+    require_apart(known, past)
     options = DirectOptions.parse(
         horizon=horizon,
         past_inputs=tuple(past),
@@ -96,17 +106,24 @@ def fit_direct(
         raise ValueError(
             f"Column {names[0]!r} holds text. Fit it with build_model(family='categorical')."
         )
-    return _trained(data, options, checkpoint, progress)
+    return validated(data, options, checkpoint, progress).result
 
 
 def trained_again(result: DirectFit, data: Design, progress: bool | None = None) -> DirectFit:
     """What the call behind `result` would have made of other `data`. It owes nothing to the old weights."""
-    return _trained(data, settings_of(result)[0], None, progress)
+    return validated(data, options_behind(result), None, progress).result
 
 
-def _trained(
+def default_options(**given: Any) -> DirectOptions:
+    """Those of `fit_direct`, but for the ones `given`."""
+    usual = {name: each.default for name, each in inspect.signature(fit_direct).parameters.items()}
+    names = {*DirectOptions._fields, "season"} - {"seasons"}
+    return DirectOptions.parse(**{name: usual[name] for name in names} | given)
+
+
+def validated(
     data: Design, options: DirectOptions, checkpoint: Any, progress: bool | None
-) -> DirectFit:
+) -> Validated:
     require_enough(data, options.horizon)
     layout = layout_for(data, options.horizon, options.seasons, options.lags, options.past_inputs)
     schedule = schedule_for(options, layout, len(data))
@@ -116,12 +133,23 @@ def _trained(
         else Checkpoint(checkpoint, data=data, windows=layout, training=schedule)
     )
     with progress_bar(progress, desc="training", unit="iteration") as bar:
-        return DirectFit(
-            options, layout, train(Source(Panel(data, layout)), schedule, record, bar), data
+        source = Source(Panel(data, layout))
+        trained, earlier = train(source, schedule, record, bar)
+    return Validated(
+        DirectFit(options, layout, trained, data),
+        NetworkForecaster(layout, earlier, data),
+        np.arange(len(data)) >= source.cuts[data.first.cumsum() - 1],
+    )
+
+
+def require_apart(known: Iterable[Hashable], past: list[Hashable]) -> None:
+    if both := [name for name in known if name in past]:
+        raise ValueError(
+            f"{both[0]!r} is in both inputs and past_inputs. The past of an input is read anyway."
         )
 
 
-def _names(what: str, columns: Any) -> list[Hashable]:
+def input_names(what: str, columns: Any) -> list[Hashable]:
     if isinstance(columns, Mapping):
         raise ValueError(
             f"{what} takes names and no lags here: the networks read each input's past."

@@ -60,7 +60,9 @@ class Combined(Predictor):
         self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None
     ) -> Iterator[Distribution]:
         each, block = [], block or BLOCK
-        for member, own_sampling in zip(self.members, self._samplings(sampling), strict=True):
+        for member, own_sampling in zip(
+            self._reaching(horizon), self._samplings(sampling), strict=True
+        ):
             own, places = for_member(member, data)
             each.append(member.distributions(own, places[rows], horizon, own_sampling, block))
         for _ in in_blocks(rows, block):
@@ -69,12 +71,31 @@ class Combined(Predictor):
     def futures(
         self, data: Design, steps: int, inputs: Any, sampling: Sampling
     ) -> Iterator[Future]:
+        return self._futures(data, steps, inputs, sampling, False)
+
+    def futures_in_blocks(
+        self, data: Design, steps: int, inputs: Any, sampling: Sampling
+    ) -> Iterator[Future]:
+        in_bulk = all(member.forecasts_in_blocks for member in self.members)
+        return self._futures(data, steps, inputs, sampling, in_bulk)
+
+    def _reaching(self, steps: int) -> Sequence[Predictor]:
+        """The members. If any reaches so far, those that do not leave it the further steps."""
+        if all(each.reach is not None and each.reach < steps for each in self.members):
+            return self.members
+        return [member.among_others() for member in self.members]
+
+    def _futures(
+        self, data: Design, steps: int, inputs: Any, sampling: Sampling, in_bulk: bool
+    ) -> Iterator[Future]:
         designs = [for_member(member, data)[0] for member in self.members]
         takes_inputs = np.array([bool(needed_inputs(labels(d).columns, steps)) for d in designs])
         each = [
-            member.futures(own, steps, inputs if takes or not takes_inputs.any() else None, drawn)
+            (member.futures_in_blocks if in_bulk else member.futures)(
+                own, steps, inputs if takes or not takes_inputs.any() else None, drawn
+            )
             for member, own, takes, drawn in zip(
-                self.members, designs, takes_inputs, self._samplings(sampling), strict=True
+                self._reaching(steps), designs, takes_inputs, self._samplings(sampling), strict=True
             )
         ]
         sequence = 0
@@ -83,7 +104,7 @@ class Combined(Predictor):
             yield Future(
                 futures[takes_inputs.argmax()].rows,
                 mixture([future.distribution for future in futures], self.weights),
-                partial(self._sample_paths, futures, sampling.branch(len(each), sequence)),
+                partial(self._sample_paths, futures, steps, sampling.branch(len(each), sequence)),
             )
             sequence += 1
 
@@ -94,11 +115,17 @@ class Combined(Predictor):
         return [sampling._replace(parts=sampling.parts * count).branch(k) for k in range(count)]
 
     def _sample_paths(
-        self, futures: Sequence[Any], sampling: Sampling, count: int
+        self, futures: Sequence[Any], steps: int, sampling: Sampling, count: int
     ) -> Float[np.ndarray, "step target sample"]:
-        draws = np.array(side_by_side(lambda future: future.sample_paths(count), futures))
-        origins = sampling.generator().choice(len(futures), count, p=self.weights)
-        return np.take_along_axis(draws, origins[None, None, None], 0)[0]
+        """Each path is one member's, so a member that does not reach the last step gives none."""
+        able = np.flatnonzero([(each.reach or steps) >= steps for each in self.members])
+        draws = np.array(side_by_side(lambda k: futures[k].sample_paths(count), able))
+        shares, size = (
+            self.weights[able] / self.weights[able].sum(),
+            (draws.shape[1] // steps, count),
+        )
+        origins = sampling.generator().choice(len(able), size, p=shares).repeat(steps, 0)
+        return np.take_along_axis(draws, origins[None, :, None], 0)[0]
 
 
 def for_member(member: Predictor, data: Design) -> tuple[Design, RowNumbers]:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, UInt32
@@ -61,6 +61,8 @@ class Predictor(abc.ABC):
     """
 
     training: Design
+    # Whether `futures_in_blocks` has blocks of many sequences. All such forecasters cut the same blocks.
+    forecasts_in_blocks: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -87,6 +89,15 @@ class Predictor(abc.ABC):
     ) -> Iterator[Future]:
         """The same rows. Each future may hold those of several sequences, under their names."""
         return self.futures(data, steps, inputs, sampling)
+
+    @property
+    def reach(self) -> int | None:
+        """The most steps ahead that it takes, if there is a limit."""
+        return None
+
+    def among_others(self) -> "Predictor":
+        """The same forecaster, which does not refuse steps beyond its reach but gives them no prediction."""
+        return self
 
     def continued(self, rows: Any) -> Design:
         """`conformed`, where a sequence that goes on from the forecaster's own rows gets those too."""

@@ -13,7 +13,8 @@ from jaxhmm.models.families.hooks import offers
 # The mean is a sum over these normal scores. Under a log, heavy tails have no mean at all, so values
 # count as no further out than the last of them would be under a normal distribution.
 SCORES = np.linspace(-7, 7, 57)
-SHARES = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+# The error of a coarser sum differs from path to path, and averages out. So paths take every fourth score.
+STRIDE = 4
 # A family with no quantiles takes about so many draws for each state of each row.
 DRAWS = 4000
 
@@ -21,8 +22,11 @@ DRAWS = 4000
 def transformed_means(components: Components, scale: Scale) -> ByComponent:
     """Each component's, over the values that exist: a negative power has none beyond its pole."""
     if all(offers(family, "quantile") for family in components.models.models.stacks):
-        total = weight = 0
-        for share, modelled in zip(SHARES, _quantiles(components), strict=True):
+        total, weight, scores = 0, 0, SCORES[:: STRIDE if components.weights.shape[3] > 1 else 1]
+        shares = np.exp(-(scores**2) / 2)
+        for share, modelled in zip(
+            shares / shares.sum(), _quantiles(components, scores), strict=True
+        ):
             values = scale.inverse(modelled + components.shift)
             counted = share * (values < scale.LARGEST)
             total, weight = total + counted * values, weight + counted
@@ -38,8 +42,8 @@ def transformed_means(components: Components, scale: Scale) -> ByComponent:
     return np.concatenate(means, 3)
 
 
-def _quantiles(components: Components) -> Iterator[ByComponent]:
-    """Those at each of `SCORES`. If a model's components differ only in location and scale, a few suffice."""
+def _quantiles(components: Components, scores: np.ndarray) -> Iterator[ByComponent]:
+    """Those at each of the `scores`. A few suffice where components differ only in location and scale."""
 
     def at(score: float) -> ByComponent:
         return components.each(pointwise.quantile, scipy.special.ndtr(score))
@@ -51,7 +55,7 @@ def _quantiles(components: Components) -> Iterator[ByComponent]:
         shapes[..., 0, 0]
     ).all():
         reach = SCORES[-1] * spread
-        return (at(score).clip(middle - reach, middle + reach) for score in SCORES)
-    first = components.first_quantiles(scipy.special.ndtr(SCORES))
+        return (at(score).clip(middle - reach, middle + reach) for score in scores)
+    first = components.first_quantiles(scipy.special.ndtr(scores))
     standard = (first - middle[..., :1, :1]) / spread[..., :1, :1]
     return (middle + each * spread for each in standard.clip(SCORES[0], SCORES[-1]))

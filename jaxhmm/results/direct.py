@@ -1,32 +1,32 @@
 """The result of `fit_direct`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.appending import appended
-from jaxhmm.data.bulk import by_place, is_list_of_series
 from jaxhmm.data.design import Design, labels
 from jaxhmm.direct import saving
 from jaxhmm.direct.forecaster import NetworkForecaster
 from jaxhmm.direct.layout import Layout
 from jaxhmm.direct.settings import DirectOptions
 from jaxhmm.direct.training import CHECK_EVERY, Trained
-from jaxhmm.results.predicting import Predicting
-from jaxhmm.results.summary import NOT_FITTED, summarise_facts
+from jaxhmm.results.summary import summarise_facts
+from jaxhmm.results.windowed import WindowFit, appended_rows
 from jaxhmm.storage.fits import encode_data
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DirectFit(Predicting):
+class DirectFit(WindowFit):
     """Networks that predict all the steps of a forecast at once, with the data that they were trained on.
 
-    `predict`, `forecast`, `evaluate`, `exceedances` and `save` are those of `Fit`, up to the `horizon`. Their
-    `data` may hold series that the networks never saw, of any scale and length. Nothing is simulated but
-    `samples`, so `paths` has no effect. Regimes are numbered from the calmest up.
+    `predict`, `forecast`, `evaluate`, `exceedances`, `score`, `residuals`, `diagnostics` and `save` are those
+    of `Fit`, up to the `horizon`. Their `data` may hold series that the networks never saw, of any scale and
+    length. Nothing is simulated but `samples`, so `paths` has no effect. Regimes are numbered from the
+    calmest up. The members of `Fit` that need a likelihood or a Markov chain raise an error that says so.
     """
 
     _options: DirectOptions
@@ -41,9 +41,9 @@ class DirectFit(Predicting):
         return self._layout.horizon
 
     @property
-    def data(self) -> Design:
-        """The training data, and any rows that were appended."""
-        return self._appended or self._training
+    def n_params(self) -> int:
+        """The number of weights in all the networks."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self._trained.networks))
 
     @property
     def history(self) -> pd.DataFrame:
@@ -53,17 +53,10 @@ class DirectFit(Predicting):
         index = pd.Index(every * np.arange(1, len(losses) + 1), name="iteration")
         return pd.DataFrame({"validation_loss": losses}, index)
 
-    def append(self, rows: Any) -> "DirectFit":
-        """The same networks, with `rows` added to the data, as in `Fit.append`. A series may be new."""
-        if is_list_of_series(rows) and labels(self.data).is_panel:
-            rows = by_place(rows, labels(self.data).columns.targets[0])
-        return replace(self, _appended=self._predictor.conformed(appended(self.data, rows)))
-
     def summary(self) -> str:
         """What the networks read, and how they were trained, as text."""
         layout, options, trained, data = self._layout, self._options, self._trained, self._training
         terms, count = labels(data).columns.inputs, int(data.first.sum())
-        seasons = [layout.season] * (layout.season > 1) + list(layout.longer_seasons)
         kind = (
             "counts"
             if layout.is_count
@@ -82,7 +75,7 @@ class DirectFit(Predicting):
             "Target": f"{data.target_names[0]}: {kind}",
             "Data": f"{np.count_nonzero(~np.isnan(data.targets)):,} values in {count:,} series",
             "Window": f"the last {layout.lags} values, and summaries of the last {layout.span}",
-            "Seasons": ", ".join(map(str, seasons)) or "none",
+            "Seasons": ", ".join(map(str, layout.seasons)) or "none",
             "Calendar": "from the dates" * bool(layout.clock),
             "Known ahead": named(layout.known),
             "Past inputs": named(layout.past),
@@ -103,22 +96,10 @@ class DirectFit(Predicting):
     def _predictor(self) -> NetworkForecaster:
         return NetworkForecaster(self._layout, self._trained, self._training, self._appended)
 
-    def _forecaster(self, average: int) -> NetworkForecaster:
-        if average != 1:
-            raise ValueError(
-                "average= chooses among a fit's starts. A DirectFit mixes all its members."
-            )
-        return self._predictor
-
     def _document(self) -> dict[str, Any]:
         parts = saving.encode((self._options, self._layout, self._trained))
         return {"direct": parts} | encode_data(self._training, self._appended)
 
 
-def settings_of(result: DirectFit) -> tuple[DirectOptions, Layout]:
-    return result._options, result._layout
-
-
-def appended_rows(result: DirectFit) -> dict[str, str]:
-    count = len(result.data) - len(result._training)
-    return {"Appended": f"{count} row(s), {NOT_FITTED}"} if count else {}
+def options_behind(result: DirectFit) -> DirectOptions:
+    return result._options

@@ -9,16 +9,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.appending import appended
-from jaxhmm.data.design import labels, untransformed
 from jaxhmm.data.sequences import each_sequence, sequence_names
-from jaxhmm.forecasting.diagnostics import ljung_box, pseudo_residuals
 from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.forecaster import Forecaster
-from jaxhmm.forecasting.predictor import Sampling
-from jaxhmm.forecasting.tables import as_frame
 from jaxhmm.parameters.table import table_of
 from jaxhmm.results.posterior import posterior
-from jaxhmm.results.predicting import Ensemble, Predicting
+from jaxhmm.results.predicting import Ensemble, Predicting, diagnostics_of, residuals_of
 from jaxhmm.results.record import (
     Record,
     at_estimate,
@@ -29,8 +25,7 @@ from jaxhmm.results.record import (
 )
 from jaxhmm.results.summary import summarise
 from jaxhmm.storage.fits import encode_fit
-from jaxhmm.support.compiling import float64
-from jaxhmm.support.messages import require_count, require_known
+from jaxhmm.support.messages import require_known
 from jaxhmm.support.progress import waiting
 from jaxhmm.uncertainty.curvature import Information
 
@@ -132,19 +127,11 @@ class Fit(Record, Predicting):
 
         Those of counts are randomised, by `seed`.
         """
-        mixture = at_estimate(self)
-        data = mixture.conformed(data)
-        with float64():
-            [distribution] = mixture.distributions(data, np.arange(len(data)), 1, Sampling(), None)
-            values = pseudo_residuals(distribution, untransformed(data).targets, seed)
-        return pd.DataFrame(values, data.index, pd.Index(labels(data).columns.targets))
+        return residuals_of(at_estimate(self), data, seed)
 
     def diagnostics(self, data: Any = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:
         """By lag: the `autocorrelation` of `residuals`, the `ljung_box` statistic and its `p_value`."""
-        data = at_estimate(self).conformed(data)
-        residuals = self.residuals(data, seed=seed).to_numpy()
-        columns = ljung_box(residuals, data.first, require_count("lags", lags, 1))
-        return as_frame(columns, data[:lags]).set_axis(pd.RangeIndex(1, lags + 1, name="lag"))
+        return diagnostics_of(at_estimate(self), data, lags, seed)
 
     @waiting("drawing from the posterior")
     def posterior(

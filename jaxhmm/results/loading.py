@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxhmm.data.design import Design
 from jaxhmm.direct import saving
+from jaxhmm.direct.smoothers import Pooled
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.combination import Combination
 from jaxhmm.results.direct import DirectFit
@@ -15,6 +16,7 @@ from jaxhmm.results.fits import FAILED, Fits
 from jaxhmm.results.options import Options, decode_options
 from jaxhmm.results.posterior import Posterior
 from jaxhmm.results.record import with_appended, with_options, with_runners_up
+from jaxhmm.results.simple import SimpleFits
 from jaxhmm.storage.fits import read_result, reading
 from jaxhmm.uncertainty.draws import Draws
 
@@ -40,8 +42,9 @@ def load(
 def _result(fields: dict[str, Any], path: Any = None) -> Any:
     if "direct" in fields:
         with reading(path):
-            options, layout, trained = saving.decode(fields["direct"])
-        return DirectFit(options, layout, trained, fields["data"], fields["appended"])
+            parts = saving.decode(fields["direct"])
+            kind = SimpleFits if isinstance(parts[-1], Pooled) else DirectFit
+            return kind(*parts, fields["data"], fields["appended"])
     if "each" in fields:
         scores = fields["scores"]
         makers = [partial(_of_series, decode) for decode in fields["each"]]

@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.design import labels
+from jaxhmm.data.design import Design, labels, untransformed
 from jaxhmm.data.sequences import last_rows, sequence_names, take
+from jaxhmm.forecasting.diagnostics import ljung_box, pseudo_residuals
+from jaxhmm.forecasting.mixture import joined
 from jaxhmm.forecasting.predictions import forecast, predict
 from jaxhmm.forecasting.predictor import Predictor, Sampling
 from jaxhmm.forecasting.scores import average_scores, exceedance_table, risk_hits, row_scores, trial
-from jaxhmm.forecasting.tables import Request, as_levels, as_numbers
+from jaxhmm.forecasting.tables import Request, as_frame, as_levels, as_numbers
 from jaxhmm.storage import archive
+from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count
 from jaxhmm.support.progress import waiting
 
@@ -208,6 +211,30 @@ def document_of(result: Predicting) -> dict[str, Any]:
     return result._document()
 
 
+def total_score(forecaster: Predictor, data: Design, is_counted: Any, by_sequence: bool) -> Any:
+    each = trial(forecaster, data, np.arange(len(data)), 1, Sampling()).log_densities
+    each = np.where(is_counted & ~np.isnan(each), each, 0)
+    if not by_sequence:
+        return float(each.sum())
+    totals = np.add.reduceat(each, np.flatnonzero(data.first))
+    return pd.Series(totals, sequence_names(data), name="log_likelihood")
+
+
+@float64()
+def residuals_of(forecaster: Predictor, data: Any, seed: int) -> pd.DataFrame:
+    data = forecaster.conformed(data)
+    blocks = forecaster.distributions(data, np.arange(len(data)), 1, Sampling(), None)
+    values = pseudo_residuals(joined(list(blocks)), untransformed(data).targets, seed)
+    return pd.DataFrame(values, data.index, pd.Index(labels(data).columns.targets))
+
+
+def diagnostics_of(forecaster: Predictor, data: Any, lags: int, seed: int) -> pd.DataFrame:
+    data = forecaster.conformed(data)
+    residuals = residuals_of(forecaster, data, seed).to_numpy()
+    columns = ljung_box(residuals, data.first, require_count("lags", lags, 1))
+    return as_frame(columns, data[:lags]).set_axis(pd.RangeIndex(1, lags + 1, name="lag"))
+
+
 def _of_fields(result: Any, state: dict[str, Any]) -> dict[str, Any]:
     return {
         each.name: state[each.name] for each in dataclasses.fields(result) if each.name in state
@@ -246,12 +273,7 @@ class Ensemble(Predicting):
         A row that has no prediction, as when one of its lags is missing, adds nothing.
         """
         data = self._mixture.conformed(data)
-        each = trial(self._mixture, data, np.arange(len(data)), 1, Sampling()).log_densities
-        each = np.where(self._counted(data) & ~np.isnan(each), each, 0)
-        if not by_sequence:
-            return float(each.sum())
-        totals = np.add.reduceat(each, np.flatnonzero(data.first))
-        return pd.Series(totals, sequence_names(data), name="log_likelihood")
+        return total_score(self._mixture, data, self._counted(data), by_sequence)
 
     def _counted(self, data: Any) -> Any:
         return data.observed

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, UInt32
 
 from jaxhmm.estimation.objective import Objective
 from jaxhmm.estimators.base import Estimator, Outcome, solve
-from jaxhmm.models.families.base import has_linear_experts
+from jaxhmm.models.families.base import has_linear_experts, has_recursion
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array, key_from
@@ -61,8 +61,10 @@ def _run(start: Start, run: Run, objective: Objective) -> Outcome:
 def is_brief(objective: Objective) -> bool:
     """Linear experts on little data, which the usual methods settle in tens of iterations."""
     model, rows = objective.parameters.template, objective.rows
+    # A recursion waits on each row in turn, and gains little from the code that takes longer to compile.
+    most_rows, most_parameters = (3072, 160) if has_recursion(model.regimes[0]) else (1024, 64)
     is_little = is_small(objective) or (
-        rows.length <= 1024 and len(objective.parameters.source) <= 64
+        rows.length <= most_rows and len(objective.parameters.source) <= most_parameters
     )
     return has_linear_experts(model.regimes) and count_states(model) <= 4 and is_little
 

@@ -17,6 +17,7 @@ from jaxhmm.results.fit import Fit
 from jaxhmm.results.posterior import Posterior
 from jaxhmm.results.predicting import Ensemble, predictor_of
 from jaxhmm.results.record import GIVEN, Record, at_estimate, options_of
+from jaxhmm.results.windowed import WindowFit
 from jaxhmm.selection import stacking
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import DataWarning, FitWarning, require_count, warn
@@ -99,7 +100,10 @@ def combine(
             raise ValueError(
                 "data= has no row whose label is new and follows the fits' own. Stacking needs some."
             )
-    rows = stacking.to_score(common, chosen)
+    if len(rows := stacking.to_score(common, chosen)) < 2:
+        raise ValueError(
+            f"Only {len(rows)} row(s) can be held out, which is too few to weigh the fits by."
+        )
     require_jacobians(measures, common.targets[rows], "give combine the weights=")
     if data is None:
         _warn_of_lost_methods(named)
@@ -125,7 +129,7 @@ def _named(fits: Any) -> dict[str, Any]:
     if not members:
         raise ValueError("There are no fits to combine.")
     for name, member in members.items():
-        if not isinstance(member, Fit | Posterior | DirectFit):
+        if not isinstance(member, Fit | Posterior | WindowFit):
             hint = " Pass its .members." * isinstance(member, Combination)
             raise TypeError(
                 f"{name!r} is a {type(member).__name__}, and not a fit or its posterior.{hint}"
@@ -151,7 +155,7 @@ def _shares(weights: Any, names: list[str]) -> np.ndarray:
     return values / values.sum()
 
 
-def _warn_of_lost_methods(records: Mapping[str, Record | DirectFit]) -> None:
+def _warn_of_lost_methods(records: Mapping[str, Record | WindowFit]) -> None:
     for name, record in records.items():
         if (
             isinstance(record, Record)
@@ -166,10 +170,14 @@ def _warn_of_lost_methods(records: Mapping[str, Record | DirectFit]) -> None:
 
 
 def _refitted(
-    record: Record | DirectFit, common: Design, is_held_out: np.ndarray, seed: int
+    record: Record | WindowFit, common: Design, is_held_out: np.ndarray, seed: int
 ) -> Any:
     if isinstance(record, Record) and record.method == GIVEN:
         return at_estimate(record)
+    if not isinstance(
+        record, Record | DirectFit
+    ):  # It is fitted at each origin, to the rows before.
+        return predictor_of(record)
     part = stacking.earlier_part(*laid_out_as(common, labels(record.data).columns), is_held_out)
     if isinstance(record, DirectFit):
         return predictor_of(trained_again(record, part))

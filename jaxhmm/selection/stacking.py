@@ -30,16 +30,10 @@ def held_out(data: Design) -> np.ndarray:
     return place >= np.maximum(lengths[sequence] * (1 - HELD_OUT), past + 1)
 
 
-def to_score(data: Design, chosen: np.ndarray) -> RowNumbers:
+def to_score(data: Design, chosen: np.ndarray, most: int = MAX_ROWS) -> RowNumbers:
     """Those of the `chosen` rows that have their targets; of very many, an even sample."""
     rows = np.flatnonzero(chosen & ~np.isnan(data.targets).any(1))
-    if len(rows) < 2:
-        raise ValueError(
-            f"Only {len(rows)} row(s) can be held out, which is too few to weigh the fits by."
-        )
-    return (
-        rows if len(rows) <= MAX_ROWS else rows[np.linspace(0, len(rows) - 1, MAX_ROWS).astype(int)]
-    )
+    return rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(int)]
 
 
 def earlier_part(own: Design, places: RowNumbers, is_held_out: np.ndarray) -> Design:
@@ -56,7 +50,7 @@ def trial_of(
 
 
 def weighed(
-    trials: Mapping[str, Trial], data: Design, rows: RowNumbers, horizon: int, season: int = 1
+    trials: Mapping[str, Trial], data: Design, rows: RowNumbers, horizon: int
 ) -> pd.DataFrame:
     """Each fit's weight and scores, and then those of the naive forecast."""
     densities = np.array([trial.log_densities for trial in trials.values()])
@@ -72,15 +66,23 @@ def weighed(
     densities = np.where(np.isnan(densities), np.nanmean(known, 0), densities)
     # Predictions of several steps overlap, so their rows are worth less.
     weights = stacking_weights(densities, PSEUDO_ROWS * np.sqrt(horizon))
-    observed = data.targets[rows[usable]]
-    naive = _naive(data, rows[usable], horizon, season)
+    return scored(trials, weights, data, rows, horizon, 1)
+
+
+def scored(
+    trials: Mapping[str, Trial],
+    weights: np.ndarray,
+    data: Design,
+    rows: RowNumbers,
+    horizon: int,
+    season: int,
+) -> pd.DataFrame:
+    """That table, for these `weights`. Each score is over the rows that were predicted."""
+    observed, naive = data.targets[rows], _naive(data, rows, horizon, season)
     scores = [
-        [weight, _mean(own), np.sqrt(_mean(np.square(observed - trial.means[usable])))]
-        for weight, own, trial in zip(weights, densities, trials.values(), strict=True)
+        [weight, _mean(each.log_densities), np.sqrt(_mean(np.square(observed - each.means)))]
+        for weight, each in zip([*weights, np.nan], [*trials.values(), naive], strict=True)
     ]
-    scores.append(
-        [np.nan, _mean(naive.log_densities), np.sqrt(_mean(np.square(observed - naive.means)))]
-    )
     names = pd.Index([*trials, "naive forecast"], name="model")
     return pd.DataFrame(scores, names, pd.Index(["weight", "log_score", "rmse"]))
 

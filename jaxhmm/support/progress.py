@@ -49,9 +49,9 @@ def progress_bar(progress: bool | None, **options: Any) -> Iterator[Any]:
 
 
 @contextmanager
-def waiting(what: str) -> Iterator[None]:
+def waiting(what: str, progress: bool | None = None) -> Iterator[None]:
     """For a call that has nothing to count: what it does, and for how long it has done so."""
-    with progress_bar(None, desc=what, bar_format="{desc}: {elapsed}{postfix}"):
+    with progress_bar(progress, desc=what, bar_format="{desc}: {elapsed}{postfix}"):
         yield
 
 

@@ -190,7 +190,6 @@ def test_the_command_line_fits_saves_and_goes_on_the_next_day(run, monkeypatch):
         ("regimes fit", "forecast --regimes"),
         ("simulate fit --steps 3", "DirectFit"),
         ("forecast fit --steps 3 --direct", "--direct is for a file of data"),
-        ("forecast past.csv --steps 3 --past-inputs queue", "--past-inputs needs --direct"),
     ]:
         status, _, err = run(command)
         assert status

@@ -10,7 +10,7 @@ from jaxhmm.direct import network, noise
 from jaxhmm.direct.calibration import DEGREES, calibrated
 from jaxhmm.direct.examples import Source
 from jaxhmm.direct.panel import Panel
-from jaxhmm.results.direct import settings_of
+from jaxhmm.results.predicting import predictor_of
 from tests.direct.shops import shops_fit
 
 
@@ -25,7 +25,7 @@ def test_the_noise_is_students_t(degrees):
 
 def test_the_network_is_the_same_on_numpy_and_on_jax_and_its_mixture_is_scipys():
     result, rng = shops_fit(), np.random.default_rng(0)
-    features, targets = Source(Panel(result.data, settings_of(result)[1])).earlier(9, rng)
+    features, targets = Source(Panel(result.data, predictor_of(result).layout)).earlier(9, rng)
     weights = network.initial_network(features, 3, (8,), rng)
     prediction = network.predict(weights, features)
     for ours, traced in zip(prediction, jax.jit(network.predict)(weights, features), strict=True):

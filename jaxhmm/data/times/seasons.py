@@ -1,6 +1,7 @@
 """The season that an index implies, or that the user gives."""
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,28 @@ DAY, WEEK, YEAR = 86_400, 7 * 86_400, 365.25 * 86_400
 
 
 def periods_of(index: Any) -> tuple[float, ...]:
-    """The lengths of the calendar's cycles, in steps, shortest first. Without dates there are none."""
+    """The lengths of the calendar's cycles, in rows, shortest first. Without dates there are none."""
+    return tuple(periods_in_steps(index))
+
+
+def periods_in_steps(index: Any) -> dict[float, float]:
+    """For each of those lengths, the same in steps of the `Clock`.
+
+    They differ where a series is closed at regular times. Without Sundays, a week is 6 rows and 7 steps.
+    """
+    periods, clock = _periods_on_the_clock(index), Clock.of(index, False)
+    if clock.unit != "seconds":
+        return dict(zip(periods, periods, strict=True))
+    steps, found, share = clock.steps(index), {}, 1.0
+    for period in periods:
+        counts = np.bincount((steps // period - steps.min() // period).astype(int))[1:-1]
+        if period * clock.size < 1.001 * WEEK and counts.any():
+            share = np.bincount(counts[counts > 0]).argmax() / period
+        found[float(round(share * period, 4))] = period
+    return {rows: period for rows, period in found.items() if rows >= 2}
+
+
+def _periods_on_the_clock(index: Any) -> tuple[float, ...]:
     if index.nlevels == 2 and all(level.dtype.kind in "iu" for level in index.levels):
         size = index.get_level_values(1).nunique()  # A year and its months, or the like.
         return (float(size),) * (2 <= size <= len(index) // 2)
@@ -30,6 +52,13 @@ def cycles_of(clock: Clock) -> tuple[float, ...]:
     lengths = {"months": [12], "weekdays": [5, YEAR / WEEK * 5], "seconds": [DAY, WEEK, YEAR]}
     periods = np.array(lengths.get(clock.unit, [])) / clock.size
     return tuple(float(round(period, 4)) for period in periods[periods >= 2])
+
+
+def as_seasons(season: Any) -> tuple[float, ...] | None:
+    """The user's `season`, which is one length, or several, or None to leave it to the dates."""
+    listed = isinstance(season, Iterable) and not isinstance(season, str)
+    each = season if listed else [season]
+    return None if season is None else tuple(p for one in each for p in as_periods(one))
 
 
 def as_periods(season: Any) -> tuple[float, ...]:

@@ -19,6 +19,7 @@ from jaxhmm.models.families.moving_average import MovingAverage
 from jaxhmm.models.families.multinomial import Multinomial
 from jaxhmm.models.families.negative_binomial import NegativeBinomial
 from jaxhmm.models.families.poisson import Poisson
+from jaxhmm.models.families.smoothing import SmoothedCounts, Smoothing
 from jaxhmm.models.families.student_t import StudentT
 from jaxhmm.models.families.traits import all_within
 from jaxhmm.models.families.von_mises import VonMises
@@ -41,13 +42,15 @@ FAMILIES: dict[str, type[Family]] = {
     "gaussian_mixture": GaussianMixture,
 }
 
-# With those that `build_model` makes of the others.
+# With those that `build_model` makes of the others, and those of `autofit`.
 BUILT_IN: tuple[type[Family], ...] = (
     *FAMILIES.values(),
     Independent,
     ZeroInflated,
     Garch,
     MovingAverage,
+    Smoothing,
+    SmoothedCounts,
 )
 
 

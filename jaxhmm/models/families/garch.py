@@ -1,20 +1,19 @@
 """A variance that follows the recent squared errors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
-from jaxhmm.models.declarations import Parameter, Unit, parameter
-from jaxhmm.models.experts.linear import Linear, as_expert
-from jaxhmm.models.families.base import Family, Output, Present, Targets
+from jaxhmm.models.declarations import Parameter, parameter
+from jaxhmm.models.experts.linear import as_expert
+from jaxhmm.models.families.base import Output, Present, Targets
 from jaxhmm.models.families.columnwise import average, stored
-from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.families.moving_variance import MovingVariance
 from jaxhmm.models.families.recursion import Memory, Recursion
-from jaxhmm.models.families.student_t import StudentT
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
 from jaxhmm.support.messages import require_known
@@ -28,7 +27,7 @@ BOUNDS = -30.0, 16.0
 NORMALS = {"omega": (-2.3, 0), "alpha": (0.0, 1.25), "gamma": (-0.5, 1.25), "beta": (2.0, 1.25)}
 
 
-class Garch(Family):
+class Garch(MovingVariance):
     """`target = expert(x) + error`, where each target's error has the variance
 
         h[t] = omega + (alpha + gamma * (error[t-1] < 0)) * error[t-1]**2 + beta * h[t-1].
@@ -55,7 +54,6 @@ class Garch(Family):
     log_dof: Float[Array, ""] | None = parameter("dof", transform="log", bounds=(2.05, 1000))
     start: str = eqx.field(static=True, default="sample")
 
-    output_units: ClassVar[Mapping[str, Unit | None]] = {"mean": "location"}
     tracks_volatility: ClassVar[bool] = True
 
     def __init__(
@@ -101,10 +99,6 @@ class Garch(Family):
         return self.start == "unconditional"
 
     @property
-    def closed_form_cdf(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.log_dof is None
-
-    @property
     def omega(self) -> PerTarget:
         return namespace(self.log_omega).exp(self.log_omega)
 
@@ -148,41 +142,6 @@ class Garch(Family):
             update,
             lambda mean, targets: (targets - mean) ** 2,
         )
-
-    def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
-        log_scales = jnp.log(self.conditional_variance(output)) / 2
-        return self._noise().log_density(0, self._standard(output, targets)) - log_scales.sum(0)
-
-    def marginal_log_density(
-        self, output: Output, targets: Targets, present: Present
-    ) -> Float[Array, " time"]:
-        log_scales = present * jnp.log(self.conditional_variance(output)) / 2
-        standard = self._standard(output, targets)
-        return self._noise().marginal_log_density(0, standard, present) - log_scales.sum(0)
-
-    def mean(self, output: Output) -> Targets:
-        return output[: self.count_targets()]
-
-    def conditional_variance(self, output: Output) -> Targets:
-        return output[self.count_targets() :]
-
-    def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
-        mean = self.mean(output)
-        return mean + self._scale(output) * self._noise().sample(jnp.zeros_like(mean), key)
-
-    def cdf(self, output: Output, values: Targets) -> Targets:
-        return self._noise().cdf(0, self._standard(output, values))
-
-    def quantile(self, output: Output, levels: Targets) -> Targets:
-        return self.mean(output) + self._scale(output) * self._noise().quantile(0, levels)
-
-    def expected_deficit(self, output: Output, values: Targets) -> Targets:
-        return self._scale(output) * self._noise().expected_deficit(
-            0, self._standard(output, values)
-        )
-
-    def log_spread(self, output: Output) -> Float[Array, " time"]:
-        return namespace(output).log(self.conditional_variance(output)).min(0) / 2
 
     def count_targets(self) -> int:
         return self.log_omega.shape[-1]
@@ -240,21 +199,6 @@ class Garch(Family):
         falls = xp.exp(self.falls)
         slack = 1 / (1 + shocks + falls + inertia)
         return 2 * shocks * slack, 2 * (falls - shocks) * slack, inertia * slack, slack
-
-    def _noise(self) -> Any:
-        """The distribution of the errors over their standard deviations."""
-        xp, blank = namespace(self.log_omega), Linear.constant(np.zeros(self.count_targets()))
-        zeros = xp.zeros_like(self.log_omega)
-        if self.log_dof is None:
-            return evolve(Gaussian(blank), log_scale=zeros)
-        log_scale = zeros + xp.log1p(-2 * xp.exp(-self.log_dof)) / 2
-        return evolve(StudentT(blank), log_scale=log_scale, log_dof=self.log_dof)
-
-    def _scale(self, output: Output) -> Targets:
-        return jnp.sqrt(self.conditional_variance(output))
-
-    def _standard(self, output: Output, values: Targets) -> Targets:
-        return (values - self.mean(output)) / self._scale(output)
 
 
 def _log_odds(alpha: Any, gamma: Any, beta: Any) -> tuple[Any, Any, Any]:

@@ -1,122 +1,138 @@
-"""The models that `autofit` tries.
+"""The models that `autofit` tries on one series.
 
 Compiling is most of the wait, so they come in a few architectures. Those of one architecture differ only
-in their differences, their transform and which parameters are fixed, and none of that compiles a new fit.
+in their transform and in which parameters are fixed, and neither compiles a new fit.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxhmm.building.build import build_model
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.scales import Scale
+from jaxhmm.data.times.clock import Clock
+from jaxhmm.models.families.smoothing import ORDER, SmoothedCounts, Smoothing
 from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.parameters.constraints import without_regressors
+from jaxhmm.parameters.prior import Prior
 from jaxhmm.selection.automatic.profile import Profile
 
 # With fewer rows than these, a candidate is not worth its time.
-ROWS_FOR_REGIMES, ROWS_FOR_NETWORKS, ROWS_FOR_HYBRIDS = 100, 150, 300
-# A longer season enters by its harmonics and its lags, and not by differences or errors.
-LONGEST_DIFFERENCE = 60
-FAMILIES = {
-    "count": {"family": "negative_binomial"},
-    "binary": {"family": "bernoulli"},
-    "intermittent": {"family": "gamma", "zero_inflated": True},
-}
+ROWS_FOR_REGIMES, ROWS_FOR_NETWORKS = 100, 150
+# Each lag of the errors' autoregression needs so many rows.
+ROWS_FOR_A_LAG = 20
+# A longer season enters by its harmonics alone, and does not change.
+LONGEST_SMOOTHED = 60
+# Regimes and networks start with this weight, where a smoothing model has one.
+LONG_SHOT = 0.1
+# A gain or a persistence is stored as log-odds, so these stand for zero and one.
+NONE, ALL = 1e-12, 1 - 1e-12
 
 
 class Candidate(NamedTuple):
-    """`options` are those of `build_model`. Candidates of one `architecture` share their programs."""
+    """`options` are those of `build_model`. Candidates of one `architecture` share their programs.
+
+    `weight` is what it has before the trial, relative to the others.
+    """
 
     name: str
     architecture: str
+    weight: float
     lags: tuple[int, ...]
     scale: Scale
     options: dict[str, Any]
     restarts: int
+    prior: Prior
 
-    def columns(self, common: Columns) -> Columns:
-        return replace(common, lags=self.lags, scale=self.scale)
+    def columns(self, given: Columns, profile: Profile, clock: Clock) -> Columns:
+        # An input's last value enters too, so that a model of changes can follow its changes.
+        earlier = [
+            term._replace(lag=term.lag + 1) for term in given.inputs if self.scale.differences
+        ]
+        columns = replace(given, inputs=tuple(dict.fromkeys([*given.inputs, *earlier])))
+        columns = columns.with_harmonics(profile.harmonics or None, None)
+        return replace(columns, lags=self.lags, scale=self.scale, clock=columns.clock and clock)
 
-    def model(self, data: Design) -> Switching:
+    def model(self, data: Design, profile: Profile) -> Switching:
         model = build_model(data, **self.options)
-        if max(self.scale.differences, default=1) == 1:
-            return model
-        # A seasonal difference has taken the harmonics of that season away.
-        terms, season = labels(as_used(model, data)).columns.regressors, max(self.scale.differences)
-        cycles = [term.frequency * season for term in terms]
-        return without_regressors(
-            model, data, [i for i, n in enumerate(cycles) if n and abs(n - round(n)) < 1e-9]
-        )
+        frequencies = [term.frequency for term in labels(as_used(model, data)).columns.regressors]
+        is_idle = [f and round(f, 12) not in profile.frequencies for f in frequencies]
+        return without_regressors(model, data, np.flatnonzero(is_idle))
 
 
 def candidates_for(profile: Profile, rows: int) -> list[Candidate]:
-    """For so many `rows` in all."""
-    if profile.kind in FAMILIES:
-        return list(_of_counts(profile, rows))
-    return [*_linear(profile), *_with_memory(profile, rows), *_nonlinear(profile, rows, {})]
-
-
-def _scale(profile: Profile, *differences: int) -> Scale:
-    return Scale.parse(profile.transform, list(differences) or None)
-
-
-def _linear(profile: Profile) -> Iterator[Candidate]:
-    # It keeps the data's own scale if it can, in case the transform was a mistake.
-    plain = _scale(profile) if profile.is_near_zero else Scale()
-    yield Candidate("autoregression", "linear", profile.lags, plain, {}, 1)
-    if profile.is_persistent:
-        yield Candidate(
-            "autoregression of changes", "linear", profile.lags, _scale(profile, 1), {}, 1
-        )
-
-
-def _with_memory(profile: Profile, rows: int) -> Iterator[Candidate]:
-    """ARIMA models with Student-t noise and, but for one, a GARCH variance."""
-    season = profile.season if 1 < profile.season <= min(LONGEST_DIFFERENCE, rows / 3) else 1
-    errors = sorted({1, season, season + 1}) if season > 1 else [1]
-    options = {"moving_average": errors, "garch": True, "family": "student_t"}
-    # Beside harmonics, the season's own errors need many years to be told from noise.
-    steady = {f"error.L{lag}": 0.0 for lag in errors[1:]} if rows < 10 * season else {}
-
-    def arima(name: str, differences: tuple[int, ...], fixed: dict[str, float]) -> Candidate:
-        return Candidate(
-            name, "memory", (1, 2), _scale(profile, *differences), options | {"fixed": fixed}, 2
-        )
-
-    yield arima("ARMA, moving variance", (), steady)
-    usual = (1,) * profile.has_unit_root
-    yield arima(
-        f"{'ARIMA' if usual else 'ARMA'}, heavy tails", usual, steady | {"alpha": 0.0, "beta": 0.0}
-    )
-    if profile.is_persistent:
-        yield arima("ARIMA, moving variance", (1,), steady | {"intercept": 0.0})
-    if profile.is_persistent and (season > 1 or not usual):
-        yield arima("ARIMA with drift, moving variance", (1,), steady)
-    if season > 1:
-        yield arima("seasonal ARIMA with drift", (season,), {})
-        yield arima("seasonal ARIMA of changes", (1, season), {"intercept": 0.0})
-
-
-def _nonlinear(profile: Profile, rows: int, family: dict[str, Any]) -> Iterator[Candidate]:
-    scale = Scale() if family else _scale(profile, *(1,) * profile.has_unit_root)
-    network = {"hidden": 3, "skip": True}
-    for name, least, options, restarts in [
-        ("two regimes", ROWS_FOR_REGIMES // (2 if family else 1), {"regimes": 2}, 6),
-        ("network", ROWS_FOR_NETWORKS, network, 3),
-        ("two regimes of networks", ROWS_FOR_HYBRIDS, network | {"regimes": 2}, 3),
-    ]:
-        if rows >= least:
-            yield Candidate(name, name, profile.lags, scale, family | options, restarts)
-
-
-def _of_counts(profile: Profile, rows: int) -> Iterator[Candidate]:
-    family = FAMILIES[profile.kind]
-    if not profile.has_unit_root:
-        yield Candidate("no memory", "level", (), Scale(), family, 1)
-    yield Candidate("autoregression", "linear", profile.lags, Scale(), family, 1)
+    """For a series of so many `rows`."""
+    family = {
+        "count": {"family": "negative_binomial"},
+        "binary": {"family": "bernoulli"},
+        "intermittent": {"family": "gamma", "zero_inflated": True},
+    }.get(profile.kind)
+    if family is None:
+        return [*_smoothing(profile, rows), *_with_lags(profile, rows, {})]
+    plain = partial(Candidate, lags=(), scale=Scale(), restarts=1, prior=Prior())
+    if profile.kind == "count":
+        smoothed = {"family": SmoothedCounts, "intercept": False}
+        found = [
+            plain(
+                "smoothed level", "counts", 1, options=smoothed | {"fixed": {"prior_count": 0.2}}
+            ),
+            plain("level that reverts", "counts", 1, options=smoothed),
+        ]
+    elif profile.kind == "intermittent":
+        found = [plain("constant level", "level", 2, options=family)]
+        found += _smoothing(profile._replace(transform="sqrt"), rows)
+    else:
+        found = [
+            plain("constant level", "level", 1, options=family),
+            plain("autoregression", "linear", 1, lags=profile.lags, options=family),
+            *_with_lags(profile, rows, family),
+        ]
     if rows >= ROWS_FOR_REGIMES // 2:
-        yield Candidate("two regimes, no lags", "levels", (), Scale(), family | {"regimes": 2}, 6)
-    yield from _nonlinear(profile, rows, family)
+        options = family | {"regimes": 2}
+        found += [plain("two levels", "levels", LONG_SHOT, options=options, restarts=6)]
+    return found
+
+
+def _smoothing(profile: Profile, rows: int) -> Iterator[Candidate]:
+    season = profile.season if profile.season <= LONGEST_SMOOTHED else 1
+    common = {f"partial.L{lag}": 0.0 for lag in range(1 + rows // ROWS_FOR_A_LAG, ORDER + 1)}
+    is_held = profile.is_often_flat and profile.kind != "intermittent"  # As a list price is.
+    # Heavy tails would shrink onto the changes that are zero, and ignore the jumps.
+    if profile.is_often_flat and not len(profile.outliers):
+        common |= {
+            "excess_dof": 1e3,
+            "limit": 1e6,
+            "variance_gain": NONE,
+            "variance_persistence": 0.5,
+        }
+    no_slope, stays = {"slope_gain": NONE, "slope_persistence": 0.5}, {"level_persistence": ALL}
+    if is_held:
+        stays |= {"level_gain": ALL} | {f"partial.L{lag + 1}": 0.0 for lag in range(ORDER)}
+    for name, weight, fixed in [
+        ("smoothed level", 1, no_slope | stays | {"drift": 0.0}),
+        ("smoothed level with drift", 1.5, no_slope | stays),
+        ("damped trend", 1, stays | {"drift": 0.0}),
+        ("level that reverts", LONG_SHOT if is_held else 0.75, no_slope | {"drift": 0.0}),
+    ]:
+        options = {"family": partial(Smoothing, season=season), "fixed": common | fixed}
+        # The usual prior of the noise is set by a regression with no trend, whose errors are far too large.
+        prior = Prior(noise_scale=np.inf)
+        yield Candidate(name, "smoothing", weight, (), Scale(profile.transform), options, 1, prior)
+
+
+def _with_lags(profile: Profile, rows: int, family: dict[str, Any]) -> Iterator[Candidate]:
+    """None if there are outliers, since a lag would carry one into the forecast."""
+    scale = Scale() if family else Scale(profile.transform, (1,) * profile.has_unit_root)
+    for name, least, options, restarts in [
+        ("two regimes", ROWS_FOR_REGIMES, {"regimes": 2}, 6),
+        ("network", ROWS_FOR_NETWORKS, {"hidden": 3, "skip": True}, 3),
+    ]:
+        if rows >= least and not len(profile.outliers):
+            yield Candidate(
+                name, name, LONG_SHOT, profile.lags, scale, family | options, restarts, Prior()
+            )

@@ -1,85 +1,105 @@
 """What `autofit` chose, in plain words."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable
 
-from jaxhmm.data.design import Design, labels
+import pandas as pd
+
+from jaxhmm.data.design import labels
+from jaxhmm.data.sequences import sequence_names
+from jaxhmm.selection.automatic.contest import NETWORKS, Contest, Outcome
 from jaxhmm.selection.automatic.profile import Profile
 from jaxhmm.selection.stacking import naive_in_words
 
 KINDS = {
     "real": "real values",
     "positive": "values that are never negative",
-    "count": "counts, modelled as negative binomial",
-    "binary": "zeros and ones, modelled by their probability",
-    "intermittent": "amounts with many zeros, modelled as gamma with a mass at zero",
+    "count": "counts",
+    "binary": "zeros and ones",
+    "intermittent": "amounts with many zeros",
 }
-SCALES = {"log": "logarithm", "sqrt": "square root"}
+SCALES = {"sqrt": "square root", 0.25: "fourth root"}
+# A list of series or of rows stops after so many.
+LISTED = 5
 
 
-def facts_of(
-    profile: Profile,
-    periods: Sequence[float],
-    given: Design,
-    members: Mapping[str, Any],
-    scores: Any,
-    left_out: Mapping[str, str],
-    rows: int,
-    horizon: int,
-) -> dict[str, str]:
+def facts_of(contest: Contest, outcome: Outcome, weights: pd.Series) -> dict[str, str]:
+    given, profile = contest.given, contest.profile
     sequences, missing = int(given.first.sum()), len(given) - given.n_obs
-    target = f"{given.target_names[0]}: {len(given):,} rows" + f" in {sequences:,} sequences" * (
-        sequences > 1
-    )
+    columns = dict.fromkeys(term.column for term in labels(given).columns.inputs)
+    known = ", ".join(str(name) for name in columns if name not in contest.past)
     facts = {
-        "Target": target
+        "Target": f"{given.target_names[0]}: {len(given):,} rows"
+        + f" in {sequences:,} sequences" * (sequences > 1)
         + f" ({missing:,} with a gap)" * bool(missing)
-        + f" of {KINDS[profile.kind]}."
+        + f" of {KINDS[profile.kind if profile else contest.kind]}.",
+        "Inputs": known and f"{known}. A forecast needs their future values.",
+        "Past inputs": ", ".join(map(str, contest.past)),
+        "Season": _season(profile.cycles if profile else contest.calendar.periods, contest),
+        "Scale": _scale(profile),
+        "Trial": _trial(contest, outcome),
+        "Best on": _winners(contest, outcome),
+        "Chosen": "; ".join(f"{weight:.0%} {name}" for name, weight in weights.items())
+        + ". Each was then fitted to all the rows."
+        + f" Beyond {contest.horizon} step(s), {NETWORKS} leaves the forecast to the rest."
+        * (NETWORKS in weights),
+        "Not fitted": " ".join(f"{name}: {why}" for name, why in outcome.left_out.items()),
     }
-    if inputs := dict.fromkeys(str(term.column) for term in labels(given).columns.inputs):
-        facts["Inputs"] = f"{', '.join(inputs)}. A forecast needs their future values."
-    facts["Season"] = _season(profile, periods)
-    if profile.kind in ("real", "positive"):
-        facts["Scale"] = _scale(profile)
-        facts["Trend"] = _trend(profile)
-    steps = "1 step" if horizon == 1 else f"{horizon} steps"
-    facts["Trial"] = (
-        f"Each candidate was fitted without the last quarter, and predicted {rows:,} rows of it, "
-        f"{steps} ahead. The naive forecast is {naive_in_words(profile.season)}."
+    return {name: text for name, text in facts.items() if text}
+
+
+def outlier_notes(contest: Contest) -> tuple[str, ...]:
+    if contest.profile is None or not len(rows := contest.profile.outliers):
+        return ()
+    given = contest.given
+    listed = _some([f"{given.targets[row, 0]:g} at {given.index[row]}" for row in rows])
+    return (
+        f"{given.target_names[0]!r} has {len(rows)} value(s) far from their neighbours: {listed}. The models "
+        "give them little weight, and widen their bands. Correct any that is a mistake, or write NaN.",
     )
-    chosen = "; ".join(f"{scores['weight'][name]:.0%} {name}" for name in members)
-    facts["Chosen"] = f"{chosen}. Each was then fitted again to all the rows."
-    if left_out:
-        facts["Not fitted"] = " ".join(
-            f"{name[0].upper()}{name[1:]}: {why}" for name, why in left_out.items()
-        )
-    return facts
 
 
-def _season(profile: Profile, periods: Sequence[float]) -> str:
-    if profile.harmonics:
-        return f"It repeats every {' and every '.join(f'{period:g}' for period in profile.harmonics)} steps."
-    if periods:
-        return f"None. The series shows no cycle of {periods[0]:g} steps, or is too short to."
+def _some(items: list[str]) -> str:
+    return ", ".join(items[:LISTED]) + ", …" * (len(items) > LISTED)
+
+
+def _season(cycles: Iterable[float], contest: Contest) -> str:
+    if cycles:
+        each = " and every ".join(f"{period:g}" for period in cycles)
+        return f"{'It repeats' if contest.profile else 'A series may repeat'} every {each} steps."
+    if periods := contest.calendar.periods:
+        return f"None. The series shows no cycle of {min(periods):g} steps, or is too short to."
     return "None was given, or implied by the index."
 
 
-def _scale(profile: Profile) -> str:
+def _scale(profile: Profile | None) -> str:
+    if profile is None:
+        return "Each series is modelled in its own scale."
+    if profile.kind not in ("real", "positive"):
+        return ""
     if profile.transform is None:
         return "The values are modelled as they are."
-    if profile.is_near_zero:
-        return f"The {SCALES[profile.transform]} of the values is modelled, so that no forecast is negative."
+    reason = "no forecast is negative" if profile.is_near_zero else "the noise grows with the level"
+    return f"The {SCALES[profile.transform]} of the values is modelled, so that {reason}."
+
+
+def _trial(contest: Contest, outcome: Outcome) -> str:
+    if not outcome.rows:
+        return "The earlier rows are too few or too flat for one, so the models have their usual weights."
     return (
-        f"The noise grows with the level, so the candidates model the {SCALES[profile.transform]} of the "
-        "values. Only the plain autoregression keeps them as they are."
+        f"Each candidate was fitted without the last rows, and predicted {outcome.rows:,} of them, "
+        f"{outcome.horizon} step(s) ahead. The naive forecast is {naive_in_words(contest.season)}."
+        + f" The rows are too few to look {contest.horizon} steps ahead."
+        * (outcome.horizon < contest.horizon)
     )
 
 
-def _trend(profile: Profile) -> str:
-    if profile.has_unit_root:
-        return (
-            "The series shows no clear pull back to a level, so most candidates model its changes."
+def _winners(contest: Contest, outcome: Outcome) -> str:
+    if len(outcome.winners) < 2 or len(outcome.names) < 2:
+        return ""
+    names, each = sequence_names(contest.given), []
+    for name in outcome.names:
+        own = names[outcome.winners.index[outcome.winners == name]]
+        each.append(
+            f"{name}, {len(own):,} series" + f" ({_some([*map(str, own)])})" * bool(len(own))
         )
-    if profile.is_persistent:
-        return "The series returns slowly to a level, so some candidates model its changes."
-    return "The series returns quickly to a level."
+    return "; ".join(each) + "."

@@ -1,21 +1,37 @@
 """The user's table, checked and laid out with no lags."""
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxhmm.data.bulk import on_every_step
+from jaxhmm.data.bulk import is_list_of_series, on_every_step, series_design
 from jaxhmm.data.design import Design, design, labels
+from jaxhmm.fitting.direct import input_names, require_apart
 from jaxhmm.support.spreads import varies
 
 LEAST_ROWS = 12
 
 
-def as_given(table: Any, **options: Any) -> Design:
+def as_given(table: Any, inputs: Any, past_inputs: list[Hashable], **options: Any) -> Design:
     """The design with no lags, checked. An even series gets a missing row for each time that is absent."""
     if isinstance(table, Design):
         raise TypeError("autofit takes the table itself, and not a design: it chooses the lags.")
-    data = on_every_step(lambda freq: design(table, **options | {"freq": freq}), options["freq"])
+    if past_inputs:
+        known = (
+            inputs
+            if isinstance(inputs, Mapping)
+            else dict.fromkeys(input_names("inputs", inputs), 0)
+        )
+        require_apart(known, past_inputs)
+        inputs = {**known, **dict.fromkeys(past_inputs, 0)}
+    options |= {"inputs": inputs}
+    if isinstance(inputs, Mapping) or is_list_of_series(table):
+        data = on_every_step(
+            lambda freq: design(table, **options | {"freq": freq}), options["freq"]
+        )
+    else:
+        data = series_design(table, **options)
     names, values = list(labels(data).columns.targets), data.targets[~np.isnan(data.targets)]
     if len(names) > 1:
         raise ValueError(

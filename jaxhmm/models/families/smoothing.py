@@ -1,0 +1,255 @@
+"""Exponential smoothing, for real values and for counts. These are the main candidates of `autofit`.
+
+No value of their parameters gives an explosive path, and one outlier moves a forecast only a little.
+"""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxhmm.models.declarations import Parameter, parameter
+from jaxhmm.models.experts.linear import Linear, as_expert
+from jaxhmm.models.families.base import Family, Output, Present, Targets
+from jaxhmm.models.families.moving_variance import MovingVariance
+from jaxhmm.models.families.negative_binomial import NegativeBinomial
+from jaxhmm.models.families.recursion import Memory, Recursion
+from jaxhmm.models.values import evolve
+from jaxhmm.support.arrays import Array, namespace
+
+Scalar = Float[Array, ""]
+
+# The lags of the autoregression of the errors.
+ORDER = 6
+# With more degrees of freedom than this, a fourth root that has such noise has a mean.
+LEAST_DOF = 4
+# The prior's mean and standard deviation of each stored value. The starts are at the means.
+NORMALS = {
+    "level_gain": (-0.5, 1.5),
+    "level_persistence": (1.5, 1.5),
+    "slope_gain": (-2.5, 1.0),
+    "slope_persistence": (2.2, 0.6),
+    "season_gain": (-2.5, 1.2),
+    "drift": (0.0, 0.3),
+    "variance_gain": (-2.0, 1.0),
+    "variance_persistence": (2.0, 1.25),
+    "limit": (1.8, 0.5),
+    "excess_dof": (1.8, 1.2),
+    "size": (1.5, 1.5),
+    "prior_count": (0.0, 1.5),
+    "discount": (1.5, 1.5),
+}
+# That of the first partial autocorrelation. At lag k it is this over k.
+PARTIAL_SCALE = 0.4
+
+
+class Smoothing(MovingVariance):
+    """One target: a regression, plus a level, a damped slope and a season, plus autoregressive errors.
+
+    With d[t] the target less its expert, level and season, and σ the `scale`:
+
+        level[t+1]  = level_persistence * (level[t] + level_gain * d[t]) + slope[t+1] + drift * σ
+        slope[t+1]  = slope_persistence * (slope[t] + slope_gain * level_gain * d[t])
+        season[t+m] = season[t] + season_gain * (1 - level_gain) * d[t]
+        d[t]        = an autoregression on its past + error[t]
+
+    That is the form of De Livera, Hyndman and Snyder (2011). The autoregression is stored as partial
+    autocorrelations, so it is stationary. The errors have a GARCH variance about σ², and Student-t noise
+    with 4 + `excess_dof` degrees of freedom.
+    The level begins at the first value, and its gain is the Kalman filter's, which is higher after a gap.
+
+    Args:
+        season: the rows in a cycle, m, or 1 for none.
+    """
+
+    log_scale: Float[Array, " 1"] = parameter("scale", transform="log", unit=1)
+    level_gain: Scalar = parameter("level_gain", transform="logit")
+    level_persistence: Scalar = parameter("level_persistence", transform="logit")
+    slope_gain: Scalar = parameter("slope_gain", transform="logit")
+    slope_persistence: Scalar = parameter("slope_persistence", transform="logit")
+    season_gain: Scalar | None = parameter("season_gain", transform="logit")
+    drift: Scalar = parameter("drift")
+    partials: Float[Array, " lag"] = parameter("partial")
+    variance_gain: Scalar = parameter("variance_gain", transform="logit")
+    variance_persistence: Scalar = parameter("variance_persistence", transform="logit")
+    log_limit: Scalar = parameter("limit", transform="log")
+    log_excess_dof: Scalar = parameter("excess_dof", transform="log")
+    season: int = eqx.field(static=True)
+
+    equation: ClassVar[str] = (
+        "y[t] = f(x[t]) + level[t] + season[t] + autoregressive Student-t errors, by exponential "
+        "smoothing. An error counts for at most `limit` standard deviations, and the drift is in scales"
+    )
+
+    def __init__(self, expert: Any, season: int = 1):
+        self.expert, self.season = as_expert(expert), season
+        self.log_scale, self.partials = np.zeros(1), np.zeros(ORDER)
+        self.level_gain, self.level_persistence = _usual("level_gain", "level_persistence")
+        self.slope_gain, self.slope_persistence = _usual("slope_gain", "slope_persistence")
+        self.variance_gain, self.variance_persistence = _usual(
+            "variance_gain", "variance_persistence"
+        )
+        self.drift, self.log_limit, self.log_excess_dof = _usual("drift", "limit", "excess_dof")
+        self.season_gain = _usual("season_gain")[0] if season > 1 else None
+
+    @property
+    def log_dof(self) -> Scalar:  # pyright: ignore[reportIncompatibleVariableOverride]
+        xp = namespace(self.log_excess_dof)
+        return xp.log(LEAST_DOF + xp.exp(self.log_excess_dof))
+
+    def recursion(self) -> Recursion:
+        gain, kept, slope_gain, damping, variance_gain, steadiness = map(
+            jax.nn.sigmoid,
+            (
+                self.level_gain,
+                self.level_persistence,
+                self.slope_gain,
+                self.slope_persistence,
+                self.variance_gain,
+                self.variance_persistence,
+            ),
+        )
+        season_gain = 0 if self.season_gain is None else jax.nn.sigmoid(self.season_gain)
+        scale, limit = jnp.exp(self.log_scale[0]), jnp.exp(self.log_limit)
+        weights = _autoregression(jnp.tanh(self.partials))
+
+        # The memory is six numbers, then the last values of d, then the season from this row's on.
+        # `variance` and `doubt`, the variance of the level, are relative to that of an error.
+        def expected(memory: Memory) -> Array:
+            return sum(weight * memory[6 + lag] for lag, weight in enumerate(weights))  # pyright: ignore
+
+        def output(memory: Memory, plain: Output) -> Output:
+            level, _, variance, doubt = memory[:4]
+            mean = plain[0] + level + memory[6 + ORDER] + expected(memory)
+            return jnp.stack([mean, scale**2 * variance * (1 + doubt)])
+
+        def update(memory: Memory, output: Output, targets: Targets, present: Present) -> Memory:
+            level, slope, variance, doubt, unused, has_begun = memory[:6]
+            error, is_seen = jnp.where(present[0], targets[0] - output[0], 0), present[0]
+            used = has_begun * _limited(error, limit * jnp.sqrt(output[1]), unused)
+            departure = expected(memory) + used
+            moved = gain * departure + (1 - gain) * used * doubt / (1 + doubt)
+            slope = damping * (slope + slope_gain * gain * departure)
+            surprise = jnp.where(is_seen, has_begun * (variance * (used**2 / output[1] - 1)), 0)
+            left = (1 - gain) ** 2 * (has_begun * doubt / (1 + doubt) + 1 - has_begun)
+            numbers = [
+                kept * (level + moved + (1 - has_begun) * error) + slope + self.drift * scale,
+                slope,
+                1 + steadiness * (variance + variance_gain * surprise - 1),
+                kept**2 * jnp.where(is_seen, left, has_begun * (doubt + gain**2)),
+                has_begun * (error - used),
+                jnp.where(is_seen, 1, has_begun),
+                departure,
+            ]
+            season = memory[6 + ORDER] + season_gain * (1 - gain) * departure
+            return jnp.vstack([*numbers, memory[6 : 5 + ORDER], memory[7 + ORDER :], season])
+
+        first = np.zeros(6 + ORDER + self.season)
+        first[2] = 1
+        return Recursion(lambda _: first, output, update)
+
+    def count_targets(self) -> int:
+        return 1
+
+    def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
+        """From a regression of the changes, which neither a trend nor an outlier disturbs."""
+        x, y = np.diff(regressors).T, np.diff(targets[0])
+        x, trust = np.column_stack([x, np.ones(len(y))]), np.ones(len(y))
+        for _ in range(4):
+            slopes = np.linalg.solve(x.T * trust @ x + 1e-3 * np.eye(x.shape[1]), x.T * trust @ y)
+            sizes = np.abs(y - x @ slopes)
+            usual = max(np.quantile(sizes, 0.8), 0.1 * sizes.mean(), 1e-6)
+            trust = 1 / (1 + (sizes / usual) ** 2 / 4)
+        level = np.median((targets[0] - slopes[:-1] @ regressors)[:3])  # pyright: ignore
+        return evolve(
+            type(self)(Linear(slopes[None, :-1], np.array([level])), self.season),  # pyright: ignore
+            log_scale=np.log([0.7 * usual]),  # pyright: ignore
+            level_gain=np.asarray(self.level_gain * 0 + rng.normal(0, 1.5)),
+        )
+
+    def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
+        def completed(p: Parameter) -> Parameter:
+            if not p.name.startswith("partial("):
+                return p
+            lag = int(p.name[8:-1]) + 1
+            return p._replace(name=f"partial.L{lag}", normal=(0, PARTIAL_SCALE / lag))
+
+        return _with_priors(list(map(completed, super().describe(regressors, targets))))
+
+
+class SmoothedCounts(NegativeBinomial):
+    """One target, with the mean `exp(expert(x)) * (count + prior_count) / (exposure + prior_count / rate)`.
+
+    `count` and `exposure` are sums of the past targets and of their `exp(expert(x))`, in which each row
+    loses weight by the factor `discount` (Harvey and Fernandes, 1989). `rate` is their ratio over the
+    training rows, so the expert needs no intercept.
+    """
+
+    discount: Scalar = parameter("discount", transform="logit")
+    log_prior_count: Scalar = parameter("prior_count", transform="log")
+
+    constant: ClassVar[tuple[str, str]] = "intercept", "identity"
+    equation: ClassVar[str] = (
+        "y[t] ~ NegativeBinomial(mean exp(f(x[t])) * level[t], size), with the level smoothed exponentially"
+    )
+
+    def __init__(self, expert: Any):
+        self.expert, self.log_size = as_expert(expert), _usual("size")[0][None]
+        self.discount, self.log_prior_count = _usual("discount", "prior_count")
+
+    def recursion(self) -> Recursion:
+        discount, prior_count = jax.nn.sigmoid(self.discount), jnp.exp(self.log_prior_count)
+        size, limit = jnp.exp(self.log_size[0]), float(np.exp(NORMALS["limit"][0]))
+
+        def level(memory: Memory) -> Array:
+            count, exposure, _, rate = memory
+            return (count + prior_count) / (exposure + prior_count / rate)
+
+        def update(memory: Memory, output: Output, targets: Targets, present: Present) -> Memory:
+            mean, (count, exposure, unused, rate) = jnp.exp(output[0]), memory
+            error = targets[0] - mean
+            used = _limited(error, limit * jnp.sqrt(1 + mean + mean**2 / size), unused)
+            sums = [count + mean + used, exposure + mean / level(memory), error - used]
+            return jnp.where(present, jnp.vstack([discount * jnp.stack(sums), rate]), memory)
+
+        return Recursion(
+            lambda means: jnp.append(jnp.zeros(3), 1 if means is None else means[0] / means[1]),
+            lambda memory, plain: plain + jnp.log(level(memory))[None],
+            update,
+            lambda plain, targets: jnp.vstack([targets, jnp.exp(plain)]),
+        )
+
+    def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
+        return Family.starting_values(self, regressors, targets, weights, rng)
+
+    def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
+        return _with_priors(super().describe(regressors, targets))
+
+
+def _usual(*names: str) -> list[np.ndarray]:
+    return [np.asarray(NORMALS[name][0]) for name in names]
+
+
+def _with_priors(described: list[Parameter]) -> list[Parameter]:
+    return [
+        p if p.is_coefficient else p._replace(normal=NORMALS.get(p.name, p.normal))
+        for p in described
+    ]
+
+
+def _limited(error: Array, limit: Array, unused: Array) -> Array:
+    """About `error` within the limit. That widens by what the last error left unused, so a shift passes."""
+    limit = jnp.sqrt(limit**2 + 4 * unused**2)
+    return limit * jnp.tanh(error / limit)
+
+
+def _autoregression(partials: Float[Array, " lag"]) -> Float[Array, " lag"]:
+    """Its weights, from its partial autocorrelations, by the recursion of Durbin and Levinson."""
+    xp, weights = namespace(partials), partials[:1]
+    for lag in range(1, len(partials)):
+        weights = xp.append(weights - partials[lag] * weights[::-1], partials[lag])
+    return weights
