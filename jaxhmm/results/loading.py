@@ -43,7 +43,7 @@ def _result(fields: dict[str, Any], path: Any = None) -> Any:
     if "direct" in fields:
         with reading(path):
             parts = saving.decode(fields["direct"])
-            kind = SimpleFits if isinstance(parts[-1], Pooled) else DirectFit
+            kind: Any = SimpleFits if isinstance(parts[-1], Pooled) else DirectFit
             return kind(*parts, fields["data"], fields["appended"])
     if "each" in fields:
         scores = fields["scores"]

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.models.declarations import Parameter, parameter
+from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.experts.linear import Linear, as_expert
-from jaxhmm.models.families.base import Family, Output, Present, Targets
+from jaxhmm.models.families.base import Output, Present, Targets
 from jaxhmm.models.families.moving_variance import MovingVariance
 from jaxhmm.models.families.negative_binomial import NegativeBinomial
 from jaxhmm.models.families.recursion import Memory, Recursion
@@ -78,7 +79,7 @@ class Smoothing(MovingVariance):
     variance_persistence: Scalar = parameter("variance_persistence", transform="logit")
     log_limit: Scalar = parameter("limit", transform="log")
     log_excess_dof: Scalar = parameter("excess_dof", transform="log")
-    season: int = eqx.field(static=True)
+    season: int = eqx.field(static=True, default=1)
 
     equation: ClassVar[str] = (
         "y[t] = f(x[t]) + level[t] + season[t] + autoregressive Student-t errors, by exponential "
@@ -224,7 +225,9 @@ class SmoothedCounts(NegativeBinomial):
         )
 
     def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
-        return Family.starting_values(self, regressors, targets, weights, rng)
+        return evolve(
+            self, expert=self.expert.start(Sample(regressors, self.link(targets), weights), rng)
+        )
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
         return _with_priors(super().describe(regressors, targets))

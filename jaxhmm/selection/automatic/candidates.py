@@ -29,7 +29,7 @@ ROWS_FOR_A_LAG = 20
 # A longer season enters by its harmonics alone, and does not change.
 LONGEST_SMOOTHED = 60
 # Regimes and networks start with this weight, where a smoothing model has one.
-LONG_SHOT = 0.1
+LONG_SHOT = 0.2
 # A gain or a persistence is stored as log-odds, so these stand for zero and one.
 NONE, ALL = 1e-12, 1 - 1e-12
 

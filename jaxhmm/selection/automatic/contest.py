@@ -17,7 +17,7 @@ from jaxhmm.data.sequences import RowNumbers, openings, take
 from jaxhmm.direct.layout import Layout, layout_for
 from jaxhmm.direct.panel import Origins, Panel
 from jaxhmm.direct.settings import require_enough
-from jaxhmm.direct.smoothers import pooled_effects, smoothing_layout
+from jaxhmm.direct.smoothers import pooled_over, smoothing_layout
 from jaxhmm.fitting.direct import Validated, default_options, validated
 from jaxhmm.fitting.fit import quiet_fit
 from jaxhmm.fitting.multistart import Settings
@@ -131,10 +131,10 @@ class Contest:
         weights = stacked(distances, np.array([entries[name].weight for name in tried]), forecasts)
         trials = {name: each.trial for name, each in tried.items()}
         scores = stacking.scored(trials, weights, common, rows, horizon, self.season)
-        crps = pd.DataFrame(distances.crps.T, columns=pd.Index(tried))
+        crps: Any = pd.DataFrame(distances.crps.T, columns=pd.Index(tried))
         scores.insert(1, "relative_crps", crps.mean())
         winners = crps.groupby(series).mean().idxmin(axis=1)
-        return Outcome(list(tried), scores, len(rows), horizon, pd.Series(winners), left_out)
+        return Outcome(list(tried), scores, len(rows), horizon, winners, left_out)
 
     def _tried(self, horizon: int) -> tuple[dict[str, Predictions], dict[str, str]]:
         def attempt(entry: Entry) -> Predictions | str:
@@ -183,15 +183,12 @@ class Contest:
 
     @cached_property
     def _common(self) -> Design:
-        pairs = self._candidates if self.profile else []
-        profiles = (self._earlier_profile, self.profile) if pairs else ()
+        if self.profile is None:
+            return self.given
         reach = max(
-            (
-                self._columns(*each).longest_lag
-                for two in pairs
-                for each in zip(two, profiles, strict=True)
-            ),
-            default=0,
+            self._columns(each, profile).longest_lag
+            for pair in self._candidates
+            for each, profile in zip(pair, (self._earlier_profile, self.profile), strict=True)
         )
         columns = labels(self.given).columns
         return (
@@ -248,7 +245,7 @@ class Contest:
         """What the series share comes from all but their last rows, so many as are `held_out` of each."""
         panel = Panel(self.given, self._simple)
         ends = Origins(np.arange(len(panel.ends)), panel.ends - held_out)
-        return SimpleFits(self._simple, pooled_effects(panel, ends), self.given)
+        return SimpleFits(self._simple, pooled_over(panel, ends), self.given)
 
     def _simple_tried(self) -> Predictor:
         counts = np.add.reduceat(self._is_held_out, np.flatnonzero(self.given.first), dtype=int)

@@ -191,9 +191,11 @@ class _Series:
             self.values - np.fmax.reduce(neighbours), np.fmin.reduce(neighbours) - self.values
         )
         changes = pd.DataFrame(np.abs(self.values - before).T)
-        nearby = 1.5 * changes.rolling(25, 4, center=True).quantile(0.75).to_numpy()
+        nearby = 1.5 * np.asarray(changes.rolling(25, 4, center=True).quantile(0.75))
         # Where most changes are zero, the others tell what is large.
-        overall = np.fmax(changes.quantile(0.9), 2 * changes[changes > 0].median()).to_numpy()
+        overall = np.fmax(
+            np.asarray(changes.quantile(0.9)), 2 * np.asarray(changes[changes > 0].median())
+        )
         large = np.fmin.reduce(np.fmax(nearby, overall), 1)
         is_far = ~is_rounding(distances, self.values) & (distances > FAR * large)
         return np.flatnonzero(is_far)[np.argsort(-distances[is_far])]
@@ -323,4 +325,4 @@ class _Series:
         spreads = np.abs(table).max(0, initial=0)
         table *= ~is_rounding(spreads, sizes)
         table[:, 1:] /= spreads[1:].clip(1e-300)
-        return table, whole
+        return table, np.asarray(whole)

@@ -1,6 +1,7 @@
 """What `autofit` chose, in plain words."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import pandas as pd
 
@@ -96,9 +97,10 @@ def _trial(contest: Contest, outcome: Outcome) -> str:
 def _winners(contest: Contest, outcome: Outcome) -> str:
     if len(outcome.winners) < 2 or len(outcome.names) < 2:
         return ""
-    names, each = sequence_names(contest.given), []
+    names: Any = sequence_names(contest.given)
+    each = []
     for name in outcome.names:
-        own = names[outcome.winners.index[outcome.winners == name]]
+        own = names[[number for number, best in outcome.winners.items() if best == name]].tolist()
         each.append(
             f"{name}, {len(own):,} series" + f" ({_some([*map(str, own)])})" * bool(len(own))
         )

@@ -15,8 +15,9 @@ from jaxhmm.support.compiling import float64
 
 # A prediction stands as equal masses at these quantiles. If it is simulated, it has so many paths.
 LEVELS, PATHS = ((np.arange(10) + 0.5) / 10).tolist(), 256
-# A CRPS that is 1% lower on one forecast counts as this many hundredths of a unit of log-likelihood.
-EVIDENCE = 1.0
+# On one forecast, a CRPS that is 1% lower is worth about 0.01 of log-likelihood. Only this share of that is
+# trusted, since the best model of one period is seldom the best of the next.
+EVIDENCE = 0.5
 
 
 class Predictions(NamedTuple):
