@@ -9,12 +9,12 @@ from jaxhmm.direct.calibration import Calibration
 from jaxhmm.direct.layout import Layout
 from jaxhmm.direct.network import Layer, Network
 from jaxhmm.direct.settings import DirectOptions
-from jaxhmm.direct.smoothers import Pooled
+from jaxhmm.direct.smoothers import Shared
 from jaxhmm.direct.training import Trained
 
 KINDS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Calibration, Clock, DirectOptions, Layer, Layout, Network, Pooled, Trained)
+    for kind in (Calibration, Clock, DirectOptions, Layer, Layout, Network, Shared, Trained)
 }
 
 

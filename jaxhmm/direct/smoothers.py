@@ -34,7 +34,7 @@ CYCLE_DECAY = 0.8
 BLOCK = 1 << 18
 
 
-class Pooled(NamedTuple):
+class Shared(NamedTuple):
     """What is usual in a panel: the probability of each gain, and the effect of each known input.
 
     An effect is that of the standardised input, in units of a series' changes.
@@ -52,7 +52,7 @@ def smoothing_layout(layout: Layout) -> Layout:
     return layout._replace(cycles=cycles, longer_seasons=longer, clock=None, frequencies=())
 
 
-def pooled_over(panel: Panel, ends: Origins) -> Pooled:
+def shared_by(panel: Panel, ends: Origins) -> Shared:
     """From the windows before these `ends`, or of very many from an even sample."""
     layout, ends = panel.layout, ends.part(slice(None, None, 1 + len(ends.rows) // 1000))
     y, x = panel.targets(ends, -layout.span, 0), panel.inputs(ends, layout.known, -layout.span, 0)
@@ -61,13 +61,13 @@ def pooled_over(panel: Panel, ends: Origins) -> Pooled:
     adjusted = _Adjusted.of(y, x, x[:, :0], layout, effects)
     found = Smoothed.of(adjusted.y, adjusted.usual, layout.season)
     # One more series, which favours no gain, keeps each gain possible.
-    return Pooled(stacking_weights(found.log_likelihoods[0, 0], 1 / len(GAINS)), effects)
+    return Shared(stacking_weights(found.log_likelihoods[0, 0], 1 / len(GAINS)), effects)
 
 
 @dataclass(frozen=True, eq=False)
 class SmoothingForecaster(WindowForecaster):
     layout: Layout
-    pooled: Pooled
+    shared: Shared
     training: Design
     appended: Design | None = None
 
@@ -89,9 +89,9 @@ class SmoothingForecaster(WindowForecaster):
                 panel.targets(own, -layout.span, 0),
                 panel.inputs(own, layout.known, -layout.span, 0),
             )
-            adjusted = _Adjusted.of(y, x, future[:, : steps.stop], layout, self.pooled.effects)
+            adjusted = _Adjusted.of(y, x, future[:, : steps.stop], layout, self.shared.effects)
             smoothed = Smoothed.of(adjusted.y, adjusted.usual, layout.season)
-            found = adjusted.restored(*smoothed.forecasts(steps.stop, self.pooled.gains))
+            found = adjusted.restored(*smoothed.forecasts(steps.stop, self.shared.gains))
             parts.append(np.array(found)[:, :, steps])
         locations, scales = np.concatenate(parts, 3).swapaxes(2, 3).reshape(2, TRENDS, -1)
         found = StudentMixture(

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxhmm.data.design import Design
 from jaxhmm.direct import saving
-from jaxhmm.direct.smoothers import Pooled
+from jaxhmm.direct.smoothers import Shared
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.combination import Combination
 from jaxhmm.results.direct import DirectFit
@@ -43,7 +43,7 @@ def _result(fields: dict[str, Any], path: Any = None) -> Any:
     if "direct" in fields:
         with reading(path):
             parts = saving.decode(fields["direct"])
-            kind: Any = SimpleFits if isinstance(parts[-1], Pooled) else DirectFit
+            kind: Any = SimpleFits if isinstance(parts[-1], Shared) else DirectFit
             return kind(*parts, fields["data"], fields["appended"])
     if "each" in fields:
         scores = fields["scores"]

@@ -7,7 +7,7 @@ from typing import Any
 from jaxhmm.data.design import Design, labels
 from jaxhmm.direct import saving
 from jaxhmm.direct.layout import Layout
-from jaxhmm.direct.smoothers import Pooled, SmoothingForecaster
+from jaxhmm.direct.smoothers import Shared, SmoothingForecaster
 from jaxhmm.results.summary import summarise_facts
 from jaxhmm.results.windowed import WindowFit, appended_rows
 from jaxhmm.storage.fits import encode_data
@@ -21,7 +21,7 @@ class SimpleFits(WindowFit):
     """
 
     _layout: Layout
-    _pooled: Pooled
+    _shared: Shared
     _training: Design
     _appended: Design | None = None
 
@@ -44,8 +44,8 @@ class SimpleFits(WindowFit):
 
     @cached_property
     def _predictor(self) -> SmoothingForecaster:
-        return SmoothingForecaster(self._layout, self._pooled, self._training, self._appended)
+        return SmoothingForecaster(self._layout, self._shared, self._training, self._appended)
 
     def _document(self) -> dict[str, Any]:
-        parts = saving.encode((self._layout, self._pooled))
+        parts = saving.encode((self._layout, self._shared))
         return {"direct": parts} | encode_data(self._training, self._appended)

@@ -17,7 +17,7 @@ from jaxhmm.data.sequences import RowNumbers, openings, take
 from jaxhmm.direct.layout import Layout, layout_for
 from jaxhmm.direct.panel import Origins, Panel
 from jaxhmm.direct.settings import require_enough
-from jaxhmm.direct.smoothers import pooled_over, smoothing_layout
+from jaxhmm.direct.smoothers import shared_by, smoothing_layout
 from jaxhmm.fitting.direct import Validated, default_options, validated
 from jaxhmm.fitting.fit import quiet_fit
 from jaxhmm.fitting.multistart import Settings
@@ -245,7 +245,7 @@ class Contest:
         """What the series share comes from all but their last rows, so many as are `held_out` of each."""
         panel = Panel(self.given, self._simple)
         ends = Origins(np.arange(len(panel.ends)), panel.ends - held_out)
-        return SimpleFits(self._simple, pooled_over(panel, ends), self.given)
+        return SimpleFits(self._simple, shared_by(panel, ends), self.given)
 
     def _simple_tried(self) -> Predictor:
         counts = np.add.reduceat(self._is_held_out, np.flatnonzero(self.given.first), dtype=int)
