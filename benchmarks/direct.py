@@ -1,4 +1,4 @@
-"""`fit_direct` beside seasonal naive, AutoETS and Chronos-2: `python -m benchmarks.direct FOLDER [STUDY]`.
+"""`fit_direct` and `autofit` beside their peers: `python -m benchmarks.direct FOLDER [STUDY]`.
 
 FOLDER holds the M4 hourly files and the ozone file. A study is `sets` or `large`. `PEER_PYTHON` and
 `CHRONOS_PYTHON` name interpreters with statsforecast and chronos-forecasting, as `make direct` sets them.
@@ -11,6 +11,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -38,23 +39,27 @@ def scores(case, quantiles):
     return found | {"loss": losses[seen].mean(), "top": losses[is_high].mean()}
 
 
-def fitted(case, **options):
+def fitted(case, method):
+    function = jh.autofit if method == "autofit" else partial(jh.fit_direct, regimes=int(method))
     if isinstance(case, Competition):
-        return jh.fit_direct(
-            case.pasts, horizon=case.futures.shape[1], season=case.season, **options
-        )
+        lengths = [len(y) for y in case.pasts]
+        series = np.arange(len(lengths)).repeat(lengths)
+        table = pd.DataFrame({"series": series, "y": np.concatenate(case.pasts)})
+        return function(table, by="series", horizon=case.futures.shape[1], season=case.season)
     past, roles = case.table[: case.origins[0]], {"inputs": case.known, "past_inputs": case.past}
-    return jh.fit_direct(past, horizon=24, target=past.columns[0], **roles, **options)
+    return function(past, horizon=24, target=past.columns[0], **roles)
 
 
-def ours(name, folder, regimes):
+def ours(name, folder, method):
+    """`method` is "autofit", or the number of regimes of `fit_direct`."""
     case = load(name, folder)
     shape, given = (*case.futures.shape, -1), {}
     if not isinstance(case, Competition):
         given["data"] = {origin: case.table[origin - 1024 : origin] for origin in case.origins}
         given["inputs"] = case.table[case.known] if case.known else None
-    result = fitted(case, regimes=int(regimes))
-    answer = result.forecast(result.horizon, quantiles=LEVELS, samples=200, **given)
+    result = fitted(case, method)
+    print(result, file=sys.stderr, flush=True)
+    answer = result.forecast(shape[1], quantiles=LEVELS, samples=200, **given)
     totals, total = (
         answer.filter(like="sample").to_numpy().reshape(shape).sum(1),
         case.futures.sum(1),
@@ -105,8 +110,9 @@ def sets(folder):
     rows = []
     for name in NAMES:
         case, found = load(name, folder), {}
-        for title, regimes in [("`fit_direct`", 3), *[("With one regime", 1)] * (name == "Ozone")]:
-            own, took = in_process("direct", "ours", name, folder, regimes)
+        methods = [("`fit_direct`", 3), *[("With one regime", 1)] * (name == "Ozone")]
+        for title, method in [*methods, ("`autofit`", "autofit")]:
+            own, took = in_process("direct", "ours", name, folder, method)
             found[title] = own | {"seconds": took}
         found["Seasonal naive"] = naive(case)
         for title, (kind, variable) in PEERS.items():

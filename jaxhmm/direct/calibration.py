@@ -12,6 +12,8 @@ from jaxhmm.direct import noise
 from jaxhmm.direct.network import Prediction, Targets, mixed
 
 DEGREES = 4, 6, 10, 30
+# A network that has few rows to learn from may still be gaining when its scales are three times too small.
+LOG_WIDTHS = 0, 0.15, 0.3, 0.5, 0.75, 1, 1.3
 
 
 class Calibration(NamedTuple):
@@ -35,7 +37,7 @@ class Calibration(NamedTuple):
 
 def validation_loss(prediction: Prediction, targets: Targets) -> float:
     """Minus the mean log-density, at the best of a few widths, since calibration will mend the width."""
-    each = [_loss(prediction, targets, np.array([log_width])) for log_width in (0, 0.15, 0.3, 0.5)]
+    each = [_loss(prediction, targets, np.array([log_width])) for log_width in LOG_WIDTHS]
     return float(np.nan_to_num(min(each), nan=np.inf))
 
 
@@ -91,6 +93,19 @@ def widened_for_few(
 
     widths = [*(best_widths(*shortened(count)) for count in few), np.ones_like(calibration.widths)]
     return calibration._replace(few=(*few, 3 * season + 3), few_widths=np.column_stack(widths))
+
+
+def carried_over(calibration: Calibration, before: Prediction, after: Prediction) -> Calibration:
+    """The widths for a network `after` it has trained on the validation rows, less what its scales grew.
+
+    It has then learnt how large their errors are, and the widths from `before` would count that twice.
+    Scales that shrink are left so, since more training also makes the errors smaller.
+    """
+    old, new = (
+        (np.exp(each.log_shares)[:, None] * each.log_scales).sum(0) for each in (before, after)
+    )
+    growth = np.exp(np.median(new - old, 1).clip(0))
+    return calibration._replace(widths=calibration.widths / growth)
 
 
 def _loss(

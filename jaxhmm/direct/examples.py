@@ -15,6 +15,8 @@ from jaxhmm.direct.windows import Features, windows_at
 VALIDATION_FORECASTS, VALIDATION_SHARE = 400, 0.2
 # About so many of its values are scored at each check.
 VALIDATION_VALUES = 40_000
+# So many windows stand for those from which the forecasts will be made.
+LATEST_WINDOWS = 400
 # An origin lies at u to this power along its series, for a uniform u, which favours the later rows.
 RECENCY = 0.6
 Rows = Int[np.ndarray, " series"]
@@ -62,6 +64,14 @@ class Source:
         rows = self.cuts[series] + chosen - (counts.cumsum() - counts)[series]
         depths = np.full(len(rows), depth) if depth else None
         return self._examples(Origins(series, rows, depths), self._ends, rng)
+
+    def latest(self, rng: np.random.Generator) -> Features:
+        """The windows most like those of a forecast: at the ends of the series, or of a few, just before."""
+        series = rng.permutation(np.flatnonzero(self.cuts < self._ends))
+        back, places = np.divmod(np.arange(LATEST_WINDOWS), len(series))
+        series = series[places]
+        rows = np.maximum(self._ends[series] - back, self.cuts[series])
+        return windows_at(self.panel, Origins(series, rows), np.float32).features
 
     def _drawn(self, ends: Rows, count: int, rng: np.random.Generator) -> Origins:
         """A series comes in proportion to the root of its length, between equal series and equal rows."""

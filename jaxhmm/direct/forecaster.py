@@ -14,6 +14,7 @@ from jaxhmm.direct.training import Trained
 from jaxhmm.direct.windowed import BLOCK, WindowForecaster
 from jaxhmm.direct.windows import windows_at
 from jaxhmm.forecasting.predictor import Predictor, Sampling
+from jaxhmm.support.messages import DataWarning, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,18 @@ class NetworkForecaster(WindowForecaster):
 
     def correlation(self, steps: int) -> Float[np.ndarray, "step step"]:
         return self.trained.calibration.correlation[:steps, :steps]
+
+    def check_origins(self, panel: Panel, ends: Origins) -> None:
+        if not self.layout.steady:
+            return
+        low, high = np.nanmin(self.training.targets), np.nanmax(self.training.targets)
+        values = panel.targets(ends, -self.layout.lags, 0)
+        if (2 * ((values < low) | (values > high)).sum(0) > np.isfinite(values).sum(0)).any():
+            warn(
+                f"The network has learnt from one series that kept between {low:g} and {high:g}, but most "
+                "of the latest values lie outside that range. Fit it again, with these rows.",
+                DataWarning,
+            )
 
     def predicted(
         self, panel: Panel, origins: Origins, ahead: Ahead | None, steps: slice, sampling: Sampling

@@ -18,6 +18,17 @@ CYCLES = 14
 LONGEST_READ = 336
 # Whole numbers with a lower median are counts.
 LARGE_COUNT = 50
+# A series is steady if each quarter of it has at least this share of its cycles on either side of the median.
+EITHER_SIDE = 0.1
+# It needs so many cycles too. Fewer, such as the days of one year, may not have shown all its levels.
+STEADY_CYCLES = 400
+
+
+class Steady(NamedTuple):
+    """The `level` to which a series keeps returning, and the mean size of its seasonal differences."""
+
+    level: float
+    unit: float
 
 
 class Layout(NamedTuple):
@@ -36,6 +47,7 @@ class Layout(NamedTuple):
         volatility: the usual size of a step, over that of its two values.
         is_count, is_bounded: whether the values are small whole numbers, and whether none is negative.
         has_zeros: whether they are bounded, and some are zero.
+        steady: the units of all the windows, if the data are one series that keeps to a level.
     """
 
     horizon: int
@@ -55,6 +67,7 @@ class Layout(NamedTuple):
     is_count: bool
     is_bounded: bool
     has_zeros: bool
+    steady: Steady | None = None
 
     @property
     def seasons(self) -> tuple[int, ...]:
@@ -96,11 +109,11 @@ def layout_for(
     some = np.abs(values[:: 1 + len(values) // 100_000])
     least = np.nanmin(values)
     is_whole = least >= 0 and np.array_equal(values, np.round(values), equal_nan=True)
+    periods = periods_of(times) if seasons is None else seasons
+    window = _window(horizon, periods, length, len(data), lags)
     return Layout(
         horizon,
-        *_window(
-            horizon, periods_of(times) if seasons is None else seasons, length, len(data), lags
-        ),
+        *window,
         known,
         only_past,
         constant,
@@ -113,6 +126,7 @@ def layout_for(
         is_count=bool(is_whole and np.nanmedian(some) < LARGE_COUNT),
         is_bounded=bool(least >= 0),
         has_zeros=bool(least == 0),
+        steady=_steady(values, window[1]) if len(begins) == 1 else None,
     )
 
 
@@ -125,6 +139,21 @@ def _volatility(values: Float[np.ndarray, " row"], first: np.ndarray) -> float:
     sizes = np.abs(values[rows]) + np.abs(values[rows - 1])
     rows, sizes = (each[(sizes > 0) & ~first[rows]] for each in (rows, sizes))
     return float(np.mean(2 * np.abs(values[rows] - values[rows - 1]) / sizes)) if len(rows) else 1.0
+
+
+def _steady(values: Float[np.ndarray, " row"], season: int) -> Steady | None:
+    """It judges by the means of whole cycles, since a strong season would hide a trend."""
+    cycles = pd.DataFrame(values[len(values) % season :].reshape(-1, season))
+    means = (cycles - cycles.mean()).mean(axis=1).dropna().to_numpy()
+    unit = float(np.nan_to_num(pd.Series(values).diff(season).abs().mean()))
+    if len(means) < STEADY_CYCLES or unit == 0:
+        return None
+    for part in np.array_split(means - np.median(means), 4):
+        # A random walk may lie on both sides too, but seldom crosses as often as the root of its length.
+        wanders = np.count_nonzero(np.diff(part > 0)) < math.sqrt(len(part))
+        if wanders or min((part >= 0).mean(), (part <= 0).mean()) < EITHER_SIDE:
+            return None
+    return Steady(float(np.nanmedian(values)), unit)
 
 
 def _window(

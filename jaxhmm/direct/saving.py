@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.direct.calibration import Calibration
-from jaxhmm.direct.layout import Layout
+from jaxhmm.direct.layout import Layout, Steady
 from jaxhmm.direct.network import Layer, Network
 from jaxhmm.direct.settings import DirectOptions
 from jaxhmm.direct.smoothers import Shared
@@ -14,7 +14,7 @@ from jaxhmm.direct.training import Trained
 
 KINDS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Calibration, Clock, DirectOptions, Layer, Layout, Network, Shared, Trained)
+    for kind in (Calibration, Clock, DirectOptions, Layer, Layout, Network, Shared, Steady, Trained)
 }
 
 

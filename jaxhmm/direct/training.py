@@ -10,7 +10,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float
 
-from jaxhmm.direct.calibration import Calibration, calibrated, validation_loss, widened_for_few
+from jaxhmm.direct.calibration import (
+    Calibration,
+    calibrated,
+    carried_over,
+    validation_loss,
+    widened_for_few,
+)
 from jaxhmm.direct.examples import Examples, Source
 from jaxhmm.direct.network import Network, Prediction, Targets, initial_network, loss, pooled
 from jaxhmm.models.batching import stack
@@ -128,10 +134,10 @@ def train(
         source.panel.layout.season,
         lambda depth: predicted(source.validation(rng, depth)),
     )
-    trained = Trained(
-        done.state.average, calibration, done.losses, (first, second), source.validation_rows
-    )
-    return trained, trained._replace(networks=done.best)
+    earlier = Trained(done.best, calibration, done.losses, (first, second), source.validation_rows)
+    latest, networks = source.latest(rng), done.state.average
+    calibration = carried_over(calibration, pooled(done.best, latest), pooled(networks, latest))
+    return earlier._replace(networks=networks, calibration=calibration), earlier
 
 
 def _best(losses: Float[np.ndarray, " check"]) -> int:

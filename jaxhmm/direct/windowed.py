@@ -44,6 +44,9 @@ class WindowForecaster(Predictor):
     def correlation(self, steps: int) -> Float[np.ndarray, "step step"]:
         """That of the normal scores of a forecast's steps."""
 
+    def check_origins(self, panel: Panel, ends: Origins) -> None:
+        """Warn if a forecast from these `ends` needs care."""
+
     @cached_property
     def support(self) -> Support:  # pyright: ignore[reportIncompatibleMethodOverride]
         layout = self.layout
@@ -116,6 +119,7 @@ class WindowForecaster(Predictor):
         count = len(rows) // steps
         self._point_out_changed_constants(data, steps, inputs, panel.constants[:, -count:])
         ends = Origins(np.arange(len(panel.ends)), panel.ends).part(slice(-count, None))
+        self.check_origins(panel, ends)
         places = tuple(range(len(known := list(self.layout.known))))
         own = {"centres": self.layout.centres[known], "spreads": self.layout.spreads[known]}
         future = Panel(rows, self.layout._replace(known=places, past=(), constant=(), **own))

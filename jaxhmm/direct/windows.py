@@ -1,7 +1,8 @@
 """The past of each origin, in units of its own, as the network reads it.
 
 A window's unit is the mean size of its seasonal differences, and its zero is the seasonal naive forecast.
-So series of any level and scale look alike. Arrays have the window on their last axis.
+So series of any level and scale look alike. But what follows in a steady series depends on how high it is,
+which that would hide, so its windows share one level and one unit. Arrays have the window on their last axis.
 """
 
 import functools
@@ -66,6 +67,8 @@ def windows_at(panel: Panel, origins: Origins, dtype: Any, ahead: Ahead | None =
     usual = np.where(seen[-lags:].sum(0) > FEW, spread, usual).astype(dtype)
     roughness = _size(steps[-lags:], has_step[-lags:], usual)
     unit = _size(changes[-lags:], has_change[-lags:], roughness)
+    if layout.steady:
+        unit = layout.steady.unit / extent
     # A stretch that never changes has no unit of its own, and takes a share of the whole window's extent.
     unit = unit + 0.002 * spread + 0.05 * (unit < 1e-7) + (0.05 / extent * layout.is_count)
     unit = unit.astype(dtype)
@@ -103,9 +106,18 @@ def windows_at(panel: Panel, origins: Origins, dtype: Any, ahead: Ahead | None =
         _mean(np.abs(_differences(adjusted, seen, 1)[0][-lags:]), has_step[-lags:], unit),
         np.abs(level - zero),
     ]
+    if layout.steady:
+        centre = np.nan_to_num((layout.steady.level - last) / extent).astype(dtype)
+        heights = (y - centre) * seen / unit / 2
+        latest = [heights[-lags:], _weighted(bins, heights) / counts.clip(1e-9)]
+        step_features += [((base - centre) / unit / 2)[None]]
+    else:
+        latest = [
+            ((y - level) * seen)[-lags:] / spread / 2,
+            _softened(changes[-lags:] / unit, 2) / 2,
+        ]
     context = [
-        ((y - level) * seen)[-lags:] / spread / 2,
-        _softened(changes[-lags:] / unit, 2) / 2,
+        *latest,
         _softened(_weighted(bins, (adjusted - level) * seen) / counts.clip(1e-9) / unit, 2) / 2,
         counts,
         np.log(np.array(sizes) / unit + 0.05),

@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy.signal import lfilter
 
 import jaxhmm as jh
 from jaxhmm.data import bulk, future
+from jaxhmm.direct.layout import layout_for
 from jaxhmm.running.checkpoint import Checkpoint
 from tests.direct.shops import (
     DAYS,
@@ -56,6 +58,39 @@ def test_the_bands_of_each_step_and_of_the_total_cover_what_they_claim(unseen):
     low, high = np.quantile(answers[..., 3:].sum(1), [0.1, 0.9], 1)
     # Independent steps would cover about 55%.
     assert ((low < truth.sum(1)) & (truth.sum(1) < high)).mean() == pytest.approx(0.8, abs=0.07)
+
+
+def test_errors_that_grew_in_the_validation_period_widen_the_bands_only_once():
+    rng = np.random.default_rng(0)
+    steps = rng.normal(size=(1000, 16)) * np.repeat([1, 3], [12, 4])
+    result = jh.fit_direct(list(steps.cumsum(1)), horizon=4, max_iterations=400, **SMALL)
+    # They grow once more, to three times their size so far.
+    later = 3 * steps.std() * rng.normal(size=(1000, 4))
+    truth = (steps.sum(1)[:, None] + later.cumsum(1)).ravel()
+    table = result.forecast(4, quantiles=(0.1, 0.9))
+    covered = (table["q0.1"] < truth) & (truth < table["q0.9"])
+    assert covered.mean() == pytest.approx(0.8, abs=0.05)
+
+
+def test_a_steady_series_is_drawn_back_to_its_level_and_another_level_gets_a_warning():
+    y = lfilter([1], [1, -0.97], np.random.default_rng(0).normal(size=24_000))
+    result = jh.fit_direct(1e9 + y[:20_000], horizon=20, max_iterations=300, **SMALL)
+    found = result.predict(1e9 + y[20_000:], horizon=20)["mean"].to_numpy()[200:] - 1e9
+    best = 0.97**20 * y[20_180:-20]
+    assert np.abs(found - best).mean() < 0.5
+    with pytest.warns(jh.DataWarning, match="outside that range"):
+        result.forecast(1, data=y[:200])
+
+
+def test_a_hidden_trend_a_random_walk_a_short_series_and_a_panel_are_not_steady():
+    def steady(data):
+        design = bulk.series_design(data, target=None, inputs=None, by=None, freq=None)
+        return layout_for(design, 12, (12,), None, ()).steady
+
+    shocks, times = np.random.default_rng(0).normal(size=6000), np.arange(6000)
+    y = 50 * np.sin(2 * np.pi * times / 12) + shocks
+    assert steady(y).unit == pytest.approx(2 / np.sqrt(np.pi), rel=0.1)
+    assert not any(map(steady, [y + times / 1000, shocks.cumsum(), y[:4000], [y, y]]))
 
 
 def test_an_input_moves_its_own_step_by_its_effect_and_no_earlier_step():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxhmm.direct import network, noise
-from jaxhmm.direct.calibration import DEGREES, calibrated
+from jaxhmm.direct.calibration import DEGREES, calibrated, validation_loss
 from jaxhmm.direct.examples import Source
 from jaxhmm.direct.panel import Panel
 from jaxhmm.results.predicting import predictor_of
@@ -34,6 +34,18 @@ def test_the_network_is_the_same_on_numpy_and_on_jax_and_its_mixture_is_scipys()
     densities = stats.t.pdf(targets.values, network.DEGREES, prediction.locations, scales)
     expected = np.log((shares[:, None] * densities).sum(0))
     assert_allclose(network.mixed(prediction, targets), expected, atol=1e-4)
+
+
+def test_stopping_prefers_smaller_errors_even_if_their_scales_are_far_too_small():
+    values = np.random.default_rng(0).standard_t(4, (4, 2000))
+    zeros = np.zeros((1, *values.shape))
+
+    def scored(size, scale):
+        targets = network.Targets(size * values, np.isfinite(values), None, np.ones(2000))
+        prediction = network.Prediction(zeros[:, 0], zeros, zeros + np.log(scale))
+        return validation_loss(prediction, targets)
+
+    assert scored(0.9, 0.3) < scored(1, 1)
 
 
 def test_calibration_finds_the_width_the_tails_and_the_correlation_of_the_errors():
