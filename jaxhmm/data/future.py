@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,14 @@ from jaxhmm.data.design import Design, Labels, from_labels, labels
 from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.matching import future_rows
 from jaxhmm.data.panels import plain_name, split
-from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
+from jaxhmm.data.sequences import each_sequence, longest_times, sequence_names, without_names
 from jaxhmm.data.text import encoded
+from jaxhmm.data.times.calendar import share_of_steps, usual_step
 from jaxhmm.data.times.continuation import continue_index
 from jaxhmm.data.times.dates import is_row_numbers
+
+# Fewer rows than a week has cannot show a weekend.
+WEEK = 7
 
 
 def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
@@ -34,13 +39,26 @@ def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
             )
         yield _extend(parts[-1], steps, needed, *given.values())
         return
+    longest = longest_times(data)
     for name, part in zip(names, parts, strict=True):
         if name not in given and None not in given:
             raise ValueError(
                 f"inputs= has no rows for sequence {name!r}. To forecast only some sequences, "
                 "pass those as data=."
             )
-        yield _extend(part, steps, needed, given.get(name, given.get(None)), name)
+        yield _extend(part, steps, needed, given.get(name, given.get(None)), name, longest)
+
+
+def _step_of(times: pd.Index, freq: Any, longest: Any) -> Any:
+    """A sequence with too few `times` to show its calendar takes the usual step of the panel's `longest`."""
+    if (
+        freq is not None
+        or not isinstance(longest, pd.DatetimeIndex)
+        or not len(times) < min(len(longest), WEEK)
+    ):
+        return freq
+    step = usual_step(longest)
+    return step if len(times) == 1 or share_of_steps(times, step) == 1 else None
 
 
 def future_design(data: Design, steps: int, inputs: Any) -> Design:
@@ -77,8 +95,11 @@ def _futures_in_bulk(data: Design, steps: int, inputs: Any) -> pd.DataFrame | No
     else:
         endings = pd.factorize(last)[0]
         longest = pd.Series(ends - begins).groupby(endings).idxmax()
+        calendar = longest_times(data)
         pasts = (times[codes[source.positions[begins[i] : ends[i]]]] for i in longest)
-        first, *others = (continue_index(past, steps, columns.freq) for past in pasts)
+        first, *others = (
+            continue_index(past, steps, _step_of(past, columns.freq, calendar)) for past in pasts
+        )
         places, ahead = first.append(others).factorize(sort=True)
         places = places.reshape(-1, steps)[endings].ravel()
     series = np.arange(len(begins)).repeat(steps)
@@ -172,17 +193,23 @@ def _as_frame(inputs: Any, wanted: list[Any]) -> Any:
 
 
 def _extend(
-    data: Design, steps: int, needed: dict[Any, int], given: pd.DataFrame | None, name: Any = None
+    data: Design,
+    steps: int,
+    needed: dict[Any, int],
+    given: pd.DataFrame | None,
+    name: Any = None,
+    longest: Any = None,
 ) -> Design:
     source = labels(data)
     columns, of = source.columns, "" if name is None else f" of sequence {name!r}"
     kept = slice(source.positions[0] - columns.longest_lag, source.positions[-1] + 1)
     past = source.table.iloc[kept]
     past = past.set_axis(without_names(past.index, source))
+    freq = _step_of(past.index, columns.freq, longest)
     if given is None:
-        index, given = continue_index(past.index, steps, columns.freq), pd.DataFrame()
+        index, given = continue_index(past.index, steps, freq), pd.DataFrame()
     else:
-        index, given = future_rows(given, past, steps, columns)
+        index, given = future_rows(given, past, steps, replace(columns, freq=freq))
     future = pd.DataFrame(np.nan, index, past.columns)
 
     needed = {column: rows for column, rows in needed.items() if rows > 0}

@@ -1,12 +1,13 @@
-"""Exponential smoothing of many windows at once, under three trends and each gain on a grid."""
+"""Exponential smoothing of many windows at once, under four trends and each gain on a grid."""
 
 from collections import deque
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its submodules load on first use.
 from jaxtyping import Float
 
-from jaxhmm.support.spreads import mean_of
+from jaxhmm.support.spreads import mean_of, quantile_of
 
 Rows = Float[np.ndarray, "row window"]
 Each = Float[np.ndarray, " window"]
@@ -16,9 +17,11 @@ Forecasts = Float[np.ndarray, "trend step window"]
 GAINS = np.array([0.02, 0.08, 0.17, 0.3, 0.5, 0.75, 1.0])[:, None]
 # For each trend: the share of the window's slope that is its drift, and the gain of its own damped slope.
 # The second is close to the theta method (Hyndman and Billah, 2003).
-TRENDS, DAMPING = 3, 0.9
-DRIFTS = np.array([0, 0.6, 0])[:, None, None]
-SLOPE_GAINS = np.array([0, 0, 0.12])[:, None, None] * GAINS
+TRENDS, DAMPING = 4, 0.9
+DRIFTS = np.array([0, 0.5, 1, 0])[:, None, None]
+SLOPE_GAINS = np.array([0, 0, 0, 0.12])[:, None, None] * GAINS
+# A trend is weighted by this power of its likelihood, since the best of the past is seldom the best ahead.
+TRUST = 0.15
 # The share of its weight that a squared error keeps with each later row.
 DECAY = 0.985
 # What the panel says of a series' noise and of its inputs' effects is worth so many of its own rows.
@@ -61,7 +64,7 @@ class Smoothed(NamedTuple):
                 level + np.maximum(GAINS, 1 / count.clip(1)) * used + slope + drift * (count > 0)
             )
             awaited.append((level + _reached(far - 1) * slope + (far - 1) * drift, count > 0))
-        lacking = (BORROWED - rows[0]).clip(0)
+        lacking = (BORROWED - (count - 1).clip(0)).clip(0)
         near = (
             (squares[0] + lacking * usual**2) / (rows[0] + lacking) + (1e-4 * usual) ** 2 + 1e-300
         )
@@ -77,8 +80,8 @@ class Smoothed(NamedTuple):
 
     def forecasts(
         self, steps: int, prior: Float[np.ndarray, " gain"]
-    ) -> tuple[Forecasts, Forecasts]:
-        """The mean and the variance under each trend. The errors `far` ahead count more at each step."""
+    ) -> tuple[Forecasts, Forecasts, Forecasts]:
+        """Each trend's share, mean and variance. The errors `far` ahead count more at each step."""
         ahead = np.arange(steps)[:, None]
         blend = (ahead / (self.far - 1)).clip(max=1) ** 0.5
 
@@ -86,8 +89,8 @@ class Smoothed(NamedTuple):
             return (1 - blend) * pair[0, :, :, None] + blend * pair[1, :, :, None]
 
         odds = blended(self.log_likelihoods) + np.log(prior)[:, None, None]
-        shares = np.exp(odds - odds.max(1, keepdims=True))
-        shares /= shares.sum(1, keepdims=True)
+        evidence = scipy.special.logsumexp(odds, 1)
+        shares = np.exp(odds - evidence[:, None])
         level, slope, drift = (each[:, :, None] for each in self[:3])
         means = level + _reached(ahead) * slope + ahead * drift
         shocks = np.array([self.noise[0], self.noise[1] / _growth(self.far)[:, :, -1]])
@@ -95,7 +98,11 @@ class Smoothed(NamedTuple):
         variances = np.exp(blended(np.log(shocks))) * _growth(steps) * (1 + 3 / (self.n_values + 2))
         mean = (shares * means).sum(1)
         variance = (shares * (variances + (means - mean[:, None]) ** 2)).sum(1)
-        return np.where(self.n_values > 0, mean, np.nan), variance
+        return (
+            scipy.special.softmax(TRUST * evidence, 0),
+            np.where(self.n_values > 0, mean, np.nan),
+            variance,
+        )
 
 
 def _reached(steps: np.ndarray | int) -> np.ndarray:
@@ -113,7 +120,6 @@ def _growth(steps: int) -> Float[np.ndarray, "trend gain step 1"]:
 def _slope(y: Rows) -> Each:
     """That of a line through the window, shrunk if noise could have given it."""
     times = np.where(np.isnan(y), np.nan, np.arange(len(y))[:, None])
-    y = y.clip(quantile_of(y, 0.02), quantile_of(y, 0.98))
     times, y = times - mean_of(times, 0), y - mean_of(y, 0)
     slope = mean_of(times * y, 0) / (mean_of(times**2, 0) + 1)
     explained = slope**2 * np.nansum(times**2, 0)
@@ -124,14 +130,3 @@ def limit_of(changes: Rows) -> Each:
     """Three times a large change. Where most changes are zero there is none, since each would pass it."""
     sizes = np.abs(changes)
     return np.where(quantile_of(sizes, 0.6) > 0, 3 * quantile_of(sizes, 0.9), np.inf)
-
-
-def quantile_of(values: np.ndarray, level: float) -> np.ndarray:
-    """Along the first axis, of those that are there, or else zero. NumPy's would loop over the windows."""
-    places = level * ((~np.isnan(values)).sum(0, keepdims=True) - 1).clip(0)
-    ordered = np.sort(values, 0)
-    low, high = (
-        np.take_along_axis(ordered, whole(places).astype(int), 0)[0]
-        for whole in (np.floor, np.ceil)
-    )
-    return np.nan_to_num(low + (high - low) * (places[0] % 1))

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.data.design import Design, labels
+from jaxhmm.data.outliers import excess
 from jaxhmm.data.sequences import without_names
 from jaxhmm.direct.layout import Layout
 
@@ -53,6 +54,11 @@ class Panel:
         """The values from `start` up to `stop` rows after each origin."""
         rows, is_inside = self._rows(origins, start, stop)
         return np.where(is_inside, self.values.take(rows, mode="clip"), np.nan)
+
+    def cleaned(self, origins: Origins) -> Float[np.ndarray, "row window"]:
+        """The window before each origin, with each outlier drawn in to just beyond its neighbours."""
+        values = self.targets(origins, -self.layout.span, 0)
+        return values - excess(values, self.layout.season)
 
     def inputs(
         self, origins: Origins, places: tuple[int, ...], start: int, stop: int

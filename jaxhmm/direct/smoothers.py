@@ -5,7 +5,7 @@ exponentially, with each gain on a grid weighted by its likelihood. Arrays have 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +13,21 @@ from jaxtyping import Float
 
 from jaxhmm.data.design import Design
 from jaxhmm.direct.distribution import StudentMixture
-from jaxhmm.direct.exponential import BORROWED, GAINS, TRENDS, Smoothed, limit_of, quantile_of
+from jaxhmm.direct.exponential import BORROWED, GAINS, Smoothed, limit_of
 from jaxhmm.direct.layout import LONGEST_READ, Layout
 from jaxhmm.direct.panel import Ahead, Origins, Panel
 from jaxhmm.direct.windowed import WindowForecaster
 from jaxhmm.forecasting.mixture import stacking_weights
 from jaxhmm.forecasting.predictor import Sampling
-from jaxhmm.support.spreads import mean_of
+from jaxhmm.support.spreads import mean_of, quantile_of
 
 Rows = Float[np.ndarray, "row window"]
 Steps = Float[np.ndarray, "step window"]
 Each = Float[np.ndarray, " window"]
+# The share, the mean and the standard deviation of each component of a mixture.
+Components = Float[np.ndarray, "3 component step window"]
 
-DEGREES = 10
+DEGREES, MOST_VOLATILITY = 10, 0.5
 # A window spans so many rows, cycles of the shortest season, and cycles of a longer one.
 LEAST_ROWS, CYCLES, LONGER_CYCLES = 120, 10, 4
 # The share of its weight that a cycle keeps with each later one.
@@ -49,13 +51,15 @@ def smoothing_layout(layout: Layout) -> Layout:
     longer = tuple(period for period in layout.longer_seasons if period <= LONGEST_READ)
     span = max([LEAST_ROWS, CYCLES * layout.season, *(LONGER_CYCLES * each for each in longer)])
     cycles = math.ceil(span / layout.season)
+    # Zeros make every change look huge, and are left out of the sizes.
+    layout = layout._replace(volatility=min(layout.volatility, MOST_VOLATILITY))
     return layout._replace(cycles=cycles, longer_seasons=longer, clock=None, frequencies=())
 
 
 def shared_by(panel: Panel, ends: Origins) -> Shared:
     """From the windows before these `ends`, or of very many from an even sample."""
     layout, ends = panel.layout, ends.part(slice(None, None, 1 + len(ends.rows) // 1000))
-    y, x = panel.targets(ends, -layout.span, 0), panel.inputs(ends, layout.known, -layout.span, 0)
+    y, x = panel.cleaned(ends), panel.inputs(ends, layout.known, -layout.span, 0)
     squares, products, _ = _regression(y, x, layout)
     effects = np.linalg.solve(squares.sum(0) + BORROWED * np.eye(len(x)), products.sum(0))
     adjusted = _Adjusted.of(y, x, x[:, :0], layout, effects)
@@ -85,26 +89,40 @@ class SmoothingForecaster(WindowForecaster):
         for chosen in (slice(begin, begin + size) for begin in range(0, len(origins.rows), size)):
             own = origins.part(chosen)
             future = ahead.inputs[..., chosen] if ahead else panel.ahead(own, steps.stop).inputs
-            y, x = (
-                panel.targets(own, -layout.span, 0),
-                panel.inputs(own, layout.known, -layout.span, 0),
-            )
-            adjusted = _Adjusted.of(y, x, future[:, : steps.stop], layout, self.shared.effects)
-            smoothed = Smoothed.of(adjusted.y, adjusted.usual, layout.season)
-            found = adjusted.restored(*smoothed.forecasts(steps.stop, self.shared.gains))
-            parts.append(np.array(found)[:, :, steps])
-        locations, scales = np.concatenate(parts, 3).swapaxes(2, 3).reshape(2, TRENDS, -1)
-        found = StudentMixture(
-            np.full(locations.shape, 1 / TRENDS),
+            inputs = panel.inputs(own, layout.known, -layout.span, 0), future[:, : steps.stop]
+            forecasts = self._in_two_parts if layout.has_zeros else self._forecasts
+            parts.append(forecasts(panel.cleaned(own), *inputs)[:, :, steps])
+        whole = np.concatenate(parts, 3)
+        shares, locations, deviations = whole.swapaxes(2, 3).reshape(3, whole.shape[1], -1)
+        return StudentMixture(
+            shares,
             locations,
-            scales * math.sqrt(1 - 2 / DEGREES),
+            deviations * math.sqrt(1 - 2 / DEGREES),
             is_bounded=panel.is_bounded(origins).repeat(steps.stop - steps.start),
             degrees=DEGREES,
-            n_regimes=TRENDS,
+            n_regimes=1,
             sampling=sampling,
             kinds=self.support,
         )
-        return _with_its_means(found) if layout.has_zeros else found
+
+    def _forecasts(self, y: Rows, x: np.ndarray, future: np.ndarray) -> Components:
+        adjusted = _Adjusted.of(y, x, future, self.layout, self.shared.effects)
+        smoothed = Smoothed.of(adjusted.y, adjusted.usual, self.layout.season)
+        shares, *moments = smoothed.forecasts(future.shape[1], self.shared.gains)
+        return np.array([shares, *adjusted.restored(*moments)])
+
+    def _in_two_parts(self, y: Rows, x: np.ndarray, future: np.ndarray) -> Components:
+        """Whether a value is zero, and its size if not, are smoothed apart (Teunter et al., 2011)."""
+        occurs = np.where(np.isnan(y), np.nan, y != 0)
+        # The first trend is none. Half a row of each kind keeps the chance from being certain.
+        chances, count = self._forecasts(occurs, x, future)[1, 0].clip(0, 1), np.isfinite(y).sum(0)
+        chances = np.where((y == 0).any(0), (count * chances + 0.5) / (count + 1), 1)
+        sizes = np.where(y != 0, y, np.nan)
+        sizes[-1, (count > 0) & np.isnan(sizes).all(0)] = self.layout.typical
+        shares, means, deviations = self._forecasts(sizes, x, future)
+        # A component with no spread, just below zero, is observed as zero.
+        zero = np.array([1 - chances, 0 * chances - 1e-100, 0 * chances + 1e-140])
+        return np.concatenate([[shares * chances, means, deviations], zero[:, None]], 1)
 
 
 class _Adjusted(NamedTuple):
@@ -190,18 +208,8 @@ def _pattern(
     return pattern * kept * (counts.mean(0) >= 1.5), sizes[padding:]
 
 
-def _with_its_means(found: StudentMixture) -> StudentMixture:
-    """What lies below zero counts as zero, which raises a mean. So each location is lowered to undo that."""
-    wanted, low, high = found.locations, found.locations - 8 * found.scales, found.locations
-    for _ in range(14):
-        middle = (low + high) / 2
-        is_over = wanted < replace(found, locations=middle).means_by_regime()[:, 0].T
-        low, high = np.where(is_over, low, middle), np.where(is_over, middle, high)
-    return replace(found, locations=high)
-
-
 def _moving_mean(y: Rows, period: int) -> Rows:
-    """Over the `period` rows about each, or the nearest such stretch within the series."""
+    """Over the `period` rows about each, or from the nearest such stretch along the trend."""
     seen = ~np.isnan(y)
     begins = np.minimum(
         np.maximum(np.arange(len(y))[:, None] - period // 2, seen.argmax(0)), len(y) - period
@@ -210,4 +218,5 @@ def _moving_mean(y: Rows, period: int) -> Rows:
         np.diff([np.take_along_axis(each, begins + k, 0) for k in (0, period)], axis=0)[0]
         for each in (np.pad(part.cumsum(0), [(1, 0), (0, 0)]) for part in (np.nan_to_num(y), seen))
     )
-    return sums / counts.clip(1)
+    slope = quantile_of(y[period:] - y[:-period], 0.5) / period
+    return sums / counts.clip(1) + slope * (np.arange(len(y))[:, None] - begins - (period - 1) / 2)

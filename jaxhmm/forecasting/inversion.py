@@ -81,7 +81,8 @@ def _by_secants(cdf: Cdf, level: float, centre: Values, scale: np.ndarray) -> Va
     """
 
     def miss(probabilities: Values) -> Values:
-        return scipy.special.ndtri(probabilities) - scipy.special.ndtri(level)
+        # Weights may add up to a little over one.
+        return scipy.special.ndtri(probabilities.clip(0, 1)) - scipy.special.ndtri(level)
 
     reach = np.maximum(scale, 1e-15 * np.abs(centre))
     low, high, *ends = _bracket(cdf, level, centre - reach, centre + reach)

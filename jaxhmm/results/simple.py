@@ -29,7 +29,7 @@ class SimpleFits(WindowFit):
         """What the models read, as text."""
         layout, terms = self._layout, labels(self._training).columns.inputs
         facts = {
-            "Model": "for each series, a mixture of exponential smoothing with no trend, with a drift and "
+            "Model": "for each series, a mixture of exponential smoothing with no trend, with drifts and "
             "with a damped trend",
             "Target": self._training.target_names[0],
             "Data": f"{self.n_obs:,} values in {self.data.first.sum():,} series",

@@ -39,6 +39,17 @@ def mean_of(values: Array, axis: int | None = None, keepdims: bool = False) -> A
     return total / xp.maximum(seen.sum(axis, keepdims=keepdims), 1)
 
 
+def quantile_of(values: np.ndarray, level: float) -> np.ndarray:
+    """Along the first axis, of those that are there, or else zero. NumPy's would loop over the windows."""
+    places = level * ((~np.isnan(values)).sum(0, keepdims=True) - 1).clip(0)
+    ordered = np.sort(values, 0)
+    low, high = (
+        np.take_along_axis(ordered, whole(places).astype(int), 0)[0]
+        for whole in (np.floor, np.ceil)
+    )
+    return np.nan_to_num(low + (high - low) * (places[0] % 1))
+
+
 def size_of(values: Array, axis: int | None = None) -> Any:
     """The root mean square along `axis`."""
     xp = namespace(values)

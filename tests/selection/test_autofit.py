@@ -203,3 +203,10 @@ def test_a_shop_that_closes_on_sundays_keeps_its_week():
     assert found.index.equals(days[96:])
     np.testing.assert_allclose(found, usual[96:], atol=4)
     assert "every 6 steps" in result.summary()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The posterior of scale")
+def test_a_pattern_with_no_noise_is_continued():
+    y = np.tile([10.5, 20, 30, 40, 50, 80, 5], 8)
+    np.testing.assert_allclose(jh.autofit(y[:48], season=7).forecast(8)["mean"], y[48:], rtol=1e-3)

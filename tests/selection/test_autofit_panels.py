@@ -152,3 +152,50 @@ def test_a_long_series_gets_the_networks_and_keeps_a_fit_for_further_steps(monke
     assert any(isinstance(member, jh.Fit) for member in result.members.values())
     assert result.evaluate(table, last=100)["rmse"] < 1.5
     assert np.isfinite(result.forecast(5, quantiles=0.9, samples=2)).all(axis=None)
+
+
+def ending_together(freq="D", **series):
+    tables = {
+        name: pd.DataFrame({"y": y}, pd.date_range(end="2024-05-31", periods=len(y), freq=freq))
+        for name, y in series.items()
+    }
+    return pd.concat(tables, names=["shop", None]).reset_index("shop")
+
+
+@pytest.mark.parametrize("freq", ["ME", "B", "h", "W-FRI"])
+@pytest.mark.parametrize("rows", [1, 2])
+def test_a_new_series_goes_on_by_the_calendar_of_the_others(freq, rows):
+    table = ending_together(freq, old=100 + NOISE[0, :40], new=50 + NOISE[1, :rows])
+    found = jh.autofit(table, by="shop").forecast(3)
+    assert found.loc["new"].index.tolist() == found.loc["old"].index.tolist()
+
+
+@pytest.mark.parametrize("row", [-1, -20])
+def test_a_mistyped_value_in_a_panel_is_named_and_leaves_the_forecast_near_the_level(row):
+    y = 100 + 5 * NOISE[0, :40]
+    spoilt = np.where(np.arange(-40, 0) == row, 1e6, y)
+    with pytest.warns(jh.DataWarning, match=r"1e\+06 at \('bad'"):
+        result = jh.autofit(ending_together(bad=spoilt, good=y), by="shop")
+    assert_allclose(result.forecast(7, quantiles=(0.05, 0.95)), 100, atol=25)
+
+
+def test_a_mistyped_value_does_not_mislead_the_networks():
+    networks, one = with_networks().members[NETWORKS], PAST[PAST["shop"] == "shop001"]
+    spoilt = one.assign(sales=one["sales"] * np.where(np.arange(DAYS) == DAYS - 7, 100, 1))
+    before, after = (networks.forecast(2, data=each, inputs=FUTURE) for each in (one, spoilt))
+    assert_allclose(after, before, rtol=0.1)
+
+
+def test_a_plain_trend_is_continued_and_not_taken_for_a_season():
+    lines = 100 + 2.0 * np.arange(72) + np.array([[0], [10], [20]])
+    table = ending_together("ME", **dict(zip("abc", (lines + NOISE)[:, :60], strict=True)))
+    found = jh.autofit(table, by="shop").forecast(12)["mean"]
+    assert_allclose(found.to_numpy().reshape(3, 12), lines[:, 60:], atol=3)
+
+
+def test_demand_that_comes_in_dozens_is_a_dozen_or_nothing():
+    y = 12 * (np.arange(48) % 9 == 3)
+    found = jh.autofit(ending_together(a=y, b=y[::-1]), by="shop", season=1)
+    found = found.forecast(1, counts=[0, 12])
+    assert_allclose(found["P(=0)"], 8 / 9, atol=0.07)
+    assert_allclose(found["P(=0)"] + found["P(=12)"], 1, atol=0.01)

@@ -28,6 +28,8 @@ ROWS_FOR_REGIMES, ROWS_FOR_NETWORKS = 100, 150
 ROWS_FOR_A_LAG = 20
 # A longer season enters by its harmonics alone, and does not change.
 LONGEST_SMOOTHED = 60
+# A smoothing model settles in about a hundred, unless the series has no noise: then it would never end.
+ITERATIONS = 250
 # Regimes and networks start with this weight, where a smoothing model has one.
 LONG_SHOT = 0.2
 # A gain or a persistence is stored as log-odds, so these stand for zero and one.
@@ -48,6 +50,7 @@ class Candidate(NamedTuple):
     options: dict[str, Any]
     restarts: int
     prior: Prior
+    iterations: int | None = None
 
     def columns(self, given: Columns, profile: Profile, clock: Clock) -> Columns:
         # An input's last value enters too, so that a model of changes can follow its changes.
@@ -122,7 +125,9 @@ def _smoothing(profile: Profile, rows: int) -> Iterator[Candidate]:
         options = {"family": partial(Smoothing, season=season), "fixed": common | fixed}
         # The usual prior of the noise is set by a regression with no trend, whose errors are far too large.
         prior = Prior(noise_scale=np.inf)
-        yield Candidate(name, "smoothing", weight, (), Scale(profile.transform), options, 1, prior)
+        yield Candidate(
+            name, "smoothing", weight, (), Scale(profile.transform), options, 1, prior, ITERATIONS
+        )
 
 
 def _with_lags(profile: Profile, rows: int, family: dict[str, Any]) -> Iterator[Candidate]:

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.common import conformed_to_common, laid_out_as
 from jaxhmm.data.design import Design, labels
+from jaxhmm.data.outliers import excess
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import RowNumbers, openings, take
 from jaxhmm.direct.layout import Layout, layout_for
@@ -94,6 +95,20 @@ class Contest:
         if self.given.first.sum() > 1 and self.kind != "binary":
             return None
         return Profile.of(self.given, self.calendar)
+
+    @property
+    def cycles(self) -> tuple[float, ...]:
+        return tuple(self.profile.cycles) if self.profile else self._simple.seasons
+
+    @property
+    def outliers(self) -> RowNumbers:
+        """Of a panel, only those in the last window of each series."""
+        if self.profile:
+            return self.profile.outliers
+        panel, span = Panel(self.given, self._simple), self._simple.span
+        ends = Origins(np.arange(len(panel.ends)), panel.ends)
+        places, series = np.nonzero(excess(panel.targets(ends, -span, 0), self.season))
+        return (panel.ends[series] + places - span)[::-1]
 
     @property
     def season(self) -> int:
@@ -295,5 +310,10 @@ class Contest:
         data = take(data, np.flatnonzero(~(self._held_out_of(data) & holds_out))[-most:])
         if candidate.lags and data.n_obs < max(0.3 * self.given.n_obs, 4):
             raise ValueError(f"Gaps leave only {data.n_obs} rows with all its lags.")
-        settings = Settings(restarts=candidate.restarts, seed=self.seed, prior=candidate.prior)
+        settings = Settings(
+            restarts=candidate.restarts,
+            seed=self.seed,
+            prior=candidate.prior,
+            max_iterations=candidate.iterations,
+        )
         return quiet_fit(candidate.model(data, profile), data, settings, Runner(), length=length)

@@ -10,6 +10,7 @@ import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.data.design import Design, labels
+from jaxhmm.data.outliers import excess
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import each_sequence, longest_times, openings, without_names
 from jaxhmm.data.times.clock import Clock
@@ -31,8 +32,6 @@ UNIT_ROOT = -2.87
 MAX_ORDER = 12
 # A harmonic of a cycle that shows is kept if its F statistic passes this.
 LEAST_F = 1.5
-# An outlier lies so many large changes away from all its neighbours. For normal noise that is 14 sd.
-FAR = 6
 
 
 class Calendar(NamedTuple):
@@ -180,25 +179,13 @@ class _Series:
         return replace(self, values=Scale(name).forward(self.values))
 
     def outliers(self, season: int) -> Int[np.ndarray, " outlier"]:
-        """A neighbour is the row before or after, or the same row of the cycle before or after."""
-        before = self.lagged(sorted({1, season}))
-        after = [
-            np.where(np.roll(self.places, -lag) >= lag, np.roll(self.values, -lag), np.nan)
-            for lag in {1, season}
-        ]
-        neighbours = np.array(before + after)
-        distances = np.fmax(
-            self.values - np.fmax.reduce(neighbours), np.fmin.reduce(neighbours) - self.values
-        )
-        changes = pd.DataFrame(np.abs(self.values - before).T)
-        nearby = 1.5 * np.asarray(changes.rolling(25, 4, center=True).quantile(0.75))
-        # Where most changes are zero, the others tell what is large.
-        overall = np.fmax(
-            np.asarray(changes.quantile(0.9)), 2 * np.asarray(changes[changes > 0].median())
-        )
-        large = np.fmin.reduce(np.fmax(nearby, overall), 1)
-        is_far = ~is_rounding(distances, self.values) & (distances > FAR * large)
-        return np.flatnonzero(is_far)[np.argsort(-distances[is_far])]
+        """In a turbulent stretch, a large change is larger than elsewhere."""
+        changes = pd.DataFrame(np.abs(self.values - self.lagged([1, season])).T)
+        nearby = np.asarray(changes.rolling(25, 4, center=True).quantile(0.75))
+        sizes = np.abs(
+            excess(self.values[:, None], season, 1.5 * np.fmin.reduce(nearby, 1)[:, None])
+        )[:, 0]
+        return np.argsort(-sizes)[: np.count_nonzero(sizes)]
 
     def is_steadier_than_counts(self, waves: list[Values]) -> bool:
         """As a rounded index is: never zero, and with far less noise than a Poisson count must have."""

@@ -1,6 +1,5 @@
 """What `autofit` chose, in plain words."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -35,7 +34,7 @@ def facts_of(contest: Contest, outcome: Outcome, weights: pd.Series) -> dict[str
         + f" of {KINDS[profile.kind if profile else contest.kind]}.",
         "Inputs": known and f"{known}. A forecast needs their future values.",
         "Past inputs": ", ".join(map(str, contest.past)),
-        "Season": _season(profile.cycles if profile else contest.calendar.periods, contest),
+        "Season": _season(contest),
         "Scale": _scale(profile),
         "Trial": _trial(contest, outcome),
         "Best on": _winners(contest, outcome),
@@ -49,13 +48,15 @@ def facts_of(contest: Contest, outcome: Outcome, weights: pd.Series) -> dict[str
 
 
 def outlier_notes(contest: Contest) -> tuple[str, ...]:
-    if contest.profile is None or not len(rows := contest.profile.outliers):
+    if not len(rows := contest.outliers):
         return ()
     given = contest.given
-    listed = _some([f"{given.targets[row, 0]:g} at {given.index[row]}" for row in rows])
+    listed = _some(
+        [f"{given.targets[row, 0]:g} at {given.index[row]}" for row in rows[: LISTED + 1]]
+    )
     return (
         f"{given.target_names[0]!r} has {len(rows)} value(s) far from their neighbours: {listed}. The models "
-        "give them little weight, and widen their bands. Correct any that is a mistake, or write NaN.",
+        "give them little weight. Correct any that is a mistake, or write NaN.",
     )
 
 
@@ -63,8 +64,8 @@ def _some(items: list[str]) -> str:
     return ", ".join(items[:LISTED]) + ", …" * (len(items) > LISTED)
 
 
-def _season(cycles: Iterable[float], contest: Contest) -> str:
-    if cycles:
+def _season(contest: Contest) -> str:
+    if cycles := contest.cycles:
         each = " and every ".join(f"{period:g}" for period in cycles)
         return f"{'It repeats' if contest.profile else 'A series may repeat'} every {each} steps."
     if periods := contest.calendar.periods:
