@@ -25,7 +25,7 @@ from jaxhmm.support.arrays import Array, namespace
 Scalar = Float[Array, ""]
 
 # The lags of the autoregression of the errors.
-ORDER = 6
+ORDER = 10
 # With more degrees of freedom than this, a fourth root that has such noise has a mean.
 LEAST_DOF = 4
 # The prior's mean and standard deviation of each stored value. The starts are at the means.
@@ -34,7 +34,7 @@ NORMALS = {
     "level_persistence": (1.5, 1.5),
     "slope_gain": (-2.5, 1.0),
     "slope_persistence": (2.2, 0.6),
-    "season_gain": (-2.5, 1.2),
+    "season_gain": (-2.0, 1.3),
     "drift": (0.0, 0.3),
     "variance_gain": (-2.0, 1.0),
     "variance_persistence": (2.0, 1.25),
@@ -55,7 +55,7 @@ class Smoothing(MovingVariance):
 
         level[t+1]  = level_persistence * (level[t] + level_gain * d[t]) + slope[t+1] + drift * σ
         slope[t+1]  = slope_persistence * (slope[t] + slope_gain * level_gain * d[t])
-        season[t+m] = season[t] + season_gain * (1 - level_gain) * d[t]
+        season[t+m] = season[t] + season_gain * (1 - level_gain / 2) * d[t]
         d[t]        = an autoregression on its past + error[t]
 
     That is the form of De Livera, Hyndman and Snyder (2011). The autoregression is stored as partial
@@ -121,7 +121,7 @@ class Smoothing(MovingVariance):
         # The memory is six numbers, then the last values of d, then the season from this row's on.
         # `variance` and `doubt`, the variance of the level, are relative to that of an error.
         def expected(memory: Memory) -> Array:
-            return sum(weight * memory[6 + lag] for lag, weight in enumerate(weights))  # pyright: ignore
+            return (weights[:, None] * memory[6 : 6 + ORDER]).sum(0)
 
         def output(memory: Memory, plain: Output) -> Output:
             level, _, variance, doubt = memory[:4]
@@ -146,7 +146,7 @@ class Smoothing(MovingVariance):
                 jnp.where(is_seen, 1, has_begun),
                 departure,
             ]
-            season = memory[6 + ORDER] + season_gain * (1 - gain) * departure
+            season = memory[6 + ORDER] + season_gain * (1 - gain / 2) * departure
             return jnp.vstack([*numbers, memory[6 : 5 + ORDER], memory[7 + ORDER :], season])
 
         first = np.zeros(6 + ORDER + self.season)

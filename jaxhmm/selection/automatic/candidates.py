@@ -25,7 +25,7 @@ from jaxhmm.selection.automatic.profile import Profile
 # With fewer rows than these, a candidate is not worth its time.
 ROWS_FOR_REGIMES, ROWS_FOR_NETWORKS = 100, 150
 # Each lag of the errors' autoregression needs so many rows.
-ROWS_FOR_A_LAG = 20
+ROWS_FOR_A_LAG = 10
 # A longer season enters by its harmonics alone, and does not change.
 LONGEST_SMOOTHED = 60
 # A smoothing model settles in about a hundred, unless the series has no noise: then it would never end.

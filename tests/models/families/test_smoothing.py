@@ -39,7 +39,7 @@ def test_once_its_start_is_forgotten_it_is_holt_winters_with_a_damped_trend():
         seasonal_periods=4,
         initialization_method="heuristic",
     )
-    theirs = model.smooth([0.4, 0.4 * 0.2, 0.6 * 0.5, 0.9])
+    theirs = model.smooth([0.4, 0.4 * 0.2, 0.8 * 0.5, 0.9])
     assert_allclose(ours.predict()["mean"][-20:], theirs.fittedvalues[-20:], atol=1e-5)
     assert_allclose(ours.forecast(9)["mean"], theirs.forecast(9), atol=0.1)
 
