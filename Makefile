@@ -58,6 +58,7 @@ forecasts: $(VENV)/.bench
 	$(PYTHON) -m venv $(VENV)-peers
 	$(VENV)-peers/bin/pip install --quiet statsforecast
 	PEER_PYTHON=$(VENV)-peers/bin/python $(BIN)/python -m benchmarks.autofit
+	$(BIN)/python -m benchmarks.gauntlet
 	PEER_PYTHON=$(VENV)-peers/bin/python $(BIN)/python -m benchmarks.waits $(OTHER_VENV:%=%/bin/python)
 
 ## Score fit_direct beside its peers. DATA is the folder of the M4 hourly files and the ozone file.

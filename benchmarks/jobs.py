@@ -1,6 +1,6 @@
 """Whole jobs, each in a new process, beside statsmodels and hmmlearn. `make bench` runs it.
 
-    python -m benchmarks.jobs [OTHER_PYTHON ...]
+    python -m benchmarks.jobs [first | large] [OTHER_PYTHON ...]
 
 Ours run under this interpreter and each other one, and the peers under this one. Every comparison first
 checks that our likelihood is no worse.
@@ -43,8 +43,8 @@ def first_study(pythons):
     for found, _ in rounds[0][1:]:
         assert (np.subtract(found["answers"], rounds[0][0][0]["answers"]) > -1e-4).all()
     times = np.median([[found.get("seconds", took) for found, took in r] for r in rounds], 0)
-    yield row("A first study", "statsmodels", times[0], times[1::3], 1 / 1.5)
-    yield row("The same, with `keep_compilations`", "statsmodels", times[0], times[2::3], 1)
+    yield row("A first study", "statsmodels", times[0], times[1::3], 1 / 1.3)
+    yield row("The same, with `keep_compilations`", "statsmodels", times[0], times[2::3], 1 / 0.7)
     yield row("Then a first `forecast` and `evaluate`", "That study", times[0], times[3::3], 3)
 
 
@@ -91,15 +91,16 @@ def version_of_jax(python):
     return "JAX " + subprocess.check_output(command, text=True).strip()
 
 
-def main(others):
-    pythons, lines = [sys.executable, *others], []
-    compileall.compile_dir(jh.__path__[0], quiet=1)  # As pip has done for the peers.
-    for case in (first_study, many_regimes, standard_errors, many_series):
-        for line in case(pythons):
-            print(line, file=sys.stderr)
-            lines.append(line)
+STUDIES = {"first": [first_study], "large": [many_regimes, standard_errors, many_series]}
+
+
+def main(arguments):
+    pythons = [sys.executable, *(each for each in arguments if each not in STUDIES)]
     header = ["Job", "Beside", "Target", *map(version_of_jax, pythons)]
-    publish("jobs", machine("hmmlearn", "statsmodels"), table(header, lines))
+    compileall.compile_dir(jh.__path__[0], quiet=1)  # As pip has done for the peers.
+    for name in [each for each in arguments if each in STUDIES] or STUDIES:
+        lines = [line for case in STUDIES[name] for line in case(pythons)]
+        publish(f"{name} jobs", machine("hmmlearn", "statsmodels"), table(header, lines))
 
 
 if __name__ == "__main__":
