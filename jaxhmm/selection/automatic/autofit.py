@@ -13,6 +13,7 @@ from jaxhmm.results.predicting import Ensemble
 from jaxhmm.selection.automatic.contest import Contest
 from jaxhmm.selection.automatic.report import facts_of, outlier_notes
 from jaxhmm.selection.automatic.table import as_given
+from jaxhmm.selection.automatic.trial import outcome_of
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import DataWarning, require_count, warn
 from jaxhmm.support.progress import waiting
@@ -64,10 +65,11 @@ def autofit(
     past = input_names("past_inputs", past_inputs)
     given = as_given(table, target=target, inputs=inputs, past_inputs=past, by=by, freq=freq)
     contest = Contest(given, as_seasons(season), tuple(past), horizon, seed, progress)
-    outcome = contest.run()
+    outcome = outcome_of(contest)
     kept = _heaviest(outcome.scores["weight"].dropna(), contest.unlimited)
     with waiting("fitting the chosen models", progress):
-        members = dict(zip(kept.index, side_by_side(contest.final, kept.index), strict=True))
+        fits = side_by_side(lambda name: contest.entries[name].final(), kept.index)
+    members = dict(zip(kept.index, fits, strict=True))
     scores = outcome.scores.assign(weight=kept.reindex(outcome.names, fill_value=0.0))
     notes = outlier_notes(contest)
     for note in notes:

@@ -1,20 +1,18 @@
-"""Which models enter for some data, how each does on rows that it has not seen, and its final fit."""
+"""Which models `autofit` tries on some data, which rows they are tried on, and how each is fitted."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.common import conformed_to_common, laid_out_as
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.outliers import excess
 from jaxhmm.data.rows import padded_length
-from jaxhmm.data.sequences import RowNumbers, openings, take
+from jaxhmm.data.sequences import RowNumbers, take
 from jaxhmm.direct.layout import Layout, layout_for
 from jaxhmm.direct.panel import Origins, Panel
 from jaxhmm.direct.settings import require_enough
@@ -31,10 +29,7 @@ from jaxhmm.running.runner import Runner
 from jaxhmm.selection import stacking
 from jaxhmm.selection.automatic.candidates import Candidate, candidates_for
 from jaxhmm.selection.automatic.profile import Calendar, Profile, kind_of
-from jaxhmm.selection.automatic.weights import Distances, Predictions, predictions_of, stacked
-from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import FAULTS
-from jaxhmm.support.progress import progress_bar
 
 NETWORKS, SIMPLE = "fit_direct", "smoothing of each series"
 # One series of so many values is worth the wait for `fit_direct`.
@@ -53,21 +48,6 @@ class Entry(NamedTuple):
     weight: float
     tried: Callable[[], Predictor]
     final: Callable[[], Any]
-
-
-class Outcome(NamedTuple):
-    """`scores` has a row for each of the `names`, and after a trial one for the naive forecast.
-
-    The trial was of so many `rows`, `horizon` steps ahead. `winners` has the best name for each sequence
-    that it took in, by number. `left_out` says why the others failed.
-    """
-
-    names: list[str]
-    scores: pd.DataFrame
-    rows: int
-    horizon: int
-    winners: pd.Series
-    left_out: dict[str, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,70 +97,15 @@ class Contest:
     @property
     def unlimited(self) -> list[str]:
         """The models that can look any number of steps ahead."""
-        return [name for name in self._entries if name != NETWORKS]
-
-    def final(self, name: str) -> Any:
-        return self._entries[name].final()
-
-    def run(self) -> Outcome:
-        entries, common, rows = self._entries, self._common, self._rows
-        # Each prediction needs an origin among the rows, which a short series may not have so far back.
-        ages = rows - openings(common)[rows]
-        horizon = min(self.horizon, max(int(np.median(ages)), 1)) if len(rows) else 1
-        tried, left_out = self._tried(horizon) if len(rows) > 1 else ({}, {})
-        if isinstance(self._networks, str):
-            left_out[NETWORKS] = self._networks
-        if (
-            not tried
-        ):  # As when a product was launched in the last quarter. The usual weights then stand.
-            usual = pd.Series({name: each.weight for name, each in entries.items()})
-            scores = (usual / usual.sum()).rename_axis("model").to_frame("weight")
-            return Outcome(list(entries), scores, 0, horizon, pd.Series(), {})
-
-        is_known = np.any([np.isfinite(each.quantiles).all(0) for each in tried.values()], 0)
-        series = common.first.cumsum()[rows[is_known]] - 1
-        quantiles = np.array([each.quantiles[:, is_known] for each in tried.values()])
-        distances = Distances.of(quantiles, common.targets[rows[is_known], 0], series)
-        # Predictions of several steps overlap, so their rows are worth less.
-        forecasts = min(is_known.sum(), self._is_held_out.sum() / horizon)
-        weights = stacked(distances, np.array([entries[name].weight for name in tried]), forecasts)
-        trials = {name: each.trial for name, each in tried.items()}
-        scores = stacking.scored(trials, weights, common, rows, horizon, self.season)
-        crps: Any = pd.DataFrame(distances.crps.T, columns=pd.Index(tried))
-        scores.insert(1, "relative_crps", crps.mean())
-        winners = crps.groupby(series).mean().idxmin(axis=1)
-        return Outcome(list(tried), scores, len(rows), horizon, winners, left_out)
-
-    def _tried(self, horizon: int) -> tuple[dict[str, Predictions], dict[str, str]]:
-        def attempt(entry: Entry) -> Predictions | str:
-            try:
-                found = predictions_of(entry.tried(), self._common, self._rows, horizon, self.seed)
-            except FAULTS as error:
-                return str(error)
-            finally:
-                bar.update()
-            if np.isfinite(found.quantiles).all(0).any():
-                return found
-            return f"It could predict none of the rows held out, {horizon} step(s) ahead."
-
-        entries = self._entries
-        with progress_bar(self.progress, total=len(entries), desc="trying", unit="model") as bar:
-            # No two threads compile the same architecture.
-            groups = [list(own) for _, own in groupby(entries.values(), lambda e: e.architecture)]
-            found = side_by_side(lambda own: [(each.name, attempt(each)) for each in own], groups)
-        outcomes = dict(pair for group in found for pair in group)
-        return (
-            {name: each for name, each in outcomes.items() if not isinstance(each, str)},
-            {name: each for name, each in outcomes.items() if isinstance(each, str)},
-        )
+        return [name for name in self.entries if name != NETWORKS]
 
     @cached_property
-    def _entries(self) -> dict[str, Entry]:
+    def entries(self) -> dict[str, Entry]:
         if self.profile is None:
             entries = [Entry(SIMPLE, SIMPLE, 1, self._simple_tried, self._simple_fits)]
         else:
             entries = [self._entry(*pair) for pair in self._candidates]
-        if isinstance(networks := self._networks, Validated):
+        if isinstance(networks := self.networks, Validated):
             weight = sum(each.weight for each in entries)
             entries += [
                 Entry(NETWORKS, NETWORKS, weight, lambda: networks.earlier, lambda: networks.result)
@@ -190,14 +115,14 @@ class Contest:
     # The rows of the trial.
 
     @cached_property
-    def _is_held_out(self) -> np.ndarray:
+    def is_held_out(self) -> np.ndarray:
         """Of the rows `given`: the last quarter, or the rows on which the networks were validated."""
-        if isinstance(self._networks, Validated):
-            return self._networks.is_held_out
+        if isinstance(self.networks, Validated):
+            return self.networks.is_held_out
         return stacking.held_out(self.given)
 
     @cached_property
-    def _common(self) -> Design:
+    def common(self) -> Design:
         if self.profile is None:
             return self.given
         reach = max(
@@ -213,18 +138,18 @@ class Contest:
         )
 
     @cached_property
-    def _rows(self) -> RowNumbers:
+    def rows(self) -> RowNumbers:
         """Those of the common design that are scored."""
         most = MOST_ROWS if self.profile else MOST_PANEL_ROWS
-        return stacking.to_score(self._common, self._held_out_of(self._common), most)
+        return stacking.to_score(self.common, self._held_out_of(self.common), most)
 
     def _held_out_of(self, data: Design) -> np.ndarray:
-        return np.isin(labels(data).positions, labels(self.given).positions[self._is_held_out])
+        return np.isin(labels(data).positions, labels(self.given).positions[self.is_held_out])
 
     # The networks.
 
     @cached_property
-    def _networks(self) -> Validated | str | None:
+    def networks(self) -> Validated | str | None:
         """Or else why they could not be trained, or None if they are not worth the wait."""
         if self.profile and not self.past and (self.given.n_obs < LONG or self.kind == "binary"):
             return None
@@ -263,7 +188,7 @@ class Contest:
         return SimpleFits(self._simple, shared_by(panel, ends), self.given)
 
     def _simple_tried(self) -> Predictor:
-        counts = np.add.reduceat(self._is_held_out, np.flatnonzero(self.given.first), dtype=int)
+        counts = np.add.reduceat(self.is_held_out, np.flatnonzero(self.given.first), dtype=int)
         return predictor_of(self._simple_fits(counts))
 
     # The models of one series.
@@ -272,7 +197,7 @@ class Contest:
     def _earlier_profile(self) -> Profile:
         """The trial's season, scale and lags owe nothing to the rows that score it."""
         assert self.profile
-        return Profile.of(self.given, self.calendar, ~self._is_held_out, self.profile.kind)
+        return Profile.of(self.given, self.calendar, ~self.is_held_out, self.profile.kind)
 
     @cached_property
     def _candidates(self) -> list[tuple[Candidate, Candidate]]:
@@ -284,7 +209,7 @@ class Contest:
         # Beside `fit_direct`, the other regimes and networks are not worth their time.
         room = (
             0
-            if isinstance(self._networks, Validated)
+            if isinstance(self.networks, Validated)
             else min(0.45 * np.median(lengths), lengths.min() - 1)
         )
         pairs = [(earlier[name], each) for name, each in later.items() if name in earlier]
@@ -304,8 +229,8 @@ class Contest:
         return Entry(later.name, later.architecture, later.weight, tried, final)
 
     def _fitted(self, candidate: Candidate, profile: Profile, holds_out: bool) -> Fit:
-        data, _ = laid_out_as(self._common, self._columns(candidate, profile))
-        most = LATEST_ROWS if isinstance(self._networks, Validated) else len(data)
+        data, _ = laid_out_as(self.common, self._columns(candidate, profile))
+        most = LATEST_ROWS if isinstance(self.networks, Validated) else len(data)
         length = padded_length(min(len(data), most))  # So that both fits share a program.
         data = take(data, np.flatnonzero(~(self._held_out_of(data) & holds_out))[-most:])
         if candidate.lags and data.n_obs < max(0.3 * self.given.n_obs, 4):

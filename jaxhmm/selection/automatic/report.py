@@ -6,8 +6,9 @@ import pandas as pd
 
 from jaxhmm.data.design import labels
 from jaxhmm.data.sequences import sequence_names
-from jaxhmm.selection.automatic.contest import NETWORKS, Contest, Outcome
+from jaxhmm.selection.automatic.contest import NETWORKS, Contest
 from jaxhmm.selection.automatic.profile import Profile
+from jaxhmm.selection.automatic.trial import Outcome
 from jaxhmm.selection.stacking import naive_in_words
 
 KINDS = {

@@ -1,4 +1,4 @@
-"""The trial of the candidates on rows that they have not seen, and the weights that follow from it."""
+"""The CRPS of predictions and of their mixtures, and the weights that follow from it."""
 
 from typing import NamedTuple
 
