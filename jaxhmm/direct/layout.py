@@ -5,6 +5,7 @@ from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, labels
