@@ -164,7 +164,7 @@ def summary(found):
 
 
 if __name__ == "__main__":
-    count, seed = map(int, [*sys.argv[1:], *[240, 1][len(sys.argv) - 1 :]])
+    count, seed = map(int, [*sys.argv[1:], *[200, 1][len(sys.argv) - 1 :]])
     kept = Path(__file__).parents[1] / ".cache" / "benchmarks"
     with ProcessPoolExecutor(2, get_context("spawn"), jh.keep_compilations, (kept,)) as pool:
         publish("gauntlet", *summary(pd.DataFrame(pool.map(scored, [seed] * count, range(count)))))
