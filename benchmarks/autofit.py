@@ -19,7 +19,7 @@ from benchmarks.report import publish, table
 from benchmarks.series import SERIES
 
 PEERS = "AutoARIMA", "AutoETS"
-M3_SEED, M3_SERIES, M3_STEPS = 1, 200, 18
+M3_SEED, M3_SERIES, M3_STEPS = 2, 200, 18
 # The levels over which the pinball loss is averaged, for the CRPS of a forecast.
 LEVELS = (np.arange(10) + 0.5) / 10
 

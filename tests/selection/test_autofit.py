@@ -9,6 +9,7 @@ import pytest
 import jaxhmm as jh
 from jaxhmm.cli import main
 from jaxhmm.data.times.seasons import periods_of
+from jaxhmm.selection.automatic.contest import Contest
 from jaxhmm.selection.automatic.profile import Calendar, Profile
 from jaxhmm.selection.automatic.weights import Distances, stacked
 
@@ -210,3 +211,12 @@ def test_a_shop_that_closes_on_sundays_keeps_its_week():
 def test_a_pattern_with_no_noise_is_continued():
     y = np.tile([10.5, 20, 30, 40, 50, 80, 5], 8)
     np.testing.assert_allclose(jh.autofit(y[:48], season=7).forecast(8)["mean"], y[48:], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_regimes_of_a_short_seasonal_series_give_no_runaway_paths():
+    """With lags, some draws of the weights of a regime that has few rows would be explosive."""
+    y = np.exp(5 + WAVE[:110] / 3 + NOISE[:110] * np.where(NOISE[110:220] > 1.3, 0.6, 0.15))
+    contest = Contest(jh.design(y), (12.0,), (), 18, 0, False)
+    found = contest.entries["two regimes"].final().forecast(60, quantiles=0.5)
+    assert (found["mean"] < 1.5 * found["q0.5"]).all()

@@ -18,7 +18,7 @@ from jaxhmm.data.scales import Scale
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.models.families.smoothing import ORDER, SmoothedCounts, Smoothing
 from jaxhmm.models.switching import Switching, as_used
-from jaxhmm.parameters.constraints import without_regressors
+from jaxhmm.parameters.constraints import constrain, without_regressors
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.selection.automatic.profile import Profile
 
@@ -63,6 +63,10 @@ class Candidate(NamedTuple):
 
     def model(self, data: Design, profile: Profile) -> Switching:
         model = build_model(data, **self.options)
+        if model.n_regimes > 1 and data.regressors.size:
+            # A regime with few rows could not settle weights of its own.
+            shared = [term.column for term in labels(data).columns.regressors]
+            model = constrain(model, data, shared=dict.fromkeys(shared))
         frequencies = [term.frequency for term in labels(as_used(model, data)).columns.regressors]
         is_idle = [f and round(f, 12) not in profile.frequencies for f in frequencies]
         return without_regressors(model, data, np.flatnonzero(is_idle))
@@ -76,7 +80,7 @@ def candidates_for(profile: Profile, rows: int) -> list[Candidate]:
         "intermittent": {"family": "gamma", "zero_inflated": True},
     }.get(profile.kind)
     if family is None:
-        return [*_smoothing(profile, rows), *_with_lags(profile, rows, {})]
+        return [*_smoothing(profile, rows), *_nonlinear(profile, rows, {})]
     plain = partial(Candidate, lags=(), scale=Scale(), restarts=1, prior=Prior())
     if profile.kind == "count":
         smoothed = {"family": SmoothedCounts, "intercept": False}
@@ -93,12 +97,8 @@ def candidates_for(profile: Profile, rows: int) -> list[Candidate]:
         found = [
             plain("constant level", "level", 1, options=family),
             plain("autoregression", "linear", 1, lags=profile.lags, options=family),
-            *_with_lags(profile, rows, family),
         ]
-    if rows >= ROWS_FOR_REGIMES // 2:
-        options = family | {"regimes": 2}
-        found += [plain("two levels", "levels", LONG_SHOT, options=options, restarts=6)]
-    return found
+    return [*found, *_nonlinear(profile, rows, family)]
 
 
 def _smoothing(profile: Profile, rows: int) -> Iterator[Candidate]:
@@ -130,14 +130,15 @@ def _smoothing(profile: Profile, rows: int) -> Iterator[Candidate]:
         )
 
 
-def _with_lags(profile: Profile, rows: int, family: dict[str, Any]) -> Iterator[Candidate]:
-    """None if there are outliers, since a lag would carry one into the forecast."""
+def _nonlinear(profile: Profile, rows: int, family: dict[str, Any]) -> Iterator[Candidate]:
+    """Neither can explode: the regimes have no lags, and the network has no skip, so it is bounded.
+
+    There are none if the series has outliers, which a lag or a difference would carry into the forecast.
+    """
     scale = Scale() if family else Scale(profile.transform, (1,) * profile.has_unit_root)
-    for name, least, options, restarts in [
-        ("two regimes", ROWS_FOR_REGIMES, {"regimes": 2}, 6),
-        ("network", ROWS_FOR_NETWORKS, {"hidden": 3, "skip": True}, 3),
+    for name, least, lags, options, restarts in [
+        ("two regimes", ROWS_FOR_REGIMES // (2 if family else 1), (), {"regimes": 2}, 6),
+        ("network", ROWS_FOR_NETWORKS, profile.lags, {"hidden": 3}, 3),
     ]:
         if rows >= least and not len(profile.outliers):
-            yield Candidate(
-                name, name, LONG_SHOT, profile.lags, scale, family | options, restarts, Prior()
-            )
+            yield Candidate(name, name, LONG_SHOT, lags, scale, family | options, restarts, Prior())

@@ -206,7 +206,7 @@ class Contest:
         profiles, rows = (self._earlier_profile, self.profile), self.given.n_obs
         earlier, later = ({each.name: each for each in candidates_for(p, rows)} for p in profiles)
         lengths = np.bincount(self.given.first.cumsum())[1:]
-        # Beside `fit_direct`, the other regimes and networks are not worth their time.
+        # Beside `fit_direct`, the small network is not worth its time.
         room = (
             0
             if isinstance(self.networks, Validated)
