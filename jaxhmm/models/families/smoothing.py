@@ -7,12 +7,11 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.models.declarations import Parameter, parameter
+from jaxhmm.models.declarations import TRANSFORMS, Parameter, parameter
 from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.experts.linear import Linear, as_expert
 from jaxhmm.models.families.base import Output, Present, Targets
@@ -46,6 +45,7 @@ NORMALS = {
 }
 # That of the first partial autocorrelation. At lag k it is this over k.
 PARTIAL_SCALE = 0.4
+_share = TRANSFORMS["logit"].to_reported
 
 
 class Smoothing(MovingVariance):
@@ -103,8 +103,9 @@ class Smoothing(MovingVariance):
         return xp.log(LEAST_DOF + xp.exp(self.log_excess_dof))
 
     def recursion(self) -> Recursion:
+        xp = namespace(self)  # Outside a trace, nothing is compiled.
         gain, kept, slope_gain, damping, variance_gain, steadiness = map(
-            jax.nn.sigmoid,
+            _share,
             (
                 self.level_gain,
                 self.level_persistence,
@@ -114,9 +115,9 @@ class Smoothing(MovingVariance):
                 self.variance_persistence,
             ),
         )
-        season_gain = 0 if self.season_gain is None else jax.nn.sigmoid(self.season_gain)
-        scale, limit = jnp.exp(self.log_scale[0]), jnp.exp(self.log_limit)
-        weights = _autoregression(jnp.tanh(self.partials))
+        season_gain = 0 if self.season_gain is None else _share(self.season_gain)
+        scale, limit = xp.exp(self.log_scale[0]), xp.exp(self.log_limit)
+        weights = _autoregression(xp.tanh(self.partials))
 
         # The memory is six numbers, then the last values of d, then the season from this row's on.
         # `variance` and `doubt`, the variance of the level, are relative to that of an error.
@@ -203,8 +204,9 @@ class SmoothedCounts(NegativeBinomial):
         self.discount, self.log_prior_count = _usual("discount", "prior_count")
 
     def recursion(self) -> Recursion:
-        discount, prior_count = jax.nn.sigmoid(self.discount), jnp.exp(self.log_prior_count)
-        size, limit = jnp.exp(self.log_size[0]), float(np.exp(NORMALS["limit"][0]))
+        xp = namespace(self)
+        discount, prior_count = _share(self.discount), xp.exp(self.log_prior_count)
+        size, limit = xp.exp(self.log_size[0]), float(np.exp(NORMALS["limit"][0]))
 
         def level(memory: Memory) -> Array:
             count, exposure, _, rate = memory
@@ -217,11 +219,15 @@ class SmoothedCounts(NegativeBinomial):
             sums = [count + mean + used, exposure + mean / level(memory), error - used]
             return jnp.where(present, jnp.vstack([discount * jnp.stack(sums), rate]), memory)
 
+        def statistics(plain: Output, targets: Targets) -> Array:
+            xp = namespace(plain, targets)
+            return xp.vstack([targets, xp.exp(plain)])
+
         return Recursion(
             lambda means: jnp.append(jnp.zeros(3), 1 if means is None else means[0] / means[1]),
             lambda memory, plain: plain + jnp.log(level(memory))[None],
             update,
-            lambda plain, targets: jnp.vstack([targets, jnp.exp(plain)]),
+            statistics,
         )
 
     def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
