@@ -108,6 +108,7 @@ def simulated(
     (count, steps, _), (lanes, width) = origins.scenario.levels.shape, shape
     sizes = count, len(models), -(-paths // width)
     keys, differences = sampling.key_data(len(models)), Differences.of(scale, 4)
+    used = min(width, paths)  # The rest of a lane is simulated, but not kept.
     kept: Any = None
     for begin in range(0, math.prod(sizes), lanes):
         numbers = np.arange(begin, begin + lanes).clip(max=math.prod(sizes) - 1)
@@ -128,14 +129,14 @@ def simulated(
                 step.levels,
             )
             if kept is None:
-                tail = count, steps - skipped, sizes[2], width
+                tail = count, steps - skipped, sizes[2], used
                 kept = jax.tree.map(
                     lambda x, tail=tail: np.empty((len(models), *x.shape[1:-1], *tail)), parts
                 )
             for whole, part in zip(*map(jax.tree.leaves, (kept, parts)), strict=True):
-                whole[model, ..., origin, row, turn, :] = part
+                whole[model, ..., origin, row, turn, :] = part[..., :used]
     weights, outputs, shift, levels = jax.tree.map(
-        lambda x: x.reshape(*x.shape[:-4], -1, sizes[2] * width)[..., :paths], kept
+        lambda x: x.reshape(*x.shape[:-4], -1, sizes[2] * used)[..., :paths], kept
     )
     weights *= models.weights[:, None, None, None] / paths
     shift = np.zeros((1, *levels.shape[1:3], 1)) if shift is None else shift
