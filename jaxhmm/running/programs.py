@@ -61,11 +61,11 @@ def _run(start: Start, run: Run, objective: Objective) -> Outcome:
 def is_brief(objective: Objective) -> bool:
     """Linear experts on little data, which the usual methods settle in tens of iterations."""
     model, rows = objective.parameters.template, objective.rows
-    # A recursion waits on each row in turn, and gains little from the code that takes longer to compile.
-    most_rows, most_parameters = (3072, 160) if has_recursion(model.regimes[0]) else (1024, 64)
-    is_little = is_small(objective) or (
-        rows.length <= most_rows and len(objective.parameters.source) <= most_parameters
-    )
+    size = len(objective.parameters.source)
+    # A large recursion is slow to compile, and waits on each row in turn however good its code is.
+    is_large_recursion = has_recursion(model.regimes[0]) and model.n_regimes == 1 and size > 16
+    most_rows, most_parameters = (3072, 160) if is_large_recursion else (1024, 64)
+    is_little = is_small(objective) or (rows.length <= most_rows and size <= most_parameters)
     return has_linear_experts(model.regimes) and count_states(model) <= 4 and is_little
 
 

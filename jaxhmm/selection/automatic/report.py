@@ -52,9 +52,9 @@ def outlier_notes(contest: Contest) -> tuple[str, ...]:
     if not len(rows := contest.outliers):
         return ()
     given = contest.given
-    listed = _some(
-        [f"{given.targets[row, 0]:g} at {given.index[row]}" for row in rows[: LISTED + 1]]
-    )
+    first = rows[: LISTED + 1]
+    pairs = zip(given.targets[first, 0], given.index[first].tolist(), strict=True)
+    listed = _some([f"{value:g} at {label}" for value, label in pairs])
     return (
         f"{given.target_names[0]!r} has {len(rows)} value(s) far from their neighbours: {listed}. The models "
         "give them little weight. Correct any that is a mistake, or write NaN.",
