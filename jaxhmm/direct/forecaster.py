@@ -57,7 +57,9 @@ class NetworkForecaster(WindowForecaster):
         size, parts = max(BLOCK // self.layout.horizon, 16), []
         for chosen in (slice(begin, begin + size) for begin in range(0, len(origins.rows), size)):
             known = ahead and Ahead(*(each[:, : self.layout.horizon, chosen] for each in ahead))
-            features, base, unit, n_values = windows_at(panel, origins.part(chosen), float, known)
+            features, base, unit, n_values = windows_at(
+                panel, origins.part(chosen), float, known, cleans=True
+            )
             log_shares, locations, log_scales = (
                 each[calibration.order] for each in pooled(networks, features)
             )

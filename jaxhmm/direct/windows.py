@@ -43,12 +43,16 @@ class Windows(NamedTuple):
     n_values: Int[np.ndarray, " window"]
 
 
-def windows_at(panel: Panel, origins: Origins, dtype: Any, ahead: Ahead | None = None) -> Windows:
-    """They use no target from an origin on, and a step uses no input later than its own."""
+def windows_at(
+    panel: Panel, origins: Origins, dtype: Any, ahead: Ahead | None = None, *, cleans: bool = False
+) -> Windows:
+    """They use no target from an origin on, and a step uses no input later than its own.
+
+    A prediction `cleans` them of outliers. That would slow the training, whose loss resists them anyway.
+    """
     layout = panel.layout
     horizon, lags, season = layout[:3]
-    # Looking for outliers would slow the training, whose loss resists them anyway.
-    raw = panel.cleaned(origins) if dtype is float else panel.targets(origins, -layout.span, 0)
+    raw = panel.cleaned(origins) if cleans else panel.targets(origins, -layout.span, 0)
     seen = ~np.isnan(raw)
     last = _last_seen(raw, seen)
     # Centring comes before any rounding to float32, which a level of 1e9 would not survive.
