@@ -16,7 +16,7 @@ import numpy as np
 import jaxhmm as jh
 from benchmarks.report import in_process, machine, publish, seconds, table, verdict
 
-ROUNDS = 5
+ROUNDS = 3
 
 
 def job(python, *arguments):

@@ -58,7 +58,7 @@ def command(folder, day):
         assert main(f"forecast {folder}/fit {flags}".split()) == 0
 
 
-def long_forecast():
+def long_forecast(path):
     import pandas as pd
 
     import jaxhmm as jh
@@ -66,7 +66,9 @@ def long_forecast():
     hours = pd.date_range("2024-01-01", periods=504, freq="h")
     day = np.exp(-(((hours.hour - 13) / 4.0) ** 2)) * np.where(hours.day_of_week < 5, 1, 0.15)
     y = pd.Series(100 + 200 * day + 4 * np.random.default_rng(0).normal(size=504), hours)
-    jh.autofit(y, horizon=24).forecast(720, quantiles=BAND)
+    result = jh.load(path) if os.path.exists(path) else jh.autofit(y, horizon=24)
+    result.forecast(720, quantiles=BAND)
+    result.save(path)
     return megabytes()
 
 

@@ -81,8 +81,9 @@ def second_day(pythons, folder):
 def first(pythons):
     with tempfile.TemporaryDirectory() as name:
         rows = [*first_forecasts(pythons, Path(name)), *second_day(pythons, Path(name))]
-    peaks = [f"{job(python, 'long_forecast')[0]:,} MB at the peak" for python in pythons]
-    rows.append(["`autofit` and 720 hourly steps", "", *peaks])
+        for title in "`autofit` and 720 hourly steps", "Those steps from the saved fit":
+            peaks = [job(p, "long_forecast", f"{name}/long{i}")[0] for i, p in enumerate(pythons)]
+            rows.append([title, "", *(f"{peak:,} MB at the peak" for peak in peaks)])
     publish("waits", machine(), table(["Job", "Beside", *map(version_of_jax, pythons)], rows))
 
 

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.special
+import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
 from jaxhmm.direct import noise

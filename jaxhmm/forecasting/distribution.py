@@ -21,6 +21,8 @@ RowMask = Bool[np.ndarray, " row"]
 
 # How many draws stand for an exact distribution: in its quantiles, and at most in an expectation.
 DRAWS_FOR_QUANTILES, DRAWS_FOR_MEANS = 2000, 50_000
+# So many draws are sorted at a time, which bounds the memory.
+MOST_SORTED = 1 << 19
 
 
 class Support(NamedTuple):
@@ -58,6 +60,9 @@ class Draws(NamedTuple):
     weights: Float[np.ndarray, "row draw"]
 
     def quantiles(self, levels: Sequence[float]) -> ByLevel:
+        if len(self.values) > 1 and self.values.size > MOST_SORTED:
+            halves = zip(*(np.array_split(part, 2) for part in self), strict=True)
+            return np.concatenate([Draws(*half).quantiles(levels) for half in halves], 1)
         if (
             self.weights.size and (self.weights == self.weights[:, :1]).all()
         ):  # Sorting is far quicker than ranking.
@@ -127,7 +132,8 @@ class Distribution(abc.ABC):
         support, inverted = self.support, self.valid & (self.cost <= affordable)
         found = np.full((len(levels), len(self.valid), len(support.scale)), np.nan)
         if len(levels) and (drawn := self.valid & ~inverted).any():
-            values, weights = (part[drawn] for part in self.sample(DRAWS_FOR_QUANTILES, drawn))
+            chosen = slice(None) if drawn.all() else drawn  # A slice makes no copy.
+            values, weights = (part[chosen] for part in self.sample(DRAWS_FOR_QUANTILES, drawn))
             if support.circular.any():
                 turned = wrapped(values, self.mean()[drawn, :, None])
                 values = np.where(support.circular[:, None], turned, values)

@@ -63,7 +63,7 @@ class Inference:
     def past(self, steps: int = 0) -> Past:
         """If the last `steps` rows lie in the future, their number does not decide the program's shape.
 
-        Of those rows, only the first is then sure to have the right memory and outputs under a recursion.
+        Under a recursion, the memory and the outputs then hold only up to the first of those rows.
         """
         length, parts, resumed = padded_length(len(self.data) - max(steps - 1, 0)), [], None
         self._require_memory()
@@ -72,14 +72,13 @@ class Inference:
             rows = jax.tree.map(
                 lambda part, begin=begin: part[..., begin : begin + length], self._rows
             )
-            found = infer(self.models, rows.padded(length), *Past._fields, resumed=resumed)
+            wanted = ["predicted"] if begin and self.models.models.has_recursion else Past._fields
+            found = infer(self.models, rows.padded(length), *wanted, resumed=resumed)
             parts.append(
                 Past(found.predicted, found.memory, found.outputs).at(slice(begin > 0, rows.length))
             )
             resumed = found.predicted[:, -1]
-        return (
-            jax.tree.map(lambda *each: np.concatenate(each, 1), *parts) if parts[1:] else parts[0]
-        )
+        return Past(*map(_end_to_end, zip(*parts, strict=True)))
 
     def smoothed(self) -> RegimeShares:
         """Those of the first model."""
@@ -114,6 +113,11 @@ class Inference:
             f"Filtering {len(self.data):,} rows by {len(self.models):,} model(s)",
             "Pass the rows in parts, or use a posterior of fewer draws.",
         )
+
+
+def _end_to_end(parts: Any) -> Any:
+    first, *rest = (each for each in parts if each is not None)
+    return jax.tree.map(lambda *each: np.concatenate(each, 1), first, *rest) if rest else first
 
 
 def run_smoother(model: Switching, data: Design) -> RegimeShares:

@@ -35,15 +35,18 @@ class Continuation:
     def __init__(self, inference: Inference, steps: int):
         self.inference, self.models, self.steps = inference, inference.models, steps
         self.data, self.levels = untransformed(inference.data), Levels(inference.data)
-        self.past, self.end = inference.past(steps), len(self.data) - steps
+        past, self.end = inference.past(steps), len(self.data) - steps
         needed = first_needed(self.data, steps, self.models.models.has_recursion)
-        overlooked = first_overlooked(inference, self.data, self.past, steps)
+        overlooked = first_overlooked(inference, self.data, past, steps)
         # The row at which paths begin.
         self.begin = needed if overlooked is None else min(needed, overlooked)
         complete = np.isnan(self.data.regressors[self.end :]).sum(1) == 0
         if overlooked is not None or self.models.models.has_recursion:
             complete[int(self.begin == self.end) :] = False
         self.exact_steps = steps if complete.all() else int(complete.argmin())
+        # The rest of the past is let go, since it grows with the rows, the models and their memory.
+        self._origin, self._predicted = past.at([self.begin]), past.predicted
+        self._exact = past.at(self.end + np.arange(self.exact_steps))
 
     def distribution(self, support: Support, sampling: Sampling) -> Distribution:
         """Exact while the rows' lags and the regimes' recursions are known, then simulated."""
@@ -51,13 +54,13 @@ class Continuation:
         exact, later = np.split(np.arange(self.end, len(self.data)), [self.exact_steps])
         if len(exact):
             blocks.append(
-                exact_distribution(self.inference, self.past.at(exact), exact, support, self.levels)
+                exact_distribution(self.inference, self._exact, exact, support, self.levels)
             )
         if len(later):
             paths = self._each(sampling.paths) if sampling.paths else self._usual(sampling.parts)
             components, levels = self._run(paths, sampling, later[0])
             if model.n_regimes > 1 and not (model.follows_targets or self._observes):
-                components = components.with_states(self.past.predicted[:, later])
+                components = components.with_states(self._predicted[:, later])
             blocks.append(
                 Predictive(
                     components, self.levels.scale, np.ones(len(later), bool), support, levels
@@ -121,9 +124,7 @@ class Continuation:
             f"{total:,} path(s) of {self.steps:,} steps",
             "Ask for fewer steps, paths or samples.",
         )
-        origins = Origins(
-            self.past.at(rows[:, 0]), self.levels.before(rows[:, 0]), scenario, np.zeros(1, int)
-        )
+        origins = Origins(self._origin, self.levels.before(rows[:, 0]), scenario, np.zeros(1, int))
         return simulated(
             self.models, self.levels.scale, origins, sampling, paths, first - self.begin, shape
         )

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.scales import Scale
-from jaxhmm.forecasting.distribution import Distribution, Draws
+from jaxhmm.forecasting.distribution import Distribution, Draws, Support, Values
+from jaxhmm.forecasting.horizons import BLOCK, in_blocks
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.support.messages import DataWarning, FitWarning, warn
 
@@ -58,8 +59,22 @@ def _fault(distribution: Distribution, data: Design, may_drift: bool) -> str | N
     seen, rows = labels(data).table.iloc[:, : data.targets.shape[1]], distribution.is_simulated
     if not (rows.any() and seen.count().all()):
         return None
-    support, mean = distribution.support, distribution.mean()[rows]
-    draws = Draws(*(part[rows] for part in distribution.sample(1000, rows)))
+    mean, draws = distribution.mean(), distribution.sample(1000, rows)
+    # The furthest steps come first. Few are taken at a time, since each has thousands of draws.
+    blocks = reversed(in_blocks(np.flatnonzero(rows), BLOCK))
+    faults = (
+        _fault_among(
+            Draws(*(part[own] for part in draws)), mean[own], distribution.support, data, may_drift
+        )
+        for own in blocks
+    )
+    return next(filter(None, faults), None)
+
+
+def _fault_among(
+    draws: Draws, mean: Values, support: Support, data: Design, may_drift: bool
+) -> str | None:
+    seen = labels(data).table.iloc[:, : data.targets.shape[1]]
     low, high = seen.min().to_numpy(), seen.max().to_numpy()
     margin = FAR * np.maximum(high - low, 4 * support.scale)
     extremes = np.array([draws.values.min(2), draws.values.max(2), mean])

@@ -166,9 +166,9 @@ def infer(
         if platform() != "cpu":
             return jax.device_get(_side_by_side(models, resumed, *shared))
         # A CPU gains nothing from a batch, and so one program serves a posterior of any size.
-        each = _compiled.in_turn((stacked, resumed), *shared)
-    unwanted: Any = dict.fromkeys(set(Inferred._fields[1:]) - set(wanted))
-    return jax.tree.map(_end_to_end, *(found._replace(**unwanted) for found in each))
+        unwanted: Any = dict.fromkeys(set(Inferred._fields[1:]) - set(wanted))
+        each = [own._replace(**unwanted) for own in _compiled.in_turn((stacked, resumed), *shared)]
+    return jax.tree.map(_end_to_end, *each)
 
 
 def _end_to_end(*parts: Any) -> np.ndarray:

@@ -283,6 +283,8 @@ def laplace_draws(
     starts = good_starts(record) if average == 1 else best_starts(record, average)
     # On a long series the parameters are nearly certain, and a few draws do.
     usual = 128 if record.n_obs <= 4000 else 64 if record.n_obs <= 50_000 else 16
+    if record.n_obs > max(1024, 25 * record.n_params):
+        usual = min(usual, 32)
     with float64():
         problem = bayesian_problem_of(record)
         return laplace(problem, starts, count or max(usual, 2 * average), seed, average == 1)

@@ -90,13 +90,13 @@ class Compiled(Generic[P, T]):
         program, arrays = self._program_for(arguments)
         return program(*arrays)
 
-    def in_turn(self, stacked: tuple[Any, ...], *shared: Any) -> list[T]:
+    def in_turn(self, stacked: tuple[Any, ...], *shared: Any) -> Iterator[T]:
         """A call for each entry along the first axis of the arrays in `stacked`, the first arguments."""
         own = [leaf for leaf in jax.tree.leaves(stacked) if isinstance(leaf, _ARRAYS)]
         first = jax.tree.map(lambda x: x[0, ...] if isinstance(x, _ARRAYS) else x, stacked)
         program, arrays = self._program_for((*first, *shared))
         common = arrays[len(own) :] if len(own[0]) == 1 else jax.device_put(arrays[len(own) :])
-        return [program(*(each[i, ...] for each in own), *common) for i in range(len(own[0]))]
+        return (program(*(each[i, ...] for each in own), *common) for i in range(len(own[0])))
 
     def _program_for(self, arguments: tuple[Any, ...]) -> tuple[Callable[..., T], list[Any]]:
         leaves, structure = jax.tree.flatten(arguments)

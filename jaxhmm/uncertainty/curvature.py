@@ -139,7 +139,7 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
         starts = Start(
             points, *(np.broadcast_to(each, (len(points), *each.shape)) for each in start[1:])
         )
-        outcomes = run_one.in_turn((starts,), run, objective)
+        outcomes = list(run_one.in_turn((starts,), run, objective))
         if outcomes[0].gradient is None:
             return None
         losses = np.array([float(each.loss) for each in outcomes])

@@ -34,6 +34,8 @@ ITERATIONS = 250
 LONG_SHOT = 0.2
 # A gain or a persistence is stored as log-odds, so these stand for zero and one.
 NONE, ALL = 1e-12, 1 - 1e-12
+# Beside `fit_direct`, which has regimes, networks and a trend of its own, these are not worth their time.
+REDUNDANT = "smoothed level", "damped trend", "two regimes", "network"
 
 
 class Candidate(NamedTuple):

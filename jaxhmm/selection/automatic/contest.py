@@ -27,7 +27,7 @@ from jaxhmm.results.record import at_estimate, is_degenerate
 from jaxhmm.results.simple import SimpleFits
 from jaxhmm.running.runner import Runner
 from jaxhmm.selection import stacking
-from jaxhmm.selection.automatic.candidates import Candidate, candidates_for
+from jaxhmm.selection.automatic.candidates import REDUNDANT, Candidate, candidates_for
 from jaxhmm.selection.automatic.profile import Calendar, Profile, kind_of
 from jaxhmm.support.messages import FAULTS
 
@@ -206,12 +206,9 @@ class Contest:
         profiles, rows = (self._earlier_profile, self.profile), self.given.n_obs
         earlier, later = ({each.name: each for each in candidates_for(p, rows)} for p in profiles)
         lengths = np.bincount(self.given.first.cumsum())[1:]
-        # Beside `fit_direct`, the small network is not worth its time.
-        room = (
-            0
-            if isinstance(self.networks, Validated)
-            else min(0.45 * np.median(lengths), lengths.min() - 1)
-        )
+        room = min(0.45 * np.median(lengths), lengths.min() - 1)
+        if isinstance(self.networks, Validated):
+            later = {name: each for name, each in later.items() if name not in REDUNDANT}
         pairs = [(earlier[name], each) for name, each in later.items() if name in earlier]
         return [two for two in pairs if all(max(each.lags, default=-1) < room for each in two)]
 
