@@ -52,6 +52,7 @@ studies: $(VENV)/.bench
 	for study in laser auto annealing simulations intervals pruning forecasts holding memory; do \
 		$(BIN)/python -m benchmarks.$$study || exit 1; \
 	done
+	for study in size speed glm; do $(BIN)/python -m benchmarks.regime_tests $$study || exit 1; done
 
 ## Compare autofit with statsforecast, which pins an older pandas and so gets an environment of its own.
 forecasts: $(VENV)/.bench

@@ -7,6 +7,7 @@ from jaxhmm.data.design import Design, design
 from jaxhmm.estimators.pure import estimate
 from jaxhmm.evaluation.backtesting import backtest
 from jaxhmm.evaluation.comparing import diebold_mariano
+from jaxhmm.evaluation.likelihood_ratio import likelihood_ratio_test
 from jaxhmm.fitting.assembly import apply
 from jaxhmm.fitting.direct import fit_direct
 from jaxhmm.fitting.each import fit_each
@@ -124,6 +125,7 @@ __all__ = [
     "frozen",
     "keep_compilations",
     "least_squares",
+    "likelihood_ratio_test",
     "load",
     "log_det",
     "log_likelihood",

@@ -62,3 +62,14 @@ def awkward_table(seed=0):
         )
     tables[1].loc[::10, "a"] = tables[2].loc[[3, 50], "x"] = np.nan
     return tables
+
+
+def choices(trials=2000):
+    """An animal that follows the stimulus while engaged, and otherwise tends to repeat itself."""
+    rng, engaged, rows = np.random.default_rng(0), True, [(0, 0.0, 0)]
+    for _ in range(trials):
+        engaged ^= rng.random() < 0.03
+        stimulus, last = rng.normal(), 2 * rows[-1][0] - 1
+        log_odds = 4 * stimulus if engaged else 0.3 * stimulus + last - 0.5
+        rows.append((int(rng.logistic() < log_odds), stimulus, last))
+    return pd.DataFrame(rows[1:], columns=["choice", "stimulus", "last_choice"])

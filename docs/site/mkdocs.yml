@@ -18,6 +18,7 @@ nav:
       - Forecast a file: automatic.md
       - Forecast with networks: direct.md
       - Find regimes: regimes.md
+      - Study regimes for a paper: study.md
       - Add the next day's rows: next-day.md
       - Model volatility: volatility.md
       - Analyse tracks: tracks.md

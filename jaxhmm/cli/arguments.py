@@ -37,34 +37,8 @@ def parser() -> Parser:
         "laser --lags 10 --regimes 2 --hidden 5 --prior auto --holdout 1000",
     )
     model, estimation = _study(fit)
-    model("--regimes", type=int, metavar="N", help="number of regimes (default: 1)")
-    model(
-        "--hidden",
-        type=int,
-        nargs="+",
-        metavar="N",
-        help="hidden units, for all regimes or for each (default: 0, a linear expert)",
-    )
-    model("--depth", type=int, metavar="N", help="hidden layers (default: 1)")
-    model(
-        "--mean-adjusted",
-        action="store_const",
-        const=True,
-        help="Hamilton's autoregression, in which each lag is taken from its own regime's mean",
-    )
-    estimation(
-        "--method",
-        nargs="+",
-        choices=["auto", *METHODS],
-        metavar="NAME",
-        help=f"auto, {', '.join(METHODS)}; several run in turn",
-    )
-    estimation(
-        "--criterion",
-        choices=["likelihood", "least_squares", "log_det"],
-        help="what to optimise (default: likelihood)",
-    )
-    estimation("--max-iterations", type=int, metavar="N", help="cap on each start's iterations")
+    _one_model(model, estimation)
+    _ending(fit, estimation)
     many = fit.group("many series")
     many(
         "--each",
@@ -80,6 +54,7 @@ def parser() -> Parser:
         "select", "search for the smallest model that explains the data", "sunspots --lags 12"
     )
     model, estimation = _study(select)
+    _ending(select, estimation)
     model(
         "--regimes",
         type=int,
@@ -106,6 +81,14 @@ def parser() -> Parser:
         "papers' quicker stepwise rule (default: search)",
     )
     estimation("--history", metavar="FILE", help="write the whole search as CSV")
+
+    backtest = command(
+        "backtest",
+        "refit a model as the rows arrive, and write its predictions as CSV",
+        "gnp --lags 1 --regimes 2 --start -40 --refit-every 4 --probabilities regimes.csv",
+    )
+    _one_model(*_study(backtest))
+    _origins(backtest)
 
     predict = command(
         "predict",
@@ -193,7 +176,7 @@ def parser() -> Parser:
     )
     _future(simulate)
     _appending(simulate)
-    for each in (fit, select, predict, forecast, simulate):
+    for each in (fit, select, backtest, predict, forecast, simulate):
         each.add_argument(
             "--seed",
             type=int,
@@ -205,10 +188,39 @@ def parser() -> Parser:
     return root
 
 
-def _study(command: Command) -> tuple[Any, Any]:
-    command.add_argument(
-        "data", help=f"a CSV, text, xlsx or Parquet file, or one of: {', '.join(NAMES)}"
+def _one_model(model: Any, estimation: Any) -> None:
+    model("--regimes", type=int, metavar="N", help="number of regimes (default: 1)")
+    model(
+        "--hidden",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="hidden units, for all regimes or for each (default: 0, a linear expert)",
     )
+    model("--depth", type=int, metavar="N", help="hidden layers (default: 1)")
+    model(
+        "--mean-adjusted",
+        action="store_const",
+        const=True,
+        help="Hamilton's autoregression, in which each lag is taken from its own regime's mean",
+    )
+    estimation(
+        "--method",
+        nargs="+",
+        choices=["auto", *METHODS],
+        metavar="NAME",
+        help=f"auto, {', '.join(METHODS)}; several run in turn",
+    )
+    estimation(
+        "--criterion",
+        choices=["likelihood", "least_squares", "log_det"],
+        help="what to optimise (default: likelihood)",
+    )
+    estimation("--max-iterations", type=int, metavar="N", help="cap on each start's iterations")
+
+
+def _ending(command: Command, estimation: Any) -> None:
+    """What becomes of the one fit that a command makes."""
     command.add_argument(
         "--save", metavar="FILE", help="write the fit, for the other commands and for jh.load"
     )
@@ -217,6 +229,28 @@ def _study(command: Command) -> tuple[Any, Any]:
         type=int,
         metavar="N",
         help="leave out the last N rows, of each sequence, and score the fit on them",
+    )
+    estimation(
+        "--posterior",
+        choices=["laplace", "nuts"],
+        help="draw from the posterior too; --save and --holdout then use the draws",
+    )
+    estimation(
+        "--information",
+        choices=INFORMATIONS,
+        metavar="KIND",
+        help="for the standard errors: observed, gauss_newton, outer_product, or sandwich for robust ones",
+    )
+    estimation(
+        "--checkpoint",
+        metavar="FILE",
+        help="record finished starts there, so that a killed run can resume",
+    )
+
+
+def _study(command: Command) -> tuple[Any, Any]:
+    command.add_argument(
+        "data", help=f"a CSV, text, xlsx or Parquet file, or one of: {', '.join(NAMES)}"
     )
     command.add_argument("--quiet", action="store_true", help="show no progress bar")
 
@@ -380,17 +414,6 @@ def _study(command: Command) -> tuple[Any, Any]:
         help="auto, or changes to it such as stays=20; use it to forecast (default: none)",
     )
     estimation(
-        "--posterior",
-        choices=["laplace", "nuts"],
-        help="draw from the posterior too; --save and --holdout then use the draws",
-    )
-    estimation(
-        "--information",
-        choices=INFORMATIONS,
-        metavar="KIND",
-        help="for the standard errors: observed, gauss_newton, outer_product, or sandwich for robust ones",
-    )
-    estimation(
         "--restarts", type=int, metavar="N", help="random starts (default: suited to the model)"
     )
     estimation(
@@ -399,12 +422,31 @@ def _study(command: Command) -> tuple[Any, Any]:
         metavar="X",
         help="penalty on the squared weights (default: 0)",
     )
-    estimation(
-        "--checkpoint",
-        metavar="FILE",
-        help="record finished starts there, so that a killed run can resume",
-    )
     return model, estimation
+
+
+def _origins(command: Command) -> None:
+    add = command.group("the backtest")
+    add(
+        "--start",
+        type=int,
+        required=True,
+        metavar="N",
+        help="rows of the first fit; if negative, all but so many",
+    )
+    add("--horizon", type=int, metavar="N", help="steps ahead (default: 1)")
+    add("--refit-every", type=int, metavar="N", help="origins between fits (default: fit once)")
+    add("--window", type=int, metavar="N", help="fit on the last N rows (default: all so far)")
+    add(
+        "--quantiles",
+        type=float,
+        nargs="+",
+        metavar="LEVEL",
+        help="to predict (default: 0.05 0.95)",
+    )
+    add("--output", metavar="FILE", help="write the predictions there, and not to standard output")
+    add("--probabilities", metavar="FILE", help="write the regimes as known at each origin, as CSV")
+    add("--estimates", metavar="FILE", help="write the parameters of each fit, as CSV")
 
 
 def _by(add: Any) -> None:

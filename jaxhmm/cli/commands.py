@@ -62,14 +62,8 @@ COLUMNS = ("quantiles", "exceed", "regimes", "experts", "average", "seed", "vola
 
 
 def fit(options: Namespace) -> None:
-    (data, train), options.prior = _design(options), _prior(options)
-    options.hidden, options.method = (
-        each[0] if each and len(each) == 1 else each for each in (options.hidden, options.method)
-    )
-    model = jh.build_model(
-        train, **_families(options, data), **_given(options, *MODEL, "depth", "mean_adjusted")
-    )
-    settings = _given(options, *ESTIMATION, "method", "max_iterations")
+    data, train = _design(options)
+    model, settings = _model(options, train)
     _require_sound_each(options)
     result = (jh.fit_each if options.each else jh.fit)(
         model, train, progress=_progress(options), **settings
@@ -80,6 +74,34 @@ def fit(options: Namespace) -> None:
         _conclude(result, data, options)
     if options.estimates:
         write_table(result.estimates(**_given(options, "information")), options.estimates)
+
+
+def _model(options: Namespace, data: jh.Design) -> tuple[jh.Switching, dict[str, Any]]:
+    """With the options of `fit`."""
+    options.prior = _prior(options)
+    options.hidden, options.method = (
+        each[0] if each and len(each) == 1 else each for each in (options.hidden, options.method)
+    )
+    chosen = _families(options, data) | _given(options, *MODEL, "depth", "mean_adjusted")
+    return jh.build_model(data, **chosen), _given(options, *ESTIMATION, "method", "max_iterations")
+
+
+def backtest(options: Namespace) -> None:
+    model, settings = _model(options, data := _design(options)[0])
+    settings |= _given(options, "start", "horizon", "refit_every", "window", "quantiles")
+    has_regimes = model.n_regimes > 1 or bool(options.probabilities)
+    test: Any = jh.backtest(
+        model, data, regimes=has_regimes, progress=_progress(options), **settings
+    )
+    if options.probabilities:
+        write_table(test.regimes, options.probabilities)
+    if options.estimates:
+        write_table(test.params, options.estimates)
+    if not options.quiet:
+        print(pd.DataFrame(test.scores).T.to_string(float_format="{:.5g}".format), file=sys.stderr)
+        switches = f" The likeliest regime switched {test.switches} time(s)." * has_regimes
+        print(f"There were {len(test.fits)} fit(s).{switches}", file=sys.stderr)
+    write_table(test.predictions, options.output)
 
 
 def _require_sound_each(options: Namespace) -> None:
@@ -296,7 +318,7 @@ def _require_one(result: Any, purpose: str) -> Any:
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    return {name: getattr(options, name) for name in names if vars(options).get(name) is not None}
 
 
 def _families(options: Namespace, data: jh.Design) -> dict[str, Any]:
@@ -383,7 +405,7 @@ def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
         transition_harmonics=options.transition_harmonics and dict(options.transition_harmonics),
         **_given(options, "transform", "difference"),
     )
-    if not require_count("--holdout", options.holdout or 0):
+    if not require_count("--holdout", vars(options).get("holdout") or 0):
         return data, data
     kept = np.setdiff1d(np.arange(len(data)), last_rows(data, options.holdout))
     if not len(kept):

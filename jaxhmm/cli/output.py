@@ -15,7 +15,16 @@ READ = {
     "model": "the saved fit or the data file",
     "inputs": "the file of inputs",
 }
-WRITTEN = ("checkpoint", "save", "history", "scores", "estimates", "output", "plot")
+WRITTEN = (
+    "checkpoint",
+    "save",
+    "history",
+    "scores",
+    "estimates",
+    "probabilities",
+    "output",
+    "plot",
+)
 
 
 def require_writable(options: Namespace) -> None:

@@ -13,12 +13,14 @@ from jaxhmm.data.design import Design, labels
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import openings, take, time_ranks
 from jaxhmm.evaluation.measures import Measure, measures_of_fit
+from jaxhmm.evaluation.real_time import StableLabels, regime_table
 from jaxhmm.fitting.direct import trained_again
 from jaxhmm.fitting.fit import quiet_fit, refit
 from jaxhmm.fitting.multistart import Settings
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.scores import average_scores, exceedance_table, row_scores
 from jaxhmm.forecasting.tables import (
+    REGIMES,
     Request,
     as_frame,
     as_levels,
@@ -33,6 +35,7 @@ from jaxhmm.results.predicting import Numbers, predictor_of
 from jaxhmm.running.runner import Runner
 from jaxhmm.support.messages import FitWarning, require_count, warn
 from jaxhmm.support.progress import progress_bar
+from jaxhmm.uncertainty.errors import estimates_of
 
 # A fit, its row in the table of fits, and its warnings.
 Estimated = tuple[Any, dict[str, Any], tuple[str, ...]]
@@ -43,6 +46,12 @@ class Backtest:
     """`predictions` has each row's `observed`, `mean`, quantiles, `crps` and `log_score`.
 
     `scores` has their averages, as in `Fit.evaluate`, and `fits` one row for each estimation.
+
+    Attributes:
+        params: each estimation's parameters, under its origin. A regime keeps its number throughout.
+        regimes: with `regimes=True`, a row for each origin, which is the last row seen. Under `filtered` are
+            the probabilities of the regimes on that row, and under `predicted` those `horizon` steps on.
+        switches: with `regimes=True`, how often the likeliest filtered regime changed between origins.
     """
 
     predictions: pd.DataFrame
@@ -52,6 +61,9 @@ class Backtest:
     _exceedances: Callable[[], pd.DataFrame] = field(default=pd.DataFrame, repr=False)
     # What its scores measure, for each target.
     _measures: tuple[Measure, ...] = field(default=(), repr=False)
+    params: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    regimes: pd.DataFrame | None = field(default=None, repr=False)
+    switches: int | None = None
 
     def exceedances(self) -> pd.DataFrame:
         """The tests of `Fit.exceedances`, for the backtest's levels of risk, or else its quantiles."""
@@ -77,6 +89,7 @@ def backtest(
     volatility: bool = False,
     risk: Numbers = (),
     exceed: Numbers = (),
+    regimes: bool = False,
     **options: Any,
 ) -> Backtest:
     """Fit on the first `start` rows, then predict `horizon` steps ahead from each later origin.
@@ -96,6 +109,8 @@ def backtest(
             regime is updated.
         window: fit on this many latest rows, and not on all so far.
         volatility, risk, exceed: add those columns of `Fit.predict`. `exceed` adds Brier scores too.
+        regimes: record the probabilities of the regimes as they were known at each origin. Under a prior
+            they are those of the estimate. `predictions` gains the predicted ones, as in `Fit.predict`.
         options: those of `fit`, but for `checkpoint`. `restarts` applies to the first fit alone.
         quantiles, paths, seed: as for `Fit.evaluate`.
         progress: as for `fit`.
@@ -109,7 +124,7 @@ def backtest(
     levels, horizon = as_levels(quantiles), require_count("horizon", horizon, 1)
     if isinstance(model, DirectFit):
         data = predictor_of(model).conformed(data)
-        _require_settled(model, horizon, options)
+        _require_settled(model, horizon, options, regimes)
     else:
         data = require_compatible(model, data)
     request = Request(
@@ -140,18 +155,26 @@ def backtest(
     )
     sampling = Sampling.parse(paths, seed)
     blocks, tested, fits, notes = [], [], [], []
+    stable, params, probabilities = StableLabels(), [], []
     with progress_bar(progress, total=len(origins), unit="fit") as bar:
         result: Any = None
         for origin in origins:
             fitted = np.flatnonzero((origin - window <= time) & (time < origin))
             past = take(data, fitted)
             result, facts, warnings = estimate(past, result)
+            params.append(
+                {} if isinstance(model, DirectFit) else estimates_of(stable.follow(result), past)
+            )
             if len(rows := np.flatnonzero((origin <= origin_of) & (origin_of < origin + stride))):
                 ahead = predictor_of(result)
                 blocks.append(
                     row_scores(ahead, ahead.conformed(data), rows, request, horizon, sampling)
                 )
                 tested.append(rows)
+                if regimes:
+                    probabilities.append(
+                        stable.probabilities(result, data, rows, horizon, sampling)
+                    )
             latest = past.index[len(past) - 1 - time[fitted][::-1].argmax()]
             fits.append({"origin": latest[-1] if is_panel else latest} | facts)
             notes += warnings[:1]
@@ -168,8 +191,15 @@ def backtest(
     table = pd.DataFrame(fits)
     hits, targets = np.concatenate(hits)[order], labels(data).columns.targets
     tests = partial(exceedance_table, hits, request.risk or levels, targets, ~predicted.first)
-    predictions, table = as_frame(columns, predicted), table.set_index("origin")
-    return Backtest(predictions, scores, table, horizon, tests, measures)
+    table, known = table.set_index("origin"), (None, None)
+    if regimes:
+        each = np.concatenate(probabilities)[order]
+        known = regime_table(each, data, np.concatenate(tested)[order], horizon)
+        columns[REGIMES] = each[:, 1]
+    estimates = pd.DataFrame(params).set_axis(table.index)
+    return Backtest(
+        as_frame(columns, predicted), scores, table, horizon, tests, measures, estimates, *known
+    )
 
 
 def _refitting(
@@ -199,7 +229,11 @@ def _trained(model: DirectFit, past: Design, _: Any) -> Estimated:
     return result, {"n_obs": np.count_nonzero(~np.isnan(past.targets)), "validation_loss": loss}, ()
 
 
-def _require_settled(model: DirectFit, horizon: int, options: dict[str, Any]) -> None:
+def _require_settled(
+    model: DirectFit, horizon: int, options: dict[str, Any], regimes: bool
+) -> None:
+    if regimes:
+        raise ValueError("A DirectFit has no filter, so regimes=True does not apply.")
     if options:
         raise ValueError(
             f"{next(iter(options))}= is an option of fit. A DirectFit brings its own settings."

@@ -15,7 +15,7 @@ from jaxhmm.data.sequences import Separate, too_short
 from jaxhmm.estimation.objective import Criterion
 from jaxhmm.estimation.problem import Problem
 from jaxhmm.fitting.multistart import Results, Settings, plan_of_fit
-from jaxhmm.fitting.stages import ranking, status
+from jaxhmm.fitting.stages import status
 from jaxhmm.models.switching import Switching
 from jaxhmm.parameters.prior import Prior, as_prior
 from jaxhmm.results.fit import Fit
@@ -23,7 +23,7 @@ from jaxhmm.results.fits import FAILED, Fits
 from jaxhmm.running.checkpoint import Checkpoint
 from jaxhmm.running.plans import Plan, follow_all
 from jaxhmm.running.runner import Runner
-from jaxhmm.support.compiling import Placement, Precision, cores, devices, side_by_side
+from jaxhmm.support.compiling import Precision, cores, devices, side_by_side
 from jaxhmm.support.messages import FitWarning, warn
 from jaxhmm.support.progress import progress_bar
 
@@ -82,12 +82,11 @@ def fit_each(
             runner, checkpoint=Checkpoint(checkpoint, model=model, data=data, **options)
         )
     names, lengths = list(series), common_lengths(series.lengths)
-    is_rounded = not Placement.of(precision).x64
 
     def plan(number: int) -> Plan[tuple[_Kept, dict[str, Any]]]:
         own, length = series[names[number]], int(lengths[number])
         results = yield from plan_of_fit(model, own, settings, length, stops_early=True)
-        return _Kept.of(results), _scores(results, is_rounded)
+        return _Kept.of(results), _scores(results, precision)
 
     def run(numbers: Sequence[int]) -> dict[int, Any]:
         found = follow_all({number: plan(number) for number in numbers}, runner)
@@ -156,18 +155,13 @@ class _Kept:
         return self.results._replace(problem=problem).fit()
 
 
-def _scores(results: Results, is_rounded: bool) -> dict[str, Any]:
-    problem, objective = results.problem, results.problem.objective
-    best = results.outcomes[ranking(results.outcomes)[0]]
-    if is_rounded or objective.criterion != "likelihood" or objective.parameters.forbids_violation:
-        log_likelihood = results.fit().log_likelihood
-    else:
-        log_likelihood = float(problem.report(best.loss - objective.penalty(best.theta)))
+def _scores(results: Results, precision: Precision | None) -> dict[str, Any]:
+    problem, best = results.problem, results.best
     is_short = status(best) == "capped" and results.stages[-1].estimator.runs_to_convergence
     return {
         "n_obs": problem.data.n_obs,
         "n_params": problem.n_params,
-        "log_likelihood": log_likelihood,
+        "log_likelihood": results.log_likelihood(precision),
         "starts": len(results.outcomes),
         "status": "capped" if results.fault else status(best),
         "note": results.fault

@@ -10,14 +10,14 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
 from jaxhmm.estimation.objective import Criterion
 from jaxhmm.fitting.assembly import announce
-from jaxhmm.fitting.multistart import Settings, plan_of_fit
+from jaxhmm.fitting.multistart import Results, Settings, plan_of_fit
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import unflatten
 from jaxhmm.parameters.prior import Prior, as_prior
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import Record, good_starts, options_of
 from jaxhmm.running.checkpoint import Checkpoint
-from jaxhmm.running.plans import follow
+from jaxhmm.running.plans import Plan, follow
 from jaxhmm.running.runner import Runner
 from jaxhmm.support.compiling import Precision, float64
 
@@ -113,7 +113,20 @@ def refit(
     runner: Runner | None = None,
     length: int | None = None,
 ) -> Fit:
-    """The quiet fit that the call behind `record` would have made of other `data`, padded to `length`.
+    """The quiet fit that follows from `plan_of_refit`."""
+    with float64():
+        plan = plan_of_refit(record, data, seed, restarts_from_estimate, length)
+        return follow(plan, runner or Runner()).fit()
+
+
+def plan_of_refit(
+    record: Record,
+    data: Design,
+    seed: int,
+    restarts_from_estimate: int | None = None,
+    length: int | None = None,
+) -> Plan[Results]:
+    """What the call behind `record` would have done with other `data`, padded to `length`.
 
     By default it begins where that call did, and not at the estimate, which may have seen rows that `data`
     leave out. A pruned model is the exception: its zeros suit only the optimum at which they were chosen.
@@ -144,4 +157,4 @@ def refit(
     )
     # At the fit's own length, its compiled program serves again.
     length = length or padded_length(max(len(record.data), len(data)))
-    return quiet_fit(model, data, settings, runner or Runner(), length=length, also_from=others)
+    return plan_of_fit(model, data, settings, length, others)

@@ -44,6 +44,7 @@ from jaxhmm.results.record import good_starts, with_options
 from jaxhmm.running.plans import Plan
 from jaxhmm.running.programs import Start
 from jaxhmm.running.runner import Job
+from jaxhmm.support.compiling import Placement, Precision
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count, require_known
 
@@ -83,6 +84,20 @@ class Results(NamedTuple):
     reorder: bool
     fault: str | None = None
     options: Options | None = None
+
+    @property
+    def best(self) -> Outcome:
+        return self.outcomes[ranking(self.outcomes)[0]]
+
+    def log_likelihood(self, precision: Precision | None = None) -> float:
+        """That of `fit`. It is read from the best loss where it can be, if the starts ran in float64."""
+        objective, best = self.problem.objective, self.best
+        is_plain = (
+            objective.criterion == "likelihood" and not objective.parameters.forbids_violation
+        )
+        if not (is_plain and Placement.of(precision).x64):
+            return self.fit().log_likelihood
+        return float(self.problem.report(best.loss - objective.penalty(best.theta)))
 
     def fit(self) -> Fit:
         result = with_options(assemble(*self[:4]), self.options)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
 from jaxhmm import chain
@@ -139,6 +140,29 @@ def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, R
         probabilities=posterior.probabilities[:, order],
         log_densities=posterior.log_densities[:, order],
     )
+
+
+def matched(
+    model: Switching, data: Design, reference: Float[np.ndarray, "time regime"]
+) -> tuple[Switching, Int[np.ndarray, " regime"]]:
+    """`model` with its regimes numbered to agree with `reference`, and their old numbers."""
+    numbers, same = (
+        assigned(run_smoother(model, data).probabilities, reference),
+        np.arange(model.n_regimes),
+    )
+    if (numbers != same).any() and model.chain.permuted(same, same) is None:
+        raise ValueError(
+            f"The regimes came out in another order, and {type(model.chain).__name__} has no method "
+            "`permuted` by which to put them back."
+        )
+    return in_order(model, FreeParameters.of(model, data), numbers.astype(float))
+
+
+def assigned(
+    shares: Float[np.ndarray, "time regime"], reference: Float[np.ndarray, "time regime"]
+) -> Int[np.ndarray, " regime"]:
+    """For each regime, a different one of the `reference`, such that they share the most rows."""
+    return scipy.optimize.linear_sum_assignment(shares.T @ reference, maximize=True)[1]
 
 
 def levels(data: Design, shares: Float[np.ndarray, "time regime"]) -> Float[np.ndarray, " regime"]:

@@ -11,9 +11,11 @@ from jaxtyping import Float
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, labels, untransformed, with_labels
 from jaxhmm.data.future import extended
+from jaxhmm.data.given import future_values, given_by_sequence, with_future_values
 from jaxhmm.data.rows import as_rows
 from jaxhmm.data.scales import Scale
-from jaxhmm.data.sequences import RowNumbers
+from jaxhmm.data.sequences import RowNumbers, sequence_names
+from jaxhmm.forecasting.conditional import conditional
 from jaxhmm.forecasting.distribution import Distribution, Support, Values
 from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.forecasts import Continuation
@@ -27,6 +29,7 @@ from jaxhmm.models.families.traits import are_circular, are_discrete, trials_pla
 from jaxhmm.models.inference import WeightedModels, presample_values
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.vectors import unflatten
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.spreads import scale_of
@@ -48,6 +51,7 @@ class Forecaster(Predictor):
     weights: Any = None
     leader: "Forecaster | None" = None
     appended: Design | None = None  # `training` with later rows. It is then the default data.
+    given: Any = None  # Future values of some targets, as the user wrote them.
 
     @cached_property
     def support(self) -> Support:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -81,7 +85,17 @@ class Forecaster(Predictor):
             raise ValueError(
                 "Regimes differ between starts, so experts= and regimes= need average=1."
             )
-        return self.leader or self
+        if self.leader is None:
+            return self
+        return self.leader if self.given is None else self.leader.conditioned_on(self.given)
+
+    def conditioned_on(self, given: Any) -> Predictor:
+        return replace(self, given=given)
+
+    def each_model(self) -> list[Switching]:
+        if self.values is None:
+            return [self.model]
+        return [unflatten(self.model, values) for values in self.values]
 
     def conformed(self, data: Any) -> Design:
         if data is None:
@@ -108,12 +122,32 @@ class Forecaster(Predictor):
         require_memory(8 * steps * width, f"A forecast of {steps:,} steps", "Ask for fewer steps.")
         support = self.support
         # Every sequence's inputs are checked before the first is simulated.
-        for number, rows in enumerate(list(extended(data, steps, inputs))):
+        sequences = list(extended(data, steps, inputs))
+        for number, (rows, given) in enumerate(
+            zip(sequences, self._given(data, sequences, steps), strict=True)
+        ):
             if trials_places(self.model.regimes[0]):
                 require_supported(self.model, rows)
-            ahead = Continuation(self.applied_to(rows), steps)
+            ahead: Any = Continuation(self.applied_to(rows), steps)
+            if given is None:
+                distribution = ahead.distribution(support, sampling)
+            else:
+                ahead = distribution = conditional(
+                    ahead, self.each_model(), given, support, sampling
+                )
             paths = partial(ahead.sample_paths, sampling.branch(sampling.series + number))
-            yield Future(rows[-steps:], ahead.distribution(support, sampling), paths)
+            yield Future(rows[-steps:], distribution, paths)
+
+    def _given(self, data: Design, sequences: list[Design], steps: int) -> list[Values | None]:
+        if self.given is None:
+            return [None] * len(sequences)
+        names = sequence_names(data).tolist() if labels(data).is_panel else [None]
+        tables, found = given_by_sequence(self.given, data, names, steps), []
+        for table, rows in zip(tables, sequences, strict=True):
+            values = future_values(table, rows, steps)
+            require_supported(self.model, with_future_values(rows, values))
+            found.append(None if np.isnan(values).all() else values)
+        return found
 
     def applied_to(self, data: Design) -> Inference:
         is_new = self.is_estimated and data is not self.training and self.model.start is not None

@@ -85,6 +85,14 @@ class Continuation:
         with np.errstate(over="ignore"):
             return self.levels.scale.inverse(levels[origins, :, :, turns].T)
 
+    def origins(self, observes: bool) -> Origins:
+        """Where the paths begin. If it `observes`, they pass through the known values and regimes."""
+        rows = np.arange(self.begin, len(self.data))[None]
+        scenario = scenario_of(self.inference.data, rows)
+        if observes:
+            scenario = scenario._replace(levels=self.levels.at(rows), regime=self._regimes[None])
+        return Origins(self._origin, self.levels.before(rows[:, 0]), scenario, np.zeros(1, int))
+
     @property
     def _regimes(self) -> Float[np.ndarray, " step"]:
         known = known_regimes(self.data)
@@ -106,25 +114,17 @@ class Continuation:
 
     def _run(self, paths: int, sampling: Sampling, first: int) -> tuple[Components, np.ndarray]:
         """So many `paths` of each model, from the row `first` on."""
-        rows = np.arange(self.begin, len(self.data))[None]
-        scenario, shape = scenario_of(self.inference.data, rows), (LANES, WIDTH)
-        if (
-            self._observes
-        ):  # The rows weigh a model's paths against each other, so they share one lane.
+        origins, shape = self.origins(self._observes), (LANES, WIDTH)
+        # The rows weigh a model's paths against each other, so they share one lane.
+        if self._observes:
             paths = 1 << (max(paths, self._usual(sampling.parts)) - 1).bit_length()
-            scenario = scenario._replace(levels=self.levels.at(rows), regime=self._regimes[None])
             shape = len(self.models), paths
         total = paths * len(self.models)
         require_memory(
-            4
-            * rows.size
-            * total
-            * (self.models.models.n_components + 3)
-            * self.data.targets.shape[1],
+            4 * origins.scenario.levels.size * total * (self.models.models.n_components + 3),
             f"{total:,} path(s) of {self.steps:,} steps",
             "Ask for fewer steps, paths or samples.",
         )
-        origins = Origins(self._origin, self.levels.before(rows[:, 0]), scenario, np.zeros(1, int))
         return simulated(
             self.models, self.levels.scale, origins, sampling, paths, first - self.begin, shape
         )

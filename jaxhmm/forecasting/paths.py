@@ -6,7 +6,7 @@ steps, paths and models, and any transform and differences.
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -105,6 +105,29 @@ def simulated(
 
     There is a row for each origin and each of its steps, but for the first `skipped`.
     """
+
+    def keep(step: Step) -> Any:
+        return step.predicted, step.outputs, step.shift if scale.differences else None, step.levels
+
+    weights, outputs, shift, levels = collected(
+        models, scale, origins, sampling, paths, skipped, shape, keep
+    )
+    weights *= models.weights[:, None, None, None] / paths
+    shift = np.zeros((1, *levels.shape[1:3], 1)) if shift is None else shift
+    return Components(models, weights, outputs, shift[:, None]), levels
+
+
+def collected(
+    models: WeightedModels,
+    scale: Scale,
+    origins: Origins,
+    sampling: Sampling,
+    paths: int,
+    skipped: int,
+    shape: tuple[int, int],
+    keep: Callable[[Step], Any],
+) -> Any:
+    """The arrays that `keep` takes from each step of that simulation, with the axes "model ... row path"."""
     (count, steps, _), (lanes, width) = origins.scenario.levels.shape, shape
     sizes = count, len(models), -(-paths // width)
     keys, differences = sampling.key_data(len(models)), Differences.of(scale, 4)
@@ -122,12 +145,7 @@ def simulated(
         own = member(models.models, model)
         run = _steps(own, differences, own_keys, _for_paths(start, width), origins.scenario, origin)
         for row, step in enumerate(islice(run, skipped, None)):
-            parts = (
-                step.predicted,
-                step.outputs,
-                step.shift if scale.differences else None,
-                step.levels,
-            )
+            parts = keep(step)
             if kept is None:
                 tail = count, steps - skipped, sizes[2], used
                 kept = jax.tree.map(
@@ -135,12 +153,7 @@ def simulated(
                 )
             for whole, part in zip(*map(jax.tree.leaves, (kept, parts)), strict=True):
                 whole[model, ..., origin, row, turn, :] = part[..., :used]
-    weights, outputs, shift, levels = jax.tree.map(
-        lambda x: x.reshape(*x.shape[:-4], -1, sizes[2] * used)[..., :paths], kept
-    )
-    weights *= models.weights[:, None, None, None] / paths
-    shift = np.zeros((1, *levels.shape[1:3], 1)) if shift is None else shift
-    return Components(models, weights, outputs, shift[:, None]), levels
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-4], -1, sizes[2] * used)[..., :paths], kept)
 
 
 def _for_paths(start: Position, width: int) -> Position:

@@ -117,6 +117,13 @@ class Predictor(abc.ABC):
         """The designs to whose inputs it was fitted."""
         return [self.training]
 
+    def conditioned_on(self, given: Any) -> "Predictor":
+        """The forecaster whose `futures` pass through these values of some targets."""
+        raise ValueError(
+            "given= needs one switching model, from fit or its posterior. A combination's weights would "
+            "have to change with the given values, and a direct forecast has no steps to condition."
+        )
+
     def with_regimes(self) -> "Predictor":
         """The forecaster whose distributions have the regimes that this one reports."""
         raise ValueError("This forecaster has no regimes, so regimes= and experts= do not apply.")

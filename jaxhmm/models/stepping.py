@@ -4,6 +4,7 @@ A path holds the targets after any transform, but before any differences. Those 
 """
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,13 +24,15 @@ class Scenario(NamedTuple):
     """What is known of a step in advance. A level that is to be drawn is NaN, and so is an unknown regime.
 
     Where `regime` is None, neither it nor any level is known. The transition inputs that are the targets' own
-    past are worked out from each path, whatever is given for them.
+    past are worked out from each path, whatever is given for them. A path that `keeps_states` takes one state
+    even on a step where nothing else is drawn.
     """
 
     levels: Float[Array, "*step target"]
     inputs: Float[Array, "*step input"]
     transition_inputs: Float[Array, "*step covariate"]
     regime: Float[Array, "*step"] | None = None
+    keeps_states: bool | None = None
 
 
 class Differences(NamedTuple):
@@ -74,7 +77,8 @@ class Position(NamedTuple):
 class Step(NamedTuple):
     """For each path: the distribution of a step given the path so far, and the draw from that.
 
-    `outputs` give the distribution of the modelled value, and the level is that plus `shift`.
+    `outputs` give the distribution of the modelled value, and the level is that plus `shift`. If the paths
+    were then resampled, `survivors` says which of them each new one continues.
     """
 
     predicted: Float[Array, "component path"]
@@ -82,6 +86,7 @@ class Step(NamedTuple):
     shift: Float[Array, "target path"]
     levels: Float[Array, "target path"]
     states: Int[Array, " path"]
+    survivors: Int[Array, " path"] | None = None
 
 
 def next_step(
@@ -91,11 +96,13 @@ def next_step(
     number: Int[Array, ""],
     position: Position,
     now: Scenario,
+    impulse: Callable[[Outputs], Float[Array, "component target 1"]] | None = None,
+    hold: bool = False,
 ) -> tuple[Position, Step]:
     """Whatever is known of the step, be it the targets, some of them or the regime, is not drawn.
 
     It updates each path's regime, and the paths are resampled by how well they explain it. That is how a
-    forecast crosses a gap in the data.
+    forecast crosses a gap in the data. An `impulse` is added to the draws, and `hold` stops the chain.
     """
     draw_key, state_key, resampling_key = jax.random.split(jax.random.fold_in(key, number), 3)
     regressors = _regressors(model, differences, number, position.past, now.inputs)
@@ -103,7 +110,7 @@ def next_step(
     lacks_past = jnp.isnan(regressors).any(0) | jnp.isnan(shift).any(0)
     regressors, shift = jnp.nan_to_num(regressors), jnp.nan_to_num(shift)
     predicted = position.states
-    if model.n_states > 1:
+    if model.n_states > 1 and not hold:
         covariates = transition_inputs_at(
             model, differences, number, position.past, now.transition_inputs
         )
@@ -112,6 +119,7 @@ def next_step(
     outputs, present = model.outputs(regressors, position.memory), ~jnp.isnan(now.levels)
     # A path keeps the draw of one component only, so they can all share their random numbers.
     draws = model.each_component(lambda family, output: family.sample(output, draw_key), outputs)
+    draws = draws if impulse is None else draws + impulse(outputs)
     draws = jnp.where(
         present[None, :, None], (now.levels[:, None] - shift)[None], draws.astype(shift.dtype)
     )
@@ -136,14 +144,15 @@ def next_step(
     )
     past = put(position.past, number % len(position.past), levels)
     filtered = jax.nn.one_hot(state, model.n_states, dtype=predicted.dtype)
+    kept = None
     if now.regime is not None:
         # With nothing drawn, no state need be chosen either.
-        filtered = jnp.where(present.all(), shares, filtered)
+        filtered = filtered if now.keeps_states else jnp.where(present.all(), shares, filtered)
         kept = _resample(log_weights, resampling_key)
         kept = jnp.where(present.any() | ~jnp.isnan(now.regime), kept, jnp.arange(len(kept)))
         filtered, past, memory = filtered[kept], past[..., kept], memory[..., kept]
     return Position(filtered, past, memory), Step(
-        model.by_component(predicted).T, outputs, shift, levels, state
+        model.by_component(predicted).T, outputs, shift, levels, state, kept
     )
 
 

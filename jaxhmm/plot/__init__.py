@@ -8,13 +8,16 @@ from jaxhmm.plot.diagram import network
 from jaxhmm.plot.estimation import restarts, search, traces
 from jaxhmm.plot.histogram import densities
 from jaxhmm.plot.series import forecast, regimes
+from jaxhmm.plot.studies import impulse_response, real_time
 
 __all__ = [
     "autocorrelation",
     "densities",
     "experts",
     "forecast",
+    "impulse_response",
     "network",
+    "real_time",
     "regimes",
     "residuals",
     "restarts",

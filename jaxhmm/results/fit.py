@@ -1,5 +1,7 @@
 """The result of estimation."""
 
+import os
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -13,8 +15,9 @@ from jaxhmm.data.sequences import each_sequence, sequence_names
 from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.parameters.table import table_of
+from jaxhmm.results.dynamics import impulse_responses, variance_shares
 from jaxhmm.results.posterior import posterior
-from jaxhmm.results.predicting import Ensemble, Predicting, diagnostics_of, residuals_of
+from jaxhmm.results.predicting import Ensemble, Numbers, Predicting, diagnostics_of, residuals_of
 from jaxhmm.results.record import (
     Record,
     at_estimate,
@@ -23,6 +26,7 @@ from jaxhmm.results.record import (
     forecaster,
     with_appended,
 )
+from jaxhmm.results.reporting import coefficient_table, spell_table
 from jaxhmm.results.summary import summarise
 from jaxhmm.storage.fits import encode_fit
 from jaxhmm.support.messages import require_known
@@ -121,6 +125,96 @@ class Fit(Record, Predicting):
         """The most probable regime path, by Viterbi's algorithm."""
         inference = self._applied_to(data)
         return pd.Series(inference.best_path(), inference.data.index, name="regime")
+
+    def spells(self, data: Any = None) -> pd.DataFrame:
+        """Each stay along the path of `decode`: its `regime`, its `start` and `end` rows, and its `length`.
+
+        Several sequences are under their names. The first and last stays of each are cut short by the data.
+        """
+        inference = self._applied_to(data)
+        return spell_table(inference.best_path(), inference.data)
+
+    def coefficients(
+        self, *, std_errors: bool = False, information: Information = "observed"
+    ) -> pd.DataFrame:
+        """The estimates with a column for each regime, ready for `to_latex`.
+
+        With several targets, the rows are under their equations. A shared parameter is in every column, and
+        a fixed one in none. The last rows, such as `p[->1]`, are the probabilities of a constant chain.
+
+        Args:
+            std_errors: give each regime two columns, `estimate` and `std_error`.
+            information: as for `estimates`.
+        """
+        return coefficient_table(self, std_errors, information)
+
+    @waiting("finding the responses")
+    def impulse_response(
+        self,
+        steps: int,
+        *,
+        shock: Hashable | None = None,
+        regime: int | None = None,
+        hold: bool = False,
+        quantiles: Numbers = (),
+        data: Any = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """How a shock moves the `mean` of each target, from step 0, the impact, to step `steps`.
+
+        A shock is one standard deviation of a target's error, in the regime of the impact. Shocks are
+        orthogonalised in the targets' order, so none moves an earlier target on impact. The response is exact
+        for linear Gaussian regimes. Otherwise it is simulated from the end of the data, with the inputs at
+        their last values, and with the same random numbers with and without the shock (Koop, Pesaran and
+        Potter, 1996). It is on the user's scale, whatever the design's transform and differences.
+
+        Args:
+            shock: the target whose error is shocked. By default each is, under an outer level of the index.
+            regime: the regime of the impact. By default each has the probability that the data leave it.
+            hold: stay in that regime. By default the chain moves on.
+            quantiles: add these quantiles of the response, over Laplace's approximation to the posterior.
+            data: begin from the end of these rows, as for `forecast`; of several sequences, from the last.
+            seed: for the simulation and the posterior's draws.
+        """
+        return impulse_responses(
+            self, steps, shock, quantiles, seed, data=data, regime=regime, hold=hold
+        )
+
+    @waiting("finding the responses")
+    def variance_decomposition(
+        self,
+        steps: int,
+        *,
+        regime: int | None = None,
+        hold: bool = False,
+        data: Any = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Under each target, each shock's share of its squared responses up to each step.
+
+        In one linear regime that is the share of the forecast's error variance. Otherwise it is the
+        generalised decomposition of Lanne and Nyberg (2016), which leaves out the variance that comes from
+        the switching itself. The options are those of `impulse_response`.
+        """
+        return variance_shares(self, steps, seed, data=data, regime=regime, hold=hold)
+
+    def bootstrap(
+        self,
+        replicates: int = 199,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike | None = None,
+    ) -> pd.DataFrame:
+        """The parameters refitted to data drawn from this fit, with a row for each replicate.
+
+        The regimes of each are numbered to match this fit's. A replicate that fails is a row of NaN, and a
+        warning counts those. The data are drawn and refitted as in `likelihood_ratio_test`, whose options
+        these are.
+        """
+        from jaxhmm.fitting.bootstrap import Study, bootstrap_table  # Fitting needs this class.
+
+        return bootstrap_table(self, Study(replicates, seed, progress, checkpoint))
 
     def residuals(self, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
         """One-step pseudo-residuals: under a right model, independent and standard normal.

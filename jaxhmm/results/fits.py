@@ -12,6 +12,7 @@ from jaxhmm.data.appending import appended, continued
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.future import inputs_by_sequence, needed_inputs
+from jaxhmm.data.given import given_by_sequence
 from jaxhmm.data.sequences import Separate, sequence_names, too_short
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.results.fit import Fit
@@ -148,16 +149,19 @@ class Fits(Mapping[Hashable, Fit]):
     def forecast(
         self, steps: int, *, data: Any = None, inputs: Any = None, **options: Any
     ) -> pd.DataFrame:
-        """The `steps` rows after the end of each series. Give `inputs` by name, or once for all."""
+        """The `steps` rows after each series. Give `inputs` and `given` by name, or once for all."""
         columns = labels(self.data).columns
         wanted = list(needed_inputs(columns, require_count("steps", steps, 1)))
         sampling = Sampling.parse(None, options.pop("seed", 0))
-        given = inputs_by_sequence(inputs, wanted, columns, self._scores.index.tolist(), steps)
+        names, given = self._scores.index.tolist(), options.pop("given", None)
+        each = inputs_by_sequence(inputs, wanted, columns, names, steps)
+        tables = None if given is None else given_by_sequence(given, self.data, names, steps)
 
         def forecast(fit: Fit, own: Design | None, name: Hashable) -> pd.DataFrame:
             seed: Any = sampling._replace(series=self._scores.index.get_loc(name))
-            future = given.get(name, given.get(None))
-            return fit.forecast(steps, data=own, inputs=future, seed=seed, **options)
+            future = each.get(name, each.get(None))
+            known = tables and tables[seed.series]
+            return fit.forecast(steps, data=own, inputs=future, seed=seed, given=known, **options)
 
         return self._table(continued(self.data, data), forecast)
 

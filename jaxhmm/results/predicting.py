@@ -113,6 +113,7 @@ class Predicting(abc.ABC):
         paths: int | None = None,
         volatility: bool = False,
         risk: Numbers = (),
+        given: Any = None,
     ) -> pd.DataFrame:
         """The `steps` rows after the end of `data`, on continued dates.
 
@@ -129,6 +130,9 @@ class Predicting(abc.ABC):
                 an array. Rows are matched by their dates or labels, and those with neither are taken
                 in order. For a panel, give them by name as the data were, or once for all.
             samples: add this many whole future paths, as `sample0`, `sample1`, …
+            given: future values of some targets, as a table or a dictionary, on which the rest are
+                conditioned. NaN leaves a step free, and one number holds for every step. It is exact for
+                linear Gaussian regimes, and otherwise simulated, with a warning if few draws count.
 
         Examples:
             >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)
@@ -141,6 +145,7 @@ class Predicting(abc.ABC):
             mixture.training, quantiles, exceed, counts, experts, regimes, volatility, risk
         )
         data = mixture.continued(data)
+        mixture = mixture if given is None else mixture.conditioned_on(given)
         sampling = Sampling.parse(paths, seed)
         return forecast(mixture, data, request, steps, inputs, samples, sampling)
 

@@ -142,7 +142,11 @@ class Record:
         return problem_of(self)
 
     def stability(self, moment: float = 2) -> Stability:
-        """A sufficient condition for an ergodic process with that `moment` finite (thesis 8.1.3)."""
+        """Whether the process is ergodic, with that `moment` finite: `stable`, `radius` and `is_exact`.
+
+        For linear regimes and the second moment, the radius is the exact mean-square one. Otherwise it is
+        an upper bound, and a model that is not `stable` by it may still be so.
+        """
         return stability(self.model, moment)
 
     @property

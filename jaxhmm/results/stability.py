@@ -1,4 +1,4 @@
-"""The stability condition of thesis 8.1.3."""
+"""Whether a model is stable: exactly for linear regimes, or by the condition of Rynkiewicz (2000, 8.1.3)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,23 +6,27 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.experts.mlp import slope_far_out
 from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.families.traits import has_constant_noise, is_bounded
+from jaxhmm.models.linear_form import as_companions, mean_square_radius
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import varies_in_time
 
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """`stable` means `radius < 1`, which is sufficient for an ergodic process, but not necessary.
+    """`stable` means `radius < 1`. If it `is_exact`, that is necessary and sufficient for finite variances.
 
-    `growth[k]` bounds the factor by which regime k can stretch a large vector of lags.
+    Otherwise it is only sufficient. `growth[k]` bounds the factor by which regime k can stretch a large
+    vector of lags.
     """
 
     stable: bool
     radius: float
     growth: Float[np.ndarray, " regime"]
+    is_exact: bool = False
 
 
 def stability(model: Switching, moment: float) -> Stability:
@@ -42,7 +46,24 @@ def stability(model: Switching, moment: float) -> Stability:
         radius = np.abs(np.linalg.eigvals(model.transition * growth**moment)).max()
         if radius < best.radius:
             best = Stability(bool(radius < 1), float(radius), growth)
+    if moment == 2 and (exact := exact_radius(model)) is not None:
+        return Stability(exact < 1, exact, best.growth, True)
     return best
+
+
+def exact_radius(model: Switching, most: float = np.inf) -> float | None:
+    """The mean-square radius, if the regimes are linear with constant noise, in at `most` so many lags."""
+    targets, lags = model.regimes[0].count_targets(), model.lags or ()
+    is_plain = all(is_linear(r.expert) and has_constant_noise(r) for r in model.regimes)
+    if (
+        not is_plain
+        or model.dwell
+        or varies_in_time(model.chain)
+        or targets * max([0, *lags]) > most
+    ):
+        return None
+    slopes = np.array([_slope(regime, targets, lags)[0] for regime in model.regimes])
+    return mean_square_radius(as_companions(slopes), np.asarray(model.transition))
 
 
 def _slope(regime: Any, targets: int, lags: tuple[int, ...]) -> tuple[np.ndarray, bool]:
@@ -63,7 +84,7 @@ def _slope(regime: Any, targets: int, lags: tuple[int, ...]) -> tuple[np.ndarray
 def _growths(slopes: list[tuple[np.ndarray, bool]], targets: int, transition: np.ndarray) -> Any:
     """Each regime's growth under one norm after another. The theorem allows any common norm."""
     size = slopes[0][0].shape[1]
-    companions = np.array([np.vstack([slope, np.eye(size)[:-targets]]) for slope, _ in slopes])
+    companions = as_companions(np.array([slope for slope, _ in slopes]))
     # Weighted maxima, which discount the older lags.
     for discount in np.geomspace(1e-3, 1.5, 200):
         weights = np.maximum(discount ** (np.arange(size) // targets), 1e-150)

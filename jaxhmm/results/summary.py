@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxhmm.data.design import are_partial, known_regimes, labels, seen_rows, untransformed
 from jaxhmm.forecasting.filtering import run_smoother
+from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.experts.mlp import in_words
 from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.families.traits import equation_of
@@ -16,12 +17,16 @@ from jaxhmm.models.transitions.base import varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.parameters.table import table_of
-from jaxhmm.results.record import Record, is_degenerate, original
+from jaxhmm.results.record import GIVEN, Record, is_degenerate, original
+from jaxhmm.results.reporting import by_regime
+from jaxhmm.results.stability import exact_radius
 from jaxhmm.uncertainty.curvature import Information
 from jaxhmm.uncertainty.draws import Draws
 
 WIDTH = 88
 MAX_ROWS = 60
+# A summary lays out equations of up to so many weights in all, and checks the stability of so many lags.
+MAX_WEIGHTS, MAX_LAGS = 240, 48
 
 NOT_FITTED = "which had no part in the estimation. The other figures leave them out"
 MEAN_ADJUSTED = "y[t] - mean[s[t]] = sum over lags l of weight[l] * (y[t-l] - mean[s[t-l]]) + noise"
@@ -40,10 +45,13 @@ class Summary(str):
 def summarise(fit: Record, information: Information) -> Summary:
     fit, appended = original(fit), appended_facts(fit)
     table = fit.params if information == "observed" else fit.estimates(information=information)
-    facts = _model_facts(fit) | _estimation_facts(fit) | appended
+    facts = _model_facts(fit) | _estimation_facts(fit) | _stability_facts(fit) | appended
     if information != "observed":
         facts["Errors"] = f"from the {information.replace('_', ' ')} form of the information"
-    return _joined(_listed(facts), _regimes(fit), _parameters(fit, table), _notes(fit.notes))
+    equations, others = _equations(fit, table)
+    return _joined(
+        _listed(facts), _regimes(fit), *equations, _parameters(fit, others), _notes(fit.notes)
+    )
 
 
 def summarise_posterior(
@@ -209,6 +217,15 @@ def _estimation_facts(fit: Record) -> dict[str, str]:
     return facts
 
 
+def _stability_facts(fit: Record) -> dict[str, str]:
+    if not fit.model.lags or (radius := exact_radius(fit.model, MAX_LAGS)) is None or radius < 1:
+        return {}
+    return {
+        "Explosive": f"The mean-square radius is {radius:.4g}, which is not below 1. So the variance of a "
+        "forecast grows without bound. If the series trends, give design() difference=1"
+    }
+
+
 def _prior(prior: Prior) -> str:
     changed = [f"{name}={v:g}" for name, v in vars(prior).items() if v != getattr(Prior(), name)]
     return f"Prior({', '.join(changed)})" if changed else "auto"
@@ -255,6 +272,27 @@ def _regimes(fit: Record) -> str:
     return text
 
 
+def _equations(fit: Record, table: Any) -> tuple[list[str], Any]:
+    """For several linear equations: each with its regimes side by side, and the rest of `table`."""
+    roles, regimes = table_of(fit.model, fit.data), fit.model.regimes
+    is_weight = (roles.of_expert & roles.is_coefficient)[roles.free]
+    is_laid_out = fit.data.targets.shape[1] > 1 and fit.data.regressors.size and len(regimes) <= 3
+    if not (
+        is_laid_out and all(is_linear(r.expert) for r in regimes) and is_weight.sum() <= MAX_WEIGHTS
+    ):
+        return [], table
+    blocks, found = [], by_regime(fit, table)
+    for target, rows in found.groupby(level=0, sort=False):
+        if target:
+            rows = rows.droplevel(0).rename_axis(None)
+            body = rows.to_string(float_format="{:.4g}".format, na_rep="-", col_space=9)
+            blocks.append(f"Equation of {target}\n" + "\n".join(map(str.rstrip, body.splitlines())))
+    shown = {f"{term}->{target}" for target, term in found.index if target}
+    is_shown = np.array([each.name in shown for each in roles.entries])[roles.free]
+    # One with no standard error stays in the table too, whose footer says why.
+    return blocks, table[~is_shown | (table["note"] != "") & (fit.method != GIVEN)]
+
+
 def _shortened(fit: Record, table: Any) -> tuple[Any, list[str]]:
     """A long table of parameters without what matters least, and the lines that say so."""
     if len(table) <= MAX_ROWS:
@@ -264,7 +302,7 @@ def _shortened(fit: Record, table: Any) -> tuple[Any, list[str]]:
         "transition probabilities": roles.is_share & (roles.regime < 0),
         "weights and biases": roles.is_coefficient,
     }.items():
-        hidden = is_such[roles.free]
+        hidden = table.index.isin(roles.names[is_such])
         if shown.sum() > MAX_ROWS and hidden.sum() > 12:
             shown &= ~hidden
             footer.append(f"{hidden.sum()} {what} are not shown; see .params.")

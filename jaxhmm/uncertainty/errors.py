@@ -29,12 +29,16 @@ TOO_MANY = f"not computed for over {MAX_PARAMETERS:,} parameters"
 FLAT = "not identified: the likelihood is flat along it, or not at a maximum"
 
 
+def estimates_of(model: Switching, data: Design) -> pd.Series:
+    """The value of each free parameter, under its name."""
+    table = table_of(model, data)
+    return pd.Series(np.asarray(flatten(as_reported(model)))[table.free], table.free_names)
+
+
 def given_table(model: Switching, data: Design) -> pd.DataFrame:
     """One row per free parameter, with its value and no standard error."""
-    free, names = (table := table_of(model, data)).free, table.free_names
     errors = dict.fromkeys(["std_error", "z", "p_value", "lower", "upper"], np.nan)
-    values = np.asarray(flatten(as_reported(model)))[free]
-    return pd.DataFrame({"estimate": values} | errors | {"note": NOT_ESTIMATED}, names)
+    return pd.DataFrame({"estimate": estimates_of(model, data)} | errors | {"note": NOT_ESTIMATED})
 
 
 def covariance_table(problem: Problem, information: Information) -> pd.DataFrame:

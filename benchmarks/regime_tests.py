@@ -1,0 +1,129 @@
+"""The test of one regime against two, and the GLM-HMM: `python -m benchmarks.regime_tests STUDY [FILE]`.
+
+A study is `size`, `gnp`, `speed` or `glm`. For `gnp`, FILE is the series to 2010 of R's MSTest, as CSV.
+"""
+
+import json
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import jaxhmm as jh
+from benchmarks.report import in_process, machine, publish, seconds, table, timed
+
+DATA_SETS, ROWS = 500, 250
+
+
+def autoregression(seed):
+    noise = np.random.default_rng([28, seed]).normal(size=ROWS + 101)
+    return np.convolve(noise, 0.5 ** np.arange(100), "valid")[: ROWS + 1]
+
+
+def one_against_two(y, lags, replicates, seed=0, restarts=None, **options):
+    data = jh.design(y, lags=lags)
+    small = jh.fit(jh.build_model(data), data)
+    large = jh.fit(jh.build_model(data, regimes=2, **options), data, restarts=restarts)
+    return jh.likelihood_ratio_test(small, large, replicates=replicates, seed=seed)
+
+
+def size():
+    """With 19 replicates, a p-value of 0.05 means that the statistic exceeded them all."""
+    from scipy.stats import chi2
+
+    tests = [
+        one_against_two(autoregression(seed), 1, 19, seed, restarts=4) for seed in range(DATA_SETS)
+    ]
+    p_values, statistics = np.transpose([(each.p_value, each.statistic) for each in tests])
+    rows = [
+        [name, *(f"{np.mean(p <= level + 1e-9):.1%}" for level in (0.05, 0.1, 0.5))]
+        for name, p in [
+            ("The bootstrap", p_values),
+            ("χ² on 3 degrees of freedom", chi2.sf(statistics, 3)),
+        ]
+    ]
+    failed = f"{sum(each.failed for each in tests)} of the {19 * DATA_SETS:,} replicates failed."
+    publish("test size", table(["Rejections at the level", "5%", "10%", "50%"], rows), failed)
+
+
+def gnp(path):
+    series = {
+        "Hamilton's 135 quarters": (jh.datasets.load("gnp"), 0.57),
+        "239 quarters, to 2010": (pd.read_csv(path).iloc[:, -1].dropna().to_numpy(), 0.01),
+    }
+    rows = []
+    for name, (y, published) in series.items():
+        for switching, shared in [("The mean", ["variance"]), ("The mean and the variance", [])]:
+            column = pd.Series(np.ravel(y), name="y")
+            test = one_against_two(column, 4, 199, restarts=8, shared=["y", *shared])
+            rows.append(
+                [name, switching, f"{test.statistic:.2f}", test.p_value, test.failed, published]
+            )
+    header = [
+        "US GNP",
+        "What switches",
+        "Statistic",
+        "p-value",
+        "Failed",
+        "Dufour and Luger's p-value",
+    ]
+    publish("test on gnp", table(header, rows))
+
+
+def speed():
+    rows = [
+        [title, seconds(in_process("regime_tests", "job", restarts)[1])]
+        for title, restarts in [("32, the default", 32), ("8", 8)]
+    ]
+    publish("test speed", machine(), table(["Starts of the larger fit", "Time"], rows))
+
+
+def glm():
+    """The recipe of the manual, beside dynamax's LogisticRegressionHMM."""
+    import jax
+    from dynamax.hidden_markov_model import LogisticRegressionHMM
+
+    from tests.examples import choices
+
+    jax.config.update("jax_enable_x64", True)
+    data = jh.design(choices(), target="choice", inputs=["stimulus", "last_choice"])
+    model = jh.build_model(data, regimes=2, family="bernoulli", initial="free")
+    ours, took = timed(lambda: jh.fit(model, data))
+    peer, y, x = LogisticRegressionHMM(2, 2), data.targets[:, 0], data.regressors
+    experts = [regime.expert for regime in ours.model.regimes]
+    same, _ = peer.initialize(
+        initial_probs=ours.model.initial,
+        transition_matrix=ours.transition,
+        emission_weights=np.vstack([each.weight for each in experts]),
+        emission_biases=np.hstack([each.bias for each in experts]),
+    )
+
+    def theirs():
+        starts = [peer.initialize(jax.random.key(seed)) for seed in range(4)]
+        ends = [
+            peer.fit_em(*start, y, inputs=x, num_iters=100, verbose=False)[0] for start in starts
+        ]
+        return max(peer.marginal_log_prob(end, y, x) for end in ends)
+
+    best, theirs_took = timed(theirs)
+    rows = [
+        ["`fit`", f"{ours.log_likelihood:.4f}", seconds(took)],
+        ["dynamax, at our estimate", f"{peer.marginal_log_prob(same, y, x):.4f}", ""],
+        ["dynamax's EM, from 4 starts", f"{best:.4f}", seconds(theirs_took)],
+    ]
+    publish(
+        "glm hmm", table(["GLM-HMM, 2,000 choices", "Log-likelihood", "Time, with compiling"], rows)
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1] == "job":
+        print(
+            json.dumps(
+                one_against_two(autoregression(0), 1, 199, restarts=int(sys.argv[2])).p_value
+            )
+        )
+    else:
+        {study.__name__: study for study in (size, gnp, speed, glm)}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,181 @@
+"""The mean response of the targets to one shock: exactly for linear Gaussian regimes, or by simulation.
+
+A shock adds one standard deviation to the error of one target on the first step. Shocks are orthogonal: each
+moves its own target and the later ones, as the Cholesky factor of that step's covariance says.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxhmm.data.design import Design, from_labels, labels
+from jaxhmm.data.scales import Scale
+from jaxhmm.data.sequences import each_sequence
+from jaxhmm.forecasting.filtering import Inference
+from jaxhmm.forecasting.paths import Levels, scenario_of
+from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.models.batching import member
+from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.elliptical import scatter_matrix
+from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.families.traits import has_additive_noise, has_constant_noise, name_of
+from jaxhmm.models.linear_form import companions, is_linear_gaussian, noise_factors
+from jaxhmm.models.stacked import Outputs, StackedModel
+from jaxhmm.models.stepping import Differences, Position, Scenario, next_step
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.base import matrices_at
+from jaxhmm.support.arrays import Array, key_from
+from jaxhmm.support.compiling import compiled_once_over
+
+# The paths of one call, and the draws from which a family's covariance is taken if it has no formula.
+PATHS, DRAWS = 512, 20_000
+Responses = Float[np.ndarray, "model shock step target"]
+
+
+def with_impact_row(data: Design) -> Design:
+    """The last sequence, and then one row with no targets, whose inputs keep their last values."""
+    data = each_sequence(data)[-1]
+    source, targets = labels(data), data.targets.shape[1]
+    end = source.positions[-1] + 1
+    row = source.table.iloc[:end].ffill().iloc[-1:].copy()
+    row.iloc[:, :targets] = np.nan
+    source = source._replace(
+        table=pd.concat([source.table.iloc[:end], row]),
+        positions=np.append(source.positions, end),
+        steps=None
+        if source.steps is None
+        else np.append(source.steps[:end], source.steps[end - 1] + 1),
+    )
+    return from_labels(source, np.append(data.first, False))
+
+
+def responses(
+    inference: Inference,
+    models: Sequence[Switching],
+    steps: int,
+    regime: int | None,
+    hold: bool,
+    sampling: Sampling,
+) -> Responses:
+    """To shocks on the last row of the data, and on so many `steps` from it. `models` are the inference's.
+
+    Each simulated model has the same random numbers, with the shock and without it.
+    """
+    model, stacked, data = models[0], inference.models.models, inference.data
+    for each in model.regimes:
+        if not has_additive_noise(each):
+            raise ValueError(
+                f"An impulse adds to the noise, and a {name_of(each)} regime has no noise that can be "
+                "added to. Compare two forecasts, with and without given=, instead."
+            )
+    past, levels, row = inference.past().at(-1), Levels(data), np.array([len(data) - 1])
+    states = past.predicted
+    if regime is not None:  # A regime that the data rule out still has its states.
+        states = (states + 1e-12) * (stacked.regime_of(np.arange(stacked.n_states)) == regime)
+        states /= states.sum(1, keepdims=True)
+    has_plain_chain = hold or not (model.dwell or stacked.follows_targets)
+    if is_linear_gaussian(model) and has_plain_chain and levels.scale.transform is None:
+        pairs, covariates = (
+            zip(models, stacked.by_regime(states), strict=True),
+            data.transition_inputs[row].T,
+        )
+        return np.array([_exact(*pair, covariates, levels.scale, steps, hold) for pair in pairs])
+    before = levels.before(row)[0]
+    if (
+        labels(data).columns.longest_lag
+        and np.isnan(before).any() | np.isnan(data.regressors[-1]).any()
+    ):
+        raise ValueError(
+            "This model's response depends on the last rows, and some are missing. Pass rows that end "
+            "with no gap as data=."
+        )
+    calls = -(-(sampling.paths or PATHS) // PATHS)
+    owners, turns = np.divmod(np.arange(len(models) * calls), calls)
+    start = Position(states[owners], np.tile(before, (len(owners), 1, 1)), past.memory[owners])
+    each = _simulated.in_turn(
+        (member(stacked, owners), sampling.key_data(calls)[turns], start),
+        member(scenario_of(data, row[None]), (0, 0)),
+        Differences.of(levels.scale, 4),
+        levels.scale.transform,
+        max(32, 1 << (steps - 1).bit_length()),  # So that another number of steps seldom compiles.
+        hold,
+    )
+    found = np.array([np.asarray(own)[:, :steps] for own in each])
+    return found.reshape(len(models), calls, *found.shape[1:]).mean(1)
+
+
+def _exact(
+    model: Switching,
+    shares: Float[np.ndarray, " regime"],
+    covariates: Float[np.ndarray, "covariate 1"],
+    scale: Scale,
+    steps: int,
+    hold: bool,
+) -> Float[np.ndarray, "shock step target"]:
+    """`moved[k]` is the mean response of the state, counting only the paths that are in regime k."""
+    matrices, factors = companions(model, scale), noise_factors(model)
+    moves, targets, found = np.eye(model.n_regimes), factors.shape[1], []
+    if not hold and model.n_regimes > 1:
+        moves = np.asarray(matrices_at(model.chain, covariates))[0]
+    moved = np.zeros((*matrices.shape[:2], targets))
+    moved[:, :targets] = shares[:, None, None] * factors
+    for _ in range(steps):
+        found.append(moved[:, :targets].sum(0).T)
+        moved = matrices @ np.tensordot(moves.T, moved, 1)
+    return np.stack(found, 1)
+
+
+@compiled_once_over
+def _simulated(
+    model: StackedModel,
+    key_data: Array,
+    start: Position,
+    now: Scenario,
+    differences: Differences,
+    transform: Any,
+    steps: int,
+    hold: bool,
+) -> Float[Array, "shock step target"]:
+    key, targets = key_from(key_data), len(now.levels)
+
+    def means(shock: Float[Array, " target"]) -> Float[Array, "step target"]:
+        def step(position: Position, number: Array) -> tuple[Position, Array]:
+            def impulse(outputs: Outputs) -> Float[Array, "component target 1"]:
+                def first() -> Array:
+                    factors = model.each_component(lambda f, o: _factor(f, o[:, :1], key), outputs)
+                    return factors @ shock[:, None]
+
+                none = jnp.zeros((model.n_components, targets, 1))
+                return jax.lax.cond(number == 0, first, lambda: none)
+
+            position, drawn = next_step(
+                model, differences, key, number, position, now, impulse, hold
+            )
+            return position, jnp.mean(Scale(transform).inverse(drawn.levels), 1)
+
+        return jax.lax.scan(step, start.for_paths(PATHS), jnp.arange(steps))[1]
+
+    each = jax.vmap(means)(jnp.eye(targets + 1, targets, -1))
+    return each[1:] - each[:1]
+
+
+def _factor(family: Any, output: Array, key: PRNGKeyArray) -> Float[Array, "target target"]:
+    """The Cholesky factor of the covariance of the targets, at one output."""
+    shape = (
+        scatter_matrix(family)
+        if has_constant_noise(family)
+        else _drawn_covariance(family, output, key)
+    )
+    factor = jnp.linalg.cholesky(shape)
+    if not offers(family, "conditional_variance", "sample"):
+        return factor
+    return factor * jnp.sqrt(family.conditional_variance(output) / shape.diagonal()[:, None])
+
+
+def _drawn_covariance(family: Family, output: Array, key: PRNGKeyArray) -> Array:
+    return jnp.atleast_2d(jnp.cov(family.sample(output.repeat(DRAWS, 1), key)))
