@@ -3,6 +3,7 @@
 A study is `size`, `gnp`, `speed` or `glm`. For `gnp`, FILE is the series to 2010 of R's MSTest, as CSV.
 """
 
+import contextlib
 import json
 import sys
 import warnings
@@ -32,9 +33,10 @@ def size():
     """With 19 replicates, a p-value of 0.05 means that the statistic exceeded them all."""
     from scipy.stats import chi2
 
-    tests = [
-        one_against_two(autoregression(seed), 1, 19, seed, restarts=4) for seed in range(DATA_SETS)
-    ]
+    tests = []
+    for seed in range(DATA_SETS):
+        with contextlib.suppress(ValueError):  # It refuses a fit whose every start collapsed.
+            tests.append(one_against_two(autoregression(seed), 1, 19, seed, restarts=4))
     p_values, statistics = np.transpose([(each.p_value, each.statistic) for each in tests])
     rows = [
         [name, *(f"{np.mean(p <= level + 1e-9):.1%}" for level in (0.05, 0.1, 0.5))]
@@ -43,7 +45,8 @@ def size():
             ("χ² on 3 degrees of freedom", chi2.sf(statistics, 3)),
         ]
     ]
-    failed = f"{sum(each.failed for each in tests)} of the {19 * DATA_SETS:,} replicates failed."
+    failed = f"{DATA_SETS - len(tests)} series could not be tested, since every start collapsed. "
+    failed += f"Of the {19 * len(tests):,} replicates, {sum(each.failed for each in tests)} failed."
     publish("test size", table(["Rejections at the level", "5%", "10%", "50%"], rows), failed)
 
 
@@ -95,8 +98,8 @@ def glm():
     same, _ = peer.initialize(
         initial_probs=ours.model.initial,
         transition_matrix=ours.transition,
-        emission_weights=np.vstack([each.weight for each in experts]),
-        emission_biases=np.hstack([each.bias for each in experts]),
+        emission_weights=jax.numpy.vstack([each.weight for each in experts]),
+        emission_biases=jax.numpy.hstack([each.bias for each in experts]),
     )
 
     def theirs():

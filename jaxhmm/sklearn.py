@@ -109,7 +109,7 @@ class SwitchingModel(Recipe, BaseEstimator):
         seed = generator.randint(2**31 - 1)
 
         def draw(rows: Design, steps: int) -> np.ndarray:
-            ahead = Continuation(forecaster.applied_to(rows), steps)
+            ahead = Continuation(forecaster.for_sequences(rows)[0].applied_to(rows), steps)
             return ahead.sample_paths(Sampling(seed=seed).branch(len(rows)), 1)[..., 0]
 
         with float64():

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxhmm.building.effects import Periods, periods_of, with_effects, with_splines
 from jaxhmm.building.options import (
     choices_for,
     new_dwell,
@@ -14,7 +15,7 @@ from jaxhmm.building.options import (
     with_moving_average,
 )
 from jaxhmm.building.starts import first_guess
-from jaxhmm.data.columns import Usage, parse_lags
+from jaxhmm.data.columns import GAP, Usage, parse_lags
 from jaxhmm.data.design import Design, labels, with_usage
 from jaxhmm.data.links import Links, is_link
 from jaxhmm.models.compatibility import require_compatible
@@ -22,10 +23,12 @@ from jaxhmm.models.experts.base import Expert, wrapped_module
 from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.experts.mlp import ACTIVATIONS, MLP
 from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.categorical import first_share_name
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.traits import family_of_each, takes_partial_rows, trials_places
 from jaxhmm.models.switching import Switching, as_used, essential
 from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.models.transitions.rates import Rates
 from jaxhmm.models.values import evolve
 from jaxhmm.parameters.constraints import constrain, without_regressors
 from jaxhmm.parameters.table import table_of
@@ -66,6 +69,8 @@ def build_model(
     dwell: str | None = None,
     sub_states: int | None = None,
     transition: Any = None,
+    random: Hashable | Iterable[Hashable] = (),
+    smooth: Hashable | Iterable[Hashable] | Mapping[Hashable, float | None] = (),
 ) -> Switching:
     """A model sized for `data`, holding a first rough guess in the data's units.
 
@@ -89,7 +94,8 @@ def build_model(
         expert: an `Expert` or an Equinox module of your own, used in every regime. It maps standardised
             regressors to standardised targets, unless it is an `Expert` that defines `rescale`.
         transition: a `Transition` of your own, or a matrix, as for `Switching`. By default it is a constant
-            matrix, or a `Logit` if the design has transition inputs.
+            matrix, or a `Logit` if the design has transition inputs. In continuous time a matrix holds rates,
+            and its zeros rule those moves out.
         variance_hidden: hidden units in a heteroscedastic regime's variance network.
         transition_hidden: hidden units in the logit of the `transition_inputs`; 0 is linear.
         mean_adjusted: fit Hamilton's (1989) form, as for `Switching`.
@@ -112,6 +118,11 @@ def build_model(
             `"free"`, as in `Dwell`. By default the chain is Markov, and a stay geometric. One regime has no
             stays.
         sub_states: the length of stay up to which that distribution is exact. By default `fit` chooses it.
+        random: what differs between the sequences, by a normal departure from the population: names as for
+            `shared`, one regime's such as `"intercept[0]"`, or `"transition"`. Each parameter gets its own
+            spread, `sd(NAME)`.
+        smooth: regressors or transition inputs that get a penalised spline, whose smoothness is estimated. A
+            dictionary gives a cyclic one its period, and None to the others.
 
     Examples:
         >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)
@@ -134,7 +145,11 @@ def build_model(
     if len(widths) != regimes:
         raise ValueError(f"hidden lists {len(widths)} widths for {regimes} regime(s).")
     _require_values(data)
-    moving_average = parse_lags("moving_average", moving_average)
+    if columns.continuous_time is not None and (garch or moving_average or dwell):
+        raise ValueError(
+            "continuous_time takes no garch, moving_average or dwell, which count in steps."
+        )
+    periods, moving_average = periods_of(smooth), parse_lags("moving_average", moving_average)
     options = {"covariance": covariance, "variance_hidden": variance_hidden}
     choices = choices_for(
         data, family, zero_inflated, options | {"components": components, "trials": trials}
@@ -151,8 +166,10 @@ def build_model(
             if hidden is not None:
                 return _network(inputs, hidden, 1, outputs, "tanh")
             if expert is not None:
-                return wrapped_module(expert, inputs, outputs)
-            return _network(inputs, width, depth, outputs, activation, skip)
+                made = wrapped_module(expert, inputs, outputs)
+            else:
+                made = _network(inputs, width, depth, outputs, activation, skip)
+            return with_splines(made, labels(data).columns.regressors, data.regressors, periods)
 
         part = with_garch(new_family(choices, data, new_expert), garch, garch_start, regimes)
         return with_moving_average(part, moving_average)
@@ -165,8 +182,7 @@ def build_model(
     data = with_usage(data, Usage(links), len(columns.lags), columns.feedback)
     if transition is not None and transition_hidden:
         raise ValueError("Give either transition= or transition_hidden=, not both.")
-    if transition is None and (covariates := data.transition_inputs.shape[1]) and regimes > 1:
-        transition = Logit(_network(covariates, transition_hidden, 1, regimes**2, "tanh"))
+    transition = _transition(data, transition, regimes, transition_hidden, periods)
     families = [regime(w) if k or links else example for k, w in enumerate(widths)]
     if partial_rows is None and isinstance(family, Mapping):
         partial_rows = takes_partial_rows(example)
@@ -190,7 +206,14 @@ def build_model(
     if places := trials_places(model.regimes[0]):
         model = without_regressors(model, data, places)
 
-    fixed = dict(fixed or {})
+    fixed = _of_observed_regimes(model, data) | dict(fixed or {})
+    of_spreads = {
+        name: fixed.pop(name)
+        for name in list(fixed)
+        if (random or periods)
+        and name not in table_of(model, data).names
+        and name.startswith("sd(")
+    }
     if not intercept:
         table = table_of(model, data)
         is_level = table.is_intercept & (table.regime >= 0) & ~table.is_positive
@@ -198,7 +221,44 @@ def build_model(
         if not levels:
             raise ValueError("intercept=False needs a built-in expert with an intercept to remove.")
         fixed = dict.fromkeys(levels, 0.0) | fixed
-    return constrain(model, data, fixed=fixed, shared=shared)
+    model = with_effects(constrain(model, data, fixed=fixed, shared=shared), data, random, periods)
+    return constrain(model, data, fixed=of_spreads) if of_spreads else model
+
+
+def _transition(data: Design, given: Any, regimes: int, hidden: int, periods: Periods) -> Any:
+    columns = labels(data).columns
+    terms = [term for term in columns.covariates if term != GAP]
+
+    def network() -> Any:
+        made = _network(len(terms), hidden, 1, regimes**2, "tanh")
+        return with_splines(made, terms, data.transition_inputs, periods)
+
+    if regimes == 1 or callable(given):
+        return given
+    if columns.continuous_time is None:
+        return Logit(network()) if terms and given is None else given
+    if hidden:
+        raise ValueError(
+            "In continuous time the log-rates are linear. Use smooth=, and not transition_hidden=."
+        )
+    return Rates(np.ones((regimes, regimes)) if given is None else given, network())
+
+
+def _of_observed_regimes(model: Switching, data: Design) -> dict[str, float]:
+    """Where the target is the regime itself, each regime gives its own category and no other."""
+    columns = labels(data).columns
+    if columns.known_regimes not in columns.targets:
+        return {}
+    table = table_of(model, data)
+    shares = table.names[table.regime >= 0]
+    if not first_share_name(model.regimes[0], "", ()) or len(shares) != model.n_regimes * (
+        model.n_regimes - 1
+    ):
+        raise ValueError(
+            f"{columns.known_regimes!r} is both the target and the known regimes. That needs "
+            "family='categorical', no inputs, and a regime for each of its values."
+        )
+    return dict(zip(shares, np.eye(model.n_regimes)[:, 1:].ravel().tolist(), strict=True))
 
 
 def _require_values(data: Design) -> None:

@@ -204,6 +204,26 @@ def _one_model(model: Any, estimation: Any) -> None:
         const=True,
         help="Hamilton's autoregression, in which each lag is taken from its own regime's mean",
     )
+    model(
+        "--random",
+        nargs="+",
+        metavar="NAME",
+        help="what differs between the sequences of --by: intercept, a regressor, or transition",
+    )
+    model(
+        "--smooth",
+        type=values.spline,
+        nargs="+",
+        metavar="NAME[:PERIOD]",
+        help="inputs that get a penalised spline, cyclic if given a period",
+    )
+    model(
+        "--fixed",
+        type=values.fixed,
+        nargs="+",
+        metavar="NAME=VALUE",
+        help="hold these parameters, such as 'q[1->0]=0'",
+    )
     estimation(
         "--method",
         nargs="+",
@@ -306,6 +326,13 @@ def _study(command: Command) -> tuple[Any, Any]:
     )
     data(
         "--known-regimes", metavar="COLUMN", help="the regime of some rows, from 0; empty elsewhere"
+    )
+    data(
+        "--continuous-time",
+        nargs="?",
+        const=True,
+        metavar="COLUMN",
+        help="the rows are at irregular times: those of this column, or else the file's dates",
     )
     data("--freq", help="a pandas frequency such as D or h; absent times become missing rows")
 

@@ -82,7 +82,8 @@ def _model(options: Namespace, data: jh.Design) -> tuple[jh.Switching, dict[str,
     options.hidden, options.method = (
         each[0] if each and len(each) == 1 else each for each in (options.hidden, options.method)
     )
-    chosen = _families(options, data) | _given(options, *MODEL, "depth", "mean_adjusted")
+    chosen = _families(options, data) | _given(options, *MODEL, "depth", "mean_adjusted", "random")
+    chosen |= {name: dict(pairs) for name, pairs in _given(options, "smooth", "fixed").items()}
     return jh.build_model(data, **chosen), _given(options, *ESTIMATION, "method", "max_iterations")
 
 
@@ -285,7 +286,7 @@ def simulate(options: Namespace) -> None:
 
 
 def _drawn(forecaster: Forecaster, sampling: Sampling, rows: jh.Design, steps: int) -> np.ndarray:
-    ahead = Continuation(forecaster.applied_to(rows), steps)
+    ahead = Continuation(forecaster.for_sequences(rows)[0].applied_to(rows), steps)
     return ahead.sample_paths(sampling.branch(len(rows)), 1)[..., 0]
 
 
@@ -401,6 +402,7 @@ def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
         freq=_freq(options),
         by=_by(table, options) or None,
         known_regimes=names.get(options.known_regimes, options.known_regimes),
+        continuous_time=names.get(options.continuous_time, options.continuous_time),
         harmonics=options.harmonics and dict(options.harmonics),
         transition_harmonics=options.transition_harmonics and dict(options.transition_harmonics),
         **_given(options, "transform", "difference"),

@@ -53,6 +53,18 @@ def harmonic(text: str) -> tuple[float, int]:
         return float(period), int(order or 1)
 
 
+def spline(text: str) -> tuple[str, float | None]:
+    name, colon, period = text.rpartition(":")
+    with _expecting(text, "a name, or a name and a period such as hour:24"):
+        return (name, float(period)) if colon else (text, None)
+
+
+def fixed(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    with _expecting(text, "a parameter and its value, such as q[1->0]=0"):
+        return name, float(value if name else "")
+
+
 def setting_of_prior(text: str) -> dict[str, float]:
     if text == "auto":
         return {}

@@ -16,6 +16,7 @@ from jaxhmm.data.design import (
     encoded_columns,
     from_labels,
     labels,
+    ordered,
     require_transformable,
 )
 from jaxhmm.data.matching import on_its_times
@@ -24,7 +25,7 @@ from jaxhmm.data.sequences import short_rows, without_names
 from jaxhmm.data.text import decoded
 from jaxhmm.data.times.dates import as_dates, is_row_numbers
 from jaxhmm.data.times.gaps import MismatchError
-from jaxhmm.data.times.order import in_time_order
+from jaxhmm.data.times.irregular import placed_in_time, timed
 from jaxhmm.data.times.placing import Places, labels_like, ordered_times, placed, placed_next
 from jaxhmm.support.messages import DataWarning, gathered_warnings, warn
 
@@ -143,9 +144,11 @@ class History:
     def alone(self, name: Name, table: pd.DataFrame) -> Run:
         """A sequence that has no past here."""
         columns, where = self.source.columns, _where(name)
-        table = in_time_order(self._on_its_times(table), columns.freq, where)
+        table = ordered(self._on_its_times(table, where), columns, where)
         index, values = table.index, _values(table, columns, where)
-        if as_dates(self._longest) is not None:  # All the sequences hold their dates in one form.
+        if (
+            columns.continuous_time is None and as_dates(self._longest) is not None
+        ):  # All the sequences hold their dates in one form.
             index = labels_like(self._longest, index)
         return Run(name, index, values, columns.clock and columns.clock.steps(index))
 
@@ -157,12 +160,18 @@ class History:
         past, columns, where = self.runs[self.last[name]], self.source.columns, _where(name)
         if not len(table):
             return past, False
-        table = self._on_its_times(table)
+        table = self._on_its_times(table, where)
         new = _values(table, columns, where)
-        is_labelled = self._is_labelled(table.index, past.index, has_index)
+        is_labelled = columns.continuous_time is not None or self._is_labelled(
+            table.index, past.index, has_index
+        )
         if is_labelled:
             try:
-                index, places = placed(past.index, table.index, columns.freq, self._longest)
+                index, places = (
+                    placed(past.index, table.index, columns.freq, self._longest)
+                    if columns.continuous_time is None
+                    else placed_in_time(past.index, table.index)
+                )
             except MismatchError as error:
                 raise MismatchError(f"In {where[4:]}: {error}" if where else str(error)) from None
         else:
@@ -218,9 +227,11 @@ class History:
         )
         return from_labels(source, within[within >= lag] == lag)
 
-    def _on_its_times(self, table: pd.DataFrame) -> pd.DataFrame:
+    def _on_its_times(self, table: pd.DataFrame, where: str) -> pd.DataFrame:
         """`table` indexed by its columns of times, if the old rows were."""
-        past = self._longest
+        past, source = self._longest, self.source.columns.continuous_time
+        if source is not None:
+            return timed(table, past.name if past.name in table else source, where)
         if past.nlevels > 1 and table.index.nlevels == 1 and all(n in table for n in past.names):
             return table.set_index(past.names, drop=False)
         times = as_dates(past)

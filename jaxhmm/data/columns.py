@@ -40,9 +40,15 @@ class Term(NamedTuple):
         return f"{self.link}({label})" if self.link and self.level is None else label
 
     def wave(self, steps: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
-        """A harmonic's values at these counts of the clock."""
+        """A harmonic's values at these counts of the clock; or for `GAP`, the time since the last."""
+        if self == GAP:
+            return np.diff(steps, prepend=steps[:1])
         function = np.sin if str(self.column).startswith("sin") else np.cos
         return function(2 * np.pi * (steps * self.frequency % 1))
+
+
+# In continuous time it is the last transition input. Like a harmonic, it follows from the clock.
+GAP = Term("(gap)", 0, frequency=-1.0)
 
 
 class Usage(NamedTuple):
@@ -79,6 +85,7 @@ class Columns:
     clock: Clock | None = None
     known_regimes: Hashable | None = None
     usage: Usage = field(default_factory=Usage)
+    continuous_time: Hashable | None = None
 
     @classmethod
     def parse(
@@ -90,6 +97,7 @@ class Columns:
         transition_inputs: Any,
         freq: Any,
         known_regimes: Any = None,
+        continuous_time: Any = None,
     ) -> "Columns":
         """Read the arguments of `design`. `candidates(inputs)` gives the default targets."""
         terms, covariates = _terms("inputs", inputs), _terms("transition_inputs", transition_inputs)
@@ -100,6 +108,13 @@ class Columns:
                 "known_regimes takes the name of one column. Add it to the table first."
             )
         taken = {term.column for term in terms + covariates} | {known_regimes}
+        taken |= {continuous_time} if continuous_time is not True else set()
+        if (
+            target is None
+            and None not in (continuous_time, known_regimes)
+            and not candidates(taken)
+        ):
+            target = [known_regimes]
         targets = as_list(target) if target is not None else list(candidates(taken))
         if not targets:
             raise ValueError(
@@ -115,7 +130,7 @@ class Columns:
                     f"Column {name!r} is a target, so only its past can drive the transitions. "
                     f"Write transition_inputs={{{name!r}: 1}}."
                 )
-            if name == known_regimes:
+            if name == known_regimes and continuous_time is None:
                 raise ValueError(f"Column {name!r} is both a target and the known regimes.")
         covariates.sort(key=lambda term: term.column not in targets)
         for what, names in [
@@ -153,6 +168,21 @@ class Columns:
             inputs=self.inputs + inputs,
             transition_inputs=self.transition_inputs + covariates,
             clock=Clock() if inputs or covariates else None,
+        )
+
+    def in_continuous_time(self, source: Hashable, clock: Clock) -> "Columns":
+        for refused, what in [
+            (self.scale.differences, "difference"),
+            (self.longest_lag, "lags, of the target or of an input"),
+            (self.freq is not None, "freq"),
+        ]:
+            if refused:
+                raise ValueError(
+                    f"continuous_time takes no {what}, since its rows are not one step apart."
+                )
+        covariates = (*self.transition_inputs, GAP)
+        return replace(
+            self, transition_inputs=covariates, clock=clock, continuous_time=_plain(source)
         )
 
     def untransformed(self) -> "Columns":

@@ -93,6 +93,8 @@ def _common_columns(each: Sequence[Columns]) -> Columns:
                 + ", with other symbols." * (other.targets == first.targets)
                 + "."
             )
+    if len({columns.continuous_time for columns in each}) > 1:
+        raise ValueError("The fits must all have the same continuous_time, or none.")
     terms = [term for columns in each for term in columns.inputs + columns.transition_inputs]
     inputs = [term for term in terms if not term.frequency and term.column not in first.targets]
     levels = {name: texts for columns in each[::-1] for name, texts in columns.levels.items()}
@@ -110,6 +112,7 @@ def _common_columns(each: Sequence[Columns]) -> Columns:
         first.by,
         levels,
         known_regimes=next((c.known_regimes for c in each if c.known_regimes is not None), None),
+        continuous_time=first.continuous_time,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.data.columns import Columns, Term, Usage, as_list
+from jaxhmm.data.columns import GAP, Columns, Term, Usage, as_list
 from jaxhmm.data.links import through_links
 from jaxhmm.data.panels import Sequences, split
 from jaxhmm.data.scales import Scale
@@ -18,6 +18,7 @@ from jaxhmm.data.tables import numeric_columns
 from jaxhmm.data.text import encoded, levels_of
 from jaxhmm.data.times.calendar import describe_holes
 from jaxhmm.data.times.clock import Clock
+from jaxhmm.data.times.irregular import clock_of, timed
 from jaxhmm.data.times.order import describe_disorder, describe_fall, in_time_order
 from jaxhmm.support.arrays import is_traced, namespace
 from jaxhmm.support.compiling import unchecked
@@ -137,6 +138,7 @@ def design(
     harmonics: Mapping[float, int] | None = None,
     transition_harmonics: Mapping[float, int] | None = None,
     known_regimes: Hashable | None = None,
+    continuous_time: Hashable | None = None,
 ) -> Design:
     """Lay a table out as a regression problem, with one row per time after the longest lag.
 
@@ -163,6 +165,9 @@ def design(
         transition_harmonics: the same, as transition inputs.
         known_regimes: a column with the regime of some rows, and NaN elsewhere. Regimes are numbered
             from 0. Labels of text are numbered in sorted order, or that of a pandas Categorical.
+        continuous_time: a column of increasing times, or True for the index. Dates count in days. The chain
+            then moves at rates, and the rows may be any time apart. There can be no lags. A target that is
+            also the `known_regimes` is the regime itself, observed exactly.
 
     Examples:
         >>> table = jh.datasets.load("fedfunds")
@@ -170,10 +175,20 @@ def design(
         ['fedfunds.L1', 'fedfunds.L4', 'ogap']
     """
     scale = Scale.parse(transform, difference)
+    continuous_time = None if continuous_time is False else continuous_time
+    if not isinstance(continuous_time, Hashable):
+        raise ValueError("continuous_time takes the name of one column, or True for the index.")
 
     def parse(candidates: Any, freq: Any) -> Columns:
         columns = Columns.parse(
-            candidates, target, lags, inputs, transition_inputs, freq, known_regimes
+            candidates,
+            target,
+            lags,
+            inputs,
+            transition_inputs,
+            freq,
+            known_regimes,
+            continuous_time,
         )
         return replace(columns, scale=scale).with_harmonics(harmonics, transition_harmonics)
 
@@ -182,6 +197,8 @@ def design(
         known = list(range(values.shape[1]))
         if by is not None:
             raise ValueError("by= cannot split a traced array, whose values are not yet known.")
+        if continuous_time is not None:
+            raise ValueError("continuous_time needs a table, and not a traced array.")
         columns = parse(lambda taken: [i for i in known if i not in taken], None)
         for name in columns.used:
             require_known("column", name, known)
@@ -210,7 +227,12 @@ def design(
     text = [name for name in columns.targets if name in levels]
     if text and scale != Scale():
         raise ValueError(f"Column {text[0]!r} holds text, which has no transform or difference.")
-    if columns.clock:
+    if continuous_time is not None:
+        times = timed(
+            sequences.tables[0], continuous_time, sequences.title(0) and f" of {sequences.title(0)}"
+        )
+        columns = columns.in_continuous_time(continuous_time, clock_of(times.index))
+    elif columns.clock:
         longest = in_time_order(max(sequences.tables, key=len), freq)
         columns = replace(
             columns, clock=Clock.of(longest.index, bool(by) or hasattr(table, "ngroups"))
@@ -356,14 +378,10 @@ def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) ->
     titles = [sequences.title(i) for i in range(len(sequences.tables))]
     places = [title and f" of {title}" for title in titles]
     tables = [
-        in_time_order(table, columns.freq, where)
+        ordered(table, columns, where)
         for table, where in zip(sequences.tables, places, strict=True)
     ]
-    doubts = (describe_disorder(table, columns.used) for table in sequences.tables)
-    holes = (describe_holes(table.index) for table in tables if columns.freq is None)
-    if doubt := next(filter(None, chain(doubts, holes)), None) or describe_fall(
-        tables, columns.used
-    ):
+    if columns.continuous_time is None and (doubt := _doubt(sequences.tables, tables, columns)):
         warn(doubt, DataWarning)
     short = [
         t for t, table in zip(titles, tables, strict=True) if len(table) <= columns.longest_lag
@@ -396,6 +414,22 @@ def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) ->
     return from_labels(source, first)
 
 
+def ordered(table: pd.DataFrame, columns: Columns, where: str) -> pd.DataFrame:
+    """One sequence on its times, oldest first."""
+    if columns.continuous_time is None:
+        return in_time_order(table, columns.freq, where)
+    return timed(table, columns.continuous_time, where)
+
+
+def _doubt(
+    given: Sequence[pd.DataFrame], tables: list[pd.DataFrame], columns: Columns
+) -> str | None:
+    """Why the rows may not be consecutive steps."""
+    doubts = (describe_disorder(table, columns.used) for table in given)
+    holes = (describe_holes(table.index) for table in tables if columns.freq is None)
+    return next(filter(None, chain(doubts, holes)), None) or describe_fall(tables, columns.used)
+
+
 def encoded_columns(table: pd.DataFrame, columns: Columns, where: str = "") -> np.ndarray:
     """The columns in use, as numbers. New data need not have the one of known regimes."""
     if columns.known_regimes is not None and columns.known_regimes not in table:
@@ -411,6 +445,8 @@ def from_labels(
     columns, plain = source.columns, replace(source.columns, usage=Usage())
     data = _lay_out(source.table.to_numpy(), plain, source.positions, source.steps)
     covariates = data.transition_inputs
+    if GAP in columns.transition_inputs:  # No move leads into a first row, so any gap serves there.
+        covariates[first, -1] = np.median(covariates[~first, -1]) if not first.all() else 1
     if np.isnan(covariates).any():
         # The chain must move even through a missing row, so it does on the last known values.
         sequence = np.cumsum(first)

@@ -19,6 +19,7 @@ from jaxhmm.data.text import encoded
 from jaxhmm.data.times.calendar import share_of_steps, usual_step
 from jaxhmm.data.times.continuation import continue_index
 from jaxhmm.data.times.dates import is_row_numbers
+from jaxhmm.data.times.irregular import future_times, time_name
 
 # Fewer rows than a week has cannot show a weekend.
 WEEK = 7
@@ -64,7 +65,7 @@ def _step_of(times: pd.Index, freq: Any, longest: Any) -> Any:
 def future_design(data: Design, steps: int, inputs: Any) -> Design:
     """The last `steps` rows of each design that `extended` gives, under their names."""
     source, lags = labels(data), labels(data).columns.longest_lag
-    is_many = source.is_panel and not lags and data.first.sum() >= MANY
+    is_many = source.is_panel and not (lags or source.columns.clock) and data.first.sum() >= MANY
     table = _futures_in_bulk(data, steps, inputs) if is_many else None
     if table is None:
         each = [labels(rows).table.tail(lags + steps) for rows in extended(data, steps, inputs)]
@@ -131,7 +132,9 @@ def joined_futures(tables: list[pd.DataFrame], data: Design) -> pd.DataFrame:
 
 def needed_inputs(columns: Columns, steps: int) -> dict[Any, int]:
     """For how many steps each input must be given: at lag l, for all but the last l."""
-    needed: dict[Any, int] = {}
+    needed: dict[Any, int] = (
+        {} if columns.continuous_time is None else {time_name(columns.continuous_time): steps}
+    )
     for term in columns.inputs + columns.transition_inputs:
         if not term.frequency and term.column not in columns.targets:
             needed[term.column] = max(needed.get(term.column, 0), steps - term.lag)
@@ -206,7 +209,11 @@ def _extend(
     past = source.table.iloc[kept]
     past = past.set_axis(without_names(past.index, source))
     freq = _step_of(past.index, columns.freq, longest)
-    if given is None:
+    if columns.continuous_time is not None:
+        index, given = future_times(given, past.index, steps, columns.continuous_time, of)
+        given = given.assign(**{name: index for name in [past.index.name] if name in columns.used})
+        needed = {name: rows for name, rows in needed.items() if name in columns.used}
+    elif given is None:
         index, given = continue_index(past.index, steps, freq), pd.DataFrame()
     else:
         index, given = future_rows(given, past, steps, replace(columns, freq=freq))

@@ -120,6 +120,11 @@ class Objective(Value):
 
 def require_applicable(objective: Objective) -> None:
     require_known("criterion", objective.criterion, CRITERIA)
+    if objective.parameters.template.effects is not None:
+        raise ValueError(
+            "This call takes no model with random= or smooth=, which only fit can estimate. That rules out "
+            "fit_each, prune, stream, estimate, posterior, the bootstrap and the bands of impulse responses."
+        )
     if objective.has_known_decay and not 0 < objective.weight_decay < float("inf"):
         raise ValueError(f"weight_decay must be zero or more, not {objective.weight_decay}.")
     if objective.criterion != "likelihood" and objective.prior is not None:

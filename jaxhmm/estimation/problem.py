@@ -48,6 +48,8 @@ class Problem:
     objective: Objective
     usual_log_floor: float
     prior: Prior | None = None
+    # With random effects: that of the free parameters, and the directions that it leaves out as flat.
+    covariance: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def of(

@@ -1,5 +1,6 @@
 """Rolling-origin evaluation."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -132,6 +133,8 @@ def backtest(
     )
     time, is_panel = time_ranks(data), labels(data).is_panel
     times = int(time.max(initial=-1)) + 1
+    if not isinstance(start, numbers.Integral):
+        raise ValueError(f"start is the number of rows in the first fit, and not {start!r}.")
     start = require_count("start", start + times if start < 0 else start, 1)
     # A row's origin is the time of the first row that its prediction cannot see.
     unseen = np.arange(len(data)) - horizon + 1

@@ -25,8 +25,11 @@ class StableLabels:
     def follow(self, result: Fit) -> Switching:
         """The model of `result`, with its regimes under those numbers."""
         same = np.arange(result.model.n_regimes)
-        # A chain that cannot be renumbered is never put in order, so a refit keeps the numbers it began with.
-        if self.model is None or len(same) == 1 or result.model.chain.permuted(same, same) is None:
+        # A model that cannot be renumbered is never put in order, so a refit keeps the numbers it began with.
+        is_fixed = (
+            result.model.effects is not None or result.model.chain.permuted(same, same) is None
+        )
+        if self.model is None or len(same) == 1 or is_fixed:
             self.model, self._order = result.model, same
         else:
             earlier = run_smoother(self.model, result.data).probabilities

@@ -16,7 +16,8 @@ from jaxhmm.fitting.collapse import collapse_notes
 from jaxhmm.fitting.overfitting import overfitting_notes
 from jaxhmm.fitting.stages import Stage, ranking, status, was_dropped
 from jaxhmm.fitting.sub_states import sub_state_notes
-from jaxhmm.forecasting.filtering import Inference, RegimeShares, levels, ordered
+from jaxhmm.forecasting.filtering import RegimeShares, levels, ordered
+from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.families.base import violation_of
 from jaxhmm.models.families.hooks import hook
@@ -57,7 +58,7 @@ def apply(model: Switching, data: Design) -> Fit:
     return Fit(
         model=model,
         data=data,
-        log_likelihood=Inference.of(model, data).log_likelihood(),
+        log_likelihood=inference_of(model, data).log_likelihood(),
         converged=True,
         restarts=_restarts_table([], [], []),
         traces=pd.DataFrame(
@@ -95,8 +96,7 @@ def assemble(
             "max_iterations, or for a network give prior='auto' or a little weight_decay."
         )
     occupancy = posterior.probabilities[data.observed].sum(0)
-    notes += _empty_regimes(model, data, problem.prior, occupancy)
-    notes += _identical_regimes(data, posterior)
+    notes += regime_notes(model, data, problem.prior, posterior)
     notes += _widened_by_the_prior(problem, model, occupancy)
     notes += sub_state_notes(model)
     for k, regime in enumerate(model.regimes):
@@ -176,6 +176,13 @@ def rows_needed(
             for own in owned
         ]
     )
+
+
+def regime_notes(
+    model: Switching, data: Design, prior: Prior | None, posterior: RegimeShares
+) -> list[str]:
+    occupancy = posterior.probabilities[data.observed].sum(0)
+    return _empty_regimes(model, data, prior, occupancy) + _identical_regimes(data, posterior)
 
 
 def _empty_regimes(

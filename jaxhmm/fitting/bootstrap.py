@@ -15,6 +15,7 @@ from jaxhmm.forecasting.filtering import matched, run_smoother
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.parameters.table import table_of
 from jaxhmm.results.record import GIVEN, Record, is_degenerate, original
+from jaxhmm.results.stability import MAX_LAGS, exact_radius
 from jaxhmm.running.checkpoint import Checkpoint
 from jaxhmm.running.plans import Plan, follow_all
 from jaxhmm.running.runner import Runner
@@ -49,6 +50,12 @@ def refitted(fits: Sequence[Record], answer: Callable[..., T], study: Study) -> 
         require_count("seed", study.seed),
     )
     require_memory(count * 100 * fits[0].n_params, f"{count:,} replicates", "Ask for fewer.")
+    if (radius := exact_radius(fits[0].model, MAX_LAGS) or 0) >= 1:
+        warn(
+            f"The data are drawn from an explosive fit, whose mean-square radius is {radius:.4g}. So the "
+            "replicates may be nothing like the real series.",
+            FitWarning,
+        )
     models, designs = [fit.model for fit in fits], [fit.data for fit in fits]
     record = study.checkpoint and Checkpoint(study.checkpoint, fits=models, data=designs, seed=seed)
     runner, found = Runner(checkpoint=record or None), []
@@ -92,6 +99,10 @@ def estimated(fit: Any, name: str) -> Record:
     if fit.method == GIVEN:
         raise ValueError(
             f"The parameters of {name} were given, so there is no search to repeat. Use jh.fit."
+        )
+    if fit.model.effects is not None:
+        raise ValueError(
+            f"The bootstrap takes no model with random= or smooth=, and {name} has one."
         )
     if is_degenerate(fit):
         raise ValueError(

@@ -10,6 +10,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
 from jaxhmm.estimation.objective import Criterion
 from jaxhmm.fitting.assembly import announce
+from jaxhmm.fitting.mixed import mixed_fit
 from jaxhmm.fitting.multistart import Results, Settings, plan_of_fit
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import unflatten
@@ -100,6 +101,8 @@ def quiet_fit(
     `also_from` holds further starts, of the same shape as `model`.
     """
     with float64():
+        if getattr(model, "effects", None) is not None:
+            return mixed_fit(model, data, settings, runner, progress)
         plan = plan_of_fit(model, data, settings, length, also_from)
         return follow(plan, runner, progress).fit()
 
@@ -113,20 +116,7 @@ def refit(
     runner: Runner | None = None,
     length: int | None = None,
 ) -> Fit:
-    """The quiet fit that follows from `plan_of_refit`."""
-    with float64():
-        plan = plan_of_refit(record, data, seed, restarts_from_estimate, length)
-        return follow(plan, runner or Runner()).fit()
-
-
-def plan_of_refit(
-    record: Record,
-    data: Design,
-    seed: int,
-    restarts_from_estimate: int | None = None,
-    length: int | None = None,
-) -> Plan[Results]:
-    """What the call behind `record` would have done with other `data`, padded to `length`.
+    """The quiet fit that the call behind `record` would have made of other `data`, padded to `length`.
 
     By default it begins where that call did, and not at the estimate, which may have seen rows that `data`
     leave out. A pruned model is the exception: its zeros suit only the optimum at which they were chosen.
@@ -134,6 +124,24 @@ def plan_of_refit(
     With `restarts_from_estimate`, it goes on from the estimate, under a prior from each good start, and from
     so many random starts.
     """
+    model, settings, others = _as_it_was_called(record, data, seed, restarts_from_estimate)
+    length = length or _shared_length(record, data)
+    return quiet_fit(model, data, settings, runner or Runner(), length=length, also_from=others)
+
+
+def plan_of_refit(record: Record, data: Design, seed: int) -> Plan[Results]:
+    model, settings, others = _as_it_was_called(record, data, seed, None)
+    return plan_of_fit(model, data, settings, _shared_length(record, data), others)
+
+
+def _shared_length(record: Record, data: Design) -> int:
+    """At the fit's own length, its compiled program serves again."""
+    return padded_length(max(len(record.data), len(data)))
+
+
+def _as_it_was_called(
+    record: Record, data: Design, seed: int, restarts_from_estimate: int | None
+) -> tuple[Switching, Settings, list[Switching]]:
     options = options_of(record)
     if restarts_from_estimate is None:
         model, *others = [unflatten(record.model, each) for each in options.starts] or [
@@ -155,6 +163,4 @@ def plan_of_refit(
         options.tolerance,
         record.prior,
     )
-    # At the fit's own length, its compiled program serves again.
-    length = length or padded_length(max(len(record.data), len(data)))
-    return plan_of_fit(model, data, settings, length, others)
+    return model, settings, others

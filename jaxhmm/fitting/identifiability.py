@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.data.columns import Term
+from jaxhmm.data.columns import GAP, Term
 from jaxhmm.data.design import labels, value_arrays
 from jaxhmm.estimation.problem import Problem
 from jaxhmm.models.experts.base import biases, connections_of, input_weights
@@ -78,7 +78,8 @@ def require_estimable(problem: Problem) -> None:
 
 
 def _says_something(terms: Sequence[Term], values: np.ndarray) -> np.ndarray:
-    return values.any(0) | np.array([not term.link.startswith("=") for term in terms], bool)
+    says = values.any(0) | np.array([not term.link.startswith("=") for term in terms], bool)
+    return says & np.array([term != GAP for term in terms], bool)  # Even gaps are no fault.
 
 
 def _communicates(allowed: np.ndarray) -> bool:

@@ -35,6 +35,7 @@ from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.families.traits import has_one_optimum
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.rates import is_continuous
 from jaxhmm.models.vectors import flatten
 from jaxhmm.parameters.prior import Prior, as_prior
 from jaxhmm.parameters.units import feed_standard_units, is_fed_standard_units
@@ -121,7 +122,7 @@ def plan_of_fit(
     asked, further = settings, also_from
     while True:
         results = yield from _as_sized(model, data, settings, length, also_from, stops_early)
-        results = results._replace(options=_options(asked, [results.problem.model, *further]))
+        results = results._replace(options=options_for(asked, [results.problem.model, *further]))
         if model.dwell is None:
             return results
         result = results.fit()
@@ -134,7 +135,7 @@ def plan_of_fit(
         settings = settings._replace(restarts=0 if settings.restarts == 0 else 1)
 
 
-def _options(settings: Settings, starts: Sequence[Switching]) -> Options:
+def options_for(settings: Settings, starts: Sequence[Switching]) -> Options:
     method, tolerance = settings.method, settings.tolerance
     return Options(
         method if isinstance(method, str) else tuple(listed(method)),
@@ -238,6 +239,9 @@ def default_restarts(problem: Problem) -> int:
         if linear and has_recursion(model.regimes[0]):
             return 4
         return 1 if linear and has_one_optimum(model.regimes[0]) else 16
+    if is_continuous(model.chain):  # Each row costs the exponential of a matrix.
+        known = problem.objective.rows.known
+        return 1 if known is not None and known[: len(problem.data)].all() else 8
     if linear and len(problem.data) * count_states(model) <= 20_000:
         return 32 if model.n_regimes == 2 else 96
     return 16

@@ -22,6 +22,7 @@ class Recipe:
     harmonics: Any = None
     transition_harmonics: Any = None
     known_regimes: Any = None
+    continuous_time: Any = None
 
     regimes: int = 1
     hidden: Any = 0
@@ -49,6 +50,8 @@ class Recipe:
     dwell: str | None = None
     sub_states: int | None = None
     transition: Any = None
+    random: Any = ()
+    smooth: Any = ()
 
     method: Any = "auto"
     restarts: int | None = None

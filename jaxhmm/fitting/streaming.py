@@ -212,6 +212,8 @@ def stream(start: Fit | Switching, data: Design | None = None, *, method: Any = 
     )
     if isinstance(model, Fit) or data is None:
         raise ValueError("stream takes either a Fit alone, or a model and a sample of the data.")
+    if labels(data).columns.continuous_time is not None:
+        raise ValueError("A stream takes no continuous_time. Use append, on the fit.")
     estimator = _Filter() if method is None else as_estimator(method)
     if not isinstance(estimator, Online):
         raise ValueError(

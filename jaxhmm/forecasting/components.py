@@ -34,6 +34,8 @@ class Components:
     weights: Float[np.ndarray, "model component row path"]
     outputs: list[Float[np.ndarray, "model member component output row path"]]
     shift: Float[np.ndarray, "#model 1 target row #path"]
+    # Each model's share of a row's weight, where that varies.
+    shares: Float[np.ndarray, "model row"] | None = None
 
     def each(self, function: Pointwise, values: Any = 0.0, stream: int = 0) -> ByComponent:
         """`function` of each component, with `values` of what is modelled."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,8 @@ from jaxtyping import Float, Int
 from jaxhmm import chain
 from jaxhmm.data.design import Design, known_regimes, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows, padded_length
+from jaxhmm.data.sequences import RowNumbers
+from jaxhmm.forecasting.components import Components
 from jaxhmm.models.batching import member
 from jaxhmm.models.families.traits import has_trait
 from jaxhmm.models.inference import Inferred, WeightedModels, infer
@@ -50,6 +52,9 @@ class Inference:
     data: Design
     even_share: Float[np.ndarray, " time"] | None = None
 
+    # Whether the models and their weights change from row to row, as they learn about their sequence.
+    adapts: ClassVar[bool] = False
+
     @classmethod
     def of(cls, model: Switching, data: Design) -> "Inference":
         return cls(WeightedModels.alone(model, as_rows(data)), data)
@@ -60,6 +65,18 @@ class Inference:
 
     def filtered(self) -> Float[np.ndarray, "model time state"]:
         return self._infer("filtered").filtered[:, : len(self.data)]
+
+    def predicted(self) -> Float[np.ndarray, "time state"]:
+        """Under the first model."""
+        return self.past().predicted[0]
+
+    def weighted(self, components: Components, origins: RowNumbers) -> Components:
+        """`components`, with the weights that the models have just before these rows."""
+        return components
+
+    def models_at(self, origins: RowNumbers) -> StackedModel | None:
+        """If it `adapts`, the models just before each of these rows, on a second axis."""
+        return None
 
     def past(self, steps: int = 0) -> Past:
         """If the last `steps` rows lie in the future, their number does not decide the program's shape.

@@ -20,6 +20,7 @@ from jaxhmm.forecasting.distribution import Distribution, Support, Values
 from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.horizons import row_distributions
+from jaxhmm.forecasting.individuals import Individuals
 from jaxhmm.forecasting.openings import even_shares
 from jaxhmm.forecasting.paths import exact_distribution
 from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
@@ -27,8 +28,9 @@ from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.families.traits import are_circular, are_discrete, trials_places
 from jaxhmm.models.inference import WeightedModels, presample_values
+from jaxhmm.models.population import population
 from jaxhmm.models.stacked import count_states
-from jaxhmm.models.switching import Switching
+from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.vectors import unflatten
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
@@ -81,7 +83,7 @@ class Forecaster(Predictor):
         return [fitted] * self.is_estimated
 
     def with_regimes(self) -> Predictor:
-        if self.leader is None and len(self._weighted) > 1:
+        if self.leader is None and self._count > 1:
             raise ValueError(
                 "Regimes differ between starts, so experts= and regimes= need average=1."
             )
@@ -111,29 +113,32 @@ class Forecaster(Predictor):
     def distributions(
         self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None
     ) -> Iterator[Distribution]:
-        yield from row_distributions(
-            self.applied_to(data), self.support, rows, horizon, sampling, block
-        )
+        inference = self.applied_to(data)
+        if isinstance(inference, Individuals):
+            inference = replace(inference, needed=(rows - horizon + 1).clip(0))
+        yield from row_distributions(inference, self.support, rows, horizon, sampling, block)
 
     def futures(
         self, data: Design, steps: int, inputs: Any, sampling: Sampling
     ) -> Iterator[Future]:
-        width = count_states(self.model) * len(self._weighted) + data.regressors.shape[1] + 3
+        width = count_states(self.model) * self._count + data.regressors.shape[1] + 3
         require_memory(8 * steps * width, f"A forecast of {steps:,} steps", "Ask for fewer steps.")
         support = self.support
         # Every sequence's inputs are checked before the first is simulated.
         sequences = list(extended(data, steps, inputs))
+        forecasters = self.for_sequences(data)[-len(sequences) :]
         for number, (rows, given) in enumerate(
             zip(sequences, self._given(data, sequences, steps), strict=True)
         ):
             if trials_places(self.model.regimes[0]):
                 require_supported(self.model, rows)
-            ahead: Any = Continuation(self.applied_to(rows), steps)
+            own = forecasters[number]
+            ahead: Any = Continuation(own.applied_to(rows), steps)
             if given is None:
                 distribution = ahead.distribution(support, sampling)
             else:
                 ahead = distribution = conditional(
-                    ahead, self.each_model(), given, support, sampling
+                    ahead, own.each_model(), given, support, sampling
                 )
             paths = partial(ahead.sample_paths, sampling.branch(sampling.series + number))
             yield Future(rows[-steps:], distribution, paths)
@@ -142,14 +147,25 @@ class Forecaster(Predictor):
         if self.given is None:
             return [None] * len(sequences)
         names = sequence_names(data).tolist() if labels(data).is_panel else [None]
-        tables, found = given_by_sequence(self.given, data, names, steps), []
+        tables, found = given_by_sequence(self.given, data, names), []
         for table, rows in zip(tables, sequences, strict=True):
             values = future_values(table, rows, steps)
             require_supported(self.model, with_future_values(rows, values))
             found.append(None if np.isnan(values).all() else values)
         return found
 
+    def for_sequences(self, data: Design) -> list["Forecaster"]:
+        """For each sequence of `data`, a forecaster with no random effects that knows its rows."""
+        if not varies_by_sequence(self.model):
+            return [self] * int(data.first.sum())
+        plain = Forecaster(population(self.model), self.training, is_estimated=False)
+        return [
+            replace(plain, values=values) for values in Individuals.of(self.model, data).draws()
+        ]
+
     def applied_to(self, data: Design) -> Inference:
+        if varies_by_sequence(self.model):
+            return Individuals.of(self.model, data)
         is_new = self.is_estimated and data is not self.training and self.model.start is not None
         return Inference(self._weighted, data, even_shares(data, self.training) if is_new else None)
 
@@ -160,6 +176,10 @@ class Forecaster(Predictor):
         return exact_distribution(
             inference, inference.past(), np.arange(len(data)), self.support, None
         ).mean()
+
+    @property
+    def _count(self) -> int:
+        return 1 if self.values is None else len(self.values)
 
     @cached_property
     def _weighted(self) -> WeightedModels:

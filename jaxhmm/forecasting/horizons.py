@@ -55,7 +55,9 @@ def row_distributions(
     models, data, past = inference.models, inference.data, inference.past()
     given, levels, targets = untransformed(data), Levels(data), data.targets.shape[1]
     lags = np.array(labels(given).columns.lags, int)
-    if not (lags < horizon).any() and (horizon == 1 or not models.models.has_recursion):
+    if horizon == 1 or not (
+        (lags < horizon).any() or models.models.has_recursion or inference.adapts
+    ):
         ahead = past._replace(predicted=states_ahead(models, data, past.predicted, horizon))
         for part in in_blocks(rows, block or (len(rows) if len(models) == 1 else EXACT_BLOCK)):
             yield exact_distribution(inference, ahead.at(part), part, support, levels)
@@ -71,7 +73,7 @@ def row_distributions(
     lag_of = np.full(given.regressors.shape[1], horizon)
     lag_of[: len(lags) * targets] = lags.repeat(targets)
     is_drawn, opening, states = lag_of <= np.arange(horizon)[:, None], openings(data), None
-    if models.models.n_regimes > 1 and not models.models.follows_targets:
+    if models.models.n_regimes > 1 and not (models.models.follows_targets or inference.adapts):
         states = states_ahead(models, data, past.predicted, horizon)
 
     def of_block(ends: RowNumbers) -> Predictive:
@@ -85,6 +87,7 @@ def row_distributions(
             levels.before(first),
             scenario_of(data, windows),
             labels(data).positions[ends],
+            inference.models_at(first),
         )
         shape = 4 * LANES, min(WIDTH, 1 << (paths - 1).bit_length())
         components, drawn = simulated(
@@ -92,7 +95,9 @@ def row_distributions(
         )
         if states is not None:
             components = components.with_states(states[:, ends])
-        return Predictive(components, levels.scale, valid, support, drawn)
+        return Predictive(
+            inference.weighted(components, first), levels.scale, valid, support, drawn
+        )
 
     for part in in_blocks(rows, block or BLOCK):
         yield joined([of_block(each) for each in in_blocks(part, BLOCK)])

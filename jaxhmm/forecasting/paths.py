@@ -73,7 +73,12 @@ def exact_distribution(
         np.nan_to_num(shifts).T[None, None, ..., None],
     )
     valid: Any = ~(np.isnan(data.regressors[rows]).any(1) | np.isnan(shifts).any(1))
-    return Predictive(components, Scale() if levels is None else levels.scale, valid, support)
+    return Predictive(
+        inference.weighted(components, rows),
+        Scale() if levels is None else levels.scale,
+        valid,
+        support,
+    )
 
 
 class Origins(NamedTuple):
@@ -83,6 +88,8 @@ class Origins(NamedTuple):
     levels: Float[np.ndarray, "origin slot target"]
     scenario: Scenario
     places: Int[np.ndarray, " origin"]
+    # Where each origin has models of its own, they are here, on a second axis.
+    models: StackedModel | None = None
 
 
 def scenario_of(data: Design, rows: Int[np.ndarray, "origin step"]) -> Scenario:
@@ -142,7 +149,11 @@ def collected(
             origins.past.memory[model, origin],
         )
         own_keys = keys[model] + np.stack([origins.places[origin], turn], 1).astype(np.uint32)
-        own = member(models.models, model)
+        own = (
+            member(models.models, model)
+            if origins.models is None
+            else member(origins.models, (model, origin))
+        )
         run = _steps(own, differences, own_keys, _for_paths(start, width), origins.scenario, origin)
         for row, step in enumerate(islice(run, skipped, None)):
             parts = keep(step)

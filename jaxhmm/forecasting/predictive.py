@@ -157,6 +157,9 @@ class Predictive(Distribution):
         )
         weights = np.repeat(models.weights / levels.shape[3], levels.shape[3])
         values = self.scale.inverse(levels.transpose(2, 1, 0, 3).reshape(rows, -1, len(weights)))
+        if (shares := self.components.shares) is not None:
+            weights = shares.T.repeat(levels.shape[3], 1) / levels.shape[3]
+            return Draws(values, weights)
         return Draws(values, np.broadcast_to(weights, (rows, len(weights))))
 
     @property

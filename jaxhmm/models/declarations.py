@@ -61,6 +61,7 @@ class Parameter(NamedTuple):
         target: for a spread, the target that it belongs to, where its place does not say.
         normal: under a `Prior`, the mean and the standard deviation of its stored value. A spread's
             mean is counted from that of a regression's errors.
+        curve, has_line: for a coefficient of a spline, that spline's name, and whether a line goes with it.
     """
 
     name: str
@@ -76,6 +77,8 @@ class Parameter(NamedTuple):
     regime: int | None = None
     target: int | None = None
     normal: tuple[float, float] | None = None
+    curve: str | None = None
+    has_line: bool = False
 
     @property
     def is_positive(self) -> bool:

@@ -12,6 +12,7 @@ from jaxhmm.data.rows import as_rows
 from jaxhmm.data.scales import Scale
 from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.inference import filter_states
+from jaxhmm.models.population import new_individual
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.stepping import Differences, Position, Scenario, next_step, transition_inputs_at
 from jaxhmm.models.switching import Switching, as_used
@@ -38,7 +39,7 @@ def simulate(
     """Draw observations and regimes. It is pure, so `vmap` over `key` runs a Monte Carlo study.
 
     Args:
-        model: a `Switching`, such as the `model` of a fit.
+        model: a `Switching`, such as the `model` of a fit. With random effects, it draws a new individual.
         steps: how many rows to draw.
         inputs: one row per step, holding the regressors that follow the target's own lags.
         transition_inputs: one row per step; row t drives the move into t. The target's own lags
@@ -53,6 +54,7 @@ def simulate(
         >>> jh.simulate(model, 100, key=jax.random.key(0)).observations.shape
         (100, 1)
     """
+    model, key = new_individual(model, key)
     stacked, scenario = _prepared(model, steps, inputs, transition_inputs)
     longest, targets = _longest_lag(stacked), stacked.target_counts[0]
     past = jnp.zeros((longest, targets)) if history is None else jnp.asarray(history, float)

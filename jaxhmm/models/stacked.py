@@ -23,7 +23,7 @@ from jaxhmm.models.batching import FEW, layout, over, stack
 from jaxhmm.models.families.base import Family, Present, Targets, has_recursion, log_density_of
 from jaxhmm.models.families.recursion import Memory
 from jaxhmm.models.recursions import along, presample_of, recursion_of
-from jaxhmm.models.switching import Switching
+from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.transitions.base import Transition, varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.stationary import stationary
@@ -61,6 +61,11 @@ class StackedModel(Value):
     @classmethod
     def of(cls, model: Switching, presample: Sequence[Array] | None = None) -> "StackedModel":
         """Each regime's recursion begins from its `presample` values, or else from the rows at hand."""
+        if varies_by_sequence(model):
+            raise ValueError(
+                "This call takes no model with random effects (random=), whose parameters differ from one "
+                "sequence to the next. Use fit or apply, and the methods of their result."
+            )
         layouts = [layout(regime) for regime in model.regimes]
         kinds = np.array([layouts.index(each) for each in layouts])
         members = tuple(tuple(np.flatnonzero(kinds == k).tolist()) for k in np.unique(kinds))

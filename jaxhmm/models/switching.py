@@ -12,6 +12,7 @@ from jaxhmm.data.columns import Usage, parse_lags
 from jaxhmm.data.design import Design, with_usage
 from jaxhmm.data.links import Links
 from jaxhmm.models import histories
+from jaxhmm.models.effects import Effects
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.traits import has_trait, name_of, takes_partial_rows
@@ -56,6 +57,8 @@ class Switching(Value):
     feedback: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
     partial_rows: bool = eqx.field(static=True, default=False)
     dwell: Dwell | None = None
+    # The spreads of its random effects. They come last in the flat vector.
+    effects: Effects | None = None
 
     def __init__(
         self,
@@ -80,7 +83,7 @@ class Switching(Value):
         self.start = _as_start(initial, len(self.regimes))
         self.lags = None if lags is None else parse_lags("lags", lags)
         self.mean_adjusted = mean_adjusted
-        self._source = None
+        self._source = self.effects = None
         if link_lags and self.lags is None:
             raise ValueError("link_lags needs to know which regressors are lags. Give lags= too.")
         self.links = essential(hook(self.regimes[0], "lag_links")()) if link_lags else ()
@@ -115,6 +118,10 @@ def as_used(model: Switching, data: Design) -> Design:
     """`data` as `model` takes them: with the lags through its links, and its partial rows counted."""
     usage = Usage(model.links, model.partial_rows, has_trait(model.regimes, "skips_first_row"))
     return with_usage(data, usage, len(model.lags or ()), model.feedback)
+
+
+def varies_by_sequence(model: Switching) -> bool:
+    return model.effects is not None and bool(model.effects.of_sequences)
 
 
 def essential(links: Links) -> Links:

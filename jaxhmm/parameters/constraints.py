@@ -11,7 +11,9 @@ from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import input_weights
 from jaxhmm.models.families.base import experts_of
+from jaxhmm.models.families.categorical import first_share_name, with_first_share
 from jaxhmm.models.switching import Switching, source_of, with_source
+from jaxhmm.models.transitions.rates import is_continuous
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten, positions, unflatten
 from jaxhmm.parameters.free import FreeParameters
@@ -41,7 +43,7 @@ def constrain(
     described = list(table_of(model, data).entries)
     source = np.array(source_of(model) or range(len(described)), int)
 
-    groups = _groups(described, data)
+    groups = groups_of(described, data)
     for name in as_list(shared):
         terms = labels(data).columns.regressors
         if name not in groups and any(name in (term.column, term.name) for term in terms):
@@ -59,7 +61,9 @@ def constrain(
             source[members] = members[:1]
 
     model, values = _pin_probabilities(model, dict(fixed or {}))
+    ruled_out = _first_shares_ruled_out(model, data, values)
     model = _fix(model, described, source, values)
+    model = _without_first_shares(model, described, source, ruled_out)
     model = with_source(model, source)
     parameters = FreeParameters.of(model, data)
     return unflatten(model, parameters.values(parameters.nearest(model)))
@@ -75,7 +79,7 @@ def without_regressors(model: Switching, data: Design, places: Any) -> Switching
     return with_source(unflatten(model, values), source)
 
 
-def _groups(described: list[Parameter], data: Design) -> dict[Hashable, list[str]]:
+def groups_of(described: list[Parameter], data: Design) -> dict[Hashable, list[str]]:
     """What each word that `shared` accepts stands for."""
     own = list({p.name: p for p in described if p.regime is not None}.values())
     groups: dict[Hashable, list[str]] = {}
@@ -107,6 +111,10 @@ def _pin_probabilities(
             raise ValueError(f"{name!r} cannot be fixed at {value}.")
     regimes = range(model.n_regimes)
     moves = {f"p[{i}->{j}]": (i, j) for i in regimes for j in regimes}
+    if is_continuous(model.chain):  # A rate of zero has no log, so it too is pinned.
+        moves = {
+            f"q{name[1:]}": entry for name, entry in moves.items() if fixed.get(f"q{name[1:]}") == 0
+        }
     if pins := {entry: fixed.pop(name) for name, entry in moves.items() if name in fixed}:
         model = evolve(model, chain=model.chain.pin(pins))
     if pins := {(0, k): fixed.pop(f"initial[{k}]") for k in regimes if f"initial[{k}]" in fixed}:
@@ -114,6 +122,40 @@ def _pin_probabilities(
             raise ValueError('To fix an initial probability, build the model with initial="free".')
         model = evolve(model, start=model.start.pin(pins))
     return model, fixed
+
+
+def _first_shares_ruled_out(model: Switching, data: Design, fixed: dict[str, float]) -> list[int]:
+    """The regimes in which `fixed` gives the first category no probability. Those entries are taken out."""
+    name = first_share_name(model.regimes[0], data.target_names[0], labels(data).columns.symbols[0])
+    values = [fixed.pop(f"{name}[{k}]", fixed.get(name or "")) for k in range(model.n_regimes)]
+    fixed.pop(name or "", None)
+    if any(values):
+        raise ValueError(
+            f"{name!r} is one less the other probabilities, so it can be fixed only at zero."
+        )
+    return [k for k, value in enumerate(values) if value is not None]
+
+
+def _without_first_shares(
+    model: Switching, described: list[Parameter], source: Any, regimes: list[int]
+) -> Switching:
+    """In each of those regimes, the first category that is free becomes the reference of the log-odds."""
+    if not regimes:
+        return model
+    values = np.array(flatten(model))
+    for k in regimes:
+        own = [i for i, p in enumerate(described) if p.regime == k]
+        if not (free := [i for i in own if source[i] != FIXED]):
+            continue
+        if any(source[i] != i or (source == i).sum() > 1 for i in free):
+            raise ValueError(
+                "The first category cannot be ruled out where the probabilities are shared."
+            )
+        values[free] -= values[free[0]]
+        source[free[0]] = FIXED
+        each = (with_first_share(regime, j != k) for j, regime in enumerate(model.regimes))
+        model = evolve(model, regimes=tuple(each))
+    return unflatten(model, values)
 
 
 def _fix(model: Switching, described: list[Parameter], source: Any, fixed: Any) -> Switching:
@@ -152,6 +194,8 @@ def _fix(model: Switching, described: list[Parameter], source: Any, fixed: Any) 
 def _require_allowed(parameter: Parameter, name: str, value: float) -> None:
     if parameter.transform == "log_beyond_one" and value <= 1:
         raise ValueError(f"{name!r} must be above 1, not {value}.")
+    if value < 0 and parameter.bounds == (0, np.inf):
+        raise ValueError(f"{name!r} cannot be negative, unlike {value}.")
     if value <= 0 and parameter.is_positive and not parameter.is_coefficient:
         raise ValueError(f"{name!r} must be positive, not {value}.")
     if parameter.transform == "logit" and not parameter.is_joint and not 0 < value < 1:

@@ -32,7 +32,8 @@ def in_order(
 
 
 def _permuted(model: Switching, order: Int[np.ndarray, " regime"]) -> Switching | None:
-    if (chain := model.chain.permuted(order, order)) is None:
+    # Random effects name their parameters by place, so their regimes stay where they are.
+    if model.effects is not None or (chain := model.chain.permuted(order, order)) is None:
         return None
     return evolve(
         model,

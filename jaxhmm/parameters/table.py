@@ -225,6 +225,8 @@ def _entries(model: Switching, names: Names) -> tuple[Parameter, ...]:
         entries += model.start.describe([f"initial[{k}]" for k in regimes])
     if model.dwell is not None:
         entries += model.dwell.describe(model.n_regimes)
+    if model.effects is not None:
+        entries += model.effects.describe()
     for target, symbols in zip(names.targets, names.symbols, strict=False):
         entries = _with_symbols(entries, target, symbols)
     return tuple(entries)

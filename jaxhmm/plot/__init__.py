@@ -8,10 +8,11 @@ from jaxhmm.plot.diagram import network
 from jaxhmm.plot.estimation import restarts, search, traces
 from jaxhmm.plot.histogram import densities
 from jaxhmm.plot.series import forecast, regimes
-from jaxhmm.plot.studies import impulse_response, real_time
+from jaxhmm.plot.studies import curve, impulse_response, real_time
 
 __all__ = [
     "autocorrelation",
+    "curve",
     "densities",
     "experts",
     "forecast",

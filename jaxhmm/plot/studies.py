@@ -1,4 +1,4 @@
-"""Figures of impulse responses, and of regimes as they were known at the time."""
+"""Figures of impulse responses, of regimes as they were known at the time, and of curves."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from jaxhmm.data.design import labels
-from jaxhmm.data.sequences import sequence_names
 from jaxhmm.evaluation.backtesting import Backtest
 from jaxhmm.forecasting.filtering import assigned
+from jaxhmm.forecasting.tables import as_levels, quantile_name
 from jaxhmm.plot.canvas import Axes, axes, literal, target_number, times
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.posterior import fit_behind
@@ -22,12 +22,13 @@ def impulse_response(
     *,
     shock: Hashable | None = None,
     target: Hashable | None = None,
+    quantiles: Any = (0.05, 0.95),
     ax: "Axes | None" = None,
     **options: Any,
 ) -> Axes:
-    """The response of one target to one shock, with its 90% band.
+    """The response of one target to one shock, with a band between two `quantiles`.
 
-    By default there is a line for each regime, which is held. Given `regime` or `hold`, there is one line.
+    By default there is a line for each regime, which is held. Given `regime`, or `hold=False`, there is one line.
     `options` go to `Fit.impulse_response`.
 
     Args:
@@ -36,10 +37,11 @@ def impulse_response(
     """
     result = fit_behind(result)
     targets = labels(result.data).columns.targets
+    require_known("shock", targets[0] if shock is None else shock, targets)
     shock, target = (targets[target_number(result.data, each)] for each in (shock, target))
     cases = [{"regime": k, "hold": True} for k in range(result.model.n_regimes)]
-    band, ax = (0.05, 0.95) * (result.method != GIVEN), axes(ax, 6)
-    for case in [{}] if {"regime", "hold"} & options.keys() else cases:
+    band, ax = as_levels(quantiles) * (result.method != GIVEN), axes(ax, 6)
+    for case in [{}] if "regime" in options or not options.get("hold", True) else cases:
         asked: Any = case | options
         table: Any = result.impulse_response(steps, shock=shock, quantiles=band, **asked)
         table, k = table[target] if len(targets) > 1 else table, asked.get("regime")
@@ -48,7 +50,7 @@ def impulse_response(
             table["mean"], color=f"C{k or 0}", label="from the last row" if k is None else label
         )
         if band:
-            ends = table["q0.05"], table["q0.95"]
+            ends = table[quantile_name(min(band))], table[quantile_name(max(band))]
             ax.fill_between(table.index, *ends, color=f"C{k or 0}", alpha=0.15, linewidth=0)
     ax.axhline(0, color="black", linewidth=0.6)
     ax.set(xlabel="step", ylabel=literal(target), title=literal(f"A shock to {shock}"))
@@ -89,7 +91,11 @@ def real_time(
     own = assigned(smoothed.to_numpy(), filtered.to_numpy())[regime]
     both: Any = pd.DataFrame({"known": filtered[own], "smoothed": smoothed[regime]})
     if labels(result.data).depth:
-        names = sequence_names(result.data).tolist()
+        names = (
+            both.index.droplevel(list(range(labels(result.data).depth, both.index.nlevels)))
+            .unique()
+            .tolist()
+        )
         require_known("sequence", names[-1] if sequence is None else sequence, names)
         both = both.loc[names[-1] if sequence is None else sequence]
     ax, x = axes(ax), times(both.index)
@@ -101,4 +107,35 @@ def real_time(
     legend_above(ax)
     if isinstance(x, pd.DatetimeIndex):
         label_dates(ax, x.tz)
+    return ax
+
+
+def curve(result: Fit, name: Hashable, *, long_run: bool = False, ax: "Axes | None" = None) -> Axes:
+    """How each regime's mean varies with an input, with 95% bands; for a transition input, each move.
+
+    Args:
+        result, name: as for `Fit.curve`.
+        long_run: draw the share of time that the chain would spend in each regime, if the input stayed there.
+        ax: as for `regimes`.
+    """
+    table: Any = fit_behind(result).curve(name)
+    table = table if table.columns.nlevels > 1 else pd.concat({"mean": table}, axis=1)
+    titles = table.columns.unique(0)
+    kind = "long_run" if long_run else "mean" if titles[0].startswith("mean") else "p["
+    stays = {f"p[{k}->{k}]" for k in range(len(titles))}
+    if not (shown := [title for title in titles if title.startswith(kind) and title not in stays]):
+        raise ValueError(
+            f"{name!r} drives no transition, so the regimes' long-run shares do not vary with it."
+        )
+    ax = axes(ax, 6)
+    for k, title in enumerate(shown):
+        own = table[title]
+        ax.plot(own["estimate"], color=f"C{k}", label=literal(title))
+        ax.fill_between(
+            own.index, own["lower"], own["upper"], color=f"C{k}", alpha=0.15, linewidth=0
+        )
+    ax.set(xlabel=literal(name), ylabel="mean" if kind == "mean" else "probability")
+    ax.margins(x=0)
+    if len(shown) > 1:
+        ax.legend(frameon=False)
     return ax

@@ -12,10 +12,12 @@ from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.responses import PATHS, Responses, responses, with_impact_row
 from jaxhmm.forecasting.tables import as_levels, quantile_name
+from jaxhmm.models.population import population
+from jaxhmm.models.switching import varies_by_sequence
 from jaxhmm.results.record import GIVEN, Record, announced, at_estimate, bayesian_problem_of
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import require_count, require_known
+from jaxhmm.support.messages import FitWarning, require_count, require_known, warn
 from jaxhmm.uncertainty.draws import MAX_MODELS
 from jaxhmm.uncertainty.laplace import laplace
 
@@ -33,6 +35,13 @@ def impulse_responses(
     columns = {"mean": _responses(at_estimate(fit), steps, USUAL_PATHS, seed, **where)[0]}
     if levels:
         each = _responses(_posterior(fit, seed), steps, PATHS, seed, **where)
+        if lost := np.count_nonzero(~(is_finite := np.isfinite(each).all((1, 2, 3)))):
+            warn(
+                f"The band leaves out {lost} of {len(each)} draws, whose noise has no variance or whose paths "
+                "explode.",
+                FitWarning,
+            )
+            each = each[is_finite]
         columns |= zip(map(quantile_name, levels), np.quantile(each, levels, 0), strict=True)
     values = np.stack(list(columns.values()), 3)
     table: Any = pd.DataFrame(
@@ -72,12 +81,14 @@ def _responses(
         require_known("regime", regime, range(count))
     elif hold and count > 1:
         raise ValueError("hold=True keeps the chain in one regime. Say which, as regime=.")
+    if varies_by_sequence(forecaster.model):
+        forecaster = replace(forecaster, model=population(forecaster.model))
     rows, models = with_impact_row(forecaster.continued(data)), forecaster.each_model()
     size = 4 * len(models) * steps * rows.targets.shape[1] ** 2
     require_memory(size + 100 * steps, f"Responses over {steps:,} steps", "Ask for fewer steps.")
     sampling = Sampling.parse(paths, seed)
     found = responses(forecaster.applied_to(rows), models, steps + 1, regime, bool(hold), sampling)
-    if not np.isfinite(found[0, :, 0]).all():
+    if not np.isfinite(found[:, :, 0]).any():
         raise ValueError("The noise has no finite variance, so a shock has no standard size.")
     return found
 

@@ -46,7 +46,8 @@ class Fit(Record, Predicting):
         model: the best start's model, ready for the pure functions.
         data: the training data, and any rows that were appended.
         log_likelihood: their total log-likelihood, conditional on the first lags. It has no
-            part of the prior, and is on the user's scale whatever the design's transform.
+            part of the prior, and is on the user's scale whatever the design's transform. Random
+            effects are integrated out of it, and splines are at their estimates.
         prior, log_prior: the `Prior` or None, and its log-density at the estimate, up to a constant.
         converged: whether the best start met its tolerance, with no regime collapsed.
         restarts: one row per start: its final `criterion`, with any penalty or prior, its `iterations`
@@ -116,8 +117,8 @@ class Fit(Record, Predicting):
         if kind == "smoothed":
             probabilities = inference.smoothed().probabilities
         else:
-            states = inference.filtered() if kind == "filtered" else inference.past().predicted
-            probabilities = inference.models.models.by_regime(states[0])
+            states = inference.filtered()[0] if kind == "filtered" else inference.predicted()
+            probabilities = inference.models.models.by_regime(states)
         regimes = pd.RangeIndex(self.model.n_regimes, name="regime")
         return pd.DataFrame(probabilities, inference.data.index, regimes)
 
@@ -140,7 +141,8 @@ class Fit(Record, Predicting):
         """The estimates with a column for each regime, ready for `to_latex`.
 
         With several targets, the rows are under their equations. A shared parameter is in every column, and
-        a fixed one in none. The last rows, such as `p[->1]`, are the probabilities of a constant chain.
+        a fixed one in none. The last rows are of the moves out of each regime: all the probabilities of a
+        constant chain, such as `p[->1]`, or else its parameters.
 
         Args:
             std_errors: give each regime two columns, `estimate` and `std_error`.

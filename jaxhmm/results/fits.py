@@ -155,7 +155,7 @@ class Fits(Mapping[Hashable, Fit]):
         sampling = Sampling.parse(None, options.pop("seed", 0))
         names, given = self._scores.index.tolist(), options.pop("given", None)
         each = inputs_by_sequence(inputs, wanted, columns, names, steps)
-        tables = None if given is None else given_by_sequence(given, self.data, names, steps)
+        tables = None if given is None else given_by_sequence(given, self.data, names)
 
         def forecast(fit: Fit, own: Design | None, name: Hashable) -> pd.DataFrame:
             seed: Any = sampling._replace(series=self._scores.index.get_loc(name))

@@ -1,5 +1,6 @@
 """What an estimation leaves behind, and what follows from that without new data."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -10,19 +11,24 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, labels
+from jaxhmm.estimation.mixed import MixedProblem
 from jaxhmm.estimation.objective import Criterion
 from jaxhmm.estimation.problem import Problem
 from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.forecasting.individuals import Individuals
 from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.criteria import require_squared_errors
 from jaxhmm.models.families.traits import trials_places
-from jaxhmm.models.switching import Switching
+from jaxhmm.models.population import population
+from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.transitions.base import matrices_at
+from jaxhmm.models.transitions.rates import is_continuous, mean_stays
 from jaxhmm.models.vectors import flatten, unflatten
 from jaxhmm.parameters.free import unused_regressors
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.parameters.table import table_of
+from jaxhmm.results.curves import curve_table
 from jaxhmm.results.options import Options, encode_options, options_from_names
 from jaxhmm.results.stability import Stability, stability
 from jaxhmm.support.compiling import float64
@@ -32,6 +38,7 @@ from jaxhmm.uncertainty.curvature import INFORMATIONS, Information
 from jaxhmm.uncertainty.draws import Draws
 from jaxhmm.uncertainty.errors import covariance_table, estimate_table, given_table
 from jaxhmm.uncertainty.laplace import laplace
+from jaxhmm.uncertainty.mixed import MixedErrors
 from jaxhmm.uncertainty.transitions import transition_table
 
 # The `method` of a fit whose parameters are known.
@@ -76,13 +83,13 @@ class Record:
 
     @property
     def aic(self) -> float:
-        """-2 `log_likelihood` + 2 `n_params`. Lower is better."""
-        return -2 * self.log_likelihood + 2 * self.n_params
+        """-2 `log_likelihood` + 2 `n_params`. Lower is better. A spline counts by its `edf`."""
+        return -2 * self.log_likelihood + 2 * self._freedom
 
     @property
     def bic(self) -> float:
         """-2 `log_likelihood` + `n_params` · ln(`n_obs`). Lower is better."""
-        return -2 * self.log_likelihood + self.n_params * float(np.log(self.n_obs))
+        return -2 * self.log_likelihood + self._freedom * float(np.log(self.n_obs))
 
     @cached_property
     def params(self) -> pd.DataFrame:
@@ -107,12 +114,79 @@ class Record:
             [level] = as_levels(level, "level")
             if self.method == GIVEN:
                 return given_table(self.model, self.data)
+            if self.model.effects is not None:
+                return original(self)._mixed.table(information, level)
             return estimate_table(problem_of(self), information, level)
 
     def covariance(self, *, information: Information = "observed") -> pd.DataFrame:
         """The covariance matrix of `estimates`. A parameter without a standard error has NaN."""
         with float64():
-            return covariance_table(self._problem_for(information), information)
+            table = covariance_table(self._problem_for(information), information)
+        if self.model.effects is None:
+            return table
+        errors = self.params["std_error"]  # Of the spreads, only the variances are kept.
+        return table.reindex(errors.index, columns=errors.index).mask(
+            np.eye(len(errors), dtype=bool), np.diag(errors**2)
+        )
+
+    @waiting("drawing the curve")
+    def curve(self, name: Hashable, *, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """How the model varies with one input, with the others at their means: `estimate`, `lower`, `upper`.
+
+        For a regressor those are of each regime's `mean`, after any transform and differences. For a
+        transition input they are of each probability `p[i->j]`, and of each regime's share in the `long_run`.
+        With random effects they are those of a sequence that does not depart from the population.
+
+        Args:
+            name: a regressor or a transition input, with a spline or not.
+            at: its values; by default 101 over its range.
+            level: of the band, which holds at each point.
+        """
+        [level], fitted = as_levels(level, "level"), original(self)
+        with float64():
+            problem = None if self.method == GIVEN else self._problem_for("observed")
+            return curve_table(population(self.model), fitted.data, problem, name, at, level)
+
+    @cached_property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each spline. A straight line has one, and a flat cycle none."""
+        effects = self.model.effects
+        if effects is None or not effects.n_curves or self.method == GIVEN:
+            return pd.Series(name="edf", dtype=float)
+        entries = table_of(self.model, self.data).entries
+        lines = [entries[effects.places[k][0][0]].has_line for k in effects.of_curves]
+        return pd.Series(
+            original(self)._mixed.freedoms + lines, effects.names[: effects.n_curves], name="edf"
+        )
+
+    @cached_property
+    def random_effects(self) -> pd.DataFrame:
+        """Each sequence's departures from the population, given its rows: `estimate` and `std_error`.
+
+        They are on the scale of the expert's output, such as a log, or of a move's log-odds or log-rate.
+        """
+        if not varies_by_sequence(self.model):
+            raise ValueError("This model has no random effects. Give build_model random=.")
+        return Individuals.of(self.model, self.data).effects()
+
+    @cached_property
+    @float64()
+    def _mixed(self) -> MixedErrors:
+        return MixedErrors.of(
+            MixedProblem(self.model, self.data, self.weight_decay, self.prior, False)
+        )
+
+    @property
+    def _freedom(self) -> float:
+        """`n_params`, with each spline's effective coefficients in place of its spread."""
+        if self.edf.empty:
+            return self.n_params
+        names = table_of(self.model, self.data).free_names
+        return (
+            self.n_params
+            + original(self)._mixed.freedoms.sum()
+            - names.str.startswith("sd(s(").sum()
+        )
 
     def transition_intervals(
         self, at: Any = None, *, level: float = 0.95, information: Information = "observed"
@@ -139,13 +213,14 @@ class Record:
             raise ValueError(
                 "These parameters were given, and have no errors. Estimate them with fit."
             )
-        return problem_of(self)
+        return problem_of(self) if self.model.effects is None else original(self)._mixed.problem
 
     def stability(self, moment: float = 2) -> Stability:
         """Whether the process is ergodic, with that `moment` finite: `stable`, `radius` and `is_exact`.
 
         For linear regimes and the second moment, the radius is the exact mean-square one. Otherwise it is
-        an upper bound, and a model that is not `stable` by it may still be so.
+        an upper bound, and a model that is not `stable` by it may still be so. It is of the series that is
+        modelled: after any transform and differences.
         """
         return stability(self.model, moment)
 
@@ -154,7 +229,12 @@ class Record:
         """The regressors that the model does without, all their weights being fixed at zero."""
         unused = unused_regressors(self.model, self.data)
         unused[trials_places(self.model.regimes[0])] = False
-        return list(compress(self.data.regressor_names, unused))
+        curves = " ".join(self.model.effects.names if self.model.effects else ())
+        return [
+            name
+            for name in compress(self.data.regressor_names, unused)
+            if f"s({name})" not in curves
+        ]
 
     @property
     def transition(self) -> Float[np.ndarray, "regime regime"]:
@@ -167,7 +247,9 @@ class Record:
 
     @property
     def expected_durations(self) -> Float[np.ndarray, " regime"]:
-        """The mean number of steps that a visit to each regime lasts."""
+        """The mean number of steps that a visit to each regime lasts; in continuous time, the mean time."""
+        if is_continuous(self.model.chain):
+            return mean_stays(self.model.chain, self.data.transition_inputs.T)
         if self.model.dwell is not None:
             return np.asarray(self.model.dwell.lasting()).sum(1)
         leaving = (self.transition * (1 - np.eye(self.model.n_regimes))).sum(1)
@@ -313,7 +395,7 @@ def over_draws(record: Record, draws: Draws) -> Forecaster:
 
 def forecaster(record: Record, average: int = 1) -> Forecaster:
     """That of the best `average` starts; under a prior, that of the posterior."""
-    if record.prior is None:
+    if record.prior is None or record.model.effects is not None:
         return replace(
             at_estimate(record), values=np.array([*map(flatten, best_starts(record, average))])
         )

@@ -1,5 +1,6 @@
 """A fit's estimates by regime, and its stays in each regime, as a paper reports them."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,12 @@ def by_regime(fit: Record, estimates: Any) -> Any:
     A parameter that belongs to no one equation is under the equation "". A shared one is in every regime.
     """
     table, targets, cells = table_of(fit.model, fit.data), fit.data.target_names, {}
-    for place in np.flatnonzero((table.regime >= 0) & (table.source != FIXED)):
+    for place in np.flatnonzero(table.source != FIXED):
         entry = table.entries[place]
+        if entry.regime is None:  # One that drives a move is under the regime that the move leaves.
+            if is_table(fit.model.chain) or not (move := re.search(r"\[(\d+)->", entry.name)):
+                continue
+            entry = entry._replace(name=entry.name.replace(move[0], "[->"), regime=int(move[1]))
         term, arrow, output = entry.name.rpartition("->")
         has_equation = arrow and len(targets) > 1 and output in targets and table.of_expert[place]
         row = cells.setdefault((output, term) if has_equation else ("", entry.name), {})

@@ -1,6 +1,6 @@
 """Whether a model is stable: exactly for linear regimes, or by the condition of Rynkiewicz (2000, 8.1.3)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,16 @@ from jaxhmm.models.linear_form import as_companions, mean_square_radius
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import varies_in_time
 
+# Up to so many lags of all the targets, the exact radius takes no noticeable time.
+MAX_LAGS = 48
+
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """`stable` means `radius < 1`. If it `is_exact`, that is necessary and sufficient for finite variances.
+    """`stable` means that `radius < 1`, and that the noise has the moment that was asked for.
 
-    Otherwise it is only sufficient. `growth[k]` bounds the factor by which regime k can stretch a large
-    vector of lags.
+    If it `is_exact`, that is necessary and sufficient, and otherwise only sufficient. `growth[k]` bounds the
+    factor by which regime k can stretch a large vector of lags.
     """
 
     stable: bool
@@ -37,8 +40,8 @@ def stability(model: Switching, moment: float) -> Stability:
         raise ValueError(
             "The stability condition is not for a model with a memory, such as garch or dwell."
         )
-    if not moment >= 1:
-        raise ValueError(f"moment must be 1 or more, not {moment!r}.")
+    if not 1 <= moment < np.inf:
+        raise ValueError(f"moment must be 1 or more, and finite, not {moment!r}.")
     targets, lags = model.regimes[0].count_targets(), model.lags or ()
     slopes = [_slope(regime, targets, lags) for regime in model.regimes]
     best = Stability(False, np.inf, np.full(len(slopes), np.inf))
@@ -47,8 +50,9 @@ def stability(model: Switching, moment: float) -> Stability:
         if radius < best.radius:
             best = Stability(bool(radius < 1), float(radius), growth)
     if moment == 2 and (exact := exact_radius(model)) is not None:
-        return Stability(exact < 1, exact, best.growth, True)
-    return best
+        best = Stability(exact < 1, exact, best.growth, True)
+    has_moment = all(np.all(getattr(regime, "dof", np.inf) > moment) for regime in model.regimes)
+    return replace(best, stable=best.stable and has_moment)
 
 
 def exact_radius(model: Switching, most: float = np.inf) -> float | None:

@@ -8,25 +8,26 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.design import are_partial, known_regimes, labels, seen_rows, untransformed
-from jaxhmm.forecasting.filtering import run_smoother
+from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.experts.mlp import in_words
 from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.families.traits import equation_of
 from jaxhmm.models.transitions.base import varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
+from jaxhmm.models.transitions.rates import is_continuous
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.parameters.table import table_of
 from jaxhmm.results.record import GIVEN, Record, is_degenerate, original
 from jaxhmm.results.reporting import by_regime
-from jaxhmm.results.stability import exact_radius
+from jaxhmm.results.stability import MAX_LAGS, exact_radius
 from jaxhmm.uncertainty.curvature import Information
 from jaxhmm.uncertainty.draws import Draws
 
 WIDTH = 88
 MAX_ROWS = 60
-# A summary lays out equations of up to so many weights in all, and checks the stability of so many lags.
-MAX_WEIGHTS, MAX_LAGS = 240, 48
+# A summary lays out equations of up to so many weights in all.
+MAX_WEIGHTS = 240
 
 NOT_FITTED = "which had no part in the estimation. The other figures leave them out"
 MEAN_ADJUSTED = "y[t] - mean[s[t]] = sum over lags l of weight[l] * (y[t-l] - mean[s[t-l]]) + noise"
@@ -194,6 +195,11 @@ def _estimation_facts(fit: Record) -> dict[str, str]:
     data, facts = fit.data, {"Estimation": "none: the parameters were given"}
     if len(fit.restarts):
         maximised = "posterior mode (likelihood times prior)" if fit.prior else fit.criterion
+        maximised = (
+            maximised.replace("likelihood", "marginal likelihood")
+            if fit.model.effects
+            else maximised
+        )
         decay = f", weight decay {fit.weight_decay:g}" if fit.weight_decay else ""
         facts["Estimation"] = f"{maximised.replace('_', ' ')} by {fit.method}{decay}"
         facts["Starts"] = _starts(fit)
@@ -214,11 +220,19 @@ def _estimation_facts(fit: Record) -> dict[str, str]:
             f"{fit.log_prior:.4f}, up to a constant. The prior is {_prior(fit.prior)}"
         )
     facts["Criteria"] = f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}, with {fit.n_params} free parameters"
+    if len(fit.edf):
+        each = ", ".join(f"{name} {edf:.2f}" for name, edf in fit.edf.items())
+        facts["Splines"] = f"effective degrees of freedom, by which the criteria count them: {each}"
     return facts
 
 
 def _stability_facts(fit: Record) -> dict[str, str]:
-    if not fit.model.lags or (radius := exact_radius(fit.model, MAX_LAGS)) is None or radius < 1:
+    if (
+        not fit.model.lags
+        or fit.model.effects
+        or (radius := exact_radius(fit.model, MAX_LAGS)) is None
+        or radius < 1
+    ):
         return {}
     return {
         "Explosive": f"The mean-square radius is {radius:.4g}, which is not below 1. So the variance of a "
@@ -257,9 +271,9 @@ def _starts(fit: Record) -> str:
 def _regimes(fit: Record) -> str:
     table = pd.DataFrame({"expert f": [in_words(regime.expert) for regime in fit.model.regimes]})
     if fit.model.n_regimes > 1:
-        table["share"] = run_smoother(fit.model, fit.data).probabilities[fit.data.observed].sum(
-            0
-        ) / max(fit.n_obs, 1)
+        table["share"] = inference_of(fit.model, fit.data).smoothed().probabilities[
+            fit.data.observed
+        ].sum(0) / max(fit.n_obs, 1)
         table["duration"] = fit.expected_durations
         table[[f"to {k}" for k in range(len(table))]] = fit.transition
     text = table.rename_axis(columns="regime").to_string(
@@ -267,7 +281,9 @@ def _regimes(fit: Record) -> str:
     )
     if fit.model.dwell:
         text += "\nThe transitions say where a stay leads, once it ends."
-    if varies_in_time(fit.model.chain) and fit.data.transition_inputs.size:
+    if is_continuous(fit.model.chain):
+        text += "\nDurations are in units of time. The transitions are means over the gaps between rows."
+    elif varies_in_time(fit.model.chain) and fit.data.transition_inputs.size:
         text += "\nCovariates drive the transitions; these are their means over the sample."
     return text
 

@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxhmm.models.effects import Effects
+from jaxhmm.models.experts.additive import Additive
 from jaxhmm.models.experts.base import Wrapped
 from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.experts.mlp import MLP
@@ -15,14 +17,30 @@ from jaxhmm.models.families.catalogue import BUILT_IN
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.logit import Logit
+from jaxhmm.models.transitions.rates import Rates
 from jaxhmm.models.transitions.table import Table
 from jaxhmm.models.values import Affine, evolve
 
 # The names here are the file format: renaming a class or a field needs a migration.
 SCHEMA: dict[str, tuple[type, tuple[str, ...]]] = {
     kind.__name__: (kind, tuple(field.name for field in dataclasses.fields(kind)))
-    for kind in (Switching, Table, Logit, Dwell, Linear, MLP, Wrapped, Trials, *BUILT_IN)
+    for kind in (
+        Switching,
+        Table,
+        Logit,
+        Rates,
+        Dwell,
+        Effects,
+        Linear,
+        MLP,
+        Additive,
+        Wrapped,
+        Trials,
+        *BUILT_IN,
+    )
 } | {"Affine": (Affine, Affine._fields)}
+# The fields that an earlier file lacks, and that then hold None.
+OPTIONAL = {"Switching": {"effects": None}, "Categorical": {"first_log_odds": None}}
 
 
 class TemplateError(ValueError):
@@ -55,7 +73,7 @@ def decode_model(node: Any, template: Any) -> Any:
         return node
     if "own" in node:
         return _fill(template, node["own"], node["arrays"])
-    kind, fields = SCHEMA[node["class"]]
+    (kind, fields), node = SCHEMA[node["class"]], OPTIONAL.get(node["class"], {}) | node
     values = {field: decode_model(node[field], getattr(template, field, None)) for field in fields}
     # The constructors take natural parameters, and would round these.
     return Affine(**values) if kind is Affine else evolve(object.__new__(kind), **values)

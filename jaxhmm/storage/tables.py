@@ -40,6 +40,7 @@ def encode_design(data: Design) -> dict[str, Any]:
         "difference": columns.scale.differences,
         "clock": columns.clock,
         "known_regimes": _label(columns.known_regimes),
+        "continuous_time": _label(columns.continuous_time),
         "steps": None if source.steps is None else source.steps[kept],
     }
 
@@ -62,6 +63,7 @@ def decode_design(node: dict[str, Any]) -> Design:
         Scale.parse(node["transform"], node["difference"]),
         node["clock"] and Clock(*node["clock"]),
         _unlabel(node["known_regimes"]),
+        continuous_time=_unlabel(node.get("continuous_time")),
     )
     source = Labels(columns, table, positions, node["depth"], node["numbered"], node["steps"])
     return from_labels(source, first)

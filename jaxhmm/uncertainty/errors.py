@@ -41,6 +41,19 @@ def given_table(model: Switching, data: Design) -> pd.DataFrame:
     return pd.DataFrame({"estimate": estimates_of(model, data)} | errors | {"note": NOT_ESTIMATED})
 
 
+def covariance_of(problem: Problem, information: Information) -> tuple[np.ndarray, np.ndarray]:
+    """At the estimate, in standard units."""
+    if problem.covariance is None:
+        return covariance(
+            problem.objective, np.asarray(problem.objective.parameters.base), information
+        )
+    if information != "observed":
+        raise ValueError(
+            f"With random= or smooth=, the information is the observed one, not {information!r}."
+        )
+    return problem.covariance
+
+
 def covariance_table(problem: Problem, information: Information) -> pd.DataFrame:
     names = problem.table.free_names
     if len(problem.objective.parameters.base) > MAX_PARAMETERS:
@@ -95,7 +108,7 @@ def _uncertainty(problem: Problem, information: Information) -> tuple[np.ndarray
     """The covariance as reported, by the delta method; and why a parameter has NaN there."""
     parameters: Any = problem.objective.parameters
     base, free = parameters.base, parameters.free
-    matrix, flat = covariance(problem.objective, base, information)
+    matrix, flat = covariance_of(problem, information)
     unbounded = evolve(parameters, lower=base - 1, upper=base + 1)
     slopes = np.asarray(_slopes(unbounded, problem.units.inverse()))[np.ix_(free, free)]
     unidentified = is_unidentified(slopes, flat)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, from_labels, labels
+from jaxhmm.data.design import Design, from_labels, labels, require_transformable
 from jaxhmm.data.rows import as_rows
 from jaxhmm.data.sequences import table_openings
 from jaxhmm.forecasting.filtering import Inference
@@ -26,15 +26,16 @@ class Replicate(NamedTuple):
         """`data` with these values wherever it has a target or a known regime."""
         if not (np.abs(self.targets) < 1e100).all():
             raise ValueError("The simulated series exploded.")
-        source, count = labels(data), self.targets.shape[1]
+        source = labels(data)
         table, drawn = source.table.copy(), dict(enumerate(self.targets.T))
-        if source.columns.known_regimes is not None:
-            drawn[max(source.columns.used.index(source.columns.known_regimes), count)] = (
-                self.regimes
-            )
+        if source.columns.known_regimes not in (None, *source.columns.targets):
+            drawn[source.columns.used.index(source.columns.known_regimes)] = self.regimes
         for column, values in drawn.items():
             is_there = table.iloc[source.positions, column].notna().to_numpy()
             table.iloc[source.positions[is_there], column] = values[is_there]
+        require_transformable(
+            table.to_numpy(), table.index, source.columns, " of a simulated series"
+        )
         return from_labels(source._replace(table=table), data.first)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import scipy  # Its submodules load on first use.
 from jaxtyping import Float
 
+from jaxhmm.data.columns import GAP
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, labels
 from jaxhmm.data.foreign import as_pandas
@@ -26,8 +27,8 @@ from jaxhmm.parameters.free import FreeParameters, Theta
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Compiled
 from jaxhmm.support.limits import require_memory
-from jaxhmm.uncertainty.curvature import MAX_PARAMETERS, Information, covariance
-from jaxhmm.uncertainty.errors import TOO_MANY, is_unidentified
+from jaxhmm.uncertainty.curvature import MAX_PARAMETERS, Information
+from jaxhmm.uncertainty.errors import TOO_MANY, covariance_of, is_unidentified
 
 
 def transition_table(
@@ -44,7 +45,7 @@ def transition_table(
         f"Intervals at {len(covariates):,} rows",
         "Pass fewer rows as at=.",
     )
-    matrix, flat = covariance(problem.objective, parameters.base, information)
+    matrix, flat = covariance_of(problem, information)
     standard = problem.units.transition_inputs.to_new(covariates.T)
     slopes, estimate = jax.device_get(_with_slopes(parameters, standard))
     slopes = slopes[:, parameters.free]
@@ -92,7 +93,9 @@ def _covariates(
     covariates = []
     for term in columns.transition_inputs:
         name = term.name if term.name in table and term.name != term.column else term.column
-        if name not in table and term.frequency:
+        if term == GAP:
+            name = "gap"
+        elif name not in table and term.frequency:
             covariates.append(term.wave(_clock_steps(data, table)))
             continue
         if name not in table:

@@ -131,6 +131,26 @@ def test_a_panel_takes_values_by_name_or_once_for_all():
     assert_allclose(result.forecast(2, given={"b": 1.0}).loc["y"], alone)
 
 
+def test_each_target_is_placed_by_its_own_form():
+    second = pd.Series([2.0], pd.PeriodIndex(["2010Q1"], freq="Q"))
+    expected = us_var().forecast(3, given={"inflation": [1, 1, 1], "rate": [np.nan, 2]})
+    for rate in second, {"2010Q1": 2}:
+        assert us_var().forecast(3, given={"inflation": 1, "rate": rate}).equals(expected)
+    with pytest.raises(ValueError, match="periods such as 2010, but"):
+        us_var().forecast(6, given={"rate": second.set_axis(second.index.asfreq("Y"))})
+
+
+def test_a_long_table_serves_a_panel_and_the_fits_of_its_series():
+    long = pd.concat([small_table().assign(c=name) for name in "xy"], ignore_index=True)
+    pooled, given = (
+        two_regimes(table=long, by="c"),
+        pd.DataFrame({"c": list("xxyy"), "b": [1, 2, 3, 4]}),
+    )
+    for result in pooled, jh.fit_each(jh.build_model(pooled.data), pooled.data):
+        assert result.forecast(2, given=given)["b", "mean"].tolist() == [1, 2, 3, 4]
+        assert result.forecast(2, given={"y": {"b": 7}})["b", "mean"].tolist()[2:] == [7, 7]
+
+
 def test_a_posterior_widens_the_band():
     own, averaged = (
         each.forecast(4, given={"rate": 2.0}, quantiles=(0.05, 0.95))["growth"]

@@ -121,6 +121,12 @@ def test_stable_regimes_can_be_explosive_together_and_the_summary_says_so():
         assert ("Explosive" in result.summary()) == (radius > 1)
 
 
+def test_noise_without_the_moment_is_not_stable():
+    result = two_regimes(lambda expert, scatter: jh.StudentT(expert, scatter, 3))
+    assert result.stability(2).stable
+    assert not result.stability(3).stable
+
+
 def test_spells_end_with_their_sequence():
     model = jh.Switching([jh.Poisson(1), jh.Poisson(50)], [[0.9, 0.1], [0.1, 0.9]])
     years = pd.Series([1, 0, 50, 55, 45], range(2001, 2006)).to_frame()

@@ -16,7 +16,8 @@ EPOCH = np.datetime64("1970-01-05")  # A Monday.
 class Clock(NamedTuple):
     """A step is `size` of `unit`: seconds, months or weekdays of a dated index, or numbers of another.
 
-    Labels that are neither are counted as rows, from the first of each sequence.
+    Labels that are neither are counted as rows, from the first of each sequence. In continuous time the unit
+    is `times`, for numbers as they are, or `days`.
     """
 
     unit: str = "rows"
@@ -47,6 +48,10 @@ class Clock(NamedTuple):
         return self.unit in ("seconds", "months", "weekdays")
 
     @property
+    def is_continuous(self) -> bool:
+        return self.unit in ("times", "days")
+
+    @property
     def seconds(self) -> float | None:
         """The usual length of a step, if it is dated."""
         unit = {"seconds": 1, "weekdays": 86_400, "months": MONTH}.get(self.unit)
@@ -56,6 +61,16 @@ class Clock(NamedTuple):
         """The count at each label. Dates go by the clock on the wall, so noon keeps its place in summer."""
         if self.unit == "rows":
             return np.arange(len(index), dtype=float)
+        if self.is_continuous:
+            if isinstance(index, pd.DatetimeIndex) != (self.unit == "days"):
+                kind = "dates" if self.unit == "days" else "numbers"
+                raise ValueError(
+                    f"The times of the training data were {kind}. Give these data such times too."
+                )
+            if self.unit == "times":
+                return np.asarray(index, float)
+            instants = index if index.tz is None else index.tz_convert(None)
+            return (instants.to_numpy() - EPOCH) / np.timedelta64(1, "D")
         if self.is_dated and 0 < len(index) < 4:  # Too few to be told from numbers, as 202403 is.
             return self.steps(index.repeat(4))[::4]
         times: Any = _as_datetimes(index) if self.is_dated else _as_numbers(index)
@@ -74,7 +89,7 @@ class Clock(NamedTuple):
 
     def after(self, last: float, index: Any) -> Float[np.ndarray, " time"]:
         """The count of the rows `index`, which follow straight on a row whose count was `last`."""
-        is_known = self.is_dated and as_dates(index) is not None
+        is_known = self.is_continuous or (self.is_dated and as_dates(index) is not None)
         return self.steps(index) if is_known else last + np.arange(1.0, len(index) + 1)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxhmm.models.declarations import INTERCEPT, Parameter
+from jaxhmm.models.experts.additive import Additive
 from jaxhmm.models.experts.base import Connection, Expert, Sample, Wrapped
 from jaxhmm.models.experts.linear import Linear, describe_layer, is_constant
 from jaxhmm.models.values import Affine, evolve
@@ -144,6 +145,8 @@ def in_words(expert: Expert) -> str:
         sizes = [expert.layers[0].weight.shape[1], *(len(layer.bias) for layer in expert.layers)]
         skip = " with skip" * (expert.skip is not None)
         return f"{expert.activation} MLP {'-'.join(map(str, sizes))}{skip}"
+    if isinstance(expert, Additive):
+        return "splines"
     if isinstance(expert, Linear):
         return "constant" if is_constant(expert) else "linear"
     return type(expert.module if isinstance(expert, Wrapped) else expert).__name__

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +37,9 @@ class Categorical(Family):
     A vector in place of `expert` is the probabilities of all the categories, 0 included.
     """
 
+    # The log-odds of category 0, where some regime rules it out. Otherwise they are zero.
+    first_log_odds: Float[Array, ""] | None = eqx.field(default=None, metadata={"frozen": True})
+
     discrete: ClassVar[bool] = True
     closed_form_cdf: ClassVar[bool] = True
     equation: ClassVar[str] = "y[t] ~ Categorical(softmax(0, f(x[t])))"
@@ -48,7 +52,7 @@ class Categorical(Family):
         return cls(new_expert(_categories_in(data) - 1))
 
     def log_probabilities(self, output: Output) -> Float[Array, "category time"]:
-        return log_shares(output)
+        return log_shares(self._against_first(output))
 
     def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
         return jnp.where(_codes(output) == targets, self.log_probabilities(output), 0).sum(0)
@@ -95,10 +99,25 @@ class Categorical(Family):
         return describe_shares(self, regressors, targets)
 
     def as_reported(self) -> Self:
-        return map_constant(self, as_later_shares)
+        return map_constant(self, lambda odds: as_later_shares(self._against_first(odds)))
 
     def from_reported(self) -> Self:
         return map_constant(self, from_later_shares)
+
+    def _against_first(self, log_odds: Array) -> Array:
+        return log_odds if self.first_log_odds is None else log_odds - self.first_log_odds
+
+
+def first_share_name(family: Family, target: str, symbols: Sequence[str]) -> str | None:
+    """That of the probability of category 0, if it is a constant. It can be fixed only at zero."""
+    is_plain = type(family) is Categorical and is_constant(family.expert)
+    return f"P({target}={symbols[0] if symbols else 0})" if is_plain else None
+
+
+def with_first_share(family: Any, is_possible: bool) -> Family:
+    if is_possible and family.first_log_odds is not None:
+        return family
+    return evolve(family, first_log_odds=np.asarray(0.0 if is_possible else np.log(1e-30)))
 
 
 def describe_shares(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.models.declarations import Parameter
+from jaxhmm.models.experts.additive import Additive
 from jaxhmm.models.experts.base import Expert, count_inputs
 from jaxhmm.models.experts.linear import Linear, as_expert
 from jaxhmm.models.experts.mlp import MLP, layers_of
@@ -61,6 +62,9 @@ class Logit(Softmax):
 
     def start(self, probabilities: np.ndarray, rng: np.random.Generator) -> Self:
         """Mild random effects around a constant matrix."""
+        if isinstance(self.network, Additive):
+            line: Any = evolve(self, network=self.network.line).start(probabilities, rng).network
+            return evolve(self, network=self.network.with_outputs(np.zeros_like).with_line(line))
         if not isinstance(self.network, Linear | MLP):
             return disturbed(self, rng)
         *hidden, last = layers_of(self.network)
@@ -76,7 +80,7 @@ class Logit(Softmax):
 
     def pin(self, values: dict[tuple[int, int], float]) -> Self:
         pinned = self.with_pins(values)
-        if not isinstance(self.network, Linear | MLP):
+        if not isinstance(self.network, Linear | MLP | Additive):
             return pinned
         regimes = len(self.pins)
         reference = np.repeat(np.arange(regimes) * regimes + pinned.references, regimes)
@@ -84,7 +88,7 @@ class Logit(Softmax):
         return pinned._with_outputs(lambda rows: (rows - rows[reference]) * free[:, None])
 
     def permuted(self, rows: np.ndarray, columns: np.ndarray) -> Self | None:
-        if not isinstance(self.network, Linear | MLP):
+        if not isinstance(self.network, Linear | MLP | Additive):
             return None
         order = (rows[:, None] * len(columns) + columns).ravel()
         moved = self.with_permuted_pins(rows, columns)

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from jaxhmm.chain.semirings import IMPOSSIBLE
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.transitions.base import Transition
+from jaxhmm.models.transitions.rates import Rates
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
 
@@ -134,7 +135,9 @@ def is_table(transition: Transition) -> bool:
 def known_moves(transition: Transition, regimes: int) -> Float[np.ndarray, "regime regime"]:
     """The probabilities that are fixed, with NaN for the others."""
     return (
-        transition.known if isinstance(transition, Softmax) else np.full((regimes, regimes), np.nan)
+        transition.known
+        if isinstance(transition, Softmax | Rates)
+        else np.full((regimes, regimes), np.nan)
     )
 
 

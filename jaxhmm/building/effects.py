@@ -1,0 +1,140 @@
+"""The options `random` and `smooth` of `build_model`."""
+
+import numbers
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxhmm.data.columns import GAP, Term, as_list
+from jaxhmm.data.design import Design, labels
+from jaxhmm.models.effects import Effects, Places
+from jaxhmm.models.experts.additive import Additive
+from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.families.base import has_recursion
+from jaxhmm.models.switching import Switching, with_source
+from jaxhmm.models.values import evolve
+from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.parameters.constraints import groups_of
+from jaxhmm.parameters.table import FIXED, ParameterTable, table_of
+from jaxhmm.support.messages import require_known
+
+Periods = Mapping[Hashable, float | None]
+# A spline needs so many distinct values of its input.
+FEWEST_VALUES = 4
+
+
+def periods_of(smooth: Any) -> Periods:
+    periods = (
+        dict(smooth)
+        if isinstance(smooth, Mapping)
+        else dict.fromkeys(as_list(() if smooth is None else smooth))
+    )
+    for name, period in periods.items():
+        if period is not None and not (
+            isinstance(period, numbers.Real) and 0 < float(period) < np.inf
+        ):
+            raise ValueError(
+                f"In smooth=, the period of {name!r} is a positive number or None, not {period!r}."
+            )
+    return periods
+
+
+def with_splines(expert: Any, terms: Sequence[Term], values: np.ndarray, periods: Periods) -> Any:
+    """`expert`, whose inputs are these `terms`, with a spline of each that `periods` names."""
+    splines = []
+    for place, term in enumerate(terms):
+        if not (names := [name for name in (term.name, term.column) if name in periods]):
+            continue
+        seen, period = np.unique(values[~np.isnan(values[:, place]), place]), periods[names[0]]
+        if len(seen) < FEWEST_VALUES:
+            raise ValueError(
+                f"smooth= needs {FEWEST_VALUES} or more values, but {term.name!r} has {len(seen)}."
+            )
+        splines.append(
+            (place, 0.0, period, True) if period else (place, seen[0], np.ptp(seen), False)
+        )
+    if splines and not isinstance(expert, Linear):
+        raise ValueError(
+            "smooth= adds splines to a linear expert or transition. A network, or a part of your own, "
+            "bends by itself: leave out the one or the other."
+        )
+    return Additive(expert, splines) if splines else expert
+
+
+def with_effects(model: Switching, data: Design, random: Any, periods: Periods) -> Switching:
+    """`model`, with a spread for each of its splines, and for each parameter that `random` names."""
+    columns, table = labels(data).columns, table_of(model, data)
+    terms = [term for term in (*columns.regressors, *columns.covariates) if term != GAP]
+    curved = " ".join(entry.curve or "" for entry in table.entries)
+    for name in periods:
+        require_known(
+            "input in smooth=", name, dict.fromkeys(x for t in terms for x in (t.column, t.name))
+        )
+        if not any(
+            f"s({term.name})" in curved for term in terms if name in (term.column, term.name)
+        ):
+            raise ValueError(
+                f"smooth= names {name!r}, which enters no linear expert or transition of this model."
+            )
+    curves, departing = (
+        _curves(table),
+        _departing(table, data, as_list(() if random is None else random)),
+    )
+    if not (curves or departing):
+        return model
+    if model.dwell or any(map(has_recursion, model.regimes)):
+        raise ValueError(
+            "random= and smooth= take no garch, moving_average or dwell. Leave one of them out."
+        )
+    # The splines are no parameters to maximise over, so they count as fixed.
+    is_coefficient = np.array([entry.curve is not None for entry in table.entries])
+    source, values = np.where(is_coefficient, FIXED, table.source), flatten(model) * ~is_coefficient
+    places = curves | departing
+    effects = Effects(np.zeros(len(places)), tuple(places), tuple(places.values()), len(curves))
+    model = evolve(unflatten(model, values), effects=effects)
+    return with_source(model, np.append(source, len(source) + np.arange(len(places))))
+
+
+def _sharing(table: ParameterTable, place: int) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(table.source == place).tolist())
+
+
+def _curves(table: ParameterTable) -> dict[str, Places]:
+    found: dict[str, Places] = {}
+    for place in np.flatnonzero(table.free):
+        if (entry := table.entries[place]).curve is not None:
+            name = entry.curve + table.names[place].removeprefix(entry.name)
+            found[name] = (*found.get(name, ()), _sharing(table, place))
+    return found
+
+
+def _departing(table: ParameterTable, data: Design, random: list[Any]) -> dict[str, Places]:
+    if not random:
+        return {}
+    names = np.array([entry.name for entry in table.entries])
+    is_move = (table.regime < 0) & ~np.char.startswith(names, "initial[")
+    groups = {
+        word: np.isin(names, own) for word, own in groups_of(list(table.entries), data).items()
+    }
+    groups.setdefault("intercept", table.of_expert & ~table.is_weight)
+    groups["transition"] = is_move & (
+        table.is_intercept if (is_move & table.is_intercept).any() else True
+    )
+    groups |= {name: table.names == name for name in table.free_names if name not in groups}
+    is_plain, chosen = (
+        np.array([entry.curve is None for entry in table.entries]),
+        np.zeros(len(names), bool),
+    )
+    for word in random:
+        require_known("name in random=", word, groups)
+        if (groups[word] & ~(table.of_expert | is_move)).any():
+            raise ValueError(
+                f"random= takes intercepts, slopes and 'transition', and {word!r} is none of those."
+            )
+        if not (own := groups[word] & table.free & is_plain).any():
+            raise ValueError(
+                f"random= names {word!r}, but this model has no such parameter that is free."
+            )
+        chosen |= own
+    return {table.names[place]: (_sharing(table, place),) for place in np.flatnonzero(chosen)}

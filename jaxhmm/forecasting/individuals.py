@@ -1,0 +1,205 @@
+"""What a model with random effects makes of some sequences.
+
+A sequence's departures are hidden, as its regimes are. So a prediction uses only the rows before it to learn
+them, and `smoothed` uses all the rows of the sequence.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+import scipy  # Its submodules load on first use.
+from jaxtyping import Float, Int
+
+from jaxhmm.data.design import Design, log_jacobian
+from jaxhmm.data.rows import as_rows
+from jaxhmm.data.sequences import RowNumbers, each_sequence, openings, sequence_names
+from jaxhmm.forecasting.components import Components
+from jaxhmm.forecasting.filtering import Inference, Past, RegimeShares
+from jaxhmm.models.inference import WeightedModels
+from jaxhmm.models.marginal import Marginal, Mode, usual_starts
+from jaxhmm.models.population import departures, level_effects, population
+from jaxhmm.models.sequence_losses import SequenceLosses
+from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.switching import Switching, varies_by_sequence
+from jaxhmm.models.vectors import flatten
+from jaxhmm.support.compiling import float64
+from jaxhmm.support.limits import require_memory
+
+# So many draws stand for a sequence's departures. They are drawn afresh, from Laplace's approximation, each
+# time that the rows seen have grown by this factor. In between, each row reweights them.
+DRAWS, GROWTH = 64, 1.5
+RENEWALS = np.unique(np.append(0, GROWTH ** np.arange(60)).astype(int))
+
+
+def inference_of(model: Switching, data: Design) -> Inference:
+    return Individuals.of(model, data) if varies_by_sequence(model) else Inference.of(model, data)
+
+
+@dataclass(frozen=True)
+class Individuals(Inference):
+    """`models` are `DRAWS` copies of the population of `model`. Only the rows `needed` get a past."""
+
+    model: Any = None
+    needed: RowNumbers | None = None
+
+    adapts = True
+
+    @classmethod
+    def of(cls, model: Switching, data: Design) -> "Individuals":
+        plain = population(model)
+        copies = WeightedModels.of(plain, None, np.tile(flatten(plain), (DRAWS, 1)))
+        return cls(copies, data, model=model)
+
+    def log_likelihood(self) -> float:
+        return float(log_jacobian(self.data) - self._marginal.loss(self._mode).sum())
+
+    def effects(self) -> pd.DataFrame:
+        """Each sequence's departures at their mode, with their standard deviations given its rows."""
+        mode, effects = self._mode, self.model.effects
+        variances = mode.hessian.covariances.diagonal(0, 1, 2)
+        figures = {
+            "estimate": mode.spreads * mode.z,
+            "std_error": mode.spreads * np.sqrt(variances),
+        }
+        names = [effects.names[number] for number in effects.of_sequences]
+        index = sequence_names(self.data).repeat(len(names)).to_frame(index=False)
+        index = pd.MultiIndex.from_frame(index.assign(parameter=names * len(mode.z)))
+        return pd.DataFrame({name: values.ravel() for name, values in figures.items()}, index)
+
+    def draws(self) -> Float[np.ndarray, "sequence draw parameter"]:
+        """Of each sequence's parameters, given all its rows."""
+        return self._values(self._drawn(self._mode))
+
+    def smoothed(self) -> RegimeShares:
+        each = [own.smoothed() for own in self._at_modes()]
+        probabilities = np.vstack([own.probabilities for own in each])
+        logs: Any = [own.log_densities for own in each]
+        return RegimeShares(
+            self.log_likelihood(), probabilities, None if logs[0] is None else np.vstack(logs)
+        )
+
+    def best_path(self) -> Int[np.ndarray, " time"]:
+        return np.concatenate([own.best_path() for own in self._at_modes()])
+
+    def filtered(self) -> Float[np.ndarray, "1 time state"]:
+        return self._along["filtered"][None]
+
+    def predicted(self) -> Float[np.ndarray, "time state"]:
+        return np.einsum("mt,mts->ts", self._along["shares"], self._along["predicted"])
+
+    def past(self, steps: int = 0) -> Past:
+        found = self._along
+        return Past(found["predicted"], np.zeros((DRAWS, len(self.data), 0)), found["outputs"])
+
+    def weighted(self, components: Components, origins: RowNumbers) -> Components:
+        shares = self._along["shares"][:, origins].clip(1e-200)
+        weights = components.weights * DRAWS * shares[:, None, :, None]
+        return replace(components, weights=weights, shares=shares)
+
+    def models_at(self, origins: RowNumbers) -> StackedModel:
+        values = self._values(self._along["z"][:, origins]).reshape(DRAWS * len(origins), -1)
+        models = WeightedModels.of(population(self.model), None, values).models
+        shape = DRAWS, len(origins)
+        return jax.tree.map(
+            lambda x: x.reshape(*shape, *x.shape[1:]) if eqx.is_array(x) else x, models
+        )
+
+    @cached_property
+    def _marginal(self) -> Marginal:
+        return Marginal(
+            SequenceLosses.of(population(self.model), as_rows(self.data)), departures(self.model)[0]
+        )
+
+    @cached_property
+    def _mode(self) -> Mode:
+        return self._mode_of(self._marginal.losses)
+
+    @float64()
+    def _mode_of(self, losses: SequenceLosses) -> Mode:
+        starts = usual_starts(len(losses), level_effects(self.model))
+        base, spreads = (
+            np.asarray(flatten(population(self.model))),
+            np.asarray(departures(self.model)[1]),
+        )
+        return replace(self._marginal, losses=losses).best_mode(base, spreads, starts)
+
+    def _drawn(self, mode: Mode) -> Float[np.ndarray, "sequence draw effect"]:
+        return (
+            mode.z[:, None]
+            + _normals(mode.z.shape[1]) @ np.linalg.cholesky(mode.hessian.covariances).mT
+        )
+
+    def _values(self, z: np.ndarray) -> np.ndarray:
+        directions, spreads = departures(self.model)
+        return np.asarray(flatten(population(self.model)) + (spreads * z) @ directions.T)
+
+    def _at_modes(self) -> list[Inference]:
+        pairs = zip(self._values(self._mode.z), each_sequence(self.data), strict=True)
+        return [
+            Inference(WeightedModels.of(population(self.model), None, v[None]), rows)
+            for v, rows in pairs
+        ]
+
+    @cached_property
+    @float64()
+    def _along(self) -> dict[str, Any]:
+        """For each row: the draws `z` in force, their `shares` given the rows before, and their filters."""
+        data, losses, found = self.data, self._marginal.losses, None
+        size = (
+            DRAWS * len(data) * (len(departures(self.model)[1]) + 3 * self.models.models.n_states)
+        )
+        require_memory(size, f"Following {len(data):,} rows", "Pass fewer sequences at a time.")
+        ages, owners = np.arange(len(data)) - openings(data), data.first.cumsum() - 1
+        periods = RENEWALS.searchsorted(ages, "right") - 1
+        needed = np.arange(len(data)) if self.needed is None else self.needed
+        edges = np.append(np.flatnonzero(data.first), len(data))
+        for period in np.unique(periods[needed]):
+            sequences, (begin, end) = (
+                np.unique(owners[needed][periods[needed] == period]),
+                RENEWALS[period:][:2],
+            )
+            mode = self._mode_of(losses.take(sequences).before(begin))
+            for sequence, z in zip(sequences, self._drawn(mode), strict=True):
+                own = np.arange(begin, min(end, edges[sequence + 1] - edges[sequence]))
+                parts = self._of_period(losses, sequence, z, own)
+                if found is None:
+                    found = jax.tree.map(
+                        lambda x: np.ones((len(x), len(data), *x.shape[2:])), parts
+                    )
+                for whole, part in zip(*map(jax.tree.leaves, (found, parts)), strict=True):
+                    whole[:, edges[sequence] + own] = part
+        assert found is not None
+        return found | {"filtered": found["filtered"][0]}
+
+    def _of_period(
+        self, losses: SequenceLosses, sequence: int, z: np.ndarray, rows: RowNumbers
+    ) -> dict[str, Any]:
+        """Each draw weighs its posterior density over the density from which it was drawn."""
+        found = losses.filtered(sequence, self._values(z))
+        opening = (np.square(_normals(z.shape[1])) - np.square(z)).sum(1, keepdims=True) / 2
+        logs = np.hstack([opening, found.log_densities]).cumsum(1)
+        before, after = (scipy.special.softmax(logs[:, at], 0) for at in (rows, rows + 1))
+        return {
+            "z": z[:, None].repeat(len(rows), 1),
+            "shares": before,
+            "predicted": found.predicted[:, rows],
+            "filtered": (after[..., None] * found.filtered[:, rows]).sum(0, keepdims=True),
+            "outputs": [each[:, rows] for each in found.outputs],
+        }
+
+
+@cache
+def _normals(size: int) -> Float[np.ndarray, "draw effect"]:
+    """Evenly spread quantiles in mirror images, with a covariance as near the identity as they allow."""
+    rng, half = np.random.default_rng(0), DRAWS // 2
+    points = np.tile(scipy.special.ndtri((np.arange(half) + 0.5) / DRAWS), (size, 1))
+    left, _, right = np.linalg.svd(
+        rng.permuted(points, axis=1) * rng.choice([-1, 1], points.shape), False
+    )
+    normals = (left @ right).T * np.sqrt(max(half, size))
+    return np.vstack([normals, -normals])

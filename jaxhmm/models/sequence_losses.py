@@ -1,0 +1,185 @@
+"""Minus the log-likelihood of each sequence under parameters of its own, with three orders of derivatives.
+
+Sequences are padded to one length, and run a few at a time, so one program serves any number of them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxhmm.chain.semirings import SCALED
+from jaxhmm.chain.wiring import unwired
+from jaxhmm.data.rows import Rows, padded_length
+from jaxhmm.models.batching import member
+from jaxhmm.models.stacked import Outputs, StackedModel
+from jaxhmm.models.switching import Switching, with_source
+from jaxhmm.models.vectors import unflatten
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import Compiled, side_by_side
+from jaxhmm.support.limits import require_memory
+
+# A call takes at most so many sequences, and about so many of their rows times the directions.
+LANES, CELLS = 32, 1 << 16
+# It keeps a row that no state explains from ending the filter. Its fourth power does not underflow.
+FLOOR = 1e-60
+Values = Float[np.ndarray, "sequence parameter"]
+
+
+class Slopes(NamedTuple):
+    """Each sequence's loss, its gradient, and its Hessian times some directions."""
+
+    loss: Float[np.ndarray, " sequence"]
+    gradient: Values
+    bends: Float[np.ndarray, "sequence direction parameter"]
+
+
+class Filtered(NamedTuple):
+    """`log_densities` are those of each row, given the rows before it."""
+
+    log_densities: Float[Array, "*draw time"]
+    predicted: Float[Array, "*draw time state"]
+    filtered: Float[Array, "*draw time state"]
+    outputs: Outputs
+
+
+@dataclass(frozen=True)
+class SequenceLosses:
+    """`model` lends its shape. The arrays of `rows` have a first axis of sequences."""
+
+    model: Switching
+    rows: Rows
+
+    @classmethod
+    def of(cls, model: Switching, rows: Rows, apart: bool = True) -> "SequenceLosses":
+        """Unless they are kept `apart`, all the rows count as one sequence."""
+        begins = np.flatnonzero(rows.first) if apart else np.zeros(1, int)
+        lengths = np.diff(begins, append=rows.length)
+        longest = int(lengths.max())
+        steps = np.arange(min(padded_length(longest), max(16, 1 << (longest - 1).bit_length())))
+        size = len(begins) * len(steps) * (len(rows.targets) + len(rows.regressors) + 2)
+        require_memory(
+            size, f"Padding {len(begins):,} sequences to {longest:,} rows", "Split the longest."
+        )
+        places = begins[:, None] + np.minimum(steps, lengths[:, None] - 1)
+        padded = jax.tree.map(lambda part: np.moveaxis(np.asarray(part)[..., places], -2, 0), rows)
+        return cls(with_source(model, None), padded).before(lengths)
+
+    def __len__(self) -> int:
+        return len(self.rows.observed)
+
+    def before(self, counts: Any) -> "SequenceLosses":
+        """With only the first so many rows of each sequence."""
+        is_kept, rows = np.arange(self.rows.length) < np.reshape(counts, (-1, 1)), self.rows
+        known = None if rows.known is None else rows.known * is_kept
+        return SequenceLosses(
+            self.model, rows._replace(observed=rows.observed & is_kept, known=known)
+        )
+
+    def take(self, sequences: Int[np.ndarray, " sequence"]) -> "SequenceLosses":
+        return SequenceLosses(self.model, member(self.rows, sequences))
+
+    def slopes(
+        self, values: Values, directions: Float[np.ndarray, "parameter direction"]
+    ) -> Slopes:
+        each = np.broadcast_to(directions.T, (len(values), *directions.T.shape))
+        return Slopes(*self._in_lanes(_slopes, values, each))
+
+    def gradient_of_bends(
+        self, values: Values, directions: Float[np.ndarray, "sequence direction parameter"]
+    ) -> Values:
+        """That of the sum, over a sequence's own `directions`, of the loss's second derivative along each."""
+        return self._in_lanes(_gradient_of_bends, values, directions)
+
+    def filtered(self, sequence: int, values: Float[np.ndarray, "draw parameter"]) -> Filtered:
+        return jax.device_get(_filtered(self.model, values, member(self.rows, sequence)))
+
+    def _in_lanes(self, program: Callable[..., Any], values: Values, directions: np.ndarray) -> Any:
+        # Curves alone have one sequence. Otherwise the shape must not depend on how many are left to solve.
+        is_one = self.rows.first[:, 1:].any() or directions.shape[1] * self.rows.length > CELLS
+        lanes = 1 if is_one else min(LANES, CELLS // (directions.shape[1] * self.rows.length))
+
+        def run(begin: int) -> Any:
+            own = np.arange(begin, begin + lanes).clip(max=len(values) - 1)
+            return jax.device_get(
+                program(self.model, *member((values, self.rows, directions), own))
+            )
+
+        begins = range(0, len(values), lanes)
+        found = side_by_side(run, begins) if len(begins) > 1 else [run(0)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(values)], *found)
+
+
+def _filter(model: Switching, values: Array, rows: Rows) -> Filtered:
+    """A plain scan. Differentiated three times, it compiles far sooner than `chain.filter` does."""
+    stacked = StackedModel.of(unflatten(model, values))
+    logs, transition, initial = stacked.chain_arrays(rows)
+    outputs = [jnp.moveaxis(each, 3, 0) for each in stacked.expert_outputs(rows.regressors)]
+    if stacked.n_states == 1:
+        return Filtered(logs[:, 0], jnp.ones_like(logs), jnp.ones_like(logs), outputs)
+    (exits, wiring), peaks = unwired(transition), jax.lax.stop_gradient(logs.max(1))
+
+    def step(filtered: Array, row: Any) -> tuple[Array, Any]:
+        densities, is_first, own_exits, own_initial = row
+        moved = wiring.move(SCALED, filtered, exits if own_exits is None else own_exits)
+        predicted = jnp.where(is_first, initial if own_initial is None else own_initial, moved)
+        joint = (predicted + FLOOR) * densities
+        total = SCALED.total(joint)
+        return joint / total, (total, predicted, joint / total)
+
+    varying = exits if exits.ndim == 3 else None, initial if initial.ndim == 2 else None
+    each_row = jnp.exp(logs - peaks[:, None]), rows.first, *varying
+    totals, predicted, filtered = jax.lax.scan(step, jnp.zeros_like(logs[0]), each_row)[1]
+    return Filtered(jnp.log(totals) + peaks, predicted, filtered, outputs)
+
+
+def _loss(model: Switching, rows: Rows, values: Array) -> Float[Array, ""]:
+    return -_filter(model, values, rows).log_densities.sum()
+
+
+def _along_each(function: Callable[[Array], Any], directions: Array, rows: Rows) -> Any:
+    """Side by side, unless that would take too much memory."""
+    is_large = len(directions) * rows.length > 8 * CELLS
+    return jax.lax.map(function, directions) if is_large else jax.vmap(function)(directions)
+
+
+def _is_brief(model: Switching, values: Array, rows: Rows, *_: Any) -> bool:
+    return rows.length <= 256
+
+
+@partial(Compiled, brief=_is_brief)
+def _slopes(
+    model: Switching, values: Array, rows: Rows, directions: Array
+) -> tuple[Array, Array, Array]:
+    def of_sequence(values: Array, rows: Rows, directions: Array) -> tuple[Array, Array, Array]:
+        both = jax.value_and_grad(partial(_loss, model, rows))
+        (loss, gradient), (_, bends) = _along_each(
+            lambda d: jax.jvp(both, [values], [d]), directions, rows
+        )
+        return loss[0], gradient[0], bends
+
+    return jax.vmap(of_sequence)(values, rows, directions)
+
+
+@partial(Compiled, brief=_is_brief)
+def _gradient_of_bends(model: Switching, values: Array, rows: Rows, directions: Array) -> Array:
+    def of_sequence(values: Array, rows: Rows, directions: Array) -> Array:
+        def along(direction: Array) -> Array:
+            def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+                return lambda at: jax.jvp(function, [at], [direction])[1]
+
+            return derivative(derivative(jax.grad(partial(_loss, model, rows))))(values)
+
+        return _along_each(along, directions, rows).sum(0)
+
+    return jax.vmap(of_sequence)(values, rows, directions)
+
+
+@partial(Compiled, brief=_is_brief)
+def _filtered(model: Switching, values: Array, rows: Rows) -> Filtered:
+    return jax.vmap(lambda own: _filter(model, own, rows))(values)

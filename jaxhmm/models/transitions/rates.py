@@ -1,0 +1,211 @@
+"""A chain in continuous time, seen at irregular times."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy  # Its submodules load on first use.
+from jaxtyping import Bool, Float
+
+from jaxhmm.models.declarations import INTERCEPT, Parameter, parameter
+from jaxhmm.models.transitions.base import Transition
+from jaxhmm.models.values import Affine, evolve
+from jaxhmm.models.vectors import frozen
+from jaxhmm.support.arrays import Array, namespace
+
+Matrices = Float[Array, "regime regime #time"]
+# The exponential's series has so many terms, and is squared at most so often. That gives twelve digits while
+# the greatest rate of leaving, times the gap, is below 2 ** SQUARINGS.
+TERMS, SQUARINGS = 15, 16
+
+
+class Rates(Transition):
+    """The matrix between two rows is `expm(Q * gap)`, where `Q[i, j] = exp(log_rates[i, j] + effects(z))`.
+
+    The gap is the last of the transition inputs, plus `gap_shift`, and z are the others. `effects` is a
+    linear expert with an output for each pair of regimes, and no bias. Only the `allowed` moves have a rate.
+    """
+
+    log_rates: Float[Array, "regime regime"] = parameter("q", transform="log")
+    effects: Any
+    gap_shift: Float[Array, ""] = frozen()
+    allowed: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+
+    def __init__(self, rates: Any, effects: Any):
+        rates, size = np.asarray(rates, float), math.isqrt(len(effects.bias))
+        if (
+            rates.shape != (size, size)
+            or not (np.nan_to_num(rates, nan=-1) >= 0)[np.eye(size) == 0].all()
+        ):
+            raise ValueError(
+                f"With continuous_time, transition= is a {size} by {size} matrix of rates, which are zero or "
+                f"more off its diagonal, unlike {rates.tolist()}."
+            )
+        is_allowed = (rates > 0) & (np.eye(size) == 0)
+        self.log_rates, self.allowed = (
+            np.log(np.where(is_allowed, rates, 1)),
+            _as_tuples(is_allowed),
+        )
+        self.effects, self.gap_shift = effects, np.zeros(())
+
+    def __call__(
+        self, drivers: Float[Array, "covariate time"]
+    ) -> Float[Array, "time regime regime"]:
+        xp, gaps = namespace(self, drivers), drivers[-1] + self.gap_shift
+        # A row of padding has no gap, but its matrix must still have a stationary distribution.
+        found = _exponential(self.rates(drivers), xp.where(gaps > 0, gaps, 1))
+        return xp.moveaxis(found, 2, 0)
+
+    def rates(self, drivers: Float[Array, "covariate time"]) -> Matrices:
+        """Those of the moves, with zeros on the diagonal."""
+        xp, logs = namespace(self, drivers), self.log_rates[..., None]
+        if len(drivers) > 1:
+            logs = logs + self.effects(drivers[:-1]).reshape(*self.log_rates.shape, -1)
+        return xp.exp(logs) * np.array(self.allowed, logs.dtype)[..., None]
+
+    @property
+    def known(self) -> Float[np.ndarray, "regime regime"]:
+        """The probabilities that are the same after any gap, with NaN for the others."""
+        steps = np.array(self.allowed, float) + np.eye(len(self.allowed))
+        can_reach = np.linalg.matrix_power(steps, len(steps)) > 0
+        return np.where(can_reach & (can_reach.sum(1, keepdims=True) > 1), np.nan, can_reach)
+
+    def count_inputs(self) -> int:
+        return self.effects.weight.shape[-1] + 1
+
+    def start(self, probabilities: np.ndarray, rng: np.random.Generator) -> Self:
+        """The rates that make about those moves within a usual gap."""
+        shares = probabilities / probabilities.sum(1, keepdims=True)
+        rates = shares.clip(0.01) / (float(self.gap_shift) or 1)
+        effects = self.effects.with_outputs(np.zeros_like)
+        return evolve(self, log_rates=np.log(rates) * self._is_free, effects=effects)
+
+    def rescale(self, drivers: Affine) -> Self:
+        others = Affine(drivers.shift[:-1], drivers.scale[:-1])
+        effects = self.effects.rescale(others, Affine.identity(self.log_rates.size))
+        moved = effects.bias.reshape(self.log_rates.shape) + namespace(drivers).log(
+            drivers.scale[-1]
+        )
+        return evolve(
+            self,
+            log_rates=self.log_rates + moved * self._is_free,
+            effects=evolve(effects, bias=0 * effects.bias),
+            gap_shift=namespace(self, drivers).asarray(
+                (self.gap_shift + drivers.shift[-1]) / drivers.scale[-1]
+            ),
+        )
+
+    def describe(self, entries: Sequence[str], drivers: Sequence[str]) -> list[Parameter]:
+        names, is_free = [f"q{entry[1:]}" for entry in entries], self._is_free.ravel()
+        rates = [
+            Parameter(name, "log", group=INTERCEPT, is_held=not own, normal=(-2.0, 3.0))
+            for name, own in zip(names, is_free, strict=True)
+        ]
+        held = tuple(rate.name for rate in rates if rate.is_held)
+        return rates + [
+            p._replace(is_held=True, prior=None, is_coefficient=False, group=None)
+            if p.group == INTERCEPT or p.name.endswith(held)
+            else p
+            for p in self.effects.describe(drivers[:-1], [f"log {name}" for name in names])
+        ]
+
+    def pin(self, values: dict[tuple[int, int], float]) -> Self:
+        """With the rates of these moves at zero."""
+        is_free = self._is_free
+        for entry in values:
+            is_free[entry] = False
+        effects = self.effects.with_outputs(lambda rows: rows * is_free.reshape(-1, 1))
+        return evolve(
+            self, log_rates=self.log_rates * is_free, effects=effects, allowed=_as_tuples(is_free)
+        )
+
+    def permuted(self, rows: np.ndarray, columns: np.ndarray) -> Self:
+        at, order = np.ix_(rows, columns), (rows[:, None] * len(columns) + columns).ravel()
+        effects = self.effects.with_outputs(lambda each: each[order])
+        return evolve(
+            self,
+            log_rates=self.log_rates[at],
+            effects=effects,
+            allowed=_as_tuples(self._is_free[at]),
+        )
+
+    @property
+    def _is_free(self) -> Bool[np.ndarray, "regime regime"]:
+        return np.array(self.allowed)
+
+
+def is_continuous(transition: Transition) -> bool:
+    return isinstance(transition, Rates)
+
+
+def mean_stays(
+    transition: Any, drivers: Float[np.ndarray, "covariate time"]
+) -> Float[np.ndarray, " regime"]:
+    """In units of time, at the mean of the rates over these rows."""
+    with np.errstate(divide="ignore"):
+        return 1 / transition.rates(drivers).sum(1).mean(1)
+
+
+def _as_tuples(flags: np.ndarray) -> tuple[tuple[bool, ...], ...]:
+    return tuple(map(tuple, flags.tolist()))
+
+
+def _exponential(
+    rates: Matrices, gaps: Float[Array, " time"]
+) -> Float[Array, "regime regime time"]:
+    """By uniformisation and squaring. Every term is positive, so a move that cannot be made is exactly zero.
+
+    `jax.scipy.linalg.expm` would solve a linear system for each row, and leave rounding error in those zeros.
+    """
+    xp, same = namespace(rates, gaps), np.eye(len(rates), dtype=rates.dtype)[..., None]
+    leaving = rates.sum(1, keepdims=True)
+    # The result is the same at any pace that is as fast as every regime's.
+    pace = leaving.max(0, keepdims=True) + 1e-30
+    pace = pace if xp is np else jax.lax.stop_gradient(pace)
+    jumps, expected = same + (rates - same * leaving) / pace, pace * gaps[None, None]
+    halvings = xp.ceil(xp.log2(expected)).clip(0, SQUARINGS)
+    counts = np.arange(TERMS, dtype=rates.dtype)
+    log_factorials = scipy.special.gammaln(counts + 1)[:, None]
+    logs = counts[:, None] * xp.log(expected / 2**halvings)[0] - log_factorials
+    chances = xp.exp(logs - logs.max(0, keepdims=True))
+    chances = chances / chances.sum(0, keepdims=True)
+    powers = _repeated(lambda power, _: _product(power, jumps), same + 0 * jumps, counts)[1]
+    if powers.shape[-1] == 1:
+        series = xp.tensordot(powers[..., 0], chances, (0, 0))
+    else:
+        series = (powers * chances[:, None, None]).sum(0)
+
+    def squared(matrices: Any, number: Any) -> Any:
+        def once() -> Any:
+            return xp.where(number < halvings, _product(matrices, matrices), matrices)
+
+        is_needed = number < halvings.max()
+        return (
+            (once() if is_needed else matrices)
+            if xp is np
+            else jax.lax.cond(is_needed, once, lambda: matrices)
+        )
+
+    return _repeated(squared, series, np.arange(SQUARINGS, dtype=rates.dtype), keeps=False)[0]
+
+
+def _product(first: Matrices, second: Matrices) -> Matrices:
+    """With time on the last axis, XLA vectorises this sum."""
+    return sum(first[:, k, None] * second[None, k] for k in range(len(first)))  # pyright: ignore
+
+
+def _repeated(
+    function: Any, value: Any, numbers: np.ndarray, keeps: bool = True
+) -> tuple[Any, Any]:
+    """`lax.scan`, for NumPy too: the last value, and if it `keeps` them, those before it."""
+    if namespace(value) is jnp:
+        return jax.lax.scan(lambda x, n: (function(x, n), x if keeps else None), value, numbers)
+    earlier = []
+    for number in numbers:
+        earlier += [value] * keeps
+        value = function(value, number)
+    return value, np.array(earlier)
