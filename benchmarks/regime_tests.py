@@ -52,14 +52,16 @@ def size():
 
 def gnp(path):
     series = {
-        "Hamilton's 135 quarters": (jh.datasets.load("gnp"), 0.57),
+        "Hamilton's 135 quarters": (jh.datasets.load("gnp").iloc[:, 0].to_numpy(), 0.57),
         "239 quarters, to 2010": (pd.read_csv(path).iloc[:, -1].dropna().to_numpy(), 0.01),
     }
     rows = []
     for name, (y, published) in series.items():
         for switching, shared in [("The mean", ["variance"]), ("The mean and the variance", [])]:
-            column = pd.Series(np.ravel(y), name="y")
-            test = one_against_two(column, 4, 199, restarts=8, shared=["y", *shared])
+            column = pd.Series(y, name="y")
+            test = one_against_two(
+                column, 4, 199, restarts=8, shared=["y", *shared], mean_adjusted=True
+            )
             rows.append(
                 [name, switching, f"{test.statistic:.2f}", test.p_value, test.failed, published]
             )

@@ -35,6 +35,30 @@ REFUSED = {
     (("expert", "own"), ("container", "command line")): "class of your own, Bumps",
     (("transition", "own"), ("container", "command line")): "class of your own, Threshold",
 }
+# These go with every value of the features above, but not all in one case, since each rules out so many.
+EFFECTS = ["random", "smooth", "rates"]
+REFUSED |= {
+    (("effect", effect), feature): words
+    for effects, features, words in [
+        (
+            EFFECTS,
+            [("transition", "dwell"), ("memory", "garch"), ("memory", "moving_average")],
+            "no garch, moving",
+        ),
+        (
+            ["random", "smooth"],
+            [("container", "fits"), ("container", "stream")],
+            "only fit can estimate",
+        ),
+        (["random"], [("container", "adapter")], "needs several sequences"),
+        (["smooth"], [("expert", "network"), ("expert", "own")], "adds splines to a linear"),
+        (["rates"], [("transform", "difference")], "continuous_time takes no difference"),
+        (["rates"], [("transition", "network")], "the log-rates are linear"),
+        (["rates"], [("container", "stream")], "takes no continuous_time"),
+    ]
+    for effect in effects
+    for feature in features
+}
 ROWS, LATER = 110, 8
 
 
@@ -64,12 +88,31 @@ def covering_cases():
     return cases
 
 
+def cases_with(effect):
+    """Each holds as many values as it can that have not yet gone with `effect`."""
+    cases, rng = [], np.random.default_rng(0)
+    wanted = {(name, value) for name, own in FEATURES.items() for value in own}
+    wanted -= {feature for first, feature in REFUSED if first == ("effect", effect)}
+    while wanted:
+        drawn = [
+            {"effect": effect}
+            | {name: own[rng.integers(len(own))] for name, own in FEATURES.items()}
+            for _ in range(500)
+        ]
+        allowed = [case for case in drawn if not pairs_of(case) & REFUSED.keys()]
+        cases.append(max(allowed, key=lambda case, wanted=wanted: len(wanted & case.items())))
+        wanted = wanted - cases[-1].items()
+    return cases
+
+
 def plainest(**features):
     return {name: values[0] for name, values in FEATURES.items()} | features
 
 
 def name_of(case):
-    special = {name: value for name, value in case.items() if value != FEATURES[name][0]}
+    special = {
+        name: value for name, value in case.items() if value != FEATURES.get(name, [None])[0]
+    }
     return ",".join(f"{name}={value}" for name, value in special.items())
 
 
@@ -89,7 +132,7 @@ def table_for(case, seed=0):
     table["x"], table["z"] = x, regime + rng.normal(size=rows)
     if case["known"]:
         table["label"] = np.where(np.arange(rows) % 9 == 1, regime, np.nan)
-    return table
+    return table.to_timestamp() if case.get("effect") == "rates" else table
 
 
 def targets_of(case):
@@ -98,8 +141,11 @@ def targets_of(case):
 
 def design_options(case):
     driven = {"logit": {"z": 0, "y": 1}, "network": "z", "own": "z"}
+    is_continuous = case.get("effect") == "rates"
+    driven |= {"logit": "z"} if is_continuous else {}
     return {
-        "lags": 1,
+        "lags": 1 - is_continuous,
+        "continuous_time": is_continuous,
         "inputs": "x",
         "transition_inputs": driven.get(case["transition"]),
         "transform": "log" if case["transform"] == "log" else None,
@@ -117,7 +163,7 @@ def model_options(case, table):
     }
     options |= {
         "network": {"hidden": 1, "skip": True},
-        "own": {"expert": Bumps(targets + 1, [0.0], targets)},
+        "own": {"expert": Bumps(targets * (case.get("effect") != "rates") + 1, [0.0], targets)},
     }.get(case["expert"], {})
     options |= {
         "one regime": {"regimes": 1},
@@ -125,6 +171,13 @@ def model_options(case, table):
         "own": {"transition": Threshold(table["z"].mean(), table["z"].std())},
         "dwell": {"dwell": "poisson", "sub_states": 16},
     }.get(case["transition"], {})
+    options |= {
+        "random": {
+            "random": ["intercept"] * (case["expert"] == "linear")
+            + ["transition"] * (case["transition"] != "one regime")
+        },
+        "smooth": {"smooth": "x"},
+    }.get(case.get("effect"), {})
     return options | {"garch": {"garch": True}, "moving_average": {"moving_average": 1}}.get(
         case["memory"], {}
     )

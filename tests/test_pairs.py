@@ -22,6 +22,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
 CASES = pairs.covering_cases()
 SLOW = CASES[:: 1 if os.environ.get("EVERY_PAIR") else 5]
 SLOW += [pairs.plainest(transition="logit", transform="difference", gaps=True, container="stream")]
+SLOW += [
+    case
+    for effect in pairs.EFFECTS
+    for case in pairs.cases_with(effect)[: None if os.environ.get("EVERY_PAIR") else 1]
+]
 QUICK = [
     pairs.plainest(transform="log", gaps=True, known=True, container="ensemble"),
     pairs.plainest(
@@ -32,6 +37,11 @@ LEVELS = (0.1, 0.5, 0.9)
 
 
 def fitted(case, table):
+    if (
+        case.get("effect") == "random"
+    ):  # The spreads are learnt from two sequences, and applied to one.
+        result = jh.fit(*built(case, table, table_for(case, seed=1)), **fit_options(case))
+        return jh.apply(result.model, built(case, table)[1])
     return jh.fit(*built(case, table), **fit_options(case))
 
 
@@ -239,3 +249,6 @@ def test_every_pair_is_in_some_case_or_refused():
     values = [[(name, value) for value in own] for name, own in FEATURES.items()]
     every = {pair for a, b in combinations(values, 2) for pair in product(a, b)}
     assert set().union(*map(pairs.pairs_of, CASES)) == every - REFUSED.keys()
+    for effect in pairs.EFFECTS:
+        tried = {feature for case in pairs.cases_with(effect) for feature in case.items()}
+        assert all(x in tried or (("effect", effect), x) in REFUSED for own in values for x in own)

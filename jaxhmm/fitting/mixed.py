@@ -179,9 +179,8 @@ def _assembled(
         ends, key=lambda end: (end.status == "degenerate", np.nan_to_num(end.trace[-1], nan=np.inf))
     )
     problem, model = mixed.problem, mixed.restore(best.point, best.mode)
-    traces = pd.DataFrame(
-        [problem.report(np.array(end.trace) / problem.data.n_obs) for end in ends]
-    ).T
+    each = (problem.report(np.array(end.trace) / problem.data.n_obs) for end in ends)
+    traces = pd.DataFrame(dict(enumerate(map(pd.Series, each))))
     restarts = {
         "criterion": traces.ffill().iloc[-1],
         "iterations": [len(end.trace) - 1 for end in ends],

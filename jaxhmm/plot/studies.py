@@ -28,7 +28,7 @@ def impulse_response(
 ) -> Axes:
     """The response of one target to one shock, with a band between two `quantiles`.
 
-    By default there is a line for each regime, which is held. Given `regime`, or `hold=False`, there is one line.
+    By default there is a line for each regime, which is held. Given `regime`, or `hold=False`, there is one.
     `options` go to `Fit.impulse_response`.
 
     Args:

@@ -37,8 +37,8 @@ def impulse_responses(
         each = _responses(_posterior(fit, seed), steps, PATHS, seed, **where)
         if lost := np.count_nonzero(~(is_finite := np.isfinite(each).all((1, 2, 3)))):
             warn(
-                f"The band leaves out {lost} of {len(each)} draws, whose noise has no variance or whose paths "
-                "explode.",
+                f"The band leaves out {lost} of {len(each)} draws, whose noise has no variance or whose "
+                "paths explode.",
                 FitWarning,
             )
             each = each[is_finite]

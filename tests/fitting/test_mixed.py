@@ -44,7 +44,9 @@ def animals():
 def waves(rows=200):
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 24, rows)
-    return pd.DataFrame({"x": x, "y": 5 + 2 * np.sin(2 * np.pi * x / 24) + 0.5 * rng.normal(size=rows)})
+    return pd.DataFrame(
+        {"x": x, "y": 5 + 2 * np.sin(2 * np.pi * x / 24) + 0.5 * rng.normal(size=rows)}
+    )
 
 
 @cache
@@ -62,17 +64,27 @@ def exact_posterior(rows):
 
 def test_one_regime_is_the_linear_mixed_model():
     table = growth().assign(y=lambda t: t.y.mask(np.arange(120) % 17 == 3))
-    result, peer = fit_of(table), smf.mixedlm("y ~ x", table.dropna().reset_index(), groups="id").fit(reml=False)
+    result, peer = (
+        fit_of(table),
+        smf.mixedlm("y ~ x", table.dropna().reset_index(), groups="id").fit(reml=False),
+    )
     assert result.log_likelihood == pytest.approx(peer.llf, abs=1e-5) == result.score()
     expected = [*peer.fe_params[::-1], peer.scale, peer.cov_re.iloc[0, 0] ** 0.5]
     assert_allclose(result.params["estimate"], expected, rtol=1e-3)
     assert_allclose(result.params["std_error"][:2], peer.bse_fe[::-1], rtol=1e-2)
     own = result.random_effects.loc[3].loc["intercept"]
-    assert_allclose(own, [peer.random_effects[3].item(), peer.random_effects_cov[3].iloc[0, 0] ** 0.5], rtol=1e-2)
+    assert_allclose(
+        own,
+        [peer.random_effects[3].item(), peer.random_effects_cov[3].iloc[0, 0] ** 0.5],
+        rtol=1e-2,
+    )
 
 
 def test_a_new_sequence_starts_at_the_population_and_adapts():
-    new, (slope, intercept, noise, _) = growth(seed=1)[:10].assign(id=99), levels().params["estimate"]
+    new, (slope, intercept, noise, _) = (
+        growth(seed=1)[:10].assign(id=99),
+        levels().params["estimate"],
+    )
     for horizon in 1, 3:
         found = levels().predict(new, horizon=horizon, volatility=True)[horizon - 1 :]
         means, variances = np.transpose([exact_posterior(new[:seen]) for seen in range(len(found))])
@@ -96,13 +108,18 @@ def test_two_regimes_agree_with_quadrature():
     table = panel(1, 4, 60)
     data = jh.design(table)
     held = {name: TRUTH[name] for name in list(TRUTH)[:7]}
-    found = jh.apply(jh.build_model(data, regimes=2, random="intercept[0]", fixed=held), data)
+    found = jh.apply(
+        jh.constrain(jh.build_model(data, regimes=2, random="intercept[0]"), data, fixed=held), data
+    )
     shifts, moves, expected = np.linspace(-3, 3, 601), np.array([[0.9, 0.1], [0.15, 0.85]]), []
     for _, own in table.groupby("id"):
         shares, total = np.array([0.6, 0.4]), stats.norm.logpdf(shifts, 0, 0.6)
         for y in own["y"]:
             joint = shares * stats.norm.pdf(y, np.column_stack([shifts, 4 + 0 * shifts]))
-            shares, total = joint / joint.sum(1, keepdims=True) @ moves, total + np.log(joint.sum(1))
+            shares, total = (
+                joint / joint.sum(1, keepdims=True) @ moves,
+                total + np.log(joint.sum(1)),
+            )
         expected.append(special.logsumexp(total) + np.log(0.01))
     assert_allclose(found.score(by_sequence=True), expected, atol=0.01)
 
@@ -127,7 +144,10 @@ def test_regimes_of_individuals_are_recovered_and_never_look_ahead():
     params = result.params.loc[list(TRUTH)]
     assert (np.abs(params["estimate"] - list(TRUTH.values())) < 3 * params["std_error"]).all()
     changed = table.mask(table.index.get_level_values("t").to_numpy()[:, None] > 30, 9.0)
-    for ask in (lambda t: result.predict(t, quantiles=0.9)[:32], lambda t: result.regimes(t, kind="filtered")[:31]):
+    for ask in (
+        lambda t: result.predict(t, quantiles=0.9)[:32],
+        lambda t: result.regimes(t, kind="filtered")[:31],
+    ):
         assert_allclose(ask(changed), ask(table), atol=1e-7)
     assert result.evaluate(table)["log_score"] * 60 == pytest.approx(result.score(table), abs=0.7)
     assert stats.kstest(result.residuals()["y"], "norm").pvalue > 0.01
@@ -143,7 +163,9 @@ def test_each_simulation_is_a_new_individual():
 
 def test_the_splines_are_scipys_and_go_on_as_lines():
     x, knots = np.linspace(0, 1, 50), np.arange(-3, 21) / 17
-    assert_allclose(b_splines(x, False), interpolate.BSpline.design_matrix(x, knots, 3).toarray().T, atol=1e-12)
+    assert_allclose(
+        b_splines(x, False), interpolate.BSpline.design_matrix(x, knots, 3).toarray().T, atol=1e-12
+    )
     slopes = interpolate.BSpline(knots, np.eye(20), 3).derivative()(1)
     ends = b_splines(np.array([1.0, 3.0]), False)
     assert_allclose(ends[:, 1], ends[:, 0] + 2 * slopes, atol=1e-10)
@@ -160,20 +182,27 @@ def test_a_curve_is_near_the_truth_and_inside_its_band(period):
     assert 4 < result.edf["s(x)"] < 11
     assert result.aic == pytest.approx(-2 * result.score() + 2 * (result.edf["s(x)"] + 2))
     assert not result.dropped
-    far = result.forecast(3, inputs={"x": [30, 54, 78]})["mean"]
+    with pytest.warns(jh.DataWarning, match="so far out"):
+        far = result.forecast(3, inputs={"x": [30, 54, 78]})["mean"]
     assert_allclose(np.diff(far, 1 if period else 2), 0, atol=1e-9)
-    assert_allclose(jh.plot.curve(result, "x", ax=Figure().subplots()).lines[0].get_ydata(), curve["estimate"])
+    assert_allclose(
+        jh.plot.curve(result, "x", ax=Figure().subplots()).lines[0].get_ydata(), curve["estimate"]
+    )
 
 
 def test_a_spline_has_the_exact_marginal_likelihood_and_freedom_of_its_normal_model():
     result, table = curved(), waves()
     slope, intercept, noise, spread = result.params["estimate"]
     basis = result.model.regimes[0].expert.basis(table[["x"]].to_numpy().T).T
-    normal = stats.multivariate_normal(intercept + slope * table.x, noise * np.eye(200) + spread**2 * basis @ basis.T)
+    normal = stats.multivariate_normal(
+        intercept + slope * table.x, noise * np.eye(200) + spread**2 * basis @ basis.T
+    )
     assert result.restarts["criterion"].max() == pytest.approx(normal.logpdf(table.y))
     x = np.column_stack([np.ones(200), table.x, basis])
     ridge = np.diag(np.r_[0, 0, np.full(18, noise / spread**2)])
-    assert result.edf["s(x)"] + 1 == pytest.approx(np.trace(np.linalg.solve(x.T @ x + ridge, x.T @ x)), abs=0.05)
+    assert result.edf["s(x)"] + 1 == pytest.approx(
+        np.trace(np.linalg.solve(x.T @ x + ridge, x.T @ x)), abs=0.05
+    )
 
 
 @pytest.mark.slow
@@ -184,7 +213,9 @@ def test_the_hour_drives_the_long_run_shares_of_counts():
         regimes.append(int(rng.random() < (0.8 if regimes[-1] else chance)))
     table = pd.DataFrame({"y": rng.poisson(np.where(regimes, 12, 1)), "hour": hours})
     data = jh.design(table, target="y", transition_inputs="hour")
-    result = jh.fit(jh.build_model(data, regimes=2, family="poisson", smooth={"hour": 24}), data, restarts=2)
+    result = jh.fit(
+        jh.build_model(data, regimes=2, family="poisson", smooth={"hour": 24}), data, restarts=2
+    )
     curve = result.curve("hour", at=range(24))
     assert np.abs(curve["p[0->1]", "estimate"] - waking[:24]).max() < 0.12
     assert np.abs(curve["long_run[1]", "estimate"] - waking[:24] / (waking[:24] + 0.2)).max() < 0.12
@@ -199,7 +230,10 @@ def test_the_command_line_fits_saves_and_forecasts(run):
     found = pd.read_csv(io.StringIO(run("forecast fit --steps 2 --inputs later.csv")[1]))
     assert_allclose(found["mean"], levels().forecast(2, inputs={"x": [1, 2]})["mean"], rtol=1e-6)
     waves().to_csv("waves.csv", index=False)
-    assert f"{curved(24).log_likelihood:.4f}" in run("fit waves.csv --target y --inputs x --smooth x:24")[1]
+    assert (
+        f"{curved(24).log_likelihood:.4f}"
+        in run("fit waves.csv --target y --inputs x --smooth x:24")[1]
+    )
 
 
 @pytest.mark.parametrize(

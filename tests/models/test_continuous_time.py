@@ -32,7 +32,9 @@ def visits(patients=25, each=10):
 
 
 def design_of(table, **options):
-    return jh.design(table, **{"target": "y", "by": "patient", "continuous_time": "years"} | options)
+    return jh.design(
+        table, **{"target": "y", "by": "patient", "continuous_time": "years"} | options
+    )
 
 
 @cache
@@ -49,7 +51,10 @@ def generator(result):
 @pytest.mark.parametrize("covariates", [0, 1])
 def test_the_matrices_are_the_exponential_with_exact_zeros(covariates, x64):
     rng = np.random.default_rng(0)
-    rates, slopes = np.triu(rng.exponential(size=(4, 4)) * [1, 1, 30, 0.01], 1), rng.normal(size=(16, covariates))
+    rates, slopes = (
+        np.triu(rng.exponential(size=(4, 4)) * [1, 1, 30, 0.01], 1),
+        rng.normal(size=(16, covariates)),
+    )
     drivers = np.vstack([rng.normal(size=(covariates, 9)), np.geomspace(1e-6, 100, 9)])
     chain = Rates(rates, jh.Linear(slopes))
     for found in chain(drivers), jax.jit(lambda chain, x: chain(x))(chain, drivers):
@@ -61,7 +66,9 @@ def test_the_matrices_are_the_exponential_with_exact_zeros(covariates, x64):
 
 def test_the_likelihood_is_the_sum_over_all_paths():
     result, table = fitted(), visits()[:5].assign(y=lambda t: t.y.mask(t.index == 2))
-    means, variances = (result.params["estimate"].filter(like=name).to_numpy() for name in ("intercept", "variance"))
+    means, variances = (
+        result.params["estimate"].filter(like=name).to_numpy() for name in ("intercept", "variance")
+    )
     densities = np.nan_to_num(stats.norm.pdf(table[["y"]], means, np.sqrt(variances)), nan=1)
     moves, total = [expm(generator(result) * gap) for gap in np.diff(table.years)], 0
     for path in product(range(2), repeat=5):
@@ -85,10 +92,15 @@ def test_the_rates_are_recovered_in_any_unit_of_time():
 
 def test_a_forecast_is_at_any_times():
     result, table = fitted(), visits()[:10]
-    times, now = table.years.iloc[-1] + np.array([0.01, 0.5, 40]), result.regimes(table, kind="filtered").iloc[-1]
+    times, now = (
+        table.years.iloc[-1] + np.array([0.01, 0.5, 40]),
+        result.regimes(table, kind="filtered").iloc[-1],
+    )
     found = result.forecast(3, data=table, inputs={"years": times}, regimes=True)
     assert_allclose(found.index.get_level_values(-1), times)
-    assert_allclose(found.filter(like="regime"), [now @ expm(generator(result) * t) for t in (0.01, 0.5, 40)])
+    assert_allclose(
+        found.filter(like="regime"), [now @ expm(generator(result) * t) for t in (0.01, 0.5, 40)]
+    )
     assert len(result.forecast(2)) == 50
     with pytest.raises(ValueError, match=r"needs 3 time\(s\) after"):
         result.forecast(3, inputs={"years": [1.0, 2.0, 3.0]})
@@ -107,12 +119,18 @@ def test_later_visits_are_appended_and_saved(tmp_path):
 
 def test_a_regime_that_is_observed_and_absorbs_has_the_exponential_estimate():
     """Half of the patients die within two years, so the rate is ln 2 / 2."""
-    table = pd.DataFrame({"patient": np.arange(40) // 2, "years": [0, 2] * 20, "state": ["alive"] * 40})
+    table = pd.DataFrame(
+        {"patient": np.arange(40) // 2, "years": [0, 2] * 20, "state": ["alive"] * 40}
+    )
     table.loc[1::4, "state"] = "dead"
     data = design_of(table, target="state", known_regimes="state")
-    model = jh.build_model(data, regimes=2, family="categorical", initial=[1, 0], fixed={"q[1->0]": 0})
+    model = jh.build_model(
+        data, regimes=2, family="categorical", initial=[1, 0], fixed={"q[1->0]": 0}
+    )
     result = jh.fit(model, data)
-    assert result.params["estimate"].to_dict() == pytest.approx({"q[0->1]": np.log(2) / 2}, rel=1e-5)
+    assert result.params["estimate"].to_dict() == pytest.approx(
+        {"q[0->1]": np.log(2) / 2}, rel=1e-5
+    )
     assert result.log_likelihood == pytest.approx(20 * np.log(0.5))
     assert result.expected_durations[1] == np.inf
 

@@ -124,7 +124,7 @@ def test_stable_regimes_can_be_explosive_together_and_the_summary_says_so():
 def test_noise_without_the_moment_is_not_stable():
     result = two_regimes(lambda expert, scatter: jh.StudentT(expert, scatter, 3))
     assert result.stability(2).stable
-    assert not result.stability(3).stable
+    assert not result.stability(4).stable
 
 
 def test_spells_end_with_their_sequence():

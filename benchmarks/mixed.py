@@ -1,0 +1,143 @@
+"""Random effects, splines and continuous time: `python -m benchmarks.mixed STUDY [FOLDER]`.
+
+A study is `references`, `coverage`, `unseen`, `msm` or `sizes`. FOLDER holds msm's data, as cav.csv and
+fev.csv. The study `msm` needs R, with that package.
+"""
+
+import json
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+
+import jaxhmm as jh
+from benchmarks.mixed_cases import LME4, MSM, TRUTH, individuals, motorcycle, panel
+from benchmarks.report import in_process, machine, publish, seconds, table, timed
+
+PANELS = 200
+# mgcv 1.8.41's curve of the motorcycle data, with its noise and its effective parameters.
+MGCV = {10: 1.5, 20: -114.2, 30: 29.7, 40: 4.0}, 22.64, 11.99
+IN_R = {
+    "Lung function": """d <- read.csv("fev.csv"); f <- msm(fev ~ years, subject = ptnum, data = d,
+        qmatrix = rbind(c(0, 0.2), c(0.1, 0)), hmodel = list(hmmNorm(100, 16), hmmNorm(54, 18)),
+        initprobs = c(0.9, 0.1), est.initprobs = TRUE, control = list(fnscale = 50000, maxit = 1000))""",
+    "Four observed states": """d <- read.csv("cav.csv"); f <- msm(state ~ years, subject = PTNUM, data = d,
+        qmatrix = rbind(c(0, 1, 0, 1), c(1, 0, 1, 1), c(0, 1, 0, 1), 0), gen.inits = TRUE)""",
+    "States with errors": """d <- read.csv("cav.csv"); f <- msm(state ~ years, subject = PTNUM, data = d,
+        qmatrix = rbind(c(0, 0.15, 0, 0.02), c(0, 0, 0.2, 0.08), c(0, 0, 0, 0.13), 0),
+        ematrix = rbind(c(0, 0.1, 0, 0), c(0.1, 0, 0.1, 0), c(0, 0.1, 0, 0), 0))""",
+}
+
+
+def references(folder):
+    rows = []
+    for peer, cases in {"lme4": LME4, "msm": MSM}.items():
+        for name, (fit, log_likelihood, estimates) in cases.items():
+            result = fit(folder)
+            ours = result.params["estimate"][list(estimates)]
+            worst = np.abs(ours / list(estimates.values()) - 1).max()
+            rows.append(
+                [
+                    name,
+                    peer,
+                    f"{result.log_likelihood:.4f}",
+                    f"{log_likelihood:.4f}",
+                    f"{worst:.2%}",
+                ]
+            )
+    (points, noise, freedom), result = MGCV, motorcycle()
+    worst = np.abs(result.curve("times", at=list(points))["estimate"] - list(points.values())).max()
+    publish(
+        "mixed references",
+        table(
+            ["Model", "Peer", "Our log-likelihood", "Theirs", "Greatest gap in an estimate"], rows
+        ),
+        f"On the motorcycle data, the curve is within {worst:.2f} of mgcv's at times 10, 20, 30 and 40, where the "
+        f"noise is {noise}. It has {result.edf.sum() + 1:.2f} effective parameters, and mgcv's has {freedom}.",
+    )
+
+
+def coverage():
+    covers, converged, truth = [], 0, np.array(list(TRUTH.values()))
+    for seed in range(PANELS):
+        result = individuals(panel(seed, 30, 100))
+        params, converged = result.params.loc[list(TRUTH)], converged + result.converged
+        covers.append((params["lower"] <= truth) & (truth <= params["upper"]))
+    rows = [
+        [f"`{name}`", TRUTH[name], f"{share:.1%}"]
+        for name, share in zip(TRUTH, np.mean(covers, 0), strict=True)
+    ]
+    header = ["Parameter", "True value", "Its 95% interval covers"]
+    publish("mixed coverage", table(header, rows), f"{converged} of the {PANELS} fits converged.")
+
+
+def unseen():
+    scores = []
+    for seed in range(PANELS, PANELS + 10):
+        whole = panel(seed, 30, 120)
+        early = whole.groupby("id").head(100)
+        model = jh.build_model(data := jh.design(early), regimes=2)
+        fits = (
+            individuals(early),
+            jh.fit(model, data),
+            jh.fit_each(model, data),
+            jh.fit_each(model, data, prior="auto"),
+        )
+        scores.append(
+            [np.mean(each.evaluate(whole, last=20, quantiles=())["log_score"]) for each in fits]
+        )
+    names = "Random effects", "`fit`", "`fit_each`", "`fit_each`, with a prior"
+    scores = np.transpose(scores)
+    rows = [
+        [name, f"{own.mean():.3f}", f"{(scores[0] > own).sum()} of 10" * (name != names[0])]
+        for name, own in zip(names, scores, strict=True)
+    ]
+    publish("mixed unseen", table(["Model", "Log score", "Random effects are better on"], rows))
+
+
+def msm(folder):
+    rows = []
+    for name, call in IN_R.items():
+        command = [
+            "Rscript",
+            "-e",
+            f"library(msm); {' '.join(call.split())}; cat(-f$minus2loglik / 2)",
+        ]
+        answer, theirs = timed(lambda command=command: subprocess.check_output(command, cwd=folder))
+        found, ours = in_process("mixed", "of_msm", name, folder)
+        assert found["answer"] > float(answer) - 0.01
+        rows.append(
+            [name, seconds(theirs), seconds(ours - found["again"]), seconds(found["again"])]
+        )
+    publish(
+        "msm speed",
+        machine(),
+        table(["Fit, with its errors", "msm", "Ours", "Ours, once compiled"], rows),
+    )
+
+
+def of_msm(name, folder):
+    def fitted():
+        result = MSM[name][0](folder)
+        return result.log_likelihood, result.params["std_error"].tolist()
+
+    (answer, _), _ = timed(fitted)
+    return {"answer": answer, "again": timed(fitted)[1]}
+
+
+def sizes():
+    found = [in_process("mixed", "of_size", count) for count in (100, 1000)]
+    rows = [[f"{count:,}", seconds(took)] for count, took in found]
+    publish("mixed sizes", table(["Sequences of 1,000 rows", "Time of a new process"], rows))
+
+
+def of_size(count):
+    assert individuals(panel(0, int(count), 1000)).converged
+    return int(count)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if (answer := globals()[sys.argv[1]](*sys.argv[2:])) is not None:
+        print(json.dumps(answer))
