@@ -53,8 +53,9 @@ def references(folder):
         table(
             ["Model", "Peer", "Our log-likelihood", "Theirs", "Greatest gap in an estimate"], rows
         ),
-        f"On the motorcycle data, the curve is within {worst:.2f} of mgcv's at times 10, 20, 30 and 40, where the "
-        f"noise is {noise}. It has {result.edf.sum() + 1:.2f} effective parameters, and mgcv's has {freedom}.",
+        f"On the motorcycle data, the curve is within {worst:.2f} of mgcv's at times 10, 20, 30 and 40, "
+        f"where the noise is {noise}. It has {result.edf.sum() + 1:.2f} effective parameters, and mgcv's "
+        f"has {freedom}.",
     )
 
 

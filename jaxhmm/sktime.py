@@ -55,9 +55,9 @@ class _Adapter(BaseForecaster):
 class SwitchingForecaster(Recipe, _Adapter):
     """A switching autoregression for sktime, with means, variances, intervals and quantiles.
 
-    It takes the options of `design`, `build_model` and `fit`, but for `target`, `by`, `freq` and
-    `checkpoint`. The columns of `y` are the targets, and share their regimes. Unless `inputs` or
-    `transition_inputs` choose among them, all the columns of `X` are inputs.
+    It takes the options of `design`, `build_model` and `fit`, but for `target`, `by`, `freq`,
+    `continuous_time` and `checkpoint`. The columns of `y` are the targets, and share their regimes. Unless
+    `inputs` or `transition_inputs` choose among them, all the columns of `X` are inputs.
 
     A prediction within the sample is made one step ahead, and is NaN on the rows that serve only as lags.
     `update` refits on all the rows so far, or with `update_params=False` only follows the regime.
@@ -109,6 +109,10 @@ class SwitchingForecaster(Recipe, _Adapter):
         return self
 
     def _refit(self) -> None:
+        if self.continuous_time not in (None, False):
+            raise ValueError(
+                "sktime counts in steps, so this adapter takes no continuous_time. Use jh.fit."
+            )
         self._history, self._first = _on_every_step(self._history), 0
         layout: dict[str, Any] = {"target": self._targets, "transform": self.transform}
         if self.inputs is None and self.transition_inputs is None:

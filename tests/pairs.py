@@ -54,7 +54,12 @@ REFUSED |= {
         (["smooth"], [("expert", "network"), ("expert", "own")], "adds splines to a linear"),
         (["rates"], [("transform", "difference")], "continuous_time takes no difference"),
         (["rates"], [("transition", "network")], "the log-rates are linear"),
-        (["rates"], [("container", "stream")], "takes no continuous_time"),
+        (["rates"], [("transition", "own")], "takes a matrix of rates"),
+        (
+            ["rates"],
+            [("container", "stream"), ("container", "adapter")],
+            "takes no continuous_time",
+        ),
     ]
     for effect in effects
     for feature in features

@@ -40,7 +40,9 @@ def fitted(case, table):
     if (
         case.get("effect") == "random"
     ):  # The spreads are learnt from two sequences, and applied to one.
-        result = jh.fit(*built(case, table, table_for(case, seed=1)), **fit_options(case))
+        shift = 2 if case["family"] == "poisson" else table["y"].std() / 2
+        other = table[::-1].set_axis(table.index).assign(y=lambda own: own["y"] + shift)
+        result = jh.fit(*built(case, table, other), **fit_options(case))
         return jh.apply(result.model, built(case, table)[1])
     return jh.fit(*built(case, table), **fit_options(case))
 

@@ -233,6 +233,10 @@ def _transition(data: Design, given: Any, regimes: int, hidden: int, periods: Pe
         made = _network(len(terms), hidden, 1, regimes**2, "tanh")
         return with_splines(made, terms, data.transition_inputs, periods)
 
+    if callable(given) and columns.continuous_time is not None:
+        raise ValueError(
+            "With continuous_time, transition= takes a matrix of rates, and no Transition."
+        )
     if regimes == 1 or callable(given):
         return given
     if columns.continuous_time is None:

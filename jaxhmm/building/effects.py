@@ -65,6 +65,11 @@ def with_splines(expert: Any, terms: Sequence[Term], values: np.ndarray, periods
 def with_effects(model: Switching, data: Design, random: Any, periods: Periods) -> Switching:
     """`model`, with a spread for each of its splines, and for each parameter that `random` names."""
     columns, table = labels(data).columns, table_of(model, data)
+    random = as_list(() if random is None else random)
+    if (random or periods) and (model.dwell or any(map(has_recursion, model.regimes))):
+        raise ValueError(
+            "random= and smooth= take no garch, moving_average or dwell. Leave one of them out."
+        )
     terms = [term for term in (*columns.regressors, *columns.covariates) if term != GAP]
     curved = " ".join(entry.curve or "" for entry in table.entries)
     for name in periods:
@@ -79,14 +84,10 @@ def with_effects(model: Switching, data: Design, random: Any, periods: Periods) 
             )
     curves, departing = (
         _curves(table),
-        _departing(table, data, as_list(() if random is None else random)),
+        _departing(table, data, random),
     )
     if not (curves or departing):
         return model
-    if model.dwell or any(map(has_recursion, model.regimes)):
-        raise ValueError(
-            "random= and smooth= take no garch, moving_average or dwell. Leave one of them out."
-        )
     # The splines are no parameters to maximise over, so they count as fixed.
     is_coefficient = np.array([entry.curve is not None for entry in table.entries])
     source, values = np.where(is_coefficient, FIXED, table.source), flatten(model) * ~is_coefficient
@@ -105,7 +106,7 @@ def _curves(table: ParameterTable) -> dict[str, Places]:
     for place in np.flatnonzero(table.free):
         if (entry := table.entries[place]).curve is not None:
             name = entry.curve + table.names[place].removeprefix(entry.name)
-            found[name] = (*found.get(name, ()), _sharing(table, place))
+            found[name] = (*found.get(name, ()), _sharing(table, int(place)))
     return found
 
 
@@ -137,4 +138,6 @@ def _departing(table: ParameterTable, data: Design, random: list[Any]) -> dict[s
                 f"random= names {word!r}, but this model has no such parameter that is free."
             )
         chosen |= own
-    return {table.names[place]: (_sharing(table, place),) for place in np.flatnonzero(chosen)}
+    return {
+        table.names[place]: (_sharing(table, place),) for place in np.flatnonzero(chosen).tolist()
+    }

@@ -47,7 +47,7 @@ def future_values(given: Any, rows: Design, steps: int) -> Float[np.ndarray, "st
     for name, own in _by_target(as_pandas(given), columns.targets, past, future).items():
         require_known("target", name, columns.targets, " in given=")
         is_one = not isinstance(own, Mapping) and np.ndim(own) == 0
-        table = pd.Series(np.repeat(own, steps) if is_one else own).to_frame(name)
+        table = pd.Series([own] * steps if is_one else own).to_frame(name)
         table = on_its_times(table, past, future)
         numbers = encoded(table, [name], columns.levels, " of given=")[:, 0]
         values[_places(table.index, future), columns.targets.index(name)] = numbers
@@ -70,11 +70,11 @@ def _by_target(
             return given.to_dict()
         if given.name is not None and (len(targets) > 1 or given.name in targets):
             return {given.name: given}
-    if np.ndim(given) == 2 and np.shape(given)[1] == len(targets):
+    if np.shape(given)[1:] == (len(targets),):
         return dict(zip(targets, np.transpose(given), strict=True))
-    if len(targets) > 1:
-        raise ValueError(f"given= needs names, as in {{{targets[-1]!r}: [1.0, 1.5]}}.")
-    return {targets[0]: given}
+    if len(targets) == 1:
+        return {targets[0]: given}
+    raise ValueError(f"given= needs names, as in {{{targets[-1]!r}: [1.0, 1.5]}}.")
 
 
 def with_future_values(rows: Design, values: Float[np.ndarray, "step target"]) -> Design:

@@ -57,8 +57,12 @@ def refitted(fits: Sequence[Record], answer: Callable[..., T], study: Study) -> 
             FitWarning,
         )
     models, designs = [fit.model for fit in fits], [fit.data for fit in fits]
-    record = study.checkpoint and Checkpoint(study.checkpoint, fits=models, data=designs, seed=seed)
-    runner, found = Runner(checkpoint=record or None), []
+    record = (
+        Checkpoint(study.checkpoint, fits=models, data=designs, seed=seed)
+        if study.checkpoint
+        else None
+    )
+    runner, found = Runner(checkpoint=record), []
     # On one CPU a replicate's starts fill a batch. Elsewhere a batch takes those of many.
     placement = Placement.of(None)
     size = 1 if placement.on_cpu and len(placement.devices) == 1 else 32

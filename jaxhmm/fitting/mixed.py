@@ -1,5 +1,6 @@
 """The fit of a model with random effects: starts from ordinary fits, and then its marginal likelihood."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import good_starts, with_options
 from jaxhmm.running.plans import follow, follow_all
 from jaxhmm.running.runner import Runner
+from jaxhmm.support.messages import FAULTS
 from jaxhmm.support.progress import progress_bar
 
 # The spreads at the start, in standard units.
@@ -95,12 +97,21 @@ def _starts(
     # These are only starts, so the caps of the fit itself do not apply.
     settings = settings._replace(max_iterations=None, tolerance=None)
     own = settings._replace(restarts=settings.restarts or (1 if model.n_regimes == 1 else 8))
-    if in_regimes and settings.prior is None:
-        own = own._replace(weight_decay=max(settings.weight_decay, 0.05 / data.n_obs))
-    pooled = follow(
-        plan_of_fit(population(model, range(in_regimes)), data, own), runner, progress
-    ).fit()
+    pooled = follow(plan_of_fit(population(model), data, own), runner, progress).fit()
     starts = good_starts(pooled)[:2]
+    if (
+        in_regimes and model.n_regimes > 1
+    ):  # With straight lines, the regimes may have traced the curves.
+        decay = (
+            settings.weight_decay
+            if settings.prior
+            else max(settings.weight_decay, 0.05 / data.n_obs)
+        )
+        plan = plan_of_fit(
+            population(model, range(in_regimes)), data, own._replace(weight_decay=decay)
+        )
+        with contextlib.suppress(*FAULTS):  # The rows may be too few for so many coefficients.
+            starts.append(follow(plan, runner, progress).fit().model)
     directions = departures(model)[0]
     if model.n_regimes == 1 or not directions[table.regime[: len(directions)] >= 0].any():
         return starts

@@ -17,7 +17,7 @@ from jaxhmm.chain.semirings import SCALED
 from jaxhmm.chain.wiring import unwired
 from jaxhmm.data.rows import Rows, padded_length
 from jaxhmm.models.batching import member
-from jaxhmm.models.stacked import Outputs, StackedModel
+from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.vectors import unflatten
 from jaxhmm.support.arrays import Array
@@ -39,13 +39,13 @@ class Slopes(NamedTuple):
     bends: Float[np.ndarray, "sequence direction parameter"]
 
 
-class Filtered(NamedTuple):
+class FilteredSequence(NamedTuple):
     """`log_densities` are those of each row, given the rows before it."""
 
     log_densities: Float[Array, "*draw time"]
     predicted: Float[Array, "*draw time state"]
     filtered: Float[Array, "*draw time state"]
-    outputs: Outputs
+    outputs: list[Float[Array, "*draw time member component output"]]
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,9 @@ class SequenceLosses:
         """That of the sum, over a sequence's own `directions`, of the loss's second derivative along each."""
         return self._in_lanes(_gradient_of_bends, values, directions)
 
-    def filtered(self, sequence: int, values: Float[np.ndarray, "draw parameter"]) -> Filtered:
+    def filtered(
+        self, sequence: int, values: Float[np.ndarray, "draw parameter"]
+    ) -> FilteredSequence:
         return jax.device_get(_filtered(self.model, values, member(self.rows, sequence)))
 
     def _in_lanes(self, program: Callable[..., Any], values: Values, directions: np.ndarray) -> Any:
@@ -115,13 +117,13 @@ class SequenceLosses:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(values)], *found)
 
 
-def _filter(model: Switching, values: Array, rows: Rows) -> Filtered:
+def _filter(model: Switching, values: Array, rows: Rows) -> FilteredSequence:
     """A plain scan. Differentiated three times, it compiles far sooner than `chain.filter` does."""
     stacked = StackedModel.of(unflatten(model, values))
     logs, transition, initial = stacked.chain_arrays(rows)
     outputs = [jnp.moveaxis(each, 3, 0) for each in stacked.expert_outputs(rows.regressors)]
     if stacked.n_states == 1:
-        return Filtered(logs[:, 0], jnp.ones_like(logs), jnp.ones_like(logs), outputs)
+        return FilteredSequence(logs[:, 0], jnp.ones_like(logs), jnp.ones_like(logs), outputs)
     (exits, wiring), peaks = unwired(transition), jax.lax.stop_gradient(logs.max(1))
 
     def step(filtered: Array, row: Any) -> tuple[Array, Any]:
@@ -135,7 +137,7 @@ def _filter(model: Switching, values: Array, rows: Rows) -> Filtered:
     varying = exits if exits.ndim == 3 else None, initial if initial.ndim == 2 else None
     each_row = jnp.exp(logs - peaks[:, None]), rows.first, *varying
     totals, predicted, filtered = jax.lax.scan(step, jnp.zeros_like(logs[0]), each_row)[1]
-    return Filtered(jnp.log(totals) + peaks, predicted, filtered, outputs)
+    return FilteredSequence(jnp.log(totals) + peaks, predicted, filtered, outputs)
 
 
 def _loss(model: Switching, rows: Rows, values: Array) -> Float[Array, ""]:
@@ -181,5 +183,5 @@ def _gradient_of_bends(model: Switching, values: Array, rows: Rows, directions: 
 
 
 @partial(Compiled, brief=_is_brief)
-def _filtered(model: Switching, values: Array, rows: Rows) -> Filtered:
+def _filtered(model: Switching, values: Array, rows: Rows) -> FilteredSequence:
     return jax.vmap(lambda own: _filter(model, own, rows))(values)

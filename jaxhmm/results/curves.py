@@ -31,14 +31,12 @@ def curve_table(
     model: Switching, data: Design, problem: Problem | None, name: Hashable, at: Any, level: float
 ) -> pd.DataFrame:
     """`model` has no random effects. The band is over normal draws of the parameters of `problem`."""
-    columns, inputs = (
-        labels(data).columns,
-        np.hstack([data.regressors, data.transition_inputs])[data.observed],
-    )
+    columns = labels(data).columns
+    inputs = np.hstack([data.regressors, data.transition_inputs])[data.observed]
     terms = [*columns.regressors, *columns.covariates]
     names = [term.name for term in terms]
     require_known("input", name, dict.fromkeys(term.name for term in terms if term != GAP))
-    is_it, size = np.equal(names, name), data.regressors.shape[1]
+    is_it, size = np.array([each == name for each in names]), data.regressors.shape[1]
     seen = inputs[:, is_it.argmax()]
     at = (
         np.linspace(seen.min(), seen.max(), POINTS)

@@ -30,10 +30,10 @@ class Additive(Expert):
     weight: Float[Array, "output input"]
     bias: Float[Array, " output"]
     coefficients: Float[Array, "output basis"]
-    origins: Float[Array, " spline"] = frozen()
-    spans: Float[Array, " spline"] = frozen()
     places: tuple[int, ...] = eqx.field(static=True)
     are_cyclic: tuple[bool, ...] = eqx.field(static=True)
+    origins: Float[Array, " spline"] = frozen()
+    spans: Float[Array, " spline"] = frozen()
 
     def __init__(self, line: Linear, splines: Sequence[tuple[int, float, float, bool]]):
         self.places, origins, spans, self.are_cyclic = zip(*splines, strict=True)

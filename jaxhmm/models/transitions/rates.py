@@ -31,9 +31,9 @@ class Rates(Transition):
     """
 
     log_rates: Float[Array, "regime regime"] = parameter("q", transform="log")
-    effects: Any
+    effects: Any = eqx.field(kw_only=True)
     gap_shift: Float[Array, ""] = frozen()
-    allowed: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    allowed: tuple[tuple[bool, ...], ...] = eqx.field(static=True, kw_only=True)
 
     def __init__(self, rates: Any, effects: Any):
         rates, size = np.asarray(rates, float), math.isqrt(len(effects.bias))
