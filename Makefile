@@ -34,6 +34,7 @@ docs: $(VENV)/.docs
 
 figures: $(VENV)/.notebooks
 	MPLBACKEND=Agg $(BIN)/python docs/site/figures.py
+	MPLBACKEND=Agg $(BIN)/python -m benchmarks.charts
 
 ## Run the notebooks into build/notebooks, and the manual's examples. The ozone one needs OZONE_CSV.
 notebooks: $(VENV)/.notebooks
@@ -41,13 +42,13 @@ notebooks: $(VENV)/.notebooks
 	mkdir -p build/notebooks
 	echo $(NOTEBOOKS) | xargs -n 1 -P 2 $(BIN)/jupyter nbconvert --to notebook --execute --output-dir build/notebooks
 
-## Time the library beside its peers, and rewrite those tables in docs/benchmarks.md.
+## Time the library beside its peers, and rewrite those tables in docs/speed.md.
 ## OTHER_VENV, made by `make test`, adds a column of whole jobs under its JAX.
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.jobs $(OTHER_VENV:%=%/bin/python)
 	$(BIN)/python -m benchmarks.speed
 
-## Repeat the papers' experiments, and rewrite their tables in docs/benchmarks.md.
+## Repeat the papers' experiments, and rewrite their tables in the manual.
 studies: $(VENV)/.bench
 	for study in laser auto annealing simulations intervals pruning forecasts holding memory; do \
 		$(BIN)/python -m benchmarks.$$study || exit 1; \

@@ -14,7 +14,7 @@ import tempfile
 import numpy as np
 
 import jaxhmm as jh
-from benchmarks.report import in_process, machine, publish, seconds, table, verdict
+from benchmarks.report import in_process, machine, publish, seconds, table
 
 ROUNDS = 3
 
@@ -23,10 +23,9 @@ def job(python, *arguments):
     return in_process("workloads", *arguments, python=python)
 
 
-def row(name, peer, theirs, times, target):
-    """`target` is how many times faster than the peer each of our `times` should be."""
-    cells = [f"{seconds(each)}; {verdict(theirs / each, target)}" for each in times]
-    return [name, f"{peer}, {seconds(theirs)}", f"{target:.2g}", *cells]
+def row(name, peer, theirs, times):
+    cells = [f"{seconds(each)}; {theirs / each:.2f}" for each in times]
+    return [name, f"{peer}, {seconds(theirs)}", *cells]
 
 
 def first_study(pythons):
@@ -43,9 +42,9 @@ def first_study(pythons):
     for found, _ in rounds[0][1:]:
         assert (np.subtract(found["answers"], rounds[0][0][0]["answers"]) > -1e-4).all()
     times = np.median([[found.get("seconds", took) for found, took in r] for r in rounds], 0)
-    yield row("A first study", "statsmodels", times[0], times[1::3], 1 / 1.3)
-    yield row("The same, with `keep_compilations`", "statsmodels", times[0], times[2::3], 1 / 0.7)
-    yield row("Then a first `forecast` and `evaluate`", "That study", times[0], times[3::3], 3)
+    yield row("A first study", "statsmodels", times[0], times[1::3])
+    yield row("The same, with `keep_compilations`", "statsmodels", times[0], times[2::3])
+    yield row("Then a first `forecast` and `evaluate`", "That study", times[0], times[3::3])
 
 
 def many_regimes(pythons):
@@ -56,7 +55,7 @@ def many_regimes(pythons):
         gain = min(each["answer"] for each in ours) - theirs["answer"]
         assert gain > 0
         name = f"{regimes} regimes, at a log-likelihood {gain:,.0f} higher"
-        yield row(name, "hmmlearn", theirs["seconds"], [each["seconds"] for each in ours], 4)
+        yield row(name, "hmmlearn", theirs["seconds"], [each["seconds"] for each in ours])
 
 
 def standard_errors(pythons):
@@ -64,11 +63,11 @@ def standard_errors(pythons):
         found = [job(python, "our_errors", covariance)[0] for python in pythons]
         for state in ("cold", "warm"):
             cells = [
-                f"{seconds(errors)} after {seconds(fit)}; {verdict(fit / errors, 1)}"
+                f"{seconds(errors)} after {seconds(fit)}; {fit / errors:.2f}"
                 for fit, errors in (each[state] for each in found)
             ]
             name = f"Standard errors of {found[0]['parameters']} parameters, {state}"
-            yield [name, "The fit before them", 1, *cells]
+            yield [name, "The fit before them", *cells]
 
 
 def many_series(pythons):
@@ -77,13 +76,13 @@ def many_series(pythons):
     gains = np.subtract([each["answers"] for each in ours], theirs["answers"])
     worse, better = (gains < -1e-3).sum(1).max(), (gains > 1e-3).sum(1).min()
     name = f"2,000 series, {better} at a better optimum and {worse} at a worse"
-    yield row(name, "statsmodels", theirs["seconds"], [each["seconds"] for each in ours], 20)
+    yield row(name, "statsmodels", theirs["seconds"], [each["seconds"] for each in ours])
     more = [job(python, "our_series", 20_000)[0] for python in pythons]
     cells = [
         f"{seconds(b['seconds'])}; {b['seconds'] / a['seconds']:.1f}-fold, {b['megabytes']:,} MB"
         for a, b in zip(ours, more, strict=True)
     ]
-    yield ["20,000 series", "Our 2,000", "12-fold, 2 GB", *cells]
+    yield ["20,000 series", "Our 2,000", *cells]
 
 
 def version_of_jax(python):
@@ -96,7 +95,7 @@ STUDIES = {"first": [first_study], "large": [many_regimes, standard_errors, many
 
 def main(arguments):
     pythons = [sys.executable, *(each for each in arguments if each not in STUDIES)]
-    header = ["Job", "Beside", "Target", *map(version_of_jax, pythons)]
+    header = ["Job", "Beside", *map(version_of_jax, pythons)]
     compileall.compile_dir(jh.__path__[0], quiet=1)  # As pip has done for the peers.
     for name in [each for each in arguments if each in STUDIES] or STUDIES:
         lines = [line for case in STUDIES[name] for line in case(pythons)]

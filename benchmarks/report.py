@@ -1,4 +1,4 @@
-"""Timing, and the tables of docs/benchmarks.md."""
+"""Timing, and the tables in the manual."""
 
 import json
 import os
@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def timed(function):
@@ -44,10 +44,6 @@ def seconds(value):
     return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
 
 
-def verdict(ratio, target):
-    return f"{ratio:.2f}" if ratio >= target else f"**{ratio:.2f}, missed**"
-
-
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
@@ -61,11 +57,21 @@ def machine(*packages):
     return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}."
 
 
+def marked(name):
+    """The page that has the marks called `name`, and its text before, between and after them."""
+    for page in DOCS.glob("*.md"):
+        if found := re.fullmatch(
+            f"(.*<!-- {name} -->\n)(.*)(<!-- end {name} -->.*)", page.read_text(), re.S
+        ):
+            return page, *found.groups()
+    raise LookupError(
+        f"No page of the manual has the marks <!-- {name} --> and <!-- end {name} -->."
+    )
+
+
 def publish(name, *parts):
-    """Print the parts, and put them between the marks called `name` in the page."""
+    """Print the parts, and put them between the marks called `name` in the manual."""
     text = "\n\n".join(parts)
     print(text, end="\n\n", flush=True)
-    begin, end, page = f"<!-- {name} -->", f"<!-- end {name} -->", PAGE.read_text()
-    if begin not in page:
-        page += f"\n{begin}\n{end}\n"
-    PAGE.write_text(f"{page[: page.index(begin)]}{begin}\n{text}\n{page[page.index(end) :]}")
+    page, before, _, after = marked(name)
+    page.write_text(f"{before}{text}\n{after}")

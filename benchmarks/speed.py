@@ -18,14 +18,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhmm as jh
 from benchmarks import models
-from benchmarks.report import compare, in_process, machine, publish, seconds, table, timed, verdict
+from benchmarks.report import compare, in_process, machine, publish, seconds, table, timed
 
 STEPS = 100_000
 
 
-def row(case, cold, warm, target, hmmlearn, dynamax):
-    """The last two say how many times faster than each peer we are; `target` is for the first."""
-    return [case, seconds(cold), seconds(warm), target, verdict(hmmlearn, target), f"{dynamax:.2f}"]
+def row(case, cold, warm, hmmlearn, dynamax):
+    """The last two say how many times faster than each peer we are."""
+    return [case, seconds(cold), seconds(warm), f"{hmmlearn:.2f}", f"{dynamax:.2f}"]
 
 
 def recursions():
@@ -91,7 +91,7 @@ def _recursions(regimes):
             for a, b in zip(jax.tree.leaves(results[0]), jax.tree.leaves(theirs), strict=False):
                 assert_allclose(a, b, rtol=1e-7, atol=1e-9)
         ratios = warm[1] / warm[0], beside[1] / beside[0]
-        yield row(f"{case}, {regimes} regimes", cold[0], warm[0], 1 + ("gradient" in case), *ratios)
+        yield row(f"{case}, {regimes} regimes", cold[0], warm[0], *ratios)
 
 
 def em():
@@ -144,7 +144,7 @@ def _em(case, y, lengths, means, transition, iterations=10):
     assert_allclose(results[0], results[1], rtol=1e-7)
     evenly = jh.design(np.split(y, len(lengths)))
     assert_allclose(ours(evenly), results[2], atol=1e-3)  # dynamax adds a prior.
-    yield row(case, cold[0], warm[0] / iterations, 5, *warm[1:] / warm[0])
+    yield row(case, cold[0], warm[0] / iterations, *warm[1:] / warm[0])
 
 
 def markov_regression():
@@ -189,7 +189,7 @@ def main(chosen):
     warnings.simplefilter("ignore")
     version = "JAX " + ".".join(jax.__version__.split(".")[:2])
     if "ratios" in chosen:
-        header = ["Case", "First call", "Time", "Target", "Beside hmmlearn", "Beside dynamax"]
+        header = ["Case", "First call", "Time", "Beside hmmlearn", "Beside dynamax"]
         publish(
             f"speed on {version}",
             machine("hmmlearn", "dynamax", "statsmodels"),

@@ -11,7 +11,7 @@ DOCS = Path(__file__).parents[1].resolve()
 
 for page in sorted(DOCS.glob("*.md")):
     text = page.read_text()
-    if names := re.findall(r"\]\((figures/.*?)\)", text):
+    if "```python" in text and (names := re.findall(r"\]\((figures/.*?)\)", text)):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)), {})
         for name, number in zip(names, plt.get_fignums(), strict=True):

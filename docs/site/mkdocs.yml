@@ -55,8 +55,11 @@ nav:
       - files.md
       - command-line.md
       - saving.md
-      - benchmarks.md
       - architecture.md
+  - Benchmarks:
+      - accuracy.md
+      - speed.md
+      - published.md
 
 theme:
   name: material

@@ -3,7 +3,7 @@
 Sequences are padded to one length, and run a few at a time, so one program serves any number of them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -45,7 +45,7 @@ class FilteredSequence(NamedTuple):
     log_densities: Float[Array, "*draw time"]
     predicted: Float[Array, "*draw time state"]
     filtered: Float[Array, "*draw time state"]
-    outputs: list[Float[Array, "*draw time member component output"]]
+    outputs: Sequence[Float[Array, "*draw time member component output"]]
 
 
 @dataclass(frozen=True)
