@@ -102,7 +102,7 @@ class SwitchingModel(Recipe, BaseEstimator):
         columns, forecaster = labels(self.result_.data).columns, at_estimate(self.result_)
         if columns.inputs or columns.transition_inputs or columns.scale != Scale():
             raise ValueError(
-                "sample cannot draw a model with inputs, harmonics or differences. "
+                "sample cannot draw a model with inputs, harmonics, differences or continuous_time. "
                 "Use result_.forecast(steps, samples=1)."
             )
         generator = check_random_state(self.seed if random_state is None else random_state)

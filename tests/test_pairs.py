@@ -37,12 +37,13 @@ LEVELS = (0.1, 0.5, 0.9)
 
 
 def fitted(case, table):
-    if (
-        case.get("effect") == "random"
-    ):  # The spreads are learnt from two sequences, and applied to one.
+    # The spreads are learnt from two sequences, and applied to one. `method` caps the fit that starts them.
+    if case.get("effect") == "random":
         shift = 2 if case["family"] == "poisson" else table["y"].std() / 2
         other = table[::-1].set_axis(table.index).assign(y=lambda own: own["y"] + shift)
-        result = jh.fit(*built(case, table, other), **fit_options(case))
+        result = jh.fit(
+            *built(case, table, other), method=jh.BFGS(max_iterations=20), **fit_options(case)
+        )
         return jh.apply(result.model, built(case, table)[1])
     return jh.fit(*built(case, table), **fit_options(case))
 
@@ -68,7 +69,9 @@ def assert_same(found, expected, rtol=1e-9):
 
 def as_panel(case, table, **_):
     other = table_for(case, seed=1)
-    result = jh.fit(*built(case, table, other), **fit_options(case))
+    result = jh.fit(
+        *built(case, table, other), method=jh.BFGS(max_iterations=20), **fit_options(case)
+    )
     assert result.log_likelihood == pytest.approx(result.score(by_sequence=True).sum())
     both = result.forecast(
         3,

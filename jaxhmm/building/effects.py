@@ -31,9 +31,8 @@ def periods_of(smooth: Any) -> Periods:
         else dict.fromkeys(as_list(() if smooth is None else smooth))
     )
     for name, period in periods.items():
-        if period is not None and not (
-            isinstance(period, numbers.Real) and 0 < float(period) < np.inf
-        ):
+        is_number = isinstance(period, numbers.Real) and not isinstance(period, bool)
+        if period is not None and not (is_number and 0 < period < np.inf):
             raise ValueError(
                 f"In smooth=, the period of {name!r} is a positive number or None, not {period!r}."
             )
@@ -72,6 +71,10 @@ def with_effects(model: Switching, data: Design, random: Any, periods: Periods) 
         )
     terms = [term for term in (*columns.regressors, *columns.covariates) if term != GAP]
     curved = " ".join(entry.curve or "" for entry in table.entries)
+    if periods and not terms:
+        raise ValueError(
+            "smooth= bends an input, and the design has none. Add it to inputs or transition_inputs."
+        )
     for name in periods:
         require_known(
             "input in smooth=", name, dict.fromkeys(x for t in terms for x in (t.column, t.name))
@@ -82,10 +85,7 @@ def with_effects(model: Switching, data: Design, random: Any, periods: Periods) 
             raise ValueError(
                 f"smooth= names {name!r}, which enters no linear expert or transition of this model."
             )
-    curves, departing = (
-        _curves(table),
-        _departing(table, data, random),
-    )
+    curves, departing = _curves(table), _departing(table, data, random)
     if not (curves or departing):
         return model
     # The splines are no parameters to maximise over, so they count as fixed.
@@ -127,12 +127,15 @@ def _departing(table: ParameterTable, data: Design, random: list[Any]) -> dict[s
         np.array([entry.curve is None for entry in table.entries]),
         np.zeros(len(names), bool),
     )
+    usable = [
+        word for word, own in groups.items() if not (own & ~(table.of_expert | is_move)).any()
+    ]
     for word in random:
-        require_known("name in random=", word, groups)
-        if (groups[word] & ~(table.of_expert | is_move)).any():
+        if word in groups and word not in usable:
             raise ValueError(
                 f"random= takes intercepts, slopes and 'transition', and {word!r} is none of those."
             )
+        require_known("name in random=", word, usable)
         if not (own := groups[word] & table.free & is_plain).any():
             raise ValueError(
                 f"random= names {word!r}, but this model has no such parameter that is free."

@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import warnings
 from argparse import Namespace
 from functools import partial
 from typing import Any
@@ -360,7 +361,10 @@ def _read(path: str | None, options: Namespace) -> Any:
     settings = _given(options, *READING, "time")
     if options.time and all(name.isdigit() for name in options.time):
         settings["time"] = [int(name) for name in options.time]
-    return jh.read_table(path, **settings)
+    with warnings.catch_warnings():
+        if vars(options).get("continuous_time") is not None:
+            warnings.filterwarnings("ignore", "No time was found")
+        return jh.read_table(path, **settings)
 
 
 def _by(table: pd.DataFrame, options: Namespace) -> list[Any]:

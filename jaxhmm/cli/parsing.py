@@ -31,13 +31,13 @@ class Command(Parser):
         super().__init__(**options)
 
     def add_argument(self, *names: Any, **options: Any) -> argparse.Action:
-        self.arguments.append(super().add_argument(*names, **options))
+        self.arguments.append(super().add_argument(*names, **_repeatable(options)))
         return self.arguments[-1]
 
     def group(self, title: str) -> Callable[..., None]:
         """A function that adds an argument under `title`."""
         add = self.add_argument_group(title).add_argument
-        return lambda *names, **options: self.arguments.append(add(*names, **options))
+        return lambda *names, **options: self.arguments.append(add(*names, **_repeatable(options)))
 
     def parse_known_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return super().parse_known_args(self._files_first(list(args or ())), namespace)
@@ -62,6 +62,12 @@ class Command(Parser):
         lacking = sum(not each.option_strings for each in self.arguments) - len(files)
         files += doubtful[: max(lacking, 0)]
         return [words[i] for i in sorted(range(len(words)), key=lambda i: i not in files)]
+
+
+def _repeatable(options: dict[str, Any]) -> dict[str, Any]:
+    """A flag that takes a list adds to it when repeated, where argparse would keep only the last."""
+    is_list = options.get("nargs") == "+" and options.get("default") is None
+    return {"action": "extend"} | options if is_list else options
 
 
 def _names_a_file(word: str) -> bool:

@@ -160,9 +160,11 @@ class Columns:
         inputs, covariates = expand(self.inputs), expand(self.transition_inputs)
         return replace(self, inputs=inputs, transition_inputs=covariates, levels=levels)
 
-    def with_harmonics(self, of_inputs: Any, of_transitions: Any) -> "Columns":
-        inputs = _harmonics("harmonics", of_inputs)
-        covariates = _harmonics("transition_harmonics", of_transitions)
+    def with_harmonics(
+        self, of_inputs: Any, of_transitions: Any, in_steps: bool = True
+    ) -> "Columns":
+        inputs = _harmonics("harmonics", of_inputs, in_steps)
+        covariates = _harmonics("transition_harmonics", of_transitions, in_steps)
         return replace(
             self,
             inputs=self.inputs + inputs,
@@ -258,17 +260,22 @@ def as_list(labels: Any) -> list[Any]:
     return [_plain(label) for label in (labels if listed else [labels])]
 
 
-def _harmonics(what: str, orders: Any) -> tuple[Term, ...]:
-    """A sine and a cosine at each multiple of each period's frequency, and no frequency twice."""
+def _harmonics(what: str, orders: Any, in_steps: bool) -> tuple[Term, ...]:
+    """A sine and a cosine at each multiple of each period's frequency, and no frequency twice.
+
+    Rows that are whole steps apart cannot show a cycle of under two steps. Irregular times can.
+    """
     if orders is None:
         return ()
     if not isinstance(orders, Mapping):
         raise ValueError(f"{what} takes {{period: order}}, such as {{24: 2}}, and not {orders!r}.")
     terms: dict[Any, Term] = {}
     for period, order in orders.items():
-        if not (isinstance(period, numbers.Real) and 2 <= float(period) < math.inf):
-            raise ValueError(f"A period of {what} is a number of steps, 2 or more, not {period!r}.")
-        most = min(int(float(period) / 2), MAX_ORDER)
+        is_number = isinstance(period, numbers.Real) and 0 < float(period) < math.inf
+        if not is_number or (in_steps and float(period) < 2):
+            kind = "a number of steps, 2 or more" if in_steps else "a length of time, above zero"
+            raise ValueError(f"A period of {what} is {kind}, not {period!r}.")
+        most = min(int(float(period) / 2), MAX_ORDER) if in_steps else MAX_ORDER
         if require_count(f"The order of period {period}", order, 1) > most:
             raise ValueError(
                 f"A period of {period} steps has at most {most} harmonic(s), not {order}."
@@ -276,7 +283,7 @@ def _harmonics(what: str, orders: Any) -> tuple[Term, ...]:
         for multiple in range(1, order + 1):
             frequency = multiple / float(period)
             # At half a turn for each step the sine is always zero.
-            for wave in ("sin", "cos")[frequency == 0.5 :]:
+            for wave in ("sin", "cos")[in_steps and frequency == 0.5 :]:
                 term = Term(f"{wave}({multiple}/{float(period):g})", 0, frequency=frequency)
                 terms.setdefault((wave, round(frequency, 12)), term)
     return tuple(terms.values())

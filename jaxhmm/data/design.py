@@ -190,7 +190,9 @@ def design(
             known_regimes,
             continuous_time,
         )
-        return replace(columns, scale=scale).with_harmonics(harmonics, transition_harmonics)
+        return replace(columns, scale=scale).with_harmonics(
+            harmonics, transition_harmonics, continuous_time is None
+        )
 
     if isinstance(table, jax.Array) and is_traced(table):
         values = table.reshape(len(table), -1).astype(float)

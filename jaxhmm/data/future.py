@@ -210,7 +210,9 @@ def _extend(
     past = past.set_axis(without_names(past.index, source))
     freq = _step_of(past.index, columns.freq, longest)
     if columns.continuous_time is not None:
-        index, given = future_times(given, past.index, steps, columns.continuous_time, of)
+        index, given = future_times(
+            given, past.index, steps, columns.continuous_time, [*past, *columns.by], of
+        )
         given = given.assign(**{name: index for name in [past.index.name] if name in columns.used})
         needed = {name: rows for name, rows in needed.items() if name in columns.used}
     elif given is None:

@@ -123,7 +123,7 @@ def require_applicable(objective: Objective) -> None:
     if objective.parameters.template.effects is not None:
         raise ValueError(
             "This call takes no model with random= or smooth=, which only fit can estimate. That rules out "
-            "fit_each, prune, stream, estimate, posterior, the bootstrap and the bands of impulse responses."
+            "fit_each, select, prune, stream, estimate, posterior, the bootstrap and the bands of responses."
         )
     if objective.has_known_decay and not 0 < objective.weight_decay < float("inf"):
         raise ValueError(f"weight_decay must be zero or more, not {objective.weight_decay}.")

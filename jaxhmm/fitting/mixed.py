@@ -9,11 +9,12 @@ import scipy  # Its submodules load on first use.
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
-from jaxhmm.data.sequences import each_sequence
+from jaxhmm.data.sequences import each_sequence, sequence_names
 from jaxhmm.estimation.mixed import MixedProblem, Point
 from jaxhmm.fitting.assembly import regime_notes
 from jaxhmm.fitting.multistart import Settings, options_for, plan_of_fit
-from jaxhmm.forecasting.individuals import inference_of
+from jaxhmm.forecasting.filtering import Inference
+from jaxhmm.forecasting.individuals import Individuals, inference_of
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.marginal import Mode
 from jaxhmm.models.population import departures, population
@@ -34,6 +35,8 @@ CURVE_SPREAD, SEQUENCE_SPREAD = 1.0, 0.5
 FITTED_APART = 12
 # A start goes on if, at first, its log-likelihood for each row is within this of the best start's.
 BEHIND = 0.02
+# An error so large in one sequence's log-likelihood means that the normal has missed most of its posterior.
+POOR_LAPLACE = 1.0
 MAX_ITERATIONS, TOLERANCE = 300, 1e-10
 
 
@@ -198,7 +201,8 @@ def _assembled(
         "status": np.array([end.status for end in ends], object),
         "dropped_early": ~went_on,
     }
-    posterior = inference_of(model, problem.data).smoothed()
+    inference = inference_of(model, problem.data)
+    posterior = inference.smoothed()
     notes = {
         "capped": [
             f"The marginal likelihood had not converged after {len(best.trace) - 1} iterations. Raise "
@@ -218,7 +222,25 @@ def _assembled(
         method="Laplace's approximation",
         criterion="likelihood",
         weight_decay=float(settings.weight_decay),
-        notes=(*notes, *regime_notes(model, problem.data, settings.prior, posterior)),
+        notes=(
+            *notes,
+            *_notes_of_laplace(inference),
+            *regime_notes(model, problem.data, settings.prior, posterior),
+        ),
         prior=settings.prior,
         log_prior=problem.log_prior(np.where(mixed.is_coefficient, 0, mixed.parts(best.point)[0])),
     )
+
+
+def _notes_of_laplace(inference: Inference) -> list[str]:
+    if not isinstance(inference, Individuals):
+        return []
+    errors = np.abs(inference.errors_of_laplace())
+    if not (count := (errors > POOR_LAPLACE).sum()):
+        return []
+    worst = sequence_names(inference.data).tolist()[np.nanargmax(errors)]
+    return [
+        f"Laplace's approximation is poor for {count} sequence(s). For {worst!r} it misses the "
+        f"log-likelihood by {np.nanmax(errors):.1f}, as when a departure looks like a change of regime. "
+        "So the likelihood and the standard errors are unreliable. Use fewer random effects."
+    ]

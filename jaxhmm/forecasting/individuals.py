@@ -4,6 +4,7 @@ A sequence's departures are hidden, as its regimes are. So a prediction uses onl
 them, and `smoothed` uses all the rows of the sequence.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -30,9 +31,13 @@ from jaxhmm.models.vectors import flatten
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 
-# So many draws stand for a sequence's departures. They are drawn afresh, from Laplace's approximation, each
-# time that the rows seen have grown by this factor. In between, each row reweights them.
-DRAWS, GROWTH = 64, 1.5
+# A sequence's departures are integrated by importance sampling. `NEAR` draws come from Laplace's
+# approximation. With several regimes there may be other modes, so `WIDE` more come from the population,
+# with its spreads times `WIDTH` so that they reach its tails.
+NEAR, WIDE, WIDTH = 64, 32, 1.5
+DRAWS = NEAR + WIDE
+# They are drawn again each time that the rows seen have grown by this factor. In between, rows reweight them.
+GROWTH = 1.5
 RENEWALS = np.unique(np.append(0, GROWTH ** np.arange(60)).astype(int))
 
 
@@ -73,7 +78,17 @@ class Individuals(Inference):
 
     def draws(self) -> Float[np.ndarray, "sequence draw parameter"]:
         """Of each sequence's parameters, given all its rows."""
-        return self._values(self._drawn(self._mode))
+        places = (np.arange(DRAWS) + 0.5) / DRAWS
+        chosen = [
+            z[scipy.special.softmax(logs).cumsum().searchsorted(places)]
+            for z, logs in self._weighted
+        ]
+        return self._values(np.array(chosen))
+
+    def errors_of_laplace(self) -> Float[np.ndarray, " sequence"]:
+        """Each sequence's log-likelihood by importance sampling, less that by Laplace's approximation."""
+        sampled = scipy.special.logsumexp([logs for _, logs in self._weighted], 1)
+        return sampled - np.log(DRAWS) + self._marginal.loss(self._mode)
 
     def smoothed(self) -> RegimeShares:
         each = [own.smoothed() for own in self._at_modes()]
@@ -128,11 +143,31 @@ class Individuals(Inference):
         )
         return replace(self._marginal, losses=losses).best_mode(base, spreads, starts)
 
-    def _drawn(self, mode: Mode) -> Float[np.ndarray, "sequence draw effect"]:
-        return (
-            mode.z[:, None]
-            + _normals(mode.z.shape[1]) @ np.linalg.cholesky(mode.hessian.covariances).mT
-        )
+    def _drawn(
+        self, mode: Mode
+    ) -> Iterator[tuple[Float[np.ndarray, "draw effect"], Float[np.ndarray, " draw"]]]:
+        """Each sequence's draws, and the log of their prior density over that from which they came."""
+        size = mode.z.shape[1]
+        for centre, root in zip(mode.z, np.linalg.cholesky(mode.hessian.covariances), strict=True):
+            wide = (
+                (np.zeros(size), WIDTH * np.eye(size))
+                if self.model.n_regimes > 1
+                else (centre, root)
+            )
+            parts = [(NEAR, centre, root), (WIDE, *wide)]
+            z = np.vstack([mean + _normals(count, size) @ own.T for count, mean, own in parts])
+            logs = [np.log(count / DRAWS) + _log_normal(z, mean, own) for count, mean, own in parts]
+            yield z, -np.square(z).sum(1) / 2 - np.logaddexp(*logs)
+
+    @cached_property
+    @float64()
+    def _weighted(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each sequence's draws, and their log-weights given all its rows."""
+        losses = self._marginal.losses
+        return [
+            (z, opening + losses.filtered(sequence, self._values(z)).log_densities.sum(1))
+            for sequence, (z, opening) in enumerate(self._drawn(self._mode))
+        ]
 
     def _values(self, z: np.ndarray) -> np.ndarray:
         directions, spreads = departures(self.model)
@@ -164,9 +199,9 @@ class Individuals(Inference):
                 RENEWALS[period:][:2],
             )
             mode = self._mode_of(losses.take(sequences).before(begin))
-            for sequence, z in zip(sequences, self._drawn(mode), strict=True):
+            for sequence, drawn in zip(sequences, self._drawn(mode), strict=True):
                 own = np.arange(begin, min(end, edges[sequence + 1] - edges[sequence]))
-                parts = self._of_period(losses, sequence, z, own)
+                parts = self._of_period(losses, sequence, *drawn, own)
                 if found is None:
                     found = jax.tree.map(
                         lambda x: np.ones((len(x), len(data), *x.shape[2:])), parts
@@ -177,12 +212,16 @@ class Individuals(Inference):
         return found | {"filtered": found["filtered"][0]}
 
     def _of_period(
-        self, losses: SequenceLosses, sequence: int, z: np.ndarray, rows: RowNumbers
+        self,
+        losses: SequenceLosses,
+        sequence: int,
+        z: np.ndarray,
+        opening: np.ndarray,
+        rows: RowNumbers,
     ) -> dict[str, Any]:
         """Each draw weighs its posterior density over the density from which it was drawn."""
         found = losses.filtered(sequence, self._values(z))
-        opening = (np.square(_normals(z.shape[1])) - np.square(z)).sum(1, keepdims=True) / 2
-        logs = np.hstack([opening, found.log_densities]).cumsum(1)
+        logs = np.hstack([opening[:, None], found.log_densities]).cumsum(1)
         before, after = (scipy.special.softmax(logs[:, at], 0) for at in (rows, rows + 1))
         return {
             "z": z[:, None].repeat(len(rows), 1),
@@ -193,11 +232,18 @@ class Individuals(Inference):
         }
 
 
+def _log_normal(z: np.ndarray, mean: np.ndarray, root: np.ndarray) -> Float[np.ndarray, " draw"]:
+    """The log-density of a normal whose covariance has this Cholesky `root`, less the constant."""
+    return (
+        -np.square(np.linalg.solve(root, (z - mean).T)).sum(0) / 2 - np.log(root.diagonal()).sum()
+    )
+
+
 @cache
-def _normals(size: int) -> Float[np.ndarray, "draw effect"]:
+def _normals(count: int, size: int) -> Float[np.ndarray, "draw effect"]:
     """Evenly spread quantiles in mirror images, with a covariance as near the identity as they allow."""
-    rng, half = np.random.default_rng(0), DRAWS // 2
-    points = np.tile(scipy.special.ndtri((np.arange(half) + 0.5) / DRAWS), (size, 1))
+    rng, half = np.random.default_rng(0), count // 2
+    points = np.tile(scipy.special.ndtri((np.arange(half) + 0.5) / count), (size, 1))
     left, _, right = np.linalg.svd(
         rng.permuted(points, axis=1) * rng.choice([-1, 1], points.shape), False
     )

@@ -16,8 +16,9 @@ from jaxhmm.models.population import new_individual
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.stepping import Differences, Position, Scenario, next_step, transition_inputs_at
 from jaxhmm.models.switching import Switching, as_used
+from jaxhmm.models.transitions.rates import is_continuous
 from jaxhmm.models.values import evolve
-from jaxhmm.support.arrays import Array
+from jaxhmm.support.arrays import Array, is_traced
 from jaxhmm.support.compiling import full_precision
 from jaxhmm.support.messages import require_count
 
@@ -174,6 +175,12 @@ def _prepared(
         raise ValueError(
             f"The model's transitions depend on covariates: pass transition_inputs, with {total - own} "
             "column(s)."
+            + " The last is the time since the row before."
+            * is_continuous(model.chain)
+        )
+    if is_continuous(model.chain) and not is_traced(covariates) and (covariates[1:, -1] <= 0).any():
+        raise ValueError(
+            "The last of the transition_inputs is the time since the row before, which is above zero."
         )
     unknown = jnp.full((steps, model.regimes[0].count_targets()), jnp.nan)
     stacked = StackedModel.of(evolve(model, lags=_lags(model, inputs.shape[1])))

@@ -115,6 +115,11 @@ def _pin_probabilities(
         moves = {
             f"q{name[1:]}": entry for name, entry in moves.items() if fixed.get(f"q{name[1:]}") == 0
         }
+        if stays := [k for k in regimes if f"q[{k}->{k}]" in fixed]:
+            raise ValueError(
+                f"q[{stays[0]}->{stays[0]}] is no parameter. For regime {stays[0]} to absorb, fix the rate "
+                "of each move out of it at zero."
+            )
     if pins := {entry: fixed.pop(name) for name, entry in moves.items() if name in fixed}:
         model = evolve(model, chain=model.chain.pin(pins))
     if pins := {(0, k): fixed.pop(f"initial[{k}]") for k in regimes if f"initial[{k}]" in fixed}:

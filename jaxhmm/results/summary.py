@@ -221,6 +221,7 @@ def _estimation_facts(fit: Record) -> dict[str, str]:
         )
     facts["Criteria"] = f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}, with {fit.n_params} free parameters"
     if len(fit.edf):
+        facts["Criteria"] += " and the splines"
         each = ", ".join(f"{name} {edf:.2f}" for name, edf in fit.edf.items())
         facts["Splines"] = f"effective degrees of freedom, by which the criteria count them: {each}"
     return facts

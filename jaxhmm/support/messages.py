@@ -56,7 +56,8 @@ def require_known(what: str, value: Any, known: Collection[Any], where: str = ""
     near = difflib.get_close_matches(str(value).casefold(), spellings, n=1)
     hint = f" Did you mean {spellings[near[0]]!r}?" if near else ""
     choices = ", ".join(map(repr, list(known)[:20])) + (", …" if len(known) > 20 else "")
-    raise ValueError(f"Unknown {what} {value!r}{where}.{hint} The choices are: {choices}.")
+    listed = f"The choices are: {choices}." if choices else "There are none."
+    raise ValueError(f"Unknown {what} {value!r}{where}.{hint} {listed}")
 
 
 def require_count(what: str, value: Any, least: int = 0) -> int:

@@ -83,7 +83,10 @@ def _covariates(
     if isinstance(at, pd.Index):
         at = pd.DataFrame(index=at)
     if isinstance(at, Mapping):
-        at = pd.DataFrame(at, [0] if all(np.ndim(each) == 0 for each in at.values()) else None)
+        if len(lengths := {np.size(each) for each in at.values()} - {1}) > 1:
+            raise ValueError(f"The lists of at= must be of one length, not of {sorted(lengths)}.")
+        at = {name: np.ravel(each)[0] if np.size(each) == 1 else each for name, each in at.items()}
+        at = pd.DataFrame(at, None if lengths else [0])
         at = at.set_index(list(at), drop=False) if at.size else at
     at = as_pandas(at)
     table = at.to_frame() if isinstance(at, pd.Series) else at
@@ -100,12 +103,16 @@ def _covariates(
             continue
         if name not in table:
             raise ValueError(f"at= needs a value of {name!r}, which drives the transitions.")
+        if term == GAP and table[name].dtype.kind == "m":
+            table = table.assign(gap=table[name] / pd.Timedelta(days=1))
         levels = {name: columns.levels[term.column]} if term.column in columns.levels else {}
         values = encoded(table, [name], levels, " of at=")[:, 0]
         if np.isnan(values).any():
             raise ValueError(
                 f"at= has no {name!r} at row {table.index[np.isnan(values).argmax()]}."
             )
+        if term == GAP and (values <= 0).any():
+            raise ValueError(f"In at=, a gap must be above zero, not {values.min():g}.")
         if term.level is not None:
             values = values == columns.levels[term.column].index(term.level)
         covariates.append(values)

@@ -15,6 +15,7 @@ from scipy import interpolate, special, stats
 import jaxhmm as jh
 from benchmarks.mixed_cases import TRUTH, individuals, panel
 from jaxhmm.estimation.mixed import MixedProblem
+from jaxhmm.forecasting.individuals import Individuals
 from jaxhmm.models.experts.additive import b_splines
 from jaxhmm.support.compiling import float64
 
@@ -104,6 +105,29 @@ def test_a_spread_of_zero_is_a_boundary():
     assert result.converged
 
 
+@pytest.mark.parametrize("levels", [(4, 7), (2, -3), (2, 6)])
+def test_a_departure_that_can_be_taken_for_a_regime_is_still_integrated(levels):
+    values = np.repeat(levels, 6) + np.random.default_rng(0).normal(0, 0.7, 12)
+    data = jh.design([pd.Series(values, name="y")] * 2)
+    held = {name: TRUTH[name] for name in list(TRUTH)[:6]} | {"sd(intercept[0])": 3.0}
+    found = jh.apply(
+        jh.constrain(jh.build_model(data, regimes=2, random="intercept[0]"), data, fixed=held), data
+    )
+    exact = by_quadrature(values, 3.0)
+    assert 12 * found.evaluate().log_score == pytest.approx(exact, abs=0.1)
+    sampled = Individuals.of(found.model, data).errors_of_laplace() + found.score(by_sequence=True)
+    assert_allclose(sampled, exact, atol=0.1)
+
+
+def by_quadrature(values, spread):
+    z, moves = np.linspace(-5, 5, 1001), np.array([[0.9, 0.1], [0.15, 0.85]])
+    shares, total = np.array([0.6, 0.4]), stats.norm.logpdf(z)
+    for y in values:
+        joint = shares * stats.norm.pdf(y, np.column_stack([spread * z, 4 + 0 * z]))
+        shares, total = joint / joint.sum(1, keepdims=True) @ moves, total + np.log(joint.sum(1))
+    return special.logsumexp(total) + np.log(0.01)
+
+
 def test_two_regimes_agree_with_quadrature():
     table = panel(1, 4, 60)
     data = jh.design(table)
@@ -111,16 +135,7 @@ def test_two_regimes_agree_with_quadrature():
     found = jh.apply(
         jh.constrain(jh.build_model(data, regimes=2, random="intercept[0]"), data, fixed=held), data
     )
-    shifts, moves, expected = np.linspace(-3, 3, 601), np.array([[0.9, 0.1], [0.15, 0.85]]), []
-    for _, own in table.groupby("id"):
-        shares, total = np.array([0.6, 0.4]), stats.norm.logpdf(shifts, 0, 0.6)
-        for y in own["y"]:
-            joint = shares * stats.norm.pdf(y, np.column_stack([shifts, 4 + 0 * shifts]))
-            shares, total = (
-                joint / joint.sum(1, keepdims=True) @ moves,
-                total + np.log(joint.sum(1)),
-            )
-        expected.append(special.logsumexp(total) + np.log(0.01))
+    expected = [by_quadrature(own["y"], 0.6) for _, own in table.groupby("id")]
     assert_allclose(found.score(by_sequence=True), expected, atol=0.01)
 
 
@@ -245,6 +260,7 @@ def test_the_command_line_fits_saves_and_forecasts(run):
         (lambda: fit_of(growth(), smooth="z"), "Unknown input in smooth= 'z'"),
         (lambda: fit_of(growth(), smooth="x", hidden=2), "adds splines to a linear expert"),
         (lambda: fit_of(growth(), smooth={"x": 0}), "positive number or None"),
+        (lambda: fit_of(growth(), smooth={"x": True}), "positive number or None"),
         (lambda: fit_of(growth(), garch=True), "take no garch"),
         (lambda: fit_of(growth()[:10]), "needs several sequences"),
         (lambda: levels().posterior(), "only fit can estimate"),

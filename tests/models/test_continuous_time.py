@@ -154,11 +154,30 @@ def test_the_first_category_can_be_ruled_out():
         (lambda: design_of(visits(), continuous_time="age"), "no column 'age'"),
         (lambda: jh.build_model(design_of(visits()), regimes=2, dwell="poisson"), "takes no garch"),
         (lambda: jh.stream(fitted()), "takes no continuous_time"),
+        (lambda: fitted().transition_intervals(at={"gap": [0, 1]}), "must be above zero, not 0"),
+        (lambda: fitted().forecast(2, inputs={"year": [30, 50]}), "has 'year', .* as 'years'"),
+        (lambda: jh.constrain(fitted().model, fitted().data, fixed={"q[0->0]": 0}), "to absorb"),
+        (lambda: jh.simulate(fitted().model, 3, key=jax.random.key(0)), "time since the row"),
     ],
 )
 def test_what_needs_even_steps_is_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_cycle_may_be_shorter_than_two_units_of_time():
+    angles = 2 * np.pi * visits()["years"].to_numpy()[:, None] * [1, 2]
+    expected = np.stack([np.sin(angles), np.cos(angles)], 2).reshape(-1, 4)
+    assert_allclose(design_of(visits(), harmonics={1: 2}).regressors, expected, atol=1e-9)
+
+
+def test_a_repeated_flag_adds_to_its_list(run):
+    visits().to_csv("visits.csv", index=False)
+    flags = "--target y --by patient --continuous-time years --regimes 2 --restarts 1 --save fit"
+    assert (
+        "No time" not in run(f"fit visits.csv {flags} --fixed q[0->1]=0.5 --fixed q[1->0]=0.25")[2]
+    )
+    assert jh.load("fit").n_params == 4
 
 
 def test_the_command_line_fits_and_forecasts(run):

@@ -1,6 +1,6 @@
 """Rows at irregular times, which count as they are and belong to no calendar."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -59,12 +59,25 @@ def placed_in_time(past: pd.Index, new: pd.Index) -> tuple[pd.Index, np.ndarray]
 
 
 def future_times(
-    given: pd.DataFrame | None, past: Any, steps: int, source: Hashable, where: str
+    given: pd.DataFrame | None,
+    past: Any,
+    steps: int,
+    source: Hashable,
+    known: Collection[Hashable],
+    where: str,
 ) -> tuple[pd.Index, pd.DataFrame]:
-    """The `steps` times after `past`, and the rows of `given` for them. By default the median gap repeats."""
+    """The `steps` times after `past`, and the rows of `given` for them. By default the median gap repeats.
+
+    Without times, a column that is not `known` may be the times misnamed, and so is refused.
+    """
     given = pd.DataFrame() if given is None else given
     named = [name for name in (time_name(source), past.name) if name in given]
     if not named and is_row_numbers(given.index) and given.index.equals(pd.RangeIndex(len(given))):
+        if stray := [name for name in given if name not in known]:
+            raise ValueError(
+                f"inputs= has {stray[0]!r}, which the model does not use, and no times. Give those as "
+                f"{time_name(source)!r}."
+            )
         one = pd.Timedelta(days=1) if isinstance(past, pd.DatetimeIndex) else 1.0
         gap: Any = pd.Series(past[1:] - past[:-1]).median() if len(past) > 1 else one
         return pd.Index([past[-1] + gap * (k + 1) for k in range(steps)], name=past.name), given
