@@ -30,7 +30,8 @@ lint: $(VENV)/.lint
 
 ## Build the manual into build/site.
 docs: $(VENV)/.docs
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --config-file docs/site/mkdocs.yml
+	$(BIN)/python docs/site/stage.py
+	cd build && PATH="$(abspath $(BIN)):$$PATH" zensical build --clean --strict --config-file site.yml
 
 figures: $(VENV)/.notebooks
 	MPLBACKEND=Agg $(BIN)/python docs/site/figures.py
@@ -53,6 +54,7 @@ studies: $(VENV)/.bench
 	for study in laser auto annealing simulations intervals pruning forecasts holding memory; do \
 		$(BIN)/python -m benchmarks.$$study || exit 1; \
 	done
+	for study in coverage unseen sizes; do $(BIN)/python -m benchmarks.mixed $$study || exit 1; done
 	for study in size speed glm; do $(BIN)/python -m benchmarks.regime_tests $$study || exit 1; done
 
 ## Compare autofit with statsforecast, which pins an older pandas and so gets an environment of its own.

@@ -63,7 +63,7 @@ from jaxhmm.selection.search import select
 from jaxhmm.support.cache import keep_compilations
 from jaxhmm.support.messages import DataWarning, FitWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 renamed.register()
 
 __all__ = [

@@ -42,7 +42,9 @@ def fitted(case, table):
         shift = 2 if case["family"] == "poisson" else table["y"].std() / 2
         other = table[::-1].set_axis(table.index).assign(y=lambda own: own["y"] + shift)
         result = jh.fit(
-            *built(case, table, other), method=jh.BFGS(max_iterations=20), **fit_options(case)
+            *built(case, table, other),
+            method=jh.estimators.BFGS(max_iterations=20),
+            **fit_options(case),
         )
         return jh.apply(result.model, built(case, table)[1])
     return jh.fit(*built(case, table), **fit_options(case))
@@ -70,7 +72,9 @@ def assert_same(found, expected, rtol=1e-9):
 def as_panel(case, table, **_):
     other = table_for(case, seed=1)
     result = jh.fit(
-        *built(case, table, other), method=jh.BFGS(max_iterations=20), **fit_options(case)
+        *built(case, table, other),
+        method=jh.estimators.BFGS(max_iterations=20),
+        **fit_options(case),
     )
     assert result.log_likelihood == pytest.approx(result.score(by_sequence=True).sum())
     both = result.forecast(

@@ -24,8 +24,8 @@ PROTOCOLS = ("__call__", "__getitem__", "__len__")
 # Members by which the library's own parts work together. The reference leaves them out, and so does a record.
 INTERNAL = re.compile(
     r"\.(cell_log_densities|connections|constant_output|count_outputs|expand|feedback|joint_log_densities"
-    r"|lasting|laws|links|may_grow|node_values|output_names|parts|placed|radius|renamed|resized"
-    r"|with_permuted_pins|with_pins)\b"
+    r"|lasting|families|links|may_grow|node_values|output_names|parts|placed|radius|renamed|resized"
+    r"|effects|first_log_odds|for_regimes|with_families|with_outputs|with_permuted_pins|with_pins)\b"
 )
 
 

@@ -1,4 +1,4 @@
-"""Simulated annealing of a network's hidden layer (thesis chapter 3)."""
+"""Simulated annealing of a network's hidden layer (Rynkiewicz, 2000, chapter 3)."""
 
 from typing import Any, ClassVar, NamedTuple
 

@@ -1,4 +1,4 @@
-"""Expectation–maximisation, or Baum–Welch (thesis 5.2 and 6.3)."""
+"""Expectation–maximisation, or Baum–Welch (Rynkiewicz, 2000, section 5.2 and 6.3)."""
 
 import abc
 from collections.abc import Callable

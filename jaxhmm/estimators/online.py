@@ -115,7 +115,7 @@ def accumulate(
 ) -> tuple[FilterState, Statistics]:
     """Carry the statistics' expectations, `given` each current regime on a first axis, past a row.
 
-    This is the forward-only smoother of thesis 6.3, in the normalised form of Cappé (2011).
+    It is the forward-only smoother of Rynkiewicz (2000, section 6.3), normalised as in Cappé (2011).
     """
     filtered, log_pairs = filter_row(model, filtered, row)
     back = jax.nn.softmax(log_pairs, axis=0).T  # P(regime before | regime now, rows before)

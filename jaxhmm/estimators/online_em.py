@@ -1,4 +1,4 @@
-"""Online EM with forgetting (thesis 6.4)."""
+"""Online EM with forgetting (Rynkiewicz, 2000, section 6.4)."""
 
 from functools import partial
 from typing import Any, ClassVar, NamedTuple

@@ -1,4 +1,4 @@
-"""Recursive maximum likelihood (thesis 7.4)."""
+"""Recursive maximum likelihood (Rynkiewicz, 2000, section 7.4)."""
 
 from typing import Any, ClassVar, NamedTuple
 

@@ -212,7 +212,7 @@ def _widened_by_the_prior(
         return []
     names = ", ".join(table.names[is_held][:5])
     return [
-        f"The prior holds {names} well above what the rows show, since those are far quieter than "
+        f"The prior holds {names} well above what the rows show, since those vary far less than "
         "the series as a whole. If that is real, and not a repeated value, give "
         "prior=jh.Prior(noise_scale=math.inf)."
     ]

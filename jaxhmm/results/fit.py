@@ -94,7 +94,7 @@ class Fit(Record, Predicting):
 
     @property
     def log_det_bic(self) -> float:
-        """ln det of the errors' covariance + weights · ln(n) / n (thesis 4.4.2)."""
+        """ln det of the errors' covariance + weights · ln(n) / n (Rynkiewicz, 2000, section 4.4.2)."""
         return float(np.linalg.slogdet(self._error_scatter)[1]) + self._weight_penalty
 
     def score(self, data: Any = None, *, by_sequence: bool = False) -> Any:

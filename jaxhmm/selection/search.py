@@ -1,4 +1,4 @@
-"""The architecture search of REGRESS (thesis A.1.2), widened to regimes and lag orders."""
+"""The architecture search of Rynkiewicz (2000, section A.1.2), widened to regimes and lag orders."""
 
 import os
 from collections.abc import Iterable, Iterator

@@ -28,13 +28,13 @@ REGIMES = [
 
 
 def model_of(start, regimes=REGIMES):
-    laws = [
+    families = [
         jh.MovingAverage(
             jh.Garch(jh.Linear([a], b), o, al, be, gamma=g, dof=dof, start=start), weights
         )
         for a, b, weights, o, al, g, be, dof in regimes
     ]
-    return jh.Switching(laws, MOVES if len(laws) > 1 else None, lags=1)
+    return jh.Switching(families, MOVES if len(families) > 1 else None, lags=1)
 
 
 def by_hand(data, start, training=None):
@@ -282,8 +282,8 @@ def test_a_fixed_weight_holds_in_an_invertible_average_or_is_refused():
 
 
 def test_the_value_that_only_starts_a_variance_is_the_first_that_is_there():
-    laws = [jh.Garch(0.0, omega, 0.1, 0.8, start="unconditional") for omega in (0.05, 0.5)]
-    model = jh.Switching(laws, [[0.9, 0.1], [0.2, 0.8]])
+    families = [jh.Garch(0.0, omega, 0.1, 0.8, start="unconditional") for omega in (0.05, 0.5)]
+    model = jh.Switching(families, [[0.9, 0.1], [0.2, 0.8]])
     first, second = np.random.default_rng(0).normal(size=(2, 30))
     whole = jh.design([first, second])
     late = jh.design([np.r_[np.nan, first], np.r_[np.nan, np.nan, second]])

@@ -67,6 +67,6 @@ def test_the_gradient_of_many_regimes_reaches_each_one():
 @pytest.mark.parametrize("leave", [1, 1e-14])
 def test_the_stationary_law_of_many_regimes_is_accurate(leave):
     jumps = np.random.default_rng(0).dirichlet(np.ones(9), (2, 9))
-    laws = jax.jit(stationary)((1 - leave) * np.eye(9) + leave * jumps)
-    assert_allclose(np.einsum("ti,tij->tj", laws, jumps), laws, rtol=1e-12)
-    assert_allclose(laws.sum(1), 1)
+    families = jax.jit(stationary)((1 - leave) * np.eye(9) + leave * jumps)
+    assert_allclose(np.einsum("ti,tij->tj", families, jumps), families, rtol=1e-12)
+    assert_allclose(families.sum(1), 1)

@@ -42,10 +42,13 @@ def test_a_prediction_is_the_mixture_of_the_members():
     plain, logs = (fit.predict(exceed=9, quantiles=0.5).loc[table.index] for fit in fits.values())
     assert table.index.equals(TABLE.index[3:])
     assert_allclose(table[["mean", "P(>9)"]], (0.75 * plain + 0.25 * logs)[["mean", "P(>9)"]])
-    laws, y = [stats.norm(plain["mean"], 2), stats.lognorm(0.3, scale=logs["q0.5"])], TABLE["y"][3:]
+    families, y = (
+        [stats.norm(plain["mean"], 2), stats.lognorm(0.3, scale=logs["q0.5"])],
+        TABLE["y"][3:],
+    )
 
     def mixed(name, values):
-        return 0.75 * getattr(laws[0], name)(values) + 0.25 * getattr(laws[1], name)(values)
+        return 0.75 * getattr(families[0], name)(values) + 0.25 * getattr(families[1], name)(values)
 
     assert_allclose(mixed("cdf", table["q0.1"]), 0.1)
     assert both.score() == pytest.approx(np.log(mixed("pdf", y)).sum())

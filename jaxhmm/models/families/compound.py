@@ -36,7 +36,7 @@ class Compound(Family):
         """A parameter of one part, which has these `targets`, told from those of the others."""
         return parameter
 
-    def laws(self, inputs: int = 1) -> list[Any]:
+    def families(self, inputs: int = 1) -> list[Any]:
         """The parts as whole families: with their rows of a linear expert, or else with a blank one."""
         families, expert = [], self.expert
         for part, rows in zip(self.parts, slices(self.sizes), strict=True):
@@ -47,10 +47,10 @@ class Compound(Family):
             families.append(evolve(part, expert=own))
         return families
 
-    def with_laws(self, laws: Sequence[Any]) -> Self:
-        """The inverse of `laws`."""
-        expert = joined(laws) if isinstance(self.expert, Linear) else self.expert
-        return evolve(self, expert=expert, parts=bare(laws))
+    def with_families(self, families: Sequence[Any]) -> Self:
+        """The inverse of `families`."""
+        expert = joined(families) if isinstance(self.expert, Linear) else self.expert
+        return evolve(self, expert=expert, parts=bare(families))
 
     def split(self, output: Output) -> Iterator[tuple[Any, Output, slice]]:
         """Each part, with its outputs and the places of its targets."""
@@ -59,7 +59,9 @@ class Compound(Family):
             for part in self.parts
         ]
         rows = slices([*self.sizes, *further])
-        for i, (family, places) in enumerate(zip(self.laws(), self.target_places(), strict=True)):
+        for i, (family, places) in enumerate(
+            zip(self.families(), self.target_places(), strict=True)
+        ):
             own = output[rows[i]], output[rows[len(further) + i]]
             yield family, namespace(output).concatenate(own) if further[i] else own[0], places
 
@@ -85,12 +87,14 @@ class Compound(Family):
             self, parts=parts, expert=self.expert.rescale(regressors, self.output_change(targets))
         )
 
-    def started_from(self, laws: Sequence[Any], sample: Sample, rng: np.random.Generator) -> Self:
-        """With `laws` that have started on linear experts. A network also takes on what a line leaves."""
-        started, (x, y, weights) = self.with_laws(laws), sample
+    def started_from(
+        self, families: Sequence[Any], sample: Sample, rng: np.random.Generator
+    ) -> Self:
+        """With `families` that have started on linear experts. A network also takes on what a line leaves."""
+        started, (x, y, weights) = self.with_families(families), sample
         if isinstance(self.expert, Linear):
             return started
-        line, wanted = joined(laws), Sample(x, self.link(y), weights)
+        line, wanted = joined(families), Sample(x, self.link(y), weights)
         outputs = line(x) + wanted.outputs - line.start(wanted, rng)(x)
         return evolve(
             started, expert=self.expert.start(Sample(x, np.asarray(outputs), weights), rng)
@@ -114,18 +118,20 @@ class Compound(Family):
         return of_expert + own
 
     def as_reported(self) -> Self:
-        return super().as_reported().with_laws([family.as_reported() for family in self.laws()])
+        families = [family.as_reported() for family in self.families()]
+        return super().as_reported().with_families(families)
 
     def from_reported(self) -> Self:
-        return super().from_reported().with_laws([family.from_reported() for family in self.laws()])
+        families = [family.from_reported() for family in self.families()]
+        return super().from_reported().with_families(families)
 
     def placed(self, inputs: int = 1) -> list[tuple[Any, slice]]:
-        """Each of `laws`, with the places of its targets."""
-        return list(zip(self.laws(inputs), self.target_places(), strict=True))
+        """Each of `families`, with the places of its targets."""
+        return list(zip(self.families(inputs), self.target_places(), strict=True))
 
 
 def taken_apart(families: Sequence[Family]) -> tuple[Expert, tuple[Family, ...], tuple[int, ...]]:
-    """The `expert`, the `parts` and the `sizes` of a compound of `laws`."""
+    """The `expert`, the `parts` and the `sizes` of a compound of `families`."""
     if not families or not all(isinstance(family, Family) for family in families):
         raise TypeError("The parts must be one or more families, such as jh.Gamma(2.0, 1.0).")
     sizes = tuple(family.expert.count_outputs() or 1 for family in families)

@@ -96,11 +96,11 @@ class GaussianMixture(Compound):
         return jnp.take_along_axis(draws, chosen[None, None], 0)[0]
 
     def standard_units(self, centred: Affine, scaled: Affine) -> Affine:
-        return self.laws()[0].standard_units(centred, scaled)
+        return self.families()[0].standard_units(centred, scaled)
 
     def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
         """The components share the regime's errors as k-means would, from random rows."""
-        families = self.laws(len(regressors))
+        families = self.families(len(regressors))
         errors = targets - families[0].starting_values(regressors, targets, weights, rng).expert(
             regressors
         )

@@ -97,7 +97,7 @@ class Independent(Compound):
         return np.vstack([hook(family, "atoms")(targets[at]) for family, at in self.placed()])
 
     def lag_links(self) -> Links:
-        return tuple(each for family in self.laws() for each in hook(family, "lag_links")())
+        return tuple(each for family in self.families() for each in hook(family, "lag_links")())
 
     def standard_units(self, centred: Affine, scaled: Affine) -> Affine:
         return end_to_end(

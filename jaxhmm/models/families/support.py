@@ -65,7 +65,7 @@ def _families(regime: Family, data: Design) -> list[Family]:
         return [regime] * data.targets.shape[1]
     return [
         family
-        for family, width in zip(regime.laws(), regime.widths, strict=True)
+        for family, width in zip(regime.families(), regime.widths, strict=True)
         for _ in range(width)
     ]
 
@@ -101,7 +101,7 @@ def _require_modelled_values(model: Switching, data: Design, scale: Scale) -> No
 def _rule(family: Any, value: float) -> str:
     """The rule that `value` breaks, if it is known."""
     if isinstance(family, ZeroInflated):
-        return _rule(family.laws()[0], value)
+        return _rule(family.families()[0], value)
     if type(family) in RULES or not family.discrete:
         return RULES.get(type(family), "")
     if value < 0 or value % 1:
@@ -135,7 +135,7 @@ def _cure(part: Family, name: Any, values: np.ndarray) -> str:
 
 def _require_trials(family: Any, data: Design, places: range) -> None:
     if isinstance(family, Independent | ZeroInflated):
-        for part, at in zip(family.laws(), family.target_places(), strict=True):
+        for part, at in zip(family.families(), family.target_places(), strict=True):
             _require_trials(part, data, places[at])
     if not (isinstance(family, Binomial | Multinomial) and family.trials.are_known):
         return

@@ -51,7 +51,7 @@ def has_additive_noise(family: Family) -> bool:
 
 def takes_partial_rows(family: Family) -> bool:
     if isinstance(family, Independent):
-        return all(map(takes_partial_rows, family.laws()))
+        return all(map(takes_partial_rows, family.families()))
     return family.count_targets() == 1 or offers(family, "marginal_log_density")
 
 
@@ -103,7 +103,7 @@ def in_narrow_component(
     )
     for part, own, at in parts:
         if isinstance(part, GaussianMixture):
-            is_narrow = np.array([each.log_scale.min() for each in part.laws()]) < log_scale
+            is_narrow = np.array([each.log_scale.min() for each in part.families()]) < log_scale
             if is_narrow.any():
                 return is_narrow[np.asarray(part.joint_log_densities(own, targets[at])).argmax(0)]
     return np.ones(targets.shape[1], bool)
@@ -117,7 +117,7 @@ def equation_of(family: Family, targets: Sequence[str]) -> str:
         ]
         return f"{'; '.join(each)}; all independent"
     if isinstance(family, ZeroInflated):
-        return f"y[t] = 0 with the probability zero_mass, else {equation_of(family.laws()[0], targets)}"
+        return f"y[t] = 0 with the probability zero_mass, else {equation_of(family.families()[0], targets)}"
     return (
         family.equation
         if offers(family, "equation")

@@ -55,7 +55,7 @@ class ZeroInflated(Compound):
         return 1
 
     def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
-        [family], is_zero = self.laws(), targets[0] == 0
+        [family], is_zero = self.families(), targets[0] == 0
         log_mass = jax.nn.log_sigmoid(self.logit_zero_mass)
         possible = targets if self.discrete else jnp.where(targets == 0, 0.5, targets)
         rest = jax.nn.log_sigmoid(-self.logit_zero_mass) + family.log_density(output, possible)
@@ -64,11 +64,11 @@ class ZeroInflated(Compound):
         )
 
     def mean(self, output: Output) -> Targets:
-        return jax.nn.sigmoid(-self.logit_zero_mass) * self.laws()[0].mean(output)
+        return jax.nn.sigmoid(-self.logit_zero_mass) * self.families()[0].mean(output)
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
         zero_key, rest_key = jax.random.split(key)
-        draws = self.laws()[0].sample(output, rest_key)
+        draws = self.families()[0].sample(output, rest_key)
         return jnp.where(
             jax.random.bernoulli(zero_key, jax.nn.sigmoid(self.logit_zero_mass), draws.shape),
             0,
@@ -77,33 +77,35 @@ class ZeroInflated(Compound):
 
     def cdf(self, output: Output, values: Targets) -> Targets:
         mass = jax.nn.sigmoid(self.logit_zero_mass)
-        return jnp.where(values < 0, 0, mass + (1 - mass) * cdf_of(self.laws()[0], output, values))
+        return jnp.where(
+            values < 0, 0, mass + (1 - mass) * cdf_of(self.families()[0], output, values)
+        )
 
     def supports(self, targets: np.ndarray) -> np.ndarray:
-        return (targets == 0) | self.laws()[0].supports(targets)
+        return (targets == 0) | self.families()[0].supports(targets)
 
     def atoms(self, targets: np.ndarray) -> np.ndarray:
         return (targets == 0) | self.discrete
 
     def output_names(self, targets: Sequence[str]) -> Sequence[str]:
-        return hook(self.laws()[0], "output_names")(targets)
+        return hook(self.families()[0], "output_names")(targets)
 
     def lag_links(self) -> Links:
         """A zero has no log, so it gets an indicator."""
-        [links] = hook(self.laws()[0], "lag_links")()
+        [links] = hook(self.families()[0], "lag_links")()
         return (links if self.discrete else (*links, "=0"),)
 
     def link(self, targets: np.ndarray) -> np.ndarray:
         return super().link(self._without_zeros(targets))
 
     def standard_units(self, centred: Affine, scaled: Affine) -> Affine:
-        return hook(self.laws()[0], "standard_units")(scaled, scaled)
+        return hook(self.families()[0], "standard_units")(scaled, scaled)
 
     def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
         # Some of a count's zeros are its family's.
         excess = (targets[0] == 0) * (0.5 if self.discrete else 0.9999)
         sample = Sample(regressors, self._without_zeros(targets), weights * (1 - excess))
-        family = hook(self.laws(len(regressors))[0], "starting_values")(*sample, rng)
+        family = hook(self.families(len(regressors))[0], "starting_values")(*sample, rng)
         mass = average(excess, weights).clip(0.005, 0.95)
         started = self.started_from([family], sample, rng)
         return evolve(started, logit_zero_mass=np.asarray(np.log(mass / (1 - mass))))

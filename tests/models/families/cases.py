@@ -12,25 +12,25 @@ import jaxhmm as jh
 class Mixed:
     """A mixture of SciPy's distributions, in which `None` is the constant zero."""
 
-    def __init__(self, weights, *laws):
-        self.weights, self.laws = (
+    def __init__(self, weights, *families):
+        self.weights, self.families = (
             weights,
-            [law or stats.rv_discrete(values=([0], [1])) for law in laws],
+            [law or stats.rv_discrete(values=([0], [1])) for law in families],
         )
 
     def cdf(self, x):
-        return sum(w * law.cdf(x) for w, law in zip(self.weights, self.laws, strict=True))
+        return sum(w * law.cdf(x) for w, law in zip(self.weights, self.families, strict=True))
 
     def mean(self):
-        return np.dot(self.weights, [law.mean() for law in self.laws])
+        return np.dot(self.weights, [law.mean() for law in self.families])
 
     def rvs(self, size, random_state):
-        draws = [law.rvs(size=size, random_state=random_state) for law in self.laws]
+        draws = [law.rvs(size=size, random_state=random_state) for law in self.families]
         return np.choose(random_state.choice(len(draws), size, p=self.weights), draws)
 
     def logpdf(self, x):
         masses, densities = 0, 0
-        for w, law in zip(self.weights, self.laws, strict=True):
+        for w, law in zip(self.weights, self.families, strict=True):
             if hasattr(law, "pmf"):
                 masses = masses + w * law.pmf(x)
             else:

@@ -31,12 +31,12 @@ def test_density_mean_cdf_and_sampler_equal_scipy(name, x64):
     @jax.jit
     def answers(regime):
         output, many = (regime.output_at(np.zeros((0, size))) for size in (50, 40_000))
-        laws = (
+        families = (
             regime.log_density(output, values.T),
             regime.mean(output),
             regime.cdf(output, values.T),
         )
-        return *laws, regime.sample(many, jax.random.key(0))
+        return *families, regime.sample(many, jax.random.key(0))
 
     log_density, mean, cdf, draws = map(np.asarray, answers(own.regime))
     assert_allclose(log_density, own.log_density(values), rtol=1e-10)

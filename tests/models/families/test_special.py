@@ -151,8 +151,8 @@ def test_several_columns_of_text_stand_beside_one_of_numbers():
             "ok": rng.choice(["no", "yes"], 60),
         }
     )
-    laws = [jh.Categorical([0.2, 0.3, 0.5]), jh.Gaussian(1.0, 4), jh.Bernoulli(0.6)]
-    result = jh.apply(jh.Switching(jh.Independent(laws)), jh.design(table, target=list(table)))
+    families = [jh.Categorical([0.2, 0.3, 0.5]), jh.Gaussian(1.0, 4), jh.Bernoulli(0.6)]
+    result = jh.apply(jh.Switching(jh.Independent(families)), jh.design(table, target=list(table)))
     chances = table["sky"].map({"fog": 0.2, "rain": 0.3, "sun": 0.5}) * np.where(
         table["ok"] == "yes", 0.6, 0.4
     )
@@ -175,12 +175,15 @@ def test_a_part_may_have_a_second_expert():
     table = pd.DataFrame(
         {"x": rng.normal(size=30), "a": rng.normal(size=30), "b": rng.poisson(2, 30)}
     )
-    laws = [jh.Heteroscedastic(jh.Linear([1.0]), jh.Linear([0.5])), jh.Poisson(jh.Linear([0.3]))]
+    families = [
+        jh.Heteroscedastic(jh.Linear([1.0]), jh.Linear([0.5])),
+        jh.Poisson(jh.Linear([0.3])),
+    ]
     x, a, b = table.to_numpy().T
     expected = stats.norm(x, np.exp(x / 2)).logpdf(a) + stats.poisson(np.exp(0.3 * x)).logpmf(b)
-    assert exact(jh.Switching(jh.Independent(laws)), jh.design(table, inputs="x")) == pytest.approx(
-        expected.sum()
-    )
+    assert exact(
+        jh.Switching(jh.Independent(families)), jh.design(table, inputs="x")
+    ) == pytest.approx(expected.sum())
 
 
 @pytest.mark.parametrize(

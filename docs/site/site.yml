@@ -1,15 +1,9 @@
 site_name: jaxhmm
 site_description: Time series that change regime, in JAX
-docs_dir: ..
-site_dir: ../../build/site
-exclude_docs: |
-  /site/*
-  !/site/style.css
+# Paths are from build/, to which stage.py copies this file.
+docs_dir: pages
+site_dir: site
 strict: true
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
 
 nav:
   - Home: index.md
@@ -55,6 +49,8 @@ nav:
       - files.md
       - command-line.md
       - saving.md
+      - formats.md
+      - changelog.md
       - architecture.md
   - Benchmarks:
       - accuracy.md
@@ -62,26 +58,24 @@ nav:
       - published.md
 
 theme:
-  name: material
+  variant: classic
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
   palette:
     primary: blue grey
-extra_css: [site/style.css]
+extra_css: [style.css]
 
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
-  - pymdownx.arithmatex: {generic: true, inline_syntax: [], block_syntax: [dollar]}
   - toc: {permalink: true, toc_depth: 3}
 
-hooks: [hooks.py]
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
-          paths: [../..]
+          paths: [..]
           options:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list

@@ -1,0 +1,84 @@
+"""Draw the chart that leads each page of benchmarks, from that page's tables. `make figures` runs it."""
+
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+from benchmarks.report import DOCS, marked
+
+OURS, OTHERS = ["#1f5fa8", "#6fa8dc"], ["#d98032", "#999999"]
+
+
+def table_of(name):
+    """The first table between the marks called `name`."""
+    lines = re.search(r"(^\|.*\n)+", marked(name)[2], re.M)[0].splitlines()
+    header, _, *rows = ([cell.strip(" *") for cell in line.split("|")[1:-1]] for line in lines)
+    return pd.DataFrame(rows, columns=header).replace("`", "", regex=True)
+
+
+def save(ax, name, label):
+    ax.set(xlabel=label, ylabel="")
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.figure.set_layout_engine("constrained")
+    ax.figure.savefig(DOCS / "figures" / f"{name}.png", dpi=110, metadata={"Software": None})
+
+
+def accuracy():
+    rows = table_of("direct")
+    sets = rows["Set"].mask(rows["Set"] == "").ffill()
+    losses = (
+        rows["Loss"].astype(float).set_axis([sets, rows["Method"]]).unstack().loc[sets.unique()]
+    )
+    shares = losses[["fit_direct", "autofit", "Chronos-2", "AutoETS"]].div(
+        losses["Seasonal naive"], axis=0
+    )
+    ax = shares.plot.barh(color=OURS + OTHERS, width=0.8, figsize=(8, 4.5))
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.legend(frameon=False)
+    save(ax, "accuracy", "Loss over that of the seasonal naive forecast (lower is better)")
+
+
+def speed():
+    jobs = {
+        "first jobs": {"A first study": "Two small fits, beside statsmodels"},
+        "waits": {"autofit and a forecast, 144": "A first forecast, beside statsforecast"},
+        "large jobs": {
+            "12 regimes": "12 regimes, beside hmmlearn",
+            "32 regimes": "32 regimes, beside hmmlearn",
+            "2,000 series": "2,000 series, beside statsmodels",
+        },
+    }
+    ratios = {}
+    for name, titles in jobs.items():
+        rows = table_of(name)
+        for start, title in titles.items():
+            _, theirs, ours, *_ = rows[rows["Job"].str.startswith(start)].iloc[0]
+            ours, theirs = (float(re.search(r"([\d.]+) s", cell)[1]) for cell in (ours, theirs))
+            ratios[title] = ours / theirs
+    values, ax = np.array([*ratios.values()]), plt.subplots(figsize=(8, 2.8))[1]
+    bars = ax.barh(list(ratios), values - 1, left=1, color=np.where(values < 1, OURS[0], OTHERS[0]))
+    words = [f"{1 / r:.0f} times faster" if r < 1 else f"{r:.1f} times slower" for r in values]
+    ax.bar_label(bars, words, padding=4)
+    ax.set(xscale="log", xlim=(0.005, 50))
+    ax.axvline(1, color="black", linewidth=0.8)
+    save(ax, "speed", "Our time over the peer's, compiling included")
+
+
+def published():
+    rows = table_of("annealing").set_index("Method")[["Best MSE", "Thesis, best"]]
+    errors = (
+        rows[rows["Thesis, best"] != ""]
+        .astype(float)
+        .set_axis(["jaxhmm", "Rynkiewicz (2000)"], axis=1)
+    )
+    ax = errors.plot.barh(color=[OURS[0], OTHERS[1]], width=0.8, figsize=(8, 3.6))
+    ax.legend(frameon=False)
+    save(ax, "published", "Best mean squared error of a network on sin(1/x), from ten starts")
+
+
+if __name__ == "__main__":
+    for chart in accuracy, speed, published:
+        chart()
