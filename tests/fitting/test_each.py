@@ -10,6 +10,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxhmm as jh
 from jaxhmm.fitting import each
+from jaxhmm.support.compiling import Placement
 from tests.examples import switching_series
 from tests.running.test_checkpoints import written  # noqa: F401
 
@@ -134,7 +135,7 @@ def test_a_run_resumes_from_its_checkpoint(tmp_path, written, monkeypatch):  # n
     with monkeypatch.context() as patch:
         patch.setattr(each, "side_by_side", lambda run, lots, spare: list(map(run, lots)))
         patch.setattr(each, "follow_all", only_one_lot)
-        with pytest.raises(KeyboardInterrupt), each.Placement.of(None).scope():
+        with pytest.raises(KeyboardInterrupt), Placement.of(None).scope():
             fit_panel(panel(), restarts=4, checkpoint=tmp_path / "record")
     assert len(written) == 4
     resumed = fit_panel(panel(), restarts=4, checkpoint=tmp_path / "record")
