@@ -9,9 +9,10 @@ import pandas as pd
 
 from jaxhmm.data.design import are_partial, known_regimes, labels, seen_rows, untransformed
 from jaxhmm.forecasting.individuals import inference_of
+from jaxhmm.models.experts.base import Wrapped
 from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.experts.mlp import in_words
-from jaxhmm.models.families.base import has_recursion
+from jaxhmm.models.families.base import experts_of, has_recursion
 from jaxhmm.models.families.traits import equation_of
 from jaxhmm.models.transitions.base import varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
@@ -47,6 +48,15 @@ def summarise(fit: Record, information: Information) -> Summary:
     fit, appended = original(fit), appended_facts(fit)
     table = fit.params if information == "observed" else fit.estimates(information=information)
     facts = _model_facts(fit) | _estimation_facts(fit) | _stability_facts(fit) | appended
+    if any(
+        isinstance(e, Wrapped) and e.outputs is not None
+        for r in fit.model.regimes
+        for e in experts_of(r)
+    ):
+        facts["Units"] = (
+            "Your expert has no rescale, so its estimates, and its values in fixed=, are for standardised "
+            "regressors and targets"
+        )
     if information != "observed":
         facts["Errors"] = f"from the {information.replace('_', ' ')} form of the information"
     equations, others = _equations(fit, table)
@@ -92,6 +102,9 @@ def summarise_combination(
         "rmse / naive": "{:.2f}".format,
     }
     body = table.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="-")
+    body += "\nThe weights come from relative_crps, the CRPS over a typical candidate's." * (
+        "relative_crps" in table
+    )
     body += "\nA higher log score is better, and so is a lower RMSE." * ("rmse" in table)
     return _joined(_listed(facts), body, _notes(notes))
 

@@ -87,7 +87,9 @@ def _fill(template: Any, name: str, arrays: list[np.ndarray]) -> Any:
     if type(template).__name__ != name:
         raise TemplateError(
             f"This fit uses a class of your own, {name}, and a file holds no code. Build the model "
-            "as you did for fitting, with that class, and pass it: jh.load(path, template=model)."
+            "as you did for fitting, with that class, and pass it: jh.load(path, template=model). "
+            "It needs the same regimes and parts"
+            + ("." if template is None else f", and yours has {type(template).__name__} there.")
         )
     saved, given = ([leaf.shape for leaf in each] for each in (arrays, _arrays(template)))
     if saved != given:

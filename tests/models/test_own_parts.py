@@ -82,6 +82,9 @@ def test_every_part_gets_starts_a_prior_errors_a_summary_forecasts_and_a_file(na
     assert result.log_prior < 0
     assert (result.params["std_error"] > 0).all()
     assert result.params.index[-1] in result.summary()
+    assert ("for standardised regressors" in " ".join(result.summary().split())) == (
+        name in ("gru", "bumps")
+    )
 
     inputs = {"z": data.transition_inputs[:3, 0]} if data.transition_inputs.size else None
     table = result.forecast(3, inputs=inputs, quantiles=(0.05, 0.95))

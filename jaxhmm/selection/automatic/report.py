@@ -41,7 +41,7 @@ def facts_of(contest: Contest, outcome: Outcome, weights: pd.Series) -> dict[str
         "Best on": _winners(contest, outcome),
         "Chosen": "; ".join(f"{weight:.0%} {name}" for name, weight in weights.items())
         + ". Each was then fitted to all the rows."
-        + f" Beyond {contest.horizon} step(s), {NETWORKS} leaves the forecast to the rest."
+        + f" After {contest.horizon} step(s) {NETWORKS} is not used: to go further, raise horizon=."
         * (NETWORKS in weights),
         "Not fitted": " ".join(f"{name}: {why}" for name, why in outcome.left_out.items()),
     }
