@@ -32,7 +32,7 @@ def periods_of(smooth: Any) -> Periods:
     )
     for name, period in periods.items():
         is_number = isinstance(period, numbers.Real) and not isinstance(period, bool)
-        if period is not None and not (is_number and 0 < period < np.inf):
+        if period is not None and not (is_number and 0 < float(period) < np.inf):
             raise ValueError(
                 f"In smooth=, the period of {name!r} is a positive number or None, not {period!r}."
             )

@@ -1,6 +1,6 @@
 """The future values of some targets, on which a forecast is conditioned."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,7 @@ def future_values(given: Any, rows: Design, steps: int) -> Float[np.ndarray, "st
 
 
 def _by_target(
-    given: Any, targets: tuple[Any, ...], past: pd.Index, future: pd.Index
+    given: Any, targets: Sequence[Any], past: pd.Index, future: pd.Index
 ) -> Mapping[Any, Any]:
     if given is None or isinstance(given, Mapping):
         return given or {}

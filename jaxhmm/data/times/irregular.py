@@ -83,7 +83,7 @@ def future_times(
         return pd.Index([past[-1] + gap * (k + 1) for k in range(steps)], name=past.name), given
     given = timed(given, named[0] if named else True, " of inputs=")
     given = given.set_axis(_like(past, given.index))
-    later: Any = given[given.index > past[-1]][:steps]
+    later: Any = given[given.index > past[-1]].head(steps)
     if len(later) < steps:
         raise ValueError(
             f"The forecast needs {steps} time(s) after {past[-1]}{where}, but inputs= has {len(later)}."
