@@ -104,6 +104,7 @@ class Record:
 
         Where there is no standard error, `note` says why. `z` and `p_value` test for zero, so they
         are NaN for a parameter that cannot be negative, such as a variance or a probability.
+        With random effects, tests and intervals use Student's t with Satterthwaite's degrees of freedom.
 
         Args:
             information: `"observed"`, `"gauss_newton"`, `"outer_product"` or `"sandwich"`.

@@ -61,8 +61,10 @@ def covariance_table(problem: Problem, information: Information) -> pd.DataFrame
     return pd.DataFrame(_uncertainty(problem, information)[0], names, names)
 
 
-def estimate_table(problem: Problem, information: Information, level: float) -> pd.DataFrame:
-    """One row per free parameter."""
+def estimate_table(
+    problem: Problem, information: Information, level: float, dof: np.ndarray | float = np.inf
+) -> pd.DataFrame:
+    """One row per free parameter. Tests and intervals use Student's t on `dof` degrees of freedom."""
     table = given_table(problem.model, problem.data)
     estimate, (is_share, is_positive) = table["estimate"].to_numpy(), _ranges(problem)
     if len(problem.objective.parameters.base) > MAX_PARAMETERS:
@@ -73,7 +75,7 @@ def estimate_table(problem: Problem, information: Information, level: float) -> 
 
     # Intervals are symmetric on a scale without bounds: the logit of a share, the log of a variance.
     with np.errstate(all="ignore"):
-        reach = np.array([[-1], [1]]) * scipy.special.ndtri((1 + level) / 2) * error
+        reach = np.array([[-1], [1]]) * scipy.special.stdtrit(dof, (1 + level) / 2) * error
         shares = scipy.special.expit(
             scipy.special.logit(estimate) + reach / (estimate * (1 - estimate))
         )
@@ -84,7 +86,7 @@ def estimate_table(problem: Problem, information: Information, level: float) -> 
     return table.assign(
         std_error=error,
         z=z,
-        p_value=2 * scipy.special.ndtr(-np.abs(z)),
+        p_value=2 * scipy.special.stdtr(dof, -np.abs(z)),
         lower=ends[0],
         upper=ends[1],
         note=note,

@@ -2,6 +2,8 @@
 
 The sequences' departures are integrated out. The splines' coefficients are parameters under their roughness
 prior, with its spreads taken as known, which gives curves their Bayesian bands (Wood, 2017, section 6.10).
+The spreads of the departures are learnt from few sequences, so intervals have the degrees of freedom of
+Satterthwaite (1946).
 """
 
 from collections.abc import Callable
@@ -17,8 +19,16 @@ from jaxhmm.estimation.problem import Problem
 from jaxhmm.models.population import population
 from jaxhmm.models.values import evolve
 from jaxhmm.parameters.table import table_of
-from jaxhmm.uncertainty.curvature import Information, curvature, pseudo_inverse
-from jaxhmm.uncertainty.errors import BOUNDARY, FLAT, estimate_table, given_table, is_unidentified
+from jaxhmm.uncertainty.curvature import MAX_PARAMETERS, Information, curvature, pseudo_inverse
+from jaxhmm.uncertainty.errors import (
+    BOUNDARY,
+    FLAT,
+    covariance_of,
+    covariance_table,
+    estimate_table,
+    given_table,
+    is_unidentified,
+)
 
 # A difference of the gradient takes this share of a standard error.
 STEP = 0.01
@@ -70,28 +80,63 @@ class MixedErrors(NamedTuple):
         )
 
     def table(self, information: Information, level: float) -> pd.DataFrame:
-        """A spread's interval is symmetric on a log scale."""
         model, data = self.mixed.model, self.problem.data
         table = given_table(model, data)
         is_free, spreads = (
             table_of(model, data).free[-len(self.spread_errors) :],
             np.asarray(self.mixed.effects.spreads),
         )
-        with np.errstate(all="ignore"):
-            factor = np.exp(scipy.special.ndtri((1 + level) / 2) * self.spread_errors / spreads)
+        ends = _spread_intervals(spreads, self.spread_errors, int(data.first.sum()), level)
         is_curve = np.arange(len(spreads)) < self.mixed.effects.n_curves
         notes = np.select(
             [spreads == 0, is_curve, np.isnan(self.spread_errors)], [BOUNDARY, SMOOTHING, FLAT], ""
         )
         columns = {
             "std_error": self.spread_errors,
-            "lower": spreads / factor,
-            "upper": spreads * factor,
+            "lower": ends[0],
+            "upper": ends[1],
             "note": notes,
         }
         others, own = table[: len(table) - is_free.sum()], table[len(table) - is_free.sum() :]
-        others = estimate_table(self.problem, information, level).loc[others.index]
+        others = estimate_table(self.problem, information, level, self._dof()).loc[others.index]
         return pd.concat([others, own.assign(**{name: x[is_free] for name, x in columns.items()})])
+
+    def _dof(self) -> np.ndarray | float:
+        """2 V² / Var(V) for the variance V of each estimate, where V varies with the estimated spreads."""
+        mixed, problem = self.mixed, self.problem
+        if not mixed.effects.of_sequences or len(mixed.parameters.base) > MAX_PARAMETERS:
+            return np.inf
+        (covariance, flat), (_, spreads, _, slopes, hessian) = (
+            covariance_of(problem, "observed"),
+            mixed.mode,
+        )
+        # With the departures integrated out, let g be a sequence's information times an effect's direction.
+        # The information falls by g g' for each unit of that effect's variance.
+        posterior = spreads[:, None] * hessian.covariances * spreads
+        g = slopes.bends - slopes.bends @ mixed.marginal.directions @ posterior @ slopes.bends
+        moves = np.apply_along_axis(mixed.parameters.pool, -1, g)[..., mixed.free] @ covariance
+        errors = np.nan_to_num(self.spread_errors / mixed.units)[mixed.owners]
+        changes = np.einsum("e,nep,neq->epq", 2 * np.abs(spreads) * errors, moves, moves)
+
+        def reported(matrix: np.ndarray) -> np.ndarray:
+            return np.diag(
+                covariance_table(replace(problem, covariance=(matrix, flat)), "observed")
+            )
+
+        with np.errstate(divide="ignore"):
+            return 2 * reported(covariance) ** 2 / sum(reported(each) ** 2 for each in changes)
+
+
+def _spread_intervals(
+    spreads: np.ndarray, errors: np.ndarray, sequences: int, level: float
+) -> np.ndarray:
+    """As in a balanced analysis of variance, where the variance between the sequences' estimates is χ².
+
+    That variance is the spread's square plus a sampling variance, and the standard error gives its size.
+    """
+    between = spreads * errors * np.sqrt(2 * sequences)
+    quantiles = scipy.special.chdtri(sequences - 1, np.array([[1 - level], [1 + level]]) / 2)
+    return np.sqrt(np.maximum(spreads**2 + between * (sequences / quantiles - 1), 0))
 
 
 def _by_differences(

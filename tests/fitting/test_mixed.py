@@ -81,6 +81,18 @@ def test_one_regime_is_the_linear_mixed_model():
     )
 
 
+def test_intervals_allow_for_few_sequences_as_an_analysis_of_variance_does():
+    table, groups = growth().assign(x=lambda t: t.x - t.groupby("id").x.transform("mean")), 12
+    found, means = fit_of(table).params, table.groupby("id").y.mean()
+    squares = ((means - means.mean()) ** 2).sum() / stats.chi2.ppf([0.975, 0.025], groups - 1)
+    ends = np.sqrt(squares - found["estimate"]["variance"] / 10)
+    assert_allclose(found.loc["sd(intercept)", ["lower", "upper"]].tolist(), ends, rtol=0.02)
+    reach = (found["upper"] - found["estimate"]) / found["std_error"]
+    # The slope is learnt within sequences, and the intercept between them.
+    assert reach["x"] == pytest.approx(stats.norm.ppf(0.975), abs=0.01)
+    assert reach["intercept"] == pytest.approx(stats.t.ppf(0.975, groups), abs=0.01)
+
+
 def test_a_new_sequence_starts_at_the_population_and_adapts():
     new, (slope, intercept, noise, _) = (
         growth(seed=1)[:10].assign(id=99),
