@@ -66,7 +66,7 @@ def _by_target(
             name: own for name, own in table.items() if name not in (future.name, table.index.name)
         }
     if isinstance(given, pd.Series):
-        if given.index.dtype.kind == "O" and given.index.isin(targets).any():
+        if given.index.dtype.kind == "O" and given.index.isin(list(targets)).any():
             return given.to_dict()
         if given.name is not None and (len(targets) > 1 or given.name in targets):
             return {given.name: given}
