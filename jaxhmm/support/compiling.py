@@ -188,11 +188,13 @@ def unchecked() -> Iterator[None]:
             if not getattr(jax.config, f"jax_{name}"):
                 continue
             # After `with jax.debug_nans(False)`, a thread ignores the global setting in every function
-            # that is already compiled, and the caller's own NaNs would pass. Two methods avoid
-            # that, but JAX does not document them.
+            # that is already compiled, and the caller's own NaNs would pass. JAX enters that context itself
+            # when it traces a gradient. So the check is switched on again at the end, and the caller's
+            # setting is put back by two methods that JAX does not document.
             check = getattr(jax, name)
             if hasattr(check, "swap_local") and hasattr(check, "set_local"):
                 stack.callback(check.set_local, check.swap_local(False))
+                stack.callback(check(True).__enter__)
             else:
                 stack.enter_context(check(False))
         yield

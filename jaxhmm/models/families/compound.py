@@ -52,6 +52,10 @@ class Compound(Family):
         expert = joined(families) if isinstance(self.expert, Linear) else self.expert
         return evolve(self, expert=expert, parts=bare(families))
 
+    def with_laws(self, laws: Sequence[Any]) -> Self:
+        """The name of `with_families` in version 0.2."""
+        return self.with_families(laws)
+
     def split(self, output: Output) -> Iterator[tuple[Any, Output, slice]]:
         """Each part, with its outputs and the places of its targets."""
         further = [
@@ -87,14 +91,12 @@ class Compound(Family):
             self, parts=parts, expert=self.expert.rescale(regressors, self.output_change(targets))
         )
 
-    def started_from(
-        self, families: Sequence[Any], sample: Sample, rng: np.random.Generator
-    ) -> Self:
-        """With `families` that have started on linear experts. A network also takes on what a line leaves."""
-        started, (x, y, weights) = self.with_families(families), sample
+    def started_from(self, laws: Sequence[Any], sample: Sample, rng: np.random.Generator) -> Self:
+        """With the families `laws`, started on linear experts. A network also takes on what a line leaves."""
+        started, (x, y, weights) = self.with_families(laws), sample
         if isinstance(self.expert, Linear):
             return started
-        line, wanted = joined(families), Sample(x, self.link(y), weights)
+        line, wanted = joined(laws), Sample(x, self.link(y), weights)
         outputs = line(x) + wanted.outputs - line.start(wanted, rng)(x)
         return evolve(
             started, expert=self.expert.start(Sample(x, np.asarray(outputs), weights), rng)
