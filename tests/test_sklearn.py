@@ -124,6 +124,7 @@ def test_times_that_repeat_leave_the_rows_in_their_order():
     assert_array_equal(fitted().predict(table), fitted().predict(X))
 
 
+@pytest.mark.slow
 def test_a_sample_keeps_the_season_across_a_gap():
     values = np.tile([10.0, 20, 30, 40], 30) + RNG.normal(size=120) / 100
     values[-2] = np.nan

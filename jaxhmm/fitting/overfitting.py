@@ -14,7 +14,7 @@ from jaxhmm.parameters.table import FIXED, table_of
 ROWS_PER_WEIGHT = 20, 10
 # Between standardised values, a unit with a larger weight is a step, or cancels another.
 RUNAWAY = 100
-CURE = "To forecast, fit with prior='auto', and build any hidden= network with skip=True."
+CURE = "To forecast, fit with prior='auto', and build any network of hidden units with skip=True."
 
 
 def overfitting_notes(

@@ -95,6 +95,7 @@ def test_every_family_holds_on_new_rows(family):
     assert np.isfinite(result.forecast(2, inputs=table, quantiles=BAND)).all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The prior holds")
 def test_transitions_get_their_pseudo_observations():
     """The regimes are so far apart that the path is known, and the mode is a ratio of counts."""
@@ -107,6 +108,7 @@ def test_transitions_get_their_pseudo_observations():
     )
 
 
+@pytest.mark.slow
 def test_pooling_draws_the_slopes_together():
     model = jh.build_model(SERIES, regimes=2)
     gaps = []
@@ -153,6 +155,7 @@ def test_more_weights_than_rows_still_forecast():
     assert 0.83 < scores["coverage"] < 0.95
 
 
+@pytest.mark.slow
 def test_units_change_nothing():
     y = autoregression(562)
     (ours, data), (theirs, rescaled) = network_fit(y), network_fit(1e6 * y - 3e7)
@@ -197,6 +200,7 @@ def test_a_wrong_prior_is_refused():
             jh.Prior(**{name: value})
 
 
+@pytest.mark.slow
 def test_a_prior_that_widens_a_very_quiet_regime_says_so_and_its_cure_works():
     noise = 0.01 * np.random.default_rng(1).normal(size=200)
     data = jh.design(10.0 * (np.arange(200) // 50 % 2) + noise)

@@ -40,6 +40,7 @@ def test_from_a_file_to_forecasts(run):
     assert_allclose(drawn.groupby("regime").mean().iloc[:, 0], [-1.8, 2.2], atol=0.5)
 
 
+@pytest.mark.slow
 def test_select_with_lagged_inputs(run):
     status, out, _ = run(
         "select data.csv --lags 2 --inputs x x:1 --hidden 0 --save fit --history search.csv"
@@ -242,6 +243,6 @@ def test_priors_scales_and_posteriors(run):
         assert (status, err.count("\n")) == (2, 1)
         assert repr(flag.split()[1]) in err
     assert (
-        "--prior=auto, and build the model with --skip"
+        "--prior=auto, and build any network of hidden units with --skip"
         in run("fit sales.csv --lags 9 --hidden 1 --restarts 1")[2]
     )

@@ -161,6 +161,7 @@ def test_the_figure_and_the_table_come_from_one_forecast(printed, monkeypatch, k
     assert ax.get_title() == "shop: b" * (kind == "panel")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"lags": [4]}, {"difference": 4}])
 def test_a_simulation_keeps_the_season_across_gaps(run, printed, options):
     season = pd.Series(np.tile([10.0, 20, 30, 40], 6), Y.index[:24], name="y")

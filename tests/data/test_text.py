@@ -83,6 +83,7 @@ def test_a_file_keeps_levels_that_look_like_missing_marks(tmp_path):
     assert (table["dose"][0], table["zone"][1], pd.isna(table["wind"][1])) == ("None", "NA", True)
 
 
+@pytest.mark.slow
 def test_symbols_equal_hmmlearn_on_their_codes(tmp_path):
     peer = CategoricalHMM(2)
     peer.startprob_, peer.transmat_, peer.emissionprob_ = map(np.array, (START, MOVES, EMISSIONS))

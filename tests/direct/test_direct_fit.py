@@ -28,6 +28,7 @@ from tests.direct.shops import (
 ASKED = {"inputs": FUTURE, "quantiles": (0.1, 0.9)}
 
 
+@pytest.mark.slow
 def test_the_columns_of_a_forecast_agree():
     one = PAST[PAST["shop"] == "shop003"]
     edge = float(one["sales"].mean())
@@ -118,6 +119,7 @@ def test_it_combines_with_a_switching_model(tmp_path):
     assert jh.combine({"direct": direct, "linear": linear}).weights["direct"] > 0.9
 
 
+@pytest.mark.slow
 def test_a_backtest_trains_afresh_on_the_rows_before_each_origin():
     test = jh.backtest(fit_shops(PAST), TABLE, start=DAYS - 7, horizon=2, refit_every=14)
     assert len(test.fits) == 2
@@ -141,6 +143,7 @@ def test_its_forecast_is_plotted():
         jh.plot.regimes(shops_fit())
 
 
+@pytest.mark.slow
 def test_the_sktime_adapter_gives_the_forecasts_of_one_fit_to_the_whole_panel():
     table = (
         TABLE.set_index("shop", append=True)
@@ -165,6 +168,7 @@ def test_the_sktime_adapter_gives_the_forecasts_of_one_fit_to_the_whole_panel():
     assert_allclose(adapter.predict(1, X[~is_past & ~is_next])["sales"], later["mean"])
 
 
+@pytest.mark.slow
 def test_the_command_line_fits_saves_and_goes_on_the_next_day(run, monkeypatch):
     fit_direct = jh.fit_direct
     monkeypatch.setattr(

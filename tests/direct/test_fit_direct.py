@@ -60,6 +60,7 @@ def test_the_bands_of_each_step_and_of_the_total_cover_what_they_claim(unseen):
     assert ((low < truth.sum(1)) & (truth.sum(1) < high)).mean() == pytest.approx(0.8, abs=0.07)
 
 
+@pytest.mark.slow
 def test_errors_that_grew_in_the_validation_period_widen_the_bands_only_once():
     rng = np.random.default_rng(0)
     steps = rng.normal(size=(1000, 16)) * np.repeat([1, 3], [12, 4])
@@ -72,6 +73,7 @@ def test_errors_that_grew_in_the_validation_period_widen_the_bands_only_once():
     assert covered.mean() == pytest.approx(0.8, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_steady_series_is_drawn_back_to_its_level_and_another_level_gets_a_warning():
     y = lfilter([1], [1, -0.97], np.random.default_rng(0).normal(size=24_000))
     result = jh.fit_direct(1e9 + y[:20_000], horizon=20, max_iterations=300, **SMALL)
@@ -104,6 +106,7 @@ def test_an_input_moves_its_own_step_by_its_effect_and_no_earlier_step():
     assert effects.iloc[:, 3].mean() == pytest.approx(OFFER, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_seed_decides_the_fit_and_the_units_of_a_series_do_not():
     def forecast(table, **options):
         return fit_shops(table, **options).forecast(3, inputs=FUTURE, quantiles=0.9, samples=1)
@@ -115,6 +118,7 @@ def test_a_seed_decides_the_fit_and_the_units_of_a_series_do_not():
     assert_allclose(forecast(moved).mul(units / 1e6, axis=0, level="shop"), first, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_intermittent_counts_get_whole_forecasts_from_zero_up_at_their_own_rates():
     rng = np.random.default_rng(0)
     rates = np.append(0, rng.lognormal(-1, 1.2, 79))

@@ -38,6 +38,7 @@ def best():
     return jh.fit(constrained(), AWKWARD, method="bfgs", restarts=8).log_likelihood
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "shortfall"),
     [
@@ -93,6 +94,7 @@ def test_em_retraces_the_published_earthquake_iterations(published):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -116,6 +118,7 @@ def test_forward_only_em_equals_forward_backward_em():
     assert_allclose(*traces, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_forward_only_em_needs_no_memory_per_row(x64):
     def working_bytes(rows):
         problem = Problem.of(switching_model(), jh.design(switching_series(rows), lags=1))
@@ -125,6 +128,7 @@ def test_forward_only_em_needs_no_memory_per_row(x64):
     assert working_bytes(40_960) - working_bytes(1024) < 1000
 
 
+@pytest.mark.slow
 def test_recursive_scores_add_up_to_the_gradient(x64):
     problem, method = (
         jax.device_put(Problem.of(constrained(), AWKWARD).objective),
@@ -164,6 +168,7 @@ def test_constant_forgetting_tracks_a_drift():
     assert_allclose(ends, [np.average(y, weights=weights), y.sum() / 4010], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["likelihood", "least_squares", "log_det"])
 def test_levenberg_marquardt_agrees_with_bfgs(criterion):
     model = jh.build_model(AWKWARD, fixed={"x->b": 0.0, "b.L1->a": 0.0})
@@ -181,6 +186,7 @@ def wiggle():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("proposal", ["gaussian", "uniform", "geometric"])
 def test_annealing_solves_the_output_layer_and_finds_the_wiggles(proposal):
     data = wiggle()
@@ -286,6 +292,7 @@ def test_a_line_search_ends_when_its_gain_would_be_lost_in_rounding(x64):
     assert 2 <= len(calls) <= 4
 
 
+@pytest.mark.slow
 def test_estimate_works_in_float32():
     found = jh.estimate(switching_model(), SERIES)
     assert found.loss.dtype == np.float32

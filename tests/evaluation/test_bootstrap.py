@@ -24,6 +24,7 @@ def regressions():
     return table, [jh.fit(jh.build_model(data, fixed=fixed), data) for fixed in ({"x": 0}, None)]
 
 
+@pytest.mark.slow
 def test_a_regressor_gets_the_exact_f_test():
     table, fits = regressions()
     test = jh.likelihood_ratio_test(*fits, replicates=400)

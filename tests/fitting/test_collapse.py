@@ -31,6 +31,7 @@ def test_a_quiet_regime_is_sound(quiet, method, seed):
     assert state.log_likelihood == pytest.approx(result.score(y[:50]))
 
 
+@pytest.mark.slow
 def test_a_quiet_regime_is_finished_in_float64():
     y = np.where(ON, 2000 + 50 * NOISE, 2e-4 * NOISE)
     result = fit_series(y, lags=0, precision="float32")

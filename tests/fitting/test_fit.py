@@ -67,6 +67,7 @@ def test_seeds_repeat_and_agree_on_labels():
     assert first.model.regimes[0].expert.bias < first.model.regimes[1].expert.bias
 
 
+@pytest.mark.slow
 def test_fits_of_similar_shapes_compile_once(compilations):
     fit_series(Y, lags=7).predict()  # No other test has this shape.
     assert len(compilations) == len(set(compilations)) > 0
@@ -125,6 +126,7 @@ def test_collapse_is_marked_and_loses():
     assert ranking(outcomes) == [2, 1, 0]
 
 
+@pytest.mark.slow
 def test_an_empty_regime_is_named():
     rng = np.random.default_rng(0)
     with pytest.warns(jh.FitWarning, match=r"Regime \d is empty"):

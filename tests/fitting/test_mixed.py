@@ -199,6 +199,7 @@ def test_the_splines_are_scipys_and_go_on_as_lines():
     assert_allclose(b_splines(x + 2, True), b_splines(x, True), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [None, 24])
 def test_a_curve_is_near_the_truth_and_inside_its_band(period):
     result = curved(period)

@@ -80,6 +80,7 @@ def test_a_fit_goes_on_from_the_end_of_its_data():
         state.update(longer[-3:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "online_em"])
 def test_a_new_sequence_may_begin_in_another_regime(method):
     model = jh.Switching(switching_model().regimes, initial="free", lags=1)
@@ -123,6 +124,7 @@ RULED_OUT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RULED_OUT)
 def test_known_regimes_that_rule_out_whole_states_filter_as_in_the_batch(name):
     table = labelled_table()

@@ -38,6 +38,7 @@ def test_so_does_its_exponential():
     assert found == pytest.approx(expected.mean(), abs=0.05)
 
 
+@pytest.mark.slow
 def test_and_two_correlated_targets():
     covariance = np.array([[1, 90], [90, 10_000]])
     y = (NOISE @ np.linalg.cholesky(covariance).T).cumsum(0).cumsum(0)
@@ -55,6 +56,7 @@ def test_stacking_prefers_the_true_model_to_one_that_is_too_wide():
     np.testing.assert_allclose(scores, expected, atol=0.07)
 
 
+@pytest.mark.slow
 def test_a_density_that_cannot_be_widened_is_flagged():
     model = jh.Switching(jh.LogNormal(jh.Linear([2.0, -1.0]), 1e-3), lags=2, link_lags=True)
     result = jh.apply(model, jh.design(np.exp(NOISE[:, 0].cumsum().cumsum() / 400), lags=2))

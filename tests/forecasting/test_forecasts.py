@@ -49,6 +49,7 @@ def test_a_linear_model_matches_autoreg():
     assert (np.abs(ours - expected) < 4 * 0.015 * theirs[["mean_se"]].to_numpy()).all(axis=None)
 
 
+@pytest.mark.slow
 def test_poisson_forecasts_are_the_exact_mixture_and_tend_to_the_stationary_law():
     result = quake_fit(3)
     table = result.forecast(
@@ -112,6 +113,7 @@ def test_long_lags_make_a_far_prediction_exact():
     assert_allclose((weights * stats.norm.cdf(table[["q0.3"]], experts, [0.5, 1])).sum(1), 0.3)
 
 
+@pytest.mark.slow
 def test_data_that_end_in_a_gap():
     whole = line(Y[:-2], [0.8], lags=1).forecast(5, quantiles=BAND)
     gapped = line(np.r_[Y[:-2], np.nan, np.nan], [0.8], lags=1).forecast(3, quantiles=BAND)
@@ -160,6 +162,7 @@ def test_several_targets_add_a_column_level():
     )
 
 
+@pytest.mark.slow
 def test_a_network_forecasts_a_series_near_500000():
     rng = np.random.default_rng(0)
     x = rng.normal(size=250)
@@ -318,6 +321,7 @@ def test_the_whole_undated_table_serves_as_future_inputs():
         assert result.forecast(2, inputs=table + 100)["mean"].tolist() == [100, 101]
 
 
+@pytest.mark.slow
 def test_an_explosive_count_keeps_its_quantiles():
     result = jh.apply(
         jh.Switching(jh.Poisson(jh.Linear([0.25], 0.3)), lags=1), jh.design([1, 2], lags=1)

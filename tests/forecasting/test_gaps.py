@@ -66,6 +66,7 @@ def test_a_gap_that_the_filter_has_forgotten_leaves_the_forecast_exact():
     assert_allclose(result.forecast(1, quantiles=0.1), expected)
 
 
+@pytest.mark.slow
 def test_a_shock_after_a_gap_raises_a_garch_variance():
     regime = jh.Garch(jh.Linear([0.0]), omega=0.1, alpha=0.2, beta=0.7)
     y = np.r_[np.tile([1.0, -1.0], 20), np.nan, 6, 0]
@@ -80,6 +81,7 @@ def test_a_shock_after_a_gap_raises_a_garch_variance():
     )
 
 
+@pytest.mark.slow
 def test_a_missing_target_is_drawn_given_the_other():
     regime = jh.Gaussian(jh.Linear([[0, 1.0], [0, 0]]), [[1, 0.8], [0.8, 1]])
     table = pd.DataFrame({"a": [0, 0, 1.5], "b": [0, 0, np.nan]})

@@ -140,6 +140,7 @@ def test_each_target_is_placed_by_its_own_form():
         us_var().forecast(6, given={"rate": second.set_axis(second.index.asfreq("Y"))})
 
 
+@pytest.mark.slow
 def test_a_long_table_serves_a_panel_and_the_fits_of_its_series():
     long = pd.concat([small_table().assign(c=name) for name in "xy"], ignore_index=True)
     pooled, given = (

@@ -117,6 +117,7 @@ def test_later_visits_are_appended_and_saved(tmp_path):
         part.append(table[:1].assign(years=1e-9))
 
 
+@pytest.mark.slow
 def test_a_regime_that_is_observed_and_absorbs_has_the_exponential_estimate():
     """Half of the patients die within two years, so the rate is ln 2 / 2."""
     table = pd.DataFrame(

@@ -107,6 +107,7 @@ def test_likelihood_gradient_equals_thesis_7_10():
     assert_allclose(actual, score, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_hessian_equals_that_of_a_plain_scan():
     y = switching_series(30)
     data = jh.design(y, lags=1)
@@ -135,6 +136,7 @@ def test_vmap_over_models(criterion):
     assert_allclose(actual, [criterion(model, DATA) for model in models], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_sequences_add_up_and_gradients_stay_finite_with_missing_rows():
     tables = awkward_table()
     data = jh.design(tables, lags=1, inputs="x")
@@ -145,6 +147,7 @@ def test_sequences_add_up_and_gradients_stay_finite_with_missing_rows():
     assert np.isfinite(flatten(grads)).all()
 
 
+@pytest.mark.slow
 def test_an_outlier_leaves_everything_finite():
     y = np.random.default_rng(1).normal(size=10_000)
     y[5000] = 100

@@ -72,6 +72,7 @@ def test_the_likelihood_and_the_regimes_are_those_of_all_paths(kind):
     np.testing.assert_allclose(result.expected_durations, pmf @ (LENGTHS[0] + 1), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_each_sequence_of_a_panel_begins_a_stay_and_is_decoded_alone():
     dwell, pmf = LAWS["free"]
     initial, parts = np.array([0.2, 0.5, 0.3]), {"a": Y, "b": Y[:2:-1]}
@@ -94,6 +95,7 @@ def test_forecasts_of_the_regimes_are_those_of_all_paths():
     np.testing.assert_allclose(result.predict(Y, horizon=3, regimes=True).iloc[-1], table.iloc[-1])
 
 
+@pytest.mark.slow
 def test_the_gradient_is_that_of_finite_differences(x64):
     model, data = model_of(jh.Dwell(STAYS, DISPERSIONS, sub_states=4)), jh.design(Y)
     theta, way = flatten(model), np.random.default_rng(0).normal(size=len(flatten(model)))

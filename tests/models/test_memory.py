@@ -114,6 +114,7 @@ def test_a_stream_in_chunks_is_the_filter(start):
     np.testing.assert_allclose(stream.probabilities, result.regimes(whole).iloc[-1])
 
 
+@pytest.mark.slow
 def test_forecasts_of_the_variance_decay_to_the_long_run_one():
     law = jh.Garch(0.0, 0.2, 0.1, 0.7, gamma=0.1)
     result = jh.apply(jh.Switching(law), jh.design([0.3, -1, 2, -6.0]))
@@ -130,6 +131,7 @@ def test_forecasts_of_the_variance_decay_to_the_long_run_one():
     assert seen["volatility"].iloc[-1] ** 2 == pytest.approx(variance[2], rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_seasonal_arima_forecasts_by_its_psi_weights():
     y = np.random.default_rng(3).normal(size=40).cumsum()
     weights = {1: -0.4, 4: -0.6, 5: 0.24}
@@ -213,6 +215,7 @@ class Ingarch(jh.Family):
         return np.log(y / 2 + 0.5)
 
 
+@pytest.mark.slow
 def test_a_family_of_ones_own_can_have_a_memory():
     rng, rate, counts = np.random.default_rng(0), 5.0, []
     for _ in range(1000):
@@ -281,6 +284,7 @@ def test_a_fixed_weight_holds_in_an_invertible_average_or_is_refused():
         jh.fit(jh.build_model(data, moving_average=2, fixed={"error.L2": 1.5}), data)
 
 
+@pytest.mark.slow
 def test_the_value_that_only_starts_a_variance_is_the_first_that_is_there():
     families = [jh.Garch(0.0, omega, 0.1, 0.8, start="unconditional") for omega in (0.05, 0.5)]
     model = jh.Switching(families, [[0.9, 0.1], [0.2, 0.8]])

@@ -96,6 +96,7 @@ def test_every_part_gets_starts_a_prior_errors_a_summary_forecasts_and_a_file(na
     pd.testing.assert_frame_equal(again.forecast(3, inputs=inputs, quantiles=(0.05, 0.95)), table)
 
 
+@pytest.mark.slow
 def test_a_threshold_is_found_in_the_users_units():
     result = jh.fit(*built("threshold"), restarts=4)
     found = result.params.loc[["threshold", "width", "persistence"]]
@@ -107,6 +108,7 @@ def test_a_threshold_is_found_in_the_users_units():
     assert jh.params(fixed)["width"] == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_frozen_arrays_stay_and_listed_connections_are_pruned():
     rng = np.random.default_rng(1)
     a, b, noise = rng.normal(size=(3, 200))

@@ -82,6 +82,7 @@ def test_transitions_on_the_targets_lag_equal_those_on_a_shifted_copy():
     pd.testing.assert_frame_equal(*(each.predict(regimes=True) for each in results))
 
 
+@pytest.mark.slow
 def test_later_transitions_follow_the_paths_and_not_the_data():
     y = switching_series(40)
     result = jh.apply(threshold_model(), jh.design(y, target="y", transition_inputs={"y": 1}))

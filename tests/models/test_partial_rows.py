@@ -65,6 +65,7 @@ def test_missing_multinomial_kinds_count_as_one():
     assert exact(jh.Switching(jh.Multinomial([0.2, 0.3, 0.5], 5)), data) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_estimate_is_that_of_anderson_and_the_summary_counts_the_cells():
     """With one column missing in part, the maximum follows from a regression (Anderson, 1957)."""
     values = np.random.default_rng(0).multivariate_normal([50, -3], 100 * SCATTER[:2, :2], 200)
@@ -88,6 +89,7 @@ def test_the_estimate_is_that_of_anderson_and_the_summary_counts_the_cells():
         jh.fit(result.model, data, criterion="least_squares")
 
 
+@pytest.mark.slow
 def test_a_forecast_learns_the_regime_from_a_last_row_that_is_partial():
     regimes = [jh.Independent([jh.Gaussian(jh.Linear([0, 0], m), 1)] * 2) for m in (0.0, 10.0)]
     table = pd.DataFrame({"a": [0, 0, 0, 10.0], "b": [0, 0, 0, np.nan]})

@@ -18,6 +18,7 @@ def two_lines(slope=0.5):
     return jh.Switching(regimes, MOVES, lags=1)
 
 
+@pytest.mark.slow
 def test_filter_and_smooth_are_a_fits_regimes(x64):
     data = jh.design([Y[:50], Y[50:]], lags=1)
     result = jh.apply(two_lines(), data)
@@ -36,6 +37,7 @@ def test_sample_paths_go_on_from_the_filtered_state(x64):
     assert_allclose(drawn.regimes.mean(0), [shares[1], (shares @ MOVES)[1]], atol=0.015)
 
 
+@pytest.mark.slow
 def test_sample_paths_carry_the_variance_and_have_derivatives(x64):
     data, key = jh.design([0.1, -0.2, 6.0]), jax.random.key(1)
 

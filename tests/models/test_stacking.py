@@ -50,6 +50,7 @@ def test_regimes_of_several_kinds_keep_their_order():
     assert_allclose(jh.log_likelihood(model, DATA), expected)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_many_regimes_reaches_each_one():
     means = np.linspace(-3, 3, 20)
     model = jh.Switching([jh.Gaussian(mean) for mean in means])

@@ -87,6 +87,7 @@ def test_a_transition_at_zero_is_marked_and_the_rest_given():
     assert (quake_fit(2).aic, quake_fit(2).bic) == pytest.approx((692.64, 703.33), abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_redundant_unit_is_marked_and_the_rest_given():
     x = np.linspace(-3, 3, 250)
     y = 2 * np.tanh(x - 0.5) + 0.1 * np.random.default_rng(0).normal(size=250)

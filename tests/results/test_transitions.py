@@ -30,6 +30,7 @@ def driven():
     return result, sm.GLM(1.0 * moves[rows], x[rows], sm.families.Binomial()).fit()
 
 
+@pytest.mark.slow
 def test_intervals_at_covariates_are_those_of_a_logistic_regression():
     result, peer = driven()
     table = result.transition_intervals({"z": [30, 80], "day": ["b", "a"]}, level=0.8)

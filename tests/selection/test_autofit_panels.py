@@ -94,6 +94,7 @@ def with_networks():
         return jh.autofit(PAST, past_inputs="queue", horizon=2, **roles)
 
 
+@pytest.mark.slow
 def test_the_networks_win_where_only_they_read_what_matters():
     result = with_networks()
     assert isinstance(result.members[NETWORKS], jh.DirectFit)
@@ -101,6 +102,7 @@ def test_the_networks_win_where_only_they_read_what_matters():
     assert "Best on smoothing of each series," in " ".join(result.summary().split())
 
 
+@pytest.mark.slow
 def test_steps_beyond_the_networks_are_left_to_the_simple_models():
     result, asked = with_networks(), {"inputs": FUTURE, "quantiles": (0.1, 0.9)}
     found = result.forecast(HORIZON, samples=3, **asked)

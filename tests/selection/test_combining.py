@@ -71,6 +71,7 @@ def test_a_gap_in_one_members_lags_leaves_the_row_to_the_other_and_no_row_sees_i
     pd.testing.assert_series_equal(sliced, found[-20:])
 
 
+@pytest.mark.slow
 def test_a_panel_is_forecast_by_sequence_and_saved(tmp_path):
     panel = pd.concat({"a": TABLE[:30], "b": TABLE[20:]}, names=["name", "month"])
     fits, future = members(panel), {"x": [0.0, 1.0, -1.0]}
@@ -169,6 +170,7 @@ def test_diebold_mariano_keeps_its_size_when_predictions_overlap():
     assert rejected(1) > 0.2
 
 
+@pytest.mark.slow
 def test_a_wild_path_is_named_and_not_hidden():
     wild = jh.apply(
         jh.Switching(jh.StudentT(0.0, 0.01, dof=1.5)),
@@ -265,6 +267,7 @@ def test_diebold_mariano_refuses_log_scores_that_measure_different_things():
         assert jh.diebold_mariano(plain, other)["difference"] == 0
 
 
+@pytest.mark.slow
 def test_the_mean_of_rare_sales_is_the_weighted_mean_of_the_members():
     def sales(chance, size):
         family = jh.ZeroInflated(jh.Gamma(jh.Linear([0.0], np.log(size)), shape=1.0), 1 - chance)

@@ -57,6 +57,7 @@ def test_pruning_finds_the_true_network_and_compiles_for_no_step(compilations):
     assert exact(jh.canonical(pruned.model), pruned.data) == pytest.approx(pruned.log_likelihood)
 
 
+@pytest.mark.slow
 def test_the_papers_rule_follows_the_student_statistics():
     import statsmodels.api as sm
 
@@ -205,6 +206,7 @@ def test_a_sound_start_that_was_dropped_early_goes_on(monkeypatch):
     assert result.regimes().sum().min() >= 7
 
 
+@pytest.mark.slow
 def test_with_nothing_sound_select_gives_the_best_and_warns():
     table = pd.DataFrame({"y": autoregression([0.5], length=250), "known": 0})
     table.loc[100:103, "known"] = 1

@@ -92,6 +92,7 @@ def test_the_default_table_holds_the_exact_intervals_and_its_draws_are_independe
     assert abs(np.corrcoef(draws[::2], draws[1::2])[0, 1]) < 4 / np.sqrt(len(draws) / 2)
 
 
+@pytest.mark.slow
 def test_draws_chains_and_params_are_of_one_optimum_where_predictions_mix_several():
     best = switching()
     restarts = pd.DataFrame({"criterion": [0.0, -1.0], "status": "converged"})
@@ -165,6 +166,7 @@ def switching():
     return jh.fit(jh.build_model(data, regimes=2), data, restarts=8, prior="auto")
 
 
+@pytest.mark.slow
 def test_later_horizons_carry_the_posterior():
     """A path keeps its parameters, so the spread of a drift's forecast grows with h and not with √h."""
     y = np.random.default_rng(0).normal(size=21).cumsum()

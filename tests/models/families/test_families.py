@@ -140,6 +140,7 @@ def driven(covariates, **options):
     )
 
 
+@pytest.mark.slow
 def test_the_covariate_at_t_drives_the_move_into_t():
     covariates = np.array([-50.0, -50, 50, 50, -50, 50])
     truth, simulated = driven(covariates)
@@ -151,6 +152,7 @@ def test_the_covariate_at_t_drives_the_move_into_t():
     assert_allclose(result.predict(horizon=3)["mean"], 5 * (covariates > 0), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hidden", "method"), [(0, "em"), (1, "bfgs")])
 def test_covariate_effects_are_recovered(hidden, method):
     z = np.random.default_rng(0).normal(size=1000)

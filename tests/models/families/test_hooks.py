@@ -95,6 +95,7 @@ def test_a_users_family_reports_a_collapse(family):
     assert "degenerate" in set(result.restarts["status"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The best start had not converged")
 def test_a_users_m_step_retraces_the_gaussians():
     gaussian = jh.build_model(SERIES, regimes=2)
@@ -111,6 +112,7 @@ def test_a_users_m_step_retraces_the_gaussians():
         jh.fit(jh.constrain(own, SERIES, shared="variance"), SERIES, method="forward_em")
 
 
+@pytest.mark.slow
 def test_declared_parameters_are_fixed_and_shared_by_name():
     model = jh.build_model(SERIES, regimes=2, family=Declared, fixed={"sd[0]": 0.5})
     assert_allclose(model.regimes[0].log_sd, np.log(0.5))
@@ -140,6 +142,7 @@ class NamedOutputs(TwoOutputs):
     output_units: ClassVar = {"mean": "location", "log_sd": "log_scale"}
 
 
+@pytest.mark.slow
 def test_two_outputs_for_a_target_equal_the_heteroscedastic_family():
     peer = jh.fit(
         jh.build_model(SERIES, family="heteroscedastic", variance_hidden=0), SERIES, restarts=1

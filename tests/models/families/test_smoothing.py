@@ -29,6 +29,7 @@ def smoothing(y, limit=1e9, drift=0.0, partials=(), **shares):
     return jh.apply(jh.Switching(regime), jh.design(y))
 
 
+@pytest.mark.slow
 def test_once_its_start_is_forgotten_it_is_holt_winters_with_a_damped_trend():
     ours = smoothing(Y, level_gain=0.4, slope_gain=0.2, slope_persistence=0.9, season_gain=0.5)
     model = ETSModel(

@@ -24,6 +24,7 @@ def test_parameters_have_the_names_that_their_users_know():
     )
 
 
+@pytest.mark.slow
 def test_angles_are_predicted_and_scored_round_the_circle():
     """Two regimes on either side of π, where a linear mean would point the opposite way."""
     model = jh.Switching([jh.VonMises(2.9, 8), jh.VonMises(-2.7, 3)], np.full((2, 2), 0.5))
