@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+OPTIMISED = tests/chain tests/models/test_transformations.py tests/fitting/test_scaling.py
 NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard notebooks/*.ipynb))
 
 .PHONY: demo test test-slow test-pairs test-optimised lint docs figures notebooks bench studies forecasts direct package clean
@@ -21,7 +22,7 @@ test-pairs: $(VENV)/.test
 
 ## The tests of the recursions and of sizes, compiled as a user's program is.
 test-optimised: $(VENV)/.test
-	FULL_OPTIMISER=1 $(BIN)/pytest -q -n 2 --dist worksteal tests/chain tests/models/test_transformations.py tests/fitting/test_scaling.py
+	FULL_OPTIMISER=1 $(BIN)/pytest -q -n 2 --dist worksteal $(OPTIMISED)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

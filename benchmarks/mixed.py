@@ -23,10 +23,12 @@ IN_R = {
         qmatrix = rbind(c(0, 0.2), c(0.1, 0)), hmodel = list(hmmNorm(100, 16), hmmNorm(54, 18)),
         initprobs = c(0.9, 0.1), est.initprobs = TRUE, control = list(fnscale = 50000, maxit = 1000))""",
     "Four observed states": """d <- read.csv("cav.csv"); f <- msm(state ~ years, subject = PTNUM, data = d,
-        qmatrix = rbind(c(0, 1, 0, 1), c(1, 0, 1, 1), c(0, 1, 0, 1), 0), gen.inits = TRUE)""",
+        qmatrix = rbind(c(0, 1, 0, 1), c(1, 0, 1, 1), c(0, 1, 0, 1), 0), gen.inits = TRUE,
+        control = list(fnscale = 4000, maxit = 1000))""",
     "States with errors": """d <- read.csv("cav.csv"); f <- msm(state ~ years, subject = PTNUM, data = d,
         qmatrix = rbind(c(0, 0.15, 0, 0.02), c(0, 0, 0.2, 0.08), c(0, 0, 0, 0.13), 0),
-        ematrix = rbind(c(0, 0.1, 0, 0), c(0.1, 0, 0.1, 0), c(0, 0.1, 0, 0), 0))""",
+        ematrix = rbind(c(0, 0.1, 0, 0), c(0.1, 0, 0.1, 0), c(0, 0.1, 0, 0), 0),
+        control = list(fnscale = 4000, maxit = 1000))""",
 }
 
 
@@ -107,7 +109,7 @@ def msm(folder):
         ]
         answer, theirs = timed(lambda command=command: subprocess.check_output(command, cwd=folder))
         found, ours = in_process("mixed", "of_msm", name, folder)
-        assert found["answer"] > float(answer) - 0.01
+        assert abs(found["answer"] - float(answer)) < 0.01
         rows.append(
             [name, seconds(theirs), seconds(ours - found["again"]), seconds(found["again"])]
         )
