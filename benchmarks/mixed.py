@@ -21,7 +21,7 @@ MGCV = {10: 1.5, 20: -114.2, 30: 29.7, 40: 4.0}, 22.64, 11.99
 IN_R = {
     "Lung function": """d <- read.csv("fev.csv"); f <- msm(fev ~ years, subject = ptnum, data = d,
         qmatrix = rbind(c(0, 0.2), c(0.1, 0)), hmodel = list(hmmNorm(100, 16), hmmNorm(54, 18)),
-        initprobs = c(0.9, 0.1), est.initprobs = TRUE, control = list(fnscale = 50000, maxit = 1000))""",
+        initprobs = c(0.9, 0.1), est.initprobs = TRUE, control = list(maxit = 10000))""",
     "Four observed states": """d <- read.csv("cav.csv"); f <- msm(state ~ years, subject = PTNUM, data = d,
         qmatrix = rbind(c(0, 1, 0, 1), c(1, 0, 1, 1), c(0, 1, 0, 1), 0), gen.inits = TRUE,
         control = list(fnscale = 4000, maxit = 1000))""",
