@@ -51,12 +51,13 @@ class FreeParameters(Value):
         """Those of `model`, within their bounds. No spread goes below `exp(log_floor)`."""
         table = table_of(model, data)
         factor = table.spread_factor
+        # JAX remembers the precision in which it first traced an array, and the table is shared.
         return cls(
             with_source(model, None),
             flatten(model),
             table.source.copy(),
             namespace(log_floor).where(
-                factor > 0, log_floor * np.where(factor, factor, 1), table.lower
+                factor > 0, log_floor * np.where(factor, factor, 1), table.lower.copy()
             ),
             table.upper.copy(),
             table.is_weight.copy(),

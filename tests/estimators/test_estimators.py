@@ -299,6 +299,17 @@ def test_estimate_works_in_float32():
     assert -249 * found.loss == pytest.approx(switching_fit().log_likelihood, abs=0.01)
 
 
+@pytest.mark.parametrize(("lags", "precisions"), [(4, (True, False)), (5, (False, True))])
+def test_one_model_is_traced_in_each_precision_after_the_other(lags, precisions):
+    """No other test has these shapes, so the first trace here is the first of their table."""
+    data = jh.design(switching_series(40), lags=lags)
+    model = jh.build_model(data, regimes=2)
+    for is_x64 in precisions:
+        with jax.enable_x64(is_x64):
+            lowered = jax.jit(lambda model, data: jh.estimate(model, data).loss).lower(model, data)
+        assert lowered.out_info.dtype == (np.float64 if is_x64 else np.float32)
+
+
 @pytest.mark.slow
 def test_one_recursive_pass_over_a_long_series_nears_the_truth():
     """Rounding errors in the Riccati update take thousands of rows to blow up."""
