@@ -174,6 +174,11 @@ def design(
         >>> jh.design(table, target="fedfunds", lags=[1, 4], inputs="ogap").regressor_names
         ['fedfunds.L1', 'fedfunds.L4', 'ogap']
     """
+    if isinstance(table, Design):
+        raise TypeError(
+            "These data are a design already. For other lags or columns, give design() the table "
+            "from which they came."
+        )
     scale = Scale.parse(transform, difference)
     continuous_time = None if continuous_time is False else continuous_time
     if not isinstance(continuous_time, Hashable):

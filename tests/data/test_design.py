@@ -140,3 +140,8 @@ def test_bundled_series():
     assert (len(load("gnp")), str(load("gnp").index[0])) == (135, "1951Q2")
     assert (len(load("fedfunds")), str(load("fedfunds").index[0])) == (226, "1954Q3")
     assert list(load("fedfunds")) == ["fedfunds", "ogap", "inf"]
+
+
+def test_a_design_is_no_table():
+    with pytest.raises(TypeError, match="a design already"):
+        jh.design(jh.design([1.0, 2, 3, 5]), lags=1)
