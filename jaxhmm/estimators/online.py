@@ -42,6 +42,17 @@ class Online(Estimator):
     def observe(self, objective: Objective, state: Any, row: Rows, learn: Bool[Array, ""]) -> Any:
         """The state after `row`. Unless `learn`, it gathers information but keeps its parameters."""
 
+    def observe_block(
+        self, objective: Objective, state: Any, length: Int[Array, ""], learn: Bool[Array, ""]
+    ) -> tuple[Any, Float[Array, ""]]:
+        """The state after the objective's first `length` rows, and their log-density."""
+
+        def step(carry: Any, row: Rows) -> Any:
+            state = self.observe(objective, carry[0], row, learn)
+            return state, carry[1] + state.filtered.log_evidence
+
+        return fold_rows(step, (state, 0.0), objective.rows, length)
+
     def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
         return self.begin(objective, theta), jnp.array(jnp.inf, theta.dtype)
 
@@ -89,18 +100,22 @@ def first_filter_state(model: StackedModel, sample: Rows, dtype: Any) -> FilterS
 
 
 def filter_row(
-    model: StackedModel, before: FilterState, row: Rows
+    model: StackedModel, before: FilterState, row: Rows, logs: Float[Array, " state"] | None = None
 ) -> tuple[FilterState, Float[Array, "state exit"]]:
-    """The next state of the filter, and the log-probability of each move before the row is seen."""
+    """The next state of the filter, and the log-probability of each move before the row is seen.
+
+    `logs` is the row's log-density in each state, if the caller has it already.
+    """
     transition, initial = model.dynamics(row.transition_inputs, row.even_share)
     exits, wiring = unwired(transition)
     log_moves = before.log_filtered[:, None] + safe_log(exits.reshape(model.n_states, -1))
     predicted = jnp.where(row.first[0], LOG.one, wiring.arriving(LOG, log_moves))
     first = evolve(model, presample=before.presample).first_memory().astype(before.memory.dtype)
     memory = jnp.where(row.first[0], first, before.memory)
-    logs = model.log_evidence(row, model.outputs(row.regressors, memory))[0]
+    if logs is None:
+        logs = model.log_evidence(row, model.outputs(row.regressors, memory))[0]
     # As in the batch filter, a state that is ruled out keeps a finite weight, from which no NaN follows.
-    logs += jnp.where(row.first[0], safe_log(initial.ravel()), 0)
+    logs = jnp.add(logs, jnp.where(row.first[0], safe_log(initial.ravel()), 0))
     logs = jnp.where(logs < IMPOSSIBLE, IMPOSSIBLE, logs)
     joint = predicted + (logs - (largest := peak(logs)))
     total = LOG.total(joint)

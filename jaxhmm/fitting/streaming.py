@@ -32,7 +32,7 @@ from jaxhmm.data.times.placing import ordered_times, placed
 from jaxhmm.estimation.objective import Objective
 from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators.methods import as_estimator
-from jaxhmm.estimators.online import FilterState, Online, filter_row, first_filter_state, fold_rows
+from jaxhmm.estimators.online import FilterState, Online, filter_row, first_filter_state
 from jaxhmm.forecasting.openings import begins_as_in
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.stacked import StackedModel
@@ -263,6 +263,22 @@ class _Filter(Online):
         model = objective.parameters.stacked(state.estimate)
         return state._replace(filtered=filter_row(model, state.filtered, row)[0])
 
+    def observe_block(
+        self, objective: Objective, state: _Filtering, length: Array, learn: Array
+    ) -> tuple[_Filtering, Array]:
+        """The model does not change, so densities that need no recursion are taken before the loop."""
+        model, rows = objective.parameters.stacked(state.estimate), objective.rows
+        if model.has_recursion:
+            return super().observe_block(objective, state, length, learn)
+        logs = model.log_evidence(rows)
+
+        def step(t: Array, carry: tuple[FilterState, Array]) -> tuple[FilterState, Array]:
+            filtered, _ = filter_row(model, carry[0], rows.window(t, 1), logs[t])
+            return filtered, carry[1] + filtered.log_evidence
+
+        filtered, total = jax.lax.fori_loop(0, length, step, (state.filtered, 0.0))
+        return state._replace(filtered=filtered), total
+
 
 @Compiled
 def _begin(method: Online, objective: Objective) -> Any:
@@ -271,11 +287,7 @@ def _begin(method: Online, objective: Objective) -> Any:
 
 @partial(Compiled, brief=lambda *_: False)
 def _advance(method: Online, objective: Objective, state: Any, length: Array, learn: Array) -> Any:
-    def step(carry: Any, row: Rows) -> Any:
-        state = method.observe(objective, carry[0], row, learn)
-        return state, carry[1] + state.filtered.log_evidence
-
-    return fold_rows(step, (state, 0.0), objective.rows, length)
+    return method.observe_block(objective, state, length, learn)
 
 
 def _with_covariates(data: Design, earlier: np.ndarray | None) -> tuple[Design, np.ndarray | None]:
