@@ -100,11 +100,14 @@ def first_filter_state(model: StackedModel, sample: Rows, dtype: Any) -> FilterS
 
 
 def filter_row(
-    model: StackedModel, before: FilterState, row: Rows, logs: Float[Array, " state"] | None = None
+    model: StackedModel,
+    before: FilterState,
+    row: Rows,
+    log_densities: Float[Array, " state"] | None = None,
 ) -> tuple[FilterState, Float[Array, "state exit"]]:
     """The next state of the filter, and the log-probability of each move before the row is seen.
 
-    `logs` is the row's log-density in each state, if the caller has it already.
+    `log_densities` are the row's in each state, if the caller has them already.
     """
     transition, initial = model.dynamics(row.transition_inputs, row.even_share)
     exits, wiring = unwired(transition)
@@ -112,10 +115,13 @@ def filter_row(
     predicted = jnp.where(row.first[0], LOG.one, wiring.arriving(LOG, log_moves))
     first = evolve(model, presample=before.presample).first_memory().astype(before.memory.dtype)
     memory = jnp.where(row.first[0], first, before.memory)
-    if logs is None:
-        logs = model.log_evidence(row, model.outputs(row.regressors, memory))[0]
+    logs = (
+        model.log_evidence(row, model.outputs(row.regressors, memory))[0]
+        if log_densities is None
+        else log_densities
+    )
     # As in the batch filter, a state that is ruled out keeps a finite weight, from which no NaN follows.
-    logs = jnp.add(logs, jnp.where(row.first[0], safe_log(initial.ravel()), 0))
+    logs += jnp.where(row.first[0], safe_log(initial.ravel()), 0)
     logs = jnp.where(logs < IMPOSSIBLE, IMPOSSIBLE, logs)
     joint = predicted + (logs - (largest := peak(logs)))
     total = LOG.total(joint)
