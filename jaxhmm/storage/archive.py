@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT, VERSION = "jaxhmm fit", 3
+FORMAT, VERSION = "jaxhmm fit", 4
 MANIFEST = "manifest.json"
 MAX_BYTES = 8 << 30
 

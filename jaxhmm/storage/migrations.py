@@ -4,6 +4,15 @@ from typing import Any
 
 Document = dict[str, Any]
 
+# The fields that each version gave to a class, with the values under which an earlier model is unchanged.
+NEW_FIELDS: dict[int, dict[str, Document]] = {
+    2: {
+        "MLP": {"skip": None},
+        "Switching": {"links": [], "feedback": [], "partial_rows": False, "dwell": None},
+    },
+    4: {},
+}
+
 
 def migrated(document: Document) -> Document:
     for step in STEPS[document["version"] - 1 :]:
@@ -27,21 +36,8 @@ def _from_version_1(document: Document) -> Document:
         "steps": None,
         "known_regimes": None,
     }
-    changed = {"data": data | added, "model": _with_new_fields(document["model"])}
+    changed = {"data": data | added, "model": _with_new_fields(document["model"], NEW_FIELDS[2])}
     return document | changed | {"prior": None, "log_prior": 0.0, "posterior": None}
-
-
-def _with_new_fields(node: Any) -> Any:
-    if isinstance(node, list):
-        return [_with_new_fields(each) for each in node]
-    if not isinstance(node, dict):
-        return node
-    added = {
-        "MLP": {"skip": None},
-        "Switching": {"links": [], "feedback": [], "partial_rows": False, "dwell": None},
-    }
-    parts = {name: _with_new_fields(value) for name, value in node.items()}
-    return parts | added.get(node.get("class", ""), {})
 
 
 def _from_version_2(document: Document) -> Document:
@@ -53,4 +49,17 @@ def _from_version_2(document: Document) -> Document:
     return document | {"appended": None, "posterior": posterior}
 
 
-STEPS = [_from_version_1, _from_version_2]
+def _from_version_3(document: Document) -> Document:
+    return _with_new_fields(document, NEW_FIELDS[4])
+
+
+def _with_new_fields(node: Any, fields: dict[str, Document]) -> Any:
+    if isinstance(node, list | tuple):
+        return [_with_new_fields(each, fields) for each in node]
+    if not isinstance(node, dict):
+        return node
+    parts = {name: _with_new_fields(value, fields) for name, value in node.items()}
+    return fields.get(node.get("class", ""), {}) | parts
+
+
+STEPS = [_from_version_1, _from_version_2, _from_version_3]
