@@ -220,6 +220,42 @@ def assert_later_rows_move_nothing(case, result, table):
         assert_same(after, before)
 
 
+def assert_a_missing_cell_costs_only_what_needs_it(case, result, table):
+    """Each kind of column loses its cell in the last row, whose regime is not known."""
+    table = table[: ROWS + 3]
+    last, targets = table.index[-1], pairs.targets_of(case)
+    estimate = jh.apply(result.model, result.data)
+
+    def blanked(*names):
+        return table.assign(**{name: table[name].drop(last) for name in names})
+
+    def gain(rows):
+        """What the last row adds to the likelihood, and to `n_obs`."""
+        counts = [estimate.residuals(each).notna().any(axis=1).sum() for each in (rows, rows[:-1])]
+        options = pairs.design_options(case) | {"target": targets}
+        assert jh.apply(result.model, jh.design(rows, **options)).n_obs == counts[0]
+        return estimate.score(rows) - estimate.score(rows[:-1]), counts[0] - counts[1]
+
+    def density(rows, name):
+        """That of one cell of the last row, from the slope of its predicted cdf."""
+        value, step = table[name].iloc[-1], 0.5 if case["family"] == "poisson" else 1e-4
+        beyond = estimate.predict(rows, exceed=(value - step, value + step)).iloc[-1]
+        above, below = (beyond[name] if len(targets) > 1 else beyond).iloc[1:]
+        return pytest.approx((np.log((above - below) / (2 * step)), 1), abs=1e-4)
+
+    assert gain(blanked("x")) == pytest.approx((0, 0), abs=1e-6)
+    assert gain(blanked(*targets)) == pytest.approx((0, 0), abs=1e-6)
+    if case.get("effect") == "random":  # Its predictions average over draws, and so are not exact.
+        return
+    others = targets[:-1]
+    assert gain(blanked(*others)) == density(table, targets[-1])
+    assert gain(blanked(*others, "z")) == density(blanked("z"), targets[-1])
+    if pairs.design_options(case)["transition_inputs"]:
+        assert_same(estimate.regimes(blanked("z"), kind="predicted").iloc[-1], [0.5, 0.5])
+    else:
+        assert gain(blanked("z")) == gain(table)
+
+
 @pytest.mark.parametrize(
     "case",
     [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW)],
@@ -235,6 +271,7 @@ def test_a_case_keeps_the_invariants(case, tmp_path, capsys, monkeypatch):
     again = jh.load(tmp_path / "again", template=built(case, table)[0])
     assert_same(forecast(again, table, samples=2), forecast(result, table, samples=2))
     assert_later_rows_move_nothing(case, result, table)
+    assert_a_missing_cell_costs_only_what_needs_it(case, result, table)
     if case["container"] not in ("panel", "fits"):  # Theirs would be one more program to compile.
         assert_units_change_nothing(case, table)
 

@@ -25,7 +25,7 @@ from jaxhmm.models.experts.mlp import ACTIVATIONS, MLP
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.categorical import first_share_name
 from jaxhmm.models.families.hooks import hook
-from jaxhmm.models.families.traits import family_of_each, takes_partial_rows, trials_places
+from jaxhmm.models.families.traits import family_of_each, trials_places
 from jaxhmm.models.switching import Switching, as_used, essential
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.rates import Rates
@@ -106,7 +106,7 @@ def build_model(
             `log1p` of a count, the logit of a proportion, the sine and cosine of an angle, and
             indicators of a code. By default they do, except for a plain `"poisson"` and `"categorical"`.
         partial_rows: whether a row with some targets missing counts its others. By default it does,
-            except for one `"gaussian"`, `"student_t"`, `"heteroscedastic"` or `"poisson"` family.
+            wherever the family gives their marginal distribution, as every built-in one does.
         components: in each regime of a `"gaussian_mixture"`; by default 2.
         trials: of a `"binomial"` or `"multinomial"`: a number, or the name of the input that holds them.
         garch: `True` gives a `"gaussian"` or `"student_t"` regime a GARCH(1,1) variance, as in `Garch`.
@@ -184,8 +184,6 @@ def build_model(
         raise ValueError("Give either transition= or transition_hidden=, not both.")
     transition = _transition(data, transition, regimes, transition_hidden, periods)
     families = [regime(w) if k or links else example for k, w in enumerate(widths)]
-    if partial_rows is None and isinstance(family, Mapping):
-        partial_rows = takes_partial_rows(example)
     model = Switching(
         families,
         transition,

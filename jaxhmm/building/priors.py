@@ -22,7 +22,7 @@ from jaxhmm.parameters.penalty import Penalty
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.parameters.table import table_of
 from jaxhmm.support.arrays import Array, is_traced, namespace, with_values
-from jaxhmm.support.spreads import root
+from jaxhmm.support.spreads import mean_of, root
 
 # An intercept's standard deviation, as a multiple of the size of the outputs.
 LEVEL_SCALE = 5.0
@@ -90,7 +90,7 @@ class Reference(NamedTuple):
             Regression.of(x, y),
             [_for_outputs(regime, x, y) for regime in _by_kind(model).values()],
             *np.linalg.eigh(centred @ centred.T / x.shape[1]),
-            np.asarray(rows.transition_inputs)[:, np.asarray(rows.observed)].mean(1),
+            mean_of(np.asarray(rows.transition_inputs)[:, np.asarray(rows.observed)], 1),
             np.asarray(float(rows.n_obs)),
         )
 

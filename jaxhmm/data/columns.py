@@ -72,6 +72,7 @@ class Columns:
     `by` names the columns that split a table into sequences, and `levels` has the texts of each
     column of text, in the order of their codes. The targets and their lags are on the `scale`,
     and harmonics turn with the `clock`. The targets' own lags come first among the transition inputs.
+    Only a fit from a file of format 3 or earlier `fills_transition_inputs`, as it did when it was made.
     """
 
     targets: tuple[Hashable, ...]
@@ -86,6 +87,7 @@ class Columns:
     known_regimes: Hashable | None = None
     usage: Usage = field(default_factory=Usage)
     continuous_time: Hashable | None = None
+    fills_transition_inputs: bool = False
 
     @classmethod
     def parse(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxhmm.data.columns import GAP, Columns, Term, Usage, as_list
 from jaxhmm.data.links import through_links
@@ -61,7 +61,7 @@ class Labels(NamedTuple):
 class Design:
     """What `design` returns. It has a `len`, and slices by row, each row keeping its lags.
 
-    It is a pytree of five arrays, and of one more for a transform's Jacobian or for known regimes.
+    It is a pytree of five arrays, and of one more for a transform, known regimes or several targets.
     They hold what is modelled: the targets and their lags after any transform and differences. Names
     and dates are left behind when JAX flattens it, so they never cause a compilation, and designs of
     equal length can be stacked for `vmap`.
@@ -75,12 +75,16 @@ class Design:
     _log_slopes: Float[np.ndarray, " time"] | None = None
     _known_regimes: Float[np.ndarray, " time"] | None = None
     _seen: Bool[np.ndarray, " time"] | None = None  # `observed`, before first rows were left out.
+    # With several targets, it is one on a partial row. Its type is bool only if no row can be partial,
+    # which compiled code can thus tell, and which stays true of designs that are stacked.
+    _partial: Shaped[np.ndarray, " time"] | None = None
     _usage: Usage = field(default_factory=Usage)
     _labels: Labels | None = None
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Usage]:
         arrays = *value_arrays(self), self.observed, self.first
-        return (*arrays, self._log_slopes, self._known_regimes, self._seen), self._usage
+        optional = self._log_slopes, self._known_regimes, self._seen, self._partial
+        return (*arrays, *optional), self._usage
 
     @classmethod
     def tree_unflatten(cls, _usage: Usage, arrays: Sequence[Any]) -> "Design":
@@ -101,7 +105,7 @@ class Design:
 
     @property
     def n_obs(self) -> int:
-        """The number of rows that count: those with nothing missing, and a fit's partial rows."""
+        """The number of rows that count: those with their targets and regressors, and any partial rows."""
         return int(self.observed.sum())
 
     def __len__(self) -> int:
@@ -334,6 +338,21 @@ def are_partial(data: Design) -> Bool[np.ndarray, " time"]:
     return missing.any(1) & ~missing.all(1) & ~xp.isnan(data.regressors).any(1)
 
 
+def may_have_partial_rows(data: Design) -> bool:
+    """False if that is certain without looking at any value, as it must be under `jit`."""
+    return data._partial is not None and data._partial.dtype != bool
+
+
+def lacks_move(data: Design) -> Bool[np.ndarray, " time"]:
+    """Which rows have a transition input missing, so that the move into them is unknown."""
+    return np.isnan(data.transition_inputs).any(1)
+
+
+def complete_transition_inputs(data: Design) -> Float[np.ndarray, "covariate time"]:
+    """Those of the rows that have them all."""
+    return data.transition_inputs[~lacks_move(data)].T
+
+
 def seen_rows(data: Design) -> Bool[np.ndarray, " time"]:
     """Those that are `observed`, and those that only feed a recursion."""
     return data.observed if data._seen is None else data._seen
@@ -445,25 +464,28 @@ def encoded_columns(table: pd.DataFrame, columns: Columns, where: str = "") -> n
     return encoded(table, columns.used, columns.levels, where)
 
 
-def from_labels(
-    source: Labels, first: Bool[np.ndarray, " time"], earlier: np.ndarray | None = None
-) -> Design:
-    """Lay out the rows that `source` points to. `earlier` has the transition inputs of the row before."""
+def from_labels(source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
+    """Lay out the rows that `source` points to."""
     columns, plain = source.columns, replace(source.columns, usage=Usage())
     data = _lay_out(source.table.to_numpy(), plain, source.positions, source.steps)
     covariates = data.transition_inputs
     if GAP in columns.transition_inputs:  # No move leads into a first row, so any gap serves there.
         covariates[first, -1] = np.median(covariates[~first, -1]) if not first.all() else 1
-    if np.isnan(covariates).any():
-        # The chain must move even through a missing row, so it does on the last known values.
-        sequence = np.cumsum(first)
-        if earlier is not None:
-            covariates[0] = np.where(np.isnan(covariates[0]), earlier, covariates[0])
-        known = pd.DataFrame(covariates).groupby(sequence).ffill().groupby(sequence).bfill()
-        covariates = known.fillna(0).to_numpy()
-    data = replace(data, transition_inputs=covariates)
+    if columns.fills_transition_inputs:
+        data = _with_inputs_filled(data, first)
+    elif columns.targets == (columns.known_regimes,):
+        # The target is the regime itself, so without its move a row has nothing to add.
+        data = replace(data, observed=data.observed & (first | ~lacks_move(data)))
     data = with_usage(data, columns.usage, len(columns.lags), columns.feedback)
     return with_labels(data, source, first)
+
+
+def _with_inputs_filled(data: Design, first: Bool[np.ndarray, " time"]) -> Design:
+    """A row that lacks a transition input does not count, and its move takes the last known value."""
+    sequence = np.cumsum(first)
+    known = pd.DataFrame(data.transition_inputs).groupby(sequence).ffill().groupby(sequence).bfill()
+    observed = data.observed & ~lacks_move(data)
+    return replace(data, transition_inputs=known.fillna(0).to_numpy(), observed=observed)
 
 
 def _require_length(length: int, columns: Columns, what: str) -> None:
@@ -500,10 +522,7 @@ def _lay_out(
     values: Any, columns: Columns, positions: Int[np.ndarray, " time"], steps: Any
 ) -> Design:
     used, scale, count = columns.used, columns.scale, len(columns.targets)
-    xp, log_slopes = namespace(values), None
-    if scale.transform is not None:
-        given = values[positions, :count]
-        log_slopes = (scale.log_slope(xp.nan_to_num(given, nan=1)) * ~xp.isnan(given)).sum(1)
+    xp, given = namespace(values), values[positions, :count]
     if scale != Scale():
         # No row of the design reaches the first few values of a sequence, which are spoilt here.
         transformed = scale.forward(values[:, :count])
@@ -533,9 +552,17 @@ def _lay_out(
     )
     targets, regressors = gather(columns.outputs), gather(columns.regressors)
     covariates = gather(columns.transition_inputs)
-    observed = ~xp.isnan(xp.hstack([targets, regressors, covariates])).any(1)
-    known = None
+    observed = ~xp.isnan(xp.hstack([targets, regressors])).any(1)
+    known = log_slopes = None
+    if scale.transform is not None:
+        each = scale.log_slope(xp.nan_to_num(given, nan=1))
+        log_slopes = xp.where(xp.isnan(targets), 0, each).sum(1)
     if columns.known_regimes is not None:
         known = values[positions, used.index(columns.known_regimes)]
     first = np.arange(len(positions)) == 0
-    return Design(targets, regressors, covariates, observed, first, log_slopes, known)
+    data = Design(targets, regressors, covariates, observed, first, log_slopes, known)
+    if count == 1:
+        return data
+    partial = are_partial(data)
+    is_whole = xp is np and not partial.any()
+    return replace(data, _partial=partial if is_whole else partial.astype(np.int8))

@@ -1,4 +1,4 @@
-"""A design as compiled code takes it: no NaN, and time on the last axis."""
+"""A design as compiled code takes it: time on the last axis, and stand-ins for missing values."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.data.design import Design, known_regimes, seen_rows, usage_of, value_arrays
+from jaxhmm.data.design import Design, known_regimes, may_have_partial_rows, seen_rows, usage_of
 from jaxhmm.support.arrays import Array, namespace
 
 
 class Rows(NamedTuple):
-    """A row that is not `observed` holds harmless stand-ins.
+    """A row that is not `observed` holds harmless stand-ins. Only a transition input can be NaN.
 
     Its targets are those of some observed row, since a family may have no derivative at zero. So
     are the cells of a partial row that are not `present`. `known` has one more than each row's regime,
@@ -93,11 +93,12 @@ def as_rows(data: Design | Rows) -> Rows:
     targets = xp.where(
         xp.isnan(data.targets), xp.where(xp.isnan(typical), 1, typical), data.targets
     ).T
-    regressors, covariates = (
-        xp.where(xp.isnan(part), 0, part).T for part in value_arrays(data)[1:]
-    )
+    regressors = xp.where(xp.isnan(data.regressors), 0, data.regressors).T
+    covariates = data.transition_inputs.copy().T
     present, known = None, known_regimes(data)
-    if usage_of(data).partial_rows and (xp is not np or not has_value[seen].all()):
+    if usage_of(data).partial_rows and (
+        not has_value[seen].all() if xp is np else may_have_partial_rows(data)
+    ):
         present = has_value.T
     if known is not None:
         known = xp.nan_to_num(known + 1).astype(np.int32)

@@ -16,8 +16,9 @@ from jaxhmm.models.families.base import violation_of
 from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.traits import is_normal
 from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.table import known_moves
-from jaxhmm.models.values import Value
+from jaxhmm.models.values import Value, evolve
 from jaxhmm.parameters.free import FreeParameters, Theta
 from jaxhmm.parameters.penalty import Penalty
 from jaxhmm.support.arrays import Array, is_traced
@@ -55,7 +56,7 @@ class Objective(Value):
     def is_regression(self) -> bool:
         """One Gaussian regime, on whole rows, whose noise has a closed form given the expert."""
         model = self.parameters.template
-        return model.n_regimes == 1 and is_normal(model.regimes[0]) and not model.partial_rows
+        return model.n_regimes == 1 and is_normal(model.regimes[0]) and self.rows.present is None
 
     @property
     def chain_options(self) -> dict[str, Any]:
@@ -118,6 +119,12 @@ class Objective(Value):
         return jnp.any(self.rows.observed[None] & (spreads < self.log_floor + 0.1))
 
 
+def for_criterion(model: Switching, criterion: Criterion) -> Switching:
+    """A criterion of squared errors is that of whole rows."""
+    is_squared = criterion != "likelihood" and isinstance(model, Switching)
+    return evolve(model, partial_rows=False) if is_squared else model
+
+
 def require_applicable(objective: Objective) -> None:
     require_known("criterion", objective.criterion, CRITERIA)
     if objective.parameters.template.effects is not None:
@@ -134,6 +141,6 @@ def require_applicable(objective: Objective) -> None:
         )
     if objective.criterion != "likelihood" and not objective.is_regression:
         raise ValueError(
-            f"criterion={objective.criterion!r} fits one Gaussian regime, on whole rows. "
-            "Fit this model by its likelihood."
+            f"criterion={objective.criterion!r} fits one Gaussian regime. Fit this model by its "
+            "likelihood."
         )

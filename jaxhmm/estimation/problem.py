@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxhmm.building.priors import Reference, penalty_for
 from jaxhmm.building.starts import log_noise_scale
 from jaxhmm.data.design import Design, log_jacobian
-from jaxhmm.estimation.objective import Criterion, Objective, require_applicable
+from jaxhmm.estimation.objective import Criterion, Objective, for_criterion, require_applicable
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.families.hooks import hook
@@ -65,7 +65,7 @@ class Problem:
         is_sound: bool = False,
     ) -> "Problem":
         """If the model `is_sound`, the floor under its noise makes way for its quietest regime."""
-        model, data = on_data(model, data)
+        model, data = on_data(for_criterion(model, criterion), data)
         if data.n_obs == 0:
             raise ValueError(f"The data have {len(data)} rows, and 0 of them are complete.")
         units = standard_units(model, data, centre)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxhmm.estimation.objective import Objective
-from jaxhmm.estimators.base import Estimator, Iterate, refuse_weight_decay
+from jaxhmm.estimators.base import Estimator, Iterate, refuse_partial_rows, refuse_weight_decay
 from jaxhmm.estimators.m_step import with_fitted_noise
 from jaxhmm.models.experts.mlp import ACTIVATIONS
 from jaxhmm.models.vectors import positions
@@ -78,6 +78,7 @@ class Anneal(Estimator):
             raise ValueError(
                 "temperature, step_size and bound must be positive, and cooling in (0, 1]."
             )
+        refuse_partial_rows(self, objective)
         if (
             not objective.is_regression
             or len(getattr(objective.parameters.template.regimes[0].expert, "layers", ())) != 2

@@ -137,6 +137,14 @@ def require_likelihood(estimator: Estimator, objective: Objective, decay: bool =
         refuse_weight_decay(estimator, objective)
 
 
+def refuse_partial_rows(estimator: Estimator, objective: Objective) -> None:
+    if objective.rows.present is not None:
+        raise ValueError(
+            f"Method {estimator.name!r} takes only whole rows, and some may lack a target. Use 'bfgs', "
+            "or leave those rows out with partial_rows=False."
+        )
+
+
 def refuse_weight_decay(estimator: Estimator, objective: Objective) -> None:
     if objective.has_known_decay:
         raise ValueError(f"Method {estimator.name!r} has no weight decay; use 'bfgs' or 'em'.")

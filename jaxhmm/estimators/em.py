@@ -6,7 +6,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optimistix as optx
 from jaxtyping import Float, Int, PRNGKeyArray
 
@@ -75,7 +74,7 @@ class EM(_Alternating):
             if not exact_regimes:
                 total += (weights * model.log_densities(rows)).sum()
             if not exact_chain:
-                transition, initial = model.dynamics(rows.transition_inputs)
+                transition, initial = model.dynamics_along(rows)
                 total += (moves * safe_log(unwired(transition).exits)).sum()
                 total += (states * opens * safe_log(jnp.atleast_2d(initial))).sum()
             return objective.penalty(theta) - total / objective.n_obs
@@ -83,8 +82,8 @@ class EM(_Alternating):
         if not (exact_regimes and exact_chain):
             theta = _descend(expected_loss, theta, self.inner_steps)
         if exact_regimes:
-            z = m_step.features(parameters.template.regimes[0], rows)
-            theta = m_step.maximise_regimes(objective, theta, _moments(z, weights))
+            moments = m_step.moments_of(parameters.stacked(theta), rows, weights)
+            theta = m_step.maximise_regimes(objective, theta, moments)
         elif m_step.has_exact_noise(parameters) and exact_chain:
             theta = m_step.refit_noise(objective, theta, weights)
         if exact_chain:
@@ -159,16 +158,6 @@ class ForwardEM(_Alternating):
         moments, moves, first = online.expectation(filtered, given)
         theta = m_step.maximise_regimes(objective, theta, moments)
         return log_likelihood, m_step.maximise_chain(objective, theta, moves, first)
-
-
-def _moments(z: Float[Array, "feature time"], weights: Float[Array, "time regime"]) -> Array:
-    if len(z) <= 5:  # Then one product serves all regimes; with more it would take too much memory.
-        left, right = np.triu_indices(len(z))
-        products = jnp.stack([z[i] * z[j] for i, j in zip(left, right, strict=True)])
-        place = np.zeros((len(z), len(z)), int)
-        place[left, right] = place[right, left] = np.arange(len(left))
-        return jnp.moveaxis(jnp.matmul(products, weights, precision="highest")[place], 2, 0)
-    return jax.lax.map(lambda each: jnp.matmul(z * each[None], z.T, precision="highest"), weights.T)
 
 
 def _descend(loss: Callable[[Theta], Array], theta: Theta, steps: int) -> Theta:

@@ -11,8 +11,9 @@ from jaxtyping import Float, Int
 from jaxhmm.chain.semirings import safe_log
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimation.objective import Objective
+from jaxhmm.estimators.missing_cells import filled_in
 from jaxhmm.models import criteria
-from jaxhmm.models.batching import over
+from jaxhmm.models.batching import member, over
 from jaxhmm.models.experts.linear import is_constant, is_linear
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.hooks import offers
@@ -52,6 +53,30 @@ def features(regime: Family, rows: Rows) -> Float[Array, "feature time"]:
     return jnp.where(rows.observed[None], jnp.concatenate(parts), 0)
 
 
+def moments_of(model: StackedModel, rows: Rows, weights: Float[Array, "time regime"]) -> Moments:
+    """Each regime's expected sum of `features · featuresᵀ`, over rows with these `weights`."""
+    if rows.present is None:
+        return _of_whole_rows(features(member(model.stacks[0], 0), rows), weights)
+
+    def of_regime(regime: Family, weights: Float[Array, " time"]) -> Array:
+        targets, scatter = filled_in(regime, rows, weights)
+        z = features(regime, rows._replace(targets=targets))
+        products = jnp.matmul(z * weights[None], z.T, precision="highest")
+        return products + jnp.pad(scatter, (len(z) - len(scatter), 0))
+
+    return model.each_regime(of_regime, weights.T)
+
+
+def _of_whole_rows(z: Float[Array, "feature time"], weights: Float[Array, "time regime"]) -> Array:
+    if len(z) <= 5:  # Then one product serves all regimes; with more it would take too much memory.
+        left, right = np.triu_indices(len(z))
+        products = jnp.stack([z[i] * z[j] for i, j in zip(left, right, strict=True)])
+        place = np.zeros((len(z), len(z)), int)
+        place[left, right] = place[right, left] = np.arange(len(left))
+        return jnp.moveaxis(jnp.matmul(products, weights, precision="highest")[place], 2, 0)
+    return jax.lax.map(lambda each: jnp.matmul(z * each[None], z.T, precision="highest"), weights.T)
+
+
 def has_exact_noise(parameters: FreeParameters) -> bool:
     """Whether each regime's own parameters have an exact update, given its expert."""
     return _has_m_step(parameters) and offers(parameters.template.regimes[0], "precision")
@@ -81,7 +106,7 @@ def require_statistics(name: str, parameters: FreeParameters) -> None:
         raise ValueError(
             f"Method {name!r} keeps only sufficient statistics, so it needs constant transitions and "
             "regimes with an exact M-step, under the prior if there is one, such as linear Gaussian "
-            "or plain Poisson ones on whole rows, with no garch, moving_average or dwell. For this "
+            "or plain Poisson ones, with no garch, moving_average or dwell. For this "
             "model use 'em' or 'recursive'."
         )
 
@@ -141,9 +166,11 @@ def refit_noise(objective: Objective, theta: Theta, weights: Float[Array, "time 
     rows = objective.rows
 
     def sums(regime: Family, weights: Array) -> Sums:
-        statistics = regime.sufficient_statistics(rows.targets)
+        targets, scatter = filled_in(regime, rows, weights)
+        statistics = regime.sufficient_statistics(targets)
         errors = jnp.where(rows.observed[None], statistics - regime.output_at(rows.regressors), 0)
-        return Sums(weights.sum(), statistics @ weights, (errors * weights[None]) @ errors.T)
+        scatter += (errors * weights[None]) @ errors.T
+        return Sums(weights.sum(), statistics @ weights, scatter)
 
     totals = objective.parameters.stacked(theta).each_regime(sums, weights.T * rows.observed[None])
     return maximise_families(objective, theta, totals)

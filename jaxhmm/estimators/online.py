@@ -13,7 +13,7 @@ from jaxhmm.chain.wiring import unwired
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimation.objective import Objective
 from jaxhmm.estimators.base import Estimator, Iterate
-from jaxhmm.estimators.m_step import Statistics, features
+from jaxhmm.estimators.m_step import Statistics, features, moments_of
 from jaxhmm.models.batching import member
 from jaxhmm.models.stacked import Presample, StackedModel
 from jaxhmm.models.values import evolve
@@ -109,7 +109,7 @@ def filter_row(
 
     `log_densities` are the row's in each state, if the caller has them already.
     """
-    transition, initial = model.dynamics(row.transition_inputs, row.even_share)
+    transition, initial = model.dynamics_along(row)
     exits, wiring = unwired(transition)
     log_moves = before.log_filtered[:, None] + safe_log(exits.reshape(model.n_states, -1))
     predicted = jnp.where(row.first[0], LOG.one, wiring.arriving(LOG, log_moves))
@@ -141,9 +141,14 @@ def accumulate(
     filtered, log_pairs = filter_row(model, filtered, row)
     back = jax.nn.softmax(log_pairs, axis=0).T  # P(regime before | regime now, rows before)
     carried = jax.tree.map(lambda old: forgetting * jnp.tensordot(back, old, 1), given)
-    now, z, begins = jnp.eye(len(back), dtype=back.dtype), _features(model, row), row.first[0]
+    now, begins = jnp.eye(len(back), dtype=back.dtype), row.first[0]
+    if row.present is None:
+        z = _features(model, row)
+        moments = (z * z.T)[None]
+    else:
+        moments = moments_of(model, row, jnp.ones_like(now[:1]))
     return filtered, Statistics(
-        carried.moments + now[:, :, None, None] * (z * z.T)[None, None],
+        carried.moments + now[:, :, None, None] * moments[None],
         carried.moves + jnp.where(begins, 0, back[:, :, None] * now[:, None, :]),
         carried.first + jnp.where(begins, now, 0),
     )

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from jaxhmm.building.priors import Reference, penalty_for
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
-from jaxhmm.estimation.objective import Criterion, Objective, require_applicable
+from jaxhmm.estimation.objective import Criterion, Objective, for_criterion, require_applicable
 from jaxhmm.estimation.problem import SCALE_FLOOR
 from jaxhmm.estimators.base import Estimator, solve
 from jaxhmm.estimators.m_step import with_fitted_noise
@@ -91,7 +91,7 @@ def estimate(
         True
     """
     estimator, prior = as_estimator(method), as_prior(prior)
-    data = as_used(model, data) if isinstance(data, Design) else data
+    data = as_used(for_criterion(model, criterion), data) if isinstance(data, Design) else data
     standard, rows, penalty, standardising = model, as_rows(data), None, None
     if prior is not None:
         standardising = in_numpy(_standardising, _outline(model, rows), model, data)

@@ -11,7 +11,13 @@ import optimistix as optx
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxhmm.estimation.objective import Objective
-from jaxhmm.estimators.base import Estimator, Iterate, attainable, refuse_weight_decay
+from jaxhmm.estimators.base import (
+    Estimator,
+    Iterate,
+    attainable,
+    refuse_partial_rows,
+    refuse_weight_decay,
+)
 from jaxhmm.estimators.m_step import with_fitted_noise
 from jaxhmm.models import criteria
 from jaxhmm.models.families.elliptical import whiten
@@ -96,6 +102,8 @@ class _Solver(Estimator):
         return Descent(self._solver(), objective.loss)
 
     def check(self, objective: Objective) -> None:
+        if self._takes_residuals:
+            refuse_partial_rows(self, objective)
         if self._takes_residuals and not objective.is_regression:
             raise ValueError(
                 f"Method {self.name!r} minimises a sum of squares, so it needs one Gaussian "

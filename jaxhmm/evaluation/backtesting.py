@@ -39,7 +39,7 @@ from jaxhmm.support.progress import progress_bar
 from jaxhmm.uncertainty.errors import estimates_of
 
 # A fit, its row in the table of fits, and its warnings.
-Estimated = tuple[Any, dict[str, Any], tuple[str, ...]]
+Refit = tuple[Any, dict[str, Any], tuple[str, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,12 +207,12 @@ def backtest(
 
 def _refitting(
     model: Switching, data: Design, seed: int, length: int, options: dict[str, Any]
-) -> Callable[[Design, Any], Estimated]:
+) -> Callable[[Design, Any], Refit]:
     """A function from some rows, and the fit before if there was one, to their fit."""
     runner = Runner(*(options.pop(name, None) for name in ("precision", "batch", "parallel")))
     settings = Settings.of(seed=seed, **options)
 
-    def estimate(past: Design, last: Any) -> Estimated:
+    def estimate(past: Design, last: Any) -> Refit:
         if last is not None:
             result = refit(last, past, seed, restarts_from_estimate=0, runner=runner, length=length)
         else:
@@ -226,7 +226,7 @@ def _refitting(
     return estimate
 
 
-def _trained(model: DirectFit, past: Design, _: Any) -> Estimated:
+def _trained(model: DirectFit, past: Design, _: Any) -> Refit:
     result = trained_again(model, past)
     loss = result.history["validation_loss"].min()
     return result, {"n_obs": np.count_nonzero(~np.isnan(past.targets)), "validation_loss": loss}, ()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxhmm.data.columns import GAP, Term
-from jaxhmm.data.design import labels, value_arrays
+from jaxhmm.data.design import Design, labels, value_arrays
 from jaxhmm.estimation.problem import Problem
 from jaxhmm.models.experts.base import biases, connections_of, input_weights
 from jaxhmm.models.families.traits import are_discrete
@@ -57,6 +57,8 @@ def require_estimable(problem: Problem) -> None:
     if is_full and (len(whole) > len(least) or not model.partial_rows):
         _require_independent("target", whole, data.target_names, True)
     if model.n_regimes > 1:
+        if not len(covariates := covariates[~np.isnan(covariates).any(1)]):
+            _refuse_without_moves(data)
         used = np.flatnonzero(_says_something(columns.covariates, covariates))
         _require_independent(
             "transition input",
@@ -75,6 +77,15 @@ def require_estimable(problem: Problem) -> None:
             first = biases(connections_of(regime.expert), 1)
             intercept = first is not None and bool((source[first] != FIXED).any())
             _require_independent("regressor", regressors[:, used], names, intercept)
+
+
+def _refuse_without_moves(data: Design) -> None:
+    missing = np.isnan(data.transition_inputs).sum(0)
+    name = labels(data).columns.covariates[missing.argmax()].name
+    raise ValueError(
+        f"No usable row has all its transition inputs: {name!r} is missing in {missing.max()} of "
+        f"{len(data)} rows. Leave it out."
+    )
 
 
 def _says_something(terms: Sequence[Term], values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -93,7 +94,7 @@ class Pinball(Objective):
         rows, expert = self.rows, self.parameters.model(theta).regimes[0].expert
         errors = rows.targets - expert(rows.regressors)
         losses = (self.levels[:, None] - 0.5) * errors + jnp.hypot(errors, self.smoothing) / 2
-        return (losses * rows.observed[None]).sum() / self.n_obs + self.penalty(theta)
+        return (losses * rows.cells).sum() / self.n_obs + self.penalty(theta)
 
 
 def fit_quantiles(
@@ -136,7 +137,10 @@ def fit_quantiles(
         spread = np.exp(min(guess.regimes[0].log_scale.min() for guess in guesses))
         guesses = [_fanned_out(guess, levels) for guess in guesses]
 
-        rows = plain.rows._replace(targets=np.tile(plain.rows.targets, (len(levels), 1)))
+        targets, present = jax.tree.map(
+            lambda each: np.tile(each, (len(levels), 1)), (plain.rows.targets, plain.rows.present)
+        )
+        rows = plain.rows._replace(targets=targets, present=present)
         parameters: Any = FreeParameters.of(guesses[0], rows)
         each = np.repeat(levels, data.targets.shape[1])
         objective = Pinball(

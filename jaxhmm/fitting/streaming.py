@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.columns import Columns, Usage
+from jaxhmm.data.columns import Columns
 from jaxhmm.data.conforming import conform, sequences_of
 from jaxhmm.data.design import (
     Design,
     encoded_columns,
-    from_labels,
     from_sequences,
     labels,
     log_jacobian,
@@ -54,7 +53,7 @@ class Stream:
     """An immutable state of constant size. `update` returns the next one.
 
     Attributes:
-        n_obs: the complete rows fed so far.
+        n_obs: the rows fed so far that count in the likelihood.
         log_likelihood: their log-density, each row under the model as it stood just before it.
     """
 
@@ -68,7 +67,6 @@ class Stream:
     _begun: int = 0  # The sequences from which the distribution of the first regime was estimated.
     _training: Design | None = None
     _step: float = -1.0  # The count of the harmonics' clock on the last row fed.
-    _covariates: np.ndarray | None = None  # The last known transition inputs, before any links.
 
     @property
     def model(self) -> Switching:
@@ -158,7 +156,6 @@ class Stream:
         return np.append(self._step + np.arange(1 - len(tail), 1), clock.after(self._step, index))
 
     def _advanced(self, data: Design, begins: bool, learn: bool) -> "Stream":
-        data, covariates = _with_covariates(data, None if begins else self._covariates)
         data = with_first(data, np.concatenate([[begins], data.first[1:]]))
         rows = in_units(data, self._estimation.units)
         is_new = begins and self._begun > 0 and self._estimation.model.start is not None
@@ -183,7 +180,6 @@ class Stream:
             log_likelihood=self.log_likelihood + float(total),
             _state=jax.device_get(state),
             _tail=_tail_of(data),
-            _covariates=covariates,
             _step=-1.0 if source.steps is None else source.steps[source.positions[-1]],
             _begun=self._begun + (begins and learn and not isinstance(self._method, _Filter)),
         )
@@ -288,16 +284,6 @@ def _begin(method: Online, objective: Objective) -> Any:
 @partial(Compiled, brief=lambda *_: False)
 def _advance(method: Online, objective: Objective, state: Any, length: Array, learn: Array) -> Any:
     return method.observe_block(objective, state, length, learn)
-
-
-def _with_covariates(data: Design, earlier: np.ndarray | None) -> tuple[Design, np.ndarray | None]:
-    """`data`, with missing transition inputs carried on from the `earlier` ones; and its own last ones."""
-    if not data.transition_inputs.size:
-        return data, None
-    source = labels(data)
-    unlinked = source._replace(columns=replace(source.columns, usage=Usage()))
-    last = from_labels(unlinked, data.first, earlier).transition_inputs[-1]
-    return data if earlier is None else from_labels(source, data.first, earlier), last
 
 
 def _tail_of(data: Design) -> pd.DataFrame:

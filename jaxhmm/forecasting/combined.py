@@ -1,7 +1,7 @@
 """Predictions from a weighted mixture of forecasters, whatever their lags, transforms and families."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -45,6 +45,10 @@ class Combined(Predictor):
 
     def fitted_inputs(self) -> list[Design]:
         return [each for member in self.members for each in member.fitted_inputs()]
+
+    def for_points(self) -> Predictor:
+        members = [member.for_points() for member in self.members]
+        return self if members == list(self.members) else replace(self, members=members)
 
     def with_regimes(self) -> Predictor:
         raise ValueError(

@@ -10,7 +10,7 @@ from jaxhmm.data.design import known_regimes, untransformed
 from jaxhmm.forecasting.components import Components
 from jaxhmm.forecasting.distribution import Distribution, Support
 from jaxhmm.forecasting.filtering import Inference
-from jaxhmm.forecasting.gaps import first_needed, first_overlooked
+from jaxhmm.forecasting.gaps import first_needed, first_overlooked, require_transition_inputs
 from jaxhmm.forecasting.mixture import joined
 from jaxhmm.forecasting.paths import (
     LANES,
@@ -35,6 +35,8 @@ class Continuation:
     def __init__(self, inference: Inference, steps: int):
         self.inference, self.models, self.steps = inference, inference.models, steps
         self.data, self.levels = untransformed(inference.data), Levels(inference.data)
+        if self.models.models.follows_inputs:
+            require_transition_inputs(inference.data, steps)
         past, self.end = inference.past(steps), len(self.data) - steps
         needed = first_needed(self.data, steps, self.models.models.has_recursion)
         overlooked = first_overlooked(inference, self.data, past, steps)

@@ -44,6 +44,17 @@ def first_needed(data: Design, steps: int, is_recursive: bool) -> int:
     return int(needed[0])
 
 
+def require_transition_inputs(data: Design, steps: int) -> None:
+    """Those of the last `steps` rows, which at a lag are values of the data. The targets' own are drawn."""
+    terms = labels(data).columns.covariates
+    is_input = np.array([term.column not in labels(data).columns.targets for term in terms], bool)
+    for step, place in np.argwhere(np.isnan(data.transition_inputs[-steps:]) & is_input)[:1]:
+        raise ValueError(
+            f"The forecast for {data.index[step - steps]} needs the transition input "
+            f"{terms[place].name!r}, which is missing. Fill it in, and pass the table as data=."
+        )
+
+
 def first_overlooked(inference: Inference, given: Design, past: Past, steps: int) -> int | None:
     """The earliest gap that hid from the filter a row which still matters at the end, if there is one.
 

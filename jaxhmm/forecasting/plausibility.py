@@ -22,7 +22,9 @@ class Watch:
     """It warns once, if any distribution that `forecaster` gives for `data` explodes."""
 
     def __init__(self, forecaster: Predictor, data: Design):
-        self._forecaster, self._data, self._has_warned = forecaster, data, False
+        self._forecaster, self._data = forecaster, data
+        # Stray paths mislead through the mean, so they are watched where that comes from.
+        self._has_warned = forecaster.for_points() is not forecaster
 
     def over(self, distribution: Distribution) -> Distribution:
         if not self._has_warned and (

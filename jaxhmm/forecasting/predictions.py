@@ -12,7 +12,7 @@ from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.distribution import Distribution
 from jaxhmm.forecasting.plausibility import Watch, warn_of_far_inputs
 from jaxhmm.forecasting.predictor import Predictor, Sampling
-from jaxhmm.forecasting.tables import Request, as_frame, join_blocks, sample_columns
+from jaxhmm.forecasting.tables import Answers, Request, as_frame, join_blocks, sample_columns
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count
 
@@ -27,16 +27,27 @@ def distributions(
         yield rows[begin : (begin := begin + len(each.valid))], watch.over(each)
 
 
+def answers(
+    forecaster: Predictor,
+    data: Design,
+    rows: RowNumbers,
+    request: Request,
+    horizon: int,
+    sampling: Sampling,
+) -> Answers:
+    blocks = distributions(forecaster, data, rows, horizon, sampling)
+    return join_blocks(request.answer(block) for _, block in blocks)
+
+
 @float64()
 def predict(
     forecaster: Predictor, data: Design, request: Request, horizon: int, sampling: Sampling
 ) -> pd.DataFrame:
     def table(each: Predictor, asked: Request) -> pd.DataFrame:
-        blocks = distributions(each, data, np.arange(len(data)), horizon, sampling)
-        return as_frame(join_blocks(asked.answer(block) for _, block in blocks), data)
+        return as_frame(answers(each, data, np.arange(len(data)), asked, horizon, sampling), data)
 
     warn_of_far_inputs(forecaster, [data])
-    return _with_regimes(forecaster, request, table)
+    return _from_each_source(forecaster, request, table, False)
 
 
 @float64()
@@ -50,35 +61,47 @@ def forecast(
     sampling: Sampling,
 ) -> pd.DataFrame:
     steps, samples = require_count("steps", steps, 1), require_count("samples", samples)
+    future_rows = []
 
     def table(each: Predictor, asked: Request) -> pd.DataFrame:
-        tables, rows, watch = [], [], Watch(each, data)
+        tables, watch = [], Watch(each, data)
+        future_rows.clear()
         for future in each.futures_in_blocks(data, steps, inputs, sampling):
             columns = asked.answer(watch.over(future.distribution))
             if samples and each is forecaster:
                 columns |= sample_columns(future.sample_paths(samples), asked.symbols)
             tables.append(as_frame(columns, future.rows))
-            rows.append(future.rows)
-        if each is forecaster:
-            warn_of_far_inputs(forecaster, rows)
+            future_rows.append(future.rows)
         return joined_futures(tables, data)
 
-    return _with_regimes(forecaster, request, table)
+    found = _from_each_source(forecaster, request, table, samples > 0)
+    warn_of_far_inputs(forecaster, future_rows)
+    return found
 
 
-def _with_regimes(
-    forecaster: Predictor, request: Request, table: Callable[[Predictor, Request], pd.DataFrame]
+def _from_each_source(
+    forecaster: Predictor,
+    request: Request,
+    table: Callable[[Predictor, Request], pd.DataFrame],
+    has_samples: bool,
 ) -> pd.DataFrame:
-    """The `table` of `request`. Over a posterior, the columns by regime are those of the estimate."""
-    if (
-        not (request.experts or request.regimes)
-        or (other := forecaster.with_regimes()) is forecaster
+    """The `table` of `request`, whose points and whose columns by regime may be those of the estimate."""
+    by_regime = request.points._replace(experts=request.experts, regimes=request.regimes)
+    of_points = forecaster.for_points()
+    estimate = of_points if by_regime == request.points else forecaster.with_regimes()
+    if estimate is forecaster or (
+        estimate is of_points and by_regime == request and not has_samples
     ):
-        return table(forecaster, request)
-    own = table(forecaster, request._replace(experts=False, regimes=False))
-    whole = table(other, request)
-    joined = pd.concat([own, whole.loc[:, ~whole.columns.isin(own.columns)]], axis=1)
-    names = whole.columns.append(own.columns).unique()
-    if names.nlevels > 1:  # Each target's columns stay together.
-        names = names[np.argsort(pd.factorize(names.get_level_values(0))[0], kind="stable")]
-    return joined.reindex(columns=names)
+        return table(estimate, request)
+    spread = table(forecaster, request._replace(experts=False, regimes=False))
+    own = table(estimate, by_regime)
+    first, second = (spread, own) if of_points is forecaster else (own, spread)
+    joined = pd.concat([first, second.loc[:, ~second.columns.isin(first.columns)]], axis=1)
+    names = spread.columns.append(own.columns).unique()
+    kinds = names.get_level_values(-1).astype(str)
+    # Samples come after the experts, and each target's columns stay together, before the regimes'.
+    targets = (
+        pd.factorize(names.get_level_values(0))[0] if names.nlevels > 1 else np.zeros(len(names))
+    )
+    order = np.lexsort([kinds.str.startswith("sample"), targets, kinds.str.startswith("regime")])
+    return joined.reindex(columns=names[order])

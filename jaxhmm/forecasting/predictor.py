@@ -124,6 +124,10 @@ class Predictor(abc.ABC):
             "have to change with the given values, and a direct forecast has no steps to condition."
         )
 
+    def for_points(self) -> "Predictor":
+        """The forecaster whose means, and probabilities of symbols, this one reports."""
+        return self
+
     def with_regimes(self) -> "Predictor":
         """The forecaster whose distributions have the regimes that this one reports."""
         raise ValueError("This forecaster has no regimes, so regimes= and experts= do not apply.")

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxhmm.data.design import Design, labels, untransformed
 from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.distribution import Cost, Distribution, Values
-from jaxhmm.forecasting.predictions import distributions
+from jaxhmm.forecasting.predictions import answers, distributions
 from jaxhmm.forecasting.predictor import Predictor, Sampling
 from jaxhmm.forecasting.risk import exceedance_tests, hits_and_chances, values_at_risk
 from jaxhmm.forecasting.tables import (
@@ -93,7 +93,10 @@ def row_scores(
     warn_of_rough_densities(
         np.concatenate(errors), "The log score", "Give more paths=, or use the CRPS"
     )
-    return join_blocks(blocks), np.concatenate(hits)
+    columns = join_blocks(blocks)
+    if (of_points := forecaster.for_points()) is not forecaster:
+        columns |= answers(of_points, data, rows, request.points, horizon, sampling)
+    return columns, np.concatenate(hits)
 
 
 @float64()

@@ -73,6 +73,11 @@ class Request(NamedTuple):
         require_memory(asked * data.targets.size, f"{asked:,} columns", "Ask for fewer.")
         return request
 
+    @property
+    def points(self) -> "Request":
+        """That of the means and the probabilities of symbols alone."""
+        return Request((), symbols=self.symbols)
+
     def answer(self, distribution: Distribution) -> Answers:
         columns = {} if self.symbols and all(self.symbols) else self._of_numbers(distribution)
         if any(self.symbols):

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design, complete_transition_inputs, labels
 from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.support import require_supported
@@ -38,8 +38,8 @@ def require_compatible(model: Any, data: Design) -> Design:
     ]
     widths = {count_inputs(regime.expert) for regime in model.regimes} - {None}
     sizes += [("regressors", width, len(columns.regressors)) for width in widths]
-    if model.n_regimes > 1 and (covariates := model.chain.count_inputs()) is not None:
-        sizes.append(("transition inputs", covariates, len(columns.covariates)))
+    if model.n_regimes > 1 and (drivers := model.chain.count_inputs()) is not None:
+        sizes.append(("transition inputs", drivers, len(columns.covariates)))
     for what, expected, found in sizes:
         if expected != found:
             several = (
@@ -59,8 +59,8 @@ def require_compatible(model: Any, data: Design) -> Design:
     if (model.mean_adjusted or model.links) and model.lags != columns.lags:
         raise ValueError(f"The model has lags {model.lags}, but the data have {columns.lags}.")
     require_supported(model, data)
-    if len(data) and not is_built_in(model.chain):
-        _require_probabilities(model, data.transition_inputs[:64].T)
+    if not is_built_in(model.chain) and (covariates := complete_transition_inputs(data)).shape[1]:
+        _require_probabilities(model, covariates[:, :64])
     return data
 
 

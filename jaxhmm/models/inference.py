@@ -199,16 +199,21 @@ def _of_model(
         total = logs.sum()
         found |= dict.fromkeys(["smoothed", "filtered", "predicted"], jnp.ones_like(logs))
     else:
-        transition, initial = model.dynamics(rows.transition_inputs, rows.even_share)
-        arrays = (
-            logs,
-            transition,
-            jnp.where(jnp.isnan(resumed[0]), initial, jnp.broadcast_to(resumed, initial.shape)),
-        )
         options: Any = {"first": rows.first, "arithmetic": arithmetic}
-        total, found["filtered"], found["predicted"] = chain.filter(*arrays, **options)
+
+        def arrays(rows: Rows) -> tuple[Array, Any, Array]:
+            transition, initial = model.dynamics_along(rows)
+            given = jnp.broadcast_to(resumed, initial.shape)
+            return logs, transition, jnp.where(jnp.isnan(resumed[0]), initial, given)
+
+        # Where a move is unknown, the likelihood takes a known regime as given, and a prediction must not.
+        total, found["filtered"], found["predicted"] = chain.filter(
+            *arrays(rows._replace(known=None)), **options
+        )
         if "smoothed" in wanted:
-            total, found["smoothed"], _ = chain.smooth(*arrays, **options)
+            total, found["smoothed"], _ = chain.smooth(*arrays(rows), **options)
+        elif rows.known is not None and model.follows_inputs:
+            total = chain.log_likelihood(*arrays(rows), **options)
     kept: Any = {name: found.get(name) if name in wanted else None for name in Inferred._fields}
     return Inferred(**kept)._replace(log_likelihood=total)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxhmm.data.design import Design, has_labels, labels
@@ -193,6 +194,8 @@ def _per_step(what: str, values: Any, steps: int) -> Float[Array, "step column"]
         raise ValueError(
             f"{what} needs one row for each of {steps} steps, not shape {array.shape}."
         )
+    if not is_traced(array) and (is_missing := np.isnan(array)).any():
+        raise ValueError(f"{what} has a missing value at step {np.argwhere(is_missing)[0, 0]}.")
     return array[:, None] if array.ndim == 1 else array
 
 

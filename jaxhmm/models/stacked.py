@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxhmm.chain.wiring import Ages, Histories, Wired, moved, unwired
 from jaxhmm.data.links import Links
@@ -28,6 +28,7 @@ from jaxhmm.models.transitions.base import Transition, varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.transitions.table import Table, blended, known_moves
+from jaxhmm.models.transitions.unknown import matrices_with_gaps
 from jaxhmm.models.values import Value
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import platform
@@ -108,6 +109,11 @@ class StackedModel(Value):
     @property
     def has_recursion(self) -> bool:
         return any(map(has_recursion, self.stacks))
+
+    @property
+    def follows_inputs(self) -> bool:
+        """Whether the transitions depend on the transition inputs."""
+        return self.n_regimes > 1 and varies_in_time(self.chain)
 
     @property
     def follows_targets(self) -> bool:
@@ -227,9 +233,14 @@ class StackedModel(Value):
         self,
         covariates: Float[Array, "covariate time"],
         even_share: Float[Array, " time"] | None = None,
+        known: Int[Array, " time"] | None = None,
     ) -> tuple[Any, Array]:
-        """The transition between states, as a matrix or `Wired`; and their initial distribution."""
-        transition, initial = self.chain(covariates), self.start and self.start()[0]
+        """The transition between states, as a matrix or `Wired`; and their initial distribution.
+
+        The arguments are as in `Rows`.
+        """
+        transition = matrices_with_gaps(self.chain, covariates, known)
+        initial = self.start and self.start()[0]
         if self.start and even_share is not None:
             initial = blended(self.start, even_share)
         if self.dwell:
@@ -240,6 +251,9 @@ class StackedModel(Value):
             exits, initial = histories.expand(transition, initial, self.depth)
             return Wired(exits, Histories(self.n_regimes)), initial
         return transition, initial
+
+    def dynamics_along(self, rows: Rows) -> tuple[Any, Array]:
+        return self.dynamics(rows.transition_inputs, rows.even_share, rows.known)
 
     def moved(
         self, filtered: Float[Array, "path state"], covariates: Float[Array, "covariate #path"]
@@ -262,9 +276,7 @@ class StackedModel(Value):
 
     def chain_arrays(self, rows: Rows, outputs: Outputs | None = None) -> tuple[Array, Any, Array]:
         """The three arguments that `jaxhmm.chain` takes."""
-        return self.log_evidence(rows, outputs), *self.dynamics(
-            rows.transition_inputs, rows.even_share
-        )
+        return self.log_evidence(rows, outputs), *self.dynamics_along(rows)
 
     def by_component(self, probabilities: Any) -> Any:
         """Add up the probabilities of the states that have one distribution, on the last axis."""

@@ -168,7 +168,7 @@ def transition_inputs_at(
         return given[:, None]
     targets, lags = np.transpose(model.feedback)
     own = _modelled(differences, number, past, lags)[np.arange(len(lags)), targets]
-    own = through_links(jnp.nan_to_num(own), targets.tolist(), model.links)
+    own = through_links(own, targets.tolist(), model.links)
     return jnp.vstack([own, given[len(own) :, None].repeat(own.shape[1], 1)])
 
 

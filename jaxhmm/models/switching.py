@@ -142,7 +142,7 @@ def with_source(model: Switching, source: Any) -> Switching:
 
 def _counts_partial_rows(regimes: Sequence[Family], asked: bool | None) -> bool:
     if asked is None:
-        asked = all(r.partial_rows is True and takes_partial_rows(r) for r in regimes)
+        asked = all(map(takes_partial_rows, regimes))
     for regime in regimes if asked else ():
         if not takes_partial_rows(regime):
             raise ValueError(

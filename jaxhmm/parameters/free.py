@@ -12,6 +12,7 @@ from jaxhmm.models.experts.base import input_weights
 from jaxhmm.models.experts.linearised import linearised
 from jaxhmm.models.families.base import experts_of, has_recursion
 from jaxhmm.models.families.hooks import offers, overrides
+from jaxhmm.models.families.traits import fills_in_cells
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching, source_of, with_source
 from jaxhmm.models.values import Value
@@ -133,7 +134,9 @@ def _forbids_violation(model: Switching, table: ParameterTable) -> bool:
 
 
 def _hinders_m_step(model: Switching, table: ParameterTable) -> bool:
-    if model.partial_rows or any(map(has_recursion, model.regimes)):
+    if any(map(has_recursion, model.regimes)):
+        return True
+    if model.partial_rows and not all(map(fills_in_cells, model.regimes)):
         return True
     for k, regime in enumerate(model.regimes):
         own = (table.regime == k) & ~table.of_expert

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhmm.data.design import Design, value_arrays
+from jaxhmm.data.design import Design, lacks_move, value_arrays
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.experts.base import Wrapped, count_inputs
 from jaxhmm.models.experts.scaled import ScaledOutputs
@@ -124,7 +124,9 @@ def _units(model: Switching, data: Design, centre: bool) -> Units:
         regressors.shift[:] = 0
         for own, of_targets in zip(regressors, targets, strict=True):
             own[: lags * len(of_targets)] = np.tile(of_targets, lags)
-    covariates = _measure(given := data.transition_inputs[data.observed].T, centre)
+    covariates = _measure(
+        given := data.transition_inputs[data.observed & ~lacks_move(data)].T, centre
+    )
     if not (is_ours(type(model.chain)) or _keeps_moves(model.chain, given[:, :64], covariates)):
         covariates = Affine.identity(len(given))
     units = Units(targets, regressors, covariates)

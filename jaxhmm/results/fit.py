@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxhmm.data.appending import appended
 from jaxhmm.data.sequences import each_sequence, sequence_names
 from jaxhmm.forecasting.filtering import Inference
-from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.parameters.table import table_of
 from jaxhmm.results.dynamics import impulse_responses, variance_shares
 from jaxhmm.results.posterior import posterior
@@ -242,7 +242,7 @@ class Fit(Record, Predicting):
         """Draws of the parameters, whose predictions carry their uncertainty.
 
         Without a prior it is under a flat one. A fit with a prior already predicts as its default
-        posterior does.
+        posterior does. One without has bands that are drawn about its best start alone.
 
         Args:
             method: `"laplace"` is a normal approximation about each good start, with networks
@@ -266,7 +266,7 @@ class Fit(Record, Predicting):
             f"observations, log-likelihood {self.log_likelihood:.3f}, converged={self.converged})"
         )
 
-    def _forecaster(self, average: int) -> Forecaster:
+    def _forecaster(self, average: int) -> Predictor:
         return forecaster(self, average)
 
     @cached_property

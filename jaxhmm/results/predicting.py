@@ -278,7 +278,7 @@ class Ensemble(Predicting):
         A row that has no prediction, as when one of its lags is missing, adds nothing.
         """
         data = self._mixture.conformed(data)
-        return total_score(self._mixture, data, self._counted(data), by_sequence)
+        return total_score(self._mixture.for_points(), data, self._counted(data), by_sequence)
 
     def _counted(self, data: Any) -> Any:
         return data.observed

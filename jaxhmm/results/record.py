@@ -1,6 +1,6 @@
 """What an estimation leaves behind, and what follows from that without new data."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design, complete_transition_inputs, labels
 from jaxhmm.estimation.mixed import MixedProblem
 from jaxhmm.estimation.objective import Criterion
 from jaxhmm.estimation.problem import Problem
+from jaxhmm.forecasting.estimated import Estimated
 from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.forecasting.individuals import Individuals
+from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.criteria import require_squared_errors
 from jaxhmm.models.families.traits import trials_places
@@ -239,18 +241,19 @@ class Record:
 
     @property
     def transition(self) -> Float[np.ndarray, "regime regime"]:
-        """P(next regime j | regime i); if covariates drive it, its mean over the training rows.
+        """P(next regime j | regime i); if covariates drive it, its mean over the rows that have them.
 
         With `dwell`, it is the probability that a stay in i leads to j.
         """
         with float64():
-            return np.asarray(matrices_at(self.model.chain, self.data.transition_inputs.T)).mean(0)
+            drivers = complete_transition_inputs(self.data)
+            return np.asarray(matrices_at(self.model.chain, drivers)).mean(0)
 
     @property
     def expected_durations(self) -> Float[np.ndarray, " regime"]:
         """The mean number of steps that a visit to each regime lasts; in continuous time, the mean time."""
         if is_continuous(self.model.chain):
-            return mean_stays(self.model.chain, self.data.transition_inputs.T)
+            return mean_stays(self.model.chain, complete_transition_inputs(self.data))
         if self.model.dwell is not None:
             return np.asarray(self.model.dwell.lasting()).sum(1)
         leaving = (self.transition * (1 - np.eye(self.model.n_regimes))).sum(1)
@@ -262,7 +265,7 @@ class Record:
         if self._original is not None:  # The draws are the same, and are made only once.
             shared = self._original._posterior_forecaster
             return replace(shared, leader=at_estimate(self), appended=self.data)
-        return over_draws(self, announced(laplace_draws(self)))
+        return over_draws(self, _draws_to_predict_by(self))
 
 
 R = TypeVar("R", bound=Record)
@@ -363,18 +366,20 @@ def good_starts(record: Record) -> list[Switching]:
 
 
 def laplace_draws(
-    record: Record, count: int | None = None, seed: int = 0, average: int = 1
+    record: Record, count: int | None = None, seed: int = 0, starts: Sequence[Switching] = ()
 ) -> Draws:
-    """About the good starts, or equally about the best `average`."""
+    """Equally about the `starts`; or by default about the good ones, with shares by stacking."""
     record = original(record)
-    starts = good_starts(record) if average == 1 else best_starts(record, average)
     # On a long series the parameters are nearly certain, and a few draws do.
     usual = 128 if record.n_obs <= 4000 else 64 if record.n_obs <= 50_000 else 16
     if record.n_obs > max(1024, 25 * record.n_params):
         usual = min(usual, 32)
     with float64():
         problem = bayesian_problem_of(record)
-        return laplace(problem, starts, count or max(usual, 2 * average), seed, average == 1)
+        count = count or max(usual, 2 * len(starts))
+        if not starts:
+            return laplace(problem, good_starts(record), count, seed)
+        return laplace(problem, starts, count, seed, stack=False, unbiased=record.prior is None)
 
 
 def announced(draws: Draws) -> Draws:
@@ -394,15 +399,28 @@ def over_draws(record: Record, draws: Draws) -> Forecaster:
     return replace(leader, values=values, about=about, is_estimated=True, leader=leader)
 
 
-def forecaster(record: Record, average: int = 1) -> Forecaster:
-    """That of the best `average` starts; under a prior, that of the posterior."""
-    if record.prior is None or record.model.effects is not None:
-        return replace(
-            at_estimate(record), values=np.array([*map(flatten, best_starts(record, average))])
-        )
-    if require_count("average", average, 1) == 1:
-        return record._posterior_forecaster
-    return over_draws(record, announced(laplace_draws(record, average=average)))
+def forecaster(record: Record, average: int = 1) -> Predictor:
+    """That of the posterior: about the best `average` starts, or by default about the good ones."""
+    values = np.array([*map(flatten, best_starts(record, average))])
+    estimate = replace(at_estimate(record), values=values)
+    if record.method == GIVEN or record.model.effects is not None:
+        return estimate
+
+    def posterior() -> Forecaster:
+        if average == 1:
+            return record._posterior_forecaster
+        return over_draws(record, _draws_to_predict_by(record, average))
+
+    return Estimated(estimate, posterior) if record.prior is None else posterior()
+
+
+def _draws_to_predict_by(record: Record, average: int = 1) -> Draws:
+    """Without a prior the means are those of the best starts, so the bands must be about no others."""
+    if record.prior is not None and average == 1:
+        return announced(laplace_draws(record))
+    draws = laplace_draws(record, starts=best_starts(original(record), average))
+    # That an estimate lies on a boundary is told by its standard error, and not by every band.
+    return announced(draws) if record.prior or draws.modes is None else draws
 
 
 def error_scatter(record: Record) -> Float[np.ndarray, "target target"]:
@@ -412,5 +430,6 @@ def error_scatter(record: Record) -> Float[np.ndarray, "target target"]:
     if any(labels(data).columns.symbols):
         raise ValueError("A target of text has no squared error. Use the BIC or the AIC.")
     means = at_estimate(record).modelled_means(data)
-    errors = (data.targets - means)[data.observed & ~np.isnan(data.targets).any(1)]
+    errors = (data.targets - means)[data.observed]
+    errors = errors[~np.isnan(errors).any(1)]
     return errors.T @ errors / len(errors)

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.design import are_partial, known_regimes, labels, seen_rows, untransformed
+from jaxhmm.data.design import (
+    are_partial,
+    known_regimes,
+    labels,
+    lacks_move,
+    seen_rows,
+    untransformed,
+)
 from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.experts.base import Wrapped
 from jaxhmm.models.experts.linear import is_linear
@@ -176,6 +183,12 @@ def _stays(dwell: Dwell) -> str:
     )
 
 
+def _unknown_moves(fit: Record) -> int:
+    if fit.model.n_regimes == 1 or not varies_in_time(fit.model.chain):
+        return 0
+    return int((lacks_move(fit.data) & ~fit.data.first).sum())
+
+
 def _data_facts(fit: Record) -> dict[str, str]:
     data, facts = fit.data, {}
     values = ~np.isnan(data.targets)
@@ -185,8 +198,9 @@ def _data_facts(fit: Record) -> dict[str, str]:
         facts["Partial rows"] = (
             f"{is_partial.sum()} row(s) lack some target. Their other {cells} cell(s) {use}"
         )
-        facts["Partial rows"] += ". To count them, give partial_rows=True" * (
-            not fit.model.partial_rows
+    if unknown := _unknown_moves(fit):
+        facts["Missing inputs"] = (
+            f"{unknown} move(s) lack a transition input, and say nothing of the transitions"
         )
     if skipped := seen_rows(data).sum() - data.n_obs:
         facts["First rows"] = (

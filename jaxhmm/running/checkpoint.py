@@ -21,6 +21,8 @@ import numpy as np
 from jaxhmm.data.design import Design, known_regimes, value_arrays
 from jaxhmm.data.rows import Rows
 from jaxhmm.estimators.base import Outcome
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import evolve
 from jaxhmm.parameters.prior import Prior
 from jaxhmm.support.compiling import unchecked
 
@@ -50,8 +52,9 @@ class Checkpoint:
         with self._connected() as file:
             stored = self._open(file, fingerprint)
         differing = {name for name, _ in stored.items() ^ fingerprint.items()}
-        # Some files of this format hold the digest of an optax optimiser as traced in float32.
-        changed = [n for n in sorted(differing) if stored.get(n) != digest(settings.get(n), False)]
+        changed = [
+            n for n in sorted(differing) if not _was_written_as(settings.get(n), stored.get(n))
+        ]
         if changed:
             raise ValueError(
                 f"The checkpoint {self.path} is from a run that differs in its {', '.join(changed)}. "
@@ -109,6 +112,13 @@ class Checkpoint:
         if file.execute("PRAGMA user_version").fetchone()[0] > VERSION:
             raise sqlite3.DatabaseError("it is from a newer jaxhmm")
         return {str(name): value for name, value in file.execute("SELECT * FROM settings")}
+
+
+def _was_written_as(value: Any, stored: str | None) -> bool:
+    """Some files of this format hold an optimiser as traced in float32, or a model of whole rows."""
+    if isinstance(value, Switching):
+        return stored == digest(evolve(value, partial_rows=False))
+    return stored == digest(value, False)
 
 
 def _packed(parts: dict[str, Any]) -> bytes:

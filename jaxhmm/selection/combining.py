@@ -109,7 +109,7 @@ def combine(
         _warn_of_lost_methods(named)
         predictors = side_by_side(lambda record: _refitted(record, common, chosen, seed), records)
     else:
-        predictors = side_by_side(predictor_of, members.values())
+        predictors = side_by_side(lambda each: predictor_of(each).for_points(), members.values())
     trials = side_by_side(
         lambda each: stacking.trial_of(each, common, rows, horizon, seed), predictors
     )

@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
+from jaxhmm.storage.tables import encoded_labels
+
 Document = dict[str, Any]
 
 # The fields that each version gave to a class, with the values under which an earlier model is unchanged.
@@ -50,7 +54,23 @@ def _from_version_2(document: Document) -> Document:
 
 
 def _from_version_3(document: Document) -> Document:
-    return _with_new_fields(document, NEW_FIELDS[4])
+    """Version 3 filled in missing transition inputs. A fit that had some keeps its likelihood."""
+    if "members" in document:
+        members = [(name, _from_version_3(own)) for name, own in document["members"]]
+        return document | {"members": members}
+    designs = {name: document[name] for name in ("data", "appended") if document[name]}
+    fills = {"fills_transition_inputs": any(map(_lacks_transition_input, designs.values()))}
+    designs = {name: design | fills for name, design in designs.items()}
+    return _with_new_fields(document | designs, NEW_FIELDS[4])
+
+
+def _lacks_transition_input(design: Document) -> bool:
+    table, names = design["table"], [term[0] for term in design["transition_inputs"]]
+    columns = encoded_labels(table["columns"])
+    return any(
+        name in names and np.isnan(values).any()
+        for name, values in zip(columns, table["values"], strict=True)
+    )
 
 
 def _with_new_fields(node: Any, fields: dict[str, Document]) -> Any:

@@ -41,6 +41,7 @@ def encode_design(data: Design) -> dict[str, Any]:
         "clock": columns.clock,
         "known_regimes": _label(columns.known_regimes),
         "continuous_time": _label(columns.continuous_time),
+        "fills_transition_inputs": columns.fills_transition_inputs,
         "steps": None if source.steps is None else source.steps[kept],
     }
 
@@ -64,6 +65,7 @@ def decode_design(node: dict[str, Any]) -> Design:
         node["clock"] and Clock(*node["clock"]),
         _unlabel(node["known_regimes"]),
         continuous_time=_unlabel(node.get("continuous_time")),
+        fills_transition_inputs=node["fills_transition_inputs"],
     )
     source = Labels(columns, table, positions, node["depth"], node["numbered"], node["steps"])
     return from_labels(source, first)
@@ -77,6 +79,11 @@ def encode_frame(frame: pd.DataFrame) -> dict[str, Any]:
 def decode_frame(node: dict[str, Any]) -> pd.DataFrame:
     frame = pd.DataFrame(dict(enumerate(map(_unvalues, node["values"]))))
     return frame.set_axis(_unindex(node["index"])).set_axis(_unindex(node["columns"]), axis=1)
+
+
+def encoded_labels(index: dict[str, Any]) -> list[Any]:
+    """The labels of a saved index, each written as it is among a saved design's columns."""
+    return _label(tuple(_unindex(index)))
 
 
 def _values(values: Any) -> Any:

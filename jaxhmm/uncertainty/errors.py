@@ -9,7 +9,7 @@ import pandas as pd
 import scipy  # Its submodules load on first use.
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design
+from jaxhmm.data.design import Design, complete_transition_inputs
 from jaxhmm.estimation.problem import Problem
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at, varies_in_time
@@ -149,7 +149,7 @@ def _saturates(problem: Problem) -> bool:
     """Whether covariates push some free transition probability to zero."""
     if not varies_in_time(chain := problem.model.chain):
         return False
-    matrices = np.asarray(matrices_at(chain, problem.data.transition_inputs.T))
+    matrices = np.asarray(matrices_at(chain, complete_transition_inputs(problem.data)))
     return bool(matrices[:, np.isnan(known_moves(chain, matrices.shape[1]))].min() < 1e-5)
 
 

@@ -17,6 +17,7 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten
 from jaxhmm.parameters.free import Theta
+from jaxhmm.uncertainty.bias import corrected, is_autoregression
 from jaxhmm.uncertainty.curvature import (
     MAX_PARAMETERS,
     curvature,
@@ -30,6 +31,8 @@ from jaxhmm.uncertainty.draws import Draws
 WIDEST = 2.5
 # The training rows cannot tell well which start will hold, so each is credited with this many.
 PSEUDO_ROWS = 16
+# So many standard deviations reach no bound.
+SMALL_STEP = 1e-3
 
 
 class Mode(NamedTuple):
@@ -45,11 +48,17 @@ class Mode(NamedTuple):
 
 
 def laplace(
-    problem: Problem, starts: Sequence[Switching], count: int, seed: int, stack: bool = True
+    problem: Problem,
+    starts: Sequence[Switching],
+    count: int,
+    seed: int,
+    stack: bool = True,
+    unbiased: bool = False,
 ) -> Draws:
     """`count` draws to predict by, shared among the `starts` by stacking or else equally.
 
     The first start is the best. The draws come in mirror images, so that a few give a steady average.
+    If they are to be `unbiased`, those of an autoregression are corrected for its bias in short series.
     """
     if len(problem.objective.parameters.source) > MAX_PARAMETERS:
         note = (
@@ -74,6 +83,9 @@ def laplace(
     origins = np.repeat(np.arange(len(modes)), 2 * pairs)
     notes = _held_notes(problem, modes[0])
     values = problem.restored_values(np.concatenate(thetas))
+    for number in np.unique(origins) if unbiased and is_autoregression(problem.model) else ():
+        root, own = _in_user_units(problem, modes[number]), origins == number
+        values[own] = corrected(starts[number], problem.data, root, values[own])
     return Draws(values, origins, np.array(list(map(flatten, starts))), notes=notes)
 
 
@@ -126,6 +138,14 @@ def mode_at(problem: Problem, theta: np.ndarray) -> Mode:
     root = vectors * np.sqrt(values.clip(0)) @ vectors.T * ~held[:, None]
     determined = (covariance * of_data).sum(1)
     return Mode(np.asarray(theta), root, determined, held)
+
+
+def _in_user_units(problem: Problem, mode: Mode) -> Float[np.ndarray, "parameter free"]:
+    """The mode's `root`, for every parameter. The change of units is affine, but for its bounds."""
+    thetas = np.tile(mode.theta, (1 + len(mode.root), 1))
+    thetas[1:, problem.table.free] += SMALL_STEP * mode.root.T
+    centre, *moved = problem.restored_values(thetas)
+    return (np.array(moved) - centre).T / SMALL_STEP
 
 
 def _log_densities(problem: Problem, theta: Theta) -> Float[np.ndarray, " row"]:

@@ -70,7 +70,7 @@ def suits(objective: Objective) -> bool:
         all(is_normal(each) and is_linear(each.expert) for each in model.regimes)
         and is_table(model.chain)
         and count_states(model) == model.n_regimes
-        and not model.partial_rows
+        and rows.present is None
         and size <= 50
         and rows.length >= max(10 * size**2, 4096)
         and len(objective.parameters.source) > 32

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxhmm.data.columns import GAP
 from jaxhmm.data.conforming import conform
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design, complete_transition_inputs, labels, lacks_move
 from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.links import through_links
 from jaxhmm.data.matching import on_its_times
@@ -79,7 +79,7 @@ def _covariates(
         return None, np.zeros((1, 0))
     if isinstance(at, Design):
         at = conform(at, columns)
-        return at.index, at.transition_inputs
+        return at.index[~lacks_move(at)], complete_transition_inputs(at).T
     if isinstance(at, pd.Index):
         at = pd.DataFrame(index=at)
     if isinstance(at, Mapping):

@@ -67,9 +67,6 @@ class Family(Value):
     link_lags: ClassVar[bool] = False
     """Whether `build_model` puts the targets' lags through `lag_links`, unless it is told otherwise."""
 
-    partial_rows: ClassVar[bool] = False
-    """Whether a row with some targets missing counts its others, unless the model says otherwise."""
-
     closed_form_cdf: ClassVar[bool] = False
     """Whether `cdf` is quick enough to be averaged over a posterior at each of the many levels of a CRPS."""
     tracks_volatility: ClassVar[bool] = False

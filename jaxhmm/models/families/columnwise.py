@@ -19,7 +19,6 @@ class Columnwise(Family):
     """A subclass gives the log-density of each cell, and says what a constant expert stands for."""
 
     link_lags: ClassVar[bool] = True
-    partial_rows: ClassVar[bool] = True
 
     constant: ClassVar[tuple[str, str]] = "mean", "identity"
     """The name under which a constant expert is reported, and the transform that gives its output."""

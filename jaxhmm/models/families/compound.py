@@ -26,7 +26,6 @@ class Compound(Family):
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     link_lags: ClassVar[bool] = True
-    partial_rows: ClassVar[bool] = True
 
     def target_places(self) -> list[slice]:
         """Each part's targets. By default it has them all."""

@@ -14,6 +14,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.models.declarations import Parameter, Unit, declarations, parameter
 from jaxhmm.models.experts.base import Expert
 from jaxhmm.models.families.base import Family, Output, Present, Targets
+from jaxhmm.models.families.partial import fits_one_chunk, over_partial_rows
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace, product
 
@@ -137,9 +138,23 @@ def marginal_terms(family: Elliptical, errors: Targets, present: Present) -> tup
     errors = jnp.where(present, errors, 0)
     if not family.coupling.size:
         return squared_distance(family, errors), (present * log_scales(family)[:, None]).sum(0)
-    # Each row has its own matrix, in which a missing target stands alone with a variance of one.
+    scatter = scatter_matrix(family)
+    (distance, log_scale), _ = over_partial_rows(
+        lambda *chunk: (_terms_row_by_row(scatter, *chunk), ()), present, errors
+    )
+    if fits_one_chunk(present):
+        return distance, log_scale
+    is_whole = present.all(0)
+    return (
+        jnp.where(is_whole, squared_distance(family, errors), distance),
+        jnp.where(is_whole, log_scales(family).sum(), log_scale),
+    )
+
+
+def _terms_row_by_row(scatter: Matrix, present: Present, errors: Targets) -> Float[Array, "2 time"]:
+    """Each row has its own matrix, in which a missing target stands alone with a variance of one."""
     alone = np.eye(len(errors), dtype=errors.dtype)[..., None]
-    matrix = jnp.where(present[:, None] & present[None], scatter_matrix(family)[..., None], alone)
+    matrix = jnp.where(present[:, None] & present[None], scatter[..., None], alone)
     distance = log_scale = jnp.zeros_like(errors[0])
     while len(errors):  # Take the first target, then condition the others on it.
         variance, slopes = matrix[0, 0], matrix[1:, 0] / matrix[:1, 0]
@@ -151,7 +166,7 @@ def marginal_terms(family: Elliptical, errors: Targets, present: Present) -> tup
             errors[1:] - slopes * errors[:1],
             matrix[1:, 1:] - slopes[:, None] * matrix[:1, 1:],
         )
-    return distance, log_scale
+    return jnp.stack([distance, log_scale])
 
 
 @jax.custom_jvp

@@ -47,7 +47,6 @@ class MovingAverage(Compound):
 
     output_units: ClassVar[Mapping[str, Unit | None]] = {"mean": "location"}
     link_lags: ClassVar[bool] = False
-    partial_rows: ClassVar[bool] = False
 
     def __init__(self, law: Family, weights: Mapping[int, Any] | Sequence[Any]):
         if not isinstance(law, Gaussian | StudentT | Heteroscedastic | Garch):

@@ -42,7 +42,6 @@ class Multinomial(Family):
     discrete: ClassVar[bool] = True
     equation: ClassVar[str] = "y[t] ~ Multinomial(trials, softmax(0, f(x[t])))"
     link_lags: ClassVar[bool] = True
-    partial_rows: ClassVar[bool] = True
 
     def __init__(self, expert: Any, trials: Any = None):
         self.expert, self.trials = as_expert(expert, link=to_log_odds), Trials.of(trials)

@@ -26,7 +26,6 @@ class Poisson(Columnwise):
     equation: ClassVar[str] = "y[t] ~ Poisson(exp(f(x[t])))"
     constant: ClassVar[tuple[str, str]] = "rate", "log"
     link_lags: ClassVar[bool] = False
-    partial_rows: ClassVar[bool] = False
 
     def __init__(self, expert: Any):
         self.expert = as_expert(expert, link=self.constant_output)

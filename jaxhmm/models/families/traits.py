@@ -8,6 +8,7 @@ from jaxtyping import Bool
 from jaxhmm.models.experts.trials import Trials
 from jaxhmm.models.families.base import Family, Output, Targets
 from jaxhmm.models.families.categorical import Categorical
+from jaxhmm.models.families.columnwise import Columnwise
 from jaxhmm.models.families.compound import Compound
 from jaxhmm.models.families.elliptical import Elliptical
 from jaxhmm.models.families.gaussian import Gaussian
@@ -53,6 +54,12 @@ def takes_partial_rows(family: Family) -> bool:
     if isinstance(family, Independent):
         return all(map(takes_partial_rows, family.families()))
     return family.count_targets() == 1 or offers(family, "marginal_log_density")
+
+
+def fills_in_cells(family: Family) -> bool:
+    """Whether EM can take the expectation of a missing cell: the noise is normal, or the mean is enough."""
+    is_cellwise = isinstance(family, Columnwise) and not overrides(family, "sufficient_statistics")
+    return is_cellwise or offers(family, "precision")
 
 
 def all_within(family: Family) -> list[Family]:
