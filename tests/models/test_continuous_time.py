@@ -64,6 +64,26 @@ def test_the_matrices_are_the_exponential_with_exact_zeros(covariates, x64):
         assert not np.tril(found, -1).any()
 
 
+@pytest.mark.parametrize("fast", [1e12, 1e40, 1e250])
+def test_a_slow_move_out_of_a_fast_cycle_keeps_its_probability_and_its_gradient(fast, x64):
+    # The cycle spends a quarter of its time in regime 1, which it leaves at the rate 0.2.
+    chain = Rates([[0, fast, 0], [3 * fast, 0, 0.2], [0, 0, 0]], jh.Linear(np.zeros((9, 0))))
+    gaps = np.array([[1e-3, 10]])
+    stays = np.exp(-0.05 * gaps[0])
+    expected = np.transpose([0.75 * stays, 0.25 * stays, 1 - stays])
+    assert_allclose(chain(gaps)[:, 0], expected, rtol=1e-9)
+    value, slopes = left_and_its_gradient(chain, gaps)
+    assert_allclose(value, 1 - stays[1], rtol=1e-9)
+    shares = np.array([[0, 0.75, 0], [-0.75, 0, 1], [0, 0, 0]])
+    assert_allclose(slopes.log_rates, 0.5 * stays[1] * shares, atol=1e-9)
+
+
+@jax.jit
+@jax.value_and_grad
+def left_and_its_gradient(chain, gaps):
+    return chain(gaps)[1, 0, 2]
+
+
 def test_the_likelihood_is_the_sum_over_all_paths():
     result, table = fitted(), visits()[:5].assign(y=lambda t: t.y.mask(t.index == 2))
     means, variances = (

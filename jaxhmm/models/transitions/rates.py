@@ -1,7 +1,9 @@
 """A chain in continuous time, seen at irregular times."""
 
+import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -9,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # Its submodules load on first use.
+from equinox.internal import unvmap_max
 from jaxtyping import Bool, Float
 
 from jaxhmm.models.declarations import INTERCEPT, Parameter, parameter
@@ -18,9 +21,9 @@ from jaxhmm.models.vectors import frozen
 from jaxhmm.support.arrays import Array, namespace
 
 Matrices = Float[Array, "regime regime #time"]
-# The exponential's series has so many terms, and is squared at most so often. That gives twelve digits while
-# the greatest rate of leaving, times the gap, is below 2 ** SQUARINGS.
-TERMS, SQUARINGS = 15, 16
+# The exponential's series has so many terms, which give eleven digits. It is then squared in rounds of so
+# many. One round serves while the greatest rate of leaving, times the gap, is below 2 ** ROUND.
+TERMS, ROUND = 15, 16
 
 
 class Rates(Transition):
@@ -166,46 +169,62 @@ def _exponential(
     # The result is the same at any pace that is as fast as every regime's.
     pace = leaving.max(0, keepdims=True) + 1e-30
     pace = pace if xp is np else jax.lax.stop_gradient(pace)
-    jumps, expected = same + (rates - same * leaving) / pace, pace * gaps[None, None]
-    halvings = xp.ceil(xp.log2(expected)).clip(0, SQUARINGS)
+    jumps, doublings = (
+        same + (rates - same * leaving) / pace,
+        xp.log2(pace) + xp.log2(gaps[None, None]),
+    )
+    halvings = xp.ceil(xp.nan_to_num(doublings, posinf=0)).clip(0)
     counts = np.arange(TERMS, dtype=rates.dtype)
     log_factorials = scipy.special.gammaln(counts + 1)[:, None]
-    logs = counts[:, None] * xp.log(expected / 2**halvings)[0] - log_factorials
+    logs = counts[:, None] * math.log(2) * (doublings - halvings)[0] - log_factorials
     chances = xp.exp(logs - logs.max(0, keepdims=True))
     chances = chances / chances.sum(0, keepdims=True)
-    powers = _repeated(lambda power, _: _product(power, jumps), same + 0 * jumps, counts)[1]
+    powers = _powers(jumps, same)
     if powers.shape[-1] == 1:
         series = xp.tensordot(powers[..., 0], chances, (0, 0))
     else:
         series = (powers * chances[:, None, None]).sum(0)
+    return _squared(series, halvings)
 
-    def squared(matrices: Any, number: Any) -> Any:
-        def once() -> Any:
-            return xp.where(number < halvings, _product(matrices, matrices), matrices)
 
-        is_needed = number < halvings.max()
-        return (
-            (once() if is_needed else matrices)
-            if xp is np
-            else jax.lax.cond(is_needed, once, lambda: matrices)
-        )
+def _powers(jumps: Matrices, same: Matrices) -> Float[Array, "term regime regime #time"]:
+    first = same + 0 * jumps
+    if namespace(jumps) is np:
+        return np.array([*itertools.accumulate([jumps] * (TERMS - 1), _product, initial=first)])
+    return jax.lax.scan(lambda power, _: (_product(power, jumps), power), first, length=TERMS)[1]
 
-    return _repeated(squared, series, np.arange(SQUARINGS, dtype=rates.dtype), keeps=False)[0]
+
+def _squared(matrices: Matrices, times: Float[Array, "1 1 time"]) -> Matrices:
+    """Each matrix, squared its own number of `times`."""
+    xp = namespace(matrices, times)
+
+    def once(matrices: Matrices, number: Array | int) -> Matrices:
+        square = _product(matrices, matrices)
+        # An error in the sum of a row would double with each squaring, and swamp the slow moves.
+        return xp.where(number < times, square / square.sum(1, keepdims=True), matrices)
+
+    if xp is np:
+        return functools.reduce(once, range(int(times.max(initial=0))), matrices)
+    # Taken over any `vmap` too, under which `cond` would otherwise run every squaring.
+    most = unvmap_max(times.max().astype(np.int32))
+
+    def while_needed(step: Callable[..., Matrices], matrices: Matrices, numbers: Array) -> Matrices:
+        def if_needed(matrices: Matrices, number: Array) -> tuple[Matrices, None]:
+            return jax.lax.cond(number < most, step, lambda same, _: same, matrices, number), None
+
+        return jax.lax.scan(if_needed, matrices, numbers)[0]
+
+    def one_round(matrices: Matrices, first: Array | int) -> Matrices:
+        return while_needed(once, matrices, first + np.arange(ROUND, dtype=np.int32))
+
+    @jax.checkpoint  # So that a gradient stores nothing for rounds that are seldom run.
+    def later_rounds(matrices: Matrices) -> Matrices:
+        firsts = np.arange(ROUND, jnp.finfo(matrices.dtype).maxexp + 1, ROUND, dtype=np.int32)
+        return while_needed(jax.checkpoint(one_round), matrices, firsts)
+
+    return jax.lax.cond(most > ROUND, later_rounds, lambda same: same, one_round(matrices, 0))
 
 
 def _product(first: Matrices, second: Matrices) -> Matrices:
     """With time on the last axis, XLA vectorises this sum."""
     return sum(first[:, k, None] * second[None, k] for k in range(len(first)))  # pyright: ignore
-
-
-def _repeated(
-    function: Any, value: Any, numbers: np.ndarray, keeps: bool = True
-) -> tuple[Any, Any]:
-    """`lax.scan`, for NumPy too: the last value, and if it `keeps` them, those before it."""
-    if namespace(value) is jnp:
-        return jax.lax.scan(lambda x, n: (function(x, n), x if keeps else None), value, numbers)
-    earlier = []
-    for number in numbers:
-        earlier += [value] * keeps
-        value = function(value, number)
-    return value, np.array(earlier)
