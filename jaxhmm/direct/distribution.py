@@ -29,6 +29,8 @@ Components = Float[np.ndarray, "component row"]
 SUMMED_COUNTS = 8
 # Paths are taken from at least so many, whose ranks then carry the correlation closely.
 LEAST_PATHS = 128
+# It stands for infinity, and has a finite square.
+HUGE = 1e150
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +60,20 @@ class StudentMixture(Distribution):
     def cdf(self, values: Any) -> Values:
         values = np.broadcast_to(values, (len(self.valid), 1))[:, 0]
         edges = np.floor(values) + 0.5 if self._is_count else values
-        below = self._latent_cdf(edges[:, None].clip(-1e150, 1e150))
+        below = self._latent_cdf(edges[:, None].clip(-HUGE, HUGE))
         return below * ~(self.is_bounded & (values < 0))[:, None]
+
+    def log_tail(self, values: Values, side: int, parts: Values) -> Values:
+        def beyond(edge: float) -> Float[np.ndarray, " row"]:
+            """By symmetry, from the lower tail, where the cdf is precise."""
+            edges = values[:, 0] + edge * self._is_count
+            if edge < 0:  # Zero stands for all that is below it.
+                edges = np.where(self.is_bounded & (values[:, 0] <= 0), -HUGE, edges)
+            errors = self._errors(edges).clip(-HUGE, HUGE)
+            return (self.shares * noise.cdf(-side * errors, self.degrees)).sum(0)
+
+        tails = (1 - parts[:, 0]) * beyond(side / 2) + parts[:, 0] * beyond(-side / 2)
+        return np.log(tails.clip(np.finfo(float).tiny))[:, None]
 
     def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
         errors, half = self._errors(values[:, 0]), 0.5 * self._is_count / self.scales

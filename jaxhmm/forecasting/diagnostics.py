@@ -4,24 +4,21 @@ import numpy as np
 import scipy  # Its submodules load on first use.
 from jaxtyping import Bool
 
-from jaxhmm.forecasting.distribution import Cost, Distribution, Values
-from jaxhmm.models.families.approximate import DRAWS
+from jaxhmm.forecasting.distribution import Distribution, Values
 from jaxhmm.support.arrays import wrapped
 
 
 def pseudo_residuals(distribution: Distribution, targets: Values, seed: int) -> Values:
     """Φ⁻¹ of the predictive cdf at each observation; for a count, at a random point of its jump."""
     support = distribution.support
-    centre = distribution.mean() if support.circular.any() else targets
-    targets = np.where(support.circular, wrapped(targets, centre), targets)
-    below = distribution.cdf_about(centre)(targets)
-    if (atoms := support.atoms(targets)).any():
-        jump = atoms * (below - distribution.cdf(support.just_below(targets)))
-        below -= np.random.default_rng(seed).random(targets.shape) * jump
-    # The cdfs of several targets may be no more than shares of some draws.
-    is_exact = targets.shape[1] == 1 or (distribution.cost < Cost.PROHIBITIVE).all()
-    edge = 1e-16 if is_exact else 0.5 / DRAWS
-    return np.where(np.isnan(targets), np.nan, scipy.special.ndtri(below.clip(edge, 1 - edge)))
+    if support.circular.any():
+        targets = np.where(support.circular, wrapped(targets, distribution.mean()), targets)
+    parts = np.random.default_rng(seed).random(targets.shape)
+    # Each tail is precise only where it is the lighter one.
+    lower = distribution.log_tail(targets, -1, 1 - parts)
+    upper = distribution.log_tail(np.where(lower > np.log(0.5), targets, np.nan), 1, parts)
+    residuals = np.where(upper < lower, -1, 1) * scipy.special.ndtri_exp(np.fmin(lower, upper))
+    return np.where(np.isnan(targets), np.nan, residuals)
 
 
 def ljung_box(residuals: Values, first: Bool[np.ndarray, " row"], lags: int) -> dict[str, Values]:

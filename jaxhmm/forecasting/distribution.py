@@ -23,6 +23,8 @@ RowMask = Bool[np.ndarray, " row"]
 DRAWS_FOR_QUANTILES, DRAWS_FOR_MEANS = 2000, 50_000
 # So many draws are sorted at a time, which bounds the memory.
 MOST_SORTED = 1 << 19
+# One less a cdf has too few digits left for a tail that is lighter than this.
+FAR_TAIL = 1e-8
 
 
 class Support(NamedTuple):
@@ -126,6 +128,18 @@ class Distribution(abc.ABC):
     def cdf_about(self, centre: Values) -> Callable[[Values], Values]:
         """The cdf, which for an angle counts from half a turn before its `centre`."""
         return self.cdf
+
+    def log_tail(self, values: Values, side: int, parts: Values) -> Values:
+        """The log of P(side · target > side · value) + part · P(target = value), where `side` is 1 or -1.
+
+        An angle lies within half a turn of the mean. By default this is only as precise as the cdf.
+        """
+        support = self.support
+        below = self.cdf_about(self.mean() if support.circular.any() else values)(values)
+        if (atoms := support.atoms(values)).any():
+            jumps = np.where(atoms, below - self.cdf(support.just_below(values)), 0)
+            below = below - jumps * (parts if side > 0 else 1 - parts)
+        return np.log((1 - below if side > 0 else below).clip(np.finfo(float).epsneg))
 
     def quantiles(self, levels: Sequence[float], affordable: Cost = Cost.HIGH) -> ByLevel:
         """By inverting the cdf where that is `affordable`, and elsewhere from draws."""

@@ -68,6 +68,12 @@ class Mixture(Distribution):
     def cdf(self, values: Any) -> Values:
         return self._average(lambda member: member.cdf(values))
 
+    def log_tail(self, values: Values, side: int, parts: Values) -> Values:
+        each = side_by_side(lambda member: member.log_tail(values, side, parts), self.members)
+        shares = self._shares[..., None]
+        total = scipy.special.logsumexp(np.where(shares > 0, each, -np.inf), 0, shares)
+        return np.where(self.valid[:, None], total, np.nan)
+
     def mean_square_about(self, centre: Values) -> Values:
         return self._average(lambda member: member.mean_square_about(centre))
 
@@ -129,6 +135,9 @@ class Joined(Distribution):
 
     def cdf(self, values: Any) -> Values:
         return self._each(lambda block, own: block.cdf(own), values)
+
+    def log_tail(self, values: Values, side: int, parts: Values) -> Values:
+        return self._each(lambda block, own, part: block.log_tail(own, side, part), values, parts)
 
     def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
         return self.log_density_with_error(values)[0]

@@ -12,6 +12,7 @@ from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting import pointwise
 from jaxhmm.forecasting.components import ByComponent, Components
 from jaxhmm.forecasting.distribution import (
+    FAR_TAIL,
     ByLevel,
     Cost,
     Distribution,
@@ -21,11 +22,14 @@ from jaxhmm.forecasting.distribution import (
     Values,
 )
 from jaxhmm.forecasting.pointwise import Pointwise
+from jaxhmm.forecasting.tails import far_log_tails, on_rows
 from jaxhmm.forecasting.transformed import transformed_means
 from jaxhmm.forecasting.widening import ENOUGH_PATHS, best_of, widened_log_densities
+from jaxhmm.models.batching import member
+from jaxhmm.models.families.approximate import DRAWS
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.families.traits import has_additive_noise, has_quick_cdf
+from jaxhmm.models.families.traits import has_additive_noise, has_quick_cdf, takes_partial_rows
 
 # Over more models than this, a cdf that iterates is too slow for the many quantiles of a CRPS.
 MAX_EXACT_MODELS = 8
@@ -62,7 +66,7 @@ class Predictive(Distribution):
     def cost(self) -> Int[np.ndarray, " row"]:
         if self.levels is not None:
             cost = Cost.SIMULATED if self._has_hook("expected_deficit") else Cost.PROHIBITIVE
-        elif not all(offers(f, "cdf", "sample") or offers(f, "quantile") for f in self._families):
+        elif not self._has_exact_cdf:
             cost = Cost.PROHIBITIVE
         elif len(self.components.models) > MAX_EXACT_MODELS and not all(
             map(has_quick_cdf, self._families)
@@ -96,6 +100,28 @@ class Predictive(Distribution):
             return self.cdf
         before = circular * self._expected(pointwise.cdf, centre - np.pi)
         return lambda values: (self._expected(pointwise.cdf, values) - before).clip(0, 1)
+
+    @_quietly
+    def log_tail(self, values: Values, side: int, parts: Values) -> Values:
+        found, support = super().log_tail(values, side, parts), self.support
+        is_far = (found < np.log(FAR_TAIL)) & ~np.isnan(values)
+        if not all(takes_partial_rows(member(each, (0, 0))) for each in self._families):
+            # A target has no density of its own to sum, and its cdf may be only a share of some draws.
+            return found if self._has_exact_cdf else found.clip(np.log(0.5 / DRAWS))
+        levels, parts = self.scale.forward(values), np.where(support.atoms(values), parts, 0)
+        for target in np.flatnonzero(is_far.any(0)).tolist():
+            rows = is_far[:, target]
+            ends = self.mean()[rows, target] + side * np.pi if support.circular[target] else None
+            found[rows, target] = far_log_tails(
+                on_rows(self.components, rows),
+                support,
+                target,
+                levels[rows, target],
+                side,
+                parts[rows, target],
+                ends,
+            )
+        return found
 
     def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
         """That of whole rows, or of the cells that are there if the model counts partial rows."""
@@ -165,6 +191,10 @@ class Predictive(Distribution):
     @property
     def _families(self) -> tuple[Family, ...]:
         return self.components.models.models.stacks
+
+    @property
+    def _has_exact_cdf(self) -> bool:
+        return all(offers(f, "cdf", "sample") or offers(f, "quantile") for f in self._families)
 
     @cached_property
     def _mean(self) -> Values:
