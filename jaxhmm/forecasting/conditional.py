@@ -3,10 +3,11 @@
 Every given value informs every step, the earlier ones too. It does not revise the parameters.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # Its submodules load on first use.
@@ -32,13 +33,29 @@ from jaxhmm.models.linear_form import companions, is_linear_gaussian, noise_fact
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import FitWarning, warn
 
 # So many paths of the regimes are followed by default, and so many numbers at most in their covariances.
 REGIME_PATHS, MOST_NUMBERS = 4096, 1 << 23
 # With fewer effective draws, the edge of a 90% band is uncertain by a sixth of a standard deviation.
 FEW_DRAWS = 200
+# Until there are that many, paths are added, as long as they would hold at most so many numbers.
+MOST_GROWN = 1 << 26
 ByPath = Float[np.ndarray, "row target path"]
+
+
+class _Paths(NamedTuple):
+    """Weighted paths, as in `Conditional`. They took room for so many `numbers`.
+
+    `variances` are those of a mean over each model's paths, as shares of one path's.
+    """
+
+    means: ByPath
+    spreads: ByPath
+    regimes: Int[np.ndarray, "row path"]
+    weights: Float[np.ndarray, " path"]
+    draw: Callable[[np.ndarray, np.random.Generator], ByPath]
+    variances: Float[np.ndarray, " model"]
+    numbers: int
 
 
 @dataclass(frozen=True)
@@ -162,22 +179,29 @@ def conditional(
         and not np.isnan(origins.scenario.inputs).any()
         and not (len(model.lags or ()) + len(scale.differences) and np.isnan(origins.levels).any())
     )
-    *parts, weights, draw, effective = (_exact if is_exact else _simulated)(
-        ahead, models, origins, sampling
-    )
-    if effective < FEW_DRAWS:
-        warn(
-            f"The given values are unlikely under this model, so the forecast rests on about {effective:.0f} "
-            "effective draw(s), and is rough. Raise paths=, or condition on fewer or nearer values.",
-            FitWarning,
-        )
-    last = slice(-len(given), None)
-    means, spreads, regimes = (part[last] for part in parts)
+    follow, shares = _exact if is_exact else _simulated, np.asarray(ahead.models.weights)
+    times = 1
+    while True:
+        found = follow(ahead, models, origins, sampling, times)
+        # Each model's mean has a bias about as large as its variance, and that does not average out.
+        error = shares**2 @ found.variances + (shares @ found.variances) ** 2
+        if error <= 1 / FEW_DRAWS:
+            break
+        if (room := MOST_GROWN // found.numbers) < 2:
+            raise ValueError(
+                f"The given values are so unlikely under this model that {len(found.weights):,} paths are "
+                f"worth about {max(1 / error, 1):.0f} draw(s), and a forecast needs {FEW_DRAWS}. Condition "
+                "on fewer or nearer values, forecast fewer steps, or raise paths=."
+            )
+        # Each number of paths compiles a program, so aim well beyond what seems to be needed.
+        times <<= int(math.log2(min(4 * error * FEW_DRAWS, room)))
+        del found
+    last, draw = slice(-len(given), None), found.draw
     return Conditional(
-        means,
-        spreads,
-        regimes,
-        weights,
+        found.means[last],
+        found.spreads[last],
+        found.regimes[last],
+        found.weights,
         lambda *a: draw(*a)[last],
         given,
         model.n_regimes,
@@ -187,21 +211,25 @@ def conditional(
 
 
 def _exact(
-    ahead: Continuation, models: Sequence[Switching], origins: Origins, sampling: Sampling
-) -> tuple[Any, ...]:
+    ahead: Continuation,
+    models: Sequence[Switching],
+    origins: Origins,
+    sampling: Sampling,
+    times: int,
+) -> _Paths:
     systems = [_system(model, number, ahead, origins) for number, model in enumerate(models)]
     steps, size = len(systems[0].known), systems[0].companions[0].size
     usual = min(
         REGIME_PATHS, MOST_NUMBERS // (size * models[0].n_regimes + steps * len(systems[0].start))
     )
-    most, rng = max(-(-(sampling.paths or usual) // len(models)), 16), sampling.generator()
+    most = times * max(-(-(sampling.paths or usual) // len(models)), 16)
+    each_path = steps * systems[0].factors.shape[1] * len(systems[0].start) + 4 * size
+    # Each step of a path also holds its regime, its parent, its mean and so on.
+    numbers = most * len(models) * (each_path + 8 * systems[0].known.size)
     require_memory(
-        most
-        * len(models)
-        * (steps * systems[0].factors.shape[1] * len(systems[0].start) + 4 * size),
-        f"{most * len(models):,} paths of {steps:,} steps",
-        "Ask for fewer steps or paths.",
+        numbers, f"{most * len(models):,} paths of {steps:,} steps", "Ask for fewer steps or paths."
     )
+    rng = sampling.generator()
     found = [kalman.regime_paths(system, most, rng) for system in systems]
     sizes = [len(each.weights) for each in found]
     owners, places = (
@@ -220,13 +248,14 @@ def _exact(
     weights = np.concatenate([each.weights for each in found]) * ahead.models.weights[owners]
     spreads = np.hstack(list(map(kalman.spreads, systems, found))).mT
     regimes = np.hstack([each.regimes for each in found])
-    return (
+    return _Paths(
         levels(np.arange(len(weights)), np.zeros),
         spreads,
         regimes,
         weights,
         lambda paths, rng: levels(paths, rng.standard_normal),
-        np.inf,
+        np.array([each.variance for each in found]),
+        numbers,
     )
 
 
@@ -248,8 +277,12 @@ def _system(model: Switching, number: int, ahead: Continuation, origins: Origins
 
 
 def _simulated(
-    ahead: Continuation, models: Sequence[Switching], origins: Origins, sampling: Sampling
-) -> tuple[Any, ...]:
+    ahead: Continuation,
+    models: Sequence[Switching],
+    origins: Origins,
+    sampling: Sampling,
+    times: int,
+) -> _Paths:
     """A particle filter, whose paths are traced back from the last step."""
     for regime in models[0].regimes:
         if not takes_partial_rows(regime):
@@ -258,38 +291,32 @@ def _simulated(
                 "has no marginal_log_density."
             )
     count, (_, steps, targets) = len(models), origins.scenario.levels.shape
-    paths = 1 << max(-(-(sampling.paths or MOST_PATHS) // count) - 1, 255).bit_length()
+    paths = times << max(-(-(sampling.paths or MOST_PATHS) // count) - 1, 255).bit_length()
+    numbers = 3 * count * paths * steps * (targets + 2)
     require_memory(
-        3 * count * paths * steps * (targets + 2),
-        f"{count * paths:,} paths of {steps:,} steps",
-        "Ask for fewer steps or paths.",
+        numbers, f"{count * paths:,} paths of {steps:,} steps", "Ask for fewer steps or paths."
     )
     origins = origins._replace(scenario=origins.scenario._replace(keeps_states=True))
     simulate = partial(collected, ahead.models, ahead.levels.scale, origins, sampling, paths)
     levels, states, survivors = simulate(
         0, (count, paths), lambda s: (s.levels, s.states, s.survivors)
     )
-    lineage, each_model, effective = (
-        np.tile(np.arange(paths), (count, 1)),
-        np.arange(count)[:, None],
-        [],
-    )
-    for step in reversed(range(steps)):
+    lineage, each_model = np.tile(np.arange(paths), (count, 1)), np.arange(count)[:, None]
+    for step in reversed(range(steps - ahead.steps, steps)):
         lineage = survivors[each_model, step, lineage].astype(int)
         levels[:, :, step] = np.take_along_axis(levels[:, :, step], lineage[:, None], 2)
         states[:, step] = states[each_model, step, lineage]
-        if step >= steps - ahead.steps:
-            effective += [[paths**2 / np.square(np.bincount(own)).sum() for own in lineage]]
+    # The first step of the forecast has the fewest ancestors.
+    variances = np.array([np.square(np.bincount(own) / paths).sum() for own in lineage])
     means = np.moveaxis(levels, 0, 2).reshape(targets, steps, -1).swapaxes(0, 1)
     regimes = ahead.models.models.regime_of(states.astype(int)).swapaxes(0, 1).reshape(steps, -1)
-    # One path of each model would survive whatever was given, and so says nothing.
-    least = np.sum(np.min(effective, 0) - 1) + 1
     weights = np.repeat(ahead.models.weights / paths, paths)
-    return (
+    return _Paths(
         means,
         np.zeros_like(means),
         regimes,
         weights,
         lambda chosen, _: means[..., chosen],
-        least,
+        variances,
+        numbers,
     )

@@ -8,6 +8,7 @@ without bias (Fearnhead and Clifford, 2003).
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
 from jaxhmm.models.linear_form import Companions
@@ -33,12 +34,15 @@ class System(NamedTuple):
 
 
 class RegimePaths(NamedTuple):
-    """`covariances` are those of each step's state with its levels, given what is known before it."""
+    """`covariances` are those of each step's state with its levels, given what is known before it.
+
+    `variance` is that which sampling adds to a mean over the paths, as a share of one path's.
+    """
 
     regimes: Int[np.ndarray, "step path"]
     covariances: Float[np.ndarray, "step path lag target"]
     weights: Float[np.ndarray, " path"]
-    is_complete: bool
+    variance: float
 
     def take(self, paths: Int[np.ndarray, " path"]) -> "RegimePaths":
         return self._replace(regimes=self.regimes[:, paths], covariances=self.covariances[:, paths])
@@ -48,7 +52,7 @@ def regime_paths(system: System, most: int, rng: np.random.Generator) -> RegimeP
     """At `most` so many, each weighted by its probability given all that is known."""
     size, targets = len(system.start), system.known.shape[1]
     mean, covariance = system.start[None], np.zeros((1, size, size))
-    regimes, weights, history, is_complete = np.zeros(1, int), np.ones(1), [], True
+    regimes, weights, history = np.zeros(1, int), np.ones(1), []
     for step, moves in enumerate(system.moves):
         parents, following = np.nonzero(weights[:, None] * moves[regimes])
         if not len(parents):
@@ -59,23 +63,25 @@ def regime_paths(system: System, most: int, rng: np.random.Generator) -> RegimeP
         mean[:, :targets] += system.intercepts[step, following]
         covariance = matrices @ covariance[parents] @ matrices.mT
         covariance[:, :targets, :targets] += (system.factors @ system.factors.mT)[following]
-        errors, variance = system.known[step, at] - mean[:, at], covariance[:, at][:, :, at]
-        precision = np.linalg.inv(variance)
+        errors, scatter = system.known[step, at] - mean[:, at], covariance[:, at][:, :, at]
+        precision = np.linalg.inv(scatter)
         distances = (errors * _times(precision, errors)).sum(1)
-        log_weights -= (distances + np.linalg.slogdet(variance)[1]) / 2
-        kept, weights = _thinned(np.exp(log_weights - log_weights.max()), most, rng)
-        is_complete &= len(parents) <= most
+        log_weights -= (distances + np.linalg.slogdet(scatter)[1]) / 2
+        shares = scipy.special.softmax(log_weights)
+        kept, weights = _thinned(shares, most, rng)
+        risks = (1 - shares[kept] / weights).clip(0)  # Each one's chance of having been dropped.
         regimes, covariance = following[kept], covariance[kept]
-        history.append((parents[kept], regimes, covariance[:, :, :targets].copy()))
+        history.append((parents[kept], regimes, covariance[:, :, :targets].copy(), risks))
         gain = covariance[:, :, at] @ precision[kept]
         mean = mean[kept] + _times(gain, errors[kept])
         covariance = covariance - gain @ covariance[:, at]
-    paths, lineage = np.arange(len(weights)), []
-    for parents, regimes, covariances in reversed(history):
+    paths, lineage, variance = np.arange(len(weights)), [], 0.0
+    for parents, regimes, covariances, risks in reversed(history):
+        variance = max(variance, np.bincount(paths, weights, len(risks)) ** 2 @ risks)
         lineage.append((regimes[paths], covariances[paths]))
         paths = parents[paths]
     each_regime, each_covariance = (np.array(part) for part in zip(*lineage[::-1], strict=True))
-    return RegimePaths(each_regime, each_covariance, weights, is_complete)
+    return RegimePaths(each_regime, each_covariance, weights, variance)
 
 
 def conditioned(system: System, paths: RegimePaths, normals: Levels) -> Levels:

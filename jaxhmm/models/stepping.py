@@ -15,7 +15,8 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from jaxhmm.data.links import through_links
 from jaxhmm.data.scales import Scale
 from jaxhmm.models.batching import member
-from jaxhmm.models.families.traits import takes_partial_rows
+from jaxhmm.models.families.elliptical import drawn_given
+from jaxhmm.models.families.traits import has_constant_noise, takes_partial_rows
 from jaxhmm.models.stacked import Outputs, StackedModel
 from jaxhmm.support.arrays import Array, put
 
@@ -125,9 +126,8 @@ def next_step(
     )
     shares, log_weights = predicted, jnp.zeros(len(predicted))
     if now.regime is not None:
-        log_joint = jnp.log(predicted) + _log_evidence(
-            model, outputs, draws, present, lacks_past, now.regime
-        )
+        draws, log_evidence = _weighed(model, outputs, draws, present, lacks_past, now.regime)
+        log_joint = jnp.log(predicted) + log_evidence
         shares, log_weights = jax.nn.softmax(log_joint), jax.nn.logsumexp(log_joint, 1)
     state = _drawn_states(shares, state_key)
     chosen = state // (model.n_states // model.n_components)
@@ -194,37 +194,41 @@ def _modelled(
     return total
 
 
-def _log_evidence(
+def _weighed(
     model: StackedModel,
     outputs: Outputs,
     values: Float[Array, "component target path"],
     present: Bool[Array, " target"],
     lacks_past: Bool[Array, " path"],
     regime: Float[Array, ""],
-) -> Float[Array, "path state"]:
-    """How well each state explains what is known of a step. A path that `lacks_past` explains all.
+) -> tuple[Float[Array, "component target path"], Float[Array, "path state"]]:
+    """The step's values, and the log of their weight in each state. A path that `lacks_past` explains all.
 
-    `values` holds the targets that are `present`, and draws of the others. Those were drawn with no
-    regard to the first, so the weight is the density of the first given the draws.
+    `values` holds the targets that are `present`, and draws of the others that had no regard to them.
+    Where the noise has a known shape, those are moved to agree with the first, which evens out the weights.
     """
     has_margins = len(present) > 1 and all(takes_partial_rows(member(s, 0)) for s in model.stacks)
 
     def of_component(family: Any, output: Array, own: Array) -> Array:
-        joint = family.log_density(output, own)
+        """The values, with the log of the weight as a last row."""
         if not has_margins:
-            return jnp.where(present.all(), joint, 0)
-        drawn = family.marginal_log_density(
-            output, own, jnp.broadcast_to(~present[:, None], own.shape)
-        )
-        return jnp.where(present.any(), joint - jnp.where(present.all(), 0, drawn), 0)
+            return jnp.vstack([own, jnp.where(present.all(), family.log_density(output, own), 0)])
+        absent = jnp.broadcast_to(~present[:, None], own.shape)
+        drawn = family.marginal_log_density(output, own, absent)
+        if has_constant_noise(family):
+            noise, log_ratio = drawn_given(family, own - output, present)
+            own, drawn = jnp.where(absent, output + noise, own), drawn - log_ratio
+        weight = family.log_density(output, own) - jnp.where(present.all(), 0, drawn)
+        return jnp.vstack([own, jnp.where(present.any(), weight, 0)])
 
-    each = model.each_component(of_component, outputs, by_component=values)
+    found = model.each_component(of_component, outputs, by_component=values).astype(values.dtype)
+    values, each = found[:, :-1], found[:, -1]
     each = jnp.where(lacks_past[None], 0, each).repeat(model.n_states // model.n_components, 0).T
     # A value that no path explains tells none of them apart.
     each = jnp.where(jnp.isnan(each), -jnp.inf, each)
     each = jnp.where(jnp.isfinite(each).any(), each, 0)
     is_allowed = jnp.isnan(regime) | (regime == model.regime_of(np.arange(model.n_states)))
-    return jnp.where(is_allowed[None], each, -jnp.inf)
+    return values, jnp.where(is_allowed[None], each, -jnp.inf)
 
 
 def _drawn_states(shares: Float[Array, "path state"], key: PRNGKeyArray) -> Int[Array, " path"]:

@@ -75,13 +75,50 @@ def test_simulation_agrees_with_the_sum_over_all_paths():
     assert_allclose(found[3], expected[3], atol=0.2)
 
 
-def test_an_unlikely_path_is_exact_for_linear_regimes_and_warned_of_elsewhere():
+def test_an_unlikely_path_is_exact_for_linear_regimes():
     known = [12.0, -12.0, 12.0, -12.0]
     assert_allclose(
         answers_of(two_regimes(), known)[:3], summed_over_paths(two_regimes(), known)[:3], atol=1e-9
     )
-    with pytest.warns(jh.FitWarning, match="effective draw"):
-        answers_of(two_regimes(nearly_normal), known, paths=100_000)
+
+
+@pytest.mark.slow
+def test_a_scenario_that_no_path_reaches_is_refused():
+    with pytest.raises(ValueError, match=r"so unlikely .* paths are worth about"):
+        driven_by_a(nearly_normal).forecast(8, given={"b": [0, 12.0]})
+
+
+def driven_by_a(family):
+    """`b` follows the last `a`, so a given `b` says much of the step before."""
+    regime = family(jh.Linear([[0, 0], [1.0, 0]]), np.diag([1, 0.25]))
+    table = pd.DataFrame(0.0, range(3), ["a", "b"])
+    return jh.apply(jh.Switching(regime, lags=1), jh.design(table, lags=1))
+
+
+@pytest.mark.slow
+def test_paths_are_added_until_they_are_enough():
+    for seed in range(3):
+        found = driven_by_a(nearly_normal).forecast(2, given={"b": [0, 3.5]}, paths=256, seed=seed)
+        assert found["a", "mean"].iloc[0] == pytest.approx(3.5 / 1.25, abs=0.1)
+
+
+def test_a_far_value_moves_and_widens_students_t_as_its_formula_says():
+    regime = jh.StudentT(jh.Linear([[0.5, 0], [0, 0.9]]), [[2, 0.9], [0.9, 1]], 20)
+    table = pd.DataFrame(0.0, range(3), ["a", "b"])
+    result = jh.apply(jh.Switching(regime, lags=1), jh.design(table, lags=1))
+    found = result.forecast(20, given={"b": 12.0}, quantiles=(0.05, 0.95))["a"].iloc[0]
+    law = stats.t(21, 0.9 * 12, np.sqrt((2 - 0.81) * (20 + 144) / 21))
+    assert_allclose(found, [law.mean(), *law.ppf([0.05, 0.95])], atol=0.15)
+
+
+def test_a_rare_path_of_the_regimes_is_found_when_a_late_value_needs_it():
+    regimes = [jh.Gaussian(0.0, 0.01), jh.Gaussian(1.0, 0.01)]
+    model = jh.Switching(regimes, [[0.7, 0.3], [0.7, 0.3]])
+    walk = jh.apply(model, jh.design([0.0, 0.0, 0.0], difference=1))
+    found = walk.forecast(12, given=[np.nan] * 11 + [11.0], regimes=True, paths=16)
+    counts = np.arange(13)
+    weights = stats.binom.pmf(counts, 12, 0.3) * stats.norm.pdf(11, counts, np.sqrt(0.12))
+    assert_allclose(found["regime1"], np.average(counts, weights=weights) / 12, atol=0.05)
 
 
 @pytest.mark.parametrize("ragged", [False, True])

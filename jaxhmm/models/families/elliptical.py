@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxhmm.data.design import Design
 from jaxhmm.models.declarations import Parameter, Unit, declarations, parameter
@@ -233,3 +233,27 @@ def _regressions(family: Elliptical) -> Matrix:
     slots[pairs(family)] = np.arange(1, len(family.coupling) + 1)
     xp = namespace(family.coupling)
     return xp.concatenate([xp.zeros(1, family.coupling.dtype), family.coupling])[slots]
+
+
+def drawn_given(
+    family: Elliptical, draws: Targets, present: Bool[Array, " target"]
+) -> tuple[Targets, Float[Array, " time"]]:
+    """`draws` of the noise, moved to where they would lie given its cells that are `present`.
+
+    Those cells hold the errors that were seen. The map is affine in the others, and exact for normal
+    noise. The log of its determinant is returned too.
+    """
+    scatter, same = scatter_matrix(family), np.eye(len(present), dtype=draws.dtype)
+    errors, absent = jnp.where(present[:, None], draws, 0), ~present[:, None]
+    precision = jnp.linalg.inv(jnp.where(present[:, None] & present[None], scatter, same))
+    slopes = scatter @ jnp.where(present[None], precision, 0)
+    free, given = (
+        jnp.linalg.cholesky(jnp.where(absent & absent.T, each, same))
+        for each in (scatter, scatter - slopes @ scatter)
+    )
+    # Student's t is the wider, the further out the errors that are present.
+    distance, dof = (errors * (precision @ errors)).sum(0), getattr(family, "dof", np.inf)
+    stretch = jnp.sqrt(1 + (distance - present.sum()) / (dof + present.sum()))
+    moved = slopes @ errors + stretch[None] * (given @ jnp.linalg.solve(free, draws))
+    log_ratio = jnp.log(given.diagonal() / free.diagonal()).sum() + absent.sum() * jnp.log(stretch)
+    return jnp.where(absent, moved, errors), log_ratio
