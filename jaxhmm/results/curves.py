@@ -30,7 +30,10 @@ POINTS, DRAWS = 101, 2000
 def curve_table(
     model: Switching, data: Design, problem: Problem | None, name: Hashable, at: Any, level: float
 ) -> pd.DataFrame:
-    """`model` has no random effects. The band is over normal draws of the parameters of `problem`."""
+    """`model` has no random effects. The band is over normal draws of the parameters of `problem`.
+
+    Networks are linearised at the estimate, as they are in a prediction.
+    """
     columns = labels(data).columns
     inputs = np.hstack([data.regressors, data.transition_inputs])[data.observed]
     terms = [*columns.regressors, *columns.covariates]
@@ -60,18 +63,26 @@ def curve_table(
     require_memory(
         4 * len(values) * len(at) * (len(titles) + 20), f"{len(at):,} points", "Give fewer as at=."
     )
-    models = WeightedModels.of(model, None, values)
+    models = WeightedModels.of(model, None, values, np.broadcast_to(values[0], values.shape))
     found = np.asarray(_curves(models, points[:size], points[size:], has_means, has_moves))
-    ends = (
-        np.quantile(found[1:], [(1 - level) / 2, (1 + level) / 2], 0)
-        if problem
-        else [found[0] * np.nan] * 2
-    )
+    ends = [found[0] * np.nan] * 2 if problem is None else _band(found[0], found[1:], level)
     figures = pd.MultiIndex.from_product([titles, ["estimate", "lower", "upper"]])
     table = pd.DataFrame(
         np.stack([found[0], *ends], 1).reshape(-1, len(at)).T, pd.Index(at, name=name), figures
     )
     return table.droplevel(0, axis=1) if len(titles) == 1 else table
+
+
+def _band(
+    estimate: Float[np.ndarray, "curve point"],
+    draws: Float[np.ndarray, "draw curve point"],
+    level: float,
+) -> Float[np.ndarray, "2 curve point"]:
+    """It holds the share `level` of the draws below the estimate, and that share of those above it."""
+    ranked = np.sort(np.concatenate([draws, estimate[None]]), 0)
+    below, above = (draws < estimate).sum(0), (draws > estimate).sum(0)
+    places = np.array([below * (1 - level), len(draws) - above * (1 - level)])
+    return np.take_along_axis(ranked, places.round().astype(int), 0)
 
 
 def _require_means(model: Switching, data: Design) -> None:

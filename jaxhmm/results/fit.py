@@ -164,11 +164,12 @@ class Fit(Record, Predicting):
     ) -> pd.DataFrame:
         """How a shock moves the `mean` of each target, from step 0, the impact, to step `steps`.
 
-        A shock is one standard deviation of a target's error, in the regime of the impact. Shocks are
-        orthogonalised in the targets' order, so none moves an earlier target on impact. The response is exact
-        for linear Gaussian regimes. Otherwise it is simulated from the end of the data, with the inputs at
-        their last values, and with the same random numbers with and without the shock (Koop, Pesaran and
-        Potter, 1996). It is on the user's scale, whatever the design's transform and differences.
+        A shock s is one standard deviation of a target's error e, in the regime of the impact, and is added
+        to that error: the response is E[y(e + s)] - E[y(e)]. Shocks are orthogonalised in the targets' order,
+        so none moves an earlier target on impact. The response is exact for linear Gaussian regimes.
+        Otherwise it is simulated from the end of the data, with the inputs at their last values, and with
+        the same random numbers with and without the shock. It is on the user's scale, whatever the design's
+        transform and differences.
 
         Args:
             shock: the target whose error is shocked. By default each is, under an outer level of the index.

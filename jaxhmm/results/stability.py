@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy  # Its submodules load on first use.
 from jaxtyping import Float
 
 from jaxhmm.models.experts.linear import is_linear
@@ -16,6 +17,10 @@ from jaxhmm.models.transitions.base import varies_in_time
 
 # Up to so many lags of all the targets, the exact radius takes no noticeable time.
 MAX_LAGS = 48
+# Beyond so many, it would take minutes.
+LIMIT = 2000
+# The search for a quadratic norm updates at most so many entries. Any norm gives a valid bound.
+MOST_UPDATES = 1 << 26
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +48,16 @@ def stability(model: Switching, moment: float) -> Stability:
     if not 1 <= moment < np.inf:
         raise ValueError(f"moment must be 1 or more, and finite, not {moment!r}.")
     targets, lags = model.regimes[0].count_targets(), model.lags or ()
+    if (size := targets * max(lags, default=0)) > LIMIT:
+        raise ValueError(
+            f"The longest lag times the number of targets is {size:,}, and stability takes up to {LIMIT:,}."
+        )
     slopes = [_slope(regime, targets, lags) for regime in model.regimes]
     best = Stability(False, np.inf, np.full(len(slopes), np.inf))
     for growth in _growths(slopes, targets, np.asarray(model.transition)):
-        radius = np.abs(np.linalg.eigvals(model.transition * growth**moment)).max()
+        with np.errstate(over="ignore"):
+            stretch = np.nan_to_num(growth**moment, posinf=1e300)
+        radius = np.abs(np.linalg.eigvals(model.transition * stretch)).max()
         if radius < best.radius:
             best = Stability(bool(radius < 1), float(radius), growth)
     if moment == 2 and (exact := exact_radius(model)) is not None:
@@ -67,7 +78,7 @@ def exact_radius(model: Switching, most: float = np.inf) -> float | None:
     ):
         return None
     slopes = np.array([_slope(regime, targets, lags)[0] for regime in model.regimes])
-    return mean_square_radius(as_companions(slopes), np.asarray(model.transition))
+    return mean_square_radius(slopes, np.asarray(model.transition))
 
 
 def _slope(regime: Any, targets: int, lags: tuple[int, ...]) -> tuple[np.ndarray, bool]:
@@ -88,21 +99,26 @@ def _slope(regime: Any, targets: int, lags: tuple[int, ...]) -> tuple[np.ndarray
 def _growths(slopes: list[tuple[np.ndarray, bool]], targets: int, transition: np.ndarray) -> Any:
     """Each regime's growth under one norm after another. The theorem allows any common norm."""
     size = slopes[0][0].shape[1]
-    companions = as_companions(np.array([slope for slope, _ in slopes]))
+    rows = np.array([slope for slope, _ in slopes])
     # Weighted maxima, which discount the older lags.
     for discount in np.geomspace(1e-3, 1.5, 200):
-        weights = np.maximum(discount ** (np.arange(size) // targets), 1e-150)
-        yield (np.abs(companions) * weights[:, None] / weights).sum(2).max(1)
+        with np.errstate(over="ignore"):
+            weights = (discount ** (np.arange(size) // targets)).clip(1e-150, 1e150)
+        of_shift = (weights[targets:] / weights[:-targets]).max(initial=0)
+        yield (np.abs(rows) @ (1 / weights)).max(1).clip(of_shift)
     if not all(exact for _, exact in slopes):
         return
     # Quadratic norms from a Lyapunov equation, which are sharp for a single linear regime.
     shares = np.linalg.matrix_power((transition + np.eye(len(transition))) / 2, 1024).mean(0)
+    companions = as_companions(rows)
+    sparse = [scipy.sparse.csr_array(each.T) if size > MAX_LAGS else each.T for each in companions]
     for slack in (1e-3, 1e-2, 0.1):
         metric = np.eye(size)
-        for _ in range(3000 if slack < 0.01 else 300):
-            stretched = np.tensordot(shares, companions.transpose(0, 2, 1) @ metric @ companions, 1)
+        for _ in range(min(3000 if slack < 0.01 else 300, MOST_UPDATES // companions.size)):
+            stretched = sum(w * (c @ (c @ metric).T) for w, c in zip(shares, sparse, strict=True))
             metric = (
                 metric + stretched / max(np.trace(stretched), 1e-300)
             ) / 2 + slack**2 * np.eye(size) / size
         root = np.linalg.cholesky(metric).T
-        yield np.linalg.norm(root @ companions @ np.linalg.inv(root), 2, axis=(1, 2))
+        moved = root @ companions @ np.linalg.inv(root)
+        yield np.sqrt(np.linalg.eigvalsh(moved @ moved.mT)[:, -1])

@@ -111,6 +111,50 @@ def test_the_exact_radius_is_the_growth_of_the_mean_square(dense, monkeypatch):
     assert found.radius == pytest.approx(np.abs(np.linalg.eigvals(np.block(blocks))).max())
 
 
+def lagged(slopes, lags, moves):
+    targets = len(slopes[0])
+    regimes = [jh.Gaussian(jh.Linear(own), np.eye(targets)) for own in slopes]
+    table = np.random.default_rng(0).normal(size=(max(lags) + 5, targets))
+    return jh.apply(jh.Switching(regimes, moves, lags=lags), jh.design(table, lags=lags))
+
+
+@pytest.mark.parametrize(
+    ("targets", "size"), [(1, 1e-4), (1, 0.4), (1, 2), pytest.param(2, 0.3, marks=pytest.mark.slow)]
+)
+def test_the_radius_at_long_lags_is_that_of_the_kronecker_products(targets, size):
+    lags = [1, 2, 13]
+    slopes = size * np.random.default_rng(targets).normal(size=(2, targets, 3, targets))
+    matrices = np.tile(np.eye(13 * targets, k=-targets), (2, 1, 1))
+    for own, lag in zip(np.moveaxis(slopes, 2, 0), lags, strict=True):
+        matrices[:, :targets, (lag - 1) * targets : lag * targets] = own
+    blocks = [[MOVES[i, j] * np.kron(matrices[j], matrices[j]) for i in range(2)] for j in range(2)]
+    found = lagged(slopes.reshape(2, targets, -1), lags, MOVES).stability().radius
+    assert found == pytest.approx(np.abs(np.linalg.eigvals(np.block(blocks))).max(), rel=1e-7)
+
+
+def test_the_radius_at_a_weekly_lag_of_hours_has_a_closed_form():
+    # The regimes are independent, so each week multiplies E[y²] by E[a²].
+    moves = [[0.75, 0.25], [0.75, 0.25]]
+    found = lagged([[[0.5]], [[1.2]]], [168], moves).stability().radius
+    assert found == pytest.approx((0.75 * 0.25 + 0.25 * 1.44) ** (1 / 168), rel=1e-8)
+    with pytest.raises(ValueError, match="8,760, and stability takes up to 2,000"):
+        lagged([[[0.5]], [[1.2]]], [8760], moves).stability()
+
+
+def test_a_networks_band_is_about_its_curve():
+    rng = np.random.default_rng(3)
+    x = rng.uniform(-3, 3, 400)
+    data = jh.design(pd.DataFrame({"x": x, "y": x + rng.normal(size=400)}), target="y", inputs="x")
+    result = jh.fit(jh.build_model(data, hidden=2), data, restarts=1, weight_decay=1e-3)
+    for level in 0.1, 0.95:
+        curve = result.curve("x", level=level)
+        above, below = curve["upper"] - curve["estimate"], curve["estimate"] - curve["lower"]
+        assert_allclose(above, below, rtol=1e-6)
+    # The variances of a least-squares fit add up to the noise's, times the parameters: two to seven here.
+    errors = result.curve("x", at=x).eval("upper - lower") / (2 * stats.norm.ppf(0.975))
+    assert 1.5 < np.square(errors).sum() < 8
+
+
 def test_stable_regimes_can_be_explosive_together_and_the_summary_says_so():
     table = np.random.default_rng(0).normal(size=(20, 2))
     regimes = [jh.Gaussian(jh.Linear(w), np.eye(2)) for w in ([[0, 2], [0, 0]], [[0, 0], [2, 0]])]
