@@ -5,20 +5,27 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from jaxhmm.data.design import Design
 from jaxhmm.direct import saving
 from jaxhmm.direct.smoothers import Shared
+from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.combination import Combination
 from jaxhmm.results.direct import DirectFit
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fits import FAILED, Fits
 from jaxhmm.results.options import Options, decode_options
-from jaxhmm.results.posterior import Posterior
-from jaxhmm.results.record import with_appended, with_options, with_runners_up
+from jaxhmm.results.posterior import Posterior, fit_behind
+from jaxhmm.results.record import original, with_appended, with_options, with_runners_up
 from jaxhmm.results.simple import SimpleFits
 from jaxhmm.storage.fits import read_result, reading
+from jaxhmm.storage.models import TemplateError
 from jaxhmm.uncertainty.draws import Draws
+
+# The error allowed in the log-density of each row, which a module may work out in float32.
+ROUNDING = 1e-6
 
 
 def load(
@@ -27,7 +34,8 @@ def load(
     """Open the `Fit`, `Ensemble`, `Fits` or `DirectFit` that `save` wrote to `path`. Nothing in it is run.
 
     A fit that uses a module or a family of your own needs a `template`: a model built the same
-    way, with any values. For a combination, give one for all its members, or `{name: model}`.
+    way, with any values. One that does not reproduce the saved log-likelihood is refused. For a
+    combination, give one for all its members, or `{name: model}`.
 
     Examples:
         >>> quakes = jh.design(jh.datasets.load("earthquakes"))
@@ -36,7 +44,26 @@ def load(
         >>> jh.load("quakes.jaxhmm").n_obs
         107
     """
-    return _result(read_result(path, template), path)
+    result = _result(read_result(path, template), path)
+    if template is not None:
+        _require_saved_likelihood(result)
+    return result
+
+
+def _require_saved_likelihood(result: Any, where: str = "") -> None:
+    """A file holds only the arrays of a user's class, so this is what tells that the rest is the same."""
+    if isinstance(result, Fits | Combination):
+        for name, part in (result if isinstance(result, Fits) else result.members).items():
+            _require_saved_likelihood(part, f" of {name!r}")
+    elif isinstance(result, Fit | Posterior):
+        fit = original(fit_behind(result))
+        found = inference_of(fit.model, fit.data).log_likelihood()
+        if not np.isclose(found, fit.log_likelihood, rtol=ROUNDING, atol=ROUNDING * fit.n_obs):
+            raise TemplateError(
+                f"The saved log-likelihood{where} is {fit.log_likelihood:.8g}, but with this template it "
+                f"is {found:.8g}. So a class of your own differs from the one that was fitted, in its code "
+                "or in a setting. Build the template as you did for fitting, or fit it again."
+            )
 
 
 def _result(fields: dict[str, Any], path: Any = None) -> Any:

@@ -116,7 +116,16 @@ class Wrapped(Expert):
         module = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, self.module)
         inputs, outputs = jax.lax.stop_gradient((self.inputs, self.outputs))
         x = jnp.asarray(x) if inputs is None else inputs.to_new(jnp.asarray(x))
-        y = module(x) if self.inner else jax.vmap(lambda row: jnp.atleast_1d(module(row)), 1, -1)(x)
+        try:
+            y = module(x) if self.inner else jax.vmap(lambda r: jnp.atleast_1d(module(r)), 1, -1)(x)
+        except RuntimeError as error:
+            if "requires a key" not in str(error):
+                raise
+            raise ValueError(
+                f"The module {type(self.module).__name__} draws random numbers, as dropout does, but a "
+                "likelihood needs one output for each row. Give eqx.nn.inference_mode(module), and "
+                "regularise it with prior='auto' or weight_decay."
+            ) from error
         # One unit may serve all the outputs, so it does not say how many there are.
         needed = 1 if outputs is None else len(outputs.scale)
         if y.ndim != 2 or needed not in (1, len(y)):

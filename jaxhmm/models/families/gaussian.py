@@ -21,7 +21,7 @@ HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 class Gaussian(Elliptical):
     """`target = expert(regressors) + noise`, with normal noise.
 
-    `expert` is `Linear`, `MLP`, any Equinox module from one row to one prediction, or a constant
+    `expert` is `Linear`, `MLP`, a deterministic Equinox module from one row to one prediction, or a constant
     mean. `covariance` is a matrix; a vector or a number makes it diagonal. If it is `spherical`,
     the targets keep one variance in common.
     """
