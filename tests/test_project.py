@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import inspect
+import pkgutil
 import re
 import tomllib
 from pathlib import Path
@@ -164,3 +165,17 @@ def test_no_shared_code_names_a_particular_part():
             "MLP",
         },  # It builds a network of its own.
     }
+
+
+def test_every_name_in_the_api_reference_exists():
+    entries = [
+        entry
+        for page in (ROOT / "docs" / "api").glob("*.md")
+        for entry in re.findall(r"^::: (\S+)\n((?: +.*\n)*)", page.read_text(), re.M)
+    ]
+    assert len(entries) > 50
+    for name, options in entries:
+        found = pkgutil.resolve_name(name)
+        known = {*dir(found), *getattr(found, "__dataclass_fields__", ())}
+        listed = re.findall(r"\w+", "".join(re.findall(r" members: \[(.*?)\]", options, re.S)))
+        assert set(listed) <= known, name

@@ -77,10 +77,16 @@ class Posterior(Ensemble):
 
     @cached_property
     def chains(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
-        """`draws` in the layout that ArviZ reads. Laplace's are one chain."""
-        draws = self._of_one_optimum
+        """`draws` in the layout that ArviZ reads. Laplace's are one chain.
+
+        ArviZ allows no `/` in a name, so that becomes `÷`. The names `chain` and `draw` gain a `_`.
+        """
+        draws = self._of_one_optimum.rename(columns={"chain": "chain_", "draw": "draw_"})
         count = len(draws.index.unique(0))
-        return {name: np.array(column).reshape(count, -1) for name, column in draws.items()}
+        return {
+            name.replace("/", "÷"): np.array(column).reshape(count, -1)
+            for name, column in draws.items()
+        }
 
     @property
     def _of_one_optimum(self) -> Any:

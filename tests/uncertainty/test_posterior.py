@@ -113,6 +113,20 @@ def arviz_summary(posterior):
 
 
 @pytest.mark.slow
+def test_names_that_arviz_refuses_are_changed():
+    import xarray
+
+    table = pd.DataFrame(
+        np.random.default_rng(0).normal(size=(60, 3)), columns=["y", "km/h", "draw"]
+    )
+    data = jh.design(table, target="y", inputs=["km/h", "draw"])
+    chains = jh.fit(jh.build_model(data), data).posterior().chains
+    group = xarray.Dataset({name: (("chain", "draw"), own) for name, own in chains.items()})
+    tree = xarray.DataTree.from_dict({"posterior": group})
+    assert set(tree["posterior"].data_vars) == {"km÷h", "draw_", "intercept", "variance"}
+
+
+@pytest.mark.slow
 def test_arviz_reads_laplaces_draws_as_one_chain():
     posterior = switching().posterior()
     assert {len(each) for each in posterior.chains.values()} == {1}
