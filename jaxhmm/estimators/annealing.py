@@ -65,10 +65,6 @@ class Anneal(Estimator):
 
     name: ClassVar[str] = "anneal"
 
-    @property
-    def runs_to_convergence(self) -> bool:
-        return False
-
     def check(self, objective: Objective) -> None:
         require_known("proposal", self.proposal, ("gaussian", "uniform", "geometric"))
         require_count("moves", self.moves, 1)

@@ -58,11 +58,6 @@ class Estimator(Value):
         if not self.tolerance >= 0:
             raise ValueError(f"tolerance must be zero or more, not {self.tolerance!r}.")
 
-    @property
-    def runs_to_convergence(self) -> bool:
-        """False for a method that follows a schedule, whose end deserves no warning."""
-        return True
-
     def check(self, objective: Objective) -> None:
         """Raise, with the reason, if the method does not apply. It may look only at structure."""
 

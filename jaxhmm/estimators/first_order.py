@@ -30,10 +30,6 @@ class _FirstOrder(Estimator):
     @abc.abstractmethod
     def _optimiser(self, steps: Any) -> Any: ...
 
-    @property
-    def runs_to_convergence(self) -> bool:
-        return self.batch_size is None
-
     def check(self, objective: Objective) -> None:
         if self.batch_size is not None:
             require_count("batch_size", self.batch_size, 1)

@@ -30,10 +30,6 @@ class Online(Estimator):
     the fields `estimate`, its current answer, and `filtered`, its filter.
     """
 
-    @property
-    def runs_to_convergence(self) -> bool:
-        return False
-
     @abc.abstractmethod
     def begin(self, objective: Objective, theta: Theta) -> Any:
         """The state before any row."""

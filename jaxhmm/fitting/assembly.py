@@ -9,18 +9,19 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.building.priors import LEAST_PSEUDO_ROWS
-from jaxhmm.data.design import Design, known_regimes
+from jaxhmm.data.design import Design
 from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators.base import Outcome
 from jaxhmm.fitting.collapse import collapse_notes
 from jaxhmm.fitting.overfitting import overfitting_notes
 from jaxhmm.fitting.stages import Stage, ranking, status, was_dropped
 from jaxhmm.fitting.sub_states import sub_state_notes
-from jaxhmm.forecasting.filtering import RegimeShares, levels, ordered
+from jaxhmm.forecasting.filtering import Inference, RegimeShares, impossible_row, levels, ordered
 from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.families.base import violation_of
 from jaxhmm.models.families.hooks import hook
+from jaxhmm.models.families.traits import is_categorical
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import flatten
 from jaxhmm.parameters.prior import Prior
@@ -32,6 +33,8 @@ from jaxhmm.support.messages import FitWarning, warn
 MAX_RUNNERS_UP = 31
 # Two regimes whose log-densities differ by less than this, on average, cannot be told apart.
 ALIKE = 0.01
+# No estimate leaves so small a probability to a category that was seen, unless it is fixed at zero.
+ZERO_SHARE = 1e-25
 
 
 def apply(model: Switching, data: Design) -> Fit:
@@ -89,11 +92,13 @@ def assemble(
             "with the weights that are fixed or shared. Free them, or fix them at smaller values."
         )
 
+    _require_no_zero_share(model, data, posterior)
     notes = collapse_notes(problem, outcomes)
-    if statuses[best] == "capped" and stages[-1].estimator.runs_to_convergence:
+    if statuses[best] == "capped":
         notes.append(
             f"The best start had not converged after {outcomes[best].iterations} iterations. Raise "
-            "max_iterations, or for a network give prior='auto' or a little weight_decay."
+            "max_iterations, finish with BFGS as in method=['sgd', 'bfgs'], or for a network give "
+            "prior='auto' or a little weight_decay."
         )
     occupancy = posterior.probabilities[data.observed].sum(0)
     notes += regime_notes(model, data, problem.prior, posterior)
@@ -132,13 +137,23 @@ def assemble(
 
 def require_finite(problem: Problem, best: Outcome, starts: int) -> None:
     if status(best) == "non-finite":
+        Inference.of(problem.model, problem.data).refuse_impossible_row()
         raise FloatingPointError(
-            f"All {starts} start(s) reached a criterion or gradient that is NaN or "
-            "infinite. The model cannot produce these data from where it started, or the "
-            "learning rate is too high."
-            + " Or the known regimes need a move that the transitions rule out."
-            * (known_regimes(problem.data) is not None)
+            f"All {starts} start(s) reached a criterion or gradient that is NaN or infinite. The model "
+            "cannot produce these data from where it started, or the learning rate is too high."
         )
+
+
+def _require_no_zero_share(model: Switching, data: Design, posterior: RegimeShares) -> None:
+    """A category's probability of zero is stored as a tiny one, which leaves the likelihood finite."""
+    if posterior.log_densities is None or not all(map(is_categorical, model.regimes)):
+        return
+    if posterior.probabilities[posterior.log_densities < np.log(ZERO_SHARE)].sum() > 1 / 2:
+        inference = Inference.of(model, data)
+        predicted = inference.models.models.by_regime(inference.predicted())
+        chances = (predicted * np.exp(posterior.log_densities)).sum(1)
+        if (chances < ZERO_SHARE).any():
+            raise impossible_row(data, int((chances < ZERO_SHARE).argmax()))
 
 
 def _restarts_table(

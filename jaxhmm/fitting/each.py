@@ -157,15 +157,14 @@ class _Kept:
 
 def _scores(results: Results, precision: Precision | None) -> dict[str, Any]:
     problem, best = results.problem, results.best
-    is_short = status(best) == "capped" and results.stages[-1].estimator.runs_to_convergence
+    shortfall = f"It had not converged after {best.iterations} iterations."
     return {
         "n_obs": problem.data.n_obs,
         "n_params": problem.n_params,
         "log_likelihood": results.log_likelihood(precision),
         "starts": len(results.outcomes),
         "status": "capped" if results.fault else status(best),
-        "note": results.fault
-        or f"It had not converged after {best.iterations} iterations." * is_short,
+        "note": results.fault or (shortfall if status(best) == "capped" else ""),
     }
 
 

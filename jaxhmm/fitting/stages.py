@@ -67,10 +67,19 @@ def stages_for(method: Any, problem: Problem, starts: int, **options: Any) -> li
     if options := {name: value for name, value in options.items() if value is not None}:
         stages = [each._replace(estimator=replace(each.estimator, **options)) for each in stages]
     if "max_iterations" in options and method == "auto":
-        stages = [Stage(stages[-1].estimator)]  # So that the cap means what it says.
+        stages = _within(stages, options["max_iterations"])
     for stage in stages:
         stage.estimator.check(problem.objective)
     return stages
+
+
+def _within(stages: Sequence[Stage], iterations: int) -> list[Stage]:
+    """As many of the stages as so many `iterations` of one start reach, with the last cut short."""
+    first, *later = stages
+    if later and first.limit is not None and first.limit < iterations:
+        return [first, *_within(later, iterations - first.limit)]
+    capped = replace(first.estimator, max_iterations=iterations)
+    return [first._replace(estimator=capped, limit=None, regroups=False)]
 
 
 def listed(method: Any) -> Sequence[Any]:

@@ -32,6 +32,7 @@ from jaxhmm.estimation.objective import Objective
 from jaxhmm.estimation.problem import Problem
 from jaxhmm.estimators.methods import as_estimator
 from jaxhmm.estimators.online import FilterState, Online, filter_row, first_filter_state
+from jaxhmm.forecasting.filtering import impossible_row
 from jaxhmm.forecasting.openings import begins_as_in
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.stacked import StackedModel
@@ -121,6 +122,7 @@ class Stream:
         stream = replace(self, _name=self._name if name is None and tail is not None else name)
         table = table if tail is None else self._with_skipped_rows(tail, table)
         steps = columns.clock and self._steps_to(columns.clock, tail, table.index)
+        index = table.index
         table, known = _continued(tail, table), 0 if tail is None else len(tail)
         if steps is not None and len(steps):
             stream = replace(stream, _step=steps[-1])
@@ -129,7 +131,7 @@ class Stream:
         data = from_sequences(Sequences([decoded(table, columns.levels)], [()]), columns, steps)
         data = data[max(known - columns.longest_lag, 0) :]
         require_supported(self._estimation.model, data)
-        return stream._advanced(data, known <= columns.longest_lag, learn)
+        return stream._advanced(data, known <= columns.longest_lag, learn, index)
 
     def _with_skipped_rows(self, tail: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
         """`table`, with a missing row for each date that it skips."""
@@ -155,7 +157,9 @@ class Stream:
             return clock.steps(index)
         return np.append(self._step + np.arange(1 - len(tail), 1), clock.after(self._step, index))
 
-    def _advanced(self, data: Design, begins: bool, learn: bool) -> "Stream":
+    def _advanced(
+        self, data: Design, begins: bool, learn: bool, index: pd.Index | None = None
+    ) -> "Stream":
         data = with_first(data, np.concatenate([[begins], data.first[1:]]))
         rows = in_units(data, self._estimation.units)
         is_new = begins and self._begun > 0 and self._estimation.model.start is not None
@@ -165,13 +169,22 @@ class Stream:
             rows = rows._replace(even_share=np.full(len(data), is_new / (self._begun + 1)))
         objective = evolve(self._estimation.objective, is_stream=True)
         state, total, source = self._state, log_jacobian(data), labels(data)
+
+        def advanced(state: Any, begin: int, end: int) -> tuple[Any, Any]:
+            block = jax.tree.map(lambda array: array[..., begin:end], rows)
+            own = evolve(objective, rows=block.padded(BLOCK))
+            return _advance(self._method, own, state, np.array(block.length), np.array(learn))
+
         with float64():
             for begin in range(0, len(data), BLOCK):
-                block = jax.tree.map(lambda array, at=begin: array[..., at : at + BLOCK], rows)
-                objective = evolve(objective, rows=block.padded(BLOCK))
-                state, gain = _advance(
-                    self._method, objective, state, np.array(block.length), np.array(learn)
-                )
+                before, (state, gain) = state, advanced(state, begin, begin + BLOCK)
+                if np.isneginf(gain):
+                    ends = range(begin + 1, begin + BLOCK + 1)
+                    row = (
+                        next(end for end in ends if np.isneginf(advanced(before, begin, end)[1]))
+                        - 1
+                    )
+                    raise impossible_row(data, row, index=index)
                 total += float(gain)
         total -= self._estimation.log_scale_of(data)
         return replace(

@@ -6,11 +6,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
 from jaxhmm import chain
-from jaxhmm.data.design import Design, known_regimes, log_jacobian
+from jaxhmm.data.design import Design, known_regimes, labels, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows, padded_length
 from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.components import Components
@@ -23,6 +24,7 @@ from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.ordering import in_order
 from jaxhmm.support.compiling import compiled_once_over, float64
 from jaxhmm.support.limits import require_memory
+from jaxhmm.support.messages import plain, row_name
 
 
 class RegimeShares(NamedTuple):
@@ -96,6 +98,7 @@ class Inference:
                 Past(found.predicted, found.memory, found.outputs).at(slice(begin > 0, rows.length))
             )
             resumed = found.predicted[:, -1]
+            self._require_possible(found)
         return Past(*map(_end_to_end, zip(*parts, strict=True)))
 
     def smoothed(self) -> RegimeShares:
@@ -115,6 +118,7 @@ class Inference:
     @float64()
     def best_path(self) -> Int[np.ndarray, " time"]:
         model = member(self.models.models, 0)
+        self._infer()  # It refuses data that have no path.
         return model.regime_of(np.asarray(_viterbi(model, self._rows.padded()))[: len(self.data)])
 
     @cached_property
@@ -123,7 +127,24 @@ class Inference:
 
     def _infer(self, *wanted: str) -> Inferred:
         self._require_memory()
-        return infer(self.models, self._rows.padded(), *wanted)
+        self._require_possible(found := infer(self.models, self._rows.padded(), *wanted))
+        return found
+
+    def _require_possible(self, found: Inferred) -> None:
+        """From an impossible row on, the regimes have no probabilities. A lone regime needs none."""
+        if self.models.models.n_regimes > 1 and np.isneginf(found.log_likelihood).all():
+            self.refuse_impossible_row()
+
+    def refuse_impossible_row(self) -> None:
+        """Raise, naming the first row that has no probability under the first model, if there is one."""
+        found = infer(self.models, self._rows.padded(), "filtered", "predicted", "log_densities")
+        can_produce = ~np.isneginf(found.log_densities[0, : len(self.data)])
+        # Later in a sequence, a probability may be zero only by underflow, so the filter decides.
+        can_begin = (can_produce & (found.predicted[0, : len(self.data)] > 0)).any(1)
+        can_follow = can_produce.any(1) & (found.filtered[0, : len(self.data)].sum(1) != 0)
+        if (is_impossible := ~np.where(self.data.first, can_begin, can_follow)).any():
+            row = int(is_impossible.argmax())
+            raise impossible_row(self.data, row, bool(can_produce[row].any()))
 
     def _require_memory(self) -> None:
         require_memory(
@@ -131,6 +152,32 @@ class Inference:
             f"Filtering {len(self.data):,} rows by {len(self.models):,} model(s)",
             "Pass the rows in parts, or use a posterior of fewer draws.",
         )
+
+
+def impossible_row(
+    data: Design, row: int, has_density: bool = True, index: pd.Index | None = None
+) -> ValueError:
+    """If it `has_density` in some regime, then the chain cannot be in that regime there.
+
+    `index` has the user's own labels for the last rows, if the design has others.
+    """
+    label = (data.index if index is None else index)[row - len(data)]
+    known, columns = known_regimes(data), labels(data).columns
+    if is_known := known is not None and not np.isnan(known[row]):
+        number, names = int(known[row]), columns.levels.get(columns.known_regimes)
+        regime = f"its known regime, {plain(names[number]) if names else number!r}"
+    else:
+        regime = "every regime that could produce its values"
+    if not has_density:
+        cause = f"its values cannot occur in {regime if is_known else 'any regime'}"
+    elif data.first[row]:
+        cause = f"it begins a sequence, and the initial probabilities rule out {regime}"
+    else:
+        cause = f"after the rows before it, the transitions rule out {regime}"
+    return ValueError(
+        f"Row {row_name(label)} is impossible under this model: {cause}. Mend the row, or "
+        "change the model so that it can occur."
+    )
 
 
 def _end_to_end(parts: Any) -> Any:

@@ -51,7 +51,7 @@ class Combination(Ensemble):
     def append(self, rows: Any) -> "Combination":
         with gathered_warnings() as raised:
             members = {name: member.append(rows) for name, member in self.members.items()}
-        for message in raised[:1]:
+        for message in dict.fromkeys(raised):
             warn(message, DataWarning)
         return replace(self, members=members)
 

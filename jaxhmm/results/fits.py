@@ -121,9 +121,8 @@ class Fits(Mapping[Hashable, Fit]):
         notes = []
         for status, trouble in troubles.items():
             reasons: Any = self._scores["note"][self._scores["status"] == status]
-            # A method that follows a schedule always ends capped, and leaves no note.
-            if names := reasons.index[(reasons != "") | (status != "capped")].tolist():
-                why = f" For {names[0]!r}: {reasons[names[0]]}" * (status != "degenerate")
+            if names := reasons.index.tolist():
+                why = f" For {names[0]!r}: {reasons.iloc[0]}" if reasons.iloc[0] else ""
                 notes.append(
                     f"{len(names)} of {len(self._scores)} series {trouble}: {_few(names)}.{why}"
                 )

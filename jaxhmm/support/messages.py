@@ -11,6 +11,8 @@ from collections.abc import Collection, Hashable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # Cached properties, and functions that a context manager decorates, are called from those modules.
 _NOT_USERS = _PACKAGE, contextlib.__file__, functools.__file__
@@ -48,14 +50,33 @@ def gathered_warnings() -> Iterator[list[str]]:
         _GATHERED.reset(token)
 
 
+def plain(value: Any) -> Any:
+    """`value` with Python's own numbers and text in place of NumPy's, whose `repr` names their type."""
+    if type(value) in (tuple, list, set):
+        return type(value)(map(plain, value))
+    if isinstance(value, dict):
+        return dict(map(plain, value.items()))
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return str(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def row_name(label: Hashable) -> str:
+    """A row's label, to follow the word "row". In a panel it is the sequence's name and then the time."""
+    if not isinstance(label, tuple) or len(label) < 2:
+        return str(label)
+    return f"{label[-1]} of sequence {plain(label[0] if len(label) == 2 else label[:-1])!r}"
+
+
 def require_known(what: str, value: Any, known: Collection[Any], where: str = "") -> None:
     """Raise unless `value` is one of `known`, suggesting the nearest."""
     if isinstance(value, Hashable) and value in known:
         return
+    value, known = plain(value), plain(list(known))
     spellings = {str(name).casefold(): name for name in known}
     near = difflib.get_close_matches(str(value).casefold(), spellings, n=1)
     hint = f" Did you mean {spellings[near[0]]!r}?" if near else ""
-    choices = ", ".join(map(repr, list(known)[:20])) + (", …" if len(known) > 20 else "")
+    choices = ", ".join(map(repr, known[:20])) + (", …" if len(known) > 20 else "")
     listed = f"The choices are: {choices}." if choices else "There are none."
     raise ValueError(f"Unknown {what} {value!r}{where}.{hint} {listed}")
 
@@ -63,5 +84,5 @@ def require_known(what: str, value: Any, known: Collection[Any], where: str = ""
 def require_count(what: str, value: Any, least: int = 0) -> int:
     """`value` as an int, if it is a whole number no smaller than `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{what} must be a whole number, {least} or more, not {value!r}.")
+        raise ValueError(f"{what} must be a whole number, {least} or more, not {plain(value)!r}.")
     return int(value)

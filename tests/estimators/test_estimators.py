@@ -13,7 +13,7 @@ from jaxhmm.estimators import BFGS, EM, Adam, Anneal, ForwardEM, OnlineEM, Recur
 from jaxhmm.estimators.em import ExtrapolatedEM
 from jaxhmm.estimators.solvers import MAX_TRIALS, Descent
 from jaxhmm.fitting.assembly import assemble
-from jaxhmm.fitting.stages import Stage, draw_starts, run_stage
+from jaxhmm.fitting.stages import Stage, draw_starts, run_stage, stages_for
 from jaxhmm.models.vectors import flatten
 from jaxhmm.running.plans import follow
 from jaxhmm.running.runner import Runner
@@ -333,3 +333,25 @@ def test_bfgs_needs_nothing_that_optimistix_does_not_document(monkeypatch, x64):
     found = jh.estimate(jh.Switching(jh.Gaussian(0.0)), jh.design([1.0, 2, 6]))
     assert found.converged
     assert_allclose(found.model.regimes[0].expert.bias, 3, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [Adam(batch_size=32), pytest.param("online_em", marks=pytest.mark.slow)],
+    ids=["batches", "online"],
+)
+def test_any_method_that_stops_short_says_so(method):
+    with pytest.warns(jh.FitWarning, match="had not converged"):
+        result = jh.fit(switching_model(), SERIES, method=method, max_iterations=1, restarts=0)
+    assert not result.converged
+
+
+@pytest.mark.parametrize("cap", [5, 100, 5000])
+def test_a_cap_on_iterations_keeps_the_automatic_methods_and_bounds_their_total(cap):
+    data = jh.design(np.random.default_rng(0).normal(size=(300, 6)), lags=1)
+    with jax.enable_x64(True):
+        problem = Problem.of(jh.build_model(data, regimes=2), data)
+        usual, capped = (stages_for("auto", problem, 8, max_iterations=n) for n in (None, cap))
+    assert isinstance(capped[0].estimator, ExtrapolatedEM)
+    assert [type(s.estimator) for s in capped] == [type(s.estimator) for s in usual[: len(capped)]]
+    assert sum(stage.limit or stage.estimator.max_iterations for stage in capped) == cap

@@ -42,6 +42,7 @@ def labelled_table():
     return pd.DataFrame({"y": rng.normal(1.0 - regimes), "s": labels})
 
 
+@pytest.mark.filterwarnings("ignore:The best start had not converged")
 @pytest.mark.parametrize(
     "method",
     [
@@ -95,3 +96,76 @@ def test_select_passes_over_fewer_regimes_than_the_labels_need():
     assert result.history["regimes"].tolist() == [2]
     with pytest.raises(ValueError, match="ask for more regimes"):
         jh.select(data, regimes=1)
+
+
+ONE_WAY = jh.Switching([jh.Gaussian(0.0, 1), jh.Gaussian(1.0, 4)], [[0.8, 0.2], [0, 1]], [1, 0])
+
+
+def patients(last):
+    rows = [("a", t, s) for t, s in enumerate([0, 0, 0, 1, 1, 1])] + [
+        ("b", t, s) for t, s in enumerate(last)
+    ]
+    table = pd.DataFrame(rows, columns=["id", "t", "s"]).set_index(["id", "t"])
+    return jh.design(table.assign(y=np.sin(range(len(table)))), target="y", known_regimes="s")
+
+
+@pytest.mark.parametrize(
+    ("last", "words"),
+    [
+        ([0, 1, 0, 0], "Row 2 of sequence 'b' .* transitions rule out its known regime, 0"),
+        ([0, 1, np.nan, 0], "Row 3 of sequence 'b' .* transitions rule out"),
+        (
+            [1, 1, 1, 1],
+            "Row 0 of sequence 'b' .* initial probabilities rule out its known regime, 1",
+        ),
+    ],
+)
+def test_an_impossible_row_is_named_by_every_call(last, words):
+    sound, data = jh.apply(ONE_WAY, patients([0, 0, 1, 1])), patients(last)
+    for call in sound.regimes, sound.decode, sound.predict, sound.score:
+        with pytest.raises(ValueError, match=words):
+            call(data)
+    for call in jh.apply, lambda *both: jh.fit(*both, restarts=1):
+        with pytest.raises(ValueError, match=words):
+            call(ONE_WAY, data)
+
+
+def test_an_impossible_new_row_is_named():
+    table = pd.DataFrame({"y": np.sin(range(6)), "s": [0, 0, 1, 1, 0, 0]})
+    early = jh.apply(ONE_WAY, jh.design(table[:3], target="y", known_regimes="s"))
+    for call in early.append, jh.stream(early).update:
+        with pytest.raises(ValueError, match="Row 4 is impossible"):
+            call(table[3:])
+
+
+def test_a_value_that_needs_a_regime_out_of_reach_is_named():
+    model = jh.Switching([jh.Gaussian(0.0, 1), jh.Gamma(1.0, 1.0)], [[0.8, 0.2], [0, 1]], [0, 1])
+    with pytest.raises(ValueError, match="Row 2 is impossible"):
+        jh.apply(model, jh.design([1.0, 2, -1, 3]))
+
+
+def test_a_regime_has_no_probability_on_a_row_that_it_cannot_produce():
+    model = jh.Switching([jh.Gaussian(0.0, 1), jh.Gamma(1.0, 1.0), jh.LogNormal(0.0, 1.0)])
+    assert_allclose(jh.apply(model, jh.design([1.0, -1, 3])).regimes().iloc[1], [1, 0, 0])
+
+
+def test_a_category_that_fixed_zeros_rule_out_is_named():
+    data = jh.design([0, 1, 0, 1, 2, 2, 1, 2, 0, 2, 2])
+    fixed = {"p[1->0]": 0, "P(y=2)[0]": 0, "P(y=0)[1]": 0}
+    model = jh.build_model(data, regimes=2, family="categorical", initial=[1, 0], fixed=fixed)
+    with pytest.raises(ValueError, match="Row 8 is impossible"):
+        jh.fit(model, data, restarts=1)
+
+
+def test_messages_show_numpys_scalars_as_plain_values():
+    sound = jh.apply(ONE_WAY, patients([0, 0, 1, 1]))
+    for call, words in [
+        (lambda: jh.apply(ONE_WAY, patients([0, 5])), "at row 1 of sequence 'b',"),
+        (lambda: sound.forecast(np.int64(0)), "not 0"),
+        (lambda: sound.regimes(kind=np.str_("best")), "kind 'best'"),
+        (lambda: sound.stability(np.float64(0.5)), "not 0.5"),
+        (lambda: jh.design(pd.DataFrame({"y": [1.0]}), target=np.array(["z"])), "'z'"),
+    ]:
+        with pytest.raises(ValueError, match=words) as raised:
+            call()
+        assert "np." not in str(raised.value)

@@ -42,10 +42,9 @@ def test_a_garch_study_recovers_its_model_in_any_units(tmp_path):
     test = jh.backtest(model, data, start=-1000, refit_every=500, risk=0.05, quantiles=())
     assert test.exceedances().loc[0.05, "rows"] == 1000
     assert test.exceedances().loc[0.05, "kupiec_p"] > 0.01
-    assert (
-        jh.fit(model, data, method="recursive", restarts=1).log_likelihood
-        > result.log_likelihood - 1
-    )
+    with pytest.warns(jh.FitWarning, match="had not converged"):
+        online = jh.fit(model, data, method="recursive", restarts=1)
+    assert online.log_likelihood > result.log_likelihood - 1
 
 
 def test_no_regime_sits_on_the_zeros_of_holidays():

@@ -32,7 +32,8 @@ class Bernoulli(Columnwise):
         self.expert = as_expert(expert, link=self.constant_output)
 
     def cell_log_densities(self, output: Output, targets: Targets) -> Targets:
-        return jax.nn.log_sigmoid((2 * targets - 1) * output)
+        logs = jax.nn.log_sigmoid((2 * targets - 1) * output)
+        return jnp.where((targets == 0) | (targets == 1), logs, -jnp.inf)
 
     def mean(self, output: Output) -> Targets:
         return jax.nn.sigmoid(output)

@@ -58,10 +58,11 @@ class Gamma(Columnwise):
         return cls(expert, shape=1.0) if data.regressors.shape[1] else cls(expert, 1.0)
 
     def cell_log_densities(self, output: Output, targets: Targets) -> Targets:
-        log_shape, log_ratio = self._log_shape(output), jnp.log(targets) - output
+        logs = jnp.log(jnp.where(targets > 0, targets, 1))
+        log_shape, log_ratio = self._log_shape(output), logs - output
         shape = jnp.exp(log_shape)
         kernel = shape * (log_shape + log_ratio - jnp.exp(log_ratio))
-        return kernel - gammaln(shape) - jnp.log(targets)
+        return jnp.where(targets > 0, kernel - gammaln(shape) - logs, -jnp.inf)
 
     def mean(self, output: Output) -> Targets:
         return jnp.exp(output)

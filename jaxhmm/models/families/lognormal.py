@@ -46,8 +46,9 @@ class LogNormal(Columnwise):
         self.log_sdlog = stored("sdlog", "log", sdlog, self.expert.count_outputs() or 1)
 
     def cell_log_densities(self, output: Output, targets: Targets) -> Targets:
-        standard = (jnp.log(targets) - output) / self._sdlog
-        return -(standard**2) / 2 - self.log_sdlog[:, None] - jnp.log(targets) - HALF_LOG_TWO_PI
+        logs = jnp.log(jnp.where(targets > 0, targets, 1))
+        kernel = -(((logs - output) / self._sdlog) ** 2) / 2 - self.log_sdlog[:, None]
+        return jnp.where(targets > 0, kernel - logs - HALF_LOG_TWO_PI, -jnp.inf)
 
     def mean(self, output: Output) -> Targets:
         return jnp.exp(output + self._sdlog**2 / 2)

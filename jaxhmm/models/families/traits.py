@@ -84,6 +84,10 @@ def is_normal(family: Family) -> bool:
     return type(family) is Gaussian
 
 
+def is_categorical(family: Family) -> bool:
+    return isinstance(family, Categorical)
+
+
 def has_one_optimum(family: Family) -> bool:
     """Whether the log-likelihood of one such regime, with a linear expert, has a single maximum."""
     return type(family) in (Gaussian, Poisson)
