@@ -16,7 +16,7 @@ from jaxhmm.data.panels import split
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import each_sequence
 from jaxhmm.data.times.dates import is_row_numbers
-from jaxhmm.data.times.order import in_time_order
+from jaxhmm.data.times.order import on_every_step
 from jaxhmm.fitting.recipe import Recipe, fit_by
 from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.openings import begins_as_in
@@ -180,7 +180,7 @@ class SwitchingModel(Recipe, BaseEstimator):
     def _in_order(self, table: pd.DataFrame) -> pd.DataFrame:
         """Times that repeat or are missing give no order. Unless they are needed, the rows keep theirs."""
         try:
-            return in_time_order(table, self.freq)
+            return on_every_step(table, self.freq)
         except ValueError:
             if self.freq is not None or self.harmonics or self.transition_harmonics:
                 raise

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import labels
 from jaxhmm.data.future import needed_inputs
-from jaxhmm.data.times.calendar import describe_holes, time_grid, usual_step
+from jaxhmm.data.times.calendar import step_with_holes, time_grid
 from jaxhmm.data.times.dates import is_dated
 from jaxhmm.data.times.gaps import with_skipped
 from jaxhmm.fitting.direct import fit_direct, trained_again
@@ -232,7 +232,7 @@ def _on_every_step(table: pd.DataFrame) -> pd.DataFrame:
     """With a missing row in each hole of times that are otherwise even. A trading calendar has none."""
     index: Any = table.index
     if is_dated(index):
-        step = describe_holes(index) and usual_step(index)
+        step = step_with_holes(index)
     else:
         gaps = np.diff(index)
         step = len(gaps) > 2 and np.mean(gaps == gaps.min()) >= 0.5 and int(gaps.min())

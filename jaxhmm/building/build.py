@@ -33,7 +33,7 @@ from jaxhmm.models.values import evolve
 from jaxhmm.parameters.constraints import constrain, without_regressors
 from jaxhmm.parameters.table import table_of
 from jaxhmm.parameters.units import feed_standard_units
-from jaxhmm.support.messages import DataWarning, require_count, require_known, warn
+from jaxhmm.support.messages import require_count, require_known
 
 MAX_REGIMES = 64
 MAX_PARAMETERS = 1_000_000
@@ -104,7 +104,7 @@ def build_model(
         zero_inflated: the columns that have a mass at zero; `True` for every positive one and count.
         link_lags: whether the target's lags enter through its link: the log of a positive value,
             `log1p` of a count, the logit of a proportion, the sine and cosine of an angle, and
-            indicators of a code. By default they do, except for a plain `"poisson"` and `"categorical"`.
+            indicators of a code. By default they do, except for a plain `"poisson"`.
         partial_rows: whether a row with some targets missing counts its others. By default it does,
             wherever the family gives their marginal distribution, as every built-in one does.
         components: in each regime of a `"gaussian_mixture"`; by default 2.
@@ -197,7 +197,6 @@ def build_model(
     if not (data := as_used(model, data)).n_obs:
         raise ValueError(f"The data have {len(data)} rows, and 0 of them are complete.")
     require_compatible(model, data)
-    _warn_of_codes(data)
     if expert is not None:
         model = feed_standard_units(model, data)
     model = first_guess(model, data)
@@ -288,18 +287,6 @@ def _links(family: Any, targets: int, link_lags: bool | None) -> Links:
             f"{type(family).__name__}.lag_links must give known links for each target, unlike {links}."
         )
     return essential(tuple(own if want else ("",) for own, want in zip(links, wanted, strict=True)))
-
-
-def _warn_of_codes(data: Design) -> None:
-    columns = labels(data).columns
-    lagged = {term.column for term in columns.regressors + columns.covariates if not term.link}
-    for name, symbols in zip(columns.targets, columns.symbols, strict=True):
-        if len(symbols) > 2 and name in lagged:
-            warn(
-                f"The lags of {name!r} enter as the codes 0, 1, … of its symbols, so the fit depends "
-                "on their order. For an indicator of each symbol, give link_lags=True.",
-                DataWarning,
-            )
 
 
 def _network(

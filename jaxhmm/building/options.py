@@ -22,7 +22,7 @@ from jaxhmm.models.families.traits import name_of
 from jaxhmm.models.families.zero_inflated import ZeroInflated
 from jaxhmm.models.transitions.dwell import KINDS, Dwell
 from jaxhmm.models.values import evolve
-from jaxhmm.support.messages import DataWarning, require_count, require_known, warn
+from jaxhmm.support.messages import require_count, require_known
 
 NewExpert = Callable[..., Expert]
 
@@ -156,11 +156,9 @@ def _inflated(asked: Any, groups: list[tuple[Any, Any]], targets: tuple[Hashable
 
 def _trials(data: Design, places: list[int], family: Any, trials: Any) -> Trials | None:
     if trials is None and family == "binomial":
-        trials = int(np.clip(np.nan_to_num(data.targets[:, places]).max(), 1, 2**53))
-        warn(
-            f"The number of trials behind {data.target_names[places[0]]!r} was not given, so it is "
-            f"taken to be the largest count, {trials}. Give it as trials=, a number or an input's name.",
-            DataWarning,
+        raise ValueError(
+            f"A binomial needs the number of trials behind {data.target_names[places[0]]!r}. Give it as "
+            "trials=, a number or an input's name."
         )
     if trials is None or not isinstance(trials, str):
         return None if trials is None else Trials.of(trials)

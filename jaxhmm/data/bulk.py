@@ -3,9 +3,9 @@
 `design` takes a panel one sequence at a time, which is slow for very many. A plain one is read here in bulk.
 """
 
-import contextlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,56 +17,37 @@ from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, Labels, design, from_labels, labels, with_labels
 from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.panels import SEQUENCE
-from jaxhmm.data.sequences import each_sequence, without_names
+from jaxhmm.data.sequences import without_names
 from jaxhmm.data.tables import as_table
 from jaxhmm.data.text import encoded, levels_of
-from jaxhmm.data.times.calendar import describe_holes, time_grid, usual_step
-from jaxhmm.data.times.dates import as_dates, is_dated, is_row_numbers
-from jaxhmm.support.messages import DataWarning, gathered_warnings, warn
+from jaxhmm.data.times.calendar import step_with_holes, time_grid
+from jaxhmm.data.times.dates import is_dated, is_row_numbers
+from jaxhmm.support.messages import gathered_warnings
 
 # From so many series on, a loop over them is a noticeable wait.
 MANY = 200
 Numbers = Int[np.ndarray, " row"]
 
 
-def on_every_step(build: Callable[[Any], Design], freq: Any) -> Design:
-    """`build(freq)`. Without a `freq`, an even series gets a missing row for each time that is absent."""
-    with gathered_warnings() as raised:
-        data = build(freq)
-    if freq is None and (step := _even_step(data)) is not None:
-        # It fails if some rows are off that grid.
-        with contextlib.suppress(ValueError), gathered_warnings() as others:
-            if len(filled := build(step)) < 2 * len(data):
-                data, raised = filled, others
-    for message in raised:
-        warn(message, DataWarning)
-    return data
-
-
 def series_design(table: Any, **options: Any) -> Design:
     """As `design`, with no lags and with these `options`. The series of a list are named by their places."""
-
-    def read(table: Any) -> Design:
-        return on_every_step(
-            lambda freq: design(table, **options | {"freq": freq}), options["freq"]
-        )
 
     def columns_of(whole: pd.DataFrame, few: Columns) -> Columns:
         levels = {name: texts for name in few.used if (texts := levels_of([whole], name))}
         terms = tuple(dict.fromkeys(term._replace(level=None) for term in few.inputs))
         return replace(few, inputs=terms).with_levels(levels)
 
-    return _read(table, options["by"], options["target"] or "y", read, columns_of)
+    return _read(
+        table, options["by"], options["target"] or "y", partial(design, **options), columns_of
+    )
 
 
 def series_like(table: Any, columns: Columns) -> Design:
     """Likewise, as `conform`."""
 
-    def read(table: Any) -> Design:
-        return on_every_step(lambda freq: conform(table, replace(columns, freq=freq)), columns.freq)
-
     if isinstance(table, Design):
         return conform(table, columns)
+    read = partial(conform, columns=columns)
     return _read(table, columns.by or None, columns.targets[0], read, lambda _, few: few)
 
 
@@ -188,7 +169,7 @@ def _in_bulk(
     ):
         return None
     has_times = not is_row_numbers(times)
-    if is_dated(times) and (freq := columns.freq or (describe_holes(times) and usual_step(times))):
+    if is_dated(times) and (freq := columns.freq or step_with_holes(times)):
         if (on_grid := (grid := time_grid(times, freq)).get_indexer(times)).min() < 0:
             return None
         places, times = on_grid.astype(np.int32)[places], grid.rename(times.name)
@@ -241,12 +222,3 @@ def _values(table: pd.DataFrame, columns: Columns) -> np.ndarray:
     ]:
         table = table.assign(**{str(name): table.index.get_level_values(name) for name in missing})
     return encoded(table, columns.used, columns.levels)
-
-
-def _even_step(data: Design) -> Any:
-    """The usual step between the dates, if some are absent."""
-    for sequence in each_sequence(data):
-        dates = as_dates(without_names(sequence.index, labels(data)))
-        if dates is not None and describe_holes(dates):
-            return usual_step(dates)
-    return None

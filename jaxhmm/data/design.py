@@ -19,7 +19,7 @@ from jaxhmm.data.text import encoded, levels_of
 from jaxhmm.data.times.calendar import describe_holes
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.irregular import clock_of, timed
-from jaxhmm.data.times.order import describe_disorder, describe_fall, in_time_order
+from jaxhmm.data.times.order import describe_disorder, describe_fall, in_time_order, on_every_step
 from jaxhmm.support.arrays import is_traced, namespace
 from jaxhmm.support.compiling import unchecked
 from jaxhmm.support.limits import require_memory
@@ -158,7 +158,7 @@ def design(
         transition_inputs: columns that drive the transition probabilities, written like `inputs`.
             The value on row t drives the move into t. A target's own past may be among them.
         freq: a pandas frequency, or the step of an integer index. Absent times become missing
-            rows. Without it, rows are consecutive steps.
+            rows. Dates that are even but for some holes need none. Other rows are consecutive steps.
         by: the column or index level that names each sequence, or several of them.
         transform: model the targets' `"log"`, `"log1p"` or `"sqrt"`, or for a number their Box–Cox
             transform of that power. Predictions, scores and the likelihood stay on the user's scale.
@@ -244,7 +244,7 @@ def design(
         )
         columns = columns.in_continuous_time(continuous_time, clock_of(times.index))
     elif columns.clock:
-        longest = in_time_order(max(sequences.tables, key=len), freq)
+        longest = on_every_step(max(sequences.tables, key=len), freq)
         columns = replace(
             columns, clock=Clock.of(longest.index, bool(by) or hasattr(table, "ngroups"))
         )
@@ -403,8 +403,11 @@ def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) ->
     """Check, order and join the sequences, then lay them out. By default `steps` follow the index."""
     titles = [sequences.title(i) for i in range(len(sequences.tables))]
     places = [title and f" of {title}" for title in titles]
+    has_own_steps = steps is None and columns.continuous_time is None
     tables = [
-        ordered(table, columns, where)
+        on_every_step(table, columns.freq, where)
+        if has_own_steps
+        else ordered(table, columns, where)
         for table, where in zip(sequences.tables, places, strict=True)
     ]
     if columns.continuous_time is None and (doubt := _doubt(sequences.tables, tables, columns)):

@@ -85,14 +85,23 @@ def test_newest_first_dates_are_put_in_order():
         pd.period_range("2020", periods=40, freq="Q"),
     ],
 )
-def test_holes_warn_once_and_freq_fills_them(index):
-    frame = table(index).drop(index[[7, 8, 20]])
-    with pytest.warns(jh.DataWarning, match="skip 3 step.*freq=") as caught:
-        assert len(jh.design([frame, frame])) == 74
-    assert len(caught) == 1
-    advised = str(caught[0].message).split("freq='")[1].split("'")[0]
-    data = jh.design(frame, lags=1, freq=advised)
-    assert (len(data), data.n_obs) == (39, 34)
+def test_holes_in_even_dates_are_missing_rows_which_no_lag_crosses(index):
+    whole = table(index)
+    frame = whole.drop(index[[7, 8, 20]])
+    expected = jh.design(whole.where(whole.isin(frame)), lags=1)
+    for rows in (frame, frame[::-1]):
+        data = jh.design(rows, lags=1)
+        assert (len(data), data.n_obs) == (39, 34)
+        assert data.index.equals(index[1:])
+        np.testing.assert_array_equal(data.regressors, expected.regressors)
+    assert len(jh.design(frame.reset_index(drop=True))) == 37
+
+
+def test_a_hole_that_may_be_a_day_of_closing_is_pointed_out_and_not_filled():
+    frame = table(pd.to_datetime(["2020-01-08", "2020-01-09", "2020-01-10", "2020-01-12"]))
+    with pytest.warns(jh.DataWarning, match="jump from 2020-01-10.*freq='D'"):
+        assert len(jh.design(frame)) == 4
+    assert len(jh.design(frame, freq="D")) == 5
 
 
 def test_trading_calendars_get_no_warning():

@@ -46,7 +46,7 @@ def test_the_likelihood_has_the_jacobian(transform):
 def test_one_step_on_logs_is_log_normal():
     slope, intercept, variance = on_logs().params["estimate"]
     law = stats.lognorm(variance**0.5, scale=np.exp(intercept + slope * np.log(Y.to_numpy()[:-1])))
-    table = on_logs().predict(quantiles=BAND, exceed=25)
+    table = jh.apply(on_logs().model, on_logs().data).predict(quantiles=BAND, exceed=25)
     assert_allclose(table, np.c_[law.mean(), law.ppf(0.05), law.ppf(0.95), law.sf(25)], rtol=1e-8)
     scores = on_logs().evaluate()
     assert scores["log_score"] == pytest.approx(law.logpdf(Y[1:]).mean())

@@ -113,8 +113,14 @@ def test_what_symbols_cannot_do_is_refused_by_name():
         symbolic(["sun", "rain"])
     with pytest.raises(ValueError, match="'sky' holds text"):
         jh.build_model(jh.design(TABLE, target=["y", "sky"]))
-    with pytest.warns(jh.DataWarning, match="enter as the codes"):
-        jh.build_model(jh.design(TABLE["sky"], lags=1), family="categorical")
+
+
+def test_the_lags_of_symbols_enter_as_indicators():
+    data = jh.design(TABLE["sky"], lags=1)
+    used = jh.apply(jh.build_model(data, family="categorical"), data).data
+    expected = pd.get_dummies(TABLE["sky"], drop_first=True, prefix="sky", prefix_sep="=")
+    assert used.regressor_names == [f"{name}.L1" for name in expected]
+    assert (used.regressors == expected[:-1].to_numpy()).all()
 
 
 def test_a_code_beyond_the_model_says_how_to_get_more():

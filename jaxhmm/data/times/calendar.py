@@ -79,9 +79,28 @@ def share_of_steps(index: Any, step: Any) -> float:
         return float(np.mean(index[:-1] + step == index[1:]))
 
 
+def step_with_holes(index: Any) -> Any:
+    """The step of sorted dates that are even but for some holes, where those are surely missing rows."""
+    step = _step_between_holes(index := as_dates(index))
+    if step is None or _is_mostly_hole(index, step) or _may_be_closed(index):
+        return None
+    return step
+
+
 def describe_holes(index: Any) -> str | None:
-    """What is absent from otherwise even dates. A trading calendar has no holes."""
-    index = as_dates(index)
+    """Holes in even dates, which are too long to fill or may be the hours or days of closing."""
+    if (step := _step_between_holes(index := as_dates(index))) is None:
+        return None
+    at = int(np.argmax(np.diff(index.asi8)))
+    name = repr(step) if type(step) is pd.DateOffset else repr(getattr(step, "freqstr", step))
+    return (
+        f"The dates jump from {index[at]} to {index[at + 1]}. Rows count as consecutive; pass "
+        f"freq={name} to treat the absent times as missing rows."
+    )
+
+
+def _step_between_holes(index: Any) -> Any:
+    """None unless the dates are even, and some are absent. A trading calendar has no holes."""
     if index is None or len(index) < 4 or not index.is_unique or is_trading_calendar(index):
         return None
     step, periods = usual_step(index), isinstance(index, pd.PeriodIndex)
@@ -89,25 +108,32 @@ def describe_holes(index: Any) -> str | None:
         return None
     if share_of_steps(index, 1 if periods else step) < 0.5:
         return None
-    times: Any = index
-    if not periods and (times[-1] - times[0]) / (times[0] + step - times[0]) > 100 * len(times):
-        return "The dates have a very long hole. Rows count as consecutive unless freq= is given."
+    if _is_mostly_hole(index, step):
+        return step
     grid = _grid(index, step)
-    if len(grid) == len(index) or not index.isin(grid).all():
-        return None
-    absent = grid[~grid.isin(index)]
-    name = repr(step) if type(step) is pd.DateOffset else repr(getattr(grid, "freqstr", step))
-    return (
-        f"The dates skip {len(absent)} step(s), the first at {absent[0]}. Rows count as "
-        f"consecutive; pass freq={name} to treat the absent times as missing rows."
-    )
+    return step if len(grid) > len(index) and index.isin(grid).all() else None
+
+
+def _is_mostly_hole(index: Any, step: Any) -> bool:
+    return _count_steps(index, step) > SPARSE_GRID * len(index)
+
+
+def _may_be_closed(index: Any) -> bool:
+    """Whether the dates could be a piece of a trading calendar, too short to show it."""
+    times = _on_the_wall(index)
+    gaps, is_new_day = times[1:] - times[:-1], times[1:].normalize() != times[:-1].normalize()
+    if gaps.min() < _DAY:
+        return bool(is_new_day.any() and gaps[is_new_day].min() > gaps.min())
+    return gaps.min() == _DAY and not {5, 6} <= set(times.day_of_week)
+
+
+def _on_the_wall(index: Any) -> Any:
+    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
 
 
 def is_trading_calendar(index: Any) -> bool:
     """Daily or finer, and closed on the same weekdays or at the same hours throughout."""
-    times: Any = (
-        index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
-    )
+    times = _on_the_wall(index)
     gaps, span = times[1:] - times[:-1], times[-1] - times[0]
     if gaps.min() > _DAY:
         return False

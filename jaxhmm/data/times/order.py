@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.columns import as_list
-from jaxhmm.data.times.calendar import time_grid
+from jaxhmm.data.times.calendar import step_with_holes, time_grid
 from jaxhmm.data.times.dates import (
     as_dates,
     calendar_part,
@@ -60,6 +60,13 @@ def in_time_order(table: pd.DataFrame, freq: Any, where: str = "") -> pd.DataFra
     if len(stray):
         raise ValueError(f"The time {stray[0]}{where} is not on the grid of freq={freq!r}.")
     return table.reindex(grid)
+
+
+def on_every_step(table: pd.DataFrame, freq: Any, where: str = "") -> pd.DataFrame:
+    """`in_time_order`, where dates that are even but for some holes need no `freq`."""
+    table = in_time_order(table, freq, where)
+    step = step_with_holes(table.index) if freq is None else None
+    return table if step is None else in_time_order(table, step, where)
 
 
 def index_times(index: pd.Index) -> pd.Index | None:

@@ -82,6 +82,11 @@ class Categorical(Family):
     def output_names(self, targets: Sequence[str]) -> Sequence[str]:
         return [f"{targets[0]}={code}" for code in range(1, count_categories(self))]
 
+    @property
+    def link_lags(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """Codes have no order. With only two of them, a lag is an indicator already."""
+        return count_categories(self) > 2
+
     def lag_links(self) -> Links:
         return (tuple(f"={code}" for code in range(1, count_categories(self))),)
 

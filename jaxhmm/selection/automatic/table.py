@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.data.bulk import is_list_of_series, on_every_step, series_design
+from jaxhmm.data.bulk import is_list_of_series, series_design
 from jaxhmm.data.design import Design, design, labels
 from jaxhmm.fitting.direct import input_names, require_apart
 from jaxhmm.support.spreads import varies
@@ -27,9 +27,7 @@ def as_given(table: Any, inputs: Any, past_inputs: list[Hashable], **options: An
         inputs = {**known, **dict.fromkeys(past_inputs, 0)}
     options |= {"inputs": inputs}
     if isinstance(inputs, Mapping) or is_list_of_series(table):
-        data = on_every_step(
-            lambda freq: design(table, **options | {"freq": freq}), options["freq"]
-        )
+        data = design(table, **options)
     else:
         data = series_design(table, **options)
     names, values = list(labels(data).columns.targets), data.targets[~np.isnan(data.targets)]
