@@ -10,13 +10,16 @@ from hypothesis import settings
 
 import jaxhmm as jh
 from jaxhmm import cli
+from jaxhmm.support import cache
 from tests.examples import switching_series
+
+ROOT = Path(__file__).parents[1]
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
 # Compiling is most of the wait. The workers share what they compile, and so do later runs.
-jh.keep_compilations(Path(__file__).parents[1] / ".cache" / "jax")
+jh.keep_compilations(ROOT / ".cache" / "jax")
 # Tracing makes millions of objects that stay, and the collector would go over them again and again.
 gc.set_threshold(100_000, 20, 100)
 
@@ -41,8 +44,20 @@ def x64():
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows by one for each program that XLA compiles."""
+def shared():
+    """The publishers' data, which are no part of the project. Only their whole absence skips a test."""
+    if not (folder := ROOT.parent / "shared").is_dir():
+        pytest.skip("the folder `shared` is not beside the checkout")
+    return folder / "data"
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that grows by one for each program that is new to the process.
+
+    One that was kept whole on disk would raise no event, so none is read from there.
+    """
+    monkeypatch.setattr(cache, "_folder", None)
     compiled = []
 
     def listen(event, duration, **details):

@@ -3,6 +3,7 @@
 The examples in the docstrings run too, and must print what they show.
 """
 
+import ast
 import contextlib
 import doctest
 import os
@@ -40,11 +41,13 @@ def run(page):
 
 
 def run_docstrings():
-    runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder(recurse=False)
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for value in [*(getattr(jh, name) for name in jh.__all__), jh.Fit.forecast]:
-            for test in finder.find(value, globs={"jh": jh}):
-                runner.run(test)
+        for path in sorted(Path(jh.__file__).parent.rglob("*.py")):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+                    name, text = getattr(node, "name", path.stem), ast.get_docstring(node) or ""
+                    runner.run(parser.get_doctest(text, {"jh": jh}, name, str(path), 0))
     print(f"docstrings: {runner.tries} lines run", flush=True)
     assert runner.tries
     assert not runner.failures

@@ -3,7 +3,6 @@
 import io
 from functools import cache
 from itertools import product
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -17,7 +16,6 @@ import jaxhmm as jh
 from benchmarks import mixed_cases
 from jaxhmm.models.transitions.rates import Rates
 
-REFERENCE = Path(__file__).parents[3] / "shared" / "data" / "reference"
 Q = np.array([[-0.3, 0.3], [0.6, -0.6]])
 
 
@@ -211,10 +209,9 @@ def test_the_command_line_fits_and_forecasts(run):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not REFERENCE.exists(), reason="msm's data are not part of the project")
 @pytest.mark.parametrize("name", mixed_cases.MSM)
-def test_the_fits_of_msm(name):
+def test_the_fits_of_msm(shared, name):
     fit, log_likelihood, estimates = mixed_cases.MSM[name]
-    result = fit(REFERENCE)
+    result = fit(shared / "reference")
     assert result.log_likelihood == pytest.approx(log_likelihood, abs=0.01)
     assert_allclose(result.params["estimate"][list(estimates)], list(estimates.values()), rtol=0.01)
