@@ -185,20 +185,27 @@ def restarting_by(
     words = [name for name, values in _with_levels(table) if values.dtype.kind in "OU"]
     words = [name for name in words if name in candidates]
     ranks = pd.factorize(times, sort=True)[0]
-    for by in [*([name] for name in candidates), *([words] if len(words) > 1 else [])]:
+
+    def runs_anew(by: list[Hashable]) -> bool:
         names = pd.MultiIndex.from_arrays([candidates[name] for name in by]).factorize()[0]
         if often_repeated:
-            runs_anew = not pd.MultiIndex.from_arrays([names, ranks]).has_duplicates
-        else:  # Each name's rows lie together, and in order.
-            steps = np.diff(ranks)[np.diff(names) == 0]
-            runs_anew = (np.diff(names) >= 0).all() and ((steps > 0).all() or (steps < 0).all())
-        if runs_anew:
-            return by[0] if len(by) == 1 else by
-    return None
+            return not pd.MultiIndex.from_arrays([names, ranks]).has_duplicates
+        steps = np.diff(ranks)[np.diff(names) == 0]  # Each name's rows lie together, and in order.
+        return bool((np.diff(names) >= 0).all() and ((steps > 0).all() or (steps < 0).all()))
+
+    for name in candidates:
+        if runs_anew([name]):
+            return name
+    if len(words) < 2 or not runs_anew(words):
+        return None
+    for name in words[::-1]:  # A column that is not needed, such as a flag, would split a series.
+        if runs_anew(others := [each for each in words if each != name]):
+            words = others
+    return words
 
 
 def _may_name_sequences(name: Hashable, values: Any) -> bool:
-    if speaks_of_time(name) or values.dtype.kind in "Mmc":
+    if speaks_of_time(name) or values.dtype.kind in "Mmc" or values.hasnans:
         return False
     if values.dtype.kind == "f" and not (values.to_numpy(float, na_value=np.nan) % 1 == 0).all():
         return False
