@@ -56,19 +56,33 @@ def turned(
     kinds: dict[Hashable, Any] = dict.fromkeys(periods, "number")
     numbers = Body(body.cells.loc[:, periods], kinds, [])
     values = typed(numbers).reindex(columns=periods).astype(float)
-    others = [name for name in columns[at[0] :] if body.kinds[name] == "number"]
-    if others := [name for name in others if name not in periods]:
-        warn(
-            f"Time runs across the file. Column(s) {others[:5]} are not times like the rest, and "
-            "were left out.",
-            DataWarning,
-        )
-    names = series_names(body.cells.iloc[:, : at[0]])
-    table = values.set_axis(names).T.dropna(axis=1, how="all")
+    names, used = series_names(body.cells.iloc[:, : at[0]])
+    others = body.cells.drop(columns=[*periods, *used])
+    point_out_left_out(
+        informative(others), "are not times like the rest, and do not name the series"
+    )
+    table = values.set_axis(names).T
+    point_out_left_out(list(table.columns[table.isna().all()]), "hold no value")
+    table = table.dropna(axis=1, how="all")
     times = [_time(period) for period in periods]
     name = "year" if span(times[0]) == "year" else "time"
     table.insert(0, name, list(map(int, times)) if times[0].isdecimal() else times)
     return table.set_axis([header.line] * len(table)), [name]
+
+
+def informative(cells: pd.DataFrame) -> list[Hashable]:
+    """The columns that hold numbers, or differ between rows. One word for all is only a title."""
+    return [
+        name
+        for name, column in cells.items()
+        if column.nunique() > 1 or kind(column.iloc[0]) == "number"
+    ]
+
+
+def point_out_left_out(columns: list[Any], reason: str) -> None:
+    if columns:
+        listed = ", ".join(map(repr, columns[:10])) + (", …" if len(columns) > 10 else "")
+        warn(f"Column(s) {listed} {reason}. They were left out.", DataWarning)
 
 
 def point_out_across(table: pd.DataFrame) -> None:
@@ -130,13 +144,16 @@ def _run_of_times(cells: Sequence[Any]) -> list[int]:
     return at
 
 
-def series_names(labels: pd.DataFrame) -> list[Any]:
-    """From the first column of words that tells the rows apart, or else from all that vary."""
+def series_names(labels: pd.DataFrame) -> tuple[list[Any], list[Hashable]]:
+    """From the first column of words that tells the rows apart, or else from all that vary.
+
+    The columns that were used come second.
+    """
     if labels.empty:
-        return list(range(len(labels)))
-    for _, column in labels.items():
+        return list(range(len(labels))), []
+    for name, column in labels.items():
         if column.is_unique and all(kind(cell) != "number" and cell for cell in column):
-            return [str(cell) for cell in column]
+            return [str(cell) for cell in column], [name]
     varying = labels.loc[:, labels.nunique() > 1]
     names = [" ".join(cells).strip() for cells in varying.to_numpy()]
     if len(set(names)) < len(names):
@@ -145,4 +162,4 @@ def series_names(labels: pd.DataFrame) -> list[Any]:
             f"Time runs across the file, and the series on line {line} has the name of an earlier "
             "one. Rename it."
         )
-    return names
+    return names, list(varying)

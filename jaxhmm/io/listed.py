@@ -1,14 +1,15 @@
 """Files that list one series on each line: its name, and then its values with no times."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxhmm.data.times.dates import divides_years, has_word, speaks_of_time
-from jaxhmm.io.across import series_names
+from jaxhmm.io.across import informative, point_out_left_out, series_names
 from jaxhmm.io.cells import kind, span
 from jaxhmm.io.layout import Body
 from jaxhmm.io.missing import with_marks_missing
@@ -32,27 +33,37 @@ _STEPS = {
 
 
 class Listing(NamedTuple):
-    """Each series' labels, indexed by its line; its values; and the text above the first series."""
+    """Each series' labels, indexed by its line; its values; and the text above the first series.
+
+    `after` are the names of the columns that follow the values.
+    """
 
     labels: pd.DataFrame
     values: list[list[str]]
     preamble: list[str]
+    after: list[str]
 
 
-def series_in_rows(rows: list[Row], marks: list[Any]) -> Listing | None:
-    """The rows as series, if each has a name of its own, and the columns have only numbers or none."""
+def series_in_rows(rows: list[Row], marks: list[Any], first_step: Any) -> Listing | None:
+    """The rows as series, if each has a name of its own, and the columns have only numbers or none.
+
+    Where the header has several runs of steps, `first_step` chooses one.
+    """
     filled = (row for row in rows if any(row.cells) and not is_comment(row.cells))
     above: list[Row] = []
     for row in filled:
-        if _is_series(row.cells) and _first_step(row.cells) is None:
+        is_headed = any(_runs_of_steps(each.cells) for each in above)
+        if _is_series(row.cells) and (is_headed or not _runs_of_steps(row.cells)):
             break
         above.append(row)
         if len(above) > 50:
             return None
     else:
         return None
-    data = [row, *filled]
-    while not _is_series(data[-1].cells) and filled_width(data[-1].cells) < 3:
+    top = next((i for i, each in enumerate(above) if _runs_of_steps(each.cells)), len(above))
+    short = [each for each in above[top + 1 :] if _is_short_series(each.cells)]
+    above, data = [each for each in above if each not in short], [*short, row, *filled]
+    while filled_width(data[-1].cells) < 3 and not _is_short_series(data[-1].cells):
         data.pop()  # A note.
     packed = all(":" in row.cells[0] for row in data) and _is_value(_unpacked(row.cells[0])[-1])
     if packed:
@@ -60,18 +71,33 @@ def series_in_rows(rows: list[Row], marks: list[Any]) -> Listing | None:
     data = with_marks_missing(data, marks)
     header = next((row.cells for row in above[::-1] if filled_width(row.cells) > 3), None)
     if header is not None and not packed:
-        at = _first_step(header)
+        runs = _runs_of_steps(header)
     else:
-        header, at = None, next(i for i, cell in enumerate(data[0].cells) if _is_value(cell))
-    if not at:
+        at = next((i for i, cell in enumerate(data[0].cells) if _is_value(cell)), 0)
+        header, runs = None, [range(at, max(len(row.cells) for row in data))] if at else []
+    starts = {header[run.start]: run for run in runs} if header and len(runs) > 1 else {}
+    if not runs or first_step not in (None, *starts):
         return None
+    steps = starts.get(first_step, runs[0])
+    columns = header[: steps.start] if header else range(steps.start)
     labels = pd.DataFrame(
-        [(row.cells + [""] * at)[:at] for row in data], pd.Index([row.line for row in data])
+        [(row.cells + [""] * steps.start)[: steps.start] for row in data],
+        pd.Index([row.line for row in data]),
     )
-    values = [row.cells[at : filled_width(row.cells)] for row in data]
-    if labels.duplicated().any() or (not packed and not _look_like_series(labels, values, header)):
+    stop = steps.stop if starts else None
+    values = [row.cells[steps.start : filled_width(row.cells[:stop])] for row in data]
+    names = labels.iloc[:, : runs[0].start]
+    if names.duplicated().any() or (not packed and not _look_like_series(names, values, header)):
         return None
-    return Listing(labels, values, [" ".join(row.cells) for row in above])
+    if starts and first_step is None:
+        choices = " or ".join(f"time={name!r}" for name in starts)
+        raise ValueError(
+            f"Each line seems to be a series, but the header has {len(runs)} runs of steps. Give the "
+            f"first step of the one to read: {choices}."
+        )
+    labels.columns = [name or i for i, name in enumerate(columns)]
+    after = header[steps.stop : filled_width(header)] if header else []
+    return Listing(labels, values, [" ".join(row.cells) for row in above], after)
 
 
 def as_columns(listing: Listing, typed: Callable[[Body], pd.DataFrame]) -> pd.DataFrame:
@@ -83,8 +109,13 @@ def as_columns(listing: Listing, typed: Callable[[Body], pd.DataFrame]) -> pd.Da
     body = pd.DataFrame({"value": cells}, labels.index.repeat(lengths), dtype=object)
     numbers = typed(Body(body, {"value": "number"}, [])).reindex(columns=["value"])
     values = np.split(numbers["value"].to_numpy(float), np.cumsum(lengths)[:-1])
-    names = series_names(labels) if len(labels) > 1 else [labels.iloc[0, 0]]
-    if (times := _times(listing)) is None:
+    names, used = series_names(labels if len(labels) > 1 else labels.iloc[:, :1])
+    times, starts = _times(listing)
+    unused = [name for name in informative(labels) if name not in (*used, starts)]
+    point_out_left_out(
+        [*unused, *listing.after], "are neither the steps nor the names of the series"
+    )
+    if times is None:
         warn(
             f"Each line was read as a series, and became one of {len(names)} column(s). No time was "
             "found, so their steps are numbered. To keep the rows as they are, give time=False.",
@@ -107,18 +138,33 @@ def _is_series(cells: list[str]) -> bool:
     return len(cells) >= FEWEST_STEPS and all(map(_is_value, last[1:]))
 
 
+def _is_short_series(cells: list[str]) -> bool:
+    kinds = [kind(cell) for cell in cells]
+    return kinds[0] == "text" and "number" in kinds and all(map(_is_value, cells[1:]))
+
+
 def _unpacked(cell: str) -> list[str]:
     """The labels and the first value, where colons part them. A time of day keeps its own."""
     return re.findall(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?=:)|[^:]+", cell)
 
 
-def _first_step(header: list[str]) -> int | None:
-    """Where names that only count the columns begin, as V2, V3 or 1, 2 do after the labels."""
-    found = [re.fullmatch(r"(\D*)(\d+)", cell) for cell in header[: filled_width(header)]]
-    keys = [each and (each[1], int(each[2]) - i) for i, each in enumerate(found)]
-    at = keys.index(keys[-1])
-    counts = keys[-1] and len(set(keys[at:])) == 1 and keys[-1][1] + at <= 2
-    return max(at, 1) if counts and len(keys) - max(at, 1) >= FEWEST_STEPS else None
+def _runs_of_steps(header: list[str]) -> list[range]:
+    """Where the names only count the columns, as V2, V3 or 1, 2 do after the labels.
+
+    One run that other columns follow is likelier to be some variables among others.
+    """
+
+    def count(position: int) -> tuple[str, int] | None:
+        found = re.fullmatch(r"(\D*)(\d+)", header[position])
+        return (found[1], int(found[2]) - position) if found else None
+
+    runs, width = [], filled_width(header)
+    for key, group in groupby(range(width), count):
+        places = list(group)
+        run = range(max(places[0], 1), places[-1] + 1)
+        if key and key[1] + places[0] <= 2 and len(run) >= FEWEST_STEPS:
+            runs.append(run)
+    return runs if len(runs) > 1 or (runs and runs[0].stop == width) else []
 
 
 def _look_like_series(labels: Any, values: list[list[str]], header: list[str] | None) -> bool:
@@ -145,19 +191,20 @@ def _look_like_series(labels: Any, values: list[list[str]], header: list[str] | 
     return steps >= len(values) or is_ragged or (header is not None and len(stems) > 0)
 
 
-def _times(listing: Listing) -> list[pd.DatetimeIndex] | None:
+def _times(listing: Listing) -> tuple[list[pd.DatetimeIndex] | None, Hashable]:
+    """Those of each series, and the column of labels that gives their starts."""
     words = "\n".join(listing.preamble).replace("_", " ").casefold()
     found = re.search(rf"frequency\W+(\d*) ?({'|'.join(_STEPS)})", words)
     pattern = r"^(\d{4}-\d\d-\d\d)(?:[ T](\d\d)\D(\d\d)\D(\d\d))?$"
-    for _, column in listing.labels.items() if found else ():
+    for name, column in listing.labels.items() if found else ():
         parts = column.str.extract(pattern).fillna({1: "00", 2: "00", 3: "00"})
         written = parts[0] + " " + parts[1] + ":" + parts[2] + ":" + parts[3]
         starts = pd.to_datetime(written, format="ISO8601", errors="coerce")
         if found and starts.notna().all():
             step: Any = {unit: n * int(found[1] or 1) for unit, n in _STEPS[found[2]].items()}
             pairs = zip(starts, map(len, listing.values), strict=True)
-            return [_run(start, count, step) for start, count in pairs]
-    return None
+            return [_run(start, count, step) for start, count in pairs], name
+    return None, None
 
 
 def _run(start: pd.Timestamp, count: int, step: dict[str, Any]) -> pd.DatetimeIndex:

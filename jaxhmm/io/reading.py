@@ -1,7 +1,7 @@
 """`read_table`."""
 
 import os
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,19 +10,23 @@ import pandas as pd
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.text import as_seen, plainly_spaced
 from jaxhmm.data.times.order import RESTARTS_BY, restarting_by
-from jaxhmm.io.across import header_of_times, point_out_across, turned
+from jaxhmm.io.across import header_of_times, point_out_across, point_out_left_out, turned
 from jaxhmm.io.choosing import point_out_no_time, time_columns
 from jaxhmm.io.decoding import decode
 from jaxhmm.io.layout import PREAMBLE_ROWS, find_body
 from jaxhmm.io.listed import as_columns, series_in_rows
-from jaxhmm.io.missing import with_marks_missing, without_sentinels
+from jaxhmm.io.missing import require_marked_columns, with_marks_missing, without_sentinels
 from jaxhmm.io.parquet import read_parquet
-from jaxhmm.io.splitting import SPACES, WIDE_SPACES, Row, split
+from jaxhmm.io.splitting import SPACES, WIDE_SPACES, Row, split, with_labels_told
 from jaxhmm.io.times import indexed_by_time
-from jaxhmm.io.unpacking import ZIP, unpacked
+from jaxhmm.io.unpacking import unpacked
 from jaxhmm.io.values import typed
-from jaxhmm.io.workbook import point_out_formulas, read_workbook
+from jaxhmm.io.workbook import SIGNATURES, point_out_formulas, read_workbook
 from jaxhmm.support.messages import DataWarning, require_known, warn
+
+
+class IfPresent(str):
+    """The name of a text column that this file need not have, since it is meant for several files."""
 
 
 def read_table(
@@ -38,7 +42,7 @@ def read_table(
     sheet: str | None = None,
     text: Hashable | Iterable[Hashable] = (),
 ) -> pd.DataFrame:
-    """Read CSV, TSV, space-aligned text, xlsx or Parquet: oldest row first, indexed by its time.
+    """Read CSV, TSV, space-aligned text, xlsx, xls or Parquet: oldest row first, indexed by its time.
 
     The options are found from the file. Where it could be read two ways, the error names the one
     to give. If no time is found, a warning says so.
@@ -46,8 +50,9 @@ def read_table(
 
     Args:
         path: the file.
-        time: the time column, or its parts such as `["year", "month"]`; False for none.
-        missing: more marks for a missing value, such as `-999`.
+        time: the time column, or its parts such as `["year", "month"]`; False for none. In a file with a
+            series on each line and several runs of steps, it is the first column of the run to read.
+        missing: more marks for a missing value, such as `-999`; or those of some columns, `{"height": 99}`.
         dayfirst: whether 01/02/2024 is the first of February.
         decimal: `"."` or `","`.
         separator: one character; a space stands for any run of them.
@@ -62,14 +67,22 @@ def read_table(
         (309, 1)
     """
     require_known("decimal mark", decimal, (None, ".", ","))
-    content, marks = unpacked(path), as_list(missing)
+    content, marks = unpacked(path), [missing] if isinstance(missing, Mapping) else as_list(missing)
     names = None if time is None else [] if time is False else as_list(time)
 
     if content.startswith(b"PAR1"):
         table, kinds = read_parquet(content)
         empty_lines = []
+        require_marked_columns(marks, table.columns)
     else:
         rows, separator = _rows(content, separator, encoding, sheet)
+        rows, commented_out = with_labels_told(rows)
+        if commented_out:
+            warn(
+                f"{len(commented_out)} line(s) have the cells of a row, but were left out as comments. "
+                f"The first is line {commented_out[0]}. To read one, delete its mark.",
+                DataWarning,
+            )
         as_numbers = partial(
             typed, decimal=decimal, separator=separator, given=marks, text=as_list(text)
         )
@@ -77,7 +90,8 @@ def read_table(
         across = (
             header_of_times(with_marks_missing(rows[:PREAMBLE_ROWS], marks)) if may_turn else None
         )
-        if may_turn and time is None and not across and (series := series_in_rows(rows, marks)):
+        may_list = header is None and time is not False and not across
+        if may_list and (series := series_in_rows(rows, marks, time)):
             return without_sentinels(as_columns(series, as_numbers), marks)
         aligned = separator in (SPACES, WIDE_SPACES)
         body = find_body(rows, across.line if across else header, aligned, time is None, marks)
@@ -87,10 +101,14 @@ def read_table(
         if across and time is None:
             table, names = turned(body, across, as_numbers)
         else:
+            require_marked_columns(marks, body.cells.columns)
             table = as_numbers(body)
+            empty = [name for name in body.cells if isinstance(name, str) and name not in table]
+            point_out_left_out(empty, "hold no value")
 
     for name in as_list(text):
-        require_known("text column", name, table.columns)
+        if not isinstance(name, IfPresent):
+            require_known("text column", name, table.columns)
         kinds[name] = "text"
     names = time_columns(table, kinds) if names is None else names
     for name in names:
@@ -120,11 +138,7 @@ def _rows(
     content: bytes, separator: str | None, encoding: str | None, sheet: str | None
 ) -> tuple[list[Row], str | None]:
     """The cells; and the separator, or None for a workbook."""
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(
-            "This is an old .xls workbook, or an encrypted one. Save it as .xlsx or CSV."
-        )
-    if not content.startswith(ZIP):
+    if not content.startswith(SIGNATURES):
         return split(plainly_spaced(decode(content, encoding)), separator)
     return [
         Row(line, [cell if cell.isascii() else as_seen(cell) for cell in cells])

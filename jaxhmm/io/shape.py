@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxhmm.io.blocks import cell_at, is_dated
 from jaxhmm.io.cells import VALUES, Kind, kind, span, unmarked_kind
-from jaxhmm.io.splitting import Row
+from jaxhmm.io.splitting import Row, filled_width
 
 
 class Shape(NamedTuple):
@@ -85,8 +85,10 @@ def column_kinds(rows: list[Row], key: int | None) -> list[Kind]:
         kinds.append(votes.most_common(1)[0][0] if votes else "missing")
     # A cell too many on one line makes no column.
     common = Counter(map(len, sample)).most_common(1)[0][0] if sample else 0
+    # One that holds only marks for a missing value is still a column.
+    written = Counter(filled_width(row.cells) for row in rows).most_common(1)[0][0] if sample else 0
     while kinds and (
-        kinds[-1] == "missing"
+        (kinds[-1] == "missing" and len(kinds) > written)
         or (len(kinds) > common and sum(len(r) >= len(kinds) for r in sample) == 1)
     ):
         kinds.pop()

@@ -5,21 +5,27 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice, pairwise
+from itertools import islice, pairwise, zip_longest
+from statistics import mode
 from typing import NamedTuple
 
-from jaxhmm.io.cells import CLOCK, NUMBER, kind, split_mark
+from jaxhmm.io.cells import CLOCK, NUMBER, VALUES, kind, split_mark
 
 SPACES, WIDE_SPACES = " ", "  "
 SEPARATORS = ("\t", ";", ",", "|", WIDE_SPACES, SPACES)
 MAX_COLUMNS = 10_000
 NONE = "\x1f"  # A separator that never occurs, for a file of one column.
 SAMPLE_LINES = 1000
+COMMENTS = "#", "//", "% "
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
+
+
+class Label(str):
+    """The first cell of a row, which only looks like the start of a comment."""
 
 
 def split(text: str, separator: str | None) -> tuple[list[Row], str]:
@@ -51,7 +57,50 @@ def filled_width(cells: list[str]) -> int:
 
 def is_comment(cells: list[str]) -> bool:
     first = cells[0] if cells else ""
-    return first.startswith(("#", "//", "% ")) and kind(first) == "text"
+    return first.startswith(COMMENTS) and type(first) is not Label and kind(first) == "text"
+
+
+def with_labels_told(rows: list[Row]) -> tuple[list[Row], list[int]]:
+    """A line that has the table's cells is a row, even if it begins as a comment does, like the shop #1.
+
+    Where the first column is the time, it is a row that was commented out. Those lines come second.
+    """
+    if not (marked := [row for row in rows if is_comment(row.cells) and any(row.cells[1:])]):
+        return rows, []
+    plain = list(islice((row for row in rows if not is_comment(row.cells)), SAMPLE_LINES))
+    # If every row is marked, the only plain lines with values are titles, above the header.
+    width = mode(len(row.cells) for row in marked)
+    headers = (
+        r.line for r in plain if filled_width(r.cells) == width and not _value_length(r.cells)
+    )
+    top = next((line for line in headers if line < marked[-1].line), 0)
+    data, others = (
+        [row for row in each if row.line > top and _value_length(row.cells[1:])]
+        for each in (plain, marked[:SAMPLE_LINES])
+    )
+    if not (sample := data or others):
+        return rows, []
+    columns = zip_longest(*(map(kind, row.cells) for row in sample), fillvalue="missing")
+    kinds = [mode([each for each in column if each != "missing"] or ["text"]) for column in columns]
+    widths = {len(row.cells) for row in sample}
+    # Above the names, such a line describes the file.
+    names = [
+        r.line for r in plain if r.line < sample[0].line and filled_width(r.cells) >= min(widths)
+    ]
+
+    def fits(cells: list[str]) -> bool:
+        typed = [
+            (kind(c), k) for c, k in zip(cells[1:], kinds[1:], strict=False) if c and k in VALUES
+        ]
+        right, wrong = (sum(a == b for a, b in typed), sum(a == "text" for a, _ in typed))
+        is_whole = len(cells) in widths or (right > 2 and len(cells) < len(kinds))
+        return is_whole and bool(typed) and right >= wrong
+
+    found = [row for row in marked if row.line > max(names, default=0) and fits(row.cells)]
+    if kinds[0] == "time" or (kinds[0] == "number" and "time" not in kinds):
+        return rows, [row.line for row in found if kind(row.cells[0].lstrip("#/% ")) == kinds[0]]
+    told = {line: Row(line, [Label(cells[0]), *cells[1:]]) for line, cells in found}
+    return [told.get(row.line, row) for row in rows], []
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
@@ -63,10 +112,7 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
         for number, line in enumerate(lines, 1):
             yield Row(number, [each.strip('"') for each in cell.findall(line)])
         return
-    # A quote in a comment opens nothing.
-    unquoted = (
-        line.replace('"', "") if line.startswith("#") else line.lstrip(" ") for line in lines
-    )
+    unquoted = (_closed(line, separator) if line[0] == "#" else line.lstrip(" ") for line in lines)
     reader, begins = csv.reader(unquoted, delimiter=separator, skipinitialspace=True), 1
     for cells in reader:
         if reader.line_num > begins + 20 or (
@@ -75,6 +121,12 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
             raise csv.Error("a cell runs over the following rows")
         yield Row(begins, [cell.strip() for cell in cells])
         begins = reader.line_num + 1
+
+
+def _closed(line: str, separator: str) -> str:
+    """A quote that a comment leaves open must not take in the next lines."""
+    cells = next(csv.reader([line, ""], delimiter=separator, skipinitialspace=True))
+    return line.replace('"', "") if "\n" in cells[-1] else line
 
 
 def _detect(text: str) -> str:
@@ -86,6 +138,7 @@ def _detect(text: str) -> str:
             found = list(_rows(sample, separator))
         except csv.Error:  # `split` will report it; the separator is still to be found.
             found = list(_rows(sample.replace('"', "")[: csv.field_size_limit()], separator))
+        found = with_labels_told(found)[0]
         rows = [row.cells for row in found if any(row.cells) and not is_comment(row.cells)]
         if separator not in (SPACES, WIDE_SPACES, NONE):  # Here 12 p is a value, not two cells.
             rows = [[_padded(cell) for cell in row] for row in rows]

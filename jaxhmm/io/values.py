@@ -12,10 +12,12 @@ from jaxhmm.data.times.dates import calendar_part, part_of_year
 from jaxhmm.io.cells import MISSING, NUMBER, StoredNumber, kind, undecorated
 from jaxhmm.io.header import says_codes, unguarded
 from jaxhmm.io.layout import Body
-from jaxhmm.io.missing import could_be_missing, missing_option
+from jaxhmm.io.missing import could_be_missing, missing_option, words_of
 from jaxhmm.io.unpacking import without_marks
 from jaxhmm.support.messages import DataWarning, warn
 
+# Whole numbers with no more values than this, which repeat, may be codes.
+FEW_CODES = 10
 _CODES = re.compile(r"\w\w?(?:[,; ] ?\w\w?)*")
 
 
@@ -34,14 +36,18 @@ def typed(
     for name, column in body.cells.items():
         cells = column.unique().tolist()
         blanks = {cell for cell in cells if len(cell) < 9 and cell.casefold() in MISSING}
-        if not (cells := [cell for cell in cells if cell not in blanks]):
+        blanks |= (marked := words_of(given, name).intersection(cells))
+        cells = [cell for cell in cells if cell not in blanks]
+        if name in text:
+            column = column.mask(column.isin(blanks - set(_words_among(cells, given))))
+            columns[name] = column.map(
+                lambda cell: as_seen(unguarded(str(cell))), na_action="ignore"
+            )
+        if name in text or not cells:
             continue
         columns[name] = column = column.mask(column.isin(blanks)) if blanks else column
-        if name in text:
-            columns[name] = column.map(lambda cell: unguarded(str(cell)), na_action="ignore")
-            continue
         # A column that the sample found empty is told by its first value.
-        found = kind(cells[0]) if body.kinds[name] == "missing" else body.kinds[name]
+        found = kind(cells[0]) if body.kinds[name] == "missing" or marked else body.kinds[name]
         if found != "time" and _are_codes(name, cells):
             continue
         parts = None if found == "time" else without_marks(cells, found == "number")
@@ -50,7 +56,7 @@ def typed(
                 column = column.mask(
                     body.cells[name].isin(_words_among(cells, given)), body.cells[name]
                 )
-                columns[name] = _as_text(column, cells, given)
+                columns[name] = _as_text(column, cells, given, body.cells)
             continue
         if separator is None:
             column = column.mask(column.map(type) == StoredNumber)
@@ -75,7 +81,7 @@ def typed(
         mark = decimal or _decimal_mark(column, evidence, separator, beside_stored)
         values = _to_numbers(column, mark)
         if (failed := values.isna() & column.notna()).any():
-            raise ValueError(_complaint(column[failed], mark, distinct, given))
+            raise ValueError(_complaint(column[failed], mark, distinct, given, body.cells))
         if name in powers:  # Through text, since 701.31 * 1000 is not quite 701310.
             scaled = powers[name] > 0
             pairs = zip(values[scaled], powers[name][scaled], strict=True)
@@ -125,7 +131,7 @@ def _words_among(cells: list[str], given: list[Any]) -> list[str]:
     return ["None", "none", "NONE", "Nil", "nil"] + ["NA"] * (are_codes and not given)
 
 
-def _as_text(column: Any, cells: list[str], given: list[Any]) -> Any:
+def _as_text(column: Any, cells: list[str], given: list[Any], table: pd.DataFrame) -> Any:
     """A gauge that is frozen for most of the rows has more text than numbers, but few words."""
     words = [cell for cell in cells[:200] if kind(cell) != "number"]
     numbers = [cell for cell in cells[:200] if cell not in words]
@@ -134,7 +140,7 @@ def _as_text(column: Any, cells: list[str], given: list[Any]) -> Any:
         warn(
             f"Column {column.name!r} has numbers, but was kept as text for {words[0]!r} on line "
             f"{column.index[column == words[0]][0]}. If that marks a missing value, give "
-            f"{missing_option(given, words)}.",
+            f"{missing_option(given, _confined(words, [column.name], table))}.",
             DataWarning,
         )
     odd = [word for word in words if re.search(r"\d[.,]\d", word)]
@@ -200,22 +206,54 @@ def _to_numbers(column: Any, decimal: str) -> Any:
 
 
 def _complaint(
-    failed: Any, decimal: str, distinct: dict[Hashable, list[str]], given: list[Any]
+    failed: Any,
+    decimal: str,
+    distinct: dict[Hashable, list[str]],
+    given: list[Any],
+    table: pd.DataFrame,
 ) -> str:
     """An option is named only if it would leave every value as it was meant."""
     cell, other = failed.iloc[0], "," if decimal == "." else "."
     found = f"Line {failed.index[0]} has {cell!r} in the numeric column {failed.name!r}."
     everything = list(dict.fromkeys(each for cells in distinct.values() for each in cells))
-    if re.fullmatch(r"[A-Za-z]+[-_]?\d+[A-Za-z]*", cell):
-        return f"{found} If the column holds names, give text={failed.name!r}."
+    as_text = f"If the column holds names or codes, give text={failed.name!r}."
+    if re.fullmatch(r"[A-Za-z]+[-_]?\d+[A-Za-z]*|#\d+", cell):
+        return f"{found} {as_text}"
     if could_be_missing(cell):
-        words = [each for each in everything if could_be_missing(each)][:10]
+        if (count := _count_codes(table[failed.name])) == 1:  # Nothing would be left to vary.
+            return f"{found} {as_text}"
+        names = [failed.name] if count else [n for n in distinct if not _count_codes(table[n])]
+        words = [each for name in names for each in distinct[name] if could_be_missing(each)]
+        words = list(dict.fromkeys(words))[:10]
         these = (
             "that marks a missing value" if len(words) == 1 else "such text marks missing values"
         )
-        return f"{found} If {these}, give {missing_option(given, words)}."
+        as_missing = f"If {these}, give {missing_option(given, _confined(words, names, table))}."
+        return f"{found} {as_text} {as_missing}" if count else f"{found} {as_missing}"
     if kind(cell) != "number":
         return f"{found} Write it as a plain number, or leave the cell empty."
     if decimal in _decimal_marks(everything):
         return f"{found} Other numbers have the decimal mark {decimal!r}. Write them all alike."
     return f"{found} The decimal mark seems not to be {decimal!r}. Give decimal={other!r}."
+
+
+def _count_codes(column: Any) -> int:
+    """How many different numbers a column has, if they look like codes; or else 0."""
+    numbers = [cell for cell in column.unique() if kind(cell) == "number"]
+    are_few = len(numbers) <= FEW_CODES and all(cell.isdecimal() for cell in numbers)
+    return len(numbers) if are_few and column.isin(numbers).sum() >= 2 * len(numbers) else 0
+
+
+def _confined(words: list[str], names: list[Any], table: pd.DataFrame) -> list[Any]:
+    """`words` as marks. They are for these columns alone if, in another, one of them is a value."""
+    others = [column for name, column in table.items() if name not in names]
+    if not any(each.isin(words).any() and not _is_gauge(each, words) for each in others):
+        return words
+    own = {name: [word for word in words if table[name].eq(word).any()] for name in names}
+    return [{name: each[0] if len(each) == 1 else each for name, each in own.items() if each}]
+
+
+def _is_gauge(column: Any, words: list[str]) -> bool:
+    """Whether a column holds nothing but measurements and these `words`."""
+    rest = [cell for cell in column.unique() if cell not in words]
+    return "text" not in map(kind, rest) and not _count_codes(column)

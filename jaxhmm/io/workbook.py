@@ -1,20 +1,30 @@
-"""From an xlsx workbook to rows of cells."""
+"""From a workbook, xlsx or xls, to rows of cells."""
 
 import io
 import re
+import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 
 from jaxhmm.io.cells import StoredNumber, kind
-from jaxhmm.io.splitting import Row, filled_width
-from jaxhmm.io.unpacking import DAMAGE, optional, require_size
+from jaxhmm.io.splitting import Row
+from jaxhmm.io.unpacking import DAMAGE, ZIP, optional, require_size
 from jaxhmm.support.messages import DataWarning, require_known, warn
 
+SIGNATURES = ZIP, b"\xd0\xcf\x11\xe0"
+# calamine holds a whole rectangle, from the first cell to the last, at so many bytes for each.
+CELL_BYTES = 32
 _RECALCULATE = "Open the workbook in a spreadsheet program and save it, which computes the values."
+# In the XML of an xlsx sheet: a cell that is not empty, and one with a formula but no value.
+_CELL = rb'<(?:\w+:)?c (?=[^>]*?\br="([A-Z]+)(\d+)")'
+_FILLED = re.compile(_CELL + rb"[^>]*(?<!/)>")
+_FORMULA = re.compile(
+    _CELL + rb'(?![^>]*t="str")[^>]*>\s*<(?:\w+:)?f\b[^<]*(?:</(?:\w+:)?f>\s*)?'
+    rb"(?:<(?:\w+:)?v ?/>|<(?:\w+:)?v></|</(?:\w+:)?c>)"
+)
 
 
 class _Uncomputed(str):
@@ -22,37 +32,32 @@ class _Uncomputed(str):
 
 
 def read_workbook(content: bytes, sheet: str | None) -> list[Row]:
-    openpyxl = optional("openpyxl", "xlsx")
-    with _intact():
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        # openpyxl shows either values or formulas, so telling them apart takes a second reading.
-        formulas = _has_formulas(content) and openpyxl.load_workbook(
-            io.BytesIO(content), read_only=True
-        )
-    names = [each.title for each in book.worksheets]
+    calamine = optional("python_calamine", "xlsx")
+    try:
+        uncomputed = list(_survey(content))
+        with pd.ExcelFile(io.BytesIO(content), engine="calamine") as book:
+            names = book.sheet_names
+            sheets = {name: _rows(book, name) for name in names if sheet in (None, name)}
+    except (*DAMAGE, calamine.CalamineError) as error:
+        raise ValueError(
+            f"The file is not an intact xlsx or xls workbook, or it has a password ({error})."
+        ) from None
     if sheet is not None:
         require_known("sheet", sheet, names)
-    with _intact():
-        sheets = {
-            name: _rows(book[name], formulas and formulas[name])
-            for name in (names if sheet is None else [sheet])
-        }
-    tables = [name for name, rows in sheets.items() if _count_numeric(rows) > 1]
-    if len(tables) > 1:
+    counts = {name: _count_numeric(rows) for name, rows in sheets.items()}
+    if len(tables := [name for name, count in counts.items() if count > 1]) > 1:
         choices = " or ".join(f"sheet={name!r}" for name in tables)
         raise ValueError(f"Several sheets hold numbers. Give {choices}.")
-    tables = tables or [name for name, rows in sheets.items() if sheet or _count_numeric(rows)]
+    if not any(counts.values()) and uncomputed:
+        raise ValueError(f"Line {uncomputed[0][0]} has a formula with no value. {_RECALCULATE}")
+    tables = tables or [name for name, count in counts.items() if sheet or count]
     rows = sheets[tables[0]] if len(tables) == 1 else []
-    uncomputed = [row.line for row in rows if _Uncomputed in map(type, row.cells)]
-    if uncomputed and not any("number" in map(kind, row.cells) for row in rows):
-        raise ValueError(f"Line {uncomputed[0]} has a formula with no value. {_RECALCULATE}")
-    # A sheet leaves out the empty cells at the end of a row, which is no sign of a cut file.
-    width = max((filled_width(row.cells) for row in rows), default=0)
-    require_size(width * len(rows))
-    return [
-        Row(line, cells + [""] * (width - len(cells)) if any(cells) else cells)
-        for line, cells in rows
-    ]
+    for line, place in uncomputed if rows else ():
+        rows += [Row(new, [""] * len(rows[0].cells)) for new in range(len(rows) + 1, line + 1)]
+        cells = rows[line - 1].cells
+        cells += [""] * (place - len(cells))
+        cells[place - 1] = cells[place - 1] or _Uncomputed("NA")
+    return rows
 
 
 def point_out_formulas(cells: pd.DataFrame) -> None:
@@ -67,44 +72,39 @@ def point_out_formulas(cells: pd.DataFrame) -> None:
             return
 
 
-@contextmanager
-def _intact() -> Iterator[None]:
-    """openpyxl passes on whatever its parsers raise. Those of XML raise a SyntaxError."""
-    try:
-        yield
-    except (*DAMAGE, SyntaxError, LookupError, ValueError, TypeError, AttributeError) as error:
-        raise ValueError(f"The file is not an intact xlsx workbook ({error}).") from None
+def _survey(content: bytes) -> Iterator[tuple[int, int]]:
+    """The line and the column of each formula with no value, which calamine takes for an empty cell.
 
-
-def _has_formulas(content: bytes) -> bool:
+    It also refuses a sheet whose cells lie so far apart that calamine would run out of memory.
+    """
+    if not content.startswith(ZIP):
+        return
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        parts = [name for name in archive.namelist() if name.endswith(".xml")]
-        return any(re.search(rb"<(\w+:)?f[ >/]", archive.read(name)) for name in parts)
+        for name in archive.namelist():
+            xml = archive.read(name) if "worksheets/" in name else b""
+            if cells := _FILLED.findall(xml):
+                columns, lines = map(set, zip(*cells, strict=True))
+                require_size(CELL_BYTES * max(map(_number, columns)) * max(map(int, lines)))
+                yield from ((int(line), _number(column)) for column, line in _FORMULA.findall(xml))
 
 
-def _rows(values: Any, formulas: Any) -> list[Row]:
-    values.reset_dimensions()
-    rows = [Row(line, list(map(_text, cells))) for line, cells in enumerate(values.iter_rows(), 1)]
-    if formulas:
-        formulas.reset_dimensions()
-        for row, cells in zip(rows, formulas.iter_rows(), strict=True):
-            for i, cell in enumerate(cells):
-                if cell.data_type == "f" and not row.cells[i]:
-                    row.cells[i] = _Uncomputed("NA")
-    return rows
+def _number(letters: bytes) -> int:
+    """That of a column such as AB, counted from 1."""
+    return sum((letter - ord("@")) * 26**power for power, letter in enumerate(letters[::-1]))
 
 
-def _text(cell: Any) -> str:
-    value = cell.value
-    if value is None:
-        return "NA" if cell.data_type == "str" else ""  # A formula whose value is empty text.
+def _rows(book: pd.ExcelFile, sheet: Any) -> list[Row]:
+    with warnings.catch_warnings():  # It is about how pandas calls calamine.
+        warnings.filterwarnings("ignore", "The default load_merged_cells", DeprecationWarning)
+        table: Any = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
+    return [Row(line, list(map(_text, cells))) for line, cells in enumerate(table.to_numpy(), 1)]
+
+
+def _text(value: Any) -> str:
     if isinstance(value, int | float):
         return StoredNumber(int(value) if isinstance(value, bool) else value)
     return str(value).strip().removesuffix(" 00:00:00")
 
 
 def _count_numeric(rows: list[Row]) -> int:
-    return sum(
-        any(isinstance(cell, _Uncomputed) or kind(cell) == "number" for cell in row.cells)
-        for row in rows[:1000]
-    )
+    return sum("number" in map(kind, row.cells) for row in rows[:1000])

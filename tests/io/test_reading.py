@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +10,6 @@ from jaxhmm.io import unpacking
 
 pytestmark = pytest.mark.filterwarnings("ignore:No time was found")
 
-PUBLISHED = Path(__file__).parents[4] / "shared" / "data" / "as-published"
 DAYS = pd.date_range("2021-03-10", periods=6)
 VALUES = np.array([[1.5, 1200], [-2.25, 1300.5], [np.nan, 900], [4, 2500], [0.125, 1e4], [7, 15]])
 
@@ -176,7 +173,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, text, message, option,
         ("é,è\n1,2\n".encode() + b"3,\xff", "stray byte on line 3"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),
         (b"PK\x03\x04 cut short", "not an intact xlsx"),
-        (b"\xd0\xcf\x11\xe0", "old .xls"),
+        (b"\xd0\xcf\x11\xe0", "not an intact xlsx or xls"),
         (",".join(["1"] * 10_001), "10,000 columns"),
     ],
     ids=lambda value: repr(value)[:20],
@@ -225,9 +222,6 @@ def test_xlsx_and_parquet(tmp_path):
     assert_allclose(jh.read_table(tmp_path / "t.xlsx", sheet="twice"), 2 * VALUES)
 
 
-@pytest.mark.skipif(
-    not PUBLISHED.is_dir(), reason="the publishers' files are not beside the checkout"
-)
 @pytest.mark.parametrize(
     ("name", "options", "column", "rows", "missing", "first"),
     [
@@ -238,8 +232,8 @@ def test_xlsx_and_parquet(tmp_path):
         ("aapl.csv", {}, "Adj Close", 6081, 0, "1984-09-07"),
     ],
 )
-def test_files_as_published(name, options, column, rows, missing, first):
-    data = jh.design(jh.read_table(PUBLISHED / name, **options), target=column)
+def test_files_as_published(shared, name, options, column, rows, missing, first):
+    data = jh.design(jh.read_table(shared / "as-published" / name, **options), target=column)
     assert (len(data), len(data) - data.n_obs, data.index[0]) == (
         rows,
         missing,

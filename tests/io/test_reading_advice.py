@@ -17,7 +17,7 @@ import jaxhmm as jh
 from jaxhmm.io import reading
 
 OPTION = rf"\b({'|'.join(inspect.signature(jh.read_table).parameters)})="
-ADVICE = re.compile(OPTION + r"(\[.*?\]|'.*?'|True|False|-?\d+(?:\.\d+)?)?")
+ADVICE = re.compile(OPTION + r"(\[.*?\]|\{.*?\}|'.*?'|True|False|-?\d+(?:\.\d+)?)?")
 EXPRESSION = re.compile(r"table\.iloc\S* \S*(?=\.$)")
 NAN = np.nan
 
@@ -36,6 +36,12 @@ def two_sheets():
         for name, values in {"old": [1, 2], "new": [3, 4]}.items():
             pd.DataFrame({"y": values}).to_excel(book, sheet_name=name, index=False)
     return content.getvalue()
+
+
+def two_blocks():
+    names = [f"W{i}" for i in range(6)] + [f"Share {i + 1}" for i in range(6)]
+    values = np.outer([1, 2], np.repeat([10, 0.25], 6))
+    return pd.DataFrame(values, pd.Index(["A", "B"], name="item"), names).to_csv()
 
 
 def dated(*rows):
@@ -86,6 +92,40 @@ CASES = [
         {"茅猫脿": [2, 3]},
         {"encoding": "gbk"},
     ),
+    Case("d,h" + dated(0, 0, "a", 0, 0), {"h": ["0", "0", "a", "0", "0"]}),
+    Case("d,h" + dated(0, 1, "a", 0, 1), {"h": ["0", "1", "a", "0", "1"]}, {"text": "h"}),
+    Case("d,h" + dated(0, 1, "a", 0, 1), {"h": [0, 1, NAN, 0, 1]}, {"missing": "a"}),
+    Case("shop,d\n1,2020-01-13\n2,2020-01-14\n#3,2020-01-15", {"shop": ["1", "2", "#3"]}),
+    # A mark in one column may be a value in the next.
+    Case(
+        "d,y,h" + dated("1.5,0", "Ice,0", "2.5,b", "3.5,0"),
+        {"y": [1.5, NAN, 2.5, 3.5], "h": ["0", "0", "b", "0"]},
+    ),
+    Case(
+        "d,y,sex" + dated("1.5,F", "M,F", "2.5,M", "3.5,M"),
+        {"y": [1.5, NAN, 2.5, 3.5], "sex": ["F", "F", "M", "M"]},
+    ),
+    Case(
+        "d,wave,wind" + dated("99,80", "99,99", "1.5,120", "99,300", "99,20"),
+        {"wave": [NAN, NAN, 1.5, NAN, NAN], "wind": [80, 99, 120, 300, 20]},
+    ),
+    Case(
+        "d,wave,from" + dated("99.0,999", "1.5,10", "99.0,350", "99.0,999", "1.5,5", "2.5,355"),
+        {"wave": [NAN, 1.5, NAN, NAN, 1.5, 2.5], "from": [NAN, 10, 350, NAN, 5, 355]},
+    ),
+    # The mark is also the name of the month, and the last columns hold nothing else.
+    *(
+        Case(
+            f"{mark}YY MM DD wind sea tide\n"
+            + "".join(f"2020 01 1{i} {wind} MM MM\n" for i, wind in enumerate([2.5, "MM", 3, 4])),
+            {"wind": [2.5, NAN, 3, 4]},
+        )
+        for mark in ("#", "")
+    ),
+    *(
+        Case(two_blocks(), {"A": [first] * 6, "B": [2 * first] * 6}, {"time": name})
+        for name, first in [("W0", 10), ("Share 1", 0.25)]
+    ),
     Case(two_sheets(), {"y": [3, 4]}, {"sheet": "new"}),
     Case("Year,Q1,Q2,Q3,Q4,All\n2001,5,6,7,8,26\n2000,1,2,3,4,10", {0: list(range(1, 9))}),
     Case("age,2001,2002,2003\n10,1,2,3\n20,4,5,6", {0: [1, 2, 3], 1: [4, 5, 6]}),
@@ -104,6 +144,9 @@ def follow(case, path):
             except ValueError as error:
                 messages.append(str(error))
             else:
+                # What is only said to be left out or turned needs no answer.
+                said = ["They were left out"] + ["read as a series"] * ("time" in options)
+                caught = [w for w in caught if not any(each in str(w.message) for each in said)]
                 if not caught:
                     return table, messages
                 messages.append(str(caught[0].message))
@@ -111,7 +154,7 @@ def follow(case, path):
                     return pd.DataFrame(eval(expression[0], {"table": table})), messages
         offered = ADVICE.findall(messages[-1])
         assert offered, messages[-1]
-        name = offered[0][0]
+        name = next((n for n, _ in offered if n in (case.knows or {})), offered[0][0])
         values = [ast.literal_eval(value) for _, value in offered if value]
         if name in (case.knows or {}):
             options[name] = case.knows[name]

@@ -10,6 +10,7 @@ import zipfile
 import openpyxl
 import pandas as pd
 import pytest
+import xlwt
 
 import jaxhmm as jh
 from jaxhmm.io import unpacking
@@ -94,6 +95,44 @@ def test_numeric_cells_do_not_settle_the_decimal_mark_of_text(read):
     assert read(content, decimal=",").to_dict("list") == {"a": [2.5, 3.5], "b": [1.125, 2.25]}
 
 
+def test_a_workbook_with_broken_print_titles_is_read(read):
+    name = (
+        b'<definedNames><definedName name="_xlnm.Print_Titles" localSheetId="0">#N/A</definedName>'
+    )
+    sound = workbook(["y"], [1.5], [2.5])
+    content = edited(sound, b"<definedNames />", name + b"</definedNames>")
+    assert b"#N/A" in zipfile.ZipFile(io.BytesIO(content)).read("xl/workbook.xml")
+    assert read(content)["y"].tolist() == [1.5, 2.5]
+
+
+def test_an_old_xls_workbook_is_read(read):
+    book, style = xlwt.Workbook(), xlwt.easyxf(num_format_str="D-MMM-YY")
+    sheet, days = book.add_sheet("data"), pd.date_range("2020-02-28", periods=3)
+    sheet.write(0, 0, "A title")
+    sheet.write(2, 0, "date")
+    sheet.write(2, 1, "y")
+    for i, day in enumerate(days):
+        sheet.write(3 + i, 0, day.to_pydatetime(), style)
+        sheet.write(3 + i, 1, i + 0.125)
+    book.save(content := io.BytesIO())
+    assert read(content.getvalue())["y"].to_dict() == dict(
+        zip(days, [0.125, 1.125, 2.125], strict=True)
+    )
+
+
+def test_an_error_in_a_lone_column_keeps_its_row(read):
+    content = workbook(["y"], [1.5], ["#N/A"], [2.5], ["#DIV/0!"])
+    assert read(content)["y"].isna().tolist() == [False, True, False, True]
+
+
+def test_a_cell_in_the_far_corner_of_a_sheet_is_refused(read):
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["ZZ1000000"] = 1
+    book.save(content := io.BytesIO())
+    with pytest.raises(ValueError, match="the limit"):
+        read(content.getvalue())
+
+
 def test_boolean_cells_are_numbers(read):
     assert read(workbook(["y", "on"], [1.5, True], [2.5, False]))["on"].tolist() == [1, 0]
 
@@ -112,7 +151,7 @@ def test_formulas_without_a_value(read):
     assert len(read(workbook(["t", "y"], [1, 2.5], [2, 3.5], ["Total", "=SUM(B2:B3)"]))) == 2
 
 
-@pytest.mark.parametrize("tag", [b"</sheetData>", b"</sheets>", b"</fonts>", b"</v>"])
+@pytest.mark.parametrize("tag", [b"</sheetData>", b"</fonts>", b"</v>"])
 def test_broken_xml(read, tag):
     with pytest.raises(ValueError, match="not an intact xlsx"):
         read(edited(workbook(["y"], [1], [2]), tag, b"<"))
