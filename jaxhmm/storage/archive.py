@@ -5,16 +5,15 @@ import io
 import json
 import math
 import os
-import secrets
-import stat
 import zipfile
 import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from jaxhmm.support.files import replaced
 
 FORMAT, VERSION = "jaxhmm fit", 4
 MANIFEST = "manifest.json"
@@ -22,7 +21,6 @@ MAX_BYTES = 8 << 30
 
 
 def write(path: str | os.PathLike, document: dict[str, Any]) -> None:
-    """Write beside `path`, then rename: a reader sees the old file or the new, never a part."""
     arrays: list[np.ndarray] = []
 
     def refer(value: Any) -> Any:
@@ -36,33 +34,11 @@ def write(path: str | os.PathLike, document: dict[str, Any]) -> None:
     manifest = json.dumps(
         {"format": FORMAT, "version": VERSION} | document, default=refer, indent=1
     )
-    path = Path(os.path.realpath(path))
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist.")
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
-    try:
-        with open(draft, "xb") as file:
-            _keep_access(path, draft)
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-                archive.writestr(MANIFEST, manifest)
-                for number, array in enumerate(arrays):
-                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _keep_access(old: Path, new: Path) -> None:
-    """Give `new` the owner and the mode of the file that it replaces, before it holds any data."""
-    with contextlib.suppress(FileNotFoundError):
-        status = old.stat()
-        for owner in (status.st_uid, -1):  # Only some users may give a file away.
-            with contextlib.suppress(PermissionError, AttributeError):
-                os.chown(new, owner, status.st_gid)
-        new.chmod(stat.S_IMODE(status.st_mode))
+    with replaced(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(MANIFEST, manifest)
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def looks_saved(path: str | os.PathLike) -> bool:

@@ -9,6 +9,7 @@ import pickle
 import platform
 import re
 import secrets
+import subprocess
 import sys
 import threading
 import zlib
@@ -23,6 +24,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxhmm.support.files import replaced
 from jaxhmm.support.ownership import is_ours
 
 MAX_BYTES = 1 << 29
@@ -120,12 +122,8 @@ def _read(path: Path) -> Any:
 def _write(path: Path, program: Any) -> None:
     """A reader sees the whole file or none, however many processes write it."""
     contents = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
-    draft = path.with_name(f"{secrets.token_hex(8)}{SUFFIX}")
-    try:
+    with replaced(path, at_once=True) as draft:
         draft.write_bytes(_checksum(path, contents) + contents)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _checksum(path: Path, contents: bytes) -> bytes:
@@ -140,10 +138,10 @@ def _link_lapack() -> None:
 
 def _is_private(folder: Path) -> bool:
     """A kept program is unpickled, so no one else may be able to write it."""
+    if not hasattr(os, "getuid"):  # Windows has no modes, and keeps others out of a user's home.
+        return folder.resolve().is_relative_to(Path.home().resolve())
     status = folder.stat()
-    return not hasattr(os, "getuid") or (
-        status.st_uid == os.getuid() and not status.st_mode & 0o022
-    )
+    return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
 
 def _name_of(key: tuple[Any, ...]) -> str | None:
@@ -157,7 +155,7 @@ def _name_of(key: tuple[Any, ...]) -> str | None:
             os.environ.get("XLA_FLAGS"),
             _in_words(key),
         )
-    except TypeError:
+    except (TypeError, OSError):
         return None
     return hashlib.sha256(repr(words).encode()).hexdigest()
 
@@ -182,21 +180,47 @@ def _in_words(node: Any) -> Any:
     raise TypeError(type(node))
 
 
-@functools.cache
+def _stamps() -> list[tuple[int, int, int]]:
+    return [(each.st_ino, each.st_size, each.st_mtime_ns) for each in map(os.stat, _SOURCES)]
+
+
+# The library's files, as they were when this process loaded them.
+_SOURCES = sorted(filter(Path.is_file, Path(__file__).parents[1].rglob("*.py")))
+_LOADED = _stamps()
+
+
 def _environment() -> str:
-    """A digest of the library's source, the versions of what it traces, and the hardware."""
-    digest, package = hashlib.sha256(), Path(__file__).parents[1]
-    if not (sources := sorted(package.rglob("*.py"))):
-        raise TypeError("The source cannot be read.")
-    for path in sources:
-        digest.update(path.read_bytes())
-    facts = [sys.version, platform.machine(), *map(metadata.version, DEPENDENCIES)]
-    facts += [f"{each.device_kind} {each.client.platform_version}" for each in jax.local_devices()]
-    with contextlib.suppress(OSError):
-        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
-        facts += [line for line in lines if line.startswith(("model name", "flags", "Features"))]
-    digest.update(repr(facts).encode())
-    return digest.hexdigest()
+    """The code that this process runs, and its hardware. It raises `TypeError` if the code is not known.
+
+    An upgrade changes the files but not what is loaded, so after one they tell nothing about a program.
+    """
+    source = _digest_of_source()
+    if not _SOURCES or _stamps() != _LOADED:
+        raise TypeError("The source is not the code that was loaded.")
+    versions = [
+        getattr(sys.modules.get(name), "__version__", None) or metadata.version(name)
+        for name in DEPENDENCIES
+    ]
+    # A program names its device by number, and each host of a job has other numbers.
+    devices = [(d.id, d.device_kind, d.client.platform_version) for d in jax.local_devices()]
+    return repr([source, sys.version, versions, devices, platform.machine(), _processor()])
+
+
+@functools.cache
+def _digest_of_source() -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
+
+
+@functools.cache
+def _processor() -> list[str]:
+    """Machine code is made for the instructions of one model."""
+    if sys.platform == "darwin":
+        command = ["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"]
+        return [subprocess.run(command, capture_output=True, text=True).stdout]
+    if sys.platform != "linux":
+        return [platform.processor()]
+    lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    return [line for line in lines if line.startswith(("model name", "flags", "Features"))]
 
 
 def trim(folder: Path, limit: int, endings: Sequence[str] = ("-cache",)) -> None:

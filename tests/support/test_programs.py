@@ -2,13 +2,17 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
+import optimistix
 import pytest
 
 import jaxhmm as jh
@@ -108,7 +112,7 @@ def likelihood(family=jh.Gaussian):
     return jh.apply(jh.Switching(family(0.5)), jh.design([0.0, 1.0])).log_likelihood
 
 
-def test_a_damaged_program_is_replaced(folder, compilations):
+def test_a_damaged_program_is_replaced(compilations, folder):
     expected = likelihood()
     [path] = folder.glob("*.program")
     whole = path.read_bytes()
@@ -132,6 +136,51 @@ def test_no_program_serves_other_code_another_version_or_other_settings(folder, 
     monkeypatch.setattr(cache, "_environment", lambda: "another source")
     likelihood()
     assert len(list(folder.iterdir())) == 3
+
+
+@pytest.mark.slow
+def test_a_process_that_is_open_during_an_upgrade_keeps_no_old_program(tmp_path):
+    shutil.copytree(Path(jh.__file__).parent, tmp_path / "jaxhmm")
+    script = """
+import sys, pathlib, jaxhmm as jh
+jh.keep_compilations("kept")
+if sys.argv[1:]:
+    path = pathlib.Path("jaxhmm/models/families/poisson.py")
+    more = "\\nold = Poisson.log_density\\nPoisson.log_density = lambda *given: old(*given) - 1\\n"
+    path.write_text(path.read_text() + more)
+print(jh.apply(jh.Switching(jh.Poisson(1.0)), jh.design([0, 1, 1])).log_likelihood)
+"""
+    found = [
+        float(subprocess.check_output([sys.executable, "-c", script, *words], cwd=tmp_path))
+        for words in (["upgrade"], [])
+    ]
+    assert found == pytest.approx([-3, -6])
+
+
+def test_no_program_serves_another_processor_host_or_loaded_dependency(folder, monkeypatch):
+    likelihood()
+    monkeypatch.setattr(optimistix, "__version__", "0.0.1")
+    likelihood()
+    monkeypatch.setattr(cache, "_processor", cache._processor.__wrapped__)
+    for model in "Intel64 Family 6 Model 85", "AMD64 Family 25 Model 33":
+        with monkeypatch.context() as patch:
+            windows = SimpleNamespace(platform="win32", version=sys.version, modules=sys.modules)
+            patch.setattr(cache, "sys", windows)
+            patch.setattr(cache.platform, "processor", lambda model=model: model)
+            likelihood()
+    assert len(list(folder.iterdir())) == 4
+
+    here, device = cache._environment(), jax.local_devices()[0]
+    other = SimpleNamespace(id=2048, device_kind=device.device_kind, client=device.client)
+    monkeypatch.setattr(jax, "local_devices", lambda: [other])
+    assert cache._environment() != here
+
+
+def test_the_count_of_compilations_includes_a_program_that_is_on_disk(folder, request):
+    likelihood()
+    compilations = request.getfixturevalue("compilations")
+    likelihood()
+    assert compilations
 
 
 def test_the_folder_and_the_memory_have_limits(folder, monkeypatch):
@@ -173,6 +222,13 @@ def test_a_folder_that_others_can_write_to_holds_no_whole_programs(tmp_path):
     assert not cache._is_private(tmp_path)
     tmp_path.chmod(0o755)
     assert cache._is_private(tmp_path)
+
+
+def test_without_modes_only_a_folder_in_the_users_home_is_private(tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "getuid")
+    monkeypatch.setattr(Path, "home", lambda: tmp_path / "me")
+    assert cache._is_private(tmp_path / "me" / "kept")
+    assert not cache._is_private(tmp_path / "public")
 
 
 def test_a_long_wait_says_what_is_happening_only_in_a_terminal(monkeypatch, capsys):
