@@ -3,7 +3,7 @@
 It is that of a latent value. Where zero is a bound, all below it is observed as zero, and a count is rounded.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,7 @@ from jaxhmm.forecasting.inversion import invert
 from jaxhmm.forecasting.predictor import Sampling
 
 Components = Float[np.ndarray, "component row"]
+Normals = Float[np.ndarray, "forecast step path"]
 # The mean of a count sums the probabilities of exceeding each count below this, and integrates the rest.
 SUMMED_COUNTS = 8
 # Paths are taken from at least so many, whose ranks then carry the correlation closely.
@@ -104,21 +105,15 @@ class StudentMixture(Distribution):
         return Draws(draws[:, None], np.full(draws.shape, 1 / count))
 
     def sample_paths(
-        self, correlation: np.ndarray, count: int
+        self, steps: int, correlated: Callable[[Normals], Normals], count: int
     ) -> Float[np.ndarray, "row target sample"]:
-        """The rows are whole forecasts, one after another, whose steps have a normal copula.
+        """The rows are whole forecasts, one after another, whose `steps` have a normal copula.
 
-        Each step's draws are put in the order of correlated normal draws (Iman and Conover, 1982).
+        Each step's draws are put in the order of `correlated` normal draws (Iman and Conover, 1982).
         """
-        rng, steps, size = (
-            self.sampling.branch(1).generator(),
-            len(correlation),
-            max(count, LEAST_PATHS),
-        )
+        rng, size = self.sampling.branch(1).generator(), max(count, LEAST_PATHS)
         draws = np.sort(self._latent_draws(size, rng))
-        scores = np.linalg.cholesky(correlation) @ rng.normal(
-            size=(len(draws) // steps, steps, size)
-        )
+        scores = correlated(rng.normal(size=(len(draws) // steps, steps, size)))
         np.put_along_axis(
             paths := np.empty_like(draws), scores.reshape(draws.shape).argsort(), draws, 1
         )

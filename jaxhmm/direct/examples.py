@@ -58,7 +58,7 @@ class Source:
         horizon = self.panel.layout.horizon
         counts = np.where(self.cuts < self._ends, (self._ends - self.cuts - horizon + 1).clip(1), 0)
         total = int(counts.sum())
-        wanted = 400 if depth else np.clip(VALIDATION_VALUES // horizon, 400, 4000)
+        wanted = 400 if depth else validation_windows(horizon)
         chosen = np.sort(rng.choice(total, min(total, wanted), replace=False))
         series = counts.cumsum().searchsorted(chosen, "right")
         rows = self.cuts[series] + chosen - (counts.cumsum() - counts)[series]
@@ -112,6 +112,11 @@ class Source:
             values.take(rows + lags * (spans > 0), mode="clip") - values.take(rows, mode="clip")
         )
         return np.nansum(sizes, 0) / np.isfinite(sizes).sum(0).clip(1)
+
+
+def validation_windows(horizon: int) -> int:
+    """The most that are scored at each check."""
+    return int(np.clip(VALIDATION_VALUES // horizon, 400, 4000))
 
 
 def _seen_from(seen: np.ndarray, begins: Rows, ends: Rows) -> tuple[Rows, Rows]:

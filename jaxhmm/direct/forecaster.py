@@ -3,10 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxhmm.data.design import Design
-from jaxhmm.direct.distribution import StudentMixture
+from jaxhmm.direct.distribution import Normals, StudentMixture
 from jaxhmm.direct.layout import Layout
 from jaxhmm.direct.network import pooled
 from jaxhmm.direct.panel import Ahead, Origins, Panel
@@ -35,8 +34,11 @@ class NetworkForecaster(WindowForecaster):
     def with_regimes(self) -> Predictor:
         return self
 
-    def correlation(self, steps: int) -> Float[np.ndarray, "step step"]:
-        return self.trained.calibration.correlation[:steps, :steps]
+    def correlated(self, normals: Normals) -> Normals:
+        """Among other models it may be asked for steps beyond its horizon, where it has no draws."""
+        steps = min(normals.shape[1], self.layout.horizon)
+        root = np.linalg.cholesky(self.trained.calibration.correlation[:steps, :steps])
+        return np.concatenate([root @ normals[:, :steps], normals[:, steps:]], 1)
 
     def check_origins(self, panel: Panel, ends: Origins) -> None:
         if not self.layout.steady:

@@ -104,7 +104,7 @@ def predict(
     for i, layer in enumerate(network.encoder):
         context = xp.maximum(layer(context), 0) * (1 if kept is None else kept[i])
     odds = network.gate(context)
-    odds -= odds.max(0)
+    odds -= odds.max(0, keepdims=True)
     regimes = len(odds)
     code = network.step_code(context).reshape(-1, *anchors.shape[1:])
     units = network.decoder(xp.concatenate([code, anchors / 2, steps]))
@@ -112,8 +112,8 @@ def predict(
     outputs = network.experts(units) + code[: 2 * regimes]
     weights = network.anchor_weights(context)[:, None] + network.step_weights[..., None]
     return Prediction(
-        odds - xp.log(xp.exp(odds).sum(0)),
-        outputs[:regimes] + 0.3 * (weights * anchors).sum(0),
+        odds - xp.log(xp.exp(odds).sum(0, keepdims=True)),
+        outputs[:regimes] + 0.3 * (weights * anchors).sum(0, keepdims=True),
         5 * xp.tanh(outputs[regimes:] / 5),  # A constant series would drive the scale to zero.
     )
 
@@ -123,11 +123,11 @@ def log_densities(
 ) -> Float[Array, "regime step window"]:
     """Those of each step in each regime. A value that is censored has a probability in place of a density."""
     xp = namespace(prediction)
-    errors = (targets.values - prediction.locations) * xp.exp(-prediction.log_scales)
+    errors = (targets.values[None] - prediction.locations) * xp.exp(-prediction.log_scales)
     exact = noise.log_density(errors, degrees) - prediction.log_scales
     if targets.is_censored is None:
         return exact
-    return xp.where(targets.is_censored, xp.log(noise.cdf(errors, degrees) + 1e-30), exact)
+    return xp.where(targets.is_censored[None], xp.log(noise.cdf(errors, degrees) + 1e-30), exact)
 
 
 def mixed(
@@ -150,7 +150,7 @@ def loss(
     """
     prediction = predict(network, features, kept)
     log_scale = (jnp.exp(prediction.log_shares)[:, None] * prediction.log_scales).sum(0)
-    scale = jax.lax.stop_gradient(jnp.exp(log_scale) * targets.relative_unit).clip(0.05, 5)
+    scale = jax.lax.stop_gradient(jnp.exp(log_scale) * targets.relative_unit[None]).clip(0.05, 5)
     return -(targets.is_seen * scale * mixed(prediction, targets)).mean()
 
 

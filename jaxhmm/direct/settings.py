@@ -2,20 +2,25 @@
 
 import math
 from collections.abc import Hashable, Iterable
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhmm.building.build import MAX_DEPTH, MAX_REGIMES, MAX_UNITS
 from jaxhmm.data.design import Design
 from jaxhmm.data.times.seasons import as_seasons
+from jaxhmm.direct.examples import validation_windows
 from jaxhmm.direct.layout import Layout
-from jaxhmm.direct.training import Schedule
+from jaxhmm.direct.network import DECODER_UNITS
+from jaxhmm.direct.training import BATCH, Schedule
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count
 from jaxhmm.support.spreads import varies
 
 # Fewer values than this, or than so many horizons, teach a network less than a simple model assumes.
 LEAST_VALUES, LEAST_HORIZONS = 200, 10
+MAX_LAGS = 10_000
 
 
 class DirectOptions(NamedTuple):
@@ -34,15 +39,22 @@ class DirectOptions(NamedTuple):
     @classmethod
     def parse(cls, **given: Any) -> "DirectOptions":
         season, hidden = given.pop("season"), given.pop("hidden")
-        widths = list(hidden) if isinstance(hidden, Iterable) else [hidden] * 2
+        widths = (
+            list(islice(hidden, MAX_DEPTH + 1)) if isinstance(hidden, Iterable) else [hidden] * 2
+        )
+        if len(widths) > MAX_DEPTH:
+            raise ValueError(f"hidden lists more than the limit of {MAX_DEPTH:,} layers.")
+        most = {"regimes": MAX_REGIMES, "lags": MAX_LAGS}
         return cls(
             past_inputs=given.pop("past_inputs"),
             seasons=as_seasons(season),
-            hidden=tuple(require_count("hidden", width, 1) for width in widths or [hidden]),
+            hidden=tuple(
+                require_count("hidden", each, 1, MAX_UNITS) for each in widths or [hidden]
+            ),
             **{
                 name: None
                 if value is None and name in ("lags", "max_iterations")
-                else require_count(name, value, int(name != "seed"))
+                else require_count(name, value, int(name != "seed"), most.get(name))
                 for name, value in given.items()
             },  # pyright: ignore[reportArgumentType]
         )
@@ -80,10 +92,17 @@ def schedule_for(options: DirectOptions, layout: Layout, rows: int) -> Schedule:
     size = widest * (
         sum(options.hidden) + 2 * layout.lags + (2 * options.regimes + 2) * layout.horizon
     )
+    # The members' outputs for every validation window are held at once, in several copies.
+    windows = min(validation_windows(layout.horizon), rows)
+    outputs = (
+        options.members
+        * layout.horizon
+        * (6 * windows * options.regimes + 2 * BATCH * DECODER_UNITS)
+    )
     require_memory(
-        8 * options.members * size + 4000 * layout.span,
+        8 * options.members * size + outputs + 4 * windows * layout.span,
         "A network of this size",
-        "Ask for fewer members, units or lags.",
+        "Ask for fewer members, regimes, units or lags, or a shorter horizon.",
     )
     dropout = np.clip(0.55 - 0.25 * math.log10(forecasts / 300), 0.05, 0.5)
     iterations = 100 * round(

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design
-from jaxhmm.direct.distribution import StudentMixture
+from jaxhmm.direct.distribution import Normals, StudentMixture
 from jaxhmm.direct.exponential import BORROWED, GAINS, Smoothed, limit_of
 from jaxhmm.direct.layout import LONGEST_READ, Layout
 from jaxhmm.direct.panel import Ahead, Origins, Panel
@@ -27,7 +27,7 @@ Each = Float[np.ndarray, " window"]
 # The share, the mean and the standard deviation of each component of a mixture.
 Components = Float[np.ndarray, "3 component step window"]
 
-DEGREES, MOST_VOLATILITY = 10, 0.5
+DEGREES, MOST_VOLATILITY, MIDDLING_GAIN = 10, 0.5, 0.3
 # A window spans so many rows, cycles of the shortest season, and cycles of a longer one.
 LEAST_ROWS, CYCLES, LONGER_CYCLES = 120, 10, 4
 # The share of its weight that a cycle keeps with each later one.
@@ -75,11 +75,10 @@ class SmoothingForecaster(WindowForecaster):
     training: Design
     appended: Design | None = None
 
-    def correlation(self, steps: int) -> Float[np.ndarray, "step step"]:
-        """That of a smoothed level, at a middling gain."""
-        weights = np.eye(steps) + 0.3 * np.tri(steps, k=-1)
-        weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-        return weights @ weights.T
+    def correlated(self, normals: Normals) -> Normals:
+        """As the errors of a smoothed level are, which keeps a share of each earlier shock."""
+        variances = 1 + MIDDLING_GAIN**2 * np.arange(normals.shape[1])[:, None]
+        return (normals + MIDDLING_GAIN * (normals.cumsum(1) - normals)) / np.sqrt(variances)
 
     def predicted(
         self, panel: Panel, origins: Origins, ahead: Ahead | None, steps: slice, sampling: Sampling
@@ -91,7 +90,7 @@ class SmoothingForecaster(WindowForecaster):
             future = ahead.inputs[..., chosen] if ahead else panel.ahead(own, steps.stop).inputs
             inputs = panel.inputs(own, layout.known, -layout.span, 0), future[:, : steps.stop]
             forecasts = self._in_two_parts if layout.has_zeros else self._forecasts
-            parts.append(forecasts(panel.cleaned(own), *inputs)[:, :, steps])
+            parts.append(forecasts(panel.cleaned(own), *inputs)[:, :, steps].copy())
         whole = np.concatenate(parts, 3)
         shares, locations, deviations = whole.swapaxes(2, 3).reshape(3, whole.shape[1], -1)
         return StudentMixture(

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
@@ -164,8 +165,13 @@ def _optimiser() -> Any:
     )
 
 
+def _without_a_mesh() -> AbstractContextManager[Any]:
+    """Training lays its arrays out itself, whatever mesh the caller has set."""
+    return jax.set_mesh(None)
+
+
 def _first_state(networks: Network) -> State:
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), _without_a_mesh():
         shapes = jax.eval_shape(jax.vmap(_optimiser().init), networks)
     return State(networks, networks, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
 
@@ -205,7 +211,7 @@ class _Trainer:
     ) -> State:
         """Each iteration's number decides its random numbers, so a run that is resumed is the same run."""
         schedule, pending = self._schedule, None
-        with self._placement.scope():
+        with self._placement.scope(), _without_a_mesh():
             state = self._placed(jax.tree.map(np.array, state), split=False)
             for number in numbers:
                 rng = np.random.default_rng([schedule.seed, number, 1])

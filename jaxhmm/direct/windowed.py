@@ -9,13 +9,12 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxhmm.data.bulk import is_list_of_series, series_like
 from jaxhmm.data.design import Design, from_labels, labels, with_labels
 from jaxhmm.data.future import future_design
 from jaxhmm.data.sequences import RowNumbers, sequence_names, without_names
-from jaxhmm.direct.distribution import LEAST_PATHS, StudentMixture
+from jaxhmm.direct.distribution import LEAST_PATHS, Normals, StudentMixture
 from jaxhmm.direct.layout import Layout, clock_of
 from jaxhmm.direct.panel import Ahead, Origins, Panel
 from jaxhmm.forecasting.distribution import Support
@@ -25,6 +24,8 @@ from jaxhmm.support.messages import DataWarning, warn
 
 # About so many steps of so many windows are taken at a time, which stay in the processor's cache.
 BLOCK = 4096
+# A row of a forecast's table takes the memory of about so many numbers, with its labels.
+ROW_NUMBERS = 16
 
 
 class WindowForecaster(Predictor):
@@ -41,8 +42,8 @@ class WindowForecaster(Predictor):
         """Its rows are these `steps` of the first origin, then those of the next, and so on."""
 
     @abc.abstractmethod
-    def correlation(self, steps: int) -> Float[np.ndarray, "step step"]:
-        """That of the normal scores of a forecast's steps."""
+    def correlated(self, normals: Normals) -> Normals:
+        """Independent standard `normals`, given the correlation of a forecast's steps."""
 
     def check_origins(self, panel: Panel, ends: Origins) -> None:
         """Warn if a forecast from these `ends` needs care."""
@@ -88,12 +89,14 @@ class WindowForecaster(Predictor):
         self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None
     ) -> Iterator[StudentMixture]:
         self._require_within("horizon", horizon)
+        # Beyond the length of the data every window is empty, and any step of it is NaN.
+        step = horizon if horizon <= len(data) else 1
         panel, block = Panel(data, self.layout), block or BLOCK
         for begin in range(0, len(rows), block):
             own = panel.at(rows[begin : begin + block])
             origins = Origins(own.series, own.rows - horizon + 1)
             yield self.predicted(
-                panel, origins, None, slice(horizon - 1, horizon), sampling.branch(begin)
+                panel, origins, None, slice(step - 1, step), sampling.branch(begin)
             )
 
     def futures(
@@ -115,6 +118,12 @@ class WindowForecaster(Predictor):
         self, data: Design, steps: int, inputs: Any, sampling: Sampling, size: int
     ) -> Iterator[Future]:
         self._require_within("steps", steps)
+        series = np.count_nonzero(data.first)
+        require_memory(
+            ROW_NUMBERS * series * steps,
+            f"{steps:,} steps of {series:,} series",
+            "Ask for fewer steps.",
+        )
         panel, rows = Panel(data, self.layout), self._future_rows(data, steps, inputs)
         count = len(rows) // steps
         self._point_out_changed_constants(data, steps, inputs, panel.constants[:, -count:])
@@ -123,7 +132,7 @@ class WindowForecaster(Predictor):
         places = tuple(range(len(known := list(self.layout.known))))
         own = {"centres": self.layout.centres[known], "spreads": self.layout.spreads[known]}
         future = Panel(rows, self.layout._replace(known=places, past=(), constant=(), **own))
-        correlation, empty = self.correlation(steps), []
+        empty = []
         for begin in range(0, count, size):
             chosen = slice(begin, begin + size)
             ahead = future.ahead(future.at(future.begins[chosen]), max(steps, self.layout.horizon))
@@ -131,13 +140,18 @@ class WindowForecaster(Predictor):
             distribution = self.predicted(panel, ends.part(chosen), ahead, slice(0, steps), drawn)
             empty += ends.series[chosen][~distribution.valid[::steps]].tolist()
             part = rows[begin * steps : (begin + size) * steps]
-            yield Future(part, distribution, partial(_paths, distribution, correlation))
+            yield Future(part, distribution, partial(self._paths, distribution, steps))
         if empty:
             warn(
                 f"{len(empty)} series have no value in their last {self.layout.span} rows, so their "
                 f"forecasts are NaN. The first is {sequence_names(data).tolist()[empty[0]]!r}.",
                 DataWarning,
             )
+
+    def _paths(self, distribution: StudentMixture, steps: int, count: int) -> np.ndarray:
+        size = 6 * max(count, LEAST_PATHS) * len(distribution.valid)
+        require_memory(size, f"{count:,} paths", "Ask for fewer samples.")
+        return distribution.sample_paths(steps, self.correlated, count)
 
     def _future_rows(self, data: Design, steps: int, inputs: Any) -> Design:
         """With only the inputs that are known ahead."""
@@ -182,12 +196,6 @@ def _with_inputs(data: Design, places: tuple[int, ...]) -> Design:
     return from_labels(
         source._replace(columns=columns, table=source.table[columns.used]), data.first
     )
-
-
-def _paths(distribution: StudentMixture, correlation: np.ndarray, count: int) -> np.ndarray:
-    size = 6 * max(count, LEAST_PATHS) * len(distribution.valid)
-    require_memory(size, f"{count:,} paths", "Ask for fewer samples.")
-    return distribution.sample_paths(correlation, count)
 
 
 def _atoms(layout: Layout, values: np.ndarray) -> np.ndarray:

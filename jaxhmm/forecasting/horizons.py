@@ -63,6 +63,8 @@ def row_distributions(
             yield exact_distribution(inference, ahead.at(part), part, support, levels)
         return
 
+    if is_beyond := horizon > len(data):  # No row has an origin, so there is nothing to simulate.
+        horizon = 2
     paths = -(-(sampling.paths or USUAL_PATHS) // len(models))
     size = models.models.n_states + given.regressors.shape[1] + 3 * targets
     require_memory(
@@ -80,6 +82,7 @@ def row_distributions(
         windows = ends[:, None] + np.arange(1 - horizon, 1)
         valid, windows = windows[:, 0] >= opening[ends], windows.clip(0)
         valid &= ~(np.isnan(given.regressors[windows]) & ~is_drawn).any((1, 2))
+        valid &= not is_beyond
         first = windows[:, 0]
         # A row's draws depend on its place in the table alone, so other rows never change them.
         origins = Origins(

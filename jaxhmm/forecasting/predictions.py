@@ -14,6 +14,7 @@ from jaxhmm.forecasting.plausibility import Watch, warn_of_far_inputs
 from jaxhmm.forecasting.predictor import Predictor, Sampling
 from jaxhmm.forecasting.tables import Answers, Request, as_frame, join_blocks, sample_columns
 from jaxhmm.support.compiling import float64
+from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count
 
 
@@ -61,6 +62,7 @@ def forecast(
     sampling: Sampling,
 ) -> pd.DataFrame:
     steps, samples = require_count("steps", steps, 1), require_count("samples", samples)
+    require_memory(8 * samples * steps, f"{samples:,} paths", "Ask for fewer samples.")
     future_rows = []
 
     def table(each: Predictor, asked: Request) -> pd.DataFrame:

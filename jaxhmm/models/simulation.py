@@ -21,7 +21,11 @@ from jaxhmm.models.transitions.rates import is_continuous
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array, is_traced
 from jaxhmm.support.compiling import full_precision
+from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count
+
+# One path costs far less than a forecast, so it may be far longer.
+MAX_SIMULATED = 100_000_000
 
 
 class Simulation(NamedTuple):
@@ -102,6 +106,8 @@ def sample_paths(
             f"The data have {len(data)} rows, fewer than the longest lag, {_longest_lag(stacked)}."
         )
     count = 1 if paths is None else require_count("paths", paths, 1)
+    size = count * steps * (data.targets.shape[-1] + 1)
+    require_memory(size, f"{count:,} paths of {steps:,} steps", "Ask for fewer.")
     drawn = _continue(stacked, key, scenario, as_used(model, data), count)
     return Simulation(*(part[0] for part in drawn)) if paths is None else drawn
 
@@ -166,7 +172,7 @@ def _longest_lag(model: StackedModel) -> int:
 def _prepared(
     model: Switching, steps: int, inputs: Any, transition_inputs: Any
 ) -> tuple[StackedModel, Scenario]:
-    steps = require_count("steps", steps, 1)
+    steps = require_count("steps", steps, 1, MAX_SIMULATED)
     inputs, covariates = (
         _per_step("inputs", inputs, steps),
         _per_step("transition_inputs", transition_inputs, steps),

@@ -1,10 +1,29 @@
-"""Requests that this machine cannot hold, refused before anything is allocated."""
+"""Requests that are absurd, or that this machine cannot hold, refused before any work."""
 
 import contextlib
 import functools
 import math
 import os
 from pathlib import Path
+
+# The most that a call takes for the option of each name. The manual lists them.
+LIMITS = {
+    "steps": 100_000,
+    "horizon": 100_000,
+    "samples": 1_000_000,
+    "paths": 10_000_000,
+    "draws": 1_000_000,
+    "warmup": 1_000_000,
+    "chains": 1000,
+    "replicates": 100_000,
+    "restarts": 100_000,
+    "starts": 100_000,
+    "max_iterations": 10_000_000,
+    "inner_steps": 1_000_000,
+    "moves": 1_000_000,
+    "members": 1000,
+    "bins": 10_000,
+}
 
 
 def require_memory(numbers: float, what: str, advice: str) -> None:

@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxhmm.support.limits import LIMITS
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # Cached properties, and functions that a context manager decorates, are called from those modules.
 _NOT_USERS = _PACKAGE, contextlib.__file__, functools.__file__
@@ -81,8 +83,10 @@ def require_known(what: str, value: Any, known: Collection[Any], where: str = ""
     raise ValueError(f"Unknown {what} {value!r}{where}.{hint} {listed}")
 
 
-def require_count(what: str, value: Any, least: int = 0) -> int:
-    """`value` as an int, if it is a whole number no smaller than `least`."""
+def require_count(what: str, value: Any, least: int = 0, most: int | None = None) -> int:
+    """`value` as an int, if it is a whole number from `least` to `most`, or to the limit for `what`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{what} must be a whole number, {least} or more, not {plain(value)!r}.")
+    if (most := most or LIMITS.get(what)) is not None and int(value) > most:
+        raise ValueError(f"{what}={int(value)} is beyond the limit of {most:,}.")
     return int(value)
