@@ -9,6 +9,7 @@ import pandas as pd
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import labels
 from jaxhmm.data.future import needed_inputs
+from jaxhmm.data.sequences import take
 from jaxhmm.data.times.calendar import step_with_holes, time_grid
 from jaxhmm.data.times.dates import is_dated
 from jaxhmm.data.times.gaps import with_skipped
@@ -214,7 +215,11 @@ class DirectForecaster(_Adapter):
         steps = fh.to_relative(self.cutoff).to_numpy()
         count = int(steps.max())
         inputs = None if X is None else _named_apart(X, [self._target])
-        table = self.result_.forecast(count, inputs=inputs, seed=self.seed, **asked)
+        # An update with earlier rows moves the cutoff back, and the forecast starts there.
+        data, cutoff = self.result_.data, self.cutoff
+        is_past = data.index.get_level_values(-1) <= cutoff[0]  # pyright: ignore[reportOptionalSubscript]
+        past = None if is_past.all() else take(data, np.flatnonzero(is_past))
+        table = self.result_.forecast(count, data=past, inputs=inputs, seed=self.seed, **asked)
         table = table.iloc[(np.arange(0, len(table), count)[:, None] + steps - 1).ravel()]
         return table.iloc[:, 1:] if asked else table
 

@@ -1,7 +1,10 @@
 """A `DirectFit` keeps the invariants of every other result, alone and with the older features."""
 
 import io
+import os
 import pickle
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -166,6 +169,36 @@ def test_the_sktime_adapter_gives_the_forecasts_of_one_fit_to_the_whole_panel():
     adapter.update(y[is_next], X[is_next], update_params=False)
     later = result.append(table[is_next]).forecast(1, inputs=FUTURE)
     assert_allclose(adapter.predict(1, X[~is_past & ~is_next])["sales"], later["mean"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("names", [["shop000"], ["shop000", "shop001"]])
+def test_the_sktime_adapter_forecasts_from_its_cutoff(names):
+    y = PAST[PAST["shop"].isin(names)].set_index("shop", append=True).swaplevel()[["sales"]]
+    y = y if len(names) > 1 else y.droplevel("shop").asfreq("D")
+    earlier = y[y.index.get_level_values("day") < "2023-06-01"]
+    adapter = DirectForecaster(max_iterations=5, **SMALL).fit(y, fh=[1, 2])
+    found = adapter.update(earlier, update_params=False).predict()
+    days = pd.to_datetime(["2023-06-01", "2023-06-02"]).tolist()
+    assert found.index.get_level_values(-1).tolist() == days * len(names)
+    assert_allclose(found["sales"], adapter.result_.forecast(2, data=earlier)["mean"])
+
+
+@pytest.mark.slow
+def test_it_fits_under_a_callers_strict_settings_and_mesh():
+    script = """
+import jax, numpy as np, jaxhmm as jh
+y = np.random.default_rng(0).poisson(3, 300)
+def means():
+    result = jh.fit_direct(y, horizon=2, max_iterations=3, members=2, hidden=8)
+    return result.forecast(2, samples=2)["mean"]
+with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with jax.set_mesh(jax.make_mesh((2,), ("x",))):
+        strict = means()
+np.testing.assert_allclose(strict, means(), rtol=1e-5)
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
 
 
 @pytest.mark.slow
