@@ -1,6 +1,7 @@
 """The commands' arguments. One that is left out takes the library's default."""
 
 import argparse
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -185,7 +186,14 @@ def parser() -> Parser:
             help="the same seed gives the same result (default: 0)",
         )
         _reading(each)
+    root.commands += commands.choices.values()
     return root
+
+
+@cache
+def all_flags() -> set[str]:
+    arguments = (each for command in parser().commands for each in command.arguments)
+    return {flag for each in arguments for flag in each.option_strings}
 
 
 def _one_model(model: Any, estimation: Any) -> None:
@@ -270,7 +278,7 @@ def _ending(command: Command, estimation: Any) -> None:
 
 def _study(command: Command) -> tuple[Any, Any]:
     command.add_argument(
-        "data", help=f"a CSV, text, xlsx or Parquet file, or one of: {', '.join(NAMES)}"
+        "data", help=f"a CSV, text, spreadsheet or Parquet file, or one of: {', '.join(NAMES)}"
     )
     command.add_argument("--quiet", action="store_true", help="show no progress bar")
 
@@ -508,7 +516,13 @@ def _future(command: Command, *source: str) -> None:
 def _columns(command: Command) -> None:
     add = command.add_argument
     _by(add)
-    add("--quantiles", type=float, nargs="+", metavar="LEVEL", help="add these quantiles")
+    add(
+        "--quantiles",
+        type=float,
+        nargs="+",
+        metavar="LEVEL",
+        help="add these quantiles (default: 0.05 0.95 for a forecast whose model was chosen for you)",
+    )
     add(
         "--exceed", type=float, nargs="+", metavar="X", help="add the probability of exceeding each"
     )
@@ -542,10 +556,11 @@ def _reading(command: Command) -> None:
     )
     add(
         "--missing",
+        type=values.mark,
         nargs="+",
         action="extend",
         metavar="MARK",
-        help="more marks for a missing value, such as -999",
+        help="more marks for a missing value, such as -999; or height=99 for one column",
     )
     add("--text", nargs="+", action="extend", metavar="COLUMN", help="columns to keep as written")
     add(

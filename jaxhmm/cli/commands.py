@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 import jaxhmm as jh
-from jaxhmm.cli.output import write_table
+from jaxhmm.cli.output import show, write_table
 from jaxhmm.cli.values import parse_lags
 from jaxhmm.data import columns as roles
 from jaxhmm.data.appending import continued
+from jaxhmm.data.common import common_design
 from jaxhmm.data.design import labels
 from jaxhmm.data.future import extended, joined_futures
 from jaxhmm.data.last_values import last_values
@@ -27,14 +28,17 @@ from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.tables import as_levels, quantile_name
+from jaxhmm.io.reading import IfPresent
+from jaxhmm.models.simulation import MAX_SIMULATED
 from jaxhmm.models.stacked import count_states
 from jaxhmm.plot.series import FAN, draw_forecast, rows_before
-from jaxhmm.results.combination import Combination
+from jaxhmm.results.combination import Combination, behind
 from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.predicting import predictor_of
 from jaxhmm.results.record import at_estimate
 from jaxhmm.storage.archive import looks_saved
 from jaxhmm.support.compiling import float64
+from jaxhmm.support.files import replaced
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import gathered_warnings, require_count, require_known, warn
 
@@ -60,6 +64,7 @@ MODEL = (
 )
 ESTIMATION = ("restarts", "criterion", "weight_decay", "checkpoint", "seed", "prior")
 COLUMNS = ("quantiles", "exceed", "regimes", "experts", "average", "seed", "volatility", "risk")
+BAND = 0.05, 0.95
 
 
 def fit(options: Namespace) -> None:
@@ -129,12 +134,14 @@ def select(options: Namespace) -> None:
 
 
 def predict(options: Namespace) -> None:
-    data, result = _grouped(_read(options.data, options), options), _loaded(options)
+    result = _loaded(options)
+    data = _grouped(_read(options.data, options), options)
     _deliver(result.predict(data, **_given(options, *COLUMNS, "horizon")), result, options)
 
 
 def regimes(options: Namespace) -> None:
-    data, result = _grouped(_read(options.data, options), options), _loaded(options)
+    result = _loaded(options)
+    data = _grouped(_read(options.data, options), options)
     last = None if options.last is None else require_count("--last", options.last, 1)
     table = _probabilities(result, data, _given(options, "kind"))
     if last:
@@ -166,16 +173,21 @@ def _naming_levels(result: Any, data: Any) -> int:
 
 
 def forecast(options: Namespace) -> None:
-    data, inputs = _grouped(_read(options.data, options), options), _read(options.inputs, options)
-    if inputs is not None and options.by and set(_by(inputs, options)) <= set(inputs):
-        inputs = _grouped(inputs, options)
+    require_count("steps", options.steps, 1)
+    result = None
     if looks_saved(options.model):
         if unused := _given(options, "season", "horizon", "freq", "direct", "past_inputs"):
             flag = next(iter(unused)).replace("_", "-")
             raise ValueError(f"--{flag} is for a file of data, and {options.model} is a saved fit.")
         result = _loaded(options)
-    else:
+    data, inputs = _grouped(_read(options.data, options), options), _read(options.inputs, options)
+    if inputs is not None and options.by and set(_by(inputs, options)) <= set(inputs):
+        inputs = _grouped(inputs, options)
+    if result is None:
         result = _automatic(options, inputs)
+    is_text = any(labels(_own_rows(result)).columns.symbols)
+    if isinstance(result, Combination | jh.DirectFit) and not is_text:
+        options.quantiles = options.quantiles or BAND  # Whether it was chosen today or is saved.
     if data is not None:
         _point_out_append(result, data, options.data)
     asked: dict[str, Any] = _given(options, *COLUMNS) | {"data": data, "inputs": inputs}
@@ -186,10 +198,16 @@ def forecast(options: Namespace) -> None:
     _deliver(table, result, options)
 
 
+def _own_rows(result: Any) -> jh.Design:
+    if isinstance(result, Combination):
+        return common_design([behind(member).data for member in result.members.values()])
+    return (result if isinstance(result, jh.Fits) else behind(result)).data
+
+
 def _point_out_append(result: Any, data: Any, path: str) -> None:
     """A short file with no times may well hold the next rows, but nothing in it says so."""
     table = data if isinstance(data, pd.DataFrame) else data.obj
-    own = result.data if isinstance(result, jh.Fits) else predictor_of(result).conformed(None)
+    own = _own_rows(result)
     if is_row_numbers(table.index) and len(table) < len(own) and continued(own, data) is data:
         warn(
             f"The rows of {path} have no times that follow the fit's, so they are taken as a series "
@@ -209,7 +227,8 @@ def _plotted(result: Any, asked: dict[str, Any], options: Namespace) -> pd.DataF
     table = result.forecast(options.steps, **asked | {"quantiles": (*levels, *FAN)})
     figure = Figure(figsize=(9, 4), layout="constrained")
     draw_forecast(result, past, table.tail(options.steps), None, target, figure.subplots())
-    figure.savefig(options.plot, dpi=150)
+    with replaced(options.plot) as draft:
+        figure.savefig(draft, dpi=150)
     unasked = set(map(quantile_name, FAN)) - set(map(quantile_name, levels))
     return table.loc[:, ~table.columns.get_level_values(-1).isin(unasked)]
 
@@ -219,13 +238,15 @@ def _loaded(options: Namespace) -> Any:
     if options.save and not options.append:
         raise ValueError(f"--save needs --append here, since {options.model} is saved already.")
     result = jh.load(options.model)
+    # A few rows may not show that the codes 0 and a, or 007, are text. The fit knows.
+    coded = [name for name in labels(_own_rows(result)).columns.levels if isinstance(name, str)]
+    options.text = [*(options.text or ()), *coded]
     for path in options.append or ():
         result = result.append(_grouped(_read(path, options), options))
     return result
 
 
 def _deliver(table: pd.DataFrame, result: Any, options: Namespace) -> None:
-    """The longer fit is saved only once there is a table, and before a reader can close the pipe."""
     if options.append and options.save:
         result.save(options.save)
     write_table(table, options.output)
@@ -254,7 +275,7 @@ def _automatic(options: Namespace, future: Any) -> jh.Ensemble | jh.DirectFit:
         past_inputs=past,
         by=_by(table, options) or None,
         freq=_freq(options),
-        horizon=options.horizon or require_count("--steps", options.steps, 1),
+        horizon=options.steps if options.horizon is None else options.horizon,
         progress=_progress(options),
         **_given(options, "season", "seed"),
     )
@@ -262,7 +283,6 @@ def _automatic(options: Namespace, future: Any) -> jh.Ensemble | jh.DirectFit:
         result.save(options.save)
     if not options.quiet:
         print(result.summary(), file=sys.stderr)
-    options.quantiles = options.quantiles or (0.05, 0.95)
     return result
 
 
@@ -270,7 +290,7 @@ def simulate(options: Namespace) -> None:
     """The first lags are the last values of the training data; the first regime is drawn afresh."""
     loaded = _require_one(_loaded(options), "simulate")
     result = fit_behind(loaded)
-    steps = require_count("--steps", options.steps, 1)
+    steps = require_count("steps", options.steps, 1, MAX_SIMULATED)
     width = result.data.regressors.shape[1] + count_states(result.model) + 10
     require_memory(4 * steps * width, f"{steps:,} steps", "Ask for fewer.")
     tables = []
@@ -359,12 +379,19 @@ def _read(path: str | None, options: Namespace) -> Any:
     if path in jh.datasets.NAMES and not os.path.isfile(path):
         return jh.datasets.load(path)
     settings = _given(options, *READING, "time")
+    if path != vars(options).get("model", vars(options).get("data")):  # It is a further file.
+        settings["text"] = list(map(IfPresent, options.text or ()))
     if options.time and all(name.isdigit() for name in options.time):
         settings["time"] = [int(name) for name in options.time]
     with warnings.catch_warnings():
         if vars(options).get("continuous_time") is not None:
             warnings.filterwarnings("ignore", "No time was found")
-        return jh.read_table(path, **settings)
+        table = jh.read_table(path, **settings)
+    # As categories, codes such as 0 and a can be an input.
+    codes = [
+        name for name in options.text or () if name in table and name not in _by(table, options)
+    ]
+    return table.astype(dict.fromkeys(codes, "category"))
 
 
 def _by(table: pd.DataFrame, options: Namespace) -> list[Any]:
@@ -433,31 +460,29 @@ def _with_training_rows(data: jh.Design, kept: RowNumbers) -> jh.Design:
 
 
 def _conclude(result: Any, data: jh.Design, options: Namespace) -> None:
-    if options.save:
-        result.save(options.save)
-    print(result.summary(**_given(options, "information")))
+    show(result.summary(**_given(options, "information")))
     if options.posterior:
         result = result.posterior(options.posterior, seed=options.seed)
-        if options.save:
-            result.save(options.save)
-        print(f"\n{result.summary()}")
+        show(f"\n{result.summary()}")
+    if options.save:
+        result.save(options.save)
     if options.holdout:
         each = " of each sequence" * labels(data).is_panel
         band = ", with 90% intervals" * (not all(labels(data).columns.symbols))
-        print(f"\nHeld out: the last {options.holdout} rows{each}, one step ahead{band}")
+        show(f"\nHeld out: the last {options.holdout} rows{each}, one step ahead{band}")
         scores = pd.DataFrame(result.evaluate(data, last=options.holdout)).T
-        print(scores.to_string(float_format="{:.5g}".format))
+        show(scores.to_string(float_format="{:.5g}".format))
 
 
 def _conclude_each(result: jh.Fits, data: jh.Design, options: Namespace) -> None:
     if options.save:
         result.save(options.save)
-    print(result.summary())
+    show(result.summary())
     scores = result.scores
     if options.holdout:
         held = result.evaluate(data, last=options.holdout)
-        print(f"\nHeld out: the last {options.holdout} rows of each series, one step ahead")
-        print(held.to_string(max_rows=20, float_format="{:.5g}".format))
+        show(f"\nHeld out: the last {options.holdout} rows of each series, one step ahead")
+        show(held.to_string(max_rows=20, float_format="{:.5g}".format))
         scores = scores.join(held.add_prefix("holdout_"))
     if options.scores:
         write_table(scores, options.scores)

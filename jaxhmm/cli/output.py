@@ -1,14 +1,17 @@
 """Where the commands write, and how."""
 
+import contextlib
 import io
 import os
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
 from jaxhmm.storage.archive import looks_saved
+from jaxhmm.support.files import is_stream, replaced
 
 READ = {
     "data": "the data file",
@@ -36,9 +39,11 @@ def require_writable(options: Namespace) -> None:
     for name in WRITTEN:
         if not (path := getattr(options, name, None)):
             continue
-        is_new = not os.path.exists(path) or name == "save"  # A fit is written beside its file.
-        place = os.path.dirname(path) or "." if is_new else path
-        if os.path.isdir(path) or not os.access(place, os.W_OK):
+        # A file is drafted beside its old self, so its folder must be writable too.
+        places = [path] if os.path.exists(path) else []
+        if not is_stream(path):
+            places.append(os.path.dirname(os.path.realpath(path)))
+        if os.path.isdir(path) or not all(os.access(place, os.W_OK) for place in places):
             raise ValueError(
                 f"Cannot write {path}: it is a folder, or it or its folder is missing or read-only."
             )
@@ -70,7 +75,30 @@ def write_table(table: pd.DataFrame, path: str | None) -> None:
     table = table.rename(columns=_as_text)
     if path is None:
         _make_way_for([*table.columns, *(cell for i in text for cell in table.iloc[:, i].unique())])
-    table.to_csv(path or sys.stdout, index=False, lineterminator="\n")
+        with _standard_output():
+            table.to_csv(sys.stdout, index=False, lineterminator="\n")
+    else:
+        with contextlib.suppress(BrokenPipeError), replaced(path) as draft:
+            table.to_csv(draft, index=False, lineterminator="\n")
+
+
+def show(text: str) -> None:
+    with _standard_output():
+        print(text)
+
+
+@contextlib.contextmanager
+def _standard_output() -> Iterator[None]:
+    """If a reader such as `head` has had enough, the command goes on to write its files."""
+    try:
+        yield
+        sys.stdout.flush()
+    except OSError as error:
+        # What is still in the buffer would fail again as Python exits.
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise OSError(error.errno, error.strerror, "standard output") from None
 
 
 def _make_way_for(cells: list[Any]) -> None:

@@ -9,11 +9,12 @@ from typing import Any, NoReturn
 from jaxhmm.data.datasets import NAMES
 
 FLAG = re.compile(r"--?[A-Za-z].*", re.S)
-FILE_NAME = re.compile(r".+\.(csv|tsv|txt|dat|xlsx|parquet|gz|bz2|xz|zip|jaxhmm)", re.I)
+FILE_NAME = re.compile(r".+\.(csv|tsv|txt|dat|xls[xm]?|parquet|gz|bz2|xz|zip|jaxhmm)", re.I)
 
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any):
+        self.commands: list[Command] = []
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:

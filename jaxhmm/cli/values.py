@@ -43,6 +43,11 @@ def figure(path: str) -> str:
     return path
 
 
+def mark(text: str) -> str | dict[str, str]:
+    column, _, own = text.rpartition("=")
+    return {column: own} if column and own else text
+
+
 def trials(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm import cli
+from jaxhmm.cli.advice import with_flags
 from jaxhmm.cli.arguments import parser
 from tests.examples import switching_fit, switching_model, switching_series
 
@@ -171,6 +172,59 @@ def test_advice_names_the_flag(run, tmp_path):
     pd.DataFrame({"flow": cells}, pd.date_range("2020", periods=32, name="day")).to_csv("flow.csv")
     flags = " ".join(re.findall(r"--missing=\w+", run("fit flow.csv")[2]))
     assert "30 of 32 rows" in run(f"fit flow.csv {flags}")[1]
+
+
+def test_the_users_own_text_is_never_reworded(run, tmp_path):
+    assert "error: season=2024/x.csv: No such" in run("fit season=2024/x.csv")[2]
+    assert "Cannot write by=a/max_iterations:" in run("fit data.csv --save by=a/max_iterations")[2]
+    (tmp_path / "odd.csv").write_text("t,sub_states,use autofit by=x\n1,2,3\n2,3,4")
+    err = run("fit odd.csv --target time=False")[2]
+    assert all(f"'{name}'" in err for name in ("time=False", "sub_states", "use autofit by=x"))
+
+
+@pytest.mark.parametrize(
+    ("python", "command"),
+    [
+        ("The fit's rows need lags=2 or hidden=.", "The fit's rows need --lags=2 or --hidden."),
+        ("Give past_inputs=['a b', 'c]'], or", "Give --past-inputs 'a b' 'c]', or"),
+        ("Give missing=[-9, {'h': 99}].", "Give --missing=-9 --missing=h=99."),
+        ("Raise max_iterations, or intercept=False", "Raise --max-iterations, or --no-intercept"),
+        ("Give text='by=a' or template=model", "Give --text='by=a' or template=model"),
+    ],
+)
+def test_any_option_that_has_a_flag_is_given_as_that(python, command):
+    assert with_flags(python) == command
+
+
+def test_the_advice_on_a_column_of_codes_leads_to_its_effect(run):
+    rng, days = np.random.default_rng(0), pd.date_range("2024", periods=84, name="day")
+    closed = np.arange(84) % 9 == 0
+    sales = 100 - 60 * closed + rng.normal(size=84)
+    table = pd.DataFrame({"shop": "007", "sales": sales, "event": np.where(closed, "b", "0")}, days)
+    table[:80].to_csv("past.csv")
+    table[80:][["event"]].to_csv("plan.csv")
+    command = "fit past.csv --target sales --inputs event --save fit"
+    err = run(command)[2]
+    assert ("--text='event'" in err, "missing" in err) == (True, False)
+    assert run(f"{command} --text event shop")[0] == 0
+    for flags in "", "--text event shop":  # The plan has no shop, and the fit knows the codes.
+        status, out, err = run(f"forecast fit --inputs plan.csv --steps 4 {flags}")
+        assert (status, err) == (0, "")
+        assert_allclose(pd.read_csv(io.StringIO(out))["mean"], [100, 40, 100, 100], atol=1.5)
+
+
+def test_the_advice_on_a_flagged_panel_leads_to_a_fit(run):
+    rows = pd.MultiIndex.from_product(
+        [["raw", "adjusted"], ["N", "S"], pd.period_range("2001-01", periods=9, freq="M")],
+        names=["kind", "place", "period"],
+    )
+    table = pd.DataFrame({"value": switching_series(36), "flag": "", "status": "A"}, rows)
+    table.iloc[[4, 22], 1], table.iloc[[7, 8], 2] = ["b", "e"], "P"
+    table.to_csv("panel.csv")
+    flag = re.search(r"give (--by .*?) with", run("fit panel.csv --target value")[2])[1]
+    assert flag == "--by kind place"
+    assert run(f"fit panel.csv --target value {flag} --save fit")[0] == 0
+    assert jh.load("fit").n_obs == 36
 
 
 @pytest.mark.parametrize("command", ["fit", "select", "predict", "forecast", "regimes", "simulate"])

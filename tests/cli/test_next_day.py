@@ -1,6 +1,9 @@
 """A saved fit and later rows give on the command line what `append` gives in Python."""
 
+import errno
 import io
+import os
+import sys
 from functools import cache
 
 import numpy as np
@@ -109,7 +112,8 @@ def test_the_regimes_of_another_table(printed):
 @pytest.mark.parametrize("kind", ["fit", "combination", "fits"])
 def test_rows_given_as_data_continue_the_filter(printed, kind):
     first, _ = write_files(kind)
-    expected = yesterday(kind).append(first).forecast(1)
+    band = (0.05, 0.95) if kind == "combination" else ()
+    expected = yesterday(kind).append(first).forecast(1, quantiles=band)
     assert_same(printed("forecast fit --data first.csv --steps 1"), expected)
 
 
@@ -146,13 +150,97 @@ def test_a_refusal_leaves_every_file_as_it_was(run, tmp_path, command, message):
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
 
 
+def files_in(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+COMMANDS_THAT_WRITE = [
+    "forecast fit --append first.csv --steps 1 --save fit --plot old.svg --output last.csv",
+    "regimes fit --append first.csv --save new --output last.csv",
+    "fit data.csv --target x --save fit --estimates last.csv",
+    "backtest data.csv --target x --start -3 --estimates old.csv --probabilities new --output last.csv",
+]
+
+
+@pytest.mark.parametrize("command", COMMANDS_THAT_WRITE)
+@pytest.mark.parametrize("fault", ["a full disk", "a file that is held open"])
+def test_a_failure_in_the_last_output_changes_no_file(run, tmp_path, monkeypatch, command, fault):
+    write_files("fit")
+    for name in "old.svg", "old.csv", "last.csv":
+        (tmp_path / name).write_text("yesterday's")
+    before, to_csv, replace = files_in(tmp_path), pd.DataFrame.to_csv, os.replace
+
+    def fill_the_disk(table, path, **options):
+        to_csv(table[:1], path, **options)
+        if os.path.basename(path) == "last.csv":
+            raise OSError(errno.ENOSPC, "No room")
+
+    def refuse(old, new):
+        if os.path.basename(new) == "last.csv":
+            raise OSError(errno.EACCES, "In use")
+        replace(old, new)
+
+    with monkeypatch.context() as patch:
+        if fault == "a full disk":
+            patch.setattr(pd.DataFrame, "to_csv", fill_the_disk)
+        else:
+            patch.setattr(os, "replace", refuse)
+        status, _, err = run(command)
+    assert (status, "last.csv: " in err, ".draft" in err) == (1, True, False)
+    assert files_in(tmp_path) == before
+    assert run(command)[0] == 0
+    assert len(pd.read_csv("last.csv")) > 0
+    assert set(files_in(tmp_path)) <= {*before, tmp_path / "new"}
+
+
+def test_a_fit_is_not_saved_if_its_posterior_or_its_scores_fail(run, tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise FloatingPointError("It failed.")
+
+    before = files_in(tmp_path)
+    for method, flag in ("posterior", "--posterior laplace"), ("evaluate", "--holdout 5"):
+        monkeypatch.setattr(jh.Fit, method, fail)
+        assert run(f"fit data.csv --target x --save fit {flag}")[0] == 1
+        assert files_in(tmp_path) == before
+
+
+def test_a_closed_pipe_costs_no_file(run, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        assert run("fit data.csv --target x --save fit --estimates estimates.csv")[0] == 0
+    assert len(pd.read_csv("estimates.csv")) == jh.load("fit").n_params
+
+
+def test_an_output_keeps_its_link_its_mode_and_the_format_of_its_name(run, tmp_path):
+    write_files("fit")
+    (real := tmp_path / "real").touch(0o640)
+    os.symlink(real, "link.csv.gz")
+    assert run("forecast fit --steps 3 --output link.csv.gz")[0] == 0
+    assert (os.path.islink("link.csv.gz"), real.stat().st_mode & 0o777) == (True, 0o640)
+    assert len(pd.read_csv(real, compression="gzip")) == 3
+    assert run(f"forecast fit --steps 3 --output {os.devnull}")[0] == 0
+    assert not os.path.isfile(os.devnull)
+
+
+def test_a_forecast_has_the_same_columns_every_day(printed):
+    PANEL[PANEL.index < "2020-02-01"].to_csv("past.csv")
+    PANEL.loc[["2020-02-01"]].to_csv("today.csv")
+    first = printed("forecast past.csv --target y --by shop --steps 2 --save fit --quiet")
+    second = printed("forecast fit --append today.csv --steps 2 --save fit")
+    assert list(first) == list(second) == ["mean", "q0.05", "q0.95"]
+
+
 @pytest.mark.parametrize("kind", ["fit", "panel"])
 def test_the_figure_and_the_table_come_from_one_forecast(printed, monkeypatch, kind):
     write_files(kind)
     command = "forecast fit --data first.csv --steps 1 --quantiles 0.95 0.1 --regimes"
     expected, calls, figures, futures = printed(command), [], [], Forecaster.futures
     monkeypatch.setattr(Forecaster, "futures", lambda *given: calls.append(0) or futures(*given))
-    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    monkeypatch.setattr(
+        Figure, "savefig", lambda figure, path, **_: figures.append(figure) or path.touch()
+    )
     found = printed(f"{command} --plot figure.png")
     assert (len(calls), list(found)) == (1, list(expected))
     assert_same(found, expected)
