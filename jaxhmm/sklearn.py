@@ -24,7 +24,7 @@ from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.simulation import simulate
 from jaxhmm.results.record import at_estimate
 from jaxhmm.support.compiling import float64
-from jaxhmm.support.messages import DataWarning, require_known, warn
+from jaxhmm.support.messages import DataWarning, as_python, require_known, warn
 
 try:
     from sklearn.base import BaseEstimator
@@ -165,7 +165,9 @@ class SwitchingModel(Recipe, BaseEstimator):
         if self.by is None:
             parts = _cut(table, [len(table)] if lengths is None else lengths)
         elif lengths is not None:
-            raise ValueError(f"by={self.by!r} names the sequences already, so leave out lengths.")
+            raise ValueError(
+                f"by={as_python(self.by)!r} names the sequences already, so leave out lengths."
+            )
         else:
             require_known("column", self.by, table.columns.drop(PLACE))
             groups = table.groupby(table[self.by], sort=False, dropna=False, observed=True)

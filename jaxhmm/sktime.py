@@ -15,6 +15,7 @@ from jaxhmm.data.times.dates import is_dated
 from jaxhmm.data.times.gaps import with_skipped
 from jaxhmm.fitting.direct import fit_direct, trained_again
 from jaxhmm.fitting.recipe import Recipe, fit_by
+from jaxhmm.support.messages import as_python
 
 try:
     from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
@@ -131,7 +132,9 @@ class SwitchingForecaster(Recipe, _Adapter):
             inputs = None
             if needed := needed_inputs(labels(self.result_.data).columns, count):
                 if X is None:
-                    raise ValueError(f"The forecast needs X, with future values of {list(needed)}.")
+                    raise ValueError(
+                        f"The forecast needs X, with future values of {as_python(list(needed))}."
+                    )
                 ahead = ForecastingHorizon(np.arange(1, count + 1), freq=cutoff)
                 inputs = _named_apart(X, self._targets).reindex(ahead.to_absolute_index(cutoff))
                 inputs = _numbered(inputs, end)

@@ -17,7 +17,7 @@ from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten, unflatten
 from jaxhmm.parameters.constraints import groups_of
 from jaxhmm.parameters.table import FIXED, ParameterTable, table_of
-from jaxhmm.support.messages import require_known
+from jaxhmm.support.messages import as_python, require_known
 
 Periods = Mapping[Hashable, float | None]
 # A spline needs so many distinct values of its input.
@@ -34,7 +34,8 @@ def periods_of(smooth: Any) -> Periods:
         is_number = isinstance(period, numbers.Real) and not isinstance(period, bool)
         if period is not None and not (is_number and 0 < float(period) < np.inf):
             raise ValueError(
-                f"In smooth=, the period of {name!r} is a positive number or None, not {period!r}."
+                f"In smooth=, the period of {as_python(name)!r} is a positive number or None, "
+                f"not {as_python(period)!r}."
             )
     return periods
 

@@ -22,7 +22,7 @@ from jaxhmm.models.families.traits import name_of
 from jaxhmm.models.families.zero_inflated import ZeroInflated
 from jaxhmm.models.transitions.dwell import KINDS, Dwell
 from jaxhmm.models.values import evolve
-from jaxhmm.support.messages import require_count, require_known
+from jaxhmm.support.messages import as_python, require_count, require_known
 
 NewExpert = Callable[..., Expert]
 
@@ -165,8 +165,8 @@ def _trials(data: Design, places: list[int], family: Any, trials: Any) -> Trials
     inputs = labels(data).columns.inputs
     if Term(trials, 0) not in inputs:
         raise ValueError(
-            f"trials={trials!r} must name a column of numbers that is an input of the design, since "
-            f"predictions take it as known. Give design() inputs={[trials]!r}."
+            f"trials={as_python(trials)!r} must name a column of numbers that is an input of the design, "
+            f"since predictions take it as known. Give design() inputs={as_python([trials])!r}."
         )
     return Trials.from_regressor(inputs.index(Term(trials, 0)) - len(inputs))
 
@@ -174,7 +174,7 @@ def _trials(data: Design, places: list[int], family: Any, trials: Any) -> Trials
 def with_garch(family: Family, garch: Any, start: str | None, regimes: int) -> Family:
     if not isinstance(garch, Hashable) or garch not in (False, True, "gjr", None):
         raise ValueError(
-            f"Unknown garch {garch!r}. True gives GARCH(1,1), and 'gjr' its asymmetric form."
+            f"Unknown garch {as_python(garch)!r}. True gives GARCH(1,1), and 'gjr' its asymmetric form."
         )
     if not garch:
         if start is not None:

@@ -27,7 +27,7 @@ from jaxhmm.data.times.dates import as_dates, is_row_numbers
 from jaxhmm.data.times.gaps import MismatchError
 from jaxhmm.data.times.irregular import placed_in_time, timed
 from jaxhmm.data.times.placing import Places, labels_like, ordered_times, placed, placed_next
-from jaxhmm.support.messages import DataWarning, gathered_warnings, warn
+from jaxhmm.support.messages import DataWarning, as_python, gathered_warnings, row_name, warn
 
 # Two values agree if they differ by no more than a trip through a text file can make them.
 ROUNDING = 1e-10
@@ -363,9 +363,9 @@ def _require_agreement(past: Run, new: np.ndarray, columns: Columns, where: str)
         texts[int(v[row, column])] if texts else float(v[row, column]) for v in (past.values, new)
     )
     raise MismatchError(
-        f"The rows contradict the old ones: column {name!r}{where} has {now!r} at row "
-        f"{past.index[row]}, where it had {was!r}. To revise a value, apply the model to the whole "
-        "table, or fit it again."
+        f"The rows contradict the old ones: column {name!r}{where} has {as_python(now)!r} at row "
+        f"{row_name(past.index[row])}, where it had {as_python(was)!r}. To revise a value, apply "
+        "the model to the whole table, or fit it again."
         + " If these rows are new, number them on from the old."
         * is_row_numbers(past.index)
     )

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxhmm.data.links import Links
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.times.clock import Clock
-from jaxhmm.support.messages import require_count
+from jaxhmm.support.messages import as_python, require_count
 
 MAX_LAGS = 100_000
 MAX_ORDER = 1000
@@ -251,7 +251,7 @@ def parse_lags(what: str, lags: Any, least: int = 1) -> tuple[int, ...]:
     is_listed = isinstance(lags, Iterable) and not isinstance(lags, str)
     listed = lags if is_listed else range(1, require_count(what, lags) + 1)
     if len(first := list(islice(listed, MAX_LAGS + 1))) > MAX_LAGS:
-        asked = f"{what}={lags!r}" if isinstance(listed, range) else what
+        asked = f"{what}={as_python(lags)!r}" if isinstance(listed, range) else what
         raise ValueError(f"{asked} asks for more than the limit of {MAX_LAGS:,} lags.")
     return tuple(sorted({require_count(f"Each of {what}", lag, least) for lag in first}))
 
@@ -270,13 +270,15 @@ def _harmonics(what: str, orders: Any, in_steps: bool) -> tuple[Term, ...]:
     if orders is None:
         return ()
     if not isinstance(orders, Mapping):
-        raise ValueError(f"{what} takes {{period: order}}, such as {{24: 2}}, and not {orders!r}.")
+        raise ValueError(
+            f"{what} takes {{period: order}}, such as {{24: 2}}, and not {as_python(orders)!r}."
+        )
     terms: dict[Any, Term] = {}
     for period, order in orders.items():
         is_number = isinstance(period, numbers.Real) and 0 < float(period) < math.inf
         if not is_number or (in_steps and float(period) < 2):
             kind = "a number of steps, 2 or more" if in_steps else "a length of time, above zero"
-            raise ValueError(f"A period of {what} is {kind}, not {period!r}.")
+            raise ValueError(f"A period of {what} is {kind}, not {as_python(period)!r}.")
         most = min(int(float(period) / 2), MAX_ORDER) if in_steps else MAX_ORDER
         if require_count(f"The order of period {period}", order, 1) > most:
             raise ValueError(
@@ -310,5 +312,5 @@ def _terms(what: str, columns: Any) -> list[Term]:
     return [
         Term(_plain(name), lag)
         for name, lags in columns.items()
-        for lag in parse_lags(f"the lags of {name!r}", lags, least=0) or (0,)
+        for lag in parse_lags(f"the lags of {as_python(name)!r}", lags, least=0) or (0,)
     ]

@@ -23,7 +23,7 @@ from jaxhmm.data.design import (
 )
 from jaxhmm.data.sequences import RowNumbers, table_openings, without_names
 from jaxhmm.data.text import decoded
-from jaxhmm.support.messages import require_known
+from jaxhmm.support.messages import as_python, require_known
 
 
 def common_design(designs: Sequence[Design]) -> Design:
@@ -88,8 +88,8 @@ def _common_columns(each: Sequence[Columns]) -> Columns:
     for other in each:
         if (other.targets, other.symbols) != (first.targets, first.symbols):
             raise ValueError(
-                f"The fits must be of the same target, but one is of {list(first.targets)} and another of "
-                f"{list(other.targets)}"
+                f"The fits must be of the same target, but one is of "
+                f"{as_python(list(first.targets))} and another of {as_python(list(other.targets))}"
                 + ", with other symbols." * (other.targets == first.targets)
                 + "."
             )

@@ -23,7 +23,7 @@ from jaxhmm.data.times.order import describe_disorder, describe_fall, in_time_or
 from jaxhmm.support.arrays import is_traced, namespace
 from jaxhmm.support.compiling import unchecked
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import DataWarning, require_known, warn
+from jaxhmm.support.messages import DataWarning, require_known, row_name, warn
 
 Lags = int | Iterable[int]
 Inputs = Hashable | Iterable[Hashable] | Mapping[Hashable, Lags] | None
@@ -515,7 +515,8 @@ def require_transformable(
         else "Leave the transform out, or shift the series"
     )
     raise ValueError(
-        f"Column {columns.targets[column]!r}{where} has {targets[row, column]:g} at row {index[row]}, but "
+        f"Column {columns.targets[column]!r}{where} has {targets[row, column]:g} at row "
+        f"{row_name(index[row])}, but "
         f"transform={scale.transform!r} takes {'no negative' if scale.takes_zero else 'only positive'} "
         f"values. {cure}. If it marks a missing value, write NaN."
     )

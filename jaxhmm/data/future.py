@@ -20,6 +20,7 @@ from jaxhmm.data.times.calendar import share_of_steps, usual_step
 from jaxhmm.data.times.continuation import continue_index
 from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.data.times.irregular import future_times, time_name
+from jaxhmm.support.messages import as_python, row_name
 
 # Fewer rows than a week has cannot show a weekend.
 WEEK = 7
@@ -174,7 +175,7 @@ def _as_frame(inputs: Any, wanted: list[Any]) -> Any:
     if isinstance(inputs, Mapping):
         if any(np.ndim(values) > 1 for values in inputs.values()):
             raise ValueError(
-                f"inputs= has the keys {list(inputs)[:5]}, which are not the sequences' names."
+                f"inputs= has the keys {as_python(list(inputs)[:5])}, which are not the sequences' names."
             )
         # Lists have no labels, so beside a Series they take its own.
         index = next((v.index for v in inputs.values() if isinstance(v, pd.Series)), None)
@@ -191,7 +192,9 @@ def _as_frame(inputs: Any, wanted: list[Any]) -> Any:
         raise ValueError("inputs= was given, but the model has no inputs.")
     array = np.asarray(inputs)
     if array.ndim == 0 or array.size != len(array) * len(wanted):
-        raise ValueError(f"inputs= needs the columns {wanted}, but has shape {array.shape}.")
+        raise ValueError(
+            f"inputs= needs the columns {as_python(wanted)}, but has shape {array.shape}."
+        )
     return pd.DataFrame(array.reshape(len(array), -1), columns=pd.Index(wanted))
 
 
@@ -227,7 +230,7 @@ def _extend(
         del needed[column]
     if lacking := [column for column in needed if column not in given]:
         raise ValueError(
-            f"The forecast needs future values of {', '.join(map(repr, lacking))}. Pass them as "
+            f"The forecast needs future values of {', '.join(map(repr, as_python(lacking)))}. Pass them as "
             f"inputs=, a table with a row for each of the {steps} step(s)."
         )
     for column, rows in needed.items():
@@ -235,8 +238,8 @@ def _extend(
         known = np.pad(~np.isnan(values), (0, rows - len(values)))
         if not known.all():
             raise ValueError(
-                f"The forecast needs {column!r} for {rows} step(s), but inputs= has no value for "
-                f"{future.index[known.argmin()]}{of}."
+                f"The forecast needs {as_python(column)!r} for {rows} step(s), but inputs= has no value for "
+                f"{row_name(future.index[known.argmin()])}{of}."
             )
         future.iloc[:rows, columns.used.index(column)] = values
 

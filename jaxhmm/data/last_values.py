@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, from_labels, labels
+from jaxhmm.support.messages import row_name
 
 Values = Float[np.ndarray, "row target"]
 
@@ -28,7 +29,7 @@ def last_values(data: Design, draw: Callable[[Design, int], Values]) -> Values:
     edges = window.start + np.flatnonzero(np.diff(is_missing, prepend=False, append=False))
     for begin, end in edges.reshape(-1, 2):
         refusal = ValueError(
-            f"The first lags need the row {table.index[begin]}, which has a missing value, and the "
+            f"The first lags need the row {row_name(table.index[begin])}, which has a missing value, and the "
             "rows before it are too incomplete to draw one. Append its value, or later rows."
         )
         if begin < first:

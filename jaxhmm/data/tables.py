@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.times.dates import holds_days, is_row_numbers
 from jaxhmm.data.times.order import index_times
-from jaxhmm.support.messages import require_known
+from jaxhmm.support.messages import as_python, require_known, row_name
 
 
 def as_table(table: Any, expected: Sequence[Hashable] = ()) -> pd.DataFrame:
@@ -75,7 +75,7 @@ def column_of(table: pd.DataFrame, name: Hashable, where: str = "") -> Any:
     if column.shape[1] > 1:
         full = [each for each in table.columns if each[0] == name]
         raise ValueError(
-            f"{name!r} stands over {len(full)} columns. Name each in full, in a list: {full[:2]}."
+            f"{name!r} stands over {len(full)} columns. Name each in full, in a list: {as_python(full[:2])}."
         )
     return column.iloc[:, 0]
 
@@ -111,7 +111,7 @@ def numbers(table: pd.DataFrame, name: Hashable, where: str = "") -> Float[np.nd
         value = column.iloc[row]
         raise ValueError(
             f"Column {name!r}{where} has {repr(value) if isinstance(value, str) else value} at "
-            f"row {table.index[row]}, which is not a finite number. Write NaN for a missing value."
+            f"row {row_name(table.index[row])}, which is not a finite number. Write NaN for a missing value."
             + " If the values are categories, make the column a pandas Categorical, or a polars Enum."
             * isinstance(value, str)
         )

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxhmm.data.tables import column_of, numbers, to_numbers
 from jaxhmm.data.times.dates import holds_days
+from jaxhmm.support.messages import as_python, row_name
 
 Levels = tuple[str, ...]
 MAX_LEVELS = 1000
@@ -101,10 +102,10 @@ def _codes(table: pd.DataFrame, name: Hashable, levels: Levels, where: str) -> n
     codes = pd.Index(levels, object).get_indexer(pd.Index(texts, object))
     if (unknown := (codes < 0) & texts.notna().to_numpy()).any():
         row = int(unknown.argmax())
-        known = ", ".join(map(repr, levels[:10])) + ", …" * (len(levels) > 10)
+        known = ", ".join(map(repr, as_python(levels[:10]))) + ", …" * (len(levels) > 10)
         raise ValueError(
-            f"Column {name!r}{where} has {texts.iloc[row]!r} at row {table.index[row]}, but the "
-            f"model knows only {known}. "
+            f"Column {name!r}{where} has {as_python(texts.iloc[row])!r} at row "
+            f"{row_name(table.index[row])}, but the model knows only {known}. "
             + ("Use one of those" if where == " of inputs" else "Write NaN there")
             + ", or fit on data that include it."
         )
@@ -114,7 +115,7 @@ def _codes(table: pd.DataFrame, name: Hashable, levels: Levels, where: str) -> n
 def _few(name: Hashable, levels: Levels, most: int) -> Levels:
     if len(levels) > most:
         raise ValueError(
-            f"Column {name!r} holds {len(levels):,} different texts, such as {levels[0]!r}, which "
+            f"Column {name!r} holds {len(levels):,} different texts, such as {as_python(levels[0])!r}, which "
             "is too many for categories. Group them, or convert them to numbers."
         )
     return levels

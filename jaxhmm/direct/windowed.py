@@ -20,7 +20,7 @@ from jaxhmm.direct.panel import Ahead, Origins, Panel
 from jaxhmm.forecasting.distribution import Support
 from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import DataWarning, warn
+from jaxhmm.support.messages import DataWarning, as_python, row_name, warn
 
 # About so many steps of so many windows are taken at a time, which stay in the processor's cache.
 BLOCK = 4096
@@ -77,7 +77,8 @@ class WindowForecaster(Predictor):
         if self.layout.is_count and (wrong := (values < 0) | (values % 1 > 0)).any():
             raise ValueError(
                 f"The model was fitted to counts, but {data.target_names[0]!r} is "
-                f"{values[wrong][0]:g} at row {data.index[wrong.argmax()]}. Fit it again, with these rows."
+                f"{values[wrong][0]:g} at row {row_name(data.index[wrong.argmax()])}. Fit it again, "
+                "with these rows."
             )
         return data
 
@@ -177,7 +178,8 @@ class WindowForecaster(Predictor):
                         changed[terms[i].column] = True
         if changed:
             warn(
-                f"The future values of {list(changed)} are not used. They differ from a series' own, but no "
+                f"The future values of {as_python(list(changed))} are not used. They differ from a "
+                "series' own, but no "
                 "series changed its value in training, so the model cannot know what a change does.",
                 DataWarning,
             )

@@ -14,7 +14,7 @@ from jaxhmm.models.values import Value
 from jaxhmm.parameters.free import Theta
 from jaxhmm.support.arrays import Array, put
 from jaxhmm.support.compiling import full_precision
-from jaxhmm.support.messages import require_count
+from jaxhmm.support.messages import as_python, require_count
 
 
 class Iterate(NamedTuple):
@@ -56,7 +56,7 @@ class Estimator(Value):
     def __check_init__(self) -> None:
         require_count("max_iterations", self.max_iterations)
         if not self.tolerance >= 0:
-            raise ValueError(f"tolerance must be zero or more, not {self.tolerance!r}.")
+            raise ValueError(f"tolerance must be zero or more, not {as_python(self.tolerance)!r}.")
 
     def check(self, objective: Objective) -> None:
         """Raise, with the reason, if the method does not apply. It may look only at structure."""

@@ -34,7 +34,7 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.results.direct import DirectFit
 from jaxhmm.results.predicting import Numbers, predictor_of
 from jaxhmm.running.runner import Runner
-from jaxhmm.support.messages import FitWarning, require_count, warn
+from jaxhmm.support.messages import FitWarning, as_python, require_count, warn
 from jaxhmm.support.progress import progress_bar
 from jaxhmm.uncertainty.errors import estimates_of
 
@@ -134,7 +134,9 @@ def backtest(
     time, is_panel = time_ranks(data), labels(data).is_panel
     times = int(time.max(initial=-1)) + 1
     if not isinstance(start, numbers.Integral):
-        raise ValueError(f"start is the number of rows in the first fit, and not {start!r}.")
+        raise ValueError(
+            f"start is the number of rows in the first fit, and not {as_python(start)!r}."
+        )
     start = require_count("start", start + times if start < 0 else start, 1)
     # A row's origin is the time of the first row that its prediction cannot see.
     unseen = np.arange(len(data)) - horizon + 1

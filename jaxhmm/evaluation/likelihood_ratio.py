@@ -11,7 +11,7 @@ from jaxhmm.fitting.bootstrap import Study, estimated, refitted
 from jaxhmm.fitting.multistart import Results
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import Record
-from jaxhmm.support.messages import FitWarning, warn
+from jaxhmm.support.messages import FitWarning, as_python, row_name, warn
 
 # Statistics closer than this differ only by where a search stopped, and so count as equal.
 TIE = 1e-4
@@ -98,11 +98,15 @@ def _require_comparable(small: Record, large: Record) -> None:
         )
     ours, theirs = (untransformed(fit.data) for fit in (small, large))
     if (names := labels(ours).columns.targets) != (others := labels(theirs).columns.targets):
-        raise ValueError(f"The fits are of different targets: {list(names)} and {list(others)}.")
+        raise ValueError(
+            f"The fits are of different targets: {as_python(list(names))} and {as_python(list(others))}."
+        )
     if not ours.index.equals(theirs.index):
         raise ValueError(
-            f"The fits have different rows: {len(ours)} from {ours.index[0]}, and {len(theirs)} from "
-            f"{theirs.index[0]}. If their lags differ, drop the first rows of one design, as in data[2:]."
+            f"The fits have different rows: {len(ours)} from {row_name(ours.index[0])}, and "
+            f"{len(theirs)} from "
+            f"{row_name(theirs.index[0])}. If their lags differ, drop the first rows of one design, "
+            "as in data[2:]."
         )
     if not np.array_equal(ours.targets, theirs.targets, equal_nan=True):
         raise ValueError("The fits are of different data: their targets' values differ.")

@@ -14,6 +14,7 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.results.predicting import predictor_of
 from jaxhmm.results.record import Record
 from jaxhmm.results.windowed import WindowFit
+from jaxhmm.support.messages import as_python
 
 
 class Measure(NamedTuple):
@@ -72,7 +73,8 @@ def require_jacobians(
             zeros = np.count_nonzero(one.scale.is_singular(values))
             if zeros and one.scale != other.scale and not (one.is_discrete or one.has_zero_mass):
                 raise ValueError(
-                    f"{one.target!r} is zero on {zeros} of the rows to be scored, where a square root or a "
+                    f"{as_python(one.target)!r} is zero on {zeros} of the rows to be scored, where "
+                    "a square root or a "
                     f"power has no Jacobian, so the densities cannot be compared: {first} is a model of "
                     f"{one.scale.name_of(one.target)}, and {second} of {other.scale.name_of(other.target)}. "
                     f"Give both one transform, or {advice}."

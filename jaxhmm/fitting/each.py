@@ -24,7 +24,7 @@ from jaxhmm.running.checkpoint import Checkpoint
 from jaxhmm.running.plans import Plan, follow_all
 from jaxhmm.running.runner import Runner
 from jaxhmm.support.compiling import Precision, cores, devices, side_by_side
-from jaxhmm.support.messages import FitWarning, warn
+from jaxhmm.support.messages import FitWarning, as_python, warn
 from jaxhmm.support.progress import progress_bar
 
 # The most series, and the most rows, that are prepared at a time for each device.
@@ -179,7 +179,9 @@ def _collected(data: Design, series: Separate, found: list[Any]) -> Fits:
             makers[name] = end[0]
             rows.append(end[1])
     if not makers:
-        first = f"No series could be fitted. The first, {next(iter(series))!r}: {found[0]}"
+        first = (
+            f"No series could be fitted. The first, {as_python(next(iter(series)))!r}: {found[0]}"
+        )
         raise (ValueError if isinstance(found[0], ValueError) else FloatingPointError)(first)
     columns = pd.Index(["n_obs", "n_params", "log_likelihood", "starts", "status", "note"])
     short = too_short(data)

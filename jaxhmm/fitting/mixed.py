@@ -26,7 +26,7 @@ from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import good_starts, with_options
 from jaxhmm.running.plans import follow, follow_all
 from jaxhmm.running.runner import Runner
-from jaxhmm.support.messages import FAULTS
+from jaxhmm.support.messages import FAULTS, as_python
 from jaxhmm.support.progress import progress_bar
 
 # The spreads at the start, in standard units.
@@ -240,7 +240,7 @@ def _notes_of_laplace(inference: Inference) -> list[str]:
         return []
     worst = sequence_names(inference.data).tolist()[np.nanargmax(errors)]
     return [
-        f"Laplace's approximation is poor for {count} sequence(s). For {worst!r} it misses the "
+        f"Laplace's approximation is poor for {count} sequence(s). For {as_python(worst)!r} it misses the "
         f"log-likelihood by {np.nanmax(errors):.1f}, as when a departure looks like a change of regime. "
         "So the likelihood and the standard errors are unreliable. Use fewer random effects."
     ]

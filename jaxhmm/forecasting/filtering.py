@@ -24,7 +24,7 @@ from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.ordering import in_order
 from jaxhmm.support.compiling import compiled_once_over, float64
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import plain, row_name
+from jaxhmm.support.messages import as_python, row_name
 
 
 class RegimeShares(NamedTuple):
@@ -163,9 +163,10 @@ def impossible_row(
     """
     label = (data.index if index is None else index)[row - len(data)]
     known, columns = known_regimes(data), labels(data).columns
-    if is_known := known is not None and not np.isnan(known[row]):
-        number, names = int(known[row]), columns.levels.get(columns.known_regimes)
-        regime = f"its known regime, {plain(names[number]) if names else number!r}"
+    state = np.nan if known is None else known[row]
+    if is_known := not np.isnan(state):
+        number, names = int(state), columns.levels.get(columns.known_regimes)
+        regime = f"its known regime, {as_python(names[number]) if names else number!r}"
     else:
         regime = "every regime that could produce its values"
     if not has_density:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxhmm.data.design import Design, from_labels, labels, seen_rows
 from jaxhmm.forecasting.filtering import Inference, Past
+from jaxhmm.support.messages import row_name
 
 # The filter has forgotten the rows that it skipped if they would move it by less than this: in
 # probability, and in standard deviations of a recursion. The paths' own error is about as large.
@@ -37,7 +38,7 @@ def first_needed(data: Design, steps: int, is_recursive: bool) -> int:
         )
     for row in needed[lacks_input[needed].any(1)][-1:]:
         raise ValueError(
-            f"The forecast passes through {data.index[row]}, where the input "
+            f"The forecast passes through {row_name(data.index[row])}, where the input "
             f"{data.regressor_names[width + lacks_input[row].argmax()]!r} is missing. Fill it in, "
             "and pass the table as data=."
         )
@@ -50,7 +51,7 @@ def require_transition_inputs(data: Design, steps: int) -> None:
     is_input = np.array([term.column not in labels(data).columns.targets for term in terms], bool)
     for step, place in np.argwhere(np.isnan(data.transition_inputs[-steps:]) & is_input)[:1]:
         raise ValueError(
-            f"The forecast for {data.index[step - steps]} needs the transition input "
+            f"The forecast for {row_name(data.index[step - steps])} needs the transition input "
             f"{terms[place].name!r}, which is missing. Fill it in, and pass the table as data=."
         )
 

@@ -10,7 +10,7 @@ from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting.distribution import Distribution, Draws, Support, Values
 from jaxhmm.forecasting.horizons import BLOCK, in_blocks
 from jaxhmm.forecasting.predictor import Predictor
-from jaxhmm.support.messages import DataWarning, FitWarning, warn
+from jaxhmm.support.messages import DataWarning, FitWarning, row_name, warn
 
 # Distances from the data, as multiples of their range.
 FAR, ABSURD, DRIFT = 2, 20, 1e4
@@ -125,7 +125,8 @@ def warn_of_far_inputs(forecaster: Predictor, designs: Sequence[Design]) -> None
                 if len(far := values[(values < low - reach) | (values > high + reach)]):
                     was = f"always {low:g}" if high - low < reach / FAR else f"{low:g} to {high:g}"
                     return warn(
-                        f"The input {name!r} is {far.iloc[0]:g} at {far.index[0]}, but on the rows that "
+                        f"The input {name!r} is {far.iloc[0]:g} at {row_name(far.index[0])}, but on "
+                        "the rows that "
                         f"were fitted it was {was}. They say little of its effect so far out.",
                         DataWarning,
                     )

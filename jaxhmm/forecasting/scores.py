@@ -27,7 +27,7 @@ from jaxhmm.forecasting.tables import (
 from jaxhmm.models.criteria import pinball
 from jaxhmm.support.arrays import wrapped
 from jaxhmm.support.compiling import float64
-from jaxhmm.support.messages import FitWarning, warn
+from jaxhmm.support.messages import FitWarning, as_python, warn
 from jaxhmm.support.spreads import is_rounding, spread_of
 
 # CRPS is twice the pinball loss averaged over all levels. These levels crowd towards the tails,
@@ -158,7 +158,9 @@ def average_scores(
         own = of_target(rows, i)
         usable = ~np.any([np.isnan(values) for values in own.values()], 0)
         if not usable.any():
-            raise ValueError(f"No row has both a prediction and an observation of {target!r}.")
+            raise ValueError(
+                f"No row has both a prediction and an observation of {as_python(target)!r}."
+            )
         own = {name: values[usable] for name, values in own.items()}
         is_angle = np.broadcast_to(circular, len(symbols))[i]
         scores[target] = (

@@ -14,7 +14,7 @@ from jaxhmm.data.text import as_symbols
 from jaxhmm.forecasting.distribution import Distribution
 from jaxhmm.forecasting.risk import shortfall, values_at_risk, volatility
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import require_known
+from jaxhmm.support.messages import as_python, require_known
 
 MAX_COLUMNS = 1_000_000
 
@@ -163,14 +163,14 @@ def as_numbers(what: str, values: Any) -> tuple[float, ...]:
     if (numbers := np.ravel(listed)).size > MAX_COLUMNS:
         raise ValueError(f"{what} asks for more than the limit of {MAX_COLUMNS:,} columns.")
     if numbers.dtype.kind not in "iuf" or not np.isfinite(numbers).all():
-        raise ValueError(f"{what} takes finite numbers, not {values!r}.")
+        raise ValueError(f"{what} takes finite numbers, not {as_python(values)!r}.")
     return tuple(dict.fromkeys(map(float, numbers)))
 
 
 def as_levels(values: Any, what: str = "quantiles") -> tuple[float, ...]:
     levels = as_numbers(what, values)
     if not all(0 < level < 1 for level in levels):
-        raise ValueError(f"{what} must lie strictly between 0 and 1, unlike {values!r}.")
+        raise ValueError(f"{what} must lie strictly between 0 and 1, unlike {as_python(values)!r}.")
     return levels
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.models.vectors import is_position, positions
 from jaxhmm.support.arrays import namespace
-from jaxhmm.support.messages import require_known
+from jaxhmm.support.messages import as_python, require_known
 
 T = TypeVar("T")
 # The groups that give a parameter a role: a level that centring moves, and a part of the noise.
@@ -151,7 +151,9 @@ def parameter(
     if isinstance(unit, str):
         require_known("unit", unit, ("location", "log_scale"))
     if unit and (transform == "logit" or (isinstance(unit, str) and transform != "identity")):
-        raise ValueError(f"A parameter of unit {unit!r} cannot have the transform {transform!r}.")
+        raise ValueError(
+            f"A parameter of unit {as_python(unit)!r} cannot have the transform {transform!r}."
+        )
     if bounds is not None and (unit or not bounds[0] < bounds[1]):
         raise ValueError("bounds is a least and a greater value, for a parameter with no unit.")
     declared = Parameter(name, transform, unit, prior, bounds, group)
@@ -233,7 +235,7 @@ def described_fields(
         else:
             raise TypeError(
                 f"{type(part).__name__}.{each.name} is declared as a parameter, so it must be "
-                f"a floating array, and not {value!r}."
+                f"a floating array, and not {as_python(value)!r}."
             )
     return described
 

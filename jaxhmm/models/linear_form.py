@@ -141,10 +141,10 @@ def _has_covariances(
         moments = scipy.sparse.linalg.splu(matrix).solve(noise.ravel()).reshape(places.shape)
         first, second = np.ix_(range(depth), range(depth))
         for k in range(regimes):
-            blocks = sum(
-                powers[np.minimum(first, second), i, k, None, None]
-                * moments[i, abs(first - second)]
-                for i in range(regimes)
+            blocks = np.einsum(
+                "abi,iabrc->abrc",
+                powers[np.minimum(first, second), :, k],
+                moments[:, abs(first - second)],
             )
             blocks = np.where((first > second)[..., None, None], blocks.mT, blocks)
             whole = blocks.swapaxes(1, 2).reshape(depth * targets, -1)

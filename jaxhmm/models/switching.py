@@ -23,7 +23,7 @@ from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.transitions.table import Table, known_moves, sticky
 from jaxhmm.models.values import Value, evolve
 from jaxhmm.support.arrays import Array, as_floats, is_traced
-from jaxhmm.support.messages import require_known
+from jaxhmm.support.messages import as_python, require_known
 
 
 class Switching(Value):
@@ -174,7 +174,9 @@ def _as_embedded_chain(
     transition: Any, regimes: int, dwell: Any, mean_adjusted: bool
 ) -> Transition:
     if not isinstance(dwell, Dwell):
-        raise TypeError(f"dwell must be a jh.Dwell, such as jh.Dwell([5, 20]), and not {dwell!r}.")
+        raise TypeError(
+            f"dwell must be a jh.Dwell, such as jh.Dwell([5, 20]), and not {as_python(dwell)!r}."
+        )
     if mean_adjusted:
         raise ValueError(
             "dwell cannot be combined with the mean-adjusted form. Use the ordinary form."

@@ -18,7 +18,7 @@ from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten, positions, unflatten
 from jaxhmm.parameters.free import FreeParameters
 from jaxhmm.parameters.table import FIXED, as_reported, from_reported, table_of
-from jaxhmm.support.messages import require_known
+from jaxhmm.support.messages import as_python, require_known
 
 
 def constrain(
@@ -56,7 +56,7 @@ def constrain(
                 i for i, p in enumerate(described) if p.name == each and p.regime is not None
             ]
             if len(members) != model.n_regimes:
-                raise ValueError(f"{each!r} cannot be shared: not every regime has it.")
+                raise ValueError(f"{as_python(each)!r} cannot be shared: not every regime has it.")
             members = [i for i in members if source[i] != FIXED]
             source[members] = members[:1]
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from jaxhmm.support.arrays import is_traced
+from jaxhmm.support.messages import as_python
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +49,7 @@ class Prior:
             is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
             if not (is_number and (float(value) > 0 if is_scale else 0 <= float(value) < math.inf)):
                 rule = "a positive number" if is_scale else "a finite number, zero or more"
-                raise ValueError(f"The prior's {name} must be {rule}, not {value!r}.")
+                raise ValueError(f"The prior's {name} must be {rule}, not {as_python(value)!r}.")
             object.__setattr__(self, name, float(value))
 
 
@@ -71,4 +72,4 @@ def as_prior(prior: Any) -> Prior | None:
         return prior
     if isinstance(prior, str) and prior == "auto":
         return Prior()
-    raise ValueError(f"prior must be 'auto', a jh.Prior or None, not {prior!r}.")
+    raise ValueError(f"prior must be 'auto', a jh.Prior or None, not {as_python(prior)!r}.")

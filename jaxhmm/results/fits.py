@@ -21,7 +21,14 @@ from jaxhmm.results.summary import summarise_fits
 from jaxhmm.storage import archive
 from jaxhmm.storage.fits import encode_fits
 from jaxhmm.support.compiling import float64
-from jaxhmm.support.messages import FAULTS, FitWarning, gathered_warnings, require_count, warn
+from jaxhmm.support.messages import (
+    FAULTS,
+    FitWarning,
+    as_python,
+    gathered_warnings,
+    require_count,
+    warn,
+)
 from jaxhmm.support.progress import waiting
 
 # The `status` of a series that has no fit.
@@ -231,4 +238,4 @@ class Fits(Mapping[Hashable, Fit]):
 
 
 def _few(names: list[Hashable]) -> str:
-    return ", ".join(map(repr, names[:5])) + ", …" * (len(names) > 5)
+    return ", ".join(map(repr, as_python(names[:5]))) + ", …" * (len(names) > 5)

@@ -14,6 +14,7 @@ from jaxhmm.models.families.traits import has_constant_noise, is_bounded
 from jaxhmm.models.linear_form import as_companions, mean_square_radius
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import varies_in_time
+from jaxhmm.support.messages import as_python
 
 # Up to so many lags of all the targets, the exact radius takes no noticeable time.
 MAX_LAGS = 48
@@ -46,7 +47,7 @@ def stability(model: Switching, moment: float) -> Stability:
             "The stability condition is not for a model with a memory, such as garch or dwell."
         )
     if not 1 <= moment < np.inf:
-        raise ValueError(f"moment must be 1 or more, and finite, not {moment!r}.")
+        raise ValueError(f"moment must be 1 or more, and finite, not {as_python(moment)!r}.")
     targets, lags = model.regimes[0].count_targets(), model.lags or ()
     if (size := targets * max(lags, default=0)) > LIMIT:
         raise ValueError(

@@ -20,7 +20,14 @@ from jaxhmm.results.record import GIVEN, Record, at_estimate, options_of
 from jaxhmm.results.windowed import WindowFit
 from jaxhmm.selection import stacking
 from jaxhmm.support.compiling import side_by_side
-from jaxhmm.support.messages import DataWarning, FitWarning, require_count, warn
+from jaxhmm.support.messages import (
+    DataWarning,
+    FitWarning,
+    as_python,
+    require_count,
+    row_name,
+    warn,
+)
 from jaxhmm.support.progress import waiting
 
 
@@ -68,8 +75,8 @@ def combine(
         if r.data.index[-1] != common.index[-1]
     ]:
         warn(
-            f"The fits end on different rows. A forecast starts after {common.index[-1]}, the last that all "
-            f"have, though {late[0]!r} has seen later ones. To start from those, give "
+            f"The fits end on different rows. A forecast starts after {row_name(common.index[-1])}, "
+            f"the last that all have, though {late[0]!r} has seen later ones. To start from those, give "
             "forecast() the table as data=.",
             DataWarning,
         )
@@ -141,7 +148,7 @@ def _shares(weights: Any, names: list[str]) -> np.ndarray:
     if isinstance(weights, Mapping | pd.Series):
         given = {str(name): weight for name, weight in weights.items()}
         if set(given) != set(names):
-            raise ValueError(f"weights names {list(given)}, but the fits are {names}.")
+            raise ValueError(f"weights names {as_python(list(given))}, but the fits are {names}.")
         weights = [given[name] for name in names]
     values = np.array(list(weights) if isinstance(weights, Iterable) else weights)
     is_sound = (
@@ -150,7 +157,7 @@ def _shares(weights: Any, names: list[str]) -> np.ndarray:
     if not (is_sound and values.min() >= 0 < values.max()):
         raise ValueError(
             f"weights needs a number for each of the {len(names)} fits, none negative and not all zero; "
-            f"unlike {weights!r}."
+            f"unlike {as_python(weights)!r}."
         )
     return values / values.sum()
 

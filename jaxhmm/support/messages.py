@@ -52,12 +52,12 @@ def gathered_warnings() -> Iterator[list[str]]:
         _GATHERED.reset(token)
 
 
-def plain(value: Any) -> Any:
+def as_python(value: Any) -> Any:
     """`value` with Python's own numbers and text in place of NumPy's, whose `repr` names their type."""
     if type(value) in (tuple, list, set):
-        return type(value)(map(plain, value))
+        return type(value)(map(as_python, value))
     if isinstance(value, dict):
-        return dict(map(plain, value.items()))
+        return dict(map(as_python, value.items()))
     if isinstance(value, np.datetime64 | np.timedelta64):
         return str(value)
     return value.item() if isinstance(value, np.generic) else value
@@ -67,14 +67,14 @@ def row_name(label: Hashable) -> str:
     """A row's label, to follow the word "row". In a panel it is the sequence's name and then the time."""
     if not isinstance(label, tuple) or len(label) < 2:
         return str(label)
-    return f"{label[-1]} of sequence {plain(label[0] if len(label) == 2 else label[:-1])!r}"
+    return f"{label[-1]} of sequence {as_python(label[0] if len(label) == 2 else label[:-1])!r}"
 
 
 def require_known(what: str, value: Any, known: Collection[Any], where: str = "") -> None:
     """Raise unless `value` is one of `known`, suggesting the nearest."""
     if isinstance(value, Hashable) and value in known:
         return
-    value, known = plain(value), plain(list(known))
+    value, known = as_python(value), list(map(as_python, known))
     spellings = {str(name).casefold(): name for name in known}
     near = difflib.get_close_matches(str(value).casefold(), spellings, n=1)
     hint = f" Did you mean {spellings[near[0]]!r}?" if near else ""
@@ -86,7 +86,9 @@ def require_known(what: str, value: Any, known: Collection[Any], where: str = ""
 def require_count(what: str, value: Any, least: int = 0, most: int | None = None) -> int:
     """`value` as an int, if it is a whole number from `least` to `most`, or to the limit for `what`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{what} must be a whole number, {least} or more, not {plain(value)!r}.")
+        raise ValueError(
+            f"{what} must be a whole number, {least} or more, not {as_python(value)!r}."
+        )
     if (most := most or LIMITS.get(what)) is not None and int(value) > most:
         raise ValueError(f"{what}={int(value)} is beyond the limit of {most:,}.")
     return int(value)

@@ -21,6 +21,7 @@ from jaxhmm.parameters.table import as_reported, table_of
 from jaxhmm.parameters.units import Units, rescaled
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Compiled
+from jaxhmm.support.messages import as_python
 from jaxhmm.uncertainty.curvature import MAX_PARAMETERS, Information, covariance
 
 BOUNDARY = "on a boundary"
@@ -49,7 +50,7 @@ def covariance_of(problem: Problem, information: Information) -> tuple[np.ndarra
         )
     if information != "observed":
         raise ValueError(
-            f"With random= or smooth=, the information is the observed one, not {information!r}."
+            f"With random= or smooth=, the information is the observed one, not {as_python(information)!r}."
         )
     return problem.covariance
 

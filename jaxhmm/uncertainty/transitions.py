@@ -27,6 +27,7 @@ from jaxhmm.parameters.free import FreeParameters, Theta
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Compiled
 from jaxhmm.support.limits import require_memory
+from jaxhmm.support.messages import row_name
 from jaxhmm.uncertainty.curvature import MAX_PARAMETERS, Information
 from jaxhmm.uncertainty.errors import TOO_MANY, covariance_of, is_unidentified
 
@@ -109,7 +110,7 @@ def _covariates(
         values = encoded(table, [name], levels, " of at=")[:, 0]
         if np.isnan(values).any():
             raise ValueError(
-                f"at= has no {name!r} at row {table.index[np.isnan(values).argmax()]}."
+                f"at= has no {name!r} at row {row_name(table.index[np.isnan(values).argmax()])}."
             )
         if term == GAP and (values <= 0).any():
             raise ValueError(f"In at=, a gap must be above zero, not {values.min():g}.")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.times.dates import as_dates
+from jaxhmm.support.messages import as_python
 
 _DAY = pd.Timedelta(days=1)
 # A grid that is this long, and this many times as long as the table, comes of a mistake.
@@ -19,7 +20,7 @@ def time_grid(index: Any, freq: Any) -> pd.Index:
     if steps > max(LONG_GRID, SPARSE_GRID * len(index)):
         at = int(np.argmax(np.diff(getattr(index, "asi8", index))))
         raise ValueError(
-            f"freq={freq!r} would spread these {len(index):,} rows over {steps:,.0f} steps. The "
+            f"freq={as_python(freq)!r} would spread these {len(index):,} rows over {steps:,.0f} steps. The "
             f"widest gap is from {index[at]} to {index[at + 1]}: mend it, or use a longer step."
         )
     return _grid(index, freq)
@@ -35,7 +36,7 @@ def _count_steps(index: Any, freq: Any) -> float:
     if pd.api.types.is_integer_dtype(index) and isinstance(freq, int) and freq > 0:
         return (index[-1] - index[0]) / freq
     raise ValueError(
-        f"freq={freq!r} needs dates as the index, or whole numbers with a whole-number freq; "
+        f"freq={as_python(freq)!r} needs dates as the index, or whole numbers with a whole-number freq; "
         f"this index holds {index.dtype}."
     )
 

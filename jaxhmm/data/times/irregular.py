@@ -9,6 +9,7 @@ import pandas as pd
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.dates import as_dates, is_row_numbers
 from jaxhmm.data.times.placing import MismatchError
+from jaxhmm.support.messages import as_python
 
 # Among the inputs of a forecast, the name of times that came from the index.
 TIME = "time"
@@ -26,11 +27,13 @@ def timed(table: pd.DataFrame, source: Hashable, where: str = "") -> pd.DataFram
     elif source is True or table.index.name == source:
         index = table.index
     else:
-        raise ValueError(f"The table{where} has no column {source!r}, which holds the times.")
+        raise ValueError(
+            f"The table{where} has no column {as_python(source)!r}, which holds the times."
+        )
     name, times = "the index" if source is True else repr(source), _as_times(index)
     if times is None:
         raise ValueError(
-            f"continuous_time needs numbers or dates, but {name}{where} has {index[0]!r}."
+            f"continuous_time needs numbers or dates, but {name}{where} has {as_python(index[0])!r}."
         )
     if len(absent := np.flatnonzero(~np.isfinite(clock_of(times).steps(times)))):
         raise ValueError(f"Row {absent[0]}{where} has no time in {name}.")
@@ -75,8 +78,8 @@ def future_times(
     if not named and is_row_numbers(given.index) and given.index.equals(pd.RangeIndex(len(given))):
         if stray := [name for name in given if name not in known]:
             raise ValueError(
-                f"inputs= has {stray[0]!r}, which the model does not use, and no times. Give those as "
-                f"{time_name(source)!r}."
+                f"inputs= has {as_python(stray[0])!r}, which the model does not use, and no times. "
+                f"Give those as {time_name(source)!r}."
             )
         one = pd.Timedelta(days=1) if isinstance(past, pd.DatetimeIndex) else 1.0
         gap: Any = pd.Series(past[1:] - past[:-1]).median() if len(past) > 1 else one

@@ -19,6 +19,7 @@ from jaxhmm.data.times.dates import (
     possible_dates,
     speaks_of_time,
 )
+from jaxhmm.support.messages import as_python
 
 # Sorting hides a restart of the times, so `read_table` leaves its column in `DataFrame.attrs`.
 RESTARTS_BY = "jaxhmm.restarts_by"
@@ -58,7 +59,9 @@ def in_time_order(table: pd.DataFrame, freq: Any, where: str = "") -> pd.DataFra
     grid = time_grid(table.index, freq)
     stray = table.index[~table.index.isin(grid)]
     if len(stray):
-        raise ValueError(f"The time {stray[0]}{where} is not on the grid of freq={freq!r}.")
+        raise ValueError(
+            f"The time {stray[0]}{where} is not on the grid of freq={as_python(freq)!r}."
+        )
     return table.reindex(grid)
 
 
@@ -224,6 +227,6 @@ def _filled(times: pd.Index) -> pd.Index:
 
 def _split_advice(by: Any) -> str:
     return (
-        f"The table seems to hold one sequence for each value of {by!r}. If so, give by={by!r} "
-        "with the table, so that no lag or transition crosses from one to the next."
+        f"The table seems to hold one sequence for each value of {as_python(by)!r}. If so, give "
+        f"by={as_python(by)!r} with the table, so that no lag or transition crosses from one to the next."
     )

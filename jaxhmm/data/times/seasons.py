@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.times.clock import Clock
+from jaxhmm.support.messages import as_python
 
 DAY, WEEK, YEAR = 86_400, 7 * 86_400, 365.25 * 86_400
 
@@ -65,6 +66,6 @@ def as_periods(season: Any) -> tuple[float, ...]:
     is_number = isinstance(season, numbers.Real) and not isinstance(season, bool)
     if not (is_number and (season == 1 or 2 <= float(season) < np.inf)):
         raise ValueError(
-            f"season is the number of steps in a cycle, 2 or more, or 1 for none; not {season!r}."
+            f"season is the number of steps in a cycle, 2 or more, or 1 for none; not {as_python(season)!r}."
         )
     return (float(season),) * int(season != 1)

@@ -21,6 +21,7 @@ from jaxhmm.models.families.recursion import NO_RECURSION, Memory, Recursion
 from jaxhmm.models.families.student_t import StudentT
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
+from jaxhmm.support.messages import as_python
 
 Weights = Float[Array, "target lag"]
 
@@ -66,7 +67,8 @@ class MovingAverage(Compound):
         self.stored = namespace(each).stack(each, 1)
         if isinstance(self.stored, np.ndarray) and not (_radius(self.stored, self.lags) <= 1).all():
             raise ValueError(
-                f"The moving average {dict(weights)} is not invertible: its errors would grow without bound."
+                f"The moving average {as_python(dict(weights))} is not invertible: its errors would "
+                "grow without bound."
             )
 
     @property

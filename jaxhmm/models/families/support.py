@@ -19,6 +19,7 @@ from jaxhmm.models.families.traits import are_circular, family_of_each, have_zer
 from jaxhmm.models.families.von_mises import VonMises
 from jaxhmm.models.families.zero_inflated import ZeroInflated
 from jaxhmm.models.switching import Switching
+from jaxhmm.support.messages import as_python, row_name
 
 RULES: dict[type, str] = {
     Gamma: "It takes positive values.",
@@ -50,7 +51,7 @@ def require_supported(model: Switching, data: Design) -> None:
         name, family = source.columns.targets[column], _families(model.regimes[0], data)[column]
         value = float(values[column, row])
         words = [
-            f"Column {name!r} has {value:g} at row {source.table.index[rows[row]]}, which this "
+            f"Column {name!r} has {value:g} at row {row_name(source.table.index[rows[row]])}, which this "
             f"{name_of(family)} model cannot produce.",
             _rule(family, value),
             _cure(family, name, values[column][~np.isnan(values[column])]),
@@ -92,7 +93,7 @@ def _require_modelled_values(model: Switching, data: Design, scale: Scale) -> No
     if not (allowed := _allowed(model, values)).all():
         row, column = np.argwhere(~allowed.T)[0]
         raise ValueError(
-            f"At row {data.index[row]}, {scale.name_of(data.target_names[column])} is "
+            f"At row {row_name(data.index[row])}, {scale.name_of(data.target_names[column])} is "
             f"{values[column, row]:g}, which this {name_of(families[column])} model cannot produce. "
             "family='gaussian' would take it."
         )
@@ -144,7 +145,7 @@ def _require_trials(family: Any, data: Design, places: range) -> None:
     if (wrong := (given < 0) | (given % 1 > 0)).any():
         raise ValueError(
             f"Column {data.regressor_names[family.trials.place or 0]!r} has {given[wrong.argmax()]:g} at row "
-            f"{data.index[wrong.argmax()]}, but trials are whole numbers from zero up."
+            f"{row_name(data.index[wrong.argmax()])}, but trials are whole numbers from zero up."
         )
     names = [data.target_names[i] for i in places]
     if isinstance(family, Multinomial):
@@ -155,7 +156,8 @@ def _require_trials(family: Any, data: Design, places: range) -> None:
     if (wrong := is_short | (counts > trials[:, None])).any():
         row, column = np.argwhere(wrong)[0]
         raise ValueError(
-            f"Column {names[column]!r} has {counts[row, column]:g} at row {data.index[row]}, but the "
+            f"Column {names[column]!r} has {counts[row, column]:g} at row "
+            f"{row_name(data.index[row])}, but the "
             f"model has {trials[row]:g} trials there. Give the right trials=, a number or an input's "
             "name. family='negative_binomial' would take any count."
         )
@@ -172,7 +174,7 @@ def _require_symbols(family: Family, name: Any, symbols: tuple[str, ...]) -> Non
         cure = "List them all, in the model's order, with pandas.Categorical(values, categories)."
         raise ValueError(
             f"The model has {size} categories, but column {name!r} has {len(symbols)}: "
-            f"{', '.join(map(repr, symbols[:10]))}. "
+            f"{', '.join(map(repr, as_python(symbols[:10])))}. "
             + (
                 "Use family='categorical'."
                 if isinstance(family, Bernoulli) and len(symbols) > 2
@@ -193,7 +195,8 @@ def _require_regimes(model: Switching, data: Design) -> None:
             else f"{known[row]:g}"
         )
         raise ValueError(
-            f"Column {columns.known_regimes!r} has {label} at row {data.index[row]}, but the model's "
+            f"Column {columns.known_regimes!r} has {label} at row {row_name(data.index[row])}, but "
+            "the model's "
             f"regimes are numbered 0 to {model.n_regimes - 1}. Number them so, with NaN where the "
             "regime is unknown, or ask for more regimes."
         )
