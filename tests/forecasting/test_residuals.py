@@ -7,6 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxhmm as jh
+from jaxhmm.direct.distribution import StudentMixture
+from jaxhmm.forecasting.diagnostics import pseudo_residuals
+from jaxhmm.forecasting.distribution import Support
+from jaxhmm.forecasting.mixture import Mixture
+from jaxhmm.forecasting.predictor import Sampling
 
 
 def residuals(regimes, values, **options):
@@ -93,3 +98,16 @@ def test_a_mass_at_zero_belongs_to_the_lower_tail_of_its_own_column():
     assert_allclose(
         found, [[special.ndtri(1e-12), -50], [special.ndtri(1e-12 * (1 - part)), 50]], rtol=1e-7
     )
+
+
+def test_a_mixture_of_direct_forecasts_keeps_both_tails():
+    values, no = np.array([[-1e6], [0.5], [1e6]]), np.zeros(1, bool)
+    support = Support(np.ones(1), no, no, no, lambda values: np.zeros(values.shape, bool))
+    ones, scales = np.ones((1, 3)), np.array([1.0, 3.0])
+    members = [
+        StudentMixture(ones, 0 * ones, s * ones, no.repeat(3), 6, 1, Sampling(), support)
+        for s in scales
+    ]
+    found = pseudo_residuals(Mixture(members, np.array([0.5, 0.5])), values, 0)
+    tails = stats.t(6).sf(np.abs(values) / scales).mean(1, keepdims=True)
+    assert_allclose(found, np.sign(values) * stats.norm.isf(tails))
