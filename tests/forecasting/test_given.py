@@ -219,3 +219,10 @@ def test_a_combination_is_refused_by_name():
         jh.combine([two_regimes(), two_regimes(nearly_normal)], weights=[1, 1]).forecast(
             2, given={"b": 1.0}
         )
+
+
+def test_the_cells_of_a_partial_last_row_inform_the_one_that_is_missing():
+    regime = jh.Gaussian(jh.Linear([[0.5, 0], [0, 0]]), [[1, 0.9], [0.9, 1]])
+    data = jh.design(pd.DataFrame({"a": [0, 0, np.nan], "b": [0, 0, 8.0]}), lags=1)
+    found = jh.apply(jh.Switching(regime, lags=1), data).forecast(1)
+    assert found["a", "mean"].item() == pytest.approx(0.5 * 0.9 * 8, abs=0.01)
