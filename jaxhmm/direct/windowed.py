@@ -119,7 +119,7 @@ class WindowForecaster(Predictor):
         self, data: Design, steps: int, inputs: Any, sampling: Sampling, size: int
     ) -> Iterator[Future]:
         self._require_within("steps", steps)
-        series = np.count_nonzero(data.first)
+        series = int(data.first.sum())
         require_memory(
             ROW_NUMBERS * series * steps,
             f"{steps:,} steps of {series:,} series",

@@ -36,7 +36,7 @@ def decode(content: bytes, encoding: str | None) -> str:
         ) from None
     if "\0" in text.rstrip("\0"):
         raise ValueError(
-            "The file is not text, xlsx or Parquet. If it is text, give its encoding=."
+            "The file is not text, a workbook or Parquet. If it is text, give its encoding=."
         )
     return text.replace("\ufeff", "").rstrip("\0\x1a")
 

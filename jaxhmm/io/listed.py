@@ -78,7 +78,7 @@ def series_in_rows(rows: list[Row], marks: list[Any], first_step: Any) -> Listin
     starts = {header[run.start]: run for run in runs} if header and len(runs) > 1 else {}
     if not runs or first_step not in (None, *starts):
         return None
-    steps = starts.get(first_step, runs[0])
+    steps = runs[0] if first_step is None else starts[first_step]
     columns = header[: steps.start] if header else range(steps.start)
     labels = pd.DataFrame(
         [(row.cells + [""] * steps.start)[: steps.start] for row in data],

@@ -249,7 +249,7 @@ def _confined(words: list[str], names: list[Any], table: pd.DataFrame) -> list[A
     others = [column for name, column in table.items() if name not in names]
     if not any(each.isin(words).any() and not _is_gauge(each, words) for each in others):
         return words
-    own = {name: [word for word in words if table[name].eq(word).any()] for name in names}
+    own = {name: [word for word in words if word in table[name].to_numpy()] for name in names}
     return [{name: each[0] if len(each) == 1 else each for name, each in own.items() if each}]
 
 

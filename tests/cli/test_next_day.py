@@ -207,7 +207,7 @@ def test_a_fit_is_not_saved_if_its_posterior_or_its_scores_fail(run, tmp_path, m
 def test_a_closed_pipe_costs_no_file(run, monkeypatch):
     reader, writer = os.pipe()
     os.close(reader)
-    with open(writer, "w") as pipe, monkeypatch.context() as patch:
+    with open(writer, "w", buffering=1) as pipe, monkeypatch.context() as patch:
         patch.setattr(sys, "stdout", pipe)
         assert run("fit data.csv --target x --save fit --estimates estimates.csv")[0] == 0
     assert len(pd.read_csv("estimates.csv")) == jh.load("fit").n_params
