@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sktime.utils.estimator_checks import check_estimator
+from statsmodels.api import OLS
 from statsmodels.tsa.ar_model import AutoReg
 
 from jaxhmm.sktime import SwitchingForecaster
@@ -26,8 +27,13 @@ def test_one_regime_predicts_as_statsmodels_autoregression_does():
     # Beyond one step the mean is simulated.
     assert means.iloc[3] == pytest.approx(theirs.predicted_mean.iloc[4], abs=0.05)
     band = ours.predict_interval([1], X[120:], coverage=0.9)
-    assert_allclose(band.iloc[0], theirs.conf_int(0.1).iloc[2], rtol=1e-5)
-    assert_allclose(ours.predict_var([1], X[120:]).iloc[0], peer(120).sigma2, rtol=1e-5)
+    # The band counts the doubt in the parameters, as a regression's prediction interval does.
+    regressors = np.column_stack([np.ones(120), Y[:120], X["price"][1:121]])
+    exact = OLS(Y[1:120].to_numpy(), regressors[:-1]).fit().get_prediction(regressors[-1])
+    assert_allclose(band.iloc[0], exact.conf_int(obs=True, alpha=0.1)[0], atol=0.02)
+    own = ours.result_.forecast(1, inputs={"price": X["price"].iloc[120]}, volatility=True)
+    assert_allclose(ours.predict_var([1], X[120:]).iloc[0], own["volatility"] ** 2)
+    assert peer(120).sigma2 < own["volatility"].item() ** 2 < 1.1 * peer(120).sigma2
     backwards = ours.predict_quantiles([1], X[120:], alpha=[0.95, 0.05])["sales"]
     assert_allclose(backwards[[0.05, 0.95]], band)
 
