@@ -35,6 +35,11 @@ def as_estimated(model, data):
     return replace(jh.apply(model, data), method="none")
 
 
+def textbook(result):
+    """The same model, with its parameters taken as known."""
+    return jh.apply(result.model, result.data)
+
+
 def exact(model, data, criterion=jh.log_likelihood):
     with jax.enable_x64(True):
         return float(criterion(model, data))

@@ -17,6 +17,7 @@ from jaxhmm.data.design import Design, from_labels, labels
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import each_sequence
 from jaxhmm.forecasting.filtering import Inference
+from jaxhmm.forecasting.gaps import require_transition_inputs
 from jaxhmm.forecasting.paths import Levels, scenario_of
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.batching import member
@@ -73,6 +74,8 @@ def responses(
                 f"An impulse adds to the noise, and a {name_of(each)} regime has no noise that can be "
                 "added to. Compare two forecasts, with and without given=, instead."
             )
+    if stacked.follows_inputs:
+        require_transition_inputs(data, 1)
     past, levels, row = inference.past().at(-1), Levels(data), np.array([len(data) - 1])
     states = past.predicted
     if regime is not None:  # A regime that the data rule out still has its states.

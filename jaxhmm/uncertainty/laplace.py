@@ -188,9 +188,29 @@ def _draws_about(
         moves[:, j] = factor * log_ratio
         log_ratios[:, own] += log_ratio[:, None]
         counts += own
+    if problem.prior is None:
+        deviations = np.linalg.norm(mode.root, axis=1)
+        shares = table.is_share[free] & (deviations > 0)
+        moves[:, shares] = _as_beta(moves[:, shares], mode.theta[free[shares]], deviations[shares])
     thetas = np.tile(mode.theta, (len(moves), 1))
     thetas[:, free] += moves * np.exp(log_ratios / counts.clip(1))
     return thetas
+
+
+def _as_beta(
+    moves: Float[np.ndarray, "draw share"], log_odds: np.ndarray, deviations: np.ndarray
+) -> Float[np.ndarray, "draw share"]:
+    """Normal moves of log-odds, reshaped so that each probability has a beta distribution.
+
+    With no prior, a rare event's log-odds are far from normal, and normal draws would make it much likelier.
+    """
+    special, side = scipy.special, np.where(log_odds > 0, -1, 1)
+    rarer = special.expit(side * log_odds).clip(1e-12)
+    trials = 1 / (deviations**2 * rarer * (1 - rarer))
+    drawn = special.betaincinv(
+        trials * rarer, trials * (1 - rarer), special.ndtr(side * moves / deviations)
+    )
+    return side * (special.logit(drawn.clip(1e-30, 1 - 1e-12)) - special.logit(rarer))
 
 
 def _balanced_normals(pairs: int, size: int, rng: Any) -> Float[np.ndarray, "2*pairs size"]:

@@ -12,14 +12,13 @@ from tests.examples import awkward_table
 def test_linear_quantiles_match_quantreg():
     data = jh.design(awkward_table(), lags=1, inputs="x")
     result = jh.fit_quantiles(data, levels=[0.9, 0.1, 0.5])
-    table, regressors = (
-        result.predict()[data.observed],
-        sm.add_constant(data.regressors[data.observed]),
-    )
+    is_known = ~np.isnan(data.regressors).any(1)
+    table, regressors = result.predict()[is_known], sm.add_constant(data.regressors[is_known])
     for i, target in enumerate("ab"):
-        peer = sm.QuantReg(data.targets[data.observed, i], regressors)
+        peer = sm.QuantReg(data.targets[is_known, i], regressors, missing="drop")
         expected = np.sort(
-            [peer.fit(q, p_tol=1e-9, max_iter=10**5).predict() for q in (0.1, 0.5, 0.9)], 0
+            [peer.fit(q, p_tol=1e-9, max_iter=10**5).predict(regressors) for q in (0.1, 0.5, 0.9)],
+            0,
         )
         assert_allclose(table[target][["q0.1", "q0.5", "q0.9"]], expected.T, atol=1e-4)
 

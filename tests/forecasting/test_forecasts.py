@@ -26,6 +26,7 @@ from tests.examples import (
     switching_fit,
     switching_model,
     switching_series,
+    textbook,
 )
 
 Y = switching_series()
@@ -52,7 +53,7 @@ def test_a_linear_model_matches_autoreg():
 @pytest.mark.slow
 def test_poisson_forecasts_are_the_exact_mixture_and_tend_to_the_stationary_law():
     result = quake_fit(3)
-    table = result.forecast(
+    table = textbook(result).forecast(
         200, quantiles=BAND, counts=range(60), exceed=25, regimes=True, samples=1
     )
     rates = result.params["estimate"][:3].to_numpy()
@@ -69,7 +70,7 @@ def test_poisson_forecasts_are_the_exact_mixture_and_tend_to_the_stationary_law(
 
 
 def test_simulated_paths_agree_with_exact_forecasts():
-    table = quake_fit(3).forecast(5, exceed=20, samples=5000)
+    table = textbook(quake_fit(3)).forecast(5, exceed=20, samples=5000)
     paths = table.filter(like="sample").to_numpy()
     assert (np.abs(paths.mean(1) - table["mean"]) < 4 * paths.std(1) / np.sqrt(5000)).all()
     assert_allclose((paths > 20).mean(1), table["P(>20)"], atol=4 * 0.5 / np.sqrt(5000))
@@ -157,7 +158,7 @@ def test_several_targets_add_a_column_level():
     table = result.forecast(2, inputs={"x": [0, 1]}, quantiles=0.9)
     assert table.columns.tolist() == [("a", "mean"), ("a", "q0.9"), ("b", "mean"), ("b", "q0.9")]
     assert table.index.tolist() == [160, 161]
-    assert result.evaluate().loc["log_score", "a"] == pytest.approx(
+    assert result.evaluate().loc["log_score", "b"] == pytest.approx(
         result.log_likelihood / result.n_obs
     )
 

@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxhmm as jh
 from jaxhmm.forecasting.kalman import _thinned
+from tests.examples import textbook
 from tests.macro import every_path, nearly_normal, small_table, two_regimes, us_table, us_var
 
 B = [1.0, np.nan, -2.0, 0.5]
@@ -123,7 +124,7 @@ def test_a_rare_path_of_the_regimes_is_found_when_a_late_value_needs_it():
 
 @pytest.mark.parametrize("ragged", [False, True])
 def test_one_regime_equals_a_kalman_smoother(ragged):
-    result, table = us_var(), us_table().copy()
+    result, table = textbook(us_var()), us_table().copy()
     if ragged:
         table.iloc[-1, 0] = np.nan
     future = pd.DataFrame(np.nan, pd.period_range("2009Q4", periods=8, freq="Q"), table.columns)
@@ -192,7 +193,7 @@ def test_a_long_table_serves_a_panel_and_the_fits_of_its_series():
 def test_a_posterior_widens_the_band():
     own, averaged = (
         each.forecast(4, given={"rate": 2.0}, quantiles=(0.05, 0.95))["growth"]
-        for each in (us_var(), us_var().posterior())
+        for each in (textbook(us_var()), us_var().posterior())
     )
     assert_allclose(averaged["mean"], own["mean"], atol=0.1)
     ratios = (averaged["q0.95"] - averaged["q0.05"]) / (own["q0.95"] - own["q0.05"])

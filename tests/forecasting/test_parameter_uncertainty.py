@@ -53,6 +53,12 @@ def test_the_band_of_a_short_persistent_series_covers():
     assert 0.82 < last < 0.92
 
 
+def test_a_rare_event_is_not_made_likelier_by_the_doubt_of_its_rate():
+    data = jh.design(1.0 * (np.arange(60) == 20))
+    found = jh.fit(jh.build_model(data, family="bernoulli"), data).forecast(1, exceed=0)
+    assert found["P(>0)"].item() == pytest.approx(1 / 60, rel=0.15)
+
+
 def test_the_bias_of_a_vector_autoregression_is_that_of_a_simulation():
     matrix, rows, rng = np.array([[0.7, 0.2], [-0.1, 0.5]]), 200, np.random.default_rng(0)
     y = np.zeros((rows + 51, 20_000, 2))

@@ -91,8 +91,11 @@ def test_counts_are_tested_against_their_own_chance_of_exceeding():
 def test_a_backtest_of_counts_expects_what_its_fit_does():
     data = jh.design(np.random.default_rng(2).poisson(3, 100))
     test = jh.backtest(jh.build_model(data, family="poisson"), data, start=50, quantiles=0.1)
-    rate = data.targets[:50].mean()
-    chance = stats.poisson.cdf(stats.poisson.ppf(0.1, rate) - 1, rate)
+    # Laplace's approximation gives the log of the rate a normal distribution.
+    total, (nodes, weights) = data.targets[:50].sum(), np.polynomial.hermite_e.hermegauss(20)
+    rates = total / 50 * np.exp(nodes / np.sqrt(total))
+    cdf = stats.poisson.cdf(np.arange(5)[:, None], rates) @ weights / weights.sum()
+    chance = cdf[cdf < 0.1].max()
     assert test.exceedances()["expected"].item() == pytest.approx(50 * chance, rel=1e-4)
 
 

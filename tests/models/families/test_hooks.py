@@ -81,7 +81,7 @@ def test_a_quantile_function_gives_exact_predictions():
         for g in switching_fit().model.regimes
     ]
     ours = jh.apply(jh.Switching(regimes, switching_fit().transition), SERIES)
-    theirs = switching_fit().predict(quantiles=0.1, exceed=1)
+    theirs = jh.apply(switching_fit().model, SERIES).predict(quantiles=0.1, exceed=1)
     assert_allclose(ours.predict(quantiles=0.1, exceed=1), theirs, atol=1e-10)
 
 
