@@ -46,14 +46,12 @@ def with_splines(expert: Any, terms: Sequence[Term], values: np.ndarray, periods
     for place, term in enumerate(terms):
         if not (names := [name for name in (term.name, term.column) if name in periods]):
             continue
-        seen, period = np.unique(values[~np.isnan(values[:, place]), place]), periods[names[0]]
-        if len(seen) < FEWEST_VALUES:
+        seen = values[~np.isnan(values[:, place]), place]
+        if (distinct := len(np.unique(seen))) < FEWEST_VALUES:
             raise ValueError(
-                f"smooth= needs {FEWEST_VALUES} or more values, but {term.name!r} has {len(seen)}."
+                f"smooth= needs {FEWEST_VALUES} or more values, but {term.name!r} has {distinct}."
             )
-        splines.append(
-            (place, 0.0, period, True) if period else (place, seen[0], np.ptp(seen), False)
-        )
+        splines.append((place, seen, periods[names[0]]))
     if splines and not isinstance(expert, Linear):
         raise ValueError(
             "smooth= adds splines to a linear expert or transition. A network, or a part of your own, "

@@ -15,16 +15,24 @@ from jaxhmm.models.values import Affine, evolve
 from jaxhmm.models.vectors import frozen
 from jaxhmm.support.arrays import Array, namespace, product
 
-# The number of cubic B-splines over the range of the data, and over one period.
-SPLINES = {False: 20, True: 12}
+# The number of even intervals between the knots: over the range of the data, and over one period.
+INTERVALS, CYCLIC_INTERVALS = 17, 12
+# An interval is divided if it holds more than so many times its share of the data.
+CROWDED = 3
+# Values that agree to so many decimals of their range are ties.
+DECIMALS = 12
+# On uneven knots, the prior size of a steady rise from knot to knot, beside one for all the bends.
+RISE = 3.0
+Knots = Float[Array, " knot"]
 
 
 class Additive(Expert):
     """`weight @ x + bias + coefficients @ basis(x)`.
 
-    The input at each of `places` has a spline that begins at its origin, and spans a range or a period. The
-    basis is scaled so that the spline's roughness is the sum of its squared coefficients, and it leaves
-    out what has no roughness: a constant, and a line. An input that has a period has no line.
+    The input at each of `places` has a spline that begins at its origin, and spans a range or a period. Its
+    `knots` are shares of that span, and None stands for even ones. The basis is scaled so that the spline's
+    roughness is the sum of its squared coefficients, and it leaves out what has no roughness: a constant,
+    and a line. An input that has a period has no line.
     """
 
     weight: Float[Array, "output input"]
@@ -34,14 +42,18 @@ class Additive(Expert):
     are_cyclic: tuple[bool, ...] = eqx.field(static=True)
     origins: Float[Array, " spline"] = frozen()
     spans: Float[Array, " spline"] = frozen()
+    knots: tuple[Knots | None, ...] | None = frozen()
 
-    def __init__(self, line: Linear, splines: Sequence[tuple[int, float, float, bool]]):
-        self.places, origins, spans, self.are_cyclic = zip(*splines, strict=True)
+    def __init__(self, line: Linear, splines: Sequence[tuple[int, np.ndarray, float | None]]):
+        """Each of `splines` is the place of an input, its values, and its period or None."""
         self.weight, self.bias = line.weight, line.bias
-        self.origins, self.spans = np.array(origins, float), np.array(spans, float)
-        self.coefficients = np.zeros(
-            (len(line.bias), sum(len(_smooth_first(c)) for c in self.are_cyclic))
-        )
+        self.places = tuple(place for place, _, _ in splines)
+        self.are_cyclic = tuple(period is not None for _, _, period in splines)
+        self.origins = np.array([0 if period else x.min() for _, x, period in splines], float)
+        self.spans = np.array([period or np.ptp(x) for _, x, period in splines], float)
+        self.knots = tuple(None if period else knots_for(x) for _, x, period in splines)
+        size = sum(len(combinations) for _, combinations in self._splines)
+        self.coefficients = np.zeros((len(line.bias), size))
 
     @property
     def line(self) -> Linear:
@@ -55,9 +67,10 @@ class Additive(Expert):
 
     def basis(self, x: Float[Array, "input time"]) -> Float[Array, "basis time"]:
         parts = []
-        for i, (place, is_cyclic) in enumerate(zip(self.places, self.are_cyclic, strict=True)):
-            splines = b_splines((x[place] - self.origins[i]) / self.spans[i], is_cyclic)
-            parts.append(product(_smooth_first(is_cyclic).astype(splines.dtype), splines))
+        for i, (knots, combinations) in enumerate(self._splines):
+            shares = (x[self.places[i]] - self.origins[i]) / self.spans[i]
+            splines = b_splines(shares % 1 if self.are_cyclic[i] else shares, knots)
+            parts.append(product(combinations.astype(splines.dtype), splines))
         return namespace(parts).concatenate(parts)
 
     def start(self, sample: Sample, rng: np.random.Generator) -> Self:
@@ -86,7 +99,9 @@ class Additive(Expert):
         for i in np.flatnonzero(~np.tile(self._has_line, len(outputs))):
             described[i] = described[i]._replace(is_held=True)
         for arrow in [f"->{name}" for name in outputs] if len(outputs) > 1 else [""]:
-            for place, is_cyclic in zip(self.places, self.are_cyclic, strict=True):
+            for place, is_cyclic, (_, combinations) in zip(
+                self.places, self.are_cyclic, self._splines, strict=True
+            ):
                 name = f"s({inputs[place]})"
                 own = Parameter(
                     "", prior="weight", group=described[place].group, is_coefficient=True
@@ -95,7 +110,7 @@ class Additive(Expert):
                     own._replace(
                         name=f"{name}.{k}{arrow}", curve=name + arrow, has_line=not is_cyclic
                     )
-                    for k in range(len(_smooth_first(is_cyclic)))
+                    for k in range(len(combinations))
                 ]
         return described
 
@@ -110,42 +125,83 @@ class Additive(Expert):
         cyclic = [place for place, own in zip(self.places, self.are_cyclic, strict=True) if own]
         return ~np.isin(np.arange(self.weight.shape[-1]), cyclic)
 
+    @property
+    def _splines(self) -> list[tuple[Knots, Float[np.ndarray, "basis spline"]]]:
+        """The knots of each spline, and the combinations of its B-splines that are its basis."""
+        given = self.knots or [None] * len(self.places)
+        return list(map(_spline, given, self.are_cyclic))
 
-def b_splines(shares: Float[Array, " time"], is_cyclic: bool) -> Float[Array, "spline time"]:
-    """Cubic B-splines on even knots, at these `shares` of their span. Beyond it they repeat, or are lines."""
-    xp, count = namespace(shares), SPLINES[is_cyclic]
-    centres = np.arange(count, dtype=shares.dtype)[:, None]
+
+def knots_for(values: Float[np.ndarray, " time"]) -> Float[np.ndarray, " knot"] | None:
+    """Knots that follow these `values`, as shares of their range; or None if even ones do.
+
+    The range is cut evenly. The values in a crowded interval are cut evenly in their turn, into as many
+    intervals as their share deserves, and empty intervals are merged. A tie counts as the root of its
+    number of rows, since no knots can resolve it.
+    """
+    shares = np.round((values - values.min()) / np.ptp(values), DECIMALS)
+    points, counts = np.unique(shares, return_counts=True)
+    deserved = INTERVALS * np.sqrt(counts) / np.sqrt(counts).sum()
+    knots, pending, rounds = [], [(np.arange(len(points)), INTERVALS)], 0
+    while pending:
+        (members, intervals), rounds = pending.pop(), rounds + 1
+        edges = np.linspace(points[members[0]], points[members[-1]], intervals + 1)
+        places = edges[1:-1].searchsorted(points[members], "right")
+        for place in np.unique(places):
+            inside = members[places == place]
+            if len(inside) > 1 and (share := deserved[inside].sum()) > CROWDED:
+                pending.append((inside, min(int(np.ceil(share)), len(inside))))
+            else:
+                knots += [edges[place], edges[place + 1]]
+    return np.unique(knots) if rounds > 1 else None
+
+
+def b_splines(shares: Float[Array, " time"], knots: Knots) -> Float[Array, "spline time"]:
+    """Cubic B-splines by de Boor's recursion, on `knots` from zero to one. Beyond those they are lines."""
+    xp, steps = namespace(shares, knots), np.arange(1, 4)
+    before, after = -(knots[1] - knots[0]) * steps[::-1], 1 + (knots[-1] - knots[-2]) * steps
+    edges = xp.concatenate([before, knots, after]).astype(shares.dtype)[:, None]
+    inside = shares.clip(0, 1)[None]
+    splines = ((edges[:-1] <= inside) & (inside < edges[1:])).astype(shares.dtype)
+    for degree in 1, 2, 3:
+        widths = edges[degree:] - edges[:-degree]
+        # Knots that differ in float64 may coincide in float32.
+        scaled = splines / xp.where(widths > 0, widths, 1)
+        rising, falling = inside - edges[: -degree - 1], edges[degree + 1 :] - inside
+        splines = rising * scaled[:-1] + falling * scaled[1:]
+    return splines + (shares[None] - inside) * 3 * (scaled[:-1] - scaled[1:])
+
+
+def _spline(knots: Knots | None, is_cyclic: bool) -> tuple[Knots, Float[np.ndarray, "basis spline"]]:
     if is_cyclic:
-        distances, beyond = (count * shares[None] - centres + count / 2) % count - count / 2, 0
-    else:
-        inside = shares.clip(0, 1)[None]
-        distances, beyond = (
-            (count - 3) * inside + 1 - centres,
-            (count - 3) * (shares[None] - inside),
-        )
-    outer, inner = (xp.maximum(reach - xp.abs(distances), 0) for reach in (2, 1))
-    slopes = xp.sign(distances) * (4 * inner**2 - outer**2) / 2
-    return (outer**3 - 4 * inner**3) / 6 + beyond * slopes
+        return np.linspace(0, 1, CYCLIC_INTERVALS + 1), _waves()
+    if knots is None:
+        return np.linspace(0, 1, INTERVALS + 1), _bends(INTERVALS + 3)
+    # A steady rise has no second differences, but on uneven knots it is no line either.
+    count = knots.shape[-1] + 2
+    rise = np.linspace(-1, 1, count)
+    return knots, np.vstack([RISE * rise / rise.std(), _bends(count)])
 
 
 @cache
-def _smooth_first(is_cyclic: bool) -> Float[np.ndarray, "basis spline"]:
+def _bends(count: int) -> Float[np.ndarray, "basis spline"]:
     """The combinations of B-splines whose squared second differences add up apart, from the smoothest on.
 
     They are sized so that standard normal coefficients give a curve whose values have a variance near one.
     """
-    count = SPLINES[is_cyclic]
-    if is_cyclic:
-        turns = 2 * np.pi * np.arange(1, count // 2 + 1)[:, None] / count
-        waves = np.stack([np.cos(turns * np.arange(count)), np.sin(turns * np.arange(count))], 1)
-        waves = waves.reshape(count, count)[:-1]
-        rows = (
-            waves
-            / np.linalg.norm(waves, axis=1, keepdims=True)
-            / (1 - np.cos(turns.repeat(2, 0)[:-1]))
-        )
-    else:
-        _, sizes, directions = np.linalg.svd(np.diff(np.eye(count), 2, 0), full_matrices=False)
-        # Saved coefficients depend on the signs, which the decomposition leaves open.
-        rows = (directions * np.sign(directions[:, :1]) / sizes[:, None])[::-1]
+    _, sizes, directions = np.linalg.svd(np.diff(np.eye(count), 2, 0), full_matrices=False)
+    # Saved coefficients depend on the signs, which the decomposition leaves open.
+    rows = (directions * np.sign(directions[:, :1]) / sizes[:, None])[::-1]
     return rows * np.sqrt(count) / np.linalg.norm(rows)
+
+
+@cache
+def _waves() -> Float[np.ndarray, "basis spline"]:
+    """As `_bends`, round a cycle. There the last three B-splines are the first three again."""
+    count = CYCLIC_INTERVALS
+    turns = 2 * np.pi * np.arange(1, count // 2 + 1)[:, None] / count
+    waves = np.stack([np.cos(turns * np.arange(count)), np.sin(turns * np.arange(count))], 1)
+    waves = waves.reshape(count, count)[:-1]
+    sizes = np.linalg.norm(waves, axis=1, keepdims=True) * (1 - np.cos(turns.repeat(2, 0)[:-1]))
+    rows = waves / sizes
+    return (rows * np.sqrt(count) / np.linalg.norm(rows))[:, np.arange(-1, count + 2) % count]
