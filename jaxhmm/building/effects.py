@@ -12,6 +12,7 @@ from jaxhmm.models.effects import Effects, Places
 from jaxhmm.models.experts.additive import Additive
 from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.families.base import has_recursion
+from jaxhmm.models.families.traits import is_normal
 from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import flatten, unflatten
@@ -22,6 +23,8 @@ from jaxhmm.support.messages import as_python, require_known
 Periods = Mapping[Hashable, float | None]
 # A spline needs so many distinct values of its input.
 FEWEST_VALUES = 4
+# So many departures of a sequence are integrated by quadrature, on at most so many nodes.
+MOST_INTEGRATED, MOST_NODES = 2, 8192
 
 
 def periods_of(smooth: Any) -> Periods:
@@ -91,9 +94,18 @@ def with_effects(model: Switching, data: Design, random: Any, periods: Periods) 
     is_coefficient = np.array([entry.curve is not None for entry in table.entries])
     source, values = np.where(is_coefficient, FIXED, table.source), flatten(model) * ~is_coefficient
     places = curves | departing
-    effects = Effects(np.zeros(len(places)), tuple(places), tuple(places.values()), len(curves))
+    nodes = MOST_NODES if 0 < len(departing) <= MOST_INTEGRATED and not _is_quadratic(model) else 1
+    effects = Effects(
+        np.zeros(len(places)), tuple(places), tuple(places.values()), len(curves), nodes
+    )
     model = evolve(unflatten(model, values), effects=effects)
     return with_source(model, np.append(source, len(source) + np.arange(len(places))))
+
+
+def _is_quadratic(model: Switching) -> bool:
+    """Whether the log-likelihood is so in the effects, which makes Laplace's approximation exact."""
+    first = model.regimes[0]
+    return model.n_regimes == 1 and is_normal(first) and isinstance(first.expert, Linear | Additive)
 
 
 def _sharing(table: ParameterTable, place: int) -> tuple[int, ...]:

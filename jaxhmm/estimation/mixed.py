@@ -13,6 +13,7 @@ from jaxhmm.estimation.problem import Problem
 from jaxhmm.models.effects import Effects
 from jaxhmm.models.marginal import Marginal, Mode, usual_starts
 from jaxhmm.models.population import level_effects, population
+from jaxhmm.models.quadrature import marginal_of
 from jaxhmm.models.sequence_losses import SequenceLosses
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import flatten, unflatten
@@ -22,14 +23,16 @@ from jaxhmm.support.compiling import Compiled
 
 Point = Float[np.ndarray, " coordinate"]
 # A spread is this times the sinh of its coordinate: as on a log scale, but with zero an ordinary point.
-KNEE = 0.1
+KNEE, FARTHEST = 0.1, 20
+# A spline whose spread is zero is held to its line by the roughness of this one.
+LEAST_SPREAD = 1e-5
 
 
 class MixedProblem:
     """A point has the free parameters, in standard units, and then the free spreads. Use `float64()`.
 
     Unless it `integrates_curves`, the splines' coefficients are free parameters too, and their spreads are
-    held. The loss then leaves out their roughness, which is `roughness` times their squares over two.
+    held. The loss then has their roughness, which is `roughness` times their squares over two.
     """
 
     def __init__(
@@ -54,10 +57,15 @@ class MixedProblem:
         self._base = np.where(self.is_coefficient & integrates_curves, 0, parameters.base)
         rows: Rows = jax.tree.map(lambda part: part[..., : len(data)], problem.objective.rows)
         losses = SequenceLosses.of(parameters.template, rows, apart=bool(effects.of_sequences))
-        self.marginal = Marginal(
-            losses, directions[:, is_used], int((self.owners < effects.n_curves).sum())
+        common = int((self.owners < effects.n_curves).sum())
+        self.marginal = marginal_of(losses, directions[:, is_used], effects.nodes, common)
+        # The prior precision of each coefficient of a spline that is a parameter, and zero elsewhere.
+        precisions = (np.asarray(effects.spreads) / self.units).clip(LEAST_SPREAD) ** -2.0
+        self.roughness = directions[:, ~is_used] @ precisions[owners[~is_used]]
+        self.bounds = tuple(
+            np.append(bound[self.free], np.full(len(self.free_spreads), edge))
+            for bound, edge in [(parameters.lower, -FARTHEST), (parameters.upper, FARTHEST)]
         )
-        self.mode: Any = None
 
     def point(self, start: Switching, spreads: np.ndarray) -> Point:
         """That of the population `start`, and of these `spreads` in standard units."""
@@ -71,37 +79,41 @@ class MixedProblem:
         spreads[self.free_spreads] = KNEE * np.sinh(point[len(self.free) :])
         return np.asarray(self.parameters.values(theta)), spreads
 
-    def settle(self, point: Point, start: Switching | None = None) -> bool:
-        """Seek each sequence's mode from several starts, and say whether any moved.
-
-        The splines begin from those of `start`, and otherwise from where they are.
-        """
-        (theta, spreads), marginal, last = self.parts(point), self.marginal, self.mode
+    def modes(self, point: Point, start: Switching | Mode) -> Mode:
+        """Each sequence's best mode, from several starts. The splines begin from those of `start`."""
+        (theta, spreads), marginal = self.parts(point), self.marginal
         spreads, common, count = spreads[self.owners], marginal.common, len(marginal.losses)
         curves = marginal.directions[:, :common]
-        if start is None:
-            z = np.array(last.z)
+        if isinstance(start, Mode):
+            z, starts = np.array(start.z), [start.z[:, common:]]
         else:
-            z, last = np.zeros((count, len(spreads))), None
+            z, starts = np.zeros((count, len(spreads))), []
             given = np.linalg.pinv(curves) @ self.problem.theta_of(start)
             z[:, :common] = given / np.where(spreads, spreads, np.inf)[:common]
         if len(spreads) > common:
-            starts = [z[:, common:]] * (last is not None)
             starts += usual_starts(count, level_effects(self.model) * np.sign(spreads[common:]))
+            if not common:
+                return marginal.best_mode(theta, spreads, starts)
             own = Marginal(marginal.losses, marginal.directions[:, common:])
             z[:, common:] = own.best_mode(
                 theta + curves @ (spreads * z[0])[:common], spreads[common:], starts
             ).z
-        self.mode = marginal.mode(theta, spreads, z)
-        return last is None or not np.allclose(self.mode.z, last.z, atol=1e-3)
+        return marginal.mode(theta, spreads, z)
 
     def loss(self, point: Point, mode: Mode) -> float:
         return float(self.marginal.loss(mode).sum() + self.penalty(self.parts(point)[0])[0])
 
-    def evaluate(self, point: Point) -> tuple[float, Point, Mode]:
-        """The loss, its gradient, and the mode behind them, which is sought near `self.mode`."""
+    @np.errstate(all="ignore")
+    def evaluate(
+        self, point: Point, near: Mode, is_beside: bool = False
+    ) -> tuple[float, Point, Mode]:
+        """The loss, its gradient, and the mode behind them, which is sought `near` another.
+
+        If the point `is_beside` that one's, as for a difference, the same nodes of quadrature serve.
+        """
         theta, spreads = self.parts(point)
-        mode = self.marginal.mode_near(theta, spreads[self.owners], self.mode)
+        seek = self.marginal.mode_beside if is_beside else self.marginal.mode_near
+        mode = seek(theta, spreads[self.owners], near)
         by_base, by_effect = self.marginal.gradient(mode)
         by_base = self.parameters.pool(by_base) + self.penalty(theta)[1]
         by_spread = np.bincount(self.owners, by_effect, len(spreads)) * np.hypot(KNEE, spreads)
@@ -112,27 +124,22 @@ class MixedProblem:
         )
 
     def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """That of the prior and of weight decay, and its gradient. The splines have a prior of their own."""
-        objective = self.problem.objective
+        """That of the prior, of weight decay and of roughness, and its gradient."""
+        objective, pulls = self.problem.objective, self.roughness * theta
+        # A shared coefficient is in several places, and counts in the one that is free.
+        pulls = np.where(self.parameters.free, pulls, 0)
         if objective.prior is None and not objective.has_known_decay:
-            return 0.0, np.zeros(len(theta))
+            return pulls @ theta / 2, pulls
+        # The splines have no other prior than their roughness.
         value, gradient = _penalty(objective, np.where(self.is_coefficient, 0, theta))
-        return float(value), np.asarray(gradient) * ~self.is_coefficient
-
-    @property
-    def roughness(self) -> Float[np.ndarray, " parameter"]:
-        """The prior precision of each coefficient of a spline, in standard units, and zero elsewhere."""
-        directions, owners = self.effects.directions(self.effects.of_curves, len(self._base))
-        return (
-            directions @ (np.asarray(self.effects.spreads) / self.units).clip(1e-5)[owners] ** -2.0
-        )
+        return float(value) + pulls @ theta / 2, np.where(self.is_coefficient, pulls, gradient)
 
     def step_sizes(self) -> Point:
         """Roughly the standard error of each coordinate, by which an optimiser scales it."""
         table, count = self.problem.table, len(self.marginal.losses)
         rows = self.problem.data.n_obs / self.model.n_regimes * np.where(table.regime < 0, 0.1, 2)
         variances = (
-            1 / rows
+            1 / (rows + self.roughness)
             + np.square(self.marginal.directions[:, self.marginal.common :]).sum(1) / 4 / count
         )
         departures = np.where(self.free_spreads < self.effects.n_curves, 5, count)

@@ -10,7 +10,7 @@ import scipy  # Its submodules load on first use.
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import each_sequence, sequence_names
-from jaxhmm.estimation.mixed import MixedProblem, Point
+from jaxhmm.estimation.mixed import KNEE, MixedProblem, Point
 from jaxhmm.fitting.assembly import regime_notes
 from jaxhmm.fitting.multistart import Settings, options_for, plan_of_fit
 from jaxhmm.forecasting.filtering import Inference
@@ -18,6 +18,7 @@ from jaxhmm.forecasting.individuals import Individuals, inference_of
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.marginal import Mode
 from jaxhmm.models.population import departures, population
+from jaxhmm.models.quadrature import Integral
 from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.vectors import flatten, unflatten
 from jaxhmm.parameters.prior import Prior
@@ -38,6 +39,13 @@ BEHIND = 0.02
 # An error so large in one sequence's log-likelihood means that the normal has missed most of its posterior.
 POOR_LAPLACE = 1.0
 MAX_ITERATIONS, TOLERANCE = 300, 1e-10
+# The descent is begun at most so many times, until a search for other modes moves the loss by less than this.
+ROUNDS, SETTLED = 4, 1e-3
+# A fit has converged if a step of one standard error, along any coordinate, would gain less than this.
+FLAT_ENOUGH = 0.05
+# The descent aims for less, though on a lattice of two effects not for less than its error lets it see.
+FLAT, FLAT_ON_A_PLANE = 1e-3, 1e-2
+LINE_SEARCH = 8
 
 
 class End(NamedTuple):
@@ -45,6 +53,10 @@ class End(NamedTuple):
     mode: Mode
     trace: list[float]
     status: str
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return self.status == "degenerate", np.nan_to_num(self.trace[-1], nan=np.inf)
 
 
 def mixed_fit(
@@ -70,10 +82,7 @@ def mixed_fit(
     else:
         starts = _starts(model, data, settings, runner, progress)
     with progress_bar(progress, desc="random effects", unit="iteration") as bar:
-        ends = []
-        for start in starts:
-            mixed.settle(point := mixed.point(start, spreads), start)
-            ends.append(End(point, mixed.mode, [mixed.loss(point, mixed.mode)], "capped"))
+        ends = [_beginning(mixed, start, spreads) for start in starts]
         first = np.nan_to_num([end.trace[0] for end in ends], nan=np.inf)
         if not np.isfinite(first).any():
             raise FloatingPointError("The marginal likelihood is not finite at any start.")
@@ -82,7 +91,37 @@ def mixed_fit(
             _descend(mixed, e, settings, bar) if go else e
             for e, go in zip(ends, goes_on, strict=True)
         ]
-    return with_options(_assembled(mixed, ends, goes_on, settings), options_for(settings, [model]))
+        best = min(range(len(ends)), key=lambda number: ends[number].rank)
+        if mixed.marginal.common and mixed.effects.nodes > 1:
+            mixed, ends[best] = _with_smoothness_held(mixed, ends[best], settings, bar)
+    fit = _assembled(mixed, ends, ends[best], goes_on, settings)
+    return with_options(fit, options_for(settings, [model]))
+
+
+def _beginning(mixed: MixedProblem, start: Switching, spreads: np.ndarray) -> End:
+    point = mixed.point(start, spreads)
+    mode = mixed.modes(point, start)
+    return End(point, mode, [mixed.loss(point, mode)], "capped")
+
+
+def _with_smoothness_held(
+    mixed: MixedProblem, end: End, settings: Settings, bar: Any
+) -> tuple[MixedProblem, End]:
+    """Splines tie the sequences together, so only Laplace's approximation can choose their smoothness.
+
+    Given that, their coefficients are penalised parameters, and quadrature estimates all else again.
+    """
+    model = mixed.restore(end.point, end.mode)
+    held = MixedProblem(
+        model, mixed.problem.data, settings.weight_decay, settings.prior, integrates_curves=False
+    )
+    # No slope would lead a spread away from zero.
+    spreads = np.asarray(held.effects.spreads) / held.units
+    start = _beginning(held, population(model), np.where(spreads > 0, spreads, KNEE))
+    # The trace goes on from where it was, though the loss now lacks the splines' determinant.
+    last = _descend(held, start, settings, bar)
+    gains = np.subtract(last.trace[1:], last.trace[0])
+    return held, last._replace(trace=[*end.trace, *(end.trace[-1] + gains)])
 
 
 def _starts(
@@ -133,23 +172,18 @@ def _starts(
 
 def _descend(mixed: MixedProblem, start: End, settings: Settings, bar: Any) -> End:
     """By L-BFGS. If some sequence then proves to have a better mode, it goes on from there."""
-    sizes, (point, mixed.mode, trace, _) = mixed.step_sizes(), start
+    sizes, (point, mode, trace, _) = mixed.step_sizes(), start
     most = MAX_ITERATIONS if settings.max_iterations is None else settings.max_iterations
-    lower, upper = (
-        np.append(bound[mixed.free], np.full(len(mixed.free_spreads), edge)) / sizes
-        for bound, edge in [(mixed.parameters.lower, -20), (mixed.parameters.upper, 20)]
-    )
-    best: dict[str, Any] = {"loss": np.inf, "point": point, "slope": np.inf}
+    lower, upper = (bound / sizes for bound in mixed.bounds)
+    best: dict[str, Any] = {"loss": trace[0], "point": point, "mode": mode, "slope": np.inf}
 
     def evaluated(scaled: Point) -> tuple[float, Point]:
-        with np.errstate(all="ignore"):
-            loss, gradient, mode = mixed.evaluate(scaled * sizes)
+        loss, gradient, mode = mixed.evaluate(scaled * sizes, best["mode"])
         if not np.isfinite([loss, *gradient]).all():
             return trace[0] + abs(trace[0]) + 1e3, np.zeros(len(sizes))
         if loss < best["loss"]:
             slope = np.abs((scaled - gradient * sizes).clip(lower, upper) - scaled).max(initial=0)
-            best.update(loss=loss, point=scaled * sizes, slope=slope)
-            mixed.mode = mode
+            best.update(loss=loss, point=scaled * sizes, mode=mode, slope=slope)
         return loss, gradient * sizes
 
     def record(_: Any) -> None:
@@ -157,7 +191,7 @@ def _descend(mixed: MixedProblem, start: End, settings: Settings, bar: Any) -> E
         bar.update()
 
     tolerance = TOLERANCE if settings.tolerance is None else settings.tolerance
-    for _ in range(3):
+    for _ in range(ROUNDS):
         if len(trace) > most:
             break
         best["loss"] = np.inf
@@ -172,26 +206,25 @@ def _descend(mixed: MixedProblem, start: End, settings: Settings, bar: Any) -> E
                 "maxiter": most + 1 - len(trace),
                 "maxcor": 40,
                 "ftol": tolerance / 100,
-                "gtol": 1e-3,
+                "gtol": FLAT_ON_A_PLANE if mode.integral and mode.z.shape[1] > 1 else FLAT,
+                "maxls": LINE_SEARCH,
             },
         )
-        if not mixed.settle(best["point"]):
+        best["mode"] = mixed.modes(best["point"], best["mode"])
+        trace[-1] = mixed.loss(best["point"], best["mode"])
+        if abs(trace[-1] - best["loss"]) < SETTLED and best["slope"] < FLAT_ENOUGH:
             break
     point, table = best["point"], mixed.problem.table
-    trace[-1] = mixed.loss(point, mixed.mode)
     has_collapsed = (
         (mixed.parts(point)[0] < mixed.parameters.lower + 0.1) & (table.spread_factor > 0)
     ).any()
-    status = "degenerate" if has_collapsed else "converged" if best["slope"] < 0.05 else "capped"
-    return End(point, mixed.mode, trace, status)
+    status = "converged" if best["slope"] < FLAT_ENOUGH else "capped"
+    return End(point, best["mode"], trace, "degenerate" if has_collapsed else status)
 
 
 def _assembled(
-    mixed: MixedProblem, ends: list[End], went_on: np.ndarray, settings: Settings
+    mixed: MixedProblem, ends: list[End], best: End, went_on: np.ndarray, settings: Settings
 ) -> Fit:
-    best = min(
-        ends, key=lambda end: (end.status == "degenerate", np.nan_to_num(end.trace[-1], nan=np.inf))
-    )
     problem, model = mixed.problem, mixed.restore(best.point, best.mode)
     each = (problem.report(np.array(end.trace) / problem.data.n_obs) for end in ends)
     traces = pd.DataFrame(dict(enumerate(map(pd.Series, each))))
@@ -206,7 +239,7 @@ def _assembled(
     notes = {
         "capped": [
             f"The marginal likelihood had not converged after {len(best.trace) - 1} iterations. Raise "
-            "max_iterations. If it stopped sooner, some sequence's regimes are unclear: use fewer effects."
+            "max_iterations. If it stopped sooner, use fewer random effects."
         ],
         "degenerate": [
             "A regime's variance collapsed, so the likelihood means nothing. Try fewer regimes."
@@ -219,12 +252,12 @@ def _assembled(
         converged=best.status == "converged",
         restarts=pd.DataFrame(restarts).rename_axis("start"),
         traces=traces.rename_axis(index="iteration", columns="start"),
-        method="Laplace's approximation",
+        method="adaptive quadrature" if mixed.effects.nodes > 1 else "Laplace's approximation",
         criterion="likelihood",
         weight_decay=float(settings.weight_decay),
         notes=(
             *notes,
-            *_notes_of_laplace(inference),
+            *_notes_of_integration(inference, best.mode),
             *regime_notes(model, problem.data, settings.prior, posterior),
         ),
         prior=settings.prior,
@@ -232,9 +265,17 @@ def _assembled(
     )
 
 
-def _notes_of_laplace(inference: Inference) -> list[str]:
+def _notes_of_integration(inference: Inference, mode: Mode) -> list[str]:
     if not isinstance(inference, Individuals):
         return []
+    if isinstance(mode.integral, Integral):
+        if not (count := mode.integral.is_rough.sum()):
+            return []
+        first = sequence_names(inference.data).tolist()[mode.integral.is_rough.argmax()]
+        return [
+            f"The departures of {count} sequence(s), such as {first!r}, need more nodes than the "
+            "quadrature may have, so the likelihood and the standard errors are rough. Use one random effect."
+        ]
     errors = np.abs(inference.errors_of_laplace())
     if not (count := (errors > POOR_LAPLACE).sum()):
         return []
@@ -242,5 +283,6 @@ def _notes_of_laplace(inference: Inference) -> list[str]:
     return [
         f"Laplace's approximation is poor for {count} sequence(s). For {as_python(worst)!r} it misses the "
         f"log-likelihood by {np.nanmax(errors):.1f}, as when a departure looks like a change of regime. "
-        "So the likelihood and the standard errors are unreliable. Use fewer random effects."
+        "So the likelihood and the standard errors are unreliable. Use at most two random effects, "
+        "which are integrated by quadrature."
     ]

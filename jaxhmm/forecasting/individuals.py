@@ -24,6 +24,7 @@ from jaxhmm.forecasting.filtering import Inference, Past, RegimeShares
 from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.marginal import Marginal, Mode, usual_starts
 from jaxhmm.models.population import departures, level_effects, population
+from jaxhmm.models.quadrature import marginal_of
 from jaxhmm.models.sequence_losses import SequenceLosses
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching, varies_by_sequence
@@ -64,9 +65,9 @@ class Individuals(Inference):
         return float(log_jacobian(self.data) - self._marginal.loss(self._mode).sum())
 
     def effects(self) -> pd.DataFrame:
-        """Each sequence's departures at their mode, with their standard deviations given its rows."""
+        """Each sequence's departures at their mode, with their root-mean-square errors given its rows."""
         mode, effects = self._mode, self.model.effects
-        variances = mode.hessian.covariances.diagonal(0, 1, 2)
+        variances = self._marginal.variances(mode)
         figures = {
             "estimate": mode.spreads * mode.z,
             "std_error": mode.spreads * np.sqrt(variances),
@@ -126,22 +127,21 @@ class Individuals(Inference):
 
     @cached_property
     def _marginal(self) -> Marginal:
-        return Marginal(
-            SequenceLosses.of(population(self.model), as_rows(self.data)), departures(self.model)[0]
-        )
+        losses = SequenceLosses.of(population(self.model), as_rows(self.data))
+        return marginal_of(losses, departures(self.model)[0], self.model.effects.nodes)
 
     @cached_property
     def _mode(self) -> Mode:
-        return self._mode_of(self._marginal.losses)
+        return self._mode_of(self._marginal)
 
     @float64()
-    def _mode_of(self, losses: SequenceLosses) -> Mode:
-        starts = usual_starts(len(losses), level_effects(self.model))
+    def _mode_of(self, marginal: Marginal) -> Mode:
+        starts = usual_starts(len(marginal.losses), level_effects(self.model))
         base, spreads = (
             np.asarray(flatten(population(self.model))),
             np.asarray(departures(self.model)[1]),
         )
-        return replace(self._marginal, losses=losses).best_mode(base, spreads, starts)
+        return marginal.best_mode(base, spreads, starts)
 
     def _drawn(
         self, mode: Mode
@@ -198,7 +198,9 @@ class Individuals(Inference):
                 np.unique(owners[needed][periods[needed] == period]),
                 RENEWALS[period:][:2],
             )
-            mode = self._mode_of(losses.take(sequences).before(begin))
+            mode = self._mode_of(
+                Marginal(losses.take(sequences).before(begin), self._marginal.directions)
+            )
             for sequence, drawn in zip(sequences, self._drawn(mode), strict=True):
                 own = np.arange(begin, min(end, edges[sequence + 1] - edges[sequence]))
                 parts = self._of_period(losses, sequence, *drawn, own)

@@ -53,13 +53,17 @@ class Hessian:
 
 
 class Mode(NamedTuple):
-    """The `z` that minimises J, with the `slopes` of the losses and the `hessian` there."""
+    """The `z` that minimises J, with the `slopes` of the losses and the `hessian` there.
+
+    Under quadrature it has the `integral` that was laid about it.
+    """
 
     base: Float[np.ndarray, " parameter"]
     spreads: Float[np.ndarray, " effect"]
     z: ByEffect
     slopes: Slopes
     hessian: Hessian
+    integral: tuple | None = None
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,7 @@ class Marginal:
 
     def gradient(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
         """That of the total `loss`, by the base and by the spreads. The mode moves with both."""
-        base, spreads, z, slopes, hessian = mode
+        base, spreads, z, slopes, hessian, _ = mode
         sizes, axes = np.linalg.eigh(hessian.covariances)
         posterior_axes = (
             spreads[:, None] * axes * np.sqrt(sizes.clip(0))[:, None]
@@ -94,6 +98,10 @@ class Marginal:
         of_spreads += np.einsum("nef,f,nfe->ne", curvatures, spreads, hessian.covariances)
         return total.sum(0), of_spreads.sum(0)
 
+    def variances(self, mode: Mode) -> ByEffect:
+        """The posterior mean square of each entry of z about its mode."""
+        return mode.hessian.covariances.diagonal(0, 1, 2)
+
     def mode_near(self, base: np.ndarray, spreads: np.ndarray, last: Mode) -> Mode:
         """It begins where the quadratic model about the `last` mode puts the new one."""
         curvatures = last.slopes.bends @ self.directions
@@ -103,6 +111,10 @@ class Marginal:
         # A nearly flat block would send it far beyond where that model holds.
         reach = 2 * np.abs(last.z) + 3
         return self.mode(base, spreads, z.clip(-reach, reach))
+
+    def mode_beside(self, base: np.ndarray, spreads: np.ndarray, last: Mode) -> Mode:
+        """As `mode_near`, for a step so small that only its derivative matters."""
+        return self.mode_near(base, spreads, last)
 
     def best_mode(self, base: np.ndarray, spreads: np.ndarray, starts: list[ByEffect]) -> Mode:
         """For each sequence, the lowest of the modes from these `starts`. No entry may be common."""

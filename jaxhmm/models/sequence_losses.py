@@ -26,6 +26,9 @@ from jaxhmm.support.limits import require_memory
 
 # A call takes at most so many sequences, and about so many of their rows times the directions.
 LANES, CELLS = 32, 1 << 16
+# The points at which one sequence is evaluated go in blocks of so many, which share its rows. Those calls
+# are often part empty, so they are smaller: at most so many blocks, and about so many rows of points.
+BLOCK, BLOCKS, BLOCK_CELLS = 8, 128, 1 << 14
 # It keeps a row that no state explains from ending the filter. Its fourth power does not underflow.
 FLOOR = 1e-60
 Values = Float[np.ndarray, "sequence parameter"]
@@ -96,6 +99,18 @@ class SequenceLosses:
         """That of the sum, over a sequence's own `directions`, of the loss's second derivative along each."""
         return self._in_lanes(_gradient_of_bends, values, directions)
 
+    def at_many(
+        self, owners: Int[np.ndarray, " point"], values: Float[np.ndarray, "point parameter"]
+    ) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, "point parameter"]]:
+        """The loss and its gradient at several `values` for each sequence. The `owners` are in order."""
+        slots = (np.arange(len(owners)) - owners.searchsorted(owners)) % BLOCK
+        blocks, firsts = (slots == 0).cumsum() - 1, values[slots == 0]
+        moves = np.zeros((len(firsts), BLOCK, values.shape[1]))
+        moves[blocks, slots] = values - firsts[blocks]
+        lanes = int(np.clip(BLOCK_CELLS // (BLOCK * self.rows.length), 1, BLOCKS))
+        loss, gradient = self._run(_moved, firsts, moves, owners[slots == 0], lanes)
+        return loss[blocks, slots], gradient[blocks, slots]
+
     def filtered(
         self, sequence: int, values: Float[np.ndarray, "draw parameter"]
     ) -> FilteredSequence:
@@ -105,12 +120,20 @@ class SequenceLosses:
         # Curves alone have one sequence. Otherwise the shape must not depend on how many are left to solve.
         is_one = self.rows.first[:, 1:].any() or directions.shape[1] * self.rows.length > CELLS
         lanes = 1 if is_one else min(LANES, CELLS // (directions.shape[1] * self.rows.length))
+        return self._run(program, values, directions, np.arange(len(values)), lanes)
 
+    def _run(
+        self,
+        program: Callable[..., Any],
+        values: Values,
+        directions: np.ndarray,
+        owners: np.ndarray,
+        lanes: int,
+    ) -> Any:
         def run(begin: int) -> Any:
             own = np.arange(begin, begin + lanes).clip(max=len(values) - 1)
-            return jax.device_get(
-                program(self.model, *member((values, self.rows, directions), own))
-            )
+            rows = member(self.rows, owners[own])
+            return jax.device_get(program(self.model, values[own], rows, directions[own]))
 
         begins = range(0, len(values), lanes)
         found = side_by_side(run, begins) if len(begins) > 1 else [run(0)]
@@ -180,6 +203,14 @@ def _gradient_of_bends(model: Switching, values: Array, rows: Rows, directions: 
         return _along_each(along, directions, rows).sum(0)
 
     return jax.vmap(of_sequence)(values, rows, directions)
+
+
+@partial(Compiled, brief=_is_brief)
+def _moved(model: Switching, values: Array, rows: Rows, moves: Array) -> tuple[Array, Array]:
+    def of_sequence(values: Array, rows: Rows, moves: Array) -> tuple[Array, Array]:
+        return _along_each(jax.value_and_grad(partial(_loss, model, rows)), values + moves, rows)
+
+    return jax.vmap(of_sequence)(values, rows, moves)
 
 
 @partial(Compiled, brief=_is_brief)

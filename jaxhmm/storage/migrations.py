@@ -14,7 +14,7 @@ NEW_FIELDS: dict[int, dict[str, Document]] = {
         "MLP": {"skip": None},
         "Switching": {"links": [], "feedback": [], "partial_rows": False, "dwell": None},
     },
-    4: {"Additive": {"knots": None}},
+    4: {"Additive": {"knots": None}, "Effects": {"nodes": 1}},
 }
 
 

@@ -2,8 +2,8 @@
 
 The sequences' departures are integrated out. The splines' coefficients are parameters under their roughness
 prior, with its spreads taken as known, which gives curves their Bayesian bands (Wood, 2017, section 6.10).
-The spreads of the departures are learnt from few sequences, so intervals have the degrees of freedom of
-Satterthwaite (1946).
+The spreads of the departures are learnt from few sequences, so the other intervals have the degrees of freedom
+of Satterthwaite (1946). Those of the spreads come from their profile likelihoods.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy  # Its submodules load on first use.
 
 from jaxhmm.estimation.mixed import KNEE, MixedProblem
 from jaxhmm.estimation.problem import Problem
@@ -29,9 +28,10 @@ from jaxhmm.uncertainty.errors import (
     given_table,
     is_unidentified,
 )
+from jaxhmm.uncertainty.profiles import Profiles
 
 # A difference of the gradient takes this share of a standard error.
-STEP = 0.01
+STEP = 1e-3
 SMOOTHING = "it sets how smooth the curve is, and is taken as known"
 
 
@@ -43,6 +43,7 @@ class MixedErrors(NamedTuple):
     spread_errors: np.ndarray
     # Of each curve, without its line.
     freedoms: np.ndarray
+    profiles: Profiles | None
 
     @classmethod
     def of(cls, mixed: MixedProblem) -> "MixedErrors":
@@ -51,16 +52,18 @@ class MixedErrors(NamedTuple):
         spreads, start = np.asarray(effects.spreads) / mixed.units, population(mixed.model)
         point, steps = mixed.point(start, spreads), STEP * mixed.step_sizes()
         if effects.of_sequences:
-            mixed.settle(point, start)
-            hessian = _by_differences(lambda at: mixed.evaluate(at)[1], point, steps)
+            mode = mixed.evaluate(point, mixed.modes(point, start))[2]
+            hessian = _by_differences(
+                lambda at: mixed.evaluate(at, mode, is_beside=True)[1], point, steps
+            )
+            profiles = Profiles(mixed, point, mode, hessian)
         else:
             plain = evolve(problem.objective, prior=None, weight_decay=np.zeros(()))
-            hessian = curvature(plain, np.asarray(mixed.parameters.base))
+            hessian, profiles = curvature(plain, np.asarray(mixed.parameters.base)), None
             hessian += _by_differences(
                 lambda at: mixed.penalty(mixed.parts(at)[0])[1][mixed.free], point, steps
             )
         roughness = mixed.roughness[mixed.free]
-        hessian[np.diag_indices(size)] += roughness
         kept = np.append(np.ones(size, bool), spreads[mixed.free_spreads] > 0)
         covariance, flat = pseudo_inverse(hessian[np.ix_(kept, kept)])
         errors, inside = np.full(len(spreads), np.nan), mixed.free_spreads[kept[size:]]
@@ -77,6 +80,7 @@ class MixedErrors(NamedTuple):
             replace(problem, covariance=(covariance[:size, :size], flat[:size])),
             errors,
             freedoms,
+            profiles,
         )
 
     def table(self, information: Information, level: float) -> pd.DataFrame:
@@ -86,7 +90,9 @@ class MixedErrors(NamedTuple):
             table_of(model, data).free[-len(self.spread_errors) :],
             np.asarray(self.mixed.effects.spreads),
         )
-        ends = _spread_intervals(spreads, self.spread_errors, int(data.first.sum()), level)
+        ends = np.full((2, len(spreads)), np.nan)
+        if self.profiles:
+            ends[:, self.mixed.free_spreads] = self.profiles.intervals(level)
         is_curve = np.arange(len(spreads)) < self.mixed.effects.n_curves
         notes = np.select(
             [spreads == 0, is_curve, np.isnan(self.spread_errors)], [BOUNDARY, SMOOTHING, FLAT], ""
@@ -104,11 +110,11 @@ class MixedErrors(NamedTuple):
     def _dof(self) -> np.ndarray | float:
         """2 V² / Var(V) for the variance V of each estimate, where V varies with the estimated spreads."""
         mixed, problem = self.mixed, self.problem
-        if not mixed.effects.of_sequences or len(mixed.parameters.base) > MAX_PARAMETERS:
+        if self.profiles is None or len(mixed.parameters.base) > MAX_PARAMETERS:
             return np.inf
-        (covariance, flat), (_, spreads, _, slopes, hessian) = (
+        (covariance, flat), (_, spreads, _, slopes, hessian, _) = (
             covariance_of(problem, "observed"),
-            mixed.mode,
+            self.profiles.mode,
         )
         # With the departures integrated out, let g be a sequence's information times an effect's direction.
         # The information falls by g g' for each unit of that effect's variance.
@@ -127,21 +133,9 @@ class MixedErrors(NamedTuple):
             return 2 * reported(covariance) ** 2 / sum(reported(each) ** 2 for each in changes)
 
 
-def _spread_intervals(
-    spreads: np.ndarray, errors: np.ndarray, sequences: int, level: float
-) -> np.ndarray:
-    """As in a balanced analysis of variance, where the variance between the sequences' estimates is χ².
-
-    That variance is the spread's square plus a sampling variance, and the standard error gives its size.
-    """
-    between = spreads * errors * np.sqrt(2 * sequences)
-    quantiles = scipy.special.chdtri(sequences - 1, np.array([[1 - level], [1 + level]]) / 2)
-    return np.sqrt(np.maximum(spreads**2 + between * (sequences / quantiles - 1), 0))
-
-
 def _by_differences(
     gradient: Callable[[np.ndarray], np.ndarray], at: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
-    columns = np.array([gradient(at + move) - gradient(at - move) for move in np.diag(steps)])
-    columns = columns.reshape(len(at), len(at)) / (2 * steps[:, None])
+    columns = np.array([gradient(at + move) for move in np.diag(steps)])
+    columns = (columns.reshape(len(at), len(at)) - gradient(at)) / steps[:, None]
     return (columns + columns.T) / 2

@@ -10,13 +10,14 @@ import pytest
 import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from scipy import interpolate, special, stats
+from scipy import interpolate, optimize, special, stats
 
 import jaxhmm as jh
 from benchmarks.mixed_cases import TRUTH, individuals, panel
 from jaxhmm.estimation.mixed import MixedProblem
 from jaxhmm.forecasting.individuals import Individuals
-from jaxhmm.models.experts.additive import b_splines
+from jaxhmm.models.experts.additive import b_splines, knots_for
+from jaxhmm.models.values import evolve
 from jaxhmm.support.compiling import float64
 
 
@@ -83,14 +84,60 @@ def test_one_regime_is_the_linear_mixed_model():
 
 def test_intervals_allow_for_few_sequences_as_an_analysis_of_variance_does():
     table, groups = growth().assign(x=lambda t: t.x - t.groupby("id").x.transform("mean")), 12
-    found, means = fit_of(table).params, table.groupby("id").y.mean()
-    squares = ((means - means.mean()) ** 2).sum() / stats.chi2.ppf([0.975, 0.025], groups - 1)
-    ends = np.sqrt(squares - found["estimate"]["variance"] / 10)
-    assert_allclose(found.loc["sd(intercept)", ["lower", "upper"]].tolist(), ends, rtol=0.02)
+    found = fit_of(table).params
     reach = (found["upper"] - found["estimate"]) / found["std_error"]
     # The slope is learnt within sequences, and the intercept between them.
     assert reach["x"] == pytest.approx(stats.norm.ppf(0.975), abs=0.01)
     assert reach["intercept"] == pytest.approx(stats.t.ppf(0.975, groups), abs=0.01)
+
+
+def profile_ends(deviance, start, estimate, level=0.95):
+    """Where `deviance(others, spread)`, at its least over the others, has risen by a quantile of χ²."""
+
+    def profile(spread):
+        return optimize.minimize(deviance, start, args=(spread,)).fun
+
+    limit = profile(estimate) + stats.chi2.ppf(level, 1)
+
+    def end(far):
+        return optimize.brentq(lambda spread: profile(spread) - limit, estimate, far, xtol=1e-4)
+
+    return [0 if profile(0) < limit else end(0), end(10)]
+
+
+@pytest.mark.parametrize(("spread", "level"), [(2, 0.95), (2, 0.8), (0.4, 0.95), (0, 0.95)])
+def test_the_interval_of_a_spread_is_that_of_its_profile_likelihood(spread, level):
+    table = growth(spread)
+    found = fit_of(table).estimates(level=level).loc["sd(intercept)"]
+    x, y = (table[name].to_numpy().reshape(12, 10) for name in "xy")
+
+    def deviance(others, spread):
+        normal = stats.multivariate_normal(cov=np.exp(others[2]) * np.eye(10) + spread**2)
+        return -2 * normal.logpdf(y - others[0] - others[1] * x).sum()
+
+    expected = profile_ends(deviance, [10, 0.5, 0], found["estimate"], level)
+    assert_allclose(found[["lower", "upper"]].tolist(), expected, atol=0.003)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spread", [0, 3])
+def test_few_events_in_each_clinic_agree_with_gauss_and_hermite(spread):
+    rng = np.random.default_rng(0)
+    events = rng.random((60, 4)) < special.expit(spread * rng.normal(size=(60, 1)) - 0.5)
+    table = pd.DataFrame({"id": np.arange(60).repeat(4), "y": events.ravel().astype(int)})
+    data = jh.design(table, target="y", by="id")
+    result = jh.fit(jh.build_model(data, family="bernoulli", random="intercept"), data)
+    nodes, weights = special.roots_hermitenorm(400)
+
+    def deviance(others, spread):
+        odds = others[0] + spread * nodes
+        logs = events.sum(1)[:, None] * odds - 4 * np.logaddexp(0, odds)
+        return -2 * special.logsumexp(logs, 1, weights / weights.sum()).sum()
+
+    best = optimize.minimize(lambda at: deviance(at, at[1]), [0, 1])
+    assert result.log_likelihood == pytest.approx(-best.fun / 2, abs=1e-3)
+    found = result.params.iloc[-1][["lower", "upper"]].tolist()
+    assert_allclose(found, profile_ends(deviance, [0], abs(best.x[1])), atol=0.01)
 
 
 def test_a_new_sequence_starts_at_the_population_and_adapts():
@@ -127,17 +174,109 @@ def test_a_departure_that_can_be_taken_for_a_regime_is_still_integrated(levels):
     )
     exact = by_quadrature(values, 3.0)
     assert 12 * found.evaluate().log_score == pytest.approx(exact, abs=0.1)
-    sampled = Individuals.of(found.model, data).errors_of_laplace() + found.score(by_sequence=True)
-    assert_allclose(sampled, exact, atol=0.1)
+    assert_allclose(found.score(by_sequence=True), exact, atol=1e-4)
+    # With one node, as in a fit that was saved before there was quadrature, sampling finds the error.
+    laplace = evolve(found.model, effects=evolve(found.model.effects, nodes=1))
+    scores = jh.apply(laplace, data).score(by_sequence=True)
+    assert_allclose(Individuals.of(laplace, data).errors_of_laplace() + scores, exact, atol=0.1)
+
+
+def on_a_grid(values, means, noises=(1, 1), leaving=(0.1, 0.15)):
+    """The log-likelihood of one sequence in two regimes, under each row of `means`."""
+    moves = np.array([[1 - leaving[0], leaving[0]], [leaving[1], 1 - leaving[1]]])
+    shares, total = np.divide(leaving[::-1], sum(leaving)), 0
+    for y in values:
+        joint = shares * np.exp(-np.square(y - means) / 2 / noises) / np.sqrt(noises) + 1e-300
+        shares, total = joint / joint.sum(1, keepdims=True) @ moves, total + np.log(joint.sum(1))
+    return total - len(values) * np.log(2 * np.pi) / 2
 
 
 def by_quadrature(values, spread):
-    z, moves = np.linspace(-5, 5, 1001), np.array([[0.9, 0.1], [0.15, 0.85]])
-    shares, total = np.array([0.6, 0.4]), stats.norm.logpdf(z)
-    for y in values:
-        joint = shares * stats.norm.pdf(y, np.column_stack([spread * z, 4 + 0 * z]))
-        shares, total = joint / joint.sum(1, keepdims=True) @ moves, total + np.log(joint.sum(1))
-    return special.logsumexp(total) + np.log(0.01)
+    z = np.linspace(-8, 8, 1601)
+    logs = on_a_grid(values, np.column_stack([spread * z, 4 + 0 * z])) + stats.norm.logpdf(z)
+    return special.logsumexp(logs) + np.log(0.01)
+
+
+def test_two_departures_with_ridges_and_exchanged_regimes_agree_with_a_grid():
+    rng, spreads = np.random.default_rng(0), np.array([3.0, 2.0])
+    levels = [[2] * 30, [0] * 10 + [4] * 20, [9] * 5 + [-4] * 5, [2], [3, 1] * 6, [-8] * 3]
+    sequences = [pd.Series(each + rng.normal(size=len(each)), name="y") for each in levels]
+    data, held = jh.design(sequences), {name: TRUTH[name] for name in list(TRUTH)[:6]}
+    held |= {f"sd(intercept[{k}])": spread for k, spread in enumerate(spreads)}
+    model = jh.constrain(jh.build_model(data, regimes=2, random="intercept"), data, fixed=held)
+    found = jh.apply(model, data)
+    z = np.mgrid[-8:8:0.05, -8:8:0.05].reshape(2, -1).T
+    logs = [on_a_grid(y, [0, 4] + spreads * z) + stats.norm.logpdf(z).sum(1) for y in sequences]
+    assert_allclose(
+        found.score(by_sequence=True), special.logsumexp(logs, 1) + 2 * np.log(0.05), atol=2e-3
+    )
+    for number, weights in enumerate(special.softmax(logs, 1)):
+        own = found.random_effects.loc[number]
+        assert_allclose(own["estimate"] / spreads, z[weights.argmax()], atol=0.05)
+        squares = weights @ np.square(spreads * z - own["estimate"].to_numpy())
+        assert_allclose(own["std_error"], np.sqrt(squares), rtol=0.05)
+
+
+def short_sequences(count=30):
+    """Their departures are half the distance between the regimes, and most never switch."""
+    rng = np.random.default_rng(3)
+    regimes = (rng.integers(2, size=(count, 1)) + (rng.random((count, 10)) < 0.1).cumsum(1)) % 2
+    y = 3 * regimes + 1.5 * rng.normal(size=(count, 1)) * (regimes == 0)
+    y = y + 0.6 * rng.normal(size=y.shape)
+    return pd.DataFrame({"id": np.arange(count).repeat(10), "y": y.ravel()})
+
+
+@pytest.mark.slow
+def test_short_sequences_converge_to_the_maximum_and_have_its_errors():
+    data = jh.design(table := short_sequences(), target="y", by="id")
+    result, z = (
+        jh.fit(jh.build_model(data, regimes=2, random="intercept"), data),
+        np.arange(-6, 6, 0.08),
+    )
+    z = np.stack(np.meshgrid(z, z), -1).reshape(-1, 2)
+    prior = stats.norm.logpdf(z).sum(1) + 2 * np.log(0.08)
+
+    def exact(at):
+        each = table.y.to_numpy().reshape(-1, 10)
+        logs = [on_a_grid(y, at[[0, 2]] + at[6:] * z, at[[1, 3]], at[4:6]) for y in each]
+        return special.logsumexp(logs + prior, 1).sum()
+
+    estimate, errors = result.params[["estimate", "std_error"]].to_numpy().T
+    assert result.converged
+    assert result.log_likelihood == pytest.approx(top := exact(estimate), abs=0.01)
+    assert np.isfinite(errors).all()
+    moves = np.diag(0.05 * errors)
+    ups, downs = (np.array([exact(estimate + side * move) for move in moves]) for side in (1, -1))
+    assert_allclose((ups - downs) / 0.1, 0, atol=0.05)
+    pairs = [[exact(estimate + a + b) for b in moves[: i + 1]] for i, a in enumerate(moves)]
+    hessian = pd.DataFrame(pairs).to_numpy() - ups - ups[:, None] + top
+    hessian = np.where(np.isnan(hessian), hessian.T, hessian) / 0.05**2
+    assert_allclose(np.sqrt(np.linalg.inv(-hessian).diagonal()), 1, atol=0.05)
+
+
+@pytest.mark.slow
+def test_with_a_curve_too_the_departures_are_integrated_by_quadrature():
+    table = short_sequences().assign(x=np.random.default_rng(0).uniform(0, 6, 300))
+    data = jh.design(table.assign(y=table.y + np.sin(table.x)), target="y", inputs="x", by="id")
+    model = jh.build_model(data, regimes=2, random="intercept[0]", smooth="x", shared="x")
+    result = jh.fit(model, data)
+    found, z = result.params["estimate"], np.arange(-7, 7, 0.02)
+    curve = result.curve("x", at=np.sort(table.x))["mean[0]", "estimate"][table.x].to_numpy()
+    gap = found["intercept[1]"] - found["intercept[0]"]
+    rest = (
+        found[["variance[0]", "variance[1]"]].to_numpy(),
+        found[["p[0->1]", "p[1->0]"]].to_numpy(),
+    )
+
+    def exact(spread, shift=0):
+        each = (table.y + np.sin(table.x) - curve).to_numpy().reshape(-1, 10)
+        means = np.column_stack([spread * z + shift, gap + 0 * z])
+        logs = [on_a_grid(y, means, *rest) + stats.norm.logpdf(z) for y in each]
+        return (special.logsumexp(logs, 1) + np.log(0.02)).sum()
+
+    best = optimize.minimize(lambda at: -exact(*at), [1.5, 0])
+    assert result.converged
+    assert result.log_likelihood == pytest.approx(-best.fun, abs=1e-3)
 
 
 def test_two_regimes_agree_with_quadrature():
@@ -159,10 +298,13 @@ def test_the_gradient_is_that_of_the_marginal_likelihood():
     model = jh.build_model(data, regimes=2, random=["x", "transition"], smooth="x", shared="x")
     mixed = MixedProblem(model, data, 0.0, jh.Prior(), integrates_curves=True)
     start = mixed.problem.model
-    mixed.settle(point := mixed.point(start, np.full(4, 0.3)), start)
+    mode = mixed.modes(point := mixed.point(start, np.full(4, 0.3)), start)
     moves = 1e-4 * np.eye(len(point))
-    expected = [(mixed.evaluate(point + m)[0] - mixed.evaluate(point - m)[0]) / 2e-4 for m in moves]
-    assert_allclose(mixed.evaluate(point)[1], expected, rtol=1e-3, atol=1e-3)
+    expected = [
+        (mixed.evaluate(point + m, mode)[0] - mixed.evaluate(point - m, mode)[0]) / 2e-4
+        for m in moves
+    ]
+    assert_allclose(mixed.evaluate(point, mode)[1], expected, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.slow
@@ -188,15 +330,50 @@ def test_each_simulation_is_a_new_individual():
     assert between == pytest.approx(estimate["sd(intercept)"] ** 2, rel=0.12)
 
 
-def test_the_splines_are_scipys_and_go_on_as_lines():
-    x, knots = np.linspace(0, 1, 50), np.arange(-3, 21) / 17
-    assert_allclose(
-        b_splines(x, False), interpolate.BSpline.design_matrix(x, knots, 3).toarray().T, atol=1e-12
+@pytest.mark.parametrize("power", [1, 3])
+def test_the_splines_are_scipys_and_go_on_as_lines(power):
+    x, knots = np.linspace(0, 1, 50), np.linspace(0, 1, 18) ** power
+    gaps = np.diff(knots)
+    edges = np.r_[-gaps[0] * np.arange(3, 0, -1), knots, 1 + gaps[-1] * np.arange(1, 4)]
+    peer = interpolate.BSpline(edges, np.eye(20), 3)
+    assert_allclose(b_splines(x, knots), peer(x).T, atol=1e-12)
+    for end, step in (0, -2), (1, 2):
+        found = b_splines(np.array([float(end + step)]), knots)[:, 0]
+        assert_allclose(found, peer(end) + step * peer.derivative()(end), atol=1e-8)
+
+
+def test_a_cycle_has_no_seam():
+    basis = curved(24).model.regimes[0].expert.basis(np.array([[-2, -1, 0, 1, 2]]) * 1e-3 + 48)
+    assert np.abs(np.diff(basis, 3)).max() < 1e-8
+
+
+def test_knots_stay_even_where_that_serves():
+    rng = np.random.default_rng(0)
+    assert knots_for(rng.uniform(size=100)) is knots_for(rng.normal(size=500)) is None
+
+
+INPUTS = {
+    "far": (lambda rng: np.append(rng.uniform(0, 6, 299), -1e5), np.cos),
+    "log-normal": (lambda rng: rng.lognormal(0, 1.5, 300), np.log),
+    "ties": (lambda rng: rng.lognormal(0, 2, 300).round(), lambda x: np.sin(2 * np.log1p(x))),
+    "long tails": (lambda rng: rng.standard_cauchy(300), lambda x: np.tanh(2 * x)),
+}
+
+
+@pytest.mark.parametrize(
+    "kind", ["far", *(pytest.param(kind, marks=pytest.mark.slow) for kind in list(INPUTS)[1:])]
+)
+def test_knots_follow_a_skewed_input(kind, tmp_path):
+    (draw, truth), rng = INPUTS[kind], np.random.default_rng(0)
+    x = draw(rng)
+    data = jh.design(
+        pd.DataFrame({"x": x, "y": truth(x) + 0.2 * rng.normal(size=300)}), target="y", inputs="x"
     )
-    slopes = interpolate.BSpline(knots, np.eye(20), 3).derivative()(1)
-    ends = b_splines(np.array([1.0, 3.0]), False)
-    assert_allclose(ends[:, 1], ends[:, 0] + 2 * slopes, atol=1e-10)
-    assert_allclose(b_splines(x + 2, True), b_splines(x, True), atol=1e-12)
+    jh.fit(jh.build_model(data, smooth="x"), data).save(tmp_path / "fit")
+    result = jh.load(tmp_path / "fit")
+    errors = result.curve("x", at=np.unique(x))["estimate"][x] - truth(x)
+    assert np.sqrt(np.mean(errors**2)) < 0.1
+    assert result.score() == pytest.approx(result.log_likelihood)
 
 
 @pytest.mark.slow

@@ -172,7 +172,9 @@ def b_splines(shares: Float[Array, " time"], knots: Knots) -> Float[Array, "spli
     return splines + (shares[None] - inside) * 3 * (scaled[:-1] - scaled[1:])
 
 
-def _spline(knots: Knots | None, is_cyclic: bool) -> tuple[Knots, Float[np.ndarray, "basis spline"]]:
+def _spline(
+    knots: Knots | None, is_cyclic: bool
+) -> tuple[Knots, Float[np.ndarray, "basis spline"]]:
     if is_cyclic:
         return np.linspace(0, 1, CYCLIC_INTERVALS + 1), _waves()
     if knots is None:
