@@ -17,7 +17,7 @@ class Effects(Value):
 
     The first `n_curves` are those of splines. Their coefficients depart from zero, once for all the data,
     and the model holds their estimates. Each of the others has one departure, drawn anew for each sequence.
-    A sequence's departures are integrated out on at most `nodes` points. One point is Laplace's approximation.
+    Those are integrated out on at most about `nodes` points. One point is Laplace's approximation.
     """
 
     spreads: Float[Array, " spread"]

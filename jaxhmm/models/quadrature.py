@@ -23,6 +23,8 @@ from jaxhmm.support.limits import require_memory
 
 # A cell, or an error, is negligible if it is below exp(-depth) of the peak. With two effects, depth is dear.
 DEPTHS = {1: 12.0, 2: 8.0}
+# The mean slope per step may be so many times that error, since it is 2π times a term of the error.
+LOPSIDED = 10
 # The widest spacing at the end, in the standard deviations of the best mode.
 SPACING = 1.2
 # The first lattice reaches so many of the population's standard deviations.
@@ -33,10 +35,11 @@ WEIGHTLESS = 1e-6
 Places = Int[np.ndarray, "node axis"]
 # How one step along each axis of a lattice moves z.
 Axes = Float[np.ndarray, "sequence effect axis"]
+ByAxis = Bool[np.ndarray, "sequence axis"]
 
 
 class Nodes(NamedTuple):
-    """Points of the lattices, each with the sequence that `owns` it, J, and the gradient of that one's loss."""
+    """Points of the lattices, each with its sequence, J, and the gradient of that sequence's loss."""
 
     owners: Int[np.ndarray, " node"]
     places: Places
@@ -116,17 +119,22 @@ class Quadrature(Marginal):
             new = self._evaluated(mode, axes, *index.nodes(pending))
             nodes = _in_order([new] if nodes is None else [nodes, new], index)
             owners, keys = nodes.owners, index.keys(nodes.owners, nodes.places)
-            is_live, is_coarse = self._examined(mode, axes, nodes, index)
-            live = np.bincount(owners, is_live, len(axes))
+            is_live, is_coarse, is_lopsided = self._examined(mode, axes, nodes, index)
+            live, added = np.bincount(owners, is_live, len(axes)), keys.searchsorted(pending)
+            is_live &= (live <= self.most_nodes)[owners]
+            frontier = added[is_live[added]]
+            wanted = np.setdiff1d(index.around(keys[frontier]), keys, assume_unique=True)
+            # A lattice that has yet to spread is lopsided for that reason alone.
+            is_lopsided[index.nodes(wanted)[0]] = False
+            is_coarse |= is_lopsided
             is_rough |= live * 2 ** is_coarse.sum(1) > self.most_nodes
             is_rough[owners[2 * np.abs(nodes.places).max(1) >= index.limit]] = True
             is_halved = is_coarse & ~is_rough[:, None]
             axes = np.where(is_halved[:, None], axes / 2, axes)
             nodes = nodes._replace(places=nodes.places << is_halved[owners])
             # The nodes that have just been added spread, and so do all those of a lattice that is halved.
-            does_spread = is_halved.any(1)[owners]
-            does_spread[keys.searchsorted(pending)] = True
-            does_spread &= is_live & (live <= self.most_nodes)[owners]
+            does_spread = is_live & is_halved.any(1)[owners]
+            does_spread[frontier] = True
             keys = index.keys(owners, nodes.places)
             pending = np.setdiff1d(index.around(keys[does_spread]), keys, assume_unique=True)
             goes_on = np.isin(owners, index.nodes(pending)[0])
@@ -147,8 +155,12 @@ class Quadrature(Marginal):
 
     def _examined(
         self, mode: Mode, axes: Axes, nodes: Nodes, index: "_Index"
-    ) -> tuple[Bool[np.ndarray, " node"], Bool[np.ndarray, "sequence axis"]]:
-        """Whether each node's cell may hold some mass, and whether each lattice is too coarse on each axis."""
+    ) -> tuple[Bool[np.ndarray, " node"], ByAxis, ByAxis]:
+        """Which nodes' cells may hold some mass, and two signs that a lattice is too coarse on an axis.
+
+        J may bend too much from one node to the next. Or the posterior mean of its slope, which is zero,
+        may not come out so. That reveals a narrow bump on the back of a broad one.
+        """
         pulls = mode.spreads * (nodes.gradient @ self.directions) + nodes.z
         slopes = np.einsum("ne,nea->na", pulls, axes[nodes.owners])
         peaks, is_coarse = np.full(len(axes), np.inf), np.zeros(mode.z.shape, bool)
@@ -162,7 +174,10 @@ class Quadrature(Marginal):
             rises = np.where(keys[nexts] == keys + stride, slopes[nexts, axis] - slopes[:, axis], 0)
             room = (deepest - np.minimum(depths, depths[nexts])).clip(0)
             is_coarse[nodes.owners[rises * room > 2 * np.pi**2], axis] = True
-        return depths < deepest, is_coarse
+        weights, tilts = np.exp(peaks[nodes.owners] - nodes.joint), np.zeros(mode.z.shape)
+        np.add.at(tilts, nodes.owners, weights[:, None] * slopes)
+        allowed = LOPSIDED * np.exp(-deepest) * np.bincount(nodes.owners, weights, len(axes))
+        return depths < deepest, is_coarse, np.abs(tilts) > allowed[:, None]
 
 
 class _Index:

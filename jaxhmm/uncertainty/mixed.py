@@ -2,8 +2,8 @@
 
 The sequences' departures are integrated out. The splines' coefficients are parameters under their roughness
 prior, with its spreads taken as known, which gives curves their Bayesian bands (Wood, 2017, section 6.10).
-The spreads of the departures are learnt from few sequences, so the other intervals have the degrees of freedom
-of Satterthwaite (1946). Those of the spreads come from their profile likelihoods.
+The spreads of the departures are learnt from few sequences, so the other intervals have the degrees of
+freedom of Satterthwaite (1946). Those of the spreads come from their profile likelihoods.
 """
 
 from collections.abc import Callable

@@ -19,6 +19,8 @@ from jaxhmm.models.marginal import Mode
 # From within so many standard errors, one step of Newton's method is trusted to reach the lowest loss, or
 # the end of an interval.
 NEAR = 0.2
+# Near zero the profile bends sharply, so that step must also be below this share of the coordinate.
+SHORT = 0.03
 MAX_STEPS = 30
 # The searches take the loss to curve at least so much, in the units of `step_sizes`.
 LEAST_CURVATURE = 0.02
@@ -78,7 +80,7 @@ class Profiles:
             far = inside + 2 * side if outside is None else outside
             if not min(inside, far) <= trial <= max(inside, far):
                 trial = (inside + far) / 2
-            elif abs(reach - root) < NEAR:
+            elif abs(reach - root) < NEAR and abs(trial - last.point[place]) < SHORT * trial:
                 break
         return max(trial, 0)
 

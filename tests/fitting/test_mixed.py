@@ -127,12 +127,12 @@ def test_few_events_in_each_clinic_agree_with_gauss_and_hermite(spread):
     table = pd.DataFrame({"id": np.arange(60).repeat(4), "y": events.ravel().astype(int)})
     data = jh.design(table, target="y", by="id")
     result = jh.fit(jh.build_model(data, family="bernoulli", random="intercept"), data)
-    nodes, weights = special.roots_hermitenorm(400)
+    nodes, weights = special.roots_hermitenorm(200)
 
     def deviance(others, spread):
         odds = others[0] + spread * nodes
         logs = events.sum(1)[:, None] * odds - 4 * np.logaddexp(0, odds)
-        return -2 * special.logsumexp(logs, 1, weights / weights.sum()).sum()
+        return -2 * special.logsumexp(logs + np.log(weights / weights.sum()), 1).sum()
 
     best = optimize.minimize(lambda at: deviance(at, at[1]), [0, 1])
     assert result.log_likelihood == pytest.approx(-best.fun / 2, abs=1e-3)
@@ -197,6 +197,19 @@ def by_quadrature(values, spread):
     return special.logsumexp(logs) + np.log(0.01)
 
 
+@pytest.mark.slow
+def test_a_narrow_mode_is_found_on_the_back_of_a_broad_one():
+    """Rows that suit regime 1 suit any departure of regime 0, and best the one that lets it take them."""
+    rng = np.random.default_rng(0)
+    sequences = [pd.Series(y + rng.normal(size=30), name="y") for y in np.linspace(3, 5, 20)]
+    data = jh.design(sequences)
+    held = {name: TRUTH[name] for name in list(TRUTH)[:6]} | {"sd(intercept[0])": 3.0}
+    model = jh.constrain(jh.build_model(data, regimes=2, random="intercept[0]"), data, fixed=held)
+    expected = [by_quadrature(y, 3.0) for y in sequences]
+    assert_allclose(jh.apply(model, data).score(by_sequence=True), expected, atol=1e-4)
+
+
+@pytest.mark.slow
 def test_two_departures_with_ridges_and_exchanged_regimes_agree_with_a_grid():
     rng, spreads = np.random.default_rng(0), np.array([3.0, 2.0])
     levels = [[2] * 30, [0] * 10 + [4] * 20, [9] * 5 + [-4] * 5, [2], [3, 1] * 6, [-8] * 3]
@@ -214,7 +227,8 @@ def test_two_departures_with_ridges_and_exchanged_regimes_agree_with_a_grid():
         own = found.random_effects.loc[number]
         assert_allclose(own["estimate"] / spreads, z[weights.argmax()], atol=0.05)
         squares = weights @ np.square(spreads * z - own["estimate"].to_numpy())
-        assert_allclose(own["std_error"], np.sqrt(squares), rtol=0.05)
+        # A mode that weighs under exp(-8) is left out, though it may lie 15 away.
+        assert_allclose(own["std_error"] ** 2, squares, rtol=0.02, atol=15**2 * np.exp(-8))
 
 
 def short_sequences(count=30):
@@ -243,14 +257,16 @@ def test_short_sequences_converge_to_the_maximum_and_have_its_errors():
 
     estimate, errors = result.params[["estimate", "std_error"]].to_numpy().T
     assert result.converged
-    assert result.log_likelihood == pytest.approx(top := exact(estimate), abs=0.01)
+    top = exact(estimate)
+    assert result.log_likelihood == pytest.approx(top, abs=0.01)
     assert np.isfinite(errors).all()
-    moves = np.diag(0.05 * errors)
+    moves = np.diag((step := 0.002) * errors)
     ups, downs = (np.array([exact(estimate + side * move) for move in moves]) for side in (1, -1))
-    assert_allclose((ups - downs) / 0.1, 0, atol=0.05)
-    pairs = [[exact(estimate + a + b) for b in moves[: i + 1]] for i, a in enumerate(moves)]
-    hessian = pd.DataFrame(pairs).to_numpy() - ups - ups[:, None] + top
-    hessian = np.where(np.isnan(hessian), hessian.T, hessian) / 0.05**2
+    assert_allclose((ups - downs) / (2 * step), 0, atol=0.05)
+    pairs = np.zeros((8, 8))
+    for i, j in zip(*np.triu_indices(8), strict=True):
+        pairs[i, j] = pairs[j, i] = exact(estimate + moves[i] + moves[j])
+    hessian = (pairs - ups - ups[:, None] + top) / step**2
     assert_allclose(np.sqrt(np.linalg.inv(-hessian).diagonal()), 1, atol=0.05)
 
 
