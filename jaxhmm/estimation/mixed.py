@@ -129,10 +129,10 @@ class MixedProblem:
         # A shared coefficient is in several places, and counts in the one that is free.
         pulls = np.where(self.parameters.free, pulls, 0)
         if objective.prior is None and not objective.has_known_decay:
-            return pulls @ theta / 2, pulls
+            return float(pulls @ theta / 2), pulls
         # The splines have no other prior than their roughness.
         value, gradient = _penalty(objective, np.where(self.is_coefficient, 0, theta))
-        return float(value) + pulls @ theta / 2, np.where(self.is_coefficient, pulls, gradient)
+        return float(value + pulls @ theta / 2), np.where(self.is_coefficient, pulls, gradient)
 
     def step_sizes(self) -> Point:
         """Roughly the standard error of each coordinate, by which an optimiser scales it."""

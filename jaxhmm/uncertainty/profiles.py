@@ -116,7 +116,9 @@ class Profiles:
             best.gradient
             + self._curvature @ (step / self.mixed.step_sizes()) / self.mixed.step_sizes()
         )
-        return Lowest(best.loss + best.gradient @ step / 2, gradient, best.mode, best.point + step)
+        return Lowest(
+            best.loss + float(best.gradient @ step) / 2, gradient, best.mode, best.point + step
+        )
 
     @property
     def _spreads(self) -> range:
