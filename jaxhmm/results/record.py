@@ -46,6 +46,7 @@ from jaxhmm.uncertainty.transitions import transition_table
 # The `method` of a fit whose parameters are known.
 GIVEN = "given"
 MAX_GOOD_STARTS = 8
+SPLINE_DRAWS = 128
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -375,8 +376,8 @@ def laplace_draws(
     if record.n_obs > max(1024, 25 * record.n_params):
         usual = min(usual, 32)
     with float64():
-        problem = bayesian_problem_of(record)
         count = count or max(usual, 2 * len(starts))
+        problem = bayesian_problem_of(record)
         if not starts:
             return laplace(problem, good_starts(record), count, seed)
         return laplace(problem, starts, count, seed, stack=False, unbiased=record.prior is None)
@@ -403,7 +404,7 @@ def forecaster(record: Record, average: int = 1) -> Predictor:
     """That of the posterior: about the best `average` starts, or by default about the good ones."""
     values = np.array([*map(flatten, best_starts(record, average))])
     estimate = replace(at_estimate(record), values=values)
-    if record.method == GIVEN or record.model.effects is not None:
+    if record.method == GIVEN or varies_by_sequence(record.model):
         return estimate
 
     def posterior() -> Forecaster:
@@ -411,11 +412,15 @@ def forecaster(record: Record, average: int = 1) -> Predictor:
             return record._posterior_forecaster
         return over_draws(record, _draws_to_predict_by(record, average))
 
-    return Estimated(estimate, posterior) if record.prior is None else posterior()
+    is_bayesian = record.prior is not None and record.model.effects is None
+    return posterior() if is_bayesian else Estimated(estimate, posterior)
 
 
 def _draws_to_predict_by(record: Record, average: int = 1) -> Draws:
     """Without a prior the means are those of the best starts, so the bands must be about no others."""
+    if record.model.effects is not None:
+        with float64():
+            return original(record)._mixed.draws(SPLINE_DRAWS, 0)
     if record.prior is not None and average == 1:
         return announced(laplace_draws(record))
     draws = laplace_draws(record, starts=best_starts(original(record), average))

@@ -119,6 +119,9 @@ def mode_at(problem: Problem, theta: np.ndarray) -> Mode:
     # Away from its own maximum a likelihood may curve upwards, which is no information.
     of_data = positive_part(of_data)
     precision = of_data + of_prior
+    if problem.covariance is not None:
+        # Splines were integrated out, so the noise's estimate allows for their freedom already.
+        precision, of_data = pseudo_inverse(problem.covariance[0])[0], 0 * of_data
 
     # A weight or a bias of a regime whose outputs are on the scale of the data.
     located = [k for k, regime in enumerate(regimes) if "location" in regime.output_units.values()]

@@ -19,6 +19,7 @@ from jaxhmm.models.population import population
 from jaxhmm.models.values import evolve
 from jaxhmm.parameters.table import table_of
 from jaxhmm.uncertainty.curvature import MAX_PARAMETERS, Information, curvature, pseudo_inverse
+from jaxhmm.uncertainty.draws import Draws
 from jaxhmm.uncertainty.errors import (
     BOUNDARY,
     FLAT,
@@ -28,6 +29,7 @@ from jaxhmm.uncertainty.errors import (
     given_table,
     is_unidentified,
 )
+from jaxhmm.uncertainty.laplace import laplace
 from jaxhmm.uncertainty.profiles import Profiles
 
 # A difference of the gradient takes this share of a standard error.
@@ -82,6 +84,17 @@ class MixedErrors(NamedTuple):
             freedoms,
             profiles,
         )
+
+    def draws(self, count: int, seed: int) -> Draws:
+        """Of the population's parameters and the curves, each with the spreads at their estimates."""
+        found = laplace(self.problem, [self.problem.model], count, seed)
+        spreads = np.asarray(self.mixed.effects.spreads)
+
+        def with_spreads(values: np.ndarray) -> np.ndarray:
+            return np.hstack([values, np.tile(spreads, (len(values), 1))])
+
+        modes = None if found.modes is None else with_spreads(found.modes)
+        return found._replace(values=with_spreads(found.values), modes=modes)
 
     def table(self, information: Information, level: float) -> pd.DataFrame:
         model, data = self.mixed.model, self.problem.data

@@ -479,3 +479,25 @@ def test_the_command_line_fits_saves_and_forecasts(run):
 def test_what_cannot_work_is_refused_by_name(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.slow
+def test_the_band_of_a_forecast_adds_the_doubt_about_a_spline_to_the_noise():
+    rng, at = np.random.default_rng(0), [0.02, 0.5, 0.98]
+    x = rng.uniform(0, 1, 40)
+    table = pd.DataFrame({"x": x, "y": np.sin(6 * x) + 0.3 * rng.normal(size=40)})
+    data = jh.design(table, target="y", inputs="x")
+    result = jh.fit(jh.build_model(data, smooth="x"), data)
+    found, curve = (
+        result.forecast(3, inputs={"x": at}, quantiles=(0.025, 0.975)),
+        result.curve("x", at=at),
+    )
+    # 2.024 is the quantile of Student's t on 38 degrees of freedom.
+    noise, doubt = (
+        np.sqrt(result.params["estimate"]["variance"]),
+        (curve["upper"] - curve["lower"]) / 3.92,
+    )
+    np.testing.assert_allclose(found["mean"], curve["estimate"])
+    np.testing.assert_allclose(
+        found["q0.975"] - found["q0.025"], 2 * 2.024 * np.hypot(noise, doubt), rtol=0.04
+    )
