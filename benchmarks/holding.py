@@ -28,6 +28,7 @@ def held_out(name):
     data, last = jh.design(y, lags=SERIES[name].lags), len(y) - 3 * len(y) // 4
     for label, (options, prior) in MODELS.items():
         result = jh.fit(jh.build_model(data[:-last], **options), data[:-last], prior=prior)
+        result = result if prior else jh.apply(result.model, result.data)
         for horizon in HORIZONS:
             yield (label, horizon, name), result.evaluate(data, last=last, horizon=horizon)
     jax.clear_caches()
@@ -64,6 +65,7 @@ def short_samples():
         data, mean = jh.design(y[-62:], lags=2), 0.6 * y[-1] - 0.3 * y[-2]
         for label, (options, prior) in {**MODELS, "Linear, with the prior": ({}, "auto")}.items():
             result = jh.fit(jh.build_model(data, **options), data, prior=prior)
+            result = result if prior else jh.apply(result.model, data)
             band = result.forecast(1, quantiles=(0.05, 0.95)).to_numpy()[0, 1:]
             shares.setdefault(label, []).append(np.ptp(norm.cdf(band - mean)))
     return table(list(shares), [[f"{np.mean(each):.1%}" for each in shares.values()]])

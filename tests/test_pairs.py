@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm import cli
+from jaxhmm.models.families.traits import has_trait
 from jaxhmm.sktime import SwitchingForecaster
 from tests import pairs
 from tests.pairs import FEATURES, LATER, REFUSED, ROWS, built, fit_options, table_for
@@ -233,7 +234,9 @@ def assert_a_missing_cell_costs_only_what_needs_it(case, result, table):
         """What the last row adds to the likelihood, and to `n_obs`."""
         counts = [estimate.residuals(each).notna().any(axis=1).sum() for each in (rows, rows[:-1])]
         options = pairs.design_options(case) | {"target": targets}
-        assert jh.apply(result.model, jh.design(rows, **options)).n_obs == counts[0]
+        # A GARCH may spend its first row on the variance to begin from.
+        spent = has_trait(result.model.regimes, "skips_first_row")
+        assert jh.apply(result.model, jh.design(rows, **options)).n_obs == counts[0] - spent
         return estimate.score(rows) - estimate.score(rows[:-1]), counts[0] - counts[1]
 
     def density(rows, name):

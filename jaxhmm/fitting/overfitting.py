@@ -32,7 +32,7 @@ def overfitting_notes(
     whose = f"Regime {k}'s network" if model.n_regimes > 1 else "The network"
     has_decay = bool(problem.objective.weight_decay)
     if occupancy[k] * data.targets.shape[1] < ROWS_PER_WEIGHT[has_decay] * counts[k]:
-        harm = "its bands will be too narrow"
+        harm = "it will underestimate the noise"
         if not has_decay:
             harm = f"it may predict new rows far worse than a straight line, and {harm}"
         return [

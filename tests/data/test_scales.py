@@ -48,10 +48,14 @@ def test_one_step_on_logs_is_log_normal():
     law = stats.lognorm(variance**0.5, scale=np.exp(intercept + slope * np.log(Y.to_numpy()[:-1])))
     table = jh.apply(on_logs().model, on_logs().data).predict(quantiles=BAND, exceed=25)
     assert_allclose(table, np.c_[law.mean(), law.ppf(0.05), law.ppf(0.95), law.sf(25)], rtol=1e-8)
-    scores = on_logs().evaluate()
+    scores = jh.apply(on_logs().model, on_logs().data).evaluate()
     assert scores["log_score"] == pytest.approx(law.logpdf(Y[1:]).mean())
     assert scores["rmse"] == pytest.approx(np.sqrt(np.mean((Y[1:] - law.mean()) ** 2)))
-    assert_allclose(on_logs().residuals().iloc[:, 0], stats.norm.ppf(law.cdf(Y[1:])), atol=1e-8)
+    assert_allclose(
+        jh.apply(on_logs().model, on_logs().data).residuals().iloc[:, 0],
+        stats.norm.ppf(law.cdf(Y[1:])),
+        atol=1e-8,
+    )
 
 
 def test_a_forecast_undoes_the_differences_even_across_a_gap():

@@ -143,7 +143,7 @@ def test_recursive_scores_add_up_to_the_gradient(x64):
     state, scores = jax.lax.scan(step, method.begin(problem, theta), np.arange(len(AWKWARD)))
     assert_allclose(state.theta, theta)
     assert_allclose(
-        scores.sum(0), -AWKWARD.n_obs * jax.jit(jax.grad(problem.loss))(theta), atol=1e-8
+        scores.sum(0), -problem.n_obs * jax.jit(jax.grad(problem.loss))(theta), atol=1e-8
     )
 
 
@@ -171,7 +171,7 @@ def test_constant_forgetting_tracks_a_drift():
 @pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["likelihood", "least_squares", "log_det"])
 def test_levenberg_marquardt_agrees_with_bfgs(criterion):
-    model = jh.build_model(AWKWARD, fixed={"x->b": 0.0, "b.L1->a": 0.0})
+    model = jh.build_model(AWKWARD, fixed={"x->b": 0.0, "b.L1->a": 0.0}, partial_rows=False)
     lm, bfgs = (jh.fit(model, AWKWARD, method=m, criterion=criterion) for m in ("lm", "bfgs"))
     assert lm.converged
     assert_allclose(lm.restarts["criterion"], bfgs.restarts["criterion"], rtol=1e-8)

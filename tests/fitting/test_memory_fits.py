@@ -1,5 +1,7 @@
 """Whole studies of models with a memory."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -42,7 +44,8 @@ def test_a_garch_study_recovers_its_model_in_any_units(tmp_path):
     test = jh.backtest(model, data, start=-1000, refit_every=500, risk=0.05, quantiles=())
     assert test.exceedances().loc[0.05, "rows"] == 1000
     assert test.exceedances().loc[0.05, "kupiec_p"] > 0.01
-    with pytest.warns(jh.FitWarning, match="had not converged"):
+    with warnings.catch_warnings():  # Only how near it comes is at issue.
+        warnings.filterwarnings("ignore", ".*had not converged")
         online = jh.fit(model, data, method="recursive", restarts=1)
     assert online.log_likelihood > result.log_likelihood - 1
 

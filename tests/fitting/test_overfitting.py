@@ -10,7 +10,7 @@ NOISE = np.random.default_rng(0).normal(size=400)
 
 @pytest.mark.filterwarnings("ignore:The best start had not converged")
 @pytest.mark.parametrize(
-    ("decay", "harm"), [(0, "worse than a straight line"), (1e-3, "them: its bands")]
+    ("decay", "harm"), [(0, "worse than a straight line"), (1e-3, "them: it will underestimate")]
 )
 def test_too_few_rows_for_the_weights(decay, harm):
     data = jh.design(NOISE[:62], lags=2)

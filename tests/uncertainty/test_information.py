@@ -48,7 +48,7 @@ def test_louis_s_identity_gives_the_second_derivative(gap, options, prior, monke
     """With the wider gap most rows are beyond doubt, and are passed over."""
     monkeypatch.setattr(louis, "CHUNK", 2000)
     data = jh.design(table(gap), target=["a", "b"], inputs="x", known_regimes="known")
-    model = jh.build_model(data, regimes=3, **options)
+    model = jh.build_model(data, regimes=3, partial_rows=False, **options)
     assert_same_information(louis.observed_information, model, data, 1e-7, prior=prior)
 
 

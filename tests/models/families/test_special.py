@@ -67,7 +67,8 @@ def test_a_change_of_units_changes_only_the_densities_of_what_is_not_zero():
     results = []
     for unit in (1, 1e6):
         data = jh.design(table * unit, lags=1)
-        results.append(jh.fit(jh.build_model(data, family="gamma", zero_inflated=True), data))
+        result = jh.fit(jh.build_model(data, family="gamma", zero_inflated=True), data)
+        results.append(jh.apply(result.model, data))
     jacobian = np.count_nonzero(table[1:]) * np.log(1e6)
     assert results[1].log_likelihood + jacobian == pytest.approx(results[0].log_likelihood)
     assert_allclose(
@@ -105,8 +106,8 @@ def test_trials_that_vary_give_the_binomial_regression_of_statsmodels():
     assert ahead["mean"].item() == pytest.approx(1000 * peer.predict([1, 0])[0], rel=1e-3)
 
 
-def test_a_guess_at_the_trials_is_said():
-    with pytest.warns(jh.DataWarning, match="taken to be the largest count, 6"):
+def test_a_binomial_asks_for_its_trials():
+    with pytest.raises(ValueError, match="Give it as trials="):
         jh.build_model(jh.design(drawn_table("binomial"), target="y"), family="binomial")
 
 
