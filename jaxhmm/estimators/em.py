@@ -6,7 +6,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxhmm import chain
@@ -16,7 +15,7 @@ from jaxhmm.data.rows import Rows
 from jaxhmm.estimation.objective import Objective
 from jaxhmm.estimators import m_step, online
 from jaxhmm.estimators.base import Estimator, Iterate, attainable, require_likelihood
-from jaxhmm.estimators.solvers import MAX_TRIALS, Descent
+from jaxhmm.estimators.solvers import MAX_TRIALS, Descent, optimistix
 from jaxhmm.parameters.free import Theta
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.messages import require_count
@@ -161,7 +160,7 @@ class ForwardEM(_Alternating):
 
 
 def _descend(loss: Callable[[Theta], Array], theta: Theta, steps: int) -> Theta:
-    descent = Descent(optx.BFGS(rtol=0, atol=0), loss)
+    descent = Descent(optimistix().BFGS(rtol=0, atol=0), loss)
 
     def step(number: Array, carry: Any) -> Any:
         return descent.step(carry[0], carry[1], jnp.where(number == 0, 1, MAX_TRIALS // 2))

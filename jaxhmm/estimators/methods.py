@@ -2,15 +2,19 @@
 
 from typing import Any
 
-import optimistix as optx
-
 from jaxhmm.estimators.annealing import Anneal
 from jaxhmm.estimators.base import Estimator
 from jaxhmm.estimators.em import EM, ForwardEM
 from jaxhmm.estimators.first_order import Adam, GradientDescent, Optax
 from jaxhmm.estimators.online_em import OnlineEM
 from jaxhmm.estimators.recursive import Recursive
-from jaxhmm.estimators.solvers import BFGS, ConjugateGradient, LevenbergMarquardt, Optimistix
+from jaxhmm.estimators.solvers import (
+    BFGS,
+    ConjugateGradient,
+    LevenbergMarquardt,
+    Optimistix,
+    optimistix,
+)
 from jaxhmm.support.messages import require_known
 
 METHODS: dict[str, Estimator] = {
@@ -31,7 +35,7 @@ METHODS: dict[str, Estimator] = {
 def as_estimator(method: Any) -> Estimator:
     if isinstance(method, Estimator):
         return method
-    if isinstance(method, optx.AbstractMinimiser | optx.AbstractLeastSquaresSolver):
+    if isinstance(method, optimistix().AbstractMinimiser | optimistix().AbstractLeastSquaresSolver):
         return Optimistix(solver=method)
     if isinstance(method, tuple) and hasattr(method, "init") and hasattr(method, "update"):
         return Optax(optimiser=method)

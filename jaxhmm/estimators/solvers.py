@@ -1,14 +1,14 @@
 """BFGS, conjugate gradient, Levenberg–Marquardt, and any other optimistix solver."""
 
 import abc
+import importlib
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxhmm.estimation.objective import Objective
 from jaxhmm.estimators.base import (
@@ -28,6 +28,11 @@ from jaxhmm.support.arrays import Array
 MAX_TRIALS = 60
 # Iterations without progress before the solver forgets its curvature; after as many more, it stops.
 PATIENCE = 3
+
+
+def optimistix() -> Any:
+    """It is slow to import, and `autofit` and a saved fit have no need of it."""
+    return importlib.import_module("optimistix")
 
 
 class Descent:
@@ -59,7 +64,7 @@ class Descent:
 
     def has_finished(self, theta: Theta, state: Any) -> Array:
         done, result = self.solver.terminate(self.function, theta, None, {}, state, frozenset())
-        return done & (result == optx.RESULTS.successful)
+        return done & (result == optimistix().RESULTS.successful)
 
 
 def _promises_nothing(state: Any, theta: Theta) -> Array:
@@ -81,7 +86,9 @@ def _evaluation(state: Any) -> tuple[Array, Theta] | None:
     """
     found: Any = getattr(state, "f_info", None)
     is_known = (
-        isinstance(found, optx.FunctionInfo) and hasattr(found, "grad") and hasattr(found, "f")
+        isinstance(found, optimistix().FunctionInfo)
+        and hasattr(found, "grad")
+        and hasattr(found, "f")
     )
     return (found.f, found.grad) if is_known else None  # pyright: ignore
 
@@ -94,7 +101,7 @@ class _Solver(Estimator):
 
     @property
     def _takes_residuals(self) -> bool:
-        return isinstance(self._solver(), optx.AbstractLeastSquaresSolver)
+        return isinstance(self._solver(), optimistix().AbstractLeastSquaresSolver)
 
     def _descent(self, objective: Objective) -> Descent:
         if self._takes_residuals:
@@ -157,7 +164,7 @@ class BFGS(_Solver):
     name: ClassVar[str] = "bfgs"
 
     def _solver(self) -> Any:
-        return optx.BFGS(rtol=0, atol=0)
+        return optimistix().BFGS(rtol=0, atol=0)
 
     def gradient(self, iterate: Iterate) -> Theta | None:
         known = _evaluation(iterate.state[0])
@@ -179,7 +186,9 @@ class ConjugateGradient(_Solver):
     name: ClassVar[str] = "cg"
 
     def _solver(self) -> Any:
-        return optx.NonlinearCG(rtol=0, atol=0, search=Parabolic())
+        from jaxhmm.estimators.parabolic import Parabolic
+
+        return optimistix().NonlinearCG(rtol=0, atol=0, search=Parabolic())
 
 
 class LevenbergMarquardt(_Solver):
@@ -191,7 +200,7 @@ class LevenbergMarquardt(_Solver):
     name: ClassVar[str] = "lm"
 
     def _solver(self) -> Any:
-        return optx.LevenbergMarquardt(rtol=0, atol=0)
+        return optimistix().LevenbergMarquardt(rtol=0, atol=0)
 
 
 class Optimistix(_Solver):
@@ -232,32 +241,3 @@ def _residuals(objective: Objective, theta: Theta) -> Float[Array, " residual"]:
     parts = jnp.concatenate([whiten(noise, errors).ravel(), beliefs / jnp.sqrt(prior.rows)])
     rest = 2 * (objective.loss(frozen) - objective.log_floor * len(errors)) - parts @ parts
     return jnp.append(parts, jax.lax.stop_gradient(jnp.sqrt(rest)))
-
-
-class State(NamedTuple):
-    length: Float[Array, ""]
-    refined: Bool[Array, ""]
-
-
-class Parabolic(optx.AbstractSearch):
-    """Try the last step's length, then the bottom of the parabola that this trial reveals."""
-
-    def init(self, y: Array, f_info_struct: Any) -> State:
-        return State(jnp.ones((), y.dtype), jnp.array(False))
-
-    def step(
-        self,
-        first_step: Array,
-        y: Array,
-        y_eval: Array,
-        f_info: Any,
-        f_eval_info: Any,
-        state: State,
-    ) -> tuple[jax.Array, jax.Array, optx.RESULTS, State]:
-        promised, change = f_info.compute_grad_dot(y_eval - y), f_eval_info.f - f_info.f
-        bottom = jnp.where(change > promised, promised / (2 * (promised - change)), jnp.inf)
-        bottom = jnp.where(jnp.isfinite(change), bottom, 0).clip(0.1, 10)
-        close = state.refined | (jnp.abs(bottom - 1) < 0.1)
-        accept = jnp.logical_or(first_step, (change <= 1e-4 * promised) & (promised <= 0) & close)
-        length = jnp.where(accept, state.length, state.length * bottom)
-        return length, accept, optx.RESULTS.successful, State(length, ~accept)
