@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 OPTIMISED = tests/chain tests/models/test_transformations.py tests/fitting/test_scaling.py
 NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard notebooks/*.ipynb))
 
-.PHONY: demo test test-slow test-pairs test-optimised lint docs figures notebooks bench studies forecasts direct package clean
+.PHONY: demo test test-slow test-pairs test-optimised lint docs figures notebooks bench studies forecasts direct pretrain package clean
 
 ## Fit the hybrid model to the laser series, and score it on the last 1,000 points.
 demo: $(VENV)/.base
@@ -66,12 +66,18 @@ forecasts: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.gauntlet
 	PEER_PYTHON=$(VENV)-peers/bin/python $(BIN)/python -m benchmarks.waits $(OTHER_VENV:%=%/bin/python)
 
-## Score fit_direct beside its peers. DATA is the folder of the M4 hourly files and the ozone file.
+## Score autofit on panels and long series, beside its peers. DATA is the folder of the M4 hourly files and the ozone file.
 direct: $(VENV)/.bench
 	$(PYTHON) -m venv $(VENV)-peers $(VENV)-chronos
 	$(VENV)-peers/bin/pip install --quiet statsforecast
 	$(VENV)-chronos/bin/pip install --quiet chronos-forecasting
 	PEER_PYTHON=$(VENV)-peers/bin/python CHRONOS_PYTHON=$(VENV)-chronos/bin/python $(BIN)/python -m benchmarks.direct $(DATA)
+
+## Train the network of autofit again from its seed, on simulations. After a kill, the same command goes on.
+pretrain: $(VENV)/.base
+	mkdir -p build
+	OMP_NUM_THREADS=1 $(BIN)/python -m jaxhmm.automatic.pretraining --checkpoint build/pretraining.sqlite
+	rm build/pretraining.sqlite
 
 ## Check that a wheel and an install from git both work away from the checkout.
 package:

@@ -4,18 +4,10 @@ import re
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
-from benchmarks.report import DOCS, marked
+from benchmarks.report import DOCS, table_of
 
 OURS, OTHERS = ["#1f5fa8", "#6fa8dc"], ["#d98032", "#999999"]
-
-
-def table_of(name):
-    """The first table between the marks called `name`."""
-    lines = re.search(r"(^\|.*\n)+", marked(name)[2], re.M)[0].splitlines()
-    header, _, *rows = ([cell.strip(" *") for cell in line.split("|")[1:-1]] for line in lines)
-    return pd.DataFrame(rows, columns=header).replace("`", "", regex=True)
 
 
 def save(ax, name, label):
@@ -32,7 +24,7 @@ def accuracy():
     losses = (
         rows["Loss"].astype(float).set_axis([sets, rows["Method"]]).unstack().loc[sets.unique()]
     )
-    shares = losses[["fit_direct", "autofit", "Chronos-2", "AutoETS"]].div(
+    shares = losses[["autofit", "Each series alone", "Chronos-2", "AutoETS"]].div(
         losses["Seasonal naive"], axis=0
     )
     ax = shares.plot.barh(color=OURS + OTHERS, width=0.8, figsize=(8, 4.5))
@@ -60,7 +52,7 @@ def speed():
             ratios[title] = ours / theirs
     values, ax = np.array([*ratios.values()]), plt.subplots(figsize=(8, 2.8))[1]
     bars = ax.barh(list(ratios), values - 1, left=1, color=np.where(values < 1, OURS[0], OTHERS[0]))
-    words = [f"{1 / r:.0f} times faster" if r < 1 else f"{r:.1f} times slower" for r in values]
+    words = [f"{1 / r:.2g} times faster" if r < 1 else f"{r:.1f} times slower" for r in values]
     ax.bar_label(bars, words, padding=4)
     ax.set(xscale="log", xlim=(0.005, 50))
     ax.axvline(1, color="black", linewidth=0.8)

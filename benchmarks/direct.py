@@ -1,8 +1,8 @@
-"""`fit_direct` and `autofit` beside their peers: `python -m benchmarks.direct FOLDER [STUDY]`.
+"""`autofit` on panels and long series, beside its peers: `python -m benchmarks.direct FOLDER [STUDY]`.
 
 FOLDER holds the M4 hourly files and the ozone file. A study is `sets` or `large`. `PEER_PYTHON` and
 `CHRONOS_PYTHON` name interpreters with statsforecast and chronos-forecasting, as `make direct` sets them.
-A peer that has none is left out. Each fit runs in a new process.
+A peer that has none keeps its rows of the manual. Each fit runs in a new process.
 """
 
 import json
@@ -11,7 +11,6 @@ import pickle
 import subprocess
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +20,7 @@ import jaxhmm as jh
 from benchmarks.direct_peers import LEVELS
 from benchmarks.direct_sets import NAMES, Competition, load
 from benchmarks.processes import megabytes
-from benchmarks.report import in_process, machine, publish, table, timed
+from benchmarks.report import in_process, machine, publish, table, table_of, timed
 
 PEERS = {"AutoETS": ("ets", "PEER_PYTHON"), "Chronos-2": ("chronos", "CHRONOS_PYTHON")}
 
@@ -30,7 +29,8 @@ def scores(case, quantiles):
     """The loss, for a long series also on its top 5% of hours, and the coverage of the 80% band."""
     errors, m = case.futures[..., None] - quantiles, case.season
     seen = ~np.isnan(case.futures)
-    found = {"covers": np.mean(((errors[..., 0] >= 0) & (errors[..., -1] <= 0))[seen])}
+    covers = np.where(seen, (errors[..., 0] >= 0) & (errors[..., -1] <= 0), np.nan)
+    found = {"covers": np.nanmean(covers), "ends": np.nanmean(covers, 0)[[0, -1]].tolist()}
     if isinstance(case, Competition):
         units = [np.abs(y[m:] - y[:-m]).mean() for y in case.pasts]
         return found | {"loss": np.mean(np.abs(errors[..., 4]).mean(1) / units)}
@@ -39,27 +39,27 @@ def scores(case, quantiles):
     return found | {"loss": losses[seen].mean(), "top": losses[is_high].mean()}
 
 
-def fitted(case, method):
-    function = jh.autofit if method == "autofit" else partial(jh.fit_direct, regimes=int(method))
-    if isinstance(case, Competition):
-        lengths = [len(y) for y in case.pasts]
-        series = np.arange(len(lengths)).repeat(lengths)
-        table = pd.DataFrame({"series": series, "y": np.concatenate(case.pasts)})
-        return function(table, by="series", horizon=case.futures.shape[1], season=case.season)
-    past, roles = case.table[: case.origins[0]], {"inputs": case.known, "past_inputs": case.past}
-    return function(past, horizon=24, target=past.columns[0], **roles)
-
-
 def ours(name, folder, method):
-    """`method` is "autofit", or the number of regimes of `fit_direct`."""
+    """With the `method` "alone", each series has its own call, and is too short to train the network."""
     case = load(name, folder)
-    shape, given = (*case.futures.shape, -1), {}
-    if not isinstance(case, Competition):
-        given["data"] = {origin: case.table[origin - 1024 : origin] for origin in case.origins}
-        given["inputs"] = case.table[case.known] if case.known else None
-    result = fitted(case, method)
-    print(result, file=sys.stderr, flush=True)
-    answer = result.forecast(shape[1], quantiles=LEVELS, samples=200, **given)
+    steps, shape = case.futures.shape[1], (*case.futures.shape, -1)
+    asked = {"quantiles": LEVELS, "samples": 200}
+    if method == "alone":
+        each = (jh.autofit(y, season=case.season).forecast(steps, **asked) for y in case.pasts)
+        answer = pd.concat(each)
+    elif isinstance(case, Competition):
+        answer = jh.autofit(case.pasts, horizon=steps, season=case.season).forecast(steps, **asked)
+    else:
+        past, roles = (
+            case.table[: case.origins[0]],
+            {"inputs": case.known, "past_inputs": case.past},
+        )
+        answer = jh.autofit(past, horizon=steps, target=past.columns[0], **roles).forecast(
+            steps,
+            data={origin: case.table[:origin][-1024:] for origin in case.origins},
+            inputs=case.table[case.known] if case.known else None,
+            **asked,
+        )
     totals, total = (
         answer.filter(like="sample").to_numpy().reshape(shape).sum(1),
         case.futures.sum(1),
@@ -75,7 +75,7 @@ def naive(case):
     found = scores(
         case, np.array([y[phases] for y in case.pasts])[..., None].repeat(len(LEVELS), 2)
     )
-    return {name: value for name, value in found.items() if name != "covers"}
+    return {name: value for name, value in found.items() if name in ("loss", "top")}
 
 
 def peer(case, name, python):
@@ -100,43 +100,37 @@ def peer(case, name, python):
 
 def sets(folder):
     forms = {
-        "loss": "{:.4g}",
-        "top": "{:.4g}",
-        "covers": "{:.0%}",
-        "totals": "{:.0%}",
-        "seconds": "{:.0f}",
-        "megabytes": "{:,}",
+        "loss": ("Loss", "{:.4g}"),
+        "top": ("On the top 5%", "{:.4g}"),
+        "covers": ("80% band covers", "{:.0%}"),
+        "ends": ("First and last step", "{0[0]:.0%}, {0[1]:.0%}"),
+        "totals": ("That of the total", "{:.0%}"),
+        "seconds": ("Seconds", "{:.0f}"),
+        "megabytes": ("MB", "{:,}"),
     }
-    rows = []
+    earlier, rows = table_of("direct"), []
+    earlier = earlier.set_index([earlier["Set"].mask(earlier["Set"] == "").ffill(), "Method"])
+
+    def cells(own):
+        return [form.format(own[key]) if key in own else "" for key, (_, form) in forms.items()]
+
     for name in NAMES:
         case, found = load(name, folder), {}
-        methods = [("`fit_direct`", 3), *[("With one regime", 1)] * (name == "Ozone")]
-        for title, method in [*methods, ("`autofit`", "autofit")]:
+        methods = [("`autofit`", "together"), ("Each series alone", "alone")]
+        for title, method in methods[: 1 + isinstance(case, Competition)]:
             own, took = in_process("direct", "ours", name, folder, method)
-            found[title] = own | {"seconds": took}
-        found["Seasonal naive"] = naive(case)
+            found[title] = cells(own | {"seconds": took})
+        found["Seasonal naive"] = cells(naive(case))
         for title, (kind, variable) in PEERS.items():
-            if python := os.environ.get(variable):
-                found[title] = peer(case, kind, python)
+            kept = [earlier.loc[name, title].get(header, "") for header, _ in forms.values()]
+            python = os.environ.get(variable)
+            found[title] = cells(peer(case, kind, python)) if python else kept
+        best = min(found.values(), key=lambda own: float(own[0]))
+        best[0] = f"**{best[0]}**"
         for title, own in found.items():
-            cells = [form.format(own[key]) if key in own else "" for key, form in forms.items()]
-            cells[0] = (
-                f"**{cells[0]}**"
-                if own["loss"] == min(f["loss"] for f in found.values())
-                else cells[0]
-            )
-            rows.append([name * (title == "`fit_direct`"), title, *cells])
+            rows.append([name * (title == "`autofit`"), title, *own])
             print(rows[-1], file=sys.stderr, flush=True)
-    header = [
-        "Set",
-        "Method",
-        "Loss",
-        "On the top 5%",
-        "80% band covers",
-        "That of the total",
-        "Seconds",
-        "MB",
-    ]
+    header = ["Set", "Method", *(header for header, _ in forms.values())]
     publish("direct", machine(), table(header, rows))
 
 
@@ -157,7 +151,7 @@ def many(form):
             "y": values.ravel(),
         }
         data, options = pd.DataFrame(columns, copy=False), {"by": "shop", "target": "y"}
-    answer = jh.fit_direct(data, horizon=14, **options).forecast(14, quantiles=(0.1, 0.5, 0.9))
+    answer = jh.autofit(data, horizon=14, **options).forecast(14, quantiles=(0.1, 0.5, 0.9))
     assert answer.shape == (14 * count, 4)
     assert answer.notna().all(axis=None)
     return megabytes()

@@ -1,4 +1,4 @@
-"""The public sets on which `fit_direct` is scored. Their files are not bundled."""
+"""The public sets on which `autofit` is scored. Their files are not bundled."""
 
 from pathlib import Path
 from typing import NamedTuple

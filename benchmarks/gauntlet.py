@@ -8,7 +8,6 @@ import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -165,6 +164,5 @@ def summary(found):
 
 if __name__ == "__main__":
     count, seed = map(int, [*sys.argv[1:], *[200, 1][len(sys.argv) - 1 :]])
-    kept = Path(__file__).parents[1] / ".cache" / "benchmarks"
-    with ProcessPoolExecutor(2, get_context("spawn"), jh.keep_compilations, (kept,)) as pool:
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         publish("gauntlet", *summary(pd.DataFrame(pool.map(scored, [seed] * count, range(count)))))

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -67,6 +68,13 @@ def marked(name):
     raise LookupError(
         f"No page of the manual has the marks <!-- {name} --> and <!-- end {name} -->."
     )
+
+
+def table_of(name):
+    """The first table between the marks called `name`."""
+    lines = re.search(r"(^\|.*\n)+", marked(name)[2], re.M)[0].splitlines()
+    header, _, *rows = ([cell.strip(" *") for cell in line.split("|")[1:-1]] for line in lines)
+    return pd.DataFrame(rows, columns=header).replace("`", "", regex=True)
 
 
 def publish(name, *parts):

@@ -1,6 +1,6 @@
-"""How long a user waits, and how memory grows: `python -m benchmarks.waits [STUDY] [OTHER_PYTHON ...]`.
+"""How long a user waits: `python -m benchmarks.waits [STUDY] [OTHER_PYTHON ...]`.
 
-A study is `first`, `series` or `calls`. Each job runs in a new process. `PEER_PYTHON` names an interpreter
+A study is `first` or `series`. Each job runs in a new process. `PEER_PYTHON` names an interpreter
 that has statsforecast, as `make forecasts` sets it.
 """
 
@@ -32,36 +32,22 @@ def median(python, *arguments):
 
 
 def first_forecasts(pythons, folder):
-    """Each series has another of about its length, which finds the first one's programs."""
     cases = {
-        "144 monthly rows": (12, AIRLINE.values(), SERIES["drug_sales"].values()[:140]),
-        "500 daily rows": (1, SERIES["google"].values()[:500], SERIES["google"].values()[510:]),
+        "144 monthly rows": (12, AIRLINE.values()),
+        "500 daily rows": (1, SERIES["google"].values()[:500]),
     }
-    for name, (season, *values) in cases.items():
-        files = [folder / "first.json", folder / "other.json"]
-        for path, y in zip(files, values, strict=True):
-            path.write_text(json.dumps(y.tolist()))
+    for name, (season, y) in cases.items():
+        (path := folder / "series.json").write_text(json.dumps(y.tolist()))
         peer = os.environ.get("PEER_PYTHON", sys.executable)
-        theirs = [median(peer, "their_forecast", path, season)[1] for path in files]
-        cells = []
-        for python in pythons:
-            kept = tempfile.mkdtemp(dir=folder)
-            cold = median(python, "our_forecast", files[0], season)
-            job(python, "our_forecast", files[0], season, kept)
-            again = median(python, "our_forecast", files[0], season, kept)
-            cells.append([cold, again, job(python, "our_forecast", files[1], season, kept)])
-        titles = f"`autofit` and a forecast, {name}", "With kept programs", "On another series"
-        for title, took, ours in zip(
-            titles, [theirs[0], *theirs], zip(*cells, strict=True), strict=True
-        ):
-            yield [
-                title,
-                f"AutoARIMA and AutoETS, {seconds(took)}",
-                *(
-                    f"{seconds(own)}, {own / took:.2f}; {found['programs']} programs"
-                    for found, own in ours
-                ),
-            ]
+        theirs = median(peer, "their_forecast", path, season)[1]
+        ours = [median(python, "our_forecast", path, season) for python in pythons]
+        yield [
+            f"`autofit` and a forecast, {name}",
+            f"AutoARIMA and AutoETS, {seconds(theirs)}",
+            *(f"{seconds(own)}, {own / theirs:.2f}; {found} programs" for found, own in ours),
+        ]
+        further = [job(python, "further_series", path, season)[0] for python in pythons]
+        yield ["Each further series, in that process", "", *map(seconds, further)]
 
 
 def second_day(pythons, folder):
@@ -93,14 +79,8 @@ def series(pythons):
     publish("waits of many series", table(["2,000 series", *map(version_of_jax, pythons)], rows))
 
 
-def calls(pythons):
-    rows = [[f"{each:,}" for each in row] for row in job(pythons[0], "many_calls")[0]]
-    header = ["Calls of `autofit`", "Programs compiled", "Resident MB", "Memory maps"]
-    publish("growth over calls", table(header, rows))
-
-
 if __name__ == "__main__":
     compileall.compile_dir(jh.__path__[0], quiet=1)  # As pip has done for the peers.
-    studies = {study.__name__: study for study in (first, series, calls)}
+    studies = {study.__name__: study for study in (first, series)}
     for name in [each for each in sys.argv[1:] if each in studies] or studies:
         studies[name]([sys.executable, *(each for each in sys.argv[1:] if each not in studies)])

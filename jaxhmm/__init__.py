@@ -56,7 +56,7 @@ from jaxhmm.results.fit import Fit
 from jaxhmm.results.fits import Fits
 from jaxhmm.results.loading import load
 from jaxhmm.results.predicting import Ensemble
-from jaxhmm.selection.automatic.autofit import autofit
+from jaxhmm.selection.autofit import autofit
 from jaxhmm.selection.combining import combine
 from jaxhmm.selection.pruning import prune
 from jaxhmm.selection.search import select

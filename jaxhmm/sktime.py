@@ -173,9 +173,9 @@ class DirectForecaster(_Adapter):
     past_inputs: Any = None
     season: Any = None
     lags: int | None = None
-    regimes: int = 3
-    hidden: Any = 128
-    members: int = 4
+    regimes: int | None = None
+    hidden: Any = None
+    members: int = 1
     max_iterations: int | None = None
     seed: int = 0
 

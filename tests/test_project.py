@@ -21,7 +21,7 @@ LAYERS = [
     "estimation forecasting storage",
     "estimators",
     "running",
-    "direct uncertainty",
+    "automatic uncertainty",
     "results",
     "fitting",
     "evaluation",
@@ -58,7 +58,7 @@ def test_imports_point_down_the_layers_and_make_no_circle():
 
 
 def test_no_module_reaches_into_anothers_private_names():
-    of_named_tuples = {"_replace", "_asdict", "_fields"}
+    of_named_tuples = {"_replace", "_asdict", "_fields", "_field_defaults"}
     for module, tree in MODULES.items():
         defined, used = set(of_named_tuples), set()
         for node in ast.walk(tree):

@@ -16,7 +16,7 @@ if __name__ == "__main__" and sys.argv[1] == "host":
 
 import jaxhmm as jh
 from jaxhmm.running.checkpoint import Checkpoint
-from tests.direct.shops import FUTURE, PAST, fit_shops
+from tests.automatic.shops import FUTURE, PAST, fit_shops
 from tests.examples import fit_series, switching_series
 
 

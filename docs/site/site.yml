@@ -10,7 +10,7 @@ nav:
   - Tutorial: getting-started.md
   - How to:
       - Forecast a file: automatic.md
-      - Forecast with networks: direct.md
+      - The pretrained network: direct.md
       - Find regimes: regimes.md
       - Study regimes for a paper: study.md
       - Add the next day's rows: next-day.md

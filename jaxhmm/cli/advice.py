@@ -20,6 +20,7 @@ PHRASES = {
     "give forecast() ": "give ",
     "posterior(method='nuts')": "--posterior=nuts",
     "Call fit_direct with horizon=": "Fit it again with --direct --horizon=",
+    "list several there to forecast each": "list several there, or give --every-column",
     "Use autofit": "Leave out --direct, for autofit",
     "use autofit": "leave out --direct",
     "make the column a pandas Categorical, or a polars Enum": "name the column with --text",

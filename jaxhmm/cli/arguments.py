@@ -109,14 +109,23 @@ def parser() -> Parser:
         "forecast a file of data, or from a saved fit, as CSV",
         "sales.csv --steps 12 --plot sales.png",
     )
-    _future(forecast, "a file of data, for which a model is chosen; or a fit written by --save")
+    _future(forecast, "a file of data; or a fit written by --save")
     _appending(forecast, "; or the model made for a file of data")
     forecast.add_argument(
         "--plot", type=values.figure, metavar="FILE", help="also draw it, as .png, .svg or .pdf"
     )
     automatic = forecast.group("for a file of data")
     automatic(
-        "--target", metavar="COLUMN", help="what to forecast (default: the one numeric column)"
+        "--target",
+        nargs="+",
+        metavar="COLUMN",
+        help="what to forecast; several columns are each a series (default: the one numeric column)",
+    )
+    automatic(
+        "--every-column",
+        action="store_const",
+        const=True,
+        help="forecast each numeric column that has no other role",
     )
     automatic(
         "--season",
@@ -128,19 +137,25 @@ def parser() -> Parser:
         "--horizon",
         type=int,
         metavar="N",
-        help="steps ahead at which to weigh the candidates (default: --steps)",
+        help="steps ahead for which it is scored and trained further (default: --steps)",
     )
     automatic(
         "--direct",
         action="store_const",
         const=True,
-        help="train networks that predict up to --horizon steps at once, for many series or a long one",
+        help="train the network further even on few values, and keep it as a DirectFit",
     )
     automatic(
         "--past-inputs",
         nargs="+",
         metavar="COLUMN",
         help="columns that are known only up to the last row",
+    )
+    automatic(
+        "--absent",
+        type=lambda word: 0 if word == "0" else word,
+        choices=(0, "missing"),
+        help="what a date with no row means: no sales, or an unknown value",
     )
     automatic("--freq", help="a pandas frequency such as D or h (default: from the dates)")
     automatic("--quiet", action="store_true", help="show no progress bar and no summary")
@@ -374,7 +389,7 @@ def _study(command: Command) -> tuple[Any, Any]:
     model(
         "--partial-rows",
         action=argparse.BooleanOptionalAction,
-        help="count a row's other targets when some are missing (default: by family)",
+        help="count a row's other targets when some are missing (the default)",
     )
     model(
         "--garch",

@@ -176,7 +176,9 @@ def forecast(options: Namespace) -> None:
     require_count("steps", options.steps, 1)
     result = None
     if looks_saved(options.model):
-        if unused := _given(options, "season", "horizon", "freq", "direct", "past_inputs"):
+        if unused := _given(
+            options, "season", "horizon", "freq", "direct", "past_inputs", "absent", "every_column"
+        ):
             flag = next(iter(unused)).replace("_", "-")
             raise ValueError(f"--{flag} is for a file of data, and {options.model} is a saved fit.")
         result = _loaded(options)
@@ -221,7 +223,10 @@ def _plotted(result: Any, asked: dict[str, Any], options: Namespace) -> pd.DataF
     from matplotlib.figure import Figure
 
     names = {str(name): name for name in labels(predictor_of(result).training).columns.targets}
-    target, levels = names.get(options.target, options.target), as_levels(options.quantiles or ())
+    target, *others = [names.get(name, name) for name in options.target or ()] or [None]
+    if others:
+        raise ValueError("--plot draws one column, and --target names several.")
+    levels = as_levels(options.quantiles or ())
     with gathered_warnings():  # The forecast gives them.
         past = rows_before(result, asked["data"], target)
     table = result.forecast(options.steps, **asked | {"quantiles": (*levels, *FAN)})
@@ -263,21 +268,25 @@ def _automatic(options: Namespace, future: Any) -> jh.Ensemble | jh.DirectFit:
     as_levels(options.quantiles or ())
     table = _read(options.model, options)
     names = {str(name): name for name in table}
-    target, *past = (
-        names.get(name, name) for name in (options.target, *(options.past_inputs or ()))
+    targets, past = (
+        [names.get(name, name) for name in each or ()]
+        for each in (options.target, options.past_inputs)
     )
     given = [] if future is None else getattr(future, "obj", future).columns
-    taken = target, *past, *_by(table, options)
+    if options.every_column:
+        others = *targets, *past, *given, *_by(table, options)
+        targets += [name for name in table.select_dtypes("number") if name not in others]
+    taken = *targets, *past, *_by(table, options)
     result = (jh.fit_direct if options.direct else jh.autofit)(
         table,
-        target=target,
+        target=targets or None,
         inputs=[name for name in given if name in table and name not in taken] or None,
         past_inputs=past,
         by=_by(table, options) or None,
         freq=_freq(options),
         horizon=options.steps if options.horizon is None else options.horizon,
         progress=_progress(options),
-        **_given(options, "season", "seed"),
+        **_given(options, "season", "seed", "absent"),
     )
     if options.save:
         result.save(options.save)

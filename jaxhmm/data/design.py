@@ -345,7 +345,7 @@ def may_have_partial_rows(data: Design) -> bool:
 
 def lacks_move(data: Design) -> Bool[np.ndarray, " time"]:
     """Which rows have a transition input missing, so that the move into them is unknown."""
-    return np.isnan(data.transition_inputs).any(1)
+    return np.asarray(np.isnan(data.transition_inputs).any(1))
 
 
 def complete_transition_inputs(data: Design) -> Float[np.ndarray, "covariate time"]:

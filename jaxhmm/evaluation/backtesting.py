@@ -243,5 +243,4 @@ def _require_settled(
         raise ValueError(
             f"{next(iter(options))}= is an option of fit. A DirectFit brings its own settings."
         )
-    if horizon > model.horizon:
-        raise ValueError(f"horizon={horizon} is beyond the horizon of this fit, {model.horizon}.")
+    predictor_of(model).require_within("horizon", horizon)

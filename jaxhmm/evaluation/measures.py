@@ -11,9 +11,9 @@ from jaxhmm.data.design import Design, labels
 from jaxhmm.data.scales import Scale
 from jaxhmm.models.families.traits import are_circular, are_discrete, have_zero_mass
 from jaxhmm.models.switching import Switching
+from jaxhmm.results.direct import DirectFit
 from jaxhmm.results.predicting import predictor_of
 from jaxhmm.results.record import Record
-from jaxhmm.results.windowed import WindowFit
 from jaxhmm.support.messages import as_python
 
 
@@ -38,12 +38,13 @@ def measures_of(model: Switching, data: Design) -> tuple[Measure, ...]:
     return tuple(Measure(*each, scale) for each in traits)
 
 
-def measures_of_fit(result: Record | WindowFit) -> tuple[Measure, ...]:
-    if not isinstance(result, WindowFit):
+def measures_of_fit(result: Record | DirectFit) -> tuple[Measure, ...]:
+    if not isinstance(result, DirectFit):
         return measures_of(result.model, result.data)
-    layout = predictor_of(result).layout
-    has_zero_mass = layout.has_zeros and not layout.is_count
-    return (Measure(result.data.target_names[0], layout.is_count, has_zero_mass, False, Scale()),)
+    support = predictor_of(result).support
+    is_count = bool(support.discrete[0])
+    has_zero_mass = not is_count and bool(support.has_atoms[0] and (result.data.targets == 0).any())
+    return (Measure(result.data.target_names[0], is_count, has_zero_mass, False, Scale()),)
 
 
 def require_one_kind(models: Mapping[str, tuple[Measure, ...]]) -> None:

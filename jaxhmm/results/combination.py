@@ -10,11 +10,12 @@ import pandas as pd
 from jaxhmm.data.common import common_design
 from jaxhmm.data.design import Design
 from jaxhmm.forecasting.combined import Combined
+from jaxhmm.forecasting.predictor import Predictor
+from jaxhmm.results.direct import DirectFit, appended_rows
 from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.predicting import Ensemble, document_of, predictor_of
 from jaxhmm.results.record import Record
 from jaxhmm.results.summary import appended_facts, summarise_combination
-from jaxhmm.results.windowed import WindowFit, appended_rows
 from jaxhmm.storage.fits import encode_combination
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import DataWarning, gathered_warnings, warn
@@ -44,7 +45,7 @@ class Combination(Ensemble):
     def summary(self) -> str:
         first = behind(next(iter(self.members.values())))
         facts = self._facts | (
-            appended_rows(first) if isinstance(first, WindowFit) else appended_facts(first)
+            appended_rows(first) if isinstance(first, DirectFit) else appended_facts(first)
         )
         return summarise_combination(facts, self.scores, self.notes)
 
@@ -66,13 +67,15 @@ class Combination(Ensemble):
         return True
 
     @cached_property
-    def _mixture(self) -> Combined:
+    def _mixture(self) -> Predictor:
+        if len(self.members) == 1:
+            return predictor_of(*self.members.values())
         used = self.weights[self.weights > 0]
         training = common_design([behind(member).data for member in self.members.values()])
         predictors = side_by_side(predictor_of, (self.members[name] for name in used.index))
         return Combined(predictors, np.asarray(used / used.sum()), training)
 
 
-def behind(member: Any) -> Record | WindowFit:
+def behind(member: Any) -> Record | DirectFit:
     """The member itself, or for a posterior its fit."""
-    return member if isinstance(member, WindowFit) else fit_behind(member)
+    return member if isinstance(member, DirectFit) else fit_behind(member)

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxhmm.automatic import saving
 from jaxhmm.data.design import Design
-from jaxhmm.direct import saving
-from jaxhmm.direct.smoothers import Shared
 from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.combination import Combination
@@ -18,8 +17,8 @@ from jaxhmm.results.fit import Fit
 from jaxhmm.results.fits import FAILED, Fits
 from jaxhmm.results.options import Options, decode_options
 from jaxhmm.results.posterior import Posterior, fit_behind
+from jaxhmm.results.predicting import predictor_of
 from jaxhmm.results.record import original, with_appended, with_options, with_runners_up
-from jaxhmm.results.simple import SimpleFits
 from jaxhmm.storage.fits import read_result, reading
 from jaxhmm.storage.models import TemplateError
 from jaxhmm.uncertainty.draws import Draws
@@ -69,9 +68,9 @@ def _require_saved_likelihood(result: Any, where: str = "") -> None:
 def _result(fields: dict[str, Any], path: Any = None) -> Any:
     if "direct" in fields:
         with reading(path):
-            parts = saving.decode(fields["direct"])
-            kind: Any = SimpleFits if isinstance(parts[-1], Shared) else DirectFit
-            return kind(*parts, fields["data"], fields["appended"])
+            result = DirectFit(saving.decode(fields["direct"]), fields["data"], fields["appended"])
+            predictor_of(result)  # So that damaged parts are told of now.
+            return result
     if "each" in fields:
         scores = fields["scores"]
         makers = [partial(_of_series, decode) for decode in fields["each"]]

@@ -109,8 +109,9 @@ def summarise_combination(
         "rmse / naive": "{:.2f}".format,
     }
     body = table.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="-")
-    body += "\nThe weights come from relative_crps, the CRPS over a typical candidate's." * (
-        "relative_crps" in table
+    body += (
+        "\nrelative_crps is the CRPS over that of the pretrained network, or of a typical member."
+        * ("relative_crps" in table)
     )
     body += "\nA higher log score is better, and so is a lower RMSE." * ("rmse" in table)
     return _joined(_listed(facts), body, _notes(notes))

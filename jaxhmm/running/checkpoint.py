@@ -51,7 +51,12 @@ class Checkpoint:
         fingerprint = {name: digest(value) for name, value in settings.items() if value is not None}
         with self._connected() as file:
             stored = self._open(file, fingerprint)
+        self._run = digest(sorted(fingerprint.items()))
         differing = {name for name, _ in stored.items() ^ fingerprint.items()}
+        if (
+            "windows" in stored
+        ):  # It is of the networks of release 0.3, so its training begins again.
+            differing -= {"windows", "training"}
         changed = [
             n for n in sorted(differing) if not _was_written_as(settings.get(n), stored.get(n))
         ]
@@ -68,10 +73,11 @@ class Checkpoint:
         self._write({key: outcome._asdict() for key, outcome in outcomes.items()})
 
     def read_arrays(self, key: str) -> list[np.ndarray] | None:
-        return self._read([key], lambda parts: list(parts.values()))[0]
+        return self._read([f"{key} of {self._run}"], lambda parts: list(parts.values()))[0]
 
     def write_arrays(self, key: str, arrays: list[np.ndarray]) -> None:
-        self._write({key: {str(number): array for number, array in enumerate(arrays)}})
+        parts = {str(number): array for number, array in enumerate(arrays)}
+        self._write({f"{key} of {self._run}": parts})
 
     def _read(self, keys: list[str], build: Callable[[Any], T]) -> list[T | None]:
         with self._connected() as file:

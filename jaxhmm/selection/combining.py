@@ -17,7 +17,6 @@ from jaxhmm.results.fit import Fit
 from jaxhmm.results.posterior import Posterior
 from jaxhmm.results.predicting import Ensemble, predictor_of
 from jaxhmm.results.record import GIVEN, Record, at_estimate, options_of
-from jaxhmm.results.windowed import WindowFit
 from jaxhmm.selection import stacking
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import (
@@ -136,7 +135,7 @@ def _named(fits: Any) -> dict[str, Any]:
     if not members:
         raise ValueError("There are no fits to combine.")
     for name, member in members.items():
-        if not isinstance(member, Fit | Posterior | WindowFit):
+        if not isinstance(member, Fit | Posterior | DirectFit):
             hint = " Pass its .members." * isinstance(member, Combination)
             raise TypeError(
                 f"{name!r} is a {type(member).__name__}, and not a fit or its posterior.{hint}"
@@ -162,7 +161,7 @@ def _shares(weights: Any, names: list[str]) -> np.ndarray:
     return values / values.sum()
 
 
-def _warn_of_lost_methods(records: Mapping[str, Record | WindowFit]) -> None:
+def _warn_of_lost_methods(records: Mapping[str, Record | DirectFit]) -> None:
     for name, record in records.items():
         if (
             isinstance(record, Record)
@@ -177,14 +176,10 @@ def _warn_of_lost_methods(records: Mapping[str, Record | WindowFit]) -> None:
 
 
 def _refitted(
-    record: Record | WindowFit, common: Design, is_held_out: np.ndarray, seed: int
+    record: Record | DirectFit, common: Design, is_held_out: np.ndarray, seed: int
 ) -> Any:
     if isinstance(record, Record) and record.method == GIVEN:
         return at_estimate(record)
-    if not isinstance(
-        record, Record | DirectFit
-    ):  # It is fitted at each origin, to the rows before.
-        return predictor_of(record)
     part = stacking.earlier_part(*laid_out_as(common, labels(record.data).columns), is_held_out)
     if isinstance(record, DirectFit):
         return predictor_of(trained_again(record, part))

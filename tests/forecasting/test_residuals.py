@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxhmm as jh
-from jaxhmm.direct.distribution import StudentMixture
+from jaxhmm.automatic.distribution import StudentMixture
+from jaxhmm.automatic.kinds import Kinds
 from jaxhmm.forecasting.diagnostics import pseudo_residuals
 from jaxhmm.forecasting.distribution import Support
 from jaxhmm.forecasting.mixture import Mixture
@@ -105,7 +106,9 @@ def test_a_mixture_of_direct_forecasts_keeps_both_tails():
     support = Support(np.ones(1), no, no, no, lambda values: np.zeros(values.shape, bool))
     ones, scales = np.ones((1, 3)), np.array([1.0, 3.0])
     members = [
-        StudentMixture(ones, 0 * ones, s * ones, no.repeat(3), 6, 1, Sampling(), support)
+        StudentMixture(
+            ones, 0 * ones, s * ones, Kinds(*[no.repeat(3)] * 3), 6, 1, Sampling(), support
+        )
         for s in scales
     ]
     found = pseudo_residuals(Mixture(members, np.array([0.5, 0.5])), values, 0)

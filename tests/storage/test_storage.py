@@ -53,6 +53,8 @@ def test_files_of_every_version_open_whole(version, name):
         assert len(result.draws) == expected["draws"]
     elif "weights" in expected:
         assert result.weights.to_dict() == expected["weights"]
+    elif "horizon" in expected:
+        assert (result.horizon, result.n_params) == (expected["horizon"], expected["n_params"])
     else:
         assert (result.n_params, result.dropped) == (expected["n_params"], expected["dropped"])
         assert len(result.restarts) == expected["starts"]

@@ -51,14 +51,15 @@ count()
 
 
 @pytest.mark.slow
-def test_a_first_autofit_and_its_forecast_compile_at_most_twelve():
+def test_a_first_autofit_and_its_forecast_compile_nothing():
     [programs] = in_a_new_process("""
 t, noise = np.arange(144), np.random.default_rng(0).normal(0, 0.03, 144)
 y = np.exp(5 + t / 100 + np.sin(t * np.pi / 6) / 5 + noise.cumsum())
 jh.autofit(pd.Series(y, pd.period_range("2000-01", periods=144, freq="M"))).forecast(12, quantiles=0.9)
 count()
+assert not {"optax", "optimistix", "matplotlib"} & set(__import__("sys").modules)
 """)
-    assert 3 <= programs <= 12
+    assert programs == 0
 
 
 def test_other_steps_samples_quantiles_and_scales_compile_nothing(compilations):

@@ -31,7 +31,7 @@ def _count_steps(index: Any, freq: Any) -> float:
     if isinstance(index, pd.PeriodIndex):
         return index[-1].asfreq(freq).ordinal - index[0].asfreq(freq).ordinal
     if isinstance(index, pd.DatetimeIndex):
-        first: Any = pd.date_range(index[0], periods=3, freq=freq)
+        first: Any = dates_from(index, freq, start=index[0], periods=3)
         return (index[-1] - index[0]) / (first[2] - first[1])
     if pd.api.types.is_integer_dtype(index) and isinstance(freq, int) and freq > 0:
         return (index[-1] - index[0]) / freq
@@ -45,8 +45,30 @@ def _grid(index: Any, freq: Any) -> pd.Index:
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[0], index[-1], freq=freq, name=index.name)
     if isinstance(index, pd.DatetimeIndex):
-        return pd.date_range(index[0], index[-1], freq=freq, name=index.name)
+        return dates_from(index, freq, start=index[0], end=index[-1])
     return pd.RangeIndex(index[0], index[-1] + 1, freq, name=index.name)
+
+
+def dates_from(
+    index: Any, freq: Any, start: Any, end: Any = None, periods: int | None = None
+) -> Any:
+    """`pd.date_range` in the zone of `index`, where a day may begin at an hour that summer time skips."""
+    step = pd.tseries.frequencies.to_offset(freq)
+    if index.tz is None or (isinstance(step, pd.offsets.Tick) and step.nanos < _DAY.value):
+        return pd.date_range(start, end, periods, freq, name=index.name)
+    wall = index.tz_localize(None)
+    hour = pd.Series(wall - wall.normalize()).mode().iloc[0]
+
+    def on_the_hour(time: Any) -> Any:
+        """One that the clock's change has moved goes back to the usual time of day."""
+        usual = time.tz_localize(None).normalize() + hour
+        is_moved = usual.tz_localize(index.tz, True, "shift_forward") == time
+        return usual if is_moved else time.tz_localize(None)
+
+    dates = pd.date_range(
+        on_the_hour(start), end and on_the_hour(end), periods, freq, name=index.name
+    )
+    return dates.tz_localize(index.tz, np.ones(len(dates), bool), "shift_forward")
 
 
 def usual_step(index: Any) -> Any:

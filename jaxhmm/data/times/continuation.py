@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.times.calendar import share_of_steps, usual_step
+from jaxhmm.data.times.calendar import dates_from, share_of_steps, usual_step
 from jaxhmm.data.times.dates import as_compact, as_dates, compact_form
 
 _DAY = pd.Timedelta(days=1)
@@ -65,7 +65,7 @@ def _continue_dates(index: Any, steps: int, freq: Any) -> pd.Index:
             clock = recent.tz_localize(None)
             if _share_foreseen(timetable := _timetable(clock, steps), clock) > max(even, 0.5):
                 return _after(timetable, index)[:steps]
-        dates = pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)
+        dates = dates_from(index, step, index[-1], periods=steps + 1)
     except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
         raise ValueError(
             f"{steps:,} steps after {index[-1]} is beyond the last date that pandas can hold."

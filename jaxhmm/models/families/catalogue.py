@@ -42,7 +42,7 @@ FAMILIES: dict[str, type[Family]] = {
     "gaussian_mixture": GaussianMixture,
 }
 
-# With those that `build_model` makes of the others, and those of `autofit`.
+# With those that `build_model` makes of the others, and those that only saved fits hold.
 BUILT_IN: tuple[type[Family], ...] = (
     *FAMILIES.values(),
     Independent,

@@ -51,4 +51,4 @@ def over_partial_rows(
 
 
 def are_partial(present: Present) -> Array:
-    return present.any(0) & ~present.all(0)
+    return (present.sum(0) > 0) & (present.sum(0) < len(present))

@@ -1,4 +1,4 @@
-"""Exponential smoothing, for real values and for counts. These are the main candidates of `autofit`.
+"""Exponential smoothing, for real values and for counts. Saved ensembles of format 3 hold these.
 
 No value of their parameters gives an explosive path, and one outlier moves a forecast only a little.
 """

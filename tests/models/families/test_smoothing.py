@@ -1,4 +1,4 @@
-"""The families of `autofit`, against statsmodels and against sums written out."""
+"""The families of exponential smoothing, against statsmodels and against sums written out."""
 
 import numpy as np
 import pytest

@@ -1,0 +1,1 @@
+"""The simulated series, and the training on them that gives the weights in the package."""
