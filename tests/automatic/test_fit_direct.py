@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 import jaxhmm as jh
 from jaxhmm.data import bulk, future
 from jaxhmm.running.checkpoint import Checkpoint
+from tests.automatic.marks import reached_and_wanted
 from tests.automatic.shops import (
     DAYS,
     FUTURE,
@@ -51,14 +52,17 @@ def test_the_error_on_new_series_is_near_the_least_possible(unseen):
     assert errors[-3:].mean() < 1.2 * least
 
 
-def test_the_bands_of_each_step_and_of_the_total_cover_what_they_claim(unseen):
+@reached_and_wanted(0.1, 0.03)
+def test_the_bands_of_each_step_and_of_the_total_cover_what_they_claim(unseen, tolerance):
     answers, truth = unseen
     assert ((answers[..., 1] < truth) & (truth < answers[..., 2])).mean() == pytest.approx(
         0.8, abs=0.05
     )
     low, high = np.quantile(answers[..., 3:].sum(1), [0.1, 0.9], 1)
     # Independent steps would cover about 55%.
-    assert ((low < truth.sum(1)) & (truth.sum(1) < high)).mean() == pytest.approx(0.8, abs=0.07)
+    assert ((low < truth.sum(1)) & (truth.sum(1) < high)).mean() == pytest.approx(
+        0.8, abs=tolerance
+    )
 
 
 @pytest.mark.slow
@@ -135,7 +139,11 @@ def test_one_long_series_with_gaps_keeps_both_its_seasons():
 
 def test_series_that_are_short_flat_or_empty_are_forecast_or_named():
     one = PAST[PAST["shop"] == "shop000"]
-    odd = {"short": one[-2:], "flat": one.assign(sales=7.0), "empty": one.assign(sales=np.nan)}
+    odd = {
+        "short": one[-2:],
+        "flat": one.assign(sales=7.0, offer=0.0),
+        "empty": one.assign(sales=np.nan),
+    }
     table = pd.concat([each.assign(shop=name) for name, each in odd.items()])
     offers = pd.DataFrame({"offer": [0.0] * 3})
     with pytest.warns(jh.DataWarning, match="The first is 'empty'"):
