@@ -39,10 +39,8 @@ def trailing_means(
     values = panel.inputs[:, places]
     for span in np.unique(spans[spans > 1]):
         own = values[:, spans == span]
-        starts = np.maximum(np.arange(len(own)) + 1 - span, panel.begins[panel.owners])
-        parts = np.array([np.nan_to_num(own), ~np.isnan(own)])
-        totals = parts.cumsum(1)
-        sums, counts = totals - (totals - parts)[:, starts]
+        sums = panel.trailing_sums(np.nan_to_num(own), span)
+        counts = panel.trailing_sums(~np.isnan(own), span)
         values[:, spans == span] = np.where(np.isnan(own), np.nan, sums / counts.clip(1))
     return values
 

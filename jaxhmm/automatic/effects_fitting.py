@@ -216,10 +216,8 @@ def _earlier_means(
 ) -> tuple[np.ndarray, Bool[np.ndarray, " slot"]]:
     """Of the values within the `MEMORY` of each slot; and which slots have a value and some of those."""
     memories = panel.seasons[:, 0].clip(*MEMORY)[panel.owners]
-    starts = np.maximum(np.arange(len(seen)) - memories, panel.begins[panel.owners])
     table = np.column_stack([seen, table * seen[:, None]])
-    totals = table.cumsum(0) - table
-    totals -= totals[starts]
+    totals = panel.trailing_sums(table, memories + 1) - table
     return totals[:, 1:] / totals[:, :1].clip(1), seen & (totals[:, 0] > 0.5)
 
 

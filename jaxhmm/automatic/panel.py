@@ -111,6 +111,12 @@ class Panel:
         found[slots < self.begins[series]] = np.nan
         return found
 
+    def trailing_sums(self, values: np.ndarray, spans: np.ndarray | int) -> np.ndarray:
+        """Of `values` by slot, over so many slots up to each one, within its own series."""
+        starts = np.maximum(np.arange(len(values)) + 1 - spans, self.begins[self.owners])
+        totals = values.cumsum(0)
+        return totals - (totals - values)[starts]
+
     @cached_property
     def units(self) -> Float[np.ndarray, "series input"]:
         begins = self._lengths.cumsum() - self._lengths

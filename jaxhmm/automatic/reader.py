@@ -145,13 +145,12 @@ class Reader:
 def _is_shut(panel: Panel, factors: np.ndarray) -> np.ndarray:
     """Where the inputs leave so little of the earlier sales that a zero says nothing of the level."""
     is_sale = (panel.values > 0) & ~np.isnan(factors)
-    parts = np.array([np.where(is_sale, np.log(factors), 0), is_sale])
-    totals = parts.cumsum(1)
-    logs, counts = totals - (totals - parts)[:, panel.begins[panel.owners]]
+    of_sales = np.where(is_sale, np.log(factors), 0)
+    logs, counts = (panel.trailing_sums(each, len(each)) for each in (of_sales, is_sale))
     # The rows before a first sale go by that sale.
     slots = np.where(is_sale, np.arange(len(is_sale)), len(is_sale))
     first = np.minimum.reduceat(slots, panel.begins)[panel.owners]
-    logs = np.where(counts > 0, logs, np.append(parts[0], 0)[first])
+    logs = np.where(counts > 0, logs, np.append(of_sales, 0)[first])
     return factors < SHUT * np.exp(logs / counts.clip(1))
 
 

@@ -53,9 +53,8 @@ class Checkpoint:
             stored = self._open(file, fingerprint)
         self._run = digest(sorted(fingerprint.items()))
         differing = {name for name, _ in stored.items() ^ fingerprint.items()}
-        if (
-            "windows" in stored
-        ):  # It is of the networks of release 0.3, so its training begins again.
+        # Only the networks of release 0.3 recorded their windows. Their training begins again.
+        if "windows" in stored:
             differing -= {"windows", "training"}
         changed = [
             n for n in sorted(differing) if not _was_written_as(settings.get(n), stored.get(n))
