@@ -227,7 +227,10 @@ def assert_same_as_one_device(processes, devices):
     return outputs
 
 
-one_device = cache(worker.studies)
+@cache
+def one_device():
+    with pytest.warns(jh.FitWarning, match="not converged after 5 iterations"):
+        return worker.studies()
 
 
 @pytest.mark.slow
