@@ -1,6 +1,6 @@
 """Time series that change regime: hidden Markov and neural autoregressions in JAX."""
 
-from jaxhmm import chain, estimators, plot, renamed
+from jaxhmm import chain, estimators, plot
 from jaxhmm.building.build import build_model
 from jaxhmm.data import datasets
 from jaxhmm.data.design import Design, design
@@ -64,7 +64,6 @@ from jaxhmm.support.cache import keep_compilations
 from jaxhmm.support.messages import DataWarning, FitWarning
 
 __version__ = "0.3.0"
-renamed.register()
 
 __all__ = [
     "MLP",

@@ -63,8 +63,6 @@ class SwitchingModel(Recipe, BaseEstimator):
     target: Any = None
     by: Hashable | None = None
     freq: Any = None
-    # False only in a pickle of version 0.2, whose fit knows its rows by their places in X.
-    _keeps_times = False
 
     def fit(self, X: Any, y: Any = None, lengths: Any = None) -> Self:
         """Estimate the model. `y` is ignored, but `lengths` may stand in its place, as in hmmlearn."""
@@ -154,11 +152,6 @@ class SwitchingModel(Recipe, BaseEstimator):
         is_frame = isinstance(table, pd.DataFrame)  # Its columns may hold text.
         table = validate_data(self, table, reset=reset, skip_check_array=is_frame, **checks)
         table = pd.DataFrame(table, columns=getattr(self, "feature_names_in_", None)).copy()
-        if reset:
-            self._keeps_times = True
-        table = (
-            table if self._keeps_times else table.set_axis(pd.RangeIndex(len(table), name="row"))
-        )
         table[PLACE] = np.arange(len(table))
         if lengths is None and y is not None and len(np.atleast_1d(y)) != len(table):
             lengths = y

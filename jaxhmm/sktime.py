@@ -90,9 +90,6 @@ class SwitchingForecaster(Recipe, _Adapter):
         "capability:update": True,
     }
 
-    # The number of the first row of the history. A pickle of version 0.2 has none.
-    _first = 0
-
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> Self:
         self._history, self._targets = _joined(y, X), list(y.columns)
         self._refit()
@@ -115,7 +112,8 @@ class SwitchingForecaster(Recipe, _Adapter):
             raise ValueError(
                 "sktime counts in steps, so this adapter takes no continuous_time. Use jh.fit."
             )
-        self._history, self._first = _on_every_step(self._history), 0
+        self._history = _on_every_step(self._history)
+        self._first = 0  # The number of the first row of the history.
         layout: dict[str, Any] = {"target": self._targets, "transform": self.transform}
         if self.inputs is None and self.transition_inputs is None:
             others = self._history.columns[len(self._targets) :]

@@ -26,7 +26,7 @@ LAYERS = [
     "fitting",
     "evaluation",
     "selection",
-    "plot renamed sklearn sktime",
+    "plot sklearn sktime",
     "cli",
     "__init__ __main__",
 ]

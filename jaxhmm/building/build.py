@@ -24,7 +24,6 @@ from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.experts.mlp import ACTIVATIONS, MLP
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.categorical import first_share_name
-from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.traits import family_of_each, trials_places
 from jaxhmm.models.switching import Switching, as_used, essential
 from jaxhmm.models.transitions.logit import Logit
@@ -281,7 +280,7 @@ def _links(family: Any, targets: int, link_lags: bool | None) -> Links:
     ]
     if not any(wanted):
         return ()
-    links = hook(family, "lag_links")()
+    links = family.lag_links()
     if len(links) != targets or not all(own and all(map(is_link, own)) for own in links):
         raise ValueError(
             f"{type(family).__name__}.lag_links must give known links for each target, unlike {links}."

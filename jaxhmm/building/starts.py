@@ -20,7 +20,7 @@ from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.experts.linear import Linear
 from jaxhmm.models.families.base import Family, has_recursion
-from jaxhmm.models.families.hooks import hook, overrides
+from jaxhmm.models.families.hooks import overrides
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.table import sticky
 from jaxhmm.models.values import evolve
@@ -148,7 +148,7 @@ def _fit_shares(model: Switching, pooled: Sample, labels: Labels, rng: Generator
         # A little weight on every row keeps a small or constant share from starting collapsed.
         own = labels == k
         weights = own + rng.choice([0.002, 0.05]) * max(own.mean(), 1e-3)
-        regime = hook(regime, "starting_values")(pooled.inputs, pooled.outputs, weights, rng)
+        regime = regime.starting_values(pooled.inputs, pooled.outputs, weights, rng)
         regime = polished(regime, pooled._replace(weights=weights))
         if model.mean_adjusted:
             mean = pooled.outputs @ weights / weights.sum()

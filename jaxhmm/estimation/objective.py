@@ -12,8 +12,6 @@ from jaxhmm import chain
 from jaxhmm.chain.semirings import smallest_scaled_transition
 from jaxhmm.data.rows import Rows
 from jaxhmm.models import criteria
-from jaxhmm.models.families.base import violation_of
-from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.traits import is_normal
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching
@@ -104,7 +102,8 @@ class Objective(Value):
         """The weight decay, and the prior's share of one observation."""
         decay = (self.decay * theta**2).sum()
         if self.parameters.forbids_violation:  # So steep that it acts as a wall.
-            decay += 100 * self.parameters.stacked(theta).each_regime(violation_of).sum()
+            model = self.parameters.stacked(theta)
+            decay += 100 * model.each_regime(lambda regime: regime.constraint_violation()).sum()
         if self.prior is None:
             return decay
         return decay + self.prior(self.parameters, theta) / self.prior.rows
@@ -113,9 +112,7 @@ class Objective(Value):
         """Whether some regime's noise has reached the floor, on some observed row."""
         model = self.parameters.stacked(theta)
         outputs = model.along(self.rows)[0]
-        spreads = model.each_component(
-            lambda family, output: hook(family, "log_spread")(output), outputs
-        )
+        spreads = model.each_component(lambda family, output: family.log_spread(output), outputs)
         return jnp.any(self.rows.observed[None] & (spreads < self.log_floor + 0.1))
 
 

@@ -13,7 +13,6 @@ from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.estimation.objective import Criterion, Objective, for_criterion, require_applicable
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.families.base import has_recursion
-from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.inference import WeightedModels, infer
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
@@ -120,9 +119,7 @@ class Problem:
             outputs = {
                 k: regime.output_at(rows.regressors) for k, regime in enumerate(standard.regimes)
             }
-        scales = [
-            hook(regime, "log_spread")(outputs[k]) for k, regime in enumerate(standard.regimes)
-        ]
+        scales = [regime.log_spread(outputs[k]) for k, regime in enumerate(standard.regimes)]
         scales = np.array(scales)[:, : len(self.data)]
         return np.where(self.data.observed, scales, np.inf)
 

@@ -19,8 +19,6 @@ from jaxhmm.fitting.sub_states import sub_state_notes
 from jaxhmm.forecasting.filtering import Inference, RegimeShares, impossible_row, levels, ordered
 from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.compatibility import on_data
-from jaxhmm.models.families.base import violation_of
-from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.traits import is_categorical
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import flatten
@@ -85,7 +83,7 @@ def assemble(
 
     if (
         problem.objective.parameters.forbids_violation
-        and max(map(violation_of, model.regimes)) > 1e-3
+        and max(regime.constraint_violation() for regime in model.regimes) > 1e-3
     ):
         raise ValueError(
             "No invertible moving average, or other estimate that keeps its family's constraint, was found "
@@ -105,9 +103,7 @@ def assemble(
     notes += _widened_by_the_prior(problem, model, occupancy)
     notes += sub_state_notes(model)
     for k, regime in enumerate(model.regimes):
-        notes += [
-            f"Regime {k}: " * (model.n_regimes > 1) + each for each in hook(regime, "cautions")()
-        ]
+        notes += [f"Regime {k}: " * (model.n_regimes > 1) + each for each in regime.cautions()]
     notes += overfitting_notes(problem, model, occupancy)
 
     sound = [i for i in others if statuses[i] in ("converged", "capped")][:MAX_RUNNERS_UP]

@@ -24,7 +24,6 @@ from jaxhmm.forecasting.individuals import Individuals
 from jaxhmm.forecasting.openings import even_shares
 from jaxhmm.forecasting.paths import exact_distribution
 from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
-from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.families.traits import are_circular, are_discrete, trials_places
 from jaxhmm.models.inference import WeightedModels, presample_values
@@ -196,4 +195,4 @@ def _atoms(model: Switching, scale: Scale, values: Values) -> np.ndarray:
     """A transform gives zero the probability of all that would lie below it."""
     if scale.transform is not None:
         return (values == 0) & scale.takes_zero
-    return np.any([hook(regime, "atoms")(values.T) for regime in model.regimes], 0).T
+    return np.any([regime.atoms(values.T) for regime in model.regimes], 0).T

@@ -14,7 +14,6 @@ from jaxhmm.data.links import Links
 from jaxhmm.models import histories
 from jaxhmm.models.effects import Effects
 from jaxhmm.models.families.base import Family
-from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.traits import has_trait, name_of, takes_partial_rows
 from jaxhmm.models.transitions.base import Transition, matrices_at, varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
@@ -86,7 +85,7 @@ class Switching(Value):
         self._source = self.effects = None
         if link_lags and self.lags is None:
             raise ValueError("link_lags needs to know which regressors are lags. Give lags= too.")
-        self.links = essential(hook(self.regimes[0], "lag_links")()) if link_lags else ()
+        self.links = essential(self.regimes[0].lag_links()) if link_lags else ()
         self.feedback = ()
         self.partial_rows = _counts_partial_rows(self.regimes, partial_rows)
         if mean_adjusted:

@@ -16,7 +16,6 @@ from jaxhmm.data.rows import Rows
 from jaxhmm.models.batching import layout, over
 from jaxhmm.models.declarations import INTERCEPT, NOISE, Parameter, transformed_fields
 from jaxhmm.models.experts.base import connections_of, count_inputs, experts_in, transformed_experts
-from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.switching import Switching, source_of
 from jaxhmm.models.transitions.table import is_table
 from jaxhmm.models.values import evolve
@@ -209,9 +208,7 @@ def _entries(model: Switching, names: Names) -> tuple[Parameter, ...]:
     entries = [
         parameter._replace(regime=k)
         for k in regimes
-        for parameter in hook(model.regimes[k], "describe")(
-            list(names.regressors), list(names.targets)
-        )
+        for parameter in model.regimes[k].describe(list(names.regressors), list(names.targets))
     ]
     if model.mean_adjusted:
         entries = [

@@ -11,7 +11,7 @@ from jaxhmm.models.experts.base import Wrapped, count_inputs
 from jaxhmm.models.experts.scaled import ScaledOutputs
 from jaxhmm.models.families.base import Family, has_recursion, linked
 from jaxhmm.models.families.catalogue import is_catalogued
-from jaxhmm.models.families.hooks import hook, offers
+from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.recursions import along
 from jaxhmm.models.switching import Switching, source_of
 from jaxhmm.models.transitions.base import Transition
@@ -56,7 +56,7 @@ def in_units(data: Design, units: Units) -> Rows:
 
 def log_scale_of_densities(regime: Family, targets: np.ndarray, units: Units) -> Any:
     """For each row of `targets`, how much greater its log-density is in `units` than in the user's."""
-    has_density = ~(np.isnan(targets.T) | hook(regime, "atoms")(targets.T))
+    has_density = ~(np.isnan(targets.T) | regime.atoms(targets.T))
     return np.log(units.targets.scale) @ has_density
 
 
@@ -101,7 +101,7 @@ def feed_standard_units(model: Switching, data: Design) -> Switching:
     for regime in model.regimes:
         if is_fed_standard_units(regime):
             wrapped: Any = regime.expert
-            outputs = hook(regime, "output_change")(units.targets)
+            outputs = regime.output_change(units.targets)
             regime = evolve(regime, expert=Wrapped(wrapped.module, units.regressors, outputs))
         regimes.append(regime)
     return evolve(model, regimes=tuple(regimes))
@@ -139,7 +139,7 @@ def _of_targets(model: Switching, values: np.ndarray, centre: bool) -> Affine:
     """The units on which all the regimes agree."""
     scaled = _measure(values, False)
     for centred in (_measure(values, centre), scaled):
-        first, *others = (hook(r, "standard_units")(centred, scaled) for r in model.regimes)
+        first, *others = (r.standard_units(centred, scaled) for r in model.regimes)
         if all(np.array_equal(first, each) for each in others):
             return first
     return Affine.identity(len(values))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxhmm.models.experts.base import connections_of
-from jaxhmm.models.families.hooks import hook
 from jaxhmm.parameters.units import rescaled, standard_units
 from jaxhmm.plot.canvas import Axes, axes, literal
 from jaxhmm.results.fit import Fit
@@ -67,7 +66,7 @@ def network(result: Fit, *, regime: int = 0, ax: "Axes | None" = None) -> Axes:
             va="center",
             color="black" if is_used else "darkgrey",
         )
-    names = hook(result.model.regimes[regime], "output_names")(result.data.target_names)
+    names = result.model.regimes[regime].output_names(result.data.target_names)
     for i, height in enumerate(heights[-1]):
         ax.text(
             len(sizes) - 0.93,

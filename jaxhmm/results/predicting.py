@@ -40,9 +40,6 @@ class Predicting(abc.ABC):
         """A pickle holds the fields alone, and nothing that was worked out from them."""
         return _of_fields(self, vars(self))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_of_fields(self, state))  # Earlier versions pickled the rest too.
-
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, atomically, for `jh.load`. It holds the training data, and no code."""
         archive.write(path, self._document())

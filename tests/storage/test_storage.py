@@ -1,8 +1,5 @@
 import datetime
-import gzip
 import json
-import pickle
-import warnings
 import zipfile
 from pathlib import Path
 
@@ -225,18 +222,3 @@ def test_a_dateutil_zone_survives(tmp_path):
         tmp_path / "fit"
     )
     assert jh.load(tmp_path / "fit").data.index.tolist() == index[1:].tolist()
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(pd.__version__ < "3", reason="The pickles hold objects of pandas 3.")
-@pytest.mark.parametrize("name", ["sklearn", "sktime"])
-def test_an_adapter_pickled_by_version_0_2_still_answers(name):
-    pytest.importorskip(name)
-    path = Path(__file__).parents[1] / "saved" / "pickles" / f"{name}.pickle.gz"
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Trying to unpickle"
-        )  # scikit-learn's own version has moved on.
-        adapter, y, expected = pickle.loads(gzip.decompress(path.read_bytes())).values()
-    found = adapter.score(y.to_frame()) if name == "sklearn" else adapter.predict([1]).iloc[0]
-    assert found == pytest.approx(expected, rel=1e-5)

@@ -1,7 +1,6 @@
 """What a family is. The built-in families are written on these hooks, and on nothing else."""
 
 import abc
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -26,7 +25,7 @@ from jaxhmm.models.experts.base import Expert, Sample
 from jaxhmm.models.experts.linear import as_expert, is_linear
 from jaxhmm.models.experts.trials import Trials
 from jaxhmm.models.families.approximate import cdf_from_density, cdf_from_quantile
-from jaxhmm.models.families.hooks import hook, offers, overrides, require_signature
+from jaxhmm.models.families.hooks import offers, overrides, require_no_clash
 from jaxhmm.models.families.recursion import Recursion
 from jaxhmm.models.values import Affine, Value, end_to_end, evolve
 from jaxhmm.support.arrays import Array, namespace
@@ -79,12 +78,7 @@ class Family(Value):
     """Whether the first value of each sequence only feeds the `recursion`, and is not in the likelihood."""
 
     def __init_subclass__(cls, **options: Any) -> None:
-        # A field with the name of a hook would otherwise take the hook for its default value.
-        for name in inspect.get_annotations(cls):
-            if name not in vars(cls) and inspect.isfunction(vars(Family).get(name)):
-                setattr(cls, name, eqx.field())
-        for name, member in vars(cls).items():
-            require_signature(cls, member, vars(Family).get(name))
+        require_no_clash(cls, Family)
         super().__init_subclass__(**options)
 
     # The distribution.
@@ -171,7 +165,7 @@ class Family(Value):
 
     def output_at(self, regressors: Regressors) -> Output:
         """The outputs of the expert, and then of each further one that is declared."""
-        parts = [expert(regressors) for expert in (self.expert, *hook(self, "further_experts")())]
+        parts = [expert(regressors) for expert in (self.expert, *self.further_experts())]
         output = namespace(parts).concatenate(parts) if len(parts) > 1 else parts[0]
         if not all(is_ours(type(expert)) and expert.connections() for expert in experts_of(self)):
             _require_a_mean_for_each_target(self, output)
@@ -269,7 +263,7 @@ class Family(Value):
                 changed[name] = value.rescale(regressors, _change(value, [declared.unit], targets))
             else:
                 changed[name] = declared.in_units(value, targets)
-        outputs = hook(self, "output_change")(targets)
+        outputs = self.output_change(targets)
         return evolve(self, **changed, expert=self.expert.rescale(regressors, outputs))
 
     def sufficient_statistics(self, targets: Targets) -> Float[Array, "statistic time"]:
@@ -310,7 +304,7 @@ class Family(Value):
                 for p in expert.describe(regressors, targets)
             ]
 
-        described = self.expert.describe(regressors, hook(self, "output_names")(targets))
+        described = self.expert.describe(regressors, self.output_names(targets))
         return described + described_fields(self, targets, of_expert, skip=1)
 
     def as_reported(self) -> Self:
@@ -337,17 +331,13 @@ def log_density_of(
     return family.marginal_log_density(output, targets, present)
 
 
-def violation_of(family: Family) -> Float[Array, ""]:
-    return hook(family, "constraint_violation")()
-
-
 def has_recursion(family: Family) -> bool:
     return overrides(family, "recursion")
 
 
 def experts_of(family: Family) -> tuple[Expert, ...]:
     """Every function of the regressors that has parameters."""
-    further = hook(family, "further_experts")()
+    further = family.further_experts()
     return family.expert, *(each for each in further if not isinstance(each, Trials))
 
 

@@ -18,7 +18,6 @@ from jaxhmm.models.families.base import Family, Output, Targets
 from jaxhmm.models.families.columnwise import (
     map_constant,
 )
-from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.shares import (
     as_later_shares,
     from_later_shares,
@@ -129,7 +128,7 @@ def describe_shares(
     family: Family, regressors: Sequence[str], targets: Sequence[str]
 ) -> list[Parameter]:
     """For an expert of log-odds, which is reported as probabilities if it is a constant."""
-    names = hook(family, "output_names")(targets)
+    names = family.output_names(targets)
     if not is_constant(family.expert):
         return family.expert.describe(regressors, names)
     return [

@@ -11,7 +11,6 @@ from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import Expert, Sample
 from jaxhmm.models.experts.linear import Linear, is_constant
 from jaxhmm.models.families.base import Family, Output, has_recursion, linked
-from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.values import Affine, end_to_end, evolve
 from jaxhmm.support.arrays import Array, namespace
 
@@ -51,15 +50,10 @@ class Compound(Family):
         expert = joined(families) if isinstance(self.expert, Linear) else self.expert
         return evolve(self, expert=expert, parts=bare(families))
 
-    def with_laws(self, laws: Sequence[Any]) -> Self:
-        """The name of `with_families` in version 0.2."""
-        return self.with_families(laws)
-
     def split(self, output: Output) -> Iterator[tuple[Any, Output, slice]]:
         """Each part, with its outputs and the places of its targets."""
         further = [
-            sum(expert.count_outputs() for expert in hook(part, "further_experts")())
-            for part in self.parts
+            sum(expert.count_outputs() for expert in part.further_experts()) for part in self.parts
         ]
         rows = slices([*self.sizes, *further])
         for i, (family, places) in enumerate(
@@ -69,19 +63,17 @@ class Compound(Family):
             yield family, namespace(output).concatenate(own) if further[i] else own[0], places
 
     def further_experts(self) -> tuple[Expert, ...]:
-        return tuple(expert for part in self.parts for expert in hook(part, "further_experts")())
+        return tuple(expert for part in self.parts for expert in part.further_experts())
 
     def link(self, targets: np.ndarray) -> np.ndarray:
         return np.vstack([linked(family, targets[at]) for family, at in self.placed()])
 
     def log_spread(self, output: Output) -> Float[Array, " time"]:
-        each = [hook(family, "log_spread")(own) for family, own, _ in self.split(output)]
+        each = [family.log_spread(own) for family, own, _ in self.split(output)]
         return namespace(each).stack(each).min(0)
 
     def output_change(self, targets: Affine) -> Affine:
-        return end_to_end(
-            [hook(family, "output_change")(cut(targets, at)) for family, at in self.placed()]
-        )
+        return end_to_end([family.output_change(cut(targets, at)) for family, at in self.placed()])
 
     def in_units(self, regressors: Affine, targets: Affine) -> Self:
         families = self.placed(len(regressors.scale))
@@ -105,7 +97,7 @@ class Compound(Family):
         of_expert, own = [], []
         for i, (family, at) in enumerate(self.placed(len(regressors))):
             described, places = (
-                hook(family, "describe")(regressors, targets[at]),
+                family.describe(regressors, targets[at]),
                 range(len(targets))[at],
             )
             spreads = [j for j, p in enumerate(described) if p.log_scale_factor]

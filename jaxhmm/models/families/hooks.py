@@ -1,68 +1,46 @@
-"""Which of a family's members are its hooks.
+"""Which of its optional hooks a family has.
 
-A hook that is inherited may not hold for the distribution that a subclass has changed. And a family may have
-a field or a helper of its own under a hook's name, from before there was such a hook.
+A hook that is inherited may not hold for the distribution that a subclass has changed.
 """
 
-import functools
 import inspect
-import re
-from collections.abc import Callable
 from typing import Any
 
 
-def hook(family: Any, name: str) -> Callable[..., Any]:
-    """The method `name` of `family`, passing over any member that only shares its name."""
-    return functools.partial(vars(_owner(type(family), name))[name], family)
+def overrides(family: Any, name: str) -> bool:
+    """Whether `family` has a hook `name` in place of the default."""
+    return len(_defining(family, name)) > 1
 
 
 def offers(family: Any, name: str, along_with: str = "log_density") -> bool:
     """Whether `family` has a hook `name` of its own, which is no older than its `along_with`."""
-    owner = _owner(type(family), name)
-    return owner is not _root(type(family)) and issubclass(owner, _owner(type(family), along_with))
-
-
-def overrides(family: Any, name: str) -> bool:
-    return _owner(type(family), name) is not _root(type(family))
-
-
-def require_signature(kind: type, member: Any, model: Any) -> None:
-    """Raise if `member` has the name and the first arguments of the hook `model`, but cannot stand for it."""
-    if not (inspect.isfunction(member) and inspect.isfunction(model)) or _is_like(member, model):
-        return
-    ours, theirs = (list(inspect.signature(each).parameters)[1:] for each in (model, member))
-    if (ours and ours[:2] == theirs[:2]) or (theirs and theirs == ours[: len(theirs)]):
-        raise TypeError(
-            f"{kind.__name__}.{model.__name__} takes ({', '.join(theirs)}), but that hook is called with "
-            f"({', '.join(ours)})."
-        )
-
-
-def _root(kind: type) -> type:
-    """`Family`, which gives every hook its signature."""
-    return [
-        each for each in kind.__mro__ if {"starting_values", "output_units"} <= vars(each).keys()
-    ][-1]
-
-
-@functools.lru_cache(maxsize=1024)
-def _owner(kind: type, name: str) -> type:
-    model = vars(_root(kind))[name]
-    return next(
-        each for each in kind.__mro__ if name in vars(each) and _is_like(vars(each)[name], model)
+    return overrides(family, name) and issubclass(
+        _defining(family, name)[0], _defining(family, along_with)[0]
     )
 
 
-def _is_like(member: Any, model: Any) -> bool:
-    if not inspect.isfunction(model):
-        return isinstance(member, type(model) | property)
-    if not callable(member):
-        return False
-    ours, theirs = inspect.signature(model), inspect.signature(member)
+def require_no_clash(kind: type, base: type) -> None:
+    """Raise if a field or a method of `kind` has the name of a hook of `base`, but cannot stand for it."""
+    for name, default in vars(base).items():
+        if name.startswith("_") or not inspect.isfunction(default):
+            continue
+        arguments = list(inspect.signature(default).parameters)
+        is_field = name in inspect.get_annotations(kind)
+        if is_field or not _takes(vars(kind).get(name, default), arguments):
+            raise TypeError(
+                f"{kind.__name__}.{name} has the name of a hook, which is a method that is called with "
+                f"({', '.join(arguments[1:])}). Give it those arguments, or another name."
+            )
+
+
+def _takes(member: Any, arguments: list[str]) -> bool:
     try:
-        theirs.bind(*ours.parameters)
+        inspect.signature(member).bind(*arguments)
     except TypeError:
         return False
-    # A helper `quantile(p, output)` has as many arguments as the hook, but the other way round.
-    first = [*theirs.parameters, "", ""][1]
-    return model.__name__ != "quantile" or not re.fullmatch("[pqu]|(level|prob|alpha|tau).*", first)
+    return True
+
+
+def _defining(family: Any, name: str) -> list[type]:
+    """The classes that define the hook, from the family's own to `Family`."""
+    return [each for each in type(family).__mro__ if name in vars(each)]

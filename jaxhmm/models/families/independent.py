@@ -15,7 +15,7 @@ from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.families.base import Family, Output, Present, Targets, cdf_of
 from jaxhmm.models.families.compound import Compound, cut, slices, taken_apart
-from jaxhmm.models.families.hooks import hook, offers
+from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.values import Affine, end_to_end
 from jaxhmm.support.arrays import Array
 
@@ -94,22 +94,22 @@ class Independent(Compound):
         return np.vstack([family.supports(targets[at]) for family, at in self.placed()])
 
     def atoms(self, targets: np.ndarray) -> np.ndarray:
-        return np.vstack([hook(family, "atoms")(targets[at]) for family, at in self.placed()])
+        return np.vstack([family.atoms(targets[at]) for family, at in self.placed()])
 
     def lag_links(self) -> Links:
-        return tuple(each for family in self.families() for each in hook(family, "lag_links")())
+        return tuple(each for family in self.families() for each in family.lag_links())
 
     def standard_units(self, centred: Affine, scaled: Affine) -> Affine:
         return end_to_end(
             [
-                hook(family, "standard_units")(cut(centred, at), cut(scaled, at))
+                family.standard_units(cut(centred, at), cut(scaled, at))
                 for family, at in self.placed()
             ]
         )
 
     def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
         families = [
-            hook(family, "starting_values")(regressors, targets[at], weights, rng)
+            family.starting_values(regressors, targets[at], weights, rng)
             for family, at in self.placed(len(regressors))
         ]
         return self.started_from(families, Sample(regressors, targets, weights), rng)
@@ -118,7 +118,7 @@ class Independent(Compound):
         return [
             name if name in targets[at] else _of_target(name, targets[at])
             for family, at in self.placed()
-            for name in hook(family, "output_names")(targets[at])
+            for name in family.output_names(targets[at])
         ]
 
     def renamed(self, parameter: Parameter, part: int, targets: Sequence[str]) -> Parameter:

@@ -16,7 +16,6 @@ from jaxhmm.models.families.compound import Compound, taken_apart
 from jaxhmm.models.families.garch import Garch
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.heteroscedastic import Heteroscedastic
-from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.families.recursion import NO_RECURSION, Memory, Recursion
 from jaxhmm.models.families.student_t import StudentT
 from jaxhmm.models.values import Affine, evolve
@@ -163,7 +162,7 @@ class MovingAverage(Compound):
             "The moving average has a root on the unit circle, the edge of what is invertible, so its "
             "standard errors do not hold. The series may have been differenced once too often."
         )
-        return [caution] * bool(self.radius.max() > 1 - 1e-4) + hook(self.law, "cautions")()
+        return [caution] * bool(self.radius.max() > 1 - 1e-4) + self.law.cautions()
 
     def count_targets(self) -> int:
         return self.stored.shape[-2]

@@ -13,7 +13,7 @@ from jaxhmm.models.families.compound import Compound
 from jaxhmm.models.families.elliptical import Elliptical
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.gaussian_mixture import GaussianMixture
-from jaxhmm.models.families.hooks import hook, offers, overrides
+from jaxhmm.models.families.hooks import offers, overrides
 from jaxhmm.models.families.independent import Independent
 from jaxhmm.models.families.poisson import Poisson
 from jaxhmm.models.families.zero_inflated import ZeroInflated
@@ -138,7 +138,7 @@ def equation_of(family: Family, targets: Sequence[str]) -> str:
 
 def trials_places(family: Family) -> list[int]:
     """The regressors that hold a number of trials, counted from the end."""
-    experts = hook(family, "further_experts")()
+    experts = family.further_experts()
     return [each.place for each in experts if isinstance(each, Trials) and each.place is not None]
 
 

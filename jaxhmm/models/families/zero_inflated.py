@@ -19,7 +19,6 @@ from jaxhmm.models.families.columnwise import (
     stored,
 )
 from jaxhmm.models.families.compound import Compound, refuse_recursion, taken_apart
-from jaxhmm.models.families.hooks import hook
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array
 
@@ -88,24 +87,24 @@ class ZeroInflated(Compound):
         return (targets == 0) | self.discrete
 
     def output_names(self, targets: Sequence[str]) -> Sequence[str]:
-        return hook(self.families()[0], "output_names")(targets)
+        return self.families()[0].output_names(targets)
 
     def lag_links(self) -> Links:
         """A zero has no log, so it gets an indicator."""
-        [links] = hook(self.families()[0], "lag_links")()
+        [links] = self.families()[0].lag_links()
         return (links if self.discrete else (*links, "=0"),)
 
     def link(self, targets: np.ndarray) -> np.ndarray:
         return super().link(self._without_zeros(targets))
 
     def standard_units(self, centred: Affine, scaled: Affine) -> Affine:
-        return hook(self.families()[0], "standard_units")(scaled, scaled)
+        return self.families()[0].standard_units(scaled, scaled)
 
     def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
         # Some of a count's zeros are its family's.
         excess = (targets[0] == 0) * (0.5 if self.discrete else 0.9999)
         sample = Sample(regressors, self._without_zeros(targets), weights * (1 - excess))
-        family = hook(self.families(len(regressors))[0], "starting_values")(*sample, rng)
+        family = self.families(len(regressors))[0].starting_values(*sample, rng)
         mass = average(excess, weights).clip(0.005, 0.95)
         started = self.started_from([family], sample, rng)
         return evolve(started, logit_zero_mass=np.asarray(np.log(mass / (1 - mass))))

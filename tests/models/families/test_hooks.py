@@ -192,35 +192,18 @@ def test_an_m_step_that_misses_the_maximum_is_pointed_out():
     assert not result.converged
 
 
-def test_members_that_only_share_a_hooks_name_are_left_alone():
-    class Old(jh.Family):
-        log_spread: jax.Array
-        precision: jax.Array
-        shift: float
-
-        def log_density(self, output, targets):
-            return norm.logpdf(targets, output + self.shift, jnp.exp(self.log_spread))[0]
-
-        def mean(self, output):
-            return output + self.shift
-
-        def sample(self, output, key):
-            return self.quantile(jax.random.uniform(key, output.shape), output)
-
-        def quantile(self, p, output):
-            return norm.ppf(p, self.mean(output), jnp.exp(self.log_spread))
-
-        def describe(self):
-            return "normal noise"
-
-        starting_values = equation = describe
-
-    result = jh.fit(
-        jh.Switching(Old(0.0, np.zeros(()), np.zeros(0), 1.0)), jh.design(Y), restarts=1
-    )
-    assert result.log_likelihood == pytest.approx(stats.norm.logpdf(Y, Y.mean(), Y.std()).sum())
-    assert "Old(f(x[t]))" in result.summary()
-    assert result.forecast(1, quantiles=0.5)["q0.5"].item() == pytest.approx(Y.mean(), abs=0.4)
+@pytest.mark.parametrize(
+    "members",
+    [
+        {"__annotations__": {"precision": jax.Array}},
+        {"describe": lambda self: "normal noise"},
+        {"quantile": lambda self, output: output},
+        {"log_spread": property(lambda self: 0.0)},
+    ],
+)
+def test_a_member_that_only_shares_a_hooks_name_is_refused(members):
+    with pytest.raises(TypeError, match=r"Clash\.\w+ has the name of a hook"):
+        type(Bare)("Clash", (Bare,), members)
 
 
 def test_a_changed_sampler_inherits_no_cdf(x64):
