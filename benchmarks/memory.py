@@ -10,7 +10,7 @@ from arch import arch_model
 import jaxhmm as jh
 from benchmarks.report import compare, machine, publish, table
 from benchmarks.series import SERIES
-from jaxhmm.estimation.problem import Problem
+from jaxhmm.fitting.problem import Problem
 
 MODELS = {
     "Two regimes": {},

@@ -1,20 +1,15 @@
 """Time series that change regime: hidden Markov and neural autoregressions in JAX."""
 
 from jaxhmm import chain, estimators, plot
-from jaxhmm.building.build import build_model
+from jaxhmm.automatic.autofit import autofit
+from jaxhmm.automatic.direct import fit_direct
+from jaxhmm.automatic.result import DirectFit
 from jaxhmm.data import datasets
 from jaxhmm.data.design import Design, design
-from jaxhmm.estimators.pure import estimate
-from jaxhmm.evaluation.backtesting import backtest
-from jaxhmm.evaluation.comparing import diebold_mariano
-from jaxhmm.evaluation.likelihood_ratio import likelihood_ratio_test
-from jaxhmm.fitting.assembly import apply
-from jaxhmm.fitting.direct import fit_direct
-from jaxhmm.fitting.each import fit_each
-from jaxhmm.fitting.fit import fit
-from jaxhmm.fitting.quantiles import QuantileFit, fit_quantiles
-from jaxhmm.fitting.streaming import Stream, stream
-from jaxhmm.io.reading import read_table
+from jaxhmm.data.reading.reading import read_table
+from jaxhmm.fitting.estimators.pure import estimate
+from jaxhmm.loading import load
+from jaxhmm.models.building.build import build_model
 from jaxhmm.models.criteria import least_squares, log_det, log_likelihood
 from jaxhmm.models.declarations import parameter
 from jaxhmm.models.experts.base import Expert
@@ -41,25 +36,29 @@ from jaxhmm.models.families.student_t import StudentT
 from jaxhmm.models.families.von_mises import VonMises
 from jaxhmm.models.families.zero_inflated import ZeroInflated
 from jaxhmm.models.inference import filter, smooth
+from jaxhmm.models.parameters.canonical import canonical, reducible
+from jaxhmm.models.parameters.constraints import constrain
+from jaxhmm.models.parameters.prior import Prior
+from jaxhmm.models.parameters.table import params
 from jaxhmm.models.simulation import sample_paths, simulate
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import Transition
 from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.vectors import frozen
-from jaxhmm.parameters.canonical import canonical, reducible
-from jaxhmm.parameters.constraints import constrain
-from jaxhmm.parameters.prior import Prior
-from jaxhmm.parameters.table import params
-from jaxhmm.results.direct import DirectFit
+from jaxhmm.results.calls import apply, fit
+from jaxhmm.results.each import fit_each
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fits import Fits
-from jaxhmm.results.loading import load
 from jaxhmm.results.predicting import Ensemble
-from jaxhmm.selection.autofit import autofit
-from jaxhmm.selection.combining import combine
-from jaxhmm.selection.pruning import prune
-from jaxhmm.selection.search import select
+from jaxhmm.results.quantiles import QuantileFit, fit_quantiles
+from jaxhmm.results.streaming import Stream, stream
+from jaxhmm.studies.backtesting import backtest
+from jaxhmm.studies.combining import combine
+from jaxhmm.studies.comparing import diebold_mariano
+from jaxhmm.studies.likelihood_ratio import likelihood_ratio_test
+from jaxhmm.studies.pruning import prune
+from jaxhmm.studies.search import select
 from jaxhmm.support.cache import keep_compilations
 from jaxhmm.support.messages import DataWarning, FitWarning
 

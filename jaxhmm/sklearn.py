@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.last_values import last_values
 from jaxhmm.data.panels import split
@@ -17,11 +17,11 @@ from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import each_sequence
 from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.data.times.order import on_every_step
-from jaxhmm.fitting.recipe import Recipe, fit_by
 from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.openings import begins_as_in
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.simulation import simulate
+from jaxhmm.recipe import Recipe, fit_by
 from jaxhmm.results.record import at_estimate
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import DataWarning, as_python, require_known, warn
@@ -97,7 +97,7 @@ class SwitchingModel(Recipe, BaseEstimator):
             random_state: a seed or a `RandomState`; by default the estimator's `seed`.
         """
         check_is_fitted(self)
-        columns, forecaster = labels(self.result_.data).columns, at_estimate(self.result_)
+        columns, forecaster = self.result_.data.labels.columns, at_estimate(self.result_)
         if columns.inputs or columns.transition_inputs or columns.scale != Scale():
             raise ValueError(
                 "sample cannot draw a model with inputs, harmonics, differences or continuous_time. "
@@ -127,7 +127,7 @@ class SwitchingModel(Recipe, BaseEstimator):
         check_is_fitted(self)
         tables, places = self._sequences(X, lengths, y)
         training, data = self.result_.data, at_estimate(self.result_).conformed(tables)
-        columns, index = labels(training).columns, tables[0].index
+        columns, index = training.labels.columns, tables[0].index
         is_lone = len(tables) == training.first.sum() == 1 and self.by is None
         starts_at_zero = is_lone and is_row_numbers(index) and index[0] == 0
         if columns.clock and starts_at_zero and not begins_as_in(training, data)[0]:

@@ -6,15 +6,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from jaxhmm.automatic.direct import fit_direct, trained_again
 from jaxhmm.data.columns import as_list
-from jaxhmm.data.design import labels
 from jaxhmm.data.future import needed_inputs
 from jaxhmm.data.sequences import take
 from jaxhmm.data.times.calendar import step_with_holes, time_grid
 from jaxhmm.data.times.dates import is_dated
 from jaxhmm.data.times.gaps import with_skipped
-from jaxhmm.fitting.direct import fit_direct, trained_again
-from jaxhmm.fitting.recipe import Recipe, fit_by
+from jaxhmm.recipe import Recipe, fit_by
 from jaxhmm.support.messages import as_python
 
 try:
@@ -128,7 +127,7 @@ class SwitchingForecaster(Recipe, _Adapter):
         parts = [self.result_.predict(past, **options)] if steps.min() <= 0 else []
         if (count := int(steps.max())) > 0:
             inputs = None
-            if needed := needed_inputs(labels(self.result_.data).columns, count):
+            if needed := needed_inputs(self.result_.data.labels.columns, count):
                 if X is None:
                     raise ValueError(
                         f"The forecast needs X, with future values of {as_python(list(needed))}."

@@ -14,20 +14,14 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "support",
     "chain data",
-    "io",
     "models",
-    "parameters",
-    "building",
-    "estimation forecasting storage",
-    "estimators",
-    "running",
-    "automatic uncertainty",
-    "results",
+    "forecasting",
     "fitting",
-    "evaluation",
-    "selection",
-    "plot sklearn sktime",
-    "cli",
+    "results",
+    "automatic",
+    "studies loading",
+    "plot estimators recipe",
+    "cli sklearn sktime",
     "__init__ __main__",
 ]
 MODULES = {
@@ -48,8 +42,6 @@ def imports_of(tree):
 def test_imports_point_down_the_layers_and_make_no_circle():
     height = {name: number for number, layer in enumerate(LAYERS) for name in layer.split()}
     graph = {module: set(imports_of(tree)) for module, tree in MODULES.items()}
-    # `Fit.bootstrap` refits, and so looks upwards when it is called.
-    graph["jaxhmm.results.fit"].remove("jaxhmm.fitting.bootstrap")
     for module, imported in graph.items():
         own = module.split(".")[1]
         for other in {each.split(".")[1] for each in imported} - {own}:
@@ -149,17 +141,18 @@ def test_no_shared_code_names_a_particular_part():
         module: found
         for module, tree in MODULES.items()
         if not re.match(
-            r"jaxhmm\.(models\.(families|experts|transitions)|building|storage|__init__)", module
+            r"jaxhmm\.(models\.(families|experts|transitions)|models\.building|results\.storage|__init__)",
+            module,
         )
         and (found := parts & {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)})
     }
     assert naming == {
         "jaxhmm.models.switching": {"Logit"},  # Its constructor reads its arguments.
-        "jaxhmm.parameters.canonical": {
+        "jaxhmm.models.parameters.canonical": {
             "Linear",
             "MLP",
         },  # The canonical form is that of a tanh network.
-        "jaxhmm.fitting.quantiles": {
+        "jaxhmm.results.quantiles": {
             "Gaussian",
             "Linear",
             "MLP",

@@ -15,7 +15,7 @@ if __name__ == "__main__" and sys.argv[1] == "host":
     jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
 
 import jaxhmm as jh
-from jaxhmm.running.checkpoint import Checkpoint
+from jaxhmm.fitting.checkpoint import Checkpoint
 from tests.automatic.shops import FUTURE, PAST, fit_shops
 from tests.examples import fit_series, switching_series
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxhmm.automatic.features.windows import MOST_SPAN
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import without_names
 from jaxhmm.data.times.clock import MONTH, Clock
 from jaxhmm.data.times.dates import as_dates
@@ -32,7 +32,7 @@ class Times(NamedTuple):
 
     @classmethod
     def of(cls, data: Design) -> "Times":
-        source = labels(data)
+        source = data.labels
         index: Any = source.table.index
         if isinstance(index, pd.MultiIndex) and index.nlevels == source.depth + 1:
             codes, distinct = np.asarray(index.codes[-1]), index.levels[-1]
@@ -68,7 +68,7 @@ class Calendars(NamedTuple):
         if given is not None:
             return cls(np.tile(given, (len(begins), 1)), steps)
         groups = np.unique(np.nan_to_num(kinds), axis=0, return_inverse=True)[1].ravel()
-        each, source = [], labels(data)
+        each, source = [], data.labels
         for longest in pd.Series(lengths).groupby(groups).idxmax():
             rows = source.positions[begins[longest] :][: lengths[longest]]
             periods = periods_of(without_names(source.table.index[rows], source))

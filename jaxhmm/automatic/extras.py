@@ -8,7 +8,6 @@ from jaxhmm.automatic.effects import Effects
 from jaxhmm.automatic.features.reading import TINY, latest, mean, stretches
 from jaxhmm.automatic.features.windows import Features, History, Windows
 from jaxhmm.automatic.panel import Catalogue, Numbers, Panel, Slots
-from jaxhmm.data.design import labels
 from jaxhmm.data.sequences import longest_times
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.seasons import cycles_of
@@ -37,7 +36,7 @@ class Extras(NamedTuple):
     @classmethod
     def of(cls, catalogue: Catalogue, effects: Effects | None, lags: int | None) -> "Extras":
         data, length = catalogue.data, np.quantile(catalogue.lengths, 0.9)
-        clock = Clock.of(longest_times(data), labels(data).is_panel)
+        clock = Clock.of(longest_times(data), data.labels.is_panel)
         frequencies = tuple(
             k / period
             for period in cycles_of(clock)

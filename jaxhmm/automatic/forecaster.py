@@ -20,7 +20,7 @@ from jaxhmm.automatic.panel import Catalogue, Future, Numbers, Panel, Setting, S
 from jaxhmm.automatic.reader import Read, Reader
 from jaxhmm.automatic.weights import as_type
 from jaxhmm.automatic.windowed import BLOCK, Forecasts, WindowForecaster
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.distribution import Support
 from jaxhmm.forecasting.plausibility import FAR
@@ -82,11 +82,11 @@ class NetworkForecaster(WindowForecaster):
         return self
 
     def as_series(self, rows: Any, after: Design | None = None) -> Any:
-        setting, columns = self.learnt.setting, labels(self.training).columns
+        setting, columns = self.learnt.setting, self.training.labels.columns
         if rows is None or isinstance(rows, Design):
             return rows
         rows = as_panel(
-            rows, setting.columns, columns.targets[0], 1 if labels(self.training).is_panel else 2
+            rows, setting.columns, columns.targets[0], 1 if self.training.labels.is_panel else 2
         )
         return (
             rows if setting.absent is None else on_every_date(rows, columns, setting.absent, after)
@@ -220,7 +220,7 @@ class NetworkForecaster(WindowForecaster):
         return np.array([shares, locations, scales])
 
     def _warns_of_far_inputs(self, panel: Panel, series: Numbers, slots: Slots) -> bool:
-        inputs, terms = self.learnt.setting.inputs, labels(self.training).columns.inputs
+        inputs, terms = self.learnt.setting.inputs, self.training.labels.columns.inputs
         for place in (place for place in self.known if terms[place].level is None):
             values = panel.inputs[slots, place] * inputs.spreads[place] + inputs.centres[place]
             low, high = inputs.lows[place], inputs.highs[place]
@@ -233,7 +233,7 @@ class NetworkForecaster(WindowForecaster):
                 )
                 whose = (
                     f" of series {as_python(name)!r}"
-                    if labels(panel.catalogue.data).is_panel
+                    if panel.catalogue.data.labels.is_panel
                     else ""
                 )
                 warn(

@@ -18,7 +18,7 @@ from jaxhmm.automatic.reader import Reader
 from jaxhmm.automatic.settings import DirectOptions
 from jaxhmm.automatic.training import State, trained
 from jaxhmm.automatic.weights import as_type
-from jaxhmm.running.checkpoint import Checkpoint
+from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.support.limits import require_memory
 
 Places = Int[np.ndarray, " series"]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.support.spreads import is_rounding, mean_of
 
 # Series share the units of an input if their usual sizes of it differ by less than this, in logs.
@@ -40,7 +40,7 @@ class Inputs(NamedTuple):
     @classmethod
     def of(cls, data: Design, past: Collection[Hashable]) -> "Inputs":
         terms, values, begins = (
-            labels(data).columns.inputs,
+            data.labels.columns.inputs,
             data.regressors,
             np.flatnonzero(data.first),
         )

@@ -10,7 +10,7 @@ from jaxhmm.automatic.calendars import Times
 from jaxhmm.data.bulk import by_place, is_list_of_series, series_design
 from jaxhmm.data.columns import Columns, as_list
 from jaxhmm.data.conforming import sequences_of
-from jaxhmm.data.design import Design, from_sequences, labels
+from jaxhmm.data.design import Design, from_sequences
 from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.times.calendar import is_trading_calendar, time_grid, usual_step
@@ -41,7 +41,7 @@ def series_from(
         data = series_design(table, target=target, inputs=inputs, by=by, freq=freq)
     _require_one_target(data)
     if absent is not None:
-        return on_every_date(table, labels(data).columns, absent), columns
+        return on_every_date(table, data.labels.columns, absent), columns
     _refuse_if_zeros_may_be_absent(data, table)
     for doubt in doubts:
         warn(doubt, DataWarning)
@@ -81,8 +81,8 @@ def on_every_date(
         )
     tables = {name: each.set_axis(as_dates(each.index)) for name, each in tables.items()}
     ends, earlier = {}, []
-    if after is not None and (found.is_panel or not labels(after).is_panel):
-        earlier = [without_names(each.index, labels(after)) for each in each_sequence(after)]
+    if after is not None and (found.is_panel or not after.labels.is_panel):
+        earlier = [without_names(each.index, after.labels) for each in each_sequence(after)]
         names = [name if isinstance(name, tuple) else (name,) for name in sequence_names(after)]
         ends = {
             name if found.levels else (): own[-1] for name, own in zip(names, earlier, strict=True)
@@ -124,7 +124,7 @@ def _refuse_if_zeros_may_be_absent(data: Design, table: Any) -> None:
     begins, seen = np.flatnonzero(data.first), ~np.isnan(values)
     if not np.array_equal(values, np.round(values), equal_nan=True):
         return
-    places = _calendar_of(dates.sort_values(), labels(data).columns.freq).get_indexer(dates)[
+    places = _calendar_of(dates.sort_values(), data.labels.columns.freq).get_indexer(dates)[
         times.codes
     ]
     gaps = np.where(data.first, 0, np.diff(places, prepend=0))
@@ -137,20 +137,20 @@ def _refuse_if_zeros_may_be_absent(data: Design, table: Any) -> None:
     given = len(table) if isinstance(as_pandas(table), pd.DataFrame | pd.Series) else seen.sum()
     if (share := 1 - given / spans.sum()) > MANY_ABSENT:
         raise ValueError(
-            f"{as_python(labels(data).columns.targets[0])!r} is never zero, and {share:.0%} of the dates "
+            f"{as_python(data.labels.columns.targets[0])!r} is never zero, and {share:.0%} of the dates "
             "have no row. If nothing was sold on those, give absent=0. If their values are unknown, give "
             "absent='missing'."
         )
 
 
 def _require_one_target(data: Design) -> None:
-    names = as_python(list(labels(data).columns.targets))
+    names = as_python(list(data.labels.columns.targets))
     if len(names) > 1:
         raise ValueError(
             f"There are {len(names)} columns that could be forecast: {names[:10]}. Name one with target=, "
             "or list several there to forecast each."
         )
-    if any(labels(data).columns.symbols):
+    if any(data.labels.columns.symbols):
         raise ValueError(
             f"Column {names[0]!r} holds text. Fit it with build_model(family='categorical')."
         )

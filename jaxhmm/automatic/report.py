@@ -10,14 +10,13 @@ from jaxhmm.automatic.forecaster import NetworkForecaster
 from jaxhmm.automatic.format3.forecaster import Networks
 from jaxhmm.automatic.further import Further
 from jaxhmm.automatic.windowed import WindowForecaster
-from jaxhmm.data.design import labels
 
 # A file of format 3 has its validation loss after every so many iterations.
 EARLIER_CHECKS = 100
 
 
 def facts_of(forecaster: Any) -> dict[str, str]:
-    data, terms = forecaster.training, labels(forecaster.training).columns.inputs
+    data, terms = forecaster.training, forecaster.training.labels.columns.inputs
 
     def named(places: Iterable[int]) -> str:
         return ", ".join(dict.fromkeys(str(terms[i].column) for i in places))

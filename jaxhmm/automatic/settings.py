@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhmm.automatic.calendars import LONGEST_SEASON
-from jaxhmm.building.build import MAX_DEPTH, MAX_REGIMES, MAX_UNITS
 from jaxhmm.data.design import Design
 from jaxhmm.data.times.seasons import as_seasons
+from jaxhmm.models.building.build import MAX_DEPTH, MAX_REGIMES, MAX_UNITS
 from jaxhmm.support.messages import require_count
 from jaxhmm.support.spreads import varies
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxhmm.automatic.distribution import LEAST_PATHS, Normals, StudentMixture
 from jaxhmm.data.bulk import is_list_of_series, series_like
-from jaxhmm.data.design import Design, from_labels, labels, with_labels
+from jaxhmm.data.design import Design, from_labels, with_labels
 from jaxhmm.data.future import future_design
 from jaxhmm.data.sequences import longest_times, sequence_names, without_names
 from jaxhmm.data.times.clock import Clock
@@ -73,7 +73,7 @@ class WindowForecaster(Predictor):
             return self.appended or self.training
         if data is self.training or data is self.appended:
             return data
-        data = series_like(self.as_series(data), labels(self.training).columns)
+        data = series_like(self.as_series(data), self.training.labels.columns)
         if not len(data):
             raise ValueError("The data have 0 rows.")
         ours, theirs = (
@@ -104,7 +104,7 @@ class WindowForecaster(Predictor):
         self, data: Design, steps: int, inputs: Any, sampling: Sampling
     ) -> Iterator[Future]:
         for rows, distribution, paths in self._futures(data, steps, inputs, sampling, 1):
-            source = labels(rows)
+            source = rows.labels
             table = source.table.iloc[source.positions]
             table = table.set_axis(without_names(table.index, source))
             alone = source._replace(table=table, positions=np.arange(steps), depth=0)
@@ -143,13 +143,13 @@ class WindowForecaster(Predictor):
 
     def _future_rows(self, data: Design, steps: int, inputs: Any) -> Design:
         """With only the inputs that are known ahead."""
-        if len(self.known) < len(labels(data).columns.inputs):
+        if len(self.known) < len(data.labels.columns.inputs):
             data, inputs = _with_inputs(data, self.known), inputs if self.known else None
         return future_design(data, steps, inputs)
 
     def _point_out_changed_constants(self, data: Design, steps: int, inputs: Any) -> None:
         terms, ends = (
-            labels(data).columns.inputs,
+            data.labels.columns.inputs,
             np.append(np.flatnonzero(data.first)[1:], len(data)),
         )
         given, changed = (
@@ -182,7 +182,7 @@ class WindowForecaster(Predictor):
 
 
 def _with_inputs(data: Design, places: tuple[int, ...]) -> Design:
-    source = labels(data)
+    source = data.labels
     columns = replace(source.columns, inputs=tuple(source.columns.inputs[i] for i in places))
     return from_labels(
         source._replace(columns=columns, table=source.table[columns.used]), data.first

@@ -8,11 +8,11 @@ from typing import Any
 from jaxhmm.cli import values
 from jaxhmm.cli.parsing import Command, Parser
 from jaxhmm.data.datasets import NAMES
-from jaxhmm.estimators.methods import METHODS
+from jaxhmm.fitting.estimators.methods import METHODS
 from jaxhmm.models.families.catalogue import FAMILIES
 from jaxhmm.models.families.garch import STARTS
 from jaxhmm.models.transitions.dwell import KINDS
-from jaxhmm.uncertainty.curvature import INFORMATIONS
+from jaxhmm.results.uncertainty.curvature import INFORMATIONS
 
 
 def parser() -> Parser:

@@ -18,9 +18,9 @@ from jaxhmm.cli.values import parse_lags
 from jaxhmm.data import columns as roles
 from jaxhmm.data.appending import continued
 from jaxhmm.data.common import common_design
-from jaxhmm.data.design import labels
 from jaxhmm.data.future import extended, joined_futures
 from jaxhmm.data.last_values import last_values
+from jaxhmm.data.reading.reading import IfPresent
 from jaxhmm.data.sequences import RowNumbers, last_rows, sequence_names, take
 from jaxhmm.data.text import decoded
 from jaxhmm.data.times.dates import is_row_numbers
@@ -28,7 +28,6 @@ from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.tables import as_levels, quantile_name
-from jaxhmm.io.reading import IfPresent
 from jaxhmm.models.simulation import MAX_SIMULATED
 from jaxhmm.models.stacked import count_states
 from jaxhmm.plot.series import FAN, draw_forecast, rows_before
@@ -36,7 +35,7 @@ from jaxhmm.results.combination import Combination, behind
 from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.predicting import predictor_of
 from jaxhmm.results.record import at_estimate
-from jaxhmm.storage.archive import looks_saved
+from jaxhmm.results.storage.archive import looks_saved
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.files import replaced
 from jaxhmm.support.limits import require_memory
@@ -167,9 +166,9 @@ def _probabilities(result: Any, data: Any, kind: dict[str, Any]) -> pd.DataFrame
 def _naming_levels(result: Any, data: Any) -> int:
     """How many levels of the index name the sequence, in a table of the rows of `data`."""
     if isinstance(result, jh.Fits):
-        return labels(result.data).depth
+        return result.data.labels.depth
     with gathered_warnings():
-        return labels(predictor_of(result).conformed(data)).depth
+        return predictor_of(result).conformed(data).labels.depth
 
 
 def forecast(options: Namespace) -> None:
@@ -187,7 +186,7 @@ def forecast(options: Namespace) -> None:
         inputs = _grouped(inputs, options)
     if result is None:
         result = _automatic(options, inputs)
-    is_text = any(labels(_own_rows(result)).columns.symbols)
+    is_text = any(_own_rows(result).labels.columns.symbols)
     if isinstance(result, Combination | jh.DirectFit) and not is_text:
         options.quantiles = options.quantiles or BAND  # Whether it was chosen today or is saved.
     if data is not None:
@@ -222,7 +221,7 @@ def _plotted(result: Any, asked: dict[str, Any], options: Namespace) -> pd.DataF
     """The table that is `asked` for. It and the figure come from one forecast."""
     from matplotlib.figure import Figure
 
-    names = {str(name): name for name in labels(predictor_of(result).training).columns.targets}
+    names = {str(name): name for name in predictor_of(result).training.labels.columns.targets}
     target, *others = [names.get(name, name) for name in options.target or ()] or [None]
     if others:
         raise ValueError("--plot draws one column, and --target names several.")
@@ -244,7 +243,7 @@ def _loaded(options: Namespace) -> Any:
         raise ValueError(f"--save needs --append here, since {options.model} is saved already.")
     result = jh.load(options.model)
     # A few rows may not show that the codes 0 and a, or 007, are text. The fit knows.
-    coded = [name for name in labels(_own_rows(result)).columns.levels if isinstance(name, str)]
+    coded = [name for name in _own_rows(result).labels.columns.levels if isinstance(name, str)]
     options.text = [*(options.text or ()), *coded]
     for path in options.append or ():
         result = result.append(_grouped(_read(path, options), options))
@@ -321,7 +320,7 @@ def _drawn(forecaster: Forecaster, sampling: Sampling, rows: jh.Design, steps: i
 
 
 def _simulated(model: jh.Switching, past: np.ndarray, future: jh.Design, key: Any) -> pd.DataFrame:
-    columns = labels(future).columns
+    columns = future.labels.columns
     drawn = jh.simulate(
         model,
         len(future),
@@ -354,7 +353,7 @@ def _given(options: Namespace, *names: str) -> dict[str, Any]:
 
 def _families(options: Namespace, data: jh.Design) -> dict[str, Any]:
     """The options that name targets. A file without a header has numbered ones."""
-    names, given = {str(name): name for name in labels(data).columns.targets}, {}
+    names, given = {str(name): name for name in data.labels.columns.targets}, {}
     if isinstance(family := options.family, dict):
         keys = [tuple(names.get(name, name) for name in _group(key, names)) for key in family]
         family = dict(zip(keys, family.values(), strict=True))
@@ -476,8 +475,8 @@ def _conclude(result: Any, data: jh.Design, options: Namespace) -> None:
     if options.save:
         result.save(options.save)
     if options.holdout:
-        each = " of each sequence" * labels(data).is_panel
-        band = ", with 90% intervals" * (not all(labels(data).columns.symbols))
+        each = " of each sequence" * data.labels.is_panel
+        band = ", with 90% intervals" * (not all(data.labels.columns.symbols))
         show(f"\nHeld out: the last {options.holdout} rows{each}, one step ahead{band}")
         scores = pd.DataFrame(result.evaluate(data, last=options.holdout)).T
         show(scores.to_string(float_format="{:.5g}".format))

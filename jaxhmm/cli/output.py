@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxhmm.storage.archive import looks_saved
+from jaxhmm.results.storage.archive import looks_saved
 from jaxhmm.support.files import is_stream, replaced
 
 READ = {

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import fields
 
 from jaxhmm.data.scales import NAMED
-from jaxhmm.parameters.prior import Prior
+from jaxhmm.models.parameters.prior import Prior
 
 
 def parse_lags(text: str) -> int | list[int]:

@@ -15,7 +15,6 @@ from jaxhmm.data.design import (
     Labels,
     encoded_columns,
     from_labels,
-    labels,
     ordered,
     require_transformable,
 )
@@ -72,7 +71,7 @@ def continued(data: Design, rows: Any) -> Any:
     if rows is None or rows is data:
         return rows
     history, found = History(data), {}
-    theirs = labels(rows).columns.known_regimes if isinstance(rows, Design) else None
+    theirs = rows.labels.columns.known_regimes if isinstance(rows, Design) else None
     if theirs not in (None, history.source.columns.known_regimes):
         return rows
     runs = []
@@ -93,7 +92,7 @@ class History:
     """The rows of a design, as `runs`. A sequence goes on from the `last` of those that have its name."""
 
     def __init__(self, data: Design):
-        self.source = source = labels(data)
+        self.source = source = data.labels
         self.runs = _runs(source, data.first)
         self.last = {run.name: number for number, run in enumerate(self.runs)}
         self._longest = max((run.index for run in self.runs), key=len)
@@ -109,7 +108,7 @@ class History:
         """The table of each sequence that `rows` has, under the name that the old rows give it."""
         source, columns = self.source, self.source.columns
         if isinstance(rows, Design):
-            theirs = labels(rows)
+            theirs = rows.labels
             names = pd.Index(theirs.columns.used, tupleize_cols=False)
             runs = _runs(theirs, rows.first) if len(rows) else []
             parts = [pd.DataFrame(run.values, run.index, names) for run in runs]

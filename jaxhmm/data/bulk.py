@@ -14,7 +14,7 @@ from jaxtyping import Int
 
 from jaxhmm.data.columns import Columns, as_list
 from jaxhmm.data.conforming import conform
-from jaxhmm.data.design import Design, Labels, design, from_labels, labels, with_labels
+from jaxhmm.data.design import Design, Labels, design, from_labels, with_labels
 from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.panels import SEQUENCE
 from jaxhmm.data.sequences import without_names
@@ -86,7 +86,7 @@ def _read(
     series, names = numbered
     try:
         with gathered_warnings() as raised:
-            few = labels(read(whole[series < 2]))
+            few = read(whole[series < 2]).labels
     except ValueError:
         return read(table)
     found = None if raised else _in_bulk(whole, series, names, few, columns_of(whole, few.columns))

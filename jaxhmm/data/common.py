@@ -13,14 +13,7 @@ import pandas as pd
 
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.conforming import conform
-from jaxhmm.data.design import (
-    Design,
-    Labels,
-    encoded_columns,
-    from_labels,
-    labels,
-    require_transformable,
-)
+from jaxhmm.data.design import Design, Labels, encoded_columns, from_labels, require_transformable
 from jaxhmm.data.sequences import RowNumbers, table_openings, without_names
 from jaxhmm.data.text import decoded
 from jaxhmm.support.messages import as_python, require_known
@@ -28,11 +21,11 @@ from jaxhmm.support.messages import as_python, require_known
 
 def common_design(designs: Sequence[Design]) -> Design:
     """That of the rows which all the `designs` have."""
-    sources = [labels(each) for each in designs]
+    sources = [each.labels for each in designs]
     columns = _common_columns([source.columns for source in sources])
-    base = max(designs, key=lambda each: len(labels(each).table))
+    base = max(designs, key=lambda each: len(each.labels.table))
     table, shared = (
-        decoded(labels(base).table, labels(base).columns.levels).copy(),
+        decoded(base.labels.table, base.labels.columns.levels).copy(),
         np.ones(len(base), bool),
     )
     for data, source in zip(designs, sources, strict=True):
@@ -44,7 +37,7 @@ def common_design(designs: Sequence[Design]) -> Design:
                 )
             own = own.reindex(table.index)
         shared &= base.index.isin(data.index)
-        rows, targets = labels(base).positions[shared], list(columns.targets)
+        rows, targets = base.labels.positions[shared], list(columns.targets)
         if not own[targets].iloc[rows].equals(table[targets].iloc[rows]):
             raise ValueError(
                 f"The fits are of different data: their values of {targets[0]!r} differ."
@@ -52,7 +45,7 @@ def common_design(designs: Sequence[Design]) -> Design:
         for name in own:
             table[name] = table.get(name, own[name])
     return _with_longest_lag(
-        labels(base), table, columns, labels(base).positions[shared], base.first[shared]
+        base.labels, table, columns, base.labels.positions[shared], base.first[shared]
     )
 
 
@@ -60,7 +53,7 @@ def conformed_to_common(data: Any, columns: Columns) -> Design:
     """A table, or the rows of any design of it that have their past."""
     if not isinstance(data, Design):
         return conform(data, columns)
-    source = labels(data)
+    source = data.labels
     table = decoded(source.table, source.columns.levels)
     for name in columns.used:
         if name != columns.known_regimes:
@@ -73,7 +66,7 @@ def laid_out_as(data: Design, columns: Columns) -> tuple[Design, RowNumbers]:
 
     With shorter lags, each sequence begins earlier, as it would for a model that was given the table.
     """
-    source = labels(data)
+    source = data.labels
     spare, begins = source.columns.longest_lag - columns.longest_lag, np.flatnonzero(data.first)
     earlier = source.positions[begins, None] - np.arange(spare, 0, -1)
     positions = np.insert(source.positions, begins.repeat(spare), earlier.ravel())

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxhmm.data.columns import Columns, Usage
-from jaxhmm.data.design import Design, encoded_columns, from_labels, from_sequences, labels
+from jaxhmm.data.design import Design, encoded_columns, from_labels, from_sequences
 from jaxhmm.data.panels import Sequences, split
 from jaxhmm.data.text import decoded
 
@@ -15,7 +15,7 @@ def conform(data: Any, columns: Columns) -> Design:
     """`data` is a design or a table. Columns match by name."""
     if not isinstance(data, Design):
         return from_sequences(sequences_of(data, columns), columns)
-    source = labels(data)
+    source = data.labels
     theirs = source.columns
     _require_same_model(columns, theirs, data.target_names[0])
     if theirs.known_regimes is not None:

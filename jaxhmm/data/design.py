@@ -73,35 +73,50 @@ class Design:
     observed: Bool[np.ndarray, " time"]
     first: Bool[np.ndarray, " time"]
     _log_slopes: Float[np.ndarray, " time"] | None = None
-    _known_regimes: Float[np.ndarray, " time"] | None = None
+    # Each row's regime, or NaN where it is unknown; None if the design has no such column.
+    known_regimes: Float[np.ndarray, " time"] | None = None
     _seen: Bool[np.ndarray, " time"] | None = None  # `observed`, before first rows were left out.
     # With several targets, it is one on a partial row. Its type is bool only if no row can be partial,
     # which compiled code can thus tell, and which stays true of designs that are stacked.
     _partial: Shaped[np.ndarray, " time"] | None = None
-    _usage: Usage = field(default_factory=Usage)
+    usage: Usage = field(default_factory=Usage)
     _labels: Labels | None = None
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Usage]:
         arrays = *value_arrays(self), self.observed, self.first
-        optional = self._log_slopes, self._known_regimes, self._seen, self._partial
-        return (*arrays, *optional), self._usage
+        optional = self._log_slopes, self.known_regimes, self._seen, self._partial
+        return (*arrays, *optional), self.usage
 
     @classmethod
-    def tree_unflatten(cls, _usage: Usage, arrays: Sequence[Any]) -> "Design":
-        return cls(*arrays, _usage=_usage)
+    def tree_unflatten(cls, usage: Usage, arrays: Sequence[Any]) -> "Design":
+        return cls(*arrays, usage=usage)
+
+    @property
+    def labels(self) -> Labels:
+        """The table that the rows came from, and what its columns are for."""
+        if self._labels is None:
+            raise ValueError(
+                "This design lost its names in a JAX transformation. Pass the one that jh.design made."
+            )
+        return self._labels
+
+    @property
+    def seen(self) -> Bool[np.ndarray, " time"]:
+        """The rows that are `observed`, and those that only feed a recursion."""
+        return self.observed if self._seen is None else self._seen
 
     @property
     def index(self) -> pd.Index:
         """The user's label for each row; with several sequences, under the sequence's name or number."""
-        return labels(self).table.index[labels(self).positions]
+        return self.labels.table.index[self.labels.positions]
 
     @property
     def target_names(self) -> list[str]:
-        return [term.name for term in labels(self).columns.outputs]
+        return [term.name for term in self.labels.columns.outputs]
 
     @property
     def regressor_names(self) -> list[str]:
-        return [term.name for term in labels(self).columns.regressors]
+        return [term.name for term in self.labels.columns.regressors]
 
     @property
     def n_obs(self) -> int:
@@ -274,7 +289,7 @@ def log_jacobian(data: Design) -> Any:
 
 def untransformed(data: Design) -> Design:
     """The same rows, holding the targets as they were given, and each lag of them that is needed."""
-    source = labels(data)
+    source = data.labels
     if (columns := source.columns.untransformed()) == source.columns:
         return data
     given = from_labels(source._replace(columns=columns), data.first)
@@ -283,7 +298,7 @@ def untransformed(data: Design) -> Design:
 
 def given_values(data: Design, modelled: Float[np.ndarray, "*any time target"]) -> np.ndarray:
     """What the targets would be on each row, if these were the modelled values and the past as it was."""
-    source, scale = labels(data), labels(data).columns.scale
+    source, scale = data.labels, data.labels.columns.scale
     if scale == Scale():
         return modelled
     past = scale.forward(source.table.to_numpy()[:, : data.targets.shape[1]])
@@ -291,33 +306,24 @@ def given_values(data: Design, modelled: Float[np.ndarray, "*any time target"]) 
     return scale.inverse(modelled - taken)
 
 
-def known_regimes(data: Design) -> Float[np.ndarray, " time"] | None:
-    """Each row's regime, or NaN where it is unknown; None if the design has no such column."""
-    return data._known_regimes
-
-
-def usage_of(data: Design) -> Usage:
-    return data._usage
-
-
 def with_usage(
     data: Design, usage: Usage, lags: int, feedback: Sequence[tuple[int, int]]
 ) -> Design:
     """`data` as a model with so many `lags` and such `feedback` uses them. It works under `jit`."""
-    if usage == data._usage:
+    if usage == data.usage:
         return data
     if (source := data._labels) is not None:
         return from_labels(
             source._replace(columns=replace(source.columns, usage=usage)), data.first
         )
-    if data._usage.links not in ((), usage.links):
+    if data.usage.links not in ((), usage.links):
         raise ValueError(
             "These data are a fit's, whose lags went through links that this model does not have. "
             "Pass the design that jh.design made."
         )
-    xp, links = namespace(data), () if data._usage.links else usage.links
+    xp, links = namespace(data), () if data.usage.links else usage.links
     owners = list(range(data.targets.shape[1])) * lags
-    seen = xp.where(are_partial(data), usage.partial_rows, seen_rows(data))
+    seen = xp.where(are_partial(data), usage.partial_rows, data.seen)
     used = replace(
         data,
         regressors=through_links(data.regressors.T, owners, links).T,
@@ -326,7 +332,7 @@ def with_usage(
         ).T,
         observed=seen,
         _seen=seen if usage.skips_first else None,
-        _usage=usage,
+        usage=usage,
     )
     return with_first(used, data.first)
 
@@ -353,11 +359,6 @@ def complete_transition_inputs(data: Design) -> Float[np.ndarray, "covariate tim
     return data.transition_inputs[~lacks_move(data)].T
 
 
-def seen_rows(data: Design) -> Bool[np.ndarray, " time"]:
-    """Those that are `observed`, and those that only feed a recursion."""
-    return data.observed if data._seen is None else data._seen
-
-
 def with_first(data: Design, first: Bool[np.ndarray, " time"]) -> Design:
     """`data` with sequences that begin on other rows."""
     if data._seen is None:
@@ -371,7 +372,7 @@ def with_first(data: Design, first: Bool[np.ndarray, " time"]) -> Design:
 
 def of_targets(data: Design, places: Sequence[int]) -> Design:
     """A design of only those targets, with all the regressors as its inputs."""
-    source = labels(data)
+    source = data.labels
     names = tuple(source.columns.targets[i] for i in places)
     columns = replace(source.columns, targets=names, lags=(), inputs=source.columns.regressors)
     part = replace(data, targets=data.targets[:, places])
@@ -387,16 +388,12 @@ def has_labels(data: Any) -> bool:
     return isinstance(data, Design) and data._labels is not None
 
 
-def labels(data: Design) -> Labels:
+def require_design(data: object) -> Design:
     if not isinstance(data, Design):
         raise TypeError(
             f"The data must come from jh.design(table), not be a {type(data).__name__}."
         )
-    if data._labels is None:
-        raise ValueError(
-            "This design lost its names in a JAX transformation. Pass the one that jh.design made."
-        )
-    return data._labels
+    return data
 
 
 def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) -> Design:

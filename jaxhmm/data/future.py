@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxhmm.data.bulk import MANY, under_names
 from jaxhmm.data.columns import Columns
-from jaxhmm.data.design import Design, Labels, from_labels, labels
+from jaxhmm.data.design import Design, Labels, from_labels
 from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.matching import future_rows
 from jaxhmm.data.panels import plain_name, split
@@ -28,7 +28,7 @@ WEEK = 7
 
 def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
     """Each sequence of a panel, or else the last one, and then `steps` rows with no targets."""
-    source, parts = labels(data), each_sequence(data)
+    source, parts = data.labels, each_sequence(data)
     needed = needed_inputs(source.columns, steps)
     names = sequence_names(data).tolist()
     given = inputs_by_sequence(
@@ -65,11 +65,11 @@ def _step_of(times: pd.Index, freq: Any, longest: Any) -> Any:
 
 def future_design(data: Design, steps: int, inputs: Any) -> Design:
     """The last `steps` rows of each design that `extended` gives, under their names."""
-    source, lags = labels(data), labels(data).columns.longest_lag
+    source, lags = data.labels, data.labels.columns.longest_lag
     is_many = source.is_panel and not (lags or source.columns.clock) and data.first.sum() >= MANY
     table = _futures_in_bulk(data, steps, inputs) if is_many else None
     if table is None:
-        each = [labels(rows).table.tail(lags + steps) for rows in extended(data, steps, inputs)]
+        each = [rows.labels.table.tail(lags + steps) for rows in extended(data, steps, inputs)]
         table = joined_futures(each, data)
     places = np.arange(len(table)) % (lags + steps) - lags
     rows = np.flatnonzero(places >= 0)
@@ -80,7 +80,7 @@ def future_design(data: Design, steps: int, inputs: Any) -> Design:
 
 def _futures_in_bulk(data: Design, steps: int, inputs: Any) -> pd.DataFrame | None:
     """Sequences that end alike share their labels. It is None unless `inputs` has a value at each label."""
-    source, begins = labels(data), np.flatnonzero(data.first)
+    source, begins = data.labels, np.flatnonzero(data.first)
     index: Any = source.table.index
     columns, wanted = source.columns, source.columns.used[len(source.columns.targets) :]
     if index.nlevels > source.depth + 1 or (inputs is None) == bool(wanted):
@@ -123,9 +123,9 @@ def _futures_in_bulk(data: Design, steps: int, inputs: Any) -> pd.DataFrame | No
 
 def joined_futures(tables: list[pd.DataFrame], data: Design) -> pd.DataFrame:
     """One table from those of the sequences that `extended` gave, or from named blocks of them."""
-    if not labels(data).is_panel:
+    if not data.labels.is_panel:
         return tables[0]
-    if tables[0].index.nlevels == labels(data).table.index.nlevels:
+    if tables[0].index.nlevels == data.labels.table.index.nlevels:
         return pd.concat(tables)
     names = sequence_names(data)
     return pd.concat(tables, keys=names, names=[*names.names, *tables[0].index.names])
@@ -206,7 +206,7 @@ def _extend(
     name: Any = None,
     longest: Any = None,
 ) -> Design:
-    source = labels(data)
+    source = data.labels
     columns, of = source.columns, "" if name is None else f" of sequence {name!r}"
     kept = slice(source.positions[0] - columns.longest_lag, source.positions[-1] + 1)
     past = source.table.iloc[kept]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, from_labels, labels, require_transformable
+from jaxhmm.data.design import Design, from_labels, require_transformable
 from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.matching import on_its_times
 from jaxhmm.data.panels import plain_name, split
@@ -20,7 +20,7 @@ from jaxhmm.support.messages import require_known
 
 def given_by_sequence(given: Any, data: Design, names: list[Any]) -> list[Any]:
     """What is given for each of the sequences with these `names`, or None if nothing is."""
-    columns, given = labels(data).columns, as_pandas(given)
+    columns, given = data.labels.columns, as_pandas(given)
     found = {None: given}
     if isinstance(given, Mapping):
         if set(given) & set(names) and not set(given) & set(columns.targets):
@@ -42,7 +42,7 @@ def given_by_sequence(given: Any, data: Design, names: list[Any]) -> list[Any]:
 
 def future_values(given: Any, rows: Design, steps: int) -> Float[np.ndarray, "step target"]:
     """What is `given` of the last `steps` of these `rows`. It is NaN where nothing is."""
-    columns, past, future = labels(rows).columns, rows.index[:-steps], rows.index[-steps:]
+    columns, past, future = rows.labels.columns, rows.index[:-steps], rows.index[-steps:]
     values = np.full((steps, len(columns.targets)), np.nan)
     for name, own in _by_target(as_pandas(given), columns.targets, past, future).items():
         require_known("target", name, columns.targets, " in given=")
@@ -78,9 +78,9 @@ def _by_target(
 
 
 def with_future_values(rows: Design, values: Float[np.ndarray, "step target"]) -> Design:
-    table = labels(rows).table.copy()
+    table = rows.labels.table.copy()
     table.iloc[-len(values) :, : values.shape[1]] = values
-    return from_labels(labels(rows)._replace(table=table), rows.first)
+    return from_labels(rows.labels._replace(table=table), rows.first)
 
 
 def _places(index: pd.Index, future: pd.Index) -> np.ndarray:

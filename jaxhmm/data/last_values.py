@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, from_labels, labels
+from jaxhmm.data.design import Design, from_labels
 from jaxhmm.support.messages import row_name
 
 Values = Float[np.ndarray, "row target"]
@@ -18,7 +18,7 @@ def last_values(data: Design, draw: Callable[[Design, int], Values]) -> Values:
     Each keeps its place in time. For those that are missing, `draw(rows, steps)` draws the last `steps`
     of `rows`, given the ones before.
     """
-    source, count = labels(data), data.targets.shape[1]
+    source, count = data.labels, data.targets.shape[1]
     reach = max(source.columns.untransformed().lags, default=0)
     window, first = (
         slice(source.positions[-1] + 1 - reach, source.positions[-1] + 1),

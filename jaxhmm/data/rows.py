@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.data.design import Design, known_regimes, may_have_partial_rows, seen_rows, usage_of
+from jaxhmm.data.design import Design, may_have_partial_rows, require_design
 from jaxhmm.support.arrays import Array, namespace
 
 
@@ -82,12 +82,9 @@ class Rows(NamedTuple):
 def as_rows(data: Design | Rows) -> Rows:
     if isinstance(data, Rows):
         return data
-    if not isinstance(data, Design):
-        raise TypeError(
-            f"The data must come from jh.design(table), not be a {type(data).__name__}."
-        )
+    require_design(data)
 
-    xp, seen = namespace(data), seen_rows(data)
+    xp, seen = namespace(data), data.seen
     has_value = seen[:, None] & ~xp.isnan(data.targets)
     typical = xp.take_along_axis(xp.asarray(data.targets), has_value.argmax(0)[None], 0)
     targets = xp.where(
@@ -95,14 +92,14 @@ def as_rows(data: Design | Rows) -> Rows:
     ).T
     regressors = xp.where(xp.isnan(data.regressors), 0, data.regressors).T
     covariates = data.transition_inputs.copy().T
-    present, known = None, known_regimes(data)
-    if usage_of(data).partial_rows and (
+    present, known = None, data.known_regimes
+    if data.usage.partial_rows and (
         not has_value[seen].all() if xp is np else may_have_partial_rows(data)
     ):
         present = has_value.T
     if known is not None:
         known = xp.nan_to_num(known + 1).astype(np.int32)
-    seen = seen if usage_of(data).skips_first else None
+    seen = seen if data.usage.skips_first else None
     return Rows(targets, regressors, covariates, data.observed, data.first, present, known, seen)
 
 

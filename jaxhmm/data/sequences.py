@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxhmm.data.design import Design, Labels, labels, with_labels
+from jaxhmm.data.design import Design, Labels, with_labels
 from jaxhmm.data.times.order import index_times
 from jaxhmm.support.messages import DataWarning, warn
 
@@ -26,7 +26,7 @@ class Separate(Mapping[Hashable, Design]):
     """Each sequence under its name or its number, as if it had been given alone."""
 
     def __init__(self, data: Design):
-        source = labels(data)
+        source = data.labels
         self._data, self.names = data, sequence_names(data)
         self._ends = np.append(np.flatnonzero(data.first), len(data))
         self._numbers = {name: number for number, name in enumerate(self.names.tolist())}
@@ -40,7 +40,7 @@ class Separate(Mapping[Hashable, Design]):
     def __getitem__(self, name: Hashable) -> Design:
         number = self._numbers[name]
         part = self._data[self._ends[number] : self._ends[number + 1]]
-        positions, steps = labels(part).positions, labels(part).steps
+        positions, steps = part.labels.positions, part.labels.steps
         kept = slice(positions[0] - self._columns.longest_lag, positions[-1] + 1)
         table, steps = self._table.iloc[kept], None if steps is None else steps[kept]
         source = Labels(self._columns, table, positions - kept.start, steps=steps)
@@ -58,7 +58,7 @@ class Separate(Mapping[Hashable, Design]):
 
 def sequence_names(data: Design) -> pd.Index:
     """Each sequence's name, or its number. A lone series is sequence 0."""
-    source = labels(data)
+    source = data.labels
     if not source.depth:
         return pd.RangeIndex(int(data.first.sum()), name="sequence")
     index = source.table.index[source.positions[data.first]]
@@ -67,7 +67,7 @@ def sequence_names(data: Design) -> pd.Index:
 
 def too_short(data: Design) -> pd.Index:
     """The names of a panel's sequences that have no row beyond their lags."""
-    source = labels(data)
+    source = data.labels
     if not source.is_panel:
         return sequence_names(data)[:0]
     index = source.table.index
@@ -97,7 +97,7 @@ def without_names(index: pd.Index, source: Labels) -> pd.Index:
 
 def longest_times(data: Design) -> pd.Index:
     """The times of the longest sequence."""
-    source, edges = labels(data), np.append(np.flatnonzero(data.first), len(data))
+    source, edges = data.labels, np.append(np.flatnonzero(data.first), len(data))
     longest = np.diff(edges).argmax()
     rows = source.positions[edges[longest] : edges[longest + 1]]
     return without_names(source.table.index[rows], source)
@@ -111,7 +111,7 @@ def openings(data: Design) -> RowNumbers:
 def last_rows(data: Design, count: int) -> RowNumbers:
     """The last `count` rows; in a panel, those of each sequence."""
     rows = np.arange(len(data))
-    if not labels(data).is_panel:
+    if not data.labels.is_panel:
         return rows[-count:]
     ends = np.append(np.flatnonzero(data.first)[1:], len(data))
     return rows[ends[data.first.cumsum() - 1] - rows <= count]
@@ -119,7 +119,7 @@ def last_rows(data: Design, count: int) -> RowNumbers:
 
 def time_ranks(data: Design) -> RowNumbers:
     """Each row's place in time, from 0. The sequences of a panel run side by side."""
-    source, rows = labels(data), np.arange(len(data))
+    source, rows = data.labels, np.arange(len(data))
     if not source.is_panel:
         return rows
     index = without_names(data.index, source)
@@ -138,6 +138,6 @@ def time_ranks(data: Design) -> RowNumbers:
 
 def take(data: Design, rows: RowNumbers) -> Design:
     """The `rows`, in order, each with its lags. A sequence begins wherever some are skipped."""
-    part, source = jax.tree.map(lambda array: array[rows], data), labels(data)
+    part, source = jax.tree.map(lambda array: array[rows], data), data.labels
     first = part.first | (np.diff(rows, prepend=-2) > 1)
     return with_labels(part, source._replace(positions=source.positions[rows]), first)

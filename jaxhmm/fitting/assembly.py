@@ -8,25 +8,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.building.priors import LEAST_PSEUDO_ROWS
 from jaxhmm.data.design import Design
-from jaxhmm.estimation.problem import Problem
-from jaxhmm.estimators.base import Outcome
 from jaxhmm.fitting.collapse import collapse_notes
+from jaxhmm.fitting.estimation import Estimation
+from jaxhmm.fitting.estimators.base import Outcome
 from jaxhmm.fitting.overfitting import overfitting_notes
+from jaxhmm.fitting.problem import Problem
 from jaxhmm.fitting.stages import Stage, ranking, status, was_dropped
 from jaxhmm.fitting.sub_states import sub_state_notes
 from jaxhmm.forecasting.filtering import Inference, RegimeShares, impossible_row, levels, ordered
-from jaxhmm.forecasting.individuals import inference_of
-from jaxhmm.models.compatibility import on_data
+from jaxhmm.models.building.priors import LEAST_PSEUDO_ROWS
 from jaxhmm.models.families.traits import is_categorical
+from jaxhmm.models.parameters.prior import Prior
+from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import flatten
-from jaxhmm.parameters.prior import Prior
-from jaxhmm.parameters.table import table_of
-from jaxhmm.results.fit import Fit
-from jaxhmm.results.record import GIVEN, with_runners_up
-from jaxhmm.support.messages import FitWarning, warn
 
 MAX_RUNNERS_UP = 31
 # Two regimes whose log-densities differ by less than this, on average, cannot be told apart.
@@ -35,45 +31,9 @@ ALIKE = 0.01
 ZERO_SHARE = 1e-25
 
 
-def apply(model: Switching, data: Design) -> Fit:
-    """A `Fit` of known parameters, with nothing estimated, to score, decode or forecast `data`.
-
-    Any number of rows will do. The distribution of the first regime counts as known too, on all data. A model
-    holds no names, so regressors and levels of text go by position: for new data from the same
-    source as a fit's, pass them to its own methods, which match by name.
-
-    Args:
-        model: built by hand, or the `model` of a fit.
-        data: from `design`.
-
-    Examples:
-        >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
-        >>> jh.apply(model, jh.design([13, 14, 30, 27])).decode().tolist()
-        [0, 0, 1, 1]
-    """
-    model, data = on_data(model, data)
-    if not len(data):
-        raise ValueError("The data have 0 rows.")
-    if np.isnan(flatten(model)).any():
-        raise ValueError("The model holds a parameter that is NaN.")
-    return Fit(
-        model=model,
-        data=data,
-        log_likelihood=inference_of(model, data).log_likelihood(),
-        converged=True,
-        restarts=_restarts_table([], [], []),
-        traces=pd.DataFrame(
-            index=pd.RangeIndex(0, name="iteration"), columns=pd.RangeIndex(0, name="start")
-        ),
-        method=GIVEN,
-        criterion="likelihood",
-        weight_decay=0.0,
-    )
-
-
 def assemble(
     problem: Problem, stages: Sequence[Stage], outcomes: Sequence[Outcome], reorder: bool
-) -> Fit:
+) -> Estimation:
     """The fit of the best start. It records its warnings in `notes`, and `announce` raises them."""
     statuses = [status(outcome) for outcome in outcomes]
     best, *others = ranking(outcomes)
@@ -108,13 +68,13 @@ def assemble(
 
     sound = [i for i in others if statuses[i] in ("converged", "capped")][:MAX_RUNNERS_UP]
     runners_up = [flatten(problem.restore(outcomes[i].theta)) for i in sound]
-    restarts = _restarts_table(
+    restarts = restarts_table(
         problem.report([outcome.loss for outcome in outcomes]), outcomes, stages
     )
     traces = np.full((max(len(outcome.trace) for outcome in outcomes), len(outcomes)), np.nan)
     for number, outcome in enumerate(outcomes):
         traces[: len(outcome.trace), number] = problem.report(outcome.trace)
-    result = Fit(
+    return Estimation(
         model=model,
         data=data,
         log_likelihood=posterior.log_likelihood,
@@ -127,8 +87,8 @@ def assemble(
         notes=tuple(notes),
         prior=problem.prior,
         log_prior=problem.log_prior(outcomes[best].theta),
+        runners_up=np.reshape(runners_up, (len(sound), len(outcomes[best].theta))),
     )
-    return with_runners_up(result, np.reshape(runners_up, (len(sound), len(outcomes[best].theta))))
 
 
 def require_finite(problem: Problem, best: Outcome, starts: int) -> None:
@@ -152,7 +112,7 @@ def _require_no_zero_share(model: Switching, data: Design, posterior: RegimeShar
             raise impossible_row(data, int((chances < ZERO_SHARE).argmax()))
 
 
-def _restarts_table(
+def restarts_table(
     values: Any, outcomes: Sequence[Outcome], stages: Sequence[Stage]
 ) -> pd.DataFrame:
     columns = {
@@ -162,12 +122,6 @@ def _restarts_table(
         "dropped_early": np.array([was_dropped(outcome, stages) for outcome in outcomes], bool),
     }
     return pd.DataFrame(columns, pd.RangeIndex(len(outcomes), name="start"))
-
-
-def announce(result: Fit) -> Fit:
-    for note in result.notes:
-        warn(note, FitWarning)
-    return result
 
 
 def rows_needed(

@@ -8,24 +8,23 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.design import Design
+from jaxhmm.fitting.checkpoint import Checkpoint
+from jaxhmm.fitting.estimation import GIVEN, Estimation, is_degenerate
 from jaxhmm.fitting.fit import plan_of_refit
 from jaxhmm.fitting.multistart import Results
+from jaxhmm.fitting.plans import Plan, follow_all
+from jaxhmm.fitting.replicates import Replicate, replicates
+from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import status
 from jaxhmm.forecasting.filtering import matched, run_smoother
 from jaxhmm.forecasting.predictor import Sampling
-from jaxhmm.parameters.table import table_of
-from jaxhmm.results.record import GIVEN, Record, is_degenerate, original
-from jaxhmm.results.stability import MAX_LAGS, exact_radius
-from jaxhmm.running.checkpoint import Checkpoint
-from jaxhmm.running.plans import Plan, follow_all
-from jaxhmm.running.runner import Runner
+from jaxhmm.models.parameters.table import estimates_of, table_of
+from jaxhmm.models.stability import MAX_LAGS, exact_radius
 from jaxhmm.support.arrays import wrapped
 from jaxhmm.support.compiling import Placement, float64, side_by_side
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import FitWarning, require_count, warn
 from jaxhmm.support.progress import progress_bar
-from jaxhmm.uncertainty.errors import estimates_of
-from jaxhmm.uncertainty.replicates import Replicate, replicates
 
 T = TypeVar("T")
 
@@ -40,7 +39,7 @@ class Study(NamedTuple):
 
 
 @float64()
-def refitted(fits: Sequence[Record], answer: Callable[..., T], study: Study) -> list[T | None]:
+def refitted(fits: Sequence[Estimation], answer: Callable[..., T], study: Study) -> list[T | None]:
     """For each replicate of the first of `fits`, `answer` of the `Results` of refitting each of them.
 
     It is None where that failed, and one warning says how often. More replicates only add to the list.
@@ -96,9 +95,9 @@ def refitted(fits: Sequence[Record], answer: Callable[..., T], study: Study) -> 
     return [None if isinstance(end, Exception) else end for end in found]
 
 
-def estimated(fit: Any, name: str) -> Record:
+def estimated(fit: Any, name: str) -> Estimation:
     """`fit` without any rows that were appended, if it can be refitted."""
-    if not isinstance(fit, Record):
+    if not isinstance(fit, Estimation):
         raise TypeError(f"{name} must be a Fit, from jh.fit, and not a {type(fit).__name__}.")
     if fit.method == GIVEN:
         raise ValueError(
@@ -112,10 +111,10 @@ def estimated(fit: Any, name: str) -> Record:
         raise ValueError(
             f"In {name}, a regime's variance collapsed, so its likelihood means nothing."
         )
-    return original(fit)
+    return fit.as_fitted
 
 
-def bootstrap_table(fit: Record, study: Study) -> pd.DataFrame:
+def bootstrap_table(fit: Estimation, study: Study) -> pd.DataFrame:
     fit = estimated(fit, "this fit")
     estimate, table = estimates_of(fit.model, fit.data), table_of(fit.model, fit.data)
 

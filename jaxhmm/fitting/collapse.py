@@ -16,13 +16,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxhmm.data.design import Design
-from jaxhmm.estimation.problem import Problem
-from jaxhmm.estimators.base import Outcome
+from jaxhmm.fitting.estimators.base import Outcome
+from jaxhmm.fitting.plans import Plan
+from jaxhmm.fitting.problem import Problem
 from jaxhmm.fitting.stages import ranking, status
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.families.traits import are_discrete, has_trait, in_narrow_component
 from jaxhmm.models.vectors import count
-from jaxhmm.running.plans import Plan
 from jaxhmm.support.spreads import is_rounding, scale_of, varies
 
 

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from jaxhmm.data.columns import GAP, Term
-from jaxhmm.data.design import Design, labels, value_arrays
-from jaxhmm.estimation.problem import Problem
+from jaxhmm.data.design import Design, value_arrays
+from jaxhmm.fitting.problem import Problem
 from jaxhmm.models.experts.base import biases, connections_of, input_weights
 from jaxhmm.models.families.traits import are_discrete
+from jaxhmm.models.parameters.table import FIXED
 from jaxhmm.models.transitions.table import known_moves
 from jaxhmm.models.vectors import positions
-from jaxhmm.parameters.table import FIXED
 from jaxhmm.support.spreads import varies
 
 
 def require_estimable(problem: Problem) -> None:
-    data, model, columns = problem.data, problem.model, labels(problem.data).columns
+    data, model, columns = problem.data, problem.model, problem.data.labels.columns
     prior = problem.prior
     if data.n_obs * data.targets.shape[1] < problem.n_params and prior is None:
         raise ValueError(
@@ -81,7 +81,7 @@ def require_estimable(problem: Problem) -> None:
 
 def _refuse_without_moves(data: Design) -> None:
     missing = np.isnan(data.transition_inputs).sum(0)
-    name = labels(data).columns.covariates[missing.argmax()].name
+    name = data.labels.columns.covariates[missing.argmax()].name
     raise ValueError(
         f"No usable row has all its transition inputs: {name!r} is missing in {missing.max()} of "
         f"{len(data)} rows. Leave it out."

@@ -1,6 +1,7 @@
 """The fit of a model with random effects: starts from ordinary fits, and then its marginal likelihood."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,23 +11,22 @@ import scipy  # Its submodules load on first use.
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import each_sequence, sequence_names
-from jaxhmm.estimation.mixed import KNEE, MixedProblem, Point
 from jaxhmm.fitting.assembly import regime_notes
+from jaxhmm.fitting.estimation import Estimation, good_starts
+from jaxhmm.fitting.mixed_problem import KNEE, MixedProblem, Point
 from jaxhmm.fitting.multistart import Settings, options_for, plan_of_fit
+from jaxhmm.fitting.plans import follow, follow_all
+from jaxhmm.fitting.runner import Runner
 from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.individuals import Individuals, inference_of
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.marginal import Mode
+from jaxhmm.models.parameters.prior import Prior
+from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.population import departures, population
 from jaxhmm.models.quadrature import Integral
 from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.vectors import flatten, unflatten
-from jaxhmm.parameters.prior import Prior
-from jaxhmm.parameters.table import table_of
-from jaxhmm.results.fit import Fit
-from jaxhmm.results.record import good_starts, with_options
-from jaxhmm.running.plans import follow, follow_all
-from jaxhmm.running.runner import Runner
 from jaxhmm.support.messages import FAULTS, as_python
 from jaxhmm.support.progress import progress_bar
 
@@ -61,7 +61,7 @@ class End(NamedTuple):
 
 def mixed_fit(
     model: Switching, data: Design, settings: Settings, runner: Runner, progress: bool | None
-) -> Fit:
+) -> Estimation:
     """Call it under `float64()`."""
     model, data = on_data(model, data)
     if settings.criterion != "likelihood":
@@ -95,7 +95,7 @@ def mixed_fit(
         if mixed.marginal.common and mixed.effects.nodes > 1:
             mixed, ends[best] = _with_smoothness_held(mixed, ends[best], settings, bar)
     fit = _assembled(mixed, ends, ends[best], goes_on, settings)
-    return with_options(fit, options_for(settings, [model]))
+    return replace(fit, options=options_for(settings, [model]))
 
 
 def _beginning(mixed: MixedProblem, start: Switching, spreads: np.ndarray) -> End:
@@ -224,7 +224,7 @@ def _descend(mixed: MixedProblem, start: End, settings: Settings, bar: Any) -> E
 
 def _assembled(
     mixed: MixedProblem, ends: list[End], best: End, went_on: np.ndarray, settings: Settings
-) -> Fit:
+) -> Estimation:
     problem, model = mixed.problem, mixed.restore(best.point, best.mode)
     each = (problem.report(np.array(end.trace) / problem.data.n_obs) for end in ends)
     traces = pd.DataFrame(dict(enumerate(map(pd.Series, each))))
@@ -245,7 +245,7 @@ def _assembled(
             "A regime's variance collapsed, so the likelihood means nothing. Try fewer regimes."
         ],
     }.get(best.status, [])
-    return Fit(
+    return Estimation(
         model=model,
         data=problem.data,
         log_likelihood=posterior.log_likelihood,

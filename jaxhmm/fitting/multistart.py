@@ -8,14 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhmm.data.design import Design
-from jaxhmm.estimation.objective import Criterion
-from jaxhmm.estimation.problem import Problem
-from jaxhmm.estimators import BFGS, EM, ForwardEM
-from jaxhmm.estimators.base import Outcome
 from jaxhmm.fitting.assembly import assemble, require_finite
 from jaxhmm.fitting.collapse import resolve_collapses
+from jaxhmm.fitting.estimation import Estimation, good_starts
+from jaxhmm.fitting.estimators.base import Outcome
+from jaxhmm.fitting.estimators.em import EM, ForwardEM
+from jaxhmm.fitting.estimators.solvers import BFGS
 from jaxhmm.fitting.identifiability import require_estimable
+from jaxhmm.fitting.objective import Criterion
+from jaxhmm.fitting.options import Options
+from jaxhmm.fitting.plans import Plan
+from jaxhmm.fitting.problem import Problem
+from jaxhmm.fitting.programs import Start
 from jaxhmm.fitting.regrouping import regrouped
+from jaxhmm.fitting.runner import Job
 from jaxhmm.fitting.stages import (
     Stage,
     draw_starts,
@@ -33,18 +39,12 @@ from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.families.catalogue import is_catalogued
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.families.traits import has_one_optimum
+from jaxhmm.models.parameters.prior import Prior, as_prior
+from jaxhmm.models.parameters.units import feed_standard_units, is_fed_standard_units
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.rates import is_continuous
 from jaxhmm.models.vectors import flatten
-from jaxhmm.parameters.prior import Prior, as_prior
-from jaxhmm.parameters.units import feed_standard_units, is_fed_standard_units
-from jaxhmm.results.fit import Fit
-from jaxhmm.results.options import Options
-from jaxhmm.results.record import good_starts, with_options
-from jaxhmm.running.plans import Plan
-from jaxhmm.running.programs import Start
-from jaxhmm.running.runner import Job
 from jaxhmm.support.compiling import Placement, Precision
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count, require_known
@@ -100,8 +100,8 @@ class Results(NamedTuple):
             return self.fit().log_likelihood
         return float(self.problem.report(best.loss - objective.penalty(best.theta)))
 
-    def fit(self) -> Fit:
-        result = with_options(assemble(*self[:4]), self.options)
+    def fit(self) -> Estimation:
+        result = replace(assemble(*self[:4]), options=self.options)
         if self.fault is None:
             return result
         return replace(result, converged=False, notes=(*result.notes, self.fault))

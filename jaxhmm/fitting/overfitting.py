@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.estimation.problem import Problem
+from jaxhmm.fitting.problem import Problem
 from jaxhmm.models.experts.base import Expert, connections_of
 from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.families.base import experts_of
+from jaxhmm.models.parameters.table import FIXED, table_of
 from jaxhmm.models.switching import Switching
-from jaxhmm.parameters.table import FIXED, table_of
 
 # Without weight decay, and with it.
 ROWS_PER_WEIGHT = 20, 10

@@ -10,14 +10,14 @@ from itertools import product
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxhmm.building.starts import pooled_errors, start_from_labels
-from jaxhmm.estimation.problem import Problem
-from jaxhmm.estimators.base import Outcome
+from jaxhmm.fitting.estimators.base import Outcome
+from jaxhmm.fitting.plans import Plan
+from jaxhmm.fitting.problem import Problem
+from jaxhmm.fitting.runner import Job
 from jaxhmm.fitting.stages import Stage, joined, ranking, start_at, status
 from jaxhmm.forecasting.filtering import run_smoother
+from jaxhmm.models.building.starts import pooled_errors, start_from_labels
 from jaxhmm.models.experts.base import Sample
-from jaxhmm.running.plans import Plan
-from jaxhmm.running.runner import Job
 from jaxhmm.support.spreads import scale_of, varies
 
 # Each round tries so many of the likeliest merges, with each of so many of the likeliest splits.

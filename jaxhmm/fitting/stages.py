@@ -8,24 +8,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhmm.building.starts import FEW_REGIMES, random_starts
-from jaxhmm.estimation.objective import Objective
-from jaxhmm.estimation.problem import Problem
-from jaxhmm.estimators.base import Estimator, Outcome
-from jaxhmm.estimators.em import ExtrapolatedEM
-from jaxhmm.estimators.first_order import Adam
-from jaxhmm.estimators.m_step import has_exact_chain, has_exact_regimes
-from jaxhmm.estimators.methods import as_estimator
-from jaxhmm.estimators.solvers import BFGS
+from jaxhmm.fitting.estimators.base import Estimator, Outcome
+from jaxhmm.fitting.estimators.em import ExtrapolatedEM
+from jaxhmm.fitting.estimators.first_order import Adam
+from jaxhmm.fitting.estimators.m_step import has_exact_chain, has_exact_regimes
+from jaxhmm.fitting.estimators.methods import as_estimator
+from jaxhmm.fitting.estimators.solvers import BFGS
+from jaxhmm.fitting.objective import Objective
+from jaxhmm.fitting.plans import Plan
+from jaxhmm.fitting.problem import Problem
+from jaxhmm.fitting.programs import Start
+from jaxhmm.fitting.runner import Job
+from jaxhmm.models.building.starts import FEW_REGIMES, random_starts
 from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.families.catalogue import is_catalogued
+from jaxhmm.models.parameters.free import unused_regressors
 from jaxhmm.models.stacked import count_states
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import count
-from jaxhmm.parameters.free import unused_regressors
-from jaxhmm.running.plans import Plan
-from jaxhmm.running.programs import Start
-from jaxhmm.running.runner import Job
 
 # Beyond this many parameters, a matrix with a row and a column for each is too slow.
 MAX_MATRIX = 2000

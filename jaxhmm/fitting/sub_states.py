@@ -5,7 +5,7 @@ from jaxtyping import Int
 
 from jaxhmm.data.design import Design
 from jaxhmm.forecasting.filtering import run_smoother
-from jaxhmm.models.switching import Switching, source_of, with_source
+from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.transitions.dwell import TOLERANCE, Dwell, enough_sub_states, misplaced
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import count
@@ -45,7 +45,7 @@ def with_sub_states(model: Switching, sub_states: int, is_estimate: bool = False
     if model.dwell is None:
         return model
     dwell = _as_it_acts(model.dwell) if is_estimate else model.dwell
-    grown, source = evolve(model, dwell=dwell.resized(sub_states)), source_of(model)
+    grown, source = evolve(model, dwell=dwell.resized(sub_states)), model.source
     return with_source(grown, source and (*source, *range(len(source), count(grown))))
 
 
@@ -86,7 +86,7 @@ def _as_it_acts(dwell: Dwell) -> Dwell:
 
 def _has_free_hazards(model: Switching) -> bool:
     places = range(count(model) - count(model.dwell), count(model))
-    return (source := source_of(model)) is None or source[places.start :] == tuple(places)
+    return (source := model.source) is None or source[places.start :] == tuple(places)
 
 
 def _stays(model: Switching, data: Design) -> list[Int[np.ndarray, " stay"]]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.data.common import conformed_to_common, laid_out_as
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.future import needed_inputs
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import RowNumbers
@@ -58,7 +58,7 @@ class Combined(Predictor):
     def conformed(self, data: Any) -> Design:
         if data is None or data is self.training:
             return self.training
-        return conformed_to_common(data, labels(self.training).columns)
+        return conformed_to_common(data, self.training.labels.columns)
 
     def distributions(
         self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None
@@ -93,7 +93,7 @@ class Combined(Predictor):
         self, data: Design, steps: int, inputs: Any, sampling: Sampling, in_bulk: bool
     ) -> Iterator[Future]:
         designs = [for_member(member, data)[0] for member in self.members]
-        takes_inputs = np.array([bool(needed_inputs(labels(d).columns, steps)) for d in designs])
+        takes_inputs = np.array([bool(needed_inputs(d.labels.columns, steps)) for d in designs])
         each = [
             (member.futures_in_blocks if in_bulk else member.futures)(
                 own, steps, inputs if takes or not takes_inputs.any() else None, drawn
@@ -134,5 +134,5 @@ class Combined(Predictor):
 
 def for_member(member: Predictor, data: Design) -> tuple[Design, RowNumbers]:
     """The common design `data` as `member` lays it out, and where the rows of `data` are in that."""
-    own, places = laid_out_as(data, labels(member.training).columns)
+    own, places = laid_out_as(data, member.training.labels.columns)
     return member.conformed(own), places

@@ -11,17 +11,17 @@ import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
 from jaxhmm import chain
-from jaxhmm.data.design import Design, known_regimes, labels, log_jacobian
+from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows, padded_length
 from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.components import Components
 from jaxhmm.models.batching import member
 from jaxhmm.models.families.traits import has_trait
 from jaxhmm.models.inference import Inferred, WeightedModels, infer
+from jaxhmm.models.parameters.free import FreeParameters
+from jaxhmm.models.parameters.ordering import in_order
 from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching
-from jaxhmm.parameters.free import FreeParameters
-from jaxhmm.parameters.ordering import in_order
 from jaxhmm.support.compiling import compiled_once_over, float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import as_python, row_name
@@ -162,7 +162,7 @@ def impossible_row(
     `index` has the user's own labels for the last rows, if the design has others.
     """
     label = (data.index if index is None else index)[row - len(data)]
-    known, columns = known_regimes(data), labels(data).columns
+    known, columns = data.known_regimes, data.labels.columns
     state = np.nan if known is None else known[row]
     if is_known := not np.isnan(state):
         number, names = int(state), columns.levels.get(columns.known_regimes)
@@ -193,7 +193,7 @@ def run_smoother(model: Switching, data: Design) -> RegimeShares:
 def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, RegimeShares]:
     """`model` with its regimes in order, and what it makes of `data`."""
     posterior = run_smoother(model, data)
-    known = known_regimes(data)
+    known = data.known_regimes
     if not reorder or posterior.log_densities is None or (known is not None and (known >= 0).any()):
         return model, posterior
     if has_trait(model.regimes, "tracks_volatility"):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.data.conforming import conform
-from jaxhmm.data.design import Design, labels, untransformed, with_labels
+from jaxhmm.data.design import Design, untransformed, with_labels
 from jaxhmm.data.future import extended
 from jaxhmm.data.given import future_values, given_by_sequence, with_future_values
 from jaxhmm.data.rows import as_rows
@@ -64,14 +64,14 @@ class Forecaster(Predictor):
 
     @property
     def scales(self) -> tuple[Scale, ...]:
-        return (labels(self.training).columns.scale,)
+        return (self.training.labels.columns.scale,)
 
     @property
     def is_bayesian(self) -> bool:
         return self.leader is not None
 
     def fitted_inputs(self) -> list[Design]:
-        source, places = labels(self.training), trials_places(self.model.regimes[0])
+        source, places = self.training.labels, trials_places(self.model.regimes[0])
         trials = [
             source.columns.inputs[place] for place in places
         ]  # They have no estimated effect.
@@ -103,7 +103,7 @@ class Forecaster(Predictor):
             return self.appended or self.training
         if data is self.training or data is self.appended:
             return data
-        data = conform(data, labels(self.training).columns)
+        data = conform(data, self.training.labels.columns)
         if not len(data):
             raise ValueError("The data have 0 rows.")
         require_supported(self.model, data)
@@ -145,7 +145,7 @@ class Forecaster(Predictor):
     def _given(self, data: Design, sequences: list[Design], steps: int) -> list[Values | None]:
         if self.given is None:
             return [None] * len(sequences)
-        names = sequence_names(data).tolist() if labels(data).is_panel else [None]
+        names = sequence_names(data).tolist() if data.labels.is_panel else [None]
         tables, found = given_by_sequence(self.given, data, names), []
         for table, rows in zip(tables, sequences, strict=True):
             values = future_values(table, rows, steps)

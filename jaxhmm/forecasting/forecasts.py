@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.design import known_regimes, untransformed
+from jaxhmm.data.design import untransformed
 from jaxhmm.forecasting.components import Components
 from jaxhmm.forecasting.distribution import Distribution, Support
 from jaxhmm.forecasting.filtering import Inference
@@ -97,7 +97,7 @@ class Continuation:
 
     @property
     def _regimes(self) -> Float[np.ndarray, " step"]:
-        known = known_regimes(self.data)
+        known = self.data.known_regimes
         return (np.full(len(self.data), np.nan) if known is None else known)[self.begin :]
 
     @cached_property

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.data.design import Design, from_labels, labels, seen_rows
+from jaxhmm.data.design import Design, from_labels
 from jaxhmm.forecasting.filtering import Inference, Past
 from jaxhmm.support.messages import row_name
 
@@ -23,7 +23,7 @@ LOOK_BACK = 64
 
 def first_needed(data: Design, steps: int, is_recursive: bool) -> int:
     """The first of the last `steps` rows, or the earliest missing value on which they depend."""
-    width = len(labels(data).columns.lags) * data.targets.shape[1]
+    width = len(data.labels.columns.lags) * data.targets.shape[1]
     lacks_input = np.isnan(data.regressors[:, width:])
     begin = len(data) - steps
     # A recursion also depends on the values that are missing just before, where those can be drawn.
@@ -47,8 +47,8 @@ def first_needed(data: Design, steps: int, is_recursive: bool) -> int:
 
 def require_transition_inputs(data: Design, steps: int) -> None:
     """Those of the last `steps` rows, which at a lag are values of the data. The targets' own are drawn."""
-    terms = labels(data).columns.covariates
-    is_input = np.array([term.column not in labels(data).columns.targets for term in terms], bool)
+    terms = data.labels.columns.covariates
+    is_input = np.array([term.column not in data.labels.columns.targets for term in terms], bool)
     for step, place in np.argwhere(np.isnan(data.transition_inputs[-steps:]) & is_input)[:1]:
         raise ValueError(
             f"The forecast for {row_name(data.index[step - steps])} needs the transition input "
@@ -63,13 +63,13 @@ def first_overlooked(inference: Inference, given: Design, past: Past, steps: int
     `given` holds the data on the user's scale.
     """
     models, data = inference.models, inference.data
-    end, width = len(data) - steps, len(labels(given).columns.lags) * data.targets.shape[1]
-    is_skipped = ~seen_rows(data) & ~np.isnan(given.targets).all(1)
+    end, width = len(data) - steps, len(given.labels.columns.lags) * data.targets.shape[1]
+    is_skipped = ~data.seen & ~np.isnan(given.targets).all(1)
     skipped = np.flatnonzero(is_skipped & np.isnan(given.regressors[:, :width]).any(1))
     skipped = skipped[skipped >= end - LOOK_BACK]
     if not len(skipped) or (models.models.n_regimes == 1 and not models.models.has_recursion):
         return None
-    source, targets = labels(data), slice(data.targets.shape[1])
+    source, targets = data.labels, slice(data.targets.shape[1])
     filled = source.table.iloc[:, targets].ffill(limit_area="inside")
 
     def matters(row: int) -> bool:
@@ -94,7 +94,7 @@ def first_overlooked(inference: Inference, given: Design, past: Past, steps: int
 
 def _with_missing_lags(data: Design, rows: Iterable[int]) -> np.ndarray:
     """`rows`, the missing values among their lags, and those among theirs, in order."""
-    columns = labels(data).columns
+    columns = data.labels.columns
     lags = np.repeat(np.array(columns.lags, int), len(columns.targets))
     missing = np.isnan(data.regressors[:, : len(lags)])
     found = set(map(int, rows))

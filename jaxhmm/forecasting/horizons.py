@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.chain.wiring import moved
-from jaxhmm.data.design import Design, labels, untransformed
+from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import RowNumbers, openings
 from jaxhmm.forecasting.distribution import Distribution, Support
@@ -54,7 +54,7 @@ def row_distributions(
     """
     models, data, past = inference.models, inference.data, inference.past()
     given, levels, targets = untransformed(data), Levels(data), data.targets.shape[1]
-    lags = np.array(labels(given).columns.lags, int)
+    lags = np.array(given.labels.columns.lags, int)
     if horizon == 1 or not (
         (lags < horizon).any() or models.models.has_recursion or inference.adapts
     ):
@@ -89,7 +89,7 @@ def row_distributions(
             past.at(first),
             levels.before(first),
             scenario_of(data, windows),
-            labels(data).positions[ends],
+            data.labels.positions[ends],
             inference.models_at(first),
         )
         shape = 4 * LANES, min(WIDTH, 1 << (paths - 1).bit_length())

@@ -7,7 +7,7 @@ elsewhere gets it blended with one uniform pseudo-sequence.
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import without_names
 
 
@@ -22,7 +22,7 @@ def begins_as_in(training: Design, data: Design) -> Bool[np.ndarray, " sequence"
     """Which sequences of `data` begin at the time, and with the values, of some one in `training`."""
 
     def openings(rows: Design) -> list[tuple[str, bytes]]:
-        source = labels(rows)
+        source = rows.labels
         times = without_names(source.table.index[source.positions[rows.first]], source)
         values = np.hstack([rows.targets[rows.first], rows.regressors[rows.first]])
         values = np.where(np.isnan(values), np.inf, values)

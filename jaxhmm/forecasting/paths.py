@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.components import Components, weights_of
@@ -39,7 +39,7 @@ class Levels:
     """The targets of a design's table, after any transform but before any differences."""
 
     def __init__(self, data: Design):
-        source = labels(data)
+        source = data.labels
         self._columns, self._positions = source.columns, source.positions
         self.scale = source.columns.scale
         self._values = self.scale.forward(source.table.to_numpy()[:, : data.targets.shape[1]])
@@ -94,7 +94,7 @@ class Origins(NamedTuple):
 
 def scenario_of(data: Design, rows: Int[np.ndarray, "origin step"]) -> Scenario:
     """The inputs of these rows, with every target left to be drawn."""
-    inputs = data.regressors[:, data.regressors.shape[1] - len(labels(data).columns.inputs) :]
+    inputs = data.regressors[:, data.regressors.shape[1] - len(data.labels.columns.inputs) :]
     unknown = np.full((*rows.shape, data.targets.shape[1]), np.nan)
     return Scenario(unknown, inputs[rows], data.transition_inputs[rows])
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting.distribution import Distribution, Draws, Support, Values
 from jaxhmm.forecasting.horizons import BLOCK, in_blocks
@@ -58,7 +58,7 @@ class Watch:
 
 
 def _fault(distribution: Distribution, data: Design, may_drift: bool) -> str | None:
-    seen, rows = labels(data).table.iloc[:, : data.targets.shape[1]], distribution.is_simulated
+    seen, rows = data.labels.table.iloc[:, : data.targets.shape[1]], distribution.is_simulated
     if not (rows.any() and seen.count().all()):
         return None
     mean, draws = distribution.mean(), distribution.sample(1000, rows)
@@ -76,7 +76,7 @@ def _fault(distribution: Distribution, data: Design, may_drift: bool) -> str | N
 def _fault_among(
     draws: Draws, mean: Values, support: Support, data: Design, may_drift: bool
 ) -> str | None:
-    seen = labels(data).table.iloc[:, : data.targets.shape[1]]
+    seen = data.labels.table.iloc[:, : data.targets.shape[1]]
     low, high = seen.min().to_numpy(), seen.max().to_numpy()
     margin = FAR * np.maximum(high - low, 4 * support.scale)
     extremes = np.array([draws.values.min(2), draws.values.max(2), mean])
@@ -113,12 +113,12 @@ def _fault_among(
 def warn_of_far_inputs(forecaster: Predictor, designs: Sequence[Design]) -> None:
     """Warn if `designs` have an input far outside the range from which its effect was estimated."""
     for fitted in forecaster.fitted_inputs():
-        columns, past = labels(fitted).columns, _rows_in_use(fitted)
+        columns, past = fitted.labels.columns, _rows_in_use(fitted)
         terms = columns.inputs + columns.transition_inputs
         for name in dict.fromkeys(term.column for term in terms if not term.frequency):
             if name in columns.targets or name in columns.levels:
                 continue
-            tables = [_rows_in_use(each) for each in designs if name in labels(each).table]
+            tables = [_rows_in_use(each) for each in designs if name in each.labels.table]
             low, high = past[name].min(), past[name].max()
             reach = max(FAR * (high - low), 1e-9 * max(abs(low), abs(high)))
             for values in (table[name] for table in tables):
@@ -133,4 +133,4 @@ def warn_of_far_inputs(forecaster: Predictor, designs: Sequence[Design]) -> None
 
 
 def _rows_in_use(data: Design) -> Any:
-    return labels(data).table.iloc[labels(data).in_use]
+    return data.labels.table.iloc[data.labels.in_use]

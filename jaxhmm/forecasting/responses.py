@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxhmm.data.design import Design, from_labels, labels
+from jaxhmm.data.design import Design, from_labels
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import each_sequence
 from jaxhmm.forecasting.filtering import Inference
@@ -41,7 +41,7 @@ Responses = Float[np.ndarray, "model shock step target"]
 def with_impact_row(data: Design) -> Design:
     """The last sequence, and then one row with no targets, whose inputs keep their last values."""
     data = each_sequence(data)[-1]
-    source, targets = labels(data), data.targets.shape[1]
+    source, targets = data.labels, data.targets.shape[1]
     end = source.positions[-1] + 1
     row = source.table.iloc[:end].ffill().iloc[-1:].copy()
     row.iloc[:, :targets] = np.nan
@@ -90,7 +90,7 @@ def responses(
         return np.array([_exact(*pair, covariates, levels.scale, steps, hold) for pair in pairs])
     before = levels.before(row)[0]
     if (
-        labels(data).columns.longest_lag
+        data.labels.columns.longest_lag
         and np.isnan(before).any() | np.isnan(data.regressors[-1]).any()
     ):
         raise ValueError(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxhmm.data.design import Design, labels, untransformed
+from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.distribution import Cost, Distribution, Values
 from jaxhmm.forecasting.predictions import answers, distributions
@@ -72,7 +72,7 @@ def row_scores(
 
     The hits are of the levels of risk, or else of the quantiles.
     """
-    request = request._replace(symbols=labels(data).columns.symbols)
+    request = request._replace(symbols=data.labels.columns.symbols)
     targets, blocks, hits, errors = untransformed(data).targets, [], [], []
     for part, distribution in distributions(forecaster, data, rows, horizon, sampling):
         observed = targets[part]
@@ -153,8 +153,8 @@ def average_scores(
     rows: Mapping[Any, np.ndarray], request: Request, data: Design, circular: Any = False
 ) -> pd.Series | pd.DataFrame:
     """Means over the rows that have both a prediction and an observation; a column per target."""
-    scores, symbols = {}, labels(data).columns.symbols
-    for i, target in enumerate(labels(data).columns.targets):
+    scores, symbols = {}, data.labels.columns.symbols
+    for i, target in enumerate(data.labels.columns.targets):
         own = of_target(rows, i)
         usable = ~np.any([np.isnan(values) for values in own.values()], 0)
         if not usable.any():

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.columns import as_list
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.text import as_symbols
 from jaxhmm.forecasting.distribution import Distribution
 from jaxhmm.forecasting.risk import shortfall, values_at_risk, volatility
@@ -48,7 +48,7 @@ class Request(NamedTuple):
         volatility: bool = False,
         risk: Any = (),
     ) -> "Request":
-        columns = labels(data).columns
+        columns = data.labels.columns
         if all(columns.symbols) and isinstance(counts, str | list | tuple):
             for symbol in as_list(counts):
                 require_known("symbol", symbol, [each for own in columns.symbols for each in own])
@@ -197,7 +197,7 @@ def join_blocks(blocks: Iterable[Answers]) -> Answers:
 
 def as_frame(columns: Mapping[Any, np.ndarray], data: Design) -> pd.DataFrame:
     """On the index of `data`. Several targets add an outer column level."""
-    targets = labels(data).columns.targets
+    targets = data.labels.columns.targets
     cells = {
         (t, name): values
         for i, t in enumerate(targets)

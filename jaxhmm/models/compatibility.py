@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxhmm.data.design import Design, complete_transition_inputs, labels
+from jaxhmm.data.design import Design, complete_transition_inputs, require_design
 from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.support import require_supported
@@ -18,7 +18,7 @@ from jaxhmm.support.ownership import is_built_in
 def on_data(model: Switching, data: Design) -> tuple[Switching, Design]:
     """`model` checked against `data`, with their lags, in NumPy's float64; and `data` as it uses them."""
     data = require_compatible(model, data)
-    columns = labels(data).columns
+    columns = data.labels.columns
     model = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, model)
     model = unflatten(model, flatten(model).astype(float))
     return evolve(model, lags=columns.lags, feedback=columns.feedback), data
@@ -26,13 +26,14 @@ def on_data(model: Switching, data: Design) -> tuple[Switching, Design]:
 
 def require_compatible(model: Any, data: Design) -> Design:
     """`data` as the model uses them, if the shapes agree and the model allows every target's value."""
+    require_design(data)
     if not isinstance(model, Switching):
         raise TypeError(
             f"The model must come from jh.build_model or jh.Switching, not be a {type(model).__name__}."
         )
-    if len(model.links) in (0, len(labels(data).columns.targets)):
+    if len(model.links) in (0, len(data.labels.columns.targets)):
         data = as_used(model, data)
-    columns = labels(data).columns
+    columns = data.labels.columns
     sizes: list[Any] = [
         ("targets", regime.count_targets(), len(columns.targets)) for regime in model.regimes
     ]

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.models.experts.base import biases, connections_of
-from jaxhmm.models.switching import Switching, source_of, varies_by_sequence, with_source
+from jaxhmm.models.switching import Switching, varies_by_sequence, with_source
 from jaxhmm.models.values import evolve
 from jaxhmm.models.vectors import count, flatten, positions, unflatten
 from jaxhmm.support.arrays import Array
@@ -16,7 +16,7 @@ def population(model: Switching, free_curves: range = range(0)) -> Switching:
     if model.effects is None:
         return model
     plain = evolve(model, effects=None)
-    source = np.array(source_of(model) or range(count(model)))[: count(plain)]
+    source = np.array(model.source or range(count(model)))[: count(plain)]
     for places in (each for number in free_curves for each in model.effects.places[number]):
         source[list(places)] = places[0]
     return with_source(plain, source)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxhmm.data.design import Design, has_labels, labels
+from jaxhmm.data.design import Design, has_labels
 from jaxhmm.data.rows import as_rows
 from jaxhmm.data.scales import Scale
 from jaxhmm.models.experts.base import count_inputs
@@ -98,7 +98,7 @@ def sample_paths(
         >>> jh.sample_paths(model, data, 3, key=jax.random.key(0), paths=50).observations.shape
         (50, 3, 1)
     """
-    if has_labels(data) and (columns := labels(data).columns):
+    if has_labels(data) and (columns := data.labels.columns):
         model = evolve(model, lags=columns.lags, feedback=columns.feedback)
     stacked, scenario = _prepared(model, steps, inputs, transition_inputs)
     if len(data) < _longest_lag(stacked):

@@ -49,7 +49,6 @@ class Switching(Value):
     start: Table | None
     lags: tuple[int, ...] | None = eqx.field(static=True)
     mean_adjusted: bool = eqx.field(static=True)
-    # For each parameter: itself if it is free, the one it is shared with, or -1 if it is fixed.
     _source: tuple[int, ...] | None = eqx.field(static=True, repr=False)
     links: Links = eqx.field(static=True, default=())
     # The target and the lag of each transition input that is a target's own past. They come first.
@@ -96,6 +95,14 @@ class Switching(Value):
         return len(self.regimes)
 
     @property
+    def source(self) -> tuple[int, ...] | None:
+        """For each parameter: its own place if it is free, that of the one it shares, or -1 if it is fixed.
+
+        It is None if all are free.
+        """
+        return self._source
+
+    @property
     def transition(self) -> Float[Array, "regime regime"]:
         """P(next regime j | regime i); with `dwell`, given that the stay in i ends."""
         if varies_in_time(self.chain):
@@ -126,11 +133,6 @@ def varies_by_sequence(model: Switching) -> bool:
 def essential(links: Links) -> Links:
     """No links at all, if they would leave every lag as it is."""
     return () if set(links) == {("",)} else links
-
-
-def source_of(model: Switching) -> tuple[int, ...] | None:
-    """What is fixed or shared, as `Switching` holds it; None if nothing is."""
-    return model._source
 
 
 def with_source(model: Switching, source: Any) -> Switching:

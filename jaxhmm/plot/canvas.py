@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.times.dates import as_dates
 from jaxhmm.support.messages import require_known
 
@@ -27,13 +27,13 @@ def axes(ax: "Axes | None", width: float = 8, height: float = 3.5) -> Axes:
 
 def target_number(data: Design, target: Hashable | None) -> int:
     """The place of `target` among the targets; by default the first."""
-    targets = labels(data).columns.targets
+    targets = data.labels.columns.targets
     require_known("target", targets[0] if target is None else target, targets)
     return 0 if target is None else targets.index(target)
 
 
 def require_numbers(data: Design, target: Hashable | None) -> None:
-    if labels(data).columns.symbols[target_number(data, target)]:
+    if data.labels.columns.symbols[target_number(data, target)]:
         raise ValueError("This figure needs a target of numbers. For symbols, see plot.regimes.")
 
 

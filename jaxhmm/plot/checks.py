@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxhmm.data.design import labels, untransformed
+from jaxhmm.data.design import untransformed
 from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.posterior import fit_behind
@@ -101,5 +101,5 @@ def autocorrelation(
 
 
 def _of_target(table: Any, result: Fit, number: int) -> Any:
-    targets = labels(result.data).columns.targets
+    targets = result.data.labels.columns.targets
     return table[targets[number]] if len(targets) > 1 else table

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxhmm.models.experts.base import connections_of
-from jaxhmm.parameters.units import rescaled, standard_units
+from jaxhmm.models.parameters.units import rescaled, standard_units
 from jaxhmm.plot.canvas import Axes, axes, literal
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.posterior import fit_behind

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, labels, untransformed
+from jaxhmm.data.design import Design, untransformed
 from jaxhmm.forecasting.paths import Levels, exact_distribution
 from jaxhmm.models.families.traits import are_discrete, have_zero_mass
 from jaxhmm.plot.canvas import Axes, axes, literal, target_number
@@ -68,7 +68,7 @@ def densities(
         ax.plot(middles, curve, color=f"C{k}", label=f"regime {k}", **style)
     if len(curves) > 1:
         ax.plot(middles, curves.sum(0), "--", color="black", linewidth=1, label="all")
-    if symbols := labels(data).columns.symbols[number]:
+    if symbols := data.labels.columns.symbols[number]:
         ax.set_xticks(range(len(symbols)), list(map(literal, symbols)))
     ax.set(
         xlabel=literal(data.target_names[number]),

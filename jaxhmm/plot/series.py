@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.design import Design, labels, untransformed
+from jaxhmm.automatic.result import DirectFit
+from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.times.dates import as_dates, is_dated
 from jaxhmm.forecasting.tables import quantile_name
 from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number, times
-from jaxhmm.results.direct import DirectFit
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.predicting import Ensemble, predictor_of
@@ -46,7 +46,7 @@ def regimes(
     data = at_estimate(result).conformed(data)
     data = data if sequence is None else _named(data, sequence)
     alone = data.first.sum() == 1
-    index = without_names(data.index, labels(data)) if alone else data.index
+    index = without_names(data.index, data.labels) if alone else data.index
     ax, number, x = axes(ax), target_number(data, target), times(index)
     edges = np.pad(result.regimes(data, kind=kind).to_numpy().cumsum(1), [(0, 0), (1, 0)])
     for k in range(result.model.n_regimes):
@@ -56,8 +56,8 @@ def regimes(
         )
     ax.plot(x, untransformed(data).targets[:, number], color="black", linewidth=0.8)
     for begin in np.flatnonzero(data.first)[1:]:
-        ax.axvline(begin - 0.5 if labels(data).depth else x[begin], color="white", linewidth=1.5)
-    if symbols := labels(data).columns.symbols[number]:
+        ax.axvline(begin - 0.5 if data.labels.depth else x[begin], color="white", linewidth=1.5)
+    if symbols := data.labels.columns.symbols[number]:
         ax.set_yticks(range(len(symbols)), list(map(literal, symbols)))
     ax.margins(x=0)
     _label(ax, data, number, x)
@@ -115,9 +115,9 @@ def draw_forecast(
     data = untransformed(data[-(past or max(3 * steps, 30)) :])
     ax, number = axes(ax), target_number(data, target)
     if len(data.target_names) > 1:
-        table = table[labels(data).columns.targets[number]]
-    before, after = without_names(data.index, labels(data)), table.index
-    after = without_names(after, labels(data)) if labels(data).is_panel else after
+        table = table[data.labels.columns.targets[number]]
+    before, after = without_names(data.index, data.labels), table.index
+    after = without_names(after, data.labels) if data.labels.is_panel else after
     is_text = before.dtype.kind == "O" and is_dated(after) and not is_dated(before)
     x = times((as_dates(before) if is_text else before).append(after))
     ax.plot(x[:-steps], data.targets[:, number], color="black", linewidth=1, label="observed")
@@ -147,7 +147,7 @@ def _label(ax: Axes, data: Design, target: int, x: pd.Index) -> None:
     height = legend_above(ax)
     if isinstance(x, pd.DatetimeIndex):
         label_dates(ax, x.tz)
-    if not labels(data).depth:
+    if not data.labels.depth:
         return
     names = sequence_names(data)
     kind, texts = _in_words(tuple(names.names)), [_in_words(name) for name in names]

@@ -5,14 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from jaxhmm.data.design import labels
-from jaxhmm.evaluation.backtesting import Backtest
+from jaxhmm.fitting.estimation import GIVEN
 from jaxhmm.forecasting.filtering import assigned
 from jaxhmm.forecasting.tables import as_levels, quantile_name
 from jaxhmm.plot.canvas import Axes, axes, literal, target_number, times
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.posterior import fit_behind
-from jaxhmm.results.record import GIVEN
+from jaxhmm.studies.backtesting import Backtest
 from jaxhmm.support.messages import require_known
 
 
@@ -36,7 +35,7 @@ def impulse_response(
         target, ax: as for `regimes`.
     """
     result = fit_behind(result)
-    targets = labels(result.data).columns.targets
+    targets = result.data.labels.columns.targets
     require_known("shock", targets[0] if shock is None else shock, targets)
     shock, target = (targets[target_number(result.data, each)] for each in (shock, target))
     cases = [{"regime": k, "hold": True} for k in range(result.model.n_regimes)]
@@ -90,9 +89,9 @@ def real_time(
         raise ValueError("The fit must have the backtest's rows, and as many regimes.")
     own = assigned(smoothed.to_numpy(), filtered.to_numpy())[regime]
     both: Any = pd.DataFrame({"known": filtered[own], "smoothed": smoothed[regime]})
-    if labels(result.data).depth:
+    if result.data.labels.depth:
         names = (
-            both.index.droplevel(list(range(labels(result.data).depth, both.index.nlevels)))
+            both.index.droplevel(list(range(result.data.labels.depth, both.index.nlevels)))
             .unique()
             .tolist()
         )

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxhmm.automatic.result import DirectFit, appended_rows
 from jaxhmm.data.common import common_design
 from jaxhmm.data.design import Design
 from jaxhmm.forecasting.combined import Combined
 from jaxhmm.forecasting.predictor import Predictor
-from jaxhmm.results.direct import DirectFit, appended_rows
 from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.predicting import Ensemble, document_of, predictor_of
 from jaxhmm.results.record import Record
+from jaxhmm.results.storage.fits import encode_combination
 from jaxhmm.results.summary import appended_facts, summarise_combination
-from jaxhmm.storage.fits import encode_combination
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import DataWarning, gathered_warnings, warn
 

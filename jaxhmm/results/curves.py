@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.columns import GAP
-from jaxhmm.data.design import Design, labels
-from jaxhmm.estimation.problem import Problem
+from jaxhmm.data.design import Design
+from jaxhmm.fitting.problem import Problem
 from jaxhmm.forecasting.tables import as_numbers
 from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.stacked import StackedModel
@@ -18,11 +18,11 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.vectors import flatten
+from jaxhmm.results.uncertainty.errors import covariance_of
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled_once_over
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_known
-from jaxhmm.uncertainty.errors import covariance_of
 
 POINTS, DRAWS = 101, 2000
 
@@ -34,7 +34,7 @@ def curve_table(
 
     Networks are linearised at the estimate, as they are in a prediction.
     """
-    columns = labels(data).columns
+    columns = data.labels.columns
     inputs = np.hstack([data.regressors, data.transition_inputs])[data.observed]
     terms = [*columns.regressors, *columns.covariates]
     names = [term.name for term in terms]
@@ -86,7 +86,7 @@ def _band(
 
 
 def _require_means(model: Switching, data: Design) -> None:
-    if any(labels(data).columns.symbols):
+    if any(data.labels.columns.symbols):
         raise ValueError(
             "A target of text has no mean to draw. Use predict, on a table of the inputs."
         )

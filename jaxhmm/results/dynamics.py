@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.design import labels
+from jaxhmm.fitting.estimation import GIVEN
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.responses import PATHS, Responses, responses, with_impact_row
 from jaxhmm.forecasting.tables import as_levels, quantile_name
 from jaxhmm.models.population import population
 from jaxhmm.models.switching import varies_by_sequence
-from jaxhmm.results.record import GIVEN, Record, announced, at_estimate, bayesian_problem_of
+from jaxhmm.results.record import Record, announced, at_estimate, bayesian_problem_of
+from jaxhmm.results.uncertainty.draws import MAX_MODELS
+from jaxhmm.results.uncertainty.laplace import laplace
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import FitWarning, require_count, require_known, warn
-from jaxhmm.uncertainty.draws import MAX_MODELS
-from jaxhmm.uncertainty.laplace import laplace
 
 # The simulated paths behind the response at the estimate.
 USUAL_PATHS = 32 * PATHS
@@ -29,7 +29,7 @@ USUAL_PATHS = 32 * PATHS
 def impulse_responses(
     fit: Record, steps: int, shock: Hashable | None, quantiles: Any, seed: int, **where: Any
 ) -> pd.DataFrame:
-    targets, levels = labels(fit.data).columns.targets, as_levels(quantiles)
+    targets, levels = fit.data.labels.columns.targets, as_levels(quantiles)
     if shock is not None:
         require_known("shock", shock, targets)
     columns = {"mean": _responses(at_estimate(fit), steps, USUAL_PATHS, seed, **where)[0]}
@@ -56,7 +56,7 @@ def impulse_responses(
 
 @float64()
 def variance_shares(fit: Record, steps: int, seed: int, **where: Any) -> pd.DataFrame:
-    targets = labels(fit.data).columns.targets
+    targets = fit.data.labels.columns.targets
     squares = np.square(_responses(at_estimate(fit), steps, USUAL_PATHS, seed, **where)[0]).cumsum(
         1
     )

@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,11 @@ from jaxtyping import Float
 
 from jaxhmm.data.appending import appended
 from jaxhmm.data.sequences import each_sequence, sequence_names
+from jaxhmm.fitting.bootstrap import Study, bootstrap_table
+from jaxhmm.fitting.estimation import Estimation
 from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.predictor import Predictor
-from jaxhmm.parameters.table import table_of
+from jaxhmm.models.parameters.table import table_of
 from jaxhmm.results.dynamics import impulse_responses, variance_shares
 from jaxhmm.results.posterior import posterior
 from jaxhmm.results.predicting import Ensemble, Numbers, Predicting, diagnostics_of, residuals_of
@@ -27,11 +29,11 @@ from jaxhmm.results.record import (
     with_appended,
 )
 from jaxhmm.results.reporting import coefficient_table, spell_table
+from jaxhmm.results.storage.fits import encode_fit
 from jaxhmm.results.summary import summarise
-from jaxhmm.storage.fits import encode_fit
+from jaxhmm.results.uncertainty.curvature import Information
 from jaxhmm.support.messages import require_known
 from jaxhmm.support.progress import waiting
-from jaxhmm.uncertainty.curvature import Information
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +59,15 @@ class Fit(Record, Predicting):
         method, criterion, weight_decay: how it was estimated.
         notes: the warnings that the fit raised.
         history: the search of `prune` or `select`, and otherwise None.
+        runners_up: the flat parameters of the other sound starts, best first.
+        options: the other arguments of `fit`, by which it is fitted again.
+        before_append: if rows were appended, the fit as it was before any of them.
     """
+
+    @classmethod
+    def of(cls, found: Estimation) -> Self:
+        """The fit that an estimation gives."""
+        return cls(**{each.name: getattr(found, each.name) for each in fields(found)})
 
     def append(self, rows: Any) -> "Fit":
         """The same parameters, with `rows` added to the data. Nothing is refitted, and this fit is unchanged.
@@ -215,8 +225,6 @@ class Fit(Record, Predicting):
         warning counts those. The data are drawn and refitted as in `likelihood_ratio_test`, whose options
         these are.
         """
-        from jaxhmm.fitting.bootstrap import Study, bootstrap_table  # Fitting needs this class.
-
         return bootstrap_table(self, Study(replicates, seed, progress, checkpoint))
 
     def residuals(self, data: Any = None, *, seed: int = 0) -> pd.DataFrame:

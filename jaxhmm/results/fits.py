@@ -10,16 +10,16 @@ import pandas as pd
 
 from jaxhmm.data.appending import appended, continued
 from jaxhmm.data.conforming import conform
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.future import inputs_by_sequence, needed_inputs
 from jaxhmm.data.given import given_by_sequence
 from jaxhmm.data.sequences import Separate, sequence_names, too_short
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import fields_of, with_appended
+from jaxhmm.results.storage import archive
+from jaxhmm.results.storage.fits import encode_fits
 from jaxhmm.results.summary import summarise_fits
-from jaxhmm.storage import archive
-from jaxhmm.storage.fits import encode_fits
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import (
     FAULTS,
@@ -156,7 +156,7 @@ class Fits(Mapping[Hashable, Fit]):
         self, steps: int, *, data: Any = None, inputs: Any = None, **options: Any
     ) -> pd.DataFrame:
         """The `steps` rows after each series. Give `inputs` and `given` by name, or once for all."""
-        columns = labels(self.data).columns
+        columns = self.data.labels.columns
         wanted = list(needed_inputs(columns, require_count("steps", steps, 1)))
         sampling = Sampling.parse(None, options.pop("seed", 0))
         names, given = self._scores.index.tolist(), options.pop("given", None)
@@ -196,9 +196,7 @@ class Fits(Mapping[Hashable, Fit]):
     def _build(self, name: Hashable) -> Fit:
         with float64():
             fit = self._makers[name](self._fitted_series[name])
-        if self._appended is None or labels(self._series[name]).table.equals(
-            labels(fit.data).table
-        ):
+        if self._appended is None or self._series[name].labels.table.equals(fit.data.labels.table):
             return fit
         return with_appended(fit, self._series[name])
 
@@ -215,7 +213,7 @@ class Fits(Mapping[Hashable, Fit]):
     ) -> pd.DataFrame:
         series = self._series
         if data is not None:
-            series = Separate(conform(data, labels(self.data).columns))
+            series = Separate(conform(data, self.data.labels.columns))
             self._require_fitted(series)
         tables, faults, doubts = {}, {}, {}
         for name in filter(self.__contains__, series):

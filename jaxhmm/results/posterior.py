@@ -9,12 +9,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.appending import appended
+from jaxhmm.fitting.estimation import GIVEN
 from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.models.parameters.table import as_reported, table_of
 from jaxhmm.models.vectors import flatten, unflatten
-from jaxhmm.parameters.table import as_reported, table_of
 from jaxhmm.results.predicting import Ensemble
 from jaxhmm.results.record import (
-    GIVEN,
     Record,
     announced,
     bayesian_problem_of,
@@ -23,17 +23,17 @@ from jaxhmm.results.record import (
     over_draws,
     with_appended,
 )
+from jaxhmm.results.storage.fits import encode_fit
 from jaxhmm.results.summary import summarise_posterior
-from jaxhmm.storage.fits import encode_fit
+from jaxhmm.results.uncertainty.curvature import MAX_PARAMETERS
+from jaxhmm.results.uncertainty.draws import MAX_MODELS, Draws
+from jaxhmm.results.uncertainty.errors import reported_values
+from jaxhmm.results.uncertainty.laplace import independent_draws
+from jaxhmm.results.uncertainty.nuts import convergence, nuts
 from jaxhmm.support.arrays import wrapped
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count, require_known
-from jaxhmm.uncertainty.curvature import MAX_PARAMETERS
-from jaxhmm.uncertainty.draws import MAX_MODELS, Draws
-from jaxhmm.uncertainty.errors import reported_values
-from jaxhmm.uncertainty.laplace import independent_draws
-from jaxhmm.uncertainty.nuts import convergence, nuts
 
 # With so many, the end of a 95% interval has a Monte Carlo error of 0.04 standard deviations.
 TABLE_DRAWS = 4000

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.design import Design, labels, untransformed
+from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.sequences import last_rows, sequence_names, take
 from jaxhmm.forecasting.diagnostics import ljung_box, pseudo_residuals
 from jaxhmm.forecasting.mixture import joined
@@ -18,7 +18,7 @@ from jaxhmm.forecasting.predictions import forecast, predict
 from jaxhmm.forecasting.predictor import Predictor, Sampling
 from jaxhmm.forecasting.scores import average_scores, exceedance_table, risk_hits, row_scores, trial
 from jaxhmm.forecasting.tables import Request, as_frame, as_levels, as_numbers
-from jaxhmm.storage import archive
+from jaxhmm.results.storage import archive
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count
 from jaxhmm.support.progress import waiting
@@ -196,7 +196,7 @@ class Predicting(abc.ABC):
         data, request = mixture.conformed(data), Request.parse(mixture.training, (), risk=risk)
         rows = last_rows(data, require_count("last", len(data) if last is None else last, 1))
         hits = risk_hits(mixture, data, rows, request.risk, horizon, Sampling.parse(paths, seed))
-        targets = labels(data).columns.targets
+        targets = data.labels.columns.targets
         return exceedance_table(hits, request.risk, targets, ~take(data, rows).first)
 
 
@@ -227,7 +227,7 @@ def residuals_of(forecaster: Predictor, data: Any, seed: int) -> pd.DataFrame:
     data = forecaster.conformed(data)
     blocks = forecaster.distributions(data, np.arange(len(data)), 1, Sampling(), None)
     values = pseudo_residuals(joined(list(blocks)), untransformed(data).targets, seed)
-    return pd.DataFrame(values, data.index, pd.Index(labels(data).columns.targets))
+    return pd.DataFrame(values, data.index, pd.Index(data.labels.columns.targets))
 
 
 def diagnostics_of(forecaster: Predictor, data: Any, lags: int, seed: int) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """What an estimation leaves behind, and what follows from that without new data."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any, TypeVar
@@ -10,79 +10,43 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, complete_transition_inputs, labels
-from jaxhmm.estimation.mixed import MixedProblem
-from jaxhmm.estimation.objective import Criterion
-from jaxhmm.estimation.problem import Problem
+from jaxhmm.data.design import Design, complete_transition_inputs
+from jaxhmm.fitting.estimation import GIVEN, Estimation, good_starts, is_degenerate
+from jaxhmm.fitting.mixed_problem import MixedProblem
+from jaxhmm.fitting.options import encode_options
+from jaxhmm.fitting.problem import Problem
 from jaxhmm.forecasting.estimated import Estimated
-from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.forecasting.forecaster import Forecaster
 from jaxhmm.forecasting.individuals import Individuals
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.criteria import require_squared_errors
 from jaxhmm.models.families.traits import trials_places
+from jaxhmm.models.parameters.free import unused_regressors
+from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.population import population
+from jaxhmm.models.stability import Stability, stability
 from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.models.transitions.rates import is_continuous, mean_stays
 from jaxhmm.models.vectors import flatten, unflatten
-from jaxhmm.parameters.free import unused_regressors
-from jaxhmm.parameters.prior import Prior
-from jaxhmm.parameters.table import table_of
 from jaxhmm.results.curves import curve_table
-from jaxhmm.results.options import Options, encode_options, options_from_names
-from jaxhmm.results.stability import Stability, stability
+from jaxhmm.results.uncertainty.curvature import INFORMATIONS, Information
+from jaxhmm.results.uncertainty.draws import Draws
+from jaxhmm.results.uncertainty.errors import covariance_table, estimate_table, given_table
+from jaxhmm.results.uncertainty.laplace import laplace
+from jaxhmm.results.uncertainty.mixed import MixedErrors
+from jaxhmm.results.uncertainty.transitions import transition_table
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, require_count, require_known, warn
 from jaxhmm.support.progress import waiting
-from jaxhmm.uncertainty.curvature import INFORMATIONS, Information
-from jaxhmm.uncertainty.draws import Draws
-from jaxhmm.uncertainty.errors import covariance_table, estimate_table, given_table
-from jaxhmm.uncertainty.laplace import laplace
-from jaxhmm.uncertainty.mixed import MixedErrors
-from jaxhmm.uncertainty.transitions import transition_table
 
-# The `method` of a fit whose parameters are known.
-GIVEN = "given"
-MAX_GOOD_STARTS = 8
 SPLINE_DRAWS = 128
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Record:
+class Record(Estimation):
     """The part of `Fit` that summaries and files are made from. `Fit` explains the attributes."""
-
-    model: Switching
-    data: Design
-    log_likelihood: float
-    converged: bool
-    restarts: pd.DataFrame
-    traces: pd.DataFrame
-    method: str
-    criterion: Criterion
-    weight_decay: float
-    notes: tuple[str, ...] = ()
-    history: pd.DataFrame | None = None
-    prior: Prior | None = None
-    log_prior: float = 0.0
-    # The flat parameters of the other sound starts, best first.
-    _runners_up: Float[np.ndarray, "start parameter"] = field(
-        default_factory=lambda: np.zeros((0, 0))
-    )
-    # If rows were appended to `data`, the record as it was before any of them.
-    _original: "Record | None" = None
-    _options: Options | None = None
-
-    @property
-    def n_obs(self) -> int:
-        """The number of rows that count in the likelihood."""
-        return self.data.n_obs
-
-    @cached_property
-    def n_params(self) -> int:
-        """The number of free parameters: fixed and pruned ones do not count, shared ones once."""
-        return int(table_of(self.model, self.data).free.sum())
 
     @property
     def aic(self) -> float:
@@ -119,7 +83,7 @@ class Record:
             if self.method == GIVEN:
                 return given_table(self.model, self.data)
             if self.model.effects is not None:
-                return original(self)._mixed.table(information, level)
+                return self.as_fitted._mixed.table(information, level)
             return estimate_table(problem_of(self), information, level)
 
     def covariance(self, *, information: Information = "observed") -> pd.DataFrame:
@@ -146,7 +110,7 @@ class Record:
             at: its values; by default 101 over its range.
             level: of the band, which holds at each point.
         """
-        [level], fitted = as_levels(level, "level"), original(self)
+        [level], fitted = as_levels(level, "level"), self.as_fitted
         with float64():
             problem = None if self.method == GIVEN else self._problem_for("observed")
             return curve_table(population(self.model), fitted.data, problem, name, at, level)
@@ -160,7 +124,7 @@ class Record:
         entries = table_of(self.model, self.data).entries
         lines = [entries[effects.places[k][0][0]].has_line for k in effects.of_curves]
         return pd.Series(
-            original(self)._mixed.freedoms + lines, effects.names[: effects.n_curves], name="edf"
+            self.as_fitted._mixed.freedoms + lines, effects.names[: effects.n_curves], name="edf"
         )
 
     @cached_property
@@ -188,7 +152,7 @@ class Record:
         names = table_of(self.model, self.data).free_names
         return (
             self.n_params
-            + original(self)._mixed.freedoms.sum()
+            + self.as_fitted._mixed.freedoms.sum()
             - names.str.startswith("sd(s(").sum()
         )
 
@@ -206,7 +170,7 @@ class Record:
             level, information: as for `estimates`.
         """
         [level] = as_levels(level, "level")
-        if at is None and labels(self.data).columns.transition_inputs:
+        if at is None and self.data.labels.columns.transition_inputs:
             at = self.data
         with float64():
             return transition_table(self._problem_for(information), at, information, level)
@@ -217,7 +181,7 @@ class Record:
             raise ValueError(
                 "These parameters were given, and have no errors. Estimate them with fit."
             )
-        return problem_of(self) if self.model.effects is None else original(self)._mixed.problem
+        return problem_of(self) if self.model.effects is None else self.as_fitted._mixed.problem
 
     def stability(self, moment: float = 2) -> Stability:
         """Whether the process is ergodic, with that `moment` finite: `stable`, `radius` and `is_exact`.
@@ -263,8 +227,8 @@ class Record:
 
     @cached_property
     def _posterior_forecaster(self) -> Forecaster:
-        if self._original is not None:  # The draws are the same, and are made only once.
-            shared = self._original._posterior_forecaster
+        if self.before_append is not None:  # The draws are the same, and are made only once.
+            shared = self.before_append._posterior_forecaster
             return replace(shared, leader=at_estimate(self), appended=self.data)
         return over_draws(self, _draws_to_predict_by(self))
 
@@ -272,67 +236,36 @@ class Record:
 R = TypeVar("R", bound=Record)
 
 
-def runners_up(record: Record) -> Float[np.ndarray, "start parameter"]:
-    return record._runners_up
-
-
 def fields_of(record: Record) -> dict[str, Any]:
     """What is saved."""
-    more = {"runners_up": record._runners_up, "appended": appended_data(record)}
-    options = record._options and encode_options(record._options)
-    return vars(original(record)) | more | {"options": options}
-
-
-def original(record: R) -> R:
-    """The record of the rows that were fitted. Errors, posteriors and a recursion's start come from it."""
-    return record._original or record  # pyright: ignore
+    more = {"runners_up": record.runners_up, "appended": appended_data(record)}
+    options = record.options and encode_options(record.options)
+    return vars(record.as_fitted) | more | {"options": options}
 
 
 def appended_data(record: Record) -> Design | None:
     """All the rows, if some were appended."""
-    return record._original and record.data
+    return record.before_append and record.data
 
 
 def with_appended(record: R, data: Design) -> R:
     """`record` over `data`, which are its own with further rows."""
-    fitted = at_estimate(original(record))
+    fitted = at_estimate(record.as_fitted)
     data = fitted.conformed(data)
     log_likelihood = fitted.applied_to(data).log_likelihood()
-    return replace(record, data=data, log_likelihood=log_likelihood, _original=original(record))
-
-
-def with_runners_up(record: R, values: Float[np.ndarray, "start parameter"]) -> R:
-    return replace(record, _runners_up=values)
-
-
-def options_of(record: Record) -> Options:
-    if record._options is not None:
-        return record._options
-    history: Any = record.history
-    is_pruned = history is not None and bool(history["step"][history["chosen"]].count())
-    return options_from_names(record.method, len(record.restarts), is_pruned)
-
-
-def with_options(record: R, options: Options | None) -> R:
-    return replace(record, _options=options)
-
-
-def is_degenerate(record: Record) -> bool:
-    """Whether there were starts, and none was sound."""
-    statuses = set(record.restarts["status"])
-    return bool(statuses) and not statuses & {"converged", "capped"}
+    return replace(record, data=data, log_likelihood=log_likelihood, before_append=record.as_fitted)
 
 
 def problem_of(record: Record) -> Problem:
     """The problem that was solved, with `record.model` as its base. Use it under `float64()`."""
-    record = original(record)
+    record = record.as_fitted
     options = record.model, record.data, record.criterion, record.weight_decay
     return Problem.of(*options, prior=record.prior, is_sound=not is_degenerate(record))
 
 
 def bayesian_problem_of(record: Record) -> Problem:
     """The same problem, with minus the log-posterior as its loss. Weight decay is a normal prior."""
-    record = original(record)
+    record = record.as_fitted
     decay = record.weight_decay
     if decay and record.criterion != "likelihood":
         scale = problem_of(record).units.targets.scale
@@ -342,35 +275,17 @@ def bayesian_problem_of(record: Record) -> Problem:
 
 
 def best_starts(record: Record, count: int) -> list[Switching]:
-    others = record._runners_up[: require_count("average", count, 1) - 1]
+    others = record.runners_up[: require_count("average", count, 1) - 1]
     if len(others) + 1 < count:
         raise ValueError(f"average={count}, but this fit keeps {len(others) + 1} sound start(s).")
     return [record.model, *(unflatten(record.model, values) for values in others)]
-
-
-def good_starts(record: Record) -> list[Switching]:
-    """The best few that ended at distinct optima, not far behind the best. Their regimes are in order."""
-    record = original(record)
-    table = record.restarts[record.restarts["status"].isin(["converged", "capped"])]
-    values = np.asarray(table["criterion"])
-    if record.criterion != "likelihood":
-        values = (
-            -record.n_obs / 2 * (np.log(values) if record.criterion == "least_squares" else values)
-        )
-    behind = np.sort(values.max(initial=-np.inf) - values)[1:]
-    starts, last = [record.model], 0.0
-    for gap, others in zip(behind, record._runners_up, strict=False):
-        if len(starts) < MAX_GOOD_STARTS and last + 0.01 < gap < 3 + 0.05 * record.n_obs:
-            starts.append(ordered(unflatten(record.model, others), record.data, True)[0])
-            last = gap
-    return starts
 
 
 def laplace_draws(
     record: Record, count: int | None = None, seed: int = 0, starts: Sequence[Switching] = ()
 ) -> Draws:
     """Equally about the `starts`; or by default about the good ones, with shares by stacking."""
-    record = original(record)
+    record = record.as_fitted
     # On a long series the parameters are nearly certain, and a few draws do.
     usual = 128 if record.n_obs <= 4000 else 64 if record.n_obs <= 50_000 else 16
     if record.n_obs > max(1024, 25 * record.n_params):
@@ -391,7 +306,7 @@ def announced(draws: Draws) -> Draws:
 
 def at_estimate(record: Record) -> Forecaster:
     """That of the estimate alone."""
-    fitted, is_estimated = original(record).data, record.method != GIVEN
+    fitted, is_estimated = record.as_fitted.data, record.method != GIVEN
     return Forecaster(record.model, fitted, is_estimated, appended=appended_data(record))
 
 
@@ -420,10 +335,10 @@ def _draws_to_predict_by(record: Record, average: int = 1) -> Draws:
     """Without a prior the means are those of the best starts, so the bands must be about no others."""
     if record.model.effects is not None:
         with float64():
-            return original(record)._mixed.draws(SPLINE_DRAWS, 0)
+            return record.as_fitted._mixed.draws(SPLINE_DRAWS, 0)
     if record.prior is not None and average == 1:
         return announced(laplace_draws(record))
-    draws = laplace_draws(record, starts=best_starts(original(record), average))
+    draws = laplace_draws(record, starts=best_starts(record.as_fitted, average))
     # That an estimate lies on a boundary is told by its standard error, and not by every band.
     return announced(draws) if record.prior or draws.modes is None else draws
 
@@ -432,7 +347,7 @@ def error_scatter(record: Record) -> Float[np.ndarray, "target target"]:
     """The mean outer product of the one-step errors on the training rows."""
     data = record.data
     require_squared_errors(record.model)
-    if any(labels(data).columns.symbols):
+    if any(data.labels.columns.symbols):
         raise ValueError("A target of text has no squared error. Use the BIC or the AIC.")
     means = at_estimate(record).modelled_means(data)
     errors = (data.targets - means)[data.observed]

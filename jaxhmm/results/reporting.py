@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import sequence_names, without_names
+from jaxhmm.fitting.estimation import GIVEN
+from jaxhmm.models.parameters.table import FIXED, table_of
 from jaxhmm.models.transitions.table import is_table
-from jaxhmm.parameters.table import FIXED, table_of
-from jaxhmm.results.record import GIVEN, Record
-from jaxhmm.uncertainty.curvature import Information
+from jaxhmm.results.record import Record
+from jaxhmm.results.uncertainty.curvature import Information
 
 FIGURES = ["estimate", "std_error"]
 
@@ -76,10 +77,10 @@ def _moves(fit: Record, information: Information) -> pd.DataFrame:
 
 def spell_table(path: Int[np.ndarray, " time"], data: Design) -> pd.DataFrame:
     starts = np.flatnonzero(data.first | (np.diff(path, prepend=-1) != 0))
-    ends, times = np.append(starts[1:], len(path)), without_names(data.index, labels(data))
+    ends, times = np.append(starts[1:], len(path)), without_names(data.index, data.labels)
     columns = {"regime": path[starts], "start": times[starts], "end": times[ends - 1]}
     table = pd.DataFrame(columns | {"length": ends - starts}).rename_axis("spell")
-    if not labels(data).depth:
+    if not data.labels.depth:
         return table
     owners = data.first.cumsum()[starts] - 1
     index = sequence_names(data)[owners].to_frame(index=False)

@@ -7,30 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.design import (
-    are_partial,
-    known_regimes,
-    labels,
-    lacks_move,
-    seen_rows,
-    untransformed,
-)
+from jaxhmm.data.design import are_partial, lacks_move, untransformed
+from jaxhmm.fitting.estimation import GIVEN, is_degenerate
 from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.experts.base import Wrapped
 from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.experts.mlp import in_words
 from jaxhmm.models.families.base import experts_of, has_recursion
 from jaxhmm.models.families.traits import equation_of
+from jaxhmm.models.parameters.prior import Prior
+from jaxhmm.models.parameters.table import table_of
+from jaxhmm.models.stability import MAX_LAGS, exact_radius
 from jaxhmm.models.transitions.base import varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.rates import is_continuous
-from jaxhmm.parameters.prior import Prior
-from jaxhmm.parameters.table import table_of
-from jaxhmm.results.record import GIVEN, Record, is_degenerate, original
+from jaxhmm.results.record import Record
 from jaxhmm.results.reporting import by_regime
-from jaxhmm.results.stability import MAX_LAGS, exact_radius
-from jaxhmm.uncertainty.curvature import Information
-from jaxhmm.uncertainty.draws import Draws
+from jaxhmm.results.uncertainty.curvature import Information
+from jaxhmm.results.uncertainty.draws import Draws
 
 WIDTH = 88
 MAX_ROWS = 60
@@ -52,7 +46,7 @@ class Summary(str):
 
 
 def summarise(fit: Record, information: Information) -> Summary:
-    fit, appended = original(fit), appended_facts(fit)
+    fit, appended = fit.as_fitted, appended_facts(fit)
     table = fit.params if information == "observed" else fit.estimates(information=information)
     facts = _model_facts(fit) | _estimation_facts(fit) | _stability_facts(fit) | appended
     if any(
@@ -134,10 +128,10 @@ def summarise_fits(
 
 
 def appended_facts(fit: Record) -> dict[str, str]:
-    if original(fit) is fit:
+    if fit.as_fitted is fit:
         return {}
-    count = len(fit.data) - len(original(fit).data)
-    end = "" if labels(fit.data).depth else f", up to {fit.data.index[-1]}"
+    count = len(fit.data) - len(fit.as_fitted.data)
+    end = "" if fit.data.labels.depth else f", up to {fit.data.index[-1]}"
     return {"Appended": f"{count} row(s){end}, {NOT_FITTED}"}
 
 
@@ -158,8 +152,8 @@ def _model_facts(fit: Record) -> dict[str, str]:
         equation += ". Every regime follows its own errors on every row"
     elif model.n_regimes > 1:
         equation += ", with the parameters of the regime at t"
-        equation += " alone (regression form)" * bool(labels(data).columns.lags)
-    columns = labels(data).columns
+        equation += " alone (regression form)" * bool(data.labels.columns.lags)
+    columns = data.labels.columns
     targets = [
         columns.scale.name_of(name) + f" ({', '.join(symbols)})" * bool(symbols)
         for name, symbols in zip(data.target_names, columns.symbols, strict=True)
@@ -203,13 +197,13 @@ def _data_facts(fit: Record) -> dict[str, str]:
         facts["Missing inputs"] = (
             f"{unknown} move(s) lack a transition input, and say nothing of the transitions"
         )
-    if skipped := seen_rows(data).sum() - data.n_obs:
+    if skipped := data.seen.sum() - data.n_obs:
         facts["First rows"] = (
             "The first value of each sequence only starts the variance, so the likelihood leaves out "
             f"{skipped} row(s). To count them, give garch_start='sample'"
         )
-    if (known := known_regimes(data)) is not None:
-        columns = labels(data).columns
+    if (known := data.known_regimes) is not None:
+        columns = data.labels.columns
         numbered = [
             f"{k} is {label}"
             for k, label in enumerate(columns.levels.get(columns.known_regimes, ()))
@@ -239,7 +233,7 @@ def _estimation_facts(fit: Record) -> dict[str, str]:
     facts["Observations"] += f", in {sequences} sequences" * (sequences > 1)
     facts |= _data_facts(fit)
     facts["Log-likelihood"] = f"{fit.log_likelihood:.4f} ({per_row:.4f} per observation)"
-    if (scale := labels(data).columns.scale).transform is not None:
+    if (scale := data.labels.columns.scale).transform is not None:
         facts["Log-likelihood"] += ", of the data as given, with the transform's Jacobian"
         if zeros := scale.is_singular(untransformed(data).targets[data.observed]).sum():
             facts["Log-likelihood"] += f" but for {zeros} zero(s), where it has none"

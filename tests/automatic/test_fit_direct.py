@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import jaxhmm as jh
 from jaxhmm.data import bulk, future
-from jaxhmm.running.checkpoint import Checkpoint
+from jaxhmm.fitting.checkpoint import Checkpoint
 from tests.automatic.marks import reached_and_wanted
 from tests.automatic.shops import (
     DAYS,

@@ -12,7 +12,7 @@ from jaxhmm.automatic.examples import Examples
 from jaxhmm.automatic.pretraining.corpus import batch_of, examples_from
 from jaxhmm.automatic.pretraining.run import Plan, pretrain
 from jaxhmm.automatic.pretraining.simulator import CALENDARS
-from jaxhmm.running.checkpoint import Checkpoint
+from jaxhmm.fitting.checkpoint import Checkpoint
 
 # The shipped weights saw the simulations of seed 0 alone.
 FRESH = 1
@@ -100,6 +100,6 @@ def test_a_saved_fit_keeps_its_own_weights(tmp_path, monkeypatch):
     result = jh.autofit(y)
     result.save(tmp_path / "fit")
     halved = jax.tree.map(lambda each: each / 2, weights.pretrained())
-    monkeypatch.setattr("jaxhmm.fitting.direct.pretrained", lambda: halved)
+    monkeypatch.setattr("jaxhmm.automatic.direct.pretrained", lambda: halved)
     assert not np.allclose(jh.autofit(y).forecast(3), result.forecast(3))
     assert_array_equal(jh.load(tmp_path / "fit").forecast(3), result.forecast(3))

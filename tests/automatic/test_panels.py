@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxhmm as jh
-from jaxhmm.selection.autofit import FURTHER, PRETRAINED
+from jaxhmm.automatic.autofit import FURTHER, PRETRAINED
 from tests.automatic.marks import reached_and_wanted
 from tests.automatic.shops import DAYS, FUTURE, HORIZON, PAST, TABLE, days
 

@@ -154,3 +154,19 @@ def test_bundled_series():
 def test_a_design_is_no_table():
     with pytest.raises(TypeError, match="a design already"):
         jh.design(jh.design([1.0, 2, 3, 5]), lags=1)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model, table: jh.build_model(table),
+        lambda model, table: jh.select(table),
+        lambda model, table: jh.fit_quantiles(table, levels=0.5),
+        lambda model, table: jh.backtest(model, table, start=30),
+        *(jh.fit, jh.apply, jh.fit_each, jh.constrain, jh.estimate, jh.stream, jh.params),
+    ],
+)
+def test_a_table_in_place_of_a_design_is_refused(call):
+    table = pd.DataFrame({"y": np.arange(50.0) % 7})
+    with pytest.raises(TypeError, match=r"must come from jh\.design"):
+        call(jh.build_model(jh.design(table)), table)

@@ -116,7 +116,7 @@ def test_collapse_is_marked_and_loses():
     assert np.isfinite(result.regimes()).all(axis=None)
     assert (result.decode()[:49] == result.decode().iloc[0]).all()
 
-    from jaxhmm.estimators.base import Outcome
+    from jaxhmm.fitting.estimators.base import Outcome
     from jaxhmm.fitting.stages import ranking
 
     outcomes = [

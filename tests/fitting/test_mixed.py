@@ -14,7 +14,7 @@ from scipy import interpolate, optimize, special, stats
 
 import jaxhmm as jh
 from benchmarks.mixed_cases import TRUTH, individuals, panel
-from jaxhmm.estimation.mixed import MixedProblem
+from jaxhmm.fitting.mixed_problem import MixedProblem
 from jaxhmm.forecasting.individuals import Individuals
 from jaxhmm.models.experts.additive import b_splines, knots_for
 from jaxhmm.models.values import evolve

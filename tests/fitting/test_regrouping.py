@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 
 import jaxhmm as jh
-from jaxhmm.estimation.problem import Problem
-from jaxhmm.estimators.em import ExtrapolatedEM
+from jaxhmm.fitting.estimators.em import ExtrapolatedEM
+from jaxhmm.fitting.plans import follow
+from jaxhmm.fitting.problem import Problem
 from jaxhmm.fitting.regrouping import regrouped
+from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import Stage, start_at
-from jaxhmm.running.plans import follow
-from jaxhmm.running.runner import Runner
 from tests.examples import exact
 
 

@@ -19,14 +19,14 @@ from pandas.testing import assert_frame_equal
 
 import jaxhmm as jh
 from jaxhmm import chain
-from jaxhmm.estimation.problem import Problem
-from jaxhmm.estimators.em import ExtrapolatedEM
-from jaxhmm.estimators.methods import METHODS
+from jaxhmm.fitting import runner as driver
+from jaxhmm.fitting.checkpoint import Checkpoint
+from jaxhmm.fitting.estimators.em import ExtrapolatedEM
+from jaxhmm.fitting.estimators.methods import METHODS
+from jaxhmm.fitting.problem import Problem
+from jaxhmm.fitting.programs import Run, run_batch
 from jaxhmm.fitting.stages import draw_starts
 from jaxhmm.models.values import evolve
-from jaxhmm.running import runner as driver
-from jaxhmm.running.checkpoint import Checkpoint
-from jaxhmm.running.programs import Run, run_batch
 from tests import worker
 from tests.chain.test_chain import problem as chain_problem
 from tests.examples import fit_series, switching_fit, switching_series

@@ -175,8 +175,8 @@ def test_a_network_forecasts_a_series_near_500000():
 
 
 def test_averaging_mixes_the_laws_of_the_best_starts():
-    result = replace(line(Y, [0.8], lags=1), _runners_up=np.array([[0.2, 3.0, np.log(2), 0]]))
-    assert unflatten(result.model, result._runners_up[0]).regimes[0].covariance == pytest.approx(4)
+    result = replace(line(Y, [0.8], lags=1), runners_up=np.array([[0.2, 3.0, np.log(2), 0]]))
+    assert unflatten(result.model, result.runners_up[0]).regimes[0].covariance == pytest.approx(4)
     table = result.predict(average=2, quantiles=0.7)
     means = Y[:-1, None] * [0.8, 0.2] + [0, 3]
     assert_allclose(table["mean"], means.mean(1))
@@ -301,7 +301,7 @@ def test_a_few_paths_across_a_gap_follow_the_forecasts_law():
 
 
 def test_one_path_comes_from_any_of_the_averaged_starts():
-    result = replace(line(Y, [0.0], lags=1), _runners_up=np.array([[0, 100.0, 0, 0]]))
+    result = replace(line(Y, [0.0], lags=1), runners_up=np.array([[0, 100.0, 0, 0]]))
     draws = [result.forecast(1, samples=1, average=2, seed=s)["sample0"].item() for s in range(30)]
     assert stats.binomtest(int(np.sum(np.array(draws) > 50)), 30).pvalue > 1e-3
 

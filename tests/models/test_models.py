@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
+from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.transitions.stationary import stationary
-from jaxhmm.parameters.free import FreeParameters
 from tests.examples import awkward_table, switching_series
 
 DATA = jh.design(awkward_table(), lags=1, inputs="x")

@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
-from jaxhmm.estimation.problem import Problem
+from jaxhmm.fitting.problem import Problem
+from jaxhmm.models.parameters.free import FreeParameters
+from jaxhmm.models.parameters.ordering import in_order
 from jaxhmm.models.vectors import flatten
-from jaxhmm.parameters.free import FreeParameters
-from jaxhmm.parameters.ordering import in_order
 from tests.examples import switching_series
 
 Y = switching_series()

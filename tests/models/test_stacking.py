@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhmm as jh
-from jaxhmm.estimation.problem import Problem
+from jaxhmm.fitting.problem import Problem
 from jaxhmm.models.transitions.stationary import stationary
 from tests.examples import switching_series
 from tests.oracles import plain_log_likelihood

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
-from jaxhmm.parameters.units import standard_units
+from jaxhmm.models.parameters.units import standard_units
 from jaxhmm.support.spreads import scale_of, spread_of
 
 RNG = np.random.default_rng(0)

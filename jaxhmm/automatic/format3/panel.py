@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.automatic.format3.layout import Layout
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.outliers import excess
 from jaxhmm.data.sequences import without_names
 
@@ -103,7 +103,7 @@ def _calendar(data: Design, layout: Layout) -> tuple[np.ndarray, Float[np.ndarra
     """The number of each row's time, and the harmonics at each distinct time."""
     if layout.clock is None:
         return np.zeros(1, int), np.zeros((0, 1))
-    source = labels(data)
+    source = data.labels
     index = source.table.index
     if isinstance(index, pd.MultiIndex) and index.nlevels == source.depth + 1:
         numbers, times = np.asarray(index.codes[-1]), index.levels[-1]

@@ -14,7 +14,7 @@ from jaxhmm.automatic.examples import Examples
 from jaxhmm.automatic.network import Network, initial_network
 from jaxhmm.automatic.pretraining.corpus import batch_of
 from jaxhmm.automatic.training import State, trained
-from jaxhmm.running.checkpoint import Checkpoint
+from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.support.compiling import cores
 from jaxhmm.support.progress import progress_bar
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.dates import as_dates, is_row_numbers
-from jaxhmm.data.times.placing import MismatchError
+from jaxhmm.data.times.gaps import MismatchError
 from jaxhmm.support.messages import as_python
 
 # Among the inputs of a forecast, the name of times that came from the index.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxhmm.data.design import Design, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.links import Links
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import Expert
@@ -146,7 +146,7 @@ def _categories_in(data: Design) -> int:
             f"A categorical family has one target, not {data.targets.shape[1]}. Give one to each "
             "column, as family={column: 'categorical', …}."
         )
-    if symbols := labels(data).columns.symbols[0]:
+    if symbols := data.labels.columns.symbols[0]:
         return max(len(symbols), 2)
     if (largest := np.nanmax(data.targets)) >= MAX_CATEGORIES:
         raise ValueError(

@@ -53,7 +53,8 @@ class Compound(Family):
     def split(self, output: Output) -> Iterator[tuple[Any, Output, slice]]:
         """Each part, with its outputs and the places of its targets."""
         further = [
-            sum(expert.count_outputs() for expert in part.further_experts()) for part in self.parts
+            sum(expert.count_outputs() or 0 for expert in part.further_experts())
+            for part in self.parts
         ]
         rows = slices([*self.sizes, *further])
         for i, (family, places) in enumerate(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.data.design import Design, known_regimes, labels
+from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Scale
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.bernoulli import Bernoulli
@@ -31,7 +31,7 @@ RULES: dict[type, str] = {
 
 
 def require_supported(model: Switching, data: Design) -> None:
-    source = labels(data)
+    source = data.labels
     if not len(data):
         return
     _require_regimes(model, data)
@@ -184,10 +184,10 @@ def _require_symbols(family: Family, name: Any, symbols: tuple[str, ...]) -> Non
 
 
 def _require_regimes(model: Switching, data: Design) -> None:
-    if (known := known_regimes(data)) is None:
+    if (known := data.known_regimes) is None:
         return
     if (wrong := ~(np.isnan(known) | np.isin(known, range(model.n_regimes)))).any():
-        columns, row = labels(data).columns, wrong.argmax()
+        columns, row = data.labels.columns, wrong.argmax()
         levels = columns.levels.get(columns.known_regimes)
         label = (
             f"{levels[int(known[row])]!r}, its label {int(known[row])},"

@@ -1,0 +1,195 @@
+"""`autofit`: from a table to a forecaster, with no modelling decisions."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.automatic.direct import Names, direct_fit, input_names, require_apart
+from jaxhmm.automatic.forecaster import NetworkForecaster
+from jaxhmm.automatic.further import Validated
+from jaxhmm.automatic.intake import series_from
+from jaxhmm.automatic.panel import Panel
+from jaxhmm.automatic.report import facts_of
+from jaxhmm.automatic.settings import DirectOptions, require_enough
+from jaxhmm.data.design import Design
+from jaxhmm.data.sequences import RowNumbers, longest_times
+from jaxhmm.data.times.seasons import periods_of
+from jaxhmm.forecasting import stacking
+from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.forecasting.scores import Trial
+from jaxhmm.models.criteria import pinball
+from jaxhmm.results.combination import Combination
+from jaxhmm.results.predicting import Ensemble, predictor_of
+from jaxhmm.support.messages import DataWarning, row_name, warn
+
+PRETRAINED, FURTHER = "pretrained network", "trained further"
+# So many values are worth the wait for further training.
+LONG = 3000
+# With no horizon, it is trained for a season ahead, but for no fewer and no more steps than these.
+USUAL_STEPS = 6, 24
+# The most rows that are scored for the summary: of one series, and of a panel.
+MOST_ROWS, MOST_PANEL_ROWS = 48, 2048
+# The CRPS of those rows is the pinball loss at these levels.
+LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+# Outliers are sought among so many of the last rows of so many series at a time, and so many are named.
+LATEST_ROWS, BLOCK, LISTED = 200, 1000, 5
+
+
+def autofit(
+    table: Any,
+    *,
+    target: Names = None,
+    inputs: Any = None,
+    past_inputs: Names = None,
+    season: float | Iterable[float] | None = None,
+    horizon: int = 1,
+    seed: int = 0,
+    by: Names = None,
+    freq: Any = None,
+    absent: int | str | None = None,
+    progress: bool | None = None,
+) -> Ensemble:
+    """A forecaster of one series or of many, with no modelling decisions.
+
+    It is a network that was trained on simulated series, so a short series needs no fitting, and nothing
+    compiles. On 3,000 values or more it is trained further, if their last rows show a gain. It forecasts any
+    number of steps. `summary()` says what it found, and `members` holds its `DirectFit`.
+
+    Args:
+        table, by: as for `design`. The series of a list are named by their places, and those of a
+            dictionary of arrays by its keys.
+        target: the column to forecast; or several, each of which is then a series.
+        inputs: as for `design`. A forecast needs their future values, so no column is an input unless it is
+            named.
+        past_inputs: columns that are known only up to the origin of a forecast. They need further training.
+        season: the rows in a cycle, or a list of two, or 1 for none. By default it follows from each series'
+            dates: 12 for months, 7 and 365 for days, 24 and 168 for hours.
+        horizon: the steps ahead at which it is scored and trained further.
+        seed: the same seed gives the same result.
+        freq: as for `design`.
+        absent: what a date with no row means: 0, as in an export of sales, or `"missing"`. Either takes each
+            series up to the last date of any. By default it is a gap.
+        progress: as for `fit`.
+
+    Examples:
+        >>> result = jh.autofit(jh.datasets.load("earthquakes")[:40])
+        >>> list(result.forecast(1, quantiles=(0.05, 0.95)))
+        ['mean', 'q0.05', 'q0.95']
+    """
+    past = input_names("past_inputs", past_inputs)
+    options = DirectOptions.parse(season, tuple(past), horizon=horizon, seed=seed)
+    if past:
+        known = (
+            inputs
+            if isinstance(inputs, Mapping)
+            else dict.fromkeys(input_names("inputs", inputs), 0)
+        )
+        require_apart(known, past)
+        inputs = {**known, **dict.fromkeys(past, 0)}
+    data, columns = series_from(table, target, inputs, by, freq, absent)
+    result, validated = direct_fit(data, _planned(data, options), absent, columns, None, progress)
+    forecaster = predictor_of(result)
+    name = FURTHER if validated and validated.further.share else PRETRAINED
+    scores, trial = _scores(forecaster, validated, options.horizon)
+    scores["weight"] = (scores.index == name) * scores["weight"]
+    notes = _outlier_notes(forecaster)
+    for note in notes:
+        warn(note, DataWarning)
+    return Combination({name: result}, scores, "stacking", facts_of(forecaster) | trial, notes)
+
+
+def _planned(data: Design, options: DirectOptions) -> DirectOptions:
+    """With the steps that it is trained for; or with no iterations, if the data are too few."""
+    steps, longest = options.horizon, np.diff(np.flatnonzero(data.first), append=len(data)).max()
+    if steps == 1:
+        periods = periods_of(longest_times(data)) if options.seasons is None else options.seasons
+        steps = int(max(min(np.clip(min(periods, default=1), *USUAL_STEPS), longest // 5), 1))
+    untrained = options._replace(max_iterations=0)
+    if not options.past_inputs and np.count_nonzero(~np.isnan(data.targets)) < LONG:
+        return untrained
+    try:
+        require_enough(data, steps)
+    except ValueError as error:
+        if not options.past_inputs:
+            return untrained
+        reason = str(error).partition(" Use autofit")[0].replace(", or use autofit", "")
+        raise ValueError(
+            f"Only a network that is trained further reads past_inputs. {reason} Or give their earlier "
+            f"values as inputs, such as inputs={{{options.past_inputs[0]!r}: [{options.horizon}]}}."
+        ) from None
+    return options._replace(horizon=steps)
+
+
+def _scores(
+    forecaster: NetworkForecaster, validated: Validated | None, horizon: int
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Those of the networks on rows that they had not learnt from, with weights of one; and in words."""
+    data, learnt = forecaster.training, forecaster.learnt
+    tried = {PRETRAINED: replace(forecaster, learnt=learnt._replace(further=None))}
+    if validated is not None:
+        tried[FURTHER] = replace(forecaster, learnt=learnt._replace(further=validated.tried))
+    rows = _last_rows(forecaster, validated, horizon)
+    if len(rows) < 2:
+        return pd.DataFrame({"weight": 1.0}, pd.Index(list(tried), name="model")), {}
+    observed, trials, losses = data.targets[rows], {}, {}
+    for name, each in tried.items():
+        [found] = each.distributions(data, rows, horizon, Sampling(), len(rows))
+        trials[name] = Trial(found.log_density(observed), np.zeros(len(rows)), found.mean())
+        losses[name] = pinball(
+            observed - found.quantiles(LEVELS.tolist()), LEVELS[:, None, None]
+        ).mean((0, 2))
+    season = learnt.setting.usual_seasons[0]
+    scores = stacking.scored(trials, np.ones(len(trials)), data, rows, horizon, season)
+    by_series: Any = (
+        pd.DataFrame(losses).groupby(forecaster.catalogue_of(data).series_of(rows)).mean()
+    )
+    scores.insert(1, "relative_crps", by_series.div(by_series[PRETRAINED], axis=0).median())
+    words = (
+        f"The scores are on {len(rows):,} of the last rows, which the network had not learnt from, {horizon} "
+        f"step(s) ahead. The naive forecast is {stacking.naive_in_words(season)}."
+    )
+    return scores, {"Trial": words}
+
+
+def _last_rows(
+    forecaster: NetworkForecaster, validated: Validated | None, horizon: int
+) -> RowNumbers:
+    """An even sample of the validation rows, or else of the last quarter of each series."""
+    catalogue = forecaster.catalogue_of(forecaster.training)
+    series, cuts = np.arange(len(catalogue.begins)), 3 * catalogue.lengths // 4
+    if validated is not None:
+        series, cuts = validated.series, validated.cuts
+    cuts = np.maximum(cuts, horizon)
+    counts = (catalogue.lengths[series] - cuts).clip(0)
+    most = min(
+        MOST_ROWS if validated is None and len(series) == 1 else MOST_PANEL_ROWS, counts.sum()
+    )
+    chosen = np.linspace(0, counts.sum() - 1, most).astype(int)
+    owners = counts.cumsum().searchsorted(chosen, "right")
+    rows = (catalogue.begins[series] + cuts - (counts.cumsum() - counts))[owners] + chosen
+    return rows[~np.isnan(forecaster.training.targets[rows, 0])]
+
+
+def _outlier_notes(forecaster: NetworkForecaster) -> tuple[str, ...]:
+    data, found = forecaster.training, []
+    catalogue = forecaster.catalogue_of(data)
+    for series in np.split(
+        np.arange(len(catalogue.begins)), range(BLOCK, len(catalogue.begins), BLOCK)
+    ):
+        panel = Panel(catalogue, series)
+        found += panel.rows_at(forecaster.reader_of(panel).outliers(LATEST_ROWS)).tolist()
+    if not found:
+        return ()
+    first = data.labels.table.index[data.labels.positions[found[:LISTED]]]
+    listed = [
+        f"{data.targets[row, 0]:g} at {row_name(label)}"
+        for row, label in zip(found, first, strict=False)
+    ]
+    return (
+        f"{data.target_names[0]!r} has {len(found)} value(s) far from their neighbours: "
+        f"{', '.join(listed)}{', …' * (len(found) > LISTED)}. The forecast gives them little weight. Correct "
+        "any that is a mistake, or write NaN.",
+    )

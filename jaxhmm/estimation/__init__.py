@@ -1,1 +1,0 @@
-"""What every estimator minimises, and how a user's model and data become that."""

@@ -1,1 +1,0 @@
-"""Backtests, and tests that compare them."""

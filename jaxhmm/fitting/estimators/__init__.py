@@ -1,0 +1,1 @@
+"""The methods of estimation, each as `init` and `step`."""

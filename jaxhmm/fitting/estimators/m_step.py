@@ -1,0 +1,270 @@
+"""EM's exact updates, under any fixed and shared parameters."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxhmm.chain.semirings import safe_log
+from jaxhmm.data.rows import Rows
+from jaxhmm.fitting.estimators.missing_cells import filled_in
+from jaxhmm.fitting.objective import Objective
+from jaxhmm.models import criteria
+from jaxhmm.models.batching import member, over
+from jaxhmm.models.experts.linear import is_constant, is_linear
+from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.parameters.free import FreeParameters, Theta
+from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.transitions.stationary import stationary
+from jaxhmm.models.transitions.table import is_table
+from jaxhmm.models.vectors import count, flatten, positions
+from jaxhmm.support.arrays import Array, put
+
+Moments = Float[Array, "regime feature feature"]
+
+
+class Statistics(NamedTuple):
+    """Expected sums over the rows: of `features · featuresᵀ`, of moves, and of first regimes."""
+
+    moments: Moments
+    moves: Float[Array, "regime regime"]
+    first: Float[Array, " regime"]
+
+
+class Sums(NamedTuple):
+    """Each regime's expected number of rows, and over those the sums of what `Family.m_step` takes."""
+
+    rows: Float[Array, " regime"]
+    statistics: Float[Array, "regime statistic"]
+    errors: Float[Array, "regime statistic statistic"] | None
+
+
+def features(regime: Family, rows: Rows) -> Float[Array, "feature time"]:
+    """The regressors, a one and the sufficient statistics; all zero in a row that is not observed."""
+    parts = (
+        rows.regressors,
+        jnp.ones_like(rows.targets[:1]),
+        regime.sufficient_statistics(rows.targets),
+    )
+    return jnp.where(rows.observed[None], jnp.concatenate(parts), 0)
+
+
+def moments_of(model: StackedModel, rows: Rows, weights: Float[Array, "time regime"]) -> Moments:
+    """Each regime's expected sum of `features · featuresᵀ`, over rows with these `weights`."""
+    if rows.present is None:
+        return _of_whole_rows(features(member(model.stacks[0], 0), rows), weights)
+
+    def of_regime(regime: Family, weights: Float[Array, " time"]) -> Array:
+        targets, scatter = filled_in(regime, rows, weights)
+        z = features(regime, rows._replace(targets=targets))
+        products = jnp.matmul(z * weights[None], z.T, precision="highest")
+        return products + jnp.pad(scatter, (len(z) - len(scatter), 0))
+
+    return model.each_regime(of_regime, weights.T)
+
+
+def _of_whole_rows(z: Float[Array, "feature time"], weights: Float[Array, "time regime"]) -> Array:
+    if len(z) <= 5:  # Then one product serves all regimes; with more it would take too much memory.
+        left, right = np.triu_indices(len(z))
+        products = jnp.stack([z[i] * z[j] for i, j in zip(left, right, strict=True)])
+        place = np.zeros((len(z), len(z)), int)
+        place[left, right] = place[right, left] = np.arange(len(left))
+        return jnp.moveaxis(jnp.matmul(products, weights, precision="highest")[place], 2, 0)
+    return jax.lax.map(lambda each: jnp.matmul(z * each[None], z.T, precision="highest"), weights.T)
+
+
+def has_exact_noise(parameters: FreeParameters) -> bool:
+    """Whether each regime's own parameters have an exact update, given its expert."""
+    return _has_m_step(parameters) and offers(parameters.template.regimes[0], "precision")
+
+
+def has_exact_regimes(parameters: FreeParameters) -> bool:
+    """Whether the experts have one too."""
+    experts = [regime.expert for regime in parameters.template.regimes]
+    if has_exact_noise(parameters):
+        return all(map(is_linear, experts))
+    return _has_m_step(parameters) and all(map(is_constant, experts))
+
+
+def has_exact_chain(parameters: FreeParameters) -> bool:
+    model = parameters.template
+    return is_table(model.chain) and not (model.mean_adjusted or model.dwell)
+
+
+def _has_m_step(parameters: FreeParameters) -> bool:
+    first, *others = parameters.template.regimes
+    is_open = not (parameters.template.mean_adjusted or parameters.hinders_m_step)
+    return is_open and offers(first, "m_step") and all(type(r) is type(first) for r in others)
+
+
+def require_statistics(name: str, parameters: FreeParameters) -> None:
+    if not (has_exact_regimes(parameters) and has_exact_chain(parameters)):
+        raise ValueError(
+            f"Method {name!r} keeps only sufficient statistics, so it needs constant transitions and "
+            "regimes with an exact M-step, under the prior if there is one, such as linear Gaussian "
+            "or plain Poisson ones, with no garch, moving_average or dwell. For this "
+            "model use 'em' or 'recursive'."
+        )
+
+
+def maximise_regimes(objective: Objective, theta: Theta, moments: Moments) -> Theta:
+    """The best experts given the noise, then the best noise given the experts."""
+    parameters, one = objective.parameters, len(objective.rows.regressors)
+    sums = Sums(moments[:, one, one], moments[:, one, one + 1 :], None)
+    if not has_exact_noise(parameters):
+        return maximise_families(objective, theta, sums)
+
+    def error_scatter(regime: Any, moment: Array) -> Array:
+        coefficients = _coefficients(regime, jnp)
+        to_error = jnp.hstack([-coefficients, jnp.eye(len(coefficients), dtype=theta.dtype)])
+        return to_error @ moment @ to_error.T
+
+    theta = _regress(objective, theta, moments)
+    errors = parameters.stacked(theta).each_regime(error_scatter, moments)
+    return maximise_families(objective, theta, sums._replace(errors=errors))
+
+
+def maximise_families(objective: Objective, theta: Theta, sums: Sums) -> Theta:
+    """Each family's `m_step`. A parameter's comes from the rows of all the regimes that share it."""
+    parameters = objective.parameters
+    model, regimes = parameters.stacked(theta), parameters.template.regimes
+    begins = np.cumsum([0, *map(count, regimes)])
+    # Where each regime's parameters are, less its expert's if that is already fitted.
+    entries = [np.arange(count(r.expert) * (sums.errors is not None), count(r)) for r in regimes]
+    places = [begin + own for begin, own in zip(begins, entries, strict=False)]
+    width = max(map(len, places))
+    sources = parameters.source[np.array([np.resize(each, width) for each in places])]
+
+    def updated(regime: Family, place: Array, entry: Array) -> Array:
+        pool = (sources == place).any(1).astype(theta.dtype)
+        rows, *totals = jax.tree.map(lambda each: jnp.tensordot(pool, each, 1), sums)
+        seen = rows > jnp.finfo(theta.dtype).eps
+        means = jax.tree.map(lambda total: total / jnp.where(seen, rows, 1), totals)
+        return jnp.where(seen, flatten(regime.m_step(*means))[entry], theta[place])
+
+    def of_regime(regime: Family, places: Array, entries: Array) -> Array:
+        return over(partial(updated, regime), len(places), places, entries)
+
+    changed = theta
+    for members, stack in zip(model.members, model.stacks, strict=True):
+        at, own = (np.array([each[k] for k in members]) for each in (places, entries))
+        if at.size:
+            changed = put(changed, at, over(of_regime, len(members), stack, at, own))
+    if objective.prior is None or sums.errors is None:
+        return changed
+    owner = np.repeat(np.arange(len(regimes)), np.diff(begins))
+    rows = parameters.pool(jnp.pad(sums.rows[owner], (0, len(theta) - len(owner))))
+    return objective.prior.best_spreads(changed, rows)
+
+
+def refit_noise(objective: Objective, theta: Theta, weights: Float[Array, "time regime"]) -> Theta:
+    """The best noise around experts of any kind, for regimes with these `weights` on the rows."""
+    rows = objective.rows
+
+    def sums(regime: Family, weights: Array) -> Sums:
+        targets, scatter = filled_in(regime, rows, weights)
+        statistics = regime.sufficient_statistics(targets)
+        errors = jnp.where(rows.observed[None], statistics - regime.output_at(rows.regressors), 0)
+        scatter += (errors * weights[None]) @ errors.T
+        return Sums(weights.sum(), statistics @ weights, scatter)
+
+    totals = objective.parameters.stacked(theta).each_regime(sums, weights.T * rows.observed[None])
+    return maximise_families(objective, theta, totals)
+
+
+def with_fitted_noise(objective: Objective, theta: Theta) -> Theta:
+    """For one Gaussian regime: `theta` with the noise that best explains its errors."""
+    scatter = criteria.error_scatter(objective.parameters.stacked(theta), objective.rows)[None]
+    # Without a prior only the mean counts, and one row keeps it to the last bit.
+    rows = jnp.ones(1, theta.dtype) * (1 if objective.prior is None else objective.n_obs)
+    sums = Sums(rows, jnp.zeros_like(scatter[:, 0]), rows[0] * scatter)
+    return maximise_families(objective, theta, sums)
+
+
+def maximise_chain(objective: Objective, theta: Theta, moves: Array, first: Array | None) -> Theta:
+    """Probabilities in proportion to the counts. Without `first`, the start is left out of account."""
+    parameters, prior = objective.parameters, objective.prior
+    model: Any = parameters.stacked(theta)
+    places: Any = positions(parameters.template)
+    if model.n_regimes == 1:
+        return theta
+    if prior is not None:
+        moves, first = moves + prior.moves, None if first is None else first + prior.openings
+    # The trace of the old values keeps a row that was never visited where it was.
+    trace = float(jnp.finfo(theta.dtype).eps) ** 2
+    moves = moves + trace * model.chain()
+    if first is not None and model.start is None:
+        return put(theta, places.chain.logits, _stationary_step(model.chain, moves, first))
+    theta = put(theta, places.chain.logits, model.chain.to_logits(moves))
+    if first is None:
+        return theta
+    return put(
+        theta, places.start.logits, model.start.to_logits(first[None] + trace * model.start())
+    )
+
+
+def _regress(objective: Objective, theta: Theta, moments: Moments) -> Theta:
+    """Generalised least squares for all the linear experts at once, since they may share weights.
+
+    It is one Newton step, very slightly damped, so what the data do not determine stays put.
+    """
+    parameters, inputs = objective.parameters, len(objective.rows.regressors) + 1
+
+    def quadratic(regime: Family, moment: Array) -> tuple[Array, Array]:
+        precision = regime.precision()
+        pull = precision @ moment[inputs:, :inputs]
+        return jnp.kron(precision, moment[:inputs, :inputs]), pull.ravel()
+
+    model: StackedModel = parameters.stacked(theta)
+    blocks, pull = model.each_regime(quadratic, moments)
+    diagonal = jnp.eye(len(blocks), dtype=theta.dtype)[:, None, :, None]
+    curvature = (blocks[:, :, None] * diagonal).reshape(pull.size, pull.size)
+    places: Int[np.ndarray, " size"] = np.concatenate(
+        [_coefficients(regime, np).ravel() for regime in positions(parameters.template).regimes]
+    )
+    values = parameters.values(theta, places)
+    reads = (parameters.source[places][:, None] == places[None]).astype(theta.dtype)
+    decay = 2 * objective.n_obs * objective.decay[places]
+    hessian = reads.T @ curvature @ reads + jnp.diag(decay)
+    gradient = reads.T @ (pull.ravel() - curvature @ values) - decay * values
+    if (prior := objective.prior) is not None:
+
+        def residuals(weights: Array) -> Array:
+            return prior.residuals(parameters, put(theta, places, weights))
+
+        slopes = jax.jacfwd(residuals)(values)
+        hessian, gradient = hessian + slopes.T @ slopes, gradient - slopes.T @ residuals(values)
+    damping = 100 * jnp.finfo(theta.dtype).eps * (hessian.diagonal() + 1)
+    return put(theta, places, values + jnp.linalg.solve(hessian + jnp.diag(damping), gradient))
+
+
+def _stationary_step(table: Any, moves: Array, first: Array) -> Array:
+    """With a stationary start the first regime speaks of the transitions too, and no closed form exists.
+
+    Its gradient is added to the counts, which has the right fixed point, and the step is shortened
+    until it gains, so that the likelihood still never falls.
+    """
+
+    def from_start(logits: Array) -> Array:
+        return first @ safe_log(stationary(table.normalise(logits)))
+
+    def gain(logits: Array) -> Array:
+        return (moves * safe_log(table.normalise(logits))).sum() + from_start(logits)
+
+    free = np.isnan(table.known)
+    current = table() * free
+    current *= (moves * free).sum(1, keepdims=True) / current.sum(1, keepdims=True).clip(1e-30)
+    proposed = jnp.maximum(moves + jax.grad(from_start)(table.logits), moves / 10)
+    lengths = jnp.array([1, 0.5, 0.2, 0.02, 0], moves.dtype)
+    candidates = jax.vmap(lambda step: table.to_logits(step * proposed + (1 - step) * current))(
+        lengths
+    )
+    return candidates[jax.vmap(gain)(candidates).argmax()]
+
+
+def _coefficients(regime: Any, xp: Any) -> Any:
+    return xp.hstack([regime.expert.weight, regime.expert.bias[:, None]])

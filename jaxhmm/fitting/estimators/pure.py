@@ -1,0 +1,200 @@
+"""One run of any estimator as a pure function, for the user's own `jit`, `vmap` and `grad`."""
+
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxhmm.data.design import Design
+from jaxhmm.data.rows import Rows, as_rows
+from jaxhmm.fitting.estimators.base import Estimator, solve
+from jaxhmm.fitting.estimators.m_step import with_fitted_noise
+from jaxhmm.fitting.estimators.methods import as_estimator
+from jaxhmm.fitting.objective import Criterion, Objective, for_criterion, require_applicable
+from jaxhmm.fitting.problem import SCALE_FLOOR
+from jaxhmm.models.building.priors import Reference, penalty_for
+from jaxhmm.models.parameters.free import FreeParameters, Theta
+from jaxhmm.models.parameters.penalty import m_step_takes
+from jaxhmm.models.parameters.prior import Prior, as_prior
+from jaxhmm.models.parameters.units import (
+    Units,
+    in_units,
+    log_scale_of_densities,
+    rescaled,
+    restore,
+    standard_units,
+)
+from jaxhmm.models.switching import Switching, as_used
+from jaxhmm.models.values import Affine, evolve
+from jaxhmm.models.vectors import unflatten
+from jaxhmm.support.arrays import Array, derivatives, without_derivatives
+from jaxhmm.support.compiling import full_precision, unchecked
+from jaxhmm.support.host import in_numpy
+from jaxhmm.support.spreads import spread_of
+
+
+class Estimate(eqx.Module):
+    """`loss` is the criterion per observation, lower being better: minus the mean log-likelihood.
+
+    `trace[i]` is the loss after i iterations, and NaN past the last.
+    """
+
+    model: Switching
+    loss: Float[Array, ""]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    degenerate: Bool[Array, ""]
+    trace: Float[Array, " iteration"]
+
+
+class Standardising(NamedTuple):
+    """For a prior: the standard units, the `reference` in them, and what they add to a mean log-density."""
+
+    units: Units
+    reference: Reference
+    log_scale: Float[Array, ""]
+
+
+@unchecked()
+def estimate(
+    model: Switching,
+    data: Design,
+    *,
+    method: Any = "bfgs",
+    key: PRNGKeyArray | None = None,
+    criterion: Criterion = "likelihood",
+    weight_decay: float = 0.0,
+    prior: Prior | Literal["auto"] | None = None,
+) -> Estimate:
+    """Run one method from `model`, in JAX's current precision.
+
+    Unlike `fit`, it does not inspect the data. Without a prior it does not standardise them either, so give
+    it values of order one. `key` seeds the stochastic methods.
+
+    Its derivative is that of the optimum, by the implicit function theorem, whatever the start and the
+    method. So it holds only where the run has converged.
+
+    Args:
+        model: the start.
+        data: from `design`. It may be traced.
+        method, criterion, weight_decay: as for `fit`.
+        prior: as for `fit`. Its numbers may be traced, and are then taken to be finite. It is sized by the
+            data, and a derivative with respect to the data holds that sizing fixed.
+
+    Examples:
+        >>> quakes = jh.design(jh.datasets.load("earthquakes"))
+        >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
+        >>> bool(jh.estimate(model, quakes, method="em").converged)
+        True
+    """
+    estimator, prior = as_estimator(method), as_prior(prior)
+    data = as_used(for_criterion(model, criterion), data) if isinstance(data, Design) else data
+    standard, rows, penalty, standardising = model, as_rows(data), None, None
+    if prior is not None:
+        standardising = in_numpy(_standardising, _outline(model, rows), model, data)
+        standard, rows = rescaled(model, standardising.units), in_units(data, standardising.units)
+    parameters = FreeParameters.of(standard, rows)
+    if prior is not None and standardising is not None:
+        penalty = penalty_for(prior, parameters, rows, standardising.reference)
+        parameters = evolve(
+            parameters,
+            hinders_m_step=parameters.hinders_m_step or not m_step_takes(penalty, parameters),
+        )
+    decay: Any = weight_decay
+    unused: Any = None  # The checks look at structure alone.
+    outline = Objective(
+        parameters, rows, decay, unused, unused, criterion, n_obs=unused, prior=penalty
+    )
+    require_applicable(outline)
+    estimator.check(outline)
+    key = jax.random.key(0) if key is None else key
+    outline = evolve(outline, weight_decay=jnp.asarray(weight_decay, float))
+    return _estimate(model, standard, outline, estimator, key, standardising)
+
+
+@eqx.filter_jit
+@full_precision()
+def _estimate(
+    model: Switching,
+    start: Switching,
+    outline: Objective,
+    estimator: Estimator,
+    key: PRNGKeyArray,
+    standardising: Standardising | None,
+) -> Estimate:
+    rows = outline.rows
+    spread = spread_of(jnp.where(rows.cells & rows.observed[None], rows.targets, jnp.nan), 1).min()
+    log_floor = jnp.log(spread * SCALE_FLOOR ** (1 if model.n_regimes > 1 else 2))
+    parameters = evolve(outline.parameters, lower=FreeParameters.of(start, rows, log_floor).lower)
+    weights = jnp.ones(len(rows.targets))
+    objective = evolve(
+        outline,
+        parameters=parameters,
+        target_weights=weights,
+        log_floor=log_floor,
+        n_obs=rows.n_obs,
+    )
+    outcome = solve(estimator, *without_derivatives((objective, parameters.nearest(start))), key)
+    theta, loss = _at_optimum(objective, outcome.theta, outcome.loss)
+    if standardising is None:
+        return Estimate(unflatten(model, parameters.values(theta)), loss, *outcome[2:6])
+    fitted = restore(
+        parameters.model(theta), standardising.units, model, FreeParameters.of(model, rows)
+    )
+    return Estimate(
+        fitted,
+        loss + standardising.log_scale,
+        *outcome[2:5],
+        outcome.trace + standardising.log_scale,
+    )
+
+
+@eqx.filter_custom_jvp
+def _at_optimum(objective: Objective, theta: Theta, loss: Array) -> tuple[Theta, Array]:
+    """`theta` and its `loss`, as functions of the `objective` that they minimise."""
+    return theta, loss
+
+
+@_at_optimum.def_jvp
+@full_precision()
+def _implicit_derivative(primals: Any, tangents: Any) -> Any:
+    """The gradient stays zero, so the optimum moves by minus the inverse Hessian times the gradient's change.
+
+    What is fixed, on a bound or not identified does not move.
+    """
+    objective, (theta, loss) = primals[0], _at_optimum(*primals)
+    parameters = objective.parameters
+
+    def slope(objective: Objective, theta: Theta = theta) -> tuple[Array, Theta]:
+        return jax.value_and_grad(objective.loss)(theta)
+
+    _, (loss_change, pull) = eqx.filter_jvp(slope, (objective,), tangents[:1])
+    moves = parameters.free & (parameters.lower < theta) & (theta < parameters.upper)
+    hessian = derivatives(lambda theta: slope(objective, theta)[1], theta) * jnp.outer(moves, moves)
+    sizes = jax.lax.stop_gradient(jnp.where(hessian.diagonal() > 0, hessian.diagonal(), 1) ** -0.5)
+    scaled = (hessian + hessian.T) / 2 * jnp.outer(sizes, sizes)
+    inverse = jnp.linalg.pinv(scaled, rtol=jnp.finfo(theta.dtype).eps ** 0.6, hermitian=True)
+    change = -sizes * (inverse @ (sizes * pull * moves))
+    if (
+        objective.criterion != "likelihood"
+    ):  # The noise is then no part of the loss, but follows from it.
+        change = eqx.filter_jvp(with_fitted_noise, (objective, theta), (tangents[0], change))[1]
+    return (theta, loss), (change, loss_change)
+
+
+def _standardising(model: Switching, data: Design) -> Standardising:
+    units = standard_units(model, data)
+    log_scale = log_scale_of_densities(model.regimes[0], data.targets[data.observed], units).mean()
+    return Standardising(units, Reference.of(model, in_units(data, units)), np.asarray(log_scale))
+
+
+def _outline(model: Switching, rows: Rows) -> Standardising:
+    """Zeros in the shapes of what `_standardising` gives."""
+    targets, regressors, covariates = map(len, rows[:3])
+    units = Units(*map(Affine.identity, (targets, regressors, covariates)))
+    return Standardising(
+        units, Reference.outline(model, targets, regressors, covariates), np.zeros(())
+    )

@@ -1,0 +1,140 @@
+"""One representative for all the tanh networks that compute the same function (Sussmann, 1992)."""
+
+from collections.abc import Callable
+from itertools import combinations, pairwise
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxhmm.models.experts.linear import Linear
+from jaxhmm.models.experts.mlp import MLP
+from jaxhmm.models.parameters.table import FIXED
+from jaxhmm.models.switching import Switching, with_source
+from jaxhmm.models.values import evolve
+from jaxhmm.models.vectors import flatten, unflatten
+
+Network = TypeVar("Network", MLP, Switching)
+# A layer's weights, with the biases as a last column: their values, and their old positions.
+Layer = tuple[np.ndarray, np.ndarray]
+
+
+def canonical(model: Network) -> Network:
+    """The same function as `model`, with the units of each tanh network in a standard form.
+
+    Units that pruning emptied are dropped. Each other unit's largest outgoing weight is
+    positive, and units are sorted by which inputs they use, then by their bias.
+    """
+    for network in _networks(model):
+        if network.activation != "tanh":
+            raise ValueError(f"The canonical form is for tanh networks, not {network.activation}.")
+    return _rewired(model, lambda layers: _standardise(_drop_dead(layers)))
+
+
+def without_dead_units(model: Switching) -> Switching:
+    return _rewired(model, _drop_dead)
+
+
+def reducible(model: MLP | Switching, *, tolerance: float = 1e-6) -> list[str]:
+    """Why fewer units would compute the same function as `model`; empty if its networks are irreducible.
+
+    A unit is needless if it has no output, if it has no input, or if another has the same weights
+    up to sign. Sizes are compared with the largest in their layer, to within `tolerance`.
+    """
+    reasons, networks = [], _networks(model)
+    for number, network in enumerate(networks):
+        for depth, (below, above) in enumerate(pairwise(network.layers), 1):
+            place = f" of layer {depth}" * (len(network.layers) > 2) + f" in network {number}" * (
+                len(networks) > 1
+            )
+            incoming = _relative(np.column_stack([below.weight, below.bias]), axis=0)
+            outgoing = _relative(np.asarray(above.weight), axis=1)
+            for unit in np.flatnonzero(np.abs(outgoing).max(0) <= tolerance):
+                reasons.append(f"Unit {unit + 1}{place} has no output.")
+            for unit in np.flatnonzero(np.abs(incoming[:, :-1]).max(1) <= tolerance):
+                reasons.append(f"Unit {unit + 1}{place} is constant.")
+            signs = (1,) if network.activation == "relu" else (1, -1)
+            for i, j in combinations(range(len(incoming)), 2):
+                if any(
+                    np.abs(incoming[i] - sign * incoming[j]).max() <= tolerance for sign in signs
+                ):
+                    reasons.append(f"Units {i + 1} and {j + 1}{place} are the same up to sign.")
+    return reasons
+
+
+def _relative(weights: np.ndarray, axis: int) -> np.ndarray:
+    return weights / np.maximum(np.abs(weights).max(axis, keepdims=True), 1e-300)
+
+
+def _is_network(node: Any) -> bool:
+    return isinstance(node, MLP)
+
+
+def _networks(model: Any) -> list[MLP]:
+    if not isinstance(model, MLP | Switching):
+        raise TypeError(
+            f"Expected an MLP or a model, such as result.model, not a {type(model).__name__}."
+        )
+    tree = model.regimes if isinstance(model, Switching) else model
+    return [node for node in jax.tree.leaves(tree, is_leaf=_is_network) if _is_network(node)]
+
+
+def _rewired(model: Any, change: Callable[[list[Layer]], list[Layer]]) -> Any:
+    """Apply `change` to each expert network, and move what is fixed or shared along with it."""
+    values = np.append(flatten(model), 0)  # Position -1 is a new zero.
+    places = unflatten(model, np.arange(len(values) - 1.0))
+
+    def rewire(network: Any) -> Any:
+        if not _is_network(network):
+            return network
+        old = [np.column_stack([layer.weight, layer.bias]).astype(int) for layer in network.layers]
+        layers = change([(values[each], each) for each in old])
+        for new_values, each in layers:
+            values[each] = new_values
+        linear = [Linear(each[:, :-1], each[:, -1]) for _, each in layers]
+        if len(linear) > 1:
+            return evolve(network, layers=tuple(linear))
+        return linear[0] if network.skip is None else Linear(network.skip, linear[0].bias)
+
+    if isinstance(model, MLP):
+        moved = rewire(places)
+    else:
+        moved = evolve(places, regimes=jax.tree.map(rewire, places.regimes, is_leaf=_is_network))
+    origin = np.asarray(flatten(moved), int)
+    result = unflatten(moved, values[origin])
+    if not isinstance(model, Switching) or (model.source is None and (origin >= 0).all()):
+        return result
+    source = np.append(model.source or range(len(values) - 1), FIXED)[origin]
+    destination = np.full(len(values), FIXED)
+    destination[origin[origin >= 0]] = np.flatnonzero(origin >= 0)
+    return with_source(result, destination[source])
+
+
+def _drop_dead(layers: list[Layer]) -> list[Layer]:
+    inputs = layers[0][0].shape[1] - 1
+    for i in range(len(layers) - 1):
+        layers = _reorder(layers, i, np.flatnonzero(layers[i + 1][0][:, :-1].any(0)))
+    if all(len(values) for values, _ in layers):
+        return layers
+    values, places = layers[-1]  # Only the intercept is left.
+    padding = [(0, 0), (inputs, 0)]
+    return [(np.pad(values[:, -1:], padding), np.pad(places[:, -1:], padding, constant_values=-1))]
+
+
+def _standardise(layers: list[Layer]) -> list[Layer]:
+    for i in reversed(range(len(layers) - 1)):
+        outgoing = layers[i + 1][0][:, :-1]
+        signs = np.sign(outgoing[np.abs(outgoing).argmax(0), np.arange(outgoing.shape[1])])
+        layers[i][0][:] *= signs[:, None]
+        outgoing *= signs
+    for i in range(len(layers) - 1):
+        values = layers[i][0]
+        layers = _reorder(layers, i, np.lexsort([*values.T, *(values[:, :-1] == 0).T[::-1]]))
+    return layers
+
+
+def _reorder(layers: list[Layer], i: int, units: np.ndarray) -> list[Layer]:
+    """Keep just `units` of hidden layer `i`, in that order."""
+    below: Any = tuple(part[units] for part in layers[i])
+    above: Any = tuple(part[:, np.append(units, -1).astype(int)] for part in layers[i + 1])
+    return [*layers[:i], below, above, *layers[i + 2 :]]

@@ -1,0 +1,79 @@
+"""The options of `design`, `build_model` and `fit` as one value, for other libraries' estimators."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+from jaxhmm.data.design import design
+from jaxhmm.models.building.build import build_model
+from jaxhmm.results.calls import fit
+from jaxhmm.results.fit import Fit
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Recipe:
+    """scikit-learn and sktime find an estimator's options in its signature, so each is spelt out."""
+
+    lags: Any = 0
+    inputs: Any = None
+    transition_inputs: Any = None
+    difference: Any = None
+    harmonics: Any = None
+    transition_harmonics: Any = None
+    known_regimes: Any = None
+    continuous_time: Any = None
+
+    regimes: int = 1
+    hidden: Any = 0
+    depth: int = 1
+    activation: str = "tanh"
+    family: Any = "gaussian"
+    covariance: str = "full"
+    initial: Any = "stationary"
+    shared: Any = ()
+    intercept: bool = True
+    fixed: Any = None
+    expert: Any = None
+    variance_hidden: int = 3
+    transition_hidden: int = 0
+    mean_adjusted: bool = False
+    skip: bool = False
+    zero_inflated: Any = ()
+    link_lags: bool | None = None
+    partial_rows: bool | None = None
+    components: int | None = None
+    trials: int | str | None = None
+    garch: bool | str = False
+    garch_start: str | None = None
+    moving_average: Any = 0
+    dwell: str | None = None
+    sub_states: int | None = None
+    transition: Any = None
+    random: Any = ()
+    smooth: Any = ()
+
+    method: Any = "auto"
+    restarts: int | None = None
+    seed: int = 0
+    criterion: str = "likelihood"
+    weight_decay: float = 0.0
+    max_iterations: int | None = None
+    tolerance: float | None = None
+    progress: bool | None = None
+    precision: str | None = None
+    batch: int | None = None
+    parallel: bool | None = None
+    prior: Any = None
+
+
+def fit_by(recipe: Recipe, table: Any, **layout: Any) -> Fit:
+    """`layout` holds further options of `design`, which override the recipe's."""
+    options = {field.name: getattr(recipe, field.name) for field in fields(Recipe)}
+
+    def of(function: Callable[..., Any]) -> dict[str, Any]:
+        taken = inspect.signature(function).parameters
+        return {name: value for name, value in options.items() if name in taken}
+
+    data = design(table, **of(design) | layout)
+    return fit(build_model(data, **of(build_model)), data, **of(fit))

@@ -1,0 +1,243 @@
+"""A normal approximation to the posterior about each good start, with its networks linearised."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # Its submodules load on first use.
+from jaxtyping import Bool, Float, Int
+
+from jaxhmm.fitting.problem import Problem
+from jaxhmm.forecasting.mixture import stacking_weights
+from jaxhmm.models.experts.base import experts_in
+from jaxhmm.models.experts.linearised import is_curved
+from jaxhmm.models.families.traits import has_trait
+from jaxhmm.models.inference import WeightedModels, infer
+from jaxhmm.models.parameters.free import Theta
+from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import evolve
+from jaxhmm.models.vectors import flatten
+from jaxhmm.results.uncertainty.bias import corrected, is_autoregression
+from jaxhmm.results.uncertainty.curvature import (
+    MAX_PARAMETERS,
+    curvature,
+    positive_part,
+    prior_curvature,
+    pseudo_inverse,
+)
+from jaxhmm.results.uncertainty.draws import Draws
+
+# A log scale or a log-odds that is less certain than this lies by a boundary, and is far from normal.
+WIDEST = 2.5
+# The training rows cannot tell well which start will hold, so each is credited with this many.
+PSEUDO_ROWS = 16
+# So many standard deviations reach no bound.
+SMALL_STEP = 1e-3
+
+
+class Mode(NamedTuple):
+    """The posterior near `theta`: its free parameters move by `root @ normal draws`.
+
+    `determined` says how far the data, and not the prior, settle each. Those `held` do not move.
+    """
+
+    theta: Float[np.ndarray, " parameter"]
+    root: Float[np.ndarray, "free free"]
+    determined: Float[np.ndarray, " free"]
+    held: Bool[np.ndarray, " free"]
+
+
+def laplace(
+    problem: Problem,
+    starts: Sequence[Switching],
+    count: int,
+    seed: int,
+    stack: bool = True,
+    unbiased: bool = False,
+) -> Draws:
+    """`count` draws to predict by, shared among the `starts` by stacking or else equally.
+
+    The first start is the best. The draws come in mirror images, so that a few give a steady average.
+    If they are to be `unbiased`, those of an autoregression are corrected for its bias in short series.
+    """
+    if len(problem.objective.parameters.source) > MAX_PARAMETERS:
+        note = (
+            f"With over {MAX_PARAMETERS:,} parameters, predictions average over the good starts but "
+            "leave out the uncertainty about each. Their bands are too narrow."
+        )
+        return Draws(np.array(list(map(flatten, starts))), np.arange(len(starts)), notes=(note,))
+    modes = [mode_at(problem, problem.theta_of(model)) for model in starts]
+    weights = np.full(len(modes), 1 / len(modes))
+    if stack and len(modes) > 1:
+        # Rows that a model was fitted to flatter it by about its effective number of parameters.
+        fair = [
+            _log_densities(problem, m.theta) - m.determined.sum() / problem.data.n_obs
+            for m in modes
+        ]
+        weights = stacking_weights(np.array(fair), PSEUDO_ROWS)
+    pairs = _shared_out(weights, -(-count // 2))
+    thetas = []
+    for number, (mode, size) in enumerate(zip(modes, pairs, strict=True)):
+        normals = _balanced_normals(size, len(mode.root), np.random.default_rng([seed, number]))
+        thetas.append(_draws_about(mode, problem, normals))
+    origins = np.repeat(np.arange(len(modes)), 2 * pairs)
+    notes = _held_notes(problem, modes[0])
+    values = problem.restored_values(np.concatenate(thetas))
+    for number in np.unique(origins) if unbiased and is_autoregression(problem.model) else ():
+        root, own = _in_user_units(problem, modes[number]), origins == number
+        values[own] = corrected(starts[number], problem.data, root, values[own])
+    return Draws(values, origins, np.array(list(map(flatten, starts))), notes=notes)
+
+
+def independent_draws(
+    problem: Problem, count: int, seed: int
+) -> Float[np.ndarray, "draw parameter"]:
+    """Draws to tabulate, about the estimate alone and in standard units.
+
+    If they outnumber the parameters, the normal draws behind them are standardised, which takes most of
+    the Monte Carlo error out of means and covariances.
+    """
+    mode = mode_at(problem, problem.theta_of(problem.model))
+    normals = np.random.default_rng(seed).normal(size=(count, len(mode.root)))
+    if count > len(mode.root):
+        left, _, right = np.linalg.svd(normals - normals.mean(0), full_matrices=False)
+        normals = left @ right * np.sqrt(count)
+    return _draws_about(mode, problem, normals)
+
+
+def mode_at(problem: Problem, theta: np.ndarray) -> Mode:
+    objective, table, regimes = problem.objective, problem.table, problem.model.regimes
+    parameters, free = objective.parameters, table.free
+    of_prior = prior_curvature(objective, theta)
+    if any(map(is_curved, experts_in(problem.model))):
+        tangent = evolve(parameters, linearised_at=theta, forbids_violation=False)
+        of_data = curvature(
+            evolve(objective, parameters=tangent, prior=None, weight_decay=np.zeros(())), theta
+        )
+    else:
+        of_data = curvature(objective, theta) - of_prior
+    # Away from its own maximum a likelihood may curve upwards, which is no information.
+    of_data = positive_part(of_data)
+    precision = of_data + of_prior
+    if problem.covariance is not None:
+        # Splines were integrated out, so the noise's estimate allows for their freedom already.
+        precision, of_data = pseudo_inverse(problem.covariance[0])[0], 0 * of_data
+
+    # A weight or a bias of a regime whose outputs are on the scale of the data.
+    located = [k for k, regime in enumerate(regimes) if "location" in regime.output_units.values()]
+    is_linear = (table.is_coefficient & ~table.is_noise & np.isin(table.regime, located))[free]
+    is_bounded = np.minimum(theta - parameters.lower, parameters.upper - theta)[free] < 1e-3
+    held = is_bounded | (
+        ~is_linear & (precision.diagonal() < WIDEST**-2) & (of_prior.diagonal() <= 1e-6)
+    )
+    while True:
+        covariance, _ = pseudo_inverse(precision * np.outer(~held, ~held))
+        excess = covariance.diagonal() * ~is_linear * (of_prior.diagonal() <= 1e-6)
+        if excess.max(initial=0) <= WIDEST**2:
+            break
+        held[excess.argmax()] = True
+    values, vectors = np.linalg.eigh(covariance)
+    # The symmetric root, which unlike the eigenvectors does not jump with rounding error.
+    root = vectors * np.sqrt(values.clip(0)) @ vectors.T * ~held[:, None]
+    determined = (covariance * of_data).sum(1)
+    return Mode(np.asarray(theta), root, determined, held)
+
+
+def _in_user_units(problem: Problem, mode: Mode) -> Float[np.ndarray, "parameter free"]:
+    """The mode's `root`, for every parameter. The change of units is affine, but for its bounds."""
+    thetas = np.tile(mode.theta, (1 + len(mode.root), 1))
+    thetas[1:, problem.table.free] += SMALL_STEP * mode.root.T
+    centre, *moved = problem.restored_values(thetas)
+    return (np.array(moved) - centre).T / SMALL_STEP
+
+
+def _log_densities(problem: Problem, theta: Theta) -> Float[np.ndarray, " row"]:
+    """That of each observed row, given those before it."""
+    rows = problem.objective.rows
+    models = WeightedModels.alone(problem.objective.parameters.model(theta), rows)
+    found = infer(models, rows, "log_densities", "predicted")
+    return scipy.special.logsumexp(found.log_densities[0], 1, found.predicted[0])[rows.observed]
+
+
+def _draws_about(
+    mode: Mode,
+    problem: Problem,
+    normals: Float[np.ndarray, "draw free"],
+) -> Float[np.ndarray, "draw parameter"]:
+    """Normal draws, but for each spread, which is drawn as a linear regression's variance would be.
+
+    Its rows are fewer by the weights that the data determine, and it scales those weights' draws.
+    That makes the posterior of a linear Gaussian model under a flat prior exact.
+    """
+    table, moves = problem.table, normals @ mode.root.T
+    free, source, regime_of = np.flatnonzero(table.free), table.source, table.regime
+    factors = np.where(table.spread_factor, table.spread_factor, table.is_log_scale)
+    for k, regime in enumerate(problem.model.regimes):
+        if has_trait([regime], "tracks_volatility"):  # Its spread is only a part of its variance.
+            factors[regime_of == k] = 0
+    is_weight = (table.is_coefficient & ~table.is_noise)[free]
+    log_ratios, counts = np.zeros(moves.shape), np.zeros(len(free))
+    for j in np.flatnonzero((factors[free] > 0) & (mode.root.diagonal() > 0)):
+        regimes = regime_of[source == free[j]]
+        own = is_weight & np.isin(free, source[np.isin(regime_of, regimes)])
+        targets = np.count_nonzero(factors[regime_of == regimes[0]])
+        deviation, factor = np.linalg.norm(mode.root[j]), factors[free[j]]
+        rows = (factor / deviation) ** 2 / 2
+        freedom = max(rows - mode.determined[own].sum() / targets, rows / 4)
+        if freedom < 2:  # The tail of so few would be absurd, and a normal draw serves.
+            continue
+        below = scipy.special.ndtr(moves[:, j] / deviation)
+        log_ratio = np.log(rows / scipy.special.chdtri(freedom, below)) / 2
+        moves[:, j] = factor * log_ratio
+        log_ratios[:, own] += log_ratio[:, None]
+        counts += own
+    if problem.prior is None:
+        deviations = np.linalg.norm(mode.root, axis=1)
+        shares = table.is_share[free] & (deviations > 0)
+        moves[:, shares] = _as_beta(moves[:, shares], mode.theta[free[shares]], deviations[shares])
+    thetas = np.tile(mode.theta, (len(moves), 1))
+    thetas[:, free] += moves * np.exp(log_ratios / counts.clip(1))
+    return thetas
+
+
+def _as_beta(
+    moves: Float[np.ndarray, "draw share"], log_odds: np.ndarray, deviations: np.ndarray
+) -> Float[np.ndarray, "draw share"]:
+    """Normal moves of log-odds, reshaped so that each probability has a beta distribution.
+
+    With no prior, a rare event's log-odds are far from normal, and normal draws would make it much likelier.
+    """
+    special, side = scipy.special, np.where(log_odds > 0, -1, 1)
+    rarer = special.expit(side * log_odds).clip(1e-12)
+    trials = 1 / (deviations**2 * rarer * (1 - rarer))
+    drawn = special.betaincinv(
+        trials * rarer, trials * (1 - rarer), special.ndtr(side * moves / deviations)
+    )
+    return side * (special.logit(drawn.clip(1e-30, 1 - 1e-12)) - special.logit(rarer))
+
+
+def _balanced_normals(pairs: int, size: int, rng: Any) -> Float[np.ndarray, "2*pairs size"]:
+    """Mirror images side by side, whose covariance is as near the identity as their number allows."""
+    left, _, right = np.linalg.svd(rng.normal(size=(pairs, size)), full_matrices=False)
+    half = left @ right * np.sqrt(max(pairs, size))
+    return np.stack([half, -half], 1).reshape(2 * pairs, size)
+
+
+def _shared_out(weights: np.ndarray, total: int) -> Int[np.ndarray, " start"]:
+    """Whole shares of `total`, by the largest remainders. The best start keeps at least one."""
+    shares = np.floor(weights * total).astype(int)
+    shares[np.argsort(shares - weights * total, kind="stable")[: total - shares.sum()]] += 1
+    if not shares[0]:
+        shares[[0, shares.argmax()]] += 1, -1
+    return shares
+
+
+def _held_notes(problem: Problem, mode: Mode) -> tuple[str, ...]:
+    if not len(held := problem.table.free_names[mode.held]):
+        return ()
+    listed = ", ".join(held[:5]) + ", …" * (len(held) > 5)
+    cure = "Fit with prior='auto', or use" if problem.prior is None else "For them, use"
+    return (
+        f"The posterior of {listed} lies by a boundary and is far from normal, so the draws hold "
+        f"them at their estimates. {cure} posterior(method='nuts').",
+    )

@@ -1,1 +1,0 @@
-"""Running many starts: their programs, the hardware, and checkpoints."""

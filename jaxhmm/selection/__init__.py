@@ -1,1 +1,0 @@
-"""Pruning, and the search for an architecture."""

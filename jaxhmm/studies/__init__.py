@@ -1,0 +1,1 @@
+"""Studies that make many fits: selection, pruning, combining, backtests and tests."""
