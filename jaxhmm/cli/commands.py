@@ -1,10 +1,11 @@
-"""One function for each command."""
+"""A function for each command, from its parsed options to the library's calls."""
 
 import os
 import re
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Hashable, Iterable
 from functools import partial
 from typing import Any
 
@@ -13,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 import jaxhmm as jh
+from jaxhmm.cli import arguments as flags
 from jaxhmm.cli.output import show, write_table
-from jaxhmm.cli.values import parse_lags
+from jaxhmm.cli.parsing import option_of, parse_lags
 from jaxhmm.data import columns as roles
 from jaxhmm.data.appending import continued
 from jaxhmm.data.common import common_design
@@ -41,106 +43,61 @@ from jaxhmm.support.files import replaced
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import gathered_warnings, require_count, require_known, warn
 
-READING = ("missing", "dayfirst", "decimal", "separator", "header", "encoding", "sheet", "text")
-MODEL = (
-    "regimes",
-    "hidden",
-    "activation",
-    "covariance",
-    "initial",
-    "shared",
-    "intercept",
-    "skip",
-    "link_lags",
-    "partial_rows",
-    "components",
-    "trials",
-    "garch",
-    "garch_start",
-    "moving_average",
-    "dwell",
-    "sub_states",
-)
-ESTIMATION = ("restarts", "criterion", "weight_decay", "checkpoint", "seed", "prior")
-COLUMNS = ("quantiles", "exceed", "regimes", "experts", "average", "seed", "volatility", "risk")
+# The quantiles that a forecast has by default, if its model was chosen automatically.
 BAND = 0.05, 0.95
 
 
 def fit(options: Namespace) -> None:
     data, train = _design(options)
-    model, settings = _model(options, train)
-    _require_sound_each(options)
-    result = (jh.fit_each if options.each else jh.fit)(
-        model, train, progress=_progress(options), **settings
-    )
-    if isinstance(result, jh.Fits):
-        _conclude_each(result, data, options)
-    else:
-        _conclude(result, data, options)
-    if options.estimates:
-        write_table(result.estimates(**_given(options, "information")), options.estimates)
-
-
-def _model(options: Namespace, data: jh.Design) -> tuple[jh.Switching, dict[str, Any]]:
-    """With the options of `fit`."""
-    options.prior = _prior(options)
-    options.hidden, options.method = (
-        each[0] if each and len(each) == 1 else each for each in (options.hidden, options.method)
-    )
-    chosen = _families(options, data) | _given(options, *MODEL, "depth", "mean_adjusted", "random")
-    chosen |= {name: dict(pairs) for name, pairs in _given(options, "smooth", "fixed").items()}
-    return jh.build_model(data, **chosen), _given(options, *ESTIMATION, "method", "max_iterations")
-
-
-def backtest(options: Namespace) -> None:
-    model, settings = _model(options, data := _design(options)[0])
-    settings |= _given(options, "start", "horizon", "refit_every", "window", "quantiles")
-    has_regimes = model.n_regimes > 1 or bool(options.probabilities)
-    test: Any = jh.backtest(
-        model, data, regimes=has_regimes, progress=_progress(options), **settings
-    )
-    if options.probabilities:
-        write_table(test.regimes, options.probabilities)
-    if options.estimates:
-        write_table(test.params, options.estimates)
-    if not options.quiet:
-        print(pd.DataFrame(test.scores).T.to_string(float_format="{:.5g}".format), file=sys.stderr)
-        switches = f" The likeliest regime switched {test.switches} time(s)." * has_regimes
-        print(f"There were {len(test.fits)} fit(s).{switches}", file=sys.stderr)
-    write_table(test.predictions, options.output)
-
-
-def _require_sound_each(options: Namespace) -> None:
+    model = _model(options, train)
     if options.each and not options.by:
         raise ValueError("--each needs --by, the column that names each series.")
     if options.scores and not options.each:
         raise ValueError("--scores goes with --each.")
     if options.each and options.posterior:
         raise ValueError("--posterior is for one fit, and not for --each. --prior serves both.")
+    if options.each:
+        result = jh.fit_each(model, train, **_estimation(options))
+        _conclude_each(result, data, options)
+    else:
+        result = jh.fit(model, train, **_estimation(options))
+        _conclude(result, data, options)
+    if options.estimates:
+        write_table(result.estimates(**_given(options, "information")), options.estimates)
 
 
 def select(options: Namespace) -> None:
-    (data, train), options.prior = _design(options), _prior(options)
-    result: Any = jh.select(
-        train,
-        progress=_progress(options),
-        **_families(options, data),
-        **_given(options, *MODEL, *ESTIMATION, "rule"),
-    )
+    data, train = _design(options)
+    settings = _given(options, *flags.SELECT, *flags.ANY_MODEL) | _families(options, data)
+    result: Any = jh.select(train, **settings | _estimation(options))
     _conclude(result, data, options)
     if options.history:
         write_table(result.history.rename_axis("row"), options.history)
 
 
+def backtest(options: Namespace) -> None:
+    data, _ = _design(options)
+    model, settings = _model(options, data), _given(options, *flags.BACKTEST)
+    has_regimes = model.n_regimes > 1 or bool(options.probabilities)
+    test: Any = jh.backtest(model, data, regimes=has_regimes, **settings | _estimation(options))
+    if options.probabilities:
+        write_table(test.regimes, options.probabilities)
+    if options.estimates:
+        write_table(test.params, options.estimates)
+    if not options.quiet:
+        print(_scores_in_words(pd.DataFrame(test.scores).T), file=sys.stderr)
+        switches = f" The likeliest regime switched {test.switches} time(s)." if has_regimes else ""
+        print(f"There were {len(test.fits)} fit(s).{switches}", file=sys.stderr)
+    write_table(test.predictions, options.output)
+
+
 def predict(options: Namespace) -> None:
-    result = _loaded(options)
-    data = _grouped(_read(options.data, options), options)
-    _deliver(result.predict(data, **_given(options, *COLUMNS, "horizon")), result, options)
+    result, data = _loaded(options), _sequences(options.data, options)
+    _deliver(result.predict(data, **_given(options, *flags.COLUMNS, "horizon")), result, options)
 
 
 def regimes(options: Namespace) -> None:
-    result = _loaded(options)
-    data = _grouped(_read(options.data, options), options)
+    result, data = _loaded(options), _sequences(options.data, options)
     last = None if options.last is None else require_count("--last", options.last, 1)
     table = _probabilities(result, data, _given(options, "kind"))
     if last:
@@ -175,14 +132,12 @@ def forecast(options: Namespace) -> None:
     require_count("steps", options.steps, 1)
     result = None
     if looks_saved(options.model):
-        if unused := _given(
-            options, "season", "horizon", "freq", "direct", "past_inputs", "absent", "every_column"
-        ):
+        if unused := _given(options, *flags.AUTOMATIC):
             flag = next(iter(unused)).replace("_", "-")
             raise ValueError(f"--{flag} is for a file of data, and {options.model} is a saved fit.")
         result = _loaded(options)
-    data, inputs = _grouped(_read(options.data, options), options), _read(options.inputs, options)
-    if inputs is not None and options.by and set(_by(inputs, options)) <= set(inputs):
+    data, inputs = _sequences(options.data, options), _read(options.inputs, options)
+    if inputs is not None and set(_named(options.by, inputs)) <= set(inputs):
         inputs = _grouped(inputs, options)
     if result is None:
         result = _automatic(options, inputs)
@@ -191,7 +146,7 @@ def forecast(options: Namespace) -> None:
         options.quantiles = options.quantiles or BAND  # Whether it was chosen today or is saved.
     if data is not None:
         _point_out_append(result, data, options.data)
-    asked: dict[str, Any] = _given(options, *COLUMNS) | {"data": data, "inputs": inputs}
+    asked: dict[str, Any] = _given(options, *flags.COLUMNS) | {"data": data, "inputs": inputs}
     if options.plot:
         table = _plotted(_require_one(result, "--plot"), asked, options)
     else:
@@ -221,8 +176,8 @@ def _plotted(result: Any, asked: dict[str, Any], options: Namespace) -> pd.DataF
     """The table that is `asked` for. It and the figure come from one forecast."""
     from matplotlib.figure import Figure
 
-    names = {str(name): name for name in predictor_of(result).training.labels.columns.targets}
-    target, *others = [names.get(name, name) for name in options.target or ()] or [None]
+    targets = predictor_of(result).training.labels.columns.targets
+    target, *others = _named(options.target, targets) or [None]
     if others:
         raise ValueError("--plot draws one column, and --target names several.")
     levels = as_levels(options.quantiles or ())
@@ -246,7 +201,7 @@ def _loaded(options: Namespace) -> Any:
     coded = [name for name in _own_rows(result).labels.columns.levels if isinstance(name, str)]
     options.text = [*(options.text or ()), *coded]
     for path in options.append or ():
-        result = result.append(_grouped(_read(path, options), options))
+        result = result.append(_sequences(path, options))
     return result
 
 
@@ -266,26 +221,23 @@ def _automatic(options: Namespace, future: Any) -> jh.Ensemble | jh.DirectFit:
         )
     as_levels(options.quantiles or ())
     table = _read(options.model, options)
-    names = {str(name): name for name in table}
-    targets, past = (
-        [names.get(name, name) for name in each or ()]
-        for each in (options.target, options.past_inputs)
+    targets, past, by = (
+        _named(words, table) for words in (options.target, options.past_inputs, options.by)
     )
-    given = [] if future is None else getattr(future, "obj", future).columns
+    ahead = [] if future is None else getattr(future, "obj", future).columns
     if options.every_column:
-        others = *targets, *past, *given, *_by(table, options)
+        others = *targets, *past, *by, *ahead
         targets += [name for name in table.select_dtypes("number") if name not in others]
-    taken = *targets, *past, *_by(table, options)
+    inputs = [name for name in ahead if name in table and name not in (*targets, *past, *by)]
     result = (jh.fit_direct if options.direct else jh.autofit)(
         table,
         target=targets or None,
-        inputs=[name for name in given if name in table and name not in taken] or None,
+        inputs=inputs or None,
         past_inputs=past,
-        by=_by(table, options) or None,
-        freq=_freq(options),
+        by=by or None,
         horizon=options.steps if options.horizon is None else options.horizon,
-        progress=_progress(options),
-        **_given(options, "season", "seed", "absent"),
+        progress=False if options.quiet else None,
+        **_given(options, "season", "seed", "absent", "freq"),
     )
     if options.save:
         result.save(options.save)
@@ -347,38 +299,52 @@ def _require_one(result: Any, purpose: str) -> Any:
     return result
 
 
-def _given(options: Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in names if vars(options).get(name) is not None}
-
-
-def _families(options: Namespace, data: jh.Design) -> dict[str, Any]:
-    """The options that name targets. A file without a header has numbered ones."""
-    names, given = {str(name): name for name in data.labels.columns.targets}, {}
-    if isinstance(family := options.family, dict):
-        keys = [tuple(names.get(name, name) for name in _group(key, names)) for key in family]
-        family = dict(zip(keys, family.values(), strict=True))
-    if family is not None:
-        given["family"] = family
-    if options.zero_inflated is not None:
-        given["zero_inflated"] = [names.get(name, name) for name in options.zero_inflated] or True
+def _given(options: Namespace, *usages: str) -> dict[str, Any]:
+    """Those of these options that were given, by name. A list of pairs becomes a dictionary."""
+    given = {}
+    for name in map(option_of, usages):
+        if (value := getattr(options, name)) is not None:
+            is_pairs = isinstance(value, list) and value and isinstance(value[0], tuple)
+            given[name] = dict(value) if is_pairs else value
     return given
 
 
-def _group(key: str, names: dict[str, Any]) -> list[str]:
+def _named(words: Iterable[str] | None, columns: Iterable[Hashable]) -> list[Any]:
+    """The columns that `words` name, which in a file without a header are numbers."""
+    names = {str(name): name for name in columns}
+    return [names.get(word, word) for word in words or ()]
+
+
+def _sharing(key: str, columns: Iterable[Hashable]) -> list[Any]:
     """The columns that share a family, written as `a+b+c`."""
-    return [key] if key in names else key.split("+")
+    return _named([key] if key in map(str, columns) else key.split("+"), columns)
 
 
-def _prior(options: Namespace) -> jh.Prior | None:
-    return options.prior and jh.Prior(**{k: v for each in options.prior for k, v in each.items()})
+def _families(options: Namespace, data: jh.Design) -> dict[str, Any]:
+    """The options of `build_model` that name targets."""
+    targets, given = data.labels.columns.targets, {}
+    if isinstance(each := options.family, dict):
+        given["family"] = {tuple(_sharing(key, targets)): name for key, name in each.items()}
+    if options.zero_inflated is not None:
+        given["zero_inflated"] = _named(options.zero_inflated, targets) or True
+    return given
 
 
-def _freq(options: Namespace) -> str | int | None:
-    return int(options.freq) if options.freq and options.freq.isdigit() else options.freq
+def _model(options: Namespace, data: jh.Design) -> jh.Switching:
+    settings = _given(options, *flags.MODEL) | _families(options, data)
+    if len(options.hidden or ()) == 1:
+        settings["hidden"] = options.hidden[0]
+    return jh.build_model(data, **settings)
 
 
-def _progress(options: Namespace) -> bool | None:
-    return False if options.quiet else None
+def _estimation(options: Namespace) -> dict[str, Any]:
+    """The options of `fit`, which `fit_each`, `select` and `backtest` take too."""
+    settings = _given(options, *flags.FIT, "checkpoint")
+    if len(options.method or ()) == 1:
+        settings["method"] = options.method[0]
+    if options.prior:
+        settings["prior"] = jh.Prior(**{k: v for each in options.prior for k, v in each.items()})
+    return settings | {"progress": False if options.quiet else None}
 
 
 def _read(path: str | None, options: Namespace) -> Any:
@@ -386,73 +352,61 @@ def _read(path: str | None, options: Namespace) -> Any:
         return None
     if path in jh.datasets.NAMES and not os.path.isfile(path):
         return jh.datasets.load(path)
-    settings = _given(options, *READING, "time")
-    if path != vars(options).get("model", vars(options).get("data")):  # It is a further file.
+    settings = _given(options, *flags.READING)
+    if path != (options.model or options.data):  # It is a further file.
         settings["text"] = list(map(IfPresent, options.text or ()))
     if options.time and all(name.isdigit() for name in options.time):
         settings["time"] = [int(name) for name in options.time]
     with warnings.catch_warnings():
-        if vars(options).get("continuous_time") is not None:
+        if options.continuous_time is not None:
             warnings.filterwarnings("ignore", "No time was found")
         table = jh.read_table(path, **settings)
     # As categories, codes such as 0 and a can be an input.
-    codes = [
-        name for name in options.text or () if name in table and name not in _by(table, options)
-    ]
+    by = _named(options.by, table)
+    codes = [name for name in options.text or () if name in table and name not in by]
     return table.astype(dict.fromkeys(codes, "category"))
 
 
-def _by(table: pd.DataFrame, options: Namespace) -> list[Any]:
-    names = {str(name): name for name in table}
-    return [names.get(name, name) for name in vars(options).get("by") or ()]
-
-
-def _grouped(table: Any, options: Namespace) -> Any:
-    if table is None or not _by(table, options):
-        return table
-    for name in _by(table, options):
+def _grouped(table: pd.DataFrame, options: Namespace) -> Any:
+    by = _named(options.by, table)
+    for name in by:
         require_known("column to split by", name, table.columns)
-    return table.groupby(_by(table, options))
+    return table.groupby(by) if by else table
+
+
+def _sequences(path: str | None, options: Namespace) -> Any:
+    return None if path is None else _grouped(_read(path, options), options)
+
+
+def _lags_of_inputs(words: list[str], table: pd.DataFrame) -> dict[Hashable, list[int]]:
+    """Each word is a column, at lag 0, or `COLUMN:LAGS`."""
+    found = {}
+    for word in words:
+        lagged = word not in map(str, table) and re.fullmatch(r"(.+):([\d,]+)", word)
+        name, lags = (lagged[1], parse_lags(lagged[2])) if lagged else (word, 0)
+        listed = roles.parse_lags(f"the lags of {name!r}", lags, least=0) or [0]
+        found.setdefault(_named([name], table)[0], []).extend(listed)
+    return found
 
 
 def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
     """All the rows, and those to fit."""
-    table = _read(options.data, options)
-    names = {str(name): name for name in table}  # A file without a header has numbered columns.
-
-    def terms(words: list[str] | None) -> dict[Any, Any] | None:
-        found = {}
-        for word in words or ():
-            lagged = word not in names and re.fullmatch(r"(.+):([\d,]+)", word)
-            name, lags = (lagged[1], parse_lags(lagged[2])) if lagged else (word, 0)
-            listed = roles.parse_lags(f"the lags of {name!r}", lags, least=0) or [0]
-            found.setdefault(names.get(name, name), []).extend(listed)
-        return found or None
-
-    targets = options.target
-    if targets is None and isinstance(options.family, dict):
-        targets = [name for key in options.family for name in _group(key, names)]
-    data = jh.design(
-        table,
-        target=targets and [names.get(name, name) for name in targets],
-        lags=options.lags or 0,
-        inputs=terms(options.inputs),
-        transition_inputs=terms(options.transition_inputs),
-        freq=_freq(options),
-        by=_by(table, options) or None,
-        known_regimes=names.get(options.known_regimes, options.known_regimes),
-        continuous_time=names.get(options.continuous_time, options.continuous_time),
-        harmonics=options.harmonics and dict(options.harmonics),
-        transition_harmonics=options.transition_harmonics and dict(options.transition_harmonics),
-        **_given(options, "transform", "difference"),
-    )
-    if not require_count("--holdout", vars(options).get("holdout") or 0):
+    table, settings = _read(options.data, options), _given(options, *flags.DESIGN)
+    if isinstance(options.family, dict):
+        settings["target"] = [name for key in options.family for name in _sharing(key, table)]
+    for name, words in _given(options, "target", "by").items():
+        settings[name] = _named(words, table)
+    for name, word in _given(options, "known_regimes", "continuous_time").items():
+        [settings[name]] = _named([word], table)
+    for name, words in _given(options, "inputs", "transition_inputs").items():
+        settings[name] = _lags_of_inputs(words, table)
+    data = jh.design(table, **settings)
+    if not require_count("--holdout", options.holdout or 0):
         return data, data
     kept = np.setdiff1d(np.arange(len(data)), last_rows(data, options.holdout))
     if not len(kept):
         raise ValueError(f"--holdout {options.holdout} leaves none of the {len(data)} rows to fit.")
-    train = take(data, kept)
-    return _with_training_rows(data, kept) if vars(options).get("each") else data, train
+    return _with_training_rows(data, kept) if options.each else data, take(data, kept)
 
 
 def _with_training_rows(data: jh.Design, kept: RowNumbers) -> jh.Design:
@@ -467,7 +421,12 @@ def _with_training_rows(data: jh.Design, kept: RowNumbers) -> jh.Design:
     return take(data, np.flatnonzero(np.isin(owners, owners[kept])))
 
 
+def _scores_in_words(scores: pd.DataFrame, max_rows: int | None = None) -> str:
+    return scores.to_string(max_rows=max_rows, float_format="{:.5g}".format)
+
+
 def _conclude(result: Any, data: jh.Design, options: Namespace) -> None:
+    """Show a fit, save it, and score it on the rows of `data` that were held out."""
     show(result.summary(**_given(options, "information")))
     if options.posterior:
         result = result.posterior(options.posterior, seed=options.seed)
@@ -475,11 +434,10 @@ def _conclude(result: Any, data: jh.Design, options: Namespace) -> None:
     if options.save:
         result.save(options.save)
     if options.holdout:
-        each = " of each sequence" * data.labels.is_panel
-        band = ", with 90% intervals" * (not all(data.labels.columns.symbols))
+        each = " of each sequence" if data.labels.is_panel else ""
+        band = "" if all(data.labels.columns.symbols) else ", with 90% intervals"
         show(f"\nHeld out: the last {options.holdout} rows{each}, one step ahead{band}")
-        scores = pd.DataFrame(result.evaluate(data, last=options.holdout)).T
-        show(scores.to_string(float_format="{:.5g}".format))
+        show(_scores_in_words(pd.DataFrame(result.evaluate(data, last=options.holdout)).T))
 
 
 def _conclude_each(result: jh.Fits, data: jh.Design, options: Namespace) -> None:
@@ -490,7 +448,7 @@ def _conclude_each(result: jh.Fits, data: jh.Design, options: Namespace) -> None
     if options.holdout:
         held = result.evaluate(data, last=options.holdout)
         show(f"\nHeld out: the last {options.holdout} rows of each series, one step ahead")
-        show(held.to_string(max_rows=20, float_format="{:.5g}".format))
+        show(_scores_in_words(held, max_rows=20))
         scores = scores.join(held.add_prefix("holdout_"))
     if options.scores:
         write_table(scores, options.scores)

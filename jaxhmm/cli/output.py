@@ -1,15 +1,19 @@
-"""Where the commands write, and how."""
+"""What the commands write: tables, summaries, and the library's errors and warnings."""
 
+import ast
 import contextlib
 import io
 import os
+import re
+import shlex
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pandas as pd
 
+from jaxhmm.cli.arguments import FLAGS
 from jaxhmm.results.storage.archive import looks_saved
 from jaxhmm.support.files import is_stream, replaced
 
@@ -18,26 +22,29 @@ READ = {
     "model": "the saved fit or the data file",
     "inputs": "the file of inputs",
 }
-WRITTEN = (
-    "checkpoint",
-    "save",
-    "history",
-    "scores",
-    "estimates",
-    "probabilities",
-    "output",
-    "plot",
+WRITTEN = "checkpoint", "save", "history", "scores", "estimates", "probabilities", "output", "plot"
+
+# The library's functions that its messages name, and how the command runs them.
+FUNCTIONS = {"autofit": "`forecast` without --direct", "fit_direct": "`forecast --direct`"}
+_QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)"""
+_COLLECTION = rf"""[\[{{](?:{_QUOTED}|\de|[^'"A-Za-z])*[\]}}]"""
+_ARGUMENT = rf"(?P<name>[a-z_]+)=(?:(?P<value>{_QUOTED}|{_COLLECTION}|[-+\w.]*\w)|(?![\[({{]))"
+# Python in a message: `lags=2`, alone or in a call; the `design()` of "give design() …"; or a name.
+_PYTHON = (
+    rf"(?P<call>(?:\w+=jh\.)?\w+\()?{_ARGUMENT}(?(call)\))"
+    r"|(?<=[Gg]ive )(?P<receiver>\w+\(\) )"
+    r"|(?P<word>[a-z_]+)(?![^ ,.;])"
 )
 
 
 def require_writable(options: Namespace) -> None:
     """Refuse, before any work, a result that cannot be written or would replace another file in use."""
-    in_use = {role: getattr(options, name, None) for name, role in READ.items()}
-    appended = getattr(options, "append", None) or []
+    in_use = {role: getattr(options, name) for name, role in READ.items()}
+    appended = options.append or []
     in_use |= {f"file {n} of --append": path for n, path in enumerate(appended, 1)}
     read = set(in_use)
     for name in WRITTEN:
-        if not (path := getattr(options, name, None)):
+        if not (path := getattr(options, name)):
             continue
         # A file is drafted beside its old self, so its folder must be writable too.
         places = [path] if os.path.exists(path) else []
@@ -64,6 +71,7 @@ def _is_same_file(path: str, other: str, must_exist: bool) -> bool:
 
 
 def write_table(table: pd.DataFrame, path: str | None) -> None:
+    """As CSV with one line of names, to `path` or else to standard output."""
     table = table.set_axis(
         [":".join(map(str, name)) if isinstance(name, tuple) else name for name in table], axis=1
     )
@@ -116,3 +124,59 @@ def _as_text(cell: Any) -> Any:
         ("=", "+", "-", "@", "\t", "\r")
     )
     return f"'{cell}" if is_formula else cell
+
+
+def report(level: str, message: object, options: Namespace) -> None:
+    """An error or a warning, as one line on standard error."""
+    given = (each if isinstance(each, list) else [each] for each in vars(options).values())
+    typed = [word for words in given for word in words if isinstance(word, str)]
+    line = re.sub(r"\s*\n\s*", " ", str(message).strip())
+    print(f"jaxhmm: {level}: {with_flags(line, typed)}", file=sys.stderr)
+
+
+def with_flags(message: str, typed: Iterable[str] = ()) -> str:
+    """`message`, with each option that it gives in Python written as its flag.
+
+    The user's own text stays as it is: whatever is in quotes, and the words that were `typed`.
+    """
+    own = sorted((word for word in typed if re.search("[=_ ]", word)), key=len, reverse=True)
+    kept = "|".join([*map(re.escape, own), _QUOTED])
+    return re.sub(rf"(?<![\w/\\.-])(?:{kept}|{_PYTHON})", _reworded, message)
+
+
+def _reworded(found: re.Match[str]) -> str:
+    if found["receiver"]:
+        return ""
+    if word := found["word"]:
+        # With no sign after it, only a name such as max_iterations is surely no ordinary word.
+        is_option = "_" in word and word in FLAGS
+        return _as_flag(word, None) if is_option else FUNCTIONS.get(word, word)
+    name, value = found["name"], found["value"] and found["value"].removeprefix("math.")
+    with contextlib.suppress(ValueError, SyntaxError):
+        value = value and ast.literal_eval(value)
+    if (function := re.split("[=(]", found["call"] or "")[0]) in FLAGS:  # As `posterior` is.
+        name, value = function, {name: value} if "=" in FLAGS[function] else value
+    if name not in FLAGS or (isinstance(value, dict) and "=" not in FLAGS[name]):
+        return found[0]
+    return _as_flag(name, value)
+
+
+def _as_flag(option: str, value: Any) -> str:
+    flag = "--" + option.replace("_", "-")
+    if value is None or value is True:
+        return flag
+    if value is False:
+        return f"--no-{flag[2:]}" if "no-" in FLAGS[option] else f"{flag}=0"
+    # Without quotes, a comma or a full stop would seem to be the sentence's.
+    words = [shlex.quote(word) if word[-1:].isalnum() else repr(word) for word in _words(value)]
+    if len(words) > 1 and not any(word.startswith(("-", "'-")) for word in words):
+        return " ".join([flag, *words])
+    return " ".join(f"{flag}={word}" for word in words)
+
+
+def _words(value: Any) -> list[str]:
+    if isinstance(value, dict):
+        return [f"{key}={word}" for key, each in value.items() for word in _words(each)]
+    if isinstance(value, list):
+        return [word for each in value for word in _words(each)]
+    return [str(value)]

@@ -1,1 +1,1 @@
-"""What every layer uses: arrays, compiling, memory limits and the wording of messages."""
+"""What every layer uses: arrays, compiled programs, files, limits and messages."""

@@ -1,7 +1,14 @@
-"""What is kept to be used again: values within a process, and compiled programs between processes."""
+"""What is kept to be used again: values within a process, and compiled programs between processes.
+
+The folder holds two kinds of entry. A program of `Compiled` that has only the library's code in it is
+kept whole, under a digest of that code, so a later process need not even trace it. Any other, such as
+one with a user's family or under a user's `jit`, is known only once traced, and JAX's own cache keeps it.
+"""
 
 import contextlib
 import functools
+import glob
+import gzip
 import hashlib
 import inspect
 import os
@@ -12,36 +19,30 @@ import secrets
 import subprocess
 import sys
 import threading
-import zlib
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
+import platformdirs
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxhmm.support.arrays import is_ours
 from jaxhmm.support.files import replaced
-from jaxhmm.support.ownership import is_ours
 
 MAX_BYTES = 1 << 29
-SUFFIX = ".program"
+# How the names of whole programs end, and those of JAX's entries.
+SUFFIX, JAX_SUFFIX = ".program", "-cache"
+UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"  # JAX's warning.
 DEPENDENCIES = "jax", "jaxlib", "equinox", "optimistix", "lineax", "optax", "numpy"
 # JAX's settings that change no program.
 _IRRELEVANT = re.compile("cache|log_|traceback")
 # Where whole programs are kept, once `keep_compilations` has been called.
 _folder: Path | None = None
 T = TypeVar("T")
-
-
-class Static(NamedTuple):
-    """An argument that is no array, and so is part of a program. Its type tells 1 from True."""
-
-    kind: type
-    value: Any
 
 
 def keep_compilations(folder: str | os.PathLike | None = None) -> str:
@@ -58,11 +59,9 @@ def keep_compilations(folder: str | os.PathLike | None = None) -> str:
     Returns:
         The folder.
     """
-    if folder is None:
-        folder = jax.config.values["jax_compilation_cache_dir"]
-        if not folder:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxhmm"
-            trim(folder, MAX_BYTES, ["-cache", SUFFIX])
+    if not (folder := folder or jax.config.values["jax_compilation_cache_dir"]):
+        folder = platformdirs.user_cache_path("jaxhmm", appauthor=False)
+        _trim(folder, [SUFFIX, JAX_SUFFIX])
     if "://" not in str(folder):  # JAX can also keep them in a bucket.
         folder = Path(str(folder)).expanduser().absolute()
         if folder.is_file():
@@ -80,11 +79,8 @@ def keep_compilations(folder: str | os.PathLike | None = None) -> str:
 def kept_program(key: tuple[Any, ...], compile: Callable[[str], Any]) -> Any:
     """The program that `key` describes: from the folder if it is there, and otherwise compiled and put there.
 
-    `compile` adds the text that it is given to the program's name.
-
-    JAX's own cache saves only the last stage of compiling, and each program is first traced again. This
-    one saves that too, so it must tell programs apart by the code that they come from. It therefore holds
-    none with a user's code in it.
+    `compile` adds the text that it is given to the program's name. A key with a user's code in it is
+    never kept, since nothing would tell when that code had changed.
     """
     if _folder is None or (name := _name_of(key)) is None:
         return compile("")
@@ -97,16 +93,32 @@ def kept_program(key: tuple[Any, ...], compile: Callable[[str], Any]) -> Any:
     with contextlib.suppress(Exception):  # Such as a full disk, or a device that cannot serialise.
         for entry in _folder.glob(f"*{tag}-*"):
             entry.unlink()
-        _write(path, program)
-        trim(_folder, MAX_BYTES, [SUFFIX])
+        contents = pickle.dumps(serialize_executable.serialize(program))
+        with replaced(path, at_once=True) as draft:  # Several processes may be writing it.
+            draft.write_bytes(gzip.compress(contents, compresslevel=1))
+        _trim(_folder, [SUFFIX])
     return program
 
 
+def removed_damaged_entry(warning: str) -> bool:
+    """Whether `warning` is JAX's about an entry that it cannot read, which is now gone.
+
+    JAX then compiles the program again, but would never write over the entry. The warning names only
+    the program, so its entries for other shapes go too.
+    """
+    if (found := re.match(UNREADABLE, warning)) is None:
+        return False
+    folder = Path(jax.config.values["jax_compilation_cache_dir"])
+    entries = list(folder.glob(f"{glob.escape(found[1])}-*{JAX_SUFFIX}"))
+    with contextlib.suppress(OSError):
+        for entry in entries:
+            entry.unlink(missing_ok=True)
+        return bool(entries)
+    return False
+
+
 def _read(path: Path) -> Any:
-    checksum, contents = (whole := path.read_bytes())[:32], whole[32:]
-    if checksum != _checksum(path, contents):
-        raise ValueError("It is damaged.")
-    parts = pickle.loads(zlib.decompress(contents))
+    parts = pickle.loads(gzip.decompress(path.read_bytes()))  # gzip's checksum finds any damage.
     if b"lapack_" in parts[0]:
         _link_lapack()
     device = jax.config.values["jax_default_device"]
@@ -117,17 +129,6 @@ def _read(path: Path) -> Any:
     with contextlib.suppress(OSError):
         path.touch()
     return program
-
-
-def _write(path: Path, program: Any) -> None:
-    """A reader sees the whole file or none, however many processes write it."""
-    contents = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
-    with replaced(path, at_once=True) as draft:
-        draft.write_bytes(_checksum(path, contents) + contents)
-
-
-def _checksum(path: Path, contents: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + contents).digest()
 
 
 @functools.cache
@@ -145,16 +146,10 @@ def _is_private(folder: Path) -> bool:
 
 
 def _name_of(key: tuple[Any, ...]) -> str | None:
-    settings = {
-        name: value for name, value in jax.config.values.items() if not _IRRELEVANT.search(name)
-    }
+    """A digest of all that the program depends on, or None if some of that is not known."""
+    settings = sorted(each for each in jax.config.values.items() if not _IRRELEVANT.search(each[0]))
     try:
-        words = (
-            _environment(),
-            repr(sorted(settings.items())),
-            os.environ.get("XLA_FLAGS"),
-            _in_words(key),
-        )
+        words = _environment(), settings, os.environ.get("XLA_FLAGS"), _in_words(key)
     except (TypeError, OSError):
         return None
     return hashlib.sha256(repr(words).encode()).hexdigest()
@@ -223,18 +218,18 @@ def _processor() -> list[str]:
     return [line for line in lines if line.startswith(("model name", "flags", "Features"))]
 
 
-def trim(folder: Path, limit: int, endings: Sequence[str] = ("-cache",)) -> None:
-    """Delete the programs that were used longest ago, until the rest take at most `limit` bytes.
+def _trim(folder: Path, endings: Sequence[str]) -> None:
+    """Delete the programs that were used longest ago, until the rest take at most `MAX_BYTES`.
 
     JAX has such a limit too, but it needs `filelock`, and fails on entries written without it.
     """
-    entries = []
+    entries, room = [], MAX_BYTES
     for entry in (each for ending in endings for each in folder.glob(f"*{ending}")):
         with contextlib.suppress(OSError):  # Another process may be doing the same.
             status = entry.stat()
             entries.append((max(status.st_atime, status.st_mtime), status.st_size, entry))
     for _, size, entry in sorted(entries, reverse=True):
-        if (limit := limit - size) < 0:
+        if (room := room - size) < 0:
             with contextlib.suppress(OSError):
                 entry.unlink()
 
@@ -243,23 +238,14 @@ class RecentlyUsed(Generic[T]):
     """At most `size` values. Threads that want the same one wait while the first of them makes it."""
 
     def __init__(self, size: int):
-        self.size = size
-        self._entries: OrderedDict[Hashable, tuple[Any, list[T]]] = OrderedDict()
+        self._entry = functools.lru_cache(size)(lambda key: (threading.RLock(), []))
         self._lock = threading.Lock()
+        self.cache_clear = self._entry.cache_clear
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         with self._lock:
-            lock, made = self._entries[key] = self._entries.pop(key, None) or (
-                threading.RLock(),
-                [],
-            )
-            while len(self._entries) > self.size:
-                self._entries.popitem(last=False)
+            lock, made = self._entry(key)
         with lock:
             if not made:
                 made.append(make())
         return made[0]
-
-    def cache_clear(self) -> None:
-        with self._lock:
-            self._entries.clear()

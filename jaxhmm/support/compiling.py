@@ -1,11 +1,10 @@
 """How programs are compiled, and on which devices and under which of JAX's settings they run."""
 
-import contextlib
 import gc
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from typing import Any, Generic, Literal, NamedTuple, ParamSpec, TypeVar
 
@@ -13,11 +12,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jax.extend.backend import register_backend_cache
 
-from jaxhmm.support.cache import RecentlyUsed, Static, kept_program
-from jaxhmm.support.progress import doing
+from jaxhmm.support.arrays import is_traced, without_derivatives
+from jaxhmm.support.cache import RecentlyUsed, kept_program
+from jaxhmm.support.messages import doing
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -25,6 +24,8 @@ CONFIG: Any = jax.config  # Its settings are not declared as attributes.
 
 # With fewer numbers than this in its arguments, a program runs for less time than it compiles.
 SMALL = 5_000
+# The same for one that goes over its arguments once, where an estimator does so hundreds of times.
+MODERATE = 400 * SMALL
 
 # JAX 0.10 still has an older code generator, which compiles twice as fast and gives slower code.
 # Do not go down to optimisation level 0: on JAX 0.12 it gives wrong gradients.
@@ -58,13 +59,12 @@ _CALLERS_DEVICES: ContextVar[list[Any] | None] = ContextVar("devices", default=N
 Precision = Literal["float64", "float32"]
 
 
+def _count_numbers(tree: Any) -> int:
+    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(tree))
+
+
 def is_small(*arguments: Any) -> bool:
-    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments)) < SMALL
-
-
-def is_moderate(*arguments: Any) -> bool:
-    """For a program that goes over its arguments once, where an estimator does so hundreds of times."""
-    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments)) < 400 * SMALL
+    return _count_numbers(arguments) < SMALL
 
 
 def jit_with(function: Callable[P, T], **hints: Any) -> Callable[P, T]:
@@ -101,20 +101,15 @@ class Compiled(Generic[P, T]):
     def _program_for(self, arguments: tuple[Any, ...]) -> tuple[Callable[..., T], list[Any]]:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
-        outline = tuple(
-            _outline(x) if isinstance(x, _ARRAYS) else Static(type(x), x) for x in leaves
-        )
+        outline = tuple(map(_outline, leaves))
         function: Any = self._function
 
         def of_arrays(*arrays: Any) -> T:
             rest = iter(arrays)
-            return function(
-                *structure.unflatten(
-                    x.value if isinstance(x, Static) else next(rest) for x in outline
-                )
-            )
+            given = [each.value if isinstance(each, _Static) else next(rest) for each in outline]
+            return function(*structure.unflatten(given))
 
-        if CONFIG.jax_disable_jit or any(isinstance(each, Tracer) for each in arrays):
+        if CONFIG.jax_disable_jit or is_traced(arrays):
             return of_arrays, list(map(jnp.asarray, arrays))
 
         def compile(tag: str) -> Any:
@@ -141,13 +136,23 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _outline(array: Any) -> tuple[Any, ...]:
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
-    return array.shape, dtype, getattr(array, "weak_type", False)
+class _Static(NamedTuple):
+    """An argument that is no array, and so is part of a program. Its type tells 1 from True."""
+
+    kind: type
+    value: Any
+
+
+def _outline(leaf: Any) -> tuple[Any, ...]:
+    if not isinstance(leaf, _ARRAYS):
+        return _Static(type(leaf), leaf)
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+    return leaf.shape, dtype, getattr(leaf, "weak_type", False)
 
 
 def compiled_once_over(function: Callable[P, T]) -> Compiled[P, T]:
-    return Compiled(function, brief=is_moderate)
+    """`Compiled`, for a function that goes over its arguments once."""
+    return Compiled(function, brief=lambda *arguments: _count_numbers(arguments) < MODERATE)
 
 
 def platform() -> str:
@@ -181,9 +186,7 @@ def unchecked() -> Iterator[None]:
     that diverges only loses to the others. NumPy arrays go to the device and back, and numbers are
     multiplied by flags and by counts.
     """
-    with ExitStack() as stack:
-        stack.enter_context(jax.numpy_dtype_promotion("standard"))
-        stack.enter_context(jax.transfer_guard("allow"))
+    with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"), ExitStack() as stack:
         for name in ("debug_nans", "debug_infs"):
             if not getattr(jax.config, f"jax_{name}"):
                 continue
@@ -203,9 +206,7 @@ def unchecked() -> Iterator[None]:
 @contextmanager
 def float64() -> Iterator[None]:
     """The scope of the analyst's calls. A TPU has no float64, so there they run on the host."""
-    with ExitStack() as stack:
-        stack.enter_context(jax.enable_x64(True))
-        stack.enter_context(unchecked())
+    with jax.enable_x64(True), unchecked(), ExitStack() as stack:
         stack.callback(_CALLERS_DEVICES.reset, _CALLERS_DEVICES.set(devices()))
         if platform() == "tpu":
             stack.enter_context(on_the_host())
@@ -217,7 +218,7 @@ def on_the_host() -> Iterator[None]:
     """Run on the host's CPU, if JAX has been left that platform."""
     with ExitStack() as stack:
         if platform() != "cpu":
-            with contextlib.suppress(RuntimeError):
+            with suppress(RuntimeError):
                 stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield
 
@@ -271,3 +272,42 @@ class Placement(NamedTuple):
         )
         with jax.enable_x64(self.x64), jax.default_device(own), unchecked():
             yield
+
+
+def in_numpy(function: Callable[..., T], like: T, *arguments: Any) -> T:
+    """`function`, which is NumPy, of `arguments` that may be traced. It has no derivative.
+
+    They cross as pairs of 32-bit words, since the thread that runs it may not have JAX's float64 enabled.
+    """
+    arrays, constants = eqx.partition(arguments, eqx.is_array)
+
+    def run(arrays: Any) -> T:
+        with float64(), jax.ensure_compile_time_eval():
+            return function(*eqx.combine(jax.tree.map(np.asarray, arrays), constants))
+
+    if not is_traced(arrays):
+        return run(arrays)
+    arrays, dtype = jax.tree.map(jnp.asarray, without_derivatives(arrays)), jnp.result_type(float)
+
+    def as_words(x: Any) -> Any:
+        return x[..., None].view(np.uint32) if x.dtype.itemsize >= 4 else x
+
+    def from_words(words: Any, dtype: Any) -> Any:
+        return words.view(dtype)[..., 0] if dtype.itemsize >= 4 else words
+
+    dtypes = [x.dtype for x in jax.tree.leaves(arrays)]
+
+    def callback(words: list[Any]) -> list[Any]:
+        given = jax.tree.unflatten(
+            jax.tree.structure(arrays), map(from_words, map(np.array, words), dtypes)
+        )
+        return [as_words(np.array(x, dtype)) for x in jax.tree.leaves(run(given))]
+
+    shapes = [
+        jax.ShapeDtypeStruct((*np.shape(x), dtype.itemsize // 4), np.uint32)
+        for x in jax.tree.leaves(like)
+    ]
+    words = jax.pure_callback(
+        callback, shapes, list(map(as_words, jax.tree.leaves(arrays))), vmap_method="sequential"
+    )
+    return jax.tree.unflatten(jax.tree.structure(like), [from_words(x, dtype) for x in words])

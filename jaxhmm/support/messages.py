@@ -1,4 +1,4 @@
-"""How the library words its errors and warnings."""
+"""What the library tells the user: errors, warnings, and the progress of a long call."""
 
 import contextlib
 import difflib
@@ -6,12 +6,14 @@ import functools
 import numbers
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Collection, Hashable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from jaxhmm.support.limits import LIMITS
 
@@ -22,6 +24,12 @@ _GATHERED: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 # What a series can raise by its own fault. NumPy's `LinAlgError` is a `ValueError`.
 FAULTS = ValueError, FloatingPointError
+
+# A bar that was not asked for appears after so many seconds. It is redrawn every `TICK`.
+DELAY, TICK = 1.0, 0.5
+# What some thread is doing at this moment, beside what the bar counts.
+_ACTIVITIES: list[str] = []
+_HAS_BAR: ContextVar[bool] = ContextVar("bar", default=False)
 
 
 class DataWarning(UserWarning):
@@ -92,3 +100,52 @@ def require_count(what: str, value: Any, least: int = 0, most: int | None = None
     if (most := most or LIMITS.get(what)) is not None and int(value) > most:
         raise ValueError(f"{what}={int(value)} is beyond the limit of {most:,}.")
     return int(value)
+
+
+@contextlib.contextmanager
+def progress_bar(progress: bool | None, **options: Any) -> Iterator[Any]:
+    """A tqdm bar. For None, only in a terminal or a notebook, after a second, and outside any other bar.
+
+    A thread redraws it, so it keeps time while nothing finishes, as when a program compiles.
+    """
+    if progress is None:
+        # Not tqdm.auto, which warns on import in a notebook without widgets.
+        disable = _HAS_BAR.get() or (False if "ipykernel" in sys.modules else None)
+        bar = tqdm(disable=disable, delay=DELAY, leave=False, miniters=0, **options)
+    else:
+        bar = tqdm(disable=not progress, miniters=0, **options)
+    token, has_ended = _HAS_BAR.set(True), threading.Event()
+
+    def redraw() -> None:
+        while not has_ended.wait(TICK):
+            bar.set_postfix_str("".join(_ACTIVITIES[-1:]), refresh=False)
+            bar.update(0)
+
+    ticker = threading.Thread(target=redraw, daemon=True)
+    try:
+        if not bar.disable:
+            ticker.start()
+        yield bar
+    finally:
+        has_ended.set()
+        if ticker.is_alive():
+            ticker.join()
+        _HAS_BAR.reset(token)
+        bar.close()
+
+
+@contextlib.contextmanager
+def waiting(what: str, progress: bool | None = None) -> Iterator[None]:
+    """For a call that has nothing to count: what it does, and for how long it has done so."""
+    with progress_bar(progress, desc=what, bar_format="{desc}: {elapsed}{postfix}"):
+        yield
+
+
+@contextlib.contextmanager
+def doing(what: str) -> Iterator[None]:
+    """Show `what` beside any bar, for as long as the block runs."""
+    _ACTIVITIES.append(what)
+    try:
+        yield
+    finally:
+        _ACTIVITIES.remove(what)

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm import cli
-from jaxhmm.cli.advice import with_flags
-from jaxhmm.cli.arguments import parser
+from jaxhmm.cli.arguments import COMMANDS, parser
+from jaxhmm.cli.output import with_flags
 from tests.examples import switching_fit, switching_model, switching_series
 
 
@@ -135,7 +135,7 @@ def test_a_panel_from_a_file(run):
     pd.concat([table[:100].assign(site="a"), table[:120].assign(site="b")]).to_csv(
         "panel.csv", index=False
     )
-    assert "--by='site'" in run("fit panel.csv")[2]
+    assert "--by=site" in run("fit panel.csv")[2]
     status, out, _ = run("fit panel.csv --by site --lags 1 --regimes 2 --holdout 10 --save fit")
     assert (status, "the last 10 rows of each sequence" in out) == (0, True)
     assert len(jh.load("fit").data._labels.table) == 200
@@ -170,7 +170,7 @@ def test_advice_names_the_flag(run, tmp_path):
     assert "--dayfirst or --no-dayfirst" in run("fit dates.csv")[2]
     cells = ["Ice", *map(str, switching_series(30)), "Dry"]
     pd.DataFrame({"flow": cells}, pd.date_range("2020", periods=32, name="day")).to_csv("flow.csv")
-    flags = " ".join(re.findall(r"--missing=\w+", run("fit flow.csv")[2]))
+    flags = re.search(r"--missing (Ice Dry|Dry Ice)", run("fit flow.csv")[2])[0]
     assert "30 of 32 rows" in run(f"fit flow.csv {flags}")[1]
 
 
@@ -189,7 +189,16 @@ def test_the_users_own_text_is_never_reworded(run, tmp_path):
         ("Give past_inputs=['a b', 'c]'], or", "Give --past-inputs 'a b' 'c]', or"),
         ("Give missing=[-9, {'h': 99}].", "Give --missing=-9 --missing=h=99."),
         ("Raise max_iterations, or intercept=False", "Raise --max-iterations, or --no-intercept"),
-        ("Give text='by=a' or template=model", "Give --text='by=a' or template=model"),
+        ("Give text='by=a' or template=model", "Give --text=by=a or template=model"),
+        ("Give decimal='.' or header=False.", "Give --decimal='.' or --header=0."),
+        ("with time=. Or time=False ends it", "with --time. Or --no-time ends it"),
+        ("Give design() inputs=['n'].", "Give --inputs=n."),
+        ("Name it in build_model(trials=).", "Name it in --trials."),
+        ("Use posterior(method='nuts').", "Use --posterior=nuts."),
+        ("Give prior=jh.Prior(noise_scale=math.inf).", "Give --prior=noise_scale=inf."),
+        ("Call fit_direct with horizon=9.", "Call `forecast --direct` with --horizon=9."),
+        ("As family={column: 'beta'}", "As family={column: 'beta'}"),
+        ("Such as inputs={'x': [1]}", "Such as inputs={'x': [1]}"),
     ],
 )
 def test_any_option_that_has_a_flag_is_given_as_that(python, command):
@@ -205,7 +214,7 @@ def test_the_advice_on_a_column_of_codes_leads_to_its_effect(run):
     table[80:][["event"]].to_csv("plan.csv")
     command = "fit past.csv --target sales --inputs event --save fit"
     err = run(command)[2]
-    assert ("--text='event'" in err, "missing" in err) == (True, False)
+    assert ("--text=event" in err, "missing" in err) == (True, False)
     assert run(f"{command} --text event shop")[0] == 0
     for flags in "", "--text event shop":  # The plan has no shop, and the fit knows the codes.
         status, out, err = run(f"forecast fit --inputs plan.csv --steps 4 {flags}")
@@ -227,7 +236,7 @@ def test_the_advice_on_a_flagged_panel_leads_to_a_fit(run):
     assert jh.load("fit").n_obs == 36
 
 
-@pytest.mark.parametrize("command", ["fit", "select", "predict", "forecast", "regimes", "simulate"])
+@pytest.mark.parametrize("command", COMMANDS)
 def test_help(run, command):
     status, out, _ = run(f"{command} --help")
     assert status == 0

@@ -1,14 +1,13 @@
 import os
 import subprocess
 import sys
-import zlib
 from types import SimpleNamespace
 
 import jax
 import pytest
 
 import jaxhmm as jh
-from jaxhmm.cli import cache as command_cache
+from jaxhmm import cli
 from jaxhmm.support import cache
 
 SCRIPT = """
@@ -36,7 +35,8 @@ def settings(monkeypatch, tmp_path):
     stand_in = SimpleNamespace(config=SimpleNamespace(values=values, update=values.__setitem__))
     assert set(values) <= set(jax.config.values)
     monkeypatch.setattr(cache, "jax", stand_in)
-    monkeypatch.setattr(command_cache, "jax", stand_in)
+    monkeypatch.setattr(cli, "jax", stand_in)
+    monkeypatch.setattr(cache, "_folder", cache._folder)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     return values
@@ -54,20 +54,20 @@ def test_only_the_default_folder_is_cut_back_and_it_keeps_the_latest(
     jh.keep_compilations(folder)
     assert set(os.listdir(folder)) == set(times)
     settings["jax_compilation_cache_dir"] = None
-    command_cache.keep_compilations()
+    cli._keep_compilations()
     assert set(os.listdir(folder)) == set(times) - {"old-cache"}
 
 
 def test_the_command_can_keep_nothing(settings, tmp_path):
     settings["jax_enable_compilation_cache"] = False
-    command_cache.keep_compilations()
+    cli._keep_compilations()
     assert not os.listdir(tmp_path)
 
 
-def test_a_repair_spares_sound_entries_however_they_are_packed(settings, tmp_path):
+def test_a_repair_spares_the_entries_of_other_programs(settings, tmp_path):
     settings["jax_compilation_cache_dir"] = str(tmp_path)
-    zstd = bytes.fromhex("28b52ffd200109000078")  # The letter x.
-    for name, packed in {"zlib": zlib.compress(b"x"), "zstd": zstd, "cut": b"x"}.items():
-        (tmp_path / f"jit_f-{name}-cache").write_bytes(packed)
-    assert command_cache.removed_damaged_entry(command_cache.UNREADABLE.replace("(.*?)", "jit_f"))
-    assert set(os.listdir(tmp_path)) == {"jit_f-zlib-cache", "jit_f-zstd-cache"}
+    for name in "jit_f-cut-cache", "jit_fg-sound-cache", "whole.program":
+        (tmp_path / name).touch()
+    assert not cache.removed_damaged_entry("Another warning about 'jit_f'")
+    assert cache.removed_damaged_entry(cache.UNREADABLE.replace("(.*?)", "jit_f"))
+    assert set(os.listdir(tmp_path)) == {"jit_fg-sound-cache", "whole.program"}

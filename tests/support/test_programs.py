@@ -16,7 +16,7 @@ import optimistix
 import pytest
 
 import jaxhmm as jh
-from jaxhmm.support import cache, compiling, progress
+from jaxhmm.support import cache, compiling, messages
 from tests.examples import switching_model, switching_series
 
 PRELUDE = """
@@ -233,14 +233,14 @@ def test_without_modes_only_a_folder_in_the_users_home_is_private(tmp_path, monk
 
 
 def test_a_long_wait_says_what_is_happening_only_in_a_terminal(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "DELAY", 0.01)
-    monkeypatch.setattr(progress, "TICK", 0.02)
+    monkeypatch.setattr(messages, "DELAY", 0.01)
+    monkeypatch.setattr(messages, "TICK", 0.02)
 
     def shown():
         with (
-            progress.waiting("forecasting"),
-            progress.waiting("inner"),
-            progress.doing("compiling"),
+            messages.waiting("forecasting"),
+            messages.waiting("inner"),
+            messages.doing("compiling"),
         ):
             time.sleep(0.35)
         return capsys.readouterr().err

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm.models.parameters.units import standard_units
-from jaxhmm.support.spreads import scale_of, spread_of
+from jaxhmm.support.arrays import scale_of, spread_of
 
 RNG = np.random.default_rng(0)
 SOLD = RNG.integers(1, 500, 150)
