@@ -10,7 +10,7 @@ from jaxhmm.data.reading.reading import read_table
 from jaxhmm.fitting.estimators.pure import estimate
 from jaxhmm.loading import load
 from jaxhmm.models.building.build import build_model
-from jaxhmm.models.criteria import least_squares, log_det, log_likelihood
+from jaxhmm.models.criteria import filter, least_squares, log_det, log_likelihood, smooth
 from jaxhmm.models.declarations import parameter
 from jaxhmm.models.experts.base import Expert
 from jaxhmm.models.experts.linear import Linear
@@ -35,7 +35,6 @@ from jaxhmm.models.families.recursion import Recursion
 from jaxhmm.models.families.student_t import StudentT
 from jaxhmm.models.families.von_mises import VonMises
 from jaxhmm.models.families.zero_inflated import ZeroInflated
-from jaxhmm.models.inference import filter, smooth
 from jaxhmm.models.parameters.canonical import canonical, reducible
 from jaxhmm.models.parameters.constraints import constrain
 from jaxhmm.models.parameters.prior import Prior

@@ -38,7 +38,8 @@ class Blocks(NamedTuple):
 
     def fold(self, ring: Semiring, chain: Chain) -> tuple[Trellis, Float[Array, ""]]:
         """`chain.held_in(ring)`, cut into blocks."""
-        rows, log_scale = chain.padded(-self.time % self.number).held_in(ring)
+        rows, peaks = chain.padded(-self.time % self.number).held_in(ring)
+        log_scale = peaks.sum()
         if self.number == 1:
             return rows, log_scale
 

@@ -10,9 +10,10 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxhmm.chain import passes
+from jaxhmm.chain.loops import plain_scan
 from jaxhmm.chain.passes import Filtered, Smoothed
 from jaxhmm.chain.semirings import LOG, SCALED, Semiring, safe_log, smallest_scaled_transition
-from jaxhmm.chain.trellis import Chain
+from jaxhmm.chain.trellis import Chain, Trellis
 from jaxhmm.chain.wiring import Wired, moved
 from jaxhmm.support.arrays import Array
 
@@ -96,6 +97,36 @@ def smooth(
     """
     chain = Chain.of(log_densities, transition, initial, first)
     return _in_arithmetic(arithmetic, partial(passes.smooth, parallel=parallel), chain)[0]
+
+
+def stepwise(
+    log_densities: Float[ArrayLike, "time regime"],
+    transition: Float[ArrayLike, "*time regime regime"],
+    initial: Float[ArrayLike, "*time regime"],
+    *,
+    first: Bool[ArrayLike, " time"] | None,
+    arithmetic: Arithmetic,
+    parallel: bool | None = False,
+) -> tuple[Float[Array, " time"], Float[Array, "time regime"], Float[Array, "time regime"]]:
+    """Each row's log-density given those before, and the predicted and the filtered probabilities.
+
+    It is a plain scan, and never parallel. Differentiated three times, it compiles far sooner than `filter`.
+    """
+
+    def run(ring: Semiring, chain: Chain) -> tuple[Array, Array, Array]:
+        def step(before: Array, row: Trellis) -> tuple[Array, tuple[Array, ...]]:
+            filtered, found = passes.forward_step(ring, chain.wiring, before, row)
+            return filtered, (filtered, *found)
+
+        trellis, peaks = chain.held_in(ring)
+        filtered, predicted, totals = plain_scan(step, jnp.zeros_like(trellis.weights[0]), trellis)[
+            1
+        ]
+        predicted = jnp.where(chain.first[:, None], chain.initial, ring.to_probability(predicted))
+        logs = peaks + (totals if ring is LOG else jnp.log(totals))
+        return logs, predicted, ring.to_probability(filtered)
+
+    return _in_arithmetic(arithmetic, run, Chain.of(log_densities, transition, initial, first))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

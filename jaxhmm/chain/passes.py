@@ -51,6 +51,16 @@ class _Forward(NamedTuple):
     future: Belief  # and the likelihood of all that follows it.
 
 
+def forward_step(
+    ring: Semiring, wiring: Wiring, filtered: Belief, row: Trellis
+) -> tuple[Belief, tuple[Belief, Array]]:
+    """The filtered probabilities after one row; with those predicted for it, and its total weight."""
+    predicted = jnp.where(row.is_cut, ring.one, wiring.move(ring, filtered, row.transition))
+    joint = ring.times(predicted, row.weights)
+    total = ring.total(joint)
+    return ring.over(joint, total), (predicted, total)
+
+
 def filter(
     ring: Semiring, chain: Chain, parallel: bool | None
 ) -> tuple[Float[Array, ""], Float[Array, "time regime"]]:

@@ -101,8 +101,8 @@ class Chain(NamedTuple):
             self.wiring,
         )
 
-    def held_in(self, ring: Semiring) -> tuple[Trellis, Float[Array, ""]]:
-        """The trellis, and the log of the factor that was taken out of it.
+    def held_in(self, ring: Semiring) -> tuple[Trellis, Float[Array, " time"]]:
+        """The trellis, and the log of the factor that was taken out of each row.
 
         A row's weights are its densities, times the initial distribution if it begins a sequence,
         over the largest of them.
@@ -115,4 +115,4 @@ class Chain(NamedTuple):
             peak = reduce(jnp.maximum, [logs[:, j] for j in range(regimes)])
         peak = jax.lax.stop_gradient(peak)
         weights = ring.from_log(logs - peak[:, None])
-        return Trellis(weights, ring.from_probability(self.transition), self.roles), peak.sum()
+        return Trellis(weights, ring.from_probability(self.transition), self.roles), peak

@@ -106,7 +106,7 @@ def _require_no_zero_share(model: Switching, data: Design, posterior: RegimeShar
         return
     if posterior.probabilities[posterior.log_densities < np.log(ZERO_SHARE)].sum() > 1 / 2:
         inference = Inference.of(model, data)
-        predicted = inference.models.models.by_regime(inference.predicted())
+        predicted = inference.models.filters.by_regime(inference.predicted())
         chances = (predicted * np.exp(posterior.log_densities)).sum(1)
         if (chances < ZERO_SHARE).any():
             raise impossible_row(data, int((chances < ZERO_SHARE).argmax()))

@@ -35,13 +35,11 @@ from jaxhmm.fitting.stages import (
 )
 from jaxhmm.fitting.sub_states import wanted_sub_states, with_sub_states
 from jaxhmm.models.experts.linear import is_linear
-from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.families.catalogue import is_catalogued
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.families.traits import has_one_optimum
 from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.parameters.units import feed_standard_units, is_fed_standard_units
-from jaxhmm.models.stacked import count_states
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.rates import is_continuous
 from jaxhmm.models.vectors import flatten
@@ -123,7 +121,7 @@ def plan_of_fit(
     while True:
         results = yield from _as_sized(model, data, settings, length, also_from, stops_early)
         results = results._replace(options=options_for(asked, [results.problem.model, *further]))
-        if model.dwell is None:
+        if model.states.is_markov:
             return results
         result = results.fit()
         if (size := wanted_sub_states(result.model, result.data)) is None:
@@ -236,12 +234,12 @@ def default_restarts(problem: Problem) -> int:
     model = problem.model
     linear = all(is_linear(regime.expert) for regime in model.regimes)
     if model.n_regimes == 1:
-        if linear and has_recursion(model.regimes[0]):
+        if linear and model.has_memory:
             return 4
         return 1 if linear and has_one_optimum(model.regimes[0]) else 16
     if is_continuous(model.chain):  # Each row costs the exponential of a matrix.
         known = problem.objective.rows.known
         return 1 if known is not None and known[: len(problem.data)].all() else 8
-    if linear and len(problem.data) * count_states(model) <= 20_000:
+    if linear and len(problem.data) * model.states.n_states <= 20_000:
         return 32 if model.n_regimes == 2 else 96
     return 16

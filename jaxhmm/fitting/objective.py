@@ -1,23 +1,18 @@
 """What every estimator minimises."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float, Int
 
-from jaxhmm import chain
-from jaxhmm.chain.semirings import smallest_scaled_transition
 from jaxhmm.data.rows import Rows
 from jaxhmm.models import criteria
 from jaxhmm.models.families.traits import is_normal
+from jaxhmm.models.filters.base import Passes
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.parameters.penalty import Penalty
-from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.table import known_moves
 from jaxhmm.models.values import Value, evolve
 from jaxhmm.support.arrays import Array, is_traced
 from jaxhmm.support.messages import require_known
@@ -57,27 +52,11 @@ class Objective(Value):
         return model.n_regimes == 1 and is_normal(model.regimes[0]) and self.rows.present is None
 
     @property
-    def chain_options(self) -> dict[str, Any]:
-        model = self.parameters.template
-        forbidden = known_moves(model.chain, model.n_regimes) == 0
-        if model.dwell:
-            np.fill_diagonal(forbidden, False)
-        arithmetic = "log" if forbidden.any() or model.mean_adjusted else "scaled"
-        return {"first": self.rows.first, "arithmetic": arithmetic, "parallel": self.parallel}
-
-    def chain_arrays(self, model: StackedModel) -> tuple[Array, Any, Array]:
-        """With a floor under the transitions, wherever that lets the scaled recursion serve.
-
-        At 1e-62 in float64 the floor moves no estimate.
-        """
-        log_densities, transition, initial = model.chain_arrays(self.rows)
-        if self.chain_options["arithmetic"] == "scaled":
-            floor = 2 * smallest_scaled_transition(log_densities.dtype)
-            transition = jax.tree.map(lambda each: each + floor, transition)
-        return log_densities, transition, initial
+    def passes(self) -> Passes:
+        return Passes("floored", self.parallel)
 
     def loss(self, theta: Theta) -> Float[Array, ""]:
-        model, rows = self.parameters.stacked(theta), self.rows
+        model, rows = self.parameters.filter(theta), self.rows
         if self.criterion == "least_squares":
             errors = criteria.errors(model, rows) * self.target_weights[:, None]
             value = jnp.square(errors).sum() / self.n_obs
@@ -85,12 +64,8 @@ class Objective(Value):
             scatter = criteria.error_scatter(model, rows)
             floor = jnp.exp(2 * self.log_floor) * jnp.eye(len(scatter), dtype=scatter.dtype)
             value = criteria.log_determinant(scatter + floor)
-        elif model.n_regimes == 1:
-            value = -model.log_densities(rows).sum() / self.n_obs
         else:
-            value = (
-                -chain.log_likelihood(*self.chain_arrays(model), **self.chain_options) / self.n_obs
-            )
+            value = -model.log_likelihood(rows, self.passes) / self.n_obs
         return value + self.penalty(theta)
 
     @property
@@ -102,7 +77,7 @@ class Objective(Value):
         """The weight decay, and the prior's share of one observation."""
         decay = (self.decay * theta**2).sum()
         if self.parameters.forbids_violation:  # So steep that it acts as a wall.
-            model = self.parameters.stacked(theta)
+            model = self.parameters.filter(theta)
             decay += 100 * model.each_regime(lambda regime: regime.constraint_violation()).sum()
         if self.prior is None:
             return decay
@@ -110,7 +85,7 @@ class Objective(Value):
 
     def has_collapsed(self, theta: Theta) -> Array:
         """Whether some regime's noise has reached the floor, on some observed row."""
-        model = self.parameters.stacked(theta)
+        model = self.parameters.filter(theta)
         outputs = model.along(self.rows)[0]
         spreads = model.each_component(lambda family, output: family.log_spread(output), outputs)
         return jnp.any(self.rows.observed[None] & (spreads < self.log_floor + 0.1))

@@ -12,7 +12,6 @@ from jaxhmm.fitting.objective import Criterion, Objective, for_criterion, requir
 from jaxhmm.models.building.priors import Reference, penalty_for
 from jaxhmm.models.building.starts import log_noise_scale
 from jaxhmm.models.compatibility import on_data
-from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.inference import WeightedModels, infer
 from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.parameters.penalty import m_step_takes
@@ -109,9 +108,11 @@ class Problem:
     def log_scales(self, standard: Switching) -> Float[np.ndarray, "regime time"]:
         """The log of each regime's smallest noise scale on each row; infinite if it is not observed."""
         rows = self.objective.rows
-        if any(map(has_recursion, standard.regimes)):
+        if standard.has_memory:
             models = WeightedModels.alone(standard, rows)
-            stacks = zip(models.models.members, infer(models, rows, "outputs").outputs, strict=True)
+            stacks = zip(
+                models.filters.members, infer(models, rows, "outputs").outputs, strict=True
+            )
             outputs = {
                 k: each[0, :, i, 0].T for members, each in stacks for i, k in enumerate(members)
             }

@@ -11,8 +11,7 @@ from jaxtyping import Float, Int, UInt32
 
 from jaxhmm.fitting.estimators.base import Estimator, Outcome, solve
 from jaxhmm.fitting.objective import Objective
-from jaxhmm.models.families.base import has_linear_experts, has_recursion
-from jaxhmm.models.stacked import count_states
+from jaxhmm.models.families.base import has_linear_experts
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array, key_from
 from jaxhmm.support.compiling import Compiled, is_small, jit_with
@@ -63,10 +62,10 @@ def is_brief(objective: Objective) -> bool:
     model, rows = objective.parameters.template, objective.rows
     size = len(objective.parameters.source)
     # A large recursion is slow to compile, and waits on each row in turn however good its code is.
-    is_large_recursion = has_recursion(model.regimes[0]) and model.n_regimes == 1 and size > 16
+    is_large_recursion = model.has_memory and model.n_regimes == 1 and size > 16
     most_rows, most_parameters = (3072, 160) if is_large_recursion else (1024, 64)
     is_little = is_small(objective) or (rows.length <= most_rows and size <= most_parameters)
-    return has_linear_experts(model.regimes) and count_states(model) <= 4 and is_little
+    return has_linear_experts(model.regimes) and model.states.n_states <= 4 and is_little
 
 
 run_one = Compiled(

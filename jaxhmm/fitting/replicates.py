@@ -66,7 +66,7 @@ def replicates(model: Switching, data: Design, sampling: Sampling) -> list[Repli
     is_inside = (steps < lengths[:, None]).ravel()
     with np.errstate(over="ignore"):
         targets = levels.scale.inverse(drawn[0][:, is_inside].T)
-    return list(map(Replicate, targets, models.models.regime_of(states[0, is_inside].T)))
+    return list(map(Replicate, targets, models.filters.regime_of(states[0, is_inside].T)))
 
 
 def _without_gaps(data: Design) -> Design:

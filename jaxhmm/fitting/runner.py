@@ -17,7 +17,6 @@ from jaxhmm.fitting.objective import Objective
 from jaxhmm.fitting.programs import Run, Start, run_one, run_sharded, traced_once
 from jaxhmm.models.experts.base import hidden_groups
 from jaxhmm.models.families.base import experts_of
-from jaxhmm.models.stacked import count_states
 from jaxhmm.models.transitions.base import varies_in_time
 from jaxhmm.models.values import evolve
 from jaxhmm.support.compiling import Placement, Precision, cores
@@ -223,6 +222,8 @@ def _affordable(objective: Objective, placement: Placement) -> int:
     experts = [expert for regime in model.regimes for expert in experts_of(regime)]
     units = sum(len(into[0].weight) for expert in experts for into, _ in hidden_groups(expert))
     pairs = not placement.on_cpu or varies_in_time(model.chain)
-    per_row = (WORKING_COPIES + 2 * pairs * count_states(model)) * count_states(model) + 4 * units
+    per_row = (
+        WORKING_COPIES + 2 * pairs * model.states.n_states
+    ) * model.states.n_states + 4 * units
     numbers = per_row * objective.rows.length + 4 * min(size, 10_000) ** 2
     return max(1, MEMORY_BUDGET // (8 * numbers))

@@ -23,7 +23,6 @@ from jaxhmm.models.building.starts import FEW_REGIMES, random_starts
 from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.families.catalogue import is_catalogued
 from jaxhmm.models.parameters.free import unused_regressors
-from jaxhmm.models.stacked import count_states
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import count
 
@@ -95,7 +94,7 @@ def _automatic(problem: Problem, starts: int) -> list[Stage]:
     `benchmarks/auto.py` measures the choice.
     """
     model, size = problem.model, len(problem.objective.parameters.source)
-    work = len(problem.data) * count_states(model) * starts
+    work = len(problem.data) * model.states.n_states * starts
     are_linear = all(is_linear(regime.expert) for regime in model.regimes)
     if are_linear and _suits_em(problem, work):
         first = Stage(ExtrapolatedEM(), 20, regroups=model.n_regimes > FEW_REGIMES and starts > 0)

@@ -60,7 +60,8 @@ class Components:
     def average_by_regime(self, values: ByComponent) -> Float[np.ndarray, "row target regime"]:
         weights = self.weights[:, :, None] + 1e-300  # A regime that cannot occur still has a mean.
         totals, shares = (
-            self.models.models.by_regime(each.sum((0, 4)).T) for each in (weights * values, weights)
+            self.models.filters.by_regime(each.sum((0, 4)).T)
+            for each in (weights * values, weights)
         )
         return totals / shares
 
@@ -133,7 +134,7 @@ class Components:
     @cached_property
     def _evaluators(self) -> list[tuple[Any, Evaluator]]:
         """For each stack of like regimes: the places of its components, and what evaluates them."""
-        models, found = self.models.models, []
+        models, found = self.models.filters, []
         for members, families, outputs in zip(
             models.members, models.stacks, self.outputs, strict=True
         ):
@@ -154,7 +155,7 @@ class Components:
 def weights_of(
     models: WeightedModels, states: Float[np.ndarray, "model row state"]
 ) -> Float[np.ndarray, "model component row 1"]:
-    return (models.models.by_component(states).swapaxes(1, 2) * models.weights[:, None, None])[
+    return (models.filters.by_component(states).swapaxes(1, 2) * models.weights[:, None, None])[
         ..., None
     ]
 

@@ -175,7 +175,8 @@ def conditional(
     origins.scenario.levels[0, -len(given) :] = scale.forward(given)
     is_exact = (
         is_linear_gaussian(model)
-        and not (model.mean_adjusted or model.dwell or ahead.models.models.follows_targets)
+        and model.states.are_regimes
+        and not ahead.models.filters.follows_targets
         and not np.isnan(origins.scenario.inputs).any()
         and not (len(model.lags or ()) + len(scale.differences) and np.isnan(origins.levels).any())
     )
@@ -309,7 +310,7 @@ def _simulated(
     # The first step of the forecast has the fewest ancestors.
     variances = np.array([np.square(np.bincount(own) / paths).sum() for own in lineage])
     means = np.moveaxis(levels, 0, 2).reshape(targets, steps, -1).swapaxes(0, 1)
-    regimes = ahead.models.models.regime_of(states.astype(int)).swapaxes(0, 1).reshape(steps, -1)
+    regimes = ahead.models.filters.regime_of(states.astype(int)).swapaxes(0, 1).reshape(steps, -1)
     weights = np.repeat(ahead.models.weights / paths, paths)
     return _Paths(
         means,

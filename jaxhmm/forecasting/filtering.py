@@ -8,19 +8,19 @@ import jax
 import numpy as np
 import pandas as pd
 import scipy  # Its submodules load on first use.
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxhmm import chain
 from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows, padded_length
 from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.components import Components
 from jaxhmm.models.batching import member
 from jaxhmm.models.families.traits import has_trait
-from jaxhmm.models.inference import Inferred, WeightedModels, infer
+from jaxhmm.models.filters.base import Filter, Inferred
+from jaxhmm.models.filters.switching import ChainFilter
+from jaxhmm.models.inference import WeightedModels, infer
 from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.parameters.ordering import in_order
-from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching
 from jaxhmm.support.compiling import compiled_once_over, float64
 from jaxhmm.support.limits import require_memory
@@ -76,7 +76,7 @@ class Inference:
         """`components`, with the weights that the models have just before these rows."""
         return components
 
-    def models_at(self, origins: RowNumbers) -> StackedModel | None:
+    def models_at(self, origins: RowNumbers) -> Filter | None:
         """If it `adapts`, the models just before each of these rows, on a second axis."""
         return None
 
@@ -92,7 +92,7 @@ class Inference:
             rows = jax.tree.map(
                 lambda part, begin=begin: part[..., begin : begin + length], self._rows
             )
-            wanted = ["predicted"] if begin and self.models.models.has_recursion else Past._fields
+            wanted = ["predicted"] if begin and self.models.filters.has_memory else Past._fields
             found = infer(self.models, rows.padded(length), *wanted, resumed=resumed)
             parts.append(
                 Past(found.predicted, found.memory, found.outputs).at(slice(begin > 0, rows.length))
@@ -103,23 +103,23 @@ class Inference:
 
     def smoothed(self) -> RegimeShares:
         """Those of the first model."""
-        model, time = self.models.models, len(self.data)
+        model, time = self.models.filters, len(self.data)
         if model.n_regimes == 1:
             return RegimeShares(self.log_likelihood(), np.ones((time, 1)), None)
-        found = self._infer("log_densities", "smoothed")
+        found = self._infer("log_evidence", "smoothed")
         # A regime's own density is that of the state in which it has held all along.
         steady = np.linspace(0, model.n_states - 1, model.n_regimes).round().astype(int)
         return RegimeShares(
             float(found.log_likelihood[0] + log_jacobian(self.data)),
             model.by_regime(found.smoothed[0, :time]),
-            found.log_densities[0, :time][:, steady],
+            found.log_evidence[0, :time][:, steady],
         )
 
     @float64()
     def best_path(self) -> Int[np.ndarray, " time"]:
-        model = member(self.models.models, 0)
+        model = member(self.models.filters, 0)
         self._infer()  # It refuses data that have no path.
-        return model.regime_of(np.asarray(_viterbi(model, self._rows.padded()))[: len(self.data)])
+        return np.asarray(_best_path(model, self._rows.padded()))[: len(self.data)]
 
     @cached_property
     def _rows(self) -> Rows:
@@ -132,13 +132,13 @@ class Inference:
 
     def _require_possible(self, found: Inferred) -> None:
         """From an impossible row on, the regimes have no probabilities. A lone regime needs none."""
-        if self.models.models.n_regimes > 1 and np.isneginf(found.log_likelihood).all():
+        if self.models.filters.n_regimes > 1 and np.isneginf(found.log_likelihood).all():
             self.refuse_impossible_row()
 
     def refuse_impossible_row(self) -> None:
         """Raise, naming the first row that has no probability under the first model, if there is one."""
-        found = infer(self.models, self._rows.padded(), "filtered", "predicted", "log_densities")
-        can_produce = ~np.isneginf(found.log_densities[0, : len(self.data)])
+        found = infer(self.models, self._rows.padded(), "filtered", "predicted", "log_evidence")
+        can_produce = ~np.isneginf(found.log_evidence[0, : len(self.data)])
         # Later in a sequence, a probability may be zero only by underflow, so the filter decides.
         can_begin = (can_produce & (found.predicted[0, : len(self.data)] > 0)).any(1)
         can_follow = can_produce.any(1) & (found.filtered[0, : len(self.data)].sum(1) != 0)
@@ -148,7 +148,7 @@ class Inference:
 
     def _require_memory(self) -> None:
         require_memory(
-            8 * len(self.models) * len(self.data) * self.models.models.n_states,
+            8 * len(self.models) * len(self.data) * self.models.filters.n_states,
             f"Filtering {len(self.data):,} rows by {len(self.models):,} model(s)",
             "Pass the rows in parts, or use a posterior of fewer draws.",
         )
@@ -237,5 +237,5 @@ def levels(data: Design, shares: Float[np.ndarray, "time regime"]) -> Float[np.n
 
 
 @compiled_once_over
-def _viterbi(model: StackedModel, rows: Rows) -> jax.Array:
-    return chain.viterbi(*model.chain_arrays(rows), first=rows.first)
+def _best_path(model: ChainFilter, rows: Rows) -> Array:
+    return model.best_path(rows)

@@ -26,9 +26,8 @@ from jaxhmm.forecasting.paths import exact_distribution
 from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.families.traits import are_circular, are_discrete, trials_places
-from jaxhmm.models.inference import WeightedModels, presample_values
+from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.population import population
-from jaxhmm.models.stacked import count_states
 from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.vectors import unflatten
 from jaxhmm.support.compiling import float64
@@ -120,7 +119,7 @@ class Forecaster(Predictor):
     def futures(
         self, data: Design, steps: int, inputs: Any, sampling: Sampling
     ) -> Iterator[Future]:
-        width = count_states(self.model) * self._count + data.regressors.shape[1] + 3
+        width = self.model.states.n_states * self._count + data.regressors.shape[1] + 3
         require_memory(8 * steps * width, f"A forecast of {steps:,} steps", "Ask for fewer steps.")
         support = self.support
         # Every sequence's inputs are checked before the first is simulated.
@@ -183,7 +182,7 @@ class Forecaster(Predictor):
     @cached_property
     def _weighted(self) -> WeightedModels:
         """Their recursions begin from the training rows, and not from those about to be predicted."""
-        presample = presample_values(self.model, as_rows(self.training))
+        presample = self.model.presample_of(as_rows(self.training))
         return WeightedModels.of(self.model, presample, self.values, self.about, self.weights)
 
     @cached_property

@@ -35,15 +35,15 @@ class Continuation:
     def __init__(self, inference: Inference, steps: int):
         self.inference, self.models, self.steps = inference, inference.models, steps
         self.data, self.levels = untransformed(inference.data), Levels(inference.data)
-        if self.models.models.follows_inputs:
+        if self.models.filters.follows_inputs:
             require_transition_inputs(inference.data, steps)
         past, self.end = inference.past(steps), len(self.data) - steps
-        needed = first_needed(self.data, steps, self.models.models.has_recursion)
+        needed = first_needed(self.data, steps, self.models.filters.has_memory)
         overlooked = first_overlooked(inference, self.data, past, steps)
         # The row at which paths begin.
         self.begin = needed if overlooked is None else min(needed, overlooked)
         complete = np.isnan(self.data.regressors[self.end :]).sum(1) == 0
-        if overlooked is not None or self.models.models.has_recursion:
+        if overlooked is not None or self.models.filters.has_memory:
             complete[int(self.begin == self.end) :] = False
         self.exact_steps = steps if complete.all() else int(complete.argmin())
         # The rest of the past is let go, since it grows with the rows, the models and their memory.
@@ -52,7 +52,7 @@ class Continuation:
 
     def distribution(self, support: Support, sampling: Sampling) -> Distribution:
         """Exact while the rows' lags and the regimes' recursions are known, then simulated."""
-        blocks, model = [], self.models.models
+        blocks, model = [], self.models.filters
         exact, later = np.split(np.arange(self.end, len(self.data)), [self.exact_steps])
         if len(exact):
             blocks.append(
@@ -108,7 +108,7 @@ class Continuation:
         )
 
     def _usual(self, parts: int = 1) -> int:
-        size = (len(self.data) - self.begin) * self.models.models.n_states
+        size = (len(self.data) - self.begin) * self.models.filters.n_states
         return self._each(int(np.clip(MOST_STATES // size, 1000 * parts, MOST_PATHS)) // parts)
 
     def _each(self, paths: int) -> int:
@@ -123,7 +123,7 @@ class Continuation:
             shape = len(self.models), paths
         total = paths * len(self.models)
         require_memory(
-            4 * origins.scenario.levels.size * total * (self.models.models.n_components + 3),
+            4 * origins.scenario.levels.size * total * (self.models.filters.n_components + 3),
             f"{total:,} path(s) of {self.steps:,} steps",
             "Ask for fewer steps, paths or samples.",
         )

@@ -67,7 +67,7 @@ def first_overlooked(inference: Inference, given: Design, past: Past, steps: int
     is_skipped = ~data.seen & ~np.isnan(given.targets).all(1)
     skipped = np.flatnonzero(is_skipped & np.isnan(given.regressors[:, :width]).any(1))
     skipped = skipped[skipped >= end - LOOK_BACK]
-    if not len(skipped) or (models.models.n_regimes == 1 and not models.models.has_recursion):
+    if not len(skipped) or (models.filters.n_regimes == 1 and not models.filters.has_memory):
         return None
     source, targets = data.labels, slice(data.targets.shape[1])
     filled = source.table.iloc[:, targets].ffill(limit_area="inside")

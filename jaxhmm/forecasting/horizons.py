@@ -26,8 +26,8 @@ from jaxhmm.forecasting.paths import (
 )
 from jaxhmm.forecasting.predictive import Predictive
 from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.inference import WeightedModels
-from jaxhmm.models.stacked import StackedModel
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled_once_over
 from jaxhmm.support.limits import require_memory
@@ -56,7 +56,7 @@ def row_distributions(
     given, levels, targets = untransformed(data), Levels(data), data.targets.shape[1]
     lags = np.array(given.labels.columns.lags, int)
     if horizon == 1 or not (
-        (lags < horizon).any() or models.models.has_recursion or inference.adapts
+        (lags < horizon).any() or models.filters.has_memory or inference.adapts
     ):
         ahead = past._replace(predicted=states_ahead(models, data, past.predicted, horizon))
         for part in in_blocks(rows, block or (len(rows) if len(models) == 1 else EXACT_BLOCK)):
@@ -66,7 +66,7 @@ def row_distributions(
     if is_beyond := horizon > len(data):  # No row has an origin, so there is nothing to simulate.
         horizon = 2
     paths = -(-(sampling.paths or USUAL_PATHS) // len(models))
-    size = models.models.n_states + given.regressors.shape[1] + 3 * targets
+    size = models.filters.n_states + given.regressors.shape[1] + 3 * targets
     require_memory(
         size * BLOCK * (horizon + 4 * paths * len(models)),
         f"{paths:,} paths of {horizon:,} steps",
@@ -75,7 +75,7 @@ def row_distributions(
     lag_of = np.full(given.regressors.shape[1], horizon)
     lag_of[: len(lags) * targets] = lags.repeat(targets)
     is_drawn, opening, states = lag_of <= np.arange(horizon)[:, None], openings(data), None
-    if models.models.n_regimes > 1 and not (models.models.follows_targets or inference.adapts):
+    if models.filters.n_regimes > 1 and not (models.filters.follows_targets or inference.adapts):
         states = states_ahead(models, data, past.predicted, horizon)
 
     def of_block(ends: RowNumbers) -> Predictive:
@@ -128,7 +128,7 @@ def states_ahead(models: WeightedModels, data: Design, predicted: States, horizo
 def _ahead(
     models: WeightedModels, predicted: Array, covariates: Array, first: Array, steps: Array
 ) -> Array:
-    def of_model(model: StackedModel, predicted: Array) -> Array:
+    def of_model(model: Filter, predicted: Array) -> Array:
         transition, _ = model.dynamics(covariates)
 
         def step(_: Any, ahead: Array) -> Array:

@@ -21,12 +21,12 @@ from jaxhmm.data.rows import as_rows
 from jaxhmm.data.sequences import RowNumbers, each_sequence, openings, sequence_names
 from jaxhmm.forecasting.components import Components
 from jaxhmm.forecasting.filtering import Inference, Past, RegimeShares
+from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.marginal import Marginal, Mode, usual_starts
 from jaxhmm.models.population import departures, level_effects, population
 from jaxhmm.models.quadrature import marginal_of
 from jaxhmm.models.sequence_losses import SequenceLosses
-from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.vectors import flatten
 from jaxhmm.support.compiling import float64
@@ -117,9 +117,9 @@ class Individuals(Inference):
         weights = components.weights * DRAWS * shares[:, None, :, None]
         return replace(components, weights=weights, shares=shares)
 
-    def models_at(self, origins: RowNumbers) -> StackedModel:
+    def models_at(self, origins: RowNumbers) -> Filter:
         values = self._values(self._along["z"][:, origins]).reshape(DRAWS * len(origins), -1)
-        models = WeightedModels.of(population(self.model), None, values).models
+        models = WeightedModels.of(population(self.model), None, values).filters
         shape = DRAWS, len(origins)
         return jax.tree.map(
             lambda x: x.reshape(*shape, *x.shape[1:]) if eqx.is_array(x) else x, models
@@ -186,7 +186,7 @@ class Individuals(Inference):
         """For each row: the draws `z` in force, their `shares` given the rows before, and their filters."""
         data, losses, found = self.data, self._marginal.losses, None
         size = (
-            DRAWS * len(data) * (len(departures(self.model)[1]) + 3 * self.models.models.n_states)
+            DRAWS * len(data) * (len(departures(self.model)[1]) + 3 * self.models.filters.n_states)
         )
         require_memory(size, f"Following {len(data):,} rows", "Pass fewer sequences at a time.")
         ages, owners = np.arange(len(data)) - openings(data), data.first.cumsum() - 1
@@ -230,7 +230,7 @@ class Individuals(Inference):
             "shares": before,
             "predicted": found.predicted[:, rows],
             "filtered": (after[..., None] * found.filtered[:, rows]).sum(0, keepdims=True),
-            "outputs": [each[:, rows] for each in found.outputs],
+            "outputs": [np.moveaxis(each[..., rows], 4, 1) for each in found.outputs],
         }
 
 

@@ -23,8 +23,8 @@ from jaxhmm.forecasting.filtering import Inference, Past
 from jaxhmm.forecasting.predictive import Predictive
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.batching import member, over
+from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.inference import WeightedModels
-from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.stepping import Differences, Position, Scenario, Step, next_step
 from jaxhmm.support.arrays import Array, key_from
 from jaxhmm.support.compiling import compiled_once_over
@@ -89,7 +89,7 @@ class Origins(NamedTuple):
     scenario: Scenario
     places: Int[np.ndarray, " origin"]
     # Where each origin has models of its own, they are here, on a second axis.
-    models: StackedModel | None = None
+    models: Filter | None = None
 
 
 def scenario_of(data: Design, rows: Int[np.ndarray, "origin step"]) -> Scenario:
@@ -150,7 +150,7 @@ def collected(
         )
         own_keys = keys[model] + np.stack([origins.places[origin], turn], 1).astype(np.uint32)
         own = (
-            member(models.models, model)
+            member(models.filters, model)
             if origins.models is None
             else member(origins.models, (model, origin))
         )
@@ -173,7 +173,7 @@ def _for_paths(start: Position, width: int) -> Position:
 
 
 def _steps(
-    models: StackedModel,
+    models: Filter,
     differences: Differences,
     keys: Array,
     position: Position,
@@ -192,14 +192,14 @@ def _steps(
 
 @compiled_once_over
 def _step(
-    models: StackedModel,
+    models: Filter,
     differences: Differences,
     keys: Array,
     number: Array,
     position: Position,
     now: Scenario,
 ) -> tuple[Position, Step]:
-    def of_lane(model: StackedModel, key_data: Array, position: Position, now: Scenario) -> Any:
+    def of_lane(model: Filter, key_data: Array, position: Position, now: Scenario) -> Any:
         return next_step(model, differences, key_from(key_data), number, position, now)
 
     return over(of_lane, len(keys), models, keys, position, now)

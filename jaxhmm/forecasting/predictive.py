@@ -84,7 +84,7 @@ class Predictive(Distribution):
 
     def regimes(self) -> Float[np.ndarray, "row regime"]:
         return self._if_valid(
-            self.components.models.models.by_regime(self.components.weights.sum((0, 3)).T)
+            self.components.models.filters.by_regime(self.components.weights.sum((0, 3)).T)
         )
 
     def cdf(self, values: Any) -> Values:
@@ -130,7 +130,7 @@ class Predictive(Distribution):
     @_quietly
     def log_density_with_error(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         missing, components = np.isnan(values), self.components
-        has_parts = components.models.models.partial_rows and missing.any()
+        has_parts = components.models.filters.partial_rows and missing.any()
         levels = self.scale.forward(values if has_parts else np.where(missing, 1, values))
         function = pointwise.marginal_log_density if has_parts else pointwise.log_density
         found = components.summed(components.each(function, components.modelled(levels))[:, :, 0])
@@ -190,7 +190,7 @@ class Predictive(Distribution):
 
     @property
     def _families(self) -> tuple[Family, ...]:
-        return self.components.models.models.stacks
+        return self.components.models.filters.stacks
 
     @property
     def _has_exact_cdf(self) -> bool:

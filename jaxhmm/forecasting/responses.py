@@ -25,8 +25,8 @@ from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.elliptical import scatter_matrix
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.families.traits import has_additive_noise, has_constant_noise, name_of
+from jaxhmm.models.filters.base import Filter, Outputs
 from jaxhmm.models.linear_form import companions, is_linear_gaussian, noise_factors
-from jaxhmm.models.stacked import Outputs, StackedModel
 from jaxhmm.models.stepping import Differences, Position, Scenario, next_step
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at
@@ -67,7 +67,7 @@ def responses(
 
     Each simulated model has the same random numbers, with the shock and without it.
     """
-    model, stacked, data = models[0], inference.models.models, inference.data
+    model, stacked, data = models[0], inference.models.filters, inference.data
     for each in model.regimes:
         if not has_additive_noise(each):
             raise ValueError(
@@ -81,7 +81,7 @@ def responses(
     if regime is not None:  # A regime that the data rule out still has its states.
         states = (states + 1e-12) * (stacked.regime_of(np.arange(stacked.n_states)) == regime)
         states /= states.sum(1, keepdims=True)
-    has_plain_chain = hold or not (model.dwell or stacked.follows_targets)
+    has_plain_chain = hold or (stacked.states.is_markov and not stacked.follows_targets)
     if is_linear_gaussian(model) and has_plain_chain and levels.scale.transform is None:
         pairs, covariates = (
             zip(models, stacked.by_regime(states), strict=True),
@@ -135,7 +135,7 @@ def _exact(
 
 @compiled_once_over
 def _simulated(
-    model: StackedModel,
+    model: Filter,
     key_data: Array,
     start: Position,
     now: Scenario,

@@ -81,7 +81,7 @@ def _log_density(components: Components, support: Support, target: int) -> LogDe
     """That of the `target` alone. It is -inf where no regime can take the value."""
     targets = len(support.scale)
     function = pointwise.log_density if targets == 1 else pointwise.marginal_log_density
-    families = [member(each, (0, 0)) for each in components.models.models.stacks]
+    families = [member(each, (0, 0)) for each in components.models.filters.stacks]
 
     def at(values: Cells) -> Cells:
         values = wrapped(values, 0) if support.circular[target] else values

@@ -21,7 +21,7 @@ DRAWS = 4000
 
 def transformed_means(components: Components, scale: Scale) -> ByComponent:
     """Each component's, over the values that exist: a negative power has none beyond its pole."""
-    if all(offers(family, "quantile") for family in components.models.models.stacks):
+    if all(offers(family, "quantile") for family in components.models.filters.stacks):
         total, weight, scores = 0, 0, SCORES[:: STRIDE if components.weights.shape[3] > 1 else 1]
         shares = np.exp(-(scores**2) / 2)
         for share, modelled in zip(

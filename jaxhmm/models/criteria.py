@@ -1,4 +1,4 @@
-"""The criteria: pure functions of a model and a design, for `jit`, `grad`, `hessian` and `vmap`."""
+"""The criteria and the regimes: pure functions of a model and a design, for `jit`, `grad`, `hessian` and `vmap`."""
 
 from typing import Any
 
@@ -6,12 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxhmm import chain
 from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.families.traits import are_circular
-from jaxhmm.models.inference import filter_states, safe_arithmetic
-from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
@@ -35,13 +33,37 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
         >>> value, gradient = jax.value_and_grad(jh.log_likelihood)(model, quakes)
     """
     data = as_used(model, data) if isinstance(data, Design) else data
-    rows, stacked = as_rows(data), StackedModel.of(model)
     jacobian = log_jacobian(data) if isinstance(data, Design) else 0
-    if model.n_regimes == 1:
-        return jacobian + stacked.log_densities(rows).sum()
-    return jacobian + chain.log_likelihood(
-        *stacked.chain_arrays(rows), first=rows.first, arithmetic=safe_arithmetic(stacked)
-    )
+    return jacobian + model.as_filter().log_likelihood(as_rows(data))
+
+
+@eqx.filter_jit
+@full_precision()
+def filter(model: Switching, data: Design) -> Float[Array, "time regime"]:
+    """Each regime's probability on each row, given the rows up to that one. It is pure.
+
+    Args:
+        model, data: as for `log_likelihood`.
+
+    Examples:
+        >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
+        >>> jh.filter(model, jh.design([13, 14, 30, 27])).argmax(1).tolist()
+        [0, 0, 1, 1]
+    """
+    own, rows = model.as_filter(), as_rows(as_used(model, data))
+    return own.by_regime(own.infer(rows, ["filtered"]).filtered)
+
+
+@eqx.filter_jit
+@full_precision()
+def smooth(model: Switching, data: Design) -> Float[Array, "time regime"]:
+    """Each regime's probability on each row, given all the rows of its sequence. It is pure.
+
+    Args:
+        model, data: as for `log_likelihood`.
+    """
+    own, rows = model.as_filter(), as_rows(as_used(model, data))
+    return own.by_regime(own.infer(rows, ["smoothed"]).smoothed)
 
 
 @eqx.filter_jit
@@ -53,7 +75,7 @@ def least_squares(model: Switching, data: Design | Rows) -> Float[Array, ""]:
         model, data: as for `log_likelihood`.
     """
     rows = _whole_rows(model, data)
-    return jnp.square(errors(StackedModel.of(model), rows)).sum() / rows.observed.sum()
+    return jnp.square(errors(model.as_filter(), rows)).sum() / rows.observed.sum()
 
 
 @eqx.filter_jit
@@ -64,7 +86,7 @@ def log_det(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     Args:
         model, data: as for `log_likelihood`.
     """
-    return log_determinant(error_scatter(StackedModel.of(model), _whole_rows(model, data)))
+    return log_determinant(error_scatter(model.as_filter(), _whole_rows(model, data)))
 
 
 def pinball(errors: Any, level: Any) -> Any:
@@ -84,19 +106,19 @@ def _whole_rows(model: Switching, data: Design | Rows) -> Rows:
     )
 
 
-def errors(model: StackedModel, rows: Rows) -> Float[Array, "target time"]:
+def errors(model: Filter, rows: Rows) -> Float[Array, "target time"]:
     """Targets less their one-step predictions, and zero in a row that is not observed."""
     outputs, _ = model.along(rows)
     means = model.each_component(lambda family, output: family.mean(output), outputs)
     if model.n_regimes > 1:
-        past = filter_states(model, rows, outputs)
-        means = (model.by_component(past.predicted).T[:, None] * means).sum(0, keepdims=True)
+        predicted = model.infer(rows, ["predicted"]).predicted
+        means = (model.by_component(predicted).T[:, None] * means).sum(0, keepdims=True)
     if means.shape[1] != len(rows.targets):
         raise ValueError(f"The model has {means.shape[1]} target(s), the data {len(rows.targets)}.")
     return jnp.where(rows.observed[None], rows.targets - means[0], 0)
 
 
-def error_scatter(model: StackedModel, rows: Rows) -> Float[Array, "target target"]:
+def error_scatter(model: Filter, rows: Rows) -> Float[Array, "target target"]:
     residuals = errors(model, rows)
     return jnp.matmul(residuals, residuals.T, precision="highest") / rows.observed.sum()
 

@@ -3,21 +3,18 @@
 Sequences are padded to one length, and run a few at a time, so one program serves any number of them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxhmm.chain.semirings import SCALED
-from jaxhmm.chain.wiring import unwired
 from jaxhmm.data.rows import Rows, padded_length
 from jaxhmm.models.batching import member
-from jaxhmm.models.stacked import StackedModel
+from jaxhmm.models.filters.base import Passes, Steps
 from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.vectors import unflatten
 from jaxhmm.support.arrays import Array
@@ -29,8 +26,6 @@ LANES, CELLS = 32, 1 << 16
 # The points at which one sequence is evaluated go in blocks of so many, which share its rows. Those calls
 # are often part empty, so they are smaller: at most so many blocks, and about so many rows of points.
 BLOCK, BLOCKS, BLOCK_CELLS = 8, 128, 1 << 14
-# It keeps a row that no state explains from ending the filter. Its fourth power does not underflow.
-FLOOR = 1e-60
 Values = Float[np.ndarray, "sequence parameter"]
 
 
@@ -40,15 +35,6 @@ class Slopes(NamedTuple):
     loss: Float[np.ndarray, " sequence"]
     gradient: Values
     bends: Float[np.ndarray, "sequence direction parameter"]
-
-
-class FilteredSequence(NamedTuple):
-    """`log_densities` are those of each row, given the rows before it."""
-
-    log_densities: Float[Array, "*draw time"]
-    predicted: Float[Array, "*draw time state"]
-    filtered: Float[Array, "*draw time state"]
-    outputs: Sequence[Float[Array, "*draw time member component output"]]
 
 
 @dataclass(frozen=True)
@@ -111,9 +97,7 @@ class SequenceLosses:
         loss, gradient = self._run(_moved, firsts, moves, owners[slots == 0], lanes)
         return loss[blocks, slots], gradient[blocks, slots]
 
-    def filtered(
-        self, sequence: int, values: Float[np.ndarray, "draw parameter"]
-    ) -> FilteredSequence:
+    def filtered(self, sequence: int, values: Float[np.ndarray, "draw parameter"]) -> Steps:
         return jax.device_get(_filtered(self.model, values, member(self.rows, sequence)))
 
     def _in_lanes(self, program: Callable[..., Any], values: Values, directions: np.ndarray) -> Any:
@@ -140,27 +124,8 @@ class SequenceLosses:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(values)], *found)
 
 
-def _filter(model: Switching, values: Array, rows: Rows) -> FilteredSequence:
-    """A plain scan. Differentiated three times, it compiles far sooner than `chain.filter` does."""
-    stacked = StackedModel.of(unflatten(model, values))
-    logs, transition, initial = stacked.chain_arrays(rows)
-    outputs = [jnp.moveaxis(each, 3, 0) for each in stacked.expert_outputs(rows.regressors)]
-    if stacked.n_states == 1:
-        return FilteredSequence(logs[:, 0], jnp.ones_like(logs), jnp.ones_like(logs), outputs)
-    (exits, wiring), peaks = unwired(transition), jax.lax.stop_gradient(logs.max(1))
-
-    def step(filtered: Array, row: Any) -> tuple[Array, Any]:
-        densities, is_first, own_exits, own_initial = row
-        moved = wiring.move(SCALED, filtered, exits if own_exits is None else own_exits)
-        predicted = jnp.where(is_first, initial if own_initial is None else own_initial, moved)
-        joint = (predicted + FLOOR) * densities
-        total = SCALED.total(joint)
-        return joint / total, (total, predicted, joint / total)
-
-    varying = exits if exits.ndim == 3 else None, initial if initial.ndim == 2 else None
-    each_row = jnp.exp(logs - peaks[:, None]), rows.first, *varying
-    totals, predicted, filtered = jax.lax.scan(step, jnp.zeros_like(logs[0]), each_row)[1]
-    return FilteredSequence(jnp.log(totals) + peaks, predicted, filtered, outputs)
+def _filter(model: Switching, values: Array, rows: Rows) -> Steps:
+    return unflatten(model, values).as_filter().scan(rows, Passes("floored"))
 
 
 def _loss(model: Switching, rows: Rows, values: Array) -> Float[Array, ""]:
@@ -214,5 +179,5 @@ def _moved(model: Switching, values: Array, rows: Rows, moves: Array) -> tuple[A
 
 
 @partial(Compiled, brief=_is_brief)
-def _filtered(model: Switching, values: Array, rows: Rows) -> FilteredSequence:
+def _filtered(model: Switching, values: Array, rows: Rows) -> Steps:
     return jax.vmap(lambda own: _filter(model, own, rows))(values)

@@ -12,9 +12,8 @@ from jaxhmm.data.design import Design, has_labels
 from jaxhmm.data.rows import as_rows
 from jaxhmm.data.scales import Scale
 from jaxhmm.models.experts.base import count_inputs
-from jaxhmm.models.inference import filter_states
+from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.population import new_individual
-from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.stepping import Differences, Position, Scenario, next_step, transition_inputs_at
 from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.models.transitions.rates import is_continuous
@@ -114,9 +113,7 @@ def sample_paths(
 
 @eqx.filter_jit
 @full_precision()
-def _simulate(
-    model: StackedModel, key: PRNGKeyArray, scenario: Scenario, past: Array
-) -> Simulation:
+def _simulate(model: Filter, key: PRNGKeyArray, scenario: Scenario, past: Array) -> Simulation:
     past = _with_a_slot(past)
     initial = model.dynamics(_first_inputs(model, past, scenario))[1].reshape(-1)
     drawn = _run(model, key, Position(initial, past, model.first_memory()[:, 0]), scenario, 1)
@@ -126,21 +123,20 @@ def _simulate(
 @eqx.filter_jit
 @full_precision()
 def _continue(
-    model: StackedModel, key: PRNGKeyArray, scenario: Scenario, data: Design, paths: int
+    model: Filter, key: PRNGKeyArray, scenario: Scenario, data: Design, paths: int
 ) -> Simulation:
     rows, sequence = as_rows(data), jnp.cumsum(data.first)
-    outputs, memory = model.along(rows)
-    last = rows.window(rows.length - 1, 1)
-    memory = model.next_memory(memory[:, -1:], last.regressors, last.targets, last.cells)[:, 0]
+    found, last = model.infer(rows, ["filtered", "memory"]), rows.window(rows.length - 1, 1)
+    filtered, memory = found.filtered[-1:], found.memory[-1:].T
+    memory = model.next_memory(memory, last.regressors, last.targets, last.cells, filtered)[:, 0]
     past = jnp.where((sequence == sequence[-1])[:, None], data.targets, jnp.nan)
     past = _with_a_slot(past[len(past) - _longest_lag(model) :])
-    filtered = filter_states(model, rows, outputs).filtered[-1:]
     predicted = model.moved(filtered, _first_inputs(model, past, scenario))[0]
     return _run(model, key, Position(predicted, past, memory), scenario, paths)
 
 
 def _run(
-    model: StackedModel, key: PRNGKeyArray, start: Position, scenario: Scenario, paths: int
+    model: Filter, key: PRNGKeyArray, start: Position, scenario: Scenario, paths: int
 ) -> Simulation:
     def step(position: Position, row: Any) -> tuple[Position, Simulation]:
         position, drawn = next_step(model, Differences.of(Scale()), key, row[0], position, row[1])
@@ -152,9 +148,7 @@ def _run(
     return Simulation(*(part.swapaxes(0, 1) for part in drawn))
 
 
-def _first_inputs(
-    model: StackedModel, past: Array, scenario: Scenario
-) -> Float[Array, "covariate 1"]:
+def _first_inputs(model: Filter, past: Array, scenario: Scenario) -> Float[Array, "covariate 1"]:
     return transition_inputs_at(
         model, Differences.of(Scale()), 0, past[..., None], scenario.transition_inputs[0]
     )
@@ -165,13 +159,13 @@ def _with_a_slot(past: Array) -> Array:
     return past if len(past) else jnp.zeros((1, past.shape[1]), past.dtype)
 
 
-def _longest_lag(model: StackedModel) -> int:
+def _longest_lag(model: Filter) -> int:
     return max([0, *(model.lags or ()), *(lag for _, lag in model.feedback)])
 
 
 def _prepared(
     model: Switching, steps: int, inputs: Any, transition_inputs: Any
-) -> tuple[StackedModel, Scenario]:
+) -> tuple[Filter, Scenario]:
     steps = require_count("steps", steps, 1, MAX_SIMULATED)
     inputs, covariates = (
         _per_step("inputs", inputs, steps),
@@ -190,7 +184,7 @@ def _prepared(
             "The last of the transition_inputs is the time since the row before, which is above zero."
         )
     unknown = jnp.full((steps, model.regimes[0].count_targets()), jnp.nan)
-    stacked = StackedModel.of(evolve(model, lags=_lags(model, inputs.shape[1])))
+    stacked = evolve(model, lags=_lags(model, inputs.shape[1])).as_filter()
     return stacked, Scenario(unknown, inputs, jnp.pad(covariates, [(0, 0), (own, 0)]))
 
 

@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.experts.mlp import slope_far_out
-from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.families.traits import has_constant_noise, is_bounded
 from jaxhmm.models.linear_form import as_companions, mean_square_radius
 from jaxhmm.models.switching import Switching
@@ -42,7 +41,7 @@ def stability(model: Switching, moment: float) -> Stability:
     """The spectral radius of `transition[i, j] * growth[j] ** moment`, in the best of a few norms."""
     if varies_in_time(model.chain):
         raise ValueError("The stability condition needs a constant transition matrix.")
-    if model.dwell or any(map(has_recursion, model.regimes)):
+    if model.has_memory or not model.states.is_markov:
         raise ValueError(
             "The stability condition is not for a model with a memory, such as garch or dwell."
         )
@@ -73,7 +72,7 @@ def exact_radius(model: Switching, most: float = np.inf) -> float | None:
     is_plain = all(is_linear(r.expert) and has_constant_noise(r) for r in model.regimes)
     if (
         not is_plain
-        or model.dwell
+        or not model.states.is_markov
         or varies_in_time(model.chain)
         or targets * max([0, *lags]) > most
     ):

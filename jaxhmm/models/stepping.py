@@ -17,7 +17,7 @@ from jaxhmm.data.scales import Scale
 from jaxhmm.models.batching import member
 from jaxhmm.models.families.elliptical import drawn_given
 from jaxhmm.models.families.traits import has_constant_noise, takes_partial_rows
-from jaxhmm.models.stacked import Outputs, StackedModel
+from jaxhmm.models.filters.base import Filter, Outputs
 from jaxhmm.support.arrays import Array, put
 
 
@@ -91,7 +91,7 @@ class Step(NamedTuple):
 
 
 def next_step(
-    model: StackedModel,
+    model: Filter,
     differences: Differences,
     key: PRNGKeyArray,
     number: Int[Array, ""],
@@ -138,16 +138,15 @@ def next_step(
         present[:, None], now.levels[:, None], jnp.where(lacks_past[None], jnp.nan, levels)
     )
 
-    is_there = ~(jnp.isnan(levels) | lacks_past[None])
-    memory = model.next_memory(
-        position.memory, regressors, jnp.where(is_there, levels - shift, 1), is_there
-    )
-    past = put(position.past, number % len(position.past), levels)
     filtered = jax.nn.one_hot(state, model.n_states, dtype=predicted.dtype)
-    kept = None
-    if now.regime is not None:
+    if now.regime is not None and not now.keeps_states:
         # With nothing drawn, no state need be chosen either.
-        filtered = filtered if now.keeps_states else jnp.where(present.all(), shares, filtered)
+        filtered = jnp.where(present.all(), shares, filtered)
+    is_there = ~(jnp.isnan(levels) | lacks_past[None])
+    targets = jnp.where(is_there, levels - shift, 1)
+    memory = model.next_memory(position.memory, regressors, targets, is_there, filtered)
+    past, kept = put(position.past, number % len(position.past), levels), None
+    if now.regime is not None:
         kept = _resample(log_weights, resampling_key)
         kept = jnp.where(present.any() | ~jnp.isnan(now.regime), kept, jnp.arange(len(kept)))
         filtered, past, memory = filtered[kept], past[..., kept], memory[..., kept]
@@ -157,7 +156,7 @@ def next_step(
 
 
 def transition_inputs_at(
-    model: StackedModel,
+    model: Filter,
     differences: Differences,
     number: Any,
     past: Array,
@@ -173,7 +172,7 @@ def transition_inputs_at(
 
 
 def _regressors(
-    model: StackedModel, differences: Differences, number: Array, past: Array, inputs: Array
+    model: Filter, differences: Differences, number: Array, past: Array, inputs: Array
 ) -> Float[Array, "regressor path"]:
     _, targets, paths = past.shape
     lags = np.array(model.lags or (), int)
@@ -195,7 +194,7 @@ def _modelled(
 
 
 def _weighed(
-    model: StackedModel,
+    model: Filter,
     outputs: Outputs,
     values: Float[Array, "component target path"],
     present: Bool[Array, " target"],

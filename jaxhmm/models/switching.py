@@ -11,10 +11,20 @@ from jaxtyping import Float
 from jaxhmm.data.columns import Usage, parse_lags
 from jaxhmm.data.design import Design, with_usage
 from jaxhmm.data.links import Links
-from jaxhmm.models import histories
+from jaxhmm.data.rows import Rows
+from jaxhmm.models.batching import stack
 from jaxhmm.models.effects import Effects
-from jaxhmm.models.families.base import Family
-from jaxhmm.models.families.traits import has_trait, name_of, takes_partial_rows
+from jaxhmm.models.experts.linear import is_linear
+from jaxhmm.models.families.base import Family, has_recursion
+from jaxhmm.models.families.traits import has_constant_noise, has_trait, name_of, takes_partial_rows
+from jaxhmm.models.filters.base import Presample, Stacks
+from jaxhmm.models.filters.states import Histories, States, Stays
+from jaxhmm.models.filters.switching import (
+    ChainFilter,
+    MeanAdjustedFilter,
+    RecursionFilter,
+    presample_of,
+)
 from jaxhmm.models.transitions.base import Transition, matrices_at, varies_in_time
 from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.logit import Logit
@@ -22,7 +32,10 @@ from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.transitions.table import Table, known_moves, sticky
 from jaxhmm.models.values import Value, evolve
 from jaxhmm.support.arrays import Array, as_floats, is_traced
+from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import as_python, require_known
+
+MAX_HISTORIES = 512
 
 
 class Switching(Value):
@@ -88,7 +101,7 @@ class Switching(Value):
         self.feedback = ()
         self.partial_rows = _counts_partial_rows(self.regimes, partial_rows)
         if mean_adjusted:
-            histories.require_feasible(self.regimes, self.lags)
+            _require_mean_adjustable(self.regimes, self.lags)
 
     @property
     def n_regimes(self) -> int:
@@ -114,10 +127,53 @@ class Switching(Value):
         """The distribution of the first regime."""
         if self.start is not None:
             return self.start()[0]
-        if self.dwell is None:
-            return stationary(self.transition)
-        rows = stationary(self.transition) * self.dwell.lasting().sum(1)
+        rows = stationary(self.transition) * self.states.rows_per_move()
         return rows / rows.sum()
+
+    @property
+    def states(self) -> States:
+        """Those of the chain that the filter follows."""
+        if self.dwell is not None:
+            return Stays(self.n_regimes, self.dwell)
+        if self.mean_adjusted:
+            return Histories(self.n_regimes, max(self.lags or (0,)))
+        return States(self.n_regimes)
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether a row's density depends on earlier rows other than through its regressors."""
+        return any(map(has_recursion, self.regimes))
+
+    def as_filter(self, presample: Presample | None = None) -> ChainFilter:
+        """The model as compiled code takes it."""
+        if varies_by_sequence(self):
+            raise ValueError(
+                "This call takes no model with random effects (random=), whose parameters differ from one "
+                "sequence to the next. Use fit or apply, and the methods of their result."
+            )
+        members = Stacks.grouped(self.regimes)
+        kind = RecursionFilter if self.has_memory else ChainFilter
+        return (MeanAdjustedFilter if self.mean_adjusted else kind)(
+            stacks=tuple(stack([self.regimes[k] for k in each]) for each in members),
+            members=members,
+            states=self.states,
+            chain=self.chain,
+            start=self.start,
+            target_counts=tuple(self.regimes[each[0]].count_targets() for each in members),
+            lags=self.lags,
+            partial_rows=self.partial_rows,
+            links=self.links,
+            feedback=self.feedback,
+            presample=presample,
+        )
+
+    def presample_of(self, rows: Rows) -> Presample | None:
+        """The means over `rows` from which the filter's memory begins. Outside a trace it compiles nothing."""
+        if not self.has_memory:
+            return None
+        with float64():
+            each = [np.asarray(presample_of(regime, rows)) for regime in self.regimes]
+        return [np.stack([each[k] for k in own]) for own in Stacks.grouped(self.regimes)]
 
 
 def as_used(model: Switching, data: Design) -> Design:
@@ -139,6 +195,22 @@ def with_source(model: Switching, source: Any) -> Switching:
     if source is None or np.array_equal(source, np.arange(len(source))):
         return evolve(model, _source=None)
     return evolve(model, _source=tuple(map(int, source)))
+
+
+def _require_mean_adjustable(regimes: Sequence[Family], lags: tuple[int, ...] | None) -> None:
+    if not lags:
+        raise ValueError("The mean-adjusted form needs lags.")
+    if any(map(has_recursion, regimes)):
+        raise ValueError(
+            "The mean-adjusted form takes no garch, moving_average or other memory. Use the ordinary form."
+        )
+    if not all(has_constant_noise(r) and is_linear(r.expert) for r in regimes):
+        raise ValueError("The mean-adjusted form needs linear experts, Gaussian or Student-t.")
+    if (states := len(regimes) ** (max(lags) + 1)) > MAX_HISTORIES:
+        raise ValueError(
+            f"The mean-adjusted form with {len(regimes)} regimes and lag {max(lags)} has {states} "
+            f"states; the limit is {MAX_HISTORIES}. Use fewer lags, or the ordinary form."
+        )
 
 
 def _counts_partial_rows(regimes: Sequence[Family], asked: bool | None) -> bool:

@@ -12,8 +12,8 @@ from jaxhmm.data.columns import GAP
 from jaxhmm.data.design import Design
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.forecasting.tables import as_numbers
+from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.inference import WeightedModels
-from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.models.transitions.stationary import stationary
@@ -90,7 +90,7 @@ def _require_means(model: Switching, data: Design) -> None:
         raise ValueError(
             "A target of text has no mean to draw. Use predict, on a table of the inputs."
         )
-    if model.mean_adjusted or StackedModel.of(model).has_recursion:
+    if model.mean_adjusted or model.has_memory:
         raise ValueError(
             "A curve needs a mean that the regressors alone decide, with no garch or other memory."
         )
@@ -112,7 +112,7 @@ def _draws(problem: Problem) -> Float[np.ndarray, "draw parameter"]:
 def _curves(
     models: WeightedModels, regressors: Array, covariates: Array, has_means: bool, has_moves: bool
 ) -> Float[Array, "model curve point"]:
-    def of_model(model: StackedModel) -> Array:
+    def of_model(model: Filter) -> Array:
         parts = []
         if has_means:
             parts.append(
@@ -120,9 +120,7 @@ def _curves(
             )
         if has_moves:
             matrices = matrices_at(model.chain, covariates)
-            shares = stationary(matrices) * (
-                1 if model.dwell is None else model.dwell.lasting().sum(1)[None]
-            )
+            shares = stationary(matrices) * model.states.rows_per_move()[None]
             parts += [jnp.moveaxis(matrices, 0, 2), (shares / shares.sum(1, keepdims=True)).T]
         return jnp.vstack([part.reshape(-1, part.shape[-1]) for part in parts])
 

@@ -128,7 +128,7 @@ class Fit(Record, Predicting):
             probabilities = inference.smoothed().probabilities
         else:
             states = inference.filtered()[0] if kind == "filtered" else inference.predicted()
-            probabilities = inference.models.models.by_regime(states)
+            probabilities = inference.models.filters.by_regime(states)
         regimes = pd.RangeIndex(self.model.n_regimes, name="regime")
         return pd.DataFrame(probabilities, inference.data.index, regimes)
 

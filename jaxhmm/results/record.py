@@ -219,11 +219,9 @@ class Record(Estimation):
         """The mean number of steps that a visit to each regime lasts; in continuous time, the mean time."""
         if is_continuous(self.model.chain):
             return mean_stays(self.model.chain, complete_transition_inputs(self.data))
-        if self.model.dwell is not None:
-            return np.asarray(self.model.dwell.lasting()).sum(1)
         leaving = (self.transition * (1 - np.eye(self.model.n_regimes))).sum(1)
         with np.errstate(divide="ignore", over="ignore"):
-            return 1 / leaving
+            return np.asarray(self.model.states.rows_per_move()) / leaving
 
     @cached_property
     def _posterior_forecaster(self) -> Forecaster:

@@ -30,15 +30,15 @@ from jaxhmm.data.times.order import in_time_order
 from jaxhmm.data.times.placing import ordered_times, placed
 from jaxhmm.fitting.estimation import GIVEN, is_degenerate
 from jaxhmm.fitting.estimators.methods import as_estimator
-from jaxhmm.fitting.estimators.online import FilterState, Online, filter_row, first_filter_state
+from jaxhmm.fitting.estimators.online import Online
 from jaxhmm.fitting.objective import Objective
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.forecasting.filtering import impossible_row
 from jaxhmm.forecasting.openings import begins_as_in
 from jaxhmm.models.families.support import require_supported
+from jaxhmm.models.filters.base import FilterState
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.parameters.units import in_units
-from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
 from jaxhmm.results.fit import Fit
@@ -77,7 +77,7 @@ class Stream:
     @property
     def probabilities(self) -> Float[np.ndarray, " regime"]:
         """Each regime's probability on the last row fed, given all so far."""
-        return StackedModel.of(self._estimation.model).by_regime(
+        return self._estimation.model.as_filter().by_regime(
             np.exp(self._state.filtered.log_filtered)
         )
 
@@ -260,30 +260,20 @@ class _Filter(Online):
 
     def begin(self, objective: Objective, theta: Theta) -> _Filtering:
         return _Filtering(
-            theta,
-            first_filter_state(objective.parameters.stacked(theta), objective.rows, theta.dtype),
+            theta, objective.parameters.filter(theta).init(objective.rows, theta.dtype)
         )
 
     def observe(
         self, objective: Objective, state: _Filtering, row: Rows, learn: Array
     ) -> _Filtering:
-        model = objective.parameters.stacked(state.estimate)
-        return state._replace(filtered=filter_row(model, state.filtered, row)[0])
+        model = objective.parameters.filter(state.estimate)
+        return state._replace(filtered=model.step(state.filtered, row))
 
     def observe_block(
         self, objective: Objective, state: _Filtering, length: Array, learn: Array
     ) -> tuple[_Filtering, Array]:
-        """The model does not change, so densities that need no recursion are taken before the loop."""
-        model, rows = objective.parameters.stacked(state.estimate), objective.rows
-        if model.has_recursion:
-            return super().observe_block(objective, state, length, learn)
-        logs = model.log_evidence(rows)
-
-        def step(t: Array, carry: tuple[FilterState, Array]) -> tuple[FilterState, Array]:
-            filtered, _ = filter_row(model, carry[0], rows.window(t, 1), logs[t])
-            return filtered, carry[1] + filtered.log_evidence
-
-        filtered, total = jax.lax.fori_loop(0, length, step, (state.filtered, 0.0))
+        model = objective.parameters.filter(state.estimate)
+        filtered, total = model.advance(state.filtered, objective.rows, length)
         return state._replace(filtered=filtered), total
 
 

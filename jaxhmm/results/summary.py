@@ -13,7 +13,7 @@ from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.experts.base import Wrapped
 from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.experts.mlp import in_words
-from jaxhmm.models.families.base import experts_of, has_recursion
+from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.families.traits import equation_of
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.parameters.table import table_of
@@ -148,7 +148,7 @@ def _model_facts(fit: Record) -> dict[str, str]:
     equation = equation_of(model.regimes[0], data.target_names)
     if model.mean_adjusted:
         equation = f"{MEAN_ADJUSTED} (Hamilton's mean-adjusted form)"
-    elif model.n_regimes > 1 and has_recursion(model.regimes[0]):
+    elif model.n_regimes > 1 and model.has_memory:
         equation += ". Every regime follows its own errors on every row"
     elif model.n_regimes > 1:
         equation += ", with the parameters of the regime at t"

@@ -43,7 +43,7 @@ class StableLabels:
         """From the origin of each of `rows`: the regime at that origin, and the one on the row."""
         forecaster = at_estimate(result)
         inference = forecaster.applied_to(data := forecaster.conformed(data))
-        filtered = inference.models.models.by_regime(inference.filtered()[0, rows - horizon])
+        filtered = inference.models.filters.by_regime(inference.filtered()[0, rows - horizon])
         blocks = forecaster.distributions(data, rows, horizon, sampling, None)
         predicted = np.concatenate([block.regimes() for block in blocks])
         return np.stack([filtered, predicted], 1)[..., self._order]

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxhmm import chain
 from jaxhmm.chain.semirings import safe_log
-from jaxhmm.chain.wiring import unwired
 from jaxhmm.data.rows import Rows
 from jaxhmm.fitting.estimators import m_step, online
 from jaxhmm.fitting.estimators.base import Estimator, Iterate, attainable, require_likelihood
@@ -59,29 +57,28 @@ class EM(_Alternating):
 
     def _update(self, objective: Objective, theta: Theta) -> tuple[Float[Array, ""], Theta]:
         parameters, rows = objective.parameters, objective.rows
-        arrays = objective.chain_arrays(parameters.stacked(theta))
-        posterior = chain.smooth(*arrays, **objective.chain_options)
+        posterior = parameters.filter(theta).smooth(rows, objective.passes)
         # The padding's first regimes would be counted, and hold each step back.
         opens = (rows.first & (jnp.arange(rows.length) < rows.end))[:, None]
         states, moves = posterior.smoothed, posterior.transition_counts
-        weights = parameters.stacked(theta).by_component(states)
+        weights = parameters.filter(theta).by_component(states)
         exact_regimes = m_step.has_exact_regimes(parameters)
         exact_chain = m_step.has_exact_chain(parameters)
 
         def expected_loss(theta: Theta) -> Float[Array, ""]:
-            model, total = parameters.stacked(theta), 0.0
+            model, total = parameters.filter(theta), 0.0
             if not exact_regimes:
                 total += (weights * model.log_densities(rows)).sum()
             if not exact_chain:
                 transition, initial = model.dynamics_along(rows)
-                total += (moves * safe_log(unwired(transition).exits)).sum()
+                total += (moves * safe_log(transition.exits)).sum()
                 total += (states * opens * safe_log(jnp.atleast_2d(initial))).sum()
             return objective.penalty(theta) - total / objective.n_obs
 
         if not (exact_regimes and exact_chain):
             theta = _descend(expected_loss, theta, self.inner_steps)
         if exact_regimes:
-            moments = m_step.moments_of(parameters.stacked(theta), rows, weights)
+            moments = m_step.moments_of(parameters.filter(theta), rows, weights)
             theta = m_step.maximise_regimes(objective, theta, moments)
         elif m_step.has_exact_noise(parameters) and exact_chain:
             theta = m_step.refit_noise(objective, theta, weights)
@@ -145,14 +142,14 @@ class ForwardEM(_Alternating):
         m_step.require_statistics(self.name, objective.parameters)
 
     def _update(self, objective: Objective, theta: Theta) -> tuple[Float[Array, ""], Theta]:
-        model, rows = objective.parameters.stacked(theta), objective.rows
+        model, rows = objective.parameters.filter(theta), objective.rows
 
         def step(carry: Any, row: Rows) -> Any:
             filtered, given = online.accumulate(model, carry[0], carry[1], row)
-            return filtered, given, carry[2] + filtered.log_evidence
+            return filtered, given, carry[2] + filtered.log_density
 
-        filtered = online.first_filter_state(model, rows, theta.dtype)
-        empty = filtered, online.no_statistics(model, rows, theta.dtype), filtered.log_evidence
+        filtered = model.init(rows, theta.dtype)
+        empty = filtered, online.no_statistics(model, rows, theta.dtype), filtered.log_density
         filtered, given, log_likelihood = online.fold_rows(step, empty, rows, rows.end)
         moments, moves, first = online.expectation(filtered, given)
         theta = m_step.maximise_regimes(objective, theta, moments)

@@ -11,7 +11,6 @@ from jaxtyping import Int, PRNGKeyArray
 from jaxhmm.data.rows import Rows
 from jaxhmm.fitting.estimators.base import Estimator, Iterate
 from jaxhmm.fitting.objective import Objective
-from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
@@ -35,7 +34,7 @@ class _FirstOrder(Estimator):
             require_count("batch_size", self.batch_size, 1)
             if objective.criterion == "log_det":
                 raise ValueError("The log-det is not a sum over rows, so it cannot take batches.")
-            if any(map(has_recursion, objective.parameters.template.regimes)):
+            if objective.parameters.template.has_memory:
                 raise ValueError(
                     f"Method {self.name!r} on batches sees rows without their past, which a regime with "
                     "garch, moving_average or another memory needs. Use 'bfgs', or 'adam' on all the rows."

@@ -17,8 +17,8 @@ from jaxhmm.models.batching import member, over
 from jaxhmm.models.experts.linear import is_constant, is_linear
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.parameters.free import FreeParameters, Theta
-from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.transitions.table import is_table
 from jaxhmm.models.vectors import count, flatten, positions
@@ -53,7 +53,7 @@ def features(regime: Family, rows: Rows) -> Float[Array, "feature time"]:
     return jnp.where(rows.observed[None], jnp.concatenate(parts), 0)
 
 
-def moments_of(model: StackedModel, rows: Rows, weights: Float[Array, "time regime"]) -> Moments:
+def moments_of(model: Filter, rows: Rows, weights: Float[Array, "time regime"]) -> Moments:
     """Each regime's expected sum of `features · featuresᵀ`, over rows with these `weights`."""
     if rows.present is None:
         return _of_whole_rows(features(member(model.stacks[0], 0), rows), weights)
@@ -92,7 +92,7 @@ def has_exact_regimes(parameters: FreeParameters) -> bool:
 
 def has_exact_chain(parameters: FreeParameters) -> bool:
     model = parameters.template
-    return is_table(model.chain) and not (model.mean_adjusted or model.dwell)
+    return is_table(model.chain) and model.states.are_regimes
 
 
 def _has_m_step(parameters: FreeParameters) -> bool:
@@ -124,14 +124,14 @@ def maximise_regimes(objective: Objective, theta: Theta, moments: Moments) -> Th
         return to_error @ moment @ to_error.T
 
     theta = _regress(objective, theta, moments)
-    errors = parameters.stacked(theta).each_regime(error_scatter, moments)
+    errors = parameters.filter(theta).each_regime(error_scatter, moments)
     return maximise_families(objective, theta, sums._replace(errors=errors))
 
 
 def maximise_families(objective: Objective, theta: Theta, sums: Sums) -> Theta:
     """Each family's `m_step`. A parameter's comes from the rows of all the regimes that share it."""
     parameters = objective.parameters
-    model, regimes = parameters.stacked(theta), parameters.template.regimes
+    model, regimes = parameters.filter(theta), parameters.template.regimes
     begins = np.cumsum([0, *map(count, regimes)])
     # Where each regime's parameters are, less its expert's if that is already fitted.
     entries = [np.arange(count(r.expert) * (sums.errors is not None), count(r)) for r in regimes]
@@ -172,13 +172,13 @@ def refit_noise(objective: Objective, theta: Theta, weights: Float[Array, "time 
         scatter += (errors * weights[None]) @ errors.T
         return Sums(weights.sum(), statistics @ weights, scatter)
 
-    totals = objective.parameters.stacked(theta).each_regime(sums, weights.T * rows.observed[None])
+    totals = objective.parameters.filter(theta).each_regime(sums, weights.T * rows.observed[None])
     return maximise_families(objective, theta, totals)
 
 
 def with_fitted_noise(objective: Objective, theta: Theta) -> Theta:
     """For one Gaussian regime: `theta` with the noise that best explains its errors."""
-    scatter = criteria.error_scatter(objective.parameters.stacked(theta), objective.rows)[None]
+    scatter = criteria.error_scatter(objective.parameters.filter(theta), objective.rows)[None]
     # Without a prior only the mean counts, and one row keeps it to the last bit.
     rows = jnp.ones(1, theta.dtype) * (1 if objective.prior is None else objective.n_obs)
     sums = Sums(rows, jnp.zeros_like(scatter[:, 0]), rows[0] * scatter)
@@ -188,7 +188,7 @@ def with_fitted_noise(objective: Objective, theta: Theta) -> Theta:
 def maximise_chain(objective: Objective, theta: Theta, moves: Array, first: Array | None) -> Theta:
     """Probabilities in proportion to the counts. Without `first`, the start is left out of account."""
     parameters, prior = objective.parameters, objective.prior
-    model: Any = parameters.stacked(theta)
+    model: Any = parameters.filter(theta)
     places: Any = positions(parameters.template)
     if model.n_regimes == 1:
         return theta
@@ -219,7 +219,7 @@ def _regress(objective: Objective, theta: Theta, moments: Moments) -> Theta:
         pull = precision @ moment[inputs:, :inputs]
         return jnp.kron(precision, moment[:inputs, :inputs]), pull.ravel()
 
-    model: StackedModel = parameters.stacked(theta)
+    model: Filter = parameters.filter(theta)
     blocks, pull = model.each_regime(quadratic, moments)
     diagonal = jnp.eye(len(blocks), dtype=theta.dtype)[:, None, :, None]
     curvature = (blocks[:, :, None] * diagonal).reshape(pull.size, pull.size)

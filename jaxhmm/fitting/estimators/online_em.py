@@ -11,9 +11,10 @@ from jaxhmm.data.rows import Rows
 from jaxhmm.fitting.estimators import m_step, online
 from jaxhmm.fitting.estimators.base import require_likelihood
 from jaxhmm.fitting.estimators.m_step import Statistics
-from jaxhmm.fitting.estimators.online import FilterState, Online, averaged
+from jaxhmm.fitting.estimators.online import Online, averaged
 from jaxhmm.fitting.objective import Objective
 from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.filters.base import FilterState
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.messages import require_count
@@ -56,7 +57,7 @@ class OnlineEM(Online):
             raise ValueError("forgetting must lie in (0, 1], and growth must not be negative.")
 
     def begin(self, objective: Objective, theta: Theta) -> State:
-        model: Any = objective.parameters.stacked(theta)
+        model: Any = objective.parameters.filter(theta)
         rows = objective.rows
         z = m_step.features(objective.parameters.template.regimes[0], rows)[
             : len(rows.regressors) + 1
@@ -67,7 +68,7 @@ class OnlineEM(Online):
         return State(
             theta,
             theta,
-            online.first_filter_state(model, rows, theta.dtype),
+            model.init(rows, theta.dtype),
             given,
             jnp.array(0),
         )
@@ -78,7 +79,7 @@ class OnlineEM(Online):
         theta, seen = state.theta, row.observed[0]
         forgetting = jnp.minimum(self.forgetting + self.growth * state.n_obs.astype(theta.dtype), 1)
         filtered, given = online.accumulate(
-            objective.parameters.stacked(theta),
+            objective.parameters.filter(theta),
             state.filtered,
             state.given,
             row,

@@ -8,14 +8,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxhmm.data.rows import Rows
 from jaxhmm.fitting.estimators.base import require_likelihood
-from jaxhmm.fitting.estimators.online import (
-    FilterState,
-    Online,
-    averaged,
-    filter_row,
-    first_filter_state,
-)
+from jaxhmm.fitting.estimators.online import Online, averaged
 from jaxhmm.fitting.objective import Objective
+from jaxhmm.models.filters.base import FilterState
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.support.arrays import Array
 
@@ -58,9 +53,7 @@ class Recursive(Online):
             raise ValueError("gain must not be negative, and ridge and max_step must be positive.")
 
     def begin(self, objective: Objective, theta: Theta) -> State:
-        filtered = first_filter_state(
-            objective.parameters.stacked(theta), objective.rows, theta.dtype
-        )
+        filtered = objective.parameters.filter(theta).init(objective.rows, theta.dtype)
         sensitivity = (
             jnp.zeros((*filtered.log_filtered.shape, len(theta)), theta.dtype),
             jnp.zeros((*filtered.memory.shape, len(theta)), theta.dtype),
@@ -78,8 +71,8 @@ class Recursive(Online):
                 log_filtered=state.filtered.log_filtered + state.sensitivity[0] @ change,
                 memory=state.filtered.memory + state.sensitivity[1] @ change,
             )
-            after, _ = filter_row(objective.parameters.stacked(state.theta + change), before, row)
-            return ((after.log_filtered, after.memory), after.log_evidence), after
+            after = objective.parameters.filter(state.theta + change).step(before, row)
+            return ((after.log_filtered, after.memory), after.log_density), after
 
         (sensitivity, score), filtered = jax.jacfwd(nudged, has_aux=True)(
             jnp.zeros_like(state.theta)

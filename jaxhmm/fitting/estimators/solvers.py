@@ -226,7 +226,7 @@ class Optimistix(_Solver):
 
 def _residuals(objective: Objective, theta: Theta) -> Float[Array, " residual"]:
     """Residuals whose sum of squares rises and falls with the loss, and has its gradient's direction."""
-    model = objective.parameters.stacked(theta)
+    model = objective.parameters.filter(theta)
     errors = criteria.errors(model, objective.rows) / jnp.sqrt(objective.n_obs).astype(theta.dtype)
     if objective.criterion == "least_squares":
         decay = jnp.sqrt(objective.decay) * theta

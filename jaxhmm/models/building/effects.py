@@ -11,7 +11,6 @@ from jaxhmm.data.design import Design
 from jaxhmm.models.effects import Effects, Places
 from jaxhmm.models.experts.additive import Additive
 from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.families.traits import is_normal
 from jaxhmm.models.parameters.constraints import groups_of
 from jaxhmm.models.parameters.table import FIXED, ParameterTable, table_of
@@ -67,7 +66,7 @@ def with_effects(model: Switching, data: Design, random: Any, periods: Periods) 
     """`model`, with a spread for each of its splines, and for each parameter that `random` names."""
     columns, table = data.labels.columns, table_of(model, data)
     random = as_list(() if random is None else random)
-    if (random or periods) and (model.dwell or any(map(has_recursion, model.regimes))):
+    if (random or periods) and (model.has_memory or not model.states.is_markov):
         raise ValueError(
             "random= and smooth= take no garch, moving_average or dwell. Leave one of them out."
         )

@@ -26,7 +26,7 @@ from jaxhmm.models.experts.linear import as_expert, is_linear
 from jaxhmm.models.experts.trials import Trials
 from jaxhmm.models.families.approximate import cdf_from_density, cdf_from_quantile
 from jaxhmm.models.families.hooks import offers, overrides, require_no_clash
-from jaxhmm.models.families.recursion import Recursion
+from jaxhmm.models.families.recursion import NO_RECURSION, Recursion
 from jaxhmm.models.values import Affine, Value, end_to_end, evolve
 from jaxhmm.support.arrays import Array, namespace
 from jaxhmm.support.ownership import is_ours
@@ -142,8 +142,8 @@ class Family(Value):
         raise NotImplementedError
 
     def recursion(self) -> Recursion:
-        """How the regime carries a memory of the rows so far, such as a variance. It is optional."""
-        raise NotImplementedError
+        """How the regime carries a memory of the rows so far, such as a variance. By default, not at all."""
+        return NO_RECURSION
 
     # Its shape.
 
@@ -351,10 +351,9 @@ def _require_a_mean_for_each_target(family: Family, output: Output) -> None:
     """A user's module does not say how many outputs it has, and a wrong number would be broadcast."""
 
     def mean(output: Output) -> Targets:
-        if has_recursion(family):
-            recursion = family.recursion()
-            output = recursion.output(jnp.asarray(recursion.first(None), float)[:, None], output)
-        return family.mean(output)
+        recursion = family.recursion()
+        memory = jnp.asarray(recursion.first(None), float)[:, None]
+        return family.mean(recursion.output(memory, output))
 
     if output.ndim != 2:
         raise ValueError(

@@ -11,12 +11,12 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.data.columns import parse_lags
 from jaxhmm.models.declarations import Parameter, Unit
-from jaxhmm.models.families.base import Family, Output, Present, Targets, has_recursion
+from jaxhmm.models.families.base import Family, Output, Present, Targets
 from jaxhmm.models.families.compound import Compound, taken_apart
 from jaxhmm.models.families.garch import Garch
 from jaxhmm.models.families.gaussian import Gaussian
 from jaxhmm.models.families.heteroscedastic import Heteroscedastic
-from jaxhmm.models.families.recursion import NO_RECURSION, Memory, Recursion
+from jaxhmm.models.families.recursion import Memory, Recursion
 from jaxhmm.models.families.student_t import StudentT
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
@@ -97,7 +97,7 @@ class MovingAverage(Compound):
         return _radius(np.asarray(self.weights), self.lags)
 
     def recursion(self) -> Recursion:
-        inner = self.law.recursion() if has_recursion(self.law) else NO_RECURSION
+        inner = self.law.recursion()
         weights, targets, places = self.weights, self.count_targets(), np.array(self.lags) - 1
         size = (
             max(self.lags) * targets

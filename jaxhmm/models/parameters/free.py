@@ -10,11 +10,11 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts.base import input_weights
 from jaxhmm.models.experts.linearised import linearised
-from jaxhmm.models.families.base import experts_of, has_recursion
+from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.families.hooks import offers, overrides
 from jaxhmm.models.families.traits import fills_in_cells
+from jaxhmm.models.filters.switching import ChainFilter
 from jaxhmm.models.parameters.table import FIXED, ParameterTable, table_of
-from jaxhmm.models.stacked import StackedModel
 from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.values import Value
 from jaxhmm.models.vectors import flatten, positions, unflatten
@@ -82,10 +82,10 @@ class FreeParameters(Value):
     def model(self, theta: Theta) -> Switching:
         return unflatten(self.template, self.values(theta))
 
-    def stacked(self, theta: Theta) -> StackedModel:
-        """`StackedModel.of(self.model(theta))`, read straight from `theta` and not regime by regime."""
+    def filter(self, theta: Theta) -> ChainFilter:
+        """`self.model(theta).as_filter()`, read straight from `theta` and not regime by regime."""
         size = len(self.source)
-        places = StackedModel.of(unflatten(self.template, np.arange(size, dtype=float)))
+        places = unflatten(self.template, np.arange(size, dtype=float)).as_filter()
         order = np.asarray(flatten(places), int)
         in_order = np.array_equal(order, np.arange(size))
         model = unflatten(places, self.values(theta) if in_order else self.values(theta, order))
@@ -134,7 +134,7 @@ def _forbids_violation(model: Switching, table: ParameterTable) -> bool:
 
 
 def _hinders_m_step(model: Switching, table: ParameterTable) -> bool:
-    if any(map(has_recursion, model.regimes)):
+    if model.has_memory:
         return True
     if model.partial_rows and not all(map(fills_in_cells, model.regimes)):
         return True

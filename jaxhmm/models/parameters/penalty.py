@@ -76,7 +76,7 @@ class Penalty(Value):
     def _of_chain(self, parameters: FreeParameters, theta: Theta) -> Any:
         if parameters.template.n_regimes == 1:
             return 0.0
-        model = parameters.stacked(theta)
+        model = parameters.filter(theta)
         total = _divergence(self.moves, matrices_at(model.chain, self.typical[:, None])[0])
         return total + (
             0 if model.start is None else _divergence(self.openings[None], model.start())

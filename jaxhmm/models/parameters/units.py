@@ -12,8 +12,8 @@ from jaxhmm.models.experts.scaled import ScaledOutputs
 from jaxhmm.models.families.base import Family, has_recursion, linked
 from jaxhmm.models.families.catalogue import is_catalogued
 from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.filters.switching import along
 from jaxhmm.models.parameters.free import FreeParameters
-from jaxhmm.models.recursions import along
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import Transition
 from jaxhmm.models.values import Affine, evolve

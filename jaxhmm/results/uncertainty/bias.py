@@ -11,7 +11,6 @@ from jaxtyping import Float
 from jaxhmm.data.design import Design, complete_transition_inputs
 from jaxhmm.data.scales import Scale
 from jaxhmm.models.experts.linear import is_linear
-from jaxhmm.models.families.base import has_recursion
 from jaxhmm.models.families.traits import has_additive_noise
 from jaxhmm.models.linear_form import DENSE, companions
 from jaxhmm.models.switching import Switching
@@ -29,12 +28,11 @@ def is_autoregression(model: Switching) -> bool:
     size = max(model.lags or (0,)) * model.regimes[0].count_targets()
     return (
         0 < size <= DENSE
-        and not model.links
+        and not (model.links or model.has_memory)
         and all(
             is_linear(regime.expert)
             and regime.expert.count_outputs() == regime.count_targets()
             and has_additive_noise(regime)
-            and not has_recursion(regime)
             for regime in model.regimes
         )
     )

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm import chain
-from jaxhmm.chain.semirings import LOG, safe_log
 from jaxhmm.fitting.estimators.solvers import BFGS
 from jaxhmm.fitting.objective import Objective
 from jaxhmm.fitting.programs import Run, Start, is_brief, run_one
@@ -198,7 +196,9 @@ def _outer_product(objective: Objective, at: Theta) -> Array:
     def terms(theta: Theta) -> Array:
         if _is_unweighted(objective):
             return _regression_terms(objective, theta, at, False)
-        return _row_log_densities(objective, theta)
+        return (
+            objective.parameters.filter(theta).scan(objective.rows, objective.passes).log_densities
+        )
 
     scores = derivatives(terms, at)
     return scores @ scores.T
@@ -207,13 +207,3 @@ def _outer_product(objective: Objective, at: Theta) -> Array:
 @partial(Compiled, brief=has_few_parameters)
 def _of_prior(objective: Objective, at: Theta) -> Array:
     return derivatives(jax.grad(objective.penalty), at) * objective.n_obs
-
-
-def _row_log_densities(objective: Objective, theta: Theta) -> Float[Array, " time"]:
-    """That of each row, given those before it."""
-    model = objective.parameters.stacked(theta)
-    if model.n_regimes == 1:
-        return model.log_densities(objective.rows)[:, 0]
-    arrays = objective.chain_arrays(model)
-    past = chain.filter(*arrays, **objective.chain_options)
-    return LOG.total((safe_log(past.predicted) + arrays[0]).T)

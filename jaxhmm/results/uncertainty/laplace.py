@@ -155,8 +155,8 @@ def _log_densities(problem: Problem, theta: Theta) -> Float[np.ndarray, " row"]:
     """That of each observed row, given those before it."""
     rows = problem.objective.rows
     models = WeightedModels.alone(problem.objective.parameters.model(theta), rows)
-    found = infer(models, rows, "log_densities", "predicted")
-    return scipy.special.logsumexp(found.log_densities[0], 1, found.predicted[0])[rows.observed]
+    found = infer(models, rows, "log_evidence", "predicted")
+    return scipy.special.logsumexp(found.log_evidence[0], 1, found.predicted[0])[rows.observed]
 
 
 def _draws_about(

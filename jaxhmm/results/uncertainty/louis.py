@@ -16,14 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm import chain
 from jaxhmm.chain.semirings import safe_log
 from jaxhmm.data.rows import Rows
 from jaxhmm.fitting.objective import Objective
 from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.families.traits import is_normal
+from jaxhmm.models.filters.base import Passes
 from jaxhmm.models.parameters.free import Theta
-from jaxhmm.models.stacked import count_states
 from jaxhmm.models.transitions.table import is_table
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
@@ -69,7 +68,7 @@ def suits(objective: Objective) -> bool:
     return (
         all(is_normal(each) and is_linear(each.expert) for each in model.regimes)
         and is_table(model.chain)
-        and count_states(model) == model.n_regimes
+        and model.states.n_states == model.n_regimes
         and rows.present is None
         and size <= 50
         and rows.length >= max(10 * size**2, 4096)
@@ -113,9 +112,9 @@ def _as_rows(probes: Float[np.ndarray, "coordinate probe"], like: Rows) -> Rows:
 
 @Compiled
 def _paths(objective: Objective, at: Theta) -> tuple[Array, ...]:
-    arrays = objective.chain_arrays(objective.parameters.stacked(at))
-    options = objective.chain_options | {"parallel": False}
-    return chain.smooth(*arrays, **options)[1], chain.filter(*arrays, **options)[1], arrays[1]
+    model, rows, passes = objective.parameters.filter(at), objective.rows, Passes("floored", False)
+    found = model.infer(rows, ["smoothed", "filtered"], passes)
+    return found.smoothed, found.filtered, model.dynamics_under(rows, passes)[0].exits
 
 
 @Compiled
@@ -125,8 +124,9 @@ def _if_regimes_were_known(
     """On an objective whose rows are the probes: the logs, their slopes, and the information."""
 
     def loss(theta: Theta) -> tuple[Array, Logs]:
-        densities, transition, initial = objective.chain_arrays(objective.parameters.stacked(theta))
-        logs = Logs(densities, safe_log(transition), safe_log(initial))
+        model, rows = objective.parameters.filter(theta), objective.rows
+        transition, initial = model.dynamics_under(rows, objective.passes)
+        logs = Logs(model.log_evidence(rows), safe_log(transition.exits), safe_log(initial))
         total = sum((weight * log).sum() for weight, log in zip(weights, logs, strict=True))
         return objective.penalty(theta) * objective.n_obs - total, logs
 

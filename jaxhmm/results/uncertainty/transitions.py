@@ -141,7 +141,7 @@ def _with_slopes(
     parameters: FreeParameters, covariates: Float[Array, "covariate row"]
 ) -> tuple[Array, Array]:
     def probabilities(theta: Theta) -> tuple[Array, Array]:
-        matrices = matrices_at(parameters.stacked(theta).chain, covariates)
+        matrices = matrices_at(parameters.filter(theta).chain, covariates)
         values = jnp.ravel(jnp.broadcast_to(matrices, (covariates.shape[1], *matrices.shape[1:])))
         return values, values
 
