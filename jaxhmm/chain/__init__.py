@@ -11,8 +11,7 @@ Every function takes the same three arrays:
 Several sequences are laid end to end, with `first[t]` true where each begins.
 """
 
-from jaxhmm.chain.inference import filter, log_likelihood, smooth
+from jaxhmm.chain.inference import filter, log_likelihood, sample, smooth, viterbi
 from jaxhmm.chain.passes import Filtered, Smoothed
-from jaxhmm.chain.paths import sample, viterbi
 
 __all__ = ["Filtered", "Smoothed", "filter", "log_likelihood", "sample", "smooth", "viterbi"]

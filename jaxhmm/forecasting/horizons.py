@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.chain.wiring import moved
+from jaxhmm.chain.trellis import moved
 from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import RowNumbers, openings

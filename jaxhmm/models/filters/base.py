@@ -18,8 +18,7 @@ from jaxtyping import Float, Int
 from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.chain.passes import forward_step
 from jaxhmm.chain.semirings import IMPOSSIBLE, LOG
-from jaxhmm.chain.trellis import BEGINS, CONTINUES, Chain
-from jaxhmm.chain.wiring import Wired, moved
+from jaxhmm.chain.trellis import BEGINS, CONTINUES, Chain, Wired, moved
 from jaxhmm.data.links import Links
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.batching import layout, member, over

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.chain import wiring
-from jaxhmm.chain.wiring import DENSE, Wired
+from jaxhmm.chain.trellis import DENSE, Ages, Digits, Wired
 from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.stationary import stationary
 from jaxhmm.models.values import Value
@@ -71,7 +70,7 @@ class Stays(States):
 
     def expand(self, transition: Matrices, initial: Initial | None) -> tuple[Wired, Initial]:
         exits, initial = self.dwell.expand(transition, initial)
-        return Wired(exits, wiring.Ages(self.n_regimes)), initial
+        return Wired(exits, Ages(self.n_regimes)), initial
 
     def rows_per_move(self) -> Float[Array, " regime"]:
         return self.dwell.lasting().sum(1)
@@ -101,7 +100,7 @@ class Histories(States):
         path = transition[..., regimes[:, 1:], regimes[:, :-1]].prod(-1)
         oldest, path = jnp.broadcast_arrays(initial[..., regimes[:, -1]], path)
         exits = transition[..., regimes[:, 0], :]
-        return Wired(exits, wiring.Histories(self.n_regimes)), oldest * path
+        return Wired(exits, Digits(self.n_regimes)), oldest * path
 
     def takes_floor(self, is_forbidden: Bool[np.ndarray, "regime regime"]) -> bool:
         return False

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jaxhmm import chain
 from jaxhmm.chain.inference import stepwise
 from jaxhmm.chain.semirings import smallest_scaled_transition
-from jaxhmm.chain.wiring import Wired
+from jaxhmm.chain.trellis import Wired
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.batching import FEW
 from jaxhmm.models.families.base import Family, Output, Present, Regressors, Targets
