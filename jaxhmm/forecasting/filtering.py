@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import scipy  # Its submodules load on first use.
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows, padded_length
@@ -22,6 +22,7 @@ from jaxhmm.models.inference import WeightedModels, infer
 from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.parameters.ordering import in_order
 from jaxhmm.models.switching import Switching
+from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled_once_over, float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import as_python, row_name
@@ -237,5 +238,5 @@ def levels(data: Design, shares: Float[np.ndarray, "time regime"]) -> Float[np.n
 
 
 @compiled_once_over
-def _best_path(model: ChainFilter, rows: Rows) -> Array:
+def _best_path(model: ChainFilter, rows: Rows) -> Int[Array, " time"]:
     return model.best_path(rows)

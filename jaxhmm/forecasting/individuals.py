@@ -230,7 +230,7 @@ class Individuals(Inference):
             "shares": before,
             "predicted": found.predicted[:, rows],
             "filtered": (after[..., None] * found.filtered[:, rows]).sum(0, keepdims=True),
-            "outputs": [np.moveaxis(each[..., rows], 4, 1) for each in found.outputs],
+            "outputs": [each[..., rows].transpose(0, 4, 1, 2, 3) for each in found.outputs],
         }
 
 

@@ -141,9 +141,8 @@ class MeanAdjustedFilter(ChainFilter):
     y[t] - mean[s[t]] = Σ weight[s[t], lag] · (y[t - lag] - mean[s[t - lag]]) + noise
     """
 
-    states: Histories  # pyright: ignore[reportIncompatibleVariableOverride]
-
     def outputs(self, regressors: Regressors, memory: Memory | None = None) -> Outputs:
+        assert isinstance(self.states, Histories)
         means = self.each_regime(lambda regime: regime.expert.bias)
         histories = self.states.regimes[: self.n_states // self.n_regimes]
         lagged = means[histories[:, np.array(self.lags)]].reshape(len(histories), -1)
