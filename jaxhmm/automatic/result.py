@@ -93,7 +93,13 @@ class DirectFit(Predicting):
 
     def summary(self) -> str:
         """What the network reads, and how it was trained, as text."""
-        return summarise_facts(facts_of(self._predictor) | appended_rows(self))
+        return summarise_facts(facts_of(self._predictor) | self.appended_facts)
+
+    @property
+    def appended_facts(self) -> dict[str, str]:
+        """What a summary says of any appended rows."""
+        count = len(self.data) - len(self._training)
+        return {"Appended": f"{count} row(s), {NOT_FITTED}"} if count else {}
 
     def __repr__(self) -> str:
         return f"DirectFit({self.data.first.sum():,} series, {len(self.data):,} rows, horizon {self.horizon})"
@@ -131,8 +137,3 @@ def options_behind(result: DirectFit) -> DirectOptions:
     """A panel's smoothing, from a file of format 3, had none."""
     first = result._parts[0]
     return first if isinstance(first, DirectOptions) else DirectOptions(1, max_iterations=0)
-
-
-def appended_rows(result: DirectFit) -> dict[str, str]:
-    count = len(result.data) - len(result._training)
-    return {"Appended": f"{count} row(s), {NOT_FITTED}"} if count else {}

@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.automatic.result import DirectFit, appended_rows
 from jaxhmm.data.common import common_design
 from jaxhmm.data.design import Design
 from jaxhmm.forecasting.combined import Combined
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.predicting import Ensemble, document_of, predictor_of
-from jaxhmm.results.record import Record
 from jaxhmm.results.storage.fits import encode_combination
-from jaxhmm.results.summary import appended_facts, summarise_combination
+from jaxhmm.results.summary import summarise_combination
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import DataWarning, gathered_warnings, warn
 
@@ -44,10 +42,7 @@ class Combination(Ensemble):
 
     def summary(self) -> str:
         first = behind(next(iter(self.members.values())))
-        facts = self._facts | (
-            appended_rows(first) if isinstance(first, DirectFit) else appended_facts(first)
-        )
-        return summarise_combination(facts, self.scores, self.notes)
+        return summarise_combination(self._facts | first.appended_facts, self.scores, self.notes)
 
     def append(self, rows: Any) -> "Combination":
         with gathered_warnings() as raised:
@@ -76,6 +71,6 @@ class Combination(Ensemble):
         return Combined(predictors, np.asarray(used / used.sum()), training)
 
 
-def behind(member: Any) -> Record | DirectFit:
+def behind(member: Any) -> Any:
     """The member itself, or for a posterior its fit."""
-    return member if isinstance(member, DirectFit) else fit_behind(member)
+    return fit_behind(member) if isinstance(member, Ensemble) else member

@@ -30,7 +30,7 @@ from jaxhmm.results.record import (
 )
 from jaxhmm.results.reporting import coefficient_table, spell_table
 from jaxhmm.results.storage.fits import encode_fit
-from jaxhmm.results.summary import summarise
+from jaxhmm.results.summary import appended_facts, summarise
 from jaxhmm.results.uncertainty.curvature import Information
 from jaxhmm.support.messages import require_known
 from jaxhmm.support.progress import waiting
@@ -265,6 +265,11 @@ class Fit(Record, Predicting):
     def summary(self, *, information: Information = "observed") -> str:
         """The fit as a table. `information="sandwich"` gives it robust errors, as in `estimates`."""
         return summarise(self, information)
+
+    @property
+    def appended_facts(self) -> dict[str, str]:
+        """What a summary says of any appended rows."""
+        return appended_facts(self)
 
     def _document(self) -> dict[str, Any]:
         return encode_fit(fields_of(self))
