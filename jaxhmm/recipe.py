@@ -1,19 +1,29 @@
-"""The options of `design`, `build_model` and `fit` as one value, for other libraries' estimators."""
+"""What the adapters and the command share: a fit from one set of options, and a simulation's start."""
 
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
-from jaxhmm.data.design import design
+import numpy as np
+from jaxtyping import Float
+
+from jaxhmm.data.design import Design, design
+from jaxhmm.data.last_values import last_values
+from jaxhmm.forecasting.forecasts import Continuation
+from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.building.build import build_model
 from jaxhmm.results.calls import fit
 from jaxhmm.results.fit import Fit
+from jaxhmm.results.record import at_estimate
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Recipe:
-    """scikit-learn and sktime find an estimator's options in its signature, so each is spelt out."""
+    """The options of `design`, `build_model` and `fit`, spelt out for editors and for the reference.
+
+    scikit-learn and sktime find an estimator's options in its signature.
+    """
 
     lags: Any = 0
     inputs: Any = None
@@ -77,3 +87,15 @@ def fit_by(recipe: Recipe, table: Any, **layout: Any) -> Fit:
 
     data = design(table, **of(design) | layout)
     return fit(build_model(data, **of(build_model)), data, **of(fit))
+
+
+def first_lags(
+    result: Fit, sequence: Design, sampling: Sampling
+) -> Float[np.ndarray, "row target"]:
+    """The last values of `sequence`, to start a simulation. A missing one is drawn from its forecast."""
+
+    def draw(rows: Design, steps: int) -> np.ndarray:
+        ahead = Continuation(at_estimate(result).for_sequences(rows)[0].applied_to(rows), steps)
+        return ahead.sample_paths(sampling.branch(len(rows)), 1)[..., 0]
+
+    return last_values(sequence, draw)

@@ -11,17 +11,15 @@ from jaxtyping import Float, Int
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.foreign import as_pandas
-from jaxhmm.data.last_values import last_values
 from jaxhmm.data.panels import split
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import each_sequence
 from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.data.times.order import on_every_step
-from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.openings import begins_as_in
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.simulation import simulate
-from jaxhmm.recipe import Recipe, fit_by
+from jaxhmm.recipe import Recipe, first_lags, fit_by
 from jaxhmm.results.record import at_estimate
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import DataWarning, as_python, require_known, warn
@@ -97,7 +95,7 @@ class SwitchingModel(Recipe, BaseEstimator):
             random_state: a seed or a `RandomState`; by default the estimator's `seed`.
         """
         check_is_fitted(self)
-        columns, forecaster = self.result_.data.labels.columns, at_estimate(self.result_)
+        columns = self.result_.data.labels.columns
         if columns.inputs or columns.transition_inputs or columns.scale != Scale():
             raise ValueError(
                 "sample cannot draw a model with inputs, harmonics, differences or continuous_time. "
@@ -105,13 +103,10 @@ class SwitchingModel(Recipe, BaseEstimator):
             )
         generator = check_random_state(self.seed if random_state is None else random_state)
         seed = generator.randint(2**31 - 1)
-
-        def draw(rows: Design, steps: int) -> np.ndarray:
-            ahead = Continuation(forecaster.for_sequences(rows)[0].applied_to(rows), steps)
-            return ahead.sample_paths(Sampling(seed=seed).branch(len(rows)), 1)[..., 0]
-
         with float64():
-            past = last_values(each_sequence(self.result_.data)[-1], draw)
+            past = first_lags(
+                self.result_, each_sequence(self.result_.data)[-1], Sampling(seed=seed)
+            )
             drawn = simulate(self.result_.model, n_samples, key=jax.random.key(seed), history=past)
         return np.array(drawn.observations), np.array(drawn.regimes)
 
@@ -148,7 +143,7 @@ class SwitchingModel(Recipe, BaseEstimator):
     ) -> tuple[list[pd.DataFrame], Any]:
         """A table for each sequence, oldest first; and each row's place in `X`, or -1 if it has none."""
         table = as_pandas(X)
-        checks: Any = {"ensure_all_finite": "allow-nan", "ensure_min_samples": 1 + reset}
+        checks: Any = {"ensure_all_finite": "allow-nan", "ensure_min_samples": 2 if reset else 1}
         is_frame = isinstance(table, pd.DataFrame)  # Its columns may hold text.
         table = validate_data(self, table, reset=reset, skip_check_array=is_frame, **checks)
         table = pd.DataFrame(table, columns=getattr(self, "feature_names_in_", None)).copy()

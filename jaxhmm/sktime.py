@@ -29,6 +29,16 @@ TABLES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 class _Adapter(BaseForecaster):
     """Means, quantiles and variances, from the `_answers` of a subclass, which is a dataclass."""
 
+    _tags: ClassVar[dict[str, Any]] = {
+        "authors": "jaxhmm",
+        "maintainers": "jaxhmm",
+        "requires-fh-in-fit": False,
+        "capability:missing_values": True,
+        "capability:non_contiguous_X": False,
+        "capability:pred_int": True,
+        "capability:update": True,
+    }
+
     def __post_init__(self) -> None:
         # The dataclass calls this in place of sktime's constructor, which then calls it again.
         if "_state" not in vars(self):
@@ -78,15 +88,8 @@ class SwitchingForecaster(Recipe, _Adapter):
     transform: str | float | None = None
 
     _tags: ClassVar[dict[str, Any]] = {
-        "authors": "jaxhmm",
-        "maintainers": "jaxhmm",
         "y_inner_mtype": "pd.DataFrame",
-        "requires-fh-in-fit": False,
         "capability:multivariate": True,
-        "capability:missing_values": True,
-        "capability:non_contiguous_X": False,
-        "capability:pred_int": True,
-        "capability:update": True,
     }
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> Self:
@@ -177,17 +180,10 @@ class DirectForecaster(_Adapter):
     seed: int = 0
 
     _tags: ClassVar[dict[str, Any]] = {
-        "authors": "jaxhmm",
-        "maintainers": "jaxhmm",
         "y_inner_mtype": TABLES,
         "X_inner_mtype": TABLES,
-        "requires-fh-in-fit": False,
         "capability:insample": False,
-        "capability:missing_values": True,
-        "capability:non_contiguous_X": False,
-        "capability:pred_int": True,
         "capability:pred_int:insample": False,
-        "capability:update": True,
     }
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> Self:

@@ -175,18 +175,14 @@ class Command(NamedTuple):
     sections: dict[str, Table]
 
 
+ONE_MODEL = {"data": STUDY | DESIGN, "model": MODEL, "estimation": FIT}
 COMMANDS = {
     "fit": Command(
         "estimate a model and print its summary",
         "laser --lags 10 --regimes 2 --hidden 5 --prior auto --holdout 1000",
         {
-            "data": STUDY | DESIGN,
-            "model": MODEL,
-            "estimation": FIT,
-            "results": {
-                **ONE_RESULT,
-                "--estimates FILE": "write the parameters and their errors as CSV",
-            },
+            **ONE_MODEL,
+            "results": ONE_RESULT | {"--estimates FILE": "write the parameters and errors as CSV"},
             "many series": {
                 "--each": "give each sequence of --by its own parameters, where by default they share them",
                 "--scores FILE": "with --each, write a row of scores for each, as CSV",
@@ -208,10 +204,8 @@ COMMANDS = {
         "refit a model as the rows arrive, and write its predictions as CSV",
         "gnp --lags 1 --regimes 2 --start -40 --refit-every 4 --probabilities regimes.csv",
         {
-            "data": STUDY | DESIGN,
+            **ONE_MODEL,
             "the backtest": BACKTEST,
-            "model": MODEL,
-            "estimation": FIT,
             "results": {
                 "--output FILE": "write the predictions there, and not to standard output",
                 "--probabilities FILE": "write the regimes as known at each origin, as CSV",

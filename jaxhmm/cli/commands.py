@@ -6,7 +6,6 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Hashable, Iterable
-from functools import partial
 from typing import Any
 
 import jax
@@ -21,22 +20,19 @@ from jaxhmm.data import columns as roles
 from jaxhmm.data.appending import continued
 from jaxhmm.data.common import common_design
 from jaxhmm.data.future import extended, joined_futures
-from jaxhmm.data.last_values import last_values
 from jaxhmm.data.reading.reading import IfPresent
 from jaxhmm.data.sequences import RowNumbers, last_rows, sequence_names, take
 from jaxhmm.data.text import decoded
 from jaxhmm.data.times.dates import is_row_numbers
-from jaxhmm.forecasting.forecaster import Forecaster
-from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.tables import as_levels, quantile_name
 from jaxhmm.models.simulation import MAX_SIMULATED
 from jaxhmm.models.stacked import count_states
 from jaxhmm.plot.series import FAN, draw_forecast, rows_before
+from jaxhmm.recipe import first_lags
 from jaxhmm.results.combination import Combination, behind
 from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.predicting import predictor_of
-from jaxhmm.results.record import at_estimate
 from jaxhmm.results.storage.archive import looks_saved
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.files import replaced
@@ -255,23 +251,16 @@ def simulate(options: Namespace) -> None:
     require_memory(4 * steps * width, f"{steps:,} steps", "Ask for fewer.")
     tables = []
     with float64():
-        key = jax.random.key(options.seed)
+        key, sampling = jax.random.key(options.seed), Sampling(seed=options.seed % 2**64)
         for number, rows in enumerate(extended(result.data, steps, _read(options.inputs, options))):
             own_key = jax.random.fold_in(key, number) if number else key
-            draw = partial(
-                _drawn, at_estimate(result), Sampling(seed=options.seed % 2**64).branch(number)
-            )
-            past = last_values(rows[:-steps], draw)
+            past = first_lags(result, rows[:-steps], sampling.branch(number))
             tables.append(_simulated(result.model, past, rows[-steps:], own_key))
     _deliver(joined_futures(tables, result.data), loaded, options)
 
 
-def _drawn(forecaster: Forecaster, sampling: Sampling, rows: jh.Design, steps: int) -> np.ndarray:
-    ahead = Continuation(forecaster.for_sequences(rows)[0].applied_to(rows), steps)
-    return ahead.sample_paths(sampling.branch(len(rows)), 1)[..., 0]
-
-
 def _simulated(model: jh.Switching, past: np.ndarray, future: jh.Design, key: Any) -> pd.DataFrame:
+    """The rows of `future` drawn after the values `past`, on the scale of the data, with their regimes."""
     columns = future.labels.columns
     drawn = jh.simulate(
         model,

@@ -3,12 +3,17 @@
 matplotlib is imported on first use.
 """
 
-from jaxhmm.plot.checks import autocorrelation, experts, residuals
-from jaxhmm.plot.diagram import network
-from jaxhmm.plot.estimation import restarts, search, traces
-from jaxhmm.plot.histogram import densities
-from jaxhmm.plot.series import forecast, regimes
-from jaxhmm.plot.studies import curve, impulse_response, real_time
+from jaxhmm.plot.checks import (
+    autocorrelation,
+    densities,
+    experts,
+    residuals,
+    restarts,
+    search,
+    traces,
+)
+from jaxhmm.plot.model import curve, impulse_response, network
+from jaxhmm.plot.series import forecast, real_time, regimes
 
 __all__ = [
     "autocorrelation",

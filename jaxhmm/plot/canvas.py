@@ -3,10 +3,10 @@
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import pandas as pd
-
 from jaxhmm.data.design import Design
-from jaxhmm.data.times.dates import as_dates
+from jaxhmm.results.fit import Fit
+from jaxhmm.results.posterior import fit_behind
+from jaxhmm.results.record import at_estimate
 from jaxhmm.support.messages import require_known
 
 if TYPE_CHECKING:
@@ -16,6 +16,7 @@ Axes: TypeAlias = "matplotlib.axes.Axes"
 
 
 def axes(ax: "Axes | None", width: float = 8, height: float = 3.5) -> Axes:
+    """`ax`, or else those of a new figure of this size in inches."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -25,24 +26,30 @@ def axes(ax: "Axes | None", width: float = 8, height: float = 3.5) -> Axes:
     return new
 
 
-def target_number(data: Design, target: Hashable | None) -> int:
-    """The place of `target` among the targets; by default the first."""
+def band(ax: Axes, x: Any, low: Any, high: Any, color: str, alpha: float = 0.15, **style: Any):
+    ax.fill_between(x, low, high, color=color, alpha=alpha, linewidth=0, **style)
+
+
+def fit_and_design(result: Fit, data: Any) -> tuple[Fit, Design]:
+    """The one fit behind `result`, and `data` under its columns; by default its own rows."""
+    fit = fit_behind(result)
+    return fit, at_estimate(fit).conformed(data)
+
+
+def columns_of(table: Any, data: Design, number: int) -> Any:
+    """The columns of one target, from a table that has a level of targets if there are several."""
     targets = data.labels.columns.targets
-    require_known("target", targets[0] if target is None else target, targets)
-    return 0 if target is None else targets.index(target)
+    return table[targets[number]] if len(targets) > 1 else table
 
 
-def require_numbers(data: Design, target: Hashable | None) -> None:
-    if data.labels.columns.symbols[target_number(data, target)]:
+def target_number(data: Design, target: Hashable | None, *, is_numeric: bool = False) -> int:
+    """The place of `target` among the targets; by default the first. `is_numeric` refuses symbols."""
+    columns = data.labels.columns
+    target = columns.targets[0] if target is None else target
+    require_known("target", target, columns.targets)
+    if is_numeric and columns.symbols[columns.targets.index(target)]:
         raise ValueError("This figure needs a target of numbers. For symbols, see plot.regimes.")
-
-
-def times(index: pd.Index) -> Any:
-    """Positions on the horizontal axis: the index if it holds times or numbers, else a count."""
-    index = index if (dates := as_dates(index)) is None else dates
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    return index if index.dtype.kind in "Miuf" else pd.RangeIndex(len(index))
+    return columns.targets.index(target)
 
 
 def literal(name: Any) -> str:

@@ -1,7 +1,7 @@
-"""Figures along time."""
+"""Figures along time: the regimes, as they are known now or were then, and a forecast."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,13 @@ from jaxhmm.automatic.result import DirectFit
 from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.times.dates import as_dates, is_dated
+from jaxhmm.forecasting.filtering import assigned
 from jaxhmm.forecasting.tables import quantile_name
-from jaxhmm.plot.canvas import Axes, axes, literal, require_numbers, target_number, times
+from jaxhmm.plot.canvas import Axes, axes, band, columns_of, fit_and_design, literal, target_number
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.posterior import fit_behind
 from jaxhmm.results.predicting import Ensemble, predictor_of
-from jaxhmm.results.record import at_estimate
+from jaxhmm.studies.backtesting import Backtest
 from jaxhmm.support.messages import require_known
 
 # The quantiles that a forecast's figure shows.
@@ -26,7 +27,7 @@ def regimes(
     result: Fit,
     data: Any = None,
     *,
-    kind: Any = "smoothed",
+    kind: Literal["smoothed", "filtered", "predicted"] = "smoothed",
     target: Hashable | None = None,
     ax: "Axes | None" = None,
     sequence: Hashable | None = None,
@@ -42,18 +43,15 @@ def regimes(
         target: which one, where there are several.
         ax: the axes to draw on; by default new ones. They are returned.
     """
-    result = fit_behind(result)
-    data = at_estimate(result).conformed(data)
+    result, data = fit_and_design(result, data)
     data = data if sequence is None else _named(data, sequence)
     alone = data.first.sum() == 1
     index = without_names(data.index, data.labels) if alone else data.index
-    ax, number, x = axes(ax), target_number(data, target), times(index)
+    ax, number, x = axes(ax), target_number(data, target), _positions(index)
     edges = np.pad(result.regimes(data, kind=kind).to_numpy().cumsum(1), [(0, 0), (1, 0)])
+    style = {"alpha": 0.3, "step": "mid", "transform": ax.get_xaxis_transform()}
     for k in range(result.model.n_regimes):
-        style = {"color": f"C{k}", "alpha": 0.3, "linewidth": 0, "label": f"regime {k}"}
-        ax.fill_between(
-            x, edges[:, k], edges[:, k + 1], step="mid", transform=ax.get_xaxis_transform(), **style
-        )
+        band(ax, x, edges[:, k], edges[:, k + 1], f"C{k}", label=f"regime {k}", **style)
     ax.plot(x, untransformed(data).targets[:, number], color="black", linewidth=0.8)
     for begin in np.flatnonzero(data.first)[1:]:
         ax.axvline(begin - 0.5 if data.labels.depth else x[begin], color="white", linewidth=1.5)
@@ -61,6 +59,47 @@ def regimes(
         ax.set_yticks(range(len(symbols)), list(map(literal, symbols)))
     ax.margins(x=0)
     _label(ax, data, number, x)
+    return ax
+
+
+def real_time(
+    test: Backtest,
+    result: Fit,
+    *,
+    regime: int = 0,
+    ax: "Axes | None" = None,
+    sequence: Hashable | None = None,
+) -> Axes:
+    """One regime's probability as it was known at each origin, against that with hindsight.
+
+    Args:
+        test: from `backtest(regimes=True)`.
+        result: a fit to all the rows, whose smoothed probabilities are the hindsight.
+        regime: its number in `result`. The backtest's regimes are matched to those.
+        ax: as for `regimes`.
+        sequence: which one of a panel; by default the last.
+    """
+    if test.regimes is None:
+        raise ValueError("This figure needs the result of backtest(..., regimes=True).")
+    result = fit_behind(result)
+    require_known("regime", regime, range(result.model.n_regimes))
+    table: Any = test.regimes
+    filtered, smoothed = table["filtered"].align(result.regimes(), "inner", 0)
+    if filtered.shape != smoothed.shape or not len(filtered):
+        raise ValueError("The fit must have the backtest's rows, and as many regimes.")
+    own = assigned(smoothed.to_numpy(), filtered.to_numpy())[regime]
+    both: Any = pd.DataFrame({"known": filtered[own], "smoothed": smoothed[regime]})
+    if depth := result.data.labels.depth:
+        names = both.index.droplevel(list(range(depth, both.index.nlevels))).unique().tolist()
+        sequence = names[-1] if sequence is None else sequence
+        require_known("sequence", sequence, names)
+        both = both.loc[sequence]
+    ax, x = axes(ax), _positions(both.index)
+    band(ax, x, both["smoothed"], 0, f"C{regime}", alpha=0.3, step="mid", label="hindsight")
+    ax.step(x, both["known"], where="mid", color="black", linewidth=1, label="at the time")
+    ax.set(ylabel=f"probability of regime {regime}", ylim=(0, 1.02))
+    ax.margins(x=0)
+    _label_times(ax, x)
     return ax
 
 
@@ -96,9 +135,8 @@ def rows_before(
     sequence: Hashable | None = None,
 ) -> Design:
     """The one sequence whose forecast is drawn."""
-    predictor = predictor_of(result)
-    data = predictor.continued(data)
-    require_numbers(data, target)
+    data = predictor_of(result).continued(data)
+    target_number(data, target, is_numeric=True)
     return each_sequence(data)[-1] if sequence is None else _named(data, sequence)
 
 
@@ -114,12 +152,11 @@ def draw_forecast(
     steps = len(table)
     data = untransformed(data[-(past or max(3 * steps, 30)) :])
     ax, number = axes(ax), target_number(data, target)
-    if len(data.target_names) > 1:
-        table = table[data.labels.columns.targets[number]]
+    table = columns_of(table, data, number)
     before, after = without_names(data.index, data.labels), table.index
     after = without_names(after, data.labels) if data.labels.is_panel else after
     is_text = before.dtype.kind == "O" and is_dated(after) and not is_dated(before)
-    x = times((as_dates(before) if is_text else before).append(after))
+    x = _positions((as_dates(before) if is_text else before).append(after))
     ax.plot(x[:-steps], data.targets[:, number], color="black", linewidth=1, label="observed")
     shown = ["mean", *map(quantile_name, FAN)]
     # The fan opens from the last observation, so that even one step has a width.
@@ -127,26 +164,38 @@ def draw_forecast(
     if predictor_of(result).support.circular[number]:  # The fan goes on across ±π.
         turns = np.unwrap(np.nan_to_num(fan["mean"])) - np.nan_to_num(fan["mean"])
         fan = {name: values + turns for name, values in fan.items()}
-    ax.plot(x[-steps - 1 :], fan["mean"], color="C0", label="mean")
-    for low, high, alpha, label in [
-        ("q0.25", "q0.75", 0.35, "50%"),
-        ("q0.05", "q0.95", 0.15, "90%"),
-    ]:
-        ax.fill_between(
-            x[-steps - 1 :], fan[low], fan[high], color="C0", alpha=alpha, linewidth=0, label=label
-        )
+    ahead = x[-steps - 1 :]
+    ax.plot(ahead, fan["mean"], color="C0", label="mean")
+    band(ax, ahead, fan["q0.25"], fan["q0.75"], "C0", alpha=0.35, label="50%")
+    band(ax, ahead, fan["q0.05"], fan["q0.95"], "C0", label="90%")
     _label(ax, data, number, x)
     return ax
 
 
-def _label(ax: Axes, data: Design, target: int, x: pd.Index) -> None:
-    """The axes, the legend, and the names of the sequences."""
-    from jaxhmm.plot.labelling import label_dates, label_sequences, legend_above
+def _positions(index: pd.Index) -> Any:
+    """On the horizontal axis: the index if it holds times or numbers, else a count."""
+    index = index if (dates := as_dates(index)) is None else dates
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    return index if index.dtype.kind in "Miuf" else pd.RangeIndex(len(index))
 
-    ax.set(ylabel=literal(data.target_names[target]), xlabel=literal(x.name or ""))
-    height = legend_above(ax)
+
+def _label_times(ax: Axes, x: pd.Index) -> float:
+    """Label the horizontal axis and draw the legend, whose height in points is returned."""
+    from jaxhmm.plot.labelling import label_dates, legend_above
+
+    ax.set_xlabel(literal(x.name or ""))
     if isinstance(x, pd.DatetimeIndex):
         label_dates(ax, x.tz)
+    return legend_above(ax)
+
+
+def _label(ax: Axes, data: Design, target: int, x: pd.Index) -> None:
+    """The axes, the legend, and the names of the sequences."""
+    from jaxhmm.plot.labelling import label_sequences
+
+    ax.set_ylabel(literal(data.target_names[target]))
+    height = _label_times(ax, x)
     if not data.labels.depth:
         return
     names = sequence_names(data)
