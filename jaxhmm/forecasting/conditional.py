@@ -1,12 +1,12 @@
 """A forecast given the future values of some targets, as weighted paths.
 
-Every given value informs every step, the earlier ones too. It does not revise the parameters.
+Every given value informs every step, the earlier ones too. It does not revise the parameters. Linear Gaussian
+regimes are conditioned exactly, by `kalman`, and any others by a particle filter.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,16 +17,17 @@ from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting import kalman
 from jaxhmm.forecasting.distribution import (
     ByLevel,
+    ByRow,
     Cost,
     Distribution,
-    Draws,
     RowMask,
     Support,
     Values,
+    WeightedDraws,
+    invert,
 )
-from jaxhmm.forecasting.forecasts import MOST_PATHS, Continuation
-from jaxhmm.forecasting.inversion import invert
-from jaxhmm.forecasting.paths import Origins, collected
+from jaxhmm.forecasting.forecasts import MOST_PATHS, ByPath, Continuation
+from jaxhmm.forecasting.paths import Simulator, power_of_two
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.families.traits import name_of, takes_partial_rows
 from jaxhmm.models.linear_form import companions, is_linear_gaussian, noise_factors
@@ -40,44 +41,36 @@ REGIME_PATHS, MOST_NUMBERS = 4096, 1 << 23
 FEW_DRAWS = 200
 # Until there are that many, paths are added, as long as they would hold at most so many numbers.
 MOST_GROWN = 1 << 26
-ByPath = Float[np.ndarray, "row target path"]
 
 
-class _Paths(NamedTuple):
-    """Weighted paths, as in `Conditional`. They took room for so many `numbers`.
-
-    `variances` are those of a mean over each model's paths, as shares of one path's.
-    """
+class WeightedPaths(NamedTuple):
+    """On each path the levels are normal, with these `means` and `spreads`. A simulated one has no spread."""
 
     means: ByPath
     spreads: ByPath
-    regimes: Int[np.ndarray, "row path"]
+    regimes: Int[np.ndarray, "step path"]
     weights: Float[np.ndarray, " path"]
-    draw: Callable[[np.ndarray, np.random.Generator], ByPath]
+    # The levels of one draw along each of some paths.
+    draw: Callable[[Int[np.ndarray, " path"], np.random.Generator], ByPath]
+    # That of a mean over each model's paths, as a share of one path's.
     variances: Float[np.ndarray, " model"]
-    numbers: int
+    # They took room for so many numbers.
+    size: int
 
 
 @dataclass(frozen=True)
 class Conditional(Distribution):
-    """On each path the levels are normal, with these `means` and `spreads`. A simulated one has no spread.
+    """The mixture of some `paths`, but for the values that are `given`. The others are NaN there."""
 
-    `draw(paths, rng)` gives the levels of one draw along each of those paths.
-    """
-
-    means: ByPath
-    spreads: ByPath
-    path_regimes: Int[np.ndarray, "row path"]
-    weights: Float[np.ndarray, " path"]
-    draw: Callable[[np.ndarray, np.random.Generator], ByPath]
+    paths: WeightedPaths
     given: Values
     n_regimes: int
     scale: Scale
-    of_targets: Support
+    _support: Support
 
     @property
     def support(self) -> Support:
-        return self.of_targets
+        return self._support
 
     @property
     def valid(self) -> RowMask:
@@ -85,78 +78,77 @@ class Conditional(Distribution):
 
     @property
     def cost(self) -> Int[np.ndarray, " row"]:
-        return np.full(len(self.given), Cost.LOW if self.spreads.any() else Cost.PROHIBITIVE)
+        return np.full(len(self.given), Cost.LOW if self.paths.spreads.any() else Cost.PROHIBITIVE)
 
     def mean(self) -> Values:
-        return self._or_given(self._average(self.weights[None]))
+        return self._mean(self.paths.weights[None])
 
     def means_by_regime(self) -> Float[np.ndarray, "row target regime"]:
         # A regime that no path visits has the mean of them all.
-        each = ((self.path_regimes == k) + 1e-200 for k in range(self.n_regimes))
-        return self._or_given(np.dstack([self._average(own * self.weights) for own in each]))
+        each = ((self.paths.regimes == k) + 1e-200 for k in range(self.n_regimes))
+        return np.dstack([self._mean(own * self.paths.weights) for own in each])
 
     def regimes(self) -> Float[np.ndarray, "row regime"]:
-        return np.transpose(
-            [(self.path_regimes == k) @ self.weights for k in range(self.n_regimes)]
-        )
+        regimes, weights = self.paths.regimes, self.paths.weights
+        return np.transpose([(regimes == k) @ weights for k in range(self.n_regimes)])
 
     def cdf(self, values: Any) -> Values:
-        values = np.broadcast_to(values, self.given.shape)
+        values, paths = np.broadcast_to(values, self.given.shape), self.paths
         with np.errstate(all="ignore"):
-            gaps = self.scale.forward(values)[..., None] - self.means
-            below = np.where(self.spreads > 0, scipy.special.ndtr(gaps / self.spreads), gaps >= 0)
-        is_possible = (values >= 0) | (self.scale.transform is None)
-        found = np.where(
-            np.isnan(self.given), below @ self.weights * is_possible, values >= self.given
-        )
+            gaps = self.scale.forward(values)[..., None] - paths.means
+            below = np.where(paths.spreads > 0, scipy.special.ndtr(gaps / paths.spreads), gaps >= 0)
+        below = np.where((values >= 0) | (self.scale.transform is None), below @ paths.weights, 0)
+        found = np.where(np.isnan(self.given), below, values >= self.given)
         return np.where(np.isnan(values), np.nan, found.clip(0, 1))
 
     def quantiles(self, levels: Sequence[float], affordable: Cost = Cost.HIGH) -> ByLevel:
-        if not (len(levels) and self.spreads.any()):
-            found = super().quantiles(levels, affordable)
-        else:
+        if len(levels) and self.paths.spreads.any():
             centre = np.where(np.isnan(self.given), self.mean(), np.nan)
             found = invert(self.cdf, levels, centre, self.support.scale, self.support.discrete)
+        else:
+            found = super().quantiles(levels, affordable)
         return np.where(np.isnan(self.given), found, self.given)
 
     def mean_square_about(self, centre: Values) -> Values:
-        squares = self._expected(lambda values: np.square(values - centre[..., None]))
-        return np.where(np.isnan(self.given), squares @ self.weights, (self.given - centre) ** 2)
+        squares = self._expected(lambda x: np.square(x - centre[..., None])) @ self.paths.weights
+        return np.where(np.isnan(self.given), squares, (self.given - centre) ** 2)
 
-    def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
+    def log_density(self, values: Values) -> ByRow:
         raise NotImplementedError("A given value has no density.")
 
-    def sample(self, count: int, wanted: RowMask) -> Draws:
-        each = -(-count // len(self.weights)) if self.spreads.any() else 1
-        total = each * len(self.weights)
+    def sample(self, count: int, wanted: RowMask) -> WeightedDraws:
+        means, spreads, _, weights, *_ = self.paths
+        each = math.ceil(count / len(weights)) if spreads.any() else 1
+        total = each * len(weights)
         normals = scipy.special.ndtri((np.arange(total) + 0.5) / total).reshape(each, -1)
         normals = np.random.default_rng(0).permuted(normals, axis=1)
-        levels = self.means[:, :, None] + self.spreads[:, :, None] * normals
+        levels = means[:, :, None] + spreads[:, :, None] * normals
         values = self._or_given(self.scale.inverse(levels).reshape(*self.given.shape, -1))
-        return Draws(values, np.tile(self.weights / each, (len(values), each)))
+        return WeightedDraws(values, np.tile(weights / each, (len(values), each)))
 
     def sample_paths(self, sampling: Sampling, count: int) -> ByPath:
         require_memory(50 * count * self.given.size, f"{count:,} paths", "Ask for fewer samples.")
-        rng = sampling.generator()
-        levels = self.draw(rng.choice(len(self.weights), count, p=self.weights), rng)
+        rng, weights = sampling.generator(), self.paths.weights
+        levels = self.paths.draw(rng.choice(len(weights), count, p=weights), rng)
         return self._or_given(self.scale.inverse(levels))
 
-    def _average(self, weights: Float[np.ndarray, "#row path"]) -> Values:
+    def _mean(self, weights: Float[np.ndarray, "#row path"]) -> Values:
         def mean_of(function: Callable[[ByPath], ByPath]) -> Values:
             return (self._expected(function) * weights[:, None]).sum(2) / weights.sum(1)[:, None]
 
-        if not self.support.circular.any():
-            return mean_of(np.asarray)
-        directions = np.arctan2(mean_of(np.sin), mean_of(np.cos))
-        return np.where(self.support.circular, directions, mean_of(np.asarray))
+        means = mean_of(np.asarray)
+        if (circular := self.support.circular).any():
+            means = np.where(circular, np.arctan2(mean_of(np.sin), mean_of(np.cos)), means)
+        return self._or_given(means)
 
     def _expected(self, function: Callable[[ByPath], ByPath]) -> ByPath:
         """On each path, by Gauss–Hermite quadrature. Two nodes are exact for a mean and a variance."""
-        count = 1 if not self.spreads.any() else 2 if self.scale.transform is None else 32
+        means, spreads, *_ = self.paths
+        count = 1 if not spreads.any() else 2 if self.scale.transform is None else 32
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-        each = (function(self.scale.inverse(self.means + x * self.spreads)) for x in nodes)
+        pairs = zip(nodes, weights / weights.sum(), strict=True)
         return np.asarray(
-            sum(w * own for w, own in zip(weights / weights.sum(), each, strict=True))
+            sum(w * function(self.scale.inverse(means + x * spreads)) for x, w in pairs)
         )
 
     def _or_given(self, values: np.ndarray) -> np.ndarray:
@@ -165,30 +157,33 @@ class Conditional(Distribution):
 
 def conditional(
     ahead: Continuation,
-    models: Sequence[Switching],
+    models: list[Switching],
     given: Values,
     support: Support,
     sampling: Sampling,
 ) -> Conditional:
-    """`models` are those of `ahead`, one by one."""
-    scale, model, origins = ahead.levels.scale, models[0], ahead.origins(observes=True)
-    origins.scenario.levels[0, -len(given) :] = scale.forward(given)
+    """The distribution of the steps `ahead`, where some are `given`. `models` are its own, one by one."""
+    simulator, filters, times = ahead.simulator, ahead.models.filters, 1
+    levels = np.array(simulator.scenario.levels)
+    levels[0, -len(given) :] = simulator.scale.forward(given)
+    simulator = simulator._replace(
+        scenario=simulator.scenario._replace(levels=levels, keeps_states=True)
+    )
     is_exact = (
-        is_linear_gaussian(model)
-        and model.states.are_regimes
-        and not ahead.models.filters.follows_targets
-        and not np.isnan(origins.scenario.inputs).any()
-        and not (len(model.lags or ()) + len(scale.differences) and np.isnan(origins.levels).any())
+        is_linear_gaussian(models[0])
+        and filters.states.are_regimes
+        and not (filters.has_memory or filters.follows_targets)
+        and not np.isnan(simulator.scenario.inputs).any()
+        and not ((filters.lags or simulator.scale.differences) and np.isnan(simulator.before).any())
     )
     follow, shares = _exact if is_exact else _simulated, np.asarray(ahead.models.weights)
-    times = 1
     while True:
-        found = follow(ahead, models, origins, sampling, times)
+        found = follow(simulator, models, len(given), sampling, times)
         # Each model's mean has a bias about as large as its variance, and that does not average out.
         error = shares**2 @ found.variances + (shares @ found.variances) ** 2
         if error <= 1 / FEW_DRAWS:
-            break
-        if (room := MOST_GROWN // found.numbers) < 2:
+            return Conditional(found, given, filters.n_regimes, simulator.scale, support)
+        if (room := MOST_GROWN // found.size) < 2:
             raise ValueError(
                 f"The given values are so unlikely under this model that {len(found.weights):,} paths are "
                 f"worth about {max(1 / error, 1):.0f} draw(s), and a forecast needs {FEW_DRAWS}. Condition "
@@ -197,127 +192,98 @@ def conditional(
         # Each number of paths compiles a program, so aim well beyond what seems to be needed.
         times <<= int(math.log2(min(4 * error * FEW_DRAWS, room)))
         del found
-    last, draw = slice(-len(given), None), found.draw
-    return Conditional(
-        found.means[last],
-        found.spreads[last],
-        found.regimes[last],
-        found.weights,
-        lambda *a: draw(*a)[last],
-        given,
-        model.n_regimes,
-        scale,
-        support,
-    )
 
 
 def _exact(
-    ahead: Continuation,
-    models: Sequence[Switching],
-    origins: Origins,
-    sampling: Sampling,
-    times: int,
-) -> _Paths:
-    systems = [_system(model, number, ahead, origins) for number, model in enumerate(models)]
-    steps, size = len(systems[0].known), systems[0].companions[0].size
-    usual = min(
-        REGIME_PATHS, MOST_NUMBERS // (size * models[0].n_regimes + steps * len(systems[0].start))
-    )
-    most = times * max(-(-(sampling.paths or usual) // len(models)), 16)
-    each_path = steps * systems[0].factors.shape[1] * len(systems[0].start) + 4 * size
-    # Each step of a path also holds its regime, its parent, its mean and so on.
-    numbers = most * len(models) * (each_path + 8 * systems[0].known.size)
-    require_memory(
-        numbers, f"{most * len(models):,} paths of {steps:,} steps", "Ask for fewer steps or paths."
-    )
+    simulator: Simulator, models: list[Switching], kept: int, sampling: Sampling, times: int
+) -> WeightedPaths:
+    """The last `kept` steps, along so many `times` the usual number of paths of the regimes."""
+    systems = [_system(model, number, simulator) for number, model in enumerate(models)]
+    (steps, targets), (regimes, lags, _) = systems[0].known.shape, systems[0].companions.shape
+    usual = min(REGIME_PATHS, MOST_NUMBERS // (regimes * lags**2 + steps * lags))
+    most = times * max(math.ceil((sampling.paths or usual) / len(models)), 16)
+    # Each step of a path has a covariance, and also its regime, its parent, its mean and so on.
+    size = _require_room(most * len(models), steps, steps * targets * (lags + 8) + 4 * lags**2)
     rng = sampling.generator()
     found = [kalman.regime_paths(system, most, rng) for system in systems]
-    sizes = [len(each.weights) for each in found]
-    owners, places = (
-        np.repeat(np.arange(len(found)), sizes),
-        np.concatenate([*map(np.arange, sizes)]),
-    )
+    counts = [len(each.weights) for each in found]
+    owners = np.repeat(np.arange(len(found)), counts)
+    places = np.concatenate([*map(np.arange, counts)])
 
-    def levels(paths: np.ndarray, normals: Callable[[Any], np.ndarray]) -> ByPath:
-        drawn = np.empty((steps, len(paths), systems[0].known.shape[1]))
-        for owner in np.unique(owners[paths]):
-            own = owners[paths] == owner
-            chosen = found[owner].take(places[paths[own]])
-            drawn[:, own] = kalman.conditioned(systems[owner], chosen, normals(drawn[:, own].shape))
-        return drawn.mT
+    def levels(chosen: np.ndarray, normals: Callable[[tuple], np.ndarray]) -> ByPath:
+        drawn = np.empty((steps, len(chosen), targets))
+        for owner in np.unique(owners[chosen]):
+            own = owners[chosen] == owner
+            taken = found[owner].take(places[chosen[own]])
+            drawn[:, own] = kalman.conditioned(systems[owner], taken, normals(drawn[:, own].shape))
+        return drawn.mT[-kept:]
 
-    weights = np.concatenate([each.weights for each in found]) * ahead.models.weights[owners]
-    spreads = np.hstack(list(map(kalman.spreads, systems, found))).mT
-    regimes = np.hstack([each.regimes for each in found])
-    return _Paths(
-        levels(np.arange(len(weights)), np.zeros),
-        spreads,
-        regimes,
-        weights,
-        lambda paths, rng: levels(paths, rng.standard_normal),
+    return WeightedPaths(
+        levels(np.arange(len(owners)), np.zeros),
+        np.hstack([*map(kalman.spreads, systems, found)]).mT[-kept:],
+        np.hstack([each.regimes for each in found])[-kept:],
+        np.concatenate([each.weights for each in found]) * simulator.models.weights[owners],
+        lambda chosen, rng: levels(chosen, rng.standard_normal),
         np.array([each.variance for each in found]),
-        numbers,
+        size,
     )
 
 
-def _system(model: Switching, number: int, ahead: Continuation, origins: Origins) -> kalman.System:
-    scenario: Any = origins.scenario
-    known, inputs, regime = scenario.levels[0], scenario.inputs[0], scenario.regime[0]
-    matrices, size = companions(model, ahead.levels.scale), model.n_regimes
-    regressors = np.vstack(
-        [np.zeros((len(model.lags or ()) * known.shape[1], len(known))), inputs.T]
-    )
-    intercepts = np.stack([each.expert(regressors).T for each in model.regimes], 1)
+def _system(model: Switching, number: int, simulator: Simulator) -> kalman.System:
+    known, inputs, covariates, regime = (np.asarray(part)[0] for part in simulator.scenario[:4])
+    matrices, size = companions(model, simulator.scale), model.n_regimes
+    lags = np.zeros((len(model.lags or ()) * known.shape[1], len(known)))
+    intercepts = np.stack([each.expert(np.vstack([lags, inputs.T])).T for each in model.regimes], 1)
     moves = np.ones((len(known), size, size))
     if size > 1:
-        moves *= np.asarray(matrices_at(model.chain, scenario.transition_inputs[0].T))
-        moves[0] = origins.past.predicted[number, 0]
-    moves *= (np.isnan(regime)[:, None] | (regime[:, None] == np.arange(size)))[:, None]
-    start = np.nan_to_num(origins.levels[0, ::-1]).ravel()[: matrices.shape[1]]
+        moves *= np.asarray(matrices_at(model.chain, covariates.T))
+        moves[0] = simulator.past.predicted[number, 0]
+    is_allowed = np.isnan(regime)[:, None] | (regime[:, None] == np.arange(size))
+    moves = np.where(is_allowed[:, None], moves, 0)
+    start = np.nan_to_num(simulator.before[0, ::-1]).ravel()[: matrices.shape[1]]
     return kalman.System(matrices, noise_factors(model), intercepts, moves, start, known)
 
 
 def _simulated(
-    ahead: Continuation,
-    models: Sequence[Switching],
-    origins: Origins,
-    sampling: Sampling,
-    times: int,
-) -> _Paths:
-    """A particle filter, whose paths are traced back from the last step."""
+    simulator: Simulator, models: list[Switching], kept: int, sampling: Sampling, times: int
+) -> WeightedPaths:
+    """As `_exact`, by a particle filter whose paths are traced back from the last step."""
     for regime in models[0].regimes:
         if not takes_partial_rows(regime):
             raise ValueError(
                 f"given= needs the distribution of some targets without the others, and {name_of(regime)} "
                 "has no marginal_log_density."
             )
-    count, (_, steps, targets) = len(models), origins.scenario.levels.shape
-    paths = times << max(-(-(sampling.paths or MOST_PATHS) // count) - 1, 255).bit_length()
-    numbers = 3 * count * paths * steps * (targets + 2)
-    require_memory(
-        numbers, f"{count * paths:,} paths of {steps:,} steps", "Ask for fewer steps or paths."
+    _, steps, targets = simulator.scenario.levels.shape
+    count = times * power_of_two(max(math.ceil((sampling.paths or MOST_PATHS) / len(models)), 256))
+    size = _require_room(count * len(models), steps, 3 * steps * (targets + 2))
+    levels, states, survivors = simulator.run(
+        sampling,
+        count,
+        steps - kept,
+        (len(models), count),
+        lambda s: (s.levels, s.states, s.survivors),
     )
-    origins = origins._replace(scenario=origins.scenario._replace(keeps_states=True))
-    simulate = partial(collected, ahead.models, ahead.levels.scale, origins, sampling, paths)
-    levels, states, survivors = simulate(
-        0, (count, paths), lambda s: (s.levels, s.states, s.survivors)
-    )
-    lineage, each_model = np.tile(np.arange(paths), (count, 1)), np.arange(count)[:, None]
-    for step in reversed(range(steps - ahead.steps, steps)):
-        lineage = survivors[each_model, step, lineage].astype(int)
+    lineage = np.tile(np.arange(count), (len(models), 1))
+    for step in reversed(range(kept)):
+        lineage = np.take_along_axis(survivors[:, step], lineage, 1).astype(int)
         levels[:, :, step] = np.take_along_axis(levels[:, :, step], lineage[:, None], 2)
-        states[:, step] = states[each_model, step, lineage]
-    # The first step of the forecast has the fewest ancestors.
-    variances = np.array([np.square(np.bincount(own) / paths).sum() for own in lineage])
-    means = np.moveaxis(levels, 0, 2).reshape(targets, steps, -1).swapaxes(0, 1)
-    regimes = ahead.models.filters.regime_of(states.astype(int)).swapaxes(0, 1).reshape(steps, -1)
-    weights = np.repeat(ahead.models.weights / paths, paths)
-    return _Paths(
+        states[:, step] = np.take_along_axis(states[:, step], lineage, 1)
+    means = levels.transpose(2, 1, 0, 3).reshape(kept, targets, -1)
+    return WeightedPaths(
         means,
         np.zeros_like(means),
-        regimes,
-        weights,
+        simulator.models.filters.regime_of(states.astype(int)).swapaxes(0, 1).reshape(kept, -1),
+        np.repeat(simulator.models.weights / count, count),
         lambda chosen, _: means[..., chosen],
-        variances,
-        numbers,
+        # The first step of the forecast has the fewest ancestors.
+        np.array([np.square(np.bincount(own) / count).sum() for own in lineage]),
+        size,
     )
+
+
+def _require_room(count: int, steps: int, each: int) -> int:
+    """The size of `count` paths that hold so many numbers `each`, if there is memory for them."""
+    what = f"{count:,} paths of {steps:,} steps"
+    require_memory(count * each, what, "Ask for fewer steps or paths.")
+    return count * each

@@ -1,4 +1,4 @@
-"""What models make of a design: its likelihood and its regimes, in float64 and in NumPy."""
+"""Filtering and smoothing of a design, in float64 and in NumPy, and the numbering of its regimes."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,11 +8,11 @@ import jax
 import numpy as np
 import pandas as pd
 import scipy  # Its submodules load on first use.
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows, padded_length
-from jaxhmm.data.sequences import RowNumbers
+from jaxhmm.data.sequences import RowNumbers, without_names
 from jaxhmm.forecasting.components import Components
 from jaxhmm.models.batching import member
 from jaxhmm.models.families.traits import has_trait
@@ -27,29 +27,35 @@ from jaxhmm.support.compiling import compiled_once_over, float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import as_python, row_name
 
+Shares = Float[np.ndarray, "time regime"]
+Order = Int[np.ndarray, " regime"]
+
 
 class RegimeShares(NamedTuple):
     """Each regime's probability given all the rows, with the log-densities behind it."""
 
     log_likelihood: float
-    probabilities: Float[np.ndarray, "time regime"]
+    probabilities: Shares
     log_densities: Float[np.ndarray, "time regime"] | None
 
 
 class Past(NamedTuple):
-    """All that the rows before it say of each row, under each model."""
+    """The filter just before each row, under each model.
+
+    `predicted[m, t, k]` is P(state k at t | rows before t) under model m.
+    """
 
     predicted: Float[np.ndarray, "model *row state"]
     memory: Float[np.ndarray, "model *row memory"]
     outputs: list[Float[np.ndarray, "model *row member component output"]]
 
-    def at(self, rows: Any) -> "Past":
+    def at(self, rows: RowNumbers | slice | int) -> "Past":
         return jax.tree.map(lambda part: part[:, rows], self)
 
 
 @dataclass(frozen=True)
 class Inference:
-    """`models` applied to `data`. `even_share` is as in `Rows`."""
+    """The filters of several `models`, run along `data`. `even_share` is as in `Rows`."""
 
     models: WeightedModels
     data: Design
@@ -90,14 +96,11 @@ class Inference:
         self._require_memory()
         # Each part begins on the last row of the part before, which has no targets.
         for begin in range(0, max(len(self.data) - 1, 1), length - 1):
-            rows = jax.tree.map(
-                lambda part, begin=begin: part[..., begin : begin + length], self._rows
-            )
+            rows = jax.tree.map(lambda x, at=begin: x[..., at : at + length], self._rows)
             wanted = ["predicted"] if begin and self.models.filters.has_memory else Past._fields
             found = infer(self.models, rows.padded(length), *wanted, resumed=resumed)
-            parts.append(
-                Past(found.predicted, found.memory, found.outputs).at(slice(begin > 0, rows.length))
-            )
+            past = Past(found.predicted, found.memory, found.outputs)
+            parts.append(past.at(slice(1 if begin else 0, rows.length)))
             resumed = found.predicted[:, -1]
             self._require_possible(found)
         return Past(*map(_end_to_end, zip(*parts, strict=True)))
@@ -182,6 +185,31 @@ def impossible_row(
     )
 
 
+def even_shares(data: Design, training: Design) -> Float[np.ndarray, " time"] | None:
+    """For each row, the share of its sequence's initial distribution that is spread evenly; None for none.
+
+    An estimated initial distribution says where the training sequences began, often with certainty. A
+    sequence that begins elsewhere gets it blended with one uniform pseudo-sequence.
+    """
+    if (is_known := begins_as_in(training, data)).all():
+        return None
+    return ~is_known[data.first.cumsum() - 1] / (training.first.sum() + 1)
+
+
+def begins_as_in(training: Design, data: Design) -> Bool[np.ndarray, " sequence"]:
+    """Which sequences of `data` begin at the time, and with the values, of some one in `training`."""
+
+    def openings(rows: Design) -> list[tuple[str, bytes]]:
+        source = rows.labels
+        times = without_names(source.table.index[source.positions[rows.first]], source)
+        values = np.hstack([rows.targets[rows.first], rows.regressors[rows.first]])
+        values = np.where(np.isnan(values), np.inf, values)
+        return [(str(time), row.tobytes()) for time, row in zip(times, values, strict=True)]
+
+    known = set(openings(training))
+    return np.array([opening in known for opening in openings(data)])
+
+
 def _end_to_end(parts: Any) -> Any:
     first, *rest = (each for each in parts if each is not None)
     return jax.tree.map(lambda *each: np.concatenate(each, 1), first, *rest) if rest else first
@@ -193,29 +221,20 @@ def run_smoother(model: Switching, data: Design) -> RegimeShares:
 
 def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, RegimeShares]:
     """`model` with its regimes in order, and what it makes of `data`."""
-    posterior = run_smoother(model, data)
+    log_likelihood, shares, log_densities = smoothed = run_smoother(model, data)
     known = data.known_regimes
-    if not reorder or posterior.log_densities is None or (known is not None and (known >= 0).any()):
-        return model, posterior
+    if not reorder or log_densities is None or (known is not None and (known >= 0).any()):
+        return model, smoothed
     if has_trait(model.regimes, "tracks_volatility"):
         data = replace(data, targets=np.square(data.targets - np.nanmean(data.targets, 0)))
-    model, order = in_order(
-        model, FreeParameters.of(model, data), levels(data, posterior.probabilities)
-    )
-    return model, posterior._replace(
-        probabilities=posterior.probabilities[:, order],
-        log_densities=posterior.log_densities[:, order],
-    )
+    model, order = in_order(model, FreeParameters.of(model, data), weighted_means(data, shares))
+    return model, RegimeShares(log_likelihood, shares[:, order], log_densities[:, order])
 
 
-def matched(
-    model: Switching, data: Design, reference: Float[np.ndarray, "time regime"]
-) -> tuple[Switching, Int[np.ndarray, " regime"]]:
+def matched(model: Switching, data: Design, reference: Shares) -> tuple[Switching, Order]:
     """`model` with its regimes numbered to agree with `reference`, and their old numbers."""
-    numbers, same = (
-        assigned(run_smoother(model, data).probabilities, reference),
-        np.arange(model.n_regimes),
-    )
+    numbers = assigned(run_smoother(model, data).probabilities, reference)
+    same = np.arange(model.n_regimes)
     if (numbers != same).any() and model.chain.permuted(same, same) is None:
         raise ValueError(
             f"The regimes came out in another order, and {type(model.chain).__name__} has no method "
@@ -224,14 +243,12 @@ def matched(
     return in_order(model, FreeParameters.of(model, data), numbers.astype(float))
 
 
-def assigned(
-    shares: Float[np.ndarray, "time regime"], reference: Float[np.ndarray, "time regime"]
-) -> Int[np.ndarray, " regime"]:
+def assigned(shares: Shares, reference: Shares) -> Order:
     """For each regime, a different one of the `reference`, such that they share the most rows."""
     return scipy.optimize.linear_sum_assignment(shares.T @ reference, maximize=True)[1]
 
 
-def levels(data: Design, shares: Float[np.ndarray, "time regime"]) -> Float[np.ndarray, " regime"]:
+def weighted_means(data: Design, shares: Shares) -> Float[np.ndarray, " regime"]:
     """The mean of the first target, under each column of weights."""
     rows = data.observed & ~np.isnan(data.targets[:, 0])
     return data.targets[rows, 0] @ shares[rows] / np.maximum(shares[rows].sum(0), 1e-300)
@@ -240,3 +257,6 @@ def levels(data: Design, shares: Float[np.ndarray, "time regime"]) -> Float[np.n
 @compiled_once_over
 def _best_path(model: ChainFilter, rows: Rows) -> Int[Array, " time"]:
     return model.best_path(rows)
+
+
+levels = weighted_means  # forwarder

@@ -1,132 +1,214 @@
-"""The distribution of the rows beyond the end of the data."""
+"""The distribution of the rows beyond the end of the data, and where its simulation must begin.
 
-from functools import cached_property
+The filter skips a row that has a missing lag, as the likelihood does. A forecast can do better: it begins
+before the gap, draws the missing values along many paths, and weighs the paths by the rows that follow.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.design import untransformed
+from jaxhmm.data.design import Design, from_labels, untransformed
+from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.components import Components
-from jaxhmm.forecasting.distribution import Distribution, Support
-from jaxhmm.forecasting.filtering import Inference
-from jaxhmm.forecasting.gaps import first_needed, first_overlooked, require_transition_inputs
-from jaxhmm.forecasting.mixture import joined
+from jaxhmm.forecasting.distribution import Distribution, Support, joined
+from jaxhmm.forecasting.filtering import Inference, Past
+from jaxhmm.forecasting.model_distribution import ModelDistribution
 from jaxhmm.forecasting.paths import (
     LANES,
     WIDTH,
     Levels,
-    Origins,
+    Simulator,
     exact_distribution,
-    scenario_of,
-    simulated,
+    power_of_two,
 )
-from jaxhmm.forecasting.predictive import Predictive
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.support.limits import require_memory
+from jaxhmm.support.messages import row_name
 
+ByPath = Float[np.ndarray, "step target path"]
 # A forecast has at most so many paths by default, and fewer where their steps would pass so many states.
 MOST_PATHS, MOST_STATES = 20_000, 1 << 22
+# The filter has forgotten the rows that it skipped if they would move it by less than this: in
+# probability, and in standard deviations of its memory. The paths' own error is about as large.
+FORGOTTEN = 0.02
+# A forecast goes back at most so many rows for them.
+LOOK_BACK = 64
 
 
 class Continuation:
-    """The last `steps` rows of one sequence, which have no targets yet."""
+    """The last `steps` rows of one sequence, which have no targets yet. They begin at the row `end`.
+
+    Paths run from the row `begin`. If it `observes`, they pass through some known value or regime.
+    """
 
     def __init__(self, inference: Inference, steps: int):
         self.inference, self.models, self.steps = inference, inference.models, steps
-        self.data, self.levels = untransformed(inference.data), Levels(inference.data)
-        if self.models.filters.follows_inputs:
-            require_transition_inputs(inference.data, steps)
-        past, self.end = inference.past(steps), len(self.data) - steps
-        needed = first_needed(self.data, steps, self.models.filters.has_memory)
-        overlooked = first_overlooked(inference, self.data, past, steps)
-        # The row at which paths begin.
+        data, self.levels = untransformed(inference.data), Levels(inference.data)
+        has_memory = self.models.filters.has_memory
+        require_transition_inputs(inference, steps)
+        past, self.end = inference.past(steps), len(data) - steps
+        needed = _first_needed(data, self.end, has_memory)
+        overlooked = _first_overlooked(inference, data, past, steps)
         self.begin = needed if overlooked is None else min(needed, overlooked)
-        complete = np.isnan(self.data.regressors[self.end :]).sum(1) == 0
-        if overlooked is not None or self.models.filters.has_memory:
-            complete[int(self.begin == self.end) :] = False
-        self.exact_steps = steps if complete.all() else int(complete.argmin())
+        is_exact = np.logical_and.accumulate(~np.isnan(data.regressors[self.end :]).any(1))
+        if overlooked is not None or has_memory:
+            is_exact[1 if self.begin == self.end else 0 :] = False
+        future = self.end + np.arange(steps)
+        self._exact, self._later = future[is_exact], future[~is_exact]
         # The rest of the past is let go, since it grows with the rows, the models and their memory.
-        self._origin, self._predicted = past.at([self.begin]), past.predicted
-        self._exact = past.at(self.end + np.arange(self.exact_steps))
+        self._exact_past, self._states = past.at(self._exact), past.predicted[:, self._later]
+
+        rows = np.arange(self.begin, len(data))[None]
+        simulator = Simulator.through(rows, inference, past.at(rows[:, 0]), self.levels)
+        known = data.known_regimes
+        regimes = np.full(rows.shape, np.nan) if known is None else known[rows]
+        scenario = simulator.scenario._replace(levels=self.levels.at(rows), regime=regimes)
+        self.simulator = simulator._replace(scenario=scenario)
+        self.observes = not (np.isnan(data.targets[rows]).all() and np.isnan(regimes).all())
 
     def distribution(self, support: Support, sampling: Sampling) -> Distribution:
-        """Exact while the rows' lags and the regimes' recursions are known, then simulated."""
-        blocks, model = [], self.models.filters
-        exact, later = np.split(np.arange(self.end, len(self.data)), [self.exact_steps])
-        if len(exact):
-            blocks.append(
-                exact_distribution(self.inference, self._exact, exact, support, self.levels)
-            )
-        if len(later):
-            paths = self._each(sampling.paths) if sampling.paths else self._usual(sampling.parts)
-            components, levels = self._run(paths, sampling, later[0])
-            if model.n_regimes > 1 and not (model.follows_targets or self._observes):
-                components = components.with_states(self._predicted[:, later])
-            blocks.append(
-                Predictive(
-                    components, self.levels.scale, np.ones(len(later), bool), support, levels
-                )
-            )
+        """Exact while the rows' lags and the filter's memory are known, and then simulated."""
+        blocks, filters, levels = [], self.models.filters, self.levels
+        if len(rows := self._exact):
+            blocks += [exact_distribution(self.inference, self._exact_past, rows, support, levels)]
+        if len(rows := self._later):
+            count = self._each(sampling.paths or self._usual(sampling))
+            components = self._simulate(count, sampling, rows[0])
+            if filters.n_regimes > 1 and not (filters.follows_targets or self.observes):
+                components = components.with_states(self._states)
+            blocks += [
+                ModelDistribution(components, levels.scale, np.ones(len(rows), bool), support)
+            ]
         return joined(blocks)
 
-    def sample_paths(
-        self, sampling: Sampling, count: int
-    ) -> Float[np.ndarray, "step target sample"]:
+    def sample_paths(self, sampling: Sampling, count: int) -> ByPath:
         """Whole paths, shared among the models by their weights."""
         require_memory(8 * count * self.steps, f"{count:,} paths", "Ask for fewer samples.")
         size, weights, rng = len(self.models), np.asarray(self.models.weights), sampling.generator()
         if np.ptp(weights):
-            origins = rng.choice(size, count, p=weights)
+            owners = rng.choice(size, count, p=weights)
         else:  # In turn. Who gets the odd paths is drawn, or one path would always be the first's.
-            origins = (np.arange(count) + rng.integers(size) * (count % size > 0)) % size
-        turns = pd.Series(origins).groupby(origins).cumcount().to_numpy()
-        _, levels = self._run(int(turns.max()) + 1, sampling.branch(0), self.end)
-        if self._observes:  # Resampling has put like paths side by side.
+            first = rng.integers(size)
+            owners = (np.arange(count) + (first if count % size else 0)) % size
+        turns = pd.Series(owners).groupby(owners).cumcount().to_numpy()
+        levels = self._simulate(int(turns.max()) + 1, sampling.branch(0), self.end).drawn
+        assert levels is not None
+        if self.observes:  # Resampling has put like paths side by side.
             turns = rng.permutation(levels.shape[3])[turns]
         with np.errstate(over="ignore"):
-            return self.levels.scale.inverse(levels[origins, :, :, turns].T)
+            return self.levels.scale.inverse(levels[owners, :, :, turns].T)
 
-    def origins(self, observes: bool) -> Origins:
-        """Where the paths begin. If it `observes`, they pass through the known values and regimes."""
-        rows = np.arange(self.begin, len(self.data))[None]
-        scenario = scenario_of(self.inference.data, rows)
-        if observes:
-            scenario = scenario._replace(levels=self.levels.at(rows), regime=self._regimes[None])
-        return Origins(self._origin, self.levels.before(rows[:, 0]), scenario, np.zeros(1, int))
-
-    @property
-    def _regimes(self) -> Float[np.ndarray, " step"]:
-        known = self.data.known_regimes
-        return (np.full(len(self.data), np.nan) if known is None else known)[self.begin :]
-
-    @cached_property
-    def _observes(self) -> bool:
-        """Whether the paths pass through some value or some known regime."""
-        return not (
-            np.isnan(self.data.targets[self.begin :]).all() and np.isnan(self._regimes).all()
+    def _usual(self, sampling: Sampling) -> int:
+        size = (self.end + self.steps - self.begin) * self.models.filters.n_states
+        return (
+            int(np.clip(MOST_STATES // size, 1000 * sampling.parts, MOST_PATHS)) // sampling.parts
         )
 
-    def _usual(self, parts: int = 1) -> int:
-        size = (len(self.data) - self.begin) * self.models.filters.n_states
-        return self._each(int(np.clip(MOST_STATES // size, 1000 * parts, MOST_PATHS)) // parts)
+    def _each(self, total: int) -> int:
+        return math.ceil(total / len(self.models))
 
-    def _each(self, paths: int) -> int:
-        return -(-paths // len(self.models))
+    def _simulate(self, count: int, sampling: Sampling, first: int) -> Components:
+        """So many paths of each model, kept from the row `first` on."""
+        simulator, shape = self.simulator, (LANES, WIDTH)
+        if (
+            self.observes
+        ):  # The rows weigh a model's paths against each other, so they share one lane.
+            count = power_of_two(max(count, self._each(self._usual(sampling))))
+            shape = len(self.models), count
+        else:
+            simulator = simulator._replace(scenario=simulator.scenario._replace(regime=None))
+        total = count * len(self.models)
+        size = 4 * simulator.scenario.levels.size * total * (self.models.filters.n_components + 3)
+        what = f"{total:,} path(s) of {self.steps:,} steps"
+        require_memory(size, what, "Ask for fewer steps, paths or samples.")
+        return simulator.components(sampling, count, first - self.begin, shape)
 
-    def _run(self, paths: int, sampling: Sampling, first: int) -> tuple[Components, np.ndarray]:
-        """So many `paths` of each model, from the row `first` on."""
-        origins, shape = self.origins(self._observes), (LANES, WIDTH)
-        # The rows weigh a model's paths against each other, so they share one lane.
-        if self._observes:
-            paths = 1 << (max(paths, self._usual(sampling.parts)) - 1).bit_length()
-            shape = len(self.models), paths
-        total = paths * len(self.models)
-        require_memory(
-            4 * origins.scenario.levels.size * total * (self.models.filters.n_components + 3),
-            f"{total:,} path(s) of {self.steps:,} steps",
-            "Ask for fewer steps, paths or samples.",
+
+def require_transition_inputs(inference: Inference, steps: int) -> None:
+    """Those of the last `steps` rows, which at a lag are values of the data. The targets' own are drawn."""
+    if not inference.models.filters.follows_inputs:
+        return
+    data, columns = inference.data, inference.data.labels.columns
+    is_input = np.array([term.column not in columns.targets for term in columns.covariates], bool)
+    for step, place in np.argwhere(np.isnan(data.transition_inputs[-steps:]) & is_input)[:1]:
+        raise ValueError(
+            f"The forecast for {row_name(data.index[step - steps])} needs the transition input "
+            f"{columns.covariates[place].name!r}, which is missing. Fill it in, and pass the table as data=."
         )
-        return simulated(
-            self.models, self.levels.scale, origins, sampling, paths, first - self.begin, shape
+
+
+def _first_needed(data: Design, begin: int, has_memory: bool) -> int:
+    """The row `begin`, or the earliest missing value on which the rows from there on depend."""
+    width = len(data.labels.columns.lags) * data.targets.shape[1]
+    lacks_input = np.isnan(data.regressors[:, width:])
+    # A memory also depends on the values that are missing just before, where those can be drawn.
+    can_draw = np.logical_and(np.isnan(data.targets).all(1), ~lacks_input.any(1))
+    while has_memory and begin > 0 and can_draw[begin - 1]:
+        begin -= 1
+    needed = _with_missing_lags(data, range(begin, len(data)))
+    if needed[0] < 0:
+        raise ValueError(
+            "The forecast depends on a missing value that has no complete lags before it. "
+            "Fill some gaps, and pass the table as data=."
         )
+    for row in needed[lacks_input[needed].any(1)][-1:]:
+        raise ValueError(
+            f"The forecast passes through {row_name(data.index[row])}, where the input "
+            f"{data.regressor_names[width + lacks_input[row].argmax()]!r} is missing. Fill it in, "
+            "and pass the table as data=."
+        )
+    return int(needed[0])
+
+
+def _first_overlooked(inference: Inference, given: Design, past: Past, steps: int) -> int | None:
+    """The earliest gap that hid from the filter a row which still matters at the end, if there is one.
+
+    To tell, the gaps are filled with the last value before them, and the filter is run again.
+    `given` holds the data on the user's scale.
+    """
+    models, data = inference.models, inference.data
+    end, width = len(data) - steps, len(given.labels.columns.lags) * data.targets.shape[1]
+    is_skipped = ~data.seen & ~np.isnan(given.targets).all(1)
+    skipped = np.flatnonzero(is_skipped & np.isnan(given.regressors[:, :width]).any(1))
+    skipped = skipped[skipped >= end - LOOK_BACK]
+    if not len(skipped) or (models.filters.n_regimes == 1 and not models.filters.has_memory):
+        return None
+    source, targets = data.labels, slice(data.targets.shape[1])
+    filled = source.table.iloc[:, targets].ffill(limit_area="inside")
+
+    def matters(row: int) -> bool:
+        """Whether the gaps before `row` do."""
+        table, before = source.table.copy(), slice(source.positions[row])
+        table.iloc[before, targets] = filled.iloc[before]
+        other = replace(inference, data=from_labels(source._replace(table=table), data.first))
+        ours, theirs = past.at(end), other.past(steps).at(end)
+        moves = np.abs(ours.predicted - theirs.predicted).sum(1) / 2
+        shifts = np.abs(ours.memory - theirs.memory) / (past.memory[:, :end].std(1) + 1e-300)
+        return bool(max(moves.mean(), shifts.mean(0).max(initial=0)) > FORGOTTEN)
+
+    count = 0  # Of the latest skipped rows that are to be used.
+    begin = None
+    while count < len(skipped) and matters(end if begin is None else begin):
+        count = 2 * count + 1
+        begin = max(int(_with_missing_lags(given, skipped[-count:])[0]), 0)
+    return begin
+
+
+def _with_missing_lags(data: Design, rows: Iterable[int]) -> RowNumbers:
+    """`rows`, the missing values among their lags, and those among theirs, in order."""
+    columns = data.labels.columns
+    lags = np.repeat(np.array(columns.lags, int), len(columns.targets))
+    missing = np.isnan(data.regressors[:, : len(lags)])
+    found = set(map(int, rows))
+    waiting = list(found)
+    while waiting:
+        if (row := waiting.pop()) >= 0:
+            earlier = set((row - lags[missing[row]]).tolist()) - found
+            found |= earlier
+            waiting += earlier
+    return np.array(sorted(found))

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxhmm.models.linear_form import Companions
 
-Levels = Float[np.ndarray, "step path target"]
+ByStep = Float[np.ndarray, "step path target"]
 
 
 class System(NamedTuple):
@@ -84,7 +84,7 @@ def regime_paths(system: System, most: int, rng: np.random.Generator) -> RegimeP
     return RegimePaths(each_regime, each_covariance, weights, variance)
 
 
-def conditioned(system: System, paths: RegimePaths, normals: Levels) -> Levels:
+def conditioned(system: System, paths: RegimePaths, normals: ByStep) -> ByStep:
     """Levels drawn with these standard `normals`, and then moved to agree with what is known.
 
     That is a draw given what is known (Durbin and Koopman, 2002). With zeros, it is the mean.
@@ -111,7 +111,7 @@ def conditioned(system: System, paths: RegimePaths, normals: Levels) -> Levels:
     return levels
 
 
-def spreads(system: System, paths: RegimePaths) -> Levels:
+def spreads(system: System, paths: RegimePaths) -> ByStep:
     """The standard deviation of each level, given all that is known."""
     steps, count, size, targets = paths.covariances.shape
     later, variances = np.zeros((count, size, size)), np.empty((steps, count, targets))
@@ -146,7 +146,6 @@ def _thinned(
     return kept, weights / weights.sum()
 
 
-def _times(
-    matrices: Float[np.ndarray, "path row column"], vectors: Float[np.ndarray, "path column"]
-) -> Float[np.ndarray, "path row"]:
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> Float[np.ndarray, "path row"]:
+    """Each path's matrix times its vector."""
     return (matrices @ vectors[..., None])[..., 0]

@@ -1,54 +1,48 @@
-"""Distributions made of others: a weighted mixture, its weights by stacking, and blocks of rows."""
+"""Weighted mixtures of distributions and of predictors, and their weights by stacking.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+The members need have nothing in common but their targets: lags, transforms and families may differ.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
+from jaxhmm.data.common import conformed_to_common, laid_out_as
+from jaxhmm.data.design import Design
+from jaxhmm.data.future import needed_inputs
+from jaxhmm.data.scales import Scale
+from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.forecasting.distribution import (
-    ByLevel,
-    Cost,
+    ByRow,
     Distribution,
-    Draws,
     RowMask,
     Support,
     Values,
+    WeightedDraws,
+    joined,  # noqa: F401  # forwarder
 )
+from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
 from jaxhmm.support.compiling import side_by_side
 
-
-def mixture(members: Sequence[Distribution], weights: Float[np.ndarray, " member"]) -> Distribution:
-    return members[0] if len(members) == 1 else Mixture(members, weights)
-
-
-def joined(blocks: Sequence[Distribution]) -> Distribution:
-    return blocks[0] if len(blocks) == 1 else Joined(blocks)
-
-
-def common_support(each: Sequence[Support]) -> Support:
-    return each[0]._replace(
-        has_atoms=np.any([support.has_atoms for support in each], 0),
-        atoms=lambda values: np.any([support.atoms(values) for support in each], 0),
-    )
+# Rows are mixed so many at a time, which bounds the memory.
+BLOCK = 512
 
 
 @dataclass(frozen=True)
 class Mixture(Distribution):
-    """The `members` need have nothing in common but their rows.
-
-    One that cannot predict some row, for a gap in its lags, leaves that row to the others.
-    """
+    """A member that cannot predict some row, for a gap in its lags, leaves that row to the others."""
 
     members: Sequence[Distribution]
     weights: Float[np.ndarray, " member"]
 
     @cached_property
     def support(self) -> Support:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return common_support([member.support for member in self.members])
+        return _common_support([member.support for member in self.members])
 
     @property
     def valid(self) -> RowMask:
@@ -80,10 +74,10 @@ class Mixture(Distribution):
     def mean_beyond(self, values: Values, side: int) -> Values:
         return self._average(lambda member: member.mean_beyond(values, side))
 
-    def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
+    def log_density(self, values: Values) -> ByRow:
         return self.log_density_with_error(values)[0]
 
-    def log_density_with_error(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+    def log_density_with_error(self, values: Values) -> tuple[ByRow, ByRow]:
         found = side_by_side(lambda member: member.log_density_with_error(values), self.members)
         each, errors = np.swapaxes(found, 0, 1)
         with np.errstate(all="ignore"):
@@ -92,10 +86,10 @@ class Mixture(Distribution):
             error = np.sqrt(np.nansum(np.square(np.exp(terms - total) * errors), 0))
         return np.where(self.valid, total, np.nan), error
 
-    def sample(self, count: int, wanted: RowMask) -> Draws:
+    def sample(self, count: int, wanted: RowMask) -> WeightedDraws:
         each = side_by_side(lambda member: member.sample(count, wanted), self.members)
         weights = [own.weights * w[:, None] for own, w in zip(each, self._shares, strict=True)]
-        return Draws(np.concatenate([own.values for own in each], 2), np.hstack(weights))
+        return WeightedDraws(np.concatenate([own.values for own in each], 2), np.hstack(weights))
 
     @cached_property
     def _shares(self) -> Float[np.ndarray, "member row"]:
@@ -108,79 +102,103 @@ class Mixture(Distribution):
         return np.where(self.valid[:, None], totals, np.nan)
 
 
-@dataclass(frozen=True)
-class Joined(Distribution):
-    """Each of the `blocks` answers for its own rows."""
+@dataclass(frozen=True, eq=False)
+class MixturePredictor(Predictor):
+    """It mixes its `members` row by row. `training` is their common design, which has all their columns."""
 
-    blocks: Sequence[Distribution]
+    members: Sequence[Predictor]
+    weights: Float[np.ndarray, " member"]
+    training: Design
 
     @property
     def support(self) -> Support:
-        return self.blocks[0].support
+        return _common_support([member.support for member in self.members])
 
     @property
-    def valid(self) -> RowMask:
-        return self._each(lambda block: block.valid)
+    def scales(self) -> tuple[Scale, ...]:
+        return tuple(scale for member in self.members for scale in member.scales)
 
     @property
-    def is_simulated(self) -> RowMask:
-        return self._each(lambda block: block.is_simulated)
+    def is_bayesian(self) -> bool:
+        return all(member.is_bayesian for member in self.members)
 
-    @property
-    def cost(self) -> Int[np.ndarray, " row"]:
-        return self._each(lambda block: block.cost)
+    def fitted_inputs(self) -> list[Design]:
+        return [each for member in self.members for each in member.fitted_inputs()]
 
-    def mean(self) -> Values:
-        return self._each(lambda block: block.mean())
+    def for_points(self) -> Predictor:
+        members = [member.for_points() for member in self.members]
+        return self if members == list(self.members) else replace(self, members=members)
 
-    def cdf(self, values: Any) -> Values:
-        return self._each(lambda block, own: block.cdf(own), values)
-
-    def log_tail(self, values: Values, side: int, parts: Values) -> Values:
-        return self._each(lambda block, own, part: block.log_tail(own, side, part), values, parts)
-
-    def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
-        return self.log_density_with_error(values)[0]
-
-    def log_density_with_error(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        both = self._each(
-            lambda block, own: np.transpose(block.log_density_with_error(own)), values
+    def with_regimes(self) -> Predictor:
+        raise ValueError(
+            "Each member has regimes of its own. Ask one of .members for regimes= or experts=."
         )
-        return both[:, 0], both[:, 1]
 
-    def quantiles(self, levels: Sequence[float], affordable: Cost = Cost.HIGH) -> ByLevel:
-        return np.concatenate([block.quantiles(levels, affordable) for block in self.blocks], 1)
+    def conformed(self, data: Any) -> Design:
+        if data is None or data is self.training:
+            return self.training
+        return conformed_to_common(data, self.training.labels.columns)
 
-    def mean_square_about(self, centre: Values) -> Values:
-        return self._each(lambda block, own: block.mean_square_about(own), centre)
+    def distributions(
+        self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None
+    ) -> Iterator[Distribution]:
+        each = []
+        for member, own_sampling in self._shared_out(horizon, sampling):
+            own, at = for_member(member, data)
+            each.append(member.distributions(own, at[rows], horizon, own_sampling, block or BLOCK))
+        return map(self._mixed, _in_step(each))
 
-    def mean_beyond(self, values: Values, side: int) -> Values:
-        return self._each(lambda block, own: block.mean_beyond(own, side), values)
+    def futures(
+        self, data: Design, steps: int, inputs: Any, sampling: Sampling, in_blocks: bool = False
+    ) -> Iterator[Future]:
+        designs = [for_member(member, data)[0] for member in self.members]
+        takes_inputs = np.array([bool(needed_inputs(d.labels.columns, steps)) for d in designs])
+        each = []
+        for k, (member, own_sampling) in enumerate(self._shared_out(steps, sampling)):
+            of_member = member.futures_in_blocks if in_blocks else member.futures
+            own_inputs = inputs if takes_inputs[k] or not takes_inputs.any() else None
+            each.append(of_member(designs[k], steps, own_inputs, own_sampling))
+        for sequence, futures in enumerate(_in_step(each)):
+            yield Future(
+                futures[takes_inputs.argmax()].rows,
+                self._mixed([future.distribution for future in futures]),
+                partial(self._sample_paths, futures, steps, sampling.branch(len(each), sequence)),
+            )
 
-    def regimes(self) -> Float[np.ndarray, "row regime"]:
-        return self._each(lambda block: block.regimes())
+    def futures_in_blocks(
+        self, data: Design, steps: int, inputs: Any, sampling: Sampling
+    ) -> Iterator[Future]:
+        in_blocks = all(member.forecasts_in_blocks for member in self.members)
+        return self.futures(data, steps, inputs, sampling, in_blocks)
 
-    def means_by_regime(self) -> Float[np.ndarray, "row target regime"]:
-        return self._each(lambda block: block.means_by_regime())
+    def _shared_out(self, steps: int, sampling: Sampling) -> list[tuple[Predictor, Sampling]]:
+        """Each member, with its part of the paths. If any reaches so many `steps`, the others defer to it."""
+        members = self.members
+        if any((member.reach or steps) >= steps for member in members):
+            members = [member.among_others() for member in members]
+        if len(members) == 1:  # It simulates exactly as it does outside the mixture.
+            return [(members[0], sampling)]
+        divided = sampling._replace(parts=sampling.parts * len(members))
+        return [(member, divided.branch(k)) for k, member in enumerate(members)]
 
-    def sample(self, count: int, wanted: RowMask) -> Draws:
-        each = [block.sample(count, own) for block, own in self._with_rows_of(wanted)]
-        widest = max(own.weights.shape[1] for own in each)
+    def _mixed(self, each: list[Distribution]) -> Distribution:
+        return each[0] if len(each) == 1 else Mixture(each, self.weights)
 
-        def widened(part: np.ndarray) -> np.ndarray:  # By draws of no weight.
-            return np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, widest - part.shape[-1])])
+    def _sample_paths(
+        self, futures: Sequence[Future], steps: int, sampling: Sampling, count: int
+    ) -> Float[np.ndarray, "step target sample"]:
+        """Each path is one member's, so a member that does not reach the last step gives none."""
+        able = np.flatnonzero([(member.reach or steps) >= steps for member in self.members])
+        draws = np.array(side_by_side(lambda k: futures[k].sample_paths(count), able))
+        shares = self.weights[able] / self.weights[able].sum()
+        owners = sampling.generator().choice(len(able), (draws.shape[1] // steps, count), p=shares)
+        return np.take_along_axis(draws, owners.repeat(steps, 0)[None, :, None], 0)[0]
 
-        return Draws(*(np.concatenate([*map(widened, parts)]) for parts in zip(*each, strict=True)))
 
-    def _with_rows_of(self, *arrays: np.ndarray) -> Any:
-        ends = np.cumsum([len(block.valid) for block in self.blocks])[:-1]
-        return zip(self.blocks, *(np.split(array, ends) for array in arrays), strict=True)
-
-    def _each(self, function: Callable[..., np.ndarray], *given: Any) -> np.ndarray:
-        """`function(block, *its rows of given)`, over all the rows."""
-        shape = sum(len(block.valid) for block in self.blocks), len(self.support.scale)
-        arrays = (np.broadcast_to(values, shape) for values in given)
-        return np.concatenate([function(*each) for each in self._with_rows_of(*arrays)])
+def for_member(member: Predictor, data: Design) -> tuple[Design, RowNumbers]:
+    """The common design `data` as `member` lays it out, and where the rows of `data` are in that."""
+    own, places = laid_out_as(data, member.training.labels.columns)
+    return member.conformed(own), places
 
 
 def stacking_weights(
@@ -198,3 +216,16 @@ def stacking_weights(
         if (weights < before * (1 + 1e-5) + 1e-300).all():  # That bounds what is left to gain.
             break
     return weights
+
+
+def _common_support(each: Sequence[Support]) -> Support:
+    return each[0]._replace(
+        has_atoms=np.any([support.has_atoms for support in each], 0),
+        atoms=lambda values: np.any([support.atoms(values) for support in each], 0),
+    )
+
+
+def _in_step(iterators: Sequence[Iterator]) -> Iterator[list]:
+    """As `zip`, but they advance side by side, so that the members compile at the same time."""
+    while all(items := side_by_side(lambda each: next(each, None), iterators)):
+        yield items

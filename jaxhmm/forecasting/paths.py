@@ -11,16 +11,19 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxhmm.data.design import Design
+from jaxhmm.chain.trellis import moved
+from jaxhmm.data.design import Design, untransformed
+from jaxhmm.data.rows import padded_length
 from jaxhmm.data.scales import Scale
-from jaxhmm.data.sequences import RowNumbers
-from jaxhmm.forecasting.components import Components, weights_of
-from jaxhmm.forecasting.distribution import Support, Values
+from jaxhmm.data.sequences import RowNumbers, openings
+from jaxhmm.forecasting.components import ByState, Components, weights_of
+from jaxhmm.forecasting.distribution import Distribution, Support, Values, in_blocks, joined
 from jaxhmm.forecasting.filtering import Inference, Past
-from jaxhmm.forecasting.predictive import Predictive
+from jaxhmm.forecasting.model_distribution import ModelDistribution
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.batching import member, over
 from jaxhmm.models.filters.base import Filter
@@ -28,11 +31,18 @@ from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.stepping import Differences, Position, Scenario, Step, next_step
 from jaxhmm.support.arrays import Array, key_from
 from jaxhmm.support.compiling import compiled_once_over
+from jaxhmm.support.limits import require_memory
 
+# The rows through which the paths from each origin pass.
+Windows = Int[np.ndarray, "origin step"]
 # A lane is so many paths of one model from one origin, and a call takes so many lanes.
 WIDTH, LANES = 32, 128
 # So many steps are sent off before their results are fetched, so that a device need not wait for the host.
 STEPS_AHEAD = 16
+# To bound the memory, rows are predicted so many at a time: simulated ones, and exact ones of many models.
+BLOCK, EXACT_BLOCK = 64, 4096
+# The paths for each row within the data.
+USUAL_PATHS = 1000
 
 
 class Levels:
@@ -44,7 +54,7 @@ class Levels:
         self.scale = source.columns.scale
         self._values = self.scale.forward(source.table.to_numpy()[:, : data.targets.shape[1]])
 
-    def at(self, rows: RowNumbers, lag: Any = 0) -> Float[np.ndarray, "*row target"]:
+    def at(self, rows: RowNumbers, lag: int | np.ndarray = 0) -> Float[np.ndarray, "*row target"]:
         return self._values[self._positions[rows] - lag]
 
     def shifts(self, rows: RowNumbers) -> Values:
@@ -56,16 +66,111 @@ class Levels:
     def before(self, rows: RowNumbers) -> Float[np.ndarray, "row slot target"]:
         """Those before each row, oldest first. There are a power of two, and any beyond the lags repeat."""
         longest = self._columns.longest_lag
-        lags = np.arange(max(32, 1 << (longest - 1).bit_length()), 0, -1)
+        lags = np.arange(max(32, power_of_two(longest)), 0, -1)
         return self.at(rows[:, None], lags.clip(max=longest))
+
+
+class Simulator(NamedTuple):
+    """It simulates paths of each of the `models`, from each of some origins.
+
+    At an origin the filter is at `past`, and the levels so far are `before`. `scenario` has what is known of
+    the steps. An origin's number in `places` decides its random numbers.
+    """
+
+    models: WeightedModels
+    scale: Scale
+    past: Past
+    before: Float[np.ndarray, "origin slot target"]
+    scenario: Scenario
+    places: Int[np.ndarray, " origin"]
+    # Where each origin has models of its own, they are here, on a second axis.
+    filters: Filter | None = None
+
+    @classmethod
+    def through(
+        cls, windows: Windows, inference: Inference, past: Past, levels: Levels
+    ) -> "Simulator":
+        """That which draws every target of these rows. `past` is that of each window's first row."""
+        first, scenario = windows[:, 0], scenario_of(inference.data, windows)
+        places, filters = np.arange(len(first)), inference.models_at(first)
+        before = levels.before(first)
+        return cls(inference.models, levels.scale, past, before, scenario, places, filters)
+
+    def components(
+        self, sampling: Sampling, count: int, skipped: int, shape: tuple[int, int]
+    ) -> Components:
+        """The distribution of each step given the path so far. The arguments are those of `run`."""
+
+        def keep(step: Step) -> tuple:
+            shift = step.shift if self.scale.differences else None
+            return step.predicted, step.outputs, shift, step.levels
+
+        weights, outputs, shift, levels = self.run(sampling, count, skipped, shape, keep)
+        weights *= self.models.weights[:, None, None, None] / count
+        shift = np.zeros((1, *levels.shape[1:3], 1)) if shift is None else shift
+        return Components(self.models, weights, outputs, shift[:, None], levels)
+
+    def run(
+        self, sampling: Sampling, count: int, skipped: int, shape: tuple[int, int], keep: Callable
+    ) -> Any:
+        """Simulate `count` paths of each model from each origin, in calls of `shape`: lanes by their width.
+
+        It returns the arrays that `keep` takes from each `Step`, with the axes "model ... row path". There
+        is a row for each origin and each of its steps, but for the first `skipped`.
+        """
+        (origins, steps, _), (lanes, width) = self.scenario.levels.shape, shape
+        sizes = _, models, turns = origins, len(self.models), math.ceil(count / width)
+        keys, kept = sampling.key_data(models), None
+        used = min(width, count)  # The rest of a lane is simulated, but not kept.
+        tail = origins, steps - skipped, turns, used
+        for begin in range(0, math.prod(sizes), lanes):
+            numbers = np.arange(begin, begin + lanes).clip(max=math.prod(sizes) - 1)
+            origin, model, turn = np.unravel_index(numbers, sizes)
+            own_keys = keys[model] + np.stack([self.places[origin], turn], 1).astype(np.uint32)
+            drawn = islice(self._steps(model, origin, own_keys, width), skipped, None)
+            for row, parts in enumerate(map(keep, drawn)):
+                if kept is None:
+                    kept = jax.tree.map(lambda x: np.empty((models, *x.shape[1:-1], *tail)), parts)
+                for whole, part in zip(*map(jax.tree.leaves, (kept, parts)), strict=True):
+                    whole[model, ..., origin, row, turn, :] = part[..., :used]
+        return jax.tree.map(lambda x: x.reshape(*x.shape[:-4], -1, turns * used)[..., :count], kept)
+
+    def _steps(self, model: Array, origin: Array, keys: Array, width: int) -> Iterator[Step]:
+        """Those of some lanes, each with the number of its `model` and of its `origin`."""
+        at, differences, pending = (model, origin), Differences.of(self.scale, 4), deque()
+        own = (
+            member(self.models.filters, model) if self.filters is None else member(self.filters, at)
+        )
+        start = self.past.predicted[at], self.before[origin], self.past.memory[at]
+        states, before, memory = (each[..., None].repeat(width, -1) for each in start)
+        position = Position(states.mT, before, memory)
+        for number in range(self.scenario.levels.shape[1]):
+            now = member(self.scenario, (origin, number))
+            position, step = _step(own, differences, keys, np.array(number), position, now)
+            pending.append(step)
+            if len(pending) > STEPS_AHEAD:
+                yield pending.popleft()
+        yield from pending
+
+
+def scenario_of(data: Design, rows: Windows) -> Scenario:
+    """The inputs of these rows, with every target left to be drawn."""
+    inputs = data.regressors[:, data.regressors.shape[1] - len(data.labels.columns.inputs) :]
+    unknown = np.full((*rows.shape, data.targets.shape[1]), np.nan)
+    return Scenario(unknown, inputs[rows], data.transition_inputs[rows])
+
+
+def power_of_two(least: int) -> int:
+    """The first from `least` on. Sizes are rounded up so, in order that few programs are compiled."""
+    return 1 << (least - 1).bit_length()
 
 
 def exact_distribution(
     inference: Inference, past: Past, rows: RowNumbers, support: Support, levels: Levels | None
-) -> Predictive:
+) -> Distribution:
     """That of the `rows`, whose `past` this is. Without `levels` it is that of the modelled values."""
-    data = inference.data
-    shifts = np.zeros_like(data.targets[rows]) if levels is None else levels.shifts(rows)
+    data, scale = inference.data, levels.scale if levels else Scale()
+    shifts = levels.shifts(rows) if levels else np.zeros_like(data.targets[rows])
     components = Components(
         inference.models,
         weights_of(inference.models, past.predicted),
@@ -73,121 +178,91 @@ def exact_distribution(
         np.nan_to_num(shifts).T[None, None, ..., None],
     )
     valid: Any = ~(np.isnan(data.regressors[rows]).any(1) | np.isnan(shifts).any(1))
-    return Predictive(
-        inference.weighted(components, rows),
-        Scale() if levels is None else levels.scale,
-        valid,
-        support,
-    )
+    return ModelDistribution(inference.weighted(components, rows), scale, valid, support)
 
 
-class Origins(NamedTuple):
-    """Where paths begin, and what is known of their steps. An origin's `place` decides its random numbers."""
-
-    past: Past
-    levels: Float[np.ndarray, "origin slot target"]
-    scenario: Scenario
-    places: Int[np.ndarray, " origin"]
-    # Where each origin has models of its own, they are here, on a second axis.
-    models: Filter | None = None
-
-
-def scenario_of(data: Design, rows: Int[np.ndarray, "origin step"]) -> Scenario:
-    """The inputs of these rows, with every target left to be drawn."""
-    inputs = data.regressors[:, data.regressors.shape[1] - len(data.labels.columns.inputs) :]
-    unknown = np.full((*rows.shape, data.targets.shape[1]), np.nan)
-    return Scenario(unknown, inputs[rows], data.transition_inputs[rows])
-
-
-def simulated(
-    models: WeightedModels,
-    scale: Scale,
-    origins: Origins,
+def row_distributions(
+    inference: Inference,
+    support: Support,
+    rows: RowNumbers,
+    horizon: int,
     sampling: Sampling,
-    paths: int,
-    skipped: int,
-    shape: tuple[int, int] = (LANES, WIDTH),
-) -> tuple[Components, Float[np.ndarray, "model target row path"]]:
-    """So many `paths` of each model from each origin, and their levels. `shape` is that of a call.
+    block: int | None,
+) -> Iterator[Distribution]:
+    """Those of `rows`, from the targets up to `horizon` steps before each.
 
-    There is a row for each origin and each of its steps, but for the first `skipped`.
+    They are exact unless some lag is shorter than the horizon, or a memory must be carried to it.
     """
+    models, data, past = inference.models, inference.data, inference.past()
+    given, levels, targets = untransformed(data), Levels(data), data.targets.shape[1]
+    lags, filters = np.array(given.labels.columns.lags, int), models.filters
+    if horizon == 1 or not ((lags < horizon).any() or filters.has_memory or inference.adapts):
+        ahead = past._replace(predicted=_states_ahead(models, data, past.predicted, horizon))
+        for part in in_blocks(rows, block or (len(rows) if len(models) == 1 else EXACT_BLOCK)):
+            yield exact_distribution(inference, ahead.at(part), part, support, levels)
+        return
 
-    def keep(step: Step) -> Any:
-        return step.predicted, step.outputs, step.shift if scale.differences else None, step.levels
-
-    weights, outputs, shift, levels = collected(
-        models, scale, origins, sampling, paths, skipped, shape, keep
+    if is_beyond := horizon > len(data):  # No row has an origin, so there is nothing to simulate.
+        horizon = 2
+    count = math.ceil((sampling.paths or USUAL_PATHS) / len(models))
+    size = BLOCK * (filters.n_states + given.regressors.shape[1] + 3 * targets)
+    what, cure = (
+        f"{count:,} paths of {horizon:,} steps",
+        "Ask for a shorter horizon, or fewer paths.",
     )
-    weights *= models.weights[:, None, None, None] / paths
-    shift = np.zeros((1, *levels.shape[1:3], 1)) if shift is None else shift
-    return Components(models, weights, outputs, shift[:, None]), levels
+    require_memory(size * (horizon + 4 * count * len(models)), what, cure)
+    lag_of = np.full(given.regressors.shape[1], horizon)
+    lag_of[: len(lags) * targets] = lags.repeat(targets)
+    is_drawn, opening, states = lag_of <= np.arange(horizon)[:, None], openings(data), None
+    if filters.n_regimes > 1 and not (filters.follows_targets or inference.adapts):
+        states = _states_ahead(models, data, past.predicted, horizon)
+    shape = 4 * LANES, min(WIDTH, power_of_two(count))
 
-
-def collected(
-    models: WeightedModels,
-    scale: Scale,
-    origins: Origins,
-    sampling: Sampling,
-    paths: int,
-    skipped: int,
-    shape: tuple[int, int],
-    keep: Callable[[Step], Any],
-) -> Any:
-    """The arrays that `keep` takes from each step of that simulation, with the axes "model ... row path"."""
-    (count, steps, _), (lanes, width) = origins.scenario.levels.shape, shape
-    sizes = count, len(models), -(-paths // width)
-    keys, differences = sampling.key_data(len(models)), Differences.of(scale, 4)
-    used = min(width, paths)  # The rest of a lane is simulated, but not kept.
-    kept: Any = None
-    for begin in range(0, math.prod(sizes), lanes):
-        numbers = np.arange(begin, begin + lanes).clip(max=math.prod(sizes) - 1)
-        origin, model, turn = np.unravel_index(numbers, sizes)
-        start = Position(
-            origins.past.predicted[model, origin],
-            origins.levels[origin],
-            origins.past.memory[model, origin],
+    def of_block(ends: RowNumbers) -> Distribution:
+        windows = ends[:, None] + np.arange(1 - horizon, 1)
+        valid, windows = (windows[:, 0] >= opening[ends]) & (not is_beyond), windows.clip(0)
+        valid &= ~(np.isnan(given.regressors[windows]) & ~is_drawn).any((1, 2))
+        first = windows[:, 0]
+        simulator = Simulator.through(windows, inference, past.at(first), levels)
+        # A row's draws depend on its place in the table alone, so other rows never change them.
+        simulator = simulator._replace(places=data.labels.positions[ends])
+        components = simulator.components(sampling, count, horizon - 1, shape)
+        if states is not None:
+            components = components.with_states(states[:, ends])
+        return ModelDistribution(
+            inference.weighted(components, first), levels.scale, valid, support
         )
-        own_keys = keys[model] + np.stack([origins.places[origin], turn], 1).astype(np.uint32)
-        own = (
-            member(models.filters, model)
-            if origins.models is None
-            else member(origins.models, (model, origin))
-        )
-        run = _steps(own, differences, own_keys, _for_paths(start, width), origins.scenario, origin)
-        for row, step in enumerate(islice(run, skipped, None)):
-            parts = keep(step)
-            if kept is None:
-                tail = count, steps - skipped, sizes[2], used
-                kept = jax.tree.map(
-                    lambda x, tail=tail: np.empty((len(models), *x.shape[1:-1], *tail)), parts
-                )
-            for whole, part in zip(*map(jax.tree.leaves, (kept, parts)), strict=True):
-                whole[model, ..., origin, row, turn, :] = part[..., :used]
-    return jax.tree.map(lambda x: x.reshape(*x.shape[:-4], -1, sizes[2] * used)[..., :paths], kept)
+
+    for part in in_blocks(rows, block or BLOCK):
+        yield joined([of_block(each) for each in in_blocks(part, BLOCK)])
 
 
-def _for_paths(start: Position, width: int) -> Position:
-    states, past, memory = (each[..., None].repeat(width, -1) for each in start)
-    return Position(states.mT, past, memory)
+def _states_ahead(
+    models: WeightedModels, data: Design, predicted: ByState, horizon: int
+) -> ByState:
+    """P(state at t | targets up to t - horizon), from the filter's `predicted`."""
+    if horizon == 1:
+        return predicted
+    padding = (0, padded_length(len(data)) - len(data))
+    padded = np.pad(predicted, [(0, 0), padding, (0, 0)])
+    covariates = np.pad(data.transition_inputs.T, [(0, 0), padding])
+    first, steps = np.pad(data.first, padding), np.array(min(horizon - 1, len(data)))
+    return np.asarray(_ahead(models, padded, covariates, first, steps))[:, : len(data)]
 
 
-def _steps(
-    models: Filter,
-    differences: Differences,
-    keys: Array,
-    position: Position,
-    scenario: Scenario,
-    origin: np.ndarray,
-) -> Iterator[Step]:
-    pending = deque()
-    for number in range(scenario.levels.shape[1]):
-        now = member(scenario, (origin, number))
-        position, step = _step(models, differences, keys, np.array(number), position, now)
-        pending.append(step)
-        if len(pending) > STEPS_AHEAD:
-            yield pending.popleft()
-    yield from pending
+@compiled_once_over
+def _ahead(
+    models: WeightedModels, predicted: Array, covariates: Array, first: Array, steps: Array
+) -> Array:
+    def of_model(model: Filter, predicted: Array) -> Array:
+        transition, _ = model.dynamics(covariates)
+
+        def step(_: Any, ahead: Array) -> Array:
+            return jnp.where(first[:, None], predicted, moved(jnp.roll(ahead, 1, 0), transition))
+
+        return jax.lax.fori_loop(0, steps, step, predicted)
+
+    return models.each(of_model, predicted)
 
 
 @compiled_once_over
@@ -203,3 +278,11 @@ def _step(
         return next_step(model, differences, key_from(key_data), number, position, now)
 
     return over(of_lane, len(keys), models, keys, position, now)
+
+
+def Origins(*fields: Any) -> tuple:  # stopgap
+    return fields  # stopgap
+
+
+def collected(models: WeightedModels, scale: Scale, origins: tuple, *rest: Any) -> Any:  # stopgap
+    return Simulator(models, scale, *origins).run(*rest)  # stopgap

@@ -5,6 +5,7 @@ depends on the family alone, and not on the lags, the regimes, the posterior's s
 It runs on the host's CPU, because a search for a quantile calls it again and again on few numbers.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -28,6 +29,7 @@ from jaxhmm.support.compiling import compiled_once_over, on_the_host
 WIDTH, LANES, GROUPS = 64, 32, 16
 # It takes a family, its outputs, a value for each target and a key, and gives a number for each target.
 Pointwise = Callable[[Family, Array, Array, PRNGKeyArray], Array]
+ByColumn = Float[np.ndarray, "family target column"]
 
 
 def mean(family: Family, output: Array, *_: Any) -> Array:
@@ -44,9 +46,8 @@ def log_density(family: Family, output: Array, values: Array, _: Any) -> Array:
 
 def marginal_log_density(family: Family, output: Array, values: Array, _: Any) -> Array:
     """That of the values that are not NaN."""
-    return family.marginal_log_density(output, jnp.nan_to_num(values, nan=1), ~jnp.isnan(values))[
-        None
-    ]
+    present = ~jnp.isnan(values)
+    return family.marginal_log_density(output, jnp.nan_to_num(values, nan=1), present)[None]
 
 
 def quantile(family: Family, output: Array, levels: Array, _: Any) -> Array:
@@ -75,35 +76,29 @@ class Evaluator:
 
     def __init__(self, families: Family, outputs: Float[np.ndarray, "family output column"]):
         self._count, _, self._columns = outputs.shape
-        each = -(-self._columns // WIDTH)
+        each = math.ceil(self._columns / WIDTH)
         self._lanes = self._count * each
-        lanes = np.arange(-(-self._lanes // (GROUPS * LANES)) * GROUPS * LANES).clip(
-            max=self._lanes - 1
-        )
+        lanes = np.arange(self._lanes + -self._lanes % (GROUPS * LANES)).clip(max=self._lanes - 1)
         owners, turns = np.divmod(lanes.reshape(-1, GROUPS, LANES), each)
         # What most predictions need is compiled together. A user's family may not be able to give it all.
         self._usual: tuple[Pointwise, ...] = ()
         if is_catalogued(families):
-            self._usual = mean, cdf, log_density, *[quantile] * offers(families, "quantile")
+            self._usual = mean, cdf, log_density
+            if offers(families, "quantile"):
+                self._usual += (quantile,)
             families = jax.tree.map(_without_weights, families, is_leaf=is_expert)
         self._families = [member(families, own) for own in owners]
-        self._outputs, self._places = self._in_blocks(outputs), np.stack([owners, turns], -1)
+        self._outputs = self._in_blocks(outputs)
+        self._keys = np.stack([owners, turns], -1).astype(np.uint32)
 
-    def __call__(
-        self,
-        function: Pointwise,
-        values: Float[np.ndarray, "family target column"],
-        stream: int = 0,
-    ) -> Float[np.ndarray, "family target column"]:
+    def __call__(self, function: Pointwise, values: ByColumn, stream: int = 0) -> ByColumn:
         """Each `stream` has random numbers of its own."""
         functions = self._usual if function in self._usual else (function,)
-        which, keys = np.array(functions.index(function)), self._places.astype(np.uint32)
-        groups = np.minimum(-(-self._lanes // LANES) - GROUPS * np.arange(len(keys)), GROUPS)
-        blocks = zip(
-            groups, self._families, self._outputs, self._in_blocks(values), keys, strict=True
-        )
+        shared = functions, np.array(functions.index(function)), np.array(stream)
+        groups = np.arange(math.ceil(self._lanes / LANES), 0, -GROUPS).clip(max=GROUPS)
+        blocks = groups, self._families, self._outputs, self._in_blocks(values), self._keys
         with on_the_host():
-            found = [_evaluate(functions, which, np.array(stream), *block) for block in blocks]
+            found = [_evaluate(*shared, *block) for block in zip(*blocks, strict=True)]
         lanes = np.array(found).reshape(-1, values.shape[1], WIDTH)[: self._lanes]
         by_family = lanes.reshape(self._count, -1, *lanes.shape[1:]).swapaxes(1, 2)
         return by_family.reshape(*values.shape[:2], -1)[..., : self._columns]
@@ -154,8 +149,7 @@ def _evaluate(
         return jax.lax.switch(which, [partial(branch, function) for function in functions])
 
     def of_group(number: Array, found: Array) -> Array:
-        return put(
-            found, number, over(of_lane, LANES, *member((families, outputs, values, keys), number))
-        )
+        group = member((families, outputs, values, keys), number)
+        return put(found, number, over(of_lane, LANES, *group))
 
     return jax.lax.fori_loop(0, groups, of_group, jnp.zeros_like(values))

@@ -1,4 +1,4 @@
-"""What a forecaster must give, for every table, score, plot and combination to work on it."""
+"""What a predictor must give, for every table, score, plot and combination to work on it."""
 
 import abc
 from collections.abc import Callable, Iterator
@@ -55,13 +55,13 @@ class Future(NamedTuple):
 
 
 class Predictor(abc.ABC):
-    """It gives the distribution of rows within some data, and of rows beyond their end.
+    """A fitted model as a source of distributions: of rows within some data, and of rows beyond them.
 
     Its `data` come from `conformed`. Use it, and its distributions, under `float64()`.
     """
 
     training: Design
-    # Whether `futures_in_blocks` has blocks of many sequences. All such forecasters cut the same blocks.
+    # Whether `futures_in_blocks` has blocks of many sequences. All such predictors cut the same blocks.
     forecasts_in_blocks: ClassVar[bool] = False
 
     @property
@@ -96,11 +96,11 @@ class Predictor(abc.ABC):
         return None
 
     def among_others(self) -> "Predictor":
-        """The same forecaster, which does not refuse steps beyond its reach but gives them no prediction."""
+        """The same predictor, which does not refuse steps beyond its reach but gives them no prediction."""
         return self
 
     def continued(self, rows: Any) -> Design:
-        """`conformed`, where a sequence that goes on from the forecaster's own rows gets those too."""
+        """`conformed`, where a sequence that goes on from the predictor's own rows gets those too."""
         return self.conformed(continued(self.conformed(None), rows))
 
     @property
@@ -118,16 +118,16 @@ class Predictor(abc.ABC):
         return [self.training]
 
     def conditioned_on(self, given: Any) -> "Predictor":
-        """The forecaster whose `futures` pass through these values of some targets."""
+        """The predictor whose `futures` pass through these values of some targets."""
         raise ValueError(
             "given= needs one switching model, from fit or its posterior. A combination's weights would "
             "have to change with the given values, and a direct forecast has no steps to condition."
         )
 
     def for_points(self) -> "Predictor":
-        """The forecaster whose means, and probabilities of symbols, this one reports."""
+        """The predictor whose means, and probabilities of symbols, this one reports."""
         return self
 
     def with_regimes(self) -> "Predictor":
-        """The forecaster whose distributions have the regimes that this one reports."""
+        """The predictor whose distributions have the regimes that this one reports."""
         raise ValueError("This forecaster has no regimes, so regimes= and experts= do not apply.")

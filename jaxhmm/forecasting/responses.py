@@ -4,6 +4,7 @@ A shock adds one standard deviation to the error of one target on the first step
 moves its own target and the later ones, as the Cholesky factor of that step's covariance says.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,11 +18,10 @@ from jaxhmm.data.design import Design, from_labels
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import each_sequence
 from jaxhmm.forecasting.filtering import Inference
-from jaxhmm.forecasting.gaps import require_transition_inputs
-from jaxhmm.forecasting.paths import Levels, scenario_of
+from jaxhmm.forecasting.forecasts import require_transition_inputs
+from jaxhmm.forecasting.paths import Levels, power_of_two, scenario_of
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.batching import member
-from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.elliptical import scatter_matrix
 from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.families.traits import has_additive_noise, has_constant_noise, name_of
@@ -45,13 +45,10 @@ def with_impact_row(data: Design) -> Design:
     end = source.positions[-1] + 1
     row = source.table.iloc[:end].ffill().iloc[-1:].copy()
     row.iloc[:, :targets] = np.nan
-    source = source._replace(
-        table=pd.concat([source.table.iloc[:end], row]),
-        positions=np.append(source.positions, end),
-        steps=None
-        if source.steps is None
-        else np.append(source.steps[:end], source.steps[end - 1] + 1),
-    )
+    table, positions = pd.concat([source.table.iloc[:end], row]), np.append(source.positions, end)
+    if (steps := source.steps) is not None:
+        steps = np.append(steps[:end], steps[end - 1] + 1)
+    source = source._replace(table=table, positions=positions, steps=steps)
     return from_labels(source, np.append(data.first, False))
 
 
@@ -67,45 +64,42 @@ def responses(
 
     Each simulated model has the same random numbers, with the shock and without it.
     """
-    model, stacked, data = models[0], inference.models.filters, inference.data
+    model, filters, data = models[0], inference.models.filters, inference.data
     for each in model.regimes:
         if not has_additive_noise(each):
             raise ValueError(
                 f"An impulse adds to the noise, and a {name_of(each)} regime has no noise that can be "
                 "added to. Compare two forecasts, with and without given=, instead."
             )
-    if stacked.follows_inputs:
-        require_transition_inputs(data, 1)
+    require_transition_inputs(inference, 1)
     past, levels, row = inference.past().at(-1), Levels(data), np.array([len(data) - 1])
     states = past.predicted
     if regime is not None:  # A regime that the data rule out still has its states.
-        states = (states + 1e-12) * (stacked.regime_of(np.arange(stacked.n_states)) == regime)
-        states /= states.sum(1, keepdims=True)
-    has_plain_chain = hold or (stacked.states.is_markov and not stacked.follows_targets)
-    if is_linear_gaussian(model) and has_plain_chain and levels.scale.transform is None:
-        pairs, covariates = (
-            zip(models, stacked.by_regime(states), strict=True),
-            data.transition_inputs[row].T,
+        states = np.where(
+            filters.regime_of(np.arange(filters.n_states)) == regime, states + 1e-12, 0
         )
+        states /= states.sum(1, keepdims=True)
+    has_plain_chain = hold or (filters.states.is_markov and not filters.follows_targets)
+    is_linear = is_linear_gaussian(model) and not filters.has_memory
+    if is_linear and has_plain_chain and levels.scale.transform is None:
+        pairs = zip(models, filters.by_regime(states), strict=True)
+        covariates = data.transition_inputs[row].T
         return np.array([_exact(*pair, covariates, levels.scale, steps, hold) for pair in pairs])
     before = levels.before(row)[0]
-    if (
-        data.labels.columns.longest_lag
-        and np.isnan(before).any() | np.isnan(data.regressors[-1]).any()
-    ):
+    if data.labels.columns.longest_lag and np.isnan(np.append(before, data.regressors[-1])).any():
         raise ValueError(
             "This model's response depends on the last rows, and some are missing. Pass rows that end "
             "with no gap as data=."
         )
-    calls = -(-(sampling.paths or PATHS) // PATHS)
+    calls = math.ceil((sampling.paths or PATHS) / PATHS)
     owners, turns = np.divmod(np.arange(len(models) * calls), calls)
     start = Position(states[owners], np.tile(before, (len(owners), 1, 1)), past.memory[owners])
     each = _simulated.in_turn(
-        (member(stacked, owners), sampling.key_data(calls)[turns], start),
+        (member(filters, owners), sampling.key_data(calls)[turns], start),
         member(scenario_of(data, row[None]), (0, 0)),
         Differences.of(levels.scale, 4),
         levels.scale.transform,
-        max(32, 1 << (steps - 1).bit_length()),  # So that another number of steps seldom compiles.
+        max(32, power_of_two(steps)),
         hold,
     )
     found = np.array([np.asarray(own)[:, :steps] for own in each])
@@ -113,18 +107,14 @@ def responses(
 
 
 def _exact(
-    model: Switching,
-    shares: Float[np.ndarray, " regime"],
-    covariates: Float[np.ndarray, "covariate 1"],
-    scale: Scale,
-    steps: int,
-    hold: bool,
+    model: Switching, shares: Array, covariates: Array, scale: Scale, steps: int, hold: bool
 ) -> Float[np.ndarray, "shock step target"]:
-    """`moved[k]` is the mean response of the state, counting only the paths that are in regime k."""
+    """The response of linear Gaussian regimes, which have these `shares` on the first step."""
     matrices, factors = companions(model, scale), noise_factors(model)
     moves, targets, found = np.eye(model.n_regimes), factors.shape[1], []
     if not hold and model.n_regimes > 1:
         moves = np.asarray(matrices_at(model.chain, covariates))[0]
+    # The mean response of the latest levels, counting only the paths that are in each regime.
     moved = np.zeros((*matrices.shape[:2], targets))
     moved[:, :targets] = shares[:, None, None] * factors
     for _ in range(steps):
@@ -140,7 +130,7 @@ def _simulated(
     start: Position,
     now: Scenario,
     differences: Differences,
-    transform: Any,
+    transform: str | float | None,
     steps: int,
     hold: bool,
 ) -> Float[Array, "shock step target"]:
@@ -156,10 +146,8 @@ def _simulated(
                 none = jnp.zeros((model.n_components, targets, 1))
                 return jax.lax.cond(number == 0, first, lambda: none)
 
-            position, drawn = next_step(
-                model, differences, key, number, position, now, impulse, hold
-            )
-            return position, jnp.mean(Scale(transform).inverse(drawn.levels), 1)
+            after, drawn = next_step(model, differences, key, number, position, now, impulse, hold)
+            return after, jnp.mean(Scale(transform).inverse(drawn.levels), 1)
 
         return jax.lax.scan(step, start.for_paths(PATHS), jnp.arange(steps))[1]
 
@@ -169,16 +157,11 @@ def _simulated(
 
 def _factor(family: Any, output: Array, key: PRNGKeyArray) -> Float[Array, "target target"]:
     """The Cholesky factor of the covariance of the targets, at one output."""
-    shape = (
-        scatter_matrix(family)
-        if has_constant_noise(family)
-        else _drawn_covariance(family, output, key)
-    )
+    if has_constant_noise(family):
+        shape = scatter_matrix(family)
+    else:
+        shape = jnp.atleast_2d(jnp.cov(family.sample(output.repeat(DRAWS, 1), key)))
     factor = jnp.linalg.cholesky(shape)
     if not offers(family, "conditional_variance", "sample"):
         return factor
     return factor * jnp.sqrt(family.conditional_variance(output) / shape.diagonal()[:, None])
-
-
-def _drawn_covariance(family: Family, output: Array, key: PRNGKeyArray) -> Array:
-    return jnp.atleast_2d(jnp.cov(family.sample(output.repeat(DRAWS, 1), key)))

@@ -1,20 +1,23 @@
-"""Predictive distributions as the DataFrames that `predict` and `forecast` return."""
+"""`predict` and `forecast` for any predictor: the columns that can be asked for, and their tables."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design
+from jaxhmm.data.future import joined_futures
+from jaxhmm.data.sequences import RowNumbers
 from jaxhmm.data.text import as_symbols
-from jaxhmm.forecasting.distribution import Distribution
-from jaxhmm.forecasting.risk import shortfall, values_at_risk, volatility
+from jaxhmm.forecasting.distribution import Cost, Distribution
+from jaxhmm.forecasting.plausibility import Watch, warn_of_far_inputs
+from jaxhmm.forecasting.predictor import Predictor, Sampling
+from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import as_python, require_known
+from jaxhmm.support.messages import as_python, require_count, require_known
 
 MAX_COLUMNS = 1_000_000
 
@@ -53,25 +56,17 @@ class Request(NamedTuple):
             for symbol in as_list(counts):
                 require_known("symbol", symbol, [each for own in columns.symbols for each in own])
             counts = ()
-        request = cls(
-            as_levels(quantiles),
-            as_numbers("exceed", exceed),
-            as_numbers("counts", counts),
-            experts,
-            regimes,
-            columns.symbols,
-            volatility,
-            as_levels(risk, "risk"),
-        )
-        if all(columns.symbols) and (any(request[:4]) or volatility or request.risk):
+        lists = as_levels(quantiles), as_numbers("exceed", exceed), as_numbers("counts", counts)
+        risk = as_levels(risk, "risk")
+        if all(columns.symbols) and (any(lists) or experts or volatility or risk):
             raise ValueError(
                 f"The symbols of {columns.targets[0]!r} have no order and no mean, so quantiles=, "
                 "exceed=, counts=, experts=, volatility= and risk= do not apply. Each symbol's "
                 "probability is given."
             )
-        asked = len(request.quantiles) + len(request.exceed) + len(request.counts)
+        asked = sum(map(len, lists))
         require_memory(asked * data.targets.size, f"{asked:,} columns", "Ask for fewer.")
-        return request
+        return cls(*lists, experts, regimes, columns.symbols, volatility, risk)
 
     @property
     def points(self) -> "Request":
@@ -104,20 +99,107 @@ class Request(NamedTuple):
                     "counts= takes whole numbers, for a discrete family. Otherwise use exceed=."
                 )
             chances = distribution.cdf(value) - distribution.cdf(support.just_below(value))
-            columns |= {
-                (int(i), f"P(={value:.15g})"): chances[:, i] for i in np.flatnonzero(has_mass)
-            }
+            for i in np.flatnonzero(has_mass).tolist():
+                columns[i, f"P(={value:.15g})"] = chances[:, i]
         if self.volatility or self.risk:
             require_no_angles(distribution)
         if self.volatility:
-            columns["volatility"] = volatility(distribution)
-        for level, quantile in zip(self.risk, values_at_risk(distribution, self.risk), strict=True):
-            columns[risk_name(level)] = quantile
-            columns[f"ES{level:.10g}"] = shortfall(distribution, level, quantile)
+            columns["volatility"] = np.sqrt(distribution.mean_square_about(columns["mean"]))
+        at_risk = distribution.quantiles(self.risk, Cost.SIMULATED)
+        for level, quantile in zip(self.risk, at_risk, strict=True):
+            # The shortfall is the mean of the lowest share `level`; or above a half, of all beyond it.
+            side = 1 if level > 0.5 else -1
+            excess = distribution.mean_beyond(quantile, side) / min(level, 1 - level)
+            columns |= {risk_name(level): quantile, f"ES{level:.10g}": quantile + side * excess}
         if self.experts:
             means = distribution.means_by_regime().T
             columns |= {f"expert{k}": mean.T for k, mean in enumerate(means)}
         return columns
+
+
+@float64()
+def predict(
+    predictor: Predictor, data: Design, request: Request, horizon: int, sampling: Sampling
+) -> pd.DataFrame:
+    def ask(each: Predictor, asked: Request) -> list[Answers]:
+        return [answers(each, data, np.arange(len(data)), asked, horizon, sampling)]
+
+    warn_of_far_inputs(predictor, [data])
+    return as_frame(_from_each_source(predictor, request, ask, False)[0], data)
+
+
+@float64()
+def forecast(
+    predictor: Predictor,
+    data: Design,
+    request: Request,
+    steps: int,
+    inputs: Any,
+    samples: int,
+    sampling: Sampling,
+) -> pd.DataFrame:
+    steps, samples = require_count("steps", steps, 1), require_count("samples", samples)
+    require_memory(8 * samples * steps, f"{samples:,} paths", "Ask for fewer samples.")
+    rows, paths, symbols = {}, {}, data.labels.columns.symbols
+
+    def ask(each: Predictor, asked: Request) -> list[Answers]:
+        blocks, watch = [], Watch(each, data)
+        for block, future in enumerate(each.futures_in_blocks(data, steps, inputs, sampling)):
+            blocks.append(asked.answer(watch.over(future.distribution)))
+            rows[block] = future.rows
+            if samples and each is predictor:
+                paths[block] = future.sample_paths(samples)
+        return blocks
+
+    tables = []
+    for block, columns in enumerate(_from_each_source(predictor, request, ask, samples > 0)):
+        for i in range(samples):
+            columns |= with_symbols(f"sample{i}", paths[block][..., i], symbols)
+        tables.append(as_frame(columns, rows[block]))
+    warn_of_far_inputs(predictor, list(rows.values()))
+    return joined_futures(tables, data)
+
+
+def _from_each_source(
+    predictor: Predictor,
+    request: Request,
+    ask: Callable[[Predictor, Request], list[Answers]],
+    has_samples: bool,
+) -> list[Answers]:
+    """The answers for each block of rows. Points, and columns by regime, may be those of the estimate."""
+    by_regime = request.points._replace(experts=request.experts, regimes=request.regimes)
+    of_points = predictor.for_points()
+    estimate = of_points if by_regime == request.points else predictor.with_regimes()
+    if estimate is predictor or (
+        estimate is of_points and by_regime == request and not has_samples
+    ):
+        return ask(estimate, request)
+    blocks = ask(predictor, request._replace(experts=False, regimes=False))
+    for columns, own in zip(blocks, ask(estimate, by_regime), strict=True):
+        columns |= {name: own[name] for name in own if of_points is estimate or name not in columns}
+    return blocks
+
+
+def distributions(
+    predictor: Predictor, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling
+) -> Iterator[tuple[RowNumbers, Distribution]]:
+    """Blocks of `rows`, each with its distribution. There is a warning if their paths explode."""
+    watch, begin = Watch(predictor, data), 0
+    horizon = require_count("horizon", horizon, 1)
+    for each in predictor.distributions(data, rows, horizon, sampling, None):
+        yield rows[begin : (begin := begin + len(each.valid))], watch.over(each)
+
+
+def answers(
+    predictor: Predictor,
+    data: Design,
+    rows: RowNumbers,
+    request: Request,
+    horizon: int,
+    sampling: Sampling,
+) -> Answers:
+    blocks = distributions(predictor, data, rows, horizon, sampling)
+    return join_blocks(request.answer(block) for _, block in blocks)
 
 
 def require_no_angles(distribution: Distribution) -> None:
@@ -135,27 +217,10 @@ def of_target(columns: Mapping[Any, np.ndarray], place: int) -> dict[str, np.nda
     return own
 
 
-def with_symbols(
-    columns: Answers, names: Iterable[str], symbols: Sequence[tuple[str, ...]]
-) -> Answers:
-    """`columns`, with texts in place of the codes in those of these `names`."""
-    names, changed = set(names), {}
-    for key, values in columns.items():
-        if key in names and any(symbols):
-            changed |= {
-                (i, key): as_symbols(values[:, i], own) if own else values[:, i]
-                for i, own in enumerate(symbols)
-            }
-        else:
-            changed[key] = values
-    return changed
-
-
-def sample_columns(
-    draws: Float[np.ndarray, "step target sample"], symbols: Sequence[tuple[str, ...]]
-) -> Answers:
-    columns: Any = {f"sample{i}": draws[..., i] for i in range(draws.shape[2])}
-    return with_symbols(columns, columns, symbols)
+def with_symbols(name: str, values: np.ndarray, symbols: Sequence[tuple[str, ...]]) -> Answers:
+    """The column `name` of each target, with texts in place of the codes of those that have `symbols`."""
+    pairs = enumerate(zip(values.T, symbols, strict=True))
+    return {(i, name): as_symbols(codes, own) if own else codes for i, (codes, own) in pairs}
 
 
 def as_numbers(what: str, values: Any) -> tuple[float, ...]:

@@ -1,24 +1,27 @@
-"""Rolling-origin evaluation."""
+"""Rolling-origin evaluation, and the regimes as they could have been known at each origin."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxhmm.automatic.direct import trained_again
 from jaxhmm.automatic.result import DirectFit
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
-from jaxhmm.data.sequences import openings, take, time_ranks
+from jaxhmm.data.sequences import RowNumbers, openings, take, time_ranks
 from jaxhmm.fitting.fit import quiet_fit, refit
 from jaxhmm.fitting.multistart import Settings
 from jaxhmm.fitting.runner import Runner
+from jaxhmm.forecasting.diagnostics import exceedance_table
+from jaxhmm.forecasting.filtering import matched, run_smoother
 from jaxhmm.forecasting.predictor import Sampling
-from jaxhmm.forecasting.scores import average_scores, exceedance_table, row_scores
+from jaxhmm.forecasting.scores import average_scores, row_scores
 from jaxhmm.forecasting.tables import (
     REGIMES,
     Request,
@@ -34,13 +37,14 @@ from jaxhmm.models.parameters.table import estimates_of
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.predicting import Numbers, predictor_of
+from jaxhmm.results.record import at_estimate
 from jaxhmm.studies.measures import Measure, measures_of_fit
-from jaxhmm.studies.real_time import StableLabels, regime_table
+from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, as_python, require_count, warn
 from jaxhmm.support.progress import progress_bar
 
-# A fit, its row in the table of fits, and its warnings.
-Refit = tuple[Any, dict[str, Any], tuple[str, ...]]
+# For each row: the probabilities of the regimes at its origin, and those predicted from there.
+Known = Float[np.ndarray, "row 2 regime"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,7 @@ class Backtest:
         regimes: with `regimes=True`, a row for each origin, which is the last row seen. Under `filtered` are
             the probabilities of the regimes on that row, and under `predicted` those `horizon` steps on.
         switches: with `regimes=True`, how often the likeliest filtered regime changed between origins.
+        measures: what the scores of each target measure, by which `diebold_mariano` knows if two compare.
     """
 
     predictions: pd.DataFrame
@@ -61,8 +66,7 @@ class Backtest:
     fits: pd.DataFrame
     horizon: int = 1
     _exceedances: Callable[[], pd.DataFrame] = field(default=pd.DataFrame, repr=False)
-    # What its scores measure, for each target.
-    _measures: tuple[Measure, ...] = field(default=(), repr=False)
+    measures: tuple[Measure, ...] = field(default=(), repr=False)
     params: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     regimes: pd.DataFrame | None = field(default=None, repr=False)
     switches: int | None = None
@@ -72,8 +76,15 @@ class Backtest:
         return self._exceedances()
 
 
-def measures_behind(test: Backtest) -> tuple[Measure, ...]:
-    return test._measures
+class Refit(NamedTuple):
+    """One estimation of a backtest, with its rows of the tables `fits` and `params`."""
+
+    result: Fit | DirectFit
+    facts: dict[str, Any]
+    params: Any
+    notes: tuple[str, ...] = ()
+    # The number that each regime of the backtest has in `result`.
+    order: np.ndarray | None = None
 
 
 def backtest(
@@ -123,127 +134,148 @@ def backtest(
         >>> len(test.predictions), len(test.fits)
         (40, 4)
     """
-    levels, horizon = as_levels(quantiles), require_count("horizon", horizon, 1)
-    if isinstance(model, DirectFit):
-        data = predictor_of(model).conformed(data)
-        _require_settled(model, horizon, options, regimes)
-    else:
+    horizon, sampling = require_count("horizon", horizon, 1), Sampling.parse(paths, seed)
+    request = Request(as_levels(quantiles), as_numbers("exceed", exceed), volatility=volatility)
+    request = request._replace(risk=as_levels(risk, "risk"))
+    if not isinstance(model, DirectFit):
         data = require_compatible(model, data)
-    request = Request(
-        levels, as_numbers("exceed", exceed), volatility=volatility, risk=as_levels(risk, "risk")
+    elif regimes:
+        raise ValueError("A DirectFit has no filter, so regimes=True does not apply.")
+    elif option := next(iter(options), None):
+        raise ValueError(f"{option}= is an option of fit. A DirectFit brings its own settings.")
+    else:
+        data = predictor_of(model).conformed(data)
+        predictor_of(model).require_within("horizon", horizon)
+    time, columns = time_ranks(data), data.labels.columns
+    origins, fit_for = _origins(data, time, start, horizon, refit_every)
+    earliest = 0 * origins if window is None else origins - require_count("window", window, 1)
+    pasts = (
+        take(data, np.flatnonzero((first <= time) & (time < origin)))
+        for first, origin in zip(earliest, origins, strict=True)
     )
-    time, is_panel = time_ranks(data), data.labels.is_panel
-    times = int(time.max(initial=-1)) + 1
+    if isinstance(model, DirectFit):
+        refits = (_trained(model, past) for past in pasts)
+    else:  # Every window is padded to the longest, so that they all share one compiled program.
+        before = np.append(0, np.bincount(time).cumsum())
+        length = padded_length(int((before[origins] - before[earliest.clip(0)]).max()))
+        refits = _refits(model, data, pasts, length, seed=seed, **options)
+
+    blocks, known, facts, params, notes, measures = [], [], [], [], [], ()
+    with progress_bar(progress, total=len(origins), unit="fit") as bar:
+        for number, fit in enumerate(refits):
+            if len(rows := np.flatnonzero(fit_for == number)):
+                ahead = predictor_of(fit.result)
+                asked = ahead.conformed(data), rows, request, horizon, sampling
+                blocks.append(row_scores(ahead, *asked))
+                if regimes:
+                    known.append(_known(fit.result, data, rows, horizon, sampling)[..., fit.order])
+            facts.append(fit.facts)
+            params.append(fit.params)
+            notes, measures = [*notes, *fit.notes[:1]], measures_of_fit(fit.result)
+            bar.update()
+    if notes:
+        warn(f"{len(notes)} of {len(facts)} fits gave a warning. The first: {notes[0]}", FitWarning)
+
+    rows = np.flatnonzero(fit_for >= 0)
+    # The blocks came fit by fit, which in a panel is not the order of the rows.
+    order, tested = fit_for[rows].argsort(kind="stable").argsort(), take(data, rows)
+    answers = {name: values[order] for name, values in join_blocks(b for b, _ in blocks).items()}
+    scores = average_scores(answers, request, tested, [each.is_angle for each in measures])
+    answers = with_symbols("observed", answers.pop("observed"), columns.symbols) | answers
+    hits, levels = np.concatenate([b for _, b in blocks])[order], request.risk or request.quantiles
+    tests = partial(exceedance_table, hits, levels, columns.targets, ~tested.first)
+    by_origin = None, None
+    if regimes:
+        known = np.concatenate(known)[order]
+        by_origin, answers[REGIMES] = _regime_table(known, data, rows, horizon), known[:, 1]
+    # A fit is named after the last row that it saw.
+    latest = [data.index[np.flatnonzero(time == origin - 1)[-1]] for origin in origins]
+    names = [label[-1] for label in latest] if data.labels.is_panel else latest
+    index = pd.Index(names, name="origin", tupleize_cols=False)
+    fits, params = (pd.DataFrame(each).set_axis(index) for each in (facts, params))
+    predictions = as_frame(answers, tested)
+    return Backtest(predictions, scores, fits, horizon, tests, measures, params, *by_origin)
+
+
+def _origins(
+    data: Design, time: np.ndarray, start: int, horizon: int, refit_every: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first `time` that each fit cannot see; and the fit that predicts each row, negative for none."""
+    times, is_panel = int(time.max(initial=-1)) + 1, data.labels.is_panel
     if not isinstance(start, numbers.Integral):
-        raise ValueError(
-            f"start is the number of rows in the first fit, and not {as_python(start)!r}."
-        )
+        given = as_python(start)
+        raise ValueError(f"start is the number of rows in the first fit, and not {given!r}.")
     start = require_count("start", start + times if start < 0 else start, 1)
     # A row's origin is the time of the first row that its prediction cannot see.
     unseen = np.arange(len(data)) - horizon + 1
-    origin_of = np.where(unseen >= openings(data) * is_panel, time[unseen.clip(0)], -1)
+    origin_of = np.where(unseen >= (openings(data) if is_panel else 0), time[unseen.clip(0)], -1)
     if start > origin_of.max(initial=-1):
         raise ValueError(
             f"start={start} and horizon={horizon} leave none of the {times} "
             f"{'times' if is_panel else 'rows'} to predict."
         )
     stride = times if refit_every is None else require_count("refit_every", refit_every, 1)
-    window = times if window is None else require_count("window", window, 1)
-    origins = np.arange(start, origin_of.max() + 1, stride)
-    # Every window is padded to the longest, so that they all share one compiled program.
-    before = np.append(0, np.bincount(time).cumsum())
-    length = padded_length(int((before[origins] - before[(origins - window).clip(0)]).max()))
-
-    estimate = (
-        partial(_trained, model)
-        if isinstance(model, DirectFit)
-        else _refitting(model, data, seed, length, options)
-    )
-    sampling = Sampling.parse(paths, seed)
-    blocks, tested, fits, notes = [], [], [], []
-    stable, params, probabilities = StableLabels(), [], []
-    with progress_bar(progress, total=len(origins), unit="fit") as bar:
-        result: Any = None
-        for origin in origins:
-            fitted = np.flatnonzero((origin - window <= time) & (time < origin))
-            past = take(data, fitted)
-            result, facts, warnings = estimate(past, result)
-            params.append(
-                {} if isinstance(model, DirectFit) else estimates_of(stable.follow(result), past)
-            )
-            if len(rows := np.flatnonzero((origin <= origin_of) & (origin_of < origin + stride))):
-                ahead = predictor_of(result)
-                blocks.append(
-                    row_scores(ahead, ahead.conformed(data), rows, request, horizon, sampling)
-                )
-                tested.append(rows)
-                if regimes:
-                    probabilities.append(
-                        stable.probabilities(result, data, rows, horizon, sampling)
-                    )
-            latest = past.index[len(past) - 1 - time[fitted][::-1].argmax()]
-            fits.append({"origin": latest[-1] if is_panel else latest} | facts)
-            notes += warnings[:1]
-            bar.update()
-    if notes:
-        warn(f"{len(notes)} of {len(fits)} fits gave a warning. The first: {notes[0]}", FitWarning)
-    order = np.concatenate(tested).argsort()
-    answers, hits = zip(*blocks, strict=True)
-    columns = {name: values[order] for name, values in join_blocks(answers).items()}
-    predicted = take(data, np.concatenate(tested)[order])
-    measures = measures_of_fit(result)
-    scores = average_scores(columns, request, predicted, [each.is_angle for each in measures])
-    columns = with_symbols(columns, ["observed"], data.labels.columns.symbols)
-    table = pd.DataFrame(fits)
-    hits, targets = np.concatenate(hits)[order], data.labels.columns.targets
-    tests = partial(exceedance_table, hits, request.risk or levels, targets, ~predicted.first)
-    table, known = table.set_index("origin"), (None, None)
-    if regimes:
-        each = np.concatenate(probabilities)[order]
-        known = regime_table(each, data, np.concatenate(tested)[order], horizon)
-        columns[REGIMES] = each[:, 1]
-    estimates = pd.DataFrame(params).set_axis(table.index)
-    return Backtest(
-        as_frame(columns, predicted), scores, table, horizon, tests, measures, estimates, *known
-    )
+    return np.arange(start, origin_of.max() + 1, stride), (origin_of - start) // stride
 
 
-def _refitting(
-    model: Switching, data: Design, seed: int, length: int, options: dict[str, Any]
-) -> Callable[[Design, Any], Refit]:
-    """A function from some rows, and the fit before if there was one, to their fit."""
+def _refits(
+    model: Switching, data: Design, pasts: Iterable[Design], length: int, **options: Any
+) -> Iterator[Refit]:
+    """A fit of each of the `pasts`, which goes on from the fit before."""
     runner = Runner(*(options.pop(name, None) for name in ("precision", "batch", "parallel")))
-    settings = Settings.of(seed=seed, **options)
-
-    def estimate(past: Design, last: Any) -> Refit:
-        if last is not None:
-            result = Fit.of(
-                refit(last, past, seed, restarts_from_estimate=0, runner=runner, length=length)
-            )
+    settings, result, numbered = Settings.of(**options), None, None
+    for past in pasts:
+        if result is None:
+            if settings.restarts == 0 and past.n_obs:
+                model = guessed_again(model, data, past)
+            found = quiet_fit(model, past, settings, runner, length=length)
         else:
-            start = (
-                guessed_again(model, data, past) if settings.restarts == 0 and past.n_obs else model
+            seed = settings.seed
+            found = refit(
+                result, past, seed, restarts_from_estimate=0, runner=runner, length=length
             )
-            result = Fit.of(quiet_fit(start, past, settings, runner, length=length))
-        names = "n_obs", "log_likelihood", "converged"
-        return result, {name: getattr(result, name) for name in names}, result.notes
+        result = Fit.of(found)
+        numbered, order = _numbered_as(numbered, result)
+        facts = {name: getattr(result, name) for name in ("n_obs", "log_likelihood", "converged")}
+        yield Refit(result, facts, estimates_of(numbered, past), result.notes, order)
 
-    return estimate
 
-
-def _trained(model: DirectFit, past: Design, _: Any) -> Refit:
-    result = trained_again(model, past)
+def _trained(model: DirectFit, past: Design) -> Refit:
+    result, n_obs = trained_again(model, past), np.count_nonzero(~np.isnan(past.targets))
     loss = result.history["validation_loss"].min()
-    return result, {"n_obs": np.count_nonzero(~np.isnan(past.targets)), "validation_loss": loss}, ()
+    return Refit(result, {"n_obs": n_obs, "validation_loss": loss}, {})
 
 
-def _require_settled(
-    model: DirectFit, horizon: int, options: dict[str, Any], regimes: bool
-) -> None:
-    if regimes:
-        raise ValueError("A DirectFit has no filter, so regimes=True does not apply.")
-    if options:
-        raise ValueError(
-            f"{next(iter(options))}= is an option of fit. A DirectFit brings its own settings."
-        )
-    predictor_of(model).require_within("horizon", horizon)
+@float64()
+def _numbered_as(earlier: Switching | None, result: Fit) -> tuple[Switching, np.ndarray]:
+    """The model of `result`, with its regimes numbered to agree with the `earlier`; and their old numbers."""
+    model, same = result.model, np.arange(result.model.n_regimes)
+    # A model that cannot be renumbered is never put in order, so a refit keeps the numbers it began with.
+    is_fixed = model.effects is not None or model.chain.permuted(same, same) is None
+    if earlier is None or len(same) == 1 or is_fixed:
+        return model, same
+    return matched(model, result.data, run_smoother(earlier, result.data).probabilities)
+
+
+@float64()
+def _known(result: Any, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling) -> Known:
+    predictor = at_estimate(result)
+    inference = predictor.applied_to(data := predictor.conformed(data))
+    filtered = inference.models.filters.by_regime(inference.filtered()[0, rows - horizon])
+    blocks = predictor.distributions(data, rows, horizon, sampling, None)
+    return np.stack([filtered, np.concatenate([block.regimes() for block in blocks])], 1)
+
+
+def _regime_table(
+    known: Known, data: Design, rows: RowNumbers, horizon: int
+) -> tuple[pd.DataFrame, int]:
+    """A row for each origin, and how often the likeliest regime there differs from that at the last."""
+    # The first row of a sequence is predicted from no row at all.
+    sequence, origins = data.first.cumsum(), rows - horizon
+    is_inside = (origins >= 0) & (sequence[origins] == sequence[rows])
+    known, origins = known[is_inside], origins[is_inside]
+    kinds = ["filtered", "predicted"], range(known.shape[2])
+    columns = pd.MultiIndex.from_product(kinds, names=[None, "regime"])
+    table = pd.DataFrame(known.reshape(len(origins), -1), data.index[origins], columns)
+    changes = np.diff(known[:, 0].argmax(1)) != 0
+    return table, int(np.count_nonzero(changes & (np.diff(sequence[origins]) == 0)))

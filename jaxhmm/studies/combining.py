@@ -1,4 +1,4 @@
-"""`combine`: one ensemble from several fits."""
+"""`combine`: one ensemble from several fits, weighed by their predictions of rows that none has seen."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,9 +10,13 @@ from jaxhmm.automatic.direct import trained_again
 from jaxhmm.automatic.result import DirectFit
 from jaxhmm.data.common import common_design, conformed_to_common, laid_out_as
 from jaxhmm.data.design import Design
+from jaxhmm.data.sequences import openings, take
 from jaxhmm.fitting.estimation import GIVEN, options_of
 from jaxhmm.fitting.fit import refit
-from jaxhmm.forecasting import stacking
+from jaxhmm.forecasting.distribution import RowMask
+from jaxhmm.forecasting.mixture import for_member, stacking_weights
+from jaxhmm.forecasting.predictor import Predictor, Sampling
+from jaxhmm.forecasting.scores import Trial, naive_in_words, scored, trial, warn_of_rough_densities
 from jaxhmm.results.combination import Combination, behind
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.posterior import Posterior
@@ -29,6 +33,12 @@ from jaxhmm.support.messages import (
     warn,
 )
 from jaxhmm.support.progress import waiting
+
+HELD_OUT = 0.25
+# Of a long series, so many of the rows held out are scored, along so many paths.
+MAX_ROWS, PATHS = 1024, 500
+# Each fit is credited with so many rows, since the best on a few rows is seldom the best on the next.
+PSEUDO_ROWS = 1.0
 
 
 @waiting("combining")
@@ -61,19 +71,15 @@ def combine(
         15.0
     """
     members = _named(fits)
-    records = [behind(member) for member in members.values()]
-    common = common_design([record.data for record in records])
-    named = {repr(name): record for name, record in zip(members, records, strict=True)}
-    measures = {name: measures_of_fit(record) for name, record in named.items()}
+    records = {name: behind(member) for name, member in members.items()}
+    designs = [record.data for record in records.values()]
+    common = common_design(designs)
+    measures = {repr(name): measures_of_fit(record) for name, record in records.items()}
     for name, own in measures.items():
         if any(each.is_angle for each in own):
             raise ValueError(f"{name} is a model of angles, which combine does not take.")
     require_one_kind(measures)
-    if late := [
-        name
-        for name, r in zip(members, records, strict=True)
-        if r.data.index[-1] != common.index[-1]
-    ]:
+    if late := [name for name, own in records.items() if own.data.index[-1] != common.index[-1]]:
         warn(
             f"The fits end on different rows. A forecast starts after {row_name(common.index[-1])}, "
             f"the last that all have, though {late[0]!r} has seen later ones. To start from those, give "
@@ -84,63 +90,54 @@ def combine(
     if weights is not None:
         if data is not None:
             raise ValueError("data= is for choosing the weights. Give either it or weights=.")
-        table = pd.DataFrame(
-            {"weight": _shares(weights, list(members))}, pd.Index(list(members), name="model")
-        )
+        names = pd.Index(list(members), name="model")
+        table = pd.DataFrame({"weight": _shares(weights, list(members))}, names)
         return Combination(members, table, "given", facts | {"Weights": "as given"})
+
     horizon, seed = require_count("horizon", horizon, 1), require_count("seed", seed)
     if data is None:
         chosen, whence = (
-            stacking.held_out(common),
+            _last_quarter(common),
             "at the end, with each model fitted again without them",
         )
     else:
-        common, whence = (
-            conformed_to_common(data, common.labels.columns),
-            "that no member was fitted to",
-        )
-        is_seen = np.any([common.index.isin(record.data.index) for record in records], 0)
-        latest = np.maximum.reduceat(
-            np.where(is_seen, np.arange(len(common)), -1), np.flatnonzero(common.first)
-        )
-        if not (chosen := np.arange(len(common)) > latest[common.first.cumsum() - 1]).any():
-            raise ValueError(
-                "data= has no row whose label is new and follows the fits' own. Stacking needs some."
-            )
-    if len(rows := stacking.to_score(common, chosen)) < 2:
+        common = conformed_to_common(data, common.labels.columns)
+        chosen, whence = _beyond(designs, common), "that no member was fitted to"
+    if len(rows := np.flatnonzero(chosen & ~np.isnan(common.targets).any(1))) < 2:
         raise ValueError(
             f"Only {len(rows)} row(s) can be held out, which is too few to weigh the fits by."
         )
+    if len(rows) > MAX_ROWS:
+        rows = rows[np.linspace(0, len(rows) - 1, MAX_ROWS).astype(int)]
     require_jacobians(measures, common.targets[rows], "give combine the weights=")
+
+    def tried(name: str) -> Trial:
+        if data is None:
+            predictor = _refitted(records[name], common, chosen, seed)
+        else:
+            predictor = predictor_of(members[name]).for_points()
+        own, places = for_member(predictor, common)
+        return trial(predictor, own, places[rows], horizon, Sampling(PATHS, seed))
+
     if data is None:
-        _warn_of_lost_methods(named)
-        predictors = side_by_side(lambda record: _refitted(record, common, chosen, seed), records)
-    else:
-        predictors = side_by_side(lambda each: predictor_of(each).for_points(), members.values())
-    trials = side_by_side(
-        lambda each: stacking.trial_of(each, common, rows, horizon, seed), predictors
-    )
-    table = stacking.weighed(dict(zip(members, trials, strict=True)), common, rows, horizon)
+        _warn_of_lost_methods(records)
+    trials = dict(zip(members, side_by_side(tried, members), strict=True))
+    table = scored(trials, _stacked(trials, horizon), common, rows, horizon, 1)
     facts["Weights"] = f"by stacking, {horizon} step(s) ahead, on {len(rows)} rows {whence}"
-    facts["Naive forecast"] = stacking.naive_in_words(1)
-    return Combination(members, table, "stacking", facts)
+    return Combination(members, table, "stacking", facts | {"Naive forecast": naive_in_words(1)})
 
 
 def _named(fits: Any) -> dict[str, Any]:
     if not isinstance(fits, Iterable):
         raise TypeError("combine takes a list of fits, or a dictionary of them by name.")
-    pairs = (
-        fits.items() if isinstance(fits, Mapping) else ((f"fit {i}", f) for i, f in enumerate(fits))
-    )
-    members = {str(name): fit for name, fit in pairs}
-    if not members:
+    named = fits if isinstance(fits, Mapping) else {f"fit {i}": fit for i, fit in enumerate(fits)}
+    if not (members := {str(name): fit for name, fit in named.items()}):
         raise ValueError("There are no fits to combine.")
     for name, member in members.items():
         if not isinstance(member, Fit | Posterior | DirectFit):
-            hint = " Pass its .members." * isinstance(member, Combination)
-            raise TypeError(
-                f"{name!r} is a {type(member).__name__}, and not a fit or its posterior.{hint}"
-            )
+            fault = f"{name!r} is a {type(member).__name__}, and not a fit or its posterior."
+            hint = " Pass its .members." if isinstance(member, Combination) else ""
+            raise TypeError(fault + hint)
     return members
 
 
@@ -151,10 +148,8 @@ def _shares(weights: Any, names: list[str]) -> np.ndarray:
             raise ValueError(f"weights names {as_python(list(given))}, but the fits are {names}.")
         weights = [given[name] for name in names]
     values = np.array(list(weights) if isinstance(weights, Iterable) else weights)
-    is_sound = (
-        values.shape == (len(names),) and values.dtype.kind in "iuf" and np.isfinite(values).all()
-    )
-    if not (is_sound and values.min() >= 0 < values.max()):
+    are_numbers = values.shape == (len(names),) and values.dtype.kind in "iuf"
+    if not (are_numbers and values.min() >= 0 and 0 < values.max() < np.inf):
         raise ValueError(
             f"weights needs a number for each of the {len(names)} fits, none negative and not all zero; "
             f"unlike {as_python(weights)!r}."
@@ -162,26 +157,57 @@ def _shares(weights: Any, names: list[str]) -> np.ndarray:
     return values / values.sum()
 
 
+def _last_quarter(data: Design) -> RowMask:
+    """Which rows are in the last quarter of their sequence's table, up to its last value."""
+    past, sequence = data.labels.columns.longest_lag, data.first.cumsum() - 1
+    place = np.arange(len(data)) - openings(data) + past
+    reached = np.where(np.isnan(data.targets).all(1), 0, place + 1)
+    lengths = np.maximum.reduceat(reached, np.flatnonzero(data.first))
+    return place >= np.maximum(lengths[sequence] * (1 - HELD_OUT), past + 1)
+
+
+def _beyond(designs: list[Design], data: Design) -> RowMask:
+    """Which rows of `data` come after all those of their sequence that are in any of the `designs`."""
+    rows, is_seen = np.arange(len(data)), np.any([data.index.isin(d.index) for d in designs], 0)
+    latest = np.maximum.reduceat(np.where(is_seen, rows, -1), np.flatnonzero(data.first))
+    if not (is_new := rows > latest[data.first.cumsum() - 1]).any():
+        raise ValueError(
+            "data= has no row whose label is new and follows the fits' own. Stacking needs some."
+        )
+    return is_new
+
+
+def _stacked(trials: Mapping[str, Trial], horizon: int) -> np.ndarray:
+    """The weight of each fit."""
+    densities = np.array([each.log_densities for each in trials.values()])
+    if not (densities := densities[:, np.isfinite(densities).any(0)]).size:
+        raise ValueError(f"None of the rows held out can be predicted {horizon} step(s) ahead.")
+    name = max(trials, key=lambda name: np.square(trials[name].errors).sum())
+    cure = "Weigh the models at a shorter horizon"
+    warn_of_rough_densities(trials[name].errors, f"The weight of {name!r}", cure)
+    # Where a gap hides a row from a fit, it is taken to do as the others did.
+    known = np.where(np.isfinite(densities), densities, np.nan)
+    densities = np.where(np.isnan(densities), np.nanmean(known, 0), densities)
+    # Predictions of several steps overlap, so their rows are worth less.
+    return stacking_weights(densities, PSEUDO_ROWS * np.sqrt(horizon))
+
+
 def _warn_of_lost_methods(records: Mapping[str, Record | DirectFit]) -> None:
-    for name, record in records.items():
-        if (
-            isinstance(record, Record)
-            and record.method != GIVEN
-            and options_of(record).method is None
-        ):
+    for name, fit in records.items():
+        if isinstance(fit, Record) and fit.method != GIVEN and options_of(fit).method is None:
             warn(
-                f"{name} was saved without its method, {record.method}, so it is fitted again by "
+                f"{name!r} was saved without its method, {fit.method}, so it is fitted again by "
                 "method='auto'. To fit nothing, give combine data= or weights=.",
                 FitWarning,
             )
 
 
-def _refitted(
-    record: Record | DirectFit, common: Design, is_held_out: np.ndarray, seed: int
-) -> Any:
-    if isinstance(record, Record) and record.method == GIVEN:
-        return at_estimate(record)
-    part = stacking.earlier_part(*laid_out_as(common, record.data.labels.columns), is_held_out)
-    if isinstance(record, DirectFit):
-        return predictor_of(trained_again(record, part))
-    return at_estimate(Fit.of(refit(record, part, seed)))
+def _refitted(fit: Record | DirectFit, common: Design, held_out: RowMask, seed: int) -> Predictor:
+    """That of `fit`, made again without the rows `held_out` of the `common` design."""
+    if isinstance(fit, Record) and fit.method == GIVEN:
+        return at_estimate(fit)
+    own, places = laid_out_as(common, fit.data.labels.columns)
+    part = take(own, np.setdiff1d(np.arange(len(own)), places[held_out]))
+    if isinstance(fit, DirectFit):
+        return predictor_of(trained_again(fit, part))
+    return at_estimate(Fit.of(refit(fit, part, seed)))

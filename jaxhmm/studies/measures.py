@@ -5,11 +5,11 @@ from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxhmm.automatic.result import DirectFit
 from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Scale
+from jaxhmm.forecasting.distribution import Values
 from jaxhmm.models.families.traits import are_circular, are_discrete, have_zero_mass
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.predicting import predictor_of
@@ -64,9 +64,7 @@ def require_one_kind(models: Mapping[str, tuple[Measure, ...]]) -> None:
 
 
 def require_jacobians(
-    models: Mapping[str, tuple[Measure, ...]],
-    observed: Float[np.ndarray, "row target"],
-    advice: str,
+    models: Mapping[str, tuple[Measure, ...]], observed: Values, advice: str
 ) -> None:
     """Raise if the difference of two models' log-densities of `observed` would depend on the data's unit."""
     for (first, ours), (second, theirs) in permutations(models.items(), 2):
@@ -74,9 +72,8 @@ def require_jacobians(
             zeros = np.count_nonzero(one.scale.is_singular(values))
             if zeros and one.scale != other.scale and not (one.is_discrete or one.has_zero_mass):
                 raise ValueError(
-                    f"{as_python(one.target)!r} is zero on {zeros} of the rows to be scored, where "
-                    "a square root or a "
-                    f"power has no Jacobian, so the densities cannot be compared: {first} is a model of "
-                    f"{one.scale.name_of(one.target)}, and {second} of {other.scale.name_of(other.target)}. "
-                    f"Give both one transform, or {advice}."
+                    f"{as_python(one.target)!r} is zero on {zeros} of the rows to be scored, where a square "
+                    f"root or a power has no Jacobian, so the densities cannot be compared: {first} is a "
+                    f"model of {one.scale.name_of(one.target)}, and {second} of "
+                    f"{other.scale.name_of(other.target)}. Give both one transform, or {advice}."
                 )

@@ -1,36 +1,50 @@
-"""Stepwise elimination of weights."""
+"""Stepwise elimination of weights: what can go, what else goes with it, and the search for what should."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise, tee
+from itertools import pairwise, product, tee
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
+from jaxhmm.data.design import Design
+from jaxhmm.fitting.assembly import rows_needed
 from jaxhmm.fitting.estimation import is_degenerate
 from jaxhmm.fitting.estimators.base import Outcome
 from jaxhmm.fitting.estimators.solvers import BFGS
 from jaxhmm.fitting.multistart import Results
+from jaxhmm.fitting.objective import Objective
 from jaxhmm.fitting.options import Options
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.fitting.programs import Start
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import Stage, draw_starts, ranking, start_at, status
-from jaxhmm.forecasting.filtering import ordered
+from jaxhmm.forecasting.filtering import ordered, run_smoother
+from jaxhmm.models.experts.base import (
+    Connection,
+    Expert,
+    biases,
+    connections_of,
+    hidden_groups,
+    input_weights,
+)
+from jaxhmm.models.families.base import experts_of
+from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.parameters.table import FIXED
 from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.vectors import flatten, positions, unflatten
 from jaxhmm.results.calls import announce
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import error_scatter
-from jaxhmm.studies.occupancy import has_enough_rows
-from jaxhmm.studies.removals import Removal, Removals, Saliency
+from jaxhmm.results.uncertainty.curvature import FLAT, covariance
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count, require_known
 from jaxhmm.support.progress import progress_bar
+from jaxhmm.support.spreads import varies
 
 Penalised = Literal["bic", "aic", "bic_star"]
 Rule = Literal["search", "ssm"]
@@ -43,16 +57,34 @@ FIRST_WEIGHTS, ALL_WEIGHTS = 4, 24
 FRESH_STARTS = 3
 
 
-class Submodel(NamedTuple):
-    """A fitted sub-model: `start` says what is left of the network, and `value` is its criterion."""
+class Pruning(NamedTuple):
+    """The options of `prune`."""
 
+    criterion: Penalised
+    gamma: float | None
+    rule: Rule
+    starts: int | None
+
+    def checked(self) -> "Pruning":
+        require_known("rule", self.rule, ("search", "ssm"))
+        require_known("criterion", self.criterion, ("bic", "aic", "bic_star"))
+        if self.gamma is not None and not (self.criterion == "bic_star" and self.gamma > 0):
+            raise ValueError("gamma must be positive, and goes with criterion='bic_star'.")
+        return self
+
+    @property
+    def contrast(self) -> Literal["least_squares", "likelihood"]:
+        """What the fits optimise."""
+        return "least_squares" if self.criterion == "bic_star" else "likelihood"
+
+
+class Submodel(NamedTuple):
+    """A fit after the removal `name`. `start` says what is left of the model. `value` is its criterion."""
+
+    name: str
     start: Start
     outcome: Outcome
     value: float
-
-
-# A removal's name, the model without it, and whether it was taken. A descent ends at a refusal.
-Step = tuple[str, Submodel, bool]
 
 
 def prune(
@@ -77,101 +109,94 @@ def prune(
             By default 3 for `"search"` and 1 for `"ssm"`.
         progress: as for `fit`.
     """
-    return announce(quiet_prune(result, Runner(), rule, criterion, gamma, starts, progress))
+    if not isinstance(result, Fit):
+        raise TypeError(f"prune takes what jh.fit returns, not a {type(result).__name__}.")
+    options = Pruning(criterion, gamma, rule, starts).checked()
+    return announce(quiet_prune(result, Runner(), options, progress))
 
 
 def quiet_prune(
-    result: Fit,
-    runner: Runner,
-    rule: Rule,
-    criterion: Penalised,
-    gamma: float | None,
-    starts: int | None,
-    progress: bool | None,
-    needs_rows: bool = False,
+    result: Fit, runner: Runner, options: Pruning, progress: bool | None, needs_rows: bool = False
 ) -> Fit:
     """With `needs_rows`, a sub-model that leaves a regime too few rows loses to any that does not."""
-    if not isinstance(result, Fit):
-        raise TypeError(f"prune takes what jh.fit returns, not a {type(result).__name__}.")
-    require_options(rule, criterion, gamma)
-    starts = require_count(
-        "starts", (3 if rule == "search" else 1) if starts is None else starts, 1
-    )
-    if criterion == "bic_star" and gamma is None:
-        gamma = float(np.trace(error_scatter(result)))
-
-    history, ends, number = [], [], 0
+    usual = 3 if options.rule == "search" else 1
+    starts = require_count("starts", usual if options.starts is None else options.starts, 1)
+    if options.criterion == "bic_star" and options.gamma is None:
+        options = options._replace(gamma=float(np.trace(error_scatter(result))))
+    history, ends = [], []
     with float64(), progress_bar(progress, desc="pruning", unit="step") as bar:
-        for model in _distinct_models(result, starts):
-            contrast = "least_squares" if criterion == "bic_star" else "likelihood"
-            # Centring would move the biases, whose zeros the papers' rule tests.
-            problem = Problem.of(
-                model,
-                result.data,
-                contrast,
-                result.weight_decay,
-                prior=result.prior,
-                centre=rule == "search",
-                is_sound=not is_degenerate(result),
-            )
-            search = Search(problem, runner, rule, criterion, gamma)
-            for descent in search.descents():
-                for step, (removed, submodel, accepted) in enumerate(descent):
-                    history.append(
-                        (number, step, removed, _n_params(submodel.start), submodel.value, accepted)
-                    )
-                    ends += [(submodel, search, len(history) - 1)] * accepted
-                    bar.update()
-                number += 1
+        searches = (
+            Search(result, own, runner, options) for own in _distinct_models(result, starts)
+        )
+        descents = ((search, descent) for search in searches for descent in search.descents())
+        for number, (search, descent) in enumerate(descents):
+            for step, (submodel, accepted) in enumerate(descent):
+                if accepted:
+                    ends.append((submodel, search, len(history)))
+                name, start, _, value = submodel
+                history.append((number, step, name, _n_params(start), value, accepted))
+                bar.update()
         # Later steps of one descent are better, and among equals the earlier descent wins.
         ends.sort(key=lambda end: end[0].value)
         sound = (end for end in ends if needs_rows and end[1].has_enough_rows(end[0]))
         submodel, search, chosen = next(sound, ends[0])
         pruned = search.finish(submodel)
-    table = pd.DataFrame(
-        history, columns=pd.Index(["descent", "step", "removed", "n_params", criterion, "accepted"])
-    )
+    names = pd.Index(["descent", "step", "removed", "n_params", options.criterion, "accepted"])
+    table = pd.DataFrame(history, columns=names)
     return replace(pruned, history=table.assign(chosen=table.index == chosen))
 
 
-def require_options(rule: str, criterion: str, gamma: float | None) -> None:
-    require_known("rule", rule, ("search", "ssm"))
-    require_known("criterion", criterion, ("bic", "aic", "bic_star"))
-    if gamma is not None and not (criterion == "bic_star" and gamma > 0):
-        raise ValueError("gamma must be positive, and goes with criterion='bic_star'.")
+def has_enough_rows(model: Switching, data: Design, prior: Prior | None) -> bool:
+    """Whether each regime has enough for its parameters. One with fewer fits its rows almost exactly.
+
+    The likelihood that it gains is beyond any penalty, so a criterion would choose it.
+    """
+    if model.n_regimes == 1:
+        return True
+    rows = run_smoother(model, data).probabilities[data.observed].sum(0)
+    return bool((rows >= rows_needed(model, data, prior)).all())
 
 
 class Search:
-    """The descents from one fitted model. Every refit runs the same compiled program."""
+    """The descents from one start of a fit. Every refit runs the same compiled program."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        runner: Runner,
-        rule: Rule,
-        criterion: Penalised,
-        gamma: float | None,
-    ):
-        self.problem, self.rule, self.criterion, self.gamma = problem, rule, criterion, gamma
-        self.runner, self.removals = runner, Removals(problem, with_biases=rule == "ssm")
-        self.is_coefficient = problem.table.is_coefficient
+    def __init__(self, result: Fit, model: Switching, runner: Runner, options: Pruning):
+        self.runner, (self.criterion, self.gamma, self.rule, _) = runner, options
+        self.problem = Problem.of(
+            model,
+            result.data,
+            options.contrast,
+            result.weight_decay,
+            prior=result.prior,
+            centre=self.rule == "search",  # It would move the biases, whose zeros "ssm" tests.
+            is_sound=not is_degenerate(result),
+        )
+        self.removals = Removals(self.problem, with_biases=self.rule == "ssm")
+        self._is_coefficient = self.problem.table.is_coefficient
 
-    def descents(self) -> Iterator[Iterator[Step]]:
+    def descents(self) -> Iterator[Iterator[tuple[Submodel, bool]]]:
         """A greedy descent; then, from before the last unit that it dropped, one that is patient.
 
         A unit may look useless only because its own needless weights have not been pruned yet.
         """
-        greedy, seen = tee(
-            self._descend(
-                start_at(self.problem, self.problem.objective.parameters.base), patient=False
-            )
-        )
+        whole = start_at(self.problem, self.problem.objective.parameters.base)
+        greedy, seen = tee(self._descend(whole, patient=False))
         yield greedy
-        taken = [submodel.start for _, submodel, accepted in seen if accepted]
-        units = self.removals.units
+        taken, units = [each.start for each, accepted in seen if accepted], self.removals.units
         before_unit = [old for old, new in pairwise(taken) if len(units(new)) < len(units(old))]
         if self.rule == "search" and before_unit:
             yield self._descend(self._smooth(before_unit[-1]), patient=True)
+
+    def has_enough_rows(self, submodel: Submodel) -> bool:
+        problem = self._problem_of(submodel.start)
+        return has_enough_rows(problem.restore(submodel.outcome.theta), problem.data, problem.prior)
+
+    def finish(self, submodel: Submodel) -> Fit:
+        [(_, start, outcome, _)] = self._refit([("", submodel.start)], limit=None)
+        outcome = outcome._replace(trace=outcome.trace[: outcome.iterations + 1])
+        problem, options = self._problem_of(start), Options(method=(REFIT,), restarts=0)
+        ends = Results(problem, [Stage(REFIT)], [outcome], reorder=False, options=options)
+        return Fit.of(ends.fit())
 
     @cached_property
     def _fresh(self) -> list[Start]:
@@ -179,8 +204,7 @@ class Search:
 
     def _smooth(self, start: Start) -> Start:
         """The best of new starts under weight decay, where no unit is a step that fits a few rows."""
-        objective = self.problem.objective
-        decay = 0.1 / self.problem.data.n_obs
+        objective, decay = self.problem.objective, 0.1 / self.problem.data.n_obs
         if self.gamma is not None:  # Then the loss is a mean square, and not a log-density.
             decay *= 2 * self.gamma / np.square(self.problem.units.targets.scale).sum()
         objective = evolve(objective, weight_decay=np.asarray(objective.weight_decay + decay))
@@ -189,121 +213,86 @@ class Search:
         outcomes = self.runner(REFIT, objective, starts, TRIAL_ITERATIONS)
         return start._replace(theta=outcomes[ranking(outcomes)[0]].theta)
 
-    def _descend(self, start: Start, patient: bool) -> Iterator[Step]:
+    def _descend(self, start: Start, patient: bool) -> Iterator[tuple[Submodel, bool]]:
+        """Each sub-model, and whether it was accepted. A descent ends at a refusal."""
         name = ""
         while True:
-            [submodel] = self._refit([start], limit=3000)
-            yield name, submodel, True
-            best = None
-            for trial in self._trials(submodel, patient):
-                best = trial if best is None or trial[1].value < best[1].value else best
-                if self._improves(best[1], submodel):
+            [submodel], tried = self._refit([(name, start)], limit=3000), []
+            yield submodel, True
+            for trials in self._rounds(submodel.start, patient):
+                tried = [min(tried + self._refit(trials), key=lambda each: each.value)]
+                if self._improves(tried[0], submodel):
+                    name, start, *_ = tried[0]
                     break
-            if best is None:
+            else:
+                yield from ((best, False) for best in tried)
                 return
-            if not self._improves(best[1], submodel):
-                yield *best, False
-                return
-            name, start = best[0], best[1].start
 
     def _improves(self, trial: Submodel, submodel: Submodel) -> bool:
         """A new start of the same network must gain more than a further iteration might."""
-        same = np.array_equal(trial.start.source, submodel.start.source)
-        margin = (
-            1e-3 if self.gamma is None else 1e-3 * abs(submodel.value) / self.problem.data.n_obs
-        )
-        return trial.value < submodel.value - same * margin
+        if not np.array_equal(trial.start.source, submodel.start.source):
+            return trial.value < submodel.value
+        unit = 1 if self.gamma is None else abs(submodel.value) / self.problem.data.n_obs
+        return trial.value < submodel.value - 1e-3 * unit
 
-    def has_enough_rows(self, submodel: Submodel) -> bool:
-        problem = self._estimation(submodel)
-        model = problem.restore(submodel.outcome.theta)
-        return has_enough_rows(model, problem.data, problem.prior)
-
-    def finish(self, submodel: Submodel) -> Fit:
-        [submodel] = self._refit([submodel.start], limit=None)
-        outcome = submodel.outcome._replace(
-            trace=submodel.outcome.trace[: submodel.outcome.iterations + 1]
-        )
-        problem, options = self._estimation(submodel), Options(method=(REFIT,), restarts=0)
-        return Fit.of(
-            Results(problem, [Stage(REFIT)], [outcome], reorder=False, options=options).fit()
-        )
-
-    def _estimation(self, submodel: Submodel) -> Problem:
-        problem, source = self.problem, submodel.start.source
-        pruned = source != problem.objective.parameters.source
-        model = unflatten(problem.model, np.where(pruned, 0, flatten(problem.model)))
-        return replace(
-            problem, model=with_source(model, source), objective=self._objective(submodel.start)
-        )
-
-    def _trials(self, submodel: Submodel, patient: bool) -> Iterator[tuple[str, Submodel]]:
-        """The best trial of each round. A round runs only if the one before it found no gain."""
-        weights = self.removals.weights(submodel.start)
-        if not weights:
+    def _rounds(self, start: Start, patient: bool) -> Iterator[list[tuple[str, Start]]]:
+        """The trials of each round. A round runs only if the one before it found no gain."""
+        if not (weights := self.removals.weights(start)):
             return
-        saliency = Saliency(self._objective(submodel.start), np.asarray(submodel.start.theta))
+        saliency = Saliency(self._objective(start), np.asarray(start.theta))
         weights.sort(key=saliency.wald)
         if self.rule == "ssm":
-            yield self._best(self._without(submodel, weights[:1], saliency))
+            yield self._without(start, weights[:1], saliency)
             return
-        units = sorted(self.removals.units(submodel.start), key=saliency.wald)
-        inputs = sorted(self.removals.inputs(submodel.start), key=saliency.wald)
+        units = sorted(self.removals.units(start), key=saliency.wald)
+        inputs = sorted(self.removals.inputs(start), key=saliency.wald)
         early = 0 if patient else 1
         likeliest = weights[:FIRST_WEIGHTS] + units[:early] + inputs[:early]
         # A large network would take hundreds of steps, so it also tries its weakest tenth at once.
         weakest = [each.places for each in weights[: len(weights) // 10] if saliency.wald(each) < 1]
         if len(weakest) > 3:
             likeliest.append(Removal(f"{len(weakest)} weakest weights", np.concatenate(weakest)))
-        tried = self._without(submodel, likeliest, saliency)
-        yield self._best(tried)
+        yield (cuts := self._without(start, likeliest, saliency))
         if others := weights[FIRST_WEIGHTS:ALL_WEIGHTS] + units[early:] + inputs[early:ALL_WEIGHTS]:
-            yield self._best(self._without(submodel, others, saliency))
+            yield self._without(start, others, saliency)
         if units:  # The gain may lie in another basin, with one of these removals or with none.
-            again = [
-                (name, cut._replace(theta=new.theta))
-                for name, cut in tried
-                for new in self._fresh[:FRESH_STARTS]
-            ]
-            yield self._best(
-                again
-                + [("(new start)", submodel.start._replace(theta=new.theta)) for new in self._fresh]
-            )
+            pairs = [*product(cuts, self._fresh[:FRESH_STARTS])]
+            pairs += product([("(new start)", start)], self._fresh)
+            yield [(name, cut._replace(theta=new.theta)) for (name, cut), new in pairs]
 
     def _without(
-        self, submodel: Submodel, removals: list[Removal], saliency: Saliency
+        self, start: Start, removals: list["Removal"], saliency: "Saliency"
     ) -> list[tuple[str, Start]]:
         """A start for each distinct removal: plainly cut, or made up for if that is better."""
         pairs = {}
         for removal in removals:
-            cut = self.removals.remove(submodel.start, removal.places)
-            mended = self.removals.remove(
-                submodel.start._replace(theta=saliency.mend(removal)), removal.places
-            )
-            pairs.setdefault(cut.source.tobytes(), (removal.name, cut, mended))
-        submodels = self._refit([start for _, *pair in pairs.values() for start in pair], limit=0)
-        return [
-            (name, min(submodels[2 * i : 2 * i + 2], key=lambda each: each.value).start)
-            for i, (name, *_) in enumerate(pairs.values())
-        ]
-
-    def _best(self, trials: list[tuple[str, Start]]) -> tuple[str, Submodel]:
-        names, starts = zip(*trials, strict=True)
-        return min(zip(names, self._refit(starts), strict=True), key=lambda trial: trial[1].value)
-
-    def _objective(self, start: Start) -> Any:
-        objective = self.problem.objective
-        return evolve(
-            objective, parameters=evolve(objective.parameters, source=start.source, base=start.base)
+            both = start, start._replace(theta=saliency.mend(removal))
+            cut, mended = (self.removals.remove(each, removal.places) for each in both)
+            pairs.setdefault(cut.source.tobytes(), [(removal.name, cut), (removal.name, mended)])
+        found = self._refit([trial for pair in pairs.values() for trial in pair], limit=0)
+        better = (
+            min(found[i : i + 2], key=lambda each: each.value) for i in range(0, len(found), 2)
         )
+        return [(each.name, each.start) for each in better]
 
-    def _refit(self, starts: Any, limit: int | None = TRIAL_ITERATIONS) -> list[Submodel]:
-        outcomes = self.runner(REFIT, self.problem.objective, starts, limit)
+    def _objective(self, start: Start) -> Objective:
+        parameters = evolve(self.problem.objective.parameters, source=start.source, base=start.base)
+        return evolve(self.problem.objective, parameters=parameters)
+
+    def _problem_of(self, start: Start) -> Problem:
+        problem = self.problem
+        pruned = start.source != problem.objective.parameters.source
+        model = unflatten(problem.model, np.where(pruned, 0, flatten(problem.model)))
+        model = with_source(model, start.source)
+        return replace(problem, model=model, objective=self._objective(start))
+
+    def _refit(
+        self, trials: list[tuple[str, Start]], limit: int | None = TRIAL_ITERATIONS
+    ) -> list[Submodel]:
+        ends = self.runner(REFIT, self.problem.objective, [start for _, start in trials], limit)
         return [
-            Submodel(
-                start._replace(theta=np.array(outcome.theta)), outcome, self._value(start, outcome)
-            )
-            for start, outcome in zip(starts, outcomes, strict=True)
+            Submodel(name, start._replace(theta=np.array(end.theta)), end, self._value(start, end))
+            for (name, start), end in zip(trials, ends, strict=True)
         ]
 
     def _value(self, start: Start, outcome: Outcome) -> float:
@@ -312,13 +301,8 @@ class Search:
         objective, n = self._objective(start), self.problem.data.n_obs
         fitted = float(self.problem.report(outcome.loss - objective.penalty(outcome.theta)))
         if self.gamma is not None:
-            return (
-                fitted
-                + self.gamma
-                * np.sum(objective.parameters.free & self.is_coefficient)
-                * np.log(n)
-                / n
-            )
+            weights = np.sum(objective.parameters.free & self._is_coefficient)
+            return fitted + self.gamma * weights * np.log(n) / n
         return -2 * fitted + _n_params(start) * (2 if self.criterion == "aic" else np.log(n))
 
 
@@ -337,3 +321,137 @@ def _distinct_models(result: Fit, count: int) -> list[Switching]:
             models.append(model)
             seen.append(log_likelihood)
     return models
+
+
+class Removal(NamedTuple):
+    name: str
+    places: Int[np.ndarray, " weight"]
+
+
+class Removals:
+    """The experts of a model that list their connections, as positions in its flat vector."""
+
+    def __init__(self, problem: Problem, with_biases: bool):
+        self.problem, self.names = problem, problem.table.names
+        self.original = np.asarray(problem.objective.parameters.source)
+        self.experts = _listing_connections(positions(problem.objective.parameters.template))
+        self.prunable = np.zeros(len(self.original), bool)
+        for each in (each for expert in self.experts for each in connections_of(expert)):
+            self.prunable[each.weight] = True
+            if with_biases and each.bias is not None:
+                self.prunable[each.bias] = True
+        # A log scale of zero means another size in each unit.
+        self.prunable &= ~problem.table.is_log_scale
+
+    def weights(self, start: Start) -> list[Removal]:
+        free = np.flatnonzero(self.prunable & (start.source == np.arange(len(start.source))))
+        return [Removal(self.names[i], np.array([i])) for i in free]
+
+    def units(self, start: Start) -> list[Removal]:
+        groups = (
+            ("unit " + str(self.names[bias]).replace("bias->", ""), outgoing[:, unit])
+            for _, own_biases, outgoing in self._hidden()
+            for unit, bias in enumerate(own_biases)
+        )
+        return _live(start, groups)
+
+    def inputs(self, start: Start) -> list[Removal]:
+        if not self.experts:
+            return []
+        weights = np.vstack([np.asarray(input_weights(expert)) for expert in self.experts])
+        names = self.problem.data.regressor_names
+        return _live(start, ((f"input {name}", weights[:, i]) for i, name in enumerate(names)))
+
+    def remove(self, start: Start, places: np.ndarray) -> Start:
+        """`start` without the weights at `places`, nor the units that this leaves useless.
+
+        Each weight's mean effect moves to the bias that it fed, so predictions change little.
+        """
+        values = np.where(start.source == FIXED, start.base, start.theta[start.source])
+        source = np.array(start.source)
+        doomed = np.isin(source, source[places]) & (source != FIXED)
+        while doomed.any():
+            model = unflatten(self.problem.objective.parameters.template, values.copy())
+            for places_of, expert in zip(self.experts, _listing_connections(model), strict=True):
+                self._fold(connections_of(places_of), expert, values, source, doomed)
+            values[doomed], source[doomed] = 0, FIXED
+            doomed = self._useless(values, source) & (source != FIXED)
+        base = np.where(source == FIXED, values, 0)
+        return start._replace(theta=values, source=source, base=base)
+
+    def _hidden(self) -> Iterator[tuple[np.ndarray, Any, np.ndarray]]:
+        """For each group of hidden units: a row of incoming weights, a bias and a column of outgoing ones."""
+        for expert in self.experts:
+            for into, out in hidden_groups(expert):
+                incoming, outgoing = ([each.weight for each in side] for side in (into, out))
+                own = biases(into, into[0].target)
+                # A unit with no bias is known by its first weight.
+                own = incoming[0][:, 0] if own is None else own
+                yield np.hstack(incoming), own, np.vstack(outgoing)
+
+    def _fold(
+        self,
+        connections: list[Connection],
+        expert: Expert,
+        values: np.ndarray,
+        source: np.ndarray,
+        doomed: np.ndarray,
+    ) -> None:
+        rows = self.problem.objective.rows
+        sample = rows.regressors[:, np.flatnonzero(rows.observed)[:: 1 + rows.length // 2000]]
+        nodes = expert.node_values(sample)
+        for each in connections:
+            if (bias := biases(connections, each.target)) is None:
+                continue
+            x, bias = np.asarray(nodes[each.source]), np.asarray(bias)
+            effect = (values[each.weight] * doomed[each.weight]) @ x.mean(1)
+            # A constant unit was serving as a bias, so if that bias was pruned it comes back.
+            constant = (doomed[each.weight] & ~varies(x, 1)).any(1) & (effect != 0)
+            revived = bias[constant & (source[bias] == FIXED) & (self.original[bias] == bias)]
+            source[revived] = revived
+            values[bias] += np.where(source[bias] == FIXED, 0, effect)
+
+    def _useless(self, values: np.ndarray, source: np.ndarray) -> np.ndarray:
+        """The outputs of units without inputs; and all of a unit without outputs."""
+        present, useless = (source != FIXED) | (values != 0), np.zeros(len(source), bool)
+        for incoming, own_biases, outgoing in self._hidden():
+            useless[outgoing[:, ~present[incoming].any(1)]] = True
+            silent = ~present[outgoing].any(0)
+            useless[incoming[silent]] = useless[own_biases[silent]] = True
+        return useless
+
+
+def _listing_connections(model: Switching) -> list[Expert]:
+    return [each for regime in model.regimes for each in experts_of(regime) if each.connections()]
+
+
+def _live(start: Start, groups: Iterable[tuple[str, np.ndarray]]) -> list[Removal]:
+    removals = (Removal(name, places[start.source[places] != FIXED]) for name, places in groups)
+    return [removal for removal in removals if len(removal.places)]
+
+
+class Saliency:
+    """The quadratic picture of what a removal costs, and how the other weights would make up for it."""
+
+    def __init__(self, objective: Objective, theta: np.ndarray):
+        information = "gauss_newton" if objective.is_regression else "outer_product"
+        matrix, flat = covariance(objective, theta, information)
+        self.theta, self.source = theta, np.asarray(objective.parameters.source)
+        self.covariance = np.zeros((len(theta), len(theta)))
+        free = np.asarray(objective.parameters.free)
+        self.covariance[np.ix_(free, free)] = matrix + flat @ flat.T / FLAT
+
+    def wald(self, removal: Removal) -> float:
+        """The Wald statistic per weight: for one weight, the square of its Student statistic."""
+        places, pull = self._pull(removal)
+        return float(self.theta[places] @ pull) / len(places)
+
+    def mend(self, removal: Removal) -> np.ndarray:
+        """The best parameters with those weights at zero (Hassibi and Stork, 1993)."""
+        places, pull = self._pull(removal)
+        return self.theta - self.covariance[:, places] @ pull
+
+    def _pull(self, removal: Removal) -> tuple[np.ndarray, np.ndarray]:
+        places = np.unique(self.source[removal.places])
+        own = self.covariance[np.ix_(places, places)]
+        return places, np.linalg.lstsq(own, self.theta[places])[0]

@@ -1,10 +1,10 @@
 """The architecture search of Rynkiewicz (2000, section A.1.2), widened to regimes and lag orders."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
-from itertools import islice, product
+from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,9 +13,11 @@ import pandas as pd
 from jaxhmm.data.design import Design, require_design
 from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.fitting.estimation import is_degenerate
-from jaxhmm.fitting.multistart import Settings
-from jaxhmm.fitting.plans import follow
+from jaxhmm.fitting.estimators.base import Outcome
+from jaxhmm.fitting.multistart import Results, Settings, plan_of_fit
+from jaxhmm.fitting.plans import Plan, follow
 from jaxhmm.fitting.runner import Runner
+from jaxhmm.fitting.stages import go_on, ranking, status, was_dropped
 from jaxhmm.models.building.build import build_model
 from jaxhmm.models.building.options import default_garch_start
 from jaxhmm.models.experts.base import input_weights
@@ -28,8 +30,7 @@ from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.results.calls import announce
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.record import error_scatter
-from jaxhmm.studies.occupancy import has_enough_rows, plan_of_candidate
-from jaxhmm.studies.pruning import Penalised, Rule, quiet_prune, require_options
+from jaxhmm.studies.pruning import Penalised, Pruning, Rule, has_enough_rows, quiet_prune
 from jaxhmm.support.compiling import Precision, float64
 from jaxhmm.support.messages import FitWarning, require_count, warn
 from jaxhmm.support.progress import progress_bar
@@ -89,7 +90,7 @@ def select(
         2
     """
     require_design(data)
-    require_options(rule or "search", criterion, gamma)
+    pruning = Pruning(criterion, gamma, rule or "search", starts).checked()
     longest = max(data.labels.columns.lags, default=0)
     orders = _values("lags", longest if lags is None else lags)
     if orders[-1] > longest:
@@ -100,46 +101,36 @@ def select(
     widths = None if hidden is None else _values("hidden", hidden)
     if prior is not None and criterion == "bic_star":
         raise ValueError("A prior goes with the likelihood, and not with criterion='bic_star'.")
-    contrast = "least_squares" if criterion == "bic_star" else "likelihood"
-    settings = Settings.of(
-        restarts=restarts, seed=seed, criterion=contrast, weight_decay=weight_decay, prior=prior
-    )
+    penalties = {"weight_decay": weight_decay, "prior": prior}
+    settings = Settings.of(restarts=restarts, seed=seed, criterion=pruning.contrast, **penalties)
     runner = Runner(precision)
     if checkpoint is not None:
         sizes = {"regimes": counts, "hidden": widths, "lags": orders, "model": options}
-        pruning = {"criterion": criterion, "gamma": gamma, "rule": rule, "starts": starts}
-        recorded = settings._asdict() | sizes | pruning
+        recorded = settings._asdict() | sizes | pruning._asdict() | {"rule": rule}
         record = Checkpoint(checkpoint, data=data, precision=precision, **recorded)
         runner = replace(runner, checkpoint=record)
     fits: dict[Size, Fit] = {}
 
     @cache
-    def is_sound(result: Fit) -> bool:
-        return not is_degenerate(result) and has_enough_rows(
-            result.model, result.data, result.prior
-        )
+    def is_sound(fit: Fit) -> bool:
+        return not is_degenerate(fit) and has_enough_rows(fit.model, fit.data, fit.prior)
 
-    def merit(result: Fit) -> float:
+    def merit(fit: Fit) -> float:
         """Those with too few rows in a regime compete only while there is nothing else."""
-        if not is_sound(result) and (is_degenerate(result) or any(map(is_sound, fits.values()))):
+        if not is_sound(fit) and (is_degenerate(fit) or any(map(is_sound, fits.values()))):
             return np.inf
-        return (
-            result.bic_star(current_gamma())
-            if criterion == "bic_star"
-            else getattr(result, criterion)
-        )
+        return fit.bic_star(current_gamma()) if criterion == "bic_star" else getattr(fit, criterion)
 
     def current_gamma() -> float | None:
         if criterion != "bic_star" or gamma is not None:
             return gamma
         return float(np.trace(error_scatter(max(fits.values(), key=lambda each: each.n_params))))
 
-    def grow(regimes: int, order: int) -> Iterator[Size]:
-        """Fit one width after another, and yield the sizes to prune."""
-        regressors = order > 0 or data.labels.columns.inputs
-        growing = range(MAX_HIDDEN + 1 if regressors and "expert" not in options else 1)
+    def grow(regimes: int, order: int) -> list[Size]:
+        """Fit one width after another, and return the sizes to prune."""
+        can_grow = (order > 0 or data.labels.columns.inputs) and "expert" not in options
         sizes: list[Size] = []
-        for width in widths or growing:
+        for width in widths or range(MAX_HIDDEN + 1 if can_grow else 1):
             try:
                 model = build_model(data, regimes=regimes, hidden=width, **options)
             except ValueError:
@@ -147,11 +138,8 @@ def select(
                     raise
                 break  # The options, such as a shared regressor, allow only linear experts.
             model = _up_to_lag(model, data, order)
-            if (
-                fits
-                and 2 * FreeParameters.of(model, data).free.sum()
-                > as_used(model, data).n_obs * data.targets.shape[1]
-            ):
+            observations = as_used(model, data).n_obs * data.targets.shape[1]
+            if fits and 2 * FreeParameters.of(model, data).free.sum() > observations:
                 if widths or not sizes:
                     warn(
                         f"{regimes} regime(s) of {width} hidden units were not tried: "
@@ -161,72 +149,64 @@ def select(
                 break
             sizes.append(size := Size(regimes, order, width))
             with float64():
-                fits[size] = Fit.of(follow(plan_of_candidate(model, data, settings), runner).fit())
+                fits[size] = Fit.of(follow(_plan(model, data, settings), runner).fit())
             bar.update()
             if hidden is None and len(sizes) > 1 and merit(fits[size]) >= merit(fits[sizes[-2]]):
                 break
-        yield from sizes[-2:] if hidden is None else sorted(sizes, key=lambda s: merit(fits[s]))[:2]
+        return sizes[-2:] if hidden is None else sorted(sizes, key=lambda s: merit(fits[s]))[:2]
 
     with progress_bar(progress, desc="selecting", unit="model") as bar:
-        finalists = [list(grow(*pair)) for pair in product(counts, orders)]
+        finalists = [[grow(count, order) for order in orders] for count in counts]
+        entries = [("fit", size, fit) for size, fit in fits.items()]
         # Pruning can drop lags itself, so for each number of regimes only the best order is pruned.
-        pruned: dict[Size, Fit] = {}
-        for count in counts if rule else ():
-            groups = [group for group in finalists if group and group[0].regimes == count]
+        for groups in finalists if rule and data.regressors.size else ():
+            groups = filter(None, groups)
             for size in min(groups, key=lambda g: min(merit(fits[s]) for s in g), default=[]):
-                if data.regressors.size and np.isfinite(merit(fits[size])):
-                    pruned[size] = quiet_prune(
-                        fits[size],
-                        runner,
-                        rule or "search",
-                        criterion,
-                        current_gamma(),
-                        starts,
-                        False,
-                        needs_rows=True,
-                    )
+                if np.isfinite(merit(fits[size])):
+                    own = pruning._replace(gamma=current_gamma())
+                    pruned = quiet_prune(fits[size], runner, own, False, needs_rows=True)
+                    entries.append(("prune", size, pruned))
                     bar.update()
+    return announce(_winner(entries, np.array([merit(fit) for *_, fit in entries]), criterion))
 
-    entries = [("fit", *entry) for entry in fits.items()] + [
-        ("prune", *entry) for entry in pruned.items()
-    ]
-    values = np.array([merit(result) for *_, result in entries])
-    chosen = int(
-        np.argmax(values <= values.min() + 1e-7 * abs(values.min()))
-    )  # The first of equals.
-    tables = []
-    for number, (stage, size, result) in enumerate(entries):
-        steps = result.history
-        if steps is None:
-            steps = pd.DataFrame(
-                {
-                    "n_params": [result.n_params],
-                    criterion: values[number],
-                    "removed": "",
-                    "chosen": True,
-                }
-            )
-        tables.append(
-            steps.assign(stage=stage, **size._asdict(), chosen=steps["chosen"] & (number == chosen))
-        )
-    columns = [
-        "stage",
-        *Size._fields,
-        "descent",
-        "step",
-        "removed",
-        "n_params",
-        criterion,
-        "accepted",
-        "chosen",
-    ]
-    history = pd.concat(tables, ignore_index=True).reindex(columns=columns)
+
+def _winner(entries: list[tuple[str, Size, Fit]], values: np.ndarray, criterion: str) -> Fit:
+    """The first of those with the least value, with all the entries' stages and steps as its history."""
+    chosen, tables = int(np.argmax(values <= values.min() + 1e-7 * abs(values.min()))), []
+    for number, (stage, size, fit) in enumerate(entries):
+        alone = {"n_params": fit.n_params, criterion: values[number], "removed": "", "chosen": True}
+        steps = pd.DataFrame([alone]) if fit.history is None else fit.history
+        is_chosen = steps["chosen"] & (number == chosen)
+        tables.append(steps.assign(stage=stage, **size._asdict(), chosen=is_chosen))
+    of_steps = "descent", "step", "removed", "n_params", criterion, "accepted", "chosen"
+    history = pd.concat(tables, ignore_index=True).reindex(
+        ["stage", *Size._fields, *of_steps], axis=1
+    )
     history = history.astype({"descent": "Int64", "step": "Int64", "accepted": "boolean"})
+    stage, _, winner = entries[chosen]
+    model = without_dead_units(winner.model) if stage == "prune" else winner.model
+    return replace(winner, model=model, history=history)
 
-    winner = entries[chosen][2]
-    if entries[chosen][0] == "prune":
-        winner = replace(winner, model=without_dead_units(winner.model))
-    return announce(replace(winner, history=history))
+
+def _plan(model: Switching, data: Design, settings: Settings) -> Plan[Results]:
+    """That of a fit, in which a start without enough rows in some regime is degenerate, unless all are."""
+    ends = yield from plan_of_fit(model, data, settings)
+    problem, stages = ends.problem, ends.stages
+
+    def judged(outcome: Outcome) -> Outcome:
+        if status(outcome) in ("degenerate", "non-finite"):
+            return outcome
+        is_sound = has_enough_rows(problem.restore(outcome.theta), problem.data, problem.prior)
+        return outcome if is_sound else outcome._replace(collapsed=np.asarray(True))
+
+    outcomes = list(map(judged, ends.outcomes))
+    # The best that is left may have been stopped early, in favour of those that are now set aside.
+    resumed = {ranking(ends.outcomes)[0]}
+    while (best := ranking(outcomes)[0]) not in resumed and was_dropped(outcomes[best], stages):
+        resumed.add(best)
+        later = yield from go_on(stages[-1], problem, {best: outcomes[best]}, settings.seed)
+        outcomes[best] = judged(later[best])
+    return ends if status(outcomes[best]) == "degenerate" else ends._replace(outcomes=outcomes)
 
 
 def _values(what: str, values: Range, least: int = 0) -> list[int]:
@@ -258,12 +238,8 @@ def _up_to_lag(model: Switching, data: Design, order: int) -> Switching:
     """`model` with the weights of longer lags fixed at zero, so that all orders share their rows."""
     data = as_used(model, data)
     columns = data.labels.columns
-    longer = [
-        i
-        for i, term in enumerate(columns.regressors)
-        if term.column in columns.targets and term.lag > order
-    ]
-    if not longer:
+    is_longer = [term.column in columns.targets and term.lag > order for term in columns.regressors]
+    if not (longer := np.flatnonzero(is_longer).tolist()):
         return model
     if any(input_weights(expert) is None for r in model.regimes for expert in experts_of(r)):
         raise ValueError("Lag orders can be compared only for built-in experts.")

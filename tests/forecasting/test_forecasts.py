@@ -14,10 +14,9 @@ from statsmodels.tsa.ar_model import AutoReg
 
 import jaxhmm as jh
 from jaxhmm.forecasting import filtering
-from jaxhmm.forecasting.forecaster import Forecaster
-from jaxhmm.forecasting.predictions import forecast
+from jaxhmm.forecasting.model_predictor import ModelPredictor
 from jaxhmm.forecasting.predictor import Sampling
-from jaxhmm.forecasting.tables import Request
+from jaxhmm.forecasting.tables import Request, forecast
 from jaxhmm.models.vectors import flatten, unflatten
 from tests.examples import (
     as_estimated,
@@ -188,7 +187,9 @@ def test_averaging_mixes_the_laws_of_the_best_starts():
 def test_unequal_weights_reach_every_answer():
     data = jh.design([0.0, 0.0], lags=1)
     models = [jh.Switching(jh.Gaussian(jh.Linear([0.0], mean)), lags=1) for mean in (0, 100)]
-    mixture = Forecaster(models[0], data, values=np.array([*map(flatten, models)]), weights=[3, 1])
+    mixture = ModelPredictor(
+        models[0], data, values=np.array([*map(flatten, models)]), weights=[3, 1]
+    )
     table = forecast(mixture, data, Request((0.375,), (50,)), 2, None, 2000, Sampling())
     assert_allclose(table[["mean", "P(>50)"]], [[25, 0.25]] * 2)
     assert_allclose(

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxhmm as jh
-from jaxhmm.forecasting.risk import exceedance_tests
+from jaxhmm.forecasting.diagnostics import exceedance_tests
 
 
 def test_a_mixture_has_the_risk_of_its_density():

@@ -239,7 +239,7 @@ def test_densities_at_zero_are_not_compared_across_transforms():
 def backtest_by(family, predictions, transform=None):
     data = jh.design(predictions["observed"], transform=transform)
     test = Backtest(predictions, None, None)
-    return replace(test, _measures=measures_of(jh.Switching(family), data))
+    return replace(test, measures=measures_of(jh.Switching(family), data))
 
 
 def test_diebold_mariano_takes_angles_the_shorter_way_round():

@@ -1,5 +1,6 @@
 """A model's predictive distribution: a mixture over its states, its paths and its posterior draws."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,21 +11,26 @@ from jaxtyping import Float, Int
 
 from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting import pointwise
-from jaxhmm.forecasting.components import ByComponent, Components
-from jaxhmm.forecasting.distribution import (
+from jaxhmm.forecasting.components import (
+    ENOUGH_PATHS,
     FAR_TAIL,
+    ByComponent,
+    Components,
+    Tails,
+    transformed_means,
+    widened_log_densities,
+)
+from jaxhmm.forecasting.distribution import (
     ByLevel,
+    ByRow,
+    Cdf,
     Cost,
     Distribution,
-    Draws,
     RowMask,
     Support,
     Values,
+    WeightedDraws,
 )
-from jaxhmm.forecasting.pointwise import Pointwise
-from jaxhmm.forecasting.tails import far_log_tails, on_rows
-from jaxhmm.forecasting.transformed import transformed_means
-from jaxhmm.forecasting.widening import ENOUGH_PATHS, best_of, widened_log_densities
 from jaxhmm.models.batching import member
 from jaxhmm.models.families.approximate import DRAWS
 from jaxhmm.models.families.base import Family
@@ -38,42 +44,35 @@ _quietly = np.errstate(all="ignore")
 
 
 @dataclass(frozen=True)
-class Predictive(Distribution):
-    """The targets are the levels of the `components`, with the transform of `scale` undone.
-
-    If it is simulated, `levels` has one from each path.
-    """
+class ModelDistribution(Distribution):
+    """The targets are the levels of the `components`, with the transform of `scale` undone."""
 
     components: Components
     scale: Scale
-    usable: RowMask
-    of_targets: Support
-    levels: Float[np.ndarray, "model target row path"] | None = None
+    _valid: RowMask
+    _support: Support
 
     @property
     def support(self) -> Support:
-        return self.of_targets
+        return self._support
 
     @property
     def valid(self) -> RowMask:
-        return self.usable
+        return self._valid
 
     @property
     def is_simulated(self) -> RowMask:
-        return self.valid & (self.levels is not None)
+        return self.valid & (self.components.drawn is not None)
 
     @property
     def cost(self) -> Int[np.ndarray, " row"]:
-        if self.levels is not None:
+        if self.components.drawn is not None:
             cost = Cost.SIMULATED if self._has_hook("expected_deficit") else Cost.PROHIBITIVE
         elif not self._has_exact_cdf:
             cost = Cost.PROHIBITIVE
-        elif len(self.components.models) > MAX_EXACT_MODELS and not all(
-            map(has_quick_cdf, self._families)
-        ):
-            cost = Cost.HIGH
         else:
-            cost = Cost.LOW
+            are_few = len(self.components.models) <= MAX_EXACT_MODELS
+            cost = Cost.LOW if are_few or all(map(has_quick_cdf, self._families)) else Cost.HIGH
         return np.full(len(self.valid), cost)
 
     def mean(self) -> Values:
@@ -83,22 +82,21 @@ class Predictive(Distribution):
         return self._means(self.components.average_by_regime)
 
     def regimes(self) -> Float[np.ndarray, "row regime"]:
-        return self._if_valid(
-            self.components.models.filters.by_regime(self.components.weights.sum((0, 3)).T)
-        )
+        shares = self.components.weights.sum((0, 3)).T
+        return self._if_valid(self.components.models.filters.by_regime(shares))
 
     def cdf(self, values: Any) -> Values:
         below = self._expected(pointwise.cdf, values).clip(0, 1)
         if self.scale.transform is None:
             return below
-        return np.where(
-            values < 0, 0 * below, np.where(values >= Scale.LARGEST, 1 + 0 * below, below)
+        return np.select(
+            [np.isnan(below), values < 0, values >= Scale.LARGEST], [np.nan, 0, 1], below
         )
 
-    def cdf_about(self, centre: Values) -> Callable[[Values], Values]:
+    def cdf_about(self, centre: Values) -> Cdf:
         if not (circular := self.support.circular).any():
             return self.cdf
-        before = circular * self._expected(pointwise.cdf, centre - np.pi)
+        before = np.where(circular, self._expected(pointwise.cdf, centre - np.pi), 0)
         return lambda values: (self._expected(pointwise.cdf, values) - before).clip(0, 1)
 
     @_quietly
@@ -111,52 +109,40 @@ class Predictive(Distribution):
         levels, parts = self.scale.forward(values), np.where(support.atoms(values), parts, 0)
         for target in np.flatnonzero(is_far.any(0)).tolist():
             rows = is_far[:, target]
-            ends = self.mean()[rows, target] + side * np.pi if support.circular[target] else None
-            found[rows, target] = far_log_tails(
-                on_rows(self.components, rows),
-                support,
-                target,
-                levels[rows, target],
-                side,
-                parts[rows, target],
-                ends,
-            )
+            at, own = (rows, target), self.components.rearranged(lambda x, r=rows: x[..., r, :])
+            ends = self._mean[at] + side * np.pi if support.circular[target] else None
+            found[at] = Tails(own, support, target).log_tail(levels[at], side, parts[at], ends)
         return found
 
-    def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
+    def log_density(self, values: Values) -> ByRow:
         """That of whole rows, or of the cells that are there if the model counts partial rows."""
         return self.log_density_with_error(values)[0]
 
     @_quietly
-    def log_density_with_error(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+    def log_density_with_error(self, values: Values) -> tuple[ByRow, ByRow]:
         missing, components = np.isnan(values), self.components
+        filled = np.where(missing, 1, values)
         has_parts = components.models.filters.partial_rows and missing.any()
-        levels = self.scale.forward(values if has_parts else np.where(missing, 1, values))
+        levels = self.scale.forward(values if has_parts else filled)
         function = pointwise.marginal_log_density if has_parts else pointwise.log_density
         found = components.summed(components.each(function, components.modelled(levels))[:, :, 0])
         found[~self.valid | (missing.all(1) if has_parts else missing.any(1))] = np.nan
         is_rough = self.is_simulated & ~missing.any(1) & ~(found[:, 1] >= ENOUGH_PATHS)
         if is_rough.any() and all(map(has_additive_noise, self._families)):
             is_rough &= ~self.support.atoms(values).any(1)
-            found[is_rough] = best_of(
-                widened_log_densities(components, np.nan_to_num(levels))[is_rough]
-            )
-        total = found[:, 0] + (self.scale.log_slope(np.where(missing, 1, values)) * ~missing).sum(1)
-        return total, np.nan_to_num(found[:, 1] ** -0.5, nan=1) * (
-            self.is_simulated & ~np.isnan(total)
-        )
+            found[is_rough] = widened_log_densities(components, np.nan_to_num(levels))[is_rough]
+        total = found[:, 0] + np.where(missing, 0, self.scale.log_slope(filled)).sum(1)
+        errors = np.nan_to_num(found[:, 1] ** -0.5, nan=1)
+        return total, np.where(self.is_simulated & ~np.isnan(total), errors, 0)
 
     @_quietly
     def quantiles(self, levels: Sequence[float], affordable: Cost = Cost.HIGH) -> ByLevel:
         components = self.components
-        is_lone = self.levels is None and components.weights.shape[:2] == (1, 1)
+        is_lone = components.drawn is None and components.weights.shape[:2] == (1, 1)
         if len(levels) and is_lone and offers(self._families[0], "quantile"):
-            each = (
-                components.each(pointwise.quantile, level) + components.shift for level in levels
-            )
-            found = np.array(
-                [self._if_valid(self.scale.inverse(own[0, 0, ..., 0].T)) for own in each]
-            )
+            each = [components.each(pointwise.quantile, p) + components.shift for p in levels]
+            found = self.scale.inverse(np.array(each)[:, 0, 0, ..., 0].mT)
+            found[:, ~self.valid] = np.nan
         else:
             found = super().quantiles(levels, affordable)
         return np.where(found >= Scale.LARGEST / 2, np.inf, found)
@@ -169,24 +155,19 @@ class Predictive(Distribution):
     def mean_beyond(self, values: Values, side: int) -> Values:
         if not self._has_hook("expected_deficit"):
             return super().mean_beyond(values, side)
-        return self._expected(pointwise.deficit, values) + (side > 0) * (self.mean() - values)
+        deficit = self._expected(pointwise.deficit, values)
+        return deficit + (self._mean - values) if side > 0 else deficit
 
     @_quietly
-    def sample(self, count: int, wanted: RowMask) -> Draws:
-        models, rows = self.components.models, len(self.valid)
+    def sample(self, count: int, wanted: RowMask) -> WeightedDraws:
+        models, shares, rows = self.components.models, self.components.shares, len(self.valid)
         if not wanted.any():
-            return Draws(np.zeros((rows, len(self.support.scale), 1)), np.ones((rows, 1)))
-        levels = (
-            self.components.draw(-(-count // len(models)), wanted)
-            if self.levels is None
-            else self.levels
-        )
-        weights = np.repeat(models.weights / levels.shape[3], levels.shape[3])
-        values = self.scale.inverse(levels.transpose(2, 1, 0, 3).reshape(rows, -1, len(weights)))
-        if (shares := self.components.shares) is not None:
-            weights = shares.T.repeat(levels.shape[3], 1) / levels.shape[3]
-            return Draws(values, weights)
-        return Draws(values, np.broadcast_to(weights, (rows, len(weights))))
+            return WeightedDraws(np.zeros((rows, len(self.support.scale), 1)), np.ones((rows, 1)))
+        levels = self.components.draw(math.ceil(count / len(models)), wanted)
+        _, targets, _, each = levels.shape
+        values = self.scale.inverse(levels.transpose(2, 1, 0, 3).reshape(rows, targets, -1))
+        weights = np.repeat((models.weights if shares is None else shares.T) / each, each, -1)
+        return WeightedDraws(values, np.broadcast_to(weights, (rows, values.shape[2])))
 
     @property
     def _families(self) -> tuple[Family, ...]:
@@ -209,30 +190,23 @@ class Predictive(Distribution):
         means = average(each)
         if circular.any():
             lengths = components.each(pointwise.resultant_length)
-            directions = np.arctan2(
-                average(lengths * np.sin(each)), average(lengths * np.cos(each))
-            )
-            means[:, circular] = directions[:, circular]
+            sines, cosines = average(lengths * np.sin(each)), average(lengths * np.cos(each))
+            means[:, circular] = np.arctan2(sines, cosines)[:, circular]
         return self._if_valid(means)
 
     def _has_hook(self, name: str) -> bool:
         """Whether every family has it, and no transform stands between them and the data."""
-        return self.scale.transform is None and all(
-            offers(f, name, "sample") for f in self._families
-        )
+        have_it = all(offers(family, name, "sample") for family in self._families)
+        return have_it and self.scale.transform is None
 
     @_quietly
-    def _expected(self, function: Pointwise, values: Any) -> Values:
+    def _expected(self, function: pointwise.Pointwise, values: Values | float) -> Values:
         """The mean of `function` at these values of the targets. It is NaN where they are."""
-        is_absent = (
-            np.isnan(values) | ~self.valid[:, None] | np.zeros(len(self.support.scale), bool)
-        )
-        if is_absent.all():
-            return np.full(is_absent.shape, np.nan)
-        modelled = self.components.modelled(self.scale.forward(np.where(is_absent, 0.0, values)))
-        return np.where(
-            is_absent, np.nan, self.components.average(self.components.each(function, modelled))
-        )
+        components, shape = self.components, (len(self.valid), len(self.support.scale))
+        if (is_absent := np.broadcast_to(np.isnan(values) | ~self.valid[:, None], shape)).all():
+            return np.full(shape, np.nan)
+        modelled = components.modelled(self.scale.forward(np.where(is_absent, 0.0, values)))
+        return np.where(is_absent, np.nan, components.average(components.each(function, modelled)))
 
     def _if_valid(self, answers: np.ndarray) -> np.ndarray:
         return np.where(self.valid, answers.T, np.nan).T
