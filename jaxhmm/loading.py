@@ -1,27 +1,31 @@
 """`load`: from a saved file to the result that it holds."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxhmm.automatic import saving
-from jaxhmm.automatic.result import DirectFit
+from jaxhmm.automatic.result import LEARNT, DirectFit
 from jaxhmm.data.design import Design
-from jaxhmm.fitting.options import Options, decode_options
 from jaxhmm.forecasting.individuals import inference_of
+from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.switching import Switching
-from jaxhmm.results.combination import Combination
+from jaxhmm.models.vectors import count
+from jaxhmm.results.base import Result
+from jaxhmm.results.each import FAILED, Fits
+from jaxhmm.results.ensembles import Combination, Posterior
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.fits import FAILED, Fits
-from jaxhmm.results.posterior import Posterior, fit_behind
-from jaxhmm.results.predicting import predictor_of
-from jaxhmm.results.record import with_appended
-from jaxhmm.results.storage.fits import read_result, reading
-from jaxhmm.results.storage.models import TemplateError
-from jaxhmm.results.uncertainty.draws import Draws
+from jaxhmm.results.fitted import with_data
+from jaxhmm.results.storage import archive
+from jaxhmm.results.storage.archive import Document
+from jaxhmm.results.storage.codec import TemplateError, decode_estimation
+from jaxhmm.results.storage.migrations import migrated
+from jaxhmm.results.storage.tables import decode_data, decode_frame
+from jaxhmm.results.uncertainty.laplace import Draws
+from jaxhmm.support.messages import require_count
 
 # The error allowed in the log-density of each row, which a module may work out in float32.
 ROUNDING = 1e-6
@@ -43,19 +47,96 @@ def load(
         >>> jh.load("quakes.jaxhmm").n_obs
         107
     """
-    result = _result(read_result(path, template), path)
+    document = archive.read(path)
+    with _reading(path):
+        result = _result(migrated(document, document["version"]), template, path)
+    if isinstance(result, Fits):
+        next(iter(result.values()))  # So that a template that is lacking is told of now.
     if template is not None:
         _require_saved_likelihood(result)
     return result
 
 
-def _require_saved_likelihood(result: Any, where: str = "") -> None:
+@contextmanager
+def _reading(path: str | os.PathLike) -> Iterator[None]:
+    """Report as damage any error that a document's contents cause."""
+    try:
+        yield
+    except TemplateError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(
+            f"{path} is damaged: its contents are not those of a fit ({error!r})."
+        ) from None
+
+
+def _result(document: Document, template: Any, path: str | os.PathLike) -> Result:
+    if "members" in document:
+        return _combination(document, template, path)
+    if "each" in document:
+        return _fits(document, template, path)
+    training, data = decode_data(document)
+    if "direct" in document:
+        direct = DirectFit(
+            LEARNT.decode(document["direct"]), training, None if data is training else data
+        )
+        direct.predictor  # noqa: B018  # So that damaged parts are told of now.
+        return direct
+    fit = Fit.of(decode_estimation(document, training, template))
+    if data is not training:
+        fit = with_data(fit, require_compatible(fit.model, data))
+    return fit if document["posterior"] is None else _posterior(document["posterior"], fit)
+
+
+def _posterior(node: Document, fit: Fit) -> Posterior:
+    draws = Draws(**{name: node[name] for name in Draws._fields})._replace(
+        notes=tuple(node["notes"])
+    )
+    if draws.values.shape != (len(draws.origins), count(fit.model)):
+        raise ValueError("the draws do not fit the model")
+    if (table := node["table"]) is not None:
+        size, seed = table
+        table = require_count("draws", size, 1), require_count("seed", seed)
+    return Posterior(fit, node["method"], node["checks"], draws, table)
+
+
+def _combination(document: Document, template: Any, path: str | os.PathLike) -> Combination:
+    members = {
+        name: _result(own, template.get(name) if isinstance(template, Mapping) else template, path)
+        for name, own in document["members"]
+    }
+    scores, facts = decode_frame(document["scores"]), dict(document["facts"])
+    result = Combination(members, scores, document["method"], facts, tuple(document["notes"]))
+    if not result.weights.sum() > 0:
+        raise ValueError("the members have no weight")
+    return result
+
+
+def _fits(document: Document, template: Any, path: str | os.PathLike) -> Fits:
+    scores, each = decode_frame(document["scores"]), document["each"]
+    names = [name for name, status in scores["status"].items() if status != FAILED]
+    if not 0 < len(names) == len(each["texts"]) == scores["log_likelihood"].count():
+        raise ValueError("the fits do not match their scores")
+    make = partial(_of_series, each, document["version"], template, path)
+    makers = {name: partial(make, number) for number, name in enumerate(names)}
+    return Fits(*decode_data(document), scores, makers)
+
+
+def _of_series(
+    each: Document, version: int, template: Any, path: str | os.PathLike, number: int, data: Design
+) -> Fit:
+    with _reading(path):
+        document = migrated(archive.unpacked(each, number), version)
+        return Fit.of(decode_estimation(document, data, template))
+
+
+def _require_saved_likelihood(result: Result, where: str = "") -> None:
     """A file holds only the arrays of a user's class, so this is what tells that the rest is the same."""
     if isinstance(result, Fits | Combination):
         for name, part in (result if isinstance(result, Fits) else result.members).items():
             _require_saved_likelihood(part, f" of {name!r}")
-    elif isinstance(result, Fit | Posterior):
-        fit = fit_behind(result).as_fitted
+    elif result.single_fit is not None:
+        fit = result.single_fit.as_fitted
         found = inference_of(fit.model, fit.data).log_likelihood()
         if not np.isclose(found, fit.log_likelihood, rtol=ROUNDING, atol=ROUNDING * fit.n_obs):
             raise TemplateError(
@@ -63,42 +144,3 @@ def _require_saved_likelihood(result: Any, where: str = "") -> None:
                 f"is {found:.8g}. So a class of your own differs from the one that was fitted, in its code "
                 "or in a setting. Build the template as you did for fitting, or fit it again."
             )
-
-
-def _result(fields: dict[str, Any], path: Any = None) -> Any:
-    if "direct" in fields:
-        with reading(path):
-            result = DirectFit(saving.decode(fields["direct"]), fields["data"], fields["appended"])
-            predictor_of(result)  # So that damaged parts are told of now.
-            return result
-    if "each" in fields:
-        scores = fields["scores"]
-        makers = [partial(_of_series, decode) for decode in fields["each"]]
-        names = scores.index[scores["status"] != FAILED].tolist()
-        makers = dict(zip(names, makers, strict=True))
-        result = Fits(fields["data"], scores, makers, fields["appended"])
-        result[names[0]]  # So that a template that is lacking is told of now.
-        return result
-    if "members" in fields:
-        members = {name: _result(own, path) for name, own in fields.pop("members").items()}
-        return Combination(members, **fields)
-    others, posterior = fields.pop("runners_up"), fields.pop("posterior")
-    appended, options = fields.pop("appended"), _decoded(fields.pop("options"))
-    result = Fit(**fields, runners_up=others, options=options)
-    result = result if appended is None else with_appended(result, appended)
-    if posterior is None:
-        return result
-    method, checks, table = map(posterior.pop, ("method", "checks", "table"))
-    return Posterior(result, method, checks, Draws(**posterior), table)
-
-
-def _decoded(options: dict[str, Any] | None) -> Options | None:
-    try:
-        return None if options is None else decode_options(options)
-    except (LookupError, TypeError, ValueError):
-        # Such as a later version's estimator. Only a refit needs it, and that will say so.
-        return Options(None, None)
-
-
-def _of_series(decode: Callable[[Design], dict[str, Any]], data: Design) -> Fit:
-    return _result(decode(data))

@@ -1,4 +1,4 @@
-"""The result of `fit_direct`, and the member of `autofit`'s."""
+"""`DirectFit`, the result of `fit_direct` and the member of `autofit`'s, and the classes that it saves."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,24 +8,43 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxhmm.automatic import saving
+from jaxhmm.automatic.effects import Basis, Effects
+from jaxhmm.automatic.extras import Extras
 from jaxhmm.automatic.forecaster import Learnt, NetworkForecaster
+from jaxhmm.automatic.format3 import layout, network, smoothers
 from jaxhmm.automatic.format3.forecaster import Networks
 from jaxhmm.automatic.format3.smoothers import Smoothers
+from jaxhmm.automatic.further import Further
+from jaxhmm.automatic.inputs import Inputs
+from jaxhmm.automatic.kinds import Kinds
+from jaxhmm.automatic.network import Layer, Network
+from jaxhmm.automatic.panel import Setting
 from jaxhmm.automatic.report import facts_of, history_of
 from jaxhmm.automatic.settings import DirectOptions
 from jaxhmm.automatic.windowed import WindowForecaster
 from jaxhmm.data.appending import appended
 from jaxhmm.data.bulk import by_place, is_list_of_series
 from jaxhmm.data.design import Design
+from jaxhmm.data.times.clock import Clock
+from jaxhmm.results.base import Result
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.predicting import Predicting, diagnostics_of, residuals_of, total_score
-from jaxhmm.results.storage.fits import encode_data
-from jaxhmm.results.summary import NOT_FITTED, summarise_facts
+from jaxhmm.results.storage.archive import Document
+from jaxhmm.results.storage.codec import Codec
+from jaxhmm.results.storage.tables import encode_data
+from jaxhmm.results.summary import appended_facts, laid_out
+
+LEARNT = Codec(
+    *(Basis, Clock, DirectOptions, Effects, Extras, Further, Inputs, Kinds, Learnt, Setting),
+    *(layout.Layout, layout.Steady, network.Calibration, network.Trained, smoothers.Shared),
+    Dense=Layer,
+    Pretrained=Network,
+    Layer=network.Layer,
+    Network=network.Network,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DirectFit(Predicting):
+class DirectFit(Result):
     """A network that predicts all the steps of a forecast at once, with the data that it was given.
 
     `predict`, `forecast`, `evaluate`, `exceedances`, `score`, `residuals`, `diagnostics` and `save` are those
@@ -34,18 +53,32 @@ class DirectFit(Predicting):
     of `Fit` that need a likelihood or a Markov chain raise an error that says so.
     """
 
-    # The options, and what was learnt. A file of format 3 has other parts, which `_predictor` tells apart.
+    # The options, and what was learnt. A file of format 3 has other parts, which `predictor` tells apart.
     _parts: tuple[Any, ...]
-    _training: Design
+    training: Design
     _appended: Design | None = None
 
     prior: ClassVar[None] = None
     notes: ClassVar[tuple[str, ...]] = ()
 
     @property
-    def data(self) -> Design:
+    def data(self) -> Design:  # pyright: ignore[reportIncompatibleVariableOverride]
         """The training data, and any rows that were appended."""
-        return self._appended or self._training
+        return self._appended or self.training
+
+    @cached_property
+    def predictor(self) -> WindowForecaster:  # pyright: ignore[reportIncompatibleMethodOverride]
+        parts, data = self._parts, (self.training, self._appended)
+        if isinstance(parts[1], Learnt):
+            return NetworkForecaster(parts[1], *data)
+        kind = Networks if isinstance(parts[0], DirectOptions) else Smoothers
+        return kind(parts[-2], parts[-1], *data)
+
+    @property
+    def options(self) -> DirectOptions:
+        """Those by which it is trained again. A panel's smoothing, from a file of format 3, had none."""
+        first = self._parts[0]
+        return first if isinstance(first, DirectOptions) else DirectOptions(1, max_iterations=0)
 
     @property
     def n_obs(self) -> int:
@@ -70,70 +103,35 @@ class DirectFit(Predicting):
     @property
     def history(self) -> pd.DataFrame:
         """The `validation_loss` by iteration: minus the mean log-density of a step, in the windows' units."""
-        return history_of(self._predictor)
+        return history_of(self.predictor)
 
     def append(self, rows: Any) -> Self:
         """The same model, with `rows` added to the data, as in `Fit.append`. A series may be new."""
         if is_list_of_series(rows) and self.data.labels.is_panel:
             rows = by_place(rows, self.data.labels.columns.targets[0])
-        rows = self._predictor.as_series(rows, self.data)
-        return replace(self, _appended=self._predictor.conformed(appended(self.data, rows)))
-
-    def score(self, data: Any = None, *, by_sequence: bool = False) -> Any:
-        """The total log-density of the one-step predictions; or `by_sequence`, a Series with each's."""
-        return total_score(self._predictor, self._predictor.conformed(data), True, by_sequence)
-
-    def residuals(self, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
-        """One-step pseudo-residuals, as for `Fit`."""
-        return residuals_of(self._predictor, data, seed)
-
-    def diagnostics(self, data: Any = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:
-        """The autocorrelations of `residuals` and their tests, as for `Fit`."""
-        return diagnostics_of(self._predictor, data, lags, seed)
+        rows = self.predictor.as_series(rows, self.data)
+        return replace(self, _appended=self.predictor.conformed(appended(self.data, rows)))
 
     def summary(self) -> str:
         """What the network reads, and how it was trained, as text."""
-        return summarise_facts(facts_of(self._predictor) | self.appended_facts)
-
-    @property
-    def appended_facts(self) -> dict[str, str]:
-        """What a summary says of any appended rows."""
-        count = len(self.data) - len(self._training)
-        return {"Appended": f"{count} row(s), {NOT_FITTED}"} if count else {}
+        return laid_out(facts_of(self.predictor) | appended_facts(self))
 
     def __repr__(self) -> str:
         return f"DirectFit({self.data.first.sum():,} series, {len(self.data):,} rows, horizon {self.horizon})"
 
-    @cached_property
-    def _predictor(self) -> WindowForecaster:
-        parts, data = self._parts, (self._training, self._appended)
-        if isinstance(parts[1], Learnt):
-            return NetworkForecaster(parts[1], *data)
-        kind = Networks if isinstance(parts[0], DirectOptions) else Smoothers
-        return kind(parts[-2], parts[-1], *data)
-
-    def _forecaster(self, average: int) -> WindowForecaster:
-        if average != 1:
-            raise ValueError(
-                "average= chooses among a fit's starts. A DirectFit mixes all its members."
-            )
-        return self._predictor
-
-    def _document(self) -> dict[str, Any]:
-        return {"direct": saving.encode(self._parts)} | encode_data(self._training, self._appended)
+    def _document(self) -> Document:
+        return {"direct": LEARNT.encode(self._parts)} | encode_data(self.training, self.data)
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            is_of_fit = name[0] != "_" and (name in dir(Fit) or name in Fit.__dataclass_fields__)
-            reason = (
-                ": it predicts from the window before each origin, with no Markov chain and no likelihood "
-                "of a whole series. See summary(), score() and evaluate(), or use fit for such a model"
+            if name[0] == "_" or not (name in dir(Fit) or name in Fit.__dataclass_fields__):
+                raise AttributeError(f"A DirectFit has no {name!r}.")
+            raise AttributeError(
+                f"A DirectFit has no {name!r}: it predicts from the window before each origin, with no "
+                "Markov chain and no likelihood of a whole series. See summary(), score() and evaluate(), "
+                "or use fit for such a model."
             )
-            raise AttributeError(f"A DirectFit has no {name!r}{reason * is_of_fit}.")
 
 
-def options_behind(result: DirectFit) -> DirectOptions:
-    """A panel's smoothing, from a file of format 3, had none."""
-    first = result._parts[0]
-    return first if isinstance(first, DirectOptions) else DirectOptions(1, max_iterations=0)
+options_behind = lambda result: result.options  # noqa: E731  # forwarder

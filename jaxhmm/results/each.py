@@ -1,17 +1,23 @@
-"""`fit_each`: one model for each of many series."""
+"""`fit_each`, which gives each of many series its own model, and the `Fits` that it returns."""
 
 import os
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from operator import attrgetter
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxhmm.data.appending import appended, continued
+from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, require_design
+from jaxhmm.data.future import inputs_by_sequence, needed_inputs
+from jaxhmm.data.given import given_by_sequence
 from jaxhmm.data.rows import padded_length
-from jaxhmm.data.sequences import Separate, too_short
+from jaxhmm.data.sequences import Separate, sequence_names, too_short
 from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.fitting.multistart import Results, Settings, plan_of_fit
 from jaxhmm.fitting.objective import Criterion
@@ -19,18 +25,266 @@ from jaxhmm.fitting.plans import Plan, follow_all
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.fitting.stages import status
+from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.switching import Switching
+from jaxhmm.results.base import Outlook, Result
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.fits import FAILED, Fits
-from jaxhmm.support.compiling import Precision, cores, devices, side_by_side
-from jaxhmm.support.messages import FitWarning, as_python, warn
-from jaxhmm.support.progress import progress_bar
+from jaxhmm.results.fitted import announce, with_data
+from jaxhmm.results.storage.archive import Document, packed
+from jaxhmm.results.storage.codec import encode_estimation
+from jaxhmm.results.storage.tables import encode_data, encode_frame
+from jaxhmm.results.summary import appended_facts, laid_out, model_facts, prior_in_words, tally
+from jaxhmm.support.compiling import Precision, cores, devices, float64, side_by_side
+from jaxhmm.support.messages import (
+    FAULTS,
+    FitWarning,
+    as_python,
+    gathered_warnings,
+    require_count,
+    warn,
+)
+from jaxhmm.support.progress import progress_bar, waiting
 
+# The `status` of a series that has no fit.
+FAILED = "failed"
+# Up to so many series, each `Fit` is kept once it is built. More would take too much memory.
+MAX_KEPT = 5000
 # The most series, and the most rows, that are prepared at a time for each device.
 MAX_SERIES, MAX_ROWS = 64, 1 << 20
 # Fitting about this many rows of padding takes as long as compiling for one more length.
 ROWS_PER_PROGRAM = 300_000
+
+# From the rows of one series, it builds that series' fit.
+Maker = Callable[[Design], Fit]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fits(Result, Mapping[Hashable, Fit]):
+    """The `Fit` of each series, under its name, or for a list its position. It is built when asked for.
+
+    `predict`, `forecast`, `evaluate`, `exceedances`, `estimates` and `regimes` take the options of `Fit`'s,
+    and give one table for all the series, under their names. `evaluate` has a row for each series, or with
+    several targets for each of those. Give `forecast` its `inputs` and `given` by name, or once for all.
+    Their `data` are a design or a table of some of the same series. A series for which one of them fails is
+    left out, with a warning. `save` writes all the fits as one file.
+
+    Attributes:
+        training: the rows of all the series that were fitted.
+        data: those, and any rows that were appended.
+    """
+
+    training: Design
+    data: Design
+    # Of the rows that were fitted.
+    _scores: pd.DataFrame
+    _makers: Mapping[Hashable, Maker]
+    _built: dict[Hashable, Fit] = field(default_factory=dict, init=False)
+
+    # Two results are the same only if they are one object, as with `Fit`.
+    __eq__, __hash__ = object.__eq__, object.__hash__  # pyright: ignore
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """One row for each series: `n_obs`, `n_params`, `log_likelihood`, `aic`, `bic`, and how it ended.
+
+        That is the number of `starts`, and the `status` of the best. The status of a series with no fit is
+        `failed`, and its `note` says why.
+        """
+        if self.data is self.training:
+            return self._scores
+        scores, names = self._scores.copy(), ["n_obs", "log_likelihood", "aic", "bic"]
+        figures = list(map(attrgetter(*names), map(self._fit, self)))
+        for name, values in zip(names, zip(*figures, strict=True), strict=True):
+            scores.loc[scores["status"] != FAILED, name] = values
+        return scores
+
+    @cached_property
+    def failures(self) -> dict[Hashable, str]:
+        """Why each series that has no fit has none."""
+        return dict(self._scores["note"][self._scores["status"] == FAILED].items())  # pyright: ignore
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What went wrong, over all the series. Each `Fit` has its own `notes` too."""
+        troubles = {
+            FAILED: "could not be fitted",
+            "degenerate": "have a regime whose variance collapsed in every start",
+            "capped": "stopped short of an optimum",
+        }
+        notes = []
+        for ending, trouble in troubles.items():
+            reasons: Any = self._scores["note"][self._scores["status"] == ending]
+            if names := reasons.index.tolist():
+                why = f" For {names[0]!r}: {reasons.iloc[0]}" if reasons.iloc[0] else ""
+                notes.append(
+                    f"{len(names)} of {len(self._scores)} series {trouble}: {_few(names)}.{why}"
+                )
+        return tuple(notes)
+
+    @cached_property
+    def params(self) -> pd.DataFrame:
+        """`estimates()` with its defaults."""
+        return self.estimates()
+
+    def estimates(self, **options: Any) -> pd.DataFrame:
+        """A row for each parameter of each series, with its standard error."""
+        return self._table(None, lambda fit, *_: fit.estimates(**options))
+
+    def regimes(self, data: Any = None, **options: Any) -> pd.DataFrame:
+        """Each regime's probability on each row."""
+        return self._table(data, lambda fit, own, _: fit.regimes(own, **options))
+
+    @property
+    def predictor(self) -> Predictor:
+        raise TypeError(
+            "This needs one Fit or an Ensemble, and not a Fits. "
+            "From the result of fit_each, take one series by its name."
+        )
+
+    def append(self, rows: Any) -> Self:
+        """The same parameters, with `rows` added to the series that they name, as in `Fit.append`.
+
+        A series that `fit_each` was not given has no parameters, and is refused.
+        """
+        data = appended(self.data, rows)
+        self._require_fitted([*sequence_names(data), *too_short(data)])
+        result = replace(self, data=data)
+        for name in self:  # A value that a model cannot take is refused now.
+            try:
+                result[name]
+            except ValueError as error:
+                raise ValueError(f"For {name!r}: {error}") from None
+        return result
+
+    def summary(self) -> str:
+        """The model, and the scores of the series, as text."""
+        example, scores = self[next(iter(self))], self._scores
+        facts = model_facts(example) | {"Regimes": str(example.model.n_regimes)}
+        if example.prior:
+            facts["Prior"] = prior_in_words(example.prior)
+        facts["Series"] = f"{len(scores)}, each with its own parameters: {tally(scores['status'])}"
+        table = scores.drop(columns="note")
+        body = table.to_string(max_rows=20, float_format="{:.2f}".format, na_rep="-")
+        return laid_out(
+            facts | appended_facts(self), body.replace("<NA>", "   -"), notes=self.notes
+        )
+
+    def __getitem__(self, name: Hashable) -> Fit:
+        if name not in self._makers:
+            why = self.failures.get(name, "There is no series of that name.")
+            raise KeyError(f"{name!r} has no fit. {why}")
+        self._built[name] = self._fit(name)
+        return self._built[name]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._makers)
+
+    def __len__(self) -> int:
+        return len(self._makers)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._makers
+
+    def __repr__(self) -> str:
+        return f"Fits({len(self._scores)} series: {tally(self._scores['status'])})"
+
+    def _document(self) -> Document:
+        each = packed(encode_estimation(self._fit(name).as_fitted) for name in self)
+        return encode_data(self.training, self.data) | {
+            "scores": encode_frame(self._scores),
+            "each": each,
+        }
+
+    def _answer(
+        self,
+        ask: Callable[[Predictor, Any], Any],
+        data: Any,
+        average: int = 1,
+        are_scores: bool = False,
+    ) -> pd.DataFrame:
+        if not are_scores:
+            return self._table(data, lambda fit, own, _: fit._answer(ask, own, average))
+        table = self._table(
+            data, lambda fit, own, _: pd.DataFrame(fit._answer(ask, own, average)).T
+        )
+        return table.droplevel(-1) if self.data.targets.shape[1] == 1 else table
+
+    def _answer_ahead(
+        self,
+        ask: Callable[[Predictor, Any, Outlook], Any],
+        data: Any,
+        average: int,
+        outlook: Outlook,
+    ) -> pd.DataFrame:
+        steps, inputs, given, sampling = outlook
+        columns, names = self.data.labels.columns, self._scores.index.tolist()
+        wanted = list(needed_inputs(columns, require_count("steps", steps, 1)))
+        inputs = inputs_by_sequence(inputs, wanted, columns, names, steps)
+        given = None if given is None else given_by_sequence(given, self.data, names)
+
+        def of_series(fit: Fit, own: Design | None, name: Hashable) -> pd.DataFrame:
+            number: Any = self._scores.index.get_loc(name)
+            future, known = inputs.get(name, inputs.get(None)), given and given[number]
+            ahead = Outlook(steps, future, known, sampling._replace(series=number))
+            return fit._answer_ahead(ask, own, average, ahead)
+
+        return self._table(continued(self.data, data), of_series)
+
+    @waiting("going through the series")
+    def _table(
+        self, data: Any, ask: Callable[[Fit, Design | None, Hashable], pd.DataFrame]
+    ) -> pd.DataFrame:
+        """What `ask` makes of each series' fit, its rows among `data` and its name, in one table."""
+        series = self._series
+        if data is not None:
+            series = Separate(conform(data, self.data.labels.columns))
+            self._require_fitted(series)
+        tables, faults, doubts = {}, {}, {}
+        for name in filter(self.__contains__, series):
+            own = None if data is None else series[name]
+            with gathered_warnings() as raised:
+                try:
+                    tables[name] = ask(self._fit(name), own, name)
+                except FAULTS as fault:
+                    faults[name] = fault
+            if raised:
+                doubts[name] = raised[0]
+        if not tables:
+            raise next(iter(faults.values()), ValueError("None of these series has a fit."))
+        for troubles, what in (faults, "are left out"), (doubts, "gave a warning"):
+            if names := list(troubles):
+                first = f"For {names[0]!r}: {troubles[names[0]]}"
+                warn(f"{len(names)} series {what}: {_few(names)}. {first}", FitWarning)
+        inner = next(iter(tables.values())).index.names
+        return pd.concat(tables, names=[*self._scores.index.names, *inner])
+
+    @cached_property
+    def _series(self) -> Separate:
+        return Separate(self.data)
+
+    @cached_property
+    def _training_series(self) -> Separate:
+        return Separate(self.training)
+
+    def _fit(self, name: Hashable) -> Fit:
+        if name in self._built:
+            return self._built[name]
+        with float64():
+            fit = self._makers[name](self._training_series[name])
+        if self.data is not self.training:
+            own = self._series[name]
+            fit = fit if own.labels.table.equals(fit.data.labels.table) else with_data(fit, own)
+        if len(self) <= MAX_KEPT:
+            self._built[name] = fit
+        return fit
+
+    def _require_fitted(self, names: Iterable[Hashable]) -> None:
+        if unknown := [name for name in names if name not in self._scores.index]:
+            raise ValueError(
+                f"The data hold series that were not fitted: {_few(unknown)}. Those that were "
+                f"are {_few(list(self))}."
+            )
 
 
 def fit_each(
@@ -84,10 +338,10 @@ def fit_each(
         )
     names, lengths = list(series), common_lengths(series.lengths)
 
-    def plan(number: int) -> Plan[tuple[_Kept, dict[str, Any]]]:
+    def plan(number: int) -> Plan[tuple[Maker, dict[str, Any]]]:
         own, length = series[names[number]], int(lengths[number])
         results = yield from plan_of_fit(model, own, settings, length, stops_early=True)
-        return _Kept.of(results), _scores(results, precision)
+        return _maker(results), _scores(results, precision)
 
     def run(numbers: Sequence[int]) -> dict[int, Any]:
         found = follow_all({number: plan(number) for number in numbers}, runner)
@@ -109,6 +363,7 @@ def common_lengths(lengths: Int[np.ndarray, " series"]) -> Int[np.ndarray, " ser
 
 
 def _split(lengths: Int[np.ndarray, " series"]) -> Int[np.ndarray, " series"]:
+    """Pad all to the longest, unless a cut into short and long ones saves enough rows. Then split each."""
     cuts, counts = np.unique(lengths, return_counts=True)
     savings = (cuts[-1] - cuts) * counts.cumsum()
     padded = np.full(len(lengths), cuts[-1])
@@ -130,30 +385,24 @@ def _lots(lengths: Int[np.ndarray, " series"]) -> list[list[int]]:
     return lots
 
 
-@dataclass(frozen=True)
-class _Kept:
-    """The `Results` of one series without its rows, from which its `Fit` is built when it is asked for."""
+def _maker(results: Results) -> Maker:
+    """It keeps `results` without their problem, whose padded rows would fill the memory."""
+    problem, objective = results.problem, results.problem.objective
+    decay, floor = float(objective.weight_decay), float(objective.log_floor)
+    posed = partial(
+        Problem.of,
+        problem.model,
+        criterion=objective.criterion,
+        weight_decay=decay,
+        prior=problem.prior,
+    )
+    return partial(_made, results._replace(problem=None), posed, floor)
 
-    results: Results
-    model: Switching
-    options: dict[str, Any]
-    log_floor: float
 
-    @classmethod
-    def of(cls, results: Results) -> "_Kept":
-        problem, objective = results.problem, results.problem.objective
-        options = {
-            "criterion": objective.criterion,
-            "weight_decay": float(objective.weight_decay),
-            "prior": problem.prior,
-        }
-        return cls(
-            results._replace(problem=None), problem.model, options, float(objective.log_floor)
-        )
-
-    def __call__(self, data: Design) -> Fit:
-        problem = Problem.of(self.model, data, **self.options).with_floor(self.log_floor)
-        return Fit.of(self.results._replace(problem=problem).fit())
+def _made(
+    results: Results, posed: Callable[[Design], Problem], log_floor: float, data: Design
+) -> Fit:
+    return Fit.of(results._replace(problem=posed(data).with_floor(log_floor)).fit())
 
 
 def _scores(results: Results, precision: Precision | None) -> dict[str, Any]:
@@ -170,9 +419,8 @@ def _scores(results: Results, precision: Precision | None) -> dict[str, Any]:
 
 
 def _collected(data: Design, series: Separate, found: list[Any]) -> Fits:
-    """The result, with one warning for all that went wrong."""
-    makers: dict[Hashable, Any] = {}
-    rows = []
+    """The result, from each series' maker and scores or its exception. It warns of all that went wrong."""
+    makers, rows = {}, []
     for name, end in zip(series, found, strict=True):
         if isinstance(end, Exception):
             rows.append({"status": FAILED, "note": str(end)})
@@ -180,10 +428,9 @@ def _collected(data: Design, series: Separate, found: list[Any]) -> Fits:
             makers[name] = end[0]
             rows.append(end[1])
     if not makers:
-        first = (
-            f"No series could be fitted. The first, {as_python(next(iter(series)))!r}: {found[0]}"
-        )
-        raise (ValueError if isinstance(found[0], ValueError) else FloatingPointError)(first)
+        kind = ValueError if isinstance(found[0], ValueError) else FloatingPointError
+        first = as_python(next(iter(series)))
+        raise kind(f"No series could be fitted. The first, {first!r}: {found[0]}")
     columns = pd.Index(["n_obs", "n_params", "log_likelihood", "starts", "status", "note"])
     short = too_short(data)
     rows += [{"status": FAILED, "note": "It has no row beyond the longest lag."}] * len(short)
@@ -192,7 +439,9 @@ def _collected(data: Design, series: Separate, found: list[Any]) -> Fits:
     deviance, size = -2 * table["log_likelihood"], table["n_params"].astype(float)
     table.insert(3, "aic", deviance + 2 * size)
     table.insert(4, "bic", deviance + size * np.log(table["n_obs"].astype(float)))
-    result = Fits(data, table, makers)
-    for note in result.notes:
-        warn(note, FitWarning)
-    return result
+    return announce(Fits(data, data, table, makers))
+
+
+def _few(names: list[Hashable]) -> str:
+    listed = ", ".join(map(repr, as_python(names[:5])))
+    return f"{listed}, …" if len(names) > 5 else listed

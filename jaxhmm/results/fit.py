@@ -1,43 +1,52 @@
-"""The result of estimation."""
+"""`fit` and `apply`, and the `Fit` that they return."""
 
 import os
 from collections.abc import Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from jaxhmm.data.appending import appended
+from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import each_sequence, sequence_names
+from jaxhmm.fitting.assembly import restarts_table
 from jaxhmm.fitting.bootstrap import Study, bootstrap_table
-from jaxhmm.fitting.estimation import Estimation
+from jaxhmm.fitting.checkpoint import Checkpoint
+from jaxhmm.fitting.estimation import GIVEN, Estimation
+from jaxhmm.fitting.fit import quiet_fit
+from jaxhmm.fitting.multistart import Settings
+from jaxhmm.fitting.objective import Criterion
+from jaxhmm.fitting.runner import Runner
 from jaxhmm.forecasting.filtering import Inference
-from jaxhmm.forecasting.predictor import Predictor
-from jaxhmm.models.parameters.table import table_of
-from jaxhmm.results.dynamics import impulse_responses, variance_shares
-from jaxhmm.results.posterior import posterior
-from jaxhmm.results.predicting import Ensemble, Numbers, Predicting, diagnostics_of, residuals_of
-from jaxhmm.results.record import (
-    Record,
-    at_estimate,
-    error_scatter,
-    fields_of,
-    forecaster,
-    with_appended,
+from jaxhmm.forecasting.individuals import Individuals, inference_of
+from jaxhmm.forecasting.tables import as_levels
+from jaxhmm.models.compatibility import on_data
+from jaxhmm.models.parameters.prior import Prior, as_prior
+from jaxhmm.models.population import population
+from jaxhmm.models.stability import Stability, stability
+from jaxhmm.models.switching import Switching, varies_by_sequence
+from jaxhmm.models.vectors import flatten
+from jaxhmm.results.base import Numbers
+from jaxhmm.results.ensembles import Ensemble, posterior
+from jaxhmm.results.fitted import FittedModel, announce, problem_with_errors
+from jaxhmm.results.summary import summarise
+from jaxhmm.results.tables import (
+    coefficient_table,
+    curve_table,
+    impulse_responses,
+    spell_table,
+    variance_shares,
 )
-from jaxhmm.results.reporting import coefficient_table, spell_table
-from jaxhmm.results.storage.fits import encode_fit
-from jaxhmm.results.summary import appended_facts, summarise
 from jaxhmm.results.uncertainty.curvature import Information
+from jaxhmm.support.compiling import Precision, float64
 from jaxhmm.support.messages import require_known
 from jaxhmm.support.progress import waiting
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Record, Predicting):
+class Fit(FittedModel):
     """A fitted model. Everything is in the user's units, as NumPy and pandas objects.
 
     A method that takes `data` accepts a design or a table, matches its columns by name, and by
@@ -69,43 +78,9 @@ class Fit(Record, Predicting):
         """The fit that an estimation gives."""
         return cls(**{each.name: getattr(found, each.name) for each in fields(found)})
 
-    def append(self, rows: Any) -> "Fit":
-        """The same parameters, with `rows` added to the data. Nothing is refitted, and this fit is unchanged.
-
-        `data`, `n_obs`, `log_likelihood` and every method's default rows are then the whole history, as
-        from `apply`. Standard errors, a prior's posterior and the start of a GARCH or moving-average
-        recursion remain those of the rows that were fitted.
-
-        Rows are placed by their dates or labels, and those that have none come straight after the old
-        ones. Steps that they skip become missing rows. They may repeat old rows and fill in missing
-        values, but a value that contradicts an old one is refused.
-
-        Args:
-            rows: a table with the same columns, a design, or one row. A panel's go by name: they may be
-                of some sequences only, or begin a new one. After a list of tables, a lone table
-                continues the last.
-
-        Examples:
-            >>> quakes = jh.datasets.load("earthquakes")
-            >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
-            >>> jh.apply(model, jh.design(quakes[:100])).append(quakes[100:]).n_obs
-            107
-        """
-        return with_appended(self, appended(self.data, rows))
-
-    def bic_star(self, gamma: float | None = None) -> float:
-        """Mangeas's BIC*: mean squared error + gamma · weights · ln(n) / n.
-
-        `gamma` should be about the noise variance, and the same for all the models compared. By
-        default it is this fit's mean squared error.
-        """
-        error = float(np.trace(self._error_scatter))
-        return error + (error if gamma is None else gamma) * self._weight_penalty
-
-    @property
-    def log_det_bic(self) -> float:
-        """ln det of the errors' covariance + weights · ln(n) / n (Rynkiewicz, 2000, section 4.4.2)."""
-        return float(np.linalg.slogdet(self._error_scatter)[1]) + self._weight_penalty
+    def summary(self, *, information: Information = "observed") -> str:
+        """The fit as a table. `information="sandwich"` gives it robust errors, as in `estimates`."""
+        return summarise(self, information)
 
     def score(self, data: Any = None, *, by_sequence: bool = False) -> Any:
         """The total log-likelihood of `data`; or `by_sequence`, a Series with that of each."""
@@ -159,6 +134,43 @@ class Fit(Record, Predicting):
             information: as for `estimates`.
         """
         return coefficient_table(self, std_errors, information)
+
+    @waiting("drawing the curve")
+    def curve(self, name: Hashable, *, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """How the model varies with one input, with the others at their means: `estimate`, `lower`, `upper`.
+
+        For a regressor those are of each regime's `mean`, after any transform and differences. For a
+        transition input they are of each probability `p[i->j]`, and of each regime's share in the `long_run`.
+        With random effects they are those of a sequence that does not depart from the population.
+
+        Args:
+            name: a regressor or a transition input, with a spline or not.
+            at: its values; by default 101 over its range.
+            level: of the band, which holds at each point.
+        """
+        [level] = as_levels(level, "level")
+        with float64():
+            problem = None if self.method == GIVEN else problem_with_errors(self, "observed")
+            return curve_table(population(self.model), self.training, problem, name, at, level)
+
+    @cached_property
+    def random_effects(self) -> pd.DataFrame:
+        """Each sequence's departures from the population, given its rows: `estimate` and `std_error`.
+
+        They are on the scale of the expert's output, such as a log, or of a move's log-odds or log-rate.
+        """
+        if not varies_by_sequence(self.model):
+            raise ValueError("This model has no random effects. Give build_model random=.")
+        return Individuals.of(self.model, self.data).effects()
+
+    def stability(self, moment: float = 2) -> Stability:
+        """Whether the process is ergodic, with that `moment` finite: `stable`, `radius` and `is_exact`.
+
+        For linear regimes and the second moment, the radius is the exact mean-square one. Otherwise it is
+        an upper bound, and a model that is not `stable` by it may still be so. It is of the series that is
+        modelled: after any transform and differences.
+        """
+        return stability(self.model, moment)
 
     @waiting("finding the responses")
     def impulse_response(
@@ -227,17 +239,6 @@ class Fit(Record, Predicting):
         """
         return bootstrap_table(self, Study(replicates, seed, progress, checkpoint))
 
-    def residuals(self, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
-        """One-step pseudo-residuals: under a right model, independent and standard normal.
-
-        Those of counts are randomised, by `seed`.
-        """
-        return residuals_of(at_estimate(self), data, seed)
-
-    def diagnostics(self, data: Any = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:
-        """By lag: the `autocorrelation` of `residuals`, the `ljung_box` statistic and its `p_value`."""
-        return diagnostics_of(at_estimate(self), data, lags, seed)
-
     @waiting("drawing from the posterior")
     def posterior(
         self,
@@ -262,38 +263,124 @@ class Fit(Record, Predicting):
         """
         return posterior(self, method, draws, chains, warmup, seed)
 
-    def summary(self, *, information: Information = "observed") -> str:
-        """The fit as a table. `information="sandwich"` gives it robust errors, as in `estimates`."""
-        return summarise(self, information)
-
-    @property
-    def appended_facts(self) -> dict[str, str]:
-        """What a summary says of any appended rows."""
-        return appended_facts(self)
-
-    def _document(self) -> dict[str, Any]:
-        return encode_fit(fields_of(self))
-
     def __repr__(self) -> str:
         return (
             f"Fit({self.model.n_regimes} regime(s), {self.n_params} parameters, {self.n_obs} "
             f"observations, log-likelihood {self.log_likelihood:.3f}, converged={self.converged})"
         )
 
-    def _forecaster(self, average: int) -> Predictor:
-        return forecaster(self, average)
-
-    @cached_property
-    def _error_scatter(self) -> Float[np.ndarray, "target target"]:
-        return error_scatter(self)
-
-    @property
-    def _weight_penalty(self) -> float:
-        table = table_of(self.model, self.data)
-        weights = np.sum(table.free & table.is_coefficient)
-        return float(weights * np.log(self.n_obs) / self.n_obs)
-
     def _applied_to(self, data: Any) -> Inference:
         """The estimate on `data`, laid out like the training data."""
-        best = at_estimate(self)
-        return best.applied_to(best.conformed(data))
+        predictor = self.at_estimate
+        return predictor.applied_to(predictor.conformed(data))
+
+
+def fit(
+    model: Switching,
+    data: Design,
+    *,
+    method: Any = "auto",
+    restarts: int | None = None,
+    seed: int = 0,
+    criterion: Criterion = "likelihood",
+    weight_decay: float = 0.0,
+    max_iterations: int | None = None,
+    tolerance: float | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    precision: Precision | None = None,
+    batch: int | None = None,
+    parallel: bool | None = None,
+    prior: Prior | Literal["auto"] | None = None,
+) -> Fit:
+    """Estimate `model` from many starts, and keep the best.
+
+    Args:
+        model: from `build_model`, or built by hand.
+        data: from `design`.
+        prior: `"auto"`, or a `Prior` of your own. The estimate is then the posterior mode, and
+            predictions average over the posterior. Use it to forecast, above all with networks.
+            By default there is none, and the estimate is that of maximum likelihood.
+        method: `"auto"`, `"bfgs"`, `"cg"`, `"lm"`, `"adam"`, `"gradient"`, `"sgd"`, `"em"`,
+            `"forward_em"`, `"online_em"`, `"recursive"` or `"anneal"`; a class of `jh.estimators`
+            with its options; an optax or optimistix object; or a list of these, run in turn.
+        restarts: the number of random starts; by default it suits the model. With 0, the one start
+            is the model as given, and its regimes keep their labels. Otherwise regimes come out by
+            increasing mean of the first target over the rows that they explain, unless some are known.
+            GARCH regimes come out from the calmest up.
+        seed: the same seed gives the same result.
+        criterion: `"likelihood"`; for one Gaussian regime also `"least_squares"` or `"log_det"`.
+        weight_decay: adds this times the sum of the squared weights, in standardised units and
+            without the biases, to the criterion per observation.
+        max_iterations, tolerance: override the method's own.
+        progress: show a bar on standard error. By default, in a terminal or a notebook.
+        checkpoint: a file that records each finished start. The same call, run again after a
+            kill, does only the rest. A file from other data or settings is refused.
+        precision: of the optimiser, `"float64"` or `"float32"`; the second is a TPU's default.
+        batch: starts per `vmap`, on each device. By default 1 on a CPU, where threads run the
+            starts side by side, and as many as fit on an accelerator.
+        parallel: whether the filter is parallel in time, as for `chain.log_likelihood`.
+
+    Examples:
+        >>> quakes = jh.design(jh.datasets.load("earthquakes"))
+        >>> model = jh.build_model(quakes, regimes=2, family="poisson")
+        >>> round(jh.fit(model, quakes).log_likelihood, 2)
+        -342.32
+    """
+    settings = Settings(
+        method, restarts, seed, criterion, weight_decay, max_iterations, tolerance, as_prior(prior)
+    )
+    runner = Runner(precision, batch, parallel)
+    if checkpoint is not None:
+        record = Checkpoint(
+            checkpoint, model=model, data=data, precision=precision, **settings._asdict()
+        )
+        runner = replace(runner, checkpoint=record)
+    return announce(Fit.of(quiet_fit(model, data, settings, runner, progress)))
+
+
+def apply(model: Switching, data: Design) -> Fit:
+    """A `Fit` of known parameters, with nothing estimated, to score, decode or forecast `data`.
+
+    Any number of rows will do. The distribution of the first regime counts as known too, on all data. A model
+    holds no names, so regressors and levels of text go by position: for new data from the same
+    source as a fit's, pass them to its own methods, which match by name.
+
+    Args:
+        model: built by hand, or the `model` of a fit.
+        data: from `design`.
+
+    Examples:
+        >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])
+        >>> jh.apply(model, jh.design([13, 14, 30, 27])).decode().tolist()
+        [0, 0, 1, 1]
+    """
+    model, data = on_data(model, data)
+    if not len(data):
+        raise ValueError("The data have 0 rows.")
+    if np.isnan(flatten(model)).any():
+        raise ValueError("The model holds a parameter that is NaN.")
+    return Fit(
+        model=model,
+        data=data,
+        log_likelihood=inference_of(model, data).log_likelihood(),
+        converged=True,
+        restarts=restarts_table([], [], []),
+        traces=pd.DataFrame(
+            index=pd.RangeIndex(0, name="iteration"), columns=pd.RangeIndex(0, name="start")
+        ),
+        method=GIVEN,
+        criterion="likelihood",
+        weight_decay=0.0,
+    )
+
+
+def require_fit(result: object) -> Fit:
+    """The `single_fit` of a result. Anything that has none is refused by name."""
+    if isinstance(found := getattr(result, "single_fit", None), Fit):
+        return found
+    if isinstance(result, Ensemble):
+        raise ValueError(
+            "This needs one fitted model, and not a combination. Take one of its .members."
+        )
+    raise ValueError(f"This needs a Fit of a switching model, and not a {type(result).__name__}.")

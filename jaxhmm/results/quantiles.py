@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, given_values, require_design, untransformed
-from jaxhmm.data.sequences import last_rows, take
+from jaxhmm.data.sequences import take
 from jaxhmm.fitting.estimators.solvers import BFGS
 from jaxhmm.fitting.identifiability import require_estimable
 from jaxhmm.fitting.objective import Objective
@@ -34,6 +34,7 @@ from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.models.vectors import flatten
+from jaxhmm.results.base import scored_rows
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, require_count, warn
@@ -60,12 +61,9 @@ class QuantileFit:
     def evaluate(self, data: Any = None, *, last: int | None = None) -> pd.Series | pd.DataFrame:
         """The `pinball` loss, and the `coverage` of the outermost levels, over the `last` rows."""
         data = self._conformed(data)
-        data = data if last is None else take(data, last_rows(data, require_count("last", last, 1)))
-        return average_scores(
-            {"observed": untransformed(data).targets} | self._quantiles(data),
-            Request(tuple(self.levels)),
-            data,
-        )
+        data = data if last is None else take(data, scored_rows(data, last))
+        rows = {"observed": untransformed(data).targets} | self._quantiles(data)
+        return average_scores(rows, Request(self.levels), data)
 
     def __repr__(self) -> str:
         return f"QuantileFit(levels {self.levels}, {self.data.n_obs} observations)"

@@ -1,7 +1,8 @@
-"""A fit as text."""
+"""Summaries: some named facts, then tables, then warnings. That of a `Fit` is written here."""
 
 import html
 import textwrap
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -19,20 +20,26 @@ from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.stability import MAX_LAGS, exact_radius
 from jaxhmm.models.transitions.base import varies_in_time
-from jaxhmm.models.transitions.dwell import Dwell
 from jaxhmm.models.transitions.rates import is_continuous
-from jaxhmm.results.record import Record
-from jaxhmm.results.reporting import by_regime
+from jaxhmm.results.base import Result
+from jaxhmm.results.fitted import FittedModel
+from jaxhmm.results.tables import by_regime
 from jaxhmm.results.uncertainty.curvature import Information
-from jaxhmm.results.uncertainty.draws import Draws
 
 WIDTH = 88
-MAX_ROWS = 60
-# A summary lays out equations of up to so many weights in all.
-MAX_WEIGHTS = 240
+# A table of parameters with more rows leaves out any kind of them that takes up over `FEW_ROWS`.
+MAX_ROWS, FEW_ROWS = 60, 12
+# A summary lays out equations of up to so many weights in all, and of so many regimes.
+MAX_WEIGHTS, MAX_SIDE_BY_SIDE = 240, 3
 
-NOT_FITTED = "which had no part in the estimation. The other figures leave them out"
 MEAN_ADJUSTED = "y[t] - mean[s[t]] = sum over lags l of weight[l] * (y[t-l] - mean[s[t-l]]) + noise"
+STAYS = {
+    "poisson": "one row and a Poisson number more",
+    "negative_binomial": "one row and a negative binomial number more",
+    "free": "a free hazard of ending on each row",
+}
+
+Facts = dict[str, str]
 
 
 class Summary(str):
@@ -45,15 +52,27 @@ class Summary(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def summarise(fit: Record, information: Information) -> Summary:
-    fit, appended = fit.as_fitted, appended_facts(fit)
+def laid_out(facts: Facts, *tables: str, notes: Iterable[str] = ()) -> Summary:
+    """The sections of a summary, with a rule between those that are not empty."""
+    listed = "\n".join(_wrap(text, f"{name:<16}") for name, text in facts.items())
+    warnings = "\n".join(_wrap(note, "Warning: ") for note in notes)
+    return Summary(f"\n{'-' * WIDTH}\n".join(filter(None, [listed, *tables, warnings])))
+
+
+def summarise(result: FittedModel, information: Information) -> Summary:
+    fit = result.as_fitted
     table = fit.params if information == "observed" else fit.estimates(information=information)
-    facts = _model_facts(fit) | _estimation_facts(fit) | _stability_facts(fit) | appended
-    if any(
-        isinstance(e, Wrapped) and e.outputs is not None
-        for r in fit.model.regimes
-        for e in experts_of(r)
-    ):
+    facts = model_facts(fit) | _estimation_facts(fit) | _data_facts(fit) | _score_facts(fit)
+    model = fit.model
+    radius = exact_radius(model, MAX_LAGS) if model.lags and not model.effects else None
+    if radius is not None and radius >= 1:
+        facts["Explosive"] = (
+            f"The mean-square radius is {radius:.4g}, which is not below 1. So the variance of a "
+            "forecast grows without bound. If the series trends, give design() difference=1"
+        )
+    facts |= appended_facts(result)
+    experts = [expert for regime in model.regimes for expert in experts_of(regime)]
+    if any(isinstance(each, Wrapped) and each.outputs is not None for each in experts):
         facts["Units"] = (
             "Your expert has no rescale, so its estimates, and its values in fixed=, are for standardised "
             "regressors and targets"
@@ -61,139 +80,122 @@ def summarise(fit: Record, information: Information) -> Summary:
     if information != "observed":
         facts["Errors"] = f"from the {information.replace('_', ' ')} form of the information"
     equations, others = _equations(fit, table)
-    return _joined(
-        _listed(facts), _regimes(fit), *equations, _parameters(fit, others), _notes(fit.notes)
-    )
+    return laid_out(facts, _regimes(fit), *equations, _parameters(fit, others), notes=fit.notes)
 
 
-def summarise_posterior(
-    fit: Record, method: str, draws: Draws, table: pd.DataFrame, count: int
-) -> Summary:
-    """`table` rests on `count` draws, and predictions on `draws`."""
-    origins = len(np.unique(draws.origins))
-    how = f"NUTS, in {origins} chain(s), with {draws.divergences} divergence(s)"
-    if method == "laplace":
-        how = "Laplace's approximation, around the best start"
-    facts = _model_facts(fit) | {
-        "Prior": _prior(fit.prior) if fit.prior else "weight decay" if fit.weight_decay else "flat",
-        "Posterior": f"{count:,} draws by {how}",
-        **appended_facts(fit),
-    }
-    if method == "laplace":
-        facts["Predictions"] = f"average over {len(draws.values):,} draws around {origins} start(s)"
-    table, footer = _shortened(fit, table.rename(columns={"lower": "[0.025", "upper": "0.975]"}))
-    formats: Any = {"r_hat": "{:.3f}".format, "ess": "{:.0f}".format, "ess_tail": "{:.0f}".format}
-    body = table.rename_axis(None).to_string(float_format="{:.5g}".format, formatters=formats)
-    return _joined(_listed(facts), "\n".join([body, *footer]), _notes(draws.notes))
-
-
-def summarise_facts(facts: dict[str, str]) -> Summary:
-    return _joined(_listed(facts))
-
-
-def summarise_combination(
-    facts: dict[str, str], scores: pd.DataFrame, notes: tuple[str, ...]
-) -> Summary:
-    table = scores.rename_axis(None)
-    if "rmse" in table:
-        table = table.assign(**{"rmse / naive": table["rmse"] / table["rmse"].iloc[-1]})
-    formats: Any = {
-        "weight": "{:.0%}".format,
-        "log_score": "{:.3f}".format,
-        "rmse / naive": "{:.2f}".format,
-    }
-    body = table.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="-")
-    body += (
-        "\nrelative_crps is the CRPS over that of the pretrained network, or of a typical member."
-        * ("relative_crps" in table)
-    )
-    body += "\nA higher log score is better, and so is a lower RMSE." * ("rmse" in table)
-    return _joined(_listed(facts), body, _notes(notes))
-
-
-def summarise_fits(
-    example: Record, scores: pd.DataFrame, notes: tuple[str, ...], appended: int = 0
-) -> Summary:
-    counts = ", ".join(f"{n} {status}" for status, n in scores["status"].value_counts().items())
-    facts = _model_facts(example) | {
-        "Regimes": str(example.model.n_regimes),
-        **({"Prior": _prior(example.prior)} if example.prior else {}),
-        "Series": f"{len(scores)}, each with its own parameters: {counts}",
-        **({"Appended": f"{appended} row(s), {NOT_FITTED}"} if appended else {}),
-    }
-    body = scores.drop(columns="note").to_string(
-        max_rows=20, float_format="{:.2f}".format, na_rep="-"
-    )
-    return _joined(_listed(facts), body.replace("<NA>", "   -"), _notes(notes))
-
-
-def appended_facts(fit: Record) -> dict[str, str]:
-    if fit.as_fitted is fit:
-        return {}
-    count = len(fit.data) - len(fit.as_fitted.data)
-    end = "" if fit.data.labels.depth else f", up to {fit.data.index[-1]}"
-    return {"Appended": f"{count} row(s){end}, {NOT_FITTED}"}
-
-
-def _joined(*sections: str) -> Summary:
-    return Summary(("\n" + "-" * WIDTH + "\n").join(filter(None, sections)))
-
-
-def _listed(facts: dict[str, str]) -> str:
-    return "\n".join(_wrap(text, f"{name:<16}") for name, text in facts.items())
-
-
-def _model_facts(fit: Record) -> dict[str, str]:
-    model, data = fit.model, fit.data
-    equation = equation_of(model.regimes[0], data.target_names)
-    if model.mean_adjusted:
-        equation = f"{MEAN_ADJUSTED} (Hamilton's mean-adjusted form)"
-    elif model.n_regimes > 1 and model.has_memory:
-        equation += ". Every regime follows its own errors on every row"
-    elif model.n_regimes > 1:
-        equation += ", with the parameters of the regime at t"
-        equation += " alone (regression form)" * bool(data.labels.columns.lags)
-    columns = data.labels.columns
+def model_facts(fit: FittedModel) -> Facts:
+    """What is modelled, from what, and by which equation."""
+    model, data, columns = fit.model, fit.data, fit.data.labels.columns
     targets = [
-        columns.scale.name_of(name) + f" ({', '.join(symbols)})" * bool(symbols)
-        for name, symbols in zip(data.target_names, columns.symbols, strict=True)
+        f"{name} ({', '.join(symbols)})" if symbols else name
+        for name, symbols in zip(
+            map(columns.scale.name_of, data.target_names), columns.symbols, strict=True
+        )
     ]
-    return {
+    facts = {
         "Target y": ", ".join(targets),
         "Regressors x": ", ".join(data.regressor_names) or "none",
-        **({"Dropped": ", ".join(fit.dropped)} if fit.dropped else {}),
-        "Equation": equation,
-        **({"Stays": _stays(model.dwell)} if model.dwell else {}),
+    }
+    if dropped := fit.dropped:
+        facts["Dropped"] = ", ".join(dropped)
+    facts["Equation"] = equation_of(model.regimes[0], data.target_names)
+    if model.mean_adjusted:
+        facts["Equation"] = f"{MEAN_ADJUSTED} (Hamilton's mean-adjusted form)"
+    elif model.n_regimes > 1 and model.has_memory:
+        facts["Equation"] += ". Every regime follows its own errors on every row"
+    elif model.n_regimes > 1:
+        facts["Equation"] += ", with the parameters of the regime at t"
+        if columns.lags:
+            facts["Equation"] += " alone (regression form)"
+    if dwell := model.dwell:
+        facts["Stays"] = (
+            f"{STAYS[dwell.kind]}. That is exact up to {dwell.sub_states} rows (sub_states), and "
+            "geometric beyond"
+        )
+    return facts
+
+
+def appended_facts(result: Result) -> Facts:
+    data, training = result.data, result.training
+    if data is training:
+        return {}
+    end = "" if data.labels.depth else f", up to {data.index[-1]}"
+    return {
+        "Appended": f"{len(data) - len(training)} row(s){end}, which had no part in the estimation. "
+        "The other figures leave them out"
     }
 
 
-def _stays(dwell: Dwell) -> str:
-    words = {
-        "poisson": "one row and a Poisson number more",
-        "negative_binomial": "one row and a negative binomial number more",
-        "free": "a free hazard of ending on each row",
-    }[dwell.kind]
-    return (
-        f"{words}. That is exact up to {dwell.sub_states} rows (sub_states), and geometric beyond"
+def prior_in_words(prior: Prior) -> str:
+    changed = [f"{name}={v:g}" for name, v in vars(prior).items() if v != getattr(Prior(), name)]
+    return f"Prior({', '.join(changed)})" if changed else "auto"
+
+
+def tally(statuses: Any) -> str:
+    """How many of a column of statuses are of each kind, such as "3 converged, 1 capped"."""
+    return ", ".join(f"{count} {status}" for status, count in statuses.value_counts().items())
+
+
+def endings(restarts: pd.DataFrame) -> Any:
+    """Each start's status, with those that were dropped early told from the other capped ones."""
+    if "dropped_early" not in restarts:
+        return restarts["status"]
+    return restarts["status"].mask(restarts["dropped_early"], "dropped early")
+
+
+def shortened(fit: FittedModel, table: Any) -> tuple[Any, list[str]]:
+    """A long table of parameters without what matters least, and the lines that say so."""
+    if len(table) <= MAX_ROWS:
+        return table, []
+    roles, footer, shown = table_of(fit.model, fit.data), [], np.ones(len(table), bool)
+    for what, is_such in {
+        "transition probabilities": roles.is_share & (roles.regime < 0),
+        "weights and biases": roles.is_coefficient,
+    }.items():
+        hidden = table.index.isin(roles.names[is_such])
+        if shown.sum() > MAX_ROWS and hidden.sum() > FEW_ROWS:
+            shown &= ~hidden
+            footer.append(f"{hidden.sum()} {what} are not shown; see .params.")
+    return table[shown], footer
+
+
+def _estimation_facts(fit: FittedModel) -> Facts:
+    """What was optimised, by which method, and how the starts ended."""
+    table: Any = fit.restarts
+    if not len(table):
+        return {"Estimation": "none: the parameters were given"}
+    aim = (
+        "posterior mode (likelihood times prior)" if fit.prior else fit.criterion.replace("_", " ")
     )
+    if fit.model.effects:
+        aim = aim.replace("likelihood", "marginal likelihood")
+    decay = f", weight decay {fit.weight_decay:g}" if fit.weight_decay else ""
+    ends = endings(table)
+    starts = f"{tally(ends)}; the best {'converged' if fit.converged else 'did not converge'}"
+    if "degenerate" in set(ends) and not is_degenerate(fit):
+        merits = table["criterion"] if fit.criterion == "likelihood" else -table["criterion"]
+        sound = merits[table["status"].isin(["converged", "capped"])].max()
+        if better := (merits[ends == "degenerate"] > sound).sum():
+            starts += f". {better} of the degenerate ones scored better, and were set aside"
+    if fit.model.dwell:
+        starts += ". Any earlier rounds, with fewer sub-states, are not counted"
+    return {"Estimation": f"{aim} by {fit.method}{decay}", "Starts": starts}
 
 
-def _unknown_moves(fit: Record) -> int:
-    if fit.model.n_regimes == 1 or not varies_in_time(fit.model.chain):
-        return 0
-    return int((lacks_move(fit.data) & ~fit.data.first).sum())
-
-
-def _data_facts(fit: Record) -> dict[str, str]:
-    data, facts = fit.data, {}
-    values = ~np.isnan(data.targets)
+def _data_facts(fit: FittedModel) -> Facts:
+    """Which rows were counted, and what became of those that lack something."""
+    model, data, columns = fit.model, fit.data, fit.data.labels.columns
+    facts = {"Observations": f"{fit.n_obs} of {len(data)} rows"}
+    if (sequences := int(data.first.sum())) > 1:
+        facts["Observations"] += f", in {sequences} sequences"
     is_partial = are_partial(data)
-    if cells := values[is_partial].sum():
-        use = "were counted" if fit.model.partial_rows else "were left unused"
+    if cells := np.count_nonzero(~np.isnan(data.targets[is_partial])):
+        use = "were counted" if model.partial_rows else "were left unused"
         facts["Partial rows"] = (
             f"{is_partial.sum()} row(s) lack some target. Their other {cells} cell(s) {use}"
         )
-    if unknown := _unknown_moves(fit):
+    is_driven = model.n_regimes > 1 and varies_in_time(model.chain)
+    if is_driven and (unknown := (lacks_move(data) & ~data.first).sum()):
         facts["Missing inputs"] = (
             f"{unknown} move(s) lack a transition input, and say nothing of the transitions"
         )
@@ -203,44 +205,24 @@ def _data_facts(fit: Record) -> dict[str, str]:
             f"{skipped} row(s). To count them, give garch_start='sample'"
         )
     if (known := data.known_regimes) is not None:
-        columns = data.labels.columns
-        numbered = [
-            f"{k} is {label}"
-            for k, label in enumerate(columns.levels.get(columns.known_regimes, ()))
-        ]
         facts["Known regimes"] = f"{(known >= 0).sum()} row(s), from {columns.known_regimes!r}"
-        facts["Known regimes"] += f": {', '.join(numbered)}" * bool(numbered)
+        if labels := columns.levels.get(columns.known_regimes):
+            numbered = (f"{k} is {label}" for k, label in enumerate(labels))
+            facts["Known regimes"] += f": {', '.join(numbered)}"
     return facts
 
 
-def _estimation_facts(fit: Record) -> dict[str, str]:
-    data, facts = fit.data, {"Estimation": "none: the parameters were given"}
-    if len(fit.restarts):
-        maximised = "posterior mode (likelihood times prior)" if fit.prior else fit.criterion
-        maximised = (
-            maximised.replace("likelihood", "marginal likelihood")
-            if fit.model.effects
-            else maximised
-        )
-        decay = f", weight decay {fit.weight_decay:g}" if fit.weight_decay else ""
-        facts["Estimation"] = f"{maximised.replace('_', ' ')} by {fit.method}{decay}"
-        facts["Starts"] = _starts(fit)
-        facts["Starts"] += ". Any earlier rounds, with fewer sub-states, are not counted" * bool(
-            fit.model.dwell
-        )
-    sequences, per_row = int(data.first.sum()), fit.log_likelihood / max(fit.n_obs, 1)
-    facts["Observations"] = f"{fit.n_obs} of {len(data)} rows"
-    facts["Observations"] += f", in {sequences} sequences" * (sequences > 1)
-    facts |= _data_facts(fit)
-    facts["Log-likelihood"] = f"{fit.log_likelihood:.4f} ({per_row:.4f} per observation)"
+def _score_facts(fit: FittedModel) -> Facts:
+    """The likelihood, the prior and the information criteria."""
+    data, per_row = fit.data, fit.log_likelihood / max(fit.n_obs, 1)
+    facts = {"Log-likelihood": f"{fit.log_likelihood:.4f} ({per_row:.4f} per observation)"}
     if (scale := data.labels.columns.scale).transform is not None:
         facts["Log-likelihood"] += ", of the data as given, with the transform's Jacobian"
         if zeros := scale.is_singular(untransformed(data).targets[data.observed]).sum():
             facts["Log-likelihood"] += f" but for {zeros} zero(s), where it has none"
     if fit.prior:
-        facts["Log-prior"] = (
-            f"{fit.log_prior:.4f}, up to a constant. The prior is {_prior(fit.prior)}"
-        )
+        prior = prior_in_words(fit.prior)
+        facts["Log-prior"] = f"{fit.log_prior:.4f}, up to a constant. The prior is {prior}"
     facts["Criteria"] = f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}, with {fit.n_params} free parameters"
     if len(fit.edf):
         facts["Criteria"] += " and the splines"
@@ -249,54 +231,11 @@ def _estimation_facts(fit: Record) -> dict[str, str]:
     return facts
 
 
-def _stability_facts(fit: Record) -> dict[str, str]:
-    if (
-        not fit.model.lags
-        or fit.model.effects
-        or (radius := exact_radius(fit.model, MAX_LAGS)) is None
-        or radius < 1
-    ):
-        return {}
-    return {
-        "Explosive": f"The mean-square radius is {radius:.4g}, which is not below 1. So the variance of a "
-        "forecast grows without bound. If the series trends, give design() difference=1"
-    }
-
-
-def _prior(prior: Prior) -> str:
-    changed = [f"{name}={v:g}" for name, v in vars(prior).items() if v != getattr(Prior(), name)]
-    return f"Prior({', '.join(changed)})" if changed else "auto"
-
-
-def endings(restarts: Any) -> Any:
-    """Each start's status, with those that were dropped early told from the other capped ones."""
-    status = restarts["status"]
-    return (
-        status.mask(restarts["dropped_early"], "dropped early")
-        if "dropped_early" in restarts
-        else status
-    )
-
-
-def _starts(fit: Record) -> str:
-    table: Any = fit.restarts
-    ends = endings(table)
-    counts = ", ".join(f"{n} {status}" for status, n in ends.value_counts().items())
-    text = f"{counts}; the best {'converged' if fit.converged else 'did not converge'}"
-    if "degenerate" in set(ends) and not is_degenerate(fit):
-        merits = table["criterion"] * (1 if fit.criterion == "likelihood" else -1)
-        sound = merits[table["status"].isin(["converged", "capped"])].max()
-        if better := (merits[ends == "degenerate"] > sound).sum():
-            text += f". {better} of the degenerate ones scored better, and were set aside"
-    return text
-
-
-def _regimes(fit: Record) -> str:
+def _regimes(fit: FittedModel) -> str:
     table = pd.DataFrame({"expert f": [in_words(regime.expert) for regime in fit.model.regimes]})
     if fit.model.n_regimes > 1:
-        table["share"] = inference_of(fit.model, fit.data).smoothed().probabilities[
-            fit.data.observed
-        ].sum(0) / max(fit.n_obs, 1)
+        smoothed = inference_of(fit.model, fit.data).smoothed().probabilities
+        table["share"] = smoothed[fit.data.observed].sum(0) / max(fit.n_obs, 1)
         table["duration"] = fit.expected_durations
         table[[f"to {k}" for k in range(len(table))]] = fit.transition
     text = table.rename_axis(columns="regime").to_string(
@@ -311,14 +250,13 @@ def _regimes(fit: Record) -> str:
     return text
 
 
-def _equations(fit: Record, table: Any) -> tuple[list[str], Any]:
+def _equations(fit: FittedModel, table: Any) -> tuple[list[str], Any]:
     """For several linear equations: each with its regimes side by side, and the rest of `table`."""
     roles, regimes = table_of(fit.model, fit.data), fit.model.regimes
     is_weight = (roles.of_expert & roles.is_coefficient)[roles.free]
-    is_laid_out = fit.data.targets.shape[1] > 1 and fit.data.regressors.size and len(regimes) <= 3
-    if not (
-        is_laid_out and all(is_linear(r.expert) for r in regimes) and is_weight.sum() <= MAX_WEIGHTS
-    ):
+    is_system = fit.data.targets.shape[1] > 1 and fit.data.regressors.size
+    is_small = len(regimes) <= MAX_SIDE_BY_SIDE and is_weight.sum() <= MAX_WEIGHTS
+    if not (is_system and is_small and all(is_linear(each.expert) for each in regimes)):
         return [], table
     blocks, found = [], by_regime(fit, table)
     for target, rows in found.groupby(level=0, sort=False):
@@ -332,24 +270,8 @@ def _equations(fit: Record, table: Any) -> tuple[list[str], Any]:
     return blocks, table[~is_shown | (table["note"] != "") & (fit.method != GIVEN)]
 
 
-def _shortened(fit: Record, table: Any) -> tuple[Any, list[str]]:
-    """A long table of parameters without what matters least, and the lines that say so."""
-    if len(table) <= MAX_ROWS:
-        return table, []
-    roles, footer, shown = table_of(fit.model, fit.data), [], np.ones(len(table), bool)
-    for what, is_such in {
-        "transition probabilities": roles.is_share & (roles.regime < 0),
-        "weights and biases": roles.is_coefficient,
-    }.items():
-        hidden = table.index.isin(roles.names[is_such])
-        if shown.sum() > MAX_ROWS and hidden.sum() > 12:
-            shown &= ~hidden
-            footer.append(f"{hidden.sum()} {what} are not shown; see .params.")
-    return table[shown], footer
-
-
-def _parameters(fit: Record, table: Any) -> str:
-    table, footer = _shortened(fit, table)
+def _parameters(fit: FittedModel, table: Any) -> str:
+    table, footer = shortened(fit, table)
     for note, rows in table[table["note"] != ""].groupby("note"):
         names = "any parameter" if len(rows) == len(table) > 1 else ", ".join(map(str, rows.index))
         footer.append(_wrap(f"No standard error for {names}: {note}."))
@@ -357,27 +279,13 @@ def _parameters(fit: Record, table: Any) -> str:
         return "\n".join(footer)
     formats = dict.fromkeys(["estimate", "std_error", "lower", "upper"], "{:.5g}".format)
     formats |= {"z": "{:.2f}".format, "p_value": "{:.3f}".format}
-    body = (
-        table.drop(columns="note")
-        .rename_axis(None)
-        .to_string(
-            formatters=formats,
-            na_rep="-",
-            header=["estimate", "std_error", "z", "p_value", "[0.025", "0.975]"],
-        )
-    )
-    return "\n".join([body, *footer])
-
-
-def _notes(notes: tuple[str, ...]) -> str:
-    return "\n".join(_wrap(note, "Warning: ") for note in notes)
+    header = ["estimate", "std_error", "z", "p_value", "[0.025", "0.975]"]
+    table = table.drop(columns="note").rename_axis(None)
+    return "\n".join([table.to_string(formatters=formats, na_rep="-", header=header), *footer])
 
 
 def _wrap(text: str, label: str = "") -> str:
+    indent = " " * len(label)
     return textwrap.fill(
-        text,
-        WIDTH,
-        initial_indent=label,
-        subsequent_indent=" " * len(label),
-        break_on_hyphens=False,
+        text, WIDTH, initial_indent=label, subsequent_indent=indent, break_on_hyphens=False
     )

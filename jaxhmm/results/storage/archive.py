@@ -18,9 +18,22 @@ from jaxhmm.support.files import replaced
 FORMAT, VERSION = "jaxhmm fit", 4
 MANIFEST = "manifest.json"
 MAX_BYTES = 8 << 30
+# What a damaged zip file can raise. An unknown compression or a password gives a RuntimeError.
+DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    json.JSONDecodeError,
+    EOFError,
+    KeyError,
+    OSError,
+    RuntimeError,
+)
+
+# What JSON can hold, and NumPy's arrays and scalars.
+Document = dict[str, Any]
 
 
-def write(path: str | os.PathLike, document: dict[str, Any]) -> None:
+def write(path: str | os.PathLike, document: Document) -> None:
     arrays: list[np.ndarray] = []
 
     def refer(value: Any) -> Any:
@@ -56,27 +69,18 @@ def looks_saved(path: str | os.PathLike) -> bool:
     return is_named
 
 
-def read(path: str | os.PathLike) -> dict[str, Any]:
+def read(path: str | os.PathLike) -> Document:
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(f"{path} is not a fit saved by jaxhmm.")
         try:
             with zipfile.ZipFile(file) as archive:
                 return _document(archive, path)
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            OSError,
-            NotImplementedError,
-            RuntimeError,
-            json.JSONDecodeError,
-        ) as error:
+        except DAMAGE as error:
             raise ValueError(f"{path} is truncated or damaged ({error}).") from None
 
 
-def _document(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
+def _document(archive: zipfile.ZipFile, path: Any) -> Document:
     if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
         raise ValueError(f"{path} unpacks to over {MAX_BYTES:,} bytes, which is the limit.")
     manifest = archive.read(MANIFEST) if MANIFEST in archive.namelist() else b"{}"
@@ -89,7 +93,7 @@ def _document(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
             f"{VERSION}. Upgrade jaxhmm to open it."
         )
 
-    def resolve(node: dict[str, Any]) -> Any:
+    def resolve(node: Document) -> Any:
         if list(node) != ["array"]:
             return node
         try:
@@ -100,7 +104,8 @@ def _document(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
     return json.loads(manifest, object_hook=resolve)
 
 
-def packed(documents: Iterable[dict[str, Any]]) -> dict[str, Any]:
+def packed(documents: Iterable[Document]) -> Document:
+    """Many documents as JSON texts, with all their arrays of one type in one pool, so the zip has few."""
     pools, sizes = defaultdict(list), Counter()
 
     def refer(value: Any) -> Any:
@@ -115,8 +120,10 @@ def packed(documents: Iterable[dict[str, Any]]) -> dict[str, Any]:
     return {"texts": texts, "pools": {kind: np.concatenate(each) for kind, each in pools.items()}}
 
 
-def unpacked(node: dict[str, Any], number: int) -> dict[str, Any]:
-    def resolve(part: dict[str, Any]) -> Any:
+def unpacked(node: Document, number: int) -> Document:
+    """One of the documents that were `packed`."""
+
+    def resolve(part: Document) -> Any:
         if list(part) != ["packed"]:
             return part
         kind, begin, shape = part["packed"]

@@ -1,25 +1,35 @@
-"""Documents of earlier format versions, brought up to the present one."""
+"""Documents of earlier format versions, brought up to the present one, a version at a time."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jaxhmm.results.storage.tables import encoded_labels
+from jaxhmm.fitting.estimation import GIVEN
+from jaxhmm.fitting.estimators.methods import METHODS
+from jaxhmm.results.storage.archive import Document
+from jaxhmm.results.storage.tables import decode_frame, decode_label, encode_frequency
 
-Document = dict[str, Any]
-
-# The fields that each version gave to a class, with the values under which an earlier model is unchanged.
-NEW_FIELDS: dict[int, dict[str, Document]] = {
-    2: {
-        "MLP": {"skip": None},
-        "Switching": {"links": [], "feedback": [], "partial_rows": False, "dwell": None},
-    },
-    4: {"Additive": {"knots": None}, "Effects": {"nodes": 1}},
+# The fields that a version gave to each class, with the values under which an earlier model is unchanged.
+NEW_IN_2 = {
+    "MLP": {"skip": None},
+    "Switching": {"links": [], "feedback": [], "partial_rows": False, "dwell": None},
+}
+NEW_IN_4 = {
+    "Additive": {"knots": None},
+    "Effects": {"nodes": 1},
+    # Only some files of version 3 have these two.
+    "Switching": {"effects": None},
+    "Categorical": {"first_log_odds": None},
 }
 
 
-def migrated(document: Document) -> Document:
-    for step in STEPS[document["version"] - 1 :]:
+def migrated(document: Document, version: int) -> Document:
+    """`document` is that of a whole file, or of one series of a `Fits`, which has no data of its own."""
+    if "members" in document:
+        members = [(name, migrated(own, version)) for name, own in document["members"]]
+        return document | {"members": members}
+    for step in (_from_version_1, _from_version_2, _from_version_3)[version - 1 :]:
         document = step(document)
     return document
 
@@ -29,57 +39,79 @@ def _from_version_1(document: Document) -> Document:
 
     Its only sequences were those of a list.
     """
-    data = document["data"]
+    data = _with_frequencies(document["data"])
     names = [level.get("name") for level in data["table"]["index"].get("levels", [])]
     numbered = names[:1] == ["sequence"]
-    added = {"by": [], "levels": [], "depth": int(numbered), "numbered": numbered}
-    added |= {
-        "transform": None,
-        "difference": [],
-        "clock": None,
-        "steps": None,
-        "known_regimes": None,
-    }
-    changed = {"data": data | added, "model": _with_new_fields(document["model"], NEW_FIELDS[2])}
+    data |= {"by": [], "levels": [], "difference": [], "depth": int(numbered), "numbered": numbered}
+    data |= dict.fromkeys(["transform", "clock", "steps", "known_regimes"])
+    changed = {"data": data, "model": _with_new_fields(document["model"], NEW_IN_2)}
     return document | changed | {"prior": None, "log_prior": 0.0, "posterior": None}
+
+
+def _with_frequencies(node: Any) -> Any:
+    """Version 1 had forms of its own for the two frequencies that have no short name."""
+    if isinstance(node, list):
+        return list(map(_with_frequencies, node))
+    if not isinstance(node, dict):
+        return node
+    parts, freq = {name: _with_frequencies(value) for name, value in node.items()}, node.get("freq")
+    if isinstance(freq, dict) and "offset" in freq:
+        parts["freq"] = encode_frequency(pd.DateOffset(freq["n"], **freq["offset"]))
+    elif isinstance(freq, dict) and "class" not in freq:
+        parts["freq"] = encode_frequency(pd.offsets.CustomBusinessDay(**freq))
+    return parts
 
 
 def _from_version_2(document: Document) -> Document:
     """Version 2 knew no appended rows, and a posterior had no other draws for its tables."""
-    if "members" in document:
-        members = [(name, _from_version_2(own)) for name, own in document["members"]]
-        return document | {"members": members}
     posterior = document.get("posterior") and {"table": None} | document["posterior"]
     return document | {"appended": None, "posterior": posterior}
 
 
 def _from_version_3(document: Document) -> Document:
     """Version 3 filled in missing transition inputs. A fit that had some keeps its likelihood."""
-    if "members" in document:
-        members = [(name, _from_version_3(own)) for name, own in document["members"]]
-        return document | {"members": members}
-    designs = {name: document[name] for name in ("data", "appended") if document[name]}
+    designs = {name: document[name] for name in ("data", "appended") if document.get(name)}
     fills = {"fills_transition_inputs": any(map(_lacks_transition_input, designs.values()))}
-    designs = {name: design | fills for name, design in designs.items()}
-    return _with_new_fields(document | designs, NEW_FIELDS[4])
+    changed: Document = {
+        name: {"continuous_time": None} | own | fills for name, own in designs.items()
+    }
+    if "model" in document:
+        changed["model"] = _with_new_fields(document["model"], NEW_IN_4)
+        changed["options"] = _options(document)
+    return document | changed
 
 
 def _lacks_transition_input(design: Document) -> bool:
-    table, names = design["table"], [term[0] for term in design["transition_inputs"]]
-    columns = encoded_labels(table["columns"])
-    return any(
-        name in names and np.isnan(values).any()
-        for name, values in zip(columns, table["values"], strict=True)
-    )
+    names = [term[0] for term in decode_label(design["transition_inputs"])]
+    columns = decode_frame(design["table"]).items() if names else ()
+    return any(name in names and np.isnan(values).any() for name, values in columns)
+
+
+def _options(document: Document) -> Document | None:
+    """Version 3 wrote an estimator as `[name, fields]`. Before it, only the methods' names were kept."""
+    if options := document.get("options"):
+        method = options["method"]
+        if isinstance(method, list):
+            method = [x if isinstance(x, str) else {"class": x[0]} | x[1] for x in method]
+        return options | {"method": method}
+    if document["method"] == GIVEN:
+        return None
+    names = document["method"].split(", then ")
+    history: Any = document["history"] and decode_frame(document["history"])
+    is_pruned = history is not None and history["step"][history["chosen"]].count() > 0
+    return {
+        "method": names if set(names) <= set(METHODS) else None,
+        "restarts": 0 if is_pruned else len(decode_frame(document["restarts"])),
+        "max_iterations": None,
+        "tolerance": None,
+        "starts": [],
+    }
 
 
 def _with_new_fields(node: Any, fields: dict[str, Document]) -> Any:
-    if isinstance(node, list | tuple):
+    if isinstance(node, list):
         return [_with_new_fields(each, fields) for each in node]
     if not isinstance(node, dict):
         return node
     parts = {name: _with_new_fields(value, fields) for name, value in node.items()}
     return fields.get(node.get("class", ""), {}) | parts
-
-
-STEPS = [_from_version_1, _from_version_2, _from_version_3]

@@ -1,21 +1,41 @@
-"""Designs and pandas objects as plain data."""
+"""Designs, and pandas' tables, indexes and frequencies, as documents that any later pandas can read."""
 
 import contextlib
 import datetime
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from dateutil.relativedelta import weekday
 
 from jaxhmm.data.columns import Columns, Term
 from jaxhmm.data.design import Design, Labels, from_labels
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import short_rows
 from jaxhmm.data.times.clock import Clock
-from jaxhmm.results.storage.frequencies import decode_frequency, encode_frequency
+from jaxhmm.results.storage.archive import Document
+
+# The spellings that pandas 2.2 still took and pandas 3 does not: for any index, and for datetimes.
+_RENAMED = {"A": "Y", "AS": "YS", "BAS": "BYS", "H": "h", "BH": "bh", "CBH": "cbh"}
+_RENAMED |= {"T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+_AT_THE_END = {"M": "ME", "Q": "QE", "Y": "YE", "A": "YE", "SM": "SME", "CBM": "CBME"}
+_AT_THE_END |= {"BM": "BME", "BQ": "BQE", "BY": "BYE", "BA": "BYE"}
 
 
-def encode_design(data: Design) -> dict[str, Any]:
+def encode_data(training: Design, data: Design) -> Document:
+    """Each is kept whole, because appended rows may fill in values that the estimation lacked."""
+    appended = None if data is training else encode_design(data)
+    return {"data": encode_design(training), "appended": appended}
+
+
+def decode_data(document: Document) -> tuple[Design, Design]:
+    """A result's `training` and `data`, which are one object unless rows were appended."""
+    training = decode_design(document["data"])
+    return training, decode_design(document["appended"]) if document["appended"] else training
+
+
+def encode_design(data: Design) -> Document:
     """Only the rows of `data` and their lags: what was sliced off stays out of the file.
 
     A sequence that is still too short to have a row is kept, since later rows may be appended to it.
@@ -24,13 +44,13 @@ def encode_design(data: Design) -> dict[str, Any]:
     columns, kept = source.columns, np.sort(np.r_[source.in_use, *short_rows(source)])
     whole = kept[-1] - kept[0] == len(kept) - 1  # A slice keeps the frequency of the index.
     return {
-        "targets": _label(columns.targets),
+        "targets": _encode_label(columns.targets),
         "lags": columns.lags,
-        "inputs": _label(columns.inputs),
-        "transition_inputs": _label(columns.transition_inputs),
+        "inputs": _encode_label(columns.inputs),
+        "transition_inputs": _encode_label(columns.transition_inputs),
         "freq": encode_frequency(columns.freq),
-        "by": _label(columns.by),
-        "levels": _label(tuple(columns.levels.items())),
+        "by": _encode_label(columns.by),
+        "levels": _encode_label(tuple(columns.levels.items())),
         "table": encode_frame(source.table.iloc[slice(kept[0], kept[-1] + 1) if whole else kept]),
         "positions": np.searchsorted(kept, source.positions),
         "first": data.first,
@@ -39,75 +59,71 @@ def encode_design(data: Design) -> dict[str, Any]:
         "transform": columns.scale.transform,
         "difference": columns.scale.differences,
         "clock": columns.clock,
-        "known_regimes": _label(columns.known_regimes),
-        "continuous_time": _label(columns.continuous_time),
+        "known_regimes": _encode_label(columns.known_regimes),
+        "continuous_time": _encode_label(columns.continuous_time),
         "fills_transition_inputs": columns.fills_transition_inputs,
         "steps": None if source.steps is None else source.steps[kept],
     }
 
 
-def decode_design(node: dict[str, Any]) -> Design:
+def decode_design(node: Document) -> Design:
     inputs, covariates = (
-        tuple(Term(*term) for term in _unlabel(node[part]))
+        tuple(Term(*term) for term in decode_label(node[part]))
         for part in ("inputs", "transition_inputs")
     )
     table, positions, first = decode_frame(node["table"]), node["positions"], node["first"]
     times = table.index.get_level_values(-1)[positions[first.cumsum() == 1]]
     columns = Columns(
-        _unlabel(node["targets"]),
+        decode_label(node["targets"]),
         tuple(node["lags"]),
         inputs,
         covariates,
         decode_frequency(node["freq"], times),
-        _unlabel(node["by"]),
-        dict(_unlabel(node["levels"])),
+        decode_label(node["by"]),
+        dict(decode_label(node["levels"])),
         Scale.parse(node["transform"], node["difference"]),
         node["clock"] and Clock(*node["clock"]),
-        _unlabel(node["known_regimes"]),
-        continuous_time=_unlabel(node.get("continuous_time")),
+        decode_label(node["known_regimes"]),
+        continuous_time=decode_label(node["continuous_time"]),
         fills_transition_inputs=node["fills_transition_inputs"],
     )
     source = Labels(columns, table, positions, node["depth"], node["numbered"], node["steps"])
     return from_labels(source, first)
 
 
-def encode_frame(frame: pd.DataFrame) -> dict[str, Any]:
-    values = [_values(frame.iloc[:, i]) for i in range(frame.shape[1])]
-    return {"index": _index(frame.index), "columns": _index(frame.columns), "values": values}
-
-
-def decode_frame(node: dict[str, Any]) -> pd.DataFrame:
-    frame = pd.DataFrame(dict(enumerate(map(_unvalues, node["values"]))))
-    return frame.set_axis(_unindex(node["index"])).set_axis(_unindex(node["columns"]), axis=1)
-
-
-def encoded_labels(index: dict[str, Any]) -> list[Any]:
-    """The labels of a saved index, each written as it is among a saved design's columns."""
-    return _label(tuple(_unindex(index)))
-
-
-def _values(values: Any) -> Any:
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
-        return values.to_numpy()
-    dtype = str(values.dtype)
+def encode_frame(frame: pd.DataFrame) -> Document:
+    values = [_encode_values(frame.iloc[:, i]) for i in range(frame.shape[1])]
     return {
-        "items": _label(tuple(values)),
-        "dtype": dtype if dtype in ("Int64", "boolean") else None,
+        "index": _encode_index(frame.index),
+        "columns": _encode_index(frame.columns),
+        "values": values,
     }
 
 
-def _unvalues(node: Any) -> pd.Series:
-    return (
-        pd.Series(node)
-        if isinstance(node, np.ndarray)
-        else pd.Series(list(_unlabel(node["items"])), dtype=node["dtype"])
+def decode_frame(node: Document) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(map(_decode_values, node["values"]))))
+    return frame.set_axis(_decode_index(node["index"])).set_axis(
+        _decode_index(node["columns"]), axis=1
     )
 
 
-def _index(index: Any) -> dict[str, Any]:
+def _encode_values(values: Any) -> Any:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+        return values.to_numpy()
+    dtype = str(values.dtype) if str(values.dtype) in ("Int64", "boolean") else None
+    return {"items": _encode_label(tuple(values)), "dtype": dtype}
+
+
+def _decode_values(node: Any) -> pd.Series:
+    if isinstance(node, np.ndarray):
+        return pd.Series(node)
+    return pd.Series(list(decode_label(node["items"])), dtype=node["dtype"])
+
+
+def _encode_index(index: Any) -> Document:
     if isinstance(index, pd.MultiIndex):
-        return {"levels": [_index(index.get_level_values(i)) for i in range(index.nlevels)]}
-    name = {"name": _label(index.name)}
+        return {"levels": [_encode_index(index.get_level_values(i)) for i in range(index.nlevels)]}
+    name = {"name": _encode_label(index.name)}
     if isinstance(index, pd.RangeIndex):
         return name | {"range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.PeriodIndex):
@@ -115,18 +131,15 @@ def _index(index: Any) -> dict[str, Any]:
     if isinstance(index, pd.DatetimeIndex):
         zone = None if index.tz is None else _zone(index.tz)
         times = index if zone is None else index.tz_convert(None)
-        return name | {
-            "times": times.to_numpy(),
-            "zone": zone,
-            "freq": encode_frequency(index.freq),
-        }
-    return name | {"values": _values(index)}
+        freq = encode_frequency(index.freq)
+        return name | {"times": times.to_numpy(), "zone": zone, "freq": freq}
+    return name | {"values": _encode_values(index)}
 
 
-def _unindex(node: dict[str, Any]) -> pd.Index:
+def _decode_index(node: Document) -> pd.Index:
     if "levels" in node:
-        return pd.MultiIndex.from_arrays([_unindex(level) for level in node["levels"]])
-    name = _unlabel(node["name"])
+        return pd.MultiIndex.from_arrays([_decode_index(level) for level in node["levels"]])
+    name = decode_label(node["name"])
     if "range" in node:
         return pd.RangeIndex(*node["range"]).rename(name)
     if "periods" in node:
@@ -137,7 +150,7 @@ def _unindex(node: dict[str, Any]) -> pd.Index:
         with contextlib.suppress(ValueError):  # The times stand, even if their frequency does not.
             times = pd.DatetimeIndex(times, freq=decode_frequency(node["freq"], times))
         return times.rename(name)
-    return pd.Index(_unvalues(node["values"]), name=name, tupleize_cols=False)
+    return pd.Index(_decode_values(node["values"]), name=name, tupleize_cols=False)
 
 
 def _zone(zone: Any) -> str:
@@ -151,10 +164,10 @@ def _zone(zone: Any) -> str:
     return fixed
 
 
-def _label(label: Any) -> Any:
+def _encode_label(label: Any) -> Any:
     """A column's or a row's label in JSON. One of an exotic type is kept as its text."""
     if isinstance(label, tuple):
-        return [_label(each) for each in label]
+        return [_encode_label(each) for each in label]
     if isinstance(label, datetime.date):
         return {"datetime" if isinstance(label, datetime.datetime) else "date": label.isoformat()}
     if label is None or label is pd.NA:
@@ -162,11 +175,75 @@ def _label(label: Any) -> Any:
     return label if isinstance(label, str | int | float | np.number | np.bool_) else str(label)
 
 
-def _unlabel(node: Any) -> Any:
+def decode_label(node: Any) -> Any:
+    if isinstance(node, dict) and "date" in node:
+        return datetime.date.fromisoformat(node["date"])
     if isinstance(node, dict):
-        return (
-            datetime.date.fromisoformat(node["date"])
-            if "date" in node
-            else pd.Timestamp(node["datetime"])
-        )
-    return tuple(map(_unlabel, node)) if isinstance(node, list) else node
+        return pd.Timestamp(node["datetime"])
+    return tuple(map(decode_label, node)) if isinstance(node, list) else node
+
+
+def encode_frequency(freq: Any) -> Any:
+    """An offset's short name leaves out its holidays, its hours and more, so its options are kept."""
+    if freq is None or isinstance(freq, str | int):
+        return freq
+    offset: Any = pd.tseries.frequencies.to_offset(freq)
+    options = {
+        name: _encode_option(value) for name, value in offset.kwds.items() if name != "calendar"
+    }
+    if "calendar" in offset.kwds and offset.calendar is not None:
+        options["weekmask"] = "".join(str(int(day)) for day in offset.calendar.weekmask)
+    named = {"class": type(offset).__name__, "n": offset.n, "normalize": offset.normalize}
+    return named | {"options": options}
+
+
+def decode_frequency(node: Any, index: pd.Index) -> Any:
+    """The frequency of the times `index`. One that they do not follow was saved in part, and goes."""
+    if isinstance(node, dict):
+        return _offset(node)
+    if not isinstance(node, str):
+        return node
+    is_datetimes = isinstance(index, pd.DatetimeIndex)
+    renamed = _RENAMED | _AT_THE_END if is_datetimes else _RENAMED
+
+    def rename(word: re.Match[str]) -> str:
+        return word[0] if word[0] in ("ms", "s") else renamed.get(word[0].upper(), word[0])
+
+    name = re.sub(r"(?<![-A-Za-z])[A-Za-z]+", rename, node)
+    if not is_datetimes or not len(index):
+        return name
+    with contextlib.suppress(ValueError):
+        offset = pd.tseries.frequencies.to_offset(name)
+        weekly = [pd.offsets.Week(offset.n)] if isinstance(offset, pd.offsets.Week) else []
+        for freq in [name, *weekly]:
+            if pd.date_range(index[0], periods=len(index), freq=freq).equals(index):
+                return freq
+    return None
+
+
+def _offset(node: Document) -> Any:
+    kind = getattr(pd.offsets, node["class"])
+    if not issubclass(kind, pd.offsets.BaseOffset):
+        raise TypeError(f"{node['class']} is not a frequency.")
+    options = {name: _decode_option(name, value) for name, value in node["options"].items()}
+    return kind(node["n"], normalize=node["normalize"], **options)
+
+
+def _encode_option(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return [_encode_option(each) for each in value]
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if isinstance(value, datetime.time):
+        return value.strftime("%H:%M")
+    if hasattr(value, "weekday") and hasattr(value, "n"):  # dateutil's, such as the third Friday.
+        return {"weekday": value.weekday, "n": value.n}
+    return str(value) if isinstance(value, np.datetime64) else value
+
+
+def _decode_option(name: str, value: Any) -> Any:
+    if name == "offset":
+        return datetime.timedelta(seconds=value)
+    if isinstance(value, dict):
+        return weekday(**value)
+    return value

@@ -1,7 +1,7 @@
 """Information matrices, from which come standard errors, Laplace's draws and pruning's statistics."""
 
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,15 @@ from jaxhmm.support.arrays import Array, derivatives
 from jaxhmm.support.compiling import Compiled, Placement, devices
 
 Information = Literal["observed", "gauss_newton", "outer_product", "sandwich"]
-INFORMATIONS = ("observed", "gauss_newton", "outer_product", "sandwich")
+INFORMATIONS = get_args(Information)
 
 # A direction with less information has a standard error above 100, in standardised units.
 FLAT = 1e-4
 MAX_PARAMETERS = 2000
 # That of a difference, in standardised units. It gives about seven digits.
 STEP = 3e-6
+# Where the root of the loss's curvature passes the first, a step is shortened. At the second, none will do.
+SHARP, TOO_SHARP = 30, 3000
 
 
 def covariance(
@@ -36,9 +38,8 @@ def covariance(
     if information != "sandwich" and not _is_unweighted(objective):
         return pseudo_inverse(curvature(objective, theta, information))
     inverse, flat = pseudo_inverse(curvature(objective, theta))
-    return inverse @ curvature(
-        evolve(objective, prior=None), theta, "outer_product"
-    ) @ inverse, flat
+    filling = curvature(evolve(objective, prior=None), theta, "outer_product")
+    return inverse @ filling @ inverse, flat
 
 
 def curvature(
@@ -49,39 +50,30 @@ def curvature(
     In the forms `"gauss_newton"` and `"outer_product"`, those stand for the likelihood's part.
     """
     found = None
+    is_plain = objective.criterion == "likelihood" and objective.parameters.linearised_at is None
     if form == "outer_product":
         found = _outer_product(objective, at)
-    elif (
-        form == "observed"
-        and objective.criterion == "likelihood"
-        and objective.parameters.linearised_at is None
-    ):
-        if is_brief(objective):
-            found = _by_differences(objective, at)
-        elif louis.suits(objective):
-            found = louis.observed_information(objective, at)
-    found = _of_free(
-        objective, _by_autodiff(objective, at, form == "gauss_newton") if found is None else found
-    )
-    return (
-        found
-        if form == "observed" or objective.prior is None
-        else found + prior_curvature(objective, at)
-    )
+    elif form == "observed" and is_plain and is_brief(objective):
+        found = _by_differences(objective, at)
+    elif form == "observed" and is_plain and louis.suits(objective):
+        found = louis.observed_information(objective, at)
+    if found is None:
+        found = _by_autodiff(objective, at, form == "gauss_newton")
+    if form == "observed" or objective.prior is None:
+        return _of_free(objective, found)
+    return _of_free(objective, found) + prior_curvature(objective, at)
 
 
 def prior_curvature(objective: Objective, at: np.ndarray) -> Float[np.ndarray, "free free"]:
     """The part of `curvature` that comes from the prior and from weight decay."""
-    if objective.prior is None and not (
-        objective.has_known_decay or objective.parameters.forbids_violation
-    ):
+    is_penalised = objective.has_known_decay or objective.parameters.forbids_violation
+    if objective.prior is None and not is_penalised:
         return _of_free(objective, np.zeros((len(at), len(at))))
     rows, found = objective.rows, None
     if objective.criterion == "likelihood" and rows.length <= 1024 and len(at) <= 200:
-        unseen = jax.tree.map(
-            np.zeros_like, {name: getattr(rows, name) for name in ("observed", "known", "seen")}
-        )
-        found = _by_differences(evolve(objective, rows=rows._replace(**unseen)), at)
+        masks = {name: getattr(rows, name) for name in ("observed", "known", "seen")}
+        unseen = rows._replace(**jax.tree.map(np.zeros_like, masks))
+        found = _by_differences(evolve(objective, rows=unseen), at)
     return _of_free(objective, _of_prior(objective, at) if found is None else found)
 
 
@@ -97,6 +89,12 @@ def pseudo_inverse(matrix: Float[np.ndarray, "free free"]) -> tuple[np.ndarray, 
 def positive_part(matrix: Float[np.ndarray, "free free"]) -> Float[np.ndarray, "free free"]:
     values, vectors, shrink = _scaled_eigenvalues(matrix)
     return (vectors / shrink) * values.clip(0) @ (vectors / shrink).T
+
+
+def symmetric_root(matrix: Float[np.ndarray, "free free"]) -> Float[np.ndarray, "free free"]:
+    """The square root of a covariance that, unlike its eigenvectors, does not jump with rounding error."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(values.clip(0)) @ vectors.T
 
 
 def _scaled_eigenvalues(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -119,25 +117,19 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
     """
     if devices()[0].platform != "cpu":
         return None
-    parameters, run, free = (
-        objective.parameters,
-        Run.of(BFGS(), 0),
-        np.flatnonzero(objective.parameters.free),
-    )
+    parameters, run = objective.parameters, Run.of(BFGS(), 0)
+    free = np.flatnonzero(parameters.free)
     at = np.clip(at, parameters.lower, parameters.upper)
     start = Start(at, parameters.source, parameters.base, np.zeros(2, np.uint32))
-    objective = evolve(
-        objective, parameters=evolve(parameters, lower=at - np.inf, upper=at + np.inf)
-    )
+    unbounded = evolve(parameters, lower=at - np.inf, upper=at + np.inf)
+    objective = evolve(objective, parameters=unbounded)
 
     def differences(places: np.ndarray, steps: Any) -> tuple[np.ndarray, np.ndarray] | None:
         """For each place, the second difference of the loss, and the slope of the gradient."""
         moves = np.eye(len(at))[places] * np.reshape(steps, (-1, 1))
         points = np.vstack([at, at + moves, at - moves])
-        starts = Start(
-            points, *(np.broadcast_to(each, (len(points), *each.shape)) for each in start[1:])
-        )
-        outcomes = list(run_one.in_turn((starts,), run, objective))
+        shared = (np.broadcast_to(each, (len(points), *each.shape)) for each in start[1:])
+        outcomes = list(run_one.in_turn((Start(points, *shared),), run, objective))
         if outcomes[0].gradient is None:
             return None
         losses = np.array([float(each.loss) for each in outcomes])
@@ -150,12 +142,11 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
             return None
         # The loss tells, since after a step that overshoots a quiet regime the gradient is flat.
         sharpness, columns = np.sqrt(np.abs(found[0])) / STEP, np.zeros((len(at), len(at)))
-        if not (sharpness < 3000).all():
+        if not (sharpness < TOO_SHARP).all():
             return None
-        columns[free], is_sharp = found[1], sharpness > 30
-        if is_sharp.any() and (
-            found := differences(free[is_sharp], 10 * STEP / sharpness[is_sharp])
-        ):
+        columns[free], is_sharp = found[1], sharpness > SHARP
+        shorter = 10 * STEP / sharpness[is_sharp]
+        if is_sharp.any() and (found := differences(free[is_sharp], shorter)):
             columns[free[is_sharp]] = found[1]
     return columns * objective.n_obs
 
@@ -196,9 +187,8 @@ def _outer_product(objective: Objective, at: Theta) -> Array:
     def terms(theta: Theta) -> Array:
         if _is_unweighted(objective):
             return _regression_terms(objective, theta, at, False)
-        return (
-            objective.parameters.filter(theta).scan(objective.rows, objective.passes).log_densities
-        )
+        model = objective.parameters.filter(theta)
+        return model.scan(objective.rows, objective.passes).log_densities
 
     scores = derivatives(terms, at)
     return scores @ scores.T

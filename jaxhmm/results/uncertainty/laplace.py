@@ -1,4 +1,10 @@
-"""A normal approximation to the posterior about each good start, with its networks linearised."""
+"""Draws from a normal approximation to the posterior about each good start, with its networks linearised.
+
+Those of an autoregression with no prior are corrected for its bias in short series. Maximum likelihood
+understates persistence: from 30 rows, a weight of 0.9 comes out as 0.77 on average, and bands about that
+estimate are too narrow many steps ahead. The bias is that of Pope (1990), and as in Kilian (1998), a draw
+takes only so much of the correction as leaves it stationary.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,35 +13,67 @@ import numpy as np
 import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float, Int
 
+from jaxhmm.data.design import Design, complete_transition_inputs
+from jaxhmm.data.scales import Scale
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.forecasting.mixture import stacking_weights
 from jaxhmm.models.experts.base import experts_in
+from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.experts.linearised import is_curved
-from jaxhmm.models.families.traits import has_trait
+from jaxhmm.models.families.traits import has_additive_noise, has_trait
 from jaxhmm.models.inference import WeightedModels, infer
+from jaxhmm.models.linear_form import DENSE, companions
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten
-from jaxhmm.results.uncertainty.bias import corrected, is_autoregression
+from jaxhmm.models.vectors import flatten, positions, unflatten
 from jaxhmm.results.uncertainty.curvature import (
     MAX_PARAMETERS,
     curvature,
     positive_part,
     prior_curvature,
     pseudo_inverse,
+    symmetric_root,
 )
-from jaxhmm.results.uncertainty.draws import Draws
 
+# A prediction averages over at most this many draws.
+MAX_MODELS = 400
 # A log scale or a log-odds that is less certain than this lies by a boundary, and is far from normal.
 WIDEST = 2.5
 # The training rows cannot tell well which start will hold, so each is credited with this many.
 PSEUDO_ROWS = 16
 # So many standard deviations reach no bound.
 SMALL_STEP = 1e-3
+# The shares of the correction for bias that a draw tries, in turn.
+SHARES = 1, 0.75, 0.5, 0.25
+# The bias comes from the responses to a shock over at most so many steps.
+MOST_STEPS = 1000
 
 
-class Mode(NamedTuple):
+class Draws(NamedTuple):
+    """Equally weighted flat parameters, in the user's units.
+
+    Draw i comes from the start or the chain `origins[i]`. Where there are `modes`, each draw's networks are
+    linearised about that of its start.
+    """
+
+    values: Float[np.ndarray, "draw parameter"]
+    origins: Int[np.ndarray, " draw"]
+    modes: Float[np.ndarray, "start parameter"] | None = None
+    divergences: int = 0
+    notes: tuple[str, ...] = ()
+
+    def for_prediction(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The values that a prediction averages over, and those about which each is linearised."""
+        chosen: Any = np.arange(len(self.values))
+        if len(chosen) > MAX_MODELS:  # In pairs, since neighbours may be mirror images.
+            pairs = np.linspace(0, len(chosen) // 2 - 1, MAX_MODELS // 2).astype(int)
+            chosen = (2 * pairs[:, None] + [0, 1]).ravel()
+        return self.values[chosen], None if self.modes is None else self.modes[self.origins[chosen]]
+
+
+class Approximation(NamedTuple):
     """The posterior near `theta`: its free parameters move by `root @ normal draws`.
 
     `determined` says how far the data, and not the prior, settle each. Those `held` do not move.
@@ -60,13 +98,14 @@ def laplace(
     The first start is the best. The draws come in mirror images, so that a few give a steady average.
     If they are to be `unbiased`, those of an autoregression are corrected for its bias in short series.
     """
+    centres = np.array(list(map(flatten, starts)))
     if len(problem.objective.parameters.source) > MAX_PARAMETERS:
         note = (
             f"With over {MAX_PARAMETERS:,} parameters, predictions average over the good starts but "
             "leave out the uncertainty about each. Their bands are too narrow."
         )
-        return Draws(np.array(list(map(flatten, starts))), np.arange(len(starts)), notes=(note,))
-    modes = [mode_at(problem, problem.theta_of(model)) for model in starts]
+        return Draws(centres, np.arange(len(starts)), notes=(note,))
+    modes = [approximation_at(problem, problem.theta_of(model)) for model in starts]
     weights = np.full(len(modes), 1 / len(modes))
     if stack and len(modes) > 1:
         # Rows that a model was fitted to flatter it by about its effective number of parameters.
@@ -81,12 +120,12 @@ def laplace(
         normals = _balanced_normals(size, len(mode.root), np.random.default_rng([seed, number]))
         thetas.append(_draws_about(mode, problem, normals))
     origins = np.repeat(np.arange(len(modes)), 2 * pairs)
-    notes = _held_notes(problem, modes[0])
     values = problem.restored_values(np.concatenate(thetas))
-    for number in np.unique(origins) if unbiased and is_autoregression(problem.model) else ():
-        root, own = _in_user_units(problem, modes[number]), origins == number
-        values[own] = corrected(starts[number], problem.data, root, values[own])
-    return Draws(values, origins, np.array(list(map(flatten, starts))), notes=notes)
+    if unbiased and _is_autoregression(problem.model):
+        for number in np.unique(origins):
+            root, own = _in_user_units(problem, modes[number]), origins == number
+            values[own] = _corrected(starts[number], problem.data, root, values[own])
+    return Draws(values, origins, centres, notes=_held_notes(problem, modes[0]))
 
 
 def independent_draws(
@@ -97,7 +136,7 @@ def independent_draws(
     If they outnumber the parameters, the normal draws behind them are standardised, which takes most of
     the Monte Carlo error out of means and covariances.
     """
-    mode = mode_at(problem, problem.theta_of(problem.model))
+    mode = approximation_at(problem, problem.theta_of(problem.model))
     normals = np.random.default_rng(seed).normal(size=(count, len(mode.root)))
     if count > len(mode.root):
         left, _, right = np.linalg.svd(normals - normals.mean(0), full_matrices=False)
@@ -105,15 +144,15 @@ def independent_draws(
     return _draws_about(mode, problem, normals)
 
 
-def mode_at(problem: Problem, theta: np.ndarray) -> Mode:
+def approximation_at(problem: Problem, theta: np.ndarray) -> Approximation:
+    """The approximation at an optimum. A parameter that is by a boundary is held there."""
     objective, table, regimes = problem.objective, problem.table, problem.model.regimes
     parameters, free = objective.parameters, table.free
     of_prior = prior_curvature(objective, theta)
     if any(map(is_curved, experts_in(problem.model))):
         tangent = evolve(parameters, linearised_at=theta, forbids_violation=False)
-        of_data = curvature(
-            evolve(objective, parameters=tangent, prior=None, weight_decay=np.zeros(())), theta
-        )
+        bare = evolve(objective, parameters=tangent, prior=None, weight_decay=np.zeros(()))
+        of_data = curvature(bare, theta)
     else:
         of_data = curvature(objective, theta) - of_prior
     # Away from its own maximum a likelihood may curve upwards, which is no information.
@@ -127,23 +166,19 @@ def mode_at(problem: Problem, theta: np.ndarray) -> Mode:
     located = [k for k, regime in enumerate(regimes) if "location" in regime.output_units.values()]
     is_linear = (table.is_coefficient & ~table.is_noise & np.isin(table.regime, located))[free]
     is_bounded = np.minimum(theta - parameters.lower, parameters.upper - theta)[free] < 1e-3
-    held = is_bounded | (
-        ~is_linear & (precision.diagonal() < WIDEST**-2) & (of_prior.diagonal() <= 1e-6)
-    )
+    may_be_held = ~is_linear & (of_prior.diagonal() <= 1e-6)
+    held = is_bounded | (may_be_held & (precision.diagonal() < WIDEST**-2))
     while True:
         covariance, _ = pseudo_inverse(precision * np.outer(~held, ~held))
-        excess = covariance.diagonal() * ~is_linear * (of_prior.diagonal() <= 1e-6)
+        excess = np.where(may_be_held, covariance.diagonal(), 0)
         if excess.max(initial=0) <= WIDEST**2:
             break
         held[excess.argmax()] = True
-    values, vectors = np.linalg.eigh(covariance)
-    # The symmetric root, which unlike the eigenvectors does not jump with rounding error.
-    root = vectors * np.sqrt(values.clip(0)) @ vectors.T * ~held[:, None]
-    determined = (covariance * of_data).sum(1)
-    return Mode(np.asarray(theta), root, determined, held)
+    root = np.where(held[:, None], 0, symmetric_root(covariance))
+    return Approximation(np.asarray(theta), root, (covariance * of_data).sum(1), held)
 
 
-def _in_user_units(problem: Problem, mode: Mode) -> Float[np.ndarray, "parameter free"]:
+def _in_user_units(problem: Problem, mode: Approximation) -> Float[np.ndarray, "parameter free"]:
     """The mode's `root`, for every parameter. The change of units is affine, but for its bounds."""
     thetas = np.tile(mode.theta, (1 + len(mode.root), 1))
     thetas[1:, problem.table.free] += SMALL_STEP * mode.root.T
@@ -160,9 +195,7 @@ def _log_densities(problem: Problem, theta: Theta) -> Float[np.ndarray, " row"]:
 
 
 def _draws_about(
-    mode: Mode,
-    problem: Problem,
-    normals: Float[np.ndarray, "draw free"],
+    mode: Approximation, problem: Problem, normals: Float[np.ndarray, "draw free"]
 ) -> Float[np.ndarray, "draw parameter"]:
     """Normal draws, but for each spread, which is drawn as a linear regression's variance would be.
 
@@ -216,7 +249,9 @@ def _as_beta(
     return side * (special.logit(drawn.clip(1e-30, 1 - 1e-12)) - special.logit(rarer))
 
 
-def _balanced_normals(pairs: int, size: int, rng: Any) -> Float[np.ndarray, "2*pairs size"]:
+def _balanced_normals(
+    pairs: int, size: int, rng: np.random.Generator
+) -> Float[np.ndarray, "2*pairs size"]:
     """Mirror images side by side, whose covariance is as near the identity as their number allows."""
     left, _, right = np.linalg.svd(rng.normal(size=(pairs, size)), full_matrices=False)
     half = left @ right * np.sqrt(max(pairs, size))
@@ -232,12 +267,74 @@ def _shared_out(weights: np.ndarray, total: int) -> Int[np.ndarray, " start"]:
     return shares
 
 
-def _held_notes(problem: Problem, mode: Mode) -> tuple[str, ...]:
+def _held_notes(problem: Problem, mode: Approximation) -> tuple[str, ...]:
     if not len(held := problem.table.free_names[mode.held]):
         return ()
-    listed = ", ".join(held[:5]) + ", …" * (len(held) > 5)
+    listed = ", ".join([*held[:5], "…"] if len(held) > 5 else held)
     cure = "Fit with prior='auto', or use" if problem.prior is None else "For them, use"
     return (
         f"The posterior of {listed} lies by a boundary and is far from normal, so the draws hold "
         f"them at their estimates. {cure} posterior(method='nuts').",
     )
+
+
+def _is_autoregression(model: Switching) -> bool:
+    """Whether each regime is linear in the targets' own lags, and small enough for its roots to be found."""
+    size = max(model.lags or (0,)) * model.regimes[0].count_targets()
+    return (
+        0 < size <= DENSE
+        and not (model.links or model.has_memory)
+        and all(
+            is_linear(regime.expert)
+            and regime.expert.count_outputs() == regime.count_targets()
+            and has_additive_noise(regime)
+            for regime in model.regimes
+        )
+    )
+
+
+def _corrected(
+    model: Switching,
+    data: Design,
+    root: Float[np.ndarray, "parameter free"],
+    draws: Float[np.ndarray, "draw parameter"],
+) -> Float[np.ndarray, "draw parameter"]:
+    """`draws` about the estimate `model`, whose covariance is `root @ root.T`, less its bias.
+
+    Pope's bias is minus that covariance times a vector. So it leaves alone what is fixed, keeps together
+    what is shared, and moves the intercepts along with the weights.
+    """
+    matrices = companions(model, Scale())
+    is_stationary = _radii(matrices) < 1
+    moves = np.asarray(matrices_at(model.chain, complete_transition_inputs(data))).mean(0)
+    lags, targets = np.array(model.lags), data.targets.shape[1]
+    columns = ((lags[:, None] - 1) * targets + np.arange(targets)).ravel()
+    pull, steps = np.zeros(len(root)), min(data.n_obs // int(data.first.sum()), MOST_STEPS)
+    for k in np.flatnonzero(is_stationary):
+        places = positions(model).regimes[k].expert.weight[:, : len(columns)]  # pyright: ignore
+        # A shock works through a regime's weights only for as long as the regime lasts.
+        pull[places] = _pope_terms(moves[k, k] * matrices[k], targets, steps)[:, columns]
+    correction, draws, waiting = root @ (pull @ root), draws.copy(), np.arange(len(draws))
+    for share in SHARES:
+        moved = draws[waiting] + share * correction
+        radii = [_radii(companions(unflatten(model, each), Scale())) for each in moved]
+        fits = (np.reshape(radii, (len(moved), len(matrices)))[:, is_stationary] < 1).all(1)
+        draws[waiting[fits]], waiting = moved[fits], waiting[~fits]
+    return draws
+
+
+def _pope_terms(
+    matrix: Float[np.ndarray, "lag lag"], targets: int, steps: int
+) -> Float[np.ndarray, "target lag"]:
+    """The sum over h of Aʰ + A²ʰ⁺¹ + tr(Aʰ⁺¹) Aʰ, transposed. A series of n rows has n - h pairs h apart."""
+    roots = np.linalg.eigvals(matrix)
+    response, total = np.eye(len(matrix))[:, :targets], np.zeros((len(matrix), targets))
+    for h in range(steps):
+        weight = 1 + h % 2 + (roots ** (h + 1)).sum().real
+        total += (1 - (h + 1) / steps) * weight * response
+        response = matrix @ response
+    return total.T
+
+
+def _radii(matrices: Float[np.ndarray, "regime lag lag"]) -> Float[np.ndarray, " regime"]:
+    return np.abs(np.linalg.eigvals(matrices)).max(1)

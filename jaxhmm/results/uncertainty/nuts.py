@@ -13,8 +13,7 @@ from jaxhmm.fitting.objective import Objective
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.results.uncertainty.curvature import MAX_PARAMETERS
-from jaxhmm.results.uncertainty.draws import Draws
-from jaxhmm.results.uncertainty.laplace import mode_at
+from jaxhmm.results.uncertainty.laplace import Draws, approximation_at
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import full_precision
 
@@ -32,7 +31,7 @@ def nuts(problem: Problem, chains: int, count: int, warmup: int, seed: int) -> D
     if not 0 < len(free) <= len(theta) <= MAX_PARAMETERS:
         raise ValueError(f"NUTS takes 1 to {MAX_PARAMETERS:,} parameters, and not {len(free):,}.")
     # The chains move in coordinates that the Laplace approximation takes to be standard normal.
-    mode, axes = mode_at(problem, theta), np.zeros((len(theta), len(free)))
+    mode, axes = approximation_at(problem, theta), np.zeros((len(theta), len(free)))
     scales, directions = np.linalg.eigh(mode.root)
     is_flat = scales < 1e-7 * scales.max(initial=0) + 1e-300
     axes[free] = directions * np.where(is_flat, 1, scales.clip(max=1))

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal
 
 import jaxhmm as jh
 from jaxhmm.models.vectors import flatten
-from jaxhmm.results.storage.models import SCHEMA
+from jaxhmm.results.storage.codec import MODELS
 from tests.examples import switching_fit, switching_model, switching_series
 from tests.saved import Ramp
 from tests.saved.released_family import NegativeBinomial
@@ -66,7 +66,7 @@ def test_files_of_every_version_open_whole(version, name):
 def test_every_class_of_the_format_is_in_some_saved_file():
     paths = SAVED.parent.glob("v*/*.jaxhmm")
     manifests = "".join(zipfile.Path(path, "manifest.json").read_text() for path in paths)
-    assert not [name for name in SCHEMA if f'"class": "{name}"' not in manifests]
+    assert not [name for name in MODELS.classes if f'"class": "{name}"' not in manifests]
 
 
 def test_a_round_trip_keeps_everything(tmp_path):

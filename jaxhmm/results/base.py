@@ -1,0 +1,333 @@
+"""`Result`: what every fitted forecaster can do, written once over its `Predictor`."""
+
+import abc
+import dataclasses
+import os
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data.design import Design, untransformed
+from jaxhmm.data.sequences import RowNumbers, last_rows, sequence_names, take
+from jaxhmm.fitting.estimation import Estimation
+from jaxhmm.forecasting.diagnostics import ljung_box, pseudo_residuals
+from jaxhmm.forecasting.mixture import joined
+from jaxhmm.forecasting.predictions import forecast, predict
+from jaxhmm.forecasting.predictor import Predictor, Sampling
+from jaxhmm.forecasting.scores import average_scores, exceedance_table, risk_hits, row_scores, trial
+from jaxhmm.forecasting.tables import Request, as_frame, as_levels, as_numbers
+from jaxhmm.results.storage import archive
+from jaxhmm.results.storage.archive import Document
+from jaxhmm.support.compiling import float64
+from jaxhmm.support.messages import require_count
+from jaxhmm.support.progress import waiting
+
+Numbers = float | Iterable[float]
+
+
+class Outlook(NamedTuple):
+    """The options of a forecast that may differ from one series to the next."""
+
+    steps: int
+    inputs: Any
+    given: Any
+    sampling: Sampling
+
+
+class Result(abc.ABC):
+    """The base of `Fit`, `Ensemble`, `Fits` and `DirectFit`, each of which is a frozen dataclass.
+
+    A method that takes `data` accepts a design or a table, matched by name, and by default the result's own.
+
+    Attributes:
+        training: the rows that it was fitted to.
+        data: those, and any rows that were appended.
+    """
+
+    training: Design
+    data: Design
+
+    @property
+    @abc.abstractmethod
+    def predictor(self) -> Predictor:
+        """The source of the distributions behind `predict`, `forecast` and `evaluate`."""
+
+    @property
+    def single_fit(self) -> Estimation | None:
+        """The one `Fit` that it is or is drawn from, which has a chain and parameters; or else None."""
+        return None
+
+    @abc.abstractmethod
+    def append(self, rows: Any) -> Self:
+        """The same models and weights, with `rows` added to the data, as in `Fit.append`."""
+
+    @abc.abstractmethod
+    def summary(self) -> str:
+        """The result as text, for a terminal or a notebook."""
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one file, atomically, for `jh.load`. It holds the training data, and no code."""
+        archive.write(path, self._document())
+
+    @waiting("predicting")
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        horizon: int = 1,
+        quantiles: Numbers = (),
+        exceed: Numbers = (),
+        counts: Numbers = (),
+        experts: bool = False,
+        regimes: bool = False,
+        average: int = 1,
+        paths: int | None = None,
+        seed: int = 0,
+        volatility: bool = False,
+        risk: Numbers = (),
+    ) -> pd.DataFrame:
+        """For each row, the prediction made `horizon` steps before it: `mean`, and what is asked.
+
+        No later target is used, for the lags or for the regime; inputs count as known. It is exact
+        unless some lag is shorter than `horizon`, or a memory must be carried beyond one step. A row with
+        a needed value missing gets NaN. A target of text has no mean, and gets the probability of each
+        symbol, as `P(=rain)`. An angle's mean is a direction between -π and π, and its quantiles lie
+        within half a turn of that.
+
+        Args:
+            quantiles: levels, giving columns such as `q0.05`.
+            exceed: thresholds, giving columns such as `P(>120)`.
+            counts: values of a discrete target, giving columns such as `P(=3)`.
+            experts: add each regime's own prediction, as `expert0`, `expert1`, …
+            regimes: add each regime's probability, as `regime0`, `regime1`, … Under a posterior, these
+                and the experts' columns are those of the estimate.
+            average: mix the distributions of this many of the best starts, with equal weights. Under a prior
+                the good starts are mixed already, and this overrides their choice.
+            paths, seed: for a simulation; by default 1,000 paths for each row.
+            volatility: add the standard deviation of the prediction, as `volatility`.
+            risk: levels, giving the value at risk and the expected shortfall, such as `VaR0.01` and
+                `ES0.01`. The first is that quantile, and the second the mean of all beyond it. Both keep
+                the sign of the data, so a loss is negative. A level above a half is of the upper tail.
+        """
+        asked = quantiles, exceed, counts, experts, regimes, volatility, risk
+
+        def table(predictor: Predictor, data: Any) -> pd.DataFrame:
+            request, sampling = (
+                Request.parse(predictor.training, *asked),
+                Sampling.parse(paths, seed),
+            )
+            return predict(predictor, predictor.conformed(data), request, horizon, sampling)
+
+        return self._answer(table, data, average)
+
+    @waiting("forecasting")
+    def forecast(
+        self,
+        steps: int,
+        *,
+        inputs: Any = None,
+        quantiles: Numbers = (),
+        seed: int = 0,
+        data: Any = None,
+        exceed: Numbers = (),
+        counts: Numbers = (),
+        experts: bool = False,
+        regimes: bool = False,
+        samples: int = 0,
+        average: int = 1,
+        paths: int | None = None,
+        volatility: bool = False,
+        risk: Numbers = (),
+        given: Any = None,
+    ) -> pd.DataFrame:
+        """The `steps` rows after the end of `data`, on continued dates.
+
+        A panel gets them for each sequence, under its name, and a list of tables for its last.
+        It is exact as long as the lags and any memory are known, and simulated from there, by default
+        along up to 20,000 paths. The other options are those of `predict`.
+
+        Args:
+            steps: how many rows.
+            data: forecast from the end of these, and not of the training data. Nothing is refitted.
+                If their labels go on from the fit's own rows, they continue those, as in `append`.
+                Any other rows are a series of their own.
+            inputs: the future values of the inputs and transition inputs: a table, a dictionary or
+                an array. Rows are matched by their dates or labels, and those with neither are taken
+                in order. For a panel, give them by name as the data were, or once for all.
+            samples: add this many whole future paths, as `sample0`, `sample1`, …
+            given: future values of some targets, as a table or a dictionary, on which the rest are
+                conditioned. NaN leaves a step free, and one number holds for every step. It is exact for
+                linear Gaussian regimes, and otherwise simulated, with a warning if few draws count.
+
+        Examples:
+            >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)
+            >>> result = jh.fit(jh.build_model(spots), spots)
+            >>> list(result.forecast(3, quantiles=(0.05, 0.95), exceed=100))
+            ['mean', 'q0.05', 'q0.95', 'P(>100)']
+        """
+        asked = quantiles, exceed, counts, experts, regimes, volatility, risk
+
+        def table(predictor: Predictor, data: Any, own: Outlook) -> pd.DataFrame:
+            request, data = Request.parse(predictor.training, *asked), predictor.continued(data)
+            if own.given is not None:
+                predictor = predictor.conditioned_on(own.given)
+            return forecast(predictor, data, request, steps, own.inputs, samples, own.sampling)
+
+        outlook = Outlook(steps, inputs, given, Sampling.parse(paths, seed))
+        return self._answer_ahead(table, data, average, outlook)
+
+    @waiting("scoring")
+    def evaluate(
+        self,
+        data: Any = None,
+        *,
+        last: int | None = None,
+        horizon: int = 1,
+        quantiles: Numbers = (0.05, 0.95),
+        average: int = 1,
+        paths: int | None = None,
+        seed: int = 0,
+        exceed: Numbers = (),
+    ) -> pd.Series | pd.DataFrame:
+        """Scores of `predict`: `rmse`, `nmse`, `log_score`, `crps`, `pinball` and `coverage`.
+
+        `last` scores only that many final rows, in a panel of each sequence, the earlier ones
+        serving as their past. `coverage` is that of the outermost `quantiles`, and `log_score` is
+        the mean log-density of whole rows. A target of text gets `log_score` and `accuracy`. Each
+        threshold of `exceed` adds the Brier score of its probability, such as `brier(>120)`.
+        """
+        request = Request(as_levels(quantiles), as_numbers("exceed", exceed))
+        sampling = Sampling.parse(paths, seed)
+
+        def table(predictor: Predictor, data: Any) -> pd.Series | pd.DataFrame:
+            data = predictor.conformed(data)
+            each, _ = row_scores(
+                predictor, data, scored_rows(data, last), request, horizon, sampling
+            )
+            return average_scores(each, request, data, predictor.support.circular)
+
+        return self._answer(table, data, average, are_scores=True)
+
+    @waiting("scoring")
+    def exceedances(
+        self,
+        data: Any = None,
+        *,
+        last: int | None = None,
+        horizon: int = 1,
+        risk: Numbers = (0.01, 0.05),
+        paths: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """For each level of `risk`, how often the data went beyond their value at risk.
+
+        `kupiec_p` tests the number of `exceedances` against that `expected` (Kupiec, 1995).
+        `independence_p` tests that one exceedance makes the next no likelier, and `christoffersen_p`
+        tests both at once (Christoffersen, 1998). They assume one step ahead: further ahead, even a right
+        model's exceedances come in runs. A count exceeds its quantile less often than the level says, so
+        the tests use each row's own probability. The other options are those of `evaluate`.
+        """
+
+        def table(predictor: Predictor, data: Any) -> pd.DataFrame:
+            data, levels = (
+                predictor.conformed(data),
+                Request.parse(predictor.training, (), risk=risk).risk,
+            )
+            rows = scored_rows(data, last)
+            hits = risk_hits(predictor, data, rows, levels, horizon, Sampling.parse(paths, seed))
+            return exceedance_table(
+                hits, levels, data.labels.columns.targets, ~take(data, rows).first
+            )
+
+        return self._answer(table, data)
+
+    def score(self, data: Any = None, *, by_sequence: bool = False) -> Any:
+        """The total log-density of the one-step predictions; or `by_sequence`, a Series with each's.
+
+        A row that has no prediction, as when one of its lags is missing, adds nothing.
+        """
+        predictor = self._checked
+        data = predictor.conformed(data)
+        each = trial(predictor, data, np.arange(len(data)), 1, Sampling()).log_densities
+        each = np.where(self._counted(data) & ~np.isnan(each), each, 0)
+        if not by_sequence:
+            return float(each.sum())
+        totals = np.add.reduceat(each, np.flatnonzero(data.first))
+        return pd.Series(totals, sequence_names(data), name="log_likelihood")
+
+    @float64()
+    def residuals(self, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
+        """One-step pseudo-residuals: under a right model, independent and standard normal.
+
+        Those of counts are randomised, by `seed`.
+        """
+        predictor = self._checked
+        data = predictor.conformed(data)
+        blocks = predictor.distributions(data, np.arange(len(data)), 1, Sampling(), None)
+        values = pseudo_residuals(joined(list(blocks)), untransformed(data).targets, seed)
+        return pd.DataFrame(values, data.index, pd.Index(data.labels.columns.targets))
+
+    def diagnostics(self, data: Any = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:
+        """By lag: the `autocorrelation` of `residuals`, the `ljung_box` statistic and its `p_value`."""
+        data = self._checked.conformed(data)
+        residuals = self.residuals(data, seed=seed).to_numpy()
+        columns = ljung_box(residuals, data.first, require_count("lags", lags, 1))
+        return as_frame(columns, data[:lags]).set_axis(pd.RangeIndex(1, lags + 1, name="lag"))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the fields alone, and nothing that was worked out from them."""
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}  # pyright: ignore
+
+    @abc.abstractmethod
+    def _document(self) -> Document:
+        """What is saved."""
+
+    def _answer(
+        self,
+        ask: Callable[[Predictor, Any], Any],
+        data: Any,
+        average: int = 1,
+        are_scores: bool = False,
+    ) -> Any:
+        """The table that `ask` makes of the predictor and `data`. `Fits` joins one for each series."""
+        return ask(self._averaging(average), data)
+
+    def _answer_ahead(
+        self,
+        ask: Callable[[Predictor, Any, Outlook], Any],
+        data: Any,
+        average: int,
+        outlook: Outlook,
+    ) -> pd.DataFrame:
+        """The same for a forecast, for which `Fits` gives each series its own `outlook`."""
+        return ask(self._averaging(average), data, outlook)
+
+    def _averaging(self, starts: int) -> Predictor:
+        """The predictor that mixes so many of the best starts."""
+        if starts != 1:
+            raise ValueError(
+                "average= chooses among a fit's starts. An ensemble or a DirectFit mixes its own members."
+            )
+        return self.predictor
+
+    @property
+    def _checked(self) -> Predictor:
+        """The predictor whose one-step distributions give `score` and `residuals`."""
+        return self.predictor.for_points()
+
+    def _counted(self, data: Design) -> np.ndarray | bool:
+        """Which rows count in `score`."""
+        return True
+
+
+def require_result(result: object) -> Result:
+    if not isinstance(result, Result):
+        raise TypeError(f"This needs one Fit or an Ensemble, and not a {type(result).__name__}.")
+    return result
+
+
+def scored_rows(data: Design, last: int | None) -> RowNumbers:
+    """The `last` rows of each sequence, or for None all."""
+    return last_rows(data, require_count("last", len(data) if last is None else last, 1))
