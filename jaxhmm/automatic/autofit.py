@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxhmm.automatic.catalogue import Catalogue
 from jaxhmm.automatic.direct import Names, direct_fit, input_names, require_apart
 from jaxhmm.automatic.forecaster import NetworkForecaster
-from jaxhmm.automatic.further import Validated
+from jaxhmm.automatic.further import DirectOptions, Validated, obstacle
 from jaxhmm.automatic.intake import series_from
 from jaxhmm.automatic.panel import Panel
-from jaxhmm.automatic.report import facts_of
-from jaxhmm.automatic.settings import DirectOptions, require_enough
+from jaxhmm.automatic.reader import Reader
+from jaxhmm.automatic.windowed import facts_of
 from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import RowNumbers, longest_times
 from jaxhmm.data.times.seasons import periods_of
@@ -82,19 +83,15 @@ def autofit(
     past = input_names("past_inputs", past_inputs)
     options = DirectOptions.parse(season, tuple(past), horizon=horizon, seed=seed)
     if past:
-        known = (
-            inputs
-            if isinstance(inputs, Mapping)
-            else dict.fromkeys(input_names("inputs", inputs), 0)
-        )
-        require_apart(known, past)
-        inputs = {**known, **dict.fromkeys(past, 0)}
+        if not isinstance(inputs, Mapping):
+            inputs = dict.fromkeys(input_names("inputs", inputs), 0)
+        require_apart(inputs, past)
+        inputs = {**inputs, **dict.fromkeys(past, 0)}
     data, columns = series_from(table, target, inputs, by, freq, absent)
     result, validated = direct_fit(data, _planned(data, options), absent, columns, None, progress)
     forecaster = predictor_of(result)
     name = FURTHER if validated and validated.further.share else PRETRAINED
-    scores, trial = _scores(forecaster, validated, options.horizon)
-    scores["weight"] = (scores.index == name) * scores["weight"]
+    scores, trial = _scores(forecaster, validated, options.horizon, name)
     notes = _outlier_notes(forecaster)
     for note in notes:
         warn(note, DataWarning)
@@ -107,45 +104,39 @@ def _planned(data: Design, options: DirectOptions) -> DirectOptions:
     if steps == 1:
         periods = periods_of(longest_times(data)) if options.seasons is None else options.seasons
         steps = int(max(min(np.clip(min(periods, default=1), *USUAL_STEPS), longest // 5), 1))
-    untrained = options._replace(max_iterations=0)
-    if not options.past_inputs and np.count_nonzero(~np.isnan(data.targets)) < LONG:
-        return untrained
-    try:
-        require_enough(data, steps)
-    except ValueError as error:
-        if not options.past_inputs:
-            return untrained
-        reason = str(error).partition(" Use autofit")[0].replace(", or use autofit", "")
+    is_wanted = options.past_inputs or np.count_nonzero(~np.isnan(data.targets)) >= LONG
+    reason = obstacle(data, steps)
+    if reason and options.past_inputs:
         raise ValueError(
             f"Only a network that is trained further reads past_inputs. {reason} Or give their earlier "
             f"values as inputs, such as inputs={{{options.past_inputs[0]!r}: [{options.horizon}]}}."
-        ) from None
-    return options._replace(horizon=steps)
+        )
+    if is_wanted and not reason:
+        return options._replace(horizon=steps)
+    return options._replace(max_iterations=0)
 
 
 def _scores(
-    forecaster: NetworkForecaster, validated: Validated | None, horizon: int
+    forecaster: NetworkForecaster, validated: Validated | None, horizon: int, chosen: str
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Those of the networks on rows that they had not learnt from, with weights of one; and in words."""
+    """Those of the networks on rows that they had not learnt from, as a table and in words."""
     data, learnt = forecaster.training, forecaster.learnt
     tried = {PRETRAINED: replace(forecaster, learnt=learnt._replace(further=None))}
     if validated is not None:
         tried[FURTHER] = replace(forecaster, learnt=learnt._replace(further=validated.tried))
-    rows = _last_rows(forecaster, validated, horizon)
+    rows = _last_rows(forecaster.catalogue, validated, horizon)
+    weights = np.array([name == chosen for name in tried], float)
     if len(rows) < 2:
-        return pd.DataFrame({"weight": 1.0}, pd.Index(list(tried), name="model")), {}
+        return pd.DataFrame({"weight": weights}, pd.Index(list(tried), name="model")), {}
     observed, trials, losses = data.targets[rows], {}, {}
     for name, each in tried.items():
         [found] = each.distributions(data, rows, horizon, Sampling(), len(rows))
         trials[name] = Trial(found.log_density(observed), np.zeros(len(rows)), found.mean())
-        losses[name] = pinball(
-            observed - found.quantiles(LEVELS.tolist()), LEVELS[:, None, None]
-        ).mean((0, 2))
+        errors = observed - found.quantiles(LEVELS.tolist())
+        losses[name] = pinball(errors, LEVELS[:, None, None]).mean((0, 2))
     season = learnt.setting.usual_seasons[0]
-    scores = stacking.scored(trials, np.ones(len(trials)), data, rows, horizon, season)
-    by_series: Any = (
-        pd.DataFrame(losses).groupby(forecaster.catalogue_of(data).series_of(rows)).mean()
-    )
+    scores = stacking.scored(trials, weights, data, rows, horizon, season)
+    by_series: Any = pd.DataFrame(losses).groupby(forecaster.catalogue.series_of(rows)).mean()
     scores.insert(1, "relative_crps", by_series.div(by_series[PRETRAINED], axis=0).median())
     words = (
         f"The scores are on {len(rows):,} of the last rows, which the network had not learnt from, {horizon} "
@@ -154,42 +145,32 @@ def _scores(
     return scores, {"Trial": words}
 
 
-def _last_rows(
-    forecaster: NetworkForecaster, validated: Validated | None, horizon: int
-) -> RowNumbers:
+def _last_rows(catalogue: Catalogue, validated: Validated | None, horizon: int) -> RowNumbers:
     """An even sample of the validation rows, or else of the last quarter of each series."""
-    catalogue = forecaster.catalogue_of(forecaster.training)
     series, cuts = np.arange(len(catalogue.begins)), 3 * catalogue.lengths // 4
     if validated is not None:
         series, cuts = validated.series, validated.cuts
     cuts = np.maximum(cuts, horizon)
     counts = (catalogue.lengths[series] - cuts).clip(0)
-    most = min(
-        MOST_ROWS if validated is None and len(series) == 1 else MOST_PANEL_ROWS, counts.sum()
-    )
-    chosen = np.linspace(0, counts.sum() - 1, most).astype(int)
+    most = MOST_ROWS if validated is None and len(series) == 1 else MOST_PANEL_ROWS
+    chosen = np.linspace(0, counts.sum() - 1, min(most, counts.sum())).astype(int)
     owners = counts.cumsum().searchsorted(chosen, "right")
     rows = (catalogue.begins[series] + cuts - (counts.cumsum() - counts))[owners] + chosen
-    return rows[~np.isnan(forecaster.training.targets[rows, 0])]
+    return rows[~np.isnan(catalogue.data.targets[rows, 0])]
 
 
 def _outlier_notes(forecaster: NetworkForecaster) -> tuple[str, ...]:
-    data, found = forecaster.training, []
-    catalogue = forecaster.catalogue_of(data)
-    for series in np.split(
-        np.arange(len(catalogue.begins)), range(BLOCK, len(catalogue.begins), BLOCK)
-    ):
-        panel = Panel(catalogue, series)
-        found += panel.rows_at(forecaster.reader_of(panel).outliers(LATEST_ROWS)).tolist()
+    data, series, found = forecaster.training, np.arange(len(forecaster.catalogue.begins)), []
+    for begin in series[::BLOCK]:
+        panel = Panel(forecaster.catalogue, series[begin : begin + BLOCK])
+        slots = Reader(panel, forecaster.learnt.effects, None).outliers(LATEST_ROWS)
+        found += panel.rows_at(slots).tolist()
     if not found:
         return ()
-    first = data.labels.table.index[data.labels.positions[found[:LISTED]]]
-    listed = [
-        f"{data.targets[row, 0]:g} at {row_name(label)}"
-        for row, label in zip(found, first, strict=False)
-    ]
+    labels, rows = data.labels.table.index, data.labels.positions
+    listed = [f"{data.targets[i, 0]:g} at {row_name(labels[rows[i]])}" for i in found[:LISTED]]
     return (
         f"{data.target_names[0]!r} has {len(found)} value(s) far from their neighbours: "
-        f"{', '.join(listed)}{', …' * (len(found) > LISTED)}. The forecast gives them little weight. Correct "
-        "any that is a mistake, or write NaN.",
+        f"{', '.join(listed)}{', …' if len(found) > LISTED else ''}. The forecast gives them little "
+        "weight. Correct any that is a mistake, or write NaN.",
     )

@@ -6,17 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.automatic.calendars import NO_SEASONS, Calendars, Times, as_pair
-from jaxhmm.automatic.effects_fitting import fitted_effects
-from jaxhmm.automatic.forecaster import Learnt, NetworkForecaster
-from jaxhmm.automatic.further import Validated, require_room, trained_further
-from jaxhmm.automatic.inputs import Inputs
+from jaxhmm.automatic.catalogue import NO_SEASONS, Catalogue, Inputs, Kinds, Setting, as_pair
+from jaxhmm.automatic.effects import fitted_effects
+from jaxhmm.automatic.forecaster import Learnt
+from jaxhmm.automatic.further import DirectOptions, Validated, obstacle, trained_further
 from jaxhmm.automatic.intake import series_from
-from jaxhmm.automatic.kinds import Kinds
-from jaxhmm.automatic.panel import Catalogue, Setting
+from jaxhmm.automatic.network import pretrained
 from jaxhmm.automatic.result import DirectFit, options_behind
-from jaxhmm.automatic.settings import DirectOptions, require_enough
-from jaxhmm.automatic.weights import pretrained
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design
 from jaxhmm.fitting.checkpoint import Checkpoint
@@ -77,27 +73,17 @@ def fit_direct(
     """
     known, past = input_names("inputs", inputs), input_names("past_inputs", past_inputs)
     require_apart(known, past)
-    options = DirectOptions.parse(
-        horizon=horizon,
-        past_inputs=tuple(past),
-        season=season,
-        lags=lags,
-        regimes=regimes,
-        hidden=hidden,
-        members=members,
-        max_iterations=max_iterations,
-        seed=seed,
-    )
+    sizes = {"lags": lags, "regimes": regimes, "members": members, "max_iterations": max_iterations}
+    options = DirectOptions.parse(season, tuple(past), hidden, horizon=horizon, seed=seed, **sizes)
     data, columns = series_from(table, target, [*known, *past] or None, by, freq, absent)
     return direct_fit(data, options, absent, columns, checkpoint, progress)[0]
 
 
 def trained_again(result: DirectFit, data: Design, progress: bool | None = None) -> DirectFit:
     """What the call behind `result` would have made of other `data`. It owes nothing to the old fit."""
-    forecaster = predictor_of(result)
-    setting = forecaster.learnt.setting if isinstance(forecaster, NetworkForecaster) else None
-    form = (setting.absent, setting.columns) if setting else (None, ())
-    return direct_fit(data, options_behind(result), *form, None, progress)[0]
+    forecaster: Any = predictor_of(result)
+    absent, columns = forecaster.setting.absent, forecaster.setting.columns
+    return direct_fit(data, options_behind(result), absent, columns, None, progress)[0]
 
 
 def direct_fit(
@@ -110,17 +96,15 @@ def direct_fit(
 ) -> tuple[DirectFit, Validated | None]:
     """With `max_iterations` zero, the pretrained network stays as it is, and nothing is validated."""
     if trains := options.max_iterations != 0:
-        require_enough(data, options.horizon)
-        require_room(options)
+        if reason := obstacle(data, options.horizon):
+            raise ValueError(f"{reason} Use autofit to forecast with no training.")
+        options.require_room()
     given = None if options.seasons is None else as_pair(options.seasons)
-    begins = np.flatnonzero(data.first)
-    seasons = Calendars.of(data, Times.of(data), given, NO_SEASONS).seasons
-    short, long = seasons[np.diff(begins, append=len(data)).argmax()].tolist()
-    kinds, inputs = (
-        Kinds.of_series(data.targets[:, 0], begins),
-        Inputs.of(data, options.past_inputs),
-    )
-    setting = Setting(given, (short, long), kinds, inputs, absent, columns)
+    kinds = Kinds.of(data.targets[:, 0], np.flatnonzero(data.first))
+    inputs = Inputs.of(data, options.past_inputs)
+    draft = Catalogue(data, data, Setting(given, NO_SEASONS, kinds, inputs, absent, columns))
+    usual = draft.seasons[draft.lengths.argmax()].tolist()
+    setting = draft.setting._replace(usual_seasons=tuple(usual))
     catalogue = Catalogue(data, data, setting)
     effects, validated = fitted_effects(catalogue), None
     if trains:
@@ -128,9 +112,8 @@ def direct_fit(
         with progress_bar(progress, desc="training", unit="iteration") as bar:
             validated = trained_further(pretrained(), catalogue, effects, options, record, bar)
     network = None if options.is_fresh else pretrained()
-    return DirectFit(
-        (options, Learnt(setting, network, effects, validated and validated.further)), data
-    ), validated
+    learnt = Learnt(setting, network, effects, validated and validated.further)
+    return DirectFit((options, learnt), data), validated
 
 
 def require_apart(known: Iterable[Hashable], past: list[Hashable]) -> None:
@@ -142,9 +125,7 @@ def require_apart(known: Iterable[Hashable], past: list[Hashable]) -> None:
 
 def input_names(what: str, columns: Any) -> list[Hashable]:
     if isinstance(columns, Mapping):
-        raise ValueError(
-            f"{what} takes names and no lags here: the networks read each input's past."
-        )
+        raise ValueError(f"{what} takes names and no lags here: the network reads an input's past.")
     if getattr(columns, "ndim", 0) > 1 or hasattr(columns, "iloc"):
         raise ValueError(f"{what} takes column names, not data. Add the data to the table first.")
     return [] if columns is None else as_list(columns)

@@ -3,16 +3,17 @@
 It is that of a latent value. A count is rounded, and all that lies beyond a bound is observed at the bound.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.automatic import noise
-from jaxhmm.automatic.kinds import Kinds
+from jaxhmm.automatic.catalogue import Kinds
+from jaxhmm.automatic.features.reading import ByStep, Steps, at
 from jaxhmm.forecasting.distribution import (
     ByLevel,
     Cost,
@@ -24,15 +25,48 @@ from jaxhmm.forecasting.distribution import (
 )
 from jaxhmm.forecasting.inversion import invert
 from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.support.arrays import Array, namespace
+from jaxhmm.support.limits import require_memory
 
 Components = Float[np.ndarray, "component row"]
 Normals = Float[np.ndarray, "forecast step path"]
+# It gives independent standard normals the correlation of each forecast's steps.
+Copula = Callable[[Normals], Normals]
 # The mean of a count sums the probabilities of exceeding each count below this, and integrates the rest.
 SUMMED_COUNTS = 8
 # Paths are taken from at least so many, whose ranks then carry the correlation closely.
 LEAST_PATHS = 128
 # It stands for infinity, and has a finite square.
 HUGE = 1e150
+# The window's response to a shock is tried as it is, and fading by each of these with every step.
+FADINGS = np.array([1, 0.98, 0.94, 0.88])
+
+
+def t_log_density(t: Array, degrees: int) -> Array:
+    gammas = math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2)
+    constant = gammas - math.log(degrees * math.pi) / 2
+    return constant - (degrees + 1) / 2 * namespace(t).log1p(t * t / degrees)
+
+
+def t_cdf(t: Array, degrees: int) -> Array:
+    """Student's cdf for even `degrees`, which is algebraic and so quick. It is precise in the lower tail.
+
+    With u = (1 + t / √(ν + t²)) / 2, it is the beta cdf I_u(ν/2, ν/2), a binomial tail of ν - 1 trials.
+    """
+    xp, half = namespace(t), degrees // 2
+    root = xp.sqrt(degrees + t * t)
+    u = degrees / (2 * root * (root + xp.where(t < 0, -t, t)))  # That of the nearer tail.
+    odds, total = u / (1 - u), 1.0
+    for successes in range(degrees - 2, half - 1, -1):
+        total = total * odds + math.comb(degrees - 1, successes)
+    tail = total * u * (u * (1 - u)) ** (half - 1)
+    return xp.where(t < 0, tail, 1 - tail)
+
+
+def t_mean_above(t: Array, degrees: int) -> Array:
+    """The mean of max(T - t, 0)."""
+    density = namespace(t).exp(t_log_density(t, degrees))
+    return (degrees + t * t) / (degrees - 1) * density - t * t_cdf(-t, degrees)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +104,7 @@ class StudentMixture(Distribution):
         def beyond(edges: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
             """By symmetry, from the lower tail, where the cdf is precise."""
             errors = self._errors(edges).clip(-HUGE, HUGE)
-            return (self.shares * noise.cdf(-side * errors, self.degrees)).sum(0)
+            return (self.shares * t_cdf(-side * errors, self.degrees)).sum(0)
 
         near, far = self._edges(values[:, 0])[::side]
         tails = (1 - parts[:, 0]) * beyond(far) + parts[:, 0] * beyond(near)
@@ -79,11 +113,11 @@ class StudentMixture(Distribution):
     def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
         low, high = self._edges(values[:, 0])
         errors = self._errors(values[:, 0])
-        each = np.exp(noise.log_density(errors, self.degrees)) / self.scales
+        each = np.exp(t_log_density(errors, self.degrees)) / self.scales
         if (has_mass := low < high).any():  # By symmetry, in the tail where the cdf is precise.
             ends = [self._errors(edges).clip(-HUGE, HUGE) for edges in (low, high)]
             side = np.where(ends[0] + ends[1] > 0, -1, 1)
-            below, up_to = (noise.cdf(side * end, self.degrees) for end in ends)
+            below, up_to = (t_cdf(side * end, self.degrees) for end in ends)
             each = np.where(has_mass, side * (up_to - below), each)
         with np.errstate(divide="ignore"):
             return np.log((self.shares * each).sum(0))
@@ -92,49 +126,42 @@ class StudentMixture(Distribution):
         """Those of the latent value are quicker to find, since its cdf has no jump."""
         if not len(levels):
             return np.zeros((0, len(self.valid), 1))
-        centre, scale = (
-            (self.shares * each).sum(0)[:, None] for each in (self.locations, self.scales)
-        )
+        centre, scale = (self.shares * [self.locations, self.scales]).sum(1)[..., None]
         return self._observed(invert(self._latent_cdf, levels, centre, scale, np.zeros(1, bool)))
 
     def sample(self, count: int, wanted: RowMask) -> Draws:
         draws = self._observed(self._latent_draws(count, self.sampling.generator()))
         return Draws(draws[:, None], np.full(draws.shape, 1 / count))
 
-    def sample_paths(
-        self, steps: int, correlated: Callable[[Normals], Normals], count: int
-    ) -> Float[np.ndarray, "row target sample"]:
+    def sample_paths(self, steps: int, correlated: Copula, count: int) -> np.ndarray:
         """The rows are whole forecasts, one after another, whose `steps` have a normal copula.
 
         Each step's draws are put in the order of `correlated` normal draws (Iman and Conover, 1982).
         """
         rng, size = self.sampling.branch(1).generator(), max(count, LEAST_PATHS)
+        require_memory(10 * size * len(self.valid), f"{count:,} paths", "Ask for fewer samples.")
         draws = np.sort(self._latent_draws(size, rng))
         scores = correlated(rng.normal(size=(len(draws) // steps, steps, size)))
-        np.put_along_axis(
-            paths := np.empty_like(draws), scores.reshape(draws.shape).argsort(), draws, 1
-        )
+        paths = np.empty_like(draws)
+        np.put_along_axis(paths, scores.reshape(draws.shape).argsort(), draws, 1)
         return self._observed(paths[:, :count])[:, None]
 
     def regimes(self) -> Float[np.ndarray, "row regime"]:
         return np.where(self.valid, self._by_regime(self.shares), np.nan).T
 
     def means_by_regime(self) -> Float[np.ndarray, "row target regime"]:
-        return (self._by_regime(self.shares * self._means) / self._by_regime(self.shares)).T[
-            :, None
-        ]
+        means = self._by_regime(self.shares * self._means) / self._by_regime(self.shares)
+        return means.T[:, None]
 
     @cached_property
     def _means(self) -> Components:
         is_count, is_bounded, is_binary = self.kinds
         if not is_bounded.any():
             return self.locations
-        means = self.scales * noise.mean_above(self._errors(SUMMED_COUNTS * is_count), self.degrees)
+        means = self.scales * t_mean_above(self._errors(SUMMED_COUNTS * is_count), self.degrees)
         if is_count.any():
-            chances = [
-                noise.cdf(-self._errors(count + 0.5), self.degrees)
-                for count in range(SUMMED_COUNTS)
-            ]
+            edges = np.arange(SUMMED_COUNTS) + 0.5
+            chances = [t_cdf(-self._errors(edge), self.degrees) for edge in edges]
             means = np.where(is_binary, chances[0], means + is_count * sum(chances))
         return np.where(is_bounded, means, self.locations)
 
@@ -149,18 +176,15 @@ class StudentMixture(Distribution):
         return (values - self.locations) / self.scales
 
     def _latent_cdf(self, values: Values) -> Values:
-        return (self.shares * noise.cdf(self._errors(values[:, 0]), self.degrees)).sum(0)[:, None]
+        return (self.shares * t_cdf(self._errors(values[:, 0]), self.degrees)).sum(0)[:, None]
 
     def _latent_draws(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "row draw"]:
-        chances, chosen = (
-            rng.random((len(self.valid), count)),
-            np.zeros((len(self.valid), count), int),
-        )
+        chances = rng.random((len(self.valid), count))
+        chosen = np.zeros(chances.shape, int)
         for reached in self.shares.cumsum(0)[:-1]:
             chosen += chances > reached[:, None]
-        locations, scales = (
-            np.take_along_axis(each.T, chosen, 1) for each in (self.locations, self.scales)
-        )
+        locations = np.take_along_axis(self.locations.T, chosen, 1)
+        scales = np.take_along_axis(self.scales.T, chosen, 1)
         return locations + scales * rng.standard_t(self.degrees, chances.shape)
 
     def _observed(self, latent: Float[np.ndarray, "*level row _"]) -> np.ndarray:
@@ -170,3 +194,37 @@ class StudentMixture(Distribution):
 
     def _by_regime(self, values: Components) -> Float[np.ndarray, "regime row"]:
         return values.reshape(-1, self.n_regimes, values.shape[1]).sum(0)
+
+
+class Dependence(NamedTuple):
+    """How the errors of some forecasts' `steps` go together, which their sample paths need.
+
+    A shock carries on to the later steps by its window's `responses`, which fade so that their variance grows
+    most nearly as the predicted `spreads` do, in units of one step's noise. What shocks do not explain is
+    common to the steps: what happened in a gap before them, and doubt about a level or a trend.
+    """
+
+    steps: Steps
+    responses: Float[np.ndarray, "lag window"]
+    spreads: ByStep
+
+    def correlated(self, normals: Normals) -> Normals:
+        """The common part of each path is another path's first shock, which is independent of its own."""
+        count = len(self.steps)
+        lags = np.arange(max(self.steps.max(), count))[:, None]
+        found = self.responses[lags[:, 0].clip(max=len(self.responses) - 1)]
+        misfits = [np.abs(np.log(self._excess(found * each**lags))).sum(0) for each in FADINGS]
+        responses = found * FADINGS[np.argmin(misfits, 0)] ** lags
+        variances = np.square(responses).cumsum(0)
+        within = variances[:count] / at(variances, self.steps - 1)
+        explained = (within / self._excess(responses)).clip(max=1).T[..., None]
+        waves = np.fft.rfft(responses[:count].T[..., None], 2 * count, 1)
+        sums = np.fft.irfft(np.fft.rfft(normals, 2 * count, 1) * waves, axis=1)[:, :count]
+        own, common = sums / np.sqrt(variances[:count].T[..., None]), np.roll(normals[:, :1], 1, 2)
+        return np.sqrt(explained) * own + np.sqrt(1 - explained) * common
+
+    def _excess(self, responses: Float[np.ndarray, "lag window"]) -> ByStep:
+        """Each step's variance over what these `responses` give it, with a median of one."""
+        variances = at(np.square(responses).cumsum(0), self.steps - 1)
+        ratios = np.nan_to_num(np.square(self.spreads) / variances, nan=1)
+        return ratios / np.median(ratios, 0)

@@ -1,28 +1,41 @@
 """Training the pretrained network further on a user's series, as far as their last rows show a gain."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
+from tqdm import tqdm
 
+from jaxhmm.automatic.catalogue import LONGEST_SEASON, Catalogue, Numbers
 from jaxhmm.automatic.effects import Effects
-from jaxhmm.automatic.examples import Examples
-from jaxhmm.automatic.extras import Extras
 from jaxhmm.automatic.features.windows import span_for
-from jaxhmm.automatic.network import Network, initial_network, log_densities, predict, widened
-from jaxhmm.automatic.panel import Catalogue, Panel
-from jaxhmm.automatic.reader import Reader
-from jaxhmm.automatic.settings import DirectOptions
-from jaxhmm.automatic.training import State, trained
-from jaxhmm.automatic.weights import as_type
+from jaxhmm.automatic.network import (
+    Network,
+    as_type,
+    initial_network,
+    log_densities,
+    predict,
+    widened,
+)
+from jaxhmm.automatic.panel import Panel, Queries
+from jaxhmm.automatic.reader import Extras, Reader
+from jaxhmm.automatic.training import Examples, Learner, Schedule, trained
+from jaxhmm.data.design import Design
+from jaxhmm.data.times.seasons import as_seasons
 from jaxhmm.fitting.checkpoint import Checkpoint
+from jaxhmm.models.building.build import MAX_DEPTH, MAX_REGIMES, MAX_UNITS
 from jaxhmm.support.limits import require_memory
+from jaxhmm.support.messages import require_count
+from jaxhmm.support.spreads import varies
 
-Places = Int[np.ndarray, " series"]
-
+# Fewer values than this, or than so many horizons, cannot both teach a network and validate it.
+LEAST_VALUES, LEAST_HORIZONS = 200, 10
+MAX_LAGS = 10_000
 BATCH, WARM_UP, USUAL_ITERATIONS = 256, 20, 800
 # The learning rate from the pretrained weights, and from nothing.
 RATE, FRESH_RATE = 6e-4, 3e-3
@@ -46,6 +59,54 @@ RECENCY = 0.6
 SHARES = np.array([0, 0.5, 0.75, 1])
 # The validation rows flatter the training that they stopped, so a whole share must gain this in log-density.
 TOLL = 0.04
+# A validation loss that rises by this much after its least shows overfitting.
+OVERFIT = 0.04
+
+
+class DirectOptions(NamedTuple):
+    """The options of `fit_direct` as the user gave them, so that other rows can be fitted in the same way."""
+
+    horizon: int
+    past_inputs: tuple[Hashable, ...] = ()
+    seasons: tuple[float, ...] | None = None
+    lags: int | None = None
+    regimes: int | None = None
+    hidden: tuple[int, ...] | None = None
+    members: int = 1
+    max_iterations: int | None = None
+    seed: int = 0
+
+    @classmethod
+    def parse(
+        cls, season: Any, past_inputs: tuple[Hashable, ...], hidden: Any = None, **counts: Any
+    ) -> "DirectOptions":
+        if hidden is not None:
+            is_list = isinstance(hidden, Iterable)
+            widths = list(islice(hidden, MAX_DEPTH + 1)) if is_list else [hidden] * 2
+            if len(widths) > MAX_DEPTH:
+                raise ValueError(f"hidden lists more than the limit of {MAX_DEPTH:,} layers.")
+            hidden = tuple(require_count("hidden", n, 1, MAX_UNITS) for n in widths or [hidden])
+        if max((seasons := as_seasons(season)) or [1]) > LONGEST_SEASON:
+            raise ValueError(f"season={season!r} is beyond the limit of {LONGEST_SEASON:,} rows.")
+        most = {"regimes": MAX_REGIMES, "lags": MAX_LAGS}
+        checked: Any = {
+            name: require_count(name, value, int(name != "seed"), most.get(name))
+            for name, value in counts.items()
+            if value is not None or cls._field_defaults.get(name, 0) is not None
+        }
+        return cls(past_inputs=past_inputs, seasons=seasons, hidden=hidden, **checked)
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether the networks have a shape of their own, and so cannot begin from the pretrained weights."""
+        return self.regimes is not None or self.hidden is not None
+
+    def require_room(self) -> None:
+        widths, lags = self.hidden or FRESH_HIDDEN, self.lags or 0
+        weights = 8 * self.members * (max(widths) * (sum(widths) + lags) + PRETRAINED_SIZE)
+        outputs = VALIDATION_WINDOWS * (20 * STEPS * (self.regimes or 0) + max(widths))
+        advice = "Ask for fewer members, regimes, units or lags."
+        require_memory(weights + outputs + MOST_WINDOWS * lags, "Networks of this size", advice)
 
 
 class Further(NamedTuple):
@@ -71,17 +132,36 @@ class Validated(NamedTuple):
 
     further: Further
     tried: Further
-    series: Places
-    cuts: Places
+    series: Numbers
+    cuts: Numbers
 
 
 class Progress(NamedTuple):
     """All that a checkpoint holds of a network. `best` is the average at the best of the `losses`."""
 
-    state: State
+    state: Learner
     best: Network
     losses: Float[np.ndarray, " check"]
     second_stage: np.ndarray  # Its iterations so far.
+
+
+def obstacle(data: Design, horizon: int) -> str | None:
+    """Why a network cannot be trained on these `data`, if it cannot."""
+    values, needed = data.targets[:, 0], max(LEAST_VALUES, LEAST_HORIZONS * horizon)
+    counts = np.add.reduceat(~np.isnan(values), np.flatnonzero(data.first), dtype=np.int32)
+    if counts.sum() < needed:
+        return (
+            f"fit_direct needs at least {needed} values for a horizon of {horizon}, and the data have "
+            f"{counts.sum()}. Several series may be given together."
+        )
+    if counts.max() < 2 * horizon + 2:
+        return (
+            f"For a horizon of {horizon}, fit_direct needs a series of at least {2 * horizon + 2} values, to "
+            f"learn from and to validate on. The longest has {counts.max()}, so shorten the horizon."
+        )
+    if not varies(np.array([least := np.nanmin(values), np.nanmax(values)])):
+        return f"The target {data.target_names[0]!r} is constant, at {least:g}: there is nothing to fit."
+    return None
 
 
 def trained_further(
@@ -90,86 +170,59 @@ def trained_further(
     effects: Effects | None,
     options: DirectOptions,
     checkpoint: Checkpoint | None,
-    bar: Any,
+    bar: tqdm,
 ) -> Validated:
-    reach = options.horizon
+    """A first stage stops on the last rows of each series, and a second goes on over all the rows."""
     rng, extras = np.random.default_rng(options.seed), Extras.of(catalogue, effects, options.lags)
     series = np.sort(rng.permutation(len(catalogue.begins))[:MOST_SERIES])
-    source = _Source(Reader(Panel(catalogue, series), effects, extras), reach)
-    validation = source.examples(source.cuts, source.ends, VALIDATION_WINDOWS, rng, 1)
+    panel, reach = Panel(catalogue, series), options.horizon
+    source = _Source(Reader(panel, effects, extras), reach, rng)
+    validation = source.examples(source.cuts, source.ends, VALIDATION_WINDOWS)
     if validation.targets.is_seen.sum() < 10:
         raise ValueError("Gaps leave too few values at the ends of the series to validate on.")
-    earlier = source.examples(source.firsts, source.cuts, MOST_WINDOWS, rng, RECENCY)
-    network = widened(
-        as_type(network, np.float32), *(each.shape[-1] for each in validation.features[:2])
-    )
-    stages = _Stages(options, validation, checkpoint, bar)
-    starts = [
-        initial_network(
-            validation.features,
-            options.regimes or network.n_regimes,
-            options.hidden or FRESH_HIDDEN,
-            rng,
-        )
-        if options.is_fresh
-        else network
-        for _ in range(options.members)
-    ]
-    done = [stages.first(number, start, earlier) for number, start in enumerate(starts)]
+    pool = source.examples(source.firsts, source.cuts, MOST_WINDOWS, RECENCY)
+    features = validation.features
+    network = widened(as_type(network, np.float32), *(each.shape[-1] for each in features[:2]))
+    starts = [network] * options.members
+    if options.is_fresh:
+        shape = options.regimes or network.n_regimes, options.hidden or FRESH_HIDDEN
+        starts = [initial_network(features, *shape, rng) for _ in starts]
+    most = options.max_iterations or USUAL_ITERATIONS
+    stages = _Stages(options, most, min(CHECK_EVERY, most), validation, checkpoint, bar)
+    bar.total = 2 * options.members * most
+    done = [stages.first(number, start, pool) for number, start in enumerate(starts)]
 
     # How much of the forecast they deserve is judged before they learn from the validation rows.
-    densities = np.mean([np.exp(_log_densities(each.best, validation)) for each in done], 0)
-    shares = SHARES[-1:] if options.is_fresh else SHARES
-    mixtures = np.outer(shares, densities) + np.outer(
-        1 - shares, np.exp(_log_densities(network, validation))
-    )
-    losses = TOLL * shares - np.log(mixtures).mean(1)
-    share, first = float(shares[losses.argmin()]), stages.kept(done[0])
-    networks: tuple[Network, ...] = ()
+    best = tuple(each.best for each in done)
+    share, networks = 1.0 if options.is_fresh else _share(best, network, validation), []
     if share:
         # The later rows matter most, so they are at least a third of the second stage's.
-        later = source.examples(
-            (source.cuts - reach).clip(source.firsts), source.ends, earlier.size // 2, rng, 1
-        )
-        pool = Examples.joined(
-            [earlier.take(rng.permutation(earlier.size)[: 2 * later.size]), later]
-        )
-        networks = tuple(
-            as_type(stages.second(number, each, pool), np.float16)
-            for number, each in enumerate(done)
-        )
-    iterations = first, stages.more(done[0]) * bool(share)
+        begins = (source.cuts - reach).clip(source.firsts)
+        later = source.examples(begins, source.ends, pool.size // 2)
+        pool = pool.take(rng.permutation(pool.size)[: 2 * later.size])
+        pool = Examples.joined([pool, later])
+        networks = [stages.second(number, each, pool) for number, each in enumerate(done)]
+    first, second = stages.iterations(done[0])
     rows = int((source.ends - source.cuts).sum())
-    further = Further(
-        networks, extras, reach, share, done[0].losses, stages.every, iterations, rows
-    )
-    tried = further._replace(
-        networks=tuple(each.best for each in done), share=share or float(SHARES[1])
-    )
-    panel = source.panel
+    record = done[0].losses, stages.every, (first, second if share else 0), rows
+    further = Further(tuple(networks), extras, reach, share, *record)
+    tried = further._replace(networks=best, share=share or float(SHARES[1]))
     return Validated(further, tried, series, source.cuts - panel.begins)
 
 
-def require_room(options: DirectOptions) -> None:
-    widths = options.hidden or FRESH_HIDDEN
-    weights = max(widths) * (sum(widths) + (options.lags or 0))
-    outputs = 20 * VALIDATION_WINDOWS * STEPS * (options.regimes or 0) + VALIDATION_WINDOWS * max(
-        widths
-    )
-    require_memory(
-        8 * options.members * (weights + PRETRAINED_SIZE)
-        + outputs
-        + MOST_WINDOWS * (options.lags or 0),
-        "Networks of this size",
-        "Ask for fewer members, regimes, units or lags.",
-    )
+def _share(networks: Iterable[Network], pretrained: Network, validation: Examples) -> float:
+    """Of the `SHARES`, the one at which the `networks` mix best with the `pretrained` one."""
+    theirs = np.mean([np.exp(_log_densities(each, validation)) for each in networks], 0)
+    others = np.exp(_log_densities(pretrained, validation))
+    mixtures = np.outer(SHARES, theirs) + np.outer(1 - SHARES, others)
+    return float(SHARES[np.argmin(TOLL * SHARES - np.log(mixtures).mean(1))])
 
 
 class _Source:
-    """It draws examples from a panel. Each series is validated from its slot in `cuts` on."""
+    """It draws examples from each series' slots `firsts` to `ends`. Those from `cuts` on validate."""
 
-    def __init__(self, reader: Reader, reach: int):
-        self._reader, self._reach, self.panel = reader, reach, (panel := reader.panel)
+    def __init__(self, reader: Reader, reach: int, rng: np.random.Generator):
+        self._reader, self._reach, self._rng, panel = reader, reach, rng, reader.panel
         slots, seen = np.arange(len(panel.values)), ~np.isnan(panel.values)
         begins = np.minimum.reduceat(np.where(seen, slots, panel.ends[panel.owners]), panel.begins)
         self.ends = np.maximum(np.maximum.reduceat(slots * seen + 1, panel.begins), begins)
@@ -177,84 +230,57 @@ class _Source:
         wanted = reach * max(math.ceil(VALIDATION_FORECASTS / np.count_nonzero(lengths)), 2)
         held = np.minimum(np.maximum(VALIDATION_SHARE * lengths, reach), wanted).astype(int)
         self.cuts = self.ends - np.minimum(held, lengths // 2)
-        self.firsts = begins + np.minimum(
-            np.maximum(2 * panel.seasons[:, 0], LEAST_ROWS), lengths // 3
-        ).clip(1)
+        least = np.maximum(2 * panel.seasons[:, 0], LEAST_ROWS)
+        self.firsts = begins + np.minimum(least, lengths // 3).clip(1)
 
-    def examples(
-        self, starts: Places, stops: Places, most: int, rng: np.random.Generator, recency: float
-    ) -> Examples:
+    def examples(self, starts: Numbers, stops: Numbers, most: int, recency: float = 1) -> Examples:
         """Their values lie from each series' slot in `starts` up to that in `stops`.
 
         A series comes in proportion to the root of its length, between equal series and equal rows.
         """
         lengths = (stops - starts).clip(0)
+        panel, reach, rng = self._reader.panel, self._reach, self._rng
         # Long windows are slower to read. With few steps, a second window at an origin would be the same.
-        length = min(
-            span_for(self.panel.setting.usual_seasons), int((self.ends - self.firsts).max())
-        )
-        most = min(
-            most,
-            most * USUAL_LENGTH // length,
-            min(-(-self._reach // STEPS), 3) * int(lengths.sum()),
-        )
-        reached, count = np.sqrt(lengths).cumsum(), max(most, 1)
+        length = min(span_for(panel.setting.usual_seasons), int((self.ends - self.firsts).max()))
+        distinct = min(-(-reach // STEPS), 3) * int(lengths.sum())
+        count = max(min(most, most * USUAL_LENGTH // length, distinct), 1)
+        reached = np.sqrt(lengths).cumsum()
         series = reached.searchsorted(rng.random(count) * reached[-1], "right")
         # The last origins would have only near steps, so there are fewer of them.
-        origins = (
-            starts[series]
-            - 1
-            + (rng.random(count) ** recency * (lengths - self._reach // 2).clip(1)[series]).astype(
-                int
-            )
-        )
-        steps = min(STEPS, self._reach)
+        spans = (lengths - reach // 2).clip(1)[series]
+        firsts = starts[series] + (rng.random(count) ** recency * spans).astype(int)
+        steps = min(STEPS, reach)
         places = (np.arange(steps)[:, None] + rng.random((steps, count))) / steps
-        slots = origins + 1 + (places * self._reach).astype(int)
-        return Examples.joined(self._parts(series, origins, slots, stops[series]))
-
-    def _parts(
-        self, series: np.ndarray, origins: np.ndarray, slots: np.ndarray, stops: np.ndarray
-    ) -> Iterator[Examples]:
-        inside = np.minimum(slots, stops - 1)
-        values = np.where(slots < stops, self.panel.values[inside], np.nan)
-        for own, read in self._reader.read(series, origins, inside):
-            windows = read.windows._replace(
-                base=read.shift + read.factor * read.windows.base,
-                unit=np.nan_to_num(read.factor, nan=1) * read.windows.unit,
-            )
-            yield Examples.of(read.history, windows, values[:, own])
+        slots = firsts + (places * reach).astype(int)
+        inside = np.minimum(slots, stops[series] - 1)
+        values = np.where(slots == inside, panel.values[inside], np.nan)
+        parts = []
+        for own, read in self._reader.read(Queries(series, firsts - 1, inside)):
+            parts.append(Examples.of(read.history, read.windows, values[:, own]))
+        return Examples.joined(parts)
 
 
+@dataclass
 class _Stages:
-    def __init__(
-        self, options: DirectOptions, validation: Examples, checkpoint: Checkpoint | None, bar: Any
-    ):
-        self._options, self._validation, self._checkpoint, self._bar = (
-            options,
-            validation,
-            checkpoint,
-            bar,
-        )
-        self._most = options.max_iterations or USUAL_ITERATIONS
-        self.every, self._rate = (
-            min(CHECK_EVERY, self._most),
-            FRESH_RATE if options.is_fresh else RATE,
-        )
-        bar.total = 2 * options.members * self._most
+    """The two stages of each member. The first has at `most` so many iterations, checked `every` so often."""
+
+    options: DirectOptions
+    most: int
+    every: int
+    validation: Examples
+    checkpoint: Checkpoint | None
+    bar: tqdm
 
     def first(self, member: int, network: Network, pool: Examples) -> Progress:
         """Until the validation loss stops falling."""
-        done = Progress(State.first(network), network, np.array([self._loss(network)]), np.array(0))
-        if leaves := self._checkpoint and self._checkpoint.read_arrays(f"network {member}"):
+        done = Progress(Learner.first(network), network, self._loss(network), np.array(0))
+        if leaves := self.checkpoint and self.checkpoint.read_arrays(f"network {member}"):
             done = jax.tree.structure(done).unflatten(leaves)
-        while (count := (len(done.losses) - 1) * self.every) < self._most and (
-            len(done.losses) - 1 - done.losses.argmin() < PATIENCE
-        ):
-            numbers = range(count, min(count + self.every, self._most))
-            state = self._run(
-                member, done.state, pool, numbers, lambda i: min((i + 1) / WARM_UP, 1)
-            )
+        for count in range((len(done.losses) - 1) * self.every, self.most, self.every):
+            if len(done.losses) - 1 - done.losses.argmin() >= PATIENCE:
+                break
+            numbers = range(count, min(count + self.every, self.most))
+            state = self._run(member, done, pool, numbers, lambda i: min((i + 1) / WARM_UP, 1))
             losses = np.append(done.losses, self._loss(state.average))
             best = state.average if losses[-1] < done.losses.min() else done.best
             done = self._recorded(member, Progress(state, best, losses, np.array(0)))
@@ -262,39 +288,39 @@ class _Stages:
 
     def second(self, member: int, done: Progress, pool: Examples) -> Network:
         """On from the best of the first stage, with a learning rate that falls to zero."""
-        first, second = self.kept(done), self.more(done)
+        first, second = self.iterations(done)
         if not done.second_stage:
             done = done._replace(state=done.state._replace(weights=done.best, average=done.best))
-        while (count := int(done.second_stage)) < second:
-            numbers = range(first + count, first + min(count + self.every, second))
-            state = self._run(member, done.state, pool, numbers, lambda i: 1 - (i - first) / second)
-            done = self._recorded(
-                member, done._replace(state=state, second_stage=np.array(count + len(numbers)))
-            )
-        return done.state.average
+        for count in range(int(done.second_stage), second, self.every):
+            stop = min(count + self.every, second)
+            numbers = range(first + count, first + stop)
+            state = self._run(member, done, pool, numbers, lambda i: 1 - (i - first) / second)
+            done = self._recorded(member, done._replace(state=state, second_stage=np.array(stop)))
+        return as_type(done.state.average, np.float16)
 
-    def kept(self, done: Progress) -> int:
-        return min(int(done.losses.argmin()) * self.every, self._most)
+    def iterations(self, done: Progress) -> tuple[int, int]:
+        """Those kept of each stage. The second has no validation, so it is short if the first overfitted."""
+        best = int(done.losses.argmin())
+        first = min(best * self.every, self.most)
+        overfits = done.losses[best:].max() > done.losses[best] + OVERFIT
+        return first, min(self.every, first) if overfits else first
 
-    def more(self, done: Progress) -> int:
-        """The second stage has no validation, so it is short if the first went on to overfit."""
-        after = done.losses[done.losses.argmin() :]
-        overfits = after.max() > after[0] + TOLL
-        return min(self.every, self.kept(done)) if overfits else self.kept(done)
-
-    def _run(self, member: int, state: State, pool: Examples, numbers: range, rate: Any) -> State:
-        seed = self._options.seed * self._options.members + member
-        state = trained(state, pool, BATCH, numbers, lambda i: self._rate * rate(i), seed)
-        self._bar.update(len(numbers))
+    def _run(
+        self, member: int, done: Progress, pool: Examples, numbers: range, schedule: Schedule
+    ) -> Learner:
+        seed = self.options.seed * self.options.members + member
+        rate = FRESH_RATE if self.options.is_fresh else RATE
+        state = trained(done.state, pool, BATCH, numbers, lambda i: rate * schedule(i), seed)
+        self.bar.update(len(numbers))
         return state
 
     def _recorded(self, member: int, done: Progress) -> Progress:
-        if self._checkpoint is not None:
-            self._checkpoint.write_arrays(f"network {member}", jax.tree.leaves(done))
+        if self.checkpoint is not None:
+            self.checkpoint.write_arrays(f"network {member}", jax.tree.leaves(done))
         return done
 
-    def _loss(self, network: Network) -> float:
-        return float(np.nan_to_num(-_log_densities(network, self._validation).mean(), nan=np.inf))
+    def _loss(self, network: Network) -> Float[np.ndarray, " 1"]:
+        return np.nan_to_num([-_log_densities(network, self.validation).mean()], nan=np.inf)
 
 
 def _log_densities(network: Network, examples: Examples) -> Float[np.ndarray, " value"]:

@@ -6,17 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.automatic.calendars import Times
+from jaxhmm.automatic.catalogue import Kinds, Times
 from jaxhmm.data.bulk import by_place, is_list_of_series, series_design
 from jaxhmm.data.columns import Columns, as_list
 from jaxhmm.data.conforming import sequences_of
 from jaxhmm.data.design import Design, from_sequences
 from jaxhmm.data.foreign import as_pandas
+from jaxhmm.data.panels import split
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.times.calendar import is_trading_calendar, time_grid, usual_step
 from jaxhmm.data.times.dates import as_dates
 from jaxhmm.data.times.order import in_time_order
-from jaxhmm.support.messages import DataWarning, as_python, gathered_warnings, require_known, warn
+from jaxhmm.support.messages import (
+    DataWarning,
+    as_python,
+    gathered_warnings,
+    require_known,
+    row_name,
+    warn,
+)
 
 # The name of the target, where each of the user's columns is a series.
 VALUE = "(value)"
@@ -33,9 +41,8 @@ def series_from(
     require_known("absent", absent, (None, 0, "missing"))
     names = () if target is None else tuple(as_list(target))
     columns, target = (names, VALUE) if len(names) > 1 else ((), next(iter(names), None))
-    if columns:
-        for name in columns:
-            require_known("column", name, list(pd.DataFrame(as_pandas(table))))
+    for name in columns:
+        require_known("column", name, list(pd.DataFrame(as_pandas(table))))
     table = as_panel(table, columns, target or "y") if columns or not (target or inputs) else table
     with gathered_warnings() as doubts:
         data = series_design(table, target=target, inputs=inputs, by=by, freq=freq)
@@ -57,10 +64,19 @@ def as_panel(table: Any, columns: tuple[Hashable, ...], target: Hashable, least:
         others = wide.drop(columns=list(columns), errors="ignore")
         return {name: others.assign(**{VALUE: wide[name]}) for name in columns if name in wide}
     if is_of_arrays and len(given) >= least and target not in given:
-        return dict(
-            zip(given, by_place([given[name] for name in given], target).values(), strict=True)
-        )
+        tables = by_place([given[name] for name in given], target)
+        return dict(zip(given, tables.values(), strict=True))
     return table
+
+
+def for_each_column(inputs: Any, columns: tuple[Hashable, ...], by: tuple[Hashable, ...]) -> Any:
+    """Future `inputs` that are split `by` some names, given to the series of each of the `columns`."""
+    if not (columns and by and isinstance(table := as_pandas(inputs), pd.DataFrame)):
+        return inputs
+    if not (found := split(table, by, by_is_optional=True)).levels:
+        return inputs
+    tables = dict(zip(found.names, found.tables, strict=True))
+    return {(column, *name): tables[name] for column in columns for name in tables}
 
 
 def on_every_date(
@@ -72,25 +88,21 @@ def on_every_date(
     """
     table = by_place(table, columns.targets[0]) if is_list_of_series(table) else table
     found = sequences_of(table, columns)
-    tables = dict(
-        zip(found.names, (in_time_order(each, None) for each in found.tables), strict=True)
-    )
-    if any(as_dates(each.index) is None for each in tables.values()):
-        raise ValueError(
-            "absent= says what a date with no row means, but these rows have no dates."
-        )
-    tables = {name: each.set_axis(as_dates(each.index)) for name, each in tables.items()}
+    ordered = [in_time_order(each, None) for each in found.tables]
+    if any(as_dates(each.index) is None for each in ordered):
+        raise ValueError("absent= says what a date with no row means, but the rows have no dates.")
+    ordered = [each.set_axis(as_dates(each.index)) for each in ordered]
+    tables = dict(zip(found.names, ordered, strict=True))
     ends, earlier = {}, []
     if after is not None and (found.is_panel or not after.labels.is_panel):
         earlier = [without_names(each.index, after.labels) for each in each_sequence(after)]
         names = [name if isinstance(name, tuple) else (name,) for name in sequence_names(after)]
-        ends = {
-            name if found.levels else (): own[-1] for name, own in zip(names, earlier, strict=True)
-        }
-    first, *others = [each.index for each in tables.values()] + earlier
+        for name, own in zip(names, earlier, strict=True):
+            ends[name if found.levels else ()] = own[-1]
+    first, *others = [each.index for each in ordered] + earlier
     dates = _calendar_of(first.append(others).unique().sort_values(), columns.freq)
     for name in ends.keys() - tables.keys():
-        tables[name] = next(iter(tables.values())).iloc[:0]
+        tables[name] = ordered[0].iloc[:0]
     for name, each in tables.items():
         is_due = dates >= each.index[0] if len(each) else np.zeros(len(dates), bool)
         own = dates[is_due | (dates > ends[name] if name in ends else False)]
@@ -124,14 +136,11 @@ def _refuse_if_zeros_may_be_absent(data: Design, table: Any) -> None:
     begins, seen = np.flatnonzero(data.first), ~np.isnan(values)
     if not np.array_equal(values, np.round(values), equal_nan=True):
         return
-    places = _calendar_of(dates.sort_values(), data.labels.columns.freq).get_indexer(dates)[
-        times.codes
-    ]
-    gaps = np.where(data.first, 0, np.diff(places, prepend=0))
+    calendar = _calendar_of(dates.sort_values(), data.labels.columns.freq)
+    gaps = np.where(data.first, 0, np.diff(calendar.get_indexer(dates)[times.codes], prepend=0))
     # A series that is evenly spaced has a calendar of its own, such as weeks among days.
-    is_even = np.maximum.reduceat(gaps, begins) <= np.minimum.reduceat(
-        np.where(gaps, gaps, len(places)), begins
-    )
+    shortest = np.minimum.reduceat(np.where(gaps, gaps, len(data)), begins)
+    is_even = np.maximum.reduceat(gaps, begins) <= shortest
     spans = np.where(is_even, np.diff(begins, append=len(data)), np.add.reduceat(gaps, begins) + 1)
     # A row that is there with no value is missing, and is not absent.
     given = len(table) if isinstance(as_pandas(table), pd.DataFrame | pd.Series) else seen.sum()
@@ -157,6 +166,18 @@ def _require_one_target(data: Design) -> None:
     if np.isnan(data.targets).all():
         raise ValueError(f"Column {names[0]!r} has no value.")
     if (empty := np.isnan(data.regressors).all(0)).any():
+        name = data.regressor_names[empty.argmax()]
+        raise ValueError(f"The input {name!r} has no value. Leave it out.")
+
+
+def require_counts(data: Design, training: Design) -> None:
+    """Of new `data`, for a fit to counts. A rare return is no fault, nor any if the `training` had some."""
+    values, begins = data.targets[:, 0], np.flatnonzero(data.first)
+    wrong = values % 1 > 0
+    if (values < 0).any() and not (training.targets < 0).any():
+        wrong |= (values < 0) & ~Kinds.of(values, begins).is_bounded[data.first.cumsum() - 1]
+    if wrong.any():
         raise ValueError(
-            f"The input {data.regressor_names[empty.argmax()]!r} has no value. Leave it out."
+            f"The model was fitted to counts, but {data.target_names[0]!r} is {values[wrong][0]:g} at "
+            f"row {row_name(data.index[wrong.argmax()])}. Fit it again, with these rows."
         )

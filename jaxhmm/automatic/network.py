@@ -1,10 +1,12 @@
-"""The network and its loss, as pure functions. They run on NumPy's arrays and on JAX's alike.
+"""The network, its loss and its pretrained weights. The functions run on NumPy's arrays and on JAX's alike.
 
 An encoder reads the whole window. A decoder, which is the same for every step, then weighs that step's
 simple forecasts, and gives the probability, the location and the scale of each regime about their sum.
 """
 
+import functools
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -12,10 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxhmm.automatic import noise
+from jaxhmm.automatic.distribution import t_cdf, t_log_density
 from jaxhmm.automatic.features.windows import Features
 from jaxhmm.support.arrays import Array, namespace
+from jaxhmm.support.files import replaced
 
+# The pretrained weights, in half precision.
+SHIPPED = Path(__file__).with_name("pretrained.npz")
 # Each regime's noise is Student's t with so many degrees of freedom. A volatile regime gives heavier tails.
 DEGREES = 10
 DECODER_UNITS = 128
@@ -98,15 +103,14 @@ def initial_network(
 
 def widened(network: Network, of_window: int, of_steps: int) -> Network:
     """With weights of zero for further features after its own, so that it reads so many in all."""
-    first, *others = network.encoder
+    (first, *others), (window_size, step_size) = network.encoder, network.sizes
 
     def wider(layer: Layer, own: int, wanted: int) -> Layer:
         return layer._replace(weight=np.insert(layer.weight, np.full(wanted - own, own), 0, 0))
 
-    return network._replace(
-        encoder=(wider(first, network.sizes[0], of_window), *others),
-        step_code=wider(network.step_code, network.sizes[1], of_steps),
-    )
+    encoder = wider(first, window_size, of_window), *others
+    step_code = wider(network.step_code, step_size, of_steps)
+    return network._replace(encoder=encoder, step_code=step_code)
 
 
 def predict(network: Network, features: Features) -> Prediction:
@@ -141,9 +145,9 @@ def log_densities(prediction: Prediction, targets: Targets) -> Float[Array, "win
     errors, halves = (values - prediction.locations) * precisions, half_widths * precisions
     # By symmetry, a count's probability is taken in the lower tail, where the cdf is precise.
     lower = xp.where(is_censored, errors, -xp.abs(errors))
-    masses = noise.cdf(lower + halves, DEGREES)
-    masses -= xp.where(is_censored, 0, noise.cdf(lower - halves, DEGREES))
-    densities = xp.exp(noise.log_density(errors, DEGREES)) * precisions
+    masses = t_cdf(lower + halves, DEGREES)
+    masses -= xp.where(is_censored, 0, t_cdf(lower - halves, DEGREES))
+    densities = xp.exp(t_log_density(errors, DEGREES)) * precisions
     # A difference of two cdfs would be lost in rounding if they were close.
     densities = xp.where(half_widths > 0, 2 * half_widths * densities, densities)
     each = xp.where(is_censored | (halves > 0.05), masses, densities)
@@ -160,3 +164,25 @@ def loss(network: Network, features: Features, targets: Targets) -> Float[Array,
     scales = jnp.exp(prediction.log_shares + prediction.log_scales).sum(-1)
     weights = jax.lax.stop_gradient(jnp.sqrt(scales.clip(0.02, 4)))
     return -jnp.where(targets.is_seen, weights * log_densities(prediction, targets), 0).mean()
+
+
+@functools.cache
+def pretrained() -> Network:
+    return read_weights(SHIPPED)
+
+
+def read_weights(path: Path) -> Network:
+    with np.load(path) as file:
+        arrays = list(file.values())
+    layers = list(map(Layer, arrays[::2], arrays[1::2]))
+    depth = len(layers) - (len(Network._fields) - 1)
+    return Network(tuple(layers[:depth]), *layers[depth:])
+
+
+def write_weights(path: Path, network: Network) -> None:
+    with replaced(path) as draft, open(draft, "wb") as file:
+        np.savez_compressed(file, *jax.tree.leaves(as_type(network, np.float16)))
+
+
+def as_type(network: Network, dtype: type) -> Network:
+    return jax.tree.map(lambda array: array.astype(dtype), network)

@@ -1,6 +1,6 @@
 """Series laid end to end, from which the window before any origin is cut without a loop."""
 
-from collections.abc import Hashable
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,58 +8,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxhmm.automatic.calendars import Calendars, Seasons, Times
-from jaxhmm.automatic.inputs import Inputs
-from jaxhmm.automatic.kinds import Kinds
-from jaxhmm.data.design import Design
-from jaxhmm.data.sequences import sequence_names
+from jaxhmm.automatic.catalogue import (
+    Catalogue,
+    Numbers,
+    Setting,  # noqa: F401  # forwarder
+    Times,
+)
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.seasons import DAY
 
-Numbers = Int[np.ndarray, " series"]
 Slots = Int[np.ndarray, "... window"]
 
 
-class Setting(NamedTuple):
-    """What the training rows settle about how data are read.
-
-    Attributes:
-        seasons: those that the user gave, or None to leave them to each series' dates.
-        usual_seasons: those of the longest series, which serve for data with no dates.
-        kinds: those of the series, over all their rows.
-        absent: 0 if a date with no row had no sales, `"missing"` if it is a gap, or None if that is not said.
-        columns: the user's columns that are each a series, if there were several.
-    """
-
-    seasons: Seasons | None
-    usual_seasons: Seasons
-    kinds: Kinds
-    inputs: Inputs
-    absent: int | str | None = None
-    columns: tuple[Hashable, ...] = ()
-
-
-class Catalogue:
-    """The facts about each series of some `data`. Those that the `training` had are known by their names."""
-
-    def __init__(self, data: Design, training: Design, setting: Setting):
-        self.data, self.setting, self.times = data, setting, Times.of(data)
-        self.begins = np.flatnonzero(data.first)
-        self.lengths = np.diff(self.begins, append=len(data))
-        self.calendars = Calendars.of(data, self.times, setting.seasons, setting.usual_seasons)
-        self.names, known = sequence_names(data), sequence_names(training)
-        # The number of each series in training, or -1.
-        self.numbers = np.full(len(self.begins), -1)
-        if data is training:
-            self.numbers = np.arange(len(known))
-        elif known.nlevels == self.names.nlevels and known.is_unique:
-            self.numbers = known.get_indexer(self.names)
-
-    def series_of(self, rows: Int[np.ndarray, " row"]) -> Numbers:
-        return self.begins.searchsorted(rows, "right") - 1
-
-
-class Future(NamedTuple):
+class Ahead(NamedTuple):
     """So many `steps` after the end of each series, with the inputs that are known ahead."""
 
     steps: int
@@ -67,48 +28,61 @@ class Future(NamedTuple):
     times: Times
 
 
+class Queries(NamedTuple):
+    """For each window: its `series` in a panel, the `last` slot that it may read, and the `slots` to predict.
+
+    A window with nothing to read has the slot before its series as its last.
+    """
+
+    series: Int[np.ndarray, " window"]
+    last: Int[np.ndarray, " window"]
+    slots: Int[np.ndarray, "step window"]
+
+    def take(self, windows: np.ndarray | slice) -> "Queries":
+        return Queries(*(each[..., windows] for each in self))
+
+
 class Panel:
-    """Some series of a catalogue, each with any future rows. Series i is from slot `begins[i]` to `ends[i]`.
+    """Some series of a catalogue, each with any rows `ahead`. Series i is from slot `begins[i]` to `ends[i]`.
 
     A *slot* is a step of the clock on the wall. It is a row, except that the hour which summer time skips is
     an empty slot, and the hour which it repeats has one slot for both. So noon keeps its place in the day.
+    `owners` has the series of each slot, and `values` its target.
     """
 
-    def __init__(self, catalogue: Catalogue, series: Numbers, future: Future | None = None):
-        self.catalogue, self.series, self._future = catalogue, series, future
+    def __init__(self, catalogue: Catalogue, series: Numbers, ahead: Ahead | None = None):
+        self.catalogue, self.series, self.ahead = catalogue, series, ahead
         self.setting, self.numbers = catalogue.setting, catalogue.numbers[series]
-        self.seasons, self._lengths = catalogue.calendars.seasons[series], catalogue.lengths[series]
-        lengths = self._lengths + (future.steps if future else 0)
+        self.seasons, self._lengths = catalogue.seasons[series], catalogue.lengths[series]
+        lengths = self._lengths + (ahead.steps if ahead else 0)
         self._firsts = lengths.cumsum() - lengths
-        self._owners = np.arange(len(series)).repeat(lengths)
-        places = np.arange(lengths.sum()) - self._firsts[self._owners]
-        self._is_past = places < self._lengths[self._owners]
-        self._rows = (catalogue.begins[series][self._owners] + places)[self._is_past]
-        places = self._on_the_wall(places)
+        owners = np.arange(len(series)).repeat(lengths)
+        places = np.arange(lengths.sum()) - self._firsts[owners]
+        self._is_past = places < self._lengths[owners]
+        self._rows = (catalogue.begins[series][owners] + places)[self._is_past]
+        places = (places + self._clock_changes(owners)).clip(0)
         sizes = np.maximum.reduceat(places, self._firsts) + 1
         self.ends = sizes.cumsum()
         self.begins, self.owners = self.ends - sizes, np.arange(len(series)).repeat(sizes)
-        self._slots = self.begins[self._owners] + places
-        self.values = self._laid_out(catalogue.data.targets[self._rows, 0], np.nan)
+        self._slots = self.begins[owners] + places
+        self.values = self._by_slot(self._by_row(catalogue.data.targets[self._rows, 0]))
 
-    def slots_at(self, series: Numbers, places: Slots) -> Slots:
-        """Those of the rows at these `places` in their `series`, which are counted within this panel."""
-        return self._slots[self._firsts[series] + places]
-
-    def slots_before(self, series: Numbers, places: Slots) -> Slots:
-        """The latest of the rows before these `places`. Before a first row, it is one before its series."""
-        latest = np.maximum.accumulate(self._slots)[(self._firsts[series] + places - 1).clip(0)]
-        return np.where(places > 0, latest, self.begins[series] - 1)
+    def queries(self, series: Numbers, counts: Numbers, steps: np.ndarray) -> Queries:
+        """To predict these `steps`, from 1 up, after the first `counts` rows of the `series`."""
+        rows = self._firsts[series] + counts - 1
+        last = np.maximum.accumulate(self._slots)[rows.clip(0)]
+        last = np.where(counts > 0, last, self.begins[series] - 1)
+        return Queries(series, last, self._slots[rows + steps[:, None]])
 
     def rows_at(self, slots: Slots) -> Int[np.ndarray, " row"]:
         """The rows of the catalogue's data that fill these `slots`."""
-        return self._laid_out(1.0 * self._rows, np.nan)[slots].astype(int)
+        return self._by_slot(self._by_row(self._rows))[slots].astype(int)
 
-    def window(self, values: np.ndarray, series: Numbers, last: Slots, length: int) -> np.ndarray:
-        """Of `values` by slot, those up to the `last`, with time first. They are NaN before a series."""
-        slots = last + np.arange(1 - length, 1)[:, None]
+    def window(self, values: np.ndarray, queries: Queries, rows: int, shift: int = 0) -> np.ndarray:
+        """So many `rows` of `values` by slot, up to `shift` after the last. They are NaN before a series."""
+        slots = queries.last + shift + np.arange(1 - rows, 1)[:, None]
         found = values.take(slots, 0, mode="clip")
-        found[slots < self.begins[series]] = np.nan
+        found[slots < self.begins[queries.series]] = np.nan
         return found
 
     def trailing_sums(self, values: np.ndarray, spans: np.ndarray | int) -> np.ndarray:
@@ -119,56 +93,67 @@ class Panel:
 
     @cached_property
     def units(self) -> Float[np.ndarray, "series input"]:
-        begins = self._lengths.cumsum() - self._lengths
-        return self.setting.inputs.units_of(
-            self.catalogue.data.regressors[self._rows], begins, self.numbers
-        )
+        """Those of the training. A new series takes the common ones, or else goes by its first value."""
+        inputs, values = self.setting.inputs, self.catalogue.data.regressors[self._rows]
+        ends = self._lengths.cumsum()
+        rows = np.where(np.abs(values) > 0, np.arange(len(values))[:, None], len(values))
+        first = np.minimum.reduceat(rows, ends - self._lengths)
+        own = np.abs(np.take_along_axis(values, first.clip(max=len(values) - 1), 0))
+        own = np.where(first < ends[:, None], own, 1)
+        new = np.where(np.isnan(inputs.common_units), own, inputs.common_units)
+        return np.where(self.numbers[:, None] >= 0, inputs.units[self.numbers], new)
 
     @cached_property
     def inputs(self) -> Float[np.ndarray, "slot input"]:
         """They are standardised, and NaN where they are not known."""
-        inputs, ahead = self.setting.inputs, np.nan
-        if self._future is not None:
-            ahead = np.full((len(self._future.inputs), len(inputs.centres)), np.nan)
-            ahead[:, list(inputs.known)] = self._future.inputs
-        values = self._laid_out(self.catalogue.data.regressors[self._rows], ahead)
-        return (values / self.units[self.owners] - inputs.centres) / inputs.spreads
+        inputs, rows = self.setting.inputs, self._by_row(self.catalogue.data.regressors[self._rows])
+        if self.ahead:
+            rows[np.ix_(~self._is_past, np.array(inputs.known, int))] = self.ahead.inputs
+        return (self._by_slot(rows) / self.units[self.owners] - inputs.centres) / inputs.spreads
 
-    def ticks(self, clock: Clock) -> Float[np.ndarray, " slot"]:
-        """The `clock`'s count at each slot."""
-        return self._laid_out(*self._counts(clock))
+    def harmonics(self, clock: Clock, frequencies: tuple[float, ...], slots: Slots) -> np.ndarray:
+        """The sines and then the cosines of the `clock`'s count at these `slots`, on a last axis."""
+        try:
+            counts = self._by_slot(self._at_times(clock.steps)).take(slots, mode="clip")
+        except ValueError:
+            raise ValueError(
+                "The network has learnt the calendar from the dates of the training data. Give these data "
+                "dates too, as their index."
+            ) from None
+        angles = 2 * np.pi * (counts[..., None] * frequencies % 1)
+        return np.nan_to_num(np.concatenate([np.sin(angles), np.cos(angles)], -1))
 
-    def _counts(self, clock: Clock) -> tuple[np.ndarray, np.ndarray | float]:
-        times, future = self.catalogue.times, self._future
-        ahead = clock.steps(future.times.distinct)[future.times.codes] if future else np.nan
-        return clock.steps(times.distinct)[times.codes[self._rows]], ahead
-
-    def _on_the_wall(self, places: np.ndarray) -> np.ndarray:
-        times, steps = self.catalogue.times.distinct, self.catalogue.calendars.seconds[self.series]
-        if not isinstance(times, pd.DatetimeIndex) or times.tz is None:
-            return places
-        # The clock's change is how much further the wall has moved than the time that has passed.
-        passed = Times(self.catalogue.times.codes, times.tz_convert(None))
-        offsets = self._joined(*self._counts(Clock("seconds")))
-        offsets[self._is_past] -= Clock("seconds").steps(passed.distinct)[passed.codes[self._rows]]
-        if (future := self._future) is not None:
-            later = pd.DatetimeIndex(future.times.distinct).tz_convert(None)
-            offsets[~self._is_past] -= Clock("seconds").steps(later)[future.times.codes]
-        changes = (offsets - offsets[self._firsts][self._owners]) / steps[self._owners]
+    def _clock_changes(self, owners: Numbers) -> np.ndarray | int:
+        """For each row, the steps by which the clock has been put forward since its series began."""
+        if getattr(self.catalogue.times.distinct, "tz", None) is None:
+            return 0
+        offsets, steps = self._at_times(_utc_offsets), self.catalogue.step_seconds[self.series]
+        changes = (offsets - offsets[self._firsts][owners]) / steps[owners]
         # A series that is closed at night has no rows in the hour that changes.
         is_round_the_clock = self.seasons[:, 0] * steps == DAY
-        return (
-            places + np.where(is_round_the_clock[self._owners], changes, 0).round().astype(int)
-        ).clip(0)
+        return np.where(is_round_the_clock[owners], changes, 0).round().astype(int)
 
-    def _joined(self, past: np.ndarray, ahead: np.ndarray | float) -> np.ndarray:
-        rows = np.empty((len(self._is_past), *past.shape[1:]))
-        rows[self._is_past], rows[~self._is_past] = past, ahead
+    def _at_times(self, function: Callable[[pd.Index], np.ndarray]) -> Float[np.ndarray, " row"]:
+        """A `function` of the time of each row, which is called on the distinct times alone."""
+        times = self.catalogue.times
+        rows = self._by_row(function(times.distinct)[times.codes[self._rows]])
+        if self.ahead:
+            rows[~self._is_past] = function(self.ahead.times.distinct)[self.ahead.times.codes]
         return rows
 
-    def _laid_out(self, past: np.ndarray, ahead: np.ndarray | float) -> np.ndarray:
-        """By slot. Of two rows in one slot the earlier counts, so that no window holds a later row."""
-        rows = self._joined(past, ahead)
+    def _by_row(self, past: np.ndarray) -> np.ndarray:
+        """With NaN on the rows ahead."""
+        rows = np.full((len(self._is_past), *past.shape[1:]), np.nan)
+        rows[self._is_past] = past
+        return rows
+
+    def _by_slot(self, rows: np.ndarray) -> np.ndarray:
+        """Of two rows in one slot the earlier counts, so that no window holds a later row."""
         slots = np.full((len(self.owners), *rows.shape[1:]), np.nan)
         slots[self._slots[::-1]] = rows[::-1]
         return slots
+
+
+def _utc_offsets(times: pd.Index) -> Float[np.ndarray, " time"]:
+    clock = Clock("seconds")
+    return clock.steps(times) - clock.steps(pd.DatetimeIndex(times).tz_convert(None))

@@ -4,15 +4,25 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool
 
-from jaxhmm.automatic.effects import Effects
-from jaxhmm.automatic.extras import Extras
-from jaxhmm.automatic.features.reading import ByStep, decaying
-from jaxhmm.automatic.features.windows import History, Windows, span_for, windows_of
-from jaxhmm.automatic.kinds import Kinds
-from jaxhmm.automatic.panel import Numbers, Panel, Slots
+from jaxhmm.automatic.catalogue import Catalogue, Kinds, Seasons
+from jaxhmm.automatic.effects import Effects, shift_and_factor
+from jaxhmm.automatic.features.reading import (
+    TINY,
+    ByStep,
+    decaying,
+    last_seen,
+    latest,
+    mean,
+    stretches,
+)
+from jaxhmm.automatic.features.windows import Features, Lookback, Windows, span_for, windows_of
+from jaxhmm.automatic.panel import Panel, Queries, Slots
 from jaxhmm.data.outliers import excess
+from jaxhmm.data.sequences import longest_times
+from jaxhmm.data.times.clock import Clock
+from jaxhmm.data.times.seasons import cycles_of
 from jaxhmm.support.spreads import mean_of
 
 # About so many values of windows and steps are read at a time, which stay in the processor's cache.
@@ -23,123 +33,169 @@ STEP_SIZE = 16
 RECENT_ROWS, RECENT_DECAY = 24, 0.8
 # Inputs that leave less than this share of a series, as a day of closing does, make its zeros gaps.
 SHUT = 0.1
+# An input's past is read as its means between these ages.
+AGES = 0, 1, 2, 4, 8, 16, 32, 64
+# An input that is known ahead is also read at these lags before each step, as warmth lingers.
+LINGERING = 1, 3, 6
+# An input that has changed fewer times is left to its effect, since a network would learn the coincidences.
+LEAST_EVENTS = 30
+# A cycle of the calendar has a harmonic for each two times that the data hold it, up to so many.
+MOST_HARMONICS = 3
+USUAL_LAGS = 24
+# The features of a step are magnified by this, so that their weights, which begin at zero, are learnt sooner.
+STEP_GAIN = 4
+
+
+class Extras(NamedTuple):
+    """The features that only a user's own data can give a meaning: more lags, the inputs and the calendar.
+
+    `known` lists the inputs that are read ahead. The harmonics of the calendar turn with the `clock`.
+    """
+
+    lags: int
+    known: tuple[int, ...]
+    clock: Clock | None
+    frequencies: tuple[float, ...]
+
+    @classmethod
+    def of(cls, catalogue: Catalogue, effects: Effects | None, lags: int | None) -> "Extras":
+        data, length = catalogue.data, np.quantile(catalogue.lengths, 0.9)
+        clock = Clock.of(longest_times(data), data.labels.is_panel)
+        frequencies = tuple(
+            k / period
+            for period in cycles_of(clock)
+            for k in range(1, MOST_HARMONICS + 1)
+            if 2 * k <= min(period, length / period)
+        )
+        known = []
+        if effects is not None:
+            is_plain = ~effects.basis.bends & (effects.basis.spans == 1)
+            known = effects.basis.places[is_plain & (effects.events >= LEAST_EVENTS)].tolist()
+        return cls(lags or USUAL_LAGS, tuple(known), clock if frequencies else None, frequencies)
+
+    def added(self, own: Features, history: Lookback, panel: Panel, queries: Queries) -> Features:
+        """The pretrained network's `own` features, with these after them."""
+        (series, _, slots), roles, season = queries, panel.setting.inputs, history.seasons[0]
+        values = latest(np.nan_to_num(history.values - history.values[-1]), self.lags)
+        seen = latest(~np.isnan(history.values), self.lags)
+        values = (values - mean(values, seen)) * seen
+        context = [np.arcsinh(values / (mean(np.abs(values), seen) + TINY)).T]
+        of_steps = [np.zeros((*slots.shape, 0))]
+        if (varying := [*self.known, *roles.past]) or roles.constant:
+            past = panel.window(panel.inputs, queries, AGES[-1])
+            periods, is_there = stretches(len(past), AGES), ~np.isnan(past)
+            past = np.nan_to_num(past)
+            means = np.tensordot(periods, past, 1) / np.tensordot(periods, is_there, 1).clip(1)
+            newest = np.take_along_axis(past, len(past) - 1 - is_there[::-1].argmax(0)[None], 0)[0]
+            context += [*means[..., varying], newest[:, list(roles.constant)]]
+            of_steps.append(np.broadcast_to(newest[:, varying], (*slots.shape, len(varying))))
+            # The latest slot of each step's phase, and then the step itself and those just before.
+            earlier = slots - season * -(-history.steps // season)
+            lingering = [(slots - lag, list(self.known)) for lag in (0, *LINGERING)]
+            for wanted, places in [(earlier, varying), *lingering]:
+                found = np.nan_to_num(panel.inputs[wanted.clip(0)][..., places])
+                of_steps.append(np.where((wanted >= panel.begins[series])[..., None], found, 0))
+        if self.clock is not None:
+            of_steps.append(panel.harmonics(self.clock, self.frequencies, slots))
+        steps = STEP_GAIN * np.arcsinh(np.concatenate(of_steps, 2)).swapaxes(0, 1)
+        context = np.hstack([own.context, np.arcsinh(np.hstack(context))])
+        return Features(context, np.concatenate([own.steps, steps], 2), own.anchors)
 
 
 class Read(NamedTuple):
-    """Some windows. A value is `shift + factor * adjusted`, and `windows` predict the adjusted one.
+    """Some windows, with the inputs' effect put back into their `base`, their `unit` and their `noise`.
 
-    `doubt` is the standard error of the inputs' effect, which is in logs where it `multiplies`.
+    `doubt` is the standard error of that effect, which is in logs where it `multiplies`.
     """
 
-    history: History
+    history: Lookback
     windows: Windows
     kinds: Kinds
-    shift: ByStep
-    factor: ByStep
     doubt: ByStep
-    multiplies: np.ndarray
+    multiplies: Bool[np.ndarray, " window"]
 
 
 class Reader:
+    """It takes the inputs' `effects` out of a panel, and reads windows of the adjusted values."""
+
     def __init__(self, panel: Panel, effects: Effects | None, extras: Extras | None):
         self.panel, self._effects, self._extras = panel, effects, extras
         values = self._values = panel.values
-        self._shift, self._factor = np.zeros(len(values)), np.ones(len(values))
         if effects is not None:
-            self._terms = effects.basis(panel)
-            self._shift, self._factor = effects.of_slots(panel, self._terms)
+            numbers, self._terms = panel.numbers[panel.owners], effects.basis(panel)
+            weights, multiplies = effects.weights[numbers], effects.multiplies[numbers]
+            self._shift, self._factor = shift_and_factor(self._terms, weights, multiplies)
             # A row whose input is missing is a gap, unless the series has had no row with its inputs yet.
             adjusted = (values - self._shift) / self._factor
-            is_zero = (values == 0) & effects.multiplies[panel.numbers[panel.owners]]
+            is_zero = (values == 0) & multiplies
             adjusted[is_zero] = np.where(_is_shut(panel, self._factor), np.nan, 0)[is_zero]
-            has_begun = _latest(~np.isnan(adjusted)) >= panel.begins[panel.owners]
+            has_begun = last_seen(~np.isnan(adjusted)) >= panel.begins[panel.owners]
             self._values = np.where(has_begun | ~np.isnan(self._factor), adjusted, values)
-        self._latest = _latest(~np.isnan(self._values))
 
     def outliers(self, rows: int) -> Slots:
         """Among the last `rows` of each series, the values that the features draw in, the latest first."""
         panel, found = self.panel, []
         for season in np.unique(panel.seasons[:, 0]):
             series = np.flatnonzero(panel.seasons[:, 0] == season)
-            values = panel.window(self._values, series, panel.ends[series] - 1, rows)
-            places, windows = np.nonzero(
-                excess(values, season, panel.setting.kinds.is_count[panel.numbers[series]])
-            )
-            found.append((panel.ends[series][windows] + places - rows)[::-1])
+            ends, is_count = panel.ends[series], panel.setting.kinds.is_count[panel.numbers[series]]
+            values = panel.window(self._values, Queries(series, ends - 1, ends[None]), rows)
+            places, windows = np.nonzero(excess(values, season, is_count))
+            found.append((ends[windows] + places - rows)[::-1])
         return np.concatenate(found)
 
-    def read(
-        self, series: Numbers, origins: Slots, slots: Slots
-    ) -> Iterator[tuple[np.ndarray, Read]]:
-        """To predict the `slots` from those up to the `origins`. Each part comes with its windows' numbers.
+    def read(self, queries: Queries) -> Iterator[tuple[np.ndarray, Read]]:
+        """In parts of like seasons and lengths, each with the numbers of its windows.
 
         Steps count from the last value that was seen.
         """
-        panel = self.panel
-        last = np.maximum(
-            np.where(origins >= 0, self._latest[origins], -1), panel.begins[series] - 1
-        )
-        lengths = last + 1 - panel.begins[series]
-        kinds = panel.seasons[series] @ [1 << 20, 1]
+        seasons, before = self.panel.seasons[queries.series], self.panel.begins[queries.series] - 1
+        last = last_seen(~np.isnan(self._values))[queries.last]
+        queries = queries._replace(last=last.clip(before, queries.last))
+        lengths, kinds = queries.last - before, seasons @ [1 << 20, 1]
         for kind in np.unique(kinds):
             waiting = np.flatnonzero(kinds == kind)
             waiting = waiting[np.argsort(-lengths[waiting], kind="stable")]
-            short, long = panel.seasons[series[waiting[0]]].tolist()
+            short, long = seasons[waiting[0]].tolist()
             while len(waiting):
                 length = int(np.clip(lengths[waiting[0]], 2, span_for((short, long))))
-                own, waiting = np.split(
-                    waiting, [max(BLOCK // (length + STEP_SIZE * len(slots)), 1)]
-                )
-                yield own, self._read(series[own], last[own], slots[:, own], length, (short, long))
+                count = max(BLOCK // (length + STEP_SIZE * len(queries.slots)), 1)
+                own, waiting = waiting[:count], waiting[count:]
+                yield own, self._read(queries.take(own), length, (short, long))
 
-    def _read(
-        self, series: Numbers, last: Slots, slots: Slots, length: int, seasons: tuple[int, int]
-    ) -> Read:
-        panel, numbers = self.panel, self.panel.numbers[series]
-        given = panel.window(panel.values, series, last, length)
-        values, usual = given, 1.0
-        if self._effects is not None:
+    def _read(self, queries: Queries, length: int, seasons: Seasons) -> Read:
+        (series, last, slots), panel, effects = queries, self.panel, self._effects
+        numbers, given = panel.numbers[series], panel.window(panel.values, queries, length)
+        values, shift, factor = given, 0, 1
+        doubt, multiplies = np.zeros(slots.shape), np.zeros(len(series), bool)
+        if effects is not None:
             # A window is adjusted to its own usual inputs, so that its counts keep their size.
-            values, factors = (
-                panel.window(each, series, last, length) for each in (self._values, self._factor)
-            )
-            usual = np.exp(mean_of(np.where(np.isnan(values), np.nan, np.log(factors)), 0))
-            values = values * usual
+            values = panel.window(self._values, queries, length)
+            logs = np.log(panel.window(self._factor, queries, length))
+            usual = np.exp(mean_of(np.where(np.isnan(values), np.nan, logs), 0))
+            values, shift, factor = values * usual, self._shift[slots], self._factor[slots] / usual
+            doubt, multiplies = self._doubt(queries, effects), effects.multiplies[numbers]
         # A few rows may look like counts by chance, so a series keeps the kind that the training showed.
-        kinds = Kinds(
-            *(
-                own & ((numbers < 0) | known[numbers])
-                for own, known in zip(Kinds.of_windows(given), panel.setting.kinds, strict=True)
-            )
-        )
+        allowed = np.array([each[numbers] for each in panel.setting.kinds]) | (numbers < 0)
+        kinds = Kinds(*(allowed & Kinds.of(given)))
         typical = mean_of(np.abs(given), 0)
         for i in np.flatnonzero(typical == 0):
             typical[i] = mean_of(np.abs(panel.values[panel.begins[series[i]] : last[i] + 1]))
         steps = (slots - last).clip(1)
-        history = History(values, steps, seasons, kinds.is_count, kinds.is_bounded, typical)
-        windows = windows_of(history)
+        history = Lookback(values, steps, seasons, kinds.is_count, kinds.is_bounded, typical)
+        features, base, unit, noise, responses = windows_of(history)
         if self._extras is not None:
-            windows = self._extras.added(windows, history, panel, series, last, slots)
-        doubt, multiplies = self._doubt(series, last, slots)
-        return Read(
-            history,
-            windows,
-            kinds,
-            self._shift[slots],
-            self._factor[slots] / usual,
-            doubt,
-            multiplies,
-        )
+            features = self._extras.added(features, history, panel, queries)
+        unit = np.nan_to_num(factor, nan=1) * unit
+        windows = Windows(features, shift + factor * base, unit, factor * noise, responses)
+        return Read(history, windows, kinds, doubt, multiplies)
 
-    def _doubt(self, series: Numbers, last: Slots, slots: Slots) -> tuple[ByStep, np.ndarray]:
-        if (effects := self._effects) is None:
-            return np.zeros(slots.shape), np.zeros(len(series), bool)
-        panel, numbers = self.panel, self.panel.numbers[series]
-        past = panel.window(self._terms, series, last, RECENT_ROWS)
+    def _doubt(self, queries: Queries, effects: Effects) -> ByStep:
+        """The standard error of the effect of each step's change from the recent inputs."""
+        past = self.panel.window(self._terms, queries, RECENT_ROWS)
         weights = decaying(RECENT_ROWS, (RECENT_DECAY,)).T[..., None] * ~np.isnan(past)
-        recent = (weights * np.nan_to_num(past)).sum(0) / weights.sum(0).clip(1e-300)
-        changes = np.nan_to_num(self._terms[slots] - recent)
-        return effects.deviations(numbers, changes), effects.multiplies[numbers]
+        changes = np.nan_to_num(self._terms[queries.slots] - mean(np.nan_to_num(past), weights))
+        covariances = effects.doubts[self.panel.numbers[queries.series]]
+        return np.sqrt(np.einsum("swi,wij,swj->sw", changes, covariances, changes).clip(0))
 
 
 def _is_shut(panel: Panel, factors: np.ndarray) -> np.ndarray:
@@ -152,8 +208,3 @@ def _is_shut(panel: Panel, factors: np.ndarray) -> np.ndarray:
     first = np.minimum.reduceat(slots, panel.begins)[panel.owners]
     logs = np.where(counts > 0, logs, np.append(of_sales, 0)[first])
     return factors < SHUT * np.exp(logs / counts.clip(1))
-
-
-def _latest(seen: np.ndarray) -> Int[np.ndarray, " slot"]:
-    """For each slot, the last one up to it that is `seen`, or -1."""
-    return np.maximum.accumulate(np.where(seen, np.arange(len(seen)), -1))

@@ -1,23 +1,59 @@
-"""Steps of AdamW on batches of examples, shared among the devices at hand."""
+"""Examples to learn from, and steps of AdamW on batches of them, shared among the devices at hand."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxhmm.automatic.examples import Examples
-from jaxhmm.automatic.network import Network, loss
+from jaxhmm.automatic.features.reading import ByStep
+from jaxhmm.automatic.features.windows import Features, Lookback, Windows
+from jaxhmm.automatic.network import Network, Targets, loss
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Placement
 
+# The learning rate at each iteration.
+Schedule = Callable[[int], float]
+
 WEIGHT_DECAY = 0.03
+# A value is taken to be no further from the base forecast than so many units, which float16 can hold.
+FURTHEST = 1e4
 
 
-class State(NamedTuple):
+class Examples(NamedTuple):
+    """Windows with the values that followed them. Each array has the window first."""
+
+    features: Features
+    targets: Targets
+
+    @classmethod
+    def of(cls, history: Lookback, windows: Windows, values: ByStep) -> "Examples":
+        """`values` are those of the history's steps, or NaN. The features are kept in half precision."""
+        is_censored = history.is_bounded & (values <= 0)
+        errors = (np.where(is_censored, 0, values) - windows.base) / windows.unit
+        is_seen = ~np.isnan(errors)
+        errors = np.where(is_seen, errors, 0).clip(-FURTHEST, FURTHEST).astype(np.float32)
+        half_widths = (np.where(history.is_count, 0.5, 0) / windows.unit).astype(np.float32)
+        targets = Targets(errors.T, half_widths.T, is_censored.T, is_seen.T)
+        features = Features(*(np.ascontiguousarray(each, np.float16) for each in windows.features))
+        return cls(features, targets)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Examples"]) -> "Examples":
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+    @property
+    def size(self) -> int:
+        return len(self.targets.values)
+
+    def take(self, windows: Int[np.ndarray, " window"] | slice) -> "Examples":
+        return jax.tree.map(lambda each: each[windows], self)
+
+
+class Learner(NamedTuple):
     """`average` is a moving average of the weights, and `moments` are the optimiser's."""
 
     weights: Network
@@ -25,20 +61,15 @@ class State(NamedTuple):
     moments: Any
 
     @classmethod
-    def first(cls, network: Network) -> "State":
+    def first(cls, network: Network) -> "Learner":
         with jax.enable_x64(False), jax.set_mesh(None):
             shapes = jax.eval_shape(_optimiser().init, network)
         return cls(network, network, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
 
 
 def trained(
-    state: State,
-    pool: Examples,
-    batch: int,
-    numbers: range,
-    rate: Callable[[int], float],
-    seed: int,
-) -> State:
+    state: Learner, pool: Examples, batch: int, numbers: range, rate: Schedule, seed: int
+) -> Learner:
     """After the iterations of these `numbers`, each on a `batch` of the `pool`.
 
     An iteration's number decides its batch, so a run that is resumed is the same run. The host prepares the
@@ -71,22 +102,21 @@ def _optimiser() -> Any:
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def _iterate(state: State, examples: Examples, settings: Float[Array, " 3"]) -> State:
+def _iterate(state: Learner, examples: Examples, settings: Float[Array, " 3"]) -> Learner:
     rate, blend, padding = settings
     features = jax.tree.map(lambda each: each.astype(np.float32), examples.features)
     gradient = jax.grad(lambda own: padding * loss(own, features, examples.targets))(state.weights)
     change, moments = _optimiser().update(gradient, state.moments, state.weights)
     weights = jax.tree.map(lambda old, step: old - rate * step, state.weights, change)
     average = jax.tree.map(lambda old, new: old + blend * (new - old), state.average, weights)
-    return State(weights, average, moments)
+    return Learner(weights, average, moments)
 
 
 def _placed(tree: Any, mesh: Mesh, axes: PartitionSpec) -> Any:
     """On every device, whole or split. Every host has the same arrays."""
+    sharding = NamedSharding(mesh, axes)
 
     def place(array: np.ndarray) -> jax.Array:
-        return jax.make_array_from_callback(
-            array.shape, NamedSharding(mesh, axes), array.__getitem__
-        )
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
     return tree if mesh.size == 1 else jax.tree.map(place, tree)

@@ -56,5 +56,10 @@ PAST, FUTURE = days(TABLE, 0, DAYS), days(TABLE, DAYS)[["shop", "offer"]]
 
 
 @cache
+def brief_fit(**options):
+    return fit_shops(PAST, **options)
+
+
+@cache
 def shops_fit():
     return fit_shops(PAST, max_iterations=None)

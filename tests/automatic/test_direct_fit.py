@@ -22,6 +22,7 @@ from tests.automatic.shops import (
     PAST,
     SMALL,
     TABLE,
+    brief_fit,
     days,
     fit_shops,
     shops,
@@ -95,7 +96,7 @@ def test_appended_rows_are_the_whole_history_and_survive_saving(tmp_path):
 
 
 def test_what_it_cannot_do_is_refused_by_name():
-    from_nothing = fit_shops(PAST, **SMALL)
+    from_nothing = brief_fit(**SMALL)
     with pytest.raises(ValueError, match="steps=8 is beyond the horizon of this fit, 7"):
         from_nothing.forecast(8, inputs=FUTURE)
     with pytest.raises(ValueError, match="horizon=8 is beyond"):
@@ -108,7 +109,7 @@ def test_what_it_cannot_do_is_refused_by_name():
 
 @pytest.mark.slow
 def test_it_combines_with_a_switching_model(tmp_path):
-    direct, data = fit_shops(PAST), jh.design(PAST, target="sales", by="shop", lags=1)
+    direct, data = brief_fit(), jh.design(PAST, target="sales", by="shop", lags=1)
     linear = jh.fit(jh.build_model(data), data)
     assert_allclose(
         jh.combine([direct], weights=[1]).forecast(3, **ASKED), direct.forecast(3, **ASKED)
@@ -126,7 +127,7 @@ def test_it_combines_with_a_switching_model(tmp_path):
 
 @pytest.mark.slow
 def test_a_backtest_trains_afresh_on_the_rows_before_each_origin():
-    test = jh.backtest(fit_shops(PAST), TABLE, start=DAYS - 7, horizon=2, refit_every=14)
+    test = jh.backtest(brief_fit(), TABLE, start=DAYS - 7, horizon=2, refit_every=14)
     assert len(test.fits) == 2
     expected = fit_shops(days(TABLE, 0, DAYS + 7)).predict(TABLE, horizon=2).groupby("shop").tail(3)
     assert_allclose(test.predictions.loc[expected.index, "mean"], expected["mean"])
@@ -219,7 +220,7 @@ def test_the_command_line_fits_saves_and_goes_on_the_next_day(run, monkeypatch):
     )
     assert (status, "Past inputs" in err) == (0, True)
     assert_allclose(
-        pd.read_csv(io.StringIO(out)).iloc[:, 2:], fit_shops(PAST).forecast(7, **ASKED), rtol=1e-4
+        pd.read_csv(io.StringIO(out)).iloc[:, 2:], brief_fit().forecast(7, **ASKED), rtol=1e-4
     )
     status, out, _ = run(f"forecast fit --append new.csv --steps 2 --regimes {common}")
     expected = jh.load("fit").append(days(TABLE, DAYS, DAYS + 1)).forecast(2, regimes=True, **ASKED)

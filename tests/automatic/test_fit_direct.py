@@ -1,6 +1,6 @@
 """What `fit_direct` takes, and what it learns from simulated series whose truth is known."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -193,6 +193,11 @@ def test_a_panel_read_in_bulk_is_the_one_read_series_by_series(form, monkeypatch
             np.testing.assert_array_equal(getattr(quick, name), getattr(slow, name))
 
 
+@cache
+def uninterrupted():
+    return fit_shops(PAST, hidden=16).predict(quantiles=0.9)
+
+
 @pytest.mark.parametrize("stop", [1, 3], ids=["first stage", "second stage"])
 def test_training_that_is_interrupted_resumes_to_the_same_result(stop, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxhmm.automatic.further.CHECK_EVERY", 10)
@@ -210,9 +215,7 @@ def test_training_that_is_interrupted_resumes_to_the_same_result(stop, tmp_path,
         fit(PAST, checkpoint=tmp_path / "run")
     resumed = fit(PAST, checkpoint=tmp_path / "run")
     assert len(written) == 4
-    assert_frame_equal(
-        resumed.predict(quantiles=0.9), fit(PAST).predict(quantiles=0.9), check_exact=True
-    )
+    assert_frame_equal(resumed.predict(quantiles=0.9), uninterrupted(), check_exact=True)
     with pytest.raises(ValueError, match="data"):
         fit(PAST[:-1], checkpoint=tmp_path / "run")
 
@@ -221,7 +224,7 @@ def test_training_that_is_interrupted_resumes_to_the_same_result(stop, tmp_path,
     ("table", "options", "words"),
     [
         (PAST[:150], {}, "needs at least 200 values .* Use autofit"),
-        (days(PAST, 0, 15), {}, "a series of at least 16 values.* use autofit"),
+        (days(PAST, 0, 15), {}, "a series of at least 16 values.* Use autofit"),
         (PAST.assign(sales=3.0), {}, "'sales' is constant"),
         (PAST.assign(offer=np.nan), {}, "'offer' has no value"),
         (PAST, {"target": None}, "could be forecast"),

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxhmm as jh
-from jaxhmm.automatic import network, noise, weights
-from jaxhmm.automatic.examples import Examples
-from jaxhmm.automatic.pretraining.corpus import batch_of, examples_from
-from jaxhmm.automatic.pretraining.run import Plan, pretrain
-from jaxhmm.automatic.pretraining.simulator import CALENDARS
+from jaxhmm.automatic import network
+from jaxhmm.automatic.distribution import t_cdf, t_log_density, t_mean_above
+from jaxhmm.automatic.pretraining import Plan, batch_of, examples_from, pretrain
+from jaxhmm.automatic.simulator.series import CALENDARS
+from jaxhmm.automatic.training import Examples
 from jaxhmm.fitting.checkpoint import Checkpoint
 
 # The shipped weights saw the simulations of seed 0 alone.
@@ -21,15 +21,15 @@ FRESH = 1
 @pytest.mark.parametrize("degrees", [4, 6, network.DEGREES, 30])
 def test_the_noise_is_students_t(degrees):
     t, peer = np.array([-1e4, -30, -1.5, 0, 0.2, 4, 1e4]), stats.t(degrees)
-    assert_allclose(noise.log_density(t, degrees), peer.logpdf(t))
-    assert_allclose(noise.cdf(t, degrees), peer.cdf(t))
+    assert_allclose(t_log_density(t, degrees), peer.logpdf(t))
+    assert_allclose(t_cdf(t, degrees), peer.cdf(t))
     above = [peer.expect(lambda x, edge=edge: x - edge, lb=edge) for edge in t[2:-1]]
-    assert_allclose(noise.mean_above(t[2:-1], degrees), above, rtol=1e-6)
+    assert_allclose(t_mean_above(t[2:-1], degrees), above, rtol=1e-6)
 
 
 def predicted(own, examples):
     features = jax.tree.map(lambda each: each.astype(float), examples.features)
-    return network.predict(weights.as_type(own, float), features)
+    return network.predict(network.as_type(own, float), features)
 
 
 def log_score(own, examples):
@@ -39,8 +39,8 @@ def log_score(own, examples):
 
 def test_the_network_is_the_same_on_numpy_and_on_jax_and_its_mixture_is_scipys(x64):
     examples = batch_of(FRESH, 0)
-    prediction = predicted(weights.pretrained(), examples)
-    traced = jax.jit(predicted)(weights.pretrained(), examples)
+    prediction = predicted(network.pretrained(), examples)
+    traced = jax.jit(predicted)(network.pretrained(), examples)
     for ours, theirs in zip(prediction, traced, strict=True):
         assert_allclose(theirs, ours, atol=1e-9)
     values, halves, is_censored = (each[..., None] for each in examples.targets[:3])
@@ -56,7 +56,7 @@ def test_the_network_is_the_same_on_numpy_and_on_jax_and_its_mixture_is_scipys(x
 def test_the_shipped_weights_are_calibrated_and_beat_their_base_on_fresh_simulations(kind):
     rng = np.random.default_rng([FRESH, 0])
     examples = Examples.joined(examples_from(CALENDARS[kind], rng) for _ in range(2))
-    prediction, targets = predicted(weights.pretrained(), examples), examples.targets
+    prediction, targets = predicted(network.pretrained(), examples), examples.targets
     is_real = targets.is_seen & ~targets.is_censored & (targets.half_widths == 0)
     peer = stats.t(network.DEGREES, prediction.locations, np.exp(prediction.log_scales))
     shares = np.exp(prediction.log_shares)
@@ -69,7 +69,7 @@ def test_the_shipped_weights_are_calibrated_and_beat_their_base_on_fresh_simulat
 
 
 def test_the_shipped_weights_are_small():
-    assert weights.SHIPPED.stat().st_size < 3e6
+    assert network.SHIPPED.stat().st_size < 3e6
 
 
 @pytest.mark.slow
@@ -85,12 +85,16 @@ def test_a_short_pretraining_learns_and_resumes_to_the_same_weights(tmp_path, mo
         pretrain(plan, tmp_path / "run")
     resumed, whole = pretrain(plan, tmp_path / "run"), pretrain(plan)
     jax.tree.map(assert_array_equal, resumed, whole)
-    weights.write(tmp_path / "weights.npz", whole)
+    network.write_weights(tmp_path / "weights.npz", whole)
     fresh = Examples.joined(batch_of(FRESH, number) for number in range(4))
     untrained = pretrain(plan._replace(rounds=0))
     scores = [
         log_score(each, fresh)
-        for each in (untrained, weights.read(tmp_path / "weights.npz"), weights.pretrained())
+        for each in (
+            untrained,
+            network.read_weights(tmp_path / "weights.npz"),
+            network.pretrained(),
+        )
     ]
     assert (np.diff(scores) > 0.05).all()
 
@@ -99,7 +103,7 @@ def test_a_saved_fit_keeps_its_own_weights(tmp_path, monkeypatch):
     y = jh.datasets.load("sunspots")
     result = jh.autofit(y)
     result.save(tmp_path / "fit")
-    halved = jax.tree.map(lambda each: each / 2, weights.pretrained())
+    halved = jax.tree.map(lambda each: each / 2, network.pretrained())
     monkeypatch.setattr("jaxhmm.automatic.direct.pretrained", lambda: halved)
     assert not np.allclose(jh.autofit(y).forecast(3), result.forecast(3))
     assert_array_equal(jh.load(tmp_path / "fit").forecast(3), result.forecast(3))

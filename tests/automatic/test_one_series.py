@@ -239,3 +239,10 @@ def test_a_large_shift_is_followed():
         1, **BAND
     )
     np.testing.assert_allclose(found["q0.5"], 200, atol=3)
+
+
+def test_counts_take_a_later_return_but_not_a_run_of_negative_values():
+    result = jh.autofit(np.round(np.exp(NOISE[:60])))
+    assert (result.append([-1]).forecast(2, **BAND) >= 0).all(axis=None)
+    with pytest.raises(ValueError, match="fitted to counts, but 'y' is -5 at row 60"):
+        result.append([-5, -3, -4])

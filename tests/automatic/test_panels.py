@@ -289,3 +289,11 @@ def test_the_command_line_forecasts_several_columns(run, flags):
     expected = jh.autofit(jh.read_table("data.csv")["x"]).forecast(2)["mean"]
     assert status == 0
     assert_allclose(pd.read_csv(io.StringIO(out))["mean"][2:], expected, rtol=1e-4)
+
+
+def test_several_columns_of_a_panel_share_its_future_inputs():
+    table = PAST[PAST["shop"] < "shop003"][["shop", "sales", "usual", "offer"]]
+    result = jh.autofit(table, target=["sales", "usual"], by="shop", inputs="offer")
+    found = result.forecast(HORIZON, inputs=FUTURE)["mean"]["usual"]
+    truth = days(TABLE[TABLE["shop"] < "shop003"], DAYS, DAYS + HORIZON)["usual"]
+    assert_allclose(found, truth, rtol=0.02)

@@ -35,7 +35,7 @@ def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
     return above / (below + TINY)
 
 
-def log_ratio(size: np.ndarray, unit: np.ndarray) -> np.ndarray:
+def log_ratio(size: np.ndarray | float, unit: np.ndarray | float = 1) -> np.ndarray:
     """The log of a size, which is finite where that is zero."""
     return np.log(size / unit + 0.02)
 
@@ -71,9 +71,11 @@ def at(values: np.ndarray, rows: Int[np.ndarray, "... window"]) -> np.ndarray:
     return values[rows.clip(0, len(values) - 1), np.arange(values.shape[1])]
 
 
+def last_seen(seen: Bool[np.ndarray, "row *window"]) -> Int[np.ndarray, "row *window"]:
+    """For each row, the latest up to it that is `seen`, or -1."""
+    return np.maximum.accumulate(np.where(seen.T, np.arange(len(seen)), -1).T)
+
+
 def carried_forward(values: Rows, seen: Seen) -> Rows:
     """A gap takes the value before it, and the rows before the first value take that."""
-    if seen.all():
-        return values
-    rows = np.maximum.accumulate(np.where(seen, np.arange(len(values))[:, None], 0))
-    return at(values, np.maximum(rows, seen.argmax(0)))
+    return values if seen.all() else at(values, np.maximum(last_seen(seen), seen.argmax(0)))

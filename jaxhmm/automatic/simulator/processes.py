@@ -1,11 +1,82 @@
-"""The processes behind a simulated series, before any season. Their shocks are of order one.
+"""The processes behind a batch of simulated series, before any season. Their shocks are of order one."""
 
-A number in this file or its neighbours is the chance of a trait, or an end of the range of its size.
-"""
+from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxhmm.automatic.pretraining.chance import Chance, Paths, filtered, held, standardised
+from jaxhmm.automatic.features.reading import at, last_seen
+
+Paths = Float[np.ndarray, "time series"]
+BySeries = Float[np.ndarray, " series"]
+
+
+class Chance:
+    """Each setting is drawn anew for each of `count` series, and each path has `length` rows."""
+
+    def __init__(self, rng: np.random.Generator, length: int, count: int):
+        self.rng, self.length, self.count = rng, length, count
+        self.times = np.arange(length)[:, None]
+
+    def uniform(self, low: Any = 0, high: Any = 1) -> BySeries:
+        return self.rng.uniform(low, high, self.count)
+
+    def log_uniform(self, low: Any, high: Any) -> BySeries:
+        return np.exp(self.uniform(np.log(low), np.log(high)))
+
+    def normal(self, *shape: int) -> np.ndarray:
+        return self.rng.standard_normal((*shape, self.count))
+
+    def has(self, chance: float) -> Bool[np.ndarray, " series"]:
+        return self.uniform() < chance
+
+    def sign(self, chance: float) -> BySeries:
+        """One with this `chance`, and otherwise minus one."""
+        return np.where(self.has(chance), 1, -1)
+
+    def sometimes(self, chance: float, low: Any, high: Any) -> BySeries:
+        """A log-uniform size with this `chance`, and otherwise zero."""
+        return np.where(self.has(chance), self.log_uniform(low, high), 0)
+
+    def noise(self) -> Paths:
+        return self.normal(self.length)
+
+    def events(self, rates: Any) -> Bool[np.ndarray, "time series"]:
+        return self.rng.random((self.length, self.count)) < rates
+
+    def wandering(self, memory: Any) -> Paths:
+        """A stationary AR(1) of variance one, which forgets within about `memory` rows."""
+        weight = np.exp(-1 / memory)
+        shocks = self.noise()
+        shocks[1:] *= np.sqrt(1 - weight**2)
+        return filtered(shocks, weight)
+
+    def chain(self, leaving: Any, returning: Any) -> Bool[np.ndarray, "time series"]:
+        """A Markov chain on two regimes."""
+        draws = self.rng.random((self.length, self.count))
+        states = np.empty(draws.shape, bool)
+        state = self.uniform() < leaving / (leaving + returning)
+        for row, draw in enumerate(draws):
+            state = states[row] = np.where(state, draw > returning, draw < leaving)
+        return states
+
+
+def filtered(shocks: Paths, *weights: Any) -> Paths:
+    """The autoregression with these `weights` on its lags 1, 2, …"""
+    values = shocks.copy()
+    for row in range(1, len(values)):
+        for lag, weight in enumerate(weights[:row], 1):
+            values[row] += weight * values[row - lag]
+    return values
+
+
+def standardised(values: Paths) -> Paths:
+    return (values - values.mean(0)) / (values.std(0) + 1e-9)
+
+
+def held(values: Paths, changes: Bool[np.ndarray, "time series"]) -> Paths:
+    """Each value stays until the next of the `changes`."""
+    return at(values, last_seen(changes))
 
 
 def clustered_shocks(draw: Chance) -> Paths:
@@ -39,12 +110,11 @@ def arma(draw: Chance, errors: Paths, orders: tuple[float, ...]) -> Paths:
     """A stationary one, from its partial autocorrelations. `orders` has the chance of at least each order."""
     weights, luck = np.zeros((0, draw.count)), draw.uniform()
     for order, chance in enumerate(orders):
-        partial = (
-            draw.uniform(-0.7, 0.55) / order**0.7
-            if order
-            else 1 - 1.45 * draw.uniform(0.02, 1) ** 1.3
-        )
-        partial = partial * (luck < chance)
+        if order:
+            partial = draw.uniform(-0.7, 0.55) / order**0.7
+        else:
+            partial = 1 - 1.45 * draw.uniform(0.02, 1) ** 1.3
+        partial = np.where(luck < chance, partial, 0)
         weights = np.vstack([weights - partial * weights[::-1], partial])
     moving = draw.has(0.25) * draw.uniform(-0.7, 0.8)
     return filtered(errors + moving * np.roll(errors, 1, 0), *weights)
@@ -72,13 +142,9 @@ def structural(draw: Chance, trending: float = 0.6, pace: float = 1) -> Paths:
     level = filtered(shocks(draw) * sizes, pull) * draw.sometimes(0.85, 0.04, 4)
     spread = np.hypot(1, np.diff(level, axis=0).std(0))
     level += draw.sometimes(0.45, 0.5, 4) * draw.wandering(draw.log_uniform(2, 25))
-    sign = np.where(draw.has(0.86), 1, -1)
-    slope = (
-        pace
-        * sign
-        * draw.sometimes(trending, 0.04, 1.3)
-        * np.exp(draw.uniform(0, 0.7) * draw.wandering(60))
-    )
+    sign = draw.sign(0.86)
+    slope = pace * sign * draw.sometimes(trending, 0.04, 1.3)
+    slope = slope * np.exp(draw.uniform(0, 0.7) * draw.wandering(60))
     slope *= 1 + draw.uniform(0, 0.9) * held(draw.noise(), eras)
     slope += pace * draw.sometimes(0.4, 0.02, 1.0) * draw.wandering(draw.log_uniform(1.5, 80))
     is_falling = draw.chain(draw.log_uniform(0.01, 0.1), draw.log_uniform(0.05, 0.4))
@@ -87,12 +153,8 @@ def structural(draw: Chance, trending: float = 0.6, pace: float = 1) -> Paths:
     slope += pace * held(draw.noise(), turns) * draw.sometimes(0.15, 0.04, 0.7)
     breaks = draw.events(draw.log_uniform(0.003, 0.04)) * draw.noise() * draw.sometimes(0.25, 2, 8)
     waves = cycle(draw, shocks(draw)) * draw.sometimes(0.15, 0.5, 5)
-    return (
-        noise * draw.has(0.88)
-        + level
-        + spread * ((slope + breaks).cumsum(0) + waves)
-        + 0.02 * draw.noise()
-    )
+    values = np.where(draw.has(0.88), noise, 0) + level
+    return values + spread * ((slope + breaks).cumsum(0) + waves) + 0.02 * draw.noise()
 
 
 def stationary(draw: Chance) -> Paths:
@@ -103,39 +165,32 @@ def stationary(draw: Chance) -> Paths:
     values = standardised(np.where(draw.has(0.18), waves, values))
     values += draw.sometimes(0.4, 0.1, 1.2) * draw.wandering(draw.log_uniform(5, 300))
     is_high = draw.chain(draw.log_uniform(0.01, 0.15), draw.log_uniform(0.02, 0.3))
-    return values + is_high * draw.sometimes(0.15, 0.7, 4) * np.where(draw.has(0.5), 1, -1)
+    return values + is_high * draw.sometimes(0.15, 0.7, 4) * draw.sign(0.5)
 
 
 def switching(draw: Chance) -> Paths:
     """Two regimes that differ in their mean, their variance and their persistence."""
     is_high = draw.chain(draw.log_uniform(0.01, 0.7), draw.log_uniform(0.02, 0.9))
-    each = [
-        draw.log_uniform(0.015, 0.7) * draw.wandering(draw.log_uniform(0.1, 5)) for _ in range(2)
-    ]
-    return np.where(is_high, 1 + each[1], each[0]) * np.where(draw.has(0.5), 1, -1)
+    low = draw.log_uniform(0.015, 0.7) * draw.wandering(draw.log_uniform(0.1, 5))
+    high = draw.log_uniform(0.015, 0.7) * draw.wandering(draw.log_uniform(0.1, 5))
+    return np.where(is_high, 1 + high, low) * draw.sign(0.5)
 
 
 def integrated(draw: Chance) -> Paths:
     """A price or an index: the sum of changes that are nearly independent, or that follow an ARMA."""
     errors = clustered_shocks(draw)
     changes = np.where(draw.has(0.5), errors, arma(draw, errors, (0.9, 0.4, 0.25, 0.1)))
-    drift = draw.sometimes(0.5, 0.01, 0.5) * np.where(draw.has(0.82), 1, -1) * changes.std(0)
+    drift = draw.sometimes(0.5, 0.01, 0.5) * draw.sign(0.82) * changes.std(0)
     return filtered(changes, 1 - draw.sometimes(0.35, 0.003, 0.08)) + drift * draw.times
 
 
 def hybrid(draw: Chance, lags: int = 3, units: int = 4) -> Paths:
     """A hidden Markov chain that switches between two neural autoregressions, or that never leaves one."""
-    gain = draw.log_uniform(0.7, 3.5)
-    inward = (
-        gain
-        * draw.normal(2, units, lags)
-        * (draw.uniform(-0.3, 1).clip(0) ** np.arange(lags)[:, None])
-    )
+    inward = draw.log_uniform(0.7, 3.5) * draw.normal(2, units, lags)
+    inward *= draw.uniform(-0.3, 1).clip(0) ** np.arange(lags)[:, None]
     biases, outward = draw.normal(2, units), draw.normal(2, units) * draw.uniform(0.4, 1.1)
-    skip, scales = (
-        draw.uniform(-0.3, 0.9) * draw.has(0.6),
-        draw.log_uniform(0.02, 0.7) * np.exp(draw.normal(2) / 3),
-    )
+    skip = draw.uniform(-0.3, 0.9) * draw.has(0.6)
+    scales = draw.log_uniform(0.02, 0.7) * np.exp(draw.normal(2) / 3)
     regimes = draw.chain(draw.sometimes(0.4, 0.01, 0.2), draw.log_uniform(0.02, 0.3))
     errors, values = shocks(draw), np.zeros((lags + draw.length, draw.count))
     values[:lags] = draw.normal(lags)
