@@ -10,9 +10,8 @@ from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.switching import Switching, as_used
-from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten, unflatten
-from jaxhmm.support.ownership import is_built_in
+from jaxhmm.models.values import evolve, flatten, unflatten
+from jaxhmm.support.arrays import is_built_in
 
 
 def on_data(model: Switching, data: Design) -> tuple[Switching, Design]:
@@ -34,24 +33,18 @@ def require_compatible(model: Any, data: Design) -> Design:
     if len(model.links) in (0, len(data.labels.columns.targets)):
         data = as_used(model, data)
     columns = data.labels.columns
-    sizes: list[Any] = [
-        ("targets", regime.count_targets(), len(columns.targets)) for regime in model.regimes
-    ]
+    sizes: list[Any] = [("targets", r.count_targets(), len(columns.targets)) for r in model.regimes]
     widths = {count_inputs(regime.expert) for regime in model.regimes} - {None}
     sizes += [("regressors", width, len(columns.regressors)) for width in widths]
     if model.n_regimes > 1 and (drivers := model.chain.count_inputs()) is not None:
         sizes.append(("transition inputs", drivers, len(columns.covariates)))
     for what, expected, found in sizes:
         if expected != found:
-            several = (
-                what == "targets"
-                and expected > found
-                and model.regimes[0].output_units is Family.output_units
-            )
-            hint = (
-                " A family with several outputs for a target lists them in output_units." * several
-            )
-            raise ValueError(f"The model takes {expected} {what}, but the data have {found}.{hint}")
+            message = f"The model takes {expected} {what}, but the data have {found}."
+            is_undeclared = model.regimes[0].output_units is Family.output_units
+            if what == "targets" and expected > found and is_undeclared:
+                message += " A family with several outputs for a target lists them in output_units."
+            raise ValueError(message)
     if model.links and model.feedback != columns.feedback:
         raise ValueError(
             "The model and the data differ in which of the target's lags drive the transitions. "

@@ -10,9 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxhmm.models.values import Affine, evolve
-from jaxhmm.models.vectors import is_position, positions
-from jaxhmm.support.arrays import namespace
+from jaxhmm.models.values import Affine, evolve, is_position, positions
+from jaxhmm.support.arrays import as_floats, namespace
 from jaxhmm.support.messages import as_python, require_known
 
 T = TypeVar("T")
@@ -33,6 +32,10 @@ class Transform(NamedTuple):
     power: int = 0
 
 
+def logistic(x: Any) -> Any:
+    return (1 + namespace(x).tanh(x / 2)) / 2
+
+
 def _log(power: int) -> Transform:
     return Transform(lambda x: namespace(x).exp(power * x), lambda x: np.log(x) / power, power)
 
@@ -43,9 +46,7 @@ TRANSFORMS = {
     "log_sqrt": _log(2),
     "log_beyond_one": Transform(lambda x: 1 + namespace(x).exp(x), lambda x: np.log(x - 1), 1),
     "sqrt": Transform(lambda x: x**2, np.sqrt, 1),
-    "logit": Transform(
-        lambda x: (1 + namespace(x).tanh(x / 2)) / 2, lambda x: np.log(x) - np.log1p(-x)
-    ),
+    "logit": Transform(logistic, lambda x: np.log(x) - np.log1p(-x)),
 }
 
 
@@ -99,6 +100,10 @@ class Parameter(NamedTuple):
             lower, upper = TRANSFORMS[self.transform].to_stored(np.array(self.bounds, float))
         return lower, upper
 
+    def as_field(self) -> Any:
+        """The field of a module that holds such parameters."""
+        return eqx.field(metadata={"parameter": self})
+
     def in_units(self, stored: Any, targets: Affine) -> Any:
         """The `stored` values when the targets change units. The target is on their last axis."""
         if not self.unit:
@@ -116,6 +121,10 @@ class Parameter(NamedTuple):
             power = TRANSFORMS[self.transform].power
             return stored - self.unit / power * namespace(scale).log(scale)
         return stored / scale**self.unit
+
+
+# A weight of an expert, which is under weight decay. It is yet to be named.
+WEIGHT = Parameter("", prior="weight", is_coefficient=True)
 
 
 def parameter(
@@ -159,7 +168,23 @@ def parameter(
     declared = Parameter(name, transform, unit, prior, bounds, group)
     if group is None and declared.log_scale_factor:
         declared = declared._replace(group=NOISE)
-    return eqx.field(metadata={"parameter": declared})
+    return declared.as_field()
+
+
+def stored(name: str, transform: str, value: Any, targets: int | None = None) -> Any:
+    """A user's `value` as it is stored; with one for each of so many `targets`, if they are given."""
+    value = as_floats(value)
+    xp = namespace(value)
+    if targets is not None:
+        if value.shape not in ((), (1,), (targets,)):
+            raise ValueError(f"{name} needs one value, or one for each of {targets} target(s).")
+        value = xp.zeros(targets) + value
+    if transform == "identity":
+        return value
+    if xp is np and not ((value > 0) & (value < (1 if transform == "logit" else np.inf))).all():
+        rule = "lie strictly between 0 and 1" if transform == "logit" else "be positive"
+        raise ValueError(f"{name} must {rule}, unlike {value}.")
+    return xp.log(value) - (xp.log1p(-value) if transform == "logit" else 0)
 
 
 def declarations(module: Any) -> dict[str, Parameter]:
@@ -170,10 +195,8 @@ def declarations(module: Any) -> dict[str, Parameter]:
 
 @functools.lru_cache(maxsize=256)
 def _declared_in(kind: Any) -> dict[str, Parameter]:
-    fields = dataclasses.fields(kind)
-    return {
-        each.name: each.metadata["parameter"] for each in fields if "parameter" in each.metadata
-    }
+    fields = (each for each in dataclasses.fields(kind) if "parameter" in each.metadata)
+    return {each.name: each.metadata["parameter"] for each in fields}
 
 
 def output_change(unit: Unit | None, targets: Affine) -> Affine:
@@ -184,16 +207,6 @@ def output_change(unit: Unit | None, targets: Affine) -> Affine:
     if unit == "log_scale":
         return Affine(namespace(targets).log(targets.scale), ones)
     return Affine(0 * ones, targets.scale**unit if unit else ones)
-
-
-def entries(declared: Parameter, value: Any, targets: Sequence[str]) -> list[Parameter]:
-    """One for each element of a declared array."""
-    if value.size == 1:
-        return [declared]
-    if value.shape == (len(targets),):
-        return [declared._replace(name=f"{declared.name}({target})") for target in targets]
-    names = (declared.name + _subscript(index, value.size) for index in np.ndindex(value.shape))
-    return [declared._replace(name=name) for name in names]
 
 
 def named_by_path(tree: Any, prefix: str = "") -> list[Parameter]:
@@ -211,16 +224,12 @@ def named_by_path(tree: Any, prefix: str = "") -> list[Parameter]:
 
 
 def described_fields(
-    part: Any,
-    columns: Sequence[str],
-    of_module: Callable[[Parameter, Any], list[Parameter]] = lambda own, value: named_by_path(
-        value, own.name
-    ),
-    skip: int = 0,
+    part: Any, columns: Sequence[str], of_module: Callable[..., Any] | None = None, skip: int = 0
 ) -> list[Parameter]:
     """The entries of the fields of `part`, after the first `skip`: as they are declared, or else by path.
 
-    An array with one value for each of `columns` is named by them. `of_module` names a declared module.
+    An array with one value for each of `columns` is named by them. `of_module(declaration, module)` may
+    give the entries of a declared module.
     """
     described, declared = [], declarations(part)
     for each in dataclasses.fields(part)[skip:]:
@@ -229,9 +238,11 @@ def described_fields(
             is_constant = {"static", "frozen"} & each.metadata.keys()
             described += [] if is_constant else named_by_path(value, each.name)
         elif isinstance(value, eqx.Module):
-            described += of_module(own, value)
+            described += of_module(own, value) if of_module else named_by_path(value, own.name)
         elif eqx.is_inexact_array(value):
-            described += entries(own, value, columns)
+            by_column = value.shape == (len(columns),)
+            labels = [[name] for name in columns] if by_column else np.ndindex(value.shape)
+            described += [own._replace(name=own.name + _subscript(i, value.size)) for i in labels]
         else:
             raise TypeError(
                 f"{type(part).__name__}.{each.name} is declared as a parameter, so it must be "
@@ -250,5 +261,5 @@ def transformed_fields(part: T, way: Literal["to_reported", "to_stored"]) -> T:
     return evolve(part, **changed) if changed else part
 
 
-def _subscript(index: Sequence[int], size: int) -> str:
+def _subscript(index: Sequence[int | str], size: int) -> str:
     return f"({','.join(map(str, index))})" if size > 1 else ""

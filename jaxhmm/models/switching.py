@@ -1,22 +1,28 @@
 """The one model type: regimes, and a Markov chain that switches between them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxhmm.data.columns import Usage, parse_lags
 from jaxhmm.data.design import Design, with_usage
 from jaxhmm.data.links import Links
 from jaxhmm.data.rows import Rows
-from jaxhmm.models.batching import stack
+from jaxhmm.models.declarations import INTERCEPT, Parameter, transformed_fields
 from jaxhmm.models.effects import Effects
-from jaxhmm.models.experts.linear import is_linear
+from jaxhmm.models.experts.base import transformed_experts
+from jaxhmm.models.experts.layers import is_linear
 from jaxhmm.models.families.base import Family, has_recursion
-from jaxhmm.models.families.traits import has_constant_noise, has_trait, name_of, takes_partial_rows
+from jaxhmm.models.families.catalogue import (
+    has_constant_noise,
+    has_trait,
+    name_of,
+    takes_partial_rows,
+)
 from jaxhmm.models.filters.base import Presample, Stacks
 from jaxhmm.models.filters.states import Histories, States, Stays
 from jaxhmm.models.filters.switching import (
@@ -25,12 +31,10 @@ from jaxhmm.models.filters.switching import (
     RecursionFilter,
     presample_of,
 )
-from jaxhmm.models.transitions.base import Transition, matrices_at, varies_in_time
-from jaxhmm.models.transitions.dwell import Dwell
-from jaxhmm.models.transitions.logit import Logit
-from jaxhmm.models.transitions.stationary import stationary
-from jaxhmm.models.transitions.table import Table, known_moves, sticky
-from jaxhmm.models.values import Value, evolve
+from jaxhmm.models.transitions.base import Transition, matrices_at, stationary, varies_in_time
+from jaxhmm.models.transitions.softmax import Logit, Table, known_moves, sticky
+from jaxhmm.models.transitions.stays import Dwell
+from jaxhmm.models.values import Affine, Rng, Value, evolve, member, stack
 from jaxhmm.support.arrays import Array, as_floats, is_traced
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import as_python, require_known
@@ -86,12 +90,13 @@ class Switching(Value):
         self.regimes = (regimes,) if isinstance(regimes, Family) else tuple(regimes)
         if not self.regimes or not all(isinstance(each, Family) for each in self.regimes):
             raise TypeError("regimes must be one or more families, such as jh.Gaussian(expert).")
-        self.dwell = dwell
         if dwell is None:
             self.chain = _as_chain(transition, len(self.regimes))
+        elif mean_adjusted:
+            raise ValueError("dwell cannot be combined with the mean-adjusted form. Leave one out.")
         else:
-            self.chain = _as_embedded_chain(transition, len(self.regimes), dwell, mean_adjusted)
-        self.start = _as_start(initial, len(self.regimes))
+            self.chain = _as_embedded_chain(transition, len(self.regimes), dwell)
+        self.dwell, self.start = dwell, _as_start(initial, len(self.regimes))
         self.lags = None if lags is None else parse_lags("lags", lags)
         self.mean_adjusted = mean_adjusted
         self._source = self.effects = None
@@ -168,12 +173,72 @@ class Switching(Value):
         )
 
     def presample_of(self, rows: Rows) -> Presample | None:
-        """The means over `rows` from which the filter's memory begins. Outside a trace it compiles nothing."""
+        """The means over `rows` from which the filter's memory begins. It compiles nothing."""
         if not self.has_memory:
             return None
         with float64():
             each = [np.asarray(presample_of(regime, rows)) for regime in self.regimes]
         return [np.stack([each[k] for k in own]) for own in Stacks.grouped(self.regimes)]
+
+    # Its parameters. Shared code reaches the parts of a model through these methods.
+
+    def describe(
+        self, targets: Sequence[str], regressors: Sequence[str], drivers: Sequence[str]
+    ) -> list[Parameter]:
+        """One entry for each element of the flat vector, given the names of the design's columns."""
+        entries, regimes = [], range(self.n_regimes)
+        for k in regimes:
+            for p in self.regimes[k].describe(list(regressors), list(targets)):
+                is_mean = self.mean_adjusted and p.group == INTERCEPT
+                name = p.name.replace("intercept", "mean", 1) if is_mean else p.name
+                entries.append(p._replace(name=name, regime=k))
+        entries += self.chain.describe([f"p[{i}->{j}]" for i in regimes for j in regimes], drivers)
+        entries += self.start.describe([f"initial[{k}]" for k in regimes]) if self.start else []
+        entries += self.dwell.describe(self.n_regimes) if self.dwell else []
+        return entries + (self.effects.describe() if self.effects else [])
+
+    def as_reported(self) -> Self:
+        """The same tree, holding what `describe` names: a variance in place of its log."""
+        reported = evolve(
+            self,
+            regimes=tuple(regime.as_reported() for regime in self.regimes),
+            chain=self.chain.natural(),
+            start=self.start and self.start.natural(),
+            dwell=self.dwell and transformed_fields(self.dwell, "to_reported"),
+        )
+        return transformed_experts(reported, "to_reported")
+
+    def from_reported(self) -> Self:
+        """The inverse of `as_reported`, but for the chain's probabilities, which `pin` fixes."""
+        model = transformed_experts(self, "to_stored")
+        return evolve(
+            model,
+            regimes=tuple(regime.from_reported() for regime in model.regimes),
+            chain=transformed_fields(model.chain, "to_stored"),
+            dwell=model.dwell and transformed_fields(model.dwell, "to_stored"),
+        )
+
+    def in_units(self, targets: Affine, regressors: Affine, drivers: Affine) -> Self:
+        """The same model, where each column's old value is `shift + scale * new`."""
+        if self.mean_adjusted:  # Lags enter as deviations, which a shift leaves alone.
+            regressors = regressors._replace(shift=0 * regressors.shift)
+        regimes = tuple(regime.in_units(regressors, targets) for regime in self.regimes)
+        return evolve(self, regimes=regimes, chain=self.chain.rescale(drivers))
+
+    def permuted(self, order: Int[np.ndarray, " regime"]) -> Self | None:
+        """With its regimes in that order, or None if they must stay where they are."""
+        # Random effects name their parameters by place.
+        if self.effects is not None or (chain := self.chain.permuted(order, order)) is None:
+            return None
+        start = self.start and self.start.permuted(np.zeros(1, int), order)
+        regimes, dwell = tuple(self.regimes[k] for k in order), member(self.dwell, order)
+        return evolve(self, regimes=regimes, chain=chain, start=start, dwell=dwell)
+
+    def with_started_chain(self, moves: Float[np.ndarray, "regime regime"], rng: Rng) -> Self:
+        """With random starting values of its chain, which moves about in proportion to `moves`."""
+        start = self.start and self.start.start(rng.dirichlet(np.full(self.n_regimes, 4.0), 1))
+        dwell = self.dwell and self.dwell.start(moves)
+        return evolve(self, chain=self.chain.start(moves, rng), start=start, dwell=dwell)
 
 
 def as_used(model: Switching, data: Design) -> Design:
@@ -214,15 +279,15 @@ def _require_mean_adjustable(regimes: Sequence[Family], lags: tuple[int, ...] | 
 
 
 def _counts_partial_rows(regimes: Sequence[Family], asked: bool | None) -> bool:
-    if asked is None:
-        asked = all(map(takes_partial_rows, regimes))
-    for regime in regimes if asked else ():
-        if not takes_partial_rows(regime):
-            raise ValueError(
-                f"partial_rows=True needs the distribution of some targets without the others, and "
-                f"{name_of(regime)} has no marginal_log_density."
-            )
-    return bool(asked) and regimes[0].count_targets() > 1
+    if asked is not None and not asked:
+        return False
+    unable = [regime for regime in regimes if not takes_partial_rows(regime)]
+    if asked and unable:
+        raise ValueError(
+            f"partial_rows=True needs the distribution of some targets without the others, and "
+            f"{name_of(unable[0])} has no marginal_log_density."
+        )
+    return not unable and regimes[0].count_targets() > 1
 
 
 def _as_chain(transition: Any, regimes: int) -> Transition:
@@ -243,17 +308,12 @@ def _as_chain(transition: Any, regimes: int) -> Transition:
     return transition if isinstance(transition, Transition) else Table(transition)
 
 
-def _as_embedded_chain(
-    transition: Any, regimes: int, dwell: Any, mean_adjusted: bool
-) -> Transition:
+def _as_embedded_chain(transition: Any, regimes: int, dwell: Any) -> Transition:
     if not isinstance(dwell, Dwell):
         raise TypeError(
             f"dwell must be a jh.Dwell, such as jh.Dwell([5, 20]), and not {as_python(dwell)!r}."
         )
-    if mean_adjusted:
-        raise ValueError(
-            "dwell cannot be combined with the mean-adjusted form. Use the ordinary form."
-        )
+
     if (given := len(jax.tree.leaves(dwell)[0])) != regimes or regimes < 2:
         raise ValueError(
             f"dwell needs two or more regimes and a distribution for each, but there are {regimes} regime(s) "
@@ -287,6 +347,5 @@ def _as_start(initial: Any, regimes: int) -> Table | None:
     if initial == "stationary":
         return None
     uniform = Table(np.full((1, regimes), 1 / regimes))
-    return (
-        uniform if initial == "free" else uniform.pin({(0, k): 1 / regimes for k in range(regimes)})
-    )
+    shares = {(0, k): 1 / regimes for k in range(regimes)}
+    return uniform if initial == "free" else uniform.pin(shares)

@@ -1,17 +1,35 @@
-"""Modules as immutable values, and changes of units."""
+"""Modules as immutable values: changed copies, changes of units, flat vectors of parameters, and stacks.
 
-from collections.abc import Sequence
+A model's parameters are its floating arrays, but for those that are frozen. Like modules are stacked on a
+leading axis, so that a program does not grow with their number.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from types import MethodType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxhmm.support.arrays import Array, namespace
+from jaxhmm.support.arrays import Array, is_traced, namespace
+from jaxhmm.support.compiling import platform
 
 T = TypeVar("T")
+# The arrays that the parts of a model take and give. Time is on their last axis.
+Regressors = Float[Array, "regressor time"]
+Output = Float[Array, "output time"]
+Targets = Float[Array, "target time"]
+Present = Bool[Array, "target time"]
+LogDensities = Float[Array, " time"]
+# Any of those as it is outside a trace, and the source of random starting values.
+Data = Float[np.ndarray, "*column time"]
+Rng = np.random.Generator
 
 
 def evolve(module: T, /, **fields: Any) -> T:
@@ -74,7 +92,176 @@ class Affine(NamedTuple):
         column = (-1,) + (1,) * (old.ndim - 1)
         return (old - self.shift.reshape(column)) / self.scale.reshape(column)
 
+    def to_old(self, new: Float[Array, "column time"]) -> Float[Array, "column time"]:
+        return self.shift[:, None] + self.scale[:, None] * new
+
+    def of(self, columns: Any) -> "Affine":
+        """The change for those `columns` alone."""
+        return Affine(self.shift[columns], self.scale[columns])
+
 
 def end_to_end(trees: Sequence[T]) -> T:
     """One tree, whose arrays are those of `trees` joined along their first axis."""
     return jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *trees)
+
+
+def frozen() -> Any:
+    """Declare a field whose arrays are never estimated, as in `centres: jax.Array = jh.frozen()`.
+
+    It serves in a `Family`, an `Expert`, a `Transition` or any Equinox module. The arrays are saved with a
+    fit, and do not count as parameters.
+    """
+    return eqx.field(metadata={"frozen": True})
+
+
+def flatten(model: Any) -> Float[Array, " parameter"]:
+    """Every parameter of `model`, end to end."""
+    arrays = parameter_arrays(model)
+    xp = namespace(arrays)
+    return xp.concatenate([each.ravel() for each in arrays]) if arrays else xp.zeros(0)
+
+
+def unflatten(template: T, values: Any) -> T:
+    """The inverse of `flatten`: `template` with its parameters read from `values`."""
+    end = 0
+
+    def read(array: Any) -> Any:
+        nonlocal end
+        end += array.size
+        return values[end - array.size : end].reshape(array.shape)
+
+    return map_parameters(read, template)
+
+
+def count(model: Any) -> int:
+    """The length of `flatten(model)`."""
+    return sum(array.size for array in parameter_arrays(model))
+
+
+def positions(model: T) -> T:
+    """`model` with each parameter replaced by its position in the flat vector.
+
+    Any other array of whole numbers, such as the columns that a user's module reads, is left out.
+    """
+    kept = eqx.filter(model, lambda leaf: _is_floating(leaf) or not eqx.is_array(leaf))
+    return unflatten(kept, np.arange(count(model)))
+
+
+def is_position(leaf: Any) -> bool:
+    """Whether a leaf of `positions(model)` holds places in the flat vector."""
+    return isinstance(leaf, np.ndarray) and leaf.dtype.kind == "i"
+
+
+def parameter_arrays(tree: Any) -> list[Any]:
+    arrays = []
+    for node in jax.tree.leaves(tree, is_leaf=_holds_constants):
+        if _is_floating(node):
+            arrays.append(node)
+        elif names := _fields_beside_frozen(type(node)):
+            arrays += parameter_arrays([getattr(node, name) for name in names])
+    return arrays
+
+
+def map_parameters(function: Callable[[Any], Any], tree: T) -> T:
+    def visit(node: Any) -> Any:
+        if _is_floating(node):
+            return function(node)
+        if names := _fields_beside_frozen(type(node)):
+            fields = {name: map_parameters(function, getattr(node, name)) for name in names}
+            return evolve(node, **fields)
+        return node
+
+    return jax.tree.map(visit, tree, is_leaf=_holds_constants)
+
+
+def disturbed(part: T, rng: np.random.Generator) -> T:
+    """`part` with noise added to each array: anything from a little to as much as the array's own size."""
+    spread = np.exp(rng.uniform(np.log(0.1), 0))
+
+    def disturb(array: Any) -> Any:
+        size = np.sqrt(np.square(np.asarray(array)).sum() / max(array.size, 1)) or 1.0
+        return np.asarray(np.asarray(array) + spread * size * rng.normal(size=array.shape))
+
+    return map_parameters(disturb, part)
+
+
+def _holds_constants(node: Any) -> bool:
+    return type(node) is Affine or _fields_beside_frozen(type(node)) is not None
+
+
+@lru_cache(maxsize=1024)
+def _fields_beside_frozen(kind: type) -> tuple[str, ...] | None:
+    """The fields of a module that may hold parameters; None unless some other field is frozen."""
+    fields = dataclasses.fields(kind) if issubclass(kind, eqx.Module) else ()
+    if not any("frozen" in each.metadata for each in fields):
+        return None
+    return tuple(each.name for each in fields if not {"frozen", "static"} & each.metadata.keys())
+
+
+def _is_floating(leaf: Any) -> bool:
+    return leaf.dtype.kind == "f" if type(leaf) is np.ndarray else eqx.is_inexact_array(leaf)
+
+
+# A loop over few members is unrolled. Many members are stacked by a loop.
+FEW, MANY = 3, 16
+
+
+def layout(tree: Any) -> tuple[Any, list[Any]]:
+    """What two modules must have in common to be stacked: all but the values of their arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [(x.shape, eqx.is_inexact_array(x)) if eqx.is_array(x) else x for x in leaves]
+
+
+def stack(trees: Sequence[T]) -> T:
+    """One tree whose arrays have a new first axis."""
+
+    if len(trees) > MANY and platform() == "cpu" and is_traced(trees):
+        return _stack_in_a_loop(trees)
+
+    def join(first: Any, *rest: Any) -> Any:
+        if not eqx.is_array(first):
+            return first
+        xp = namespace(first, rest)
+        if xp is np or first.size == 0 or first.ndim == 0:
+            return xp.stack([first, *rest])
+        # Unlike `stack`, this is one operation however many the arrays are.
+        return xp.concatenate([first, *rest]).reshape(1 + len(rest), *first.shape)
+
+    return jax.tree.map(join, *trees)
+
+
+def _stack_in_a_loop(trees: Sequence[T]) -> T:
+    """The members file past one place, so that a gradient comes apart again by copies alone.
+
+    After a concatenation it would come apart by slices, and XLA compiles a kernel for each slice.
+    """
+    arrays, constants = eqx.partition(list(trees), eqx.is_array)
+    common = jax.tree.map(lambda *each: jnp.result_type(*each), *arrays)
+    queue = [jax.tree.map(jnp.asarray, each, common) for each in arrays]
+
+    def advance(queue: list[Any], _: None) -> tuple[list[Any], Any]:
+        return [*queue[1:], jax.tree.map(jnp.zeros_like, queue[0])], queue[0]
+
+    return eqx.combine(jax.lax.scan(advance, queue, length=len(queue))[1], constants[0])
+
+
+def member(stacked: T, number: Any) -> T:
+    index = (*number, ...) if isinstance(number, tuple) else (number, ...)
+    return jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, stacked)
+
+
+def over(function: Callable[..., T], size: int, *stacked: Any, in_turn: bool = False) -> T:
+    """`function` of each of the `size` members, stacked: side by side, or `in_turn`. It is traced once."""
+    if size == 1:
+        return stack([function(*member(stacked, 0))])
+    arrays, constants = eqx.partition(stacked, eqx.is_array)
+
+    def of_member(arrays: Any) -> T:
+        return function(*eqx.combine(arrays, constants))
+
+    if not in_turn:
+        # A user's part may hold an operation that cannot be batched.
+        with contextlib.suppress(NotImplementedError):
+            return jax.vmap(of_member, axis_size=size)(arrays)
+    _, each = jax.lax.scan(lambda _, own: (None, of_member(own)), None, arrays, unroll=size <= FEW)
+    return each

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal, poisson
 
 import jaxhmm as jh
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.values import flatten, unflatten
 from tests.examples import awkward_table, switching_model, switching_series
 from tests.oracles import all_paths, plain_log_likelihood
 

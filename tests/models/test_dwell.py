@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxhmm as jh
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.values import flatten, unflatten
 from tests.oracles import marginals
 
 MEANS, STAYS, DISPERSIONS = (

@@ -15,8 +15,7 @@ from scipy.special import logsumexp
 from statsmodels.tsa.arima_process import arma2ma
 
 import jaxhmm as jh
-from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.values import evolve, flatten, unflatten
 from tests.oracles import all_paths, marginals
 
 MOVES = np.array([[0.8, 0.2], [0.4, 0.6]])

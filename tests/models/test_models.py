@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm.models.parameters.free import FreeParameters
-from jaxhmm.models.transitions.stationary import stationary
+from jaxhmm.models.transitions.base import stationary
 from tests.examples import awkward_table, switching_series
 
 DATA = jh.design(awkward_table(), lags=1, inputs="x")

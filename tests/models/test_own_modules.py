@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm.fitting.problem import Problem
+from jaxhmm.models.parameters.canonical import in_order
 from jaxhmm.models.parameters.free import FreeParameters
-from jaxhmm.models.parameters.ordering import in_order
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.values import flatten
 from tests.examples import switching_series
 
 Y = switching_series()

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxhmm as jh
-from jaxhmm.models.values import Affine
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.values import Affine, flatten
 from tests.own_parts import Bumps, Egarch, Gru, Threshold
 
 KEY = jax.random.key(0)

@@ -59,6 +59,14 @@ def test_the_lags_of_the_new_families_go_through_their_links(name, links):
     assert jh.apply(plain, used).data.regressor_names == ["y.L1"]
 
 
+def test_symbols_beside_another_family_have_indicators_for_lags():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"sky": rng.choice(["fog", "rain", "sun"], 40), "y": rng.normal(size=40)})
+    data = jh.design(table, target=["sky", "y"], lags=1)
+    model = jh.build_model(data, family={"sky": "categorical", "y": "gaussian"})
+    assert jh.apply(model, data).data.regressor_names == ["sky=rain.L1", "sky=sun.L1", "y.L1"]
+
+
 def test_linked_symbols_are_a_markov_chain():
     sky = pd.Series(np.random.default_rng(0).choice(["fog", "rain", "sun"], 200), name="sky")
     data = jh.design(sky, lags=1)

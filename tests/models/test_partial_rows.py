@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxhmm as jh
-from jaxhmm.models.families.partial import fits_one_chunk
+from jaxhmm.models.families.elliptical import fits_one_chunk
 from tests.examples import exact
 from tests.oracles import all_paths
 

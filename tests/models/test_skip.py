@@ -7,9 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
-from jaxhmm.models.experts.linearised import linearised
-from jaxhmm.models.values import Affine, evolve
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.experts.layers import linearised
+from jaxhmm.models.values import Affine, evolve, flatten
 
 X = np.random.default_rng(0).normal(size=(2, 20))
 HIDDEN = jh.Linear([[1.0, -2], [0.5, 0.3]], [0.1, -0.4])

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxhmm as jh
 from jaxhmm.fitting.problem import Problem
-from jaxhmm.models.transitions.stationary import stationary
+from jaxhmm.models.transitions.base import stationary
 from tests.examples import switching_series
 from tests.oracles import plain_log_likelihood
 

@@ -9,28 +9,30 @@ import numpy as np
 from jaxhmm.data.columns import GAP, Usage, parse_lags
 from jaxhmm.data.design import Design, require_design, with_usage
 from jaxhmm.data.links import Links, is_link
-from jaxhmm.models.building.effects import Periods, periods_of, with_effects, with_splines
 from jaxhmm.models.building.options import (
+    Periods,
     choices_for,
     new_dwell,
     new_family,
+    periods_of,
+    with_effects,
     with_garch,
-    with_moving_average,
+    with_splines,
 )
 from jaxhmm.models.building.starts import first_guess
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.experts.base import Expert, wrapped_module
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.experts.mlp import ACTIVATIONS, MLP
+from jaxhmm.models.experts.layers import ACTIVATIONS, MLP, Linear
 from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.catalogue import family_of_each, trials_places
 from jaxhmm.models.families.categorical import first_share_name
-from jaxhmm.models.families.traits import family_of_each, trials_places
+from jaxhmm.models.families.moving_average import MovingAverage
 from jaxhmm.models.parameters.constraints import constrain, without_regressors
 from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.parameters.units import feed_standard_units
 from jaxhmm.models.switching import Switching, as_used, essential
-from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.rates import Rates
+from jaxhmm.models.transitions.softmax import Logit
 from jaxhmm.models.values import evolve
 from jaxhmm.support.messages import require_count, require_known
 
@@ -131,17 +133,12 @@ def build_model(
     require_design(data)
     columns = data.labels.columns
     data = with_usage(data, Usage(), len(columns.lags), columns.feedback)
-    if require_count("regimes", regimes, 1) > MAX_REGIMES:
-        raise ValueError(f"regimes={regimes} is beyond the limit of {MAX_REGIMES}.")
-    if require_count("depth", depth, 1) > MAX_DEPTH:
-        raise ValueError(f"depth={depth} is beyond the limit of {MAX_DEPTH:,} layers.")
+    require_count("regimes", regimes, 1, MAX_REGIMES)
+    require_count("depth", depth, 1, MAX_DEPTH)
     require_known("activation", activation, ACTIVATIONS)
     require_known("covariance", covariance, ("full", "diagonal", "spherical"))
-    widths = (
-        list(islice(hidden, MAX_REGIMES + 1))
-        if isinstance(hidden, Iterable)
-        else [hidden] * regimes
-    )
+    hidden = hidden if isinstance(hidden, Iterable) else [hidden] * regimes
+    widths = list(islice(hidden, MAX_REGIMES + 1))
     if len(widths) != regimes:
         raise ValueError(f"hidden lists {len(widths)} widths for {regimes} regime(s).")
     _require_values(data)
@@ -149,20 +146,17 @@ def build_model(
         raise ValueError(
             "continuous_time takes no garch, moving_average or dwell, which count in steps."
         )
-    periods, moving_average = periods_of(smooth), parse_lags("moving_average", moving_average)
+    periods, error_lags = periods_of(smooth), parse_lags("moving_average", moving_average)
     options = {"covariance": covariance, "variance_hidden": variance_hidden}
-    choices = choices_for(
-        data, family, zero_inflated, options | {"components": components, "trials": trials}
-    )
+    choices = choices_for(data, family, zero_inflated, components, trials, options)
+    if expert is not None and any(widths):
+        raise ValueError("Give either expert= or hidden=, not both.")
+    if expert is not None and skip:
+        raise ValueError("skip=True is for hidden= networks. Add the skip to your own module.")
 
     def regime(width: int) -> Family:
-        inputs = data.regressors.shape[1]
-        if expert is not None and width:
-            raise ValueError("Give either expert= or hidden=, not both.")
-        if expert is not None and skip:
-            raise ValueError("skip=True is for hidden= networks. Add the skip to your own module.")
-
         def new_expert(outputs: int, hidden: int | None = None) -> Expert:
+            inputs = data.regressors.shape[1]
             if hidden is not None:
                 return _network(inputs, hidden, 1, outputs, "tanh")
             if expert is not None:
@@ -172,13 +166,11 @@ def build_model(
             return with_splines(made, data.labels.columns.regressors, data.regressors, periods)
 
         part = with_garch(new_family(choices, data, new_expert), garch, garch_start, regimes)
-        return with_moving_average(part, moving_average)
+        return MovingAverage(part, dict.fromkeys(error_lags, 0.0)) if error_lags else part
 
     # The links decide how many regressors there are, so the regimes are made once they are known.
-    example = regime(widths[0])
-    links = (
-        _links(example, len(columns.targets), link_lags) if columns.lags or columns.feedback else ()
-    )
+    example, reads_past = regime(widths[0]), columns.lags or columns.feedback
+    links = _links(example, len(columns.targets), link_lags) if reads_past else ()
     data = with_usage(data, Usage(links), len(columns.lags), columns.feedback)
     if transition is not None and transition_hidden:
         raise ValueError("Give either transition= or transition_hidden=, not both.")
@@ -204,15 +196,10 @@ def build_model(
         model = without_regressors(model, data, places)
 
     fixed = _of_observed_regimes(model, data) | dict(fixed or {})
-    of_spreads = {
-        name: fixed.pop(name)
-        for name in list(fixed)
-        if (random or periods)
-        and name not in table_of(model, data).names
-        and name.startswith("sd(")
-    }
+    table = table_of(model, data)
+    spreads = [name for name in fixed if str(name).startswith("sd(") and name not in table.names]
+    of_spreads = {name: fixed.pop(name) for name in spreads if random or periods}
     if not intercept:
-        table = table_of(model, data)
         is_level = table.is_intercept & (table.regime >= 0) & ~table.is_positive
         levels = [table.entries[i].name for i in np.flatnonzero(is_level)]
         if not levels:
@@ -252,14 +239,13 @@ def _of_observed_regimes(model: Switching, data: Design) -> dict[str, float]:
         return {}
     table = table_of(model, data)
     shares = table.names[table.regime >= 0]
-    if not first_share_name(model.regimes[0], "", ()) or len(shares) != model.n_regimes * (
-        model.n_regimes - 1
-    ):
+    size = model.n_regimes
+    if not first_share_name(model.regimes[0], "", ()) or len(shares) != size * (size - 1):
         raise ValueError(
             f"{columns.known_regimes!r} is both the target and the known regimes. That needs "
             "family='categorical', no inputs, and a regime for each of its values."
         )
-    return dict(zip(shares, np.eye(model.n_regimes)[:, 1:].ravel().tolist(), strict=True))
+    return dict(zip(shares, np.eye(size)[:, 1:].ravel().tolist(), strict=True))
 
 
 def _require_values(data: Design) -> None:
@@ -275,10 +261,8 @@ def _require_values(data: Design) -> None:
 def _links(family: Any, targets: int, link_lags: bool | None) -> Links:
     if not isinstance(family, Family):  # `Switching` says so.
         return ()
-    wanted = [
-        f.link_lags is True if link_lags is None else link_lags
-        for f in family_of_each(family, targets)
-    ]
+    each = family_of_each(family, targets, whole=True)
+    wanted = [own.link_lags is True if link_lags is None else link_lags for own in each]
     if not any(wanted):
         return ()
     links = family.lag_links()

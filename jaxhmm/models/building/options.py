@@ -1,36 +1,43 @@
-"""From the arguments of `build_model` to a regime's family, its recursion and its dwell."""
+"""From the arguments of `build_model` to a regime's family, its variance, its stays and its effects."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+import numbers
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhmm.data.columns import Term, as_list, parse_lags
+from jaxhmm.data.columns import GAP, Term, as_list
 from jaxhmm.data.design import Design, of_targets
-from jaxhmm.models.experts.base import Expert
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.experts.trials import Trials
-from jaxhmm.models.families.base import Family
-from jaxhmm.models.families.catalogue import FAMILIES
-from jaxhmm.models.families.elliptical import is_spherical
+from jaxhmm.models.effects import Effects, Places
+from jaxhmm.models.experts.additive import Additive
+from jaxhmm.models.experts.base import Expert, Trials
+from jaxhmm.models.experts.layers import Linear
+from jaxhmm.models.families.base import Family, NewExpert
+from jaxhmm.models.families.catalogue import FAMILIES, is_normal, name_of
+from jaxhmm.models.families.compound import Independent
 from jaxhmm.models.families.garch import Garch
-from jaxhmm.models.families.gaussian import Gaussian
-from jaxhmm.models.families.independent import Independent
-from jaxhmm.models.families.moving_average import MovingAverage
-from jaxhmm.models.families.student_t import StudentT
-from jaxhmm.models.families.traits import name_of
-from jaxhmm.models.families.zero_inflated import ZeroInflated
-from jaxhmm.models.transitions.dwell import KINDS, Dwell
-from jaxhmm.models.values import evolve
+from jaxhmm.models.families.mixtures import ZeroInflated
+from jaxhmm.models.families.real import Gaussian, StudentT
+from jaxhmm.models.parameters.constraints import groups_of
+from jaxhmm.models.parameters.table import FIXED, ParameterTable, table_of
+from jaxhmm.models.switching import Switching, with_source
+from jaxhmm.models.transitions.stays import KINDS, MAX_SUB_STATES, Dwell
+from jaxhmm.models.values import Affine, evolve, flatten, unflatten
 from jaxhmm.support.messages import as_python, require_count, require_known
 
-NewExpert = Callable[..., Expert]
+Periods = Mapping[Hashable, float | None]
+# Some targets, by their places, and their family: a name, or a function from an expert.
+Group = tuple[Sequence[int], Any]
 
 MAX_COMPONENTS = 64
 # Those that `zero_inflated=True` applies to.
 INFLATABLE = ("gamma", "lognormal", "beta", "poisson", "negative_binomial", "binomial")
 # The sub-states with which a free distribution begins. Each is a parameter in every regime.
 FEWEST_HAZARDS = 4
+# A spline needs so many distinct values of its input.
+FEWEST_VALUES = 4
+# So many departures of a sequence are integrated by quadrature, on at most so many nodes.
+MOST_INTEGRATED, MOST_NODES = 2, 8192
 
 
 class Choice(NamedTuple):
@@ -43,42 +50,26 @@ class Choice(NamedTuple):
 
 
 def choices_for(
-    data: Design, family: Any, zero_inflated: Any, options: dict[str, Any]
+    data: Design, family: Any, zero_inflated: Any, components: Any, trials: Any, options: dict
 ) -> list[Choice]:
     """In the order of the targets."""
     targets = data.labels.columns.targets
-    groups = (
-        _by_column(family, targets)
-        if isinstance(family, Mapping)
-        else [(range(len(targets)), family)]
-    )
+    whole = [(range(len(targets)), family)]
+    groups = _by_column(family, targets) if isinstance(family, Mapping) else whole
     groups = [(places, _named(each)) for places, each in groups]
-    names = [each for _, each in groups if isinstance(each, str)]
-    for option, users in {
-        "components": ["gaussian_mixture"],
-        "trials": ["binomial", "multinomial"],
-    }.items():
-        if (
-            options[option] is not None
-            and len(names) == len(groups)
-            and not set(users) & set(names)
-        ):
-            raise ValueError(f"{option}= is for family={' or '.join(map(repr, users))}.")
-    if (
-        options["components"] is not None
-        and require_count("components", options["components"], 1) > MAX_COMPONENTS
-    ):
-        raise ValueError(
-            f"components={options['components']} is beyond the limit of {MAX_COMPONENTS}."
-        )
+    names = {each if isinstance(each, str) else "own" for _, each in groups}
+    if components is not None and not names & {"gaussian_mixture", "own"}:
+        raise ValueError("components= is for family='gaussian_mixture'.")
+    if trials is not None and not names & {"binomial", "multinomial", "own"}:
+        raise ValueError("trials= is for family='binomial' or 'multinomial'.")
+    if components is not None:
+        require_count("components", components, 1, MAX_COMPONENTS)
     inflated, choices = _inflated(zero_inflated, groups, targets), []
     for places, each in groups:
         is_split = bool(inflated & set(places)) and each != "multinomial"
         for own in [[i] for i in places] if is_split else [list(places)]:
-            trials = _trials(data, own, each, options["trials"])
-            choices.append(
-                Choice(own, each, options | {"trials": trials}, bool(inflated & set(own)))
-            )
+            added = {"components": components, "trials": _trials(data, own, each, trials)}
+            choices.append(Choice(own, each, options | added, bool(inflated & set(own))))
     return choices
 
 
@@ -99,12 +90,11 @@ def _chosen(choice: Choice, data: Design, new_expert: NewExpert) -> Family:
     family, options, targets = choice.family, choice.options, data.targets.shape[1]
     if family == "gaussian_mixture" and options["components"] == 1:
         family = "gaussian"
+    # A class that only inherits the hook may have a constructor of its own, for the expert alone.
+    has_hook = isinstance(family, type) and "for_data" in vars(family)
     if isinstance(family, str):
         part = FAMILIES[family].for_data(data, new_expert, **options)
-    # A class that only inherits the hook may have a constructor of its own, for the expert alone.
-    elif (
-        isinstance(family, type) and "for_data" in vars(family) and family not in FAMILIES.values()
-    ):
+    elif has_hook and family not in FAMILIES.values():
         part = family.for_data(data, new_expert, **options)
     else:
         part = family(new_expert(targets))
@@ -121,7 +111,7 @@ def _named(family: Any) -> Any:
     return names.get(family, family) if isinstance(family, type) else family
 
 
-def _by_column(families: Mapping[Any, Any], targets: tuple[Hashable, ...]) -> list[tuple[Any, Any]]:
+def _by_column(families: Mapping[Any, Any], targets: tuple[Hashable, ...]) -> list[Group]:
     groups = []
     for key, family in families.items():
         names = [key] if key in targets else as_list(key)
@@ -143,11 +133,10 @@ def _by_column(families: Mapping[Any, Any], targets: tuple[Hashable, ...]) -> li
     return sorted(groups, key=lambda group: group[0])
 
 
-def _inflated(asked: Any, groups: list[tuple[Any, Any]], targets: tuple[Hashable, ...]) -> set[int]:
+def _inflated(asked: Any, groups: list[Group], targets: tuple[Hashable, ...]) -> set[int]:
     if asked is True:  # If no column can have one, all are asked to, and the first says why not.
-        return {i for places, f in groups for i in places if f in INFLATABLE} or set(
-            range(len(targets))
-        )
+        able = {i for places, family in groups for i in places if family in INFLATABLE}
+        return able or set(range(len(targets)))
     names = [] if asked is None or asked is False else as_list(asked)
     for name in names:
         require_known("target", name, targets)
@@ -160,7 +149,7 @@ def _trials(data: Design, places: list[int], family: Any, trials: Any) -> Trials
             f"A binomial needs the number of trials behind {data.target_names[places[0]]!r}. Give it as "
             "trials=, a number or an input's name."
         )
-    if trials is None or not isinstance(trials, str):
+    if not isinstance(trials, str):
         return None if trials is None else Trials.of(trials)
     inputs = data.labels.columns.inputs
     if Term(trials, 0) not in inputs:
@@ -168,7 +157,7 @@ def _trials(data: Design, places: list[int], family: Any, trials: Any) -> Trials
             f"trials={as_python(trials)!r} must name a column of numbers that is an input of the design, "
             f"since predictions take it as known. Give design() inputs={as_python([trials])!r}."
         )
-    return Trials.from_regressor(inputs.index(Term(trials, 0)) - len(inputs))
+    return Trials(place=inputs.index(Term(trials, 0)) - len(inputs), units=Affine.identity(1))
 
 
 def with_garch(family: Family, garch: Any, start: str | None, regimes: int) -> Family:
@@ -184,7 +173,7 @@ def with_garch(family: Family, garch: Any, start: str | None, regimes: int) -> F
         raise ValueError(
             f"garch= is for one family='gaussian' or 'student_t', and not for a {name_of(family)} model."
         )
-    if family.count_targets() > 1 and (family.coupling.size or is_spherical(family)):
+    if family.count_targets() > 1 and (family.coupling.size or family.is_spherical):
         raise ValueError(
             "garch= gives each target a variance of its own, and the targets no correlation. Give "
             "covariance='diagonal', or model them one at a time."
@@ -202,11 +191,6 @@ def default_garch_start(regimes: int) -> str:
     return "sample" if regimes == 1 else "unconditional"
 
 
-def with_moving_average(family: Family, lags: int | Iterable[int]) -> Family:
-    lags = parse_lags("moving_average", lags)
-    return MovingAverage(family, dict.fromkeys(lags, 0.0)) if lags else family
-
-
 def new_dwell(kind: str | None, sub_states: int | None, regimes: int) -> Dwell | None:
     require_known("dwell", kind, (*KINDS, None))
     if kind is None and sub_states is not None:
@@ -214,9 +198,121 @@ def new_dwell(kind: str | None, sub_states: int | None, regimes: int) -> Dwell |
     if kind is None or regimes == 1:
         return None
     if kind != "free":
-        return Dwell(
-            np.full(regimes, 2.0), 0.5 if kind != "poisson" else None, sub_states=sub_states
-        )
-    size = FEWEST_HAZARDS if sub_states is None else require_count("sub_states", sub_states, 2)
-    Dwell([2.0], sub_states=size)  # It refuses too many before they are allocated.
+        dispersion = None if kind == "poisson" else 0.5
+        return Dwell(np.full(regimes, 2.0), dispersion, sub_states=sub_states)
+    size = FEWEST_HAZARDS if sub_states is None else sub_states
+    size = require_count("sub_states", size, 2, MAX_SUB_STATES)
     return evolve(Dwell(hazards=np.full((regimes, size), 0.2)), may_grow=sub_states is None)
+
+
+def periods_of(smooth: Any) -> Periods:
+    """The inputs that `smooth=` names, each with its period or None."""
+    smooth = () if smooth is None else smooth
+    periods = dict(smooth) if isinstance(smooth, Mapping) else dict.fromkeys(as_list(smooth))
+    for name, period in periods.items():
+        is_number = isinstance(period, numbers.Real) and not isinstance(period, bool)
+        if period is not None and not (is_number and 0 < float(period) < np.inf):
+            raise ValueError(
+                f"In smooth=, the period of {as_python(name)!r} is a positive number or None, "
+                f"not {as_python(period)!r}."
+            )
+    return periods
+
+
+def with_splines(expert: Any, terms: Sequence[Term], values: np.ndarray, periods: Periods) -> Any:
+    """`expert`, whose inputs are these `terms`, with a spline of each that `periods` names."""
+    splines = []
+    for place, term in enumerate(terms):
+        if not (names := [name for name in (term.name, term.column) if name in periods]):
+            continue
+        seen = values[~np.isnan(values[:, place]), place]
+        if (distinct := len(np.unique(seen))) < FEWEST_VALUES:
+            raise ValueError(
+                f"smooth= needs {FEWEST_VALUES} or more values, but {term.name!r} has {distinct}."
+            )
+        splines.append((place, seen, periods[names[0]]))
+    if splines and not isinstance(expert, Linear):
+        raise ValueError(
+            "smooth= adds splines to a linear expert or transition. A network, or a part of your own, "
+            "bends by itself: leave out the one or the other."
+        )
+    return Additive(expert, splines) if splines else expert
+
+
+def with_effects(model: Switching, data: Design, random: Any, periods: Periods) -> Switching:
+    """`model`, with a spread for each of its splines, and for each parameter that `random` names."""
+    columns, table = data.labels.columns, table_of(model, data)
+    random = as_list(() if random is None else random)
+    if (random or periods) and (model.has_memory or not model.states.is_markov):
+        raise ValueError(
+            "random= and smooth= take no garch, moving_average or dwell. Leave one of them out."
+        )
+    terms = [term for term in (*columns.regressors, *columns.covariates) if term != GAP]
+    curved = " ".join(entry.curve or "" for entry in table.entries)
+    if periods and not terms:
+        raise ValueError(
+            "smooth= bends an input, and the design has none. Add it to inputs or transition_inputs."
+        )
+    known = dict.fromkeys(name for term in terms for name in (term.column, term.name))
+    for name in periods:
+        require_known("input in smooth=", name, known)
+        if not any(f"s({t.name})" in curved for t in terms if name in (t.column, t.name)):
+            raise ValueError(
+                f"smooth= names {name!r}, which enters no linear expert or transition of this model."
+            )
+    curves, departing = _curves(table), _departing(table, data, random)
+    if not (curves or departing):
+        return model
+    # The splines are no parameters to maximise over, so they count as fixed.
+    source, values = np.where(table.of_curve, FIXED, table.source), flatten(model) * ~table.of_curve
+    places = curves | departing
+    nodes = MOST_NODES if 0 < len(departing) <= MOST_INTEGRATED and not _is_quadratic(model) else 1
+    spreads = np.zeros(len(places))
+    effects = Effects(spreads, tuple(places), tuple(places.values()), len(curves), nodes)
+    model = evolve(unflatten(model, values), effects=effects)
+    return with_source(model, np.append(source, len(source) + np.arange(len(places))))
+
+
+def _is_quadratic(model: Switching) -> bool:
+    """Whether the log-likelihood is so in the effects, which makes Laplace's approximation exact."""
+    first = model.regimes[0]
+    return model.n_regimes == 1 and is_normal(first) and isinstance(first.expert, Linear | Additive)
+
+
+def _sharing(table: ParameterTable, place: int) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(table.source == place).tolist())
+
+
+def _curves(table: ParameterTable) -> dict[str, Places]:
+    found: dict[str, Places] = {}
+    for place in np.flatnonzero(table.free):
+        if (entry := table.entries[place]).curve is not None:
+            name = entry.curve + table.names[place].removeprefix(entry.name)
+            found[name] = (*found.get(name, ()), _sharing(table, int(place)))
+    return found
+
+
+def _departing(table: ParameterTable, data: Design, random: list[Any]) -> dict[str, Places]:
+    if not random:
+        return {}
+    names = np.array([entry.name for entry in table.entries])
+    is_move = (table.regime < 0) & ~np.char.startswith(names, "initial[")
+    words, of_moves = groups_of(list(table.entries), data), is_move & table.is_intercept
+    groups = {word: np.isin(names, own) for word, own in words.items()}
+    groups.setdefault("intercept", table.of_expert & ~table.is_weight)
+    groups["transition"] = of_moves if of_moves.any() else is_move
+    groups |= {name: table.names == name for name in table.free_names if name not in groups}
+    can_depart, chosen = table.of_expert | is_move, np.zeros(len(names), bool)
+    usable = [word for word, own in groups.items() if can_depart[own].all()]
+    for word in random:
+        if word in groups and word not in usable:
+            raise ValueError(
+                f"random= takes intercepts, slopes and 'transition', and {word!r} is none of those."
+            )
+        require_known("name in random=", word, usable)
+        if not (own := groups[word] & table.free & ~table.of_curve).any():
+            raise ValueError(
+                f"random= names {word!r}, but this model has no such parameter that is free."
+            )
+        chosen |= own
+    return {table.names[i]: (_sharing(table, i),) for i in np.flatnonzero(chosen).tolist()}

@@ -1,7 +1,7 @@
 """A `Prior` sized for one model and its data, by reference to one linear regression on all the rows."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -9,20 +9,16 @@ from jaxtyping import Float
 
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.building.starts import excerpt
-from jaxhmm.models.experts.base import Expert, connections_of, experts_in
-from jaxhmm.models.experts.linear import is_constant
-from jaxhmm.models.experts.scaled import ScaledOutputs
-from jaxhmm.models.families.base import Family, experts_of, linked
-from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.experts.base import Expert, ScaledOutputs, connections_of, experts_in
+from jaxhmm.models.experts.layers import is_constant
+from jaxhmm.models.families.base import Family, experts_of, linked, offers
 from jaxhmm.models.parameters.free import FreeParameters
-from jaxhmm.models.parameters.penalty import Penalty
-from jaxhmm.models.parameters.prior import Prior
-from jaxhmm.models.parameters.table import table_of
+from jaxhmm.models.parameters.prior import Penalty, Prior
+from jaxhmm.models.parameters.table import ParameterTable, table_of
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.table import is_table, known_moves
-from jaxhmm.models.vectors import is_position, positions
-from jaxhmm.support.arrays import Array, is_traced, namespace, with_values
-from jaxhmm.support.spreads import mean_of, root
+from jaxhmm.models.transitions.softmax import is_table, known_moves
+from jaxhmm.models.values import is_position, positions
+from jaxhmm.support.arrays import Array, is_traced, mean_of, namespace, root, with_values
 
 # An intercept's standard deviation, as a multiple of the size of the outputs.
 LEVEL_SCALE = 5.0
@@ -57,9 +53,8 @@ class Regression(NamedTuple):
         if 2 * len(x) > rows:  # Then the evidence cannot tell an exact fit from a noisy one.
             deviance -= 4 * np.log(noise)
         belief = np.exp((deviance.min(0) - deviance) / 2)
-        error, ratio = (
-            np.exp((belief * np.log(each)).sum(0) / belief.sum(0) / 2) for each in (noise, ratios)
-        )
+        logs = [(belief * np.log(each)).sum(0) / belief.sum(0) for each in (noise, ratios)]
+        error, ratio = np.exp(logs[0] / 2), np.exp(logs[1] / 2)
         error = np.where(y.std(1) > 1e-12 * size, error, 1)
         slope = np.maximum(ratio * error, spread / np.sqrt(max(len(x), 1)))
         return cls(np.maximum(size, spread), spread, error, slope)
@@ -84,7 +79,7 @@ class Reference(NamedTuple):
     @classmethod
     def of(cls, model: Switching, rows: Rows) -> "Reference":
         x, y, _ = excerpt(rows)
-        centred = x[: len(x) * (model.n_regimes > 1)]  # Only several regimes are pooled.
+        centred = x if model.n_regimes > 1 else x[:0]  # Only several regimes are pooled.
         centred = centred - centred.mean(1, keepdims=True)
         return cls(
             Regression.of(x, y),
@@ -95,24 +90,13 @@ class Reference(NamedTuple):
         )
 
     @classmethod
-    def outline(
-        cls, model: Switching, targets: int, regressors: int, covariates: int
-    ) -> "Reference":
+    def outline(cls, model: Switching, targets: int, regressors: int, covariates: int) -> Self:
         """Zeros in the shapes that `of` gives for so many columns."""
-        sizes = [
-            r.expert.count_outputs() or len(r.output_units) * targets
-            for r in _by_kind(model).values()
-        ]
+        kinds = _by_kind(model).values()
+        sizes = [r.expert.count_outputs() or len(r.output_units) * targets for r in kinds]
         first, *others = (Regression(*np.zeros((4, size))) for size in [targets, *sizes])
-        pooled = regressors * (model.n_regimes > 1)
-        return cls(
-            first,
-            others,
-            np.zeros(pooled),
-            np.zeros((pooled, pooled)),
-            np.zeros(covariates),
-            np.zeros(()),
-        )
+        pooled = regressors if model.n_regimes > 1 else 0
+        return cls(first, others, *map(np.zeros, [pooled, (pooled, pooled), covariates, ()]))
 
 
 def penalty_for(
@@ -122,67 +106,64 @@ def penalty_for(
     model, xp = parameters.template, namespace(prior, reference)
     table, places = table_of(model, rows), positions(model)
     centre, pseudo_rows, exponent = np.zeros((3, len(table.entries)))
-    regressions = dict(zip(_by_kind(model), reference.of_outputs, strict=True))
+    scale = np.full(len(table.entries), np.inf)
+    for at, values in _of_experts(model, places, rows, reference, prior):
+        scale = with_values(scale, at, values)
+
     is_weight, targets = table.is_coefficient & np.asarray(parameters.free), len(rows.targets)
     crowding = xp.minimum(is_weight.sum() / (reference.rows * targets), 1)
-    scales: list[tuple[Any, Any]] = []
-
-    for k, (regime, own) in enumerate(zip(model.regimes, places.regimes, strict=True)):
-        first, *others = experts_of(own)
-        # EM's exact update of a constant, such as a Poisson rate, is that under a flat prior.
-        if not (is_constant(regime.expert) and offers(regime, "m_step")) or offers(
-            regime, "precision"
-        ):
-            scales += _of_weights(first, regressions[type(regime)], prior)
-        for expert in others:
-            scales += _of_weights(expert, Regression.unit(len(rows.regressors)), prior)
+    for k in range(model.n_regimes):
         spreads = np.flatnonzero((table.regime == k) & (table.spread_factor != 0))
         if len(spreads) and not _is_flat(prior.noise_scale):
             factor, errors = table.spread_factor[spreads], xp.log(reference.of_targets.error)
             if None not in (whose := [table.entries[i].target for i in spreads]):
                 errors = errors[np.array(whose)]
+            errors = errors if len(errors) == len(spreads) else errors.mean()
             offsets = np.array([(table.entries[i].normal or (0,))[0] for i in spreads])
-            centre = with_values(
-                centre,
-                spreads,
-                factor * (errors if len(errors) == len(spreads) else errors.mean()) + offsets,
-            )
-            scales.append((spreads, factor * prior.noise_scale))
+            centre = with_values(centre, spreads, factor * errors + offsets)
+            scale = with_values(scale, spreads, factor * prior.noise_scale)
             exponent[spreads] = 2 / factor
             # With as many weights as rows, a mode could fit them all exactly, and lose its noise.
-            weights = is_weight[table.regime == k].sum() / targets
-            pseudo_rows = with_values(
-                pseudo_rows, spreads, LEAST_PSEUDO_ROWS + weights * crowding**3 / 2
-            )
+            added = is_weight[table.regime == k].sum() / targets * crowding**3 / 2
+            pseudo_rows = with_values(pseudo_rows, spreads, LEAST_PSEUDO_ROWS + added)
 
+    for i, mean, deviation in _of_declared(table, places):
+        centre = centre if mean is None else with_values(centre, i, mean)
+        scale = with_values(scale, i, deviation)
+    pooling, moves = _pooling(places, reference, prior.pooling), _pseudo_moves(model, prior)
+    normal, typical = (centre, scale**-2.0), reference.mean_covariates
+    return Penalty(*normal, pseudo_rows, exponent, *pooling, *moves, typical, reference.rows)
+
+
+def _of_experts(
+    model: Switching, places: Switching, rows: Rows, reference: Reference, prior: Prior
+) -> Scales:
+    regressions = dict(zip(_by_kind(model), reference.of_outputs, strict=True))
+    for regime, own in zip(model.regimes, places.regimes, strict=True):
+        first, *others = experts_of(own)
+        # EM's exact update of a constant, such as a Poisson rate, is that under a flat prior.
+        is_flat = is_constant(regime.expert) and offers(regime, "m_step")
+        if not is_flat or offers(regime, "precision"):
+            yield from _of_weights(first, regressions[type(regime)], prior)
+        for expert in others:
+            yield from _of_weights(expert, Regression.unit(len(rows.regressors)), prior)
+    regression = Regression.unit(len(rows.transition_inputs))._replace(size=np.full(1, np.inf))
     for expert in experts_in(places.chain):
-        regression = Regression.unit(len(rows.transition_inputs))._replace(size=np.full(1, np.inf))
-        scales += _of_weights(expert, regression, prior)
+        yield from _of_weights(expert, regression, prior)
+
+
+def _of_declared(table: ParameterTable, places: Switching) -> Iterator[tuple[Any, Any, Any]]:
+    """The place, the mean if it is given, and the standard deviation that a declaration implies."""
     # The chain's probabilities and a dwell have priors of their own kinds.
-    declared = places.regimes, None if is_table(model.chain) else places.chain
+    declared = places.regimes, None if is_table(places.chain) else places.chain
     for i in np.setdiff1d(_places_in(declared), _places_in(experts_in(declared))):
         if np.isfinite(width := table.upper[i] - table.lower[i]):
-            centre = with_values(centre, i, (table.lower[i] + table.upper[i]) / 2)
-            scales.append((i, width / 4))
+            yield i, (table.lower[i] + table.upper[i]) / 2, width / 4
         elif table.is_weight[i] or table.is_share[i]:
-            scales.append((i, 1 if table.is_weight[i] else 2))
+            yield i, None, 1 if table.is_weight[i] else 2
     for i, parameter in enumerate(table.entries):
         if parameter.normal and not parameter.log_scale_factor:
-            centre = with_values(centre, i, parameter.normal[0])
-            scales.append((i, parameter.normal[1]))
-    scale = np.full(len(table.entries), np.inf)
-    for at, values in scales:
-        scale = with_values(scale, at, values)
-    return Penalty(
-        centre,
-        scale**-2.0,
-        pseudo_rows,
-        exponent,
-        *_pooling(places, reference, prior.pooling),
-        *_pseudo_moves(model, prior),
-        reference.mean_covariates,
-        reference.rows,
-    )
+            yield i, *parameter.normal
 
 
 def _is_flat(scale: Any) -> bool:
@@ -226,10 +207,8 @@ def _of_weights(places: Expert, regression: Regression, prior: Prior) -> Scales:
             yield weight, prior.network_scale * share * left[:, None]
         else:
             given = prior.slope_scale
-            yield (
-                weight,
-                (regression.slope if given is None else given * regression.spread)[:, None],
-            )
+            slope = regression.slope if given is None else given * regression.spread
+            yield weight, slope[:, None]
         if bias is not None:
             level = np.inf if _is_flat(prior.slope_scale) else LEVEL_SCALE * regression.size
             yield bias, inner if target < last else level
@@ -254,10 +233,8 @@ def _pooling(places: Switching, reference: Reference, strength: Any) -> tuple[np
 
 def _pseudo_moves(model: Switching, prior: Prior) -> tuple[Array, Array]:
     """A probability that is fixed gets none."""
-    is_free, is_stay = (
-        np.isnan(known_moves(model.chain, model.n_regimes)),
-        np.eye(model.n_regimes, dtype=bool),
-    )
+    is_free = np.isnan(known_moves(model.chain, model.n_regimes))
+    is_stay = np.eye(model.n_regimes, dtype=bool)
     exits = (is_free & ~is_stay).sum(1, keepdims=True).clip(1)
     moves = is_free * namespace(prior).where(is_stay, prior.stays, prior.moves / exits)
     openings = np.zeros(model.n_regimes) if model.start is None else np.isnan(model.start.known[0])

@@ -6,8 +6,8 @@ the built-in families it compiles nothing.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,31 +18,28 @@ from jaxtyping import Float, Int
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts.base import Sample
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.families.base import Family, has_recursion
-from jaxhmm.models.families.hooks import overrides
+from jaxhmm.models.experts.layers import Linear
+from jaxhmm.models.families.base import Family, average, has_recursion, overrides
 from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.parameters.units import (
     feed_standard_units,
     in_units,
     is_fed_standard_units,
-    rescaled,
     standard_units,
     standardised,
 )
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.table import sticky
-from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import count, flatten, unflatten
-from jaxhmm.support.arrays import Array
+from jaxhmm.models.transitions.softmax import sticky
+from jaxhmm.models.values import Data, Rng, count, evolve, flatten, unflatten
+from jaxhmm.support.arrays import Array, is_built_in
 from jaxhmm.support.compiling import Compiled, float64
-from jaxhmm.support.ownership import is_built_in
 
 MAX_ROWS = 20_000
 # More regimes than this are seldom found by cutting one score into bands.
 FEW_REGIMES = 4
-Generator = np.random.Generator
+
 Labels = Int[np.ndarray, " time"]
+# The search for a family's own parameters takes so many rows, and at most so many parameters.
 ROWS, MAX_PARAMETERS = 256, 16
 # The steps tried, which reach a scale of any size whether it is stored as it is or as its log.
 SIZES = np.append(np.arange(41), np.geomspace(100, 1e12, 21))
@@ -50,22 +47,21 @@ SIZES = np.append(np.arange(41), np.geomspace(100, 1e12, 21))
 
 def random_starts(model: Switching, rows: Rows, seed: int, first: int = 0) -> Iterator[Switching]:
     """An endless run of starts, from number `first`. The nth is the same however many are taken."""
-    pooled = excerpt(rows)
+    pooled, rules = excerpt(rows), Labeller.rules
     errors = pooled_errors(pooled)
-    rules = RULES
     if model.n_regimes > FEW_REGIMES:
-        rules = [each for rule in RULES for each in (_by_means, rule)]
+        rules = [each for rule in rules for each in (Labeller.by_means, rule)]
     for number in itertools.count(first):
         rng = np.random.default_rng([seed, number])
-        rule = rules[number % len(rules)]
-        labels = rule(pooled, errors, model.n_regimes, rng)
+        labeller = Labeller(pooled.inputs, pooled.outputs, errors, model.n_regimes, rng)
+        labels = rules[number % len(rules)](labeller)
         # Regimes that differ in kind should each get a turn at every share of the rows.
-        order = rng.permutation(model.n_regimes) if number % 2 or number >= 8 else None
-        labels = _agreeing(labels if order is None else order[labels], rows, model.n_regimes)
-        yield _fit_shares(model, pooled, labels, rng)
+        if number % 2 or number >= 8:
+            labels = rng.permutation(model.n_regimes)[labels]
+        yield _fit_shares(model, pooled, _agreeing(labels, rows, model.n_regimes), rng)
 
 
-def start_from_labels(model: Switching, rows: Rows, labels: Labels, rng: Generator) -> Switching:
+def start_from_labels(model: Switching, rows: Rows, labels: Labels, rng: Rng) -> Switching:
     """The start that gives each observed row the regime in `labels`."""
     kept = np.isin(np.flatnonzero(rows.observed), _excerpted(rows))
     return _fit_shares(model, excerpt(rows), labels[kept], rng)
@@ -80,7 +76,7 @@ def first_guess(model: Switching, data: Design) -> Switching:
         standard = standardised(unflatten(model, np.array(flatten(model), float)), units, rows)
         labels = _agreeing(ranks * model.n_regimes // len(ranks), rows, model.n_regimes)
         guess = _fit_shares(standard, pooled, labels, np.random.default_rng(0))
-    guess = unflatten(model, flatten(rescaled(guess, units.inverse())))
+    guess = unflatten(model, flatten(guess.in_units(*units.inverse())))
     is_guessed = data.transition_inputs.size and is_built_in(model.chain)
     return evolve(guess, start=model.start, chain=guess.chain if is_guessed else model.chain)
 
@@ -90,7 +86,7 @@ def guessed_again(model: Switching, data: Design, part: Design) -> Switching:
     parameters = FreeParameters.of(model, data)
 
     def guess(model: Switching, rows: Design) -> Switching:
-        return unflatten(model, parameters.values(parameters.nearest(first_guess(model, rows))))
+        return parameters.imposed_on(first_guess(model, rows))
 
     if any(map(is_fed_standard_units, model.regimes)):
         # A guess disturbs the module's values, so only its units show what it was built on.
@@ -135,14 +131,13 @@ def _agreeing(labels: Labels, rows: Rows, regimes: int) -> Labels:
     if rows.known is None:
         return labels
     known = np.asarray(rows.known)[_excerpted(rows)]
-    agreement = np.bincount(labels * (regimes + 1) + known, minlength=regimes * (regimes + 1))
-    _, renumbered = scipy.optimize.linear_sum_assignment(
-        agreement.reshape(regimes, -1)[:, 1:], maximize=True
-    )
+    pairs = np.bincount(labels * (regimes + 1) + known, minlength=regimes * (regimes + 1))
+    agreement = pairs.reshape(regimes, -1)[:, 1:]
+    _, renumbered = scipy.optimize.linear_sum_assignment(agreement, maximize=True)
     return np.where(known > 0, known - 1, renumbered[labels])
 
 
-def _fit_shares(model: Switching, pooled: Sample, labels: Labels, rng: Generator) -> Switching:
+def _fit_shares(model: Switching, pooled: Sample, labels: Labels, rng: Rng) -> Switching:
     regimes = []
     for k, regime in enumerate(model.regimes):
         # A little weight on every row keeps a small or constant share from starting collapsed.
@@ -151,7 +146,7 @@ def _fit_shares(model: Switching, pooled: Sample, labels: Labels, rng: Generator
         regime = regime.starting_values(pooled.inputs, pooled.outputs, weights, rng)
         regime = polished(regime, pooled._replace(weights=weights))
         if model.mean_adjusted:
-            mean = pooled.outputs @ weights / weights.sum()
+            mean = average(pooled.outputs, weights)
             regime = evolve(regime, expert=evolve(regime.expert, bias=mean))
         regimes.append(regime)
 
@@ -161,101 +156,81 @@ def _fit_shares(model: Switching, pooled: Sample, labels: Labels, rng: Generator
         transition = moves + 0.02 * moves.sum(1, keepdims=True) / size + 0.5
     else:
         transition = sticky(size, rng.uniform(0.6, 0.97, size))
-    start = model.start and model.start.start(rng.dirichlet(np.full(size, 4.0), 1))
-    if (dwell := model.dwell) is not None:
-        stays = transition.sum(1) / (transition * (1 - np.eye(size))).sum(1)
-        dwell = dwell.start(np.minimum(stays, dwell.sub_states))
-    chain = model.chain.start(transition, rng)
-    return evolve(model, regimes=tuple(regimes), chain=chain, start=start, dwell=dwell)
+    return evolve(model, regimes=tuple(regimes)).with_started_chain(transition, rng)
 
 
-def _by_rank(score: np.ndarray, regimes: int, rng: Generator) -> Labels:
-    """Cut a score into bands of random sizes."""
-    sizes = rng.dirichlet(np.full(regimes, rng.choice([1.5, 8.0]))) + 0.05
-    return np.searchsorted(np.quantile(score, np.cumsum(sizes)[:-1] / sizes.sum()), score)
+class Labeller(NamedTuple):
+    """The rules that share the rows among so many `regimes`. `errors` are those of one regression."""
 
+    regressors: Data
+    targets: Data
+    errors: Data
+    regimes: int
+    rng: Rng
 
-def _smoothed(score: np.ndarray, rng: Generator) -> np.ndarray:
-    width = min(int(rng.choice([1, 3, 9])), len(score))
-    return np.convolve(score, np.ones(width), "same")
+    def by_level(self) -> Labels:
+        return self._by_smoothed(self._project(self.targets))
 
+    def by_spread(self) -> Labels:
+        return self._by_smoothed(np.abs(self._project(self.errors)))
 
-def _project(values: np.ndarray, rng: Generator) -> np.ndarray:
-    return (rng.normal(size=len(values)) if len(values) > 1 else np.ones(1)) @ values
+    def by_error(self) -> Labels:
+        return self._by_smoothed(self._project(self.errors))
 
+    def by_era(self) -> Labels:
+        return self._by_rank(np.arange(self.errors.shape[1]))
 
-def _by_level(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
-    return _by_rank(_smoothed(_project(sample.outputs, rng), rng), regimes, rng)
+    def by_slope(self) -> Labels:
+        """By the way each row pulls on the regression's coefficients."""
+        if not len(self.regressors):
+            return self.by_cluster()
+        return self._by_smoothed(self._project(self.errors) * self._project(self.regressors))
 
+    def by_cluster(self) -> Labels:
+        """By the nearest of a few rows, drawn far apart as in k-means++."""
+        points, distances, nearest = self.targets, [], np.ones(self.targets.shape[1])
+        for _ in range(self.regimes):
+            centre = points[:, self.rng.choice(len(nearest), p=nearest / nearest.sum()), None]
+            distances.append(np.square(points - centre).sum(0))
+            nearest = np.minimum(nearest if len(distances) > 1 else np.inf, distances[-1] + 1e-12)
+        return np.argmin(distances, 0)
 
-def _by_spread(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
-    return _by_rank(_smoothed(np.abs(_project(errors, rng)), rng), regimes, rng)
+    def by_means(self) -> Labels:
+        """By k-means, from those clusters."""
+        labels = self.by_cluster()
+        for _ in range(10):
+            sums = np.array([np.bincount(labels, each, self.regimes) for each in self.targets])
+            centres = sums / np.bincount(labels, minlength=self.regimes).clip(1)
+            labels = (self.targets.T @ centres - np.square(centres).sum(0) / 2).argmax(1)
+        return labels
 
+    def by_stretch(self) -> Labels:
+        """A short stretch of time for each regime, on the chance that it lies within one."""
+        (x, _, errors, regimes, rng), length, fits = self, self.errors.shape[1], []
+        width = min(int(rng.choice([2, 4, 10]) * (len(x) + 3)), max(length // regimes, 1))
+        for begin in rng.integers(length - width + 1, size=regimes):
+            weights = np.full(length, 0.5 / length)
+            weights[begin : begin + width] = 1
+            squares = np.square(pooled_errors(Sample(x, errors, weights)))
+            variance = average(squares, weights)[:, None] + 1e-12
+            fits.append((squares / variance + np.log(variance)).sum(0))
+        window = np.ones(min(int(rng.choice([1, 5])), length))
+        return np.argmin([np.convolve(each, window, "same") for each in fits], 0)
 
-def _by_error(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
-    return _by_rank(_smoothed(_project(errors, rng), rng), regimes, rng)
+    # Successive starts take them in this order.
+    rules = by_level, by_spread, by_stretch, by_error, by_cluster, by_slope, by_era, by_stretch
 
+    def _project(self, values: Data) -> Data:
+        return (self.rng.normal(size=len(values)) if len(values) > 1 else np.ones(1)) @ values
 
-def _by_slope(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
-    """By the way each row pulls on the regression's coefficients."""
-    if not len(sample.inputs):
-        return _by_cluster(sample, errors, regimes, rng)
-    pull = _project(errors, rng) * _project(sample.inputs, rng)
-    return _by_rank(_smoothed(pull, rng), regimes, rng)
+    def _by_smoothed(self, score: Data) -> Labels:
+        width = min(int(self.rng.choice([1, 3, 9])), len(score))
+        return self._by_rank(np.convolve(score, np.ones(width), "same"))
 
-
-def _by_cluster(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
-    """By the nearest of a few rows, drawn far apart as in k-means++."""
-    points, distances = sample.outputs, []
-    nearest = np.ones(points.shape[1])
-    for _ in range(regimes):
-        centre = points[:, rng.choice(len(nearest), p=nearest / nearest.sum()), None]
-        distances.append(np.square(points - centre).sum(0))
-        nearest = np.minimum(nearest if len(distances) > 1 else np.inf, distances[-1] + 1e-12)
-    return np.argmin(distances, 0)
-
-
-def _by_means(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
-    """By k-means, from those clusters."""
-    labels, points = _by_cluster(sample, errors, regimes, rng), sample.outputs
-    for _ in range(10):
-        sums = np.array([np.bincount(labels, each, regimes) for each in points])
-        centres = sums / np.bincount(labels, minlength=regimes).clip(1)
-        labels = (points.T @ centres - np.square(centres).sum(0) / 2).argmax(1)
-    return labels
-
-
-def _by_stretch(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
-    """A short stretch of time for each regime, on the chance that it lies within one."""
-    length = errors.shape[1]
-    width = min(int(rng.choice([2, 4, 10]) * (len(sample.inputs) + 3)), max(length // regimes, 1))
-    fits = []
-    for begin in rng.integers(length - width + 1, size=regimes):
-        weights = np.full(length, 0.5 / length)
-        weights[begin : begin + width] = 1
-        part = Sample(sample.inputs, errors, weights)
-        local = Linear(np.zeros((len(errors), len(sample.inputs)))).start(part, rng)
-        squares = np.square(errors - local(sample.inputs))
-        variance = (squares @ weights / weights.sum())[:, None] + 1e-12
-        fits.append((squares / variance + np.log(variance)).sum(0))
-    window = np.ones(min(int(rng.choice([1, 5])), length))
-    return np.argmin([np.convolve(each, window, "same") for each in fits], 0)
-
-
-def _by_era(sample: Sample, errors: np.ndarray, regimes: int, rng: Generator) -> Labels:
-    return _by_rank(np.arange(errors.shape[1]), regimes, rng)
-
-
-RULES: tuple[Callable[[Sample, np.ndarray, int, Generator], Labels], ...] = (
-    _by_level,
-    _by_spread,
-    _by_stretch,
-    _by_error,
-    _by_cluster,
-    _by_slope,
-    _by_era,
-    _by_stretch,
-)
+    def _by_rank(self, score: Data) -> Labels:
+        """Cut a score into bands of random sizes."""
+        sizes = self.rng.dirichlet(np.full(self.regimes, self.rng.choice([1.5, 8.0]))) + 0.05
+        return np.searchsorted(np.quantile(score, np.cumsum(sizes)[:-1] / sizes.sum()), score)
 
 
 def polished(regime: Family, sample: Sample) -> Family:
@@ -266,18 +241,15 @@ def polished(regime: Family, sample: Sample) -> Family:
         return regime
     shares = sample.weights.cumsum() / sample.weights.sum()
     rows = np.searchsorted(shares, (np.arange(ROWS) + 0.5) / ROWS)
-    values = np.array(flatten(regime))
+    values, x, y = np.array(flatten(regime)), sample.inputs[:, rows], sample.outputs[:, rows]
     for place in own:
         steps = np.concatenate([SIZES, -SIZES])[:, None] * (np.arange(len(values)) == place)
-        fits = _mean_log_density(
-            regime, values + steps, sample.inputs[:, rows], sample.outputs[:, rows]
-        )
+        fits = _mean_log_density(regime, values + steps, x, y)
         climbs = [_while_rising(each) for each in np.split(np.asarray(fits), 2)]
         side = int(climbs[1].max() > climbs[0].max())
         # The shortest step that comes near the best, so that a sensible value stays as it is.
-        values = (
-            values + steps[side * len(SIZES) + np.argmax(climbs[side] >= climbs[side].max() - 1)]
-        )
+        shortest = np.argmax(climbs[side] >= climbs[side].max() - 1)
+        values = values + steps[side * len(SIZES) + shortest]
     return unflatten(regime, values)
 
 

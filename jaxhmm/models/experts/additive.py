@@ -8,11 +8,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.models.declarations import Parameter
+from jaxhmm.models.declarations import WEIGHT, Parameter
 from jaxhmm.models.experts.base import Connection, Expert, Sample
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.values import Affine, evolve
-from jaxhmm.models.vectors import frozen
+from jaxhmm.models.experts.layers import Linear
+from jaxhmm.models.values import Affine, Rng, evolve, frozen
 from jaxhmm.support.arrays import Array, namespace, product
 
 # The number of even intervals between the knots: over the range of the data, and over one period.
@@ -24,6 +23,8 @@ DECIMALS = 12
 # On uneven knots, the prior size of a steady rise from knot to knot, beside one for all the bends.
 RISE = 3.0
 Knots = Float[Array, " knot"]
+# Each function of a basis, as a combination of B-splines.
+Combinations = Float[np.ndarray, "basis spline"]
 
 
 class Additive(Expert):
@@ -73,7 +74,7 @@ class Additive(Expert):
             parts.append(product(combinations.astype(splines.dtype), splines))
         return namespace(parts).concatenate(parts)
 
-    def start(self, sample: Sample, rng: np.random.Generator) -> Self:
+    def start(self, sample: Sample, rng: Rng) -> Self:
         x = sample.inputs * self._has_line[:, None]
         both = sample._replace(inputs=np.vstack([x, self.basis(sample.inputs)]))
         fitted = self.line.start(both, rng, ridge=1e-3)
@@ -81,7 +82,7 @@ class Additive(Expert):
         return evolve(self, weight=weight, bias=fitted.bias, coefficients=coefficients)
 
     def rescale(self, inputs: Affine, outputs: Affine) -> Self:
-        shift, scale = (part[np.array(self.places)] for part in inputs)
+        shift, scale = inputs.of(np.array(self.places))
         return evolve(
             self.with_line(self.line.rescale(inputs, outputs)),
             coefficients=self.coefficients / outputs.scale[:, None],
@@ -90,28 +91,19 @@ class Additive(Expert):
         )
 
     def with_outputs(self, change: Callable[[Any], Any]) -> Self:
-        return evolve(
-            self.with_line(self.line.with_outputs(change)), coefficients=change(self.coefficients)
-        )
+        changed = self.with_line(self.line.with_outputs(change))
+        return evolve(changed, coefficients=change(self.coefficients))
 
     def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Parameter]:
         described = self.line.describe(inputs, outputs)
         for i in np.flatnonzero(~np.tile(self._has_line, len(outputs))):
             described[i] = described[i]._replace(is_held=True)
         for arrow in [f"->{name}" for name in outputs] if len(outputs) > 1 else [""]:
-            for place, is_cyclic, (_, combinations) in zip(
-                self.places, self.are_cyclic, self._splines, strict=True
-            ):
-                name = f"s({inputs[place]})"
-                own = Parameter(
-                    "", prior="weight", group=described[place].group, is_coefficient=True
-                )
-                described += [
-                    own._replace(
-                        name=f"{name}.{k}{arrow}", curve=name + arrow, has_line=not is_cyclic
-                    )
-                    for k in range(len(combinations))
-                ]
+            for i, (place, (_, basis)) in enumerate(zip(self.places, self._splines, strict=True)):
+                name, group = f"s({inputs[place]})", described[place].group
+                has_line = not self.are_cyclic[i]
+                own = WEIGHT._replace(group=group, curve=name + arrow, has_line=has_line)
+                described += [own._replace(name=f"{name}.{k}{arrow}") for k in range(len(basis))]
         return described
 
     def count_outputs(self) -> int:
@@ -120,13 +112,16 @@ class Additive(Expert):
     def connections(self) -> tuple[Connection, ...]:
         return (Connection(0, 1, self.weight, self.bias),)
 
+    def in_words(self) -> str:
+        return "splines"
+
     @property
     def _has_line(self) -> np.ndarray:
         cyclic = [place for place, own in zip(self.places, self.are_cyclic, strict=True) if own]
         return ~np.isin(np.arange(self.weight.shape[-1]), cyclic)
 
     @property
-    def _splines(self) -> list[tuple[Knots, Float[np.ndarray, "basis spline"]]]:
+    def _splines(self) -> list[tuple[Knots, Combinations]]:
         """The knots of each spline, and the combinations of its B-splines that are its basis."""
         given = self.knots or [None] * len(self.places)
         return list(map(_spline, given, self.are_cyclic))
@@ -172,9 +167,7 @@ def b_splines(shares: Float[Array, " time"], knots: Knots) -> Float[Array, "spli
     return splines + (shares[None] - inside) * 3 * (scaled[:-1] - scaled[1:])
 
 
-def _spline(
-    knots: Knots | None, is_cyclic: bool
-) -> tuple[Knots, Float[np.ndarray, "basis spline"]]:
+def _spline(knots: Knots | None, is_cyclic: bool) -> tuple[Knots, Combinations]:
     if is_cyclic:
         return np.linspace(0, 1, CYCLIC_INTERVALS + 1), _waves()
     if knots is None:
@@ -186,7 +179,7 @@ def _spline(
 
 
 @cache
-def _bends(count: int) -> Float[np.ndarray, "basis spline"]:
+def _bends(count: int) -> Combinations:
     """The combinations of B-splines whose squared second differences add up apart, from the smoothest on.
 
     They are sized so that standard normal coefficients give a curve whose values have a variance near one.
@@ -198,7 +191,7 @@ def _bends(count: int) -> Float[np.ndarray, "basis spline"]:
 
 
 @cache
-def _waves() -> Float[np.ndarray, "basis spline"]:
+def _waves() -> Combinations:
     """As `_bends`, round a cycle. There the last three B-splines are the first three again."""
     count = CYCLIC_INTERVALS
     turns = 2 * np.pi * np.arange(1, count // 2 + 1)[:, None] / count

@@ -1,4 +1,4 @@
-"""What an expert is, and how a module of the user's becomes one."""
+"""What an expert is, how a module of the user's becomes one, and the experts that only convert values."""
 
 import abc
 from collections.abc import Sequence
@@ -16,10 +16,9 @@ from jaxhmm.models.declarations import (
     named_by_path,
     transformed_fields,
 )
-from jaxhmm.models.values import Affine, Value, evolve
-from jaxhmm.models.vectors import disturbed
-from jaxhmm.support.arrays import Array
-from jaxhmm.support.ownership import is_ours
+from jaxhmm.models.values import Affine, Value, disturbed, evolve
+from jaxhmm.support.arrays import Array, is_ours, namespace
+from jaxhmm.support.messages import require_count
 
 T = TypeVar("T")
 
@@ -71,10 +70,8 @@ class Expert(Value):
 
     def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Parameter]:
         """One entry for each parameter, in the order of the fields. By default they are as declared."""
-        return [
-            each._replace(is_coefficient=each.transform == "identity", unit=0)
-            for each in described_fields(self, inputs)
-        ]
+        declared = described_fields(self, inputs)
+        return [p._replace(is_coefficient=p.transform == "identity", unit=0) for p in declared]
 
     def count_outputs(self) -> int | None:
         """How many outputs it gives. With None, it must give as many as its family needs."""
@@ -93,6 +90,10 @@ class Expert(Value):
         """The values of each group of nodes. Define it if `connections` has hidden groups."""
         return [x, self(x)]
 
+    def in_words(self) -> str:
+        """How a summary names it."""
+        return type(self).__name__
+
 
 class Wrapped(Expert):
     """A user's expert, or a module that maps one row to one prediction, with the units it works in."""
@@ -104,11 +105,8 @@ class Wrapped(Expert):
     @property
     def inner(self) -> Expert | None:
         """The module, if it answers for itself. A built-in expert counts as any other module does."""
-        return (
-            self.module
-            if isinstance(self.module, Expert) and not is_ours(type(self.module))
-            else None
-        )
+        is_users = isinstance(self.module, Expert) and not is_ours(type(self.module))
+        return self.module if is_users else None
 
     def __call__(self, x: Float[Array, "input *time"]) -> Float[Array, "output *time"]:
         if x.ndim == 1:
@@ -133,7 +131,7 @@ class Wrapped(Expert):
                 f"The module {type(self.module).__name__} gives an output of shape {y.shape[:-1]} for "
                 f"one row, but the model needs {f'({needed},)' if needed > 1 else 'a vector'}."
             )
-        return y if outputs is None else outputs.shift[:, None] + outputs.scale[:, None] * y
+        return y if outputs is None else outputs.to_old(y)
 
     def rescale(self, inputs: Affine, outputs: Affine) -> "Wrapped":
         def compose(change: Affine, own: Affine | None) -> Affine:
@@ -144,10 +142,8 @@ class Wrapped(Expert):
     def start(self, sample: Sample, rng: np.random.Generator) -> Self:
         if self.inner is None:
             return disturbed(self, rng)
-        x, y = (
-            values if units is None else units.to_new(values)
-            for units, values in zip((self.inputs, self.outputs), sample, strict=False)
-        )
+        x = sample.inputs if self.inputs is None else self.inputs.to_new(sample.inputs)
+        y = sample.outputs if self.outputs is None else self.outputs.to_new(sample.outputs)
         return evolve(self, module=self.inner.start(Sample(x, y, sample.weights), rng))
 
     def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Parameter]:
@@ -165,13 +161,14 @@ class Wrapped(Expert):
             return [x, self(x)]
         return self.inner.node_values(x if self.inputs is None else self.inputs.to_new(x))
 
+    def in_words(self) -> str:
+        return type(self.module).__name__
+
 
 def wrapped_module(module: Any, inputs: int, outputs: int) -> Expert:
     """A user's expert for `build_model`. Unless it can change its own units, it works in standard ones."""
     if isinstance(module, type):
-        raise TypeError(
-            f"expert= takes an instance, such as {module.__name__}(...), and not the class."
-        )
+        raise TypeError(f"expert= takes an instance, such as {module.__name__}(...), not a class.")
     wrapped = Wrapped(module, Affine.identity(inputs), Affine.identity(outputs))
     try:
         jax.eval_shape(lambda: wrapped(jnp.zeros((inputs, 2))))
@@ -213,22 +210,85 @@ def input_weights(expert: Expert) -> Float[np.ndarray, "node input"] | None:
 
 
 def count_inputs(expert: Expert) -> int | None:
-    return next(
-        (each.weight.shape[-1] for each in connections_of(expert) if each.source == 0), None
-    )
+    return next((c.weight.shape[-1] for c in connections_of(expert) if c.source == 0), None)
 
 
 def hidden_groups(expert: Expert) -> list[tuple[list[Connection], list[Connection]]]:
     """For each group of hidden units, the connections into it and those out of it."""
     connections = connections_of(expert)
     return [
-        (
-            [c for c in connections if c.target == group],
-            [c for c in connections if c.source == group],
-        )
-        for group in sorted({c.source for c in connections} - {0})
+        ([c for c in connections if c.target == g], [c for c in connections if c.source == g])
+        for g in sorted({c.source for c in connections} - {0})
     ]
 
 
 def biases(connections: Sequence[Connection], group: int) -> Float[Array, " node"] | None:
     return next((c.bias for c in connections if c.target == group and c.bias is not None), None)
+
+
+class ScaledOutputs(Expert):
+    """`inner`, whose outputs are in the new units of `outputs`, seen in the old ones.
+
+    Estimators use it for a family that does not say how it scales, and so keeps the user's units.
+    """
+
+    inner: Expert
+    outputs: Affine
+
+    def __call__(self, x: Float[Array, "input time"]) -> Float[Array, "output time"]:
+        return self.outputs.to_old(self.inner(x))
+
+    def rescale(self, inputs: Affine, outputs: Affine) -> Expert:
+        return self.inner.rescale(inputs, self.outputs.inverse().then(outputs))
+
+    def start(self, sample: Sample, rng: np.random.Generator) -> Self:
+        inside = sample._replace(outputs=self.outputs.to_new(sample.outputs))
+        return evolve(self, inner=self.inner.start(inside, rng))
+
+    def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[Parameter]:
+        return self.inner.describe(inputs, outputs)
+
+    def node_values(self, x: Float[Array, "input time"]) -> list[Float[Array, "_ time"]]:
+        return self.inner.node_values(x)
+
+    def count_outputs(self) -> int | None:
+        return self.inner.count_outputs()
+
+    def connections(self) -> Sequence[tuple[Any, ...]]:
+        return self.inner.connections()
+
+
+class Trials(Expert):
+    """The number of trials on each row, which is known and not estimated.
+
+    It is a constant `total`, or else the regressor at `place`, which is in `units`. It may be neither.
+    """
+
+    total: int | None = eqx.field(static=True, default=None)
+    place: int | None = eqx.field(static=True, default=None)
+    units: Affine | None = None
+
+    @classmethod
+    def of(cls, trials: Any) -> "Trials":
+        if isinstance(trials, Trials):
+            return trials
+        return cls(None if trials is None else require_count("trials", trials, 1))
+
+    @property
+    def are_known(self) -> bool:
+        return self.total is not None or self.place is not None
+
+    def __call__(self, x: Float[Array, "input *time"]) -> Float[Array, "1 *time"]:
+        xp = namespace(x, self)
+        if self.units is None:
+            return xp.full((1, *x.shape[1:]), self.total or 0, x.dtype)
+        trials = xp.round(self.units.shift[0] + self.units.scale[0] * x[self.place])[None]
+        return trials if xp is np else jax.lax.stop_gradient(trials)
+
+    def rescale(self, inputs: Affine, outputs: Affine) -> "Trials":
+        if self.units is None:
+            return self
+        return evolve(self, units=self.units.then(inputs.of(np.array([self.place]))))
+
+    def count_outputs(self) -> int:
+        return 1

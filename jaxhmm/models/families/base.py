@@ -1,8 +1,9 @@
 """What a family is. The built-in families are written on these hooks, and on nothing else."""
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -21,20 +22,53 @@ from jaxhmm.models.declarations import (
     output_change,
     transformed_fields,
 )
-from jaxhmm.models.experts.base import Expert, Sample
-from jaxhmm.models.experts.linear import as_expert, is_linear
-from jaxhmm.models.experts.trials import Trials
-from jaxhmm.models.families.approximate import cdf_from_density, cdf_from_quantile
-from jaxhmm.models.families.hooks import offers, overrides, require_no_clash
-from jaxhmm.models.families.recursion import NO_RECURSION, Recursion
-from jaxhmm.models.values import Affine, Value, end_to_end, evolve
-from jaxhmm.support.arrays import Array, namespace
-from jaxhmm.support.ownership import is_ours
+from jaxhmm.models.experts.base import Expert, Sample, Trials
+from jaxhmm.models.experts.layers import as_expert, is_linear
+from jaxhmm.models.families.numerics import cdf_from_density, cdf_from_quantile
+from jaxhmm.models.values import (
+    Affine,
+    Data,
+    LogDensities,
+    Output,
+    Present,
+    Regressors,
+    Rng,
+    Targets,
+    Value,
+    end_to_end,
+    evolve,
+)
+from jaxhmm.support.arrays import Array, is_ours, namespace
 
-Output = Float[Array, "output time"]
-Targets = Float[Array, "target time"]
-Present = Bool[Array, "target time"]
-Regressors = Float[Array, "regressor time"]
+PerTarget = Float[Array, " target"]
+Memory = Float[Array, "memory time"]
+
+NewExpert = Callable[..., Expert]
+
+
+class Recursion(NamedTuple):
+    """What `Family.recursion` returns. The memory is a vector, driven by the observations alone.
+
+    Every regime updates its memory on every row, whichever regime drew that row. The functions have
+    time on their last axis, as all hooks do.
+
+    Attributes:
+        first: `first(typical)` is the memory on the first row of each sequence. `typical` is the mean
+            of `statistics` over the training rows, or None where there are none, as in `simulate`.
+        output: `output(memory, expert_output)` is the output that the family's other hooks get.
+        update: `update(memory, output, targets, present)` is the memory on the next row. Where
+            `present` is false, the target is missing and holds a stand-in.
+        statistics: `statistics(expert_output, targets)` has a row for each thing that `first` needs
+            of the data. By default those are the targets.
+    """
+
+    first: Callable[[Float[Array, " statistic"] | None], Float[Array, " memory"]]
+    output: Callable[[Memory, Output], Output]
+    update: Callable[[Memory, Output, Targets, Present], Memory]
+    statistics: Callable[[Output, Targets], Float[Array, "statistic time"]] | None = None
+
+
+NO_RECURSION = Recursion(lambda _: np.zeros(0), lambda _, output: output, lambda memory, *_: memory)
 
 
 class Family(Value):
@@ -78,13 +112,13 @@ class Family(Value):
     """Whether the first value of each sequence only feeds the `recursion`, and is not in the likelihood."""
 
     def __init_subclass__(cls, **options: Any) -> None:
-        require_no_clash(cls, Family)
+        _require_no_clash(cls)
         super().__init_subclass__(**options)
 
     # The distribution.
 
     @abc.abstractmethod
-    def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
+    def log_density(self, output: Output, targets: Targets) -> LogDensities:
         """The log-density of each row, every constant included."""
 
     @abc.abstractmethod
@@ -108,9 +142,7 @@ class Family(Value):
         """
         raise NotImplementedError
 
-    def supports(
-        self, targets: Float[np.ndarray, "target time"]
-    ) -> Bool[np.ndarray, "target time"]:
+    def supports(self, targets: Data) -> Bool[np.ndarray, "target time"]:
         """Which values can occur. `fit` names the first that cannot."""
         if self.discrete:
             return (targets >= 0) & (targets == np.round(targets))
@@ -148,7 +180,7 @@ class Family(Value):
     # Its shape.
 
     @classmethod
-    def for_data(cls, data: Design, new_expert: Callable[..., Expert], **options: Any) -> Self:
+    def for_data(cls, data: Design, new_expert: NewExpert, **options: Any) -> Self:
         """A regime for `build_model`, with any values.
 
         `new_expert(outputs)` makes the expert that was asked for, and `new_expert(outputs, hidden)`
@@ -157,6 +189,7 @@ class Family(Value):
         return cls(new_expert(len(cls.output_units) * data.targets.shape[1]))
 
     def count_targets(self) -> int:
+        """How many targets it describes."""
         outputs = (self.expert.count_outputs() or len(self.output_units)) // len(self.output_units)
         if outputs == 1 or self.output_units is not Family.output_units:
             return outputs
@@ -177,6 +210,7 @@ class Family(Value):
         return tuple(value for value in declared if isinstance(value, Expert))
 
     def output_names(self, targets: Sequence[str]) -> Sequence[str]:
+        """What the outputs of `expert` are called in the names of its parameters."""
         if len(self.output_units) > 1:
             each = [f"({target})" for target in targets] if len(targets) > 1 else [""]
             return [name + target for name in self.output_units for target in each]
@@ -197,14 +231,11 @@ class Family(Value):
         """Roughly the output that would explain each row. Outputs that it leaves out start at zero."""
         return targets
 
-    def starting_values(
-        self,
-        regressors: Float[np.ndarray, "regressor time"],
-        targets: Float[np.ndarray, "target time"],
-        weights: Float[np.ndarray, " time"],
-        rng: np.random.Generator,
-    ) -> Self:
-        """A regime that roughly fits the weighted rows. By default the expert regresses on `link`."""
+    def starting_values(self, regressors: Data, targets: Data, weights: Data, rng: Rng) -> Self:
+        """A regime that roughly fits the weighted rows. By default the expert regresses on `link`.
+
+        The arrays are NumPy's: (regressor, time), (target, time) and (time,). `rng` is a NumPy generator.
+        """
         sample = Sample(regressors, linked(self, targets), weights)
         if not np.isfinite(sample.outputs).all():
             raise ValueError(
@@ -294,15 +325,10 @@ class Family(Value):
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
         """One entry for each element of each floating array, in the order of the fields."""
 
-        def of_expert(own: Parameter, expert: Expert) -> list[Parameter]:
-            return [
-                p._replace(
-                    name=f"{own.name}:{p.name}",
-                    group=own.group,
-                    unit=own.unit if p.group == INTERCEPT else 0,
-                )
-                for p in expert.describe(regressors, targets)
-            ]
+        def of_expert(field: Parameter, expert: Expert) -> Iterator[Parameter]:
+            for p in expert.describe(regressors, targets):
+                unit = field.unit if p.group == INTERCEPT else 0
+                yield p._replace(name=f"{field.name}:{p.name}", group=field.group, unit=unit)
 
         described = self.expert.describe(regressors, self.output_names(targets))
         return described + described_fields(self, targets, of_expert, skip=1)
@@ -324,7 +350,7 @@ def cdf_of(family: Family, output: Output, values: Targets) -> Targets:
 
 def log_density_of(
     family: Family, output: Output, targets: Targets, present: Present | None
-) -> Float[Array, " time"]:
+) -> LogDensities:
     """That of the cells `present`, or for None of whole rows."""
     if present is None:
         return family.log_density(output, targets)
@@ -335,13 +361,19 @@ def has_recursion(family: Family) -> bool:
     return overrides(family, "recursion")
 
 
+def average(values: Data, weights: Data) -> Float[np.ndarray, " column"]:
+    """The weighted mean over time."""
+    return values @ weights / weights.sum()
+
+
 def experts_of(family: Family) -> tuple[Expert, ...]:
     """Every function of the regressors that has parameters."""
     further = family.further_experts()
     return family.expert, *(each for each in further if not isinstance(each, Trials))
 
 
-def linked(family: Family, targets: np.ndarray) -> Float[np.ndarray, "output time"]:
+def linked(family: Family, targets: Data) -> Float[np.ndarray, "output time"]:
+    """`family.link(targets)`, with zeros for the outputs that it leaves out."""
     outputs = family.link(targets)
     lacking = (family.expert.count_outputs() or 0) - len(outputs)
     return np.pad(outputs, [(0, lacking), (0, 0)]) if lacking > 0 else outputs
@@ -376,3 +408,37 @@ def _change(expert: Expert, units: list[Unit | None], targets: Affine) -> Affine
 
 def has_linear_experts(regimes: Sequence[Family]) -> bool:
     return all(is_linear(expert) for regime in regimes for expert in experts_of(regime))
+
+
+def overrides(family: Family, name: str) -> bool:
+    """Whether `family` has a hook `name` in place of the default."""
+    return _defined_in(family, name) is not Family
+
+
+def offers(family: Family, name: str, along_with: str = "log_density") -> bool:
+    """Whether `family` has a hook `name` of its own, which is no older than its `along_with`.
+
+    A hook that is inherited may not hold for the distribution that a subclass has changed.
+    """
+    owner = _defined_in(family, name)
+    return owner is not Family and issubclass(owner, _defined_in(family, along_with))
+
+
+def _require_no_clash(kind: type) -> None:
+    """Raise if a field or a method of `kind` has the name of a hook, but cannot stand for it."""
+    for name, default in vars(Family).items():
+        if name.startswith("_") or not inspect.isfunction(default):
+            continue
+        arguments = list(inspect.signature(default).parameters)
+        member = None if name in inspect.get_annotations(kind) else vars(kind).get(name, default)
+        try:
+            inspect.signature(cast(Any, member)).bind(*arguments)
+        except TypeError:
+            raise TypeError(
+                f"{kind.__name__}.{name} has the name of a hook, which is a method that is called with "
+                f"({', '.join(arguments[1:])}). Give it those arguments, or another name."
+            ) from None
+
+
+def _defined_in(family: Family, name: str) -> type:
+    return next(each for each in type(family).__mro__ if name in vars(each))

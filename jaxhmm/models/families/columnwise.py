@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.models.declarations import TRANSFORMS, Parameter
-from jaxhmm.models.experts.linear import Linear, is_constant
-from jaxhmm.models.families.base import Family, Output, Present, Targets
-from jaxhmm.models.values import evolve
-from jaxhmm.support.arrays import Array, as_floats, namespace
+from jaxhmm.data.links import Links
+from jaxhmm.models.declarations import TRANSFORMS, Parameter, stored
+from jaxhmm.models.experts.base import Sample
+from jaxhmm.models.experts.layers import Linear, as_expert, is_constant
+from jaxhmm.models.families.base import Family, average
+from jaxhmm.models.values import Data, LogDensities, Output, Present, Rng, Targets, evolve
+from jaxhmm.support.arrays import Array, namespace
 
 
 class Columnwise(Family):
@@ -23,19 +25,40 @@ class Columnwise(Family):
     constant: ClassVar[tuple[str, str]] = "mean", "identity"
     """The name under which a constant expert is reported, and the transform that gives its output."""
 
+    lag_link: ClassVar[tuple[str, ...]] = ("log1p",)
+    """The `lag_links` of each target."""
+
+    def __init__(self, expert: Any):
+        self.expert = as_expert(expert, link=self.constant_output)
+
     @abc.abstractmethod
     def cell_log_densities(self, output: Output, targets: Targets) -> Targets: ...
 
-    def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
+    def log_density(self, output: Output, targets: Targets) -> LogDensities:
         return self.cell_log_densities(output, targets).sum(0)
 
-    def marginal_log_density(
-        self, output: Output, targets: Targets, present: Present
-    ) -> Float[Array, " time"]:
+    def marginal_log_density(self, output: Output, targets: Targets, present: Present) -> Array:
         return jnp.where(present, self.cell_log_densities(output, targets), 0).sum(0)
 
     def count_targets(self) -> int:
         return self.expert.count_outputs() or 1
+
+    def lag_links(self) -> Links:
+        return (self.lag_link,) * self.count_targets()
+
+    def log_for_each_target(self, name: str, value: Any) -> Float[Array, " target"] | Any:
+        """How a positive argument of the constructor is stored. None stays None."""
+        targets = self.expert.count_outputs() or 1
+        return None if value is None else stored(name, "log", value, targets)
+
+    def with_started_expert(self, sample: Sample, rng: Rng, means: Any = None) -> tuple[Self, Data]:
+        """With its expert regressed on `link`, and that one's outputs. A constant starts at the `means`."""
+        if is_constant(self.expert):
+            means = average(sample.outputs, sample.weights) if means is None else means
+            started = evolve(self, expert=Linear.constant(self.constant_output(means)))
+        else:
+            started = super().starting_values(*sample, rng)
+        return started, np.asarray(started.expert(sample.inputs))
 
     @classmethod
     def constant_output(cls, value: Any) -> Any:
@@ -62,38 +85,6 @@ def map_constant(family: Any, function: Callable[[Any], Any]) -> Any:
     if not is_constant(family.expert):
         return family
     return evolve(family, expert=evolve(family.expert, bias=function(family.expert.bias)))
-
-
-def stored(name: str, transform: str, value: Any, targets: int | None = None) -> Any:
-    """A user's `value` as it is stored; with one for each of so many `targets`, if they are given."""
-    value = as_floats(value)
-    xp = namespace(value)
-    if targets is not None:
-        if value.shape not in ((), (1,), (targets,)):
-            raise ValueError(f"{name} needs one value, or one for each of {targets} target(s).")
-        value = xp.zeros(targets) + value
-    if transform == "identity":
-        return value
-    if xp is np and not ((value > 0) & (value < (1 if transform == "logit" else np.inf))).all():
-        rule = "lie strictly between 0 and 1" if transform == "logit" else "be positive"
-        raise ValueError(f"{name} must {rule}, unlike {value}.")
-    return xp.log(value) - (xp.log1p(-value) if transform == "logit" else 0)
-
-
-def with_started_expert(
-    family: Any, regressors: Any, targets: Any, weights: Any, rng: Any, means: Any = None
-) -> tuple[Any, Float[np.ndarray, "target time"]]:
-    """`family` with its expert regressed on `link`, and its outputs. A constant starts at the `means`."""
-    if is_constant(family.expert):
-        means = average(targets, weights) if means is None else means
-        started = evolve(family, expert=Linear.constant(family.constant_output(means)))
-    else:
-        started = Family.starting_values(family, regressors, targets, weights, rng)
-    return started, np.asarray(started.expert(regressors))
-
-
-def average(values: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, " target"]:
-    return values @ weights / weights.sum()
 
 
 def spread_unless(has_collapsed: Any, output: Output) -> Float[Array, " time"]:

@@ -1,30 +1,86 @@
 """A variance that follows the recent squared errors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
-from jaxhmm.models.declarations import Parameter, parameter
-from jaxhmm.models.experts.linear import as_expert
-from jaxhmm.models.families.base import Output, Present, Targets
-from jaxhmm.models.families.columnwise import average, stored
-from jaxhmm.models.families.moving_variance import MovingVariance
-from jaxhmm.models.families.recursion import Memory, Recursion
-from jaxhmm.models.values import evolve
+from jaxhmm.models.declarations import Parameter, Unit, parameter, stored
+from jaxhmm.models.experts.layers import Linear, as_expert
+from jaxhmm.models.families.base import Family, Memory, PerTarget, Recursion, average
+from jaxhmm.models.families.real import Gaussian, StudentT
+from jaxhmm.models.values import Data, LogDensities, Output, Present, Rng, Targets, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
 from jaxhmm.support.messages import require_known
-
-PerTarget = Float[Array, " target"]
 
 STARTS = ("sample", "unconditional")
 # Those of the log-odds. The upper one keeps the persistence 1e-7 short of one.
 BOUNDS = -30.0, 16.0
 # The prior's medians are alpha = 0.1 and beta = 0.8, with omega a tenth of the variance.
 NORMALS = {"omega": (-2.3, 0), "alpha": (0.0, 1.25), "gamma": (-0.5, 1.25), "beta": (2.0, 1.25)}
+
+
+class MovingVariance(Family):
+    """The output is the means, then the variances. The noise is Student's t, or without `log_dof` normal."""
+
+    log_dof: eqx.AbstractVar[Float[Array, ""] | None]
+
+    output_units: ClassVar[Mapping[str, Unit | None]] = {"mean": "location"}
+
+    @property
+    def closed_form_cdf(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.log_dof is None
+
+    def log_density(self, output: Output, targets: Targets) -> LogDensities:
+        log_scales = jnp.log(self.conditional_variance(output)) / 2
+        return self._noise().log_density(0, self._standard(output, targets)) - log_scales.sum(0)
+
+    def marginal_log_density(self, output: Output, targets: Targets, present: Present) -> Array:
+        log_scales = present * jnp.log(self.conditional_variance(output)) / 2
+        standard = self._standard(output, targets)
+        return self._noise().marginal_log_density(0, standard, present) - log_scales.sum(0)
+
+    def mean(self, output: Output) -> Targets:
+        return output[: self.count_targets()]
+
+    def conditional_variance(self, output: Output) -> Targets:
+        return output[self.count_targets() :]
+
+    def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
+        mean = self.mean(output)
+        return mean + self._scale(output) * self._noise().sample(jnp.zeros_like(mean), key)
+
+    def cdf(self, output: Output, values: Targets) -> Targets:
+        return self._noise().cdf(0, self._standard(output, values))
+
+    def quantile(self, output: Output, levels: Targets) -> Targets:
+        return self.mean(output) + self._scale(output) * self._noise().quantile(0, levels)
+
+    def expected_deficit(self, output: Output, values: Targets) -> Targets:
+        standard = self._standard(output, values)
+        return self._scale(output) * self._noise().expected_deficit(0, standard)
+
+    def log_spread(self, output: Output) -> Float[Array, " time"]:
+        return namespace(output).log(self.conditional_variance(output)).min(0) / 2
+
+    def _noise(self) -> Any:
+        """The distribution of the errors over their standard deviations."""
+        xp, blank = namespace(self), Linear.constant(np.zeros(self.count_targets()))
+        zeros = xp.zeros(self.count_targets(), jax.tree.leaves(self)[-1].dtype)
+        if self.log_dof is None:
+            return evolve(Gaussian(blank), log_scale=zeros)
+        log_scale = zeros + xp.log1p(-2 * xp.exp(-self.log_dof)) / 2
+        return evolve(StudentT(blank), log_scale=log_scale, log_dof=self.log_dof)
+
+    def _scale(self, output: Output) -> Targets:
+        return jnp.sqrt(self.conditional_variance(output))
+
+    def _standard(self, output: Output, values: Targets) -> Targets:
+        return (values - self.mean(output)) / self._scale(output)
 
 
 class Garch(MovingVariance):
@@ -71,17 +127,12 @@ class Garch(MovingVariance):
         self.expert, self.start = as_expert(expert), start
         targets = self.expert.count_outputs() or 1
         self.log_omega = stored("omega", "log", omega, targets)
-        alpha, beta = (
-            stored("alpha", "identity", alpha, targets),
-            stored("beta", "identity", beta, targets),
-        )
+        alpha = stored("alpha", "identity", alpha, targets)
+        beta = stored("beta", "identity", beta, targets)
         gamma = None if gamma is None else stored("gamma", "identity", gamma, targets)
         self.shocks, self.falls, self.inertia = _log_odds(alpha, gamma, beta)
-        if (
-            dof is not None
-            and isinstance(dof := as_floats(dof), np.ndarray)
-            and (dof.ndim or not dof > 2)
-        ):
+        dof = None if dof is None else as_floats(dof)
+        if isinstance(dof, np.ndarray) and (dof.ndim or not dof > 2):
             raise ValueError(f"dof must be one number above 2, or there is no variance; not {dof}.")
         self.log_dof = None if dof is None else as_floats(namespace(dof).log(dof))
 
@@ -132,38 +183,27 @@ class Garch(MovingVariance):
             (omega, alpha, gamma, beta, persistence), errors = columns, targets - self.mean(output)
             effect = alpha if self.falls is None else jnp.where(errors < 0, alpha + gamma, alpha)
             # A squared error that is missing is replaced by its expectation.
-            return omega + jnp.where(
-                present, effect * errors**2 + beta * variance, persistence * variance
-            )
+            seen, expected = effect * errors**2 + beta * variance, persistence * variance
+            return omega + jnp.where(present, seen, expected)
 
-        return Recursion(
-            first,
-            lambda variance, mean: jnp.concatenate([mean, variance]),
-            update,
-            lambda mean, targets: (targets - mean) ** 2,
-        )
+        def output(variance: Memory, mean: Output) -> Output:
+            return jnp.concatenate([mean, variance])
+
+        return Recursion(first, output, update, lambda mean, targets: (targets - mean) ** 2)
 
     def count_targets(self) -> int:
         return self.log_omega.shape[-1]
 
-    def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
+    def starting_values(self, regressors: Data, targets: Data, weights: Data, rng: Rng) -> Self:
         """Any memory from short to long, with a variance that is on average that of the weighted rows."""
         started = super().starting_values(regressors, targets, weights, rng)
         squares = np.square(targets - np.asarray(started.expert(regressors)))
         own, overall = average(squares, weights) + 1e-16, squares.mean(1) + 1e-16
         decay = np.full(len(own), np.exp(rng.uniform(np.log(0.005), np.log(0.7))))
         alpha = decay * rng.uniform(0.3, 0.9) * np.minimum(own / overall, 1)
-        shocks, falls, inertia = _log_odds(
-            alpha, None if self.falls is None else 0 * alpha, 1 - decay
-        )
-        return evolve(
-            started,
-            log_omega=np.log(decay * own - alpha * overall),
-            shocks=shocks,
-            falls=falls,
-            inertia=inertia,
-            log_dof=None if self.log_dof is None else np.asarray(np.log(rng.uniform(5, 15))),
-        )
+        log_dof = None if self.log_dof is None else np.asarray(np.log(rng.uniform(5, 15)))
+        started = evolve(started, log_omega=np.log(decay * own - alpha * overall), log_dof=log_dof)
+        return started._with_terms(alpha, None if self.falls is None else 0 * alpha, 1 - decay)
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
         def completed(p: Parameter) -> Parameter:
@@ -172,10 +212,8 @@ class Garch(MovingVariance):
             p = p._replace(normal=NORMALS[p.name.partition("(")[0]])
             if p.group == "omega":
                 return p
-            bounds = (
-                BOUNDS if p.transform == "identity" else tuple(1 / (1 + np.exp(-np.array(BOUNDS))))
-            )
-            return p._replace(is_joint=True, bounds=bounds)
+            shares = tuple(1 / (1 + np.exp(-np.array(BOUNDS))))
+            return p._replace(is_joint=True, bounds=BOUNDS if p.transform == "identity" else shares)
 
         return list(map(completed, super().describe(regressors, targets)))
 
@@ -185,9 +223,12 @@ class Garch(MovingVariance):
         return evolve(super().as_reported(), shocks=alpha, falls=falls, inertia=beta)
 
     def from_reported(self) -> Self:
-        shocks, falls, inertia = _log_odds(self.shocks, self.falls, self.inertia)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return evolve(super().from_reported(), shocks=shocks, falls=falls, inertia=inertia)
+            return super().from_reported()._with_terms(self.shocks, self.falls, self.inertia)
+
+    def _with_terms(self, alpha: PerTarget, gamma: PerTarget | None, beta: PerTarget) -> Self:
+        shocks, falls, inertia = _log_odds(alpha, gamma, beta)
+        return evolve(self, shocks=shocks, falls=falls, inertia=inertia)
 
     def _coefficients(self) -> tuple[PerTarget, PerTarget, PerTarget, PerTarget]:
         """alpha, gamma, beta, and what the persistence lacks of one."""
@@ -201,7 +242,8 @@ class Garch(MovingVariance):
         return 2 * shocks * slack, 2 * (falls - shocks) * slack, inertia * slack, slack
 
 
-def _log_odds(alpha: Any, gamma: Any, beta: Any) -> tuple[Any, Any, Any]:
+def _log_odds(alpha: PerTarget, gamma: PerTarget | None, beta: PerTarget) -> list[Any]:
+    """The `shocks`, `falls` and `inertia` that stand for these terms."""
     xp = namespace(alpha, gamma, beta)
     parts = [alpha, None, beta] if gamma is None else [alpha / 2, (alpha + gamma) / 2, beta]
     given = xp.stack([part for part in parts if part is not None])
@@ -212,7 +254,4 @@ def _log_odds(alpha: Any, gamma: Any, beta: Any) -> tuple[Any, Any, Any]:
             f"and alpha + gamma / 2 + beta must be below 1. Here alpha is {alpha}, gamma is "
             f"{0 if gamma is None else gamma} and beta is {beta}."
         )
-    shocks, falls, inertia = (
-        None if part is None else xp.log(xp.maximum(part, 1e-35) / slack) for part in parts
-    )
-    return shocks, falls, inertia
+    return [None if part is None else xp.log(xp.maximum(part, 1e-35) / slack) for part in parts]

@@ -7,18 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from jaxhmm.data.columns import parse_lags
-from jaxhmm.models.declarations import Parameter, Unit
-from jaxhmm.models.families.base import Family, Output, Present, Targets
-from jaxhmm.models.families.compound import Compound, taken_apart
+from jaxhmm.models.declarations import WEIGHT, Parameter, Unit
+from jaxhmm.models.families.base import Family, Memory, Recursion
+from jaxhmm.models.families.compound import Compound
 from jaxhmm.models.families.garch import Garch
-from jaxhmm.models.families.gaussian import Gaussian
-from jaxhmm.models.families.heteroscedastic import Heteroscedastic
-from jaxhmm.models.families.recursion import Memory, Recursion
-from jaxhmm.models.families.student_t import StudentT
-from jaxhmm.models.values import Affine, evolve
+from jaxhmm.models.families.real import Gaussian, Heteroscedastic, StudentT
+from jaxhmm.models.values import Data, Output, Present, Rng, Targets, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
 from jaxhmm.support.messages import as_python
 
@@ -27,6 +24,11 @@ Weights = Float[Array, "target lag"]
 MAX_LAG = 400
 # A matrix that is squared so often gives its spectral radius to about a part in a million.
 SQUARINGS = 24
+
+
+def _of_law(hook: str) -> Any:
+    """A method that leaves `hook` to the law, which takes the output that the recursion made."""
+    return lambda self, *arguments: getattr(self.law, hook)(*arguments)
 
 
 class MovingAverage(Compound):
@@ -58,10 +60,8 @@ class MovingAverage(Compound):
         weights = weights if isinstance(weights, Mapping) else dict(enumerate(weights, 1))
         self.lags = parse_lags("the moving average's lags", list(weights))
         if not 0 < max(self.lags, default=0) <= MAX_LAG:
-            raise ValueError(
-                f"A moving average needs one or more lags, up to the limit of {MAX_LAG}."
-            )
-        self.expert, self.parts, self.sizes = taken_apart([law])
+            raise ValueError(f"A moving average needs lags, up to the limit of {MAX_LAG}.")
+        super().__init__([law])
         each = [as_floats(weights[lag]) + np.zeros(law.count_targets()) for lag in self.lags]
         self.stored = namespace(each).stack(each, 1)
         if isinstance(self.stored, np.ndarray) and not (_radius(self.stored, self.lags) <= 1).all():
@@ -77,9 +77,8 @@ class MovingAverage(Compound):
 
     @property
     def equation(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.law.equation.replace(
-            "f(x[t])", "f(x[t]) + sum over lags j of error.Lj * error[t-j]", 1
-        )
+        mean = "f(x[t]) + sum over lags j of error.Lj * error[t-j]"
+        return self.law.equation.replace("f(x[t])", mean, 1)
 
     @property
     def weights(self) -> Weights:
@@ -99,9 +98,7 @@ class MovingAverage(Compound):
     def recursion(self) -> Recursion:
         inner = self.law.recursion()
         weights, targets, places = self.weights, self.count_targets(), np.array(self.lags) - 1
-        size = (
-            max(self.lags) * targets
-        )  # The errors, latest first. The distribution's own memory follows them.
+        size = max(self.lags) * targets  # The errors, latest first. The law's memory follows them.
 
         def output(memory: Memory, plain: Output) -> Output:
             errors = memory[:size].reshape(-1, targets, memory.shape[1])
@@ -109,9 +106,8 @@ class MovingAverage(Compound):
                 added = (weights.T[..., None] * errors[places]).sum(0)
             else:  # A gather would keep XLA from compiling the loop over time as one kernel.
                 added = sum(weights[:, i, None] * errors[place] for i, place in enumerate(places))
-            return inner.output(
-                memory[size:], jnp.concatenate([plain[:targets] + added, plain[targets:]])
-            )
+            moved = jnp.concatenate([plain[:targets] + added, plain[targets:]])
+            return inner.output(memory[size:], moved)
 
         def update(memory: Memory, output: Output, values: Targets, present: Present) -> Memory:
             errors = jnp.where(present, values - output[:targets], 0)
@@ -119,40 +115,15 @@ class MovingAverage(Compound):
             return jnp.concatenate([errors, memory[: size - targets], own])
 
         def first(typical: Any) -> Array:
-            return jnp.concatenate(
-                [jnp.zeros(size, weights.dtype), inner.first(typical)], dtype=weights.dtype
-            )
+            errors = jnp.zeros(size, weights.dtype)
+            return jnp.concatenate([errors, inner.first(typical)], dtype=weights.dtype)
 
         return Recursion(first, output, update, inner.statistics)
 
-    def log_density(self, output: Output, targets: Targets) -> Float[Array, " time"]:
-        return self.law.log_density(output, targets)
-
-    def marginal_log_density(
-        self, output: Output, targets: Targets, present: Present
-    ) -> Float[Array, " time"]:
-        return self.law.marginal_log_density(output, targets, present)
-
-    def mean(self, output: Output) -> Targets:
-        return self.law.mean(output)
-
-    def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
-        return self.law.sample(output, key)
-
-    def cdf(self, output: Output, values: Targets) -> Targets:
-        return self.law.cdf(output, values)
-
-    def quantile(self, output: Output, levels: Targets) -> Targets:
-        return self.law.quantile(output, levels)
-
-    def conditional_variance(self, output: Output) -> Targets:
-        return self.law.conditional_variance(output)
-
-    def expected_deficit(self, output: Output, values: Targets) -> Targets:
-        return self.law.expected_deficit(output, values)
-
-    def log_spread(self, output: Output) -> Float[Array, " time"]:
-        return self.law.log_spread(output)
+    log_density, marginal_log_density = _of_law("log_density"), _of_law("marginal_log_density")
+    mean, conditional_variance = _of_law("mean"), _of_law("conditional_variance")
+    sample, cdf, quantile = _of_law("sample"), _of_law("cdf"), _of_law("quantile")
+    expected_deficit, log_spread = _of_law("expected_deficit"), _of_law("log_spread")
 
     def constraint_violation(self) -> Float[Array, ""]:
         return namespace(self.stored).abs(self.weights - self.stored).sum()
@@ -162,31 +133,22 @@ class MovingAverage(Compound):
             "The moving average has a root on the unit circle, the edge of what is invertible, so its "
             "standard errors do not hold. The series may have been differenced once too often."
         )
-        return [caution] * bool(self.radius.max() > 1 - 1e-4) + self.law.cautions()
+        return ([caution] if self.radius.max() > 1 - 1e-4 else []) + self.law.cautions()
 
     def count_targets(self) -> int:
         return self.stored.shape[-2]
 
-    def standard_units(self, centred: Affine, scaled: Affine) -> Affine:
-        return self.law.standard_units(centred, scaled)
-
-    def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
+    def starting_values(self, regressors: Data, targets: Data, weights: Data, rng: Rng) -> Self:
         family = self.law.starting_values(regressors, targets, weights, rng)
         spread = rng.choice([0.05, 0.4]) / np.sqrt(len(self.lags))
-        expert, parts, _ = taken_apart([family])
-        return evolve(
-            self, expert=expert, parts=parts, stored=spread * rng.normal(size=self.stored.shape)
-        )
+        started = evolve(self.with_families([family]), expert=family.expert)
+        return evolve(started, stored=spread * rng.normal(size=self.stored.shape))
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
-        weight = Parameter(
-            "", prior="weight", group="moving_average", is_coefficient=True, normal=(0, 0.5)
-        )
+        weight = WEIGHT._replace(group="moving_average", normal=(0, 0.5))
         own = [f"({target})" for target in targets] if len(targets) > 1 else [""]
-        names = [f"error{target}.L{lag}" for target in own for lag in self.lags]
-        return self.law.describe(regressors, targets) + [
-            weight._replace(name=name) for name in names
-        ]
+        added = [weight._replace(name=f"error{each}.L{lag}") for each in own for lag in self.lags]
+        return self.law.describe(regressors, targets) + added
 
     def as_reported(self) -> Self:
         return evolve(super().as_reported(), stored=self.weights)
@@ -204,9 +166,8 @@ def _radius(weights: Weights, lags: tuple[int, ...]) -> Float[Array, " target"]:
 
     def square(matrix: Array, share: Array) -> tuple[Array, Array]:
         norm = jnp.abs(matrix).max((1, 2), keepdims=True) + 1e-30
-        return jnp.matmul(matrix / norm, matrix / norm, precision="highest"), share * jnp.log(
-            norm[:, 0, 0]
-        )
+        squared = jnp.matmul(matrix / norm, matrix / norm, precision="highest")
+        return squared, share * jnp.log(norm[:, 0, 0])
 
     def exact() -> Array:
         # Not `eigvals`, which an accelerator lacks, and which has no second derivative.

@@ -1,24 +1,22 @@
-"""Exponential smoothing, for real values and for counts. Saved ensembles of format 3 hold these.
+"""Exponential smoothing, for real values and for counts. Only the saved ensembles of format 3 hold these.
 
-No value of their parameters gives an explosive path, and one outlier moves a forecast only a little.
+Nothing builds them anew, so they have no constructors. They filter, forecast and describe their parameters.
+No value of those gives an explosive path, and one outlier moves a forecast only a little.
 """
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.models.declarations import TRANSFORMS, Parameter, parameter
-from jaxhmm.models.experts.base import Sample
-from jaxhmm.models.experts.linear import Linear, as_expert
-from jaxhmm.models.families.base import Output, Present, Targets
-from jaxhmm.models.families.moving_variance import MovingVariance
-from jaxhmm.models.families.negative_binomial import NegativeBinomial
-from jaxhmm.models.families.recursion import Memory, Recursion
-from jaxhmm.models.values import evolve
+from jaxhmm.models.declarations import Parameter, logistic, parameter
+from jaxhmm.models.families.base import Family, Memory, Recursion
+from jaxhmm.models.families.counts import NegativeBinomial
+from jaxhmm.models.families.garch import MovingVariance
+from jaxhmm.models.values import Data, Output, Present, Rng, Targets
 from jaxhmm.support.arrays import Array, namespace
 
 Scalar = Float[Array, ""]
@@ -27,7 +25,7 @@ Scalar = Float[Array, ""]
 ORDER = 10
 # With more degrees of freedom than this, a fourth root that has such noise has a mean.
 LEAST_DOF = 4
-# The prior's mean and standard deviation of each stored value. The starts are at the means.
+# The prior's mean and standard deviation of each stored value.
 NORMALS = {
     "level_gain": (-0.5, 1.5),
     "level_persistence": (1.5, 1.5),
@@ -45,7 +43,6 @@ NORMALS = {
 }
 # That of the first partial autocorrelation. At lag k it is this over k.
 PARTIAL_SCALE = 0.4
-_share = TRANSFORMS["logit"].to_reported
 
 
 class Smoothing(MovingVariance):
@@ -62,9 +59,7 @@ class Smoothing(MovingVariance):
     autocorrelations, so it is stationary. The errors have a GARCH variance about σ², and Student-t noise
     with 4 + `excess_dof` degrees of freedom.
     The level begins at the first value, and its gain is the Kalman filter's, which is higher after a gap.
-
-    Args:
-        season: the rows in a cycle, m, or 1 for none.
+    `season` is the number of rows in a cycle, m, or 1 for none.
     """
 
     log_scale: Float[Array, " 1"] = parameter("scale", transform="log", unit=1)
@@ -86,17 +81,6 @@ class Smoothing(MovingVariance):
         "smoothing. An error counts for at most `limit` standard deviations, and the drift is in scales"
     )
 
-    def __init__(self, expert: Any, season: int = 1):
-        self.expert, self.season = as_expert(expert), season
-        self.log_scale, self.partials = np.zeros(1), np.zeros(ORDER)
-        self.level_gain, self.level_persistence = _usual("level_gain", "level_persistence")
-        self.slope_gain, self.slope_persistence = _usual("slope_gain", "slope_persistence")
-        self.variance_gain, self.variance_persistence = _usual(
-            "variance_gain", "variance_persistence"
-        )
-        self.drift, self.log_limit, self.log_excess_dof = _usual("drift", "limit", "excess_dof")
-        self.season_gain = _usual("season_gain")[0] if season > 1 else None
-
     @property
     def log_dof(self) -> Scalar:  # pyright: ignore[reportIncompatibleVariableOverride]
         xp = namespace(self.log_excess_dof)
@@ -104,18 +88,10 @@ class Smoothing(MovingVariance):
 
     def recursion(self) -> Recursion:
         xp = namespace(self)  # Outside a trace, nothing is compiled.
-        gain, kept, slope_gain, damping, variance_gain, steadiness = map(
-            _share,
-            (
-                self.level_gain,
-                self.level_persistence,
-                self.slope_gain,
-                self.slope_persistence,
-                self.variance_gain,
-                self.variance_persistence,
-            ),
-        )
-        season_gain = 0 if self.season_gain is None else _share(self.season_gain)
+        gain, kept = logistic(self.level_gain), logistic(self.level_persistence)
+        slope_gain, damping = logistic(self.slope_gain), logistic(self.slope_persistence)
+        variance_gain, steadiness = map(logistic, (self.variance_gain, self.variance_persistence))
+        season_gain = 0 if self.season_gain is None else logistic(self.season_gain)
         scale, limit = xp.exp(self.log_scale[0]), xp.exp(self.log_limit)
         weights = _autoregression(xp.tanh(self.partials))
 
@@ -157,22 +133,6 @@ class Smoothing(MovingVariance):
     def count_targets(self) -> int:
         return 1
 
-    def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
-        """From a regression of the changes, which neither a trend nor an outlier disturbs."""
-        x, y = np.diff(regressors).T, np.diff(targets[0])
-        x, trust = np.column_stack([x, np.ones(len(y))]), np.ones(len(y))
-        for _ in range(4):
-            slopes = np.linalg.solve(x.T * trust @ x + 1e-3 * np.eye(x.shape[1]), x.T * trust @ y)
-            sizes = np.abs(y - x @ slopes)
-            usual = max(np.quantile(sizes, 0.8), 0.1 * sizes.mean(), 1e-6)
-            trust = 1 / (1 + (sizes / usual) ** 2 / 4)
-        level = np.median((targets[0] - slopes[:-1] @ regressors)[:3])  # pyright: ignore
-        return evolve(
-            type(self)(Linear(slopes[None, :-1], np.array([level])), self.season),  # pyright: ignore
-            log_scale=np.log([0.7 * usual]),  # pyright: ignore
-            level_gain=np.asarray(self.level_gain * 0 + rng.normal(0, 1.5)),
-        )
-
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
         def completed(p: Parameter) -> Parameter:
             if not p.name.startswith("partial("):
@@ -199,13 +159,9 @@ class SmoothedCounts(NegativeBinomial):
         "y[t] ~ NegativeBinomial(mean exp(f(x[t])) * level[t], size), with the level smoothed exponentially"
     )
 
-    def __init__(self, expert: Any):
-        self.expert, self.log_size = as_expert(expert), _usual("size")[0][None]
-        self.discount, self.log_prior_count = _usual("discount", "prior_count")
-
     def recursion(self) -> Recursion:
         xp = namespace(self)
-        discount, prior_count = _share(self.discount), xp.exp(self.log_prior_count)
+        discount, prior_count = logistic(self.discount), xp.exp(self.log_prior_count)
         size, limit = xp.exp(self.log_size[0]), float(np.exp(NORMALS["limit"][0]))
 
         def level(memory: Memory) -> Array:
@@ -230,17 +186,11 @@ class SmoothedCounts(NegativeBinomial):
             statistics,
         )
 
-    def starting_values(self, regressors: Any, targets: Any, weights: Any, rng: Any) -> Self:
-        return evolve(
-            self, expert=self.expert.start(Sample(regressors, self.link(targets), weights), rng)
-        )
+    def starting_values(self, regressors: Data, targets: Data, weights: Data, rng: Rng) -> Self:
+        return Family.starting_values(self, regressors, targets, weights, rng)  # pyright: ignore
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
         return _with_priors(super().describe(regressors, targets))
-
-
-def _usual(*names: str) -> list[np.ndarray]:
-    return [np.asarray(NORMALS[name][0]) for name in names]
 
 
 def _with_priors(described: list[Parameter]) -> list[Parameter]:

@@ -3,22 +3,19 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Scale
 from jaxhmm.models.families.base import Family
-from jaxhmm.models.families.bernoulli import Bernoulli
-from jaxhmm.models.families.beta import Beta
-from jaxhmm.models.families.binomial import Binomial
-from jaxhmm.models.families.categorical import Categorical, count_categories
-from jaxhmm.models.families.gamma import Gamma
-from jaxhmm.models.families.independent import Independent
-from jaxhmm.models.families.lognormal import LogNormal
-from jaxhmm.models.families.multinomial import Multinomial
-from jaxhmm.models.families.traits import are_circular, family_of_each, have_zero_mass, name_of
-from jaxhmm.models.families.von_mises import VonMises
-from jaxhmm.models.families.zero_inflated import ZeroInflated
+from jaxhmm.models.families.bounded import Beta, Gamma, LogNormal, VonMises
+from jaxhmm.models.families.catalogue import are_circular, family_of_each, have_zero_mass, name_of
+from jaxhmm.models.families.categorical import Categorical, Multinomial
+from jaxhmm.models.families.compound import Independent
+from jaxhmm.models.families.counts import Bernoulli, Binomial
+from jaxhmm.models.families.mixtures import ZeroInflated
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import Data
 from jaxhmm.support.messages import as_python, row_name
 
 RULES: dict[type, str] = {
@@ -31,56 +28,40 @@ RULES: dict[type, str] = {
 
 
 def require_supported(model: Switching, data: Design) -> None:
-    source = data.labels
+    """Raise at the first label, symbol or value of `data` that no regime of `model` can produce."""
     if not len(data):
         return
+    source, columns = data.labels, data.labels.columns
     _require_regimes(model, data)
-    for regime in model.regimes if any(source.columns.symbols) else ():
-        for family, name, symbols in zip(
-            _families(regime, data), source.columns.targets, source.columns.symbols, strict=True
-        ):
+    each = [family_of_each(regime, len(columns.targets), whole=True) for regime in model.regimes]
+    for families in each:
+        for family, name, symbols in zip(families, columns.targets, columns.symbols, strict=False):
             if symbols:
                 _require_symbols(family, name, symbols)
-    if (scale := source.columns.scale) != Scale():
-        return _require_modelled_values(model, data, scale)
+    if columns.scale != Scale():
+        return _require_modelled_values(model, data, each)
     # From the first lag on: a value that only ever serves as a lag must be possible too.
-    rows = source.in_use
-    values = source.table.to_numpy()[rows, : len(source.columns.targets)].T
-    if not (allowed := _allowed(model, values)).all():
-        row, column = np.argwhere(~allowed.T)[0]
-        name, family = source.columns.targets[column], _families(model.regimes[0], data)[column]
-        value = float(values[column, row])
-        words = [
-            f"Column {name!r} has {value:g} at row {row_name(source.table.index[rows[row]])}, which this "
-            f"{name_of(family)} model cannot produce.",
-            _rule(family, value),
-            _cure(family, name, values[column][~np.isnan(values[column])]),
-        ]
-        raise ValueError(" ".join(filter(None, words)))
+    values = source.table.to_numpy()[source.in_use, : len(columns.targets)].T
+    for row, column in _impossible(model, values):
+        name, family, own = columns.targets[column], each[0][column], values[column]
+        label = row_name(source.table.index[source.in_use[row]])
+        fault = f"Column {name!r} has {own[row]:g} at row {label}, which this {name_of(family)}"
+        advice = _rule(family, float(own[row])), _cure(family, name, own[~np.isnan(own)])
+        raise ValueError(" ".join([fault, "model cannot produce.", *filter(None, advice)]))
     _require_trials(model.regimes[0], data, range(len(values)))
 
 
-def _families(regime: Family, data: Design) -> list[Family]:
-    """Each target's."""
-    if not isinstance(regime, Independent):
-        return [regime] * data.targets.shape[1]
-    return [
-        family
-        for family, width in zip(regime.families(), regime.widths, strict=True)
-        for _ in range(width)
-    ]
+def _impossible(model: Switching, values: Data) -> Int[np.ndarray, "cell 2"]:
+    """The row and the column of each value that no regime supports, from the earliest on."""
+    allowed = np.any([regime.supports(values) for regime in model.regimes], 0) | np.isnan(values)
+    return np.argwhere(~allowed.T)
 
 
-def _allowed(model: Switching, values: np.ndarray) -> np.ndarray:
-    return np.any([regime.supports(values) for regime in model.regimes], 0) | np.isnan(values)
-
-
-def _require_modelled_values(model: Switching, data: Design, scale: Scale) -> None:
-    families, values = _families(model.regimes[0], data), data.targets.T
+def _require_modelled_values(model: Switching, data: Design, each: list[list[Family]]) -> None:
+    """For transformed or differenced targets. `each` has, for each regime, the family of each target."""
+    families, values = each[0], data.targets.T
     kinds = {
-        "whole numbers": np.any(
-            [[f.discrete for f in family_of_each(r, len(families))] for r in model.regimes], 0
-        ),
+        "whole numbers": np.any([[family.discrete for family in own] for own in each], 0),
         "angles": are_circular(model.regimes, len(families)),
         "zeros and other values": have_zero_mass(model.regimes, len(families)),
     }
@@ -90,12 +71,11 @@ def _require_modelled_values(model: Switching, data: Design, scale: Scale) -> No
                 f"A {name_of(families[columns.argmax()])} model is of {kind} as they are, so it takes no "
                 "transform and no difference. Leave them out, or use family='gaussian'."
             )
-    if not (allowed := _allowed(model, values)).all():
-        row, column = np.argwhere(~allowed.T)[0]
+    for row, column in _impossible(model, values):
+        name = data.labels.columns.scale.name_of(data.target_names[column])
         raise ValueError(
-            f"At row {row_name(data.index[row])}, {scale.name_of(data.target_names[column])} is "
-            f"{values[column, row]:g}, which this {name_of(families[column])} model cannot produce. "
-            "family='gaussian' would take it."
+            f"At row {row_name(data.index[row])}, {name} is {values[column, row]:g}, which this "
+            f"{name_of(families[column])} model cannot produce. family='gaussian' would take it."
         )
 
 
@@ -110,7 +90,7 @@ def _rule(family: Any, value: float) -> str:
     if not isinstance(family, Categorical):
         return ""
     return (
-        f"It knows the codes 0 to {count_categories(family) - 1}. For more, give build_model a design "
+        f"It knows the codes 0 to {family.n_kinds - 1}. For more, give build_model a design "
         "that holds the largest code; the model can still be fitted to a part of it."
     )
 
@@ -128,7 +108,7 @@ def _cure(part: Family, name: Any, values: np.ndarray) -> str:
         family = "'negative_binomial'"
     elif values.min() >= 0:
         family = "'beta'" if values.max() < 1 else "'gamma'"
-        family += f" with zero_inflated={[name]!r}" * (not values.all())
+        family += "" if values.all() else f" with zero_inflated={[name]!r}"
     else:
         family = "'gaussian'"
     return f"For this column, family={family} would take every value."
@@ -147,18 +127,14 @@ def _require_trials(family: Any, data: Design, places: range) -> None:
             f"Column {data.regressor_names[family.trials.place or 0]!r} has {given[wrong.argmax()]:g} at row "
             f"{row_name(data.index[wrong.argmax()])}, but trials are whole numbers from zero up."
         )
-    names = [data.target_names[i] for i in places]
+    names, is_short = [data.target_names[i] for i in places], False
     if isinstance(family, Multinomial):
         is_short = counts.sum(1, keepdims=True) < trials[:, None]
         counts, names = np.nansum(counts, 1, keepdims=True), [" + ".join(names)]
-    else:
-        is_short = False
-    if (wrong := is_short | (counts > trials[:, None])).any():
-        row, column = np.argwhere(wrong)[0]
+    for row, column in np.argwhere(is_short | (counts > trials[:, None])):
         raise ValueError(
-            f"Column {names[column]!r} has {counts[row, column]:g} at row "
-            f"{row_name(data.index[row])}, but the "
-            f"model has {trials[row]:g} trials there. Give the right trials=, a number or an input's "
+            f"Column {names[column]!r} has {counts[row, column]:g} at row {row_name(data.index[row])}, "
+            f"but the model has {trials[row]:g} trials there. Give the right trials=, a number or an input's "
             "name. family='negative_binomial' would take any count."
         )
 
@@ -170,16 +146,13 @@ def _require_symbols(family: Family, name: Any, symbols: tuple[str, ...]) -> Non
             "use family='categorical'."
         )
     # With one symbol absent, the codes of those after it would stand for others.
-    if (size := count_categories(family) if isinstance(family, Categorical) else 2) != len(symbols):
+    if (size := family.n_kinds if isinstance(family, Categorical) else 2) != len(symbols):
         cure = "List them all, in the model's order, with pandas.Categorical(values, categories)."
+        if isinstance(family, Bernoulli) and len(symbols) > 2:
+            cure = "Use family='categorical'."
         raise ValueError(
             f"The model has {size} categories, but column {name!r} has {len(symbols)}: "
-            f"{', '.join(map(repr, as_python(symbols[:10])))}. "
-            + (
-                "Use family='categorical'."
-                if isinstance(family, Bernoulli) and len(symbols) > 2
-                else cure
-            )
+            f"{', '.join(map(repr, as_python(symbols[:10])))}. {cure}"
         )
 
 
@@ -188,15 +161,10 @@ def _require_regimes(model: Switching, data: Design) -> None:
         return
     if (wrong := ~(np.isnan(known) | np.isin(known, range(model.n_regimes)))).any():
         columns, row = data.labels.columns, wrong.argmax()
-        levels = columns.levels.get(columns.known_regimes)
-        label = (
-            f"{levels[int(known[row])]!r}, its label {int(known[row])},"
-            if levels
-            else f"{known[row]:g}"
-        )
+        levels, code = columns.levels.get(columns.known_regimes), known[row]
+        label = f"{levels[int(code)]!r}, its label {int(code)}," if levels else f"{code:g}"
         raise ValueError(
-            f"Column {columns.known_regimes!r} has {label} at row {row_name(data.index[row])}, but "
-            "the model's "
-            f"regimes are numbered 0 to {model.n_regimes - 1}. Number them so, with NaN where the "
+            f"Column {columns.known_regimes!r} has {label} at row {row_name(data.index[row])}, but the "
+            f"model's regimes are numbered 0 to {model.n_regimes - 1}. Number them so, with NaN where the "
             "regime is unknown, or ask for more regimes."
         )

@@ -1,22 +1,53 @@
-"""One representative for all the tanh networks that compute the same function (Sussmann, 1992)."""
+"""One representative of all the models that are the same but for their labels.
+
+Regimes are put in one order, so that two seeds give the same labels. So are the units of a tanh network,
+whose signs are settled too (Sussmann, 1992).
+"""
 
 from collections.abc import Callable
 from itertools import combinations, pairwise
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.experts.mlp import MLP
+from jaxhmm.models.experts.layers import MLP, Linear
+from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.parameters.table import FIXED
 from jaxhmm.models.switching import Switching, with_source
-from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.values import evolve, flatten, layout, unflatten
 
 Network = TypeVar("Network", MLP, Switching)
 # A layer's weights, with the biases as a last column: their values, and their old positions.
 Layer = tuple[np.ndarray, np.ndarray]
+
+
+def in_order(
+    model: Switching, parameters: FreeParameters, levels: Float[np.ndarray, " regime"]
+) -> tuple[Switching, Int[np.ndarray, " regime"]]:
+    """`model` with its regimes by increasing level, and the old label of each.
+
+    Two regimes trade places only if they have the same architecture and the same constraints.
+    """
+    order = np.arange(model.n_regimes)
+    for i, j in combinations(range(model.n_regimes), 2):
+        if levels[order[i]] > levels[order[j]]:
+            swap = np.arange(model.n_regimes)
+            swap[[i, j]] = j, i
+            if (swapped := model.permuted(swap)) and _keeps_shape(swapped, model, parameters):
+                model, order = swapped, order[swap]
+    return model, order
+
+
+def _keeps_shape(swapped: Switching, model: Switching, parameters: FreeParameters) -> bool:
+    if layout(swapped) != layout(model):
+        return False
+    # An array that is no parameter, such as the columns that a module reads, is part of the architecture.
+    same = unflatten(model, values := flatten(swapped))
+    arrays = [jax.tree.leaves(eqx.filter(each, eqx.is_array)) for each in (same, swapped)]
+    return all(map(np.array_equal, *arrays)) and np.array_equal(parameters.values(values), values)
 
 
 def canonical(model: Network) -> Network:
@@ -44,9 +75,8 @@ def reducible(model: MLP | Switching, *, tolerance: float = 1e-6) -> list[str]:
     reasons, networks = [], _networks(model)
     for number, network in enumerate(networks):
         for depth, (below, above) in enumerate(pairwise(network.layers), 1):
-            place = f" of layer {depth}" * (len(network.layers) > 2) + f" in network {number}" * (
-                len(networks) > 1
-            )
+            place = f" of layer {depth}" if len(network.layers) > 2 else ""
+            place += f" in network {number}" if len(networks) > 1 else ""
             incoming = _relative(np.column_stack([below.weight, below.bias]), axis=0)
             outgoing = _relative(np.asarray(above.weight), axis=1)
             for unit in np.flatnonzero(np.abs(outgoing).max(0) <= tolerance):
@@ -55,9 +85,7 @@ def reducible(model: MLP | Switching, *, tolerance: float = 1e-6) -> list[str]:
                 reasons.append(f"Unit {unit + 1}{place} is constant.")
             signs = (1,) if network.activation == "relu" else (1, -1)
             for i, j in combinations(range(len(incoming)), 2):
-                if any(
-                    np.abs(incoming[i] - sign * incoming[j]).max() <= tolerance for sign in signs
-                ):
+                if min(np.abs(incoming[i] - s * incoming[j]).max() for s in signs) <= tolerance:
                     reasons.append(f"Units {i + 1} and {j + 1}{place} are the same up to sign.")
     return reasons
 

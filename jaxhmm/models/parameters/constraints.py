@@ -4,21 +4,21 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.declarations import Parameter
-from jaxhmm.models.experts.base import input_weights
-from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.families.categorical import first_share_name, with_first_share
-from jaxhmm.models.parameters.free import FreeParameters
-from jaxhmm.models.parameters.table import FIXED, as_reported, from_reported, table_of
+from jaxhmm.models.parameters.free import FreeParameters, regressor_weights
+from jaxhmm.models.parameters.table import FIXED, table_of
 from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.transitions.rates import is_continuous
-from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten, positions, unflatten
+from jaxhmm.models.values import evolve, flatten, unflatten
 from jaxhmm.support.messages import as_python, require_known
+
+Source = Int[np.ndarray, " parameter"]
 
 
 def constrain(
@@ -40,7 +40,8 @@ def constrain(
     """
     data = require_compatible(model, data)
     model = unflatten(model, np.array(flatten(model), float))
-    described = list(table_of(model, data).entries)
+    table = table_of(model, data)
+    described = list(table.entries)
     source = np.array(model.source or range(len(described)), int)
 
     groups = groups_of(described, data)
@@ -52,30 +53,26 @@ def constrain(
             )
         require_known("parameter to share", name, groups)
         for each in groups[name]:
-            members = [
-                i for i, p in enumerate(described) if p.name == each and p.regime is not None
-            ]
+            members = np.flatnonzero([p.name == each and p.regime is not None for p in described])
             if len(members) != model.n_regimes:
                 raise ValueError(f"{as_python(each)!r} cannot be shared: not every regime has it.")
-            members = [i for i in members if source[i] != FIXED]
+            members = members[source[members] != FIXED]
             source[members] = members[:1]
 
-    model, values = _pin_probabilities(model, dict(fixed or {}))
+    values = dict(fixed or {})
+    model = _pin_probabilities(model, values)
     ruled_out = _first_shares_ruled_out(model, data, values)
     model = _fix(model, described, source, values)
-    model = _without_first_shares(model, described, source, ruled_out)
-    model = with_source(model, source)
-    parameters = FreeParameters.of(model, data)
-    return unflatten(model, parameters.values(parameters.nearest(model)))
+    model = with_source(_without_first_shares(model, table.regime, source, ruled_out), source)
+    return FreeParameters.of(model, data).imposed_on(model)
 
 
 def without_regressors(model: Switching, data: Design, places: Any) -> Switching:
     """`model` with every weight of those regressors fixed at zero, in the experts that list theirs."""
     source, values = np.array(table_of(model, data).source), np.array(flatten(model))
-    for regime in positions(model).regimes:
-        for weights in map(input_weights, experts_of(regime)):
-            if weights is not None:
-                source[weights[:, places]], values[weights[:, places]] = FIXED, 0
+    for weights in regressor_weights(model):
+        if weights is not None:
+            source[weights[:, places]], values[weights[:, places]] = FIXED, 0
     return with_source(unflatten(model, values), source)
 
 
@@ -102,19 +99,16 @@ def groups_of(described: list[Parameter], data: Design) -> dict[Hashable, list[s
     return groups | {p.name: [p.name] for p in own if not p.is_joint and p.name not in groups}
 
 
-def _pin_probabilities(
-    model: Switching, fixed: dict[str, float]
-) -> tuple[Switching, dict[str, float]]:
-    """Apply the entries of `fixed` that are probabilities of the chain, and return the rest."""
+def _pin_probabilities(model: Switching, fixed: dict[str, float]) -> Switching:
+    """Apply the entries of `fixed` that are probabilities of the chain, and take them out."""
     for name, value in fixed.items():
         if not np.isfinite(value):
             raise ValueError(f"{name!r} cannot be fixed at {value}.")
     regimes = range(model.n_regimes)
     moves = {f"p[{i}->{j}]": (i, j) for i in regimes for j in regimes}
     if is_continuous(model.chain):  # A rate of zero has no log, so it too is pinned.
-        moves = {
-            f"q{name[1:]}": entry for name, entry in moves.items() if fixed.get(f"q{name[1:]}") == 0
-        }
+        rates = {f"q{name[1:]}": entry for name, entry in moves.items()}
+        moves = {name: entry for name, entry in rates.items() if fixed.get(name) == 0}
         if stays := [k for k in regimes if f"q[{k}->{k}]" in fixed]:
             raise ValueError(
                 f"q[{stays[0]}->{stays[0]}] is no parameter. For regime {stays[0]} to absorb, fix the rate "
@@ -126,7 +120,7 @@ def _pin_probabilities(
         if model.start is None:
             raise ValueError('To fix an initial probability, build the model with initial="free".')
         model = evolve(model, start=model.start.pin(pins))
-    return model, fixed
+    return model
 
 
 def _first_shares_ruled_out(model: Switching, data: Design, fixed: dict[str, float]) -> list[int]:
@@ -142,19 +136,16 @@ def _first_shares_ruled_out(model: Switching, data: Design, fixed: dict[str, flo
 
 
 def _without_first_shares(
-    model: Switching, described: list[Parameter], source: Any, regimes: list[int]
+    model: Switching, owners: Source, source: Source, regimes: list[int]
 ) -> Switching:
     """In each of those regimes, the first category that is free becomes the reference of the log-odds."""
-    if not regimes:
-        return model
     values = np.array(flatten(model))
     for k in regimes:
-        own = [i for i, p in enumerate(described) if p.regime == k]
-        if not (free := [i for i in own if source[i] != FIXED]):
+        if not (free := np.flatnonzero((owners == k) & (source != FIXED)).tolist()):
             continue
         if any(source[i] != i or (source == i).sum() > 1 for i in free):
             raise ValueError(
-                "The first category cannot be ruled out where the probabilities are shared."
+                "The first category cannot be ruled out where probabilities are shared."
             )
         values[free] -= values[free[0]]
         source[free[0]] = FIXED
@@ -163,13 +154,13 @@ def _without_first_shares(
     return unflatten(model, values)
 
 
-def _fix(model: Switching, described: list[Parameter], source: Any, fixed: Any) -> Switching:
+def _fix(model: Switching, described: list[Parameter], source: Source, fixed: dict) -> Switching:
     """Set the values, and mark them in `source`."""
     places: dict[str, list[int]] = {}
     for i, p in enumerate(described):
         for name in [p.name] if p.regime is None else [f"{p.name}[{p.regime}]", p.name]:
             places.setdefault(name, []).append(i)
-    reported, chosen = np.array(flatten(as_reported(model))), np.zeros(len(source), bool)
+    reported, chosen = np.array(flatten(model.as_reported())), np.zeros(len(source), bool)
     for name, value in fixed.items():
         require_known("parameter", name, places)
         members = np.isin(source, source[places[name]]) & (source != FIXED)
@@ -192,7 +183,7 @@ def _fix(model: Switching, described: list[Parameter], source: Any, fixed: Any) 
                 else f"The {group} of regime {regime} is fixed in part, but a full matrix is fixed whole "
                 'or not at all. Fix the rest, or use covariance="diagonal".'
             )
-    changed = from_reported(unflatten(model, reported))
+    changed = unflatten(model, reported).from_reported()
     return unflatten(model, np.where(chosen, flatten(changed), flatten(model)))
 
 

@@ -1,6 +1,6 @@
 """Which parameters are free: the one mechanism behind fixing, sharing, pruning and counting."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -9,15 +9,13 @@ from jaxtyping import Bool, Float, Int
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts.base import input_weights
-from jaxhmm.models.experts.linearised import linearised
-from jaxhmm.models.families.base import experts_of
-from jaxhmm.models.families.hooks import offers, overrides
-from jaxhmm.models.families.traits import fills_in_cells
+from jaxhmm.models.experts.layers import linearised
+from jaxhmm.models.families.base import experts_of, offers, overrides
+from jaxhmm.models.families.catalogue import fills_in_cells
 from jaxhmm.models.filters.switching import ChainFilter
 from jaxhmm.models.parameters.table import FIXED, ParameterTable, table_of
 from jaxhmm.models.switching import Switching, with_source
-from jaxhmm.models.values import Value
-from jaxhmm.models.vectors import flatten, positions, unflatten
+from jaxhmm.models.values import Value, flatten, positions, unflatten
 from jaxhmm.support.arrays import Array, is_traced, namespace
 
 Theta = Float[Array, " parameter"]
@@ -46,21 +44,19 @@ class FreeParameters(Value):
     linearised_at: Theta | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
-    def of(
-        cls, model: Switching, data: Design | Rows, log_floor: Any = -np.inf
-    ) -> "FreeParameters":
+    def of(cls, model: Switching, data: Design | Rows, log_floor: Any = -np.inf) -> Self:
         """Those of `model`, within their bounds. No spread goes below `exp(log_floor)`."""
         table = table_of(model, data)
-        factor = table.spread_factor
         # JAX remembers the precision in which it first traced an array, and the table is shared.
+        source, lower, upper = map(np.copy, (table.source, table.lower, table.upper))
+        floors = log_floor * np.where(table.spread_factor, table.spread_factor, 1)
+        lower = namespace(log_floor).where(table.spread_factor > 0, floors, lower)
         return cls(
             with_source(model, None),
             flatten(model),
-            table.source.copy(),
-            namespace(log_floor).where(
-                factor > 0, log_floor * np.where(factor, factor, 1), table.lower.copy()
-            ),
-            table.upper.copy(),
+            source,
+            lower,
+            upper,
             table.is_weight.copy(),
             hinders_m_step=_hinders_m_step(model, table),
             forbids_violation=_forbids_violation(model, table),
@@ -74,9 +70,8 @@ class FreeParameters(Value):
         """Every parameter's value, or those at the places `order`."""
         xp, source = namespace(theta, self.base), self.source[order]
         # Unlike clip, this keeps the whole derivative at a bound, from which a start can then leave.
-        theta = xp.where(
-            theta < self.lower, self.lower, xp.where(theta > self.upper, self.upper, theta)
-        )
+        capped = xp.where(theta > self.upper, self.upper, theta)
+        theta = xp.where(theta < self.lower, self.lower, capped)
         return xp.where(source == FIXED, self.base[order], theta[source])
 
     def model(self, theta: Theta) -> Switching:
@@ -95,10 +90,9 @@ class FreeParameters(Value):
 
     def pool(self, values: Theta) -> Theta:
         """Add each parameter's value into the slot that it reads."""
-        used = self.source != FIXED
-        if namespace(values, self.source) is np:
+        xp, used = namespace(values, self.source), self.source != FIXED
+        if xp is np:
             return np.bincount(self.source[used], values[used], len(used))
-        xp = namespace(values, self.source)
         return xp.zeros(len(used), values.dtype).at[self.source].add(xp.where(used, values, 0))
 
     def nearest(self, model: Switching) -> Theta:
@@ -107,26 +101,29 @@ class FreeParameters(Value):
         xp = namespace(values, self.source)
         return self.pool(values) / xp.maximum(self.pool(xp.ones_like(values)), 1)
 
+    def imposed_on(self, model: Switching) -> Switching:
+        """The model nearest to `model` that obeys these constraints."""
+        return unflatten(model, self.values(self.nearest(model)))
+
 
 def unused_regressors(model: Switching, data: Design) -> Bool[np.ndarray, " regressor"]:
     """Which regressors have every weight fixed at zero, in every regime."""
-    if model.source is None:
+    weights = [None] if model.source is None else regressor_weights(model)
+    if any(each is None for each in weights):
         return np.zeros(data.regressors.shape[1], bool)
     absent = (table_of(model, data).source == FIXED) & (flatten(model) == 0)
-    unused = np.ones(data.regressors.shape[1], bool)
-    for regime in positions(model).regimes:
-        for weights in map(input_weights, experts_of(regime)):
-            unused &= False if weights is None else absent[weights].all(0)
-    return unused
+    return np.all([absent[each].all(0) for each in weights], 0)
+
+
+def regressor_weights(model: Switching) -> list[Int[np.ndarray, "node regressor"] | None]:
+    """For each expert that lists them, where the weights of the regressors are in the flat vector."""
+    return [input_weights(e) for regime in positions(model).regimes for e in experts_of(regime)]
 
 
 def _forbids_violation(model: Switching, table: ParameterTable) -> bool:
     regimes = [k for k, each in enumerate(model.regimes) if overrides(each, "constraint_violation")]
-    is_held = (
-        np.isin(table.regime, regimes)
-        & table.is_weight
-        & ~(table.of_expert | table.is_noise | table.free)
-    )
+    is_own_weight = table.is_weight & ~(table.of_expert | table.is_noise)
+    is_held = np.isin(table.regime, regimes) & is_own_weight & ~table.free
     if not is_held.any():
         return False
     values = flatten(model)
@@ -134,16 +131,12 @@ def _forbids_violation(model: Switching, table: ParameterTable) -> bool:
 
 
 def _hinders_m_step(model: Switching, table: ParameterTable) -> bool:
-    if model.has_memory:
-        return True
-    if model.partial_rows and not all(map(fills_in_cells, model.regimes)):
+    if model.has_memory or (model.partial_rows and not all(map(fills_in_cells, model.regimes))):
         return True
     for k, regime in enumerate(model.regimes):
         own = (table.regime == k) & ~table.of_expert
-        if offers(regime, "m_step"):
-            set_jointly = own if offers(regime, "precision") else table.regime == k
-            if (not regime.separable and not table.free[set_jointly].all()) or table.is_weight[
-                own
-            ].any():
-                return True
+        set_jointly = own if offers(regime, "precision") else table.regime == k
+        is_constrained = not regime.separable and not table.free[set_jointly].all()
+        if offers(regime, "m_step") and (is_constrained or table.is_weight[own].any()):
+            return True
     return False

@@ -1,31 +1,28 @@
 """The table of a model's parameters: the name and the role of each entry of its flat vector."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxhmm.data.columns import Usage
 from jaxhmm.data.design import Design, has_labels, require_design, value_arrays
 from jaxhmm.data.rows import Rows
-from jaxhmm.models.batching import layout, over
-from jaxhmm.models.declarations import INTERCEPT, NOISE, Parameter, transformed_fields
-from jaxhmm.models.experts.base import connections_of, count_inputs, experts_in, transformed_experts
+from jaxhmm.models.declarations import INTERCEPT, NOISE, Parameter
+from jaxhmm.models.experts.base import connections_of, count_inputs, experts_in
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.table import is_table
-from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import count, flatten
-from jaxhmm.support.arrays import Array
+from jaxhmm.models.transitions.softmax import is_table
+from jaxhmm.models.values import count, flatten, layout, over
+from jaxhmm.support.arrays import Array, is_ours
 from jaxhmm.support.cache import RecentlyUsed
-from jaxhmm.support.ownership import is_ours
 
 FIXED = -1
-Flags = Bool[np.ndarray, " parameter"]
 
 
 class Names(NamedTuple):
@@ -38,24 +35,19 @@ class Names(NamedTuple):
 
     @classmethod
     def of(cls, model: Switching, data: Design | Rows) -> "Names":
+        if isinstance(data, Rows):
+            return cls.numbered(*map(len, data[:3]))
         if not has_labels(data):
-            return cls.numbered(
-                *map(
-                    len,
-                    data[:3] if isinstance(data, Rows) else (each.T for each in value_arrays(data)),
-                )
-            )
-        columns = replace(data.labels.columns, usage=Usage(model.links))  # pyright: ignore
+            return cls.numbered(*(len(each.T) for each in value_arrays(data)))
+        columns = replace(data.labels.columns, usage=Usage(model.links))
         parts = columns.outputs, columns.regressors, columns.covariates
         return cls(*(tuple(term.name for term in part) for part in parts), columns.symbols)  # pyright: ignore
 
     @classmethod
     def numbered(cls, *counts: int) -> "Names":
         """For so many targets, regressors and transition inputs."""
-        targets, regressors, inputs = (
-            tuple(f"{letter}{i}" for i in range(n)) for letter, n in zip("yxz", counts, strict=True)
-        )
-        return cls(targets, regressors, inputs)
+        y, x, z = (tuple(f"{c}{i}" for i in range(n)) for c, n in zip("yxz", counts, strict=True))
+        return cls(y, x, z)
 
 
 class ParameterTable:
@@ -71,12 +63,13 @@ class ParameterTable:
         is_noise: it belongs to a regime's variance, or to the function that gives that.
         is_share: it lies between 0 and 1.
         of_expert: it belongs to a regime's first expert.
+        of_curve: it is a coefficient of a spline.
         spread_factor: for a spread, its stored value over the log of that spread, and otherwise zero.
         lower, upper: the bounds of its stored value.
     """
 
     def __init__(self, model: Switching, names: Names):
-        self.entries = entries = _entries(model, names)
+        self.entries = entries = _with_symbols(model.describe(*names[:3]), names)
         source = np.array(model.source or range(len(entries)), int)
         if len(source) != len(entries):
             raise ValueError(
@@ -93,9 +86,8 @@ class ParameterTable:
 
         self.source = np.where(column(lambda p: p.is_held), FIXED, source)
         self.free = self.source == np.arange(len(source))
-        self.is_shared = (self.source != FIXED) & (
-            np.bincount(self.source + 1)[self.source + 1] > 1
-        )
+        readers = np.bincount(self.source + 1)[self.source + 1]
+        self.is_shared = (self.source != FIXED) & (readers > 1)
         self.regime = column(lambda p: -1 if p.regime is None else p.regime, int)
         self.is_weight = column(lambda p: p.prior == "weight")
         self.is_coefficient = column(lambda p: p.is_coefficient)
@@ -106,19 +98,15 @@ class ParameterTable:
         self.is_angle = column(lambda p: p.is_angle)
         self.is_log_scale = column(lambda p: p.unit == "log_scale")
         self.is_joint = column(lambda p: p.is_joint)
+        self.of_curve = column(lambda p: p.curve is not None)
         self.spread_factor = column(lambda p: p.log_scale_factor, float)
         self.lower, self.upper = column(lambda p: p.stored_bounds, float).reshape(-1, 2).T.copy()
         self.of_expert = np.zeros(len(source), bool)
         for k, regime in enumerate(model.regimes):
             self.of_expert[np.flatnonzero(self.regime == k)[: count(regime.expert)]] = True
         is_plain = (self.regime < 0) | self.is_shared | (model.n_regimes == 1)
-        self.names = np.array(
-            [
-                p.name if plain else f"{p.name}[{p.regime}]"
-                for p, plain in zip(entries, is_plain, strict=True)
-            ],
-            object,
-        )
+        numbered = column(lambda p: f"{p.name}[{p.regime}]", object)
+        self.names = np.where(is_plain, column(lambda p: p.name, object), numbered)
         for each in vars(self).values():
             if isinstance(each, np.ndarray):
                 each.flags.writeable = False
@@ -141,28 +129,7 @@ def table_of(model: Switching, data: Design | Rows | Names) -> ParameterTable:
 _TABLES: RecentlyUsed[ParameterTable] = RecentlyUsed(64)
 
 
-def as_reported(model: Switching) -> Switching:
-    """The same tree, holding what the table names: a variance in place of its log."""
-    return transformed_experts(
-        evolve(
-            model,
-            regimes=tuple(regime.as_reported() for regime in model.regimes),
-            chain=model.chain.natural(),
-            start=model.start and model.start.natural(),
-            dwell=model.dwell and model.dwell.as_reported(),
-        ),
-        "to_reported",
-    )
-
-
-def from_reported(model: Switching) -> Switching:
-    """The inverse of `as_reported`, but for the probabilities of the chain, which are fixed by pinning."""
-    return evolve(
-        model := transformed_experts(model, "to_stored"),
-        regimes=tuple(regime.from_reported() for regime in model.regimes),
-        chain=transformed_fields(model.chain, "to_stored"),
-        dwell=model.dwell and model.dwell.from_reported(),
-    )
+as_reported = Switching.as_reported  # interim
 
 
 def params(model: Switching, data: Design | None = None) -> dict[str, Float[Array, "*batch"]]:
@@ -184,17 +151,11 @@ def params(model: Switching, data: Design | None = None) -> dict[str, Float[Arra
     if batch := _batch_shape(model):
         return over(lambda one: params(one, data), batch[0], model)
     regressors = max(count_inputs(regime.expert) or 0 for regime in model.regimes)
-    numbered = Names.numbered(
-        model.regimes[0].count_targets(), regressors, model.chain.count_inputs() or 0
-    )
-    table, values = (
-        table_of(model, numbered if data is None else require_design(data)),
-        flatten(as_reported(model)),
-    )
+    counts = model.regimes[0].count_targets(), regressors, model.chain.count_inputs() or 0
+    table = table_of(model, Names.numbered(*counts) if data is None else require_design(data))
+    values, is_held = flatten(model.as_reported()), np.array([p.is_held for p in table.entries])
     # A softmax's reference is a value only where it is reported as a probability.
-    is_shown = [
-        not p.is_held or (p.transform == "logit" and model.n_regimes > 1) for p in table.entries
-    ]
+    is_shown = ~is_held | (table.is_share & (model.n_regimes > 1))
     return {table.names[i]: values[i] for i in np.flatnonzero(is_shown)}
 
 
@@ -206,43 +167,17 @@ def _batch_shape(model: Switching) -> tuple[int, ...]:
     return next((c.weight.shape[:-2] for each in built_in for c in connections_of(each)), ())
 
 
-def _entries(model: Switching, names: Names) -> tuple[Parameter, ...]:
-    regimes = range(model.n_regimes)
-    entries = [
-        parameter._replace(regime=k)
-        for k in regimes
-        for parameter in model.regimes[k].describe(list(names.regressors), list(names.targets))
-    ]
-    if model.mean_adjusted:
-        entries = [
-            p._replace(name=p.name.replace("intercept", "mean", 1)) if p.group == INTERCEPT else p
-            for p in entries
-        ]
-    entries += model.chain.describe(
-        [f"p[{i}->{j}]" for i in regimes for j in regimes], names.transition_inputs
-    )
-    if model.start is not None:
-        entries += model.start.describe([f"initial[{k}]" for k in regimes])
-    if model.dwell is not None:
-        entries += model.dwell.describe(model.n_regimes)
-    if model.effects is not None:
-        entries += model.effects.describe()
-    for target, symbols in zip(names.targets, names.symbols, strict=False):
-        entries = _with_symbols(entries, target, symbols)
-    return tuple(entries)
-
-
-def _with_symbols(
-    described: list[Parameter], target: str, symbols: Sequence[str]
-) -> list[Parameter]:
+def _with_symbols(entries: list[Parameter], names: Names) -> tuple[Parameter, ...]:
     """`P(sky=rain)` in place of `P(sky=1)`."""
-    if not symbols:
-        return described
-    code = re.compile(rf"(?<=[(>]{re.escape(target)}=)\d+(?=\)?$)")
-    return [p._replace(name=code.sub(lambda m: symbols[int(m[0])], p.name)) for p in described]
+    for target, symbols in zip(names.targets, names.symbols, strict=False):
+        if symbols:
+            code = re.compile(rf"(?<=[(>]{re.escape(target)}=)\d+(?=\)?$)")
+            spelt = partial(code.sub, lambda match, symbols=symbols: symbols[int(match[0])])
+            entries = [p._replace(name=spelt(p.name)) for p in entries]
+    return tuple(entries)
 
 
 def estimates_of(model: Switching, data: Design) -> pd.Series:
     """The value of each free parameter, under its name."""
     table = table_of(model, data)
-    return pd.Series(np.asarray(flatten(as_reported(model)))[table.free], table.free_names)
+    return pd.Series(np.asarray(flatten(model.as_reported()))[table.free], table.free_names)

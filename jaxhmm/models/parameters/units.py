@@ -7,19 +7,15 @@ import numpy as np
 
 from jaxhmm.data.design import Design, lacks_move, value_arrays
 from jaxhmm.data.rows import Rows, as_rows
-from jaxhmm.models.experts.base import Wrapped, count_inputs
-from jaxhmm.models.experts.scaled import ScaledOutputs
-from jaxhmm.models.families.base import Family, has_recursion, linked
+from jaxhmm.models.experts.base import ScaledOutputs, Wrapped, count_inputs
+from jaxhmm.models.families.base import Family, has_recursion, linked, offers
 from jaxhmm.models.families.catalogue import is_catalogued
-from jaxhmm.models.families.hooks import offers
 from jaxhmm.models.filters.switching import along
 from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import Transition
-from jaxhmm.models.values import Affine, evolve
-from jaxhmm.models.vectors import disturbed, flatten, unflatten
-from jaxhmm.support.ownership import is_ours
-from jaxhmm.support.spreads import mean_of, scale_of
+from jaxhmm.models.values import Affine, disturbed, evolve, flatten, unflatten
+from jaxhmm.support.arrays import is_ours, mean_of, scale_of
 
 
 class Units(NamedTuple):
@@ -40,18 +36,14 @@ def standard_units(model: Switching, data: Design, centre: bool = True) -> Units
     intercept fixed at zero, the columns are only scaled.
     """
     centred = _units(model, data, centre)
-    return (
-        centred if _keeps_constraints(model, data, centred) else _units(model, data, centre=False)
-    )
+    if _keeps_constraints(model, data, centred):
+        return centred
+    return _units(model, data, centre=False)
 
 
 def in_units(data: Design, units: Units) -> Rows:
-    targets, regressors, covariates = (
-        change.to_new(part.T).T for change, part in zip(units, value_arrays(data), strict=True)
-    )
-    return as_rows(
-        replace(data, targets=targets, regressors=regressors, transition_inputs=covariates)
-    )
+    y, x, z = (own.to_new(part.T).T for own, part in zip(units, value_arrays(data), strict=True))
+    return as_rows(replace(data, targets=y, regressors=x, transition_inputs=z))
 
 
 def log_scale_of_densities(regime: Family, targets: np.ndarray, units: Units) -> Any:
@@ -60,28 +52,20 @@ def log_scale_of_densities(regime: Family, targets: np.ndarray, units: Units) ->
     return np.log(units.targets.scale) @ has_density
 
 
-def rescaled(model: Switching, units: Units) -> Switching:
-    """The same model of the data in new units."""
-    regressors = units.regressors
-    if model.mean_adjusted:  # Lags enter as deviations, which a shift leaves alone.
-        regressors = regressors._replace(shift=0 * regressors.shift)
-    regimes = tuple(regime.in_units(regressors, units.targets) for regime in model.regimes)
-    return evolve(model, regimes=regimes, chain=model.chain.rescale(units.transition_inputs))
+def rescaled(model: Switching, units: Units) -> Switching:  # interim
+    return model.in_units(*units)  # interim
 
 
 def standardised(model: Switching, units: Units, rows: Rows, centre: bool = True) -> Switching:
     """`model` in `units`, which are those of `rows`, with parameters of order one where that can be had."""
-    model = rescaled(model, units)
-    first = model.regimes[0]
-    is_plain = all(
-        type(r) is type(first) and count_inputs(r.expert) is not None for r in model.regimes
-    )
-    outputs = (
-        _typical_outputs(first, rows, centre) if is_plain and _is_identity(units.targets) else None
-    )
-    if outputs is None:
+    model = model.in_units(*units)
+    first, same = model.regimes[0], Affine.identity(len(rows.regressors))
+    differs = [type(r) is not type(first) or count_inputs(r.expert) is None for r in model.regimes]
+    if any(differs) or not _is_identity(units.targets):
         return model
-    experts = [ScaledOutputs.of(r.expert, len(rows.regressors), outputs) for r in model.regimes]
+    if (outputs := _typical_outputs(first, rows, centre)) is None:
+        return model
+    experts = [ScaledOutputs(r.expert.rescale(same, outputs), outputs) for r in model.regimes]
     regimes = (evolve(r, expert=e) for r, e in zip(model.regimes, experts, strict=True))
     return evolve(model, regimes=tuple(regimes))
 
@@ -90,7 +74,7 @@ def restore(
     fitted: Switching, units: Units, original: Switching, free: FreeParameters
 ) -> Switching:
     """`fitted` in the user's units and the shape of `original`, obeying its constraints exactly."""
-    return unflatten(original, free.values(flatten(rescaled(fitted, units.inverse()))))
+    return unflatten(original, free.values(flatten(fitted.in_units(*units.inverse()))))
 
 
 def feed_standard_units(model: Switching, data: Design) -> Switching:
@@ -111,7 +95,7 @@ def is_fed_standard_units(regime: Family) -> bool:
     return isinstance(regime.expert, Wrapped) and regime.expert.inputs is not None
 
 
-def _measure(values: np.ndarray, centre: bool) -> Any:
+def _measure(values: np.ndarray, centre: bool) -> Affine:
     values = np.ascontiguousarray(values)
     return Affine(mean_of(values, 1) * centre, scale_of(values, 1, centre))
 
@@ -121,12 +105,12 @@ def _units(model: Switching, data: Design, centre: bool) -> Units:
     regressors = _measure(data.regressors[data.observed].T, centre)
     if model.mean_adjusted:  # Lags are compared with means, so they need the targets' units.
         lags = len(model.lags or ())
-        regressors.shift[:] = 0
-        for own, of_targets in zip(regressors, targets, strict=True):
-            own[: lags * len(of_targets)] = np.tile(of_targets, lags)
-    covariates = _measure(
-        given := data.transition_inputs[data.observed & ~lacks_move(data)].T, centre
-    )
+        (shift, scale), size = np.array(regressors), lags * len(targets.scale)
+        shift[size:] = 0
+        shift[:size], scale[:size] = np.tile(targets, lags)
+        regressors = Affine(shift, scale)
+    given = data.transition_inputs[data.observed & ~lacks_move(data)].T
+    covariates = _measure(given, centre)
     if not (is_ours(type(model.chain)) or _keeps_moves(model.chain, given[:, :64], covariates)):
         covariates = Affine.identity(len(given))
     units = Units(targets, regressors, covariates)
@@ -151,12 +135,8 @@ def _is_identity(change: Affine) -> bool:
 
 def _typical_outputs(regime: Family, rows: Rows, centre: bool) -> Affine | None:
     """The place and the size of the outputs, if they are far from one."""
-    if (
-        regime.discrete
-        or is_catalogued(regime)
-        or offers(regime, "m_step")
-        or has_recursion(regime)
-    ):
+    needs_plain_expert = offers(regime, "m_step") or has_recursion(regime)
+    if regime.discrete or is_catalogued(regime) or needs_plain_expert:
         return None
     targets = np.asarray(rows.targets)[:, np.flatnonzero(rows.observed)[:: 1 + rows.length // 1000]]
     with np.errstate(all="ignore"):
@@ -174,9 +154,9 @@ def _typical_outputs(regime: Family, rows: Rows, centre: bool) -> Affine | None:
 def _keeps_constraints(model: Switching, data: Design, units: Units) -> bool:
     if model.source is None:
         return True
-    free = FreeParameters.of(rescaled(model, units), data)
+    free = FreeParameters.of(model.in_units(*units), data)
     probe = free.model(np.random.default_rng(0).normal(size=len(free.base)))
-    again = rescaled(restore(probe, units, model, FreeParameters.of(model, data)), units)
+    again = restore(probe, units, model, FreeParameters.of(model, data)).in_units(*units)
     return np.allclose(flatten(again), flatten(probe), atol=1e-6)
 
 

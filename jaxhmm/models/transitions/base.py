@@ -1,17 +1,22 @@
-"""What a transition is."""
+"""What a transition is, and the distribution that a transition matrix leaves unchanged."""
 
 import abc
 from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.models.declarations import Parameter, declarations, described_fields, transformed_fields
-from jaxhmm.models.values import Affine, Value, evolve
-from jaxhmm.models.vectors import disturbed
-from jaxhmm.support.arrays import Array
+from jaxhmm.models.values import Affine, Value, disturbed, evolve
+from jaxhmm.support.arrays import Array, namespace
+
+Drivers = Float[Array, "covariate time"]
+Matrix = Float[Array, "*time regime regime"]
+Probabilities = Float[Array, "*time regime"]
 
 
 class Transition(Value):
@@ -23,9 +28,7 @@ class Transition(Value):
     """
 
     @abc.abstractmethod
-    def __call__(
-        self, drivers: Float[Array, "covariate time"]
-    ) -> Float[Array, "*time regime regime"]:
+    def __call__(self, drivers: Drivers) -> Float[Array, "*time regime regime"]:
         """P(regime j at t | regime i at t - 1), as `[t, i, j]`; or as `[i, j]`, if it never varies.
 
         `drivers` has a row for each transition input, and a column for each time.
@@ -80,8 +83,52 @@ def varies_in_time(transition: Transition) -> bool:
     return transition.count_inputs() != 0
 
 
-def matrices_at(
-    transition: Transition, drivers: Float[Array, "covariate time"]
-) -> Float[Array, "#time regime regime"]:
+def matrices_at(transition: Transition, drivers: Drivers) -> Float[Array, "#time regime regime"]:
     matrices = transition(drivers)
     return matrices[None] if matrices.ndim == 2 else matrices
+
+
+# With more regimes than this the reduction is a loop, which is slower to run but no slower to compile.
+UNROLLED = 4
+
+
+def stationary(transition: Matrix) -> Probabilities:
+    """By the state reduction of Grassmann, Taksar and Heyman (1985).
+
+    That subtracts nothing, and so stays accurate when the regimes are very persistent.
+    """
+    xp = namespace(transition)
+    if transition.shape[-1] == 1:
+        return xp.ones_like(transition[..., 0])
+    if xp is not np and transition.shape[-1] > UNROLLED:
+        return jnp.vectorize(_in_a_loop, signature="(n,n)->(n)")(transition)
+    into, out = transition[..., :-1, -1], transition[..., -1, :-1]
+    leaving = out.sum(-1, keepdims=True) + _tiny(transition)
+    others = stationary(transition[..., :-1, :-1] + into[..., None] * (out / leaving)[..., None, :])
+    entering = (others * into).sum(-1, keepdims=True)
+    return xp.concatenate([others * leaving, entering], -1) / (leaving + entering)
+
+
+def _in_a_loop(transition: Matrix) -> Probabilities:
+    """The same steps on a matrix of constant size, in which the regimes that are gone are masked."""
+    size, dtype = len(transition), transition.dtype
+    lasts, earlier = np.eye(size, dtype=dtype)[1:], np.tri(size, k=-1, dtype=dtype)[1:]
+
+    def reduce(matrix: Array, masks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        last, kept = masks
+        into, out = (matrix * last[None]).sum(1) * kept, (matrix * last[:, None]).sum(0) * kept
+        leaving = out.sum() + _tiny(transition)
+        return matrix + into[:, None] * (out / leaving)[None], (into, leaving)
+
+    def restore(shares: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        last, into, leaving = step
+        entering = (shares * into).sum()
+        return (shares * leaving + last * entering) / (leaving + entering), None
+
+    _, steps = jax.lax.scan(reduce, transition, (lasts, earlier), reverse=True)
+    return jax.lax.scan(restore, jnp.eye(size, dtype=dtype)[0], (lasts, *steps))[0]
+
+
+def _tiny(transition: Matrix) -> float:
+    """Below this, the squares in a derivative would overflow."""
+    return float(np.finfo(transition.dtype).tiny) ** 0.25

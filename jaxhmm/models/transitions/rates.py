@@ -15,9 +15,8 @@ from equinox.internal import unvmap_max
 from jaxtyping import Bool, Float
 
 from jaxhmm.models.declarations import INTERCEPT, Parameter, parameter
-from jaxhmm.models.transitions.base import Transition
-from jaxhmm.models.values import Affine, evolve
-from jaxhmm.models.vectors import frozen
+from jaxhmm.models.transitions.base import Drivers, Transition
+from jaxhmm.models.values import Affine, Rng, evolve, frozen
 from jaxhmm.support.arrays import Array, namespace
 
 Matrices = Float[Array, "regime regime #time"]
@@ -40,30 +39,23 @@ class Rates(Transition):
 
     def __init__(self, rates: Any, effects: Any):
         rates, size = np.asarray(rates, float), math.isqrt(len(effects.bias))
-        if (
-            rates.shape != (size, size)
-            or not (np.nan_to_num(rates, nan=-1) >= 0)[np.eye(size) == 0].all()
-        ):
+        is_move = ~np.eye(size, dtype=bool)
+        if rates.shape != (size, size) or not (rates[is_move] >= 0).all():
             raise ValueError(
                 f"With continuous_time, transition= is a {size} by {size} matrix of rates, which are zero or "
                 f"more off its diagonal, unlike {rates.tolist()}."
             )
-        is_allowed = (rates > 0) & (np.eye(size) == 0)
-        self.log_rates, self.allowed = (
-            np.log(np.where(is_allowed, rates, 1)),
-            _as_tuples(is_allowed),
-        )
-        self.effects, self.gap_shift = effects, np.zeros(())
+        is_allowed = (rates > 0) & is_move
+        self.log_rates = np.log(np.where(is_allowed, rates, 1))
+        self.effects, self.gap_shift, self.allowed = effects, np.zeros(()), _as_tuples(is_allowed)
 
-    def __call__(
-        self, drivers: Float[Array, "covariate time"]
-    ) -> Float[Array, "time regime regime"]:
+    def __call__(self, drivers: Drivers) -> Float[Array, "time regime regime"]:
         xp, gaps = namespace(self, drivers), drivers[-1] + self.gap_shift
         # A row of padding has no gap, but its matrix must still have a stationary distribution.
         found = _exponential(self.rates(drivers), xp.where(gaps > 0, gaps, 1))
         return xp.moveaxis(found, 2, 0)
 
-    def rates(self, drivers: Float[Array, "covariate time"]) -> Matrices:
+    def rates(self, drivers: Drivers) -> Matrices:
         """Those of the moves, with zeros on the diagonal."""
         xp, logs = namespace(self, drivers), self.log_rates[..., None]
         if len(drivers) > 1:
@@ -80,7 +72,7 @@ class Rates(Transition):
     def count_inputs(self) -> int:
         return self.effects.weight.shape[-1] + 1
 
-    def start(self, probabilities: np.ndarray, rng: np.random.Generator) -> Self:
+    def start(self, probabilities: np.ndarray, rng: Rng) -> Self:
         """The rates that make about those moves within a usual gap."""
         shares = probabilities / probabilities.sum(1, keepdims=True)
         rates = shares.clip(0.01) / (float(self.gap_shift) or 1)
@@ -88,18 +80,14 @@ class Rates(Transition):
         return evolve(self, log_rates=np.log(rates) * self._is_free, effects=effects)
 
     def rescale(self, drivers: Affine) -> Self:
-        others = Affine(drivers.shift[:-1], drivers.scale[:-1])
-        effects = self.effects.rescale(others, Affine.identity(self.log_rates.size))
-        moved = effects.bias.reshape(self.log_rates.shape) + namespace(drivers).log(
-            drivers.scale[-1]
-        )
+        xp, (shift, scale) = namespace(self, drivers), drivers.of(-1)
+        effects = self.effects.rescale(drivers.of(slice(-1)), Affine.identity(self.log_rates.size))
+        moved = effects.bias.reshape(self.log_rates.shape) + namespace(drivers).log(scale)
         return evolve(
             self,
             log_rates=self.log_rates + moved * self._is_free,
             effects=evolve(effects, bias=0 * effects.bias),
-            gap_shift=namespace(self, drivers).asarray(
-                (self.gap_shift + drivers.shift[-1]) / drivers.scale[-1]
-            ),
+            gap_shift=xp.asarray((self.gap_shift + shift) / scale),
         )
 
     def describe(self, entries: Sequence[str], drivers: Sequence[str]) -> list[Parameter]:
@@ -122,19 +110,14 @@ class Rates(Transition):
         for entry in values:
             is_free[entry] = False
         effects = self.effects.with_outputs(lambda rows: rows * is_free.reshape(-1, 1))
-        return evolve(
-            self, log_rates=self.log_rates * is_free, effects=effects, allowed=_as_tuples(is_free)
-        )
+        log_rates = self.log_rates * is_free
+        return evolve(self, log_rates=log_rates, effects=effects, allowed=_as_tuples(is_free))
 
     def permuted(self, rows: np.ndarray, columns: np.ndarray) -> Self:
         at, order = np.ix_(rows, columns), (rows[:, None] * len(columns) + columns).ravel()
         effects = self.effects.with_outputs(lambda each: each[order])
-        return evolve(
-            self,
-            log_rates=self.log_rates[at],
-            effects=effects,
-            allowed=_as_tuples(self._is_free[at]),
-        )
+        allowed = _as_tuples(self._is_free[at])
+        return evolve(self, log_rates=self.log_rates[at], effects=effects, allowed=allowed)
 
     @property
     def _is_free(self) -> Bool[np.ndarray, "regime regime"]:
@@ -145,9 +128,7 @@ def is_continuous(transition: Transition) -> bool:
     return isinstance(transition, Rates)
 
 
-def mean_stays(
-    transition: Any, drivers: Float[np.ndarray, "covariate time"]
-) -> Float[np.ndarray, " regime"]:
+def mean_stays(transition: Any, drivers: Drivers) -> Float[np.ndarray, " regime"]:
     """In units of time, at the mean of the rates over these rows."""
     with np.errstate(divide="ignore"):
         return 1 / transition.rates(drivers).sum(1).mean(1)
@@ -157,9 +138,7 @@ def _as_tuples(flags: np.ndarray) -> tuple[tuple[bool, ...], ...]:
     return tuple(map(tuple, flags.tolist()))
 
 
-def _exponential(
-    rates: Matrices, gaps: Float[Array, " time"]
-) -> Float[Array, "regime regime time"]:
+def _exponential(rates: Matrices, gaps: Float[Array, " time"]) -> Matrices:
     """By uniformisation and squaring. Every term is positive, so a move that cannot be made is exactly zero.
 
     `jax.scipy.linalg.expm` would solve a linear system for each row, and leave rounding error in those zeros.
@@ -169,10 +148,8 @@ def _exponential(
     # The result is the same at any pace that is as fast as every regime's.
     pace = leaving.max(0, keepdims=True) + 1e-30
     pace = pace if xp is np else jax.lax.stop_gradient(pace)
-    jumps, doublings = (
-        same + (rates - same * leaving) / pace,
-        xp.log2(pace) + xp.log2(gaps[None, None]),
-    )
+    jumps = same + (rates - same * leaving) / pace
+    doublings = xp.log2(pace) + xp.log2(gaps[None, None])
     halvings = xp.ceil(xp.nan_to_num(doublings, posinf=0)).clip(0)
     counts = np.arange(TERMS, dtype=rates.dtype)
     log_factorials = scipy.special.gammaln(counts + 1)[:, None]

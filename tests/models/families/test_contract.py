@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxhmm as jh
 from jaxhmm import cli
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.values import flatten
 from tests.examples import exact
 from tests.models.families.cases import NAMES, case, drawn_table, truth
 

@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhmm as jh
-from jaxhmm.models.families.base import experts_of
-from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.vectors import flatten, positions
+from jaxhmm.models.families.base import experts_of, offers
+from jaxhmm.models.values import flatten, positions
 from tests.custom_family import NegativeBinomial
 from tests.examples import exact
 

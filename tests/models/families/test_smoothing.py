@@ -1,5 +1,7 @@
 """The families of exponential smoothing, against statsmodels and against sums written out."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,18 +11,28 @@ from statsmodels.tsa.exponential_smoothing.ets import ETSModel
 from statsmodels.tsa.stattools import levinson_durbin_pacf
 
 import jaxhmm as jh
-from jaxhmm.models.families.smoothing import ORDER, SmoothedCounts, Smoothing
+from jaxhmm.models.families.smoothing import NORMALS, ORDER, SmoothedCounts, Smoothing
 from jaxhmm.models.values import evolve
 
 RNG = np.random.default_rng(0)
 Y = 20 + RNG.normal(size=240).cumsum() / 3 + np.tile([2, 0, -3, 1], 60) + RNG.normal(size=240)
 
 
+def saved(kind, **fields):
+    """A regime as a file gives it, with the prior's means for the fields that are not given."""
+    names = [each.name for each in dataclasses.fields(kind) if each.name not in fields]
+    usual = {name: np.asarray(NORMALS[name.removeprefix("log_")][0]) for name in names}
+    return evolve(object.__new__(kind), **usual, **fields)
+
+
 def smoothing(y, limit=1e9, drift=0.0, partials=(), **shares):
     shares = {"level_persistence": 1.0, "slope_gain": 0.0, "season_gain": 0.0} | shares
     stored = {name: np.asarray(logit(value).clip(-40, 40)) for name, value in shares.items()}
-    regime = evolve(
-        Smoothing(20.0, season=4),
+    regime = saved(
+        Smoothing,
+        expert=jh.Linear.constant(20.0),
+        season=4,
+        log_scale=np.zeros(1),
         log_limit=np.asarray(np.log(limit)),
         drift=np.asarray(drift),
         partials=np.arctanh(np.pad(np.array(partials, float), (0, ORDER - len(partials)))),
@@ -85,8 +97,10 @@ def test_smoothed_counts_have_the_mean_of_discounted_sums():
     rng = np.random.default_rng(0)
     x, discount, prior_count = rng.normal(size=60), 0.8, 2.0
     y = rng.poisson(2 * np.exp(x / 2)).astype(float)
-    regime = evolve(
-        SmoothedCounts(jh.Linear([0.5], 0.0)),
+    regime = saved(
+        SmoothedCounts,
+        expert=jh.Linear([0.5], 0.0),
+        log_size=np.array([1.5]),
         discount=np.asarray(logit(discount)),
         log_prior_count=np.asarray(np.log(prior_count)),
     )
@@ -98,3 +112,11 @@ def test_smoothed_counts_have_the_mean_of_discounted_sums():
     expected = exposure * (weights @ y + prior_count) / (weights @ exposure + prior_count / rate)
     # The limit on an error takes up to a few hundredths off the largest.
     assert_allclose(ours, expected, rtol=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
+def test_a_saved_regime_can_be_fitted_again():
+    before = smoothing(Y[:60], limit=6, level_persistence=0.9, slope_gain=0.1, season_gain=0.2)
+    after = jh.fit(before.model, before.data, prior="auto", restarts=1, max_iterations=20)
+    assert after.log_likelihood > before.log_likelihood

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhmm as jh
-from jaxhmm.models.families.t_tail import beyond
+from jaxhmm.models.families.numerics import beyond
 from tests.examples import exact
 from tests.models.families.cases import case, drawn_table
 
