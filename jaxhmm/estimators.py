@@ -2,13 +2,14 @@
 
 from jaxhmm.fitting.estimators.annealing import Anneal
 from jaxhmm.fitting.estimators.em import EM, ForwardEM
-from jaxhmm.fitting.estimators.first_order import Adam, GradientDescent, Optax
-from jaxhmm.fitting.estimators.online_em import OnlineEM
-from jaxhmm.fitting.estimators.recursive import Recursive
+from jaxhmm.fitting.estimators.online import OnlineEM, Recursive
 from jaxhmm.fitting.estimators.solvers import (
     BFGS,
+    Adam,
     ConjugateGradient,
+    GradientDescent,
     LevenbergMarquardt,
+    Optax,
     Optimistix,
 )
 

@@ -6,25 +6,27 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxhmm.data.design import Design
+from jaxhmm.data.design import Design, from_labels, require_transformable
+from jaxhmm.data.rows import as_rows
+from jaxhmm.data.sequences import table_openings
 from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.estimation import GIVEN, Estimation, is_degenerate
+from jaxhmm.fitting.estimation import GIVEN, Estimation, Multistart, is_degenerate
 from jaxhmm.fitting.fit import plan_of_refit
-from jaxhmm.fitting.multistart import Results
-from jaxhmm.fitting.plans import Plan, follow_all
-from jaxhmm.fitting.replicates import Replicate, replicates
-from jaxhmm.fitting.runner import Runner
+from jaxhmm.fitting.runner import Plan, Runner, follow_all
 from jaxhmm.fitting.stages import status
-from jaxhmm.forecasting.filtering import matched, run_smoother
+from jaxhmm.forecasting.filtering import Inference, matched, run_smoother
+from jaxhmm.forecasting.paths import LANES, WIDTH, Levels, Origins, collected, scenario_of
 from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.parameters.table import estimates_of, table_of
 from jaxhmm.models.stability import MAX_LAGS, exact_radius
+from jaxhmm.models.switching import Switching
 from jaxhmm.support.arrays import wrapped
 from jaxhmm.support.compiling import Placement, float64, side_by_side
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import FitWarning, require_count, warn
-from jaxhmm.support.progress import progress_bar
+from jaxhmm.support.messages import FitWarning, progress_bar, require_count, warn
 
 T = TypeVar("T")
 
@@ -38,16 +40,37 @@ class Study(NamedTuple):
     checkpoint: str | os.PathLike | None
 
 
+class Replicate(NamedTuple):
+    """A value of each target on each row, on the user's scale, and the regime that drew it."""
+
+    targets: Float[np.ndarray, "time target"]
+    regimes: Float[np.ndarray, " time"]
+
+    def in_place_of(self, data: Design) -> Design:
+        """`data` with these values wherever it has a target or a known regime."""
+        if not (np.abs(self.targets) < 1e100).all():
+            raise ValueError("The simulated series exploded.")
+        source = data.labels
+        table, drawn = source.table.copy(), dict(enumerate(self.targets.T))
+        if source.columns.known_regimes not in (None, *source.columns.targets):
+            drawn[source.columns.used.index(source.columns.known_regimes)] = self.regimes
+        for column, values in drawn.items():
+            is_there = table.iloc[source.positions, column].notna().to_numpy()
+            table.iloc[source.positions[is_there], column] = values[is_there]
+        require_transformable(
+            table.to_numpy(), table.index, source.columns, " of a simulated series"
+        )
+        return from_labels(source._replace(table=table), data.first)
+
+
 @float64()
 def refitted(fits: Sequence[Estimation], answer: Callable[..., T], study: Study) -> list[T | None]:
-    """For each replicate of the first of `fits`, `answer` of the `Results` of refitting each of them.
+    """For each replicate of the first of `fits`, `answer` of the `Multistart` of refitting each of them.
 
     It is None where that failed, and one warning says how often. More replicates only add to the list.
     """
-    count, seed = (
-        require_count("replicates", study.replicates, 1),
-        require_count("seed", study.seed),
-    )
+    count = require_count("replicates", study.replicates, 1)
+    seed = require_count("seed", study.seed)
     require_memory(count * 100 * fits[0].n_params, f"{count:,} replicates", "Ask for fewer.")
     if (radius := exact_radius(fits[0].model, MAX_LAGS) or 0) >= 1:
         warn(
@@ -56,12 +79,10 @@ def refitted(fits: Sequence[Estimation], answer: Callable[..., T], study: Study)
             FitWarning,
         )
     models, designs = [fit.model for fit in fits], [fit.data for fit in fits]
-    record = (
-        Checkpoint(study.checkpoint, fits=models, data=designs, seed=seed)
-        if study.checkpoint
-        else None
-    )
-    runner, found = Runner(checkpoint=record), []
+    runner, found = Runner(), []
+    if study.checkpoint:
+        record = Checkpoint(study.checkpoint, fits=models, data=designs, seed=seed)
+        runner = Runner(checkpoint=record)
     # On one CPU a replicate's starts fill a batch. Elsewhere a batch takes those of many.
     placement = Placement.of(None)
     size = 1 if placement.on_cpu and len(placement.devices) == 1 else 32
@@ -115,12 +136,12 @@ def estimated(fit: Any, name: str) -> Estimation:
 
 
 def bootstrap_table(fit: Estimation, study: Study) -> pd.DataFrame:
+    """The estimates from each replicate, with their regimes matched to those of `fit`."""
     fit = estimated(fit, "this fit")
     estimate, table = estimates_of(fit.model, fit.data), table_of(fit.model, fit.data)
 
-    def parameters(results: Results) -> pd.Series:
-        data: Design = results.problem.data
-        model = results.problem.restore(results.best.theta)
+    def parameters(ends: Multistart) -> pd.Series:
+        model, data = ends.problem.restore(ends.best.theta), ends.problem.data
         if model.n_regimes > 1:
             model = matched(model, data, run_smoother(fit.model, data).probabilities)[0]
         return estimates_of(model, data).reindex(estimate.index)
@@ -129,3 +150,44 @@ def bootstrap_table(fit: Estimation, study: Study) -> pd.DataFrame:
     values, is_angle = np.array(rows), table.is_angle[table.free]
     values[:, is_angle] = wrapped(values[:, is_angle], estimate.to_numpy()[is_angle])
     return pd.DataFrame(values, pd.RangeIndex(len(rows), name="replicate"), estimate.index)
+
+
+def replicates(model: Switching, data: Design, sampling: Sampling) -> list[Replicate]:
+    """`WIDTH` draws from `model`, with the lengths, the inputs and the first lags of `data`.
+
+    A path goes on through the gaps, which are made afterwards.
+    """
+    models, filled = WeightedModels.alone(model, as_rows(data)), _without_gaps(data)
+    begins, levels = np.flatnonzero(data.first), Levels(filled)
+    lengths = np.diff(begins, append=len(data))
+    size = 3 * WIDTH * len(begins) * int(lengths.max()) * (data.targets.shape[1] + 1)
+    require_memory(size, f"Simulating {len(begins):,} sequence(s)", "Use fewer rows.")
+    steps = np.arange(lengths.max())
+    rows = begins[:, None] + np.minimum(steps, lengths[:, None] - 1)
+    past = Inference(models, filled).past().at(begins)
+    origins = Origins(
+        past, levels.before(begins), scenario_of(filled, rows), np.arange(len(begins))
+    )
+    shape = min(LANES, 1 << (len(begins) - 1).bit_length()), WIDTH
+    drawn, states = collected(
+        models,
+        levels.scale,
+        origins,
+        sampling,
+        WIDTH,
+        0,
+        shape,
+        lambda step: (step.levels, step.states),
+    )
+    is_inside = (steps < lengths[:, None]).ravel()
+    with np.errstate(over="ignore"):
+        targets = levels.scale.inverse(drawn[0][:, is_inside].T)
+    return list(map(Replicate, targets, models.filters.regime_of(states[0, is_inside].T)))
+
+
+def _without_gaps(data: Design) -> Design:
+    """A missing input or first lag takes the nearest value of its sequence, so that a path can pass it."""
+    source = data.labels
+    owners = np.searchsorted(table_openings(source), np.arange(len(source.table)), "right")
+    table = source.table.groupby(owners).ffill().groupby(owners).bfill().ffill().bfill()
+    return from_labels(source._replace(table=table), data.first)

@@ -16,11 +16,13 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxhmm.data.design import Design, value_arrays
 from jaxhmm.data.rows import Rows
-from jaxhmm.fitting.estimators.base import Outcome
+from jaxhmm.fitting.estimators.base import Outcome, is_optimiser
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
@@ -29,15 +31,6 @@ from jaxhmm.support.compiling import unchecked
 T = TypeVar("T")
 APPLICATION_ID = 0x6A686D6D  # "jhmm"
 VERSION = 1
-# Names of classes and fields enter the digests, so they are part of the format. Those of models and
-# estimators are public, or saved in fits. Any other is listed here once it is renamed.
-FORMAT_NAMES = {
-    "Objective": "Problem",
-    "FreeParameters": "Space",
-    "ScaledOutputs": "Magnified",
-    "Objective.parameters": "space",
-    "FreeParameters.forbids_violation": "forbids_mirroring",
-}
 
 
 class Checkpoint:
@@ -52,14 +45,8 @@ class Checkpoint:
         with self._connected() as file:
             stored = self._open(file, fingerprint)
         self._run = digest(sorted(fingerprint.items()))
-        differing = {name for name, _ in stored.items() ^ fingerprint.items()}
-        # Only the networks of release 0.3 recorded their windows. Their training begins again.
-        if "windows" in stored:
-            differing -= {"windows", "training"}
-        changed = [
-            n for n in sorted(differing) if not _was_written_as(settings.get(n), stored.get(n))
-        ]
-        if changed:
+        differing = sorted({name for name, _ in stored.items() ^ fingerprint.items()})
+        if changed := [n for n in differing if not _is_as_once_written(n, settings.get(n), stored)]:
             raise ValueError(
                 f"The checkpoint {self.path} is from a run that differs in its {', '.join(changed)}. "
                 "Give this run another path, or delete that file."
@@ -79,17 +66,22 @@ class Checkpoint:
         self._write({f"{key} of {self._run}": parts})
 
     def _read(self, keys: list[str], build: Callable[[Any], T]) -> list[T | None]:
+        query = "SELECT arrays FROM outcomes WHERE key = ?"
         with self._connected() as file:
-            rows = [
-                file.execute("SELECT arrays FROM outcomes WHERE key = ?", [key]).fetchone()
-                for key in keys
-            ]
-            return [row and _unpacked(row[0], build) for row in rows]
+            rows = [file.execute(query, [key]).fetchone() for key in keys]
+            try:
+                return [row and build(np.load(io.BytesIO(row[0]))) for row in rows]
+            except Exception as error:  # Damage shows as any error of zipfile, zlib or NumPy.
+                raise sqlite3.DatabaseError("the record of a start is damaged") from error
 
     def _write(self, records: dict[str, dict[str, Any]]) -> None:
         if jax.process_index() > 0:
             return
-        rows = [(key, _packed(parts)) for key, parts in records.items()]
+        rows = []
+        for key, parts in records.items():
+            arrays = {name: part for name, part in parts.items() if part is not None}
+            np.savez_compressed(packed := io.BytesIO(), **arrays)
+            rows.append((key, packed.getvalue()))
         with self._connected() as file:
             file.executemany("INSERT OR REPLACE INTO outcomes VALUES (?, ?)", rows)
 
@@ -119,30 +111,10 @@ class Checkpoint:
         return {str(name): value for name, value in file.execute("SELECT * FROM settings")}
 
 
-def _was_written_as(value: Any, stored: str | None) -> bool:
-    """Some files of this format hold an optimiser as traced in float32, or a model of whole rows."""
-    if isinstance(value, Switching):
-        return stored == digest(evolve(value, partial_rows=False))
-    return stored == digest(value, False)
-
-
-def _packed(parts: dict[str, Any]) -> bytes:
-    parts = {name: part for name, part in parts.items() if part is not None}
-    np.savez_compressed(arrays := io.BytesIO(), **parts)
-    return arrays.getvalue()
-
-
-def _unpacked(packed: bytes, build: Callable[[Any], T]) -> T:
-    try:
-        return build(np.load(io.BytesIO(packed)))
-    except Exception as error:  # Damage shows as any of the errors of zipfile, zlib and NumPy.
-        raise sqlite3.DatabaseError("the record of a start is damaged") from error
-
-
 def digest(value: Any, x64: bool = True) -> str:
     """A hash that is the same in every process, and from one version of JAX to the next.
 
-    It does not see into code: `behaviour` does. `x64` stands in for the caller's setting.
+    It does not see into code: `listing` does. `x64` stands in for the caller's setting.
     """
     with jax.enable_x64(x64):
         return hashlib.sha256(repr(_plain(value)).encode()).hexdigest()
@@ -156,10 +128,7 @@ def _plain(node: Any) -> Any:
         known = [] if (regimes := node.known_regimes) is None else [regimes]
         return _plain([*value_arrays(node), node.first, *known])
     if isinstance(node, Rows):
-        # In this format, a row of padding does not begin a sequence.
-        is_inside = np.logical_or.accumulate(np.asarray(node.observed | ~node.first)[::-1])[::-1]
-        parts = node._replace(first=node.first & is_inside)
-        return _plain(parts[:5] if all(part is None for part in node[5:]) else parts[:8])
+        return _plain(_rows_of_format_1(node))
     if isinstance(node, eqx.Module):
         fields = [(field, _plain(getattr(node, field.name))) for field in dataclasses.fields(node)]
         kind = type(node).__name__
@@ -171,21 +140,15 @@ def _plain(node: Any) -> Any:
         return [FORMAT_NAMES.get(kind, kind), *sorted(changed)]
     if isinstance(node, dict):
         return sorted([repr(key), _plain(value)] for key, value in node.items())
-    if _is_optimiser(node):
+    if is_optimiser(node):
         node = _one_update(node)
     elif isinstance(node, list | tuple):
         return [_plain(each) for each in node]
     elif isinstance(node, np.generic):
         node = node.item()
-    elif not isinstance(node, Prior | None) and not jax.tree_util.all_leaves(
-        [node]
-    ):  # A pytree of the user's.
-        return _plain(jax.tree.flatten(node))
+    elif not isinstance(node, Prior | None) and not jax.tree_util.all_leaves([node]):
+        return _plain(jax.tree.flatten(node))  # A pytree of the user's.
     return re.sub(r"0x[0-9a-f]+", "", repr(node))
-
-
-def _is_optimiser(node: Any) -> bool:
-    return isinstance(node, tuple) and hasattr(node, "update")
 
 
 def _one_update(optimiser: Any) -> Any:
@@ -201,3 +164,75 @@ def _one_update(optimiser: Any) -> Any:
             return jax.make_jaxpr(update)(np.ones(2))
     except (TypeError, ValueError):  # It suits one number of parameters, with a rate for each.
         return "optimiser"
+
+
+def listing(node: Any) -> Iterator[Any]:
+    """A traced program as a flat run of names, numbers and arrays.
+
+    A name and fields do not identify a user's family or optimiser: its code, its closures and the globals
+    that it reads all count. The program holds them all, but its printed form leaves out the arrays' values.
+    """
+    if isinstance(node, Jaxpr):
+        yield from listing(getattr(node, "consts", ()))  # Newer JAX has one class for both.
+        yield from _equations(node)
+    elif isinstance(node, ClosedJaxpr):
+        yield from listing((node.consts, node.jaxpr))
+    elif isinstance(node, list | tuple):
+        yield len(node)
+        for each in node:
+            yield from listing(each)
+    elif isinstance(node, jax.Array) and jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
+        yield np.asarray(jax.random.key_data(node))
+    elif hasattr(node, "__array__") and not isinstance(node, type):
+        yield np.asarray(node)
+    else:
+        # What is left of a function is a rule for a transformation that has already been applied.
+        yield None if callable(node) else str(node)
+
+
+def _equations(program: Jaxpr) -> Iterator[Any]:
+    numbers: dict[Any, int] = {}
+
+    def named(variables: Any) -> Iterator[Any]:
+        yield len(variables)
+        for each in variables:
+            if isinstance(each, Literal):
+                yield np.asarray(each.val)
+            else:
+                yield f"{numbers.setdefault(each, len(numbers))}:{each.aval}"
+
+    yield from named([*program.constvars, *program.invars])
+    for equation in program.eqns:
+        yield equation.primitive.name
+        yield from listing(sorted(equation.params.items()))
+        yield from named([*equation.invars, *equation.outvars])
+    yield from named(program.outvars)
+
+
+# Format 1, as earlier releases wrote it. All below serves only to keep their files valid.
+
+# Names of classes and fields enter the digests. Those of models and estimators are public, or saved in
+# fits. Any other is listed here once it is renamed, with the name that the format has for it.
+FORMAT_NAMES = {
+    "Objective": "Problem",
+    "FreeParameters": "Space",
+    "ScaledOutputs": "Magnified",
+    "Objective.parameters": "space",
+    "FreeParameters.forbids_violation": "forbids_mirroring",
+}
+
+
+def _rows_of_format_1(rows: Rows) -> tuple[Any, ...]:
+    """A row of padding begins no sequence, and the later fields count only if one of them is given."""
+    is_inside = np.logical_or.accumulate(np.asarray(rows.observed | ~rows.first)[::-1])[::-1]
+    parts = rows._replace(first=rows.first & is_inside)
+    return parts[:5] if all(part is None for part in rows[5:]) else parts[:8]
+
+
+def _is_as_once_written(name: str, value: Any, stored: dict[str, str]) -> bool:
+    """Some files hold an optimiser as traced in float32, or a model of whole rows."""
+    if "windows" in stored and name in ("windows", "training"):
+        return True  # A network of release 0.3, whose training begins again.
+    if isinstance(value, Switching):
+        return stored.get(name) == digest(evolve(value, partial_rows=False))
+    return stored.get(name) == digest(value, x64=False)

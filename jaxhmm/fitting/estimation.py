@@ -1,25 +1,104 @@
-"""What an estimation leaves behind. A `Fit` adds all that can be asked of it."""
+"""What a fit is asked for, and what it leaves behind.
 
+A plan takes `Settings`, and returns a `Multistart`: the outcome of every start. Its `fit` is an `Estimation`,
+to which a `Fit` adds all that can be asked of it. That keeps the `Options` by which to estimate it again.
+"""
+
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxhmm.data.design import Design
-from jaxhmm.fitting.objective import Criterion
-from jaxhmm.fitting.options import Options, options_from_names
+from jaxhmm.fitting.diagnosis import notes_of, notes_of_mixed, require_finite
+from jaxhmm.fitting.estimators import METHODS
+from jaxhmm.fitting.estimators.base import Outcome
+from jaxhmm.fitting.problem import Criterion, Problem
+from jaxhmm.fitting.stages import (
+    SOUND,
+    Stage,
+    listed,
+    ranking,
+    status,
+    was_dropped,
+)
 from jaxhmm.forecasting.filtering import ordered
-from jaxhmm.models.parameters.prior import Prior
+from jaxhmm.forecasting.individuals import Individuals, inference_of
+from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.vectors import unflatten
+from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.support.compiling import Placement, Precision
+from jaxhmm.support.messages import require_known
 
 # The `method` of a fit whose parameters are known.
 GIVEN = "given"
-MAX_GOOD_STARTS = 8
+MAX_GOOD_STARTS, MAX_RUNNERS_UP = 8, 31
+# The estimators whose options a file can hold.
+_SAVED_ESTIMATORS = {type(each).__name__: type(each) for each in METHODS.values()}
+
+
+class Settings(NamedTuple):
+    """The options of `fit` that decide its answer."""
+
+    method: Any = "auto"
+    restarts: int | None = None
+    seed: int = 0
+    criterion: Criterion = "likelihood"
+    weight_decay: float = 0.0
+    max_iterations: int | None = None
+    tolerance: float | None = None
+    prior: Prior | None = None
+
+    @classmethod
+    def of(cls, **options: Any) -> "Settings":
+        for name in options:
+            require_known("option", name, cls._fields)
+        return cls(**options)._replace(prior=as_prior(options.get("prior")))
+
+    @property
+    def stopping(self) -> dict[str, Any]:
+        """Those of `max_iterations` and `tolerance` that override a method's own."""
+        rule = {"max_iterations": self.max_iterations, "tolerance": self.tolerance}
+        return {name: value for name, value in rule.items() if value is not None}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """Those arguments of `fit` that a `Fit` does not show.
+
+    Attributes:
+        method: a name, or the methods that ran in turn. It is None if a file could not hold it.
+        starts: the flat parameters of the model as it was given, and then of any further starts.
+            With none, the estimate stands for the first.
+    """
+
+    method: Any
+    restarts: int | None
+    max_iterations: int | None = None
+    tolerance: float | None = None
+    starts: tuple[Float[np.ndarray, " parameter"], ...] = ()
+
+    @classmethod
+    def of(cls, settings: Settings, starts: Sequence[Switching]) -> "Options":
+        method, tolerance = settings.method, settings.tolerance
+        return cls(
+            method if isinstance(method, str) else tuple(listed(method)),
+            settings.restarts,
+            settings.max_iterations,
+            None if tolerance is None else float(tolerance),
+            tuple(np.array(flatten(each), float) for each in starts),
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It is pickled as it is saved, since an optax optimiser cannot be."""
+        return decode_options, (encode_options(self),)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,29 +142,108 @@ class Estimation:
         return self.before_append or self
 
 
+class Multistart(NamedTuple):
+    """Where the starts of one problem ended, after the `stages` that any of them ran.
+
+    With `reorder`, the estimate's regimes are put in their usual order. `fault` says why the best start has
+    not converged, although its estimator took it to have.
+    """
+
+    problem: Problem
+    stages: list[Stage]
+    outcomes: list[Outcome]
+    reorder: bool
+    fault: str | None = None
+    options: Options | None = None
+
+    @property
+    def best(self) -> Outcome:
+        return self.outcomes[ranking(self.outcomes)[0]]
+
+    def log_likelihood(self, precision: Precision | None = None) -> float:
+        """That of `fit`. It is read from the best loss where it can be, if the starts ran in float64."""
+        objective, best = self.problem.objective, self.best
+        has_wall = objective.parameters.forbids_violation
+        if objective.criterion != "likelihood" or has_wall or not Placement.of(precision).x64:
+            return self.fit().log_likelihood
+        return float(self.problem.report(best.loss - objective.penalty(best.theta)))
+
+    def fit(self) -> Estimation:
+        """The estimation by the best start. Its warnings are not raised, but recorded in its `notes`."""
+        problem, outcomes, data = self.problem, self.outcomes, self.problem.data
+        require_finite(problem, outcomes)
+        best, *others = [outcomes[i] for i in ranking(outcomes)]
+        model = problem.restore(best.theta)
+        if model.effects is None:
+            model, posterior = ordered(model, data, self.reorder)
+            notes = notes_of(problem, outcomes, model, posterior)
+            sound = [each for each in others if status(each) in SOUND][:MAX_RUNNERS_UP]
+        else:
+            inference, sound = inference_of(model, data), []
+            posterior = inference.smoothed()
+            cautions = inference.cautions() if isinstance(inference, Individuals) else []
+            notes = notes_of_mixed(problem, best, model, posterior, cautions)
+        runners_up = [flatten(problem.restore(each.theta)) for each in sound]
+        values = problem.report([each.loss for each in outcomes])
+        restarts = restarts_table(values, outcomes, self.stages)
+        traces = np.full((max(len(each.trace) for each in outcomes), len(outcomes)), np.nan)
+        for number, outcome in enumerate(outcomes):
+            traces[: len(outcome.trace), number] = problem.report(outcome.trace)
+        iterations = pd.RangeIndex(len(traces), name="iteration")
+        return Estimation(
+            model=model,
+            data=data,
+            log_likelihood=posterior.log_likelihood,
+            converged=status(best) == "converged" and self.fault is None,
+            restarts=restarts,
+            traces=pd.DataFrame(traces, iterations, restarts.index),
+            method=", then ".join(dict.fromkeys(stage.estimator.name for stage in self.stages)),
+            criterion=problem.objective.criterion,
+            weight_decay=float(problem.objective.weight_decay),
+            notes=tuple(notes) if self.fault is None else (*notes, self.fault),
+            prior=problem.prior,
+            log_prior=problem.log_prior(best.theta),
+            runners_up=np.reshape(runners_up, (len(sound), len(best.theta))),
+            options=self.options,
+        )
+
+
+def restarts_table(
+    values: ArrayLike, outcomes: Sequence[Outcome], stages: Sequence[Stage]
+) -> pd.DataFrame:
+    columns = {
+        "criterion": np.array(values, float),
+        "iterations": np.array([outcome.iterations for outcome in outcomes], int),
+        "status": np.array([status(outcome) for outcome in outcomes], object),
+        "dropped_early": np.array([was_dropped(outcome, stages) for outcome in outcomes], bool),
+    }
+    return pd.DataFrame(columns, pd.RangeIndex(len(outcomes), name="start"))
+
+
 def options_of(found: Estimation) -> Options:
+    """A fit that was saved by jaxhmm 0.2 or earlier has none, but kept its methods' names."""
     if found.options is not None:
         return found.options
     history: Any = found.history
     is_pruned = history is not None and bool(history["step"][history["chosen"]].count())
-    return options_from_names(found.method, len(found.restarts), is_pruned)
+    names = tuple(found.method.split(", then "))
+    restarts = 0 if is_pruned else len(found.restarts)
+    return Options(names if set(names) <= set(METHODS) else None, restarts)
 
 
 def is_degenerate(found: Estimation) -> bool:
     """Whether there were starts, and none was sound."""
     statuses = set(found.restarts["status"])
-    return bool(statuses) and not statuses & {"converged", "capped"}
+    return bool(statuses) and statuses.isdisjoint(SOUND)
 
 
 def good_starts(found: Estimation) -> list[Switching]:
     """The best few that ended at distinct optima, not far behind the best. Their regimes are in order."""
     found = found.as_fitted
-    table = found.restarts[found.restarts["status"].isin(["converged", "capped"])]
-    values = np.asarray(table["criterion"])
-    if found.criterion != "likelihood":
-        values = (
-            -found.n_obs / 2 * (np.log(values) if found.criterion == "least_squares" else values)
-        )
+    values = np.asarray(found.restarts["criterion"][found.restarts["status"].isin(SOUND)])
+    if found.criterion != "likelihood":  # Then to log-likelihoods, but for a constant.
+        log_dets = np.log(values) if found.criterion == "least_squares" else values
+        values = -found.n_obs / 2 * log_dets
     behind = np.sort(values.max(initial=-np.inf) - values)[1:]
     starts, last = [found.model], 0.0
     for gap, others in zip(behind, found.runners_up, strict=False):
@@ -93,3 +251,32 @@ def good_starts(found: Estimation) -> list[Switching]:
             starts.append(ordered(unflatten(found.model, others), found.data, True)[0])
             last = gap
     return starts
+
+
+def encode_options(options: Options) -> dict[str, Any]:
+    """As a saved fit holds them: an estimator is its class's name and its fields."""
+    method = options.method
+    if isinstance(method, tuple):
+        method = [_encode_method(each) for each in method]
+        method = None if None in method else method
+    return vars(options) | {"method": method, "starts": list(options.starts)}
+
+
+def decode_options(node: dict[str, Any]) -> Options:
+    method = node["method"]
+    if isinstance(method, list):
+        method = tuple(m if isinstance(m, str) else _SAVED_ESTIMATORS[m[0]](**m[1]) for m in method)
+    limits = node["max_iterations"], node["tolerance"]
+    return Options(method, node["restarts"], *limits, tuple(node["starts"]))
+
+
+def _encode_method(method: Any) -> Any:
+    """None for one that holds code: a user's own class, or another library's optimiser."""
+    if isinstance(method, str):
+        return method
+    name = type(method).__name__
+    if _SAVED_ESTIMATORS.get(name) is not type(method):
+        return None
+    values = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+    is_plain = all(isinstance(x, str | int | float | np.generic | None) for x in values.values())
+    return [name, values] if is_plain else None

@@ -1,46 +1,50 @@
-"""The fit of a model with random effects: starts from ordinary fits, and then its marginal likelihood."""
+"""Maximising the marginal likelihood of a model with random effects.
 
-import contextlib
-from dataclasses import replace
+`MixedObjective` is minus that log-likelihood, with any penalty. Each evaluation seeks the sequences' modes,
+from where the last left them, and may lay a lattice of a new size about each. So it is NumPy around compiled
+derivatives, and `MarginalDescent` runs on the host.
+"""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
-import pandas as pd
 import scipy  # Its submodules load on first use.
+from jaxtyping import Float
 
 from jaxhmm.data.design import Design
-from jaxhmm.data.rows import padded_length
-from jaxhmm.data.sequences import each_sequence, sequence_names
-from jaxhmm.fitting.assembly import regime_notes
-from jaxhmm.fitting.estimation import Estimation, good_starts
-from jaxhmm.fitting.mixed_problem import KNEE, MixedProblem, Point
-from jaxhmm.fitting.multistart import Settings, options_for, plan_of_fit
-from jaxhmm.fitting.plans import follow, follow_all
-from jaxhmm.fitting.runner import Runner
-from jaxhmm.forecasting.filtering import Inference
-from jaxhmm.forecasting.individuals import Individuals, inference_of
-from jaxhmm.models.compatibility import on_data
-from jaxhmm.models.marginal import Mode
+from jaxhmm.data.rows import Rows
+from jaxhmm.fitting.diagnosis import require_finite
+from jaxhmm.fitting.estimation import Multistart, Settings
+from jaxhmm.fitting.estimators.base import HostEstimator, Outcome
+from jaxhmm.fitting.problem import AT_FLOOR, Objective, Problem
+from jaxhmm.fitting.runner import Job, Plan
+from jaxhmm.fitting.stages import Stage, joined, ranking, run_stages, start_at
+from jaxhmm.models.effects import Effects
+from jaxhmm.models.marginal import Marginal, Modes, marginal_of, usual_starts
+from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.parameters.table import table_of
-from jaxhmm.models.population import departures, population
-from jaxhmm.models.quadrature import Integral
-from jaxhmm.models.switching import Switching, varies_by_sequence
+from jaxhmm.models.population import SequenceLosses, level_effects, population
+from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import flatten, unflatten
-from jaxhmm.support.messages import FAULTS, as_python
-from jaxhmm.support.progress import progress_bar
+from jaxhmm.support.arrays import Array
+from jaxhmm.support.compiling import Compiled
 
+Point = Float[np.ndarray, " coordinate"]
+# A spread is this times the sinh of its coordinate: as on a log scale, but with zero an ordinary point.
+KNEE, FARTHEST = 0.1, 20
+# A spline whose spread is zero is held to its line by the roughness of this one.
+LEAST_SPREAD = 1e-5
 # The spreads at the start, in standard units.
 CURVE_SPREAD, SEQUENCE_SPREAD = 1.0, 0.5
-# So many sequences are fitted apart, for a start that owes nothing to the differences between them.
-FITTED_APART = 12
-# A start goes on if, at first, its log-likelihood for each row is within this of the best start's.
-BEHIND = 0.02
-# An error so large in one sequence's log-likelihood means that the normal has missed most of its posterior.
-POOR_LAPLACE = 1.0
-MAX_ITERATIONS, TOLERANCE = 300, 1e-10
+# A start goes on if, at first, its log-likelihood trails the best by less than this in each row, and in all.
+BEHIND_PER_ROW, BEHIND = 0.02, 30
 # The descent is begun at most so many times, until a search for other modes moves the loss by less than this.
-ROUNDS, SETTLED = 4, 1e-3
+MAX_DESCENTS, SETTLED = 4, 1e-3
 # A fit has converged if a step of one standard error, along any coordinate, would gain less than this.
 FLAT_ENOUGH = 0.05
 # The descent aims for less, though on a lattice of two effects not for less than its error lets it see.
@@ -48,241 +52,294 @@ FLAT, FLAT_ON_A_PLANE = 1e-3, 1e-2
 LINE_SEARCH = 8
 
 
-class End(NamedTuple):
+class Evaluation(NamedTuple):
+    """The loss and its gradient at `point`, with the `mode` behind them."""
+
+    loss: float
+    gradient: Point
+    mode: Modes
     point: Point
-    mode: Mode
-    trace: list[float]
-    status: str
 
     @property
-    def rank(self) -> tuple[bool, float]:
-        return self.status == "degenerate", np.nan_to_num(self.trace[-1], nan=np.inf)
+    def is_finite(self) -> bool:
+        return bool(np.isfinite([self.loss, *self.gradient]).all())
 
 
-def mixed_fit(
-    model: Switching, data: Design, settings: Settings, runner: Runner, progress: bool | None
-) -> Estimation:
-    """Call it under `float64()`."""
-    model, data = on_data(model, data)
-    if settings.criterion != "likelihood":
-        raise ValueError(
-            f"random= and smooth= go with the likelihood, and not criterion={settings.criterion!r}."
-        )
-    if varies_by_sequence(model) and data.first.sum() < 2:
-        raise ValueError(
-            "random= needs several sequences, from which to learn how they differ. Give by=."
-        )
-    mixed = MixedProblem(model, data, settings.weight_decay, settings.prior, integrates_curves=True)
-    spreads = np.where(
-        np.arange(len(mixed.units)) < mixed.effects.n_curves, CURVE_SPREAD, SEQUENCE_SPREAD
-    )
-    if settings.restarts == 0:
-        starts, given = [population(model)], np.asarray(mixed.effects.spreads) / mixed.units
-        spreads = np.where(given > 0, given, spreads)
-    else:
-        starts = _starts(model, data, settings, runner, progress)
-    with progress_bar(progress, desc="random effects", unit="iteration") as bar:
-        ends = [_beginning(mixed, start, spreads) for start in starts]
-        first = np.nan_to_num([end.trace[0] for end in ends], nan=np.inf)
-        if not np.isfinite(first).any():
-            raise FloatingPointError("The marginal likelihood is not finite at any start.")
-        goes_on = first <= first.min() + min(BEHIND * data.n_obs, 30)
-        ends = [
-            _descend(mixed, e, settings, bar) if go else e
-            for e, go in zip(ends, goes_on, strict=True)
-        ]
-        best = min(range(len(ends)), key=lambda number: ends[number].rank)
-        if mixed.marginal.common and mixed.effects.nodes > 1:
-            mixed, ends[best] = _with_smoothness_held(mixed, ends[best], settings, bar)
-    fit = _assembled(mixed, ends, ends[best], goes_on, settings)
-    return replace(fit, options=options_for(settings, [model]))
+class MixedObjective:
+    """A loss of all the rows, in standard units. Use it under `float64()`.
 
+    A `theta` has all the population's parameters, and then all the spreads. A point has only the free ones,
+    with the spreads as their coordinates. `problem` is that of the population, with its splines set free.
 
-def _beginning(mixed: MixedProblem, start: Switching, spreads: np.ndarray) -> End:
-    point = mixed.point(start, spreads)
-    mode = mixed.modes(point, start)
-    return End(point, mode, [mixed.loss(point, mode)], "capped")
-
-
-def _with_smoothness_held(
-    mixed: MixedProblem, end: End, settings: Settings, bar: Any
-) -> tuple[MixedProblem, End]:
-    """Splines tie the sequences together, so only Laplace's approximation can choose their smoothness.
-
-    Given that, their coefficients are penalised parameters, and quadrature estimates all else again.
+    Unless it `integrates_curves`, the splines' coefficients are free parameters too, and their spreads are
+    held. The loss then has their roughness, which is `roughness` times their squares over two.
     """
-    model = mixed.restore(end.point, end.mode)
-    held = MixedProblem(
-        model, mixed.problem.data, settings.weight_decay, settings.prior, integrates_curves=False
-    )
-    # No slope would lead a spread away from zero.
-    spreads = np.asarray(held.effects.spreads) / held.units
-    start = _beginning(held, population(model), np.where(spreads > 0, spreads, KNEE))
-    # The trace goes on from where it was, though the loss now lacks the splines' determinant.
-    last = _descend(held, start, settings, bar)
-    gains = np.subtract(last.trace[1:], last.trace[0])
-    return held, last._replace(trace=[*end.trace, *(end.trace[-1] + gains)])
+
+    def __init__(
+        self,
+        model: Switching,
+        data: Design,
+        weight_decay: float,
+        prior: Prior | None,
+        integrates_curves: bool,
+    ):
+        effects = model.effects
+        assert effects is not None
+        self.model, self.effects, self.integrates_curves = model, effects, integrates_curves
+        opened = population(model, effects.of_curves)
+        self.problem = problem = Problem.of(opened, data, weight_decay=weight_decay, prior=prior)
+        self.parameters = parameters = problem.objective.parameters
+        directions, owners, self.units = _in_standard_units(problem, effects)
+        self.spreads = np.asarray(effects.spreads) / self.units
+        self.is_coefficient = directions[:, owners < effects.n_curves].any(1)
+        self.owners = owners[is_used := (owners >= effects.n_curves) | integrates_curves]
+        self.free = np.flatnonzero(parameters.free & ~(self.is_coefficient & integrates_curves))
+        is_free = table_of(model, data).free[len(parameters.base) :]
+        self.free_spreads = np.intersect1d(np.flatnonzero(is_free), self.owners)
+        self._base = np.where(self.is_coefficient & integrates_curves, 0, parameters.base)
+        rows: Rows = jax.tree.map(lambda part: part[..., : len(data)], problem.objective.rows)
+        losses = SequenceLosses.of(parameters.template, rows, apart=bool(effects.of_sequences))
+        common = int((self.owners < effects.n_curves).sum())
+        self.marginal = marginal_of(losses, directions[:, is_used], effects.nodes, common)
+        # The prior precision of each coefficient of a spline that is a parameter, and zero elsewhere.
+        precisions = self.spreads.clip(LEAST_SPREAD) ** -2.0
+        self.roughness = directions[:, ~is_used] @ precisions[owners[~is_used]]
+        self.bounds = tuple(
+            np.append(bound[self.free], np.full(len(self.free_spreads), edge))
+            for bound, edge in [(parameters.lower, -FARTHEST), (parameters.upper, FARTHEST)]
+        )
+
+    def starting_spreads(self, as_given: bool = False) -> np.ndarray:
+        """The usual ones, or the model's own. No slope would lead a spread away from zero."""
+        is_curve = np.arange(len(self.spreads)) < self.effects.n_curves
+        usual = np.where(is_curve, CURVE_SPREAD, SEQUENCE_SPREAD)
+        return np.where(self.spreads > 0, self.spreads, usual) if as_given else usual
+
+    def theta_of(self, start: Switching, spreads: np.ndarray) -> Theta:
+        """That of the population `start`, and of these `spreads` in standard units."""
+        return np.append(self.problem.theta_of(start), spreads)
+
+    def point(self, theta: Theta) -> Point:
+        values, spreads = np.split(theta, [len(self._base)])
+        values = values.clip(self.parameters.lower, self.parameters.upper)
+        return np.append(values[self.free], np.arcsinh(spreads[self.free_spreads] / KNEE))
+
+    def parts(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """All the parameters, and all the spreads, which may have either sign."""
+        theta, spreads = np.array(self._base), self.spreads.copy()
+        theta[self.free] = point[: len(self.free)]
+        spreads[self.free_spreads] = KNEE * np.sinh(point[len(self.free) :])
+        return np.asarray(self.parameters.values(theta)), spreads
+
+    def modes(self, point: Point, start: Theta | Modes) -> Modes:
+        """Each sequence's best mode, from several starts. The splines begin from those of `start`."""
+        (theta, spreads), marginal = self.parts(point), self.marginal
+        spreads, common, count = spreads[self.owners], marginal.common, len(marginal.losses)
+        curves = marginal.directions[:, :common]
+        if isinstance(start, Modes):
+            z, starts = np.array(start.z), [start.z[:, common:]]
+        else:
+            z, starts = np.zeros((count, len(spreads))), []
+            given = np.linalg.pinv(curves) @ start[: len(theta)]
+            z[:, :common] = given / np.where(spreads, spreads, np.inf)[:common]
+        if len(spreads) > common:
+            starts += usual_starts(count, level_effects(self.model) * np.sign(spreads[common:]))
+            if not common:
+                return marginal.best_mode(theta, spreads, starts)
+            own = Marginal(marginal.losses, marginal.directions[:, common:])
+            curved = theta + curves @ (spreads * z[0])[:common]
+            z[:, common:] = own.best_mode(curved, spreads[common:], starts).z
+        return marginal.mode(theta, spreads, z)
+
+    def loss(self, point: Point, mode: Modes) -> float:
+        return float(self.marginal.loss(mode).sum() + self.penalty(self.parts(point)[0])[0])
+
+    @np.errstate(all="ignore")
+    def evaluate(self, point: Point, near: Modes, is_beside: bool = False) -> Evaluation:
+        """With a mode that is sought `near` another.
+
+        If the point `is_beside` that one's, as for a difference, the same nodes of quadrature serve.
+        """
+        theta, spreads = self.parts(point)
+        seek = self.marginal.mode_beside if is_beside else self.marginal.mode_near
+        mode = seek(theta, spreads[self.owners], near)
+        by_base, by_effect = self.marginal.gradient(mode)
+        by_base = self.parameters.pool(by_base) + self.penalty(theta)[1]
+        by_spread = np.bincount(self.owners, by_effect, len(spreads)) * np.hypot(KNEE, spreads)
+        gradient = np.append(by_base[self.free], by_spread[self.free_spreads])
+        return Evaluation(self.loss(point, mode), gradient, mode, point)
+
+    def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """That of the prior, of weight decay and of roughness, and its gradient."""
+        objective, pulls = self.problem.objective, self.roughness * theta
+        # A shared coefficient is in several places, and counts in the one that is free.
+        pulls = np.where(self.parameters.free, pulls, 0)
+        if objective.prior is None and not objective.has_known_decay:
+            return float(pulls @ theta / 2), pulls
+        # The splines have no other prior than their roughness.
+        value, gradient = _penalty(objective, np.where(self.is_coefficient, 0, theta))
+        return float(value + pulls @ theta / 2), np.where(self.is_coefficient, pulls, gradient)
+
+    @cached_property
+    def step_sizes(self) -> Point:
+        """Roughly the standard error of each coordinate, by which an optimiser scales it."""
+        table, count = self.problem.table, len(self.marginal.losses)
+        rows = self.problem.data.n_obs / self.model.n_regimes * np.where(table.regime < 0, 0.1, 2)
+        between = np.square(self.marginal.directions[:, self.marginal.common :]).sum(1) / 4 / count
+        variances = 1 / (rows + self.roughness) + between
+        departures = np.where(self.free_spreads < self.effects.n_curves, 5, count)
+        return np.sqrt(np.append(variances[self.free], 1 / departures))
+
+    def theta_at(self, point: Point, mode: Modes) -> Theta:
+        """With the splines at their estimates, and at zero any spread by which the data move no departure."""
+        (theta, spreads), marginal = self.parts(point), self.marginal
+        information = np.abs((mode.slopes.bends @ marginal.directions).diagonal(0, 1, 2)).sum(0)
+        shares = np.bincount(self.owners, information * mode.spreads**2, len(spreads))
+        spreads[self.free_spreads[shares[self.free_spreads] < 1e-3]] = 0
+        coefficients = (spreads[self.owners] * mode.z[0])[: marginal.common]
+        curves = marginal.directions[:, : marginal.common] @ coefficients
+        return np.append(theta + curves, np.abs(spreads))
+
+    def restore(self, theta: Theta) -> Switching:
+        """The model at `theta`, in the user's units."""
+        values, spreads = np.split(theta, [len(self._base)])
+        values = flatten(self.problem.restore(values))
+        return unflatten(self.model, np.append(values, spreads * self.units))
 
 
-def _starts(
-    model: Switching, data: Design, settings: Settings, runner: Runner, progress: bool | None
-) -> list[Switching]:
-    """The best fits in which all the sequences are alike; and the median of some fitted apart.
+def _in_standard_units(
+    problem: Problem, effects: Effects
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each departure's direction and its spread's number, and how large each spread's unit is to the user.
 
-    The first can take differences between the sequences for regimes, and the second cannot.
+    A random slope is about zero in the user's units, so after centring it moves the intercept too.
     """
-    effects, table = model.effects, table_of(model, data)
-    assert effects is not None
-    in_regimes = sum(
-        table.regime[places[0][0]] >= 0 for places in effects.places[: effects.n_curves]
-    )
-    # These are only starts, so the caps of the fit itself do not apply.
-    settings = settings._replace(max_iterations=None, tolerance=None)
-    own = settings._replace(restarts=settings.restarts or (1 if model.n_regimes == 1 else 8))
-    pooled = follow(plan_of_fit(population(model), data, own), runner, progress).fit()
-    starts = good_starts(pooled)[:2]
-    if (
-        in_regimes and model.n_regimes > 1
-    ):  # With straight lines, the regimes may have traced the curves.
-        decay = (
-            settings.weight_decay
-            if settings.prior
-            else max(settings.weight_decay, 0.05 / data.n_obs)
-        )
-        plan = plan_of_fit(
-            population(model, range(in_regimes)), data, own._replace(weight_decay=decay)
-        )
-        with contextlib.suppress(*FAULTS):  # The rows may be too few for so many coefficients.
-            starts.append(follow(plan, runner, progress).fit().model)
-    directions = departures(model)[0]
-    if model.n_regimes == 1 or not directions[table.regime[: len(directions)] >= 0].any():
-        return starts
-    longest = sorted(each_sequence(data), key=lambda part: -part.n_obs)[:FITTED_APART]
-    alone = unflatten(population(model), flatten(pooled.model))
-    own, length = (
-        settings._replace(restarts=4, prior=Prior()),
-        padded_length(max(map(len, longest))),
-    )
-    found = follow_all(
-        {i: plan_of_fit(alone, part, own, length) for i, part in enumerate(longest)}, runner
-    )
-    each = [flatten(end.fit().model) for end in found.values() if not isinstance(end, Exception)]
-    return starts + [unflatten(alone, np.median(each, 0))] * (len(each) > 2) if each else starts
+    size = len(problem.objective.parameters.base)
+    directions, owners = effects.directions(range(len(effects.names)), size)
+    origin = problem.theta_of(unflatten(problem.model, np.zeros(size)))
+    units = np.ones(len(effects.names))
+    for number in range(len(units)):
+        own = owners == number
+        moved = problem.theta_of(unflatten(problem.model, directions[:, own.argmax()])) - origin
+        units[number] = 1 / np.abs(moved).max()
+        if number >= effects.n_curves:
+            directions[:, own] = moved[:, None] * units[number]
+    return directions, owners, units
 
 
-def _descend(mixed: MixedProblem, start: End, settings: Settings, bar: Any) -> End:
-    """By L-BFGS. If some sequence then proves to have a better mode, it goes on from there."""
-    sizes, (point, mode, trace, _) = mixed.step_sizes(), start
-    most = MAX_ITERATIONS if settings.max_iterations is None else settings.max_iterations
-    lower, upper = (bound / sizes for bound in mixed.bounds)
-    best: dict[str, Any] = {"loss": trace[0], "point": point, "mode": mode, "slope": np.inf}
-
-    def evaluated(scaled: Point) -> tuple[float, Point]:
-        loss, gradient, mode = mixed.evaluate(scaled * sizes, best["mode"])
-        if not np.isfinite([loss, *gradient]).all():
-            return trace[0] + abs(trace[0]) + 1e3, np.zeros(len(sizes))
-        if loss < best["loss"]:
-            slope = np.abs((scaled - gradient * sizes).clip(lower, upper) - scaled).max(initial=0)
-            best.update(loss=loss, point=scaled * sizes, mode=mode, slope=slope)
-        return loss, gradient * sizes
-
-    def record(_: Any) -> None:
-        trace.append(best["loss"])
-        bar.update()
-
-    tolerance = TOLERANCE if settings.tolerance is None else settings.tolerance
-    for _ in range(ROUNDS):
-        if len(trace) > most:
-            break
-        best["loss"] = np.inf
-        scipy.optimize.minimize(
-            evaluated,
-            best["point"] / sizes,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(lower, upper),
-            callback=record,
-            options={
-                "maxiter": most + 1 - len(trace),
-                "maxcor": 40,
-                "ftol": tolerance / 100,
-                "gtol": FLAT_ON_A_PLANE if mode.integral and mode.z.shape[1] > 1 else FLAT,
-                "maxls": LINE_SEARCH,
-            },
-        )
-        best["mode"] = mixed.modes(best["point"], best["mode"])
-        trace[-1] = mixed.loss(best["point"], best["mode"])
-        if abs(trace[-1] - best["loss"]) < SETTLED and best["slope"] < FLAT_ENOUGH:
-            break
-    point, table = best["point"], mixed.problem.table
-    has_collapsed = (
-        (mixed.parts(point)[0] < mixed.parameters.lower + 0.1) & (table.spread_factor > 0)
-    ).any()
-    status = "converged" if best["slope"] < FLAT_ENOUGH else "capped"
-    return End(point, best["mode"], trace, "degenerate" if has_collapsed else status)
+@Compiled
+def _penalty(objective: Objective, theta: Theta) -> tuple[Array, Theta]:
+    return jax.value_and_grad(lambda at: objective.penalty(at) * objective.n_obs)(theta)
 
 
-def _assembled(
-    mixed: MixedProblem, ends: list[End], best: End, went_on: np.ndarray, settings: Settings
-) -> Estimation:
-    problem, model = mixed.problem, mixed.restore(best.point, best.mode)
-    each = (problem.report(np.array(end.trace) / problem.data.n_obs) for end in ends)
-    traces = pd.DataFrame(dict(enumerate(map(pd.Series, each))))
-    restarts = {
-        "criterion": traces.ffill().iloc[-1],
-        "iterations": [len(end.trace) - 1 for end in ends],
-        "status": np.array([end.status for end in ends], object),
-        "dropped_early": ~went_on,
-    }
-    inference = inference_of(model, problem.data)
-    posterior = inference.smoothed()
-    notes = {
-        "capped": [
-            f"The marginal likelihood had not converged after {len(best.trace) - 1} iterations. Raise "
-            "max_iterations. If it stopped sooner, use fewer random effects."
-        ],
-        "degenerate": [
-            "A regime's variance collapsed, so the likelihood means nothing. Try fewer regimes."
-        ],
-    }.get(best.status, [])
-    return Estimation(
-        model=model,
-        data=problem.data,
-        log_likelihood=posterior.log_likelihood,
-        converged=best.status == "converged",
-        restarts=pd.DataFrame(restarts).rename_axis("start"),
-        traces=traces.rename_axis(index="iteration", columns="start"),
-        method="adaptive quadrature" if mixed.effects.nodes > 1 else "Laplace's approximation",
-        criterion="likelihood",
-        weight_decay=float(settings.weight_decay),
-        notes=(
-            *notes,
-            *_notes_of_integration(inference, best.mode),
-            *regime_notes(model, problem.data, settings.prior, posterior),
-        ),
-        prior=settings.prior,
-        log_prior=problem.log_prior(np.where(mixed.is_coefficient, 0, mixed.parts(best.point)[0])),
-    )
+@dataclass(frozen=True, kw_only=True)
+class MixedProblem(Problem):
+    """The population's problem, whose answers are `theta`s of `mixed`."""
+
+    mixed: MixedObjective
+
+    def restore(self, theta: Theta) -> Switching:
+        return self.mixed.restore(theta)
+
+    def log_prior(self, theta: Theta) -> float:
+        values = theta[: -len(self.mixed.spreads)]
+        return super().log_prior(np.where(self.mixed.is_coefficient, 0, values))
 
 
-def _notes_of_integration(inference: Inference, mode: Mode) -> list[str]:
-    if not isinstance(inference, Individuals):
-        return []
-    if isinstance(mode.integral, Integral):
-        if not (count := mode.integral.is_rough.sum()):
-            return []
-        first = sequence_names(inference.data).tolist()[mode.integral.is_rough.argmax()]
-        return [
-            f"The departures of {count} sequence(s), such as {first!r}, need more nodes than the "
-            "quadrature may have, so the likelihood and the standard errors are rough. Use one random effect."
-        ]
-    errors = np.abs(inference.errors_of_laplace())
-    if not (count := (errors > POOR_LAPLACE).sum()):
-        return []
-    worst = sequence_names(inference.data).tolist()[np.nanargmax(errors)]
-    return [
-        f"Laplace's approximation is poor for {count} sequence(s). For {as_python(worst)!r} it misses the "
-        f"log-likelihood by {np.nanmax(errors):.1f}, as when a departure looks like a change of regime. "
-        "So the likelihood and the standard errors are unreliable. Use at most two random effects, "
-        "which are integrated by quadrature."
-    ]
+class MarginalDescent(HostEstimator):
+    """L-BFGS on `mixed`. If some sequence then proves to have a better mode, it goes on from there."""
+
+    mixed: MixedObjective
+    max_iterations: int = 300
+    tolerance: float = 1e-10
+    # The modes of the starts that have only been evaluated, for those that then go on.
+    modes: dict[bytes, Modes] = eqx.field(default_factory=dict)
+
+    @property
+    def name(self) -> str:  # pyright: ignore
+        return "adaptive quadrature" if self.mixed.effects.nodes > 1 else "Laplace's approximation"
+
+    def identity(self) -> tuple[Any, ...]:
+        return self.mixed.model, self.mixed.integrates_curves, self.tolerance
+
+    def solve(self, theta: Theta, limit: int | None) -> Outcome:
+        mixed, point = self.mixed, self.mixed.point(theta)
+        mode = self.modes.pop(theta.tobytes(), None) or mixed.modes(point, theta)
+        trace, converged, collapsed = [mixed.loss(point, mode)], False, False
+        if limit == 0:
+            self.modes[theta.tobytes()] = mode
+        else:
+            end = self._descend(point, mode, trace, limit or self.max_iterations)
+            theta, converged = mixed.theta_at(end.point, end.mode), self._is_flat(end)
+            is_lowest = mixed.parts(end.point)[0] < mixed.parameters.lower + AT_FLOOR
+            collapsed = is_lowest[mixed.problem.table.spread_factor > 0].any()
+        losses = np.divide(trace, mixed.problem.data.n_obs)
+        figures = map(np.asarray, (theta, losses[-1], len(trace) - 1, converged, collapsed, losses))
+        return Outcome(*figures)
+
+    def _descend(self, point: Point, mode: Modes, trace: list[float], most: int) -> Evaluation:
+        """The lowest point that it finds. It adds each iteration's loss to `trace`."""
+        mixed, sizes = self.mixed, self.mixed.step_sizes
+        best = Evaluation(trace[0], np.full(len(point), np.nan), mode, point)
+
+        def evaluated(scaled: Point) -> tuple[float, Point]:
+            nonlocal best
+            if not (found := mixed.evaluate(scaled * sizes, best.mode)).is_finite:
+                return trace[0] + abs(trace[0]) + 1e3, np.zeros(len(sizes))
+            best = found if found.loss < best.loss else best
+            return found.loss, found.gradient * sizes
+
+        flat = FLAT_ON_A_PLANE if mode.integral and mode.z.shape[1] > 1 else FLAT
+        options = {"maxcor": 40, "ftol": self.tolerance / 100, "gtol": flat, "maxls": LINE_SEARCH}
+        for _ in range(MAX_DESCENTS):
+            if len(trace) > most:
+                break
+            best = best._replace(loss=np.inf)
+            scipy.optimize.minimize(
+                evaluated,
+                best.point / sizes,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=scipy.optimize.Bounds(*(bound / sizes for bound in mixed.bounds)),
+                callback=lambda _: trace.append(best.loss),  # noqa: B023
+                options=options | {"maxiter": most + 1 - len(trace)},
+            )
+            best = best._replace(mode=mixed.modes(best.point, best.mode))
+            trace[-1] = mixed.loss(best.point, best.mode)
+            if abs(trace[-1] - best.loss) < SETTLED and self._is_flat(best):
+                break
+        return best
+
+    def _is_flat(self, at: Evaluation) -> bool:
+        sizes = self.mixed.step_sizes
+        step = (at.point - at.gradient * sizes**2).clip(*self.mixed.bounds) - at.point
+        return bool(np.abs(step / sizes).max(initial=0) < FLAT_ENOUGH)
+
+
+def descend_mixed(
+    mixed: MixedObjective, thetas: list[Theta], settings: Settings
+) -> Plan[Multistart]:
+    """Evaluate every start, and descend from those that are near the best.
+
+    Splines tie the sequences together, so only Laplace's approximation can choose their smoothness. Given
+    that, their coefficients are penalised parameters, and quadrature estimates all else again.
+    """
+    descent, data = MarginalDescent(mixed=mixed, **settings.stopping), mixed.problem.data
+    stages = [Stage(descent, if_capped=True, behind=min(BEHIND_PER_ROW, BEHIND / data.n_obs))]
+    if descent.max_iterations:
+        stages.insert(0, Stage(descent, limit=0))
+    starts = [start_at(mixed.problem, theta) for theta in thetas]
+    outcomes, _ = yield from run_stages(stages, mixed.problem, starts, settings.seed)
+    require_finite(mixed.problem, outcomes)
+    if mixed.marginal.common and mixed.effects.nodes > 1:
+        first = outcomes[best := ranking(outcomes)[0]]
+        model = mixed.restore(first.theta)
+        mixed = MixedObjective(model, data, settings.weight_decay, settings.prior, False)
+        theta = mixed.theta_of(population(model), np.where(mixed.spreads > 0, mixed.spreads, KNEE))
+        descent = MarginalDescent(mixed=mixed, **settings.stopping)
+        [last] = yield Job(descent, mixed.problem.objective, [start_at(mixed.problem, theta)])
+        # The trace goes on from where it was, though the loss now lacks the splines' determinant.
+        trace = last.trace - last.trace[0] + first.loss
+        outcomes[best] = joined(first, last._replace(loss=trace[-1], trace=trace))
+    shared = {each.name: getattr(mixed.problem, each.name) for each in fields(Problem)}
+    return Multistart(MixedProblem(**shared, mixed=mixed), stages, outcomes, reorder=False)

@@ -1,33 +1,53 @@
-"""Many starts of any estimator, on whatever hardware there is."""
+"""Running many starts of any estimator, on whatever hardware there is.
 
+The plan of a fit is a generator. It yields a `Job` whenever it has starts to run, is sent their outcomes,
+and returns its result. So it knows nothing of hardware, and the same code serves one fit, or thousands whose
+starts share their batches. `follow` and `follow_all` hand the jobs to a `Runner`, which calls the compiled
+programs at the end of this file.
+"""
+
+import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.extend.core
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Float, Int, UInt32
 
-from jaxhmm.fitting.checkpoint import Checkpoint, digest
-from jaxhmm.fitting.estimators.base import Estimator, Outcome
-from jaxhmm.fitting.fingerprint import calls_back, listing
-from jaxhmm.fitting.objective import Objective
-from jaxhmm.fitting.programs import Run, Start, run_one, run_sharded, traced_once
+from jaxhmm.fitting.checkpoint import Checkpoint, digest, listing
+from jaxhmm.fitting.estimators.base import Estimator, HostEstimator, Method, Outcome, solve
+from jaxhmm.fitting.problem import Objective
 from jaxhmm.models.experts.base import hidden_groups
-from jaxhmm.models.families.base import experts_of
+from jaxhmm.models.families.base import experts_of, has_linear_experts
 from jaxhmm.models.transitions.base import varies_in_time
 from jaxhmm.models.values import evolve
-from jaxhmm.support.compiling import Placement, Precision, cores
-from jaxhmm.support.messages import require_count, require_known
-from jaxhmm.support.ownership import is_built_in
+from jaxhmm.support.arrays import Array, is_built_in, key_from
+from jaxhmm.support.compiling import Compiled, Placement, Precision, cores, is_small, jit_with
+from jaxhmm.support.messages import FAULTS, progress_bar, require_count, require_known
 
 # The arrays of one start take about this many times the size of its log-densities.
 WORKING_COPIES = 12
 MEMORY_BUDGET = 1 << 30
 # How many starts of different series go into one call: in turn on a CPU, or else side by side.
 CPU_QUEUE, ACCELERATOR_WIDTH = 32, 512
+
+# Between their jobs, plans run Python. Threads that did so at once would only slow each other down.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+class Start(NamedTuple):
+    """What differs between the runs of one objective. Pruning varies `source` and `base` too."""
+
+    theta: Float[Array, " parameter"]
+    source: Int[Array, " parameter"]
+    base: Float[Array, " parameter"]
+    seed: UInt32[Array, " 2"]
 
 
 class Job(NamedTuple):
@@ -36,7 +56,7 @@ class Job(NamedTuple):
     If it `is_exact`, it runs in float64 where the device has that, whatever the runner's precision.
     """
 
-    estimator: Estimator
+    estimator: Method
     objective: Objective
     starts: Sequence[Start]
     limit: int | None = None
@@ -47,8 +67,12 @@ class Job(NamedTuple):
         return self.estimator.max_iterations if self.limit is None else self.limit
 
 
+K = TypeVar("K")
+T = TypeVar("T")
+Plan = Generator[Job, list[Outcome], T]
 # A start's place: the number of its job, and its own within that.
 Place = tuple[int, int]
+# Outcomes, a batch at a time, in the order in which they finish.
 Finished = Iterator[list[tuple[Place, Outcome]]]
 
 
@@ -82,8 +106,9 @@ class Runner:
         return self.alone(Job(estimator, objective, starts, limit))
 
     def alone(self, job: Job, on_finish: Callable[[int], Any] = lambda _: None) -> list[Outcome]:
-        """The starts share one copy of the data, and on a CPU run from a pool of threads."""
-        return self._outcomes([job], self._sharing_data, on_finish)[0]
+        """The outcomes of one job. `on_finish` is told how many more there are, as they come."""
+        run = _on_the_host if isinstance(job.estimator, HostEstimator) else self._sharing_data
+        return self._outcomes([job], run, on_finish)[0]
 
     def together(self, jobs: Sequence[Job]) -> list[list[Outcome]]:
         """The outcomes of jobs on different data. Those of one shape fill the same batches."""
@@ -93,90 +118,73 @@ class Runner:
             shapes = tuple(x.shape if eqx.is_array(x) else x for x in leaves)
             alike[structure, shapes, job.limit, job.is_exact].append(number)
         for numbers in alike.values():
-            each = self._outcomes([jobs[i] for i in numbers], self._with_own_data, lambda _: None)
+            each = self._outcomes([jobs[i] for i in numbers], self._with_own_data)
             outcomes |= zip(numbers, each, strict=True)
         return [outcomes[number] for number in range(len(jobs))]
 
     def _outcomes(
         self,
         jobs: Sequence[Job],
-        run: Callable[[Run, list[Job], list[Place], Placement], Finished],
-        on_finish: Callable[[int], Any],
+        run: Callable[[list[Job], list[Place], Placement], Finished],
+        on_finish: Callable[[int], Any] = lambda _: None,
     ) -> list[list[Outcome]]:
         """Those in the checkpoint, and the others as `run` gives them. The jobs are alike."""
         places = [(i, j) for i, job in enumerate(jobs) for j in range(len(job.starts))]
         placement = Placement.of(None if jobs[0].is_exact else self.precision)
-        found, keys = {}, {}
-        if self.checkpoint and places:
-            keys = dict(zip(places, self._keys(jobs, placement), strict=True))
-            stored = zip(places, self.checkpoint.read(list(keys.values())), strict=True)
-            found = {place: outcome for place, outcome in stored if outcome is not None}
-            on_finish(len(found))
         prepared = [
             job._replace(objective=evolve(job.objective, parallel=self.parallel)) for job in jobs
         ]
+        found, keys = {}, {}
+        if self.checkpoint and places and (code := _code_of(prepared[0], placement)) is not None:
+            keys = dict(zip(places, _keys(jobs, code), strict=True))
+            stored = zip(places, self.checkpoint.read(list(keys.values())), strict=True)
+            found = {place: outcome for place, outcome in stored if outcome is not None}
+            on_finish(len(found))
         pending = [place for place in places if place not in found]
-        program = Run.of(jobs[0].estimator, jobs[0].iterations)
-        for finished in run(program, prepared, pending, placement) if pending else ():
+        for finished in run(prepared, pending, placement) if pending else ():
             found |= {place: _trimmed(outcome) for place, outcome in finished}
-            if self.checkpoint:
+            if self.checkpoint and keys:
                 self.checkpoint.write({keys[place]: found[place] for place, _ in finished})
             on_finish(len(finished))
         return [[found[i, j] for j in range(len(job.starts))] for i, job in enumerate(jobs)]
 
-    def _keys(self, jobs: Sequence[Job], placement: Placement) -> Iterator[str]:
-        first = jobs[0]
-        code = "" if is_built_in(first[:2]) else self._fingerprint(first, placement)
-        for job in jobs:
-            shared = digest((job.estimator, job.objective, job.iterations)) + code
-            yield from (digest((shared, start)) for start in job.starts)
-
-    def _fingerprint(self, job: Job, placement: Placement) -> str:
-        """A digest of the program that runs the starts."""
-        objective = evolve(job.objective, parallel=self.parallel)
-        arguments = Run.of(job.estimator, 1), objective, job.starts[0]
-        with placement.scope():
-            program = list(listing(eqx.filter_make_jaxpr(traced_once)(*arguments)[0]))
-            if calls_back(program):
-                program += jax.device_get(run_one(arguments[2], *arguments[:2]))[:6]
-        return digest(program)
-
-    def _sharing_data(
-        self, run: Run, jobs: list[Job], places: list[Place], placement: Placement
-    ) -> Finished:
-        [(_, objective, starts, *_)], count = jobs, len(placement.devices)
+    def _sharing_data(self, jobs: list[Job], places: list[Place], placement: Placement) -> Finished:
+        """The starts of one job share one copy of the data, and on a CPU run from a pool of threads."""
+        [job], count = jobs, len(placement.devices)
+        traced, objective = TracedEstimator.of(job.estimator, job.iterations), job.objective
         affordable = _affordable(objective, placement)
         # A power of two, so that pruning's rounds of all sizes share a few programs.
-        enough = 1 << ((len(starts) - 1) // count).bit_length()
+        enough = 1 << ((len(job.starts) - 1) // count).bit_length()
         width = min(self.batch or (1 if placement.on_cpu else affordable), enough)
-        size = width * count
-        workers = (
-            max(1, min(cores(), affordable // width)) if placement.on_cpu and count == 1 else 1
-        )
+        size, workers = width * count, 1
         if count == 1:
             with placement.scope():
                 objective = jax.tree.map(
                     lambda x: jax.device_put(x) if eqx.is_array(x) else x, objective
                 )
+            if placement.on_cpu:
+                workers = max(1, min(cores(), affordable // width))
 
-        def run_starts(places: list[Place]) -> list[tuple[Place, Outcome]]:
-            chosen = [starts[j] for _, j in places]
+        def run(places: list[Place]) -> list[tuple[Place, Outcome]]:
+            chosen = [job.starts[j] for _, j in places]
             with placement.scope():
                 if size == 1:
-                    return [(places[0], jax.device_get(run_one(chosen[0], run, objective)))]
-                outcomes = run_sharded(run, objective, _filled(chosen, size), placement.devices)
+                    return [(places[0], jax.device_get(run_one(chosen[0], traced, objective)))]
+                outcomes = run_sharded(traced, objective, _filled(chosen, size), placement.devices)
             return _apart(places, outcomes)
 
         pool = ThreadPoolExecutor(workers)
         try:
-            batches = [pool.submit(run_starts, each) for each in _cut(places, size)]
+            batches = [pool.submit(run, each) for each in _cut(places, size)]
             yield from (finished.result() for finished in as_completed(batches))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C returns at once.
 
     def _with_own_data(
-        self, run: Run, jobs: list[Job], places: list[Place], placement: Placement
+        self, jobs: list[Job], places: list[Place], placement: Placement
     ) -> Finished:
+        """Each start of a batch brings the objective of its own job."""
+        traced = TracedEstimator.of(jobs[0].estimator, jobs[0].iterations)
         in_turn = placement.on_cpu and self.batch is None
         usual = CPU_QUEUE if in_turn else ACCELERATOR_WIDTH
         width = self.batch or min(usual, _affordable(jobs[0].objective, placement))
@@ -191,8 +199,74 @@ class Runner:
             )
             starts = _filled([jobs[i].starts[j] for i, j in batch], size)
             with placement.scope():
-                outcomes = run_sharded(run, objectives, starts, placement.devices, in_turn)
+                outcomes = run_sharded(traced, objectives, starts, placement.devices, in_turn)
             yield _apart(batch, outcomes)
+
+
+def follow(plan: Plan[T], runner: Runner, progress: bool | None = False) -> T:
+    """The result of `plan`, with a bar that counts its starts."""
+    outcomes: Any = None
+    with progress_bar(progress, total=0, unit="start") as bar:
+        while True:
+            try:
+                job = plan.send(outcomes)
+            except StopIteration as end:
+                return end.value
+            bar.total += len(job.starts)
+            bar.set_description(job.estimator.name, refresh=False)
+            outcomes = runner.alone(job, bar.update)
+
+
+def follow_all(plans: Mapping[K, Plan[T]], runner: Runner) -> dict[K, T | Exception]:
+    """Each one's result, or its fault. A plan that has ended takes no further room in the batches."""
+    results: dict[K, T | Exception] = {}
+    outcomes: dict[K, Any] = dict.fromkeys(plans)
+    while outcomes:
+        jobs = {}
+        with _ONE_AT_A_TIME:
+            for name, latest in outcomes.items():
+                try:
+                    jobs[name] = plans[name].send(latest)
+                except StopIteration as end:
+                    results[name] = end.value
+                except FAULTS as fault:
+                    results[name] = fault.with_traceback(None)
+        outcomes = dict(zip(jobs, runner.together(list(jobs.values())), strict=True))
+    return results
+
+
+def _on_the_host(jobs: list[Job], places: list[Place], _: Placement) -> Finished:
+    [job] = jobs
+    assert isinstance(job.estimator, HostEstimator)
+    for place in places:
+        yield [(place, job.estimator.solve(job.starts[place[1]].theta, job.limit))]
+
+
+def _keys(jobs: Sequence[Job], code: str) -> Iterator[str]:
+    """For each start, a digest of all that determines its outcome."""
+    for job in jobs:
+        method = job.estimator
+        identity = method.identity() if isinstance(method, HostEstimator) else method
+        shared = digest((identity, job.objective, job.iterations)) + code
+        yield from (digest((shared, start)) for start in job.starts)
+
+
+def _code_of(job: Job, placement: Placement) -> str | None:
+    """A digest of the program that runs the starts, or nothing if all its code is the library's.
+
+    On the host no one program shows a user's code. Then it is None, and the outcomes are not recorded.
+    """
+    if isinstance(job.estimator, HostEstimator):
+        return "" if is_built_in(job.objective) else None
+    if is_built_in((job.estimator, job.objective)):
+        return ""
+    traced, objective, start = TracedEstimator.of(job.estimator, 1), job.objective, job.starts[0]
+    with placement.scope():
+        program = list(listing(eqx.filter_make_jaxpr(_traced_once)(traced, objective, start)[0]))
+        # A listing shows nothing of the Python that it calls back, so one iteration stands for that.
+        if any(isinstance(each, str) and each.endswith("_callback") for each in program):
+            program += jax.device_get(run_one(start, traced, objective))[:6]
+    return digest(program)
 
 
 def _cut(places: list[Place], size: int) -> list[list[Place]]:
@@ -221,9 +295,130 @@ def _affordable(objective: Objective, placement: Placement) -> int:
     model, size = objective.parameters.template, len(objective.parameters.source)
     experts = [expert for regime in model.regimes for expert in experts_of(regime)]
     units = sum(len(into[0].weight) for expert in experts for into, _ in hidden_groups(expert))
-    pairs = not placement.on_cpu or varies_in_time(model.chain)
-    per_row = (
-        WORKING_COPIES + 2 * pairs * model.states.n_states
-    ) * model.states.n_states + 4 * units
+    per_row = WORKING_COPIES * model.states.n_states + 4 * units
+    if not placement.on_cpu or varies_in_time(model.chain):  # Each row has a matrix of its own.
+        per_row += 2 * model.states.n_states**2
     numbers = per_row * objective.rows.length + 4 * min(size, 10_000) ** 2
     return max(1, MEMORY_BUDGET // (8 * numbers))
+
+
+# The compiled programs: one start alone, a batch, or a batch on each device.
+
+
+class TracedEstimator(NamedTuple):
+    """An estimator whose stopping rule is held in arrays, so that changing that compiles nothing."""
+
+    estimator: Estimator
+    limit: Int[Array, ""]
+    trace_length: int
+
+    @classmethod
+    def of(cls, estimator: Method, limit: int) -> "TracedEstimator":
+        assert isinstance(estimator, Estimator)
+        most, tolerance = estimator.max_iterations, np.asarray(estimator.tolerance, float)
+        traced = evolve(estimator, max_iterations=np.asarray(most, np.int32), tolerance=tolerance)
+        return cls(traced, np.asarray(limit, np.int32), max(1 << 14, 1 << int(most).bit_length()))
+
+
+def _solve(traced: TracedEstimator, objective: Objective, start: Start) -> Outcome:
+    parameters = evolve(objective.parameters, source=start.source, base=start.base)
+    objective, key = evolve(objective, parameters=parameters), key_from(start.seed)
+    return solve(traced.estimator, objective, start.theta, key, traced.limit, traced.trace_length)
+
+
+# JAX keeps a trace even after a global that it read has changed. So for a user's code, every way of running a
+# start shares one trace with a checkpoint's key: else an old program's outcome could get a new one's key.
+_traced_once = jit_with(_solve, inline=True)
+
+
+def _run(start: Start, traced: TracedEstimator, objective: Objective) -> Outcome:
+    return (_solve if is_built_in((traced, objective)) else _traced_once)(traced, objective, start)
+
+
+def is_brief(objective: Objective) -> bool:
+    """Linear experts on little data, which the usual methods settle in tens of iterations."""
+    model, rows = objective.parameters.template, objective.rows
+    size = len(objective.parameters.source)
+    # A large recursion is slow to compile, and waits on each row in turn however good its code is.
+    is_large_recursion = model.has_memory and model.n_regimes == 1 and size > 16
+    most_rows, most_parameters = (3072, 160) if is_large_recursion else (1024, 64)
+    is_little = is_small(objective) or (rows.length <= most_rows and size <= most_parameters)
+    return has_linear_experts(model.regimes) and model.states.n_states <= 4 and is_little
+
+
+run_one = Compiled(
+    _run,
+    brief=lambda _, traced, objective: (
+        traced.estimator.name in ("bfgs", "em", "lm") and is_brief(objective)
+    ),
+)
+
+
+def run_batch(
+    traced: TracedEstimator, objective: Objective, starts: Start, in_turn: bool = False
+) -> Outcome:
+    """One device's share of the starts. They share `objective`, unless it is a stack of one for each."""
+    own, shared = eqx.partition(objective, eqx.is_array if _is_stack(objective) else False)
+
+    def one(pair: tuple[Objective, Start]) -> Outcome:
+        return _run(pair[1], traced, eqx.combine(pair[0], shared))
+
+    if in_turn or len(starts.theta) == 1:
+        return jax.lax.map(one, (own, starts))
+    return jax.vmap(one)((own, starts))
+
+
+_run_on_one_device = Compiled(run_batch, brief=lambda *_: False)
+
+
+def run_sharded(
+    traced: TracedEstimator,
+    objective: Objective,
+    starts: Start,
+    devices: list[Any],
+    in_turn: bool = False,
+) -> Outcome:
+    """`run_batch`, shared among the `devices`. Every process passes the same, and gets every outcome."""
+    if len(devices) == 1:
+        return jax.device_get(_run_on_one_device(traced, objective, starts, in_turn))
+    sharding = NamedSharding(Mesh(np.array(devices), "starts"), PartitionSpec("starts"))
+
+    def dealt(x: Any) -> Any:
+        if not eqx.is_array(x):
+            return x
+        return jax.make_array_from_callback(x.shape, sharding, x.__getitem__)
+
+    objective = jax.tree.map(dealt, objective) if _is_stack(objective) else objective
+    outcomes = _map_over_devices(
+        traced, objective, jax.tree.map(dealt, starts), sharding.mesh, in_turn
+    )
+    return jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), outcomes)
+
+
+@eqx.filter_jit
+def _map_over_devices(
+    traced: TracedEstimator, objective: Objective, starts: Start, mesh: Any, in_turn: bool
+) -> Outcome:
+    """Each device runs its own loop, and the devices meet only to gather the outcomes."""
+    arrays, constants = eqx.partition((traced, objective, starts), eqx.is_array)
+
+    def run_own(*arrays: Any) -> Outcome:
+        return run_batch(*eqx.combine(arrays, constants), in_turn)  # pyright: ignore
+
+    def share(*arrays: Any) -> Outcome:
+        # lineax, under optimistix, takes shapes that differ only in their mesh to be unequal.
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            program = jax.make_jaxpr(run_own)(*shapes)
+        outcome = jax.extend.core.jaxpr_as_fun(program)(*jax.tree.leaves(arrays))
+        return jax.lax.all_gather(Outcome(*outcome), "starts", tiled=True)
+
+    whole, split = PartitionSpec(), PartitionSpec("starts")
+    specs = whole, split if _is_stack(objective) else whole, split
+    return jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)(
+        *arrays
+    )
+
+
+def _is_stack(objective: Objective) -> bool:
+    return np.ndim(objective.n_obs) == 1

@@ -1,71 +1,92 @@
-"""The starts of one fit, and the stages through which they go."""
+"""The starts of one fit, and the stages through which they go.
+
+A stage runs one estimator from some of the starts, each from where the stage before left it. Between stages
+the outcomes are ranked, so that the work goes to the most promising.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice
-from typing import Any, NamedTuple
+from itertools import islice, product
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from jaxhmm.fitting.estimators.base import Estimator, Outcome
+from jaxhmm.fitting.estimators import as_estimator
+from jaxhmm.fitting.estimators.base import Method, Outcome, is_optimiser
 from jaxhmm.fitting.estimators.em import ExtrapolatedEM
-from jaxhmm.fitting.estimators.first_order import Adam
 from jaxhmm.fitting.estimators.m_step import has_exact_chain, has_exact_regimes
-from jaxhmm.fitting.estimators.methods import as_estimator
-from jaxhmm.fitting.estimators.solvers import BFGS
-from jaxhmm.fitting.objective import Objective
-from jaxhmm.fitting.plans import Plan
-from jaxhmm.fitting.problem import Problem
-from jaxhmm.fitting.programs import Start
-from jaxhmm.fitting.runner import Job
-from jaxhmm.models.building.starts import FEW_REGIMES, random_starts
+from jaxhmm.fitting.estimators.solvers import BFGS, Adam
+from jaxhmm.fitting.problem import Objective, Problem
+from jaxhmm.fitting.runner import Job, Plan, Start
+from jaxhmm.forecasting.filtering import run_smoother
+from jaxhmm.models.building.starts import (
+    FEW_REGIMES,
+    pooled_errors,
+    random_starts,
+    start_from_labels,
+)
+from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.experts.linear import is_linear
 from jaxhmm.models.families.catalogue import is_catalogued
-from jaxhmm.models.parameters.free import unused_regressors
+from jaxhmm.models.parameters.free import Theta, unused_regressors
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.vectors import count
+from jaxhmm.support.arrays import scale_of, varies
 
 # Beyond this many parameters, a matrix with a row and a column for each is too slow.
 MAX_MATRIX = 2000
+# A round of regrouping tries so many of the likeliest merges, with each of so many of the likeliest splits.
+MERGES, SPLITS = 2, 2
+TRIAL_ITERATIONS = 12
+# The statuses of a start whose estimate can be used.
+SOUND = "converged", "capped"
+
+
+Labels = Int[np.ndarray, " row"]
 
 
 class Stage(NamedTuple):
     """The best `share` of the starts, and at `least` so many, run `estimator` for `limit` iterations.
 
-    A stage `if_capped` passes over those that have ended. After one that `regroups`, the best start
-    tries splitting and merging its regimes.
+    It passes over those whose loss is more than `behind` the best, and `if_capped`, over those that have
+    ended. After a stage that `regroups`, the best start tries splitting and merging its regimes.
     """
 
-    estimator: Estimator
+    estimator: Method
     limit: int | None = None
     share: float = 1.0
     least: int = 4
     if_capped: bool = False
     regroups: bool = False
+    behind: float = math.inf
 
     def chosen(self, outcomes: Sequence[Outcome | None]) -> list[int]:
         """The numbers of the starts that run it. Those that have not yet run have no outcome."""
         if not (known := [each for each in outcomes if each is not None]):
             return list(range(len(outcomes)))
         best = ranking(known)[: max(math.ceil(self.share * len(known)), self.least)]
-        return [i for i in best if not self.if_capped or status(known[i]) == "capped"]
+        worst = float(known[best[0]].loss) + self.behind
+        near = [i for i in best if not known[i].loss > worst]
+        return [i for i in near if not self.if_capped or status(known[i]) == "capped"]
 
 
 def stages_for(method: Any, problem: Problem, starts: int, **options: Any) -> list[Stage]:
-    """The stages for `method`, with each option that is not None set on every estimator.
+    """The stages for `method`, with the `options` set on every estimator.
 
     A list of methods runs them one after the other.
     """
     if not listed(method):
         raise ValueError("method lists no method.")
-    if isinstance(method, str) and method == "auto":
+    is_automatic = isinstance(method, str) and method == "auto"
+    if is_automatic:
         stages = _automatic(problem, starts)
     else:
         stages = [Stage(as_estimator(each)) for each in listed(method)]
-    if options := {name: value for name, value in options.items() if value is not None}:
+    if options:
         stages = [each._replace(estimator=replace(each.estimator, **options)) for each in stages]
-    if "max_iterations" in options and method == "auto":
+    if is_automatic and "max_iterations" in options:
         stages = _within(stages, options["max_iterations"])
     for stage in stages:
         stage.estimator.check(problem.objective)
@@ -83,8 +104,7 @@ def _within(stages: Sequence[Stage], iterations: int) -> list[Stage]:
 
 def listed(method: Any) -> Sequence[Any]:
     """One method or several, as several. An optax optimiser is a tuple, but only one method."""
-    is_several = isinstance(method, list | tuple) and not hasattr(method, "update")
-    return method if is_several else [method]
+    return method if isinstance(method, list | tuple) and not is_optimiser(method) else [method]
 
 
 def _automatic(problem: Problem, starts: int) -> list[Stage]:
@@ -130,7 +150,7 @@ def _suits_em(problem: Problem, work: int) -> bool:
     )
 
 
-def status(outcome: Outcome) -> str:
+def status(outcome: Outcome) -> Literal["converged", "capped", "degenerate", "non-finite"]:
     if not (math.isfinite(outcome.loss) and np.isfinite(outcome.theta).all()):
         return "non-finite"
     if outcome.collapsed:
@@ -146,6 +166,23 @@ def ranking(outcomes: Sequence[Outcome]) -> list[int]:
         return tier, float(outcomes[number].loss) if tier < 2 else 0.0
 
     return sorted(range(len(outcomes)), key=merit)
+
+
+def run_stages(
+    stages: Sequence[Stage], problem: Problem, starts: Sequence[Start], seed: int
+) -> Plan[tuple[list[Outcome], int]]:
+    """The outcome of each start, and the number of the last stage that any ran."""
+    outcomes: list[Any] = [None] * len(starts)
+    last = 0
+    for number, stage in enumerate(stages):
+        if not stage.chosen(outcomes):
+            continue
+        outcomes = yield from run_stage(stage, problem.objective, starts, outcomes)
+        last = number
+        if stage.regroups and problem.objective.rows.known is None:
+            best = ranking(outcomes)[0]
+            outcomes[best] = yield from regrouped(stage, problem, outcomes[best], seed)
+    return outcomes, last
 
 
 def run_stage(
@@ -176,6 +213,7 @@ def was_dropped(outcome: Outcome, stages: Sequence[Stage]) -> bool:
 
 
 def joined(earlier: Outcome | None, later: Outcome) -> Outcome:
+    """`later`, with the iterations and the trace that came before it."""
     if earlier is None:
         return later
     trace = np.concatenate([earlier.trace, later.trace[1:]])
@@ -207,7 +245,82 @@ def draw_starts(
     return [start_at(problem, theta, seed, i) for i, theta in enumerate(thetas, first)]
 
 
-def start_at(problem: Problem, theta: Any, seed: int = 0, number: int = 0) -> Start:
-    parameters: Any = problem.objective.parameters
+def start_at(problem: Problem, theta: Theta, seed: int = 0, number: int = 0) -> Start:
+    parameters = problem.objective.parameters
     state = np.random.SeedSequence([seed, number]).generate_state(2)
     return Start(theta, parameters.source, parameters.base, state)
+
+
+def regrouped(stage: Stage, problem: Problem, best: Outcome, seed: int) -> Plan[Outcome]:
+    """`best` after splitting and merging its regimes (Ueda, Nakano, Ghahramani and Hinton, 2000).
+
+    With many regimes, a start nearly always ends with two of them sharing one true regime, while another
+    covers two. No small step leads out of that. So the two are merged, the other is split, and the move is
+    kept if a short run from there gains at least one in log-likelihood.
+    """
+    objective, rng = problem.objective, np.random.default_rng(seed)
+    parameters = objective.parameters
+    for _ in range(problem.model.n_regimes):
+        if status(best) not in SOUND:
+            break
+        models = [
+            start_from_labels(parameters.template, objective.rows, labels, rng)
+            for labels in _proposals(problem, best)
+        ]
+        starts = [start_at(problem, parameters.nearest(model), seed) for model in models]
+        trials = yield Job(stage.estimator, objective, starts, TRIAL_ITERATIONS)
+        to_beat = best._replace(loss=best.loss - 1 / objective.n_obs)
+        if (winner := ranking([to_beat, *trials])[0]) == 0:
+            break
+        best = joined(best, trials[winner - 1])
+    return best
+
+
+def _proposals(problem: Problem, best: Outcome) -> list[Labels]:
+    """New regimes for the observed rows."""
+    rows, observed = problem.objective.rows, np.flatnonzero(problem.data.observed)
+    _, shares, log_densities = run_smoother(problem.restore(best.theta), problem.data)
+    shares = np.asarray(shares)[observed]
+    labels = shares.argmax(1)
+    costs = _merging_costs(shares, np.asarray(log_densities)[observed])
+    inputs, outputs = (np.asarray(each)[:, observed] for each in (rows.regressors, rows.targets))
+    gains, halves = zip(
+        *(_split(inputs, outputs, labels == k) for k in range(shares.shape[1])), strict=True
+    )
+    proposals = []
+    for place, rank in product(np.argsort(costs, None)[:MERGES], range(SPLITS)):
+        gone, kept = np.unravel_index(place, costs.shape)
+        divided = [k for k in np.argsort(gains)[::-1] if k not in (gone, kept)][rank]
+        proposals.append(np.where(labels == gone, kept, labels))
+        proposals[-1][halves[divided]] = gone
+    return proposals
+
+
+def _merging_costs(
+    shares: Float[np.ndarray, "row regime"], log_densities: Float[np.ndarray, "row regime"]
+) -> Float[np.ndarray, "gone kept"]:
+    """About what the likelihood loses if one regime's rows go to another. Each pair has one entry.
+
+    Where the chain flits between the two, they are a mixture and not two regimes, which costs little.
+    """
+    fits = shares.T @ log_densities.clip(-1e10)
+    sizes, moves = shares.sum(0) + 1e-9, shares[:-1].T @ shares[1:]
+    by_chance = 2 * np.outer(sizes, sizes) / np.add.outer(sizes, sizes)
+    costs = (fits.diagonal()[:, None] - fits) * (1 - (moves + moves.T) / by_chance).clip(0.01) ** 2
+    return np.where(costs < costs.T, costs, np.inf)
+
+
+def _split(inputs: np.ndarray, outputs: np.ndarray, is_own: np.ndarray) -> tuple[float, Labels]:
+    """About what splitting a regime gains, and the rows of one half.
+
+    If it covers two lasting regimes, its errors on consecutive rows are correlated, along the direction
+    that tells them apart.
+    """
+    own = np.flatnonzero(is_own)
+    if len(own) < 4 * (len(inputs) + len(outputs) + 1):
+        return -np.inf, own[: len(own) // 2]
+    errors = pooled_errors(Sample(inputs[:, own], outputs[:, own], np.ones(len(own))))
+    errors *= (varies(outputs[:, own], 1) / scale_of(errors, 1))[:, None]
+    lagged = errors[:, :-1] * (np.diff(own) == 1) @ errors[:, 1:].T
+    gains, directions = np.linalg.eigh(lagged + lagged.T)
+    return gains[-1], own[np.convolve(directions[:, -1] @ errors, np.ones(3), "same") > 0]

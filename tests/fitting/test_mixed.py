@@ -14,7 +14,7 @@ from scipy import interpolate, optimize, special, stats
 
 import jaxhmm as jh
 from benchmarks.mixed_cases import TRUTH, individuals, panel
-from jaxhmm.fitting.mixed_problem import MixedProblem
+from jaxhmm.fitting.mixed import MixedObjective
 from jaxhmm.forecasting.individuals import Individuals
 from jaxhmm.models.experts.additive import b_splines, knots_for
 from jaxhmm.models.values import evolve
@@ -312,9 +312,9 @@ def test_the_gradient_is_that_of_the_marginal_likelihood():
     table = panel(2, 5, 30).assign(x=np.random.default_rng(0).normal(3, size=150))
     data = jh.design(table, target="y", inputs="x")
     model = jh.build_model(data, regimes=2, random=["x", "transition"], smooth="x", shared="x")
-    mixed = MixedProblem(model, data, 0.0, jh.Prior(), integrates_curves=True)
-    start = mixed.problem.model
-    mode = mixed.modes(point := mixed.point(start, np.full(4, 0.3)), start)
+    mixed = MixedObjective(model, data, 0.0, jh.Prior(), integrates_curves=True)
+    start = mixed.theta_of(mixed.problem.model, np.full(4, 0.3))
+    mode = mixed.modes(point := mixed.point(start), start)
     moves = 1e-4 * np.eye(len(point))
     expected = [
         (mixed.evaluate(point + m, mode)[0] - mixed.evaluate(point - m, mode)[0]) / 2e-4

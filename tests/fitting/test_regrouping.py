@@ -4,11 +4,9 @@ import pytest
 
 import jaxhmm as jh
 from jaxhmm.fitting.estimators.em import ExtrapolatedEM
-from jaxhmm.fitting.plans import follow
 from jaxhmm.fitting.problem import Problem
-from jaxhmm.fitting.regrouping import regrouped
-from jaxhmm.fitting.runner import Runner
-from jaxhmm.fitting.stages import Stage, start_at
+from jaxhmm.fitting.runner import Runner, follow
+from jaxhmm.fitting.stages import Stage, regrouped, start_at
 from tests.examples import exact
 
 

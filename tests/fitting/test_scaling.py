@@ -21,10 +21,10 @@ import jaxhmm as jh
 from jaxhmm import chain
 from jaxhmm.fitting import runner as driver
 from jaxhmm.fitting.checkpoint import Checkpoint
+from jaxhmm.fitting.estimators import METHODS
 from jaxhmm.fitting.estimators.em import ExtrapolatedEM
-from jaxhmm.fitting.estimators.methods import METHODS
 from jaxhmm.fitting.problem import Problem
-from jaxhmm.fitting.programs import Run, run_batch
+from jaxhmm.fitting.runner import TracedEstimator, run_batch
 from jaxhmm.fitting.stages import draw_starts
 from jaxhmm.models.values import evolve
 from tests import worker
@@ -127,7 +127,9 @@ def test_the_steps_lower_for_cuda_and_tpu(name):
     arrays, constants = eqx.partition(evolve(problem.objective, parallel=True), eqx.is_array)
 
     def step(arrays, starts):
-        return run_batch(Run.of(METHODS[name], 5), eqx.combine(arrays, constants), starts)
+        return run_batch(
+            TracedEstimator.of(METHODS[name], 5), eqx.combine(arrays, constants), starts
+        )
 
     assert_lowers_for_accelerators(step, arrays, starts)
 
@@ -140,7 +142,9 @@ def test_a_batch_of_different_series_lowers_for_cuda_and_tpu():
         return evolve(problem.objective, parallel=True), *draw_starts(problem, 1, 0)
 
     stacks = jax.tree.map(lambda *arrays: np.stack(arrays), prepared(0), prepared(1))
-    assert_lowers_for_accelerators(partial(run_batch, Run.of(ExtrapolatedEM(), 5)), *stacks)
+    assert_lowers_for_accelerators(
+        partial(run_batch, TracedEstimator.of(ExtrapolatedEM(), 5)), *stacks
+    )
 
 
 @pytest.mark.slow

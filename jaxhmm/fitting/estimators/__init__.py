@@ -1,1 +1,44 @@
-"""The methods of estimation, each as `init` and `step`."""
+"""The methods of estimation, and the estimator that a user's `method` stands for."""
+
+from typing import Any
+
+from jaxhmm.fitting.estimators.annealing import Anneal
+from jaxhmm.fitting.estimators.base import Estimator, is_optimiser
+from jaxhmm.fitting.estimators.em import EM, ForwardEM
+from jaxhmm.fitting.estimators.online import OnlineEM, Recursive
+from jaxhmm.fitting.estimators.solvers import (
+    BFGS,
+    Adam,
+    ConjugateGradient,
+    GradientDescent,
+    LevenbergMarquardt,
+    Optax,
+    Optimistix,
+    optimistix,
+)
+from jaxhmm.support.messages import require_known
+
+METHODS: dict[str, Estimator] = {
+    "bfgs": BFGS(),
+    "cg": ConjugateGradient(),
+    "lm": LevenbergMarquardt(),
+    "adam": Adam(),
+    "gradient": GradientDescent(),
+    "sgd": GradientDescent(learning_rate=0.01, batch_size=32, max_iterations=1000),
+    "em": EM(),
+    "forward_em": ForwardEM(),
+    "online_em": OnlineEM(),
+    "recursive": Recursive(),
+    "anneal": Anneal(),
+}
+
+
+def as_estimator(method: Any) -> Estimator:
+    if isinstance(method, Estimator):
+        return method
+    if isinstance(method, optimistix().AbstractMinimiser | optimistix().AbstractLeastSquaresSolver):
+        return Optimistix(solver=method)
+    if is_optimiser(method):
+        return Optax(optimiser=method)
+    require_known("method", method, ["auto", *METHODS])
+    return METHODS["bfgs" if method == "auto" else str(method)]

@@ -14,7 +14,7 @@ from jaxhmm.fitting.estimators.base import (
     refuse_weight_decay,
 )
 from jaxhmm.fitting.estimators.m_step import with_fitted_noise
-from jaxhmm.fitting.objective import Objective
+from jaxhmm.fitting.problem import Objective
 from jaxhmm.models.experts.mlp import ACTIVATIONS
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.vectors import positions
@@ -22,9 +22,11 @@ from jaxhmm.support.arrays import Array, put
 from jaxhmm.support.messages import require_count, require_known
 
 Weights = Float[Array, "unit input+1"]
+# By default the size of a Gaussian move is drawn between these, evenly in its log.
+STEP_SIZES = 0.1, 30
 
 
-class Chain(NamedTuple):
+class Metropolis(NamedTuple):
     """The hidden weights, and the regression of the targets on the units that they make."""
 
     weights: Weights
@@ -80,10 +82,8 @@ class Anneal(Estimator):
                 "temperature, step_size and bound must be positive, and cooling in (0, 1]."
             )
         refuse_partial_rows(self, objective)
-        if (
-            not objective.is_regression
-            or len(getattr(objective.parameters.template.regimes[0].expert, "layers", ())) != 2
-        ):
+        layers = getattr(objective.parameters.template.regimes[0].expert, "layers", ())
+        if not objective.is_regression or len(layers) != 2:
             raise ValueError(
                 "Method 'anneal' solves the output layer by regression, so it needs one Gaussian "
                 "regime whose expert is an MLP with one hidden layer."
@@ -97,10 +97,8 @@ class Anneal(Estimator):
         inner = _slots(objective)[0]
         weights = objective.parameters.values(theta)[inner]
         if self.proposal == "uniform":
-            size = self.step_size or 1.0
-            weights = jnp.where(
-                objective.parameters.free[inner], size * jnp.round(weights / size), weights
-            )
+            size, free = self.step_size or 1.0, objective.parameters.free[inner]
+            weights = jnp.where(free, size * jnp.round(weights / size), weights)
         return jnp.abs(weights), _chain(objective, weights, _shrinkage(objective, theta)), key
 
     def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
@@ -115,13 +113,11 @@ class Anneal(Estimator):
         chosen = jax.random.choice(keys[0], inner.size, (self.moves,), p=free / free.sum())
         noise = jax.random.normal(keys[1], (self.moves,), dtype)
         if self.proposal == "gaussian" and self.step_size is None:
-            noise *= jnp.exp(
-                jax.random.uniform(keys[2], (self.moves,), dtype, np.log(0.1), np.log(30))
-            )
+            noise *= jnp.exp(jax.random.uniform(keys[2], noise.shape, dtype, *np.log(STEP_SIZES)))
         temperature = self.temperature * self.cooling ** (number - 1).astype(dtype)
         allowances = temperature * jax.random.exponential(keys[3], (self.moves,), dtype)
 
-        def move(i: Array, chain: Chain) -> Chain:
+        def move(i: Array, chain: Metropolis) -> Metropolis:
             unit, column = jnp.divmod(chosen[i], inner.shape[1])
             value = self._propose(chain.weights[unit, column], sizes[unit, column], noise[i])
             value = jnp.where(free[chosen[i]], value, chain.weights[unit, column])
@@ -162,44 +158,41 @@ def _shrinkage(objective: Objective, theta: Theta) -> Shrinkage | None:
     variances, (inner, outer) = jnp.exp(2 * noise.log_scale), _slots(objective)
     precision = prior.precision * objective.parameters.free / prior.rows
     ridge = (variances[:, None] * precision[outer]).mean(0)
-    return Shrinkage(
-        precision[inner] * variances.mean() / len(outer), jnp.pad(ridge, (0, len(outer)))
-    )
+    hidden = precision[inner] * variances.mean() / len(outer)
+    return Shrinkage(hidden, jnp.pad(ridge, (0, len(outer))))
 
 
 def _units(objective: Objective, weights: Weights) -> Float[Array, "unit time"]:
     expert: Any = objective.parameters.template.regimes[0].expert
-    units = ACTIVATIONS[expert.activation](
-        weights[:, :-1] @ objective.rows.regressors + weights[:, -1:]
-    )
-    return jnp.where(objective.rows.observed[None], units, 0)
+    sums = weights[:, :-1] @ objective.rows.regressors + weights[:, -1:]
+    return jnp.where(objective.rows.observed[None], ACTIVATIONS[expert.activation](sums), 0)
 
 
-def _chain(objective: Objective, weights: Weights, shrinkage: Shrinkage | None) -> Chain:
+def _chain(objective: Objective, weights: Weights, shrinkage: Shrinkage | None) -> Metropolis:
     rows, skipping = objective.rows, _slots(objective)[1].shape[1] - len(weights) - 1
     rest = [jnp.ones_like(rows.targets[:1]), rows.regressors[:skipping], rows.targets]
     rest = jnp.vstack(rest) * rows.observed[None]
     columns = jnp.vstack([_units(objective, weights), rest])
     gram = jnp.matmul(columns, columns.T, precision="highest") / objective.n_obs
     energy = _energy(objective, gram, weights, shrinkage)
-    return Chain(weights, columns, gram, energy, weights, energy)
+    return Metropolis(weights, columns, gram, energy, weights, energy)
 
 
 def _try_move(
     objective: Objective,
-    chain: Chain,
+    chain: Metropolis,
     unit: Array,
     weights: Weights,
     allowance: Array,
     shrinkage: Shrinkage | None,
-) -> Chain:
+) -> Metropolis:
     """Only the unit that moved is evaluated, with its own row and column of the Gram matrix."""
     values = _units(objective, weights[unit][None])[0]
     products = put(chain.columns @ values, unit, values @ values) / objective.n_obs
     gram = put(chain.gram, unit, products).at[:, unit].set(products)
     energy = _energy(objective, gram, weights, shrinkage)
     accept, record = energy < chain.energy + allowance, energy < chain.best_energy
-    return Chain(
+    return Metropolis(
         jnp.where(accept, weights, chain.weights),
         put(chain.columns, unit, jnp.where(accept, values, chain.columns[unit])),
         jnp.where(accept, gram, chain.gram),

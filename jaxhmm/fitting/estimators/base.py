@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxhmm.fitting.estimators.m_step import with_fitted_noise
-from jaxhmm.fitting.objective import Objective
+from jaxhmm.fitting.problem import Objective
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.values import Value
 from jaxhmm.support.arrays import Array, put
@@ -41,12 +41,8 @@ class Outcome(NamedTuple):
     gradient: Theta | None = None
 
 
-class Estimator(Value):
-    """A method of estimation, as `init` and `step`.
-
-    Step 0 only evaluates the start, and each later step is one iteration. That way the loss
-    appears once in the compiled program, and not once more before the loop.
-    """
+class Method(Value):
+    """A method of estimation, with the rule by which it stops."""
 
     max_iterations: eqx.AbstractVar[int]
     tolerance: eqx.AbstractVar[float]
@@ -61,7 +57,16 @@ class Estimator(Value):
     def check(self, objective: Objective) -> None:
         """Raise, with the reason, if the method does not apply. It may look only at structure."""
 
+
+class Estimator(Method):
+    """A method that is compiled, as `init` and `step`.
+
+    Step 0 only evaluates the start, and each later step is one iteration. That way the loss
+    appears once in the compiled program, and not once more before the loop.
+    """
+
     def gradient(self, iterate: Iterate) -> Theta | None:
+        """That of the loss at `iterate.theta`, if its state holds it."""
         return None
 
     @abc.abstractmethod
@@ -72,13 +77,25 @@ class Estimator(Value):
     def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate: ...
 
 
+class HostEstimator(Method):
+    """A method that holds its own loss, and that Python runs because its steps cannot be compiled."""
+
+    @abc.abstractmethod
+    def identity(self) -> tuple[Any, ...]:
+        """For a checkpoint: all that decides an outcome, beside the job's objective, limit and start."""
+
+    @abc.abstractmethod
+    def solve(self, theta: Theta, limit: int | None) -> Outcome:
+        """Run one start. With a `limit` of zero, only evaluate it."""
+
+
 @full_precision()
 def solve(
     estimator: Estimator,
     objective: Objective,
     theta: Theta,
     key: PRNGKeyArray,
-    limit: Any = None,
+    limit: Int[Array, ""] | None = None,
     trace_length: int | None = None,
 ) -> Outcome:
     """Run one start for at most `limit` iterations.
@@ -87,10 +104,8 @@ def solve(
     `trace_length` that is greater. Then a change of them compiles nothing.
     """
     objective = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, objective)
-    theta = jnp.asarray(theta)
-    last = (
-        estimator.max_iterations if limit is None else jnp.minimum(limit, estimator.max_iterations)
-    )
+    theta, most = jnp.asarray(theta), estimator.max_iterations
+    last = most if limit is None else jnp.minimum(limit, most)
     loss = jnp.array(jnp.inf, theta.dtype)
     first = Iterate(theta, loss, jnp.array(False), estimator.init(objective, theta, key))
     arrays, constants = eqx.partition(first, eqx.is_array)
@@ -105,31 +120,31 @@ def solve(
         iterate = estimator.step(objective, eqx.combine(iterate, constants), number)
         return number + 1, eqx.filter(iterate, eqx.is_array), put(trace, number, iterate.loss)
 
-    trace = jnp.full(trace_length or estimator.max_iterations + 1, jnp.nan, theta.dtype)
+    trace = jnp.full(trace_length or most + 1, jnp.nan, theta.dtype)
     number, end, trace = jax.lax.while_loop(proceed, advance, (jnp.array(0), arrays, trace))
-    theta = (
-        end.theta
-        if objective.criterion == "likelihood"
-        else with_fitted_noise(objective, end.theta)
-    )
+    theta = end.theta
+    if objective.criterion != "likelihood":
+        theta = with_fitted_noise(objective, theta)
     collapsed, gradient = objective.has_collapsed(theta), estimator.gradient(end)
     return Outcome(theta, end.loss, number - 1, end.converged, collapsed, trace, gradient)
 
 
-def attainable(tolerance: Any, rounding: float) -> Array:
+def is_optimiser(method: Any) -> bool:
+    """Whether it is one of optax's, which is told without importing that."""
+    return isinstance(method, tuple) and hasattr(method, "init") and hasattr(method, "update")
+
+
+def attainable(tolerance: float, rounding: float) -> Array:
     """A tolerance no finer than `rounding`, unless it is zero."""
     return jnp.where(tolerance > 0, jnp.maximum(tolerance, rounding), 0)
 
 
-def require_likelihood(estimator: Estimator, objective: Objective, decay: bool = False) -> None:
-    """The check of a method that knows no criterion but the likelihood."""
+def require_likelihood(estimator: Estimator, objective: Objective) -> None:
     if objective.criterion != "likelihood":
         raise ValueError(
             f"Method {estimator.name!r} maximises the likelihood; for criterion="
             f"{objective.criterion!r}, use 'bfgs' or 'lm'."
         )
-    if not decay:
-        refuse_weight_decay(estimator, objective)
 
 
 def refuse_partial_rows(estimator: Estimator, objective: Objective) -> None:

@@ -13,7 +13,7 @@ from jaxhmm.data.rows import Rows
 from jaxhmm.fitting.estimators import m_step, online
 from jaxhmm.fitting.estimators.base import Estimator, Iterate, attainable, require_likelihood
 from jaxhmm.fitting.estimators.solvers import MAX_TRIALS, Descent, optimistix
-from jaxhmm.fitting.objective import Objective
+from jaxhmm.fitting.problem import Objective
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.messages import require_count
@@ -52,7 +52,7 @@ class EM(_Alternating):
     name: ClassVar[str] = "em"
 
     def check(self, objective: Objective) -> None:
-        require_likelihood(self, objective, decay=True)
+        require_likelihood(self, objective)
         require_count("inner_steps", self.inner_steps, 1)
 
     def _update(self, objective: Objective, theta: Theta) -> tuple[Float[Array, ""], Theta]:
@@ -116,14 +116,9 @@ class ExtrapolatedEM(EM):
         length = jnp.sqrt(jnp.nan_to_num(velocity @ velocity / (bend @ bend))).clip(1, reach)
         leap = origin + 2 * length * velocity + length**2 * bend
         has_lost = has_leapt & ~(plain.loss <= iterate.loss)
-        cycle = _Cycle(
-            jnp.select([leaps, has_lost], [leap, fallback], following),
-            point,
-            following,
-            jnp.select([leaps & (length == reach), has_lost], [4 * reach, reach / 8], reach).clip(
-                1
-            ),
-        )
+        ahead = jnp.select([leaps, has_lost], [leap, fallback], following)
+        reach = jnp.select([leaps & (length == reach), has_lost], [4 * reach, reach / 8], reach)
+        cycle = _Cycle(ahead, point, following, reach.clip(1))
         theta = jnp.where(has_lost, iterate.theta, point)
         loss = jnp.where(has_lost, iterate.loss, plain.loss)
         return Iterate(theta, loss, plain.converged & ~has_leapt, cycle)
@@ -138,7 +133,7 @@ class ForwardEM(_Alternating):
     name: ClassVar[str] = "forward_em"
 
     def check(self, objective: Objective) -> None:
-        require_likelihood(self, objective, decay=True)
+        require_likelihood(self, objective)
         m_step.require_statistics(self.name, objective.parameters)
 
     def _update(self, objective: Objective, theta: Theta) -> tuple[Float[Array, ""], Theta]:
@@ -157,6 +152,7 @@ class ForwardEM(_Alternating):
 
 
 def _descend(loss: Callable[[Theta], Array], theta: Theta, steps: int) -> Theta:
+    """`theta` after so many steps of BFGS."""
     descent = Descent(optimistix().BFGS(rtol=0, atol=0), loss)
 
     def step(number: Array, carry: Any) -> Any:

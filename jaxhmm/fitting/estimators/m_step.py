@@ -1,4 +1,4 @@
-"""EM's exact updates, under any fixed and shared parameters."""
+"""EM's exact updates, under any fixed and shared parameters, and with any targets missing."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,21 +10,22 @@ from jaxtyping import Float, Int
 
 from jaxhmm.chain.semirings import safe_log
 from jaxhmm.data.rows import Rows
-from jaxhmm.fitting.estimators.missing_cells import filled_in
-from jaxhmm.fitting.objective import Objective
+from jaxhmm.fitting.problem import Objective
 from jaxhmm.models import criteria
 from jaxhmm.models.batching import member, over
 from jaxhmm.models.experts.linear import is_constant, is_linear
-from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.base import Family, Present, Targets
 from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.families.partial import are_partial, over_partial_rows
 from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.transitions.stationary import stationary
-from jaxhmm.models.transitions.table import is_table
+from jaxhmm.models.transitions.table import Table, is_table
 from jaxhmm.models.vectors import count, flatten, positions
-from jaxhmm.support.arrays import Array, put
+from jaxhmm.support.arrays import Array, namespace, put
 
 Moments = Float[Array, "regime feature feature"]
+Scatter = Float[Array, "target target"]
 
 
 class Statistics(NamedTuple):
@@ -35,7 +36,7 @@ class Statistics(NamedTuple):
     first: Float[Array, " regime"]
 
 
-class Sums(NamedTuple):
+class RegimeSums(NamedTuple):
     """Each regime's expected number of rows, and over those the sums of what `Family.m_step` takes."""
 
     rows: Float[Array, " regime"]
@@ -45,12 +46,8 @@ class Sums(NamedTuple):
 
 def features(regime: Family, rows: Rows) -> Float[Array, "feature time"]:
     """The regressors, a one and the sufficient statistics; all zero in a row that is not observed."""
-    parts = (
-        rows.regressors,
-        jnp.ones_like(rows.targets[:1]),
-        regime.sufficient_statistics(rows.targets),
-    )
-    return jnp.where(rows.observed[None], jnp.concatenate(parts), 0)
+    ones, statistics = jnp.ones_like(rows.targets[:1]), regime.sufficient_statistics(rows.targets)
+    return jnp.where(rows.observed[None], jnp.concatenate([rows.regressors, ones, statistics]), 0)
 
 
 def moments_of(model: Filter, rows: Rows, weights: Float[Array, "time regime"]) -> Moments:
@@ -96,9 +93,12 @@ def has_exact_chain(parameters: FreeParameters) -> bool:
 
 
 def _has_m_step(parameters: FreeParameters) -> bool:
-    first, *others = parameters.template.regimes
-    is_open = not (parameters.template.mean_adjusted or parameters.hinders_m_step)
-    return is_open and offers(first, "m_step") and all(type(r) is type(first) for r in others)
+    """The regimes must all be of one family, which offers one."""
+    model = parameters.template
+    if parameters.hinders_m_step or model.mean_adjusted:
+        return False
+    first, *others = model.regimes
+    return offers(first, "m_step") and all(type(r) is type(first) for r in others)
 
 
 def require_statistics(name: str, parameters: FreeParameters) -> None:
@@ -114,12 +114,12 @@ def require_statistics(name: str, parameters: FreeParameters) -> None:
 def maximise_regimes(objective: Objective, theta: Theta, moments: Moments) -> Theta:
     """The best experts given the noise, then the best noise given the experts."""
     parameters, one = objective.parameters, len(objective.rows.regressors)
-    sums = Sums(moments[:, one, one], moments[:, one, one + 1 :], None)
+    sums = RegimeSums(moments[:, one, one], moments[:, one, one + 1 :], None)
     if not has_exact_noise(parameters):
         return maximise_families(objective, theta, sums)
 
     def error_scatter(regime: Any, moment: Array) -> Array:
-        coefficients = _coefficients(regime, jnp)
+        coefficients = coefficients_of(regime)
         to_error = jnp.hstack([-coefficients, jnp.eye(len(coefficients), dtype=theta.dtype)])
         return to_error @ moment @ to_error.T
 
@@ -128,13 +128,13 @@ def maximise_regimes(objective: Objective, theta: Theta, moments: Moments) -> Th
     return maximise_families(objective, theta, sums._replace(errors=errors))
 
 
-def maximise_families(objective: Objective, theta: Theta, sums: Sums) -> Theta:
+def maximise_families(objective: Objective, theta: Theta, sums: RegimeSums) -> Theta:
     """Each family's `m_step`. A parameter's comes from the rows of all the regimes that share it."""
     parameters = objective.parameters
     model, regimes = parameters.filter(theta), parameters.template.regimes
     begins = np.cumsum([0, *map(count, regimes)])
     # Where each regime's parameters are, less its expert's if that is already fitted.
-    entries = [np.arange(count(r.expert) * (sums.errors is not None), count(r)) for r in regimes]
+    entries = [np.arange(0 if sums.errors is None else count(r.expert), count(r)) for r in regimes]
     places = [begin + own for begin, own in zip(begins, entries, strict=False)]
     width = max(map(len, places))
     sources = parameters.source[np.array([np.resize(each, width) for each in places])]
@@ -165,12 +165,12 @@ def refit_noise(objective: Objective, theta: Theta, weights: Float[Array, "time 
     """The best noise around experts of any kind, for regimes with these `weights` on the rows."""
     rows = objective.rows
 
-    def sums(regime: Family, weights: Array) -> Sums:
+    def sums(regime: Family, weights: Array) -> RegimeSums:
         targets, scatter = filled_in(regime, rows, weights)
         statistics = regime.sufficient_statistics(targets)
         errors = jnp.where(rows.observed[None], statistics - regime.output_at(rows.regressors), 0)
         scatter += (errors * weights[None]) @ errors.T
-        return Sums(weights.sum(), statistics @ weights, scatter)
+        return RegimeSums(weights.sum(), statistics @ weights, scatter)
 
     totals = objective.parameters.filter(theta).each_regime(sums, weights.T * rows.observed[None])
     return maximise_families(objective, theta, totals)
@@ -181,7 +181,7 @@ def with_fitted_noise(objective: Objective, theta: Theta) -> Theta:
     scatter = criteria.error_scatter(objective.parameters.filter(theta), objective.rows)[None]
     # Without a prior only the mean counts, and one row keeps it to the last bit.
     rows = jnp.ones(1, theta.dtype) * (1 if objective.prior is None else objective.n_obs)
-    sums = Sums(rows, jnp.zeros_like(scatter[:, 0]), rows[0] * scatter)
+    sums = RegimeSums(rows, jnp.zeros_like(scatter[:, 0]), rows[0] * scatter)
     return maximise_families(objective, theta, sums)
 
 
@@ -202,9 +202,8 @@ def maximise_chain(objective: Objective, theta: Theta, moves: Array, first: Arra
     theta = put(theta, places.chain.logits, model.chain.to_logits(moves))
     if first is None:
         return theta
-    return put(
-        theta, places.start.logits, model.start.to_logits(first[None] + trace * model.start())
-    )
+    first = first[None] + trace * model.start()
+    return put(theta, places.start.logits, model.start.to_logits(first))
 
 
 def _regress(objective: Objective, theta: Theta, moments: Moments) -> Theta:
@@ -224,7 +223,7 @@ def _regress(objective: Objective, theta: Theta, moments: Moments) -> Theta:
     diagonal = jnp.eye(len(blocks), dtype=theta.dtype)[:, None, :, None]
     curvature = (blocks[:, :, None] * diagonal).reshape(pull.size, pull.size)
     places: Int[np.ndarray, " size"] = np.concatenate(
-        [_coefficients(regime, np).ravel() for regime in positions(parameters.template).regimes]
+        [coefficients_of(regime).ravel() for regime in positions(parameters.template).regimes]
     )
     values = parameters.values(theta, places)
     reads = (parameters.source[places][:, None] == places[None]).astype(theta.dtype)
@@ -242,7 +241,7 @@ def _regress(objective: Objective, theta: Theta, moments: Moments) -> Theta:
     return put(theta, places, values + jnp.linalg.solve(hessian + jnp.diag(damping), gradient))
 
 
-def _stationary_step(table: Any, moves: Array, first: Array) -> Array:
+def _stationary_step(table: Table, moves: Array, first: Array) -> Array:
     """With a stationary start the first regime speaks of the transitions too, and no closed form exists.
 
     Its gradient is added to the counts, which has the right fixed point, and the step is shortened
@@ -259,12 +258,47 @@ def _stationary_step(table: Any, moves: Array, first: Array) -> Array:
     current = table() * free
     current *= (moves * free).sum(1, keepdims=True) / current.sum(1, keepdims=True).clip(1e-30)
     proposed = jnp.maximum(moves + jax.grad(from_start)(table.logits), moves / 10)
-    lengths = jnp.array([1, 0.5, 0.2, 0.02, 0], moves.dtype)
-    candidates = jax.vmap(lambda step: table.to_logits(step * proposed + (1 - step) * current))(
-        lengths
-    )
+    steps = jnp.array([1, 0.5, 0.2, 0.02, 0], moves.dtype)
+    candidates = jax.vmap(lambda s: table.to_logits(s * proposed + (1 - s) * current))(steps)
     return candidates[jax.vmap(gain)(candidates).argmax()]
 
 
-def _coefficients(regime: Any, xp: Any) -> Any:
-    return xp.hstack([regime.expert.weight, regime.expert.bias[:, None]])
+def coefficients_of(regime: Any) -> Float[Array, "target regressor+1"]:
+    """A linear expert's weights, with a last column for its biases."""
+    weight, bias = regime.expert.weight, regime.expert.bias
+    return namespace(weight, bias).hstack([weight, bias[:, None]])
+
+
+def filled_in(
+    regime: Family, rows: Rows, weights: Float[Array, " time"]
+) -> tuple[Targets, Scatter]:
+    """The targets, with each missing one at its mean under `regime`, given the others of its row.
+
+    The matrix is the weighted sum of the covariances about those means. Only normal noise needs it
+    (Little and Rubin, 2002, section 11.2).
+    """
+    targets, present = rows.targets, rows.present
+    scatter = jnp.zeros((len(targets), len(targets)), weights.dtype)
+    if present is None:
+        return targets, scatter
+    means = regime.mean(jnp.where(rows.observed[None], regime.output_at(rows.regressors), 0))
+    if offers(regime, "precision"):
+        errors = jnp.where(present, targets - means, 0)
+        precision = regime.precision()
+        shifts, scatter = over_partial_rows(
+            lambda *chunk: _given_the_others(precision, *chunk), present, errors, weights[None]
+        )
+        means += shifts
+    return jnp.where(present, targets, means), scatter
+
+
+def _given_the_others(
+    precision: Scatter, present: Present, errors: Targets, weights: Float[Array, "1 time"]
+) -> tuple[Targets, Scatter]:
+    """The covariance of the missing errors is the inverse of their block of the `precision`."""
+    is_missing = (~present & are_partial(present)[None]).T
+    in_block = is_missing[:, :, None] & is_missing[:, None]
+    blocks = jnp.where(in_block, precision[None], np.eye(len(errors), dtype=errors.dtype)[None])
+    covariances = jnp.where(in_block, jnp.linalg.inv(blocks), 0)
+    shifts = -jnp.einsum("tij,jt->it", covariances, precision @ errors)
+    return shifts, jnp.tensordot(weights[0], covariances, 1)

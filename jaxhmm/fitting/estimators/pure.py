@@ -10,14 +10,19 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
+from jaxhmm.fitting.estimators import as_estimator
 from jaxhmm.fitting.estimators.base import Estimator, solve
 from jaxhmm.fitting.estimators.m_step import with_fitted_noise
-from jaxhmm.fitting.estimators.methods import as_estimator
-from jaxhmm.fitting.objective import Criterion, Objective, for_criterion, require_applicable
-from jaxhmm.fitting.problem import SCALE_FLOOR
-from jaxhmm.models.building.priors import Reference, penalty_for
+from jaxhmm.fitting.problem import (
+    Criterion,
+    Objective,
+    for_criterion,
+    require_applicable,
+    scale_floor,
+    under_prior,
+)
+from jaxhmm.models.building.priors import Reference
 from jaxhmm.models.parameters.free import FreeParameters, Theta
-from jaxhmm.models.parameters.penalty import m_step_takes
 from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.parameters.units import (
     Units,
@@ -30,10 +35,8 @@ from jaxhmm.models.parameters.units import (
 from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.models.vectors import unflatten
-from jaxhmm.support.arrays import Array, derivatives, without_derivatives
-from jaxhmm.support.compiling import full_precision, unchecked
-from jaxhmm.support.host import in_numpy
-from jaxhmm.support.spreads import spread_of
+from jaxhmm.support.arrays import Array, derivatives, spread_of, without_derivatives
+from jaxhmm.support.compiling import full_precision, in_numpy, unchecked
 
 
 class Estimate(eqx.Module):
@@ -93,16 +96,13 @@ def estimate(
     estimator, prior = as_estimator(method), as_prior(prior)
     data = as_used(for_criterion(model, criterion), data) if isinstance(data, Design) else data
     standard, rows, penalty, standardising = model, as_rows(data), None, None
-    if prior is not None:
+    if prior is None:
+        parameters = FreeParameters.of(model, rows)
+    else:
         standardising = in_numpy(_standardising, _outline(model, rows), model, data)
         standard, rows = rescaled(model, standardising.units), in_units(data, standardising.units)
-    parameters = FreeParameters.of(standard, rows)
-    if prior is not None and standardising is not None:
-        penalty = penalty_for(prior, parameters, rows, standardising.reference)
-        parameters = evolve(
-            parameters,
-            hinders_m_step=parameters.hinders_m_step or not m_step_takes(penalty, parameters),
-        )
+        parameters = FreeParameters.of(standard, rows)
+        parameters, penalty = under_prior(prior, parameters, rows, standardising.reference)
     decay: Any = weight_decay
     unused: Any = None  # The checks look at structure alone.
     outline = Objective(
@@ -127,29 +127,19 @@ def _estimate(
 ) -> Estimate:
     rows = outline.rows
     spread = spread_of(jnp.where(rows.cells & rows.observed[None], rows.targets, jnp.nan), 1).min()
-    log_floor = jnp.log(spread * SCALE_FLOOR ** (1 if model.n_regimes > 1 else 2))
+    log_floor = jnp.log(spread * scale_floor(model))
     parameters = evolve(outline.parameters, lower=FreeParameters.of(start, rows, log_floor).lower)
-    weights = jnp.ones(len(rows.targets))
-    objective = evolve(
-        outline,
-        parameters=parameters,
-        target_weights=weights,
-        log_floor=log_floor,
-        n_obs=rows.n_obs,
-    )
+    objective = evolve(outline, parameters=parameters, log_floor=log_floor, n_obs=rows.n_obs)
+    objective = evolve(objective, target_weights=jnp.ones(len(rows.targets)))
     outcome = solve(estimator, *without_derivatives((objective, parameters.nearest(start))), key)
     theta, loss = _at_optimum(objective, outcome.theta, outcome.loss)
     if standardising is None:
-        return Estimate(unflatten(model, parameters.values(theta)), loss, *outcome[2:6])
-    fitted = restore(
-        parameters.model(theta), standardising.units, model, FreeParameters.of(model, rows)
-    )
-    return Estimate(
-        fitted,
-        loss + standardising.log_scale,
-        *outcome[2:5],
-        outcome.trace + standardising.log_scale,
-    )
+        fitted, trace = unflatten(model, parameters.values(theta)), outcome.trace
+    else:
+        units, _, log_scale = standardising
+        fitted = restore(parameters.model(theta), units, model, FreeParameters.of(model, rows))
+        loss, trace = loss + log_scale, outcome.trace + log_scale
+    return Estimate(fitted, loss, outcome.iterations, outcome.converged, outcome.collapsed, trace)
 
 
 @eqx.filter_custom_jvp
@@ -178,9 +168,7 @@ def _implicit_derivative(primals: Any, tangents: Any) -> Any:
     scaled = (hessian + hessian.T) / 2 * jnp.outer(sizes, sizes)
     inverse = jnp.linalg.pinv(scaled, rtol=jnp.finfo(theta.dtype).eps ** 0.6, hermitian=True)
     change = -sizes * (inverse @ (sizes * pull * moves))
-    if (
-        objective.criterion != "likelihood"
-    ):  # The noise is then no part of the loss, but follows from it.
+    if objective.criterion != "likelihood":  # The noise is not in the loss, but follows from it.
         change = eqx.filter_jvp(with_fitted_noise, (objective, theta), (tangents[0], change))[1]
     return (theta, loss), (change, loss_change)
 
@@ -193,8 +181,6 @@ def _standardising(model: Switching, data: Design) -> Standardising:
 
 def _outline(model: Switching, rows: Rows) -> Standardising:
     """Zeros in the shapes of what `_standardising` gives."""
-    targets, regressors, covariates = map(len, rows[:3])
-    units = Units(*map(Affine.identity, (targets, regressors, covariates)))
-    return Standardising(
-        units, Reference.outline(model, targets, regressors, covariates), np.zeros(())
-    )
+    sizes = len(rows.targets), len(rows.regressors), len(rows.transition_inputs)
+    units = Units(*map(Affine.identity, sizes))
+    return Standardising(units, Reference.outline(model, *sizes), np.zeros(()))

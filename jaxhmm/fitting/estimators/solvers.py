@@ -1,8 +1,13 @@
-"""BFGS, conjugate gradient, Levenberg–Marquardt, and any other optimistix solver."""
+"""The estimators that descend along the gradient, by the solvers of optimistix and optax.
+
+From the first come BFGS, conjugate gradient and Levenberg–Marquardt; from the second, Adam and plain or
+stochastic gradient. Both libraries are slow to import, so they are loaded on first use.
+"""
 
 import abc
 import importlib
 from collections.abc import Callable
+from functools import cache
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from jaxhmm.data.rows import Rows
 from jaxhmm.fitting.estimators.base import (
     Estimator,
     Iterate,
@@ -18,11 +24,13 @@ from jaxhmm.fitting.estimators.base import (
     refuse_weight_decay,
 )
 from jaxhmm.fitting.estimators.m_step import with_fitted_noise
-from jaxhmm.fitting.objective import Objective
+from jaxhmm.fitting.problem import Objective
 from jaxhmm.models import criteria
 from jaxhmm.models.families.elliptical import whiten
 from jaxhmm.models.parameters.free import Theta
+from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
+from jaxhmm.support.messages import require_count
 
 # A solver's step is one trial point. This many halvings shrink any step to rounding error.
 MAX_TRIALS = 60
@@ -31,7 +39,7 @@ PATIENCE = 3
 
 
 def optimistix() -> Any:
-    """It is slow to import, and `autofit` and a saved fit have no need of it."""
+    """`autofit` and a saved fit have no need of it."""
     return importlib.import_module("optimistix")
 
 
@@ -85,12 +93,8 @@ def _evaluation(state: Any) -> tuple[Array, Theta] | None:
     optimistix does not document its states, so whatever reads this must also work without it.
     """
     found: Any = getattr(state, "f_info", None)
-    is_known = (
-        isinstance(found, optimistix().FunctionInfo)
-        and hasattr(found, "grad")
-        and hasattr(found, "f")
-    )
-    return (found.f, found.grad) if is_known else None  # pyright: ignore
+    is_known = isinstance(found, optimistix().FunctionInfo) and hasattr(found, "f")
+    return (found.f, found.grad) if is_known and hasattr(found, "grad") else None  # pyright: ignore
 
 
 class _Solver(Estimator):
@@ -109,14 +113,15 @@ class _Solver(Estimator):
         return Descent(self._solver(), objective.loss)
 
     def check(self, objective: Objective) -> None:
-        if self._takes_residuals:
-            refuse_partial_rows(self, objective)
-        if self._takes_residuals and not objective.is_regression:
+        if not self._takes_residuals:
+            return
+        refuse_partial_rows(self, objective)
+        if not objective.is_regression:
             raise ValueError(
                 f"Method {self.name!r} minimises a sum of squares, so it needs one Gaussian "
                 "regime. For this model use 'bfgs' or 'em'."
             )
-        if self._takes_residuals and objective.criterion != "least_squares":
+        if objective.criterion != "least_squares":
             refuse_weight_decay(self, objective)
 
     def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
@@ -146,6 +151,7 @@ class _Solver(Estimator):
     def _settle(
         self, objective: Objective, point: Theta, state: Any, stalls: Array
     ) -> tuple[Any, Array]:
+        """The solver's state after so many `stalls` in a row, and whether it has converged."""
         if self._takes_residuals:
             return state, stalls >= PATIENCE
         fresh = self._descent(objective).init(point)
@@ -186,9 +192,33 @@ class ConjugateGradient(_Solver):
     name: ClassVar[str] = "cg"
 
     def _solver(self) -> Any:
-        from jaxhmm.fitting.estimators.parabolic import Parabolic
+        return optimistix().NonlinearCG(rtol=0, atol=0, search=_parabolic_search())
 
-        return optimistix().NonlinearCG(rtol=0, atol=0, search=Parabolic())
+
+@cache
+def _parabolic_search() -> Any:
+    class Parabolic(optimistix().AbstractSearch):
+        """Try the last step's length, then the bottom of the parabola that this trial reveals.
+
+        Its state is that length, and whether it has been refined already.
+        """
+
+        def init(self, y: Array, f_info_struct: Any) -> tuple[Array, Array]:
+            return jnp.ones((), y.dtype), jnp.array(False)
+
+        def step(
+            self, is_first: Array, y: Array, trial: Array, at_y: Any, at_trial: Any, state: Any
+        ) -> tuple[Any, ...]:
+            length, is_refined = state
+            promised, change = at_y.compute_grad_dot(trial - y), at_trial.f - at_y.f
+            bottom = jnp.where(change > promised, promised / (2 * (promised - change)), jnp.inf)
+            bottom = jnp.where(jnp.isfinite(change), bottom, 0).clip(0.1, 10)
+            close = is_refined | (jnp.abs(bottom - 1) < 0.1)
+            accept = jnp.logical_or(is_first, (change <= 1e-4 * promised) & (promised <= 0) & close)
+            length = jnp.where(accept, length, length * bottom)
+            return length, accept, optimistix().RESULTS.successful, (length, ~accept)
+
+    return Parabolic()
 
 
 class LevenbergMarquardt(_Solver):
@@ -241,3 +271,122 @@ def _residuals(objective: Objective, theta: Theta) -> Float[Array, " residual"]:
     parts = jnp.concatenate([whiten(noise, errors).ravel(), beliefs / jnp.sqrt(prior.rows)])
     rest = 2 * (objective.loss(frozen) - objective.log_floor * len(errors)) - parts @ parts
     return jnp.append(parts, jax.lax.stop_gradient(jnp.sqrt(rest)))
+
+
+class _FirstOrder(Estimator):
+    """Keeps the best point seen, and converges when no partial derivative exceeds `tolerance`.
+
+    With a `batch_size`, an iteration is one epoch of steps on random batches. A batch is
+    scattered rows for one regime, and a stretch of consecutive rows for several.
+    """
+
+    batch_size: eqx.AbstractVar[int | None]
+
+    @abc.abstractmethod
+    def _optimiser(self, steps: Any) -> Any: ...
+
+    def check(self, objective: Objective) -> None:
+        if self.batch_size is None:
+            return
+        require_count("batch_size", self.batch_size, 1)
+        if objective.criterion == "log_det":
+            raise ValueError("The log-det is not a sum over rows, so it cannot take batches.")
+        if objective.parameters.template.has_memory:
+            raise ValueError(
+                f"Method {self.name!r} on batches sees rows without their past, which a regime with "
+                "garch, moving_average or another memory needs. Use 'bfgs', or 'adam' on all the rows."
+            )
+
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
+        return theta, self._optimiser(1).init(theta), key
+
+    def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
+        import optax
+
+        theta, state, key = iterate.state
+        size = min(self.batch_size or objective.rows.length, objective.rows.length)
+        batches = 1 if self.batch_size is None else -(-objective.n_obs // size)
+        optimiser = optax.with_extra_args_support(self._optimiser(self.max_iterations * batches))
+
+        def update(part: Objective, theta: Theta, state: Any) -> tuple[Any, Array, Theta]:
+            loss, grad = jax.value_and_grad(part.loss)(theta)
+            change, new = optimiser.update(
+                grad, state, theta, value=loss, grad=grad, value_fn=part.loss
+            )
+            new = jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, state)
+            return (optax.apply_updates(theta, change), new), loss, grad
+
+        def on_batch(batch: Array, carry: Any) -> Any:
+            batch_key = jax.random.fold_in(key, number * batches + batch)
+            rows = _batch(objective, size, batch_key)
+            return update(evolve(objective, rows=rows, n_obs=rows.n_obs), *carry)[0]
+
+        following, loss, grad = update(objective, theta, state)
+        if self.batch_size is not None:
+            following = jax.lax.fori_loop(0, batches, on_batch, (theta, state))
+        converged = jnp.abs(grad).max() < self.tolerance
+        keep = (loss > iterate.loss) & ~converged & jnp.isfinite(loss)
+        theta, loss = jnp.where(keep, iterate.theta, theta), jnp.where(keep, iterate.loss, loss)
+        return Iterate(theta, loss, converged, (*following, key))
+
+
+class Adam(_FirstOrder):
+    """Adam, with a learning rate that falls along a cosine to zero at `max_iterations`."""
+
+    learning_rate: float = 0.05
+    batch_size: int | None = None
+    max_iterations: int = 3000
+    tolerance: float = 1e-5
+
+    name: ClassVar[str] = "adam"
+
+    def _optimiser(self, steps: Any) -> Any:
+        import optax
+
+        def schedule(step: Any) -> Array:
+            return self.learning_rate * jnp.cos(jnp.pi / 2 * step / jnp.maximum(steps, 1)) ** 2
+
+        return optax.adam(schedule, b2=0.99)
+
+
+class GradientDescent(_FirstOrder):
+    """Steps of a constant rate down the gradient; with a `batch_size`, stochastic gradient.
+
+    A gradient longer than one is cut to length one, so that a steep start does not diverge.
+    """
+
+    learning_rate: float = 0.1
+    batch_size: int | None = None
+    max_iterations: int = 10_000
+    tolerance: float = 1e-5
+
+    name: ClassVar[str] = "gradient"
+
+    def _optimiser(self, steps: Any) -> Any:
+        import optax
+
+        return optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(self.learning_rate))
+
+
+class Optax(_FirstOrder):
+    """Steps of `optimiser`, which is any optax gradient transformation."""
+
+    optimiser: Any
+    batch_size: int | None = None
+    max_iterations: int = 3000
+    tolerance: float = 1e-5
+
+    name: ClassVar[str] = "optax"
+
+    def _optimiser(self, steps: Any) -> Any:
+        return self.optimiser
+
+
+def _batch(objective: Objective, size: int, key: PRNGKeyArray) -> Rows:
+    rows, end = objective.rows, objective.rows.end
+    if objective.parameters.template.n_regimes == 1:
+        chosen = jax.random.randint(key, (size,), 0, end)
+        return jax.tree.map(lambda array: array[..., chosen], rows)
+    # Stretches may hang over either end and be pushed back, so that the ends get their share.
+    begin = jax.random.randint(key, (), 1 - size, end)
+    return rows.window(begin.clip(0, jnp.maximum(end - size, 0)), size)

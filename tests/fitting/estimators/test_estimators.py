@@ -9,13 +9,12 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm.estimators import BFGS, EM, Adam, Anneal, ForwardEM, OnlineEM, Recursive
-from jaxhmm.fitting.assembly import assemble
+from jaxhmm.fitting.estimation import Multistart
 from jaxhmm.fitting.estimators import solvers
 from jaxhmm.fitting.estimators.em import ExtrapolatedEM
 from jaxhmm.fitting.estimators.solvers import MAX_TRIALS, Descent
-from jaxhmm.fitting.plans import follow
 from jaxhmm.fitting.problem import Problem
-from jaxhmm.fitting.runner import Runner
+from jaxhmm.fitting.runner import Runner, follow
 from jaxhmm.fitting.stages import Stage, draw_starts, run_stage, stages_for
 from jaxhmm.models.vectors import flatten
 from tests.examples import awkward_table, exact, switching_fit, switching_model, switching_series
@@ -149,7 +148,7 @@ def test_recursive_scores_add_up_to_the_gradient(x64):
 
 
 def test_riccati_update_inverts_the_information():
-    from jaxhmm.fitting.estimators.recursive import _absorb
+    from jaxhmm.fitting.estimators.online import _absorb
 
     rng = np.random.default_rng(0)
     factor, score = rng.normal(size=(4, 6)), rng.normal(size=4)
@@ -264,7 +263,7 @@ def test_starts_that_were_dropped_early_are_not_called_capped():
         starts, outcomes = draw_starts(problem, 16, 0), [None] * 16
         for stage in stages:
             outcomes = follow(run_stage(stage, problem.objective, starts, outcomes), Runner())
-        summary = assemble(problem, stages, outcomes, reorder=True).summary()
+        summary = jh.Fit.of(Multistart(problem, stages, outcomes, reorder=True).fit()).summary()
     assert "12 dropped early, 4 converged" in summary
 
 
@@ -352,7 +351,9 @@ def test_a_cap_on_iterations_keeps_the_automatic_methods_and_bounds_their_total(
     data = jh.design(np.random.default_rng(0).normal(size=(300, 6)), lags=1)
     with jax.enable_x64(True):
         problem = Problem.of(jh.build_model(data, regimes=2), data)
-        usual, capped = (stages_for("auto", problem, 8, max_iterations=n) for n in (None, cap))
+        usual, capped = (
+            stages_for("auto", problem, 8, **rule) for rule in ({}, {"max_iterations": cap})
+        )
     assert isinstance(capped[0].estimator, ExtrapolatedEM)
     assert [type(s.estimator) for s in capped] == [type(s.estimator) for s in usual[: len(capped)]]
     assert sum(stage.limit or stage.estimator.max_iterations for stage in capped) == cap
