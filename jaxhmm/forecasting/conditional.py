@@ -7,6 +7,7 @@ regimes are conditioned exactly, by `kalman`, and any others by a particle filte
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -146,10 +147,8 @@ class Conditional(Distribution):
         means, spreads, *_ = self.paths
         count = 1 if not spreads.any() else 2 if self.scale.transform is None else 32
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-        pairs = zip(nodes, weights / weights.sum(), strict=True)
-        return np.asarray(
-            sum(w * function(self.scale.inverse(means + x * spreads)) for x, w in pairs)
-        )
+        each = (function(self.scale.inverse(means + node * spreads)) for node in nodes)
+        return np.asarray(sum(map(np.multiply, weights / weights.sum(), each)))
 
     def _or_given(self, values: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(self.given).T, values.T, self.given.T).T
@@ -166,9 +165,7 @@ def conditional(
     simulator, filters, times = ahead.simulator, ahead.models.filters, 1
     levels = np.array(simulator.scenario.levels)
     levels[0, -len(given) :] = simulator.scale.forward(given)
-    simulator = simulator._replace(
-        scenario=simulator.scenario._replace(levels=levels, keeps_states=True)
-    )
+    simulator = simulator.knowing(levels=levels, keeps_states=True)
     is_exact = (
         is_linear_gaussian(models[0])
         and filters.states.are_regimes
@@ -257,13 +254,8 @@ def _simulated(
     _, steps, targets = simulator.scenario.levels.shape
     count = times * power_of_two(max(math.ceil((sampling.paths or MOST_PATHS) / len(models)), 256))
     size = _require_room(count * len(models), steps, 3 * steps * (targets + 2))
-    levels, states, survivors = simulator.run(
-        sampling,
-        count,
-        steps - kept,
-        (len(models), count),
-        lambda s: (s.levels, s.states, s.survivors),
-    )
+    shape, keep = (len(models), count), attrgetter("levels", "states", "survivors")
+    levels, states, survivors = simulator.run(sampling, count, steps - kept, shape, keep)
     lineage = np.tile(np.arange(count), (len(models), 1))
     for step in reversed(range(kept)):
         lineage = np.take_along_axis(survivors[:, step], lineage, 1).astype(int)

@@ -75,10 +75,8 @@ def hits_of(
     distribution: Distribution, levels: Sequence[float], quantiles: ByLevel, observed: Values
 ) -> Hits:
     """The probability of a hit is the level's own tail, unless the values have masses, as counts do."""
-    support, hits = (
-        distribution.support,
-        np.zeros((len(observed), len(levels), observed.shape[1], 2)),
-    )
+    support = distribution.support
+    hits = np.zeros((len(observed), len(levels), observed.shape[1], 2))
     for i, (level, quantile) in enumerate(zip(levels, quantiles, strict=True)):
         is_upper, chances = level > 0.5, min(level, 1 - level)
         edge = quantile if is_upper else support.just_below(quantile)

@@ -67,8 +67,7 @@ class Continuation:
         simulator = Simulator.through(rows, inference, past.at(rows[:, 0]), self.levels)
         known = data.known_regimes
         regimes = np.full(rows.shape, np.nan) if known is None else known[rows]
-        scenario = simulator.scenario._replace(levels=self.levels.at(rows), regime=regimes)
-        self.simulator = simulator._replace(scenario=scenario)
+        self.simulator = simulator.knowing(levels=self.levels.at(rows), regime=regimes)
         self.observes = not (np.isnan(data.targets[rows]).all() and np.isnan(regimes).all())
 
     def distribution(self, support: Support, sampling: Sampling) -> Distribution:
@@ -77,13 +76,12 @@ class Continuation:
         if len(rows := self._exact):
             blocks += [exact_distribution(self.inference, self._exact_past, rows, support, levels)]
         if len(rows := self._later):
-            count = self._each(sampling.paths or self._usual(sampling))
+            count = self._each(sampling.paths or self._usual(sampling.parts))
             components = self._simulate(count, sampling, rows[0])
             if filters.n_regimes > 1 and not (filters.follows_targets or self.observes):
                 components = components.with_states(self._states)
-            blocks += [
-                ModelDistribution(components, levels.scale, np.ones(len(rows), bool), support)
-            ]
+            valid = np.ones(len(rows), bool)
+            blocks += [ModelDistribution(components, levels.scale, valid, support)]
         return joined(blocks)
 
     def sample_paths(self, sampling: Sampling, count: int) -> ByPath:
@@ -103,11 +101,9 @@ class Continuation:
         with np.errstate(over="ignore"):
             return self.levels.scale.inverse(levels[owners, :, :, turns].T)
 
-    def _usual(self, sampling: Sampling) -> int:
+    def _usual(self, parts: int) -> int:
         size = (self.end + self.steps - self.begin) * self.models.filters.n_states
-        return (
-            int(np.clip(MOST_STATES // size, 1000 * sampling.parts, MOST_PATHS)) // sampling.parts
-        )
+        return int(np.clip(MOST_STATES // size, 1000 * parts, MOST_PATHS)) // parts
 
     def _each(self, total: int) -> int:
         return math.ceil(total / len(self.models))
@@ -115,13 +111,11 @@ class Continuation:
     def _simulate(self, count: int, sampling: Sampling, first: int) -> Components:
         """So many paths of each model, kept from the row `first` on."""
         simulator, shape = self.simulator, (LANES, WIDTH)
-        if (
-            self.observes
-        ):  # The rows weigh a model's paths against each other, so they share one lane.
-            count = power_of_two(max(count, self._each(self._usual(sampling))))
+        if self.observes:  # A model's paths are weighed against each other, so they share one lane.
+            count = power_of_two(max(count, self._each(self._usual(sampling.parts))))
             shape = len(self.models), count
         else:
-            simulator = simulator._replace(scenario=simulator.scenario._replace(regime=None))
+            simulator = simulator.knowing(regime=None)
         total = count * len(self.models)
         size = 4 * simulator.scenario.levels.size * total * (self.models.filters.n_components + 3)
         what = f"{total:,} path(s) of {self.steps:,} steps"

@@ -89,9 +89,8 @@ class ModelDistribution(Distribution):
         below = self._expected(pointwise.cdf, values).clip(0, 1)
         if self.scale.transform is None:
             return below
-        return np.select(
-            [np.isnan(below), values < 0, values >= Scale.LARGEST], [np.nan, 0, 1], below
-        )
+        bounded = np.select([values < 0, values >= Scale.LARGEST], [0, 1], below)
+        return np.where(np.isnan(below), np.nan, bounded)
 
     def cdf_about(self, centre: Values) -> Cdf:
         if not (circular := self.support.circular).any():

@@ -106,9 +106,7 @@ class ModelPredictor(Predictor):
         self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None
     ) -> Iterator[Distribution]:
         inference = self.applied_to(data)
-        if (
-            inference.adapts
-        ):  # Learning about a sequence is slow, so it is done only for the origins.
+        if inference.adapts:  # That is slow, so it is done only for the origins.
             inference = replace(inference, needed=(rows - horizon + 1).clip(0))
         yield from row_distributions(inference, self.support, rows, horizon, sampling, block)
 

@@ -59,9 +59,8 @@ class Levels:
 
     def shifts(self, rows: RowNumbers) -> Values:
         """Each row's level less its modelled value, which its past alone decides."""
-        return -self.scale.differenced(
-            lambda lag: self.at(rows, lag) if lag else np.zeros_like(self.at(rows)), 0
-        )
+        zeros = np.zeros_like(self.at(rows))
+        return -self.scale.differenced(lambda lag: self.at(rows, lag) if lag else zeros, 0)
 
     def before(self, rows: RowNumbers) -> Float[np.ndarray, "row slot target"]:
         """Those before each row, oldest first. There are a power of two, and any beyond the lags repeat."""
@@ -95,6 +94,10 @@ class Simulator(NamedTuple):
         places, filters = np.arange(len(first)), inference.models_at(first)
         before = levels.before(first)
         return cls(inference.models, levels.scale, past, before, scenario, places, filters)
+
+    def knowing(self, **facts: Any) -> "Simulator":
+        """With these fields of its scenario."""
+        return self._replace(scenario=self.scenario._replace(**facts))
 
     def components(
         self, sampling: Sampling, count: int, skipped: int, shape: tuple[int, int]
@@ -138,9 +141,7 @@ class Simulator(NamedTuple):
     def _steps(self, model: Array, origin: Array, keys: Array, width: int) -> Iterator[Step]:
         """Those of some lanes, each with the number of its `model` and of its `origin`."""
         at, differences, pending = (model, origin), Differences.of(self.scale, 4), deque()
-        own = (
-            member(self.models.filters, model) if self.filters is None else member(self.filters, at)
-        )
+        own = member(self.filters, at) if self.filters else member(self.models.filters, model)
         start = self.past.predicted[at], self.before[origin], self.past.memory[at]
         states, before, memory = (each[..., None].repeat(width, -1) for each in start)
         position = Position(states.mT, before, memory)
@@ -169,14 +170,11 @@ def exact_distribution(
     inference: Inference, past: Past, rows: RowNumbers, support: Support, levels: Levels | None
 ) -> Distribution:
     """That of the `rows`, whose `past` this is. Without `levels` it is that of the modelled values."""
-    data, scale = inference.data, levels.scale if levels else Scale()
+    models, data, scale = inference.models, inference.data, levels.scale if levels else Scale()
     shifts = levels.shifts(rows) if levels else np.zeros_like(data.targets[rows])
-    components = Components(
-        inference.models,
-        weights_of(inference.models, past.predicted),
-        [np.moveaxis(each, 1, 4)[..., None] for each in past.outputs],
-        np.nan_to_num(shifts).T[None, None, ..., None],
-    )
+    outputs = [np.moveaxis(each, 1, 4)[..., None] for each in past.outputs]
+    shift = np.nan_to_num(shifts).T[None, None, ..., None]
+    components = Components(models, weights_of(models, past.predicted), outputs, shift)
     valid: Any = ~(np.isnan(data.regressors[rows]).any(1) | np.isnan(shifts).any(1))
     return ModelDistribution(inference.weighted(components, rows), scale, valid, support)
 
@@ -206,11 +204,9 @@ def row_distributions(
         horizon = 2
     count = math.ceil((sampling.paths or USUAL_PATHS) / len(models))
     size = BLOCK * (filters.n_states + given.regressors.shape[1] + 3 * targets)
-    what, cure = (
-        f"{count:,} paths of {horizon:,} steps",
-        "Ask for a shorter horizon, or fewer paths.",
-    )
-    require_memory(size * (horizon + 4 * count * len(models)), what, cure)
+    size *= horizon + 4 * count * len(models)
+    what = f"{count:,} paths of {horizon:,} steps"
+    require_memory(size, what, "Ask for a shorter horizon, or fewer paths.")
     lag_of = np.full(given.regressors.shape[1], horizon)
     lag_of[: len(lags) * targets] = lags.repeat(targets)
     is_drawn, opening, states = lag_of <= np.arange(horizon)[:, None], openings(data), None
@@ -229,9 +225,8 @@ def row_distributions(
         components = simulator.components(sampling, count, horizon - 1, shape)
         if states is not None:
             components = components.with_states(states[:, ends])
-        return ModelDistribution(
-            inference.weighted(components, first), levels.scale, valid, support
-        )
+        components = inference.weighted(components, first)
+        return ModelDistribution(components, levels.scale, valid, support)
 
     for part in in_blocks(rows, block or BLOCK):
         yield joined([of_block(each) for each in in_blocks(part, BLOCK)])

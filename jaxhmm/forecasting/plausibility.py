@@ -56,9 +56,8 @@ class Watch:
                     cures.insert(0, "give design() difference=1 if the series trends")
                 if not self._predictor.is_bayesian:
                     cures.insert(0, "refit with prior='auto', and for a network skip=True")
-                return (
-                    f"Some simulated paths explode: {fault}. To mend that, {'; or '.join(cures)}."
-                )
+                advice = "; or ".join(cures)
+                return f"Some simulated paths explode: {fault}. To mend that, {advice}."
         return None
 
     def _fault(self, draws: WeightedDraws, mean: Values, support: Support) -> str | None:

@@ -75,9 +75,8 @@ def responses(
     past, levels, row = inference.past().at(-1), Levels(data), np.array([len(data) - 1])
     states = past.predicted
     if regime is not None:  # A regime that the data rule out still has its states.
-        states = np.where(
-            filters.regime_of(np.arange(filters.n_states)) == regime, states + 1e-12, 0
-        )
+        is_own = filters.regime_of(np.arange(filters.n_states)) == regime
+        states = np.where(is_own, states + 1e-12, 0)
         states /= states.sum(1, keepdims=True)
     has_plain_chain = hold or (filters.states.is_markov and not filters.follows_targets)
     is_linear = is_linear_gaussian(model) and not filters.has_memory

@@ -56,10 +56,8 @@ def row_scores(
         blocks.append(columns | {"log_score": np.broadcast_to(log_score[:, None], observed.shape)})
         each = [of_target(columns, i) for i in range(observed.shape[1])]
         blank = np.full(len(part), np.nan)  # A target of text has no quantiles.
-        quantiles = np.array(
-            [np.transpose([own.get(name, blank) for own in each]) for name in names]
-        )
-        hits.append(hits_of(distribution, levels, quantiles, observed))
+        quantiles = [np.transpose([own.get(name, blank) for own in each]) for name in names]
+        hits.append(hits_of(distribution, levels, np.array(quantiles), observed))
         errors.append(error)
     cure = "Give more paths=, or use the CRPS"
     warn_of_rough_densities(np.concatenate(errors), "The log score", cure)

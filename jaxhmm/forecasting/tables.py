@@ -35,22 +35,14 @@ class Request(NamedTuple):
     counts: tuple[float, ...] = ()
     experts: bool = False
     regimes: bool = False
-    symbols: tuple[tuple[str, ...], ...] = ()
     volatility: bool = False
     risk: tuple[float, ...] = ()
+    symbols: tuple[tuple[str, ...], ...] = ()
 
     @classmethod
-    def parse(
-        cls,
-        data: Design,
-        quantiles: Any,
-        exceed: Any = (),
-        counts: Any = (),
-        experts: bool = False,
-        regimes: bool = False,
-        volatility: bool = False,
-        risk: Any = (),
-    ) -> "Request":
+    def parse(cls, data: Design, *given: Any, **by_name: Any) -> "Request":
+        """Check its fields as a user gives them, for the targets of `data`."""
+        quantiles, exceed, counts, experts, regimes, volatility, risk, _ = cls(*given, **by_name)
         columns = data.labels.columns
         if all(columns.symbols) and isinstance(counts, str | list | tuple):
             for symbol in as_list(counts):
@@ -66,7 +58,7 @@ class Request(NamedTuple):
             )
         asked = sum(map(len, lists))
         require_memory(asked * data.targets.size, f"{asked:,} columns", "Ask for fewer.")
-        return cls(*lists, experts, regimes, columns.symbols, volatility, risk)
+        return cls(*lists, experts, regimes, volatility, risk, columns.symbols)
 
     @property
     def points(self) -> "Request":
@@ -170,9 +162,8 @@ def _from_each_source(
     by_regime = request.points._replace(experts=request.experts, regimes=request.regimes)
     of_points = predictor.for_points()
     estimate = of_points if by_regime == request.points else predictor.with_regimes()
-    if estimate is predictor or (
-        estimate is of_points and by_regime == request and not has_samples
-    ):
+    needs_no_more = estimate is of_points and by_regime == request and not has_samples
+    if estimate is predictor or needs_no_more:
         return ask(estimate, request)
     blocks = ask(predictor, request._replace(experts=False, regimes=False))
     for columns, own in zip(blocks, ask(estimate, by_regime), strict=True):
@@ -263,11 +254,9 @@ def join_blocks(blocks: Iterable[Answers]) -> Answers:
 def as_frame(columns: Mapping[Any, np.ndarray], data: Design) -> pd.DataFrame:
     """On the index of `data`. Several targets add an outer column level."""
     targets = data.labels.columns.targets
-    cells = {
-        (t, name): values
-        for i, t in enumerate(targets)
-        for name, values in of_target(columns, i).items()
-    }
+    cells = {}
+    for i, target in enumerate(targets):
+        cells |= {(target, name): values for name, values in of_target(columns, i).items()}
     if (regimes := columns.get(REGIMES)) is not None:
         cells |= {("regimes", f"regime{k}"): each for k, each in enumerate(regimes.T)}
     frame = pd.DataFrame(cells, data.index)

@@ -230,9 +230,8 @@ def _refits(
                 model = guessed_again(model, data, past)
             found = quiet_fit(model, past, settings, runner, length=length)
         else:
-            seed = settings.seed
             found = refit(
-                result, past, seed, restarts_from_estimate=0, runner=runner, length=length
+                result, past, settings.seed, restarts_from_estimate=0, runner=runner, length=length
             )
         result = Fit.of(found)
         numbered, order = _numbered_as(numbered, result)

@@ -96,10 +96,8 @@ def combine(
 
     horizon, seed = require_count("horizon", horizon, 1), require_count("seed", seed)
     if data is None:
-        chosen, whence = (
-            _last_quarter(common),
-            "at the end, with each model fitted again without them",
-        )
+        chosen = _last_quarter(common)
+        whence = "at the end, with each model fitted again without them"
     else:
         common = conformed_to_common(data, common.labels.columns)
         chosen, whence = _beyond(designs, common), "that no member was fitted to"

@@ -125,9 +125,8 @@ def quiet_prune(
         options = options._replace(gamma=float(np.trace(error_scatter(result))))
     history, ends = [], []
     with float64(), progress_bar(progress, desc="pruning", unit="step") as bar:
-        searches = (
-            Search(result, own, runner, options) for own in _distinct_models(result, starts)
-        )
+        models = _distinct_models(result, starts)
+        searches = (Search(result, model, runner, options) for model in models)
         descents = ((search, descent) for search in searches for descent in search.descents())
         for number, (search, descent) in enumerate(descents):
             for step, (submodel, accepted) in enumerate(descent):
@@ -220,7 +219,7 @@ class Search:
             [submodel], tried = self._refit([(name, start)], limit=3000), []
             yield submodel, True
             for trials in self._rounds(submodel.start, patient):
-                tried = [min(tried + self._refit(trials), key=lambda each: each.value)]
+                tried = [_best(tried + self._refit(trials))]
                 if self._improves(tried[0], submodel):
                     name, start, *_ = tried[0]
                     break
@@ -270,9 +269,7 @@ class Search:
             cut, mended = (self.removals.remove(each, removal.places) for each in both)
             pairs.setdefault(cut.source.tobytes(), [(removal.name, cut), (removal.name, mended)])
         found = self._refit([trial for pair in pairs.values() for trial in pair], limit=0)
-        better = (
-            min(found[i : i + 2], key=lambda each: each.value) for i in range(0, len(found), 2)
-        )
+        better = map(_best, zip(found[::2], found[1::2], strict=True))
         return [(each.name, each.start) for each in better]
 
     def _objective(self, start: Start) -> Objective:
@@ -304,6 +301,10 @@ class Search:
             weights = np.sum(objective.parameters.free & self._is_coefficient)
             return fitted + self.gamma * weights * np.log(n) / n
         return -2 * fitted + _n_params(start) * (2 if self.criterion == "aic" else np.log(n))
+
+
+def _best(submodels: Iterable[Submodel]) -> Submodel:
+    return min(submodels, key=lambda each: each.value)
 
 
 def _n_params(start: Start) -> int:

@@ -179,9 +179,8 @@ def _winner(entries: list[tuple[str, Size, Fit]], values: np.ndarray, criterion:
         is_chosen = steps["chosen"] & (number == chosen)
         tables.append(steps.assign(stage=stage, **size._asdict(), chosen=is_chosen))
     of_steps = "descent", "step", "removed", "n_params", criterion, "accepted", "chosen"
-    history = pd.concat(tables, ignore_index=True).reindex(
-        ["stage", *Size._fields, *of_steps], axis=1
-    )
+    columns = ["stage", *Size._fields, *of_steps]
+    history = pd.concat(tables, ignore_index=True).reindex(columns=columns)
     history = history.astype({"descent": "Int64", "step": "Int64", "accepted": "boolean"})
     stage, _, winner = entries[chosen]
     model = without_dead_units(winner.model) if stage == "prune" else winner.model
