@@ -1,7 +1,7 @@
 """A design with further rows: those of the next day, added to the series that they continue."""
 
 import contextlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,22 +10,24 @@ from jaxtyping import Float
 
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.conforming import sequences_of
-from jaxhmm.data.design import (
-    Design,
-    Labels,
-    encoded_columns,
-    from_labels,
-    ordered,
-    require_transformable,
-)
-from jaxhmm.data.matching import on_its_times
-from jaxhmm.data.panels import SEQUENCE, Name, Sequences, plain_name
-from jaxhmm.data.sequences import short_rows, without_names
+from jaxhmm.data.design import Design, Labels, encoded_table, from_encoded, ordered
+from jaxhmm.data.panels import SEQUENCE, Name, Sequences, of_sequence, plain_name
+from jaxhmm.data.sequences import without_names
+from jaxhmm.data.stacked import Stacked, edges_of
 from jaxhmm.data.text import decoded
 from jaxhmm.data.times.dates import as_dates, is_row_numbers
-from jaxhmm.data.times.gaps import MismatchError
-from jaxhmm.data.times.irregular import placed_in_time, timed
-from jaxhmm.data.times.placing import Places, labels_like, ordered_times, placed, placed_next
+from jaxhmm.data.times.order import in_continuous_time, on_its_times
+from jaxhmm.data.times.placing import (
+    MOSTLY,
+    MismatchError,
+    Places,
+    agreement,
+    labels_like,
+    ordered_times,
+    placed,
+    placed_in_continuous_time,
+    placed_next,
+)
 from jaxhmm.support.messages import DataWarning, as_python, gathered_warnings, row_name, warn
 
 # Two values agree if they differ by no more than a trip through a text file can make them.
@@ -34,7 +36,7 @@ ROUNDING = 1e-10
 MANY_EQUAL = 20
 
 
-class Run(NamedTuple):
+class Stretch(NamedTuple):
     """Consecutive rows of the sequence `name`, lags included. `steps` has the harmonics' clock."""
 
     name: Name
@@ -45,21 +47,24 @@ class Run(NamedTuple):
 
 def appended(data: Design, rows: Any) -> Design:
     """`data` and then `rows`, as `Fit.append` describes."""
-    history = History(data)
-    runs, names = list(history.runs), list(history.last)
+    history, has_index = History(data), isinstance(rows, pd.Series | pd.DataFrame)
+    stretches, names = list(history.stretches), list(history.last)
     for name, table in history.tables_of(rows).items():
         if name in history.last:
-            runs[history.last[name]] = history.joined(
-                name, table, isinstance(rows, pd.Series | pd.DataFrame)
-            )[0]
+            stretches[history.last[name]], _ = history.joined(name, table, has_index)
         else:
-            runs.append(history.alone(name, table))
+            stretches.append(history.alone(name, table))
     source = history.source
     # A new sequence goes where `design` would put it: a table's are sorted, and a dictionary's are not.
-    if len(runs) > len(history.runs) and source.is_panel and source.columns.by != (SEQUENCE,):
+    if (
+        len(stretches) > len(history.stretches)
+        and source.is_panel
+        and source.columns.by != (SEQUENCE,)
+    ):
         with contextlib.suppress(TypeError):
-            runs = sorted(runs, key=lambda run: run.name) if names == sorted(names) else runs
-    return history.design_of(runs)
+            if names == sorted(names):
+                stretches = sorted(stretches, key=lambda each: each.name)
+    return history.design_of(stretches)
 
 
 def continued(data: Design, rows: Any) -> Any:
@@ -74,34 +79,37 @@ def continued(data: Design, rows: Any) -> Any:
     theirs = rows.labels.columns.known_regimes if isinstance(rows, Design) else None
     if theirs not in (None, history.source.columns.known_regimes):
         return rows
-    runs = []
+    stretches = []
     with contextlib.suppress(MismatchError), gathered_warnings():
         tables = history.tables_of(rows)
         if history.source.numbered and len(tables) > 1:
             return rows
         for name in tables.keys() & history.last.keys():
             with contextlib.suppress(MismatchError):
-                run, goes_on = history.joined(name, tables[name])
-                found |= {name: run} if goes_on else {}
+                stretch, goes_on = history.joined(name, tables[name])
+                if goes_on:
+                    found[name] = stretch
         if found:
-            runs = [found.get(name) or history.alone(name, table) for name, table in tables.items()]
-    return history.design_of(runs) if runs else rows
+            stretches = [
+                found.get(name) or history.alone(name, table) for name, table in tables.items()
+            ]
+    return history.design_of(stretches) if stretches else rows
 
 
 class History:
-    """The rows of a design, as `runs`. A sequence goes on from the `last` of those that have its name."""
+    """The rows of a design, as `stretches`. A sequence goes on from the `last` one of its name."""
 
     def __init__(self, data: Design):
         self.source = source = data.labels
-        self.runs = _runs(source, data.first)
-        self.last = {run.name: number for number, run in enumerate(self.runs)}
-        self._longest = max((run.index for run in self.runs), key=len)
+        self.stretches = _stretches(source, data.first)
+        self.last = {stretch.name: number for number, stretch in enumerate(self.stretches)}
+        self._longest = max((stretch.index for stretch in self.stretches), key=len)
         # A long table numbers its rows across the sequences, and those numbers are no times.
-        beginnings = {run.index[0] for run in self.runs}
+        beginnings = {stretch.index[0] for stretch in self.stretches}
         self._has_times = not (
             source.is_panel
             and _are_row_numbers(self._longest)
-            and len(beginnings) > max(len(self.runs) / 2, 1)
+            and len(beginnings) > max(len(self.stretches) / 2, 1)
         )
 
     def tables_of(self, rows: Any) -> dict[Name, pd.DataFrame]:
@@ -109,12 +117,15 @@ class History:
         source, columns = self.source, self.source.columns
         if isinstance(rows, Design):
             theirs = rows.labels
-            names = pd.Index(theirs.columns.used, tupleize_cols=False)
-            runs = _runs(theirs, rows.first) if len(rows) else []
-            parts = [pd.DataFrame(run.values, run.index, names) for run in runs]
+            stretches = _stretches(theirs, rows.first) if len(rows) else []
+            parts = [
+                pd.DataFrame(each.values, each.index, theirs.table.columns) for each in stretches
+            ]
             parts = [decoded(part, theirs.columns.levels) for part in parts]
             levels = tuple(theirs.table.index.names[: theirs.depth])
-            found = Sequences(parts, [run.name for run in runs], levels, theirs.numbered)
+            found = Sequences(
+                parts, [stretch.name for stretch in stretches], levels, theirs.numbered
+            )
         elif getattr(rows := _as_rows(rows, columns), "shape", (1,))[0] == 0:
             return {}
         else:
@@ -127,7 +138,7 @@ class History:
                     f"The rows do not say which of the {len(self.last)} sequences they belong to. Give "
                     f"them by name, as the old rows were: by {plain_name(columns.by)!r}."
                 )
-            return {self.runs[-1].name: found.tables[0]}
+            return {self.stretches[-1].name: found.tables[0]}
         if found.tables and (len(found.levels), found.numbered) != (source.depth, source.numbered):
             raise MismatchError(
                 f"The rows hold {len(found.tables)} sequence(s), which are not named as the old ones are. "
@@ -140,44 +151,43 @@ class History:
             )
         return dict(zip(_as_known(found.names, self.last), found.tables, strict=True))
 
-    def alone(self, name: Name, table: pd.DataFrame) -> Run:
+    def alone(self, name: Name, table: pd.DataFrame) -> Stretch:
         """A sequence that has no past here."""
-        columns, where = self.source.columns, _where(name)
+        columns, where = self.source.columns, of_sequence(name)
         table = ordered(self._on_its_times(table, where), columns, where)
-        index, values = table.index, _values(table, columns, where)
-        if (
-            columns.continuous_time is None and as_dates(self._longest) is not None
-        ):  # All the sequences hold their dates in one form.
-            index = labels_like(self._longest, index)
-        return Run(name, index, values, columns.clock and columns.clock.steps(index))
+        index, values = table.index, encoded_table(table, columns, where).to_numpy()
+        if columns.continuous_time is None and as_dates(self._longest) is not None:
+            index = labels_like(self._longest, index)  # All sequences hold dates in one form.
+        return Stretch(name, index, values, columns.clock and columns.clock.steps(index))
 
-    def joined(self, name: Name, table: pd.DataFrame, has_index: bool = False) -> tuple[Run, bool]:
+    def joined(
+        self, name: Name, table: pd.DataFrame, has_index: bool = False
+    ) -> tuple[Stretch, bool]:
         """The sequence `name` with the rows of `table`, and whether their labels go on from its own.
 
         Without `has_index`, row numbers may be only those that an array is given.
         """
-        past, columns, where = self.runs[self.last[name]], self.source.columns, _where(name)
+        past, columns, where = (
+            self.stretches[self.last[name]],
+            self.source.columns,
+            of_sequence(name),
+        )
         if not len(table):
             return past, False
-        table = self._on_its_times(table, where)
-        new = _values(table, columns, where)
-        is_labelled = columns.continuous_time is not None or self._is_labelled(
-            table.index, past.index, has_index
-        )
-        if is_labelled:
-            try:
-                index, places = (
-                    placed(past.index, table.index, columns.freq, self._longest)
-                    if columns.continuous_time is None
-                    else placed_in_time(past.index, table.index)
-                )
-            except MismatchError as error:
-                raise MismatchError(f"In {where[4:]}: {error}" if where else str(error)) from None
-        else:
-            places = _places_without_labels(past, table.index, new[:, : len(columns.targets)])
-            index = placed_next(
-                past.index, max(places.max() + 1 - len(past.index), 0), columns.freq
-            )
+        table, known = self._on_its_times(table, where), len(past.index)
+        new = encoded_table(table, columns, where).to_numpy()
+        is_labelled = self._is_labelled(table.index, past.index, has_index)
+        try:
+            if columns.continuous_time is not None:
+                index, places = placed_in_continuous_time(past.index, table.index)
+            elif is_labelled:
+                index, places = placed(past.index, table.index, columns.freq, self._longest)
+            else:
+                places = _places_without_labels(past, table.index, new[:, : len(columns.targets)])
+                index = placed_next(past.index, max(places.max() + 1 - known, 0), columns.freq)
+        except MismatchError as error:
+            prefix = f"In sequence {plain_name(name)!r}: " if name else ""
+            raise MismatchError(f"{prefix}{error}") from None
         if early := np.count_nonzero(places < 0):
             warn(
                 f"{early} row(s){where} come before the first old one, {index[0]}, and are left out.",
@@ -185,7 +195,6 @@ class History:
             )
         values = np.full((len(index), new.shape[1]), np.nan)
         values[places[places >= 0]] = new[places >= 0]
-        known = len(past.index)
         _require_agreement(past, values[:known], columns, where)
         values[:known] = np.where(np.isnan(past.values), values[:known], past.values)
 
@@ -195,42 +204,33 @@ class History:
             steps = steps[0] + np.arange(len(index)) if is_counted else columns.clock.steps(index)
         is_linked = ordered_times(past.index) is not None or known - 1 in places
         goes_on = is_labelled and is_linked and places.min() > 0 and places.max() >= known
-        return Run(name, index, values, steps), bool(goes_on)
+        return Stretch(name, index, values, steps), bool(goes_on)
 
-    def design_of(self, runs: list[Run]) -> Design:
-        """A run with no row beyond its lags stays in the table, until later rows lengthen it."""
+    def design_of(self, stretches: list[Stretch]) -> Design:
+        """A stretch with no row beyond its lags stays in the table, until later rows lengthen it."""
         source, lag = self.source, self.source.columns.longest_lag
-        lengths = np.array([len(run.index) for run in runs])
-        if len(short := [run.name for run in runs if len(run.index) <= lag]) > sum(
-            len(run.index) <= lag for run in self.runs
-        ):
+        short = [each.name for each in stretches if len(each.index) <= lag]
+        if len(short) > sum(len(each.index) <= lag for each in self.stretches):
             warn(
                 f"{len(short)} sequence(s) have no row beyond the longest lag, {lag}, and so no "
                 f"predictions yet. The last is {plain_name(short[-1])!r}.",
                 DataWarning,
             )
+        names, (index, *others), values, steps = zip(*stretches, strict=True)
+        times = index.append(others) if others else index
+        table = pd.DataFrame(np.concatenate(values), times, source.table.columns)
+        tables = Stacked(table, edges_of([len(each) for each in values]))
         levels = tuple(source.table.index.names[: source.depth])
-        frames = [pd.DataFrame(index=run.index) for run in runs]
-        index = Sequences(frames, [run.name for run in runs], levels, source.numbered).labels()
-        if not source.depth and len(runs) > 1:
-            index = index.append([run.index for run in runs[1:]])
-        table = pd.DataFrame(
-            np.concatenate([run.values for run in runs]), index, source.table.columns
+        steps = None if source.steps is None else np.concatenate(steps)
+        return from_encoded(
+            Sequences(tables, list(names), levels, source.numbered), source.columns, steps
         )
-        within = np.arange(len(table)) - (lengths.cumsum() - lengths).repeat(lengths)
-        steps: Any = [run.steps for run in runs]
-        source = source._replace(
-            table=table,
-            positions=np.flatnonzero(within >= lag),
-            steps=None if source.steps is None else np.concatenate(steps),
-        )
-        return from_labels(source, within[within >= lag] == lag)
 
     def _on_its_times(self, table: pd.DataFrame, where: str) -> pd.DataFrame:
         """`table` indexed by its columns of times, if the old rows were."""
         past, source = self._longest, self.source.columns.continuous_time
         if source is not None:
-            return timed(table, past.name if past.name in table else source, where)
+            return in_continuous_time(table, past.name if past.name in table else source, where)
         if past.nlevels > 1 and table.index.nlevels == 1 and all(n in table for n in past.names):
             return table.set_index(past.names, drop=False)
         times = as_dates(past)
@@ -238,6 +238,8 @@ class History:
 
     def _is_labelled(self, new: pd.Index, past: pd.Index, has_index: bool) -> bool:
         """Any table can have row numbers from 0. They count only if they take in all the old ones."""
+        if self.source.columns.continuous_time is not None:
+            return True
         if not self._has_times or (_are_row_numbers(past) and new.dtype.kind != past.dtype.kind):
             return False
         if is_row_numbers(new) and new[0] == 0:
@@ -254,21 +256,18 @@ def _as_known(names: list[Name], known: Collection[Name]) -> list[Name]:
         absent.setdefault(_written(name), []).append(name)
     found = {}
     for name in new:
-        alike = [
-            old
-            for old in absent.get(_written(name), ())
-            if all(
-                a == b or isinstance(a, str) != isinstance(b, str)
-                for a, b in zip(name, old, strict=True)
-            )
-        ]
+        alike = [old for old in absent.get(_written(name), ()) if all(map(_may_be_same, name, old))]
         if len(alike) > 1:
             raise MismatchError(
                 f"Sequence {plain_name(name)!r} could be {plain_name(alike[0])!r} or "
                 f"{plain_name(alike[1])!r}. Read its column with text=."
             )
-        found |= {name: alike[0]} if alike else {}
+        found[name] = alike[0] if alike else name
     return [found.get(name, name) for name in names]
+
+
+def _may_be_same(part: Hashable, other: Hashable) -> bool:
+    return part == other or isinstance(part, str) != isinstance(other, str)
 
 
 def _written(name: Name) -> tuple[str, ...]:
@@ -279,14 +278,14 @@ def _are_row_numbers(index: pd.Index) -> bool:
     return is_row_numbers(index) and as_dates(index) is None
 
 
-def _runs(source: Labels, first: np.ndarray) -> list[Run]:
+def _stretches(source: Labels, first: np.ndarray) -> list[Stretch]:
     begins = source.positions[first] - source.columns.longest_lag
     ends = source.positions[np.append(first[1:], True)] + 1
-    spans = [*map(slice, begins, ends), *short_rows(source)]
+    spans = [*map(slice, begins, ends), *source.short_rows()]
     index, values, steps = source.table.index, source.table.to_numpy(), source.steps
     times = without_names(index, source)
     return [
-        Run(
+        Stretch(
             index[at.start][: source.depth] if source.depth else (),
             times[at],
             values[at],
@@ -317,43 +316,29 @@ def _as_rows(rows: Any, columns: Columns) -> Any:
             return pd.DataFrame(list(rows))
         if all(isinstance(row, list | tuple) and len(row) == len(wanted) for row in rows):
             return np.array(rows)
-    is_flat = (isinstance(rows, list | tuple) and np.isscalar(rows[0])) or getattr(
-        rows, "ndim", 0
-    ) == 1
+    is_flat = (
+        np.isscalar(rows[0]) if isinstance(rows, list | tuple) else getattr(rows, "ndim", 0) == 1
+    )
     return np.asarray(rows)[None] if is_flat and len(wanted) > 1 else rows
 
 
-def _values(table: pd.DataFrame, columns: Columns, where: str) -> Float[np.ndarray, "row column"]:
-    values = encoded_columns(table, columns, where)
-    require_transformable(values, table.index, columns, where)
-    return values
-
-
-def _places_without_labels(past: Run, numbers: pd.Index, targets: np.ndarray) -> Places:
+def _places_without_labels(past: Stretch, numbers: pd.Index, targets: np.ndarray) -> Places:
     """Straight after the old rows, unless the new ones prove to begin by repeating those."""
     known, count = len(past.index), len(targets)
     places = np.arange(count)
     if is_row_numbers(past.index) and past.index.is_unique and is_row_numbers(numbers):
         places = past.index.get_indexer(numbers)
     if len(shared := np.flatnonzero((places >= 0) & (places < known))) > 1:
-        ours, theirs = past.values[places[shared], : targets.shape[1]], targets[shared]
-        are_given = ~np.isnan(ours + theirs)
-        ours, agrees = ours[are_given], _agree(ours, theirs)[are_given]
-        # Two columns that are mostly zeros agree by chance, so the other values must agree too.
-        telling = agrees[ours != pd.Series(ours).mode().get(0)]
-        is_enough = known - 1 in places or telling.sum() >= MANY_EQUAL
-        if is_enough and len(telling) and min(agrees.mean(), telling.mean()) > 0.75:
+        ours = past.values[places[shared], : targets.shape[1]]
+        share, equal = agreement(ours, targets[shared], ROUNDING)
+        if share > MOSTLY and (known - 1 in places or equal >= MANY_EQUAL):
             beyond = np.arange(count) - shared[-1]
             return np.where(beyond > 0, known - 1 + beyond, places)
     return known + np.arange(count)
 
 
-def _agree(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    return ~(np.abs(ours - theirs) > ROUNDING * np.abs(ours))
-
-
-def _require_agreement(past: Run, new: np.ndarray, columns: Columns, where: str) -> None:
-    if not len(wrong := np.argwhere(~_agree(past.values, new))):
+def _require_agreement(past: Stretch, new: np.ndarray, columns: Columns, where: str) -> None:
+    if not len(wrong := np.argwhere(np.abs(past.values - new) > ROUNDING * np.abs(past.values))):
         return
     row, column = wrong[0]
     name = columns.used[column]
@@ -361,14 +346,11 @@ def _require_agreement(past: Run, new: np.ndarray, columns: Columns, where: str)
     was, now = (
         texts[int(v[row, column])] if texts else float(v[row, column]) for v in (past.values, new)
     )
+    hint = (
+        " If these rows are new, number them on from the old." if is_row_numbers(past.index) else ""
+    )
     raise MismatchError(
         f"The rows contradict the old ones: column {name!r}{where} has {as_python(now)!r} at row "
         f"{row_name(past.index[row])}, where it had {as_python(was)!r}. To revise a value, apply "
-        "the model to the whole table, or fit it again."
-        + " If these rows are new, number them on from the old."
-        * is_row_numbers(past.index)
+        f"the model to the whole table, or fit it again.{hint}"
     )
-
-
-def _where(name: Name) -> str:
-    return f" of sequence {plain_name(name)!r}" if name else ""

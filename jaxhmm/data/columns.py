@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.data.links import Links
-from jaxhmm.data.scales import Scale
+from jaxhmm.data.scales import Links, Scale
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.support.messages import as_python, require_count
 
@@ -103,21 +102,15 @@ class Columns:
     ) -> "Columns":
         """Read the arguments of `design`. `candidates(inputs)` gives the default targets."""
         terms, covariates = _terms("inputs", inputs), _terms("transition_inputs", transition_inputs)
-        if known_regimes is not None and (
-            isinstance(known_regimes, Iterable) and not isinstance(known_regimes, str | tuple)
-        ):
+        if isinstance(known_regimes, Iterable) and not isinstance(known_regimes, str | tuple):
             raise ValueError(
                 "known_regimes takes the name of one column. Add it to the table first."
             )
         taken = {term.column for term in terms + covariates} | {known_regimes}
         taken |= {continuous_time} if continuous_time is not True else set()
-        if (
-            target is None
-            and None not in (continuous_time, known_regimes)
-            and not candidates(taken)
-        ):
-            target = [known_regimes]
-        targets = as_list(target) if target is not None else list(candidates(taken))
+        targets = list(candidates(taken)) if target is None else as_list(target)
+        if not targets and target is None and None not in (continuous_time, known_regimes):
+            targets = [_plain(known_regimes)]
         if not targets:
             raise ValueError(
                 "There is no target: the table has no numeric column beside the inputs."
@@ -135,36 +128,27 @@ class Columns:
             if name == known_regimes and continuous_time is None:
                 raise ValueError(f"Column {name!r} is both a target and the known regimes.")
         covariates.sort(key=lambda term: term.column not in targets)
-        for what, names in [
-            ("target", targets),
-            ("inputs", terms),
-            ("transition_inputs", covariates),
-        ]:
-            if repeated := [name for name in names if names.count(name) > 1]:
-                raise ValueError(
-                    f"{what} names {getattr(repeated[0], 'name', repeated[0])!r} twice."
-                )
+        roles = {"target": targets, "inputs": terms, "transition_inputs": covariates}
+        for what, names in roles.items():
+            if twice := [name for name in names if names.count(name) > 1]:
+                raise ValueError(f"{what} names {getattr(twice[0], 'name', twice[0])!r} twice.")
         parts = tuple(targets), parse_lags("lags", lags), tuple(terms), tuple(covariates), freq
         return cls(*parts, known_regimes=_plain(known_regimes))
 
     def with_levels(self, levels: Mapping[Hashable, tuple[str, ...]]) -> "Columns":
         """With an indicator for each level of an input of text, but for its first."""
 
-        def expand(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-            return tuple(
-                term._replace(level=level)
-                for term in terms
-                for level in _indicated(
-                    None if term.column in self.targets else levels.get(term.column)
-                )
-            )
+        def indicators(term: Term) -> list[Term]:
+            if term.column in self.targets or not (texts := levels.get(term.column)):
+                return [term]
+            # A lone level keeps its indicator, which `fit` then reports as constant.
+            return [term._replace(level=text) for text in texts[1:] or texts]
 
-        inputs, covariates = expand(self.inputs), expand(self.transition_inputs)
+        inputs = tuple(each for term in self.inputs for each in indicators(term))
+        covariates = tuple(each for term in self.transition_inputs for each in indicators(term))
         return replace(self, inputs=inputs, transition_inputs=covariates, levels=levels)
 
-    def with_harmonics(
-        self, of_inputs: Any, of_transitions: Any, in_steps: bool = True
-    ) -> "Columns":
+    def with_harmonics(self, of_inputs: Any, of_transitions: Any, in_steps: bool) -> "Columns":
         inputs = _harmonics("harmonics", of_inputs, in_steps)
         covariates = _harmonics("transition_harmonics", of_transitions, in_steps)
         return replace(
@@ -214,10 +198,8 @@ class Columns:
     @property
     def regressors(self) -> tuple[Term, ...]:
         """Every target at the first lag, every target at the next, and so on; then the inputs."""
-        return (
-            *self._linked(Term(name, lag) for lag in self.lags for name in self.targets),
-            *self.inputs,
-        )
+        own = (Term(name, lag) for lag in self.lags for name in self.targets)
+        return (*self._linked(own), *self.inputs)
 
     @property
     def covariates(self) -> tuple[Term, ...]:
@@ -230,15 +212,16 @@ class Columns:
             links, symbols = self.usage.links, self.levels.get(term.column)
             for link in links[self.targets.index(term.column)] if links else [""]:
                 code = link[1:] if link.startswith("=") else None
-                yield term._replace(
-                    link=link, level=symbols[int(code)] if code and symbols else code
-                )
+                level = symbols[int(code)] if code and symbols else code
+                yield term._replace(link=link, level=level)
 
     @property
     def used(self) -> list[Hashable]:
+        """The table's columns that play some part: the targets, and then the others."""
         terms = self.outputs + self.inputs + self.transition_inputs
         names = [term.column for term in terms if not term.frequency]
-        return list(dict.fromkeys(names + [self.known_regimes] * (self.known_regimes is not None)))
+        known = [] if self.known_regimes is None else [self.known_regimes]
+        return list(dict.fromkeys(names + known))
 
     @property
     def longest_lag(self) -> int:
@@ -287,15 +270,10 @@ def _harmonics(what: str, orders: Any, in_steps: bool) -> tuple[Term, ...]:
         for multiple in range(1, order + 1):
             frequency = multiple / float(period)
             # At half a turn for each step the sine is always zero.
-            for wave in ("sin", "cos")[in_steps and frequency == 0.5 :]:
+            for wave in ["cos"] if in_steps and frequency == 0.5 else ["sin", "cos"]:
                 term = Term(f"{wave}({multiple}/{float(period):g})", 0, frequency=frequency)
                 terms.setdefault((wave, round(frequency, 12)), term)
     return tuple(terms.values())
-
-
-def _indicated(levels: tuple[str, ...] | None) -> Sequence[str | None]:
-    # A lone level keeps its indicator, which `fit` then reports as constant.
-    return [None] if levels is None else levels[1:] or levels
 
 
 def _plain(label: Any) -> Any:

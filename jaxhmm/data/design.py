@@ -1,8 +1,9 @@
 """The regression problem: one row for each time, holding its target and its lags."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +12,29 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxhmm.data.columns import GAP, Columns, Term, Usage, as_list
-from jaxhmm.data.links import through_links
-from jaxhmm.data.panels import Sequences, split
-from jaxhmm.data.scales import Scale
+from jaxhmm.data.panels import (
+    Name,
+    Sequences,
+    by_place,
+    is_list_of_series,
+    list_as_panel,
+    of_sequence,
+    plain_name,
+    split,
+)
+from jaxhmm.data.scales import Scale, through_links
+from jaxhmm.data.stacked import RowNumbers, Stacked, counting, on_shared_calendar
 from jaxhmm.data.tables import numeric_columns
 from jaxhmm.data.text import encoded, levels_of
 from jaxhmm.data.times.calendar import describe_holes
 from jaxhmm.data.times.clock import Clock
-from jaxhmm.data.times.irregular import clock_of, timed
-from jaxhmm.data.times.order import describe_disorder, describe_fall, in_time_order, on_every_step
+from jaxhmm.data.times.order import (
+    describe_disorder,
+    describe_fall,
+    in_continuous_time,
+    in_time_order,
+    on_every_step,
+)
 from jaxhmm.support.arrays import is_traced, namespace
 from jaxhmm.support.compiling import unchecked
 from jaxhmm.support.limits import require_memory
@@ -27,6 +42,11 @@ from jaxhmm.support.messages import DataWarning, require_known, row_name, warn
 
 Lags = int | Iterable[int]
 Inputs = Hashable | Iterable[Hashable] | Mapping[Hashable, Lags] | None
+
+# A mistake in a panel's layout shows in so many of its sequences.
+EXAMINED = 20
+# With more rows than this, and no lags, a design's arrays are views of its table and not copies.
+LARGE = 100_000
 
 
 class Labels(NamedTuple):
@@ -54,6 +74,18 @@ class Labels(NamedTuple):
         edges[self.positions - self.columns.longest_lag] += 1
         edges[self.positions + 1] -= 1
         return np.flatnonzero(edges.cumsum() > 0)
+
+    def table_openings(self) -> RowNumbers:
+        """The row of the table on which each sequence begins."""
+        index: Any = self.table.index
+        if not self.depth:
+            return np.array([0])
+        return np.flatnonzero(np.append(True, np.diff(index.codes[: self.depth]).any(0)))
+
+    def short_rows(self) -> list[slice]:
+        """Where the table holds the sequences that have no row beyond their lags."""
+        spans = pairwise([*self.table_openings(), len(self.table)])
+        return [slice(a, b) for a, b in spans if b - a <= self.columns.longest_lag]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -83,7 +115,7 @@ class Design:
     _labels: Labels | None = None
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Usage]:
-        arrays = *value_arrays(self), self.observed, self.first
+        arrays = *self.value_arrays(), self.observed, self.first
         optional = self._log_slopes, self.known_regimes, self._seen, self._partial
         return (*arrays, *optional), self.usage
 
@@ -123,6 +155,43 @@ class Design:
         """The number of rows that count: those with their targets and regressors, and any partial rows."""
         return int(self.observed.sum())
 
+    def value_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.targets, self.regressors, self.transition_inputs
+
+    def log_jacobian(self) -> Any:
+        """What the likelihood of the modelled values lacks of that of the targets as they were given."""
+        if self._log_slopes is None:
+            return 0.0
+        return namespace(self).where(self.observed, self._log_slopes, 0).sum()
+
+    def are_partial(self) -> Bool[np.ndarray, " time"]:
+        """Which rows have all their regressors, and some of their targets but not all."""
+        xp = namespace(self)
+        missing = xp.isnan(self.targets)
+        return missing.any(1) & ~missing.all(1) & ~xp.isnan(self.regressors).any(1)
+
+    def may_have_partial_rows(self) -> bool:
+        """False if that is certain without looking at any value, as it must be under `jit`."""
+        return self._partial is not None and self._partial.dtype != bool
+
+    def lacks_move(self) -> Bool[np.ndarray, " time"]:
+        """Which rows have a transition input missing, so that the move into them is unknown."""
+        return np.asarray(np.isnan(self.transition_inputs).any(1))
+
+    def with_first(self, first: Bool[np.ndarray, " time"]) -> "Design":
+        """The same rows, with sequences that begin on other rows."""
+        if self._seen is None:
+            return replace(self, first=first)
+        # The row that only feeds a recursion is the first of its sequence to have a value.
+        xp = namespace(self._seen, first)
+        before = xp.cumsum(self._seen) - self._seen
+        is_opening = before == xp.maximum.accumulate(xp.where(first, before, -1))
+        return replace(self, first=first, observed=self._seen & ~is_opening)
+
+    def with_labels(self, source: Labels, first: Bool[np.ndarray, " time"]) -> "Design":
+        """The same arrays, as rows of another table or under other columns."""
+        return replace(self, _labels=source).with_first(first)
+
     def __len__(self) -> int:
         return len(self.observed)
 
@@ -131,7 +200,7 @@ class Design:
             raise TypeError("A design takes a slice of consecutive rows, such as data[:-100].")
         part = jax.tree.map(lambda array: array[rows], self)
         source = self._labels and self._labels._replace(positions=self._labels.positions[rows])
-        return with_first(replace(part, _labels=source), part.first | (np.arange(len(part)) == 0))
+        return replace(part, _labels=source).with_first(part.first | (np.arange(len(part)) == 0))
 
     def __repr__(self) -> str:
         if self._labels is None:
@@ -203,68 +272,60 @@ def design(
     if not isinstance(continuous_time, Hashable):
         raise ValueError("continuous_time takes the name of one column, or True for the index.")
 
-    def parse(candidates: Any, freq: Any) -> Columns:
-        columns = Columns.parse(
-            candidates,
-            target,
-            lags,
-            inputs,
-            transition_inputs,
-            freq,
-            known_regimes,
-            continuous_time,
-        )
-        return replace(columns, scale=scale).with_harmonics(
-            harmonics, transition_harmonics, continuous_time is None
-        )
+    def parse(candidates: Callable[[set[Hashable]], Sequence[Hashable]], freq: Any) -> Columns:
+        roles = target, lags, inputs, transition_inputs, freq, known_regimes, continuous_time
+        columns = replace(Columns.parse(candidates, *roles), scale=scale)
+        return columns.with_harmonics(harmonics, transition_harmonics, continuous_time is None)
 
     if isinstance(table, jax.Array) and is_traced(table):
-        values = table.reshape(len(table), -1).astype(float)
-        known = list(range(values.shape[1]))
         if by is not None:
             raise ValueError("by= cannot split a traced array, whose values are not yet known.")
         if continuous_time is not None:
             raise ValueError("continuous_time needs a table, and not a traced array.")
+        values = table.reshape(len(table), -1).astype(float)
+        known = range(values.shape[1])
         columns = parse(lambda taken: [i for i in known if i not in taken], None)
         for name in columns.used:
             require_known("column", name, known)
-        _require_length(len(values), columns, "The series")
-        positions = np.arange(columns.longest_lag, len(values))
-        return _lay_out(
-            values[:, np.array(columns.used)], columns, positions, np.arange(len(values))
-        )
+        _require_length(len(values), columns, ())
+        rows = np.arange(len(values))
+        positions = rows[columns.longest_lag :]
+        return _lay_out(values[:, np.array(columns.used)], columns, positions, rows)
+
     if np.ndim(by) > 0 and not isinstance(by, list | tuple) and len(by) > 10:  # pyright: ignore
         raise ValueError("by= takes column names, not data. For data, pass table.groupby(values).")
     by = () if by is None else tuple(as_list(by))
     sequences = split(table, by)
-    for each in sequences.tables if isinstance(known_regimes, Hashable) else ():
-        if known_regimes is not None:
-            require_known("column", known_regimes, each.columns)
-    columns = parse(lambda taken: _default_targets(sequences, taken), freq)
+    tables = Stacked.of(sequences.tables)
+    columns = parse(partial(_default_targets, sequences), freq)
+    for i in [0, *tables.lacking] if known_regimes is not None else ():
+        require_known("column", known_regimes, tables[i].columns)
     levels = {
-        name: found
+        name: texts
         for name in columns.used
-        if (
-            found := levels_of(
-                sequences.tables, name, keep_unused=name in (*columns.targets, known_regimes)
-            )
-        )
+        if (texts := levels_of([tables.table], name, name in (*columns.targets, known_regimes)))
     }
     text = [name for name in columns.targets if name in levels]
     if text and scale != Scale():
         raise ValueError(f"Column {text[0]!r} holds text, which has no transform or difference.")
     if continuous_time is not None:
-        times = timed(
-            sequences.tables[0], continuous_time, sequences.title(0) and f" of {sequences.title(0)}"
-        )
-        columns = columns.in_continuous_time(continuous_time, clock_of(times.index))
+        times = in_continuous_time(
+            tables[0], continuous_time, of_sequence(sequences.names[0])
+        ).index
+        columns = columns.in_continuous_time(continuous_time, Clock.continuous(times))
     elif columns.clock:
-        longest = on_every_step(max(sequences.tables, key=len), freq)
-        columns = replace(
-            columns, clock=Clock.of(longest.index, bool(by) or hasattr(table, "ngroups"))
-        )
+        longest = on_every_step(tables[tables.lengths.argmax()], freq).index
+        columns = replace(columns, clock=Clock.of(longest, bool(by) or hasattr(table, "ngroups")))
     by = by or (sequences.levels if sequences.is_panel else ())
-    return from_sequences(sequences, replace(columns.with_levels(levels), by=by))
+    columns = replace(columns.with_levels(levels), by=by)
+    return from_sequences(sequences._replace(tables=tables), columns)
+
+
+def series_design(table: Any, *, target: Any, by: Any, **options: Any) -> Design:
+    """As `design`, but the series of a list are a panel, and are named by their places."""
+    if is_list_of_series(table):
+        table = (list_as_panel if by is None else by_place)(table, target or "y")
+    return design(table, target=target, by=by, **options)
 
 
 def _default_targets(sequences: Sequences, inputs: set[Hashable]) -> list[Hashable]:
@@ -274,17 +335,6 @@ def _default_targets(sequences: Sequences, inputs: set[Hashable]) -> list[Hashab
     others = [name for name in table if name not in taken]
     numeric = [name for name in numeric_columns(table) if name in others]
     return numeric or (others if len(others) == 1 else [])
-
-
-def value_arrays(data: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return data.targets, data.regressors, data.transition_inputs
-
-
-def log_jacobian(data: Design) -> Any:
-    """What the likelihood of the modelled values lacks of that of the targets as they were given."""
-    if data._log_slopes is None:
-        return 0.0
-    return namespace(data).where(data.observed, data._log_slopes, 0).sum()
 
 
 def untransformed(data: Design) -> Design:
@@ -313,9 +363,8 @@ def with_usage(
     if usage == data.usage:
         return data
     if (source := data._labels) is not None:
-        return from_labels(
-            source._replace(columns=replace(source.columns, usage=usage)), data.first
-        )
+        columns = replace(source.columns, usage=usage)
+        return from_labels(source._replace(columns=columns), data.first)
     if data.usage.links not in ((), usage.links):
         raise ValueError(
             "These data are a fit's, whose lags went through links that this model does not have. "
@@ -323,51 +372,22 @@ def with_usage(
         )
     xp, links = namespace(data), () if data.usage.links else usage.links
     owners = list(range(data.targets.shape[1])) * lags
-    seen = xp.where(are_partial(data), usage.partial_rows, data.seen)
+    feeders = [target for target, _ in feedback]
+    seen = xp.where(data.are_partial(), usage.partial_rows, data.seen)
     used = replace(
         data,
         regressors=through_links(data.regressors.T, owners, links).T,
-        transition_inputs=through_links(
-            data.transition_inputs.T, [k for k, _ in feedback], links
-        ).T,
+        transition_inputs=through_links(data.transition_inputs.T, feeders, links).T,
         observed=seen,
         _seen=seen if usage.skips_first else None,
         usage=usage,
     )
-    return with_first(used, data.first)
-
-
-def are_partial(data: Design) -> Bool[np.ndarray, " time"]:
-    """Which rows have all their regressors, and some of their targets but not all."""
-    xp = namespace(data)
-    missing = xp.isnan(data.targets)
-    return missing.any(1) & ~missing.all(1) & ~xp.isnan(data.regressors).any(1)
-
-
-def may_have_partial_rows(data: Design) -> bool:
-    """False if that is certain without looking at any value, as it must be under `jit`."""
-    return data._partial is not None and data._partial.dtype != bool
-
-
-def lacks_move(data: Design) -> Bool[np.ndarray, " time"]:
-    """Which rows have a transition input missing, so that the move into them is unknown."""
-    return np.asarray(np.isnan(data.transition_inputs).any(1))
+    return used.with_first(data.first)
 
 
 def complete_transition_inputs(data: Design) -> Float[np.ndarray, "covariate time"]:
     """Those of the rows that have them all."""
-    return data.transition_inputs[~lacks_move(data)].T
-
-
-def with_first(data: Design, first: Bool[np.ndarray, " time"]) -> Design:
-    """`data` with sequences that begin on other rows."""
-    if data._seen is None:
-        return replace(data, first=first)
-    # The row that only feeds a recursion is the first of its sequence to have a value.
-    xp = namespace(data._seen, first)
-    before = xp.cumsum(data._seen) - data._seen
-    is_opening = before == xp.maximum.accumulate(xp.where(first, before, -1))
-    return replace(data, first=first, observed=data._seen & ~is_opening)
+    return data.transition_inputs[~data.lacks_move()].T
 
 
 def of_targets(data: Design, places: Sequence[int]) -> Design:
@@ -376,11 +396,7 @@ def of_targets(data: Design, places: Sequence[int]) -> Design:
     names = tuple(source.columns.targets[i] for i in places)
     columns = replace(source.columns, targets=names, lags=(), inputs=source.columns.regressors)
     part = replace(data, targets=data.targets[:, places])
-    return with_labels(part, source._replace(columns=columns), data.first)
-
-
-def with_labels(data: Design, source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
-    return with_first(replace(data, _labels=source), first)
+    return part.with_labels(source._replace(columns=columns), data.first)
 
 
 def has_labels(data: Any) -> bool:
@@ -397,63 +413,70 @@ def require_design(data: object) -> Design:
 
 
 def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) -> Design:
-    """Check, order and join the sequences, then lay them out. By default `steps` follow the index."""
-    titles = [sequences.title(i) for i in range(len(sequences.tables))]
-    places = [title and f" of {title}" for title in titles]
-    has_own_steps = steps is None and columns.continuous_time is None
-    tables = [
-        on_every_step(table, columns.freq, where)
-        if has_own_steps
-        else ordered(table, columns, where)
-        for table, where in zip(sequences.tables, places, strict=True)
-    ]
-    if columns.continuous_time is None and (doubt := _doubt(sequences.tables, tables, columns)):
+    """Check the sequences, order them, and lay them out. By default `steps` follow the index.
+
+    Those of a panel that keep its calendar are ordered all at once, and the others one by one.
+    """
+    given, names = Stacked.of(sequences.tables), sequences.names
+    has_steps = steps is None and columns.continuous_time is None
+
+    def alone(i: int) -> pd.DataFrame:
+        where = of_sequence(names[i])
+        if has_steps:
+            return encoded_table(on_every_step(given[i], columns.freq, where), columns, where)
+        return encoded_table(ordered(given[i], columns, where), columns, where)
+
+    if has_steps and len(given) > 1 and not given.lacking:
+        labelled = given.table.set_axis(sequences._replace(tables=given).labels())
+        tables = Stacked(encoded_table(labelled, columns).set_axis(given.table.index), given.edges)
+        tables, is_settled = on_shared_calendar(tables, columns.freq)
+        apart = np.flatnonzero(~is_settled).tolist()
+        tables = tables.replaced({i: alone(i) for i in apart})
+    else:
+        apart = list(range(len(given)))
+        tables = Stacked.of([alone(i) for i in apart])
+    if columns.continuous_time is None and (doubt := _doubt(given, tables, apart, columns)):
         warn(doubt, DataWarning)
-    short = [
-        t for t, table in zip(titles, tables, strict=True) if len(table) <= columns.longest_lag
-    ]
-    is_lenient = sequences.is_panel and len(short) < len(tables)
-    if short and is_lenient:
+
+    if len(short := np.flatnonzero(tables.lengths <= columns.longest_lag)):
+        if not sequences.is_panel or len(short) == len(tables):
+            _require_length(tables.lengths.item(short[0]), columns, names[short[0]])
         warn(
             f"{len(short)} of {len(tables)} sequences have no row beyond the longest lag, "
-            f"{columns.longest_lag}, and are left out. The first is {short[0]}.",
+            f"{columns.longest_lag}, and are left out. The first is sequence "
+            f"{plain_name(names[short[0]])!r}.",
             DataWarning,
         )
-    values, positions, start = [], [], 0
-    for table, title, where in zip(tables, titles, places, strict=True):
-        values.append(encoded_columns(table, columns, where))
-        require_transformable(values[-1], table.index, columns, where)
-        if not is_lenient:
-            _require_length(len(table), columns, title.replace("s", "S", 1) or "The series")
-        positions.append(np.arange(start + columns.longest_lag, start + len(table)))
-        start += len(table)
-    index = sequences._replace(tables=tables).labels()
-    joined = pd.DataFrame(
-        np.concatenate(values), index, pd.Index(columns.used, tupleize_cols=False)
-    )
-    first = np.concatenate([np.arange(len(rows)) == 0 for rows in positions])
     if columns.clock and steps is None:
         steps = np.concatenate([columns.clock.steps(table.index) for table in tables])
-    source = Labels(
-        columns, joined, np.concatenate(positions), len(sequences.levels), sequences.numbered, steps
+    return from_encoded(sequences._replace(tables=tables), columns, steps)
+
+
+def from_encoded(sequences: Sequences, columns: Columns, steps: Any) -> Design:
+    """Lay out sequences that are in order, and hold what `encoded_table` gives."""
+    tables, lag = Stacked.of(sequences.tables), columns.longest_lag
+    table = pd.DataFrame(
+        tables.table.to_numpy(), sequences.labels(), tables.table.columns, copy=False
     )
-    return from_labels(source, first)
+    within = counting(tables.lengths)
+    positions, depth = np.flatnonzero(within >= lag), len(sequences.levels)
+    source = Labels(columns, table, positions, depth, sequences.numbered, steps)
+    return from_labels(source, within[within >= lag] == lag)
 
 
 def ordered(table: pd.DataFrame, columns: Columns, where: str) -> pd.DataFrame:
     """One sequence on its times, oldest first."""
     if columns.continuous_time is None:
         return in_time_order(table, columns.freq, where)
-    return timed(table, columns.continuous_time, where)
+    return in_continuous_time(table, columns.continuous_time, where)
 
 
-def _doubt(
-    given: Sequence[pd.DataFrame], tables: list[pd.DataFrame], columns: Columns
-) -> str | None:
-    """Why the rows may not be consecutive steps."""
-    doubts = (describe_disorder(table, columns.used) for table in given)
-    holes = (describe_holes(table.index) for table in tables if columns.freq is None)
-    return next(filter(None, chain(doubts, holes)), None) or describe_fall(tables, columns.used)
+def _doubt(given: Stacked, tables: Stacked, apart: list[int], columns: Columns) -> str | None:
+    """Why the rows may not be consecutive steps. The sequences `apart` keep no common calendar."""
+    examined = sorted({*range(len(given))[:EXAMINED], *apart})
+    doubts = (describe_disorder(given[i], columns.used) for i in examined)
+    holes = (describe_holes(tables[i].index) for i in sorted({0, *apart}) if columns.freq is None)
+    return next(filter(None, chain(doubts, holes)), None) or describe_fall(given, columns.used)
 
 
 def encoded_columns(table: pd.DataFrame, columns: Columns, where: str = "") -> np.ndarray:
@@ -462,6 +485,15 @@ def encoded_columns(table: pd.DataFrame, columns: Columns, where: str = "") -> n
         table = table.copy()
         table[columns.known_regimes] = np.nan
     return encoded(table, columns.used, columns.levels, where)
+
+
+def encoded_table(table: pd.DataFrame, columns: Columns, where: str = "") -> pd.DataFrame:
+    """The same as a table, if the targets can take their transform."""
+    values = encoded_columns(table, columns, where)
+    require_transformable(values, table.index, columns, where)
+    return pd.DataFrame(
+        values, table.index, pd.Index(columns.used, tupleize_cols=False), copy=False
+    )
 
 
 def from_labels(source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
@@ -475,21 +507,22 @@ def from_labels(source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
         data = _with_inputs_filled(data, first)
     elif columns.targets == (columns.known_regimes,):
         # The target is the regime itself, so without its move a row has nothing to add.
-        data = replace(data, observed=data.observed & (first | ~lacks_move(data)))
+        data = replace(data, observed=data.observed & (first | ~data.lacks_move()))
     data = with_usage(data, columns.usage, len(columns.lags), columns.feedback)
-    return with_labels(data, source, first)
+    return data.with_labels(source, first)
 
 
 def _with_inputs_filled(data: Design, first: Bool[np.ndarray, " time"]) -> Design:
     """A row that lacks a transition input does not count, and its move takes the last known value."""
     sequence = np.cumsum(first)
     known = pd.DataFrame(data.transition_inputs).groupby(sequence).ffill().groupby(sequence).bfill()
-    observed = data.observed & ~lacks_move(data)
+    observed = data.observed & ~data.lacks_move()
     return replace(data, transition_inputs=known.fillna(0).to_numpy(), observed=observed)
 
 
-def _require_length(length: int, columns: Columns, what: str) -> None:
+def _require_length(length: int, columns: Columns, name: Name) -> None:
     if length <= columns.longest_lag:
+        what = f"Sequence {plain_name(name)!r}" if name else "The series"
         raise ValueError(
             f"{what} has {length} rows, but needs at least {columns.longest_lag + 1}: the longest "
             f"lag is {columns.longest_lag}."
@@ -500,33 +533,30 @@ def require_transformable(
     values: np.ndarray, index: pd.Index, columns: Columns, where: str
 ) -> None:
     scale, targets = columns.scale, values[:, : len(columns.targets)]
-    if (
-        scale.transform is None
-        or not (wrong := targets < 0 if scale.takes_zero else targets <= 0).any()
-    ):
+    if scale.transform is None:
         return
-    row, column = np.argwhere(wrong)[0]
-    cure = (
-        "Use transform='log1p'"
-        if np.nanmin(targets) == 0
-        else "Leave the transform out, or shift the series"
+    wrong, allowed = (
+        (targets < 0, "no negative") if scale.takes_zero else (targets <= 0, "only positive")
     )
-    raise ValueError(
-        f"Column {columns.targets[column]!r}{where} has {targets[row, column]:g} at row "
-        f"{row_name(index[row])}, but "
-        f"transform={scale.transform!r} takes {'no negative' if scale.takes_zero else 'only positive'} "
-        f"values. {cure}. If it marks a missing value, write NaN."
-    )
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        cure = "Leave the transform out, or shift the series"
+        raise ValueError(
+            f"Column {columns.targets[column]!r}{where} has {targets[row, column]:g} at row "
+            f"{row_name(index[row])}, but transform={scale.transform!r} takes {allowed} values. "
+            + ("Use transform='log1p'" if np.nanmin(targets) == 0 else cure)
+            + ". If it marks a missing value, write NaN."
+        )
 
 
 def _lay_out(
     values: Any, columns: Columns, positions: Int[np.ndarray, " time"], steps: Any
 ) -> Design:
     used, scale, count = columns.used, columns.scale, len(columns.targets)
-    xp, given = namespace(values), values[positions, :count]
+    xp, given = namespace(values), values[:, :count]
     if scale != Scale():
         # No row of the design reaches the first few values of a sequence, which are spoilt here.
-        transformed = scale.forward(values[:, :count])
+        transformed = scale.forward(given)
         modelled = scale.differenced(lambda lag: xp.roll(transformed, lag, 0), 0)
         values = xp.hstack([modelled, values[:, count:]])
     waves = {t.column: t for t in columns.inputs + columns.transition_inputs if t.frequency}
@@ -534,9 +564,13 @@ def _lay_out(
         added = np.column_stack([term.wave(steps) for term in waves.values()])
         values, used = xp.hstack([values, added.astype(values.dtype)]), [*used, *waves]
 
+    is_whole = xp is np and len(positions) == len(values) > LARGE and not (columns.levels or waves)
+
     def gather(terms: Sequence[Term]) -> Any:
         lags = np.array([term.lag for term in terms], int)
         sources = np.array([used.index(term.column) for term in terms], int)
+        if is_whole and len(terms) and (np.diff(sources) == 1).all():
+            return values[:, sources[0] : sources[-1] + 1]
         gathered = values[positions[:, None] - lags, sources]
         for i, term in enumerate(terms):
             if term.level is not None:
@@ -547,23 +581,29 @@ def _lay_out(
     width = len(columns.regressors) + len(columns.transition_inputs)
     # The places from which the values are gathered take as much room as they do, and so does a copy.
     require_memory(
-        3 * len(positions) * width,
+        0 if is_whole else 3 * len(positions) * width,
         f"{len(positions):,} rows of {width:,} regressors",
         "Use fewer lags, or list only those that matter.",
     )
     targets, regressors = gather(columns.outputs), gather(columns.regressors)
     covariates = gather(columns.transition_inputs)
-    observed = ~xp.isnan(xp.hstack([targets, regressors])).any(1)
+    observed = ~(xp.isnan(targets).any(1) | xp.isnan(regressors).any(1))
     known = log_slopes = None
     if scale.transform is not None:
-        each = scale.log_slope(xp.nan_to_num(given, nan=1))
+        each = scale.log_slope(xp.nan_to_num(given[positions], nan=1))
         log_slopes = xp.where(xp.isnan(targets), 0, each).sum(1)
     if columns.known_regimes is not None:
         known = values[positions, used.index(columns.known_regimes)]
-    first = np.arange(len(positions)) == 0
+    first = np.zeros(len(positions), bool)
+    first[:1] = True
     data = Design(targets, regressors, covariates, observed, first, log_slopes, known)
     if count == 1:
         return data
-    partial = are_partial(data)
-    is_whole = xp is np and not partial.any()
-    return replace(data, _partial=partial if is_whole else partial.astype(np.int8))
+    is_partial = data.are_partial()
+    has_none = xp is np and not is_partial.any()
+    return replace(data, _partial=is_partial if has_none else is_partial.astype(np.int8))
+
+
+value_arrays, log_jacobian = Design.value_arrays, Design.log_jacobian
+are_partial, lacks_move = Design.are_partial, Design.lacks_move
+with_first, with_labels = Design.with_first, Design.with_labels

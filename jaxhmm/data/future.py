@@ -1,39 +1,55 @@
-"""Rows beyond the end of a design."""
+"""Rows beyond the end of a design: their labels, their inputs, and any values that are `given`."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxhmm.data.bulk import MANY, under_names
 from jaxhmm.data.columns import Columns
-from jaxhmm.data.design import Design, Labels, from_labels
-from jaxhmm.data.foreign import as_pandas
-from jaxhmm.data.matching import future_rows
+from jaxhmm.data.design import Design, Labels, from_labels, require_transformable
 from jaxhmm.data.panels import plain_name, split
-from jaxhmm.data.sequences import each_sequence, longest_times, sequence_names, without_names
+from jaxhmm.data.sequences import (
+    each_sequence,
+    longest_times,
+    sequence_edges,
+    sequence_names,
+    without_names,
+)
+from jaxhmm.data.stacked import coded_at, under_names
+from jaxhmm.data.tables import as_pandas, is_unlabelled
 from jaxhmm.data.text import encoded
-from jaxhmm.data.times.calendar import share_of_steps, usual_step
-from jaxhmm.data.times.continuation import continue_index
-from jaxhmm.data.times.dates import is_row_numbers
-from jaxhmm.data.times.irregular import future_times, time_name
-from jaxhmm.support.messages import as_python, row_name
+from jaxhmm.data.times.calendar import (
+    continue_index,
+    is_trading_calendar,
+    share_of_steps,
+    usual_step,
+)
+from jaxhmm.data.times.dates import as_compact, as_dates, compact_form, is_dated, is_row_numbers
+from jaxhmm.data.times.order import in_continuous_time, in_time_order, on_its_times
+from jaxhmm.data.times.placing import MOSTLY, agreement, comparable, continuous_like
+from jaxhmm.support.messages import DataWarning, as_python, require_known, row_name, warn
+
+Values = Float[np.ndarray, "row target"]
 
 # Fewer rows than a week has cannot show a weekend.
 WEEK = 7
+# From so many series on, a loop over them is a noticeable wait.
+MANY = 200
+# Inputs that repeat the data may have been rounded, by this share.
+ROUNDING = 1e-5
+# Among the inputs in continuous time, the name of times that came from the index.
+TIME = "time"
 
 
 def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
     """Each sequence of a panel, or else the last one, and then `steps` rows with no targets."""
     source, parts = data.labels, each_sequence(data)
     needed = needed_inputs(source.columns, steps)
-    names = sequence_names(data).tolist()
-    given = inputs_by_sequence(
-        inputs, list(needed), source.columns, names if source.is_panel else [], steps
-    )
+    names = sequence_names(data).tolist() if source.is_panel else []
+    given = inputs_by_sequence(inputs, list(needed), source.columns, names, steps)
     if not source.is_panel:
         if len(given) > 1:
             raise ValueError(
@@ -53,11 +69,8 @@ def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
 
 def _step_of(times: pd.Index, freq: Any, longest: Any) -> Any:
     """A sequence with too few `times` to show its calendar takes the usual step of the panel's `longest`."""
-    if (
-        freq is not None
-        or not isinstance(longest, pd.DatetimeIndex)
-        or not len(times) < min(len(longest), WEEK)
-    ):
+    is_short = isinstance(longest, pd.DatetimeIndex) and len(times) < min(len(longest), WEEK)
+    if freq is not None or not is_short:
         return freq
     step = usual_step(longest)
     return step if len(times) == 1 or share_of_steps(times, step) == 1 else None
@@ -67,53 +80,47 @@ def future_design(data: Design, steps: int, inputs: Any) -> Design:
     """The last `steps` rows of each design that `extended` gives, under their names."""
     source, lags = data.labels, data.labels.columns.longest_lag
     is_many = source.is_panel and not (lags or source.columns.clock) and data.first.sum() >= MANY
-    table = _futures_in_bulk(data, steps, inputs) if is_many else None
+    table = _futures_at_once(data, steps, inputs) if is_many else None
     if table is None:
         each = [rows.labels.table.tail(lags + steps) for rows in extended(data, steps, inputs)]
         table = joined_futures(each, data)
     places = np.arange(len(table)) % (lags + steps) - lags
     rows = np.flatnonzero(places >= 0)
-    return from_labels(
-        Labels(source.columns, table, rows, source.depth * source.is_panel), places[rows] == 0
-    )
+    depth = source.depth if source.is_panel else 0
+    return from_labels(Labels(source.columns, table, rows, depth), places[rows] == 0)
 
 
-def _futures_in_bulk(data: Design, steps: int, inputs: Any) -> pd.DataFrame | None:
-    """Sequences that end alike share their labels. It is None unless `inputs` has a value at each label."""
-    source, begins = data.labels, np.flatnonzero(data.first)
+def _futures_at_once(data: Design, steps: int, inputs: Any) -> pd.DataFrame | None:
+    """Sequences whose last rows have the same times share their future labels.
+
+    It is None unless `inputs` has a value at each of those.
+    """
+    source, edges = data.labels, sequence_edges(data)
     index: Any = source.table.index
     columns, wanted = source.columns, source.columns.used[len(source.columns.targets) :]
     if index.nlevels > source.depth + 1 or (inputs is None) == bool(wanted):
         return None
-    ends = np.append(begins[1:], len(data))
-    codes, times = np.asarray(index.codes[-1]), index.levels[-1]
-    last, before = (codes[source.positions[np.maximum(ends - k, begins)]] for k in (1, 2))
-    if is_row_numbers(times):
-        step = (times[last] - times[before]).to_numpy().clip(1)[:, None]
-        places, ahead = pd.factorize(
-            (times[last].to_numpy()[:, None] + step * np.arange(1, steps + 1)).ravel(), sort=True
-        )
-        ahead = pd.Index(ahead)
+    codes, times = index.codes[-1], index.levels[-1]
+    last_rows = np.maximum(edges[1:, None] - np.arange(1, WEEK + 2), edges[:-1, None])
+    endings = codes[source.positions[last_rows]]
+    if is_row_numbers(times):  # In a long table no two sequences share these.
+        last, before = times.to_numpy()[endings[:, :2].T, None]
+        ahead = pd.Index((last + (last - before).clip(1) * np.arange(1, steps + 1)).ravel())
     else:
-        endings = pd.factorize(last)[0]
-        longest = pd.Series(ends - begins).groupby(endings).idxmax()
+        kinds = pd.DataFrame(endings).groupby([*range(WEEK + 1)]).ngroup().to_numpy()
         calendar = longest_times(data)
-        pasts = (times[codes[source.positions[begins[i] : ends[i]]]] for i in longest)
-        first, *others = (
-            continue_index(past, steps, _step_of(past, columns.freq, calendar)) for past in pasts
-        )
-        places, ahead = first.append(others).factorize(sort=True)
-        places = places.reshape(-1, steps)[endings].ravel()
-    series = np.arange(len(begins)).repeat(steps)
-    rows = under_names(sequence_names(data), series, places, ahead.rename(times.name))
+        longest = pd.Series(np.diff(edges)).groupby(kinds).idxmax()
+        pasts = (times[codes[source.positions[edges[i] : edges[i + 1]]]] for i in longest)
+        each = [continue_index(p, steps, _step_of(p, columns.freq, calendar)) for p in pasts]
+        places = steps * kinds[:, None] + np.arange(steps)
+        ahead = coded_at(each[0].append(each[1:]), places.ravel())
+    rows = under_names(sequence_names(data), steps, ahead.set_names([times.name]))
     table = pd.DataFrame(np.nan, rows, source.table.columns)
     if not wanted:
         return table
     with contextlib.suppress(LookupError, ValueError, TypeError, AttributeError):
         given = as_pandas(inputs)
-        given = given.reset_index(
-            [name for name in given.index.names if name and name not in given]
-        )
+        given = given.reset_index([n for n in given.index.names if n and n not in given])
         keys = [name for name in rows.names if name in given or name == times.name]
         if keys in (list(rows.names), [times.name]):
             at = rows if len(keys) > 1 else rows.get_level_values(-1)
@@ -133,13 +140,15 @@ def joined_futures(tables: list[pd.DataFrame], data: Design) -> pd.DataFrame:
 
 def needed_inputs(columns: Columns, steps: int) -> dict[Any, int]:
     """For how many steps each input must be given: at lag l, for all but the last l."""
-    needed: dict[Any, int] = (
-        {} if columns.continuous_time is None else {time_name(columns.continuous_time): steps}
-    )
+    needed = {} if columns.continuous_time is None else {_time_name(columns): steps}
     for term in columns.inputs + columns.transition_inputs:
         if not term.frequency and term.column not in columns.targets:
             needed[term.column] = max(needed.get(term.column, 0), steps - term.lag)
     return needed
+
+
+def _time_name(columns: Columns) -> Hashable:
+    return TIME if columns.continuous_time is True else columns.continuous_time
 
 
 def inputs_by_sequence(
@@ -213,15 +222,14 @@ def _extend(
     past = past.set_axis(without_names(past.index, source))
     freq = _step_of(past.index, columns.freq, longest)
     if columns.continuous_time is not None:
-        index, given = future_times(
-            given, past.index, steps, columns.continuous_time, [*past, *columns.by], of
-        )
+        given = pd.DataFrame() if given is None else given
+        index, given = _irregular_rows(given, past.index, steps, columns, of)
         given = given.assign(**{name: index for name in [past.index.name] if name in columns.used})
         needed = {name: rows for name, rows in needed.items() if name in columns.used}
     elif given is None:
         index, given = continue_index(past.index, steps, freq), pd.DataFrame()
     else:
-        index, given = future_rows(given, past, steps, replace(columns, freq=freq))
+        index, given = _future_rows(given, past, steps, columns, freq)
     future = pd.DataFrame(np.nan, index, past.columns)
 
     needed = {column: rows for column, rows in needed.items() if rows > 0}
@@ -249,3 +257,252 @@ def _extend(
     if columns.clock and source.steps is not None:
         counts = np.append(source.steps[kept], columns.clock.after(source.steps[kept][-1], index))
     return from_labels(Labels(columns, joined, rows, steps=counts), rows == rows[0])
+
+
+def _irregular_rows(
+    given: pd.DataFrame, past: Any, steps: int, columns: Columns, where: str
+) -> tuple[pd.Index, pd.DataFrame]:
+    """The `steps` times after `past`, and the rows of `given` for them. By default the median gap repeats.
+
+    Without times, a column that the model does not use may be the times misnamed, and so is refused.
+    """
+    named = [name for name in (_time_name(columns), past.name) if name in given]
+    if not named and is_unlabelled(given.index):
+        if stray := [name for name in given if name not in (*columns.used, *columns.by)]:
+            raise ValueError(
+                f"inputs= has {as_python(stray[0])!r}, which the model does not use, and no times. "
+                f"Give those as {_time_name(columns)!r}."
+            )
+        one = pd.Timedelta(days=1) if isinstance(past, pd.DatetimeIndex) else 1.0
+        gap: Any = pd.Series(past[1:] - past[:-1]).median() if len(past) > 1 else one
+        return pd.Index([past[-1] + gap * (k + 1) for k in range(steps)], name=past.name), given
+    given = in_continuous_time(given, named[0] if named else True, " of inputs=")
+    given = given.set_axis(continuous_like(past, given.index))
+    later: Any = given[given.index > past[-1]].head(steps)
+    if len(later) < steps:
+        raise ValueError(
+            f"The forecast needs {steps} time(s) after {past[-1]}{where}, but inputs= has {len(later)}."
+        )
+    return later.index.rename(past.name), later
+
+
+def _future_rows(
+    given: pd.DataFrame, past: pd.DataFrame, steps: int, columns: Columns, freq: Any
+) -> tuple[pd.Index, pd.DataFrame]:
+    """The labels of the `steps` rows after `past`, and the rows of `given` for them, in order.
+
+    Rows are matched by their times, or by their labels. Those that have neither are taken in order,
+    unless they prove to be the table that `past` came from.
+    """
+    index = continue_index(past.index, steps, freq)
+    given = on_its_times(given, past.index, index)
+    if is_unlabelled(given.index):
+        return index, _after_the_past(given, past, steps, columns)
+
+    ours, theirs = as_dates(past.index), as_dates(given.index)
+    if ours is not None and theirs is not None:
+        given = given.set_axis(comparable(theirs, ours, "inputs="))
+        if (form := compact_form(past.index)) is None:
+            return _by_time(given, ours, index, freq)
+        times, rows = _by_time(given, ours, continue_index(ours, steps, None), None)
+        return as_compact(times, form), rows
+    if past.index.dtype.kind in "iufm" and given.index.dtype.kind in "iufm":
+        named_alike = past.index.name is not None and given.index.name == past.index.name
+        if named_alike or len(given) != steps or given.index.isin(index).any():
+            return _by_time(given, past.index, index, freq)
+        raise ValueError(
+            f"The rows of inputs= are labelled from {given.index[0]}, and the forecast's from "
+            f"{index[0]}. To take them in order, pass inputs.reset_index(drop=True)."
+        )
+    if given.index.is_unique and past.index[-1] in given.index:
+        rows = given.iloc[int(given.index.get_indexer(past.index[-1:])[0]) + 1 :]
+        return rows.index[:steps] if len(rows) >= steps else index, rows
+    return index, _after_the_past(in_time_order(given, None, " of inputs"), past, steps, columns)
+
+
+def _by_time(
+    given: pd.DataFrame, past: Any, index: Any, freq: Any
+) -> tuple[pd.Index, pd.DataFrame]:
+    """On the series' own calendar, unless that is uneven and the user's times carry it on."""
+    if given.index.has_duplicates:
+        raise ValueError(
+            f"inputs= has more than one row for {given.index[given.index.duplicated()][0]}."
+        )
+    later: Any = given.index[given.index > past[-1]].sort_values()
+    on_calendar = index.isin(later).all() and len(later) != len(index)
+    if len(later) and freq is None and not on_calendar and _carries_on(past, later[: len(index)]):
+        later = later[: len(index)].rename(index.name)
+        rest = len(index) - len(later)  # Lagged inputs need not reach the last steps.
+        index = later.append(continue_index(past.append(later), rest, None)) if rest else later
+    return index, given.reindex(index)
+
+
+def _carries_on(past: Any, later: Any) -> bool:
+    """Whether `later` could be the next rows. In an even series, a time that is skipped is not."""
+    if isinstance(past, pd.PeriodIndex):
+        past, later = past.to_timestamp(), later.to_timestamp()
+    if len(past) < 3 or is_row_numbers(past):
+        return False
+    gaps, next_gaps = past[1:] - past[:-1], later - past[-1:].append(later[:-1])
+    if not is_dated(past):
+        return not np.allclose(gaps / gaps[0], 1) and next_gaps.max() <= 2 * gaps.max()
+    is_daily = (past == past.normalize()).all()
+    if (is_daily and (later != later.normalize()).any()) or next_gaps.min() < gaps.min() / 10:
+        return False
+    if is_trading_calendar(past):  # Its holidays cannot be foreseen.
+        return next_gaps.max() <= gaps.max() + pd.Timedelta(days=3)
+    even = pd.date_range(past[0], periods=len(past), freq=usual_step(past))
+    return not (even == past).all() and next_gaps.max() <= 2 * gaps.max()
+
+
+def _after_the_past(
+    given: pd.DataFrame, past: pd.DataFrame, steps: int, columns: Columns
+) -> pd.DataFrame:
+    """Rows without labels: all of them, or those after the past if some column begins by repeating it."""
+    if len(given) <= steps:
+        return given
+    places = past.index.to_numpy() if is_row_numbers(past.index) else np.arange(len(past))
+    nearly = None
+    for name in [name for name in columns.used if name in given]:
+        try:
+            ours, theirs = past[name].to_numpy(), encoded(given, [name], columns.levels)[:, 0]
+        except ValueError:  # A forecast may have no use for this column, or for these rows.
+            continue
+        # They may begin partway through the past, and its last value shows where, unless it is common.
+        is_last = np.isclose(theirs, ours[-1], rtol=ROUNDING, atol=0) & (
+            np.sum(ours == ours[-1]) == 1
+        )
+        for end in [places[-1], *np.flatnonzero(is_last)[:3]]:
+            rows = places + end - places[-1]
+            shared = (rows >= 0) & (rows < len(given))
+            share, equal = agreement(ours[shared], theirs[rows[shared]], ROUNDING)
+            if equal > 1 and share == 1:
+                return given.iloc[end + 1 :]
+            if equal > 1 and share > MOSTLY:
+                nearly = name
+    if nearly is not None:
+        raise ValueError(
+            f"inputs= has no dates, and its {as_python(nearly)!r} repeats the data, but not exactly. To "
+            f"say which rows are meant, pass only the {steps} of the forecast, or label them as the data are."
+        )
+    if len(given) >= places[-1] + 1 + steps and places[-1] >= 0:
+        warn(
+            f"inputs= has {len(given)} rows without dates, enough for the data and the forecast, "
+            f"but does not repeat the data. Its first {steps} were taken. To say which rows "
+            "are meant, pass only those.",
+            DataWarning,
+        )
+    return given
+
+
+def given_by_sequence(given: Any, data: Design, names: list[Any]) -> list[Any]:
+    """What is given for each of the sequences with these `names`, or None if nothing is."""
+    columns, given = data.labels.columns, as_pandas(given)
+    found = {None: given}
+    if isinstance(given, Mapping):
+        if set(given) & set(names) and not set(given) & set(columns.targets):
+            found = dict(given)
+    elif (isinstance(given, pd.DataFrame | pd.Series) or hasattr(given, "ngroups")) and columns.by:
+        parts = split(given, columns.by, by_is_optional=True)
+        if parts.levels:
+            tables = (each.drop(columns=list(columns.by), errors="ignore") for each in parts.tables)
+            # A long table numbers its rows across the sequences.
+            tables = (t.reset_index(drop=True) if is_row_numbers(t.index) else t for t in tables)
+            found = dict(zip(map(plain_name, parts.names), tables, strict=True))
+    for name in found.keys() - {None}:
+        require_known("sequence", name, names, " in given=")
+    return [found.get(name, found.get(None)) for name in names]
+
+
+def future_values(given: Any, rows: Design, steps: int) -> Values:
+    """What is `given` of the last `steps` of these `rows`. It is NaN where nothing is."""
+    columns, past, future = rows.labels.columns, rows.index[:-steps], rows.index[-steps:]
+    values = np.full((steps, len(columns.targets)), np.nan)
+    for name, own in _by_target(as_pandas(given), columns.targets, past, future).items():
+        require_known("target", name, columns.targets, " in given=")
+        is_one = not isinstance(own, Mapping) and np.ndim(own) == 0
+        table = pd.Series([own] * steps if is_one else own).to_frame(name)
+        table = on_its_times(table, past, future)
+        numbers = encoded(table, [name], columns.levels, " of given=")[:, 0]
+        values[_places(table.index, future), columns.targets.index(name)] = numbers
+    require_transformable(values, future, columns, " of given=")
+    return values
+
+
+def _by_target(
+    given: Any, targets: Sequence[Any], past: pd.Index, future: pd.Index
+) -> Mapping[Any, Any]:
+    if given is None or isinstance(given, Mapping):
+        return given or {}
+    if isinstance(given, pd.DataFrame):
+        table = on_its_times(given, past, future)
+        return {name: table[name] for name in table if name not in (future.name, table.index.name)}
+    if isinstance(given, pd.Series):
+        if given.index.dtype.kind == "O" and given.index.isin(list(targets)).any():
+            return given.to_dict()
+        if given.name is not None and (len(targets) > 1 or given.name in targets):
+            return {given.name: given}
+    if np.shape(given)[1:] == (len(targets),):
+        return dict(zip(targets, np.transpose(given), strict=True))
+    if len(targets) == 1:
+        return {targets[0]: given}
+    raise ValueError(f"given= needs names, as in {{{targets[-1]!r}: [1.0, 1.5]}}.")
+
+
+def with_future_values(rows: Design, values: Values) -> Design:
+    table = rows.labels.table.copy()
+    table.iloc[-len(values) :, : values.shape[1]] = values
+    return from_labels(rows.labels._replace(table=table), rows.first)
+
+
+def _places(index: pd.Index, future: pd.Index) -> np.ndarray:
+    """Rows go by their dates or labels. Those numbered from zero go in order."""
+    if is_unlabelled(index):
+        if len(index) > len(future):
+            raise ValueError(f"given= has {len(index)} rows, but the forecast has {len(future)}.")
+        return np.arange(len(index))
+    if type(index) is type(future) is pd.PeriodIndex and index.dtype != future.dtype:
+        raise ValueError(
+            f"given= has periods such as {index[0]}, but the forecast has periods such as {future[0]}."
+        )
+    ours, theirs = as_dates(future), as_dates(index)
+    if ours is not None and theirs is not None:
+        places = ours.get_indexer(comparable(theirs, ours, "given="))
+    else:
+        places = future.get_indexer(index)
+    if (places < 0).any():
+        raise ValueError(
+            f"given= has a row for {index[places.argmin()]}, but the forecast runs from {future[0]} "
+            f"to {future[-1]}."
+        )
+    if index.has_duplicates:
+        raise ValueError(f"given= has more than one row for {index[index.duplicated()][0]}.")
+    return places
+
+
+def last_values(data: Design, draw: Callable[[Design, int], Values]) -> Values:
+    """The targets of the one sequence `data`, as far back as a lag reaches, on the user's scale.
+
+    Each keeps its place in time. For those that are missing, `draw(rows, steps)` draws the last `steps`
+    of `rows`, given the ones before.
+    """
+    source, count = data.labels, data.targets.shape[1]
+    reach = max(source.columns.untransformed().lags, default=0)
+    first, last = source.positions[[0, -1]]
+    window = slice(last + 1 - reach, last + 1)
+    table: Any = source.table.copy()
+    is_missing = table.iloc[window, :count].isna().any(axis=1).to_numpy()
+    edges = window.start + np.flatnonzero(np.diff(is_missing, prepend=False, append=False))
+    for begin, end in edges.reshape(-1, 2):
+        refusal = ValueError(
+            f"The first lags need the row {row_name(table.index[begin])}, which has a missing value, and the "
+            "rows before it are too incomplete to draw one. Append its value, or later rows."
+        )
+        if begin < first:
+            raise refusal
+        rows = from_labels(source._replace(table=table), data.first)[: end - first]
+        try:
+            table.iloc[begin:end, :count] = draw(rows, int(end - begin))
+        except ValueError as error:
+            raise refusal from error
+    return table.iloc[window, :count].to_numpy()

@@ -1,16 +1,24 @@
-"""Whatever the user passes for several sequences, as one table for each."""
+"""Whatever the user passes for several sequences, as a named table for each."""
 
-import datetime
-from collections.abc import Hashable, Iterator, Sequence
-from itertools import pairwise
+import math
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
-from jaxhmm.data.foreign import as_pandas
-from jaxhmm.data.tables import as_table, column_of
+from jaxhmm.data.stacked import (
+    Stacked,
+    coded,
+    coded_at,
+    counting,
+    edges_of,
+    ranks_of,
+    uncoded,
+    under_names,
+)
+from jaxhmm.data.tables import as_pandas, as_table, column_of, is_unlabelled
 from jaxhmm.data.text import as_seen
 from jaxhmm.data.times.dates import (
     as_dates,
@@ -33,7 +41,7 @@ class Sequences(NamedTuple):
     A lone series has no levels. Those of a list are `numbered`, and the others are a panel.
     """
 
-    tables: list[pd.DataFrame]
+    tables: Sequence[pd.DataFrame]
     names: list[Name]
     levels: tuple[Hashable, ...] = ()
     numbered: bool = False
@@ -42,27 +50,23 @@ class Sequences(NamedTuple):
     def is_panel(self) -> bool:
         return bool(self.levels) and not self.numbered
 
-    def title(self, i: int) -> str:
-        """How a message refers to sequence `i`, or nothing for a lone series."""
-        return f"sequence {plain_name(self.names[i])!r}" if self.levels else ""
-
     def labels(self) -> pd.Index:
         """The labels of all the rows: each one's time, under its sequence's name."""
-        first = self.tables[0].index
+        tables = Stacked.of(self.tables)
         if not self.levels:
-            return first
-        lengths = [len(table) for table in self.tables]
-        names = [pd.Index(list(part)).repeat(lengths) for part in zip(*self.names, strict=True)]
-        times = first.append([table.index for table in self.tables[1:]])
-        if self.numbered:
-            return pd.MultiIndex.from_arrays([*names, times], names=[SEQUENCE, first.name])
-        inner = [times.get_level_values(i) for i in range(times.nlevels)]
-        return pd.MultiIndex.from_arrays([*names, *inner], names=[*self.levels, *times.names])
+            return tables.table.index
+        names = pd.MultiIndex.from_tuples(self.names, names=self.levels)
+        return under_names(names, tables.lengths, tables.table.index)
 
 
 def plain_name(name: Name) -> Hashable:
     values = tuple(part.item() if isinstance(part, np.generic) else part for part in name)  # pyright: ignore
     return values[0] if len(values) == 1 else values
+
+
+def of_sequence(name: Name) -> str:
+    """The words by which a message says which sequence it is about. A lone series needs none."""
+    return f" of sequence {plain_name(name)!r}" if name else ""
 
 
 def split(
@@ -80,12 +84,13 @@ def split(
     def of_table(table: Any) -> Sequences:
         return _split_table(as_table(table, expected), by, by_is_optional)
 
+    if isinstance(source, Sequences):
+        return source
     if isinstance(source, DataFrameGroupBy | SeriesGroupBy):
         return _with_times(_nested(*_groups(source), of_table))
     if isinstance(source, dict) and source and all(map(_is_table, source.values())):
-        return _with_times(
-            _nested({(name,): t for name, t in source.items()}, [SEQUENCE], of_table)
-        )
+        parts: dict[Name, Any] = {(name,): table for name, table in source.items()}
+        return _with_times(_nested(parts, [SEQUENCE], of_table))
     if not (isinstance(source, list | tuple) and source and _rank(source[0]) > 0):
         return _with_times(of_table(source))
     _warn_of_rows(source)
@@ -93,6 +98,37 @@ def split(
         return _with_times(of_table(source[0]))
     found = _nested({(i,): table for i, table in enumerate(source)}, [SEQUENCE], of_table)
     return found._replace(numbered=True) if len(found.levels) == 1 else _with_times(found)
+
+
+def is_list_of_series(table: Any) -> bool:
+    return isinstance(table, list | tuple) and len(table) > 1 and _rank(table[0]) > 0
+
+
+def by_place(tables: Sequence[Any], target: Hashable) -> dict[int, pd.DataFrame]:
+    """The series of a list, named by their places. A lone column of values is the `target`."""
+    nameless = (t.rename(None) if isinstance(t, pd.Series) else t for t in map(as_pandas, tables))
+    return {place: as_table(table, [target]) for place, table in enumerate(nameless)}
+
+
+def list_as_panel(table: Any, target: Hashable) -> Any:
+    """A list of series as `by_place` gives it, but stacked if they are bare numbers. Else `table` itself."""
+    if not is_list_of_series(table):
+        return table
+    if not all(map(_is_bare, table)):
+        return by_place(table, target)
+    lengths = np.fromiter(map(len, table), int)
+    times = coded_at(pd.RangeIndex(lengths.max()), counting(lengths))
+    whole = pd.DataFrame(np.concatenate(table)[:, None], times, pd.Index([target]), copy=False)
+    return Sequences(
+        Stacked(whole, edges_of(lengths)), [(i,) for i in range(len(table))], (SEQUENCE,)
+    )
+
+
+def _is_bare(values: Any) -> bool:
+    if isinstance(values, pd.Series) and is_unlabelled(values.index):
+        values = values.to_numpy()
+    values = np.asarray(values) if type(values) is list else values
+    return type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "iuf"
 
 
 def _rank(value: Any) -> int:
@@ -118,9 +154,11 @@ def _warn_of_rows(items: Sequence[Any]) -> None:
         )
 
 
-def _nested(parts: dict[Name, Any], levels: Sequence[Hashable], of_table: Any) -> Sequences:
+def _nested(
+    parts: dict[Name, Any], levels: Sequence[Hashable], of_table: Callable[[Any], Sequences]
+) -> Sequences:
     """The `parts` under their names. Those that hold several sequences add their own names."""
-    inner: list[Sequences] = [of_table(table) for table in parts.values()]
+    inner = [of_table(table) for table in parts.values()]
     if all(len(each.tables) == 1 for each in inner):
         return Sequences([each.tables[0] for each in inner], list(parts), tuple(levels))
     if len({each.levels for each in inner}) > 1:
@@ -132,22 +170,28 @@ def _nested(parts: dict[Name, Any], levels: Sequence[Hashable], of_table: Any) -
     )
 
 
-def _groups(grouped: Any) -> tuple[dict[Name, Any], list[Hashable]]:
+def _groups(grouped: Any) -> tuple[dict[Name, Any], tuple[Hashable, ...]]:
     sizes = grouped.size()
     levels = list(sizes.index.names if sizes.ndim == 1 else sizes.columns[:-1])
     parts = {
         name if isinstance(name, tuple) else (name,): table for name, table in grouped if len(table)
     }
-    lost = len(grouped.obj) - sum(map(len, parts.values()))
-    if lost or not parts:
+    return parts, _checked(levels, parts, len(grouped.obj) - sum(map(len, parts.values())))
+
+
+def _checked(
+    levels: list[Hashable], names: Collection[Name], nameless: int
+) -> tuple[Hashable, ...]:
+    """The `levels`, each with a name, unless some rows are `nameless`, or there are none."""
+    if nameless:
         raise ValueError(
-            f"{lost} row(s) have no value of {levels[0] if len(levels) == 1 else levels!r}, and so "
-            "belong to no sequence. Name them, or drop them."
-            if lost
-            else "The table has 0 rows."
+            f"{nameless} row(s) have no value of {plain_name(tuple(levels))!r}, and so belong to no "
+            "sequence. Name them, or drop them."
         )
+    if not names:
+        raise ValueError("The table has 0 rows.")
     spellings: dict[Name, Name] = {}
-    for name in parts:
+    for name in names:
         seen = tuple(as_seen(part) if isinstance(part, str) else part for part in name)
         if (other := spellings.setdefault(seen, name)) is not name:
             warn(
@@ -156,7 +200,7 @@ def _groups(grouped: Any) -> tuple[dict[Name, Any], list[Hashable]]:
                 DataWarning,
             )
             break
-    return parts, [SEQUENCE if level is None else level for level in levels]
+    return tuple(SEQUENCE if level is None else level for level in levels)
 
 
 def _split_table(table: pd.DataFrame, by: Sequence[Hashable], optional: bool) -> Sequences:
@@ -180,15 +224,23 @@ def _split_table(table: pd.DataFrame, by: Sequence[Hashable], optional: bool) ->
             table[key.name] = key
     whole = len(outer) == index.nlevels
     table = as_table(table.reset_index(drop=True) if whole else table.droplevel(outer))
-    parts, levels = _groups(table.groupby(keys, observed=True))
-    return Sequences(list(parts.values()), list(parts), tuple(levels))
+    table, names = table.set_axis(coded(table.index)), pd.MultiIndex.from_arrays(keys)
+    ranks = ranks_of(names)
+    if (ranks[1:] < ranks[:-1]).any():
+        order = ranks.argsort(kind="stable")
+        table, names, ranks = table.take(order), names.take(order), ranks[order]
+    begins = np.flatnonzero(np.diff(ranks, prepend=ranks.dtype.type(-1)))
+    listed = names.take(begins).tolist()
+    levels = _checked(list(names.names), listed, int(np.sum(ranks < 0)))
+    return Sequences(Stacked(table, np.append(begins, len(table))), listed, levels)
 
 
 def _naming_levels(index: pd.Index) -> list[int]:
     """The levels of a MultiIndex that name sequences. The others tell the time."""
     if not isinstance(index, pd.MultiIndex) or not len(index):
         return []
-    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    # Repeated, since it takes a few numbers such as 202403 to be read as dates.
+    levels = [level.repeat(4) for level in index.remove_unused_levels().levels]
     numbers = range(index.nlevels)
     dated = [
         i for i in numbers if levels[i].dtype.kind not in "iu" and as_dates(levels[i]) is not None
@@ -200,7 +252,8 @@ def _naming_levels(index: pd.Index) -> list[int]:
     if _are_years(levels[0]) and not timed:
         times = [0]
     outer = [i for i in numbers if i not in times]
-    if not outer or index.droplevel(times).is_unique:
+    may_differ = math.prod(len(index.levels[i]) + 1 for i in outer) >= len(index)
+    if not outer or (may_differ and index.droplevel(times).is_unique):
         return []
     inner = levels[outer[0]]
     if outer[0] < times[0] or len(outer) > 1 or not _could_divide(inner):
@@ -223,7 +276,7 @@ def _naming_levels(index: pd.Index) -> list[int]:
 
 
 def _tells_time(level: Any) -> bool:
-    is_clock = isinstance(level[0], datetime.time)
+    is_clock = level.inferred_type == "time"
     return is_clock or speaks_of_time(level.name) or index_times(level) is not None
 
 
@@ -245,45 +298,44 @@ def _with_times(sequences: Sequences) -> Sequences:
     """A panel, each sequence oldest first. If its rows are only numbered, it takes its time column."""
     if not sequences.is_panel:
         return sequences
-    tables = sequences.tables
-    if all(is_row_numbers(table.index) for table in tables):
-        tables = next(_indexed_by_time(tables, sequences.levels), tables)
-    if all(map(_is_counted, tables)):
-        tables = [table.sort_index() for table in tables]
+    tables = Stacked.of(sequences.tables)
+    index = uncoded(tables.table.index[:1])
+    if is_row_numbers(index):
+        tables = _on_time_columns(tables, sequences.levels) or tables
+    elif all(map(speaks_of_time, index.names)) and (index.nlevels > 1 or index.dtype.kind in "iuf"):
+        tables = _sorted_if_times(tables) or tables
     return sequences._replace(tables=tables)
 
 
-def _is_counted(table: pd.DataFrame) -> bool:
-    index = table.index
-    if index.nlevels > 1:
-        return index.is_unique and all(speaks_of_time(name) for name in index.names)
-    return index.dtype.kind in "iuf" and speaks_of_time(index.name) and counts_steps(index)
-
-
-def _indexed_by_time(tables: list[pd.DataFrame], taken: Sequence[Hashable]) -> Iterator[list[Any]]:
-    """The tables under each index that their columns offer. A measurement such as a duration is none."""
-    columns = [(name, column) for name, column in tables[0].items() if name not in taken]
-    columns = [each for each in columns if all(each[0] in table for table in tables)]
+def _on_time_columns(tables: Stacked, taken: Sequence[Hashable]) -> Stacked | None:
+    """The tables under the first index of times that their columns offer."""
+    whole: Any = tables.table
+    taken = [*taken, *(name for lacked in tables.lacking.values() for name in lacked)]
+    columns = [(name, column) for name, column in whole.items() if name not in taken]
     # A month alone would serve for a short sequence, but not beside another year's.
     parts = [name for name, _ in calendar_columns(columns)]
     for name, column in [each for each in columns if len(parts) < 2 or each[0] not in parts]:
-        if column.dtype.kind in "iufm" or as_dates(pd.Index(column)) is not None:
-            if column.dtype.kind not in "iuf" or speaks_of_time(name):
-                indexed = [table.set_index([name], drop=False) for table in tables]
-                if all(_could_be_times(table.index) for table in indexed):
-                    yield indexed
-            continue
-        readings = possible_dates(pd.concat([table[name] for table in tables]))
-        if readings and all(readings[0].equals(each) for each in readings):
-            dates = readings[0].tz_localize(None).rename(name)
-            ends = np.cumsum([0, *map(len, tables)])
-            yield [t.set_axis(dates[a:b]) for t, (a, b) in zip(tables, pairwise(ends), strict=True)]
-    if len(parts) > 1:
-        indexed = [table.set_index(parts, drop=False) for table in tables]
-        if all(table.index.is_unique for table in indexed):
-            yield indexed
+        if column.dtype.kind in "iuf":
+            may_be_time = speaks_of_time(name)
+        else:
+            may_be_time = column.dtype.kind == "m" or as_dates(pd.Index(column)) is not None
+        if may_be_time:
+            if found := _sorted_if_times(tables.on(pd.Index(column))):
+                return found
+        elif (readings := possible_dates(column)) and all(map(readings[0].equals, readings)):
+            return tables.on(readings[0].tz_localize(None).rename(name))
+    if len(parts) < 2:
+        return None
+    return _sorted_if_times(tables.on(pd.MultiIndex.from_frame(whole[parts])))
 
 
-def _could_be_times(index: pd.Index) -> bool:
-    dates = as_dates(index)
-    return counts_steps(index if dates is None else dates)
+def _sorted_if_times(tables: Stacked) -> Stacked | None:
+    """It is None unless each index could be its table's times. A measurement such as a duration cannot."""
+    ordered, times = tables.sorted(), coded(tables.table.index)
+    if not ordered.in_order().all():
+        return None
+    if times.nlevels > 1 or as_dates(times.levels[0]) is not None:
+        return ordered
+    shuffled = np.flatnonzero(~tables.in_order() & ~tables.in_order(falling=True))
+    own = (times.codes[0][tables.edges[i] : tables.edges[i + 1]] for i in shuffled)
+    return ordered if all(counts_steps(times.levels[0][codes]) for codes in own) else None

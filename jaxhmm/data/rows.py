@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.data.design import Design, may_have_partial_rows, require_design
+from jaxhmm.data.design import Design, require_design
 from jaxhmm.support.arrays import Array, namespace
 
 
@@ -94,7 +94,7 @@ def as_rows(data: Design | Rows) -> Rows:
     covariates = data.transition_inputs.copy().T
     present, known = None, data.known_regimes
     if data.usage.partial_rows and (
-        not has_value[seen].all() if xp is np else may_have_partial_rows(data)
+        not has_value[seen].all() if xp is np else data.may_have_partial_rows()
     ):
         present = has_value.T
     if known is not None:

@@ -1,9 +1,14 @@
-"""The scale on which the targets are modelled: a transform, and then differences."""
+"""The scale on which the targets are modelled, and the links through which their own lags enter.
+
+A `Scale` is a transform, and then differences. A target also has a tuple of *links*, and each gives one
+regressor for each lag: `("log1p",)` for a count, `("sin", "cos")` for an angle, and `("=1", "=2")` for the
+indicators of codes. `("",)` is the lag as it is.
+"""
 
 import math
 import numbers
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, ClassVar
@@ -11,12 +16,14 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.support.arrays import namespace
+from jaxhmm.support.arrays import Array, namespace
 from jaxhmm.support.messages import require_count, require_known
 
 Values = Float[np.ndarray, "time target"]
+Links = tuple[tuple[str, ...], ...]
 
 NAMED = ("log", "log1p", "sqrt")
+LINKS = ("", "log", "log1p", "logit", "sin", "cos")
 MAX_DIFFERENCES = 8
 
 
@@ -136,3 +143,35 @@ class Scale:
 
     def _smallest(self, values: Any) -> float:
         return max(self.SMALLEST, float(namespace(values).finfo(values.dtype).tiny))
+
+
+def is_link(name: Any) -> bool:
+    return name in LINKS or (isinstance(name, str) and name[0] == "=" and name[1:].isdigit())
+
+
+def through_links(
+    values: Float[Array, "column time"], owners: Sequence[int], links: Links
+) -> Float[Array, "regressor time"]:
+    """`values`, whose first rows are lags of the targets `owners`, with those put through `links`."""
+    if not (links and len(owners)):
+        return values
+    own = [_linked(name, values[i : i + 1]) for i, k in enumerate(owners) for name in links[k]]
+    return namespace(values).concatenate([*own, values[len(owners) :]])
+
+
+def _linked(name: str, x: Any) -> Any:
+    """A missing value stays missing. Where a log or a logit does not exist, as at zero, it is zero."""
+    xp = namespace(x)
+    match name:
+        case "":
+            return x
+        case "log":
+            return xp.log(xp.where(x <= 0, 1, x))
+        case "log1p":
+            return xp.log1p(xp.maximum(x, 0))
+        case "logit":
+            share = xp.where((x <= 0) | (x >= 1), 0.5, x)
+            return xp.log(share) - xp.log1p(-share)
+        case "sin" | "cos":
+            return getattr(xp, name)(x)
+    return xp.where(xp.isnan(x), x, x == int(name[1:]))

@@ -3,23 +3,25 @@
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxhmm.data.design import Design, Labels, with_labels
+from jaxhmm.data.design import Design, Labels
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.times.order import index_times
 from jaxhmm.support.messages import DataWarning, warn
 
-RowNumbers = Int[np.ndarray, " row"]
+
+def sequence_edges(data: Design) -> RowNumbers:
+    """The row on which each sequence begins, and then the number of rows."""
+    return np.append(np.flatnonzero(data.first), len(data))
 
 
 def each_sequence(data: Design) -> list[Design]:
-    ends = [*np.flatnonzero(data.first), len(data)]
-    return [data[begin:end] for begin, end in pairwise(ends)]
+    return [data[begin:end] for begin, end in pairwise(sequence_edges(data))]
 
 
 class Separate(Mapping[Hashable, Design]):
@@ -28,23 +30,23 @@ class Separate(Mapping[Hashable, Design]):
     def __init__(self, data: Design):
         source = data.labels
         self._data, self.names = data, sequence_names(data)
-        self._ends = np.append(np.flatnonzero(data.first), len(data))
+        self._edges = sequence_edges(data)
         self._numbers = {name: number for number, name in enumerate(self.names.tolist())}
         self._table = source.table.set_axis(without_names(source.table.index, source))
         self._columns = replace(source.columns, by=())
 
     @property
     def lengths(self) -> Int[np.ndarray, " sequence"]:
-        return np.diff(self._ends)
+        return np.diff(self._edges)
 
     def __getitem__(self, name: Hashable) -> Design:
         number = self._numbers[name]
-        part = self._data[self._ends[number] : self._ends[number + 1]]
+        part = self._data[self._edges[number] : self._edges[number + 1]]
         positions, steps = part.labels.positions, part.labels.steps
         kept = slice(positions[0] - self._columns.longest_lag, positions[-1] + 1)
         table, steps = self._table.iloc[kept], None if steps is None else steps[kept]
         source = Labels(self._columns, table, positions - kept.start, steps=steps)
-        return with_labels(part, source, part.first)
+        return part.with_labels(source, part.first)
 
     def __contains__(self, name: object) -> bool:
         return name in self._numbers
@@ -61,8 +63,7 @@ def sequence_names(data: Design) -> pd.Index:
     source = data.labels
     if not source.depth:
         return pd.RangeIndex(int(data.first.sum()), name="sequence")
-    index = source.table.index[source.positions[data.first]]
-    return index.droplevel(list(range(source.depth, index.nlevels)))
+    return _names_at(source, source.positions[data.first])
 
 
 def too_short(data: Design) -> pd.Index:
@@ -70,24 +71,12 @@ def too_short(data: Design) -> pd.Index:
     source = data.labels
     if not source.is_panel:
         return sequence_names(data)[:0]
-    index = source.table.index
-    counts = index.droplevel(list(range(source.depth, index.nlevels))).value_counts(sort=False)
-    return counts.index[counts <= source.columns.longest_lag]  # pyright: ignore
+    return _names_at(source, np.array([rows.start for rows in source.short_rows()], int))
 
 
-def short_rows(source: Labels) -> list[slice]:
-    """Where the table holds the sequences that have no row beyond their lags."""
-    spans = pairwise([*table_openings(source), len(source.table)])
-    return [slice(a, b) for a, b in spans if b - a <= source.columns.longest_lag]
-
-
-def table_openings(source: Labels) -> RowNumbers:
-    """The row of the table on which each sequence begins."""
-    index: Any = source.table.index
-    names = np.array([index.codes[level] for level in range(source.depth)]).reshape(
-        source.depth, len(index)
-    )
-    return np.flatnonzero(np.append(True, np.diff(names).any(0)))
+def _names_at(source: Labels, rows: RowNumbers) -> pd.Index:
+    index = source.table.index[rows]
+    return index.droplevel(list(range(source.depth, index.nlevels)))
 
 
 def without_names(index: pd.Index, source: Labels) -> pd.Index:
@@ -97,7 +86,7 @@ def without_names(index: pd.Index, source: Labels) -> pd.Index:
 
 def longest_times(data: Design) -> pd.Index:
     """The times of the longest sequence."""
-    source, edges = data.labels, np.append(np.flatnonzero(data.first), len(data))
+    source, edges = data.labels, sequence_edges(data)
     longest = np.diff(edges).argmax()
     rows = source.positions[edges[longest] : edges[longest + 1]]
     return without_names(source.table.index[rows], source)
@@ -113,8 +102,7 @@ def last_rows(data: Design, count: int) -> RowNumbers:
     rows = np.arange(len(data))
     if not data.labels.is_panel:
         return rows[-count:]
-    ends = np.append(np.flatnonzero(data.first)[1:], len(data))
-    return rows[ends[data.first.cumsum() - 1] - rows <= count]
+    return rows[sequence_edges(data)[data.first.cumsum()] - rows <= count]
 
 
 def time_ranks(data: Design) -> RowNumbers:
@@ -140,4 +128,7 @@ def take(data: Design, rows: RowNumbers) -> Design:
     """The `rows`, in order, each with its lags. A sequence begins wherever some are skipped."""
     part, source = jax.tree.map(lambda array: array[rows], data), data.labels
     first = part.first | (np.diff(rows, prepend=-2) > 1)
-    return with_labels(part, source._replace(positions=source.positions[rows]), first)
+    return part.with_labels(source._replace(positions=source.positions[rows]), first)
+
+
+short_rows, table_openings = Labels.short_rows, Labels.table_openings

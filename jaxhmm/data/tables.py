@@ -1,4 +1,4 @@
-"""Whatever the user passes for one table, as a DataFrame; and its columns, as checked numbers."""
+"""Whatever the user passes for one table, as a pandas DataFrame; and its columns, as checked numbers."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.times.dates import holds_days, is_row_numbers
 from jaxhmm.data.times.order import index_times
 from jaxhmm.support.messages import as_python, require_known, row_name
+
+# Values from these need no converting, and so spare the import of narwhals.
+NATIVE = {"builtins", "jax", "jaxhmm", "jaxlib", "numpy", "pandas"}
+_TREND = "A trend needs a numeric column, such as table.assign(trend=range(len(table)))."
 
 
 def as_table(table: Any, expected: Sequence[Hashable] = ()) -> pd.DataFrame:
@@ -56,18 +59,17 @@ def _as_frame(table: Any) -> pd.DataFrame:
     return pd.DataFrame(array, columns=pd.Index(["y"]) if nameless else None, copy=False)
 
 
+def is_unlabelled(index: pd.Index) -> bool:
+    """Whether the rows are numbered 0, 1, 2 and so on, as those of an array are."""
+    return is_row_numbers(index) and index.equals(pd.RangeIndex(len(index)))
+
+
 def column_of(table: pd.DataFrame, name: Hashable, where: str = "") -> Any:
     """The one column called `name`. With two levels of names, the upper may be enough."""
     if name not in table.columns and name is not None and name in table.index.names:
         is_time = index_times(table.index.get_level_values(name)) is not None
-        raise ValueError(
-            f"{name!r} is the table's {'time ' * is_time}index, and not one of its columns. "
-            + (
-                "A trend needs a numeric column, such as table.assign(trend=range(len(table)))."
-                if is_time
-                else "Copy it into a column."
-            )
-        )
+        kind, cure = ("time index", _TREND) if is_time else ("index", "Copy it into a column.")
+        raise ValueError(f"{name!r} is the table's {kind}, and not one of its columns. {cure}")
     require_known("column", name, table.columns, where)
     column: Any = table[name]
     if column.ndim == 1:
@@ -95,10 +97,7 @@ def numbers(table: pd.DataFrame, name: Hashable, where: str = "") -> Float[np.nd
     """The column `name` in float64, with NaN for what is missing."""
     column = column_of(table, name, where)
     if column.dtype.kind in "Mm" or holds_days(column):
-        raise ValueError(
-            f"Column {name!r}{where} holds times, not real numbers. A trend needs a numeric "
-            "column, such as table.assign(trend=range(len(table)))."
-        )
+        raise ValueError(f"Column {name!r}{where} holds times, not real numbers. {_TREND}")
     if column.dtype.kind not in "biufOU":
         raise ValueError(f"Column {name!r}{where} holds {column.dtype}, not real numbers.")
     parsed = to_numbers(column) if column.dtype.kind in "OU" else column
@@ -108,15 +107,73 @@ def numbers(table: pd.DataFrame, name: Hashable, where: str = "") -> Float[np.nd
         wrong |= (parsed.isna() & column.notna()).to_numpy()
     if wrong.any():
         row = int(wrong.argmax())
-        value = column.iloc[row]
+        value, cure = column.iloc[row], "Write NaN for a missing value."
+        if isinstance(value, str):
+            value = repr(value)
+            cure += " If the values are categories, make the column a pandas Categorical, or a polars Enum."
         raise ValueError(
-            f"Column {name!r}{where} has {repr(value) if isinstance(value, str) else value} at "
-            f"row {row_name(table.index[row])}, which is not a finite number. Write NaN for a missing value."
-            + " If the values are categories, make the column a pandas Categorical, or a polars Enum."
-            * isinstance(value, str)
+            f"Column {name!r}{where} has {value} at row {row_name(table.index[row])}, which is not a "
+            f"finite number. {cure}"
         )
     return values
 
 
 def to_numbers(column: pd.Series) -> Any:
     return pd.to_numeric(column.astype(object), errors="coerce")
+
+
+def as_pandas(table: Any) -> Any:
+    """A table or a column of another library, such as polars, as pandas' own. Anything else is unchanged."""
+    library = type(table).__module__.partition(".")[0]
+    if library in NATIVE or isinstance(table, pd.DataFrame | pd.Series):
+        return table
+    import narwhals.stable.v2 as nw
+
+    found = nw.from_native(table, allow_series=True, pass_through=True)
+    if isinstance(found, nw.LazyFrame):
+        found = found.collect()
+    if isinstance(found, nw.Series):
+        return _column(found)
+    if not isinstance(found, nw.DataFrame):
+        # One batch of Arrow's records, or a reader of several, is not yet a table.
+        is_batch = hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema")
+        return as_pandas(nw.from_arrow(table, backend="pyarrow").to_native()) if is_batch else table
+    if found.implementation.is_polars():
+        return pd.DataFrame({column.name: _column(column) for column in found.iter_columns()})
+    # An Arrow table that came from pandas gets its index back.
+    whole = (
+        from_arrow(found.to_native()) if found.implementation.is_pyarrow() else found.to_pandas()
+    )
+    for name, kind in found.schema.items():
+        if name in whole and kind in (nw.Date, nw.Decimal):
+            whole[name] = _column(found[name]).array
+    return whole
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    """polars numbers its categories without a sign, which older versions of pyarrow cannot convert."""
+    import pyarrow as pa
+
+    for place, field in enumerate(table.schema):
+        kind = field.type
+        if pa.types.is_dictionary(kind) and pa.types.is_unsigned_integer(kind.index_type):
+            signed = pa.dictionary(pa.int64(), kind.value_type, kind.ordered)
+            table = table.cast(table.schema.set(place, field.with_type(signed)))
+    return table.to_pandas()
+
+
+def _column(column: Any) -> pd.Series:
+    """It goes through NumPy, since polars' own `to_pandas` needs pyarrow."""
+    import narwhals.stable.v2 as nw
+
+    kind, name = column.dtype, column.name or None
+    if kind.is_numeric() and not kind.is_integer():
+        column = column.cast(nw.Float64)
+    elif kind == nw.Date:
+        column = column.cast(nw.Datetime("us"))
+    elif kind == nw.Enum:
+        return pd.Series(pd.Categorical(column.to_list(), kind.categories), name=name)
+    elif kind == nw.Datetime and kind.time_zone:
+        instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.Series(pd.to_datetime(instants, utc=True).tz_convert(kind.time_zone), name=name)
+    return pd.Series(column.to_numpy(), name=name)

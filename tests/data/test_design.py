@@ -116,7 +116,7 @@ def test_trading_calendars_get_no_warning():
     [
         (pd.DataFrame({"a": [1, np.inf]}, ["p", "q"]), {}, "'a' has inf at row q"),
         (pd.DataFrame({"a": [1, 2, 3], "b": ["1", "2", "n/a"]}), {}, "'b' has 'n/a' at row 2"),
-        ([[1.0, 2.0], [1.0, -np.inf]], {}, "of sequence 1 has -inf at row 1"),
+        ([[1.0, 2.0], [1.0, -np.inf]], {}, "has -inf at row 1 of sequence 1"),
         ([], {}, "0 rows, but needs at least 1"),
         ([1, 2, 3], {"lags": 5}, "3 rows.*longest lag is 5"),
         (table(), {"target": "A"}, "Did you mean 'a'"),

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 import jaxhmm as jh
-from jaxhmm.data.times.continuation import continue_index
+from jaxhmm.data.times.calendar import continue_index
 
 DAYS = pd.date_range("2022-10-26", periods=8)
 ZONED = DAYS.tz_localize("Europe/Rome")
@@ -162,8 +162,10 @@ def test_undated_inputs_are_matched_by_label_or_refused():
     for wrong in (table[:20], table[:10], table[21:23], table[23:]):
         with pytest.raises(ValueError, match="no value for 20"):
             echo(table, 20).forecast(2, inputs=wrong)
-    with pytest.warns(jh.DataWarning, match=r"labelled from 25.*taken in order"):
+    with pytest.raises(ValueError, match=r"labelled from 25.*reset_index"):
         echo(table, 20).forecast(2, inputs=table[25:27])
+    with pytest.raises(ValueError, match=r"'x' repeats the data, but not exactly.*only the 2"):
+        echo(table, 20).forecast(2, inputs=revised["x"].to_numpy())
 
 
 def test_an_even_series_does_not_skip_to_the_users_dates():

@@ -1,15 +1,22 @@
-"""The count of steps on which harmonics turn. New data must give the same count for the same time."""
+"""The count of steps on which harmonics turn, and the seasons that dates imply.
 
+New data must give the same count for the same time, so a fit keeps its `Clock`.
+"""
+
+import numbers
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.times.calendar import usual_step
+from jaxhmm.data.times.calendar import is_cycle, on_the_wall, usual_step
 from jaxhmm.data.times.dates import as_dates, is_row_numbers
+from jaxhmm.support.messages import as_python
 
-MONTH = 30.436875 * 86_400
+DAY = 86_400  # These are in seconds.
+WEEK, MONTH, YEAR = 7 * DAY, 30.436875 * DAY, 365.25 * DAY
 EPOCH = np.datetime64("1970-01-05")  # A Monday.
 
 
@@ -43,6 +50,11 @@ class Clock(NamedTuple):
         is_even = np.mean(np.abs(seconds / np.median(seconds) - 1) < 1e-6) > 0.5
         return cls("seconds", float(np.median(seconds) if is_even else seconds.mean()))
 
+    @classmethod
+    def continuous(cls, times: pd.Index) -> "Clock":
+        """For rows at irregular `times`, which are dates or numbers."""
+        return cls("days" if isinstance(times, pd.DatetimeIndex) else "times")
+
     @property
     def is_dated(self) -> bool:
         return self.unit in ("seconds", "months", "weekdays")
@@ -54,7 +66,7 @@ class Clock(NamedTuple):
     @property
     def seconds(self) -> float | None:
         """The usual length of a step, if it is dated."""
-        unit = {"seconds": 1, "weekdays": 86_400, "months": MONTH}.get(self.unit)
+        unit = {"seconds": 1, "weekdays": DAY, "months": MONTH}.get(self.unit)
         return unit and unit * self.size
 
     def steps(self, index: Any) -> Float[np.ndarray, " time"]:
@@ -62,7 +74,7 @@ class Clock(NamedTuple):
         if self.unit == "rows":
             return np.arange(len(index), dtype=float)
         if self.is_continuous:
-            if isinstance(index, pd.DatetimeIndex) != (self.unit == "days"):
+            if Clock.continuous(index).unit != self.unit:
                 kind = "dates" if self.unit == "days" else "numbers"
                 raise ValueError(
                     f"The times of the training data were {kind}. Give these data such times too."
@@ -94,12 +106,60 @@ class Clock(NamedTuple):
 
 
 def _as_datetimes(index: Any) -> Any:
-    if (dates := as_dates(index)) is None:
-        return None
-    return dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates.tz_localize(None)
+    return None if (dates := as_dates(index)) is None else on_the_wall(dates)
 
 
 def _as_numbers(index: Any) -> np.ndarray | None:
     if index.nlevels > 1 or index.dtype.kind not in "iufm":
         return None
     return np.asarray(index.total_seconds() if index.dtype.kind == "m" else index, float)
+
+
+def periods_of(index: Any) -> tuple[float, ...]:
+    """The lengths of the calendar's cycles, in rows, shortest first. Without dates there are none.
+
+    Rows are fewer than steps where a series is closed at regular times: without Sundays, a week is 6.
+    """
+    if is_cycle(index):
+        size = index.get_level_values(1).nunique()
+        return (float(size),) if 2 <= size <= len(index) // 2 else ()
+    clock = Clock.of(index, False)
+    if (
+        clock.unit == "numbers" and index.dtype.kind == "f"
+    ):  # Years with decimals, as R writes them.
+        is_years = 1500 < index[0] < 2500 and clock.size < 0.6
+        return (float(round(1 / clock.size)),) if is_years else ()
+    if clock.unit == "numbers" and isinstance(index, pd.TimedeltaIndex):
+        return cycles_of(Clock("seconds", clock.size))[:2]
+    if clock.unit != "seconds":
+        return cycles_of(clock)
+    steps, found, share = clock.steps(index), [], 1.0
+    for period in cycles_of(clock)[:2]:
+        counts = np.bincount((steps // period - steps.min() // period).astype(int))[1:-1]
+        if period * clock.size < 1.001 * WEEK and counts.any():
+            share = np.bincount(counts[counts > 0]).argmax() / period
+        found.append(float(round(share * period, 4)))
+    return tuple(rows for rows in dict.fromkeys(found) if rows >= 2)
+
+
+def cycles_of(clock: Clock) -> tuple[float, ...]:
+    """The lengths of the day, the week and the year in steps of `clock`, if they are two steps or more."""
+    lengths = {"months": [12], "weekdays": [5, YEAR / WEEK * 5], "seconds": [DAY, WEEK, YEAR]}
+    periods = np.array(lengths.get(clock.unit, [])) / clock.size
+    return tuple(float(round(period, 4)) for period in periods[periods >= 2])
+
+
+def as_seasons(season: Any) -> tuple[float, ...] | None:
+    """The user's `season`, which is one length, or several, or None to leave it to the dates."""
+    if season is None:
+        return None
+    is_listed = isinstance(season, Iterable) and not isinstance(season, str)
+    lengths: list[Any] = list(season) if is_listed else [season]
+    for length in lengths:
+        is_number = isinstance(length, numbers.Real) and not isinstance(length, bool)
+        if not (is_number and (length == 1 or 2 <= float(length) < np.inf)):
+            raise ValueError(
+                "season is the number of steps in a cycle, 2 or more, or 1 for none; "
+                f"not {as_python(length)!r}."
+            )
+    return tuple(float(length) for length in lengths if length != 1)

@@ -1,4 +1,4 @@
-"""The order of a table's rows: oldest first, and of one sequence only."""
+"""The order of one sequence's rows: oldest first, with a row for each step. And doubts about that order."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.times.calendar import step_with_holes, time_grid
+from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.dates import (
     as_dates,
     calendar_part,
@@ -15,6 +16,7 @@ from jaxhmm.data.times.dates import (
     divides_years,
     holds_days,
     is_dated,
+    is_row_numbers,
     is_time_name,
     possible_dates,
     speaks_of_time,
@@ -72,6 +74,59 @@ def on_every_step(table: pd.DataFrame, freq: Any, where: str = "") -> pd.DataFra
     return table if step is None else in_time_order(table, step, where)
 
 
+def in_continuous_time(table: pd.DataFrame, source: Hashable, where: str = "") -> pd.DataFrame:
+    """`table` on an index of its times, which are dates or floats, and increase.
+
+    `source` is a design's `continuous_time`: a column, or True for the index.
+    """
+    if source is not True and source in table:
+        index = pd.Index(table[source], name=source)
+    elif source is True or table.index.name == source:
+        index = table.index
+    else:
+        raise ValueError(
+            f"The table{where} has no column {as_python(source)!r}, which holds the times."
+        )
+    name, times = "the index" if source is True else repr(source), _continuous_times(index)
+    if times is None:
+        raise ValueError(
+            f"continuous_time needs numbers or dates, but {name}{where} has {as_python(index[0])!r}."
+        )
+    if len(absent := np.flatnonzero(~np.isfinite(Clock.continuous(times).steps(times)))):
+        raise ValueError(f"Row {absent[0]}{where} has no time in {name}.")
+    if len(falls := np.flatnonzero(times[1:] <= times[:-1])):
+        raise ValueError(
+            f"With continuous_time the times must increase, but in {name}{where}, {times[falls[0] + 1]} "
+            f"follows {times[falls[0]]}. Sort the rows, drop any repeat, and name the sequences with by=."
+        )
+    return table.set_axis(times)
+
+
+def _continuous_times(index: Any) -> Any:
+    if index.dtype.kind == "m":
+        index = index / pd.Timedelta(days=1)
+    if index.dtype.kind in "iuf":
+        return index.astype(float)
+    dates = as_dates(index)
+    dates = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+    return None if dates is None else pd.DatetimeIndex(dates, freq=None, name=index.name)  # pyright: ignore
+
+
+def on_its_times(given: pd.DataFrame, past: pd.Index, future: pd.Index) -> pd.DataFrame:
+    """`given` indexed by the column, or the text, that holds times like those of `past`."""
+    is_numbered = is_row_numbers(given.index)
+    for name in given if is_numbered and past.name is not None else ():
+        if str(name).casefold() == str(past.name).casefold():
+            given, is_numbered = given.set_axis(pd.Index(given[name], name=past.name)), False
+    if not isinstance(future, pd.DatetimeIndex) or index_times(given.index) is not None:
+        return given
+    texts = [column for _, column in given.items()] if is_numbered else [given.index]
+    readings = [dates.tz_localize(None) for text in texts for dates in possible_dates(text)]
+    known = future.tz_localize(None)
+    best = max(readings, key=lambda dates: dates.isin(known).sum(), default=None)
+    return given if best is None else given.set_axis(best)
+
+
 def index_times(index: pd.Index) -> pd.Index | None:
     """The times that the labels stand for: dates, durations, or numbers under a name such as `year`."""
     if (dates := as_dates(index)) is not None:
@@ -90,12 +145,12 @@ def describe_disorder(table: pd.DataFrame, used: Sequence[Hashable] = ()) -> str
     if names and len(table.loc[:, names].drop_duplicates()) > 1:
         return f"The file's times restart. {_split_advice(noted)}"
     own = index_times(table.index)
-    found = [(table.index.name, own)] if own is not None else list(clocks(table))
+    found = [(table.index.name, own)] if own is not None else list(_time_columns(table))
     if any(times.is_monotonic_increasing and times.is_unique for _, times in found):
         return None
     # Tables that were joined end to end keep their own row numbers.
     repeated = table.index.dtype.kind in "iu" and table.index.has_duplicates
-    for times in [times for _, times in found] + [table.index] * repeated:
+    for times in [times for _, times in found] + ([table.index] if repeated else []):
         if (by := restarting_by(table, times, used)) is not None:
             return f"The times restart or repeat. {_split_advice(by)}"
     found = [(name, times) for name, times in found if times.nunique() > 1]
@@ -117,9 +172,6 @@ def describe_fall(tables: Sequence[pd.DataFrame], used: Sequence[Hashable]) -> s
 
     A measurement can fall throughout too, so one that is `used` in the model must do so evenly.
     """
-    tables = [table for table in tables if len(table) > 1]
-    if sum(len(table) - 1 for table in tables) < FALLING_STEPS:
-        return None
 
     def falls(table: pd.DataFrame, name: Hashable) -> bool:
         column: Any = table.get(name)
@@ -127,25 +179,28 @@ def describe_fall(tables: Sequence[pd.DataFrame], used: Sequence[Hashable]) -> s
             return False
         steps = np.diff(column.to_numpy(float, na_value=np.nan))
         return bool(
-            (steps < 0).all() and (name not in used or np.allclose(steps, steps[0], atol=0))
+            (steps < 0).all() and (name not in used or np.allclose(steps, steps[:1], atol=0))
         )
 
-    first = tables[0]
-    if index_times(first.index) is not None or speaks_of_time(first.index.name):
+    first = next((table for table in tables if len(table) > 1), None)
+    if first is None or index_times(first.index) is not None or speaks_of_time(first.index.name):
         return None
     for name in first:
         if [name] != list(used) and all(falls(table, name) for table in tables):
-            if any(t.is_monotonic_increasing and t.is_unique for _, t in clocks(first)):
+            is_clear = any(
+                t.is_monotonic_increasing and t.is_unique for _, t in _time_columns(first)
+            )
+            if is_clear or sum(len(table) - 1 for table in tables) < FALLING_STEPS:
                 return None
+            scope = " within every sequence" if len(tables) > 1 else ""
             return (
-                f"Column {name!r} falls steadily{' within every sequence' * (len(tables) > 1)}, but "
-                "the rows were taken as they stand. If it is the time, they are newest first: sort "
-                "them by it."
+                f"Column {name!r} falls steadily{scope}, but the rows were taken as they stand. If "
+                "it is the time, they are newest first: sort them by it."
             )
     return None
 
 
-def clocks(table: pd.DataFrame) -> Iterator[tuple[Hashable, pd.Index]]:
+def _time_columns(table: pd.DataFrame) -> Iterator[tuple[Hashable, pd.Index]]:
     """The columns and index levels that may tell the time. One that reads two ways comes twice."""
     columns = _with_levels(table)
     if parts := calendar_columns(columns):
@@ -176,17 +231,16 @@ def restarting_by(
     often_repeated = times.duplicated().mean() > 0.2 if len(times) else False
     if not often_repeated and (times.is_monotonic_increasing or times.is_monotonic_decreasing):
         return None
+    columns = _with_levels(table)
+    has_years = not is_dated(times) and any(calendar_part(name) == 0 for name, _ in columns)
     candidates = {
         name: pd.factorize(values)[0]
-        for name, values in sorted(_with_levels(table), key=lambda c: c[1].dtype.kind not in "OU")
-        if name is not None and name not in used and _may_name_sequences(name, values)
+        for name, values in sorted(columns, key=lambda each: each[1].dtype.kind not in "OU")
+        if name not in (None, *used)
+        and _may_name_sequences(name, values)
+        and not (has_years and divides_years(name, values))
     }
-    if any(calendar_part(name) == 0 for name, _ in _with_levels(table)):
-        for name, values in _with_levels(table):
-            if not is_dated(times) and divides_years(name, values):
-                candidates.pop(name, None)
-    words = [name for name, values in _with_levels(table) if values.dtype.kind in "OU"]
-    words = [name for name in words if name in candidates]
+    words = [name for name, values in columns if values.dtype.kind in "OU" and name in candidates]
     ranks = pd.factorize(times, sort=True)[0]
 
     def runs_anew(by: list[Hashable]) -> bool:
