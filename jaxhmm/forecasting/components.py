@@ -18,9 +18,9 @@ from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting import pointwise
 from jaxhmm.forecasting.distribution import ByRow, RowMask, Support, Values
 from jaxhmm.forecasting.pointwise import Evaluator, Pointwise
-from jaxhmm.models.batching import member
-from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.families.base import offers
 from jaxhmm.models.inference import WeightedModels
+from jaxhmm.models.values import member
 from jaxhmm.support.arrays import wrapped
 
 ByComponent = Float[np.ndarray, "model component target row path"]

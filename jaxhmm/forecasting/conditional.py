@@ -30,8 +30,8 @@ from jaxhmm.forecasting.distribution import (
 from jaxhmm.forecasting.forecasts import MOST_PATHS, ByPath, Continuation
 from jaxhmm.forecasting.paths import Simulator, power_of_two
 from jaxhmm.forecasting.predictor import Sampling
-from jaxhmm.models.families.traits import name_of, takes_partial_rows
-from jaxhmm.models.linear_form import companions, is_linear_gaussian, noise_factors
+from jaxhmm.models.families.catalogue import name_of, takes_partial_rows
+from jaxhmm.models.stability import companions, is_linear_gaussian, noise_factors
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.support.limits import require_memory

@@ -8,7 +8,7 @@ import scipy  # Its submodules load on first use.
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, untransformed
-from jaxhmm.data.sequences import RowNumbers
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.distribution import ByLevel, ByRow, Cost, Distribution, RowMask, Values
 from jaxhmm.forecasting.predictor import Predictor, Sampling
 from jaxhmm.forecasting.tables import distributions, require_no_angles

@@ -15,7 +15,7 @@ import numpy as np
 import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.data.sequences import RowNumbers
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.support.arrays import wrapped
 
 Values = Float[np.ndarray, "row target"]

@@ -12,16 +12,17 @@ from jaxtyping import Bool, Float, Int
 
 from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.data.rows import Rows, as_rows, padded_length
-from jaxhmm.data.sequences import RowNumbers, without_names
+from jaxhmm.data.sequences import without_names
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.components import Components
-from jaxhmm.models.batching import member
-from jaxhmm.models.families.traits import has_trait
+from jaxhmm.models.families.catalogue import has_trait
 from jaxhmm.models.filters.base import Filter, Inferred
 from jaxhmm.models.filters.switching import ChainFilter
 from jaxhmm.models.inference import WeightedModels, infer
+from jaxhmm.models.parameters.canonical import in_order
 from jaxhmm.models.parameters.free import FreeParameters
-from jaxhmm.models.parameters.ordering import in_order
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import member
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled_once_over, float64
 from jaxhmm.support.limits import require_memory

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, from_labels, untransformed
-from jaxhmm.data.sequences import RowNumbers
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.components import Components
 from jaxhmm.forecasting.distribution import Distribution, Support, joined
 from jaxhmm.forecasting.filtering import Inference, Past

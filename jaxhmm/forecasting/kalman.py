@@ -11,7 +11,7 @@ import numpy as np
 import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
-from jaxhmm.models.linear_form import Companions
+from jaxhmm.models.stability import Companions
 
 ByStep = Float[np.ndarray, "step path target"]
 

@@ -12,11 +12,11 @@ import numpy as np
 import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
-from jaxhmm.data.common import conformed_to_common, laid_out_as
+from jaxhmm.data.conforming import conformed_to_common, laid_out_as
 from jaxhmm.data.design import Design
 from jaxhmm.data.future import needed_inputs
 from jaxhmm.data.scales import Scale
-from jaxhmm.data.sequences import RowNumbers
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.distribution import (
     ByRow,
     Distribution,

@@ -31,11 +31,10 @@ from jaxhmm.forecasting.distribution import (
     Values,
     WeightedDraws,
 )
-from jaxhmm.models.batching import member
-from jaxhmm.models.families.approximate import DRAWS
-from jaxhmm.models.families.base import Family
-from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.families.traits import has_additive_noise, has_quick_cdf, takes_partial_rows
+from jaxhmm.models.families.base import Family, offers
+from jaxhmm.models.families.catalogue import has_additive_noise, has_quick_cdf, takes_partial_rows
+from jaxhmm.models.families.numerics import DRAWS
+from jaxhmm.models.values import member
 
 # Over more models than this, a cdf that iterates is too slow for the many quantiles of a CRPS.
 MAX_EXACT_MODELS = 8

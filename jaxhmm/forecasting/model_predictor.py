@@ -10,11 +10,11 @@ from jaxtyping import Float
 
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, untransformed, with_labels
-from jaxhmm.data.future import extended
-from jaxhmm.data.given import future_values, given_by_sequence, with_future_values
+from jaxhmm.data.future import extended, future_values, given_by_sequence, with_future_values
 from jaxhmm.data.rows import as_rows
 from jaxhmm.data.scales import Scale
-from jaxhmm.data.sequences import RowNumbers, sequence_names
+from jaxhmm.data.sequences import sequence_names
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.conditional import conditional
 from jaxhmm.forecasting.distribution import Distribution, Support, Values
 from jaxhmm.forecasting.filtering import Inference, even_shares
@@ -22,15 +22,15 @@ from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.individuals import Individuals
 from jaxhmm.forecasting.paths import exact_distribution, row_distributions
 from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
+from jaxhmm.models.families.catalogue import are_circular, are_discrete, trials_places
 from jaxhmm.models.families.support import require_supported
-from jaxhmm.models.families.traits import are_circular, are_discrete, trials_places
 from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.population import population
 from jaxhmm.models.switching import Switching, varies_by_sequence
-from jaxhmm.models.vectors import unflatten
+from jaxhmm.models.values import unflatten
+from jaxhmm.support.arrays import scale_of
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.spreads import scale_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,16 +19,17 @@ from jaxhmm.chain.trellis import moved
 from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.scales import Scale
-from jaxhmm.data.sequences import RowNumbers, openings
+from jaxhmm.data.sequences import openings
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.components import ByState, Components, weights_of
 from jaxhmm.forecasting.distribution import Distribution, Support, Values, in_blocks, joined
 from jaxhmm.forecasting.filtering import Inference, Past
 from jaxhmm.forecasting.model_distribution import ModelDistribution
 from jaxhmm.forecasting.predictor import Sampling
-from jaxhmm.models.batching import member, over
 from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.stepping import Differences, Position, Scenario, Step, next_step
+from jaxhmm.models.values import member, over
 from jaxhmm.support.arrays import Array, key_from
 from jaxhmm.support.compiling import compiled_once_over
 from jaxhmm.support.limits import require_memory

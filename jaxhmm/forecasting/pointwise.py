@@ -16,12 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray, UInt32
 
-from jaxhmm.models.batching import member, over
 from jaxhmm.models.experts.base import Expert, is_expert
-from jaxhmm.models.families.base import Family, cdf_of
+from jaxhmm.models.families.base import Family, cdf_of, offers
 from jaxhmm.models.families.catalogue import is_catalogued
-from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.vectors import count
+from jaxhmm.models.values import count, member, over
 from jaxhmm.support.arrays import Array, key_from, put
 from jaxhmm.support.compiling import compiled_once_over, on_the_host
 

@@ -10,7 +10,7 @@ from jaxtyping import Float, UInt32
 from jaxhmm.data.appending import continued
 from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Scale
-from jaxhmm.data.sequences import RowNumbers
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.distribution import Distribution, Support
 from jaxhmm.support.messages import require_count
 

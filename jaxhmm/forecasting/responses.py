@@ -21,15 +21,15 @@ from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.forecasts import require_transition_inputs
 from jaxhmm.forecasting.paths import Levels, power_of_two, scenario_of
 from jaxhmm.forecasting.predictor import Sampling
-from jaxhmm.models.batching import member
+from jaxhmm.models.families.base import offers
+from jaxhmm.models.families.catalogue import has_additive_noise, has_constant_noise, name_of
 from jaxhmm.models.families.elliptical import scatter_matrix
-from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.families.traits import has_additive_noise, has_constant_noise, name_of
 from jaxhmm.models.filters.base import Filter, Outputs
-from jaxhmm.models.linear_form import companions, is_linear_gaussian, noise_factors
+from jaxhmm.models.stability import companions, is_linear_gaussian, noise_factors
 from jaxhmm.models.stepping import Differences, Position, Scenario, next_step
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at
+from jaxhmm.models.values import member
 from jaxhmm.support.arrays import Array, key_from
 from jaxhmm.support.compiling import compiled_once_over
 

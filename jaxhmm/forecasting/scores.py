@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.design import Design, untransformed
-from jaxhmm.data.sequences import RowNumbers, openings
+from jaxhmm.data.sequences import openings
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting import tables
 from jaxhmm.forecasting.diagnostics import (
     Hits,

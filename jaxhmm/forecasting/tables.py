@@ -10,7 +10,7 @@ import pandas as pd
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design
 from jaxhmm.data.future import joined_futures
-from jaxhmm.data.sequences import RowNumbers
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.text import as_symbols
 from jaxhmm.forecasting.distribution import Cost, Distribution
 from jaxhmm.forecasting.plausibility import Watch, warn_of_far_inputs

@@ -14,9 +14,10 @@ from jaxhmm.automatic.direct import trained_again
 from jaxhmm.automatic.result import DirectFit
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
-from jaxhmm.data.sequences import RowNumbers, openings, take, time_ranks
+from jaxhmm.data.sequences import openings, take, time_ranks
+from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.fitting.estimation import Settings
 from jaxhmm.fitting.fit import quiet_fit, refit
-from jaxhmm.fitting.multistart import Settings
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.forecasting.diagnostics import exceedance_table
 from jaxhmm.forecasting.filtering import matched, run_smoother
@@ -35,13 +36,11 @@ from jaxhmm.models.building.starts import guessed_again
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.parameters.table import estimates_of
 from jaxhmm.models.switching import Switching
+from jaxhmm.results.base import Numbers
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.predicting import Numbers, predictor_of
-from jaxhmm.results.record import at_estimate
-from jaxhmm.studies.measures import Measure, measures_of_fit
+from jaxhmm.studies.measures import Measure, measures_of_result
 from jaxhmm.support.compiling import float64
-from jaxhmm.support.messages import FitWarning, as_python, require_count, warn
-from jaxhmm.support.progress import progress_bar
+from jaxhmm.support.messages import FitWarning, as_python, progress_bar, require_count, warn
 
 # For each row: the probabilities of the regimes at its origin, and those predicted from there.
 Known = Float[np.ndarray, "row 2 regime"]
@@ -135,8 +134,8 @@ def backtest(
         (40, 4)
     """
     horizon, sampling = require_count("horizon", horizon, 1), Sampling.parse(paths, seed)
-    request = Request(as_levels(quantiles), as_numbers("exceed", exceed), volatility=volatility)
-    request = request._replace(risk=as_levels(risk, "risk"))
+    asked = as_levels(quantiles), as_numbers("exceed", exceed)
+    request = Request(*asked, volatility=volatility, risk=as_levels(risk, "risk"))
     if not isinstance(model, DirectFit):
         data = require_compatible(model, data)
     elif regimes:
@@ -144,11 +143,13 @@ def backtest(
     elif option := next(iter(options), None):
         raise ValueError(f"{option}= is an option of fit. A DirectFit brings its own settings.")
     else:
-        data = predictor_of(model).conformed(data)
-        predictor_of(model).require_within("horizon", horizon)
+        data = model.predictor.conformed(data)
+        model.predictor.require_within("horizon", horizon)
     time, columns = time_ranks(data), data.labels.columns
     origins, fit_for = _origins(data, time, start, horizon, refit_every)
-    earliest = 0 * origins if window is None else origins - require_count("window", window, 1)
+    earliest = (
+        np.zeros_like(origins) if window is None else origins - require_count("window", window, 1)
+    )
     pasts = (
         take(data, np.flatnonzero((first <= time) & (time < origin)))
         for first, origin in zip(earliest, origins, strict=True)
@@ -164,14 +165,14 @@ def backtest(
     with progress_bar(progress, total=len(origins), unit="fit") as bar:
         for number, fit in enumerate(refits):
             if len(rows := np.flatnonzero(fit_for == number)):
-                ahead = predictor_of(fit.result)
-                asked = ahead.conformed(data), rows, request, horizon, sampling
-                blocks.append(row_scores(ahead, *asked))
+                own = (predictor := fit.result.predictor).conformed(data)
+                blocks.append(row_scores(predictor, own, rows, request, horizon, sampling))
                 if regimes:
                     known.append(_known(fit.result, data, rows, horizon, sampling)[..., fit.order])
             facts.append(fit.facts)
             params.append(fit.params)
-            notes, measures = [*notes, *fit.notes[:1]], measures_of_fit(fit.result)
+            notes += fit.notes[:1]
+            measures = measures_of_result(fit.result)
             bar.update()
     if notes:
         warn(f"{len(notes)} of {len(facts)} fits gave a warning. The first: {notes[0]}", FitWarning)
@@ -258,7 +259,7 @@ def _numbered_as(earlier: Switching | None, result: Fit) -> tuple[Switching, np.
 
 @float64()
 def _known(result: Any, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling) -> Known:
-    predictor = at_estimate(result)
+    predictor = result.at_estimate
     inference = predictor.applied_to(data := predictor.conformed(data))
     filtered = inference.models.filters.by_regime(inference.filtered()[0, rows - horizon])
     blocks = predictor.distributions(data, rows, horizon, sampling, None)

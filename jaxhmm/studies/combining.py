@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxhmm.automatic.direct import trained_again
 from jaxhmm.automatic.result import DirectFit
-from jaxhmm.data.common import common_design, conformed_to_common, laid_out_as
+from jaxhmm.data.conforming import common_design, conformed_to_common, laid_out_as
 from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import openings, take
 from jaxhmm.fitting.estimation import GIVEN, options_of
@@ -17,12 +17,10 @@ from jaxhmm.forecasting.distribution import RowMask
 from jaxhmm.forecasting.mixture import for_member, stacking_weights
 from jaxhmm.forecasting.predictor import Predictor, Sampling
 from jaxhmm.forecasting.scores import Trial, naive_in_words, scored, trial, warn_of_rough_densities
-from jaxhmm.results.combination import Combination, behind
+from jaxhmm.results.base import Result
+from jaxhmm.results.ensembles import Combination, Ensemble, Posterior
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.posterior import Posterior
-from jaxhmm.results.predicting import Ensemble, predictor_of
-from jaxhmm.results.record import Record, at_estimate
-from jaxhmm.studies.measures import measures_of_fit, require_jacobians, require_one_kind
+from jaxhmm.studies.measures import measures_of_result, require_jacobians, require_one_kind
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import (
     DataWarning,
@@ -30,9 +28,9 @@ from jaxhmm.support.messages import (
     as_python,
     require_count,
     row_name,
+    waiting,
     warn,
 )
-from jaxhmm.support.progress import waiting
 
 HELD_OUT = 0.25
 # Of a long series, so many of the rows held out are scored, along so many paths.
@@ -71,15 +69,14 @@ def combine(
         15.0
     """
     members = _named(fits)
-    records = {name: behind(member) for name, member in members.items()}
-    designs = [record.data for record in records.values()]
+    designs = [member.data for member in members.values()]
     common = common_design(designs)
-    measures = {repr(name): measures_of_fit(record) for name, record in records.items()}
+    measures = {repr(name): measures_of_result(member) for name, member in members.items()}
     for name, own in measures.items():
         if any(each.is_angle for each in own):
             raise ValueError(f"{name} is a model of angles, which combine does not take.")
     require_one_kind(measures)
-    if late := [name for name, own in records.items() if own.data.index[-1] != common.index[-1]]:
+    if late := [name for name, own in members.items() if own.data.index[-1] != common.index[-1]]:
         warn(
             f"The fits end on different rows. A forecast starts after {row_name(common.index[-1])}, "
             f"the last that all have, though {late[0]!r} has seen later ones. To start from those, give "
@@ -109,23 +106,20 @@ def combine(
         rows = rows[np.linspace(0, len(rows) - 1, MAX_ROWS).astype(int)]
     require_jacobians(measures, common.targets[rows], "give combine the weights=")
 
-    def tried(name: str) -> Trial:
-        if data is None:
-            predictor = _refitted(records[name], common, chosen, seed)
-        else:
-            predictor = predictor_of(members[name]).for_points()
+    def tried(member: Result) -> Trial:
+        predictor = _refitted(member, common, chosen, seed) if data is None else member.predictor
         own, places = for_member(predictor, common)
-        return trial(predictor, own, places[rows], horizon, Sampling(PATHS, seed))
+        return trial(predictor.for_points(), own, places[rows], horizon, Sampling(PATHS, seed))
 
     if data is None:
-        _warn_of_lost_methods(records)
-    trials = dict(zip(members, side_by_side(tried, members), strict=True))
+        _warn_of_lost_methods(members)
+    trials = dict(zip(members, side_by_side(tried, members.values()), strict=True))
     table = scored(trials, _stacked(trials, horizon), common, rows, horizon, 1)
     facts["Weights"] = f"by stacking, {horizon} step(s) ahead, on {len(rows)} rows {whence}"
     return Combination(members, table, "stacking", facts | {"Naive forecast": naive_in_words(1)})
 
 
-def _named(fits: Any) -> dict[str, Any]:
+def _named(fits: Any) -> dict[str, Result]:
     if not isinstance(fits, Iterable):
         raise TypeError("combine takes a list of fits, or a dictionary of them by name.")
     named = fits if isinstance(fits, Mapping) else {f"fit {i}": fit for i, fit in enumerate(fits)}
@@ -190,9 +184,9 @@ def _stacked(trials: Mapping[str, Trial], horizon: int) -> np.ndarray:
     return stacking_weights(densities, PSEUDO_ROWS * np.sqrt(horizon))
 
 
-def _warn_of_lost_methods(records: Mapping[str, Record | DirectFit]) -> None:
-    for name, fit in records.items():
-        if isinstance(fit, Record) and fit.method != GIVEN and options_of(fit).method is None:
+def _warn_of_lost_methods(members: Mapping[str, Result]) -> None:
+    for name, member in members.items():
+        if (fit := member.single_fit) and fit.method != GIVEN and options_of(fit).method is None:
             warn(
                 f"{name!r} was saved without its method, {fit.method}, so it is fitted again by "
                 "method='auto'. To fit nothing, give combine data= or weights=.",
@@ -200,12 +194,12 @@ def _warn_of_lost_methods(records: Mapping[str, Record | DirectFit]) -> None:
             )
 
 
-def _refitted(fit: Record | DirectFit, common: Design, held_out: RowMask, seed: int) -> Predictor:
-    """That of `fit`, made again without the rows `held_out` of the `common` design."""
-    if isinstance(fit, Record) and fit.method == GIVEN:
-        return at_estimate(fit)
-    own, places = laid_out_as(common, fit.data.labels.columns)
+def _refitted(member: Any, common: Design, held_out: RowMask, seed: int) -> Predictor:
+    """That of `member`, made again without the rows `held_out` of the `common` design."""
+    if (fit := member.single_fit) and fit.method == GIVEN:
+        return fit.at_estimate
+    own, places = laid_out_as(common, member.data.labels.columns)
     part = take(own, np.setdiff1d(np.arange(len(own)), places[held_out]))
-    if isinstance(fit, DirectFit):
-        return predictor_of(trained_again(fit, part))
-    return at_estimate(Fit.of(refit(fit, part, seed)))
+    if fit is None:
+        return trained_again(member, part).predictor
+    return Fit.of(refit(fit, part, seed)).at_estimate

@@ -12,8 +12,7 @@ from jaxtyping import Float
 
 from jaxhmm.data.design import untransformed
 from jaxhmm.fitting.bootstrap import Study, estimated, refitted
-from jaxhmm.fitting.estimation import Estimation
-from jaxhmm.fitting.multistart import Results
+from jaxhmm.fitting.estimation import Estimation, Multistart
 from jaxhmm.results.fit import Fit
 from jaxhmm.studies.backtesting import Backtest
 from jaxhmm.studies.measures import require_jacobians, require_one_kind
@@ -96,7 +95,7 @@ def likelihood_ratio_test(
             FitWarning,
         )
 
-    def of_replicate(smaller: Results, larger: Results) -> float:
+    def of_replicate(smaller: Multistart, larger: Multistart) -> float:
         return 2 * (larger.log_likelihood() - smaller.log_likelihood())
 
     found = refitted(fits, of_replicate, Study(replicates, seed, progress, checkpoint))

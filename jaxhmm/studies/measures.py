@@ -6,14 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhmm.automatic.result import DirectFit
 from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting.distribution import Values
-from jaxhmm.models.families.traits import are_circular, are_discrete, have_zero_mass
+from jaxhmm.models.families.catalogue import are_circular, are_discrete, have_zero_mass
 from jaxhmm.models.switching import Switching
-from jaxhmm.results.predicting import predictor_of
-from jaxhmm.results.record import Record
+from jaxhmm.results.base import Result
 from jaxhmm.support.messages import as_python
 
 
@@ -38,10 +36,11 @@ def measures_of(model: Switching, data: Design) -> tuple[Measure, ...]:
     return tuple(Measure(*each, scale) for each in traits)
 
 
-def measures_of_fit(result: Record | DirectFit) -> tuple[Measure, ...]:
-    if not isinstance(result, DirectFit):
-        return measures_of(result.model, result.data)
-    support = predictor_of(result).support
+def measures_of_result(result: Result) -> tuple[Measure, ...]:
+    """Those of its model; or for a direct forecast, of its one target."""
+    if fit := result.single_fit:
+        return measures_of(fit.model, fit.data)
+    support = result.predictor.support
     is_count = bool(support.discrete[0])
     has_zero_mass = not is_count and bool(support.has_atoms[0] and (result.data.targets == 0).any())
     return (Measure(result.data.target_names[0], is_count, has_zero_mass, False, Scale()),)

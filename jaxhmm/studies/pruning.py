@@ -11,16 +11,12 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxhmm.data.design import Design
-from jaxhmm.fitting.assembly import rows_needed
-from jaxhmm.fitting.estimation import is_degenerate
+from jaxhmm.fitting.diagnosis import rows_needed
+from jaxhmm.fitting.estimation import Multistart, Options, is_degenerate
 from jaxhmm.fitting.estimators.base import Outcome
 from jaxhmm.fitting.estimators.solvers import BFGS
-from jaxhmm.fitting.multistart import Results
-from jaxhmm.fitting.objective import Objective
-from jaxhmm.fitting.options import Options
-from jaxhmm.fitting.problem import Problem
-from jaxhmm.fitting.programs import Start
-from jaxhmm.fitting.runner import Runner
+from jaxhmm.fitting.problem import Objective, Problem
+from jaxhmm.fitting.runner import Runner, Start
 from jaxhmm.fitting.stages import Stage, draw_starts, ranking, start_at, status
 from jaxhmm.forecasting.filtering import ordered, run_smoother
 from jaxhmm.models.experts.base import (
@@ -35,16 +31,13 @@ from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.parameters.table import FIXED
 from jaxhmm.models.switching import Switching, with_source
-from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten, positions, unflatten
-from jaxhmm.results.calls import announce
+from jaxhmm.models.values import evolve, flatten, positions, unflatten
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.record import error_scatter
+from jaxhmm.results.fitted import announce
 from jaxhmm.results.uncertainty.curvature import FLAT, covariance
+from jaxhmm.support.arrays import varies
 from jaxhmm.support.compiling import float64
-from jaxhmm.support.messages import require_count, require_known
-from jaxhmm.support.progress import progress_bar
-from jaxhmm.support.spreads import varies
+from jaxhmm.support.messages import progress_bar, require_count, require_known
 
 Penalised = Literal["bic", "aic", "bic_star"]
 Rule = Literal["search", "ssm"]
@@ -122,7 +115,7 @@ def quiet_prune(
     usual = 3 if options.rule == "search" else 1
     starts = require_count("starts", usual if options.starts is None else options.starts, 1)
     if options.criterion == "bic_star" and options.gamma is None:
-        options = options._replace(gamma=float(np.trace(error_scatter(result))))
+        options = options._replace(gamma=float(np.trace(result.error_scatter)))
     history, ends = [], []
     with float64(), progress_bar(progress, desc="pruning", unit="step") as bar:
         models = _distinct_models(result, starts)
@@ -194,7 +187,7 @@ class Search:
         [(_, start, outcome, _)] = self._refit([("", submodel.start)], limit=None)
         outcome = outcome._replace(trace=outcome.trace[: outcome.iterations + 1])
         problem, options = self._problem_of(start), Options(method=(REFIT,), restarts=0)
-        ends = Results(problem, [Stage(REFIT)], [outcome], reorder=False, options=options)
+        ends = Multistart(problem, [Stage(REFIT)], [outcome], reorder=False, options=options)
         return Fit.of(ends.fit())
 
     @cached_property

@@ -12,11 +12,10 @@ import pandas as pd
 
 from jaxhmm.data.design import Design, require_design
 from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.estimation import is_degenerate
+from jaxhmm.fitting.estimation import Multistart, Settings, is_degenerate
 from jaxhmm.fitting.estimators.base import Outcome
-from jaxhmm.fitting.multistart import Results, Settings, plan_of_fit
-from jaxhmm.fitting.plans import Plan, follow
-from jaxhmm.fitting.runner import Runner
+from jaxhmm.fitting.fit import plan_of_fit
+from jaxhmm.fitting.runner import Plan, Runner, follow
 from jaxhmm.fitting.stages import go_on, ranking, status, was_dropped
 from jaxhmm.models.building.build import build_model
 from jaxhmm.models.building.options import default_garch_start
@@ -27,13 +26,11 @@ from jaxhmm.models.parameters.constraints import without_regressors
 from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.switching import Switching, as_used
-from jaxhmm.results.calls import announce
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.record import error_scatter
+from jaxhmm.results.fitted import announce
 from jaxhmm.studies.pruning import Penalised, Pruning, Rule, has_enough_rows, quiet_prune
 from jaxhmm.support.compiling import Precision, float64
-from jaxhmm.support.messages import FitWarning, require_count, warn
-from jaxhmm.support.progress import progress_bar
+from jaxhmm.support.messages import FitWarning, progress_bar, require_count, warn
 
 MAX_HIDDEN = 20
 MAX_VALUES = 10_000
@@ -124,7 +121,7 @@ def select(
     def current_gamma() -> float | None:
         if criterion != "bic_star" or gamma is not None:
             return gamma
-        return float(np.trace(error_scatter(max(fits.values(), key=lambda each: each.n_params))))
+        return float(np.trace(max(fits.values(), key=lambda each: each.n_params).error_scatter))
 
     def grow(regimes: int, order: int) -> list[Size]:
         """Fit one width after another, and return the sizes to prune."""
@@ -187,7 +184,7 @@ def _winner(entries: list[tuple[str, Size, Fit]], values: np.ndarray, criterion:
     return replace(winner, model=model, history=history)
 
 
-def _plan(model: Switching, data: Design, settings: Settings) -> Plan[Results]:
+def _plan(model: Switching, data: Design, settings: Settings) -> Plan[Multistart]:
     """That of a fit, in which a start without enough rows in some regime is degenerate, unless all are."""
     ends = yield from plan_of_fit(model, data, settings)
     problem, stages = ends.problem, ends.stages

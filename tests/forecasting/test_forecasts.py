@@ -17,7 +17,7 @@ from jaxhmm.forecasting import filtering
 from jaxhmm.forecasting.model_predictor import ModelPredictor
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.tables import Request, forecast
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.values import flatten, unflatten
 from tests.examples import (
     as_estimated,
     awkward_table,

@@ -54,7 +54,7 @@ def backtested(y, restarts=2, prior=None, window=None, **options):
     data = jh.design(y, lags=1)
     model = jh.build_model(data, **options)
     return jh.backtest(
-        model, data, start=30, refit_every=30, restarts=restarts, prior=prior, window=window
+        model, data, start=30, refit_every=10, restarts=restarts, prior=prior, window=window
     )
 
 
@@ -88,7 +88,7 @@ WAYS = {
 }
 BACKTESTS = {
     "plain": lambda y: backtested(y, regimes=2),
-    "in a window": lambda y: backtested(y, window=45, regimes=2),
+    "in a window": lambda y: backtested(y, window=35, regimes=2),
     "with a prior": lambda y: backtested(y, prior="auto"),
     "from the first guess": lambda y: backtested(y, restarts=0, regimes=2),
     "of a module": lambda y: backtested(y, expert=module()),
@@ -119,10 +119,11 @@ def test_later_rows_never_move_an_earlier_prediction(way, origin, shift, seed):
 @pytest.mark.parametrize("way", BACKTESTS)
 @pytest.mark.slow
 def test_no_fit_of_a_backtest_sees_the_first_row_that_it_predicts(way):
-    before = BACKTESTS[way](Y).predictions[["mean", "q0.05"]]
-    for origin in 31, 61, 91:  # The first row that each fit predicts. Row 0 is only a lag.
-        changed = Y.copy()
-        changed[origin:] = 30 * (1 + np.random.default_rng(0).random(len(Y) - origin))
+    y = Y[:56]
+    before = BACKTESTS[way](y).predictions[["mean", "q0.05"]]
+    for origin in 31, 41, 51:  # The first row that each fit predicts. Row 0 is only a lag.
+        changed = y.copy()
+        changed[origin:] = 30 * (1 + np.random.default_rng(0).random(len(y) - origin))
         test = BACKTESTS[way](changed)
         after, earlier = test.predictions[["mean", "q0.05"]], before.index <= origin
         assert before.loc[origin].notna().all()

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxhmm as jh
+from jaxhmm.automatic.catalogue import Kinds
 from jaxhmm.automatic.distribution import StudentMixture
-from jaxhmm.automatic.kinds import Kinds
 from jaxhmm.forecasting.diagnostics import pseudo_residuals
 from jaxhmm.forecasting.distribution import Support
 from jaxhmm.forecasting.mixture import Mixture

@@ -11,7 +11,7 @@ from scipy import stats
 import jaxhmm as jh
 from jaxhmm.data.design import untransformed
 from jaxhmm.fitting import bootstrap, runner
-from jaxhmm.fitting.replicates import replicates
+from jaxhmm.fitting.bootstrap import replicates
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.support.compiling import float64
 from tests.examples import fit_series, switching_fit, switching_model, switching_series

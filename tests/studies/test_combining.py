@@ -13,7 +13,6 @@ from scipy import integrate, stats
 
 import jaxhmm as jh
 from jaxhmm.forecasting.predictor import Sampling
-from jaxhmm.results.predicting import predictor_of
 from jaxhmm.studies.backtesting import Backtest
 from jaxhmm.studies.measures import measures_of
 
@@ -284,6 +283,6 @@ def test_members_have_their_own_random_numbers():
     fit = members()["logs"]
     twice = jh.combine([fit, fit], weights=[1, 1])
     with jax.enable_x64(True):
-        [future] = predictor_of(twice).futures(predictor_of(twice).training, 5, None, Sampling())
+        [future] = twice.predictor.futures(twice.predictor.training, 5, None, Sampling())
         draws = future.distribution.sample(1, np.arange(5) == 4).values[4, 0]
     assert len(np.unique(draws)) == len(draws)

@@ -47,7 +47,7 @@ def test_a_refit_whose_regimes_trade_places_keeps_its_labels(monkeypatch):
     expected, refit = backtested(), backtesting.refit
 
     def swapped(*arguments, **options):
-        fit = refit(*arguments, **options)
+        fit = jh.Fit.of(refit(*arguments, **options))
         model = jh.Switching(fit.model.regimes[::-1], fit.transition[::-1, ::-1], lags=1)
         return replace(fit, model=model)
 

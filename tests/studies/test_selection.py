@@ -12,7 +12,7 @@ import jaxhmm as jh
 from jaxhmm.estimators import BFGS
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.fitting.stages import Stage, start_at
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.values import flatten
 from jaxhmm.studies.pruning import Removals
 from tests.examples import exact, switching_series
 
