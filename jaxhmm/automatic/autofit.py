@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,13 @@ from jaxhmm.automatic.panel import Panel
 from jaxhmm.automatic.reader import Reader
 from jaxhmm.automatic.windowed import facts_of
 from jaxhmm.data.design import Design
-from jaxhmm.data.sequences import RowNumbers, longest_times
-from jaxhmm.data.times.seasons import periods_of
-from jaxhmm.forecasting import stacking
+from jaxhmm.data.sequences import longest_times
+from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.data.times.clock import periods_of
 from jaxhmm.forecasting.predictor import Sampling
-from jaxhmm.forecasting.scores import Trial
+from jaxhmm.forecasting.scores import Trial, naive_in_words, scored
 from jaxhmm.models.criteria import pinball
-from jaxhmm.results.combination import Combination
-from jaxhmm.results.predicting import Ensemble, predictor_of
+from jaxhmm.results.ensembles import Combination, Ensemble
 from jaxhmm.support.messages import DataWarning, row_name, warn
 
 PRETRAINED, FURTHER = "pretrained network", "trained further"
@@ -89,7 +88,7 @@ def autofit(
         inputs = {**inputs, **dict.fromkeys(past, 0)}
     data, columns = series_from(table, target, inputs, by, freq, absent)
     result, validated = direct_fit(data, _planned(data, options), absent, columns, None, progress)
-    forecaster = predictor_of(result)
+    forecaster = cast(NetworkForecaster, result.predictor)
     name = FURTHER if validated and validated.further.share else PRETRAINED
     scores, trial = _scores(forecaster, validated, options.horizon, name)
     notes = _outlier_notes(forecaster)
@@ -135,12 +134,12 @@ def _scores(
         errors = observed - found.quantiles(LEVELS.tolist())
         losses[name] = pinball(errors, LEVELS[:, None, None]).mean((0, 2))
     season = learnt.setting.usual_seasons[0]
-    scores = stacking.scored(trials, weights, data, rows, horizon, season)
+    scores = scored(trials, weights, data, rows, horizon, season)
     by_series: Any = pd.DataFrame(losses).groupby(forecaster.catalogue.series_of(rows)).mean()
     scores.insert(1, "relative_crps", by_series.div(by_series[PRETRAINED], axis=0).median())
     words = (
         f"The scores are on {len(rows):,} of the last rows, which the network had not learnt from, {horizon} "
-        f"step(s) ahead. The naive forecast is {stacking.naive_in_words(season)}."
+        f"step(s) ahead. The naive forecast is {naive_in_words(season)}."
     )
     return scores, {"Trial": words}
 

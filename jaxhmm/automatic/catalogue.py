@@ -10,11 +10,11 @@ from jaxtyping import Bool, Float, Int
 
 from jaxhmm.automatic.features.windows import MOST_SPAN
 from jaxhmm.data.design import Design
-from jaxhmm.data.sequences import RowNumbers, sequence_names, without_names
-from jaxhmm.data.times.clock import MONTH, Clock
+from jaxhmm.data.sequences import sequence_names, without_names
+from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.data.times.clock import DAY, MONTH, Clock, periods_of
 from jaxhmm.data.times.dates import as_dates
-from jaxhmm.data.times.seasons import DAY, periods_of
-from jaxhmm.support.spreads import is_rounding, mean_of
+from jaxhmm.support.arrays import is_rounding, mean_of
 
 Numbers = Int[np.ndarray, " series"]
 # Whole numbers that are usually this large are as good as continuous.

@@ -12,13 +12,11 @@ from jaxhmm.automatic.forecaster import Learnt
 from jaxhmm.automatic.further import DirectOptions, Validated, obstacle, trained_further
 from jaxhmm.automatic.intake import series_from
 from jaxhmm.automatic.network import pretrained
-from jaxhmm.automatic.result import DirectFit, options_behind
+from jaxhmm.automatic.result import DirectFit
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design
 from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.results.predicting import predictor_of
-from jaxhmm.support.messages import as_python
-from jaxhmm.support.progress import progress_bar
+from jaxhmm.support.messages import as_python, progress_bar
 
 Names = Hashable | Iterable[Hashable] | None
 
@@ -81,9 +79,8 @@ def fit_direct(
 
 def trained_again(result: DirectFit, data: Design, progress: bool | None = None) -> DirectFit:
     """What the call behind `result` would have made of other `data`. It owes nothing to the old fit."""
-    forecaster: Any = predictor_of(result)
-    absent, columns = forecaster.setting.absent, forecaster.setting.columns
-    return direct_fit(data, options_behind(result), absent, columns, None, progress)[0]
+    setting = result.predictor.setting
+    return direct_fit(data, result.options, setting.absent, setting.columns, None, progress)[0]
 
 
 def direct_fit(

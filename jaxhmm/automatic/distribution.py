@@ -18,12 +18,12 @@ from jaxhmm.forecasting.distribution import (
     ByLevel,
     Cost,
     Distribution,
-    Draws,
     RowMask,
     Support,
     Values,
+    WeightedDraws,
+    invert,
 )
-from jaxhmm.forecasting.inversion import invert
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.support.arrays import Array, namespace
 from jaxhmm.support.limits import require_memory
@@ -129,9 +129,9 @@ class StudentMixture(Distribution):
         centre, scale = (self.shares * [self.locations, self.scales]).sum(1)[..., None]
         return self._observed(invert(self._latent_cdf, levels, centre, scale, np.zeros(1, bool)))
 
-    def sample(self, count: int, wanted: RowMask) -> Draws:
+    def sample(self, count: int, wanted: RowMask) -> WeightedDraws:
         draws = self._observed(self._latent_draws(count, self.sampling.generator()))
-        return Draws(draws[:, None], np.full(draws.shape, 1 / count))
+        return WeightedDraws(draws[:, None], np.full(draws.shape, 1 / count))
 
     def sample_paths(self, steps: int, correlated: Copula, count: int) -> np.ndarray:
         """The rows are whole forecasts, one after another, whose `steps` have a normal copula.

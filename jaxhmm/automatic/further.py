@@ -26,12 +26,12 @@ from jaxhmm.automatic.panel import Panel, Queries
 from jaxhmm.automatic.reader import Extras, Reader
 from jaxhmm.automatic.training import Examples, Learner, Schedule, trained
 from jaxhmm.data.design import Design
-from jaxhmm.data.times.seasons import as_seasons
+from jaxhmm.data.times.clock import as_seasons
 from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.models.building.build import MAX_DEPTH, MAX_REGIMES, MAX_UNITS
+from jaxhmm.support.arrays import varies
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count
-from jaxhmm.support.spreads import varies
 
 # Fewer values than this, or than so many horizons, cannot both teach a network and validate it.
 LEAST_VALUES, LEAST_HORIZONS = 200, 10

@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.automatic.catalogue import Kinds, Times
-from jaxhmm.data.bulk import by_place, is_list_of_series, series_design
 from jaxhmm.data.columns import Columns, as_list
 from jaxhmm.data.conforming import sequences_of
-from jaxhmm.data.design import Design, from_sequences
-from jaxhmm.data.foreign import as_pandas
-from jaxhmm.data.panels import split
+from jaxhmm.data.design import Design, from_sequences, series_design
+from jaxhmm.data.panels import by_place, is_list_of_series, split
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
+from jaxhmm.data.tables import as_pandas
 from jaxhmm.data.times.calendar import is_trading_calendar, time_grid, usual_step
 from jaxhmm.data.times.dates import as_dates
 from jaxhmm.data.times.order import in_time_order

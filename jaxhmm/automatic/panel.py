@@ -14,8 +14,7 @@ from jaxhmm.automatic.catalogue import (
     Setting,  # noqa: F401  # forwarder
     Times,
 )
-from jaxhmm.data.times.clock import Clock
-from jaxhmm.data.times.seasons import DAY
+from jaxhmm.data.times.clock import DAY, Clock
 
 Slots = Int[np.ndarray, "... window"]
 

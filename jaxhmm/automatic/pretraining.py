@@ -23,7 +23,7 @@ from jaxhmm.automatic.simulator.series import CALENDARS, Calendar, simulated, wi
 from jaxhmm.automatic.training import Examples, Learner, trained
 from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.support.compiling import cores
-from jaxhmm.support.progress import progress_bar
+from jaxhmm.support.messages import progress_bar
 
 REGIMES, HIDDEN = 4, (384, 256)
 BATCH, RATE = 512, 2e-3

@@ -21,9 +21,8 @@ from jaxhmm.automatic.features.windows import Features, Lookback, Windows, span_
 from jaxhmm.automatic.panel import Panel, Queries, Slots
 from jaxhmm.data.outliers import excess
 from jaxhmm.data.sequences import longest_times
-from jaxhmm.data.times.clock import Clock
-from jaxhmm.data.times.seasons import cycles_of
-from jaxhmm.support.spreads import mean_of
+from jaxhmm.data.times.clock import Clock, cycles_of
+from jaxhmm.support.arrays import mean_of
 
 # About so many values of windows and steps are read at a time, which stay in the processor's cache.
 BLOCK = 100_000

@@ -16,17 +16,19 @@ from jaxhmm.automatic.catalogue import Catalogue, Kinds, Setting, Times
 from jaxhmm.automatic.distribution import Copula, StudentMixture
 from jaxhmm.automatic.intake import as_panel, for_each_column, on_every_date, require_counts
 from jaxhmm.automatic.panel import Ahead, Panel, Queries
-from jaxhmm.data.bulk import is_list_of_series, series_like
+from jaxhmm.data.conforming import series_like
 from jaxhmm.data.design import Design, from_labels, with_labels
 from jaxhmm.data.future import future_design
-from jaxhmm.data.sequences import RowNumbers, longest_times, sequence_names, without_names
+from jaxhmm.data.panels import is_list_of_series
+from jaxhmm.data.sequences import longest_times, sequence_names, without_names
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.forecasting.distribution import Support
 from jaxhmm.forecasting.plausibility import FAR
 from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
+from jaxhmm.support.arrays import mean_of
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import DataWarning, as_python, warn
-from jaxhmm.support.spreads import mean_of
 
 # About so many rows are predicted at a time.
 BLOCK = 8192

@@ -10,7 +10,6 @@ from pandas.testing import assert_frame_equal
 from scipy.signal import lfilter
 
 import jaxhmm as jh
-from jaxhmm.data import bulk, future
 from jaxhmm.fitting.checkpoint import Checkpoint
 from tests.automatic.marks import reached_and_wanted
 from tests.automatic.shops import (
@@ -152,45 +151,6 @@ def test_series_that_are_short_flat_or_empty_are_forecast_or_named():
     assert_allclose(means["flat"], 7, rtol=0.01)
     assert_allclose(means["short"], one["sales"].mean(), rtol=0.3)
     assert fit_shops(pd.concat([PAST, table])).history.notna().all(axis=None)
-
-
-def ragged(table):
-    return table[np.random.default_rng(0).random(len(table)) > 0.03]
-
-
-FORMS = {
-    "long": lambda table: table,
-    "shuffled, with holes": lambda table: ragged(table).sample(frac=1, random_state=0),
-    "dates in a column": lambda table: table.reset_index(),
-    "periods": lambda table: table.to_period("D"),
-    "numbered": lambda table: table.set_axis(table.groupby("shop").cumcount().to_numpy()),
-    "two levels": lambda table: table.set_index("shop", append=True).swaplevel(),
-}
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_a_panel_read_in_bulk_is_the_one_read_series_by_series(form, monkeypatch):
-    table = FORMS[form](shops(5, 60))
-    ahead = days(shops(5, 63), 50)
-    if form == "numbered":
-        ahead = FORMS[form](shops(5, 63)).query("index >= 60")
-    elif "holes" not in form:
-        ahead = FORMS[form](ahead)
-    taken, in_bulk, found = [], bulk._in_bulk, []
-    monkeypatch.setattr(bulk, "_in_bulk", lambda *given: taken.append(in_bulk(*given)) or taken[-1])
-    for many in (1000, 3):
-        monkeypatch.setattr(bulk, "MANY", many)
-        monkeypatch.setattr(future, "MANY", many)
-        data = bulk.series_design(
-            table, target="sales", inputs=["offer", "region"], by="shop", freq=None
-        )
-        found.append((data, future.future_design(data, 3, ahead)))
-    assert [each is not None for each in taken] == [True]
-    for slow, quick in zip(*found, strict=True):
-        assert quick.index.equals(slow.index)
-        assert quick.regressor_names == slow.regressor_names
-        for name in ("targets", "regressors", "first", "observed"):
-            np.testing.assert_array_equal(getattr(quick, name), getattr(slow, name))
 
 
 @cache

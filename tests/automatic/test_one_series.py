@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import jaxhmm as jh
 from jaxhmm.cli import main
-from jaxhmm.data.times.seasons import periods_of
+from jaxhmm.data.times.clock import periods_of
 from tests.automatic.marks import reached_and_wanted
 
 NOISE = np.random.default_rng(0).normal(size=400)

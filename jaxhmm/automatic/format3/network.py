@@ -18,7 +18,7 @@ from jaxhmm.automatic.format3.layout import Components, LaidOut, Layout
 from jaxhmm.automatic.panel import Panel, Queries
 from jaxhmm.automatic.windowed import Mixtures
 from jaxhmm.data.design import Design
-from jaxhmm.models.batching import member
+from jaxhmm.models.values import member
 from jaxhmm.support.messages import DataWarning, warn
 
 # The share of its weight that a row or a cycle keeps, with each that comes after it.

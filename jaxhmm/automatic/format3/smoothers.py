@@ -19,7 +19,7 @@ from jaxhmm.automatic.format3.layout import Components, LaidOut, Layout
 from jaxhmm.automatic.panel import Panel, Queries
 from jaxhmm.automatic.windowed import Mixtures
 from jaxhmm.data.design import Design
-from jaxhmm.support.spreads import mean_of, quantile_of
+from jaxhmm.support.arrays import mean_of, quantile_of
 
 DEGREES, MIDDLING_GAIN = 10, 0.3
 # The share of its weight that a cycle keeps with each later one.
