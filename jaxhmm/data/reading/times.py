@@ -1,60 +1,161 @@
-"""From the time columns of a file to an index."""
+"""From the time columns of a file to an index. The columns are indexed by line number."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Sequence
-from typing import Any
+from statistics import mode
 
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.reading.cells import CLOCK, COMPACT_DAY, DAY_AND_MONTH, span, start_of
-from jaxhmm.data.reading.compact import compact_seconds, spelt_out
-from jaxhmm.data.reading.header import PARTS, bare, part
-from jaxhmm.data.reading.periods import (
-    are_finest,
-    are_in_cycle,
-    as_periods,
-    numbered_in_cycle,
-    period_index,
-    with_weeks_marked,
+from jaxhmm.data.times.dates import (
+    CLOCK,
+    COMPACT,
+    PER_YEAR,
+    bare,
+    from_compact,
+    is_season,
+    parse_clock,
+    parse_dates,
+    part,
+    part_of_year,
+    says,
+    span,
+    start_of,
+    unit_of,
+    year_and_part,
 )
-from jaxhmm.data.times.dates import part_of_year
-from jaxhmm.support.messages import DataWarning, warn
+from jaxhmm.support.messages import DataWarning, require_known, warn
+
+FIELDS = ("year", "month", "day", "hour", "minute", "second")
+_YEAR_AND_NUMBER = r"((?:19|20)\d\d)[-/_ ]?([0-4]\d|5[0-3])"
 
 
 def indexed_by_time(
     table: pd.DataFrame, names: Sequence[Hashable], dayfirst: bool | None
 ) -> pd.DataFrame:
-    """`table`, which is indexed by line number, with the columns `names` as its index instead."""
-    columns: list[Any] = [_starts(pd.Series(table[name], name=name)) for name in names]
-    if len(columns) == 1:
-        columns = [with_weeks_marked(columns[0])]
-    is_year = is_whole(columns[0]) and columns[0].max() < 3000
-    if is_year and bare(names[0]) == "yy" and columns[0].max() < 100:
+    """`table` with the columns `names` as its index, and without the rows that have no place in it."""
+    for name in names:
+        require_known("time column", name, table.columns)
+    columns = [_starts(pd.Series(table[name])) for name in names]
+    has_year = len(names) > 1 and is_whole(columns[0]) and columns[0].max() < 3000
+    if has_year and bare(names[0]) == "yy" and columns[0].max() < 100:
         columns[0] = (columns[0] + 31) % 100 + 1969
-    in_parts = is_year and len(columns) == 2
-    if in_parts and are_in_cycle(*columns):
-        columns[1] = numbered_in_cycle(*columns)
-    for column in columns[: 3 if is_year and not in_parts else 1]:
+    of_day = 3 if has_year and len(names) > 2 else 1  # How many of the columns give the day.
+    for column in columns[:of_day]:
         if column.hasnans:
             raise ValueError(
-                f"Line {column.index[column.isna()][0]} has no value in the time column "
-                f"{column.name!r}. Mend or delete the line."
+                f"Line {column.isna().idxmax()} has no value in the time column {column.name!r}. "
+                "Mend or delete the line."
             )
-    if in_parts or len(columns) == 1:
-        kept = are_finest(columns)
-        columns = [column[kept] for column in columns]
+    if len(names) == 1:
+        kept, index = _from_one(with_parts_lettered(columns[0]), dayfirst)
+    elif has_year and len(names) == 2:
+        kept, index = _from_year_and_part(*columns)
     else:
-        kept, columns = _with_hours(columns, 3 if is_year else 1)
-    if (in_parts or len(columns) == 1) and (periods := as_periods(columns)) is not None:
-        _require_read(columns[-1], periods["unit"].isna())
-        index = period_index(periods).rename("time" if in_parts else names[0])
-    else:
-        index = _index(columns, names, dayfirst)
+        kept, columns = _with_hours(columns, of_day)
+        index = _assembled(columns) if has_year else _from_day_and_clock(columns, dayfirst)
+    index = index.rename("time" if has_year else names[0])
     return table.loc[kept].drop(columns=list(names)).set_axis(index)
 
 
-def _starts(column: Any) -> Any:
+def is_whole(column: pd.Series) -> bool:
+    return column.dtype.kind in "if" and bool((column % 1 == 0).all())
+
+
+def is_clock(column: pd.Series) -> bool:
+    cells = _starts(column).dropna().astype(str)
+    # 10.03.04 could be a time of day too, but not a whole column of valid days and months.
+    dotted = cells.str.fullmatch(r"(0?[1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])\.\d\d").all()
+    return bool(cells.str.fullmatch(CLOCK, case=False).all()) and not dotted
+
+
+def with_parts_lettered(column: pd.Series) -> pd.Series:
+    """202005 or 2020-05 as 2020-W05, if the name says so, or if every number up to 52 is there.
+
+    Where the numbers run to 13 they are months, and the thirteenth is the whole year.
+    """
+    if column.empty or column.hasnans or not re.fullmatch(_YEAR_AND_NUMBER, str(column.iloc[0])):
+        return column
+    parts = column.astype(str).str.extract(f"^{_YEAR_AND_NUMBER}$")
+    if parts[0].hasnans:
+        return column
+    numbers = set(parts[1].astype(int)) if parts[0].nunique() > 1 else set()
+    is_named = re.search(r"week\b|yww", bare(column.name)) or unit_of(column.name) == "week"
+    letter = "W" if is_named or len(numbers) >= 52 else "M" if numbers == {*range(1, 14)} else ""
+    return (parts[0] + f"-{letter}" + parts[1]).rename(column.name) if letter else column
+
+
+def are_in_cycle(years: pd.Series, words: pd.Series) -> bool:
+    """Whether words that are not known, such as seasons, follow each other alike in every year."""
+    if words.dtype.kind != "O" or words.hasnans or all(map(part_of_year, map(str, words.unique()))):
+        return False
+    codes, distinct = pd.factorize(words)
+    turns = codes[1:][np.diff(years) != 0]
+    if set(np.diff(years)) not in ({0, 1}, {0, -1}) or years.value_counts().max() > len(distinct):
+        return False
+    in_step = (codes == np.arange(len(codes)) % len(distinct)).all()
+    return len(distinct) in (2, 4, 12) and in_step and len(set(turns)) == 1
+
+
+def spelt_out(column: pd.Series) -> pd.Series | None:
+    """A time column's numbers as dates in text, NaN where one is no date; None if they are counts."""
+    if (dates := year_first(column)) is not None:
+        return dates.astype(str).where(dates.notna())
+    if not says(column.name, "date") or column.hasnans:
+        return None
+    if could_be_serial(column):
+        seconds = pd.to_timedelta((column.astype(float) * 86_400).round(), unit="s")
+        return (pd.Timestamp("1899-12-30") + seconds).astype(str)
+    if not (is_whole(column) and column.between(101, 31_122_199).all()):
+        return None
+    digits = column.astype("int64").astype(str)
+    year_last = digits.str.zfill(8).str.extract(r"^([0-3]\d)([0-3]\d)((?:19|20)\d\d)$")
+    if column.min() > 1e6 and year_last[0].notna().all():
+        return (year_last[0] + "/" + year_last[1] + "/" + year_last[2]).rename(column.name)
+    # Six digits could be in any order, so only a run of days shows the year to be first.
+    short = pd.to_datetime(digits.str.zfill(6), format="%y%m%d", errors="coerce")
+    if 1e5 < column.max() < 1e6 and short.notna().all() and "week" not in bare(column.name):
+        steps = short.drop_duplicates().diff().abs()
+        return short.astype(str) if steps.median() <= pd.Timedelta(days=7) else None
+    return None
+
+
+def year_first(column: pd.Series) -> pd.Series | None:
+    """The dates of yyyymm, yyyymmdd and so on, if at most a few of the numbers are not such."""
+    width = len(f"{column.median():.0f}")
+    if width not in (6, 8, 10, 12, 14) or (column % 1 > 0).any():
+        return None
+    # Seconds since 1970 have ten digits too, and stay below 1,800,000,000 until 2027.
+    years = (1000, 3000) if width == 8 else (1600, 2200) if width == 6 else (1850, 2200)
+    fits = (column // 10 ** (width - 4)).between(*years)
+    numbers = column.where(fits, 0).astype("int64")
+    # Hour 24 is the next midnight.
+    day_end = 24 * 10 ** (width - 10) if width > 8 else 0
+    late = (numbers % 10 ** (width - 8) == day_end) if day_end else np.zeros(len(column), bool)
+    dates = from_compact(pd.Index(numbers.mask(late, numbers - day_end)), COMPACT[width][0])
+    dates = pd.Series(dates, column.index, name=column.name)
+    dates = dates.mask(late, dates + pd.Timedelta(days=1))
+    # A 13th month shows that the numbers are weeks or counts, whereas a bad day is a slip.
+    are_counts = width == 6 and (dates[fits].hasnans or "week" in bare(column.name))
+    return None if are_counts or dates.notna().mean() < 0.6 else dates
+
+
+def could_be_serial(column: pd.Series) -> bool:
+    """Whether days counted from 1900 would begin after 1910, and end between 1980 and 2050."""
+    return bool(column.min() > 3_654 and 29_221 <= column.max() < 55_154)
+
+
+def compact_seconds(column: pd.Series) -> pd.Series | None:
+    """The seconds since midnight of times written as hhmm or hhmmss; None for other numbers."""
+    if not (is_whole(column) and column.min() >= 0 and 100 <= column.max() <= 240_000):
+        return None
+    full = column.astype("int64") * (100 if column.max() <= 2400 else 1)
+    hours, minutes, seconds = full // 10_000, full // 100 % 100, full % 100
+    return 3600 * hours + 60 * minutes + seconds if max(minutes.max(), seconds.max()) < 60 else None
+
+
+def _starts(column: pd.Series) -> pd.Series:
     """An interval is known by its start."""
     cells = column.dropna()
     if cells.empty or not isinstance(cells.iloc[0], str):
@@ -68,19 +169,118 @@ def _starts(column: Any) -> Any:
     return column
 
 
-def _with_hours(columns: list[Any], count: int) -> tuple[np.ndarray, list[Any]]:
-    """Which rows to keep, and their columns, of which the first `count` give the day.
+def _from_one(column: pd.Series, dayfirst: bool | None) -> tuple[np.ndarray, pd.Index]:
+    """Which rows to keep, and their times."""
+    is_text = column.dtype.kind == "O" and not isinstance(column.dtype, pd.PeriodDtype)
+    kept = np.ones(len(column), bool)
+    if is_text or (is_whole(column) and 160_000 <= column.max() < 220_000):
+        cells = (column if is_text else column.astype("int64")).astype(str)
+        long = cells.str.len() > 15  # These have a day at least, and may be very many.
+        units = cells.mask(long, "2000-01-01").map(span)
+        # Numbers are times only if all of them could be.
+        kept = _are_finest(units, cells) if is_text or not units.hasnans else kept
+    column = column[kept]
+    if is_text and (first := year_and_part(str(column.iloc[0]))):
+        pairs = [year_and_part(cell) for cell in column]
+        if all(pairs) or not first[1].isalpha():  # Months by name may stand among whole dates.
+            years, codes = zip(*(pair or (0, "?") for pair in pairs), strict=True)
+            return kept, _periods(np.array(years), list(codes), None, column)
+    return kept, _dates(column, dayfirst)
+
+
+def _from_year_and_part(years: pd.Series, parts: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Which rows to keep, and their times."""
+    if are_in_cycle(years, parts):
+        parts = _numbered_in_cycle(years, parts)
+    unit, codes = _unit(parts), parts.astype(object).fillna("").map(str)
+    units = codes.map(lambda code: (part_of_year(code, unit) or [None])[0])
+    kept = _are_finest(units, years.astype(str) + " " + codes)
+    return kept, _periods(years[kept].to_numpy(int), codes[kept].tolist(), unit, parts[kept])
+
+
+def _from_day_and_clock(columns: list[pd.Series], dayfirst: bool | None) -> pd.Index:
+    days, clock = columns[:2]
+    if span(str(days.iloc[0])) == "quarter":
+        raise ValueError(f"The quarters in column {days.name!r} cannot have a time of day.")
+    dates = _dates(days, dayfirst)
+    _require_read(days, np.full(len(days), dates.dtype.kind != "M"))
+    return dates + _clock(clock)
+
+
+def _assembled(columns: list[pd.Series]) -> pd.Index:
+    """The times from a year, a month, a day and so on. The last column may be a time of day."""
+    if columns[-1].dtype.kind == "O" and is_clock(columns[-1]):
+        return _assembled(columns[:-1]) + _clock(columns[-1])
+    fields = {"day": 1} | dict(zip(FIELDS, columns, strict=False))
+    if columns[1].dtype.kind == "O":
+        parts = {code: part_of_year(str(code), "month") for code in columns[1].unique()}
+        fields["month"] = columns[1].map(
+            {c: p[1] for c, p in parts.items() if p and p[0] == "month"}
+        )
+    dates = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(fields), errors="coerce"))
+    if dates.hasnans:
+        written = pd.concat(columns, axis=1).map(str).agg(" ".join, axis=1)
+        _require_read(pd.Series(written, name="time"), dates.isna())
+    return dates
+
+
+def _dates(column: pd.Series, dayfirst: bool | None) -> pd.Index:
+    """One column as dates, or as the numbers or periods that it holds."""
+    if column.dtype.kind in "if":
+        if (written := spelt_out(column)) is None:
+            return pd.Index(column.astype("int64") if is_whole(column) else column)
+        _require_read(column, written.isna())
+        column = written
+    # A month or a day is known by its first moment; a year, a week or a quarter needs its calendar.
+    if column.dtype.kind == "M" or re.match(r"period\[\d*[YAQW]", str(column.dtype)):
+        return pd.Index(column)
+    readings = parse_dates(cells := column.astype(str))
+    if dayfirst is None and len(readings) > 1:
+        merits = [(-dates.isna().sum(), _is_monthly(dates)) for dates in readings]
+        differ = readings[0] != readings[1]
+        if merits[0] == merits[1] and not readings[0].hasnans and differ.any():
+            at = int(differ.argmax())
+            raise ValueError(
+                f"The dates in column {cells.name!r} read either way round, such as "
+                f"{cells.iloc[at]!r} on line {cells.index[at]}. Give dayfirst=True or "
+                "dayfirst=False."
+            )
+        dayfirst = merits[1] >= merits[0]
+    dates = readings[-1] if dayfirst else readings[0]
+    _require_read(cells, dates.isna())
+    return dates
+
+
+def _is_monthly(dates: pd.DatetimeIndex) -> bool:
+    """Months in step over a year's end. Read the other way, they are a few days of each January."""
+    if dates.hasnans or dates.day.nunique() > 1 or dates.year.nunique() < 2:
+        return False
+    steps = np.diff(np.unique(12 * dates.year + dates.month))
+    return len(steps) > 3 and set(steps) in ({1}, {3})
+
+
+def _clock(column: pd.Series) -> pd.TimedeltaIndex:
+    """The time since midnight, from text, hours, or numbers such as 930 for 9:30."""
+    if column.dtype.kind in "if":
+        seconds = None if part(column.name) == "hour" else compact_seconds(column)
+        seconds = 3600 * column.astype(float) if seconds is None else seconds
+        return pd.TimedeltaIndex(pd.to_timedelta(seconds.to_numpy(), unit="s"))
+    clock = parse_clock(column)
+    _require_read(column, clock.isna())
+    return clock
+
+
+def _with_hours(columns: list[pd.Series], of_day: int) -> tuple[np.ndarray, list[pd.Series]]:
+    """Which rows to keep, and their columns, of which the first `of_day` give the day.
 
     A blank time of day is midnight on the first row of its day. On any other it cannot be known.
     """
-    blank = np.zeros(len(columns[0]), bool)
-    for column in columns[count:]:
-        blank |= column.isna().to_numpy()
+    blank = np.any([column.isna() for column in columns[of_day:]] or [np.zeros(len(columns[0]))], 0)
     if not blank.any():
         return ~blank, columns
-    days = pd.MultiIndex.from_arrays(columns[:count]).factorize()[0]
-    clock = np.diff(_clock(columns[count][~blank]).to_numpy())[np.diff(days[~blank]) == 0]
-    newest_first = 2 * np.sum(clock < np.timedelta64(0, "s")) > len(clock)
+    days = pd.MultiIndex.from_arrays(columns[:of_day]).factorize()[0]
+    steps = np.diff(_clock(columns[of_day][~blank]).total_seconds())[np.diff(days[~blank]) == 0]
+    newest_first = 2 * np.sum(steps < 0) > len(steps)
     opens = (np.diff(days, append=-1) if newest_first else np.diff(days, prepend=-1)) != 0
     for rows, fate in [(blank & opens, "put at midnight"), (blank & ~opens, "left out")]:
         if rows.any():
@@ -93,159 +293,103 @@ def _with_hours(columns: list[Any], count: int) -> tuple[np.ndarray, list[Any]]:
     return kept, [c[kept].fillna(0 if c.dtype.kind in "if" else "0:00") for c in columns]
 
 
-def _index(columns: list[Any], names: Sequence[Hashable], dayfirst: bool | None) -> pd.Index:
-    first = columns[0]
-    if first.dtype.kind in "if" and (written := spelt_out(first)) is not None:
-        _require_read(first, written.isna())
-        first = written
-    if first.dtype.kind in "if" and len(columns) == 1:
-        return pd.Index(first.astype("int64") if is_whole(first) else first, name=names[0])
-    if first.dtype.kind in "if":
-        clock = (
-            _clock(columns.pop())
-            if columns[-1].dtype.kind == "O" and is_clock(columns[-1])
-            else None
+def _numbered_in_cycle(years: pd.Series, words: pd.Series) -> pd.Series:
+    """Words that `are_in_cycle` as the codes of halves, quarters or months."""
+    oldest_first = words.tolist()[:: 1 if years.iloc[0] < years.iloc[-1] else -1]
+    order = list(dict.fromkeys(oldest_first[(years == years.min()).sum() :] + oldest_first))
+    warn(
+        f"The words in column {words.name!r} were taken as {len(order)} equal parts of a year, "
+        f"of which {order[0]!r} begins in January.",
+        DataWarning,
+    )
+    letter = {2: "H", 4: "Q", 12: "M"}[len(order)]
+    return words.map({word: f"{letter}{i + 1}" for i, word in enumerate(order)})
+
+
+def _unit(column: pd.Series) -> str:
+    """What the plain numbers beside a year count: as their name says, or else as their range does."""
+    if (unit := unit_of(column.name)) in ("quarter", "month", "week", "day"):
+        return unit
+    most = column.max() if column.dtype.kind in "if" and not part(column.name) else 12
+    if most in (2, 4) and not column.is_unique:
+        return "half" if most == 2 else "quarter"
+    return "month" if most <= 13 else "week" if most <= 53 else "day"
+
+
+def _are_finest(units: pd.Series, cells: pd.Series) -> np.ndarray:
+    """Which rows to keep, where years or quarters stand in one table with their months or the like."""
+    counts = Counter(units.dropna())
+    # A lone row of another form is more likely a slip, unless it is a year's total.
+    found = [unit for unit in PER_YEAR if counts[unit] >= (1 if unit == "year" else 2)]
+    if (coarse := units.isin(found[:-1]).to_numpy()).any():
+        warn(
+            f"The times have several frequencies, and the finest was kept. {coarse.sum()} row(s) "
+            f"for a whole {' or '.join(found[:-1])} were left out, the first being "
+            f"{cells[coarse].iloc[0]!r} on line {cells.index[coarse][0]}.",
+            DataWarning,
         )
-        index = _assembled(columns)
-        return index if clock is None else (index + clock).rename("time")
-    # A month or a day is known by its first moment; a year, a week or a quarter needs its calendar.
-    if (
-        isinstance(first.dtype, pd.PeriodDtype)
-        and first.array.freqstr.lstrip("0123456789")[0] in "YAQW"
-    ):
-        return pd.PeriodIndex(first, name=names[0])
-    index = pd.Index(first) if first.dtype.kind == "M" else _dates(first.astype(str), dayfirst)
-    if len(columns) > 1:
-        if span(str(first.iloc[0])) == "quarter":
-            raise ValueError(f"The quarters in column {names[0]!r} cannot have a time of day.")
-        index = index + _clock(columns[1])
-    return index.rename(names[0])
+    return ~coarse
 
 
-def is_whole(column: Any) -> bool:
-    return column.dtype.kind in "if" and bool((column % 1 == 0).all())
+def _periods(years: np.ndarray, codes: list[str], unit: str | None, cells: pd.Series) -> pd.Index:
+    """The times of years and the `codes` of their parts, in which a bare number counts `unit`.
 
-
-def is_clock(column: Any) -> bool:
-    cells = _starts(column).dropna().astype(str)
-    # 10.03.04 could be a time of day too, but not a whole column of valid days and months.
-    dotted = cells.str.fullmatch(r"(0?[1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])\.\d\d").all()
-    return bool(cells.str.fullmatch(CLOCK, case=False).all()) and not dotted
-
-
-def _clock(column: Any) -> pd.TimedeltaIndex:
-    if column.dtype.kind in "if":
-        seconds = None if part(column.name) == "hour" else compact_seconds(column)
-        seconds = 3600 * column.astype(float) if seconds is None else seconds
-        return pd.TimedeltaIndex(pd.to_timedelta(seconds.to_numpy(), unit="s"))
-    parts = column.str.extract(r"^(\d+)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?\s?([aApP])?")
-    hours, minutes, seconds = (
-        parts[i].str.replace(",", ".").astype(float).fillna(0) for i in range(3)
+    Years stay numbers, and quarters need their calendar. The others are known by their first day.
+    """
+    units, numbers = map(
+        np.array, zip(*(part_of_year(c, unit) or ("", 0) for c in codes), strict=True)
     )
-    _require_read(column, parts[0].isna() | (hours > 24) | (minutes > 59) | (seconds > 60))
-    hours = hours.where(parts[3].isna(), hours % 12 + 12 * parts[3].isin(["p", "P"]))
-    return pd.TimedeltaIndex(pd.to_timedelta(3600 * hours + 60 * minutes + seconds, unit="s"))
+    unit = mode([each for each in units if each] or ["year"])
+    _require_read(cells, (units != unit) | (years < 1000) | (years > 2999))
+    if all(map(is_season, codes)):
+        years = years + _in_next_year(years, numbers)
+    if unit == "year":
+        return pd.Index(years)
+    if unit == "quarter":
+        return pd.PeriodIndex.from_fields(year=years, quarter=numbers, freq="Q")
+    if unit == "week":
+        return _weeks(years, numbers)
+    if unit == "day":
+        return _day(years, 1, 1) + pd.to_timedelta(numbers - 1, unit="D")
+    return _day(years, 1 + (numbers - 1) * (12 // PER_YEAR[unit]), 1)
 
 
-def _assembled(columns: list[Any]) -> Any:
-    if columns[1].dtype.kind == "O":
-        parts = {code: part_of_year(str(code), "month") for code in columns[1].unique()}
-        months = {code: each[1] for code, each in parts.items() if each and each[0] == "month"}
-        columns[1] = columns[1].map(months)
-    order = [each for each in PARTS if each != "quarter"]
-    dates = pd.to_datetime(
-        pd.DataFrame({"day": 1} | dict(zip(order, columns, strict=False))), errors="coerce"
+def _in_next_year(years: np.ndarray, months: np.ndarray) -> np.ndarray | int:
+    """A winter that is listed after its year's autumn has its middle in the next year."""
+    steps = np.diff(months)[np.diff(years) == 0]
+    order = months[years == mode(years)][:: -1 if 2 * (steps < 0).sum() > len(steps) else 1]
+    if order[-1] >= order[0] or (np.diff((order - order[0]) % 12) < 0).any():
+        return 0
+    # A year that opens with NDJ has that season's middle in the year before.
+    return (months < order[0]).astype(int) - int(order[0] > 10)
+
+
+def _weeks(years: np.ndarray, numbers: np.ndarray) -> pd.Index:
+    """ISO's weeks begin on a Monday and epidemiologists' on a Sunday. The first holds 4 January."""
+
+    def first_week(years: np.ndarray, weekday: int) -> pd.Index:
+        fourth = _day(years, 1, 4)
+        return fourth - pd.to_timedelta((fourth.day_of_week - weekday) % 7, unit="D")
+
+    days = pd.to_timedelta(7 * (numbers - min(numbers.min(), 1)), unit="D")
+    for weekday in (0, 6) if numbers.min() > 0 else ():
+        dates = first_week(years, weekday) + days
+        if (dates < first_week(years + 1, weekday)).all():
+            return dates
+    warn(
+        "The weeks' numbers do not fit a calendar of whole weeks, and were counted from 1 January.",
+        DataWarning,
     )
-    if dates.isna().any():
-        _require_read(
-            pd.Series(pd.concat(columns, axis=1).map(str).agg(" ".join, axis=1), name="time"),
-            dates.isna(),
-        )
-    return pd.DatetimeIndex(dates, name="time")
+    dates, last = _day(years, 1, 1) + days, _day(years, 12, 31)
+    return dates.where(dates < last, last)
 
 
-def _dates(cells: Any, dayfirst: bool | None) -> Any:
-    if re.match(DAY_AND_MONTH + r"(?!\d)", cells.iloc[0]):
-        return _day_and_month(cells, dayfirst)
-    written = cells.str.replace(r"^(\d\d?)[-/](\d{4})$", r"\2-\1", regex=True)
-    written = written.str.replace(r"^([A-Za-z]{3})[- ](\d\d)$", r"1 \1 \2", regex=True)
-    if re.match(COMPACT_DAY, cells.iloc[0]):
-        written = written.str.replace(r"^(\d{8})[ t_:-]", r"\1T", regex=True)
-    dates = _parsed(written, "ISO8601")
-    if dates.isna().any():
-        # The lenient parser would guess at 01/02/2024, so such a stray is not left to it.
-        dates = _parsed(written.mask(written.str.match(DAY_AND_MONTH + r"(?!\d)")), "mixed")
-    _require_read(cells, dates.isna())
-    short_years = not written.str.contains(r"\d{4}").any()
-    return _in_one_run(dates) if short_years else dates
+def _day(years: np.ndarray, month: np.ndarray | int, day: int) -> pd.DatetimeIndex:
+    fields = pd.DataFrame({"year": years, "month": month, "day": day})
+    return pd.DatetimeIndex(pd.to_datetime(fields))
 
 
-def _parsed(cells: Any, form: str) -> Any:
-    # Offsets that change with the seasons have no one zone, so such times become UTC.
-    offsets = cells.str.extract(r"(?<=:\d\d)(?:\.\d+)?\s?(Z|[-+]\d\d:?\d\d)$")[0]
-    return pd.DatetimeIndex(
-        pd.to_datetime(cells, format=form, errors="coerce", utc=offsets.nunique() > 1)
-    )
-
-
-def _day_and_month(cells: Any, dayfirst: bool | None) -> Any:
-    parts = cells.str.extract(f"^{DAY_AND_MONTH}(?:,? +(.+))?$")
-    _require_read(cells, parts[0].isna())
-    short_years = parts[3].str.len().max() == 2
-    form = "%y-%m-%d" if short_years else "%Y-%m-%d"
-    readings = {
-        order: pd.DatetimeIndex(
-            pd.to_datetime(
-                parts[3] + "-" + parts[month] + "-" + parts[day], format=form, errors="coerce"
-            )
-        )
-        for order, (day, month) in {True: (0, 2), False: (2, 0)}.items()
-    }
-    monthly = [order for order, dates in readings.items() if _is_monthly(dates)]
-    if dayfirst is None and len(monthly) == 1:
-        dayfirst = monthly[0]
-    if dayfirst is None:
-        failures = {order: dates.isna().sum() for order, dates in readings.items()}
-        if not any(failures.values()) and not readings[True].equals(readings[False]):
-            at = (readings[True] != readings[False]).argmax()
-            raise ValueError(
-                f"The dates in column {cells.name!r} read either way round, such as {cells.iloc[at]!r} "
-                f"on line {cells.index[at]}. Give dayfirst=True or dayfirst=False."
-            )
-        dayfirst = bool(failures[True] <= failures[False])
-    dates = readings[dayfirst]
-    _require_read(cells, dates.isna())
-    dates = _in_one_run(dates) if short_years else dates
-    return (
-        dates + _clock(parts[4].fillna("0:00").rename(cells.name))
-        if parts[4].notna().any()
-        else dates
-    )
-
-
-def _is_monthly(dates: Any) -> bool:
-    """Months in step over a year's end. Read the other way, they are a few days of each January."""
-    if dates.hasnans or dates.day.nunique() > 1 or dates.year.nunique() < 2:
-        return False
-    steps = np.diff(np.unique(12 * dates.year + dates.month))
-    return len(steps) > 3 and set(steps) in ({1}, {3})
-
-
-def _in_one_run(dates: Any) -> Any:
-    """Two-digit years are taken as 1969 to 2068; a series that crosses 1968 is put back together."""
-    if len(dates) < 2 or np.abs(np.diff(dates.year)).max() < 90:
-        return dates
-    return pd.DatetimeIndex(
-        dates.where(dates.year < 2000 + _gap_year(dates), dates - pd.DateOffset(years=100))
-    )
-
-
-def _gap_year(dates: Any) -> int:
-    years = np.unique(np.append(dates.year[dates.year >= 2000] - 2000, -1))
-    return int(years[np.diff(years).argmax() + 1])
-
-
-def _require_read(cells: Any, failed: Any) -> None:
+def _require_read(cells: pd.Series, failed: np.ndarray | pd.Series) -> None:
     if np.any(failed):
         at = int(np.argmax(failed))
         raise ValueError(

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhmm as jh
-from jaxhmm.data.reading import unpacking
+from jaxhmm.data.reading import formats
 
 pytestmark = pytest.mark.filterwarnings("ignore:No time was found")
 
@@ -41,6 +41,7 @@ def assert_clean(table):
     assert_array_equal(table, VALUES)
 
 
+@pytest.mark.filterwarnings("ignore:The file is not Unicode.*'température'")
 @given(
     separator=st.sampled_from([",", ";", "\t", "|", "   "]),
     decimal=st.sampled_from(".,"),
@@ -94,6 +95,10 @@ def test_what_surrounds_the_data(read, change):
         ),
         (
             "t,y\n2020-03-29T01:00+01:00,1\n2020-03-29T03:00+02:00,2",
+            ["2020-03-29 00:00Z", "2020-03-29 01:00Z"],
+        ),
+        (
+            "t,y\n29/03/2020 01:00+01:00,1\n29/03/2020 03:00+02:00,2",
             ["2020-03-29 00:00Z", "2020-03-29 01:00Z"],
         ),
         ("t,y\n31/12/68,1\n31/01/69,2", ["1968-12-31", "1969-01-31"]),
@@ -170,7 +175,8 @@ def test_ambiguity_names_the_option_that_settles_it(read, text, message, option,
         ("a,a\n1,2", "two columns 'a'"),
         ("y\nabout 1.5\n2\n3", "Line 2 has 'about 1.5'"),
         ('a,b\n1,2\n3,"4\n5,6\n7,8\n', "quote left open"),
-        ("é,è\n1,2\n".encode() + b"3,\xff", "stray byte on line 3"),
+        ("Á,è\n1,2\n".encode() + b"3,\xff", "not utf-8 text.*0xff in position 12"),
+        ("air temp wind speed\n1.5 2\n3.5 4", "4 names for 2 columns"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),
         (b"PK\x03\x04 cut short", "not an intact xlsx"),
         (b"\xd0\xcf\x11\xe0", "not an intact xlsx or xls"),
@@ -185,7 +191,7 @@ def test_broken_files_name_the_cause(read, content, message):
 
 def test_an_oversized_file_is_refused_unread(tmp_path):
     with open(tmp_path / "huge.csv", "wb") as file:
-        file.truncate(unpacking.MAX_BYTES + 1)
+        file.truncate(formats.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="the limit"):
         jh.read_table(tmp_path / "huge.csv")
 

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxhmm as jh
-from jaxhmm.data.reading import reading
+from jaxhmm.data import reading
 
 OPTION = rf"\b({'|'.join(inspect.signature(jh.read_table).parameters)})="
 ADVICE = re.compile(OPTION + r"(\[.*?\]|\{.*?\}|'.*?'|True|False|-?\d+(?:\.\d+)?)?")

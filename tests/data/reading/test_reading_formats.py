@@ -13,7 +13,7 @@ import pytest
 import xlwt
 
 import jaxhmm as jh
-from jaxhmm.data.reading import unpacking
+from jaxhmm.data.reading import formats
 
 pytestmark = pytest.mark.filterwarnings("ignore:No time was found")
 
@@ -22,9 +22,9 @@ TEXT = b"date,y\n2020-01-02,2.5\n2020-01-01,1.5\n"
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "table").write_bytes(content)
-        return jh.read_table(tmp_path / "table", **options)
+    def read(content, name="table", **options):
+        (tmp_path / name).write_bytes(content)
+        return jh.read_table(tmp_path / name, **options)
 
     return read
 
@@ -58,27 +58,30 @@ def edited(content, old, new):
 
 
 @pytest.mark.parametrize(
-    "pack",
+    ("name", "pack"),
     [
-        gzip.compress,
-        bz2.compress,
-        lzma.compress,
-        tarred,
-        lambda text: zipped({"d/t.csv": text, "__MACOSX/d/._t.csv": "x", "README.txt": "x"}),
+        ("t.csv.gz", gzip.compress),
+        ("t.bz2", bz2.compress),
+        ("t.XZ", lzma.compress),
+        ("t.tar.gz", tarred),
+        ("t.zip", lambda text: zipped({"d/t.csv": text})),
     ],
 )
-def test_packed_files_are_read_within_the_limit(read, pack, monkeypatch):
-    assert read(pack(TEXT))["y"].tolist() == [1.5, 2.5]
+def test_packed_files_are_read_within_the_limit(read, name, pack, monkeypatch):
+    assert read(pack(TEXT), name)["y"].tolist() == [1.5, 2.5]
     with pytest.raises(ValueError, match="not an intact"):
-        read(pack(TEXT)[:-12])
-    monkeypatch.setattr(unpacking, "MAX_BYTES", 20_000)
+        read(pack(TEXT)[: 60 if "tar" in name else -12], name)
+    with pytest.raises(ValueError, match="If it is packed, end its name with"):
+        read(pack(TEXT))
+    monkeypatch.setattr(formats, "MAX_BYTES", 20_000)
     with pytest.raises(ValueError, match="the limit"):
-        read(pack(TEXT * 1000))
+        read(pack(TEXT * 1000), name)
 
 
-def test_an_archive_of_several_tables_names_them(read):
-    with pytest.raises(ValueError, match=r"a\.csv.*b\.csv"):
-        read(zipped({"a.csv": TEXT, "b.csv": TEXT}))
+@pytest.mark.parametrize("other", ["b.csv", "README.txt", "__MACOSX/._a.csv"])
+def test_an_archive_of_several_files_names_them(read, other):
+    with pytest.raises(ValueError, match=rf"a\.csv.*{other}.*Unpack it"):
+        read(zipped({"a.csv": TEXT, other: TEXT}), "t.zip")
 
 
 @pytest.mark.parametrize("options", [{}, {"decimal": ","}])
@@ -90,8 +93,9 @@ def test_a_numeric_cell_is_never_parsed_as_text(read, options):
 
 def test_numeric_cells_do_not_settle_the_decimal_mark_of_text(read):
     content = workbook(["a", "b"], [2.5, "1,125"], [3.5, "2,250"])
-    with pytest.warns(jh.DataWarning, match="decimals or for thousands"):
-        assert read(content)["b"].tolist() == [1125, 2250]
+    with pytest.raises(ValueError, match="decimals or for thousands"):
+        read(content)
+    assert read(content, decimal=".")["b"].tolist() == [1125, 2250]
     assert read(content, decimal=",").to_dict("list") == {"a": [2.5, 3.5], "b": [1.125, 2.25]}
 
 
@@ -178,15 +182,26 @@ def test_broken_parquet(read):
         ("cp932", "気温 値"),
     ],
 )
-def test_a_doubtful_encoding_is_pointed_out(read, encoding, names):
+def test_another_code_page_is_never_misread_in_silence(read, encoding, names):
     for name in names.split():
-        with pytest.warns(jh.DataWarning, match=f"encoding='\\w+' for '{name}'"):
-            table = read(f"t,{name}\n1,2.5\n2,3.5\n".encode(encoding))
-        assert table.iloc[:, 0].tolist() == [2.5, 3.5]
+        content = f"t,{name}\n1,2.5\n2,3.5\n".encode(encoding)
+        # The tests turn warnings into errors.
+        with pytest.raises((jh.DataWarning, ValueError), match="Give its encoding="):
+            read(content)
+        assert read(content, encoding=encoding)[name].tolist() == [2.5, 3.5]
 
 
-def test_western_text_needs_no_warning(read):
-    names = "température Größe año março precipitação nedbør città mètres coût µg/m³ °C € œuvre"
-    names += " ÉTÉ où fenêtre päivä días m²"
-    content = ",".join(names.split()) + "\n" + ",".join(["1.5"] * len(names.split()))
-    assert list(read(content.encode("cp1252"))) == names.split()
+WESTERN = "température Größe año março precipitação nedbør città mètres coût µg/m³ °C € œuvre"
+WESTERN += " ÉTÉ où fenêtre päivä días m²"
+
+
+def test_western_text_is_read_and_its_first_accent_shown(read):
+    for name in WESTERN.split():
+        with pytest.warns(jh.DataWarning, match="Windows-1252.* on line 1"):
+            assert list(read(f"t,{name}\n1,2.5\n2,3.5\n".encode("cp1252"))) == [name]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_unicode_needs_no_warning(read, encoding):
+    for name in ["y", "€", "θ", "≥5", "°C", "měsíc", "気温", "العربية"]:
+        assert list(read(f"t,{name}\n1,2.5\n2,3.5\n".encode(encoding))) == [name]
