@@ -13,7 +13,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.vectors import count
+from jaxhmm.models.values import count
 from jaxhmm.results.base import Result
 from jaxhmm.results.each import FAILED, Fits
 from jaxhmm.results.ensembles import Combination, Posterior
@@ -114,7 +114,7 @@ def _combination(document: Document, template: Any, path: str | os.PathLike) -> 
 
 def _fits(document: Document, template: Any, path: str | os.PathLike) -> Fits:
     scores, each = decode_frame(document["scores"]), document["each"]
-    names = [name for name, status in scores["status"].items() if status != FAILED]
+    names = scores.index[np.asarray(scores["status"] != FAILED)].tolist()
     if not 0 < len(names) == len(each["texts"]) == scores["log_likelihood"].count():
         raise ValueError("the fits do not match their scores")
     make = partial(_of_series, each, document["version"], template, path)

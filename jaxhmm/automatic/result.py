@@ -8,23 +8,19 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxhmm.automatic.catalogue import Inputs, Kinds, Setting
 from jaxhmm.automatic.effects import Basis, Effects
-from jaxhmm.automatic.extras import Extras
 from jaxhmm.automatic.forecaster import Learnt, NetworkForecaster
-from jaxhmm.automatic.format3 import layout, network, smoothers
-from jaxhmm.automatic.format3.forecaster import Networks
-from jaxhmm.automatic.format3.smoothers import Smoothers
-from jaxhmm.automatic.further import Further
-from jaxhmm.automatic.inputs import Inputs
-from jaxhmm.automatic.kinds import Kinds
+from jaxhmm.automatic.format3.layout import Layout, Steady
+from jaxhmm.automatic.format3.network import Calibration, Member, Networks, Projection, Trained
+from jaxhmm.automatic.format3.smoothers import Shared, Smoothers
+from jaxhmm.automatic.further import DirectOptions, Further
 from jaxhmm.automatic.network import Layer, Network
-from jaxhmm.automatic.panel import Setting
-from jaxhmm.automatic.report import facts_of, history_of
-from jaxhmm.automatic.settings import DirectOptions
-from jaxhmm.automatic.windowed import WindowForecaster
+from jaxhmm.automatic.reader import Extras
+from jaxhmm.automatic.windowed import WindowForecaster, facts_of, history_of
 from jaxhmm.data.appending import appended
-from jaxhmm.data.bulk import by_place, is_list_of_series
 from jaxhmm.data.design import Design
+from jaxhmm.data.panels import by_place, is_list_of_series
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.results.base import Result
 from jaxhmm.results.fit import Fit
@@ -35,11 +31,11 @@ from jaxhmm.results.summary import appended_facts, laid_out
 
 LEARNT = Codec(
     *(Basis, Clock, DirectOptions, Effects, Extras, Further, Inputs, Kinds, Learnt, Setting),
-    *(layout.Layout, layout.Steady, network.Calibration, network.Trained, smoothers.Shared),
+    *(Layout, Steady, Calibration, Trained, Shared),
     Dense=Layer,
     Pretrained=Network,
-    Layer=network.Layer,
-    Network=network.Network,
+    Layer=Projection,
+    Network=Member,
 )
 
 
@@ -134,4 +130,5 @@ class DirectFit(Result):
             )
 
 
-options_behind = lambda result: result.options  # noqa: E731  # forwarder
+def options_behind(result: DirectFit) -> DirectOptions:
+    return result.options

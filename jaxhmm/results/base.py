@@ -10,19 +10,18 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.design import Design, untransformed
-from jaxhmm.data.sequences import RowNumbers, last_rows, sequence_names, take
+from jaxhmm.data.sequences import last_rows, sequence_names, take
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.fitting.estimation import Estimation
-from jaxhmm.forecasting.diagnostics import ljung_box, pseudo_residuals
-from jaxhmm.forecasting.mixture import joined
-from jaxhmm.forecasting.predictions import forecast, predict
+from jaxhmm.forecasting.diagnostics import exceedance_table, ljung_box, pseudo_residuals, risk_hits
+from jaxhmm.forecasting.distribution import joined
 from jaxhmm.forecasting.predictor import Predictor, Sampling
-from jaxhmm.forecasting.scores import average_scores, exceedance_table, risk_hits, row_scores, trial
-from jaxhmm.forecasting.tables import Request, as_frame, as_levels, as_numbers
+from jaxhmm.forecasting.scores import average_scores, row_scores, trial
+from jaxhmm.forecasting.tables import Request, as_frame, as_levels, as_numbers, forecast, predict
 from jaxhmm.results.storage import archive
 from jaxhmm.results.storage.archive import Document
 from jaxhmm.support.compiling import float64
-from jaxhmm.support.messages import require_count
-from jaxhmm.support.progress import waiting
+from jaxhmm.support.messages import require_count, waiting
 
 Numbers = float | Iterable[float]
 

@@ -1,3 +1,5 @@
 from jaxhmm.results.ensembles import Combination  # noqa: F401
 
-behind = lambda member: member.single_fit or member  # noqa: E731  # forwarder
+
+def behind(member):
+    return member.single_fit or member

@@ -14,16 +14,14 @@ from jaxtyping import Int
 from jaxhmm.data.appending import appended, continued
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, require_design
-from jaxhmm.data.future import inputs_by_sequence, needed_inputs
-from jaxhmm.data.given import given_by_sequence
+from jaxhmm.data.future import given_by_sequence, inputs_by_sequence, needed_inputs
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import Separate, sequence_names, too_short
 from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.multistart import Results, Settings, plan_of_fit
-from jaxhmm.fitting.objective import Criterion
-from jaxhmm.fitting.plans import Plan, follow_all
-from jaxhmm.fitting.problem import Problem
-from jaxhmm.fitting.runner import Runner
+from jaxhmm.fitting.estimation import Multistart, Settings
+from jaxhmm.fitting.fit import plan_of_fit
+from jaxhmm.fitting.problem import Criterion, Problem
+from jaxhmm.fitting.runner import Plan, Runner, follow_all
 from jaxhmm.fitting.stages import status
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.models.parameters.prior import Prior, as_prior
@@ -41,10 +39,11 @@ from jaxhmm.support.messages import (
     FitWarning,
     as_python,
     gathered_warnings,
+    progress_bar,
     require_count,
+    waiting,
     warn,
 )
-from jaxhmm.support.progress import progress_bar, waiting
 
 # The `status` of a series that has no fit.
 FAILED = "failed"
@@ -340,8 +339,8 @@ def fit_each(
 
     def plan(number: int) -> Plan[tuple[Maker, dict[str, Any]]]:
         own, length = series[names[number]], int(lengths[number])
-        results = yield from plan_of_fit(model, own, settings, length, stops_early=True)
-        return _maker(results), _scores(results, precision)
+        ends = yield from plan_of_fit(model, own, settings, length, stops_early=True)
+        return _maker(ends), _scores(ends, precision)
 
     def run(numbers: Sequence[int]) -> dict[int, Any]:
         found = follow_all({number: plan(number) for number in numbers}, runner)
@@ -385,9 +384,9 @@ def _lots(lengths: Int[np.ndarray, " series"]) -> list[list[int]]:
     return lots
 
 
-def _maker(results: Results) -> Maker:
-    """It keeps `results` without their problem, whose padded rows would fill the memory."""
-    problem, objective = results.problem, results.problem.objective
+def _maker(ends: Multistart) -> Maker:
+    """It keeps `ends` without their problem, whose padded rows would fill the memory."""
+    problem, objective = ends.problem, ends.problem.objective
     decay, floor = float(objective.weight_decay), float(objective.log_floor)
     posed = partial(
         Problem.of,
@@ -396,25 +395,25 @@ def _maker(results: Results) -> Maker:
         weight_decay=decay,
         prior=problem.prior,
     )
-    return partial(_made, results._replace(problem=None), posed, floor)
+    return partial(_made, ends._replace(problem=None), posed, floor)
 
 
 def _made(
-    results: Results, posed: Callable[[Design], Problem], log_floor: float, data: Design
+    ends: Multistart, posed: Callable[[Design], Problem], log_floor: float, data: Design
 ) -> Fit:
-    return Fit.of(results._replace(problem=posed(data).with_floor(log_floor)).fit())
+    return Fit.of(ends._replace(problem=posed(data).with_floor(log_floor)).fit())
 
 
-def _scores(results: Results, precision: Precision | None) -> dict[str, Any]:
-    problem, best = results.problem, results.best
+def _scores(ends: Multistart, precision: Precision | None) -> dict[str, Any]:
+    problem, best = ends.problem, ends.best
     shortfall = f"It had not converged after {best.iterations} iterations."
     return {
         "n_obs": problem.data.n_obs,
         "n_params": problem.n_params,
-        "log_likelihood": results.log_likelihood(precision),
-        "starts": len(results.outcomes),
-        "status": "capped" if results.fault else status(best),
-        "note": results.fault or (shortfall if status(best) == "capped" else ""),
+        "log_likelihood": ends.log_likelihood(precision),
+        "starts": len(ends.outcomes),
+        "status": "capped" if ends.fault else status(best),
+        "note": ends.fault or (shortfall if status(best) == "capped" else ""),
     }
 
 

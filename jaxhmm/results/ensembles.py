@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.data.common import common_design
+from jaxhmm.data.conforming import common_design
 from jaxhmm.data.design import Design
 from jaxhmm.fitting.estimation import GIVEN
-from jaxhmm.forecasting.combined import Combined
+from jaxhmm.forecasting.mixture import MixturePredictor
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.models.parameters.table import as_reported, table_of
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.values import flatten, unflatten
 from jaxhmm.results.base import Result
 from jaxhmm.results.fitted import (
     FittedModel,
@@ -284,7 +284,7 @@ class Combination(Ensemble):
             return next(iter(self.members.values())).predictor
         used = self.weights[self.weights > 0]
         predictors = side_by_side(lambda name: self.members[name].predictor, used.index)
-        return Combined(predictors, np.asarray(used / used.sum()), self.data)
+        return MixturePredictor(predictors, np.asarray(used / used.sum()), self.data)
 
     def append(self, rows: Any) -> Self:
         with gathered_warnings() as raised:

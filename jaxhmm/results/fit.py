@@ -11,13 +11,11 @@ import pandas as pd
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import each_sequence, sequence_names
-from jaxhmm.fitting.assembly import restarts_table
 from jaxhmm.fitting.bootstrap import Study, bootstrap_table
 from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.fitting.estimation import GIVEN, Estimation
+from jaxhmm.fitting.estimation import GIVEN, Estimation, Settings, restarts_table
 from jaxhmm.fitting.fit import quiet_fit
-from jaxhmm.fitting.multistart import Settings
-from jaxhmm.fitting.objective import Criterion
+from jaxhmm.fitting.problem import Criterion
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.individuals import Individuals, inference_of
@@ -27,7 +25,7 @@ from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.population import population
 from jaxhmm.models.stability import Stability, stability
 from jaxhmm.models.switching import Switching, varies_by_sequence
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.values import flatten
 from jaxhmm.results.base import Numbers
 from jaxhmm.results.ensembles import Ensemble, posterior
 from jaxhmm.results.fitted import FittedModel, announce, problem_with_errors
@@ -41,8 +39,7 @@ from jaxhmm.results.tables import (
 )
 from jaxhmm.results.uncertainty.curvature import Information
 from jaxhmm.support.compiling import Precision, float64
-from jaxhmm.support.messages import require_known
-from jaxhmm.support.progress import waiting
+from jaxhmm.support.messages import require_known, waiting
 
 
 @dataclass(frozen=True, eq=False, repr=False)

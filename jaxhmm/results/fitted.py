@@ -13,20 +13,19 @@ from jaxtyping import Float
 from jaxhmm.data.appending import appended
 from jaxhmm.data.design import Design, complete_transition_inputs
 from jaxhmm.fitting.estimation import GIVEN, Estimation, good_starts, is_degenerate
-from jaxhmm.fitting.mixed_problem import MixedProblem
+from jaxhmm.fitting.mixed import MixedObjective
 from jaxhmm.fitting.problem import Problem
-from jaxhmm.forecasting.estimated import Estimated
-from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.forecasting.model_predictor import FlatPriorPredictor, ModelPredictor
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.criteria import require_squared_errors
-from jaxhmm.models.families.traits import trials_places
+from jaxhmm.models.families.catalogue import trials_places
 from jaxhmm.models.parameters.free import unused_regressors
 from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.models.transitions.rates import is_continuous, mean_stays
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.values import flatten, unflatten
 from jaxhmm.results.base import Result
 from jaxhmm.results.storage.archive import Document
 from jaxhmm.results.storage.codec import encode_estimation, without_code
@@ -41,8 +40,7 @@ from jaxhmm.results.uncertainty.errors import (
 from jaxhmm.results.uncertainty.laplace import Draws, laplace
 from jaxhmm.results.uncertainty.mixed import MixedErrors
 from jaxhmm.support.compiling import float64
-from jaxhmm.support.messages import FitWarning, require_count, require_known, warn
-from jaxhmm.support.progress import waiting
+from jaxhmm.support.messages import FitWarning, require_count, require_known, waiting, warn
 
 # The draws that the bands of a model with splines average over.
 SPLINE_DRAWS = 128
@@ -68,10 +66,10 @@ class FittedModel(Estimation, Result):
         return self._averaging(1)
 
     @property
-    def at_estimate(self) -> Forecaster:
+    def at_estimate(self) -> ModelPredictor:
         """The predictor that takes the estimate to be the truth."""
         longer = self.before_append and self.data
-        return Forecaster(self.model, self.training, self.method != GIVEN, appended=longer)
+        return ModelPredictor(self.model, self.training, self.method != GIVEN, appended=longer)
 
     def append(self, rows: Any) -> Self:
         """The same parameters, with `rows` added to the data. Nothing is refitted, and this fit is unchanged.
@@ -243,7 +241,7 @@ class FittedModel(Estimation, Result):
     @float64()
     def _mixed(self) -> MixedErrors:
         return MixedErrors.of(
-            MixedProblem(self.model, self.data, self.weight_decay, self.prior, False)
+            MixedObjective(self.model, self.data, self.weight_decay, self.prior, False)
         )
 
     @property
@@ -271,11 +269,11 @@ class FittedModel(Estimation, Result):
         if self.method == GIVEN or varies_by_sequence(self.model):
             return estimate
 
-        def posterior() -> Forecaster:
+        def posterior() -> ModelPredictor:
             return self._usual_posterior if starts == 1 else self._posterior_about(starts)
 
         is_bayesian = self.prior is not None and self.model.effects is None
-        return posterior() if is_bayesian else Estimated(estimate, posterior)
+        return posterior() if is_bayesian else FlatPriorPredictor(estimate, posterior)
 
     def _best_starts(self, count: int) -> list[Switching]:
         others = self.runners_up[: require_count("average", count, 1) - 1]
@@ -286,7 +284,7 @@ class FittedModel(Estimation, Result):
         return [self.model, *(unflatten(self.model, values) for values in others)]
 
     @cached_property
-    def _usual_posterior(self) -> Forecaster:
+    def _usual_posterior(self) -> ModelPredictor:
         if self.before_append is None:
             return self._posterior_about(1)
         # The draws are the same, and are made only once.
@@ -295,7 +293,7 @@ class FittedModel(Estimation, Result):
         )
 
     @float64()
-    def _posterior_about(self, starts: int) -> Forecaster:
+    def _posterior_about(self, starts: int) -> ModelPredictor:
         """Without a prior the means are those of the best starts, so the bands must be about no others."""
         if self.model.effects is not None:
             return over_draws(self, self.as_fitted._mixed.draws(SPLINE_DRAWS, 0))
@@ -360,7 +358,7 @@ def laplace_draws(
     return laplace(problem, starts, count, seed, stack=False, unbiased=fit.prior is None)
 
 
-def over_draws(fit: FittedModel, draws: Draws) -> Forecaster:
+def over_draws(fit: FittedModel, draws: Draws) -> ModelPredictor:
     """The predictor that averages over `draws`. Its regimes are those of the estimate."""
     leader, (values, about) = fit.at_estimate, draws.for_prediction()
     return replace(leader, values=values, about=about, is_estimated=True, leader=leader)

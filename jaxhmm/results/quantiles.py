@@ -15,25 +15,19 @@ from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, given_values, require_design, untransformed
 from jaxhmm.data.sequences import take
 from jaxhmm.fitting.estimators.solvers import BFGS
-from jaxhmm.fitting.identifiability import require_estimable
-from jaxhmm.fitting.objective import Objective
-from jaxhmm.fitting.plans import follow
-from jaxhmm.fitting.problem import Problem
-from jaxhmm.fitting.programs import Start
-from jaxhmm.fitting.runner import Runner
+from jaxhmm.fitting.problem import Objective, Problem, require_estimable
+from jaxhmm.fitting.runner import Runner, Start, follow
 from jaxhmm.fitting.stages import Stage, ranking, run_stage
 from jaxhmm.forecasting.scores import average_scores
 from jaxhmm.forecasting.tables import Request, as_frame, as_levels, quantile_name
 from jaxhmm.models.building.build import build_model
 from jaxhmm.models.building.starts import random_starts
 from jaxhmm.models.experts.base import Expert
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.experts.mlp import MLP, layers_of
-from jaxhmm.models.families.gaussian import Gaussian
+from jaxhmm.models.experts.layers import MLP, Linear, layers_of
+from jaxhmm.models.families.real import Gaussian
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.values import Affine, evolve
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.values import Affine, evolve, flatten
 from jaxhmm.results.base import scored_rows
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import float64
@@ -142,17 +136,8 @@ def fit_quantiles(
         rows = plain.rows._replace(targets=targets, present=present)
         parameters: Any = FreeParameters.of(guesses[0], rows)
         each = np.repeat(levels, data.targets.shape[1])
-        objective = Pinball(
-            parameters,
-            rows,
-            plain.weight_decay,
-            each,
-            plain.log_floor,
-            "likelihood",
-            each,
-            np.asarray(spread / 20),
-            n_obs=plain.n_obs,
-        )
+        fields = vars(plain) | {"parameters": parameters, "rows": rows, "target_weights": each}
+        objective = Pinball(**fields, levels=each, smoothing=np.asarray(spread / 20))
         starts = [
             Start(flatten(guess), parameters.source, parameters.base, np.zeros(2, np.uint32))
             for guess in guesses

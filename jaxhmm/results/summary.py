@@ -12,10 +12,9 @@ from jaxhmm.data.design import are_partial, lacks_move, untransformed
 from jaxhmm.fitting.estimation import GIVEN, is_degenerate
 from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.experts.base import Wrapped
-from jaxhmm.models.experts.linear import is_linear
-from jaxhmm.models.experts.mlp import in_words
+from jaxhmm.models.experts.layers import in_words, is_linear
 from jaxhmm.models.families.base import experts_of
-from jaxhmm.models.families.traits import equation_of
+from jaxhmm.models.families.catalogue import equation_of
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.stability import MAX_LAGS, exact_radius

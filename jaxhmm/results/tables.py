@@ -15,7 +15,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import sequence_names, without_names
 from jaxhmm.fitting.estimation import GIVEN
 from jaxhmm.fitting.problem import Problem
-from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.forecasting.model_predictor import ModelPredictor
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.responses import PATHS, Responses, responses, with_impact_row
 from jaxhmm.forecasting.tables import as_levels, as_numbers, quantile_name
@@ -24,10 +24,9 @@ from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.parameters.table import FIXED, table_of
 from jaxhmm.models.population import population
 from jaxhmm.models.switching import Switching, varies_by_sequence
-from jaxhmm.models.transitions.base import matrices_at
-from jaxhmm.models.transitions.stationary import stationary
-from jaxhmm.models.transitions.table import is_table
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.transitions.base import matrices_at, stationary
+from jaxhmm.models.transitions.softmax import is_table
+from jaxhmm.models.values import flatten
 from jaxhmm.results.fitted import FittedModel, announce, bayesian_problem_of, over_draws
 from jaxhmm.results.uncertainty.curvature import Information, symmetric_root
 from jaxhmm.results.uncertainty.errors import covariance_of
@@ -159,7 +158,7 @@ def variance_shares(fit: FittedModel, steps: int, seed: int, **where: Any) -> pd
 
 
 def _responses(
-    forecaster: Forecaster,
+    forecaster: ModelPredictor,
     steps: int,
     paths: int,
     seed: int,

@@ -77,6 +77,15 @@ def test_a_combination(tmp_path):
     assert_frame_equal(old.forecast(1, data=Y[249:], quantiles=0.1), expected)
 
 
+def test_an_ensemble_has_the_data_and_the_residuals_of_its_members():
+    single = applied(Y[:240]).append(Y[240:])
+    twice = jh.combine([single, single], weights=[1, 3])
+    assert (len(twice.training), len(twice.data)) == (239, 249)
+    assert (twice.single_fit, single.single_fit) == (None, single)
+    assert_frame_equal(twice.residuals(), single.residuals())
+    assert_frame_equal(twice.diagnostics(), single.diagnostics())
+
+
 def test_a_short_sequence_survives_a_save(tmp_path):
     table = pd.concat({"a": Y[:200], "b": Y[200:]}, names=["shop", "day"])
     with pytest.warns(jh.DataWarning, match="no predictions yet"):

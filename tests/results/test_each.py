@@ -75,6 +75,9 @@ def test_the_tables_are_those_of_each_fit():
         assert_allclose(predictions.loc[name], result.predict())
         assert_allclose(fits().regimes().loc[name], result.regimes())
     assert_allclose(fits().evaluate(last=20).loc["east"], fits()["east"].evaluate(last=20))
+    assert_frame_equal(fits().exceedances(last=5).loc["east"], fits()["east"].exceedances(last=5))
+    with pytest.raises(TypeError, match="take one series by its name"):
+        fits().score()
     with pytest.raises(ValueError, match="not fitted: 'west'"):
         fits().predict(panel(west=series("east")))
     with pytest.raises(TypeError, match="take one series by its name"):

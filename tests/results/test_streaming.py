@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.values import flatten
 from tests.examples import awkward_table, switching_fit, switching_model, switching_series
 
 Y = switching_series(1300, seed=1)

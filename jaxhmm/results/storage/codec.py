@@ -9,24 +9,20 @@ import jax
 import numpy as np
 
 from jaxhmm.data.design import Design
-from jaxhmm.fitting.estimation import Estimation
+from jaxhmm.fitting.estimation import Estimation, Options
+from jaxhmm.fitting.estimators import METHODS
 from jaxhmm.fitting.estimators.base import Estimator
-from jaxhmm.fitting.estimators.methods import METHODS
-from jaxhmm.fitting.options import Options
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.effects import Effects
 from jaxhmm.models.experts.additive import Additive
-from jaxhmm.models.experts.base import Wrapped
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.experts.mlp import MLP
-from jaxhmm.models.experts.trials import Trials
+from jaxhmm.models.experts.base import Trials, Wrapped
+from jaxhmm.models.experts.layers import MLP, Linear
 from jaxhmm.models.families.catalogue import BUILT_IN
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.dwell import Dwell
-from jaxhmm.models.transitions.logit import Logit
 from jaxhmm.models.transitions.rates import Rates
-from jaxhmm.models.transitions.table import Table
+from jaxhmm.models.transitions.softmax import Logit, Table
+from jaxhmm.models.transitions.stays import Dwell
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.results.storage.archive import Document
 from jaxhmm.results.storage.tables import decode_frame, encode_frame

@@ -3,12 +3,11 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxhmm.fitting.estimation import GIVEN
-from jaxhmm.fitting.estimators.methods import METHODS
+from jaxhmm.fitting.estimators import METHODS
 from jaxhmm.results.storage.archive import Document
-from jaxhmm.results.storage.tables import decode_frame, decode_label, encode_frequency
+from jaxhmm.results.storage.tables import decode_frame, decode_label
 
 # The fields that a version gave to each class, with the values under which an earlier model is unchanged.
 NEW_IN_2 = {
@@ -55,10 +54,14 @@ def _with_frequencies(node: Any) -> Any:
     if not isinstance(node, dict):
         return node
     parts, freq = {name: _with_frequencies(value) for name, value in node.items()}, node.get("freq")
-    if isinstance(freq, dict) and "offset" in freq:
-        parts["freq"] = encode_frequency(pd.DateOffset(freq["n"], **freq["offset"]))
-    elif isinstance(freq, dict) and "class" not in freq:
-        parts["freq"] = encode_frequency(pd.offsets.CustomBusinessDay(**freq))
+    if isinstance(freq, dict) and "class" not in freq:
+        kind, options = "DateOffset" if "offset" in freq else "CustomBusinessDay", dict(freq)
+        named = {
+            "class": kind,
+            "n": options.pop("n", 1),
+            "normalize": options.pop("normalize", False),
+        }
+        parts["freq"] = named | {"options": options.get("offset", options)}
     return parts
 
 

@@ -17,22 +17,20 @@ from jaxtyping import Float
 from jaxhmm.data.columns import GAP, Term
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, complete_transition_inputs, lacks_move
-from jaxhmm.data.foreign import as_pandas
-from jaxhmm.data.links import through_links
-from jaxhmm.data.matching import on_its_times
+from jaxhmm.data.scales import through_links
 from jaxhmm.data.sequences import without_names
-from jaxhmm.data.tables import as_table
+from jaxhmm.data.tables import as_pandas, as_table
 from jaxhmm.data.text import encoded
 from jaxhmm.data.times.dates import is_row_numbers
+from jaxhmm.data.times.order import on_its_times
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.parameters.table import as_reported, estimates_of
 from jaxhmm.models.parameters.units import Units, rescaled
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at, varies_in_time
-from jaxhmm.models.transitions.table import known_moves
-from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.transitions.softmax import known_moves
+from jaxhmm.models.values import evolve, flatten
 from jaxhmm.results.uncertainty.curvature import MAX_PARAMETERS, Information, covariance
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Compiled

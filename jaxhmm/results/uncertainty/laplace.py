@@ -18,16 +18,14 @@ from jaxhmm.data.scales import Scale
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.forecasting.mixture import stacking_weights
 from jaxhmm.models.experts.base import experts_in
-from jaxhmm.models.experts.linear import is_linear
-from jaxhmm.models.experts.linearised import is_curved
-from jaxhmm.models.families.traits import has_additive_noise, has_trait
+from jaxhmm.models.experts.layers import is_curved, is_linear
+from jaxhmm.models.families.catalogue import has_additive_noise, has_trait
 from jaxhmm.models.inference import WeightedModels, infer
-from jaxhmm.models.linear_form import DENSE, companions
 from jaxhmm.models.parameters.free import Theta
+from jaxhmm.models.stability import DENSE, companions
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at
-from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import flatten, positions, unflatten
+from jaxhmm.models.values import evolve, flatten, positions, unflatten
 from jaxhmm.results.uncertainty.curvature import (
     MAX_PARAMETERS,
     curvature,

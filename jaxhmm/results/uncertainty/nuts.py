@@ -9,8 +9,7 @@ import numpy as np
 import scipy  # Its submodules load on first use.
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxhmm.fitting.objective import Objective
-from jaxhmm.fitting.problem import Problem
+from jaxhmm.fitting.problem import Objective, Problem
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.results.uncertainty.curvature import MAX_PARAMETERS
 from jaxhmm.results.uncertainty.laplace import Draws, approximation_at

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal, assert_index_equal
 
 import jaxhmm as jh
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.values import flatten
 from jaxhmm.results.storage.codec import MODELS
 from tests.examples import switching_fit, switching_model, switching_series
 from tests.saved import Ramp
@@ -124,8 +124,8 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("fit", "old")]
 
 
-def rewritten(path, change):
-    with zipfile.ZipFile(SAVED / "poisson.jaxhmm") as old, zipfile.ZipFile(path, "w") as new:
+def rewritten(path, change, source=SAVED / "poisson.jaxhmm"):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(path, "w") as new:
         for name in old.namelist():
             new.writestr(name, change(name, old.read(name)))
     return path
@@ -173,6 +173,43 @@ def test_version_1_frequencies_still_forecast(freq, written, tmp_path):
     result = jh.load(as_version_1(jh.apply(switching_model(), data), tmp_path / "fit", written))
     assert result.forecast(1).index[0] == index[40]
     assert len(result.predict(pd.Series(switching_series(42), index))) == 41
+
+
+@pytest.mark.parametrize(
+    ("freq", "written"),
+    [
+        (pd.DateOffset(2, months=1), {"n": 2, "offset": {"months": 1}}),
+        (
+            pd.offsets.CustomBusinessDay(holidays=["2020-01-06", "2020-02-27"]),
+            {"n": 1, "weekmask": "Mon Tue Wed Thu Fri", "holidays": ["2020-01-06", "2020-02-27"]},
+        ),
+    ],
+)
+def test_version_1_frequencies_with_no_short_name_are_kept(freq, written, tmp_path):
+    index = pd.date_range("2020-01-01", periods=41, freq=freq)
+    data = jh.design(pd.Series(switching_series(40), index[:40]), lags=1, freq=freq)
+    result = jh.load(as_version_1(jh.apply(switching_model(), data), tmp_path / "fit", written))
+    assert result.data.labels.columns.freq == freq
+    assert result.forecast(1).index[0] == index[40]
+
+
+def test_an_old_file_gets_the_options_of_a_refit_from_its_record():
+    plain, pruned = (jh.load(SAVED / f"{name}.jaxhmm") for name in ("poisson", "pruned_network"))
+    assert plain.options.method == tuple(plain.method.split(", then "))
+    assert (plain.options.restarts, pruned.options.restarts) == (len(plain.restarts), 0)
+    each = next(iter(jh.load(SAVED.parent / "v2" / "each.jaxhmm").values()))
+    assert each.options.restarts == len(each.restarts)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("GradientDescent", ("em", jh.estimators.GradientDescent(learning_rate=0.5))), ("Path", None)],
+)
+def test_version_3_estimators_are_built_only_if_they_are_listed(name, expected, tmp_path):
+    written = json.dumps(["em", [name, {"learning_rate": 0.5}]]).encode()
+    old = SAVED.parent / "v3" / "continuous_time.jaxhmm"
+    path = rewritten(tmp_path / "fit", lambda _, text: text.replace(b'"auto"', written), old)
+    assert jh.load(path).options.method == expected
 
 
 def test_saving_keeps_the_mode_of_the_old_file(tmp_path):

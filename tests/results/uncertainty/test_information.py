@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 import jaxhmm as jh
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.results.uncertainty import curvature as information
-from jaxhmm.results.uncertainty import louis
 from tests.examples import fit_series, switching_fit, switching_series
 
 
@@ -46,10 +45,10 @@ def table(gap):
 @pytest.mark.slow
 def test_louis_s_identity_gives_the_second_derivative(gap, options, prior, monkeypatch):
     """With the wider gap most rows are beyond doubt, and are passed over."""
-    monkeypatch.setattr(louis, "CHUNK", 2000)
+    monkeypatch.setattr(information, "CHUNK", 2000)
     data = jh.design(table(gap), target=["a", "b"], inputs="x", known_regimes="known")
     model = jh.build_model(data, regimes=3, partial_rows=False, **options)
-    assert_same_information(louis.observed_information, model, data, 1e-7, prior=prior)
+    assert_same_information(information._by_louis, model, data, 1e-7, prior=prior)
 
 
 @pytest.mark.slow

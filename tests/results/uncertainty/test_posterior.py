@@ -15,7 +15,7 @@ from scipy import signal, stats
 
 import jaxhmm as jh
 from jaxhmm.forecasting.mixture import stacking_weights
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.values import flatten
 from jaxhmm.results.uncertainty.nuts import convergence
 from tests.examples import switching_model, switching_series
 
