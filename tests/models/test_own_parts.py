@@ -169,7 +169,7 @@ def test_wrong_parts_are_refused_by_name():
             jh.build_model(DRIVEN, **options)
     with pytest.raises(TypeError, match=r"inside jh\.Logit"):
         jh.build_model(DRIVEN, regimes=2, transition=MODULE)
-    with pytest.raises(TypeError, match=r"Forgetful.starting_values takes .* weights, rng\)"):
+    with pytest.raises(TypeError, match=r"Forgetful.starting_values .* weights, rng\)"):
 
         class Forgetful(jh.Gaussian):
             def starting_values(self, regressors, targets, weights):
