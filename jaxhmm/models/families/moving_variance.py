@@ -1,1 +1,0 @@
-from jaxhmm.models.families.garch import MovingVariance  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.models.families.numerics import SHIFT, SERIES, beyond  # noqa: F401
