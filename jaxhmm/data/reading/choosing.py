@@ -141,7 +141,9 @@ def _unnamed_parts(table: pd.DataFrame) -> list[Hashable]:
     columns = dropwhile(
         lambda each: not _are_years(each), (c for _, c in table.iloc[:, :9].items())
     )
-    vague = takewhile(lambda each: isinstance(each.name, int) or speaks_of_time(each.name), columns)
+    vague = takewhile(
+        lambda each: not isinstance(each.name, str) or speaks_of_time(each.name), columns
+    )
     names = [each.name for each in takewhile(is_whole, vague)][:5]
     count = next((n for n in range(2, len(names) + 1) if not table.duplicated(names[:n]).any()), 0)
     parts = table[names[:count]].to_numpy().T

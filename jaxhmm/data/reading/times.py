@@ -192,7 +192,7 @@ def _from_year_and_part(years: pd.Series, parts: pd.Series) -> tuple[np.ndarray,
     """Which rows to keep, and their times."""
     if are_in_cycle(years, parts):
         parts = _numbered_in_cycle(years, parts)
-    unit, codes = _unit(parts), parts.astype(object).fillna("").map(str)
+    unit, codes = _unit(parts), parts.astype(str).where(parts.notna(), "")
     units = codes.map(lambda code: (part_of_year(code, unit) or [None])[0])
     kept = _are_finest(units, years.astype(str) + " " + codes)
     return kept, _periods(years[kept].to_numpy(int), codes[kept].tolist(), unit, parts[kept])
