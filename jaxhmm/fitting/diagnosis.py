@@ -20,14 +20,14 @@ from jaxhmm.forecasting.filtering import (
     Inference,
     RegimeShares,
     impossible_row,
-    levels,
     run_smoother,
+    weighted_means,
 )
 from jaxhmm.models.building.priors import LEAST_PSEUDO_ROWS
 from jaxhmm.models.experts.base import Expert, connections_of
-from jaxhmm.models.experts.linear import is_linear
+from jaxhmm.models.experts.layers import is_linear
 from jaxhmm.models.families.base import experts_of
-from jaxhmm.models.families.traits import (
+from jaxhmm.models.families.catalogue import (
     are_discrete,
     has_trait,
     in_narrow_component,
@@ -37,9 +37,8 @@ from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.parameters.table import FIXED, table_of
 from jaxhmm.models.switching import Switching, with_source
-from jaxhmm.models.transitions.dwell import TOLERANCE, Dwell, enough_sub_states, misplaced
-from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import count
+from jaxhmm.models.transitions.stays import TOLERANCE, Dwell, enough_sub_states, misplaced
+from jaxhmm.models.values import count, evolve
 from jaxhmm.support.arrays import is_rounding, scale_of, varies
 
 # Two regimes whose log-densities differ by less than this, on average, cannot be told apart.
@@ -149,7 +148,9 @@ def _identical_regimes(data: Design, posterior: RegimeShares) -> list[str]:
         with np.errstate(invalid="ignore"):  # Both may rule a row out.
             if np.nan_to_num(np.abs(densities[:, i] - densities[:, j]), posinf=1e9).mean() >= ALIKE:
                 continue
-        [level] = levels(data, posterior.probabilities[:, [i, j]].sum(1, keepdims=True) + 1e-300)
+        [level] = weighted_means(
+            data, posterior.probabilities[:, [i, j]].sum(1, keepdims=True) + 1e-300
+        )
         notes.append(
             f"Regimes {i} and {j} are identical or nearly so, both with {data.target_names[0]!r} "
             f"around {level:.6g}. The data do not tell them apart, so the transitions between them "

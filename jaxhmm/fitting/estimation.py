@@ -33,7 +33,7 @@ from jaxhmm.forecasting.individuals import Individuals, inference_of
 from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.values import flatten, unflatten
 from jaxhmm.support.compiling import Placement, Precision
 from jaxhmm.support.messages import require_known
 

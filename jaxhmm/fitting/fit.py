@@ -6,6 +6,7 @@ Follow them under `float64()`.
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -43,17 +44,16 @@ from jaxhmm.fitting.stages import (
 )
 from jaxhmm.models.building.starts import guessed_again
 from jaxhmm.models.compatibility import on_data
-from jaxhmm.models.experts.linear import is_linear
-from jaxhmm.models.families.catalogue import is_catalogued
-from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.families.traits import has_one_optimum
+from jaxhmm.models.experts.layers import is_linear
+from jaxhmm.models.families.base import offers
+from jaxhmm.models.families.catalogue import has_one_optimum, is_catalogued
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.parameters.units import feed_standard_units, is_fed_standard_units
 from jaxhmm.models.population import departures, population
 from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.transitions.rates import is_continuous
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.values import flatten, unflatten
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import FAULTS, require_count
@@ -63,6 +63,7 @@ from jaxhmm.support.messages import FAULTS, require_count
 ROUNDS, AGREEING, SAME = (4, 12), 4, 1e-3
 # With random effects, so many sequences are fitted apart, for a start that owes nothing to their differences.
 FITTED_APART = 12
+Models = Sequence[Switching]
 
 
 def quiet_fit(
@@ -72,15 +73,19 @@ def quiet_fit(
     runner: Runner,
     progress: bool | None = False,
     length: int | None = None,
-    also_from: Sequence[Switching] = (),
 ) -> Estimation:
-    """`fit`, for callers that make many: its warnings stay in `notes`. See `plan_of_fit` for the rest."""
-    if isinstance(model, Switching) and model.effects is not None:
-        plan = plan_of_mixed_fit(model, data, settings)
-    else:
-        plan = plan_of_fit(model, data, settings, length, also_from)
+    """`fit`, for callers that make many: its warnings stay in `notes`, and it pads to `length`."""
     with float64():
-        return follow(plan, runner, progress).fit()
+        return follow(_plan_for(model, data, settings, length, ()), runner, progress).fit()
+
+
+def _plan_for(
+    model: Switching, data: Design, settings: Settings, length: int | None, others: Models
+) -> Plan[Multistart]:
+    """Callers that take no random effects use `plan_of_fit`, which refuses them."""
+    if isinstance(model, Switching) and model.effects is not None:
+        return _plan_of_mixed_fit(model, data, settings)
+    return plan_of_fit(model, data, settings, length, others)
 
 
 def plan_of_fit(
@@ -88,7 +93,7 @@ def plan_of_fit(
     data: Design,
     settings: Settings,
     length: int | None = None,
-    also_from: Sequence[Switching] = (),
+    also_from: Models = (),
     stops_early: bool = False,
 ) -> Plan[Multistart]:
     """That of a model with no random effects, on rows padded to `length`.
@@ -117,7 +122,7 @@ def _run_starts(
     data: Design,
     settings: Settings,
     length: int | None,
-    also_from: Sequence[Switching],
+    also_from: Models,
     stops_early: bool,
 ) -> Plan[Multistart]:
     method, restarts, seed, criterion, weight_decay, *_, prior = settings
@@ -193,7 +198,7 @@ def default_restarts(problem: Problem) -> int:
     return 16
 
 
-def plan_of_mixed_fit(model: Switching, data: Design, settings: Settings) -> Plan[Multistart]:
+def _plan_of_mixed_fit(model: Switching, data: Design, settings: Settings) -> Plan[Multistart]:
     """That of a model with random effects: starts from ordinary fits, and then its marginal likelihood."""
     model, data = on_data(model, data)
     if settings.criterion != "likelihood":
@@ -252,59 +257,38 @@ def _populations(model: Switching, data: Design, settings: Settings) -> Plan[lis
 
 
 def refit(
-    record: Estimation,
+    fit: Estimation, data: Design, seed: int, *, runner: Runner | None = None, **options: Any
+) -> Estimation:
+    """The quiet fit that the call behind `fit` would have made of other `data`. See `plan_of_refit`."""
+    with float64():
+        return follow(plan_of_refit(fit, data, seed, **options), runner or Runner()).fit()
+
+
+def plan_of_refit(
+    fit: Estimation,
     data: Design,
     seed: int,
-    *,
     restarts_from_estimate: int | None = None,
-    runner: Runner | None = None,
     length: int | None = None,
-) -> Estimation:
-    """The quiet fit that the call behind `record` would have made of other `data`, padded to `length`.
+) -> Plan[Multistart]:
+    """That of the call behind `fit`, on other `data`.
 
     By default it begins where that call did, and not at the estimate, which may have seen rows that `data`
     leave out. A pruned model is the exception: its zeros suit only the optimum at which they were chosen.
 
     With `restarts_from_estimate`, it goes on from the estimate, under a prior from each good start, and from
-    so many random starts.
+    so many random starts. The rows are padded to `length`, by default so that `fit`'s program serves again.
     """
-    model, settings, others = _as_it_was_called(record, data, seed, restarts_from_estimate)
-    length = length or _shared_length(record, data)
-    return quiet_fit(model, data, settings, runner or Runner(), length=length, also_from=others)
-
-
-def plan_of_refit(record: Estimation, data: Design, seed: int) -> Plan[Multistart]:
-    model, settings, others = _as_it_was_called(record, data, seed, None)
-    return plan_of_fit(model, data, settings, _shared_length(record, data), others)
-
-
-def _shared_length(record: Estimation, data: Design) -> int:
-    """At the fit's own length, its compiled program serves again."""
-    return padded_length(max(len(record.data), len(data)))
-
-
-def _as_it_was_called(
-    record: Estimation, data: Design, seed: int, restarts_from_estimate: int | None
-) -> tuple[Switching, Settings, list[Switching]]:
-    """The model, the settings and the further starts of a `refit`."""
-    options = options_of(record)
+    options = options_of(fit)
     if restarts_from_estimate is None:
-        given = [unflatten(record.model, each) for each in options.starts]
-        model, *others = given or [record.model]
+        model, *others = [unflatten(fit.model, each) for each in options.starts] or [fit.model]
         if (restarts := options.restarts) == 0 and options.starts:
-            model = guessed_again(model, record.data, data)
+            model = guessed_again(model, fit.data, data)
     else:
-        model, restarts = record.model, restarts_from_estimate
+        model, restarts = fit.model, restarts_from_estimate
         # With no random start, the model as it is given is the first.
-        others = (good_starts(record) if record.prior else [model])[1 if restarts == 0 else 0 :]
-    settings = Settings(
-        options.method or "auto",
-        restarts,
-        seed,
-        record.criterion,
-        record.weight_decay,
-        options.max_iterations,
-        options.tolerance,
-        record.prior,
-    )
-    return model, settings, others
+        others = (good_starts(fit) if fit.prior else [model])[1 if restarts == 0 else 0 :]
+    method, rule = options.method or "auto", (options.max_iterations, options.tolerance)
+    settings = Settings(method, restarts, seed, fit.criterion, fit.weight_decay, *rule, fit.prior)
+    length = length or padded_length(max(len(fit.data), len(data)))
+    return _plan_for(model, data, settings, length, others)

@@ -30,7 +30,7 @@ from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.population import SequenceLosses, level_effects, population
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.vectors import flatten, unflatten
+from jaxhmm.models.values import flatten, unflatten
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Compiled
 

@@ -25,12 +25,11 @@ from jaxhmm.models.building.priors import Reference, penalty_for
 from jaxhmm.models.building.starts import log_noise_scale
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.experts.base import biases, connections_of, input_weights
-from jaxhmm.models.families.traits import are_discrete, is_normal
+from jaxhmm.models.families.catalogue import are_discrete, is_normal
 from jaxhmm.models.filters.base import Passes
 from jaxhmm.models.inference import WeightedModels, infer
 from jaxhmm.models.parameters.free import FreeParameters, Theta
-from jaxhmm.models.parameters.penalty import Penalty, m_step_takes
-from jaxhmm.models.parameters.prior import Prior
+from jaxhmm.models.parameters.prior import Penalty, Prior, m_step_takes
 from jaxhmm.models.parameters.table import FIXED, ParameterTable, table_of
 from jaxhmm.models.parameters.units import (
     Units,
@@ -41,9 +40,8 @@ from jaxhmm.models.parameters.units import (
     standardised,
 )
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.table import known_moves
-from jaxhmm.models.values import Value, evolve
-from jaxhmm.models.vectors import flatten, positions
+from jaxhmm.models.transitions.softmax import known_moves
+from jaxhmm.models.values import Value, evolve, flatten, positions
 from jaxhmm.support.arrays import Array, is_built_in, is_traced, varies
 from jaxhmm.support.messages import require_known
 

@@ -252,7 +252,7 @@ def _keys(jobs: Sequence[Job], code: str) -> Iterator[str]:
 
 
 def _code_of(job: Job, placement: Placement) -> str | None:
-    """A digest of the program that runs the starts, or nothing if all its code is the library's.
+    """A digest of the program that runs the starts. It is empty if all its code is the library's.
 
     On the host no one program shows a user's code. Then it is None, and the outcomes are not recorded.
     """
@@ -389,15 +389,14 @@ def run_sharded(
         return jax.make_array_from_callback(x.shape, sharding, x.__getitem__)
 
     objective = jax.tree.map(dealt, objective) if _is_stack(objective) else objective
-    outcomes = _map_over_devices(
-        traced, objective, jax.tree.map(dealt, starts), sharding.mesh, in_turn
-    )
+    starts = jax.tree.map(dealt, starts)
+    outcomes = _map_over_devices(traced, objective, starts, sharding.mesh, in_turn)
     return jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), outcomes)
 
 
 @eqx.filter_jit
 def _map_over_devices(
-    traced: TracedEstimator, objective: Objective, starts: Start, mesh: Any, in_turn: bool
+    traced: TracedEstimator, objective: Objective, starts: Start, mesh: Mesh, in_turn: bool
 ) -> Outcome:
     """Each device runs its own loop, and the devices meet only to gather the outcomes."""
     arrays, constants = eqx.partition((traced, objective, starts), eqx.is_array)
@@ -415,10 +414,10 @@ def _map_over_devices(
 
     whole, split = PartitionSpec(), PartitionSpec("starts")
     specs = whole, split if _is_stack(objective) else whole, split
-    return jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)(
-        *arrays
-    )
+    mapped = jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
+    return mapped(*arrays)
 
 
 def _is_stack(objective: Objective) -> bool:
+    """Whether its arrays have a first axis of starts."""
     return np.ndim(objective.n_obs) == 1

@@ -28,11 +28,11 @@ from jaxhmm.models.building.starts import (
     start_from_labels,
 )
 from jaxhmm.models.experts.base import Sample
-from jaxhmm.models.experts.linear import is_linear
+from jaxhmm.models.experts.layers import is_linear
 from jaxhmm.models.families.catalogue import is_catalogued
 from jaxhmm.models.parameters.free import Theta, unused_regressors
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.vectors import count
+from jaxhmm.models.values import count
 from jaxhmm.support.arrays import scale_of, varies
 
 # Beyond this many parameters, a matrix with a row and a column for each is too slow.
@@ -42,8 +42,6 @@ MERGES, SPLITS = 2, 2
 TRIAL_ITERATIONS = 12
 # The statuses of a start whose estimate can be used.
 SOUND = "converged", "capped"
-
-
 Labels = Int[np.ndarray, " row"]
 
 

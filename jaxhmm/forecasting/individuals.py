@@ -18,7 +18,8 @@ from jaxtyping import Float, Int
 
 from jaxhmm.data.design import Design, log_jacobian
 from jaxhmm.data.rows import as_rows
-from jaxhmm.data.sequences import RowNumbers, each_sequence, openings, sequence_names
+from jaxhmm.data.sequences import each_sequence, openings, sequence_names
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.components import Components
 from jaxhmm.forecasting.filtering import Inference, Past, RegimeShares
 from jaxhmm.models.filters.base import Filter
@@ -26,7 +27,7 @@ from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.marginal import Marginal, Modes, marginal_of, usual_starts
 from jaxhmm.models.population import SequenceLosses, departures, level_effects, population
 from jaxhmm.models.switching import Switching, varies_by_sequence
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.values import flatten
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import as_python

@@ -15,12 +15,10 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxhmm.data.rows import Rows, padded_length
-from jaxhmm.models.batching import member
 from jaxhmm.models.experts.base import biases, connections_of
 from jaxhmm.models.filters.base import Passes, Steps
 from jaxhmm.models.switching import Switching, varies_by_sequence, with_source
-from jaxhmm.models.values import evolve
-from jaxhmm.models.vectors import count, flatten, positions, unflatten
+from jaxhmm.models.values import count, evolve, flatten, member, positions, unflatten
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Compiled, side_by_side
 from jaxhmm.support.limits import require_memory

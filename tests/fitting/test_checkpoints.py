@@ -18,7 +18,9 @@ from pandas.testing import assert_frame_equal
 import jaxhmm as jh
 from jaxhmm.fitting.checkpoint import Checkpoint, digest
 from jaxhmm.fitting.estimators.base import Outcome
+from jaxhmm.fitting.mixed import MixedObjective
 from tests.examples import fit_series, switching_series
+from tests.fitting.test_mixed import growth
 from tests.published import QUAKES
 
 Y = np.random.default_rng(0).normal(3, 1, 100)
@@ -80,6 +82,16 @@ def test_a_version_1_checkpoint_opens_whole(tmp_path, written):
     result = jh.fit(model, data, method=method, restarts=2, checkpoint=path)
     assert written == []
     assert result.log_likelihood == pytest.approx(QUAKES[2, "stationary"], abs=1e-3)
+
+
+def test_the_descent_of_random_effects_is_recorded_and_not_repeated(tmp_path, monkeypatch):
+    data = jh.design(growth(), target="y", inputs="x", by="id")
+    model = jh.build_model(data, random="intercept")
+    first = jh.fit(model, data, checkpoint=tmp_path / "c")
+    monkeypatch.delattr(MixedObjective, "modes")
+    again = jh.fit(model, data, checkpoint=tmp_path / "c")
+    assert_frame_equal(again.traces, first.traces, check_exact=True)
+    assert again.log_likelihood == first.log_likelihood
 
 
 def family(shifted):

@@ -164,6 +164,14 @@ def test_a_spread_of_zero_is_a_boundary():
     assert result.converged
 
 
+@pytest.mark.parametrize("cap", [0, 2])
+def test_a_descent_that_stops_short_says_so(cap):
+    with pytest.warns(jh.FitWarning, match=f"marginal likelihood had not converged after {cap} "):
+        result = jh.fit(levels().model, levels().data, max_iterations=cap)
+    found = result.restarts.loc[0, ["iterations", "status", "dropped_early"]]
+    assert found.tolist() == [cap, "capped", False]
+
+
 @pytest.mark.parametrize("levels", [(4, 7), (2, -3), (2, 6)])
 def test_a_departure_that_can_be_taken_for_a_regime_is_still_integrated(levels):
     values = np.repeat(levels, 6) + np.random.default_rng(0).normal(0, 0.7, 12)

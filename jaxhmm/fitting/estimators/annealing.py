@@ -15,9 +15,9 @@ from jaxhmm.fitting.estimators.base import (
 )
 from jaxhmm.fitting.estimators.m_step import with_fitted_noise
 from jaxhmm.fitting.problem import Objective
-from jaxhmm.models.experts.mlp import ACTIVATIONS
+from jaxhmm.models.experts.layers import ACTIVATIONS
 from jaxhmm.models.parameters.free import Theta
-from jaxhmm.models.vectors import positions
+from jaxhmm.models.values import positions
 from jaxhmm.support.arrays import Array, put
 from jaxhmm.support.messages import require_count, require_known
 

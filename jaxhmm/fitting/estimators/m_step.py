@@ -12,16 +12,14 @@ from jaxhmm.chain.semirings import safe_log
 from jaxhmm.data.rows import Rows
 from jaxhmm.fitting.problem import Objective
 from jaxhmm.models import criteria
-from jaxhmm.models.batching import member, over
-from jaxhmm.models.experts.linear import is_constant, is_linear
-from jaxhmm.models.families.base import Family, Present, Targets
-from jaxhmm.models.families.hooks import offers
-from jaxhmm.models.families.partial import are_partial, over_partial_rows
+from jaxhmm.models.experts.layers import is_constant, is_linear
+from jaxhmm.models.families.base import Family, offers
+from jaxhmm.models.families.elliptical import are_partial, over_partial_rows
 from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.parameters.free import FreeParameters, Theta
-from jaxhmm.models.transitions.stationary import stationary
-from jaxhmm.models.transitions.table import Table, is_table
-from jaxhmm.models.vectors import count, flatten, positions
+from jaxhmm.models.transitions.base import stationary
+from jaxhmm.models.transitions.softmax import Table, is_table
+from jaxhmm.models.values import Present, Targets, count, flatten, member, over, positions
 from jaxhmm.support.arrays import Array, namespace, put
 
 Moments = Float[Array, "regime feature feature"]

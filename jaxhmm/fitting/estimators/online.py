@@ -23,10 +23,10 @@ from jaxhmm.fitting.estimators.base import (
 )
 from jaxhmm.fitting.estimators.m_step import Statistics, features, moments_of
 from jaxhmm.fitting.problem import Objective
-from jaxhmm.models.batching import member
-from jaxhmm.models.families.hooks import offers
+from jaxhmm.models.families.base import offers
 from jaxhmm.models.filters.base import Filter, FilterState
 from jaxhmm.models.parameters.free import Theta
+from jaxhmm.models.values import member
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.messages import require_count
 

@@ -33,8 +33,7 @@ from jaxhmm.models.parameters.units import (
     standard_units,
 )
 from jaxhmm.models.switching import Switching, as_used
-from jaxhmm.models.values import Affine, evolve
-from jaxhmm.models.vectors import unflatten
+from jaxhmm.models.values import Affine, evolve, unflatten
 from jaxhmm.support.arrays import Array, derivatives, spread_of, without_derivatives
 from jaxhmm.support.compiling import full_precision, in_numpy, unchecked
 

@@ -28,7 +28,6 @@ from jaxhmm.results.uncertainty.curvature import (
     curvature,
     pseudo_inverse,
 )
-from jaxhmm.results.uncertainty.draws import Draws
 from jaxhmm.results.uncertainty.errors import (
     BOUNDARY,
     FLAT,
@@ -38,7 +37,7 @@ from jaxhmm.results.uncertainty.errors import (
     given_table,
     is_unidentified,
 )
-from jaxhmm.results.uncertainty.laplace import laplace
+from jaxhmm.results.uncertainty.laplace import Draws, laplace
 
 # A difference of the gradient takes this share of a standard error.
 STEP = 1e-3

@@ -16,7 +16,7 @@ from jaxhmm.fitting.estimators.solvers import MAX_TRIALS, Descent
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.fitting.runner import Runner, follow
 from jaxhmm.fitting.stages import Stage, draw_starts, run_stage, stages_for
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.values import flatten
 from tests.examples import awkward_table, exact, switching_fit, switching_model, switching_series
 from tests.published import QUAKE_EM
 
