@@ -192,10 +192,13 @@ def test_a_departure_that_can_be_taken_for_a_regime_is_still_integrated(levels):
 def on_a_grid(values, means, noises=(1, 1), leaving=(0.1, 0.15)):
     """The log-likelihood of one sequence in two regimes, under each row of `means`."""
     moves = np.array([[1 - leaving[0], leaving[0]], [leaving[1], 1 - leaving[1]]])
-    shares, total = np.divide(leaving[::-1], sum(leaving)), 0
+    # NumPy is several times quicker with the regimes on the first axis.
+    means, noises = np.ascontiguousarray(means.T), np.reshape(noises, (2, 1))
+    shares, total = np.divide(leaving[::-1], sum(leaving))[:, None], 0
     for y in values:
         joint = shares * np.exp(-np.square(y - means) / 2 / noises) / np.sqrt(noises) + 1e-300
-        shares, total = joint / joint.sum(1, keepdims=True) @ moves, total + np.log(joint.sum(1))
+        density = joint.sum(0)
+        shares, total = moves.T @ (joint / density), total + np.log(density)
     return total - len(values) * np.log(2 * np.pi) / 2
 
 
