@@ -381,7 +381,8 @@ def run_sharded(
     """`run_batch`, shared among the `devices`. Every process passes the same, and gets every outcome."""
     if len(devices) == 1:
         return jax.device_get(_run_on_one_device(traced, objective, starts, in_turn))
-    sharding = NamedSharding(Mesh(np.array(devices), "starts"), PartitionSpec("starts"))
+    mesh = Mesh(np.array(devices), "starts")
+    sharding = NamedSharding(mesh, PartitionSpec("starts"))
 
     def dealt(x: Any) -> Any:
         if not eqx.is_array(x):
@@ -390,7 +391,7 @@ def run_sharded(
 
     objective = jax.tree.map(dealt, objective) if _is_stack(objective) else objective
     starts = jax.tree.map(dealt, starts)
-    outcomes = _map_over_devices(traced, objective, starts, sharding.mesh, in_turn)
+    outcomes = _map_over_devices(traced, objective, starts, mesh, in_turn)
     return jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), outcomes)
 
 
