@@ -43,7 +43,7 @@ from jaxhmm.support.messages import DataWarning, require_known, row_name, warn
 Lags = int | Iterable[int]
 Inputs = Hashable | Iterable[Hashable] | Mapping[Hashable, Lags] | None
 
-# A mistake in a panel's layout shows in so many of its sequences.
+# Of the sequences that may be out of order, so many are looked at for the cause.
 EXAMINED = 20
 # With more rows than this, and no lags, a design's arrays are views of its table and not copies.
 LARGE = 100_000
@@ -473,7 +473,8 @@ def ordered(table: pd.DataFrame, columns: Columns, where: str) -> pd.DataFrame:
 
 def _doubt(given: Stacked, tables: Stacked, apart: list[int], columns: Columns) -> str | None:
     """Why the rows may not be consecutive steps. The sequences `apart` keep no common calendar."""
-    examined = sorted({*range(len(given))[:EXAMINED], *apart})
+    suspects = np.flatnonzero(~given.seem_in_order())[:EXAMINED] if len(apart) < len(given) else ()
+    examined = sorted({0, *suspects, *apart})
     doubts = (describe_disorder(given[i], columns.used) for i in examined)
     holes = (describe_holes(tables[i].index) for i in sorted({0, *apart}) if columns.freq is None)
     return next(filter(None, chain(doubts, holes)), None) or describe_fall(given, columns.used)

@@ -18,7 +18,7 @@ from jaxhmm.data.times.calendar import (
     usual_step,
 )
 from jaxhmm.data.times.dates import as_dates, is_dated
-from jaxhmm.data.times.order import index_times
+from jaxhmm.data.times.order import index_times, time_columns
 
 RowNumbers = Int[np.ndarray, " row"]
 Counts = Int[np.ndarray, " sequence"]
@@ -79,6 +79,13 @@ class Stacked(Sequence[pd.DataFrame]):
         ranks = ranks_of(self.table.index)
         earlier, later = (ranks[1:], ranks[:-1]) if falling else (ranks[:-1], ranks[1:])
         return self.count_moves((later <= earlier) | (earlier < 0)) == 0
+
+    def seem_in_order(self) -> Flags:
+        """Which tables have times that rise, in the index or else in every column that may hold them."""
+        if index_times(self[0].index) is not None:
+            return self.in_order()
+        each = [self.on(times).in_order() for _, times in time_columns(self.table)]
+        return np.all([self.in_order(), *each], 0)
 
     def sorted(self) -> "Stacked":
         if self.in_order().all():

@@ -109,3 +109,12 @@ def test_a_column_that_one_table_lacks_is_not_taken_for_missing_values():
     with pytest.raises(ValueError, match="Unknown column 'x' of sequence 'b'"):
         jh.design(tables, inputs="x")
     assert jh.design(tables, target="y").n_obs == 4
+
+
+@pytest.mark.parametrize("times", [np.arange(1990, 2000), np.arange(10) / 2])
+def test_one_sequence_out_of_order_is_noticed_among_many(times):
+    tables = [pd.DataFrame({"time": times, "y": np.arange(10.0) % 3}) for _ in range(60)]
+    jh.design(tables, target="y", lags=1)
+    tables[47] = tables[47][::-1].reset_index(drop=True)
+    with pytest.warns(jh.DataWarning, match="not oldest first"):
+        jh.design(tables, target="y", lags=1)

@@ -129,7 +129,7 @@ def numbered(index=None):
 )
 def test_the_users_future_index_is_kept(index):
     table = numbered(index)
-    for inputs in (table, table[19:]):
+    for inputs in (table, table.iloc[19:]):
         future = echo(table, 20).forecast(3, inputs=inputs)
         assert future["mean"].to_dict() == table["x"][20:23].to_dict()
 

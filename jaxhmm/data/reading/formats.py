@@ -54,6 +54,8 @@ def unpacked(path: str | os.PathLike) -> bytes:
             # A pipe or a compressed stream has no size until it is read.
             while content.tell() <= MAX_BYTES and (chunk := file.handle.read(1 << 20)):
                 content.write(chunk)
+            if isinstance(file.handle, tarfile.ExFileObject) and content.tell() <= MAX_BYTES:
+                file.handle.raw.fileobj.read(MAX_BYTES)  # pyright: ignore  # Its checksum is at the end.
     except (PermissionError, IsADirectoryError):
         raise
     except (*_DAMAGE, tarfile.TarError, ValueError) as error:

@@ -145,7 +145,7 @@ def describe_disorder(table: pd.DataFrame, used: Sequence[Hashable] = ()) -> str
     if names and len(table.loc[:, names].drop_duplicates()) > 1:
         return f"The file's times restart. {_split_advice(noted)}"
     own = index_times(table.index)
-    found = [(table.index.name, own)] if own is not None else list(_time_columns(table))
+    found = [(table.index.name, own)] if own is not None else list(time_columns(table))
     if any(times.is_monotonic_increasing and times.is_unique for _, times in found):
         return None
     # Tables that were joined end to end keep their own row numbers.
@@ -188,7 +188,7 @@ def describe_fall(tables: Sequence[pd.DataFrame], used: Sequence[Hashable]) -> s
     for name in first:
         if [name] != list(used) and all(falls(table, name) for table in tables):
             is_clear = any(
-                t.is_monotonic_increasing and t.is_unique for _, t in _time_columns(first)
+                t.is_monotonic_increasing and t.is_unique for _, t in time_columns(first)
             )
             if is_clear or sum(len(table) - 1 for table in tables) < FALLING_STEPS:
                 return None
@@ -200,7 +200,7 @@ def describe_fall(tables: Sequence[pd.DataFrame], used: Sequence[Hashable]) -> s
     return None
 
 
-def _time_columns(table: pd.DataFrame) -> Iterator[tuple[Hashable, pd.Index]]:
+def time_columns(table: pd.DataFrame) -> Iterator[tuple[Hashable, pd.Index]]:
     """The columns and index levels that may tell the time. One that reads two ways comes twice."""
     columns = _with_levels(table)
     if parts := calendar_columns(columns):

@@ -1,1 +1,21 @@
-from jaxhmm.models.families.catalogue import family_of_each, are_discrete, are_circular, have_zero_mass, has_additive_noise, takes_partial_rows, fills_in_cells, all_within, has_trait, has_quick_cdf, is_normal, is_categorical, has_one_optimum, has_constant_noise, is_bounded, in_narrow_component, equation_of, trials_places, name_of  # noqa: F401
+from jaxhmm.models.families.catalogue import (
+    family_of_each,
+    are_discrete,
+    are_circular,
+    have_zero_mass,
+    has_additive_noise,
+    takes_partial_rows,
+    fills_in_cells,
+    all_within,
+    has_trait,
+    has_quick_cdf,
+    is_normal,
+    is_categorical,
+    has_one_optimum,
+    has_constant_noise,
+    is_bounded,
+    in_narrow_component,
+    equation_of,
+    trials_places,
+    name_of,
+)  # noqa: F401

@@ -1,1 +1,9 @@
-from jaxhmm.models.transitions.softmax import Pins, Softmax, Table, blended, is_table, known_moves, sticky  # noqa: F401
+from jaxhmm.models.transitions.softmax import (
+    Pins,
+    Softmax,
+    Table,
+    blended,
+    is_table,
+    known_moves,
+    sticky,
+)  # noqa: F401

@@ -70,7 +70,7 @@ def edited(content, old, new):
 def test_packed_files_are_read_within_the_limit(read, name, pack, monkeypatch):
     assert read(pack(TEXT), name)["y"].tolist() == [1.5, 2.5]
     with pytest.raises(ValueError, match="not an intact"):
-        read(pack(TEXT)[: 60 if "tar" in name else -12], name)
+        read(pack(TEXT)[:-12], name)
     with pytest.raises(ValueError, match="If it is packed, end its name with"):
         read(pack(TEXT))
     monkeypatch.setattr(formats, "MAX_BYTES", 20_000)
