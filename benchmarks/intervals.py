@@ -8,7 +8,7 @@ import numpy as np
 import jaxhmm as jh
 from benchmarks import models
 from benchmarks.report import publish, table
-from jaxhmm.models.vectors import flatten
+from jaxhmm.models.values import flatten
 
 TRUTH = {
     "y0.L1[0]": 0.5,

@@ -2,39 +2,26 @@
 
 from jaxhmm import chain, estimators, plot
 from jaxhmm.automatic.autofit import autofit
-from jaxhmm.automatic.direct import fit_direct
-from jaxhmm.automatic.result import DirectFit
+from jaxhmm.automatic.direct import DirectFit, fit_direct
 from jaxhmm.data import datasets
 from jaxhmm.data.design import Design, design
-from jaxhmm.data.reading.reading import read_table
+from jaxhmm.data.reading import read_table
 from jaxhmm.fitting.estimators.pure import estimate
 from jaxhmm.loading import load
 from jaxhmm.models.building.build import build_model
 from jaxhmm.models.criteria import filter, least_squares, log_det, log_likelihood, smooth
 from jaxhmm.models.declarations import parameter
 from jaxhmm.models.experts.base import Expert
-from jaxhmm.models.experts.linear import Linear
-from jaxhmm.models.experts.mlp import MLP
-from jaxhmm.models.families.base import Family
-from jaxhmm.models.families.bernoulli import Bernoulli
-from jaxhmm.models.families.beta import Beta
-from jaxhmm.models.families.binomial import Binomial
-from jaxhmm.models.families.categorical import Categorical
-from jaxhmm.models.families.gamma import Gamma
+from jaxhmm.models.experts.layers import MLP, Linear
+from jaxhmm.models.families.base import Family, Recursion
+from jaxhmm.models.families.bounded import Beta, Gamma, LogNormal, VonMises
+from jaxhmm.models.families.categorical import Categorical, Multinomial
+from jaxhmm.models.families.compound import Independent
+from jaxhmm.models.families.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from jaxhmm.models.families.garch import Garch
-from jaxhmm.models.families.gaussian import Gaussian
-from jaxhmm.models.families.gaussian_mixture import GaussianMixture
-from jaxhmm.models.families.heteroscedastic import Heteroscedastic
-from jaxhmm.models.families.independent import Independent
-from jaxhmm.models.families.lognormal import LogNormal
+from jaxhmm.models.families.mixtures import GaussianMixture, ZeroInflated
 from jaxhmm.models.families.moving_average import MovingAverage
-from jaxhmm.models.families.multinomial import Multinomial
-from jaxhmm.models.families.negative_binomial import NegativeBinomial
-from jaxhmm.models.families.poisson import Poisson
-from jaxhmm.models.families.recursion import Recursion
-from jaxhmm.models.families.student_t import StudentT
-from jaxhmm.models.families.von_mises import VonMises
-from jaxhmm.models.families.zero_inflated import ZeroInflated
+from jaxhmm.models.families.real import Gaussian, Heteroscedastic, StudentT
 from jaxhmm.models.parameters.canonical import canonical, reducible
 from jaxhmm.models.parameters.constraints import constrain
 from jaxhmm.models.parameters.prior import Prior
@@ -42,20 +29,17 @@ from jaxhmm.models.parameters.table import params
 from jaxhmm.models.simulation import sample_paths, simulate
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import Transition
-from jaxhmm.models.transitions.dwell import Dwell
-from jaxhmm.models.transitions.logit import Logit
-from jaxhmm.models.vectors import frozen
-from jaxhmm.results.calls import apply, fit
-from jaxhmm.results.each import fit_each
-from jaxhmm.results.fit import Fit
-from jaxhmm.results.fits import Fits
-from jaxhmm.results.predicting import Ensemble
+from jaxhmm.models.transitions.softmax import Logit
+from jaxhmm.models.transitions.stays import Dwell
+from jaxhmm.models.values import frozen
+from jaxhmm.results.each import Fits, fit_each
+from jaxhmm.results.ensembles import Ensemble
+from jaxhmm.results.fit import Fit, apply, fit
 from jaxhmm.results.quantiles import QuantileFit, fit_quantiles
 from jaxhmm.results.streaming import Stream, stream
 from jaxhmm.studies.backtesting import backtest
 from jaxhmm.studies.combining import combine
-from jaxhmm.studies.comparing import diebold_mariano
-from jaxhmm.studies.likelihood_ratio import likelihood_ratio_test
+from jaxhmm.studies.comparing import diebold_mariano, likelihood_ratio_test
 from jaxhmm.studies.pruning import prune
 from jaxhmm.studies.search import select
 from jaxhmm.support.cache import keep_compilations

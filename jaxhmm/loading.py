@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.automatic.result import LEARNT, DirectFit
+from jaxhmm.automatic.direct import LEARNT, DirectFit
 from jaxhmm.data.design import Design
 from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.compatibility import require_compatible

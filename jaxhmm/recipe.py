@@ -9,13 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.data.design import Design, design
-from jaxhmm.data.last_values import last_values
+from jaxhmm.data.future import last_values
 from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.building.build import build_model
-from jaxhmm.results.calls import fit
-from jaxhmm.results.fit import Fit
-from jaxhmm.results.record import at_estimate
+from jaxhmm.results.fit import Fit, fit
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -95,7 +93,7 @@ def first_lags(
     """The last values of `sequence`, to start a simulation. A missing one is drawn from its forecast."""
 
     def draw(rows: Design, steps: int) -> np.ndarray:
-        ahead = Continuation(at_estimate(result).for_sequences(rows)[0].applied_to(rows), steps)
+        ahead = Continuation(result.at_estimate.for_sequences(rows)[0].applied_to(rows), steps)
         return ahead.sample_paths(sampling.branch(len(rows)), 1)[..., 0]
 
     return last_values(sequence, draw)

@@ -10,17 +10,16 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxhmm.data.design import Design
-from jaxhmm.data.foreign import as_pandas
 from jaxhmm.data.panels import split
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import each_sequence
+from jaxhmm.data.tables import as_pandas
 from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.data.times.order import on_every_step
-from jaxhmm.forecasting.openings import begins_as_in
+from jaxhmm.forecasting.filtering import begins_as_in
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.simulation import simulate
 from jaxhmm.recipe import Recipe, first_lags, fit_by
-from jaxhmm.results.record import at_estimate
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import DataWarning, as_python, require_known, warn
 
@@ -121,7 +120,7 @@ class SwitchingModel(Recipe, BaseEstimator):
         """The design of `X`, and for each row of `X` the row of the design that answers for it."""
         check_is_fitted(self)
         tables, places = self._sequences(X, lengths, y)
-        training, data = self.result_.data, at_estimate(self.result_).conformed(tables)
+        training, data = self.result_.data, self.result_.at_estimate.conformed(tables)
         columns, index = training.labels.columns, tables[0].index
         is_lone = len(tables) == training.first.sum() == 1 and self.by is None
         starts_at_zero = is_lone and is_row_numbers(index) and index[0] == 0

@@ -12,7 +12,7 @@ from jaxhmm.data.future import needed_inputs
 from jaxhmm.data.sequences import take
 from jaxhmm.data.times.calendar import step_with_holes, time_grid
 from jaxhmm.data.times.dates import is_dated
-from jaxhmm.data.times.gaps import with_skipped
+from jaxhmm.data.times.placing import with_skipped
 from jaxhmm.recipe import Recipe, fit_by
 from jaxhmm.support.messages import as_python
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm import cli
-from jaxhmm.models.families.traits import has_trait
+from jaxhmm.models.families.catalogue import has_trait
 from jaxhmm.sktime import SwitchingForecaster
 from tests import pairs
 from tests.pairs import FEATURES, LATER, REFUSED, ROWS, built, fit_options, table_for

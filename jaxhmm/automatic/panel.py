@@ -11,7 +11,6 @@ from jaxtyping import Float, Int
 from jaxhmm.automatic.catalogue import (
     Catalogue,
     Numbers,
-    Setting,  # noqa: F401  # forwarder
     Times,
 )
 from jaxhmm.data.times.clock import DAY, Clock

@@ -17,7 +17,7 @@ from jaxhmm.automatic.distribution import Copula, StudentMixture
 from jaxhmm.automatic.intake import as_panel, for_each_column, on_every_date, require_counts
 from jaxhmm.automatic.panel import Ahead, Panel, Queries
 from jaxhmm.data.conforming import series_like
-from jaxhmm.data.design import Design, from_labels, with_labels
+from jaxhmm.data.design import Design, from_labels
 from jaxhmm.data.future import future_design
 from jaxhmm.data.panels import is_list_of_series
 from jaxhmm.data.sequences import longest_times, sequence_names, without_names
@@ -160,7 +160,7 @@ class WindowForecaster(Predictor):
             table = source.table.iloc[source.positions]
             table = table.set_axis(without_names(table.index, source))
             alone = source._replace(table=table, positions=np.arange(steps), depth=0)
-            yield Future(with_labels(rows, alone, rows.first), distribution, paths)
+            yield Future(rows.with_labels(alone, rows.first), distribution, paths)
 
     def futures_in_blocks(
         self, data: Design, steps: int, inputs: Any, sampling: Sampling, size: int | None = None

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from jaxhmm.cli.parsing import CommandParser, Parser, argument_of, option_of
 from jaxhmm.data.datasets import NAMES
-from jaxhmm.fitting.estimators.methods import METHODS
+from jaxhmm.fitting.estimators import METHODS
 from jaxhmm.models.families.catalogue import FAMILIES
 from jaxhmm.models.families.garch import STARTS
-from jaxhmm.models.transitions.dwell import KINDS
+from jaxhmm.models.transitions.stays import KINDS
 from jaxhmm.results.uncertainty.curvature import INFORMATIONS
 
 Table = dict[str, str]

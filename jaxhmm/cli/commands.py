@@ -18,21 +18,19 @@ from jaxhmm.cli.output import show, write_table
 from jaxhmm.cli.parsing import option_of, parse_lags
 from jaxhmm.data import columns as roles
 from jaxhmm.data.appending import continued
-from jaxhmm.data.common import common_design
 from jaxhmm.data.future import extended, joined_futures
-from jaxhmm.data.reading.reading import IfPresent
-from jaxhmm.data.sequences import RowNumbers, last_rows, sequence_names, take
+from jaxhmm.data.reading import IfPresent
+from jaxhmm.data.sequences import last_rows, sequence_names, take
+from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.text import decoded
 from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.tables import as_levels, quantile_name
 from jaxhmm.models.simulation import MAX_SIMULATED
-from jaxhmm.models.stacked import count_states
 from jaxhmm.plot.series import FAN, draw_forecast, rows_before
 from jaxhmm.recipe import first_lags
-from jaxhmm.results.combination import Combination, behind
-from jaxhmm.results.posterior import fit_behind
-from jaxhmm.results.predicting import predictor_of
+from jaxhmm.results.ensembles import Combination
+from jaxhmm.results.fit import require_fit
 from jaxhmm.results.storage.archive import looks_saved
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.files import replaced
@@ -112,7 +110,7 @@ def _probabilities(result: Any, data: Any, kind: dict[str, Any]) -> pd.DataFrame
             "A DirectFit has no filter. For the probabilities that its networks give to their "
             "regimes, use predict --regimes or forecast --regimes."
         )
-    fit: Any = result if isinstance(result, jh.Fits) else fit_behind(result)
+    fit: Any = result if isinstance(result, jh.Fits) else require_fit(result)
     return fit.regimes(data, **kind).add_prefix("regime")
 
 
@@ -121,7 +119,7 @@ def _naming_levels(result: Any, data: Any) -> int:
     if isinstance(result, jh.Fits):
         return result.data.labels.depth
     with gathered_warnings():
-        return predictor_of(result).conformed(data).labels.depth
+        return result.predictor.conformed(data).labels.depth
 
 
 def forecast(options: Namespace) -> None:
@@ -137,7 +135,7 @@ def forecast(options: Namespace) -> None:
         inputs = _grouped(inputs, options)
     if result is None:
         result = _automatic(options, inputs)
-    is_text = any(_own_rows(result).labels.columns.symbols)
+    is_text = any(result.data.labels.columns.symbols)
     if isinstance(result, Combination | jh.DirectFit) and not is_text:
         options.quantiles = options.quantiles or BAND  # Whether it was chosen today or is saved.
     if data is not None:
@@ -150,16 +148,10 @@ def forecast(options: Namespace) -> None:
     _deliver(table, result, options)
 
 
-def _own_rows(result: Any) -> jh.Design:
-    if isinstance(result, Combination):
-        return common_design([behind(member).data for member in result.members.values()])
-    return (result if isinstance(result, jh.Fits) else behind(result)).data
-
-
 def _point_out_append(result: Any, data: Any, path: str) -> None:
     """A short file with no times may well hold the next rows, but nothing in it says so."""
     table = data if isinstance(data, pd.DataFrame) else data.obj
-    own = _own_rows(result)
+    own = result.data
     if is_row_numbers(table.index) and len(table) < len(own) and continued(own, data) is data:
         warn(
             f"The rows of {path} have no times that follow the fit's, so they are taken as a series "
@@ -172,7 +164,7 @@ def _plotted(result: Any, asked: dict[str, Any], options: Namespace) -> pd.DataF
     """The table that is `asked` for. It and the figure come from one forecast."""
     from matplotlib.figure import Figure
 
-    targets = predictor_of(result).training.labels.columns.targets
+    targets = result.predictor.training.labels.columns.targets
     target, *others = _named(options.target, targets) or [None]
     if others:
         raise ValueError("--plot draws one column, and --target names several.")
@@ -194,7 +186,7 @@ def _loaded(options: Namespace) -> Any:
         raise ValueError(f"--save needs --append here, since {options.model} is saved already.")
     result = jh.load(options.model)
     # A few rows may not show that the codes 0 and a, or 007, are text. The fit knows.
-    coded = [name for name in _own_rows(result).labels.columns.levels if isinstance(name, str)]
+    coded = [name for name in result.data.labels.columns.levels if isinstance(name, str)]
     options.text = [*(options.text or ()), *coded]
     for path in options.append or ():
         result = result.append(_sequences(path, options))
@@ -245,9 +237,9 @@ def _automatic(options: Namespace, future: Any) -> jh.Ensemble | jh.DirectFit:
 def simulate(options: Namespace) -> None:
     """The first lags are the last values of the training data; the first regime is drawn afresh."""
     loaded = _require_one(_loaded(options), "simulate")
-    result = fit_behind(loaded)
+    result = require_fit(loaded)
     steps = require_count("steps", options.steps, 1, MAX_SIMULATED)
-    width = result.data.regressors.shape[1] + count_states(result.model) + 10
+    width = result.data.regressors.shape[1] + result.model.states.n_states + 10
     require_memory(4 * steps * width, f"{steps:,} steps", "Ask for fewer.")
     tables = []
     with float64():

@@ -20,7 +20,7 @@ from typing import Any, NoReturn
 
 from jaxhmm.data.datasets import NAMES
 from jaxhmm.data.scales import NAMED
-from jaxhmm.fitting.estimators.methods import METHODS
+from jaxhmm.fitting.estimators import METHODS
 from jaxhmm.models.families.catalogue import FAMILIES
 from jaxhmm.models.parameters.prior import Prior
 

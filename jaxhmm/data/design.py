@@ -603,8 +603,3 @@ def _lay_out(
     is_partial = data.are_partial()
     has_none = xp is np and not is_partial.any()
     return replace(data, _partial=is_partial if has_none else is_partial.astype(np.int8))
-
-
-value_arrays, log_jacobian = Design.value_arrays, Design.log_jacobian
-are_partial, lacks_move = Design.are_partial, Design.lacks_move
-with_first, with_labels = Design.with_first, Design.with_labels

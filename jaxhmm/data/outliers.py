@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.support.spreads import is_rounding, quantile_of
+from jaxhmm.support.arrays import is_rounding, quantile_of
 
 Rows = Float[np.ndarray, "row series"]
 

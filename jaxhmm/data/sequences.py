@@ -129,6 +129,3 @@ def take(data: Design, rows: RowNumbers) -> Design:
     part, source = jax.tree.map(lambda array: array[rows], data), data.labels
     first = part.first | (np.diff(rows, prepend=-2) > 1)
     return part.with_labels(source._replace(positions=source.positions[rows]), first)
-
-
-short_rows, table_openings = Labels.short_rows, Labels.table_openings

@@ -10,14 +10,13 @@ from jaxtyping import Float
 
 from jaxhmm.data.design import Design, from_labels, require_transformable
 from jaxhmm.data.rows import as_rows
-from jaxhmm.data.sequences import table_openings
 from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.fitting.estimation import GIVEN, Estimation, Multistart, is_degenerate
 from jaxhmm.fitting.fit import plan_of_refit
 from jaxhmm.fitting.runner import Plan, Runner, follow_all
 from jaxhmm.fitting.stages import status
 from jaxhmm.forecasting.filtering import Inference, matched, run_smoother
-from jaxhmm.forecasting.paths import LANES, WIDTH, Levels, Origins, collected, scenario_of
+from jaxhmm.forecasting.paths import LANES, WIDTH, Levels, Simulator, power_of_two
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.parameters.table import estimates_of, table_of
@@ -164,20 +163,11 @@ def replicates(model: Switching, data: Design, sampling: Sampling) -> list[Repli
     require_memory(size, f"Simulating {len(begins):,} sequence(s)", "Use fewer rows.")
     steps = np.arange(lengths.max())
     rows = begins[:, None] + np.minimum(steps, lengths[:, None] - 1)
-    past = Inference(models, filled).past().at(begins)
-    origins = Origins(
-        past, levels.before(begins), scenario_of(filled, rows), np.arange(len(begins))
-    )
-    shape = min(LANES, 1 << (len(begins) - 1).bit_length()), WIDTH
-    drawn, states = collected(
-        models,
-        levels.scale,
-        origins,
-        sampling,
-        WIDTH,
-        0,
-        shape,
-        lambda step: (step.levels, step.states),
+    inference = Inference(models, filled)
+    simulator = Simulator.through(rows, inference, inference.past().at(begins), levels)
+    shape = min(LANES, power_of_two(len(begins))), WIDTH
+    drawn, states = simulator.run(
+        sampling, WIDTH, 0, shape, lambda step: (step.levels, step.states)
     )
     is_inside = (steps < lengths[:, None]).ravel()
     with np.errstate(over="ignore"):
@@ -188,6 +178,6 @@ def replicates(model: Switching, data: Design, sampling: Sampling) -> list[Repli
 def _without_gaps(data: Design) -> Design:
     """A missing input or first lag takes the nearest value of its sequence, so that a path can pass it."""
     source = data.labels
-    owners = np.searchsorted(table_openings(source), np.arange(len(source.table)), "right")
+    owners = np.searchsorted(source.table_openings(), np.arange(len(source.table)), "right")
     table = source.table.groupby(owners).ffill().groupby(owners).bfill().ffill().bfill()
     return from_labels(source._replace(table=table), data.first)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxhmm.data.design import Design, value_arrays
+from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
 from jaxhmm.fitting.estimators.base import Outcome, is_optimiser
 from jaxhmm.models.parameters.prior import Prior
@@ -126,7 +126,7 @@ def _plain(node: Any) -> Any:
         return f"{node.dtype}{node.shape}{hashlib.sha256(np.asarray(node).tobytes()).hexdigest()}"
     if isinstance(node, Design):
         known = [] if (regimes := node.known_regimes) is None else [regimes]
-        return _plain([*value_arrays(node), node.first, *known])
+        return _plain([*node.value_arrays(), node.first, *known])
     if isinstance(node, Rows):
         return _plain(_rows_of_format_1(node))
     if isinstance(node, eqx.Module):

@@ -4,7 +4,6 @@ A plan takes `Settings`, and returns a `Multistart`: the outcome of every start.
 to which a `Fit` adds all that can be asked of it. That keeps the `Options` by which to estimate it again.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,7 +16,6 @@ from numpy.typing import ArrayLike
 
 from jaxhmm.data.design import Design
 from jaxhmm.fitting.diagnosis import notes_of, notes_of_mixed, require_finite
-from jaxhmm.fitting.estimators import METHODS
 from jaxhmm.fitting.estimators.base import Outcome
 from jaxhmm.fitting.problem import Criterion, Problem
 from jaxhmm.fitting.stages import (
@@ -40,8 +38,6 @@ from jaxhmm.support.messages import require_known
 # The `method` of a fit whose parameters are known.
 GIVEN = "given"
 MAX_GOOD_STARTS, MAX_RUNNERS_UP = 8, 31
-# The estimators whose options a file can hold.
-_SAVED_ESTIMATORS = {type(each).__name__: type(each) for each in METHODS.values()}
 
 
 class Settings(NamedTuple):
@@ -95,10 +91,6 @@ class Options:
             None if tolerance is None else float(tolerance),
             tuple(np.array(flatten(each), float) for each in starts),
         )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """It is pickled as it is saved, since an optax optimiser cannot be."""
-        return decode_options, (encode_options(self),)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -221,14 +213,8 @@ def restarts_table(
 
 
 def options_of(found: Estimation) -> Options:
-    """A fit that was saved by jaxhmm 0.2 or earlier has none, but kept its methods' names."""
-    if found.options is not None:
-        return found.options
-    history: Any = found.history
-    is_pruned = history is not None and bool(history["step"][history["chosen"]].count())
-    names = tuple(found.method.split(", then "))
-    restarts = 0 if is_pruned else len(found.restarts)
-    return Options(names if set(names) <= set(METHODS) else None, restarts)
+    """Parameters that were given have none, and a refit goes on from them."""
+    return found.options or Options(None, 0)
 
 
 def is_degenerate(found: Estimation) -> bool:
@@ -251,32 +237,3 @@ def good_starts(found: Estimation) -> list[Switching]:
             starts.append(ordered(unflatten(found.model, others), found.data, True)[0])
             last = gap
     return starts
-
-
-def encode_options(options: Options) -> dict[str, Any]:
-    """As a saved fit holds them: an estimator is its class's name and its fields."""
-    method = options.method
-    if isinstance(method, tuple):
-        method = [_encode_method(each) for each in method]
-        method = None if None in method else method
-    return vars(options) | {"method": method, "starts": list(options.starts)}
-
-
-def decode_options(node: dict[str, Any]) -> Options:
-    method = node["method"]
-    if isinstance(method, list):
-        method = tuple(m if isinstance(m, str) else _SAVED_ESTIMATORS[m[0]](**m[1]) for m in method)
-    limits = node["max_iterations"], node["tolerance"]
-    return Options(method, node["restarts"], *limits, tuple(node["starts"]))
-
-
-def _encode_method(method: Any) -> Any:
-    """None for one that holds code: a user's own class, or another library's optimiser."""
-    if isinstance(method, str):
-        return method
-    name = type(method).__name__
-    if _SAVED_ESTIMATORS.get(name) is not type(method):
-        return None
-    values = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
-    is_plain = all(isinstance(x, str | int | float | np.generic | None) for x in values.values())
-    return [name, values] if is_plain else None

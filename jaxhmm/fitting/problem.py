@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxhmm.data.columns import GAP, Term
-from jaxhmm.data.design import Design, log_jacobian, value_arrays
+from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models import criteria
 from jaxhmm.models.building.priors import Reference, penalty_for
@@ -298,7 +298,7 @@ class Problem:
             return loss * np.square(scale).sum()
         if self.objective.criterion == "log_det":
             return loss + 2 * np.log(scale).sum()
-        return log_jacobian(self.data) - self.log_scale_of(self.data) - self.data.n_obs * loss
+        return self.data.log_jacobian() - self.log_scale_of(self.data) - self.data.n_obs * loss
 
     def log_scale_of(self, data: Design) -> float:
         """How much greater the log-likelihood of `data` is in standard units than in the user's."""
@@ -322,7 +322,7 @@ def require_estimable(problem: Problem) -> None:
             "The zeros in the transition matrix leave some regime unreachable from another, so a "
             "stationary start would rule a regime out. Use initial='free', or a vector such as [1, 0]."
         )
-    targets, regressors, covariates = (part[data.observed] for part in value_arrays(data))
+    targets, regressors, covariates = (part[data.observed] for part in data.value_arrays())
     if (is_empty := np.isnan(targets).all(0)).any():
         raise ValueError(
             f"The target {columns.targets[is_empty.argmax()]!r} is missing in every usable row."

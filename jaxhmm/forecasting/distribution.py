@@ -88,9 +88,6 @@ class WeightedDraws(NamedTuple):
         return (np.where(weights > 0, values, 0) * weights).sum(2)
 
 
-Draws = WeightedDraws  # forwarder
-
-
 class Distribution(abc.ABC):
     """A subclass gives `mean`, `cdf`, `log_density` and `sample`, and the rest follows from those.
 

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.data.design import Design, log_jacobian
+from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows, padded_length
 from jaxhmm.data.sequences import without_names
 from jaxhmm.data.stacked import RowNumbers
@@ -71,7 +71,7 @@ class Inference:
 
     def log_likelihood(self) -> float:
         """That of the first model."""
-        return float(self._infer().log_likelihood[0] + log_jacobian(self.data))
+        return float(self._infer().log_likelihood[0] + self.data.log_jacobian())
 
     def filtered(self) -> Float[np.ndarray, "model time state"]:
         return self._infer("filtered").filtered[:, : len(self.data)]
@@ -115,7 +115,7 @@ class Inference:
         # A regime's own density is that of the state in which it has held all along.
         steady = np.linspace(0, model.n_states - 1, model.n_regimes).round().astype(int)
         return RegimeShares(
-            float(found.log_likelihood[0] + log_jacobian(self.data)),
+            float(found.log_likelihood[0] + self.data.log_jacobian()),
             model.by_regime(found.smoothed[0, :time]),
             found.log_evidence[0, :time][:, steady],
         )
@@ -258,6 +258,3 @@ def weighted_means(data: Design, shares: Shares) -> Float[np.ndarray, " regime"]
 @compiled_once_over
 def _best_path(model: ChainFilter, rows: Rows) -> Int[Array, " time"]:
     return model.best_path(rows)
-
-
-levels = weighted_means  # forwarder

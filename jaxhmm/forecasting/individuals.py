@@ -16,7 +16,7 @@ import pandas as pd
 import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
-from jaxhmm.data.design import Design, log_jacobian
+from jaxhmm.data.design import Design
 from jaxhmm.data.rows import as_rows
 from jaxhmm.data.sequences import each_sequence, openings, sequence_names
 from jaxhmm.data.stacked import RowNumbers
@@ -79,7 +79,7 @@ class Individuals(Inference):
         return cls(copies, data, model=model)
 
     def log_likelihood(self) -> float:
-        return float(log_jacobian(self.data) - self._marginal.loss(self._mode).sum())
+        return float(self.data.log_jacobian() - self._marginal.loss(self._mode).sum())
 
     def effects(self) -> pd.DataFrame:
         """Each sequence's departures at their mode, with their root-mean-square errors given its rows."""

@@ -24,7 +24,6 @@ from jaxhmm.forecasting.distribution import (
     Support,
     Values,
     WeightedDraws,
-    joined,  # noqa: F401  # forwarder
 )
 from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
 from jaxhmm.support.compiling import side_by_side

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.data.conforming import conform
-from jaxhmm.data.design import Design, untransformed, with_labels
+from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.future import extended, future_values, given_by_sequence, with_future_values
 from jaxhmm.data.rows import as_rows
 from jaxhmm.data.scales import Scale
@@ -74,7 +74,7 @@ class ModelPredictor(Predictor):
         # Numbers of trials have no estimated effect.
         trials = [inputs[place] for place in trials_places(self.model.regimes[0])]
         columns = replace(source.columns, inputs=tuple(t for t in inputs if t not in trials))
-        return [with_labels(self.training, source._replace(columns=columns), self.training.first)]
+        return [self.training.with_labels(source._replace(columns=columns), self.training.first)]
 
     def with_regimes(self) -> Predictor:
         if self.leader is not None:

@@ -274,11 +274,3 @@ def _step(
         return next_step(model, differences, key_from(key_data), number, position, now)
 
     return over(of_lane, len(keys), models, keys, position, now)
-
-
-def Origins(*fields: Any) -> tuple:  # stopgap
-    return fields  # stopgap
-
-
-def collected(models: WeightedModels, scale: Scale, origins: tuple, *rest: Any) -> Any:  # stopgap
-    return Simulator(models, scale, *origins).run(*rest)  # stopgap

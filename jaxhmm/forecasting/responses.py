@@ -23,7 +23,6 @@ from jaxhmm.forecasting.paths import Levels, power_of_two, scenario_of
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.families.base import offers
 from jaxhmm.models.families.catalogue import has_additive_noise, has_constant_noise, name_of
-from jaxhmm.models.families.elliptical import scatter_matrix
 from jaxhmm.models.filters.base import Filter, Outputs
 from jaxhmm.models.stability import companions, is_linear_gaussian, noise_factors
 from jaxhmm.models.stepping import Differences, Position, Scenario, next_step
@@ -157,7 +156,7 @@ def _simulated(
 def _factor(family: Any, output: Array, key: PRNGKeyArray) -> Float[Array, "target target"]:
     """The Cholesky factor of the covariance of the targets, at one output."""
     if has_constant_noise(family):
-        shape = scatter_matrix(family)
+        shape = family.scatter_matrix()
     else:
         shape = jnp.atleast_2d(jnp.cov(family.sample(output.repeat(DRAWS, 1), key)))
     factor = jnp.linalg.cholesky(shape)

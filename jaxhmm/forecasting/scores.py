@@ -12,9 +12,7 @@ from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting import tables
 from jaxhmm.forecasting.diagnostics import (
     Hits,
-    exceedance_table,  # noqa: F401  # forwarder
     hits_of,
-    risk_hits,  # noqa: F401  # forwarder
 )
 from jaxhmm.forecasting.distribution import ByRow, Cost, Distribution, Values
 from jaxhmm.forecasting.predictor import Predictor, Sampling

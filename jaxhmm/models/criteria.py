@@ -1,4 +1,4 @@
-"""The criteria and the regimes: pure functions of a model and a design, for `jit`, `grad`, `hessian` and `vmap`."""
+"""The criteria and the regimes, as pure functions for `jit`, `grad`, `hessian` and `vmap`."""
 
 from typing import Any
 
@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, log_jacobian
+from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
-from jaxhmm.models.families.traits import are_circular
+from jaxhmm.models.families.catalogue import are_circular
 from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.switching import Switching, as_used
 from jaxhmm.models.values import evolve
@@ -33,7 +33,7 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
         >>> value, gradient = jax.value_and_grad(jh.log_likelihood)(model, quakes)
     """
     data = as_used(model, data) if isinstance(data, Design) else data
-    jacobian = log_jacobian(data) if isinstance(data, Design) else 0
+    jacobian = data.log_jacobian() if isinstance(data, Design) else 0
     return jacobian + model.as_filter().log_likelihood(as_rows(data))
 
 

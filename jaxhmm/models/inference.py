@@ -9,13 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.data.rows import Rows
-from jaxhmm.models.batching import over
-from jaxhmm.models.experts.linearised import linearised
+from jaxhmm.models.experts.layers import linearised
 from jaxhmm.models.filters.base import Filter, Inferred, Passes, Presample
 from jaxhmm.models.filters.switching import ChainFilter
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.values import Value, evolve
-from jaxhmm.models.vectors import flatten, map_parameters, unflatten
+from jaxhmm.models.values import Value, evolve, flatten, map_parameters, over, unflatten
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import compiled_once_over, float64, platform
 
@@ -66,10 +64,6 @@ class WeightedModels(Value):
     @classmethod
     def alone(cls, model: Switching, rows: Rows) -> "WeightedModels":
         return cls.of(model, model.presample_of(rows))
-
-    @property
-    def models(self) -> ChainFilter:
-        return self.filters
 
     def __len__(self) -> int:
         return len(self.weights)

@@ -12,12 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxhmm.data.links import through_links
-from jaxhmm.data.scales import Scale
-from jaxhmm.models.batching import member
-from jaxhmm.models.families.elliptical import drawn_given
-from jaxhmm.models.families.traits import has_constant_noise, takes_partial_rows
+from jaxhmm.data.scales import Scale, through_links
+from jaxhmm.models.families.catalogue import has_constant_noise, takes_partial_rows
 from jaxhmm.models.filters.base import Filter, Outputs
+from jaxhmm.models.values import member
 from jaxhmm.support.arrays import Array, put
 
 
@@ -215,7 +213,7 @@ def _weighed(
         absent = jnp.broadcast_to(~present[:, None], own.shape)
         drawn = family.marginal_log_density(output, own, absent)
         if has_constant_noise(family):
-            noise, log_ratio = drawn_given(family, own - output, present)
+            noise, log_ratio = family.drawn_given(own - output, present)
             own, drawn = jnp.where(absent, output + noise, own), drawn - log_ratio
         weight = family.log_density(output, own) - jnp.where(present.all(), 0, drawn)
         return jnp.vstack([own, jnp.where(present.any(), weight, 0)])

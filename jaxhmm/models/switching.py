@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 
 from jaxhmm.data.columns import Usage, parse_lags
 from jaxhmm.data.design import Design, with_usage
-from jaxhmm.data.links import Links
 from jaxhmm.data.rows import Rows
+from jaxhmm.data.scales import Links
 from jaxhmm.models.declarations import INTERCEPT, Parameter, transformed_fields
 from jaxhmm.models.effects import Effects
 from jaxhmm.models.experts.base import transformed_experts

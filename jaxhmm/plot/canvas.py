@@ -4,9 +4,7 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from jaxhmm.data.design import Design
-from jaxhmm.results.fit import Fit
-from jaxhmm.results.posterior import fit_behind
-from jaxhmm.results.record import at_estimate
+from jaxhmm.results.fit import Fit, require_fit
 from jaxhmm.support.messages import require_known
 
 if TYPE_CHECKING:
@@ -32,8 +30,8 @@ def band(ax: Axes, x: Any, low: Any, high: Any, color: str, alpha: float = 0.15,
 
 def fit_and_design(result: Fit, data: Any) -> tuple[Fit, Design]:
     """The one fit behind `result`, and `data` under its columns; by default its own rows."""
-    fit = fit_behind(result)
-    return fit, at_estimate(fit).conformed(data)
+    fit = require_fit(result)
+    return fit, fit.at_estimate.conformed(data)
 
 
 def columns_of(table: Any, data: Design, number: int) -> Any:

@@ -9,11 +9,9 @@ from jaxtyping import Float
 
 from jaxhmm.data.design import Design, untransformed
 from jaxhmm.forecasting.paths import Levels, exact_distribution
-from jaxhmm.models.families.traits import are_discrete, have_zero_mass
+from jaxhmm.models.families.catalogue import are_discrete, have_zero_mass
 from jaxhmm.plot.canvas import Axes, axes, band, columns_of, fit_and_design, literal, target_number
-from jaxhmm.results.fit import Fit
-from jaxhmm.results.posterior import fit_behind
-from jaxhmm.results.record import at_estimate
+from jaxhmm.results.fit import Fit, require_fit
 from jaxhmm.results.summary import endings
 from jaxhmm.support.arrays import wrapped
 from jaxhmm.support.compiling import float64
@@ -48,7 +46,7 @@ def experts(
     number, ax = target_number(data, target, is_numeric=True), axes(ax, 4.5, 4.5)
     table = columns_of(result.predict(data, experts=True), data, number)
     observed = untransformed(data).targets[:, number]
-    is_angle = at_estimate(result).support.circular[number]
+    is_angle = result.at_estimate.support.circular[number]
     regime = result.regimes(data).to_numpy().argmax(1)
     for k in range(result.model.n_regimes):
         own, predicted = data.observed & (regime == k), table[f"expert{k}"].to_numpy()
@@ -70,7 +68,7 @@ def residuals(
     Args:
         result, data, target, ax: as for `regimes`.
     """
-    result = fit_behind(result)
+    result = require_fit(result)
     ax, number = axes(ax, 4.5, 4.5), target_number(result.data, target)
     ordered = np.sort(result.residuals(data).iloc[:, number].dropna())
     ranks = np.arange(1, len(ordered) + 1)
@@ -138,7 +136,7 @@ def densities(
         width = (high - low) // (2 * bins) + 1
         edges = grid = np.arange(low - 0.5, high + width, width)
     else:
-        if at_estimate(result).support.circular[number]:
+        if result.at_estimate.support.circular[number]:
             values, low, high = wrapped(values), -np.pi, np.pi
         elif have_zero_mass(regimes, data.targets.shape[1])[number]:
             low = np.finfo(float).tiny
@@ -166,13 +164,13 @@ def _cdfs(
     result: Fit, data: Design, rows: np.ndarray, grid: np.ndarray
 ) -> Float[np.ndarray, "regime point target"]:
     """P(regime, target <= point), over the `rows`."""
-    forecaster, smoothed = at_estimate(result), result.regimes(data).to_numpy()[rows]
+    forecaster, smoothed = result.at_estimate, result.regimes(data).to_numpy()[rows]
     chosen = np.linspace(0, len(rows) - 1, min(len(rows), MAX_ROWS)).astype(int)
     inference, cdfs = forecaster.applied_to(data), []
     past = inference.past().at(rows[chosen])
     states = past.predicted + 1e-300
     for k, shares in enumerate(smoothed.T):
-        own = states * (inference.models.models.regime_of(np.arange(states.shape[2])) == k)
+        own = states * (inference.models.filters.regime_of(np.arange(states.shape[2])) == k)
         weights = (shares[chosen] + 1e-300) * shares.mean() / (shares[chosen] + 1e-300).sum()
         with float64():
             given = past._replace(predicted=own / own.sum(2, keepdims=True))
@@ -189,7 +187,7 @@ def restarts(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     Args:
         result, ax: as for `regimes`.
     """
-    result = fit_behind(result)
+    result = require_fit(result)
     ax = axes(ax, 6, 3.5)
     table = _starts(result).sort_values("criterion", ascending=result.criterion != "likelihood")
     for status, rows in table.assign(rank=np.arange(1, len(table) + 1)).groupby("status"):
@@ -208,7 +206,7 @@ def traces(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     Args:
         result, ax: as for `regimes`.
     """
-    result = fit_behind(result)
+    result = require_fit(result)
     ax, labelled = axes(ax, 6, 3.5), set()
     for start, status in _starts(result)["status"].items():
         color, label = STYLES[str(status)][0], None if status in labelled else status
@@ -239,7 +237,7 @@ def search(result: Fit, *, ax: "Axes | None" = None) -> Axes:
     Args:
         result, ax: as for `regimes`.
     """
-    history: Any = fit_behind(result).history
+    history: Any = require_fit(result).history
     if history is None:
         raise ValueError(
             "This fit has no search to draw. Pass the result of jh.prune or jh.select."

@@ -9,10 +9,9 @@ import pandas as pd
 from jaxhmm.fitting.estimation import GIVEN
 from jaxhmm.forecasting.tables import as_levels, quantile_name
 from jaxhmm.models.experts.base import connections_of
-from jaxhmm.models.parameters.units import rescaled, standard_units
+from jaxhmm.models.parameters.units import standard_units
 from jaxhmm.plot.canvas import Axes, axes, band, columns_of, literal, target_number
-from jaxhmm.results.fit import Fit
-from jaxhmm.results.posterior import fit_behind
+from jaxhmm.results.fit import Fit, require_fit
 from jaxhmm.support.messages import require_known
 
 
@@ -26,9 +25,9 @@ def network(result: Fit, *, regime: int = 0, ax: "Axes | None" = None) -> Axes:
         result, ax: as for `regimes`.
         regime: its number.
     """
-    result = fit_behind(result)
+    result = require_fit(result)
     require_known("regime", regime, range(result.model.n_regimes))
-    standard = rescaled(result.model, standard_units(result.model, result.data))
+    standard = result.model.in_units(*standard_units(result.model, result.data))
     connections = connections_of(standard.regimes[regime].expert)
     if not connections or not connections[0].weight.size:
         raise ValueError(
@@ -90,7 +89,7 @@ def impulse_response(
         result, steps, shock: as for `Fit.impulse_response`. By default the shock is the first target's.
         target, ax: as for `regimes`.
     """
-    result = fit_behind(result)
+    result = require_fit(result)
     targets = result.data.labels.columns.targets
     require_known("shock", targets[0] if shock is None else shock, targets)
     shock, number = targets[target_number(result.data, shock)], target_number(result.data, target)
@@ -124,7 +123,7 @@ def curve(result: Fit, name: Hashable, *, long_run: bool = False, ax: "Axes | No
         long_run: draw the share of time that the chain would spend in each regime, if the input stayed there.
         ax: as for `regimes`.
     """
-    table: Any = fit_behind(result).curve(name)
+    table: Any = require_fit(result).curve(name)
     table = table if table.columns.nlevels > 1 else pd.concat({"mean": table}, axis=1)
     titles = table.columns.unique(0)
     kind = "long_run" if long_run else "mean" if titles[0].startswith("mean") else "p["

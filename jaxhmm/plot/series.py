@@ -6,16 +6,16 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxhmm.automatic.result import DirectFit
+from jaxhmm.automatic.direct import DirectFit
 from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.times.dates import as_dates, is_dated
 from jaxhmm.forecasting.filtering import assigned
 from jaxhmm.forecasting.tables import quantile_name
 from jaxhmm.plot.canvas import Axes, axes, band, columns_of, fit_and_design, literal, target_number
-from jaxhmm.results.fit import Fit
-from jaxhmm.results.posterior import fit_behind
-from jaxhmm.results.predicting import Ensemble, predictor_of
+from jaxhmm.results.base import require_result
+from jaxhmm.results.ensembles import Ensemble
+from jaxhmm.results.fit import Fit, require_fit
 from jaxhmm.studies.backtesting import Backtest
 from jaxhmm.support.messages import require_known
 
@@ -81,7 +81,7 @@ def real_time(
     """
     if test.regimes is None:
         raise ValueError("This figure needs the result of backtest(..., regimes=True).")
-    result = fit_behind(result)
+    result = require_fit(result)
     require_known("regime", regime, range(result.model.n_regimes))
     table: Any = test.regimes
     filtered, smoothed = table["filtered"].align(result.regimes(), "inner", 0)
@@ -135,7 +135,7 @@ def rows_before(
     sequence: Hashable | None = None,
 ) -> Design:
     """The one sequence whose forecast is drawn."""
-    data = predictor_of(result).continued(data)
+    data = require_result(result).predictor.continued(data)
     target_number(data, target, is_numeric=True)
     return each_sequence(data)[-1] if sequence is None else _named(data, sequence)
 
@@ -161,7 +161,7 @@ def draw_forecast(
     shown = ["mean", *map(quantile_name, FAN)]
     # The fan opens from the last observation, so that even one step has a width.
     fan = {name: np.append(data.targets[-1, number], table[name]) for name in shown}
-    if predictor_of(result).support.circular[number]:  # The fan goes on across ±π.
+    if require_result(result).predictor.support.circular[number]:  # The fan goes on across ±π.
         turns = np.unwrap(np.nan_to_num(fan["mean"])) - np.nan_to_num(fan["mean"])
         fan = {name: values + turns for name, values in fan.items()}
     ahead = x[-steps - 1 :]

@@ -14,7 +14,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.fitting.estimation import GIVEN
 from jaxhmm.forecasting.mixture import MixturePredictor
 from jaxhmm.forecasting.predictor import Predictor
-from jaxhmm.models.parameters.table import as_reported, table_of
+from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.values import flatten, unflatten
 from jaxhmm.results.base import Result
 from jaxhmm.results.fitted import (
@@ -212,7 +212,7 @@ def posterior(
 def _as_table(fit: FittedModel, draws: Draws, origin: str) -> pd.DataFrame:
     """`draws` as the table of parameters would show each. `origin` names the outer level of the index."""
     with float64(), np.errstate(over="ignore"):
-        values = [flatten(as_reported(unflatten(fit.model, each))) for each in draws.values]
+        values = [flatten(unflatten(fit.model, each).as_reported()) for each in draws.values]
     return _labelled(fit, np.array(values), draws.origins, origin)
 
 
@@ -223,7 +223,7 @@ def _labelled(
     free, names, is_angle = table.free, table.free_names, table.is_angle
     # Draws of a direction stay together about its estimate, even across ±π.
     values = np.where(
-        is_angle, wrapped(np.where(is_angle, values, 0), flatten(as_reported(fit.model))), values
+        is_angle, wrapped(np.where(is_angle, values, 0), flatten(fit.model.as_reported())), values
     )
     turns = pd.Series(origins).groupby(origins).cumcount()
     index = pd.MultiIndex.from_arrays([origins, turns], names=[origin, "draw"])

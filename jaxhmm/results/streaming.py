@@ -16,9 +16,7 @@ from jaxhmm.data.design import (
     Design,
     encoded_columns,
     from_sequences,
-    log_jacobian,
     require_design,
-    with_first,
 )
 from jaxhmm.data.panels import Sequences, plain_name
 from jaxhmm.data.rows import Rows
@@ -154,7 +152,7 @@ class Stream:
 
         An error names a row by its label in `index`.
         """
-        data = with_first(data, np.concatenate([[begins], data.first[1:]]))
+        data = data.with_first(np.concatenate([[begins], data.first[1:]]))
         rows = in_units(data, self._problem.units)
         if self._problem.model.start is not None:
             is_new = begins and self._begun > 0
@@ -170,7 +168,7 @@ class Stream:
                 self._method, own, state, np.array(block.length), np.array(self._learns)
             )
 
-        state, total, source = self._state, log_jacobian(data), data.labels
+        state, total, source = self._state, data.log_jacobian(), data.labels
         with float64():
             for begin in range(0, len(data), BLOCK):
                 before, (state, gain) = state, advanced(state, begin, BLOCK)

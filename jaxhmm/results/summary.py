@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.design import are_partial, lacks_move, untransformed
+from jaxhmm.data.design import untransformed
 from jaxhmm.fitting.estimation import GIVEN, is_degenerate
 from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.experts.base import Wrapped
-from jaxhmm.models.experts.layers import in_words, is_linear
+from jaxhmm.models.experts.layers import is_linear
 from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.families.catalogue import equation_of
 from jaxhmm.models.parameters.prior import Prior
@@ -187,14 +187,14 @@ def _data_facts(fit: FittedModel) -> Facts:
     facts = {"Observations": f"{fit.n_obs} of {len(data)} rows"}
     if (sequences := int(data.first.sum())) > 1:
         facts["Observations"] += f", in {sequences} sequences"
-    is_partial = are_partial(data)
+    is_partial = data.are_partial()
     if cells := np.count_nonzero(~np.isnan(data.targets[is_partial])):
         use = "were counted" if model.partial_rows else "were left unused"
         facts["Partial rows"] = (
             f"{is_partial.sum()} row(s) lack some target. Their other {cells} cell(s) {use}"
         )
     is_driven = model.n_regimes > 1 and varies_in_time(model.chain)
-    if is_driven and (unknown := (lacks_move(data) & ~data.first).sum()):
+    if is_driven and (unknown := (data.lacks_move() & ~data.first).sum()):
         facts["Missing inputs"] = (
             f"{unknown} move(s) lack a transition input, and say nothing of the transitions"
         )
@@ -231,7 +231,7 @@ def _score_facts(fit: FittedModel) -> Facts:
 
 
 def _regimes(fit: FittedModel) -> str:
-    table = pd.DataFrame({"expert f": [in_words(regime.expert) for regime in fit.model.regimes]})
+    table = pd.DataFrame({"expert f": [regime.expert.in_words() for regime in fit.model.regimes]})
     if fit.model.n_regimes > 1:
         smoothed = inference_of(fit.model, fit.data).smoothed().probabilities
         table["share"] = smoothed[fit.data.observed].sum(0) / max(fit.n_obs, 1)

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm.automatic.direct import trained_again
-from jaxhmm.automatic.result import DirectFit
+from jaxhmm.automatic.direct import DirectFit, trained_again
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import openings, take, time_ranks

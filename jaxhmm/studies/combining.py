@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.automatic.direct import trained_again
-from jaxhmm.automatic.result import DirectFit
+from jaxhmm.automatic.direct import DirectFit, trained_again
 from jaxhmm.data.conforming import common_design, conformed_to_common, laid_out_as
 from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import openings, take

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxhmm as jh
-from jaxhmm.forecasting.forecaster import Forecaster
+from jaxhmm.forecasting.model_predictor import ModelPredictor
 from tests.examples import as_estimated, switching_fit, switching_model, switching_series
 
 Y = pd.Series(switching_series(), pd.date_range("2020", periods=250, name="day"), name="y")
@@ -236,8 +236,10 @@ def test_a_forecast_has_the_same_columns_every_day(printed):
 def test_the_figure_and_the_table_come_from_one_forecast(printed, monkeypatch, kind):
     write_files(kind)
     command = "forecast fit --data first.csv --steps 1 --quantiles 0.95 0.1 --regimes"
-    expected, calls, figures, futures = printed(command), [], [], Forecaster.futures
-    monkeypatch.setattr(Forecaster, "futures", lambda *given: calls.append(0) or futures(*given))
+    expected, calls, figures, futures = printed(command), [], [], ModelPredictor.futures
+    monkeypatch.setattr(
+        ModelPredictor, "futures", lambda *given: calls.append(0) or futures(*given)
+    )
     monkeypatch.setattr(
         Figure, "savefig", lambda figure, path, **_: figures.append(figure) or path.touch()
     )

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from statsmodels.api import OLS, add_constant
 
 import jaxhmm as jh
-from jaxhmm.results.uncertainty.bias import _pope_terms
+from jaxhmm.results.uncertainty.laplace import _pope_terms
 
 BAND = (0.05, 0.95)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhmm as jh
-from jaxhmm.models import linear_form
+from jaxhmm.models import stability as stability_module
 from tests.examples import quake_fit, switching_fit
 from tests.macro import MOVES, SLOPES, every_path, nearly_normal, two_regimes, us_table, us_var
 
@@ -104,7 +104,7 @@ def test_the_figure_has_a_line_for_each_regime():
 
 @pytest.mark.parametrize("dense", [300, 0])
 def test_the_exact_radius_is_the_growth_of_the_mean_square(dense, monkeypatch):
-    monkeypatch.setattr(linear_form, "DENSE", dense)
+    monkeypatch.setattr(stability_module, "DENSE", dense)
     blocks = [[MOVES[i, j] * np.kron(SLOPES[j], SLOPES[j]) for i in range(2)] for j in range(2)]
     found = two_regimes().stability()
     assert found.is_exact

@@ -219,7 +219,8 @@ def test_a_pruned_member_goes_on_from_its_estimate():
     pruned = jh.prune(result, starts=1)
     early = jh.fit(pruned.model, data[:150], restarts=0, prior="auto")
     expected = jh.apply(early.model, data).evaluate(last=50)["rmse"]
-    for each in (pruned, replace(pruned, options=None)):  # The second is as an old file gives it.
+    by_name = replace(pruned.options, method=(pruned.method,))  # As an old file gives them.
+    for each in (pruned, replace(pruned, options=by_name)):
         scores = [jh.combine([each], seed=seed).scores["rmse"].iloc[0] for seed in (0, 1)]
         assert scores[0] == scores[1] == pytest.approx(expected, rel=1e-3)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxhmm as jh
-from jaxhmm.forecasting import horizons
+from jaxhmm.forecasting.paths import Simulator
 from jaxhmm.support import limits
 from tests.examples import switching_fit, switching_model, switching_series
 
@@ -74,8 +74,8 @@ def test_the_manual_states_each_limit(request):
 
 
 def test_a_horizon_beyond_the_data_is_not_simulated(monkeypatch):
-    simulated, steps = horizons.simulated, []
-    monkeypatch.setattr(horizons, "simulated", lambda *a: steps.append(a[5]) or simulated(*a))
+    run, steps = Simulator.run, []
+    monkeypatch.setattr(Simulator, "run", lambda *a: steps.append(a[3]) or run(*a))
     result = jh.apply(switching_model(), jh.design(Y[:20], lags=1))
     assert result.predict(horizon=1000, paths=8)["mean"].isna().all()
     assert max(steps) < 20

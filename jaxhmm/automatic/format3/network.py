@@ -69,9 +69,6 @@ class Member(NamedTuple):
         return np.array(np.broadcast_arrays(shares, locations, np.exp(5 * np.tanh(log_scales / 5))))
 
 
-Layer, Network = Projection, Member  # forwarder
-
-
 class Calibration(NamedTuple):
     """The network's scales are multiplied by `widths`, and its noise has these `degrees` of freedom.
 

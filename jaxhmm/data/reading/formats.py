@@ -16,8 +16,8 @@ from typing import Any
 import pandas as pd
 from pandas.io.common import get_handle
 
-from jaxhmm.data.foreign import from_arrow
 from jaxhmm.data.reading.cells import Row, StoredNumber, kind
+from jaxhmm.data.tables import from_arrow
 from jaxhmm.data.text import as_seen
 from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.support.messages import DataWarning, require_known, warn

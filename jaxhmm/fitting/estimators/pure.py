@@ -28,7 +28,6 @@ from jaxhmm.models.parameters.units import (
     Units,
     in_units,
     log_scale_of_densities,
-    rescaled,
     restore,
     standard_units,
 )
@@ -99,7 +98,7 @@ def estimate(
         parameters = FreeParameters.of(model, rows)
     else:
         standardising = in_numpy(_standardising, _outline(model, rows), model, data)
-        standard, rows = rescaled(model, standardising.units), in_units(data, standardising.units)
+        standard, rows = model.in_units(*standardising.units), in_units(data, standardising.units)
         parameters = FreeParameters.of(standard, rows)
         parameters, penalty = under_prior(prior, parameters, rows, standardising.reference)
     decay: Any = weight_decay

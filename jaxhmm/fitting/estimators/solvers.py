@@ -26,7 +26,6 @@ from jaxhmm.fitting.estimators.base import (
 from jaxhmm.fitting.estimators.m_step import with_fitted_noise
 from jaxhmm.fitting.problem import Objective
 from jaxhmm.models import criteria
-from jaxhmm.models.families.elliptical import whiten
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
@@ -265,10 +264,10 @@ def _residuals(objective: Objective, theta: Theta) -> Float[Array, " residual"]:
     noise: Any = objective.parameters.model(frozen).regimes[0]
     if (prior := objective.prior) is None:
         # Whitened by their own covariance, the errors have a constant norm; put its volume back.
-        return (whiten(noise, errors) * jnp.exp(noise.log_scale.mean())).ravel()
+        return (noise.whiten(errors) * jnp.exp(noise.log_scale.mean())).ravel()
     # With the noise at its best these have the loss's gradient, and one more gives them its value.
     beliefs = prior.residuals(objective.parameters, jnp.where(prior.exponent > 0, frozen, theta))
-    parts = jnp.concatenate([whiten(noise, errors).ravel(), beliefs / jnp.sqrt(prior.rows)])
+    parts = jnp.concatenate([noise.whiten(errors).ravel(), beliefs / jnp.sqrt(prior.rows)])
     rest = 2 * (objective.loss(frozen) - objective.log_floor * len(errors)) - parts @ parts
     return jnp.append(parts, jax.lax.stop_gradient(jnp.sqrt(rest)))
 

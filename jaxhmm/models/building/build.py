@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhmm.data.columns import GAP, Usage, parse_lags
 from jaxhmm.data.design import Design, require_design, with_usage
-from jaxhmm.data.links import Links, is_link
+from jaxhmm.data.scales import Links, is_link
 from jaxhmm.models.building.options import (
     Periods,
     choices_for,

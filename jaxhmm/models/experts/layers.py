@@ -230,10 +230,6 @@ def layers_of(network: Linear | MLP) -> tuple[Linear, ...]:
     return (network,) if isinstance(network, Linear) else network.layers
 
 
-def in_words(expert: Expert) -> str:  # interim
-    return expert.in_words()  # interim
-
-
 def slope_far_out(expert: Expert) -> tuple[Float[np.ndarray, "output input"], bool] | None:
     """The slope far from the origin and True, or a bound on its size and False; None if it is unknown."""
     if isinstance(expert, Linear):

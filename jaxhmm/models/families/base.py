@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxhmm.data.design import Design
-from jaxhmm.data.links import Links
+from jaxhmm.data.scales import Links
 from jaxhmm.models.declarations import (
     INTERCEPT,
     Parameter,

@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.data.design import Design
-from jaxhmm.data.links import Links
+from jaxhmm.data.scales import Links
 from jaxhmm.models.declarations import Parameter, parameter
 from jaxhmm.models.experts.base import Trials
 from jaxhmm.models.experts.layers import Linear, as_expert, is_constant

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.data.links import Links
+from jaxhmm.data.scales import Links
 from jaxhmm.models.declarations import TRANSFORMS, Parameter, stored
 from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.experts.layers import Linear, as_expert, is_constant

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxhmm.data.links import Links
+from jaxhmm.data.scales import Links
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.base import Expert, Sample
 from jaxhmm.models.experts.layers import Linear, is_constant

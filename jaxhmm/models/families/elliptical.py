@@ -199,10 +199,6 @@ class Elliptical(Family):
         return evolve(self, log_scale=log_scale, coupling=coupling)
 
 
-whiten, drawn_given = Elliptical.whiten, Elliptical.drawn_given  # interim
-scatter_matrix = Elliptical.scatter_matrix  # interim
-
-
 def _terms_row_by_row(scatter: Matrix, present: Present, errors: Targets) -> tuple[Array, tuple]:
     """On each row, the squared distance and half the log-determinant, of the targets that are present.
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.data.design import Design
-from jaxhmm.data.links import Links
+from jaxhmm.data.scales import Links
 from jaxhmm.models.declarations import Parameter, declarations, parameter, stored
 from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.experts.layers import Linear

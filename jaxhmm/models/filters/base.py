@@ -19,16 +19,13 @@ from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.chain.passes import forward_step
 from jaxhmm.chain.semirings import IMPOSSIBLE, LOG
 from jaxhmm.chain.trellis import BEGINS, CONTINUES, Chain, Wired, moved
-from jaxhmm.data.links import Links
 from jaxhmm.data.rows import Rows
-from jaxhmm.models.batching import layout, member, over
-from jaxhmm.models.families.base import Family, Present, Regressors, Targets, log_density_of
-from jaxhmm.models.families.recursion import Memory
+from jaxhmm.data.scales import Links
+from jaxhmm.models.families.base import Family, Memory, log_density_of
 from jaxhmm.models.filters.states import Initial, States
 from jaxhmm.models.transitions.base import Transition, varies_in_time
-from jaxhmm.models.transitions.table import Table, blended
-from jaxhmm.models.transitions.unknown import matrices_with_gaps
-from jaxhmm.models.values import Value, evolve
+from jaxhmm.models.transitions.softmax import Table, blended, matrices_with_gaps
+from jaxhmm.models.values import Present, Regressors, Targets, Value, evolve, layout, member, over
 from jaxhmm.support.arrays import Array
 
 T = TypeVar("T")

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.chain.trellis import DENSE, Ages, Digits, Wired
-from jaxhmm.models.transitions.dwell import Dwell
-from jaxhmm.models.transitions.stationary import stationary
+from jaxhmm.models.transitions.base import stationary
+from jaxhmm.models.transitions.stays import Dwell
 from jaxhmm.models.values import Value
 from jaxhmm.support.arrays import Array
 

@@ -18,9 +18,7 @@ from jaxhmm.chain.inference import stepwise
 from jaxhmm.chain.semirings import smallest_scaled_transition
 from jaxhmm.chain.trellis import Wired
 from jaxhmm.data.rows import Rows
-from jaxhmm.models.batching import FEW
-from jaxhmm.models.families.base import Family, Output, Present, Regressors, Targets
-from jaxhmm.models.families.recursion import NO_RECURSION, Memory
+from jaxhmm.models.families.base import NO_RECURSION, Family, Memory
 from jaxhmm.models.filters.base import (
     EXACTLY,
     Filter,
@@ -32,7 +30,8 @@ from jaxhmm.models.filters.base import (
     inferred,
 )
 from jaxhmm.models.filters.states import Histories, Initial
-from jaxhmm.models.transitions.table import is_table, known_moves
+from jaxhmm.models.transitions.softmax import is_table, known_moves
+from jaxhmm.models.values import FEW, Output, Present, Regressors, Targets
 from jaxhmm.support.arrays import Array, namespace
 from jaxhmm.support.compiling import platform
 

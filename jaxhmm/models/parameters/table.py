@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.columns import Usage
-from jaxhmm.data.design import Design, has_labels, require_design, value_arrays
+from jaxhmm.data.design import Design, has_labels, require_design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.declarations import INTERCEPT, NOISE, Parameter
 from jaxhmm.models.experts.base import connections_of, count_inputs, experts_in
@@ -38,7 +38,7 @@ class Names(NamedTuple):
         if isinstance(data, Rows):
             return cls.numbered(*map(len, data[:3]))
         if not has_labels(data):
-            return cls.numbered(*(len(each.T) for each in value_arrays(data)))
+            return cls.numbered(*(len(each.T) for each in data.value_arrays()))
         columns = replace(data.labels.columns, usage=Usage(model.links))
         parts = columns.outputs, columns.regressors, columns.covariates
         return cls(*(tuple(term.name for term in part) for part in parts), columns.symbols)  # pyright: ignore
@@ -127,9 +127,6 @@ def table_of(model: Switching, data: Design | Rows | Names) -> ParameterTable:
 
 
 _TABLES: RecentlyUsed[ParameterTable] = RecentlyUsed(64)
-
-
-as_reported = Switching.as_reported  # interim
 
 
 def params(model: Switching, data: Design | None = None) -> dict[str, Float[Array, "*batch"]]:

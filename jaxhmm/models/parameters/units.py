@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhmm.data.design import Design, lacks_move, value_arrays
+from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.experts.base import ScaledOutputs, Wrapped, count_inputs
 from jaxhmm.models.families.base import Family, has_recursion, linked, offers
@@ -42,7 +42,7 @@ def standard_units(model: Switching, data: Design, centre: bool = True) -> Units
 
 
 def in_units(data: Design, units: Units) -> Rows:
-    y, x, z = (own.to_new(part.T).T for own, part in zip(units, value_arrays(data), strict=True))
+    y, x, z = (own.to_new(part.T).T for own, part in zip(units, data.value_arrays(), strict=True))
     return as_rows(replace(data, targets=y, regressors=x, transition_inputs=z))
 
 
@@ -50,10 +50,6 @@ def log_scale_of_densities(regime: Family, targets: np.ndarray, units: Units) ->
     """For each row of `targets`, how much greater its log-density is in `units` than in the user's."""
     has_density = ~(np.isnan(targets.T) | regime.atoms(targets.T))
     return np.log(units.targets.scale) @ has_density
-
-
-def rescaled(model: Switching, units: Units) -> Switching:  # interim
-    return model.in_units(*units)  # interim
 
 
 def standardised(model: Switching, units: Units, rows: Rows, centre: bool = True) -> Switching:
@@ -109,7 +105,7 @@ def _units(model: Switching, data: Design, centre: bool) -> Units:
         shift[size:] = 0
         shift[:size], scale[:size] = np.tile(targets, lags)
         regressors = Affine(shift, scale)
-    given = data.transition_inputs[data.observed & ~lacks_move(data)].T
+    given = data.transition_inputs[data.observed & ~data.lacks_move()].T
     covariates = _measure(given, centre)
     if not (is_ours(type(model.chain)) or _keeps_moves(model.chain, given[:, :64], covariates)):
         covariates = Affine.identity(len(given))

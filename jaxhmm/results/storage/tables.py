@@ -12,7 +12,6 @@ from dateutil.relativedelta import weekday
 from jaxhmm.data.columns import Columns, Term
 from jaxhmm.data.design import Design, Labels, from_labels
 from jaxhmm.data.scales import Scale
-from jaxhmm.data.sequences import short_rows
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.results.storage.archive import Document
 
@@ -41,7 +40,7 @@ def encode_design(data: Design) -> Document:
     A sequence that is still too short to have a row is kept, since later rows may be appended to it.
     """
     source = data.labels
-    columns, kept = source.columns, np.sort(np.r_[source.in_use, *short_rows(source)])
+    columns, kept = source.columns, np.sort(np.r_[source.in_use, *source.short_rows()])
     whole = kept[-1] - kept[0] == len(kept) - 1  # A slice keeps the frequency of the index.
     return {
         "targets": _encode_label(columns.targets),

@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from jaxhmm.data.columns import GAP, Term
 from jaxhmm.data.conforming import conform
-from jaxhmm.data.design import Design, complete_transition_inputs, lacks_move
+from jaxhmm.data.design import Design, complete_transition_inputs
 from jaxhmm.data.scales import through_links
 from jaxhmm.data.sequences import without_names
 from jaxhmm.data.tables import as_pandas, as_table
@@ -25,8 +25,8 @@ from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.data.times.order import on_its_times
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.models.parameters.free import FreeParameters, Theta
-from jaxhmm.models.parameters.table import as_reported, estimates_of
-from jaxhmm.models.parameters.units import Units, rescaled
+from jaxhmm.models.parameters.table import estimates_of
+from jaxhmm.models.parameters.units import Units
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at, varies_in_time
 from jaxhmm.models.transitions.softmax import known_moves
@@ -118,7 +118,7 @@ def _uncertainty(problem: Problem, information: Information) -> tuple[np.ndarray
     slopes = np.asarray(_slopes(unbounded, problem.units.inverse()))[np.ix_(free, free)]
     unidentified = is_unidentified(slopes, flat)
 
-    estimate = np.asarray(flatten(as_reported(problem.model)))[free]
+    estimate = np.asarray(flatten(problem.model.as_reported()))[free]
     is_share, is_positive = _ranges(problem)
     margin = np.where(is_share, np.minimum(estimate, 1 - estimate), np.inf)
     bounded = (np.minimum(base - parameters.lower, parameters.upper - base) < 0.1)[free]
@@ -157,7 +157,7 @@ def _saturates(problem: Problem) -> bool:
 
 
 def _reported(parameters: FreeParameters, to_user: Units, theta: Theta) -> Theta:
-    return flatten(as_reported(rescaled(parameters.model(theta), to_user)))
+    return flatten(parameters.model(theta).in_units(*to_user).as_reported())
 
 
 @Compiled
@@ -216,7 +216,7 @@ def _covariates(
         return None, np.zeros((1, 0))
     if isinstance(at, Design):
         at = conform(at, columns)
-        return at.index[~lacks_move(at)], complete_transition_inputs(at).T
+        return at.index[~at.lacks_move()], complete_transition_inputs(at).T
     if isinstance(at, pd.Index):
         at = pd.DataFrame(index=at)
     if isinstance(at, Mapping):

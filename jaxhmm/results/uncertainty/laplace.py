@@ -147,7 +147,10 @@ def approximation_at(problem: Problem, theta: np.ndarray) -> Approximation:
     objective, table, regimes = problem.objective, problem.table, problem.model.regimes
     parameters, free = objective.parameters, table.free
     of_prior = prior_curvature(objective, theta)
-    if any(map(is_curved, experts_in(problem.model))):
+    if problem.covariance is not None:
+        # Splines were integrated out, so the noise's estimate allows for their freedom already.
+        of_data = np.zeros_like(of_prior)
+    elif any(map(is_curved, experts_in(problem.model))):
         tangent = evolve(parameters, linearised_at=theta, forbids_violation=False)
         bare = evolve(objective, parameters=tangent, prior=None, weight_decay=np.zeros(()))
         of_data = curvature(bare, theta)
@@ -157,8 +160,7 @@ def approximation_at(problem: Problem, theta: np.ndarray) -> Approximation:
     of_data = positive_part(of_data)
     precision = of_data + of_prior
     if problem.covariance is not None:
-        # Splines were integrated out, so the noise's estimate allows for their freedom already.
-        precision, of_data = pseudo_inverse(problem.covariance[0])[0], 0 * of_data
+        precision = pseudo_inverse(problem.covariance[0])[0]
 
     # A weight or a bias of a regime whose outputs are on the scale of the data.
     located = [k for k, regime in enumerate(regimes) if "location" in regime.output_units.values()]

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxhmm as jh
-from jaxhmm.cli.advice import with_flags
+from jaxhmm.cli.output import with_flags
 
 MONTHS = pd.date_range("1997-01", periods=24, freq="MS")
 HOURS = pd.date_range("2016-02-28 20:00", periods=30, freq="h")

@@ -1,1 +1,0 @@
-from jaxhmm.automatic.reader import Extras  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.automatic.format3.network import Networks  # noqa: F401

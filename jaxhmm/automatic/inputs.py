@@ -1,1 +1,0 @@
-from jaxhmm.automatic.catalogue import Inputs  # noqa: F401

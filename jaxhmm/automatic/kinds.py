@@ -1,1 +1,0 @@
-from jaxhmm.automatic.catalogue import Kinds  # noqa: F401

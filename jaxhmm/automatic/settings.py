@@ -1,1 +1,0 @@
-from jaxhmm.automatic.further import DirectOptions  # noqa: F401

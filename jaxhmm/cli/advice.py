@@ -1,1 +1,0 @@
-from jaxhmm.cli.output import with_flags  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.data.future import Values, last_values  # noqa: F401

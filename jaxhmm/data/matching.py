@@ -1,1 +1,0 @@
-from jaxhmm.data.times.order import on_its_times  # noqa: F401

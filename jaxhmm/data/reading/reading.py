@@ -1,1 +1,0 @@
-from jaxhmm.data.reading import IfPresent, read_table  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.fitting.estimators import METHODS, as_estimator  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.fitting.problem import require_estimable  # noqa: F401

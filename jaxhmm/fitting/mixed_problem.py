@@ -1,1 +1,0 @@
-from jaxhmm.fitting.mixed import MixedObjective as MixedProblem  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.fitting.problem import Criterion, Objective  # noqa: F401

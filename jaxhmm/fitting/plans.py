@@ -1,1 +1,0 @@
-from jaxhmm.fitting.runner import Plan, follow, follow_all  # noqa: F401

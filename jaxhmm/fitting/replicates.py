@@ -1,1 +1,0 @@
-from jaxhmm.fitting.bootstrap import replicates  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.forecasting.mixture import MixturePredictor as Combined  # noqa: F401

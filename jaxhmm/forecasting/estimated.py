@@ -1,1 +1,0 @@
-from jaxhmm.forecasting.model_predictor import FlatPriorPredictor as Estimated  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.forecasting.model_predictor import ModelPredictor as Forecaster  # noqa: F401

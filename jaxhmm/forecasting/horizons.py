@@ -1,1 +1,0 @@
-from jaxhmm.forecasting.paths import row_distributions  # noqa: F401

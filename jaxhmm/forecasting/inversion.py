@@ -1,1 +1,0 @@
-from jaxhmm.forecasting.distribution import invert  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.forecasting.filtering import begins_as_in  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.forecasting.tables import forecast, predict  # noqa: F401

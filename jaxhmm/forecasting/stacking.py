@@ -1,1 +1,0 @@
-from jaxhmm.forecasting.scores import naive_in_words, scored  # noqa: F401

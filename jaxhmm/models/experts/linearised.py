@@ -1,1 +1,0 @@
-from jaxhmm.models.experts.layers import T, Linearised, is_curved, linearised  # noqa: F401

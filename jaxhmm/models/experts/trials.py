@@ -1,1 +1,0 @@
-from jaxhmm.models.experts.base import Trials  # noqa: F401

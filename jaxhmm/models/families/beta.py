@@ -1,1 +1,0 @@
-from jaxhmm.models.families.bounded import PRECISIONS, Beta  # noqa: F401

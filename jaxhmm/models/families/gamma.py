@@ -1,1 +1,0 @@
-from jaxhmm.models.families.bounded import SHAPES, Gamma  # noqa: F401

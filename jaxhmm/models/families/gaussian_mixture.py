@@ -1,1 +1,0 @@
-from jaxhmm.models.families.mixtures import GaussianMixture  # noqa: F401

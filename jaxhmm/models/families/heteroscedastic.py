@@ -1,1 +1,0 @@
-from jaxhmm.models.families.real import Heteroscedastic  # noqa: F401

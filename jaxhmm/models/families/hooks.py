@@ -1,1 +1,0 @@
-from jaxhmm.models.families.base import overrides, offers  # noqa: F401

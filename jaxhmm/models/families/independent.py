@@ -1,1 +1,0 @@
-from jaxhmm.models.families.compound import Independent  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.models.families.bounded import SDLOGS, LogNormal  # noqa: F401

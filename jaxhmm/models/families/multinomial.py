@@ -1,1 +1,0 @@
-from jaxhmm.models.families.categorical import Multinomial  # noqa: F401

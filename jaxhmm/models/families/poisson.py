@@ -1,1 +1,0 @@
-from jaxhmm.models.families.counts import Poisson  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.models.families.base import Memory, Recursion, NO_RECURSION  # noqa: F401

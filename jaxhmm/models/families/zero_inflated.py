@@ -1,1 +1,0 @@
-from jaxhmm.models.families.mixtures import ZeroInflated  # noqa: F401

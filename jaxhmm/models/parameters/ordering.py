@@ -1,1 +1,0 @@
-from jaxhmm.models.parameters.canonical import in_order  # noqa: F401

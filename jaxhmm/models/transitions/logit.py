@@ -1,1 +1,0 @@
-from jaxhmm.models.transitions.softmax import Logit  # noqa: F401

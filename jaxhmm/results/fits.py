@@ -1,1 +1,0 @@
-from jaxhmm.results.each import FAILED, Fits  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxhmm.support.compiling import T, in_numpy  # noqa: F401

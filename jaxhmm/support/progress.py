@@ -1,1 +1,0 @@
-from jaxhmm.support.messages import DELAY, TICK, doing, progress_bar, waiting  # noqa: F401
