@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 OPTIMISED = tests/chain tests/models/test_transformations.py tests/fitting/test_scaling.py
+# Checks run side by side, so the threads of each one's linear algebra would only wait on each other.
+CHECKS = test test-slow test-pairs test-optimised notebooks package
+$(CHECKS): export OMP_NUM_THREADS = 1
 NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard notebooks/*.ipynb))
 
 .PHONY: demo test test-slow test-pairs test-optimised lint docs figures notebooks bench studies forecasts direct pretrain package clean
@@ -10,13 +13,15 @@ NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard no
 demo: $(VENV)/.base
 	$(BIN)/jaxhmm fit laser --lags 10 --regimes 2 --hidden 5 --prior auto --holdout 1000
 
+## The quick tests. They share compiled programs in .cache/, so a second run is quicker.
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
+## Those that take several seconds or more, such as whole studies with each family.
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow --ignore tests/fitting/test_scaling.py
 
-## Every pair of features, of which the other targets run a sample.
+## Every pair of features, in about ten minutes, of which the other targets run a sample.
 test-pairs: $(VENV)/.test
 	EVERY_PAIR=1 $(BIN)/pytest -q -n 2 --dist worksteal tests/test_pairs.py
 
@@ -24,25 +29,25 @@ test-pairs: $(VENV)/.test
 test-optimised: $(VENV)/.test
 	FULL_OPTIMISER=1 $(BIN)/pytest -q -n 2 --dist worksteal $(OPTIMISED)
 
+## ruff on all code, and pyright on the package.
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python jaxhmm
 
-## Build the manual into build/site.
+## Build the manual into build/site. A broken link is an error. Read it with `python -m http.server -d build/site`.
 docs: $(VENV)/.docs
 	$(BIN)/python docs/site/stage.py
 	cd build && PATH="$(abspath $(BIN)):$$PATH" zensical build --clean --strict --config-file site.yml
 
+## Redraw the manual's figures, from the examples and the tables on its pages.
 figures: $(VENV)/.notebooks
 	MPLBACKEND=Agg $(BIN)/python docs/site/figures.py
 	MPLBACKEND=Agg $(BIN)/python -m benchmarks.charts
 
 ## Run the notebooks into build/notebooks, and the manual's examples. The ozone one needs OZONE_CSV.
 notebooks: $(VENV)/.notebooks
-	$(BIN)/python -m tests.run_examples
-	mkdir -p build/notebooks
-	echo $(NOTEBOOKS) | xargs -n 1 -P 2 $(BIN)/jupyter nbconvert --to notebook --execute --output-dir build/notebooks
+	$(BIN)/python -m tests.run_examples $(NOTEBOOKS)
 
 ## Time the library beside its peers, and rewrite those tables in docs/speed.md.
 ## OTHER_VENV, made by `make test`, adds a column of whole jobs under its JAX.
@@ -79,7 +84,7 @@ pretrain: $(VENV)/.base
 	OMP_NUM_THREADS=1 $(BIN)/python -m jaxhmm.automatic.pretraining --checkpoint build/pretraining.sqlite
 	rm build/pretraining.sqlite
 
-## Check that a wheel and an install from git both work away from the checkout.
+## Check that a wheel and an install from git both work away from the checkout, on the oldest dependencies.
 package:
 	PYTHON=$(PYTHON) bash .ci/package
 
@@ -91,9 +96,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet $(INSTALL_FLAGS) --editable .
 	touch $@
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet $(INSTALL_FLAGS) --editable ".[$*]"
 	touch $@

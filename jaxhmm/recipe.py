@@ -1,18 +1,21 @@
 """What the adapters and the command share: a fit from one set of options, and a simulation's start."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, design
+from jaxhmm.data.design import Design, Inputs, Lags, design
 from jaxhmm.data.future import last_values
 from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.building.build import build_model
+from jaxhmm.models.experts.base import Expert
+from jaxhmm.models.families.base import Family
+from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.results.fit import Fit, fit
 
 
@@ -23,43 +26,43 @@ class Recipe:
     scikit-learn and sktime find an estimator's options in its signature.
     """
 
-    lags: Any = 0
-    inputs: Any = None
-    transition_inputs: Any = None
-    difference: Any = None
-    harmonics: Any = None
-    transition_harmonics: Any = None
-    known_regimes: Any = None
-    continuous_time: Any = None
+    lags: Lags = 0
+    inputs: Inputs = None
+    transition_inputs: Inputs = None
+    difference: Lags | None = None
+    harmonics: Mapping[float, int] | None = None
+    transition_harmonics: Mapping[float, int] | None = None
+    known_regimes: Hashable | None = None
+    continuous_time: Hashable | None = None
 
     regimes: int = 1
-    hidden: Any = 0
+    hidden: int | Sequence[int] = 0
     depth: int = 1
     activation: str = "tanh"
-    family: Any = "gaussian"
+    family: str | Callable[[Expert], Family] | Mapping[Hashable, Any] = "gaussian"
     covariance: str = "full"
-    initial: Any = "stationary"
-    shared: Any = ()
+    initial: str | Sequence[float] = "stationary"
+    shared: Hashable | Iterable[Hashable] = ()
     intercept: bool = True
-    fixed: Any = None
+    fixed: Mapping[str, float] | None = None
     expert: Any = None
     variance_hidden: int = 3
     transition_hidden: int = 0
     mean_adjusted: bool = False
     skip: bool = False
-    zero_inflated: Any = ()
+    zero_inflated: Hashable | Iterable[Hashable] = ()
     link_lags: bool | None = None
     partial_rows: bool | None = None
     components: int | None = None
     trials: int | str | None = None
     garch: bool | str = False
     garch_start: str | None = None
-    moving_average: Any = 0
+    moving_average: Lags = 0
     dwell: str | None = None
     sub_states: int | None = None
     transition: Any = None
-    random: Any = ()
-    smooth: Any = ()
+    random: Hashable | Iterable[Hashable] = ()
+    smooth: Hashable | Iterable[Hashable] = ()
 
     method: Any = "auto"
     restarts: int | None = None
@@ -72,7 +75,7 @@ class Recipe:
     precision: str | None = None
     batch: int | None = None
     parallel: bool | None = None
-    prior: Any = None
+    prior: Prior | str | None = None
 
 
 def fit_by(recipe: Recipe, table: Any, **layout: Any) -> Fit:

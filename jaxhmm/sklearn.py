@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.panels import split
@@ -61,23 +62,25 @@ class SwitchingModel(Recipe, BaseEstimator):
     by: Hashable | None = None
     freq: Any = None
 
-    def fit(self, X: Any, y: Any = None, lengths: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, lengths: ArrayLike | None = None) -> Self:
         """Estimate the model. `y` is ignored, but `lengths` may stand in its place, as in hmmlearn."""
         tables, _ = self._sequences(X, lengths, y, reset=True)
         self.result_ = fit_by(self, tables, target=self.target, freq=self.freq)
         return self
 
-    def score(self, X: Any, y: Any = None, lengths: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, lengths: ArrayLike | None = None) -> float:
         """The total log-likelihood of `X`. Its arguments are those of `fit`."""
         data, _ = self._design(X, lengths, y)
         return self.result_.score(data)
 
-    def predict(self, X: Any, lengths: Any = None) -> Int[np.ndarray, " row"]:
+    def predict(self, X: Any, lengths: ArrayLike | None = None) -> Int[np.ndarray, " row"]:
         """The most probable path of regimes. Rows that are only lags repeat the first that is modelled."""
         data, answering = self._design(X, lengths)
         return self.result_.decode(data).to_numpy()[answering]
 
-    def predict_proba(self, X: Any, lengths: Any = None) -> Float[np.ndarray, "row regime"]:
+    def predict_proba(
+        self, X: Any, lengths: ArrayLike | None = None
+    ) -> Float[np.ndarray, "row regime"]:
         """Each regime's probability on each row, given the whole of its sequence."""
         data, answering = self._design(X, lengths)
         return self.result_.regimes(data).to_numpy()[answering]
@@ -115,7 +118,7 @@ class SwitchingModel(Recipe, BaseEstimator):
         return tags
 
     def _design(
-        self, X: Any, lengths: Any, y: Any = None
+        self, X: Any, lengths: ArrayLike | None, y: Any = None
     ) -> tuple[Design, Int[np.ndarray, " row"]]:
         """The design of `X`, and for each row of `X` the row of the design that answers for it."""
         check_is_fitted(self)
@@ -138,7 +141,7 @@ class SwitchingModel(Recipe, BaseEstimator):
         return data, np.concatenate(rows)[places.argsort()[np.count_nonzero(places < 0) :]]
 
     def _sequences(
-        self, X: Any, lengths: Any, y: Any = None, reset: bool = False
+        self, X: Any, lengths: ArrayLike | None, y: Any = None, reset: bool = False
     ) -> tuple[list[pd.DataFrame], Any]:
         """A table for each sequence, oldest first; and each row's place in `X`, or -1 if it has none."""
         table = as_pandas(X)
@@ -176,8 +179,8 @@ class SwitchingModel(Recipe, BaseEstimator):
             return table.reset_index(drop=True)
 
 
-def _cut(table: pd.DataFrame, lengths: Any) -> list[pd.DataFrame]:
-    lengths = np.atleast_1d(lengths)
+def _cut(table: pd.DataFrame, given: ArrayLike) -> list[pd.DataFrame]:
+    lengths = np.atleast_1d(given)
     if lengths.dtype.kind not in "iu" or lengths.ndim > 1 or (lengths < 1).any():
         raise ValueError("lengths must be a list of positive whole numbers, one for each sequence.")
     if lengths.sum() != len(table):

@@ -11,6 +11,7 @@ from hypothesis import settings
 import jaxhmm as jh
 from jaxhmm import cli
 from jaxhmm.support import cache
+from tests.compiling import CACHE, QUICK_FLAGS
 from tests.examples import switching_series
 
 ROOT = Path(__file__).parents[1]
@@ -18,8 +19,7 @@ ROOT = Path(__file__).parents[1]
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
-# Compiling is most of the wait. The workers share what they compile, and so do later runs.
-jh.keep_compilations(ROOT / ".cache" / "jax")
+jh.keep_compilations(CACHE)
 # Tracing makes millions of objects that stay, and the collector would go over them again and again.
 gc.set_threshold(100_000, 20, 100)
 
@@ -27,13 +27,7 @@ gc.set_threshold(100_000, 20, 100)
 def pytest_configure(config):
     """The tests trade the speed of the code for that of compiling, unless `FULL_OPTIMISER` is set."""
     if not os.environ.get("FULL_OPTIMISER"):
-        flags = [
-            "--xla_cpu_parallel_codegen_split_count=1",
-            "--xla_backend_optimization_level=1",
-            "--xla_llvm_disable_expensive_passes=true",
-            *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
-        ]
-        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+        os.environ.setdefault("XLA_FLAGS", QUICK_FLAGS)
 
 
 @pytest.fixture

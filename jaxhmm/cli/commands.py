@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PRNGKeyArray
+from pandas.api.typing import DataFrameGroupBy
 
 import jaxhmm as jh
 from jaxhmm.cli import arguments as flags
@@ -29,6 +31,7 @@ from jaxhmm.forecasting.tables import as_levels, quantile_name
 from jaxhmm.models.simulation import MAX_SIMULATED
 from jaxhmm.plot.series import FAN, draw_forecast, rows_before
 from jaxhmm.recipe import first_lags
+from jaxhmm.results.base import Result
 from jaxhmm.results.ensembles import Combination
 from jaxhmm.results.fit import require_fit
 from jaxhmm.results.storage.archive import looks_saved
@@ -39,6 +42,8 @@ from jaxhmm.support.messages import gathered_warnings, require_count, require_kn
 
 # The quantiles that a forecast has by default, if its model was chosen automatically.
 BAND = 0.05, 0.95
+# The rows of a file, which `--by` may have split.
+Grouped = pd.DataFrame | DataFrameGroupBy
 
 
 def fit(options: Namespace) -> None:
@@ -100,7 +105,7 @@ def regimes(options: Namespace) -> None:
     _deliver(table, result, options)
 
 
-def _probabilities(result: Any, data: Any, kind: dict[str, Any]) -> pd.DataFrame:
+def _probabilities(result: Result, data: Grouped | None, kind: dict[str, Any]) -> pd.DataFrame:
     """A posterior's are those of its estimate. Each member of a combination has its own."""
     if isinstance(result, Combination):
         each = {name: _probabilities(own, data, kind) for name, own in result.members.items()}
@@ -110,11 +115,11 @@ def _probabilities(result: Any, data: Any, kind: dict[str, Any]) -> pd.DataFrame
             "A DirectFit has no filter. For the probabilities that its networks give to their "
             "regimes, use predict --regimes or forecast --regimes."
         )
-    fit: Any = result if isinstance(result, jh.Fits) else require_fit(result)
+    fit = result if isinstance(result, jh.Fits) else require_fit(result)
     return fit.regimes(data, **kind).add_prefix("regime")
 
 
-def _naming_levels(result: Any, data: Any) -> int:
+def _naming_levels(result: Result, data: Grouped | None) -> int:
     """How many levels of the index name the sequence, in a table of the rows of `data`."""
     if isinstance(result, jh.Fits):
         return result.data.labels.depth
@@ -148,7 +153,7 @@ def forecast(options: Namespace) -> None:
     _deliver(table, result, options)
 
 
-def _point_out_append(result: Any, data: Any, path: str) -> None:
+def _point_out_append(result: Result, data: Grouped, path: str) -> None:
     """A short file with no times may well hold the next rows, but nothing in it says so."""
     table = data if isinstance(data, pd.DataFrame) else data.obj
     own = result.data
@@ -160,7 +165,7 @@ def _point_out_append(result: Any, data: Any, path: str) -> None:
         )
 
 
-def _plotted(result: Any, asked: dict[str, Any], options: Namespace) -> pd.DataFrame:
+def _plotted(result: Result, asked: dict[str, Any], options: Namespace) -> pd.DataFrame:
     """The table that is `asked` for. It and the figure come from one forecast."""
     from matplotlib.figure import Figure
 
@@ -171,7 +176,8 @@ def _plotted(result: Any, asked: dict[str, Any], options: Namespace) -> pd.DataF
     levels = as_levels(options.quantiles or ())
     with gathered_warnings():  # The forecast gives them.
         past = rows_before(result, asked["data"], target)
-    table = result.forecast(options.steps, **asked | {"quantiles": (*levels, *FAN)})
+    asked["quantiles"] = (*levels, *FAN)
+    table = result.forecast(options.steps, **asked)
     figure = Figure(figsize=(9, 4), layout="constrained")
     draw_forecast(result, past, table.tail(options.steps), None, target, figure.subplots())
     with replaced(options.plot) as draft:
@@ -193,13 +199,13 @@ def _loaded(options: Namespace) -> Any:
     return result
 
 
-def _deliver(table: pd.DataFrame, result: Any, options: Namespace) -> None:
+def _deliver(table: pd.DataFrame, result: Result, options: Namespace) -> None:
     if options.append and options.save:
         result.save(options.save)
     write_table(table, options.output)
 
 
-def _automatic(options: Namespace, future: Any) -> jh.Ensemble | jh.DirectFit:
+def _automatic(options: Namespace, future: Grouped | None) -> jh.Ensemble | jh.DirectFit:
     """`autofit` or `fit_direct` on a file. The inputs are the columns that the `future` has too."""
     if options.append:
         raise ValueError(f"--append is for a saved fit, and {options.model} is not one.")
@@ -251,7 +257,9 @@ def simulate(options: Namespace) -> None:
     _deliver(joined_futures(tables, result.data), loaded, options)
 
 
-def _simulated(model: jh.Switching, past: np.ndarray, future: jh.Design, key: Any) -> pd.DataFrame:
+def _simulated(
+    model: jh.Switching, past: np.ndarray, future: jh.Design, key: PRNGKeyArray
+) -> pd.DataFrame:
     """The rows of `future` drawn after the values `past`, on the scale of the data, with their regimes."""
     columns = future.labels.columns
     drawn = jh.simulate(
@@ -271,7 +279,7 @@ def _simulated(model: jh.Switching, past: np.ndarray, future: jh.Design, key: An
     return series
 
 
-def _require_one(result: Any, purpose: str) -> Any:
+def _require_one(result: Result, purpose: str) -> Result:
     if isinstance(result, jh.Fits):
         raise ValueError(
             f"{purpose} is for one fit, and this file holds one for each of {len(result)} series. "
@@ -290,13 +298,13 @@ def _given(options: Namespace, *usages: str) -> dict[str, Any]:
     return given
 
 
-def _named(words: Iterable[str] | None, columns: Iterable[Hashable]) -> list[Any]:
+def _named(words: Iterable[str] | None, columns: Iterable[Hashable]) -> list[Hashable]:
     """The columns that `words` name, which in a file without a header are numbers."""
     names = {str(name): name for name in columns}
     return [names.get(word, word) for word in words or ()]
 
 
-def _sharing(key: str, columns: Iterable[Hashable]) -> list[Any]:
+def _sharing(key: str, columns: Iterable[Hashable]) -> list[Hashable]:
     """The columns that share a family, written as `a+b+c`."""
     return _named([key] if key in map(str, columns) else key.split("+"), columns)
 
@@ -348,14 +356,14 @@ def _read(path: str | None, options: Namespace) -> Any:
     return table.astype(dict.fromkeys(codes, "category"))
 
 
-def _grouped(table: pd.DataFrame, options: Namespace) -> Any:
+def _grouped(table: pd.DataFrame, options: Namespace) -> Grouped:
     by = _named(options.by, table)
     for name in by:
         require_known("column to split by", name, table.columns)
     return table.groupby(by) if by else table
 
 
-def _sequences(path: str | None, options: Namespace) -> Any:
+def _sequences(path: str | None, options: Namespace) -> Grouped | None:
     return None if path is None else _grouped(_read(path, options), options)
 
 
@@ -427,7 +435,7 @@ def _conclude_each(result: jh.Fits, data: jh.Design, options: Namespace) -> None
     show(result.summary())
     scores = result.scores
     if options.holdout:
-        held = result.evaluate(data, last=options.holdout)
+        held = pd.DataFrame(result.evaluate(data, last=options.holdout))
         show(f"\nHeld out: the last {options.holdout} rows of each series, one step ahead")
         show(_scores_in_words(held, max_rows=20))
         scores = scores.join(held.add_prefix("holdout_"))

@@ -9,7 +9,6 @@ import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import pandas as pd
 
@@ -109,7 +108,7 @@ def _standard_output() -> Iterator[None]:
             raise OSError(error.errno, error.strerror, "standard output") from None
 
 
-def _make_way_for(cells: list[Any]) -> None:
+def _make_way_for(cells: list[object]) -> None:
     """A redirected table is data, so where the encoding lacks a letter it is written in UTF-8."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         try:
@@ -118,7 +117,7 @@ def _make_way_for(cells: list[Any]) -> None:
             sys.stdout.reconfigure(encoding="utf-8")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """A spreadsheet would run text that begins like a formula; an apostrophe keeps it text."""
     is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(
         ("=", "+", "-", "@", "\t", "\r")
@@ -161,7 +160,7 @@ def _reworded(found: re.Match[str]) -> str:
     return _as_flag(name, value)
 
 
-def _as_flag(option: str, value: Any) -> str:
+def _as_flag(option: str, value: object) -> str:
     flag = "--" + option.replace("_", "-")
     if value is None or value is True:
         return flag
@@ -174,7 +173,7 @@ def _as_flag(option: str, value: Any) -> str:
     return " ".join(f"{flag}={word}" for word in words)
 
 
-def _words(value: Any) -> list[str]:
+def _words(value: object) -> list[str]:
     if isinstance(value, dict):
         return [f"{key}={word}" for key, each in value.items() for word in _words(each)]
     if isinstance(value, list):

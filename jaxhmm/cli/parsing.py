@@ -84,7 +84,7 @@ def _setting_of_prior(text: str) -> dict[str, float]:
 
 # For each kind of value: what reads it, and what the word should have been if that raises `ValueError`.
 # Any other kind, such as FILE or COLUMN, stays text.
-READERS: dict[str, tuple[Callable[[str], Any], str]] = {
+READERS: dict[str, tuple[Callable[[str], object], str]] = {
     "N": (int, "a whole number"),
     "X": (float, "a number"),
     "LEVEL": (float, "a number"),
@@ -108,7 +108,7 @@ READERS: dict[str, tuple[Callable[[str], Any], str]] = {
 }
 
 
-def _read(kind: str, text: str) -> Any:
+def _read(kind: str, text: str) -> object:
     reader, expected = READERS[kind]
     try:
         return reader(text)

@@ -3,6 +3,8 @@
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from numpy.typing import ArrayLike
+
 from jaxhmm.data.design import Design
 from jaxhmm.results.fit import Fit, require_fit
 from jaxhmm.support.messages import require_known
@@ -24,7 +26,15 @@ def axes(ax: "Axes | None", width: float = 8, height: float = 3.5) -> Axes:
     return new
 
 
-def band(ax: Axes, x: Any, low: Any, high: Any, color: str, alpha: float = 0.15, **style: Any):
+def band(
+    ax: Axes,
+    x: ArrayLike,
+    low: ArrayLike,
+    high: ArrayLike,
+    color: str,
+    alpha: float = 0.15,
+    **style: Any,
+) -> None:
     ax.fill_between(x, low, high, color=color, alpha=alpha, linewidth=0, **style)
 
 
@@ -50,6 +60,6 @@ def target_number(data: Design, target: Hashable | None, *, is_numeric: bool = F
     return columns.targets.index(target)
 
 
-def literal(name: Any) -> str:
+def literal(name: Hashable) -> str:
     """A user's name, safe from being read as mathematics."""
     return str(name).replace("$", r"\$")

@@ -41,7 +41,7 @@ def label_sequences(ax: Axes, middles: Sequence[float], names: Sequence[str]) ->
     font, half = _font(ax), MAX_LETTERS // 2
     size = font.get_size()
     names = [literal(n if len(n) <= MAX_LETTERS else f"{n[:half]}…{n[-half:]}") for n in names]
-    ax.xaxis.set_major_formatter(Names(dict(zip(middles, names, strict=True))))
+    ax.xaxis.set_major_formatter(NameFormatter(dict(zip(middles, names, strict=True))))
     if len(names) * size < ax.figure.bbox.width:
         widths = [text_to_path.get_text_width_height_descent(n, font, False)[0] for n in names]
         ax.xaxis.set_major_locator(level := PlacesThatFit(middles, np.add(widths, GAP * size)))
@@ -68,7 +68,7 @@ class DatesThatFit(DateLocator):
 
 
 class PlacesThatFit(FixedLocator):
-    def __init__(self, places: Sequence[float], widths: Any):
+    def __init__(self, places: Sequence[float], widths: np.ndarray):
         super().__init__(places)
         self.widths = widths
 
@@ -76,7 +76,7 @@ class PlacesThatFit(FixedLocator):
         return _apart(self.axis.axes, np.asarray(self.locs), self.widths)  # pyright: ignore
 
 
-class Names(Formatter):
+class NameFormatter(Formatter):
     def __init__(self, names: dict[float, str]):
         self.names = names
 
@@ -84,7 +84,7 @@ class Names(Formatter):
         return self.names.get(x, "")
 
 
-def _apart(ax: Any, places: np.ndarray, widths: Any) -> np.ndarray:
+def _apart(ax: Any, places: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
     """Each of `places` whose label clears that of the last one kept. `widths` are in points."""
     pixels = ax.get_xaxis_transform().transform(np.column_stack([places, 0 * places]))[:, 0]
     points, halves = pixels * 72 / ax.figure.dpi, np.broadcast_to(widths, len(places)) / 2

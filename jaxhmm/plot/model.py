@@ -1,6 +1,6 @@
 """Figures of what a fitted model says: its network, its responses to shocks, and its curves."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -76,7 +76,7 @@ def impulse_response(
     *,
     shock: Hashable | None = None,
     target: Hashable | None = None,
-    quantiles: Any = (0.05, 0.95),
+    quantiles: Iterable[float] = (0.05, 0.95),
     ax: "Axes | None" = None,
     **options: Any,
 ) -> Axes:

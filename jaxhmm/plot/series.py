@@ -6,15 +6,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxhmm.automatic.direct import DirectFit
 from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.times.dates import as_dates, is_dated
 from jaxhmm.forecasting.filtering import assigned
 from jaxhmm.forecasting.tables import quantile_name
 from jaxhmm.plot.canvas import Axes, axes, band, columns_of, fit_and_design, literal, target_number
-from jaxhmm.results.base import require_result
-from jaxhmm.results.ensembles import Ensemble
+from jaxhmm.results.base import Result, require_result
 from jaxhmm.results.fit import Fit, require_fit
 from jaxhmm.studies.backtesting import Backtest
 from jaxhmm.support.messages import require_known
@@ -104,7 +102,7 @@ def real_time(
 
 
 def forecast(
-    result: Fit | Ensemble | DirectFit,
+    result: Result,
     steps: int,
     *,
     past: int | None = None,
@@ -129,7 +127,7 @@ def forecast(
 
 
 def rows_before(
-    result: Fit | Ensemble | DirectFit,
+    result: Result,
     data: Any,
     target: Hashable | None,
     sequence: Hashable | None = None,
@@ -141,7 +139,7 @@ def rows_before(
 
 
 def draw_forecast(
-    result: Fit | Ensemble | DirectFit,
+    result: Result,
     data: Design,
     table: Any,
     past: int | None,

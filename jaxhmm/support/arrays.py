@@ -18,7 +18,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 T = TypeVar("T")
 Array: TypeAlias = jax.Array | np.ndarray
@@ -27,7 +27,7 @@ TURN = 2 * math.pi
 ROUNDING_STEPS = 1000
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is a JAX array, otherwise `numpy`."""
     for leaf in jax.tree.leaves(trees):
         if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):  # The second test is slow.
@@ -35,7 +35,7 @@ def namespace(*trees: Any) -> Any:
     return np
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -60,7 +60,7 @@ def product(matrix: Array, x: Array) -> Array:
     return jnp.matmul(matrix, x, precision="highest")
 
 
-def key_from(key_data: Any) -> PRNGKeyArray:
+def key_from(key_data: Array) -> PRNGKeyArray:
     """A key from two 32-bit numbers, which NumPy can make without compiling anything."""
     return jax.random.wrap_key_data(jnp.asarray(key_data), impl="threefry2x32")
 
@@ -147,12 +147,12 @@ def root(square: Any) -> Any:
     return xp.sqrt(xp.where(square > 0, square, 1)) * (square > 0)
 
 
-def is_ours(kind: Any) -> bool:
+def is_ours(kind: object) -> bool:
     """Whether a class or a function is defined in the library."""
     return getattr(kind, "__module__", "").startswith("jaxhmm.")
 
 
-def is_built_in(node: Any) -> bool:
+def is_built_in(node: object) -> bool:
     """Whether `node` holds nothing but values and the library's own classes."""
     if isinstance(node, eqx.Module):
         return is_ours(type(node)) and all(map(is_built_in, vars(node).values()))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.backend import register_backend_cache
+from jaxtyping import PyTree
 
 from jaxhmm.support.arrays import is_traced, without_derivatives
 from jaxhmm.support.cache import RecentlyUsed, kept_program
@@ -59,11 +60,11 @@ _CALLERS_DEVICES: ContextVar[list[Any] | None] = ContextVar("devices", default=N
 Precision = Literal["float64", "float32"]
 
 
-def _count_numbers(tree: Any) -> int:
+def _count_numbers(tree: PyTree) -> int:
     return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(tree))
 
 
-def is_small(*arguments: Any) -> bool:
+def is_small(*arguments: PyTree) -> bool:
     return _count_numbers(arguments) < SMALL
 
 
@@ -90,7 +91,7 @@ class Compiled(Generic[P, T]):
         program, arrays = self._program_for(arguments)
         return program(*arrays)
 
-    def in_turn(self, stacked: tuple[Any, ...], *shared: Any) -> Iterator[T]:
+    def in_turn(self, stacked: tuple[PyTree, ...], *shared: PyTree) -> Iterator[T]:
         """A call for each entry along the first axis of the arrays in `stacked`, the first arguments."""
         own = [leaf for leaf in jax.tree.leaves(stacked) if isinstance(leaf, _ARRAYS)]
         first = jax.tree.map(lambda x: x[0, ...] if isinstance(x, _ARRAYS) else x, stacked)
@@ -274,7 +275,7 @@ class Placement(NamedTuple):
             yield
 
 
-def in_numpy(function: Callable[..., T], like: T, *arguments: Any) -> T:
+def in_numpy(function: Callable[..., T], like: T, *arguments: PyTree) -> T:
     """`function`, which is NumPy, of `arguments` that may be traced. It has no derivative.
 
     They cross as pairs of 32-bit words, since the thread that runs it may not have JAX's float64 enabled.

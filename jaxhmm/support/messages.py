@@ -78,7 +78,7 @@ def row_name(label: Hashable) -> str:
     return f"{label[-1]} of sequence {as_python(label[0] if len(label) == 2 else label[:-1])!r}"
 
 
-def require_known(what: str, value: Any, known: Collection[Any], where: str = "") -> None:
+def require_known(what: str, value: object, known: Collection[object], where: str = "") -> None:
     """Raise unless `value` is one of `known`, suggesting the nearest."""
     if isinstance(value, Hashable) and value in known:
         return
