@@ -191,7 +191,7 @@ def _counts(name: Hashable) -> bool:
 
 def _holds_dates(column: pd.Series) -> bool:
     """Whether a numeric column shows itself to be dates, by its name or by moving as they do."""
-    name, column = column.name, column[~column.between(1600, 2199)]  # Without any yearly rows.
+    name, column = column.name, column.loc[~column.between(1600, 2199)]  # Without any yearly rows.
     if not 29_000 < column.abs().max() < 1e14:
         return False
     if (dates := year_first(column)) is None:
@@ -200,7 +200,7 @@ def _holds_dates(column: pd.Series) -> bool:
         return says(name, "date") and is_likely and spelt_out(column) is not None
     if says(name, "time") and not says(name, "other"):
         return True
-    values, read = column[dates.notna()].to_numpy(float), dates.dropna()
+    values, read = column.loc[dates.notna()].to_numpy(float), dates.dropna()
     if not read.dt.year.between(1700, 2100).all() or read.nunique() < 3:
         return False
     # An identifier may count from 20210301, but it does not leap from the 31st to the 1st.

@@ -56,7 +56,7 @@ def indexed_by_time(
         kept, columns = _with_hours(columns, of_day)
         index = _assembled(columns) if has_year else _from_day_and_clock(columns, dayfirst)
     index = index.rename("time" if has_year else names[0])
-    return table.loc[kept].drop(columns=list(names)).set_axis(index)
+    return table.loc.loc[kept].drop(columns=list(names)).set_axis(index)
 
 
 def is_whole(column: pd.Series) -> bool:
@@ -137,7 +137,7 @@ def year_first(column: pd.Series) -> pd.Series | None:
     dates = pd.Series(dates, column.index, name=column.name)
     dates = dates.mask(late, dates + pd.Timedelta(days=1))
     # A 13th month shows that the numbers are weeks or counts, whereas a bad day is a slip.
-    are_counts = width == 6 and (dates[fits].hasnans or "week" in bare(column.name))
+    are_counts = width == 6 and (dates.loc[fits].hasnans or "week" in bare(column.name))
     return None if are_counts or dates.notna().mean() < 0.6 else dates
 
 
@@ -179,7 +179,7 @@ def _from_one(column: pd.Series, dayfirst: bool | None) -> tuple[np.ndarray, pd.
         units = cells.mask(long, "2000-01-01").map(span)
         # Numbers are times only if all of them could be.
         kept = _are_finest(units, cells) if is_text or not units.hasnans else kept
-    column = column[kept]
+    column = column.loc.loc[kept]
     if is_text and (first := year_and_part(str(column.iloc[0]))):
         pairs = [year_and_part(cell) for cell in column]
         if all(pairs) or not first[1].isalpha():  # Months by name may stand among whole dates.
@@ -195,7 +195,9 @@ def _from_year_and_part(years: pd.Series, parts: pd.Series) -> tuple[np.ndarray,
     unit, codes = _unit(parts), parts.astype(str).where(parts.notna(), "")
     units = codes.map(lambda code: (part_of_year(code, unit) or [None])[0])
     kept = _are_finest(units, years.astype(str) + " " + codes)
-    return kept, _periods(years[kept].to_numpy(int), codes[kept].tolist(), unit, parts[kept])
+    return kept, _periods(
+        years.loc.loc[kept].to_numpy(int), codes.loc.loc[kept].tolist(), unit, parts.loc.loc[kept]
+    )
 
 
 def _from_day_and_clock(columns: list[pd.Series], dayfirst: bool | None) -> pd.Index:
@@ -279,7 +281,7 @@ def _with_hours(columns: list[pd.Series], of_day: int) -> tuple[np.ndarray, list
     if not blank.any():
         return ~blank, columns
     days = pd.MultiIndex.from_arrays(columns[:of_day]).factorize()[0]
-    steps = np.diff(_clock(columns[of_day][~blank]).total_seconds())[np.diff(days[~blank]) == 0]
+    steps = np.diff(_clock(columns[of_day].loc[~blank]).total_seconds())[np.diff(days[~blank]) == 0]
     newest_first = 2 * np.sum(steps < 0) > len(steps)
     opens = (np.diff(days, append=-1) if newest_first else np.diff(days, prepend=-1)) != 0
     for rows, fate in [(blank & opens, "put at midnight"), (blank & ~opens, "left out")]:
@@ -290,7 +292,7 @@ def _with_hours(columns: list[pd.Series], of_day: int) -> tuple[np.ndarray, list
                 DataWarning,
             )
     kept = opens | ~blank
-    return kept, [c[kept].fillna(0 if c.dtype.kind in "if" else "0:00") for c in columns]
+    return kept, [c.loc[kept].fillna(0 if c.dtype.kind in "if" else "0:00") for c in columns]
 
 
 def _numbered_in_cycle(years: pd.Series, words: pd.Series) -> pd.Series:
@@ -325,7 +327,7 @@ def _are_finest(units: pd.Series, cells: pd.Series) -> np.ndarray:
         warn(
             f"The times have several frequencies, and the finest was kept. {coarse.sum()} row(s) "
             f"for a whole {' or '.join(found[:-1])} were left out, the first being "
-            f"{cells[coarse].iloc[0]!r} on line {cells.index[coarse][0]}.",
+            f"{cells.loc[coarse].iloc[0]!r} on line {cells.index[coarse][0]}.",
             DataWarning,
         )
     return ~coarse

@@ -83,7 +83,7 @@ def typed(
         mark = decimal or ("," if evidence == {","} else ".")
         values = _to_numbers(column, mark)
         if (failed := values.isna() & column.notna()).any():
-            raise ValueError(_complaint(column[failed], mark, written, marks, body.cells))
+            raise ValueError(_complaint(column.loc[failed], mark, written, marks, body.cells))
         if separator is None:
             values = values.fillna(columns[name].where(column.isna()).astype(float))
         is_whole = not shown[name] and (values % 1 == 0).all() and values.abs().max() < 2**53
