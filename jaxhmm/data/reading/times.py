@@ -56,7 +56,7 @@ def indexed_by_time(
         kept, columns = _with_hours(columns, of_day)
         index = _assembled(columns) if has_year else _from_day_and_clock(columns, dayfirst)
     index = index.rename("time" if has_year else names[0])
-    return table.loc.loc[kept].drop(columns=list(names)).set_axis(index)
+    return table.loc[kept].drop(columns=list(names)).set_axis(index)
 
 
 def is_whole(column: pd.Series) -> bool:
@@ -179,7 +179,7 @@ def _from_one(column: pd.Series, dayfirst: bool | None) -> tuple[np.ndarray, pd.
         units = cells.mask(long, "2000-01-01").map(span)
         # Numbers are times only if all of them could be.
         kept = _are_finest(units, cells) if is_text or not units.hasnans else kept
-    column = column.loc.loc[kept]
+    column = column.loc[kept]
     if is_text and (first := year_and_part(str(column.iloc[0]))):
         pairs = [year_and_part(cell) for cell in column]
         if all(pairs) or not first[1].isalpha():  # Months by name may stand among whole dates.
@@ -196,7 +196,7 @@ def _from_year_and_part(years: pd.Series, parts: pd.Series) -> tuple[np.ndarray,
     units = codes.map(lambda code: (part_of_year(code, unit) or [None])[0])
     kept = _are_finest(units, years.astype(str) + " " + codes)
     return kept, _periods(
-        years.loc.loc[kept].to_numpy(int), codes.loc.loc[kept].tolist(), unit, parts.loc.loc[kept]
+        years.loc[kept].to_numpy(int), codes.loc[kept].tolist(), unit, parts.loc[kept]
     )
 
 
