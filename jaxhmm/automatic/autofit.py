@@ -8,18 +8,24 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.automatic.catalogue import Catalogue
-from jaxhmm.automatic.direct import Names, direct_fit, input_names, require_apart
+from jaxhmm.automatic.direct import direct_fit
 from jaxhmm.automatic.forecaster import NetworkForecaster
 from jaxhmm.automatic.further import DirectOptions, Validated, obstacle
-from jaxhmm.automatic.intake import series_from
+from jaxhmm.automatic.intake import (
+    Absent,
+    ColumnNames,
+    Frequency,
+    input_names,
+    require_apart,
+    series_from,
+)
 from jaxhmm.automatic.panel import Panel
 from jaxhmm.automatic.reader import Reader
-from jaxhmm.automatic.windowed import facts_of
-from jaxhmm.data.design import Design
-from jaxhmm.data.sequences import longest_times
+from jaxhmm.data.design import Design, Inputs
+from jaxhmm.data.sequences import longest_times, sequence_edges
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.times.clock import periods_of
-from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.forecasting.predictor import Sampling, Table
 from jaxhmm.forecasting.scores import Trial, naive_in_words, scored
 from jaxhmm.models.criteria import pinball
 from jaxhmm.results.ensembles import Combination, Ensemble
@@ -39,17 +45,17 @@ LATEST_ROWS, BLOCK, LISTED = 200, 1000, 5
 
 
 def autofit(
-    table: Any,
+    table: Table,
     *,
-    target: Names = None,
-    inputs: Any = None,
-    past_inputs: Names = None,
+    target: ColumnNames = None,
+    inputs: Inputs = None,
+    past_inputs: ColumnNames = None,
     season: float | Iterable[float] | None = None,
     horizon: int = 1,
     seed: int = 0,
-    by: Names = None,
-    freq: Any = None,
-    absent: int | str | None = None,
+    by: ColumnNames = None,
+    freq: Frequency = None,
+    absent: Absent = None,
     progress: bool | None = None,
 ) -> Ensemble:
     """A forecaster of one series or of many, with no modelling decisions.
@@ -94,12 +100,12 @@ def autofit(
     notes = _outlier_notes(forecaster)
     for note in notes:
         warn(note, DataWarning)
-    return Combination({name: result}, scores, "stacking", facts_of(forecaster) | trial, notes)
+    return Combination({name: result}, scores, "stacking", forecaster.facts() | trial, notes)
 
 
 def _planned(data: Design, options: DirectOptions) -> DirectOptions:
-    """With the steps that it is trained for; or with no iterations, if the data are too few."""
-    steps, longest = options.horizon, np.diff(np.flatnonzero(data.first), append=len(data)).max()
+    """The `options` with the steps to train for; or with no iterations, if the data are too few."""
+    steps, longest = options.horizon, np.diff(sequence_edges(data)).max()
     if steps == 1:
         periods = periods_of(longest_times(data)) if options.seasons is None else options.seasons
         steps = int(max(min(np.clip(min(periods, default=1), *USUAL_STEPS), longest // 5), 1))
@@ -118,7 +124,7 @@ def _planned(data: Design, options: DirectOptions) -> DirectOptions:
 def _scores(
     forecaster: NetworkForecaster, validated: Validated | None, horizon: int, chosen: str
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Those of the networks on rows that they had not learnt from, as a table and in words."""
+    """The scores of the networks on rows that they had not learnt from, as a table and in words."""
     data, learnt = forecaster.training, forecaster.learnt
     tried = {PRETRAINED: replace(forecaster, learnt=learnt._replace(further=None))}
     if validated is not None:
@@ -130,7 +136,7 @@ def _scores(
     observed, trials, losses = data.targets[rows], {}, {}
     for name, each in tried.items():
         [found] = each.distributions(data, rows, horizon, Sampling(), len(rows))
-        trials[name] = Trial(found.log_density(observed), np.zeros(len(rows)), found.mean())
+        trials[name] = Trial(*found.log_density(observed), found.mean())
         errors = observed - found.quantiles(LEVELS.tolist())
         losses[name] = pinball(errors, LEVELS[:, None, None]).mean((0, 2))
     season = learnt.setting.usual_seasons[0]

@@ -19,6 +19,8 @@ from jaxhmm.support.arrays import is_rounding, mean_of
 Numbers = Int[np.ndarray, " series"]
 # Whole numbers that are usually this large are as good as continuous.
 LARGE_COUNT = 50
+# From here on every float is whole, so that says nothing of a series.
+ALWAYS_WHOLE = 2.0**52
 # Among at least so many whole numbers, one below zero is a return, and so is this share of them.
 LEAST_WITH_RETURNS, MOST_RETURNS = 12, 0.01
 # A series is of zeros and ones once a Poisson count with its mean would have shown so many larger values.
@@ -54,7 +56,7 @@ class Kinds(NamedTuple):
             return np.add.reduceat(holds, begins, dtype=np.int32)
 
         seen = count(~np.isnan(values))
-        is_whole = count(values == np.round(values)) == seen
+        is_whole = count((values == np.round(values)) & (np.abs(values) < ALWAYS_WHOLE)) == seen
         returns = np.where(is_whole, np.maximum(MOST_RETURNS * seen, seen >= LEAST_WITH_RETURNS), 0)
         is_bounded = count(values < 0) <= returns
         is_count = is_bounded & is_whole & (2 * count(values >= LARGE_COUNT) < seen)

@@ -1,7 +1,7 @@
 """`fit_direct`, and the `DirectFit` that it returns, which is also the member of `autofit`'s result."""
 
 import os
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -11,33 +11,41 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.automatic.catalogue import NO_SEASONS, Catalogue, Inputs, Kinds, Setting, as_pair
-from jaxhmm.automatic.effects import Basis, Effects, fitted_effects
+from jaxhmm.automatic.effects import Basis, InputEffects, fitted_effects
 from jaxhmm.automatic.forecaster import Learnt, NetworkForecaster
 from jaxhmm.automatic.format3.layout import Layout, Steady
 from jaxhmm.automatic.format3.network import Calibration, Member, Networks, Projection, Trained
 from jaxhmm.automatic.format3.smoothers import Shared, Smoothers
 from jaxhmm.automatic.further import DirectOptions, Further, Validated, obstacle, trained_further
-from jaxhmm.automatic.intake import series_from
+from jaxhmm.automatic.intake import (
+    Absent,
+    ColumnNames,
+    Frequency,
+    input_names,
+    require_apart,
+    series_from,
+)
 from jaxhmm.automatic.network import Layer, Network, pretrained
 from jaxhmm.automatic.reader import Extras
-from jaxhmm.automatic.windowed import WindowForecaster, facts_of, history_of
+from jaxhmm.automatic.windowed import WindowForecaster
 from jaxhmm.data.appending import appended
-from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design
 from jaxhmm.data.panels import by_place, is_list_of_series
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.fitting.checkpoint import Checkpoint
+from jaxhmm.forecasting.predictor import Table
 from jaxhmm.results.base import Result
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.storage.archive import Document
 from jaxhmm.results.storage.codec import Codec
 from jaxhmm.results.storage.tables import encode_data
 from jaxhmm.results.summary import appended_facts, laid_out
-from jaxhmm.support.messages import as_python, progress_bar
+from jaxhmm.support.messages import progress_bar
 
 LEARNT = Codec(
-    *(Basis, Clock, DirectOptions, Effects, Extras, Further, Inputs, Kinds, Learnt, Setting),
+    *(Basis, Clock, DirectOptions, Extras, Further, Inputs, Kinds, Learnt, Setting),
     *(Layout, Steady, Calibration, Trained, Shared),
+    Effects=InputEffects,
     Dense=Layer,
     Pretrained=Network,
     Layer=Projection,
@@ -105,9 +113,11 @@ class DirectFit(Result):
     @property
     def history(self) -> pd.DataFrame:
         """The `validation_loss` by iteration: minus the mean log-density of a step, in the windows' units."""
-        return history_of(self.predictor)
+        losses = self.predictor.validation_losses()
+        iterations = pd.Index(list(losses), dtype=int, name="iteration")
+        return pd.DataFrame({"validation_loss": list(losses.values())}, iterations, dtype=float)
 
-    def append(self, rows: Any) -> Self:
+    def append(self, rows: Table) -> Self:
         """The same model, with `rows` added to the data, as in `Fit.append`. A series may be new."""
         if is_list_of_series(rows) and self.data.labels.is_panel:
             rows = by_place(rows, self.data.labels.columns.targets[0])
@@ -116,7 +126,7 @@ class DirectFit(Result):
 
     def summary(self) -> str:
         """What the network reads, and how it was trained, as text."""
-        return laid_out(facts_of(self.predictor) | appended_facts(self))
+        return laid_out(self.predictor.facts() | appended_facts(self))
 
     def __repr__(self) -> str:
         return f"DirectFit({self.data.first.sum():,} series, {len(self.data):,} rows, horizon {self.horizon})"
@@ -136,25 +146,22 @@ class DirectFit(Result):
             )
 
 
-Names = Hashable | Iterable[Hashable] | None
-
-
 def fit_direct(
-    table: Any,
+    table: Table,
     *,
     horizon: int,
-    target: Names = None,
-    by: Names = None,
-    inputs: Names = None,
-    past_inputs: Names = None,
+    target: ColumnNames = None,
+    by: ColumnNames = None,
+    inputs: ColumnNames = None,
+    past_inputs: ColumnNames = None,
     season: float | Iterable[float] | None = None,
     lags: int | None = None,
     regimes: int | None = None,
     hidden: int | Iterable[int] | None = None,
     members: int = 1,
     seed: int = 0,
-    freq: Any = None,
-    absent: int | str | None = None,
+    freq: Frequency = None,
+    absent: Absent = None,
     max_iterations: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
@@ -204,7 +211,7 @@ def trained_again(result: DirectFit, data: Design, progress: bool | None = None)
 def direct_fit(
     data: Design,
     options: DirectOptions,
-    absent: int | str | None,
+    absent: Absent,
     columns: tuple[Hashable, ...],
     checkpoint: str | os.PathLike | None,
     progress: bool | None,
@@ -229,18 +236,3 @@ def direct_fit(
     network = None if options.is_fresh else pretrained()
     learnt = Learnt(setting, network, effects, validated and validated.further)
     return DirectFit((options, learnt), data), validated
-
-
-def require_apart(known: Iterable[Hashable], past: list[Hashable]) -> None:
-    if both := [name for name in known if name in past]:
-        raise ValueError(
-            f"{as_python(both[0])!r} is in both inputs and past_inputs. The past of an input is read anyway."
-        )
-
-
-def input_names(what: str, columns: Any) -> list[Hashable]:
-    if isinstance(columns, Mapping):
-        raise ValueError(f"{what} takes names and no lags here: the network reads an input's past.")
-    if getattr(columns, "ndim", 0) > 1 or hasattr(columns, "iloc"):
-        raise ValueError(f"{what} takes column names, not data. Add the data to the table first.")
-    return [] if columns is None else as_list(columns)

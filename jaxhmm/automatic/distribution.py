@@ -5,9 +5,9 @@ It is that of a latent value. A count is rounded, and all that lies beyond a bou
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -16,8 +16,10 @@ from jaxhmm.automatic.catalogue import Kinds
 from jaxhmm.automatic.features.reading import ByStep, Steps, at
 from jaxhmm.forecasting.distribution import (
     ByLevel,
+    ByRow,
     Cost,
     Distribution,
+    LogDensity,
     RowMask,
     Support,
     Values,
@@ -28,7 +30,7 @@ from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.support.arrays import Array, namespace
 from jaxhmm.support.limits import require_memory
 
-Components = Float[np.ndarray, "component row"]
+ByComponent = Float[np.ndarray, "component row"]
 Normals = Float[np.ndarray, "forecast step path"]
 # It gives independent standard normals the correlation of each forecast's steps.
 Copula = Callable[[Normals], Normals]
@@ -36,7 +38,7 @@ Copula = Callable[[Normals], Normals]
 SUMMED_COUNTS = 8
 # Paths are taken from at least so many, whose ranks then carry the correlation closely.
 LEAST_PATHS = 128
-# It stands for infinity, and has a finite square.
+# An error of so many scales stands for infinity, and has a finite square.
 HUGE = 1e150
 # The window's response to a shock is tried as it is, and fading by each of these with every step.
 FADINGS = np.array([1, 0.98, 0.94, 0.88])
@@ -69,58 +71,52 @@ def t_mean_above(t: Array, degrees: int) -> Array:
     return (degrees + t * t) / (degrees - 1) * density - t * t_cdf(-t, degrees)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class StudentMixture(Distribution):
     """Component k is regime `k % n_regimes` of some network. A row with no prediction has NaN locations."""
 
-    shares: Components
-    locations: Components
-    scales: Components
+    shares: ByComponent
+    locations: ByComponent
+    scales: ByComponent
     kinds: Kinds
     degrees: int
     n_regimes: int
     sampling: Sampling
-    _support: Support = field(repr=False)
+    support: Support
 
-    @property
-    def support(self) -> Support:
-        return self._support
-
-    @property
-    def valid(self) -> RowMask:
-        return ~np.isnan(self.locations[0])
+    def __post_init__(self) -> None:
+        self.valid = ~np.isnan(self.locations[0])
 
     def mean(self) -> Values:
         return (self.shares * self._means).sum(0)[:, None]
 
-    def cdf(self, values: Any) -> Values:
+    def cdf(self, values: Values | float) -> Values:
         values = np.broadcast_to(values, (len(self.valid), 1))[:, 0]
         edges = np.where(self.kinds.is_count, np.floor(values) + 0.5, values)
-        edges = np.where(self.kinds.is_bounded & (values < 0), -HUGE, edges)
-        edges = np.where(self.kinds.is_binary & (values >= 1), HUGE, edges)
-        return self._latent_cdf(edges[:, None].clip(-HUGE, HUGE))
+        edges = np.where(self.kinds.is_bounded & (values < 0), -np.inf, edges)
+        edges = np.where(self.kinds.is_binary & (values >= 1), np.inf, edges)
+        return self._latent_cdf(edges[:, None])
 
     def log_tail(self, values: Values, side: int, parts: Values) -> Values:
-        def beyond(edges: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+        def beyond(edges: ByRow) -> ByRow:
             """By symmetry, from the lower tail, where the cdf is precise."""
-            errors = self._errors(edges).clip(-HUGE, HUGE)
-            return (self.shares * t_cdf(-side * errors, self.degrees)).sum(0)
+            return (self.shares * t_cdf(-side * self._errors(edges), self.degrees)).sum(0)
 
         near, far = self._edges(values[:, 0])[::side]
         tails = (1 - parts[:, 0]) * beyond(far) + parts[:, 0] * beyond(near)
         return np.log(tails.clip(np.finfo(float).tiny))[:, None]
 
-    def log_density(self, values: Values) -> Float[np.ndarray, " row"]:
+    def log_density(self, values: Values) -> LogDensity:
         low, high = self._edges(values[:, 0])
         errors = self._errors(values[:, 0])
         each = np.exp(t_log_density(errors, self.degrees)) / self.scales
         if (has_mass := low < high).any():  # By symmetry, in the tail where the cdf is precise.
-            ends = [self._errors(edges).clip(-HUGE, HUGE) for edges in (low, high)]
+            ends = self._errors(low), self._errors(high)
             side = np.where(ends[0] + ends[1] > 0, -1, 1)
             below, up_to = (t_cdf(side * end, self.degrees) for end in ends)
             each = np.where(has_mass, side * (up_to - below), each)
         with np.errstate(divide="ignore"):
-            return np.log((self.shares * each).sum(0))
+            return np.log((self.shares * each).sum(0)), np.zeros(len(values))
 
     def quantiles(self, levels: Sequence[float], affordable: Cost = Cost.HIGH) -> ByLevel:
         """Those of the latent value are quicker to find, since its cdf has no jump."""
@@ -147,33 +143,35 @@ class StudentMixture(Distribution):
         return self._observed(paths[:, :count])[:, None]
 
     def regimes(self) -> Float[np.ndarray, "row regime"]:
-        return np.where(self.valid, self._by_regime(self.shares), np.nan).T
+        return self._if_valid(self._by_regime(self.shares).T)
 
     def means_by_regime(self) -> Float[np.ndarray, "row target regime"]:
         means = self._by_regime(self.shares * self._means) / self._by_regime(self.shares)
         return means.T[:, None]
 
     @cached_property
-    def _means(self) -> Components:
+    def _means(self) -> ByComponent:
         is_count, is_bounded, is_binary = self.kinds
         if not is_bounded.any():
             return self.locations
-        means = self.scales * t_mean_above(self._errors(SUMMED_COUNTS * is_count), self.degrees)
+        errors = self._errors(np.where(is_count, SUMMED_COUNTS, 0))
+        means = self.scales * t_mean_above(errors, self.degrees)
         if is_count.any():
             edges = np.arange(SUMMED_COUNTS) + 0.5
             chances = [t_cdf(-self._errors(edge), self.degrees) for edge in edges]
-            means = np.where(is_binary, chances[0], means + is_count * sum(chances))
+            means = np.where(is_binary, chances[0], means + np.where(is_count, sum(chances), 0))
         return np.where(is_bounded, means, self.locations)
 
-    def _edges(self, values: Float[np.ndarray, " row"]) -> tuple[np.ndarray, np.ndarray]:
+    def _edges(self, values: ByRow) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest latent value that is observed as each. A return counts as a zero."""
         is_count, is_bounded, is_binary = self.kinds
         values = np.where(is_bounded, values.clip(0), values)
-        low = np.where(is_bounded & (values == 0), -HUGE, values - is_count / 2)
-        return low, np.where(is_binary & (values >= 1), HUGE, values + is_count / 2)
+        low = np.where(is_bounded & (values == 0), -np.inf, values - is_count / 2)
+        return low, np.where(is_binary & (values >= 1), np.inf, values + is_count / 2)
 
-    def _errors(self, values: Any) -> Components:
-        return (values - self.locations) / self.scales
+    def _errors(self, values: ByRow | float) -> ByComponent:
+        errors = (values - self.locations) / self.scales
+        return errors.clip(-HUGE, HUGE, out=errors)
 
     def _latent_cdf(self, values: Values) -> Values:
         return (self.shares * t_cdf(self._errors(values[:, 0]), self.degrees)).sum(0)[:, None]
@@ -192,7 +190,7 @@ class StudentMixture(Distribution):
         values = np.where(is_count, np.floor(latent + 0.5), latent)
         return values.clip(np.where(is_bounded, 0, -np.inf), np.where(is_binary, 1, np.inf))
 
-    def _by_regime(self, values: Components) -> Float[np.ndarray, "regime row"]:
+    def _by_regime(self, values: ByComponent) -> Float[np.ndarray, "regime row"]:
         return values.reshape(-1, self.n_regimes, values.shape[1]).sum(0)
 
 

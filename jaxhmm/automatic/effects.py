@@ -16,8 +16,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxhmm.automatic.catalogue import Catalogue, Numbers
 from jaxhmm.automatic.panel import Panel
+from jaxhmm.forecasting.distribution import binary_unit
 
-Table = Float[np.ndarray, "slot column"]
+BySlot = Float[np.ndarray, "slot column"]
 Mask = Bool[np.ndarray, " slot"]
 ByTerm = Float[np.ndarray, " term"]
 
@@ -59,8 +60,8 @@ class Basis(NamedTuple):
         return np.where(self.bends, np.maximum(values, 0), values)
 
 
-def _trailing_means(panel: Panel, places: np.ndarray, spans: np.ndarray) -> Table:
-    """Those of the inputs at these `places`, up to each slot. They are NaN where that slot has no value."""
+def _trailing_means(panel: Panel, places: np.ndarray, spans: np.ndarray) -> BySlot:
+    """The means of the inputs at these `places` over `spans` slots; NaN where the last has no value."""
     values = panel.inputs[:, places]
     for span in np.unique(spans[spans > 1]):
         own = values[:, spans == span]
@@ -70,13 +71,14 @@ def _trailing_means(panel: Panel, places: np.ndarray, spans: np.ndarray) -> Tabl
     return values
 
 
-class Effects(NamedTuple):
+class InputEffects(NamedTuple):
     """The estimated effects. The last row of each array is for a series that the training did not have.
 
     Attributes:
         weights: of each term, in the log of a series that it `multiplies`, and otherwise in its own units.
-        doubts: their covariance.
+        doubts: their covariance, in the square of each series' `units`, so that it cannot overflow.
         events: for each term, about how many times it has changed.
+        units: None stands for ones.
     """
 
     basis: Basis
@@ -84,9 +86,10 @@ class Effects(NamedTuple):
     doubts: Float[np.ndarray, "series term term"]
     multiplies: Bool[np.ndarray, " series"]
     events: Float[np.ndarray, " term"]
+    units: Float[np.ndarray, " series"] | None = None
 
 
-def shift_and_factor(terms: Table, weights: Table, multiplies: Mask | bool) -> np.ndarray:
+def shift_and_factor(terms: BySlot, weights: BySlot, multiplies: Mask | bool) -> np.ndarray:
     """A value is `shift + factor * adjusted`. Both are NaN where a term that counts is missing."""
     effect = (np.where(weights == 0, 0, terms) * weights).sum(1)
     shift, logs = np.where(multiplies, 0, effect), np.where(multiplies, effect, 0)
@@ -98,6 +101,7 @@ class Equations(NamedTuple):
     """Each series' normal equations, for weights in units of its `noise`, and how far to trust them.
 
     Attributes:
+        is_usable: whether a series has enough rows, and enough change, to show its noise.
         changes: by distance from the end, the squared change in each term.
         together: by distance, the sum over the series of their errors and their regressors.
         squares, lagged: the sums of the squares of those, and of their products with the row before.
@@ -106,20 +110,21 @@ class Equations(NamedTuple):
     information: Float[np.ndarray, "series term term"]
     scores: Float[np.ndarray, "series term"]
     noise: Float[np.ndarray, " series"]
+    is_usable: Bool[np.ndarray, " series"]
     changes: Float[np.ndarray, "distance term"]
     together: Float[np.ndarray, "distance 1+term"]
     squares: Float[np.ndarray, " 1+term"]
     lagged: Float[np.ndarray, " 1+term"]
 
 
-def fitted_effects(catalogue: Catalogue) -> Effects | None:
+def fitted_effects(catalogue: Catalogue) -> InputEffects | None:
     """From the catalogue of the training data. It is None if no input is known ahead."""
     if not catalogue.setting.inputs.known:
         return None
     basis, count = _basis(catalogue), len(catalogue.begins)
     multiplies, size = catalogue.setting.kinds.is_bounded, len(basis.places)
     weights, doubts = np.zeros((count + 1, size)), np.zeros((count + 1, size, size))
-    events = np.zeros(size)
+    events, doubt_units = np.zeros(size), np.ones(count + 1)
     for is_factor in np.unique(multiplies).tolist():
         series = np.flatnonzero(multiplies == is_factor)
         # A new series can take over an effect that multiplies, since that has no unit.
@@ -128,15 +133,18 @@ def fitted_effects(catalogue: Catalogue) -> Effects | None:
             panels = _panels(catalogue, series)
             parts = [_equations(p, basis, weights[p.series], is_factor, number) for p in panels]
             each = list(zip(*parts, strict=True))
-            sums = Equations(*map(np.concatenate, each[:3]), *(np.sum(x, 0) for x in each[3:]))
+            sums = Equations(*map(np.concatenate, each[:4]), *(np.sum(x, 0) for x in each[4:]))
             # Effects that add are alike in units of each series' noise, and those that multiply as they are.
-            units = np.full(len(kept), np.median(sums.noise)) if is_factor else sums.noise
+            # A series that shows no noise has no such unit, and so takes no effect that adds.
+            units = np.where(sums.is_usable, sums.noise, 0)
+            if is_factor:
+                units = np.full(len(kept), np.median(sums.noise))
             found, covariances = _pooled(sums, units[: len(series)], basis)
             weights[kept] = found[: len(kept)] * units[:, None]
-            doubts[kept] = covariances[: len(kept)] * units[:, None, None] ** 2
+            doubts[kept], doubt_units[kept] = covariances[: len(kept)], units
             if number == PASSES - 1:
                 events = np.maximum(events, _events(sums))
-    return Effects(basis, weights, doubts, np.append(multiplies, True), events)
+    return InputEffects(basis, weights, doubts, np.append(multiplies, True), events, doubt_units)
 
 
 def _basis(catalogue: Catalogue) -> Basis:
@@ -161,8 +169,8 @@ def _panels(catalogue: Catalogue, series: Numbers) -> Iterator[Panel]:
 
 
 def _detrended(
-    panel: Panel, values: np.ndarray, terms: Table, multiplies: bool, is_first: bool
-) -> tuple[np.ndarray, Table, Mask]:
+    panel: Panel, values: np.ndarray, terms: BySlot, multiplies: bool, is_first: bool
+) -> tuple[np.ndarray, BySlot, Mask]:
     """The adjusted `values` and the `terms` about their level and season, on the slots that count, or zeros.
 
     The first pass takes logs, which zeros would bias later.
@@ -182,10 +190,10 @@ def _detrended(
     table -= earlier
     table[:, 0] /= sizes
     table = (table - _means(panel, table, counts)) * counts[:, None]
-    errors = table[:, 0]
+    errors, rows = table[:, 0], np.add.reduceat(counts, panel.begins, dtype=float)
     # Until the first step the errors hold the effects themselves, which are no outliers.
     for _ in range(0 if is_first else 3):
-        limits = WORST_ERROR * np.sqrt(_means(panel, errors[:, None] ** 2, counts)[:, 0])
+        limits = WORST_ERROR * _root_mean_squares(panel, errors, rows)[panel.owners]
         errors = errors.clip(-limits, limits)
     return errors, table[:, 1:], counts
 
@@ -207,7 +215,7 @@ def _equations(
         return np.transpose([np.bincount(distances, each, longest + 1) for each in table.T])
 
     freedom = by_series(1.0 * seen) - _periods(panel) - 1
-    noise = np.sqrt(by_series(errors**2) / freedom.clip(1))
+    noise = _root_mean_squares(panel, errors, freedom)
     is_usable = (noise > 0) & (freedom > 0)
     noise, regressors = np.where(is_usable, noise, 1), regressors * is_usable[owners, None]
     information = np.stack([by_series(regressors * each[:, None]) for each in regressors.T], 1)
@@ -216,14 +224,23 @@ def _equations(
     standard = np.column_stack([errors / noise[owners], regressors])
     over_time = by_distance(changes**2), by_distance(standard)
     squares, lagged = np.square(standard).sum(0), (standard[1:] * standard[:-1]).sum(0)
-    return Equations(information, scores / noise[:, None], noise, *over_time, squares, lagged)
+    return Equations(
+        information, scores / noise[:, None], noise, is_usable, *over_time, squares, lagged
+    )
 
 
-def _means(panel: Panel, table: Table, seen: Mask) -> Table:
+def _means(panel: Panel, table: BySlot, seen: Mask) -> BySlot:
     """On each slot, the means over its series."""
     totals = np.add.reduceat(table * seen[:, None], panel.begins)
     counts = np.add.reduceat(seen, panel.begins, dtype=float)
     return (totals / counts.clip(1)[:, None])[panel.owners]
+
+
+def _root_mean_squares(panel: Panel, errors: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Of each series' errors, of which so many count. No square overflows, whatever the series' units."""
+    units = binary_unit(np.maximum.reduceat(np.abs(errors), panel.begins))
+    squares = np.add.reduceat(np.square(errors / units[panel.owners]), panel.begins)
+    return units * np.sqrt(squares / counts.clip(1))
 
 
 def _periods(panel: Panel) -> np.ndarray:
@@ -233,7 +250,7 @@ def _periods(panel: Panel) -> np.ndarray:
     return np.where(2 * periods <= lengths, periods, 1)
 
 
-def _without_seasons(panel: Panel, table: Table, seen: Mask) -> Table:
+def _without_seasons(panel: Panel, table: BySlot, seen: Mask) -> BySlot:
     periods, owners = _periods(panel), panel.owners
     phases = (periods.cumsum() - periods)[owners] + np.arange(len(seen)) % periods[owners]
     counts = np.bincount(phases, seen).clip(1)
@@ -241,7 +258,7 @@ def _without_seasons(panel: Panel, table: Table, seen: Mask) -> Table:
     return (table - means[phases]) * seen[:, None]
 
 
-def _earlier_means(panel: Panel, table: Table, seen: Mask) -> tuple[Table, Mask]:
+def _earlier_means(panel: Panel, table: BySlot, seen: Mask) -> tuple[BySlot, Mask]:
     """Of the values within the `MEMORY` of each slot; and which slots have a value and some of those."""
     memories = panel.seasons[:, 0].clip(*MEMORY)[panel.owners]
     table = np.column_stack([seen, table * seen[:, None]])

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxhmm.automatic.catalogue import Kinds, Setting
 from jaxhmm.automatic.distribution import Dependence, Normals
-from jaxhmm.automatic.effects import Effects
+from jaxhmm.automatic.effects import InputEffects
 from jaxhmm.automatic.further import LEAST_ROWS, Further
 from jaxhmm.automatic.network import DEGREES, Network, as_type, predict, widened
 from jaxhmm.automatic.panel import Panel, Queries
@@ -26,7 +26,7 @@ class Learnt(NamedTuple):
 
     setting: Setting
     network: Network | None
-    effects: Effects | None
+    effects: InputEffects | None
     further: Further | None
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from jaxhmm.automatic.catalogue import LONGEST_SEASON, Catalogue, Numbers
-from jaxhmm.automatic.effects import Effects
+from jaxhmm.automatic.effects import InputEffects
 from jaxhmm.automatic.features.windows import span_for
 from jaxhmm.automatic.network import (
     Network,
@@ -29,6 +29,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.times.clock import as_seasons
 from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.models.building.build import MAX_DEPTH, MAX_REGIMES, MAX_UNITS
+from jaxhmm.models.values import end_to_end
 from jaxhmm.support.arrays import varies
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count
@@ -78,7 +79,11 @@ class DirectOptions(NamedTuple):
 
     @classmethod
     def parse(
-        cls, season: Any, past_inputs: tuple[Hashable, ...], hidden: Any = None, **counts: Any
+        cls,
+        season: float | Iterable[float] | None,
+        past_inputs: tuple[Hashable, ...],
+        hidden: Any = None,
+        **counts: int | None,
     ) -> "DirectOptions":
         if hidden is not None:
             is_list = isinstance(hidden, Iterable)
@@ -167,7 +172,7 @@ def obstacle(data: Design, horizon: int) -> str | None:
 def trained_further(
     network: Network,
     catalogue: Catalogue,
-    effects: Effects | None,
+    effects: InputEffects | None,
     options: DirectOptions,
     checkpoint: Checkpoint | None,
     bar: tqdm,
@@ -200,7 +205,7 @@ def trained_further(
         begins = (source.cuts - reach).clip(source.firsts)
         later = source.examples(begins, source.ends, pool.size // 2)
         pool = pool.take(rng.permutation(pool.size)[: 2 * later.size])
-        pool = Examples.joined([pool, later])
+        pool = end_to_end([pool, later])
         networks = [stages.second(number, each, pool) for number, each in enumerate(done)]
     first, second = stages.iterations(done[0])
     rows = int((source.ends - source.cuts).sum())
@@ -254,10 +259,8 @@ class _Source:
         slots = firsts + (places * reach).astype(int)
         inside = np.minimum(slots, stops[series] - 1)
         values = np.where(slots == inside, panel.values[inside], np.nan)
-        parts = []
-        for own, read in self._reader.read(Queries(series, firsts - 1, inside)):
-            parts.append(Examples.of(read.history, read.windows, values[:, own]))
-        return Examples.joined(parts)
+        reads = self._reader.read(Queries(series, firsts - 1, inside))
+        return end_to_end([Examples.of(r.history, r.windows, values[:, own]) for own, r in reads])
 
 
 @dataclass

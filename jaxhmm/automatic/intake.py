@@ -1,6 +1,7 @@
-"""A user's table as series of one target, with no lags."""
+"""A user's table, and the columns named in it, as series of one target with no lags."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ import pandas as pd
 from jaxhmm.automatic.catalogue import Kinds, Times
 from jaxhmm.data.columns import Columns, as_list
 from jaxhmm.data.conforming import sequences_of
-from jaxhmm.data.design import Design, from_sequences, series_design
+from jaxhmm.data.design import Design, Inputs, from_sequences, series_design
 from jaxhmm.data.panels import by_place, is_list_of_series, split
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
 from jaxhmm.data.tables import as_pandas
 from jaxhmm.data.times.calendar import is_trading_calendar, time_grid, usual_step
 from jaxhmm.data.times.dates import as_dates
 from jaxhmm.data.times.order import in_time_order
+from jaxhmm.forecasting.predictor import Table
 from jaxhmm.support.messages import (
     DataWarning,
     as_python,
@@ -25,6 +27,12 @@ from jaxhmm.support.messages import (
     warn,
 )
 
+ColumnNames = Hashable | Iterable[Hashable] | None
+# The step between rows, as for `design`.
+Frequency = str | pd.offsets.BaseOffset | timedelta | None
+# What a date with no row means: 0, or "missing", or None if the user does not say.
+Absent = int | str | None
+
 # The name of the target, where each of the user's columns is a series.
 VALUE = "(value)"
 # Counts that are never zero may be an export of the sales alone, if they lack this share of their dates.
@@ -32,7 +40,12 @@ MANY_ABSENT = 0.15
 
 
 def series_from(
-    table: Any, target: Any, inputs: Any, by: Any, freq: Any, absent: Any
+    table: Table,
+    target: ColumnNames,
+    inputs: Inputs,
+    by: ColumnNames,
+    freq: Frequency,
+    absent: Absent,
 ) -> tuple[Design, tuple[Hashable, ...]]:
     """The design, and the columns that are each a series if `target` lists several."""
     if isinstance(table, Design):
@@ -54,7 +67,24 @@ def series_from(
     return data, columns
 
 
-def as_panel(table: Any, columns: tuple[Hashable, ...], target: Hashable, least: int = 2) -> Any:
+def require_apart(known: Iterable[Hashable], past: list[Hashable]) -> None:
+    if both := [name for name in known if name in past]:
+        raise ValueError(
+            f"{as_python(both[0])!r} is in both inputs and past_inputs. The past of an input is read anyway."
+        )
+
+
+def input_names(what: str, columns: Inputs) -> list[Hashable]:
+    if isinstance(columns, Mapping):
+        raise ValueError(f"{what} takes names and no lags here: the network reads an input's past.")
+    if getattr(columns, "ndim", 0) > 1 or hasattr(columns, "iloc"):
+        raise ValueError(f"{what} takes column names, not data. Add the data to the table first.")
+    return [] if columns is None else as_list(columns)
+
+
+def as_panel(
+    table: Table, columns: tuple[Hashable, ...], target: Hashable, least: int = 2
+) -> Table:
     """A table that has these `columns`, or a dictionary of at `least` so many arrays, as a panel."""
     given: Any = as_pandas(table)
     is_of_arrays = isinstance(given, Mapping) and all(np.ndim(each) == 1 for each in given.values())
@@ -68,7 +98,9 @@ def as_panel(table: Any, columns: tuple[Hashable, ...], target: Hashable, least:
     return table
 
 
-def for_each_column(inputs: Any, columns: tuple[Hashable, ...], by: tuple[Hashable, ...]) -> Any:
+def for_each_column(
+    inputs: Table, columns: tuple[Hashable, ...], by: tuple[Hashable, ...]
+) -> Table:
     """Future `inputs` that are split `by` some names, given to the series of each of the `columns`."""
     if not (columns and by and isinstance(table := as_pandas(inputs), pd.DataFrame)):
         return inputs
@@ -79,7 +111,7 @@ def for_each_column(inputs: Any, columns: tuple[Hashable, ...], by: tuple[Hashab
 
 
 def on_every_date(
-    table: Any, columns: Columns, absent: int | str, after: Design | None = None
+    table: Table, columns: Columns, absent: int | str, after: Design | None = None
 ) -> Design:
     """Each series from its first row to the last date of any, with a zero or a gap where it has no row.
 
@@ -115,7 +147,7 @@ def on_every_date(
     return from_sequences(found._replace(tables=list(tables.values()), names=list(tables)), columns)
 
 
-def _calendar_of(dates: Any, freq: Any) -> Any:
+def _calendar_of(dates: Any, freq: Frequency) -> Any:
     """Every step between the first of some sorted `dates` and the last, but for the days of closing."""
     if len(dates) < 2 or (freq is None and is_trading_calendar(dates)):
         return dates
@@ -128,7 +160,7 @@ def _calendar_of(dates: Any, freq: Any) -> Any:
     return time_grid(dates, dates.freq if freq is None else freq).union(dates)
 
 
-def _refuse_if_zeros_may_be_absent(data: Design, table: Any) -> None:
+def _refuse_if_zeros_may_be_absent(data: Design, table: Table) -> None:
     values, times = data.targets[:, 0], Times.of(data)
     if np.nanmin(values) not in (1, 2) or (dates := as_dates(times.distinct)) is None:
         return

@@ -8,11 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxhmm.automatic.catalogue import (
-    Catalogue,
-    Numbers,
-    Times,
-)
+from jaxhmm.automatic.catalogue import Catalogue, Numbers, Times
 from jaxhmm.data.times.clock import DAY, Clock
 
 Slots = Int[np.ndarray, "... window"]

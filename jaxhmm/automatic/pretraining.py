@@ -22,6 +22,7 @@ from jaxhmm.automatic.simulator.processes import Chance, Paths
 from jaxhmm.automatic.simulator.series import CALENDARS, Calendar, simulated, with_faults
 from jaxhmm.automatic.training import Examples, Learner, trained
 from jaxhmm.fitting.checkpoint import Checkpoint
+from jaxhmm.models.values import end_to_end
 from jaxhmm.support.compiling import cores
 from jaxhmm.support.messages import progress_bar
 
@@ -77,9 +78,9 @@ def _pool(plan: Plan, turn: int) -> Examples:
     simulate = partial(batch_of, plan.seed)
     numbers = range(turn * plan.batches, (turn + 1) * plan.batches)
     if plan.batches < 100:
-        return Examples.joined(map(simulate, numbers))
+        return end_to_end([*map(simulate, numbers)])
     with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as workers:
-        return Examples.joined(workers.map(simulate, numbers))
+        return end_to_end([*workers.map(simulate, numbers)])
 
 
 def batch_of(seed: int, number: int) -> Examples:
@@ -102,10 +103,8 @@ def examples_from(calendar: Calendar, rng: np.random.Generator) -> Examples:
     is_short = rng.random(ORIGINS) < SHORT
     origins = rows * np.linspace(1, 0.6, ORIGINS)
     origins = np.where(is_short, _log_uniform(rng, 0.6, calendar.lengths[0]), origins)
-    return Examples.joined(
-        _cut(recorded[: round(each)], values[round(each) :][:horizon], (short, long), rng)
-        for each in origins
-    )
+    cuts = [(recorded[:origin], values[origin:][:horizon]) for origin in map(round, origins)]
+    return end_to_end([_cut(past, future, (short, long), rng) for past, future in cuts])
 
 
 def _cut(past: Paths, future: Paths, seasons: Seasons, rng: np.random.Generator) -> Examples:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxhmm.automatic.catalogue import Catalogue, Kinds, Seasons
-from jaxhmm.automatic.effects import Effects, shift_and_factor
+from jaxhmm.automatic.effects import InputEffects, shift_and_factor
 from jaxhmm.automatic.features.reading import (
     TINY,
     ByStep,
@@ -57,7 +57,7 @@ class Extras(NamedTuple):
     frequencies: tuple[float, ...]
 
     @classmethod
-    def of(cls, catalogue: Catalogue, effects: Effects | None, lags: int | None) -> "Extras":
+    def of(cls, catalogue: Catalogue, effects: InputEffects | None, lags: int | None) -> "Extras":
         data, length = catalogue.data, np.quantile(catalogue.lengths, 0.9)
         clock = Clock.of(longest_times(data), data.labels.is_panel)
         frequencies = tuple(
@@ -117,7 +117,7 @@ class Read(NamedTuple):
 class Reader:
     """It takes the inputs' `effects` out of a panel, and reads windows of the adjusted values."""
 
-    def __init__(self, panel: Panel, effects: Effects | None, extras: Extras | None):
+    def __init__(self, panel: Panel, effects: InputEffects | None, extras: Extras | None):
         self.panel, self._effects, self._extras = panel, effects, extras
         values = self._values = panel.values
         if effects is not None:
@@ -188,13 +188,14 @@ class Reader:
         windows = Windows(features, shift + factor * base, unit, factor * noise, responses)
         return Read(history, windows, kinds, doubt, multiplies)
 
-    def _doubt(self, queries: Queries, effects: Effects) -> ByStep:
+    def _doubt(self, queries: Queries, effects: InputEffects) -> ByStep:
         """The standard error of the effect of each step's change from the recent inputs."""
         past = self.panel.window(self._terms, queries, RECENT_ROWS)
         weights = decaying(RECENT_ROWS, (RECENT_DECAY,)).T[..., None] * ~np.isnan(past)
         changes = np.nan_to_num(self._terms[queries.slots] - mean(np.nan_to_num(past), weights))
-        covariances = effects.doubts[self.panel.numbers[queries.series]]
-        return np.sqrt(np.einsum("swi,wij,swj->sw", changes, covariances, changes).clip(0))
+        numbers = self.panel.numbers[queries.series]
+        variances = np.einsum("swi,wij,swj->sw", changes, effects.doubts[numbers], changes)
+        return np.sqrt(variances.clip(0)) * (1 if effects.units is None else effects.units[numbers])
 
 
 def _is_shut(panel: Panel, factors: np.ndarray) -> np.ndarray:

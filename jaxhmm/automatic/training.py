@@ -1,8 +1,8 @@
 """Examples to learn from, and steps of AdamW on batches of them, shared among the devices at hand."""
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -12,8 +12,11 @@ from jaxtyping import Float, Int
 from jaxhmm.automatic.features.reading import ByStep
 from jaxhmm.automatic.features.windows import Features, Lookback, Windows
 from jaxhmm.automatic.network import Network, Targets, loss
-from jaxhmm.support.arrays import Array
+from jaxhmm.support.arrays import Array, T
 from jaxhmm.support.compiling import Placement
+
+if TYPE_CHECKING:
+    import optax
 
 # The learning rate at each iteration.
 Schedule = Callable[[int], float]
@@ -41,10 +44,6 @@ class Examples(NamedTuple):
         features = Features(*(np.ascontiguousarray(each, np.float16) for each in windows.features))
         return cls(features, targets)
 
-    @classmethod
-    def joined(cls, parts: Iterable["Examples"]) -> "Examples":
-        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
-
     @property
     def size(self) -> int:
         return len(self.targets.values)
@@ -58,7 +57,7 @@ class Learner(NamedTuple):
 
     weights: Network
     average: Network
-    moments: Any
+    moments: "optax.OptState"
 
     @classmethod
     def first(cls, network: Network) -> "Learner":
@@ -91,7 +90,7 @@ def trained(
 
 
 @functools.cache
-def _optimiser() -> Any:
+def _optimiser() -> "optax.GradientTransformation":
     import optax  # It is slow to import, and a forecast has no need of it.
 
     return optax.chain(
@@ -112,7 +111,7 @@ def _iterate(state: Learner, examples: Examples, settings: Float[Array, " 3"]) -
     return Learner(weights, average, moments)
 
 
-def _placed(tree: Any, mesh: Mesh, axes: PartitionSpec) -> Any:
+def _placed(tree: T, mesh: Mesh, axes: PartitionSpec) -> T:
     """On every device, whole or split. Every host has the same arrays."""
     sharding = NamedSharding(mesh, axes)
 

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property, partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.automatic.catalogue import Catalogue, Kinds, Setting, Times
@@ -25,7 +24,7 @@ from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.forecasting.distribution import Support
 from jaxhmm.forecasting.plausibility import FAR
-from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
+from jaxhmm.forecasting.predictor import Future, Predictor, Sampling, Table
 from jaxhmm.support.arrays import mean_of
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import DataWarning, as_python, warn
@@ -104,7 +103,7 @@ class WindowForecaster(Predictor):
     def among_others(self) -> Predictor:
         return replace(self, leaves_far_steps=True)  # pyright: ignore[reportArgumentType]
 
-    def as_series(self, rows: Any, after: Design | None = None) -> Any:
+    def as_series(self, rows: Table | Design | None, after: Design | None = None) -> Table:
         """The user's `rows`, in the form that the training data were given. They may go on `after` some."""
         if rows is None or isinstance(rows, Design):
             return rows
@@ -113,7 +112,7 @@ class WindowForecaster(Predictor):
         rows = as_panel(rows, self.setting.columns, source.columns.targets[0], least)
         return rows if absent is None else on_every_date(rows, source.columns, absent, after)
 
-    def conformed(self, data: Any) -> Design:
+    def conformed(self, data: Table | Design | None) -> Design:
         if data is None:
             return self.appended or self.training
         if data is self.training or data is self.appended:
@@ -133,7 +132,7 @@ class WindowForecaster(Predictor):
             require_counts(data, self.training)
         return data
 
-    def continued(self, rows: Any) -> Design:
+    def continued(self, rows: Table | Design | None) -> Design:
         """The series of a list have no labels, so they cannot show that they go on from the old ones."""
         if is_list_of_series(rows):
             return self.conformed(rows)
@@ -153,19 +152,13 @@ class WindowForecaster(Predictor):
             yield self._distribution(self.mixtures(panel, queries), sampling.branch(begin))
 
     def futures(
-        self, data: Design, steps: int, inputs: Any, sampling: Sampling
+        self,
+        data: Design,
+        steps: int,
+        inputs: Table | None,
+        sampling: Sampling,
+        in_blocks: bool = False,
     ) -> Iterator[Future]:
-        for rows, distribution, paths in self.futures_in_blocks(data, steps, inputs, sampling, 1):
-            source = rows.labels
-            table = source.table.iloc[source.positions]
-            table = table.set_axis(without_names(table.index, source))
-            alone = source._replace(table=table, positions=np.arange(steps), depth=0)
-            yield Future(rows.with_labels(alone, rows.first), distribution, paths)
-
-    def futures_in_blocks(
-        self, data: Design, steps: int, inputs: Any, sampling: Sampling, size: int | None = None
-    ) -> Iterator[Future]:
-        """Of `size` series at a time, or of as many as fill a block."""
         self.require_within("steps", steps)
         catalogue, roles = self._catalogue_of(data), self.setting.inputs
         what = f"{steps:,} steps of {len(catalogue.begins):,} series"
@@ -175,7 +168,8 @@ class WindowForecaster(Predictor):
         rows = _future_rows(data, roles.known, steps, None if is_unused else inputs)
         _warn_of_changed_constants(catalogue, steps, inputs)
         wanted = np.arange(len(catalogue.begins))[-(len(rows) // steps) :]
-        size, times, empty, is_far = size or max(BLOCK // steps, 1), Times.of(rows), [], False
+        size = max(BLOCK // steps, 1) if in_blocks else 1
+        times, empty, is_far = Times.of(rows), [], False
         for begin in range(0, len(wanted), size):
             chosen, own = wanted[begin : begin + size], slice(begin * steps, (begin + size) * steps)
             ahead = Ahead(steps, rows.regressors[own], times._replace(codes=times.codes[own]))
@@ -185,13 +179,35 @@ class WindowForecaster(Predictor):
             mixtures = self.mixtures(panel, queries)
             found = self._distribution(mixtures, sampling.branch(sampling.series + begin))
             empty += chosen[~found.valid[::steps]].tolist()
-            yield Future(rows[own], found, partial(found.sample_paths, steps, mixtures.copula))
+            paths = partial(found.sample_paths, steps, mixtures.copula)
+            yield Future(rows[own] if in_blocks else _without_name(rows[own]), found, paths)
         if empty:
             warn(
                 f"{len(empty)} series have no value to go on, so their forecasts are NaN. The first is "
                 f"{as_python(sequence_names(data)[empty[0]])!r}.",
                 DataWarning,
             )
+
+    def facts(self) -> dict[str, str]:
+        """What it reads and has learnt, as the lines of a summary."""
+        data, roles = self.training, self.setting.inputs
+
+        def named(places: Iterable[int]) -> str:
+            return ", ".join(
+                dict.fromkeys(str(data.labels.columns.inputs[i].column) for i in places)
+            )
+
+        values, series = int(np.count_nonzero(~np.isnan(data.targets))), int(data.first.sum())
+        where = f" in {series:,} series" if series > 1 else ""
+        gaps = f", and {len(data) - values:,} gap(s)" if values < len(data) else ""
+        known = named(roles.known)
+        facts = {
+            "Target": f"{data.target_names[0]}: {values:,} values{where}{gaps}",
+            "Known ahead": known and f"{known}. A forecast needs their future values.",
+            "Past inputs": named(roles.past),
+            "Constants": named(roles.constant),
+        }
+        return {name: text for name, text in (facts | self.model_facts()).items() if text}
 
     def require_within(self, option: str, steps: int) -> None:
         if self.reach is not None and steps > self.reach:
@@ -213,32 +229,6 @@ class WindowForecaster(Predictor):
         return StudentMixture(shares, means, scales, kinds, degrees, regimes, sampling, support)
 
 
-def facts_of(forecaster: WindowForecaster) -> dict[str, str]:
-    """What it reads and has learnt, as the lines of a summary."""
-    data, roles = forecaster.training, forecaster.setting.inputs
-
-    def named(places: Iterable[int]) -> str:
-        return ", ".join(dict.fromkeys(str(data.labels.columns.inputs[i].column) for i in places))
-
-    values, series = int(np.count_nonzero(~np.isnan(data.targets))), int(data.first.sum())
-    where = f" in {series:,} series" if series > 1 else ""
-    gaps = f", and {len(data) - values:,} gap(s)" if values < len(data) else ""
-    known = named(roles.known)
-    facts = {
-        "Target": f"{data.target_names[0]}: {values:,} values{where}{gaps}",
-        "Known ahead": known and f"{known}. A forecast needs their future values.",
-        "Past inputs": named(roles.past),
-        "Constants": named(roles.constant),
-    }
-    return {name: text for name, text in (facts | forecaster.model_facts()).items() if text}
-
-
-def history_of(forecaster: WindowForecaster) -> pd.DataFrame:
-    losses = forecaster.validation_losses()
-    iterations = pd.Index(list(losses), dtype=int, name="iteration")
-    return pd.DataFrame({"validation_loss": list(losses.values())}, iterations, dtype=float)
-
-
 def seasons_in_words(seasons: Iterable[int]) -> str:
     periods = " and every ".join(str(each) for each in seasons if each > 1)
     return f"every {periods} steps" if periods else "none"
@@ -249,8 +239,17 @@ def _atoms(kinds: Kinds, values: np.ndarray) -> np.ndarray:
     return kinds.is_count.all() | is_whole | (kinds.is_bounded.any() & (values == 0))
 
 
-def _future_rows(data: Design, places: tuple[int, ...], steps: int, inputs: Any) -> Design:
-    """With only the inputs at these `places`."""
+def _without_name(rows: Design) -> Design:
+    """The rows of one sequence, labelled by their times alone."""
+    source = rows.labels
+    table = source.table.iloc[source.positions]
+    table = table.set_axis(without_names(table.index, source))
+    alone = source._replace(table=table, positions=np.arange(len(rows)), depth=0)
+    return rows.with_labels(alone, rows.first)
+
+
+def _future_rows(data: Design, places: tuple[int, ...], steps: int, inputs: Table | None) -> Design:
+    """The `steps` after the end of each series, with only the inputs at these `places`."""
     source, terms = data.labels, data.labels.columns.inputs
     if len(places) < len(terms):
         columns = replace(source.columns, inputs=tuple(terms[i] for i in places))
@@ -259,7 +258,7 @@ def _future_rows(data: Design, places: tuple[int, ...], steps: int, inputs: Any)
     return future_design(data, steps, inputs)
 
 
-def _warn_of_changed_constants(catalogue: Catalogue, steps: int, inputs: Any) -> None:
+def _warn_of_changed_constants(catalogue: Catalogue, steps: int, inputs: Table | None) -> None:
     data, ends, changed = catalogue.data, catalogue.begins + catalogue.lengths, []
     given = inputs if isinstance(inputs, Mapping) else getattr(inputs, "columns", ())
     for place in catalogue.setting.inputs.constant:

@@ -31,6 +31,31 @@ Estimates = Float[np.ndarray, "row 2"]
 # Draws from an exact prediction are made for so many components, rows and draws at a time.
 MAX_DRAWS = 1 << 21
 
+# The mean of a transformed target is a sum over these normal scores. Under a log, heavy tails have no mean
+# at all, so values count as no further out than the last score would be under a normal distribution.
+SCORES = np.linspace(-7, 7, 57)
+# The error of a coarser sum differs from path to path, and averages out. So paths take every fourth score.
+STRIDE = 4
+# A family with no quantiles takes about so many draws for each state of each row.
+DRAWS_FOR_A_MEAN = 4000
+
+# The shares of the centres' variance that are moved into the kernels of a density, tried in turn.
+KERNEL_SHARES = np.array([0, 0.001, 0.004, 0.016, 0.06, 0.2, 0.5, 1])
+# An estimate that rests on so many paths is good to a fifth, and no wider kernel is tried.
+ENOUGH_PATHS = 25
+
+# One less a cdf has too few digits left for a tail that is lighter than this.
+FAR_TAIL = 1e-8
+# A tail ends where the log-density has fallen by so much, and no further out than this.
+FALL, FURTHEST = 70, 1e300
+# The nodes of the trapezoid rule are the logits of shares of the way to the end of the tail.
+LOGIT_STEP = 0.5
+LOGITS = np.arange(-80, 36, LOGIT_STEP)
+# Counts are summed singly at first, and then in ever wider cells, each an odd number of them.
+CELL_WIDTHS = 1 + 2 * np.floor(np.geomspace(1e-3, 1e12, 2000))
+# So many halvings find the end of a tail to rounding error.
+HALVINGS = 64
+
 
 @dataclass(frozen=True)
 class Components:
@@ -136,7 +161,7 @@ class Components:
 
 
 def weights_of(models: WeightedModels, states: ByState) -> Cells:
-    """Those of an exact prediction, from the probabilities of the `states` under each model."""
+    """The weights of an exact prediction, from the probabilities of the `states` under each model."""
     shares = models.filters.by_component(states).swapaxes(1, 2)
     return (shares * models.weights[:, None, None])[..., None]
 
@@ -148,27 +173,19 @@ def _by_family(
     return np.moveaxis(array, 2, 4).reshape(array.shape[0] * array.shape[1], array.shape[3], -1)
 
 
-# The mean of a transformed target is a sum over these normal scores. Under a log, heavy tails have no mean
-# at all, so values count as no further out than the last score would be under a normal distribution.
-SCORES = np.linspace(-7, 7, 57)
-# The error of a coarser sum differs from path to path, and averages out. So paths take every fourth score.
-STRIDE = 4
-# A family with no quantiles takes about so many draws for each state of each row.
-DRAWS = 4000
-
-
 def transformed_means(components: Components, scale: Scale) -> ByComponent:
-    """Each one's, with the transform undone, over the values that exist: a negative power has a pole."""
+    """Each component's mean, with the transform undone. It omits values beyond a negative power's pole."""
     paths = components.weights.shape[3]
     if all(offers(family, "quantile") for family in components.models.filters.stacks):
         scores = SCORES[::STRIDE] if paths > 1 else SCORES
-        shares, total, weight = scipy.special.softmax(-(scores**2) / 2), 0, 0
+        shares = scipy.special.softmax(-(scores**2) / 2)
+        total = weight = 0
         for share, modelled in zip(shares, _quantiles(components, scores), strict=True):
             values = scale.inverse(modelled + components.shift)
             counted = np.where(values < scale.LARGEST, share, 0)
             total, weight = total + counted * values, weight + counted
         return np.where(weight > 0, total / weight, scale.LARGEST)
-    times, means = math.ceil(DRAWS / (len(components.models) * paths)), []
+    times, means = math.ceil(DRAWS_FOR_A_MEAN / (len(components.models) * paths)), []
     for rows, part in components.repeated(times):
         values = scale.inverse(part.each(pointwise.sample, stream=rows.start) + part.shift)
         values = values.reshape(*values.shape[:-1], -1, times)
@@ -179,7 +196,7 @@ def transformed_means(components: Components, scale: Scale) -> ByComponent:
 
 
 def _quantiles(components: Components, scores: np.ndarray) -> Iterator[ByComponent]:
-    """Those at each of the `scores`. A few suffice where components differ only in location and scale."""
+    """The quantiles at each normal score. A few suffice if components differ only in location and scale."""
 
     def at(score: float) -> ByComponent:
         return components.each(pointwise.quantile, scipy.special.ndtr(score))
@@ -197,12 +214,6 @@ def _quantiles(components: Components, scores: np.ndarray) -> Iterator[ByCompone
     found = first.each(pointwise.quantile, scipy.special.ndtr(scores)[:, None])
     standard = (np.moveaxis(found[..., :1, None], 3, 0) - middle[..., :1, :1]) / spread[..., :1, :1]
     return (middle + each * spread for each in standard.clip(SCORES[0], SCORES[-1]))
-
-
-# The shares of the centres' variance that are moved into the kernels of a density, tried in turn.
-SHARES = np.array([0, 0.001, 0.004, 0.016, 0.06, 0.2, 0.5, 1])
-# An estimate that rests on so many paths is good to a fifth, and no wider kernel is tried.
-ENOUGH_PATHS = 25
 
 
 def widened_log_densities(components: Components, levels: Values) -> Estimates:
@@ -233,7 +244,7 @@ def widened_log_densities(components: Components, levels: Values) -> Estimates:
 
     # Of the estimates up to the first with enough paths, the one with the highest lower bound is taken. So
     # a narrow peak that a few paths have found is not smoothed away, and one path's luck does not count.
-    estimates = np.stack([estimate(share) for share in SHARES], 1)
+    estimates = np.stack([estimate(share) for share in KERNEL_SHARES], 1)
     paths = np.nan_to_num(estimates[..., 1]).clip(1)
     is_enough = paths >= ENOUGH_PATHS
     bounds = estimates[..., 0] - 2 / np.sqrt(paths)
@@ -250,22 +261,9 @@ def _root(matrices: Float[np.ndarray, "row target target"]) -> np.ndarray:
     return np.where(is_sound, sizes * roots, np.nan)
 
 
-# One less a cdf has too few digits left for a tail that is lighter than this.
-FAR_TAIL = 1e-8
-# A tail ends where the log-density has fallen by so much, and no further out than this.
-FALL, FURTHEST = 70, 1e300
-# The nodes of the trapezoid rule are the logits of shares of the way to the end of the tail.
-STEP = 0.5
-LOGITS = np.arange(-80, 36, STEP)
-# Counts are summed singly at first, and then in ever wider cells, each an odd number of them.
-WIDTHS = 1 + 2 * np.floor(np.geomspace(1e-3, 1e12, 2000))
-# So many halvings find the end of a tail to rounding error.
-HALVINGS = 64
-
-
 @dataclass(frozen=True)
 class Tails:
-    """Those of one `target`. Where they are too light for a cdf, they are sums of its density, in logs."""
+    """The tails of one `target`. Where they are too light for a cdf, they are sums of its density."""
 
     components: Components
     support: Support
@@ -283,11 +281,11 @@ class Tails:
             below = self._cdf(values - 1 if side < 0 and is_discrete else values)
             by_cdf, reach = below if side < 0 else 1 - below, np.full(values.shape, FURTHEST)
         if is_discrete:
-            steps = WIDTHS.cumsum() - (WIDTHS - 1) / 2
-            summed = self._summed(values, np.full(values.shape, side), steps, WIDTHS)
+            steps = CELL_WIDTHS.cumsum() - (CELL_WIDTHS - 1) / 2
+            summed = self._summed(values, np.full(values.shape, side), steps, CELL_WIDTHS)
         else:
             reach, steps = self._length(values, side, reach), scipy.special.expit(LOGITS)
-            widths = STEP * steps * scipy.special.expit(-LOGITS)
+            widths = LOGIT_STEP * steps * scipy.special.expit(-LOGITS)
             summed = self._summed(values, side * reach, steps, widths) + np.log(reach)
             # The mass at zero is not part of the density.
             if side < 0 and self.support.has_atoms[self.target]:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its submodules load on first use.
@@ -18,9 +18,9 @@ from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting import kalman
 from jaxhmm.forecasting.distribution import (
     ByLevel,
-    ByRow,
     Cost,
     Distribution,
+    LogDensity,
     RowMask,
     Support,
     Values,
@@ -53,9 +53,9 @@ class WeightedPaths(NamedTuple):
     weights: Float[np.ndarray, " path"]
     # The levels of one draw along each of some paths.
     draw: Callable[[Int[np.ndarray, " path"], np.random.Generator], ByPath]
-    # That of a mean over each model's paths, as a share of one path's.
+    # The variance of a mean over each model's paths, as a share of one path's.
     variances: Float[np.ndarray, " model"]
-    # They took room for so many numbers.
+    # How many numbers it took to find the paths.
     size: int
 
 
@@ -67,15 +67,8 @@ class Conditional(Distribution):
     given: Values
     n_regimes: int
     scale: Scale
-    _support: Support
-
-    @property
-    def support(self) -> Support:
-        return self._support
-
-    @property
-    def valid(self) -> RowMask:
-        return np.ones(len(self.given), bool)
+    support: Support
+    valid: RowMask
 
     @property
     def cost(self) -> Int[np.ndarray, " row"]:
@@ -93,7 +86,7 @@ class Conditional(Distribution):
         regimes, weights = self.paths.regimes, self.paths.weights
         return np.transpose([(regimes == k) @ weights for k in range(self.n_regimes)])
 
-    def cdf(self, values: Any) -> Values:
+    def cdf(self, values: Values | float) -> Values:
         values, paths = np.broadcast_to(values, self.given.shape), self.paths
         with np.errstate(all="ignore"):
             gaps = self.scale.forward(values)[..., None] - paths.means
@@ -110,11 +103,11 @@ class Conditional(Distribution):
             found = super().quantiles(levels, affordable)
         return np.where(np.isnan(self.given), found, self.given)
 
-    def mean_square_about(self, centre: Values) -> Values:
+    def spread_about(self, centre: Values) -> Values:
         squares = self._expected(lambda x: np.square(x - centre[..., None])) @ self.paths.weights
-        return np.where(np.isnan(self.given), squares, (self.given - centre) ** 2)
+        return np.where(np.isnan(self.given), np.sqrt(squares), np.abs(self.given - centre))
 
-    def log_density(self, values: Values) -> ByRow:
+    def log_density(self, values: Values) -> LogDensity:
         raise NotImplementedError("A given value has no density.")
 
     def sample(self, count: int, wanted: RowMask) -> WeightedDraws:
@@ -162,7 +155,7 @@ def conditional(
     sampling: Sampling,
 ) -> Conditional:
     """The distribution of the steps `ahead`, where some are `given`. `models` are its own, one by one."""
-    simulator, filters, times = ahead.simulator, ahead.models.filters, 1
+    simulator, filters = ahead.simulator, ahead.models.filters
     levels = np.array(simulator.scenario.levels)
     levels[0, -len(given) :] = simulator.scale.forward(given)
     simulator = simulator.knowing(levels=levels, keeps_states=True)
@@ -173,13 +166,15 @@ def conditional(
         and not np.isnan(simulator.scenario.inputs).any()
         and not ((filters.lags or simulator.scale.differences) and np.isnan(simulator.before).any())
     )
-    follow, shares = _exact if is_exact else _simulated, np.asarray(ahead.models.weights)
+    follow = _exact if is_exact else _simulated
+    shares, times = np.asarray(ahead.models.weights), 1
     while True:
         found = follow(simulator, models, len(given), sampling, times)
         # Each model's mean has a bias about as large as its variance, and that does not average out.
         error = shares**2 @ found.variances + (shares @ found.variances) ** 2
         if error <= 1 / FEW_DRAWS:
-            return Conditional(found, given, filters.n_regimes, simulator.scale, support)
+            valid = np.ones(len(given), bool)
+            return Conditional(found, given, filters.n_regimes, simulator.scale, support, valid)
         if (room := MOST_GROWN // found.size) < 2:
             raise ValueError(
                 f"The given values are so unlikely under this model that {len(found.weights):,} paths are "

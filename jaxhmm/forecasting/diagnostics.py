@@ -62,7 +62,7 @@ def risk_hits(
     horizon: int,
     sampling: Sampling,
 ) -> Hits:
-    """Those of the values at risk, at these `levels`."""
+    """Whether each of the `rows` went beyond its value at risk, at each of these `levels`."""
     targets, hits = untransformed(data).targets, []
     for part, distribution in distributions(predictor, data, rows, horizon, sampling):
         require_no_angles(distribution)

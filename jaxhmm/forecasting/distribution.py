@@ -7,9 +7,8 @@ inverting the cdf on all rows at once, in such a way that no row's answer depend
 import abc
 import enum
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its submodules load on first use.
@@ -22,6 +21,8 @@ Values = Float[np.ndarray, "row target"]
 ByRow = Float[np.ndarray, " row"]
 ByLevel = Float[np.ndarray, "level row target"]
 RowMask = Bool[np.ndarray, " row"]
+# Each row's log-density, and the standard error of that, which is zero unless it is simulated.
+LogDensity = tuple[ByRow, ByRow]
 Cdf = Callable[[Values], Values]
 
 # How many draws stand for an exact distribution: in its quantiles, and at most in an expectation.
@@ -91,27 +92,22 @@ class WeightedDraws(NamedTuple):
 class Distribution(abc.ABC):
     """A subclass gives `mean`, `cdf`, `log_density` and `sample`, and the rest follows from those.
 
-    Answers are NaN on a row that is not `valid`. Call the methods under `float64()`.
+    The rows that can be predicted are `valid`. On others the answers are NaN. Call the methods under
+    `float64()`.
     """
 
-    @property
-    @abc.abstractmethod
-    def support(self) -> Support: ...
-
-    @property
-    @abc.abstractmethod
-    def valid(self) -> RowMask:
-        """The rows that can be predicted."""
+    support: Support
+    valid: RowMask
 
     @abc.abstractmethod
     def mean(self) -> Values:
         """For an angle, the mean direction."""
 
     @abc.abstractmethod
-    def cdf(self, values: Any) -> Values: ...
+    def cdf(self, values: Values | float) -> Values: ...
 
     @abc.abstractmethod
-    def log_density(self, values: Values) -> ByRow:
+    def log_density(self, values: Values) -> LogDensity:
         """That of all the targets of each row together."""
 
     @abc.abstractmethod
@@ -125,10 +121,6 @@ class Distribution(abc.ABC):
     @property
     def cost(self) -> Int[np.ndarray, " row"]:
         return np.full(len(self.valid), Cost.LOW)
-
-    def log_density_with_error(self, values: Values) -> tuple[ByRow, ByRow]:
-        """`log_density`, and its standard error where it is simulated."""
-        return self.log_density(values), np.zeros(len(self.valid))
 
     def cdf_about(self, centre: Values) -> Cdf:
         """The cdf, which for an angle counts from half a turn before its `centre`."""
@@ -163,9 +155,12 @@ class Distribution(abc.ABC):
             found[:, inverted] = roots[:, inverted]
         return found
 
-    def mean_square_about(self, centre: Values) -> Values:
-        """The mean of (target - centre)²."""
-        return self._mean_of(lambda draws: np.square(draws - centre[..., None]))
+    def spread_about(self, centre: Values) -> Values:
+        """The root of the mean of (target - centre)². It is taken in a unit whose square cannot overflow."""
+        with np.errstate(invalid="ignore"):  # A path may have exploded.
+            unit = binary_unit(np.abs(self._many_draws.values - centre[..., None]).max(2))
+        squares = self._mean_of(lambda draws: ((draws - centre[..., None]) / unit[..., None]) ** 2)
+        return unit * np.sqrt(squares)
 
     def mean_beyond(self, values: Values, side: int) -> Values:
         """The mean of max(side · (target - value), 0), where `side` is 1 or -1."""
@@ -182,7 +177,10 @@ class Distribution(abc.ABC):
     def _mean_of(self, function: Callable[[np.ndarray], np.ndarray]) -> Values:
         draws = self._many_draws
         with np.errstate(over="ignore", invalid="ignore"):  # A path may have exploded.
-            return np.where(self.valid[:, None], draws.average(function(draws.values)), np.nan)
+            return self._if_valid(draws.average(function(draws.values)))
+
+    def _if_valid(self, answers: Float[np.ndarray, "row ..."]) -> Float[np.ndarray, "row ..."]:
+        return np.where(self.valid, answers.T, np.nan).T
 
     @cached_property
     def _many_draws(self) -> WeightedDraws:
@@ -191,19 +189,12 @@ class Distribution(abc.ABC):
         return self.sample(int(np.clip(count, 1000, DRAWS_FOR_MEANS)), self.valid)
 
 
-@dataclass(frozen=True)
 class Joined(Distribution):
     """The distributions of consecutive `blocks` of rows, as one."""
 
-    blocks: Sequence[Distribution]
-
-    @property
-    def support(self) -> Support:
-        return self.blocks[0].support
-
-    @property
-    def valid(self) -> RowMask:
-        return self._each(lambda block: block.valid)
+    def __init__(self, blocks: Sequence[Distribution]):
+        self.blocks, self.support = blocks, blocks[0].support
+        self.valid = np.concatenate([block.valid for block in blocks])
 
     @property
     def is_simulated(self) -> RowMask:
@@ -216,24 +207,21 @@ class Joined(Distribution):
     def mean(self) -> Values:
         return self._each(lambda block: block.mean())
 
-    def cdf(self, values: Any) -> Values:
+    def cdf(self, values: Values | float) -> Values:
         return self._each(lambda block, own: block.cdf(own), values)
 
     def log_tail(self, values: Values, side: int, parts: Values) -> Values:
         return self._each(lambda block, own, part: block.log_tail(own, side, part), values, parts)
 
-    def log_density(self, values: Values) -> ByRow:
-        return self.log_density_with_error(values)[0]
-
-    def log_density_with_error(self, values: Values) -> tuple[ByRow, ByRow]:
-        both = self._each(lambda block, own: np.stack(block.log_density_with_error(own), 1), values)
+    def log_density(self, values: Values) -> LogDensity:
+        both = self._each(lambda block, own: np.stack(block.log_density(own), 1), values)
         return both[:, 0], both[:, 1]
 
     def quantiles(self, levels: Sequence[float], affordable: Cost = Cost.HIGH) -> ByLevel:
         return np.concatenate([block.quantiles(levels, affordable) for block in self.blocks], 1)
 
-    def mean_square_about(self, centre: Values) -> Values:
-        return self._each(lambda block, own: block.mean_square_about(own), centre)
+    def spread_about(self, centre: Values) -> Values:
+        return self._each(lambda block, own: block.spread_about(own), centre)
 
     def mean_beyond(self, values: Values, side: int) -> Values:
         return self._each(lambda block, own: block.mean_beyond(own, side), values)
@@ -258,9 +246,9 @@ class Joined(Distribution):
         ends = np.cumsum([len(block.valid) for block in self.blocks])[:-1]
         return zip(self.blocks, *(np.split(array, ends) for array in arrays), strict=True)
 
-    def _each(self, function: Callable[..., np.ndarray], *given: Any) -> np.ndarray:
+    def _each(self, function: Callable[..., np.ndarray], *given: Values | float) -> np.ndarray:
         """`function(block, *its rows of given)`, over all the rows."""
-        shape = sum(len(block.valid) for block in self.blocks), len(self.support.scale)
+        shape = len(self.valid), len(self.support.scale)
         arrays = (np.broadcast_to(values, shape) for values in given)
         return np.concatenate([function(*each) for each in self._with_rows_of(*arrays)])
 
@@ -271,6 +259,11 @@ def joined(blocks: Sequence[Distribution]) -> Distribution:
 
 def in_blocks(rows: RowNumbers, size: int) -> list[RowNumbers]:
     return np.split(rows, range(size, len(rows), size))
+
+
+def binary_unit(sizes: np.ndarray) -> np.ndarray:
+    """A power of two near each size. Dividing by it rounds nothing, and keeps squares from overflowing."""
+    return np.ldexp(0.5, np.frexp(sizes)[1])
 
 
 def invert(

@@ -124,12 +124,13 @@ class Continuation:
 
 
 def require_transition_inputs(inference: Inference, steps: int) -> None:
-    """Those of the last `steps` rows, which at a lag are values of the data. The targets' own are drawn."""
+    """Raise if the last `steps` rows lack a transition input. Lags of the targets can be drawn."""
     if not inference.models.filters.follows_inputs:
         return
     data, columns = inference.data, inference.data.labels.columns
     is_input = np.array([term.column not in columns.targets for term in columns.covariates], bool)
-    for step, place in np.argwhere(np.isnan(data.transition_inputs[-steps:]) & is_input)[:1]:
+    if len(missing := np.argwhere(np.isnan(data.transition_inputs[-steps:]) & is_input)):
+        step, place = missing[0]
         raise ValueError(
             f"The forecast for {row_name(data.index[step - steps])} needs the transition input "
             f"{columns.covariates[place].name!r}, which is missing. Fill it in, and pass the table as data=."
@@ -150,7 +151,8 @@ def _first_needed(data: Design, begin: int, has_memory: bool) -> int:
             "The forecast depends on a missing value that has no complete lags before it. "
             "Fill some gaps, and pass the table as data=."
         )
-    for row in needed[lacks_input[needed].any(1)][-1:]:
+    if len(lacking := needed[lacks_input[needed].any(1)]):
+        row = lacking[-1]
         raise ValueError(
             f"The forecast passes through {row_name(data.index[row])}, where the input "
             f"{data.regressor_names[width + lacks_input[row].argmax()]!r} is missing. Fill it in, "

@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import as_rows
-from jaxhmm.data.sequences import each_sequence, openings, sequence_names
+from jaxhmm.data.sequences import each_sequence, openings, sequence_edges, sequence_names
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.components import Components
 from jaxhmm.forecasting.filtering import Inference, Past, RegimeShares
@@ -43,7 +43,7 @@ RENEWALS = np.unique(np.append(0, GROWTH ** np.arange(60)).astype(int))
 # An error so large in one sequence's log-likelihood means that the normal has missed most of its posterior.
 POOR_LAPLACE = 1.0
 # Draws of one sequence's departures, and their log-weights.
-WeightedDraws = tuple[Float[np.ndarray, "draw effect"], Float[np.ndarray, " draw"]]
+ImportanceSample = tuple[Float[np.ndarray, "draw effect"], Float[np.ndarray, " draw"]]
 
 
 class Followed(NamedTuple):
@@ -177,7 +177,7 @@ class Individuals(Inference):
         base, spreads = flatten(population(self.model)), departures(self.model)[1]
         return marginal.best_mode(np.asarray(base), np.asarray(spreads), starts)
 
-    def _drawn(self, mode: Modes) -> Iterator[WeightedDraws]:
+    def _drawn(self, mode: Modes) -> Iterator[ImportanceSample]:
         """Each sequence's draws, and the log of their prior density over that from which they came."""
         size = mode.z.shape[1]
         broad = np.zeros(size), WIDTH * np.eye(size)
@@ -190,7 +190,7 @@ class Individuals(Inference):
 
     @cached_property
     @float64()
-    def _weighted(self) -> list[WeightedDraws]:
+    def _weighted(self) -> list[ImportanceSample]:
         """Each sequence's draws, and their log-weights given all its rows."""
         losses = self._marginal.losses
         return [
@@ -218,7 +218,7 @@ class Individuals(Inference):
         ages, owners = np.arange(len(data)) - openings(data), data.first.cumsum() - 1
         periods = RENEWALS.searchsorted(ages, "right") - 1
         needed = np.arange(len(data)) if self.needed is None else self.needed
-        edges, found = np.append(np.flatnonzero(data.first), len(data)), None
+        edges, found = sequence_edges(data), None
         for period in np.unique(periods[needed]):
             sequences = np.unique(owners[needed][periods[needed] == period])
             begin, end = RENEWALS[period : period + 2]
@@ -235,7 +235,7 @@ class Individuals(Inference):
         assert found is not None
         return found
 
-    def _of_period(self, sequence: int, drawn: WeightedDraws, rows: RowNumbers) -> Followed:
+    def _of_period(self, sequence: int, drawn: ImportanceSample, rows: RowNumbers) -> Followed:
         """Each draw weighs its posterior density over the density from which it was drawn."""
         z, opening = drawn
         found = self._marginal.losses.filtered(sequence, self._values(z))

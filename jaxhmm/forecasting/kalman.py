@@ -33,7 +33,7 @@ class System(NamedTuple):
         return np.flatnonzero(~np.isnan(self.known[step]))
 
 
-class RegimePaths(NamedTuple):
+class FollowedPaths(NamedTuple):
     """`covariances` are those of each step's state with its levels, given what is known before it.
 
     `variance` is that which sampling adds to a mean over the paths, as a share of one path's.
@@ -44,11 +44,11 @@ class RegimePaths(NamedTuple):
     weights: Float[np.ndarray, " path"]
     variance: float
 
-    def take(self, paths: Int[np.ndarray, " path"]) -> "RegimePaths":
+    def take(self, paths: Int[np.ndarray, " path"]) -> "FollowedPaths":
         return self._replace(regimes=self.regimes[:, paths], covariances=self.covariances[:, paths])
 
 
-def regime_paths(system: System, most: int, rng: np.random.Generator) -> RegimePaths:
+def regime_paths(system: System, most: int, rng: np.random.Generator) -> FollowedPaths:
     """At `most` so many, each weighted by its probability given all that is known."""
     size, targets = len(system.start), system.known.shape[1]
     mean, covariance = system.start[None], np.zeros((1, size, size))
@@ -81,10 +81,10 @@ def regime_paths(system: System, most: int, rng: np.random.Generator) -> RegimeP
         lineage.append((regimes[paths], covariances[paths]))
         paths = parents[paths]
     each_regime, each_covariance = (np.array(part) for part in zip(*lineage[::-1], strict=True))
-    return RegimePaths(each_regime, each_covariance, weights, variance)
+    return FollowedPaths(each_regime, each_covariance, weights, variance)
 
 
-def conditioned(system: System, paths: RegimePaths, normals: ByStep) -> ByStep:
+def conditioned(system: System, paths: FollowedPaths, normals: ByStep) -> ByStep:
     """Levels drawn with these standard `normals`, and then moved to agree with what is known.
 
     That is a draw given what is known (Durbin and Koopman, 2002). With zeros, it is the mean.
@@ -111,7 +111,7 @@ def conditioned(system: System, paths: RegimePaths, normals: ByStep) -> ByStep:
     return levels
 
 
-def spreads(system: System, paths: RegimePaths) -> ByStep:
+def spreads(system: System, paths: FollowedPaths) -> ByStep:
     """The standard deviation of each level, given all that is known."""
     steps, count, size, targets = paths.covariances.shape
     later, variances = np.zeros((count, size, size)), np.empty((steps, count, targets))
@@ -127,7 +127,7 @@ def spreads(system: System, paths: RegimePaths) -> ByStep:
     return np.sqrt(variances.clip(0))
 
 
-def _precision(paths: RegimePaths, step: int, at: np.ndarray) -> Float[np.ndarray, "path at at"]:
+def _precision(paths: FollowedPaths, step: int, at: np.ndarray) -> Float[np.ndarray, "path at at"]:
     return np.linalg.inv(paths.covariances[step][:, at][:, :, at])
 
 

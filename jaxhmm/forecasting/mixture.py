@@ -5,8 +5,7 @@ The members need have nothing in common but their targets: lags, transforms and 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 import scipy  # Its submodules load on first use.
@@ -18,34 +17,28 @@ from jaxhmm.data.future import needed_inputs
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.distribution import (
-    ByRow,
     Distribution,
+    LogDensity,
     RowMask,
     Support,
     Values,
     WeightedDraws,
 )
-from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
+from jaxhmm.forecasting.predictor import Future, Predictor, Sampling, Table
 from jaxhmm.support.compiling import side_by_side
 
 # Rows are mixed so many at a time, which bounds the memory.
 BLOCK = 512
 
 
-@dataclass(frozen=True)
 class Mixture(Distribution):
     """A member that cannot predict some row, for a gap in its lags, leaves that row to the others."""
 
-    members: Sequence[Distribution]
-    weights: Float[np.ndarray, " member"]
-
-    @cached_property
-    def support(self) -> Support:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return _common_support([member.support for member in self.members])
-
-    @property
-    def valid(self) -> RowMask:
-        return self._shares.sum(0) > 0
+    def __init__(self, members: Sequence[Distribution], weights: Float[np.ndarray, " member"]):
+        self.members, self.support = members, _common_support([each.support for each in members])
+        shares = weights[:, None] * [member.valid for member in members]
+        self.valid = shares.sum(0) > 0
+        self._shares: Float[np.ndarray, "member row"] = shares / shares.sum(0).clip(1e-300)
 
     @property
     def is_simulated(self) -> RowMask:
@@ -58,26 +51,22 @@ class Mixture(Distribution):
     def mean(self) -> Values:
         return self._average(lambda member: member.mean())
 
-    def cdf(self, values: Any) -> Values:
+    def cdf(self, values: Values | float) -> Values:
         return self._average(lambda member: member.cdf(values))
 
     def log_tail(self, values: Values, side: int, parts: Values) -> Values:
-        each = side_by_side(lambda member: member.log_tail(values, side, parts), self.members)
-        shares = self._shares[..., None]
-        total = scipy.special.logsumexp(np.where(shares > 0, each, -np.inf), 0, shares)
-        return np.where(self.valid[:, None], total, np.nan)
+        each = self._each(lambda member: member.log_tail(values, side, parts), -np.inf)
+        return self._if_valid(scipy.special.logsumexp(each, 0, self._shares[..., None]))
 
-    def mean_square_about(self, centre: Values) -> Values:
-        return self._average(lambda member: member.mean_square_about(centre))
+    def spread_about(self, centre: Values) -> Values:
+        terms = self._each(lambda member: member.spread_about(centre), 0)
+        return self._if_valid(np.hypot.reduce(np.sqrt(self._shares)[..., None] * terms))
 
     def mean_beyond(self, values: Values, side: int) -> Values:
         return self._average(lambda member: member.mean_beyond(values, side))
 
-    def log_density(self, values: Values) -> ByRow:
-        return self.log_density_with_error(values)[0]
-
-    def log_density_with_error(self, values: Values) -> tuple[ByRow, ByRow]:
-        found = side_by_side(lambda member: member.log_density_with_error(values), self.members)
+    def log_density(self, values: Values) -> LogDensity:
+        found = side_by_side(lambda member: member.log_density(values), self.members)
         each, errors = np.swapaxes(found, 0, 1)
         with np.errstate(all="ignore"):
             terms = np.where(self._shares > 0, each + np.log(self._shares), -np.inf)
@@ -90,15 +79,12 @@ class Mixture(Distribution):
         weights = [own.weights * w[:, None] for own, w in zip(each, self._shares, strict=True)]
         return WeightedDraws(np.concatenate([own.values for own in each], 2), np.hstack(weights))
 
-    @cached_property
-    def _shares(self) -> Float[np.ndarray, "member row"]:
-        shares = self.weights[:, None] * [member.valid for member in self.members]
-        return shares / shares.sum(0).clip(1e-300)
+    def _each(self, function: Callable[[Distribution], Values], absent: float) -> np.ndarray:
+        """`function` of each member, with `absent` on the rows in which that has no share."""
+        return np.where(self._shares[..., None] > 0, side_by_side(function, self.members), absent)
 
     def _average(self, function: Callable[[Distribution], Values]) -> Values:
-        shares = self._shares[..., None]
-        totals = (np.where(shares > 0, side_by_side(function, self.members), 0) * shares).sum(0)
-        return np.where(self.valid[:, None], totals, np.nan)
+        return self._if_valid((self._each(function, 0) * self._shares[..., None]).sum(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +119,7 @@ class MixturePredictor(Predictor):
             "Each member has regimes of its own. Ask one of .members for regimes= or experts=."
         )
 
-    def conformed(self, data: Any) -> Design:
+    def conformed(self, data: Table | Design | None) -> Design:
         if data is None or data is self.training:
             return self.training
         return conformed_to_common(data, self.training.labels.columns)
@@ -148,27 +134,26 @@ class MixturePredictor(Predictor):
         return map(self._mixed, _in_step(each))
 
     def futures(
-        self, data: Design, steps: int, inputs: Any, sampling: Sampling, in_blocks: bool = False
+        self,
+        data: Design,
+        steps: int,
+        inputs: Table | None,
+        sampling: Sampling,
+        in_blocks: bool = False,
     ) -> Iterator[Future]:
         designs = [for_member(member, data)[0] for member in self.members]
         takes_inputs = np.array([bool(needed_inputs(d.labels.columns, steps)) for d in designs])
+        in_blocks = in_blocks and all(member.forecasts_in_blocks for member in self.members)
         each = []
         for k, (member, own_sampling) in enumerate(self._shared_out(steps, sampling)):
-            of_member = member.futures_in_blocks if in_blocks else member.futures
             own_inputs = inputs if takes_inputs[k] or not takes_inputs.any() else None
-            each.append(of_member(designs[k], steps, own_inputs, own_sampling))
+            each.append(member.futures(designs[k], steps, own_inputs, own_sampling, in_blocks))
         for sequence, futures in enumerate(_in_step(each)):
             yield Future(
                 futures[takes_inputs.argmax()].rows,
                 self._mixed([future.distribution for future in futures]),
                 partial(self._sample_paths, futures, steps, sampling.branch(len(each), sequence)),
             )
-
-    def futures_in_blocks(
-        self, data: Design, steps: int, inputs: Any, sampling: Sampling
-    ) -> Iterator[Future]:
-        in_blocks = all(member.forecasts_in_blocks for member in self.members)
-        return self.futures(data, steps, inputs, sampling, in_blocks)
 
     def _shared_out(self, steps: int, sampling: Sampling) -> list[tuple[Predictor, Sampling]]:
         """Each member, with its part of the paths. If any reaches so many `steps`, the others defer to it."""

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -22,10 +21,10 @@ from jaxhmm.forecasting.components import (
 )
 from jaxhmm.forecasting.distribution import (
     ByLevel,
-    ByRow,
     Cdf,
     Cost,
     Distribution,
+    LogDensity,
     RowMask,
     Support,
     Values,
@@ -48,16 +47,8 @@ class ModelDistribution(Distribution):
 
     components: Components
     scale: Scale
-    _valid: RowMask
-    _support: Support
-
-    @property
-    def support(self) -> Support:
-        return self._support
-
-    @property
-    def valid(self) -> RowMask:
-        return self._valid
+    valid: RowMask
+    support: Support
 
     @property
     def is_simulated(self) -> RowMask:
@@ -84,7 +75,7 @@ class ModelDistribution(Distribution):
         shares = self.components.weights.sum((0, 3)).T
         return self._if_valid(self.components.models.filters.by_regime(shares))
 
-    def cdf(self, values: Any) -> Values:
+    def cdf(self, values: Values | float) -> Values:
         below = self._expected(pointwise.cdf, values).clip(0, 1)
         if self.scale.transform is None:
             return below
@@ -112,12 +103,9 @@ class ModelDistribution(Distribution):
             found[at] = Tails(own, support, target).log_tail(levels[at], side, parts[at], ends)
         return found
 
-    def log_density(self, values: Values) -> ByRow:
-        """That of whole rows, or of the cells that are there if the model counts partial rows."""
-        return self.log_density_with_error(values)[0]
-
     @_quietly
-    def log_density_with_error(self, values: Values) -> tuple[ByRow, ByRow]:
+    def log_density(self, values: Values) -> LogDensity:
+        """That of whole rows, or of the cells that are there if the model counts partial rows."""
         missing, components = np.isnan(values), self.components
         filled = np.where(missing, 1, values)
         has_parts = components.models.filters.partial_rows and missing.any()
@@ -145,10 +133,10 @@ class ModelDistribution(Distribution):
             found = super().quantiles(levels, affordable)
         return np.where(found >= Scale.LARGEST / 2, np.inf, found)
 
-    def mean_square_about(self, centre: Values) -> Values:
+    def spread_about(self, centre: Values) -> Values:
         if not self._has_hook("conditional_variance"):
-            return super().mean_square_about(centre)
-        return self._expected(pointwise.mean_square, centre)
+            return super().spread_about(centre)
+        return np.sqrt(self._expected(pointwise.mean_square, centre))
 
     def mean_beyond(self, values: Values, side: int) -> Values:
         if not self._has_hook("expected_deficit"):
@@ -205,6 +193,3 @@ class ModelDistribution(Distribution):
             return np.full(shape, np.nan)
         modelled = components.modelled(self.scale.forward(np.where(is_absent, 0.0, values)))
         return np.where(is_absent, np.nan, components.average(components.each(function, modelled)))
-
-    def _if_valid(self, answers: np.ndarray) -> np.ndarray:
-        return np.where(self.valid, answers.T, np.nan).T

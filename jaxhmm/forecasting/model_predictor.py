@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -21,7 +20,7 @@ from jaxhmm.forecasting.filtering import Inference, even_shares
 from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.individuals import Individuals
 from jaxhmm.forecasting.paths import exact_distribution, row_distributions
-from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
+from jaxhmm.forecasting.predictor import Future, Predictor, Sampling, Table
 from jaxhmm.models.families.catalogue import are_circular, are_discrete, trials_places
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.inference import WeightedModels
@@ -49,7 +48,7 @@ class ModelPredictor(Predictor):
     weights: Float[np.ndarray, " model"] | None = None
     leader: "ModelPredictor | None" = None
     appended: Design | None = None  # `training` with later rows. It is then the default data.
-    given: Any = None  # Future values of some targets, as the user wrote them.
+    given: Table | None = None  # Future values of some targets, as the user wrote them.
 
     @cached_property
     def support(self) -> Support:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -83,7 +82,7 @@ class ModelPredictor(Predictor):
             return self
         raise ValueError("Regimes differ between starts, so experts= and regimes= need average=1.")
 
-    def conditioned_on(self, given: Any) -> Predictor:
+    def conditioned_on(self, given: Table) -> Predictor:
         return replace(self, given=given)
 
     def each_model(self) -> list[Switching]:
@@ -91,7 +90,7 @@ class ModelPredictor(Predictor):
             return [self.model]
         return [unflatten(self.model, values) for values in self.values]
 
-    def conformed(self, data: Any) -> Design:
+    def conformed(self, data: Table | Design | None) -> Design:
         if data is None:
             return self.appended or self.training
         if data is self.training or data is self.appended:
@@ -111,7 +110,12 @@ class ModelPredictor(Predictor):
         yield from row_distributions(inference, self.support, rows, horizon, sampling, block)
 
     def futures(
-        self, data: Design, steps: int, inputs: Any, sampling: Sampling
+        self,
+        data: Design,
+        steps: int,
+        inputs: Table | None,
+        sampling: Sampling,
+        in_blocks: bool = False,
     ) -> Iterator[Future]:
         width = self.model.states.n_states * self._count + data.regressors.shape[1] + 3
         require_memory(8 * steps * width, f"A forecast of {steps:,} steps", "Ask for fewer steps.")
@@ -190,7 +194,7 @@ class FlatPriorPredictor(Predictor):
     def support(self) -> Support:
         return self.estimate.support
 
-    def conformed(self, data: Any) -> Design:
+    def conformed(self, data: Table | Design | None) -> Design:
         return self.estimate.conformed(data)
 
     def distributions(
@@ -199,7 +203,12 @@ class FlatPriorPredictor(Predictor):
         return self._posterior.distributions(data, rows, horizon, sampling, block)
 
     def futures(
-        self, data: Design, steps: int, inputs: Any, sampling: Sampling
+        self,
+        data: Design,
+        steps: int,
+        inputs: Table | None,
+        sampling: Sampling,
+        in_blocks: bool = False,
     ) -> Iterator[Future]:
         return self._posterior.futures(data, steps, inputs, sampling)
 
@@ -210,7 +219,7 @@ class FlatPriorPredictor(Predictor):
     def fitted_inputs(self) -> list[Design]:
         return self.estimate.fitted_inputs()
 
-    def conditioned_on(self, given: Any) -> Predictor:
+    def conditioned_on(self, given: Table) -> Predictor:
         estimate = self.estimate.conditioned_on(given)
         return FlatPriorPredictor(estimate, lambda: self._posterior.conditioned_on(given))
 

@@ -35,7 +35,7 @@ from jaxhmm.support.compiling import compiled_once_over
 from jaxhmm.support.limits import require_memory
 
 # The rows through which the paths from each origin pass.
-Windows = Int[np.ndarray, "origin step"]
+Passages = Int[np.ndarray, "origin step"]
 # A lane is so many paths of one model from one origin, and a call takes so many lanes.
 WIDTH, LANES = 32, 128
 # So many steps are sent off before their results are fetched, so that a device need not wait for the host.
@@ -64,7 +64,7 @@ class Levels:
         return -self.scale.differenced(lambda lag: self.at(rows, lag) if lag else zeros, 0)
 
     def before(self, rows: RowNumbers) -> Float[np.ndarray, "row slot target"]:
-        """Those before each row, oldest first. There are a power of two, and any beyond the lags repeat."""
+        """The levels before each row, oldest first. They are a power of two; any beyond the lags repeat."""
         longest = self._columns.longest_lag
         lags = np.arange(max(32, power_of_two(longest)), 0, -1)
         return self.at(rows[:, None], lags.clip(max=longest))
@@ -88,15 +88,15 @@ class Simulator(NamedTuple):
 
     @classmethod
     def through(
-        cls, windows: Windows, inference: Inference, past: Past, levels: Levels
+        cls, passages: Passages, inference: Inference, past: Past, levels: Levels
     ) -> "Simulator":
-        """That which draws every target of these rows. `past` is that of each window's first row."""
-        first, scenario = windows[:, 0], scenario_of(inference.data, windows)
+        """The simulator that draws every target of these rows. `past` is that of each passage's first row."""
+        first, scenario = passages[:, 0], scenario_of(inference.data, passages)
         places, filters = np.arange(len(first)), inference.models_at(first)
         before = levels.before(first)
         return cls(inference.models, levels.scale, past, before, scenario, places, filters)
 
-    def knowing(self, **facts: Any) -> "Simulator":
+    def knowing(self, **facts: Array | bool | None) -> "Simulator":
         """With these fields of its scenario."""
         return self._replace(scenario=self.scenario._replace(**facts))
 
@@ -140,7 +140,7 @@ class Simulator(NamedTuple):
         return jax.tree.map(lambda x: x.reshape(*x.shape[:-4], -1, turns * used)[..., :count], kept)
 
     def _steps(self, model: Array, origin: Array, keys: Array, width: int) -> Iterator[Step]:
-        """Those of some lanes, each with the number of its `model` and of its `origin`."""
+        """The steps of some lanes, each with the number of its `model` and of its `origin`."""
         at, differences, pending = (model, origin), Differences.of(self.scale, 4), deque()
         own = member(self.filters, at) if self.filters else member(self.models.filters, model)
         start = self.past.predicted[at], self.before[origin], self.past.memory[at]
@@ -155,7 +155,7 @@ class Simulator(NamedTuple):
         yield from pending
 
 
-def scenario_of(data: Design, rows: Windows) -> Scenario:
+def scenario_of(data: Design, rows: Passages) -> Scenario:
     """The inputs of these rows, with every target left to be drawn."""
     inputs = data.regressors[:, data.regressors.shape[1] - len(data.labels.columns.inputs) :]
     unknown = np.full((*rows.shape, data.targets.shape[1]), np.nan)
@@ -170,7 +170,7 @@ def power_of_two(least: int) -> int:
 def exact_distribution(
     inference: Inference, past: Past, rows: RowNumbers, support: Support, levels: Levels | None
 ) -> Distribution:
-    """That of the `rows`, whose `past` this is. Without `levels` it is that of the modelled values."""
+    """The one-step distribution of `rows`, from their `past`; with no `levels`, of the modelled values."""
     models, data, scale = inference.models, inference.data, levels.scale if levels else Scale()
     shifts = levels.shifts(rows) if levels else np.zeros_like(data.targets[rows])
     outputs = [np.moveaxis(each, 1, 4)[..., None] for each in past.outputs]
@@ -188,7 +188,7 @@ def row_distributions(
     sampling: Sampling,
     block: int | None,
 ) -> Iterator[Distribution]:
-    """Those of `rows`, from the targets up to `horizon` steps before each.
+    """The distributions of `rows`, from the targets up to `horizon` steps before each.
 
     They are exact unless some lag is shorter than the horizon, or a memory must be carried to it.
     """
@@ -210,17 +210,18 @@ def row_distributions(
     require_memory(size, what, "Ask for a shorter horizon, or fewer paths.")
     lag_of = np.full(given.regressors.shape[1], horizon)
     lag_of[: len(lags) * targets] = lags.repeat(targets)
-    is_drawn, opening, states = lag_of <= np.arange(horizon)[:, None], openings(data), None
+    is_drawn = lag_of <= np.arange(horizon)[:, None]
+    opening, states = openings(data), None
     if filters.n_regimes > 1 and not (filters.follows_targets or inference.adapts):
         states = _states_ahead(models, data, past.predicted, horizon)
     shape = 4 * LANES, min(WIDTH, power_of_two(count))
 
     def of_block(ends: RowNumbers) -> Distribution:
-        windows = ends[:, None] + np.arange(1 - horizon, 1)
-        valid, windows = (windows[:, 0] >= opening[ends]) & (not is_beyond), windows.clip(0)
-        valid &= ~(np.isnan(given.regressors[windows]) & ~is_drawn).any((1, 2))
-        first = windows[:, 0]
-        simulator = Simulator.through(windows, inference, past.at(first), levels)
+        passages = ends[:, None] + np.arange(1 - horizon, 1)
+        valid, passages = (passages[:, 0] >= opening[ends]) & (not is_beyond), passages.clip(0)
+        valid &= ~(np.isnan(given.regressors[passages]) & ~is_drawn).any((1, 2))
+        first = passages[:, 0]
+        simulator = Simulator.through(passages, inference, past.at(first), levels)
         # A row's draws depend on its place in the table alone, so other rows never change them.
         simulator = simulator._replace(places=data.labels.positions[ends])
         components = simulator.components(sampling, count, horizon - 1, shape)
@@ -253,7 +254,7 @@ def _ahead(
     def of_model(model: Filter, predicted: Array) -> Array:
         transition, _ = model.dynamics(covariates)
 
-        def step(_: Any, ahead: Array) -> Array:
+        def step(_: Array, ahead: Array) -> Array:
             return jnp.where(first[:, None], predicted, moved(jnp.roll(ahead, 1, 0), transition))
 
         return jax.lax.fori_loop(0, steps, step, predicted)
@@ -270,7 +271,9 @@ def _step(
     position: Position,
     now: Scenario,
 ) -> tuple[Position, Step]:
-    def of_lane(model: Filter, key_data: Array, position: Position, now: Scenario) -> Any:
+    def of_lane(
+        model: Filter, key_data: Array, position: Position, now: Scenario
+    ) -> tuple[Position, Step]:
         return next_step(model, differences, key_from(key_data), number, position, now)
 
     return over(of_lane, len(keys), models, keys, position, now)

@@ -30,25 +30,25 @@ Pointwise = Callable[[Family, Array, Array, PRNGKeyArray], Array]
 ByColumn = Float[np.ndarray, "family target column"]
 
 
-def mean(family: Family, output: Array, *_: Any) -> Array:
+def mean(family: Family, output: Array, *_: Array) -> Array:
     return family.mean(output)
 
 
-def cdf(family: Family, output: Array, values: Array, _: Any) -> Array:
+def cdf(family: Family, output: Array, values: Array, _: PRNGKeyArray) -> Array:
     return cdf_of(family, output, values)
 
 
-def log_density(family: Family, output: Array, values: Array, _: Any) -> Array:
+def log_density(family: Family, output: Array, values: Array, _: PRNGKeyArray) -> Array:
     return family.log_density(output, values)[None]
 
 
-def marginal_log_density(family: Family, output: Array, values: Array, _: Any) -> Array:
+def marginal_log_density(family: Family, output: Array, values: Array, _: PRNGKeyArray) -> Array:
     """That of the values that are not NaN."""
     present = ~jnp.isnan(values)
     return family.marginal_log_density(output, jnp.nan_to_num(values, nan=1), present)[None]
 
 
-def quantile(family: Family, output: Array, levels: Array, _: Any) -> Array:
+def quantile(family: Family, output: Array, levels: Array, _: PRNGKeyArray) -> Array:
     """A lane has one level."""
     return family.quantile(output, levels[:, :1])
 
@@ -57,15 +57,15 @@ def sample(family: Family, output: Array, _: Array, key: PRNGKeyArray) -> Array:
     return family.sample(output, key)
 
 
-def resultant_length(family: Family, output: Array, *_: Any) -> Array:
+def resultant_length(family: Family, output: Array, *_: Array) -> Array:
     return family.mean_resultant_length(output)
 
 
-def mean_square(family: Family, output: Array, centre: Array, _: Any) -> Array:
+def mean_square(family: Family, output: Array, centre: Array, _: PRNGKeyArray) -> Array:
     return family.conditional_variance(output) + (family.mean(output) - centre) ** 2
 
 
-def deficit(family: Family, output: Array, values: Array, _: Any) -> Array:
+def deficit(family: Family, output: Array, values: Array, _: PRNGKeyArray) -> Array:
     return family.expected_deficit(output, values)
 
 
@@ -123,7 +123,7 @@ class _Blank(Expert):
         return self.outputs
 
 
-def _without_weights(node: Any) -> Any:
+def _without_weights(node: Any) -> object:
     return _Blank(node.count_outputs()) if is_expert(node) and count(node) else node
 
 

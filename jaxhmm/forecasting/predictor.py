@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, UInt32
@@ -13,6 +13,9 @@ from jaxhmm.data.scales import Scale
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.distribution import Distribution, Support
 from jaxhmm.support.messages import require_count
+
+# Rows as a user gives them: a frame, a series or an array of any library, or a list or a dictionary of those.
+Table: TypeAlias = Any
 
 
 class Sampling(NamedTuple):
@@ -29,7 +32,7 @@ class Sampling(NamedTuple):
     series: int = 0
 
     @classmethod
-    def parse(cls, paths: Any, seed: Any) -> "Sampling":
+    def parse(cls, paths: int | None, seed: "int | Sampling") -> "Sampling":
         paths = None if paths is None else require_count("paths", paths, 1)
         if isinstance(seed, Sampling):
             return seed._replace(paths=paths)
@@ -61,7 +64,7 @@ class Predictor(abc.ABC):
     """
 
     training: Design
-    # Whether `futures_in_blocks` has blocks of many sequences. All such predictors cut the same blocks.
+    # Whether its `futures` can come in blocks of many sequences. All such predictors cut the same blocks.
     forecasts_in_blocks: ClassVar[bool] = False
 
     @property
@@ -69,7 +72,7 @@ class Predictor(abc.ABC):
     def support(self) -> Support: ...
 
     @abc.abstractmethod
-    def conformed(self, data: Any) -> Design:
+    def conformed(self, data: Table | Design | None) -> Design:
         """A design or a table, laid out like the training data; for None, those."""
 
     @abc.abstractmethod
@@ -80,15 +83,17 @@ class Predictor(abc.ABC):
 
     @abc.abstractmethod
     def futures(
-        self, data: Design, steps: int, inputs: Any, sampling: Sampling
+        self,
+        data: Design,
+        steps: int,
+        inputs: Table | None,
+        sampling: Sampling,
+        in_blocks: bool = False,
     ) -> Iterator[Future]:
-        """One for each sequence of a panel, and otherwise one for the last sequence."""
+        """One for each sequence of a panel, and otherwise one for the last sequence.
 
-    def futures_in_blocks(
-        self, data: Design, steps: int, inputs: Any, sampling: Sampling
-    ) -> Iterator[Future]:
-        """The same rows. Each future may hold those of several sequences, under their names."""
-        return self.futures(data, steps, inputs, sampling)
+        With `in_blocks`, a future may hold the rows of several sequences, under their names.
+        """
 
     @property
     def reach(self) -> int | None:
@@ -99,7 +104,7 @@ class Predictor(abc.ABC):
         """The same predictor, which does not refuse steps beyond its reach but gives them no prediction."""
         return self
 
-    def continued(self, rows: Any) -> Design:
+    def continued(self, rows: Table | Design | None) -> Design:
         """`conformed`, where a sequence that goes on from the predictor's own rows gets those too."""
         return self.conformed(continued(self.conformed(None), rows))
 
@@ -117,7 +122,7 @@ class Predictor(abc.ABC):
         """The designs to whose inputs it was fitted."""
         return [self.training]
 
-    def conditioned_on(self, given: Any) -> "Predictor":
+    def conditioned_on(self, given: Table) -> "Predictor":
         """The predictor whose `futures` pass through these values of some targets."""
         raise ValueError(
             "given= needs one switching model, from fit or its posterior. A combination's weights would "

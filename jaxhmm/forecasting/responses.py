@@ -59,7 +59,7 @@ def responses(
     hold: bool,
     sampling: Sampling,
 ) -> Responses:
-    """To shocks on the last row of the data, and on so many `steps` from it. `models` are the inference's.
+    """The responses to shocks on the data's last row, for so many `steps`. `models` are the inference's.
 
     Each simulated model has the same random numbers, with the shock and without it.
     """

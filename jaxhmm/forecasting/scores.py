@@ -5,20 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.sequences import openings
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting import tables
-from jaxhmm.forecasting.diagnostics import (
-    Hits,
-    hits_of,
-)
+from jaxhmm.forecasting.diagnostics import Hits, hits_of
 from jaxhmm.forecasting.distribution import ByRow, Cost, Distribution, Values
 from jaxhmm.forecasting.predictor import Predictor, Sampling
 from jaxhmm.forecasting.tables import Answers, Request, of_target, quantile_name
 from jaxhmm.models.criteria import pinball
-from jaxhmm.support.arrays import is_rounding, spread_of, wrapped
+from jaxhmm.support.arrays import is_rounding, varies, wrapped
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, as_python, warn
 
@@ -42,7 +40,8 @@ def row_scores(
     The hits are of the levels of risk, or else of the quantiles.
     """
     request = request._replace(symbols=data.labels.columns.symbols)
-    targets, blocks, hits, errors = untransformed(data).targets, [], [], []
+    targets = untransformed(data).targets
+    blocks, hits, errors = [], [], []
     levels = request.risk or request.quantiles
     names = [*map(tables.risk_name if request.risk else quantile_name, levels)]
     for part, distribution in tables.distributions(predictor, data, rows, horizon, sampling):
@@ -51,7 +50,7 @@ def row_scores(
         if not all(request.symbols):
             crps = _crps(distribution, observed)
             columns |= {(i, "crps"): crps[:, i] for i, own in enumerate(request.symbols) if not own}
-        log_score, error = distribution.log_density_with_error(observed)
+        log_score, error = distribution.log_density(observed)
         blocks.append(columns | {"log_score": np.broadcast_to(log_score[:, None], observed.shape)})
         each = [of_target(columns, i) for i in range(observed.shape[1])]
         blank = np.full(len(part), np.nan)  # A target of text has no quantiles.
@@ -88,7 +87,7 @@ def _crps(distribution: Distribution, observed: Values) -> Values:
 
 
 def average_scores(
-    rows: Mapping[Any, np.ndarray], request: Request, data: Design, circular: Any = False
+    rows: Mapping[Any, np.ndarray], request: Request, data: Design, circular: ArrayLike = False
 ) -> pd.Series | pd.DataFrame:
     """Means over the rows that have both a prediction and an observation; a column per target."""
     scores, symbols = {}, data.labels.columns.symbols
@@ -117,15 +116,16 @@ def _average_symbols(rows: dict[str, ByRow], symbols: Sequence[str]) -> dict[str
 
 
 def _average(rows: dict[str, ByRow], request: Request, is_angle: bool) -> dict[str, float]:
-    observed, variance = rows["observed"], spread_of(rows["observed"]) ** 2
+    observed = rows["observed"]
+    spread = _root_mean_square(observed - observed.mean()) if varies(observed) else 0
     if is_angle:  # Each distance is taken the shorter way round.
-        variance = np.square(wrapped(observed - np.angle(np.exp(1j * observed).mean()))).mean()
-        variance = 0 if is_rounding(np.sqrt(variance), np.pi) else variance
+        spread = _root_mean_square(wrapped(observed - np.angle(np.exp(1j * observed).mean())))
+        spread = 0 if is_rounding(spread, np.pi) else spread
         observed = wrapped(observed, rows["mean"])
     scores = {"rows": float(len(observed))}
     if "mean" in rows:
-        squared = np.square(observed - rows["mean"]).mean()
-        scores |= {"rmse": np.sqrt(squared), "nmse": squared / variance if variance else np.nan}
+        rmse = _root_mean_square(observed - rows["mean"])
+        scores |= {"rmse": rmse, "nmse": np.square(rmse / spread) if spread else np.nan}
         scores |= {"log_score": rows["log_score"].mean(), "crps": rows["crps"].mean()}
     if levels := request.quantiles:
         quantiles = {level: rows[quantile_name(level)] for level in levels}
@@ -154,7 +154,7 @@ def trial(
     observed, blocks, begin = untransformed(data).targets[rows], [], 0
     for each in predictor.distributions(data, rows, horizon, sampling, None):
         own = observed[begin : (begin := begin + len(each.valid))]
-        blocks.append((*each.log_density_with_error(own), each.mean()))
+        blocks.append((*each.log_density(own), each.mean()))
     return Trial(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
@@ -169,7 +169,7 @@ def scored(
     """Each trial's weight, and its scores on the `rows` that it predicted; then the naive forecast's."""
     observed, naive = data.targets[rows], _naive(data, rows, horizon, season)
     scores = [
-        [weight, _mean(each.log_densities), np.sqrt(_mean(np.square(observed - each.means)))]
+        [weight, _mean(each.log_densities), _root_mean_square(observed - each.means)]
         for weight, each in zip([*weights, np.nan], [*trials.values(), naive], strict=True)
     ]
     names = pd.Index([*trials, "naive forecast"], name="model")
@@ -187,13 +187,19 @@ def _naive(data: Design, rows: RowNumbers, horizon: int, season: int) -> Trial:
     values = source.table.to_numpy()[:, : data.targets.shape[1]]
     has_past = np.arange(len(data)) - openings(data) + source.columns.longest_lag >= lag
     means = np.where(has_past[:, None], values[(source.positions - lag).clip(0)], np.nan)
-    squares = np.square(data.targets - means)
-    variance = np.array([_mean(column) for column in np.delete(squares, rows, 0).T])
-    variance = np.where(variance > 0, variance, np.nan)
-    log_densities = -(squares[rows] / variance + np.log(2 * np.pi * variance)).sum(1) / 2
+    errors = data.targets - means
+    spreads = np.array([_root_mean_square(each) or np.nan for each in np.delete(errors, rows, 0).T])
+    squares = np.square(errors[rows] / spreads)
+    log_densities = -((squares + np.log(2 * np.pi)) / 2 + np.log(spreads)).sum(1)
     return Trial(log_densities, np.zeros(len(rows)), means[rows])
 
 
 def _mean(values: np.ndarray) -> float:
     known = values[~np.isnan(values)]
     return float(known.mean()) if known.size else np.nan
+
+
+def _root_mean_square(values: np.ndarray) -> float:
+    """Of those that are not NaN. `hypot` squares nothing, so it neither overflows nor underflows."""
+    known = values[~np.isnan(values)]
+    return float(np.hypot.reduce(known, initial=0) / np.sqrt(known.size)) if known.size else np.nan

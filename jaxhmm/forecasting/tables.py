@@ -14,7 +14,7 @@ from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.text import as_symbols
 from jaxhmm.forecasting.distribution import Cost, Distribution
 from jaxhmm.forecasting.plausibility import Watch, warn_of_far_inputs
-from jaxhmm.forecasting.predictor import Predictor, Sampling
+from jaxhmm.forecasting.predictor import Predictor, Sampling, Table
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import as_python, require_count, require_known
@@ -23,7 +23,8 @@ MAX_COLUMNS = 1_000_000
 
 # Under a name, a column for every target. Under a target's place and a name, one for it alone.
 # The regimes' probabilities, which belong to no target, are under `REGIMES`.
-Answers = dict[str | tuple[int, str], np.ndarray]
+Column = str | tuple[int, str]
+Answers = dict[Column, np.ndarray]
 REGIMES = -1, "regimes"
 
 
@@ -96,7 +97,7 @@ class Request(NamedTuple):
         if self.volatility or self.risk:
             require_no_angles(distribution)
         if self.volatility:
-            columns["volatility"] = np.sqrt(distribution.mean_square_about(columns["mean"]))
+            columns["volatility"] = distribution.spread_about(columns["mean"])
         at_risk = distribution.quantiles(self.risk, Cost.SIMULATED)
         for level, quantile in zip(self.risk, at_risk, strict=True):
             # The shortfall is the mean of the lowest share `level`; or above a half, of all beyond it.
@@ -126,17 +127,17 @@ def forecast(
     data: Design,
     request: Request,
     steps: int,
-    inputs: Any,
+    inputs: Table | None,
     samples: int,
     sampling: Sampling,
 ) -> pd.DataFrame:
     steps, samples = require_count("steps", steps, 1), require_count("samples", samples)
     require_memory(8 * samples * steps, f"{samples:,} paths", "Ask for fewer samples.")
-    rows, paths, symbols = {}, {}, data.labels.columns.symbols
+    rows, paths = {}, {}  # By block.
 
     def ask(each: Predictor, asked: Request) -> list[Answers]:
         blocks, watch = [], Watch(each, data)
-        for block, future in enumerate(each.futures_in_blocks(data, steps, inputs, sampling)):
+        for block, future in enumerate(each.futures(data, steps, inputs, sampling, in_blocks=True)):
             blocks.append(asked.answer(watch.over(future.distribution)))
             rows[block] = future.rows
             if samples and each is predictor:
@@ -146,7 +147,7 @@ def forecast(
     tables = []
     for block, columns in enumerate(_from_each_source(predictor, request, ask, samples > 0)):
         for i in range(samples):
-            columns |= with_symbols(f"sample{i}", paths[block][..., i], symbols)
+            columns |= with_symbols(f"sample{i}", paths[block][..., i], data.labels.columns.symbols)
         tables.append(as_frame(columns, rows[block]))
     warn_of_far_inputs(predictor, list(rows.values()))
     return joined_futures(tables, data)
@@ -214,7 +215,7 @@ def with_symbols(name: str, values: np.ndarray, symbols: Sequence[tuple[str, ...
     return {(i, name): as_symbols(codes, own) if own else codes for i, (codes, own) in pairs}
 
 
-def as_numbers(what: str, values: Any) -> tuple[float, ...]:
+def as_numbers(what: str, values: float | Iterable[float]) -> tuple[float, ...]:
     listed = list(islice(values, MAX_COLUMNS + 1)) if isinstance(values, Iterable) else values
     if (numbers := np.ravel(listed)).size > MAX_COLUMNS:
         raise ValueError(f"{what} asks for more than the limit of {MAX_COLUMNS:,} columns.")
@@ -223,7 +224,7 @@ def as_numbers(what: str, values: Any) -> tuple[float, ...]:
     return tuple(dict.fromkeys(map(float, numbers)))
 
 
-def as_levels(values: Any, what: str = "quantiles") -> tuple[float, ...]:
+def as_levels(values: float | Iterable[float], what: str = "quantiles") -> tuple[float, ...]:
     levels = as_numbers(what, values)
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"{what} must lie strictly between 0 and 1, unlike {as_python(values)!r}.")

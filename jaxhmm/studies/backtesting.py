@@ -20,7 +20,7 @@ from jaxhmm.fitting.fit import quiet_fit, refit
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.forecasting.diagnostics import exceedance_table
 from jaxhmm.forecasting.filtering import matched, run_smoother
-from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.forecasting.predictor import Sampling, Table
 from jaxhmm.forecasting.scores import average_scores, row_scores
 from jaxhmm.forecasting.tables import (
     REGIMES,
@@ -78,8 +78,8 @@ class Refit(NamedTuple):
     """One estimation of a backtest, with its rows of the tables `fits` and `params`."""
 
     result: Fit | DirectFit
-    facts: dict[str, Any]
-    params: Any
+    facts: dict[str, object]
+    params: pd.Series | dict[str, float]
     notes: tuple[str, ...] = ()
     # The number that each regime of the backtest has in `result`.
     order: np.ndarray | None = None
@@ -87,7 +87,7 @@ class Refit(NamedTuple):
 
 def backtest(
     model: Switching | DirectFit,
-    data: Any,
+    data: Design | Table,
     *,
     start: int,
     horizon: int = 1,
@@ -166,7 +166,7 @@ def backtest(
             if len(rows := np.flatnonzero(fit_for == number)):
                 own = (predictor := fit.result.predictor).conformed(data)
                 blocks.append(row_scores(predictor, own, rows, request, horizon, sampling))
-                if regimes:
+                if regimes and isinstance(fit.result, Fit):
                     known.append(_known(fit.result, data, rows, horizon, sampling)[..., fit.order])
             facts.append(fit.facts)
             params.append(fit.params)
@@ -184,17 +184,20 @@ def backtest(
     answers = with_symbols("observed", answers.pop("observed"), columns.symbols) | answers
     hits, levels = np.concatenate([b for _, b in blocks])[order], request.risk or request.quantiles
     tests = partial(exceedance_table, hits, levels, columns.targets, ~tested.first)
-    by_origin = None, None
+    by_origin = switches = None
     if regimes:
         known = np.concatenate(known)[order]
-        by_origin, answers[REGIMES] = _regime_table(known, data, rows, horizon), known[:, 1]
+        by_origin, switches = _regime_table(known, data, rows, horizon)
+        answers[REGIMES] = known[:, 1]
     # A fit is named after the last row that it saw.
     latest = [data.index[np.flatnonzero(time == origin - 1)[-1]] for origin in origins]
     names = [label[-1] for label in latest] if data.labels.is_panel else latest
     index = pd.Index(names, name="origin", tupleize_cols=False)
     fits, params = (pd.DataFrame(each).set_axis(index) for each in (facts, params))
     predictions = as_frame(answers, tested)
-    return Backtest(predictions, scores, fits, horizon, tests, measures, params, *by_origin)
+    return Backtest(
+        predictions, scores, fits, horizon, tests, measures, params, by_origin, switches
+    )
 
 
 def _origins(
@@ -240,9 +243,9 @@ def _refits(
 
 
 def _trained(model: DirectFit, past: Design) -> Refit:
-    result, n_obs = trained_again(model, past), np.count_nonzero(~np.isnan(past.targets))
+    result = trained_again(model, past)
     loss = result.history["validation_loss"].min()
-    return Refit(result, {"n_obs": n_obs, "validation_loss": loss}, {})
+    return Refit(result, {"n_obs": result.n_obs, "validation_loss": loss}, {})
 
 
 @float64()
@@ -257,7 +260,7 @@ def _numbered_as(earlier: Switching | None, result: Fit) -> tuple[Switching, np.
 
 
 @float64()
-def _known(result: Any, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling) -> Known:
+def _known(result: Fit, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling) -> Known:
     predictor = result.at_estimate
     inference = predictor.applied_to(data := predictor.conformed(data))
     filtered = inference.models.filters.by_regime(inference.filtered()[0, rows - horizon])

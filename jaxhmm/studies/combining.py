@@ -14,7 +14,7 @@ from jaxhmm.fitting.estimation import GIVEN, options_of
 from jaxhmm.fitting.fit import refit
 from jaxhmm.forecasting.distribution import RowMask
 from jaxhmm.forecasting.mixture import for_member, stacking_weights
-from jaxhmm.forecasting.predictor import Predictor, Sampling
+from jaxhmm.forecasting.predictor import Predictor, Sampling, Table
 from jaxhmm.forecasting.scores import Trial, naive_in_words, scored, trial, warn_of_rough_densities
 from jaxhmm.results.base import Result
 from jaxhmm.results.ensembles import Combination, Ensemble, Posterior
@@ -31,6 +31,9 @@ from jaxhmm.support.messages import (
     warn,
 )
 
+Weights = Iterable[float] | Mapping[str, float]
+
+# The share of each sequence on which the members are weighed.
 HELD_OUT = 0.25
 # Of a long series, so many of the rows held out are scored, along so many paths.
 MAX_ROWS, PATHS = 1024, 500
@@ -42,8 +45,8 @@ PSEUDO_ROWS = 1.0
 def combine(
     fits: Iterable[Fit | Ensemble | DirectFit] | Mapping[str, Fit | Ensemble | DirectFit],
     *,
-    weights: Iterable[float] | Mapping[str, float] | None = None,
-    data: Any = None,
+    weights: Weights | None = None,
+    data: Table | None = None,
     horizon: int = 1,
     seed: int = 0,
 ) -> Ensemble:
@@ -132,7 +135,7 @@ def _named(fits: Any) -> dict[str, Result]:
     return members
 
 
-def _shares(weights: Any, names: list[str]) -> np.ndarray:
+def _shares(weights: Weights, names: list[str]) -> np.ndarray:
     if isinstance(weights, Mapping | pd.Series):
         given = {str(name): weight for name, weight in weights.items()}
         if set(given) != set(names):
@@ -194,7 +197,7 @@ def _warn_of_lost_methods(members: Mapping[str, Result]) -> None:
 
 
 def _refitted(member: Any, common: Design, held_out: RowMask, seed: int) -> Predictor:
-    """That of `member`, made again without the rows `held_out` of the `common` design."""
+    """The predictor of `member`, made again without the rows `held_out` of the `common` design."""
     if (fit := member.single_fit) and fit.method == GIVEN:
         return fit.at_estimate
     own, places = laid_out_as(common, member.data.labels.columns)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise, product, tee
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ from jaxhmm.models.values import evolve, flatten, positions, unflatten
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fitted import announce
 from jaxhmm.results.uncertainty.curvature import FLAT, covariance
-from jaxhmm.support.arrays import varies
+from jaxhmm.support.arrays import Array, varies
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import progress_bar, require_count, require_known
 
@@ -149,11 +149,148 @@ def has_enough_rows(model: Switching, data: Design, prior: Prior | None) -> bool
     return bool((rows >= rows_needed(model, data, prior)).all())
 
 
+class Removal(NamedTuple):
+    """Some weights that may go together, as their places in the flat vector."""
+
+    name: str
+    places: Int[np.ndarray, " weight"]
+
+
+class Removals:
+    """The weights, hidden units and inputs that can go, from the experts that list their connections."""
+
+    def __init__(self, problem: Problem, with_biases: bool):
+        self.problem, self.names = problem, problem.table.names
+        self.original = np.asarray(problem.objective.parameters.source)
+        self.experts = _listing_connections(positions(problem.objective.parameters.template))
+        self.prunable = np.zeros(len(self.original), bool)
+        for each in (each for expert in self.experts for each in connections_of(expert)):
+            self.prunable[each.weight] = True
+            if with_biases and each.bias is not None:
+                self.prunable[each.bias] = True
+        # A log scale of zero means another size in each unit.
+        self.prunable &= ~problem.table.is_log_scale
+
+    def weights(self, start: Start) -> list[Removal]:
+        free = np.flatnonzero(self.prunable & (start.source == np.arange(len(start.source))))
+        return [Removal(self.names[i], np.array([i])) for i in free]
+
+    def units(self, start: Start) -> list[Removal]:
+        groups = (
+            ("unit " + str(self.names[bias]).replace("bias->", ""), outgoing[:, unit])
+            for _, own_biases, outgoing in self._hidden()
+            for unit, bias in enumerate(own_biases)
+        )
+        return _live(start, groups)
+
+    def inputs(self, start: Start) -> list[Removal]:
+        if not self.experts:
+            return []
+        weights = np.vstack([np.asarray(input_weights(expert)) for expert in self.experts])
+        names = self.problem.data.regressor_names
+        return _live(start, ((f"input {name}", weights[:, i]) for i, name in enumerate(names)))
+
+    def remove(self, start: Start, places: np.ndarray) -> Start:
+        """`start` without the weights at `places`, nor the units that this leaves useless.
+
+        Each weight's mean effect moves to the bias that it fed, so predictions change little.
+        """
+        values = np.where(start.source == FIXED, start.base, start.theta[start.source])
+        source = np.array(start.source)
+        doomed = np.isin(source, source[places]) & (source != FIXED)
+        while doomed.any():
+            model = unflatten(self.problem.objective.parameters.template, values.copy())
+            for places_of, expert in zip(self.experts, _listing_connections(model), strict=True):
+                self._fold(connections_of(places_of), expert, values, source, doomed)
+            values[doomed], source[doomed] = 0, FIXED
+            doomed = self._useless(values, source) & (source != FIXED)
+        base = np.where(source == FIXED, values, 0)
+        return start._replace(theta=values, source=source, base=base)
+
+    def _hidden(self) -> Iterator[tuple[np.ndarray, Array, np.ndarray]]:
+        """For each group of hidden units: a row of incoming weights, a bias and a column of outgoing ones."""
+        for expert in self.experts:
+            for into, out in hidden_groups(expert):
+                incoming, outgoing = ([each.weight for each in side] for side in (into, out))
+                own = biases(into, into[0].target)
+                # A unit with no bias is known by its first weight.
+                own = incoming[0][:, 0] if own is None else own
+                yield np.hstack(incoming), own, np.vstack(outgoing)
+
+    def _fold(
+        self,
+        connections: list[Connection],
+        expert: Expert,
+        values: np.ndarray,
+        source: np.ndarray,
+        doomed: np.ndarray,
+    ) -> None:
+        rows = self.problem.objective.rows
+        sample = rows.regressors[:, np.flatnonzero(rows.observed)[:: 1 + rows.length // 2000]]
+        nodes = expert.node_values(sample)
+        for each in connections:
+            if (bias := biases(connections, each.target)) is None:
+                continue
+            x, bias = np.asarray(nodes[each.source]), np.asarray(bias)
+            effect = (values[each.weight] * doomed[each.weight]) @ x.mean(1)
+            # A constant unit was serving as a bias, so if that bias was pruned it comes back.
+            constant = (doomed[each.weight] & ~varies(x, 1)).any(1) & (effect != 0)
+            revived = bias[constant & (source[bias] == FIXED) & (self.original[bias] == bias)]
+            source[revived] = revived
+            values[bias] += np.where(source[bias] == FIXED, 0, effect)
+
+    def _useless(self, values: np.ndarray, source: np.ndarray) -> np.ndarray:
+        """The outputs of units without inputs; and all of a unit without outputs."""
+        present, useless = (source != FIXED) | (values != 0), np.zeros(len(source), bool)
+        for incoming, own_biases, outgoing in self._hidden():
+            useless[outgoing[:, ~present[incoming].any(1)]] = True
+            silent = ~present[outgoing].any(0)
+            useless[incoming[silent]] = useless[own_biases[silent]] = True
+        return useless
+
+
+def _listing_connections(model: Switching) -> list[Expert]:
+    return [each for regime in model.regimes for each in experts_of(regime) if each.connections()]
+
+
+def _live(start: Start, groups: Iterable[tuple[str, np.ndarray]]) -> list[Removal]:
+    removals = (Removal(name, places[start.source[places] != FIXED]) for name, places in groups)
+    return [removal for removal in removals if len(removal.places)]
+
+
+class Saliency:
+    """The quadratic picture of what a removal costs, and how the other weights would make up for it."""
+
+    def __init__(self, objective: Objective, theta: np.ndarray):
+        information = "gauss_newton" if objective.is_regression else "outer_product"
+        matrix, flat = covariance(objective, theta, information)
+        self.theta, self.source = theta, np.asarray(objective.parameters.source)
+        self.covariance = np.zeros((len(theta), len(theta)))
+        free = np.asarray(objective.parameters.free)
+        self.covariance[np.ix_(free, free)] = matrix + flat @ flat.T / FLAT
+
+    def wald(self, removal: Removal) -> float:
+        """The Wald statistic per weight: for one weight, the square of its Student statistic."""
+        places, pull = self._pull(removal)
+        return float(self.theta[places] @ pull) / len(places)
+
+    def mend(self, removal: Removal) -> np.ndarray:
+        """The best parameters with those weights at zero (Hassibi and Stork, 1993)."""
+        places, pull = self._pull(removal)
+        return self.theta - self.covariance[:, places] @ pull
+
+    def _pull(self, removal: Removal) -> tuple[np.ndarray, np.ndarray]:
+        places = np.unique(self.source[removal.places])
+        own = self.covariance[np.ix_(places, places)]
+        return places, np.linalg.lstsq(own, self.theta[places])[0]
+
+
 class Search:
     """The descents from one start of a fit. Every refit runs the same compiled program."""
 
     def __init__(self, result: Fit, model: Switching, runner: Runner, options: Pruning):
-        self.runner, (self.criterion, self.gamma, self.rule, _) = runner, options
+        self.runner = runner
+        self.criterion, self.gamma, self.rule, _ = options
         self.problem = Problem.of(
             model,
             result.data,
@@ -253,7 +390,7 @@ class Search:
             yield [(name, cut._replace(theta=new.theta)) for (name, cut), new in pairs]
 
     def _without(
-        self, start: Start, removals: list["Removal"], saliency: "Saliency"
+        self, start: Start, removals: list[Removal], saliency: Saliency
     ) -> list[tuple[str, Start]]:
         """A start for each distinct removal: plainly cut, or made up for if that is better."""
         pairs = {}
@@ -315,137 +452,3 @@ def _distinct_models(result: Fit, count: int) -> list[Switching]:
             models.append(model)
             seen.append(log_likelihood)
     return models
-
-
-class Removal(NamedTuple):
-    name: str
-    places: Int[np.ndarray, " weight"]
-
-
-class Removals:
-    """The experts of a model that list their connections, as positions in its flat vector."""
-
-    def __init__(self, problem: Problem, with_biases: bool):
-        self.problem, self.names = problem, problem.table.names
-        self.original = np.asarray(problem.objective.parameters.source)
-        self.experts = _listing_connections(positions(problem.objective.parameters.template))
-        self.prunable = np.zeros(len(self.original), bool)
-        for each in (each for expert in self.experts for each in connections_of(expert)):
-            self.prunable[each.weight] = True
-            if with_biases and each.bias is not None:
-                self.prunable[each.bias] = True
-        # A log scale of zero means another size in each unit.
-        self.prunable &= ~problem.table.is_log_scale
-
-    def weights(self, start: Start) -> list[Removal]:
-        free = np.flatnonzero(self.prunable & (start.source == np.arange(len(start.source))))
-        return [Removal(self.names[i], np.array([i])) for i in free]
-
-    def units(self, start: Start) -> list[Removal]:
-        groups = (
-            ("unit " + str(self.names[bias]).replace("bias->", ""), outgoing[:, unit])
-            for _, own_biases, outgoing in self._hidden()
-            for unit, bias in enumerate(own_biases)
-        )
-        return _live(start, groups)
-
-    def inputs(self, start: Start) -> list[Removal]:
-        if not self.experts:
-            return []
-        weights = np.vstack([np.asarray(input_weights(expert)) for expert in self.experts])
-        names = self.problem.data.regressor_names
-        return _live(start, ((f"input {name}", weights[:, i]) for i, name in enumerate(names)))
-
-    def remove(self, start: Start, places: np.ndarray) -> Start:
-        """`start` without the weights at `places`, nor the units that this leaves useless.
-
-        Each weight's mean effect moves to the bias that it fed, so predictions change little.
-        """
-        values = np.where(start.source == FIXED, start.base, start.theta[start.source])
-        source = np.array(start.source)
-        doomed = np.isin(source, source[places]) & (source != FIXED)
-        while doomed.any():
-            model = unflatten(self.problem.objective.parameters.template, values.copy())
-            for places_of, expert in zip(self.experts, _listing_connections(model), strict=True):
-                self._fold(connections_of(places_of), expert, values, source, doomed)
-            values[doomed], source[doomed] = 0, FIXED
-            doomed = self._useless(values, source) & (source != FIXED)
-        base = np.where(source == FIXED, values, 0)
-        return start._replace(theta=values, source=source, base=base)
-
-    def _hidden(self) -> Iterator[tuple[np.ndarray, Any, np.ndarray]]:
-        """For each group of hidden units: a row of incoming weights, a bias and a column of outgoing ones."""
-        for expert in self.experts:
-            for into, out in hidden_groups(expert):
-                incoming, outgoing = ([each.weight for each in side] for side in (into, out))
-                own = biases(into, into[0].target)
-                # A unit with no bias is known by its first weight.
-                own = incoming[0][:, 0] if own is None else own
-                yield np.hstack(incoming), own, np.vstack(outgoing)
-
-    def _fold(
-        self,
-        connections: list[Connection],
-        expert: Expert,
-        values: np.ndarray,
-        source: np.ndarray,
-        doomed: np.ndarray,
-    ) -> None:
-        rows = self.problem.objective.rows
-        sample = rows.regressors[:, np.flatnonzero(rows.observed)[:: 1 + rows.length // 2000]]
-        nodes = expert.node_values(sample)
-        for each in connections:
-            if (bias := biases(connections, each.target)) is None:
-                continue
-            x, bias = np.asarray(nodes[each.source]), np.asarray(bias)
-            effect = (values[each.weight] * doomed[each.weight]) @ x.mean(1)
-            # A constant unit was serving as a bias, so if that bias was pruned it comes back.
-            constant = (doomed[each.weight] & ~varies(x, 1)).any(1) & (effect != 0)
-            revived = bias[constant & (source[bias] == FIXED) & (self.original[bias] == bias)]
-            source[revived] = revived
-            values[bias] += np.where(source[bias] == FIXED, 0, effect)
-
-    def _useless(self, values: np.ndarray, source: np.ndarray) -> np.ndarray:
-        """The outputs of units without inputs; and all of a unit without outputs."""
-        present, useless = (source != FIXED) | (values != 0), np.zeros(len(source), bool)
-        for incoming, own_biases, outgoing in self._hidden():
-            useless[outgoing[:, ~present[incoming].any(1)]] = True
-            silent = ~present[outgoing].any(0)
-            useless[incoming[silent]] = useless[own_biases[silent]] = True
-        return useless
-
-
-def _listing_connections(model: Switching) -> list[Expert]:
-    return [each for regime in model.regimes for each in experts_of(regime) if each.connections()]
-
-
-def _live(start: Start, groups: Iterable[tuple[str, np.ndarray]]) -> list[Removal]:
-    removals = (Removal(name, places[start.source[places] != FIXED]) for name, places in groups)
-    return [removal for removal in removals if len(removal.places)]
-
-
-class Saliency:
-    """The quadratic picture of what a removal costs, and how the other weights would make up for it."""
-
-    def __init__(self, objective: Objective, theta: np.ndarray):
-        information = "gauss_newton" if objective.is_regression else "outer_product"
-        matrix, flat = covariance(objective, theta, information)
-        self.theta, self.source = theta, np.asarray(objective.parameters.source)
-        self.covariance = np.zeros((len(theta), len(theta)))
-        free = np.asarray(objective.parameters.free)
-        self.covariance[np.ix_(free, free)] = matrix + flat @ flat.T / FLAT
-
-    def wald(self, removal: Removal) -> float:
-        """The Wald statistic per weight: for one weight, the square of its Student statistic."""
-        places, pull = self._pull(removal)
-        return float(self.theta[places] @ pull) / len(places)
-
-    def mend(self, removal: Removal) -> np.ndarray:
-        """The best parameters with those weights at zero (Hassibi and Stork, 1993)."""
-        places, pull = self._pull(removal)
-        return self.theta - self.covariance[:, places] @ pull
-
-    def _pull(self, removal: Removal) -> tuple[np.ndarray, np.ndarray]:
-        places = np.unique(self.source[removal.places])
-        own = self.covariance[np.ix_(places, places)]
-        return places, np.linalg.lstsq(own, self.theta[places])[0]

@@ -122,3 +122,14 @@ def test_absent_zeros_count_although_their_inputs_are_absent_too():
     assert result.forecast(7, inputs={"price": [10] * 7})["mean"].mean() == pytest.approx(
         0.5, abs=0.15
     )
+
+
+def test_a_series_too_short_to_show_its_noise_is_forecast_in_its_own_units():
+    x, noise = np.random.default_rng(0).normal(size=(2, 101))
+
+    def in_units(unit):
+        table = pd.DataFrame({"y": unit * (3 * x + noise - 20), "x": x})
+        result = jh.autofit({"old": table[:100], "new": table[98:100]}, target="y", inputs="x")
+        return result.forecast(1, inputs=table[["x"]][100:], quantiles=0.9) / unit
+
+    assert_allclose(in_units(1e-6), in_units(1), rtol=1e-6)

@@ -11,8 +11,8 @@ from jaxhmm.automatic import network
 from jaxhmm.automatic.distribution import t_cdf, t_log_density, t_mean_above
 from jaxhmm.automatic.pretraining import Plan, batch_of, examples_from, pretrain
 from jaxhmm.automatic.simulator.series import CALENDARS
-from jaxhmm.automatic.training import Examples
 from jaxhmm.fitting.checkpoint import Checkpoint
+from jaxhmm.models.values import end_to_end
 
 # The shipped weights saw the simulations of seed 0 alone.
 FRESH = 1
@@ -55,7 +55,7 @@ def test_the_network_is_the_same_on_numpy_and_on_jax_and_its_mixture_is_scipys(x
 @pytest.mark.parametrize("kind", CALENDARS)
 def test_the_shipped_weights_are_calibrated_and_beat_their_base_on_fresh_simulations(kind):
     rng = np.random.default_rng([FRESH, 0])
-    examples = Examples.joined(examples_from(CALENDARS[kind], rng) for _ in range(2))
+    examples = end_to_end([examples_from(CALENDARS[kind], rng) for _ in range(2)])
     prediction, targets = predicted(network.pretrained(), examples), examples.targets
     is_real = targets.is_seen & ~targets.is_censored & (targets.half_widths == 0)
     peer = stats.t(network.DEGREES, prediction.locations, np.exp(prediction.log_scales))
@@ -86,7 +86,7 @@ def test_a_short_pretraining_learns_and_resumes_to_the_same_weights(tmp_path, mo
     resumed, whole = pretrain(plan, tmp_path / "run"), pretrain(plan)
     jax.tree.map(assert_array_equal, resumed, whole)
     network.write_weights(tmp_path / "weights.npz", whole)
-    fresh = Examples.joined(batch_of(FRESH, number) for number in range(4))
+    fresh = end_to_end([batch_of(FRESH, number) for number in range(4)])
     untrained = pretrain(plan._replace(rounds=0))
     scores = [
         log_score(each, fresh)

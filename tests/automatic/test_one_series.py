@@ -86,6 +86,25 @@ def test_a_forecast_is_in_the_units_of_its_series(level, factor):
     np.testing.assert_allclose(second / factor, first, atol=1e-6)
 
 
+@pytest.mark.parametrize("factor", [1e-200, 1e200])
+@pytest.mark.parametrize("kind", ["real", "with an input", "with zeros", "with one negative"])
+def test_no_square_overflows_in_extreme_units(kind, factor):
+    x, inputs = NOISE[100:183], "x" if kind == "with an input" else None
+    y = {"with zeros": NOISE.clip(0), "with one negative": np.append(-0.1, np.abs(NOISE))}
+    y = y.get(kind, NOISE.cumsum())[:80] + (3 * x[:80] if inputs else 0)
+
+    def in_units(unit):
+        result = jh.autofit(pd.DataFrame({"y": unit * y, "x": x[:80]}), target="y", inputs=inputs)
+        ahead = pd.DataFrame({"x": x[80:]}) if inputs else None
+        found = result.forecast(3, inputs=ahead, volatility=True, exceed=unit * y[-1])
+        scores, trial = result.evaluate(), result.scores
+        sizes = [*found["mean"], *found["volatility"], *trial["rmse"], scores["rmse"]]
+        gain = [] if kind == "with zeros" else trial["log_score"] + np.log(unit)
+        return [*np.divide(sizes, unit), *found.iloc[:, 1], *gain, scores["nmse"]]
+
+    np.testing.assert_allclose(in_units(factor), in_units(1), rtol=1e-5)
+
+
 def test_a_long_series_of_zeros_and_ones_is_forecast_at_its_own_rates():
     is_wet = np.random.default_rng(0).random(4000) < np.tile([0.1, 0.1, 0.8, 0.8], 1000)
     found = jh.autofit(1.0 * is_wet, season=4).predict(quantiles=0.999)[-400:]

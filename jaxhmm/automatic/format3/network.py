@@ -6,7 +6,7 @@ which that would hide, so its windows share one level and one unit.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its submodules load on first use.
@@ -180,7 +180,10 @@ def _features(
     latest = np.take_along_axis(cycles, last_seen(is_there)[-1:].clip(0), 0)[0]
     base, profiles = latest[phases], _profiles(cycles, is_there, zero)
     adjusted = (cycles - profiles[0]).reshape(y.shape)
-    drifts = _decaying_means(changes, has_change, np.power(LEVEL_DECAYS[1:], season**-0.5)) / season
+    drifts = (
+        _decaying_means(changes, has_change, tuple(np.power(LEVEL_DECAYS[1:], season**-0.5)))
+        / season
+    )
     anchors = [
         _decaying_means(adjusted, seen, LEVEL_DECAYS)[:, None] + profiles[0][phases] - base,
         drifts[:, None] * np.arange(1, horizon + 1)[:, None],
@@ -301,7 +304,7 @@ def _differences(y: Rows, seen: Seen, lag: int) -> tuple[Rows, Seen]:
     return changes, has_change
 
 
-def _mean(values: np.ndarray, seen: np.ndarray, otherwise: Any = 0) -> np.ndarray:
+def _mean(values: np.ndarray, seen: np.ndarray, otherwise: np.ndarray | float = 0) -> np.ndarray:
     counts = seen.sum(0)
     return np.where(counts > 0, (values * seen).sum(0) / counts.clip(1), otherwise)
 
@@ -312,7 +315,9 @@ def _size(changes: Rows, seen: Seen, otherwise: np.ndarray) -> np.ndarray:
     return (np.abs(changes * seen).sum(0) + (FEW - counts).clip(0) * otherwise) / counts.clip(FEW)
 
 
-def _decaying_means(values: Rows, seen: Seen, decays: Any) -> Float[np.ndarray, "decay window"]:
+def _decaying_means(
+    values: Rows, seen: Seen, decays: tuple[float, ...]
+) -> Float[np.ndarray, "decay window"]:
     return weighted_means(decaying(len(values), decays), values, seen)
 
 

@@ -1,7 +1,5 @@
 """The processes behind a batch of simulated series, before any season. Their shocks are of order one."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -9,6 +7,8 @@ from jaxhmm.automatic.features.reading import at, last_seen
 
 Paths = Float[np.ndarray, "time series"]
 BySeries = Float[np.ndarray, " series"]
+# One number for all the series, or an array with one for each.
+Given = float | np.ndarray
 
 
 class Chance:
@@ -18,10 +18,10 @@ class Chance:
         self.rng, self.length, self.count = rng, length, count
         self.times = np.arange(length)[:, None]
 
-    def uniform(self, low: Any = 0, high: Any = 1) -> BySeries:
+    def uniform(self, low: Given = 0, high: Given = 1) -> BySeries:
         return self.rng.uniform(low, high, self.count)
 
-    def log_uniform(self, low: Any, high: Any) -> BySeries:
+    def log_uniform(self, low: Given, high: Given) -> BySeries:
         return np.exp(self.uniform(np.log(low), np.log(high)))
 
     def normal(self, *shape: int) -> np.ndarray:
@@ -34,24 +34,24 @@ class Chance:
         """One with this `chance`, and otherwise minus one."""
         return np.where(self.has(chance), 1, -1)
 
-    def sometimes(self, chance: float, low: Any, high: Any) -> BySeries:
+    def sometimes(self, chance: float, low: Given, high: Given) -> BySeries:
         """A log-uniform size with this `chance`, and otherwise zero."""
         return np.where(self.has(chance), self.log_uniform(low, high), 0)
 
     def noise(self) -> Paths:
         return self.normal(self.length)
 
-    def events(self, rates: Any) -> Bool[np.ndarray, "time series"]:
+    def events(self, rates: Given) -> Bool[np.ndarray, "time series"]:
         return self.rng.random((self.length, self.count)) < rates
 
-    def wandering(self, memory: Any) -> Paths:
+    def wandering(self, memory: Given) -> Paths:
         """A stationary AR(1) of variance one, which forgets within about `memory` rows."""
         weight = np.exp(-1 / memory)
         shocks = self.noise()
         shocks[1:] *= np.sqrt(1 - weight**2)
         return filtered(shocks, weight)
 
-    def chain(self, leaving: Any, returning: Any) -> Bool[np.ndarray, "time series"]:
+    def chain(self, leaving: Given, returning: Given) -> Bool[np.ndarray, "time series"]:
         """A Markov chain on two regimes."""
         draws = self.rng.random((self.length, self.count))
         states = np.empty(draws.shape, bool)
@@ -61,7 +61,7 @@ class Chance:
         return states
 
 
-def filtered(shocks: Paths, *weights: Any) -> Paths:
+def filtered(shocks: Paths, *weights: Given) -> Paths:
     """The autoregression with these `weights` on its lags 1, 2, …"""
     values = shocks.copy()
     for row in range(1, len(values)):
