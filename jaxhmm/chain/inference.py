@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -118,9 +118,8 @@ def stepwise(
             return filtered, (filtered, *found)
 
         trellis, peaks = chain.held_in(ring)
-        filtered, predicted, totals = plain_scan(step, jnp.zeros_like(trellis.weights[0]), trellis)[
-            1
-        ]
+        _, found = plain_scan(step, jnp.zeros_like(trellis.weights[0]), trellis)
+        filtered, predicted, totals = found
         predicted = jnp.where(chain.first[:, None], chain.initial, ring.to_probability(predicted))
         logs = peaks + (totals if ring is LOG else jnp.log(totals))
         return logs, predicted, ring.to_probability(filtered)
@@ -167,7 +166,7 @@ def _in_every_lane(holds: Bool[Array, ""]) -> Bool[Array, ""]:
 
 
 @_in_every_lane.def_vmap
-def _reduce_lanes(_size: int, _batched: Any, holds: Array) -> tuple[Array, bool]:
+def _reduce_lanes(_size: int, _batched: list[bool], holds: Array) -> tuple[Array, bool]:
     return _in_every_lane(holds.all()), False
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from jaxhmm.chain.semirings import is_wide
 from jaxhmm.chain.trellis import Trellis
@@ -72,10 +72,10 @@ def _as_one_kernel(loop: Callable[..., T], summed: int) -> Callable[..., T]:
     """
     plain = jax.jit(loop)
 
-    def marked(*arrays: Any) -> Any:
+    def marked(*arrays: PyTree) -> PyTree:
         return set_xla_metadata(plain(*arrays), xla_cpu_small_call="true", inlineable="false")
 
-    def run(if_small: Callable[..., T], *arrays: Any) -> T:
+    def run(if_small: Callable[..., T], *arrays: PyTree) -> T:
         return jax.lax.cond(_fits_one_kernel(summed, arrays), if_small, plain, *arrays)
 
     # Transposition would move the mark onto unrelated operations, so derivatives go without. They
@@ -86,7 +86,7 @@ def _as_one_kernel(loop: Callable[..., T], summed: int) -> Callable[..., T]:
     return call
 
 
-def _fits_one_kernel(summed: int, arrays: Any) -> Bool[Array, ""]:
+def _fits_one_kernel(summed: int, arrays: PyTree) -> Bool[Array, ""]:
     """Whether `summed`, times the width of every `vmap` over `arrays`, is small enough.
 
     It is a constant by the time that XLA sees it, so only one branch on it is compiled.

@@ -24,6 +24,10 @@ from jaxhmm.support.compiling import platform
 CPU_COUNTS = (128, 112, 96, 80, 64)
 
 Products = Float[Array, "to regime block"]
+Belief = Float[Array, "regime *block"]
+Beliefs = Float[Array, "time regime *block"]
+# Going backwards: the smoothed probabilities, and the expected moves and openings so far.
+_Carried = tuple[Belief, "_Sum", Belief]
 
 
 class Blocks(NamedTuple):
@@ -102,10 +106,6 @@ def _rescaled(ring: Semiring, products: Products) -> Products:
     return ring.over(products, peak(peak(products))[None, None])
 
 
-Belief = Float[Array, "regime *block"]
-Beliefs = Float[Array, "time regime *block"]
-
-
 class Filtered(NamedTuple):
     """`filtered[t]` is P(regime at t | observations up to t); `predicted[t]`, up to t - 1."""
 
@@ -162,9 +162,8 @@ def smooth(
     end = ring.normalise(ring.times(last, future))
     smoothed, moves, openings = _backward(ring, chain.wiring, trellis, end)
     moves = blocks.unfold(moves) if trellis.varies else blocks.sum(moves)
-    return Smoothed(total, blocks.unfold(ring.to_probability(smoothed)), moves), blocks.sum(
-        openings
-    )
+    smoothed = blocks.unfold(ring.to_probability(smoothed))
+    return Smoothed(total, smoothed, moves), blocks.sum(openings)
 
 
 def _blocks(ring: Semiring, chain: Chain, parallel: bool | None) -> Blocks:
@@ -202,7 +201,7 @@ def _backward(
     smoothed ones. The moves are summed over time, unless the transition varies.
     """
 
-    def step(carry: tuple[Belief, _Sum, Belief], row: Trellis) -> tuple[Any, Any]:
+    def step(carry: _Carried, row: Trellis) -> tuple[_Carried, tuple[Any, Any]]:
         (smoothed, counts, openings), (filtered, transition, _) = carry, row
         predicted = wiring.divisor(ring, wiring.move(ring, filtered, transition))
         predicted = jnp.where(row.is_cut[None], ring.infinity, predicted)

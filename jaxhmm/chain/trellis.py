@@ -19,6 +19,8 @@ from jaxhmm.support.arrays import Array
 
 Flows = Float[Array, "state exit *batch"]
 Values = Float[Array, "state *batch"]
+# What a row does: carry on from the one before, begin a sequence, or only fill space.
+CONTINUES, BEGINS, PADS = range(3)
 
 
 class Wiring(eqx.Module):
@@ -99,17 +101,15 @@ def unwired(transition: Any) -> Wired:
     return transition if isinstance(transition, Wired) else Wired(transition, DENSE)
 
 
-def moved(probabilities: Float[Array, "row state"], transition: Any) -> Float[Array, "row state"]:
+def moved(
+    probabilities: Float[Array, "row state"], transition: Array | Wired
+) -> Float[Array, "row state"]:
     """The probabilities one step on, by one transition or by one for each row."""
     exits, wiring = unwired(transition)
     if type(wiring) is Wiring:
         return jnp.matmul(probabilities[:, None], exits, precision="highest")[:, 0]
     exits = jnp.broadcast_to(exits, (len(probabilities), *exits.shape[-2:]))
     return jax.vmap(lambda *row: wiring.move(SCALED, *row))(probabilities, exits)
-
-
-# What a row does: carry on from the one before, begin a sequence, or only fill space.
-CONTINUES, BEGINS, PADS = range(3)
 
 
 class Trellis(NamedTuple):

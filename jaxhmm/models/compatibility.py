@@ -1,7 +1,5 @@
 """Whether a model can be applied to a design."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -23,7 +21,7 @@ def on_data(model: Switching, data: Design) -> tuple[Switching, Design]:
     return evolve(model, lags=columns.lags, feedback=columns.feedback), data
 
 
-def require_compatible(model: Any, data: Design) -> Design:
+def require_compatible(model: object, data: Design) -> Design:
     """`data` as the model uses them, if the shapes agree and the model allows every target's value."""
     require_design(data)
     if not isinstance(model, Switching):
@@ -33,9 +31,11 @@ def require_compatible(model: Any, data: Design) -> Design:
     if len(model.links) in (0, len(data.labels.columns.targets)):
         data = as_used(model, data)
     columns = data.labels.columns
-    sizes: list[Any] = [("targets", r.count_targets(), len(columns.targets)) for r in model.regimes]
-    widths = {count_inputs(regime.expert) for regime in model.regimes} - {None}
-    sizes += [("regressors", width, len(columns.regressors)) for width in widths]
+    sizes = [("targets", r.count_targets(), len(columns.targets)) for r in model.regimes]
+    widths = {count_inputs(regime.expert) for regime in model.regimes}
+    sizes += [
+        ("regressors", width, len(columns.regressors)) for width in widths if width is not None
+    ]
     if model.n_regimes > 1 and (drivers := model.chain.count_inputs()) is not None:
         sizes.append(("transition inputs", drivers, len(columns.covariates)))
     for what, expected, found in sizes:

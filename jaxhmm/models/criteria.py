@@ -32,8 +32,10 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
         >>> import jax
         >>> value, gradient = jax.value_and_grad(jh.log_likelihood)(model, quakes)
     """
-    data = as_used(model, data) if isinstance(data, Design) else data
-    jacobian = data.log_jacobian() if isinstance(data, Design) else 0
+    jacobian = 0
+    if isinstance(data, Design):
+        data = as_used(model, data)
+        jacobian = data.log_jacobian()
     return jacobian + model.as_filter().log_likelihood(as_rows(data))
 
 
@@ -101,9 +103,9 @@ def require_squared_errors(model: Switching) -> None:
 
 def _whole_rows(model: Switching, data: Design | Rows) -> Rows:
     require_squared_errors(model)
-    return as_rows(
-        as_used(evolve(model, partial_rows=False), data) if isinstance(data, Design) else data
-    )
+    if isinstance(data, Design):
+        data = as_used(evolve(model, partial_rows=False), data)
+    return as_rows(data)
 
 
 def errors(model: Filter, rows: Rows) -> Float[Array, "target time"]:

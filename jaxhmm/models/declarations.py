@@ -3,15 +3,16 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxhmm.models.values import Affine, evolve, is_position, positions
-from jaxhmm.support.arrays import as_floats, namespace
+from jaxhmm.models.values import Affine, Numeric, evolve, is_position, positions
+from jaxhmm.support.arrays import Array, as_floats, namespace
 from jaxhmm.support.messages import as_python, require_known
 
 T = TypeVar("T")
@@ -19,6 +20,7 @@ T = TypeVar("T")
 INTERCEPT, NOISE = "intercept", "variance"
 # A power of the target's unit, or a place on its axis, or the log of something measured in it.
 Unit = float | Literal["location", "log_scale"]
+Elementwise = Callable[[Array], Array]
 
 
 class Transform(NamedTuple):
@@ -27,12 +29,12 @@ class Transform(NamedTuple):
     For a log, reported = exp(power · stored).
     """
 
-    to_reported: Callable[[Any], Any]
-    to_stored: Callable[[Any], Any]
+    to_reported: Elementwise
+    to_stored: Elementwise
     power: int = 0
 
 
-def logistic(x: Any) -> Any:
+def logistic(x: Array) -> Array:
     return (1 + namespace(x).tanh(x / 2)) / 2
 
 
@@ -104,7 +106,7 @@ class Parameter(NamedTuple):
         """The field of a module that holds such parameters."""
         return eqx.field(metadata={"parameter": self})
 
-    def in_units(self, stored: Any, targets: Affine) -> Any:
+    def in_units(self, stored: Array, targets: Affine) -> Array:
         """The `stored` values when the targets change units. The target is on their last axis."""
         if not self.unit:
             return stored
@@ -171,30 +173,30 @@ def parameter(
     return declared.as_field()
 
 
-def stored(name: str, transform: str, value: Any, targets: int | None = None) -> Any:
+def stored(name: str, transform: str, value: Numeric, targets: int | None = None) -> Array:
     """A user's `value` as it is stored; with one for each of so many `targets`, if they are given."""
-    value = as_floats(value)
-    xp = namespace(value)
+    array = as_floats(value)
+    xp = namespace(array)
     if targets is not None:
-        if value.shape not in ((), (1,), (targets,)):
+        if array.shape not in ((), (1,), (targets,)):
             raise ValueError(f"{name} needs one value, or one for each of {targets} target(s).")
-        value = xp.zeros(targets) + value
+        array = xp.zeros(targets) + array
     if transform == "identity":
-        return value
-    if xp is np and not ((value > 0) & (value < (1 if transform == "logit" else np.inf))).all():
+        return array
+    if xp is np and not ((array > 0) & (array < (1 if transform == "logit" else np.inf))).all():
         rule = "lie strictly between 0 and 1" if transform == "logit" else "be positive"
-        raise ValueError(f"{name} must {rule}, unlike {value}.")
-    return xp.log(value) - (xp.log1p(-value) if transform == "logit" else 0)
+        raise ValueError(f"{name} must {rule}, unlike {array}.")
+    return xp.log(array) - (xp.log1p(-array) if transform == "logit" else 0)
 
 
-def declarations(module: Any) -> dict[str, Parameter]:
+def declarations(module: object) -> dict[str, Parameter]:
     """The declared fields of a module, by name. One that holds None is not in use."""
     declared = _declared_in(type(module))
     return {name: each for name, each in declared.items() if getattr(module, name) is not None}
 
 
 @functools.lru_cache(maxsize=256)
-def _declared_in(kind: Any) -> dict[str, Parameter]:
+def _declared_in(kind: type) -> dict[str, Parameter]:
     fields = (each for each in dataclasses.fields(kind) if "parameter" in each.metadata)
     return {each.name: each.metadata["parameter"] for each in fields}
 
@@ -209,7 +211,7 @@ def output_change(unit: Unit | None, targets: Affine) -> Affine:
     return Affine(0 * ones, targets.scale**unit if unit else ones)
 
 
-def named_by_path(tree: Any, prefix: str = "") -> list[Parameter]:
+def named_by_path(tree: PyTree, prefix: str = "") -> list[Parameter]:
     """Entries for arrays of which nothing is known but where they are stored. A matrix holds weights."""
     return [
         Parameter(
@@ -224,7 +226,10 @@ def named_by_path(tree: Any, prefix: str = "") -> list[Parameter]:
 
 
 def described_fields(
-    part: Any, columns: Sequence[str], of_module: Callable[..., Any] | None = None, skip: int = 0
+    part: eqx.Module,
+    columns: Sequence[str],
+    of_module: Callable[..., Iterable[Parameter]] | None = None,
+    skip: int = 0,
 ) -> list[Parameter]:
     """The entries of the fields of `part`, after the first `skip`: as they are declared, or else by path.
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts.layers import linearised
@@ -35,7 +35,7 @@ class WeightedModels(Value):
         presample: Presample | None,
         values: Float[np.ndarray, "model parameter"] | None = None,
         about: Float[np.ndarray, "model parameter"] | None = None,
-        weights: Any = None,
+        weights: Float[np.ndarray, " model"] | None = None,
     ) -> "WeightedModels":
         """`model` with each row of `values` as its parameters. By default their weights are equal.
 
@@ -53,11 +53,9 @@ class WeightedModels(Value):
             )
             return evolve(parts, presample=repeated.presample)
 
-        models = (
-            with_parameters(values)
-            if about is None
-            else linearised(with_parameters(values), with_parameters(about))
-        )
+        models = with_parameters(values)
+        if about is not None:
+            models = linearised(models, with_parameters(about))
         weights = np.ones(len(values)) if weights is None else np.asarray(weights, float)
         return cls(models, weights / weights.sum())
 
@@ -68,7 +66,7 @@ class WeightedModels(Value):
     def __len__(self) -> int:
         return len(self.weights)
 
-    def each(self, function: Callable[..., T], *arrays: Any) -> T:
+    def each(self, function: Callable[..., T], *arrays: PyTree) -> T:
         """`function(model, *its rows of arrays)`, on a first axis of models."""
         return over(function, len(self), self.filters, *arrays)
 
@@ -93,7 +91,7 @@ def infer(
             return jax.device_get(_side_by_side(evolve(models, filters=filters), *shared))
         # A CPU gains nothing from a batch, and so one program serves a posterior of any size.
         each = [_only(own, wanted) for own in _compiled.in_turn((filters,), *shared)]
-    return jax.tree.map(_end_to_end, *each)
+    return jax.tree.map(_stacked, *each)
 
 
 def _of_model(model: Filter, rows: Rows, wanted: tuple[str, ...], passes: Passes) -> Inferred:
@@ -105,13 +103,17 @@ def _only(found: Inferred, wanted: tuple[str, ...]) -> Inferred:
     return found._replace(**unwanted)
 
 
-def _end_to_end(*parts: Any) -> np.ndarray:
-    return np.array(list(map(np.asarray, parts))) if parts[1:] else np.asarray(parts[0])[None]
+def _stacked(*parts: Array) -> np.ndarray:
+    """On a new first axis. A single part is not copied."""
+    arrays = [np.asarray(part) for part in parts]
+    return np.array(arrays) if len(arrays) > 1 else arrays[0][None]
 
 
 _compiled = compiled_once_over(_of_model)
 
 
 @compiled_once_over
-def _side_by_side(models: WeightedModels, *shared: Any) -> Inferred:
-    return models.each(lambda model: _of_model(model, *shared))
+def _side_by_side(
+    models: WeightedModels, rows: Rows, wanted: tuple[str, ...], passes: Passes
+) -> Inferred:
+    return models.each(lambda model: _of_model(model, rows, wanted, passes))

@@ -9,6 +9,8 @@ log-likelihood is
 
 H has a block for each sequence, and a border for the common entries. So the cost is linear in the sequences.
 In this form a spread of zero is an ordinary point.
+
+`Marginal` finds that z and gives this approximation. `Quadrature` betters it by summing over a lattice.
 """
 
 from dataclasses import dataclass
@@ -29,12 +31,32 @@ TOLERANCE, MAX_STEPS = 1e-13, 60
 # The prior alone gives H eigenvalues of one. Far below that, a mode is about to split, and no normal fits it.
 LEAST_CURVATURE = 0.01
 
+# Under quadrature, a cell or an error is negligible if it is below exp(-depth) of the peak. The depth is less
+# for two effects than for one, since there it takes many more nodes.
+DEPTHS = {1: 12.0, 2: 8.0}
+# The mean slope per step may be so many times that error, since it is 2π times a term of the error.
+LOPSIDED = 10
+# The widest spacing at the end, in the standard deviations of the best mode.
+SPACING = 1.2
+# The first lattice reaches so many of the population's standard deviations.
+REACH = 4
+# Its shear takes no mode to be narrower than this, below which rounding would decide it.
+NARROWEST = 1e-6
+# A node with less of the posterior than this is left out of a derivative.
+WEIGHTLESS = 1e-6
+# How many steps each node is from the mode, along each axis of its lattice.
+Offsets = Int[np.ndarray, "node axis"]
+# How one step along each axis of a lattice moves z.
+Axes = Float[np.ndarray, "sequence effect axis"]
+ByAxis = Bool[np.ndarray, "sequence axis"]
+
 
 class Hessian:
     """H, solved through the Schur complement of its blocks. Away from a mode it is made positive."""
 
     def __init__(self, curvatures: Blocks, spreads: Float[np.ndarray, " effect"], common: int):
-        scaled, self._common = spreads[:, None] * curvatures * spreads, common
+        self._common = common
+        scaled = spreads[:, None] * curvatures * spreads
         self._inverses, self.log_dets = _inverted(scaled[:, common:, common:])
         self._pulls = self._inverses @ scaled[:, common:, :common]
         border = scaled[:, :common, :common] - scaled[:, :common, common:] @ self._pulls
@@ -142,7 +164,7 @@ class Marginal:
             found = self.losses.take(going).slopes(values, self.directions)
             before = self._joint(Slopes(*(part[going] for part in slopes)), z[going])
             change = self._together(self._joint(found, trial) - before)
-            is_finite = self._together(found.bends.sum((1, 2)) * 0) == 0
+            is_finite = self._together(~np.isfinite(found.bends.sum((1, 2)))) == 0
             is_better = is_finite & (change < 1e-14 * self._together(np.abs(before)) + 1e-12)
             z[going[is_better]] = trial[is_better]
             for whole, part in zip(slopes, found, strict=True):
@@ -162,6 +184,7 @@ class Marginal:
         return np.where(np.arange(z.shape[1]) < self.common, 1 / len(z), 1)
 
     def _together(self, values: Float[np.ndarray, " sequence"]) -> Float[np.ndarray, " sequence"]:
+        """Sequences that have entries in common are judged by their total."""
         return np.full(len(values), values.sum()) if self.common else values
 
 
@@ -178,28 +201,11 @@ def usual_starts(count: int, levels: Float[np.ndarray, " effect"]) -> list[ByEff
     return [np.tile(shift * levels, (count, 1)) for shift in shifts]
 
 
-# A cell, or an error, is negligible if it is below exp(-depth) of the peak. With two effects, depth is dear.
-DEPTHS = {1: 12.0, 2: 8.0}
-# The mean slope per step may be so many times that error, since it is 2π times a term of the error.
-LOPSIDED = 10
-# The widest spacing at the end, in the standard deviations of the best mode.
-SPACING = 1.2
-# The first lattice reaches so many of the population's standard deviations.
-REACH = 4
-# Its shear takes no mode to be narrower than this, below which rounding would decide it.
-NARROWEST = 1e-6
-WEIGHTLESS = 1e-6
-Places = Int[np.ndarray, "node axis"]
-# How one step along each axis of a lattice moves z.
-Axes = Float[np.ndarray, "sequence effect axis"]
-ByAxis = Bool[np.ndarray, "sequence axis"]
-
-
 class Nodes(NamedTuple):
     """Points of the lattices, each with its sequence, J, and the gradient of that sequence's loss."""
 
     owners: Int[np.ndarray, " node"]
-    places: Places
+    places: Offsets
     z: Float[np.ndarray, "node effect"]
     joint: Float[np.ndarray, " node"]
     gradient: Float[np.ndarray, "node parameter"]
@@ -301,7 +307,7 @@ class Quadrature(Marginal):
             nodes, finished = nodes.take(goes_on), [*finished, nodes.take(~goes_on)]
         return _summed(_in_order(finished, index), axes, is_rough)
 
-    def _evaluated(self, mode: Modes, axes: Axes, owners: np.ndarray, places: Places) -> Nodes:
+    def _evaluated(self, mode: Modes, axes: Axes, owners: np.ndarray, places: Offsets) -> Nodes:
         require_memory(
             4 * len(owners) * len(mode.base),
             f"Integrating the departures of {len(mode.z):,} sequences",
@@ -358,7 +364,7 @@ class _Index:
             keys = keys[_firsts(keys)]
         return keys
 
-    def nodes(self, keys: np.ndarray) -> tuple[np.ndarray, Places]:
+    def nodes(self, keys: np.ndarray) -> tuple[np.ndarray, Offsets]:
         owners, *places = np.unravel_index(keys, self._shape)
         return owners, np.column_stack(places) - self.limit
 

@@ -7,12 +7,12 @@ number of them.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from functools import partial, wraps
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from jaxhmm.data.rows import Rows, padded_length
 from jaxhmm.models.experts.base import biases, connections_of
@@ -23,6 +23,7 @@ from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Compiled, side_by_side
 from jaxhmm.support.limits import require_memory
 
+T = TypeVar("T")
 # A call takes at most so many sequences, and about so many of their rows times the directions.
 LANES, CELLS = 32, 1 << 16
 # The points at which one sequence is evaluated go in blocks of so many, which share its rows. Those calls
@@ -55,7 +56,8 @@ def new_individual(model: Switching, key: PRNGKeyArray) -> tuple[Switching, PRNG
     """The model of one sequence, drawn from the population; and a key for the rest."""
     if not varies_by_sequence(model):
         return model, key
-    (directions, spreads), (own, key) = departures(model), jax.random.split(key)
+    directions, spreads = departures(model)
+    own, key = jax.random.split(key)
     moves = directions @ (spreads * jax.random.normal(own, spreads.shape))
     return unflatten(population(model), flatten(population(model)) + moves), key
 
@@ -139,7 +141,9 @@ class SequenceLosses:
     def filtered(self, sequence: int, values: Float[np.ndarray, "draw parameter"]) -> Steps:
         return jax.device_get(_filtered(self.model, values, member(self.rows, sequence)))
 
-    def _in_lanes(self, program: Callable[..., Any], values: Values, directions: np.ndarray) -> Any:
+    def _in_lanes(
+        self, program: Callable[..., PyTree], values: Values, directions: np.ndarray
+    ) -> PyTree:
         # Curves alone have one sequence. Otherwise the shape must not depend on how many are left to solve.
         is_one = self.rows.first[:, 1:].any() or directions.shape[1] * self.rows.length > CELLS
         lanes = 1 if is_one else min(LANES, CELLS // (directions.shape[1] * self.rows.length))
@@ -147,13 +151,15 @@ class SequenceLosses:
 
     def _run(
         self,
-        program: Callable[..., Any],
+        program: Callable[..., PyTree],
         values: Values,
         directions: np.ndarray,
         owners: np.ndarray,
         lanes: int,
-    ) -> Any:
-        def run(begin: int) -> Any:
+    ) -> PyTree:
+        """`program` on so many `lanes` at a time. What it returns comes back as NumPy arrays."""
+
+        def run(begin: int) -> PyTree:
             own = np.arange(begin, begin + lanes).clip(max=len(values) - 1)
             rows = member(self.rows, owners[own])
             return jax.device_get(program(self.model, values[own], rows, directions[own]))
@@ -171,48 +177,48 @@ def _loss(model: Switching, rows: Rows, values: Array) -> Float[Array, ""]:
     return -_filter(model, values, rows).log_densities.sum()
 
 
-def _along_each(function: Callable[[Array], Any], directions: Array, rows: Rows) -> Any:
+def _along_each(function: Callable[[Array], T], directions: Array, rows: Rows) -> T:
     """Side by side, unless that would take too much memory."""
     is_large = len(directions) * rows.length > 8 * CELLS
     return jax.lax.map(function, directions) if is_large else jax.vmap(function)(directions)
 
 
-def _is_brief(model: Switching, values: Array, rows: Rows, *_: Any) -> bool:
+def _is_brief(model: Switching, values: Array, rows: Rows, *_: Array) -> bool:
     return rows.length <= 256
 
 
-@partial(Compiled, brief=_is_brief)
+def _for_each_sequence(function: Callable[[Switching, Array, Rows, Array], T]) -> Callable[..., T]:
+    """`function`, compiled for a first axis of sequences on all its arguments but the model."""
+
+    @wraps(function)
+    def batched(model: Switching, values: Array, rows: Rows, directions: Array) -> T:
+        return jax.vmap(partial(function, model))(values, rows, directions)
+
+    return Compiled(batched, brief=_is_brief)
+
+
+@_for_each_sequence
 def _slopes(model: Switching, values: Array, rows: Rows, directions: Array) -> tuple[Array, ...]:
-    def of_sequence(values: Array, rows: Rows, directions: Array) -> tuple[Array, ...]:
-        both = jax.value_and_grad(partial(_loss, model, rows))
-        (loss, gradient), (_, bends) = _along_each(
-            lambda d: jax.jvp(both, [values], [d]), directions, rows
-        )
-        return loss[0], gradient[0], bends
-
-    return jax.vmap(of_sequence)(values, rows, directions)
+    both = jax.value_and_grad(partial(_loss, model, rows))
+    along = _along_each(lambda direction: jax.jvp(both, [values], [direction]), directions, rows)
+    (loss, gradient), (_, bends) = along
+    return loss[0], gradient[0], bends
 
 
-@partial(Compiled, brief=_is_brief)
+@_for_each_sequence
 def _gradient_of_bends(model: Switching, values: Array, rows: Rows, directions: Array) -> Array:
-    def of_sequence(values: Array, rows: Rows, directions: Array) -> Array:
-        def along(direction: Array) -> Array:
-            def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-                return lambda at: jax.jvp(function, [at], [direction])[1]
+    def along(direction: Array) -> Array:
+        def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            return lambda at: jax.jvp(function, [at], [direction])[1]
 
-            return derivative(derivative(jax.grad(partial(_loss, model, rows))))(values)
+        return derivative(derivative(jax.grad(partial(_loss, model, rows))))(values)
 
-        return _along_each(along, directions, rows).sum(0)
-
-    return jax.vmap(of_sequence)(values, rows, directions)
+    return _along_each(along, directions, rows).sum(0)
 
 
-@partial(Compiled, brief=_is_brief)
+@_for_each_sequence
 def _moved(model: Switching, values: Array, rows: Rows, moves: Array) -> tuple[Array, Array]:
-    def of_sequence(values: Array, rows: Rows, moves: Array) -> tuple[Array, Array]:
-        return _along_each(jax.value_and_grad(partial(_loss, model, rows)), values + moves, rows)
-
-    return jax.vmap(of_sequence)(values, rows, moves)
+    return _along_each(jax.value_and_grad(partial(_loss, model, rows)), values + moves, rows)
 
 
 @partial(Compiled, brief=_is_brief)

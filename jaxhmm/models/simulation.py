@@ -1,6 +1,6 @@
 """Running a model forwards, as pure functions."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -60,14 +60,13 @@ def simulate(
         (100, 1)
     """
     model, key = new_individual(model, key)
-    stacked, scenario = _prepared(model, steps, inputs, transition_inputs)
-    longest, targets = _longest_lag(stacked), stacked.target_counts[0]
+    own_filter, scenario = _prepared(model, steps, inputs, transition_inputs)
+    longest, targets = _longest_lag(own_filter), own_filter.target_counts[0]
     past = jnp.zeros((longest, targets)) if history is None else jnp.asarray(history, float)
     if past.size < longest * targets or past.size != len(past) * targets:
         raise ValueError(f"history needs shape ({longest} or more, {targets}), not {past.shape}.")
-    return _simulate(
-        stacked, key, scenario, past.reshape(len(past), targets)[len(past) - longest :]
-    )
+    past = past.reshape(len(past), targets)[len(past) - longest :]
+    return _simulate(own_filter, key, scenario, past)
 
 
 def sample_paths(
@@ -99,15 +98,15 @@ def sample_paths(
     """
     if has_labels(data) and (columns := data.labels.columns):
         model = evolve(model, lags=columns.lags, feedback=columns.feedback)
-    stacked, scenario = _prepared(model, steps, inputs, transition_inputs)
-    if len(data) < _longest_lag(stacked):
+    own_filter, scenario = _prepared(model, steps, inputs, transition_inputs)
+    if len(data) < _longest_lag(own_filter):
         raise ValueError(
-            f"The data have {len(data)} rows, fewer than the longest lag, {_longest_lag(stacked)}."
+            f"The data have {len(data)} rows, fewer than the longest lag, {_longest_lag(own_filter)}."
         )
     count = 1 if paths is None else require_count("paths", paths, 1)
     size = count * steps * (data.targets.shape[-1] + 1)
     require_memory(size, f"{count:,} paths of {steps:,} steps", "Ask for fewer.")
-    drawn = _continue(stacked, key, scenario, as_used(model, data), count)
+    drawn = _continue(own_filter, key, scenario, as_used(model, data), count)
     return Simulation(*(part[0] for part in drawn)) if paths is None else drawn
 
 
@@ -138,13 +137,12 @@ def _continue(
 def _run(
     model: Filter, key: PRNGKeyArray, start: Position, scenario: Scenario, paths: int
 ) -> Simulation:
-    def step(position: Position, row: Any) -> tuple[Position, Simulation]:
+    def step(position: Position, row: tuple[Array, Scenario]) -> tuple[Position, Simulation]:
         position, drawn = next_step(model, Differences.of(Scale()), key, row[0], position, row[1])
         return position, Simulation(drawn.levels.T, model.regime_of(drawn.states))
 
-    drawn = jax.lax.scan(
-        step, start.for_paths(paths), (jnp.arange(len(scenario.levels)), scenario)
-    )[1]
+    numbers = jnp.arange(len(scenario.levels))
+    _, drawn = jax.lax.scan(step, start.for_paths(paths), (numbers, scenario))
     return Simulation(*(part.swapaxes(0, 1) for part in drawn))
 
 
@@ -164,31 +162,28 @@ def _longest_lag(model: Filter) -> int:
 
 
 def _prepared(
-    model: Switching, steps: int, inputs: Any, transition_inputs: Any
+    model: Switching, steps: int, inputs: ArrayLike | None, transition_inputs: ArrayLike | None
 ) -> tuple[Filter, Scenario]:
     steps = require_count("steps", steps, 1, MAX_SIMULATED)
-    inputs, covariates = (
-        _per_step("inputs", inputs, steps),
-        _per_step("transition_inputs", transition_inputs, steps),
-    )
+    inputs = _per_step("inputs", inputs, steps)
+    covariates = _per_step("transition_inputs", transition_inputs, steps)
     own = sum(len(model.links[target]) if model.links else 1 for target, _ in model.feedback)
     if (total := model.chain.count_inputs()) and total - own != covariates.shape[1]:
+        hint = " The last is the time since the row before." if is_continuous(model.chain) else ""
         raise ValueError(
             f"The model's transitions depend on covariates: pass transition_inputs, with {total - own} "
-            "column(s)."
-            + " The last is the time since the row before."
-            * is_continuous(model.chain)
+            f"column(s).{hint}"
         )
     if is_continuous(model.chain) and not is_traced(covariates) and (covariates[1:, -1] <= 0).any():
         raise ValueError(
             "The last of the transition_inputs is the time since the row before, which is above zero."
         )
     unknown = jnp.full((steps, model.regimes[0].count_targets()), jnp.nan)
-    stacked = evolve(model, lags=_lags(model, inputs.shape[1])).as_filter()
-    return stacked, Scenario(unknown, inputs, jnp.pad(covariates, [(0, 0), (own, 0)]))
+    own_filter = evolve(model, lags=_lags(model, inputs.shape[1])).as_filter()
+    return own_filter, Scenario(unknown, inputs, jnp.pad(covariates, [(0, 0), (own, 0)]))
 
 
-def _per_step(what: str, values: Any, steps: int) -> Float[Array, "step column"]:
+def _per_step(what: str, values: ArrayLike | None, steps: int) -> Float[Array, "step column"]:
     array = jnp.zeros((steps, 0)) if values is None else jnp.asarray(values, float)
     if array.ndim not in (1, 2) or len(array) != steps:
         raise ValueError(
@@ -202,13 +197,12 @@ def _per_step(what: str, values: Any, steps: int) -> Float[Array, "step column"]
 def _lags(model: Switching, inputs: int) -> tuple[int, ...]:
     targets = model.regimes[0].count_targets()
     widths = [width for r in model.regimes if (width := count_inputs(r.expert)) is not None]
-    if model.lags is None and not widths:
+    if model.lags is not None:
+        lags = model.lags
+    elif widths:
+        lags = tuple(range(1, (widths[0] - inputs) // targets + 1))
+    else:
         raise ValueError("To simulate a module of your own, give its lags: Switching(..., lags=p).")
-    lags = (
-        model.lags
-        if model.lags is not None
-        else tuple(range(1, (widths[0] - inputs) // targets + 1))
-    )
     for_each_lag = sum(map(len, model.links)) or targets
     if widths and (needed := widths[0] - len(lags) * for_each_lag) != inputs:
         raise ValueError(f"The model needs {needed} column(s) of inputs, but got {inputs}.")

@@ -3,15 +3,18 @@
 Linear regimes have exact answers. For others there is the condition of Rynkiewicz (2000, 8.1.3).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy  # Its submodules load on first use.  # Its submodules load on first use.
+import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
 from jaxhmm.data.scales import Scale
+from jaxhmm.models.experts.base import input_weights
 from jaxhmm.models.experts.layers import is_linear, slope_far_out
+from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.catalogue import has_constant_noise, is_bounded, is_normal
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import varies_in_time
@@ -31,7 +34,7 @@ LONG_LAGS = 13
 PRECISION, LEAST_LOG_RADIUS = 1e-9, -40
 
 Companions = Float[np.ndarray, "regime lag lag"]
-Slopes = Float[np.ndarray, "regime target lag"]
+LagWeights = Float[np.ndarray, "regime target lag"]
 ByLag = Float[np.ndarray, "regime lag target target"]
 Lags = Int[np.ndarray, " lag"]
 
@@ -90,7 +93,7 @@ def exact_radius(model: Switching, most: float = np.inf) -> float | None:
     return _mean_square_radius(slopes, np.asarray(model.transition))
 
 
-def _slope(regime: Any, targets: int, lags: tuple[int, ...]) -> tuple[np.ndarray, bool]:
+def _slope(regime: Family, targets: int, lags: tuple[int, ...]) -> tuple[np.ndarray, bool]:
     """The expert's slope far from the origin, one block per lag; or, if not exact, a bound on it."""
     slope, found = np.zeros((targets, max(lags, default=1), targets)), slope_far_out(regime.expert)
     if not lags or is_bounded(regime, found is not None and not found[0].any()):
@@ -105,7 +108,9 @@ def _slope(regime: Any, targets: int, lags: tuple[int, ...]) -> tuple[np.ndarray
     return slope.reshape(targets, -1), exact
 
 
-def _growths(slopes: list[tuple[np.ndarray, bool]], targets: int, transition: np.ndarray) -> Any:
+def _growths(
+    slopes: list[tuple[np.ndarray, bool]], targets: int, transition: np.ndarray
+) -> Iterator[np.ndarray]:
     """Each regime's growth under one norm after another. The theorem allows any common norm."""
     size = slopes[0][0].shape[1]
     rows = np.array([slope for slope, _ in slopes])
@@ -144,8 +149,7 @@ def companions(model: Switching, scale: Scale) -> Companions:
     targets, lags = model.regimes[0].count_targets(), model.lags or ()
     depth = max(max(lags, default=0) + sum(scale.differences), 1)
     slopes = np.zeros((model.n_regimes, targets, depth + 1, targets))
-    regimes: Any = model.regimes
-    weights = np.array([regime.expert.weight for regime in regimes])
+    weights = np.array([input_weights(regime.expert) for regime in model.regimes])
     for step, factor in scale.polynomial.items():
         slopes[:, :, step] -= factor * np.eye(targets)
         for i, lag in enumerate(lags):
@@ -153,7 +157,7 @@ def companions(model: Switching, scale: Scale) -> Companions:
     return _as_companions(slopes[:, :, 1:].reshape(model.n_regimes, targets, -1))
 
 
-def _as_companions(slopes: Slopes) -> Companions:
+def _as_companions(slopes: LagWeights) -> Companions:
     shift = np.eye(slopes.shape[2])[: -slopes.shape[1]]
     return np.array([np.vstack([own, shift]) for own in slopes])
 
@@ -164,12 +168,15 @@ def noise_factors(model: Switching) -> Float[np.ndarray, "regime target target"]
     return np.array([regime.cholesky_factor() for regime in regimes])
 
 
-def _mean_square_radius(slopes: Slopes, transition: Float[np.ndarray, "regime regime"]) -> float:
+def _mean_square_radius(
+    slopes: LagWeights, transition: Float[np.ndarray, "regime regime"]
+) -> float:
     """The factor by which second moments grow in the long run (Costa, Fragoso and Marques, 2005).
 
     It is the spectral radius of the map from V[i] to A[j] @ sum(transition[i, j] * V[i]) @ A[j].T.
     """
-    (regimes, targets, size), matrices = slopes.shape, _as_companions(slopes)
+    regimes, targets, size = slopes.shape
+    matrices = _as_companions(slopes)
     if (matrices == matrices[0]).all():
         return float(np.abs(np.linalg.eigvals(matrices[0])).max() ** 2)
 
@@ -220,7 +227,8 @@ def _has_covariances(slopes: ByLag, lags: Lags, powers: Float[np.ndarray, "power
     The unknowns are U[k, d] = E[y(t) y(t - d)' if the regime at t is k]. Moments of earlier rows are those
     moved on by the `powers` of the transition matrix.
     """
-    (regimes, _, targets, _), depth = slopes.shape, lags[-1]
+    regimes, _, targets, _ = slopes.shape
+    depth = lags[-1]
     places = np.arange(regimes * (depth + 1) * targets**2).reshape(regimes, -1, targets, targets)
     now, before, term, gap, row, inner, column = np.ix_(
         *map(range, (regimes, regimes, len(lags), depth + 1, targets, targets, targets))

@@ -5,7 +5,7 @@ A path holds the targets after any transform, but before any differences. Those 
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxhmm.data.scales import Scale, through_links
+from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.catalogue import has_constant_noise, takes_partial_rows
 from jaxhmm.models.filters.base import Filter, Outputs
 from jaxhmm.models.values import member
@@ -115,7 +116,8 @@ def next_step(
         )
         predicted = jnp.where(number == 0, predicted, model.moved(predicted, covariates))
 
-    outputs, present = model.outputs(regressors, position.memory), ~jnp.isnan(now.levels)
+    outputs = model.outputs(regressors, position.memory)
+    present = ~jnp.isnan(now.levels)
     # A path keeps the draw of one component only, so they can all share their random numbers.
     draws = model.each_component(lambda family, output: family.sample(output, draw_key), outputs)
     draws = draws if impulse is None else draws + impulse(outputs)
@@ -129,12 +131,9 @@ def next_step(
         shares, log_weights = jax.nn.softmax(log_joint), jax.nn.logsumexp(log_joint, 1)
     state = _drawn_states(shares, state_key)
     chosen = state // (model.n_states // model.n_components)
-    levels = (jnp.take_along_axis(draws, chosen[None, None], 0)[0] + shift).clip(
-        *differences.bounds
-    )
-    levels = jnp.where(
-        present[:, None], now.levels[:, None], jnp.where(lacks_past[None], jnp.nan, levels)
-    )
+    levels = jnp.take_along_axis(draws, chosen[None, None], 0)[0] + shift
+    levels = jnp.where(lacks_past[None], jnp.nan, levels.clip(*differences.bounds))
+    levels = jnp.where(present[:, None], now.levels[:, None], levels)
 
     filtered = jax.nn.one_hot(state, model.n_states, dtype=predicted.dtype)
     if now.regime is not None and not now.keeps_states:
@@ -148,15 +147,14 @@ def next_step(
         kept = _resample(log_weights, resampling_key)
         kept = jnp.where(present.any() | ~jnp.isnan(now.regime), kept, jnp.arange(len(kept)))
         filtered, past, memory = filtered[kept], past[..., kept], memory[..., kept]
-    return Position(filtered, past, memory), Step(
-        model.by_component(predicted).T, outputs, shift, levels, state, kept
-    )
+    step = Step(model.by_component(predicted).T, outputs, shift, levels, state, kept)
+    return Position(filtered, past, memory), step
 
 
 def transition_inputs_at(
     model: Filter,
     differences: Differences,
-    number: Any,
+    number: Int[Array, ""] | int,
     past: Array,
     given: Float[Array, " covariate"],
 ) -> Float[Array, "covariate #path"]:
@@ -180,7 +178,7 @@ def _regressors(
 
 
 def _modelled(
-    differences: Differences, number: Any, past: Array, lags: np.ndarray
+    differences: Differences, number: Int[Array, ""] | int, past: Array, lags: np.ndarray
 ) -> Float[Array, "lag target path"]:
     """The modelled values at `lags` before step `number`. That step's own level counts as zero."""
     total = jnp.zeros((len(lags), *past.shape[1:]), past.dtype)
@@ -206,7 +204,7 @@ def _weighed(
     """
     has_margins = len(present) > 1 and all(takes_partial_rows(member(s, 0)) for s in model.stacks)
 
-    def of_component(family: Any, output: Array, own: Array) -> Array:
+    def of_component(family: Family, output: Array, own: Array) -> Array:
         """The values, with the log of the weight as a last row."""
         if not has_margins:
             return jnp.vstack([own, jnp.where(present.all(), family.log_density(output, own), 0)])

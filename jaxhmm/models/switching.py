@@ -1,7 +1,7 @@
 """The one model type: regimes, and a Markov chain that switches between them."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -34,7 +34,7 @@ from jaxhmm.models.filters.switching import (
 from jaxhmm.models.transitions.base import Transition, matrices_at, stationary, varies_in_time
 from jaxhmm.models.transitions.softmax import Logit, Table, known_moves, sticky
 from jaxhmm.models.transitions.stays import Dwell
-from jaxhmm.models.values import Affine, Rng, Value, evolve, member, stack
+from jaxhmm.models.values import Affine, Numeric, Rng, Value, evolve, member, stack
 from jaxhmm.support.arrays import Array, as_floats, is_traced
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import as_python, require_known
@@ -78,8 +78,8 @@ class Switching(Value):
     def __init__(
         self,
         regimes: Family | Sequence[Family],
-        transition: Any = None,
-        initial: Any = "stationary",
+        transition: Transition | Numeric | None = None,
+        initial: str | Numeric = "stationary",
         *,
         lags: int | Sequence[int] | None = None,
         mean_adjusted: bool = False,
@@ -256,7 +256,7 @@ def essential(links: Links) -> Links:
     return () if set(links) == {("",)} else links
 
 
-def with_source(model: Switching, source: Any) -> Switching:
+def with_source(model: Switching, source: Sequence[int] | Array | None) -> Switching:
     if source is None or np.array_equal(source, np.arange(len(source))):
         return evolve(model, _source=None)
     return evolve(model, _source=tuple(map(int, source)))
@@ -290,7 +290,7 @@ def _counts_partial_rows(regimes: Sequence[Family], asked: bool | None) -> bool:
     return not unable and regimes[0].count_targets() > 1
 
 
-def _as_chain(transition: Any, regimes: int) -> Transition:
+def _as_chain(transition: Transition | Numeric | None, regimes: int) -> Transition:
     if isinstance(transition, Logit):
         transition = transition.for_regimes(regimes)
     if callable(transition) and not isinstance(transition, Transition):
@@ -299,21 +299,21 @@ def _as_chain(transition: Any, regimes: int) -> Transition:
             "Put a network that gives log-odds inside jh.Logit."
         )
     if isinstance(transition, Transition):
-        shape = known_moves(transition, regimes).shape
+        matrix = known_moves(transition, regimes)
     else:
-        transition = as_floats(sticky(regimes) if transition is None else transition)
-        shape = transition.shape
-    if shape != (regimes, regimes):
+        matrix = as_floats(sticky(regimes) if transition is None else transition)
+    if (shape := matrix.shape) != (regimes, regimes):
         raise ValueError(f"There are {regimes} regime(s), but the transition has shape {shape}.")
-    return transition if isinstance(transition, Transition) else Table(transition)
+    return transition if isinstance(transition, Transition) else Table(matrix)
 
 
-def _as_embedded_chain(transition: Any, regimes: int, dwell: Any) -> Transition:
+def _as_embedded_chain(
+    transition: Transition | Numeric | None, regimes: int, dwell: object
+) -> Transition:
     if not isinstance(dwell, Dwell):
         raise TypeError(
             f"dwell must be a jh.Dwell, such as jh.Dwell([5, 20]), and not {as_python(dwell)!r}."
         )
-
     if (given := len(jax.tree.leaves(dwell)[0])) != regimes or regimes < 2:
         raise ValueError(
             f"dwell needs two or more regimes and a distribution for each, but there are {regimes} regime(s) "
@@ -335,14 +335,14 @@ def _as_embedded_chain(transition: Any, regimes: int, dwell: Any) -> Transition:
     return chain.pin(diagonal)
 
 
-def _as_start(initial: Any, regimes: int) -> Table | None:
+def _as_start(initial: str | Numeric, regimes: int) -> Table | None:
     if not isinstance(initial, str):
-        initial = as_floats(initial)
-        if initial.shape != (regimes,):
+        vector = as_floats(initial)
+        if vector.shape != (regimes,):
             raise ValueError(
-                f"There are {regimes} regime(s), but initial has shape {initial.shape}."
+                f"There are {regimes} regime(s), but initial has shape {vector.shape}."
             )
-        return Table(initial[None], "initial distribution")
+        return Table(vector[None], "initial distribution")
     require_known("initial distribution", initial, ("stationary", "uniform", "free"))
     if initial == "stationary":
         return None

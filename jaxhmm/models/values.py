@@ -6,7 +6,7 @@ leading axis, so that a program does not grow with their number.
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from types import MethodType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from jaxhmm.support.arrays import Array, is_traced, namespace
 from jaxhmm.support.compiling import platform
@@ -30,9 +30,17 @@ LogDensities = Float[Array, " time"]
 # Any of those as it is outside a trace, and the source of random starting values.
 Data = Float[np.ndarray, "*column time"]
 Rng = np.random.Generator
+# What a user may give as the value of a parameter: a number, an array, or lists of those.
+Numeric = ArrayLike | Sequence[ArrayLike | Sequence[float]]
+# What picks some entries along an array's first axis.
+Indexer = int | slice | Array
+# A loop over at most so many members of a stack is unrolled.
+FEW = 3
+# More members than this are stacked by a loop.
+MANY = 16
 
 
-def evolve(module: T, /, **fields: Any) -> T:
+def evolve(module: T, /, **fields: object) -> T:
     """A copy with other fields. Unlike `eqx.tree_at`, it reaches static ones too."""
     # Not `copy.copy`: Equinox would take the copy to be under construction, and hold it for ever.
     changed = object.__new__(type(module))
@@ -61,10 +69,10 @@ class Value(eqx.Module):
             return evolve(unbound, __self__=self)
 
 
-_METHODS: dict[Any, Any] = {}
+_METHODS: dict[Callable[..., object], eqx.Module] = {}
 
 
-def _can_copy(bound: Any, owner: Any) -> bool:
+def _can_copy(bound: object, owner: Value) -> bool:
     """Whether a bound method refers to its owner in the one field that a copy replaces."""
     fields = getattr(bound, "__dict__", {})
     is_plain = isinstance(bound, eqx.Module) and {"__func__", "__self__"} <= fields.keys()
@@ -95,7 +103,7 @@ class Affine(NamedTuple):
     def to_old(self, new: Float[Array, "column time"]) -> Float[Array, "column time"]:
         return self.shift[:, None] + self.scale[:, None] * new
 
-    def of(self, columns: Any) -> "Affine":
+    def of(self, columns: Indexer) -> "Affine":
         """The change for those `columns` alone."""
         return Affine(self.shift[columns], self.scale[columns])
 
@@ -114,18 +122,18 @@ def frozen() -> Any:
     return eqx.field(metadata={"frozen": True})
 
 
-def flatten(model: Any) -> Float[Array, " parameter"]:
+def flatten(model: PyTree) -> Float[Array, " parameter"]:
     """Every parameter of `model`, end to end."""
     arrays = parameter_arrays(model)
     xp = namespace(arrays)
     return xp.concatenate([each.ravel() for each in arrays]) if arrays else xp.zeros(0)
 
 
-def unflatten(template: T, values: Any) -> T:
+def unflatten(template: T, values: Float[Array, " parameter"]) -> T:
     """The inverse of `flatten`: `template` with its parameters read from `values`."""
     end = 0
 
-    def read(array: Any) -> Any:
+    def read(array: Array) -> Array:
         nonlocal end
         end += array.size
         return values[end - array.size : end].reshape(array.shape)
@@ -133,7 +141,7 @@ def unflatten(template: T, values: Any) -> T:
     return map_parameters(read, template)
 
 
-def count(model: Any) -> int:
+def count(model: PyTree) -> int:
     """The length of `flatten(model)`."""
     return sum(array.size for array in parameter_arrays(model))
 
@@ -147,12 +155,12 @@ def positions(model: T) -> T:
     return unflatten(kept, np.arange(count(model)))
 
 
-def is_position(leaf: Any) -> bool:
+def is_position(leaf: object) -> bool:
     """Whether a leaf of `positions(model)` holds places in the flat vector."""
     return isinstance(leaf, np.ndarray) and leaf.dtype.kind == "i"
 
 
-def parameter_arrays(tree: Any) -> list[Any]:
+def parameter_arrays(tree: PyTree) -> list[Array]:
     arrays = []
     for node in jax.tree.leaves(tree, is_leaf=_holds_constants):
         if _is_floating(node):
@@ -162,8 +170,8 @@ def parameter_arrays(tree: Any) -> list[Any]:
     return arrays
 
 
-def map_parameters(function: Callable[[Any], Any], tree: T) -> T:
-    def visit(node: Any) -> Any:
+def map_parameters(function: Callable[[Array], Array], tree: T) -> T:
+    def visit(node: PyTree) -> PyTree:
         if _is_floating(node):
             return function(node)
         if names := _fields_beside_frozen(type(node)):
@@ -174,18 +182,18 @@ def map_parameters(function: Callable[[Any], Any], tree: T) -> T:
     return jax.tree.map(visit, tree, is_leaf=_holds_constants)
 
 
-def disturbed(part: T, rng: np.random.Generator) -> T:
+def disturbed(part: T, rng: Rng) -> T:
     """`part` with noise added to each array: anything from a little to as much as the array's own size."""
     spread = np.exp(rng.uniform(np.log(0.1), 0))
 
-    def disturb(array: Any) -> Any:
+    def disturb(array: Array) -> Array:
         size = np.sqrt(np.square(np.asarray(array)).sum() / max(array.size, 1)) or 1.0
         return np.asarray(np.asarray(array) + spread * size * rng.normal(size=array.shape))
 
     return map_parameters(disturb, part)
 
 
-def _holds_constants(node: Any) -> bool:
+def _holds_constants(node: object) -> bool:
     return type(node) is Affine or _fields_beside_frozen(type(node)) is not None
 
 
@@ -198,15 +206,11 @@ def _fields_beside_frozen(kind: type) -> tuple[str, ...] | None:
     return tuple(each.name for each in fields if not {"frozen", "static"} & each.metadata.keys())
 
 
-def _is_floating(leaf: Any) -> bool:
+def _is_floating(leaf: object) -> bool:
     return leaf.dtype.kind == "f" if type(leaf) is np.ndarray else eqx.is_inexact_array(leaf)
 
 
-# A loop over few members is unrolled. Many members are stacked by a loop.
-FEW, MANY = 3, 16
-
-
-def layout(tree: Any) -> tuple[Any, list[Any]]:
+def layout(tree: PyTree) -> tuple[Hashable, list[Hashable]]:
     """What two modules must have in common to be stacked: all but the values of their arrays."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, [(x.shape, eqx.is_inexact_array(x)) if eqx.is_array(x) else x for x in leaves]
@@ -214,7 +218,6 @@ def layout(tree: Any) -> tuple[Any, list[Any]]:
 
 def stack(trees: Sequence[T]) -> T:
     """One tree whose arrays have a new first axis."""
-
     if len(trees) > MANY and platform() == "cpu" and is_traced(trees):
         return _stack_in_a_loop(trees)
 
@@ -239,24 +242,25 @@ def _stack_in_a_loop(trees: Sequence[T]) -> T:
     common = jax.tree.map(lambda *each: jnp.result_type(*each), *arrays)
     queue = [jax.tree.map(jnp.asarray, each, common) for each in arrays]
 
-    def advance(queue: list[Any], _: None) -> tuple[list[Any], Any]:
+    def advance(queue: list[T], _: None) -> tuple[list[T], T]:
         return [*queue[1:], jax.tree.map(jnp.zeros_like, queue[0])], queue[0]
 
     return eqx.combine(jax.lax.scan(advance, queue, length=len(queue))[1], constants[0])
 
 
-def member(stacked: T, number: Any) -> T:
+def member(stacked: T, number: Indexer | tuple[Indexer, ...]) -> T:
+    """The tree that is at `number` along the first axes of `stacked`."""
     index = (*number, ...) if isinstance(number, tuple) else (number, ...)
     return jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, stacked)
 
 
-def over(function: Callable[..., T], size: int, *stacked: Any, in_turn: bool = False) -> T:
+def over(function: Callable[..., T], size: int, *stacked: PyTree, in_turn: bool = False) -> T:
     """`function` of each of the `size` members, stacked: side by side, or `in_turn`. It is traced once."""
     if size == 1:
         return stack([function(*member(stacked, 0))])
     arrays, constants = eqx.partition(stacked, eqx.is_array)
 
-    def of_member(arrays: Any) -> T:
+    def of_member(arrays: PyTree) -> T:
         return function(*eqx.combine(arrays, constants))
 
     if not in_turn:

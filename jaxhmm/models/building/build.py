@@ -1,8 +1,7 @@
 """A model sized for the data."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import islice, pairwise
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from jaxhmm.data.columns import GAP, Usage, parse_lags
 from jaxhmm.data.design import Design, require_design, with_usage
 from jaxhmm.data.scales import Links, is_link
 from jaxhmm.models.building.options import (
+    FamilyLike,
     Periods,
     choices_for,
     new_dwell,
@@ -21,7 +21,7 @@ from jaxhmm.models.building.options import (
 )
 from jaxhmm.models.building.starts import first_guess
 from jaxhmm.models.compatibility import require_compatible
-from jaxhmm.models.experts.base import Expert, wrapped_module
+from jaxhmm.models.experts.base import Expert, ExpertOrModule, wrapped_module
 from jaxhmm.models.experts.layers import ACTIVATIONS, MLP, Linear
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.catalogue import family_of_each, trials_places
@@ -31,9 +31,10 @@ from jaxhmm.models.parameters.constraints import constrain, without_regressors
 from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.parameters.units import feed_standard_units
 from jaxhmm.models.switching import Switching, as_used, essential
+from jaxhmm.models.transitions.base import Transition
 from jaxhmm.models.transitions.rates import Rates
 from jaxhmm.models.transitions.softmax import Logit
-from jaxhmm.models.values import evolve
+from jaxhmm.models.values import Numeric, evolve
 from jaxhmm.support.messages import require_count, require_known
 
 MAX_REGIMES = 64
@@ -48,13 +49,13 @@ def build_model(
     hidden: int | Sequence[int] = 0,
     depth: int = 1,
     activation: str = "tanh",
-    family: str | Callable[[Expert], Family] | Mapping[Hashable, Any] = "gaussian",
+    family: FamilyLike | Mapping[Hashable, FamilyLike] = "gaussian",
     covariance: str = "full",
-    initial: Any = "stationary",
+    initial: str | Numeric = "stationary",
     shared: Hashable | Iterable[Hashable] = (),
     intercept: bool = True,
     fixed: Mapping[str, float] | None = None,
-    expert: Any = None,
+    expert: ExpertOrModule | None = None,
     variance_hidden: int = 3,
     transition_hidden: int = 0,
     mean_adjusted: bool = False,
@@ -69,7 +70,7 @@ def build_model(
     moving_average: int | Iterable[int] = 0,
     dwell: str | None = None,
     sub_states: int | None = None,
-    transition: Any = None,
+    transition: Transition | Numeric | None = None,
     random: Hashable | Iterable[Hashable] = (),
     smooth: Hashable | Iterable[Hashable] | Mapping[Hashable, float | None] = (),
 ) -> Switching:
@@ -146,7 +147,8 @@ def build_model(
         raise ValueError(
             "continuous_time takes no garch, moving_average or dwell, which count in steps."
         )
-    periods, error_lags = periods_of(smooth), parse_lags("moving_average", moving_average)
+    periods = periods_of(smooth)
+    error_lags = parse_lags("moving_average", moving_average)
     options = {"covariance": covariance, "variance_hidden": variance_hidden}
     choices = choices_for(data, family, zero_inflated, components, trials, options)
     if expert is not None and any(widths):
@@ -169,7 +171,8 @@ def build_model(
         return MovingAverage(part, dict.fromkeys(error_lags, 0.0)) if error_lags else part
 
     # The links decide how many regressors there are, so the regimes are made once they are known.
-    example, reads_past = regime(widths[0]), columns.lags or columns.feedback
+    example = regime(widths[0])
+    reads_past = columns.lags or columns.feedback
     links = _links(example, len(columns.targets), link_lags) if reads_past else ()
     data = with_usage(data, Usage(links), len(columns.lags), columns.feedback)
     if transition is not None and transition_hidden:
@@ -209,11 +212,13 @@ def build_model(
     return constrain(model, data, fixed=of_spreads) if of_spreads else model
 
 
-def _transition(data: Design, given: Any, regimes: int, hidden: int, periods: Periods) -> Any:
+def _transition(
+    data: Design, given: Transition | Numeric | None, regimes: int, hidden: int, periods: Periods
+) -> Transition | Numeric | None:
     columns = data.labels.columns
     terms = [term for term in columns.covariates if term != GAP]
 
-    def network() -> Any:
+    def network() -> Expert:
         made = _network(len(terms), hidden, 1, regimes**2, "tanh")
         return with_splines(made, terms, data.transition_inputs, periods)
 
@@ -258,7 +263,7 @@ def _require_values(data: Design) -> None:
         )
 
 
-def _links(family: Any, targets: int, link_lags: bool | None) -> Links:
+def _links(family: object, targets: int, link_lags: bool | None) -> Links:
     if not isinstance(family, Family):  # `Switching` says so.
         return ()
     each = family_of_each(family, targets, whole=True)
@@ -275,7 +280,7 @@ def _links(family: Any, targets: int, link_lags: bool | None) -> Links:
 
 def _network(
     inputs: int, width: int, depth: int, outputs: int, activation: str, skip: bool = False
-) -> Any:
+) -> Linear | MLP:
     if require_count("The number of hidden units", width) and not inputs:
         raise ValueError("A network needs regressors: give design() some lags or inputs.")
     sizes = [inputs, *[width] * (depth if width else 0), outputs]

@@ -1,8 +1,8 @@
 """From the arguments of `build_model` to a regime's family, its variance, its stays and its effects."""
 
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -26,8 +26,12 @@ from jaxhmm.models.values import Affine, evolve, flatten, unflatten
 from jaxhmm.support.messages import as_python, require_count, require_known
 
 Periods = Mapping[Hashable, float | None]
-# Some targets, by their places, and their family: a name, or a function from an expert.
-Group = tuple[Sequence[int], Any]
+# A family as `build_model` takes it: a name, or a function from an expert.
+FamilyLike = str | Callable[[Expert], Family]
+# One name of a column or a parameter, or several.
+OneOrMore = Hashable | Iterable[Hashable]
+# Some targets, by their places, and their family.
+Group = tuple[Sequence[int], FamilyLike]
 
 MAX_COMPONENTS = 64
 # Those that `zero_inflated=True` applies to.
@@ -41,21 +45,26 @@ MOST_INTEGRATED, MOST_NODES = 2, 8192
 
 
 class Choice(NamedTuple):
-    """The family of the targets at `places`: a name, or a function from an expert."""
+    """The family of the targets at `places`, with the `options` of `Family.for_data`."""
 
     places: list[int]
-    family: Any
-    options: dict[str, Any]
+    family: FamilyLike
+    options: dict[str, object]
     is_zero_inflated: bool = False
 
 
 def choices_for(
-    data: Design, family: Any, zero_inflated: Any, components: Any, trials: Any, options: dict
+    data: Design,
+    family: FamilyLike | Mapping[Hashable, FamilyLike],
+    zero_inflated: OneOrMore,
+    components: int | None,
+    trials: int | str | None,
+    options: dict,
 ) -> list[Choice]:
     """In the order of the targets."""
     targets = data.labels.columns.targets
-    whole = [(range(len(targets)), family)]
-    groups = _by_column(family, targets) if isinstance(family, Mapping) else whole
+    every = range(len(targets))
+    groups = _by_column(family, targets) if isinstance(family, Mapping) else [(every, family)]
     groups = [(places, _named(each)) for places, each in groups]
     names = {each if isinstance(each, str) else "own" for _, each in groups}
     if components is not None and not names & {"gaussian_mixture", "own"}:
@@ -90,11 +99,9 @@ def _chosen(choice: Choice, data: Design, new_expert: NewExpert) -> Family:
     family, options, targets = choice.family, choice.options, data.targets.shape[1]
     if family == "gaussian_mixture" and options["components"] == 1:
         family = "gaussian"
-    # A class that only inherits the hook may have a constructor of its own, for the expert alone.
-    has_hook = isinstance(family, type) and "for_data" in vars(family)
     if isinstance(family, str):
         part = FAMILIES[family].for_data(data, new_expert, **options)
-    elif has_hook and family not in FAMILIES.values():
+    elif _has_own_for_data(family):
         part = family.for_data(data, new_expert, **options)
     else:
         part = family(new_expert(targets))
@@ -103,7 +110,13 @@ def _chosen(choice: Choice, data: Design, new_expert: NewExpert) -> Family:
     return ZeroInflated(part) if choice.is_zero_inflated else part
 
 
-def _named(family: Any) -> Any:
+def _has_own_for_data(family: object) -> TypeGuard[type[Family]]:
+    """A class that only inherits the hook may have a constructor of its own, for the expert alone."""
+    is_users = isinstance(family, type) and family not in FAMILIES.values()
+    return is_users and "for_data" in vars(family)
+
+
+def _named(family: FamilyLike) -> FamilyLike:
     """A built-in class stands for its name, except that the plainest serve as functions of an expert."""
     if not callable(family):
         require_known("family", family, FAMILIES)
@@ -111,7 +124,9 @@ def _named(family: Any) -> Any:
     return names.get(family, family) if isinstance(family, type) else family
 
 
-def _by_column(families: Mapping[Any, Any], targets: tuple[Hashable, ...]) -> list[Group]:
+def _by_column(
+    families: Mapping[Hashable, FamilyLike], targets: tuple[Hashable, ...]
+) -> list[Group]:
     groups = []
     for key, family in families.items():
         names = [key] if key in targets else as_list(key)
@@ -133,7 +148,7 @@ def _by_column(families: Mapping[Any, Any], targets: tuple[Hashable, ...]) -> li
     return sorted(groups, key=lambda group: group[0])
 
 
-def _inflated(asked: Any, groups: list[Group], targets: tuple[Hashable, ...]) -> set[int]:
+def _inflated(asked: OneOrMore, groups: list[Group], targets: tuple[Hashable, ...]) -> set[int]:
     if asked is True:  # If no column can have one, all are asked to, and the first says why not.
         able = {i for places, family in groups for i in places if family in INFLATABLE}
         return able or set(range(len(targets)))
@@ -143,7 +158,9 @@ def _inflated(asked: Any, groups: list[Group], targets: tuple[Hashable, ...]) ->
     return {targets.index(name) for name in names}
 
 
-def _trials(data: Design, places: list[int], family: Any, trials: Any) -> Trials | None:
+def _trials(
+    data: Design, places: list[int], family: FamilyLike, trials: int | str | None
+) -> Trials | None:
     if trials is None and family == "binomial":
         raise ValueError(
             f"A binomial needs the number of trials behind {data.target_names[places[0]]!r}. Give it as "
@@ -160,7 +177,7 @@ def _trials(data: Design, places: list[int], family: Any, trials: Any) -> Trials
     return Trials(place=inputs.index(Term(trials, 0)) - len(inputs), units=Affine.identity(1))
 
 
-def with_garch(family: Family, garch: Any, start: str | None, regimes: int) -> Family:
+def with_garch(family: Family, garch: bool | str | None, start: str | None, regimes: int) -> Family:
     if not isinstance(garch, Hashable) or garch not in (False, True, "gjr", None):
         raise ValueError(
             f"Unknown garch {as_python(garch)!r}. True gives GARCH(1,1), and 'gjr' its asymmetric form."
@@ -169,7 +186,7 @@ def with_garch(family: Family, garch: Any, start: str | None, regimes: int) -> F
         if start is not None:
             raise ValueError("garch_start= is for garch=True or garch='gjr'.")
         return family
-    if type(family) not in (Gaussian, StudentT) or not isinstance(family, Gaussian | StudentT):
+    if not (type(family) is Gaussian or type(family) is StudentT):
         raise ValueError(
             f"garch= is for one family='gaussian' or 'student_t', and not for a {name_of(family)} model."
         )
@@ -205,7 +222,7 @@ def new_dwell(kind: str | None, sub_states: int | None, regimes: int) -> Dwell |
     return evolve(Dwell(hazards=np.full((regimes, size), 0.2)), may_grow=sub_states is None)
 
 
-def periods_of(smooth: Any) -> Periods:
+def periods_of(smooth: OneOrMore | Periods) -> Periods:
     """The inputs that `smooth=` names, each with its period or None."""
     smooth = () if smooth is None else smooth
     periods = dict(smooth) if isinstance(smooth, Mapping) else dict.fromkeys(as_list(smooth))
@@ -219,7 +236,9 @@ def periods_of(smooth: Any) -> Periods:
     return periods
 
 
-def with_splines(expert: Any, terms: Sequence[Term], values: np.ndarray, periods: Periods) -> Any:
+def with_splines(
+    expert: Expert, terms: Sequence[Term], values: np.ndarray, periods: Periods
+) -> Expert:
     """`expert`, whose inputs are these `terms`, with a spline of each that `periods` names."""
     splines = []
     for place, term in enumerate(terms):
@@ -231,15 +250,17 @@ def with_splines(expert: Any, terms: Sequence[Term], values: np.ndarray, periods
                 f"smooth= needs {FEWEST_VALUES} or more values, but {term.name!r} has {distinct}."
             )
         splines.append((place, seen, periods[names[0]]))
-    if splines and not isinstance(expert, Linear):
+    if not splines:
+        return expert
+    if not isinstance(expert, Linear):
         raise ValueError(
             "smooth= adds splines to a linear expert or transition. A network, or a part of your own, "
             "bends by itself: leave out the one or the other."
         )
-    return Additive(expert, splines) if splines else expert
+    return Additive(expert, splines)
 
 
-def with_effects(model: Switching, data: Design, random: Any, periods: Periods) -> Switching:
+def with_effects(model: Switching, data: Design, random: OneOrMore, periods: Periods) -> Switching:
     """`model`, with a spread for each of its splines, and for each parameter that `random` names."""
     columns, table = data.labels.columns, table_of(model, data)
     random = as_list(() if random is None else random)
@@ -264,7 +285,8 @@ def with_effects(model: Switching, data: Design, random: Any, periods: Periods) 
     if not (curves or departing):
         return model
     # The splines are no parameters to maximise over, so they count as fixed.
-    source, values = np.where(table.of_curve, FIXED, table.source), flatten(model) * ~table.of_curve
+    source = np.where(table.of_curve, FIXED, table.source)
+    values = np.where(table.of_curve, 0, flatten(model))
     places = curves | departing
     nodes = MOST_NODES if 0 < len(departing) <= MOST_INTEGRATED and not _is_quadratic(model) else 1
     spreads = np.zeros(len(places))
@@ -292,13 +314,15 @@ def _curves(table: ParameterTable) -> dict[str, Places]:
     return found
 
 
-def _departing(table: ParameterTable, data: Design, random: list[Any]) -> dict[str, Places]:
+def _departing(table: ParameterTable, data: Design, random: list[Hashable]) -> dict[str, Places]:
     if not random:
         return {}
     names = np.array([entry.name for entry in table.entries])
     is_move = (table.regime < 0) & ~np.char.startswith(names, "initial[")
-    words, of_moves = groups_of(list(table.entries), data), is_move & table.is_intercept
-    groups = {word: np.isin(names, own) for word, own in words.items()}
+    of_moves = is_move & table.is_intercept
+    groups = {
+        word: np.isin(names, own) for word, own in groups_of(list(table.entries), data).items()
+    }
     groups.setdefault("intercept", table.of_expert & ~table.is_weight)
     groups["transition"] = of_moves if of_moves.any() else is_move
     groups |= {name: table.names == name for name in table.free_names if name not in groups}

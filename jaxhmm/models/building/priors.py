@@ -1,11 +1,11 @@
 """A `Prior` sized for one model and its data, by reference to one linear regression on all the rows."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.building.starts import excerpt
@@ -25,7 +25,7 @@ LEVEL_SCALE = 5.0
 # The pseudo-rows under a spread. So few leave a quiet regime quiet, and still bound the likelihood.
 LEAST_PSEUDO_ROWS = 0.01
 # Some places in the flat vector, and the standard deviation of the parameters there.
-Scales = Iterator[tuple[Any, Any]]
+Scales = Iterator[tuple[Array, Array | float]]
 
 
 class Regression(NamedTuple):
@@ -130,9 +130,12 @@ def penalty_for(
     for i, mean, deviation in _of_declared(table, places):
         centre = centre if mean is None else with_values(centre, i, mean)
         scale = with_values(scale, i, deviation)
-    pooling, moves = _pooling(places, reference, prior.pooling), _pseudo_moves(model, prior)
-    normal, typical = (centre, scale**-2.0), reference.mean_covariates
-    return Penalty(*normal, pseudo_rows, exponent, *pooling, *moves, typical, reference.rows)
+    slopes, pooling = _pooling(places, reference, prior.pooling)
+    moves, openings = _pseudo_moves(model, prior)
+    precision, typical, count = scale**-2.0, reference.mean_covariates, reference.rows
+    return Penalty(
+        centre, precision, pseudo_rows, exponent, slopes, pooling, moves, openings, typical, count
+    )
 
 
 def _of_experts(
@@ -152,11 +155,13 @@ def _of_experts(
         yield from _of_weights(expert, regression, prior)
 
 
-def _of_declared(table: ParameterTable, places: Switching) -> Iterator[tuple[Any, Any, Any]]:
+def _of_declared(
+    table: ParameterTable, places: Switching
+) -> Iterator[tuple[int, Array | float | None, Array | float]]:
     """The place, the mean if it is given, and the standard deviation that a declaration implies."""
     # The chain's probabilities and a dwell have priors of their own kinds.
     declared = places.regimes, None if is_table(places.chain) else places.chain
-    for i in np.setdiff1d(_places_in(declared), _places_in(experts_in(declared))):
+    for i in np.setdiff1d(_places_in(declared), _places_in(experts_in(declared))).tolist():
         if np.isfinite(width := table.upper[i] - table.lower[i]):
             yield i, (table.lower[i] + table.upper[i]) / 2, width / 4
         elif table.is_weight[i] or table.is_share[i]:
@@ -166,7 +171,7 @@ def _of_declared(table: ParameterTable, places: Switching) -> Iterator[tuple[Any
             yield i, *parameter.normal
 
 
-def _is_flat(scale: Any) -> bool:
+def _is_flat(scale: float | None) -> bool:
     return not is_traced(scale) and scale == np.inf
 
 
@@ -174,12 +179,12 @@ def _by_kind(model: Switching) -> dict[type, Family]:
     return {type(regime): regime for regime in model.regimes}
 
 
-def _places_in(part: Any) -> np.ndarray:
+def _places_in(part: PyTree) -> np.ndarray:
     """The entries of a part of `positions(model)`."""
     return np.concatenate([np.zeros(0, int), *(each.ravel() for each in _position_arrays(part))])
 
 
-def _position_arrays(part: Any) -> list[np.ndarray]:
+def _position_arrays(part: PyTree) -> list[np.ndarray]:
     return [leaf for leaf in jax.tree.leaves(part) if is_position(leaf)]
 
 
@@ -214,14 +219,14 @@ def _of_weights(places: Expert, regression: Regression, prior: Prior) -> Scales:
             yield bias, inner if target < last else level
 
 
-def _direct(expert: Expert) -> Any:
+def _direct(expert: Expert) -> Array | None:
     """The weights from the inputs straight to the outputs, if it has them."""
     connections = connections_of(expert)
     last = max((each.target for each in connections), default=0)
     return next((c.weight for c in connections if (c.source, c.target) == (0, last)), None)
 
 
-def _pooling(places: Switching, reference: Reference, strength: Any) -> tuple[np.ndarray, Array]:
+def _pooling(places: Switching, reference: Reference, strength: float) -> tuple[np.ndarray, Array]:
     """Zellner's form: a deviation costs what it would change the predictions of that many rows."""
     slopes = [each for regime in places.regimes if (each := _direct(regime.expert)) is not None]
     if len(slopes) < 2 or len(reference.of_outputs) > 1 or not (is_traced(strength) or strength):

@@ -7,7 +7,7 @@ the built-in families it compiles nothing.
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,12 +37,13 @@ from jaxhmm.support.compiling import Compiled, float64
 MAX_ROWS = 20_000
 # More regimes than this are seldom found by cutting one score into bands.
 FEW_REGIMES = 4
-
-Labels = Int[np.ndarray, " time"]
 # The search for a family's own parameters takes so many rows, and at most so many parameters.
 ROWS, MAX_PARAMETERS = 256, 16
 # The steps tried, which reach a scale of any size whether it is stored as it is or as its log.
 SIZES = np.append(np.arange(41), np.geomspace(100, 1e12, 21))
+
+# A regime for each row.
+Assignment = Int[np.ndarray, " time"]
 
 
 def random_starts(model: Switching, rows: Rows, seed: int, first: int = 0) -> Iterator[Switching]:
@@ -61,7 +62,7 @@ def random_starts(model: Switching, rows: Rows, seed: int, first: int = 0) -> It
         yield _fit_shares(model, pooled, _agreeing(labels, rows, model.n_regimes), rng)
 
 
-def start_from_labels(model: Switching, rows: Rows, labels: Labels, rng: Rng) -> Switching:
+def start_from_labels(model: Switching, rows: Rows, labels: Assignment, rng: Rng) -> Switching:
     """The start that gives each observed row the regime in `labels`."""
     kept = np.isin(np.flatnonzero(rows.observed), _excerpted(rows))
     return _fit_shares(model, excerpt(rows), labels[kept], rng)
@@ -126,7 +127,7 @@ def _excerpted(rows: Rows) -> Int[np.ndarray, " row"]:
     return kept[(begins[:, None] + np.arange(200)).ravel()]
 
 
-def _agreeing(labels: Labels, rows: Rows, regimes: int) -> Labels:
+def _agreeing(labels: Assignment, rows: Rows, regimes: int) -> Assignment:
     """`labels`, renumbered to agree best with the regimes that are known, and then corrected by them."""
     if rows.known is None:
         return labels
@@ -137,7 +138,7 @@ def _agreeing(labels: Labels, rows: Rows, regimes: int) -> Labels:
     return np.where(known > 0, known - 1, renumbered[labels])
 
 
-def _fit_shares(model: Switching, pooled: Sample, labels: Labels, rng: Rng) -> Switching:
+def _fit_shares(model: Switching, pooled: Sample, labels: Assignment, rng: Rng) -> Switching:
     regimes = []
     for k, regime in enumerate(model.regimes):
         # A little weight on every row keeps a small or constant share from starting collapsed.
@@ -168,25 +169,25 @@ class Labeller(NamedTuple):
     regimes: int
     rng: Rng
 
-    def by_level(self) -> Labels:
+    def by_level(self) -> Assignment:
         return self._by_smoothed(self._project(self.targets))
 
-    def by_spread(self) -> Labels:
+    def by_spread(self) -> Assignment:
         return self._by_smoothed(np.abs(self._project(self.errors)))
 
-    def by_error(self) -> Labels:
+    def by_error(self) -> Assignment:
         return self._by_smoothed(self._project(self.errors))
 
-    def by_era(self) -> Labels:
+    def by_era(self) -> Assignment:
         return self._by_rank(np.arange(self.errors.shape[1]))
 
-    def by_slope(self) -> Labels:
+    def by_slope(self) -> Assignment:
         """By the way each row pulls on the regression's coefficients."""
         if not len(self.regressors):
             return self.by_cluster()
         return self._by_smoothed(self._project(self.errors) * self._project(self.regressors))
 
-    def by_cluster(self) -> Labels:
+    def by_cluster(self) -> Assignment:
         """By the nearest of a few rows, drawn far apart as in k-means++."""
         points, distances, nearest = self.targets, [], np.ones(self.targets.shape[1])
         for _ in range(self.regimes):
@@ -195,7 +196,7 @@ class Labeller(NamedTuple):
             nearest = np.minimum(nearest if len(distances) > 1 else np.inf, distances[-1] + 1e-12)
         return np.argmin(distances, 0)
 
-    def by_means(self) -> Labels:
+    def by_means(self) -> Assignment:
         """By k-means, from those clusters."""
         labels = self.by_cluster()
         for _ in range(10):
@@ -204,9 +205,10 @@ class Labeller(NamedTuple):
             labels = (self.targets.T @ centres - np.square(centres).sum(0) / 2).argmax(1)
         return labels
 
-    def by_stretch(self) -> Labels:
+    def by_stretch(self) -> Assignment:
         """A short stretch of time for each regime, on the chance that it lies within one."""
-        (x, _, errors, regimes, rng), length, fits = self, self.errors.shape[1], []
+        x, _, errors, regimes, rng = self
+        length, fits = errors.shape[1], []
         width = min(int(rng.choice([2, 4, 10]) * (len(x) + 3)), max(length // regimes, 1))
         for begin in rng.integers(length - width + 1, size=regimes):
             weights = np.full(length, 0.5 / length)
@@ -223,11 +225,11 @@ class Labeller(NamedTuple):
     def _project(self, values: Data) -> Data:
         return (self.rng.normal(size=len(values)) if len(values) > 1 else np.ones(1)) @ values
 
-    def _by_smoothed(self, score: Data) -> Labels:
+    def _by_smoothed(self, score: Data) -> Assignment:
         width = min(int(self.rng.choice([1, 3, 9])), len(score))
         return self._by_rank(np.convolve(score, np.ones(width), "same"))
 
-    def _by_rank(self, score: Data) -> Labels:
+    def _by_rank(self, score: Data) -> Assignment:
         """Cut a score into bands of random sizes."""
         sizes = self.rng.dirichlet(np.full(self.regimes, self.rng.choice([1.5, 8.0]))) + 0.05
         return np.searchsorted(np.quantile(score, np.cumsum(sizes)[:-1] / sizes.sum()), score)
@@ -261,7 +263,7 @@ def _while_rising(fits: np.ndarray) -> np.ndarray:
 
 
 @Compiled
-def _mean_log_density(regime: Any, trials: Array, x: Array, y: Array) -> Float[Array, " trial"]:
+def _mean_log_density(regime: Family, trials: Array, x: Array, y: Array) -> Float[Array, " trial"]:
     def of_trial(values: Array) -> Array:
         family = unflatten(regime, values)
         return jnp.mean(family.log_density(family.output_at(x), y))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import numpy as np
@@ -90,7 +90,7 @@ class Additive(Expert):
             spans=self.spans / scale,
         )
 
-    def with_outputs(self, change: Callable[[Any], Any]) -> Self:
+    def with_outputs(self, change: Callable[[Array], Array]) -> Self:
         changed = self.with_line(self.line.with_outputs(change))
         return evolve(changed, coefficients=change(self.coefficients))
 
@@ -139,7 +139,8 @@ def knots_for(values: Float[np.ndarray, " time"]) -> Float[np.ndarray, " knot"] 
     deserved = INTERVALS * np.sqrt(counts) / np.sqrt(counts).sum()
     knots, pending, rounds = [], [(np.arange(len(points)), INTERVALS)], 0
     while pending:
-        (members, intervals), rounds = pending.pop(), rounds + 1
+        members, intervals = pending.pop()
+        rounds += 1
         edges = np.linspace(points[members[0]], points[members[-1]], intervals + 1)
         places = edges[1:-1].searchsorted(points[members], "right")
         for place in np.unique(places):

@@ -1,14 +1,14 @@
 """What an expert is, how a module of the user's becomes one, and the experts that only convert values."""
 
 import abc
-from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, Self, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, Self, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxhmm.models.declarations import (
     Parameter,
@@ -16,11 +16,17 @@ from jaxhmm.models.declarations import (
     named_by_path,
     transformed_fields,
 )
-from jaxhmm.models.values import Affine, Value, disturbed, evolve
+from jaxhmm.models.values import Affine, Numeric, Rng, Value, disturbed, evolve
 from jaxhmm.support.arrays import Array, is_ours, namespace
 from jaxhmm.support.messages import require_count
 
 T = TypeVar("T")
+# An expert, or a user's module that maps one row of regressors to one prediction.
+ExpertOrModule = Callable[..., Any]
+# What a family takes as its expert: one of those, or numbers for a constant.
+ExpertLike = ExpertOrModule | Numeric
+# What `Expert.connections` lists: a `Connection`, or a plain tuple of the same four.
+Connections = Sequence[tuple[int, int, Array, Array | None]]
 
 
 class Sample(NamedTuple):
@@ -77,7 +83,7 @@ class Expert(Value):
         """How many outputs it gives. With None, it must give as many as its family needs."""
         return None
 
-    def connections(self) -> Sequence[tuple[Any, ...]]:
+    def connections(self) -> Connections:
         """Its weights, as tuples `(source, target, weight, bias)`. They let it be pruned and drawn.
 
         Nodes come in numbered groups: 0 is the inputs, and the last is the outputs. `weight` is the field
@@ -98,15 +104,15 @@ class Expert(Value):
 class Wrapped(Expert):
     """A user's expert, or a module that maps one row to one prediction, with the units it works in."""
 
-    module: Any
+    module: ExpertOrModule
     inputs: Affine | None = None
     outputs: Affine | None = None
 
     @property
     def inner(self) -> Expert | None:
         """The module, if it answers for itself. A built-in expert counts as any other module does."""
-        is_users = isinstance(self.module, Expert) and not is_ours(type(self.module))
-        return self.module if is_users else None
+        module = self.module
+        return module if isinstance(module, Expert) and not is_ours(type(module)) else None
 
     def __call__(self, x: Float[Array, "input *time"]) -> Float[Array, "output *time"]:
         if x.ndim == 1:
@@ -139,7 +145,7 @@ class Wrapped(Expert):
 
         return Wrapped(self.module, compose(inputs, self.inputs), compose(outputs, self.outputs))
 
-    def start(self, sample: Sample, rng: np.random.Generator) -> Self:
+    def start(self, sample: Sample, rng: Rng) -> Self:
         if self.inner is None:
             return disturbed(self, rng)
         x = sample.inputs if self.inputs is None else self.inputs.to_new(sample.inputs)
@@ -153,7 +159,7 @@ class Wrapped(Expert):
         own = self.inner and self.inner.count_outputs()
         return own or (None if self.outputs is None else self.outputs.scale.shape[-1])
 
-    def connections(self) -> Sequence[tuple[Any, ...]]:
+    def connections(self) -> Connections:
         return self.inner.connections() if self.inner else ()
 
     def node_values(self, x: Float[Array, "input time"]) -> list[Float[Array, "_ time"]]:
@@ -165,7 +171,7 @@ class Wrapped(Expert):
         return type(self.module).__name__
 
 
-def wrapped_module(module: Any, inputs: int, outputs: int) -> Expert:
+def wrapped_module(module: ExpertOrModule, inputs: int, outputs: int) -> Expert:
     """A user's expert for `build_model`. Unless it can change its own units, it works in standard ones."""
     if isinstance(module, type):
         raise TypeError(f"expert= takes an instance, such as {module.__name__}(...), not a class.")
@@ -176,13 +182,14 @@ def wrapped_module(module: Any, inputs: int, outputs: int) -> Expert:
         raise TypeError(
             f"The expert {type(module).__name__} fails on the design's {inputs} regressor(s): {error}"
         ) from error
-    return module if wrapped.inner and type(module).rescale is not Expert.rescale else wrapped
+    own = wrapped.inner
+    return own if own and type(own).rescale is not Expert.rescale else wrapped
 
 
 def transformed_experts(part: T, way: Literal["to_reported", "to_stored"]) -> T:
     """`part` with the declared arrays of each of its experts taken through their transforms."""
 
-    def of_node(node: Any) -> Any:
+    def of_node(node: object) -> object:
         if isinstance(node, Wrapped):
             return evolve(node, module=of_node(node.inner)) if node.inner else node
         return transformed_fields(node, way) if is_expert(node) else node
@@ -190,11 +197,11 @@ def transformed_experts(part: T, way: Literal["to_reported", "to_stored"]) -> T:
     return jax.tree.map(of_node, part, is_leaf=is_expert)
 
 
-def is_expert(node: Any) -> bool:
+def is_expert(node: object) -> TypeGuard[Expert]:
     return isinstance(node, Expert)
 
 
-def experts_in(part: Any) -> list[Expert]:
+def experts_in(part: PyTree) -> list[Expert]:
     return list(filter(is_expert, jax.tree.leaves(part, is_leaf=is_expert)))
 
 
@@ -241,7 +248,7 @@ class ScaledOutputs(Expert):
     def rescale(self, inputs: Affine, outputs: Affine) -> Expert:
         return self.inner.rescale(inputs, self.outputs.inverse().then(outputs))
 
-    def start(self, sample: Sample, rng: np.random.Generator) -> Self:
+    def start(self, sample: Sample, rng: Rng) -> Self:
         inside = sample._replace(outputs=self.outputs.to_new(sample.outputs))
         return evolve(self, inner=self.inner.start(inside, rng))
 
@@ -254,7 +261,7 @@ class ScaledOutputs(Expert):
     def count_outputs(self) -> int | None:
         return self.inner.count_outputs()
 
-    def connections(self) -> Sequence[tuple[Any, ...]]:
+    def connections(self) -> Connections:
         return self.inner.connections()
 
 
@@ -269,7 +276,7 @@ class Trials(Expert):
     units: Affine | None = None
 
     @classmethod
-    def of(cls, trials: Any) -> "Trials":
+    def of(cls, trials: "Trials | int | None") -> "Trials":
         if isinstance(trials, Trials):
             return trials
         return cls(None if trials is None else require_count("trials", trials, 1))

@@ -2,19 +2,34 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any, Self, TypeVar
+from typing import Self, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float, PyTree
 
-from jaxhmm.models.declarations import INTERCEPT, WEIGHT, Parameter, logistic
-from jaxhmm.models.experts.base import Connection, Expert, Sample, Wrapped, is_expert
-from jaxhmm.models.values import Affine, Rng, count, evolve
+from jaxhmm.models.declarations import INTERCEPT, WEIGHT, Elementwise, Parameter, logistic
+from jaxhmm.models.experts.base import (
+    Connection,
+    Connections,
+    Expert,
+    ExpertLike,
+    Sample,
+    Wrapped,
+    is_expert,
+)
+from jaxhmm.models.values import Affine, Numeric, Rng, count, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace, product
 from jaxhmm.support.messages import require_known
+
+T = TypeVar("T")
+ACTIVATIONS: dict[str, Elementwise] = {
+    "tanh": lambda x: namespace(x).tanh(x),
+    "sigmoid": logistic,
+    "relu": lambda x: namespace(x).where(x > 0, x, 0),
+}
 
 
 class Linear(Expert):
@@ -23,21 +38,21 @@ class Linear(Expert):
     weight: Float[Array, "output input"]
     bias: Float[Array, " output"]
 
-    def __init__(self, weight: ArrayLike | Sequence[Any], bias: ArrayLike | Sequence[Any] = 0.0):
-        weight, bias = as_floats(weight), as_floats(bias)
-        xp = namespace(weight, bias)
-        self.weight = xp.atleast_2d(weight)
-        if self.weight.ndim != 2 or np.shape(bias) not in ((), self.weight.shape[:1]):
+    def __init__(self, weight: Numeric, bias: Numeric = 0.0):
+        weights, biases = as_floats(weight), as_floats(bias)
+        xp = namespace(weights, biases)
+        self.weight = xp.atleast_2d(weights)
+        if self.weight.ndim != 2 or biases.shape not in ((), self.weight.shape[:1]):
             raise ValueError(
                 "Linear needs a weight of shape (outputs, inputs) and a bias of shape (outputs,), "
-                f"not {np.shape(weight)} and {np.shape(bias)}."
+                f"not {weights.shape} and {biases.shape}."
             )
-        self.bias = xp.zeros(len(self.weight)) + bias
+        self.bias = xp.zeros(len(self.weight)) + biases
 
     @classmethod
-    def constant(cls, value: Any) -> "Linear":
-        value = as_floats(value).reshape(-1)
-        return cls(np.zeros((len(value), 0)), value)
+    def constant(cls, value: Numeric) -> "Linear":
+        bias = as_floats(value).reshape(-1)
+        return cls(np.zeros((len(bias), 0)), bias)
 
     def __call__(self, x: Float[Array, "input *time"]) -> Float[Array, "output *time"]:
         if len(x) != self.weight.shape[1]:
@@ -51,7 +66,7 @@ class Linear(Expert):
         bias = outputs.to_new(self.weight @ inputs.shift + self.bias)
         return evolve(self, weight=weight, bias=bias)
 
-    def with_outputs(self, change: Callable[[Any], Any]) -> "Linear":
+    def with_outputs(self, change: Callable[[Array], Array]) -> "Linear":
         """With a linear `change` of its outputs, given as a function of a matrix with a row for each."""
         return Linear(change(self.weight), change(self.bias[:, None])[:, 0])
 
@@ -93,7 +108,7 @@ def is_linear(expert: Expert) -> bool:
     return isinstance(expert, Linear)
 
 
-def is_constant(expert: Expert) -> bool:
+def is_constant(expert: Expert) -> TypeGuard[Linear]:
     return isinstance(expert, Linear) and expert.weight.shape[-1] == 0
 
 
@@ -103,18 +118,11 @@ def _describe_layer(inputs: Sequence[str], bias: str, outputs: Sequence[str]) ->
     return weights + [Parameter(f"{bias}{arrow}", is_coefficient=True) for arrow in arrows]
 
 
-def as_expert(expert: Any, link: Callable[[Any], Any] = lambda value: value) -> Expert:
+def as_expert(expert: ExpertLike, link: Elementwise = lambda value: value) -> Expert:
     """An expert from an expert, a user's module, or a constant that `link` turns into an output."""
     if isinstance(expert, Expert):
         return expert
     return Wrapped(expert) if callable(expert) else Linear.constant(link(as_floats(expert)))
-
-
-ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
-    "tanh": lambda x: namespace(x).tanh(x),
-    "sigmoid": logistic,
-    "relu": lambda x: namespace(x).where(x > 0, x, 0),
-}
 
 
 class MLP(Expert):
@@ -127,7 +135,9 @@ class MLP(Expert):
     activation: str = eqx.field(static=True)
     skip: Float[Array, "output input"] | None = None
 
-    def __init__(self, layers: Sequence[Linear], activation: str = "tanh", *, skip: Any = None):
+    def __init__(
+        self, layers: Sequence[Linear], activation: str = "tanh", *, skip: Numeric | None = None
+    ):
         require_known("activation", activation, ACTIVATIONS)
         shapes = [layer.weight.shape for layer in layers]
         if len(shapes) < 2 or any(below[0] != above[1] for below, above in pairwise(shapes)):
@@ -174,7 +184,7 @@ class MLP(Expert):
         direct = Linear(self.skip).rescale(inputs, outputs._replace(shift=0 * outputs.shift))
         return network._beside(direct)
 
-    def with_outputs(self, change: Callable[[Any], Any]) -> Self:
+    def with_outputs(self, change: Callable[[Array], Array]) -> Self:
         """As for `Linear`. It reaches every array that leads to the outputs."""
         *hidden, last = self.layers
         skip = None if self.skip is None else change(self.skip)
@@ -189,10 +199,12 @@ class MLP(Expert):
             weight = gain * rng.normal(size=(units, inputs)) / np.sqrt(max(inputs, 1))
             rows = rng.choice(x.shape[1], units, p=sample.weights / sample.weights.sum())
             layers.append(evolve(layer, weight=weight, bias=-(weight * x[:, rows].T).sum(1)))
-            x = ACTIVATIONS[self.activation](layers[-1](x))
+            x = np.asarray(ACTIVATIONS[self.activation](layers[-1](x)))
 
-        def fitted(outputs: Any) -> Self:
-            last = self.layers[-1].start(Sample(x, outputs, sample.weights), rng, ridge=1e-2)
+        def fitted(outputs: Array) -> Self:
+            last = self.layers[-1].start(
+                Sample(x, np.asarray(outputs), sample.weights), rng, ridge=1e-2
+            )
             return evolve(self, layers=(*layers, last), skip=None)
 
         if self.skip is None:
@@ -243,9 +255,6 @@ def slope_far_out(expert: Expert) -> tuple[Float[np.ndarray, "output input"], bo
     return direct, True  # A unit with a bounded activation adds nothing to the slope far out.
 
 
-T = TypeVar("T")
-
-
 class Linearised(Expert):
     """The expert `moved`, as the tangent at the parameters of `about` gives it. It only predicts.
 
@@ -267,14 +276,14 @@ class Linearised(Expert):
     def count_outputs(self) -> int | None:
         return self.about.count_outputs()
 
-    def connections(self) -> Sequence[tuple[Any, ...]]:
+    def connections(self) -> Connections:
         return self.moved.connections()
 
     def rescale(self, inputs: Affine, outputs: Affine) -> "Linearised":
         return Linearised(self.moved.rescale(inputs, outputs), self.about.rescale(inputs, outputs))
 
 
-def is_curved(node: Any) -> bool:
+def is_curved(node: object) -> bool:
     """Whether `node` is an expert whose outputs may not be linear in its parameters."""
     return is_expert(node) and not is_linear(node) and count(node) > 0
 
@@ -282,7 +291,7 @@ def is_curved(node: Any) -> bool:
 def linearised(model: T, about: T) -> T:
     """`model`, with each network replaced by its tangent at the parameters of `about`."""
 
-    def of_part(part: Any, centre: Any) -> Any:
+    def of_part(part: PyTree, centre: PyTree) -> PyTree:
         return Linearised(part, centre) if is_curved(part) else part
 
     return jax.tree.map(of_part, model, about, is_leaf=is_expert)

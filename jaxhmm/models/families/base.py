@@ -43,6 +43,7 @@ from jaxhmm.support.arrays import Array, is_ours, namespace
 PerTarget = Float[Array, " target"]
 Memory = Float[Array, "memory time"]
 
+# Makes the expert that `build_model` was asked for: see `Family.for_data`.
 NewExpert = Callable[..., Expert]
 
 
@@ -111,7 +112,7 @@ class Family(Value):
     skips_first_row: ClassVar[bool] = False
     """Whether the first value of each sequence only feeds the `recursion`, and is not in the likelihood."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         _require_no_clash(cls)
         super().__init_subclass__(**options)
 
@@ -288,7 +289,7 @@ class Family(Value):
 
         By default it follows from `output_units` and the declared units.
         """
-        changed: dict[str, Any] = {}
+        changed: dict[str, Expert | Array] = {}
         for name, declared in declarations(self).items():
             if isinstance(value := getattr(self, name), Expert):
                 changed[name] = value.rescale(regressors, _change(value, [declared.unit], targets))

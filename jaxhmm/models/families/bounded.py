@@ -12,17 +12,19 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.data.design import Design
 from jaxhmm.models.declarations import Parameter, Unit, logistic, parameter
-from jaxhmm.models.experts.base import Sample
+from jaxhmm.models.experts.base import ExpertLike, Sample
 from jaxhmm.models.experts.layers import is_constant
 from jaxhmm.models.families.base import NewExpert, PerTarget, average
 from jaxhmm.models.families.columnwise import Columnwise, map_constant, spread_unless
 from jaxhmm.models.families.numerics import by_rejection, draw_log_gamma, positive_exp
 from jaxhmm.models.families.real import HALF_LOG_TWO_PI
-from jaxhmm.models.values import Data, Output, Rng, Targets, evolve
+from jaxhmm.models.values import Data, Numeric, Output, Rng, Targets, evolve
 from jaxhmm.support.arrays import TURN, Array, namespace, wrapped
 
 # The bounds of each family's spread. A regime near the narrow end has collapsed.
-SHAPES, SDLOGS, PRECISIONS, CONCENTRATIONS = (1e-3, 1e8), (1e-6, 1e3), (1e-3, 1e8), (1e-7, 1e8)
+SHAPES = PRECISIONS = 1e-3, 1e8
+SDLOGS = 1e-6, 1e3
+CONCENTRATIONS = 1e-7, 1e8
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(28)
 
 
@@ -53,7 +55,9 @@ class Gamma(Positive):
     equation: ClassVar[str] = "y[t] ~ Gamma(mean exp(f(x[t])))"
     constant: ClassVar[tuple[str, str]] = "mean", "log"
 
-    def __init__(self, expert: Any, sd: Any = None, *, shape: Any = None):
+    def __init__(
+        self, expert: ExpertLike, sd: Numeric | None = None, *, shape: Numeric | None = None
+    ):
         if (sd is None) == (shape is None):
             raise ValueError("Gamma takes either sd or shape.")
         super().__init__(expert)
@@ -116,7 +120,7 @@ class LogNormal(Positive):
     equation: ClassVar[str] = "log y[t] = f(x[t]) + normal noise"
     constant: ClassVar[tuple[str, str]] = "meanlog", "identity"
 
-    def __init__(self, expert: Any, sdlog: Any = 1.0):
+    def __init__(self, expert: ExpertLike, sdlog: Numeric = 1.0):
         super().__init__(expert)
         self.log_sdlog = self.log_for_each_target("sdlog", sdlog)
 
@@ -164,12 +168,13 @@ class Beta(Columnwise):
     constant: ClassVar[tuple[str, str]] = "mean", "logit"
     lag_link: ClassVar[tuple[str, ...]] = ("logit",)
 
-    def __init__(self, expert: Any, precision: Any = 2.0):
+    def __init__(self, expert: ExpertLike, precision: Numeric = 2.0):
         super().__init__(expert)
         self.log_precision = self.log_for_each_target("precision", precision)
 
     def cell_log_densities(self, output: Output, targets: Targets) -> Targets:
-        (a, b), inside = self._shapes(output), (targets > 0) & (targets < 1)
+        a, b = self._shapes(output)
+        inside = (targets > 0) & (targets < 1)
         y = jnp.where(inside, targets, 0.5)
         kernel = (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
         return jnp.where(inside, kernel + gammaln(a + b) - gammaln(a) - gammaln(b), -jnp.inf)
@@ -196,7 +201,7 @@ class Beta(Columnwise):
 
     def starting_values(self, regressors: Data, targets: Data, weights: Data, rng: Rng) -> Self:
         started, output = self.with_started_expert(Sample(regressors, targets, weights), rng)
-        mean = logistic(output)
+        mean = np.asarray(logistic(output))
         variance = average(np.square(targets - mean), weights) + 1e-300
         precision = average(mean * (1 - mean), weights) / variance - 1
         return evolve(started, log_precision=np.log(precision.clip(0.2, 1e6)))
@@ -221,7 +226,7 @@ class VonMises(Columnwise):
     equation: ClassVar[str] = "y[t] ~ VonMises(mean and concentration, both given by f(x[t]))"
     lag_link: ClassVar[tuple[str, ...]] = "sin", "cos"
 
-    def __init__(self, expert: Any, concentration: Any = None):
+    def __init__(self, expert: ExpertLike, concentration: Numeric | None = None):
         super().__init__(expert)
         outputs = self.expert.count_outputs() or 0
         if concentration is None and (is_constant(self.expert) or outputs % 2):
@@ -308,7 +313,7 @@ class VonMises(Columnwise):
         return xp.sqrt(across**2 + up**2 + CONCENTRATIONS[0] ** 2)
 
 
-def _log_density(deviation: Any, concentration: Array) -> Array:
+def _log_density(deviation: Array | float, concentration: Array) -> Array:
     return -2 * concentration * jnp.sin(deviation / 2) ** 2 - jnp.log(TURN * i0e(concentration))
 
 

@@ -5,6 +5,7 @@ fields are part of the saved format. The questions may also be asked of a stack 
 """
 
 from collections.abc import Sequence
+from typing import TypeGuard
 
 import numpy as np
 from jaxtyping import Bool
@@ -108,7 +109,7 @@ def has_quick_cdf(family: Family) -> bool:
     return all(isinstance(f, Compound) or f.closed_form_cdf is True for f in all_within(family))
 
 
-def is_normal(family: Family) -> bool:
+def is_normal(family: Family) -> TypeGuard[Gaussian]:
     """Whether it is normal noise of a constant covariance, whose estimate has a closed form."""
     return type(family) is Gaussian
 
@@ -122,7 +123,7 @@ def has_one_optimum(family: Family) -> bool:
     return type(family) in (Gaussian, Poisson)
 
 
-def has_constant_noise(family: Family) -> bool:
+def has_constant_noise(family: Family) -> TypeGuard[Elliptical]:
     """Whether the targets are the expert's output, plus noise that does not depend on the row."""
     return isinstance(family, Elliptical)
 
@@ -140,7 +141,8 @@ def in_narrow_component(
     whole = [(family, output, slice(None))]
     for part, own, at in family.split(output) if isinstance(family, Independent) else whole:
         if isinstance(part, GaussianMixture):
-            is_narrow = np.array([each.log_scale.min() for each in part.families()]) < log_scale
+            scales = [each.log_scale.min() for each in part.parts if is_normal(each)]
+            is_narrow = np.array(scales) < log_scale
             if is_narrow.any():
                 return is_narrow[np.asarray(part.joint_log_densities(own, targets[at])).argmax(0)]
     return np.ones(targets.shape[1], bool)

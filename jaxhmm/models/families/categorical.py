@@ -16,7 +16,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Links
 from jaxhmm.models.declarations import Parameter, parameter
-from jaxhmm.models.experts.base import Trials
+from jaxhmm.models.experts.base import ExpertLike, Trials
 from jaxhmm.models.experts.layers import Linear, as_expert, is_constant
 from jaxhmm.models.families.base import Family, NewExpert
 from jaxhmm.models.families.columnwise import map_constant
@@ -24,13 +24,15 @@ from jaxhmm.models.families.counts import binomial_cdf
 from jaxhmm.models.values import Data, LogDensities, Output, Present, Rng, Targets, evolve
 from jaxhmm.support.arrays import Array, namespace
 
+MAX_CATEGORIES = 1000
+
 
 def log_shares(log_odds: Array) -> Array:
     """The logs of all the probabilities, along the first axis."""
     return jax.nn.log_softmax(jnp.concatenate([jnp.zeros_like(log_odds[:1]), log_odds]), axis=0)
 
 
-def to_log_odds(probabilities: Any, what: str = "The categories' probabilities") -> Any:
+def to_log_odds(probabilities: Array, what: str = "The categories' probabilities") -> Array:
     if isinstance(probabilities, np.ndarray):
         valid = probabilities.ndim == 1 and (probabilities >= 0).all() and probabilities.size > 1
         if not (valid and abs(probabilities.sum() - 1) < 1e-4):
@@ -48,11 +50,8 @@ def as_later_shares(log_odds: Array) -> Array:
     return odds / (xp.exp(-peak) + odds.sum())
 
 
-def from_later_shares(shares: np.ndarray) -> np.ndarray:
+def from_later_shares(shares: Array) -> Array:
     return to_log_odds(np.append(max(1 - shares.sum(), 0), shares))
-
-
-MAX_CATEGORIES = 1000
 
 
 class Shares(Family):
@@ -94,7 +93,7 @@ class Categorical(Shares):
     closed_form_cdf: ClassVar[bool] = True
     equation: ClassVar[str] = "y[t] ~ Categorical(softmax(0, f(x[t])))"
 
-    def __init__(self, expert: Any):
+    def __init__(self, expert: ExpertLike):
         self.expert = as_expert(expert, link=to_log_odds)
 
     @classmethod
@@ -198,7 +197,7 @@ class Multinomial(Shares):
     equation: ClassVar[str] = "y[t] ~ Multinomial(trials, softmax(0, f(x[t])))"
     link_lags: ClassVar[bool] = True
 
-    def __init__(self, expert: Any, trials: Any = None):
+    def __init__(self, expert: ExpertLike, trials: Trials | int | None = None):
         self.expert, self.trials = as_expert(expert, link=to_log_odds), Trials.of(trials)
 
     @classmethod

@@ -1,20 +1,22 @@
 """What the families share whose targets are independent, and have one output each."""
 
 import abc
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.data.scales import Links
-from jaxhmm.models.declarations import TRANSFORMS, Parameter, stored
-from jaxhmm.models.experts.base import Sample
+from jaxhmm.models.declarations import TRANSFORMS, Elementwise, Parameter, stored
+from jaxhmm.models.experts.base import ExpertLike, Sample
 from jaxhmm.models.experts.layers import Linear, as_expert, is_constant
 from jaxhmm.models.families.base import Family, average
-from jaxhmm.models.values import Data, LogDensities, Output, Present, Rng, Targets, evolve
+from jaxhmm.models.values import Data, LogDensities, Numeric, Output, Present, Rng, Targets, evolve
 from jaxhmm.support.arrays import Array, namespace
+
+F = TypeVar("F", bound=Family)
 
 
 class Columnwise(Family):
@@ -28,7 +30,7 @@ class Columnwise(Family):
     lag_link: ClassVar[tuple[str, ...]] = ("log1p",)
     """The `lag_links` of each target."""
 
-    def __init__(self, expert: Any):
+    def __init__(self, expert: ExpertLike):
         self.expert = as_expert(expert, link=self.constant_output)
 
     @abc.abstractmethod
@@ -46,12 +48,14 @@ class Columnwise(Family):
     def lag_links(self) -> Links:
         return (self.lag_link,) * self.count_targets()
 
-    def log_for_each_target(self, name: str, value: Any) -> Float[Array, " target"] | Any:
+    def log_for_each_target(self, name: str, value: Numeric | None) -> Any:
         """How a positive argument of the constructor is stored. None stays None."""
         targets = self.expert.count_outputs() or 1
         return None if value is None else stored(name, "log", value, targets)
 
-    def with_started_expert(self, sample: Sample, rng: Rng, means: Any = None) -> tuple[Self, Data]:
+    def with_started_expert(
+        self, sample: Sample, rng: Rng, means: Data | None = None
+    ) -> tuple[Self, Data]:
         """With its expert regressed on `link`, and that one's outputs. A constant starts at the `means`."""
         if is_constant(self.expert):
             means = average(sample.outputs, sample.weights) if means is None else means
@@ -61,12 +65,13 @@ class Columnwise(Family):
         return started, np.asarray(started.expert(sample.inputs))
 
     @classmethod
-    def constant_output(cls, value: Any) -> Any:
+    def constant_output(cls, value: Array) -> Array:
         """The output that a constant such as a mean stands for."""
         return stored(*cls.constant, value)
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
-        described, (name, transform) = super().describe(regressors, targets), self.constant
+        described = super().describe(regressors, targets)
+        name, transform = self.constant
         if is_constant(self.expert):
             for i, target in enumerate(targets):
                 own = name if len(targets) == 1 else f"{name}({target})"
@@ -80,14 +85,14 @@ class Columnwise(Family):
         return map_constant(super().from_reported(), self.constant_output)
 
 
-def map_constant(family: Any, function: Callable[[Any], Any]) -> Any:
+def map_constant(family: F, function: Elementwise) -> F:
     """`family` with `function` applied to its expert's value, if that is a constant."""
-    if not is_constant(family.expert):
+    if not is_constant(expert := family.expert):
         return family
-    return evolve(family, expert=evolve(family.expert, bias=function(family.expert.bias)))
+    return evolve(family, expert=evolve(expert, bias=function(expert.bias)))
 
 
-def spread_unless(has_collapsed: Any, output: Output) -> Float[Array, " time"]:
-    """The `log_spread` of a family whose spread has no unit, and which collapses at that one's bound."""
+def spread_unless(has_collapsed: Array, output: Output) -> Float[Array, " time"]:
+    """The `log_spread` of a family whose spread has no unit: -inf once it is at its bound, or else inf."""
     xp = namespace(has_collapsed, output)
     return xp.full(output.shape[-1], xp.where(has_collapsed.any(), -np.inf, np.inf))

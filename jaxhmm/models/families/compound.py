@@ -30,6 +30,7 @@ from jaxhmm.models.values import (
     Present,
     Rng,
     Targets,
+    count,
     end_to_end,
     evolve,
 )
@@ -71,7 +72,7 @@ class Compound(Family):
         """A parameter of one part, which has these `targets`, told from those of the others."""
         return parameter
 
-    def families(self, inputs: int = 1) -> list[Any]:
+    def families(self, inputs: int = 1) -> list[Family]:
         """The parts as whole families: with their rows of a linear expert, or else with a blank one."""
         families, expert = [], self.expert
         for part, rows in zip(self.parts, slices(self.sizes), strict=True):
@@ -82,12 +83,12 @@ class Compound(Family):
             families.append(evolve(part, expert=own))
         return families
 
-    def with_families(self, families: Sequence[Any]) -> Self:
+    def with_families(self, families: Sequence[Family]) -> Self:
         """The inverse of `families`."""
         expert = _joined(families) if isinstance(self.expert, Linear) else self.expert
         return evolve(self, expert=expert, parts=_bare(families))
 
-    def split(self, output: Output) -> Iterator[tuple[Any, Output, slice]]:
+    def split(self, output: Output) -> Iterator[tuple[Family, Output, slice]]:
         """Each part, with its outputs and the places of its targets."""
         further = [sum(e.count_outputs() or 0 for e in p.further_experts()) for p in self.parts]
         rows = slices([*self.sizes, *further])
@@ -119,7 +120,8 @@ class Compound(Family):
 
     def started_from(self, families: Sequence[Family], sample: Sample, rng: Rng) -> Self:
         """With these `families`, started on linear experts. A network also takes on what a line leaves."""
-        started, (x, y, weights) = self.with_families(families), sample
+        started = self.with_families(families)
+        x, y, weights = sample
         if isinstance(self.expert, Linear):
             return started
         line, wanted = _joined(families), Sample(x, self.link(y), weights)
@@ -133,7 +135,7 @@ class Compound(Family):
             spreads = [j for j, p in enumerate(described) if p.log_scale_factor]
             for number, j in enumerate(spreads):
                 described[j] = described[j]._replace(target=places[number % len(places)])
-            size = family.expert.weight.size + family.expert.bias.size
+            size = count(family.expert)
             of_expert += [self.renamed(p, i, targets[at]) for p in described[:size]]
             own += [self.renamed(p, i, targets[at]) for p in described[size:]]
         if not is_constant(self.expert):
@@ -148,7 +150,7 @@ class Compound(Family):
         families = [family.from_reported() for family in self.families()]
         return super().from_reported().with_families(families)
 
-    def placed(self, inputs: int = 1) -> list[tuple[Any, slice]]:
+    def placed(self, inputs: int = 1) -> list[tuple[Family, slice]]:
         """Each of `families`, with the places of its targets."""
         return list(zip(self.families(inputs), self.target_places(), strict=True))
 

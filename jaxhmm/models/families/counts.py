@@ -10,11 +10,11 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.data.design import Design
 from jaxhmm.models.declarations import parameter
-from jaxhmm.models.experts.base import Sample, Trials
+from jaxhmm.models.experts.base import ExpertLike, Sample, Trials
 from jaxhmm.models.families.base import NewExpert, average
 from jaxhmm.models.families.columnwise import Columnwise
 from jaxhmm.models.families.numerics import draw_counts, draw_log_gamma
-from jaxhmm.models.values import Data, Output, Rng, Targets, evolve
+from jaxhmm.models.values import Data, Numeric, Output, Rng, Targets, evolve
 from jaxhmm.support.arrays import Array, namespace
 
 
@@ -45,11 +45,11 @@ class Poisson(Columnwise):
     def link(self, targets: Data) -> np.ndarray:
         return np.log(targets + 0.5)
 
-    def m_step(self, statistics: Array, errors: Any) -> Self:
+    def m_step(self, statistics: Array, errors: Array | None) -> Self:
         return evolve(self, expert=evolve(self.expert, bias=self.constant_output(statistics)))
 
     @classmethod
-    def constant_output(cls, value: Any) -> Any:
+    def constant_output(cls, value: Array) -> Array:
         if isinstance(value, np.ndarray) and not (value >= 0).all():
             raise ValueError(f"A Poisson rate cannot be {value}.")
         xp = namespace(value)
@@ -68,7 +68,7 @@ class NegativeBinomial(Columnwise):
     equation: ClassVar[str] = "y[t] ~ NegativeBinomial(mean exp(f(x[t])), size)"
     constant: ClassVar[tuple[str, str]] = "mean", "log"
 
-    def __init__(self, expert: Any, size: Any = 1.0):
+    def __init__(self, expert: ExpertLike, size: Numeric = 1.0):
         super().__init__(expert)
         self.log_size = self.log_for_each_target("size", size)
 
@@ -81,7 +81,8 @@ class NegativeBinomial(Columnwise):
         return jnp.exp(output)
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
-        (mixing_key, count_key), log_size = jax.random.split(key), self.log_size[:, None]
+        mixing_key, count_key = jax.random.split(key)
+        log_size = self.log_size[:, None]
         mixing = draw_log_gamma(jnp.broadcast_to(jnp.exp(log_size), output.shape), mixing_key)
         return draw_counts(output - log_size + mixing, count_key)
 
@@ -149,7 +150,7 @@ class Binomial(Columnwise):
     equation: ClassVar[str] = "y[t] ~ Binomial(trials, logistic(f(x[t])))"
     constant: ClassVar[tuple[str, str]] = "probability", "logit"
 
-    def __init__(self, expert: Any, trials: Any):
+    def __init__(self, expert: ExpertLike, trials: Trials | int):
         super().__init__(expert)
         self.trials = Trials.of(trials)
         if not self.trials.are_known:

@@ -1,4 +1,7 @@
-"""Noise of a constant shape around the expert's output, which Gaussian and Student-t regimes share."""
+"""Noise of a constant shape around the expert's output, which Gaussian and Student-t regimes share.
+
+A row with some targets missing has a matrix of its own. Such partial rows are taken in chunks.
+"""
 
 import abc
 import operator
@@ -9,16 +12,29 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxhmm.data.design import Design
 from jaxhmm.models.declarations import Parameter, Unit, declarations, parameter
+from jaxhmm.models.experts.base import ExpertLike
 from jaxhmm.models.experts.layers import as_expert
 from jaxhmm.models.families.base import Family, NewExpert
-from jaxhmm.models.values import Affine, Data, LogDensities, Output, Present, Rng, Targets, evolve
+from jaxhmm.models.values import (
+    Affine,
+    Data,
+    LogDensities,
+    Numeric,
+    Output,
+    Present,
+    Rng,
+    Targets,
+    evolve,
+)
 from jaxhmm.support.arrays import Array, as_floats, namespace, product
 
 Matrix = Float[Array, "target target"]
+# The matrices of a chunk of partial rows have at most so many entries between them.
+CHUNK_ENTRIES = 1 << 18
 
 
 class Elliptical(Family):
@@ -34,7 +50,7 @@ class Elliptical(Family):
 
     output_units: ClassVar[Mapping[str, Unit | None]] = {"mean": "location"}
 
-    def __init__(self, expert: Any, scatter: Any, *, spherical: bool = False):
+    def __init__(self, expert: ExpertLike, scatter: Numeric, *, spherical: bool = False):
         self.expert = as_expert(expert)
         targets = self.expert.count_outputs() or 1
         self.log_scale, self.coupling = _decompose(scatter, targets, spherical)
@@ -97,7 +113,9 @@ class Elliptical(Family):
     # The distribution.
 
     @abc.abstractmethod
-    def radial_log_density(self, distance: Array, log_scale: Any, size: Any) -> LogDensities:
+    def radial_log_density(
+        self, distance: Array, log_scale: Array | float, size: Array | int
+    ) -> LogDensities:
         """That of `size` targets at a squared `distance`. `log_scale` is half the log-determinant."""
 
     def log_density(self, output: Output, targets: Targets) -> LogDensities:
@@ -227,12 +245,12 @@ def _all_rows_at_once(primals: tuple[Targets], tangents: tuple[Targets]) -> tupl
     return _squared_norm(*primals), (2 * primals[0] * tangents[0]).sum(0)
 
 
-def _decompose(matrix: Any, targets: int = 1, spherical: bool = False) -> tuple[Any, Any]:
+def _decompose(given: Numeric, targets: int = 1, spherical: bool = False) -> tuple[Array, Array]:
     """`log_scale` and `coupling` for a matrix, for the vector of a diagonal one, or for a number.
 
     A `spherical` one takes the mean of the vector.
     """
-    matrix = as_floats(matrix)
+    matrix = as_floats(given)
     matrix = matrix * np.ones(targets) if matrix.ndim == 0 else matrix
     xp = namespace(matrix)
     if xp is np and not _is_covariance(matrix):
@@ -256,17 +274,13 @@ def _is_covariance(matrix: np.ndarray) -> bool:
     return np.allclose(matrix, matrix.T, atol=0) and np.linalg.eigvalsh(matrix).min() > 0
 
 
-# The matrices of a chunk of rows have at most so many entries between them.
-CHUNK_ENTRIES = 1 << 18
-
-
 def fits_one_chunk(present: Present) -> bool:
     return present.shape[1] * len(present) ** 2 <= CHUNK_ENTRIES
 
 
 def over_partial_rows(
-    function: Callable[..., tuple[Output, Any]], present: Present, *columns: Targets
-) -> tuple[Output, Any]:
+    function: Callable[..., tuple[Output, PyTree]], present: Present, *columns: Targets
+) -> tuple[Output, PyTree]:
     """`function(present, *columns)`, which gives values for each row and some sums over the rows.
 
     Only its values on partial rows are to be used, and it must sum over those alone. They are taken in
@@ -274,7 +288,8 @@ def over_partial_rows(
     """
     if fits_one_chunk(present):
         return function(present, *columns)
-    (targets, length), is_partial = present.shape, are_partial(present)
+    targets, length = present.shape
+    is_partial = are_partial(present)
     size = max(CHUNK_ENTRIES // targets**2, 1)
     [places] = jnp.nonzero(is_partial, size=-(-length // size) * size, fill_value=length)
     cells = [jnp.asarray(each).at[:, places.reshape(-1, size)] for each in (present, *columns)]
@@ -282,7 +297,7 @@ def over_partial_rows(
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *(each[0] for each in chunks)))
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def of_chunk(chunk: list[Array]) -> Any:
+    def of_chunk(chunk: list[Array]) -> tuple[Output, PyTree]:
         return jax.lax.cond(chunk[0].any(), lambda: function(*chunk), lambda: nothing)
 
     values, sums = jax.lax.map(of_chunk, chunks)

@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxhmm.models.declarations import Parameter, Unit, parameter, stored
+from jaxhmm.models.experts.base import ExpertLike
 from jaxhmm.models.experts.layers import Linear, as_expert
 from jaxhmm.models.families.base import Family, Memory, PerTarget, Recursion, average
 from jaxhmm.models.families.real import Gaussian, StudentT
-from jaxhmm.models.values import Data, LogDensities, Output, Present, Rng, Targets, evolve
+from jaxhmm.models.values import Data, LogDensities, Numeric, Output, Present, Rng, Targets, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
 from jaxhmm.support.messages import require_known
 
@@ -114,13 +115,13 @@ class Garch(MovingVariance):
 
     def __init__(
         self,
-        expert: Any,
-        omega: Any = 0.1,
-        alpha: Any = 0.1,
-        beta: Any = 0.8,
+        expert: ExpertLike,
+        omega: Numeric = 0.1,
+        alpha: Numeric = 0.1,
+        beta: Numeric = 0.8,
         *,
-        gamma: Any = None,
-        dof: Any = None,
+        gamma: Numeric | None = None,
+        dof: ArrayLike | None = None,
         start: str = "sample",
     ):
         require_known("start of the variance", start, STARTS)
@@ -171,7 +172,8 @@ class Garch(MovingVariance):
         return self.omega / self._coefficients()[3]
 
     def recursion(self) -> Recursion:
-        omega, (alpha, gamma, beta, slack) = self.omega, self._coefficients()
+        omega = self.omega
+        alpha, gamma, beta, slack = self._coefficients()
         columns = [each[:, None] for each in (omega, alpha, gamma, beta, 1 - slack)]
 
         def first(mean_square: PerTarget | None) -> PerTarget:
@@ -180,7 +182,8 @@ class Garch(MovingVariance):
             return omega + (1 - slack) * mean_square
 
         def update(variance: Memory, output: Output, targets: Targets, present: Present) -> Memory:
-            (omega, alpha, gamma, beta, persistence), errors = columns, targets - self.mean(output)
+            omega, alpha, gamma, beta, persistence = columns
+            errors = targets - self.mean(output)
             effect = alpha if self.falls is None else jnp.where(errors < 0, alpha + gamma, alpha)
             # A squared error that is missing is replaced by its expectation.
             seen, expected = effect * errors**2 + beta * variance, persistence * variance

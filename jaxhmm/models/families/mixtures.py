@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Links
@@ -24,7 +24,17 @@ from jaxhmm.models.families.categorical import (
 from jaxhmm.models.families.compound import Compound, refuse_recursion
 from jaxhmm.models.families.counts import Bernoulli
 from jaxhmm.models.families.real import Gaussian
-from jaxhmm.models.values import Affine, Data, LogDensities, Output, Present, Rng, Targets, evolve
+from jaxhmm.models.values import (
+    Affine,
+    Data,
+    LogDensities,
+    Numeric,
+    Output,
+    Present,
+    Rng,
+    Targets,
+    evolve,
+)
 from jaxhmm.support.arrays import Array, as_floats
 
 
@@ -36,7 +46,7 @@ class ZeroInflated(Compound):
 
     logit_zero_mass: Float[Array, ""] = parameter("zero_mass", transform="logit")
 
-    def __init__(self, family: Family, zero_mass: Any = 0.1):
+    def __init__(self, family: Family, zero_mass: ArrayLike = 0.1):
         super().__init__([family])
         refuse_recursion(family)
         if family.count_targets() != 1 or family.supports(np.array([[-0.5]])).any():
@@ -59,7 +69,8 @@ class ZeroInflated(Compound):
         return 1
 
     def log_density(self, output: Output, targets: Targets) -> LogDensities:
-        [family], is_zero = self.families(), targets[0] == 0
+        [family] = self.families()
+        is_zero = targets[0] == 0
         log_mass = jax.nn.log_sigmoid(self.logit_zero_mass)
         possible = targets if self.discrete else jnp.where(targets == 0, 0.5, targets)
         rest = jax.nn.log_sigmoid(-self.logit_zero_mass) + family.log_density(output, possible)
@@ -128,19 +139,19 @@ class GaussianMixture(Compound):
 
     equation: ClassVar[str] = "y[t] = f[c](x[t]) + normal noise[c], for a component c drawn afresh"
 
-    def __init__(self, components: Sequence[Gaussian], weights: Any = None):
+    def __init__(self, components: Sequence[Gaussian], weights: Numeric | None = None):
         super().__init__(components)
         size = len(components)
         if size < 2 or len(set(self.sizes)) > 1 or not all(type(c) is Gaussian for c in components):
             raise ValueError(
                 "A mixture needs two or more Gaussian components, of the same targets."
             )
-        weights = np.full(size, 1 / size) if weights is None else as_floats(weights)
-        if weights.shape != (size,):
+        shares = np.full(size, 1 / size) if weights is None else as_floats(weights)
+        if shares.shape != (size,):
             raise ValueError(
-                f"There are {size} components, but the weights have shape {weights.shape}."
+                f"There are {size} components, but the weights have shape {shares.shape}."
             )
-        self.log_odds = to_log_odds(weights, "The components' weights")
+        self.log_odds = to_log_odds(shares, "The components' weights")
 
     @classmethod
     def for_data(cls, data: Design, new_expert: NewExpert, **options: Any) -> Self:
@@ -170,7 +181,8 @@ class GaussianMixture(Compound):
         return (jnp.exp(self._log_weights) * self._each(Gaussian.cdf, output, values)).sum(0)
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
-        (choice_key, noise_key), logs = jax.random.split(key), log_shares(self.log_odds)
+        choice_key, noise_key = jax.random.split(key)
+        logs = log_shares(self.log_odds)
         chosen = jax.random.categorical(choice_key, logs, shape=output.shape[1:])
         draws = self._each(Gaussian.sample, output, noise_key)
         return jnp.take_along_axis(draws, chosen[None, None], 0)[0]

@@ -15,7 +15,7 @@ from jaxhmm.models.families.base import Family, Memory, Recursion
 from jaxhmm.models.families.compound import Compound
 from jaxhmm.models.families.garch import Garch
 from jaxhmm.models.families.real import Gaussian, Heteroscedastic, StudentT
-from jaxhmm.models.values import Data, Output, Present, Rng, Targets, evolve
+from jaxhmm.models.values import Data, Numeric, Output, Present, Rng, Targets, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
 from jaxhmm.support.messages import as_python
 
@@ -50,7 +50,7 @@ class MovingAverage(Compound):
     output_units: ClassVar[Mapping[str, Unit | None]] = {"mean": "location"}
     link_lags: ClassVar[bool] = False
 
-    def __init__(self, law: Family, weights: Mapping[int, Any] | Sequence[Any]):
+    def __init__(self, law: Family, weights: Mapping[int, Numeric] | Sequence[Numeric]):
         if not isinstance(law, Gaussian | StudentT | Heteroscedastic | Garch):
             raise ValueError(
                 "A moving average needs errors around a mean: a Gaussian, Student-t, heteroscedastic or "
@@ -71,7 +71,7 @@ class MovingAverage(Compound):
             )
 
     @property
-    def law(self) -> Any:
+    def law(self) -> Family:
         """The regime without the moving average."""
         return evolve(self.parts[0], expert=self.expert)
 
@@ -114,7 +114,7 @@ class MovingAverage(Compound):
             own = inner.update(memory[size:], output, values, present)
             return jnp.concatenate([errors, memory[: size - targets], own])
 
-        def first(typical: Any) -> Array:
+        def first(typical: Array | None) -> Array:
             errors = jnp.zeros(size, weights.dtype)
             return jnp.concatenate([errors, inner.first(typical)], dtype=weights.dtype)
 

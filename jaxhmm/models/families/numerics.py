@@ -20,12 +20,25 @@ TAIL = 5 / DRAWS
 _EDGES = np.append(0, np.geomspace(1e-16, 1e5, 1000))
 # For counts they are single steps at first, and then odd numbers of them, so that each has a middle.
 _COUNT_EDGES = np.append(0, np.cumsum(1 + 2 * np.floor(np.geomspace(0.01, 2e5, 600))))
+# For Student's tail, a recurrence adds so much to dof / 2. The asymptotic series is then good to rounding.
+SHIFT = 16
+# The coefficients of y², y⁴, … in (sinh(y / 2) / (y / 2)) ** -½.
+SERIES = (
+    -1 / 48,
+    1 / 2560,
+    -61 / 7741440,
+    1261 / 7431782400,
+    -79 / 20761804800,
+    66643 / 761775532277760,
+)
+
+Proposal = Callable[[Array, Array], tuple[Array, Bool[Array, "..."]]]
 
 
 def cdf_from_quantile(family: Any, output: Array, values: Targets) -> Targets:
     """By bisection on the level."""
 
-    def halve(_: Any, ends: tuple[Targets, Targets]) -> tuple[Targets, Targets]:
+    def halve(_: int, ends: tuple[Targets, Targets]) -> tuple[Targets, Targets]:
         middle = (ends[0] + ends[1]) / 2
         below = family.quantile(output, middle) <= values
         return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
@@ -42,8 +55,9 @@ def cdf_from_density(family: Any, output: Array, values: Targets, from_zero: boo
     """
     values = jnp.asarray(values, jnp.result_type(output))
 
-    def add(totals: tuple[Targets, Targets, Targets], key: Array) -> tuple[Any, None]:
-        (below, spread, last), draw = totals, family.sample(output, key).astype(values.dtype)
+    def add(totals: tuple[Targets, ...], key: Array) -> tuple[tuple[Targets, ...], None]:
+        below, spread, last = totals
+        draw = family.sample(output, key).astype(values.dtype)
         return (below + (draw <= values), spread + jnp.abs(draw - last), draw), None
 
     keys = jax.random.split(jax.random.key(0), DRAWS)
@@ -74,9 +88,6 @@ def cdf_from_density(family: Any, output: Array, values: Targets, from_zero: boo
     return jnp.where(jnp.abs(lower + upper - 1) < 2e-3, lower / (lower + upper), drawn)
 
 
-Proposal = Callable[[Array, Array], tuple[Array, Bool[Array, "..."]]]
-
-
 def draw_uniform_pair(like: Array, key: PRNGKeyArray) -> Array:
     """Two arrays `like` that one, of uniform draws that are never zero."""
     return jax.random.uniform(key, (2, *like.shape), like.dtype, jnp.finfo(like.dtype).tiny)
@@ -96,7 +107,8 @@ def by_rejection(propose: Proposal, like: Array, key: PRNGKeyArray) -> Array:
 
 def draw_log_gamma(shape: Array, key: PRNGKeyArray) -> Array:
     """The logs of gamma draws, by Marsaglia and Tsang (2000). JAX's sampler takes one value at a time."""
-    d, (key, boost_key) = shape + 2 / 3, jax.random.split(key)
+    d = shape + 2 / 3
+    key, boost_key = jax.random.split(key)
 
     def propose(place: Array, height: Array) -> tuple[Array, Array]:
         normal = jax.scipy.special.ndtri(place)
@@ -124,20 +136,7 @@ def positive_exp(x: Array) -> Array:
     return jnp.exp(x.clip(-limit, limit))
 
 
-# A recurrence raises a by so much, after which the asymptotic series is good to rounding error.
-SHIFT = 16
-# The coefficients of y², y⁴, … in (sinh(y / 2) / (y / 2)) ** -½.
-SERIES = (
-    -1 / 48,
-    1 / 2560,
-    -61 / 7741440,
-    1261 / 7431782400,
-    -79 / 20761804800,
-    66643 / 761775532277760,
-)
-
-
-def beyond(t: Array, dof: Array) -> Array:
+def student_tail(t: Array, dof: Array) -> Array:
     """P(T > |t|) for Student's t, in a fixed and short run of arithmetic.
 
     JAX's `betainc` iterates a continued fraction, which is far slower, and a prediction over a posterior

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, ndtr, ndtri
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxhmm.data.design import Design
 from jaxhmm.models.declarations import Unit, parameter
-from jaxhmm.models.experts.base import Expert, Sample
+from jaxhmm.models.experts.base import Expert, ExpertLike, Sample
 from jaxhmm.models.experts.layers import as_expert
 from jaxhmm.models.families.base import Family, NewExpert, average
 from jaxhmm.models.families.elliptical import Elliptical, Matrix
-from jaxhmm.models.families.numerics import beyond, draw_log_gamma, draw_uniform_pair
-from jaxhmm.models.values import Data, LogDensities, Output, Present, Rng, Targets, evolve
+from jaxhmm.models.families.numerics import draw_log_gamma, draw_uniform_pair, student_tail
+from jaxhmm.models.values import Data, LogDensities, Numeric, Output, Present, Rng, Targets, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
 
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
@@ -35,14 +35,16 @@ class Gaussian(Elliptical):
     closed_form_cdf: ClassVar[bool] = True
     equation: ClassVar[str] = "y[t] = f(x[t]) + normal noise"
 
-    def __init__(self, expert: Any, covariance: Any = 1.0, *, spherical: bool = False):
+    def __init__(self, expert: ExpertLike, covariance: Numeric = 1.0, *, spherical: bool = False):
         super().__init__(expert, covariance, spherical=spherical)
 
     @property
     def covariance(self) -> Matrix:
         return self.scatter_matrix()
 
-    def radial_log_density(self, distance: Array, log_scale: Any, size: Any) -> LogDensities:
+    def radial_log_density(
+        self, distance: Array, log_scale: Array | float, size: Array | int
+    ) -> LogDensities:
         return -distance / 2 - log_scale - size * HALF_LOG_TWO_PI
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
@@ -89,7 +91,7 @@ def _regress_in_turn(covariance: Matrix) -> tuple[Float[Array, " target"], Matri
     size, dtype = len(covariance), covariance.dtype
     negligible = 100 * jnp.finfo(dtype).eps * (jnp.diagonal(covariance) + jnp.finfo(dtype).eps)
 
-    def sweep(j: Any, matrices: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    def sweep(j: int, matrices: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         left, unmix = matrices
         applies = (jnp.arange(size) > j) & (left[j, j] > negligible[j])
         slopes = jnp.where(applies, left[:, j] / jnp.maximum(left[j, j], negligible[j]), 0)[:, None]
@@ -115,7 +117,14 @@ class StudentT(Elliptical):
 
     equation: ClassVar[str] = "y[t] = f(x[t]) + Student-t noise"
 
-    def __init__(self, expert: Any, scatter: Any = 1.0, dof: Any = 8.0, *, spherical: bool = False):
+    def __init__(
+        self,
+        expert: ExpertLike,
+        scatter: Numeric = 1.0,
+        dof: ArrayLike = 8.0,
+        *,
+        spherical: bool = False,
+    ):
         super().__init__(expert, scatter, spherical=spherical)
         dof = as_floats(dof)
         if isinstance(dof, np.ndarray) and not (dof.shape == () and dof > 0):
@@ -130,7 +139,9 @@ class StudentT(Elliptical):
     def dof(self) -> Float[Array, ""]:
         return namespace(self.log_dof).exp(self.log_dof)
 
-    def radial_log_density(self, distance: Array, log_scale: Any, size: Any) -> LogDensities:
+    def radial_log_density(
+        self, distance: Array, log_scale: Array | float, size: Array | int
+    ) -> LogDensities:
         power = (self.dof + size) / 2
         constant = gammaln(power) - gammaln(self.dof / 2) - log_scale
         constant -= size * (self.log_dof + math.log(math.pi)) / 2
@@ -150,7 +161,7 @@ class StudentT(Elliptical):
 
     def cdf(self, output: Output, values: Targets) -> Targets:
         t = (values - output) / self.marginal_scales()
-        tail = beyond(jnp.asarray(t), self.dof)
+        tail = student_tail(jnp.asarray(t), self.dof)
         return jnp.where(t < 0, tail, 1 - tail)
 
     def quantile(self, output: Output, levels: Targets) -> Targets:
@@ -159,8 +170,8 @@ class StudentT(Elliptical):
         tail = jnp.minimum(levels, 1 - levels).clip(limits.tiny**0.9, 0.5 - 64 * limits.eps)
         most = -0.4 * math.log(limits.tiny)  # So that t² stays finite.
 
-        def refine(_: Any, log_t: Targets) -> Targets:
-            log_tail = jnp.log(beyond(jnp.exp(log_t), dof))
+        def refine(_: int, log_t: Targets) -> Targets:
+            log_tail = jnp.log(student_tail(jnp.exp(log_t), dof))
             slope = jnp.exp(log_t + self.radial_log_density(jnp.exp(2 * log_t), 0, 1) - log_tail)
             return jnp.minimum(log_t + ((log_tail - jnp.log(tail)) / slope).clip(-5, 5), most)
 
@@ -204,7 +215,7 @@ class Heteroscedastic(Family):
     closed_form_cdf: ClassVar[bool] = True
     equation: ClassVar[str] = "y[t] = f(x[t]) + exp(g(x[t])) * normal noise"
 
-    def __init__(self, expert: Any, log_scale: Any):
+    def __init__(self, expert: ExpertLike, log_scale: ExpertLike):
         self.expert, self.log_scale = as_expert(expert), as_expert(log_scale)
 
     @classmethod

@@ -169,7 +169,8 @@ class SmoothedCounts(NegativeBinomial):
             return (count + prior_count) / (exposure + prior_count / rate)
 
         def update(memory: Memory, output: Output, targets: Targets, present: Present) -> Memory:
-            mean, (count, exposure, unused, rate) = jnp.exp(output[0]), memory
+            mean = jnp.exp(output[0])
+            count, exposure, unused, rate = memory
             error = targets[0] - mean
             used = _limited(error, limit * jnp.sqrt(1 + mean + mean**2 / size), unused)
             sums = [count + mean + used, exposure + mean / level(memory), error - used]

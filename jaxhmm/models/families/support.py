@@ -1,6 +1,6 @@
 """Whether a model can produce the values of a design, and if not, what could."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 from jaxtyping import Int
@@ -79,7 +79,7 @@ def _require_modelled_values(model: Switching, data: Design, each: list[list[Fam
         )
 
 
-def _rule(family: Any, value: float) -> str:
+def _rule(family: Family, value: float) -> str:
     """The rule that `value` breaks, if it is known."""
     if isinstance(family, ZeroInflated):
         return _rule(family.families()[0], value)
@@ -95,7 +95,7 @@ def _rule(family: Any, value: float) -> str:
     )
 
 
-def _cure(part: Family, name: Any, values: np.ndarray) -> str:
+def _cure(part: Family, name: Hashable, values: np.ndarray) -> str:
     """The narrowest family that takes all of a column's `values`."""
     if not part.discrete and ((values == 0) | part.supports(values[None])[0]).all():
         return f"With zero_inflated={[name]!r} it would take the zeros."
@@ -114,7 +114,7 @@ def _cure(part: Family, name: Any, values: np.ndarray) -> str:
     return f"For this column, family={family} would take every value."
 
 
-def _require_trials(family: Any, data: Design, places: range) -> None:
+def _require_trials(family: Family, data: Design, places: range) -> None:
     if isinstance(family, Independent | ZeroInflated):
         for part, at in zip(family.families(), family.target_places(), strict=True):
             _require_trials(part, data, places[at])
@@ -139,7 +139,7 @@ def _require_trials(family: Any, data: Design, places: range) -> None:
         )
 
 
-def _require_symbols(family: Family, name: Any, symbols: tuple[str, ...]) -> None:
+def _require_symbols(family: Family, name: Hashable, symbols: tuple[str, ...]) -> None:
     if not isinstance(family, Categorical | Bernoulli):
         raise ValueError(
             f"Column {name!r} holds text, such as {symbols[0]!r}. If its values are symbols, "

@@ -13,7 +13,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int, PyTree
 
 from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.chain.passes import forward_step
@@ -106,7 +107,7 @@ class Stacks(Value):
         return sum(map(len, self.members))
 
     def each_stack(
-        self, function: Callable[..., T], *parts: Sequence[Any], in_turn: bool = False
+        self, function: Callable[..., T], *parts: Sequence[PyTree], in_turn: bool = False
     ) -> list[T]:
         """For each stack, `function(regime, *its rows of that stack's parts)`, on an axis of members."""
         return [
@@ -114,7 +115,7 @@ class Stacks(Value):
             for members, *own in zip(self.members, self.stacks, *parts, strict=True)
         ]
 
-    def each_regime(self, function: Callable[..., T], *arrays: Any, in_turn: bool = False) -> T:
+    def each_regime(self, function: Callable[..., T], *arrays: PyTree, in_turn: bool = False) -> T:
         """`function(regime, *its rows of arrays)`, on a first axis of regimes."""
         return self._joined(self.each_stack(function, *map(self._split, arrays), in_turn=in_turn))
 
@@ -122,7 +123,7 @@ class Stacks(Value):
         self,
         function: Callable[..., Array],
         outputs: Outputs,
-        *arrays: Any,
+        *arrays: PyTree,
         by_component: Array | None = None,
     ) -> Array:
         """`function(regime, output, *its rows of arrays)`, on a first axis of components.
@@ -133,7 +134,7 @@ class Stacks(Value):
         if by_component is not None:
             by_component = by_component.reshape(self.n_regimes, -1, *by_component.shape[1:])
 
-        def of_regime(regime: Family, outputs: Array, own: Array | None, *rest: Any) -> Array:
+        def of_regime(regime: Family, outputs: Array, own: Array | None, *rest: PyTree) -> Array:
             each = (outputs,) if own is None else (outputs, own)
             return over(lambda *parts: function(regime, *parts, *rest), len(outputs), *each)
 
@@ -204,7 +205,7 @@ class Filter(Stacks):
 
     # One row at a time.
 
-    def init(self, sample: Rows, dtype: Any = float) -> FilterState:
+    def init(self, sample: Rows, dtype: DTypeLike = float) -> FilterState:
         """The state before any row. A `sample` of the data gives the presample values."""
         presample = self.presample or self.presample_of(sample)
         memory = evolve(self, presample=presample).first_memory().astype(dtype)

@@ -6,7 +6,7 @@ over the rows are those of `chain`.
 
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,7 @@ from jaxhmm.models.values import FEW, Output, Present, Regressors, Targets
 from jaxhmm.support.arrays import Array, namespace
 from jaxhmm.support.compiling import platform
 
+T = TypeVar("T")
 # Arrays with time on their last axis.
 Row = tuple[Array, ...]
 
@@ -115,7 +116,7 @@ class ChainFilter(Filter):
         least = self.chain(np.zeros((0, 1))).min()
         return Passes("scaled" if least >= smallest_scaled_transition(np.float64) else "log")
 
-    def _run(self, recursion: Callable[..., Any], logs: Array, rows: Rows, passes: Passes) -> Any:
+    def _run(self, recursion: Callable[..., T], logs: Array, rows: Rows, passes: Passes) -> T:
         arithmetic = passes.arithmetic
         if arithmetic == "floored":
             arithmetic = "scaled" if self.states.takes_floor(self._is_forbidden) else "log"
@@ -259,21 +260,20 @@ def _iterate(following: Callable[[Memory, Row], Memory], first: Memory, rows: Ro
 
     found = jax.lax.scan(run, start, by_row)[1]
 
-    def forward(carried: Memory, given: Any) -> tuple[Memory, Memory]:
+    def forward(carried: Memory, given: tuple[Memory, Row, Memory]) -> tuple[Memory, Memory]:
         memory, row, added = given
         change = carried + added
         return jax.jvp(lambda memory: step(memory, row), [memory], [change])[1], change
 
-    def backward(later: Memory, given: Any) -> tuple[Memory, Memory]:
+    def backward(later: Memory, given: tuple[Memory, Row, Memory]) -> tuple[Memory, Memory]:
         memory, row, added = given
         pull = added + jax.vjp(lambda memory: step(memory, row), memory)[1](later)[0]
         return pull, pull
 
-    def solve(loop: Any, _: Any, added: Memory) -> Memory:
+    def solve(loop: Callable[..., tuple[Memory, Memory]], _: object, added: Memory) -> Memory:
         given = found, by_row, added.T[..., None]
-        return jax.lax.scan(loop, jnp.zeros_like(start), given, reverse=loop is backward)[1][
-            ..., 0
-        ].T
+        _, solved = jax.lax.scan(loop, jnp.zeros_like(start), given, reverse=loop is backward)
+        return solved[..., 0].T
 
     return jax.lax.custom_root(
         lambda memory: memory - jnp.hstack([first, following(memory, rows)[:, :-1]]),

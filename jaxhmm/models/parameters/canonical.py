@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from jaxhmm.models.experts.layers import MLP, Linear
 from jaxhmm.models.parameters.free import FreeParameters
@@ -94,11 +94,11 @@ def _relative(weights: np.ndarray, axis: int) -> np.ndarray:
     return weights / np.maximum(np.abs(weights).max(axis, keepdims=True), 1e-300)
 
 
-def _is_network(node: Any) -> bool:
+def _is_network(node: object) -> bool:
     return isinstance(node, MLP)
 
 
-def _networks(model: Any) -> list[MLP]:
+def _networks(model: object) -> list[MLP]:
     if not isinstance(model, MLP | Switching):
         raise TypeError(
             f"Expected an MLP or a model, such as result.model, not a {type(model).__name__}."
@@ -112,8 +112,8 @@ def _rewired(model: Any, change: Callable[[list[Layer]], list[Layer]]) -> Any:
     values = np.append(flatten(model), 0)  # Position -1 is a new zero.
     places = unflatten(model, np.arange(len(values) - 1.0))
 
-    def rewire(network: Any) -> Any:
-        if not _is_network(network):
+    def rewire(network: PyTree) -> PyTree:
+        if not isinstance(network, MLP):
             return network
         old = [np.column_stack([layer.weight, layer.bias]).astype(int) for layer in network.layers]
         layers = change([(values[each], each) for each in old])
@@ -163,6 +163,7 @@ def _standardise(layers: list[Layer]) -> list[Layer]:
 
 def _reorder(layers: list[Layer], i: int, units: np.ndarray) -> list[Layer]:
     """Keep just `units` of hidden layer `i`, in that order."""
-    below: Any = tuple(part[units] for part in layers[i])
-    above: Any = tuple(part[:, np.append(units, -1).astype(int)] for part in layers[i + 1])
+    columns = np.append(units, -1).astype(int)  # The last holds the biases.
+    below = layers[i][0][units], layers[i][1][units]
+    above = layers[i + 1][0][:, columns], layers[i + 1][1][:, columns]
     return [*layers[:i], below, above, *layers[i + 2 :]]

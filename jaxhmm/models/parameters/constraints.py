@@ -1,7 +1,6 @@
 """Fixing and sharing parameters, by name."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Int
@@ -67,7 +66,9 @@ def constrain(
     return FreeParameters.of(model, data).imposed_on(model)
 
 
-def without_regressors(model: Switching, data: Design, places: Any) -> Switching:
+def without_regressors(
+    model: Switching, data: Design, places: Sequence[int] | np.ndarray
+) -> Switching:
     """`model` with every weight of those regressors fixed at zero, in the experts that list theirs."""
     source, values = np.array(table_of(model, data).source), np.array(flatten(model))
     for weights in regressor_weights(model):

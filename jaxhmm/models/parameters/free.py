@@ -1,6 +1,6 @@
 """Which parameters are free: the one mechanism behind fixing, sharing, pruning and counting."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import numpy as np
@@ -15,7 +15,7 @@ from jaxhmm.models.families.catalogue import fills_in_cells
 from jaxhmm.models.filters.switching import ChainFilter
 from jaxhmm.models.parameters.table import FIXED, ParameterTable, table_of
 from jaxhmm.models.switching import Switching, with_source
-from jaxhmm.models.values import Value, flatten, positions, unflatten
+from jaxhmm.models.values import Indexer, Value, flatten, positions, unflatten
 from jaxhmm.support.arrays import Array, is_traced, namespace
 
 Theta = Float[Array, " parameter"]
@@ -40,11 +40,13 @@ class FreeParameters(Value):
     hinders_m_step: bool = eqx.field(static=True, default=False, kw_only=True)
     # Whether some weight is fixed or shared, which a family would move in keeping its own constraint.
     forbids_violation: bool = eqx.field(static=True, default=False, kw_only=True)
-    # If it is given, the networks of `stacked` are replaced by their tangents at this `theta`.
+    # If it is given, the networks of `filter` are replaced by their tangents at this `theta`.
     linearised_at: Theta | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
-    def of(cls, model: Switching, data: Design | Rows, log_floor: Any = -np.inf) -> Self:
+    def of(
+        cls, model: Switching, data: Design | Rows, log_floor: Float[Array, ""] | float = -np.inf
+    ) -> Self:
         """Those of `model`, within their bounds. No spread goes below `exp(log_floor)`."""
         table = table_of(model, data)
         # JAX remembers the precision in which it first traced an array, and the table is shared.
@@ -66,7 +68,7 @@ class FreeParameters(Value):
     def free(self) -> Bool[Array, " parameter"]:
         return self.source == np.arange(len(self.source))
 
-    def values(self, theta: Theta, order: Any = slice(None)) -> Theta:
+    def values(self, theta: Theta, order: Indexer = slice(None)) -> Theta:
         """Every parameter's value, or those at the places `order`."""
         xp, source = namespace(theta, self.base), self.source[order]
         # Unlike clip, this keeps the whole derivative at a bound, from which a start can then leave.

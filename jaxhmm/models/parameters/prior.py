@@ -61,7 +61,7 @@ class Prior:
             object.__setattr__(self, name, float(value))
 
 
-def _unchecked_prior(_: Any, values: Iterable[Any]) -> Prior:
+def _unchecked_prior(_: None, values: Iterable[object]) -> Prior:
     """JAX may put anything in a tree's leaves, such as their derivatives."""
     prior = object.__new__(Prior)
     vars(prior).update(zip((each.name for each in fields(Prior)), values, strict=True))
@@ -71,7 +71,7 @@ def _unchecked_prior(_: Any, values: Iterable[Any]) -> Prior:
 jax.tree_util.register_pytree_node(Prior, lambda p: ([*vars(p).values()], None), _unchecked_prior)
 
 
-def as_prior(prior: Any) -> Prior | None:
+def as_prior(prior: object) -> Prior | None:
     if prior is None or isinstance(prior, Prior):
         return prior
     if isinstance(prior, str) and prior == "auto":
@@ -130,14 +130,14 @@ class Penalty(Value):
         total, excess = rows + self.pseudo_rows + ~is_spread, (fitted - self.centre) * is_spread
         pooled = jnp.log((rows * jnp.exp(2 * excess) + self.pseudo_rows + ~is_spread) / total) / 2
 
-        def newton(_: Any, value: Theta) -> Theta:
+        def newton(_: int, value: Theta) -> Theta:
             ratio = jnp.exp(2 * (pooled - value))
             slope = total * (1 - ratio) + self.precision * value
             return value - (slope / (2 * total * ratio + self.precision)).clip(-1, 1)
 
         return jnp.where(is_spread, self.centre + jax.lax.fori_loop(0, 20, newton, pooled), fitted)
 
-    def _of_chain(self, parameters: FreeParameters, theta: Theta) -> Any:
+    def _of_chain(self, parameters: FreeParameters, theta: Theta) -> Float[Array, ""] | float:
         if parameters.template.n_regimes == 1:
             return 0.0
         model = parameters.filter(theta)
@@ -156,9 +156,9 @@ def m_step_takes(prior: Penalty, parameters: FreeParameters) -> bool:
     """Whether the prior leaves alone what each family's `m_step` sets. Normal noise has an update for it."""
     begin = 0
     for regime in parameters.template.regimes:
-        own = slice(begin + count(regime.expert), begin := begin + count(regime))
-        is_plain = is_normal(regime) and not regime.is_spherical  # pyright: ignore
-        precision = prior.precision[own]
+        precision = prior.precision[begin + count(regime.expert) : begin + count(regime)]
+        begin += count(regime)
+        is_plain = is_normal(regime) and not regime.is_spherical
         has_prior = precision.size if is_traced(precision) else np.asarray(precision).any()
         if has_prior and not is_plain:
             return False

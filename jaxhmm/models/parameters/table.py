@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,7 +22,9 @@ from jaxhmm.models.values import count, flatten, layout, over
 from jaxhmm.support.arrays import Array, is_ours
 from jaxhmm.support.cache import RecentlyUsed
 
+# The source of a parameter that no estimator may move.
 FIXED = -1
+_TABLES: RecentlyUsed["ParameterTable"] = RecentlyUsed(64)
 
 
 class Names(NamedTuple):
@@ -41,7 +43,8 @@ class Names(NamedTuple):
             return cls.numbered(*(len(each.T) for each in data.value_arrays()))
         columns = replace(data.labels.columns, usage=Usage(model.links))
         parts = columns.outputs, columns.regressors, columns.covariates
-        return cls(*(tuple(term.name for term in part) for part in parts), columns.symbols)  # pyright: ignore
+        y, x, z = (tuple(term.name for term in part) for part in parts)
+        return cls(y, x, z, columns.symbols)
 
     @classmethod
     def numbered(cls, *counts: int) -> "Names":
@@ -81,7 +84,7 @@ class ParameterTable:
                 f"The model has {count(model)} parameters, but its parts describe {len(entries)}."
             )
 
-        def column(of: Callable[[Parameter], Any], kind: type = bool) -> np.ndarray:
+        def column(of: Callable[[Parameter], object], kind: type = bool) -> np.ndarray:
             return np.array(list(map(of, entries)), kind)
 
         self.source = np.where(column(lambda p: p.is_held), FIXED, source)
@@ -115,7 +118,7 @@ class ParameterTable:
     def free_names(self) -> pd.Index:
         return pd.Index(self.names[self.free], name="parameter")
 
-    def has_full_covariance(self, among: Any = True) -> bool:
+    def has_full_covariance(self, among: np.ndarray | bool = True) -> bool:
         return bool((self.is_joint & self.is_noise & among).any())
 
 
@@ -124,9 +127,6 @@ def table_of(model: Switching, data: Design | Rows | Names) -> ParameterTable:
     structure, leaves = layout(model)
     key = structure, tuple(leaves), data if isinstance(data, Names) else Names.of(model, data)
     return _TABLES.get(key, lambda: ParameterTable(model, key[2]))
-
-
-_TABLES: RecentlyUsed[ParameterTable] = RecentlyUsed(64)
 
 
 def params(model: Switching, data: Design | None = None) -> dict[str, Float[Array, "*batch"]]:

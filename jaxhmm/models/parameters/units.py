@@ -1,7 +1,7 @@
 """The standard units in which estimators work, whatever the user's are."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def in_units(data: Design, units: Units) -> Rows:
     return as_rows(replace(data, targets=y, regressors=x, transition_inputs=z))
 
 
-def log_scale_of_densities(regime: Family, targets: np.ndarray, units: Units) -> Any:
+def log_scale_of_densities(regime: Family, targets: np.ndarray, units: Units) -> np.ndarray:
     """For each row of `targets`, how much greater its log-density is in `units` than in the user's."""
     has_density = ~(np.isnan(targets.T) | regime.atoms(targets.T))
     return np.log(units.targets.scale) @ has_density
@@ -79,8 +79,7 @@ def feed_standard_units(model: Switching, data: Design) -> Switching:
         return model
     units, regimes = _units(model, data, centre=True), []
     for regime in model.regimes:
-        if is_fed_standard_units(regime):
-            wrapped: Any = regime.expert
+        if isinstance(wrapped := regime.expert, Wrapped) and wrapped.inputs is not None:
             outputs = regime.output_change(units.targets)
             regime = evolve(regime, expert=Wrapped(wrapped.module, units.regressors, outputs))
         regimes.append(regime)
@@ -93,7 +92,8 @@ def is_fed_standard_units(regime: Family) -> bool:
 
 def _measure(values: np.ndarray, centre: bool) -> Affine:
     values = np.ascontiguousarray(values)
-    return Affine(mean_of(values, 1) * centre, scale_of(values, 1, centre))
+    means = mean_of(values, 1)
+    return Affine(means if centre else np.zeros_like(means), scale_of(values, 1, centre))
 
 
 def _units(model: Switching, data: Design, centre: bool) -> Units:
@@ -101,7 +101,8 @@ def _units(model: Switching, data: Design, centre: bool) -> Units:
     regressors = _measure(data.regressors[data.observed].T, centre)
     if model.mean_adjusted:  # Lags are compared with means, so they need the targets' units.
         lags = len(model.lags or ())
-        (shift, scale), size = np.array(regressors), lags * len(targets.scale)
+        shift, scale = np.array(regressors)
+        size = lags * len(targets.scale)
         shift[size:] = 0
         shift[:size], scale[:size] = np.tile(targets, lags)
         regressors = Affine(shift, scale)

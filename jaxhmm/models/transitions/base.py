@@ -17,6 +17,8 @@ from jaxhmm.support.arrays import Array, namespace
 Drivers = Float[Array, "covariate time"]
 Matrix = Float[Array, "*time regime regime"]
 Probabilities = Float[Array, "*time regime"]
+# With more regimes than this, `stationary` is a loop, which is slower to run but no slower to compile.
+UNROLLED = 4
 
 
 class Transition(Value):
@@ -86,10 +88,6 @@ def varies_in_time(transition: Transition) -> bool:
 def matrices_at(transition: Transition, drivers: Drivers) -> Float[Array, "#time regime regime"]:
     matrices = transition(drivers)
     return matrices[None] if matrices.ndim == 2 else matrices
-
-
-# With more regimes than this the reduction is a loop, which is slower to run but no slower to compile.
-UNROLLED = 4
 
 
 def stationary(transition: Matrix) -> Probabilities:

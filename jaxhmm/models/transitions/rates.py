@@ -15,8 +15,10 @@ from equinox.internal import unvmap_max
 from jaxtyping import Bool, Float
 
 from jaxhmm.models.declarations import INTERCEPT, Parameter, parameter
+from jaxhmm.models.experts.additive import Additive
+from jaxhmm.models.experts.layers import Linear
 from jaxhmm.models.transitions.base import Drivers, Transition
-from jaxhmm.models.values import Affine, Rng, evolve, frozen
+from jaxhmm.models.values import Affine, Numeric, Rng, evolve, frozen
 from jaxhmm.support.arrays import Array, namespace
 
 Matrices = Float[Array, "regime regime #time"]
@@ -33,12 +35,13 @@ class Rates(Transition):
     """
 
     log_rates: Float[Array, "regime regime"] = parameter("q", transform="log")
-    effects: Any = eqx.field(kw_only=True)
+    effects: Linear | Additive = eqx.field(kw_only=True)
     gap_shift: Float[Array, ""] = frozen()
     allowed: tuple[tuple[bool, ...], ...] = eqx.field(static=True, kw_only=True)
 
-    def __init__(self, rates: Any, effects: Any):
-        rates, size = np.asarray(rates, float), math.isqrt(len(effects.bias))
+    def __init__(self, rates: Numeric, effects: Any):
+        rates = np.asarray(rates, float)
+        size = math.isqrt(len(effects.bias))
         is_move = ~np.eye(size, dtype=bool)
         if rates.shape != (size, size) or not (rates[is_move] >= 0).all():
             raise ValueError(
@@ -80,7 +83,8 @@ class Rates(Transition):
         return evolve(self, log_rates=np.log(rates) * self._is_free, effects=effects)
 
     def rescale(self, drivers: Affine) -> Self:
-        xp, (shift, scale) = namespace(self, drivers), drivers.of(-1)
+        xp = namespace(self, drivers)
+        shift, scale = drivers.of(-1)
         effects = self.effects.rescale(drivers.of(slice(-1)), Affine.identity(self.log_rates.size))
         moved = effects.bias.reshape(self.log_rates.shape) + namespace(drivers).log(scale)
         return evolve(

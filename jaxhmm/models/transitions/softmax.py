@@ -14,11 +14,11 @@ from jaxtyping import Bool, Float, Int
 from jaxhmm.chain.semirings import IMPOSSIBLE
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.additive import Additive
-from jaxhmm.models.experts.base import Expert, count_inputs
+from jaxhmm.models.experts.base import Expert, ExpertOrModule, count_inputs
 from jaxhmm.models.experts.layers import MLP, Linear, as_expert, layers_of
 from jaxhmm.models.transitions.base import Drivers, Matrix, Transition, varies_in_time
 from jaxhmm.models.transitions.rates import Rates
-from jaxhmm.models.values import Affine, Rng, disturbed, evolve
+from jaxhmm.models.values import Affine, Numeric, Rng, disturbed, evolve
 from jaxhmm.support.arrays import Array, as_floats, mean_of, namespace
 
 # For each row, the probabilities that are known, and None for those to estimate.
@@ -59,7 +59,7 @@ class Softmax(Transition):
         left = (1 - np.nansum(known, -1, keepdims=True)).clip(0)
         return xp.where(free, left.astype(shares.dtype) * shares, known.astype(shares.dtype))
 
-    def to_logits(self, probabilities: Any) -> Float[Array, "row regime"]:
+    def to_logits(self, probabilities: Array) -> Float[Array, "row regime"]:
         """Logits for probabilities, or for any weights in proportion to them."""
         xp = namespace(probabilities)
         logs = xp.log(xp.maximum(probabilities, np.finfo(probabilities.dtype).tiny))
@@ -88,19 +88,19 @@ class Table(Softmax):
 
     logits: Float[Array, "row regime"]
 
-    def __init__(self, probabilities: Any, what: str = "transition matrix"):
-        probabilities = as_floats(probabilities)
-        known = np.full(probabilities.shape, np.nan)
-        if isinstance(probabilities, np.ndarray):
-            _require_probabilities(probabilities, what)
-            known[probabilities == 0] = 0
+    def __init__(self, probabilities: Numeric, what: str = "transition matrix"):
+        matrix = as_floats(probabilities)
+        known = np.full(matrix.shape, np.nan)
+        if isinstance(matrix, np.ndarray):
+            _require_probabilities(matrix, what)
+            known[matrix == 0] = 0
         self.pins = _as_pins(known)
-        self.logits = self.to_logits(probabilities)
+        self.logits = self.to_logits(matrix)
 
-    def __call__(self, drivers: Any = None) -> Float[Array, "row regime"]:
+    def __call__(self, drivers: Drivers | None = None) -> Float[Array, "row regime"]:
         return self.normalise(self.logits)
 
-    def start(self, probabilities: np.ndarray, rng: Any = None) -> Self:
+    def start(self, probabilities: np.ndarray, rng: Rng | None = None) -> Self:
         return evolve(self, logits=self.to_logits(probabilities))
 
     def pin(self, values: dict[tuple[int, int], float]) -> Self:
@@ -141,7 +141,7 @@ def known_moves(transition: Transition, regimes: int) -> Float[np.ndarray, "regi
     return np.full((regimes, regimes), np.nan)
 
 
-def sticky(regimes: int, stay: Any = 0.9) -> Float[np.ndarray, "regime regime"]:
+def sticky(regimes: int, stay: float | np.ndarray = 0.9) -> Float[np.ndarray, "regime regime"]:
     """The transition matrix that stays with probability `stay`, and else moves anywhere."""
     if regimes == 1:
         return np.ones((1, 1))
@@ -183,7 +183,7 @@ class Logit(Softmax):
 
     network: Expert
 
-    def __init__(self, network: Any):
+    def __init__(self, network: ExpertOrModule):
         if not callable(network):
             raise ValueError(
                 "Logit needs an expert or module, with one output per pair of regimes."
@@ -257,10 +257,10 @@ class Logit(Softmax):
         return list(map(of_chain, self.network.describe(drivers, outputs)))
 
     def rescale(self, drivers: Affine) -> Self:
-        same: Any = Affine.identity(len(self.pins) ** 2)
+        same = Affine.identity(len(self.pins) ** 2)
         return evolve(self, network=self.network.rescale(drivers, same))
 
-    def _with_outputs(self, change: Callable[[Any], Any]) -> Self:
+    def _with_outputs(self, change: Callable[[Array], Array]) -> Self:
         return evolve(self, network=self.network.with_outputs(change))  # pyright: ignore
 
 

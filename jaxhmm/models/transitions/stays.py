@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxhmm.models.declarations import Parameter, declarations, logistic, stored
 from jaxhmm.models.transitions.base import Matrix, Probabilities, stationary
-from jaxhmm.models.values import Value, evolve
+from jaxhmm.models.values import Numeric, Value, evolve
 from jaxhmm.support.arrays import Array, as_floats, namespace
 from jaxhmm.support.messages import require_count
 
@@ -54,10 +54,10 @@ class Dwell(Value):
 
     def __init__(
         self,
-        mean: Any = None,
-        dispersion: Any = None,
+        mean: Numeric | None = None,
+        dispersion: Numeric | None = None,
         *,
-        hazards: Any = None,
+        hazards: Numeric | None = None,
         sub_states: int | None = None,
     ):
         has_options = dispersion is not None or sub_states is not None
@@ -75,14 +75,14 @@ class Dwell(Value):
                 )
             sub_states = log_odds.shape[1]
         else:
-            mean = as_floats(mean).reshape(-1)
-            if isinstance(mean, np.ndarray) and not (mean > 1).all():
+            means = as_floats(mean).reshape(-1)
+            if isinstance(means, np.ndarray) and not (means > 1).all():
                 raise ValueError(
-                    f"A stay lasts at least one row, so its mean must be above 1, unlike {mean}."
+                    f"A stay lasts at least one row, so its mean must be above 1, unlike {means}."
                 )
-            self.log_mean = namespace(mean).log(mean - 1)
+            self.log_mean = namespace(means).log(means - 1)
             if dispersion is not None:
-                logs = stored("dispersion", "log", dispersion, len(mean))
+                logs = stored("dispersion", "log", dispersion, len(means))
                 self.root_dispersion = namespace(dispersion).exp(logs / 2)
         if sub_states is None and namespace(self.log_mean, self.root_dispersion) is not np:
             raise ValueError("Under a JAX transformation, give Dwell its sub_states.")
@@ -92,7 +92,9 @@ class Dwell(Value):
 
     @property
     def kind(self) -> str:
-        return KINDS[2 if self.log_mean is None else self.root_dispersion is not None]
+        if self.log_mean is None:
+            return "free"
+        return "poisson" if self.root_dispersion is None else "negative_binomial"
 
     @property
     def hazards(self) -> ByAge:
@@ -113,7 +115,8 @@ class Dwell(Value):
 
         With no `initial`, a sequence begins in equilibrium. Otherwise it begins with a new stay.
         """
-        odds, (*time, regimes, _) = self._ending_odds(), onward.shape
+        odds = self._ending_odds()
+        *time, regimes, _ = onward.shape
         odds = odds.reshape(*[1] * len(time), regimes, -1, 1)
         leaving = jax.nn.sigmoid(odds) * onward[..., None, :]
         staying = jnp.broadcast_to(jax.nn.sigmoid(-odds), (*leaving.shape[:-1], 1))
@@ -194,8 +197,9 @@ def _ending_odds(log_mean: Any, root_dispersion: Any, sub_states: int) -> ByAge:
     by_difference = xp.log(xp.maximum(left, least)) - log_probabilities[:, -1]
     last = xp.where(left > least, by_difference, ratio - xp.log(-xp.expm1(ratio)))
 
-    def step(later: Any, ratio: Any) -> tuple[Any, Any]:
-        return (going_on := ratio + xp.logaddexp(0, later)), going_on
+    def step(later: Array, ratio: Array) -> tuple[Array, Array]:
+        going_on = ratio + xp.logaddexp(0, later)
+        return going_on, going_on
 
     if xp is np:
         going_on = np.array([last := step(last, each)[0] for each in ratios.T[-2::-1]])[::-1]

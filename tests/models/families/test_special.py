@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhmm as jh
-from jaxhmm.models.families.numerics import beyond
+from jaxhmm.models.families.numerics import student_tail
 from tests.examples import exact
 from tests.models.families.cases import case, drawn_table
 
@@ -250,7 +250,7 @@ def test_a_word_shares_that_parameter_of_every_column():
 def test_the_tail_of_students_t_is_scipys_far_out_and_for_any_degrees_of_freedom(x64):
     t, dof = np.append(0, np.geomspace(1e-8, 1e6, 300))[None], np.geomspace(0.3, 1000, 60)[:, None]
     expected = stats.t.sf(t, dof)
-    found = np.asarray(jax.jit(beyond)(t, dof))
+    found = np.asarray(jax.jit(student_tail)(t, dof))
     np.testing.assert_allclose(found[expected > 1e-100], expected[expected > 1e-100], rtol=1e-11)
     assert (found[expected <= 1e-100] <= 1.1e-100).all()
 
