@@ -29,11 +29,11 @@ from jaxhmm.support.messages import require_count
 
 # The error allowed in the log-density of each row, which a module may work out in float32.
 ROUNDING = 1e-6
+# A model built as the saved one was; or for a combination, one for each member by name.
+Template = Switching | Mapping[str, Switching] | None
 
 
-def load(
-    path: str | os.PathLike, *, template: Switching | Mapping[str, Switching] | None = None
-) -> Any:
+def load(path: str | os.PathLike, *, template: Template = None) -> Any:
     """Open the `Fit`, `Ensemble`, `Fits` or `DirectFit` that `save` wrote to `path`. Nothing in it is run.
 
     A fit that uses a module or a family of your own needs a `template`: a model built the same
@@ -70,16 +70,15 @@ def _reading(path: str | os.PathLike) -> Iterator[None]:
         ) from None
 
 
-def _result(document: Document, template: Any, path: str | os.PathLike) -> Result:
+def _result(document: Document, template: Template, path: str | os.PathLike) -> Result:
     if "members" in document:
         return _combination(document, template, path)
     if "each" in document:
         return _fits(document, template, path)
     training, data = decode_data(document)
     if "direct" in document:
-        direct = DirectFit(
-            LEARNT.decode(document["direct"]), training, None if data is training else data
-        )
+        appended = None if data is training else data
+        direct = DirectFit(LEARNT.decode(document["direct"]), training, appended)
         direct.predictor  # noqa: B018  # So that damaged parts are told of now.
         return direct
     fit = Fit.of(decode_estimation(document, training, template))
@@ -89,9 +88,8 @@ def _result(document: Document, template: Any, path: str | os.PathLike) -> Resul
 
 
 def _posterior(node: Document, fit: Fit) -> Posterior:
-    draws = Draws(**{name: node[name] for name in Draws._fields})._replace(
-        notes=tuple(node["notes"])
-    )
+    parts = {name: node[name] for name in Draws._fields}
+    draws = Draws(**parts)._replace(notes=tuple(node["notes"]))
     if draws.values.shape != (len(draws.origins), count(fit.model)):
         raise ValueError("the draws do not fit the model")
     if (table := node["table"]) is not None:
@@ -100,7 +98,7 @@ def _posterior(node: Document, fit: Fit) -> Posterior:
     return Posterior(fit, node["method"], node["checks"], draws, table)
 
 
-def _combination(document: Document, template: Any, path: str | os.PathLike) -> Combination:
+def _combination(document: Document, template: Template, path: str | os.PathLike) -> Combination:
     members = {
         name: _result(own, template.get(name) if isinstance(template, Mapping) else template, path)
         for name, own in document["members"]
@@ -112,7 +110,7 @@ def _combination(document: Document, template: Any, path: str | os.PathLike) -> 
     return result
 
 
-def _fits(document: Document, template: Any, path: str | os.PathLike) -> Fits:
+def _fits(document: Document, template: Template, path: str | os.PathLike) -> Fits:
     scores, each = decode_frame(document["scores"]), document["each"]
     names = scores.index[np.asarray(scores["status"] != FAILED)].tolist()
     if not 0 < len(names) == len(each["texts"]) == scores["log_likelihood"].count():
@@ -123,7 +121,12 @@ def _fits(document: Document, template: Any, path: str | os.PathLike) -> Fits:
 
 
 def _of_series(
-    each: Document, version: int, template: Any, path: str | os.PathLike, number: int, data: Design
+    each: Document,
+    version: int,
+    template: Template,
+    path: str | os.PathLike,
+    number: int,
+    data: Design,
 ) -> Fit:
     with _reading(path):
         document = migrated(archive.unpacked(each, number), version)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from jaxhmm.data.design import Design, from_labels, require_transformable
 from jaxhmm.data.rows import as_rows
-from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.fitting.estimation import GIVEN, Estimation, Multistart, is_degenerate
 from jaxhmm.fitting.fit import plan_of_refit
 from jaxhmm.fitting.runner import Plan, Runner, follow_all
@@ -78,10 +77,7 @@ def refitted(fits: Sequence[Estimation], answer: Callable[..., T], study: Study)
             FitWarning,
         )
     models, designs = [fit.model for fit in fits], [fit.data for fit in fits]
-    runner, found = Runner(), []
-    if study.checkpoint:
-        record = Checkpoint(study.checkpoint, fits=models, data=designs, seed=seed)
-        runner = Runner(checkpoint=record)
+    runner = Runner().recording(study.checkpoint or None, fits=models, data=designs, seed=seed)
     # On one CPU a replicate's starts fill a batch. Elsewhere a batch takes those of many.
     placement = Placement.of(None)
     size = 1 if placement.on_cpu and len(placement.devices) == 1 else 32
@@ -94,11 +90,12 @@ def refitted(fits: Sequence[Estimation], answer: Callable[..., T], study: Study)
                 raise ValueError("A regime's variance collapsed in every start.")
         return answer(*each)
 
-    def run(some: list[Replicate]) -> list[Any]:
+    def run(some: list[Replicate]) -> list[T | Exception]:
         ends = follow_all(dict(enumerate(map(plan, some))), runner)
         bar.update(len(some))
         return [ends[number] for number in range(len(some))]
 
+    found = []
     with progress_bar(study.progress, total=count, unit="replicate") as bar:
         while len(found) < count:
             drawn = replicates(models[0], designs[0], Sampling(seed=seed).branch(len(found)))
@@ -115,7 +112,7 @@ def refitted(fits: Sequence[Estimation], answer: Callable[..., T], study: Study)
     return [None if isinstance(end, Exception) else end for end in found]
 
 
-def estimated(fit: Any, name: str) -> Estimation:
+def estimated(fit: object, name: str) -> Estimation:
     """`fit` without any rows that were appended, if it can be refitted."""
     if not isinstance(fit, Estimation):
         raise TypeError(f"{name} must be a Fit, from jh.fit, and not a {type(fit).__name__}.")

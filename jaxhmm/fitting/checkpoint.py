@@ -10,7 +10,7 @@ import io
 import os
 import re
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
@@ -18,11 +18,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jaxtyping import PyTree
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows
-from jaxhmm.fitting.estimators.base import Outcome, is_optimiser
+from jaxhmm.fitting.estimators.base import Optimiser, Outcome, is_optimiser
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import evolve
@@ -31,6 +32,8 @@ from jaxhmm.support.compiling import unchecked
 T = TypeVar("T")
 APPLICATION_ID = 0x6A686D6D  # "jhmm"
 VERSION = 1
+# One item in the listing of a program.
+Token = str | int | np.ndarray | None
 
 
 class Checkpoint:
@@ -39,7 +42,7 @@ class Checkpoint:
     The names and digests of `settings` are part of its format. One that is None is not recorded.
     """
 
-    def __init__(self, path: str | os.PathLike, **settings: Any):
+    def __init__(self, path: str | os.PathLike, **settings: object):
         self.path = os.fspath(path)
         fingerprint = {name: digest(value) for name, value in settings.items() if value is not None}
         with self._connected() as file:
@@ -65,7 +68,9 @@ class Checkpoint:
         parts = {str(number): array for number, array in enumerate(arrays)}
         self._write({f"{key} of {self._run}": parts})
 
-    def _read(self, keys: list[str], build: Callable[[Any], T]) -> list[T | None]:
+    def _read(
+        self, keys: list[str], build: Callable[[Mapping[str, np.ndarray]], T]
+    ) -> list[T | None]:
         query = "SELECT arrays FROM outcomes WHERE key = ?"
         with self._connected() as file:
             rows = [file.execute(query, [key]).fetchone() for key in keys]
@@ -111,7 +116,7 @@ class Checkpoint:
         return {str(name): value for name, value in file.execute("SELECT * FROM settings")}
 
 
-def digest(value: Any, x64: bool = True) -> str:
+def digest(value: PyTree, x64: bool = True) -> str:
     """A hash that is the same in every process, and from one version of JAX to the next.
 
     It does not see into code: `listing` does. `x64` stands in for the caller's setting.
@@ -120,7 +125,7 @@ def digest(value: Any, x64: bool = True) -> str:
         return hashlib.sha256(repr(_plain(value)).encode()).hexdigest()
 
 
-def _plain(node: Any) -> Any:
+def _plain(node: PyTree) -> list | str:
     """`node` as lists and text. A field at its default is left out, so a new option changes no digest."""
     if eqx.is_array(node) and not isinstance(node, np.generic):
         return f"{node.dtype}{node.shape}{hashlib.sha256(np.asarray(node).tobytes()).hexdigest()}"
@@ -151,11 +156,11 @@ def _plain(node: Any) -> Any:
     return re.sub(r"0x[0-9a-f]+", "", repr(node))
 
 
-def _one_update(optimiser: Any) -> Any:
+def _one_update(optimiser: Optimiser) -> ClosedJaxpr | str:
     """An optax optimiser hides its settings in closures; the program of one update shows most."""
     import optax
 
-    def update(x: jax.Array) -> Any:
+    def update(x: jax.Array) -> PyTree:
         extra = {"value": x.sum(), "grad": x, "value_fn": lambda y: y.sum()}
         return optax.with_extra_args_support(optimiser).update(x, optimiser.init(x), x, **extra)
 
@@ -166,7 +171,7 @@ def _one_update(optimiser: Any) -> Any:
         return "optimiser"
 
 
-def listing(node: Any) -> Iterator[Any]:
+def listing(node: object) -> Iterator[Token]:
     """A traced program as a flat run of names, numbers and arrays.
 
     A name and fields do not identify a user's family or optimiser: its code, its closures and the globals
@@ -190,10 +195,10 @@ def listing(node: Any) -> Iterator[Any]:
         yield None if callable(node) else str(node)
 
 
-def _equations(program: Jaxpr) -> Iterator[Any]:
-    numbers: dict[Any, int] = {}
+def _equations(program: Jaxpr) -> Iterator[Token]:
+    numbers: dict[Var, int] = {}
 
-    def named(variables: Any) -> Iterator[Any]:
+    def named(variables: Sequence[Var | Literal]) -> Iterator[Token]:
         yield len(variables)
         for each in variables:
             if isinstance(each, Literal):
@@ -222,14 +227,14 @@ FORMAT_NAMES = {
 }
 
 
-def _rows_of_format_1(rows: Rows) -> tuple[Any, ...]:
+def _rows_of_format_1(rows: Rows) -> tuple[object, ...]:
     """A row of padding begins no sequence, and the later fields count only if one of them is given."""
     is_inside = np.logical_or.accumulate(np.asarray(rows.observed | ~rows.first)[::-1])[::-1]
     parts = rows._replace(first=rows.first & is_inside)
     return parts[:5] if all(part is None for part in rows[5:]) else parts[:8]
 
 
-def _is_as_once_written(name: str, value: Any, stored: dict[str, str]) -> bool:
+def _is_as_once_written(name: str, value: object, stored: dict[str, str]) -> bool:
     """Some files hold an optimiser as traced in float32, or a model of whole rows."""
     if "windows" in stored and name in ("windows", "training"):
         return True  # A network of release 0.3, whose training begins again.

@@ -15,7 +15,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.fitting.estimators.base import Outcome
 from jaxhmm.fitting.problem import AT_FLOOR, Problem
 from jaxhmm.fitting.runner import Plan
-from jaxhmm.fitting.stages import Stage, go_on, ranking, status
+from jaxhmm.fitting.stages import Stage, best_of, go_on, ranking, status
 from jaxhmm.forecasting.filtering import (
     Inference,
     RegimeShares,
@@ -58,7 +58,7 @@ def notes_of(
     problem: Problem, outcomes: Sequence[Outcome], model: Switching, posterior: RegimeShares
 ) -> list[str]:
     """The warnings about the best of `outcomes`, whose estimate is `model`. It raises if that is unusable."""
-    best, data = outcomes[ranking(outcomes)[0]], problem.data
+    best, data = best_of(outcomes), problem.data
     violations = (regime.constraint_violation() for regime in model.regimes)
     if problem.objective.parameters.forbids_violation and max(violations) > 1e-3:
         raise ValueError(
@@ -214,7 +214,8 @@ def resolve_collapses(
     Otherwise it is merely quiet. Its start runs `stage` again, on the problem that is returned, whose
     floor is lower.
     """
-    floor, outcomes, quiet, noises = float(problem.objective.log_floor), list(outcomes), {}, []
+    floor, outcomes = float(problem.objective.log_floor), list(outcomes)
+    quiet, noises = {}, []
     for number, outcome in enumerate(outcomes):
         if status(outcome) != "non-finite" and _on_one_value(problem, outcome.theta):
             outcomes[number] = outcome._replace(collapsed=np.asarray(True))
@@ -240,7 +241,8 @@ def resolve_collapses(
 
 def _collapse_notes(problem: Problem, outcomes: Sequence[Outcome]) -> list[str]:
     """A warning if the best start is degenerate, or if better ones collapsed onto many rows."""
-    floor, (best, *others) = problem.usual_log_floor, [outcomes[i] for i in ranking(outcomes)]
+    floor = problem.usual_log_floor
+    best, *others = [outcomes[i] for i in ranking(outcomes)]
     if status(best) == "degenerate":
         where = _places(problem.data, _narrow_regimes(problem, best.theta, floor))
         return [

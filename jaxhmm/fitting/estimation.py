@@ -16,16 +16,10 @@ from numpy.typing import ArrayLike
 
 from jaxhmm.data.design import Design
 from jaxhmm.fitting.diagnosis import notes_of, notes_of_mixed, require_finite
+from jaxhmm.fitting.estimators import MethodLike
 from jaxhmm.fitting.estimators.base import Outcome
 from jaxhmm.fitting.problem import Criterion, Problem
-from jaxhmm.fitting.stages import (
-    SOUND,
-    Stage,
-    listed,
-    ranking,
-    status,
-    was_dropped,
-)
+from jaxhmm.fitting.stages import SOUND, Stage, best_of, listed, ranking, status, was_dropped
 from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.forecasting.individuals import Individuals, inference_of
 from jaxhmm.models.parameters.prior import Prior, as_prior
@@ -43,7 +37,7 @@ MAX_GOOD_STARTS, MAX_RUNNERS_UP = 8, 31
 class Settings(NamedTuple):
     """The options of `fit` that decide its answer."""
 
-    method: Any = "auto"
+    method: MethodLike = "auto"
     restarts: int | None = None
     seed: int = 0
     criterion: Criterion = "likelihood"
@@ -64,6 +58,11 @@ class Settings(NamedTuple):
         rule = {"max_iterations": self.max_iterations, "tolerance": self.tolerance}
         return {name: value for name, value in rule.items() if value is not None}
 
+    def problem(self, model: Switching, data: Design, length: int | None = None) -> Problem:
+        """That of estimating `model` from `data`, on rows padded to `length`."""
+        criterion, decay = self.criterion, self.weight_decay
+        return Problem.of(model, data, criterion, decay, prior=self.prior, length=length)
+
 
 @dataclass(frozen=True, eq=False)
 class Options:
@@ -75,7 +74,7 @@ class Options:
             With none, the estimate stands for the first.
     """
 
-    method: Any
+    method: "MethodLike | None"
     restarts: int | None
     max_iterations: int | None = None
     tolerance: float | None = None
@@ -150,7 +149,7 @@ class Multistart(NamedTuple):
 
     @property
     def best(self) -> Outcome:
-        return self.outcomes[ranking(self.outcomes)[0]]
+        return best_of(self.outcomes)
 
     def log_likelihood(self, precision: Precision | None = None) -> float:
         """That of `fit`. It is read from the best loss where it can be, if the starts ran in float64."""

@@ -5,7 +5,6 @@ Follow them under `float64()`.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +34,7 @@ from jaxhmm.fitting.problem import Problem, require_estimable
 from jaxhmm.fitting.runner import Job, Plan, Runner, follow
 from jaxhmm.fitting.stages import (
     Stage,
+    best_of,
     draw_starts,
     ranking,
     run_stages,
@@ -101,7 +101,7 @@ def plan_of_fit(
     `also_from` holds further starts, of the same shape as `model`. If it `stops_early`, the default starts
     run in `ROUNDS`. A semi-Markov model is fitted again for as long as it wants more sub-states.
     """
-    asked, further = settings, also_from
+    asked, further = settings, also_from  # As the user gave them, for the record.
     while True:
         ends = yield from _run_starts(model, data, settings, length, also_from, stops_early)
         ends = ends._replace(options=Options.of(asked, [ends.problem.model, *further]))
@@ -125,18 +125,18 @@ def _run_starts(
     also_from: Models,
     stops_early: bool,
 ) -> Plan[Multistart]:
-    method, restarts, seed, criterion, weight_decay, *_, prior = settings
-    of = partial(Problem.of, criterion=criterion, weight_decay=weight_decay, prior=prior)
-    problem = of(model, data, length=length)
+    problem, restarts = settings.problem(model, data, length), settings.restarts
     # A module of the user's may have been built on more rows than it is fitted to.
     if restarts != 0 and any(map(is_fed_standard_units, model.regimes)):
-        problem = of(feed_standard_units(problem.model, problem.data), data, length=length)
+        problem = settings.problem(feed_standard_units(problem.model, problem.data), data, length)
     require_estimable(problem)
     total = default_restarts(problem) if restarts is None else require_count("restarts", restarts)
-    stages = stages_for(method, problem, total, **settings.stopping)
+    stages = stages_for(settings.method, problem, total, **settings.stopping)
     _require_room(problem, stages, total)
-    seed, outcomes, reached = require_count("seed", seed), [], 0
-    for count in [*(n for n in ROUNDS if stops_early and restarts is None and n < total), total]:
+    seed = require_count("seed", settings.seed)
+    rounds = [n for n in ROUNDS if n < total] if stops_early and restarts is None else []
+    outcomes, reached = [], 0
+    for count in [*rounds, total]:
         starts = draw_starts(problem, count, seed, also_from, first=len(outcomes))
         more, last = yield from run_stages(stages, problem, starts, seed)
         outcomes, reached = outcomes + more, max(reached, last)
@@ -145,7 +145,7 @@ def _run_starts(
     stages = stages[: reached + 1]
     problem, outcomes = yield from resolve_collapses(stages[-1], problem, outcomes, seed)
     require_finite(problem, outcomes)
-    fault = yield from _shortfall_of_m_step(problem, stages[-1], outcomes[ranking(outcomes)[0]])
+    fault = yield from _shortfall_of_m_step(problem, stages[-1], best_of(outcomes))
     return Multistart(problem, stages, outcomes, total > 0, fault)
 
 

@@ -7,7 +7,7 @@ derivatives, and `MarginalDescent` runs on the host.
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -49,7 +49,7 @@ MAX_DESCENTS, SETTLED = 4, 1e-3
 FLAT_ENOUGH = 0.05
 # The descent aims for less, though on a lattice of two effects not for less than its error lets it see.
 FLAT, FLAT_ON_A_PLANE = 1e-3, 1e-2
-LINE_SEARCH = 8
+LINE_SEARCH = 8  # The most trials in one.
 
 
 class Evaluation(NamedTuple):
@@ -92,7 +92,8 @@ class MixedObjective:
         directions, owners, self.units = _in_standard_units(problem, effects)
         self.spreads = np.asarray(effects.spreads) / self.units
         self.is_coefficient = directions[:, owners < effects.n_curves].any(1)
-        self.owners = owners[is_used := (owners >= effects.n_curves) | integrates_curves]
+        is_used = (owners >= effects.n_curves) | integrates_curves
+        self.owners = owners[is_used]
         self.free = np.flatnonzero(parameters.free & ~(self.is_coefficient & integrates_curves))
         is_free = table_of(model, data).free[len(parameters.base) :]
         self.free_spreads = np.intersect1d(np.flatnonzero(is_free), self.owners)
@@ -133,8 +134,9 @@ class MixedObjective:
 
     def modes(self, point: Point, start: Theta | Modes) -> Modes:
         """Each sequence's best mode, from several starts. The splines begin from those of `start`."""
-        (theta, spreads), marginal = self.parts(point), self.marginal
-        spreads, common, count = spreads[self.owners], marginal.common, len(marginal.losses)
+        theta, spreads = self.parts(point)
+        marginal, spreads = self.marginal, spreads[self.owners]
+        common, count = marginal.common, len(marginal.losses)
         curves = marginal.directions[:, :common]
         if isinstance(start, Modes):
             z, starts = np.array(start.z), [start.z[:, common:]]
@@ -192,7 +194,8 @@ class MixedObjective:
 
     def theta_at(self, point: Point, mode: Modes) -> Theta:
         """With the splines at their estimates, and at zero any spread by which the data move no departure."""
-        (theta, spreads), marginal = self.parts(point), self.marginal
+        theta, spreads = self.parts(point)
+        marginal = self.marginal
         information = np.abs((mode.slopes.bends @ marginal.directions).diagonal(0, 1, 2)).sum(0)
         shares = np.bincount(self.owners, information * mode.spreads**2, len(spreads))
         spreads[self.free_spreads[shares[self.free_spreads] < 1e-3]] = 0
@@ -259,7 +262,7 @@ class MarginalDescent(HostEstimator):
     def name(self) -> str:  # pyright: ignore
         return "adaptive quadrature" if self.mixed.effects.nodes > 1 else "Laplace's approximation"
 
-    def identity(self) -> tuple[Any, ...]:
+    def identity(self) -> tuple[object, ...]:
         return self.mixed.model, self.mixed.integrates_curves, self.tolerance
 
     def solve(self, theta: Theta, limit: int | None) -> Outcome:

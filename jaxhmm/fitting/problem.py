@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -201,7 +201,7 @@ class Problem:
         log_floor = log_noise_scale(rows) + np.log(scale_floor(model))
         log_floor = np.asarray(max(log_floor, LOWEST_LOG_FLOOR))
         parameters = FreeParameters.of(standardised(model, units, rows, centre), data, log_floor)
-        weights, penalty = units.targets.scale / np.linalg.norm(units.targets.scale), None
+        penalty = None
         if prior is not None:
             reference = Reference.of(parameters.template, rows)
             parameters, penalty = under_prior(prior, parameters, rows, reference)
@@ -209,7 +209,7 @@ class Problem:
             parameters,
             rows.padded(length),
             np.asarray(float(weight_decay)),
-            weights,
+            units.targets.scale / np.linalg.norm(units.targets.scale),
             log_floor,
             criterion,
             n_obs=rows.n_obs,
@@ -344,7 +344,11 @@ def require_estimable(problem: Problem) -> None:
         _require_independent("target", whole, data.target_names)
     if model.n_regimes > 1:
         if not len(covariates := covariates[~np.isnan(covariates).any(1)]):
-            _refuse_without_moves(data)
+            missing = np.isnan(data.transition_inputs).sum(0)
+            raise ValueError(
+                f"No usable row has all its transition inputs: {columns.covariates[missing.argmax()].name!r} "
+                f"is missing in {missing.max()} of {len(data)} rows. Leave it out."
+            )
         used = np.flatnonzero(_says_something(columns.covariates, covariates))
         names = [columns.covariates[i].name for i in used]
         _require_independent("transition input", covariates[:, used], names)
@@ -359,15 +363,6 @@ def require_estimable(problem: Problem) -> None:
             first = biases(connections_of(regime.expert), 1)
             intercept = first is not None and bool((source[first] != FIXED).any())
             _require_independent("regressor", regressors[:, used], names, intercept)
-
-
-def _refuse_without_moves(data: Design) -> None:
-    missing = np.isnan(data.transition_inputs).sum(0)
-    name = data.labels.columns.covariates[missing.argmax()].name
-    raise ValueError(
-        f"No usable row has all its transition inputs: {name!r} is missing in {missing.max()} of "
-        f"{len(data)} rows. Leave it out."
-    )
 
 
 def _says_something(terms: Sequence[Term], values: np.ndarray) -> np.ndarray:
@@ -391,7 +386,7 @@ def _require_independent(
             raise ValueError(f"The {what} {name!r} is constant, at {value:g}. Leave it out.")
     if intercept:
         values = values - values.mean(0)
-    factor: Any = np.linalg.qr(values / np.linalg.norm(values, axis=0), "r")
+    factor = np.asarray(np.linalg.qr(values / np.linalg.norm(values, axis=0), "r"))
     if len(dependent := np.flatnonzero(np.abs(factor.diagonal()) < 1e-7)):
         i = dependent[0]
         shares = np.linalg.solve(factor[:i, :i], factor[:i, i])

@@ -6,31 +6,35 @@ starts share their batches. `follow` and `follow_all` hand the jobs to a `Runner
 programs at the end of this file.
 """
 
+import os
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.extend.core
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Float, Int, PyTree, UInt32
 
 from jaxhmm.fitting.checkpoint import Checkpoint, digest, listing
 from jaxhmm.fitting.estimators.base import Estimator, HostEstimator, Method, Outcome, solve
 from jaxhmm.fitting.problem import Objective
 from jaxhmm.models.experts.base import hidden_groups
 from jaxhmm.models.families.base import experts_of, has_linear_experts
+from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.transitions.base import varies_in_time
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array, is_built_in, key_from
 from jaxhmm.support.compiling import Compiled, Placement, Precision, cores, is_small, jit_with
 from jaxhmm.support.messages import FAULTS, progress_bar, require_count, require_known
 
+K = TypeVar("K")
+T = TypeVar("T")
 # The arrays of one start take about this many times the size of its log-densities.
 WORKING_COPIES = 12
 MEMORY_BUDGET = 1 << 30
@@ -48,6 +52,11 @@ class Start(NamedTuple):
     source: Int[Array, " parameter"]
     base: Float[Array, " parameter"]
     seed: UInt32[Array, " 2"]
+
+    @classmethod
+    def at(cls, parameters: FreeParameters, theta: Theta) -> "Start":
+        """One with a seed of zero, which serves any estimator that draws nothing."""
+        return cls(theta, parameters.source, parameters.base, np.zeros(2, np.uint32))
 
 
 class Job(NamedTuple):
@@ -67,8 +76,6 @@ class Job(NamedTuple):
         return self.estimator.max_iterations if self.limit is None else self.limit
 
 
-K = TypeVar("K")
-T = TypeVar("T")
 Plan = Generator[Job, list[Outcome], T]
 # A start's place: the number of its job, and its own within that.
 Place = tuple[int, int]
@@ -95,6 +102,12 @@ class Runner:
         if self.batch is not None:
             require_count("batch", self.batch, 1)
 
+    def recording(self, path: str | os.PathLike | None, **settings: object) -> Self:
+        """With a checkpoint at `path`, if there is one, for a run that has these `settings`."""
+        if path is None:
+            return self
+        return replace(self, checkpoint=Checkpoint(path, precision=self.precision, **settings))
+
     def __call__(
         self,
         estimator: Estimator,
@@ -105,7 +118,7 @@ class Runner:
         """The outcome of each start, in NumPy and in order."""
         return self.alone(Job(estimator, objective, starts, limit))
 
-    def alone(self, job: Job, on_finish: Callable[[int], Any] = lambda _: None) -> list[Outcome]:
+    def alone(self, job: Job, on_finish: Callable[[int], object] = lambda _: None) -> list[Outcome]:
         """The outcomes of one job. `on_finish` is told how many more there are, as they come."""
         run = _on_the_host if isinstance(job.estimator, HostEstimator) else self._sharing_data
         return self._outcomes([job], run, on_finish)[0]
@@ -126,7 +139,7 @@ class Runner:
         self,
         jobs: Sequence[Job],
         run: Callable[[list[Job], list[Place], Placement], Finished],
-        on_finish: Callable[[int], Any] = lambda _: None,
+        on_finish: Callable[[int], object] = lambda _: None,
     ) -> list[list[Outcome]]:
         """Those in the checkpoint, and the others as `run` gives them. The jobs are alike."""
         places = [(i, j) for i, job in enumerate(jobs) for j in range(len(job.starts))]
@@ -150,7 +163,8 @@ class Runner:
 
     def _sharing_data(self, jobs: list[Job], places: list[Place], placement: Placement) -> Finished:
         """The starts of one job share one copy of the data, and on a CPU run from a pool of threads."""
-        [job], count = jobs, len(placement.devices)
+        [job] = jobs
+        count = len(placement.devices)
         traced, objective = TracedEstimator.of(job.estimator, job.iterations), job.objective
         affordable = _affordable(objective, placement)
         # A power of two, so that pruning's rounds of all sizes share a few programs.
@@ -384,7 +398,7 @@ def run_sharded(
     mesh = Mesh(np.array(devices), "starts")
     sharding = NamedSharding(mesh, PartitionSpec("starts"))
 
-    def dealt(x: Any) -> Any:
+    def dealt(x: PyTree) -> PyTree:
         if not eqx.is_array(x):
             return x
         return jax.make_array_from_callback(x.shape, sharding, x.__getitem__)
@@ -402,10 +416,10 @@ def _map_over_devices(
     """Each device runs its own loop, and the devices meet only to gather the outcomes."""
     arrays, constants = eqx.partition((traced, objective, starts), eqx.is_array)
 
-    def run_own(*arrays: Any) -> Outcome:
+    def run_own(*arrays: PyTree) -> Outcome:
         return run_batch(*eqx.combine(arrays, constants), in_turn)  # pyright: ignore
 
-    def share(*arrays: Any) -> Outcome:
+    def share(*arrays: PyTree) -> Outcome:
         # lineax, under optimistix, takes shapes that differ only in their mesh to be unequal.
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
         with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):

@@ -8,17 +8,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice, product
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxhmm.fitting.estimators import as_estimator
+from jaxhmm.fitting.estimators import MethodLike, as_estimator
 from jaxhmm.fitting.estimators.base import Method, Outcome, is_optimiser
 from jaxhmm.fitting.estimators.em import ExtrapolatedEM
 from jaxhmm.fitting.estimators.m_step import has_exact_chain, has_exact_regimes
 from jaxhmm.fitting.estimators.solvers import BFGS, Adam
-from jaxhmm.fitting.problem import Objective, Problem
+from jaxhmm.fitting.problem import Problem
 from jaxhmm.fitting.runner import Job, Plan, Start
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.building.starts import (
@@ -49,7 +49,8 @@ class Stage(NamedTuple):
     """The best `share` of the starts, and at `least` so many, run `estimator` for `limit` iterations.
 
     It passes over those whose loss is more than `behind` the best, and `if_capped`, over those that have
-    ended. After a stage that `regroups`, the best start tries splitting and merging its regimes.
+    ended. The first stage runs every start. If it `regroups`, the best of them then tries splitting and
+    merging its regimes.
     """
 
     estimator: Method
@@ -60,17 +61,15 @@ class Stage(NamedTuple):
     regroups: bool = False
     behind: float = math.inf
 
-    def chosen(self, outcomes: Sequence[Outcome | None]) -> list[int]:
-        """The numbers of the starts that run it. Those that have not yet run have no outcome."""
-        if not (known := [each for each in outcomes if each is not None]):
-            return list(range(len(outcomes)))
-        best = ranking(known)[: max(math.ceil(self.share * len(known)), self.least)]
-        worst = float(known[best[0]].loss) + self.behind
-        near = [i for i in best if not known[i].loss > worst]
-        return [i for i in near if not self.if_capped or status(known[i]) == "capped"]
+    def chosen(self, outcomes: Sequence[Outcome]) -> list[int]:
+        """The numbers of the starts that run it, after the stages before it had these `outcomes`."""
+        best = ranking(outcomes)[: max(math.ceil(self.share * len(outcomes)), self.least)]
+        worst = float(outcomes[best[0]].loss) + self.behind
+        near = [i for i in best if not outcomes[i].loss > worst]
+        return [i for i in near if not self.if_capped or status(outcomes[i]) == "capped"]
 
 
-def stages_for(method: Any, problem: Problem, starts: int, **options: Any) -> list[Stage]:
+def stages_for(method: MethodLike, problem: Problem, starts: int, **options: float) -> list[Stage]:
     """The stages for `method`, with the `options` set on every estimator.
 
     A list of methods runs them one after the other.
@@ -85,7 +84,7 @@ def stages_for(method: Any, problem: Problem, starts: int, **options: Any) -> li
     if options:
         stages = [each._replace(estimator=replace(each.estimator, **options)) for each in stages]
     if is_automatic and "max_iterations" in options:
-        stages = _within(stages, options["max_iterations"])
+        stages = _within(stages, int(options["max_iterations"]))
     for stage in stages:
         stage.estimator.check(problem.objective)
     return stages
@@ -100,9 +99,11 @@ def _within(stages: Sequence[Stage], iterations: int) -> list[Stage]:
     return [first._replace(estimator=capped, limit=None, regroups=False)]
 
 
-def listed(method: Any) -> Sequence[Any]:
+def listed(method: MethodLike) -> list:
     """One method or several, as several. An optax optimiser is a tuple, but only one method."""
-    return method if isinstance(method, list | tuple) and not is_optimiser(method) else [method]
+    return (
+        list(method) if isinstance(method, list | tuple) and not is_optimiser(method) else [method]
+    )
 
 
 def _automatic(problem: Problem, starts: int) -> list[Stage]:
@@ -166,34 +167,27 @@ def ranking(outcomes: Sequence[Outcome]) -> list[int]:
     return sorted(range(len(outcomes)), key=merit)
 
 
+def best_of(outcomes: Sequence[Outcome]) -> Outcome:
+    return outcomes[ranking(outcomes)[0]]
+
+
 def run_stages(
     stages: Sequence[Stage], problem: Problem, starts: Sequence[Start], seed: int
 ) -> Plan[tuple[list[Outcome], int]]:
-    """The outcome of each start, and the number of the last stage that any ran."""
-    outcomes: list[Any] = [None] * len(starts)
-    last = 0
-    for number, stage in enumerate(stages):
-        if not stage.chosen(outcomes):
-            continue
-        outcomes = yield from run_stage(stage, problem.objective, starts, outcomes)
-        last = number
-        if stage.regroups and problem.objective.rows.known is None:
-            best = ranking(outcomes)[0]
-            outcomes[best] = yield from regrouped(stage, problem, outcomes[best], seed)
+    """The outcome of each start over all its stages, and the number of the last stage that any ran."""
+    first, objective, last = stages[0], problem.objective, 0
+    outcomes = yield Job(first.estimator, objective, starts, first.limit)
+    if first.regroups and objective.rows.known is None:
+        best = ranking(outcomes)[0]
+        outcomes[best] = yield from regrouped(first, problem, outcomes[best], seed)
+    for number, stage in enumerate(stages[1:], 1):
+        if chosen := stage.chosen(outcomes):
+            going_on = [starts[i]._replace(theta=outcomes[i].theta) for i in chosen]
+            results = yield Job(stage.estimator, objective, going_on, stage.limit)
+            for i, result in zip(chosen, results, strict=True):
+                outcomes[i] = joined(outcomes[i], result)
+            last = number
     return outcomes, last
-
-
-def run_stage(
-    stage: Stage, objective: Objective, starts: Sequence[Start], outcomes: Sequence[Outcome | None]
-) -> Plan[list[Any]]:
-    """The last outcome of each start, with its iterations and trace over all its stages so far."""
-    going_on = {
-        i: starts[i] if (last := outcomes[i]) is None else starts[i]._replace(theta=last.theta)
-        for i in stage.chosen(outcomes)
-    }
-    results = yield Job(stage.estimator, objective, list(going_on.values()), stage.limit)
-    later = {i: joined(outcomes[i], result) for i, result in zip(going_on, results, strict=True)}
-    return [later.get(i, outcome) for i, outcome in enumerate(outcomes)]
 
 
 def go_on(
@@ -210,10 +204,8 @@ def was_dropped(outcome: Outcome, stages: Sequence[Stage]) -> bool:
     return bool(status(outcome) == "capped" and outcome.iterations == stages[0].limit)
 
 
-def joined(earlier: Outcome | None, later: Outcome) -> Outcome:
+def joined(earlier: Outcome, later: Outcome) -> Outcome:
     """`later`, with the iterations and the trace that came before it."""
-    if earlier is None:
-        return later
     trace = np.concatenate([earlier.trace, later.trace[1:]])
     return later._replace(iterations=earlier.iterations + later.iterations, trace=trace)
 

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -24,14 +24,20 @@ from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import require_count, waiting
 
 Numbers = float | Iterable[float]
+# Rows as a user may give them: a design, a table of any library, an array, or several in a list or by name.
+Tabular = Any
 
 
 class Outlook(NamedTuple):
-    """The options of a forecast that may differ from one series to the next."""
+    """The options of `Result.forecast`. `asked` holds those that choose its columns, for `Request.parse`."""
 
     steps: int
-    inputs: Any
-    given: Any
+    asked: tuple
+    samples: int
+    average: int
+    # These may differ from one series to the next.
+    inputs: Tabular
+    given: Tabular
     sampling: Sampling
 
 
@@ -59,7 +65,7 @@ class Result(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def append(self, rows: Any) -> Self:
+    def append(self, rows: Tabular) -> Self:
         """The same models and weights, with `rows` added to the data, as in `Fit.append`."""
 
     @abc.abstractmethod
@@ -73,7 +79,7 @@ class Result(abc.ABC):
     @waiting("predicting")
     def predict(
         self,
-        data: Any = None,
+        data: Tabular = None,
         *,
         horizon: int = 1,
         quantiles: Numbers = (),
@@ -111,25 +117,19 @@ class Result(abc.ABC):
                 the sign of the data, so a loss is negative. A level above a half is of the upper tail.
         """
         asked = quantiles, exceed, counts, experts, regimes, volatility, risk
-
-        def table(predictor: Predictor, data: Any) -> pd.DataFrame:
-            request, sampling = (
-                Request.parse(predictor.training, *asked),
-                Sampling.parse(paths, seed),
-            )
-            return predict(predictor, predictor.conformed(data), request, horizon, sampling)
-
-        return self._answer(table, data, average)
+        predictor = self._averaging(average)
+        request, sampling = Request.parse(predictor.training, *asked), Sampling.parse(paths, seed)
+        return predict(predictor, predictor.conformed(data), request, horizon, sampling)
 
     @waiting("forecasting")
     def forecast(
         self,
         steps: int,
         *,
-        inputs: Any = None,
+        inputs: Tabular = None,
         quantiles: Numbers = (),
         seed: int = 0,
-        data: Any = None,
+        data: Tabular = None,
         exceed: Numbers = (),
         counts: Numbers = (),
         experts: bool = False,
@@ -139,7 +139,7 @@ class Result(abc.ABC):
         paths: int | None = None,
         volatility: bool = False,
         risk: Numbers = (),
-        given: Any = None,
+        given: Tabular = None,
     ) -> pd.DataFrame:
         """The `steps` rows after the end of `data`, on continued dates.
 
@@ -167,20 +167,14 @@ class Result(abc.ABC):
             ['mean', 'q0.05', 'q0.95', 'P(>100)']
         """
         asked = quantiles, exceed, counts, experts, regimes, volatility, risk
-
-        def table(predictor: Predictor, data: Any, own: Outlook) -> pd.DataFrame:
-            request, data = Request.parse(predictor.training, *asked), predictor.continued(data)
-            if own.given is not None:
-                predictor = predictor.conditioned_on(own.given)
-            return forecast(predictor, data, request, steps, own.inputs, samples, own.sampling)
-
-        outlook = Outlook(steps, inputs, given, Sampling.parse(paths, seed))
-        return self._answer_ahead(table, data, average, outlook)
+        sampling = Sampling.parse(paths, seed)
+        outlook = Outlook(steps, asked, samples, average, inputs, given, sampling)
+        return self._forecast(data, outlook)
 
     @waiting("scoring")
     def evaluate(
         self,
-        data: Any = None,
+        data: Tabular = None,
         *,
         last: int | None = None,
         horizon: int = 1,
@@ -198,21 +192,15 @@ class Result(abc.ABC):
         threshold of `exceed` adds the Brier score of its probability, such as `brier(>120)`.
         """
         request = Request(as_levels(quantiles), as_numbers("exceed", exceed))
-        sampling = Sampling.parse(paths, seed)
-
-        def table(predictor: Predictor, data: Any) -> pd.Series | pd.DataFrame:
-            data = predictor.conformed(data)
-            each, _ = row_scores(
-                predictor, data, scored_rows(data, last), request, horizon, sampling
-            )
-            return average_scores(each, request, data, predictor.support.circular)
-
-        return self._answer(table, data, average, are_scores=True)
+        sampling, predictor = Sampling.parse(paths, seed), self._averaging(average)
+        data = predictor.conformed(data)
+        each, _ = row_scores(predictor, data, scored_rows(data, last), request, horizon, sampling)
+        return average_scores(each, request, data, predictor.support.circular)
 
     @waiting("scoring")
     def exceedances(
         self,
-        data: Any = None,
+        data: Tabular = None,
         *,
         last: int | None = None,
         horizon: int = 1,
@@ -228,26 +216,19 @@ class Result(abc.ABC):
         model's exceedances come in runs. A count exceeds its quantile less often than the level says, so
         the tests use each row's own probability. The other options are those of `evaluate`.
         """
+        predictor = self.predictor
+        data = predictor.conformed(data)
+        levels = Request.parse(predictor.training, (), risk=risk).risk
+        rows = scored_rows(data, last)
+        hits = risk_hits(predictor, data, rows, levels, horizon, Sampling.parse(paths, seed))
+        return exceedance_table(hits, levels, data.labels.columns.targets, ~take(data, rows).first)
 
-        def table(predictor: Predictor, data: Any) -> pd.DataFrame:
-            data, levels = (
-                predictor.conformed(data),
-                Request.parse(predictor.training, (), risk=risk).risk,
-            )
-            rows = scored_rows(data, last)
-            hits = risk_hits(predictor, data, rows, levels, horizon, Sampling.parse(paths, seed))
-            return exceedance_table(
-                hits, levels, data.labels.columns.targets, ~take(data, rows).first
-            )
-
-        return self._answer(table, data)
-
-    def score(self, data: Any = None, *, by_sequence: bool = False) -> Any:
+    def score(self, data: Tabular = None, *, by_sequence: bool = False) -> Any:
         """The total log-density of the one-step predictions; or `by_sequence`, a Series with each's.
 
         A row that has no prediction, as when one of its lags is missing, adds nothing.
         """
-        predictor = self._checked
+        predictor = self._one_step_predictor
         data = predictor.conformed(data)
         each = trial(predictor, data, np.arange(len(data)), 1, Sampling()).log_densities
         each = np.where(self._counted(data) & ~np.isnan(each), each, 0)
@@ -257,25 +238,25 @@ class Result(abc.ABC):
         return pd.Series(totals, sequence_names(data), name="log_likelihood")
 
     @float64()
-    def residuals(self, data: Any = None, *, seed: int = 0) -> pd.DataFrame:
+    def residuals(self, data: Tabular = None, *, seed: int = 0) -> pd.DataFrame:
         """One-step pseudo-residuals: under a right model, independent and standard normal.
 
         Those of counts are randomised, by `seed`.
         """
-        predictor = self._checked
+        predictor = self._one_step_predictor
         data = predictor.conformed(data)
         blocks = predictor.distributions(data, np.arange(len(data)), 1, Sampling(), None)
         values = pseudo_residuals(joined(list(blocks)), untransformed(data).targets, seed)
         return pd.DataFrame(values, data.index, pd.Index(data.labels.columns.targets))
 
-    def diagnostics(self, data: Any = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:
+    def diagnostics(self, data: Tabular = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:
         """By lag: the `autocorrelation` of `residuals`, the `ljung_box` statistic and its `p_value`."""
-        data = self._checked.conformed(data)
+        data = self._one_step_predictor.conformed(data)
         residuals = self.residuals(data, seed=seed).to_numpy()
         columns = ljung_box(residuals, data.first, require_count("lags", lags, 1))
         return as_frame(columns, data[:lags]).set_axis(pd.RangeIndex(1, lags + 1, name="lag"))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A pickle holds the fields alone, and nothing that was worked out from them."""
         return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}  # pyright: ignore
 
@@ -283,25 +264,14 @@ class Result(abc.ABC):
     def _document(self) -> Document:
         """What is saved."""
 
-    def _answer(
-        self,
-        ask: Callable[[Predictor, Any], Any],
-        data: Any,
-        average: int = 1,
-        are_scores: bool = False,
-    ) -> Any:
-        """The table that `ask` makes of the predictor and `data`. `Fits` joins one for each series."""
-        return ask(self._averaging(average), data)
-
-    def _answer_ahead(
-        self,
-        ask: Callable[[Predictor, Any, Outlook], Any],
-        data: Any,
-        average: int,
-        outlook: Outlook,
-    ) -> pd.DataFrame:
-        """The same for a forecast, for which `Fits` gives each series its own `outlook`."""
-        return ask(self._averaging(average), data, outlook)
+    def _forecast(self, data: Tabular, outlook: Outlook) -> pd.DataFrame:
+        """The work of `forecast`. `Fits` does it for each series, with an `outlook` of that one's own."""
+        steps, asked, samples, average, inputs, given, sampling = outlook
+        predictor = self._averaging(average)
+        request, data = Request.parse(predictor.training, *asked), predictor.continued(data)
+        if given is not None:
+            predictor = predictor.conditioned_on(given)
+        return forecast(predictor, data, request, steps, inputs, samples, sampling)
 
     def _averaging(self, starts: int) -> Predictor:
         """The predictor that mixes so many of the best starts."""
@@ -312,7 +282,7 @@ class Result(abc.ABC):
         return self.predictor
 
     @property
-    def _checked(self) -> Predictor:
+    def _one_step_predictor(self) -> Predictor:
         """The predictor whose one-step distributions give `score` and `residuals`."""
         return self.predictor.for_points()
 

@@ -17,16 +17,16 @@ from jaxhmm.data.design import Design, require_design
 from jaxhmm.data.future import given_by_sequence, inputs_by_sequence, needed_inputs
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import Separate, sequence_names, too_short
-from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.fitting.estimation import Multistart, Settings
+from jaxhmm.fitting.estimators import MethodLike
 from jaxhmm.fitting.fit import plan_of_fit
-from jaxhmm.fitting.problem import Criterion, Problem
+from jaxhmm.fitting.problem import Criterion
 from jaxhmm.fitting.runner import Plan, Runner, follow_all
 from jaxhmm.fitting.stages import status
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.switching import Switching
-from jaxhmm.results.base import Outlook, Result
+from jaxhmm.results.base import Outlook, Result, Tabular
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fitted import announce, with_data
 from jaxhmm.results.storage.archive import Document, packed
@@ -56,6 +56,8 @@ ROWS_PER_PROGRAM = 300_000
 
 # From the rows of one series, it builds that series' fit.
 Maker = Callable[[Design], Fit]
+# How one series ended: its maker and its row of `Fits.scores`, or else why it has no fit.
+Ending = tuple[Maker, dict[str, object]] | Exception
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +103,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
     @cached_property
     def failures(self) -> dict[Hashable, str]:
         """Why each series that has no fit has none."""
-        return dict(self._scores["note"][self._scores["status"] == FAILED].items())  # pyright: ignore
+        return dict(self._notes_of(FAILED).items())
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -113,7 +115,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
         }
         notes = []
         for ending, trouble in troubles.items():
-            reasons: Any = self._scores["note"][self._scores["status"] == ending]
+            reasons = self._notes_of(ending)
             if names := reasons.index.tolist():
                 why = f" For {names[0]!r}: {reasons.iloc[0]}" if reasons.iloc[0] else ""
                 notes.append(
@@ -130,9 +132,22 @@ class Fits(Result, Mapping[Hashable, Fit]):
         """A row for each parameter of each series, with its standard error."""
         return self._table(None, lambda fit, *_: fit.estimates(**options))
 
-    def regimes(self, data: Any = None, **options: Any) -> pd.DataFrame:
+    def regimes(self, data: Tabular = None, **options: Any) -> pd.DataFrame:
         """Each regime's probability on each row."""
         return self._table(data, lambda fit, own, _: fit.regimes(own, **options))
+
+    def predict(self, data: Tabular = None, **options: Any) -> pd.DataFrame:
+        """The prediction of each row."""
+        return self._table(data, lambda fit, own, _: fit.predict(own, **options))
+
+    def evaluate(self, data: Tabular = None, **options: Any) -> pd.DataFrame:
+        """The scores of each series' predictions."""
+        table = self._table(data, lambda fit, own, _: pd.DataFrame(fit.evaluate(own, **options)).T)
+        return table.droplevel(-1) if self.data.targets.shape[1] == 1 else table
+
+    def exceedances(self, data: Tabular = None, **options: Any) -> pd.DataFrame:
+        """How often each series went beyond its value at risk."""
+        return self._table(data, lambda fit, own, _: fit.exceedances(own, **options))
 
     @property
     def predictor(self) -> Predictor:
@@ -141,7 +156,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
             "From the result of fit_each, take one series by its name."
         )
 
-    def append(self, rows: Any) -> Self:
+    def append(self, rows: Tabular) -> Self:
         """The same parameters, with `rows` added to the series that they name, as in `Fit.append`.
 
         A series that `fit_each` was not given has no parameters, and is refused.
@@ -162,12 +177,12 @@ class Fits(Result, Mapping[Hashable, Fit]):
         facts = model_facts(example) | {"Regimes": str(example.model.n_regimes)}
         if example.prior:
             facts["Prior"] = prior_in_words(example.prior)
-        facts["Series"] = f"{len(scores)}, each with its own parameters: {tally(scores['status'])}"
+        endings = tally(scores.loc[:, "status"])
+        facts["Series"] = f"{len(scores)}, each with its own parameters: {endings}"
         table = scores.drop(columns="note")
         body = table.to_string(max_rows=20, float_format="{:.2f}".format, na_rep="-")
-        return laid_out(
-            facts | appended_facts(self), body.replace("<NA>", "   -"), notes=self.notes
-        )
+        facts |= appended_facts(self)
+        return laid_out(facts, body.replace("<NA>", "   -"), notes=self.notes)
 
     def __getitem__(self, name: Hashable) -> Fit:
         if name not in self._makers:
@@ -186,37 +201,15 @@ class Fits(Result, Mapping[Hashable, Fit]):
         return name in self._makers
 
     def __repr__(self) -> str:
-        return f"Fits({len(self._scores)} series: {tally(self._scores['status'])})"
+        return f"Fits({len(self._scores)} series: {tally(self._scores.loc[:, 'status'])})"
 
     def _document(self) -> Document:
         each = packed(encode_estimation(self._fit(name).as_fitted) for name in self)
-        return encode_data(self.training, self.data) | {
-            "scores": encode_frame(self._scores),
-            "each": each,
-        }
+        scores = encode_frame(self._scores)
+        return encode_data(self.training, self.data) | {"scores": scores, "each": each}
 
-    def _answer(
-        self,
-        ask: Callable[[Predictor, Any], Any],
-        data: Any,
-        average: int = 1,
-        are_scores: bool = False,
-    ) -> pd.DataFrame:
-        if not are_scores:
-            return self._table(data, lambda fit, own, _: fit._answer(ask, own, average))
-        table = self._table(
-            data, lambda fit, own, _: pd.DataFrame(fit._answer(ask, own, average)).T
-        )
-        return table.droplevel(-1) if self.data.targets.shape[1] == 1 else table
-
-    def _answer_ahead(
-        self,
-        ask: Callable[[Predictor, Any, Outlook], Any],
-        data: Any,
-        average: int,
-        outlook: Outlook,
-    ) -> pd.DataFrame:
-        steps, inputs, given, sampling = outlook
+    def _forecast(self, data: Tabular, outlook: Outlook) -> pd.DataFrame:
+        steps, inputs, given = outlook.steps, outlook.inputs, outlook.given
         columns, names = self.data.labels.columns, self._scores.index.tolist()
         wanted = list(needed_inputs(columns, require_count("steps", steps, 1)))
         inputs = inputs_by_sequence(inputs, wanted, columns, names, steps)
@@ -224,15 +217,18 @@ class Fits(Result, Mapping[Hashable, Fit]):
 
         def of_series(fit: Fit, own: Design | None, name: Hashable) -> pd.DataFrame:
             number: Any = self._scores.index.get_loc(name)
-            future, known = inputs.get(name, inputs.get(None)), given and given[number]
-            ahead = Outlook(steps, future, known, sampling._replace(series=number))
-            return fit._answer_ahead(ask, own, average, ahead)
+            ahead = outlook._replace(
+                inputs=inputs.get(name, inputs.get(None)),
+                given=given and given[number],
+                sampling=outlook.sampling._replace(series=number),
+            )
+            return fit._forecast(own, ahead)
 
         return self._table(continued(self.data, data), of_series)
 
     @waiting("going through the series")
     def _table(
-        self, data: Any, ask: Callable[[Fit, Design | None, Hashable], pd.DataFrame]
+        self, data: Tabular, ask: Callable[[Fit, Design | None, Hashable], pd.DataFrame]
     ) -> pd.DataFrame:
         """What `ask` makes of each series' fit, its rows among `data` and its name, in one table."""
         series = self._series
@@ -278,6 +274,9 @@ class Fits(Result, Mapping[Hashable, Fit]):
             self._built[name] = fit
         return fit
 
+    def _notes_of(self, status: str) -> pd.Series:
+        return self._scores.loc[self._scores["status"] == status, "note"]
+
     def _require_fitted(self, names: Iterable[Hashable]) -> None:
         if unknown := [name for name in names if name not in self._scores.index]:
             raise ValueError(
@@ -290,7 +289,7 @@ def fit_each(
     model: Switching,
     data: Design,
     *,
-    method: Any = "auto",
+    method: MethodLike = "auto",
     restarts: int | None = None,
     seed: int = 0,
     criterion: Criterion = "likelihood",
@@ -330,19 +329,18 @@ def fit_each(
     series, runner = Separate(data), Runner(precision, batch, parallel)
     if not len(series):
         raise ValueError("The data have 0 rows.")
-    if checkpoint is not None:
-        options = {"precision": precision, "each": True, **settings._asdict()}
-        runner = replace(
-            runner, checkpoint=Checkpoint(checkpoint, model=model, data=data, **options)
-        )
+    runner = runner.recording(checkpoint, model=model, data=data, each=True, **settings._asdict())
     names, lengths = list(series), common_lengths(series.lengths)
 
-    def plan(number: int) -> Plan[tuple[Maker, dict[str, Any]]]:
+    def plan(number: int) -> Plan[Ending]:
         own, length = series[names[number]], int(lengths[number])
         ends = yield from plan_of_fit(model, own, settings, length, stops_early=True)
-        return _maker(ends), _scores(ends, precision)
+        # The maker keeps `ends` without their problem, whose padded rows would fill the memory.
+        posed, floor = ends.problem.model, float(ends.problem.objective.log_floor)
+        maker = partial(_made, ends._replace(problem=None), settings, posed, floor)
+        return maker, _scores(ends, precision)
 
-    def run(numbers: Sequence[int]) -> dict[int, Any]:
+    def run(numbers: Sequence[int]) -> dict[int, Ending]:
         found = follow_all({number: plan(number) for number in numbers}, runner)
         bar.update(len(numbers))
         return found
@@ -384,27 +382,15 @@ def _lots(lengths: Int[np.ndarray, " series"]) -> list[list[int]]:
     return lots
 
 
-def _maker(ends: Multistart) -> Maker:
-    """It keeps `ends` without their problem, whose padded rows would fill the memory."""
-    problem, objective = ends.problem, ends.problem.objective
-    decay, floor = float(objective.weight_decay), float(objective.log_floor)
-    posed = partial(
-        Problem.of,
-        problem.model,
-        criterion=objective.criterion,
-        weight_decay=decay,
-        prior=problem.prior,
-    )
-    return partial(_made, ends._replace(problem=None), posed, floor)
-
-
 def _made(
-    ends: Multistart, posed: Callable[[Design], Problem], log_floor: float, data: Design
+    ends: Multistart, settings: Settings, model: Switching, log_floor: float, data: Design
 ) -> Fit:
-    return Fit.of(ends._replace(problem=posed(data).with_floor(log_floor)).fit())
+    """The fit of one series, from `ends` that lack their problem."""
+    problem = settings.problem(model, data).with_floor(log_floor)
+    return Fit.of(ends._replace(problem=problem).fit())
 
 
-def _scores(ends: Multistart, precision: Precision | None) -> dict[str, Any]:
+def _scores(ends: Multistart, precision: Precision | None) -> dict[str, object]:
     problem, best = ends.problem, ends.best
     shortfall = f"It had not converged after {best.iterations} iterations."
     return {
@@ -417,8 +403,8 @@ def _scores(ends: Multistart, precision: Precision | None) -> dict[str, Any]:
     }
 
 
-def _collected(data: Design, series: Separate, found: list[Any]) -> Fits:
-    """The result, from each series' maker and scores or its exception. It warns of all that went wrong."""
+def _collected(data: Design, series: Separate, found: list[Ending]) -> Fits:
+    """The result, from how each series ended. It warns of all that went wrong."""
     makers, rows = {}, []
     for name, end in zip(series, found, strict=True):
         if isinstance(end, Exception):
@@ -441,6 +427,6 @@ def _collected(data: Design, series: Separate, found: list[Any]) -> Fits:
     return announce(Fits(data, data, table, makers))
 
 
-def _few(names: list[Hashable]) -> str:
+def _few(names: Sequence[Hashable]) -> str:
     listed = ", ".join(map(repr, as_python(names[:5])))
     return f"{listed}, …" if len(names) > 5 else listed

@@ -16,7 +16,7 @@ from jaxhmm.forecasting.mixture import MixturePredictor
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.values import flatten, unflatten
-from jaxhmm.results.base import Result
+from jaxhmm.results.base import Result, Tabular
 from jaxhmm.results.fitted import (
     FittedModel,
     announce,
@@ -119,7 +119,7 @@ class Posterior(Ensemble):
         draws = self._of_one_optimum.rename(columns={"chain": "chain_", "draw": "draw_"})
         count = len(draws.index.unique(0))
         return {
-            name.replace("/", "÷"): np.array(column).reshape(count, -1)
+            str(name).replace("/", "÷"): np.array(column).reshape(count, -1)
             for name, column in draws.items()
         }
 
@@ -133,7 +133,7 @@ class Posterior(Ensemble):
         """The warnings that it raised."""
         return self._draws.notes
 
-    def append(self, rows: Any) -> Self:
+    def append(self, rows: Tabular) -> Self:
         return replace(self, _fit=self._fit.append(rows))
 
     def summary(self) -> str:
@@ -154,11 +154,8 @@ class Posterior(Ensemble):
             )
         table, footer = shortened(fit, self.params)
         table = table.rename(columns={"lower": "[0.025", "upper": "0.975]"}).rename_axis(None)
-        formats: Any = {
-            "r_hat": "{:.3f}".format,
-            "ess": "{:.0f}".format,
-            "ess_tail": "{:.0f}".format,
-        }
+        forms = {"r_hat": "{:.3f}", "ess": "{:.0f}", "ess_tail": "{:.0f}"}
+        formats: Any = {name: form.format for name, form in forms.items()}
         body = table.to_string(float_format="{:.5g}".format, formatters=formats)
         return laid_out(facts, "\n".join([body, *footer]), notes=self.notes)
 
@@ -174,7 +171,7 @@ class Posterior(Ensemble):
         return np.asarray(data.observed)
 
     @property
-    def _of_one_optimum(self) -> Any:
+    def _of_one_optimum(self) -> pd.DataFrame:
         """`draws`, but for the other starts' that a file of jaxhmm 0.2 or a very large model has."""
         return self.draws if self.method == "nuts" else self.draws.loc[[0]]
 
@@ -193,9 +190,8 @@ def posterior(
         )
     total = (count or CHAIN_DRAWS) * (chains if method == "nuts" else 1)
     size = len(flatten(fit.model))
-    require_memory(
-        (total + chains * warmup) * (20 * size + 100), f"{total:,} draws", "Ask for fewer."
-    )
+    numbers = (total + chains * warmup) * (20 * size + 100)
+    require_memory(numbers, f"{total:,} draws", "Ask for fewer.")
     if method == "laplace":
         # No more are made for predictions than they can use.
         draws = announce(laplace_draws(fit, count and min(count, MAX_MODELS), seed))
@@ -222,9 +218,8 @@ def _labelled(
     table = table_of(fit.model, fit.data)
     free, names, is_angle = table.free, table.free_names, table.is_angle
     # Draws of a direction stay together about its estimate, even across ±π.
-    values = np.where(
-        is_angle, wrapped(np.where(is_angle, values, 0), flatten(fit.model.as_reported())), values
-    )
+    directions = wrapped(np.where(is_angle, values, 0), flatten(fit.model.as_reported()))
+    values = np.where(is_angle, directions, values)
     turns = pd.Series(origins).groupby(origins).cumcount()
     index = pd.MultiIndex.from_arrays([origins, turns], names=[origin, "draw"])
     return pd.DataFrame(values[:, free], index, names)
@@ -266,9 +261,9 @@ class Combination(Ensemble):
     notes: tuple[str, ...] = ()
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> pd.Series:
         """Each member's, by name."""
-        return self.scores["weight"][list(self.members)]
+        return self.scores.loc[list(self.members), "weight"]
 
     @cached_property
     def training(self) -> Design:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -282,11 +277,11 @@ class Combination(Ensemble):
     def predictor(self) -> Predictor:  # pyright: ignore[reportIncompatibleMethodOverride]
         if len(self.members) == 1:
             return next(iter(self.members.values())).predictor
-        used = self.weights[self.weights > 0]
+        used = self.weights.loc[self.weights > 0]
         predictors = side_by_side(lambda name: self.members[name].predictor, used.index)
         return MixturePredictor(predictors, np.asarray(used / used.sum()), self.data)
 
-    def append(self, rows: Any) -> Self:
+    def append(self, rows: Tabular) -> Self:
         with gathered_warnings() as raised:
             members = {name: member.append(rows) for name, member in self.members.items()}
         for message in dict.fromkeys(raised):

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Hashable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -12,8 +12,8 @@ import pandas as pd
 from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import each_sequence, sequence_names
 from jaxhmm.fitting.bootstrap import Study, bootstrap_table
-from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.fitting.estimation import GIVEN, Estimation, Settings, restarts_table
+from jaxhmm.fitting.estimators import MethodLike
 from jaxhmm.fitting.fit import quiet_fit
 from jaxhmm.fitting.problem import Criterion
 from jaxhmm.fitting.runner import Runner
@@ -26,11 +26,12 @@ from jaxhmm.models.population import population
 from jaxhmm.models.stability import Stability, stability
 from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.values import flatten
-from jaxhmm.results.base import Numbers
+from jaxhmm.results.base import Numbers, Tabular
 from jaxhmm.results.ensembles import Ensemble, posterior
 from jaxhmm.results.fitted import FittedModel, announce, problem_with_errors
 from jaxhmm.results.summary import summarise
 from jaxhmm.results.tables import (
+    Impulse,
     coefficient_table,
     curve_table,
     impulse_responses,
@@ -79,7 +80,7 @@ class Fit(FittedModel):
         """The fit as a table. `information="sandwich"` gives it robust errors, as in `estimates`."""
         return summarise(self, information)
 
-    def score(self, data: Any = None, *, by_sequence: bool = False) -> Any:
+    def score(self, data: Tabular = None, *, by_sequence: bool = False) -> Any:
         """The total log-likelihood of `data`; or `by_sequence`, a Series with that of each."""
         inference = self._applied_to(data)
         if not by_sequence:
@@ -88,7 +89,10 @@ class Fit(FittedModel):
         return pd.Series(scores, sequence_names(inference.data), name="log_likelihood")
 
     def regimes(
-        self, data: Any = None, *, kind: Literal["smoothed", "filtered", "predicted"] = "smoothed"
+        self,
+        data: Tabular = None,
+        *,
+        kind: Literal["smoothed", "filtered", "predicted"] = "smoothed",
     ) -> pd.DataFrame:
         """Each regime's probability on each row.
 
@@ -104,12 +108,12 @@ class Fit(FittedModel):
         regimes = pd.RangeIndex(self.model.n_regimes, name="regime")
         return pd.DataFrame(probabilities, inference.data.index, regimes)
 
-    def decode(self, data: Any = None) -> pd.Series:
+    def decode(self, data: Tabular = None) -> pd.Series:
         """The most probable regime path, by Viterbi's algorithm."""
         inference = self._applied_to(data)
         return pd.Series(inference.best_path(), inference.data.index, name="regime")
 
-    def spells(self, data: Any = None) -> pd.DataFrame:
+    def spells(self, data: Tabular = None) -> pd.DataFrame:
         """Each stay along the path of `decode`: its `regime`, its `start` and `end` rows, and its `length`.
 
         Several sequences are under their names. The first and last stays of each are cut short by the data.
@@ -133,7 +137,9 @@ class Fit(FittedModel):
         return coefficient_table(self, std_errors, information)
 
     @waiting("drawing the curve")
-    def curve(self, name: Hashable, *, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def curve(
+        self, name: Hashable, *, at: Numbers | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """How the model varies with one input, with the others at their means: `estimate`, `lower`, `upper`.
 
         For a regressor those are of each regime's `mean`, after any transform and differences. For a
@@ -178,7 +184,7 @@ class Fit(FittedModel):
         regime: int | None = None,
         hold: bool = False,
         quantiles: Numbers = (),
-        data: Any = None,
+        data: Tabular = None,
         seed: int = 0,
     ) -> pd.DataFrame:
         """How a shock moves the `mean` of each target, from step 0, the impact, to step `steps`.
@@ -198,9 +204,7 @@ class Fit(FittedModel):
             data: begin from the end of these rows, as for `forecast`; of several sequences, from the last.
             seed: for the simulation and the posterior's draws.
         """
-        return impulse_responses(
-            self, steps, shock, quantiles, seed, data=data, regime=regime, hold=hold
-        )
+        return impulse_responses(self, Impulse(steps, regime, hold, data, seed), shock, quantiles)
 
     @waiting("finding the responses")
     def variance_decomposition(
@@ -209,7 +213,7 @@ class Fit(FittedModel):
         *,
         regime: int | None = None,
         hold: bool = False,
-        data: Any = None,
+        data: Tabular = None,
         seed: int = 0,
     ) -> pd.DataFrame:
         """Under each target, each shock's share of its squared responses up to each step.
@@ -218,7 +222,7 @@ class Fit(FittedModel):
         generalised decomposition of Lanne and Nyberg (2016), which leaves out the variance that comes from
         the switching itself. The options are those of `impulse_response`.
         """
-        return variance_shares(self, steps, seed, data=data, regime=regime, hold=hold)
+        return variance_shares(self, Impulse(steps, regime, hold, data, seed))
 
     def bootstrap(
         self,
@@ -266,7 +270,7 @@ class Fit(FittedModel):
             f"observations, log-likelihood {self.log_likelihood:.3f}, converged={self.converged})"
         )
 
-    def _applied_to(self, data: Any) -> Inference:
+    def _applied_to(self, data: Tabular) -> Inference:
         """The estimate on `data`, laid out like the training data."""
         predictor = self.at_estimate
         return predictor.applied_to(predictor.conformed(data))
@@ -276,7 +280,7 @@ def fit(
     model: Switching,
     data: Design,
     *,
-    method: Any = "auto",
+    method: MethodLike = "auto",
     restarts: int | None = None,
     seed: int = 0,
     criterion: Criterion = "likelihood",
@@ -327,12 +331,8 @@ def fit(
     settings = Settings(
         method, restarts, seed, criterion, weight_decay, max_iterations, tolerance, as_prior(prior)
     )
-    runner = Runner(precision, batch, parallel)
-    if checkpoint is not None:
-        record = Checkpoint(
-            checkpoint, model=model, data=data, precision=precision, **settings._asdict()
-        )
-        runner = replace(runner, checkpoint=record)
+    recorded = {"model": model, "data": data, **settings._asdict()}
+    runner = Runner(precision, batch, parallel).recording(checkpoint, **recorded)
     return announce(Fit.of(quiet_fit(model, data, settings, runner, progress)))
 
 
@@ -357,15 +357,14 @@ def apply(model: Switching, data: Design) -> Fit:
         raise ValueError("The data have 0 rows.")
     if np.isnan(flatten(model)).any():
         raise ValueError("The model holds a parameter that is NaN.")
+    restarts = restarts_table([], [], [])
     return Fit(
         model=model,
         data=data,
         log_likelihood=inference_of(model, data).log_likelihood(),
         converged=True,
-        restarts=restarts_table([], [], []),
-        traces=pd.DataFrame(
-            index=pd.RangeIndex(0, name="iteration"), columns=pd.RangeIndex(0, name="start")
-        ),
+        restarts=restarts,
+        traces=pd.DataFrame(index=pd.RangeIndex(0, name="iteration"), columns=restarts.index),
         method=GIVEN,
         criterion="likelihood",
         weight_decay=0.0,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.models.transitions.rates import is_continuous, mean_stays
 from jaxhmm.models.values import flatten, unflatten
-from jaxhmm.results.base import Result
+from jaxhmm.results.base import Result, Tabular
 from jaxhmm.results.storage.archive import Document
 from jaxhmm.results.storage.codec import encode_estimation, without_code
 from jaxhmm.results.storage.tables import encode_data
@@ -42,6 +42,8 @@ from jaxhmm.results.uncertainty.mixed import MixedErrors
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, require_count, require_known, waiting, warn
 
+T = TypeVar("T")
+F = TypeVar("F", bound="FittedModel")
 # The draws that the bands of a model with splines average over.
 SPLINE_DRAWS = 128
 
@@ -71,7 +73,7 @@ class FittedModel(Estimation, Result):
         longer = self.before_append and self.data
         return ModelPredictor(self.model, self.training, self.method != GIVEN, appended=longer)
 
-    def append(self, rows: Any) -> Self:
+    def append(self, rows: Tabular) -> Self:
         """The same parameters, with `rows` added to the data. Nothing is refitted, and this fit is unchanged.
 
         `data`, `n_obs`, `log_likelihood` and every method's default rows are then the whole history, as
@@ -165,12 +167,11 @@ class FittedModel(Estimation, Result):
         if self.model.effects is None:
             return table
         errors = self.params["std_error"]  # Of the spreads, only the variances are kept.
-        return table.reindex(errors.index, columns=errors.index).mask(
-            np.eye(len(errors), dtype=bool), np.diag(errors**2)
-        )
+        table = table.reindex(errors.index, columns=errors.index)
+        return table.mask(np.eye(len(errors), dtype=bool), np.diag(errors**2))
 
     def transition_intervals(
-        self, at: Any = None, *, level: float = 0.95, information: Information = "observed"
+        self, at: Tabular = None, *, level: float = 0.95, information: Information = "observed"
     ) -> pd.DataFrame:
         """The probability of each move `from` a regime `to` another: `estimate`, `lower`, `upper`.
 
@@ -196,9 +197,8 @@ class FittedModel(Estimation, Result):
             return pd.Series(name="edf", dtype=float)
         entries = table_of(self.model, self.data).entries
         lines = [entries[effects.places[k][0][0]].has_line for k in effects.of_curves]
-        return pd.Series(
-            self.as_fitted._mixed.freedoms + lines, effects.names[: effects.n_curves], name="edf"
-        )
+        freedoms = self.as_fitted._mixed.freedoms + lines
+        return pd.Series(freedoms, effects.names[: effects.n_curves], name="edf")
 
     @property
     def dropped(self) -> list[str]:
@@ -206,11 +206,8 @@ class FittedModel(Estimation, Result):
         unused = unused_regressors(self.model, self.data)
         unused[trials_places(self.model.regimes[0])] = False
         curves = " ".join(self.model.effects.names if self.model.effects else ())
-        return [
-            name
-            for name in compress(self.data.regressor_names, unused)
-            if f"s({name})" not in curves
-        ]
+        names = compress(self.data.regressor_names, unused)
+        return [name for name in names if f"s({name})" not in curves]
 
     @property
     def transition(self) -> Float[np.ndarray, "regime regime"]:
@@ -231,7 +228,7 @@ class FittedModel(Estimation, Result):
         with np.errstate(divide="ignore", over="ignore"):
             return np.asarray(self.model.states.rows_per_move()) / leaving
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return super().__getstate__() | {"options": self.options and without_code(self.options)}
 
     def _document(self) -> Document:
@@ -240,9 +237,8 @@ class FittedModel(Estimation, Result):
     @cached_property
     @float64()
     def _mixed(self) -> MixedErrors:
-        return MixedErrors.of(
-            MixedObjective(self.model, self.data, self.weight_decay, self.prior, False)
-        )
+        mixed = MixedObjective(self.model, self.data, self.weight_decay, self.prior, False)
+        return MixedErrors.of(mixed)
 
     @property
     def _freedom(self) -> float:
@@ -259,7 +255,7 @@ class FittedModel(Estimation, Result):
         return float(weights * np.log(self.n_obs) / self.n_obs)
 
     @property
-    def _checked(self) -> Predictor:
+    def _one_step_predictor(self) -> Predictor:
         return self.at_estimate
 
     def _averaging(self, starts: int) -> Predictor:
@@ -288,9 +284,8 @@ class FittedModel(Estimation, Result):
         if self.before_append is None:
             return self._posterior_about(1)
         # The draws are the same, and are made only once.
-        return replace(
-            self.before_append._usual_posterior, leader=self.at_estimate, appended=self.data
-        )
+        fitted = self.before_append._usual_posterior
+        return replace(fitted, leader=self.at_estimate, appended=self.data)
 
     @float64()
     def _posterior_about(self, starts: int) -> ModelPredictor:
@@ -303,10 +298,6 @@ class FittedModel(Estimation, Result):
         if self.prior is not None or draws.modes is None:
             announce(draws)
         return over_draws(self, draws)
-
-
-T = TypeVar("T")
-F = TypeVar("F", bound=FittedModel)
 
 
 def with_data(fit: F, data: Design) -> F:
@@ -360,7 +351,8 @@ def laplace_draws(
 
 def over_draws(fit: FittedModel, draws: Draws) -> ModelPredictor:
     """The predictor that averages over `draws`. Its regimes are those of the estimate."""
-    leader, (values, about) = fit.at_estimate, draws.for_prediction()
+    leader = fit.at_estimate
+    values, about = draws.for_prediction()
     return replace(leader, values=values, about=about, is_estimated=True, leader=leader)
 
 

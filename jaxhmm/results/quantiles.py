@@ -1,6 +1,5 @@
 """Quantile regression by the pinball loss: predictive bands that assume no distribution for the noise."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -14,10 +13,11 @@ from jaxtyping import Float
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, given_values, require_design, untransformed
 from jaxhmm.data.sequences import take
+from jaxhmm.fitting.estimators.base import Outcome
 from jaxhmm.fitting.estimators.solvers import BFGS
 from jaxhmm.fitting.problem import Objective, Problem, require_estimable
-from jaxhmm.fitting.runner import Runner, Start, follow
-from jaxhmm.fitting.stages import Stage, ranking, run_stage
+from jaxhmm.fitting.runner import Job, Plan, Runner, Start, follow
+from jaxhmm.fitting.stages import best_of
 from jaxhmm.forecasting.scores import average_scores
 from jaxhmm.forecasting.tables import Request, as_frame, as_levels, quantile_name
 from jaxhmm.models.building.build import build_model
@@ -28,7 +28,7 @@ from jaxhmm.models.families.real import Gaussian
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import Affine, evolve, flatten
-from jaxhmm.results.base import scored_rows
+from jaxhmm.results.base import Numbers, Tabular, scored_rows
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, require_count, warn
@@ -47,12 +47,14 @@ class QuantileFit:
     data: Design
     converged: bool
 
-    def predict(self, data: Any = None) -> pd.DataFrame:
+    def predict(self, data: Tabular = None) -> pd.DataFrame:
         """Each row's quantiles, in columns such as `q0.05`. They never cross."""
         data = self._conformed(data)
         return as_frame(self._quantiles(data), data)
 
-    def evaluate(self, data: Any = None, *, last: int | None = None) -> pd.Series | pd.DataFrame:
+    def evaluate(
+        self, data: Tabular = None, *, last: int | None = None
+    ) -> pd.Series | pd.DataFrame:
         """The `pinball` loss, and the `coverage` of the outermost levels, over the `last` rows."""
         data = self._conformed(data)
         data = data if last is None else take(data, scored_rows(data, last))
@@ -62,7 +64,7 @@ class QuantileFit:
     def __repr__(self) -> str:
         return f"QuantileFit(levels {self.levels}, {self.data.n_obs} observations)"
 
-    def _conformed(self, data: Any) -> Design:
+    def _conformed(self, data: Tabular) -> Design:
         return self.data if data is None else conform(data, self.data.labels.columns)
 
     def _quantiles(self, data: Design) -> dict[str, np.ndarray]:
@@ -71,9 +73,7 @@ class QuantileFit:
         # Sorting never raises the loss (Chernozhukov, Fernández-Val and Galichon, 2010).
         ordered = np.sort(outputs.reshape(len(self.levels), data.targets.shape[1], len(data)), 0)
         ordered = given_values(data, ordered.transpose(0, 2, 1))
-        return {
-            quantile_name(level): each for level, each in zip(self.levels, ordered, strict=True)
-        }
+        return dict(zip(map(quantile_name, self.levels), ordered, strict=True))
 
 
 class Pinball(Objective):
@@ -92,7 +92,7 @@ class Pinball(Objective):
 def fit_quantiles(
     data: Design,
     *,
-    levels: float | Iterable[float],
+    levels: Numbers,
     hidden: int = 0,
     depth: int = 1,
     activation: str = "tanh",
@@ -126,46 +126,47 @@ def fit_quantiles(
         require_estimable(problem)
         plain = problem.objective
         drawn = random_starts(plain.parameters.template, plain.rows, require_count("seed", seed))
-        guesses: Any = list(islice(drawn, restarts))
-        spread = np.exp(min(guess.regimes[0].log_scale.min() for guess in guesses))
-        guesses = [_fanned_out(guess, levels) for guess in guesses]
-
-        targets, present = jax.tree.map(
-            lambda each: np.tile(each, (len(levels), 1)), (plain.rows.targets, plain.rows.present)
-        )
-        rows = plain.rows._replace(targets=targets, present=present)
-        parameters: Any = FreeParameters.of(guesses[0], rows)
-        each = np.repeat(levels, data.targets.shape[1])
-        fields = vars(plain) | {"parameters": parameters, "rows": rows, "target_weights": each}
-        objective = Pinball(**fields, levels=each, smoothing=np.asarray(spread / 20))
-        starts = [
-            Start(flatten(guess), parameters.source, parameters.base, np.zeros(2, np.uint32))
-            for guess in guesses
-        ]
-
-        solver = BFGS(tolerance=1e-8 if hidden else 1e-14)
-        outcomes = follow(
-            run_stage(Stage(solver), objective, starts, [None] * len(starts)), Runner(), progress
-        )
-        best = outcomes[ranking(outcomes)[0]]
-        # Sharpen the corner by stages: the linear objective has an exact answer to reach.
-        for power in range(2, 3 if hidden else 8):
-            objective = evolve(objective, smoothing=np.asarray(spread / 10**power))
-            [best] = Runner()(solver, objective, [starts[0]._replace(theta=best.theta)])
+        guesses = list(islice(drawn, restarts))
+        objective, best = follow(_plan(plain, guesses, levels, hidden > 0), Runner(), progress)
     if not best.converged:
         warn(f"The quantiles had not converged after {best.iterations} iterations.", FitWarning)
     outputs = Affine(*(np.tile(part, len(levels)) for part in problem.units.targets))
-    expert = parameters.model(best.theta).regimes[0].expert
+    expert = objective.parameters.model(best.theta).regimes[0].expert
     expert = expert.rescale(problem.units.regressors.inverse(), outputs.inverse())
     return QuantileFit(expert, levels, problem.data, bool(best.converged))
 
 
-def _fanned_out(model: Switching, levels: tuple[float, ...]) -> Switching:
-    """A regression with its output repeated for each level, and moved towards that quantile."""
-    regime: Any = model.regimes[0]
-    *hidden, last = layers_of(regime.expert)
-    offsets = np.outer(
-        np.log(levels) - np.log1p(np.negative(levels)), 0.55 * np.exp(regime.log_scale)
+def _plan(
+    plain: Objective, guesses: list[Switching], levels: tuple[float, ...], is_network: bool
+) -> Plan[tuple[Pinball, Outcome]]:
+    """From some regressions of the mean: the loss of all the levels at once, and its best outcome."""
+    regimes: list[Any] = [guess.regimes[0] for guess in guesses]
+    spread = np.exp(min(regime.log_scale.min() for regime in regimes))
+    models = [_fanned_out(regime, levels) for regime in regimes]
+    targets, present = jax.tree.map(
+        lambda each: np.tile(each, (len(levels), 1)), (plain.rows.targets, plain.rows.present)
     )
+    rows = plain.rows._replace(targets=targets, present=present)
+    parameters = FreeParameters.of(models[0], rows)
+    each = np.repeat(levels, len(plain.rows.targets))
+    fields = vars(plain) | {"parameters": parameters, "rows": rows, "target_weights": each}
+    objective = Pinball(**fields, levels=each, smoothing=np.asarray(spread / 20))
+
+    solver = BFGS(tolerance=1e-8 if is_network else 1e-14)
+    starts = [Start.at(parameters, flatten(model)) for model in models]
+    best = best_of((yield Job(solver, objective, starts)))
+    # Sharpen the corner by stages: the linear objective has an exact answer to reach.
+    for power in range(2, 3 if is_network else 8):
+        objective = evolve(objective, smoothing=np.asarray(spread / 10**power))
+        [best] = yield Job(solver, objective, [Start.at(parameters, best.theta)])
+    return objective, best
+
+
+def _fanned_out(regime: Any, levels: tuple[float, ...]) -> Switching:
+    """A regression with its output repeated for each level, and moved towards that quantile."""
+    *hidden, last = layers_of(regime.expert)
+    # The quantiles of a logistic distribution with the regression's variance.
+    logits = np.log(levels) - np.log1p(np.negative(levels))
+    offsets = np.outer(logits, 0.55 * np.exp(regime.log_scale))
     last = Linear(np.tile(last.weight, (len(levels), 1)), (last.bias + offsets).ravel())
     return Switching(Gaussian(MLP([*hidden, last], regime.expert.activation) if hidden else last))

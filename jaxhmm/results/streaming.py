@@ -8,26 +8,20 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.conforming import conform, sequences_of
-from jaxhmm.data.design import (
-    Design,
-    encoded_columns,
-    from_sequences,
-    require_design,
-)
+from jaxhmm.data.design import Design, encoded_columns, from_sequences, require_design
 from jaxhmm.data.panels import Sequences, plain_name
-from jaxhmm.data.rows import Rows
-from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
+from jaxhmm.data.sequences import each_sequence, longest_times, sequence_names, without_names
 from jaxhmm.data.text import decoded
 from jaxhmm.data.times.calendar import continue_index
 from jaxhmm.data.times.dates import as_dates
 from jaxhmm.data.times.order import in_time_order
 from jaxhmm.data.times.placing import ordered_times, placed
 from jaxhmm.fitting.estimation import GIVEN, is_degenerate
-from jaxhmm.fitting.estimators import as_estimator
+from jaxhmm.fitting.estimators import MethodLike, as_estimator
 from jaxhmm.fitting.estimators.online import Online
 from jaxhmm.fitting.problem import Objective, Problem
 from jaxhmm.forecasting.filtering import begins_as_in, impossible_row
@@ -36,7 +30,8 @@ from jaxhmm.models.filters.base import FilterState
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.parameters.units import in_units
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.values import evolve
+from jaxhmm.models.values import Value, evolve
+from jaxhmm.results.base import Tabular
 from jaxhmm.results.fit import Fit
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Compiled, float64
@@ -57,8 +52,8 @@ class Stream:
     n_obs: int
     log_likelihood: float
     _problem: Problem
-    _method: Online
-    _state: Any  # That of `_method`, in standard units.
+    _method: "Online | _Filter"
+    _state: PyTree  # That of `_method`, in standard units.
     _learns: bool = False
     _tail: pd.DataFrame | None = None  # The last rows fed, which hold the next rows' lags.
     _step: float = -1.0  # The count of the harmonics' clock on the last of them.
@@ -76,7 +71,7 @@ class Stream:
         """Each regime's probability on the last row fed, given all so far."""
         return self._problem.model.as_filter().by_regime(np.exp(self._state.filtered.log_filtered))
 
-    def update(self, chunk: Any, *, new_sequence: bool = False) -> "Stream":
+    def update(self, chunk: Tabular, *, new_sequence: bool = False) -> "Stream":
         """The state after `chunk`: a slice of a design, or just the new rows of the table.
 
         The chunk continues the last one, unless `new_sequence`. A stream follows one sequence at a
@@ -104,12 +99,9 @@ class Stream:
             stream = stream._advanced(part, begins=tail is None or number > 0)
         return replace(stream, _name=names[-1])
 
-    def _fed_table(self, chunk: Any, columns: Columns, tail: pd.DataFrame | None) -> "Stream":
-        (name, table), clock, lag = (
-            _one_sequence(chunk, columns),
-            columns.clock,
-            columns.longest_lag,
-        )
+    def _fed_table(self, chunk: Tabular, columns: Columns, tail: pd.DataFrame | None) -> "Stream":
+        name, table = _one_sequence(chunk, columns)
+        clock, lag = columns.clock, columns.longest_lag
         if tail is None:
             whole, steps = table, clock and clock.steps(table.index)
         else:
@@ -118,7 +110,8 @@ class Stream:
                     f"The chunk is of sequence {name!r}, but the stream follows {self._name!r}. Keep a "
                     "stream for each sequence, or pass new_sequence=True to begin another."
                 )
-            name, table = self._name if name is None else name, self._with_skipped_rows(tail, table)
+            name = self._name if name is None else name
+            table = self._with_skipped_rows(tail, table)
             is_named = table.index.name is not None and table.index.name == tail.index.name
             keeps_labels = is_named or _are_dated(tail.index, table.index)
             whole = pd.concat([tail, table], ignore_index=not keeps_labels)
@@ -140,7 +133,7 @@ class Stream:
         if not (len(table) and _are_dated(tail.index, table.index)):
             return table
         data = self._problem.data
-        example = ordered_times(without_names(max(each_sequence(data), key=len).index, data.labels))
+        example = ordered_times(longest_times(data))
         times, places = placed(tail.index, table.index, data.labels.columns.freq, example)
         if len(times) == len(tail) + len(table):
             return table
@@ -161,17 +154,17 @@ class Stream:
             rows = rows._replace(even_share=np.full(len(data), is_new / (self._begun + 1)))
         objective = evolve(self._problem.objective, is_stream=True)
 
-        def advanced(state: Any, begin: int, count: int) -> tuple[Any, Array]:
+        def advanced(state: PyTree, begin: int, count: int) -> tuple[PyTree, Array]:
             block = jax.tree.map(lambda array: array[..., begin : begin + count], rows)
             own = evolve(objective, rows=block.padded(BLOCK))
-            return _advance(
-                self._method, own, state, np.array(block.length), np.array(self._learns)
-            )
+            length, learns = np.array(block.length), np.array(self._learns)
+            return _advance(self._method, own, state, length, learns)
 
         state, total, source = self._state, data.log_jacobian(), data.labels
         with float64():
             for begin in range(0, len(data), BLOCK):
-                before, (state, gain) = state, advanced(state, begin, BLOCK)
+                before = state
+                state, gain = advanced(before, begin, BLOCK)
                 if np.isneginf(gain):
                     gains = (advanced(before, begin, count + 1)[1] for count in range(BLOCK))
                     row = next(row for row, each in enumerate(gains, begin) if np.isneginf(each))
@@ -190,7 +183,9 @@ class Stream:
         )
 
 
-def stream(start: Fit | Switching, data: Design | None = None, *, method: Any = None) -> Stream:
+def stream(
+    start: Fit | Switching, data: Design | None = None, *, method: "MethodLike | None" = None
+) -> Stream:
     """A state to which chunks of any size can be fed, with no compilation after the first.
 
     Args:
@@ -216,14 +211,15 @@ def stream(start: Fit | Switching, data: Design | None = None, *, method: Any = 
         raise ValueError("A stream takes no continuous_time. Use append, on the fit.")
     learns = method is not None
     estimator = as_estimator(method) if learns else _Filter()
-    if not isinstance(estimator, Online):
+    if not isinstance(estimator, Online | _Filter):
         raise ValueError(
             f"A stream learns by 'online_em' or 'recursive', not by {estimator.name!r}."
         )
     with float64():
-        prior, is_sound = fit.prior if fit and learns else None, not (fit and is_degenerate(fit))
-        problem = Problem.of(model, data, prior=prior, is_sound=is_sound)
-        estimator.check(problem.objective)
+        prior = fit.prior if fit and learns else None
+        problem = Problem.of(model, data, prior=prior, is_sound=not (fit and is_degenerate(fit)))
+        if isinstance(estimator, Online):
+            estimator.check(problem.objective)
         state = jax.device_get(_begin(estimator, problem.objective))
     if fit is None:
         return Stream(0, 0.0, problem, estimator, state, learns)
@@ -240,23 +236,14 @@ class _Filtering(NamedTuple):
     filtered: FilterState
 
 
-class _Filter(Online):
-    """The method of a stream that learns nothing."""
-
-    max_iterations: int = 1
-    tolerance: float = 0.0
+class _Filter(Value):
+    """What a stream that learns nothing has in place of an `Online` estimator."""
 
     name: ClassVar[str] = "filter"
 
     def begin(self, objective: Objective, theta: Theta) -> _Filtering:
         model = objective.parameters.filter(theta)
         return _Filtering(theta, model.init(objective.rows, theta.dtype))
-
-    def observe(
-        self, objective: Objective, state: _Filtering, row: Rows, learn: Array
-    ) -> _Filtering:
-        model = objective.parameters.filter(state.estimate)
-        return state._replace(filtered=model.step(state.filtered, row))
 
     def observe_block(
         self, objective: Objective, state: _Filtering, length: Array, learn: Array
@@ -267,16 +254,18 @@ class _Filter(Online):
 
 
 @Compiled
-def _begin(method: Online, objective: Objective) -> Any:
+def _begin(method: Online | _Filter, objective: Objective) -> PyTree:
     return method.begin(objective, objective.parameters.base)
 
 
 @partial(Compiled, brief=lambda *_: False)
-def _advance(method: Online, objective: Objective, state: Any, length: Array, learn: Array) -> Any:
+def _advance(
+    method: Online | _Filter, objective: Objective, state: PyTree, length: Array, learn: Array
+) -> tuple[PyTree, Array]:
     return method.observe_block(objective, state, length, learn)
 
 
-def _one_sequence(chunk: Any, columns: Columns) -> tuple[Hashable, pd.DataFrame]:
+def _one_sequence(chunk: Tabular, columns: Columns) -> tuple[Hashable, pd.DataFrame]:
     """The name of the chunk's sequence if it gives one, and its rows as numbers."""
     is_value = np.isscalar(chunk) or getattr(chunk, "shape", None) == ()
     found = sequences_of([chunk] if is_value else chunk, columns)

@@ -3,13 +3,13 @@
 import html
 import textwrap
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxhmm.data.design import untransformed
 from jaxhmm.fitting.estimation import GIVEN, is_degenerate
+from jaxhmm.fitting.stages import SOUND
 from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.experts.base import Wrapped
 from jaxhmm.models.experts.layers import is_linear
@@ -85,11 +85,10 @@ def summarise(result: FittedModel, information: Information) -> Summary:
 def model_facts(fit: FittedModel) -> Facts:
     """What is modelled, from what, and by which equation."""
     model, data, columns = fit.model, fit.data, fit.data.labels.columns
+    names = map(columns.scale.name_of, data.target_names)
     targets = [
         f"{name} ({', '.join(symbols)})" if symbols else name
-        for name, symbols in zip(
-            map(columns.scale.name_of, data.target_names), columns.symbols, strict=True
-        )
+        for name, symbols in zip(names, columns.symbols, strict=True)
     ]
     facts = {
         "Target y": ", ".join(targets),
@@ -130,19 +129,20 @@ def prior_in_words(prior: Prior) -> str:
     return f"Prior({', '.join(changed)})" if changed else "auto"
 
 
-def tally(statuses: Any) -> str:
+def tally(statuses: pd.Series) -> str:
     """How many of a column of statuses are of each kind, such as "3 converged, 1 capped"."""
     return ", ".join(f"{count} {status}" for status, count in statuses.value_counts().items())
 
 
-def endings(restarts: pd.DataFrame) -> Any:
+def endings(restarts: pd.DataFrame) -> pd.Series:
     """Each start's status, with those that were dropped early told from the other capped ones."""
+    statuses = restarts.loc[:, "status"]
     if "dropped_early" not in restarts:
-        return restarts["status"]
-    return restarts["status"].mask(restarts["dropped_early"], "dropped early")
+        return statuses
+    return statuses.mask(restarts.loc[:, "dropped_early"], "dropped early")
 
 
-def shortened(fit: FittedModel, table: Any) -> tuple[Any, list[str]]:
+def shortened(fit: FittedModel, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """A long table of parameters without what matters least, and the lines that say so."""
     if len(table) <= MAX_ROWS:
         return table, []
@@ -155,17 +155,17 @@ def shortened(fit: FittedModel, table: Any) -> tuple[Any, list[str]]:
         if shown.sum() > MAX_ROWS and hidden.sum() > FEW_ROWS:
             shown &= ~hidden
             footer.append(f"{hidden.sum()} {what} are not shown; see .params.")
-    return table[shown], footer
+    return table.loc[shown], footer
 
 
 def _estimation_facts(fit: FittedModel) -> Facts:
     """What was optimised, by which method, and how the starts ended."""
-    table: Any = fit.restarts
+    table = fit.restarts
     if not len(table):
         return {"Estimation": "none: the parameters were given"}
-    aim = (
-        "posterior mode (likelihood times prior)" if fit.prior else fit.criterion.replace("_", " ")
-    )
+    aim = fit.criterion.replace("_", " ")
+    if fit.prior:
+        aim = "posterior mode (likelihood times prior)"
     if fit.model.effects:
         aim = aim.replace("likelihood", "marginal likelihood")
     decay = f", weight decay {fit.weight_decay:g}" if fit.weight_decay else ""
@@ -173,8 +173,8 @@ def _estimation_facts(fit: FittedModel) -> Facts:
     starts = f"{tally(ends)}; the best {'converged' if fit.converged else 'did not converge'}"
     if "degenerate" in set(ends) and not is_degenerate(fit):
         merits = table["criterion"] if fit.criterion == "likelihood" else -table["criterion"]
-        sound = merits[table["status"].isin(["converged", "capped"])].max()
-        if better := (merits[ends == "degenerate"] > sound).sum():
+        sound = merits[table["status"].isin(SOUND)].max()
+        if better := np.count_nonzero(merits[ends == "degenerate"] > sound):
             starts += f". {better} of the degenerate ones scored better, and were set aside"
     if fit.model.dwell:
         starts += ". Any earlier rounds, with fewer sub-states, are not counted"
@@ -249,7 +249,7 @@ def _regimes(fit: FittedModel) -> str:
     return text
 
 
-def _equations(fit: FittedModel, table: Any) -> tuple[list[str], Any]:
+def _equations(fit: FittedModel, table: pd.DataFrame) -> tuple[list[str], pd.DataFrame]:
     """For several linear equations: each with its regimes side by side, and the rest of `table`."""
     roles, regimes = table_of(fit.model, fit.data), fit.model.regimes
     is_weight = (roles.of_expert & roles.is_coefficient)[roles.free]
@@ -266,17 +266,17 @@ def _equations(fit: FittedModel, table: Any) -> tuple[list[str], Any]:
     shown = {f"{term}->{target}" for target, term in found.index if target}
     is_shown = np.array([each.name in shown for each in roles.entries])[roles.free]
     # One with no standard error stays in the table too, whose footer says why.
-    return blocks, table[~is_shown | (table["note"] != "") & (fit.method != GIVEN)]
+    return blocks, table.loc[~is_shown | (table["note"] != "") & (fit.method != GIVEN)]
 
 
-def _parameters(fit: FittedModel, table: Any) -> str:
+def _parameters(fit: FittedModel, table: pd.DataFrame) -> str:
     table, footer = shortened(fit, table)
     for note, rows in table[table["note"] != ""].groupby("note"):
         names = "any parameter" if len(rows) == len(table) > 1 else ", ".join(map(str, rows.index))
         footer.append(_wrap(f"No standard error for {names}: {note}."))
     if table.empty:
         return "\n".join(footer)
-    formats = dict.fromkeys(["estimate", "std_error", "lower", "upper"], "{:.5g}".format)
+    formats: dict = dict.fromkeys(["estimate", "std_error", "lower", "upper"], "{:.5g}".format)
     formats |= {"z": "{:.2f}".format, "p_value": "{:.3f}".format}
     header = ["estimate", "std_error", "z", "p_value", "[0.025", "0.975]"]
     table = table.drop(columns="note").rename_axis(None)

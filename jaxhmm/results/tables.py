@@ -1,9 +1,9 @@
 """The tables that a paper reports of a fit: coefficients, stays, impulse responses and curves."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,7 @@ from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.transitions.base import matrices_at, stationary
 from jaxhmm.models.transitions.softmax import is_table
 from jaxhmm.models.values import flatten
+from jaxhmm.results.base import Numbers, Tabular
 from jaxhmm.results.fitted import FittedModel, announce, bayesian_problem_of, over_draws
 from jaxhmm.results.uncertainty.curvature import Information, symmetric_root
 from jaxhmm.results.uncertainty.errors import covariance_of
@@ -54,7 +55,7 @@ def coefficient_table(fit: FittedModel, std_errors: bool, information: Informati
     return found if std_errors else found.xs("estimate", axis=1, level=1)
 
 
-def by_regime(fit: FittedModel, estimates: Any) -> Any:
+def by_regime(fit: FittedModel, estimates: pd.DataFrame) -> pd.DataFrame:
     """The `FIGURES` of `estimates` under each regime, with a row for each equation and parameter.
 
     A parameter that belongs to no one equation is under the equation "". A shared one is in every regime.
@@ -104,27 +105,36 @@ def spell_table(path: Int[np.ndarray, " time"], data: Design) -> pd.DataFrame:
         return table
     owners = data.first.cumsum()[starts] - 1
     index = sequence_names(data)[owners].to_frame(index=False)
-    return table.set_axis(
-        pd.MultiIndex.from_frame(index.assign(spell=table.groupby(owners).cumcount().to_numpy()))
-    )
+    index["spell"] = table.groupby(owners).cumcount().to_numpy()
+    return table.set_axis(pd.MultiIndex.from_frame(index))
+
+
+class Impulse(NamedTuple):
+    """The options that `Fit.impulse_response` and `Fit.variance_decomposition` share."""
+
+    steps: int
+    regime: int | None
+    hold: bool
+    data: Tabular
+    seed: int
 
 
 @float64()
 def impulse_responses(
-    fit: FittedModel, steps: int, shock: Hashable | None, quantiles: Any, seed: int, **where: Any
+    fit: FittedModel, impulse: Impulse, shock: Hashable | None, quantiles: Numbers
 ) -> pd.DataFrame:
     targets, levels = fit.data.labels.columns.targets, as_levels(quantiles)
     if shock is not None:
         require_known("shock", shock, targets)
-    columns = {"mean": _responses(fit.at_estimate, steps, USUAL_PATHS, seed, **where)[0]}
+    columns = {"mean": _responses(fit.at_estimate, impulse, USUAL_PATHS)[0]}
     if levels:
         if fit.method == GIVEN:
             raise ValueError(
                 "These parameters were given, so their responses have no band. Estimate them with fit."
             )
         # About the best start alone, since a regime's number means another thing at each optimum.
-        draws = announce(laplace(bayesian_problem_of(fit), [fit.model], MAX_MODELS, seed))
-        each = _responses(over_draws(fit, draws), steps, PATHS, seed, **where)
+        draws = announce(laplace(bayesian_problem_of(fit), [fit.model], MAX_MODELS, impulse.seed))
+        each = _responses(over_draws(fit, draws), impulse, PATHS)
         is_finite = np.isfinite(each).all((1, 2, 3))
         if lost := np.count_nonzero(~is_finite):
             warn(
@@ -132,40 +142,27 @@ def impulse_responses(
                 "paths explode.",
                 FitWarning,
             )
-        columns |= zip(
-            map(quantile_name, levels), np.quantile(each[is_finite], levels, 0), strict=True
-        )
-    table: Any = pd.DataFrame(
-        np.stack(list(columns.values()), 3).reshape(len(targets) * (steps + 1), -1),
-        _product(shock=targets, step=range(steps + 1)),
-        _product(target=targets, column=columns).set_names([None, None]),
-    )
+        bands = np.quantile(each[is_finite], levels, 0)
+        columns |= zip(map(quantile_name, levels), bands, strict=True)
+    rows = _product(shock=targets, step=range(impulse.steps + 1))
+    titles = _product(target=targets, column=columns).set_names([None, None])
+    table = pd.DataFrame(np.stack(list(columns.values()), 3).reshape(len(rows), -1), rows, titles)
     if len(targets) == 1:
         return table.droplevel(0).droplevel(0, axis=1)
     return table if shock is None else table.loc[shock]
 
 
 @float64()
-def variance_shares(fit: FittedModel, steps: int, seed: int, **where: Any) -> pd.DataFrame:
+def variance_shares(fit: FittedModel, impulse: Impulse) -> pd.DataFrame:
     targets = fit.data.labels.columns.targets
-    found = _responses(fit.at_estimate, steps, USUAL_PATHS, seed, **where)[0]
-    squares = np.square(found).cumsum(1)
-    return pd.DataFrame(
-        (squares / squares.sum(0)).transpose(1, 2, 0).reshape(steps + 1, -1),
-        pd.RangeIndex(steps + 1, name="step"),
-        _product(target=targets, shock=targets),
-    )
+    squares = np.square(_responses(fit.at_estimate, impulse, USUAL_PATHS)[0]).cumsum(1)
+    steps = pd.RangeIndex(impulse.steps + 1, name="step")
+    shares = (squares / squares.sum(0)).transpose(1, 2, 0).reshape(len(steps), -1)
+    return pd.DataFrame(shares, steps, _product(target=targets, shock=targets))
 
 
-def _responses(
-    forecaster: ModelPredictor,
-    steps: int,
-    paths: int,
-    seed: int,
-    data: Any,
-    regime: int | None,
-    hold: bool,
-) -> Responses:
+def _responses(forecaster: ModelPredictor, impulse: Impulse, paths: int) -> Responses:
+    steps, regime, hold, data, seed = impulse
     count, steps = forecaster.model.n_regimes, require_count("steps", steps)
     if regime is not None:
         require_known("regime", regime, range(count))
@@ -183,7 +180,7 @@ def _responses(
     return found
 
 
-def _product(**levels: Any) -> pd.MultiIndex:
+def _product(**levels: Iterable[Hashable]) -> pd.MultiIndex:
     each = [pd.Index(list(values), tupleize_cols=False) for values in levels.values()]
     codes = np.indices([len(own) for own in each]).reshape(len(each), -1)
     # With its levels in the order given, the index counts as sorted, and pandas selects from it quietly.
@@ -191,7 +188,12 @@ def _product(**levels: Any) -> pd.MultiIndex:
 
 
 def curve_table(
-    model: Switching, data: Design, problem: Problem | None, name: Hashable, at: Any, level: float
+    model: Switching,
+    data: Design,
+    problem: Problem | None,
+    name: Hashable,
+    at: Numbers | None,
+    level: float,
 ) -> pd.DataFrame:
     """`model` has no random effects. The band is over normal draws of the parameters of `problem`.
 
@@ -204,10 +206,10 @@ def curve_table(
     is_it, size = np.array([term.name == name for term in terms]), data.regressors.shape[1]
     if at is None:
         seen = inputs[:, is_it.argmax()]
-        at = np.linspace(seen.min(), seen.max(), CURVE_POINTS)
+        grid = np.linspace(seen.min(), seen.max(), CURVE_POINTS)
     else:
-        at = np.array(as_numbers("at", at))
-    points = np.where(is_it[:, None], at, inputs.mean(0)[:, None])
+        grid = np.array(as_numbers("at", at))
+    points = np.where(is_it[:, None], grid, inputs.mean(0)[:, None])
     titles, regimes = [], range(model.n_regimes)
     if has_means := bool(is_it[:size].any()):
         _require_means(model, data)
@@ -221,14 +223,16 @@ def curve_table(
     values = np.asarray(flatten(model))[None]
     values = values if problem is None else np.vstack([values, _normal_draws(problem)])
     require_memory(
-        4 * len(values) * len(at) * (len(titles) + 20), f"{len(at):,} points", "Give fewer as at=."
+        4 * len(values) * len(grid) * (len(titles) + 20),
+        f"{len(grid):,} points",
+        "Give fewer as at=.",
     )
     models = WeightedModels.of(model, None, values, np.broadcast_to(values[0], values.shape))
     found = np.asarray(_curves(models, points[:size], points[size:], has_means, has_moves))
     ends = [found[0] * np.nan] * 2 if problem is None else _band(found[0], found[1:], level)
     figures = pd.MultiIndex.from_product([titles, ["estimate", "lower", "upper"]])
     table = pd.DataFrame(
-        np.stack([found[0], *ends], 1).reshape(-1, len(at)).T, pd.Index(at, name=name), figures
+        np.stack([found[0], *ends], 1).reshape(-1, len(grid)).T, pd.Index(grid, name=name), figures
     )
     return table.droplevel(0, axis=1) if len(titles) == 1 else table
 
@@ -258,10 +262,8 @@ def _require_means(model: Switching, data: Design) -> None:
 
 def _normal_draws(problem: Problem) -> Float[np.ndarray, "draw parameter"]:
     """They come in mirror images, so that a band of what is linear in the parameters is centred."""
-    parameters, root = (
-        problem.objective.parameters,
-        symmetric_root(covariance_of(problem, "observed")[0]),
-    )
+    parameters = problem.objective.parameters
+    root = symmetric_root(covariance_of(problem, "observed")[0])
     moves = np.random.default_rng(0).normal(size=(CURVE_DRAWS // 2, len(root))) @ root
     thetas = np.tile(parameters.base, (CURVE_DRAWS, 1))
     thetas[:, parameters.free] += np.vstack([moves, -moves])

@@ -1,9 +1,10 @@
 """The methods of estimation, and the estimator that a user's `method` stands for."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 from jaxhmm.fitting.estimators.annealing import Anneal
-from jaxhmm.fitting.estimators.base import Estimator, is_optimiser
+from jaxhmm.fitting.estimators.base import Estimator, Optimiser, is_optimiser
 from jaxhmm.fitting.estimators.em import EM, ForwardEM
 from jaxhmm.fitting.estimators.online import OnlineEM, Recursive
 from jaxhmm.fitting.estimators.solvers import (
@@ -14,9 +15,13 @@ from jaxhmm.fitting.estimators.solvers import (
     LevenbergMarquardt,
     Optax,
     Optimistix,
+    Solver,
     optimistix,
 )
 from jaxhmm.support.messages import require_known
+
+# What a user may give as `method`. Those of a list run in turn.
+MethodLike: TypeAlias = "str | Estimator | Solver | Optimiser | Sequence[MethodLike]"
 
 METHODS: dict[str, Estimator] = {
     "bfgs": BFGS(),

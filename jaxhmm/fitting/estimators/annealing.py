@@ -5,7 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from jaxhmm.fitting.estimators.base import (
     Estimator,
@@ -93,7 +94,7 @@ class Anneal(Estimator):
                 "Method 'anneal' solves the whole output layer, so none of it can be fixed."
             )
 
-    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> PyTree:
         inner = _slots(objective)[0]
         weights = objective.parameters.values(theta)[inner]
         if self.proposal == "uniform":
@@ -103,7 +104,8 @@ class Anneal(Estimator):
 
     def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
         sizes, chain, key = iterate.state
-        (inner, outer), dtype = _slots(objective), iterate.theta.dtype
+        inner, outer = _slots(objective)
+        dtype = iterate.theta.dtype
         if (shrinkage := _shrinkage(objective, iterate.theta)) is not None:
             best = _chain(objective, chain.best_weights, shrinkage)
             chain = _chain(objective, chain.weights, shrinkage)
@@ -155,7 +157,8 @@ def _shrinkage(objective: Objective, theta: Theta) -> Shrinkage | None:
     if (prior := objective.prior) is None:
         return None
     noise: Any = objective.parameters.model(theta).regimes[0]
-    variances, (inner, outer) = jnp.exp(2 * noise.log_scale), _slots(objective)
+    variances = jnp.exp(2 * noise.log_scale)
+    inner, outer = _slots(objective)
     precision = prior.precision * objective.parameters.free / prior.rows
     ridge = (variances[:, None] * precision[outer]).mean(0)
     hidden = precision[inner] * variances.mean() / len(outer)
@@ -216,6 +219,6 @@ def _energy(
     return variances @ jnp.square(objective.target_weights) if weighted else variances.mean()
 
 
-def _ridge(size: int, dtype: Any) -> Array:
+def _ridge(size: int, dtype: DTypeLike) -> Array:
     # Saturated units are nearly collinear, and would otherwise fit rounding error.
     return float(jnp.finfo(dtype).eps) ** 0.65 * jnp.eye(size, dtype=dtype)

@@ -1,12 +1,12 @@
 """What an estimator is, and the loop that runs one start of any of them."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias, TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxhmm.fitting.estimators.m_step import with_fitted_noise
 from jaxhmm.fitting.problem import Objective
@@ -16,6 +16,11 @@ from jaxhmm.support.arrays import Array, put
 from jaxhmm.support.compiling import full_precision
 from jaxhmm.support.messages import as_python, require_count
 
+if TYPE_CHECKING:
+    import optax
+
+Optimiser: TypeAlias = "optax.GradientTransformation"
+
 
 class Iterate(NamedTuple):
     """Parameters, the loss at exactly those, and whatever the estimator carries to its next step."""
@@ -23,7 +28,7 @@ class Iterate(NamedTuple):
     theta: Theta
     loss: Float[Array, ""]
     converged: Bool[Array, ""]
-    state: Any
+    state: PyTree
 
 
 class Outcome(NamedTuple):
@@ -70,7 +75,7 @@ class Estimator(Method):
         return None
 
     @abc.abstractmethod
-    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> PyTree:
         """The first `Iterate.state`."""
 
     @abc.abstractmethod
@@ -81,7 +86,7 @@ class HostEstimator(Method):
     """A method that holds its own loss, and that Python runs because its steps cannot be compiled."""
 
     @abc.abstractmethod
-    def identity(self) -> tuple[Any, ...]:
+    def identity(self) -> tuple[object, ...]:
         """For a checkpoint: all that decides an outcome, beside the job's objective, limit and start."""
 
     @abc.abstractmethod
@@ -129,7 +134,7 @@ def solve(
     return Outcome(theta, end.loss, number - 1, end.converged, collapsed, trace, gradient)
 
 
-def is_optimiser(method: Any) -> bool:
+def is_optimiser(method: object) -> TypeGuard[Optimiser]:
     """Whether it is one of optax's, which is told without importing that."""
     return isinstance(method, tuple) and hasattr(method, "init") and hasattr(method, "update")
 

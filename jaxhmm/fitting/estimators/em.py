@@ -2,17 +2,17 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from jaxhmm.chain.semirings import safe_log
 from jaxhmm.data.rows import Rows
 from jaxhmm.fitting.estimators import m_step, online
 from jaxhmm.fitting.estimators.base import Estimator, Iterate, attainable, require_likelihood
-from jaxhmm.fitting.estimators.solvers import MAX_TRIALS, Descent, optimistix
+from jaxhmm.fitting.estimators.solvers import MAX_TRIALS, Descent, SolverState, optimistix
 from jaxhmm.fitting.problem import Objective
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.support.arrays import Array
@@ -104,13 +104,14 @@ class ExtrapolatedEM(EM):
     never falls.
     """
 
-    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> PyTree:
         return _Cycle(theta, theta, theta, jnp.ones((), theta.dtype))
 
     def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
         point, origin, fallback, reach = iterate.state
         plain = super().step(objective, iterate._replace(state=point), number)
-        following, has_leapt, leaps = plain.state, number % 3 == 2, number % 3 == 1
+        following = plain.state
+        leaps, has_leapt = number % 3 == 1, number % 3 == 2
 
         velocity, bend = point - origin, following - 2 * point + origin
         length = jnp.sqrt(jnp.nan_to_num(velocity @ velocity / (bend @ bend))).clip(1, reach)
@@ -139,9 +140,10 @@ class ForwardEM(_Alternating):
     def _update(self, objective: Objective, theta: Theta) -> tuple[Float[Array, ""], Theta]:
         model, rows = objective.parameters.filter(theta), objective.rows
 
-        def step(carry: Any, row: Rows) -> Any:
-            filtered, given = online.accumulate(model, carry[0], carry[1], row)
-            return filtered, given, carry[2] + filtered.log_density
+        def step(carry: PyTree, row: Rows) -> PyTree:
+            filtered, given, total = carry
+            filtered, given = online.accumulate(model, filtered, given, row)
+            return filtered, given, total + filtered.log_density
 
         filtered = model.init(rows, theta.dtype)
         empty = filtered, online.no_statistics(model, rows, theta.dtype), filtered.log_density
@@ -155,7 +157,7 @@ def _descend(loss: Callable[[Theta], Array], theta: Theta, steps: int) -> Theta:
     """`theta` after so many steps of BFGS."""
     descent = Descent(optimistix().BFGS(rtol=0, atol=0), loss)
 
-    def step(number: Array, carry: Any) -> Any:
-        return descent.step(carry[0], carry[1], jnp.where(number == 0, 1, MAX_TRIALS // 2))
+    def step(number: Array, carry: tuple[Theta, SolverState]) -> tuple[Theta, SolverState]:
+        return descent.step(*carry, jnp.where(number == 0, 1, MAX_TRIALS // 2))
 
     return jax.lax.fori_loop(0, steps + 1, step, (theta, descent.init(theta)))[0]

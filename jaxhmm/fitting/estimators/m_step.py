@@ -62,7 +62,9 @@ def moments_of(model: Filter, rows: Rows, weights: Float[Array, "time regime"]) 
     return model.each_regime(of_regime, weights.T)
 
 
-def _of_whole_rows(z: Float[Array, "feature time"], weights: Float[Array, "time regime"]) -> Array:
+def _of_whole_rows(
+    z: Float[Array, "feature time"], weights: Float[Array, "time regime"]
+) -> Moments:
     if len(z) <= 5:  # Then one product serves all regimes; with more it would take too much memory.
         left, right = np.triu_indices(len(z))
         products = jnp.stack([z[i] * z[j] for i, j in zip(left, right, strict=True)])
@@ -116,7 +118,7 @@ def maximise_regimes(objective: Objective, theta: Theta, moments: Moments) -> Th
     if not has_exact_noise(parameters):
         return maximise_families(objective, theta, sums)
 
-    def error_scatter(regime: Any, moment: Array) -> Array:
+    def error_scatter(regime: Family, moment: Array) -> Array:
         coefficients = coefficients_of(regime)
         to_error = jnp.hstack([-coefficients, jnp.eye(len(coefficients), dtype=theta.dtype)])
         return to_error @ moment @ to_error.T

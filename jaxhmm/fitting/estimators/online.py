@@ -10,7 +10,8 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxhmm.chain.semirings import safe_log
 from jaxhmm.data.rows import Rows
@@ -44,33 +45,35 @@ class Online(Estimator):
     """
 
     @abc.abstractmethod
-    def begin(self, objective: Objective, theta: Theta) -> Any:
+    def begin(self, objective: Objective, theta: Theta) -> PyTree:
         """The state before any row."""
 
     @abc.abstractmethod
-    def observe(self, objective: Objective, state: Any, row: Rows, learn: Bool[Array, ""]) -> Any:
+    def observe(
+        self, objective: Objective, state: PyTree, row: Rows, learn: Bool[Array, ""]
+    ) -> PyTree:
         """The state after `row`. Unless `learn`, it gathers information but keeps its parameters."""
 
     def observe_block(
-        self, objective: Objective, state: Any, length: Int[Array, ""], learn: Bool[Array, ""]
-    ) -> tuple[Any, Float[Array, ""]]:
+        self, objective: Objective, state: PyTree, length: Int[Array, ""], learn: Bool[Array, ""]
+    ) -> tuple[PyTree, Float[Array, ""]]:
         """The state after the objective's first `length` rows, and their log-density."""
 
-        def step(carry: Any, row: Rows) -> Any:
-            state = self.observe(objective, carry[0], row, learn)
-            return state, carry[1] + state.filtered.log_density
+        def step(carry: tuple[PyTree, Array], row: Rows) -> tuple[PyTree, Array]:
+            state, total = carry
+            state = self.observe(objective, state, row, learn)
+            return state, total + state.filtered.log_density
 
-        return fold_rows(step, (state, 0.0), objective.rows, length)
+        nothing = jnp.zeros_like(state.filtered.log_density)
+        return fold_rows(step, (state, nothing), objective.rows, length)
 
-    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> PyTree:
         return self.begin(objective, theta), jnp.array(jnp.inf, theta.dtype)
 
     def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
-        def observe(state: Any, row: Rows) -> Any:
-            return self.observe(objective, state, row, jnp.array(True))
-
-        (state, previous), rows = iterate.state, objective.rows
-        state = fold_rows(observe, state, rows, jnp.where(number == 0, 0, rows.end))
+        state, previous = iterate.state
+        length = jnp.where(number == 0, 0, objective.rows.end)
+        state, _ = self.observe_block(objective, state, length, learn=jnp.array(True))
         loss = objective.loss(state.estimate)
         worse = (loss > iterate.loss) & (number > 1)
         theta = jnp.where(worse, iterate.theta, state.estimate)
@@ -84,14 +87,19 @@ def averaged(mean: Theta, theta: Theta, count: Int[Array, ""], seen: Bool[Array,
 
 
 def accumulate(
-    model: Filter, filtered: FilterState, given: Statistics, row: Rows, forgetting: Any = 1.0
+    model: Filter,
+    filtered: FilterState,
+    given: Statistics,
+    row: Rows,
+    forgetting: Array | float = 1.0,
 ) -> tuple[FilterState, Statistics]:
     """Carry the statistics' expectations, `given` each current regime on a first axis, past a row.
 
     It is the forward-only smoother of Rynkiewicz (2000, section 6.3), normalised as in Cappé (2011).
     """
     log_moves = jnp.where(row.first[0], 0, safe_log(model.chain(row.transition_inputs)))
-    log_pairs, filtered = filtered.log_filtered[:, None] + log_moves, model.step(filtered, row)
+    log_pairs = filtered.log_filtered[:, None] + log_moves
+    filtered = model.step(filtered, row)
     back = jax.nn.softmax(log_pairs, axis=0).T  # P(regime before | regime now, rows before)
     carried = jax.tree.map(lambda old: forgetting * jnp.tensordot(back, old, 1), given)
     now, begins = jnp.eye(len(back), dtype=back.dtype), row.first[0]
@@ -112,7 +120,7 @@ def expectation(filtered: FilterState, given: Statistics) -> Statistics:
     return jax.tree.map(lambda each: jnp.tensordot(jnp.exp(filtered.log_filtered), each, 1), given)
 
 
-def no_statistics(model: Filter, rows: Rows, dtype: Any) -> Statistics:
+def no_statistics(model: Filter, rows: Rows, dtype: DTypeLike) -> Statistics:
     regimes, size = model.n_regimes, len(_features(model, rows.window(0, 1)))
     shapes = [(regimes, size, size), (regimes, regimes), (regimes,)]
     return Statistics(*(jnp.zeros((regimes, *shape), dtype) for shape in shapes))
@@ -122,7 +130,7 @@ def _features(model: Filter, row: Rows) -> Float[Array, "feature 1"]:
     return features(member(model.stacks[0], 0), row)
 
 
-def fold_rows(step: Callable[[T, Rows], T], state: T, rows: Rows, length: Any) -> T:
+def fold_rows(step: Callable[[T, Rows], T], state: T, rows: Rows, length: Array) -> T:
     """Pass the first `length` rows through `step`, keeping nothing but the state."""
     return jax.lax.fori_loop(0, length, lambda t, state: step(state, rows.window(t, 1)), state)
 
@@ -259,7 +267,7 @@ class Recursive(Online):
     def observe(
         self, objective: Objective, state: RecursiveState, row: Rows, learn: Bool[Array, ""]
     ) -> RecursiveState:
-        def nudged(change: Theta) -> tuple[Any, FilterState]:
+        def nudged(change: Theta) -> tuple[PyTree, FilterState]:
             before = state.filtered._replace(
                 log_filtered=state.filtered.log_filtered + state.sensitivity[0] @ change,
                 memory=state.filtered.memory + state.sensitivity[1] @ change,

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
-from jaxhmm.fitting.estimators import as_estimator
+from jaxhmm.fitting.estimators import MethodLike, as_estimator
 from jaxhmm.fitting.estimators.base import Estimator, solve
 from jaxhmm.fitting.estimators.m_step import with_fitted_noise
 from jaxhmm.fitting.problem import (
@@ -64,7 +64,7 @@ def estimate(
     model: Switching,
     data: Design,
     *,
-    method: Any = "bfgs",
+    method: MethodLike = "bfgs",
     key: PRNGKeyArray | None = None,
     criterion: Criterion = "likelihood",
     weight_decay: float = 0.0,
@@ -93,8 +93,9 @@ def estimate(
     """
     estimator, prior = as_estimator(method), as_prior(prior)
     data = as_used(for_criterion(model, criterion), data) if isinstance(data, Design) else data
-    standard, rows, penalty, standardising = model, as_rows(data), None, None
+    rows = as_rows(data)
     if prior is None:
+        standard, standardising, penalty = model, None, None
         parameters = FreeParameters.of(model, rows)
     else:
         standardising = in_numpy(_standardising, _outline(model, rows), model, data)
@@ -148,13 +149,13 @@ def _at_optimum(objective: Objective, theta: Theta, loss: Array) -> tuple[Theta,
 
 @_at_optimum.def_jvp
 @full_precision()
-def _implicit_derivative(primals: Any, tangents: Any) -> Any:
+def _implicit_derivative(primals: tuple[Objective, Theta, Array], tangents: PyTree) -> PyTree:
     """The gradient stays zero, so the optimum moves by minus the inverse Hessian times the gradient's change.
 
     What is fixed, on a bound or not identified does not move.
     """
-    objective, (theta, loss) = primals[0], _at_optimum(*primals)
-    parameters = objective.parameters
+    objective, parameters = primals[0], primals[0].parameters
+    theta, loss = _at_optimum(*primals)
 
     def slope(objective: Objective, theta: Theta = theta) -> tuple[Array, Theta]:
         return jax.value_and_grad(objective.loss)(theta)

@@ -7,18 +7,20 @@ stochastic gradient. Both libraries are slow to import, so they are loaded on fi
 import abc
 import importlib
 from collections.abc import Callable
-from functools import cache
-from typing import Any, ClassVar
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int, PRNGKeyArray
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from jaxhmm.data.rows import Rows
 from jaxhmm.fitting.estimators.base import (
     Estimator,
     Iterate,
+    Optimiser,
     attainable,
     refuse_partial_rows,
     refuse_weight_decay,
@@ -31,6 +33,12 @@ from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.messages import require_count
 
+if TYPE_CHECKING:
+    import optimistix as optx
+
+Solver: TypeAlias = "optx.AbstractMinimiser | optx.AbstractLeastSquaresSolver"
+# Each solver has a class of its own for this, which optimistix does not document.
+SolverState = PyTree
 # A solver's step is one trial point. This many halvings shrink any step to rounding error.
 MAX_TRIALS = 60
 # Iterations without progress before the solver forgets its curvature; after as many more, it stops.
@@ -38,43 +46,45 @@ PATIENCE = 3
 
 
 def optimistix() -> Any:
-    """`autofit` and a saved fit have no need of it."""
+    """That library, imported on first use: `autofit` and a saved fit have no need of it."""
     return importlib.import_module("optimistix")
 
 
 class Descent:
     """An optimistix solver bound to a function, stepped from one accepted point to the next."""
 
-    def __init__(self, solver: Any, function: Callable[[Theta], Array]):
-        self.solver, self.function = solver, lambda theta, _: (function(theta), None)
+    def __init__(self, solver: Solver, function: Callable[[Theta], Array]):
+        self.solver = solver
+        self.function: Callable = lambda theta, _: (function(theta), None)
 
-    def init(self, theta: Theta, output: jax.ShapeDtypeStruct | None = None) -> Any:
+    def init(self, theta: Theta, output: jax.ShapeDtypeStruct | None = None) -> SolverState:
         output = output or jax.ShapeDtypeStruct((), theta.dtype)
         return self.solver.init(self.function, theta, None, {}, output, None, frozenset())
 
-    def step(self, theta: Theta, state: Any, trials: Any) -> tuple[Theta, Any]:
+    def step(self, theta: Theta, state: SolverState, trials: Array) -> tuple[Theta, SolverState]:
+        """The next point that the solver accepts within so many `trials`, or else `theta`."""
         arrays, constants = eqx.partition(state, eqx.is_array)
 
-        def rejected(carry: tuple[Array, Theta, Any]) -> Array:
-            is_worth_trying = (carry[0] == 0) | ~_promises_nothing(carry[2], theta)
-            return (carry[0] < trials) & (carry[1] == theta).all() & is_worth_trying
+        def rejected(carry: tuple[Array, Theta, SolverState]) -> Array:
+            number, point, state = carry
+            is_worth_trying = (number == 0) | ~_promises_nothing(state, theta)
+            return (number < trials) & (point == theta).all() & is_worth_trying
 
-        def attempt(carry: tuple[Array, Theta, Any]) -> tuple[Array, Theta, Any]:
-            state = eqx.combine(carry[2], constants)
-            moved, state, _ = self.solver.step(
-                self.function, carry[1], None, {}, state, frozenset()
-            )
-            return carry[0] + 1, moved, eqx.filter(state, eqx.is_array)
+        def attempt(carry: tuple[Array, Theta, SolverState]) -> tuple[Array, Theta, SolverState]:
+            number, point, arrays = carry
+            state = eqx.combine(arrays, constants)
+            moved, state, _ = self.solver.step(self.function, point, None, {}, state, frozenset())
+            return number + 1, moved, eqx.filter(state, eqx.is_array)
 
         _, moved, arrays = jax.lax.while_loop(rejected, attempt, (jnp.array(0), theta, arrays))
         return moved, eqx.combine(arrays, constants)
 
-    def has_finished(self, theta: Theta, state: Any) -> Array:
+    def has_finished(self, theta: Theta, state: SolverState) -> Array:
         done, result = self.solver.terminate(self.function, theta, None, {}, state, frozenset())
         return done & (result == optimistix().RESULTS.successful)
 
 
-def _promises_nothing(state: Any, theta: Theta) -> Array:
+def _promises_nothing(state: SolverState, theta: Theta) -> Array:
     """Whether the gain that the slope promises at the next trial point would be lost in rounding.
 
     At an optimum every trial is then refused by chance, and the halvings would be most of a fit's time.
@@ -86,7 +96,7 @@ def _promises_nothing(state: Any, theta: Theta) -> Array:
     return jnp.abs(promised) < jnp.finfo(theta.dtype).eps * jnp.abs(known[0])
 
 
-def _evaluation(state: Any) -> tuple[Array, Theta] | None:
+def _evaluation(state: SolverState) -> tuple[Array, Theta] | None:
     """The value and the gradient at the last accepted point, if a solver's state shows them.
 
     optimistix does not document its states, so whatever reads this must also work without it.
@@ -100,7 +110,7 @@ class _Solver(Estimator):
     """Stops when the loss per observation has stalled, even after a restart of the solver."""
 
     @abc.abstractmethod
-    def _solver(self) -> Any: ...
+    def _solver(self) -> Solver: ...
 
     @property
     def _takes_residuals(self) -> bool:
@@ -123,9 +133,11 @@ class _Solver(Estimator):
         if objective.criterion != "least_squares":
             refuse_weight_decay(self, objective)
 
-    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
-        residuals = self._takes_residuals and jax.eval_shape(lambda: _residuals(objective, theta))
-        return self._descent(objective).init(theta, residuals or None), theta, jnp.array(0)
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> PyTree:
+        shape = None
+        if self._takes_residuals:
+            shape = jax.eval_shape(lambda: _residuals(objective, theta))
+        return self._descent(objective).init(theta, shape), theta, jnp.array(0)
 
     def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
         state, point, stalls = iterate.state
@@ -140,7 +152,7 @@ class _Solver(Estimator):
         state, converged = self._settle(objective, point, state, stalls)
         return Iterate(theta, loss, converged, (state, point, stalls))
 
-    def _loss(self, objective: Objective, theta: Theta, state: Any) -> Array:
+    def _loss(self, objective: Objective, theta: Theta, state: SolverState) -> Array:
         if self._takes_residuals:
             return objective.loss(theta)
         loss, gradient = _evaluation(state) or jax.value_and_grad(objective.loss)(theta)
@@ -148,15 +160,14 @@ class _Solver(Estimator):
         return jnp.where(jnp.isfinite(gradient).all(), loss, jnp.nan)
 
     def _settle(
-        self, objective: Objective, point: Theta, state: Any, stalls: Array
-    ) -> tuple[Any, Array]:
+        self, objective: Objective, point: Theta, state: SolverState, stalls: Array
+    ) -> tuple[SolverState, Array]:
         """The solver's state after so many `stalls` in a row, and whether it has converged."""
         if self._takes_residuals:
             return state, stalls >= PATIENCE
-        fresh = self._descent(objective).init(point)
+        fresh = eqx.filter(self._descent(objective).init(point), eqx.is_array)
         arrays, constants = eqx.partition(state, eqx.is_array)
-        choose = lambda new, old: jnp.where(stalls == PATIENCE, new, old)  # noqa: E731
-        arrays = jax.tree.map(choose, eqx.filter(fresh, eqx.is_array), arrays)
+        arrays = jax.tree.map(partial(jnp.where, stalls == PATIENCE), fresh, arrays)
         return eqx.combine(arrays, constants), stalls >= 2 * PATIENCE
 
 
@@ -168,7 +179,7 @@ class BFGS(_Solver):
 
     name: ClassVar[str] = "bfgs"
 
-    def _solver(self) -> Any:
+    def _solver(self) -> Solver:
         return optimistix().BFGS(rtol=0, atol=0)
 
     def gradient(self, iterate: Iterate) -> Theta | None:
@@ -190,24 +201,30 @@ class ConjugateGradient(_Solver):
 
     name: ClassVar[str] = "cg"
 
-    def _solver(self) -> Any:
+    def _solver(self) -> Solver:
         return optimistix().NonlinearCG(rtol=0, atol=0, search=_parabolic_search())
 
 
 @cache
-def _parabolic_search() -> Any:
+def _parabolic_search() -> "optx.AbstractSearch":
     class Parabolic(optimistix().AbstractSearch):
         """Try the last step's length, then the bottom of the parabola that this trial reveals.
 
         Its state is that length, and whether it has been refined already.
         """
 
-        def init(self, y: Array, f_info_struct: Any) -> tuple[Array, Array]:
+        def init(self, y: Array, f_info_struct: PyTree) -> tuple[Array, Array]:
             return jnp.ones((), y.dtype), jnp.array(False)
 
         def step(
-            self, is_first: Array, y: Array, trial: Array, at_y: Any, at_trial: Any, state: Any
-        ) -> tuple[Any, ...]:
+            self,
+            is_first: Array,
+            y: Array,
+            trial: Array,
+            at_y: PyTree,
+            at_trial: PyTree,
+            state: PyTree,
+        ) -> PyTree:
             length, is_refined = state
             promised, change = at_y.compute_grad_dot(trial - y), at_trial.f - at_y.f
             bottom = jnp.where(change > promised, promised / (2 * (promised - change)), jnp.inf)
@@ -228,28 +245,28 @@ class LevenbergMarquardt(_Solver):
 
     name: ClassVar[str] = "lm"
 
-    def _solver(self) -> Any:
+    def _solver(self) -> Solver:
         return optimistix().LevenbergMarquardt(rtol=0, atol=0)
 
 
 class Optimistix(_Solver):
     """Any optimistix minimiser or least-squares `solver`. It stops by its own tolerances."""
 
-    solver: Any
+    solver: Solver
     max_iterations: int = 3000
     tolerance: float = 0.0
 
     name: ClassVar[str] = "optimistix"
 
-    def _solver(self) -> Any:
+    def _solver(self) -> Solver:
         return self.solver
 
-    def _loss(self, objective: Objective, theta: Theta, state: Any) -> Array:
+    def _loss(self, objective: Objective, theta: Theta, state: SolverState) -> Array:
         return objective.loss(theta)
 
     def _settle(
-        self, objective: Objective, point: Theta, state: Any, stalls: Array
-    ) -> tuple[Any, Array]:
+        self, objective: Objective, point: Theta, state: SolverState, stalls: Array
+    ) -> tuple[SolverState, Array]:
         return state, self._descent(objective).has_finished(point, state) | (stalls >= 2 * PATIENCE)
 
 
@@ -282,7 +299,7 @@ class _FirstOrder(Estimator):
     batch_size: eqx.AbstractVar[int | None]
 
     @abc.abstractmethod
-    def _optimiser(self, steps: Any) -> Any: ...
+    def _optimiser(self, steps: Array | int) -> Optimiser: ...
 
     def check(self, objective: Objective) -> None:
         if self.batch_size is None:
@@ -296,7 +313,7 @@ class _FirstOrder(Estimator):
                 "garch, moving_average or another memory needs. Use 'bfgs', or 'adam' on all the rows."
             )
 
-    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> Any:
+    def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> PyTree:
         return theta, self._optimiser(1).init(theta), key
 
     def step(self, objective: Objective, iterate: Iterate, number: Int[Array, ""]) -> Iterate:
@@ -307,7 +324,7 @@ class _FirstOrder(Estimator):
         batches = 1 if self.batch_size is None else -(-objective.n_obs // size)
         optimiser = optax.with_extra_args_support(self._optimiser(self.max_iterations * batches))
 
-        def update(part: Objective, theta: Theta, state: Any) -> tuple[Any, Array, Theta]:
+        def update(part: Objective, theta: Theta, state: PyTree) -> tuple[PyTree, Array, Theta]:
             loss, grad = jax.value_and_grad(part.loss)(theta)
             change, new = optimiser.update(
                 grad, state, theta, value=loss, grad=grad, value_fn=part.loss
@@ -315,7 +332,7 @@ class _FirstOrder(Estimator):
             new = jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, state)
             return (optax.apply_updates(theta, change), new), loss, grad
 
-        def on_batch(batch: Array, carry: Any) -> Any:
+        def on_batch(batch: Array, carry: PyTree) -> PyTree:
             batch_key = jax.random.fold_in(key, number * batches + batch)
             rows = _batch(objective, size, batch_key)
             return update(evolve(objective, rows=rows, n_obs=rows.n_obs), *carry)[0]
@@ -339,10 +356,10 @@ class Adam(_FirstOrder):
 
     name: ClassVar[str] = "adam"
 
-    def _optimiser(self, steps: Any) -> Any:
+    def _optimiser(self, steps: Array | int) -> Optimiser:
         import optax
 
-        def schedule(step: Any) -> Array:
+        def schedule(step: ArrayLike) -> Array:
             return self.learning_rate * jnp.cos(jnp.pi / 2 * step / jnp.maximum(steps, 1)) ** 2
 
         return optax.adam(schedule, b2=0.99)
@@ -361,7 +378,7 @@ class GradientDescent(_FirstOrder):
 
     name: ClassVar[str] = "gradient"
 
-    def _optimiser(self, steps: Any) -> Any:
+    def _optimiser(self, steps: Array | int) -> Optimiser:
         import optax
 
         return optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(self.learning_rate))
@@ -370,14 +387,14 @@ class GradientDescent(_FirstOrder):
 class Optax(_FirstOrder):
     """Steps of `optimiser`, which is any optax gradient transformation."""
 
-    optimiser: Any
+    optimiser: Optimiser
     batch_size: int | None = None
     max_iterations: int = 3000
     tolerance: float = 1e-5
 
     name: ClassVar[str] = "optax"
 
-    def _optimiser(self, steps: Any) -> Any:
+    def _optimiser(self, steps: Array | int) -> Optimiser:
         return self.optimiser
 
 

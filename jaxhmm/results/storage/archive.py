@@ -29,14 +29,15 @@ DAMAGE = (
     RuntimeError,
 )
 
-# What JSON can hold, and NumPy's arrays and scalars.
-Document = dict[str, Any]
+# Any part of a document: what JSON can hold, or one of NumPy's arrays and scalars.
+Node = Any
+Document = dict[str, Node]
 
 
 def write(path: str | os.PathLike, document: Document) -> None:
     arrays: list[np.ndarray] = []
 
-    def refer(value: Any) -> Any:
+    def refer(value: Node) -> Node:
         if isinstance(value, np.generic):
             return value.item()
         if not isinstance(value, np.ndarray):
@@ -80,7 +81,7 @@ def read(path: str | os.PathLike) -> Document:
             raise ValueError(f"{path} is truncated or damaged ({error}).") from None
 
 
-def _document(archive: zipfile.ZipFile, path: Any) -> Document:
+def _document(archive: zipfile.ZipFile, path: str | os.PathLike) -> Document:
     if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
         raise ValueError(f"{path} unpacks to over {MAX_BYTES:,} bytes, which is the limit.")
     manifest = archive.read(MANIFEST) if MANIFEST in archive.namelist() else b"{}"
@@ -93,7 +94,7 @@ def _document(archive: zipfile.ZipFile, path: Any) -> Document:
             f"{VERSION}. Upgrade jaxhmm to open it."
         )
 
-    def resolve(node: Document) -> Any:
+    def resolve(node: Document) -> Node:
         if list(node) != ["array"]:
             return node
         try:
@@ -108,7 +109,7 @@ def packed(documents: Iterable[Document]) -> Document:
     """Many documents as JSON texts, with all their arrays of one type in one pool, so the zip has few."""
     pools, sizes = defaultdict(list), Counter()
 
-    def refer(value: Any) -> Any:
+    def refer(value: Node) -> Node:
         if isinstance(value, np.generic):
             return value.item()
         kind = value.dtype.name
@@ -123,7 +124,7 @@ def packed(documents: Iterable[Document]) -> Document:
 def unpacked(node: Document, number: int) -> Document:
     """One of the documents that were `packed`."""
 
-    def resolve(part: Document) -> Any:
+    def resolve(part: Document) -> Node:
         if list(part) != ["packed"]:
             return part
         kind, begin, shape = part["packed"]

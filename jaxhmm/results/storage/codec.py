@@ -2,11 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxhmm.data.design import Design
 from jaxhmm.fitting.estimation import Estimation, Options
@@ -24,8 +24,9 @@ from jaxhmm.models.transitions.rates import Rates
 from jaxhmm.models.transitions.softmax import Logit, Table
 from jaxhmm.models.transitions.stays import Dwell
 from jaxhmm.models.values import Affine, evolve
-from jaxhmm.results.storage.archive import Document
+from jaxhmm.results.storage.archive import Document, Node
 from jaxhmm.results.storage.tables import decode_frame, encode_frame
+from jaxhmm.support.arrays import Array
 
 # The attributes of a fit that are saved as they are, and those that are tables or None.
 PLAIN = (
@@ -46,7 +47,7 @@ class TemplateError(ValueError):
     """The file is sound, but cannot be opened without the user's own classes."""
 
 
-def _as_plain(node: Any) -> Any:
+def _as_plain(node: object) -> Node:
     """A label of an exotic type is kept as its text."""
     return node if isinstance(node, np.ndarray | Scalar) else str(node)
 
@@ -62,17 +63,17 @@ class Codec:
         renamed: further classes, under the names that a file has for them.
     """
 
-    def __init__(self, *classes: type, leaf: Callable[[Any], Any] = _as_plain, **renamed: type):
+    def __init__(self, *classes: type, leaf: Callable[[PyTree], Node] = _as_plain, **renamed: type):
         self.classes, self.leaf = {kind.__name__: kind for kind in classes} | renamed, leaf
         self.names = {kind: name for name, kind in self.classes.items()}
 
-    def encode(self, node: Any) -> Any:
+    def encode(self, node: PyTree) -> Node:
         if type(node) in self.names:
             values = {name: self.encode(getattr(node, name)) for name in _fields(type(node))}
             return {"class": self.names[type(node)]} | values
         return list(map(self.encode, node)) if type(node) is tuple else self.leaf(node)
 
-    def decode(self, node: Any, template: Any = None) -> Any:
+    def decode(self, node: Node, template: PyTree = None) -> PyTree:
         """`template` is the part of the user's template at the same place, if there is one."""
         if isinstance(node, list):
             matches = isinstance(template, tuple) and len(template) == len(node)
@@ -91,11 +92,11 @@ class Codec:
         return evolve(object.__new__(kind), **values)
 
 
-def _fields(kind: Any) -> Sequence[str]:
+def _fields(kind: type) -> Sequence[str]:
     return getattr(kind, "_fields", None) or [each.name for each in dataclasses.fields(kind)]
 
 
-def _as_part(node: Any) -> Any:
+def _as_part(node: PyTree) -> Node:
     """Of a class of the user's own, a file holds only the name and the arrays."""
     if eqx.is_array(node):
         return np.asarray(node)
@@ -104,11 +105,11 @@ def _as_part(node: Any) -> Any:
     return {"own": type(node).__name__, "arrays": [np.asarray(leaf) for leaf in _arrays(node)]}
 
 
-def _arrays(module: Any) -> list[Any]:
+def _arrays(module: PyTree) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(module) if eqx.is_array(leaf)]
 
 
-def _filled(template: Any, name: str, arrays: list[np.ndarray]) -> Any:
+def _filled(template: PyTree, name: str, arrays: list[np.ndarray]) -> PyTree:
     """The user's own object, with the saved `arrays` in place of its own."""
     if type(template).__name__ != name:
         raise TemplateError(
@@ -150,12 +151,12 @@ def encode_estimation(found: Estimation) -> Document:
     return document | others | {"model": MODELS.encode(found.model)}
 
 
-def decode_estimation(document: Document, data: Design, template: Switching | None) -> Estimation:
+def decode_estimation(document: Document, data: Design, template: PyTree) -> Estimation:
     model, prior = MODELS.decode(document["model"], template), document["prior"]
     if prior is not None:
-        numbers: Any = {name: None if x is None else float(x) for name, x in prior.items()}
+        numbers: Document = {name: None if x is None else float(x) for name, x in prior.items()}
         prior = Prior(**numbers)
-    saved: dict[str, Any] = {name: document[name] for name in PLAIN}
+    saved: Document = {name: document[name] for name in PLAIN}
     saved |= {name: document[name] and decode_frame(document[name]) for name in FRAMES}
     return Estimation(
         model=model,
@@ -178,7 +179,7 @@ def _decode_options(node: Document) -> Options:
 def without_code(options: Options) -> Options:
     """What a file or a pickle can hold: no method, if that is the user's own or another library's."""
 
-    def is_plain(method: Any) -> bool:
+    def is_plain(method: object) -> bool:
         if type(method) not in ESTIMATORS.names:
             return isinstance(method, str)
         return all(isinstance(getattr(method, name), Scalar) for name in _fields(type(method)))

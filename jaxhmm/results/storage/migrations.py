@@ -1,12 +1,13 @@
 """Documents of earlier format versions, brought up to the present one, a version at a time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxhmm.fitting.estimation import GIVEN
 from jaxhmm.fitting.estimators import METHODS
-from jaxhmm.results.storage.archive import Document
+from jaxhmm.results.storage.archive import Document, Node
 from jaxhmm.results.storage.tables import decode_frame, decode_label
 
 # The fields that a version gave to each class, with the values under which an earlier model is unchanged.
@@ -38,7 +39,7 @@ def _from_version_1(document: Document) -> Document:
 
     Its only sequences were those of a list.
     """
-    data = _with_frequencies(document["data"])
+    data = _rewritten(document["data"], _with_frequency)
     names = [level.get("name") for level in data["table"]["index"].get("levels", [])]
     numbered = names[:1] == ["sequence"]
     data |= {"by": [], "levels": [], "difference": [], "depth": int(numbered), "numbered": numbered}
@@ -47,22 +48,13 @@ def _from_version_1(document: Document) -> Document:
     return document | changed | {"prior": None, "log_prior": 0.0, "posterior": None}
 
 
-def _with_frequencies(node: Any) -> Any:
+def _with_frequency(node: Document) -> Document:
     """Version 1 had forms of its own for the two frequencies that have no short name."""
-    if isinstance(node, list):
-        return list(map(_with_frequencies, node))
-    if not isinstance(node, dict):
+    if not isinstance(freq := node.get("freq"), dict) or "class" in freq:
         return node
-    parts, freq = {name: _with_frequencies(value) for name, value in node.items()}, node.get("freq")
-    if isinstance(freq, dict) and "class" not in freq:
-        kind, options = "DateOffset" if "offset" in freq else "CustomBusinessDay", dict(freq)
-        named = {
-            "class": kind,
-            "n": options.pop("n", 1),
-            "normalize": options.pop("normalize", False),
-        }
-        parts["freq"] = named | {"options": options.get("offset", options)}
-    return parts
+    kind, options = "DateOffset" if "offset" in freq else "CustomBusinessDay", dict(freq)
+    named = {"class": kind, "n": options.pop("n", 1), "normalize": options.pop("normalize", False)}
+    return node | {"freq": named | {"options": options.get("offset", options)}}
 
 
 def _from_version_2(document: Document) -> Document:
@@ -111,10 +103,14 @@ def _options(document: Document) -> Document | None:
     }
 
 
-def _with_new_fields(node: Any, fields: dict[str, Document]) -> Any:
+def _with_new_fields(model: Document, fields: dict[str, Document]) -> Document:
+    return _rewritten(model, lambda part: fields.get(part.get("class", ""), {}) | part)
+
+
+def _rewritten(node: Node, change: Callable[[Document], Document]) -> Node:
+    """`node` with `change` made to each dictionary in it, from the innermost out."""
     if isinstance(node, list):
-        return [_with_new_fields(each, fields) for each in node]
+        return [_rewritten(each, change) for each in node]
     if not isinstance(node, dict):
         return node
-    parts = {name: _with_new_fields(value, fields) for name, value in node.items()}
-    return fields.get(node.get("class", ""), {}) | parts
+    return change({name: _rewritten(value, change) for name, value in node.items()})

@@ -13,7 +13,7 @@ from jaxhmm.data.columns import Columns, Term
 from jaxhmm.data.design import Design, Labels, from_labels
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.times.clock import Clock
-from jaxhmm.results.storage.archive import Document
+from jaxhmm.results.storage.archive import Document, Node
 
 # The spellings that pandas 2.2 still took and pandas 3 does not: for any index, and for datetimes.
 _RENAMED = {"A": "Y", "AS": "YS", "BAS": "BYS", "H": "h", "BH": "bh", "CBH": "cbh"}
@@ -92,28 +92,24 @@ def decode_design(node: Document) -> Design:
 
 def encode_frame(frame: pd.DataFrame) -> Document:
     values = [_encode_values(frame.iloc[:, i]) for i in range(frame.shape[1])]
-    return {
-        "index": _encode_index(frame.index),
-        "columns": _encode_index(frame.columns),
-        "values": values,
-    }
+    index, columns = _encode_index(frame.index), _encode_index(frame.columns)
+    return {"index": index, "columns": columns, "values": values}
 
 
 def decode_frame(node: Document) -> pd.DataFrame:
     frame = pd.DataFrame(dict(enumerate(map(_decode_values, node["values"]))))
-    return frame.set_axis(_decode_index(node["index"])).set_axis(
-        _decode_index(node["columns"]), axis=1
-    )
+    index, columns = _decode_index(node["index"]), _decode_index(node["columns"])
+    return frame.set_axis(index).set_axis(columns, axis=1)
 
 
-def _encode_values(values: Any) -> Any:
+def _encode_values(values: pd.Series | pd.Index) -> Node:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
         return values.to_numpy()
     dtype = str(values.dtype) if str(values.dtype) in ("Int64", "boolean") else None
     return {"items": _encode_label(tuple(values)), "dtype": dtype}
 
 
-def _decode_values(node: Any) -> pd.Series:
+def _decode_values(node: Node) -> pd.Series:
     if isinstance(node, np.ndarray):
         return pd.Series(node)
     return pd.Series(list(decode_label(node["items"])), dtype=node["dtype"])
@@ -152,7 +148,7 @@ def _decode_index(node: Document) -> pd.Index:
     return pd.Index(_decode_values(node["values"]), name=name, tupleize_cols=False)
 
 
-def _zone(zone: Any) -> str:
+def _zone(zone: datetime.tzinfo) -> str:
     """A name that pandas can read back. dateutil's zones give their file; failing all, it is UTC."""
     offset = zone.utcoffset(None)
     fixed = "UTC" if offset is None else str(datetime.timezone(offset))
@@ -163,7 +159,7 @@ def _zone(zone: Any) -> str:
     return fixed
 
 
-def _encode_label(label: Any) -> Any:
+def _encode_label(label: object) -> Node:
     """A column's or a row's label in JSON. One of an exotic type is kept as its text."""
     if isinstance(label, tuple):
         return [_encode_label(each) for each in label]
@@ -174,7 +170,7 @@ def _encode_label(label: Any) -> Any:
     return label if isinstance(label, str | int | float | np.number | np.bool_) else str(label)
 
 
-def decode_label(node: Any) -> Any:
+def decode_label(node: Node) -> Any:
     if isinstance(node, dict) and "date" in node:
         return datetime.date.fromisoformat(node["date"])
     if isinstance(node, dict):
@@ -182,7 +178,7 @@ def decode_label(node: Any) -> Any:
     return tuple(map(decode_label, node)) if isinstance(node, list) else node
 
 
-def encode_frequency(freq: Any) -> Any:
+def encode_frequency(freq: Any) -> Node:
     """An offset's short name leaves out its holidays, its hours and more, so its options are kept."""
     if freq is None or isinstance(freq, str | int):
         return freq
@@ -196,7 +192,7 @@ def encode_frequency(freq: Any) -> Any:
     return named | {"options": options}
 
 
-def decode_frequency(node: Any, index: pd.Index) -> Any:
+def decode_frequency(node: Node, index: pd.Index) -> Any:
     """The frequency of the times `index`. One that they do not follow was saved in part, and goes."""
     if isinstance(node, dict):
         return _offset(node)
@@ -220,7 +216,7 @@ def decode_frequency(node: Any, index: pd.Index) -> Any:
     return None
 
 
-def _offset(node: Document) -> Any:
+def _offset(node: Document) -> pd.offsets.BaseOffset:
     kind = getattr(pd.offsets, node["class"])
     if not issubclass(kind, pd.offsets.BaseOffset):
         raise TypeError(f"{node['class']} is not a frequency.")
@@ -228,7 +224,7 @@ def _offset(node: Document) -> Any:
     return kind(node["n"], normalize=node["normalize"], **options)
 
 
-def _encode_option(value: Any) -> Any:
+def _encode_option(value: Any) -> Node:
     if isinstance(value, tuple | list):
         return [_encode_option(each) for each in value]
     if isinstance(value, datetime.timedelta):
@@ -240,7 +236,7 @@ def _encode_option(value: Any) -> Any:
     return str(value) if isinstance(value, np.datetime64) else value
 
 
-def _decode_option(name: str, value: Any) -> Any:
+def _decode_option(name: str, value: Node) -> object:
     if name == "offset":
         return datetime.timedelta(seconds=value)
     if isinstance(value, dict):

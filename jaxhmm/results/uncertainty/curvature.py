@@ -5,7 +5,7 @@ identity for linear Gaussian regimes on a long series, and otherwise the second 
 """
 
 from functools import partial
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ INFORMATIONS = get_args(Information)
 # A direction with less information has a standard error above 100, in standardised units.
 FLAT = 1e-4
 MAX_PARAMETERS = 2000
-# That of a difference, in standardised units. It gives about seven digits.
+# The step of a difference, in standardised units. It gives about seven digits.
 STEP = 3e-6
 # Where the root of the loss's curvature passes the first, a step is shortened. At the second, none will do.
 SHARP, TOO_SHARP = 30, 3000
@@ -97,7 +97,7 @@ def pseudo_inverse(matrix: Float[np.ndarray, "free free"]) -> tuple[np.ndarray, 
     values, vectors, shrink = _scaled_eigenvalues(matrix)
     vectors = shrink * vectors
     is_firm = values > np.maximum(1e-13, FLAT * np.square(vectors).sum(0))
-    flat: Any = np.linalg.qr(vectors[:, ~is_firm])[0]
+    flat = np.linalg.qr(vectors[:, ~is_firm]).Q
     return vectors[:, is_firm] / values[is_firm] @ vectors[:, is_firm].T, flat
 
 
@@ -119,7 +119,7 @@ def _scaled_eigenvalues(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     return values, vectors, shrink
 
 
-def _of_free(objective: Objective, matrix: Any) -> Float[np.ndarray, "free free"]:
+def _of_free(objective: Objective, matrix: Array) -> Float[np.ndarray, "free free"]:
     matrix = np.asarray(matrix)[np.ix_(*[np.asarray(objective.parameters.free)] * 2)]
     return np.nan_to_num(matrix + matrix.T) / 2
 
@@ -135,11 +135,13 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
     parameters, run = objective.parameters, TracedEstimator.of(BFGS(), 0)
     free = np.flatnonzero(parameters.free)
     at = np.clip(at, parameters.lower, parameters.upper)
-    start = Start(at, parameters.source, parameters.base, np.zeros(2, np.uint32))
+    start = Start.at(parameters, at)
     unbounded = evolve(parameters, lower=at - np.inf, upper=at + np.inf)
     objective = evolve(objective, parameters=unbounded)
 
-    def differences(places: np.ndarray, steps: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    def differences(
+        places: np.ndarray, steps: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """For each place, the second difference of the loss, and the slope of the gradient."""
         moves = np.eye(len(at))[places] * np.reshape(steps, (-1, 1))
         points = np.vstack([at, at + moves, at - moves])
@@ -159,7 +161,8 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
         sharpness, columns = np.sqrt(np.abs(found[0])) / STEP, np.zeros((len(at), len(at)))
         if not (sharpness < TOO_SHARP).all():
             return None
-        columns[free], is_sharp = found[1], sharpness > SHARP
+        columns[free] = found[1]
+        is_sharp = sharpness > SHARP
         shorter = 10 * STEP / sharpness[is_sharp]
         if is_sharp.any() and (found := differences(free[is_sharp], shorter)):
             columns[free[is_sharp]] = found[1]
@@ -171,7 +174,7 @@ def _is_unweighted(objective: Objective) -> bool:
     return objective.criterion == "least_squares" and len(objective.rows.targets) > 1
 
 
-def has_few_parameters(objective: Objective, at: Theta, *_: Any) -> bool:
+def _is_quick(objective: Objective, at: Theta, *_: object) -> bool:
     return objective.rows.length * len(at) < 100_000
 
 
@@ -187,7 +190,7 @@ def _regression_terms(objective: Objective, theta: Theta, at: Theta, linearised:
     return jnp.where(rows.observed, expert + family.log_density(fitted, rows.targets), 0)
 
 
-@partial(Compiled, brief=has_few_parameters)
+@partial(Compiled, brief=_is_quick)
 def _by_autodiff(objective: Objective, at: Theta, linearised: bool) -> Array:
     def total(theta: Theta) -> Array:
         if linearised or _is_unweighted(objective):
@@ -197,7 +200,7 @@ def _by_autodiff(objective: Objective, at: Theta, linearised: bool) -> Array:
     return derivatives(jax.grad(total), at)
 
 
-@partial(Compiled, brief=has_few_parameters)
+@partial(Compiled, brief=_is_quick)
 def _outer_product(objective: Objective, at: Theta) -> Array:
     def terms(theta: Theta) -> Array:
         if _is_unweighted(objective):
@@ -209,7 +212,7 @@ def _outer_product(objective: Objective, at: Theta) -> Array:
     return scores @ scores.T
 
 
-@partial(Compiled, brief=has_few_parameters)
+@partial(Compiled, brief=_is_quick)
 def _of_prior(objective: Objective, at: Theta) -> Array:
     return derivatives(jax.grad(objective.penalty), at) * objective.n_obs
 
@@ -222,7 +225,7 @@ class Logs(NamedTuple):
     openings: Float[Array, "*parameter regime"]
 
 
-class RegimePaths(NamedTuple):
+class SmoothedChain(NamedTuple):
     """The distribution of the regimes given all the rows, which is a Markov chain that runs backwards."""
 
     smoothed: Float[np.ndarray, "time regime"]
@@ -269,7 +272,8 @@ def _by_louis(objective: Objective, at: Theta) -> Float[np.ndarray, "parameter p
     # The padding is left out, since its regimes are all in doubt.
     end = np.flatnonzero(rows.observed | (rows.known is not None and rows.known > 0))[-1] + 1
     points = np.vstack([np.ones(rows.length), rows.regressors, rows.targets])[:, :end]
-    points[:, ~rows.observed[:end]], first = 0, np.asarray(rows.first[:end])
+    points[:, ~rows.observed[:end]] = 0
+    first = np.asarray(rows.first[:end])
     pairs = np.triu_indices(len(points))
     probes = np.eye(len(points))[:, pairs[0]] + np.eye(len(points))[:, pairs[1]]
     probes[0] = 1
@@ -277,22 +281,17 @@ def _by_louis(objective: Objective, at: Theta) -> Float[np.ndarray, "parameter p
     to_coefficients = np.linalg.inv((probes[pairs[0]] * probes[pairs[1]]).T)
 
     smoothed, filtered, transition = jax.device_get(_paths(objective, at))
-    paths = RegimePaths(smoothed[:end], filtered[:end], transition)
+    paths = SmoothedChain(smoothed[:end], filtered[:end], transition)
     moments = np.array([(points * shares @ points.T)[pairs] for shares in paths.smoothed.T])
     weights = Logs((moments @ to_coefficients).T, paths.moves(first), paths.smoothed[first].sum(0))
-    logs, slopes, complete = jax.device_get(
-        _if_regimes_were_known(evolve(objective, rows=_as_rows(probes, rows)), at, weights)
-    )
+    regressors, targets = np.split(probes[1:], [len(rows.regressors)])
+    every = np.ones(probes.shape[1], bool)
+    at_probes = evolve(objective, rows=Rows(targets, regressors, probes[:0], every, every))
+    logs, slopes, complete = jax.device_get(_if_regimes_were_known(at_probes, at, weights))
     if not np.abs(logs.probes).max() < STEEP:
         return None
     slopes = slopes._replace(probes=to_coefficients @ slopes.probes)
     return complete - _variance_of_score(paths, points, first, slopes)
-
-
-def _as_rows(probes: Float[np.ndarray, "coordinate probe"], like: Rows) -> Rows:
-    regressors, targets = np.split(probes[1:], [len(like.regressors)])
-    every = np.ones(probes.shape[1], bool)
-    return Rows(targets, regressors, probes[:0], every, every)
 
 
 @Compiled
@@ -321,7 +320,7 @@ def _if_regimes_were_known(
 
 
 def _variance_of_score(
-    paths: RegimePaths,
+    paths: SmoothedChain,
     points: Float[np.ndarray, "coordinate time"],
     first: Bool[np.ndarray, " time"],
     slopes: Logs,

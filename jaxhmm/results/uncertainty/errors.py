@@ -31,6 +31,7 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at, varies_in_time
 from jaxhmm.models.transitions.softmax import known_moves
 from jaxhmm.models.values import evolve, flatten
+from jaxhmm.results.base import Tabular
 from jaxhmm.results.uncertainty.curvature import MAX_PARAMETERS, Information, covariance
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Compiled
@@ -55,7 +56,8 @@ def estimate_table(
 ) -> pd.DataFrame:
     """One row per free parameter. Tests and intervals use Student's t on `dof` degrees of freedom."""
     table = given_table(problem.model, problem.data)
-    estimate, (is_share, is_positive) = table["estimate"].to_numpy(), _ranges(problem)
+    estimate = table["estimate"].to_numpy()
+    is_share, is_positive = _ranges(problem)
     if len(problem.objective.parameters.base) > MAX_PARAMETERS:
         error, note = np.full(len(estimate), np.nan), np.full(len(estimate), TOO_MANY)
     else:
@@ -111,7 +113,7 @@ def _share_ends(estimate: np.ndarray, reach: np.ndarray) -> np.ndarray:
 
 def _uncertainty(problem: Problem, information: Information) -> tuple[np.ndarray, np.ndarray]:
     """The covariance as reported, by the delta method; and why a parameter has NaN there."""
-    parameters: Any = problem.objective.parameters
+    parameters = problem.objective.parameters
     base, free = parameters.base, parameters.free
     matrix, flat = covariance_of(problem, information)
     unbounded = evolve(parameters, lower=base - 1, upper=base + 1)
@@ -171,10 +173,10 @@ def _each_reported(parameters: FreeParameters, to_user: Units, thetas: Array) ->
 
 
 def transition_table(
-    problem: Problem, at: Any, information: Information, level: float
+    problem: Problem, at: Tabular, information: Information, level: float
 ) -> pd.DataFrame:
     """Each move's probability at the inputs `at`. Its interval is on the logit, to stay within 0 and 1."""
-    parameters: Any = problem.objective.parameters
+    parameters = problem.objective.parameters
     regimes = problem.model.n_regimes
     if len(parameters.base) > MAX_PARAMETERS:
         raise ValueError(f"Intervals are {TOO_MANY}.")
@@ -206,7 +208,7 @@ def transition_table(
 
 
 def _covariates(
-    data: Design, at: Any
+    data: Design, at: Tabular
 ) -> tuple[pd.Index | None, Float[np.ndarray, "row covariate"]]:
     """The labels of the rows of `at`, and the transition inputs on each as the model takes them."""
     columns = data.labels.columns

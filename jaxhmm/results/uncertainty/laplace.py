@@ -7,7 +7,7 @@ takes only so much of the correction as leaves it stationary.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its submodules load on first use.
@@ -64,7 +64,7 @@ class Draws(NamedTuple):
 
     def for_prediction(self) -> tuple[np.ndarray, np.ndarray | None]:
         """The values that a prediction averages over, and those about which each is linearised."""
-        chosen: Any = np.arange(len(self.values))
+        chosen: Int[np.ndarray, " draw"] = np.arange(len(self.values))
         if len(chosen) > MAX_MODELS:  # In pairs, since neighbours may be mirror images.
             pairs = np.linspace(0, len(chosen) // 2 - 1, MAX_MODELS // 2).astype(int)
             chosen = (2 * pairs[:, None] + [0, 1]).ravel()
@@ -314,7 +314,8 @@ def _corrected(
         places = positions(model).regimes[k].expert.weight[:, : len(columns)]  # pyright: ignore
         # A shock works through a regime's weights only for as long as the regime lasts.
         pull[places] = _pope_terms(moves[k, k] * matrices[k], targets, steps)[:, columns]
-    correction, draws, waiting = root @ (pull @ root), draws.copy(), np.arange(len(draws))
+    correction = root @ (pull @ root)
+    draws, waiting = draws.copy(), np.arange(len(draws))
     for share in SHARES:
         moved = draws[waiting] + share * correction
         radii = [_radii(companions(unflatten(model, each), Scale())) for each in moved]

@@ -65,12 +65,8 @@ class MixedErrors(NamedTuple):
     @classmethod
     def of(cls, mixed: MixedObjective) -> "MixedErrors":
         """`mixed` is at the estimate, and does not integrate its curves."""
-        effects, size, problem, spreads = (
-            mixed.effects,
-            len(mixed.free),
-            mixed.problem,
-            mixed.spreads,
-        )
+        effects, problem, spreads = mixed.effects, mixed.problem, mixed.spreads
+        size = len(mixed.free)
         theta = mixed.theta_of(population(mixed.model), spreads)
         point, steps = mixed.point(theta), STEP * mixed.step_sizes
         if effects.of_sequences:
@@ -166,7 +162,8 @@ class Profiles:
     """
 
     def __init__(self, mixed: MixedObjective, point: Point, mode: Modes, hessian: np.ndarray):
-        self.mixed, self.point, self.mode, sizes = mixed, point, mode, mixed.step_sizes
+        self.mixed, self.point, self.mode = mixed, point, mode
+        sizes = mixed.step_sizes
         values, vectors = np.linalg.eigh(np.nan_to_num(sizes[:, None] * hessian * sizes))
         self._curvature = vectors * np.abs(values).clip(LEAST_CURVATURE) @ vectors.T
         self._covariance = sizes[:, None] * np.linalg.inv(self._curvature) * sizes
@@ -176,10 +173,8 @@ class Profiles:
     def intervals(self, level: float) -> Float[np.ndarray, "2 spread"]:
         """The lower and the upper end for each free spread, in the user's units."""
         if level not in self._found:
-            reach, places = (
-                scipy.special.ndtri((1 + level) / 2),
-                np.flatnonzero(self._is_spread).tolist(),
-            )
+            reach = scipy.special.ndtri((1 + level) / 2)
+            places = np.flatnonzero(self._is_spread).tolist()
             ends = [[self._end(place, side, reach) for place in places] for side in (-1, 1)]
             self._found[level] = KNEE * np.sinh(ends) * self.mixed.units[self.mixed.free_spreads]
         return self._found[level]

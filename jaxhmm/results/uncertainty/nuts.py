@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # Its submodules load on first use.
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxhmm.fitting.problem import Objective, Problem
 from jaxhmm.models.parameters.free import Theta
@@ -124,7 +124,7 @@ def _run_chains(
         )
         (state, tuned), _ = adaptation.run(tuning, jax.random.normal(first, axes.shape[1:]), warmup)
 
-        def step(state: Any, key: PRNGKeyArray) -> tuple[Any, tuple[Array, Array]]:
+        def step(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, tuple[Array, Array]]:
             state, info = blackjax.nuts(log_density, **tuned).step(key, state)
             return state, (centre + axes @ state.position, info.is_divergent)
 

@@ -15,7 +15,7 @@ from jaxhmm.fitting.estimators.em import ExtrapolatedEM
 from jaxhmm.fitting.estimators.solvers import MAX_TRIALS, Descent
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.fitting.runner import Runner, follow
-from jaxhmm.fitting.stages import Stage, draw_starts, run_stage, stages_for
+from jaxhmm.fitting.stages import Stage, draw_starts, run_stages, stages_for
 from jaxhmm.models.values import flatten
 from tests.examples import awkward_table, exact, switching_fit, switching_model, switching_series
 from tests.published import QUAKE_EM
@@ -260,9 +260,7 @@ def test_starts_that_were_dropped_early_are_not_called_capped():
     stages = [Stage(BFGS(), limit=2), Stage(BFGS(), share=0.25)]
     with jax.enable_x64(True):
         problem = Problem.of(switching_model(), SERIES)
-        starts, outcomes = draw_starts(problem, 16, 0), [None] * 16
-        for stage in stages:
-            outcomes = follow(run_stage(stage, problem.objective, starts, outcomes), Runner())
+        outcomes, _ = follow(run_stages(stages, problem, draw_starts(problem, 16, 0), 0), Runner())
         summary = jh.Fit.of(Multistart(problem, stages, outcomes, reorder=True).fit()).summary()
     assert "12 dropped early, 4 converged" in summary
 
