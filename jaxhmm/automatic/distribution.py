@@ -143,7 +143,7 @@ class StudentMixture(Distribution):
         return self._observed(paths[:, :count])[:, None]
 
     def regimes(self) -> Float[np.ndarray, "row regime"]:
-        return self._if_valid(self._by_regime(self.shares).T)
+        return self.where_valid(self._by_regime(self.shares).T)
 
     def means_by_regime(self) -> Float[np.ndarray, "row target regime"]:
         means = self._by_regime(self.shares * self._means) / self._by_regime(self.shares)

@@ -177,9 +177,10 @@ class Distribution(abc.ABC):
     def _mean_of(self, function: Callable[[np.ndarray], np.ndarray]) -> Values:
         draws = self._many_draws
         with np.errstate(over="ignore", invalid="ignore"):  # A path may have exploded.
-            return self._if_valid(draws.average(function(draws.values)))
+            return self.where_valid(draws.average(function(draws.values)))
 
-    def _if_valid(self, answers: Float[np.ndarray, "row ..."]) -> Float[np.ndarray, "row ..."]:
+    def where_valid(self, answers: Float[np.ndarray, "row ..."]) -> Float[np.ndarray, "row ..."]:
+        """`answers`, with NaN on the rows that cannot be predicted."""
         return np.where(self.valid, answers.T, np.nan).T
 
     @cached_property

@@ -56,11 +56,11 @@ class Mixture(Distribution):
 
     def log_tail(self, values: Values, side: int, parts: Values) -> Values:
         each = self._each(lambda member: member.log_tail(values, side, parts), -np.inf)
-        return self._if_valid(scipy.special.logsumexp(each, 0, self._shares[..., None]))
+        return self.where_valid(scipy.special.logsumexp(each, 0, self._shares[..., None]))
 
     def spread_about(self, centre: Values) -> Values:
         terms = self._each(lambda member: member.spread_about(centre), 0)
-        return self._if_valid(np.hypot.reduce(np.sqrt(self._shares)[..., None] * terms))
+        return self.where_valid(np.hypot.reduce(np.sqrt(self._shares)[..., None] * terms))
 
     def mean_beyond(self, values: Values, side: int) -> Values:
         return self._average(lambda member: member.mean_beyond(values, side))
@@ -84,7 +84,7 @@ class Mixture(Distribution):
         return np.where(self._shares[..., None] > 0, side_by_side(function, self.members), absent)
 
     def _average(self, function: Callable[[Distribution], Values]) -> Values:
-        return self._if_valid((self._each(function, 0) * self._shares[..., None]).sum(0))
+        return self.where_valid((self._each(function, 0) * self._shares[..., None]).sum(0))
 
 
 @dataclass(frozen=True, eq=False)

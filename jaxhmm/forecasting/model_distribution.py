@@ -73,7 +73,7 @@ class ModelDistribution(Distribution):
 
     def regimes(self) -> Float[np.ndarray, "row regime"]:
         shares = self.components.weights.sum((0, 3)).T
-        return self._if_valid(self.components.models.filters.by_regime(shares))
+        return self.where_valid(self.components.models.filters.by_regime(shares))
 
     def cdf(self, values: Values | float) -> Values:
         below = self._expected(pointwise.cdf, values).clip(0, 1)
@@ -171,14 +171,14 @@ class ModelDistribution(Distribution):
     def _means(self, average: Callable[[ByComponent], np.ndarray]) -> np.ndarray:
         components, circular = self.components, self.support.circular
         if self.scale.transform is not None:
-            return self._if_valid(average(transformed_means(components, self.scale)))
+            return self.where_valid(average(transformed_means(components, self.scale)))
         each = components.each(pointwise.mean) + components.shift
         means = average(each)
         if circular.any():
             lengths = components.each(pointwise.resultant_length)
             sines, cosines = average(lengths * np.sin(each)), average(lengths * np.cos(each))
             means[:, circular] = np.arctan2(sines, cosines)[:, circular]
-        return self._if_valid(means)
+        return self.where_valid(means)
 
     def _has_hook(self, name: str) -> bool:
         """Whether every family has it, and no transform stands between them and the data."""
