@@ -19,6 +19,7 @@ from jaxhmm.fitting.problem import Criterion
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.individuals import Individuals, inference_of
+from jaxhmm.forecasting.predictor import Table
 from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.parameters.prior import Prior, as_prior
@@ -26,7 +27,7 @@ from jaxhmm.models.population import population
 from jaxhmm.models.stability import Stability, stability
 from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.values import flatten
-from jaxhmm.results.base import Numbers, Tabular
+from jaxhmm.results.base import Numbers
 from jaxhmm.results.ensembles import Ensemble, posterior
 from jaxhmm.results.fitted import FittedModel, announce, problem_with_errors
 from jaxhmm.results.summary import summarise
@@ -80,7 +81,7 @@ class Fit(FittedModel):
         """The fit as a table. `information="sandwich"` gives it robust errors, as in `estimates`."""
         return summarise(self, information)
 
-    def score(self, data: Tabular = None, *, by_sequence: bool = False) -> Any:
+    def score(self, data: Table = None, *, by_sequence: bool = False) -> Any:
         """The total log-likelihood of `data`; or `by_sequence`, a Series with that of each."""
         inference = self._applied_to(data)
         if not by_sequence:
@@ -90,7 +91,7 @@ class Fit(FittedModel):
 
     def regimes(
         self,
-        data: Tabular = None,
+        data: Table = None,
         *,
         kind: Literal["smoothed", "filtered", "predicted"] = "smoothed",
     ) -> pd.DataFrame:
@@ -108,12 +109,12 @@ class Fit(FittedModel):
         regimes = pd.RangeIndex(self.model.n_regimes, name="regime")
         return pd.DataFrame(probabilities, inference.data.index, regimes)
 
-    def decode(self, data: Tabular = None) -> pd.Series:
+    def decode(self, data: Table = None) -> pd.Series:
         """The most probable regime path, by Viterbi's algorithm."""
         inference = self._applied_to(data)
         return pd.Series(inference.best_path(), inference.data.index, name="regime")
 
-    def spells(self, data: Tabular = None) -> pd.DataFrame:
+    def spells(self, data: Table = None) -> pd.DataFrame:
         """Each stay along the path of `decode`: its `regime`, its `start` and `end` rows, and its `length`.
 
         Several sequences are under their names. The first and last stays of each are cut short by the data.
@@ -184,7 +185,7 @@ class Fit(FittedModel):
         regime: int | None = None,
         hold: bool = False,
         quantiles: Numbers = (),
-        data: Tabular = None,
+        data: Table = None,
         seed: int = 0,
     ) -> pd.DataFrame:
         """How a shock moves the `mean` of each target, from step 0, the impact, to step `steps`.
@@ -213,7 +214,7 @@ class Fit(FittedModel):
         *,
         regime: int | None = None,
         hold: bool = False,
-        data: Tabular = None,
+        data: Table = None,
         seed: int = 0,
     ) -> pd.DataFrame:
         """Under each target, each shock's share of its squared responses up to each step.
@@ -270,7 +271,7 @@ class Fit(FittedModel):
             f"observations, log-likelihood {self.log_likelihood:.3f}, converged={self.converged})"
         )
 
-    def _applied_to(self, data: Tabular) -> Inference:
+    def _applied_to(self, data: Table) -> Inference:
         """The estimate on `data`, laid out like the training data."""
         predictor = self.at_estimate
         return predictor.applied_to(predictor.conformed(data))

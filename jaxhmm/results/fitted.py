@@ -16,7 +16,7 @@ from jaxhmm.fitting.estimation import GIVEN, Estimation, good_starts, is_degener
 from jaxhmm.fitting.mixed import MixedObjective
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.forecasting.model_predictor import FlatPriorPredictor, ModelPredictor
-from jaxhmm.forecasting.predictor import Predictor
+from jaxhmm.forecasting.predictor import Predictor, Table
 from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.criteria import require_squared_errors
 from jaxhmm.models.families.catalogue import trials_places
@@ -26,7 +26,7 @@ from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.models.transitions.rates import is_continuous, mean_stays
 from jaxhmm.models.values import flatten, unflatten
-from jaxhmm.results.base import Result, Tabular
+from jaxhmm.results.base import Result
 from jaxhmm.results.storage.archive import Document
 from jaxhmm.results.storage.codec import encode_estimation, without_code
 from jaxhmm.results.storage.tables import encode_data
@@ -73,7 +73,7 @@ class FittedModel(Estimation, Result):
         longer = self.before_append and self.data
         return ModelPredictor(self.model, self.training, self.method != GIVEN, appended=longer)
 
-    def append(self, rows: Tabular) -> Self:
+    def append(self, rows: Table) -> Self:
         """The same parameters, with `rows` added to the data. Nothing is refitted, and this fit is unchanged.
 
         `data`, `n_obs`, `log_likelihood` and every method's default rows are then the whole history, as
@@ -171,7 +171,7 @@ class FittedModel(Estimation, Result):
         return table.mask(np.eye(len(errors), dtype=bool), np.diag(errors**2))
 
     def transition_intervals(
-        self, at: Tabular = None, *, level: float = 0.95, information: Information = "observed"
+        self, at: Table = None, *, level: float = 0.95, information: Information = "observed"
     ) -> pd.DataFrame:
         """The probability of each move `from` a regime `to` another: `estimate`, `lower`, `upper`.
 

@@ -18,6 +18,7 @@ from jaxhmm.fitting.estimators.solvers import BFGS
 from jaxhmm.fitting.problem import Objective, Problem, require_estimable
 from jaxhmm.fitting.runner import Job, Plan, Runner, Start, follow
 from jaxhmm.fitting.stages import best_of
+from jaxhmm.forecasting.predictor import Table
 from jaxhmm.forecasting.scores import average_scores
 from jaxhmm.forecasting.tables import Request, as_frame, as_levels, quantile_name
 from jaxhmm.models.building.build import build_model
@@ -28,7 +29,7 @@ from jaxhmm.models.families.real import Gaussian
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import Affine, evolve, flatten
-from jaxhmm.results.base import Numbers, Tabular, scored_rows
+from jaxhmm.results.base import Numbers, scored_rows
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, require_count, warn
@@ -47,14 +48,12 @@ class QuantileFit:
     data: Design
     converged: bool
 
-    def predict(self, data: Tabular = None) -> pd.DataFrame:
+    def predict(self, data: Table = None) -> pd.DataFrame:
         """Each row's quantiles, in columns such as `q0.05`. They never cross."""
         data = self._conformed(data)
         return as_frame(self._quantiles(data), data)
 
-    def evaluate(
-        self, data: Tabular = None, *, last: int | None = None
-    ) -> pd.Series | pd.DataFrame:
+    def evaluate(self, data: Table = None, *, last: int | None = None) -> pd.Series | pd.DataFrame:
         """The `pinball` loss, and the `coverage` of the outermost levels, over the `last` rows."""
         data = self._conformed(data)
         data = data if last is None else take(data, scored_rows(data, last))
@@ -64,7 +63,7 @@ class QuantileFit:
     def __repr__(self) -> str:
         return f"QuantileFit(levels {self.levels}, {self.data.n_obs} observations)"
 
-    def _conformed(self, data: Tabular) -> Design:
+    def _conformed(self, data: Table) -> Design:
         return self.data if data is None else conform(data, self.data.labels.columns)
 
     def _quantiles(self, data: Design) -> dict[str, np.ndarray]:

@@ -25,13 +25,13 @@ from jaxhmm.fitting.estimators import MethodLike, as_estimator
 from jaxhmm.fitting.estimators.online import Online
 from jaxhmm.fitting.problem import Objective, Problem
 from jaxhmm.forecasting.filtering import begins_as_in, impossible_row
+from jaxhmm.forecasting.predictor import Table
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.filters.base import FilterState
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.parameters.units import in_units
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import Value, evolve
-from jaxhmm.results.base import Tabular
 from jaxhmm.results.fit import Fit
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Compiled, float64
@@ -71,7 +71,7 @@ class Stream:
         """Each regime's probability on the last row fed, given all so far."""
         return self._problem.model.as_filter().by_regime(np.exp(self._state.filtered.log_filtered))
 
-    def update(self, chunk: Tabular, *, new_sequence: bool = False) -> "Stream":
+    def update(self, chunk: Table, *, new_sequence: bool = False) -> "Stream":
         """The state after `chunk`: a slice of a design, or just the new rows of the table.
 
         The chunk continues the last one, unless `new_sequence`. A stream follows one sequence at a
@@ -99,7 +99,7 @@ class Stream:
             stream = stream._advanced(part, begins=tail is None or number > 0)
         return replace(stream, _name=names[-1])
 
-    def _fed_table(self, chunk: Tabular, columns: Columns, tail: pd.DataFrame | None) -> "Stream":
+    def _fed_table(self, chunk: Table, columns: Columns, tail: pd.DataFrame | None) -> "Stream":
         name, table = _one_sequence(chunk, columns)
         clock, lag = columns.clock, columns.longest_lag
         if tail is None:
@@ -265,7 +265,7 @@ def _advance(
     return method.observe_block(objective, state, length, learn)
 
 
-def _one_sequence(chunk: Tabular, columns: Columns) -> tuple[Hashable, pd.DataFrame]:
+def _one_sequence(chunk: Table, columns: Columns) -> tuple[Hashable, pd.DataFrame]:
     """The name of the chunk's sequence if it gives one, and its rows as numbers."""
     is_value = np.isscalar(chunk) or getattr(chunk, "shape", None) == ()
     found = sequences_of([chunk] if is_value else chunk, columns)

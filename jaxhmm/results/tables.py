@@ -16,7 +16,7 @@ from jaxhmm.data.sequences import sequence_names, without_names
 from jaxhmm.fitting.estimation import GIVEN
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.forecasting.model_predictor import ModelPredictor
-from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.forecasting.predictor import Sampling, Table
 from jaxhmm.forecasting.responses import PATHS, Responses, responses, with_impact_row
 from jaxhmm.forecasting.tables import as_levels, as_numbers, quantile_name
 from jaxhmm.models.filters.base import Filter
@@ -27,7 +27,7 @@ from jaxhmm.models.switching import Switching, varies_by_sequence
 from jaxhmm.models.transitions.base import matrices_at, stationary
 from jaxhmm.models.transitions.softmax import is_table
 from jaxhmm.models.values import flatten
-from jaxhmm.results.base import Numbers, Tabular
+from jaxhmm.results.base import Numbers
 from jaxhmm.results.fitted import FittedModel, announce, bayesian_problem_of, over_draws
 from jaxhmm.results.uncertainty.curvature import Information, symmetric_root
 from jaxhmm.results.uncertainty.errors import covariance_of
@@ -115,7 +115,7 @@ class Impulse(NamedTuple):
     steps: int
     regime: int | None
     hold: bool
-    data: Tabular
+    data: Table
     seed: int
 
 

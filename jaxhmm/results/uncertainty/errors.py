@@ -24,6 +24,7 @@ from jaxhmm.data.text import encoded
 from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.data.times.order import on_its_times
 from jaxhmm.fitting.problem import Problem
+from jaxhmm.forecasting.predictor import Table
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.parameters.table import estimates_of
 from jaxhmm.models.parameters.units import Units
@@ -31,7 +32,6 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at, varies_in_time
 from jaxhmm.models.transitions.softmax import known_moves
 from jaxhmm.models.values import evolve, flatten
-from jaxhmm.results.base import Tabular
 from jaxhmm.results.uncertainty.curvature import MAX_PARAMETERS, Information, covariance
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Compiled
@@ -173,7 +173,7 @@ def _each_reported(parameters: FreeParameters, to_user: Units, thetas: Array) ->
 
 
 def transition_table(
-    problem: Problem, at: Tabular, information: Information, level: float
+    problem: Problem, at: Table, information: Information, level: float
 ) -> pd.DataFrame:
     """Each move's probability at the inputs `at`. Its interval is on the logit, to stay within 0 and 1."""
     parameters = problem.objective.parameters
@@ -208,7 +208,7 @@ def transition_table(
 
 
 def _covariates(
-    data: Design, at: Tabular
+    data: Design, at: Table
 ) -> tuple[pd.Index | None, Float[np.ndarray, "row covariate"]]:
     """The labels of the rows of `at`, and the transition inputs on each as the model takes them."""
     columns = data.labels.columns
