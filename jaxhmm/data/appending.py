@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Collection, Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,9 @@ from jaxhmm.data.design import Design, Labels, encoded_table, from_encoded, orde
 from jaxhmm.data.panels import SEQUENCE, Name, Sequences, of_sequence, plain_name
 from jaxhmm.data.sequences import without_names
 from jaxhmm.data.stacked import Stacked, edges_of
+from jaxhmm.data.tables import TableLike
 from jaxhmm.data.text import decoded
+from jaxhmm.data.times.clock import ClockCounts
 from jaxhmm.data.times.dates import as_dates, is_row_numbers
 from jaxhmm.data.times.order import in_continuous_time, on_its_times
 from jaxhmm.data.times.placing import (
@@ -42,12 +44,13 @@ class Stretch(NamedTuple):
     name: Name
     index: pd.Index  # pyright: ignore[reportIncompatibleMethodOverride]
     values: Float[np.ndarray, "row column"]
-    steps: Float[np.ndarray, " row"] | None
+    steps: ClockCounts | None
 
 
-def appended(data: Design, rows: Any) -> Design:
+def appended(data: Design, rows: TableLike) -> Design:
     """`data` and then `rows`, as `Fit.append` describes."""
-    history, has_index = History(data), isinstance(rows, pd.Series | pd.DataFrame)
+    history = History(data)
+    has_index = isinstance(rows, pd.Series | pd.DataFrame)
     stretches, names = list(history.stretches), list(history.last)
     for name, table in history.tables_of(rows).items():
         if name in history.last:
@@ -56,18 +59,15 @@ def appended(data: Design, rows: Any) -> Design:
             stretches.append(history.alone(name, table))
     source = history.source
     # A new sequence goes where `design` would put it: a table's are sorted, and a dictionary's are not.
-    if (
-        len(stretches) > len(history.stretches)
-        and source.is_panel
-        and source.columns.by != (SEQUENCE,)
-    ):
+    has_new = len(stretches) > len(history.stretches)
+    if has_new and source.is_panel and source.columns.by != (SEQUENCE,):
         with contextlib.suppress(TypeError):
             if names == sorted(names):
                 stretches = sorted(stretches, key=lambda each: each.name)
     return history.design_of(stretches)
 
 
-def continued(data: Design, rows: Any) -> Any:
+def continued(data: Design, rows: TableLike) -> TableLike:
     """`rows` as a forecast starts from them: each sequence that goes on from one of `data` gets its past.
 
     It goes on if its labels lead beyond the last old row, and it agrees with any old rows that it repeats.
@@ -112,20 +112,11 @@ class History:
             and len(beginnings) > max(len(self.stretches) / 2, 1)
         )
 
-    def tables_of(self, rows: Any) -> dict[Name, pd.DataFrame]:
+    def tables_of(self, rows: TableLike) -> dict[Name, pd.DataFrame]:
         """The table of each sequence that `rows` has, under the name that the old rows give it."""
         source, columns = self.source, self.source.columns
         if isinstance(rows, Design):
-            theirs = rows.labels
-            stretches = _stretches(theirs, rows.first) if len(rows) else []
-            parts = [
-                pd.DataFrame(each.values, each.index, theirs.table.columns) for each in stretches
-            ]
-            parts = [decoded(part, theirs.columns.levels) for part in parts]
-            levels = tuple(theirs.table.index.names[: theirs.depth])
-            found = Sequences(
-                parts, [stretch.name for stretch in stretches], levels, theirs.numbered
-            )
+            found = _as_sequences(rows)
         elif getattr(rows := _as_rows(rows, columns), "shape", (1,))[0] == 0:
             return {}
         else:
@@ -167,11 +158,8 @@ class History:
 
         Without `has_index`, row numbers may be only those that an array is given.
         """
-        past, columns, where = (
-            self.stretches[self.last[name]],
-            self.source.columns,
-            of_sequence(name),
-        )
+        past = self.stretches[self.last[name]]
+        columns, where = self.source.columns, of_sequence(name)
         if not len(table):
             return past, False
         table, known = self._on_its_times(table, where), len(past.index)
@@ -220,11 +208,9 @@ class History:
         times = index.append(others) if others else index
         table = pd.DataFrame(np.concatenate(values), times, source.table.columns)
         tables = Stacked(table, edges_of([len(each) for each in values]))
-        levels = tuple(source.table.index.names[: source.depth])
         steps = None if source.steps is None else np.concatenate(steps)
-        return from_encoded(
-            Sequences(tables, list(names), levels, source.numbered), source.columns, steps
-        )
+        sequences = Sequences(tables, list(names), source.levels, source.numbered)
+        return from_encoded(sequences, source.columns, steps)
 
     def _on_its_times(self, table: pd.DataFrame, where: str) -> pd.DataFrame:
         """`table` indexed by its columns of times, if the old rows were."""
@@ -295,7 +281,16 @@ def _stretches(source: Labels, first: np.ndarray) -> list[Stretch]:
     ]
 
 
-def _as_rows(rows: Any, columns: Columns) -> Any:
+def _as_sequences(data: Design) -> Sequences:
+    """The tables of a design's stretches, with their texts in place of the codes."""
+    source = data.labels
+    stretches = _stretches(source, data.first) if len(data) else []
+    tables = [pd.DataFrame(each.values, each.index, source.table.columns) for each in stretches]
+    tables = [decoded(table, source.columns.levels) for table in tables]
+    return Sequences(tables, [each.name for each in stretches], source.levels, source.numbered)
+
+
+def _as_rows(rows: TableLike, columns: Columns) -> TableLike:
     """A table, where `rows` is one row on its own or a list of rows. Anything else stays as it is."""
     wanted = [name for name in columns.used if name != columns.known_regimes]
     if np.isscalar(rows) or getattr(rows, "shape", None) == ():

@@ -5,14 +5,20 @@ import numbers
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.data.scales import Links, Scale
+from jaxhmm.data.times.calendar import Frequency
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.support.messages import as_python, require_count
+
+Lags = int | Iterable[int]
+ColumnNames = Hashable | Iterable[Hashable]  # One column, or several.
+Inputs = ColumnNames | Mapping[Hashable, Lags] | None
+Harmonics = Mapping[float, int] | None  # The order of each period.
 
 MAX_LAGS = 100_000
 MAX_ORDER = 1000
@@ -92,13 +98,13 @@ class Columns:
     def parse(
         cls,
         candidates: Callable[[set[Hashable]], Sequence[Hashable]],
-        target: Any,
-        lags: Any,
-        inputs: Any,
-        transition_inputs: Any,
-        freq: Any,
-        known_regimes: Any = None,
-        continuous_time: Any = None,
+        target: ColumnNames | None,
+        lags: Lags,
+        inputs: Inputs,
+        transition_inputs: Inputs,
+        freq: Frequency | None,
+        known_regimes: Hashable | None,
+        continuous_time: Hashable | None,
     ) -> "Columns":
         """Read the arguments of `design`. `candidates(inputs)` gives the default targets."""
         terms, covariates = _terms("inputs", inputs), _terms("transition_inputs", transition_inputs)
@@ -148,7 +154,9 @@ class Columns:
         covariates = tuple(each for term in self.transition_inputs for each in indicators(term))
         return replace(self, inputs=inputs, transition_inputs=covariates, levels=levels)
 
-    def with_harmonics(self, of_inputs: Any, of_transitions: Any, in_steps: bool) -> "Columns":
+    def with_harmonics(
+        self, of_inputs: Harmonics, of_transitions: Harmonics, in_steps: bool
+    ) -> "Columns":
         inputs = _harmonics("harmonics", of_inputs, in_steps)
         covariates = _harmonics("transition_harmonics", of_transitions, in_steps)
         return replace(
@@ -229,23 +237,25 @@ class Columns:
         return max([own, *(term.lag for term in self.inputs + self.transition_inputs)])
 
 
-def parse_lags(what: str, lags: Any, least: int = 1) -> tuple[int, ...]:
+def parse_lags(what: str, lags: Lags, least: int = 1) -> tuple[int, ...]:
     """`p` means 1 to p; a collection means just those."""
-    is_listed = isinstance(lags, Iterable) and not isinstance(lags, str)
-    listed = lags if is_listed else range(1, require_count(what, lags) + 1)
+    listed = lags if _is_several(lags) else range(1, require_count(what, lags) + 1)
     if len(first := list(islice(listed, MAX_LAGS + 1))) > MAX_LAGS:
         asked = f"{what}={as_python(lags)!r}" if isinstance(listed, range) else what
         raise ValueError(f"{asked} asks for more than the limit of {MAX_LAGS:,} lags.")
     return tuple(sorted({require_count(f"Each of {what}", lag, least) for lag in first}))
 
 
-def as_list(labels: Any) -> list[Any]:
+def as_list(labels: object) -> list[Any]:
     """One label or several, as a list."""
-    listed = isinstance(labels, Iterable) and not isinstance(labels, str)
-    return [_plain(label) for label in (labels if listed else [labels])]
+    return [_plain(label) for label in (labels if _is_several(labels) else [labels])]
 
 
-def _harmonics(what: str, orders: Any, in_steps: bool) -> tuple[Term, ...]:
+def _is_several(value: object) -> TypeGuard[Iterable]:
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
+
+def _harmonics(what: str, orders: Harmonics, in_steps: bool) -> tuple[Term, ...]:
     """A sine and a cosine at each multiple of each period's frequency, and no frequency twice.
 
     Rows that are whole steps apart cannot show a cycle of under two steps. Irregular times can.
@@ -256,7 +266,7 @@ def _harmonics(what: str, orders: Any, in_steps: bool) -> tuple[Term, ...]:
         raise ValueError(
             f"{what} takes {{period: order}}, such as {{24: 2}}, and not {as_python(orders)!r}."
         )
-    terms: dict[Any, Term] = {}
+    terms: dict[tuple[str, float], Term] = {}
     for period, order in orders.items():
         is_number = isinstance(period, numbers.Real) and 0 < float(period) < math.inf
         if not is_number or (in_steps and float(period) < 2):
@@ -280,7 +290,7 @@ def _plain(label: Any) -> Any:
     return label.item() if hasattr(label, "item") else label
 
 
-def _terms(what: str, columns: Any) -> list[Term]:
+def _terms(what: str, columns: Inputs) -> list[Term]:
     if columns is None:
         return []
     if getattr(columns, "ndim", 0) > 1 or hasattr(columns, "iloc"):

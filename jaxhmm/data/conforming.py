@@ -8,7 +8,6 @@ their lags.
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,11 +17,12 @@ from jaxhmm.data.design import Design, Labels, encoded_table, from_labels, from_
 from jaxhmm.data.panels import Sequences, list_as_panel, split
 from jaxhmm.data.sequences import without_names
 from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.data.tables import TableLike
 from jaxhmm.data.text import decoded
 from jaxhmm.support.messages import as_python
 
 
-def conform(data: Any, columns: Columns) -> Design:
+def conform(data: Design | TableLike, columns: Columns) -> Design:
     """`data` is a design or a table. Columns match by name."""
     if not isinstance(data, Design):
         return from_sequences(sequences_of(data, columns), columns)
@@ -40,7 +40,7 @@ def conform(data: Any, columns: Columns) -> Design:
     return from_labels(source._replace(columns=columns, table=table), data.first)
 
 
-def series_like(table: Any, columns: Columns) -> Design:
+def series_like(table: TableLike, columns: Columns) -> Design:
     """As `conform`, but the series of a list are a panel, and are named by their places."""
     return conform(list_as_panel(table, columns.targets[0]), columns)
 
@@ -49,7 +49,7 @@ def _decoded(source: Labels) -> pd.DataFrame:
     return decoded(source.table, source.columns.levels)
 
 
-def sequences_of(table: Any, columns: Columns) -> Sequences:
+def sequences_of(table: TableLike, columns: Columns) -> Sequences:
     """New data are split as the old were, if they have the columns for that."""
     expected = [name for name in columns.used if name != columns.known_regimes]
     return split(table, columns.by, expected, by_is_optional=True)
@@ -114,7 +114,7 @@ def common_design(designs: Sequence[Design]) -> Design:
     return _with_longest_lag(source, columns, base.first[shared])
 
 
-def conformed_to_common(data: Any, columns: Columns) -> Design:
+def conformed_to_common(data: Design | TableLike, columns: Columns) -> Design:
     """A table, or the rows of any design of it that have their past."""
     if not isinstance(data, Design):
         return conform(data, columns)

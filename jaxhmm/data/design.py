@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxhmm.data.columns import GAP, Columns, Term, Usage, as_list
+from jaxhmm.data.columns import GAP, ColumnNames, Columns, Inputs, Lags, Term, Usage, as_list
 from jaxhmm.data.panels import (
     Name,
     Sequences,
@@ -24,10 +24,10 @@ from jaxhmm.data.panels import (
 )
 from jaxhmm.data.scales import Scale, through_links
 from jaxhmm.data.stacked import RowNumbers, Stacked, counting, on_shared_calendar
-from jaxhmm.data.tables import numeric_columns
+from jaxhmm.data.tables import TableLike, numeric_columns
 from jaxhmm.data.text import encoded, levels_of
-from jaxhmm.data.times.calendar import describe_holes
-from jaxhmm.data.times.clock import Clock
+from jaxhmm.data.times.calendar import Frequency, describe_holes
+from jaxhmm.data.times.clock import Clock, ClockCounts
 from jaxhmm.data.times.order import (
     describe_disorder,
     describe_fall,
@@ -39,9 +39,6 @@ from jaxhmm.support.arrays import is_traced, namespace
 from jaxhmm.support.compiling import unchecked
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import DataWarning, require_known, row_name, warn
-
-Lags = int | Iterable[int]
-Inputs = Hashable | Iterable[Hashable] | Mapping[Hashable, Lags] | None
 
 # Of the sequences that may be out of order, so many are looked at for the cause.
 EXAMINED = 20
@@ -61,11 +58,16 @@ class Labels(NamedTuple):
     positions: Int[np.ndarray, " time"]
     depth: int = 0
     numbered: bool = False
-    steps: Float[np.ndarray, " row"] | None = None
+    steps: ClockCounts | None = None
 
     @property
     def is_panel(self) -> bool:
         return self.depth > 0 and not self.numbered
+
+    @property
+    def levels(self) -> tuple[Hashable, ...]:
+        """The levels of the index that name the sequence."""
+        return tuple(self.table.index.names[: self.depth])
 
     @property
     def in_use(self) -> Int[np.ndarray, " row"]:
@@ -77,8 +79,7 @@ class Labels(NamedTuple):
 
     def table_openings(self) -> RowNumbers:
         """The row of the table on which each sequence begins."""
-        index: Any = self.table.index
-        if not self.depth:
+        if not self.depth or not isinstance(index := self.table.index, pd.MultiIndex):
             return np.array([0])
         return np.flatnonzero(np.append(True, np.diff(index.codes[: self.depth]).any(0)))
 
@@ -213,13 +214,13 @@ class Design:
 
 @unchecked()
 def design(
-    table: Any,
+    table: TableLike,
     *,
     target: Hashable | Iterable[Hashable] | None = None,
     lags: Lags = 0,
     inputs: Inputs = None,
     transition_inputs: Inputs = None,
-    freq: Any = None,
+    freq: Frequency | None = None,
     by: Hashable | Iterable[Hashable] | None = None,
     transform: str | float | None = None,
     difference: int | Iterable[int] | None = None,
@@ -272,7 +273,9 @@ def design(
     if not isinstance(continuous_time, Hashable):
         raise ValueError("continuous_time takes the name of one column, or True for the index.")
 
-    def parse(candidates: Callable[[set[Hashable]], Sequence[Hashable]], freq: Any) -> Columns:
+    def parse(
+        candidates: Callable[[set[Hashable]], Sequence[Hashable]], freq: Frequency | None
+    ) -> Columns:
         roles = target, lags, inputs, transition_inputs, freq, known_regimes, continuous_time
         columns = replace(Columns.parse(candidates, *roles), scale=scale)
         return columns.with_harmonics(harmonics, transition_harmonics, continuous_time is None)
@@ -303,15 +306,14 @@ def design(
     levels = {
         name: texts
         for name in columns.used
-        if (texts := levels_of([tables.table], name, name in (*columns.targets, known_regimes)))
+        if (texts := levels_of(tables.table, name, name in (*columns.targets, known_regimes)))
     }
     text = [name for name in columns.targets if name in levels]
     if text and scale != Scale():
         raise ValueError(f"Column {text[0]!r} holds text, which has no transform or difference.")
     if continuous_time is not None:
-        times = in_continuous_time(
-            tables[0], continuous_time, of_sequence(sequences.names[0])
-        ).index
+        where = of_sequence(sequences.names[0])
+        times = in_continuous_time(tables[0], continuous_time, where).index
         columns = columns.in_continuous_time(continuous_time, Clock.continuous(times))
     elif columns.clock:
         longest = on_every_step(tables[tables.lengths.argmax()], freq).index
@@ -321,7 +323,9 @@ def design(
     return from_sequences(sequences._replace(tables=tables), columns)
 
 
-def series_design(table: Any, *, target: Any, by: Any, **options: Any) -> Design:
+def series_design(
+    table: TableLike, *, target: ColumnNames | None, by: ColumnNames | None, **options: Any
+) -> Design:
     """As `design`, but the series of a list are a panel, and are named by their places."""
     if is_list_of_series(table):
         table = (list_as_panel if by is None else by_place)(table, target or "y")
@@ -399,7 +403,7 @@ def of_targets(data: Design, places: Sequence[int]) -> Design:
     return part.with_labels(source._replace(columns=columns), data.first)
 
 
-def has_labels(data: Any) -> bool:
+def has_labels(data: object) -> bool:
     """False for a design that has been through a JAX transformation."""
     return isinstance(data, Design) and data._labels is not None
 
@@ -412,7 +416,9 @@ def require_design(data: object) -> Design:
     return data
 
 
-def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) -> Design:
+def from_sequences(
+    sequences: Sequences, columns: Columns, steps: ClockCounts | None = None
+) -> Design:
     """Check the sequences, order them, and lay them out. By default `steps` follow the index.
 
     Those of a panel that keep its calendar are ordered all at once, and the others one by one.
@@ -452,12 +458,11 @@ def from_sequences(sequences: Sequences, columns: Columns, steps: Any = None) ->
     return from_encoded(sequences._replace(tables=tables), columns, steps)
 
 
-def from_encoded(sequences: Sequences, columns: Columns, steps: Any) -> Design:
+def from_encoded(sequences: Sequences, columns: Columns, steps: ClockCounts | None) -> Design:
     """Lay out sequences that are in order, and hold what `encoded_table` gives."""
     tables, lag = Stacked.of(sequences.tables), columns.longest_lag
-    table = pd.DataFrame(
-        tables.table.to_numpy(), sequences.labels(), tables.table.columns, copy=False
-    )
+    values = tables.table.to_numpy()
+    table = pd.DataFrame(values, sequences.labels(), tables.table.columns, copy=False)
     within = counting(tables.lengths)
     positions, depth = np.flatnonzero(within >= lag), len(sequences.levels)
     source = Labels(columns, table, positions, depth, sequences.numbered, steps)
@@ -492,9 +497,8 @@ def encoded_table(table: pd.DataFrame, columns: Columns, where: str = "") -> pd.
     """The same as a table, if the targets can take their transform."""
     values = encoded_columns(table, columns, where)
     require_transformable(values, table.index, columns, where)
-    return pd.DataFrame(
-        values, table.index, pd.Index(columns.used, tupleize_cols=False), copy=False
-    )
+    names = pd.Index(columns.used, tupleize_cols=False)
+    return pd.DataFrame(values, table.index, names, copy=False)
 
 
 def from_labels(source: Labels, first: Bool[np.ndarray, " time"]) -> Design:
@@ -536,11 +540,9 @@ def require_transformable(
     scale, targets = columns.scale, values[:, : len(columns.targets)]
     if scale.transform is None:
         return
-    wrong, allowed = (
-        (targets < 0, "no negative") if scale.takes_zero else (targets <= 0, "only positive")
-    )
-    if wrong.any():
+    if (wrong := targets < 0 if scale.takes_zero else targets <= 0).any():
         row, column = np.argwhere(wrong)[0]
+        allowed = "no negative" if scale.takes_zero else "only positive"
         cure = "Leave the transform out, or shift the series"
         raise ValueError(
             f"Column {columns.targets[column]!r}{where} has {targets[row, column]:g} at row "
@@ -551,7 +553,7 @@ def require_transformable(
 
 
 def _lay_out(
-    values: Any, columns: Columns, positions: Int[np.ndarray, " time"], steps: Any
+    values: Any, columns: Columns, positions: Int[np.ndarray, " time"], steps: ClockCounts | None
 ) -> Design:
     used, scale, count = columns.used, columns.scale, len(columns.targets)
     xp, given = namespace(values), values[:, :count]
@@ -562,6 +564,7 @@ def _lay_out(
         values = xp.hstack([modelled, values[:, count:]])
     waves = {t.column: t for t in columns.inputs + columns.transition_inputs if t.frequency}
     if waves:
+        assert steps is not None
         added = np.column_stack([term.wave(steps) for term in waves.values()])
         values, used = xp.hstack([values, added.astype(values.dtype)]), [*used, *waves]
 

@@ -19,9 +19,10 @@ from jaxhmm.data.sequences import (
     without_names,
 )
 from jaxhmm.data.stacked import coded_at, under_names
-from jaxhmm.data.tables import as_pandas, is_unlabelled
+from jaxhmm.data.tables import TableLike, as_pandas, is_unlabelled
 from jaxhmm.data.text import encoded
 from jaxhmm.data.times.calendar import (
+    Frequency,
     continue_index,
     is_trading_calendar,
     share_of_steps,
@@ -44,7 +45,7 @@ ROUNDING = 1e-5
 TIME = "time"
 
 
-def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
+def extended(data: Design, steps: int, inputs: TableLike) -> Iterator[Design]:
     """Each sequence of a panel, or else the last one, and then `steps` rows with no targets."""
     source, parts = data.labels, each_sequence(data)
     needed = needed_inputs(source.columns, steps)
@@ -55,7 +56,7 @@ def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
             raise ValueError(
                 f"inputs= holds {len(given)} sequences, but the forecast is of one. Pass its rows."
             )
-        yield _extend(parts[-1], steps, needed, *given.values())
+        yield _extend(parts[-1], steps, needed, next(iter(given.values())))
         return
     longest = longest_times(data)
     for name, part in zip(names, parts, strict=True):
@@ -67,7 +68,7 @@ def extended(data: Design, steps: int, inputs: Any) -> Iterator[Design]:
         yield _extend(part, steps, needed, given.get(name, given.get(None)), name, longest)
 
 
-def _step_of(times: pd.Index, freq: Any, longest: Any) -> Any:
+def _step_of(times: pd.Index, freq: Frequency | None, longest: pd.Index | None) -> Frequency | None:
     """A sequence with too few `times` to show its calendar takes the usual step of the panel's `longest`."""
     is_short = isinstance(longest, pd.DatetimeIndex) and len(times) < min(len(longest), WEEK)
     if freq is not None or not is_short:
@@ -76,7 +77,7 @@ def _step_of(times: pd.Index, freq: Any, longest: Any) -> Any:
     return step if len(times) == 1 or share_of_steps(times, step) == 1 else None
 
 
-def future_design(data: Design, steps: int, inputs: Any) -> Design:
+def future_design(data: Design, steps: int, inputs: TableLike) -> Design:
     """The last `steps` rows of each design that `extended` gives, under their names."""
     source, lags = data.labels, data.labels.columns.longest_lag
     is_many = source.is_panel and not (lags or source.columns.clock) and data.first.sum() >= MANY
@@ -90,7 +91,7 @@ def future_design(data: Design, steps: int, inputs: Any) -> Design:
     return from_labels(Labels(source.columns, table, rows, depth), places[rows] == 0)
 
 
-def _futures_at_once(data: Design, steps: int, inputs: Any) -> pd.DataFrame | None:
+def _futures_at_once(data: Design, steps: int, inputs: TableLike) -> pd.DataFrame | None:
     """Sequences whose last rows have the same times share their future labels.
 
     It is None unless `inputs` has a value at each of those.
@@ -138,7 +139,7 @@ def joined_futures(tables: list[pd.DataFrame], data: Design) -> pd.DataFrame:
     return pd.concat(tables, keys=names, names=[*names.names, *tables[0].index.names])
 
 
-def needed_inputs(columns: Columns, steps: int) -> dict[Any, int]:
+def needed_inputs(columns: Columns, steps: int) -> dict[Hashable, int]:
     """For how many steps each input must be given: at lag l, for all but the last l."""
     needed = {} if columns.continuous_time is None else {_time_name(columns): steps}
     for term in columns.inputs + columns.transition_inputs:
@@ -152,8 +153,8 @@ def _time_name(columns: Columns) -> Hashable:
 
 
 def inputs_by_sequence(
-    inputs: Any, wanted: list[Any], columns: Columns, names: list[Any], steps: int
-) -> dict[Any, pd.DataFrame | None]:
+    inputs: TableLike, wanted: list[Hashable], columns: Columns, names: list[Hashable], steps: int
+) -> dict[Hashable, pd.DataFrame | None]:
     """The inputs under each sequence's name. Those under None serve every sequence."""
     if inputs is None:
         return {None: None}
@@ -177,7 +178,7 @@ def inputs_by_sequence(
     return {None: common}
 
 
-def _as_frame(inputs: Any, wanted: list[Any]) -> Any:
+def _as_frame(inputs: TableLike, wanted: list[Hashable]) -> pd.DataFrame | pd.Series:
     inputs = as_pandas(inputs)
     if isinstance(inputs, pd.Index) and not wanted:
         return pd.DataFrame(index=inputs)
@@ -210,20 +211,21 @@ def _as_frame(inputs: Any, wanted: list[Any]) -> Any:
 def _extend(
     data: Design,
     steps: int,
-    needed: dict[Any, int],
+    needed: dict[Hashable, int],
     given: pd.DataFrame | None,
-    name: Any = None,
-    longest: Any = None,
+    name: Hashable = None,
+    longest: pd.Index | None = None,
 ) -> Design:
-    source = data.labels
-    columns, of = source.columns, "" if name is None else f" of sequence {name!r}"
+    """The one sequence `data`, and then `steps` rows that have only the `needed` inputs."""
+    source, columns = data.labels, data.labels.columns
+    where = "" if name is None else f" of sequence {name!r}"
     kept = slice(source.positions[0] - columns.longest_lag, source.positions[-1] + 1)
     past = source.table.iloc[kept]
     past = past.set_axis(without_names(past.index, source))
     freq = _step_of(past.index, columns.freq, longest)
     if columns.continuous_time is not None:
         given = pd.DataFrame() if given is None else given
-        index, given = _irregular_rows(given, past.index, steps, columns, of)
+        index, given = _irregular_rows(given, past.index, steps, columns, where)
         given = given.assign(**{name: index for name in [past.index.name] if name in columns.used})
         needed = {name: rows for name, rows in needed.items() if name in columns.used}
     elif given is None:
@@ -247,7 +249,7 @@ def _extend(
         if not known.all():
             raise ValueError(
                 f"The forecast needs {as_python(column)!r} for {rows} step(s), but inputs= has no value for "
-                f"{row_name(future.index[known.argmin()])}{of}."
+                f"{row_name(future.index[known.argmin()])}{where}."
             )
         future.iloc[:rows, columns.used.index(column)] = values
 
@@ -278,7 +280,7 @@ def _irregular_rows(
         return pd.Index([past[-1] + gap * (k + 1) for k in range(steps)], name=past.name), given
     given = in_continuous_time(given, named[0] if named else True, " of inputs=")
     given = given.set_axis(continuous_like(past, given.index))
-    later: Any = given[given.index > past[-1]].head(steps)
+    later = given.loc[given.index > past[-1]].head(steps)
     if len(later) < steps:
         raise ValueError(
             f"The forecast needs {steps} time(s) after {past[-1]}{where}, but inputs= has {len(later)}."
@@ -287,7 +289,7 @@ def _irregular_rows(
 
 
 def _future_rows(
-    given: pd.DataFrame, past: pd.DataFrame, steps: int, columns: Columns, freq: Any
+    given: pd.DataFrame, past: pd.DataFrame, steps: int, columns: Columns, freq: Frequency | None
 ) -> tuple[pd.Index, pd.DataFrame]:
     """The labels of the `steps` rows after `past`, and the rows of `given` for them, in order.
 
@@ -321,7 +323,7 @@ def _future_rows(
 
 
 def _by_time(
-    given: pd.DataFrame, past: Any, index: Any, freq: Any
+    given: pd.DataFrame, past: Any, index: Any, freq: Frequency | None
 ) -> tuple[pd.Index, pd.DataFrame]:
     """On the series' own calendar, unless that is uneven and the user's times carry it on."""
     if given.index.has_duplicates:
@@ -369,10 +371,8 @@ def _after_the_past(
         except ValueError:  # A forecast may have no use for this column, or for these rows.
             continue
         # They may begin partway through the past, and its last value shows where, unless it is common.
-        is_last = np.isclose(theirs, ours[-1], rtol=ROUNDING, atol=0) & (
-            np.sum(ours == ours[-1]) == 1
-        )
-        for end in [places[-1], *np.flatnonzero(is_last)[:3]]:
+        matches = np.flatnonzero(np.isclose(theirs, ours[-1], rtol=ROUNDING, atol=0))
+        for end in [places[-1], *(matches[:3] if np.sum(ours == ours[-1]) == 1 else ())]:
             rows = places + end - places[-1]
             shared = (rows >= 0) & (rows < len(given))
             share, equal = agreement(ours[shared], theirs[rows[shared]], ROUNDING)
@@ -395,10 +395,10 @@ def _after_the_past(
     return given
 
 
-def given_by_sequence(given: Any, data: Design, names: list[Any]) -> list[Any]:
+def given_by_sequence(given: TableLike, data: Design, names: Sequence[Hashable]) -> list[TableLike]:
     """What is given for each of the sequences with these `names`, or None if nothing is."""
     columns, given = data.labels.columns, as_pandas(given)
-    found = {None: given}
+    found: dict[Hashable, TableLike] = {None: given}
     if isinstance(given, Mapping):
         if set(given) & set(names) and not set(given) & set(columns.targets):
             found = dict(given)
@@ -414,7 +414,7 @@ def given_by_sequence(given: Any, data: Design, names: list[Any]) -> list[Any]:
     return [found.get(name, found.get(None)) for name in names]
 
 
-def future_values(given: Any, rows: Design, steps: int) -> Values:
+def future_values(given: TableLike, rows: Design, steps: int) -> Values:
     """What is `given` of the last `steps` of these `rows`. It is NaN where nothing is."""
     columns, past, future = rows.labels.columns, rows.index[:-steps], rows.index[-steps:]
     values = np.full((steps, len(columns.targets)), np.nan)
@@ -430,8 +430,8 @@ def future_values(given: Any, rows: Design, steps: int) -> Values:
 
 
 def _by_target(
-    given: Any, targets: Sequence[Any], past: pd.Index, future: pd.Index
-) -> Mapping[Any, Any]:
+    given: TableLike, targets: Sequence[Hashable], past: pd.Index, future: pd.Index
+) -> Mapping[Hashable, TableLike]:
     if given is None or isinstance(given, Mapping):
         return given or {}
     if isinstance(given, pd.DataFrame):
@@ -490,7 +490,7 @@ def last_values(data: Design, draw: Callable[[Design, int], Values]) -> Values:
     reach = max(source.columns.untransformed().lags, default=0)
     first, last = source.positions[[0, -1]]
     window = slice(last + 1 - reach, last + 1)
-    table: Any = source.table.copy()
+    table = source.table.copy()
     is_missing = table.iloc[window, :count].isna().any(axis=1).to_numpy()
     edges = window.start + np.flatnonzero(np.diff(is_missing, prepend=False, append=False))
     for begin, end in edges.reshape(-1, 2):

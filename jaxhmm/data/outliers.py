@@ -1,23 +1,21 @@
 """Values that are far from all their neighbours, as a mistyped one is."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.support.arrays import is_rounding, quantile_of
 
-Rows = Float[np.ndarray, "row series"]
+Values = Float[np.ndarray, "row series"]
 
 # An outlier lies so many large changes away from all its neighbours. For normal noise that is 14 sd.
 FAR = 6
 
 
-def excess(y: Rows, season: int, least: Any = 0.0) -> Rows:
+def excess(y: Values, season: int, least: np.ndarray | float = 0.0) -> Values:
     """How far each outlier lies beyond one large change from its neighbours. It is zero for other values.
 
     A neighbour is the row before or after, or the same row of the cycle before or after. So a seasonal peak
-    is no outlier, and neither is a shift, from its second row. A large change is at `least` so large.
+    is no outlier, and neither is a shift, from its second row. A large change is no smaller than `least`.
     """
     padded = np.pad(y, [(season, season), (0, 0)], constant_values=np.nan)
     shifts = sorted({-season, -1, 1, season})

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,21 +18,17 @@ from jaxhmm.data.stacked import (
     uncoded,
     under_names,
 )
-from jaxhmm.data.tables import as_pandas, as_table, column_of, is_unlabelled
+from jaxhmm.data.tables import TableLike, as_pandas, as_table, column_of, is_unlabelled
 from jaxhmm.data.text import as_seen
-from jaxhmm.data.times.dates import (
-    as_dates,
-    counts_steps,
-    has_word,
-    is_row_numbers,
-    possible_dates,
-    speaks_of_time,
-)
+from jaxhmm.data.times.dates import as_dates, counts_steps, is_row_numbers, possible_dates
+from jaxhmm.data.times.forms import has_word, speaks_of_time
 from jaxhmm.data.times.order import calendar_columns, index_times
 from jaxhmm.support.messages import DataWarning, require_known, warn
 
 SEQUENCE = "sequence"
 Name = tuple[Hashable, ...]
+# The number of the last quarter, month, hour, week, minute or day.
+_LAST_PARTS = (4, 12, 23, 24, 52, 53, 59, 365, 366)
 
 
 class Sequences(NamedTuple):
@@ -70,7 +66,7 @@ def of_sequence(name: Name) -> str:
 
 
 def split(
-    source: Any,
+    source: TableLike,
     by: Sequence[Hashable] = (),
     expected: Sequence[Hashable] = (),
     by_is_optional: bool = False,
@@ -81,7 +77,7 @@ def split(
     are not the time. `expected` is as for `as_table`.
     """
 
-    def of_table(table: Any) -> Sequences:
+    def of_table(table: TableLike) -> Sequences:
         return _split_table(as_table(table, expected), by, by_is_optional)
 
     if isinstance(source, Sequences):
@@ -89,7 +85,7 @@ def split(
     if isinstance(source, DataFrameGroupBy | SeriesGroupBy):
         return _with_times(_nested(*_groups(source), of_table))
     if isinstance(source, dict) and source and all(map(_is_table, source.values())):
-        parts: dict[Name, Any] = {(name,): table for name, table in source.items()}
+        parts: dict[Name, TableLike] = {(name,): table for name, table in source.items()}
         return _with_times(_nested(parts, [SEQUENCE], of_table))
     if not (isinstance(source, list | tuple) and source and _rank(source[0]) > 0):
         return _with_times(of_table(source))
@@ -100,17 +96,17 @@ def split(
     return found._replace(numbered=True) if len(found.levels) == 1 else _with_times(found)
 
 
-def is_list_of_series(table: Any) -> bool:
+def is_list_of_series(table: TableLike) -> bool:
     return isinstance(table, list | tuple) and len(table) > 1 and _rank(table[0]) > 0
 
 
-def by_place(tables: Sequence[Any], target: Hashable) -> dict[int, pd.DataFrame]:
+def by_place(tables: Sequence[TableLike], target: Hashable) -> dict[int, pd.DataFrame]:
     """The series of a list, named by their places. A lone column of values is the `target`."""
     nameless = (t.rename(None) if isinstance(t, pd.Series) else t for t in map(as_pandas, tables))
     return {place: as_table(table, [target]) for place, table in enumerate(nameless)}
 
 
-def list_as_panel(table: Any, target: Hashable) -> Any:
+def list_as_panel(table: TableLike, target: Hashable) -> TableLike:
     """A list of series as `by_place` gives it, but stacked if they are bare numbers. Else `table` itself."""
     if not is_list_of_series(table):
         return table
@@ -119,27 +115,26 @@ def list_as_panel(table: Any, target: Hashable) -> Any:
     lengths = np.fromiter(map(len, table), int)
     times = coded_at(pd.RangeIndex(lengths.max()), counting(lengths))
     whole = pd.DataFrame(np.concatenate(table)[:, None], times, pd.Index([target]), copy=False)
-    return Sequences(
-        Stacked(whole, edges_of(lengths)), [(i,) for i in range(len(table))], (SEQUENCE,)
-    )
+    names: list[Name] = [(place,) for place in range(len(table))]
+    return Sequences(Stacked(whole, edges_of(lengths)), names, (SEQUENCE,))
 
 
-def _is_bare(values: Any) -> bool:
+def _is_bare(values: TableLike) -> bool:
     if isinstance(values, pd.Series) and is_unlabelled(values.index):
         values = values.to_numpy()
     values = np.asarray(values) if type(values) is list else values
     return type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "iuf"
 
 
-def _rank(value: Any) -> int:
+def _rank(value: TableLike) -> int:
     return np.ndim(as_pandas(value))
 
 
-def _is_table(value: Any) -> bool:
+def _is_table(value: TableLike) -> bool:
     return not isinstance(value, list | tuple) and _rank(value) == 2
 
 
-def _warn_of_rows(items: Sequence[Any]) -> None:
+def _warn_of_rows(items: Sequence[TableLike]) -> None:
     """Many short lists of one length are more often `array.tolist()` than many sequences."""
     if any(isinstance(item, pd.Series) or _rank(item) != 1 for item in items[:2]):
         return
@@ -155,7 +150,9 @@ def _warn_of_rows(items: Sequence[Any]) -> None:
 
 
 def _nested(
-    parts: dict[Name, Any], levels: Sequence[Hashable], of_table: Callable[[Any], Sequences]
+    parts: dict[Name, TableLike],
+    levels: Sequence[Hashable],
+    of_table: Callable[[TableLike], Sequences],
 ) -> Sequences:
     """The `parts` under their names. Those that hold several sequences add their own names."""
     inner = [of_table(table) for table in parts.values()]
@@ -170,7 +167,9 @@ def _nested(
     )
 
 
-def _groups(grouped: Any) -> tuple[dict[Name, Any], tuple[Hashable, ...]]:
+def _groups(
+    grouped: DataFrameGroupBy | SeriesGroupBy,
+) -> tuple[dict[Name, TableLike], tuple[Hashable, ...]]:
     sizes = grouped.size()
     levels = list(sizes.index.names if sizes.ndim == 1 else sizes.columns[:-1])
     parts = {
@@ -275,23 +274,22 @@ def _naming_levels(index: pd.Index) -> list[int]:
     return outer
 
 
-def _tells_time(level: Any) -> bool:
+def _tells_time(level: pd.Index) -> bool:
     is_clock = level.inferred_type == "time"
     return is_clock or speaks_of_time(level.name) or index_times(level) is not None
 
 
-def _are_years(level: Any) -> bool:
+def _are_years(level: pd.Index) -> bool:
     is_nameless = level.name is None and level.dtype.kind in "iu"
-    return is_nameless and 1800 <= level.min() <= level.max() <= 2200
+    return is_nameless and bool(((level >= 1800) & (level <= 2200)).all())
 
 
-def _could_divide(level: Any) -> bool:
+def _could_divide(level: pd.Index) -> bool:
     """Whether whole numbers could be the quarters, months, weeks or hours of a longer time."""
-    if level.dtype.kind not in "iu" or has_word(level.name, "id|code|no|key") or level.min() < 0:
+    if level.dtype.kind not in "iu" or has_word(level.name, "id|code|no|key") or (level < 0).any():
         return False
-    return level.max() in (4, 12, 23, 24, 52, 53, 59, 365, 366) or (
-        level.name is None and level.max() < 24
-    )
+    last = level.to_numpy().max(initial=0)
+    return last in _LAST_PARTS or (level.name is None and last < 24)
 
 
 def _with_times(sequences: Sequences) -> Sequences:
@@ -309,7 +307,7 @@ def _with_times(sequences: Sequences) -> Sequences:
 
 def _on_time_columns(tables: Stacked, taken: Sequence[Hashable]) -> Stacked | None:
     """The tables under the first index of times that their columns offer."""
-    whole: Any = tables.table
+    whole = tables.table
     taken = [*taken, *(name for lacked in tables.lacking.values() for name in lacked)]
     columns = [(name, column) for name, column in whole.items() if name not in taken]
     # A month alone would serve for a short sequence, but not beside another year's.
@@ -326,7 +324,7 @@ def _on_time_columns(tables: Stacked, taken: Sequence[Hashable]) -> Stacked | No
             return tables.on(readings[0].tz_localize(None).rename(name))
     if len(parts) < 2:
         return None
-    return _sorted_if_times(tables.on(pd.MultiIndex.from_frame(whole[parts])))
+    return _sorted_if_times(tables.on(pd.MultiIndex.from_frame(whole.loc[:, parts])))
 
 
 def _sorted_if_times(tables: Stacked) -> Stacked | None:

@@ -61,11 +61,10 @@ class Rows(NamedTuple):
 
         Each is a sequence of its own, so no move leads into it, and it has no effect on the others.
         """
+        total = length or padded_length(self.length)
 
         def pad(array: np.ndarray) -> np.ndarray:
-            longer = np.zeros(
-                (*array.shape[:-1], length or padded_length(self.length)), array.dtype
-            )
+            longer = np.zeros((*array.shape[:-1], total), array.dtype)
             longer[..., : self.length] = array
             return longer
 
@@ -87,9 +86,8 @@ def as_rows(data: Design | Rows) -> Rows:
     xp, seen = namespace(data), data.seen
     has_value = seen[:, None] & ~xp.isnan(data.targets)
     typical = xp.take_along_axis(xp.asarray(data.targets), has_value.argmax(0)[None], 0)
-    targets = xp.where(
-        xp.isnan(data.targets), xp.where(xp.isnan(typical), 1, typical), data.targets
-    ).T
+    stand_ins = xp.where(xp.isnan(typical), 1, typical)
+    targets = xp.where(xp.isnan(data.targets), stand_ins, data.targets).T
     regressors = xp.where(xp.isnan(data.regressors), 0, data.regressors).T
     covariates = data.transition_inputs.copy().T
     present, known = None, data.known_regimes

@@ -42,7 +42,9 @@ class Scale:
     LARGEST: ClassVar[float] = 1e300
 
     @classmethod
-    def parse(cls, transform: Any, difference: Any) -> "Scale":
+    def parse(
+        cls, transform: str | float | None, difference: int | Iterable[int] | None
+    ) -> "Scale":
         """Read the arguments of `design`."""
         if isinstance(transform, numbers.Real) and not isinstance(transform, bool):
             if not abs(float(transform)) <= 10:
@@ -50,15 +52,16 @@ class Scale:
             transform = float(transform) or "log"
         elif transform is not None:
             require_known("transform", transform, NAMED)
-        is_listed = isinstance(difference, Iterable) and not isinstance(difference, str)
-        listed = list(islice(difference, MAX_DIFFERENCES + 1)) if is_listed else [difference]
-        if not is_listed and (difference is None or require_count("difference", difference) == 0):
+        if isinstance(difference, Iterable) and not isinstance(difference, str):
+            listed = list(islice(difference, MAX_DIFFERENCES + 1))
+        elif difference is None or require_count("difference", difference) == 0:
             listed = []
+        else:
+            listed = [difference]
         if len(listed) > MAX_DIFFERENCES:
             raise ValueError(f"difference lists more than the limit of {MAX_DIFFERENCES} lags.")
-        return cls(
-            transform, tuple(sorted(require_count("Each of difference", x, 1) for x in listed))
-        )
+        lags = sorted(require_count("Each of difference", lag, 1) for lag in listed)
+        return cls(transform, tuple(lags))
 
     @property
     def polynomial(self) -> dict[int, int]:
@@ -70,9 +73,7 @@ class Scale:
 
     @property
     def takes_zero(self) -> bool:
-        return self.transform != "log" and not (
-            isinstance(self.transform, float) and self.transform < 0
-        )
+        return self.transform >= 0 if isinstance(self.transform, float) else self.transform != "log"
 
     def name_of(self, target: str) -> str:
         if isinstance(self.transform, float):
@@ -119,19 +120,17 @@ class Scale:
             return xp.square(values.clip(0, math.sqrt(self.LARGEST)))
         if isinstance(self.transform, float):
             values = xp.log(xp.maximum(1 + self.transform * values, self.SMALLEST)) / self.transform
-            values = xp.where(
-                xp.abs(values * self.transform) > 690, xp.sign(values) * xp.inf, values
-            )
+            is_beyond = xp.abs(values * self.transform) > 690
+            values = xp.where(is_beyond, xp.sign(values) * xp.inf, values)
         undo = xp.expm1 if self.transform == "log1p" else xp.exp
-        return undo(xp.minimum(values, 700)).clip(
-            0 if self.takes_zero else self.SMALLEST, self.LARGEST
-        )
+        least = 0 if self.takes_zero else self.SMALLEST
+        return undo(xp.minimum(values, 700)).clip(least, self.LARGEST)
 
-    def is_singular(self, values: Any) -> Any:
+    def is_singular(self, values: Array) -> Array:
         """Where the transform's slope is zero or infinite."""
         return (values == 0) & (self.transform not in (None, "log1p", 1.0))
 
-    def log_slope(self, values: Any) -> Any:
+    def log_slope(self, values: Array) -> Array:
         """The log of the transform's derivative, but zero where it `is_singular`."""
         xp = namespace(values)
         if self.transform in (None, "log1p"):
@@ -141,11 +140,11 @@ class Scale:
             return xp.where(values > 0, -logs / 2 - math.log(2), 0)
         return (self.transform - 1) * logs if isinstance(self.transform, float) else -logs
 
-    def _smallest(self, values: Any) -> float:
+    def _smallest(self, values: Array) -> float:
         return max(self.SMALLEST, float(namespace(values).finfo(values.dtype).tiny))
 
 
-def is_link(name: Any) -> bool:
+def is_link(name: object) -> bool:
     return name in LINKS or (isinstance(name, str) and name[0] == "=" and name[1:].isdigit())
 
 
@@ -159,7 +158,7 @@ def through_links(
     return namespace(values).concatenate([*own, values[len(owners) :]])
 
 
-def _linked(name: str, x: Any) -> Any:
+def _linked(name: str, x: Array) -> Array:
     """A missing value stays missing. Where a log or a logit does not exist, as at zero, it is zero."""
     xp = namespace(x)
     match name:

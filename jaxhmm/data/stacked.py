@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int
 
 from jaxhmm.data.times.calendar import (
     SPARSE_GRID,
+    Frequency,
     is_trading_calendar,
     on_the_wall,
     share_of_steps,
@@ -66,6 +67,7 @@ class Stacked(Sequence[pd.DataFrame]):
         return np.diff(self.edges)
 
     def on(self, times: pd.Index) -> "Stacked":
+        """The same tables, with these `times` as their index."""
         return replace(self, table=self.table.set_axis(coded(times)))
 
     def count_moves(self, moves: Bool[np.ndarray, " move"]) -> Counts:
@@ -91,9 +93,8 @@ class Stacked(Sequence[pd.DataFrame]):
         if self.in_order().all():
             return self
         numbers = np.arange(len(self), dtype=np.int32).repeat(self.lengths)
-        return replace(
-            self, table=self.table.take(np.lexsort((ranks_of(self.table.index), numbers)))
-        )
+        order = np.lexsort((ranks_of(self.table.index), numbers))
+        return replace(self, table=self.table.take(order))
 
     def replaced(self, tables: Mapping[int, pd.DataFrame]) -> "Stacked":
         """With these `tables` at their places, which are in rising order."""
@@ -118,7 +119,7 @@ def _end_to_end(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return filled[0] if len(filled) == 1 else pd.concat(filled)
 
 
-def edges_of(lengths: Any) -> RowNumbers:
+def edges_of(lengths: Counts | list[int]) -> RowNumbers:
     """The row on which each sequence begins, and then the number of rows."""
     return np.append(0, np.cumsum(lengths))
 
@@ -160,7 +161,7 @@ def ranks_of(index: pd.Index) -> RowNumbers:
     return ranks
 
 
-def under_names(names: pd.Index, lengths: Any, times: pd.Index) -> pd.MultiIndex:
+def under_names(names: pd.Index, lengths: Counts | int, times: pd.Index) -> pd.MultiIndex:
     """The labels of the rows of sequences that have these `names` and `lengths`."""
     outer, inner = coded(names), coded(times)
     codes = [*(each.repeat(lengths) for each in outer.codes), *inner.codes]
@@ -172,7 +173,7 @@ def under_names(names: pd.Index, lengths: Any, times: pd.Index) -> pd.MultiIndex
     )
 
 
-def on_shared_calendar(tables: Stacked, freq: Any) -> tuple[Stacked, Flags]:
+def on_shared_calendar(tables: Stacked, freq: Frequency | None) -> tuple[Stacked, Flags]:
     """Do what `on_every_step` would to those `tables` of numbers that plainly keep the panel's calendar.
 
     That calendar is made of the times of all. The flags mark the tables that are settled. The others have a
@@ -219,7 +220,7 @@ def on_shared_calendar(tables: Stacked, freq: Any) -> tuple[Stacked, Flags]:
 
 
 def _how_they_keep(
-    calendar: Any, tables: Stacked, places: RowNumbers, spans: Counts
+    calendar: pd.Index, tables: Stacked, places: RowNumbers, spans: Counts
 ) -> tuple[Flags, Flags]:
     """Which tables surely have no holes, and which have only holes that are surely missing rows.
 
@@ -238,9 +239,8 @@ def _how_they_keep(
     has_holes = (2 * tables.count_moves(is_skip) < lengths - 2) & (spans <= SPARSE_GRID * lengths)
     if np.diff(days).min() <= 1:
         # A series is never closed if it runs straight into each day of the week at some time.
-        bits = np.where(np.diff(days, prepend=days[0]) > 0, 1 << days % 7, 0).astype(np.uint8)[
-            places
-        ]
+        weekdays = np.where(np.diff(days, prepend=days[0]) > 0, 1 << days % 7, 0)
+        bits = weekdays.astype(np.uint8)[places]
         bits[1:][is_skip] = bits[begins] = 0
         has_holes &= np.bitwise_or.reduceat(bits, begins) == _EVERY_WEEKDAY
     return is_unbroken, has_holes

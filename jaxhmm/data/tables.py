@@ -1,7 +1,7 @@
 """Whatever the user passes for one table, as a pandas DataFrame; and its columns, as checked numbers."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,16 @@ from jaxhmm.data.times.dates import holds_days, is_row_numbers
 from jaxhmm.data.times.order import index_times
 from jaxhmm.support.messages import as_python, require_known, row_name
 
+# Data as a user may pass them: an array, a list, a dictionary, a `groupby`, or a table or a column of any
+# library that narwhals knows. They have no type in common.
+TableLike: TypeAlias = Any
+
 # Values from these need no converting, and so spare the import of narwhals.
 NATIVE = {"builtins", "jax", "jaxhmm", "jaxlib", "numpy", "pandas"}
 _TREND = "A trend needs a numeric column, such as table.assign(trend=range(len(table)))."
 
 
-def as_table(table: Any, expected: Sequence[Hashable] = ()) -> pd.DataFrame:
+def as_table(table: TableLike, expected: Sequence[Hashable] = ()) -> pd.DataFrame:
     """A lone nameless column takes a lone `expected` name, and a lone column of dates is the index."""
     table = as_pandas(table)
     frame = _as_frame(table)
@@ -32,7 +36,7 @@ def as_table(table: Any, expected: Sequence[Hashable] = ()) -> pd.DataFrame:
     return frame.set_index([dates[0]]) if len(dates) == 1 and frame.shape[1] > 1 else frame
 
 
-def _as_frame(table: Any) -> pd.DataFrame:
+def _as_frame(table: TableLike) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
         return table
     if isinstance(table, pd.Series):
@@ -64,15 +68,14 @@ def is_unlabelled(index: pd.Index) -> bool:
     return is_row_numbers(index) and index.equals(pd.RangeIndex(len(index)))
 
 
-def column_of(table: pd.DataFrame, name: Hashable, where: str = "") -> Any:
+def column_of(table: pd.DataFrame, name: Hashable, where: str = "") -> pd.Series:
     """The one column called `name`. With two levels of names, the upper may be enough."""
     if name not in table.columns and name is not None and name in table.index.names:
         is_time = index_times(table.index.get_level_values(name)) is not None
         kind, cure = ("time index", _TREND) if is_time else ("index", "Copy it into a column.")
         raise ValueError(f"{name!r} is the table's {kind}, and not one of its columns. {cure}")
     require_known("column", name, table.columns, where)
-    column: Any = table[name]
-    if column.ndim == 1:
+    if isinstance(column := table[name], pd.Series):
         return column
     if column.shape[1] > 1:
         full = [each for each in table.columns if each[0] == name]
@@ -85,7 +88,7 @@ def column_of(table: pd.DataFrame, name: Hashable, where: str = "") -> Any:
 def numeric_columns(table: pd.DataFrame) -> list[Hashable]:
     """Columns that hold mostly numbers, so that stray text is reported and not skipped."""
 
-    def numeric(column: Any) -> bool:
+    def numeric(column: pd.Series) -> bool:
         if column.dtype.kind not in "OU":
             return column.dtype.kind in "biufc"
         return 2 * to_numbers(column).count() >= column.count()
@@ -118,11 +121,12 @@ def numbers(table: pd.DataFrame, name: Hashable, where: str = "") -> Float[np.nd
     return values
 
 
-def to_numbers(column: pd.Series) -> Any:
-    return pd.to_numeric(column.astype(object), errors="coerce")
+def to_numbers(column: pd.Series) -> pd.Series:
+    """With NaN for a cell that is no number."""
+    return pd.Series(pd.to_numeric(column.astype(object), errors="coerce"))
 
 
-def as_pandas(table: Any) -> Any:
+def as_pandas(table: TableLike) -> TableLike:
     """A table or a column of another library, such as polars, as pandas' own. Anything else is unchanged."""
     library = type(table).__module__.partition(".")[0]
     if library in NATIVE or isinstance(table, pd.DataFrame | pd.Series):

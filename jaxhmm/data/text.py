@@ -1,9 +1,11 @@
-"""Columns of text, which a design holds as the codes 0, 1, … of their levels."""
+"""Columns of text, which a design holds as the codes 0, 1, … of their levels.
+
+Texts that differ only in their kinds of space, or in how an accent is written, can be spelt alike.
+"""
 
 import re
 import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,24 +21,16 @@ MAX_LEVELS = 1000
 _DRESSED_NUMBER = re.compile(r"\W*\d[\d.,' ]*\W*")
 
 
-def levels_of(
-    tables: Sequence[pd.DataFrame], name: Hashable, keep_unused: bool = False
-) -> Levels | None:
+def levels_of(table: pd.DataFrame, name: Hashable, keep_unused: bool) -> Levels | None:
     """The texts of a column: in the order of a pandas Categorical, or else sorted.
 
     It is None for a column of numbers. Any number among texts makes it one, so that its stray text
     is reported; declaring it as a Categorical says otherwise.
     """
-    columns = [column_of(table, name) for table in tables if name in table.columns]
-    if not any(column.dtype.kind in "OU" for column in columns):
+    if name not in table.columns or (column := column_of(table, name)).dtype.kind not in "OU":
         return None
-    column: Any = pd.concat(columns, ignore_index=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        declared = (
-            column.cat.categories
-            if keep_unused
-            else column.cat.remove_unused_categories().cat.categories
-        )
+        declared = (column if keep_unused else column.cat.remove_unused_categories()).cat.categories
         if declared.dtype.kind not in "OU" or to_numbers(pd.Series(declared)).notna().all():
             return None
         return _few(name, tuple(map(str, declared)), MAX_LEVELS)
@@ -59,10 +53,10 @@ def encoded(
     """The named columns in float64: numbers as they are, texts as codes, and NaN for what is missing."""
     values = np.empty((len(table), len(names)))
     for i, name in enumerate(names):
-        is_text = name in levels
-        values[:, i] = (
-            _codes(table, name, levels[name], where) if is_text else numbers(table, name, where)
-        )
+        if name in levels:
+            values[:, i] = _codes(table, name, levels[name], where)
+        else:
+            values[:, i] = numbers(table, name, where)
     return values
 
 
@@ -91,7 +85,7 @@ def as_seen(text: str) -> str:
     return re.sub(" {2,}", " ", plainly_spaced(text)).strip()
 
 
-def _texts(column: Any) -> Any:
+def _texts(column: pd.Series) -> pd.Series:
     """Each cell as text, with a blank as missing."""
     texts = column.astype(object).map(str, na_action="ignore").astype(object)
     return texts.mask(texts.isin([text for text in texts.dropna().unique() if not text.strip()]))
@@ -102,7 +96,7 @@ def _codes(table: pd.DataFrame, name: Hashable, levels: Levels, where: str) -> n
     codes = pd.Index(levels, object).get_indexer(pd.Index(texts, object))
     if (unknown := (codes < 0) & texts.notna().to_numpy()).any():
         row = int(unknown.argmax())
-        known = ", ".join(map(repr, as_python(levels[:10]))) + ", …" * (len(levels) > 10)
+        known = ", ".join(map(repr, as_python(levels[:10]))) + (", …" if len(levels) > 10 else "")
         raise ValueError(
             f"Column {name!r}{where} has {as_python(texts.iloc[row])!r} at row "
             f"{row_name(table.index[row])}, but the model knows only {known}. "

@@ -8,7 +8,6 @@ columns of its time, and `times` makes them the index.
 import os
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
@@ -21,8 +20,8 @@ from jaxhmm.data.reading.across import (
     series_in_rows,
     turned,
 )
-from jaxhmm.data.reading.cells import SPACES, WIDE_SPACES, kind, split, with_labels_told
-from jaxhmm.data.reading.choosing import point_out_no_time, time_columns
+from jaxhmm.data.reading.cells import SPACES, WIDE_SPACES, kind, split, with_false_comments_kept
+from jaxhmm.data.reading.choosing import choose_time, point_out_no_time
 from jaxhmm.data.reading.formats import (
     PARQUET,
     XLS,
@@ -36,6 +35,7 @@ from jaxhmm.data.reading.formats import (
 from jaxhmm.data.reading.layout import find_body
 from jaxhmm.data.reading.times import indexed_by_time
 from jaxhmm.data.reading.values import (
+    Mark,
     Marks,
     require_marked_columns,
     typed,
@@ -55,7 +55,7 @@ def read_table(
     path: str | os.PathLike,
     *,
     time: Hashable | Iterable[Hashable] | None = None,
-    missing: Any = (),
+    missing: Mark | Iterable[Mark] = (),
     dayfirst: bool | None = None,
     decimal: str | None = None,
     separator: str | None = None,
@@ -92,7 +92,8 @@ def read_table(
     require_known("decimal mark", decimal, (None, ".", ","))
     content = unpacked(path)
     marks: Marks = [missing] if isinstance(missing, Mapping) else as_list(missing)
-    names, text = None if time is None else [] if time is False else as_list(time), as_list(text)
+    text = as_list(text)
+    names = [] if time is None or time is False else as_list(time)  # The columns of the time.
 
     if content.startswith(PARQUET):
         table, empty_lines = read_parquet(content), []
@@ -104,7 +105,7 @@ def read_table(
             written, separator = read_workbook(content, sheet), None
         else:
             written, separator = split(plainly_spaced(decode(content, encoding)), separator)
-        written, commented_out = with_labels_told(written)
+        written, commented_out = with_false_comments_kept(written)
         if commented_out:
             warn(
                 f"{len(commented_out)} line(s) have the cells of a row, but were left out as comments. "
@@ -135,10 +136,8 @@ def read_table(
     for name in text:
         if not isinstance(name, IfPresent):
             require_known("text column", name, table.columns)
-    if names is None:
-        names = time_columns(
-            table, [name for name in stamped if name in table and name not in text]
-        )
+    if time is None and not names:
+        names = choose_time(table, [name for name in stamped if name in table and name not in text])
     if names:
         table = indexed_by_time(table, names, dayfirst)
         if (by := restarting_by(table, table.index)) is not None:

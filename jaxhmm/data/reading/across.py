@@ -15,18 +15,8 @@ import pandas as pd
 from jaxhmm.data.reading.cells import Row, filled, kind, split_suffix
 from jaxhmm.data.reading.formats import require_size
 from jaxhmm.data.reading.layout import MAX_COLUMNS, PREAMBLE_ROWS, Body
-from jaxhmm.data.times.dates import (
-    CLOCK,
-    MONTHS,
-    as_dates,
-    divides_years,
-    has_word,
-    holds_days,
-    is_dated,
-    says,
-    span,
-    speaks_of_time,
-)
+from jaxhmm.data.times.dates import as_dates, divides_years, holds_days, is_dated
+from jaxhmm.data.times.forms import CLOCK, MONTHS, has_word, says, span, speaks_of_time
 from jaxhmm.support.messages import DataWarning, warn
 
 FEWEST_STEPS = 6  # Fewer numbers after a name are more often the variables of one observation.

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import islice, pairwise, zip_longest
 from statistics import mode
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from jaxhmm.data.times.dates import CLOCK, is_time, start_of
+from jaxhmm.data.times.forms import CLOCK, is_time, start_of
 
-Kind = str  # One of "missing", "number", "time" and "text".
+Kind = Literal["missing", "number", "time", "text"]
 VALUES = ("number", "time")
 
 _GAPS = (
@@ -38,8 +38,8 @@ _FLAG = r" [bcdefinprsuvz]{1,3}| [AEPR]|[epr]| ?[*†‡#]+| ?[(\[][A-Za-z]{1,2}
 _SUFFIXED = re.compile(rf"(.*?\d%?)( ?(?:{'|'.join(POWERS)})|{_FLAG})")
 
 SPACES, WIDE_SPACES = " ", "  "
-NONE = "\x1f"  # A separator that never occurs, for a file of one column.
-SEPARATORS = ("\t", ";", ",", "|", WIDE_SPACES, SPACES, NONE)
+ONE_COLUMN = "\x1f"  # A separator that never occurs.
+SEPARATORS = ("\t", ";", ",", "|", WIDE_SPACES, SPACES, ONE_COLUMN)
 COMMENTS = "#", "//", "% "
 SAMPLE_LINES = 1000
 
@@ -81,6 +81,7 @@ def filled(rows: Iterable[Row]) -> list[Row]:
 
 @lru_cache(maxsize=1 << 16)
 def kind(cell: str) -> Kind:
+    """What a cell holds. Digits such as 20240131 are a number, though they may be a time too."""
     if cell.casefold() in MISSING:
         return "missing"
     if any(pattern.fullmatch(undecorated(cell)) for pattern in NUMBER.values()):
@@ -114,7 +115,7 @@ def unguarded(text: str) -> str:
 
 def usual_kinds(rows: Iterable[Iterable[Kind]]) -> list[Kind]:
     """The commonest kind in each column, where missing cells have no vote."""
-    columns = zip_longest(*rows, fillvalue="missing")
+    columns: Iterable[tuple[Kind, ...]] = zip_longest(*rows, fillvalue="missing")
     return [mode([each for each in column if each != "missing"] or column) for column in columns]
 
 
@@ -138,7 +139,7 @@ def split(text: str, separator: str | None) -> tuple[list[Row], str]:
     return rows, separator
 
 
-def with_labels_told(rows: list[Row]) -> tuple[list[Row], list[int]]:
+def with_false_comments_kept(rows: list[Row]) -> tuple[list[Row], list[int]]:
     """A line that has the table's cells is a row, even if it begins as a comment does, like the shop #1.
 
     Where the first column is the time, it is a row that was commented out. Those lines come second.
@@ -223,14 +224,14 @@ def _trial(sample: str, separator: str) -> _Trial:
         found = list(_rows(sample, separator))
     except csv.Error:  # `split` will report it; the separator is still to be found.
         found = list(_rows(sample.replace('"', "")[: csv.field_size_limit()], separator))
-    rows = [row.cells for row in filled(with_labels_told(found)[0])]
-    if separator not in (SPACES, WIDE_SPACES, NONE):  # Here 12 p is a value, not two cells.
+    rows = [row.cells for row in filled(with_false_comments_kept(found)[0])]
+    if separator not in (SPACES, WIDE_SPACES, ONE_COLUMN):  # Here 12 p is a value, not two cells.
         rows = [["0" * len(c) if " " in c and split_suffix(c)[1] else c for c in r] for r in rows]
     body = [row for row in rows if _value_length(row)]
     width = mode([len(row) for row in body] or [0])
     merit = sum(_value_length(row) + width - 1 for row in body if len(row) == width)
     names = {len(row) for row in rows if not _value_length(row) and "text" in map(kind, row)}
-    return _Trial(body, width, merit if width > 1 or separator == NONE else -1, names)
+    return _Trial(body, width, merit if width > 1 or separator == ONE_COLUMN else -1, names)
 
 
 def _find_separator(text: str) -> str:
@@ -245,8 +246,8 @@ def _find_separator(text: str) -> str:
     # Columns such as a month and its year may be one space apart, though their names are not.
     if best == WIDE_SPACES and found.width < spaces.width == max(found.names, default=0):
         return SPACES
-    if best in (",", SPACES) and trials[NONE].merit >= 0.9 * found.merit:
-        return best if _are_several(found, best) else NONE
+    if best in (",", SPACES) and trials[ONE_COLUMN].merit >= 0.9 * found.merit:
+        return best if _are_several(found, best) else ONE_COLUMN
     return best
 
 
@@ -266,4 +267,5 @@ def _are_several(trial: _Trial, separator: str) -> bool:
 
 
 def _value_length(cells: list[str]) -> int:
+    """How many of the characters belong to numbers and times."""
     return sum(len(cell) for cell in cells if kind(cell) in VALUES)

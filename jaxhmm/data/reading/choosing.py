@@ -6,23 +6,22 @@ from itertools import dropwhile, takewhile
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data.reading.times import (
+from jaxhmm.data.reading.times import are_in_cycle, is_clock, with_parts_lettered
+from jaxhmm.data.times.dates import (
     FIELDS,
-    are_in_cycle,
     compact_seconds,
     could_be_serial,
-    is_clock,
+    divides_years,
+    from_fields,
     is_whole,
     spelt_out,
-    with_parts_lettered,
     year_first,
 )
-from jaxhmm.data.times.dates import (
+from jaxhmm.data.times.forms import (
     COUNTERS,
-    bare,
-    divides_years,
+    bare_name,
+    field_of,
     has_word,
-    part,
     says,
     span,
     speaks_of_time,
@@ -31,7 +30,7 @@ from jaxhmm.data.times.dates import (
 from jaxhmm.support.messages import DataWarning, warn
 
 
-def time_columns(table: pd.DataFrame, stamped: list[Hashable]) -> list[Hashable]:
+def choose_time(table: pd.DataFrame, stamped: list[Hashable]) -> list[Hashable]:
     """The first candidate that tells the rows apart, or else the best of those that repeat.
 
     `stamped` are the columns that are written as dates or as times of day.
@@ -46,7 +45,9 @@ def time_columns(table: pd.DataFrame, stamped: list[Hashable]) -> list[Hashable]
         if is_aside and (repeating or distinct == 1 < len(table)):
             continue
         is_main = distinct > 1 and not is_aside
-        if distinct == len(table) or (is_main and (_counts(names[0]) or _is_panel(table, names))):
+        if distinct == len(table) or (
+            is_main and (_is_whole_time(names[0]) or _is_panel(table, names))
+        ):
             _point_out_serial(table, names)
             return names
         repeating.append(((distinct > 1, not is_aside, distinct), names))
@@ -61,18 +62,15 @@ def _candidates(table: pd.DataFrame, stamped: list[Hashable]) -> Iterator[list[H
     for name in dates:
         if name == dates[0] or not columns[name].hasnans:
             yield _with_clock(table, columns[name], clocks)
-    yield from filter(
-        None, [_named_parts(table, clocks), _year_and_part(table), _unnamed_parts(table)]
-    )
-    numeric = [each for each in columns.values() if each.dtype.kind in "if" and len(columns) > 1]
+    parts = _named_parts(table, clocks), _year_and_part(table), _unnamed_parts(table)
+    yield from filter(None, parts)
+    if len(columns) == 1:  # A lone column of numbers is the series itself.
+        return
+    numeric = [each for each in columns.values() if each.dtype.kind in "if"]
     named = [each for each in numeric if says(each.name, "time")]
     yield from (_with_clock(table, each, clocks) for each in named if _holds_dates(each))
     for name, column in columns.items():
-        if (
-            len(columns) > 1
-            and not says(name, "other")
-            and with_parts_lettered(column) is not column
-        ):
+        if not says(name, "other") and with_parts_lettered(column) is not column:
             yield [name]
     yield from ([each.name] for each in numeric if _is_counter(each))
     others = [c for c in numeric if not says(c.name, "time") and not says(c.name, "other")]
@@ -88,12 +86,14 @@ def _with_clock(table: pd.DataFrame, dates: pd.Series, clocks: list[Hashable]) -
     if has_clock or span(str(dates.iloc[0])) == "quarter":
         return [dates.name]
     hours = [
-        name for name, each in table.items() if part(name) == "hour" and is_whole(each.dropna())
+        name for name, each in table.items() if field_of(name) == "hour" and is_whole(each.dropna())
     ]
     compact = [
         name
         for name, each in table.items()
-        if bare(name) in ("time", "hhmm", "hhmmss") and name != dates.name and not dates.is_unique
+        if bare_name(name) in ("time", "hhmm", "hhmmss")
+        and name != dates.name
+        and not dates.is_unique
         if compact_seconds(each.dropna()) is not None
     ]
     return [dates.name, *(clocks or hours or compact)[:1]]
@@ -104,14 +104,16 @@ def _named_parts(table: pd.DataFrame, clocks: list[Hashable]) -> list[Hashable]:
     parts: dict[str | None, Hashable] = {}
     for name in table:
         # After the month and the hour, a second "mm" is the minute.
-        is_minute = bare(name) == "mm" and {"month", "hour"} <= parts.keys()
-        parts.setdefault("minute" if is_minute else part(name), name)
+        is_minute = bare_name(name) == "mm" and {"month", "hour"} <= parts.keys()
+        parts.setdefault("minute" if is_minute else field_of(name), name)
     if "year" not in parts or not is_whole(pd.Series(table[parts["year"]])):
         return []
     chain = FIELDS if "month" in parts else ("year", "quarter")
     found = [parts[p] for p in takewhile(parts.__contains__, chain)]
     found = found[:2] if table[found[:3]].isna().to_numpy().any() else found
-    return found + clocks[:1] if len(found) == 3 else found if len(found) > 1 else []
+    if len(found) == 3:
+        return found + clocks[:1]
+    return found if len(found) > 1 else []
 
 
 def _year_and_part(table: pd.DataFrame) -> list[Hashable]:
@@ -130,7 +132,7 @@ def _year_and_part(table: pd.DataFrame) -> list[Hashable]:
         name for name, column in table.items() if _are_years(column) and not says(name, "other")
     ]
     parts = [name for name, column in table.items() if years and divides(name, column)]
-    years = [name for name in years if unit_of(name) == "year" or part(name) == "year"] or [
+    years = [name for name in years if unit_of(name) == "year" or field_of(name) == "year"] or [
         name for name in years if parts and not table[name].is_unique
     ]
     return [years[0], parts[0]] if years and parts else []
@@ -152,8 +154,7 @@ def _unnamed_parts(table: pd.DataFrame) -> list[Hashable]:
         return names[:2] if set(np.abs(steps)) == {1} else []
     if count < 3 or np.abs(parts[1:]).max() > 60:
         return []
-    fields = dict(zip(FIELDS, parts, strict=False))
-    steps = pd.to_datetime(pd.DataFrame(fields), errors="coerce").diff().iloc[1:]
+    steps = pd.Series(from_fields(*parts)).diff().iloc[1:]
     steps = steps * (1 if steps.iloc[0] > pd.Timedelta(0) else -1)
     is_even = (steps > pd.Timedelta(0)).all() and steps.mean() < 1.5 * steps.median()
     return names[:count] if is_even else []
@@ -164,8 +165,9 @@ def _are_years(column: pd.Series) -> bool:
 
 
 def _is_counter(column: pd.Series) -> bool:
+    """Whether numbers are in order, and either named as a time, or successive years that come first."""
     is_year = column.name == 0 and _are_years(column) and set(np.abs(np.diff(column))) == {1}
-    if not is_year and bare(column.name) not in COUNTERS:
+    if not is_year and bare_name(column.name) not in COUNTERS:
         return False
     return (column.is_monotonic_increasing or column.is_monotonic_decreasing) and column.is_unique
 
@@ -176,26 +178,27 @@ def _is_panel(table: pd.DataFrame, names: list[Hashable]) -> bool:
     return any(
         (column.dtype.kind == "O" or is_whole(column))
         and not says(name, "time")
-        and part(name) is None
-        and column.nunique() * times <= 2 * len(table) >= 4 * column.nunique()
+        and field_of(name) is None
+        and column.nunique() * max(times, 4) <= 2 * len(table)
         and not table.duplicated([*names, name]).any()
         for name, column in table.items()
         if name not in names
     )
 
 
-def _counts(name: Hashable) -> bool:
+def _is_whole_time(name: Hashable) -> bool:
     """Whether a name, such as `t`, is that of the whole time and not of a part."""
-    return bare(name) in COUNTERS and part(name) is None
+    return bare_name(name) in COUNTERS and field_of(name) is None
 
 
 def _holds_dates(column: pd.Series) -> bool:
     """Whether a numeric column shows itself to be dates, by its name or by moving as they do."""
-    name, column = column.name, column.loc[~column.between(1600, 2199)]  # Without any yearly rows.
+    name = column.name
+    column = column.loc[~column.between(1600, 2199)]  # Without any yearly rows.
     if not 29_000 < column.abs().max() < 1e14:
         return False
     if (dates := year_first(column)) is None:
-        is_plain = bare(name) in ("date", "datum", "fecha", "datetime", "timestamp")
+        is_plain = bare_name(name) in ("date", "datum", "fecha", "datetime", "timestamp")
         is_likely = is_plain or _is_steady(column.dropna().to_numpy(float).round(5))
         return says(name, "date") and is_likely and spelt_out(column) is not None
     if says(name, "time") and not says(name, "other"):
@@ -224,12 +227,11 @@ def _is_steady(moments: np.ndarray) -> bool:
 
 def _point_out_serial(table: pd.DataFrame, names: list[Hashable]) -> None:
     """Warn of numbers that may be a spreadsheet's dates, but are not taken as such."""
-    is_vague = len(names) == 1 and bare(names[0]) in ("time", "period") and min(table.shape) > 1
-    if (
-        is_vague
-        and (column := pd.Series(table[names[0]])).dtype.kind in "if"
-        and could_be_serial(column)
-    ):
+    column = pd.Series(table[names[0]])
+    is_vague = (
+        len(names) == 1 and bare_name(names[0]) in ("time", "period") and min(table.shape) > 1
+    )
+    if is_vague and column.dtype.kind in "if" and could_be_serial(column):
         warn(
             f"The times in column {names[0]!r} were kept as numbers. If they are a "
             "spreadsheet's dates, format them as dates, or name the column 'date'.",
@@ -242,7 +244,9 @@ def point_out_no_time(table: pd.DataFrame) -> None:
     named = [name for name in table if says(name, "time") or speaks_of_time(name)]
     named = [name for name in named if not says(name, "other")]
     named = [name for name in named if table[name].dtype.kind in "if" and not table[name].hasnans]
-    if table.shape[1] < 2 or any(_counts(name) and _is_panel(table, [name]) for name in named):
+    if table.shape[1] < 2 or any(
+        _is_whole_time(name) and _is_panel(table, [name]) for name in named
+    ):
         return
     unique = [name for name in named if table[name].is_unique and is_whole(pd.Series(table[name]))]
     cure = (

@@ -30,7 +30,7 @@ from jaxhmm.data.reading.cells import (
     unguarded,
     usual_kinds,
 )
-from jaxhmm.data.times.dates import COUNTERS, MONTH, bare, part, says, span
+from jaxhmm.data.times.forms import COUNTERS, MONTH_NAME, bare_name, field_of, says, span
 from jaxhmm.support.messages import DataWarning, warn
 
 MAX_COLUMNS = 10_000
@@ -141,17 +141,15 @@ def find_body(
     data = _data(_below(names, table, shape), shape, names, timed)
     if key is not None:  # Each page of a report may repeat all that stands above the data.
         repeats = {tuple(row.cells) for row in table[:PREAMBLE_ROWS] if row.line < data[0].line}
-        firsts = {cells[0] for cells in repeats}
-        data = [
-            r for r in data if r.cells[0] not in firsts or tuple(r.cells) not in repeats
-        ] or data
-    if len(kinds := shape.kinds) == 1:
+        data = [row for row in data if tuple(row.cells) not in repeats] or data
+    kinds = shape.kinds
+    if len(kinds) == 1:
         data = _lone_column(rows, data[0].line, names) or data
     else:
         _require_no_notes(data, key if timed else None)
         data, kinds = _without_remarks(data, shape, names)
     width = max(len(kinds), names.width if names else 0)
-    _require_whole(data, len(kinds), width, aligned)
+    _require_full_rows(data, len(kinds), width, aligned)
     columns = _column_names(names, data, width, aligned) if names else list(range(width))
     lines = [row.line for row in data]
     cells = [(row.cells + [""] * width)[:width] for row in data]
@@ -188,6 +186,7 @@ def _first_table(rows: list[Row], header: Row | None) -> tuple[list[Row], int | 
 
 
 def _has_values(row: Row) -> bool:
+    """Whether a row has a number or a time, or is mostly marks for a missing value."""
     if row.at(0)[:1].isdecimal() and row.cells[0][-1].isdecimal():  # Most rows, and quickly.
         return True
     kinds = [stem_kind(cell) for cell in row.cells if cell]
@@ -203,7 +202,7 @@ def _is_observation(row: Row) -> bool:
 def _main_block(blocks: list[list[Row]]) -> tuple[int, int | None]:
     """The first block of dated numbers, or else the first that begins as the longest does; and its key."""
     for i, block in enumerate(blocks[:SAMPLE_ROWS]):
-        key = _key(block[:SAMPLE_ROWS])
+        key = _time_position(block[:SAMPLE_ROWS])
         if any(span(row.at(key)) and _is_observation(row) for row in block):
             return i, key
     longest = max(blocks, key=len)
@@ -213,10 +212,10 @@ def _main_block(blocks: list[list[Row]]) -> tuple[int, int | None]:
         for i, block in enumerate(blocks)
         if block is longest or (len(block) > 1 and (has_labels or kind(block[-1].at(0)) != "text"))
     )
-    return at, _key(list(islice(chain(*blocks[at:]), SAMPLE_ROWS)))
+    return at, _time_position(list(islice(chain(*blocks[at:]), SAMPLE_ROWS)))
 
 
-def _key(rows: list[Row]) -> int | None:
+def _time_position(rows: list[Row]) -> int | None:
     """The column that holds times in most rows from its first time on. One that varies is best."""
     found = []
     for position in range(min(max(len(row.cells) for row in rows), 50)):
@@ -253,9 +252,8 @@ def _begins_another(
         names = {name for name, cell in pairs if name and kind(cell) != "text"}
         if len(gap) > len(headings) or len(names) > 1:
             return True
-    if len(after) > 1 and not {len(row.cells) for row in before} & {
-        len(row.cells) for row in after
-    }:
+    widths = {len(row.cells) for row in before}
+    if len(after) > 1 and widths.isdisjoint(len(row.cells) for row in after):
         return True
     if key is not None and not any(span(row.at(key)) for row in after):
         return True
@@ -294,9 +292,9 @@ def _column_kinds(rows: list[Row], key: int | None) -> list[Kind]:
     """By a vote among rows that hold some value, from all through the file."""
     rows = rows[:: 1 + len(rows) // 2000]
     rows = [row for row in rows if span(row.at(key))] or rows
-    sample = [list(map(kind, row.cells)) for row in rows]
+    sample: list[list[Kind]] = [[kind(cell) for cell in row.cells] for row in rows]
     if not any(set(each) & set(VALUES) for each in sample):
-        sample = [list(map(stem_kind, row.cells)) for row in rows]
+        sample = [[stem_kind(cell) for cell in row.cells] for row in rows]
     sample = [each for each in sample if set(each) & set(VALUES)]
     if not sample:
         raise ValueError("The file has no rows of numbers.")
@@ -343,11 +341,13 @@ def _header_among(above: list[Row], shape: Shape) -> Row | None:
         words = [row.at(i) for i in typed if kind(row.at(i)) == "text"]
         are_values = shape.key is None and all(split_suffix(word)[1] for word in words)
         is_title = row.width == 1 < len(typed)
-        if words and not is_title and not (worded and (are_values or _is_spoilt(row))):
+        if words and not is_title and not (worded and (are_values or _is_bad_value(row))):
             worded.append(row)
     if not worded:
         return None
-    header = _best([r for r in worded if not _all_match(_UNIT, r.cells)] or worded, above, shape)
+    header = _most_like_names(
+        [r for r in worded if not _all_match(_UNIT, r.cells)] or worded, above, shape
+    )
     # Under several rows of names, pandas gives the index's name a row of its own.
     last = above[-1]
     is_alone = shape.key == 0 and last.line > header.line + 1 and last.width == 1
@@ -356,7 +356,16 @@ def _header_among(above: list[Row], shape: Shape) -> Row | None:
     return header
 
 
-def _best(candidates: list[Row], above: list[Row], shape: Shape) -> Row:
+class _Merit(NamedTuple):
+    """How like a header a row is. The earlier of these count for more."""
+
+    is_no_metadata: bool
+    names_time: bool
+    could_be_names: bool
+    heads_labels: bool  # An empty corner heads a column of labels for the metadata below it.
+
+
+def _most_like_names(candidates: list[Row], above: list[Row], shape: Shape) -> Row:
     """The fullest row. Among equals, the one most like names; and then the nearest to the data."""
     width, key = len(shape.kinds), shape.key
 
@@ -365,17 +374,16 @@ def _best(candidates: list[Row], above: list[Row], shape: Shape) -> Row:
         cells = ["", *row.cells] if key == 0 and len(row.cells) == width - 1 else row.cells
         others = [cell for i, cell in enumerate(cells[:width]) if cell and i != key]
         # Beside "date", numbers such as depths or maturities are names.
-        last = row is above[-1] and len(others) > 1 and bare(row.at(key)) in COUNTERS
+        last = row is above[-1] and len(others) > 1 and bare_name(row.at(key)) in COUNTERS
         return len(others) + sum(last or kind(cell) == "text" for cell in others)
 
-    def merit(row: Row) -> tuple[bool, bool, bool, bool]:
-        corner = row.at(key or 0)
-        return (
-            not _all_match(_FORMAT, row.cells) and not _all_match(_LABEL, [corner]),
-            key is not None and says(corner, "time") and not says(corner, "aside"),
-            _could_be_names(row.cells, key),
-            # An empty corner heads a column of labels for the metadata below it.
-            key is not None and not corner and sum(each.line > row.line for each in above) > 1,
+    def merit(row: Row) -> _Merit:
+        corner, rows_below = row.at(key or 0), sum(each.line > row.line for each in above)
+        return _Merit(
+            is_no_metadata=not _all_match(_FORMAT, row.cells) and not _all_match(_LABEL, [corner]),
+            names_time=key is not None and says(corner, "time") and not says(corner, "aside"),
+            could_be_names=_could_be_names(row.cells, key),
+            heads_labels=key is not None and not corner and rows_below > 1,
         )
 
     most = max(map(fullness, candidates))
@@ -383,17 +391,14 @@ def _best(candidates: list[Row], above: list[Row], shape: Shape) -> Row:
     # An empty line parts the titles from the header.
     lines = {row.line for row in above}
     rivals = [row for row in fullest if lines.issuperset(range(row.line, fullest[-1].line))]
-    best = *_, names_time, _, heads_labels = max(map(merit, rivals))
+    best = max(map(merit, rivals))
     equals = [row for row in rivals if merit(row) == best]
-    row = equals[0] if heads_labels else equals[-1]
+    row = equals[0] if best.heads_labels else equals[-1]
     if not _are_distinct(row.cells):  # Such as a row of measures above a row of tickers.
         levels = zip(*(each.cells for each in rivals), strict=False)
         return Row(row.line, [" ".join(map(unguarded, level)).strip() for level in levels])
-    if (
-        len(equals) > 1
-        and not (names_time or heads_labels)
-        and (width > 2 or row.line + 1 in lines)
-    ):
+    is_in_doubt = len(equals) > 1 and not (best.names_time or best.heads_labels)
+    if is_in_doubt and (width > 2 or row.line + 1 in lines):
         warn(
             f"The names were taken from line {row.line}. If they are on line {equals[0].line}, "
             f"give header={equals[0].line}.",
@@ -426,7 +431,7 @@ def _implied_header(rows: list[Row], above: list[Row], shape: Shape) -> Row | No
 
 def _could_be_names(cells: list[str], key: int | None) -> bool:
     """Whether the cells differ, and most of those that are not over the time are no units."""
-    others = [cell for i, cell in enumerate(cells) if cell and i != key and not part(cell)]
+    others = [cell for i, cell in enumerate(cells) if cell and i != key and not field_of(cell)]
     units = sum(_all_match(f"{_UNIT}|{_MEASURE}", [cell]) for cell in others)
     return _are_distinct(cells) and 2 * units < len(others)
 
@@ -440,7 +445,7 @@ def _all_match(pattern: str, cells: list[str]) -> bool:
     return all(re.fullmatch(pattern, cell, re.I) for cell in cells)
 
 
-def _is_spoilt(row: Row) -> bool:
+def _is_bad_value(row: Row) -> bool:
     """A lone cell such as "about 1.5", which is a bad value and not a name."""
     return len(row.cells) == 1 and bool(re.search(r"(?<![\w.])\d+[.,]\d+$", row.cells[0]))
 
@@ -458,7 +463,7 @@ def _column_names(header: Row, data: list[Row], width: int, aligned: bool) -> li
     cells = (cells + [""] * width)[:width]
     names = [" ".join(unguarded(cell).split()) or i for i, cell in enumerate(cells)]
     name, count = Counter(names).most_common(1)[0]
-    if count > 1 and _all_match(rf"q[1-4]|{MONTH}", [str(name)]):
+    if count > 1 and _all_match(rf"q[1-4]|{MONTH_NAME}", [str(name)]):
         raise ValueError(
             f"Line {header.line} names two columns {name!r}, so time seems to run across. Write "
             "each time whole on that line, such as 2020Q1 or Jan 2020, and delete those above."
@@ -518,8 +523,15 @@ def _data(rows: list[Row], shape: Shape, header: Row | None, timed: bool) -> lis
         if all(row.cells != rows[begin - 1].cells for row in rows[begin:end]):
             break
         begin -= 1
-    for row in rows[:begin] + rows[end:] if key is not None else ():
-        found, time = list(map(stem_kind, shape.numbers(row))), row.at(key)
+    if key is not None:
+        _point_out_undated(rows[:begin] + rows[end:], shape)
+    return rows[begin:end]
+
+
+def _point_out_undated(left_out: list[Row], shape: Shape) -> None:
+    """Warn of a row that would be data if it had a time. One with a label, such as a total, is not."""
+    for row in left_out:
+        found, time = list(map(stem_kind, shape.numbers(row))), row.at(shape.key)
         is_full = len(row.cells) == len(shape.kinds) or (
             not shape.aligned and 2 * found.count("number") >= len(found)
         )
@@ -530,8 +542,7 @@ def _data(rows: list[Row], shape: Shape, header: Row | None, timed: bool) -> lis
                 "If it is an observation, mend its time.",
                 DataWarning,
             )
-            break
-    return rows[begin:end]
+            return
 
 
 def _lone_column(rows: list[Row], begin: int, header: Row | None) -> list[Row]:
@@ -544,7 +555,9 @@ def _lone_column(rows: list[Row], begin: int, header: Row | None) -> list[Row]:
     while stem_kind(rows[-1].at(0)) == "text" or (len(rows[-1].cells) > 1 and not rows[-1].width):
         rows.pop()
     return [
-        row for row in rows if row.line >= begin or kind(row.at(0)) == "missing" or _is_spoilt(row)
+        row
+        for row in rows
+        if row.line >= begin or kind(row.at(0)) == "missing" or _is_bad_value(row)
     ]
 
 
@@ -554,7 +567,8 @@ def _require_no_notes(data: list[Row], key: int | None) -> None:
         cell = row.cells[0] if key is None else row.at(key)
         if cell[:1].isdecimal() or kind(cell) != "text":
             continue
-        if len(row.cells) == 1 if key is None else not re.search(r"\d\d", cell):
+        is_note = len(row.cells) == 1 if key is None else not re.search(r"\d\d", cell)
+        if is_note:
             raise ValueError(
                 f"Line {row.line} has {cell!r} among the rows of data. Mend or delete the line; "
                 "or if it begins another table, save that in a file of its own."
@@ -596,7 +610,7 @@ def _without_remarks(
     return [Row(line, cells[:at]) for line, cells in rows], kinds[:at]
 
 
-def _require_whole(data: list[Row], least: int, most: int, aligned: bool) -> None:
+def _require_full_rows(data: list[Row], least: int, most: int, aligned: bool) -> None:
     """A spreadsheet may leave out empty cells at the end of any row; a cut file does so on its last."""
     short = [row for row in data if len(row.cells) < least]
     cut = short if aligned or short == data[-1:] else []

@@ -1,25 +1,35 @@
-"""From the time columns of a file to an index. The columns are indexed by line number."""
+"""From the time columns of a file to an index. The columns are indexed by line number.
+
+A time is one column, or a year and one of its parts, or else a day and then a time of day. This module
+decides what the columns are, and names the line that cannot be read. `times.dates` builds the dates.
+"""
 
 import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from statistics import mode
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from jaxhmm.data.tables import to_numbers
 from jaxhmm.data.times.dates import (
-    CLOCK,
-    COMPACT,
-    PER_YEAR,
-    bare,
-    from_compact,
-    is_season,
+    compact_seconds,
+    from_fields,
+    from_parts,
+    is_whole,
     parse_clock,
     parse_dates,
-    part,
+    spelt_out,
+)
+from jaxhmm.data.times.forms import (
+    CLOCK,
+    PER_YEAR,
+    bare_name,
+    field_of,
+    is_season,
     part_of_year,
-    says,
     span,
     start_of,
     unit_of,
@@ -27,7 +37,6 @@ from jaxhmm.data.times.dates import (
 )
 from jaxhmm.support.messages import DataWarning, require_known, warn
 
-FIELDS = ("year", "month", "day", "hour", "minute", "second")
 _YEAR_AND_NUMBER = r"((?:19|20)\d\d)[-/_ ]?([0-4]\d|5[0-3])"
 
 
@@ -39,9 +48,11 @@ def indexed_by_time(
         require_known("time column", name, table.columns)
     columns = [_starts(pd.Series(table[name])) for name in names]
     has_year = len(names) > 1 and is_whole(columns[0]) and columns[0].max() < 3000
-    if has_year and bare(names[0]) == "yy" and columns[0].max() < 100:
-        columns[0] = (columns[0] + 31) % 100 + 1969
-    of_day = 3 if has_year and len(names) > 2 else 1  # How many of the columns give the day.
+    if has_year and bare_name(names[0]) == "yy" and columns[0].max() < 100:
+        columns[0] = (columns[0] + 31) % 100 + 1969  # Two digits stand for 1969 to 2068.
+    of_day = 1  # How many of the columns give the day.
+    if has_year and len(names) > 2:
+        of_day = 2 if columns[2].dtype.kind == "O" and is_clock(columns[2]) else 3
     for column in columns[:of_day]:
         if column.hasnans:
             raise ValueError(
@@ -54,16 +65,15 @@ def indexed_by_time(
         kept, index = _from_year_and_part(*columns)
     else:
         kept, columns = _with_hours(columns, of_day)
-        index = _assembled(columns) if has_year else _from_day_and_clock(columns, dayfirst)
+        index = _from_year_on(columns[:of_day]) if has_year else _days(columns[0], dayfirst)
+        for column, unit in zip(columns[of_day:], ("hour", "minute", "second"), strict=False):
+            index += _clock(column) if unit == "hour" else _duration(column, unit)
     index = index.rename("time" if has_year else names[0])
     return table.loc[kept].drop(columns=list(names)).set_axis(index)
 
 
-def is_whole(column: pd.Series) -> bool:
-    return column.dtype.kind in "if" and bool((column % 1 == 0).all())
-
-
 def is_clock(column: pd.Series) -> bool:
+    """Whether a column holds times of day, written as text."""
     cells = _starts(column).dropna().astype(str)
     # 10.03.04 could be a time of day too, but not a whole column of valid days and months.
     dotted = cells.str.fullmatch(r"(0?[1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])\.\d\d").all()
@@ -81,9 +91,11 @@ def with_parts_lettered(column: pd.Series) -> pd.Series:
     if parts[0].hasnans:
         return column
     numbers = set(parts[1].astype(int)) if parts[0].nunique() > 1 else set()
-    is_named = re.search(r"week\b|yww", bare(column.name)) or unit_of(column.name) == "week"
-    letter = "W" if is_named or len(numbers) >= 52 else "M" if numbers == {*range(1, 14)} else ""
-    return (parts[0] + f"-{letter}" + parts[1]).rename(column.name) if letter else column
+    is_named = re.search(r"week\b|yww", bare_name(column.name)) or unit_of(column.name) == "week"
+    are_weeks = is_named or len(numbers) >= 52
+    if not are_weeks and numbers != set(range(1, 14)):
+        return column
+    return (parts[0] + ("-W" if are_weeks else "-M") + parts[1]).rename(column.name)
 
 
 def are_in_cycle(years: pd.Series, words: pd.Series) -> bool:
@@ -96,63 +108,6 @@ def are_in_cycle(years: pd.Series, words: pd.Series) -> bool:
         return False
     in_step = (codes == np.arange(len(codes)) % len(distinct)).all()
     return len(distinct) in (2, 4, 12) and in_step and len(set(turns)) == 1
-
-
-def spelt_out(column: pd.Series) -> pd.Series | None:
-    """A time column's numbers as dates in text, NaN where one is no date; None if they are counts."""
-    if (dates := year_first(column)) is not None:
-        return dates.astype(str).where(dates.notna())
-    if not says(column.name, "date") or column.hasnans:
-        return None
-    if could_be_serial(column):
-        seconds = pd.to_timedelta((column.astype(float) * 86_400).round(), unit="s")
-        return (pd.Timestamp("1899-12-30") + seconds).astype(str)
-    if not (is_whole(column) and column.between(101, 31_122_199).all()):
-        return None
-    digits = column.astype("int64").astype(str)
-    year_last = digits.str.zfill(8).str.extract(r"^([0-3]\d)([0-3]\d)((?:19|20)\d\d)$")
-    if column.min() > 1e6 and year_last[0].notna().all():
-        return (year_last[0] + "/" + year_last[1] + "/" + year_last[2]).rename(column.name)
-    # Six digits could be in any order, so only a run of days shows the year to be first.
-    short = pd.to_datetime(digits.str.zfill(6), format="%y%m%d", errors="coerce")
-    if 1e5 < column.max() < 1e6 and short.notna().all() and "week" not in bare(column.name):
-        steps = short.drop_duplicates().diff().abs()
-        return short.astype(str) if steps.median() <= pd.Timedelta(days=7) else None
-    return None
-
-
-def year_first(column: pd.Series) -> pd.Series | None:
-    """The dates of yyyymm, yyyymmdd and so on, if at most a few of the numbers are not such."""
-    width = len(f"{column.median():.0f}")
-    if width not in (6, 8, 10, 12, 14) or (column % 1 > 0).any():
-        return None
-    # Seconds since 1970 have ten digits too, and stay below 1,800,000,000 until 2027.
-    years = (1000, 3000) if width == 8 else (1600, 2200) if width == 6 else (1850, 2200)
-    fits = (column // 10 ** (width - 4)).between(*years)
-    numbers = column.where(fits, 0).astype("int64")
-    # Hour 24 is the next midnight.
-    day_end = 24 * 10 ** (width - 10) if width > 8 else 0
-    late = (numbers % 10 ** (width - 8) == day_end) if day_end else np.zeros(len(column), bool)
-    dates = from_compact(pd.Index(numbers.mask(late, numbers - day_end)), COMPACT[width][0])
-    dates = pd.Series(dates, column.index, name=column.name)
-    dates = dates.mask(late, dates + pd.Timedelta(days=1))
-    # A 13th month shows that the numbers are weeks or counts, whereas a bad day is a slip.
-    are_counts = width == 6 and (dates.loc[fits].hasnans or "week" in bare(column.name))
-    return None if are_counts or dates.notna().mean() < 0.6 else dates
-
-
-def could_be_serial(column: pd.Series) -> bool:
-    """Whether days counted from 1900 would begin after 1910, and end between 1980 and 2050."""
-    return bool(column.min() > 3_654 and 29_221 <= column.max() < 55_154)
-
-
-def compact_seconds(column: pd.Series) -> pd.Series | None:
-    """The seconds since midnight of times written as hhmm or hhmmss; None for other numbers."""
-    if not (is_whole(column) and column.min() >= 0 and 100 <= column.max() <= 240_000):
-        return None
-    full = column.astype("int64") * (100 if column.max() <= 2400 else 1)
-    hours, minutes, seconds = full // 10_000, full // 100 % 100, full % 100
-    return 3600 * hours + 60 * minutes + seconds if max(minutes.max(), seconds.max()) < 60 else None
 
 
 def _starts(column: pd.Series) -> pd.Series:
@@ -195,32 +150,26 @@ def _from_year_and_part(years: pd.Series, parts: pd.Series) -> tuple[np.ndarray,
     unit, codes = _unit(parts), parts.astype(str).where(parts.notna(), "")
     units = codes.map(lambda code: (part_of_year(code, unit) or [None])[0])
     kept = _are_finest(units, years.astype(str) + " " + codes)
-    return kept, _periods(
-        years.loc[kept].to_numpy(int), codes.loc[kept].tolist(), unit, parts.loc[kept]
-    )
+    years, codes, parts = years.loc[kept], codes.loc[kept], parts.loc[kept]
+    return kept, _periods(years.to_numpy(int), codes.tolist(), unit, parts)
 
 
-def _from_day_and_clock(columns: list[pd.Series], dayfirst: bool | None) -> pd.Index:
-    days, clock = columns[:2]
-    if span(str(days.iloc[0])) == "quarter":
-        raise ValueError(f"The quarters in column {days.name!r} cannot have a time of day.")
-    dates = _dates(days, dayfirst)
-    _require_read(days, np.full(len(days), dates.dtype.kind != "M"))
-    return dates + _clock(clock)
+def _days(column: pd.Series, dayfirst: bool | None) -> pd.Index:
+    """One column as dates to which a time of day can be added."""
+    if span(str(column.iloc[0])) == "quarter":
+        raise ValueError(f"The quarters in column {column.name!r} cannot have a time of day.")
+    dates = _dates(column, dayfirst)
+    _require_read(column, np.full(len(column), dates.dtype.kind != "M"))
+    return dates
 
 
-def _assembled(columns: list[pd.Series]) -> pd.Index:
-    """The times from a year, a month, a day and so on. The last column may be a time of day."""
-    if columns[-1].dtype.kind == "O" and is_clock(columns[-1]):
-        return _assembled(columns[:-1]) + _clock(columns[-1])
-    fields = {"day": 1} | dict(zip(FIELDS, columns, strict=False))
-    if columns[1].dtype.kind == "O":
-        parts = {code: part_of_year(str(code), "month") for code in columns[1].unique()}
-        fields["month"] = columns[1].map(
-            {c: p[1] for c, p in parts.items() if p and p[0] == "month"}
-        )
-    dates = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(fields), errors="coerce"))
-    if dates.hasnans:
+def _from_year_on(columns: list[pd.Series]) -> pd.Index:
+    """The dates from a year, a month, which may be a name, and perhaps a day."""
+    years, months, *days = columns
+    if months.dtype.kind == "O":
+        parts = {code: part_of_year(str(code), "month") for code in months.unique()}
+        months = months.map({c: p[1] for c, p in parts.items() if p and p[0] == "month"})
+    if (dates := from_fields(years, months, *days)).hasnans:
         written = pd.concat(columns, axis=1).map(str).agg(" ".join, axis=1)
         _require_read(pd.Series(written, name="time"), dates.isna())
     return dates
@@ -264,12 +213,18 @@ def _is_monthly(dates: pd.DatetimeIndex) -> bool:
 def _clock(column: pd.Series) -> pd.TimedeltaIndex:
     """The time since midnight, from text, hours, or numbers such as 930 for 9:30."""
     if column.dtype.kind in "if":
-        seconds = None if part(column.name) == "hour" else compact_seconds(column)
+        seconds = None if field_of(column.name) == "hour" else compact_seconds(column)
         seconds = 3600 * column.astype(float) if seconds is None else seconds
         return pd.TimedeltaIndex(pd.to_timedelta(seconds.to_numpy(), unit="s"))
     clock = parse_clock(column)
     _require_read(column, clock.isna())
     return clock
+
+
+def _duration(column: pd.Series, unit: Literal["minute", "second"]) -> pd.TimedeltaIndex:
+    counts = to_numbers(column)
+    _require_read(column, counts.isna())
+    return pd.to_timedelta(counts.to_numpy(), unit=unit)
 
 
 def _with_hours(columns: list[pd.Series], of_day: int) -> tuple[np.ndarray, list[pd.Series]]:
@@ -312,7 +267,7 @@ def _unit(column: pd.Series) -> str:
     """What the plain numbers beside a year count: as their name says, or else as their range does."""
     if (unit := unit_of(column.name)) in ("quarter", "month", "week", "day"):
         return unit
-    most = column.max() if column.dtype.kind in "if" and not part(column.name) else 12
+    most = column.max() if column.dtype.kind in "if" and not field_of(column.name) else 12
     if most in (2, 4) and not column.is_unique:
         return "half" if most == 2 else "quarter"
     return "month" if most <= 13 else "week" if most <= 53 else "day"
@@ -334,61 +289,14 @@ def _are_finest(units: pd.Series, cells: pd.Series) -> np.ndarray:
 
 
 def _periods(years: np.ndarray, codes: list[str], unit: str | None, cells: pd.Series) -> pd.Index:
-    """The times of years and the `codes` of their parts, in which a bare number counts `unit`.
-
-    Years stay numbers, and quarters need their calendar. The others are known by their first day.
-    """
-    units, numbers = map(
-        np.array, zip(*(part_of_year(c, unit) or ("", 0) for c in codes), strict=True)
-    )
-    unit = mode([each for each in units if each] or ["year"])
-    _require_read(cells, (units != unit) | (years < 1000) | (years > 2999))
-    if all(map(is_season, codes)):
-        years = years + _in_next_year(years, numbers)
-    if unit == "year":
-        return pd.Index(years)
-    if unit == "quarter":
-        return pd.PeriodIndex.from_fields(year=years, quarter=numbers, freq="Q")
-    if unit == "week":
-        return _weeks(years, numbers)
-    if unit == "day":
-        return _day(years, 1, 1) + pd.to_timedelta(numbers - 1, unit="D")
-    return _day(years, 1 + (numbers - 1) * (12 // PER_YEAR[unit]), 1)
-
-
-def _in_next_year(years: np.ndarray, months: np.ndarray) -> np.ndarray | int:
-    """A winter that is listed after its year's autumn has its middle in the next year."""
-    steps = np.diff(months)[np.diff(years) == 0]
-    order = months[years == mode(years)][:: -1 if 2 * (steps < 0).sum() > len(steps) else 1]
-    if order[-1] >= order[0] or (np.diff((order - order[0]) % 12) < 0).any():
-        return 0
-    # A year that opens with NDJ has that season's middle in the year before.
-    return (months < order[0]).astype(int) - int(order[0] > 10)
-
-
-def _weeks(years: np.ndarray, numbers: np.ndarray) -> pd.Index:
-    """ISO's weeks begin on a Monday and epidemiologists' on a Sunday. The first holds 4 January."""
-
-    def first_week(years: np.ndarray, weekday: int) -> pd.Index:
-        fourth = _day(years, 1, 4)
-        return fourth - pd.to_timedelta((fourth.day_of_week - weekday) % 7, unit="D")
-
-    days = pd.to_timedelta(7 * (numbers - min(numbers.min(), 1)), unit="D")
-    for weekday in (0, 6) if numbers.min() > 0 else ():
-        dates = first_week(years, weekday) + days
-        if (dates < first_week(years + 1, weekday)).all():
-            return dates
-    warn(
-        "The weeks' numbers do not fit a calendar of whole weeks, and were counted from 1 January.",
-        DataWarning,
-    )
-    dates, last = _day(years, 1, 1) + days, _day(years, 12, 31)
-    return dates.where(dates < last, last)
-
-
-def _day(years: np.ndarray, month: np.ndarray | int, day: int) -> pd.DatetimeIndex:
-    fields = pd.DataFrame({"year": years, "month": month, "day": day})
-    return pd.DatetimeIndex(pd.to_datetime(fields))
+    """The times of years and the `codes` of their parts, in which a bare number counts `unit`."""
+    parts = [part_of_year(code, unit) or ("", 0) for code in codes]
+    units, numbers = map(np.array, zip(*parts, strict=True))
+    usual = mode([each for each in units if each] or ["year"])
+    _require_read(cells, (units != usual) | (years < 1000) | (years > 2999))
+    times = from_parts(years, numbers, usual, all(map(is_season, codes)))
+    _require_read(cells, times.isna())
+    return times
 
 
 def _require_read(cells: pd.Series, failed: np.ndarray | pd.Series) -> None:

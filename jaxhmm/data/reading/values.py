@@ -27,10 +27,11 @@ from jaxhmm.data.reading.cells import (
 )
 from jaxhmm.data.reading.layout import Body
 from jaxhmm.data.text import as_seen
-from jaxhmm.data.times.dates import has_word, part_of_year, unit_of
+from jaxhmm.data.times.forms import has_word, part_of_year, unit_of
 from jaxhmm.support.messages import DataWarning, require_known, warn
 
-Marks = list[str | float | Mapping[Hashable, Any]]
+Mark = str | float | Mapping[Any, str | float | Iterable[str | float]]
+Marks = list[Mark]
 # Whole numbers with no more values than this, which repeat, may be codes.
 FEW_CODES = 10
 _CODES = re.compile(r"\w\w?(?:[,; ] ?\w\w?)*")
@@ -177,9 +178,8 @@ def _as_text(column: pd.Series, cells: list[str], marks: Marks) -> pd.Series:
     """With NaN for all but `cells` and such words as None, which beside them are likelier values."""
     are_codes = len(cells) > 1 and all(re.fullmatch("[A-Z]{2}", cell) for cell in cells[:200])
     values = {"None", "none", "NONE", "Nil", "nil", *(["NA"] if are_codes and not marks else [])}
-    return column.map({cell: as_seen(unguarded(str(cell))) for cell in [*cells, *values]}).astype(
-        object
-    )
+    texts = {cell: as_seen(unguarded(str(cell))) for cell in [*cells, *values]}
+    return column.map(texts).astype(object)
 
 
 def _point_out_numbers(

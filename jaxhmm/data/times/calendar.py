@@ -1,5 +1,6 @@
 """The calendar of a series: the step between its rows, the holes in it, and the labels that come next."""
 
+import datetime
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,9 @@ import pandas as pd
 from jaxhmm.data.times.dates import as_compact, as_dates, compact_form
 from jaxhmm.support.messages import as_python
 
+# The step between rows: a pandas frequency for dates, or a number for an index of numbers.
+Frequency = str | int | pd.offsets.BaseOffset | datetime.timedelta
+
 _DAY = pd.Timedelta(days=1)
 # A grid that is this long, and this many times as long as the table, comes of a mistake.
 LONG_GRID, SPARSE_GRID = 10_000_000, 100
@@ -19,7 +23,7 @@ FEWEST_DATES = 4
 RECENT_ROWS = 20_000
 
 
-def time_grid(index: Any, freq: Any) -> pd.Index:
+def time_grid(index: Any, freq: Frequency | None) -> pd.Index:
     """Every step of `freq` from the first label of a sorted index to its last."""
     steps = _count_steps(index, freq)
     if steps > max(LONG_GRID, SPARSE_GRID * len(index)):
@@ -32,10 +36,11 @@ def time_grid(index: Any, freq: Any) -> pd.Index:
         return pd.period_range(index[0], index[-1], freq=freq, name=index.name)
     if isinstance(index, pd.DatetimeIndex):
         return _dates_from(index, freq, start=index[0], end=index[-1])
+    assert isinstance(freq, int)  # `_count_steps` refuses any other.
     return pd.RangeIndex(index[0], index[-1] + 1, freq, name=index.name)
 
 
-def _count_steps(index: Any, freq: Any) -> float:
+def _count_steps(index: Any, freq: Frequency | None) -> float:
     """About how long the grid is, judged by its first steps."""
     if isinstance(index, pd.PeriodIndex):
         return index[-1].asfreq(freq).ordinal - index[0].asfreq(freq).ordinal
@@ -60,7 +65,7 @@ def _dates_from(
     wall = index.tz_localize(None)
     hour = pd.Series(wall - wall.normalize()).mode().iloc[0]
 
-    def on_the_hour(time: Any) -> Any:
+    def on_the_hour(time: pd.Timestamp) -> pd.Timestamp:
         """One that the clock's change has moved goes back to the usual time of day."""
         usual = time.tz_localize(None).normalize() + hour
         is_moved = usual.tz_localize(index.tz, True, "shift_forward") == time
@@ -72,7 +77,7 @@ def _dates_from(
     return _in_zone(dates, index.tz)
 
 
-def _in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+def _in_zone(times: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
     """An hour that occurs twice is taken in summer time, and one that is skipped moves forward."""
     return times.tz_localize(zone, np.ones(len(times), bool), "shift_forward")
 
@@ -100,7 +105,7 @@ def usual_step(index: Any) -> Any:
     return pd.tseries.frequencies.to_offset(step)
 
 
-def share_of_steps(index: Any, step: Any) -> float:
+def share_of_steps(index: Any, step: Frequency) -> float:
     """The share of the rows that lie one `step` after the row before."""
     if isinstance(index, pd.DatetimeIndex) and not isinstance(step, pd.offsets.Tick):
         index = index.tz_localize(None)  # Days and months go by the clock on the wall.
@@ -108,36 +113,31 @@ def share_of_steps(index: Any, step: Any) -> float:
         return float(np.mean(index[:-1] + step == index[1:]))
 
 
-def step_with_holes(index: Any) -> Any:
+def step_with_holes(index: pd.Index) -> Frequency | None:
     """The step of sorted dates that are even but for some holes, where those are surely missing rows."""
-    step = _step_between_holes(index := as_dates(index))
-    if step is None or _is_mostly_hole(index, step) or _may_be_closed(index):
+    step = _step_between_holes(dates := as_dates(index))
+    if step is None or _is_mostly_hole(dates, step) or _may_be_closed(dates):
         return None
     return step
 
 
-def describe_holes(index: Any) -> str | None:
+def describe_holes(index: pd.Index) -> str | None:
     """Holes in even dates, which are too long to fill or may be the hours or days of closing."""
-    if (step := _step_between_holes(index := as_dates(index))) is None:
+    if (step := _step_between_holes(dates := as_dates(index))) is None:
         return None
-    at = int(np.argmax(np.diff(index.asi8)))
+    at = int(np.argmax(np.diff(dates.asi8)))
     name = repr(step) if type(step) is pd.DateOffset else repr(getattr(step, "freqstr", step))
     return (
-        f"The dates jump from {index[at]} to {index[at + 1]}. Rows count as consecutive; pass "
+        f"The dates jump from {dates[at]} to {dates[at + 1]}. Rows count as consecutive; pass "
         f"freq={name} to treat the absent times as missing rows."
     )
 
 
-def _step_between_holes(index: Any) -> Any:
+def _step_between_holes(index: Any) -> Frequency | None:
     """None unless the dates are even, and some are absent. A trading calendar has no holes."""
-    if (
-        index is None
-        or len(index) < FEWEST_DATES
-        or not index.is_unique
-        or is_trading_calendar(index)
-    ):
+    if index is None or len(index) < FEWEST_DATES or not index.is_unique:
         return None
-    if isinstance(index, pd.DatetimeIndex) and index.freq is not None:
+    if (isinstance(index, pd.DatetimeIndex) and index.freq) or is_trading_calendar(index):
         return None
     if share_of_steps(index, step := usual_step(index)) < 0.5:
         return None
@@ -147,11 +147,11 @@ def _step_between_holes(index: Any) -> Any:
     return step if len(grid) > len(index) and index.isin(grid).all() else None
 
 
-def _is_mostly_hole(index: Any, step: Any) -> bool:
+def _is_mostly_hole(index: pd.Index, step: Frequency) -> bool:
     return _count_steps(index, step) > SPARSE_GRID * len(index)
 
 
-def _may_be_closed(index: Any) -> bool:
+def _may_be_closed(index: pd.Index) -> bool:
     """Whether the dates could be a piece of a trading calendar, too short to show it."""
     times = on_the_wall(index)
     gaps, is_new_day = times[1:] - times[:-1], times[1:].normalize() != times[:-1].normalize()
@@ -165,12 +165,13 @@ def on_the_wall(dates: Any) -> Any:
     return dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates.tz_localize(None)
 
 
-def is_cycle(index: Any) -> bool:
+def is_cycle(index: pd.Index) -> bool:
     """Whether the labels are pairs of whole numbers, such as a year and its month."""
-    return index.nlevels == 2 and all(level.dtype.kind in "iu" for level in index.levels)
+    levels = index.levels if isinstance(index, pd.MultiIndex) else ()
+    return len(levels) == 2 and all(level.dtype.kind in "iu" for level in levels)
 
 
-def is_trading_calendar(index: Any) -> bool:
+def is_trading_calendar(index: pd.Index) -> bool:
     """Daily or finer, and closed on the same weekdays or at the same hours throughout."""
     times = on_the_wall(index)
     gaps, span = times[1:] - times[:-1], times[-1] - times[0]
@@ -183,7 +184,7 @@ def is_trading_calendar(index: Any) -> bool:
     return gaps.min() < _DAY and len(overnight) > 1 and overnight.min() > gaps.min()
 
 
-def continue_index(index: Any, steps: int, freq: Any) -> pd.Index:
+def continue_index(index: Any, steps: int, freq: Frequency | None) -> pd.Index:
     """The `steps` labels after the last of `index`."""
     if is_cycle(index):
         (whole, part), cycle = index[-1], np.unique(index.get_level_values(1))
@@ -195,7 +196,7 @@ def continue_index(index: Any, steps: int, freq: Any) -> pd.Index:
         form = compact_form(index)
         return following if form is None else as_compact(following, form)
     if index.dtype.kind in "iufm" and index.is_monotonic_increasing and index.is_unique:
-        step = freq or (pd.Series(np.diff(index)).mode().iloc[0] if len(index) > 1 else None)
+        step: Any = freq or (pd.Series(np.diff(index)).mode().iloc[0] if len(index) > 1 else None)
         if step is not None or index.dtype.kind != "m":
             return pd.Index(index[-1] + (step or 1) * np.arange(1, steps + 1), name=index.name)
     return pd.RangeIndex(len(index), len(index) + steps)
@@ -216,7 +217,7 @@ def share_on_calendar(dates: Any) -> float:
     return max(even, _share_foreseen(_timetable(clock, 1), clock))
 
 
-def _continue_dates(index: Any, steps: int, freq: Any) -> pd.Index:
+def _continue_dates(index: Any, steps: int, freq: Frequency | None) -> pd.Index:
     if isinstance(index, pd.PeriodIndex):
         if freq is None and (np.diff(index.asi8) > index.freq.n).any():
             starts = _continue_dates(index.to_timestamp(), steps, None)
@@ -239,7 +240,7 @@ def _continue_dates(index: Any, steps: int, freq: Any) -> pd.Index:
     return dates[dates > index[-1]][:steps]
 
 
-def _share_foreseen(timetable: Any, times: Any) -> float:
+def _share_foreseen(timetable: pd.Index, times: pd.Index) -> float:
     """The share of the rows that are the next on `timetable` after the row before."""
     if len(timetable) == 0 or len(times) < 2:
         return 0.0
@@ -295,12 +296,12 @@ def _business_day(days: Any, from_end: bool) -> np.ndarray:
     """How many weekdays of its month come before or after each day; -1 at the weekend."""
     dates = days.to_numpy("datetime64[D]")
     month = dates.astype("datetime64[M]")
-    ends = (
-        (dates + np.timedelta64(1, "D"), (month + np.timedelta64(1, "M")).astype(dates.dtype))
-        if from_end
-        else (month.astype(dates.dtype), dates)
-    )
-    return np.where(days.day_of_week < 5, np.busday_count(*ends), -1)
+    if from_end:
+        next_month = (month + np.timedelta64(1, "M")).astype(dates.dtype)
+        counts = np.busday_count(dates + np.timedelta64(1, "D"), next_month)
+    else:
+        counts = np.busday_count(month.astype(dates.dtype), dates)
+    return np.where(days.day_of_week < 5, counts, -1)
 
 
 # The length of a cycle in days, and a way to place a day within it.

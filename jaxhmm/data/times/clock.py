@@ -15,6 +15,8 @@ from jaxhmm.data.times.calendar import is_cycle, on_the_wall, usual_step
 from jaxhmm.data.times.dates import as_dates, is_row_numbers
 from jaxhmm.support.messages import as_python
 
+ClockCounts = Float[np.ndarray, " row"]  # The count of a `Clock` on each row.
+
 DAY = 86_400  # These are in seconds.
 WEEK, MONTH, YEAR = 7 * DAY, 30.436875 * DAY, 365.25 * DAY
 EPOCH = np.datetime64("1970-01-05")  # A Monday.
@@ -31,7 +33,7 @@ class Clock(NamedTuple):
     size: float = 1.0
 
     @classmethod
-    def of(cls, index: Any, is_panel: bool) -> "Clock":
+    def of(cls, index: pd.Index, is_panel: bool) -> "Clock":
         """For the ordered labels of one sequence. A panel's row numbers are no times."""
         if len(index) < 2 or (is_panel and is_row_numbers(index)):
             return cls()
@@ -69,7 +71,7 @@ class Clock(NamedTuple):
         unit = {"seconds": 1, "weekdays": DAY, "months": MONTH}.get(self.unit)
         return unit and unit * self.size
 
-    def steps(self, index: Any) -> Float[np.ndarray, " time"]:
+    def steps(self, index: Any) -> ClockCounts:
         """The count at each label. Dates go by the clock on the wall, so noon keeps its place in summer."""
         if self.unit == "rows":
             return np.arange(len(index), dtype=float)
@@ -99,13 +101,13 @@ class Clock(NamedTuple):
             times = (times.to_numpy() - EPOCH) / np.timedelta64(1, "s")
         return times / self.size
 
-    def after(self, last: float, index: Any) -> Float[np.ndarray, " time"]:
+    def after(self, last: float, index: pd.Index) -> ClockCounts:
         """The count of the rows `index`, which follow straight on a row whose count was `last`."""
         is_known = self.is_continuous or (self.is_dated and as_dates(index) is not None)
         return self.steps(index) if is_known else last + np.arange(1.0, len(index) + 1)
 
 
-def _as_datetimes(index: Any) -> Any:
+def _as_datetimes(index: pd.Index) -> Any:
     return None if (dates := as_dates(index)) is None else on_the_wall(dates)
 
 
@@ -124,9 +126,8 @@ def periods_of(index: Any) -> tuple[float, ...]:
         size = index.get_level_values(1).nunique()
         return (float(size),) if 2 <= size <= len(index) // 2 else ()
     clock = Clock.of(index, False)
-    if (
-        clock.unit == "numbers" and index.dtype.kind == "f"
-    ):  # Years with decimals, as R writes them.
+    if clock.unit == "numbers" and index.dtype.kind == "f":
+        # Years with decimals, as R writes them.
         is_years = 1500 < index[0] < 2500 and clock.size < 0.6
         return (float(round(1 / clock.size)),) if is_years else ()
     if clock.unit == "numbers" and isinstance(index, pd.TimedeltaIndex):
@@ -149,12 +150,13 @@ def cycles_of(clock: Clock) -> tuple[float, ...]:
     return tuple(float(round(period, 4)) for period in periods[periods >= 2])
 
 
-def as_seasons(season: Any) -> tuple[float, ...] | None:
+def as_seasons(season: float | Iterable[float] | None) -> tuple[float, ...] | None:
     """The user's `season`, which is one length, or several, or None to leave it to the dates."""
     if season is None:
         return None
-    is_listed = isinstance(season, Iterable) and not isinstance(season, str)
-    lengths: list[Any] = list(season) if is_listed else [season]
+    lengths: list[Any] = [season]
+    if isinstance(season, Iterable) and not isinstance(season, str):
+        lengths = list(season)
     for length in lengths:
         is_number = isinstance(length, numbers.Real) and not isinstance(length, bool)
         if not (is_number and (length == 1 or 2 <= float(length) < np.inf)):

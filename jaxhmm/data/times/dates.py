@@ -1,62 +1,33 @@
-"""Recognising and parsing times, in the forms in which files and tables hold them.
+"""Whole columns and indexes as dates: from text, from numbers, and from a year and its parts.
 
-First come the names of columns, then single cells, and then whole columns.
+`as_dates` takes only the forms that have one reading, and serves a table's index. The others serve files,
+whose reader settles any doubt.
 """
 
 import contextlib
 import re
 import warnings
 from collections.abc import Hashable
-from functools import lru_cache
-from typing import Any, Literal
+from statistics import mode
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-TIME_NAMES = ("date", "time", "datetime", "timestamp", "year", "period", "t", "ds")
-COUNTERS = (*TIME_NAMES, "time_period")
-# The words for the parts of a time, from the coarsest to the finest, which is how they sort a table.
-CALENDAR_PARTS = {
-    "year": "years?|yr|yyyy|jahr|ann[ée]e|a[ñn]o",
-    "quarter": "quarters?|qtr|quartal|trimestre",
-    "month": "months?|mon|mo|monat|mois|mes",
-    "week": "(?:epi|iso)?weeks?|wk|woche|kw|semaine|semana",
-    "day": "days?|dayno|doy|tag|jour|d[íi]a",
-    "hour": "hours?|hr|stunde|heure|hora",
-    "minute": "minutes?",
-    "second": "seconds?",
-}
-# The whole names of columns that are joined into one time.
-PARTS = {
-    "year": ("year", "yr", "yyyy", "yy"),
-    "quarter": ("quarter", "qtr"),
-    "month": ("month", "mon", "mo", "mm"),
-    "day": ("day", "dy", "dd"),
-    "hour": ("hour", "hr", "hh"),
-    "minute": ("minute", "min", "mn", "mi"),
-    "second": ("second", "sec", "ss"),
-}
-# Other words for what counts the steps of a sequence.
-_STEPS = "dates?|time|datetime|timestamp|period|wave|visit|step|trial|frame|round|occasion"
-_DATE_WORDS = r"\w*date|dates|\w*datum|fecha|datetime|timestamp|dt|day|jour|month|monat|mois|week"
-_DATE_WORDS += r"|ym|ymd\w*|yearmonth|(yy)?yymm\w*"
-_SUBJECTS = {
-    "date": _DATE_WORDS,
-    "time": rf"{_DATE_WORDS}|time|zeit|period|year|jahr|quarter|hour|ds",
-    "other": "id|uid|code|key|no|nr|num|number|serial|ref|sku|zip|account|invoice|order|ticket|batch"
-    "|lot|station|site|customer|patient|subject|sample|item|product|price|open|close|high"
-    "|low|cost|value|amount|volume|count|total|sales|revenue|balance|population",
-    "aside": "updated?|modified|published|released?|created|revised|vintage|realtime|retrieved"
-    "|downloaded|exported|extracted|expiry|birth",
-}
+from jaxhmm.data.times.forms import (
+    COMPACT_DAY,
+    DAY_AND_MONTH,
+    MONTH_NAME,
+    PER_YEAR,
+    bare_name,
+    part_of_year,
+    says,
+    speaks_of_time,
+)
+from jaxhmm.support.messages import DataWarning, warn
 
-MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-PER_YEAR = {"year": 1, "half": 2, "quarter": 4, "month": 12, "week": 53, "day": 366}
-_LETTERS = {"a": "year", "h": "half", "s": "half", "q": "quarter", "m": "month", "w": "week"}
-_WHOLE_YEAR = r"|ann\w*\.?( \w+)?|year(ly)?( \w+)?|total|all|avg|average|mean"
-_INITIALS = "JFMAMJJASOND" * 2
-
+FIELDS = ("year", "month", "day", "hour", "minute", "second")
 # Dates written as whole numbers, by their number of digits. %q stands for the quarter.
 COMPACT = {
     5: ("%Y%q",),
@@ -68,34 +39,11 @@ COMPACT = {
     14: ("%Y%m%d%H%M%S",),
 }
 
-MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
-CLOCK = r"\d{1,2}(?::\d\d(?::\d\d(?:[.,]\d+)?)?|\.\d\d\.\d\d)(?:\s?[ap]m)?"
+# A spreadsheet counts its days from here.
+_SERIAL_ORIGIN = pd.Timestamp("1899-12-30")
 _OFFSET = r":\d\d(?:\.\d+)?\s?(Z|[-+]\d\d:?\d\d)$"
-_DAY_AND_MONTH = r"(\d{1,2})([-/.])\s?(\d{1,2})\2\s?(\d{4}|\d\d)(?!\d)"
-_PART = r"jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|oct(?:ober)?"
-_PART += r"|sep(?:t|tember)?|(?:nov|dec)(?:ember)?|(?:[qmwhs]|qtr ?|week ?|wk ?)\d\d?|(?-i:[JFMASOND]{3})"
-_YEAR_AND_PART = re.compile(
-    rf"(\d{{4}})[-:/ ]?({_PART})|({_PART})(?:[-/ ]|(?<=q\d))(\d{{4}})", re.I
-)
-_YEAR = r"(?:1[6-9]|2[01])\d\d"
-_COMPACT_DAY = rf"{_YEAR}(?:0[1-9]|1[0-2])[0-3]\d"
-_DIGITS = re.compile(rf"{_YEAR}(?:(?:0[1-9]|1[0-2])(?:\d\d){{0,4}})?")
-_DATE = (
-    rf"{_DAY_AND_MONTH}|\d{{4}}([-/.])\d\d?\5\d\d?|\d{{4}}(?:[-/]|-?m)\d\d?|\d\d?[-/]\d{{4}}"
-    rf"|(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th)?[-/ .]*)?{MONTH}"
-    r"[-/ ]*\d{1,4}(?:st|nd|rd|th)?(?:,? \d{2,4})?"
-)
-_TIME = re.compile(
-    rf"(?:{_DATE})(?:(?:,? +|t){CLOCK}\s?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?|{CLOCK}"
-    rf"|{_COMPACT_DAY}(?:[ t_:-]\d\d(?::?\d\d){{1,2}}(?:\.\d+)?|[t_:]\d\d)z?",
-    re.I,
-)
-_INTERVAL = re.compile(
-    r"(.+?)(?: \([A-Z/]+\))?(?: +(?:-|to) +| *[–—] *|/(?=\d{4}-)|(?<=:\d\d)-)(.+?)(?: \([A-Z/]+\))?"
-)
-_MONTH_TO_MONTH = re.compile(rf"({MONTH})(?: ?[-–] ?| to )({MONTH}) (\d{{4}})", re.I | re.A)
 _WRITTEN_DATE = re.compile(
-    rf"{_DAY_AND_MONTH}.*|\d\d?[-/]\d{{4}}|\d{{4}}[-/.]\d\d?[-/.]\d\d?.*|.*\b{MONTH}\b.*\d\d.*",
+    rf"{DAY_AND_MONTH}.*|\d\d?[-/]\d{{4}}|\d{{4}}[-/.]\d\d?[-/.]\d\d?.*|.*\b{MONTH_NAME}\b.*\d\d.*",
     re.I,
 )
 
@@ -109,111 +57,12 @@ def is_row_numbers(index: pd.Index) -> bool:
     return index.name is None and pd.api.types.is_integer_dtype(index)
 
 
-def is_time_name(name: Hashable) -> bool:
-    return str(name).casefold() in TIME_NAMES
+def is_whole(column: pd.Series) -> bool:
+    """Whether a column holds whole numbers, and has none missing."""
+    return column.dtype.kind in "if" and bool((column % 1 == 0).all())
 
 
-@lru_cache(maxsize=4096, typed=True)
-def has_word(name: Hashable, pattern: str) -> bool:
-    """Whether some word of a name such as `fiscal_year` or `tradeDate` matches."""
-    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))
-    return any(re.fullmatch(pattern, word, re.I) for word in words)
-
-
-def unit_of(name: Hashable) -> str | None:
-    """The finest of `CALENDAR_PARTS` that a name mentions. That of `day_of_year` is the day."""
-    return next((u for u in reversed(CALENDAR_PARTS) if has_word(name, CALENDAR_PARTS[u])), None)
-
-
-def calendar_part(name: Hashable) -> int | None:
-    """The rank of the name's unit, from 0 for the year."""
-    return list(CALENDAR_PARTS).index(unit) if (unit := unit_of(name)) else None
-
-
-def bare(name: Hashable) -> str:
-    return str(name).casefold().strip("<>#")
-
-
-def part(name: Hashable) -> str | None:
-    """Which of `PARTS` the whole name stands for."""
-    return next((part for part, words in PARTS.items() if bare(name) in words), None)
-
-
-def says(name: Hashable, subject: Literal["date", "time", "other", "aside"]) -> bool:
-    """Whether some word of a column's name is about `subject`.
-
-    "time" adds to "date" the names under which plain numbers are usual. "other" is an identifier or a
-    quantity, and "aside" a time that is about the record and not the observation.
-    """
-    return has_word(name, _SUBJECTS[subject])
-
-
-def speaks_of_time(name: Hashable) -> bool:
-    is_part = calendar_part(name) is not None or has_word(name, "weekday|season|seas|semester")
-    return is_part or is_time_name(name) or has_word(name, _STEPS)
-
-
-@lru_cache(maxsize=4096)
-def part_of_year(code: str, unit: str | None = None) -> tuple[str, int] | None:
-    """The unit and the number of a code such as M03, Q1, March or FMA. A bare number counts `unit`.
-
-    A season of months' initials is known by its middle month. The number after the last, such as a
-    thirteenth month, is how statistical offices write the whole year.
-    """
-    if re.fullmatch(_WHOLE_YEAR, code, re.I):
-        return "year", 1
-    if is_season(code):
-        return "month", (_INITIALS.index(code) + len(code) // 2) % 12 + 1
-    if code[:3].casefold() in MONTHS and code.rstrip(".").isalpha():
-        return "month", MONTHS.index(code[:3].casefold()) + 1
-    if not (found := re.fullmatch(r"(?:([ahsqmw])[a-z]*[ .]*)?(\d{1,3})(?:\.0)?", code, re.I)):
-        return None
-    unit, number = _LETTERS[found[1].lower()] if found[1] else unit, int(found[2])
-    if unit in ("half", "quarter", "month") and number == PER_YEAR[unit] + 1:
-        return "year", 1
-    return (unit, number) if unit and (unit != "week") <= number <= PER_YEAR[unit] else None
-
-
-def is_season(code: str) -> bool:
-    """Whether it is the initials of successive months, such as DJF."""
-    return 1 < len(code) < 7 and code in _INITIALS
-
-
-def year_and_part(cell: str) -> tuple[int, str] | None:
-    """The year and the code of a time such as 2020 JAN, 2020-W05 or Q1 2020."""
-    found = _YEAR_AND_PART.fullmatch(cell)
-    if not found or not part_of_year(code := found[2] or found[3]):
-        return None
-    return int(found[1] or found[4]), code
-
-
-def is_time(cell: str) -> bool:
-    """Whether a cell is a date, a time of day or a part of a year, and no plain number."""
-    return bool(_TIME.fullmatch(cell) or year_and_part(cell))
-
-
-def start_of(cell: str) -> str:
-    """The first time of an interval such as 09:00 - 10:00; or else the cell."""
-    if found := _MONTH_TO_MONTH.fullmatch(cell):  # The year is that of the end.
-        first, last = (MONTHS.index(name[:3].lower()) for name in found.group(1, 2))
-        return f"{int(found[3]) - (first > last)}-{first + 1:02}"
-    found = _INTERVAL.fullmatch(cell)
-    return found[1] if found and not is_time(cell) and all(map(is_time, found.groups())) else cell
-
-
-@lru_cache(maxsize=1 << 16)
-def span(cell: str) -> str | None:
-    """The stretch of time that a cell could name, with "day" for anything finer; or None."""
-    if cell.isdecimal():
-        return {4: "year", 6: "month"}.get(len(cell), "day") if _DIGITS.fullmatch(cell) else None
-    if not is_time(cell := start_of(cell)):
-        return None
-    if (found := year_and_part(cell)) and (part := part_of_year(found[1])):
-        return part[0]
-    return "month" if len(re.findall(rf"\d\d?(?:\d\d)?|{MONTH}|:", cell, re.I)) < 3 else "day"
-
-
-def divides_years(name: Hashable, values: Any) -> bool:
+def divides_years(name: Hashable, values: pd.Series | pd.Index) -> bool:
     """Whether a column of text holds parts of a year. S1 and S2 could as well be two shops."""
     if values.dtype.kind not in "OU" or len(codes := values.dropna().unique()) > 100:
         return False
@@ -230,7 +79,7 @@ def divides_years(name: Hashable, values: Any) -> bool:
     )
 
 
-def counts_steps(values: Any) -> bool:
+def counts_steps(values: pd.Index) -> bool:
     """Whether numbers could be a sequence's times: in order, or else whole and evenly spaced."""
     if not values.is_unique or values.hasnans:
         return False
@@ -242,7 +91,7 @@ def counts_steps(values: Any) -> bool:
     return bool(np.mean(steps == steps.min()) > 0.5)
 
 
-def holds_days(values: Any) -> bool:
+def holds_days(values: pd.Series | pd.Index) -> bool:
     """Whether a column or an index holds datetimes, or days written in the ISO way."""
     if values.dtype.kind not in "OU":
         return values.dtype.kind == "M"
@@ -250,7 +99,7 @@ def holds_days(values: Any) -> bool:
     return bool(is_iso) and as_dates(pd.Index(values)) is not None
 
 
-def as_dates(index: Any) -> Any:
+def as_dates(index: pd.Index) -> Any:
     """`index` as pandas' dates or periods, if it holds dates in a form that has one reading."""
     if is_dated(index):
         return index
@@ -268,7 +117,7 @@ def as_dates(index: Any) -> Any:
     return None
 
 
-def compact_form(index: Any) -> str | None:
+def compact_form(index: pd.Index) -> str | None:
     """The format, such as `%Y%m`, under which whole numbers are all dates of recent centuries."""
     if index.dtype.kind not in "iu" or isinstance(index, pd.RangeIndex) or index.hasnans:
         return None
@@ -297,11 +146,122 @@ def as_compact(dates: Any, form: str) -> pd.Index:
     return pd.Index(dates.strftime(form).astype("int64"), name=dates.name)
 
 
-def possible_dates(values: Any) -> list[pd.DatetimeIndex]:
+def spelt_out(column: pd.Series) -> pd.Series | None:
+    """A time column's numbers as dates in text, NaN where one is no date; None if they are counts."""
+    if (dates := year_first(column)) is not None:
+        return dates.astype(str).where(dates.notna())
+    if not says(column.name, "date") or column.hasnans:
+        return None
+    if could_be_serial(column):
+        seconds = pd.to_timedelta((column.astype(float) * 86_400).round(), unit="s")
+        return (_SERIAL_ORIGIN + seconds).astype(str)
+    if not (is_whole(column) and column.between(101, 31_122_199).all()):
+        return None
+    digits = column.astype("int64").astype(str)
+    year_last = digits.str.zfill(8).str.extract(r"^([0-3]\d)([0-3]\d)((?:19|20)\d\d)$")
+    if column.min() > 1e6 and year_last[0].notna().all():
+        return (year_last[0] + "/" + year_last[1] + "/" + year_last[2]).rename(column.name)
+    # Six digits could be in any order, so only a run of days shows the year to be first.
+    short = pd.to_datetime(digits.str.zfill(6), format="%y%m%d", errors="coerce")
+    if 1e5 < column.max() < 1e6 and short.notna().all() and "week" not in bare_name(column.name):
+        steps = short.drop_duplicates().diff().abs()
+        return short.astype(str) if steps.median() <= pd.Timedelta(days=7) else None
+    return None
+
+
+def year_first(column: pd.Series) -> pd.Series | None:
+    """The dates of yyyymm, yyyymmdd and so on, if at most a few of the numbers are not such."""
+    width = len(f"{column.median():.0f}")
+    if width not in (6, 8, 10, 12, 14) or (column % 1 > 0).any():
+        return None
+    # Seconds since 1970 have ten digits too, and stay below 1,800,000,000 until 2027.
+    years = (1000, 3000) if width == 8 else (1600, 2200) if width == 6 else (1850, 2200)
+    fits = (column // 10 ** (width - 4)).between(*years)
+    numbers = column.where(fits, 0).astype("int64")
+    # Hour 24 is the next midnight.
+    day_end = 24 * 10 ** (width - 10) if width > 8 else 0
+    late = (numbers % 10 ** (width - 8) == day_end) if day_end else np.zeros(len(column), bool)
+    dates = from_compact(pd.Index(numbers.mask(late, numbers - day_end)), COMPACT[width][0])
+    dates = pd.Series(dates, column.index, name=column.name)
+    dates = dates.mask(late, dates + pd.Timedelta(days=1))
+    # A 13th month shows that the numbers are weeks or counts, whereas a bad day is a slip.
+    are_counts = width == 6 and (dates.loc[fits].hasnans or "week" in bare_name(column.name))
+    return None if are_counts or dates.notna().mean() < 0.6 else dates
+
+
+def could_be_serial(column: pd.Series) -> bool:
+    """Whether days counted from 1900 would begin after 1910, and end between 1980 and 2050."""
+    return bool(column.min() > 3_654 and 29_221 <= column.max() < 55_154)
+
+
+def compact_seconds(column: pd.Series) -> pd.Series | None:
+    """The seconds since midnight of times written as hhmm or hhmmss; None for other numbers."""
+    if not (is_whole(column) and column.min() >= 0 and 100 <= column.max() <= 240_000):
+        return None
+    full = column.astype("int64") * (100 if column.max() <= 2400 else 1)
+    hours, minutes, seconds = full // 10_000, full // 100 % 100, full % 100
+    return 3600 * hours + 60 * minutes + seconds if max(minutes.max(), seconds.max()) < 60 else None
+
+
+def from_fields(*fields: np.ndarray | pd.Series | int) -> pd.DatetimeIndex:
+    """The dates of a year, a month and any further `FIELDS`, with NaT where those make none."""
+    named = {"day": 1} | dict(zip(FIELDS, fields, strict=False))
+    return pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(named), errors="coerce"))
+
+
+def from_parts(years: np.ndarray, numbers: np.ndarray, unit: str, are_seasons: bool) -> pd.Index:
+    """The times of `years` and the `numbers` of their parts, which are one of the units of `PER_YEAR`.
+
+    Years stay numbers, and quarters need their calendar. The others are known by their first day.
+    """
+    if are_seasons:
+        years = years + _in_next_year(years, numbers)
+    if unit == "year":
+        return pd.Index(years)
+    if unit == "quarter":
+        return pd.PeriodIndex.from_fields(year=years, quarter=numbers, freq="Q")
+    if unit == "week":
+        return _weeks(years, numbers)
+    if unit == "day":
+        return from_fields(years, 1) + pd.to_timedelta(numbers - 1, unit="D")
+    return from_fields(years, 1 + (numbers - 1) * (12 // PER_YEAR[unit]))
+
+
+def _in_next_year(years: np.ndarray, months: np.ndarray) -> np.ndarray | int:
+    """A winter that is listed after its year's autumn has its middle in the next year."""
+    steps = np.diff(months)[np.diff(years) == 0]
+    order = months[years == mode(years)][:: -1 if 2 * (steps < 0).sum() > len(steps) else 1]
+    if order[-1] >= order[0] or (np.diff((order - order[0]) % 12) < 0).any():
+        return 0
+    # A year that opens with NDJ has that season's middle in the year before.
+    return (months < order[0]).astype(int) - int(order[0] > 10)
+
+
+def _weeks(years: np.ndarray, numbers: np.ndarray) -> pd.Index:
+    """ISO's weeks begin on a Monday and epidemiologists' on a Sunday. The first holds 4 January."""
+
+    def first_week(years: np.ndarray, weekday: int) -> pd.Index:
+        fourth = from_fields(years, 1, 4)
+        return fourth - pd.to_timedelta((fourth.day_of_week - weekday) % 7, unit="D")
+
+    days = pd.to_timedelta(7 * (numbers - min(numbers.min(), 1)), unit="D")
+    for weekday in (0, 6) if numbers.min() > 0 else ():
+        dates = first_week(years, weekday) + days
+        if (dates < first_week(years + 1, weekday)).all():
+            return dates
+    warn(
+        "The weeks' numbers do not fit a calendar of whole weeks, and were counted from 1 January.",
+        DataWarning,
+    )
+    dates, last = from_fields(years, 1, 1) + days, from_fields(years, 12, 31)
+    return dates.where(dates < last, last)
+
+
+def possible_dates(values: pd.Series | pd.Index) -> list[pd.DatetimeIndex]:
     """Each way in which text such as 01/02/2024 or 3 March 2021 can be read as dates, in UTC."""
     if values.dtype.kind not in "OU" or not _WRITTEN_DATE.fullmatch(first := _first_text(values)):
         return []
-    if len(values) > 10_000 and not re.match(_DAY_AND_MONTH, first) and not _format_of(first):
+    if len(values) > 10_000 and not re.match(DAY_AND_MONTH, first) and not _format_of(first):
         return []  # Without a format, parsing is slow.
     with warnings.catch_warnings(action="ignore"):  # pandas remarks on zones that it does not know.
         readings = parse_dates(pd.Series(values).astype(str), utc=True)
@@ -314,17 +274,17 @@ def parse_dates(cells: pd.Series, utc: bool = False) -> list[pd.DatetimeIndex]:
 
     Dates such as 01/02/2024 have two readings: with the month first, and then with the day first.
     """
-    if re.match(_DAY_AND_MONTH, first := _first_text(cells)):
+    if re.match(DAY_AND_MONTH, first := _first_text(cells)):
         return [_day_and_month(cells, dayfirst, utc) for dayfirst in (False, True)]
     text = cells.str.replace(r"^(\d\d?)[-/](\d{4})$", r"\2-\1", regex=True)
     text = text.str.replace(r"^([A-Za-z]{3})[- ](\d\d)$", r"1 \1 \2", regex=True)
-    if re.match(_COMPACT_DAY, first):
+    if re.match(COMPACT_DAY, first):
         text = text.str.replace(r"^(\d{8})[ t_:-]", r"\1T", regex=True)
     dates = _parsed(text, "ISO8601", utc)
     for form in filter(None, [_format_of(_first_text(text)), "mixed"]):
         if dates.isna().sum() > cells.isna().sum():
             # The lenient parser would guess at 01/02/2024, so such a stray is not left to it.
-            dates = _parsed(text.mask(text.str.match(_DAY_AND_MONTH, na=False)), form, utc)
+            dates = _parsed(text.mask(text.str.match(DAY_AND_MONTH, na=False)), form, utc)
     return [dates if text.str.contains(r"\d{4}", na=False).any() else _in_one_run(dates)]
 
 
@@ -338,7 +298,7 @@ def parse_clock(cells: pd.Series) -> pd.TimedeltaIndex:
     return pd.TimedeltaIndex(pd.to_timedelta(seconds, unit="s"))
 
 
-def _first_text(values: Any) -> str:
+def _first_text(values: pd.Series | pd.Index) -> str:
     return next((str(value) for value in values.array[:100] if not np.all(pd.isna(value))), "")
 
 
@@ -347,7 +307,9 @@ def _format_of(cell: str) -> str | None:
         return guess_datetime_format(cell)
 
 
-def _parsed(text: Any, form: str, utc: bool = False, strict: bool = False) -> pd.DatetimeIndex:
+def _parsed(
+    text: pd.Series | pd.Index, form: str, utc: bool = False, strict: bool = False
+) -> pd.DatetimeIndex:
     """Offsets that change with the seasons have no one zone, so such times become UTC."""
     if not strict or re.search(_OFFSET, _first_text(text)):
         utc = utc or text.str.extract(_OFFSET)[0].nunique() > 1
@@ -357,7 +319,7 @@ def _parsed(text: Any, form: str, utc: bool = False, strict: bool = False) -> pd
 
 def _day_and_month(cells: pd.Series, dayfirst: bool, utc: bool) -> pd.DatetimeIndex:
     codes, distinct = pd.factorize(cells, use_na_sentinel=False)  # A day may have many rows.
-    parts = pd.Series(distinct).str.extract(f"^{_DAY_AND_MONTH}(?:(?:,? +|T)(.+))?$")
+    parts = pd.Series(distinct).str.extract(f"^{DAY_AND_MONTH}(?:(?:,? +|T)(.+))?$")
     day, month = (parts[0], parts[2]) if dayfirst else (parts[2], parts[0])
     short_years = parts[3].str.len().max() == 2
     dates = _parsed(parts[3] + "-" + month + "-" + day, "%y-%m-%d" if short_years else "%Y-%m-%d")

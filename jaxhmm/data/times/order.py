@@ -1,34 +1,33 @@
 """The order of one sequence's rows: oldest first, with a row for each step. And doubts about that order."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxhmm.data.columns import as_list
-from jaxhmm.data.times.calendar import step_with_holes, time_grid
+from jaxhmm.data.times.calendar import Frequency, step_with_holes, time_grid
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.data.times.dates import (
     as_dates,
-    calendar_part,
     counts_steps,
     divides_years,
     holds_days,
     is_dated,
     is_row_numbers,
-    is_time_name,
     possible_dates,
-    speaks_of_time,
 )
+from jaxhmm.data.times.forms import CALENDAR_PARTS, calendar_part, is_time_name, speaks_of_time
 from jaxhmm.support.messages import as_python
+
+Named = tuple[Hashable, pd.Series | pd.Index]  # A column, or a level of the index, and its name.
 
 # Sorting hides a restart of the times, so `read_table` leaves its column in `DataFrame.attrs`.
 RESTARTS_BY = "jaxhmm.restarts_by"
 FALLING_STEPS = 7  # Eight values in a random order fall throughout once in 40,320 times.
 
 
-def in_time_order(table: pd.DataFrame, freq: Any, where: str = "") -> pd.DataFrame:
+def in_time_order(table: pd.DataFrame, freq: Frequency | None, where: str = "") -> pd.DataFrame:
     """Oldest first; with `freq`, one row for each step, absent ones empty."""
     index = table.index
     times = index if isinstance(freq, int) else index_times(index)
@@ -44,13 +43,10 @@ def in_time_order(table: pd.DataFrame, freq: Any, where: str = "") -> pd.DataFra
         raise ValueError(f"Row {np.argmax(pd.isna(times))}{where or ' of the table'} has no date.")
     elif times.has_duplicates:
         by = restarting_by(table, times)
+        cure = "Drop or average the repeats, or name the separate series with by=."
         raise ValueError(
             f"The time {index[times.duplicated()][0]}{where} occurs more than once. "
-            + (
-                "Drop or average the repeats, or name the separate series with by=."
-                if by is None
-                else _split_advice(by)
-            )
+            + (cure if by is None else _split_advice(by))
         )
     if freq is not None or index.dtype.kind == "M":
         table = table.set_axis(times)
@@ -67,7 +63,7 @@ def in_time_order(table: pd.DataFrame, freq: Any, where: str = "") -> pd.DataFra
     return table.reindex(grid)
 
 
-def on_every_step(table: pd.DataFrame, freq: Any, where: str = "") -> pd.DataFrame:
+def on_every_step(table: pd.DataFrame, freq: Frequency | None, where: str = "") -> pd.DataFrame:
     """`in_time_order`, where dates that are even but for some holes need no `freq`."""
     table = in_time_order(table, freq, where)
     step = step_with_holes(table.index) if freq is None else None
@@ -102,7 +98,7 @@ def in_continuous_time(table: pd.DataFrame, source: Hashable, where: str = "") -
     return table.set_axis(times)
 
 
-def _continuous_times(index: Any) -> Any:
+def _continuous_times(index: pd.Index) -> pd.Index | None:
     if index.dtype.kind == "m":
         index = index / pd.Timedelta(days=1)
     if index.dtype.kind in "iuf":
@@ -174,7 +170,7 @@ def describe_fall(tables: Sequence[pd.DataFrame], used: Sequence[Hashable]) -> s
     """
 
     def falls(table: pd.DataFrame, name: Hashable) -> bool:
-        column: Any = table.get(name)
+        column = table.get(name)
         if not isinstance(column, pd.Series) or column.dtype.kind not in "iuf":
             return False
         steps = np.diff(column.to_numpy(float, na_value=np.nan))
@@ -217,11 +213,12 @@ def time_columns(table: pd.DataFrame) -> Iterator[tuple[Hashable, pd.Index]]:
             yield from ((name, _filled(dates)) for dates in possible_dates(values))
 
 
-def calendar_columns(columns: Iterable[tuple[Hashable, Any]]) -> list[tuple[Hashable, Any]]:
+def calendar_columns(columns: Iterable[Named]) -> list[Named]:
     """Those that hold a year, a month, a day and so on, from the coarsest. Hours alone do not count."""
     numeric = [(name, values) for name, values in columns if values.dtype.kind in "iuf"]
     found = {part: each for each in numeric[::-1] if (part := calendar_part(each[0])) is not None}
-    return [found[part] for part in sorted(found)] if min(found, default=5) < 5 else []
+    has_days = any(part < list(CALENDAR_PARTS).index("hour") for part in found)
+    return [found[part] for part in sorted(found)] if has_days else []
 
 
 def restarting_by(
@@ -261,7 +258,7 @@ def restarting_by(
     return words
 
 
-def _may_name_sequences(name: Hashable, values: Any) -> bool:
+def _may_name_sequences(name: Hashable, values: pd.Index) -> bool:
     if speaks_of_time(name) or values.dtype.kind in "Mmc" or values.hasnans:
         return False
     if values.dtype.kind == "f" and not (pd.Series(values) % 1 == 0).all():
@@ -269,7 +266,7 @@ def _may_name_sequences(name: Hashable, values: Any) -> bool:
     return 2 <= values.nunique() <= len(values) / 2
 
 
-def _with_levels(table: pd.DataFrame) -> list[tuple[Hashable, Any]]:
+def _with_levels(table: pd.DataFrame) -> list[tuple[Hashable, pd.Index]]:
     levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
     columns = [pd.Index(column, name=name, tupleize_cols=False) for name, column in table.items()]
     return [(values.name, values) for values in levels + columns]
@@ -279,7 +276,7 @@ def _filled(times: pd.Index) -> pd.Index:
     return pd.Index(pd.Series(times).ffill().bfill()) if times.hasnans else times
 
 
-def _split_advice(by: Any) -> str:
+def _split_advice(by: Hashable | list[Hashable]) -> str:
     return (
         f"The table seems to hold one sequence for each value of {as_python(by)!r}. If so, give "
         f"by={as_python(by)!r} with the table, so that no lag or transition crosses from one to the next."

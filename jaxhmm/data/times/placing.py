@@ -13,6 +13,7 @@ from jaxtyping import Int
 from pandas.tseries.api import guess_datetime_format
 
 from jaxhmm.data.times.calendar import (
+    Frequency,
     continue_index,
     is_cycle,
     is_trading_calendar,
@@ -36,7 +37,9 @@ class MismatchError(ValueError):
     """Rows that cannot belong to the series which they are meant to follow."""
 
 
-def placed(past: Any, new: Any, freq: Any, example: Any = None) -> tuple[pd.Index, Places]:
+def placed(
+    past: pd.Index, new: pd.Index, freq: Frequency | None, example: pd.Index | None = None
+) -> tuple[pd.Index, Places]:
     """The labels of the whole series, and the place among them of each of `new`.
 
     A row from before the series began has the place -1. `example` is as for `with_skipped`.
@@ -97,17 +100,17 @@ def agreement(ours: np.ndarray, theirs: np.ndarray, rounding: float) -> tuple[fl
     return (min(agrees.mean(), telling.mean()), telling.sum()) if len(telling) else (0, 0)
 
 
-def placed_next(past: Any, count: int, freq: Any) -> pd.Index:
+def placed_next(past: pd.Index, count: int, freq: Frequency | None) -> pd.Index:
     """The labels of the whole series, when `count` rows that have none come straight after it."""
     return _joined(past, _written_like(past, continue_index(past, count, freq))) if count else past
 
 
-def labels_like(past: Any, new: Any) -> pd.Index:
+def labels_like(past: pd.Index, new: pd.Index) -> pd.Index:
     """The dates `new` in the form that the dates `past` have."""
     return _written_like(past, _as_times_like(as_dates(past), past, new)).rename(past.name)
 
 
-def ordered_times(index: Any) -> Any:
+def ordered_times(index: pd.Index) -> Any:
     """The dates or the numbers that the labels stand for, if they rise; and otherwise None."""
     dates = as_dates(index)
     times = index if dates is None else dates
@@ -173,7 +176,7 @@ def _written_like(past: Any, times: Any) -> pd.Index:
     return times.astype(str) if form is None or times.tz is not None else times.strftime(form)
 
 
-def _joined(past: Any, later: Any) -> pd.Index:
+def _joined(past: pd.Index, later: Any) -> pd.Index:
     """It keeps the name of `past`, and its frequency or its range where those go on."""
     if not len(later):
         return past
@@ -187,7 +190,9 @@ def _joined(past: Any, later: Any) -> pd.Index:
     return whole.set_names(past.names) if whole.nlevels == past.nlevels else whole
 
 
-def with_skipped(past: Any, later: Any, freq: Any, example: Any = None) -> pd.Index:
+def with_skipped(
+    past: Any, later: Any, freq: Frequency | None, example: pd.Index | None = None
+) -> pd.Index:
     """The sorted times `later`, with every step that they skip after the end of `past`.
 
     Irregular times skip nothing. A short `past` takes the calendar of `example`, the times of a longer
@@ -219,7 +224,7 @@ def with_skipped(past: Any, later: Any, freq: Any, example: Any = None) -> pd.In
     return due[kept]
 
 
-def _reaching(past: Any, later: Any, freq: Any) -> Any:
+def _reaching(past: Any, later: Any, freq: Frequency | None) -> Any:
     """The steps after `past`, at least as far as `later` goes."""
     due = continue_index(past, len(later), freq)
     while due[-1] < later[-1]:
@@ -232,7 +237,7 @@ def _pauses(dates: Any) -> np.ndarray:
     return np.diff(dates.asi8 if isinstance(dates, pd.PeriodIndex) else dates.values)
 
 
-def _with_skipped_numbers(past: Any, later: Any, freq: Any, pattern: Any) -> pd.Index:
+def _with_skipped_numbers(past: Any, later: Any, freq: Frequency | None, pattern: Any) -> pd.Index:
     steps = np.diff(pattern)
     if freq is not None or (is_row_numbers(past) and not len(steps)):
         step, share = freq or 1, 1.0
@@ -255,7 +260,7 @@ def _with_skipped_numbers(past: Any, later: Any, freq: Any, pattern: Any) -> pd.
     return pd.Index(times[1:].repeat(counts) - step * steps_back, name=past.name)
 
 
-def _are_near(counts: Any, whole: Any, times: pd.Index) -> Any:
+def _are_near(counts: np.ndarray, whole: np.ndarray | int, times: pd.Index) -> np.ndarray:
     """Fractions of a year are often rounded, as 1990.08 is."""
     return np.abs(counts - whole) <= (0.15 if times.dtype.kind == "f" else 0)
 

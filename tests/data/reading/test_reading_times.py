@@ -118,3 +118,9 @@ def test_a_panel_keeps_its_time_beside_a_finer_one(read):
     assert read("id,day,saved,y", "PPQQ", days * 2, saved, range(4)).index.name == "day"
     table = read("updated,id,day,y", sorted(saved[:2] * 2), "PPQQ", days * 2, range(4))
     assert table.index.name == "day"
+
+
+def test_a_date_takes_every_part_of_its_time_of_day(read):
+    parts = ["2020-01-13"] * 2, [9, 9], [15, 45], [0, 30]
+    table = read("date,h,m,s,y", *parts, [1.5, 2.5], time=["date", "h", "m", "s"])
+    assert table.index.astype(str).tolist() == ["2020-01-13 09:15:00", "2020-01-13 09:45:30"]
