@@ -13,19 +13,20 @@ from jaxhmm.automatic.forecaster import NetworkForecaster
 from jaxhmm.automatic.further import DirectOptions, Validated, obstacle
 from jaxhmm.automatic.intake import (
     Absent,
-    ColumnNames,
-    Frequency,
     input_names,
     require_apart,
     series_from,
 )
 from jaxhmm.automatic.panel import Panel
 from jaxhmm.automatic.reader import Reader
-from jaxhmm.data.design import Design, Inputs
+from jaxhmm.data.columns import ColumnNames, Inputs
+from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import longest_times, sequence_edges
 from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.data.tables import TableLike
+from jaxhmm.data.times.calendar import Frequency
 from jaxhmm.data.times.clock import periods_of
-from jaxhmm.forecasting.predictor import Sampling, Table
+from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.scores import Trial, naive_in_words, scored
 from jaxhmm.models.criteria import pinball
 from jaxhmm.results.ensembles import Combination, Ensemble
@@ -45,16 +46,16 @@ LATEST_ROWS, BLOCK, LISTED = 200, 1000, 5
 
 
 def autofit(
-    table: Table,
+    table: TableLike,
     *,
-    target: ColumnNames = None,
+    target: ColumnNames | None = None,
     inputs: Inputs = None,
-    past_inputs: ColumnNames = None,
+    past_inputs: ColumnNames | None = None,
     season: float | Iterable[float] | None = None,
     horizon: int = 1,
     seed: int = 0,
-    by: ColumnNames = None,
-    freq: Frequency = None,
+    by: ColumnNames | None = None,
+    freq: Frequency | None = None,
     absent: Absent = None,
     progress: bool | None = None,
 ) -> Ensemble:

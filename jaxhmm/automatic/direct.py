@@ -19,8 +19,6 @@ from jaxhmm.automatic.format3.smoothers import Shared, Smoothers
 from jaxhmm.automatic.further import DirectOptions, Further, Validated, obstacle, trained_further
 from jaxhmm.automatic.intake import (
     Absent,
-    ColumnNames,
-    Frequency,
     input_names,
     require_apart,
     series_from,
@@ -29,11 +27,13 @@ from jaxhmm.automatic.network import Layer, Network, pretrained
 from jaxhmm.automatic.reader import Extras
 from jaxhmm.automatic.windowed import WindowForecaster
 from jaxhmm.data.appending import appended
+from jaxhmm.data.columns import ColumnNames
 from jaxhmm.data.design import Design
 from jaxhmm.data.panels import by_place, is_list_of_series
+from jaxhmm.data.tables import TableLike
+from jaxhmm.data.times.calendar import Frequency
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.fitting.checkpoint import Checkpoint
-from jaxhmm.forecasting.predictor import Table
 from jaxhmm.results.base import Result
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.storage.archive import Document
@@ -117,7 +117,7 @@ class DirectFit(Result):
         iterations = pd.Index(list(losses), dtype=int, name="iteration")
         return pd.DataFrame({"validation_loss": list(losses.values())}, iterations, dtype=float)
 
-    def append(self, rows: Table) -> Self:
+    def append(self, rows: TableLike) -> Self:
         """The same model, with `rows` added to the data, as in `Fit.append`. A series may be new."""
         if is_list_of_series(rows) and self.data.labels.is_panel:
             rows = by_place(rows, self.data.labels.columns.targets[0])
@@ -147,20 +147,20 @@ class DirectFit(Result):
 
 
 def fit_direct(
-    table: Table,
+    table: TableLike,
     *,
     horizon: int,
-    target: ColumnNames = None,
-    by: ColumnNames = None,
-    inputs: ColumnNames = None,
-    past_inputs: ColumnNames = None,
+    target: ColumnNames | None = None,
+    by: ColumnNames | None = None,
+    inputs: ColumnNames | None = None,
+    past_inputs: ColumnNames | None = None,
     season: float | Iterable[float] | None = None,
     lags: int | None = None,
     regimes: int | None = None,
     hidden: int | Iterable[int] | None = None,
     members: int = 1,
     seed: int = 0,
-    freq: Frequency = None,
+    freq: Frequency | None = None,
     absent: Absent = None,
     max_iterations: int | None = None,
     checkpoint: str | os.PathLike | None = None,

@@ -1,23 +1,21 @@
 """A user's table, and the columns named in it, as series of one target with no lags."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxhmm.automatic.catalogue import Kinds, Times
-from jaxhmm.data.columns import Columns, as_list
+from jaxhmm.data.columns import ColumnNames, Columns, Inputs, as_list
 from jaxhmm.data.conforming import sequences_of
-from jaxhmm.data.design import Design, Inputs, from_sequences, series_design
+from jaxhmm.data.design import Design, from_sequences, series_design
 from jaxhmm.data.panels import by_place, is_list_of_series, split
 from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
-from jaxhmm.data.tables import as_pandas
-from jaxhmm.data.times.calendar import is_trading_calendar, time_grid, usual_step
+from jaxhmm.data.tables import TableLike, as_pandas
+from jaxhmm.data.times.calendar import Frequency, is_trading_calendar, time_grid, usual_step
 from jaxhmm.data.times.dates import as_dates
 from jaxhmm.data.times.order import in_time_order
-from jaxhmm.forecasting.predictor import Table
 from jaxhmm.support.messages import (
     DataWarning,
     as_python,
@@ -27,9 +25,6 @@ from jaxhmm.support.messages import (
     warn,
 )
 
-ColumnNames = Hashable | Iterable[Hashable] | None
-# The step between rows, as for `design`.
-Frequency = str | pd.offsets.BaseOffset | timedelta | None
 # What a date with no row means: 0, or "missing", or None if the user does not say.
 Absent = int | str | None
 
@@ -40,11 +35,11 @@ MANY_ABSENT = 0.15
 
 
 def series_from(
-    table: Table,
-    target: ColumnNames,
+    table: TableLike,
+    target: ColumnNames | None,
     inputs: Inputs,
-    by: ColumnNames,
-    freq: Frequency,
+    by: ColumnNames | None,
+    freq: Frequency | None,
     absent: Absent,
 ) -> tuple[Design, tuple[Hashable, ...]]:
     """The design, and the columns that are each a series if `target` lists several."""
@@ -83,8 +78,8 @@ def input_names(what: str, columns: Inputs) -> list[Hashable]:
 
 
 def as_panel(
-    table: Table, columns: tuple[Hashable, ...], target: Hashable, least: int = 2
-) -> Table:
+    table: TableLike, columns: tuple[Hashable, ...], target: Hashable, least: int = 2
+) -> TableLike:
     """A table that has these `columns`, or a dictionary of at `least` so many arrays, as a panel."""
     given: Any = as_pandas(table)
     is_of_arrays = isinstance(given, Mapping) and all(np.ndim(each) == 1 for each in given.values())
@@ -99,8 +94,8 @@ def as_panel(
 
 
 def for_each_column(
-    inputs: Table, columns: tuple[Hashable, ...], by: tuple[Hashable, ...]
-) -> Table:
+    inputs: TableLike, columns: tuple[Hashable, ...], by: tuple[Hashable, ...]
+) -> TableLike:
     """Future `inputs` that are split `by` some names, given to the series of each of the `columns`."""
     if not (columns and by and isinstance(table := as_pandas(inputs), pd.DataFrame)):
         return inputs
@@ -111,7 +106,7 @@ def for_each_column(
 
 
 def on_every_date(
-    table: Table, columns: Columns, absent: int | str, after: Design | None = None
+    table: TableLike, columns: Columns, absent: int | str, after: Design | None = None
 ) -> Design:
     """Each series from its first row to the last date of any, with a zero or a gap where it has no row.
 
@@ -147,7 +142,7 @@ def on_every_date(
     return from_sequences(found._replace(tables=list(tables.values()), names=list(tables)), columns)
 
 
-def _calendar_of(dates: Any, freq: Frequency) -> Any:
+def _calendar_of(dates: Any, freq: Frequency | None) -> Any:
     """Every step between the first of some sorted `dates` and the last, but for the days of closing."""
     if len(dates) < 2 or (freq is None and is_trading_calendar(dates)):
         return dates
@@ -160,7 +155,7 @@ def _calendar_of(dates: Any, freq: Frequency) -> Any:
     return time_grid(dates, dates.freq if freq is None else freq).union(dates)
 
 
-def _refuse_if_zeros_may_be_absent(data: Design, table: Table) -> None:
+def _refuse_if_zeros_may_be_absent(data: Design, table: TableLike) -> None:
     values, times = data.targets[:, 0], Times.of(data)
     if np.nanmin(values) not in (1, 2) or (dates := as_dates(times.distinct)) is None:
         return

@@ -21,10 +21,11 @@ from jaxhmm.data.future import future_design
 from jaxhmm.data.panels import is_list_of_series
 from jaxhmm.data.sequences import longest_times, sequence_names, without_names
 from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.data.tables import TableLike
 from jaxhmm.data.times.clock import Clock
 from jaxhmm.forecasting.distribution import Support
 from jaxhmm.forecasting.plausibility import FAR
-from jaxhmm.forecasting.predictor import Future, Predictor, Sampling, Table
+from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
 from jaxhmm.support.arrays import mean_of
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import DataWarning, as_python, warn
@@ -103,7 +104,7 @@ class WindowForecaster(Predictor):
     def among_others(self) -> Predictor:
         return replace(self, leaves_far_steps=True)  # pyright: ignore[reportArgumentType]
 
-    def as_series(self, rows: Table | Design | None, after: Design | None = None) -> Table:
+    def as_series(self, rows: TableLike | Design | None, after: Design | None = None) -> TableLike:
         """The user's `rows`, in the form that the training data were given. They may go on `after` some."""
         if rows is None or isinstance(rows, Design):
             return rows
@@ -112,7 +113,7 @@ class WindowForecaster(Predictor):
         rows = as_panel(rows, self.setting.columns, source.columns.targets[0], least)
         return rows if absent is None else on_every_date(rows, source.columns, absent, after)
 
-    def conformed(self, data: Table | Design | None) -> Design:
+    def conformed(self, data: TableLike | Design | None) -> Design:
         if data is None:
             return self.appended or self.training
         if data is self.training or data is self.appended:
@@ -132,7 +133,7 @@ class WindowForecaster(Predictor):
             require_counts(data, self.training)
         return data
 
-    def continued(self, rows: Table | Design | None) -> Design:
+    def continued(self, rows: TableLike | Design | None) -> Design:
         """The series of a list have no labels, so they cannot show that they go on from the old ones."""
         if is_list_of_series(rows):
             return self.conformed(rows)
@@ -155,7 +156,7 @@ class WindowForecaster(Predictor):
         self,
         data: Design,
         steps: int,
-        inputs: Table | None,
+        inputs: TableLike | None,
         sampling: Sampling,
         in_blocks: bool = False,
     ) -> Iterator[Future]:
@@ -248,7 +249,9 @@ def _without_name(rows: Design) -> Design:
     return rows.with_labels(alone, rows.first)
 
 
-def _future_rows(data: Design, places: tuple[int, ...], steps: int, inputs: Table | None) -> Design:
+def _future_rows(
+    data: Design, places: tuple[int, ...], steps: int, inputs: TableLike | None
+) -> Design:
     """The `steps` after the end of each series, with only the inputs at these `places`."""
     source, terms = data.labels, data.labels.columns.inputs
     if len(places) < len(terms):
@@ -258,7 +261,7 @@ def _future_rows(data: Design, places: tuple[int, ...], steps: int, inputs: Tabl
     return future_design(data, steps, inputs)
 
 
-def _warn_of_changed_constants(catalogue: Catalogue, steps: int, inputs: Table | None) -> None:
+def _warn_of_changed_constants(catalogue: Catalogue, steps: int, inputs: TableLike | None) -> None:
     data, ends, changed = catalogue.data, catalogue.begins + catalogue.lengths, []
     given = inputs if isinstance(inputs, Mapping) else getattr(inputs, "columns", ())
     for place in catalogue.setting.inputs.constant:

@@ -16,6 +16,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.future import needed_inputs
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.data.tables import TableLike
 from jaxhmm.forecasting.distribution import (
     Distribution,
     LogDensity,
@@ -24,7 +25,7 @@ from jaxhmm.forecasting.distribution import (
     Values,
     WeightedDraws,
 )
-from jaxhmm.forecasting.predictor import Future, Predictor, Sampling, Table
+from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
 from jaxhmm.support.compiling import side_by_side
 
 # Rows are mixed so many at a time, which bounds the memory.
@@ -119,7 +120,7 @@ class MixturePredictor(Predictor):
             "Each member has regimes of its own. Ask one of .members for regimes= or experts=."
         )
 
-    def conformed(self, data: Table | Design | None) -> Design:
+    def conformed(self, data: TableLike | Design | None) -> Design:
         if data is None or data is self.training:
             return self.training
         return conformed_to_common(data, self.training.labels.columns)
@@ -137,7 +138,7 @@ class MixturePredictor(Predictor):
         self,
         data: Design,
         steps: int,
-        inputs: Table | None,
+        inputs: TableLike | None,
         sampling: Sampling,
         in_blocks: bool = False,
     ) -> Iterator[Future]:

@@ -14,13 +14,14 @@ from jaxhmm.data.rows import as_rows
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import sequence_names
 from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.data.tables import TableLike
 from jaxhmm.forecasting.conditional import conditional
 from jaxhmm.forecasting.distribution import Distribution, Support, Values
 from jaxhmm.forecasting.filtering import Inference, even_shares
 from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.individuals import Individuals
 from jaxhmm.forecasting.paths import exact_distribution, row_distributions
-from jaxhmm.forecasting.predictor import Future, Predictor, Sampling, Table
+from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
 from jaxhmm.models.families.catalogue import are_circular, are_discrete, trials_places
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.inference import WeightedModels
@@ -48,7 +49,7 @@ class ModelPredictor(Predictor):
     weights: Float[np.ndarray, " model"] | None = None
     leader: "ModelPredictor | None" = None
     appended: Design | None = None  # `training` with later rows. It is then the default data.
-    given: Table | None = None  # Future values of some targets, as the user wrote them.
+    given: TableLike | None = None  # Future values of some targets, as the user wrote them.
 
     @cached_property
     def support(self) -> Support:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -82,7 +83,7 @@ class ModelPredictor(Predictor):
             return self
         raise ValueError("Regimes differ between starts, so experts= and regimes= need average=1.")
 
-    def conditioned_on(self, given: Table) -> Predictor:
+    def conditioned_on(self, given: TableLike) -> Predictor:
         return replace(self, given=given)
 
     def each_model(self) -> list[Switching]:
@@ -90,7 +91,7 @@ class ModelPredictor(Predictor):
             return [self.model]
         return [unflatten(self.model, values) for values in self.values]
 
-    def conformed(self, data: Table | Design | None) -> Design:
+    def conformed(self, data: TableLike | Design | None) -> Design:
         if data is None:
             return self.appended or self.training
         if data is self.training or data is self.appended:
@@ -113,7 +114,7 @@ class ModelPredictor(Predictor):
         self,
         data: Design,
         steps: int,
-        inputs: Table | None,
+        inputs: TableLike | None,
         sampling: Sampling,
         in_blocks: bool = False,
     ) -> Iterator[Future]:
@@ -194,7 +195,7 @@ class FlatPriorPredictor(Predictor):
     def support(self) -> Support:
         return self.estimate.support
 
-    def conformed(self, data: Table | Design | None) -> Design:
+    def conformed(self, data: TableLike | Design | None) -> Design:
         return self.estimate.conformed(data)
 
     def distributions(
@@ -206,7 +207,7 @@ class FlatPriorPredictor(Predictor):
         self,
         data: Design,
         steps: int,
-        inputs: Table | None,
+        inputs: TableLike | None,
         sampling: Sampling,
         in_blocks: bool = False,
     ) -> Iterator[Future]:
@@ -219,7 +220,7 @@ class FlatPriorPredictor(Predictor):
     def fitted_inputs(self) -> list[Design]:
         return self.estimate.fitted_inputs()
 
-    def conditioned_on(self, given: Table) -> Predictor:
+    def conditioned_on(self, given: TableLike) -> Predictor:
         estimate = self.estimate.conditioned_on(given)
         return FlatPriorPredictor(estimate, lambda: self._posterior.conditioned_on(given))
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, UInt32
@@ -11,11 +11,11 @@ from jaxhmm.data.appending import continued
 from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.data.tables import TableLike
 from jaxhmm.forecasting.distribution import Distribution, Support
 from jaxhmm.support.messages import require_count
 
-# Rows as a user gives them: a frame, a series or an array of any library, or a list or a dictionary of those.
-Table: TypeAlias = Any
+Table = TableLike  # forwarder
 
 
 class Sampling(NamedTuple):
@@ -72,7 +72,7 @@ class Predictor(abc.ABC):
     def support(self) -> Support: ...
 
     @abc.abstractmethod
-    def conformed(self, data: Table | Design | None) -> Design:
+    def conformed(self, data: TableLike | Design | None) -> Design:
         """A design or a table, laid out like the training data; for None, those."""
 
     @abc.abstractmethod
@@ -86,7 +86,7 @@ class Predictor(abc.ABC):
         self,
         data: Design,
         steps: int,
-        inputs: Table | None,
+        inputs: TableLike | None,
         sampling: Sampling,
         in_blocks: bool = False,
     ) -> Iterator[Future]:
@@ -104,7 +104,7 @@ class Predictor(abc.ABC):
         """The same predictor, which does not refuse steps beyond its reach but gives them no prediction."""
         return self
 
-    def continued(self, rows: Table | Design | None) -> Design:
+    def continued(self, rows: TableLike | Design | None) -> Design:
         """`conformed`, where a sequence that goes on from the predictor's own rows gets those too."""
         return self.conformed(continued(self.conformed(None), rows))
 
@@ -122,7 +122,7 @@ class Predictor(abc.ABC):
         """The designs to whose inputs it was fitted."""
         return [self.training]
 
-    def conditioned_on(self, given: Table) -> "Predictor":
+    def conditioned_on(self, given: TableLike) -> "Predictor":
         """The predictor whose `futures` pass through these values of some targets."""
         raise ValueError(
             "given= needs one switching model, from fit or its posterior. A combination's weights would "

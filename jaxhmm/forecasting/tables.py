@@ -11,10 +11,11 @@ from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design
 from jaxhmm.data.future import joined_futures
 from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.data.tables import TableLike
 from jaxhmm.data.text import as_symbols
 from jaxhmm.forecasting.distribution import Cost, Distribution
 from jaxhmm.forecasting.plausibility import Watch, warn_of_far_inputs
-from jaxhmm.forecasting.predictor import Predictor, Sampling, Table
+from jaxhmm.forecasting.predictor import Predictor, Sampling
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import as_python, require_count, require_known
@@ -127,7 +128,7 @@ def forecast(
     data: Design,
     request: Request,
     steps: int,
-    inputs: Table | None,
+    inputs: TableLike | None,
     samples: int,
     sampling: Sampling,
 ) -> pd.DataFrame:

@@ -15,12 +15,13 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import openings, take, time_ranks
 from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import Settings
 from jaxhmm.fitting.fit import quiet_fit, refit
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.forecasting.diagnostics import exceedance_table
 from jaxhmm.forecasting.filtering import matched, run_smoother
-from jaxhmm.forecasting.predictor import Sampling, Table
+from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.scores import average_scores, row_scores
 from jaxhmm.forecasting.tables import (
     REGIMES,
@@ -87,7 +88,7 @@ class Refit(NamedTuple):
 
 def backtest(
     model: Switching | DirectFit,
-    data: Design | Table,
+    data: Design | TableLike,
     *,
     start: int,
     horizon: int = 1,

@@ -10,11 +10,12 @@ from jaxhmm.automatic.direct import DirectFit, trained_again
 from jaxhmm.data.conforming import common_design, conformed_to_common, laid_out_as
 from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import openings, take
+from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import GIVEN, options_of
 from jaxhmm.fitting.fit import refit
 from jaxhmm.forecasting.distribution import RowMask
 from jaxhmm.forecasting.mixture import for_member, stacking_weights
-from jaxhmm.forecasting.predictor import Predictor, Sampling, Table
+from jaxhmm.forecasting.predictor import Predictor, Sampling
 from jaxhmm.forecasting.scores import Trial, naive_in_words, scored, trial, warn_of_rough_densities
 from jaxhmm.results.base import Result
 from jaxhmm.results.ensembles import Combination, Ensemble, Posterior
@@ -46,7 +47,7 @@ def combine(
     fits: Iterable[Fit | Ensemble | DirectFit] | Mapping[str, Fit | Ensemble | DirectFit],
     *,
     weights: Weights | None = None,
-    data: Table | None = None,
+    data: TableLike | None = None,
     horizon: int = 1,
     seed: int = 0,
 ) -> Ensemble:
