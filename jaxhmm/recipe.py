@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design, Inputs, Lags, design
+from jaxhmm.data.columns import Inputs, Lags
+from jaxhmm.data.design import Design, design
 from jaxhmm.data.future import last_values
 from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.predictor import Sampling

@@ -167,7 +167,10 @@ def smooth(
 
 
 def _blocks(ring: Semiring, chain: Chain, parallel: bool | None) -> Blocks:
-    """Blocks multiply the work by about the number of regimes, and take longer to compile."""
+    """Blocks multiply the work by about the number of regimes, and take longer to compile.
+
+    On a CPU they fill the vector unit. From four regimes, multiplying their matrices costs what that saves.
+    """
     time, regimes = chain.log_densities.shape
     if parallel is None:
         pays_on_cpu = ring is SCALED and time > LONG and regimes <= 3

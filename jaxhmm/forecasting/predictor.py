@@ -15,8 +15,6 @@ from jaxhmm.data.tables import TableLike
 from jaxhmm.forecasting.distribution import Distribution, Support
 from jaxhmm.support.messages import require_count
 
-Table = TableLike  # forwarder
-
 
 class Sampling(NamedTuple):
     """How to simulate: along so many `paths`, or for None along the usual number.

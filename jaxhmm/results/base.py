@@ -12,10 +12,11 @@ import pandas as pd
 from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.sequences import last_rows, sequence_names, take
 from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import Estimation
 from jaxhmm.forecasting.diagnostics import exceedance_table, ljung_box, pseudo_residuals, risk_hits
 from jaxhmm.forecasting.distribution import joined
-from jaxhmm.forecasting.predictor import Predictor, Sampling, Table
+from jaxhmm.forecasting.predictor import Predictor, Sampling
 from jaxhmm.forecasting.scores import average_scores, row_scores, trial
 from jaxhmm.forecasting.tables import Request, as_frame, as_levels, as_numbers, forecast, predict
 from jaxhmm.results.storage import archive
@@ -34,8 +35,8 @@ class Outlook(NamedTuple):
     samples: int
     average: int
     # These may differ from one series to the next.
-    inputs: Table
-    given: Table
+    inputs: TableLike
+    given: TableLike
     sampling: Sampling
 
 
@@ -63,7 +64,7 @@ class Result(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def append(self, rows: Table) -> Self:
+    def append(self, rows: TableLike) -> Self:
         """The same models and weights, with `rows` added to the data, as in `Fit.append`."""
 
     @abc.abstractmethod
@@ -77,7 +78,7 @@ class Result(abc.ABC):
     @waiting("predicting")
     def predict(
         self,
-        data: Table = None,
+        data: TableLike = None,
         *,
         horizon: int = 1,
         quantiles: Numbers = (),
@@ -124,10 +125,10 @@ class Result(abc.ABC):
         self,
         steps: int,
         *,
-        inputs: Table = None,
+        inputs: TableLike = None,
         quantiles: Numbers = (),
         seed: int = 0,
-        data: Table = None,
+        data: TableLike = None,
         exceed: Numbers = (),
         counts: Numbers = (),
         experts: bool = False,
@@ -137,7 +138,7 @@ class Result(abc.ABC):
         paths: int | None = None,
         volatility: bool = False,
         risk: Numbers = (),
-        given: Table = None,
+        given: TableLike = None,
     ) -> pd.DataFrame:
         """The `steps` rows after the end of `data`, on continued dates.
 
@@ -172,7 +173,7 @@ class Result(abc.ABC):
     @waiting("scoring")
     def evaluate(
         self,
-        data: Table = None,
+        data: TableLike = None,
         *,
         last: int | None = None,
         horizon: int = 1,
@@ -198,7 +199,7 @@ class Result(abc.ABC):
     @waiting("scoring")
     def exceedances(
         self,
-        data: Table = None,
+        data: TableLike = None,
         *,
         last: int | None = None,
         horizon: int = 1,
@@ -221,7 +222,7 @@ class Result(abc.ABC):
         hits = risk_hits(predictor, data, rows, levels, horizon, Sampling.parse(paths, seed))
         return exceedance_table(hits, levels, data.labels.columns.targets, ~take(data, rows).first)
 
-    def score(self, data: Table = None, *, by_sequence: bool = False) -> Any:
+    def score(self, data: TableLike = None, *, by_sequence: bool = False) -> Any:
         """The total log-density of the one-step predictions; or `by_sequence`, a Series with each's.
 
         A row that has no prediction, as when one of its lags is missing, adds nothing.
@@ -236,7 +237,7 @@ class Result(abc.ABC):
         return pd.Series(totals, sequence_names(data), name="log_likelihood")
 
     @float64()
-    def residuals(self, data: Table = None, *, seed: int = 0) -> pd.DataFrame:
+    def residuals(self, data: TableLike = None, *, seed: int = 0) -> pd.DataFrame:
         """One-step pseudo-residuals: under a right model, independent and standard normal.
 
         Those of counts are randomised, by `seed`.
@@ -247,7 +248,7 @@ class Result(abc.ABC):
         values = pseudo_residuals(joined(list(blocks)), untransformed(data).targets, seed)
         return pd.DataFrame(values, data.index, pd.Index(data.labels.columns.targets))
 
-    def diagnostics(self, data: Table = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:
+    def diagnostics(self, data: TableLike = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:
         """By lag: the `autocorrelation` of `residuals`, the `ljung_box` statistic and its `p_value`."""
         data = self._one_step_predictor.conformed(data)
         residuals = self.residuals(data, seed=seed).to_numpy()
@@ -262,7 +263,7 @@ class Result(abc.ABC):
     def _document(self) -> Document:
         """What is saved."""
 
-    def _forecast(self, data: Table, outlook: Outlook) -> pd.DataFrame:
+    def _forecast(self, data: TableLike, outlook: Outlook) -> pd.DataFrame:
         """The work of `forecast`. `Fits` does it for each series, with an `outlook` of that one's own."""
         steps, asked, samples, average, inputs, given, sampling = outlook
         predictor = self._averaging(average)

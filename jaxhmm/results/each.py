@@ -17,13 +17,14 @@ from jaxhmm.data.design import Design, require_design
 from jaxhmm.data.future import given_by_sequence, inputs_by_sequence, needed_inputs
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import Separate, sequence_names, too_short
+from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import Multistart, Settings
 from jaxhmm.fitting.estimators import MethodLike
 from jaxhmm.fitting.fit import plan_of_fit
 from jaxhmm.fitting.problem import Criterion
 from jaxhmm.fitting.runner import Plan, Runner, follow_all
 from jaxhmm.fitting.stages import status
-from jaxhmm.forecasting.predictor import Predictor, Table
+from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.switching import Switching
 from jaxhmm.results.base import Outlook, Result
@@ -132,20 +133,20 @@ class Fits(Result, Mapping[Hashable, Fit]):
         """A row for each parameter of each series, with its standard error."""
         return self._table(None, lambda fit, *_: fit.estimates(**options))
 
-    def regimes(self, data: Table = None, **options: Any) -> pd.DataFrame:
+    def regimes(self, data: TableLike = None, **options: Any) -> pd.DataFrame:
         """Each regime's probability on each row."""
         return self._table(data, lambda fit, own, _: fit.regimes(own, **options))
 
-    def predict(self, data: Table = None, **options: Any) -> pd.DataFrame:
+    def predict(self, data: TableLike = None, **options: Any) -> pd.DataFrame:
         """The prediction of each row."""
         return self._table(data, lambda fit, own, _: fit.predict(own, **options))
 
-    def evaluate(self, data: Table = None, **options: Any) -> pd.DataFrame:
+    def evaluate(self, data: TableLike = None, **options: Any) -> pd.DataFrame:
         """The scores of each series' predictions."""
         table = self._table(data, lambda fit, own, _: pd.DataFrame(fit.evaluate(own, **options)).T)
         return table.droplevel(-1) if self.data.targets.shape[1] == 1 else table
 
-    def exceedances(self, data: Table = None, **options: Any) -> pd.DataFrame:
+    def exceedances(self, data: TableLike = None, **options: Any) -> pd.DataFrame:
         """How often each series went beyond its value at risk."""
         return self._table(data, lambda fit, own, _: fit.exceedances(own, **options))
 
@@ -156,7 +157,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
             "From the result of fit_each, take one series by its name."
         )
 
-    def append(self, rows: Table) -> Self:
+    def append(self, rows: TableLike) -> Self:
         """The same parameters, with `rows` added to the series that they name, as in `Fit.append`.
 
         A series that `fit_each` was not given has no parameters, and is refused.
@@ -208,7 +209,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
         scores = encode_frame(self._scores)
         return encode_data(self.training, self.data) | {"scores": scores, "each": each}
 
-    def _forecast(self, data: Table, outlook: Outlook) -> pd.DataFrame:
+    def _forecast(self, data: TableLike, outlook: Outlook) -> pd.DataFrame:
         steps, inputs, given = outlook.steps, outlook.inputs, outlook.given
         columns, names = self.data.labels.columns, self._scores.index.tolist()
         wanted = list(needed_inputs(columns, require_count("steps", steps, 1)))
@@ -228,7 +229,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
 
     @waiting("going through the series")
     def _table(
-        self, data: Table, ask: Callable[[Fit, Design | None, Hashable], pd.DataFrame]
+        self, data: TableLike, ask: Callable[[Fit, Design | None, Hashable], pd.DataFrame]
     ) -> pd.DataFrame:
         """What `ask` makes of each series' fit, its rows among `data` and its name, in one table."""
         series = self._series

@@ -11,9 +11,10 @@ from jaxtyping import Float
 
 from jaxhmm.data.conforming import common_design
 from jaxhmm.data.design import Design
+from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import GIVEN
 from jaxhmm.forecasting.mixture import MixturePredictor
-from jaxhmm.forecasting.predictor import Predictor, Table
+from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.values import flatten, unflatten
 from jaxhmm.results.base import Result
@@ -133,7 +134,7 @@ class Posterior(Ensemble):
         """The warnings that it raised."""
         return self._draws.notes
 
-    def append(self, rows: Table) -> Self:
+    def append(self, rows: TableLike) -> Self:
         return replace(self, _fit=self._fit.append(rows))
 
     def summary(self) -> str:
@@ -281,7 +282,7 @@ class Combination(Ensemble):
         predictors = side_by_side(lambda name: self.members[name].predictor, used.index)
         return MixturePredictor(predictors, np.asarray(used / used.sum()), self.data)
 
-    def append(self, rows: Table) -> Self:
+    def append(self, rows: TableLike) -> Self:
         with gathered_warnings() as raised:
             members = {name: member.append(rows) for name, member in self.members.items()}
         for message in dict.fromkeys(raised):

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import each_sequence, sequence_names
+from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.bootstrap import Study, bootstrap_table
 from jaxhmm.fitting.estimation import GIVEN, Estimation, Settings, restarts_table
 from jaxhmm.fitting.estimators import MethodLike
@@ -19,7 +20,6 @@ from jaxhmm.fitting.problem import Criterion
 from jaxhmm.fitting.runner import Runner
 from jaxhmm.forecasting.filtering import Inference
 from jaxhmm.forecasting.individuals import Individuals, inference_of
-from jaxhmm.forecasting.predictor import Table
 from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.parameters.prior import Prior, as_prior
@@ -81,7 +81,7 @@ class Fit(FittedModel):
         """The fit as a table. `information="sandwich"` gives it robust errors, as in `estimates`."""
         return summarise(self, information)
 
-    def score(self, data: Table = None, *, by_sequence: bool = False) -> Any:
+    def score(self, data: TableLike = None, *, by_sequence: bool = False) -> Any:
         """The total log-likelihood of `data`; or `by_sequence`, a Series with that of each."""
         inference = self._applied_to(data)
         if not by_sequence:
@@ -91,7 +91,7 @@ class Fit(FittedModel):
 
     def regimes(
         self,
-        data: Table = None,
+        data: TableLike = None,
         *,
         kind: Literal["smoothed", "filtered", "predicted"] = "smoothed",
     ) -> pd.DataFrame:
@@ -109,12 +109,12 @@ class Fit(FittedModel):
         regimes = pd.RangeIndex(self.model.n_regimes, name="regime")
         return pd.DataFrame(probabilities, inference.data.index, regimes)
 
-    def decode(self, data: Table = None) -> pd.Series:
+    def decode(self, data: TableLike = None) -> pd.Series:
         """The most probable regime path, by Viterbi's algorithm."""
         inference = self._applied_to(data)
         return pd.Series(inference.best_path(), inference.data.index, name="regime")
 
-    def spells(self, data: Table = None) -> pd.DataFrame:
+    def spells(self, data: TableLike = None) -> pd.DataFrame:
         """Each stay along the path of `decode`: its `regime`, its `start` and `end` rows, and its `length`.
 
         Several sequences are under their names. The first and last stays of each are cut short by the data.
@@ -185,7 +185,7 @@ class Fit(FittedModel):
         regime: int | None = None,
         hold: bool = False,
         quantiles: Numbers = (),
-        data: Table = None,
+        data: TableLike = None,
         seed: int = 0,
     ) -> pd.DataFrame:
         """How a shock moves the `mean` of each target, from step 0, the impact, to step `steps`.
@@ -214,7 +214,7 @@ class Fit(FittedModel):
         *,
         regime: int | None = None,
         hold: bool = False,
-        data: Table = None,
+        data: TableLike = None,
         seed: int = 0,
     ) -> pd.DataFrame:
         """Under each target, each shock's share of its squared responses up to each step.
@@ -271,7 +271,7 @@ class Fit(FittedModel):
             f"observations, log-likelihood {self.log_likelihood:.3f}, converged={self.converged})"
         )
 
-    def _applied_to(self, data: Table) -> Inference:
+    def _applied_to(self, data: TableLike) -> Inference:
         """The estimate on `data`, laid out like the training data."""
         predictor = self.at_estimate
         return predictor.applied_to(predictor.conformed(data))

@@ -12,11 +12,12 @@ from jaxtyping import Float
 
 from jaxhmm.data.appending import appended
 from jaxhmm.data.design import Design, complete_transition_inputs
+from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import GIVEN, Estimation, good_starts, is_degenerate
 from jaxhmm.fitting.mixed import MixedObjective
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.forecasting.model_predictor import FlatPriorPredictor, ModelPredictor
-from jaxhmm.forecasting.predictor import Predictor, Table
+from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.criteria import require_squared_errors
 from jaxhmm.models.families.catalogue import trials_places
@@ -73,7 +74,7 @@ class FittedModel(Estimation, Result):
         longer = self.before_append and self.data
         return ModelPredictor(self.model, self.training, self.method != GIVEN, appended=longer)
 
-    def append(self, rows: Table) -> Self:
+    def append(self, rows: TableLike) -> Self:
         """The same parameters, with `rows` added to the data. Nothing is refitted, and this fit is unchanged.
 
         `data`, `n_obs`, `log_likelihood` and every method's default rows are then the whole history, as
@@ -171,7 +172,7 @@ class FittedModel(Estimation, Result):
         return table.mask(np.eye(len(errors), dtype=bool), np.diag(errors**2))
 
     def transition_intervals(
-        self, at: Table = None, *, level: float = 0.95, information: Information = "observed"
+        self, at: TableLike = None, *, level: float = 0.95, information: Information = "observed"
     ) -> pd.DataFrame:
         """The probability of each move `from` a regime `to` another: `estimate`, `lower`, `upper`.
 

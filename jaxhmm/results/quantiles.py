@@ -13,12 +13,12 @@ from jaxtyping import Float
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, given_values, require_design, untransformed
 from jaxhmm.data.sequences import take
+from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimators.base import Outcome
 from jaxhmm.fitting.estimators.solvers import BFGS
 from jaxhmm.fitting.problem import Objective, Problem, require_estimable
 from jaxhmm.fitting.runner import Job, Plan, Runner, Start, follow
 from jaxhmm.fitting.stages import best_of
-from jaxhmm.forecasting.predictor import Table
 from jaxhmm.forecasting.scores import average_scores
 from jaxhmm.forecasting.tables import Request, as_frame, as_levels, quantile_name
 from jaxhmm.models.building.build import build_model
@@ -48,12 +48,14 @@ class QuantileFit:
     data: Design
     converged: bool
 
-    def predict(self, data: Table = None) -> pd.DataFrame:
+    def predict(self, data: TableLike = None) -> pd.DataFrame:
         """Each row's quantiles, in columns such as `q0.05`. They never cross."""
         data = self._conformed(data)
         return as_frame(self._quantiles(data), data)
 
-    def evaluate(self, data: Table = None, *, last: int | None = None) -> pd.Series | pd.DataFrame:
+    def evaluate(
+        self, data: TableLike = None, *, last: int | None = None
+    ) -> pd.Series | pd.DataFrame:
         """The `pinball` loss, and the `coverage` of the outermost levels, over the `last` rows."""
         data = self._conformed(data)
         data = data if last is None else take(data, scored_rows(data, last))
@@ -63,7 +65,7 @@ class QuantileFit:
     def __repr__(self) -> str:
         return f"QuantileFit(levels {self.levels}, {self.data.n_obs} observations)"
 
-    def _conformed(self, data: Table) -> Design:
+    def _conformed(self, data: TableLike) -> Design:
         return self.data if data is None else conform(data, self.data.labels.columns)
 
     def _quantiles(self, data: Design) -> dict[str, np.ndarray]:

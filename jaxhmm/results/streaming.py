@@ -15,6 +15,7 @@ from jaxhmm.data.conforming import conform, sequences_of
 from jaxhmm.data.design import Design, encoded_columns, from_sequences, require_design
 from jaxhmm.data.panels import Sequences, plain_name
 from jaxhmm.data.sequences import each_sequence, longest_times, sequence_names, without_names
+from jaxhmm.data.tables import TableLike
 from jaxhmm.data.text import decoded
 from jaxhmm.data.times.calendar import continue_index
 from jaxhmm.data.times.dates import as_dates
@@ -25,7 +26,6 @@ from jaxhmm.fitting.estimators import MethodLike, as_estimator
 from jaxhmm.fitting.estimators.online import Online
 from jaxhmm.fitting.problem import Objective, Problem
 from jaxhmm.forecasting.filtering import begins_as_in, impossible_row
-from jaxhmm.forecasting.predictor import Table
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.filters.base import FilterState
 from jaxhmm.models.parameters.free import Theta
@@ -71,7 +71,7 @@ class Stream:
         """Each regime's probability on the last row fed, given all so far."""
         return self._problem.model.as_filter().by_regime(np.exp(self._state.filtered.log_filtered))
 
-    def update(self, chunk: Table, *, new_sequence: bool = False) -> "Stream":
+    def update(self, chunk: TableLike, *, new_sequence: bool = False) -> "Stream":
         """The state after `chunk`: a slice of a design, or just the new rows of the table.
 
         The chunk continues the last one, unless `new_sequence`. A stream follows one sequence at a
@@ -99,7 +99,7 @@ class Stream:
             stream = stream._advanced(part, begins=tail is None or number > 0)
         return replace(stream, _name=names[-1])
 
-    def _fed_table(self, chunk: Table, columns: Columns, tail: pd.DataFrame | None) -> "Stream":
+    def _fed_table(self, chunk: TableLike, columns: Columns, tail: pd.DataFrame | None) -> "Stream":
         name, table = _one_sequence(chunk, columns)
         clock, lag = columns.clock, columns.longest_lag
         if tail is None:
@@ -265,7 +265,7 @@ def _advance(
     return method.observe_block(objective, state, length, learn)
 
 
-def _one_sequence(chunk: Table, columns: Columns) -> tuple[Hashable, pd.DataFrame]:
+def _one_sequence(chunk: TableLike, columns: Columns) -> tuple[Hashable, pd.DataFrame]:
     """The name of the chunk's sequence if it gives one, and its rows as numbers."""
     is_value = np.isscalar(chunk) or getattr(chunk, "shape", None) == ()
     found = sequences_of([chunk] if is_value else chunk, columns)

@@ -13,10 +13,11 @@ from jaxtyping import Float, Int
 from jaxhmm.data.columns import GAP
 from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import sequence_names, without_names
+from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import GIVEN
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.forecasting.model_predictor import ModelPredictor
-from jaxhmm.forecasting.predictor import Sampling, Table
+from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.responses import PATHS, Responses, responses, with_impact_row
 from jaxhmm.forecasting.tables import as_levels, as_numbers, quantile_name
 from jaxhmm.models.filters.base import Filter
@@ -115,7 +116,7 @@ class Impulse(NamedTuple):
     steps: int
     regime: int | None
     hold: bool
-    data: Table
+    data: TableLike
     seed: int
 
 

@@ -19,12 +19,11 @@ from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, complete_transition_inputs
 from jaxhmm.data.scales import through_links
 from jaxhmm.data.sequences import without_names
-from jaxhmm.data.tables import as_pandas, as_table
+from jaxhmm.data.tables import TableLike, as_pandas, as_table
 from jaxhmm.data.text import encoded
 from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.data.times.order import on_its_times
 from jaxhmm.fitting.problem import Problem
-from jaxhmm.forecasting.predictor import Table
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.parameters.table import estimates_of
 from jaxhmm.models.parameters.units import Units
@@ -173,7 +172,7 @@ def _each_reported(parameters: FreeParameters, to_user: Units, thetas: Array) ->
 
 
 def transition_table(
-    problem: Problem, at: Table, information: Information, level: float
+    problem: Problem, at: TableLike, information: Information, level: float
 ) -> pd.DataFrame:
     """Each move's probability at the inputs `at`. Its interval is on the logit, to stay within 0 and 1."""
     parameters = problem.objective.parameters
@@ -208,7 +207,7 @@ def transition_table(
 
 
 def _covariates(
-    data: Design, at: Table
+    data: Design, at: TableLike
 ) -> tuple[pd.Index | None, Float[np.ndarray, "row covariate"]]:
     """The labels of the rows of `at`, and the transition inputs on each as the model takes them."""
     columns = data.labels.columns
