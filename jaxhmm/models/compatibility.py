@@ -7,7 +7,7 @@ from jaxhmm.data.design import Design, complete_transition_inputs, require_desig
 from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.support import require_supported
-from jaxhmm.models.switching import Switching, as_used
+from jaxhmm.models.switching import Switching, as_used, require_model
 from jaxhmm.models.values import evolve, flatten, unflatten
 from jaxhmm.support.arrays import is_built_in
 
@@ -24,10 +24,7 @@ def on_data(model: Switching, data: Design) -> tuple[Switching, Design]:
 def require_compatible(model: object, data: Design) -> Design:
     """`data` as the model uses them, if the shapes agree and the model allows every target's value."""
     require_design(data)
-    if not isinstance(model, Switching):
-        raise TypeError(
-            f"The model must come from jh.build_model or jh.Switching, not be a {type(model).__name__}."
-        )
+    require_model(model)
     if len(model.links) in (0, len(data.labels.columns.targets)):
         data = as_used(model, data)
     columns = data.labels.columns

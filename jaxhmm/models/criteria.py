@@ -10,7 +10,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.families.catalogue import are_circular
 from jaxhmm.models.filters.base import Filter
-from jaxhmm.models.switching import Switching, as_used
+from jaxhmm.models.switching import Switching, as_used, require_model
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import full_precision
@@ -33,7 +33,7 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
         >>> value, gradient = jax.value_and_grad(jh.log_likelihood)(model, quakes)
     """
     jacobian = 0
-    if isinstance(data, Design):
+    if not isinstance(data, Rows):
         data = as_used(model, data)
         jacobian = data.log_jacobian()
     return jacobian + model.as_filter().log_likelihood(as_rows(data))
@@ -52,7 +52,7 @@ def filter(model: Switching, data: Design) -> Float[Array, "time regime"]:
         >>> jh.filter(model, jh.design([13, 14, 30, 27])).argmax(1).tolist()
         [0, 0, 1, 1]
     """
-    own, rows = model.as_filter(), as_rows(as_used(model, data))
+    rows, own = as_rows(as_used(model, data)), model.as_filter()
     return own.by_regime(own.infer(rows, ["filtered"]).filtered)
 
 
@@ -64,7 +64,7 @@ def smooth(model: Switching, data: Design) -> Float[Array, "time regime"]:
     Args:
         model, data: as for `log_likelihood`.
     """
-    own, rows = model.as_filter(), as_rows(as_used(model, data))
+    rows, own = as_rows(as_used(model, data)), model.as_filter()
     return own.by_regime(own.infer(rows, ["smoothed"]).smoothed)
 
 
@@ -102,8 +102,9 @@ def require_squared_errors(model: Switching) -> None:
 
 
 def _whole_rows(model: Switching, data: Design | Rows) -> Rows:
+    require_model(model)
     require_squared_errors(model)
-    if isinstance(data, Design):
+    if not isinstance(data, Rows):
         data = as_used(evolve(model, partial_rows=False), data)
     return as_rows(data)
 

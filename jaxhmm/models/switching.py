@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxhmm.data.columns import Usage, parse_lags
-from jaxhmm.data.design import Design, with_usage
+from jaxhmm.data.design import Design, require_design, with_usage
 from jaxhmm.data.rows import Rows
 from jaxhmm.data.scales import Links
 from jaxhmm.models.declarations import INTERCEPT, Parameter, transformed_fields
@@ -243,8 +243,17 @@ class Switching(Value):
 
 def as_used(model: Switching, data: Design) -> Design:
     """`data` as `model` takes them: with the lags through its links, and its partial rows counted."""
+    require_design(data)
+    require_model(model)
     usage = Usage(model.links, model.partial_rows, has_trait(model.regimes, "skips_first_row"))
     return with_usage(data, usage, len(model.lags or ()), model.feedback)
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Switching):
+        raise TypeError(
+            f"The model must come from jh.build_model or jh.Switching, not be a {type(model).__name__}."
+        )
 
 
 def varies_by_sequence(model: Switching) -> bool:

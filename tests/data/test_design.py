@@ -170,3 +170,12 @@ def test_a_table_in_place_of_a_design_is_refused(call):
     table = pd.DataFrame({"y": np.arange(50.0) % 7})
     with pytest.raises(TypeError, match=r"must come from jh\.design"):
         call(jh.build_model(jh.design(table)), table)
+
+
+@pytest.mark.parametrize(
+    "call", [jh.log_likelihood, jh.least_squares, jh.filter, jh.fit, jh.params]
+)
+def test_a_model_and_its_data_the_wrong_way_round_are_refused(call):
+    data = jh.design(np.arange(50.0) % 7)
+    with pytest.raises(TypeError, match="must come from jh"):
+        call(data, jh.build_model(data))

@@ -103,3 +103,11 @@ table = polars.DataFrame({"day": [datetime.date(2024, 1, 1)], "y": [1.0], "name"
 assert jaxhmm.design(table).index[0].year == 2024
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_stacked_series_in_arrows_types_are_told_to_be_split():
+    days = pd.date_range("2021", periods=30)
+    shops = [pd.DataFrame({"shop": s, "date": days, "y": np.arange(30) / 7}) for s in "ab"]
+    table = pd.concat(shops, ignore_index=True).convert_dtypes(dtype_backend="pyarrow")
+    with pytest.raises(ValueError, match="by='shop'"):
+        jh.design(table, target="y", lags=1)

@@ -1,5 +1,7 @@
 """From a file to its content: the calls that unpack it, and that read text, workbooks and Parquet."""
 
+import bz2
+import gzip
 import importlib
 import io
 import lzma
@@ -10,11 +12,11 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import pandas as pd
-from pandas.io.common import get_handle
 
 from jaxhmm.data.reading.cells import Row, StoredNumber, kind
 from jaxhmm.data.tables import from_arrow
@@ -28,6 +30,9 @@ PARQUET, XLSX, XLS = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How such fil
 ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 # zipfile raises RuntimeError for a password and for a method that it lacks.
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_OPENERS = {".gz": gzip.open, ".tgz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+# What comes in an archive beside its table: the hidden files of macOS, and the publisher's notes.
+_NO_TABLE = re.compile(r"(^|/)(\.[^./]|__MACOSX/|(readme|licen[cs]e)[^/]*$)", re.I)
 _IF_PACKED = "If it is packed, end its name with .gz, .bz2, .xz, .zip or .tar."
 _RECALCULATE = "Open the workbook in a spreadsheet program and save it, which computes the values."
 # calamine holds a whole rectangle, from the first cell to the last, at so many bytes for each.
@@ -46,24 +51,40 @@ class _Uncomputed(str):
 
 
 def unpacked(path: str | os.PathLike) -> bytes:
-    """The content of a file, or of the one file in it if its name ends as an archive's does."""
+    """The content of a file, or of the one table in it if its name ends as an archive's does."""
     require_size(os.path.getsize(path))
-    content = io.BytesIO()
+    ending, content = Path(path).suffix.lower(), io.BytesIO()
     try:
-        with get_handle(os.path.abspath(path), "rb", compression="infer", is_text=False) as file:
+        with _OPENERS.get(ending, open)(path, "rb") as file:
             # A pipe or a compressed stream has no size until it is read.
-            while content.tell() <= MAX_BYTES and (chunk := file.handle.read(1 << 20)):
+            while content.tell() <= MAX_BYTES and (chunk := file.read(1 << 20)):
                 content.write(chunk)
-            if isinstance(file.handle, tarfile.ExFileObject) and content.tell() <= MAX_BYTES:
-                file.handle.raw.fileobj.read(MAX_BYTES)  # pyright: ignore  # Its checksum is at the end.
+        require_size(content.tell())
+        content.seek(0)
+        if ending == ".zip":
+            with zipfile.ZipFile(content) as zipped:
+                sizes = {each.filename: each.file_size for each in zipped.infolist()}
+                return zipped.read(_the_table(sizes))
+        if re.search(r"\.(tgz|tar(\.\w+)?)$", os.fspath(path), re.I):
+            with tarfile.open(fileobj=content, mode="r:") as tar:
+                sizes = {each.name: each.size for each in tar if each.isfile()}
+                return (tar.extractfile(_the_table(sizes)) or io.BytesIO()).read()
     except (PermissionError, IsADirectoryError):
         raise
-    except (*_DAMAGE, tarfile.TarError, ValueError) as error:
+    except (*_DAMAGE, tarfile.TarError) as error:
         raise ValueError(
-            f"The file is not an intact archive of one table ({error}). Unpack it first."
+            f"The file is not an intact archive ({error}). If it is not packed, take {ending} off its name."
         ) from None
-    require_size(content.tell())
     return content.getvalue()
+
+
+def _the_table(sizes: dict[str, int]) -> str:
+    """The one member of an archive that may be a table, from the size of each."""
+    names = [name for name, size in sizes.items() if size and not _NO_TABLE.search(name)]
+    if len(names) != 1:
+        raise ValueError(f"The archive must hold one table, but has {names[:10]}. Unpack it first.")
+    require_size(sizes[names[0]])
+    return names[0]
 
 
 def require_size(size: int) -> None:
@@ -85,7 +106,9 @@ def decode(content: bytes, encoding: str | None) -> str:
     encoding = best.encoding if best else encoding or "utf-8"
     try:
         text = content.decode(encoding).replace("\ufeff", "").rstrip("\0\x1a")
-    except (UnicodeError, LookupError) as error:
+    except LookupError:
+        raise ValueError(f"Python knows no encoding {encoding!r}.") from None
+    except UnicodeError as error:
         raise ValueError(
             f"The file is not {encoding} text ({error}). Give its encoding=. {_IF_PACKED}"
         ) from None

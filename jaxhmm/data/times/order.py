@@ -261,7 +261,7 @@ def restarting_by(
 def _may_name_sequences(name: Hashable, values: pd.Index) -> bool:
     if speaks_of_time(name) or values.dtype.kind in "Mmc" or values.hasnans:
         return False
-    if values.dtype.kind == "f" and not (pd.Series(values) % 1 == 0).all():
+    if values.dtype.kind == "f" and not (values.to_numpy(float, na_value=np.nan) % 1 == 0).all():
         return False
     return 2 <= values.nunique() <= len(values) / 2
 

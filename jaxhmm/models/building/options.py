@@ -70,7 +70,7 @@ def choices_for(
     if components is not None and not names & {"gaussian_mixture", "own"}:
         raise ValueError("components= is for family='gaussian_mixture'.")
     if trials is not None and not names & {"binomial", "multinomial", "own"}:
-        raise ValueError("trials= is for family='binomial' or 'multinomial'.")
+        raise ValueError("trials= is for the binomial and multinomial families.")
     if components is not None:
         require_count("components", components, 1, MAX_COMPONENTS)
     inflated, choices = _inflated(zero_inflated, groups, targets), []

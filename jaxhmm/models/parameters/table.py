@@ -16,7 +16,7 @@ from jaxhmm.data.design import Design, has_labels, require_design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.declarations import INTERCEPT, NOISE, Parameter
 from jaxhmm.models.experts.base import connections_of, count_inputs, experts_in
-from jaxhmm.models.switching import Switching
+from jaxhmm.models.switching import Switching, require_model
 from jaxhmm.models.transitions.softmax import is_table
 from jaxhmm.models.values import count, flatten, layout, over
 from jaxhmm.support.arrays import Array, is_ours
@@ -145,6 +145,7 @@ def params(model: Switching, data: Design | None = None) -> dict[str, Float[Arra
         >>> round(float(jh.params(model)["rate[1]"]))
         26
     """
+    require_model(model)
     if batch := _batch_shape(model):
         return over(lambda one: params(one, data), batch[0], model)
     regressors = max(count_inputs(regime.expert) or 0 for regime in model.regimes)

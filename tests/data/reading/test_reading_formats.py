@@ -64,7 +64,10 @@ def edited(content, old, new):
         ("t.bz2", bz2.compress),
         ("t.XZ", lzma.compress),
         ("t.tar.gz", tarred),
-        ("t.zip", lambda text: zipped({"d/t.csv": text})),
+        ("t.tgz", tarred),
+        ("t.zip", lambda text: zipped({"d/": "", "d/t.csv": text})),
+        ("t.zip", lambda text: zipped({"t.csv": text, "__MACOSX/._t.csv": "x", ".DS_Store": "x"})),
+        ("t.zip", lambda text: zipped({"./t.csv": text, "README.txt": "x"})),
     ],
 )
 def test_packed_files_are_read_within_the_limit(read, name, pack, monkeypatch):
@@ -78,10 +81,9 @@ def test_packed_files_are_read_within_the_limit(read, name, pack, monkeypatch):
         read(pack(TEXT * 1000), name)
 
 
-@pytest.mark.parametrize("other", ["b.csv", "README.txt", "__MACOSX/._a.csv"])
-def test_an_archive_of_several_files_names_them(read, other):
-    with pytest.raises(ValueError, match=rf"a\.csv.*{other}.*Unpack it"):
-        read(zipped({"a.csv": TEXT, other: TEXT}), "t.zip")
+def test_an_archive_of_several_tables_names_them(read):
+    with pytest.raises(ValueError, match=r"a\.csv.*b\.csv.*Unpack it"):
+        read(zipped({"a.csv": TEXT, "b.csv": TEXT}), "t.zip")
 
 
 @pytest.mark.parametrize("options", [{}, {"decimal": ","}])
