@@ -108,7 +108,7 @@ def test_a_forecast_follows_the_series_own_calendar(times):
 def echo(table, rows):
     """A model whose forecast is its input."""
     model = jh.Switching(jh.Gaussian(jh.Linear([1.0])))
-    return jh.apply(model, jh.design(table[:rows], target="y", inputs="x"))
+    return jh.apply(model, jh.design(table.iloc[:rows], target="y", inputs="x"))
 
 
 def numbered(index=None):
@@ -131,7 +131,7 @@ def test_the_users_future_index_is_kept(index):
     table = numbered(index)
     for inputs in (table, table.iloc[19:]):
         future = echo(table, 20).forecast(3, inputs=inputs)
-        assert future["mean"].to_dict() == table["x"][20:23].to_dict()
+        assert future["mean"].to_dict() == table["x"].iloc[20:23].to_dict()
 
 
 def test_a_model_without_inputs_takes_a_future_index_too():

@@ -184,10 +184,10 @@ def test_broken_parquet(read):
         ("cp932", "気温 値"),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_another_code_page_is_never_misread_in_silence(read, encoding, names):
     for name in names.split():
         content = f"t,{name}\n1,2.5\n2,3.5\n".encode(encoding)
-        # The tests turn warnings into errors.
         with pytest.raises((jh.DataWarning, ValueError), match="Give its encoding="):
             read(content)
         assert read(content, encoding=encoding)[name].tolist() == [2.5, 3.5]
