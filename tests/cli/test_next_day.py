@@ -238,7 +238,7 @@ def test_the_figure_and_the_table_come_from_one_forecast(printed, monkeypatch, k
     command = "forecast fit --data first.csv --steps 1 --quantiles 0.95 0.1 --regimes"
     expected, calls, figures, futures = printed(command), [], [], ModelPredictor.futures
     monkeypatch.setattr(
-        ModelPredictor, "futures", lambda *given: calls.append(0) or futures(*given)
+        ModelPredictor, "futures", lambda *given, **how: calls.append(0) or futures(*given, **how)
     )
     monkeypatch.setattr(
         Figure, "savefig", lambda figure, path, **_: figures.append(figure) or path.touch()
