@@ -146,7 +146,7 @@ def test_a_process_that_is_open_during_an_upgrade_keeps_no_old_program(tmp_path)
 import sys, pathlib, jaxhmm as jh
 jh.keep_compilations("kept")
 if sys.argv[1:]:
-    path = pathlib.Path("jaxhmm/models/families/poisson.py")
+    path = pathlib.Path("jaxhmm/models/families/counts.py")
     more = "\\nold = Poisson.log_density\\nPoisson.log_density = lambda *given: old(*given) - 1\\n"
     path.write_text(path.read_text() + more)
 print(jh.apply(jh.Switching(jh.Poisson(1.0)), jh.design([0, 1, 1])).log_likelihood)
