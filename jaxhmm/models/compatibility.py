@@ -21,7 +21,7 @@ def on_data(model: Switching, data: Design) -> tuple[Switching, Design]:
     return evolve(model, lags=columns.lags, feedback=columns.feedback), data
 
 
-def require_compatible(model: object, data: Design) -> Design:
+def require_compatible(model: Switching, data: Design) -> Design:
     """`data` as the model uses them, if the shapes agree and the model allows every target's value."""
     require_design(data)
     require_model(model)
