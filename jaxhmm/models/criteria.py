@@ -1,23 +1,40 @@
 """The criteria and the regimes, as pure functions for `jit`, `grad`, `hessian` and `vmap`."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxhmm.data.design import Design
+from jaxhmm.data.design import Design, require_design
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.families.catalogue import are_circular
-from jaxhmm.models.filters.base import Filter
+from jaxhmm.models.filters.base import Filter, Outputs
 from jaxhmm.models.switching import Switching, as_used, require_model
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import full_precision
 
+Criterion = TypeVar("Criterion", bound=Callable[..., Array])
 
-@eqx.filter_jit
-@full_precision()
+
+def _compiled(criterion: Criterion) -> Criterion:
+    """Check the arguments before `jit` sees them, since it would refuse a table in its own words."""
+    program = eqx.filter_jit(full_precision()(criterion))
+
+    @functools.wraps(criterion)
+    def checked(model: Switching, data: Design | Rows) -> Array:
+        if not isinstance(data, Rows):
+            require_design(data)
+        require_model(model)
+        return program(model, data)
+
+    return cast(Criterion, checked)
+
+
+@_compiled
 def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     """The total log-likelihood, conditional on the first lags, every constant included.
 
@@ -39,8 +56,7 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     return jacobian + model.as_filter().log_likelihood(as_rows(data))
 
 
-@eqx.filter_jit
-@full_precision()
+@_compiled
 def filter(model: Switching, data: Design) -> Float[Array, "time regime"]:
     """Each regime's probability on each row, given the rows up to that one. It is pure.
 
@@ -56,8 +72,7 @@ def filter(model: Switching, data: Design) -> Float[Array, "time regime"]:
     return own.by_regime(own.infer(rows, ["filtered"]).filtered)
 
 
-@eqx.filter_jit
-@full_precision()
+@_compiled
 def smooth(model: Switching, data: Design) -> Float[Array, "time regime"]:
     """Each regime's probability on each row, given all the rows of its sequence. It is pure.
 
@@ -68,8 +83,7 @@ def smooth(model: Switching, data: Design) -> Float[Array, "time regime"]:
     return own.by_regime(own.infer(rows, ["smoothed"]).smoothed)
 
 
-@eqx.filter_jit
-@full_precision()
+@_compiled
 def least_squares(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     """The mean of ‖error‖² over the observed rows, for one-step predictions from the past alone.
 
@@ -80,8 +94,7 @@ def least_squares(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     return jnp.square(errors(model.as_filter(), rows)).sum() / rows.observed.sum()
 
 
-@eqx.filter_jit
-@full_precision()
+@_compiled
 def log_det(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     """ln det of the mean of error · errorᵀ: the Gaussian likelihood with its covariance solved for.
 
@@ -102,7 +115,6 @@ def require_squared_errors(model: Switching) -> None:
 
 
 def _whole_rows(model: Switching, data: Design | Rows) -> Rows:
-    require_model(model)
     require_squared_errors(model)
     if not isinstance(data, Rows):
         data = as_used(evolve(model, partial_rows=False), data)
@@ -111,14 +123,17 @@ def _whole_rows(model: Switching, data: Design | Rows) -> Rows:
 
 def errors(model: Filter, rows: Rows) -> Float[Array, "target time"]:
     """Targets less their one-step predictions, and zero in a row that is not observed."""
-    outputs, _ = model.along(rows)
+    outputs: Outputs
+    if model.n_regimes == 1:
+        outputs, shares = model.along(rows)[0], 1
+    else:
+        found = model.infer(rows, ["predicted"])
+        outputs = [jnp.moveaxis(each, 0, -1) for each in found.outputs]
+        shares = model.by_component(found.predicted).T[:, None]
     means = model.each_component(lambda family, output: family.mean(output), outputs)
-    if model.n_regimes > 1:
-        predicted = model.infer(rows, ["predicted"]).predicted
-        means = (model.by_component(predicted).T[:, None] * means).sum(0, keepdims=True)
     if means.shape[1] != len(rows.targets):
         raise ValueError(f"The model has {means.shape[1]} target(s), the data {len(rows.targets)}.")
-    return jnp.where(rows.observed[None], rows.targets - means[0], 0)
+    return jnp.where(rows.observed[None], rows.targets - (shares * means).sum(0), 0)
 
 
 def error_scatter(model: Filter, rows: Rows) -> Float[Array, "target target"]:

@@ -126,7 +126,12 @@ def size_of(values: Array, axis: int | None = None) -> Any:
     """The root mean square along `axis`."""
     xp = namespace(values)
     seen = ~xp.isnan(values)  # The square of NaN would give a gradient of NaN.
-    return root(mean_of(xp.where(seen, xp.square(xp.where(seen, values, 0)), np.nan), axis))
+    values = xp.where(seen, values, 0)
+    # In units of a power of two near the largest value, no square overflows and no digit changes.
+    fraction, exponent = xp.frexp(abs(values).max(axis, keepdims=True, initial=0))
+    unit = xp.ldexp(xp.ones_like(fraction), exponent - 1)
+    squares = xp.where(seen, xp.square(values / unit), np.nan)
+    return root(mean_of(squares, axis)) * unit.squeeze(axis)
 
 
 def spread_of(values: Array, axis: int | None = None) -> Any:

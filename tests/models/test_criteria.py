@@ -2,6 +2,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
@@ -179,3 +180,12 @@ def test_simulation_reads_history_sparse_lags_and_inputs():
     assert_allclose(y[:, 0], [3 + 10 + 100, 113 + 20 + 200])
     with pytest.raises(ValueError, match="1 column"):
         jh.simulate(model, 2, key=jax.random.key(0))
+
+
+@pytest.mark.parametrize(
+    "criterion", [jh.log_likelihood, jh.filter, jh.smooth, jh.least_squares, jh.log_det]
+)
+def test_a_table_in_place_of_a_design_is_refused_by_name(criterion):
+    model = jh.Switching([jh.Gaussian(0.0, 1.0)])
+    with pytest.raises(TypeError, match=r"jh.design\(table\), not be a DataFrame"):
+        criterion(model, pd.DataFrame({"y": [1.0, 2.0]}))

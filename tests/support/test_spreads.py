@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm.models.parameters.units import standard_units
-from jaxhmm.support.arrays import scale_of, spread_of
+from jaxhmm.support.arrays import scale_of, size_of, spread_of
 
 RNG = np.random.default_rng(0)
 SOLD = RNG.integers(1, 500, 150)
@@ -59,3 +59,9 @@ def test_under_a_prior_a_constant_that_later_moves_has_no_effect_in_any_units():
         found.append(result.forecast(1, inputs={"fee": [1.1 * fee[0]]}, quantiles=0.9).iloc[0])
     assert_allclose([each["mean"] for each in found], Y.mean(), atol=0.1)
     assert_allclose([each["q0.9"] for each in found], found[0]["q0.9"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e200, 1e-200])
+def test_a_size_is_found_where_the_squares_are_out_of_range(unit):
+    values = unit * np.array([[1, 0], [-7, 0], [np.nan, 0]])
+    assert size_of(values, 0) / unit == pytest.approx([5, 0])

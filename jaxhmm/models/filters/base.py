@@ -265,11 +265,11 @@ class Filter(Stacks):
         return self.scan(rows)[3:]
 
     def log_likelihood(self, rows: Rows, passes: Passes = EXACTLY) -> Float[Array, ""]:
-        return self.scan(rows).log_densities.sum()
+        return self.scan(rows, passes).log_densities.sum()
 
     def infer(self, rows: Rows, wanted: Collection[str], passes: Passes = EXACTLY) -> Inferred:
         """The likelihood, and at least the `wanted` fields. A smoother is a subclass's to add."""
-        logs, predicted, filtered, outputs, memory = self.scan(rows)
+        logs, predicted, filtered, outputs, memory = self.scan(rows, passes)
         found = {"log_likelihood": logs.sum(), "filtered": filtered, "predicted": predicted}
         return inferred(self.log_evidence(rows, outputs), outputs, memory, **found)
 

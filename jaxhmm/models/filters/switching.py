@@ -52,8 +52,7 @@ class ChainFilter(Filter):
     def log_densities(
         self, rows: Rows, outputs: Outputs | None = None
     ) -> Float[Array, "time component"]:
-        if type(self) is not ChainFilter:
-            return super().log_densities(rows, outputs)
+        """Each regime takes its own output. A subclass with other `outputs` goes back to the general way."""
         # A CPU is quicker on one regime at a time where they are few, or their arrays are large.
         in_turn = platform() == "cpu" and (self.n_regimes <= FEW or len(rows.targets) > 3)
         log_density = self.density_on(rows)
@@ -141,6 +140,8 @@ class MeanAdjustedFilter(ChainFilter):
     y[t] - mean[s[t]] = Σ weight[s[t], lag] · (y[t - lag] - mean[s[t - lag]]) + noise
     """
 
+    log_densities = Filter.log_densities
+
     def outputs(self, regressors: Regressors, memory: Memory | None = None) -> Outputs:
         assert isinstance(self.states, Histories)
         means = self.each_regime(lambda regime: regime.expert.bias)
@@ -157,6 +158,7 @@ class RecursionFilter(ChainFilter):
     """That of regimes with a `Recursion`, such as GARCH. Its memory is all of theirs, end to end."""
 
     has_memory: ClassVar[bool] = True
+    log_densities = Filter.log_densities
 
     def outputs(self, regressors: Regressors, memory: Memory | None = None) -> Outputs:
         def output(regime: Family, own: Memory) -> Array:
