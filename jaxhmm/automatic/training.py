@@ -13,7 +13,7 @@ from jaxhmm.automatic.features.reading import ByStep
 from jaxhmm.automatic.features.windows import Features, Lookback, Windows
 from jaxhmm.automatic.network import Network, Targets, loss
 from jaxhmm.support.arrays import Array, T
-from jaxhmm.support.compiling import Placement
+from jaxhmm.support.compiling import Placement, full_precision
 
 if TYPE_CHECKING:
     import optax
@@ -101,6 +101,7 @@ def _optimiser() -> "optax.GradientTransformation":
 
 
 @functools.partial(jax.jit, donate_argnums=0)
+@full_precision()
 def _iterate(state: Learner, examples: Examples, settings: Float[Array, " 3"]) -> Learner:
     rate, blend, padding = settings
     features = jax.tree.map(lambda each: each.astype(np.float32), examples.features)
