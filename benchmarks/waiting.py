@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import workloads
+from benchmarks import keep_programs_in, workloads
 from benchmarks.processes import megabytes
 
 BAND = 0.05, 0.95
@@ -61,7 +61,7 @@ def importing():
 
 
 def command(folder, day):
-    os.environ["XDG_CACHE_HOME"] = folder
+    keep_programs_in(folder)
     from jaxhmm.cli import main
 
     flags = f"--append {folder}/{day}.csv --steps 8 --quantiles 0.05 0.95"

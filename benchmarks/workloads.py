@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import keep_programs_in
 from benchmarks.processes import megabytes
 
 FEDFUNDS = Path(__file__).parents[1] / "jaxhmm/data/series/fedfunds.csv"
@@ -49,11 +50,22 @@ def many_series(count, seed=0):
     return series
 
 
-def our_study(cache=None, forecasts=False):
+def importing(*names):
+    """`names` are those of jaxhmm to have at hand."""
     import jaxhmm as jh
 
-    if cache:
-        jh.keep_compilations(cache)
+    return [getattr(jh, name).__name__ for name in names]
+
+
+def importing_dependencies():
+    import jax  # noqa: F401
+    import pandas  # noqa: F401
+
+
+def our_study(cache, forecasts=False):
+    keep_programs_in(cache)
+    import jaxhmm as jh
+
     table, fits = jh.datasets.load("fedfunds"), []
     for regimes, lags in STUDY:
         data = jh.design(table, target="fedfunds", lags=lags)
@@ -67,8 +79,8 @@ def our_study(cache=None, forecasts=False):
     return found
 
 
-def our_forecasts():
-    return our_study(forecasts=True)
+def our_forecasts(cache):
+    return our_study(cache, forecasts=True)
 
 
 def their_study():

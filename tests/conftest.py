@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-import jaxhmm as jh
 from jaxhmm import cli
 from jaxhmm.support import cache
 from tests.compiling import CACHE, QUICK_FLAGS
@@ -19,7 +18,12 @@ ROOT = Path(__file__).parents[1]
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
-jh.keep_compilations(CACHE)
+# JAX's own cache serves the tests' own `jit`, and the library keeps its programs beside it.
+jax.config.update("jax_compilation_cache_dir", str(CACHE))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+CACHE.mkdir(mode=0o700, parents=True, exist_ok=True)
+# The processes that tests start keep nothing in the user's home.
+os.environ["XDG_CACHE_HOME"] = str(CACHE.parent)
 # Tracing makes millions of objects that stay, and the collector would go over them again and again.
 gc.set_threshold(100_000, 20, 100)
 
@@ -51,7 +55,7 @@ def compilations(monkeypatch):
 
     One that was kept whole on disk would raise no event, so none is read from there.
     """
-    monkeypatch.setattr(cache, "_folder", None)
+    monkeypatch.setattr(cache, "_choice", False)
     compiled = []
 
     def listen(event, duration, **details):
@@ -65,7 +69,6 @@ def compilations(monkeypatch):
 
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
-    monkeypatch.setattr(cli.cache, "keep_compilations", lambda: None)
     monkeypatch.chdir(tmp_path)
     table = pd.DataFrame(
         {"=level": switching_series(), "x": np.random.default_rng(1).normal(size=250)}

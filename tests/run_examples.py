@@ -19,8 +19,11 @@ from pathlib import Path
 from tests.compiling import CACHE, QUICK_FLAGS
 
 ROOT = Path(__file__).parents[1]
-QUICKLY = {"XLA_FLAGS": QUICK_FLAGS, "JAX_COMPILATION_CACHE_DIR": str(CACHE)}
-KEEPING = "__import__('jaxhmm').keep_compilations()\n"
+QUICKLY = {
+    "XLA_FLAGS": QUICK_FLAGS,
+    "JAX_COMPILATION_CACHE_DIR": str(CACHE),
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+}
 
 
 def commands_of(path):
@@ -30,12 +33,12 @@ def commands_of(path):
         return [["-m", "nbconvert", *options, path]]
     if path.is_dir():
         script = f"import sys; sys.path.append({str(ROOT)!r}); import tests.run_examples as own"
-        return [["-c", f"{KEEPING}{script}; own.run_docstrings()"]]
+        return [["-c", f"{script}; own.run_docstrings()"]]
     text = path.read_text()
     script = "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M))
     shell = "\n".join(re.findall(r"^```sh\n(.*?)^```", text, re.S | re.M))
     commands = [["-m", *shlex.split(line)] for line in re.findall(r"^jaxhmm .*", shell, re.M)]
-    return [["-c", KEEPING + script], *commands] if script else commands
+    return [["-c", script], *commands] if script else commands
 
 
 def run(path):

@@ -265,7 +265,6 @@ def assert_a_missing_cell_costs_only_what_needs_it(case, result, table):
     ids=pairs.name_of,
 )
 def test_a_case_keeps_the_invariants(case, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(cli.cache, "keep_compilations", lambda: None)
     table = table_for(case)
     result = CONTAINERS[case["container"]](case, table, tmp_path=tmp_path, capsys=capsys)
     assert result.log_likelihood == pytest.approx(result.score())
@@ -288,7 +287,6 @@ def test_a_case_keeps_the_invariants(case, tmp_path, capsys, monkeypatch):
     ids=lambda pair: pairs.name_of(dict(pair)),
 )
 def test_a_pair_that_cannot_work_is_refused_by_name(pair, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(cli.cache, "keep_compilations", lambda: None)
     case = pairs.plainest(**dict(pair))
     with pytest.raises(ValueError, match=REFUSED[pair]):
         CONTAINERS[case["container"]](case, table_for(case), tmp_path=tmp_path, capsys=capsys)

@@ -1,6 +1,5 @@
 """The `jaxhmm` command: results on standard output, all else on standard error."""
 
-import contextlib
 import io
 import os
 import sys
@@ -12,7 +11,6 @@ import jax
 from jaxhmm.cli import commands
 from jaxhmm.cli.arguments import parser
 from jaxhmm.cli.output import report, require_writable
-from jaxhmm.support import cache
 from jaxhmm.support.files import all_or_none
 
 
@@ -23,13 +21,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
 
     def show_warning(message: object, *_: object, **__: object) -> None:
-        if not cache.removed_damaged_entry(str(message)):
-            report("warning", message, options)
+        report("warning", message, options)
 
-    _keep_compilations()
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.filterwarnings("always", cache.UNREADABLE)
         warnings.showwarning = show_warning
         try:
             require_writable(options)
@@ -49,10 +44,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os._exit(130)  # Without waiting for the starts that are still running.
     report("error", message, options)
     return 1
-
-
-def _keep_compilations() -> None:
-    is_enabled = jax.config.values["jax_enable_compilation_cache"]
-    if is_enabled and os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":  # Either turns it off.
-        with contextlib.suppress(OSError, RuntimeError):  # No home to write in: compile each time.
-            cache.keep_compilations()

@@ -1,25 +1,24 @@
 """What is kept to be used again: values within a process, and compiled programs between processes.
 
-The folder holds two kinds of entry. A program of `Compiled` that has only the library's code in it is
-kept whole, under a digest of that code, so a later process need not even trace it. Any other, such as
-one with a user's family or under a user's `jit`, is known only once traced, and JAX's own cache keeps it.
+A program of `Compiled` is kept whole, in a file that is named by a digest of all that it depends on. If it
+has only the library's code in it, that is known beforehand, and a later process need not even trace it. One
+with a user's code is traced each time, and is then known by what it lowers to.
 """
 
 import contextlib
 import functools
-import glob
 import gzip
 import hashlib
 import inspect
+import math
 import os
 import pickle
 import platform
 import re
-import secrets
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -28,107 +27,131 @@ import jax
 import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
-from jax.experimental.compilation_cache import compilation_cache
+from jax.stages import Lowered
 
 from jaxhmm.support.arrays import is_ours
 from jaxhmm.support.files import replaced
+from jaxhmm.support.messages import warn
+from jaxhmm.support.sources import digest_of_source
 
 MAX_BYTES = 1 << 29
-# How the names of whole programs end, and those of JAX's entries.
-SUFFIX, JAX_SUFFIX = ".program", "-cache"
-UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"  # JAX's warning.
+SUFFIX = ".program"
+# A longer array that a user's code has fixed in a program may be their data, so that program is not kept.
+MAX_CONSTANT = 32
 DEPENDENCIES = "jax", "jaxlib", "equinox", "optimistix", "lineax", "optax", "numpy"
-# JAX's settings that change no program.
+# JAX's settings that change no program, and how the names begin of the environment's variables that may.
 _IRRELEVANT = re.compile("cache|log_|traceback")
-# Where whole programs are kept, once `keep_compilations` has been called.
-_folder: Path | None = None
+_VARIABLES = "XLA_", "LIBTPU_", "EQX_"
+# The folder that the user has chosen; True for the default one, and False for none.
+_choice: Path | bool = True
+# How many programs have come out of JAX's own cache, if the user has set that up.
+_hits = 0
 T = TypeVar("T")
 
 
-def keep_compilations(folder: str | os.PathLike | None = None) -> str:
-    """Keep what JAX compiles from now on in `folder`, so that later processes need not compile it.
+def keep_compilations(folder: str | os.PathLike | bool | None = None) -> str | None:
+    """Choose where compiled programs are kept from now on, so that later processes need not compile them.
 
-    It changes JAX's settings for the whole process, which importing jaxhmm never does. JAX runs what it
-    finds in the folder, so choose one that only you can write to. In such a folder the programs of built-in
-    models are kept whole, up to 512 MiB, and need not even be traced again. It can be emptied at any time.
+    Without this call they are kept in the default folder. They take at most 512 MiB, and can be deleted at
+    any time. No setting of JAX is changed.
 
     Args:
-        folder: by default JAX's own cache folder if one is set, and otherwise `jaxhmm` in the user's
-            cache folder, which the command line uses too. That one is first cut back to 512 MiB.
+        folder: one that only you can write to, or False to keep nothing. By default it is JAX's own cache
+            folder if one is set, and otherwise `jaxhmm` in the user's cache folder.
 
     Returns:
-        The folder.
+        The folder, or None if nothing is to be kept.
     """
-    if not (folder := folder or jax.config.values["jax_compilation_cache_dir"]):
-        folder = platformdirs.user_cache_path("jaxhmm", appauthor=False)
-        _trim(folder, [SUFFIX, JAX_SUFFIX])
-    if "://" not in str(folder):  # JAX can also keep them in a bucket.
-        folder = Path(str(folder)).expanduser().absolute()
-        if folder.is_file():
-            raise ValueError(f"keep_compilations needs a folder, but {folder} is a file.")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    compilation_cache.reset_cache()  # JAX looks at those settings only once.
-    global _folder
-    is_enabled = jax.config.values["jax_enable_compilation_cache"]
-    _folder = folder if is_enabled and isinstance(folder, Path) and _is_private(folder) else None
-    return str(folder)
+    global _choice
+    if isinstance(folder, bool) or not folder:
+        _choice = folder is not False
+    elif "://" in str(folder):
+        raise ValueError(f"keep_compilations needs a folder on this machine, not {folder}.")
+    elif (path := Path(folder).expanduser().absolute()).is_file():
+        raise ValueError(f"keep_compilations needs a folder, but {path} is a file.")
+    else:
+        _choice = path
+    if (found := _folder()) is not None and found.exists() and not _is_private(found):
+        warn(f"Others can write to {found}, so no program is kept there.", UserWarning)
+    return found and str(found)
 
 
-def kept_program(key: tuple[Any, ...], compile: Callable[[str], Any]) -> Any:
+def kept_program(
+    key: tuple[Any, ...], lower: Callable[[bool], Lowered], compile: Callable[[Lowered], Any]
+) -> Any:
     """The program that `key` describes: from the folder if it is there, and otherwise compiled and put there.
 
-    `compile` adds the text that it is given to the program's name. A key with a user's code in it is
-    never kept, since nothing would tell when that code had changed.
+    `lower` is told whether to keep the arguments that are unused. Without them, two functions that read
+    different arguments can lower to the same text.
     """
-    if _folder is None or (name := _name_of(key)) is None:
-        return compile("")
-    path = _folder / f"{name}{SUFFIX}"
+    if (folder := _folder()) is None:
+        return compile(lower(False))
+    lowered, trees = None, ()
+    if (name := _name_of(key)) is None:
+        lowered = lower(True)
+        trees = lowered.in_tree, lowered.out_tree  # They may hold a user's classes.
+        if (name := _name_of_lowered(lowered)) is None:
+            return compile(lowered)
     with contextlib.suppress(Exception):  # Whatever is wrong with the file, a new one replaces it.
-        return _read(path)
-    # A program that came out of JAX's cache is serialised without its machine code. Under a name of its
-    # own it cannot come from there, and its entry there is of no use.
-    program = compile(tag := secrets.token_hex(8))
-    with contextlib.suppress(Exception):  # Such as a full disk, or a device that cannot serialise.
-        for entry in _folder.glob(f"*{tag}-*"):
-            entry.unlink()
-        contents = pickle.dumps(serialize_executable.serialize(program))
-        with replaced(path, at_once=True) as draft:  # Several processes may be writing it.
-            draft.write_bytes(gzip.compress(contents, compresslevel=1))
-        _trim(_folder, [SUFFIX])
+        return _read(folder / name, trees)
+    lowered, hits = lowered or lower(False), _hits
+    program = compile(lowered)
+    if hits == _hits:  # What came out of JAX's cache would be serialised without its machine code.
+        with contextlib.suppress(
+            Exception
+        ):  # Such as a full disk, or a device that cannot serialise.
+            parts = serialize_executable.serialize(program)
+            _write(folder / name, parts[:1] if trees else parts)
     return program
 
 
-def removed_damaged_entry(warning: str) -> bool:
-    """Whether `warning` is JAX's about an entry that it cannot read, which is now gone.
-
-    JAX then compiles the program again, but would never write over the entry. The warning names only
-    the program, so its entries for other shapes go too.
-    """
-    if (found := re.match(UNREADABLE, warning)) is None:
-        return False
-    folder = Path(jax.config.values["jax_compilation_cache_dir"])
-    entries = list(folder.glob(f"{glob.escape(found[1])}-*{JAX_SUFFIX}"))
-    with contextlib.suppress(OSError):
-        for entry in entries:
-            entry.unlink(missing_ok=True)
-        return bool(entries)
-    return False
+def _count_hit(event: str, **_: object) -> None:
+    global _hits
+    if event == "/jax/compilation_cache/cache_hits":
+        _hits += 1
 
 
-def _read(path: Path) -> Any:
+jax.monitoring.register_event_listener(_count_hit)
+
+
+def _folder() -> Path | None:
+    if _choice is False or not jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    if isinstance(_choice, Path):
+        return _choice
+    with contextlib.suppress(OSError, RuntimeError):  # The user may have no home.
+        if (of_jax := jax.config.values["jax_compilation_cache_dir"]) and "://" not in str(of_jax):
+            return Path(of_jax).expanduser().absolute()
+        if (own := platformdirs.user_cache_path("jaxhmm", appauthor=False)).is_absolute():
+            return own
+    return None
+
+
+def _read(path: Path, trees: tuple[Any, ...]) -> Any:
+    if not (_is_private(path.parent) and _is_private(path)):
+        raise PermissionError(path)
     parts = pickle.loads(gzip.decompress(path.read_bytes()))  # gzip's checksum finds any damage.
     if b"lapack_" in parts[0]:
         _link_lapack()
     device = jax.config.values["jax_default_device"]
     device = jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
     program = serialize_executable.deserialize_and_load(
-        *parts, backend=device.client, execution_devices=[device]
+        *parts, *trees, backend=device.client, execution_devices=[device]
     )
     with contextlib.suppress(OSError):
         path.touch()
     return program
+
+
+def _write(path: Path, parts: tuple[Any, ...]) -> None:
+    contents = gzip.compress(pickle.dumps(parts), compresslevel=1)
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if _is_private(path.parent):
+        path.unlink(missing_ok=True)  # Or its successor would take on its owner and its mode.
+        with replaced(path, at_once=True) as draft:  # Several processes may be writing it.
+            draft.touch(mode=0o600)
+            draft.write_bytes(contents)
+        _trim(path.parent)
 
 
 @functools.cache
@@ -137,22 +160,35 @@ def _link_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
 
 
-def _is_private(folder: Path) -> bool:
+def _is_private(path: Path) -> bool:
     """A kept program is unpickled, so no one else may be able to write it."""
     if not hasattr(os, "getuid"):  # Windows has no modes, and keeps others out of a user's home.
-        return folder.resolve().is_relative_to(Path.home().resolve())
-    status = folder.stat()
+        return path.resolve().is_relative_to(Path.home().resolve())
+    status = path.stat()
     return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
 
 def _name_of(key: tuple[Any, ...]) -> str | None:
     """A digest of all that the program depends on, or None if some of that is not known."""
-    settings = sorted(each for each in jax.config.values.items() if not _IRRELEVANT.search(each[0]))
     try:
-        words = _environment(), settings, os.environ.get("XLA_FLAGS"), _in_words(key)
-    except (TypeError, OSError):
+        words = _in_words(key), digest_of_source(), _environment()
+    except (TypeError, OSError, ImportError):
         return None
-    return hashlib.sha256(repr(words).encode()).hexdigest()
+    return hashlib.sha256(repr(words).encode()).hexdigest() + SUFFIX
+
+
+def _name_of_lowered(lowered: Lowered) -> str | None:
+    """None if the text is not the whole program, or if it may hold a user's data.
+
+    It shows neither the Python that is called back, nor the constants that JAX passes as arguments.
+    """
+    text = lowered.as_text()
+    # An array that only repeats one number is written without brackets or quotes.
+    shapes = re.findall(r'dense<[\["][^>]*> : tensor<((?:\d+x)+)', text)
+    longest = max((math.prod(map(int, each.split("x")[:-1])) for each in shapes), default=0)
+    if longest > MAX_CONSTANT or re.search(r"@\w*callback|jax\.const|dense_resource", text):
+        return None
+    return _name_of((text, repr(jax.tree.leaves((lowered.in_avals, lowered.out_info)))))
 
 
 def _in_words(node: Any) -> Any:
@@ -161,7 +197,8 @@ def _in_words(node: Any) -> Any:
         return _in_words((node.node_data(), node.children()))
     if isinstance(node, type) or inspect.isfunction(node):
         name = f"{node.__module__}.{node.__qualname__}"
-        if not (is_ours(node) or node.__module__ == "builtins") or "<" in name:
+        is_known = is_ours(node) or name.startswith(("builtins.", "equinox."))
+        if not is_known or "<" in name or _is_patched(node):
             raise TypeError(name)
         return name
     if isinstance(node, tuple | list):
@@ -175,35 +212,29 @@ def _in_words(node: Any) -> Any:
     raise TypeError(type(node))
 
 
-def _stamps() -> list[tuple[int, int, int]]:
-    return [(each.st_ino, each.st_size, each.st_mtime_ns) for each in map(os.stat, _SOURCES)]
-
-
-# The library's files, as they were when this process loaded them.
-_SOURCES = sorted(filter(Path.is_file, Path(__file__).parents[1].rglob("*.py")))
-_LOADED = _stamps()
+def _is_patched(kind: Any) -> bool:
+    """Whether a user has put a method of their own on one of the library's classes."""
+    bases = filter(is_ours, getattr(kind, "__mro__", ()))
+    members = (getattr(each, "fget", each) for base in bases for each in vars(base).values())
+    homes = {str(each.__module__).partition(".")[0] for each in members if inspect.isfunction(each)}
+    homes -= {"jaxhmm", "equinox", *sys.stdlib_module_names}
+    return any(
+        home in sys.modules for home in homes
+    )  # A named tuple's `__new__` names no real module.
 
 
 def _environment() -> str:
-    """The code that this process runs, and its hardware. It raises `TypeError` if the code is not known.
-
-    An upgrade changes the files but not what is loaded, so after one they tell nothing about a program.
-    """
-    source = _digest_of_source()
-    if not _SOURCES or _stamps() != _LOADED:
-        raise TypeError("The source is not the code that was loaded.")
+    """The dependencies that this process runs, their settings, and its hardware."""
     versions = [
         getattr(sys.modules.get(name), "__version__", None) or metadata.version(name)
         for name in DEPENDENCIES
     ]
+    settings = sorted(each for each in jax.config.values.items() if not _IRRELEVANT.search(each[0]))
+    variables = sorted(each for each in os.environ.items() if each[0].startswith(_VARIABLES))
     # A program names its device by number, and each host of a job has other numbers.
     devices = [(d.id, d.device_kind, d.client.platform_version) for d in jax.local_devices()]
-    return repr([source, sys.version, versions, devices, platform.machine(), _processor()])
-
-
-@functools.cache
-def _digest_of_source() -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
+    hardware = devices, platform.machine(), _processor()
+    return repr([sys.version, versions, settings, variables, hardware])
 
 
 @functools.cache
@@ -218,13 +249,10 @@ def _processor() -> list[str]:
     return [line for line in lines if line.startswith(("model name", "flags", "Features"))]
 
 
-def _trim(folder: Path, endings: Sequence[str]) -> None:
-    """Delete the programs that were used longest ago, until the rest take at most `MAX_BYTES`.
-
-    JAX has such a limit too, but it needs `filelock`, and fails on entries written without it.
-    """
+def _trim(folder: Path) -> None:
+    """Delete the programs that were used longest ago, until the rest take at most `MAX_BYTES`."""
     entries, room = [], MAX_BYTES
-    for entry in (each for ending in endings for each in folder.glob(f"*{ending}")):
+    for entry in folder.glob(f"*{SUFFIX}"):
         with contextlib.suppress(OSError):  # Another process may be doing the same.
             status = entry.stat()
             entries.append((max(status.st_atime, status.st_mtime), status.st_size, entry))

@@ -1,6 +1,5 @@
 """How programs are compiled, and on which devices and under which of JAX's settings they run."""
 
-import gc
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,10 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.backend import register_backend_cache
+from jax.stages import Lowered
 from jaxtyping import PyTree
 
 from jaxhmm.support.arrays import is_traced, without_derivatives
 from jaxhmm.support.cache import RecentlyUsed, kept_program
+from jaxhmm.support.collector import collector_paused
 from jaxhmm.support.messages import doing
 
 P = ParamSpec("P")
@@ -80,8 +81,8 @@ class Compiled(Generic[P, T]):
     """As `eqx.filter_jit`, for the analyst's calls, where on small data compiling is the whole wait.
 
     It favours a quick compilation over quick code when `brief(*arguments)`, which must look only at shapes
-    and static values. Only the programs used most recently stay in memory, and after `keep_compilations`
-    they are kept whole on disk. `function` takes positional arguments, and returns only arrays.
+    and static values. Only the programs used most recently stay in memory, and they are kept
+    whole on disk. `function` takes positional arguments, and returns only arrays.
     """
 
     def __init__(self, function: Callable[P, T], *, brief: Callable[..., bool] = is_small):
@@ -113,28 +114,19 @@ class Compiled(Generic[P, T]):
         if CONFIG.jax_disable_jit or is_traced(arrays):
             return of_arrays, list(map(jnp.asarray, arrays))
 
-        def compile(tag: str) -> Any:
-            of_arrays.__name__ = function.__name__ + tag
-            options = _QUICK_TO_COMPILE if platform() == "cpu" and self._brief(*arguments) else None
-            with doing("compiling"):
-                with _collector_paused():
-                    lowered = jax.jit(of_arrays).lower(*arrays)
-                return lowered.compile(options)
+        @doing("compiling")
+        @collector_paused()
+        def lower(keep_unused: bool) -> Lowered:
+            of_arrays.__name__ = function.__name__
+            return jax.jit(of_arrays, keep_unused=keep_unused).lower(*arrays)
+
+        @doing("compiling")
+        def compile(lowered: Lowered) -> Any:
+            is_brief = platform() == "cpu" and self._brief(*arguments)
+            return lowered.compile(_QUICK_TO_COMPILE if is_brief else None)
 
         key = function, structure, outline, tuple(getattr(CONFIG, name) for name in _SETTINGS)
-        return PROGRAMS.get(key, lambda: kept_program(key, compile)), arrays
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Tracing makes many objects that stay, which the garbage collector would go over again and again."""
-    was_running = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_running:
-            gc.enable()
+        return PROGRAMS.get(key, lambda: kept_program(key, lower, compile)), arrays
 
 
 class _Static(NamedTuple):

@@ -1,22 +1,21 @@
-"""How many programs a job compiles, and the programs that are kept on disk. Nothing here is timed."""
+"""How many programs a job compiles, and what it imports. Nothing here is timed."""
 
+import ast
+import gzip
+import inspect
 import json
 import os
-import shutil
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from types import SimpleNamespace
+from functools import partial
 
-import jax
 import numpy as np
-import optimistix
 import pytest
 
 import jaxhmm as jh
-from jaxhmm.support import cache, compiling, messages
+from jaxhmm.support import messages
 from tests.examples import switching_model, switching_series
 
 PRELUDE = """
@@ -31,9 +30,11 @@ def count(kind="backend_compile"):
 """
 
 
-def in_a_new_process(code):
+def in_a_new_process(code, **variables):
+    """It keeps no program, unless it is given a cache folder."""
     script = f"{PRELUDE}{code}\nprint(json.dumps(counts))"
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    environment |= variables or {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     return json.loads(subprocess.check_output([sys.executable, "-c", script], env=environment))
 
 
@@ -86,150 +87,40 @@ def test_a_forecast_past_the_padding_is_the_chains_own():
 
 @pytest.mark.slow
 def test_a_second_process_traces_nothing_and_gets_the_same_answer(tmp_path):
-    job = f"""
-jh.keep_compilations({str(tmp_path / "kept")!r})
-data = jh.design(switching_series(), lags=1)
+    job = """
+settings = dict(jax.config.values)
+data = jh.design(switching_series() + 1234.5, lags=1)
 result = jh.fit(jh.build_model(data, regimes=2), data, method=["em", "bfgs"], restarts=2)
 table = result.forecast(3, quantiles=0.9)
-count("backend_compile")
-counts.append(table.to_numpy().tolist())
+count()
+counts += [table.to_numpy().tolist(), "optimistix" in __import__("sys").modules]
+assert settings.items() <= jax.config.values.items()
 """
+    run = partial(in_a_new_process, XDG_CACHE_HOME=str(tmp_path), HOME=str(tmp_path))
     with ThreadPoolExecutor(2) as pool:  # Two writers at once.
-        first, _ = pool.map(in_a_new_process, [job] * 2)
+        first, _ = pool.map(run, [job] * 2)
     assert first[0] > 0
-    assert in_a_new_process(job) == [0, first[1]]
+    assert run(job) == [0, first[1], False]
+    kept = b"".join(gzip.decompress(path.read_bytes()) for path in tmp_path.rglob("*.program"))
+    assert kept
+    assert not any(value.tobytes() in kept for value in np.asarray(switching_series() + 1234.5))
 
 
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    """A place for whole programs, with none in memory."""
-    monkeypatch.setattr(cache, "_folder", tmp_path)
-    monkeypatch.setattr(compiling, "PROGRAMS", cache.RecentlyUsed(2))
-    return tmp_path
-
-
-def likelihood(family=jh.Gaussian):
-    compiling.PROGRAMS.cache_clear()
-    return jh.apply(jh.Switching(family(0.5)), jh.design([0.0, 1.0])).log_likelihood
-
-
-def test_a_damaged_program_is_replaced(compilations, folder):
-    expected = likelihood()
-    [path] = folder.glob("*.program")
-    whole = path.read_bytes()
-    for damaged in b"", whole[:-9], whole[:99] + b"x" + whole[100:]:
-        path.write_bytes(damaged)
-        assert likelihood() == expected
-    compilations.clear()
-    assert likelihood() == expected
-    assert not compilations
-
-
-def test_no_program_serves_other_code_another_version_or_other_settings(folder, monkeypatch):
-    class Gaussian(jh.Gaussian):
-        def log_density(self, output, targets):
-            return super().log_density(output, targets) - 1
-
-    assert likelihood(Gaussian) == pytest.approx(likelihood() - 2)
-    assert len(list(folder.iterdir())) == 1
-    with jax.default_matmul_precision("highest"):
-        likelihood()
-    monkeypatch.setattr(cache, "_environment", lambda: "another source")
-    likelihood()
-    assert len(list(folder.iterdir())) == 3
-
-
-@pytest.mark.slow
-def test_a_process_that_is_open_during_an_upgrade_keeps_no_old_program(tmp_path):
-    shutil.copytree(Path(jh.__file__).parent, tmp_path / "jaxhmm")
+def test_importing_loads_only_what_is_used():
     script = """
-import sys, pathlib, jaxhmm as jh
-jh.keep_compilations("kept")
-if sys.argv[1:]:
-    path = pathlib.Path("jaxhmm/models/families/counts.py")
-    more = "\\nold = Poisson.log_density\\nPoisson.log_density = lambda *given: old(*given) - 1\\n"
-    path.write_text(path.read_text() + more)
-print(jh.apply(jh.Switching(jh.Poisson(1.0)), jh.design([0, 1, 1])).log_likelihood)
+import sys, jaxhmm as jh
+assert set(jh.__all__) <= set(dir(jh)) and not hasattr(jh, "fitt")
+assert not {"numpy", "jax"} & set(sys.modules) and "jaxhmm.support.sources" in sys.modules
 """
-    found = [
-        float(subprocess.check_output([sys.executable, "-c", script, *words], cwd=tmp_path))
-        for words in (["upgrade"], [])
-    ]
-    assert found == pytest.approx([-3, -6])
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_no_program_serves_another_processor_host_or_loaded_dependency(folder, monkeypatch):
-    likelihood()
-    monkeypatch.setattr(optimistix, "__version__", "0.0.1")
-    likelihood()
-    monkeypatch.setattr(cache, "_processor", cache._processor.__wrapped__)
-    for model in "Intel64 Family 6 Model 85", "AMD64 Family 25 Model 33":
-        with monkeypatch.context() as patch:
-            windows = SimpleNamespace(platform="win32", version=sys.version, modules=sys.modules)
-            patch.setattr(cache, "sys", windows)
-            patch.setattr(cache.platform, "processor", lambda model=model: model)
-            likelihood()
-    assert len(list(folder.iterdir())) == 4
-
-    here, device = cache._environment(), jax.local_devices()[0]
-    other = SimpleNamespace(id=2048, device_kind=device.device_kind, client=device.client)
-    monkeypatch.setattr(jax, "local_devices", lambda: [other])
-    assert cache._environment() != here
-
-
-def test_the_count_of_compilations_includes_a_program_that_is_on_disk(folder, request):
-    likelihood()
-    compilations = request.getfixturevalue("compilations")
-    likelihood()
-    assert compilations
-
-
-def test_the_folder_and_the_memory_have_limits(folder, monkeypatch):
-    likelihood()
-    [first] = folder.iterdir()
-    os.utime(first, (0, 0))
-    monkeypatch.setattr(cache, "MAX_BYTES", 1.9 * first.stat().st_size)
-    likelihood(jh.Poisson)
-    assert len(list(folder.iterdir())) == 1
-    assert not first.exists()
-
-    recent, made = cache.RecentlyUsed(2), []
-    for key in "abacab":
-        recent.get(key, lambda key=key: made.append(key))
-    assert made == list("abcb")
-
-
-@pytest.mark.slow
-def test_jaxs_switches_reach_these_programs_too(tmp_path):
-    before, after, kept = in_a_new_process(f"""
-import os
-jax.config.update("jax_enable_compilation_cache", False)
-jh.keep_compilations({str(tmp_path)!r})
-class Shifted(jh.Gaussian):
-    def log_density(self, output, targets):
-        return super().log_density(output, targets) - shift
-for shift in 0, 1:
-    jax.clear_caches()
-    counts.append(jh.apply(jh.Switching(Shifted(0.5)), jh.design([0.0, 1.0])).log_likelihood)
-jh.apply(jh.Switching(jh.Gaussian(0.5)), jh.design([0.0, 1.0])).log_likelihood
-counts.append(os.listdir({str(tmp_path)!r}))
-""")
-    assert after == pytest.approx(before - 2)
-    assert not kept
-
-
-def test_a_folder_that_others_can_write_to_holds_no_whole_programs(tmp_path):
-    tmp_path.chmod(0o777)
-    assert not cache._is_private(tmp_path)
-    tmp_path.chmod(0o755)
-    assert cache._is_private(tmp_path)
-
-
-def test_without_modes_only_a_folder_in_the_users_home_is_private(tmp_path, monkeypatch):
-    monkeypatch.delattr(os, "getuid")
-    monkeypatch.setattr(Path, "home", lambda: tmp_path / "me")
-    assert cache._is_private(tmp_path / "me" / "kept")
-    assert not cache._is_private(tmp_path / "public")
+def test_each_public_name_is_the_one_that_a_type_checker_sees():
+    [block, _] = [n for n in ast.parse(inspect.getsource(jh)).body if isinstance(n, ast.If)]
+    seen, starred = {}, {}
+    exec(ast.unparse(ast.Module(block.body, [])), seen)
+    exec("from jaxhmm import *", starred)
+    assert seen == starred
 
 
 def test_a_long_wait_says_what_is_happening_only_in_a_terminal(monkeypatch, capsys):

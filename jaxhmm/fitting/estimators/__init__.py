@@ -41,7 +41,9 @@ METHODS: dict[str, Estimator] = {
 def as_estimator(method: Any) -> Estimator:
     if isinstance(method, Estimator):
         return method
-    if isinstance(method, optimistix().AbstractMinimiser | optimistix().AbstractLeastSquaresSolver):
+    if not isinstance(method, str) and isinstance(
+        method, optimistix().AbstractMinimiser | optimistix().AbstractLeastSquaresSolver
+    ):
         return Optimistix(solver=method)
     if is_optimiser(method):
         return Optax(optimiser=method)

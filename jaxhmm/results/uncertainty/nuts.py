@@ -1,8 +1,8 @@
 """The No-U-Turn sampler of blackjax, with its chains in one `vmap`, and whether they have mixed."""
 
+from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,7 @@ from jaxhmm.models.parameters.free import Theta
 from jaxhmm.results.uncertainty.curvature import MAX_PARAMETERS
 from jaxhmm.results.uncertainty.laplace import Draws, approximation_at
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import full_precision
+from jaxhmm.support.compiling import Compiled, full_precision
 
 # Past a bound, the log-density falls as a normal one with this standard deviation.
 WALL = 0.1
@@ -24,8 +24,7 @@ Chains = Float[np.ndarray, "chain draw"]
 
 def nuts(problem: Problem, chains: int, count: int, warmup: int, seed: int) -> Draws:
     """`count` draws from each chain. They begin around the estimate, so regimes keep their labels."""
-    _blackjax()
-    parameters = problem.objective.parameters
+    blackjax, parameters = _blackjax(), problem.objective.parameters
     theta, free = np.asarray(parameters.base), np.flatnonzero(parameters.free)
     if not 0 < len(free) <= len(theta) <= MAX_PARAMETERS:
         raise ValueError(f"NUTS takes 1 to {MAX_PARAMETERS:,} parameters, and not {len(free):,}.")
@@ -36,7 +35,7 @@ def nuts(problem: Problem, chains: int, count: int, warmup: int, seed: int) -> D
     axes[free] = directions * np.where(is_flat, 1, scales.clip(max=1))
     keys = jax.random.split(jax.random.key(seed), chains)
     thetas, diverged = jax.device_get(
-        _run_chains(problem.objective, theta, axes, keys, count, warmup)
+        _run_chains(blackjax, problem.objective, theta, axes, keys, count, warmup)
     )
     values = problem.restored_values(thetas.reshape(-1, len(theta)))
     return Draws(values, np.arange(chains).repeat(count), None, int(diverged.sum()))
@@ -100,9 +99,10 @@ def _blackjax() -> Any:
     return blackjax
 
 
-@eqx.filter_jit
+@partial(Compiled, brief=lambda *_: False)
 @full_precision()
 def _run_chains(
+    blackjax: Any,
     objective: Objective,
     centre: Theta,
     axes: Float[Array, "parameter free"],
@@ -110,7 +110,8 @@ def _run_chains(
     count: int,
     warmup: int,
 ) -> tuple[Float[Array, "chain draw parameter"], Array]:
-    blackjax, parameters = _blackjax(), objective.parameters
+    """`blackjax` is an argument so that, like a user's code, it is traced again after an upgrade."""
+    parameters = objective.parameters
 
     def log_density(position: Array) -> Array:
         theta = centre + axes @ position

@@ -142,7 +142,6 @@ def test_selection_streams_backtests_and_the_command_line_take_a_family_for_each
     test = jh.backtest(full.model, data, start=-20, restarts=0)
     assert test.scores.loc["rows"].tolist() == [20] * 3
 
-    monkeypatch.setattr(cli.cache, "keep_compilations", lambda: None)
     monkeypatch.chdir(tmp_path)
     table.to_csv("tracks.csv", index=False)
     family = "--family step=gamma,angle=von_mises,right=bernoulli --zero-inflated"
