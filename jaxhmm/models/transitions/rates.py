@@ -3,16 +3,14 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy  # Its submodules load on first use.
-from equinox.internal import unvmap_max
-from jaxtyping import Bool, Float
+from jax.custom_batching import custom_vmap
+from jaxtyping import Bool, Float, Int
 
 from jaxhmm.models.declarations import INTERCEPT, Parameter, parameter
 from jaxhmm.models.experts.additive import Additive
@@ -22,9 +20,12 @@ from jaxhmm.models.values import Affine, Numeric, Rng, evolve, frozen
 from jaxhmm.support.arrays import Array, namespace
 
 Matrices = Float[Array, "regime regime #time"]
-# The exponential's series has so many terms, which give eleven digits. It is then squared in rounds of so
-# many. One round serves while the greatest rate of leaving, times the gap, is below 2 ** ROUND.
-TERMS, ROUND = 15, 16
+# The exponential's series has so many terms. They give eleven digits while the greatest rate of leaving,
+# times the gap, is within its reach. Where the rows share their rates, terms cost far less than squarings.
+SHORT_SERIES, LONG_SERIES = (15, 1), (52, 16)
+# For longer gaps it is then squared, in nested loops of these lengths, which reach the largest float.
+# A gradient stores a matrix for each row and each turn of a loop, and nothing for a loop that is not run.
+LOOPS = 1, 11, 10, 10
 
 
 class Rates(Transition):
@@ -154,25 +155,27 @@ def _exponential(rates: Matrices, gaps: Float[Array, " time"]) -> Matrices:
     pace = pace if xp is np else jax.lax.stop_gradient(pace)
     jumps = same + (rates - same * leaving) / pace
     doublings = xp.log2(pace) + xp.log2(gaps[None, None])
-    halvings = xp.ceil(xp.nan_to_num(doublings, posinf=0)).clip(0)
-    counts = np.arange(TERMS, dtype=rates.dtype)
-    log_factorials = scipy.special.gammaln(counts + 1)[:, None]
+    terms, reach = LONG_SERIES if rates.shape[-1] == 1 else SHORT_SERIES
+    halvings = xp.ceil(xp.nan_to_num(doublings - math.log2(reach), posinf=0)).clip(0)
+    counts = np.arange(terms, dtype=rates.dtype)
+    log_factorials = np.log(counts.clip(1)).cumsum()[:, None]
     logs = counts[:, None] * math.log(2) * (doublings - halvings)[0] - log_factorials
-    chances = xp.exp(logs - logs.max(0, keepdims=True))
-    chances = chances / chances.sum(0, keepdims=True)
-    powers = _powers(jumps, same)
+    chances = xp.exp(logs)
+    powers = _powers(jumps, same, terms)
     if powers.shape[-1] == 1:
         series = xp.tensordot(powers[..., 0], chances, (0, 0))
     else:
         series = (powers * chances[:, None, None]).sum(0)
-    return _squared(series, halvings)
+    return _squared(series / series.sum(1, keepdims=True), halvings)
 
 
-def _powers(jumps: Matrices, same: Matrices) -> Float[Array, "term regime regime #time"]:
+def _powers(
+    jumps: Matrices, same: Matrices, terms: int
+) -> Float[Array, "term regime regime #time"]:
     first = same + 0 * jumps
     if namespace(jumps) is np:
-        return np.array([*itertools.accumulate([jumps] * (TERMS - 1), _product, initial=first)])
-    return jax.lax.scan(lambda power, _: (_product(power, jumps), power), first, length=TERMS)[1]
+        return np.array([*itertools.accumulate([jumps] * (terms - 1), _product, initial=first)])
+    return jax.lax.scan(lambda power, _: (_product(power, jumps), power), first, length=terms)[1]
 
 
 def _squared(matrices: Matrices, times: Float[Array, "1 1 time"]) -> Matrices:
@@ -186,24 +189,29 @@ def _squared(matrices: Matrices, times: Float[Array, "1 1 time"]) -> Matrices:
 
     if xp is np:
         return functools.reduce(once, range(int(times.max(initial=0))), matrices)
-    # Taken over any `vmap` too, under which `cond` would otherwise run every squaring.
-    most = unvmap_max(times.max().astype(np.int32))
+    most = _greatest(jax.lax.stop_gradient(times).astype(np.int32))
 
-    def while_needed(step: Callable[..., Matrices], matrices: Matrices, numbers: Array) -> Matrices:
+    def nested(loops: Sequence[int], matrices: Matrices, first: Array | int) -> Matrices:
+        if not loops:
+            return once(matrices, first)
+        inner = jax.checkpoint(functools.partial(nested, loops[1:]))
+
         def if_needed(matrices: Matrices, number: Array) -> tuple[Matrices, None]:
-            return jax.lax.cond(number < most, step, lambda same, _: same, matrices, number), None
+            return jax.lax.cond(number < most, inner, lambda same, _: same, matrices, number), None
 
+        numbers = first + math.prod(loops[1:]) * np.arange(loops[0], dtype=np.int32)
         return jax.lax.scan(if_needed, matrices, numbers)[0]
 
-    def one_round(matrices: Matrices, first: Array | int) -> Matrices:
-        return while_needed(once, matrices, first + np.arange(ROUND, dtype=np.int32))
+    return nested(LOOPS, matrices, 0)
 
-    @jax.checkpoint  # So that a gradient stores nothing for rounds that are seldom run.
-    def later_rounds(matrices: Matrices) -> Matrices:
-        firsts = np.arange(ROUND, jnp.finfo(matrices.dtype).maxexp + 1, ROUND, dtype=np.int32)
-        return while_needed(jax.checkpoint(one_round), matrices, firsts)
 
-    return jax.lax.cond(most > ROUND, later_rounds, lambda same: same, one_round(matrices, 0))
+@custom_vmap
+def _greatest(numbers: Int[Array, "..."]) -> Int[Array, ""]:
+    """Taken over any `vmap` too, under which a `cond` on it would otherwise run both its branches."""
+    return numbers.max()
+
+
+_greatest.def_vmap(lambda _, __, numbers: (_greatest(numbers), False))
 
 
 def _product(first: Matrices, second: Matrices) -> Matrices:
