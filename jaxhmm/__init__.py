@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxhmm.data import datasets
     from jaxhmm.data.design import Design, design
     from jaxhmm.data.reading import read_table
-    from jaxhmm.fitting.estimators.pure import estimate
+    from jaxhmm.fitting.estimators.pure import estimate, random_start
     from jaxhmm.loading import load
     from jaxhmm.models.building.build import build_model
     from jaxhmm.models.criteria import filter, least_squares, log_det, log_likelihood, smooth
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from jaxhmm.models.families.mixtures import GaussianMixture, ZeroInflated
     from jaxhmm.models.families.moving_average import MovingAverage
     from jaxhmm.models.families.real import Gaussian, Heteroscedastic, StudentT
+    from jaxhmm.models.parameters.alignment import align
     from jaxhmm.models.parameters.canonical import canonical, reducible
     from jaxhmm.models.parameters.constraints import constrain
     from jaxhmm.models.parameters.prior import Prior
@@ -95,6 +96,7 @@ __all__ = [
     "Transition",
     "VonMises",
     "ZeroInflated",
+    "align",
     "apply",
     "autofit",
     "backtest",
@@ -124,6 +126,7 @@ __all__ = [
     "params",
     "plot",
     "prune",
+    "random_start",
     "read_table",
     "reducible",
     "sample_paths",
@@ -145,7 +148,7 @@ _NAMES = {
     "automatic.direct": "DirectFit fit_direct",
     "data.design": "Design design",
     "data.reading": "read_table",
-    "fitting.estimators.pure": "estimate",
+    "fitting.estimators.pure": "estimate random_start",
     "loading": "load",
     "models.building.build": "build_model",
     "models.criteria": "filter least_squares log_det log_likelihood smooth",
@@ -161,6 +164,7 @@ _NAMES = {
     "models.families.mixtures": "GaussianMixture ZeroInflated",
     "models.families.moving_average": "MovingAverage",
     "models.families.real": "Gaussian Heteroscedastic StudentT",
+    "models.parameters.alignment": "align",
     "models.parameters.canonical": "canonical reducible",
     "models.parameters.constraints": "constrain",
     "models.parameters.prior": "Prior",

@@ -7,9 +7,10 @@ from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
 from jaxhmm.data.columns import GAP, ColumnNames, Columns, Inputs, Lags, Term, Usage, as_list
 from jaxhmm.data.panels import (
@@ -38,7 +39,7 @@ from jaxhmm.data.times.order import (
 from jaxhmm.support.arrays import is_traced, namespace
 from jaxhmm.support.compiling import unchecked
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import DataWarning, require_known, row_name, warn
+from jaxhmm.support.messages import DataWarning, require_count, require_known, row_name, warn
 
 # Of the sequences that may be out of order, so many are looked at for the cause.
 EXAMINED = 20
@@ -192,6 +193,20 @@ class Design:
     def with_labels(self, source: Labels, first: Bool[np.ndarray, " time"]) -> "Design":
         """The same arrays, as rows of another table or under other columns."""
         return replace(self, _labels=source).with_first(first)
+
+    def window(self, start: Int[ArrayLike, ""], length: int) -> "Design":
+        """`length` rows from `start`, which may be traced, as for the minibatches of your own loop.
+
+        The first of them begins a sequence. A traced `start` that is out of range is moved to the nearest
+        that is not, and its window has no labels.
+        """
+        last = len(self) - require_count("length", length, 1, len(self))
+        if not is_traced(start):
+            first = require_count("start", np.asarray(start).item(), 0, last)
+            return self[first : first + length]
+        start = jnp.clip(start, 0, last)
+        part = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, start, length), self)
+        return part.with_first(part.first | (np.arange(length) == 0))
 
     def __len__(self) -> int:
         return len(self.observed)

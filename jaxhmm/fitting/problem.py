@@ -145,13 +145,18 @@ def under_prior(
     return parameters, penalty
 
 
-def require_applicable(objective: Objective) -> None:
-    require_known("criterion", objective.criterion, get_args(Criterion))
-    if objective.parameters.template.effects is not None:
+def refuse_effects(model: Switching) -> None:
+    if model.effects is not None:
         raise ValueError(
             "This call takes no model with random= or smooth=, which only fit can estimate. That rules out "
-            "fit_each, select, prune, stream, estimate, posterior, the bootstrap and the bands of responses."
+            "fit_each, select, prune, stream, estimate, random_start, posterior, the bootstrap and the bands "
+            "of responses."
         )
+
+
+def require_applicable(objective: Objective) -> None:
+    require_known("criterion", objective.criterion, get_args(Criterion))
+    refuse_effects(objective.parameters.template)
     if objective.has_known_decay and not 0 < objective.weight_decay < float("inf"):
         raise ValueError(f"weight_decay must be zero or more, not {objective.weight_decay}.")
     if objective.criterion != "likelihood" and objective.prior is not None:

@@ -17,20 +17,20 @@ from jaxhmm.fitting.estimators import MethodLike, as_estimator
 from jaxhmm.fitting.estimators.base import Method, Outcome, is_optimiser
 from jaxhmm.fitting.estimators.em import ExtrapolatedEM
 from jaxhmm.fitting.estimators.m_step import has_exact_chain, has_exact_regimes
-from jaxhmm.fitting.estimators.solvers import BFGS, Adam
+from jaxhmm.fitting.estimators.solvers import BFGS, NETWORK_TOLERANCE, Adam
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.fitting.runner import Job, Plan, Start
 from jaxhmm.forecasting.filtering import run_smoother
 from jaxhmm.models.building.starts import (
     FEW_REGIMES,
     pooled_errors,
-    random_starts,
+    random_thetas,
     start_from_labels,
 )
 from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.experts.layers import is_linear
 from jaxhmm.models.families.catalogue import is_catalogued
-from jaxhmm.models.parameters.free import Theta, unused_regressors
+from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import count
 from jaxhmm.support.arrays import scale_of, varies
@@ -129,8 +129,7 @@ def _automatic(problem: Problem, starts: int) -> list[Stage]:
         return [Stage(Adam())]
     if are_linear:
         return [Stage(BFGS())]
-    # A network's weights can drift for ever along a valley, for gains of no statistical meaning.
-    polish = BFGS(max_iterations=10_000, tolerance=1e-8)
+    polish = BFGS(max_iterations=10_000, tolerance=NETWORK_TOLERANCE)
     if work > 100_000 and starts > 4:
         return [Stage(polish, limit=400), Stage(polish, share=0.25)]
     return [Stage(polish)]
@@ -222,16 +221,13 @@ def draw_starts(
     The random ones before number `first` are left out.
     """
     parameters, rows = problem.objective.parameters, problem.objective.rows
-    # A regressor whose weights are all fixed at zero must not take a share of the fit.
-    is_used = ~unused_regressors(problem.model, problem.data)
-    rows = rows._replace(regressors=rows.regressors * is_used[:, None])
-    drawn = random_starts(parameters.template, rows, seed, first)
-    models = islice(drawn, restarts - first) if restarts else [parameters.template]
-    thetas = [*map(parameters.nearest, models), *map(problem.theta_of, also_from)]
+    drawn = random_thetas(problem.model, problem.data, parameters, rows, seed, first)
+    thetas = (
+        islice(drawn, restarts - first) if restarts else [parameters.nearest(parameters.template)]
+    )
+    thetas = [*thetas, *map(problem.theta_of, also_from)]
     if restarts and (prior := problem.objective.prior) is not None:
-        # A start that fits its share exactly would begin where the prior is a cliff.
-        lowest = np.where(prior.exponent > 0, prior.centre - 6 / prior.exponent.clip(1e-9), -np.inf)
-        thetas = [np.maximum(theta, lowest) for theta in thetas]
+        thetas = list(map(prior.off_the_cliff, thetas))
     return [start_at(problem, theta, seed, i) for i, theta in enumerate(thetas, first)]
 
 

@@ -15,7 +15,7 @@ from jax.extend.backend import register_backend_cache
 from jax.stages import Lowered
 from jaxtyping import PyTree
 
-from jaxhmm.support.arrays import is_traced, without_derivatives
+from jaxhmm.support.arrays import is_traced
 from jaxhmm.support.cache import RecentlyUsed, kept_program
 from jaxhmm.support.collector import collector_paused
 from jaxhmm.support.messages import doing
@@ -91,6 +91,10 @@ class Compiled(Generic[P, T]):
     def __call__(self, *arguments: P.args, **_: P.kwargs) -> T:
         program, arrays = self._program_for(arguments)
         return program(*arrays)
+
+    def program_for(self, *arguments: P.args, **_: P.kwargs) -> Callable[..., T]:
+        """What a call would run, compiled now. It takes the arrays among such arguments, in their order."""
+        return self._program_for(arguments)[0]
 
     def in_turn(self, stacked: tuple[PyTree, ...], *shared: PyTree) -> Iterator[T]:
         """A call for each entry along the first axis of the arrays in `stacked`, the first arguments."""
@@ -265,42 +269,3 @@ class Placement(NamedTuple):
         )
         with jax.enable_x64(self.x64), jax.default_device(own), unchecked():
             yield
-
-
-def in_numpy(function: Callable[..., T], like: T, *arguments: PyTree) -> T:
-    """`function`, which is NumPy, of `arguments` that may be traced. It has no derivative.
-
-    They cross as pairs of 32-bit words, since the thread that runs it may not have JAX's float64 enabled.
-    """
-    arrays, constants = eqx.partition(arguments, eqx.is_array)
-
-    def run(arrays: Any) -> T:
-        with float64(), jax.ensure_compile_time_eval():
-            return function(*eqx.combine(jax.tree.map(np.asarray, arrays), constants))
-
-    if not is_traced(arrays):
-        return run(arrays)
-    arrays, dtype = jax.tree.map(jnp.asarray, without_derivatives(arrays)), jnp.result_type(float)
-
-    def as_words(x: Any) -> Any:
-        return x[..., None].view(np.uint32) if x.dtype.itemsize >= 4 else x
-
-    def from_words(words: Any, dtype: Any) -> Any:
-        return words.view(dtype)[..., 0] if dtype.itemsize >= 4 else words
-
-    dtypes = [x.dtype for x in jax.tree.leaves(arrays)]
-
-    def callback(words: list[Any]) -> list[Any]:
-        given = jax.tree.unflatten(
-            jax.tree.structure(arrays), map(from_words, map(np.array, words), dtypes)
-        )
-        return [as_words(np.array(x, dtype)) for x in jax.tree.leaves(run(given))]
-
-    shapes = [
-        jax.ShapeDtypeStruct((*np.shape(x), dtype.itemsize // 4), np.uint32)
-        for x in jax.tree.leaves(like)
-    ]
-    words = jax.pure_callback(
-        callback, shapes, list(map(as_words, jax.tree.leaves(arrays))), vmap_method="sequential"
-    )
-    return jax.tree.unflatten(jax.tree.structure(like), [from_words(x, dtype) for x in words])

@@ -1,27 +1,35 @@
-"""One run of any estimator as a pure function, for the user's own `jit`, `vmap` and `grad`."""
+"""Random starts and any estimator as pure functions, for the user's own `jit`, `vmap` and `grad`."""
 
+from contextlib import suppress
+from functools import partial
+from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxhmm.data.design import Design
-from jaxhmm.data.rows import Rows, as_rows
+from jaxhmm.data.rows import as_rows
 from jaxhmm.fitting.estimators import MethodLike, as_estimator
-from jaxhmm.fitting.estimators.base import Estimator, solve
+from jaxhmm.fitting.estimators.base import Estimator, Outcome, solve
 from jaxhmm.fitting.estimators.m_step import with_fitted_noise
+from jaxhmm.fitting.estimators.solvers import BFGS, NETWORK_TOLERANCE
 from jaxhmm.fitting.problem import (
     Criterion,
     Objective,
     for_criterion,
+    refuse_effects,
     require_applicable,
     scale_floor,
     under_prior,
 )
+from jaxhmm.models import criteria
 from jaxhmm.models.building.priors import Reference
+from jaxhmm.models.building.starts import random_thetas
+from jaxhmm.models.families.base import has_linear_experts
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.parameters.units import (
@@ -32,9 +40,11 @@ from jaxhmm.models.parameters.units import (
     standard_units,
 )
 from jaxhmm.models.switching import Switching, as_used
-from jaxhmm.models.values import Affine, evolve, unflatten
-from jaxhmm.support.arrays import Array, derivatives, spread_of, without_derivatives
-from jaxhmm.support.compiling import full_precision, in_numpy, unchecked
+from jaxhmm.models.values import Affine, count, evolve, member, unflatten
+from jaxhmm.support.arrays import Array, derivatives, spread_of
+from jaxhmm.support.compiling import full_precision, platform, unchecked
+from jaxhmm.support.host import each_on_its_own, in_numpy
+from jaxhmm.support.messages import FAULTS, require_count
 
 
 class Estimate(eqx.Module):
@@ -51,12 +61,44 @@ class Estimate(eqx.Module):
     trace: Float[Array, " iteration"]
 
 
-class Standardising(NamedTuple):
-    """For a prior: the standard units, the `reference` in them, and what they add to a mean log-density."""
+class Standardised(NamedTuple):
+    """What NumPy makes of the data: their standard `units`, and the rest in those.
+
+    `log_scale` is what the units add to a mean log-density. There is a `reference` only for a prior.
+    """
 
     units: Units
-    reference: Reference
     log_scale: Float[Array, ""]
+    starts: Float[Array, "start parameter"]
+    reference: Reference | None
+
+
+@unchecked()
+def random_start(model: Switching, data: Design, *, key: PRNGKeyArray) -> Switching:
+    """A model of the same shape, with starting values as `fit` draws them. It is pure.
+
+    The rows are shared among the regimes by a random rule, and each regime roughly fits its share. What is
+    fixed or shared stays so. Where the data allow no start, as when every row is missing, the values are NaN.
+
+    Args:
+        model: gives the shape and the constraints.
+        data: from `design`. It may be traced.
+
+    Examples:
+        >>> import jax
+        >>> quakes = jh.design(jh.datasets.load("earthquakes"))
+        >>> model = jh.build_model(quakes, regimes=2, family="poisson")
+        >>> start = jh.random_start(model, quakes, key=jax.random.key(0))
+        >>> bool(jh.estimate(start, quakes).converged)
+        True
+    """
+    data = as_used(model, data)
+    refuse_effects(model)
+    rows, (seed, number) = as_rows(data), jax.random.bits(key, (2,), np.uint32)
+    jax.eval_shape(lambda: criteria.log_likelihood(model, data))  # It names any wrong shape.
+    units, _, [theta], _ = _standardised(model, data, 1, seed, number)
+    standard = FreeParameters.of(model.in_units(*units), rows).model(theta)
+    return restore(standard, units, model, FreeParameters.of(model, rows))
 
 
 @unchecked()
@@ -64,24 +106,29 @@ def estimate(
     model: Switching,
     data: Design,
     *,
-    method: MethodLike = "bfgs",
+    method: MethodLike = "auto",
+    restarts: int = 0,
     key: PRNGKeyArray | None = None,
     criterion: Criterion = "likelihood",
     weight_decay: float = 0.0,
     prior: Prior | Literal["auto"] | None = None,
 ) -> Estimate:
-    """Run one method from `model`, in JAX's current precision.
+    """Run one method from `model`, or from random starts, in JAX's current precision.
 
-    Unlike `fit`, it does not inspect the data. Without a prior it does not standardise them either, so give
-    it values of order one. `key` seeds the stochastic methods.
+    Unlike `fit`, it does not inspect the data. Without `restarts` or a prior it does not standardise them
+    either, so give it values of order one.
 
     Its derivative is that of the optimum, by the implicit function theorem, whatever the start and the
     method. So it holds only where the run has converged.
 
     Args:
-        model: the start.
+        model: the start. With `restarts` it gives only the shape and the constraints.
         data: from `design`. It may be traced.
-        method, criterion, weight_decay: as for `fit`.
+        restarts: run from so many starts, drawn as `fit` draws them, and return the best that is not
+            degenerate. Its regimes are in the order found, so compare it with another by `align`.
+        key: seeds the starts and the stochastic methods.
+        method: as for `fit`, but only one. `"auto"` is BFGS.
+        criterion, weight_decay: as for `fit`.
         prior: as for `fit`. Its numbers may be traced, and are then taken to be finite. It is sized by the
             data, and a derivative with respect to the data holds that sizing fixed.
 
@@ -92,16 +139,24 @@ def estimate(
         True
     """
     estimator, prior = as_estimator(method), as_prior(prior)
+    restarts, key = require_count("restarts", restarts), jax.random.key(0) if key is None else key
     data = as_used(for_criterion(model, criterion), data) if isinstance(data, Design) else data
-    rows = as_rows(data)
-    if prior is None:
-        standard, standardising, penalty = model, None, None
-        parameters = FreeParameters.of(model, rows)
-    else:
-        standardising = in_numpy(_standardising, _outline(model, rows), model, data)
-        standard, rows = model.in_units(*standardising.units), in_units(data, standardising.units)
-        parameters = FreeParameters.of(standard, rows)
-        parameters, penalty = under_prior(prior, parameters, rows, standardising.reference)
+    if (
+        restarts
+        and isinstance(method, str)
+        and method == "auto"
+        and not has_linear_experts(model.regimes)
+    ):
+        estimator = BFGS(tolerance=NETWORK_TOLERANCE)
+    refuse_effects(model)
+    start, rows, standard, penalty = model, as_rows(data), None, None
+    if restarts or prior is not None:
+        seed = jax.random.bits(key, (), np.uint32)
+        standard = _standardised(model, data, restarts, seed, np.uint32(0), prior is not None)
+        start, rows = model.in_units(*standard.units), in_units(data, standard.units)
+    parameters = FreeParameters.of(start, rows)
+    if prior is not None and standard and standard.reference:
+        parameters, penalty = under_prior(prior, parameters, rows, standard.reference)
     decay: Any = weight_decay
     unused: Any = None  # The checks look at structure alone.
     outline = Objective(
@@ -109,9 +164,8 @@ def estimate(
     )
     require_applicable(outline)
     estimator.check(outline)
-    key = jax.random.key(0) if key is None else key
     outline = evolve(outline, weight_decay=jnp.asarray(weight_decay, float))
-    return _estimate(model, standard, outline, estimator, key, standardising)
+    return _estimate(model, start, outline, estimator, key, standard)
 
 
 @eqx.filter_jit
@@ -122,23 +176,59 @@ def _estimate(
     outline: Objective,
     estimator: Estimator,
     key: PRNGKeyArray,
-    standardising: Standardising | None,
+    standard: Standardised | None,
 ) -> Estimate:
     rows = outline.rows
     spread = spread_of(jnp.where(rows.cells & rows.observed[None], rows.targets, jnp.nan), 1).min()
     log_floor = jnp.log(spread * scale_floor(model))
     parameters = evolve(outline.parameters, lower=FreeParameters.of(start, rows, log_floor).lower)
     objective = evolve(outline, parameters=parameters, log_floor=log_floor, n_obs=rows.n_obs)
-    objective = evolve(objective, target_weights=jnp.ones(len(rows.targets)))
-    outcome = solve(estimator, *without_derivatives((objective, parameters.nearest(start))), key)
+    scale = standard.units.targets.scale if standard else None
+    weights = jnp.ones(len(rows.targets)) if scale is None else scale / jnp.linalg.norm(scale)
+    objective = evolve(objective, target_weights=weights)
+    starts, keys = parameters.nearest(start)[None], key[None]
+    if standard and len(standard.starts):
+        starts, keys = standard.starts, jax.random.split(key, len(standard.starts))
+        starts = jax.vmap(objective.prior.off_the_cliff)(starts) if objective.prior else starts
+    best_of = partial(_best_of, estimator, kind_of_key=jax.random.key_impl(key))
+    outcome = each_on_its_own(best_of, objective, starts, jax.random.key_data(keys))
     theta, loss = _at_optimum(objective, outcome.theta, outcome.loss)
-    if standardising is None:
+    if standard is None:
         fitted, trace = unflatten(model, parameters.values(theta)), outcome.trace
     else:
-        units, _, log_scale = standardising
-        fitted = restore(parameters.model(theta), units, model, FreeParameters.of(model, rows))
-        loss, trace = loss + log_scale, outcome.trace + log_scale
+        free = FreeParameters.of(model, rows)
+        fitted = restore(parameters.model(theta), standard.units, model, free)
+        loss, trace = (_reported(each, objective, standard) for each in (loss, outcome.trace))
     return Estimate(fitted, loss, outcome.iterations, outcome.converged, outcome.collapsed, trace)
+
+
+def _best_of(
+    estimator: Estimator,
+    objective: Objective,
+    starts: Float[Array, "start parameter"],
+    keys: UInt32[Array, "start _"],
+    kind_of_key: Any,
+) -> Outcome:
+    """A degenerate start loses to any sound one, whatever its loss. On a CPU they run in turn."""
+
+    def run(start: tuple[Theta, Array]) -> Outcome:
+        theta, key = start[0], jax.random.wrap_key_data(start[1], impl=kind_of_key)
+        return solve(estimator, objective, theta, key)._replace(gradient=None)
+
+    in_turn = platform() == "cpu" or len(starts) == 1
+    outcomes = jax.lax.map(run, (starts, keys)) if in_turn else jax.vmap(run)((starts, keys))
+    is_finite = jnp.isfinite(outcomes.loss) & jnp.isfinite(outcomes.theta).all(1)
+    return member(outcomes, jnp.lexsort((outcomes.loss, outcomes.collapsed, ~is_finite))[0])
+
+
+def _reported(loss: Array, objective: Objective, standard: Standardised) -> Array:
+    """A loss in standard units, in the user's."""
+    scale = standard.units.targets.scale
+    if objective.criterion == "least_squares":
+        return loss * jnp.square(scale).sum()
+    return loss + (
+        2 * jnp.log(scale).sum() if objective.criterion == "log_det" else standard.log_scale
+    )
 
 
 @eqx.filter_custom_jvp
@@ -172,14 +262,29 @@ def _implicit_derivative(primals: tuple[Objective, Theta, Array], tangents: PyTr
     return (theta, loss), (change, loss_change)
 
 
-def _standardising(model: Switching, data: Design) -> Standardising:
-    units = standard_units(model, data)
-    log_scale = log_scale_of_densities(model.regimes[0], data.targets[data.observed], units).mean()
-    return Standardising(units, Reference.of(model, in_units(data, units)), np.asarray(log_scale))
+def _standardised(
+    model: Switching, data: Design, starts: int, seed: Array, first: Array, has_prior: bool = False
+) -> Standardised:
+    """With so many `starts` from number `first`, as `fit` would draw them from that `seed`."""
+    sizes = [each.shape[1] for each in data.value_arrays()]
+    reference = Reference.outline(model, *sizes) if has_prior else None
+    blank = np.full((starts, count(model)), np.nan)
+    unknown = Standardised(Units(*map(Affine.identity, sizes)), np.array(np.nan), blank, reference)
 
+    def find(model: Switching, data: Design, seed: Array, first: Array) -> Standardised:
+        if not data.n_obs:
+            return unknown
+        units = standard_units(model, data)
+        rows, targets = in_units(data, units), data.targets[data.observed]
+        log_scale = np.asarray(log_scale_of_densities(model.regimes[0], targets, units).mean())
+        found = unknown._replace(units=units, log_scale=log_scale)
+        if has_prior:
+            found = found._replace(reference=Reference.of(model, rows))
+        if starts:
+            parameters = FreeParameters.of(model.in_units(*units), rows)
+            with suppress(*FAULTS):  # A pure function does not raise on values.
+                drawn = random_thetas(model, data, parameters, rows, int(seed), int(first))
+                found = found._replace(starts=np.array(list(islice(drawn, starts))))
+        return found
 
-def _outline(model: Switching, rows: Rows) -> Standardising:
-    """Zeros in the shapes of what `_standardising` gives."""
-    sizes = len(rows.targets), len(rows.regressors), len(rows.transition_inputs)
-    units = Units(*map(Affine.identity, sizes))
-    return Standardising(units, Reference.outline(model, *sizes), np.zeros(()))
+    return in_numpy(find, unknown, model, data, seed, first)

@@ -43,6 +43,8 @@ SolverState = PyTree
 MAX_TRIALS = 60
 # Iterations without progress before the solver forgets its curvature; after as many more, it stops.
 PATIENCE = 3
+# A network's weights can drift for ever along a valley, for gains of no statistical meaning.
+NETWORK_TOLERANCE = 1e-8
 
 
 def optimistix() -> Any:

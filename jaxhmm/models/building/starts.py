@@ -20,7 +20,7 @@ from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.experts.layers import Linear
 from jaxhmm.models.families.base import Family, average, has_recursion, overrides
-from jaxhmm.models.parameters.free import FreeParameters
+from jaxhmm.models.parameters.free import FreeParameters, Theta, unused_regressors
 from jaxhmm.models.parameters.units import (
     feed_standard_units,
     in_units,
@@ -60,6 +60,16 @@ def random_starts(model: Switching, rows: Rows, seed: int, first: int = 0) -> It
         if number % 2 or number >= 8:
             labels = rng.permutation(model.n_regimes)[labels]
         yield _fit_shares(model, pooled, _agreeing(labels, rows, model.n_regimes), rng)
+
+
+def random_thetas(
+    model: Switching, data: Design, parameters: FreeParameters, rows: Rows, seed: int, first: int
+) -> Iterator[Theta]:
+    """`random_starts` under the constraints. `parameters` and `rows` are in standard units."""
+    # A regressor whose weights are all fixed at zero must not take a share of the fit.
+    is_used = ~unused_regressors(model, data)
+    rows = rows._replace(regressors=rows.regressors * is_used[:, None])
+    return map(parameters.nearest, random_starts(parameters.template, rows, seed, first))
 
 
 def start_from_labels(model: Switching, rows: Rows, labels: Assignment, rng: Rng) -> Switching:

@@ -6,20 +6,26 @@ whose signs are settled too (Sussmann, 1992).
 
 from collections.abc import Callable
 from itertools import combinations, pairwise
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from jaxhmm.models.experts.layers import MLP, Linear
+from jaxhmm.models.parameters.alignment import (
+    Network,
+    keeps_constraints,
+    networks_in,
+    swap_of,
+    with_units_near,
+)
 from jaxhmm.models.parameters.free import FreeParameters
-from jaxhmm.models.parameters.table import FIXED
+from jaxhmm.models.parameters.table import FIXED, batch_shape
 from jaxhmm.models.switching import Switching, with_source
-from jaxhmm.models.values import evolve, flatten, layout, unflatten
+from jaxhmm.models.values import evolve, flatten, over, unflatten
+from jaxhmm.support.arrays import is_traced
 
-Network = TypeVar("Network", MLP, Switching)
 # A layer's weights, with the biases as a last column: their values, and their old positions.
 Layer = tuple[np.ndarray, np.ndarray]
 
@@ -34,20 +40,10 @@ def in_order(
     order = np.arange(model.n_regimes)
     for i, j in combinations(range(model.n_regimes), 2):
         if levels[order[i]] > levels[order[j]]:
-            swap = np.arange(model.n_regimes)
-            swap[[i, j]] = j, i
-            if (swapped := model.permuted(swap)) and _keeps_shape(swapped, model, parameters):
+            swap = swap_of(model.n_regimes, i, j)
+            if (swapped := model.permuted(swap)) and keeps_constraints(swapped, model, parameters):
                 model, order = swapped, order[swap]
     return model, order
-
-
-def _keeps_shape(swapped: Switching, model: Switching, parameters: FreeParameters) -> bool:
-    if layout(swapped) != layout(model):
-        return False
-    # An array that is no parameter, such as the columns that a module reads, is part of the architecture.
-    same = unflatten(model, values := flatten(swapped))
-    arrays = [jax.tree.leaves(eqx.filter(each, eqx.is_array)) for each in (same, swapped)]
-    return all(map(np.array_equal, *arrays)) and np.array_equal(parameters.values(values), values)
 
 
 def canonical(model: Network) -> Network:
@@ -55,10 +51,17 @@ def canonical(model: Network) -> Network:
 
     Units that pruning emptied are dropped. Each other unit's largest outgoing weight is
     positive, and units are sorted by which inputs they use, then by their bias.
+
+    It is pure, and takes a batch of models too. In a batch, and under `jit` or `vmap`, the shape cannot
+    depend on the values. There no unit is dropped, and what is fixed or shared stays where it is.
     """
     for network in _networks(model):
         if network.activation != "tanh":
             raise ValueError(f"The canonical form is for tanh networks, not {network.activation}.")
+    if batch := batch_shape(model):
+        return over(canonical, batch[0], model)
+    if is_traced(model):
+        return with_units_near(model, lambda model: flatten(_rewired(model, _standardise)))
     return _rewired(model, lambda layers: _standardise(_drop_dead(layers)))
 
 
@@ -94,17 +97,12 @@ def _relative(weights: np.ndarray, axis: int) -> np.ndarray:
     return weights / np.maximum(np.abs(weights).max(axis, keepdims=True), 1e-300)
 
 
-def _is_network(node: object) -> bool:
-    return isinstance(node, MLP)
-
-
 def _networks(model: object) -> list[MLP]:
     if not isinstance(model, MLP | Switching):
         raise TypeError(
             f"Expected an MLP or a model, such as result.model, not a {type(model).__name__}."
         )
-    tree = model.regimes if isinstance(model, Switching) else model
-    return [node for node in jax.tree.leaves(tree, is_leaf=_is_network) if _is_network(node)]
+    return networks_in(model.regimes if isinstance(model, Switching) else model)
 
 
 def _rewired(model: Any, change: Callable[[list[Layer]], list[Layer]]) -> Any:
@@ -127,7 +125,8 @@ def _rewired(model: Any, change: Callable[[list[Layer]], list[Layer]]) -> Any:
     if isinstance(model, MLP):
         moved = rewire(places)
     else:
-        moved = evolve(places, regimes=jax.tree.map(rewire, places.regimes, is_leaf=_is_network))
+        regimes = jax.tree.map(rewire, places.regimes, is_leaf=lambda node: isinstance(node, MLP))
+        moved = evolve(places, regimes=regimes)
     origin = np.asarray(flatten(moved), int)
     result = unflatten(moved, values[origin])
     if not isinstance(model, Switching) or (model.source is None and (origin >= 0).all()):
@@ -152,7 +151,8 @@ def _drop_dead(layers: list[Layer]) -> list[Layer]:
 def _standardise(layers: list[Layer]) -> list[Layer]:
     for i in reversed(range(len(layers) - 1)):
         outgoing = layers[i + 1][0][:, :-1]
-        signs = np.sign(outgoing[np.abs(outgoing).argmax(0), np.arange(outgoing.shape[1])])
+        largest = outgoing[np.abs(outgoing).argmax(0), np.arange(outgoing.shape[1])]
+        signs = np.where(largest < 0, -1, 1)
         layers[i][0][:] *= signs[:, None]
         outgoing *= signs
     for i in range(len(layers) - 1):

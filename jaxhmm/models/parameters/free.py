@@ -13,7 +13,7 @@ from jaxhmm.models.experts.layers import linearised
 from jaxhmm.models.families.base import experts_of, offers, overrides
 from jaxhmm.models.families.catalogue import fills_in_cells
 from jaxhmm.models.filters.switching import ChainFilter
-from jaxhmm.models.parameters.table import FIXED, ParameterTable, table_of
+from jaxhmm.models.parameters.table import FIXED, Names, ParameterTable, table_of
 from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.values import Indexer, Value, flatten, positions, unflatten
 from jaxhmm.support.arrays import Array, is_traced, namespace
@@ -45,7 +45,10 @@ class FreeParameters(Value):
 
     @classmethod
     def of(
-        cls, model: Switching, data: Design | Rows, log_floor: Float[Array, ""] | float = -np.inf
+        cls,
+        model: Switching,
+        data: Design | Rows | Names,
+        log_floor: Float[Array, ""] | float = -np.inf,
     ) -> Self:
         """Those of `model`, within their bounds. No spread goes below `exp(log_floor)`."""
         table = table_of(model, data)

@@ -124,6 +124,12 @@ class Penalty(Value):
         pooled = xp.einsum("oij,koj->koi", self.pooling, (slopes - mean) * counts)
         return xp.concatenate([own, pooled.ravel()])
 
+    def off_the_cliff(self, start: Theta) -> Theta:
+        """A `start` that fits its share of the rows exactly has a spread at which the prior is too steep."""
+        xp = namespace(self, start)
+        lowest = xp.where(self.exponent > 0, self.centre - 6 / self.exponent.clip(1e-9), -np.inf)
+        return xp.maximum(start, lowest)
+
     def best_spreads(self, fitted: Theta, rows: Theta) -> Theta:
         """The posterior mode of each log standard deviation, where so many normal `rows` gave `fitted`."""
         is_spread = self.pseudo_rows > 0

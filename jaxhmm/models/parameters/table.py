@@ -15,7 +15,7 @@ from jaxhmm.data.columns import Usage
 from jaxhmm.data.design import Design, has_labels, require_design
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.declarations import INTERCEPT, NOISE, Parameter
-from jaxhmm.models.experts.base import connections_of, count_inputs, experts_in
+from jaxhmm.models.experts.base import Expert, connections_of, count_inputs, experts_in
 from jaxhmm.models.switching import Switching, require_model
 from jaxhmm.models.transitions.softmax import is_table
 from jaxhmm.models.values import count, flatten, layout, over
@@ -36,7 +36,12 @@ class Names(NamedTuple):
     symbols: tuple[tuple[str, ...], ...] = ()
 
     @classmethod
-    def of(cls, model: Switching, data: Design | Rows) -> "Names":
+    def of(cls, model: Switching, data: Design | Rows | None = None) -> "Names":
+        """Without a design's labels, the columns are numbered."""
+        if data is None:
+            regressors = max(count_inputs(regime.expert) or 0 for regime in model.regimes)
+            drivers = model.chain.count_inputs() or 0
+            return cls.numbered(model.regimes[0].count_targets(), regressors, drivers)
         if isinstance(data, Rows):
             return cls.numbered(*map(len, data[:3]))
         if not has_labels(data):
@@ -146,20 +151,18 @@ def params(model: Switching, data: Design | None = None) -> dict[str, Float[Arra
         26
     """
     require_model(model)
-    if batch := _batch_shape(model):
+    if batch := batch_shape(model):
         return over(lambda one: params(one, data), batch[0], model)
-    regressors = max(count_inputs(regime.expert) or 0 for regime in model.regimes)
-    counts = model.regimes[0].count_targets(), regressors, model.chain.count_inputs() or 0
-    table = table_of(model, Names.numbered(*counts) if data is None else require_design(data))
+    table = table_of(model, Names.of(model) if data is None else require_design(data))
     values, is_held = flatten(model.as_reported()), np.array([p.is_held for p in table.entries])
     # A softmax's reference is a value only where it is reported as a probability.
     is_shown = ~is_held | (table.is_share & (model.n_regimes > 1))
     return {table.names[i]: values[i] for i in np.flatnonzero(is_shown)}
 
 
-def _batch_shape(model: Switching) -> tuple[int, ...]:
+def batch_shape(model: Switching | Expert) -> tuple[int, ...]:
     """It shows in any built-in part. A batch with none at all needs `vmap(params)`."""
-    if is_table(model.chain):
+    if isinstance(model, Switching) and is_table(model.chain):
         return jax.tree.leaves(model.chain)[0].shape[:-2]
     built_in = [each for each in experts_in(model) if is_ours(type(each))]
     return next((c.weight.shape[:-2] for each in built_in for c in connections_of(each)), ())

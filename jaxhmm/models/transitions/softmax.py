@@ -107,7 +107,7 @@ class Table(Softmax):
         return self.with_pins(values).start(np.asarray(self()))
 
     def permuted(self, rows: np.ndarray, columns: np.ndarray) -> Self:
-        probabilities = np.asarray(self())[np.ix_(rows, columns)]
+        probabilities = self()[np.ix_(rows, columns)]
         return self.with_permuted_pins(rows, columns).start(probabilities)
 
     def describe(self, entries: Sequence[str], drivers: Sequence[str] = ()) -> list[Parameter]:
