@@ -53,6 +53,7 @@ notebooks: $(VENV)/.notebooks
 ## OTHER_VENV, made by `make test`, adds a column of whole jobs under its JAX.
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.jobs $(OTHER_VENV:%=%/bin/python)
+	$(BIN)/python -m benchmarks.vectorised $(OTHER_VENV:%=%/bin/python)
 	$(BIN)/python -m benchmarks.speed
 
 ## Repeat the papers' experiments, and rewrite their tables in the manual.

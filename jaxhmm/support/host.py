@@ -101,7 +101,7 @@ def _spare_device() -> Any:
 
 
 def _called_back(
-    function: Callable[[Sequence[Array]], PyTree], like: T, arrays: list[Array], threads: int
+    function: Callable[[Sequence[Array]], PyTree], like: T, arrays: Sequence[Array], threads: int
 ) -> T:
     """`function` of `arrays`, run by Python. Under `vmap` it gets one member at a time."""
     results, structure = jax.tree.flatten(like)

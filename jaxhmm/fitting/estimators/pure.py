@@ -152,7 +152,9 @@ def estimate(
     start, rows, standard, penalty = model, as_rows(data), None, None
     if restarts or prior is not None:
         seed = jax.random.bits(key, (), np.uint32)
-        standard = _standardised(model, data, restarts, seed, np.uint32(0), prior is not None)
+        standard = _standardised(
+            model, data, restarts, seed, np.zeros((), np.uint32), prior is not None
+        )
         start, rows = model.in_units(*standard.units), in_units(data, standard.units)
     parameters = FreeParameters.of(start, rows)
     if prior is not None and standard and standard.reference:
@@ -211,7 +213,7 @@ def _best_of(
 ) -> Outcome:
     """A degenerate start loses to any sound one, whatever its loss. On a CPU they run in turn."""
 
-    def run(start: tuple[Theta, Array]) -> Outcome:
+    def run(start: tuple[Theta, jax.Array]) -> Outcome:
         theta, key = start[0], jax.random.wrap_key_data(start[1], impl=kind_of_key)
         return solve(estimator, objective, theta, key)._replace(gradient=None)
 

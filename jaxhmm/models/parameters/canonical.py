@@ -6,7 +6,7 @@ whose signs are settled too (Sussmann, 1992).
 
 from collections.abc import Callable
 from itertools import combinations, pairwise
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -59,7 +59,7 @@ def canonical(model: Network) -> Network:
         if network.activation != "tanh":
             raise ValueError(f"The canonical form is for tanh networks, not {network.activation}.")
     if batch := batch_shape(model):
-        return over(canonical, batch[0], model)
+        return cast(Network, over(canonical, batch[0], model))
     if is_traced(model):
         return with_units_near(model, lambda model: flatten(_rewired(model, _standardise)))
     return _rewired(model, lambda layers: _standardise(_drop_dead(layers)))
