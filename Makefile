@@ -7,7 +7,7 @@ CHECKS = test test-slow test-pairs test-optimised notebooks package
 $(CHECKS): export OMP_NUM_THREADS = 1
 NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard notebooks/*.ipynb))
 
-.PHONY: demo test test-slow test-pairs test-optimised lint docs figures notebooks bench studies forecasts direct pretrain package clean
+.PHONY: demo test test-slow test-pairs test-optimised lint docs figures notebooks bench accelerator studies forecasts direct pretrain package clean
 
 ## Fit the hybrid model to the laser series, and score it on the last 1,000 points.
 demo: $(VENV)/.base
@@ -55,6 +55,10 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.jobs $(OTHER_VENV:%=%/bin/python)
 	$(BIN)/python -m benchmarks.vectorised $(OTHER_VENV:%=%/bin/python)
 	$(BIN)/python -m benchmarks.speed
+
+## Check a GPU or TPU against the CPU, and time both, in under eight minutes. VENV needs JAX's build for it.
+accelerator: $(VENV)/.base
+	$(BIN)/python -m benchmarks.accelerator
 
 ## Repeat the papers' experiments, and rewrite their tables in the manual.
 studies: $(VENV)/.bench
