@@ -47,8 +47,8 @@ def speed():
     for name, titles in jobs.items():
         rows = table_of(name)
         for start, title in titles.items():
-            _, theirs, ours, *_ = rows[rows["Job"].str.startswith(start)].iloc[0]
-            ours, theirs = (float(re.search(r"([\d.]+) s", cell)[1]) for cell in (ours, theirs))
+            line = " | ".join(rows[rows["Job"].str.startswith(start)].iloc[0].iloc[1:])
+            theirs, ours = map(float, re.findall(r"([\d.]+) s\b", line)[:2])
             ratios[title] = ours / theirs
     values, ax = np.array([*ratios.values()]), plt.subplots(figsize=(8, 2.8))[1]
     bars = ax.barh(list(ratios), values - 1, left=1, color=np.where(values < 1, OURS[0], OTHERS[0]))

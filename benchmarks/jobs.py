@@ -2,11 +2,10 @@
 
     python -m benchmarks.jobs [first | large] [OTHER_PYTHON ...]
 
-Ours run under this interpreter and each other one, and the peers under this one. Every comparison first
-checks that our likelihood is no worse.
+Ours run under this interpreter and each other one, and the large jobs' peers under this one. Every
+comparison first checks that our likelihood is no worse.
 """
 
-import compileall
 import subprocess
 import sys
 import tempfile
@@ -17,6 +16,11 @@ import jaxhmm as jh
 from benchmarks.report import in_process, machine, publish, seconds, table
 
 ROUNDS = 3
+IMPORTS = {
+    "`import jaxhmm`": [],
+    "Importing `design`, `build_model` and `fit`": ["design", "build_model", "fit"],
+    "Importing `autofit`": ["autofit"],
+}
 
 
 def job(python, *arguments):
@@ -28,23 +32,34 @@ def row(name, peer, theirs, times):
     return [name, f"{peer}, {seconds(theirs)}", *cells]
 
 
-def first_study(pythons):
-    with tempfile.TemporaryDirectory() as cache:
-        calls = [(sys.executable, "their_study")]
-        for python in pythons:
-            job(python, "our_study", cache)
-            calls += [
-                (python, "our_study"),
-                (python, "our_study", cache),
-                (python, "our_forecasts"),
-            ]
-        rounds = [[job(*call) for call in calls] for _ in range(ROUNDS)]
-    for found, _ in rounds[0][1:]:
-        assert (np.subtract(found["answers"], rounds[0][0][0]["answers"]) > -1e-4).all()
-    times = np.median([[found.get("seconds", took) for found, took in r] for r in rounds], 0)
-    yield row("A first study", "statsmodels", times[0], times[1::3])
-    yield row("The same, with `keep_compilations`", "statsmodels", times[0], times[2::3])
-    yield row("Then a first `forecast` and `evaluate`", "That study", times[0], times[3::3])
+def first_study(python):
+    """The seconds of each job and of its peer, both under this interpreter."""
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
+        theirs, peer = job(python, "their_study")
+        (first, cold), (second, warm) = (job(python, "our_study", cache) for _ in range(2))
+        forecasts = job(python, "our_forecasts", other)[0]["seconds"]
+    for ours in first, second:
+        assert (np.subtract(ours["answers"], theirs["answers"]) > -1e-4).all()
+    times = {
+        ("A first study, on a new machine", "statsmodels"): (cold, peer),
+        ("The same, the next time", "statsmodels"): (warm, peer),
+        ("Then a first `forecast` and `evaluate`", "That study"): (forecasts, peer),
+    }
+    floor = job(python, "importing_dependencies")[1]
+    for name, names in IMPORTS.items():
+        times[name, "Importing JAX and pandas"] = job(python, "importing", *names)[1], floor
+    return times
+
+
+def first_table(pythons):
+    lines = []
+    for python in pythons:
+        rounds = [first_study(python) for _ in range(ROUNDS)]
+        for name, peer in rounds[0]:
+            ours, theirs = np.median([each[name, peer] for each in rounds], 0)
+            cells = seconds(theirs), seconds(ours), f"{ours / theirs:.2f}"
+            lines.append([name, version_of_jax(python), peer, *cells])
+    return table(["Job", "Under", "Beside", "Its time", "Our time", "Ours over theirs"], lines)
 
 
 def many_regimes(pythons):
@@ -90,16 +105,22 @@ def version_of_jax(python):
     return "JAX " + subprocess.check_output(command, text=True).strip()
 
 
-STUDIES = {"first": [first_study], "large": [many_regimes, standard_errors, many_series]}
+def large_table(pythons):
+    lines = [
+        line for case in (many_regimes, standard_errors, many_series) for line in case(pythons)
+    ]
+    return table(["Job", "Beside", *map(version_of_jax, pythons)], lines)
+
+
+STUDIES = {"first": first_table, "large": large_table}
 
 
 def main(arguments):
     pythons = [sys.executable, *(each for each in arguments if each not in STUDIES)]
-    header = ["Job", "Beside", *map(version_of_jax, pythons)]
-    compileall.compile_dir(jh.__path__[0], quiet=1)  # As pip has done for the peers.
+    for python in pythons:  # As pip has done for the peers.
+        subprocess.run([python, "-m", "compileall", "-q", jh.__path__[0]], check=True)
     for name in [each for each in arguments if each in STUDIES] or STUDIES:
-        lines = [line for case in STUDIES[name] for line in case(pythons)]
-        publish(f"{name} jobs", machine("hmmlearn", "statsmodels"), table(header, lines))
+        publish(f"{name} jobs", machine("hmmlearn", "statsmodels"), STUDIES[name](pythons))
 
 
 if __name__ == "__main__":

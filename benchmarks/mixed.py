@@ -7,6 +7,7 @@ fev.csv. The study `msm` needs R, with that package.
 import json
 import subprocess
 import sys
+import tempfile
 import warnings
 
 import numpy as np
@@ -108,25 +109,14 @@ def msm(folder):
             f"library(msm); {' '.join(call.split())}; cat(-f$minus2loglik / 2)",
         ]
         answer, theirs = timed(lambda command=command: subprocess.check_output(command, cwd=folder))
-        found, ours = in_process("mixed", "of_msm", name, folder)
-        assert abs(found["answer"] - float(answer)) < 0.01
-        rows.append(
-            [name, seconds(theirs), seconds(ours - found["again"]), seconds(found["again"])]
-        )
-    publish(
-        "msm speed",
-        machine(),
-        table(["Fit, with its errors", "msm", "Ours", "Ours, once compiled"], rows),
-    )
-
-
-def of_msm(name, folder):
-    def fitted():
-        result = MSM[name][0](folder)
-        return result.log_likelihood, result.params["std_error"].tolist()
-
-    (answer, _), _ = timed(fitted)
-    return {"answer": answer, "again": timed(fitted)[1]}
+        with tempfile.TemporaryDirectory() as cache:
+            runs = [in_process("workloads", "of_msm", name, folder, cache) for _ in range(2)]
+        assert all(abs(found - float(answer)) < 0.01 for found, _ in runs)
+        ours = [took for _, took in runs]
+        rows.append([name, *map(seconds, [theirs, *ours]), *(f"{t / theirs:.2f}" for t in ours)])
+    header = ["Fit, with its errors", "msm", "Ours, on a new machine", "Ours, the next time"]
+    header += ["Over msm's, on a new machine", "Over msm's, the next time"]
+    publish("msm speed", machine(), table(header, rows))
 
 
 def sizes():

@@ -96,6 +96,15 @@ def their_study():
     return {"answers": answers}
 
 
+def of_msm(name, folder, cache):
+    keep_programs_in(cache)
+    from benchmarks.mixed_cases import MSM
+
+    result = MSM[name][0](folder)
+    assert result.params["std_error"].notna().any()
+    return result.log_likelihood
+
+
 def our_fit(family, regimes, targets, rows, method="auto", restarts=None):
     import jaxhmm as jh
 

@@ -195,7 +195,7 @@ if not TYPE_CHECKING:  # A type checker would otherwise pass any misspelt name.
     def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        with _collector_paused():
+        with _collector_paused(all_stay=True):
             module = importlib.import_module(f"{__name__}.{_HOMES[name]}")
         globals()[name] = found = module if name in _MODULES else getattr(module, name)
         return found

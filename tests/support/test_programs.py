@@ -108,9 +108,12 @@ assert settings.items() <= jax.config.values.items()
 
 def test_importing_loads_only_what_is_used():
     script = """
-import sys, jaxhmm as jh
+import gc, sys, jaxhmm as jh
 assert set(jh.__all__) <= set(dir(jh)) and not hasattr(jh, "fitt")
 assert not {"numpy", "jax"} & set(sys.modules) and "jaxhmm.support.sources" in sys.modules
+gc.freeze()
+jh.FitWarning
+assert gc.isenabled() and gc.get_freeze_count() and "jax" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 
