@@ -83,7 +83,8 @@ def long_forecast(path):
     return megabytes()
 
 
-def many_series(count):
+def many_series(count, *names):
+    """The seconds of `fit_each`, and then of these calls in turn."""
     import tempfile
 
     import pandas as pd
@@ -94,11 +95,11 @@ def many_series(count):
     fits, took = workloads.clocked(lambda: jh.fit_each(jh.build_model(data, regimes=2), data))
     with tempfile.TemporaryDirectory() as folder:
         calls = {
-            "`save`": lambda: fits.save(f"{folder}/fits"),
-            "`estimates`": fits.estimates,
-            "`forecast(12)`, with a band": lambda: fits.forecast(12, quantiles=BAND),
+            "save": lambda: fits.save(f"{folder}/fits"),
+            "estimates": fits.estimates,
+            "forecast": lambda: fits.forecast(12, quantiles=BAND),
         }
-        return {"`fit_each`": took} | {k: workloads.clocked(v)[1] for k, v in calls.items()}
+        return {"fit_each": took} | {name: workloads.clocked(calls[name])[1] for name in names}
 
 
 if __name__ == "__main__":

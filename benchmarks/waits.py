@@ -18,7 +18,8 @@ from benchmarks.jobs import version_of_jax
 from benchmarks.report import in_process, machine, publish, seconds, table
 from benchmarks.series import SERIES, Series
 
-ROUNDS = 3
+ROUNDS, MANY = 3, 2000
+CALLS = {"save": "`save`", "estimates": "`estimates`", "forecast": "`forecast(12)`, with a band"}
 AIRLINE = Series("datasets", "AirPassengers", "value", False, 13, 12)
 
 
@@ -73,10 +74,27 @@ def first(pythons):
     publish("waits", machine(), table(["Job", "Beside", *map(version_of_jax, pythons)], rows))
 
 
+def after_fit_each(python):
+    """Each call in turn, and each as the first, which builds every `Fit`."""
+    in_turn = job(python, "many_series", MANY, *CALLS)[0]
+    for name, title in CALLS.items():
+        first = in_turn if name == "save" else job(python, "many_series", MANY, name)[0]
+        ratios = (f"{own[name] / own['fit_each']:.2f}" for own in (in_turn, first))
+        times = map(seconds, (in_turn["fit_each"], in_turn[name]))
+        yield [title, version_of_jax(python), *times, *ratios]
+
+
 def series(pythons):
-    found = [job(python, "many_series", 2000)[0] for python in pythons]
-    rows = [[call, *(seconds(each[call]) for each in found)] for call in found[0]]
-    publish("waits of many series", table(["2,000 series", *map(version_of_jax, pythons)], rows))
+    head = [
+        "Call",
+        "On",
+        "`fit_each`",
+        "The call",
+        "Over `fit_each`",
+        "The same, as the first call",
+    ]
+    rows = [row for python in pythons for row in after_fit_each(python)]
+    publish("waits of many series", table(head, rows))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxhmm.automatic.direct import LEARNT, DirectFit
 from jaxhmm.data.design import Design
+from jaxhmm.forecasting.batching import Steps, at_once
 from jaxhmm.forecasting.individuals import inference_of
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.switching import Switching
@@ -127,10 +128,10 @@ def _of_series(
     path: str | os.PathLike,
     number: int,
     data: Design,
-) -> Fit:
+) -> Steps[Fit]:
     with _reading(path):
         document = migrated(archive.unpacked(each, number), version)
-        return Fit.of(decode_estimation(document, data, template))
+        return at_once(Fit.of(decode_estimation(document, data, template)))
 
 
 def _require_saved_likelihood(result: Result, where: str = "") -> None:

@@ -4,7 +4,7 @@ A plan takes `Settings`, and returns a `Multistart`: the outcome of every start.
 to which a `Fit` adds all that can be asked of it. That keeps the `Options` by which to estimate it again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -12,26 +12,31 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from jaxhmm.data.design import Design
 from jaxhmm.fitting.diagnosis import notes_of, notes_of_mixed, require_finite
 from jaxhmm.fitting.estimators import MethodLike
 from jaxhmm.fitting.estimators.base import Outcome
-from jaxhmm.fitting.problem import Criterion, Problem
+from jaxhmm.fitting.problem import Criterion, Objective, Problem
 from jaxhmm.fitting.stages import SOUND, Stage, best_of, listed, ranking, status, was_dropped
+from jaxhmm.forecasting.batching import Call, Steps, alone, mapped
 from jaxhmm.forecasting.filtering import ordered
 from jaxhmm.forecasting.individuals import Individuals, inference_of
+from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.parameters.table import table_of
+from jaxhmm.models.parameters.units import Units, restore
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.values import flatten, unflatten
+from jaxhmm.models.values import flatten, over, unflatten
+from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import Placement, Precision
 from jaxhmm.support.messages import require_known
 
 # The `method` of a fit whose parameters are known.
 GIVEN = "given"
 MAX_GOOD_STARTS, MAX_RUNNERS_UP = 8, 31
+# In a batch, vectors of parameters are padded to a multiple of so many, so starts and draws share a program.
+RESTORED_AT_ONCE = 128
 
 
 class Settings(NamedTuple):
@@ -92,6 +97,39 @@ class Options:
         )
 
 
+class Record(NamedTuple):
+    """How each start went, as arrays: the columns of `Fit.restarts`, and `Fit.traces`."""
+
+    columns: dict[str, np.ndarray]
+    traces: Float[np.ndarray, "iteration start"]
+
+    @classmethod
+    def of(
+        cls,
+        outcomes: Sequence[Outcome],
+        stages: Sequence[Stage],
+        report: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    ) -> "Record":
+        """`report` takes losses to the criterion."""
+        longest = max((len(each.trace) for each in outcomes), default=0)
+        losses = np.full((1 + longest, len(outcomes)), np.nan)  # The last, and then the trace.
+        for own, outcome in zip(losses.T, outcomes, strict=True):
+            own[0], own[1 : 1 + len(outcome.trace)] = outcome.loss, outcome.trace
+        criteria = report(losses)
+        columns = {
+            "criterion": criteria[0],
+            "iterations": np.array([outcome.iterations for outcome in outcomes], int),
+            "status": np.array([status(outcome) for outcome in outcomes], object),
+            "dropped_early": np.array([was_dropped(outcome, stages) for outcome in outcomes], bool),
+        }
+        return cls(columns, criteria[1:])
+
+    @property
+    def axes(self) -> tuple[pd.RangeIndex, pd.RangeIndex]:
+        iterations, starts = self.traces.shape
+        return pd.RangeIndex(iterations, name="iteration"), pd.RangeIndex(starts, name="start")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimation:
     """The best start's model, with the record of all the starts. `Fit` explains the attributes."""
@@ -100,8 +138,7 @@ class Estimation:
     data: Design
     log_likelihood: float
     converged: bool
-    restarts: pd.DataFrame
-    traces: pd.DataFrame
+    record: Record
     method: str
     criterion: Criterion
     weight_decay: float
@@ -116,6 +153,20 @@ class Estimation:
     # If rows were appended to `data`, the estimation as it was before any of them.
     before_append: Self | None = None
     options: Options | None = None
+
+    @cached_property
+    def restarts(self) -> pd.DataFrame:
+        """One row per start: its final `criterion`, with any penalty or prior, its `iterations` and `status`.
+
+        That is converged, capped, non-finite or degenerate. A capped start was `dropped_early` if
+        `method="auto"` went on with better ones instead.
+        """
+        return pd.DataFrame(self.record.columns, self.record.axes[1])
+
+    @cached_property
+    def traces(self) -> pd.DataFrame:
+        """One column per start, holding the criterion after each iteration."""
+        return pd.DataFrame(self.record.traces, *self.record.axes, copy=True)
 
     @property
     def n_obs(self) -> int:
@@ -161,54 +212,62 @@ class Multistart(NamedTuple):
 
     def fit(self) -> Estimation:
         """The estimation by the best start. Its warnings are not raised, but recorded in its `notes`."""
+        return alone(self.fit_in_steps())
+
+    def fit_in_steps(self) -> Steps[Estimation]:
         problem, outcomes, data = self.problem, self.outcomes, self.problem.data
         require_finite(problem, outcomes)
         best, *others = [outcomes[i] for i in ranking(outcomes)]
-        model = problem.restore(best.theta)
-        if model.effects is None:
-            model, posterior = ordered(model, data, self.reorder)
-            notes = notes_of(problem, outcomes, model, posterior)
+        if type(problem) is Problem:  # That of random effects restores its answers in its own way.
             sound = [each for each in others if status(each) in SOUND][:MAX_RUNNERS_UP]
+            thetas = np.array([each.theta for each in (best, *sound)], float)
+            if (values := (yield from restored(problem, thetas))) is None:
+                values = np.array([flatten(problem.restore(theta)) for theta in thetas])
+            model, runners_up = unflatten(problem.model, values[0]), values[1:]
+            model, posterior = yield from ordered.steps(model, data, self.reorder)
+            notes = notes_of(problem, outcomes, model, posterior)
         else:
-            inference, sound = inference_of(model, data), []
+            model, runners_up = problem.restore(best.theta), np.zeros((0, len(best.theta)))
+            inference = inference_of(model, data)
             posterior = inference.smoothed()
             cautions = inference.cautions() if isinstance(inference, Individuals) else []
             notes = notes_of_mixed(problem, best, model, posterior, cautions)
-        runners_up = [flatten(problem.restore(each.theta)) for each in sound]
-        values = problem.report([each.loss for each in outcomes])
-        restarts = restarts_table(values, outcomes, self.stages)
-        traces = np.full((max(len(each.trace) for each in outcomes), len(outcomes)), np.nan)
-        for number, outcome in enumerate(outcomes):
-            traces[: len(outcome.trace), number] = problem.report(outcome.trace)
-        iterations = pd.RangeIndex(len(traces), name="iteration")
         return Estimation(
             model=model,
             data=data,
             log_likelihood=posterior.log_likelihood,
             converged=status(best) == "converged" and self.fault is None,
-            restarts=restarts,
-            traces=pd.DataFrame(traces, iterations, restarts.index),
+            record=Record.of(outcomes, self.stages, problem.report),
             method=", then ".join(dict.fromkeys(stage.estimator.name for stage in self.stages)),
             criterion=problem.objective.criterion,
             weight_decay=float(problem.objective.weight_decay),
             notes=tuple(notes) if self.fault is None else (*notes, self.fault),
             prior=problem.prior,
             log_prior=problem.log_prior(best.theta),
-            runners_up=np.reshape(runners_up, (len(sound), len(best.theta))),
+            runners_up=runners_up,
             options=self.options,
         )
 
 
-def restarts_table(
-    values: ArrayLike, outcomes: Sequence[Outcome], stages: Sequence[Stage]
-) -> pd.DataFrame:
-    columns = {
-        "criterion": np.array(values, float),
-        "iterations": np.array([outcome.iterations for outcome in outcomes], int),
-        "status": np.array([status(outcome) for outcome in outcomes], object),
-        "dropped_early": np.array([was_dropped(outcome, stages) for outcome in outcomes], bool),
-    }
-    return pd.DataFrame(columns, pd.RangeIndex(len(outcomes), name="start"))
+def restored(
+    problem: Problem, thetas: Float[np.ndarray, "model parameter"]
+) -> Steps[Float[np.ndarray, "model parameter"] | None]:
+    """`problem.restored_values`, if a batch gives them."""
+    padded = np.resize(thetas, (len(thetas) + -len(thetas) % RESTORED_AT_ONCE, thetas.shape[1]))
+    given = problem.objective, problem.units, problem.model, padded
+    found = yield Call(mapped, (_restored, *given))
+    return None if found is None else found[: len(thetas)].copy()
+
+
+def _restored(
+    objective: Objective, units: Units, model: Switching, thetas: Array
+) -> Float[Array, "model parameter"]:
+    in_user_units = FreeParameters.of(model, objective.rows)
+
+    def of_model(theta: Array) -> Array:
+        return flatten(restore(objective.parameters.model(theta), units, model, in_user_units))
+
+    return over(of_model, len(thetas), thetas)
 
 
 def options_of(found: Estimation) -> Options:
@@ -218,14 +277,15 @@ def options_of(found: Estimation) -> Options:
 
 def is_degenerate(found: Estimation) -> bool:
     """Whether there were starts, and none was sound."""
-    statuses = set(found.restarts["status"])
+    statuses = set(found.record.columns["status"])
     return bool(statuses) and statuses.isdisjoint(SOUND)
 
 
 def good_starts(found: Estimation) -> list[Switching]:
     """The best few that ended at distinct optima, not far behind the best. Their regimes are in order."""
     found = found.as_fitted
-    values = np.asarray(found.restarts["criterion"][found.restarts["status"].isin(SOUND)])
+    columns = found.record.columns
+    values = columns["criterion"][np.array([each in SOUND for each in columns["status"]], bool)]
     if found.criterion != "likelihood":  # Then to log-likelihoods, but for a constant.
         log_dets = np.log(values) if found.criterion == "least_squares" else values
         values = -found.n_obs / 2 * log_dets

@@ -87,6 +87,11 @@ class Components:
             found[:, own] = np.moveaxis(answer, 4, 2).reshape(models, -1, *found.shape[2:])
         return found
 
+    def as_arrays(self) -> tuple:
+        """For compiled code: the models, weights, outputs and shift of an exact prediction's one path."""
+        outputs = [each[..., 0] for each in self.outputs]
+        return self.models, self.weights[..., 0], outputs, self.shift[0, 0, ..., 0]
+
     def modelled(self, levels: Values) -> ByComponent:
         """What each component would have to give, for each row to have these `levels`."""
         return levels.T[:, :, None] - self.shift

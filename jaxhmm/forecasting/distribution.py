@@ -15,6 +15,7 @@ import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.forecasting.batching import Steps, at_once
 from jaxhmm.support.arrays import wrapped
 
 Values = Float[np.ndarray, "row target"]
@@ -154,6 +155,10 @@ class Distribution(abc.ABC):
             roots = invert(self.cdf_about(centre), levels, centre, support.scale, support.discrete)
             found[:, inverted] = roots[:, inverted]
         return found
+
+    def mean_and_quantiles(self, levels: Sequence[float]) -> Steps[tuple[Values, ByLevel] | None]:
+        """Both, if a batch gives them."""
+        return at_once(None)
 
     def spread_about(self, centre: Values) -> Values:
         """The root of the mean of (target - centre)². It is taken in a unit whose square cannot overflow."""

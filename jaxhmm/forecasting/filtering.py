@@ -14,17 +14,18 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows, padded_length
 from jaxhmm.data.sequences import without_names
 from jaxhmm.data.stacked import RowNumbers
+from jaxhmm.forecasting.batching import Call, Steps, Stepwise, mapped
 from jaxhmm.forecasting.components import Components
 from jaxhmm.models.families.catalogue import has_trait
-from jaxhmm.models.filters.base import Filter, Inferred
+from jaxhmm.models.filters.base import Filter, Inferred, Passes
 from jaxhmm.models.filters.switching import ChainFilter
 from jaxhmm.models.inference import WeightedModels, infer
 from jaxhmm.models.parameters.canonical import in_order
 from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.values import member
+from jaxhmm.models.values import member, over
 from jaxhmm.support.arrays import Array
-from jaxhmm.support.compiling import compiled_once_over, float64
+from jaxhmm.support.compiling import compiled_once_over, float64, platform
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import as_python, row_name
 
@@ -106,19 +107,18 @@ class Inference:
             self._require_possible(found)
         return Past(*map(_end_to_end, zip(*parts, strict=True)))
 
+    def ending(self, steps: int) -> Steps[Past | None]:
+        """The `past` of the last `steps` rows, if a batch gives it."""
+        first, passes = np.array(len(self.data) - steps), self.models.filters.settled_passes()
+        found = yield Call(mapped, (_ending, self.models, self._rows, first, steps, passes))
+        return found[1] if found and np.isfinite(found[0]).any() else None
+
     def smoothed(self) -> RegimeShares:
         """Those of the first model."""
-        model, time = self.models.filters, len(self.data)
-        if model.n_regimes == 1:
-            return RegimeShares(self.log_likelihood(), np.ones((time, 1)), None)
-        found = self._infer("log_evidence", "smoothed")
-        # A regime's own density is that of the state in which it has held all along.
-        steady = np.linspace(0, model.n_states - 1, model.n_regimes).round().astype(int)
-        return RegimeShares(
-            float(found.log_likelihood[0] + self.data.log_jacobian()),
-            model.by_regime(found.smoothed[0, :time]),
-            found.log_evidence[0, :time][:, steady],
-        )
+        if self.models.filters.n_regimes == 1:
+            return RegimeShares(self.log_likelihood(), np.ones((len(self.data), 1)), None)
+        found = member(self._infer("log_evidence", "smoothed"), 0)
+        return _on(self.data, _by_regime(self.models.filters, found))
 
     @float64()
     def best_path(self) -> Int[np.ndarray, " time"]:
@@ -216,19 +216,26 @@ def _end_to_end(parts: Any) -> Any:
     return jax.tree.map(lambda *each: np.concatenate(each, 1), first, *rest) if rest else first
 
 
-def run_smoother(model: Switching, data: Design) -> RegimeShares:
-    return Inference.of(model, data).smoothed()
+@Stepwise
+def run_smoother(model: Switching, data: Design) -> Steps[RegimeShares]:
+    found = yield Call(mapped, (_smoothed, model, as_rows(data)))
+    if found is None or not np.isfinite(found.log_likelihood):
+        return Inference.of(model, data).smoothed()
+    return _on(data, found)
 
 
-def ordered(model: Switching, data: Design, reorder: bool) -> tuple[Switching, RegimeShares]:
+@Stepwise
+def ordered(model: Switching, data: Design, reorder: bool) -> Steps[tuple[Switching, RegimeShares]]:
     """`model` with its regimes in order, and what it makes of `data`."""
-    log_likelihood, shares, log_densities = smoothed = run_smoother(model, data)
+    log_likelihood, shares, log_densities = smoothed = yield from run_smoother.steps(model, data)
     known = data.known_regimes
     if not reorder or log_densities is None or (known is not None and (known >= 0).any()):
         return model, smoothed
     if has_trait(model.regimes, "tracks_volatility"):
         data = replace(data, targets=np.square(data.targets - np.nanmean(data.targets, 0)))
-    model, order = in_order(model, FreeParameters.of(model, data), weighted_means(data, shares))
+    if (np.diff(levels := weighted_means(data, shares)) >= 0).all():
+        return model, smoothed
+    model, order = in_order(model, FreeParameters.of(model, data), levels)
     return model, RegimeShares(log_likelihood, shares[:, order], log_densities[:, order])
 
 
@@ -253,6 +260,38 @@ def weighted_means(data: Design, shares: Shares) -> Float[np.ndarray, " regime"]
     """The mean of the first target, under each column of weights."""
     rows = data.observed & ~np.isnan(data.targets[:, 0])
     return data.targets[rows, 0] @ shares[rows] / np.maximum(shares[rows].sum(0), 1e-300)
+
+
+def _by_regime(model: Filter, found: Inferred) -> RegimeShares:
+    # A regime's own density is that of the state in which it has held all along.
+    steady = np.linspace(0, model.n_states - 1, model.n_regimes).round().astype(int)
+    log_densities = found.log_evidence[:, steady] if model.n_regimes > 1 else None
+    return RegimeShares(found.log_likelihood, model.by_regime(found.smoothed), log_densities)
+
+
+def _on(data: Design, padded: RegimeShares) -> RegimeShares:
+    """For the rows of `data` alone, with the likelihood on the user's scale."""
+    log_likelihood = float(padded.log_likelihood + data.log_jacobian())
+    return RegimeShares(log_likelihood, *member(padded[1:], slice(len(data))))
+
+
+def _smoothed(model: Switching, rows: Rows) -> RegimeShares:
+    own = model.as_filter()
+    return _by_regime(own, own.infer(rows, ["smoothed"], Passes("log")))
+
+
+def _ending(
+    models: WeightedModels, rows: Rows, first: Int[Array, ""], steps: int, passes: Passes
+) -> tuple[Float[Array, " model"], Past]:
+    """Each model's log-likelihood, and its past on so many rows from the `first`."""
+
+    def of_model(model: Filter) -> tuple[Array, Past]:
+        found = model.infer(rows, Past._fields, passes)
+        past = Past(found.predicted, found.memory, found.outputs)
+        window = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, steps), past)
+        return found.log_likelihood, window
+
+    return over(of_model, len(models), models.filters, in_turn=platform() == "cpu")
 
 
 @compiled_once_over

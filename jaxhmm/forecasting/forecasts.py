@@ -44,16 +44,24 @@ class Continuation:
     """The last `steps` rows of one sequence, which have no targets yet. They begin at the row `end`.
 
     Paths run from the row `begin`. If it `observes`, they pass through some known value or regime.
+    An `ending`, the past of those rows, spares a run of the filter unless there are gaps before them.
     """
 
-    def __init__(self, inference: Inference, steps: int):
+    def __init__(self, inference: Inference, steps: int, ending: Past | None = None):
         self.inference, self.models, self.steps = inference, inference.models, steps
         data, self.levels = untransformed(inference.data), Levels(inference.data)
         has_memory = self.models.filters.has_memory
         require_transition_inputs(inference, steps)
-        past, self.end = inference.past(steps), len(data) - steps
-        needed = _first_needed(data, self.end, has_memory)
-        overlooked = _first_overlooked(inference, data, past, steps)
+        self.end = len(data) - steps
+        needed, skipped = (
+            _first_needed(data, self.end, has_memory),
+            _skipped(inference, data, steps),
+        )
+        if ending is None or needed < self.end or len(skipped):
+            past, first = inference.past(steps), 0
+        else:
+            past, first = ending, self.end
+        overlooked = _first_overlooked(inference, data, past, skipped, steps)
         self.begin = needed if overlooked is None else min(needed, overlooked)
         is_exact = np.logical_and.accumulate(~np.isnan(data.regressors[self.end :]).any(1))
         if overlooked is not None or has_memory:
@@ -61,10 +69,11 @@ class Continuation:
         future = self.end + np.arange(steps)
         self._exact, self._later = future[is_exact], future[~is_exact]
         # The rest of the past is let go, since it grows with the rows, the models and their memory.
-        self._exact_past, self._states = past.at(self._exact), past.predicted[:, self._later]
+        self._exact_past = past.at(self._exact - first)
+        self._states = past.predicted[:, self._later - first]
 
         rows = np.arange(self.begin, len(data))[None]
-        simulator = Simulator.through(rows, inference, past.at(rows[:, 0]), self.levels)
+        simulator = Simulator.through(rows, inference, past.at(rows[:, 0] - first), self.levels)
         known = data.known_regimes
         regimes = np.full(rows.shape, np.nan) if known is None else known[rows]
         self.simulator = simulator.knowing(levels=self.levels.at(rows), regime=regimes)
@@ -161,19 +170,28 @@ def _first_needed(data: Design, begin: int, has_memory: bool) -> int:
     return int(needed[0])
 
 
-def _first_overlooked(inference: Inference, given: Design, past: Past, steps: int) -> int | None:
-    """The earliest gap that hid from the filter a row which still matters at the end, if there is one.
+def _skipped(inference: Inference, given: Design, steps: int) -> RowNumbers:
+    """The recent rows that a gap in their lags hid from the filter, if it has anything to learn from them."""
+    filters, data = inference.models.filters, inference.data
+    if filters.n_regimes == 1 and not filters.has_memory:
+        return np.zeros(0, int)
+    width = len(given.labels.columns.lags) * data.targets.shape[1]
+    is_skipped = ~data.seen & ~np.isnan(given.targets).all(1)
+    skipped = np.flatnonzero(is_skipped & np.isnan(given.regressors[:, :width]).any(1))
+    return skipped[skipped >= len(data) - steps - LOOK_BACK]
+
+
+def _first_overlooked(
+    inference: Inference, given: Design, past: Past, skipped: RowNumbers, steps: int
+) -> int | None:
+    """The earliest gap behind any of the `skipped` rows that still matter at the end, if there is one.
 
     To tell, the gaps are filled with the last value before them, and the filter is run again.
     `given` holds the data on the user's scale.
     """
-    models, data = inference.models, inference.data
-    end, width = len(data) - steps, len(given.labels.columns.lags) * data.targets.shape[1]
-    is_skipped = ~data.seen & ~np.isnan(given.targets).all(1)
-    skipped = np.flatnonzero(is_skipped & np.isnan(given.regressors[:, :width]).any(1))
-    skipped = skipped[skipped >= end - LOOK_BACK]
-    if not len(skipped) or (models.filters.n_regimes == 1 and not models.filters.has_memory):
+    if not len(skipped):
         return None
+    data, end = inference.data, len(inference.data) - steps
     source, targets = data.labels, slice(data.targets.shape[1])
     filled = source.table.iloc[:, targets].ffill(limit_area="inside")
 

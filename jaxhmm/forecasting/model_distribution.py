@@ -5,11 +5,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+import scipy  # Its submodules load on first use.
+from jaxtyping import Bool, Float, Int
 
 from jaxhmm.data.scales import Scale
 from jaxhmm.forecasting import pointwise
+from jaxhmm.forecasting.batching import Call, Steps, mapped
 from jaxhmm.forecasting.components import (
     ENOUGH_PATHS,
     FAR_TAIL,
@@ -29,11 +33,14 @@ from jaxhmm.forecasting.distribution import (
     Support,
     Values,
     WeightedDraws,
+    invert,
 )
-from jaxhmm.models.families.base import Family, offers
+from jaxhmm.models.families.base import Family, cdf_of, offers
 from jaxhmm.models.families.catalogue import has_additive_noise, has_quick_cdf, takes_partial_rows
 from jaxhmm.models.families.numerics import DRAWS
+from jaxhmm.models.filters.base import Filter, Outputs
 from jaxhmm.models.values import member
+from jaxhmm.support.arrays import Array
 
 # Over more models than this, a cdf that iterates is too slow for the many quantiles of a CRPS.
 MAX_EXACT_MODELS = 8
@@ -133,6 +140,15 @@ class ModelDistribution(Distribution):
             found = super().quantiles(levels, affordable)
         return np.where(found >= Scale.LARGEST / 2, np.inf, found)
 
+    def mean_and_quantiles(self, levels: Sequence[float]) -> Steps[tuple[Values, ByLevel] | None]:
+        support, is_exact = self.support, self.components.drawn is None and self._has_exact_cdf
+        if not is_exact or self.scale.transform is not None or support.circular.any():
+            return None
+        parts = self.components.as_arrays()
+        return (
+            yield Call(_search, (tuple(levels), parts, self.valid, support.scale, support.discrete))
+        )
+
     def spread_about(self, centre: Values) -> Values:
         if not self._has_hook("conditional_variance"):
             return super().spread_about(centre)
@@ -193,3 +209,46 @@ class ModelDistribution(Distribution):
             return np.full(shape, np.nan)
         modelled = components.modelled(self.scale.forward(np.where(is_absent, 0.0, values)))
         return np.where(is_absent, np.nan, components.average(components.each(function, modelled)))
+
+
+def _search(
+    levels: Sequence[float],
+    components: tuple,
+    valid: Bool[np.ndarray, "series row"],
+    scale: Float[np.ndarray, "series target"],
+    discrete: Bool[np.ndarray, "series target"],
+) -> tuple[Float[np.ndarray, "series row target"], Float[np.ndarray, "series level row target"]]:
+    """The means and the quantiles of a batch of exact predictions. One search takes all their rows."""
+    components = jax.tree.map(lambda x: jnp.asarray(x) if hasattr(x, "dtype") else x, components)
+
+    def cdf(values: np.ndarray) -> np.ndarray:
+        is_absent = np.isnan(values)
+        below = mapped(_averaged, components, np.where(is_absent, 0, values))
+        return np.where(is_absent, np.nan, np.clip(np.asarray(below), 0, 1))
+
+    means = np.where(valid[..., None], mapped(_averaged, components, None), np.nan)
+    centre, scale = np.where(valid[..., None], np.nan_to_num(means), np.nan), scale[:, None]
+    found = np.empty((len(levels), *means.shape))
+    for i, level in enumerate(levels):
+        guess = centre + scipy.special.ndtri(level) * scale
+        [found[i]] = invert(cdf, [level], guess, scale, discrete[:, None])
+    found = np.where(found >= Scale.LARGEST / 2, np.inf, found)
+    return means, np.where(valid[..., None], found, np.nan).swapaxes(0, 1)
+
+
+def _averaged(components: tuple, values: Float[Array, "row target"] | None) -> Array:
+    """One prediction's cdf at these `values`, or for None its mean. The parts are `Components.as_arrays`."""
+    models, weights, outputs, shift = components
+
+    def of_component(family: Family, output: Array) -> Array:
+        return (
+            family.mean(output) + shift
+            if values is None
+            else cdf_of(family, output, values.T - shift)
+        )
+
+    def of_model(model: Filter, own: Outputs) -> Array:
+        return model.each_component(of_component, own)
+
+    weights = weights[:, :, None]
+    return jnp.where(weights > 0, weights * models.each(of_model, outputs), 0).sum((0, 1)).T

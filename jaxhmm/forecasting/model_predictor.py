@@ -1,7 +1,7 @@
 """The predictor of one switching model, or of several draws of its parameters."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,19 +9,20 @@ from jaxtyping import Float
 
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, untransformed
-from jaxhmm.data.future import extended, future_values, given_by_sequence, with_future_values
+from jaxhmm.data.future import future_values, given_by_sequence, with_future_values
 from jaxhmm.data.rows import as_rows
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.sequences import sequence_names
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.tables import TableLike
+from jaxhmm.forecasting.batching import Steps, alone
 from jaxhmm.forecasting.conditional import conditional
 from jaxhmm.forecasting.distribution import Distribution, Support, Values
-from jaxhmm.forecasting.filtering import Inference, even_shares
+from jaxhmm.forecasting.filtering import Inference, Past, even_shares
 from jaxhmm.forecasting.forecasts import Continuation
 from jaxhmm.forecasting.individuals import Individuals
 from jaxhmm.forecasting.paths import exact_distribution, row_distributions
-from jaxhmm.forecasting.predictor import Future, Predictor, Sampling
+from jaxhmm.forecasting.predictor import Ahead, Future, Predictor, Sampling
 from jaxhmm.models.families.catalogue import are_circular, are_discrete, trials_places
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.inference import WeightedModels
@@ -53,6 +54,8 @@ class ModelPredictor(Predictor):
 
     @cached_property
     def support(self) -> Support:  # pyright: ignore[reportIncompatibleMethodOverride]
+        if self.leader is not None:
+            return self.leader.support
         regimes, given = self.model.regimes, untransformed(self.training).targets
         atoms = partial(_atoms, self.model, self.scales[0])
         has_atoms = atoms(np.vstack([np.nan_to_num(given), np.zeros(given.shape[1])])).any(0)
@@ -118,16 +121,30 @@ class ModelPredictor(Predictor):
         sampling: Sampling,
         in_blocks: bool = False,
     ) -> Iterator[Future]:
-        width = self.model.states.n_states * self._count + data.regressors.shape[1] + 3
+        yield from alone(self.futures_in_steps(Ahead(data, steps, inputs), sampling))
+
+    def futures_in_steps(self, ahead: Ahead, sampling: Sampling) -> Steps[Iterator[Future]]:
+        steps, ending = ahead.steps, None
+        width = self.model.states.n_states * self._count + ahead.data.regressors.shape[1] + 3
         require_memory(8 * steps * width, f"A forecast of {steps:,} steps", "Ask for fewer steps.")
-        # Every sequence's inputs are checked before the first is simulated.
-        sequences = list(extended(data, steps, inputs))
+        if len(ahead.sequences) == 1 and not varies_by_sequence(self.model):
+            ending = yield from self.applied_to(ahead.sequences[0]).ending(steps)
+        return self._futures(ahead.data, ahead.sequences, steps, sampling, ending)
+
+    def _futures(
+        self,
+        data: Design,
+        sequences: list[Design],
+        steps: int,
+        sampling: Sampling,
+        ending: Past | None,
+    ) -> Iterator[Future]:
         predictors = self.for_sequences(data)[-len(sequences) :]
         each = zip(sequences, predictors, self._given(data, sequences, steps), strict=True)
         for number, (rows, own, given) in enumerate(each):
             if trials_places(self.model.regimes[0]):
                 require_supported(self.model, rows)
-            ahead = Continuation(own.applied_to(rows), steps)
+            ahead = Continuation(own.applied_to(rows), steps, ending)
             if given is None:
                 found = ahead.distribution(self.support, sampling)
             else:
@@ -181,11 +198,12 @@ class FlatPriorPredictor(Predictor):
     """That of a fit with no prior. Its means are the `estimate`'s, and all else averages over draws.
 
     Under a flat prior the posterior has explosive parameters in its tails, so a mean over it need not exist.
-    `over_draws` is called only once a distribution is needed.
+    `over_draws` is called only when a distribution is needed.
     """
 
     estimate: Predictor
-    over_draws: Callable[[], Predictor]
+    over_draws: Callable[[], Steps[Predictor]]
+    _drawn: list[Predictor] = field(default_factory=list, init=False)
 
     @property
     def training(self) -> Design:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -201,7 +219,7 @@ class FlatPriorPredictor(Predictor):
     def distributions(
         self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None
     ) -> Iterator[Distribution]:
-        return self._posterior.distributions(data, rows, horizon, sampling, block)
+        return alone(self._posterior()).distributions(data, rows, horizon, sampling, block)
 
     def futures(
         self,
@@ -211,7 +229,11 @@ class FlatPriorPredictor(Predictor):
         sampling: Sampling,
         in_blocks: bool = False,
     ) -> Iterator[Future]:
-        return self._posterior.futures(data, steps, inputs, sampling)
+        return alone(self._posterior()).futures(data, steps, inputs, sampling)
+
+    def futures_in_steps(self, ahead: Ahead, sampling: Sampling) -> Steps[Iterator[Future]]:
+        posterior = yield from self._posterior()
+        return (yield from posterior.futures_in_steps(ahead, sampling))
 
     @property
     def scales(self) -> tuple[Scale, ...]:
@@ -221,8 +243,10 @@ class FlatPriorPredictor(Predictor):
         return self.estimate.fitted_inputs()
 
     def conditioned_on(self, given: TableLike) -> Predictor:
-        estimate = self.estimate.conditioned_on(given)
-        return FlatPriorPredictor(estimate, lambda: self._posterior.conditioned_on(given))
+        def over_draws() -> Steps[Predictor]:
+            return (yield from self._posterior()).conditioned_on(given)
+
+        return FlatPriorPredictor(self.estimate.conditioned_on(given), over_draws)
 
     def for_points(self) -> Predictor:
         return self.estimate
@@ -230,9 +254,10 @@ class FlatPriorPredictor(Predictor):
     def with_regimes(self) -> Predictor:
         return self.estimate.with_regimes()
 
-    @cached_property
-    def _posterior(self) -> Predictor:
-        return self.over_draws()
+    def _posterior(self) -> Steps[Predictor]:
+        if not self._drawn:
+            self._drawn.append((yield from self.over_draws()))
+        return self._drawn[0]
 
 
 def _atoms(model: Switching, scale: Scale, values: Values) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 import abc
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -9,9 +11,11 @@ from jaxtyping import Float, UInt32
 
 from jaxhmm.data.appending import continued
 from jaxhmm.data.design import Design
+from jaxhmm.data.future import extended
 from jaxhmm.data.scales import Scale
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.tables import TableLike
+from jaxhmm.forecasting.batching import Steps, at_once
 from jaxhmm.forecasting.distribution import Distribution, Support
 from jaxhmm.support.messages import require_count
 
@@ -45,6 +49,20 @@ class Sampling(NamedTuple):
     def key_data(self, count: int) -> UInt32[np.ndarray, "key 2"]:
         """For so many of JAX's keys. Making them here compiles nothing."""
         return self.generator().integers(2**32, size=(count, 2), dtype=np.uint32)
+
+
+@dataclass(frozen=True)
+class Ahead:
+    """What a forecast is of: so many `steps` beyond `data`, with these `inputs`."""
+
+    data: Design
+    steps: int
+    inputs: TableLike | None
+
+    @cached_property
+    def sequences(self) -> list[Design]:
+        """As `extended` gives them. So every sequence's inputs are checked before the first is simulated."""
+        return list(extended(self.data, self.steps, self.inputs))
 
 
 class Future(NamedTuple):
@@ -92,6 +110,10 @@ class Predictor(abc.ABC):
 
         With `in_blocks`, a future may hold the rows of several sequences, under their names.
         """
+
+    def futures_in_steps(self, ahead: Ahead, sampling: Sampling) -> Steps[Iterator[Future]]:
+        """Its `futures`, in blocks. A predictor whose work can go into a batch says so here."""
+        return at_once(self.futures(ahead.data, ahead.steps, ahead.inputs, sampling, True))
 
     @property
     def reach(self) -> int | None:

@@ -13,9 +13,10 @@ from jaxhmm.data.future import joined_futures
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.tables import TableLike
 from jaxhmm.data.text import as_symbols
-from jaxhmm.forecasting.distribution import Cost, Distribution
+from jaxhmm.forecasting.batching import Steps, alone, at_once
+from jaxhmm.forecasting.distribution import ByLevel, Cost, Distribution, Values
 from jaxhmm.forecasting.plausibility import Watch, warn_of_far_inputs
-from jaxhmm.forecasting.predictor import Predictor, Sampling
+from jaxhmm.forecasting.predictor import Ahead, Predictor, Sampling
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import as_python, require_count, require_known
@@ -68,7 +69,15 @@ class Request(NamedTuple):
         return Request((), symbols=self.symbols)
 
     def answer(self, distribution: Distribution) -> Answers:
-        columns = {} if self.symbols and all(self.symbols) else self._of_numbers(distribution)
+        return alone(self.answer_in_steps(distribution))
+
+    def answer_in_steps(self, distribution: Distribution) -> Steps[Answers]:
+        columns = {}
+        if not (self.symbols and all(self.symbols)):
+            found = yield from distribution.mean_and_quantiles(self.quantiles)
+            if found is None:
+                found = distribution.mean(), distribution.quantiles(self.quantiles)
+            columns = self._of_numbers(distribution, *found)
         if any(self.symbols):
             of_numbers, columns = columns, {}
             codes = range(-1, max(map(len, self.symbols)))
@@ -81,9 +90,9 @@ class Request(NamedTuple):
             columns[REGIMES] = distribution.regimes()
         return columns
 
-    def _of_numbers(self, distribution: Distribution) -> Answers:
-        support, quantiles = distribution.support, distribution.quantiles(self.quantiles)
-        columns: Answers = {"mean": distribution.mean()}
+    def _of_numbers(self, distribution: Distribution, mean: Values, quantiles: ByLevel) -> Answers:
+        support = distribution.support
+        columns: Answers = {"mean": mean}
         columns |= zip(map(quantile_name, self.quantiles), quantiles, strict=True)
         columns |= {exceedance_name(value): 1 - distribution.cdf(value) for value in self.exceed}
         for value in self.counts:
@@ -115,14 +124,13 @@ class Request(NamedTuple):
 def predict(
     predictor: Predictor, data: Design, request: Request, horizon: int, sampling: Sampling
 ) -> pd.DataFrame:
-    def ask(each: Predictor, asked: Request) -> list[Answers]:
-        return [answers(each, data, np.arange(len(data)), asked, horizon, sampling)]
+    def ask(each: Predictor, asked: Request) -> Steps[list[Answers]]:
+        return at_once([answers(each, data, np.arange(len(data)), asked, horizon, sampling)])
 
     warn_of_far_inputs(predictor, [data])
-    return as_frame(_from_each_source(predictor, request, ask, False)[0], data)
+    return as_frame(alone(_from_each_source(predictor, request, ask, False))[0], data)
 
 
-@float64()
 def forecast(
     predictor: Predictor,
     data: Design,
@@ -131,22 +139,23 @@ def forecast(
     inputs: TableLike | None,
     samples: int,
     sampling: Sampling,
-) -> pd.DataFrame:
+) -> Steps[pd.DataFrame]:
     steps, samples = require_count("steps", steps, 1), require_count("samples", samples)
     require_memory(8 * samples * steps, f"{samples:,} paths", "Ask for fewer samples.")
+    ahead = Ahead(data, steps, inputs)
     rows, paths = {}, {}  # By block.
 
-    def ask(each: Predictor, asked: Request) -> list[Answers]:
+    def ask(each: Predictor, asked: Request) -> Steps[list[Answers]]:
         blocks, watch = [], Watch(each, data)
-        for block, future in enumerate(each.futures(data, steps, inputs, sampling, in_blocks=True)):
-            blocks.append(asked.answer(watch.over(future.distribution)))
+        for block, future in enumerate((yield from each.futures_in_steps(ahead, sampling))):
+            blocks.append((yield from asked.answer_in_steps(watch.over(future.distribution))))
             rows[block] = future.rows
             if samples and each is predictor:
                 paths[block] = future.sample_paths(samples)
         return blocks
 
-    tables = []
-    for block, columns in enumerate(_from_each_source(predictor, request, ask, samples > 0)):
+    tables, blocks = [], (yield from _from_each_source(predictor, request, ask, samples > 0))
+    for block, columns in enumerate(blocks):
         for i in range(samples):
             columns |= with_symbols(f"sample{i}", paths[block][..., i], data.labels.columns.symbols)
         tables.append(as_frame(columns, rows[block]))
@@ -157,18 +166,18 @@ def forecast(
 def _from_each_source(
     predictor: Predictor,
     request: Request,
-    ask: Callable[[Predictor, Request], list[Answers]],
+    ask: Callable[[Predictor, Request], Steps[list[Answers]]],
     has_samples: bool,
-) -> list[Answers]:
+) -> Steps[list[Answers]]:
     """The answers for each block of rows. Points, and columns by regime, may be those of the estimate."""
     by_regime = request.points._replace(experts=request.experts, regimes=request.regimes)
     of_points = predictor.for_points()
     estimate = of_points if by_regime == request.points else predictor.with_regimes()
     needs_no_more = estimate is of_points and by_regime == request and not has_samples
     if estimate is predictor or needs_no_more:
-        return ask(estimate, request)
-    blocks = ask(predictor, request._replace(experts=False, regimes=False))
-    for columns, own in zip(blocks, ask(estimate, by_regime), strict=True):
+        return (yield from ask(estimate, request))
+    blocks = yield from ask(predictor, request._replace(experts=False, regimes=False))
+    for columns, own in zip(blocks, (yield from ask(estimate, by_regime)), strict=True):
         columns |= {name: own[name] for name in own if of_points is estimate or name not in columns}
     return blocks
 
@@ -261,5 +270,6 @@ def as_frame(columns: Mapping[Any, np.ndarray], data: Design) -> pd.DataFrame:
         cells |= {(target, name): values for name, values in of_target(columns, i).items()}
     if (regimes := columns.get(REGIMES)) is not None:
         cells |= {("regimes", f"regime{k}"): each for k, each in enumerate(regimes.T)}
-    frame = pd.DataFrame(cells, data.index)
-    return frame.droplevel(0, axis=1) if len(targets) == 1 else frame
+    if len(targets) == 1:
+        cells = {name: values for (_, name), values in cells.items()}
+    return pd.DataFrame(cells, data.index)

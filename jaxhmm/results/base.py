@@ -14,6 +14,7 @@ from jaxhmm.data.sequences import last_rows, sequence_names, take
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import Estimation
+from jaxhmm.forecasting.batching import Steps, alone
 from jaxhmm.forecasting.diagnostics import exceedance_table, ljung_box, pseudo_residuals, risk_hits
 from jaxhmm.forecasting.distribution import joined
 from jaxhmm.forecasting.predictor import Predictor, Sampling
@@ -168,7 +169,8 @@ class Result(abc.ABC):
         asked = quantiles, exceed, counts, experts, regimes, volatility, risk
         sampling = Sampling.parse(paths, seed)
         outlook = Outlook(steps, asked, samples, average, inputs, given, sampling)
-        return self._forecast(data, outlook)
+        with float64():
+            return alone(self._forecast(data, outlook))
 
     @waiting("scoring")
     def evaluate(
@@ -263,7 +265,7 @@ class Result(abc.ABC):
     def _document(self) -> Document:
         """What is saved."""
 
-    def _forecast(self, data: TableLike, outlook: Outlook) -> pd.DataFrame:
+    def _forecast(self, data: TableLike, outlook: Outlook) -> Steps[pd.DataFrame]:
         """The work of `forecast`. `Fits` does it for each series, with an `outlook` of that one's own."""
         steps, asked, samples, average, inputs, given, sampling = outlook
         predictor = self._averaging(average)

@@ -4,7 +4,8 @@ import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from operator import attrgetter
+from itertools import groupby
+from operator import attrgetter, itemgetter
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -24,22 +25,29 @@ from jaxhmm.fitting.fit import plan_of_fit
 from jaxhmm.fitting.problem import Criterion
 from jaxhmm.fitting.runner import Plan, Runner, follow_all
 from jaxhmm.fitting.stages import status
+from jaxhmm.forecasting.batching import (
+    Ended,
+    Steps,
+    alone,
+    at_once,
+    together,
+)
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.models.parameters.prior import Prior, as_prior
-from jaxhmm.models.switching import Switching
+from jaxhmm.models.parameters.units import in_units
+from jaxhmm.models.switching import Switching, as_used
+from jaxhmm.models.values import evolve
 from jaxhmm.results.base import Outlook, Result
 from jaxhmm.results.fit import Fit
-from jaxhmm.results.fitted import announce, with_data
+from jaxhmm.results.fitted import announce, estimates_of_fit, with_data, with_problem
 from jaxhmm.results.storage.archive import Document, packed
 from jaxhmm.results.storage.codec import encode_estimation
 from jaxhmm.results.storage.tables import encode_data, encode_frame
 from jaxhmm.results.summary import appended_facts, laid_out, model_facts, prior_in_words, tally
 from jaxhmm.support.compiling import Precision, cores, devices, float64, side_by_side
 from jaxhmm.support.messages import (
-    FAULTS,
     FitWarning,
     as_python,
-    gathered_warnings,
     progress_bar,
     require_count,
     waiting,
@@ -52,11 +60,15 @@ FAILED = "failed"
 MAX_KEPT = 5000
 # The most series, and the most rows, that are prepared at a time for each device.
 MAX_SERIES, MAX_ROWS = 64, 1 << 20
+# The most series that work on a table side by side. Together they have about `MAX_ROWS` rows at most.
+LOT = 256
+# Each step of a forecast takes about as much memory as so many rows do, since it is over a posterior.
+ROWS_PER_STEP = 128
 # Fitting about this many rows of padding takes as long as compiling for one more length.
 ROWS_PER_PROGRAM = 300_000
 
 # From the rows of one series, it builds that series' fit.
-Maker = Callable[[Design], Fit]
+Maker = Callable[[Design], Steps[Fit]]
 # How one series ended: its maker and its row of `Fits.scores`, or else why it has no fit.
 Ending = tuple[Maker, dict[str, object]] | Exception
 
@@ -96,7 +108,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
         if self.data is self.training:
             return self._scores
         scores, names = self._scores.copy(), ["n_obs", "log_likelihood", "aic", "bic"]
-        figures = list(map(attrgetter(*names), map(self._fit, self)))
+        figures = list(map(attrgetter(*names), self._fits()))
         for name, values in zip(names, zip(*figures, strict=True), strict=True):
             scores.loc[scores["status"] != FAILED, name] = values
         return scores
@@ -131,24 +143,26 @@ class Fits(Result, Mapping[Hashable, Fit]):
 
     def estimates(self, **options: Any) -> pd.DataFrame:
         """A row for each parameter of each series, with its standard error."""
-        return self._table(None, lambda fit, *_: fit.estimates(**options))
+        return self._table(None, lambda fit, *_: estimates_of_fit.steps(fit, **options))
 
     def regimes(self, data: TableLike = None, **options: Any) -> pd.DataFrame:
         """Each regime's probability on each row."""
-        return self._table(data, lambda fit, own, _: fit.regimes(own, **options))
+        return self._table(data, lambda fit, own, _: at_once(fit.regimes(own, **options)))
 
     def predict(self, data: TableLike = None, **options: Any) -> pd.DataFrame:
         """The prediction of each row."""
-        return self._table(data, lambda fit, own, _: fit.predict(own, **options))
+        return self._table(data, lambda fit, own, _: at_once(fit.predict(own, **options)))
 
     def evaluate(self, data: TableLike = None, **options: Any) -> pd.DataFrame:
         """The scores of each series' predictions."""
-        table = self._table(data, lambda fit, own, _: pd.DataFrame(fit.evaluate(own, **options)).T)
+        table = self._table(
+            data, lambda fit, own, _: at_once(pd.DataFrame(fit.evaluate(own, **options)).T)
+        )
         return table.droplevel(-1) if self.data.targets.shape[1] == 1 else table
 
     def exceedances(self, data: TableLike = None, **options: Any) -> pd.DataFrame:
         """How often each series went beyond its value at risk."""
-        return self._table(data, lambda fit, own, _: fit.exceedances(own, **options))
+        return self._table(data, lambda fit, own, _: at_once(fit.exceedances(own, **options)))
 
     @property
     def predictor(self) -> Predictor:
@@ -165,11 +179,9 @@ class Fits(Result, Mapping[Hashable, Fit]):
         data = appended(self.data, rows)
         self._require_fitted([*sequence_names(data), *too_short(data)])
         result = replace(self, data=data)
-        for name in self:  # A value that a model cannot take is refused now.
-            try:
-                result[name]
-            except ValueError as error:
-                raise ValueError(f"For {name!r}: {error}") from None
+        for name, (fit, _) in result._through(result._fit, result._series):
+            if isinstance(fit, Exception):  # A value that a model cannot take is refused now.
+                raise ValueError(f"For {name!r}: {fit}") from None
         return result
 
     def summary(self) -> str:
@@ -189,7 +201,8 @@ class Fits(Result, Mapping[Hashable, Fit]):
         if name not in self._makers:
             why = self.failures.get(name, "There is no series of that name.")
             raise KeyError(f"{name!r} has no fit. {why}")
-        self._built[name] = self._fit(name)
+        with float64():
+            self._built[name] = alone(self._fit(name))
         return self._built[name]
 
     def __iter__(self) -> Iterator[Hashable]:
@@ -205,18 +218,18 @@ class Fits(Result, Mapping[Hashable, Fit]):
         return f"Fits({len(self._scores)} series: {tally(self._scores.loc[:, 'status'])})"
 
     def _document(self) -> Document:
-        each = packed(encode_estimation(self._fit(name).as_fitted) for name in self)
+        each = packed(encode_estimation(fit.as_fitted) for fit in self._fits())
         scores = encode_frame(self._scores)
         return encode_data(self.training, self.data) | {"scores": scores, "each": each}
 
-    def _forecast(self, data: TableLike, outlook: Outlook) -> pd.DataFrame:
+    def _forecast(self, data: TableLike, outlook: Outlook) -> Steps[pd.DataFrame]:
         steps, inputs, given = outlook.steps, outlook.inputs, outlook.given
         columns, names = self.data.labels.columns, self._scores.index.tolist()
         wanted = list(needed_inputs(columns, require_count("steps", steps, 1)))
         inputs = inputs_by_sequence(inputs, wanted, columns, names, steps)
         given = None if given is None else given_by_sequence(given, self.data, names)
 
-        def of_series(fit: Fit, own: Design | None, name: Hashable) -> pd.DataFrame:
+        def of_series(fit: Fit, own: Design | None, name: Hashable) -> Steps[pd.DataFrame]:
             number: Any = self._scores.index.get_loc(name)
             ahead = outlook._replace(
                 inputs=inputs.get(name, inputs.get(None)),
@@ -225,25 +238,28 @@ class Fits(Result, Mapping[Hashable, Fit]):
             )
             return fit._forecast(own, ahead)
 
-        return self._table(continued(self.data, data), of_series)
+        return at_once(self._table(continued(self.data, data), of_series, ROWS_PER_STEP * steps))
 
     @waiting("going through the series")
     def _table(
-        self, data: TableLike, ask: Callable[[Fit, Design | None, Hashable], pd.DataFrame]
+        self,
+        data: TableLike,
+        ask: Callable[[Fit, Design | None, Hashable], Steps[pd.DataFrame]],
+        more_rows: int = 0,
     ) -> pd.DataFrame:
         """What `ask` makes of each series' fit, its rows among `data` and its name, in one table."""
         series = self._series
         if data is not None:
             series = Separate(conform(data, self.data.labels.columns))
             self._require_fitted(series)
+
+        def work(name: Hashable) -> Steps[pd.DataFrame]:
+            fit = yield from self._fit(name)
+            return (yield from ask(fit, None if data is None else series[name], name))
+
         tables, faults, doubts = {}, {}, {}
-        for name in filter(self.__contains__, series):
-            own = None if data is None else series[name]
-            with gathered_warnings() as raised:
-                try:
-                    tables[name] = ask(self._fit(name), own, name)
-                except FAULTS as fault:
-                    faults[name] = fault
+        for name, (found, raised) in self._through(work, series, more_rows):
+            (faults if isinstance(found, Exception) else tables)[name] = found
             if raised:
                 doubts[name] = raised[0]
         if not tables:
@@ -263,11 +279,27 @@ class Fits(Result, Mapping[Hashable, Fit]):
     def _training_series(self) -> Separate:
         return Separate(self.training)
 
-    def _fit(self, name: Hashable) -> Fit:
+    def _through(
+        self, work: Callable[[Hashable], Steps[Any]], series: Separate, more_rows: int = 0
+    ) -> Iterator[tuple[Hashable, Ended]]:
+        """How `work` ended for each of the `series` that has a fit. It takes room for `more_rows` of each."""
+        sizes = dict(zip(series, series.lengths + more_rows, strict=True))
+        names = list(filter(self.__contains__, series))
+        shares = np.maximum(np.array([sizes[name] for name in names]) / MAX_ROWS, 1 / LOT)
+        numbers = shares.cumsum() - shares / 2
+        lots = groupby(zip(numbers.astype(int), names, strict=True), itemgetter(0))
+        return together({name: work(name) for _, name in lot} for _, lot in lots)
+
+    def _fits(self) -> Iterator[Fit]:
+        for _, (fit, _) in self._through(self._fit, self._series):
+            if isinstance(fit, Exception):
+                raise fit
+            yield fit
+
+    def _fit(self, name: Hashable) -> Steps[Fit]:
         if name in self._built:
             return self._built[name]
-        with float64():
-            fit = self._makers[name](self._training_series[name])
+        fit = yield from self._makers[name](self._training_series[name])
         if self.data is not self.training:
             own = self._series[name]
             fit = fit if own.labels.table.equals(fit.data.labels.table) else with_data(fit, own)
@@ -336,9 +368,9 @@ def fit_each(
     def plan(number: int) -> Plan[Ending]:
         own, length = series[names[number]], int(lengths[number])
         ends = yield from plan_of_fit(model, own, settings, length, stops_early=True)
-        # The maker keeps `ends` without their problem, whose padded rows would fill the memory.
-        posed, floor = ends.problem.model, float(ends.problem.objective.log_floor)
-        maker = partial(_made, ends._replace(problem=None), settings, posed, floor)
+        # The maker keeps `ends` without their rows, which would fill the memory.
+        bare = replace(ends.problem, data=None, objective=evolve(ends.problem.objective, rows=None))
+        maker = partial(_made, ends._replace(problem=bare))
         return maker, _scores(ends, precision)
 
     def run(numbers: Sequence[int]) -> dict[int, Ending]:
@@ -383,12 +415,14 @@ def _lots(lengths: Int[np.ndarray, " series"]) -> list[list[int]]:
     return lots
 
 
-def _made(
-    ends: Multistart, settings: Settings, model: Switching, log_floor: float, data: Design
-) -> Fit:
-    """The fit of one series, from `ends` that lack their problem."""
-    problem = settings.problem(model, data).with_floor(log_floor)
-    return Fit.of(ends._replace(problem=problem).fit())
+def _made(ends: Multistart, data: Design) -> Steps[Fit]:
+    """The fit of one series, from `ends` whose problem lacks its rows."""
+    bare, data = ends.problem, as_used(ends.problem.model, data)
+    objective = evolve(bare.objective, rows=in_units(data, bare.units).padded())
+    found = yield from ends._replace(
+        problem=replace(bare, data=data, objective=objective)
+    ).fit_in_steps()
+    return with_problem(Fit.of(found), bare)
 
 
 def _scores(ends: Multistart, precision: Precision | None) -> dict[str, object]:

@@ -195,7 +195,8 @@ def posterior(
     require_memory(numbers, f"{total:,} draws", "Ask for fewer.")
     if method == "laplace":
         # No more are made for predictions than they can use.
-        draws = announce(laplace_draws(fit, count and min(count, MAX_MODELS), seed))
+        with float64():
+            draws = announce(laplace_draws(fit, count and min(count, MAX_MODELS), seed))
         table = (count or TABLE_DRAWS, seed) if size <= MAX_PARAMETERS else None
         return Posterior(fit, method, {}, draws, table)
     with float64():

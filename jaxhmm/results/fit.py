@@ -13,7 +13,7 @@ from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import each_sequence, sequence_names
 from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.bootstrap import Study, bootstrap_table
-from jaxhmm.fitting.estimation import GIVEN, Estimation, Settings, restarts_table
+from jaxhmm.fitting.estimation import GIVEN, Estimation, Record, Settings
 from jaxhmm.fitting.estimators import MethodLike
 from jaxhmm.fitting.fit import quiet_fit
 from jaxhmm.fitting.problem import Criterion
@@ -60,10 +60,7 @@ class Fit(FittedModel):
             effects are integrated out of it, and splines are at their estimates.
         prior, log_prior: the `Prior` or None, and its log-density at the estimate, up to a constant.
         converged: whether the best start met its tolerance, with no regime collapsed.
-        restarts: one row per start: its final `criterion`, with any penalty or prior, its `iterations`
-            and its `status`, which is converged, capped, non-finite or degenerate. A capped start was
-            `dropped_early` if `method="auto"` went on with better ones instead.
-        traces: one column per start, holding the criterion after each iteration.
+        record: how each start went, as the arrays behind `restarts` and `traces`.
         method, criterion, weight_decay: how it was estimated.
         notes: the warnings that the fit raised.
         history: the search of `prune` or `select`, and otherwise None.
@@ -358,14 +355,12 @@ def apply(model: Switching, data: Design) -> Fit:
         raise ValueError("The data have 0 rows.")
     if np.isnan(flatten(model)).any():
         raise ValueError("The model holds a parameter that is NaN.")
-    restarts = restarts_table([], [], [])
     return Fit(
         model=model,
         data=data,
         log_likelihood=inference_of(model, data).log_likelihood(),
         converged=True,
-        restarts=restarts,
-        traces=pd.DataFrame(index=pd.RangeIndex(0, name="iteration"), columns=restarts.index),
+        record=Record.of([], []),
         method=GIVEN,
         criterion="likelihood",
         weight_decay=0.0,

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
-from typing import Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import GIVEN, Estimation, good_starts, is_degenerate
 from jaxhmm.fitting.mixed import MixedObjective
 from jaxhmm.fitting.problem import Problem
+from jaxhmm.forecasting.batching import Steps, Stepwise, alone
 from jaxhmm.forecasting.model_predictor import FlatPriorPredictor, ModelPredictor
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.forecasting.tables import as_levels
@@ -23,11 +24,12 @@ from jaxhmm.models.criteria import require_squared_errors
 from jaxhmm.models.families.catalogue import trials_places
 from jaxhmm.models.parameters.free import unused_regressors
 from jaxhmm.models.parameters.table import table_of
-from jaxhmm.models.switching import Switching, varies_by_sequence
+from jaxhmm.models.parameters.units import in_units, standardised
+from jaxhmm.models.switching import Switching, varies_by_sequence, with_source
 from jaxhmm.models.transitions.base import matrices_at
 from jaxhmm.models.transitions.rates import is_continuous, mean_stays
-from jaxhmm.models.values import flatten, unflatten
-from jaxhmm.results.base import Result
+from jaxhmm.models.values import evolve, flatten, unflatten
+from jaxhmm.results.base import Outlook, Result
 from jaxhmm.results.storage.archive import Document
 from jaxhmm.results.storage.codec import encode_estimation, without_code
 from jaxhmm.results.storage.tables import encode_data
@@ -53,6 +55,10 @@ SPLINE_DRAWS = 128
 class FittedModel(Estimation, Result):
     """The part of `Fit` from which its summary, its tables and its posterior are made."""
 
+    # The problem that its starts ran on, if that was kept, without any rows. A copy of the fit has none.
+    _solved: ClassVar[Problem | None] = None
+    _usual_posterior: ClassVar[ModelPredictor | None] = None
+
     @property
     def training(self) -> Design:  # pyright: ignore[reportIncompatibleVariableOverride]
         """The rows that it was fitted to: `data` without any that were appended."""
@@ -68,7 +74,7 @@ class FittedModel(Estimation, Result):
         """The source of the predictive distributions, which allow for the parameters' uncertainty."""
         return self._averaging(1)
 
-    @property
+    @cached_property
     def at_estimate(self) -> ModelPredictor:
         """The predictor that takes the estimate to be the truth."""
         longer = self.before_append and self.data
@@ -152,14 +158,8 @@ class FittedModel(Estimation, Result):
             information: `"observed"`, `"gauss_newton"`, `"outer_product"` or `"sandwich"`.
             level: of the confidence interval.
         """
-        require_known("information", information, INFORMATIONS)
         with float64():
-            [level] = as_levels(level, "level")
-            if self.method == GIVEN:
-                return given_table(self.model, self.data)
-            if self.model.effects is not None:
-                return self.as_fitted._mixed.table(information, level)
-            return estimate_table(problem_of(self), information, level)
+            return estimates_of_fit(self, information=information, level=level)
 
     def covariance(self, *, information: Information = "observed") -> pd.DataFrame:
         """The covariance matrix of `estimates`. A parameter without a standard error has NaN."""
@@ -235,6 +235,15 @@ class FittedModel(Estimation, Result):
     def _document(self) -> Document:
         return encode_estimation(self.as_fitted) | encode_data(self.training, self.data)
 
+    def _forecast(self, data: TableLike, outlook: Outlook) -> Steps[pd.DataFrame]:
+        if self._is_bayesian and outlook.average == 1:
+            yield from self._posterior(1)  # Here a batch can make the draws, which are kept.
+        return (yield from super()._forecast(data, outlook))
+
+    @property
+    def _is_bayesian(self) -> bool:
+        return self.prior is not None and self.model.effects is None
+
     @cached_property
     @float64()
     def _mixed(self) -> MixedErrors:
@@ -261,16 +270,15 @@ class FittedModel(Estimation, Result):
 
     def _averaging(self, starts: int) -> Predictor:
         """Without a prior only the bands are the posterior's, and its draws are made when they are needed."""
-        values = np.array([flatten(model) for model in self._best_starts(starts)])
-        estimate = replace(self.at_estimate, values=values)
+        estimate, best = self.at_estimate, self._best_starts(starts)
+        if len(best) > 1:
+            estimate = replace(estimate, values=np.array(list(map(flatten, best))))
         if self.method == GIVEN or varies_by_sequence(self.model):
             return estimate
-
-        def posterior() -> ModelPredictor:
-            return self._usual_posterior if starts == 1 else self._posterior_about(starts)
-
-        is_bayesian = self.prior is not None and self.model.effects is None
-        return posterior() if is_bayesian else FlatPriorPredictor(estimate, posterior)
+        if not self._is_bayesian:
+            return FlatPriorPredictor(estimate, partial(self._posterior, starts))
+        with float64():
+            return alone(self._posterior(starts))
 
     def _best_starts(self, count: int) -> list[Switching]:
         others = self.runners_up[: require_count("average", count, 1) - 1]
@@ -280,25 +288,44 @@ class FittedModel(Estimation, Result):
             )
         return [self.model, *(unflatten(self.model, values) for values in others)]
 
-    @cached_property
-    def _usual_posterior(self) -> ModelPredictor:
-        if self.before_append is None:
-            return self._posterior_about(1)
-        # The draws are the same, and are made only once.
-        fitted = self.before_append._usual_posterior
-        return replace(fitted, leader=self.at_estimate, appended=self.data)
+    def _posterior(self, starts: int) -> Steps[ModelPredictor]:
+        """The usual draws, for one start, are made only once, and serve with any rows appended."""
+        if starts != 1:
+            return (yield from self._posterior_about(starts))
+        if (found := self._usual_posterior) is None:
+            if self.before_append is None:
+                found = yield from self._posterior_about(1)
+            else:
+                fitted = yield from self.before_append._posterior(1)
+                found = replace(fitted, leader=self.at_estimate, appended=self.data)
+            vars(self)["_usual_posterior"] = found
+        return found
 
-    @float64()
-    def _posterior_about(self, starts: int) -> ModelPredictor:
+    def _posterior_about(self, starts: int) -> Steps[ModelPredictor]:
         """Without a prior the means are those of the best starts, so the bands must be about no others."""
         if self.model.effects is not None:
             return over_draws(self, self.as_fitted._mixed.draws(SPLINE_DRAWS, 0))
         takes_good_starts = self.prior is not None and starts == 1
-        draws = laplace_draws(self, starts=() if takes_good_starts else self._best_starts(starts))
+        chosen = () if takes_good_starts else self._best_starts(starts)
+        draws = yield from laplace_draws.steps(self, starts=chosen)
         # That an estimate lies on a boundary is told by its standard error, and not by every band.
         if self.prior is not None or draws.modes is None:
             announce(draws)
         return over_draws(self, draws)
+
+
+@Stepwise
+def estimates_of_fit(
+    fit: FittedModel, *, information: Information = "observed", level: float = 0.95
+) -> Steps[pd.DataFrame]:
+    """The work of `Fit.estimates`. Use it under `float64()`."""
+    require_known("information", information, INFORMATIONS)
+    [level] = as_levels(level, "level")
+    if fit.method == GIVEN:
+        return given_table(fit.model, fit.data)
+    if fit.model.effects is not None:
+        return fit.as_fitted._mixed.table(information, level)
+    return (yield from estimate_table.steps(problem_of(fit), information, level))
 
 
 def with_data(fit: F, data: Design) -> F:
@@ -309,9 +336,28 @@ def with_data(fit: F, data: Design) -> F:
     return replace(fit, data=data, log_likelihood=log_likelihood, before_append=fit.as_fitted)
 
 
+def with_problem(fit: F, solved: Problem) -> F:
+    """`fit`, which will start from the problem that it `solved` when it needs that again.
+
+    A prior is sized by the model as it stands, and so is a floor that was lowered.
+    """
+    if solved.prior is None and solved.objective.log_floor == solved.usual_log_floor:
+        vars(fit)["_solved"] = solved
+    return fit
+
+
 def problem_of(fit: Estimation) -> Problem:
     """The problem that was solved, with `fit.model` as its base. Use it under `float64()`."""
     fit = fit.as_fitted
+    if (solved := getattr(fit, "_solved", None)) is not None:
+        # Its units and its constraints serve again, unless some regime is near the floor.
+        rows = in_units(fit.data, solved.units)
+        standard = with_source(standardised(fit.model, solved.units, rows), None)
+        parameters = evolve(solved.objective.parameters, template=standard, base=flatten(standard))
+        objective = evolve(solved.objective, parameters=parameters, rows=rows.padded())
+        problem = replace(solved, model=fit.model, data=fit.data, objective=objective)
+        if problem.log_scales(standard).min() > solved.usual_log_floor + 1:
+            return problem
     options = fit.model, fit.data, fit.criterion, fit.weight_decay
     return Problem.of(*options, prior=fit.prior, is_sound=not is_degenerate(fit))
 
@@ -331,13 +377,15 @@ def bayesian_problem_of(fit: FittedModel) -> Problem:
         scale = problem_of(fit).units.targets.scale
         noise = np.trace(fit.error_scatter) / np.square(scale).sum()
         decay *= len(scale) / (2 * noise) if fit.criterion == "least_squares" else 1 / 2
-    return problem_of(replace(fit, criterion="likelihood", weight_decay=decay))
+    if fit.criterion != "likelihood":
+        fit = replace(fit, criterion="likelihood", weight_decay=decay)
+    return problem_of(fit)
 
 
-@float64()
+@Stepwise
 def laplace_draws(
     fit: FittedModel, count: int | None = None, seed: int = 0, starts: Sequence[Switching] = ()
-) -> Draws:
+) -> Steps[Draws]:
     """Draws in equal shares about the `starts`; or by default about the good ones, shared by stacking."""
     fit = fit.as_fitted
     # On a long series the parameters are nearly certain, and a few draws do.
@@ -346,8 +394,9 @@ def laplace_draws(
         usual = min(usual, 32)
     count, problem = count or max(usual, 2 * len(starts)), bayesian_problem_of(fit)
     if not starts:
-        return laplace(problem, good_starts(fit), count, seed)
-    return laplace(problem, starts, count, seed, stack=False, unbiased=fit.prior is None)
+        return (yield from laplace.steps(problem, good_starts(fit), count, seed))
+    unbiased = fit.prior is None
+    return (yield from laplace.steps(problem, starts, count, seed, stack=False, unbiased=unbiased))
 
 
 def over_draws(fit: FittedModel, draws: Draws) -> ModelPredictor:

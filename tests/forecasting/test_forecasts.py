@@ -14,10 +14,12 @@ from statsmodels.tsa.ar_model import AutoReg
 
 import jaxhmm as jh
 from jaxhmm.forecasting import filtering
+from jaxhmm.forecasting.batching import alone
 from jaxhmm.forecasting.model_predictor import ModelPredictor
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.tables import Request, forecast
 from jaxhmm.models.values import flatten, unflatten
+from jaxhmm.support.compiling import float64
 from tests.examples import (
     as_estimated,
     awkward_table,
@@ -190,7 +192,8 @@ def test_unequal_weights_reach_every_answer():
     mixture = ModelPredictor(
         models[0], data, values=np.array([*map(flatten, models)]), weights=[3, 1]
     )
-    table = forecast(mixture, data, Request((0.375,), (50,)), 2, None, 2000, Sampling())
+    with float64():
+        table = alone(forecast(mixture, data, Request((0.375,), (50,)), 2, None, 2000, Sampling()))
     assert_allclose(table[["mean", "P(>50)"]], [[25, 0.25]] * 2)
     assert_allclose(
         table["q0.375"], 0, atol=0.05

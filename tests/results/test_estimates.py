@@ -117,7 +117,7 @@ def test_bic_star():
 
 def stability(experts, transition=None, lags=1, moment=2):
     model = jh.Switching(list(map(jh.Gaussian, experts)), transition, lags=lags)
-    return jh.Fit(model, *[None] * 8).stability(moment)
+    return jh.Fit(model, *[None] * 7).stability(moment)
 
 
 def test_stability_of_switching_ar1_is_the_known_second_moment_condition():

@@ -48,7 +48,11 @@ def write(path: str | os.PathLike, document: Document) -> None:
     manifest = json.dumps(
         {"format": FORMAT, "version": VERSION} | document, default=refer, indent=1
     )
-    with replaced(path) as draft, zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
+    # The quickest level, since the digits of data hardly shrink at any.
+    with (
+        replaced(path) as draft,
+        zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
         archive.writestr(MANIFEST, manifest)
         for number, array in enumerate(arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
@@ -112,7 +116,7 @@ def packed(documents: Iterable[Document]) -> Document:
     def refer(value: Node) -> Node:
         if isinstance(value, np.generic):
             return value.item()
-        kind = value.dtype.name
+        kind = value.dtype.str  # Its `name` is slow to find.
         pools[kind].append(value.ravel())
         sizes[kind] += value.size
         return {"packed": [kind, sizes[kind] - value.size, value.shape]}

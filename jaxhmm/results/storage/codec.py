@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 
 from jaxhmm.data.design import Design
-from jaxhmm.fitting.estimation import Estimation, Options
+from jaxhmm.fitting.estimation import Estimation, Options, Record
 from jaxhmm.fitting.estimators import METHODS
 from jaxhmm.fitting.estimators.base import Estimator
 from jaxhmm.models.compatibility import require_compatible
@@ -25,10 +26,10 @@ from jaxhmm.models.transitions.softmax import Logit, Table
 from jaxhmm.models.transitions.stays import Dwell
 from jaxhmm.models.values import Affine, evolve
 from jaxhmm.results.storage.archive import Document, Node
-from jaxhmm.results.storage.tables import decode_frame, encode_frame
+from jaxhmm.results.storage.tables import decode_columns, decode_frame, encode_columns, encode_frame
 from jaxhmm.support.arrays import Array
 
-# The attributes of a fit that are saved as they are, and those that are tables or None.
+# The attributes of a fit that are saved as they are.
 PLAIN = (
     "log_likelihood",
     "converged",
@@ -38,7 +39,8 @@ PLAIN = (
     "log_prior",
     "runners_up",
 )
-FRAMES = "restarts", "traces", "history"
+# The columns of `restarts`. A file of version 1 lacks the last.
+RESTARTS = pd.Index(["criterion", "iterations", "status", "dropped_early"])
 
 Scalar = str | int | float | np.generic | None
 
@@ -138,9 +140,10 @@ ESTIMATORS = Codec(*map(type, METHODS.values()))
 def encode_estimation(found: Estimation) -> Document:
     """All but its data, which the fits of many series share."""
     document = {name: getattr(found, name) for name in PLAIN}
-    for name in FRAMES:
-        frame = getattr(found, name)
-        document[name] = None if frame is None else encode_frame(frame)
+    (columns, traces), (iterations, starts) = found.record, found.record.axes
+    document["restarts"] = encode_columns(columns.values(), starts, RESTARTS[: len(columns)])
+    document["traces"] = encode_columns(traces.T, iterations, starts)
+    document["history"] = None if found.history is None else encode_frame(found.history)
     prior = found.prior and {
         name: "inf" if value == np.inf else value for name, value in vars(found.prior).items()
     }
@@ -157,10 +160,13 @@ def decode_estimation(document: Document, data: Design, template: PyTree) -> Est
         numbers: Document = {name: None if x is None else float(x) for name, x in prior.items()}
         prior = Prior(**numbers)
     saved: Document = {name: document[name] for name in PLAIN}
-    saved |= {name: document[name] and decode_frame(document[name]) for name in FRAMES}
+    columns = dict(zip(RESTARTS, decode_columns(document["restarts"]), strict=False))
+    traces = np.array(decode_columns(document["traces"]), float, ndmin=2).T
     return Estimation(
         model=model,
         data=require_compatible(model, data),
+        record=Record(columns, traces[:, : len(columns["status"])]),
+        history=document["history"] and decode_frame(document["history"]),
         notes=tuple(document["notes"]),
         prior=prior,
         options=document["options"] and _decode_options(document["options"]),

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -91,9 +92,20 @@ def decode_design(node: Document) -> Design:
 
 
 def encode_frame(frame: pd.DataFrame) -> Document:
-    values = [_encode_values(frame.iloc[:, i]) for i in range(frame.shape[1])]
-    index, columns = _encode_index(frame.index), _encode_index(frame.columns)
-    return {"index": index, "columns": columns, "values": values}
+    return encode_columns((values for _, values in frame.items()), frame.index, frame.columns)
+
+
+def encode_columns(values: Iterable[Any], index: pd.Index, columns: pd.Index) -> Document:
+    """A table, from the `values` of each of its `columns`."""
+    axes = {"index": _encode_index(index), "columns": _encode_index(columns)}
+    return axes | {"values": list(map(_encode_values, values))}
+
+
+def decode_columns(node: Document) -> list[np.ndarray]:
+    """Those of a table of numbers and texts, without its labels."""
+    return [
+        x if isinstance(x, np.ndarray) else np.array(x["items"], object) for x in node["values"]
+    ]
 
 
 def decode_frame(node: Document) -> pd.DataFrame:
@@ -102,9 +114,9 @@ def decode_frame(node: Document) -> pd.DataFrame:
     return frame.set_axis(index).set_axis(columns, axis=1)
 
 
-def _encode_values(values: pd.Series | pd.Index) -> Node:
+def _encode_values(values: pd.Series | pd.Index | np.ndarray) -> Node:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
-        return values.to_numpy()
+        return np.asarray(values)
     dtype = str(values.dtype) if str(values.dtype) in ("Int64", "boolean") else None
     return {"items": _encode_label(tuple(values)), "dtype": dtype}
 

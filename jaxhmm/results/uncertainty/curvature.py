@@ -17,6 +17,7 @@ from jaxhmm.data.rows import Rows
 from jaxhmm.fitting.estimators.solvers import BFGS
 from jaxhmm.fitting.problem import Objective
 from jaxhmm.fitting.runner import Start, TracedEstimator, is_brief, run_one
+from jaxhmm.forecasting.batching import Call, Steps, Stepwise, mapped
 from jaxhmm.models.experts.layers import is_linear
 from jaxhmm.models.families.catalogue import is_normal
 from jaxhmm.models.filters.base import Passes
@@ -44,22 +45,24 @@ STEEP = 1e8
 CHUNK = 1 << 19
 
 
+@Stepwise
 def covariance(
     objective: Objective, theta: np.ndarray, information: Information
-) -> tuple[Float[np.ndarray, "free free"], Float[np.ndarray, "free flat"]]:
+) -> Steps[tuple[Float[np.ndarray, "free free"], Float[np.ndarray, "free flat"]]]:
     """The covariance of the free parameters, and the directions that it leaves out as flat."""
     if information == "gauss_newton" and not objective.is_regression:
         raise ValueError("The Gauss–Newton form is for one Gaussian regime. Use 'outer_product'.")
     if information != "sandwich" and not _is_unweighted(objective):
-        return pseudo_inverse(curvature(objective, theta, information))
-    inverse, flat = pseudo_inverse(curvature(objective, theta))
+        return pseudo_inverse((yield from curvature.steps(objective, theta, information)))
+    inverse, flat = pseudo_inverse((yield from curvature.steps(objective, theta)))
     filling = curvature(evolve(objective, prior=None), theta, "outer_product")
     return inverse @ filling @ inverse, flat
 
 
+@Stepwise
 def curvature(
     objective: Objective, at: np.ndarray, form: Information = "observed"
-) -> Float[np.ndarray, "free free"]:
+) -> Steps[Float[np.ndarray, "free free"]]:
     """Minus the Hessian of the log-likelihood and the prior, by the quickest way that applies.
 
     In the forms `"gauss_newton"` and `"outer_product"`, those stand for the likelihood's part.
@@ -69,7 +72,7 @@ def curvature(
     if form == "outer_product":
         found = _outer_product(objective, at)
     elif form == "observed" and is_plain and is_brief(objective):
-        found = _by_differences(objective, at)
+        found = yield from _by_differences(objective, at)
     elif form == "observed" and is_plain and _suits_louis(objective):
         found = _by_louis(objective, at)
     if found is None:
@@ -79,7 +82,8 @@ def curvature(
     return _of_free(objective, found) + prior_curvature(objective, at)
 
 
-def prior_curvature(objective: Objective, at: np.ndarray) -> Float[np.ndarray, "free free"]:
+@Stepwise
+def prior_curvature(objective: Objective, at: np.ndarray) -> Steps[Float[np.ndarray, "free free"]]:
     """The part of `curvature` that comes from the prior and from weight decay."""
     is_penalised = objective.has_known_decay or objective.parameters.forbids_violation
     if objective.prior is None and not is_penalised:
@@ -88,7 +92,7 @@ def prior_curvature(objective: Objective, at: np.ndarray) -> Float[np.ndarray, "
     if objective.criterion == "likelihood" and rows.length <= 1024 and len(at) <= 200:
         masks = {name: getattr(rows, name) for name in ("observed", "known", "seen")}
         unseen = rows._replace(**jax.tree.map(np.zeros_like, masks))
-        found = _by_differences(evolve(objective, rows=unseen), at)
+        found = yield from _by_differences(evolve(objective, rows=unseen), at)
     return _of_free(objective, _of_prior(objective, at) if found is None else found)
 
 
@@ -124,7 +128,7 @@ def _of_free(objective: Objective, matrix: Array) -> Float[np.ndarray, "free fre
     return np.nan_to_num(matrix + matrix.T) / 2
 
 
-def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
+def _by_differences(objective: Objective, at: np.ndarray) -> Steps[np.ndarray | None]:
     """Central differences of the exact gradient, which the fit has compiled already.
 
     On so little data, compiling the second derivative would take as long as the fit did.
@@ -132,41 +136,59 @@ def _by_differences(objective: Objective, at: np.ndarray) -> np.ndarray | None:
     """
     if devices()[0].platform != "cpu":
         return None
-    parameters, run = objective.parameters, TracedEstimator.of(BFGS(), 0)
+    parameters = objective.parameters
     free = np.flatnonzero(parameters.free)
     at = np.clip(at, parameters.lower, parameters.upper)
-    start = Start.at(parameters, at)
     unbounded = evolve(parameters, lower=at - np.inf, upper=at + np.inf)
     objective = evolve(objective, parameters=unbounded)
 
     def differences(
         places: np.ndarray, steps: np.ndarray | float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
+    ) -> Steps[tuple[np.ndarray, np.ndarray] | None]:
         """For each place, the second difference of the loss, and the slope of the gradient."""
-        moves = np.eye(len(at))[places] * np.reshape(steps, (-1, 1))
+        size, moves = len(places), np.eye(len(at))[places] * np.reshape(steps, (-1, 1))
         points = np.vstack([at, at + moves, at - moves])
-        shared = (np.broadcast_to(each, (len(points), *each.shape)) for each in start[1:])
-        outcomes = list(run_one.in_turn((Start(points, *shared),), run, objective))
-        if outcomes[0].gradient is None:
+        padded = np.resize(points, (1 + 2 * len(free), len(at)))  # So that one program serves.
+        found = yield Call(mapped, (_losses_and_gradients, objective, padded))
+        if not (found := found or _by_the_fits_program(objective, points)):
             return None
-        losses = np.array([float(each.loss) for each in outcomes])
-        ahead, behind = np.split(np.array([np.asarray(each.gradient) for each in outcomes])[1:], 2)
-        widths = np.subtract(*np.split(points[1:], 2)).sum(1, keepdims=True)
-        return np.add(*np.split(losses[1:] - losses[0], 2)), (ahead - behind) / widths
+        ahead, behind = slice(1, 1 + size), slice(1 + size, len(points))
+        (losses, gradients), widths = found, (points[ahead] - points[behind]).sum(1, keepdims=True)
+        bends = (losses[ahead] - losses[0]) + (losses[behind] - losses[0])
+        return bends, (gradients[ahead] - gradients[behind]) / widths
 
-    with Placement.of("float64").scope():
-        if (found := differences(free, STEP)) is None:
-            return None
-        # The loss tells, since after a step that overshoots a quiet regime the gradient is flat.
-        sharpness, columns = np.sqrt(np.abs(found[0])) / STEP, np.zeros((len(at), len(at)))
-        if not (sharpness < TOO_SHARP).all():
-            return None
-        columns[free] = found[1]
-        is_sharp = sharpness > SHARP
-        shorter = 10 * STEP / sharpness[is_sharp]
-        if is_sharp.any() and (found := differences(free[is_sharp], shorter)):
-            columns[free[is_sharp]] = found[1]
+    if (found := (yield from differences(free, STEP))) is None:
+        return None
+    # The loss tells, since after a step that overshoots a quiet regime the gradient is flat.
+    sharpness, columns = np.sqrt(np.abs(found[0])) / STEP, np.zeros((len(at), len(at)))
+    if not (sharpness < TOO_SHARP).all():
+        return None
+    columns[free] = found[1]
+    is_sharp = sharpness > SHARP
+    shorter = 10 * STEP / sharpness[is_sharp]
+    if is_sharp.any() and (found := (yield from differences(free[is_sharp], shorter))):
+        columns[free[is_sharp]] = found[1]
     return columns * objective.n_obs
+
+
+def _losses_and_gradients(
+    objective: Objective, points: Float[Array, "point parameter"]
+) -> tuple[Float[Array, " point"], Float[Array, "point parameter"]]:
+    return jax.lax.map(jax.value_and_grad(objective.loss), points)
+
+
+def _by_the_fits_program(
+    objective: Objective, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """`_losses_and_gradients`, as BFGS has them before its first iteration."""
+    start, run = Start.at(objective.parameters, points[0]), TracedEstimator.of(BFGS(), 0)
+    shared = (np.broadcast_to(each, (len(points), *each.shape)) for each in start[1:])
+    with Placement.of("float64").scope():
+        outcomes = list(run_one.in_turn((Start(points, *shared),), run, objective))
+    if outcomes[0].gradient is None:
+        return None
+    losses = np.array([float(each.loss) for each in outcomes])
+    return losses, np.array([np.asarray(each.gradient) for each in outcomes])
 
 
 def _is_unweighted(objective: Objective) -> bool:

@@ -24,6 +24,7 @@ from jaxhmm.data.text import encoded
 from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.data.times.order import on_its_times
 from jaxhmm.fitting.problem import Problem
+from jaxhmm.forecasting.batching import Call, Steps, Stepwise, alone, mapped
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.parameters.table import estimates_of
 from jaxhmm.models.parameters.units import Units
@@ -50,18 +51,16 @@ def given_table(model: Switching, data: Design) -> pd.DataFrame:
     return pd.DataFrame({"estimate": estimates_of(model, data)} | errors | {"note": NOT_ESTIMATED})
 
 
+@Stepwise
 def estimate_table(
     problem: Problem, information: Information, level: float, dof: np.ndarray | float = np.inf
-) -> pd.DataFrame:
+) -> Steps[pd.DataFrame]:
     """One row per free parameter. Tests and intervals use Student's t on `dof` degrees of freedom."""
-    table = given_table(problem.model, problem.data)
-    estimate = table["estimate"].to_numpy()
-    is_share, is_positive = _ranges(problem)
     if len(problem.objective.parameters.base) > MAX_PARAMETERS:
-        error, note = np.full(len(estimate), np.nan), np.full(len(estimate), TOO_MANY)
-    else:
-        matrix, note = _uncertainty(problem, information)
-        error = np.sqrt(matrix.diagonal().clip(0))
+        return given_table(problem.model, problem.data).assign(note=TOO_MANY)
+    estimate, matrix, note = yield from _uncertainty(problem, information)
+    error = np.sqrt(matrix.diagonal().clip(0))
+    is_share, is_positive = _ranges(problem)
 
     # Intervals are symmetric on a scale without bounds: the logit of a share, the log of a variance.
     with np.errstate(all="ignore"):
@@ -70,21 +69,26 @@ def estimate_table(
         lower, upper = np.select([is_share, is_positive], bounded, estimate + reach)
         z = np.where(_can_be_negative(problem), estimate / error, np.nan)
     p_value = 2 * scipy.special.stdtr(dof, -np.abs(z))
-    return table.assign(std_error=error, z=z, p_value=p_value, lower=lower, upper=upper, note=note)
+    tests, ends = {"z": z, "p_value": p_value}, {"lower": lower, "upper": upper}
+    columns = {"estimate": estimate, "std_error": error} | tests | ends | {"note": note}
+    return pd.DataFrame(columns, problem.table.free_names)
 
 
 def covariance_table(problem: Problem, information: Information) -> pd.DataFrame:
     names = problem.table.free_names
     if len(problem.objective.parameters.base) > MAX_PARAMETERS:
         raise ValueError(f"The covariance is {TOO_MANY}.")
-    return pd.DataFrame(_uncertainty(problem, information)[0], names, names)
+    return pd.DataFrame(alone(_uncertainty(problem, information))[1], names, names)
 
 
-def covariance_of(problem: Problem, information: Information) -> tuple[np.ndarray, np.ndarray]:
+@Stepwise
+def covariance_of(
+    problem: Problem, information: Information
+) -> Steps[tuple[np.ndarray, np.ndarray]]:
     """The `covariance` at the estimate, in standard units, and the directions that are flat."""
     if problem.covariance is None:
         estimate = np.asarray(problem.objective.parameters.base)
-        return covariance(problem.objective, estimate, information)
+        return (yield from covariance.steps(problem.objective, estimate, information))
     if information != "observed":
         raise ValueError(
             f"With random= or smooth=, the information is the observed one, not {as_python(information)!r}."
@@ -110,16 +114,20 @@ def _share_ends(estimate: np.ndarray, reach: np.ndarray) -> np.ndarray:
     return scipy.special.expit(scipy.special.logit(estimate) + reach / (estimate * (1 - estimate)))
 
 
-def _uncertainty(problem: Problem, information: Information) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance as reported, by the delta method; and why a parameter has NaN there."""
-    parameters = problem.objective.parameters
+def _uncertainty(
+    problem: Problem, information: Information
+) -> Steps[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The estimates as reported; their covariance, by the delta method; and why one has NaN there."""
+    parameters, model = problem.objective.parameters, problem.model
     base, free = parameters.base, parameters.free
-    matrix, flat = covariance_of(problem, information)
+    matrix, flat = yield from covariance_of.steps(problem, information)
     unbounded = evolve(parameters, lower=base - 1, upper=base + 1)
-    slopes = np.asarray(_slopes(unbounded, problem.units.inverse()))[np.ix_(free, free)]
+    given = model, unbounded, problem.units.inverse()
+    found = yield Call(mapped, (_reported_with_slopes, *given))
+    estimate, slopes = map(np.asarray, found or _reported_with_slopes(*given))
+    estimate, slopes = estimate[free], slopes[np.ix_(free, free)]
     unidentified = is_unidentified(slopes, flat)
 
-    estimate = np.asarray(flatten(problem.model.as_reported()))[free]
     is_share, is_positive = _ranges(problem)
     margin = np.where(is_share, np.minimum(estimate, 1 - estimate), np.inf)
     bounded = (np.minimum(base - parameters.lower, parameters.upper - base) < 0.1)[free]
@@ -130,7 +138,7 @@ def _uncertainty(problem: Problem, information: Information) -> tuple[np.ndarray
     on_boundary = bounded | vanishing | saturated | (margin * problem.data.n_obs < 1e-2)
     note = np.select([on_boundary, unidentified], [BOUNDARY, FLAT], "")
     is_sound = np.outer(note == "", note == "")
-    return np.where(is_sound, slopes @ matrix @ slopes.T, np.nan), note
+    return estimate, np.where(is_sound, slopes @ matrix @ slopes.T, np.nan), note
 
 
 def _ranges(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -159,6 +167,12 @@ def _saturates(problem: Problem) -> bool:
 
 def _reported(parameters: FreeParameters, to_user: Units, theta: Theta) -> Theta:
     return flatten(parameters.model(theta).in_units(*to_user).as_reported())
+
+
+def _reported_with_slopes(
+    model: Switching, parameters: FreeParameters, to_user: Units
+) -> tuple[Theta, Float[Array, "parameter parameter"]]:
+    return flatten(model.as_reported()), _slopes(parameters, to_user)
 
 
 @Compiled

@@ -15,7 +15,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxhmm.data.design import Design, complete_transition_inputs
 from jaxhmm.data.scales import Scale
+from jaxhmm.fitting.estimation import restored
 from jaxhmm.fitting.problem import Problem
+from jaxhmm.forecasting.batching import Steps, Stepwise
 from jaxhmm.forecasting.mixture import stacking_weights
 from jaxhmm.models.experts.base import experts_in
 from jaxhmm.models.experts.layers import is_curved, is_linear
@@ -25,7 +27,7 @@ from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.stability import DENSE, companions
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.base import matrices_at
-from jaxhmm.models.values import evolve, flatten, positions, unflatten
+from jaxhmm.models.values import evolve, flatten, positions
 from jaxhmm.results.uncertainty.curvature import (
     MAX_PARAMETERS,
     curvature,
@@ -83,6 +85,7 @@ class Approximation(NamedTuple):
     held: Bool[np.ndarray, " free"]
 
 
+@Stepwise
 def laplace(
     problem: Problem,
     starts: Sequence[Switching],
@@ -90,7 +93,7 @@ def laplace(
     seed: int,
     stack: bool = True,
     unbiased: bool = False,
-) -> Draws:
+) -> Steps[Draws]:
     """`count` draws to predict by, shared among the `starts` by stacking or else equally.
 
     The first start is the best. The draws come in mirror images, so that a few give a steady average.
@@ -103,7 +106,11 @@ def laplace(
             "leave out the uncertainty about each. Their bands are too narrow."
         )
         return Draws(centres, np.arange(len(starts)), notes=(note,))
-    modes = [approximation_at(problem, problem.theta_of(model)) for model in starts]
+    modes = []
+    for model in starts:
+        is_base = model is problem.model
+        theta = problem.objective.parameters.base if is_base else problem.theta_of(model)
+        modes.append((yield from approximation_at.steps(problem, np.asarray(theta))))
     weights = np.full(len(modes), 1 / len(modes))
     if stack and len(modes) > 1:
         # Rows that a model was fitted to flatter it by about its effective number of parameters.
@@ -118,7 +125,8 @@ def laplace(
         normals = _balanced_normals(size, len(mode.root), np.random.default_rng([seed, number]))
         thetas.append(_draws_about(mode, problem, normals))
     origins = np.repeat(np.arange(len(modes)), 2 * pairs)
-    values = problem.restored_values(np.concatenate(thetas))
+    if (values := (yield from restored(problem, np.concatenate(thetas)))) is None:
+        values = problem.restored_values(np.concatenate(thetas))
     if unbiased and _is_autoregression(problem.model):
         for number in np.unique(origins):
             root, own = _in_user_units(problem, modes[number]), origins == number
@@ -142,11 +150,12 @@ def independent_draws(
     return _draws_about(mode, problem, normals)
 
 
-def approximation_at(problem: Problem, theta: np.ndarray) -> Approximation:
+@Stepwise
+def approximation_at(problem: Problem, theta: np.ndarray) -> Steps[Approximation]:
     """The approximation at an optimum. A parameter that is by a boundary is held there."""
     objective, table, regimes = problem.objective, problem.table, problem.model.regimes
     parameters, free = objective.parameters, table.free
-    of_prior = prior_curvature(objective, theta)
+    of_prior = yield from prior_curvature.steps(objective, theta)
     if problem.covariance is not None:
         # Splines were integrated out, so the noise's estimate allows for their freedom already.
         of_data = np.zeros_like(of_prior)
@@ -155,7 +164,7 @@ def approximation_at(problem: Problem, theta: np.ndarray) -> Approximation:
         bare = evolve(objective, parameters=tangent, prior=None, weight_decay=np.zeros(()))
         of_data = curvature(bare, theta)
     else:
-        of_data = curvature(objective, theta) - of_prior
+        of_data = (yield from curvature.steps(objective, theta)) - of_prior
     # Away from its own maximum a likelihood may curve upwards, which is no information.
     of_data = positive_part(of_data)
     precision = of_data + of_prior
@@ -268,7 +277,7 @@ def _shared_out(weights: np.ndarray, total: int) -> Int[np.ndarray, " start"]:
 
 
 def _held_notes(problem: Problem, mode: Approximation) -> tuple[str, ...]:
-    if not len(held := problem.table.free_names[mode.held]):
+    if not len(held := problem.table.names[problem.table.free][mode.held]):
         return ()
     listed = ", ".join([*held[:5], "…"] if len(held) > 5 else held)
     cure = "Fit with prior='auto', or use" if problem.prior is None else "For them, use"
@@ -310,16 +319,17 @@ def _corrected(
     lags, targets = np.array(model.lags), data.targets.shape[1]
     columns = ((lags[:, None] - 1) * targets + np.arange(targets)).ravel()
     pull, steps = np.zeros(len(root)), min(data.n_obs // int(data.first.sum()), MOST_STEPS)
+    places = np.array([each.expert.weight[:, : len(columns)] for each in positions(model).regimes])  # pyright: ignore
     for k in np.flatnonzero(is_stationary):
-        places = positions(model).regimes[k].expert.weight[:, : len(columns)]  # pyright: ignore
         # A shock works through a regime's weights only for as long as the regime lasts.
-        pull[places] = _pope_terms(moves[k, k] * matrices[k], targets, steps)[:, columns]
+        pull[places[k]] = _pope_terms(moves[k, k] * matrices[k], targets, steps)[:, columns]
     correction = root @ (pull @ root)
     draws, waiting = draws.copy(), np.arange(len(draws))
     for share in SHARES:
         moved = draws[waiting] + share * correction
-        radii = [_radii(companions(unflatten(model, each), Scale())) for each in moved]
-        fits = (np.reshape(radii, (len(moved), len(matrices)))[:, is_stationary] < 1).all(1)
+        each = np.tile(matrices, (len(moved), 1, 1, 1))
+        each[:, :, :targets, columns] = moved[:, places]
+        fits = (_radii(each)[:, is_stationary] < 1).all(1)
         draws[waiting[fits]], waiting = moved[fits], waiting[~fits]
     return draws
 
@@ -337,5 +347,5 @@ def _pope_terms(
     return total.T
 
 
-def _radii(matrices: Float[np.ndarray, "regime lag lag"]) -> Float[np.ndarray, " regime"]:
-    return np.abs(np.linalg.eigvals(matrices)).max(1)
+def _radii(matrices: Float[np.ndarray, "*regime lag lag"]) -> Float[np.ndarray, "*regime"]:
+    return np.abs(np.linalg.eigvals(matrices)).max(-1)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm.fitting.problem import Problem
+from jaxhmm.forecasting.batching import Stepwise
 from jaxhmm.results.uncertainty import curvature as information
 from tests.examples import fit_series, switching_fit, switching_series
 
@@ -71,7 +72,7 @@ def test_differences_give_the_second_derivative(noise):
     y[100:160] = 1 + noise * np.random.default_rng(0).normal(size=60)
     result = fit_series(y)
     assert_same_information(
-        information._by_differences, result.model, result.data, 1e-6, is_sound=True
+        Stepwise(information._by_differences), result.model, result.data, 1e-6, is_sound=True
     )
 
 
