@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxhmm.chain import passes
 from jaxhmm.chain.loops import UNROLL, plain_scan, scan
 from jaxhmm.chain.passes import Filtered, Smoothed
-from jaxhmm.chain.semirings import LOG, SCALED, Semiring, safe_log, smallest_scaled_transition
+from jaxhmm.chain.semirings import BEST, LOG, SCALED, Semiring, safe_log, smallest_scaled_transition
 from jaxhmm.chain.trellis import Chain, Trellis, Wired, moved
 from jaxhmm.support.arrays import Array
 
@@ -213,12 +213,11 @@ def viterbi(
 
 def _best_wired_path(chain: Chain) -> Int[Array, " time"]:
     """It keeps the scores, and on the way back finds again where each best move came from."""
-    ring = LOG._replace(total=lambda scores: scores.max(0))
-    rows, _ = chain.held_in(ring)
+    rows, _ = chain.held_in(BEST)
     states = jnp.arange(rows.weights.shape[1], dtype=jnp.uint32)
 
     def advance(scores: Array, row: Trellis) -> tuple[Array, Array]:
-        best = jnp.where(row.is_cut, 0, chain.wiring.move(ring, scores, row.transition))
+        best = jnp.where(row.is_cut, 0, chain.wiring.move(BEST, scores, row.transition))
         return row.weights + (best - best.max()), scores
 
     def trace_back(now: Array, row: Trellis) -> tuple[Array, Array]:

@@ -32,20 +32,24 @@ def scan(
     *,
     reverse: bool = False,
     unroll: bool = False,
+    bulky: bool = False,
 ) -> tuple[Carry, T]:
     """`step` gets one row of `chain`, with the transition into it. It must close over no array.
 
     `unroll` says that the step is so short that, with few regimes, the loop's own upkeep counts.
+    `bulky` says that it takes more than a handful of operations.
     """
     time, regimes, *blocks = chain.weights.shape
-    unroll = unroll and time > LONG and time % UNROLL == 0 and regimes <= 6 and not blocks
-    loop = partial(plain_scan, step, reverse=reverse, unroll=UNROLL if unroll else 1)
-
     # XLA crashes on a marked call that ends in anything but its loop: in steps left over from
     # unrolling, or in what remains when it simplifies away a short loop or a single regime's.
-    needs_mark = platform() == "cpu" and jax.__version_info__ < (0, 11)
-    if not needs_mark or time < 32 or regimes < 2:
-        return loop(carry, chain)
+    if platform() != "cpu" or time < 32 or regimes < 2:
+        return plain_scan(step, carry, chain, reverse=reverse)
+    if jax.__version_info__ >= (0, 11):
+        step = _in_a_branch(step) if bulky and not blocks else step
+        return plain_scan(step, carry, chain, reverse=reverse)
+
+    unroll = unroll and time > LONG and time % UNROLL == 0 and regimes <= 6 and not blocks
+    loop = partial(plain_scan, step, reverse=reverse, unroll=UNROLL if unroll else 1)
     summed = regimes**3 * blocks[0] if blocks else math.prod(chain.moves_shape)
     return _as_one_kernel(loop, 0 if is_wide(chain.weights.shape[1:]) else summed)(carry, chain)
 
@@ -62,6 +66,21 @@ def plain_scan(
         (chain.weights, chain.roles),
         **options,
     )
+
+
+def _in_a_branch(step: Callable[[Carry, Trellis], T]) -> Callable[[Carry, Trellis], T]:
+    """`step`, under a condition that always holds.
+
+    JAX 0.12.2 makes one kernel of a loop only if its body has at most eight operations, or none that touches
+    over 512 bytes. Otherwise it is five times slower. A branch counts as one operation, and within it
+    the operations touch a single row.
+    """
+    traced = jax.jit(step)
+
+    def never(carry: Carry, row: Trellis) -> T:
+        return jax.tree.map(jnp.zeros_like, traced.eval_shape(carry, row))
+
+    return lambda carry, row: jax.lax.cond(row.roles >= 0, traced, never, carry, row)
 
 
 def _as_one_kernel(loop: Callable[..., T], summed: int) -> Callable[..., T]:

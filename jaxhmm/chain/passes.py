@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxhmm.chain.loops import LONG, scan
-from jaxhmm.chain.semirings import IMPOSSIBLE, SCALED, Semiring, peak
+from jaxhmm.chain.semirings import BEST, IMPOSSIBLE, LOG, SCALED, Semiring, peak
 from jaxhmm.chain.trellis import BEGINS, Chain, Trellis, Wiring
 from jaxhmm.support.arrays import Array
 from jaxhmm.support.compiling import platform
@@ -26,8 +26,9 @@ CPU_COUNTS = (128, 112, 96, 80, 64)
 Products = Float[Array, "to regime block"]
 Belief = Float[Array, "regime *block"]
 Beliefs = Float[Array, "time regime *block"]
-# Going backwards: the smoothed probabilities, and the expected moves and openings so far.
-_Carried = tuple[Belief, "_Sum", Belief]
+# Going backwards: the smoothed probabilities, the expected moves and openings so far, and any transpose
+# of the transition.
+_Carried = tuple[Belief, "_Sum", Belief, Array | None]
 
 
 class Blocks(NamedTuple):
@@ -159,11 +160,10 @@ def smooth(
 ) -> tuple[Smoothed, Float[Array, " regime"]]:
     """With the expected number of sequences that begin in each regime."""
     total, blocks, trellis, last, future = _forward(ring, chain, parallel)
-    end = ring.normalise(ring.times(last, future))
+    end = ring.to_probability(ring.normalise(ring.times(last, future)))
     smoothed, moves, openings = _backward(ring, chain.wiring, trellis, end)
     moves = blocks.unfold(moves) if trellis.varies else blocks.sum(moves)
-    smoothed = blocks.unfold(ring.to_probability(smoothed))
-    return Smoothed(total, smoothed, moves), blocks.sum(openings)
+    return Smoothed(total, blocks.unfold(smoothed), moves), blocks.sum(openings)
 
 
 def _blocks(ring: Semiring, chain: Chain, parallel: bool | None) -> Blocks:
@@ -178,6 +178,11 @@ def _blocks(ring: Semiring, chain: Chain, parallel: bool | None) -> Blocks:
     return Blocks.of(time) if parallel and chain.is_dense else Blocks(time, 1)
 
 
+def _is_bulky(ring: Semiring, wiring: Wiring, chain: Trellis) -> bool:
+    """Whether a step has more to do than to multiply by a matrix and normalise."""
+    return ring is LOG or type(wiring) is not Wiring or chain.weights.dtype != jnp.float64
+
+
 def _forward(ring: Semiring, chain: Chain, parallel: bool | None) -> _Forward:
     # A row is normalised by the next step, where the division runs beside the move and not before it.
     def step(joint: Belief, row: Trellis) -> tuple[Belief, tuple[Belief, Array]]:
@@ -189,7 +194,8 @@ def _forward(ring: Semiring, chain: Chain, parallel: bool | None) -> _Forward:
     blocks = _blocks(ring, chain, parallel)
     trellis, log_scale = blocks.fold(ring, chain)
     past, future = blocks.surroundings(ring, trellis)
-    joint, (before, evidence) = scan(step, ring.normalise(past), trellis, unroll=True)
+    bulky = _is_bulky(ring, chain.wiring, trellis)
+    joint, (before, evidence) = scan(step, ring.normalise(past), trellis, unroll=True, bulky=bulky)
     total = ring.log_product(evidence) + ring.log_product(ring.total(joint)) + log_scale
     total = jnp.where(total < IMPOSSIBLE / 2, -jnp.inf, total)
     return _Forward(total, blocks, trellis._replace(weights=before), ring.normalise(joint), future)
@@ -202,27 +208,41 @@ def _backward(
 
     `chain` has for weights the filtered probabilities before each row, and `end` is the last row's
     smoothed ones. The moves are summed over time, unless the transition varies.
+
+    Each state hands its smoothed probability back in proportion to the flows that led into it. That
+    never enlarges a probability, so this pass needs no logs, whatever the `ring`.
     """
 
     def step(carry: _Carried, row: Trellis) -> tuple[_Carried, tuple[Any, Any]]:
-        (smoothed, counts, openings), (filtered, transition, _) = carry, row
-        predicted = wiring.divisor(ring, wiring.move(ring, filtered, transition))
-        predicted = jnp.where(row.is_cut[None], ring.infinity, predicted)
-        revision = wiring.onward(ring.over(smoothed, predicted))
-        # P(i at t - 1, j at t | all) = filtered[i] * transition[i, j] * revision[j]
-        moves = ring.times(ring.times(filtered[:, None], transition), revision)
-        moves = ring.to_probability(moves)
-        openings += jnp.where(row.roles[None] == BEGINS, ring.to_probability(smoothed), 0)
-        pull = ring.total(ring.times(revision.swapaxes(0, 1), transition.swapaxes(0, 1)))
-        earlier = ring.times(filtered, jnp.where(row.is_cut[None], ring.one, pull))
+        smoothed, counts, openings, transposed = carry
+        flows = ring.times(row.weights[:, None], row.transition)
+        if ring is LOG:
+            flows = jnp.exp(flows - wiring.onward(wiring.arriving(BEST, flows)))
+        inflow = wiring.divisor(wiring.arriving(SCALED, flows))
+        revision = SCALED.over(smoothed, jnp.where(row.is_cut[None], jnp.inf, inflow))
+        moves = flows * wiring.onward(revision)  # P(i at t - 1, j at t | all)
+        openings += jnp.where(row.roles[None] == BEGINS, smoothed, 0)
+        if transposed is None:
+            earlier = SCALED.total(moves.swapaxes(0, 1))
+        else:
+            earlier = row.weights * SCALED.move(revision, transposed)
+        earlier = jnp.where(row.is_cut[None], ring.to_probability(row.weights), earlier)
         if earlier.dtype != jnp.float64:  # Rounding would slowly move their sum away from one.
-            earlier = ring.normalise(earlier)
+            earlier = SCALED.normalise(earlier)
         if chain.varies:
-            return (earlier, counts, openings), (smoothed, moves)
-        return (earlier, counts.add(moves), openings), (smoothed, None)
+            return (earlier, counts, openings, transposed), (smoothed, moves)
+        return (earlier, counts.add(moves), openings, transposed), (smoothed, None)
 
-    carry = end, _Sum.zeros((*chain.moves_shape, *end.shape[1:]), end.dtype), jnp.zeros_like(end)
-    (_, counts, openings), (smoothed, moves) = scan(step, carry, chain, reverse=True)
+    # XLA vectorises a sum over the first axis, and not one over the last. The barrier keeps the transpose.
+    transposed = None
+    if ring is SCALED and type(wiring) is Wiring and not chain.varies:
+        transposed = jax.lax.optimization_barrier(chain.transition.swapaxes(0, 1))
+    counts = _Sum.zeros((*chain.moves_shape, *end.shape[1:]), end.dtype)
+    carry = end, counts, jnp.zeros_like(end), transposed
+    bulky = _is_bulky(ring, wiring, chain)
+    (_, counts, openings, _), (smoothed, moves) = scan(
+        step, carry, chain, reverse=True, bulky=bulky
+    )
     return smoothed, moves if chain.varies else counts.value, openings
 
 

@@ -22,7 +22,6 @@ class Semiring(NamedTuple):
 
     zero: float
     one: float
-    infinity: float
     times: Callable[[Array, Array], Array]
     over: Callable[[Array, Array], Array]
     total: Callable[[Array], Array]
@@ -41,10 +40,15 @@ class Semiring(NamedTuple):
         return self.over(weights, self.total(weights)[None])
 
 
+def larger(a: Array, b: Array) -> Array:
+    """It is one instruction, where `maximum` takes several in order to pass NaN on."""
+    return jax.lax.select(a > b, a, b)
+
+
 def peak(x: Float[Array, "regime *batch"]) -> Float[Array, "*batch"]:
     """The largest entry, as a constant by which to rescale."""
     x = jax.lax.stop_gradient(x)
-    return reduce(jnp.maximum, _rows(x)) if is_wide(x.shape) else x.max(0)
+    return reduce(larger, _rows(x)) if is_wide(x.shape) else x.max(0)
 
 
 def safe_log(probability: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -88,7 +92,7 @@ def _log_of_product(x: Float[Array, "*shape"]) -> Float[Array, ""]:
     # A logarithm costs as much as a step of the filter, so take one for every four steps.
     # Without the barrier, XLA would go back to the shape of `x`, and a short last axis is slow.
     x = jax.lax.optimization_barrier(jnp.pad(x.ravel(), (0, -x.size % 4), constant_values=1))
-    return jnp.log(reduce(operator.mul, jnp.split(x, 4))).sum()
+    return jnp.log(x.reshape(4, -1).prod(0)).sum()
 
 
 def _log_ratio(x: Array, y: Array) -> Array:
@@ -100,9 +104,7 @@ def _log_sum(x: Array) -> Array:
     return largest + jnp.log(_sum(jnp.exp(x - largest[None])))
 
 
-SCALED = Semiring(
-    0, 1, math.inf, jnp.multiply, _ratio, _sum, _log_of_product, jnp.exp, _same, _same
-)
-LOG = Semiring(
-    IMPOSSIBLE, 0, -IMPOSSIBLE, jnp.add, _log_ratio, _log_sum, jnp.sum, _same, safe_log, jnp.exp
-)
+SCALED = Semiring(0, 1, jnp.multiply, _ratio, _sum, _log_of_product, jnp.exp, _same, _same)
+LOG = Semiring(IMPOSSIBLE, 0, jnp.add, _log_ratio, _log_sum, jnp.sum, _same, safe_log, jnp.exp)
+# The weight of the best path, in place of the total over all paths. It has no derivative.
+BEST = LOG._replace(total=peak)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int8
 
-from jaxhmm.chain.semirings import IMPOSSIBLE, SCALED, Semiring, safe_log
+from jaxhmm.chain.semirings import IMPOSSIBLE, SCALED, Semiring, larger, safe_log
 from jaxhmm.support.arrays import Array
 
 Flows = Float[Array, "state exit *batch"]
@@ -37,7 +37,7 @@ class Wiring(eqx.Module):
     def move(self, ring: Semiring, weights: Values, transition: Flows) -> Values:
         return self.arriving(ring, ring.times(weights[:, None], transition))
 
-    def divisor(self, ring: Semiring, predicted: Values) -> Values:
+    def divisor(self, predicted: Values) -> Values:
         """`predicted`, kept off zero if a state may be out of reach."""
         return predicted
 
@@ -84,10 +84,10 @@ class Ages(Wiring):
         goes_on = (np.arange(len(new)) == self.regimes).reshape(1, -1, *[1] * (values.ndim - 1))
         return jnp.where(goes_on, older[:, None], new[None])
 
-    def divisor(self, ring: Semiring, predicted: Values) -> Values:
+    def divisor(self, predicted: Values) -> Values:
         # An old stay's probability may underflow. This floor's square, in a Hessian, does not.
         floor = math.pow(jnp.finfo(predicted.dtype).tiny, 0.45)
-        return jnp.maximum(predicted, floor) if ring is SCALED else predicted
+        return jnp.maximum(predicted, floor)
 
 
 class Wired(NamedTuple):
@@ -208,7 +208,7 @@ class Chain(NamedTuple):
         if (regimes := logs.shape[1]) > 8:
             peak = logs.max(1)
         else:  # XLA vectorises a few columns taken one by one, and not a short reduction.
-            peak = reduce(jnp.maximum, [logs[:, j] for j in range(regimes)])
+            peak = reduce(larger, [logs[:, j] for j in range(regimes)])
         peak = jax.lax.stop_gradient(peak)
         weights = ring.from_log(logs - peak[:, None])
         return Trellis(weights, ring.from_probability(self.transition), self.roles), peak
