@@ -24,8 +24,8 @@ STEPS = 100_000
 
 
 def row(case, cold, warm, hmmlearn, dynamax):
-    """The last two say how many times faster than each peer we are."""
-    return [case, seconds(cold), seconds(warm), f"{hmmlearn:.2f}", f"{dynamax:.2f}"]
+    """The last two are our time over each peer's."""
+    return [case, seconds(cold), seconds(warm), f"{hmmlearn:.2g}", f"{dynamax:.2g}"]
 
 
 def recursions():
@@ -90,7 +90,7 @@ def _recursions(regimes):
         for theirs in (results[1], third):
             for a, b in zip(jax.tree.leaves(results[0]), jax.tree.leaves(theirs), strict=False):
                 assert_allclose(a, b, rtol=1e-7, atol=1e-9)
-        ratios = warm[1] / warm[0], beside[1] / beside[0]
+        ratios = warm[0] / warm[1], beside[0] / beside[1]
         yield row(f"{case}, {regimes} regimes", cold[0], warm[0], *ratios)
 
 
@@ -144,7 +144,28 @@ def _em(case, y, lengths, means, transition, iterations=10):
     assert_allclose(results[0], results[1], rtol=1e-7)
     evenly = jh.design(np.split(y, len(lengths)))
     assert_allclose(ours(evenly), results[2], atol=1e-3)  # dynamax adds a prior.
-    yield row(case, cold[0], warm[0] / iterations, *warm[1:] / warm[0])
+    yield row(case, cold[0], warm[0] / iterations, *warm[0] / warm[1:])
+
+
+def batch_of_models(count=16):
+    """The thesis's hybrid for the laser series, with its parameters shaken."""
+    data = jh.design(jh.datasets.load("laser"), lags=10)
+    rng = np.random.default_rng(0)
+    batch = jax.tree.map(
+        lambda x: x * rng.normal(1, 0.01, (count, *x.shape)),
+        jh.build_model(data, regimes=2, hidden=5),
+    )
+    both = jax.value_and_grad(jh.log_likelihood)
+
+    def mapped(batch, data):
+        return jax.lax.map(lambda model: both(model, data), batch)
+
+    arguments = jax.device_put((batch, data))
+    functions = [partial(jax.jit(each), *arguments) for each in (jax.vmap(both, (0, None)), mapped)]
+    results, cold, warm = compare(functions, rounds=50)
+    jax.tree.map(partial(assert_allclose, rtol=1e-7, atol=1e-9), *results)
+    case = f"Value and gradient of {count} laser models under `vmap`"
+    return [case, seconds(cold[0]), seconds(warm[0]), f"{warm[0] / warm[1]:.2f}"]
 
 
 def markov_regression():
@@ -189,11 +210,12 @@ def main(chosen):
     warnings.simplefilter("ignore")
     version = "JAX " + ".".join(jax.__version__.split(".")[:2])
     if "ratios" in chosen:
-        header = ["Case", "First call", "Time", "Beside hmmlearn", "Beside dynamax"]
+        header = ["Case", "First call", "Time", "Over hmmlearn's", "Over dynamax's"]
         publish(
             f"speed on {version}",
             machine("hmmlearn", "dynamax", "statsmodels"),
             table(header, [*recursions(), *em()]),
+            table(["Case", "First call", "Time", "Over `lax.map`'s"], [batch_of_models()]),
             markov_regression(),
         )
     if "growth" in chosen:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxhmm.chain.loops import LONG
 from jaxhmm.data.design import Design, require_design
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.families.catalogue import are_circular
@@ -15,6 +16,7 @@ from jaxhmm.models.filters.base import Filter, Outputs
 from jaxhmm.models.switching import Switching, as_used, require_model
 from jaxhmm.models.values import evolve
 from jaxhmm.support.arrays import Array
+from jaxhmm.support.batching import member_by_member
 from jaxhmm.support.compiling import full_precision
 
 Criterion = TypeVar("Criterion", bound=Callable[..., Array])
@@ -53,7 +55,12 @@ def log_likelihood(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     if not isinstance(data, Rows):
         data = as_used(model, data)
         jacobian = data.log_jacobian()
-    return jacobian + model.as_filter().log_likelihood(as_rows(data))
+    rows = as_rows(data)
+
+    def total() -> Float[Array, ""]:
+        return model.as_filter().log_likelihood(rows)
+
+    return jacobian + (member_by_member(total) if rows.length > LONG else total())
 
 
 @_compiled

@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 
 import jaxhmm as jh
 from jaxhmm import chain
+from jaxhmm.chain.loops import LONG
+from jaxhmm.support.batching import member_by_member
 from tests.examples import switching_model, switching_series
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -118,6 +120,9 @@ def plain(name):
         # The chain stays put, since a drawn regime has no derivative with respect to it.
         return jh.simulate(jh.Switching(regimes, lags=1), ROWS, key=key).observations
 
+    def in_turn(x, matrix, unused, counts):
+        return member_by_member(lambda: (jnp.tanh(x @ matrix.T) * jnp.cos(counts.sum())).sum())
+
     varying = arrays[0], rng.dirichlet([5] * 3, (ROWS, 3)), arrays[2]
     function, arguments = {
         "log_likelihood": on_series(jh.log_likelihood),
@@ -125,6 +130,7 @@ def plain(name):
         "log_det": on_series(jh.log_det),
         "estimate": on_series(em),
         "simulate": (simulate, (model.regimes, key)),
+        "member_by_member": (in_turn, (*arrays, key)),
         "chain.log_likelihood": (partial(chain.log_likelihood, arithmetic="scaled"), arrays),
         "chain.filter": (partial(chain.filter, first=first, arithmetic="log"), varying),
         "chain.smooth": (partial(chain.smooth, first=first, arithmetic="scaled"), arrays),
@@ -157,6 +163,14 @@ NESTINGS = {
     "chain.smooth": ["jit grad vmap", "jit vmap grad", "jit jvp square"],
     "chain.viterbi": ["square", "jit vmap jit vmap"],
     "chain.sample": ["square", "jit vmap jit vmap"],
+    "member_by_member": [
+        "jit vmap grad",
+        "jit grad vmap jit vmap",
+        "jit vmap jvp grad",
+        "jit grad grad square",
+        "jit grad vmap jit grad",
+        "jit jvp grad vmap jit jvp",
+    ],
     "log_likelihood": ["jit jvp grad vmap"],
     "least_squares": ["jit grad square"],
     "log_det": ["jit jvp vmap"],
@@ -186,3 +200,19 @@ def test_a_nesting_equals_loops_and_finite_differences(name, nesting):
     expected = nest.expected(*nest.arguments)
     assert np.isfinite(expected).all()
     assert_allclose(nest.actual(*nest.arguments), expected, atol=1e-6 * np.abs(expected).max())
+
+
+def test_a_batch_of_models_on_a_long_series_takes_the_memory_of_one():
+    data = jh.design(np.random.default_rng(0).normal(size=LONG + 2), lags=1)
+    model = jh.build_model(data, hidden=4)
+    each = jax.jit(jax.vmap(jax.value_and_grad(jh.log_likelihood), (0, None)))
+    program = each.lower(jax.tree.map(lambda x: np.stack([x] * 64), model), data).compile()
+    hidden_units_of_the_batch = 64 * 4 * LONG * np.dtype(float).itemsize
+    assert program.memory_analysis().temp_size_in_bytes < hidden_units_of_the_batch / 4
+
+
+def test_what_has_only_a_forward_derivative_keeps_it_when_taken_in_turn():
+    def doubled_past_ten(x):
+        return member_by_member(lambda: jax.lax.while_loop(lambda x: x < 10, lambda x: 2 * x, x))
+
+    assert_allclose(jax.jit(jax.vmap(jax.jacfwd(doubled_past_ten)))(np.array([1.0, 3.0])), [16, 4])
