@@ -25,13 +25,7 @@ from jaxhmm.fitting.fit import plan_of_fit
 from jaxhmm.fitting.problem import Criterion
 from jaxhmm.fitting.runner import Plan, Runner, follow_all
 from jaxhmm.fitting.stages import status
-from jaxhmm.forecasting.batching import (
-    Ended,
-    Steps,
-    alone,
-    at_once,
-    together,
-)
+from jaxhmm.forecasting.batching import Ended, Steps, alone, at_once, together
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.parameters.units import in_units
@@ -291,7 +285,8 @@ class Fits(Result, Mapping[Hashable, Fit]):
         return together({name: work(name) for _, name in lot} for _, lot in lots)
 
     def _fits(self) -> Iterator[Fit]:
-        for _, (fit, _) in self._through(self._fit, self._series):
+        """All of them, in the order of their scores."""
+        for _, (fit, _) in self._through(self._fit, self._training_series):
             if isinstance(fit, Exception):
                 raise fit
             yield fit
@@ -419,9 +414,8 @@ def _made(ends: Multistart, data: Design) -> Steps[Fit]:
     """The fit of one series, from `ends` whose problem lacks its rows."""
     bare, data = ends.problem, as_used(ends.problem.model, data)
     objective = evolve(bare.objective, rows=in_units(data, bare.units).padded())
-    found = yield from ends._replace(
-        problem=replace(bare, data=data, objective=objective)
-    ).fit_in_steps()
+    ends = ends._replace(problem=replace(bare, data=data, objective=objective))
+    found = yield from ends.fit_in_steps()
     return with_problem(Fit.of(found), bare)
 
 
