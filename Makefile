@@ -66,6 +66,7 @@ studies: $(VENV)/.bench
 		$(BIN)/python -m benchmarks.$$study || exit 1; \
 	done
 	for study in coverage unseen sizes; do $(BIN)/python -m benchmarks.mixed $$study || exit 1; done
+	for study in approximation growth networks; do $(BIN)/python -m benchmarks.state_space $$study || exit 1; done
 	for study in size speed glm; do $(BIN)/python -m benchmarks.regime_tests $$study || exit 1; done
 
 ## Compare autofit with statsforecast, which pins an older pandas and so gets an environment of its own.

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxhmm.fitting.estimators.pure import estimate, random_start
     from jaxhmm.loading import load
     from jaxhmm.models.building.build import build_model
+    from jaxhmm.models.building.state_space import build_state_space
     from jaxhmm.models.criteria import filter, least_squares, log_det, log_likelihood, smooth
     from jaxhmm.models.declarations import parameter
     from jaxhmm.models.experts.base import Expert
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from jaxhmm.models.families.mixtures import GaussianMixture, ZeroInflated
     from jaxhmm.models.families.moving_average import MovingAverage
     from jaxhmm.models.families.real import Gaussian, Heteroscedastic, StudentT
+    from jaxhmm.models.families.state_space import Matrices, StateSpace
     from jaxhmm.models.parameters.alignment import align
     from jaxhmm.models.parameters.canonical import canonical, reducible
     from jaxhmm.models.parameters.constraints import constrain
@@ -83,6 +85,7 @@ __all__ = [
     "Linear",
     "LogNormal",
     "Logit",
+    "Matrices",
     "MovingAverage",
     "Multinomial",
     "NegativeBinomial",
@@ -90,6 +93,7 @@ __all__ = [
     "Prior",
     "QuantileFit",
     "Recursion",
+    "StateSpace",
     "Stream",
     "StudentT",
     "Switching",
@@ -101,6 +105,7 @@ __all__ = [
     "autofit",
     "backtest",
     "build_model",
+    "build_state_space",
     "canonical",
     "chain",
     "combine",
@@ -151,6 +156,8 @@ _NAMES = {
     "fitting.estimators.pure": "estimate random_start",
     "loading": "load",
     "models.building.build": "build_model",
+    "models.building.state_space": "build_state_space",
+    "models.families.state_space": "Matrices StateSpace",
     "models.criteria": "filter least_squares log_det log_likelihood smooth",
     "models.declarations": "parameter",
     "models.experts.base": "Expert",

@@ -36,12 +36,12 @@ REFUSED = {
     (("transition", "own"), ("container", "command line")): "class of your own, Threshold",
 }
 # These go with every value of the features above, but not all in one case, since each rules out so many.
-EFFECTS = ["random", "smooth", "rates"]
+EFFECTS = ["random", "smooth", "rates", "state"]
 REFUSED |= {
     (("effect", effect), feature): words
     for effects, features, words in [
         (
-            EFFECTS,
+            ["random", "smooth", "rates"],
             [("transition", "dwell"), ("memory", "garch"), ("memory", "moving_average")],
             "no garch, moving",
         ),
@@ -49,6 +49,20 @@ REFUSED |= {
             ["random", "smooth"],
             [("container", "fits"), ("container", "stream")],
             "only fit can estimate",
+        ),
+        (
+            ["state"],
+            [
+                *(
+                    ("family", name)
+                    for name in ("student_t", "heteroscedastic", "gamma", "poisson")
+                ),
+                *(("memory", name) for name in ("garch", "moving_average")),
+                *(("transition", name) for name in ("network", "dwell")),
+                ("expert", "own"),
+                ("container", "adapter"),
+            ],
+            "unexpected keyword argument",
         ),
         (["random"], [("container", "adapter")], "needs several sequences"),
         (["smooth"], [("expert", "network"), ("expert", "own")], "adds splines to a linear"),
@@ -183,6 +197,10 @@ def model_options(case, table):
         },
         "smooth": {"smooth": "x"},
     }.get(case.get("effect"), {})
+    if case.get("effect") == "state":
+        usual = [("family", "gaussian"), ("variance_hidden", 0), ("skip", True)]
+        options = {name: value for name, value in options.items() if (name, value) not in usual}
+        options |= {"cycle": 1} if targets == 1 else {"factors": 1}
     return options | {"garch": {"garch": True}, "moving_average": {"moving_average": 1}}.get(
         case["memory"], {}
     )
@@ -199,4 +217,5 @@ def built(case, table, *others):
     data = jh.design(
         tables if others else tables["a"], target=targets_of(case), **design_options(case)
     )
-    return jh.build_model(data, **model_options(case, table)), data
+    build = jh.build_state_space if case.get("effect") == "state" else jh.build_model
+    return build(data, **model_options(case, table)), data

@@ -288,7 +288,7 @@ def test_a_case_keeps_the_invariants(case, tmp_path, capsys, monkeypatch):
 )
 def test_a_pair_that_cannot_work_is_refused_by_name(pair, tmp_path, capsys, monkeypatch):
     case = pairs.plainest(**dict(pair))
-    with pytest.raises(ValueError, match=REFUSED[pair]):
+    with pytest.raises((ValueError, TypeError), match=REFUSED[pair]):
         CONTAINERS[case["container"]](case, table_for(case), tmp_path=tmp_path, capsys=capsys)
 
 

@@ -136,7 +136,7 @@ def test_no_shared_code_names_a_particular_part():
         name
         for name, value in public_names()
         if inspect.isclass(value) and issubclass(value, jh.Family | jh.Expert | jh.Transition)
-    } - {"Family", "Expert", "Transition"}
+    } - {"Family", "StateSpace", "Expert", "Transition"}
     naming = {
         module: found
         for module, tree in MODULES.items()
@@ -152,6 +152,7 @@ def test_no_shared_code_names_a_particular_part():
             "Linear",
             "MLP",
         },  # The canonical form is that of a tanh network.
+        "jaxhmm.models.parameters.alignment": {"MLP"},  # Only its units are known to be alike.
         "jaxhmm.results.quantiles": {
             "Gaussian",
             "Linear",

@@ -13,6 +13,7 @@ nav:
       - The pretrained network: direct.md
       - Find regimes: regimes.md
       - Study regimes for a paper: study.md
+      - Date and nowcast recessions: state-space.md
       - Add the next day's rows: next-day.md
       - Model volatility: volatility.md
       - Analyse tracks: tracks.md

@@ -82,6 +82,19 @@ MODEL = {
     "--smooth NAME[:PERIOD]...": "inputs that get a penalised spline, cyclic if given a period",
     "--fixed NAME=X...": "hold these parameters, such as 'q[1->0]=0'",
 }
+# For `build_state_space`, which any of these chooses. It takes the flags of MODEL that it has an option for.
+STATE_SPACE = {
+    "--level": "a random walk",
+    "--slope": "a second one, which is added to the level",
+    "--season N": "the period of a season that changes",
+    "--cycle N": "the order of a hidden autoregression",
+    "--factors N": "hidden factors that the targets share",
+    "--factor-lags N": "the order of their autoregression (default: 1)",
+    "--error-lags N": "the order of each target's own (default: 0)",
+    "--quarterly COLUMN...": "targets that are a quarter's growth, among monthly ones",
+    "--[no-]noise": "white noise too (default: unless there are --error-lags)",
+    "--switching NAME...": "mean, variance, dynamics, or a parameter's name (default: mean)",
+}
 SEED = {"--seed N": "the same seed gives the same result (default: 0)"}
 ANY_FIT = {
     "--prior auto|NAME=X...": "auto, or changes to it such as stays=20; use it to forecast (default: none)",
@@ -155,6 +168,11 @@ SAVED = {
     "--save FILE": "write the fit with the rows of --append, over the old one if you like",
 }
 ROWS = {"[data]": "a table with the same columns (default: the fit's own rows)", **BY}
+INFERRED = {
+    "--kind smoothed|filtered|predicted": "given all the rows, those up to this one, or those before it "
+    "(default: smoothed)",
+    "--last N": "only the last N rows, of each sequence",
+}
 FUTURE = {"--steps N": "how many rows", "--inputs FILE": "a table of the inputs' future values"}
 
 # What the notation does not say.
@@ -175,7 +193,12 @@ class Command(NamedTuple):
     sections: dict[str, Table]
 
 
-ONE_MODEL = {"data": STUDY | DESIGN, "model": MODEL, "estimation": FIT}
+ONE_MODEL = {
+    "data": STUDY | DESIGN,
+    "model": MODEL,
+    "a continuous state": STATE_SPACE,
+    "estimation": FIT,
+}
 COMMANDS = {
     "fit": Command(
         "estimate a model and print its summary",
@@ -246,12 +269,17 @@ COMMANDS = {
     "regimes": Command(
         "give each regime's probability on each row, as CSV",
         "model.jaxhmm --append today.csv --kind filtered --last 1",
+        {"files": SAVED | ROWS, "the probabilities": INFERRED},
+    ),
+    "states": Command(
+        "give the continuous states on each row, as CSV",
+        "model.jaxhmm --quantiles 0.05 0.95",
         {
             "files": SAVED | ROWS,
-            "the probabilities": {
-                "--kind smoothed|filtered|predicted": "given all the rows, those up to this one, or "
-                "those before it (default: smoothed)",
-                "--last N": "only the last N rows, of each sequence",
+            "the states": {
+                **INFERRED,
+                "--quantiles LEVEL...": "add these quantiles",
+                "--nowcast": "give the targets instead, with their missing cells filled in",
             },
         },
     ),

@@ -1,5 +1,6 @@
 """A function for each command, from its parsed options to the library's calls."""
 
+import inspect
 import os
 import re
 import sys
@@ -97,12 +98,30 @@ def predict(options: Namespace) -> None:
 
 def regimes(options: Namespace) -> None:
     result, data = _loaded(options), _sequences(options.data, options)
-    last = None if options.last is None else require_count("--last", options.last, 1)
     table = _probabilities(result, data, _given(options, "kind"))
-    if last:
-        names = list(range(_naming_levels(result, data)))
-        table = (table.groupby(level=names) if names else table).tail(last)
-    _deliver(table, result, options)
+    _deliver(_last_rows(table, result, data, options), result, options)
+
+
+def states(options: Namespace) -> None:
+    result, data = _loaded(options), _sequences(options.data, options)
+    fit = result if isinstance(result, jh.Fits) else require_fit(result)
+    if options.nowcast and options.kind:
+        raise ValueError("--nowcast uses all the rows, and takes no --kind.")
+    table = (fit.nowcast if options.nowcast else fit.states)(
+        data, **_given(options, "kind", "quantiles")
+    )
+    _deliver(_last_rows(table, result, data, options), result, options)
+
+
+def _last_rows(
+    table: pd.DataFrame, result: Result, data: Grouped | None, options: Namespace
+) -> pd.DataFrame:
+    if options.last is None:
+        return table
+    names = list(range(_naming_levels(result, data)))
+    return (table.groupby(level=names) if names else table).tail(
+        require_count("--last", options.last, 1)
+    )
 
 
 def _probabilities(result: Result, data: Grouped | None, kind: dict[str, Any]) -> pd.DataFrame:
@@ -323,7 +342,15 @@ def _model(options: Namespace, data: jh.Design) -> jh.Switching:
     settings = _given(options, *flags.MODEL) | _families(options, data)
     if len(options.hidden or ()) == 1:
         settings["hidden"] = options.hidden[0]
-    return jh.build_model(data, **settings)
+    if not (of_state := _given(options, *flags.STATE_SPACE)):
+        return jh.build_model(data, **settings)
+    if unknown := settings.keys() - inspect.signature(jh.build_state_space).parameters.keys():
+        given, chosen = (flags.FLAGS[min(names)].split()[0] for names in (unknown, of_state))
+        raise ValueError(
+            f"{chosen} gives the model a continuous state, and such a model takes no {given}."
+        )
+    of_state["quarterly"] = _named(options.quarterly, data.labels.columns.targets)
+    return jh.build_state_space(data, **settings | of_state)
 
 
 def _estimation(options: Namespace) -> dict[str, Any]:

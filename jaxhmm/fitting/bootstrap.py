@@ -21,6 +21,7 @@ from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.parameters.table import estimates_of, table_of
 from jaxhmm.models.stability import MAX_LAGS, exact_radius
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.values import member
 from jaxhmm.support.arrays import wrapped
 from jaxhmm.support.compiling import Placement, float64, side_by_side
 from jaxhmm.support.limits import require_memory
@@ -161,7 +162,11 @@ def replicates(model: Switching, data: Design, sampling: Sampling) -> list[Repli
     steps = np.arange(lengths.max())
     rows = begins[:, None] + np.minimum(steps, lengths[:, None] - 1)
     inference = Inference(models, filled)
-    simulator = Simulator.through(rows, inference, inference.past().at(begins), levels)
+    past = inference.past().at(begins)
+    memory = member(models.filters, 0).simulated_start(past.memory[0].T)
+    simulator = Simulator.through(
+        rows, inference, past._replace(memory=np.asarray(memory).T[None]), levels
+    )
     shape = min(LANES, power_of_two(len(begins))), WIDTH
     drawn, states = simulator.run(
         sampling, WIDTH, 0, shape, lambda step: (step.levels, step.states)

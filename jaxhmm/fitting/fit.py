@@ -185,6 +185,8 @@ def _require_room(problem: Problem, stages: list[Stage], restarts: int) -> None:
 def default_restarts(problem: Problem) -> int:
     """One where the criterion is convex; many where starts are cheap and optima are many."""
     model = problem.model
+    if model.has_state:
+        return 4 if model.n_regimes == 1 and model.is_linear else 16
     linear = all(is_linear(regime.expert) for regime in model.regimes)
     if model.n_regimes == 1:
         if linear and model.has_memory:

@@ -26,6 +26,7 @@ from jaxhmm.fitting.estimators.base import Estimator, HostEstimator, Method, Out
 from jaxhmm.fitting.problem import Objective
 from jaxhmm.models.experts.base import hidden_groups
 from jaxhmm.models.families.base import experts_of, has_linear_experts
+from jaxhmm.models.filters.kim import KEPT_PER_ROW
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.transitions.base import varies_in_time
 from jaxhmm.models.values import evolve
@@ -38,6 +39,8 @@ T = TypeVar("T")
 # The arrays of one start take about this many times the size of its log-densities.
 WORKING_COPIES = 12
 MEMORY_BUDGET = 1 << 30
+# Every trace has room for so many iterations, so that the usual limits share one program.
+LEAST_TRACE = 1 << 14
 # How many starts of different series go into one call: in turn on a CPU, or else side by side.
 CPU_QUEUE, ACCELERATOR_WIDTH = 32, 512
 
@@ -312,7 +315,9 @@ def _affordable(objective: Objective, placement: Placement) -> int:
     per_row = WORKING_COPIES * model.states.n_states + 4 * units
     if not placement.on_cpu or varies_in_time(model.chain):  # Each row has a matrix of its own.
         per_row += 2 * model.states.n_states**2
-    numbers = per_row * objective.rows.length + 4 * min(size, 10_000) ** 2
+    if model.has_state:
+        per_row += WORKING_COPIES * min(model.as_filter().path_size, KEPT_PER_ROW)
+    numbers = per_row * objective.rows.length + 3 * LEAST_TRACE + 4 * min(size, 10_000) ** 2
     return max(1, MEMORY_BUDGET // (8 * numbers))
 
 
@@ -331,7 +336,9 @@ class TracedEstimator(NamedTuple):
         assert isinstance(estimator, Estimator)
         most, tolerance = estimator.max_iterations, np.asarray(estimator.tolerance, float)
         traced = evolve(estimator, max_iterations=np.asarray(most, np.int32), tolerance=tolerance)
-        return cls(traced, np.asarray(limit, np.int32), max(1 << 14, 1 << int(most).bit_length()))
+        return cls(
+            traced, np.asarray(limit, np.int32), max(LEAST_TRACE, 1 << int(most).bit_length())
+        )
 
 
 def _solve(traced: TracedEstimator, objective: Objective, start: Start) -> Outcome:
@@ -350,14 +357,18 @@ def _run(start: Start, traced: TracedEstimator, objective: Objective) -> Outcome
 
 
 def is_brief(objective: Objective) -> bool:
-    """Linear experts on little data, which the usual methods settle in tens of iterations."""
+    """Linear experts on little data, which the usual methods settle in tens of iterations.
+
+    So is any model with a continuous state, whose time goes to small products that no optimiser quickens.
+    """
     model, rows = objective.parameters.template, objective.rows
     size = len(objective.parameters.source)
     # A large recursion is slow to compile, and waits on each row in turn however good its code is.
     is_large_recursion = model.has_memory and model.n_regimes == 1 and size > 16
     most_rows, most_parameters = (3072, 160) if is_large_recursion else (1024, 64)
     is_little = is_small(objective) or (rows.length <= most_rows and size <= most_parameters)
-    return has_linear_experts(model.regimes) and model.states.n_states <= 4 and is_little
+    is_simple = has_linear_experts(model.regimes) and model.states.n_states <= 4
+    return model.has_state or (is_simple and is_little)
 
 
 run_one = Compiled(

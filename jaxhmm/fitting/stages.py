@@ -40,6 +40,8 @@ MAX_MATRIX = 2000
 # A round of regrouping tries so many of the likeliest merges, with each of so many of the likeliest splits.
 MERGES, SPLITS = 2, 2
 TRIAL_ITERATIONS = 12
+# Every start of a state-space model takes so many iterations for each parameter, and then the best go on.
+TRIAL_PER_PARAMETER = 2
 # The statuses of a start whose estimate can be used.
 SOUND = "converged", "capped"
 Labels = Int[np.ndarray, " row"]
@@ -114,6 +116,10 @@ def _automatic(problem: Problem, starts: int) -> list[Stage]:
     """
     model, size = problem.model, len(problem.objective.parameters.source)
     work = len(problem.data) * model.states.n_states * starts
+    if model.has_state and size <= MAX_MATRIX:
+        descent = BFGS(tolerance=NETWORK_TOLERANCE)
+        limit = TRIAL_PER_PARAMETER * problem.n_params
+        return [Stage(descent, limit), Stage(descent, None, 0.125, 2, if_capped=True)]
     are_linear = all(is_linear(regime.expert) for regime in model.regimes)
     if are_linear and _suits_em(problem, work):
         first = Stage(ExtrapolatedEM(), 20, regroups=model.n_regimes > FEW_REGIMES and starts > 0)

@@ -27,7 +27,7 @@ from jaxhmm.forecasting.distribution import (
     WeightedDraws,
     invert,
 )
-from jaxhmm.forecasting.forecasts import MOST_PATHS, ByPath, Continuation
+from jaxhmm.forecasting.forecasts import MOST_PATHS, MOST_STATES, ByPath, Continuation
 from jaxhmm.forecasting.paths import Simulator, power_of_two
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.families.catalogue import name_of, takes_partial_rows
@@ -247,8 +247,10 @@ def _simulated(
                 "has no marginal_log_density."
             )
     _, steps, targets = simulator.scenario.levels.shape
-    count = times * power_of_two(max(math.ceil((sampling.paths or MOST_PATHS) / len(models)), 256))
-    size = _require_room(count * len(models), steps, 3 * steps * (targets + 2))
+    path_size = simulator.models.filters.path_size
+    paths = sampling.paths or min(MOST_PATHS, MOST_STATES // path_size)
+    count = times * power_of_two(max(math.ceil(paths / len(models)), 256))
+    size = _require_room(count * len(models), steps, max(3 * steps * (targets + 2), path_size))
     shape, keep = (len(models), count), attrgetter("levels", "states", "survivors")
     levels, states, survivors = simulator.run(sampling, count, steps - kept, shape, keep)
     lineage = np.tile(np.arange(count), (len(models), 1))

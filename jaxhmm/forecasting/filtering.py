@@ -17,11 +17,13 @@ from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.batching import Call, Steps, Stepwise, mapped
 from jaxhmm.forecasting.components import Components
 from jaxhmm.models.families.catalogue import has_trait
+from jaxhmm.models.families.state_space import wander
 from jaxhmm.models.filters.base import Filter, Inferred, Passes
 from jaxhmm.models.filters.switching import ChainFilter
 from jaxhmm.models.inference import WeightedModels, infer
 from jaxhmm.models.parameters.canonical import in_order
 from jaxhmm.models.parameters.free import FreeParameters
+from jaxhmm.models.parameters.units import changes_of
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import member, over
 from jaxhmm.support.arrays import Array
@@ -92,8 +94,11 @@ class Inference:
     def past(self, steps: int = 0) -> Past:
         """If the last `steps` rows lie in the future, their number does not decide the program's shape.
 
-        Under a recursion, the memory and the outputs then hold only up to the first of those rows.
+        Under a recursion, the memory and the outputs then hold only up to the first of those rows. A memory
+        that crosses gaps is needed on all of them, so there their number does decide it.
         """
+        if self.models.filters.has_memory and self.models.filters.crosses_gaps:
+            steps = 0
         length, parts, resumed = padded_length(len(self.data) - max(steps - 1, 0)), [], None
         self._require_memory()
         # Each part begins on the last row of the part before, which has no targets.
@@ -152,8 +157,9 @@ class Inference:
             raise impossible_row(self.data, row, bool(can_produce[row].any()))
 
     def _require_memory(self) -> None:
+        filters = self.models.filters
         require_memory(
-            8 * len(self.models) * len(self.data) * self.models.filters.n_states,
+            len(self.models) * len(self.data) * max(8 * filters.n_states, filters.path_size),
             f"Filtering {len(self.data):,} rows by {len(self.models):,} model(s)",
             "Pass the rows in parts, or use a posterior of fewer draws.",
         )
@@ -233,6 +239,8 @@ def ordered(model: Switching, data: Design, reorder: bool) -> Steps[tuple[Switch
         return model, smoothed
     if has_trait(model.regimes, "tracks_volatility"):
         data = replace(data, targets=np.square(data.targets - np.nanmean(data.targets, 0)))
+    elif wander(model.regimes):
+        data = replace(data, targets=changes_of(data))
     if (np.diff(levels := weighted_means(data, shares)) >= 0).all():
         return model, smoothed
     model, order = in_order(model, FreeParameters.of(model, data), levels)

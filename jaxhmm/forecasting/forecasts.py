@@ -50,13 +50,11 @@ class Continuation:
     def __init__(self, inference: Inference, steps: int, ending: Past | None = None):
         self.inference, self.models, self.steps = inference, inference.models, steps
         data, self.levels = untransformed(inference.data), Levels(inference.data)
-        has_memory = self.models.filters.has_memory
+        crosses_gaps = self.models.filters.crosses_gaps
         require_transition_inputs(inference, steps)
         self.end = len(data) - steps
-        needed, skipped = (
-            _first_needed(data, self.end, has_memory),
-            _skipped(inference, data, steps),
-        )
+        needed = _first_needed(data, self.end, crosses_gaps)
+        skipped = _skipped(inference, data, steps)
         if ending is None or needed < self.end or len(skipped):
             past, first = inference.past(steps), 0
         else:
@@ -64,7 +62,7 @@ class Continuation:
         overlooked = _first_overlooked(inference, data, past, skipped, steps)
         self.begin = needed if overlooked is None else min(needed, overlooked)
         is_exact = np.logical_and.accumulate(~np.isnan(data.regressors[self.end :]).any(1))
-        if overlooked is not None or has_memory:
+        if overlooked is not None or not crosses_gaps:
             is_exact[1 if self.begin == self.end else 0 :] = False
         future = self.end + np.arange(steps)
         self._exact, self._later = future[is_exact], future[~is_exact]
@@ -111,7 +109,7 @@ class Continuation:
             return self.levels.scale.inverse(levels[owners, :, :, turns].T)
 
     def _usual(self, parts: int) -> int:
-        size = (self.end + self.steps - self.begin) * self.models.filters.n_states
+        size = (self.end + self.steps - self.begin) * self.models.filters.path_size
         return int(np.clip(MOST_STATES // size, 1000 * parts, MOST_PATHS)) // parts
 
     def _each(self, total: int) -> int:
@@ -127,6 +125,7 @@ class Continuation:
             simulator = simulator.knowing(regime=None)
         total = count * len(self.models)
         size = 4 * simulator.scenario.levels.size * total * (self.models.filters.n_components + 3)
+        size = max(size, self.steps * total * self.models.filters.path_size)
         what = f"{total:,} path(s) of {self.steps:,} steps"
         require_memory(size, what, "Ask for fewer steps, paths or samples.")
         return simulator.components(sampling, count, first - self.begin, shape)
@@ -146,13 +145,13 @@ def require_transition_inputs(inference: Inference, steps: int) -> None:
         )
 
 
-def _first_needed(data: Design, begin: int, has_memory: bool) -> int:
+def _first_needed(data: Design, begin: int, crosses_gaps: bool) -> int:
     """The row `begin`, or the earliest missing value on which the rows from there on depend."""
     width = len(data.labels.columns.lags) * data.targets.shape[1]
     lacks_input = np.isnan(data.regressors[:, width:])
     # A memory also depends on the values that are missing just before, where those can be drawn.
     can_draw = np.logical_and(np.isnan(data.targets).all(1), ~lacks_input.any(1))
-    while has_memory and begin > 0 and can_draw[begin - 1]:
+    while not crosses_gaps and begin > 0 and can_draw[begin - 1]:
         begin -= 1
     needed = _with_missing_lags(data, range(begin, len(data)))
     if needed[0] < 0:

@@ -38,6 +38,8 @@ from jaxhmm.support.limits import require_memory
 Passages = Int[np.ndarray, "origin step"]
 # A lane is so many paths of one model from one origin, and a call takes so many lanes.
 WIDTH, LANES = 32, 128
+# It takes fewer lanes where their steps would hold more numbers than this.
+MOST_IN_A_CALL = 1 << 23
 # So many steps are sent off before their results are fetched, so that a device need not wait for the host.
 STEPS_AHEAD = 16
 # To bound the memory, rows are predicted so many at a time: simulated ones, and exact ones of many models.
@@ -123,6 +125,7 @@ class Simulator(NamedTuple):
         is a row for each origin and each of its steps, but for the first `skipped`.
         """
         (origins, steps, _), (lanes, width) = self.scenario.levels.shape, shape
+        lanes = int(np.clip(MOST_IN_A_CALL // (width * self.models.filters.path_size), 1, lanes))
         sizes = _, models, turns = origins, len(self.models), math.ceil(count / width)
         keys, kept = sampling.key_data(models), None
         used = min(width, count)  # The rest of a lane is simulated, but not kept.

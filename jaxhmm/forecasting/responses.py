@@ -64,6 +64,11 @@ def responses(
     Each simulated model has the same random numbers, with the shock and without it.
     """
     model, filters, data = models[0], inference.models.filters, inference.data
+    if model.has_state:
+        raise ValueError(
+            "A state-space model has shocks of its states, and not of its targets, so it has no impulse "
+            "responses. Compare two forecasts, with and without given=, instead."
+        )
     for each in model.regimes:
         if not has_additive_noise(each):
             raise ValueError(

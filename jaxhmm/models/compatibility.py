@@ -6,6 +6,7 @@ import numpy as np
 from jaxhmm.data.design import Design, complete_transition_inputs, require_design
 from jaxhmm.models.experts.base import count_inputs
 from jaxhmm.models.families.base import Family
+from jaxhmm.models.families.state_space import are_stationary
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.switching import Switching, as_used, require_model
 from jaxhmm.models.values import evolve, flatten, unflatten
@@ -18,6 +19,11 @@ def on_data(model: Switching, data: Design) -> tuple[Switching, Design]:
     columns = data.labels.columns
     model = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, model)
     model = unflatten(model, flatten(model).astype(float))
+    if not are_stationary(model.regimes):
+        raise ValueError(
+            "A state of this model has no stationary distribution, and so it has no likelihood. Give its "
+            "autoregression smaller weights, or make it a level or another diffuse state."
+        )
     return evolve(model, lags=columns.lags, feedback=columns.feedback), data
 
 

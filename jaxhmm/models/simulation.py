@@ -115,7 +115,10 @@ def sample_paths(
 def _simulate(model: Filter, key: PRNGKeyArray, scenario: Scenario, past: Array) -> Simulation:
     past = _with_a_slot(past)
     initial = model.dynamics(_first_inputs(model, past, scenario))[1].reshape(-1)
-    drawn = _run(model, key, Position(initial, past, model.first_memory()[:, 0]), scenario, 1)
+    memory = model.drawn_memory(
+        model.simulated_start(model.first_memory()), jax.random.split(key)[0]
+    )
+    drawn = _run(model, key, Position(initial, past, memory[:, 0]), scenario, 1)
     return Simulation(*(part[0] for part in drawn))
 
 

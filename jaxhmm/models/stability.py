@@ -59,7 +59,7 @@ def stability(model: Switching, moment: float) -> Stability:
         raise ValueError("The stability condition needs a constant transition matrix.")
     if model.has_memory or not model.states.is_markov:
         raise ValueError(
-            "The stability condition is not for a model with a memory, such as garch or dwell."
+            "The stability condition is not for a model with a memory, such as garch, dwell or a state."
         )
     if not 1 <= moment < np.inf:
         raise ValueError(f"moment must be 1 or more, and finite, not {as_python(moment)!r}.")

@@ -142,6 +142,7 @@ def next_step(
     is_there = ~(jnp.isnan(levels) | lacks_past[None])
     targets = jnp.where(is_there, levels - shift, 1)
     memory = model.next_memory(position.memory, regressors, targets, is_there, filtered)
+    memory = model.drawn_memory(memory, jax.random.fold_in(state_key, 1))
     past, kept = put(position.past, number % len(position.past), levels), None
     if now.regime is not None:
         kept = _resample(log_weights, resampling_key)

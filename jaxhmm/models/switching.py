@@ -1,6 +1,7 @@
 """The one model type: regimes, and a Markov chain that switches between them."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Self
 
 import equinox as eqx
@@ -16,15 +17,17 @@ from jaxhmm.models.declarations import INTERCEPT, Parameter, transformed_fields
 from jaxhmm.models.effects import Effects
 from jaxhmm.models.experts.base import transformed_experts
 from jaxhmm.models.experts.layers import is_linear
-from jaxhmm.models.families.base import Family, has_recursion
+from jaxhmm.models.families.base import Family, has_linear_experts, has_recursion
 from jaxhmm.models.families.catalogue import (
     has_constant_noise,
     has_trait,
     name_of,
     takes_partial_rows,
 )
+from jaxhmm.models.families.state_space import has_state
 from jaxhmm.models.filters.base import Presample, Stacks
-from jaxhmm.models.filters.states import Histories, States, Stays
+from jaxhmm.models.filters.kim import KimFilter
+from jaxhmm.models.filters.states import Histories, Pairs, States, Stays
 from jaxhmm.models.filters.switching import (
     ChainFilter,
     MeanAdjustedFilter,
@@ -32,6 +35,7 @@ from jaxhmm.models.filters.switching import (
     presample_of,
 )
 from jaxhmm.models.transitions.base import Transition, matrices_at, stationary, varies_in_time
+from jaxhmm.models.transitions.rates import is_continuous
 from jaxhmm.models.transitions.softmax import Logit, Table, known_moves, sticky
 from jaxhmm.models.transitions.stays import Dwell
 from jaxhmm.models.values import Affine, Numeric, Rng, Value, evolve, member, stack
@@ -107,6 +111,8 @@ class Switching(Value):
         self.partial_rows = _counts_partial_rows(self.regimes, partial_rows)
         if mean_adjusted:
             _require_mean_adjustable(self.regimes, self.lags)
+        if any(map(has_state, self.regimes)):
+            _require_one_state(self)
 
     @property
     def n_regimes(self) -> int:
@@ -142,7 +148,19 @@ class Switching(Value):
             return Stays(self.n_regimes, self.dwell)
         if self.mean_adjusted:
             return Histories(self.n_regimes, max(self.lags or (0,)))
-        return States(self.n_regimes)
+        return (Pairs if self.has_state else States)(self.n_regimes)
+
+    @property
+    def has_state(self) -> bool:
+        """Whether the regimes share a continuous hidden state."""
+        return has_state(self.regimes[0])
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether no regime has a network, for its outputs or to move a state."""
+        return has_linear_experts(self.regimes) and all(
+            r.is_linear for r in self.regimes if has_state(r)
+        )
 
     @property
     def has_memory(self) -> bool:
@@ -158,6 +176,8 @@ class Switching(Value):
             )
         members = Stacks.grouped(self.regimes)
         kind = RecursionFilter if self.has_memory else ChainFilter
+        if has_state(first := self.regimes[0]):
+            kind = partial(KimFilter, size=len(first.system().intercept), is_linear=first.is_linear)
         return (MeanAdjustedFilter if self.mean_adjusted else kind)(
             stacks=tuple(stack([self.regimes[k] for k in each]) for each in members),
             members=members,
@@ -174,7 +194,7 @@ class Switching(Value):
 
     def presample_of(self, rows: Rows) -> Presample | None:
         """The means over `rows` from which the filter's memory begins. It compiles nothing."""
-        if not self.has_memory:
+        if not self.has_memory or self.has_state:
             return None
         with float64():
             each = [np.asarray(presample_of(regime, rows)) for regime in self.regimes]
@@ -285,6 +305,17 @@ def _require_mean_adjustable(regimes: Sequence[Family], lags: tuple[int, ...] | 
             f"The mean-adjusted form with {len(regimes)} regimes and lag {max(lags)} has {states} "
             f"states; the limit is {MAX_HISTORIES}. Use fewer lags, or the ordinary form."
         )
+
+
+def _require_one_state(model: Switching) -> None:
+    if len(Stacks.grouped(model.regimes)) > 1:
+        raise ValueError(
+            "The regimes of a state-space model share its state, so all must be of one class and one shape."
+        )
+    if model.dwell is not None:
+        raise ValueError("A state-space model takes no dwell. Leave it out.")
+    if is_continuous(model.chain):
+        raise ValueError("A state-space model moves in steps, and takes no continuous_time.")
 
 
 def _counts_partial_rows(regimes: Sequence[Family], asked: bool | None) -> bool:

@@ -13,7 +13,7 @@ from jaxhmm.plot.checks import (
     traces,
 )
 from jaxhmm.plot.model import curve, impulse_response, network
-from jaxhmm.plot.series import forecast, real_time, regimes
+from jaxhmm.plot.series import forecast, real_time, regimes, states
 
 __all__ = [
     "autocorrelation",
@@ -28,5 +28,6 @@ __all__ = [
     "residuals",
     "restarts",
     "search",
+    "states",
     "traces",
 ]

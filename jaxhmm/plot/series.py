@@ -43,21 +43,58 @@ def regimes(
     """
     result, data = fit_and_design(result, data)
     data = data if sequence is None else _named(data, sequence)
-    alone = data.first.sum() == 1
-    index = without_names(data.index, data.labels) if alone else data.index
-    ax, number, x = axes(ax), target_number(data, target), _positions(index)
-    edges = np.pad(result.regimes(data, kind=kind).to_numpy().cumsum(1), [(0, 0), (1, 0)])
-    style = {"alpha": 0.3, "step": "mid", "transform": ax.get_xaxis_transform()}
-    for k in range(result.model.n_regimes):
-        band(ax, x, edges[:, k], edges[:, k + 1], f"C{k}", label=f"regime {k}", **style)
+    ax, number = axes(ax), target_number(data, target)
+    x = _over_regimes(ax, result.regimes(data, kind=kind), data)
     ax.plot(x, untransformed(data).targets[:, number], color="black", linewidth=0.8)
-    for begin in np.flatnonzero(data.first)[1:]:
-        ax.axvline(begin - 0.5 if data.labels.depth else x[begin], color="white", linewidth=1.5)
     if symbols := data.labels.columns.symbols[number]:
         ax.set_yticks(range(len(symbols)), list(map(literal, symbols)))
-    ax.margins(x=0)
     _label(ax, data, number, x)
     return ax
+
+
+def states(
+    result: Fit,
+    data: Any = None,
+    *,
+    state: str | None = None,
+    kind: Literal["smoothed", "filtered", "predicted"] = "smoothed",
+    ax: "Axes | None" = None,
+    sequence: Hashable | None = None,
+) -> Axes:
+    """One continuous state with its 90% band, over the regimes' probabilities if there are several.
+
+    Args:
+        state: its name in `Fit.states`; by default the first.
+        result, data, kind, ax, sequence: as for `regimes`.
+    """
+    result, data = fit_and_design(result, data)
+    data = data if sequence is None else _named(data, sequence)
+    table = result.states(data, kind=kind, quantiles=(0.05, 0.95))
+    names = table.columns.unique(0).tolist()
+    require_known("state", state := names[0] if state is None else state, names)
+    ax, (mean, low, high) = axes(ax), table[state].to_numpy().T
+    shares = result.regimes(data, kind=kind)
+    x = _over_regimes(ax, shares if result.model.n_regimes > 1 else shares.iloc[:, :0], data)
+    band(ax, x, low, high, "black", label="90% band")
+    ax.plot(x, mean, color="black", linewidth=0.8)
+    _label(ax, data, 0, x)
+    ax.set_ylabel(literal(state))
+    return ax
+
+
+def _over_regimes(ax: Axes, shares: pd.DataFrame, data: Design) -> pd.Index:
+    """Draw a band for each regime, and a line between sequences. It returns the place of each row."""
+    alone = data.first.sum() == 1
+    x = _positions(without_names(data.index, data.labels) if alone else data.index)
+    edges = np.pad(shares.to_numpy().cumsum(1), [(0, 0), (1, 0)])
+    style = {"alpha": 0.3, "step": "mid", "transform": ax.get_xaxis_transform()}
+    for k in range(shares.shape[1]):
+        band(ax, x, edges[:, k], edges[:, k + 1], f"C{k}", label=f"regime {k}", **style)
+    for begin in np.flatnonzero(data.first)[1:]:
+        place = begin - 0.5 if data.labels.depth else x[begin]
+        ax.axvline(place, color="white", linewidth=1.5, zorder=3)
+    ax.margins(x=0)
+    return x
 
 
 def real_time(

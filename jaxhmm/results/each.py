@@ -143,6 +143,14 @@ class Fits(Result, Mapping[Hashable, Fit]):
         """Each regime's probability on each row."""
         return self._table(data, lambda fit, own, _: at_once(fit.regimes(own, **options)))
 
+    def states(self, data: TableLike = None, **options: Any) -> pd.DataFrame:
+        """The continuous states on each row."""
+        return self._table(data, lambda fit, own, _: at_once(fit.states(own, **options)))
+
+    def nowcast(self, data: TableLike = None, **options: Any) -> pd.DataFrame:
+        """The targets on each row, with the missing ones filled in."""
+        return self._table(data, lambda fit, own, _: at_once(fit.nowcast(own, **options)))
+
     def predict(self, data: TableLike = None, **options: Any) -> pd.DataFrame:
         """The prediction of each row."""
         return self._table(data, lambda fit, own, _: at_once(fit.predict(own, **options)))

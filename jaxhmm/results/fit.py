@@ -30,6 +30,7 @@ from jaxhmm.models.values import flatten
 from jaxhmm.results.base import Numbers
 from jaxhmm.results.ensembles import Ensemble, posterior
 from jaxhmm.results.fitted import FittedModel, announce, problem_with_errors
+from jaxhmm.results.states import nowcast_table, state_table
 from jaxhmm.results.summary import summarise
 from jaxhmm.results.tables import (
     Impulse,
@@ -105,6 +106,28 @@ class Fit(FittedModel):
             probabilities = inference.models.filters.by_regime(states)
         regimes = pd.RangeIndex(self.model.n_regimes, name="regime")
         return pd.DataFrame(probabilities, inference.data.index, regimes)
+
+    def states(
+        self,
+        data: TableLike = None,
+        *,
+        kind: Literal["smoothed", "filtered", "predicted"] = "smoothed",
+        quantiles: Numbers = (),
+    ) -> pd.DataFrame:
+        """Under each continuous state, such as `level` or `factor0`, its `mean` and `quantiles` on each row.
+
+        `kind` is as for `regimes`. They take the estimate to be the truth, and are on the scale that is
+        modelled. A diffuse state is NaN until the rows have fixed it.
+        """
+        return state_table(self.model, self._applied_to(data), kind, as_levels(quantiles))
+
+    def nowcast(self, data: TableLike = None, *, quantiles: Numbers = ()) -> pd.DataFrame:
+        """The `mean` and `quantiles` of each target on each row, given all the cells that are there.
+
+        So a cell that is missing, such as an indicator that is late, gets a distribution, and the others stay
+        as they are. It needs a state-space model, and takes the estimate to be the truth.
+        """
+        return nowcast_table(self.model, self._applied_to(data), as_levels(quantiles))
 
     def decode(self, data: TableLike = None) -> pd.Series:
         """The most probable regime path, by Viterbi's algorithm."""

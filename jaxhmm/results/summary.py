@@ -99,6 +99,9 @@ def model_facts(fit: FittedModel) -> Facts:
     facts["Equation"] = equation_of(model.regimes[0], data.target_names)
     if model.mean_adjusted:
         facts["Equation"] = f"{MEAN_ADJUSTED} (Hamilton's mean-adjusted form)"
+    elif model.has_state:
+        facts["Filter"] = "Kalman's" if model.n_regimes == 1 else "Kim's approximation"
+        facts["Filter"] += "" if model.is_linear else ", with the dynamics linearised on each row"
     elif model.n_regimes > 1 and model.has_memory:
         facts["Equation"] += ". Every regime follows its own errors on every row"
     elif model.n_regimes > 1:

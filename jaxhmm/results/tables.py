@@ -257,7 +257,7 @@ def _require_means(model: Switching, data: Design) -> None:
         )
     if model.mean_adjusted or model.has_memory:
         raise ValueError(
-            "A curve needs a mean that the regressors alone decide, with no garch or other memory."
+            "A curve needs a mean that the regressors alone decide, with no garch, state or other memory."
         )
 
 

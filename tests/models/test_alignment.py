@@ -43,6 +43,7 @@ def test_every_relabelling_is_undone_by_a_reference_that_is_only_near(activation
         assert_allclose(flatten(jh.align(model, near)), flatten(truth), atol=1e-12)
     if activation == "tanh":
         batch = jax.jit(jh.align)(stack(models), near)
+        assert list(jh.params(batch)) == list(jh.params(truth))
         assert_allclose(jax.vmap(flatten)(batch), np.tile(flatten(truth), (6, 1)), atol=1e-12)
 
 

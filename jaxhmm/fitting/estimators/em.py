@@ -54,6 +54,11 @@ class EM(_Alternating):
     def check(self, objective: Objective) -> None:
         require_likelihood(self, objective)
         require_count("inner_steps", self.inner_steps, 1)
+        if objective.parameters.template.has_state:
+            raise ValueError(
+                "Method 'em' needs densities that do not depend on the transitions, and those of a "
+                "state-space model do. Use 'bfgs'."
+            )
 
     def _update(self, objective: Objective, theta: Theta) -> tuple[Float[Array, ""], Theta]:
         parameters, rows = objective.parameters, objective.rows

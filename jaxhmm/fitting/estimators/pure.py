@@ -29,7 +29,6 @@ from jaxhmm.fitting.problem import (
 from jaxhmm.models import criteria
 from jaxhmm.models.building.priors import Reference
 from jaxhmm.models.building.starts import random_thetas
-from jaxhmm.models.families.base import has_linear_experts
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.parameters.units import (
@@ -83,6 +82,7 @@ def random_start(model: Switching, data: Design, *, key: PRNGKeyArray) -> Switch
     Args:
         model: gives the shape and the constraints.
         data: from `design`. It may be traced.
+        key: decides the rule and every draw.
 
     Examples:
         >>> import jax
@@ -141,12 +141,7 @@ def estimate(
     estimator, prior = as_estimator(method), as_prior(prior)
     restarts, key = require_count("restarts", restarts), jax.random.key(0) if key is None else key
     data = as_used(for_criterion(model, criterion), data) if isinstance(data, Design) else data
-    if (
-        restarts
-        and isinstance(method, str)
-        and method == "auto"
-        and not has_linear_experts(model.regimes)
-    ):
+    if restarts and isinstance(method, str) and method == "auto" and not model.is_linear:
         estimator = BFGS(tolerance=NETWORK_TOLERANCE)
     refuse_effects(model)
     start, rows, standard, penalty = model, as_rows(data), None, None
@@ -213,8 +208,8 @@ def _best_of(
 ) -> Outcome:
     """A degenerate start loses to any sound one, whatever its loss. On a CPU they run in turn."""
 
-    def run(start: tuple[Theta, jax.Array]) -> Outcome:
-        theta, key = start[0], jax.random.wrap_key_data(start[1], impl=kind_of_key)
+    def run(start: tuple[Theta, Array]) -> Outcome:
+        theta, key = start[0], jax.random.wrap_key_data(jnp.asarray(start[1]), impl=kind_of_key)
         return solve(estimator, objective, theta, key)._replace(gradient=None)
 
     in_turn = platform() == "cpu" or len(starts) == 1

@@ -312,7 +312,7 @@ class _FirstOrder(Estimator):
         if objective.parameters.template.has_memory:
             raise ValueError(
                 f"Method {self.name!r} on batches sees rows without their past, which a regime with "
-                "garch, moving_average or another memory needs. Use 'bfgs', or 'adam' on all the rows."
+                "garch, moving_average, a state or other memory needs. Use 'bfgs', or 'adam' on all the rows."
             )
 
     def init(self, objective: Objective, theta: Theta, key: PRNGKeyArray) -> PyTree:

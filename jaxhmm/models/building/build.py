@@ -142,7 +142,7 @@ def build_model(
     widths = list(islice(hidden, MAX_REGIMES + 1))
     if len(widths) != regimes:
         raise ValueError(f"hidden lists {len(widths)} widths for {regimes} regime(s).")
-    _require_values(data)
+    require_values(data)
     if columns.continuous_time is not None and (garch or moving_average or dwell):
         raise ValueError(
             "continuous_time takes no garch, moving_average or dwell, which count in steps."
@@ -160,11 +160,11 @@ def build_model(
         def new_expert(outputs: int, hidden: int | None = None) -> Expert:
             inputs = data.regressors.shape[1]
             if hidden is not None:
-                return _network(inputs, hidden, 1, outputs, "tanh")
+                return new_network(inputs, hidden, 1, outputs, "tanh")
             if expert is not None:
                 made = wrapped_module(expert, inputs, outputs)
             else:
-                made = _network(inputs, width, depth, outputs, activation, skip)
+                made = new_network(inputs, width, depth, outputs, activation, skip)
             return with_splines(made, data.labels.columns.regressors, data.regressors, periods)
 
         part = with_garch(new_family(choices, data, new_expert), garch, garch_start, regimes)
@@ -177,7 +177,7 @@ def build_model(
     data = with_usage(data, Usage(links), len(columns.lags), columns.feedback)
     if transition is not None and transition_hidden:
         raise ValueError("Give either transition= or transition_hidden=, not both.")
-    transition = _transition(data, transition, regimes, transition_hidden, periods)
+    transition = new_transition(data, transition, regimes, transition_hidden, periods)
     families = [regime(w) if k or links else example for k, w in enumerate(widths)]
     model = Switching(
         families,
@@ -212,14 +212,14 @@ def build_model(
     return constrain(model, data, fixed=of_spreads) if of_spreads else model
 
 
-def _transition(
+def new_transition(
     data: Design, given: Transition | Numeric | None, regimes: int, hidden: int, periods: Periods
 ) -> Transition | Numeric | None:
     columns = data.labels.columns
     terms = [term for term in columns.covariates if term != GAP]
 
     def network() -> Expert:
-        made = _network(len(terms), hidden, 1, regimes**2, "tanh")
+        made = new_network(len(terms), hidden, 1, regimes**2, "tanh")
         return with_splines(made, terms, data.transition_inputs, periods)
 
     if callable(given) and columns.continuous_time is not None:
@@ -253,7 +253,7 @@ def _of_observed_regimes(model: Switching, data: Design) -> dict[str, float]:
     return dict(zip(shares, np.eye(size)[:, 1:].ravel().tolist(), strict=True))
 
 
-def _require_values(data: Design) -> None:
+def require_values(data: Design) -> None:
     if np.isnan(data.targets).all():
         raise ValueError(f"The data have {len(data)} rows, and 0 of them are complete.")
     if (is_empty := np.isnan(data.targets).all(0)).any():
@@ -278,7 +278,7 @@ def _links(family: object, targets: int, link_lags: bool | None) -> Links:
     return essential(tuple(own if want else ("",) for own, want in zip(links, wanted, strict=True)))
 
 
-def _network(
+def new_network(
     inputs: int, width: int, depth: int, outputs: int, activation: str, skip: bool = False
 ) -> Linear | MLP:
     if require_count("The number of hidden units", width) and not inputs:

@@ -9,7 +9,13 @@ from jaxtyping import Float, PyTree
 
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.building.starts import excerpt
-from jaxhmm.models.experts.base import Expert, ScaledOutputs, connections_of, experts_in
+from jaxhmm.models.experts.base import (
+    Expert,
+    ScaledOutputs,
+    connections_of,
+    count_inputs,
+    experts_in,
+)
 from jaxhmm.models.experts.layers import is_constant
 from jaxhmm.models.families.base import Family, experts_of, linked, offers
 from jaxhmm.models.parameters.free import FreeParameters
@@ -150,6 +156,8 @@ def _of_experts(
             yield from _of_weights(first, regressions[type(regime)], prior)
         for expert in others:
             yield from _of_weights(expert, Regression.unit(len(rows.regressors)), prior)
+        for network in experts_in(own)[1:] if model.has_state else ():  # Those that move the state.
+            yield from _of_weights(network, Regression.unit(count_inputs(network) or 1), prior)
     regression = Regression.unit(len(rows.transition_inputs))._replace(size=np.full(1, np.inf))
     for expert in experts_in(places.chain):
         yield from _of_weights(expert, regression, prior)

@@ -20,6 +20,7 @@ from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.experts.layers import Linear
 from jaxhmm.models.families.base import Family, average, has_recursion, overrides
+from jaxhmm.models.families.state_space import wander
 from jaxhmm.models.parameters.free import FreeParameters, Theta, unused_regressors
 from jaxhmm.models.parameters.units import (
     feed_standard_units,
@@ -34,7 +35,7 @@ from jaxhmm.models.values import Data, Rng, count, evolve, flatten, unflatten
 from jaxhmm.support.arrays import Array, is_built_in
 from jaxhmm.support.compiling import Compiled, float64
 
-MAX_ROWS = 20_000
+MAX_ROWS, STRETCH = 20_000, 200
 # More regimes than this are seldom found by cutting one score into bands.
 FEW_REGIMES = 4
 # The search for a family's own parameters takes so many rows, and at most so many parameters.
@@ -48,7 +49,7 @@ Assignment = Int[np.ndarray, " time"]
 
 def random_starts(model: Switching, rows: Rows, seed: int, first: int = 0) -> Iterator[Switching]:
     """An endless run of starts, from number `first`. The nth is the same however many are taken."""
-    pooled, rules = excerpt(rows), Labeller.rules
+    pooled, rules = _sample_for(model, rows), Labeller.rules
     errors = pooled_errors(pooled)
     if model.n_regimes > FEW_REGIMES:
         rules = [each for rule in rules for each in (Labeller.by_means, rule)]
@@ -75,13 +76,13 @@ def random_thetas(
 def start_from_labels(model: Switching, rows: Rows, labels: Assignment, rng: Rng) -> Switching:
     """The start that gives each observed row the regime in `labels`."""
     kept = np.isin(np.flatnonzero(rows.observed), _excerpted(rows))
-    return _fit_shares(model, excerpt(rows), labels[kept], rng)
+    return _fit_shares(model, _sample_for(model, rows), labels[kept], rng)
 
 
 def first_guess(model: Switching, data: Design) -> Switching:
     """A start in the user's units, with regimes in order of level and the chain left as it is."""
     units = standard_units(model, data)
-    pooled = excerpt(rows := in_units(data, units))
+    pooled = _sample_for(model, rows := in_units(data, units))
     ranks = pooled.outputs[0].argsort().argsort()
     with float64():
         standard = standardised(unflatten(model, np.array(flatten(model), float)), units, rows)
@@ -129,19 +130,32 @@ def excerpt(rows: Rows) -> Sample:
     return Sample(inputs, outputs, np.ones(len(kept)))
 
 
+def _sample_for(model: Switching, rows: Rows) -> Sample:
+    """The `excerpt`; or for targets that wander, its changes within each unbroken stretch."""
+    x, y, weights = sample = excerpt(rows)
+    if not wander(model.regimes):
+        return sample
+    kept = _excerpted(rows)
+    sequences = np.cumsum(rows.first)[kept]
+    follows = (np.diff(sequences, prepend=-1) == 0) & (np.diff(kept, prepend=0) < STRETCH)
+    x, y = (np.where(follows, each - np.roll(each, 1, 1), 0) for each in (x, y))
+    return Sample(x, y, weights)
+
+
 def _excerpted(rows: Rows) -> Int[np.ndarray, " row"]:
     kept = np.flatnonzero(rows.observed)
     if len(kept) <= MAX_ROWS:
         return kept
-    begins = np.linspace(0, len(kept) - 200, MAX_ROWS // 200).astype(int)
-    return kept[(begins[:, None] + np.arange(200)).ravel()]
+    begins = np.linspace(0, len(kept) - STRETCH, MAX_ROWS // STRETCH).astype(int)
+    return kept[(begins[:, None] + np.arange(STRETCH)).ravel()]
 
 
 def _agreeing(labels: Assignment, rows: Rows, regimes: int) -> Assignment:
     """`labels`, renumbered to agree best with the regimes that are known, and then corrected by them."""
     if rows.known is None:
         return labels
-    known = np.asarray(rows.known)[_excerpted(rows)]
+    if (known := np.asarray(rows.known)[_excerpted(rows)]).all():
+        return known - 1
     pairs = np.bincount(labels * (regimes + 1) + known, minlength=regimes * (regimes + 1))
     agreement = pairs.reshape(regimes, -1)[:, 1:]
     _, renumbered = scipy.optimize.linear_sum_assignment(agreement, maximize=True)

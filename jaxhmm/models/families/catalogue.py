@@ -23,6 +23,7 @@ from jaxhmm.models.families.mixtures import GaussianMixture, ZeroInflated
 from jaxhmm.models.families.moving_average import MovingAverage
 from jaxhmm.models.families.real import Gaussian, Heteroscedastic, StudentT
 from jaxhmm.models.families.smoothing import SmoothedCounts, Smoothing
+from jaxhmm.models.families.structural import Structural
 from jaxhmm.models.values import Output, Targets
 
 FAMILIES: dict[str, type[Family]] = {
@@ -43,7 +44,7 @@ FAMILIES: dict[str, type[Family]] = {
 }
 
 # With those that `build_model` makes of the others.
-BUILT_IN = (*FAMILIES.values(), Independent, ZeroInflated, Garch, MovingAverage)
+BUILT_IN = (*FAMILIES.values(), Independent, ZeroInflated, Garch, MovingAverage, Structural)
 BUILT_IN += Smoothing, SmoothedCounts  # Only saved fits hold these.
 
 

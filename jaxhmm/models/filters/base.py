@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.chain.passes import forward_step
@@ -203,6 +203,26 @@ class Filter(Stacks):
         """That which follows a row, after which the states have the probabilities `filtered`."""
         return memory
 
+    # What a simulation asks.
+
+    def simulated_start(self, memory: Memory) -> Memory:
+        """The memory with which a simulated sequence begins, given that of a first row."""
+        return memory
+
+    def drawn_memory(self, memory: Memory, key: PRNGKeyArray) -> Memory:
+        """What a simulated path carries on. It may draw what the memory leaves uncertain."""
+        return memory
+
+    @property
+    def crosses_gaps(self) -> bool:
+        """Whether its predictions after missing rows allow for all that those rows might have been."""
+        return not self.has_memory
+
+    @property
+    def path_size(self) -> int:
+        """About how many numbers a step of one path takes."""
+        return self.n_states
+
     # One row at a time.
 
     def init(self, sample: Rows, dtype: DTypeLike = float) -> FilterState:
@@ -264,6 +284,11 @@ class Filter(Stacks):
         """The outputs on each row, and the memory behind them."""
         return self.scan(rows)[3:]
 
+    def evidence_along(self, rows: Rows) -> tuple[Float[Array, "time state"], Outputs, Memory]:
+        """The `log_evidence`, with what is `along` the rows."""
+        outputs, memory = self.along(rows)
+        return self.log_evidence(rows, outputs), outputs, memory
+
     def log_likelihood(self, rows: Rows, passes: Passes = EXACTLY) -> Float[Array, ""]:
         return self.scan(rows, passes).log_densities.sum()
 
@@ -282,13 +307,16 @@ class Filter(Stacks):
         each = self.each_component(self.density_on(rows), outputs or self.along(rows)[0])
         return jnp.where(rows.observed[None], each, 0).T
 
-    def density_on(self, rows: Rows) -> Callable[[Family, Array], Float[Array, " time"]]:
-        """The log-density of each row, as a function of a regime and its output."""
+    def require_targets(self, rows: Rows) -> None:
         if set(self.target_counts) != {len(rows.targets)}:
             raise ValueError(
                 f"The data have {len(rows.targets)} target(s), but the regimes have "
                 f"{sorted(set(self.target_counts))}."
             )
+
+    def density_on(self, rows: Rows) -> Callable[[Family, Array], Float[Array, " time"]]:
+        """The log-density of each row, as a function of a regime and its output."""
+        self.require_targets(rows)
 
         def log_density(regime: Family, output: Array) -> Array:
             # A missing row's stand-in regressors may lie far out, where a density overflows. An output
@@ -305,6 +333,9 @@ class Filter(Stacks):
         log_densities = self.log_densities(rows, outputs)
         if self.n_states > self.n_components:
             log_densities = log_densities.repeat(self.n_states // self.n_components, 1)
+        return self.allowing_known(log_densities, rows)
+
+    def allowing_known(self, log_densities: Float[Array, "time state"], rows: Rows) -> Array:
         if rows.known is None:
             return log_densities
         known, regimes = rows.known[:, None], self.regime_of(np.arange(self.n_states))[None]

@@ -104,3 +104,17 @@ class Histories(States):
 
     def takes_floor(self, is_forbidden: Bool[np.ndarray, "regime regime"]) -> bool:
         return False
+
+
+class Pairs(Histories):
+    """A regime and the one before it. An initial distribution is that of the later, which held before too."""
+
+    depth: int = eqx.field(static=True, default=1)
+
+    def expand(self, transition: Matrices, initial: Initial | None) -> tuple[Wired, Initial]:
+        moves, in_equilibrium = super().expand(transition, None)
+        if initial is None:
+            return moves, in_equilibrium
+        now, before = self.regimes.T
+        shares = initial[..., now]
+        return moves, jnp.where(np.broadcast_to(now == before, shares.shape), shares, 0)

@@ -71,16 +71,14 @@ class ChainFilter(Filter):
         return self._run(chain.smooth, self.log_evidence(rows), rows, passes)
 
     def scan(self, rows: Rows, passes: Passes = EXACTLY) -> Steps:
-        outputs, memory = self.along(rows)
-        logs = self.log_evidence(rows, outputs)
+        logs, outputs, memory = self.evidence_along(rows)
         if self.n_states == 1:
             return Steps(logs[:, 0], jnp.ones_like(logs), jnp.ones_like(logs), outputs, memory)
         log_densities, predicted, filtered = self._run(stepwise, logs, rows, passes)
         return Steps(log_densities, predicted, filtered, outputs, memory)
 
     def infer(self, rows: Rows, wanted: Collection[str], passes: Passes = EXACTLY) -> Inferred:
-        outputs, memory = self.along(rows)
-        logs, found = self.log_evidence(rows, outputs), {}
+        (logs, outputs, memory), found = self.evidence_along(rows), {}
         if self.n_regimes == 1:
             found = dict.fromkeys(["smoothed", "filtered", "predicted"], jnp.ones_like(logs))
             return inferred(logs, outputs, memory, log_likelihood=logs.sum(), **found)

@@ -193,6 +193,8 @@ def _require_allowed(parameter: Parameter, name: str, value: float) -> None:
         raise ValueError(f"{name!r} must be above 1, not {value}.")
     if value < 0 and parameter.bounds == (0, np.inf):
         raise ValueError(f"{name!r} cannot be negative, unlike {value}.")
+    if value == 0 and parameter.transform == "sqrt":
+        return
     if value <= 0 and parameter.is_positive and not parameter.is_coefficient:
         raise ValueError(f"{name!r} must be positive, not {value}.")
     if parameter.transform == "logit" and not parameter.is_joint and not 0 < value < 1:

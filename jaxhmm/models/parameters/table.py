@@ -1,6 +1,7 @@
 """The table of a model's parameters: the name and the role of each entry of its flat vector."""
 
 import re
+from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -157,7 +158,8 @@ def params(model: Switching, data: Design | None = None) -> dict[str, Float[Arra
     values, is_held = flatten(model.as_reported()), np.array([p.is_held for p in table.entries])
     # A softmax's reference is a value only where it is reported as a probability.
     is_shown = ~is_held | (table.is_share & (model.n_regimes > 1))
-    return {table.names[i]: values[i] for i in np.flatnonzero(is_shown)}
+    # JAX would sort the keys of a plain dictionary that passes through `jit` or `vmap`.
+    return OrderedDict((table.names[i], values[i]) for i in np.flatnonzero(is_shown))
 
 
 def batch_shape(model: Switching | Expert) -> tuple[int, ...]:

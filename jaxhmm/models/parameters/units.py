@@ -4,12 +4,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Float
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.experts.base import ScaledOutputs, Wrapped, count_inputs
 from jaxhmm.models.families.base import Family, has_recursion, linked, offers
 from jaxhmm.models.families.catalogue import is_catalogued
+from jaxhmm.models.families.state_space import wander
 from jaxhmm.models.filters.switching import along
 from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.switching import Switching
@@ -98,6 +101,10 @@ def _measure(values: np.ndarray, centre: bool) -> Affine:
 
 def _units(model: Switching, data: Design, centre: bool) -> Units:
     targets = _of_targets(model, data.targets[data.observed].T, centre)
+    if wander(model.regimes) and not _is_identity(
+        targets
+    ):  # Its parameters are the size of its changes.
+        targets = targets._replace(scale=scale_of(changes_of(data), 0, centre=False))
     regressors = _measure(data.regressors[data.observed].T, centre)
     if model.mean_adjusted:  # Lags are compared with means, so they need the targets' units.
         lags = len(model.lags or ())
@@ -114,6 +121,12 @@ def _units(model: Switching, data: Design, centre: bool) -> Units:
     if model.mean_adjusted or _is_identity(targets) or _keeps_densities(model, data, units):
         return units
     return units._replace(targets=Affine.identity(data.targets.shape[1]))
+
+
+def changes_of(data: Design) -> Float[np.ndarray, "time target"]:
+    """Each target less its last value in the same sequence."""
+    by_sequence = pd.DataFrame(np.asarray(data.targets)).groupby(sequences := np.cumsum(data.first))
+    return data.targets - by_sequence.ffill().groupby(sequences).shift().to_numpy()
 
 
 def _of_targets(model: Switching, values: np.ndarray, centre: bool) -> Affine:

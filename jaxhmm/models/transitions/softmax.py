@@ -100,7 +100,7 @@ class Table(Softmax):
     def __call__(self, drivers: Drivers | None = None) -> Float[Array, "row regime"]:
         return self.normalise(self.logits)
 
-    def start(self, probabilities: np.ndarray, rng: Rng | None = None) -> Self:
+    def start(self, probabilities: Array, rng: Rng | None = None) -> Self:
         return evolve(self, logits=self.to_logits(probabilities))
 
     def pin(self, values: dict[tuple[int, int], float]) -> Self:

@@ -19,6 +19,7 @@ from jaxhmm.models.experts.additive import Additive
 from jaxhmm.models.experts.base import Trials, Wrapped
 from jaxhmm.models.experts.layers import MLP, Linear
 from jaxhmm.models.families.catalogue import BUILT_IN
+from jaxhmm.models.families.structural import Part
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.transitions.rates import Rates
@@ -131,7 +132,7 @@ def _filled(template: PyTree, name: str, arrays: list[np.ndarray]) -> PyTree:
 
 MODELS = Codec(
     *(Switching, Table, Logit, Rates, Dwell, Effects, Affine),
-    *(Linear, MLP, Additive, Wrapped, Trials, *BUILT_IN),
+    *(Linear, MLP, Additive, Wrapped, Trials, Part, *BUILT_IN),
     leaf=_as_part,
 )
 ESTIMATORS = Codec(*map(type, METHODS.values()))

@@ -133,7 +133,7 @@ def _uncertainty(
     bounded = (np.minimum(base - parameters.lower, parameters.upper - base) < 0.1)[free]
     vanishing = unidentified & ((margin < 1e-3) | (is_positive & (base[free] < -9)))
     is_squared = np.array([p.transform == "sqrt" for p in problem.table.entries], bool)
-    vanishing |= is_squared[free] & (estimate < 1e-5)
+    vanishing |= (is_squared & (np.square(base) < 1e-5))[free]
     saturated = unidentified & _saturates(problem) & (problem.table.regime < 0)[free]
     on_boundary = bounded | vanishing | saturated | (margin * problem.data.n_obs < 1e-2)
     note = np.select([on_boundary, unidentified], [BOUNDARY, FLAT], "")

@@ -22,6 +22,7 @@ from jaxhmm.forecasting.mixture import stacking_weights
 from jaxhmm.models.experts.base import experts_in
 from jaxhmm.models.experts.layers import is_curved, is_linear
 from jaxhmm.models.families.catalogue import has_additive_noise, has_trait
+from jaxhmm.models.families.state_space import are_stationary
 from jaxhmm.models.inference import WeightedModels, infer
 from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.stability import DENSE, companions
@@ -162,7 +163,8 @@ def approximation_at(problem: Problem, theta: np.ndarray) -> Steps[Approximation
     elif any(map(is_curved, experts_in(problem.model))):
         tangent = evolve(parameters, linearised_at=theta, forbids_violation=False)
         bare = evolve(objective, parameters=tangent, prior=None, weight_decay=np.zeros(()))
-        of_data = curvature(bare, theta)
+        # A state's variance can leave the likelihood far from concave, which the scores' spread never is.
+        of_data = curvature(bare, theta, "outer_product" if problem.model.has_state else "observed")
     else:
         of_data = (yield from curvature.steps(objective, theta)) - of_prior
     # Away from its own maximum a likelihood may curve upwards, which is no information.
@@ -239,7 +241,16 @@ def _draws_about(
         moves[:, shares] = _as_beta(moves[:, shares], mode.theta[free[shares]], deviations[shares])
     thetas = np.tile(mode.theta, (len(moves), 1))
     thetas[:, free] += moves * np.exp(log_ratios / counts.clip(1))
+    if problem.model.has_state:
+        return np.array([_with_a_likelihood(problem, mode.theta, theta) for theta in thetas])
     return thetas
+
+
+def _with_a_likelihood(problem: Problem, mode: Theta, draw: Theta) -> Theta:
+    """A state that is not stationary has none, so such a draw is moved back towards the `mode`."""
+    trials = (mode + share * (draw - mode) for share in 0.8 ** np.arange(30))
+    model = problem.objective.parameters.model
+    return next((each for each in trials if are_stationary(model(each).regimes)), mode)
 
 
 def _as_beta(
