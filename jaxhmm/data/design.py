@@ -200,6 +200,8 @@ class Design:
         The first of them begins a sequence. A traced `start` that is out of range is moved to the nearest
         that is not, and its window has no labels.
         """
+        if np.ndim(start) or not jnp.issubdtype(jnp.result_type(start), jnp.integer):
+            raise ValueError("start must be one whole number. For several windows, use vmap.")
         last = len(self) - require_count("length", length, 1, len(self))
         if not is_traced(start):
             first = require_count("start", np.asarray(start).item(), 0, last)

@@ -26,6 +26,7 @@ from jaxhmm.models.building.starts import log_noise_scale
 from jaxhmm.models.compatibility import on_data
 from jaxhmm.models.experts.base import biases, connections_of, input_weights
 from jaxhmm.models.families.catalogue import are_discrete, is_normal
+from jaxhmm.models.families.state_space import count_diffuse
 from jaxhmm.models.filters.base import Passes
 from jaxhmm.models.inference import WeightedModels, infer
 from jaxhmm.models.parameters.free import FreeParameters, Theta
@@ -320,6 +321,15 @@ def require_estimable(problem: Problem) -> None:
             f"The model has {problem.n_params} free parameters, but the data have only {data.n_obs} "
             "usable rows. Use fewer regimes, units or lags, or give prior='auto'."
         )
+    if fixing := count_diffuse(model.regimes):
+        counts = np.bincount(
+            np.cumsum(data.first), (~np.isnan(data.targets)).sum(1) * data.observed
+        )
+        if (left := int((counts - fixing).clip(0).sum())) < (1 if prior else problem.n_params):
+            raise ValueError(
+                f"The first {fixing} value(s) of a sequence only fix the diffuse states, such as a level or "
+                f"a season. That leaves {left} for {problem.n_params} free parameters. Use fewer states."
+            )
     if not np.isfinite(problem.objective.parameters.base).all():
         raise ValueError("The model holds a parameter that is NaN or infinite.")
     if model.start is None and not _communicates(known_moves(model.chain, model.n_regimes) != 0):

@@ -38,6 +38,7 @@ from jaxhmm.forecasting.distribution import (
 from jaxhmm.models.families.base import Family, cdf_of, offers
 from jaxhmm.models.families.catalogue import has_additive_noise, has_quick_cdf, takes_partial_rows
 from jaxhmm.models.families.numerics import DRAWS
+from jaxhmm.models.families.state_space import has_state
 from jaxhmm.models.filters.base import Filter, Outputs
 from jaxhmm.models.values import member
 from jaxhmm.support.arrays import Array
@@ -59,7 +60,7 @@ class ModelDistribution(Distribution):
 
     @property
     def is_simulated(self) -> RowMask:
-        return self.valid & (self.components.drawn is not None)
+        return self.valid & (self.components.drawn is not None) & ~self._is_unknown.any(1)
 
     @property
     def cost(self) -> Int[np.ndarray, " row"]:
@@ -138,11 +139,13 @@ class ModelDistribution(Distribution):
             found[:, ~self.valid] = np.nan
         else:
             found = super().quantiles(levels, affordable)
-        return np.where(found >= Scale.LARGEST / 2, np.inf, found)
+        found = np.where(found >= Scale.LARGEST / 2, np.inf, found)
+        return np.where(self._is_unknown, np.nan, found)
 
     def mean_and_quantiles(self, levels: Sequence[float]) -> Steps[tuple[Values, ByLevel] | None]:
         support, is_exact = self.support, self.components.drawn is None and self._has_exact_cdf
-        if not is_exact or self.scale.transform is not None or support.circular.any():
+        is_plain = self.scale.transform is None and not support.circular.any()
+        if not (is_exact and is_plain) or self._is_unknown.any():
             return None
         parts = self.components.as_arrays()
         return (
@@ -175,6 +178,14 @@ class ModelDistribution(Distribution):
     def _families(self) -> tuple[Family, ...]:
         return self.components.models.filters.stacks
 
+    @cached_property
+    def _is_unknown(self) -> Bool[np.ndarray, "row target"]:
+        """Which targets have no distribution yet, since no row has fixed a diffuse state of theirs."""
+        shape = len(self.valid), len(self.support.scale)
+        if not has_state(self._families[0]):
+            return np.zeros(shape, bool)
+        return np.isnan(self.components.outputs[0][0, 0, 0, : shape[1], :, 0]).T
+
     @property
     def _has_exact_cdf(self) -> bool:
         return all(offers(f, "cdf", "sample") or offers(f, "quantile") for f in self._families)
@@ -187,7 +198,8 @@ class ModelDistribution(Distribution):
     def _means(self, average: Callable[[ByComponent], np.ndarray]) -> np.ndarray:
         components, circular = self.components, self.support.circular
         if self.scale.transform is not None:
-            return self.where_valid(average(transformed_means(components, self.scale)))
+            each = transformed_means(components, self.scale)
+            return self.where_valid(average(np.where(self._is_unknown.T[..., None], np.nan, each)))
         each = components.each(pointwise.mean) + components.shift
         means = average(each)
         if circular.any():

@@ -51,7 +51,8 @@ def simulate(
             are left out, since they are drawn.
         history: the observations before the first, oldest first. By default they are zero, so
             drop the first steps if the series lives far from there. It gives the lags only: a
-            GARCH variance begins at its long-run value, and a moving average with no errors.
+            GARCH variance begins at its long-run value, a moving average with no errors, and a
+            level, a slope or a season at zero.
 
     Examples:
         >>> model = jh.Switching([jh.Poisson(15), jh.Poisson(26)], [[0.9, 0.1], [0.1, 0.9]])

@@ -2,6 +2,7 @@
 
 from itertools import pairwise, permutations
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,3 +89,10 @@ def test_the_canonical_form_of_a_batch_is_that_of_each_member():
             assert_allclose(flatten(member(batch, i)), flatten(jh.canonical(model)))
     twins = jh.canonical(stack([network(0), network(0, rng)]))
     assert_allclose(*(flatten(member(twins, i)) for i in (0, 1)))
+
+
+def test_a_batch_of_models_with_a_users_module_is_aligned():
+    regimes = [jh.Gaussian(eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(k)), k + 1.0) for k in (0, 1)]
+    truth = jh.Switching(regimes, lags=1)
+    batch = jh.canonical(jh.align(stack([jh.Switching(regimes[::-1], lags=1), truth]), truth))
+    assert_allclose(flatten(member(batch, 0)), flatten(truth))

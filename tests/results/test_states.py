@@ -115,6 +115,32 @@ def test_the_command_line_fits_and_nowcasts(run, tmp_path):
         assert_allclose(found, expected[-1:], rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_target_has_no_prediction_until_its_level_is_fixed_and_the_others_keep_theirs():
+    table = pd.DataFrame({"early": drifting(30)[0], "late": drifting(30, seed=1)[0][10:]})
+    data = jh.design(table, transform="log")
+    result = jh.apply(jh.build_state_space(data, level=True), data)
+    for horizon in (1, 2):
+        lacking = result.predict(horizon=horizon, quantiles=0.1, risk=0.05).isna().sum()
+        assert set(lacking["early"]) == {horizon}
+        assert set(lacking["late"]) == {10 + horizon}
+    assert result.exceedances()["rows"].tolist() == [29, 29, 19, 19]
+
+
+@pytest.mark.slow
+def test_a_target_that_repeats_another_is_degenerate():
+    values = np.random.default_rng(0).normal(size=(60, 2))
+    data = jh.design(np.c_[values[:, 0], values.sum(1), values[:, 0]])
+    with pytest.warns(jh.FitWarning, match="degenerate"):
+        assert not jh.fit(jh.build_state_space(data, factors=1), data, restarts=1).converged
+
+
+def test_values_that_only_fix_the_states_are_too_few():
+    data = jh.design(drifting(8)[0])
+    with pytest.raises(ValueError, match="leaves 0 for 3 free parameters"):
+        jh.fit(jh.build_state_space(data, level=True, season=12), data)
+
+
 def test_the_command_line_names_a_flag_that_takes_no_state(run):
     status, _, error = run("fit data.csv --level --garch")
     assert status
@@ -125,6 +151,7 @@ def test_the_command_line_names_a_flag_that_takes_no_state(run):
     ("options", "words"),
     [
         ({}, "no state"),
+        ({"level": "local linear trend"}, "value of level"),
         ({"season": 1}, "period of two"),
         ({"season": 365, "cycle": 2}, "harmonics"),
         ({"factors": 3}, "factors"),

@@ -31,6 +31,7 @@ from jaxhmm.models.building.priors import Reference
 from jaxhmm.models.building.starts import random_thetas
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.parameters.prior import Prior, as_prior
+from jaxhmm.models.parameters.table import batch_shape
 from jaxhmm.models.parameters.units import (
     Units,
     in_units,
@@ -94,6 +95,10 @@ def random_start(model: Switching, data: Design, *, key: PRNGKeyArray) -> Switch
     """
     data = as_used(model, data)
     refuse_effects(model)
+    if batch_shape(model):
+        raise ValueError(
+            "random_start takes one model, and not a batch. For many starts, vmap over key."
+        )
     rows, (seed, number) = as_rows(data), jax.random.bits(key, (2,), np.uint32)
     jax.eval_shape(lambda: criteria.log_likelihood(model, data))  # It names any wrong shape.
     units, _, [theta], _ = _standardised(model, data, 1, seed, number)

@@ -89,6 +89,8 @@ def build_state_space(
     for name in as_list(quarterly):
         require_known("quarterly target", name, columns.targets)
     places = tuple(sorted({columns.targets.index(name) for name in as_list(quarterly)}))
+    for name, flag in {"level": level, "slope": slope, "noise": noise or False}.items():
+        require_known(f"value of {name}", flag, (True, False))
     targets, level = len(columns.targets), bool(level or slope)
     require_count("factors", factors, 0, targets)
     for name, lags in {
@@ -170,11 +172,15 @@ def build_state_space(
         words = [MEAN, *own]
     held = _normalised(regime, data)
     held |= {p.name: 0.0 for p in entries if p.group == INTERCEPT and not intercept}
-    shared = [p.name for p in entries if not _switches(p, words, entries)] if regimes > 1 else []
+    for word in words:
+        require_known("thing to switch", word, [MEAN, NOISE, DYNAMICS, *(p.name for p in entries)])
+    shared = [p.name for p in entries if regimes > 1 and not _switches(p, words, entries)]
     if regimes > 1 and {p.name for p in entries} <= {*shared, *held}:
         raise ValueError(
             f"With switching={as_python(words)!r}, nothing in this model differs by regime."
         )
+    if all((fixed or {}).get(p.name) == 0 for p in entries if p.group == NOISE):
+        raise ValueError("Every variance is fixed at zero, so the model has no density. Free one.")
     return constrain(first_guess(model, data), data, fixed=held | dict(fixed or {}), shared=shared)
 
 
@@ -185,8 +191,6 @@ def _part(kind: Kind, size: int, depth: int, lags: int = 0) -> Part:
 
 def _switches(parameter: Parameter, words: Sequence[Hashable], entries: list[Parameter]) -> bool:
     """Whether `words` name it. The targets' intercepts are the mean only if no part has one."""
-    for word in words:
-        require_known("thing to switch", word, [MEAN, NOISE, DYNAMICS, *(p.name for p in entries)])
     is_mean = parameter.group == INTERCEPT and all(p.group != MEAN for p in entries)
     return parameter.name in words or (MEAN if is_mean else parameter.group) in words
 

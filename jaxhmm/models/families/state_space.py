@@ -37,6 +37,9 @@ from jaxhmm.models.values import (
 )
 from jaxhmm.support.arrays import Array, namespace
 
+# A target that the others determine to within this share of its variance is taken to be a function of them.
+SINGULAR = 1e-9
+
 
 class Matrices(NamedTuple):
     """What `StateSpace.matrices` returns.
@@ -191,9 +194,7 @@ class StateSpace(Family):
 
     def sample(self, output: Output, key: PRNGKeyArray) -> Targets:
         mean = self.mean(output)
-        factors = jax.vmap(cholesky, -1, -1)(
-            self._covariances(output, np.ones((len(mean), 1), bool))
-        )
+        factors = jax.vmap(cholesky, -1, -1)(self._covariances(output, ~jnp.isnan(mean)))
         return mean + (factors * jax.random.normal(key, mean.shape, mean.dtype)[None]).sum(1)
 
     def cdf(self, output: Output, values: Targets) -> Targets:
@@ -208,7 +209,11 @@ class StateSpace(Family):
 
     def log_spread(self, output: Output) -> Float[Array, " time"]:
         xp, variances = namespace(output), self.conditional_variance(output)
-        return xp.log(xp.where(xp.isnan(variances), np.inf, abs(variances))).min(0) / 2
+        is_known = ~xp.isnan(variances)
+        if xp is not np and len(variances) > 1:  # The variance of a combination may collapse too.
+            factors = jax.vmap(cholesky, -1, -1)(self._covariances(output, is_known))
+            variances = jnp.where(SINGULAR * variances > jnp.diagonal(factors).T ** 2, 0, variances)
+        return xp.log(xp.where(is_known, abs(variances), np.inf)).min(0) / 2
 
     def _covariances(self, output: Output, present: Present) -> Float[Array, "target target time"]:
         """A missing target stands alone, with a variance of one."""
@@ -220,6 +225,11 @@ class StateSpace(Family):
 
 def has_state(family: Family) -> TypeGuard[StateSpace]:
     return isinstance(family, StateSpace)
+
+
+def count_diffuse(regimes: Sequence[Family]) -> int:
+    """So many values only fix the states, and say nothing of the parameters."""
+    return int(np.sum(first.matrices().diffuse)) if has_state(first := regimes[0]) else 0
 
 
 def are_stationary(regimes: Sequence[Family]) -> bool:

@@ -18,7 +18,7 @@ from jaxhmm.models.experts.layers import MLP
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.parameters.table import Names, batch_shape, table_of
 from jaxhmm.models.switching import Switching, require_model
-from jaxhmm.models.values import flatten, layout, over, parameter_arrays, positions, unflatten
+from jaxhmm.models.values import flatten, layout, parameter_arrays, positions, unflatten
 from jaxhmm.support.arrays import Array, namespace
 from jaxhmm.support.host import in_numpy
 
@@ -60,8 +60,8 @@ def align(model: Switching, reference: Switching) -> Switching:
     """
     require_model(model)
     require_model(reference)
-    if batch := batch_shape(model):
-        return over(partial(align, reference=reference), batch[0], model)
+    if batch_shape(model):
+        return eqx.filter_vmap(lambda own: align(own, reference))(model)
     ours, theirs = ([each.shape for each in parameter_arrays(m)] for m in (model, reference))
     if ours != theirs:
         raise ValueError(

@@ -6,8 +6,9 @@ whose signs are settled too (Sussmann, 1992).
 
 from collections.abc import Callable
 from itertools import combinations, pairwise
-from typing import Any, cast
+from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
@@ -23,7 +24,7 @@ from jaxhmm.models.parameters.alignment import (
 from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.parameters.table import FIXED, batch_shape
 from jaxhmm.models.switching import Switching, with_source
-from jaxhmm.models.values import evolve, flatten, over, unflatten
+from jaxhmm.models.values import evolve, flatten, unflatten
 from jaxhmm.support.arrays import is_traced
 
 # A layer's weights, with the biases as a last column: their values, and their old positions.
@@ -58,8 +59,8 @@ def canonical(model: Network) -> Network:
     for network in _networks(model):
         if network.activation != "tanh":
             raise ValueError(f"The canonical form is for tanh networks, not {network.activation}.")
-    if batch := batch_shape(model):
-        return cast(Network, over(canonical, batch[0], model))
+    if batch_shape(model):
+        return eqx.filter_vmap(canonical)(model)
     if is_traced(model):
         return with_units_near(model, lambda model: flatten(_rewired(model, _standardise)))
     return _rewired(model, lambda layers: _standardise(_drop_dead(layers)))
