@@ -131,7 +131,7 @@ def two_networks(rows, rng):
 
 
 def networks():
-    """Fitted to 1,000 rows and scored on the next 2,000, each with a prior and from four starts."""
+    """Fitted to 1,000 rows and scored on the next 2,000, each with a prior and from six starts."""
     import jaxhmm as jh
 
     for seed in range(3):
@@ -144,9 +144,8 @@ def networks():
             (lagged, jh.build_model(lagged, regimes=2, hidden=3, skip=True)),
             (longer, jh.build_model(longer, regimes=2, hidden=3, skip=True)),
         ]:
-            scores.append(
-                jh.fit(model, data, prior="auto", restarts=4).evaluate(y, last=2000)["log_score"]
-            )
+            result = jh.fit(model, data, prior="auto", restarts=6)
+            scores.append((result.score(y) - result.log_likelihood) / 2000)
         yield [seed + 1, *(f"{each:.3f}" for each in scores)]
 
 
