@@ -186,7 +186,10 @@ def default_restarts(problem: Problem) -> int:
     """One where the criterion is convex; many where starts are cheap and optima are many."""
     model = problem.model
     if model.has_state:
-        return 4 if model.n_regimes == 1 and model.is_linear else 16
+        if model.n_regimes == 1 and model.is_linear:
+            return 4
+        is_cheap = model.is_linear and len(problem.data) * model.as_filter().path_size <= 20_000
+        return 32 if is_cheap else 16
     linear = all(is_linear(regime.expert) for regime in model.regimes)
     if model.n_regimes == 1:
         if linear and model.has_memory:

@@ -41,7 +41,7 @@ MAX_MATRIX = 2000
 MERGES, SPLITS = 2, 2
 TRIAL_ITERATIONS = 12
 # Every start of a state-space model takes so many iterations for each parameter, and then the best go on.
-TRIAL_PER_PARAMETER = 2
+TRIAL_PER_PARAMETER, LEAST_TRIAL = 2, 50
 # The statuses of a start whose estimate can be used.
 SOUND = "converged", "capped"
 Labels = Int[np.ndarray, " row"]
@@ -118,7 +118,7 @@ def _automatic(problem: Problem, starts: int) -> list[Stage]:
     work = len(problem.data) * model.states.n_states * starts
     if model.has_state and size <= MAX_MATRIX:
         descent = BFGS(tolerance=NETWORK_TOLERANCE)
-        limit = TRIAL_PER_PARAMETER * problem.n_params
+        limit = max(TRIAL_PER_PARAMETER * problem.n_params, LEAST_TRIAL)
         return [Stage(descent, limit), Stage(descent, None, 0.125, 2, if_capped=True)]
     are_linear = all(is_linear(regime.expert) for regime in model.regimes)
     if are_linear and _suits_em(problem, work):
