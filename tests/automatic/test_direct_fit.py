@@ -58,6 +58,7 @@ def test_the_columns_of_a_forecast_agree():
 
 
 @pytest.mark.parametrize("horizon", [1, 4])
+@pytest.mark.slow
 def test_a_prediction_is_the_forecast_from_its_origin_whatever_comes_later(horizon):
     changed, is_later = TABLE.copy(), TABLE.index > PAST.index.max()
     changed.loc[is_later, ["sales", "queue"]] *= -2

@@ -159,6 +159,7 @@ def uninterrupted():
 
 
 @pytest.mark.parametrize("stop", [1, 3], ids=["first stage", "second stage"])
+@pytest.mark.slow
 def test_training_that_is_interrupted_resumes_to_the_same_result(stop, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxhmm.automatic.further.CHECK_EVERY", 10)
     fit = partial(fit_shops, hidden=16)

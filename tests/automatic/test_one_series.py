@@ -105,6 +105,7 @@ def test_no_square_overflows_in_extreme_units(kind, factor):
     np.testing.assert_allclose(in_units(factor), in_units(1), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_series_of_zeros_and_ones_is_forecast_at_its_own_rates():
     is_wet = np.random.default_rng(0).random(4000) < np.tile([0.1, 0.1, 0.8, 0.8], 1000)
     found = jh.autofit(1.0 * is_wet, season=4).predict(quantiles=0.999)[-400:]

@@ -83,6 +83,7 @@ def with_networks():
     return jh.autofit(PAST, past_inputs="queue", horizon=2, **roles)
 
 
+@pytest.mark.slow
 def test_further_training_wins_where_only_it_reads_what_matters():
     result = with_networks()
     assert result.weights.to_dict() == {FURTHER: 1}

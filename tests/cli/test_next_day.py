@@ -236,9 +236,11 @@ def test_a_forecast_has_the_same_columns_every_day(printed):
 def test_the_figure_and_the_table_come_from_one_forecast(printed, monkeypatch, kind):
     write_files(kind)
     command = "forecast fit --data first.csv --steps 1 --quantiles 0.95 0.1 --regimes"
-    expected, calls, figures, futures = printed(command), [], [], ModelPredictor.futures
+    expected, calls, figures, futures = printed(command), [], [], ModelPredictor.futures_in_steps
     monkeypatch.setattr(
-        ModelPredictor, "futures", lambda *given, **how: calls.append(0) or futures(*given, **how)
+        ModelPredictor,
+        "futures_in_steps",
+        lambda *given, **how: calls.append(0) or futures(*given, **how),
     )
     monkeypatch.setattr(
         Figure, "savefig", lambda figure, path, **_: figures.append(figure) or path.touch()

@@ -390,6 +390,7 @@ INPUTS = {
 @pytest.mark.parametrize(
     "kind", ["far", *(pytest.param(kind, marks=pytest.mark.slow) for kind in list(INPUTS)[1:])]
 )
+@pytest.mark.slow
 def test_knots_follow_a_skewed_input(kind, tmp_path):
     (draw, truth), rng = INPUTS[kind], np.random.default_rng(0)
     x = draw(rng)

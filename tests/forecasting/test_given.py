@@ -69,6 +69,7 @@ def test_thinning_paths_has_no_bias():
     assert_allclose(totals, weights, atol=0.008)
 
 
+@pytest.mark.slow
 def test_simulation_agrees_with_the_sum_over_all_paths():
     found = answers_of(two_regimes(nearly_normal), B, paths=100_000)
     expected = summed_over_paths(two_regimes(), B)

@@ -81,6 +81,7 @@ def test_a_failed_estimate_passes_and_another_shape_is_refused():
         jh.align(truth, hybrid(sizes=(2, 3, 1)))
 
 
+@pytest.mark.slow
 def test_the_canonical_form_of_a_batch_is_that_of_each_member():
     rng = np.random.default_rng(0)
     models = [hybrid(order, rng) for order in [(0, 1, 2), (1, 0, 2)]]

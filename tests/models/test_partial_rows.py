@@ -110,6 +110,7 @@ def two_regimes(family, rows=150):
         pytest.param("poisson", "forward_em", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_em_with_missing_cells_reaches_a_point_where_the_gradient_is_zero(family, method, x64):
     data = two_regimes(family)
     model = jh.build_model(data, regimes=2, family=family)

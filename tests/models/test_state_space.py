@@ -76,6 +76,7 @@ def indicators(rows=80, seed=0):
     return table.mask(rng.random(table.shape) < 0.15)
 
 
+@pytest.mark.slow
 def test_two_factors_with_missing_cells_are_those_of_statsmodels():
     """Its factors have shocks of variance one, and ours a loading of one."""
     table, scales = indicators(), np.array([0.8, 1.5])
@@ -185,6 +186,7 @@ def test_kims_filter_is_exact_on_one_row_and_near_the_sum_over_paths_on_several(
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_the_pure_functions_a_stream_and_a_fit_agree_on_two_sequences_with_known_regimes():
     rng = np.random.default_rng(0)
     tables = [pd.DataFrame({"y": rng.normal(size=9), "s": np.nan}) for _ in range(2)]

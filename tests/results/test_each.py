@@ -179,6 +179,7 @@ def test_other_families_and_options_give_the_fits_of_a_loop(draw, model, options
         assert result.scores["log_likelihood"][number] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_from_the_command_line(run):
     panel().to_csv("shops.csv")
     fit = "fit shops.csv --by shop --lags 1 --regimes 2 --restarts 4"

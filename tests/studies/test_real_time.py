@@ -43,6 +43,7 @@ def test_later_rows_move_nothing():
     assert before.params[:2].equals(after.params[:2])
 
 
+@pytest.mark.slow
 def test_a_refit_whose_regimes_trade_places_keeps_its_labels(monkeypatch):
     expected, refit = backtested(), backtesting.refit
 

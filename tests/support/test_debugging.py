@@ -84,6 +84,7 @@ def strictly():
         jax.config.update("jax_transfer_guard", "allow")
 
 
+@pytest.mark.slow
 def test_strict_promotion_and_the_transfer_guard_change_no_answer():
     def work():
         result = fit_series(Y)

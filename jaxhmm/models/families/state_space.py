@@ -141,7 +141,7 @@ class StateSpace(Family):
 
     def first_belief(self) -> Belief:
         """That about the state just before a sequence, if this regime had held for ever."""
-        return self._settled(self.system())
+        return self.settled(self.system())
 
     def log_density_if_unknown(self) -> PerTarget:
         """That of a value which only fixes a diffuse state: a flat density, of one in the user's units."""
@@ -153,7 +153,8 @@ class StateSpace(Family):
         roots = np.linalg.eigvals(np.nan_to_num(transition[np.ix_(is_settled, is_settled)]))
         return bool((np.abs(roots) < 1 - 1e-6).all())
 
-    def _settled(self, system: System) -> Belief:
+    def settled(self, system: System) -> Belief:
+        """The long-run belief under `system`, with the diffuse states unknown."""
         is_diffuse = self._diffuse_flags(len(system.intercept))
         is_settled = np.outer(~is_diffuse, ~is_diffuse)
         slope, shocks = (jnp.where(is_settled, each, 0) for each in system[:2])

@@ -1,7 +1,7 @@
 """The state-space regime of `build_state_space`: a sum of a level, a season, cycles, factors and errors."""
 
 from collections.abc import Iterator, Sequence
-from itertools import product
+from itertools import accumulate, product
 from typing import Any, Literal, Self
 
 import equinox as eqx
@@ -219,7 +219,7 @@ class Structural(StateSpace):
                 system = system._replace(
                     shocks=shocks, intercept=system.intercept + last.bias @ newest
                 )
-        return self._settled(system)
+        return self.settled(system)
 
     def log_density_if_unknown(self) -> PerTarget:
         return self.log_units
@@ -290,6 +290,8 @@ class Structural(StateSpace):
             own = factors if part.kind == "factor" else values
             if part.kind == "level":
                 own = own + bias[:, None]
+            elif self.wanders and part.lags:
+                own = _accumulated(own, rng.uniform(0, LARGEST_ROOT))
             elif not self.wanders and (part.intercepts is not None or part.network is not None):
                 # The intercepts of its own targets are fixed, so it carries the rest of their means.
                 offset = (bias - held)[: part.size]
@@ -313,6 +315,11 @@ class Structural(StateSpace):
         """Each part, with the matrix that picks its values out of the state."""
         edges = np.cumsum([0] + [part.size * part.depth for part in self.parts])
         return zip(self.parts, np.split(np.eye(edges[-1]), edges[1:-1]), strict=True)
+
+
+def _accumulated(changes: Data, persistence: float) -> Data:
+    """A stationary series with about these changes, which forgets them at this rate."""
+    return np.transpose(list(accumulate(changes.T, lambda total, new: persistence * total + new)))
 
 
 def _principal_components(values: Data, count: int) -> tuple[np.ndarray, Data]:

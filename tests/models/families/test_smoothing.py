@@ -84,6 +84,7 @@ def test_one_outlier_moves_it_little_and_a_shift_is_followed():
 
 @pytest.mark.filterwarnings("ignore:Some simulated paths")  # It tells of any very wide band.
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_no_parameters_give_paths_that_grow_exponentially(seed):
     rng = np.random.default_rng(seed)
     names = "level_gain", "slope_gain", "season_gain", "variance_gain"
