@@ -94,8 +94,9 @@ def test_the_default_table_holds_the_exact_intervals_and_its_draws_are_independe
 @pytest.mark.slow
 def test_draws_chains_and_params_are_of_one_optimum_where_predictions_mix_several():
     best = switching()
-    restarts = pd.DataFrame({"criterion": [0.0, -1.0], "status": "converged"})
-    result = replace(best, restarts=restarts, runners_up=0.9 * flatten(best.model)[None])
+    columns = {"criterion": np.array([0.0, -1.0]), "status": np.array(["converged"] * 2, object)}
+    record = best.record._replace(columns=columns, traces=np.zeros((1, 2)))
+    result = replace(best, record=record, runners_up=0.9 * flatten(best.model)[None])
     posterior = result.posterior()
     assert "128 draws around 2 start(s)" in posterior.summary()
     assert_allclose(posterior.draws.mean(), posterior.params["mean"])
