@@ -32,7 +32,7 @@ def commands_of(path):
         options = ["--to", "notebook", "--execute", "--output-dir", ROOT / "build" / "notebooks"]
         return [["-m", "nbconvert", *options, path]]
     if path.is_dir():
-        script = f"import sys; sys.path.append({str(ROOT)!r}); import tests.run_examples as own"
+        script = f"import sys; sys.path.insert(0, {str(ROOT)!r}); import tests.run_examples as own"
         return [["-c", f"{script}; own.run_docstrings()"]]
     text = path.read_text()
     script = "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M))
