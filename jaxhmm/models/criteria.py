@@ -6,12 +6,13 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxhmm.chain.loops import LONG
 from jaxhmm.data.design import Design, require_design
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.families.catalogue import are_circular
+from jaxhmm.models.families.state_space import has_state
 from jaxhmm.models.filters.base import Filter, Outputs
 from jaxhmm.models.switching import Switching, as_used, require_model
 from jaxhmm.models.values import evolve
@@ -94,11 +95,13 @@ def smooth(model: Switching, data: Design) -> Float[Array, "time regime"]:
 def least_squares(model: Switching, data: Design | Rows) -> Float[Array, ""]:
     """The mean of ‖error‖² over the observed rows, for one-step predictions from the past alone.
 
+    A row that only fixes a diffuse state has no prediction, and is left out, here and in `log_det`.
+
     Args:
         model, data: as for `log_likelihood`.
     """
-    rows = _whole_rows(model, data)
-    return jnp.square(errors(model.as_filter(), rows)).sum() / rows.observed.sum()
+    residuals, counted = _counted_errors(model.as_filter(), _whole_rows(model, data))
+    return jnp.square(residuals).sum() / counted.sum()
 
 
 @_compiled
@@ -129,23 +132,36 @@ def _whole_rows(model: Switching, data: Design | Rows) -> Rows:
 
 
 def errors(model: Filter, rows: Rows) -> Float[Array, "target time"]:
-    """Targets less their one-step predictions, and zero in a row that is not observed."""
+    """Targets less their one-step predictions, and zero in a row that is not observed or not predicted."""
+    return _counted_errors(model, rows)[0]
+
+
+def _counted_errors(
+    model: Filter, rows: Rows
+) -> tuple[Float[Array, "target time"], Bool[Array, " time"]]:
+    """The `errors`, and the rows that have one."""
     outputs: Outputs
     if model.n_regimes == 1:
-        outputs, shares = model.along(rows)[0], 1
+        (outputs, memory), shares = model.along(rows), 1
     else:
         found = model.infer(rows, ["predicted"])
         outputs = [jnp.moveaxis(each, 0, -1) for each in found.outputs]
+        memory = found.memory.T
         shares = model.by_component(found.predicted).T[:, None]
     means = model.each_component(lambda family, output: family.mean(output), outputs)
     if means.shape[1] != len(rows.targets):
         raise ValueError(f"The model has {means.shape[1]} target(s), the data {len(rows.targets)}.")
-    return jnp.where(rows.observed[None], rows.targets - (shares * means).sum(0), 0)
+    counted = rows.observed
+    if has_state(model.stacks[0]):
+        # A diffuse state gives no mean, though its belief is sound. A filter that has failed stays NaN.
+        counted = counted & ~(jnp.isnan(means).any((0, 1)) & jnp.isfinite(memory).all(0))
+        means = jnp.where(counted[None, None], means, 0)
+    return jnp.where(counted[None], rows.targets - (shares * means).sum(0), 0), counted
 
 
 def error_scatter(model: Filter, rows: Rows) -> Float[Array, "target target"]:
-    residuals = errors(model, rows)
-    return jnp.matmul(residuals, residuals.T, precision="highest") / rows.observed.sum()
+    residuals, counted = _counted_errors(model, rows)
+    return jnp.matmul(residuals, residuals.T, precision="highest") / counted.sum()
 
 
 def log_determinant(matrix: Float[Array, "size size"]) -> Float[Array, ""]:

@@ -189,3 +189,23 @@ def test_a_table_in_place_of_a_design_is_refused_by_name(criterion):
     model = jh.Switching([jh.Gaussian(0.0, 1.0)])
     with pytest.raises(TypeError, match=r"jh.design\(table\), not be a DataFrame"):
         criterion(model, pd.DataFrame({"y": [1.0, 2.0]}))
+
+
+def test_squared_errors_leave_out_the_rows_that_fix_a_diffuse_state():
+    y = np.random.default_rng(0).normal(size=40).cumsum()
+    data = jh.design([y[:25], y[25:]])
+    model = jh.build_state_space(data, level=True, noise=False)  # A random walk.
+    expected = np.square(np.delete(np.diff(y), 24)).mean()
+    assert jh.least_squares(model, data) == pytest.approx(expected)
+    assert jh.log_det(model, data) == pytest.approx(np.log(expected))
+    assert jh.apply(model, data).error_scatter.item() == pytest.approx(expected)
+    assert np.isnan(jh.least_squares(unflatten(model, np.nan * flatten(model)), data))
+
+
+@pytest.mark.slow
+def test_squared_errors_of_regimes_with_a_diffuse_state_have_a_gradient():
+    data = jh.design(np.random.default_rng(0).normal(size=40).cumsum())
+    model = jh.build_state_space(data, regimes=2, level=True, slope=True, switching="variance")
+    value, gradient = jax.value_and_grad(jh.least_squares)(model, data)
+    assert value == pytest.approx(jh.apply(model, data).error_scatter.item())
+    assert np.isfinite(flatten(gradient)).all()
