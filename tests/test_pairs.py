@@ -201,8 +201,12 @@ def assert_units_change_nothing(case, table):
     origin = 5e4 if is_free and case["family"] != "gamma" and case["transform"] != "log" else 0
     moved = table.assign(x=3 + 100 * table["x"], z=table["z"] / 50 + 7)
     moved[pairs.targets_of(case)] = scale * table[pairs.targets_of(case)] + origin
-    before, after = (fitted(case, each).predict(quantiles=LEVELS) for each in (table, moved))
+    fits = [fitted(case, each) for each in (table, moved)]
+    before, after = (each.predict(quantiles=LEVELS) for each in fits)
     assert_same((after - origin) / scale, before, 1e-4)
+    before, after = (each.importance() for each in fits)
+    assert (before >= 0).all(axis=None)
+    assert_same(after, before, 1e-4)
 
 
 def assert_later_rows_move_nothing(case, result, table):
@@ -251,6 +255,9 @@ def assert_a_missing_cell_costs_only_what_needs_it(case, result, table):
     if case.get("effect") == "random":  # Its predictions average over draws, and so are not exact.
         return
     others = targets[:-1]
+    for rows in table, blanked(*others):
+        predicted = estimate.predict(rows, log_density=True)["log_density"]
+        assert predicted.iloc[-1] == pytest.approx(gain(rows)[0], abs=1e-6)
     assert gain(blanked(*others)) == density(table, targets[-1])
     assert gain(blanked(*others, "z")) == density(blanked("z"), targets[-1])
     if pairs.design_options(case)["transition_inputs"]:
@@ -272,6 +279,7 @@ def test_a_case_keeps_the_invariants(case, tmp_path, capsys, monkeypatch):
     result.save(tmp_path / "again")
     again = jh.load(tmp_path / "again", template=built(case, table)[0])
     assert_same(forecast(again, table, samples=2), forecast(result, table, samples=2))
+    assert_same(again.importance(), result.importance())
     assert_later_rows_move_nothing(case, result, table)
     assert_a_missing_cell_costs_only_what_needs_it(case, result, table)
     if case["container"] not in ("panel", "fits"):  # Theirs would be one more program to compile.

@@ -137,6 +137,11 @@ COLUMNS = {
     "--average N": "mix the best N starts (default: 1)",
     **SEED,
 }
+PREDICT = {
+    "--horizon N": "steps ahead (default: 1)",
+    "--log-density": "add the log-density of each row's values; a low one marks an anomaly",
+    **COLUMNS,
+}
 
 # For `autofit` and `fit_direct`.
 AUTOMATIC = {
@@ -241,7 +246,7 @@ COMMANDS = {
         "model.jaxhmm new.csv --quantiles 0.05 0.95",
         {
             "files": SAVED | ROWS,
-            "the predictions": {"--horizon N": "steps ahead (default: 1)"} | COLUMNS,
+            "the predictions": PREDICT,
         },
     ),
     "forecast": Command(

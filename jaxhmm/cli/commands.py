@@ -93,16 +93,18 @@ def backtest(options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     result, data = _loaded(options), _sequences(options.data, options)
-    _deliver(result.predict(data, **_given(options, *flags.COLUMNS, "horizon")), result, options)
+    _deliver(result.predict(data, **_given(options, *flags.PREDICT)), result, options)
 
 
 def regimes(options: Namespace) -> None:
+    last = _last(options)
     result, data = _loaded(options), _sequences(options.data, options)
     table = _probabilities(result, data, _given(options, "kind"))
-    _deliver(_last_rows(table, result, data, options), result, options)
+    _deliver(_last_rows(table, result, data, last), result, options)
 
 
 def states(options: Namespace) -> None:
+    last = _last(options)
     result, data = _loaded(options), _sequences(options.data, options)
     fit = result if isinstance(result, jh.Fits) else require_fit(result)
     if options.nowcast and options.kind:
@@ -110,18 +112,20 @@ def states(options: Namespace) -> None:
     table = (fit.nowcast if options.nowcast else fit.states)(
         data, **_given(options, "kind", "quantiles")
     )
-    _deliver(_last_rows(table, result, data, options), result, options)
+    _deliver(_last_rows(table, result, data, last), result, options)
+
+
+def _last(options: Namespace) -> int | None:
+    return None if options.last is None else require_count("--last", options.last, 1)
 
 
 def _last_rows(
-    table: pd.DataFrame, result: Result, data: Grouped | None, options: Namespace
+    table: pd.DataFrame, result: Result, data: Grouped | None, last: int | None
 ) -> pd.DataFrame:
-    if options.last is None:
+    if last is None:
         return table
     names = list(range(_naming_levels(result, data)))
-    return (table.groupby(level=names) if names else table).tail(
-        require_count("--last", options.last, 1)
-    )
+    return (table.groupby(level=names) if names else table).tail(last)
 
 
 def _probabilities(result: Result, data: Grouped | None, kind: dict[str, Any]) -> pd.DataFrame:

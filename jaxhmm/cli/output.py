@@ -71,9 +71,11 @@ def _is_same_file(path: str, other: str, must_exist: bool) -> bool:
 
 def write_table(table: pd.DataFrame, path: str | None) -> None:
     """As CSV with one line of names, to `path` or else to standard output."""
-    table = table.set_axis(
-        [":".join(map(str, name)) if isinstance(name, tuple) else name for name in table], axis=1
-    )
+    names = [
+        ":".join(filter(None, map(str, name))) if isinstance(name, tuple) else name
+        for name in table
+    ]
+    table = table.set_axis(names, axis=1)
     levels = [name or "row" for name in table.index.names]
     table = table.rename_axis(levels).reset_index(allow_duplicates=True)
     text = [i for i, dtype in enumerate(table.dtypes) if dtype.kind == "O"]

@@ -1,4 +1,4 @@
-"""Warnings where simulated paths, or the inputs of a prediction, leave all plausible range."""
+"""Warnings where simulated paths or a prediction's inputs leave all plausible range, or paths are too few."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,14 @@ import numpy as np
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Scale
-from jaxhmm.forecasting.distribution import Distribution, Support, Values, WeightedDraws, in_blocks
+from jaxhmm.forecasting.distribution import (
+    ByRow,
+    Distribution,
+    Support,
+    Values,
+    WeightedDraws,
+    in_blocks,
+)
 from jaxhmm.forecasting.paths import BLOCK
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.support.messages import DataWarning, FitWarning, row_name, warn
@@ -116,3 +123,13 @@ def warn_of_far_inputs(predictor: Predictor, designs: Sequence[Design]) -> None:
                         f"that were fitted it was {was}. They say little of its effect so far out.",
                         DataWarning,
                     )
+
+
+def warn_of_rough_densities(errors: ByRow, what: str, cure: str) -> None:
+    """The log of a density that rests on one or two paths is too low, on average."""
+    if (rough := np.sum(errors > 2**-0.5)) > max(1, 0.02 * len(errors)):
+        warn(
+            f"{what} may be far too low: on {rough} of {len(errors)} rows, fewer than two simulated "
+            f"paths came near the value. {cure}.",
+            FitWarning,
+        )

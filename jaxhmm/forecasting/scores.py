@@ -13,12 +13,13 @@ from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting import tables
 from jaxhmm.forecasting.diagnostics import Hits, hits_of
 from jaxhmm.forecasting.distribution import ByRow, Cost, Distribution, Values
+from jaxhmm.forecasting.plausibility import warn_of_rough_densities
 from jaxhmm.forecasting.predictor import Predictor, Sampling
 from jaxhmm.forecasting.tables import Answers, Request, of_target, quantile_name
 from jaxhmm.models.criteria import pinball
 from jaxhmm.support.arrays import is_rounding, varies, wrapped
 from jaxhmm.support.compiling import float64
-from jaxhmm.support.messages import FitWarning, as_python, warn
+from jaxhmm.support.messages import as_python
 
 # CRPS is twice the pinball loss averaged over all levels. These levels crowd towards the tails,
 # where the loss bends, and take a normal distribution's CRPS to about one part in a thousand.
@@ -63,16 +64,6 @@ def row_scores(
     if (of_points := predictor.for_points()) is not predictor:
         columns |= tables.answers(of_points, data, rows, request.points, horizon, sampling)
     return columns, np.concatenate(hits)
-
-
-def warn_of_rough_densities(errors: ByRow, what: str, cure: str) -> None:
-    """The log of a density that rests on one or two paths is too low, on average."""
-    if (rough := np.sum(errors > 2**-0.5)) > max(1, 0.02 * len(errors)):
-        warn(
-            f"{what} may be far too low: on {rough} of {len(errors)} rows, fewer than two simulated "
-            f"paths came near the value. {cure}.",
-            FitWarning,
-        )
 
 
 def _crps(distribution: Distribution, observed: Values) -> Values:

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.columns import as_list
-from jaxhmm.data.design import Design
+from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.future import joined_futures
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.tables import TableLike
 from jaxhmm.data.text import as_symbols
 from jaxhmm.forecasting.batching import Steps, alone, at_once
 from jaxhmm.forecasting.distribution import ByLevel, Cost, Distribution, Values
-from jaxhmm.forecasting.plausibility import Watch, warn_of_far_inputs
+from jaxhmm.forecasting.plausibility import Watch, warn_of_far_inputs, warn_of_rough_densities
 from jaxhmm.forecasting.predictor import Ahead, Predictor, Sampling
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.limits import require_memory
@@ -24,10 +24,10 @@ from jaxhmm.support.messages import as_python, require_count, require_known
 MAX_COLUMNS = 1_000_000
 
 # Under a name, a column for every target. Under a target's place and a name, one for it alone.
-# The regimes' probabilities, which belong to no target, are under `REGIMES`.
+# The regimes' probabilities and the density of a whole row belong to no target, and have keys of their own.
 Column = str | tuple[int, str]
 Answers = dict[Column, np.ndarray]
-REGIMES = -1, "regimes"
+REGIMES, LOG_DENSITY = (-1, "regimes"), (-1, "log_density")
 
 
 class Request(NamedTuple):
@@ -41,11 +41,13 @@ class Request(NamedTuple):
     volatility: bool = False
     risk: tuple[float, ...] = ()
     symbols: tuple[tuple[str, ...], ...] = ()
+    log_density: bool = False  # It needs the observed values, so only `answers` gives it.
 
     @classmethod
     def parse(cls, data: Design, *given: Any, **by_name: Any) -> "Request":
         """Check its fields as a user gives them, for the targets of `data`."""
-        quantiles, exceed, counts, experts, regimes, volatility, risk, _ = cls(*given, **by_name)
+        fields = cls(*given, **by_name)
+        quantiles, exceed, counts, experts, regimes, volatility, risk, _, log_density = fields
         columns = data.labels.columns
         if all(columns.symbols) and isinstance(counts, str | list | tuple):
             for symbol in as_list(counts):
@@ -61,7 +63,7 @@ class Request(NamedTuple):
             )
         asked = sum(map(len, lists))
         require_memory(asked * data.targets.size, f"{asked:,} columns", "Ask for fewer.")
-        return cls(*lists, experts, regimes, volatility, risk, columns.symbols)
+        return cls(*lists, experts, regimes, volatility, risk, columns.symbols, log_density)
 
     @property
     def points(self) -> "Request":
@@ -200,8 +202,16 @@ def answers(
     horizon: int,
     sampling: Sampling,
 ) -> Answers:
-    blocks = distributions(predictor, data, rows, horizon, sampling)
-    return join_blocks(request.answer(block) for _, block in blocks)
+    blocks, errors = [], []
+    observed = untransformed(data).targets if request.log_density else None
+    for part, distribution in distributions(predictor, data, rows, horizon, sampling):
+        blocks.append(request.answer(distribution))
+        if observed is not None:
+            blocks[-1][LOG_DENSITY], error = distribution.log_density(observed[part])
+            errors.append(error)
+    if errors:
+        warn_of_rough_densities(np.concatenate(errors), "The log-density", "Give more paths=")
+    return join_blocks(blocks)
 
 
 def require_no_angles(distribution: Distribution) -> None:
@@ -270,6 +280,8 @@ def as_frame(columns: Mapping[Any, np.ndarray], data: Design) -> pd.DataFrame:
         cells |= {(target, name): values for name, values in of_target(columns, i).items()}
     if (regimes := columns.get(REGIMES)) is not None:
         cells |= {("regimes", f"regime{k}"): each for k, each in enumerate(regimes.T)}
+    if LOG_DENSITY in columns:  # Under an empty name, `table["log_density"]` is a Series.
+        cells["log_density", ""] = columns[LOG_DENSITY]
     if len(targets) == 1:
-        cells = {name: values for (_, name), values in cells.items()}
+        cells = {name or outer: values for (outer, name), values in cells.items()}
     return pd.DataFrame(cells, data.index)

@@ -12,7 +12,7 @@ from jaxhmm.plot.checks import (
     search,
     traces,
 )
-from jaxhmm.plot.model import curve, impulse_response, network
+from jaxhmm.plot.model import curve, importance, impulse_response, network
 from jaxhmm.plot.series import forecast, real_time, regimes, states
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "densities",
     "experts",
     "forecast",
+    "importance",
     "impulse_response",
     "network",
     "real_time",

@@ -1,4 +1,4 @@
-"""Figures of what a fitted model says: its network, its responses to shocks, and its curves."""
+"""Figures of what a fitted model says: its network, what matters in it, its responses and its curves."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -68,6 +68,27 @@ def _around(depth: int, start: float, end: float) -> tuple[np.ndarray, np.ndarra
     edge = float(start >= 0.5) + 0.2 * (start - 0.5)
     pull = np.sin(np.pi * along) ** (2 / depth)
     return depth * along, (1 - pull) * (start + (end - start) * along) + pull * edge
+
+
+def importance(result: Fit, *, target: Hashable | None = None, ax: "Axes | None" = None) -> Axes:
+    """`Fit.importance`, as a bar for each regressor in each regime.
+
+    Args:
+        result, target, ax: as for `regimes`.
+    """
+    result = require_fit(result)
+    name, table = result.data.target_names[target_number(result.data, target)], result.importance()
+    table = table.loc[name] if table.index.nlevels > 1 else table
+    places, height = np.arange(len(table)), 0.8 / table.shape[1]
+    ax = axes(ax, 6, min(max(2.5, 1 + 0.1 * (table.size + len(table))), 14))
+    for k in table:
+        middles = places - 0.4 + height * (k + 0.5)
+        ax.barh(middles, table[k], height, color=f"C{k}", label=f"regime {k}")
+    ax.set_yticks(places, list(map(literal, table.index)))
+    ax.set(xlabel=literal(f"importance for {name}"), ylim=(len(table) - 0.5, -0.5))
+    if table.shape[1] > 1:
+        ax.legend(frameon=False)
+    return ax
 
 
 def impulse_response(

@@ -92,6 +92,7 @@ class Result(abc.ABC):
         seed: int = 0,
         volatility: bool = False,
         risk: Numbers = (),
+        log_density: bool = False,
     ) -> pd.DataFrame:
         """For each row, the prediction made `horizon` steps before it: `mean`, and what is asked.
 
@@ -115,10 +116,14 @@ class Result(abc.ABC):
             risk: levels, giving the value at risk and the expected shortfall, such as `VaR0.01` and
                 `ES0.01`. The first is that quantile, and the second the mean of all beyond it. Both keep
                 the sign of the data, so a loss is negative. A level above a half is of the upper tail.
+            log_density: add the log-density of what was observed, as `log_density`. It is of the whole row,
+                in the user's units, and its mean is the `log_score` of `evaluate`. For counts and text it
+                is a log-probability. A row with no prediction, or no observation, gets NaN.
         """
         asked = quantiles, exceed, counts, experts, regimes, volatility, risk
         predictor = self._averaging(average)
-        request, sampling = Request.parse(predictor.training, *asked), Sampling.parse(paths, seed)
+        request = Request.parse(predictor.training, *asked, log_density=log_density)
+        sampling = Sampling.parse(paths, seed)
         return predict(predictor, predictor.conformed(data), request, horizon, sampling)
 
     @waiting("forecasting")
@@ -145,7 +150,7 @@ class Result(abc.ABC):
 
         A panel gets them for each sequence, under its name, and a list of tables for its last.
         It is exact as long as the lags and any memory are known, and simulated from there, by default
-        along up to 20,000 paths. The other options are those of `predict`.
+        along up to 20,000 paths. The other options are those of `predict`, but for `log_density`.
 
         Args:
             steps: how many rows.

@@ -30,6 +30,7 @@ from jaxhmm.models.values import flatten
 from jaxhmm.results.base import Numbers
 from jaxhmm.results.ensembles import Ensemble, posterior
 from jaxhmm.results.fitted import FittedModel, announce, problem_with_errors
+from jaxhmm.results.importance import importance_table
 from jaxhmm.results.states import nowcast_table, state_table
 from jaxhmm.results.summary import summarise
 from jaxhmm.results.tables import (
@@ -156,6 +157,22 @@ class Fit(FittedModel):
             information: as for `estimates`.
         """
         return coefficient_table(self, std_errors, information)
+
+    def importance(self, data: TableLike = None) -> pd.DataFrame:
+        """How much each lag and input moves the mean, with a row for each and a column for each regime.
+
+        It is the average of |d mean / d regressor|, times the regressor's standard deviation, over
+        the target's. All three weigh the rows by the regime's smoothed probability. So it has no units, and
+        for a line it is the absolute standardised coefficient. With several targets, the rows are under
+        their equations. A regime in which the target does not vary, or that has no rows, gets NaN.
+
+        It is taken at the estimate, after any transform and differences. A memory or a continuous state is
+        held as it was, and random effects at zero. An angle counts as a point on the unit circle, and
+        categories as their indicators. A number of trials has no row. An effect on the variance alone, or
+        on the transitions, is not measured. Fit a network with a prior, or it may have steep steps in
+        regressors that do not matter.
+        """
+        return importance_table(self, self._applied_to(data))
 
     @waiting("drawing the curve")
     def curve(

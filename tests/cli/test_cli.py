@@ -41,6 +41,14 @@ def test_from_a_file_to_forecasts(run):
     assert_allclose(drawn.groupby("regime").mean().iloc[:, 0], [-1.8, 2.2], atol=0.5)
 
 
+def test_predict_gives_the_log_density_of_a_whole_row(run):
+    table = jh.read_table("data.csv")
+    jh.apply(jh.Switching(jh.Gaussian([0.0, 0.0], np.eye(2))), jh.design(table)).save("fit")
+    found = pd.read_csv(io.StringIO(run("predict fit --log-density")[1]))
+    assert list(found)[-2:] == ["x:mean", "log_density"]
+    assert_allclose(found["log_density"], -np.square(table).sum(axis=1) / 2 - np.log(2 * np.pi))
+
+
 @pytest.mark.slow
 def test_select_with_lagged_inputs(run):
     status, out, _ = run(
@@ -67,6 +75,8 @@ def test_select_with_lagged_inputs(run):
         ("fit data.csv --save nowhere/fit", 1, "Cannot write"),
         ("fit data.csv --lags a", 2, "not a number or a list"),
         ("predict data.csv", 1, "not a fit saved by jaxhmm"),
+        ("regimes absent --last 0", 1, "1 or more"),  # Before any file is read.
+        ("states absent --last -1", 1, "1 or more"),
         ("forecast fit", 2, "--steps"),
         ("fit --garch absent.csv", 1, "absent.csv: No such file"),
         ("fit --garch gjr", 2, "required: data"),

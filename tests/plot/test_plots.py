@@ -30,6 +30,18 @@ def test_series_figures_show_the_fit():
     )
 
 
+def test_the_bars_of_importance_are_the_tables():
+    result = switching_fit()
+    ax = drawn(jh.plot.importance, result)
+    assert_allclose([bar.get_width() for bar in ax.patches], result.importance().iloc[0])
+    table = pd.DataFrame({"a": switching_series(), "b$": switching_series(seed=1)})
+    model = jh.Switching(jh.Gaussian(jh.Linear([[1, 0], [0.2, 0.5]]), np.eye(2)))
+    result = jh.apply(model, jh.design(table, lags=1))
+    ax = drawn(jh.plot.importance, result, target="b$")
+    assert_allclose([bar.get_width() for bar in ax.patches], result.importance().loc["b$", 0])
+    assert [each.get_text() for each in ax.get_yticklabels()] == ["a.L1", r"b\$.L1"]
+
+
 def applied(table):
     return jh.apply(switching_model(), jh.design(table, lags=1))
 
