@@ -110,7 +110,9 @@ FIT = {
 }
 
 SELECT = {
-    "--regimes N...": "numbers of regimes to compare (default: 1)",
+    "--average": "give an ensemble of the models that best predict unseen rows; use it to forecast",
+    "--transform TRANSFORM...": "scales to compare: none, log, log1p, sqrt, or a Box-Cox power",
+    "--regimes N|auto...": "numbers of regimes to compare (default: 1; with --average, auto)",
     "--hidden N...": "widths to compare (default: grow while the criterion falls)",
     "--criterion bic|aic|bic_star": "what to minimise; bic_star is a penalised mean squared error "
     "(default: bic)",
@@ -218,10 +220,11 @@ COMMANDS = {
         },
     ),
     "select": Command(
-        "search for the smallest model that explains the data",
+        "search for the smallest model that explains the data, or for an ensemble",
         "sunspots --lags 12",
         {
-            "data": STUDY | DESIGN,
+            "data": STUDY
+            | {usage: text for usage, text in DESIGN.items() if "TRANSFORM" not in usage},
             "the search": SELECT,
             "model": ANY_MODEL,
             "estimation": ANY_FIT,

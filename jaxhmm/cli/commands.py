@@ -67,12 +67,17 @@ def fit(options: Namespace) -> None:
 
 
 def select(options: Namespace) -> None:
+    settings, options.transform = _given(options, *flags.SELECT, *flags.ANY_MODEL), None
+    if options.average and (options.posterior or options.information):
+        raise ValueError("--posterior and --information are for one model, and not for --average.")
+    if options.regimes == ["auto"]:
+        settings["regimes"] = "auto"
     data, train = _design(options)
-    settings = _given(options, *flags.SELECT, *flags.ANY_MODEL) | _families(options, data)
-    result: Any = jh.select(train, **settings | _estimation(options))
+    result: Any = jh.select(train, **settings | _families(options, data) | _estimation(options))
     _conclude(result, data, options)
     if options.history:
-        write_table(result.history.rename_axis("row"), options.history)
+        search = result.scores if options.average else result.history.rename_axis("row")
+        write_table(search, options.history)
 
 
 def backtest(options: Namespace) -> None:

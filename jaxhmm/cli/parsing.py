@@ -86,6 +86,7 @@ def _setting_of_prior(text: str) -> dict[str, float]:
 # Any other kind, such as FILE or COLUMN, stays text.
 READERS: dict[str, tuple[Callable[[str], object], str]] = {
     "N": (int, "a whole number"),
+    "N|auto": (lambda text: text if text == "auto" else int(text), "a whole number or auto"),
     "X": (float, "a number"),
     "LEVEL": (float, "a number"),
     "LAGS": (parse_lags, "a number or a list such as 1,4,24"),
@@ -98,8 +99,8 @@ READERS: dict[str, tuple[Callable[[str], object], str]] = {
     "METHOD": (partial(_one_of, ["auto", *METHODS]), f"one of auto, {', '.join(METHODS)}"),
     "FAMILY": (_family, f"one of {', '.join(FAMILIES)}, or a list such as a=gamma,b=poisson"),
     "TRANSFORM": (
-        lambda text: text if text in NAMED else float(text),
-        f"{', '.join(NAMED)} or a Box-Cox power",
+        lambda text: None if text == "none" else text if text in NAMED else float(text),
+        f"none, {', '.join(NAMED)} or a Box-Cox power",
     ),
     "PERIOD:ORDER": (_harmonic, "a period and an order, such as 24:2"),
     "NAME[:PERIOD]": (_spline, "a name, or a name and a period such as hour:24"),

@@ -23,7 +23,7 @@ from jaxhmm.support.messages import as_python
 
 
 def conform(data: Design | TableLike, columns: Columns) -> Design:
-    """`data` is a design or a table. Columns match by name."""
+    """`data` is a design or a table. Columns match by name, and a design may have another transform."""
     if not isinstance(data, Design):
         return from_sequences(sequences_of(data, columns), columns)
     source, theirs = data.labels, data.labels.columns
@@ -67,11 +67,11 @@ def _require_same_model(ours: Columns, theirs: Columns, target: str) -> None:
                 f"The data do not match the fitted model: they lack {lacking or 'nothing'} and "
                 f"add {extra or 'nothing'}. Build them with the same target, lags and inputs."
             )
-    if theirs.scale != ours.scale:
+    if theirs.scale.differences != ours.scale.differences:
         raise ValueError(
             f"The model is of {ours.scale.name_of(target)}, but the data are of "
-            f"{theirs.scale.name_of(target)}. Build them with the same transform and difference, or "
-            "pass the table itself."
+            f"{theirs.scale.name_of(target)}. Build them with the same difference, or pass "
+            "the table itself."
         )
 
 

@@ -151,7 +151,9 @@ def _plain(node: PyTree) -> list | str:
         return [_plain(each) for each in node]
     elif isinstance(node, np.generic):
         node = node.item()
-    elif not isinstance(node, Prior | None) and not jax.tree_util.all_leaves([node]):
+    elif isinstance(node, Prior):
+        return repr(node).replace(", hidden_scale=1.0", "")
+    elif node is not None and not jax.tree_util.all_leaves([node]):
         return _plain(jax.tree.flatten(node))  # A pytree of the user's.
     return re.sub(r"0x[0-9a-f]+", "", repr(node))
 

@@ -244,7 +244,7 @@ def search(result: Fit, *, ax: "Axes | None" = None) -> Axes:
         )
     ax = axes(ax, 6.5, 4)
     criterion = next(name for name in ("bic", "aic", "bic_star") if name in history)
-    counts = history.filter(["regimes", "lags", "hidden"]).nunique()
+    counts = history.filter(["transform", "regimes", "lags", "hidden"]).nunique()
     sizes = list(counts.index[counts > 1])
     is_whole = history["step"].isna()
     whole, chosen = history[is_whole], history[history["chosen"]]

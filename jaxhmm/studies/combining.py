@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from jaxhmm.automatic.direct import DirectFit, trained_again
 from jaxhmm.data.conforming import common_design, conformed_to_common, laid_out_as
@@ -15,12 +16,18 @@ from jaxhmm.fitting.estimation import GIVEN, options_of
 from jaxhmm.fitting.fit import refit
 from jaxhmm.forecasting.distribution import RowMask
 from jaxhmm.forecasting.mixture import for_member, stacking_weights
+from jaxhmm.forecasting.plausibility import warn_of_rough_densities
 from jaxhmm.forecasting.predictor import Predictor, Sampling
-from jaxhmm.forecasting.scores import Trial, naive_in_words, scored, trial, warn_of_rough_densities
+from jaxhmm.forecasting.scores import Trial, naive_in_words, scored, trial
 from jaxhmm.results.base import Result
 from jaxhmm.results.ensembles import Combination, Ensemble, Posterior
 from jaxhmm.results.fit import Fit
-from jaxhmm.studies.measures import measures_of_result, require_jacobians, require_one_kind
+from jaxhmm.studies.measures import (
+    measures_of_result,
+    require_jacobians,
+    require_no_angles,
+    require_one_kind,
+)
 from jaxhmm.support.compiling import side_by_side
 from jaxhmm.support.messages import (
     DataWarning,
@@ -34,8 +41,6 @@ from jaxhmm.support.messages import (
 
 Weights = Iterable[float] | Mapping[str, float]
 
-# The share of each sequence on which the members are weighed.
-HELD_OUT = 0.25
 # Of a long series, so many of the rows held out are scored, along so many paths.
 MAX_ROWS, PATHS = 1024, 500
 # Each fit is credited with so many rows, since the best on a few rows is seldom the best on the next.
@@ -75,9 +80,7 @@ def combine(
     designs = [member.data for member in members.values()]
     common = common_design(designs)
     measures = {repr(name): measures_of_result(member) for name, member in members.items()}
-    for name, own in measures.items():
-        if any(each.is_angle for each in own):
-            raise ValueError(f"{name} is a model of angles, which combine does not take.")
+    require_no_angles(measures, "combine")
     require_one_kind(measures)
     if late := [name for name, own in members.items() if own.data.index[-1] != common.index[-1]]:
         warn(
@@ -96,7 +99,7 @@ def combine(
 
     horizon, seed = require_count("horizon", horizon, 1), require_count("seed", seed)
     if data is None:
-        chosen = _last_quarter(common)
+        chosen = quarters(common) == 3
         whence = "at the end, with each model fitted again without them"
     else:
         common = conformed_to_common(data, common.labels.columns)
@@ -117,7 +120,7 @@ def combine(
     if data is None:
         _warn_of_lost_methods(members)
     trials = dict(zip(members, side_by_side(tried, members.values()), strict=True))
-    table = scored(trials, _stacked(trials, horizon), common, rows, horizon, 1)
+    table = scored(trials, stacked(trials, horizon), common, rows, horizon, 1)
     facts["Weights"] = f"by stacking, {horizon} step(s) ahead, on {len(rows)} rows {whence}"
     return Combination(members, table, "stacking", facts | {"Naive forecast": naive_in_words(1)})
 
@@ -152,13 +155,16 @@ def _shares(weights: Weights, names: list[str]) -> np.ndarray:
     return values / values.sum()
 
 
-def _last_quarter(data: Design) -> RowMask:
-    """Which rows are in the last quarter of their sequence's table, up to its last value."""
+def quarters(data: Design) -> Int[np.ndarray, " row"]:
+    """The quarter of its sequence's table that each row is in, from 0 to 3, up to the last value.
+
+    The first row of a sequence is never in the last quarter.
+    """
     past, sequence = data.labels.columns.longest_lag, data.first.cumsum() - 1
     place = np.arange(len(data)) - openings(data) + past
     reached = np.where(np.isnan(data.targets).all(1), 0, place + 1)
-    lengths = np.maximum.reduceat(reached, np.flatnonzero(data.first))
-    return place >= np.maximum(lengths[sequence] * (1 - HELD_OUT), past + 1)
+    lengths = np.maximum.reduceat(reached, np.flatnonzero(data.first)).clip(1)
+    return np.minimum(4 * place // lengths[sequence], np.where(data.first, 2, 3))
 
 
 def _beyond(designs: list[Design], data: Design) -> RowMask:
@@ -172,7 +178,9 @@ def _beyond(designs: list[Design], data: Design) -> RowMask:
     return is_new
 
 
-def _stacked(trials: Mapping[str, Trial], horizon: int) -> np.ndarray:
+def stacked(
+    trials: Mapping[str, Trial], horizon: int, pseudo_rows: float = PSEUDO_ROWS
+) -> np.ndarray:
     """The weight of each fit."""
     densities = np.array([each.log_densities for each in trials.values()])
     if not (densities := densities[:, np.isfinite(densities).any(0)]).size:
@@ -184,7 +192,7 @@ def _stacked(trials: Mapping[str, Trial], horizon: int) -> np.ndarray:
     known = np.where(np.isfinite(densities), densities, np.nan)
     densities = np.where(np.isnan(densities), np.nanmean(known, 0), densities)
     # Predictions of several steps overlap, so their rows are worth less.
-    return stacking_weights(densities, PSEUDO_ROWS * np.sqrt(horizon))
+    return stacking_weights(densities, pseudo_rows * np.sqrt(horizon))
 
 
 def _warn_of_lost_methods(members: Mapping[str, Result]) -> None:

@@ -46,6 +46,12 @@ def measures_of_result(result: Result) -> tuple[Measure, ...]:
     return (Measure(result.data.target_names[0], is_count, has_zero_mass, False, Scale()),)
 
 
+def require_no_angles(models: Mapping[str, tuple[Measure, ...]], call: str) -> None:
+    for name, measures in models.items():
+        if any(each.is_angle for each in measures):
+            raise ValueError(f"{name} is a model of angles, which {call} does not take.")
+
+
 def require_one_kind(models: Mapping[str, tuple[Measure, ...]]) -> None:
     """A probability and a density cannot be added up, or compared. The keys name the models."""
     for (first, ours), (second, theirs) in permutations(models.items(), 2):

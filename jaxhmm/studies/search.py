@@ -1,52 +1,40 @@
-"""The architecture search of Rynkiewicz (2000, section A.1.2), widened to regimes and lag orders."""
+"""`select`, and its search for one model, which widens that of Rynkiewicz (2000, section A.1.2)."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache
-from itertools import islice
-from typing import Any, Literal, NamedTuple
+from itertools import count, product
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxhmm.data.design import Design, require_design
-from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.fitting.estimation import Multistart, Settings, is_degenerate
 from jaxhmm.fitting.estimators.base import Outcome
 from jaxhmm.fitting.fit import plan_of_fit
 from jaxhmm.fitting.runner import Plan, Runner, follow
 from jaxhmm.fitting.stages import go_on, ranking, status, was_dropped
-from jaxhmm.models.building.build import build_model
-from jaxhmm.models.building.options import default_garch_start
-from jaxhmm.models.experts.base import input_weights
-from jaxhmm.models.families.base import experts_of
 from jaxhmm.models.parameters.canonical import without_dead_units
-from jaxhmm.models.parameters.constraints import without_regressors
-from jaxhmm.models.parameters.free import FreeParameters
 from jaxhmm.models.parameters.prior import Prior
-from jaxhmm.models.switching import Switching, as_used
+from jaxhmm.models.switching import Switching
+from jaxhmm.results.ensembles import Ensemble
 from jaxhmm.results.fit import Fit
 from jaxhmm.results.fitted import announce
+from jaxhmm.studies.averaging import Averaging
+from jaxhmm.studies.candidates import Candidate, Candidates, Range, Transform
 from jaxhmm.studies.pruning import Penalised, Pruning, Rule, has_enough_rows, quiet_prune
 from jaxhmm.support.compiling import Precision, float64
-from jaxhmm.support.messages import FitWarning, progress_bar, require_count, warn
-
-MAX_HIDDEN = 20
-MAX_VALUES = 10_000
-Range = int | Iterable[int]
-
-
-class Size(NamedTuple):
-    regimes: int
-    lags: int
-    hidden: int
+from jaxhmm.support.messages import doing, progress_bar, require_known
 
 
 def select(
     data: Design,
     *,
-    regimes: Range = 1,
+    average: bool = False,
+    transform: Transform | Iterable[Transform] = None,
+    regimes: Range | Literal["auto"] | None = None,
     hidden: Range | None = None,
     lags: Range | None = None,
     criterion: Penalised = "bic",
@@ -61,19 +49,26 @@ def select(
     precision: Precision | None = None,
     prior: Prior | Literal["auto"] | None = None,
     **options: Any,
-) -> Fit:
-    """The smallest model that explains the data, by a penalised criterion and no validation set.
+) -> Fit | Ensemble:
+    """The smallest model that explains the data; or with `average`, an ensemble that forecasts them.
 
-    It adds hidden units to the linear model while the criterion falls, then prunes the best few
-    starts of the last two sizes. The winner's `history` holds the search, and its `dropped` the
-    regressors that it does without. BIC is not proven consistent for the number of regimes.
+    For one model, it adds hidden units to the linear one while a penalised criterion falls, then prunes
+    the best few starts of the last two sizes. The winner's `history` holds the search, and its `dropped`
+    the regressors that it does without. BIC is not proven consistent for the number of regimes.
 
     A start in which a regime has too few rows for its parameters is degenerate here, and the best of
     the others competes.
 
     Args:
-        regimes, hidden: one value, or several to compare. With `hidden` given, every size is
-            fitted, and the best two are pruned. Fewer regimes than the known labels need are passed over.
+        average: judge each model by its predictions of rows that it was not fitted to, prune nothing,
+            and return an `Ensemble` of the good ones, whose `scores` hold the search. It has a prior by
+            default. It also tries fewer lags, a skip and sharper units, unless `lags`, `skip` or `prior`
+            settle those.
+        transform: scales to compare, each as for `design`, such as `[None, "sqrt", "log"]`. They replace
+            that of `data`, and are compared by their densities in the data's own units.
+        regimes: one number, several to compare, or `"auto"` to add regimes for as long as that helps. By
+            default 1, and with `average` it is `"auto"`. Fewer than the known labels need are passed over.
+        hidden: one width, or several to compare. Then every size is fitted, and the best two are pruned.
         lags: lag orders to compare, none beyond the longest in `data`. All use the same rows.
         criterion, gamma, rule, starts: as for `prune`. `rule=None` prunes nothing. By default,
             `gamma` is the mean squared error of the largest model fitted so far.
@@ -87,96 +82,128 @@ def select(
         2
     """
     require_design(data)
+    require_known("average", average, (False, True))
     pruning = Pruning(criterion, gamma, rule or "search", starts).checked()
-    longest = max(data.labels.columns.lags, default=0)
-    orders = _values("lags", longest if lags is None else lags)
-    if orders[-1] > longest:
-        raise ValueError(f"lags reaches {orders[-1]}, but the data hold lags only up to {longest}.")
-    counts = _enough_for_the_labels(_values("regimes", regimes, least=1), data)
-    if options.get("garch") and options.get("garch_start") is None:  # All must count the same rows.
-        options["garch_start"] = default_garch_start(counts[0])
-    widths = None if hidden is None else _values("hidden", hidden)
-    if prior is not None and criterion == "bic_star":
-        raise ValueError("A prior goes with the likelihood, and not with criterion='bic_star'.")
+    if average and pruning != Pruning("bic", None, "search", None):
+        raise ValueError(
+            "average=True prunes nothing, so it takes no criterion, gamma, rule or starts."
+        )
+    if criterion == "bic_star" and (prior is not None or transform is not None):
+        what = "transform=" if prior is None else "A prior"
+        raise ValueError(f"{what} goes with the likelihood, and not with criterion='bic_star'.")
+    if regimes is None:
+        regimes = "auto" if average else 1
+    candidates = Candidates.parse(data, transform, regimes, lags, hidden, options)
     penalties = {"weight_decay": weight_decay, "prior": prior}
     settings = Settings.of(restarts=restarts, seed=seed, criterion=pruning.contrast, **penalties)
-    runner = Runner(precision)
-    if checkpoint is not None:
-        sizes = {"regimes": counts, "hidden": widths, "lags": orders, "model": options}
-        recorded = settings._asdict() | sizes | pruning._asdict() | {"rule": rule}
-        record = Checkpoint(checkpoint, data=data, precision=precision, **recorded)
-        runner = replace(runner, checkpoint=record)
-    fits: dict[Size, Fit] = {}
+    recorded = settings._asdict() | pruning._asdict() | {"rule": rule, "model": candidates.options}
+    recorded |= {
+        "regimes": candidates.regimes,
+        "hidden": candidates.hidden,
+        "lags": candidates.lags or [candidates.longest_lag],
+        "transform": None if transform is None else list(candidates.designs),
+        "average": average or None,
+    }
+    runner = Runner(precision).recording(checkpoint, data=data, **recorded)
+    with progress_bar(progress, desc="selecting", unit="model") as bar:
+        if average:
+            return Averaging(candidates, settings, runner, bar.update).ensemble()
+        winner = _smallest(candidates, settings, runner, pruning, bool(rule), bar.update)
+    return announce(winner)
+
+
+def _smallest(
+    candidates: Candidates,
+    settings: Settings,
+    runner: Runner,
+    pruning: Pruning,
+    prunes: bool,
+    on_fit: Callable[[], object],
+) -> Fit:
+    criterion, fits = pruning.criterion, dict[Candidate, Fit]()
 
     @cache
     def is_sound(fit: Fit) -> bool:
         return not is_degenerate(fit) and has_enough_rows(fit.model, fit.data, fit.prior)
 
+    @cache
+    def for_zeros(fit: Fit) -> float:
+        """What its criterion gains if the zeros are scored alike on every scale."""
+        if candidates.zero is None:
+            return 0.0
+        each = candidates.predictions(fit, fit.data, np.flatnonzero(fit.data.observed))
+        return 2 * (fit.log_likelihood - each.log_densities.sum())
+
     def merit(fit: Fit) -> float:
         """Those with too few rows in a regime compete only while there is nothing else."""
         if not is_sound(fit) and (is_degenerate(fit) or any(map(is_sound, fits.values()))):
             return np.inf
-        return fit.bic_star(current_gamma()) if criterion == "bic_star" else getattr(fit, criterion)
+        if criterion == "bic_star":
+            return fit.bic_star(current_gamma())
+        return getattr(fit, criterion) + for_zeros(fit)
+
+    def least(group: Iterable[Candidate]) -> float:
+        return min((merit(fits[each]) for each in group), default=np.inf)
 
     def current_gamma() -> float | None:
-        if criterion != "bic_star" or gamma is not None:
-            return gamma
+        if criterion != "bic_star" or pruning.gamma is not None:
+            return pruning.gamma
         return float(np.trace(max(fits.values(), key=lambda each: each.n_params).error_scatter))
 
-    def grow(regimes: int, order: int) -> list[Size]:
-        """Fit one width after another, and return the sizes to prune."""
-        can_grow = (order > 0 or data.labels.columns.inputs) and "expert" not in options
-        sizes: list[Size] = []
-        for width in widths or range(MAX_HIDDEN + 1 if can_grow else 1):
-            try:
-                model = build_model(data, regimes=regimes, hidden=width, **options)
-            except ValueError:
-                if widths or not sizes:
-                    raise
-                break  # The options, such as a shared regressor, allow only linear experts.
-            model = _up_to_lag(model, data, order)
-            observations = as_used(model, data).n_obs * data.targets.shape[1]
-            if fits and 2 * FreeParameters.of(model, data).free.sum() > observations:
-                if widths or not sizes:
-                    warn(
-                        f"{regimes} regime(s) of {width} hidden units were not tried: "
-                        "they need over half as many parameters as there are observations.",
-                        FitWarning,
-                    )
+    def grow(transform: Transform, regimes: int, order: int) -> list[Candidate]:
+        """Fit one width after another, and return those to prune."""
+        tried: list[Candidate] = []
+        for width in candidates.hidden or (count() if candidates.can_have_units(order) else [0]):
+            candidate = Candidate(transform, regimes, order, width)
+            if (model := candidates.model(candidate, 0.5 if fits else None)) is None:
                 break
-            sizes.append(size := Size(regimes, order, width))
-            with float64():
-                fits[size] = Fit.of(follow(_plan(model, data, settings), runner).fit())
-            bar.update()
-            if hidden is None and len(sizes) > 1 and merit(fits[size]) >= merit(fits[sizes[-2]]):
+            plan = _plan(model, candidates.designs[transform], settings)
+            with float64(), doing(str(candidate)):
+                fits[candidate] = Fit.of(follow(plan, runner).fit())
+            on_fit()
+            tried.append(candidate)
+            if (
+                not candidates.hidden
+                and len(tried) > 1
+                and least(tried[-1:]) >= least(tried[-2:-1])
+            ):
                 break
-        return sizes[-2:] if hidden is None else sorted(sizes, key=lambda s: merit(fits[s]))[:2]
+        return sorted(tried, key=lambda c: least([c]))[:2] if candidates.hidden else tried[-2:]
 
-    with progress_bar(progress, desc="selecting", unit="model") as bar:
-        finalists = [[grow(count, order) for order in orders] for count in counts]
-        entries = [("fit", size, fit) for size, fit in fits.items()]
-        # Pruning can drop lags itself, so for each number of regimes only the best order is pruned.
-        for groups in finalists if rule and data.regressors.size else ():
-            groups = filter(None, groups)
-            for size in min(groups, key=lambda g: min(merit(fits[s]) for s in g), default=[]):
-                if np.isfinite(merit(fits[size])):
-                    own = pruning._replace(gamma=current_gamma())
-                    pruned = quiet_prune(fits[size], runner, own, False, needs_rows=True)
-                    entries.append(("prune", size, pruned))
-                    bar.update()
-    return announce(_winner(entries, np.array([merit(fit) for *_, fit in entries]), criterion))
+    # Pruning can drop lags itself, so for each number of regimes only the best order and scale are pruned.
+    finalists: list[list[Candidate]] = []
+    for regimes in candidates.counts:
+        choices = product(candidates.designs, candidates.lags or [candidates.longest_lag])
+        finalists.append(min([grow(scale, regimes, order) for scale, order in choices], key=least))
+        has_gained = len(finalists) == 1 or least(finalists[-1]) < least(finalists[-2])
+        if not (candidates.regimes or has_gained):
+            break
+    entries = [("fit", candidate, fit) for candidate, fit in fits.items()]
+    for group in finalists if prunes and candidates.data.regressors.size else ():
+        for candidate in group:
+            if np.isfinite(least([candidate])):
+                own = pruning._replace(gamma=current_gamma())
+                with doing(f"pruning {candidate}"):
+                    pruned = quiet_prune(fits[candidate], runner, own, False, needs_rows=True)
+                steps: Any = pruned.history
+                steps[criterion] += for_zeros(pruned)
+                entries.append(("prune", candidate, pruned))
+                on_fit()
+    return _winner(entries, np.array([merit(fit) for *_, fit in entries]), criterion)
 
 
-def _winner(entries: list[tuple[str, Size, Fit]], values: np.ndarray, criterion: str) -> Fit:
+def _winner(entries: list[tuple[str, Candidate, Fit]], values: np.ndarray, criterion: str) -> Fit:
     """The first of those with the least value, with all the entries' stages and steps as its history."""
     chosen, tables = int(np.argmax(values <= values.min() + 1e-7 * abs(values.min()))), []
-    for number, (stage, size, fit) in enumerate(entries):
+    for number, (stage, candidate, fit) in enumerate(entries):
         alone = {"n_params": fit.n_params, criterion: values[number], "removed": "", "chosen": True}
         steps = pd.DataFrame([alone]) if fit.history is None else fit.history
         is_chosen = steps["chosen"] & (number == chosen)
-        tables.append(steps.assign(stage=stage, **size._asdict(), chosen=is_chosen))
+        sizes = candidate._asdict() | {"transform": str(candidate.transform or "none")}
+        tables.append(steps.assign(stage=stage, **sizes, chosen=is_chosen))
+    scales = ["transform"] if len({candidate.transform for _, candidate, _ in entries}) > 1 else []
     of_steps = "descent", "step", "removed", "n_params", criterion, "accepted", "chosen"
-    columns = ["stage", *Size._fields, *of_steps]
+    columns = ["stage", *scales, "regimes", "lags", "hidden", *of_steps]
     history = pd.concat(tables, ignore_index=True).reindex(columns=columns)
     history = history.astype({"descent": "Int64", "step": "Int64", "accepted": "boolean"})
     stage, _, winner = entries[chosen]
@@ -203,40 +230,3 @@ def _plan(model: Switching, data: Design, settings: Settings) -> Plan[Multistart
         later = yield from go_on(stages[-1], problem, {best: outcomes[best]}, settings.seed)
         outcomes[best] = judged(later[best])
     return ends if status(outcomes[best]) == "degenerate" else ends._replace(outcomes=outcomes)
-
-
-def _values(what: str, values: Range, least: int = 0) -> list[int]:
-    given = list(islice(values, MAX_VALUES + 1)) if isinstance(values, Iterable) else [values]
-    if len(given) > MAX_VALUES:
-        raise ValueError(f"{what} holds more than the limit of {MAX_VALUES:,} values to try.")
-    listed = sorted({require_count(what, value, least) for value in given})
-    if not listed:
-        raise ValueError(f"{what} holds no value to try.")
-    return listed
-
-
-def _enough_for_the_labels(counts: list[int], data: Design) -> list[int]:
-    """The numbers of regimes that have one for every known label. If none has, the fit will say why."""
-    known = data.known_regimes
-    needed = 0 if known is None else np.nanmax(known, initial=-1) + 1
-    too_few = [count for count in counts if count < needed]
-    if too_few in ([], counts):
-        return counts
-    warn(
-        f"regimes={too_few} was not tried: the labels in {data.labels.columns.known_regimes!r} "
-        f"need at least {needed:g} regimes.",
-        FitWarning,
-    )
-    return counts[len(too_few) :]
-
-
-def _up_to_lag(model: Switching, data: Design, order: int) -> Switching:
-    """`model` with the weights of longer lags fixed at zero, so that all orders share their rows."""
-    data = as_used(model, data)
-    columns = data.labels.columns
-    is_longer = [term.column in columns.targets and term.lag > order for term in columns.regressors]
-    if not (longer := np.flatnonzero(is_longer).tolist()):
-        return model
-    if any(input_weights(expert) is None for r in model.regimes for expert in experts_of(r)):
-        raise ValueError("Lag orders can be compared only for built-in experts.")
-    return without_regressors(model, data, longer)

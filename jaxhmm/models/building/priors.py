@@ -211,7 +211,7 @@ def _of_weights(places: Expert, regression: Regression, prior: Prior) -> Scales:
     last = max((each.target for each in connections), default=0)
     left = regression.spread if _direct(places) is None else regression.error
     # Under a flat prior on the output weights, a unit could shrink to a line and grow them for ever.
-    inner = np.inf if _is_flat(prior.network_scale) else 1
+    inner = np.inf if _is_flat(prior.network_scale) else prior.hidden_scale
     for source, target, weight, bias in connections:
         share = 1 / np.sqrt(max(weight.shape[1], 1))
         if target < last:

@@ -38,6 +38,8 @@ class Prior:
         stays, moves: for each regime, pseudo-observations of staying in it, and of leaving it.
         pooling: draws the regimes' linear weights towards their mean, as this many rows for each
             regressor would. A regime with few rows then extrapolates as the others do.
+        hidden_scale: the typical size of a hidden unit's input. At one the units bend gently, and at ten
+            they can make a step, as a threshold needs.
     """
 
     slope_scale: float | None = None
@@ -46,6 +48,7 @@ class Prior:
     stays: float = 8.0
     moves: float = 1.0
     pooling: float = 1.0
+    hidden_scale: float = 1.0
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
