@@ -11,7 +11,7 @@ NOTEBOOKS = $(filter-out $(if $(OZONE_CSV),,notebooks/ozone.ipynb),$(wildcard no
 
 ## Fit the hybrid model to the laser series, and score it on the last 1,000 points.
 demo: $(VENV)/.base
-	$(BIN)/jaxhmm fit laser --lags 10 --regimes 2 --hidden 5 --prior auto --holdout 1000
+	$(BIN)/jaxhmm fit laser --lags 10 --transform sqrt --regimes 2 --hidden 10 --prior auto --restarts 8 --holdout 1000
 
 ## The quick tests. They share compiled programs in .cache/, so a second run is quicker.
 test: $(VENV)/.test
@@ -62,7 +62,7 @@ accelerator: $(VENV)/.base
 
 ## Repeat the papers' experiments, and rewrite their tables in the manual.
 studies: $(VENV)/.bench
-	for study in laser auto annealing simulations intervals pruning forecasts holding memory; do \
+	for study in laser averaging auto annealing simulations intervals pruning forecasts holding memory; do \
 		$(BIN)/python -m benchmarks.$$study || exit 1; \
 	done
 	for study in coverage unseen sizes; do $(BIN)/python -m benchmarks.mixed $$study || exit 1; done

@@ -1,6 +1,7 @@
-"""`select(average=True)` on rows that it has not seen: `laser`, `sunspots` or `simulated`, for five seeds."""
+"""`select(average=True)` on rows that it has not seen, of the sunspots and of simulated series."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 from sklearn.compose import TransformedTargetRegressor
@@ -12,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 
 import jaxhmm as jh
 from benchmarks.nonlinear import LINEAR, NONLINEAR
-from benchmarks.report import publish, table
+from benchmarks.report import publish, table, timed
 
 SEEDS, UNSEEN, LAGS = range(5), 1000, 5
 
@@ -27,28 +28,51 @@ def network(seed):
     return TransformedTargetRegressor(scaled, transformer=StandardScaler())
 
 
-def errors_of_peer(peer, train, test):
-    return test.targets[:, 0] - peer.fit(train.regressors, train.targets[:, 0]).predict(
-        test.regressors
-    )
+def errors_of_peer(peer, data, rows):
+    """On all but the first so many `rows`, to which it is fitted."""
+    x, y = data.regressors, data.targets[:, 0]
+    return y[rows:] - peer.fit(x[:rows], y[:rows]).predict(x[rows:])
 
 
-def errors_of_fit(result, data, last):
-    return (data.targets[:, 0] - result.predict(data)["mean"].to_numpy())[-last:]
+def errors_of_ours(fit, data, rows, seed):
+    return (data.targets[:, 0] - fit(data[:rows], seed=seed).predict(data)["mean"].to_numpy())[
+        rows:
+    ]
+
+
+def sunspots():
+    data, rows = jh.design(jh.datasets.load("sunspots"), lags=12), 1921 - 1712
+    errors = {
+        "`select(average=True)`": partial(errors_of_ours, averaged, data, rows),
+        "`select`": partial(errors_of_ours, jh.select, data, rows),
+        'The thesis\'s rule: `select(rule="ssm", criterion="bic_star")`': partial(
+            errors_of_ours, partial(jh.select, rule="ssm", criterion="bic_star"), data, rows
+        ),
+        "Linear AR(12)": lambda _: errors_of_peer(LinearRegression(), data, rows),
+        "scikit-learn's MLP, of 100 units": lambda seed: errors_of_peer(network(seed), data, rows),
+    }
+    lines = []
+    for name, of_seed in errors.items():
+        each, seconds = zip(*(timed(partial(of_seed, seed)) for seed in SEEDS), strict=True)
+        squares = np.square(each)
+        periods = [np.sqrt(part.mean(1)) for part in (squares[:, :35], squares)]
+        figures = [f"{summary(rmse):.1f}" for rmse in periods for summary in (np.mean, np.max)]
+        lines.append([name, *figures, f"{seconds[0]:.0f}"])
+    header = ["Model", "RMSE, 1921–1955", "Worst seed", "RMSE, 1921–2008", "Worst seed", "Seconds"]
+    publish("sunspots", table(header, lines))
 
 
 def relative_errors(simulate, rows, seed):
     """The RMSE of the average, the network and boosting, over that of the linear autoregression."""
     series = simulate(LAGS + rows + UNSEEN, np.random.default_rng([seed, rows]))
     data = jh.design(series, lags=LAGS)
-    train, test = data[:rows], data[rows:]
     peers = LinearRegression(), network(seed), GradientBoostingRegressor(random_state=seed)
-    linear, *others = (errors_of_peer(peer, train, test) for peer in peers)
-    ours = errors_of_fit(averaged(train, seed), data, UNSEEN)
+    linear, *others = (errors_of_peer(peer, data, rows) for peer in peers)
+    ours = errors_of_ours(averaged, data, rows, seed)
     return np.linalg.norm([ours, *others], axis=1) / np.linalg.norm(linear)
 
 
-def main():
+def simulated():
     rows = []
     for length in (300, 3000):
         for name, simulate in (NONLINEAR | LINEAR).items():
@@ -65,4 +89,5 @@ def main():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main()
+    sunspots()
+    simulated()

@@ -1,32 +1,40 @@
-"""The hybrid model of thesis 5.2.3 on the Santa Fe laser series, for five seeds."""
+"""The hybrid model of thesis 5.2.3 on the Santa Fe laser series, and `select`'s average, for five seeds."""
 
 import warnings
 from functools import partial
 
 import jaxhmm as jh
+from benchmarks.averaging import averaged
 from benchmarks.report import publish, table, timed
 
-DATA = jh.design(jh.datasets.load("laser"), lags=10)
+LASER = jh.datasets.load("laser")
+TRAIN = jh.design(LASER[:-1000], lags=10)
+ROOTS = jh.design(LASER[:-1000], lags=10, transform="sqrt")
+
+
+def hybrid(data, hidden, seed, **options):
+    return jh.fit(jh.build_model(data, regimes=2, hidden=hidden), data, seed=seed, **options)
+
+
 FITS = {
-    "Maximum likelihood": ({"regimes": 2, "hidden": 5}, None),
-    '`prior="auto"`': ({"regimes": 2, "hidden": 5}, "auto"),
-    "The same, with skips": ({"regimes": 2, "hidden": 5, "skip": True}, "auto"),
-    "One regime of 10 units, with the prior": ({"hidden": 10}, "auto"),
+    "The thesis's: 2 regimes of 5 units, by maximum likelihood": partial(hybrid, TRAIN, 5),
+    'The same, with `prior="auto"`': partial(hybrid, TRAIN, 5, prior="auto"),
+    "`make demo`: the root, 10 units and the prior": partial(
+        hybrid, ROOTS, 10, prior="auto", restarts=8
+    ),
+    "`select(average=True)`": partial(averaged, TRAIN),
 }
 
 
-def held_out(options, prior, seed):
-    model = jh.build_model(DATA[:-1000], **options)
-    result = jh.fit(model, DATA[:-1000], restarts=16, seed=seed, prior=prior)
-    return result.evaluate(DATA, last=1000).to_dict()
+def held_out(fit, seed):
+    return fit(seed).evaluate(LASER, last=1000).to_dict()
 
 
 def main():
     rows = []
-    for name, settings in FITS.items():
-        scores, seconds = zip(
-            *(timed(partial(held_out, *settings, seed)) for seed in range(5)), strict=True
-        )
+    for name, fit in FITS.items():
+        runs = [timed(partial(held_out, fit, seed)) for seed in range(5)]
+        scores, seconds = zip(*runs, strict=True)
         rows.append(
             [
                 name,
@@ -36,6 +44,7 @@ def main():
                 f"{sum(seconds[1:]) / 4:.0f}",
             ]
         )
+        print(*runs, sep="\n", flush=True)
     header = ["Fit", "NMSE, for five seeds", "Mean CRPS", "Seconds, the first", "Later ones"]
     publish("laser", table(header, rows))
 

@@ -3,14 +3,10 @@
 import warnings
 
 import numpy as np
-from sklearn.compose import TransformedTargetRegressor
-from sklearn.neural_network import MLPRegressor
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 import jaxhmm as jh
 from benchmarks import models
-from benchmarks.report import publish, table, timed
+from benchmarks.report import publish, table
 
 SAMPLES = 50
 RULES = {
@@ -51,39 +47,8 @@ def ssm_example():
             ]
 
 
-def sunspots():
-    data = jh.design(jh.datasets.load("sunspots"), lags=12)
-    train, test = data[: 1921 - 1712], data[1921 - 1712 :]
-
-    def row(name, weights, predictions, took):
-        errors = test.targets[:, 0] - np.asarray(predictions)
-        return [
-            name,
-            weights,
-            *(f"{np.sqrt(np.mean(part**2)):.1f}" for part in (errors[:35], errors)),
-            f"{took:.0f}",
-        ]
-
-    fits = {
-        "`select`": lambda: jh.select(train),
-        "`select`, `weight_decay=1e-4`": lambda: jh.select(train, weight_decay=1e-4),
-        "Linear AR(12)": lambda: jh.fit(jh.build_model(train), train),
-    }
-    for name, fit in fits.items():
-        result, took = timed(fit)
-        yield row(name, result.n_params - 1, result.predict(test)["mean"], took)
-    network = make_pipeline(StandardScaler(), MLPRegressor(max_iter=2000, random_state=0))
-    peer = TransformedTargetRegressor(network, transformer=StandardScaler())
-    _, took = timed(lambda: peer.fit(train.regressors, train.targets[:, 0]))
-    yield row("scikit-learn `MLPRegressor`, 100 units", 1401, peer.predict(test.regressors), took)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jh.FitWarning)
-    publish(
-        "sunspots",
-        table(["Model", "Weights", "RMSE, 1921–1955", "1921–2008", "Seconds"], list(sunspots())),
-    )
     header = [
         "Points",
         "Rule and criterion",
