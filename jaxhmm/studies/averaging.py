@@ -1,5 +1,8 @@
 """The search of `select(average=True)`: each model is judged on rows that it was not fitted to.
 
+Its densities and its errors count equally there. By its density alone, a model that is very sure of the easy
+rows would win, however far it missed the hard ones.
+
 It changes one thing at a time in the best model so far. Only a new width, skip or number of regimes
 compiles anything, and the other changes are settled first, on a small network. All the models that it met
 are then stacked, and those that earn a weight are fitted to all the rows.
@@ -7,9 +10,12 @@ are then stacked, and those that earn a weight are fitted to all the rows.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import count, takewhile
+from itertools import compress, count, takewhile
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # Its submodules load on first use.
+from jaxtyping import Float
 
 from jaxhmm.data.design import Design, untransformed
 from jaxhmm.data.rows import padded_length
@@ -23,7 +29,7 @@ from jaxhmm.models.switching import Switching
 from jaxhmm.results.ensembles import Combination
 from jaxhmm.results.fit import Fit
 from jaxhmm.studies.candidates import Candidate, Candidates
-from jaxhmm.studies.combining import quarters, stacked
+from jaxhmm.studies.combining import PSEUDO_ROWS, quarters, stacked
 from jaxhmm.studies.measures import measures_of, require_no_angles
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FAULTS, doing
@@ -36,12 +42,29 @@ FIRST_WIDTH = 4
 SHARPER = 4, 16
 # A network's starts, without a quarter of the rows and with all; and the iterations of each.
 TRIAL_STARTS, FINAL_STARTS, ITERATIONS = 2, 4, 1000
-# The search goes on while it gains about so much in log-density for each row: 1% of a normal error.
-WORTH_GOING_ON = 0.01
+# A gain is clear if it is above its standard error and this, which is 1% of a normal error.
+LEAST_GAIN = 0.01
 # A model with less weight is left out.
-LEAST_WEIGHT = 0.02
+LEAST_WEIGHT = 0.05
 
-Gain = Callable[[Candidate, Candidate], float]
+
+class Gain(NamedTuple):
+    """What one model gains on another on each row, in the units of a log-density.
+
+    No row counts for more than two in `density`, since for an outlier an ensemble has other members.
+    """
+
+    density: Float[np.ndarray, " row"]
+    errors: Float[np.ndarray, " row"]
+
+    @property
+    def mean(self) -> float:
+        return float(np.nanmean(self.density) + np.nanmean(self.errors)) / 2
+
+
+def _is_clear(gains: Float[np.ndarray, " row"]) -> bool:
+    gains = gains[~np.isnan(gains)]
+    return bool(gains.mean() > max(LEAST_GAIN, gains.std() / np.sqrt(len(gains))))
 
 
 class Averaging:
@@ -65,13 +88,11 @@ class Averaging:
     def ensemble(self) -> Combination:
         self._explore()
         trials = {each: trial for each, trial in self.trials.items() if trial is not None}
-        weights = stacked({str(each): trial for each, trial in trials.items()}, 1, 0)
-        is_kept = weights >= min(LEAST_WEIGHT, weights.max())
-        kept = [each for each, keeps in zip(trials, is_kept, strict=True) if keeps]
-        weights[is_kept] = stacked({str(each): trials[each] for each in kept}, 1)
+        is_kept = (weights := self._weights(list(trials), 0)) >= min(LEAST_WEIGHT, weights.max())
+        kept = list(compress(trials, is_kept))
+        weights[is_kept], weights[~is_kept] = self._weights(kept, PSEUDO_ROWS), 0
         data, rows = untransformed(self.candidates.data), np.concatenate(self.folds)
-        named = {str(each): trial for each, trial in trials.items()}
-        table = scored(named, np.where(is_kept, weights, 0), data, rows, 1, 1)
+        table = scored({str(each): trials[each] for each in trials}, weights, data, rows, 1, 1)
         members = {str(each): self._fit(each, None) for each in kept}
         facts = {
             "Target": ", ".join(data.target_names),
@@ -81,6 +102,17 @@ class Averaging:
         }
         return Combination({**members}, table, "stacking", facts)
 
+    def _weights(self, chosen: list[Candidate], pseudo_rows: float) -> np.ndarray:
+        """The mean of those that give the greatest density, and those that give the least squared error."""
+        trials: Any = {str(each): self.trials[each] for each in chosen}
+        errors = np.array([self._errors(trial) for trial in trials.values()])
+        errors = errors / np.sqrt(np.nanmean(errors**2, 1).min(0))
+        errors = np.nan_to_num(errors).reshape(len(chosen), -1).T / np.sqrt(errors[0].size)
+        # With a row of ones to fit too, the weights are in proportion to the best that add up to one.
+        wanted = np.append(np.zeros(len(errors)), 1)
+        shares = scipy.optimize.nnls(np.vstack([errors, np.ones(len(chosen))]), wanted)[0]
+        return (stacked(trials, 1, pseudo_rows) + shares / shares.sum()) / 2
+
     def _explore(self) -> None:
         candidates = self.candidates
         first, *later = candidates.counts
@@ -89,14 +121,15 @@ class Averaging:
         self._try_first(start)
         best = self._widened(self._settled(start))
         for regimes in later:
+            found = best._replace(regimes=regimes)
             # One regime's network may stand in for several lines, so the units begin again.
-            start = best._replace(regimes=regimes)
             if best.regimes == 1 or candidates.hidden:
-                start = start._replace(hidden=width[0])
-            found = self._widened(start)
+                found = self._widened(found._replace(hidden=width[0]))
+            # Regimes may differ in their noise alone, so they need not lower the errors.
             gain = self._gain(found, best)
-            best = found if gain > 0 else best
-            if gain < WORTH_GOING_ON and not candidates.regimes:
+            if gain and _is_clear(gain.density) and not _is_clear(-gain.errors):
+                best = found
+            elif not candidates.regimes:
                 break
 
     def _settled(self, start: Candidate) -> Candidate:
@@ -111,59 +144,59 @@ class Averaging:
             small = self._best(small, skip=[] if "skip" in candidates.options else [True])
             small = self._best(small, transform=candidates.designs)
             if self.sets_prior:
-                small = self._climb(small, self._gain, sharper=SHARPER)
+                small = self._climb(small, sharper=SHARPER)
             small = self._with_best_lags(small)
-        return small if self._gain(small, best) > 0 else self._with_best_lags(best)
+        return (
+            small if small.hidden and self._is_better(small, best) else self._with_best_lags(best)
+        )
 
     def _with_best_lags(self, start: Candidate) -> Candidate:
         """By default the order is halved, for as long as that helps."""
         if self.candidates.lags or "expert" in self.candidates.options:
             return self._best(start, lags=self.candidates.lags or ())
         halved = takewhile(bool, (start.lags >> times for times in count(1)))
-        return self._climb(start, self._gain, lags=halved)
+        return self._climb(start, lags=halved)
 
-    def _widened(self, start: Candidate) -> Candidate:
-        if self.candidates.hidden or not self.candidates.can_have_units(start.lags):
-            return self._best(start, hidden=self.candidates.hidden or ())
-        doubled = (max(2 * start.hidden, FIRST_WIDTH) << times for times in count())
-        return self._climb(start, self._gain_of_units, hidden=doubled)
+    def _widened(self, best: Candidate) -> Candidate:
+        """By default the units are doubled, for as long as both the density and the errors clearly gain."""
+        if self.candidates.hidden or not self.candidates.can_have_units(best.lags):
+            return self._best(best, hidden=self.candidates.hidden or ())
+        while True:
+            wider = best._replace(hidden=max(2 * best.hidden, FIRST_WIDTH))
+            if not ((gain := self._gain(wider, best)) and all(map(_is_clear, gain))):
+                return best
+            best = wider
 
-    def _best(self, start: Candidate, **values: Iterable) -> Candidate:
-        """The best of `start`, and of it with each of the values of one field."""
-        for other in _variants(start, values):
-            start = other if self._gain(other, start) > 0 else start
-        return start
+    def _best(self, best: Candidate, **values: Iterable) -> Candidate:
+        """The best of one candidate, and of it with each of the values of one field."""
+        for other in _variants(best, values):
+            best = other if self._is_better(other, best) else best
+        return best
 
-    def _climb(self, start: Candidate, gain_of: Gain, **values: Iterable) -> Candidate:
-        """The same, but the values are taken in turn only while each is clearly better than the last."""
-        for other in _variants(start, values):
-            gain = gain_of(other, start)
-            start = other if gain > 0 else start
-            if gain < WORTH_GOING_ON:
+    def _climb(self, best: Candidate, **values: Iterable) -> Candidate:
+        """The same, but the values are taken in turn only while each is better than the last."""
+        for other in _variants(best, values):
+            if not self._is_better(other, best):
                 break
-        return start
+            best = other
+        return best
 
-    def _gain(self, new: Candidate, old: Candidate) -> float:
-        """The mean gain in log-density, in which no row counts for more than two.
+    def _is_better(self, new: Candidate, old: Candidate) -> bool:
+        gain = self._gain(new, old)
+        return gain.mean > 0 if gain else self._trial(new) is not None
 
-        It is positive just when stacking the two would give `new` the greater weight. A plain mean would be
-        decided by a few outliers, for which an ensemble has other members.
-        """
+    def _gain(self, new: Candidate, old: Candidate) -> Gain | None:
+        """None unless both can be fitted."""
         theirs, ours = self._trial(old), self._trial(new)
         if ours is None or theirs is None:
-            return -np.inf if ours is None else np.inf
+            return None
+        before, after = np.square([self._errors(theirs), self._errors(ours)])
         with np.errstate(invalid="ignore"):
-            gains = 2 * np.tanh((ours.log_densities - theirs.log_densities) / 2)
-        return float(np.nanmean(gains))
+            density = 2 * np.tanh((ours.log_densities - theirs.log_densities) / 2)
+            return Gain(density, ((before - after) / np.nanmean(before + after, 0)).sum(1))
 
-    def _gain_of_units(self, new: Candidate, old: Candidate) -> float:
-        """Units serve the mean, so more must lower the errors too, and not only narrow the density."""
-        theirs, ours = self._trial(old), self._trial(new)
-        if ours is None or theirs is None:
-            return self._gain(new, old)
-        observed = untransformed(self.candidates.data).targets[np.concatenate(self.folds)]
-        before, after = (np.nanmean(np.square(observed - each.means), 0) for each in (theirs, ours))
-        return min(self._gain(new, old), float(np.log(before / after).sum() / 2))
+    def _errors(self, trial: Trial) -> Float[np.ndarray, "row target"]:
+        return untransformed(self.candidates.data).targets[np.concatenate(self.folds)] - trial.means
 
     def _try_first(self, candidate: Candidate) -> None:
         """A quarter is passed over if the others do not suffice, as when an input varies only in it."""

@@ -45,7 +45,9 @@ def test_zeros_leave_the_choice_of_a_scale_free_of_the_unit():
     assert (y == 0).sum() > 10
     gaps = []
     for unit in 1, 1e6:
-        found = jh.select(jh.design(unit * y, lags=1), transform=[None, "sqrt"], hidden=0, rule=None)
+        found = jh.select(
+            jh.design(unit * y, lags=1), transform=[None, "sqrt"], hidden=0, rule=None
+        )
         gaps.append(found.history["bic"].diff()[1])
     assert gaps[0] < -50
     assert gaps[1] == pytest.approx(gaps[0])
@@ -104,7 +106,9 @@ def test_a_quarter_that_cannot_be_spared_is_not_held_out():
     table = pd.DataFrame({"y": autoregression([0.6], length=200), "strike": 0.0})
     table.loc[60:70, "strike"] = 1
     data = jh.design(table, lags=1, inputs="strike")
-    assert "without 3 quarter(s)" in " ".join(jh.select(data, average=True, **LINES).summary().split())
+    assert "without 3 quarter(s)" in " ".join(
+        jh.select(data, average=True, **LINES).summary().split()
+    )
 
 
 @cache
