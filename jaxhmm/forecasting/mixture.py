@@ -90,11 +90,15 @@ class Mixture(Distribution):
 
 @dataclass(frozen=True, eq=False)
 class MixturePredictor(Predictor):
-    """It mixes its `members` row by row. `training` is their common design, which has all their columns."""
+    """It mixes its `members` row by row. `training` is their common design, which has all their columns.
+
+    The means that it reports may have `point_weights` of their own.
+    """
 
     members: Sequence[Predictor]
     weights: Float[np.ndarray, " member"]
     training: Design
+    point_weights: Float[np.ndarray, " member"] | None = None
 
     @property
     def support(self) -> Support:
@@ -113,6 +117,8 @@ class MixturePredictor(Predictor):
 
     def for_points(self) -> Predictor:
         members = [member.for_points() for member in self.members]
+        if self.point_weights is not None:
+            return MixturePredictor(members, self.point_weights, self.training)
         return self if members == list(self.members) else replace(self, members=members)
 
     def with_regimes(self) -> Predictor:

@@ -58,7 +58,7 @@ class Ensemble(Result):
 
     One from `Fit.posterior` holds draws of the parameters, and has `draws`, `chains`, `params` and
     `divergences`.
-    One from `combine` or `autofit` holds whole fits, and has `members`, `weights` and `scores`.
+    One from `combine`, `select` or `autofit` holds whole fits, and has `members`, `weights` and `scores`.
 
     Attributes:
         method: `"laplace"` or `"nuts"`; or how the fits were weighed, `"stacking"` or `"given"`.
@@ -254,6 +254,7 @@ class Combination(Ensemble):
         members: the fits, by name.
         scores: a row for each fit that was tried, with its `weight`. After stacking it also has the
             `log_score` and the `rmse` on the rows held out, and a last row for the naive forecast.
+            After `select`, the mean is weighed by `weight_in_mean`, and all else by `weight`.
     """
 
     members: dict[str, Result]
@@ -281,7 +282,9 @@ class Combination(Ensemble):
             return next(iter(self.members.values())).predictor
         used = self.weights.loc[self.weights > 0]
         predictors = side_by_side(lambda name: self.members[name].predictor, used.index)
-        return MixturePredictor(predictors, np.asarray(used / used.sum()), self.data)
+        for_means = self.scores.loc[used.index].get("weight_in_mean")
+        for_means = None if for_means is None else np.asarray(for_means)
+        return MixturePredictor(predictors, np.asarray(used / used.sum()), self.data, for_means)
 
     def append(self, rows: TableLike) -> Self:
         with gathered_warnings() as raised:
@@ -300,6 +303,7 @@ class Combination(Ensemble):
             table = table.assign(**{"rmse / naive": table["rmse"] / table["rmse"].iloc[-1]})
             footer.append("A higher log score is better, and so is a lower RMSE.")
         forms = {"weight": "{:.0%}", "log_score": "{:.3f}", "rmse / naive": "{:.2f}"}
+        forms["weight_in_mean"] = forms["weight"]
         formats: Any = {name: form.format for name, form in forms.items()}
         body = table.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="-")
         facts = self._facts | appended_facts(next(iter(self.members.values())))
@@ -307,6 +311,12 @@ class Combination(Ensemble):
 
     def __repr__(self) -> str:
         return f"Ensemble({', '.join(f'{weight:.0%} {name}' for name, weight in self.weights.items())})"
+
+    @property
+    def _one_step_predictor(self) -> Predictor:
+        if isinstance(predictor := self.predictor, MixturePredictor):
+            predictor = replace(predictor, point_weights=None)
+        return predictor.for_points()
 
     def _document(self) -> Document:
         return {

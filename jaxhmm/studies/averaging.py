@@ -88,11 +88,13 @@ class Averaging:
     def ensemble(self) -> Combination:
         self._explore()
         trials = {each: trial for each, trial in self.trials.items() if trial is not None}
-        is_kept = (weights := self._weights(list(trials), 0)) >= min(LEAST_WEIGHT, weights.max())
-        kept = list(compress(trials, is_kept))
-        weights[is_kept], weights[~is_kept] = self._weights(kept, PSEUDO_ROWS), 0
+        _, for_means = self._weights(list(trials), 0)
+        is_kept = for_means >= min(LEAST_WEIGHT, for_means.max())
+        kept, weights = list(compress(trials, is_kept)), np.zeros((2, len(trials)))
+        weights[:, is_kept] = self._weights(kept, PSEUDO_ROWS)
         data, rows = untransformed(self.candidates.data), np.concatenate(self.folds)
-        table = scored({str(each): trials[each] for each in trials}, weights, data, rows, 1, 1)
+        table = scored({str(each): trials[each] for each in trials}, weights[0], data, rows, 1, 1)
+        table.insert(1, "weight_in_mean", np.append(weights[1], np.nan))
         members = {str(each): self._fit(each, None) for each in kept}
         facts = {
             "Target": ", ".join(data.target_names),
@@ -102,8 +104,11 @@ class Averaging:
         }
         return Combination({**members}, table, "stacking", facts)
 
-    def _weights(self, chosen: list[Candidate], pseudo_rows: float) -> np.ndarray:
-        """The mean of those that give the greatest density, and those that give the least squared error."""
+    def _weights(self, chosen: list[Candidate], pseudo_rows: float) -> Float[np.ndarray, "2 model"]:
+        """Those that give the greatest density; and for means, halfway to those of least squared error.
+
+        The second would make bands too wide, since a model with a good mean may have a poor spread.
+        """
         trials: Any = {str(each): self.trials[each] for each in chosen}
         errors = np.array([self._errors(trial) for trial in trials.values()])
         errors = errors / np.sqrt(np.nanmean(errors**2, 1).min(0))
@@ -111,7 +116,8 @@ class Averaging:
         # With a row of ones to fit too, the weights are in proportion to the best that add up to one.
         wanted = np.append(np.zeros(len(errors)), 1)
         shares = scipy.optimize.nnls(np.vstack([errors, np.ones(len(chosen))]), wanted)[0]
-        return (stacked(trials, 1, pseudo_rows) + shares / shares.sum()) / 2
+        of_density = stacked(trials, 1, pseudo_rows)
+        return np.array([of_density, (of_density + shares / shares.sum()) / 2])
 
     def _explore(self) -> None:
         candidates = self.candidates

@@ -102,6 +102,19 @@ def test_each_model_is_scored_on_rows_that_it_was_not_fitted_to():
     assert {member.n_obs for member in result.members.values()} == {200}
 
 
+def test_the_mean_and_the_density_each_have_their_weights():
+    y = np.exp(0.3 * autoregression([0.6], length=200))
+    result = jh.select(jh.design(y, lags=1), average=True, transform=SCALES, **LINES)
+    weights = result.scores.loc[list(result.members)]
+    assert np.abs(weights["weight"] - weights["weight_in_mean"]).max() > 0.1
+    each = [member.predict(log_density=True) for member in result.members.values()]
+    means, log_densities = np.transpose(each, (2, 1, 0))
+    found = result.predict(log_density=True)
+    assert_allclose(found["mean"], means @ weights["weight_in_mean"])
+    assert_allclose(np.exp(found["log_density"]), np.exp(log_densities) @ weights["weight"])
+    assert result.score() == pytest.approx(found["log_density"].sum())
+
+
 def test_a_quarter_that_cannot_be_spared_is_not_held_out():
     table = pd.DataFrame({"y": autoregression([0.6], length=200), "strike": 0.0})
     table.loc[60:70, "strike"] = 1
