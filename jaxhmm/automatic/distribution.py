@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its submodules load on first use.
 from jaxtyping import Float
 
 from jaxhmm.automatic.catalogue import Kinds
@@ -40,6 +41,8 @@ SUMMED_COUNTS = 8
 LEAST_PATHS = 128
 # An error of so many scales stands for infinity, and has a finite square.
 HUGE = 1e150
+# For a normal score, no value is less likely than this.
+RAREST = 1e-5
 # The window's response to a shock is tried as it is, and fading by each of these with every step.
 FADINGS = np.array([1, 0.98, 0.94, 0.88])
 
@@ -129,7 +132,9 @@ class StudentMixture(Distribution):
         draws = self._observed(self._latent_draws(count, self.sampling.generator()))
         return WeightedDraws(draws[:, None], np.full(draws.shape, 1 / count))
 
-    def sample_paths(self, steps: int, correlated: Copula, count: int) -> np.ndarray:
+    def sample_paths(
+        self, steps: int, correlated: Copula, count: int
+    ) -> Float[np.ndarray, "row 1 path"]:
         """The rows are whole forecasts, one after another, whose `steps` have a normal copula.
 
         Each step's draws are put in the order of `correlated` normal draws (Iman and Conover, 1982).
@@ -137,10 +142,25 @@ class StudentMixture(Distribution):
         rng, size = self.sampling.branch(1).generator(), max(count, LEAST_PATHS)
         require_memory(10 * size * len(self.valid), f"{count:,} paths", "Ask for fewer samples.")
         draws = np.sort(self._latent_draws(size, rng))
-        scores = correlated(rng.normal(size=(len(draws) // steps, steps, size)))
+        scores = correlated(rng.standard_normal((len(draws) // steps, steps, size), np.float32))
         paths = np.empty_like(draws)
         np.put_along_axis(paths, scores.reshape(draws.shape).argsort(), draws, 1)
         return self._observed(paths[:, :count])[:, None]
+
+    def normal_scores(self, values: ByRow) -> tuple[ByRow, ByRow]:
+        """The mean and the variance of the latent value's normal score, given that these were observed.
+
+        Only a count or a zero leaves a variance. A row with no value or no prediction has zeros.
+        """
+        chances = [self._latent_cdf(edge[:, None])[:, 0] for edge in self._edges(values)]
+        below, up_to = np.clip(chances, RAREST, 1 - RAREST)
+        ends = scipy.special.ndtri([below, up_to])
+        heights, mass = np.exp(-ends * ends / 2) / math.sqrt(2 * math.pi), up_to - below
+        is_wide = mass > RAREST
+        mass = np.where(is_wide, mass, 1)
+        means = np.where(is_wide, (heights[0] - heights[1]) / mass, ends[0])
+        variances = is_wide * (1 + (ends[0] * heights[0] - ends[1] * heights[1]) / mass - means**2)
+        return np.nan_to_num(means), np.nan_to_num(variances).clip(0)
 
     def regimes(self) -> Float[np.ndarray, "row regime"]:
         return self.where_valid(self._by_regime(self.shares).T)

@@ -2,18 +2,19 @@
 
 import abc
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from datetime import timedelta
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm.automatic.catalogue import Catalogue, Kinds, Setting, Times
-from jaxhmm.automatic.distribution import Copula, StudentMixture
+from jaxhmm.automatic.catalogue import Catalogue, Kinds, Numbers, Setting, Times
+from jaxhmm.automatic.distribution import Copula, Normals, StudentMixture
 from jaxhmm.automatic.intake import as_panel, for_each_column, on_every_date, require_counts
+from jaxhmm.automatic.joint import Loadings, loadings_of, with_factors
 from jaxhmm.automatic.panel import Ahead, Panel, Queries
 from jaxhmm.data.conforming import series_like
 from jaxhmm.data.design import Design, from_labels
@@ -32,6 +33,8 @@ from jaxhmm.support.messages import DataWarning, as_python, warn
 
 # About so many rows are predicted at a time.
 BLOCK = 8192
+# And no more than have so many values along their paths.
+MOST_DRAWS = 1 << 20
 # A row of a forecast's table takes the memory of about so many numbers, with its labels.
 ROW_NUMBERS = 16
 
@@ -169,8 +172,9 @@ class WindowForecaster(Predictor):
         rows = _future_rows(data, roles.known, steps, None if is_unused else inputs)
         _warn_of_changed_constants(catalogue, steps, inputs)
         wanted = np.arange(len(catalogue.begins))[-(len(rows) // steps) :]
-        size = max(BLOCK // steps, 1) if in_blocks else 1
+        size = max(min(BLOCK, MOST_DRAWS // (sampling.paths or 1)) // steps, 1) if in_blocks else 1
         times, empty, is_far = Times.of(rows), [], False
+        joined = self._joining(catalogue, steps, sampling) if len(wanted) > 1 else None
         for begin in range(0, len(wanted), size):
             chosen, own = wanted[begin : begin + size], slice(begin * steps, (begin + size) * steps)
             ahead = Ahead(steps, rows.regressors[own], times._replace(codes=times.codes[own]))
@@ -180,7 +184,8 @@ class WindowForecaster(Predictor):
             mixtures = self.mixtures(panel, queries)
             found = self._distribution(mixtures, sampling.branch(sampling.series + begin))
             empty += chosen[~found.valid[::steps]].tolist()
-            paths = partial(found.sample_paths, steps, mixtures.copula)
+            copula = partial(joined, chosen, mixtures.copula) if joined else mixtures.copula
+            paths = partial(found.sample_paths, steps, copula)
             yield Future(rows[own] if in_blocks else _without_name(rows[own]), found, paths)
         if empty:
             warn(
@@ -216,6 +221,31 @@ class WindowForecaster(Predictor):
                 f"{option}={steps} is beyond the horizon of this fit, {self.reach}. "
                 f"Call fit_direct with horizon={steps}."
             )
+
+    def require_joint_paths(self) -> None:
+        """They do."""
+
+    def _joining(
+        self, catalogue: Catalogue, steps: int, sampling: Sampling
+    ) -> Callable[[Numbers, Copula, Normals], Normals] | None:
+        """What adds the factors that some series share to their `Copula`. They are found when first needed."""
+
+        @cache
+        def loadings() -> Loadings:
+            def predict(panel: Panel, queries: Queries) -> StudentMixture:
+                return self._distribution(self.mixtures(panel, queries), sampling)
+
+            return loadings_of(predict, catalogue, steps)
+
+        @cache
+        def factors(paths: int) -> Normals:
+            shape = loadings().shape[1], steps, paths
+            return sampling.generator().standard_normal(shape, np.float32)
+
+        def joined(series: Numbers, along_steps: Copula, own: Normals) -> Normals:
+            return along_steps(with_factors(own, loadings()[series], factors(own.shape[2])))
+
+        return joined if sampling.is_joint else None
 
     def _catalogue_of(self, data: Design) -> Catalogue:
         if data is self.training:

@@ -144,6 +144,10 @@ PREDICT = {
     "--log-density": "add the log-density of each row's values; a low one marks an anomaly",
     **COLUMNS,
 }
+SUMS = {
+    "--totals [COLUMN...]": "forecast the sums within these columns of --by; with no name, of all the series",
+    "--cumulative": "forecast the running sum over the steps",
+}
 
 # For `autofit` and `fit_direct`.
 AUTOMATIC = {
@@ -265,7 +269,7 @@ COMMANDS = {
                 "--plot FIGURE": "also draw the forecast, in a file that ends in .png, .svg or .pdf",
                 **BY,
             },
-            "the forecast": FUTURE | COLUMNS,
+            "the forecast": FUTURE | COLUMNS | SUMS,
             "for a file of data": {
                 "--target COLUMN...": "what to forecast; several columns are each a series "
                 "(default: the one numeric column)",

@@ -157,6 +157,10 @@ def _naming_levels(result: Result, data: Grouped | None) -> int:
 
 def forecast(options: Namespace) -> None:
     require_count("steps", options.steps, 1)
+    if options.plot and _given(options, *flags.SUMS):
+        raise ValueError(
+            "--plot draws a series' own forecast, and takes no --totals or --cumulative."
+        )
     result = None
     if looks_saved(options.model):
         if unused := _given(options, *flags.AUTOMATIC):
@@ -173,7 +177,10 @@ def forecast(options: Namespace) -> None:
         options.quantiles = options.quantiles or BAND  # Whether it was chosen today or is saved.
     if data is not None:
         _point_out_append(result, data, options.data)
-    asked: dict[str, Any] = _given(options, *flags.COLUMNS) | {"data": data, "inputs": inputs}
+    asked: dict[str, Any] = {"data": data, "inputs": inputs}
+    asked |= _given(options, *flags.COLUMNS, *flags.SUMS)
+    if options.totals is not None:
+        asked["totals"] = _named(options.totals, result.data.labels.levels) or True
     if options.plot:
         table = _plotted(_require_one(result, "--plot"), asked, options)
     else:

@@ -19,12 +19,18 @@ from jaxhmm.forecasting.batching import Steps, at_once
 from jaxhmm.forecasting.distribution import Distribution, Support
 from jaxhmm.support.messages import require_count
 
+NOT_JOINT = (
+    "totals= needs the result of autofit or fit_direct. This model takes its series to be independent, so "
+    "the band of their total would be too narrow. Its means can be added up as they are."
+)
+
 
 class Sampling(NamedTuple):
     """How to simulate: along so many `paths`, or for None along the usual number.
 
     The members of a combination divide the usual number into `parts`. Each `stream` of one `seed`
     has random numbers of its own. Sample paths have a stream for each series, from number `series` on.
+    Unless it `is_joint`, they need not show how the series go together.
     """
 
     paths: int | None = None
@@ -32,6 +38,7 @@ class Sampling(NamedTuple):
     parts: int = 1
     stream: tuple[int, ...] = ()
     series: int = 0
+    is_joint: bool = True
 
     @classmethod
     def parse(cls, paths: int | None, seed: "int | Sampling") -> "Sampling":
@@ -148,6 +155,10 @@ class Predictor(abc.ABC):
             "given= needs one switching model, from fit or its posterior. A combination's weights would "
             "have to change with the given values, and a direct forecast has no steps to condition."
         )
+
+    def require_joint_paths(self) -> None:
+        """Refuse, unless its sample paths show how the series of a panel go together."""
+        raise ValueError(NOT_JOINT)
 
     def for_points(self) -> "Predictor":
         """The predictor whose means, and probabilities of symbols, this one reports."""

@@ -272,8 +272,10 @@ def join_blocks(blocks: Iterable[Answers]) -> Answers:
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
-def as_frame(columns: Mapping[Any, np.ndarray], data: Design) -> pd.DataFrame:
-    """On the index of `data`. Several targets add an outer column level."""
+def as_frame(
+    columns: Mapping[Any, np.ndarray], data: Design, index: pd.Index | None = None
+) -> pd.DataFrame:
+    """By default on the index of `data`. Several targets add an outer column level."""
     targets = data.labels.columns.targets
     cells = {}
     for i, target in enumerate(targets):
@@ -284,4 +286,4 @@ def as_frame(columns: Mapping[Any, np.ndarray], data: Design) -> pd.DataFrame:
         cells["log_density", ""] = columns[LOG_DENSITY]
     if len(targets) == 1:
         cells = {name or outer: values for (outer, name), values in cells.items()}
-    return pd.DataFrame(cells, data.index)
+    return pd.DataFrame(cells, data.index if index is None else index)

@@ -14,11 +14,12 @@ from jaxhmm.data.sequences import last_rows, sequence_names, take
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import Estimation
-from jaxhmm.forecasting.batching import Steps, alone
+from jaxhmm.forecasting.batching import Steps, alone, at_once
 from jaxhmm.forecasting.diagnostics import exceedance_table, ljung_box, pseudo_residuals, risk_hits
 from jaxhmm.forecasting.distribution import joined
 from jaxhmm.forecasting.predictor import Predictor, Sampling
 from jaxhmm.forecasting.scores import average_scores, row_scores, trial
+from jaxhmm.forecasting.sums import Sums, Totals, forecast_of_sums
 from jaxhmm.forecasting.tables import Request, as_frame, as_levels, as_numbers, forecast, predict
 from jaxhmm.results.storage import archive
 from jaxhmm.results.storage.archive import Document
@@ -39,6 +40,8 @@ class Outlook(NamedTuple):
     inputs: TableLike
     given: TableLike
     sampling: Sampling
+    totals: Totals = None
+    cumulative: bool = False
 
 
 class Result(abc.ABC):
@@ -145,6 +148,8 @@ class Result(abc.ABC):
         volatility: bool = False,
         risk: Numbers = (),
         given: TableLike = None,
+        totals: Totals = None,
+        cumulative: bool = False,
     ) -> pd.DataFrame:
         """The `steps` rows after the end of `data`, on continued dates.
 
@@ -164,6 +169,10 @@ class Result(abc.ABC):
             given: future values of some targets, as a table or a dictionary, on which the rest are
                 conditioned. NaN leaves a step free, and one number holds for every step. It is exact for
                 linear Gaussian regimes, and otherwise simulated, with a warning if few draws count.
+            totals: for `autofit` and `fit_direct`, forecast the sum of the series within each value of a
+                column of `by`, or of a list of them; or for True, of all. It begins after their last date.
+            cumulative: forecast the running sum over the steps, as of demand over a lead time. The mean of
+                any sum is exact, and the rest comes from 200 to 10,000 `paths`, fewer for larger panels.
 
         Examples:
             >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)
@@ -173,7 +182,9 @@ class Result(abc.ABC):
         """
         asked = quantiles, exceed, counts, experts, regimes, volatility, risk
         sampling = Sampling.parse(paths, seed)
-        outlook = Outlook(steps, asked, samples, average, inputs, given, sampling)
+        outlook = Outlook(
+            steps, asked, samples, average, inputs, given, sampling, totals, cumulative
+        )
         with float64():
             return alone(self._forecast(data, outlook))
 
@@ -272,12 +283,15 @@ class Result(abc.ABC):
 
     def _forecast(self, data: TableLike, outlook: Outlook) -> Steps[pd.DataFrame]:
         """The work of `forecast`. `Fits` does it for each series, with an `outlook` of that one's own."""
-        steps, asked, samples, average, inputs, given, sampling = outlook
+        steps, asked, samples, average, inputs, given, sampling, totals, cumulative = outlook
         predictor = self._averaging(average)
         request, data = Request.parse(predictor.training, *asked), predictor.continued(data)
         if given is not None:
             predictor = predictor.conditioned_on(given)
-        return forecast(predictor, data, request, steps, inputs, samples, sampling)
+        asked = predictor, data, request, steps, inputs, samples, sampling
+        if sums := Sums.parse(data, totals, cumulative):
+            return at_once(forecast_of_sums(*asked, sums))
+        return forecast(*asked)
 
     def _averaging(self, starts: int) -> Predictor:
         """The predictor that mixes so many of the best starts."""

@@ -26,7 +26,7 @@ from jaxhmm.fitting.problem import Criterion
 from jaxhmm.fitting.runner import Plan, Runner, follow_all
 from jaxhmm.fitting.stages import status
 from jaxhmm.forecasting.batching import Ended, Steps, alone, at_once, together
-from jaxhmm.forecasting.predictor import Predictor
+from jaxhmm.forecasting.predictor import NOT_JOINT, Predictor
 from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.parameters.units import in_units
 from jaxhmm.models.switching import Switching, as_used
@@ -225,6 +225,8 @@ class Fits(Result, Mapping[Hashable, Fit]):
         return encode_data(self.training, self.data) | {"scores": scores, "each": each}
 
     def _forecast(self, data: TableLike, outlook: Outlook) -> Steps[pd.DataFrame]:
+        if outlook.totals not in (None, False):
+            raise ValueError(NOT_JOINT)
         steps, inputs, given = outlook.steps, outlook.inputs, outlook.given
         columns, names = self.data.labels.columns, self._scores.index.tolist()
         wanted = list(needed_inputs(columns, require_count("steps", steps, 1)))

@@ -205,7 +205,7 @@ class Averaging:
         return untransformed(self.candidates.data).targets[np.concatenate(self.folds)] - trial.means
 
     def _try_first(self, candidate: Candidate) -> None:
-        """A quarter is passed over if the others do not suffice, as when an input varies only in it."""
+        """A quarter is passed over if the others do not suffice, as when they have too few values."""
         data, model = self.candidates.data, self.candidates.model(candidate, None)
         assert model is not None
         require_no_angles({"This": measures_of(model, data)}, "average=True")

@@ -115,13 +115,10 @@ def test_the_mean_and_the_density_each_have_their_weights():
     assert result.score() == pytest.approx(found["log_density"].sum())
 
 
-def test_a_quarter_that_cannot_be_spared_is_not_held_out():
-    table = pd.DataFrame({"y": autoregression([0.6], length=200), "strike": 0.0})
-    table.loc[60:70, "strike"] = 1
-    data = jh.design(table, lags=1, inputs="strike")
-    assert "without 3 quarter(s)" in " ".join(
-        jh.select(data, average=True, **LINES).summary().split()
-    )
+def test_values_that_all_lie_in_one_quarter_are_refused():
+    y = np.append(np.full(150, np.nan), autoregression([0.6], length=50))
+    with pytest.raises(ValueError, match="without a quarter of the rows, which failed"):
+        jh.select(jh.design(y, lags=1), average=True, **LINES)
 
 
 @cache
@@ -169,6 +166,7 @@ def test_a_larger_hidden_scale_lets_a_network_make_a_step():
     assert steep > 3 * gentle
 
 
+@pytest.mark.slow
 def test_the_command_compares_scales_and_averages(tmp_path, capsys):
     search = tmp_path / "search.csv"
     words = "select sunspots --lags 2 --hidden 0 --regimes 1 --transform none sqrt --average"
