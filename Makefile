@@ -55,6 +55,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.jobs $(OTHER_VENV:%=%/bin/python)
 	$(BIN)/python -m benchmarks.vectorised $(OTHER_VENV:%=%/bin/python)
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.daily
 
 ## Check a GPU or TPU against the CPU, and time both, in under eight minutes. VENV needs JAX's build for it.
 accelerator: $(VENV)/.base

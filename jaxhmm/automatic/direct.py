@@ -29,6 +29,7 @@ from jaxhmm.automatic.windowed import WindowForecaster
 from jaxhmm.data.appending import appended
 from jaxhmm.data.columns import ColumnNames
 from jaxhmm.data.design import Design
+from jaxhmm.data.leaving import Names, dropped, named
 from jaxhmm.data.panels import by_place, is_list_of_series
 from jaxhmm.data.tables import TableLike
 from jaxhmm.data.times.calendar import Frequency
@@ -117,12 +118,16 @@ class DirectFit(Result):
         iterations = pd.Index(list(losses), dtype=int, name="iteration")
         return pd.DataFrame({"validation_loss": list(losses.values())}, iterations, dtype=float)
 
-    def append(self, rows: TableLike) -> Self:
+    def append(self, rows: TableLike, *, revise: bool = False) -> Self:
         """The same model, with `rows` added to the data, as in `Fit.append`. A series may be new."""
         if is_list_of_series(rows) and self.data.labels.is_panel:
             rows = by_place(rows, self.data.labels.columns.targets[0])
         rows = self.predictor.as_series(rows, self.data)
-        return replace(self, _appended=self.predictor.conformed(appended(self.data, rows)))
+        return replace(self, _appended=self.predictor.conformed(appended(self.data, rows, revise)))
+
+    def drop(self, names: Names) -> Self:
+        """The same model, without some series, as in `Fit.drop`. The others' forecasts do not change."""
+        return replace(self, _appended=dropped(self.data, named(self.data, names)))
 
     def summary(self) -> str:
         """What the network reads, and how it was trained, as text."""

@@ -1,21 +1,23 @@
 """A user's table, and the columns named in it, as series of one target with no lags."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxhmm.automatic.catalogue import Kinds, Times
+from jaxhmm.automatic.catalogue import MOST_RETURNS, Kinds, Times
+from jaxhmm.data.appending import History, with_texts
 from jaxhmm.data.columns import ColumnNames, Columns, Inputs, as_list
 from jaxhmm.data.conforming import sequences_of
-from jaxhmm.data.design import Design, from_sequences, series_design
-from jaxhmm.data.panels import by_place, is_list_of_series, split
-from jaxhmm.data.sequences import each_sequence, sequence_names, without_names
+from jaxhmm.data.design import Design, encoded_table, from_sequences, series_design
+from jaxhmm.data.panels import Sequences, by_place, is_list_of_series, of_sequence, split
+from jaxhmm.data.stacked import RowNumbers, Stacked, coded, coded_at, counting, edges_of
 from jaxhmm.data.tables import TableLike, as_pandas
 from jaxhmm.data.times.calendar import Frequency, is_trading_calendar, time_grid, usual_step
 from jaxhmm.data.times.dates import as_dates
 from jaxhmm.data.times.order import in_time_order
+from jaxhmm.data.times.placing import comparable
 from jaxhmm.support.messages import (
     DataWarning,
     as_python,
@@ -55,7 +57,7 @@ def series_from(
         data = series_design(table, target=target, inputs=inputs, by=by, freq=freq)
     _require_one_target(data)
     if absent is not None:
-        return on_every_date(table, data.labels.columns, absent), columns
+        return cast(Design, on_every_date(table, data.labels.columns, absent)), columns
     _refuse_if_zeros_may_be_absent(data, table)
     for doubt in doubts:
         warn(doubt, DataWarning)
@@ -107,39 +109,71 @@ def for_each_column(
 
 def on_every_date(
     table: TableLike, columns: Columns, absent: int | str, after: Design | None = None
-) -> Design:
+) -> Design | Sequences:
     """Each series from its first row to the last date of any, with a zero or a gap where it has no row.
 
-    If the rows go on `after` some data, each series of those goes on from its own end.
+    If the rows go on `after` some data, they come back as sequences to append. Each series of those data
+    then goes on from its own end, and an earlier date with no row keeps its old values.
     """
     table = by_place(table, columns.targets[0]) if is_list_of_series(table) else table
-    found = sequences_of(table, columns)
-    ordered = [in_time_order(each, None) for each in found.tables]
-    if any(as_dates(each.index) is None for each in ordered):
+    found, history = sequences_of(table, columns), None if after is None else History(after)
+    if history is not None:
+        found = history.sequences_of(found)
+    given, (dates, codes) = Stacked.of(found.tables), _dates_of(found)
+    for i in given.lacking:  # It may lack only columns that are not in use.
+        encoded_table(given[i], columns, of_sequence(found.names[i]))
+    labels = found.labels() if found.levels else dates[codes]
+    values = encoded_table(given.table.set_axis(labels), columns).to_numpy()
+
+    # The last old row of each series stands among the new ones, with its inputs alone.
+    names = given_names = found.names
+    ends, last_rows, known = dates[:0], values[:0], dates[:0]
+    if history is not None:
+        found, old = history.old, Stacked.of(history.old.tables)
+        names = list(dict.fromkeys([*found.names, *names]))
+        known, last_rows = old.table.index.unique(), old.table.iloc[old.edges[1:] - 1]
+        ends, last_rows = last_rows.index, last_rows.to_numpy(copy=True)
+        dates = comparable(dates, known, "the new rows").rename(known.name)
+        last_rows[:, 0] = np.nan
+    calendar = _calendar_of(dates.append(known).unique().sort_values(), columns.freq)
+    calendar = calendar.rename(dates.name)
+    numbers = {name: number for number, name in enumerate(names)}
+    owners = np.repeat([numbers[name] for name in given_names], given.lengths)
+    places, lasts = calendar.get_indexer(dates)[codes], np.full(len(names), -1)
+    lasts[: len(ends)] = calendar.get_indexer(ends)
+    firsts = np.where(lasts < 0, len(calendar), lasts)
+    np.minimum.at(firsts, owners, places)
+    lengths = len(calendar) - firsts
+    starts, days = edges_of(lengths)[:-1] - firsts, firsts.repeat(lengths) + counting(lengths)
+
+    filled, rows = np.full((len(days), values.shape[1]), np.nan), starts[owners] + places
+    filled[(starts + lasts)[: len(ends)]] = last_rows
+    filled[rows] = np.where(np.isnan(values), filled[rows], values)
+    if absent == 0:
+        is_absent = days > lasts.repeat(lengths)
+        is_absent[rows] = False
+        # The inputs of a date with no sale are taken to be as they last were.
+        inputs = pd.DataFrame(filled[:, 1:]).groupby(np.arange(len(names)).repeat(lengths)).ffill()
+        filled[is_absent, 0], filled[is_absent, 1:] = 0, inputs.to_numpy()[is_absent]
+    whole = pd.DataFrame(filled, coded_at(calendar, days), pd.Index(columns.used), copy=False)
+    tables = Stacked(whole if found.levels else whole.set_axis(calendar[days]), edges_of(lengths))
+    found = with_texts(found._replace(tables=tables, names=names), columns)
+    return from_sequences(found, columns) if after is None else found
+
+
+def _dates_of(found: Sequences) -> tuple[Any, RowNumbers]:
+    """The distinct dates of some sequences, and the place of each row's among them."""
+    given = Stacked.of(found.tables)
+    times = coded(given.table.index)
+    # Repeated, since it takes a few numbers such as 202403 to be read as dates.
+    if times.nlevels > 1 or (dates := as_dates(times.levels[0].repeat(4))) is None:
         raise ValueError("absent= says what a date with no row means, but the rows have no dates.")
-    ordered = [each.set_axis(as_dates(each.index)) for each in ordered]
-    tables = dict(zip(found.names, ordered, strict=True))
-    ends, earlier = {}, []
-    if after is not None and (found.is_panel or not after.labels.is_panel):
-        earlier = [without_names(each.index, after.labels) for each in each_sequence(after)]
-        names = [name if isinstance(name, tuple) else (name,) for name in sequence_names(after)]
-        for name, own in zip(names, earlier, strict=True):
-            ends[name if found.levels else ()] = own[-1]
-    first, *others = [each.index for each in ordered] + earlier
-    dates = _calendar_of(first.append(others).unique().sort_values(), columns.freq)
-    for name in ends.keys() - tables.keys():
-        tables[name] = ordered[0].iloc[:0]
-    for name, each in tables.items():
-        is_due = dates >= each.index[0] if len(each) else np.zeros(len(dates), bool)
-        own = dates[is_due | (dates > ends[name] if name in ends else False)]
-        tables[name] = filled = each.reindex(own.rename(first.name))
-        if absent == 0:
-            # The inputs of a date with no sale are taken to be as they last were.
-            is_absent = ~own.isin(each.index)
-            filled.loc[is_absent] = filled.ffill().loc[is_absent]
-            filled.loc[is_absent, columns.targets[0]] = 0
-    tables = {name: each for name, each in tables.items() if len(each)}
-    return from_sequences(found._replace(tables=list(tables.values()), names=list(tables)), columns)
+    dates, codes = dates[::4].rename(times.names[0]), np.asarray(times.codes[0])
+    is_faulty = ~given.on(times).sorted().in_order() | (codes[given.edges[:-1]] < 0)
+    for i in np.flatnonzero(is_faulty):  # A date is missing or repeats, and this says which.
+        own = dates.take(codes[given.edges[i] : given.edges[i + 1]], fill_value=pd.NaT)
+        in_time_order(given[i].set_axis(own), None, of_sequence(found.names[i]))
+    return dates, codes
 
 
 def _calendar_of(dates: Any, freq: Frequency | None) -> Any:
@@ -199,11 +233,25 @@ def _require_one_target(data: Design) -> None:
 def require_counts(data: Design, training: Design) -> None:
     """Of new `data`, for a fit to counts. A rare return is no fault, nor any if the `training` had some."""
     values, begins = data.targets[:, 0], np.flatnonzero(data.first)
-    wrong = values % 1 > 0
-    if (values < 0).any() and not (training.targets < 0).any():
-        wrong |= (values < 0) & ~Kinds.of(values, begins).is_bounded[data.first.cumsum() - 1]
-    if wrong.any():
-        raise ValueError(
-            f"The model was fitted to counts, but {data.target_names[0]!r} is {values[wrong][0]:g} at "
-            f"row {row_name(data.index[wrong.argmax()])}. Fit it again, with these rows."
+    wrong, returns = values % 1 > 0, values < 0
+
+    def first_of(rows: np.ndarray) -> str:
+        return (
+            f"The model was fitted to counts, but {data.target_names[0]!r} is {values[rows][0]:g} at "
+            f"row {row_name(data.index[rows.argmax()])}."
         )
+
+    if returns.any() and not (training.targets < 0).any():
+        # Returns that are rare in a panel may be too many for one short series. That stops no other.
+        are_rare = returns.sum() <= max(len(begins), MOST_RETURNS * len(values))
+        returns &= ~Kinds.of(values, begins).is_bounded[data.first.cumsum() - 1]
+        if not are_rare:
+            wrong |= returns
+        elif returns.any():
+            warn(
+                f"{first_of(returns)} That series has too few values for so many returns, so its "
+                "forecasts are not counts, and may be negative.",
+                DataWarning,
+            )
+    if wrong.any():
+        raise ValueError(f"{first_of(wrong)} Fit it again, with these rows.")

@@ -19,6 +19,7 @@ from jaxhmm.automatic.panel import Ahead, Panel, Queries
 from jaxhmm.data.conforming import series_like
 from jaxhmm.data.design import Design, from_labels
 from jaxhmm.data.future import future_design
+from jaxhmm.data.leaving import still_running
 from jaxhmm.data.panels import is_list_of_series
 from jaxhmm.data.sequences import longest_times, sequence_names, without_names
 from jaxhmm.data.stacked import RowNumbers
@@ -141,6 +142,9 @@ class WindowForecaster(Predictor):
         if is_list_of_series(rows):
             return self.conformed(rows)
         return super().continued(self.as_series(rows))
+
+    def running(self, data: Design) -> Design:
+        return still_running(data)
 
     def distributions(
         self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None

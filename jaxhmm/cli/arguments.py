@@ -176,7 +176,9 @@ SAVED = {
     "model": "a fit written by --save",
     "--output FILE": "write there, and not to standard output",
     "--append FILE": "first add these later rows to the saved fit's; nothing is refitted",
-    "--save FILE": "write the fit with the rows of --append, over the old one if you like",
+    "--revise": "let their values replace old ones of the same dates",
+    "--drop NAME...": "then take these series out; with several columns in --by, north,tea or product=tea",
+    "--save FILE": "write the fit as --append and --drop leave it, over the old one if you like",
 }
 ROWS = {"[data]": "a table with the same columns (default: the fit's own rows)", **BY}
 INFERRED = {

@@ -22,6 +22,7 @@ from jaxhmm.cli.parsing import option_of, parse_lags
 from jaxhmm.data import columns as roles
 from jaxhmm.data.appending import continued
 from jaxhmm.data.future import extended, joined_futures
+from jaxhmm.data.leaving import all_names, named
 from jaxhmm.data.reading import IfPresent
 from jaxhmm.data.sequences import last_rows, sequence_names, take
 from jaxhmm.data.stacked import RowNumbers
@@ -222,28 +223,46 @@ def _plotted(result: Result, asked: dict[str, Any], options: Namespace) -> pd.Da
 
 
 def _loaded(options: Namespace) -> Any:
-    """The saved result, with the rows of `--append`."""
-    if options.save and not options.append:
-        raise ValueError(f"--save needs --append here, since {options.model} is saved already.")
+    """The saved result, with the rows of `--append`, and without the series of `--drop`."""
+    if options.save and not (options.append or options.drop):
+        raise ValueError(
+            f"--save needs --append or --drop, since {options.model} is saved already."
+        )
+    if options.revise and not options.append:
+        raise ValueError("--revise goes with --append, the file of the new values.")
     result = jh.load(options.model)
     # A few rows may not show that the codes 0 and a, or 007, are text. The fit knows.
     coded = [name for name in result.data.labels.columns.levels if isinstance(name, str)]
     options.text = [*(options.text or ()), *coded]
     for path in options.append or ():
-        result = result.append(_sequences(path, options))
-    return result
+        result = result.append(_sequences(path, options), revise=bool(options.revise))
+    return result.drop(_series_named(options.drop, result.data)) if options.drop else result
+
+
+def _series_named(words: list[str], data: jh.Design) -> list[Hashable]:
+    """Each word is a name, with commas between its parts; or `COLUMN=VALUE`, for all that have that value."""
+    known, found = all_names(data), []
+    written = {",".join(map(str, n)) if isinstance(n, tuple) else str(n): n for n in known}
+    for word in words:
+        column, _, value = word.partition("=")
+        if word in written or column not in map(str, known.names):
+            found.append(written.get(word, word))
+        else:
+            [column] = _named([column], known.names)
+            found += named(data, {column: _named([value], known.unique(known.names.index(column)))})
+    return found
 
 
 def _deliver(table: pd.DataFrame, result: Result, options: Namespace) -> None:
-    if options.append and options.save:
+    if (options.append or options.drop) and options.save:
         result.save(options.save)
     write_table(table, options.output)
 
 
 def _automatic(options: Namespace, future: Grouped | None) -> jh.Ensemble | jh.DirectFit:
     """`autofit` or `fit_direct` on a file. The inputs are the columns that the `future` has too."""
-    if options.append:
-        raise ValueError(f"--append is for a saved fit, and {options.model} is not one.")
+    if given := _given(options, "append", "revise", "drop"):
+        raise ValueError(f"--{min(given)} is for a saved fit, and {options.model} is not one.")
     if options.average or ((options.regimes or options.experts) and not options.direct):
         raise ValueError(
             "--regimes, --experts and --average are for a fit that `jaxhmm fit` has saved."

@@ -54,8 +54,9 @@ def require_writable(options: Namespace) -> None:
                 f"Cannot write {path}: it is a folder, or it or its folder is missing or read-only."
             )
         for role, other in in_use.items():
-            if name == "save" and role == READ["model"] and appended and looks_saved(other or ""):
-                continue  # The longer fit holds all that the old one did.
+            is_updated = name == "save" and role == READ["model"] and (appended or options.drop)
+            if is_updated and looks_saved(other or ""):
+                continue
             if isinstance(other, str) and _is_same_file(path, other, role in read):
                 raise ValueError(
                     f"{path} is {role}, and would be overwritten. Give --{name} another."
@@ -180,4 +181,4 @@ def _words(value: object) -> list[str]:
         return [f"{key}={word}" for key, each in value.items() for word in _words(each)]
     if isinstance(value, list):
         return [word for each in value for word in _words(each)]
-    return [str(value)]
+    return [",".join(map(str, value)) if isinstance(value, tuple) else str(value)]

@@ -2,6 +2,9 @@
 
 import contextlib
 from collections.abc import Collection, Hashable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +13,18 @@ from jaxtyping import Float
 
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.conforming import sequences_of
-from jaxhmm.data.design import Design, Labels, encoded_table, from_encoded, ordered
+from jaxhmm.data.design import Design, encoded_table, from_encoded, ordered
 from jaxhmm.data.panels import SEQUENCE, Name, Sequences, of_sequence, plain_name
 from jaxhmm.data.sequences import without_names
-from jaxhmm.data.stacked import Stacked, edges_of
+from jaxhmm.data.stacked import RowNumbers, Stacked, coded, coded_at, counting, edges_of
 from jaxhmm.data.tables import TableLike
 from jaxhmm.data.text import decoded
+from jaxhmm.data.times.calendar import share_on_calendar
 from jaxhmm.data.times.clock import ClockCounts
-from jaxhmm.data.times.dates import as_dates, is_row_numbers
+from jaxhmm.data.times.dates import as_dates, is_dated, is_row_numbers
 from jaxhmm.data.times.order import in_continuous_time, on_its_times
 from jaxhmm.data.times.placing import (
+    FEW_ROWS,
     MOSTLY,
     MismatchError,
     Places,
@@ -30,7 +35,14 @@ from jaxhmm.data.times.placing import (
     placed_in_continuous_time,
     placed_next,
 )
-from jaxhmm.support.messages import DataWarning, as_python, gathered_warnings, row_name, warn
+from jaxhmm.support.messages import (
+    DataWarning,
+    as_python,
+    gathered_warnings,
+    require_known,
+    row_name,
+    warn,
+)
 
 # Two values agree if they differ by no more than a trip through a text file can make them.
 ROUNDING = 1e-10
@@ -47,24 +59,22 @@ class Stretch(NamedTuple):
     steps: ClockCounts | None
 
 
-def appended(data: Design, rows: TableLike) -> Design:
+def appended(data: Design, rows: TableLike, revise: bool = False) -> Design:
     """`data` and then `rows`, as `Fit.append` describes."""
-    history = History(data)
-    has_index = isinstance(rows, pd.Series | pd.DataFrame)
-    stretches, names = list(history.stretches), list(history.last)
-    for name, table in history.tables_of(rows).items():
+    require_known("revise", revise, (False, True))
+    history, has_index = History(data), isinstance(rows, pd.Series | pd.DataFrame)
+    found = history.sequences_of(rows)
+    with contextlib.suppress(ValueError):  # One by one, the fault is told with its sequence's name.
+        if (whole := history.joined_at_once(found, revise)) is not None:
+            return whole
+    stretches = list(history.stretches)
+    for name, table in zip(found.names, found.tables, strict=True):
         if name in history.last:
-            stretches[history.last[name]], _ = history.joined(name, table, has_index)
+            stretches[history.last[name]], _ = history.joined(name, table, has_index, revise)
         else:
             stretches.append(history.alone(name, table))
-    source = history.source
-    # A new sequence goes where `design` would put it: a table's are sorted, and a dictionary's are not.
-    has_new = len(stretches) > len(history.stretches)
-    if has_new and source.is_panel and source.columns.by != (SEQUENCE,):
-        with contextlib.suppress(TypeError):
-            if names == sorted(names):
-                stretches = sorted(stretches, key=lambda each: each.name)
-    return history.design_of(stretches)
+    order = history.order_of([each.name for each in stretches])
+    return history.design_of([stretches[i] for i in order])
 
 
 def continued(data: Design, rows: TableLike) -> TableLike:
@@ -81,7 +91,8 @@ def continued(data: Design, rows: TableLike) -> TableLike:
         return rows
     stretches = []
     with contextlib.suppress(MismatchError), gathered_warnings():
-        tables = history.tables_of(rows)
+        new = history.sequences_of(rows)
+        tables = dict(zip(new.names, new.tables, strict=True))
         if history.source.numbered and len(tables) > 1:
             return rows
         for name in tables.keys() & history.last.keys():
@@ -97,28 +108,43 @@ def continued(data: Design, rows: TableLike) -> TableLike:
 
 
 class History:
-    """The rows of a design, as `stretches`. A sequence goes on from the `last` one of its name."""
+    """The rows of a design, as the `old` sequences. A sequence goes on from the `last` one of its name."""
 
     def __init__(self, data: Design):
         self.source = source = data.labels
-        self.stretches = _stretches(source, data.first)
-        self.last = {stretch.name: number for number, stretch in enumerate(self.stretches)}
-        self._longest = max((stretch.index for stretch in self.stretches), key=len)
+        self.old, self._rows = as_sequences(data)
+        self._tables = tables = Stacked.of(self.old.tables)
+        self.last = {name: number for number, name in enumerate(self.old.names)}
+        self._longest = tables.table.index[slice(*tables.edges[tables.lengths.argmax() :][:2])]
         # A long table numbers its rows across the sequences, and those numbers are no times.
-        beginnings = {stretch.index[0] for stretch in self.stretches}
         self._has_times = not (
             source.is_panel
             and _are_row_numbers(self._longest)
-            and len(beginnings) > max(len(self.stretches) / 2, 1)
+            and tables.table.index[tables.edges[:-1]].nunique() > max(len(tables) / 2, 1)
         )
 
-    def tables_of(self, rows: TableLike) -> dict[Name, pd.DataFrame]:
-        """The table of each sequence that `rows` has, under the name that the old rows give it."""
+    @cached_property
+    def stretches(self) -> list[Stretch]:
+        table, steps = self._tables.table, self.source.steps
+        values, spans = table.to_numpy(), starmap(slice, pairwise(self._tables.edges))
+        steps = None if steps is None else steps[self._rows]
+        return [
+            Stretch(name, table.index[at], values[at], None if steps is None else steps[at])
+            for name, at in zip(self.old.names, spans, strict=True)
+        ]
+
+    def sequences_of(self, rows: TableLike) -> Sequences:
+        """Those that `rows` has, under the names that the old rows give them."""
         source, columns = self.source, self.source.columns
-        if isinstance(rows, Design):
-            found = _as_sequences(rows)
-        elif getattr(rows := _as_rows(rows, columns), "shape", (1,))[0] == 0:
-            return {}
+        if isinstance(rows, Sequences):
+            found = rows
+        elif isinstance(rows, Design) and len(rows):
+            found = with_texts(as_sequences(rows)[0], rows.labels.columns)
+        elif (
+            isinstance(rows, Design)
+            or getattr(rows := _as_rows(rows, columns), "shape", (1,))[0] == 0
+        ):
+            return Sequences([], [])
         else:
             found = sequences_of(rows, columns)
         if len(set(found.names)) < len(found.names):
@@ -129,8 +155,8 @@ class History:
                     f"The rows do not say which of the {len(self.last)} sequences they belong to. Give "
                     f"them by name, as the old rows were: by {plain_name(columns.by)!r}."
                 )
-            return {self.stretches[-1].name: found.tables[0]}
-        if found.tables and (len(found.levels), found.numbered) != (source.depth, source.numbered):
+            return self.old._replace(tables=found.tables, names=self.old.names[-1:])
+        if (len(found.levels), found.numbered) != (source.depth, source.numbered):
             raise MismatchError(
                 f"The rows hold {len(found.tables)} sequence(s), which are not named as the old ones are. "
                 "Give them in the form that the old rows had."
@@ -140,7 +166,72 @@ class History:
                 f"The list has {len(found.tables)} tables for {len(self.last)} sequences. Give one for "
                 "each, in the same order, or a lone table for the last."
             )
-        return dict(zip(_as_known(found.names, self.last), found.tables, strict=True))
+        return found._replace(names=_as_known(found.names, self.last))
+
+    def order_of(self, names: list[Name]) -> list[int]:
+        """A new sequence goes where `design` would put it: a table's are sorted, and a dictionary's not."""
+        source, order, old = self.source, list(range(len(names))), list(self.last)
+        if (
+            len(names) > len(self.old.names)
+            and source.is_panel
+            and source.columns.by != (SEQUENCE,)
+        ):
+            with contextlib.suppress(TypeError):
+                return sorted(order, key=names.__getitem__) if old == sorted(old) else order
+        return order
+
+    def joined_at_once(self, new: Sequences, revise: bool) -> Design | None:
+        """What `joined` and `alone` would make of a panel whose series plainly keep one calendar.
+
+        It is None for any other, and wherever those would have something to say.
+        """
+        source, columns, old = self.source, self.source.columns, self._tables
+        is_plain = source.is_panel and columns.continuous_time is None and not columns.clock
+        if not (is_plain and new.names and len(self.last) == len(old) and is_dated(self._longest)):
+            return None
+        given = Stacked.of(new.tables)
+        ours, theirs = coded(old.table.index), coded(given.table.index)
+        known, dates = ours.levels[0], as_dates(theirs.levels[0])
+        if dates is None or theirs.nlevels > 1 or given.lacking or theirs.codes[0].min() < 0:
+            return None
+        # The holidays of a trading calendar are judged by the longest series.
+        share = 1 if columns.freq else share_on_calendar(known)
+        if share < (MOSTLY if len(known) == len(self._longest) else 1) or len(known) < FEW_ROWS:
+            return None
+        calendar, places = placed(known, dates, columns.freq)
+        old_places, places = ours.codes[0].astype(int), places[theirs.codes[0]]
+
+        names = list(dict.fromkeys([*self.last, *new.names]))
+        order = self.order_of(names)
+        numbers = {names[i]: number for number, i in enumerate(order)}
+        olds, news = (np.array([numbers[n] for n in each], int) for each in (self.last, new.names))
+        owners = news.repeat(given.lengths)
+        firsts, lasts = np.full(len(names), len(calendar)), np.full(len(names), -1)
+        np.minimum.at(firsts, owners, places)
+        firsts[olds], lasts[olds] = old_places[old.edges[:-1]], old_places[old.edges[1:] - 1]
+        has_holes = (lasts - firsts + 1)[olds] != old.lengths
+        np.maximum.at(lasts, owners, places)
+        lengths = lasts - firsts + 1
+        has_own_steps = ~np.isin(news, olds) & (lengths[news] != given.lengths)
+        is_early = places < firsts[owners].clip(0)
+        if has_holes.any() or has_own_steps.any() or is_early.any():
+            return None
+        starts = edges_of(lengths)[:-1] - firsts
+        rows = starts[owners] + places
+        if lengths.min() <= columns.longest_lag or not pd.Index(rows).is_unique:
+            return None
+
+        values = np.full((lengths.sum(), old.table.shape[1]), np.nan)
+        values[starts[olds].repeat(old.lengths) + old_places] = old.table.to_numpy()
+        added = encoded_table(given.table, columns).to_numpy()
+        if not revise and _contradict(values[rows], added).any():
+            return None
+        values[rows] = _merged(values[rows], added, revise)
+        times = coded_at(calendar, firsts.repeat(lengths) + counting(lengths))
+        tables = Stacked(
+            pd.DataFrame(values, times, old.table.columns, copy=False), edges_of(lengths)
+        )
+        return from_encoded(self.old._replace(tables=tables, names=list(numbers)), columns, None)
 
     def alone(self, name: Name, table: pd.DataFrame) -> Stretch:
         """A sequence that has no past here."""
@@ -152,7 +243,7 @@ class History:
         return Stretch(name, index, values, columns.clock and columns.clock.steps(index))
 
     def joined(
-        self, name: Name, table: pd.DataFrame, has_index: bool = False
+        self, name: Name, table: pd.DataFrame, has_index: bool = False, revise: bool = False
     ) -> tuple[Stretch, bool]:
         """The sequence `name` with the rows of `table`, and whether their labels go on from its own.
 
@@ -183,8 +274,9 @@ class History:
             )
         values = np.full((len(index), new.shape[1]), np.nan)
         values[places[places >= 0]] = new[places >= 0]
-        _require_agreement(past, values[:known], columns, where)
-        values[:known] = np.where(np.isnan(past.values), values[:known], past.values)
+        if not revise:
+            _require_agreement(past, values[:known], columns, where)
+        values[:known] = _merged(past.values, values[:known], revise)
 
         steps = past.steps
         if columns.clock and steps is not None:
@@ -264,30 +356,28 @@ def _are_row_numbers(index: pd.Index) -> bool:
     return is_row_numbers(index) and as_dates(index) is None
 
 
-def _stretches(source: Labels, first: np.ndarray) -> list[Stretch]:
-    begins = source.positions[first] - source.columns.longest_lag
-    ends = source.positions[np.append(first[1:], True)] + 1
-    spans = [*map(slice, begins, ends), *source.short_rows()]
-    index, values, steps = source.table.index, source.table.to_numpy(), source.steps
-    times = without_names(index, source)
-    return [
-        Stretch(
-            index[at.start][: source.depth] if source.depth else (),
-            times[at],
-            values[at],
-            None if steps is None else steps[at],
-        )
-        for at in sorted(spans, key=lambda at: at.start)
-    ]
+def as_sequences(data: Design) -> tuple[Sequences, RowNumbers | slice]:
+    """Each stretch of consecutive rows of a design, lags included; and those rows of its table."""
+    source, lag = data.labels, data.labels.columns.longest_lag
+    begins = source.positions[data.first] - lag
+    ends = source.positions[np.append(data.first[1:], True)] + 1
+    if lag and (short := [(at.start, at.stop) for at in source.short_rows()]):
+        spans = np.hstack([[begins, ends], np.transpose(short)])
+        begins, ends = spans[:, spans[0].argsort(kind="stable")]
+    lengths, index = ends - begins, source.table.index
+    # A slice keeps the frequency of the index.
+    is_whole = np.array_equal(begins[1:], ends[:-1])
+    rows = slice(begins[0], ends[-1]) if is_whole else begins.repeat(lengths) + counting(lengths)
+    table = source.table.iloc[rows]
+    tables = Stacked(table.set_axis(without_names(table.index, source)), edges_of(lengths))
+    names = [label[: source.depth] if source.depth else () for label in index[begins]]
+    return Sequences(tables, names, source.levels, source.numbered), rows
 
 
-def _as_sequences(data: Design) -> Sequences:
-    """The tables of a design's stretches, with their texts in place of the codes."""
-    source = data.labels
-    stretches = _stretches(source, data.first) if len(data) else []
-    tables = [pd.DataFrame(each.values, each.index, source.table.columns) for each in stretches]
-    tables = [decoded(table, source.columns.levels) for table in tables]
-    return Sequences(tables, [each.name for each in stretches], source.levels, source.numbered)
+def with_texts(sequences: Sequences, columns: Columns) -> Sequences:
+    """The same, with their texts in place of the codes."""
+    tables = Stacked.of(sequences.tables)
+    return sequences._replace(tables=replace(tables, table=decoded(tables.table, columns.levels)))
 
 
 def _as_rows(rows: TableLike, columns: Columns) -> TableLike:
@@ -332,8 +422,18 @@ def _places_without_labels(past: Stretch, numbers: pd.Index, targets: np.ndarray
     return known + np.arange(count)
 
 
+def _contradict(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    return np.abs(old - new) > ROUNDING * np.abs(old)
+
+
+def _merged(old: np.ndarray, new: np.ndarray, revise: bool) -> np.ndarray:
+    """Each fills the other's gaps. Where both have a value, the old one stands, unless it is revised."""
+    kept, other = (new, old) if revise else (old, new)
+    return np.where(np.isnan(kept), other, kept)
+
+
 def _require_agreement(past: Stretch, new: np.ndarray, columns: Columns, where: str) -> None:
-    if not len(wrong := np.argwhere(np.abs(past.values - new) > ROUNDING * np.abs(past.values))):
+    if not len(wrong := np.argwhere(_contradict(past.values, new))):
         return
     row, column = wrong[0]
     name = columns.used[column]
@@ -346,6 +446,6 @@ def _require_agreement(past: Stretch, new: np.ndarray, columns: Columns, where: 
     )
     raise MismatchError(
         f"The rows contradict the old ones: column {name!r}{where} has {as_python(now)!r} at row "
-        f"{row_name(past.index[row])}, where it had {as_python(was)!r}. To revise a value, apply "
-        f"the model to the whole table, or fit it again.{hint}"
+        f"{row_name(past.index[row])}, where it had {as_python(was)!r}. To replace the old "
+        f"values, append with revise=True.{hint}"
     )

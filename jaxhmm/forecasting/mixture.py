@@ -131,6 +131,11 @@ class MixturePredictor(Predictor):
             return self.training
         return conformed_to_common(data, self.training.labels.columns)
 
+    def running(self, data: Design) -> Design:
+        for member in self.members:
+            data = member.running(data)
+        return data
+
     def distributions(
         self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None
     ) -> Iterator[Distribution]:

@@ -135,6 +135,10 @@ class Predictor(abc.ABC):
         """`conformed`, where a sequence that goes on from the predictor's own rows gets those too."""
         return self.conformed(continued(self.conformed(None), rows))
 
+    def running(self, data: Design) -> Design:
+        """The series that get a forecast. Those of one model may be of any eras, so by default all do."""
+        return data
+
     @property
     def scales(self) -> tuple[Scale, ...]:
         """Those on which it models the targets. A warning of explosive paths takes them into account."""

@@ -172,7 +172,11 @@ def rows_before(
     """The one sequence whose forecast is drawn."""
     data = require_result(result).predictor.continued(data)
     target_number(data, target, is_numeric=True)
-    return each_sequence(data)[-1] if sequence is None else _named(data, sequence)
+    return (
+        each_sequence(result.predictor.running(data))[-1]
+        if sequence is None
+        else _named(data, sequence)
+    )
 
 
 def draw_forecast(

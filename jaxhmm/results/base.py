@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.design import Design, untransformed
+from jaxhmm.data.leaving import Names
 from jaxhmm.data.sequences import last_rows, sequence_names, take
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.tables import TableLike
@@ -68,8 +69,12 @@ class Result(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def append(self, rows: TableLike) -> Self:
+    def append(self, rows: TableLike, *, revise: bool = False) -> Self:
         """The same models and weights, with `rows` added to the data, as in `Fit.append`."""
+
+    @abc.abstractmethod
+    def drop(self, names: Names) -> Self:
+        """The same models and weights, without some series of a panel, as in `Fit.drop`."""
 
     @abc.abstractmethod
     def summary(self) -> str:
@@ -153,7 +158,8 @@ class Result(abc.ABC):
     ) -> pd.DataFrame:
         """The `steps` rows after the end of `data`, on continued dates.
 
-        A panel gets them for each sequence, under its name, and a list of tables for its last.
+        A panel gets them for each sequence, under its name, and a list of tables for its last. After
+        `autofit`, `fit_direct` or `fit_each`, a series that ended long before the others gets only a warning.
         It is exact as long as the lags and any memory are known, and simulated from there, by default
         along up to 20,000 paths. The other options are those of `predict`, but for `log_density`.
 
@@ -286,6 +292,7 @@ class Result(abc.ABC):
         steps, asked, samples, average, inputs, given, sampling, totals, cumulative = outlook
         predictor = self._averaging(average)
         request, data = Request.parse(predictor.training, *asked), predictor.continued(data)
+        data = predictor.running(data)
         if given is not None:
             predictor = predictor.conditioned_on(given)
         asked = predictor, data, request, steps, inputs, samples, sampling

@@ -1,7 +1,7 @@
 """`fit_each`, which gives each of many series its own model, and the `Fits` that it returns."""
 
 import os
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import groupby
@@ -16,6 +16,7 @@ from jaxhmm.data.appending import appended, continued
 from jaxhmm.data.conforming import conform
 from jaxhmm.data.design import Design, require_design
 from jaxhmm.data.future import given_by_sequence, inputs_by_sequence, needed_inputs
+from jaxhmm.data.leaving import Names, all_names, dropped, few, named, still_running
 from jaxhmm.data.rows import padded_length
 from jaxhmm.data.sequences import Separate, sequence_names, too_short
 from jaxhmm.data.tables import TableLike
@@ -126,7 +127,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
             if names := reasons.index.tolist():
                 why = f" For {names[0]!r}: {reasons.iloc[0]}" if reasons.iloc[0] else ""
                 notes.append(
-                    f"{len(names)} of {len(self._scores)} series {trouble}: {_few(names)}.{why}"
+                    f"{len(names)} of {len(self._scores)} series {trouble}: {few(names)}.{why}"
                 )
         return tuple(notes)
 
@@ -173,18 +174,29 @@ class Fits(Result, Mapping[Hashable, Fit]):
             "From the result of fit_each, take one series by its name."
         )
 
-    def append(self, rows: TableLike) -> Self:
+    def append(self, rows: TableLike, *, revise: bool = False) -> Self:
         """The same parameters, with `rows` added to the series that they name, as in `Fit.append`.
 
         A series that `fit_each` was not given has no parameters, and is refused.
         """
-        data = appended(self.data, rows)
-        self._require_fitted([*sequence_names(data), *too_short(data)])
+        data = appended(self.data, rows, revise)
+        self._require_fitted(all_names(data))
         result = replace(self, data=data)
         for name, (fit, _) in result._through(result._fit, result._series):
             if isinstance(fit, Exception):  # A value that a model cannot take is refused now.
                 raise ValueError(f"For {name!r}: {fit}") from None
         return result
+
+    def drop(self, names: Names) -> Self:
+        """The fits of all the other series, as in `Fit.drop`. The dropped ones' parameters are gone."""
+        gone = named(self.data, names)
+        scores = self._scores.drop(index=gone)
+        makers = {name: self._makers[name] for name in scores.index if name in self}
+        if not makers:
+            raise ValueError("That would drop every series that has a fit.")
+        training = dropped(self.training, gone)
+        data = training if self.data is self.training else dropped(self.data, gone)
+        return replace(self, training=training, data=data, _scores=scores, _makers=makers)
 
     def summary(self) -> str:
         """The model, and the scores of the series, as text."""
@@ -242,7 +254,9 @@ class Fits(Result, Mapping[Hashable, Fit]):
             )
             return fit._forecast(own, ahead)
 
-        return at_once(self._table(continued(self.data, data), of_series, ROWS_PER_STEP * steps))
+        data = None if data is None else conform(continued(self.data, data), columns)
+        running = set(sequence_names(still_running(self.data if data is None else data)))
+        return at_once(self._table(data, of_series, ROWS_PER_STEP * steps, running))
 
     @waiting("going through the series")
     def _table(
@@ -250,6 +264,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
         data: TableLike,
         ask: Callable[[Fit, Design | None, Hashable], Steps[pd.DataFrame]],
         more_rows: int = 0,
+        only: Container[Hashable] | None = None,
     ) -> pd.DataFrame:
         """What `ask` makes of each series' fit, its rows among `data` and its name, in one table."""
         series = self._series
@@ -262,7 +277,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
             return (yield from ask(fit, None if data is None else series[name], name))
 
         tables, faults, doubts = {}, {}, {}
-        for name, (found, raised) in self._through(work, series, more_rows):
+        for name, (found, raised) in self._through(work, series, more_rows, only):
             (faults if isinstance(found, Exception) else tables)[name] = found
             if raised:
                 doubts[name] = raised[0]
@@ -271,7 +286,7 @@ class Fits(Result, Mapping[Hashable, Fit]):
         for troubles, what in (faults, "are left out"), (doubts, "gave a warning"):
             if names := list(troubles):
                 first = f"For {names[0]!r}: {troubles[names[0]]}"
-                warn(f"{len(names)} series {what}: {_few(names)}. {first}", FitWarning)
+                warn(f"{len(names)} series {what}: {few(names)}. {first}", FitWarning)
         inner = next(iter(tables.values())).index.names
         return pd.concat(tables, names=[*self._scores.index.names, *inner])
 
@@ -284,11 +299,15 @@ class Fits(Result, Mapping[Hashable, Fit]):
         return Separate(self.training)
 
     def _through(
-        self, work: Callable[[Hashable], Steps[Any]], series: Separate, more_rows: int = 0
+        self,
+        work: Callable[[Hashable], Steps[Any]],
+        series: Separate,
+        more_rows: int = 0,
+        only: Container[Hashable] | None = None,
     ) -> Iterator[tuple[Hashable, Ended]]:
         """How `work` ended for each of the `series` that has a fit. It takes room for `more_rows` of each."""
         sizes = dict(zip(series, series.lengths + more_rows, strict=True))
-        names = list(filter(self.__contains__, series))
+        names = [name for name in series if name in self and (only is None or name in only)]
         shares = np.maximum(np.array([sizes[name] for name in names]) / MAX_ROWS, 1 / LOT)
         numbers = shares.cumsum() - shares / 2
         lots = groupby(zip(numbers.astype(int), names, strict=True), itemgetter(0))
@@ -318,8 +337,8 @@ class Fits(Result, Mapping[Hashable, Fit]):
     def _require_fitted(self, names: Iterable[Hashable]) -> None:
         if unknown := [name for name in names if name not in self._scores.index]:
             raise ValueError(
-                f"The data hold series that were not fitted: {_few(unknown)}. Those that were "
-                f"are {_few(list(self))}."
+                f"The data hold series that were not fitted: {few(unknown)}. Those that were "
+                f"are {few(list(self))}."
             )
 
 
@@ -464,8 +483,3 @@ def _collected(data: Design, series: Separate, found: list[Ending]) -> Fits:
     table.insert(3, "aic", deviance + 2 * size)
     table.insert(4, "bic", deviance + size * np.log(table["n_obs"].astype(float)))
     return announce(Fits(data, data, table, makers))
-
-
-def _few(names: Sequence[Hashable]) -> str:
-    listed = ", ".join(map(repr, as_python(names[:5])))
-    return f"{listed}, …" if len(names) > 5 else listed

@@ -1,5 +1,6 @@
 """Ensembles: draws from one fit's posterior, and combinations of different fits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
@@ -11,6 +12,7 @@ from jaxtyping import Float
 
 from jaxhmm.data.conforming import common_design
 from jaxhmm.data.design import Design
+from jaxhmm.data.leaving import Names
 from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import GIVEN
 from jaxhmm.forecasting.mixture import MixturePredictor
@@ -54,7 +56,7 @@ WORST_R_HAT = 1.05
 class Ensemble(Result):
     """Weighted models, whose predictions are the mixture of theirs.
 
-    It has `predict`, `forecast`, `evaluate`, `exceedances`, `append` and `save`, which are those of `Fit`.
+    It has `predict`, `forecast`, `evaluate`, `exceedances`, `append`, `drop` and `save`, as `Fit` does.
 
     One from `Fit.posterior` holds draws of the parameters, and has `draws`, `chains`, `params` and
     `divergences`.
@@ -134,8 +136,11 @@ class Posterior(Ensemble):
         """The warnings that it raised."""
         return self._draws.notes
 
-    def append(self, rows: TableLike) -> Self:
-        return replace(self, _fit=self._fit.append(rows))
+    def append(self, rows: TableLike, *, revise: bool = False) -> Self:
+        return replace(self, _fit=self._fit.append(rows, revise=revise))
+
+    def drop(self, names: Names) -> Self:
+        return replace(self, _fit=self._fit.drop(names))
 
     def summary(self) -> str:
         """The posterior as a table, for a terminal or a notebook."""
@@ -286,9 +291,15 @@ class Combination(Ensemble):
         for_means = None if for_means is None else np.asarray(for_means)
         return MixturePredictor(predictors, np.asarray(used / used.sum()), self.data, for_means)
 
-    def append(self, rows: TableLike) -> Self:
+    def append(self, rows: TableLike, *, revise: bool = False) -> Self:
+        return self._changed(lambda member: member.append(rows, revise=revise))
+
+    def drop(self, names: Names) -> Self:
+        return self._changed(lambda member: member.drop(names))
+
+    def _changed(self, change: Callable[[Result], Result]) -> Self:
         with gathered_warnings() as raised:
-            members = {name: member.append(rows) for name, member in self.members.items()}
+            members = {name: change(member) for name, member in self.members.items()}
         for message in dict.fromkeys(raised):
             warn(message, DataWarning)
         return replace(self, members=members)

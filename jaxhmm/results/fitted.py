@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxhmm.data.appending import appended
 from jaxhmm.data.design import Design, complete_transition_inputs
+from jaxhmm.data.leaving import Names, dropped, named
 from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import GIVEN, Estimation, good_starts, is_degenerate
 from jaxhmm.fitting.mixed import MixedObjective
@@ -80,7 +81,7 @@ class FittedModel(Estimation, Result):
         longer = self.before_append and self.data
         return ModelPredictor(self.model, self.training, self.method != GIVEN, appended=longer)
 
-    def append(self, rows: TableLike) -> Self:
+    def append(self, rows: TableLike, *, revise: bool = False) -> Self:
         """The same parameters, with `rows` added to the data. Nothing is refitted, and this fit is unchanged.
 
         `data`, `n_obs`, `log_likelihood` and every method's default rows are then the whole history, as
@@ -89,12 +90,13 @@ class FittedModel(Estimation, Result):
 
         Rows are placed by their dates or labels, and those that have none come straight after the old
         ones. Steps that they skip become missing rows. They may repeat old rows and fill in missing
-        values, but a value that contradicts an old one is refused.
+        values, but a value that contradicts an old one is refused, unless `revise` is given.
 
         Args:
             rows: a table with the same columns, a design, or one row. A panel's go by name: they may be
                 of some sequences only, or begin a new one. After a list of tables, a lone table
                 continues the last.
+            revise: a value replaces the old one of the same date or label. NaN replaces nothing.
 
         Examples:
             >>> quakes = jh.datasets.load("earthquakes")
@@ -102,7 +104,18 @@ class FittedModel(Estimation, Result):
             >>> jh.apply(model, jh.design(quakes[:100])).append(quakes[100:]).n_obs
             107
         """
-        return with_data(self, appended(self.data, rows))
+        return with_data(self, appended(self.data, rows, revise))
+
+    def drop(self, names: Names) -> Self:
+        """The same parameters, without some series of a panel. This fit is unchanged.
+
+        They leave `data`, and so every table. `training` keeps them, and later rows can begin them anew.
+
+        Args:
+            names: a series' name, or a list of names. With several columns in `by`, a name is a tuple, and
+                `{"product": ["a", "b"]}` stands for every series of those products.
+        """
+        return with_data(self, dropped(self.data, named(self.data, names)))
 
     @property
     def aic(self) -> float:
@@ -329,7 +342,7 @@ def estimates_of_fit(
 
 
 def with_data(fit: F, data: Design) -> F:
-    """`fit` over `data`, which are its own with further rows."""
+    """`fit` over `data`, which are its own with further rows or fewer series."""
     predictor = fit.as_fitted.at_estimate
     data = predictor.conformed(data)
     log_likelihood = predictor.applied_to(data).log_likelihood()

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.design import untransformed
+from jaxhmm.data.leaving import few, have_ended
+from jaxhmm.data.sequences import sequence_edges, sequence_names
 from jaxhmm.fitting.estimation import GIVEN, is_degenerate
 from jaxhmm.fitting.stages import SOUND
 from jaxhmm.forecasting.individuals import inference_of
@@ -117,14 +119,24 @@ def model_facts(fit: FittedModel) -> Facts:
 
 
 def appended_facts(result: Result) -> Facts:
-    data, training = result.data, result.training
-    if data is training:
-        return {}
-    end = "" if data.labels.depth else f", up to {data.index[-1]}"
-    return {
-        "Appended": f"{len(data) - len(training)} row(s){end}, which had no part in the estimation. "
-        "The other figures leave them out"
-    }
+    """How its data have changed since it was fitted, and which of their series have ended."""
+    data, training, facts = result.data, result.training, {}
+    if data is not training:
+        gone = np.zeros(training.first.sum(), bool)
+        if data.labels.is_panel:
+            gone = ~sequence_names(training).isin(sequence_names(data))
+        added = len(data) - np.diff(sequence_edges(training))[~gone].sum()
+        end = "" if data.labels.depth else f", up to {data.index[-1]}"
+        if added or not gone.any():
+            facts["Appended"] = (
+                f"{added} row(s){end}, which had no part in the estimation. "
+                "The other figures leave them out"
+            )
+        if names := sequence_names(training)[gone].tolist():
+            facts["Dropped"] = f"{len(names):,} series, which the other figures count: {few(names)}"
+    if result.single_fit is None and (names := sequence_names(data)[have_ended(data)].tolist()):
+        facts["Ended"] = f"{len(names):,} series, which get no forecast: {few(names)}"
+    return facts
 
 
 def prior_in_words(prior: Prior) -> str:

@@ -282,3 +282,37 @@ def test_names_that_look_like_numbers(run):
     out = run("forecast fit --append new.csv --steps 1")[1]
     days = pd.read_csv(io.StringIO(out), dtype=str, index_col="shop")["day"]
     assert days.to_dict() == dict.fromkeys(shops, "2020-01-30") | {"007": "2020-01-31"}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_result_takes_revised_values(kind):
+    table = KINDS[kind][0]
+    rows = table[table.index == Y.index[-4]].copy()
+    rows[:] = rows.assign(y=1.5) if rows.ndim == 2 else 1.5
+    with pytest.raises(ValueError, match="revise=True"):
+        yesterday(kind).append(rows)
+    found = yesterday(kind).append(rows, revise=True)
+    whole = pd.concat([table[table.index < Y.index[-4]], rows])
+    assert_allclose(found.forecast(1), yesterday(kind).forecast(1, data=whole))
+    assert not np.allclose(found.forecast(1), yesterday(kind).forecast(1))
+
+
+@pytest.mark.parametrize("kind", ["panel", "fits", "combination"])
+def test_every_result_of_a_panel_drops_series(kind, tmp_path):
+    if kind == "combination":
+        result = jh.combine(
+            {"one": yesterday("panel"), "other": yesterday("panel")}, weights=[1, 2]
+        )
+    else:
+        result = yesterday(kind)
+    result.drop("a").save(tmp_path / "fit")
+    assert_allclose(jh.load(tmp_path / "fit").forecast(1), result.forecast(1).loc[["b"]])
+
+
+def test_a_series_can_end_in_fit_each_but_the_sequences_of_one_model_may_be_of_any_eras():
+    rows = PANEL[:2].shift(400, freq="D")
+    later = yesterday("fits").append(rows)
+    with pytest.warns(jh.DataWarning, match="1 series ended .*: 'b'"):
+        assert later.forecast(1).index.unique(0).tolist() == ["a"]
+    assert "which get no forecast: 'b'" in later.summary()
+    assert yesterday("panel").append(rows).forecast(1).index.unique(0).tolist() == ["a", "b"]

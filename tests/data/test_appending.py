@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_index_equal
 
 import jaxhmm as jh
-from jaxhmm.data.appending import appended, continued
+from jaxhmm.data.appending import History, appended, continued
 
 DAYS = pd.date_range("2023-03-01", periods=60, name="day")
 MONTHS = pd.date_range("2001-01-01", periods=60, freq="MS")
@@ -243,3 +243,34 @@ def test_a_number_that_could_be_either_of_two_names_is_refused():
     with pytest.raises(ValueError, match="could be"):
         appended(data, table[:1].assign(shop=1))
     assert appended(data, table[:1].assign(shop="001")).first.sum() == 3
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+def test_revised_values_replace_old_ones_but_gaps_do_not(kind):
+    table = table_on(INDEXES[kind])
+    old = jh.design(table.iloc[:40], **LAYOUT)
+    table.iloc[37, 0], table.iloc[38, 1] = 1.0, 2.0
+    rows = table.iloc[35:].copy()
+    rows.iloc[1, 0] = np.nan
+    assert_same(appended(old, rows, revise=True), jh.design(table, **LAYOUT))
+
+
+@pytest.mark.parametrize("kind", list(INDEXES)[:8])
+@pytest.mark.parametrize("revise", [False, True])
+def test_a_panel_is_joined_at_once_as_it_is_one_by_one(kind, revise, monkeypatch):
+    """Among its series, one begins late, one has ended and comes back, one skips rows, and one is new."""
+    old = {"a": np.r_[:50], "c": np.r_[20:50], "d": np.r_[5:30], "e": np.r_[:49]}
+    new = {"a": np.r_[48:53], "b": np.r_[47:52], "c": np.r_[53, 51], "d": np.r_[52]}
+    old, new = (
+        pd.concat(
+            {name: table_on(INDEXES[kind]).iloc[at] for name, at in each.items()},
+            names=["shop", "day"],
+        )
+        for each in (old, new)
+    )
+    data, new = jh.design(old, target="y", lags=2, inputs="x"), new + revise
+    with monkeypatch.context() as patch:
+        patch.delattr(History, "joined")
+        found = appended(data, new, revise)
+    monkeypatch.setattr(History, "joined_at_once", lambda *_: None)
+    assert_same(found, appended(data, new, revise))
