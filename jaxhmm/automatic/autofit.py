@@ -10,7 +10,7 @@ import pandas as pd
 from jaxhmm.automatic.catalogue import Catalogue
 from jaxhmm.automatic.direct import direct_fit
 from jaxhmm.automatic.forecaster import NetworkForecaster
-from jaxhmm.automatic.further import DirectOptions, Validated, obstacle
+from jaxhmm.automatic.further import DirectOptions, Validated, planned
 from jaxhmm.automatic.intake import (
     Absent,
     input_names,
@@ -20,12 +20,9 @@ from jaxhmm.automatic.intake import (
 from jaxhmm.automatic.panel import Panel
 from jaxhmm.automatic.reader import Reader
 from jaxhmm.data.columns import ColumnNames, Inputs
-from jaxhmm.data.design import Design
-from jaxhmm.data.sequences import longest_times, sequence_edges
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.tables import TableLike
 from jaxhmm.data.times.calendar import Frequency
-from jaxhmm.data.times.clock import periods_of
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.scores import Trial, naive_in_words, scored
 from jaxhmm.models.criteria import pinball
@@ -33,10 +30,6 @@ from jaxhmm.results.ensembles import Combination, Ensemble
 from jaxhmm.support.messages import DataWarning, row_name, warn
 
 PRETRAINED, FURTHER = "pretrained network", "trained further"
-# So many values are worth the wait for further training.
-LONG = 3000
-# With no horizon, it is trained for a season ahead, but for no fewer and no more steps than these.
-USUAL_STEPS = 6, 24
 # The most rows that are scored for the summary: of one series, and of a panel.
 MOST_ROWS, MOST_PANEL_ROWS = 48, 2048
 # The CRPS of those rows is the pinball loss at these levels.
@@ -94,7 +87,7 @@ def autofit(
         require_apart(inputs, past)
         inputs = {**inputs, **dict.fromkeys(past, 0)}
     data, columns = series_from(table, target, inputs, by, freq, absent)
-    result, validated = direct_fit(data, _planned(data, options), absent, columns, None, progress)
+    result, validated = direct_fit(data, planned(data, options), absent, columns, None, progress)
     forecaster = cast(NetworkForecaster, result.predictor)
     name = FURTHER if validated and validated.further.share else PRETRAINED
     scores, trial = _scores(forecaster, validated, options.horizon, name)
@@ -102,24 +95,6 @@ def autofit(
     for note in notes:
         warn(note, DataWarning)
     return Combination({name: result}, scores, "stacking", forecaster.facts() | trial, notes)
-
-
-def _planned(data: Design, options: DirectOptions) -> DirectOptions:
-    """The `options` with the steps to train for; or with no iterations, if the data are too few."""
-    steps, longest = options.horizon, np.diff(sequence_edges(data)).max()
-    if steps == 1:
-        periods = periods_of(longest_times(data)) if options.seasons is None else options.seasons
-        steps = int(max(min(np.clip(min(periods, default=1), *USUAL_STEPS), longest // 5), 1))
-    is_wanted = options.past_inputs or np.count_nonzero(~np.isnan(data.targets)) >= LONG
-    reason = obstacle(data, steps)
-    if reason and options.past_inputs:
-        raise ValueError(
-            f"Only a network that is trained further reads past_inputs. {reason} Or give their earlier "
-            f"values as inputs, such as inputs={{{options.past_inputs[0]!r}: [{options.horizon}]}}."
-        )
-    if is_wanted and not reason:
-        return options._replace(horizon=steps)
-    return options._replace(max_iterations=0)
 
 
 def _scores(

@@ -16,11 +16,19 @@ from jaxhmm.automatic.forecaster import Learnt, NetworkForecaster
 from jaxhmm.automatic.format3.layout import Layout, Steady
 from jaxhmm.automatic.format3.network import Calibration, Member, Networks, Projection, Trained
 from jaxhmm.automatic.format3.smoothers import Shared, Smoothers
-from jaxhmm.automatic.further import DirectOptions, Further, Validated, obstacle, trained_further
+from jaxhmm.automatic.further import (
+    DirectOptions,
+    Further,
+    Validated,
+    obstacle,
+    planned,
+    trained_further,
+)
 from jaxhmm.automatic.intake import (
     Absent,
     input_names,
     require_apart,
+    require_one_target,
     series_from,
 )
 from jaxhmm.automatic.network import Layer, Network, pretrained
@@ -209,8 +217,13 @@ def fit_direct(
 
 def trained_again(result: DirectFit, data: Design, progress: bool | None = None) -> DirectFit:
     """What the call behind `result` would have made of other `data`. It owes nothing to the old fit."""
-    setting = result.predictor.setting
-    return direct_fit(data, result.options, setting.absent, setting.columns, None, progress)[0]
+    setting, options = result.predictor.setting, result.options
+    require_one_target(data)
+    if options.asked_horizon is not None:
+        options = planned(
+            data, options._replace(horizon=options.asked_horizon, max_iterations=None)
+        )
+    return direct_fit(data, options, setting.absent, setting.columns, None, progress)[0]
 
 
 def direct_fit(

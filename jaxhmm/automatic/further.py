@@ -26,7 +26,8 @@ from jaxhmm.automatic.panel import Panel, Queries
 from jaxhmm.automatic.reader import Extras, Reader
 from jaxhmm.automatic.training import Examples, Learner, Schedule, trained
 from jaxhmm.data.design import Design
-from jaxhmm.data.times.clock import as_seasons
+from jaxhmm.data.sequences import longest_times, sequence_edges
+from jaxhmm.data.times.clock import as_seasons, periods_of
 from jaxhmm.fitting.checkpoint import Checkpoint
 from jaxhmm.models.building.build import MAX_DEPTH, MAX_REGIMES, MAX_UNITS
 from jaxhmm.models.values import end_to_end
@@ -34,6 +35,10 @@ from jaxhmm.support.arrays import varies
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import require_count
 
+# For `autofit`, so many values are worth the wait for further training.
+LONG = 3000
+# With no horizon, it is trained for a season ahead, but for no fewer and no more steps than these.
+USUAL_STEPS = 6, 24
 # Fewer values than this, or than so many horizons, cannot both teach a network and validate it.
 LEAST_VALUES, LEAST_HORIZONS = 200, 10
 MAX_LAGS = 10_000
@@ -76,6 +81,8 @@ class DirectOptions(NamedTuple):
     members: int = 1
     max_iterations: int | None = None
     seed: int = 0
+    # The horizon that `autofit` was given, if it chose `horizon` and `max_iterations` itself.
+    asked_horizon: int | None = None
 
     @classmethod
     def parse(
@@ -167,6 +174,25 @@ def obstacle(data: Design, horizon: int) -> str | None:
     if not varies(np.array([least := np.nanmin(values), np.nanmax(values)])):
         return f"The target {data.target_names[0]!r} is constant, at {least:g}: there is nothing to fit."
     return None
+
+
+def planned(data: Design, options: DirectOptions) -> DirectOptions:
+    """`autofit`'s `options` with the steps to train for; or with no iterations, if the data are too few."""
+    options = options._replace(asked_horizon=options.horizon)
+    steps, longest = options.horizon, np.diff(sequence_edges(data)).max()
+    if steps == 1:
+        periods = periods_of(longest_times(data)) if options.seasons is None else options.seasons
+        steps = int(max(min(np.clip(min(periods, default=1), *USUAL_STEPS), longest // 5), 1))
+    is_wanted = options.past_inputs or np.count_nonzero(~np.isnan(data.targets)) >= LONG
+    reason = obstacle(data, steps)
+    if reason and options.past_inputs:
+        raise ValueError(
+            f"Only a network that is trained further reads past_inputs. {reason} Or give their earlier "
+            f"values as inputs, such as inputs={{{options.past_inputs[0]!r}: [{options.horizon}]}}."
+        )
+    if is_wanted and not reason:
+        return options._replace(horizon=steps)
+    return options._replace(max_iterations=0)
 
 
 def trained_further(

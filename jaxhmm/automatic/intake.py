@@ -55,7 +55,7 @@ def series_from(
     table = as_panel(table, columns, target or "y") if columns or not (target or inputs) else table
     with gathered_warnings() as doubts:
         data = series_design(table, target=target, inputs=inputs, by=by, freq=freq)
-    _require_one_target(data)
+    require_one_target(data)
     if absent is not None:
         return cast(Design, on_every_date(table, data.labels.columns, absent)), columns
     _refuse_if_zeros_may_be_absent(data, table)
@@ -212,7 +212,7 @@ def _refuse_if_zeros_may_be_absent(data: Design, table: TableLike) -> None:
         )
 
 
-def _require_one_target(data: Design) -> None:
+def require_one_target(data: Design) -> None:
     names = as_python(list(data.labels.columns.targets))
     if len(names) > 1:
         raise ValueError(

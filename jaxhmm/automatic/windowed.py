@@ -149,13 +149,24 @@ class WindowForecaster(Predictor):
     def distributions(
         self, data: Design, rows: RowNumbers, horizon: int, sampling: Sampling, block: int | None
     ) -> Iterator[StudentMixture]:
-        self.require_within("horizon", horizon)
+        return self.leading_to(data, rows, np.array([horizon]), sampling, block)
+
+    def leading_to(
+        self,
+        data: Design,
+        rows: RowNumbers,
+        steps: np.ndarray,
+        sampling: Sampling,
+        block: int | None,
+    ) -> Iterator[StudentMixture]:
+        """For each of the `rows`, these `steps` of the forecast whose last step it is."""
+        self.require_within("horizon", horizon := int(steps[-1]))
         catalogue, block, is_far = self._catalogue_of(data), block or BLOCK, False
         for begin in range(0, len(rows), block):
             own = rows[begin : begin + block]
             chosen, series = np.unique(catalogue.series_of(own), return_inverse=True)
             panel, places = Panel(catalogue, chosen), own - catalogue.begins[chosen][series]
-            queries = panel.queries(series, places + 1 - horizon, np.array([horizon]))
+            queries = panel.queries(series, places + 1 - horizon, steps)
             is_far = is_far or _warns_of_far_inputs(panel, queries)
             yield self._distribution(self.mixtures(panel, queries), sampling.branch(begin))
 

@@ -160,6 +160,13 @@ AUTOMATIC = {
     "--freq FREQ": "a pandas frequency such as D or h (default: from the dates)",
 }
 
+# Any of these makes `backtest` repeat that call. It has the other options already.
+REPEATED = {"--autofit": "choose the model at each refit, as `forecast` does"} | {
+    usage: text
+    for usage, text in AUTOMATIC.items()
+    if option_of(usage) not in ("season", "horizon", "freq")
+}
+
 # The rest are the commands' own.
 STUDY = {
     "data": f"a CSV, text, spreadsheet or Parquet file, or one of: {', '.join(NAMES)}",
@@ -242,11 +249,17 @@ COMMANDS = {
         "gnp --lags 1 --regimes 2 --start -40 --refit-every 4 --probabilities regimes.csv",
         {
             **ONE_MODEL,
+            "data": ONE_MODEL["data"]
+            | {"data": f"{STUDY['data']}; or what `forecast` saved of one"},
+            "in place of a model, that of `forecast`": REPEATED,
             "the backtest": BACKTEST,
             "results": {
                 "--output FILE": "write the predictions there, and not to standard output",
                 "--probabilities FILE": "write the regimes as known at each origin, as CSV",
                 "--estimates FILE": "write the parameters of each fit, as CSV",
+                "--by-series FILE": "for the model of `forecast`, write each series' MASE, WAPE, bias and "
+                "coverage, as CSV",
+                "--by-step FILE": "the same, for each step",
             },
         },
     ),

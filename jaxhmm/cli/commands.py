@@ -82,6 +82,12 @@ def select(options: Namespace) -> None:
 
 
 def backtest(options: Namespace) -> None:
+    if looks_saved(options.data) or _given(options, *flags.REPEATED):
+        return _backtest_automatic(options)
+    if options.by_series or options.by_step:
+        raise ValueError(
+            "--by-series and --by-step go with --autofit, or with a fit that `forecast` saved."
+        )
     data, _ = _design(options)
     model, settings = _model(options, data), _given(options, *flags.BACKTEST)
     has_regimes = model.n_regimes > 1 or bool(options.probabilities)
@@ -95,6 +101,41 @@ def backtest(options: Namespace) -> None:
         switches = f" The likeliest regime switched {test.switches} time(s)." if has_regimes else ""
         print(f"There were {len(test.fits)} fit(s).{switches}", file=sys.stderr)
     write_table(test.predictions, options.output)
+
+
+def _backtest_automatic(options: Namespace) -> None:
+    is_saved, roles = looks_saved(options.data), ("target", "by", "inputs", "season", "freq")
+    of_models = (
+        *flags.DESIGN,
+        *flags.MODEL,
+        *flags.STATE_SPACE,
+        *flags.FIT,
+        "probabilities",
+        "estimates",
+    )
+    for name in _given(options, *of_models, *flags.REPEATED).keys() - {"seed"}:
+        if is_saved or name not in (*roles, *map(option_of, flags.REPEATED)):
+            why = (
+                "a saved fit, which brings its own options" if is_saved else "--autofit or --direct"
+            )
+            raise ValueError(f"{flags.FLAGS[name].split()[0]} does not go with {why}.")
+    if is_saved:
+        result = jh.load(options.data)
+    else:
+        table = _read(options.data, options)
+        result = _autofitted(table, _named(options.inputs, table), options.horizon or 1, options)
+    settings = _given(options, *flags.BACKTEST, "seed")
+    test: Any = jh.backtest(result, progress=False if options.quiet else None, **settings)
+    for name, path in _given(options, "by_series", "by_step").items():
+        write_table(getattr(test, name), path)
+    if not options.quiet:
+        scores = pd.concat([test.by_step, test.accuracy.to_frame("all").T]).rename_axis(
+            columns="step"
+        )
+        print(
+            f"{_scores_in_words(scores, 40)}\nThere were {len(test.fits)} fit(s).", file=sys.stderr
+        )
+    write_table(test.forecasts, options.output)
 
 
 def predict(options: Namespace) -> None:
@@ -269,29 +310,37 @@ def _automatic(options: Namespace, future: Grouped | None) -> jh.Ensemble | jh.D
         )
     as_levels(options.quantiles or ())
     table = _read(options.model, options)
-    targets, past, by = (
-        _named(words, table) for words in (options.target, options.past_inputs, options.by)
-    )
     ahead = [] if future is None else getattr(future, "obj", future).columns
-    if options.every_column:
-        others = *targets, *past, *by, *ahead
-        targets += [name for name in table.select_dtypes("number") if name not in others]
-    inputs = [name for name in ahead if name in table and name not in (*targets, *past, *by)]
-    result = (jh.fit_direct if options.direct else jh.autofit)(
-        table,
-        target=targets or None,
-        inputs=inputs or None,
-        past_inputs=past,
-        by=by or None,
-        horizon=options.steps if options.horizon is None else options.horizon,
-        progress=False if options.quiet else None,
-        **_given(options, "season", "seed", "absent", "freq"),
-    )
+    horizon = options.steps if options.horizon is None else options.horizon
+    result = _autofitted(table, [name for name in ahead if name in table], horizon, options)
     if options.save:
         result.save(options.save)
     if not options.quiet:
         print(result.summary(), file=sys.stderr)
     return result
+
+
+def _autofitted(
+    table: pd.DataFrame, ahead: list[Hashable], horizon: int, options: Namespace
+) -> jh.Ensemble | jh.DirectFit:
+    """The columns that are known `ahead` are its inputs, unless they have another role."""
+    targets, past, by = (
+        _named(words, table) for words in (options.target, options.past_inputs, options.by)
+    )
+    if options.every_column:
+        others = *targets, *past, *by, *ahead
+        targets += [name for name in table.select_dtypes("number") if name not in others]
+    inputs = [name for name in ahead if name not in (*targets, *past, *by)]
+    return (jh.fit_direct if options.direct else jh.autofit)(
+        table,
+        target=targets or None,
+        inputs=inputs or None,
+        past_inputs=past,
+        by=by or None,
+        horizon=horizon,
+        progress=False if options.quiet else None,
+        **_given(options, "season", "seed", "absent", "freq"),
+    )
 
 
 def simulate(options: Namespace) -> None:

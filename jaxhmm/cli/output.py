@@ -21,7 +21,18 @@ READ = {
     "model": "the saved fit or the data file",
     "inputs": "the file of inputs",
 }
-WRITTEN = "checkpoint", "save", "history", "scores", "estimates", "probabilities", "output", "plot"
+WRITTEN = (
+    "checkpoint",
+    "save",
+    "history",
+    "scores",
+    "estimates",
+    "probabilities",
+    "by_series",
+    "by_step",
+    "output",
+    "plot",
+)
 
 # The library's functions that its messages name, and how the command runs them.
 FUNCTIONS = {"autofit": "`forecast` without --direct", "fit_direct": "`forecast --direct`"}
@@ -59,7 +70,7 @@ def require_writable(options: Namespace) -> None:
                 continue
             if isinstance(other, str) and _is_same_file(path, other, role in read):
                 raise ValueError(
-                    f"{path} is {role}, and would be overwritten. Give --{name} another."
+                    f"{path} is {role}, and would be overwritten. Give {_as_flag(name, None)} another."
                 )
         in_use[f"the file of --{name}"] = path
 

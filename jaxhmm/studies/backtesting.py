@@ -36,8 +36,10 @@ from jaxhmm.models.building.starts import guessed_again
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.parameters.table import estimates_of
 from jaxhmm.models.switching import Switching
-from jaxhmm.results.base import Numbers
+from jaxhmm.results.base import Numbers, Result
+from jaxhmm.results.ensembles import Combination
 from jaxhmm.results.fit import Fit
+from jaxhmm.studies.accuracy import accuracy_of, every_step, with_naive
 from jaxhmm.studies.measures import Measure, measures_of_result
 from jaxhmm.support.compiling import float64
 from jaxhmm.support.messages import FitWarning, as_python, progress_bar, require_count, warn
@@ -58,6 +60,13 @@ class Backtest:
             the probabilities of the regimes on that row, and under `predicted` those `horizon` steps on.
         switches: with `regimes=True`, how often the likeliest filtered regime changed between origins.
         measures: what the scores of each target measure, by which `diebold_mariano` knows if two compare.
+        forecasts: for the result of `autofit` or `fit_direct`, every `step` up to the horizon from each
+            origin, beside the seasonal `naive` forecast. `scale` is the mean absolute change over a season
+            before that origin. `predictions` and `scores` are of the last step alone.
+        accuracy, by_series, by_step: the scores of their means. `mase` is the mean of the absolute errors,
+            each over its `scale` unless that is zero. `wape` is the sum of the absolute errors, and `bias`
+            that of forecast less observed, over the sum of the absolute values. `coverage` is that of the
+            outermost quantiles. `naive_mase`, `naive_wape` and `naive_bias` are of the same rows.
     """
 
     predictions: pd.DataFrame
@@ -69,6 +78,10 @@ class Backtest:
     params: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     regimes: pd.DataFrame | None = field(default=None, repr=False)
     switches: int | None = None
+    forecasts: pd.DataFrame | None = field(default=None, repr=False)
+    accuracy: pd.Series | None = None
+    by_series: pd.DataFrame | None = field(default=None, repr=False)
+    by_step: pd.DataFrame | None = field(default=None, repr=False)
 
     def exceedances(self) -> pd.DataFrame:
         """The tests of `Fit.exceedances`, for the backtest's levels of risk, or else its quantiles."""
@@ -87,8 +100,8 @@ class Refit(NamedTuple):
 
 
 def backtest(
-    model: Switching | DirectFit,
-    data: Design | TableLike,
+    model: Switching | Result,
+    data: Design | TableLike = None,
     *,
     start: int,
     horizon: int = 1,
@@ -112,9 +125,10 @@ def backtest(
     times, and not rows.
 
     Args:
-        model: from `build_model`, or built by hand. A `DirectFit` lends only its settings, and each
-            of its fits is trained afresh.
-        data: from `design`. For a `DirectFit`, a table will do.
+        model: from `build_model`, or built by hand. Or the result of `autofit` or `fit_direct`,
+            which lends only its options: each fit repeats that call on the earlier rows alone, and
+            decides anew whether to train further. Inputs that are known ahead count as known.
+        data: from `design`. For such a result, a table, or by default its own data.
         start: the rows of the first fit. A negative number counts from the end.
         refit_every: refit after this many origins, starting from the last estimate, or under a
             prior from each good start. By default the first fit serves throughout, and only the
@@ -132,16 +146,20 @@ def backtest(
         >>> test = jh.backtest(jh.build_model(spots), spots, start=-40, refit_every=10)
         >>> len(test.predictions), len(test.fits)
         (40, 4)
+        >>> quakes = jh.autofit(jh.datasets.load("earthquakes"))
+        >>> jh.backtest(quakes, start=-20, horizon=3).by_step["rows"].tolist()
+        [18, 18, 18]
     """
     horizon, sampling = require_count("horizon", horizon, 1), Sampling.parse(paths, seed)
     asked = as_levels(quantiles), as_numbers("exceed", exceed)
     request = Request(*asked, volatility=volatility, risk=as_levels(risk, "risk"))
+    model = _direct_fit_of(model) if isinstance(model, Result) else model
     if not isinstance(model, DirectFit):
         data = require_compatible(model, data)
     elif regimes:
-        raise ValueError("A DirectFit has no filter, so regimes=True does not apply.")
+        raise ValueError("The network has no filter, so regimes=True does not apply.")
     elif option := next(iter(options), None):
-        raise ValueError(f"{option}= is an option of fit. A DirectFit brings its own settings.")
+        raise ValueError(f"{option}= is an option of fit. This result brings its own.")
     else:
         data = model.predictor.conformed(data)
         model.predictor.require_within("horizon", horizon)
@@ -161,11 +179,17 @@ def backtest(
         length = padded_length(int((before[origins] - before[earliest.clip(0)]).max()))
         refits = _refits(model, data, pasts, length, seed=seed, **options)
 
-    blocks, known, facts, params, notes, measures = [], [], [], [], [], ()
+    blocks, known, facts, params, notes, steps, measures = [], [], [], [], [], [], ()
     with progress_bar(progress, total=len(origins), unit="fit") as bar:
         for number, fit in enumerate(refits):
             if len(rows := np.flatnonzero(fit_for == number)):
-                own = (predictor := fit.result.predictor).conformed(data)
+                if isinstance(
+                    fit.result, DirectFit
+                ):  # It must not refuse the data for a later value.
+                    own, predictor = data, fit.result.predictor
+                    steps.append(every_step(predictor, data, rows, request, horizon, sampling))
+                else:
+                    own = (predictor := fit.result.predictor).conformed(data)
                 blocks.append(row_scores(predictor, own, rows, request, horizon, sampling))
                 if regimes and isinstance(fit.result, Fit):
                     known.append(_known(fit.result, data, rows, horizon, sampling)[..., fit.order])
@@ -196,9 +220,39 @@ def backtest(
     index = pd.Index(names, name="origin", tupleize_cols=False)
     fits, params = (pd.DataFrame(each).set_axis(index) for each in (facts, params))
     predictions = as_frame(answers, tested)
-    return Backtest(
-        predictions, scores, fits, horizon, tests, measures, params, by_origin, switches
+    plan = (
+        _accuracy(with_naive(steps, data, model.predictor), data, request)
+        if isinstance(model, DirectFit)
+        else ()
     )
+    return Backtest(
+        predictions, scores, fits, horizon, tests, measures, params, by_origin, switches, *plan
+    )
+
+
+def _direct_fit_of(result: Result) -> DirectFit:
+    members = list(result.members.values()) if isinstance(result, Combination) else [result]
+    if len(members) > 1 or not isinstance(members[0], DirectFit):
+        cure = "Give it the fit's model" if result.single_fit else "Backtest each model on its own"
+        raise ValueError(
+            "backtest takes a model, or the result of autofit or fit_direct, whose call it can repeat. "
+            f"It cannot repeat the call behind this {type(result).__name__}. {cure}."
+        )
+    return members[0]
+
+
+def _accuracy(forecasts: pd.DataFrame, data: Design, request: Request) -> tuple[Any, ...]:
+    """The last four fields of a `Backtest`."""
+    scores, whole = (
+        partial(accuracy_of, forecasts, request.quantiles),
+        np.zeros(len(forecasts), int),
+    )
+    depth, overall = data.labels.depth, scores(by=whole)
+    by_series = (
+        scores(level=list(range(depth)), sort=False) if depth else overall.rename_axis("sequence")
+    )
+    by_step = scores(by=forecasts["step"].to_numpy()).rename_axis("step")
+    return forecasts, overall.iloc[0].rename(None), by_series, by_step
 
 
 def _origins(
