@@ -76,6 +76,7 @@ forecasts: $(VENV)/.bench
 	$(VENV)-peers/bin/pip install --quiet statsforecast
 	PEER_PYTHON=$(VENV)-peers/bin/python $(BIN)/python -m benchmarks.autofit
 	$(BIN)/python -m benchmarks.gauntlet
+	$(BIN)/python -m benchmarks.effects
 	PEER_PYTHON=$(VENV)-peers/bin/python $(BIN)/python -m benchmarks.waits $(OTHER_VENV:%=%/bin/python)
 
 ## Score autofit on panels and long series, beside its peers. DATA is the folder of the M4 hourly files and the ozone file.

@@ -44,6 +44,7 @@ def autofit(
     target: ColumnNames | None = None,
     inputs: Inputs = None,
     past_inputs: ColumnNames | None = None,
+    holidays: str | None = None,
     season: float | Iterable[float] | None = None,
     horizon: int = 1,
     seed: int = 0,
@@ -65,6 +66,8 @@ def autofit(
         inputs: as for `design`. A forecast needs their future values, so no column is an input unless it is
             named.
         past_inputs: columns that are known only up to the origin of a forecast. They need further training.
+        holidays: a country or a region of the package `holidays`, such as `"DE"` or `"DE-BY"`. Each of its
+            public holidays gets an effect, and so do the days before and after. The rows need dates.
         season: the rows in a cycle, or a list of two, or 1 for none. By default it follows from each series'
             dates: 12 for months, 7 and 365 for days, 24 and 168 for hours.
         horizon: the steps ahead at which it is scored and trained further.
@@ -80,7 +83,7 @@ def autofit(
         ['mean', 'q0.05', 'q0.95']
     """
     past = input_names("past_inputs", past_inputs)
-    options = DirectOptions.parse(season, tuple(past), horizon=horizon, seed=seed)
+    options = DirectOptions.parse(season, tuple(past), None, holidays, horizon=horizon, seed=seed)
     if past:
         if not isinstance(inputs, Mapping):
             inputs = dict.fromkeys(input_names("inputs", inputs), 0)

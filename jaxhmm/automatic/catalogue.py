@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.automatic.features.windows import MOST_SPAN
+from jaxhmm.automatic.holidays import HolidayEffects
 from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import sequence_names, without_names
 from jaxhmm.data.stacked import RowNumbers
@@ -124,6 +125,7 @@ class Setting(NamedTuple):
         kinds: those of the series, over all their rows.
         absent: 0 if a date with no row had no sales, `"missing"` if it is a gap, or None if that is not said.
         columns: the user's columns that are each a series, if there were several.
+        holidays: those that the user asked for, with their effects.
     """
 
     seasons: Seasons | None
@@ -132,6 +134,7 @@ class Setting(NamedTuple):
     inputs: Inputs
     absent: int | str | None = None
     columns: tuple[Hashable, ...] = ()
+    holidays: HolidayEffects | None = None
 
 
 class Times(NamedTuple):

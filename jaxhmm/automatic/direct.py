@@ -24,6 +24,8 @@ from jaxhmm.automatic.further import (
     planned,
     trained_further,
 )
+from jaxhmm.automatic.holiday_effects import fitted_with_holidays
+from jaxhmm.automatic.holidays import Calendar, HolidayEffects
 from jaxhmm.automatic.intake import (
     Absent,
     input_names,
@@ -54,6 +56,7 @@ from jaxhmm.support.messages import progress_bar
 LEARNT = Codec(
     *(Basis, Clock, DirectOptions, Extras, Further, Inputs, Kinds, Learnt, Setting),
     *(Layout, Steady, Calibration, Trained, Shared),
+    *(Calendar, HolidayEffects),
     Effects=InputEffects,
     Dense=Layer,
     Pretrained=Network,
@@ -167,6 +170,7 @@ def fit_direct(
     by: ColumnNames | None = None,
     inputs: ColumnNames | None = None,
     past_inputs: ColumnNames | None = None,
+    holidays: str | None = None,
     season: float | Iterable[float] | None = None,
     lags: int | None = None,
     regimes: int | None = None,
@@ -186,7 +190,7 @@ def fit_direct(
     `autofit`.
 
     Args:
-        table, target, by, season, freq, absent: as for `autofit`.
+        table, target, by, holidays, season, freq, absent: as for `autofit`.
         horizon: the steps that it is trained for. The pretrained network forecasts any later ones.
         inputs: columns whose future values will be known. One that is constant within each series, such as
             a shop's region, needs no future values.
@@ -210,7 +214,9 @@ def fit_direct(
     known, past = input_names("inputs", inputs), input_names("past_inputs", past_inputs)
     require_apart(known, past)
     sizes = {"lags": lags, "regimes": regimes, "members": members, "max_iterations": max_iterations}
-    options = DirectOptions.parse(season, tuple(past), hidden, horizon=horizon, seed=seed, **sizes)
+    options = DirectOptions.parse(
+        season, tuple(past), hidden, holidays, horizon=horizon, seed=seed, **sizes
+    )
     data, columns = series_from(table, target, [*known, *past] or None, by, freq, absent)
     return direct_fit(data, options, absent, columns, checkpoint, progress)[0]
 
@@ -246,7 +252,12 @@ def direct_fit(
     usual = draft.seasons[draft.lengths.argmax()].tolist()
     setting = draft.setting._replace(usual_seasons=tuple(usual))
     catalogue = Catalogue(data, data, setting)
-    effects, validated = fitted_effects(catalogue), None
+    validated = None
+    if options.holidays is None:
+        effects = fitted_effects(catalogue)
+    else:
+        effects, holidays = fitted_with_holidays(catalogue, options.holidays)
+        catalogue = Catalogue(data, data, setting := setting._replace(holidays=holidays))
     if trains:
         record = None if checkpoint is None else Checkpoint(checkpoint, data=data, training=options)
         with progress_bar(progress, desc="training", unit="iteration") as bar:

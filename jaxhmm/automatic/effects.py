@@ -7,7 +7,7 @@ The target and the terms lose their seasonal means, and then the mean of the row
 is left cannot be a level or a season, so a regression on it finds only what the data can tell from those.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -55,8 +55,10 @@ class Basis(NamedTuple):
     spans: Int[np.ndarray, " term"]
 
     def __call__(self, panel: Panel) -> Float[np.ndarray, "slot term"]:
-        values = _trailing_means(panel, self.places, self.spans) - self.knots
-        values *= np.where(self.knots < 0, -1, 1)
+        return self.of(_trailing_means(panel, self.places, self.spans))
+
+    def of(self, means: Float[np.ndarray, "slot term"]) -> Float[np.ndarray, "slot term"]:
+        values = (means - self.knots) * np.where(self.knots < 0, -1, 1)
         return np.where(self.bends, np.maximum(values, 0), values)
 
 
@@ -88,10 +90,14 @@ class InputEffects(NamedTuple):
     events: Float[np.ndarray, " term"]
     units: Float[np.ndarray, " series"] | None = None
 
+    def parts(self, terms: np.ndarray, numbers: Numbers) -> np.ndarray:
+        """What each of the `terms` does in the series of these `numbers`. NaN if it counts and is missing."""
+        weights = self.weights[numbers]
+        return np.where(weights == 0, 0, terms) * weights
 
-def shift_and_factor(terms: BySlot, weights: BySlot, multiplies: Mask | bool) -> np.ndarray:
-    """A value is `shift + factor * adjusted`. Both are NaN where a term that counts is missing."""
-    effect = (np.where(weights == 0, 0, terms) * weights).sum(1)
+
+def shift_and_factor(effect: np.ndarray, multiplies: Mask | bool) -> np.ndarray:
+    """Under this `effect`, a value is `shift + factor * adjusted`. Both are NaN where it is."""
     shift, logs = np.where(multiplies, 0, effect), np.where(multiplies, effect, 0)
     factor = np.exp(logs.clip(-GREATEST_LOG, GREATEST_LOG))
     return np.where(np.isnan(effect), np.nan, [shift, factor])
@@ -117,8 +123,13 @@ class Equations(NamedTuple):
     lagged: Float[np.ndarray, " 1+term"]
 
 
-def fitted_effects(catalogue: Catalogue) -> InputEffects | None:
-    """From the catalogue of the training data. It is None if no input is known ahead."""
+def fitted_effects(
+    catalogue: Catalogue, values_of: Callable[[Panel], np.ndarray] | None = None
+) -> InputEffects | None:
+    """From the catalogue of the training data. It is None if no input is known ahead.
+
+    `values_of` gives what is to be explained on a panel's slots, if that is not its target.
+    """
     if not catalogue.setting.inputs.known:
         return None
     basis, count = _basis(catalogue), len(catalogue.begins)
@@ -130,8 +141,10 @@ def fitted_effects(catalogue: Catalogue) -> InputEffects | None:
         # A new series can take over an effect that multiplies, since that has no unit.
         kept = np.append(series, count) if is_factor else series
         for number in range(PASSES):
-            panels = _panels(catalogue, series)
-            parts = [_equations(p, basis, weights[p.series], is_factor, number) for p in panels]
+            parts = []
+            for panel in _panels(catalogue, series):
+                values, own = values_of(panel) if values_of else panel.values, weights[panel.series]
+                parts.append(_equations(panel, values, basis, own, is_factor, number))
             each = list(zip(*parts, strict=True))
             sums = Equations(*map(np.concatenate, each[:4]), *(np.sum(x, 0) for x in each[4:]))
             # Effects that add are alike in units of each series' noise, and those that multiply as they are.
@@ -199,12 +212,17 @@ def _detrended(
 
 
 def _equations(
-    panel: Panel, basis: Basis, weights: np.ndarray, multiplies: bool, passes: int
+    panel: Panel,
+    values: np.ndarray,
+    basis: Basis,
+    weights: np.ndarray,
+    multiplies: bool,
+    passes: int,
 ) -> Equations:
     """For a step of Gauss–Newton from these `weights`, which so many `passes` have given."""
     terms, owners, longest = basis(panel), panel.owners, panel.catalogue.lengths.max()
-    shift, factor = shift_and_factor(terms, weights[owners], multiplies)
-    values = np.where(np.isnan(terms).any(1), np.nan, (panel.values - shift) / factor)
+    shift, factor = shift_and_factor((terms * weights[owners]).sum(1), multiplies)
+    values = (values - shift) / factor
     errors, regressors, seen = _detrended(panel, values, terms, multiplies, passes == 0)
     distances = (panel.ends[owners] - 1 - np.arange(len(owners))).clip(max=longest)
 
@@ -214,7 +232,7 @@ def _equations(
     def by_distance(table: np.ndarray) -> np.ndarray:
         return np.transpose([np.bincount(distances, each, longest + 1) for each in table.T])
 
-    freedom = by_series(1.0 * seen) - _periods(panel) - 1
+    freedom = by_series(1.0 * seen) - seasonal_periods(panel) - 1
     noise = _root_mean_squares(panel, errors, freedom)
     is_usable = (noise > 0) & (freedom > 0)
     noise, regressors = np.where(is_usable, noise, 1), regressors * is_usable[owners, None]
@@ -243,7 +261,7 @@ def _root_mean_squares(panel: Panel, errors: np.ndarray, counts: np.ndarray) -> 
     return units * np.sqrt(squares / counts.clip(1))
 
 
-def _periods(panel: Panel) -> np.ndarray:
+def seasonal_periods(panel: Panel) -> np.ndarray:
     """Of each series' seasonal means: the week for hours, and otherwise the shorter season if it recurs."""
     (short, long), lengths = panel.seasons.T, panel.ends - panel.begins
     periods = np.where((long > 1) & (long % short == 0) & (4 * long <= lengths), long, short)
@@ -251,7 +269,7 @@ def _periods(panel: Panel) -> np.ndarray:
 
 
 def _without_seasons(panel: Panel, table: BySlot, seen: Mask) -> BySlot:
-    periods, owners = _periods(panel), panel.owners
+    periods, owners = seasonal_periods(panel), panel.owners
     phases = (periods.cumsum() - periods)[owners] + np.arange(len(seen)) % periods[owners]
     counts = np.bincount(phases, seen).clip(1)
     means = np.transpose([np.bincount(phases, column * seen) / counts for column in table.T])

@@ -5,12 +5,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.automatic.catalogue import Kinds, Setting
 from jaxhmm.automatic.distribution import Dependence, Normals
 from jaxhmm.automatic.effects import InputEffects
+from jaxhmm.automatic.explaining import Causes, effects_table
 from jaxhmm.automatic.further import LEAST_ROWS, Further
+from jaxhmm.automatic.holidays import HolidayEffects
 from jaxhmm.automatic.network import DEGREES, Network, as_type, predict, widened
 from jaxhmm.automatic.panel import Panel, Queries
 from jaxhmm.automatic.reader import Read, Reader
@@ -51,9 +54,11 @@ class NetworkForecaster(WindowForecaster):
         parts = np.empty((3, count, steps, regimes * len(self._networks)))
         kinds, dependences, further = np.empty((3, count), bool), [], self.learnt.further
         extras = further.extras if further and further.share else None
-        for own, read in Reader(panel, self.learnt.effects, extras).read(queries):
+        reader, season = Reader(panel, self.learnt.effects, extras), np.empty((count, steps))
+        for own, read in reader.read(queries):
             parts[:, own] = shares, _, scales = self._components(read)
             kinds[:, own], history, windows = read.kinds, read.history, read.windows
+            season[own] = windows.season.T
             spreads = (shares * scales).sum(2).T / windows.noise
             dependences.append((own, Dependence(history.steps, windows.responses, spreads)))
 
@@ -62,7 +67,12 @@ class NetworkForecaster(WindowForecaster):
                 normals[own] = dependence.correlated(normals[own])
             return normals
 
-        return Mixtures(parts, Kinds(*kinds), DEGREES, regimes, correlated)
+        effects = {name: each[queries.slots.T.ravel()] for name, each in reader.causes.items()}
+        causes = Causes(season.ravel(), effects, panel.multiplies[queries.series].repeat(steps))
+        return Mixtures(parts, Kinds(*kinds), DEGREES, regimes, correlated, causes)
+
+    def effects(self, level: float) -> pd.DataFrame:
+        return effects_table(self.catalogue, self.learnt.effects, level)
 
     def validation_losses(self) -> dict[int, float]:
         further = self.learnt.further
@@ -80,6 +90,7 @@ class NetworkForecaster(WindowForecaster):
         return {
             "Values": _kinds_in_words(self.setting.kinds),
             "Seasons": "; or ".join(map(seasons_in_words, np.unique(seasons, axis=0))),
+            "Holidays": _holidays_in_words(self.setting.holidays),
             "No effect": idle,
             "Model": _training_in_words(self.learnt.further, self.learnt.network is not None),
         }
@@ -127,6 +138,16 @@ def _kinds_in_words(kinds: Kinds) -> str:
     }
     found = {name: f"{own.sum():,} series of {name}" for name, own in each.items() if own.any()}
     return "; ".join(found.values() if len(found) > 1 else found)
+
+
+def _holidays_in_words(holidays: HolidayEffects | None) -> str:
+    if holidays is None:
+        return ""
+    calendar = holidays.calendar
+    if not (count := len(set(calendar.places))):
+        return f"none of those of {calendar.region} can be told from the season in these rows"
+    around = ", with the rows before and after" if calendar.offsets.any() else ""
+    return f"{count} of {calendar.region}{around}. See effects()."
 
 
 def _training_in_words(further: Further | None, is_pretrained: bool) -> str:

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from jaxhmm.automatic.catalogue import LONGEST_SEASON, Catalogue, Numbers
 from jaxhmm.automatic.effects import InputEffects
 from jaxhmm.automatic.features.windows import span_for
+from jaxhmm.automatic.holidays import require_region
 from jaxhmm.automatic.network import (
     Network,
     as_type,
@@ -83,6 +84,7 @@ class DirectOptions(NamedTuple):
     seed: int = 0
     # The horizon that `autofit` was given, if it chose `horizon` and `max_iterations` itself.
     asked_horizon: int | None = None
+    holidays: str | None = None
 
     @classmethod
     def parse(
@@ -90,6 +92,7 @@ class DirectOptions(NamedTuple):
         season: float | Iterable[float] | None,
         past_inputs: tuple[Hashable, ...],
         hidden: Any = None,
+        holidays: str | None = None,
         **counts: int | None,
     ) -> "DirectOptions":
         if hidden is not None:
@@ -106,6 +109,7 @@ class DirectOptions(NamedTuple):
             for name, value in counts.items()
             if value is not None or cls._field_defaults.get(name, 0) is not None
         }
+        checked["holidays"] = None if holidays is None else require_region(holidays)
         return cls(past_inputs=past_inputs, seasons=seasons, hidden=hidden, **checked)
 
     @property

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxhmm.automatic.catalogue import Catalogue, Numbers, Times
+from jaxhmm.automatic.holidays import Calendar
 from jaxhmm.data.times.clock import DAY, Clock
 
 Slots = Int[np.ndarray, "... window"]
@@ -86,6 +87,11 @@ class Panel:
         return totals - (totals - values)[starts]
 
     @cached_property
+    def multiplies(self) -> Bool[np.ndarray, " series"]:
+        """Whether effects multiply each series. They do one that stops at zero, and a new one."""
+        return self.setting.kinds.is_bounded[self.numbers] | (self.numbers < 0)
+
+    @cached_property
     def units(self) -> Float[np.ndarray, "series input"]:
         """Those of the training. A new series takes the common ones, or else goes by its first value."""
         inputs, values = self.setting.inputs, self.catalogue.data.regressors[self._rows]
@@ -116,6 +122,9 @@ class Panel:
             ) from None
         angles = 2 * np.pi * (counts[..., None] * frequencies % 1)
         return np.nan_to_num(np.concatenate([np.sin(angles), np.cos(angles)], -1))
+
+    def first_days(self, calendar: Calendar) -> Float[np.ndarray, " slot"]:
+        return self._by_slot(self._at_times(calendar.first_days))
 
     def _clock_changes(self, owners: Numbers) -> np.ndarray | int:
         """For each row, the steps by which the clock has been put forward since its series began."""

@@ -8,6 +8,7 @@ from jaxtyping import Bool
 
 from jaxhmm.automatic.catalogue import Catalogue, Kinds, Seasons
 from jaxhmm.automatic.effects import InputEffects, shift_and_factor
+from jaxhmm.automatic.explaining import column_names
 from jaxhmm.automatic.features.reading import (
     TINY,
     ByStep,
@@ -18,6 +19,7 @@ from jaxhmm.automatic.features.reading import (
     stretches,
 )
 from jaxhmm.automatic.features.windows import Features, Lookback, Windows, span_for, windows_of
+from jaxhmm.automatic.holiday_effects import holiday_effect
 from jaxhmm.automatic.panel import Panel, Queries, Slots
 from jaxhmm.data.outliers import excess
 from jaxhmm.data.sequences import longest_times
@@ -30,7 +32,7 @@ BLOCK = 100_000
 STEP_SIZE = 16
 # The doubt about an effect is of the change from an input's recent values, whose weights decay so.
 RECENT_ROWS, RECENT_DECAY = 24, 0.8
-# Inputs that leave less than this share of a series, as a day of closing does, make its zeros gaps.
+# Effects that leave less than this share of a series, as a day of closing does, make its zeros gaps.
 SHUT = 0.1
 # An input's past is read as its means between these ages.
 AGES = 0, 1, 2, 4, 8, 16, 32, 64
@@ -102,9 +104,9 @@ class Extras(NamedTuple):
 
 
 class Read(NamedTuple):
-    """Some windows, with the inputs' effect put back into their `base`, their `unit` and their `noise`.
+    """Some windows, with the effects put back into their `base`, their `unit` and their `noise`.
 
-    `doubt` is the standard error of that effect, which is in logs where it `multiplies`.
+    `doubt` is the standard error of the whole effect, which is in logs where it `multiplies`.
     """
 
     history: Lookback
@@ -115,15 +117,26 @@ class Read(NamedTuple):
 
 
 class Reader:
-    """It takes the inputs' `effects` out of a panel, and reads windows of the adjusted values."""
+    """It takes the inputs' `effects` and the holidays' out of a panel, and reads windows of what is left."""
 
     def __init__(self, panel: Panel, effects: InputEffects | None, extras: Extras | None):
         self.panel, self._effects, self._extras = panel, effects, extras
         values = self._values = panel.values
+        # By slot, the effect of the holidays and of each input.
+        self.causes: dict[str, np.ndarray] = {}
+        if (holidays := panel.setting.holidays) is not None:
+            terms = holidays.calendar.terms(panel.first_days(holidays.calendar))
+            self.causes["holidays"] = holiday_effect(terms, holidays.weights, panel)
+            self._holiday_doubt = holiday_effect(terms, holidays.errors, panel)
         if effects is not None:
-            numbers, self._terms = panel.numbers[panel.owners], effects.basis(panel)
-            weights, multiplies = effects.weights[numbers], effects.multiplies[numbers]
-            self._shift, self._factor = shift_and_factor(self._terms, weights, multiplies)
+            self._terms = effects.basis(panel)
+            parts = effects.parts(self._terms, panel.numbers[panel.owners])
+            names = column_names(panel.catalogue.data, effects.basis.places)
+            for name in dict.fromkeys(names.tolist()):
+                self.causes[name] = parts[:, names == name].sum(1)
+        if self.causes:
+            effect, multiplies = np.sum([*self.causes.values()], 0), panel.multiplies[panel.owners]
+            self._shift, self._factor = shift_and_factor(effect, multiplies)
             # A row whose input is missing is a gap, unless the series has had no row with its inputs yet.
             adjusted = (values - self._shift) / self._factor
             is_zero = (values == 0) & multiplies
@@ -164,15 +177,16 @@ class Reader:
     def _read(self, queries: Queries, length: int, seasons: Seasons) -> Read:
         (series, last, slots), panel, effects = queries, self.panel, self._effects
         numbers, given = panel.numbers[series], panel.window(panel.values, queries, length)
-        values, shift, factor = given, 0, 1
-        doubt, multiplies = np.zeros(slots.shape), np.zeros(len(series), bool)
-        if effects is not None:
+        values, shift, factor, usual = given, 0, 1, 1
+        doubt = np.zeros(slots.shape) if effects is None else self._doubt(queries, effects)
+        if panel.setting.holidays is not None:
+            doubt = np.hypot(doubt, self._holiday_doubt[slots])
+        if self.causes:
             # A window is adjusted to its own usual inputs, so that its counts keep their size.
             values = panel.window(self._values, queries, length)
             logs = np.log(panel.window(self._factor, queries, length))
             usual = np.exp(mean_of(np.where(np.isnan(values), np.nan, logs), 0))
             values, shift, factor = values * usual, self._shift[slots], self._factor[slots] / usual
-            doubt, multiplies = self._doubt(queries, effects), effects.multiplies[numbers]
         # A few rows may look like counts by chance, so a series keeps the kind that the training showed.
         allowed = np.array([each[numbers] for each in panel.setting.kinds]) | (numbers < 0)
         kinds = Kinds(*(allowed & Kinds.of(given)))
@@ -181,12 +195,13 @@ class Reader:
             typical[i] = mean_of(np.abs(panel.values[panel.begins[series[i]] : last[i] + 1]))
         steps = (slots - last).clip(1)
         history = Lookback(values, steps, seasons, kinds.is_count, kinds.is_bounded, typical)
-        features, base, unit, noise, responses = windows_of(history)
+        features, base, unit, noise, responses, season = windows_of(history)
         if self._extras is not None:
             features = self._extras.added(features, history, panel, queries)
         unit = np.nan_to_num(factor, nan=1) * unit
-        windows = Windows(features, shift + factor * base, unit, factor * noise, responses)
-        return Read(history, windows, kinds, doubt, multiplies)
+        base, noise = shift + factor * base, factor * noise
+        windows = Windows(features, base, unit, noise, responses, season / usual)
+        return Read(history, windows, kinds, doubt, panel.multiplies[series])
 
     def _doubt(self, queries: Queries, effects: InputEffects) -> ByStep:
         """The standard error of the effect of each step's change from the recent inputs."""
@@ -199,7 +214,7 @@ class Reader:
 
 
 def _is_shut(panel: Panel, factors: np.ndarray) -> np.ndarray:
-    """Where the inputs leave so little of the earlier sales that a zero says nothing of the level."""
+    """Where the effects leave so little of the earlier sales that a zero says nothing of the level."""
     is_sale = (panel.values > 0) & ~np.isnan(factors)
     of_sales = np.where(is_sale, np.log(factors), 0)
     logs, counts = (panel.trailing_sums(each, len(each)) for each in (of_sales, is_sale))

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxhmm.automatic.catalogue import Catalogue, Kinds, Numbers, Setting, Times
 from jaxhmm.automatic.distribution import Copula, Normals, StudentMixture
+from jaxhmm.automatic.explaining import Causes, Explained
 from jaxhmm.automatic.intake import as_panel, for_each_column, on_every_date, require_counts
 from jaxhmm.automatic.joint import Loadings, loadings_of, with_factors
 from jaxhmm.automatic.panel import Ahead, Panel, Queries
@@ -48,6 +49,7 @@ class Mixtures(NamedTuple):
     degrees: int
     n_regimes: int
     copula: Copula
+    causes: Causes | None = None
 
 
 class WindowForecaster(Predictor):
@@ -269,10 +271,11 @@ class WindowForecaster(Predictor):
 
     def _distribution(self, mixtures: Mixtures, sampling: Sampling) -> StudentMixture:
         """Its rows are each window's steps in turn."""
-        parts, kinds, degrees, regimes, _ = mixtures
+        parts, kinds, degrees, regimes, _, causes = mixtures
         shares, means, scales = np.ascontiguousarray(parts.reshape(3, -1, parts.shape[3]).mT)
         kinds, support = Kinds(*np.repeat(kinds, parts.shape[2], 1)), self.support
-        return StudentMixture(shares, means, scales, kinds, degrees, regimes, sampling, support)
+        given = shares, means, scales, kinds, degrees, regimes, sampling, support
+        return StudentMixture(*given) if causes is None else Explained(*given, causes)
 
 
 def seasons_in_words(seasons: Iterable[int]) -> str:

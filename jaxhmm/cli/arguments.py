@@ -156,6 +156,7 @@ AUTOMATIC = {
     "--horizon N": "steps ahead for which it is scored and trained further (default: --steps)",
     "--direct": "train the network further even on few values, and keep it as a DirectFit",
     "--past-inputs COLUMN...": "columns that are known only up to the last row",
+    "--holidays REGION": "learn the effects of its public holidays, such as DE or DE-BY",
     "--absent 0|missing": "what a date with no row means: no sales, or an unknown value",
     "--freq FREQ": "a pandas frequency such as D or h (default: from the dates)",
 }
@@ -285,6 +286,11 @@ COMMANDS = {
                 **BY,
             },
             "the forecast": FUTURE | COLUMNS | SUMS,
+            "its causes": {
+                "--components": "add columns that sum to the mean: base, season, holidays and each input",
+                "--effects FILE": "write the effect of each input and holiday on each series, as CSV",
+                "--level LEVEL": "of the effects' intervals (default: 0.9)",
+            },
             "for a file of data": {
                 "--target COLUMN...": "what to forecast; several columns are each a series "
                 "(default: the one numeric column)",

@@ -203,6 +203,8 @@ def forecast(options: Namespace) -> None:
         raise ValueError(
             "--plot draws a series' own forecast, and takes no --totals or --cumulative."
         )
+    if options.level is not None and not options.effects:
+        raise ValueError("--level goes with --effects. For a forecast's band, give --quantiles.")
     result = None
     if looks_saved(options.model):
         if unused := _given(options, *flags.AUTOMATIC):
@@ -223,6 +225,9 @@ def forecast(options: Namespace) -> None:
     asked |= _given(options, *flags.COLUMNS, *flags.SUMS)
     if options.totals is not None:
         asked["totals"] = _named(options.totals, result.data.labels.levels) or True
+    asked |= _given(options, "components")
+    if options.effects:
+        write_table(result.effects(**_given(options, "level")), options.effects)
     if options.plot:
         table = _plotted(_require_one(result, "--plot"), asked, options)
     else:
@@ -339,7 +344,7 @@ def _autofitted(
         by=by or None,
         horizon=horizon,
         progress=False if options.quiet else None,
-        **_given(options, "season", "seed", "absent", "freq"),
+        **_given(options, "season", "seed", "absent", "freq", "holidays"),
     )
 
 

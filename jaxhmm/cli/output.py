@@ -32,6 +32,7 @@ WRITTEN = (
     "by_step",
     "output",
     "plot",
+    "effects",
 )
 
 # The library's functions that its messages name, and how the command runs them.

@@ -33,6 +33,11 @@ MOST_SORTED = 1 << 19
 # That of an inverted cdf: in normal scores, and as a share of the first bracket.
 TOLERANCE = 1e-12
 
+NOT_EXPLAINED = (
+    "needs the result of autofit or fit_direct, and not one that release 0.3 saved. For a model of fit, "
+    "see its estimates() and importance(); for a combination, ask one of its members."
+)
+
 
 class Support(NamedTuple):
     """The values that each target can take.
@@ -178,6 +183,10 @@ class Distribution(abc.ABC):
     def means_by_regime(self) -> Float[np.ndarray, "row target regime"]:
         """The mean given each regime."""
         raise NotImplementedError
+
+    def components(self) -> dict[str, Values]:
+        """Named parts that add up to the mean."""
+        raise ValueError(f"components= {NOT_EXPLAINED}")
 
     def _mean_of(self, function: Callable[[np.ndarray], np.ndarray]) -> Values:
         draws = self._many_draws

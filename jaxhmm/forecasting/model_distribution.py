@@ -51,25 +51,25 @@ _quietly = np.errstate(all="ignore")
 
 @dataclass(frozen=True)
 class ModelDistribution(Distribution):
-    """The targets are the levels of the `components`, with the transform of `scale` undone."""
+    """The targets are the levels of the `mixed` components, with the transform of `scale` undone."""
 
-    components: Components
+    mixed: Components
     scale: Scale
     valid: RowMask
     support: Support
 
     @property
     def is_simulated(self) -> RowMask:
-        return self.valid & (self.components.drawn is not None) & ~self._is_unknown.any(1)
+        return self.valid & (self.mixed.drawn is not None) & ~self._is_unknown.any(1)
 
     @property
     def cost(self) -> Int[np.ndarray, " row"]:
-        if self.components.drawn is not None:
+        if self.mixed.drawn is not None:
             cost = Cost.SIMULATED if self._has_hook("expected_deficit") else Cost.PROHIBITIVE
         elif not self._has_exact_cdf:
             cost = Cost.PROHIBITIVE
         else:
-            are_few = len(self.components.models) <= MAX_EXACT_MODELS
+            are_few = len(self.mixed.models) <= MAX_EXACT_MODELS
             cost = Cost.LOW if are_few or all(map(has_quick_cdf, self._families)) else Cost.HIGH
         return np.full(len(self.valid), cost)
 
@@ -77,11 +77,11 @@ class ModelDistribution(Distribution):
         return self._mean.copy()
 
     def means_by_regime(self) -> Float[np.ndarray, "row target regime"]:
-        return self._means(self.components.average_by_regime)
+        return self._means(self.mixed.average_by_regime)
 
     def regimes(self) -> Float[np.ndarray, "row regime"]:
-        shares = self.components.weights.sum((0, 3)).T
-        return self.where_valid(self.components.models.filters.by_regime(shares))
+        shares = self.mixed.weights.sum((0, 3)).T
+        return self.where_valid(self.mixed.models.filters.by_regime(shares))
 
     def cdf(self, values: Values | float) -> Values:
         below = self._expected(pointwise.cdf, values).clip(0, 1)
@@ -106,7 +106,7 @@ class ModelDistribution(Distribution):
         levels, parts = self.scale.forward(values), np.where(support.atoms(values), parts, 0)
         for target in np.flatnonzero(is_far.any(0)).tolist():
             rows = is_far[:, target]
-            at, own = (rows, target), self.components.rearranged(lambda x, r=rows: x[..., r, :])
+            at, own = (rows, target), self.mixed.rearranged(lambda x, r=rows: x[..., r, :])
             ends = self._mean[at] + side * np.pi if support.circular[target] else None
             found[at] = Tails(own, support, target).log_tail(levels[at], side, parts[at], ends)
         return found
@@ -114,7 +114,7 @@ class ModelDistribution(Distribution):
     @_quietly
     def log_density(self, values: Values) -> LogDensity:
         """That of whole rows, or of the cells that are there if the model counts partial rows."""
-        missing, components = np.isnan(values), self.components
+        missing, components = np.isnan(values), self.mixed
         filled = np.where(missing, 1, values)
         has_parts = components.models.filters.partial_rows and missing.any()
         levels = self.scale.forward(values if has_parts else filled)
@@ -131,7 +131,7 @@ class ModelDistribution(Distribution):
 
     @_quietly
     def quantiles(self, levels: Sequence[float], affordable: Cost = Cost.HIGH) -> ByLevel:
-        components = self.components
+        components = self.mixed
         is_lone = components.drawn is None and components.weights.shape[:2] == (1, 1)
         if len(levels) and is_lone and offers(self._families[0], "quantile"):
             each = [components.each(pointwise.quantile, p) + components.shift for p in levels]
@@ -143,11 +143,11 @@ class ModelDistribution(Distribution):
         return np.where(self._is_unknown, np.nan, found)
 
     def mean_and_quantiles(self, levels: Sequence[float]) -> Steps[tuple[Values, ByLevel] | None]:
-        support, is_exact = self.support, self.components.drawn is None and self._has_exact_cdf
+        support, is_exact = self.support, self.mixed.drawn is None and self._has_exact_cdf
         is_plain = self.scale.transform is None and not support.circular.any()
         if not (is_exact and is_plain) or self._is_unknown.any():
             return None
-        parts = self.components.as_arrays()
+        parts = self.mixed.as_arrays()
         return (
             yield Call(_search, (tuple(levels), parts, self.valid, support.scale, support.discrete))
         )
@@ -165,10 +165,10 @@ class ModelDistribution(Distribution):
 
     @_quietly
     def sample(self, count: int, wanted: RowMask) -> WeightedDraws:
-        models, shares, rows = self.components.models, self.components.shares, len(self.valid)
+        models, shares, rows = self.mixed.models, self.mixed.shares, len(self.valid)
         if not wanted.any():
             return WeightedDraws(np.zeros((rows, len(self.support.scale), 1)), np.ones((rows, 1)))
-        levels = self.components.draw(math.ceil(count / len(models)), wanted)
+        levels = self.mixed.draw(math.ceil(count / len(models)), wanted)
         _, targets, _, each = levels.shape
         values = self.scale.inverse(levels.transpose(2, 1, 0, 3).reshape(rows, targets, -1))
         weights = np.repeat((models.weights if shares is None else shares.T) / each, each, -1)
@@ -176,7 +176,7 @@ class ModelDistribution(Distribution):
 
     @property
     def _families(self) -> tuple[Family, ...]:
-        return self.components.models.filters.stacks
+        return self.mixed.models.filters.stacks
 
     @cached_property
     def _is_unknown(self) -> Bool[np.ndarray, "row target"]:
@@ -184,7 +184,7 @@ class ModelDistribution(Distribution):
         shape = len(self.valid), len(self.support.scale)
         if not has_state(self._families[0]):
             return np.zeros(shape, bool)
-        return np.isnan(self.components.outputs[0][0, 0, 0, : shape[1], :, 0]).T
+        return np.isnan(self.mixed.outputs[0][0, 0, 0, : shape[1], :, 0]).T
 
     @property
     def _has_exact_cdf(self) -> bool:
@@ -192,11 +192,11 @@ class ModelDistribution(Distribution):
 
     @cached_property
     def _mean(self) -> Values:
-        return self._means(self.components.average)
+        return self._means(self.mixed.average)
 
     @_quietly
     def _means(self, average: Callable[[ByComponent], np.ndarray]) -> np.ndarray:
-        components, circular = self.components, self.support.circular
+        components, circular = self.mixed, self.support.circular
         if self.scale.transform is not None:
             each = transformed_means(components, self.scale)
             return self.where_valid(average(np.where(self._is_unknown.T[..., None], np.nan, each)))
@@ -216,7 +216,7 @@ class ModelDistribution(Distribution):
     @_quietly
     def _expected(self, function: pointwise.Pointwise, values: Values | float) -> Values:
         """The mean of `function` at these values of the targets. It is NaN where they are."""
-        components, shape = self.components, (len(self.valid), len(self.support.scale))
+        components, shape = self.mixed, (len(self.valid), len(self.support.scale))
         if (is_absent := np.broadcast_to(np.isnan(values) | ~self.valid[:, None], shape)).all():
             return np.full(shape, np.nan)
         modelled = components.modelled(self.scale.forward(np.where(is_absent, 0.0, values)))

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, UInt32
 
 from jaxhmm.data.appending import continued
@@ -16,7 +17,7 @@ from jaxhmm.data.scales import Scale
 from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.data.tables import TableLike
 from jaxhmm.forecasting.batching import Steps, at_once
-from jaxhmm.forecasting.distribution import Distribution, Support
+from jaxhmm.forecasting.distribution import NOT_EXPLAINED, Distribution, Support
 from jaxhmm.support.messages import require_count
 
 NOT_JOINT = (
@@ -167,6 +168,10 @@ class Predictor(abc.ABC):
     def for_points(self) -> "Predictor":
         """The predictor whose means, and probabilities of symbols, this one reports."""
         return self
+
+    def effects(self, level: float) -> pd.DataFrame:
+        """Those of its inputs and holidays, as `Result.effects` gives them."""
+        raise ValueError(f"effects() {NOT_EXPLAINED}")
 
     def with_regimes(self) -> "Predictor":
         """The predictor whose distributions have the regimes that this one reports."""

@@ -40,6 +40,7 @@ class Request(NamedTuple):
     regimes: bool = False
     volatility: bool = False
     risk: tuple[float, ...] = ()
+    components: bool = False
     symbols: tuple[tuple[str, ...], ...] = ()
     log_density: bool = False  # It needs the observed values, so only `answers` gives it.
 
@@ -47,7 +48,7 @@ class Request(NamedTuple):
     def parse(cls, data: Design, *given: Any, **by_name: Any) -> "Request":
         """Check its fields as a user gives them, for the targets of `data`."""
         fields = cls(*given, **by_name)
-        quantiles, exceed, counts, experts, regimes, volatility, risk, _, log_density = fields
+        quantiles, exceed, counts, experts, regimes, volatility, risk, components, *_ = fields
         columns = data.labels.columns
         if all(columns.symbols) and isinstance(counts, str | list | tuple):
             for symbol in as_list(counts):
@@ -63,7 +64,8 @@ class Request(NamedTuple):
             )
         asked = sum(map(len, lists))
         require_memory(asked * data.targets.size, f"{asked:,} columns", "Ask for fewer.")
-        return cls(*lists, experts, regimes, volatility, risk, columns.symbols, log_density)
+        switches = experts, regimes, volatility, risk, components
+        return cls(*lists, *switches, columns.symbols, fields.log_density)
 
     @property
     def points(self) -> "Request":
@@ -88,6 +90,8 @@ class Request(NamedTuple):
                 own = zip(map(symbol_name, symbols), chances[..., i], strict=False)
                 own = own if symbols else of_target(of_numbers, i).items()
                 columns |= {(i, name): values for name, values in own}
+        if self.components:
+            columns.update(distribution.components().items())
         if self.regimes:
             columns[REGIMES] = distribution.regimes()
         return columns

@@ -3,6 +3,7 @@
 matplotlib is imported on first use.
 """
 
+from jaxhmm.plot.causes import components, effects
 from jaxhmm.plot.checks import (
     autocorrelation,
     densities,
@@ -17,8 +18,10 @@ from jaxhmm.plot.series import forecast, real_time, regimes, states
 
 __all__ = [
     "autocorrelation",
+    "components",
     "curve",
     "densities",
+    "effects",
     "experts",
     "forecast",
     "importance",

@@ -48,7 +48,7 @@ def regimes(
     ax.plot(x, untransformed(data).targets[:, number], color="black", linewidth=0.8)
     if symbols := data.labels.columns.symbols[number]:
         ax.set_yticks(range(len(symbols)), list(map(literal, symbols)))
-    _label(ax, data, number, x)
+    label(ax, data, number, x)
     return ax
 
 
@@ -77,7 +77,7 @@ def states(
     x = _over_regimes(ax, shares if result.model.n_regimes > 1 else shares.iloc[:, :0], data)
     band(ax, x, low, high, "black", label="90% band")
     ax.plot(x, mean, color="black", linewidth=0.8)
-    _label(ax, data, 0, x)
+    label(ax, data, 0, x)
     ax.set_ylabel(literal(state))
     return ax
 
@@ -85,7 +85,7 @@ def states(
 def _over_regimes(ax: Axes, shares: pd.DataFrame, data: Design) -> pd.Index:
     """Draw a band for each regime, and a line between sequences. It returns the place of each row."""
     alone = data.first.sum() == 1
-    x = _positions(without_names(data.index, data.labels) if alone else data.index)
+    x = positions(without_names(data.index, data.labels) if alone else data.index)
     edges = np.pad(shares.to_numpy().cumsum(1), [(0, 0), (1, 0)])
     style = {"alpha": 0.3, "step": "mid", "transform": ax.get_xaxis_transform()}
     for k in range(shares.shape[1]):
@@ -129,7 +129,7 @@ def real_time(
         sequence = names[-1] if sequence is None else sequence
         require_known("sequence", sequence, names)
         both = both.loc[sequence]
-    ax, x = axes(ax), _positions(both.index)
+    ax, x = axes(ax), positions(both.index)
     band(ax, x, both["smoothed"], 0, f"C{regime}", alpha=0.3, step="mid", label="hindsight")
     ax.step(x, both["known"], where="mid", color="black", linewidth=1, label="at the time")
     ax.set(ylabel=f"probability of regime {regime}", ylim=(0, 1.02))
@@ -195,7 +195,7 @@ def draw_forecast(
     before, after = without_names(data.index, data.labels), table.index
     after = without_names(after, data.labels) if data.labels.is_panel else after
     is_text = before.dtype.kind == "O" and is_dated(after) and not is_dated(before)
-    x = _positions((as_dates(before) if is_text else before).append(after))
+    x = positions((as_dates(before) if is_text else before).append(after))
     ax.plot(x[:-steps], data.targets[:, number], color="black", linewidth=1, label="observed")
     shown = ["mean", *map(quantile_name, FAN)]
     # The fan opens from the last observation, so that even one step has a width.
@@ -207,11 +207,11 @@ def draw_forecast(
     ax.plot(ahead, fan["mean"], color="C0", label="mean")
     band(ax, ahead, fan["q0.25"], fan["q0.75"], "C0", alpha=0.35, label="50%")
     band(ax, ahead, fan["q0.05"], fan["q0.95"], "C0", label="90%")
-    _label(ax, data, number, x)
+    label(ax, data, number, x)
     return ax
 
 
-def _positions(index: pd.Index) -> Any:
+def positions(index: pd.Index) -> Any:
     """On the horizontal axis: the index if it holds times or numbers, else a count."""
     index = index if (dates := as_dates(index)) is None else dates
     if isinstance(index, pd.PeriodIndex):
@@ -229,7 +229,7 @@ def _label_times(ax: Axes, x: pd.Index) -> float:
     return legend_above(ax)
 
 
-def _label(ax: Axes, data: Design, target: int, x: pd.Index) -> None:
+def label(ax: Axes, data: Design, target: int, x: pd.Index) -> None:
     """The axes, the legend, and the names of the sequences."""
     from jaxhmm.plot.labelling import label_sequences
 

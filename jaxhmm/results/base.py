@@ -155,6 +155,7 @@ class Result(abc.ABC):
         given: TableLike = None,
         totals: Totals = None,
         cumulative: bool = False,
+        components: bool = False,
     ) -> pd.DataFrame:
         """The `steps` rows after the end of `data`, on continued dates.
 
@@ -179,6 +180,9 @@ class Result(abc.ABC):
                 column of `by`, or of a list of them; or for True, of all. It begins after their last date.
             cumulative: forecast the running sum over the steps, as of demand over a lead time. The mean of
                 any sum is exact, and the rest comes from 200 to 10,000 `paths`, fewer for larger panels.
+            components: for `autofit` and `fit_direct`, add columns that sum to the mean: `base`, `season`,
+                `holidays`, and one for each input that is known ahead. Each is what it adds to those before
+                it, and an input adds nothing at its median.
 
         Examples:
             >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)
@@ -186,13 +190,24 @@ class Result(abc.ABC):
             >>> list(result.forecast(3, quantiles=(0.05, 0.95), exceed=100))
             ['mean', 'q0.05', 'q0.95', 'P(>100)']
         """
-        asked = quantiles, exceed, counts, experts, regimes, volatility, risk
+        asked = quantiles, exceed, counts, experts, regimes, volatility, risk, components
         sampling = Sampling.parse(paths, seed)
         outlook = Outlook(
             steps, asked, samples, average, inputs, given, sampling, totals, cumulative
         )
         with float64():
             return alone(self._forecast(data, outlook))
+
+    def effects(self, *, level: float = 0.9) -> pd.DataFrame:
+        """For `autofit` and `fit_direct`: what each input and each holiday does to each series.
+
+        A row has the `effect`, and the `lower` and `upper` end of an interval at this `level`. Their `unit`
+        is `%` for a series that is never negative, and otherwise the target's. An input's effect is that of
+        going `from` a low value `to` a high one: its 10% and 90% quantiles in that series, or else its range.
+        """
+        if len(levels := as_levels(level, "level")) != 1:
+            raise ValueError(f"level takes one number, such as 0.9, not {level!r}.")
+        return self.predictor.effects(*levels)
 
     @waiting("scoring")
     def evaluate(

@@ -27,6 +27,7 @@ from jaxhmm.fitting.problem import Criterion
 from jaxhmm.fitting.runner import Plan, Runner, follow_all
 from jaxhmm.fitting.stages import status
 from jaxhmm.forecasting.batching import Ended, Steps, alone, at_once, together
+from jaxhmm.forecasting.distribution import NOT_EXPLAINED
 from jaxhmm.forecasting.predictor import NOT_JOINT, Predictor
 from jaxhmm.models.parameters.prior import Prior, as_prior
 from jaxhmm.models.parameters.units import in_units
@@ -173,6 +174,9 @@ class Fits(Result, Mapping[Hashable, Fit]):
             "This needs one Fit or an Ensemble, and not a Fits. "
             "From the result of fit_each, take one series by its name."
         )
+
+    def effects(self, *, level: float = 0.9) -> pd.DataFrame:
+        raise ValueError(f"effects() {NOT_EXPLAINED}")
 
     def append(self, rows: TableLike, *, revise: bool = False) -> Self:
         """The same parameters, with `rows` added to the series that they name, as in `Fit.append`.

@@ -83,6 +83,7 @@ class Windows(NamedTuple):
 
     `noise` is the size of the error of one step, were the series at each step's `base`.
     `responses` say how a shock at the first step carries on to each later one, up to the furthest.
+    `season` is what the seasonal patterns add to the `base`.
     """
 
     features: Features
@@ -90,6 +91,7 @@ class Windows(NamedTuple):
     unit: ByStep
     noise: ByStep
     responses: Float[np.ndarray, "lag window"]
+    season: ByStep
 
 
 class Power(NamedTuple):
@@ -186,7 +188,8 @@ def windows_of(history: Lookback) -> Windows:
     )
     smoothing = np.where(np.arange(len(responses))[:, None] > 0, smoothed.gain, 1)
     base = np.where(seen[-1], base, np.nan)
-    return Windows(features, base, unit * slope, noise * slope, (responses + smoothing) / 2)
+    season = base - scale.inverse(level)[0]
+    return Windows(features, base, unit * slope, noise * slope, (responses + smoothing) / 2, season)
 
 
 def _cleaned(history: Lookback) -> tuple[Rows, Seen]:
