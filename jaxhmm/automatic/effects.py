@@ -24,10 +24,11 @@ ByTerm = Float[np.ndarray, " term"]
 
 # No effect multiplies a series by more than e to this power, however far out an input lies.
 GREATEST_LOG = 6
-# An input with so many distinct values may bend, at these quantiles.
-LEAST_DISTINCT, KNOTS = 20, (0.1, 0.3, 0.5, 0.7, 0.85, 0.96)
-# With one of these seasons, its mean over the last day has an effect too, as warmth lingers in a building.
-DAILY_CYCLES = 24, 48, 96
+# An input with more than two values may bend, at these quantiles.
+KNOTS = 0.1, 0.3, 0.5, 0.7, 0.85, 0.96
+# With so many values and one of these seasons, its mean over the last day has an effect too, as warmth
+# lingers in a building.
+LEAST_DISTINCT, DAILY_CYCLES = 20, (24, 48, 96)
 # A row is compared with the mean of a cycle of earlier rows, but of no fewer and no more than these. Against
 # the last row alone, an effect that lingers would seem smaller than it is.
 MEMORY = 14, 50
@@ -37,6 +38,8 @@ WORST_ERROR = 4
 FLOOR = 0.1
 # Before any evidence, one standard deviation of an input has an effect of about this share of the noise.
 USUAL_EFFECT = 0.3
+# A bend that does not show may still be of about this size.
+USUAL_BEND = 0.2
 # The regressions are repeated so often, and so is the search for the variances of the effects.
 PASSES, ITERATIONS = 4, 30
 # Series are taken about so many rows at a time.
@@ -165,13 +168,14 @@ def _basis(catalogue: Catalogue) -> Basis:
     cycle, terms = catalogue.setting.usual_seasons[0], []
     for place in catalogue.setting.inputs.known:
         values = panel.inputs[:, place]
-        is_smooth = len(np.unique(values[~np.isnan(values)].round(6))) >= LEAST_DISTINCT
-        for span in (1, cycle) if is_smooth and cycle in DAILY_CYCLES else (1,):
+        count = len(np.unique(values[~np.isnan(values)].round(6)))
+        for span in (1, cycle) if count >= LEAST_DISTINCT and cycle in DAILY_CYCLES else (1,):
             terms.append((place, 0.0, False, span))
-            if is_smooth:
+            if count > 2:
                 means = _trailing_means(panel, np.array([place]), np.array([span]))
-                knots = np.unique(np.nanquantile(means, KNOTS))
-                terms += [(place, knot, True, span) for knot in knots]
+                knots = np.unique(np.nanquantile(means, KNOTS, method="nearest"))
+                is_inside = (np.nanmin(means) + 1e-6 < knots) & (knots < np.nanmax(means) - 1e-6)
+                terms += [(place, knot, True, span) for knot in knots[is_inside]]
     return Basis(*map(np.array, zip(*terms, strict=True)))
 
 
@@ -348,7 +352,7 @@ def _pooled(sums: Equations, units: np.ndarray, basis: Basis) -> tuple[np.ndarra
     mean = variances * np.linalg.solve(covariance + np.diag(variances), estimate)
     mean = np.where(np.abs(mean) > 1e-3 * np.sqrt(covariance.diagonal()).clip(max=1), mean, 0)
     # An effect that is drawn to zero is still in doubt.
-    slab = np.diag(variances + np.where(basis.bends, 0, USUAL_EFFECT**2))
+    slab = np.diag(variances + np.where(basis.bends, USUAL_BEND, USUAL_EFFECT) ** 2)
     doubt = slab - slab @ np.linalg.solve(covariance + slab, slab)
 
     spreads = np.where(spreads > 1e-9, spreads, 0)

@@ -35,6 +35,8 @@ NEAR_DAYS, NEAR_ROWS = 10, 6
 # The common effect of a holiday has a Cauchy prior with this scale, in logs, if a row is a day. One that adds
 # has the scale of the noise.
 USUAL_LOG = 0.2
+# For its standard error, that prior keeps at least this share of its curvature.
+FLATTEST = 0.1
 # The series differ by about this share of that scale and of the effect, a belief worth so many series.
 USUAL_SPREAD, SPREAD_SERIES = 0.3, 2
 # A term is left to the season if that would explain all but this share of it.
@@ -61,21 +63,25 @@ class Evidence(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """The weights seem to lie about a common `mean`, which has this `doubt`, with the variances `spreads`.
+    """The weights seem to lie about a common `mean`, with the variances `spreads`.
 
-    A part of that mean is the luck that all the series had on those days, such as the weather. It is
-    `luck @ mean`, with the covariance `rest`. The true mean has the prior `variances`.
+    Attributes:
+        bias: the part of the mean that is luck which all the series had on those days, such as the weather.
+        variances: those of the normal that stands for the prior of the true mean.
+        doubt: the covariance of the `mean`.
+        luck, rest: how the `bias` changes with the mean, and its covariance given that.
     """
 
     mean: Float[np.ndarray, " term"]
-    doubt: Matrix
+    bias: Float[np.ndarray, " term"]
     spreads: Float[np.ndarray, " term"]
     variances: Float[np.ndarray, " term"]
+    doubt: Matrix
     luck: Matrix
     rest: Matrix
 
     def apparent(self, evidence: Evidence) -> tuple[BySeries, Matrices]:
-        """Each series' weights with that luck in them; and the matrix by which they follow the mean."""
+        """Each series' weights with the `bias` in them; and the matrix by which they follow the mean."""
         information, scores = evidence.information, evidence.scores
         shrinking = np.linalg.inv(np.eye(len(self.mean)) + information * self.spreads)
         pulls = (shrinking @ (scores - information @ self.mean)[..., None])[..., 0]
@@ -86,7 +92,7 @@ class Prior(NamedTuple):
         carried = following - self.luck
         variances = np.einsum("sii->si", following) * self.spreads + self.rest.diagonal()
         variances += (carried @ self.doubt * carried).sum(2)
-        return weights - self.luck @ self.mean, np.sqrt(variances.clip(0))
+        return weights - self.bias, np.sqrt(variances.clip(0))
 
 
 def fitted_with_holidays(
@@ -291,20 +297,28 @@ def _learnt(evidence: Evidence, usual: float, prior: Prior | None) -> Prior:
     """Some steps on from `prior`, by the iteration of MacKay (1992). An effect has the `usual` scale."""
     information, scores, _, shared, _ = evidence
     same = np.eye(scores.shape[1])
-    variances, spreads = np.full((2, len(same)), (10 * usual) ** 2)
+    variances, spreads = np.full((2, len(same)), usual**2)
     if prior is not None:
         variances, spreads = prior.variances, prior.spreads
     # The covariance of the common luck. A term with no evidence has a wide one, which has no consequence.
     chance = shared * np.linalg.inv((1 - shared) * information.mean(0) + 1e-2 * same / usual**2)
+
+    def given(variances: np.ndarray, precision: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        """The `doubt`, the `luck` and the `rest`, where the series give the mean this `precision`."""
+        inverse = np.linalg.inv(np.diag(variances) + chance)
+        luck = chance @ inverse
+        return np.linalg.inv(precision + inverse), luck, chance - luck @ chance
+
     for _ in range(ITERATIONS):
         shrinking = np.linalg.inv(same + information * spreads)
         precisions, pulls = shrinking @ information, (shrinking @ scores[..., None])[..., 0]
-        inverse = np.linalg.inv(np.diag(variances) + chance)
-        doubt, luck = np.linalg.inv(precisions.sum(0) + inverse), chance @ inverse
-        prior = Prior(doubt @ pulls.sum(0), doubt, spreads, variances, luck, chance - luck @ chance)
-        true = same - luck
-        squares = (true @ prior.mean) ** 2 + (true @ doubt @ true.T + prior.rest).diagonal()
-        own = np.square(spreads * (pulls - precisions @ prior.mean)).sum(0)
+        doubt, luck, rest = given(variances, precisions.sum(0))
+        mean, kept = doubt @ pulls.sum(0), same - luck
+        # Cauchy's log-density is less curved away from zero, so an effect there is more in doubt.
+        flatter = variances / (1 - (kept @ mean) ** 2 / variances).clip(FLATTEST)
+        prior = Prior(mean, luck @ mean, spreads, variances, *given(flatter, precisions.sum(0)))
+        squares = (kept @ mean) ** 2 + (kept @ doubt @ kept.T + rest).diagonal()
+        own = np.square(spreads * (pulls - precisions @ mean)).sum(0)
         counts = spreads * (precisions - precisions @ doubt @ precisions).sum(0).diagonal()
         expected = USUAL_SPREAD**2 * (usual**2 + squares)
         spreads = (own + SPREAD_SERIES * expected) / (counts + SPREAD_SERIES)

@@ -51,7 +51,7 @@ class Calendar(NamedTuple):
         first, last = _year(rows[0]), _year(rows[-1])
         known = _holidays(region, first - 1, last + 2)
         if draft.months:
-            lately = _holidays(region, min(first, last - YEARS_IN_PLACE), last + 2)
+            lately = _holidays(region, min(first - 1, last - YEARS_IN_PLACE), last + 2)
             known = {name: days for name, days in known.items() if draft._moves(lately[name])}
         held = {name: draft._holds(days, rows) for name, days in known.items()}
         feasts = _together({name: own for name, own in held.items() if own.any()})
