@@ -12,6 +12,7 @@ from dateutil.easter import easter
 
 import jaxhmm as jh
 from benchmarks.report import publish, table
+from jaxhmm.automatic import further
 
 # By the step of the rows: each effect's days from Easter Sunday, and its usual size in logs.
 EASTER = {
@@ -115,7 +116,7 @@ def row(name, first):
 
 if __name__ == "__main__":
     # The effects are settled before any further training, which would only take time.
-    sys.modules[jh.autofit.__module__].LONG = np.inf
+    further.LONG = np.inf
     header = ["Shops", "Years", "Panels that tell Easter", "Price", "Width", "Easter", "Width"]
     if len(sys.argv) > 1:
         for name in CASES:

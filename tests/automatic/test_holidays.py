@@ -1,6 +1,5 @@
 """Holidays, components and the table of effects, on simulated series whose true effects are known."""
 
-import sys
 from functools import cache
 
 import numpy as np
@@ -23,7 +22,7 @@ ROLES = {"target": "units", "by": "shop", "inputs": "price", "holidays": "DE"}
 
 @pytest.fixture(autouse=True)
 def no_further_training(monkeypatch):
-    monkeypatch.setattr(sys.modules[jh.autofit.__module__], "LONG", np.inf)
+    monkeypatch.setattr("jaxhmm.automatic.further.LONG", np.inf)
 
 
 def from_easter(days):
@@ -146,6 +145,7 @@ def test_a_region_has_its_own_days_in_english_whatever_the_locale(monkeypatch):
     assert {"Epiphany", "Corpus Christi"} <= names[1] - names[0]
 
 
+@pytest.mark.slow
 def test_it_outlasts_saving_appending_new_data_and_training_again(tmp_path):
     expected = fitted().forecast(7, inputs=PLANS, components=True)
     fitted().save(tmp_path / "fit")
