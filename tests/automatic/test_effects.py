@@ -1,7 +1,5 @@
 """The effects of inputs, on simulated series whose true effects are known."""
 
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +10,7 @@ import jaxhmm as jh
 
 @pytest.fixture(autouse=True)
 def no_further_training(monkeypatch):
-    monkeypatch.setattr(sys.modules[jh.autofit.__module__], "LONG", np.inf)
+    monkeypatch.setattr("jaxhmm.automatic.further.LONG", np.inf)
 
 
 def test_a_feast_that_comes_once_a_year_is_learnt_from_the_whole_history():

@@ -2,7 +2,6 @@
 
 import io
 import pickle
-import sys
 from functools import cache
 
 import numpy as np
@@ -94,7 +93,7 @@ def test_steps_beyond_the_further_training_are_left_to_the_pretrained_network():
     asked = {"inputs": FUTURE, "quantiles": (0.1, 0.9)}
     found = with_networks().forecast(HORIZON, **asked)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sys.modules[jh.autofit.__module__], "LONG", np.inf)
+        patch.setattr("jaxhmm.automatic.further.LONG", np.inf)
         alone = jh.autofit(PAST, target="sales", by="shop", inputs="offer")
     expected, is_far = alone.forecast(HORIZON, **asked), found.groupby("shop").cumcount() >= 2
     assert_allclose(found[is_far], expected[is_far], rtol=1e-7)

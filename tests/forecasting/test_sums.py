@@ -44,7 +44,7 @@ def test_a_total_is_as_wide_as_its_series_go_together(common, counts, monkeypatc
     """Its variance over the sum of theirs is 1 if they are independent, and 12.4 at a correlation of 0.6."""
     many = sales(common, 20, 5000, counts, seed=1).set_index(BY, append=True)["units"]
     truth = many.groupby(["shop", "day"]).sum().var() / (20 * many.var())
-    monkeypatch.setattr("jaxhmm.automatic.autofit.LONG", np.inf)  # So that nothing is trained.
+    monkeypatch.setattr("jaxhmm.automatic.further.LONG", np.inf)  # So that nothing is trained.
     result = jh.autofit(sales(common, 20, 140, counts), target="units", by=BY, season=1)
     totals = result.forecast(2, totals="shop", volatility=True, paths=2000)["volatility"]
     apart = result.forecast(2, volatility=True)["volatility"]
