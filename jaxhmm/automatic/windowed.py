@@ -245,7 +245,7 @@ class WindowForecaster(Predictor):
     def _joining(
         self, catalogue: Catalogue, steps: int, sampling: Sampling
     ) -> Callable[[Numbers, Copula, Normals], Normals] | None:
-        """What adds the factors that some series share to their `Copula`. They are found when first needed."""
+        """What adds the factors that some series share to their `Copula`. They are found on first use."""
 
         @cache
         def loadings() -> Loadings:
