@@ -50,8 +50,10 @@ def series_from(
     require_known("absent", absent, (None, 0, "missing"))
     names = () if target is None else tuple(as_list(target))
     columns, target = (names, VALUE) if len(names) > 1 else ((), next(iter(names), None))
+    known = dict.fromkeys(pd.DataFrame(as_pandas(table))) if columns else {}
     for name in columns:
-        require_known("column", name, list(pd.DataFrame(as_pandas(table))))
+        if name not in known:
+            require_known("column", name, list(known))
     table = as_panel(table, columns, target or "y") if columns or not (target or inputs) else table
     with gathered_warnings() as doubts:
         data = series_design(table, target=target, inputs=inputs, by=by, freq=freq)
