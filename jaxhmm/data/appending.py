@@ -64,9 +64,8 @@ def appended(data: Design, rows: TableLike, revise: bool = False) -> Design:
     require_known("revise", revise, (False, True))
     history, has_index = History(data), isinstance(rows, pd.Series | pd.DataFrame)
     found = history.sequences_of(rows)
-    with contextlib.suppress(ValueError):  # One by one, the fault is told with its sequence's name.
-        if (whole := history.joined_at_once(found, revise)) is not None:
-            return whole
+    if (whole := history.joined_at_once(found, revise)) is not None:
+        return whole
     stretches = list(history.stretches)
     for name, table in zip(found.names, found.tables, strict=True):
         if name in history.last:
@@ -181,9 +180,9 @@ class History:
         return order
 
     def joined_at_once(self, new: Sequences, revise: bool) -> Design | None:
-        """What `joined` and `alone` would make of a panel whose series plainly keep one calendar.
+        """What `joined` and `alone` would make of a panel that has one calendar, or else None.
 
-        It is None for any other, and wherever those would have something to say.
+        The series that do not plainly keep it, or have some fault, are still left to those.
         """
         source, columns, old = self.source, self.source.columns, self._tables
         is_plain = source.is_panel and columns.continuous_time is None and not columns.clock
@@ -198,7 +197,10 @@ class History:
         share = 1 if columns.freq else share_on_calendar(known)
         if share < (MOSTLY if len(known) == len(self._longest) else 1) or len(known) < FEW_ROWS:
             return None
-        calendar, places = placed(known, dates, columns.freq)
+        try:
+            calendar, places = placed(known, dates, columns.freq)
+        except MismatchError:
+            return None
         old_places, places = ours.codes[0].astype(int), places[theirs.codes[0]]
 
         names = list(dict.fromkeys([*self.last, *new.names]))
@@ -207,31 +209,38 @@ class History:
         olds, news = (np.array([numbers[n] for n in each], int) for each in (self.last, new.names))
         owners = news.repeat(given.lengths)
         firsts, lasts = np.full(len(names), len(calendar)), np.full(len(names), -1)
-        np.minimum.at(firsts, owners, places)
+        np.minimum.at(firsts, owners, places.clip(0))
         firsts[olds], lasts[olds] = old_places[old.edges[:-1]], old_places[old.edges[1:] - 1]
         has_holes = (lasts - firsts + 1)[olds] != old.lengths
-        np.maximum.at(lasts, owners, places)
-        lengths = lasts - firsts + 1
-        has_own_steps = ~np.isin(news, olds) & (lengths[news] != given.lengths)
-        is_early = places < firsts[owners].clip(0)
-        if has_holes.any() or has_own_steps.any() or is_early.any():
+        np.maximum.at(lasts, owners, places.clip(0))
+        if (lengths := lasts - firsts + 1).min() <= columns.longest_lag:
             return None
         starts = edges_of(lengths)[:-1] - firsts
-        rows = starts[owners] + places
-        if lengths.min() <= columns.longest_lag or not pd.Index(rows).is_unique:
-            return None
+        rows = starts[owners] + places.clip(firsts[owners])
 
         values = np.full((lengths.sum(), old.table.shape[1]), np.nan)
         values[starts[olds].repeat(old.lengths) + old_places] = old.table.to_numpy()
-        added = encoded_table(given.table, columns).to_numpy()
-        if not revise and _contradict(values[rows], added).any():
-            return None
+        added = encoded_table(given.table.set_axis(new.labels()), columns).to_numpy()
+        is_odd = (places < firsts[owners]) | pd.Index(rows).duplicated()
+        if not revise:
+            is_odd |= _contradict(values[rows], added).any(1)
         values[rows] = _merged(values[rows], added, revise)
+        has_own_steps = ~np.isin(news, olds) & (lengths[news] != given.lengths)
+        apart = np.unique(np.concatenate([olds[has_holes], news[has_own_steps], owners[is_odd]]))
+
+        names, given_at, others = list(numbers), pd.Index(news).get_indexer(apart), {}
+        for number, i in zip(apart.tolist(), given_at, strict=True):
+            name, table = names[number], given[i] if i >= 0 else given.table.head(0)
+            own = (
+                self.joined(name, table, True, revise)[0]
+                if name in self.last
+                else self.alone(name, table)
+            )
+            others[number] = pd.DataFrame(own.values, own.index, old.table.columns)
         times = coded_at(calendar, firsts.repeat(lengths) + counting(lengths))
-        tables = Stacked(
-            pd.DataFrame(values, times, old.table.columns, copy=False), edges_of(lengths)
-        )
-        return from_encoded(self.old._replace(tables=tables, names=list(numbers)), columns, None)
+        whole = pd.DataFrame(values, times, old.table.columns, copy=False)
+        tables = Stacked(whole, edges_of(lengths)).replaced(others)
+        return from_encoded(self.old._replace(tables=tables, names=names), columns, None)
 
     def alone(self, name: Name, table: pd.DataFrame) -> Stretch:
         """A sequence that has no past here."""
@@ -370,7 +379,8 @@ def as_sequences(data: Design) -> tuple[Sequences, RowNumbers | slice]:
     rows = slice(begins[0], ends[-1]) if is_whole else begins.repeat(lengths) + counting(lengths)
     table = source.table.iloc[rows]
     tables = Stacked(table.set_axis(without_names(table.index, source)), edges_of(lengths))
-    names = [label[: source.depth] if source.depth else () for label in index[begins]]
+    parts = [index[begins].get_level_values(i).tolist() for i in range(source.depth)]
+    names = list(zip(*parts, strict=True)) if parts else [()] * len(begins)
     return Sequences(tables, names, source.levels, source.numbered), rows
 
 

@@ -274,3 +274,19 @@ def test_a_panel_is_joined_at_once_as_it_is_one_by_one(kind, revise, monkeypatch
         found = appended(data, new, revise)
     monkeypatch.setattr(History, "joined_at_once", lambda *_: None)
     assert_same(found, appended(data, new, revise))
+
+
+def test_a_series_with_a_calendar_of_its_own_keeps_it_among_the_others():
+    steps = {"a": 1, "new": 7, "slow": 2, "z": 1}
+    table = pd.concat({name: table_on(DAYS)[::n] for name, n in steps.items()}, names=["shop"])
+    days, shops = table.index.get_level_values("day"), table.index.get_level_values("shop")
+    is_old = (days < DAYS[40]) & (shops != "new")
+    old = jh.design(table[is_old], target="y")
+    assert_same(appended(old, table[~is_old]), jh.design(table, target="y"))
+    assert_same(
+        appended(old, table.loc[["z"]]), jh.design(table[is_old | (shops == "z")], target="y")
+    )
+    with pytest.warns(jh.DataWarning, match=r"20 row\(s\) of sequence 'a' come before"):
+        appended(jh.design(table[is_old & (days >= DAYS[20])], target="y"), table.loc[["a"]])
+    with pytest.raises(ValueError, match=r"sequence 'z'.*more than once"):
+        appended(old, table.iloc[[-1, -1]])
