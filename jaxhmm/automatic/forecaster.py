@@ -19,6 +19,7 @@ from jaxhmm.automatic.panel import Panel, Queries
 from jaxhmm.automatic.reader import Read, Reader
 from jaxhmm.automatic.windowed import Mixtures, WindowForecaster, seasons_in_words
 from jaxhmm.data.design import Design
+from jaxhmm.data.sequences import sequence_names
 
 # The doubt about an effect that multiplies adds at most this share of a forecast to its scale.
 GREATEST_DOUBT = 0.5
@@ -72,7 +73,10 @@ class NetworkForecaster(WindowForecaster):
         return Mixtures(parts, Kinds(*kinds), DEGREES, regimes, correlated, causes)
 
     def effects(self, level: float) -> pd.DataFrame:
-        return effects_table(self.catalogue, self.learnt.effects, level)
+        table = effects_table(self.catalogue, self.learnt.effects, level)
+        if self.appended is None or not self.training.labels.is_panel:
+            return table
+        return table.loc[table.index.droplevel(-1).isin(sequence_names(self.appended))]
 
     def validation_losses(self) -> dict[int, float]:
         further = self.learnt.further

@@ -95,6 +95,7 @@ def test_dropping_leaves_the_others_as_they_were_even_after_saving(tmp_path):
     result = jh.load(tmp_path / "fit")
     assert_frame_equal(result.forecast(3, inputs=PRICES, **BAND), expected)
     assert "1 series, which the other figures count: 'a'" in result.summary()
+    assert_frame_equal(result.effects(), fitted().effects().drop(index="a"))
     assert "Appended" not in result.summary()
     today = TABLE[(TABLE.index == DAYS[60]) & (TABLE["sku"] != "a")]
     expected = fitted().append(today).forecast(2, inputs=PRICES).drop(index="a")

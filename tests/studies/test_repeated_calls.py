@@ -98,7 +98,7 @@ def test_the_naive_forecast_goes_back_over_gaps_and_whole_seasons():
     assert test.by_step["rows"].tolist() == [0, 1, 1, 1]
 
 
-@pytest.mark.parametrize("options", [{}, {"season": 1}])
+@pytest.mark.parametrize("options", [{}, {"holidays": "DE"}])
 def test_later_rows_change_no_earlier_forecast(options):
     """They become fractions of another size, at other prices, and the result is fitted to them."""
     changed = TABLE.astype({"units": float})
@@ -152,3 +152,12 @@ def test_the_command_takes_a_saved_result_or_a_file(run):
     ]:
         status, _, err = run(f"backtest {command} --start 60")
         assert (status, message in err) == (1, True)
+
+
+def test_each_refit_learns_the_holidays_from_the_earlier_rows():
+    days = pd.date_range("2023", "2025-05-31")
+    y = pd.Series(np.random.default_rng(0).poisson(100, len(days)), days)
+    y[["2023-05-18", "2024-05-09", "2025-05-29"]] = 20
+    test = jh.backtest(jh.autofit(y, holidays="DE"), start=-4, horizon=4)
+    assert_allclose(test.forecasts[["mean"]], jh.autofit(y[:-4], holidays="DE").forecast(4))
+    assert test.forecasts.loc["2025-05-29", "mean"] < 60
