@@ -1,6 +1,6 @@
 """Totals and demand over a lead time, on rows that `autofit` has not seen: `retail`, `parts` or `size`.
 
-The first two take a folder with `aus_retail.csv`, from R's tsibbledata, and `carparts.csv`, from its expsmooth.
+The first two take a folder with `aus_retail.csv`, of R's tsibbledata, and `carparts.csv`, of expsmooth.
 `retail` needs PEER_PYTHON, an interpreter that has statsforecast and hierarchicalforecast.
 """
 

@@ -65,6 +65,7 @@ RECENCY = 0.6
 # The shares of the forecast that are tried for the networks that were trained further.
 SHARES = np.array([0, 0.5, 0.75, 1])
 # The validation rows flatter the training that they stopped, so a whole share must gain this in log-density.
+# With more forecasts to validate on than were aimed at, the flattery falls in proportion.
 TOLL = 0.04
 # A validation loss that rises by this much after its least shows overfitting.
 OVERFIT = 0.04
@@ -229,7 +230,9 @@ def trained_further(
 
     # How much of the forecast they deserve is judged before they learn from the validation rows.
     best = tuple(each.best for each in done)
-    share, networks = 1.0 if options.is_fresh else _share(best, network, validation), []
+    rows = int((source.ends - source.cuts).sum())
+    toll = TOLL * min(VALIDATION_FORECASTS / min(rows / reach, validation.size), 1)
+    share, networks = 1.0 if options.is_fresh else _share(best, network, validation, toll), []
     if share:
         # The later rows matter most, so they are at least a third of the second stage's.
         begins = (source.cuts - reach).clip(source.firsts)
@@ -238,19 +241,20 @@ def trained_further(
         pool = end_to_end([pool, later])
         networks = [stages.second(number, each, pool) for number, each in enumerate(done)]
     first, second = stages.iterations(done[0])
-    rows = int((source.ends - source.cuts).sum())
     record = done[0].losses, stages.every, (first, second if share else 0), rows
     further = Further(tuple(networks), extras, reach, share, *record)
     tried = further._replace(networks=best, share=share or float(SHARES[1]))
     return Validated(further, tried, series, source.cuts - panel.begins)
 
 
-def _share(networks: Iterable[Network], pretrained: Network, validation: Examples) -> float:
+def _share(
+    networks: Iterable[Network], pretrained: Network, validation: Examples, toll: float
+) -> float:
     """Of the `SHARES`, the one at which the `networks` mix best with the `pretrained` one."""
     theirs = np.mean([np.exp(_log_densities(each, validation)) for each in networks], 0)
     others = np.exp(_log_densities(pretrained, validation))
     mixtures = np.outer(SHARES, theirs) + np.outer(1 - SHARES, others)
-    return float(SHARES[np.argmin(TOLL * SHARES - np.log(mixtures).mean(1))])
+    return float(SHARES[np.argmin(toll * SHARES - np.log(mixtures).mean(1))])
 
 
 class _Source:
