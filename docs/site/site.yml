@@ -10,6 +10,7 @@ nav:
   - Tutorial: getting-started.md
   - How to:
       - Forecast a file: automatic.md
+      - From sales to an order: planning.md
       - The pretrained network: direct.md
       - Find regimes: regimes.md
       - Study regimes for a paper: study.md

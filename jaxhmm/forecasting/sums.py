@@ -116,18 +116,20 @@ def forecast_of_sums(
         data = predictor.conformed(_up_to_one_date(data))
     series = int(data.first.sum()) if data.labels.is_panel else 1
     count = max(samples, sampling.paths or int(np.clip(DRAWS // (series * steps), *USUAL_PATHS)))
+    is_explained, request = request.components, request._replace(components=False)
     if request == request.points and not samples:
         count = 0
 
     def table(parts: Parts, index: pd.Index) -> pd.DataFrame:
         rows = {name: each.cumsum(1) if sums.cumulative else each for name, each in parts.items()}
         rows = {name: np.concatenate(each) for name, each in rows.items()}
-        columns = request.answer(Sampled(rows["mean"], rows[PATHS], predictor.support))
-        columns |= {f"sample{i}": rows[PATHS][..., i] for i in range(samples)}
+        paths = rows.pop(PATHS)
+        columns = request.answer(Sampled(rows["mean"], paths, predictor.support))
+        columns.update((rows | {f"sample{i}": paths[..., i] for i in range(samples)}).items())
         return as_frame(columns, data, index)
 
     sampling = sampling._replace(paths=count or sampling.paths, is_joint=sums.levels is not None)
-    blocks = _blocks(predictor, data, steps, inputs, sampling, count)
+    blocks = _blocks(predictor, data, steps, inputs, sampling, count, is_explained)
     if sums.levels is None:
         return joined_futures([table(parts, rows.index) for rows, parts in blocks], data)
     return table(*_totals(blocks, sequence_names(data), sums.levels, steps, count))
@@ -140,8 +142,9 @@ def _blocks(
     inputs: TableLike | None,
     sampling: Sampling,
     count: int,
+    is_explained: bool,
 ) -> Iterator[tuple[Design, Parts]]:
-    """The future rows of some series at a time, with their means and so many paths."""
+    """The future rows of some series at a time, with their means, any components, and so many paths."""
     of_points, seen = predictor.for_points(), []
     means, watch = of_points.futures(data, steps, inputs, sampling, True), Watch(of_points, data)
     is_apart = count and of_points is not predictor
@@ -150,6 +153,7 @@ def _blocks(
         mean = watch.over(future.distribution).mean()
         paths = (other or future).sample_paths(count) if count else np.zeros((*mean.shape, 0))
         parts = {"mean": mean, PATHS: paths}
+        parts |= future.distribution.components() if is_explained else {}
         shape = len(mean) // steps, steps
         yield future.rows, {name: x.reshape(shape + x.shape[1:]) for name, x in parts.items()}
         seen.append(future.rows)

@@ -39,7 +39,15 @@ def test_the_means_add_up_exactly(totals):
     assert_allclose(running, expected.to_numpy().reshape(-1, 3).cumsum(1).ravel(), rtol=1e-12)
 
 
+def test_the_components_of_a_total_are_the_totals_of_the_components():
+    expected = fitted().forecast(2, components=True).groupby("day").sum().cumsum()
+    found = fitted().forecast(2, components=True, totals=True, cumulative=True)
+    assert list(found) == ["mean", "base", "season"]
+    assert_allclose(found, expected, atol=1e-9)
+
+
 @pytest.mark.parametrize(("common", "counts"), [(0, False), (0.6, False), (0.6, True)])
+@pytest.mark.slow
 def test_a_total_is_as_wide_as_its_series_go_together(common, counts, monkeypatch):
     """Its variance over the sum of theirs is 1 if they are independent, and 12.4 at a correlation of 0.6."""
     many = sales(common, 20, 5000, counts, seed=1).set_index(BY, append=True)["units"]
