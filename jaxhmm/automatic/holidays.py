@@ -32,7 +32,7 @@ class Calendar(NamedTuple):
         region: such as `"DE-BY"`.
         days, months: how long a row is. One of them is zero, and a row within a day counts as that day.
         feasts: each is the English names of a holiday, or of several that mostly share a row.
-        years: the first and the last of the training rows.
+        examples: each of those names with one of its days, since the package may rename it.
     """
 
     region: str
@@ -41,12 +41,12 @@ class Calendar(NamedTuple):
     feasts: tuple[tuple[str, ...], ...]
     places: Int[np.ndarray, " term"]
     offsets: Int[np.ndarray, " term"]
-    years: tuple[int, int]
+    examples: tuple[tuple[str, int], ...]
 
     @classmethod
     def of(cls, region: str, times: pd.Index, steps: Float[np.ndarray, " series"]) -> "Calendar":
         """With the terms that occur at these `times`. `steps` are the seconds between each series' rows."""
-        draft = cls(region, *_row_length(steps), (), np.zeros(0, int), np.zeros(0, int), (0, 0))
+        draft = cls(region, *_row_length(steps), (), np.zeros(0, int), np.zeros(0, int), ())
         rows = np.unique(draft.first_days(times))
         first, last = _year(rows[0]), _year(rows[-1])
         known = _holidays(region, first - 1, last + 2)
@@ -57,7 +57,8 @@ class Calendar(NamedTuple):
         feasts = _together({name: own for name, own in held.items() if own.any()})
         offsets = [ON] if draft.months else [BEFORE, ON, AFTER]
         places = np.arange(len(feasts)).repeat(len(offsets))
-        draft = draft._replace(feasts=feasts, years=(first, last))
+        examples = tuple((name, int(known[name][0])) for feast in feasts for name in feast)
+        draft = draft._replace(feasts=feasts, examples=examples)
         draft = draft._replace(places=places, offsets=np.tile(offsets, len(feasts)))
         if rows[-1] - rows[0] < 365:
             coming = (name for name, days in known.items() if (days > rows[-1]).any())
@@ -100,15 +101,8 @@ class Calendar(NamedTuple):
         A holiday is not also the day before or after another, and a day between two is the day before.
         """
         codes, distinct = pd.factorize(rows)
-        days, (first, last) = np.asarray(distinct, int), self.years
-        known = _holidays(
-            self.region, min(first, _year(days.min())) - 1, max(last, _year(days.max())) + 2
-        )
-        if lost := [name for feast in self.feasts for name in feast if name not in known]:
-            raise ValueError(
-                f"This version of the package holidays has no {lost[0]!r} in {self.region}, which the "
-                "model was fitted with. Fit it again, or install the version of that time."
-            )
+        days = np.asarray(distinct, int)
+        known = self._days_by_name(days)
         table, is_free = np.zeros((len(days) + 1, len(self.places))), np.ones(len(days), bool)
         for offset in (ON,) if self.months else (ON, BEFORE, AFTER):
             shares = np.zeros((len(days), len(self.feasts)))
@@ -118,6 +112,21 @@ class Calendar(NamedTuple):
             table[:-1, self.offsets == offset] = shares[:, self.places[self.offsets == offset]]
             is_free &= ~shares.any(1)
         return scipy.sparse.csr_array(table)[codes % len(table)]
+
+    def _days_by_name(self, rows: Days) -> dict[str, Days]:
+        """Those of its holidays, in the years of these `rows`, under the names that they had in training."""
+        examples = dict(self.examples)
+        days = np.append(rows, [*examples.values()]).astype(int)
+        known, found = _holidays(self.region, _year(days.min()) - 1, _year(days.max()) + 2), {}
+        for name, day in examples.items():
+            renamed = (own for other, own in known.items() if other not in examples and day in own)
+            if (own := known[name] if name in known else next(renamed, None)) is None:
+                raise ValueError(
+                    f"This version of the package holidays has no {name!r} in {self.region}, which the "
+                    "model was fitted with. Fit it again, or install the version of that time."
+                )
+            found[name] = own
+        return found
 
     def _holds(self, holiday: Days, rows: Days) -> np.ndarray:
         ends = _as_days(_as_months(rows) + self.months) if self.months else rows + self.days

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxhmm.data.sequences import sequence_names, without_names
 from jaxhmm.plot.canvas import Axes, axes, literal
-from jaxhmm.plot.series import label, positions, rows_before
+from jaxhmm.plot.series import in_words, label, positions, rows_before
 from jaxhmm.results.base import Result, require_result
 from jaxhmm.support.messages import require_known
 
@@ -72,7 +72,8 @@ def effects(
     if result.training.labels.is_panel:
         names = sequence_names(result.training).tolist()
         require_known("sequence", sequence := names[-1] if sequence is None else sequence, names)
-        size, title = len(table) // len(names), str(sequence)
+        size = len(table) // len(names)
+        title = f"{in_words(tuple(table.index.names[:-1]))}: {in_words(sequence)}"
         table = table.iloc[size * names.index(sequence) :][:size]
     if not len(table):
         raise ValueError("No holiday can be told from the season, so there is no effect to draw.")

@@ -238,7 +238,7 @@ def label(ax: Axes, data: Design, target: int, x: pd.Index) -> None:
     if not data.labels.depth:
         return
     names = sequence_names(data)
-    kind, texts = _in_words(tuple(names.names)), [_in_words(name) for name in names]
+    kind, texts = in_words(tuple(names.names)), [in_words(name) for name in names]
     if len(texts) == 1:
         ax.set_title(literal(f"{kind}: {texts[0]}"), pad=height)
     else:
@@ -247,7 +247,7 @@ def label(ax: Axes, data: Design, target: int, x: pd.Index) -> None:
         ax.set_xlabel(literal(kind))
 
 
-def _in_words(name: Hashable) -> str:
+def in_words(name: Hashable) -> str:
     parts = name if isinstance(name, tuple) else (name,)
     return ", ".join(str(part).removesuffix(" 00:00:00") for part in parts)
 

@@ -145,6 +145,19 @@ def test_a_region_has_its_own_days_in_english_whatever_the_locale(monkeypatch):
     assert {"Epiphany", "Corpus Christi"} <= names[1] - names[0]
 
 
+def test_a_holiday_that_the_package_renames_keeps_its_effect(monkeypatch):
+    expected, usual = fitted().forecast(7, inputs=PLANS), holidays._holidays
+
+    def renamed(*given):
+        return {name.replace("Good", "Holy"): days for name, days in usual(*given).items()}
+
+    monkeypatch.setattr(holidays, "_holidays", renamed)
+    assert_frame_equal(fitted().forecast(7, inputs=PLANS), expected)
+    monkeypatch.setattr(holidays, "_holidays", lambda *given: {})
+    with pytest.raises(ValueError, match=r"has no .* in DE"):
+        fitted().forecast(7, inputs=PLANS)
+
+
 @pytest.mark.slow
 def test_it_outlasts_saving_appending_new_data_and_training_again(tmp_path):
     expected = fitted().forecast(7, inputs=PLANS, components=True)
