@@ -184,6 +184,11 @@ def assert_columns_agree(result, table):
         edge, error = own[[f"q{level}"]].to_numpy(), 5 * np.sqrt(level * (1 - level) / 1000)
         assert ((draws < edge).mean(1) < level + error).all()
         assert ((draws <= edge).mean(1) > level - error).all()
+    running = of_first_target(forecast(result, table, cumulative=True, paths=1000))
+    assert (np.abs(running["mean"] - own["mean"].cumsum()) < draws.cumsum(0).std(1) / 4).all()
+    middle = running[["q0.5"]].to_numpy()
+    assert ((draws.cumsum(0) < middle).mean(1) < 0.62).all()
+    assert ((draws.cumsum(0) <= middle).mean(1) > 0.38).all()
     shares = whole.filter(regex=r"regime\d").to_numpy()
     assert_same(shares.sum(1), 1)
     if (
@@ -307,3 +312,26 @@ def test_every_pair_is_in_some_case_or_refused():
     for effect in pairs.EFFECTS:
         tried = {feature for case in pairs.cases_with(effect) for feature in case.items()}
         assert all(x in tried or (("effect", effect), x) in REFUSED for own in values for x in own)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "features",
+    [
+        {"family": "two targets", "gaps": True, "transform": "difference"},
+        {"family": "poisson", "transition": "logit", "known": True},
+        {"memory": "garch", "transition": "own", "expert": "own"},
+    ],
+    ids=str,
+)
+def test_an_average_is_the_mixture_of_the_models_that_it_chose(features, tmp_path):
+    case = pairs.plainest(**features)
+    model, data = built(case, table := table_for(case))
+    options = {"hidden": 0, "restarts": 1} | pairs.model_options(case, table)
+    result = jh.select(data, average=True, **options)
+    each = [member.predict()[-5:] for member in result.members.values()]
+    weights = result.scores.loc[list(result.members), "weight_in_mean"]
+    assert_same(result.predict()[-5:], np.tensordot(weights, each, 1))
+    result.save(tmp_path / "average")
+    loaded = jh.load(tmp_path / "average", template=model)
+    assert_same(forecast(loaded, table), forecast(result, table))

@@ -2,6 +2,8 @@
 
 There are three ways to the observed information: differences of the gradient on little data, Louis's
 identity for linear Gaussian regimes on a long series, and otherwise the second derivative of the filter.
+
+A prior gives these matrices many equal eigenvalues, on which NumPy's `eigh` can fail. SciPy's does not.
 """
 
 from functools import partial
@@ -10,6 +12,7 @@ from typing import Literal, NamedTuple, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.chain.semirings import safe_log
@@ -112,14 +115,14 @@ def positive_part(matrix: Float[np.ndarray, "free free"]) -> Float[np.ndarray, "
 
 def symmetric_root(matrix: Float[np.ndarray, "free free"]) -> Float[np.ndarray, "free free"]:
     """The square root of a covariance that, unlike its eigenvectors, does not jump with rounding error."""
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = scipy.linalg.eigh(matrix)
     return vectors * np.sqrt(values.clip(0)) @ vectors.T
 
 
 def _scaled_eigenvalues(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Scaled first, since a quiet regime's mean is known so well that it would drown the rest."""
     shrink = np.abs(matrix.diagonal()).clip(1)[:, None] ** -0.5
-    values, vectors = np.linalg.eigh(shrink * matrix * shrink.T)
+    values, vectors = scipy.linalg.eigh(shrink * matrix * shrink.T)
     return values, vectors, shrink
 
 

@@ -30,7 +30,7 @@ def nuts(problem: Problem, chains: int, count: int, warmup: int, seed: int) -> D
         raise ValueError(f"NUTS takes 1 to {MAX_PARAMETERS:,} parameters, and not {len(free):,}.")
     # The chains move in coordinates that the Laplace approximation takes to be standard normal.
     mode, axes = approximation_at(problem, theta), np.zeros((len(theta), len(free)))
-    scales, directions = np.linalg.eigh(mode.root)
+    scales, directions = scipy.linalg.eigh(mode.root)
     is_flat = scales < 1e-7 * scales.max(initial=0) + 1e-300
     axes[free] = directions * np.where(is_flat, 1, scales.clip(max=1))
     keys = jax.random.split(jax.random.key(seed), chains)

@@ -4,6 +4,7 @@ import sys
 import warnings
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from scipy import signal, stats
 import jaxhmm as jh
 from jaxhmm.forecasting.mixture import stacking_weights
 from jaxhmm.models.values import flatten
+from jaxhmm.results.uncertainty.curvature import symmetric_root
 from jaxhmm.results.uncertainty.nuts import convergence
 from tests.examples import switching_model, switching_series
 
@@ -243,3 +245,10 @@ def test_what_has_no_posterior_is_refused(monkeypatch):
     monkeypatch.setitem(sys.modules, "blackjax", None)
     with pytest.raises(ImportError, match="pip install blackjax"):
         regression().posterior("nuts")
+
+
+def test_a_covariance_with_many_equal_eigenvalues_has_a_root():
+    """It is that of a network under a prior, on which LAPACK's divide and conquer did not converge."""
+    covariance = np.load(Path(__file__).with_name("repeated_eigenvalues.npy"))
+    root = symmetric_root(covariance)
+    np.testing.assert_allclose(root @ root, covariance, atol=1e-10)
