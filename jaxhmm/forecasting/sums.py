@@ -7,7 +7,7 @@ of series at a time.
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -78,7 +78,7 @@ class Sampled(Distribution):
     support: Support
 
     def __post_init__(self) -> None:
-        self.valid = ~np.isnan(self.means).any(1)
+        self.valid = ~np.isnan(self.means.sum(1))
 
     @property
     def cost(self) -> np.ndarray:
@@ -168,7 +168,7 @@ def _totals(
     count: int,
 ) -> tuple[Parts, pd.Index]:
     """The sums of each group of series, and their rows' labels. A series with no forecast adds nothing."""
-    keys = names.to_frame(index=False)[list(levels)]
+    keys: Any = names.to_frame(index=False)[list(levels)]
     codes, groups = np.zeros(len(names), int), keys[:1]
     if levels:
         codes, groups = (
@@ -205,7 +205,7 @@ def _totals(
 def _up_to_one_date(data: Design) -> Design:
     """With missing rows after each dated series that ends before the latest does."""
     source = data.labels
-    ends = without_names(data.index[sequence_edges(data)[1:] - 1], source)
+    ends: Any = without_names(data.index.take(sequence_edges(data)[1:] - 1), source)
     if as_dates(ends) is None or not (is_behind := ends < ends.max()).any():
         return data
     names = sequence_names(data)[is_behind].to_frame(index=False)

@@ -121,7 +121,7 @@ class Candidates:
         data, (_, regimes, lags, hidden, skip, _) = self.designs[candidate.transform], candidate
         is_asked = (bool(self.hidden) or not hidden) and (bool(self.regimes) or share is None)
         try:
-            options = {"skip": skip} | self.options
+            options: Any = {"skip": skip} | self.options
             model = build_model(data, regimes=regimes, hidden=hidden, **options)
         except ValueError:
             if is_asked:
