@@ -36,6 +36,8 @@ MEMORY = 14, 50
 WORST_ERROR = 4
 # This share of a series' mean is added to a value that divides, or whose log is taken.
 FLOOR = 0.1
+# No series is more exact than this share of its level. A constant one would outweigh all the others.
+LEAST_NOISE = 1e-3
 # Before any evidence, one standard deviation of an input has an effect of about this share of the noise.
 USUAL_EFFECT = 0.3
 # A bend that does not show may still be of about this size.
@@ -238,6 +240,8 @@ def _equations(
 
     freedom = by_series(1.0 * seen) - seasonal_periods(panel) - 1
     noise = _root_mean_squares(panel, errors, freedom)
+    if multiplies:
+        noise = np.where(by_series(1.0 * (values > 0)) > 0, noise.clip(LEAST_NOISE), 0)
     is_usable = (noise > 0) & (freedom > 0)
     noise, regressors = np.where(is_usable, noise, 1), regressors * is_usable[owners, None]
     information = np.stack([by_series(regressors * each[:, None]) for each in regressors.T], 1)

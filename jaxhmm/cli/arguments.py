@@ -329,14 +329,17 @@ FLAGS = {option_of(usage): usage for table in _TABLES for usage in table if usag
 
 
 def parser() -> Parser:
-    """What it parses has an attribute for every command's options, which is None unless it was given."""
+    """What it parses has an attribute for every command's options, which is None unless it was given.
+
+    `names` is for a saved fit to fill in, with the columns in which its series are named by text.
+    """
     root = Parser(
         prog="jaxhmm",
         description="Fit, select and forecast time series that change regime.",
         epilog="Example: jaxhmm forecast sales.csv --steps 12. Each command has its own --help.",
     )
     root.add_argument("--version", action="version", version=version("jaxhmm"))
-    root.set_defaults(**dict.fromkeys([*FLAGS, "model"]))
+    root.set_defaults(**dict.fromkeys([*FLAGS, "model", "names"]))
     commands = root.add_subparsers(dest="command", required=True, parser_class=CommandParser)
     for name, (purpose, example, sections) in COMMANDS.items():
         command = commands.add_parser(

@@ -280,6 +280,12 @@ def _loaded(options: Namespace) -> Any:
     # A few rows may not show that the codes 0 and a, or 007, are text. The fit knows.
     coded = [name for name in result.data.labels.columns.levels if isinstance(name, str)]
     options.text = [*(options.text or ()), *coded]
+    known = all_names(result.data).to_frame(index=False).infer_objects()
+    options.names = [
+        name
+        for name in known.select_dtypes(exclude=["number", "bool", "datetime"])
+        if isinstance(name, str)
+    ]
     for path in options.append or ():
         result = result.append(_sequences(path, options), revise=bool(options.revise))
     return result.drop(_series_named(options.drop, result.data)) if options.drop else result
@@ -460,12 +466,19 @@ def _read(path: str | None, options: Namespace) -> Any:
     settings = _given(options, *flags.READING)
     if path != (options.model or options.data):  # It is a further file.
         settings["text"] = list(map(IfPresent, options.text or ()))
+    # Read as numbers, names such as 007 would change, and 1.1 would be one with 1.10.
+    names = options.by if options.names is None else options.names
+    names = [name for name in names or () if name not in (options.text or ())]
+    settings["text"] = [*settings.get("text", ()), *map(IfPresent, names)]
     if options.time and all(name.isdigit() for name in options.time):
         settings["time"] = [int(name) for name in options.time]
     with warnings.catch_warnings():
         if options.continuous_time is not None:
             warnings.filterwarnings("ignore", "No time was found")
         table = jh.read_table(path, **settings)
+    for name in names if options.names is None else ():
+        if name in table and table[name].astype(str).str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
+            table[name] = table[name].astype(int)
     # As categories, codes such as 0 and a can be an input.
     by = _named(options.by, table)
     codes = [name for name in options.text or () if name in table and name not in by]

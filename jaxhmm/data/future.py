@@ -63,7 +63,7 @@ def extended(data: Design, steps: int, inputs: TableLike) -> Iterator[Design]:
         if name not in given and None not in given:
             raise ValueError(
                 f"inputs= has no rows for sequence {name!r}. To forecast only some sequences, "
-                "pass those as data=."
+                "pass those as data=. If this one has ended, drop it."
             )
         yield _extend(part, steps, needed, given.get(name, given.get(None)), name, longest)
 
@@ -328,7 +328,8 @@ def _by_time(
     """On the series' own calendar, unless that is uneven and the user's times carry it on."""
     if given.index.has_duplicates:
         raise ValueError(
-            f"inputs= has more than one row for {given.index[given.index.duplicated()][0]}."
+            f"inputs= has more than one row for {given.index[given.index.duplicated()][0]}. If they are "
+            "of different series, give it every column that names those."
         )
     later: Any = given.index[given.index > past[-1]].sort_values()
     on_calendar = index.isin(later).all() and len(later) != len(index)

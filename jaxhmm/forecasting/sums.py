@@ -21,6 +21,7 @@ from jaxhmm.data.future import joined_futures
 from jaxhmm.data.sequences import sequence_edges, sequence_names, without_names
 from jaxhmm.data.tables import TableLike
 from jaxhmm.data.times.dates import as_dates
+from jaxhmm.data.times.placing import MismatchError
 from jaxhmm.forecasting.distribution import (
     Cost,
     Distribution,
@@ -211,7 +212,10 @@ def _up_to_one_date(data: Design) -> Design:
     names = sequence_names(data)[is_behind].to_frame(index=False)
     labels = [*(each for _, each in names.items()), ends[[ends.argmax()] * len(names)]]
     index = pd.MultiIndex.from_arrays(labels, names=source.table.index.names)
-    return appended(data, pd.DataFrame(np.nan, index, source.table.columns))
+    try:
+        return appended(data, pd.DataFrame(np.nan, index, source.table.columns))
+    except MismatchError as fault:
+        raise ValueError(f"totals= needs series with the same dates. {fault}") from None
 
 
 def _require_numbers(predictor: Predictor, request: Request) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxhmm.data.sequences import sequence_names, without_names
 from jaxhmm.plot.canvas import Axes, axes, literal
-from jaxhmm.plot.series import in_words, label, positions, rows_before
+from jaxhmm.plot.series import in_words, label, positions, refuse_sums, rows_before
 from jaxhmm.results.base import Result, require_result
 from jaxhmm.support.messages import require_known
 
@@ -28,6 +28,7 @@ def components(
         result: that of `autofit` or `fit_direct`.
         steps, ax, sequence: as for `forecast`.
     """
+    refuse_sums(options)
     data = rows_before(result, options.pop("data", None), None, sequence)
     table: Any = result.forecast(steps, data=data, components=True, **options)
     x = positions(without_names(table.index, data.labels) if data.labels.is_panel else table.index)

@@ -158,9 +158,17 @@ def forecast(
         steps: how far to forecast.
         target, ax: as for `regimes`.
     """
+    refuse_sums(options)
     data = rows_before(result, options.pop("data", None), target, sequence)
     table = result.forecast(steps, quantiles=FAN, data=data, **options)
     return draw_forecast(result, data, table, past, target, ax)
+
+
+def refuse_sums(options: dict[str, Any]) -> None:
+    if options.get("totals") not in (None, False) or options.get("cumulative"):
+        raise ValueError(
+            "A plot draws one series' own forecast, and takes no totals= or cumulative=."
+        )
 
 
 def rows_before(

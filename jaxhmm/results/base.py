@@ -182,7 +182,7 @@ class Result(abc.ABC):
                 any sum is exact, and the rest comes from 200 to 10,000 `paths`, fewer for larger panels.
             components: for `autofit` and `fit_direct`, add columns that sum to the mean: `base`, `season`,
                 `holidays`, and one for each input that is known ahead. Each is what it adds to those before
-                it, and an input adds nothing at its median.
+                it, and an input adds nothing at its usual value.
 
         Examples:
             >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)

@@ -159,7 +159,7 @@ def backtest(
     elif regimes:
         raise ValueError("The network has no filter, so regimes=True does not apply.")
     elif option := next(iter(options), None):
-        raise ValueError(f"{option}= is an option of fit. This result brings its own.")
+        raise ValueError(f"backtest takes no {option}= here. This result brings its own options.")
     else:
         data = model.predictor.conformed(data)
         model.predictor.require_within("horizon", horizon)
@@ -233,7 +233,11 @@ def backtest(
 def _direct_fit_of(result: Result) -> DirectFit:
     members = list(result.members.values()) if isinstance(result, Combination) else [result]
     if len(members) > 1 or not isinstance(members[0], DirectFit):
-        cure = "Give it the fit's model" if result.single_fit else "Backtest each model on its own"
+        cure = (
+            "Give it the fit's model and its data"
+            if result.single_fit
+            else "Backtest each model on its own"
+        )
         raise ValueError(
             "backtest takes a model, or the result of autofit or fit_direct, whose call it can repeat. "
             f"It cannot repeat the call behind this {type(result).__name__}. {cure}."

@@ -132,7 +132,7 @@ def test_a_backtest_trains_afresh_on_the_rows_before_each_origin():
     assert len(test.fits) == 2
     expected = fit_shops(days(TABLE, 0, DAYS + 7)).predict(TABLE, horizon=2).groupby("shop").tail(3)
     assert_allclose(test.predictions.loc[expected.index, "mean"], expected["mean"])
-    with pytest.raises(ValueError, match="restarts= is an option of fit"):
+    with pytest.raises(ValueError, match="takes no restarts="):
         jh.backtest(shops_fit(), TABLE, start=DAYS, restarts=2)
 
 

@@ -246,3 +246,16 @@ def test_the_command_writes_both_tables(tmp_path, monkeypatch):
     assert_allclose(pd.read_csv("effects.csv")["upper"], fitted().effects(level=0.8)["upper"])
     expected = fitted().forecast(7, inputs=PLANS, components=True)
     assert_allclose(pd.read_csv("out.csv")[list(expected)], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("constant", [0, 1, 5])
+def test_a_product_that_never_changes_leaves_the_effects_of_the_others(constant):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        price = rng.choice([2, 2.5], (3, 100))
+        units = np.vstack([np.full(100, constant), rng.poisson(60 / price[1:] ** 2)])
+        index = pd.MultiIndex.from_product([list("abc"), pd.date_range("2025", periods=100)])
+        table = pd.DataFrame({"price": price.ravel(), "units": units.ravel()}, index)
+        effects = jh.autofit(table, inputs="price").effects()["effect"].to_numpy()
+        np.testing.assert_allclose(effects[1:], -36, atol=13)
+        assert not constant or abs(effects[0]) < 0.5

@@ -113,3 +113,24 @@ def test_the_command_gives_the_totals_of_a_saved_fit(tmp_path):
         main(["forecast", saved, "--steps", "2", "--cumulative", *output, "--totals", *words])
         expected = fitted().forecast(2, totals=totals, cumulative=True, quantiles=(0.05, 0.95))
         assert_allclose(pd.read_csv(output[1])[list(expected)], expected, rtol=1e-5)
+
+
+def test_the_command_keeps_the_names_of_products_as_they_are_written(tmp_path, capsys):
+    def written(name, products, days):
+        rows = [f"2025-01-{day:02},{each},{day % 4}" for each in products for day in days]
+        (tmp_path / name).write_text("\n".join(["date,product,units", *rows]))
+        return str(tmp_path / name)
+
+    past, saved = written("past", ["007", "1.1", "1.10"], range(1, 21)), str(tmp_path / "fit")
+    main(["forecast", past, "--by", "product", "--steps", "1", "--save", saved, "--quiet"])
+    capsys.readouterr()
+    main(["forecast", saved, "--append", written("today", ["1.10"], [21]), "--steps", "1"])
+    lines = capsys.readouterr().out.splitlines()[1:]
+    expected = [["007", "2025-01-21"], ["1.1", "2025-01-21"], ["1.10", "2025-01-22"]]
+    assert [line.split(",")[:2] for line in lines] == expected
+
+
+def test_a_plot_takes_no_sums():
+    for plot in jh.plot.forecast, jh.plot.components:
+        with pytest.raises(ValueError, match="takes no totals= or cumulative="):
+            plot(fitted(), 2, totals="shop")
