@@ -198,7 +198,7 @@ class StudentMixture(Distribution):
 
     def _latent_draws(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "row draw"]:
         chances = rng.random((len(self.valid), count))
-        chosen = np.zeros(chances.shape, int)
+        chosen = np.zeros(chances.shape, np.int16)
         for reached in self.shares.cumsum(0)[:-1]:
             chosen += chances > reached[:, None]
         locations = np.take_along_axis(self.locations.T, chosen, 1)
@@ -236,10 +236,10 @@ class Dependence(NamedTuple):
         variances = np.square(responses).cumsum(0)
         within = variances[:count] / at(variances, self.steps - 1)
         explained = (within / self._excess(responses)).clip(max=1).T[..., None]
-        waves = np.fft.rfft(responses[:count].T[..., None], 2 * count, 1)
+        waves = np.fft.rfft(responses[:count].T[..., None].astype(normals.dtype), 2 * count, 1)
         sums = np.fft.irfft(np.fft.rfft(normals, 2 * count, 1) * waves, axis=1)[:, :count]
-        own, common = sums / np.sqrt(variances[:count].T[..., None]), np.roll(normals[:, :1], 1, 2)
-        return np.sqrt(explained) * own + np.sqrt(1 - explained) * common
+        sums *= np.sqrt(explained / variances[:count].T[..., None])
+        return sums + np.sqrt(1 - explained, dtype=sums.dtype) * np.roll(normals[:, :1], 1, 2)
 
     def _excess(self, responses: Float[np.ndarray, "lag window"]) -> ByStep:
         """Each step's variance over what these `responses` give it, with a median of one."""
