@@ -277,8 +277,7 @@ def test_names_that_look_like_numbers(run):
     table[table["day"] < "2020-01-30"].to_csv("shops.csv", index=False)
     table[(table["day"] == "2020-01-30") & (table["shop"] == "007")].to_csv("new.csv", index=False)
     command = "fit shops.csv --by shop --target x --regimes 1 --save fit"
-    assert "--text=shop" in run(command)[2]
-    assert run(f"{command} --text shop")[0] == 0
+    assert run(command)[0] == 0
     out = run("forecast fit --append new.csv --steps 1")[1]
     days = pd.read_csv(io.StringIO(out), dtype=str, index_col="shop")["day"]
     assert days.to_dict() == dict.fromkeys(shops, "2020-01-30") | {"007": "2020-01-31"}

@@ -136,8 +136,9 @@ def test_what_cannot_be_transformed_is_named():
         jh.design(Y, difference=[0])
     with pytest.raises(ValueError, match="holds text"):
         jh.design(pd.Series(list("abab")), difference=1)
-    with pytest.raises(ValueError, match=r"of log\(y\), but the data are of y"):
-        on_logs().predict(jh.design(Y, lags=1))
+    with pytest.raises(ValueError, match=r"of log\(y\), but the data are of y, differenced"):
+        on_logs().predict(jh.design(Y, lags=1, difference=1))
+    assert on_logs().predict(jh.design(Y, lags=1)).equals(on_logs().predict(Y))
     with pytest.raises(ValueError, match="transform"):
         jh.build_model(jh.design(Y.round(), transform="log"), family="poisson")
 
