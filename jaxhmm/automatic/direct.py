@@ -39,7 +39,7 @@ from jaxhmm.automatic.windowed import WindowForecaster
 from jaxhmm.data.appending import appended
 from jaxhmm.data.columns import ColumnNames
 from jaxhmm.data.design import Design
-from jaxhmm.data.leaving import Names, dropped, named
+from jaxhmm.data.leaving import Names, dropped, named, warn_of_a_leap
 from jaxhmm.data.panels import by_place, is_list_of_series
 from jaxhmm.data.tables import TableLike
 from jaxhmm.data.times.calendar import Frequency
@@ -134,7 +134,9 @@ class DirectFit(Result):
         if is_list_of_series(rows) and self.data.labels.is_panel:
             rows = by_place(rows, self.data.labels.columns.targets[0])
         rows = self.predictor.as_series(rows, self.data)
-        return replace(self, _appended=self.predictor.conformed(appended(self.data, rows, revise)))
+        data = self.predictor.conformed(appended(self.data, rows, revise))
+        warn_of_a_leap(self.data, data)
+        return replace(self, _appended=data)
 
     def drop(self, names: Names) -> Self:
         """The same model, without some series, as in `Fit.drop`. The others' forecasts do not change."""

@@ -10,9 +10,9 @@ from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design
 from jaxhmm.data.sequences import sequence_edges, sequence_names, take, too_short
 from jaxhmm.data.stacked import Flags
-from jaxhmm.data.times.clock import WEEK, Clock
+from jaxhmm.data.times.clock import DAY, WEEK, Clock
 from jaxhmm.data.times.dates import as_dates
-from jaxhmm.support.messages import DataWarning, as_python, require_known, warn
+from jaxhmm.support.messages import DataWarning, as_python, require_known, row_name, warn
 
 # One name; or a list of them; or the values of some columns of `by`, as `{column: values}`.
 Names = Hashable | Iterable[Hashable] | Mapping[Hashable, Any]
@@ -64,6 +64,34 @@ def still_running(data: Design) -> Design:
         DataWarning,
     )
     return take(data, np.flatnonzero(~ended[data.first.cumsum() - 1]))
+
+
+def warn_of_a_leap(before: Design, after: Design) -> None:
+    """Of appended rows that follow a long silence of a whole panel, as one mistyped date makes them."""
+    if after.first.sum() < 2 or not after.labels.is_panel:
+        return
+    old, new = (as_dates(each.labels.table.index.levels[-1]) for each in (before, after))  # pyright: ignore
+    if (
+        old is None
+        or new is None
+        or len(old) < 2
+        or after.labels.table.index.nlevels > after.labels.depth + 1
+    ):
+        return
+    known, seconds = np.sort(Clock("seconds").steps(old)), Clock("seconds").steps(new)
+    codes: Any = after.labels.table.index.codes[-1][after.labels.positions]  # pyright: ignore
+    heard = np.flatnonzero(np.bincount(codes, np.abs(after.targets[:, 0]) > 0, len(new)))
+    heard = heard[seconds[heard] > known[-1]]
+    heard = heard[seconds[heard].argsort()]
+    silences = np.diff(seconds[heard], prepend=known[-1])
+    if (is_long := silences > max(LATE_STEPS * np.diff(known).max(), LATE_SECONDS)).any():
+        date, days = new[heard[is_long.argmax()]], silences[is_long][0] / DAY
+        warn(
+            f"A row is dated {row_name(date)}, after {days:.0f} days in which no series has a value but "
+            "zero. Forecasts now go on from the last date. If that is a mistake, correct it, and append to "
+            "the earlier result.",
+            DataWarning,
+        )
 
 
 def all_names(data: Design) -> pd.Index:

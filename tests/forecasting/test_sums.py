@@ -134,3 +134,12 @@ def test_a_plot_takes_no_sums():
     for plot in jh.plot.forecast, jh.plot.components:
         with pytest.raises(ValueError, match="takes no totals= or cumulative="):
             plot(fitted(), 2, totals="shop")
+
+
+@pytest.mark.parametrize("absent", [None, 0])
+def test_a_mistyped_date_is_pointed_out(absent):
+    table = sales(days=30)
+    result = jh.autofit(table, target="units", by=BY, absent=absent)
+    result.append(table[-1:].set_axis(pd.DatetimeIndex(["2025-02-03"], name="day")))
+    with pytest.warns(jh.DataWarning, match="dated 2026-01-31.*after 366 days"):
+        result.append(table[-1:].set_axis(pd.DatetimeIndex(["2026-01-31"], name="day")))
