@@ -23,6 +23,7 @@ ON, BEFORE, AFTER = 0, -1, 1
 FRIDAY, LATE_IN_MONTH = 4, 28
 # A feast is fixed if it kept its month through so many years.
 YEARS_IN_PLACE = 30
+A_MONTH = np.timedelta64(1, "M")
 
 
 class Calendar(NamedTuple):
@@ -93,7 +94,7 @@ class Calendar(NamedTuple):
             return days - 6 * (may_end & (self.days == 7) & (days % 7 >= FRIDAY))
         firsts = _as_days(_as_months(days))
         is_end = may_end & (days - firsts + 1 >= LATE_IN_MONTH)
-        return _as_days(_as_months(days) - (self.months - 1) * is_end)
+        return _as_days(_as_months(days) - (self.months - 1) * is_end * A_MONTH)
 
     def terms(self, rows: Float[np.ndarray, " row"] | Days) -> Terms:
         """Of the `rows` that begin on these days. One that is NaN has none.
@@ -129,7 +130,9 @@ class Calendar(NamedTuple):
         return found
 
     def _holds(self, holiday: Days, rows: Days) -> np.ndarray:
-        ends = _as_days(_as_months(rows) + self.months) if self.months else rows + self.days
+        ends = rows + self.days
+        if self.months:
+            ends = _as_days(_as_months(rows) + self.months * A_MONTH)
         return holiday.searchsorted(rows) < holiday.searchsorted(ends)
 
     def _moves(self, holiday: Days) -> bool:
