@@ -32,16 +32,15 @@ def have_ended(data: Design) -> Flags:
     taken to be unrelated, and none has ended.
     """
     source, edges = data.labels, sequence_edges(data)
-    none, index = np.zeros(len(edges) - 1, bool), source.table.index
-    if not (source.is_panel and isinstance(index, pd.MultiIndex)) or len(none) < 2:
+    none = np.zeros(len(edges) - 1, bool)
+    if len(none) < 2 or source.columns.continuous_time is not None:
         return none
-    if index.nlevels > source.depth + 1 or source.columns.continuous_time is not None:
+    if (found := _dates_of_panel(data)) is None:
         return none
-    if (dates := as_dates(index.levels[-1])) is None:
-        return none
+    dates, codes = found
     begins, ends = source.positions[edges[:-1]], source.positions[edges[1:] - 1]
     begins = begins - source.columns.longest_lag
-    firsts, lasts = Clock("seconds").steps(dates)[np.asarray(index.codes[-1])[[begins, ends]]]
+    firsts, lasts = Clock("seconds").steps(dates)[codes[[begins, ends]]]
     steps = (lasts - firsts) / (ends - begins).clip(1)
     steps[steps == 0] = steps.max()  # One row shows no step.
     behind = lasts.max() - lasts
@@ -68,18 +67,12 @@ def still_running(data: Design) -> Design:
 
 def warn_of_a_leap(before: Design, after: Design) -> None:
     """Of appended rows that follow a long silence of a whole panel, as one mistyped date makes them."""
-    if after.first.sum() < 2 or not after.labels.is_panel:
+    earlier, later = _dates_of_panel(before), _dates_of_panel(after)
+    if after.first.sum() < 2 or earlier is None or later is None or len(earlier[0]) < 2:
         return
-    old, new = (as_dates(each.labels.table.index.levels[-1]) for each in (before, after))  # pyright: ignore
-    if (
-        old is None
-        or new is None
-        or len(old) < 2
-        or after.labels.table.index.nlevels > after.labels.depth + 1
-    ):
-        return
+    (old, _), (new, codes) = earlier, later
     known, seconds = np.sort(Clock("seconds").steps(old)), Clock("seconds").steps(new)
-    codes: Any = after.labels.table.index.codes[-1][after.labels.positions]  # pyright: ignore
+    codes = codes[after.labels.positions]
     heard = np.flatnonzero(np.bincount(codes, np.abs(after.targets[:, 0]) > 0, len(new)))
     heard = heard[seconds[heard] > known[-1]]
     heard = heard[seconds[heard].argsort()]
@@ -92,6 +85,16 @@ def warn_of_a_leap(before: Design, after: Design) -> None:
             "the earlier result.",
             DataWarning,
         )
+
+
+def _dates_of_panel(data: Design) -> tuple[Any, np.ndarray] | None:
+    """Its distinct dates, and the place among them of each row of its table; or None if it has none."""
+    source, index = data.labels, data.labels.table.index
+    if not (source.is_panel and isinstance(index, pd.MultiIndex)):
+        return None
+    if index.nlevels > source.depth + 1 or (dates := as_dates(index.levels[-1])) is None:
+        return None
+    return dates, np.asarray(index.codes[-1])
 
 
 def all_names(data: Design) -> pd.Index:

@@ -192,9 +192,10 @@ def _totals(
         present, members = np.unique(codes[done : (done := done + size)], return_inverse=True)
         adding = scipy.sparse.csr_array((np.ones(size), (members, np.arange(size))))
         for name, each in parts.items():
-            total = totals.setdefault(name, np.zeros((len(groups), *each.shape[1:])))
+            if name not in totals:
+                totals[name] = np.zeros((len(groups), *each.shape[1:]))
             added = adding @ np.nan_to_num(each, copy=False).reshape(size, each[0].size)
-            total[present] += added.reshape(len(present), *each.shape[1:])
+            totals[name][present] += added.reshape(len(present), *each.shape[1:])
     assert times is not None
     if not levels:
         return totals, times

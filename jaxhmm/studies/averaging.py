@@ -80,6 +80,7 @@ class Averaging:
         self.candidates, self.runner, self.on_trial = candidates, runner, on_trial
         self.sets_prior = settings.prior in (None, Prior()) and not settings.weight_decay
         self.settings = settings._replace(prior=Prior()) if self.sets_prior else settings
+        self.data = untransformed(candidates.data)  # On the user's scale, as predictions are.
         self.models: dict[Candidate, Switching] = {}
         self.trials: dict[Candidate, Trial | None] = {}
         # The rows of each quarter that is held out. The first model to be tried settles them.
@@ -92,7 +93,7 @@ class Averaging:
         is_kept = for_means >= min(LEAST_WEIGHT, for_means.max())
         kept, weights = list(compress(trials, is_kept)), np.zeros((2, len(trials)))
         weights[:, is_kept] = self._weights(kept, PSEUDO_ROWS)
-        data, rows = untransformed(self.candidates.data), np.concatenate(self.folds)
+        data, rows = self.data, np.concatenate(self.folds)
         table = scored({str(each): trials[each] for each in trials}, weights[0], data, rows, 1, 1)
         table.insert(1, "weight_in_mean", np.append(weights[1], np.nan))
         members = {str(each): self._fit(each, None) for each in kept}
@@ -202,7 +203,7 @@ class Averaging:
             return Gain(density, ((before - after) / np.nanmean(before + after, 0)).sum(1))
 
     def _errors(self, trial: Trial) -> Float[np.ndarray, "row target"]:
-        return untransformed(self.candidates.data).targets[np.concatenate(self.folds)] - trial.means
+        return self.data.targets[np.concatenate(self.folds)] - trial.means
 
     def _try_first(self, candidate: Candidate) -> None:
         """A quarter is passed over if the others do not suffice, as when they have too few values."""
