@@ -57,7 +57,12 @@ def autofit(
 
     It is a network that was trained on simulated series, so a short series needs no fitting, and nothing
     compiles. On 3,000 values or more it is trained further, if their last rows show a gain. It forecasts any
-    number of steps. `summary()` says what it found, and `members` holds its `DirectFit`.
+    number of steps. `summary()` says what it found, and `members` holds its `DirectFit`. `scores`
+    compares the pretrained network with the one trained further.
+
+    Each series is read on its own, from one row up to its last 512, or up to 8,192 for long seasons. Whole
+    numbers that are mostly under 50 are counts, among which a rare return, such as -1, counts as zero. A late
+    outlier gets a warning, and is read as lying just beyond its neighbours. Missing last rows widen the band.
 
     Args:
         table, by: as for `design`. The series of a list are named by their places, and those of a
@@ -68,13 +73,17 @@ def autofit(
         past_inputs: columns that are known only up to the origin of a forecast. They need further training.
         holidays: a country or a region of the package `holidays`, such as `"DE"` or `"DE-BY"`. Each of its
             public holidays gets an effect, and so do the days before and after. The rows need dates.
+            Weekly rows have the weeks before and after; a date from Friday to Sunday ends its week, and any
+            other begins it. Months and quarters have only the feasts that move between them. A holiday that
+            cannot be told from the season is left to it, and one that the rows never held has no effect.
         season: the rows in a cycle, or a list of two, or 1 for none. By default it follows from each series'
             dates: 12 for months, 7 and 365 for days, 24 and 168 for hours.
         horizon: the steps ahead at which it is scored and trained further.
         seed: the same seed gives the same result.
         freq: as for `design`.
         absent: what a date with no row means: 0, as in an export of sales, or `"missing"`. Either takes each
-            series up to the last date of any. By default it is a gap.
+            series up to the last date of any. By default it is a gap. With 0, such a date has
+            the inputs as they last were.
         progress: as for `fit`.
 
     Examples:

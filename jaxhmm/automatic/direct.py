@@ -189,7 +189,7 @@ def fit_direct(
 
     It reads each window in that window's own units, so the series may have any lengths and scales. Training
     stops on the last rows of each series, and then goes on over all the rows. For one short series, use
-    `autofit`.
+    `autofit`. This needs 200 values, ten times the horizon in all, and a series of `2 * horizon + 2`.
 
     Args:
         table, target, by, holidays, season, freq, absent: as for `autofit`.

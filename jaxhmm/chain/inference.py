@@ -35,8 +35,8 @@ def log_likelihood(
     Its derivative comes from the smoother, and can be differentiated again. A probability of
     exactly zero is structural: the derivative with respect to it is zero.
 
-    `arithmetic="scaled"` is fast, and exact while no transition probability is near zero. `"log"`
-    is always exact. `"auto"` looks at `transition` when it runs, and compiles both.
+    `arithmetic="scaled"` is fast, and exact while no transition is below 3e-62, or 3e-8 in float32. `"log"`
+    is always exact. `"auto"` compiles both, and looks at `transition` when it runs, once for a whole `vmap`.
 
     `parallel` cuts the series into blocks, and runs them side by side. By default it does so on an
     accelerator for up to 16 regimes, and on a CPU for up to 3 regimes on over 8,192 rows.

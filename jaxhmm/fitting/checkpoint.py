@@ -178,6 +178,7 @@ def listing(node: object) -> Iterator[Token]:
 
     A name and fields do not identify a user's family or optimiser: its code, its closures and the globals
     that it reads all count. The program holds them all, but its printed form leaves out the arrays' values.
+    A `jax.pure_callback` escapes it, and is known only by the first iteration of the first start.
     """
     if isinstance(node, Jaxpr):
         yield from listing(getattr(node, "consts", ()))  # Newer JAX has one class for both.

@@ -172,7 +172,8 @@ class Result(abc.ABC):
             inputs: the future values of the inputs and transition inputs: a table, a dictionary or
                 an array. Rows are matched by their dates or labels, and those with neither are taken
                 in order. For a panel, give them by name as the data were, or once for all.
-            samples: add this many whole future paths, as `sample0`, `sample1`, …
+            samples: add this many whole future paths, as `sample0`, `sample1`, … Those of a panel's
+                sequences are independent, except after `autofit` and `fit_direct`.
             given: future values of some targets, as a table or a dictionary, on which the rest are
                 conditioned. NaN leaves a step free, and one number holds for every step. It is exact for
                 linear Gaussian regimes, and otherwise simulated, with a warning if few draws count.
@@ -288,7 +289,10 @@ class Result(abc.ABC):
         return pd.DataFrame(values, data.index, pd.Index(data.labels.columns.targets))
 
     def diagnostics(self, data: TableLike = None, *, lags: int = 10, seed: int = 0) -> pd.DataFrame:
-        """By lag: the `autocorrelation` of `residuals`, the `ljung_box` statistic and its `p_value`."""
+        """By lag: the `autocorrelation` of `residuals`, the `ljung_box` statistic and its `p_value`.
+
+        The test's degrees of freedom are its lags, with nothing taken off for fitted parameters.
+        """
         data = self._one_step_predictor.conformed(data)
         residuals = self.residuals(data, seed=seed).to_numpy()
         columns = ljung_box(residuals, data.first, require_count("lags", lags, 1))

@@ -366,7 +366,8 @@ def fit_each(
 ) -> Fits:
     """Estimate `model` on each sequence of `data` apart, far faster than a loop over `fit`.
 
-    A series that cannot be fitted is listed in the result's `failures`, and stops no other.
+    A series that cannot be fitted is listed in the result's `failures`, and stops no other. Several hosts
+    share only the starts: each prepares every series.
 
     Args:
         model: from `build_model`. Each series gets its own parameters.

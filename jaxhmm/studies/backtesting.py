@@ -121,6 +121,7 @@ def backtest(
 
     No prediction uses a target after its origin, in the parameters or otherwise. A model that
     `build_model` made from all the rows has its first guess made again from those of the first fit.
+    But with `restarts=0`, a model that you fitted to later rows brings their information along.
     The sequences of a panel advance together, so there `start`, `refit_every` and `window` count
     times, and not rows.
 

@@ -61,6 +61,9 @@ def combine(
     They may differ in lags, inputs, transforms and families. The ensemble predicts the rows that have
     all their lags, and forecasts from the last row that all were fitted to.
 
+    Where a gap hides a row from one member, or a step is beyond its reach, the others share its weight.
+    Counts cannot be combined with real values, and angles are refused. For regimes, ask a member.
+
     Args:
         fits: a list, or `{name: fit}`. A fit's posterior or a `DirectFit` will do too.
         weights: in proportion to these. By default they come from stacking: they give the greatest

@@ -1,1 +1,1 @@
-"""Saved fits. The format is in docs/saving.md."""
+"""Saved fits. The format is in docs/formats.md."""
