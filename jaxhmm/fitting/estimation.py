@@ -159,7 +159,8 @@ class Estimation:
         """One row per start: its final `criterion`, with any penalty or prior, its `iterations` and `status`.
 
         That is converged, capped, non-finite or degenerate. A capped start was `dropped_early` if
-        `method="auto"` went on with better ones instead.
+        `method="auto"` went on with better ones instead. The criterion is the total log-likelihood, the
+        mean squared length of the errors, or the log-determinant of their covariance.
         """
         return pd.DataFrame(self.record.columns, self.record.axes[1])
 

@@ -54,11 +54,13 @@ class Switching(Value):
         transition: `transition[i, j]` is P(next regime j | regime i), or a `Transition` such as a `Logit`.
             A zero is structural, and stays zero. By default each regime lasts ten steps.
         initial: the distribution of the first regime. `"stationary"` follows the transition matrix,
-            `"uniform"` is fixed, and `"free"` or a vector is estimated, the vector's zeros apart.
+            `"uniform"` is fixed, and `"free"` or a vector is estimated, the vector's zeros apart. Such an
+            estimate is often certain, so a new sequence blends it with one uniform pseudo-sequence.
         lags: the target's lags, written as for `design`. Only `simulate` and the mean-adjusted
             form need them; by default, every regressor that is not an input is one of lags 1, 2, …
         mean_adjusted: use Hamilton's (1989) form, in which a linear expert's bias is the regime's
-            mean and its weights apply to the lags' deviations from their own regimes' means.
+            mean and its weights apply to the lags' deviations from their own regimes' means. Inputs enter
+            as they are, and `initial` is of the regime at the first lag.
         link_lags: the experts take the `lags` through the family's link, as for `build_model`.
         partial_rows: a row with some targets missing counts its others, as for `build_model`.
         dwell: the distribution of the length of a stay, which makes the chain semi-Markov. `transition` then

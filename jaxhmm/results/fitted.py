@@ -165,7 +165,11 @@ class FittedModel(Estimation, Result):
 
         Where there is no standard error, `note` says why. `z` and `p_value` test for zero, so they
         are NaN for a parameter that cannot be negative, such as a variance or a probability.
+        Intervals are symmetric in the logit for probabilities, and in the log for variances and rates.
         With random effects, tests and intervals use Student's t with Satterthwaite's degrees of freedom.
+
+        A linear model's errors are those of OLS times √((n - k) / n). Least squares on several targets always
+        gets the sandwich.
 
         Args:
             information: `"observed"`, `"gauss_newton"`, `"outer_product"` or `"sandwich"`.

@@ -57,7 +57,8 @@ def select(
     the regressors that it does without. BIC is not proven consistent for the number of regimes.
 
     A start in which a regime has too few rows for its parameters is degenerate here, and the best of
-    the others competes.
+    the others competes. The search stops at half as many parameters as observations, or with `average` at
+    three quarters. There a network runs for at most 1,000 iterations, so a member may not have converged.
 
     Args:
         average: judge each model by its predictions of rows that it was not fitted to, prune nothing,
@@ -65,7 +66,8 @@ def select(
             default. It also tries fewer lags, a skip and sharper units, unless `lags`, `skip` or `prior`
             settle those.
         transform: scales to compare, each as for `design`, such as `[None, "sqrt", "log"]`. They replace
-            that of `data`, and are compared by their densities in the data's own units.
+            that of `data`, and are compared by their densities in the data's own units. List only
+            scales that later values can take too.
         regimes: one number, several to compare, or `"auto"` to add regimes for as long as that helps. By
             default 1, and with `average` it is `"auto"`. Fewer than the known labels need are passed over.
         hidden: one width, or several to compare. Then every size is fitted, and the best two are pruned.

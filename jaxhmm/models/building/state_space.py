@@ -49,6 +49,11 @@ def build_state_space(
     Each target has its own level, slope, season, cycle, error and noise, and they all share the factors. The
     design's inputs enter the targets linearly. Any cell may be missing.
 
+    Values that only fix a diffuse level, slope or season have no prediction, but still count in `n_obs`.
+    A level is that where the inputs are zero. Forecasts of linear regimes come from the filter. Their means
+    and variances are the model's, and their quantiles those of a mixture with one normal distribution for
+    each pair of regimes.
+
     Args:
         data: from `design`.
         regimes: how many. With one, the filter is Kalman's.

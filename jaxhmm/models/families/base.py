@@ -78,6 +78,9 @@ class Family(Value):
     A new family defines `log_density`, `mean` and `sample`, all with time on the last axis. Its
     floating arrays are its parameters, and must be valid at any real value: store the log of a
     scale, and declare it with `jh.parameter`. Every other hook has a default.
+
+    A subclass that changes `log_density` does not inherit `quantile`, `m_step`, `precision` or `equation`,
+    since they would no longer hold. Nor does one that changes `sample` inherit `cdf`.
     """
 
     expert: Expert = eqx.field(converter=as_expert)

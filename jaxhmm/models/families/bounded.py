@@ -217,6 +217,9 @@ class VonMises(Columnwise):
     Without a concentration, the expert gives a vector for each target: its first outputs are
     concentration · cos(direction), and its others the same with the sine. `build_model` takes that
     form when there are regressors, since it has no seam at ±π and lets them move both.
+
+    Pseudo-residuals count from half a turn before the predicted mean, and `exceed` from -π. The `crps` is the
+    circular one.
     """
 
     log_concentration: PerTarget | None = parameter(

@@ -90,7 +90,12 @@ class Garch(MovingVariance):
         h[t] = omega + (alpha + gamma * (error[t-1] < 0)) * error[t-1]**2 + beta * h[t-1].
 
     Each regime follows its own errors and its own variance on every row, as in Haas, Mittnik and
-    Paolella (2004). Its output is the means, and then the variances.
+    Paolella (2004). Its output is the means, and then the variances. A missing squared error counts as h,
+    and several targets are uncorrelated.
+
+    The variance is positive and stationary by construction: alpha + gamma / 2 + beta is below one. So those
+    three are fixed or shared together, as `shared="garch"`. Only a zero may be fixed alone, and
+    `fixed={"beta": 0}` gives ARCH(1).
 
     Args:
         expert: gives the mean. A number is a constant mean.
@@ -98,8 +103,8 @@ class Garch(MovingVariance):
         gamma: the extra effect of a fall (Glosten, Jagannathan and Runkle, 1993). None is plain GARCH.
         dof: the degrees of freedom of Student-t noise, scaled to a variance of h. None is normal noise.
         start: `"sample"` takes the variance and the squared error before a sequence to be the mean
-            squared error of the training rows. With `"unconditional"`, the first value has the long-run
-            variance, and only feeds the recursion: it does not count in the likelihood.
+            squared error of the training rows, as in fGarch. With `"unconditional"`, as in MSGARCH, the first
+            value has the long-run variance. It only feeds the recursion, and is not in the likelihood.
     """
 
     log_omega: PerTarget = parameter("omega", transform="log", unit=2, group="omega")

@@ -41,7 +41,8 @@ from jaxhmm.support.arrays import Array, as_floats
 class ZeroInflated(Compound):
     """A target that is zero with the probability `zero_mass`, and otherwise follows `family`.
 
-    A count may also be zero under its family.
+    A count may also be zero under its family. A linked lag of a positive value is 0 after a zero, whatever
+    the unit, and has an indicator beside it. So under a prior such a fit depends slightly on the unit.
     """
 
     logit_zero_mass: Float[Array, ""] = parameter("zero_mass", transform="logit")
@@ -132,7 +133,8 @@ class ZeroInflated(Compound):
 class GaussianMixture(Compound):
     """Each row comes from one of two or more Gaussian `components`, by constant `weights`.
 
-    Each component has its own mean and covariance. By default the weights are equal.
+    Each component has its own mean and covariance. By default the weights are equal. A fit leaves the
+    components in no particular order.
     """
 
     log_odds: Float[Array, " later_component"]

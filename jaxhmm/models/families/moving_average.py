@@ -36,7 +36,7 @@ class MovingAverage(Compound):
 
     Each regime keeps its own errors on every row: the target less the mean that this regime gave it.
     An error is zero before a sequence begins, and where the target is missing. Each target follows its
-    own errors.
+    own errors. Inputs are added to the mean, as in ARMAX.
 
     Args:
         law: a `Gaussian`, `StudentT`, `Heteroscedastic` or `Garch` regime.

@@ -28,7 +28,7 @@ class Gaussian(Elliptical):
 
     `expert` is `Linear`, `MLP`, a deterministic Equinox module from one row to one prediction, or a constant
     mean. `covariance` is a matrix; a vector or a number makes it diagonal. If it is `spherical`,
-    the targets keep one variance in common.
+    the targets keep one variance in common, so they should be in the same units.
     """
 
     separable: ClassVar[bool] = True

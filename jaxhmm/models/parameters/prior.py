@@ -28,6 +28,11 @@ class Prior:
     columns, and to the error that one linear regression leaves. An infinite scale is a flat prior,
     and so are zero pseudo-observations. For `estimate` its numbers may be traced, and it is a pytree.
 
+    The other parameters have priors with no option. An intercept's is wide, and a constant Poisson rate's
+    flat. Weights with no unit, such as a logit's, have the variance 1 / inputs. A bounded parameter is drawn
+    gently towards the middle of its range, GARCH terms towards `alpha` = 0.1 and `beta` = 0.8, and a moving
+    average towards zero. A mean stay lies between about 1.4 and 140 rows.
+
     Args:
         slope_scale: the standard deviation of each linear weight, which is normal about zero. By
             default a linear regression's evidence chooses it, but not below 1 / √regressors.
@@ -35,7 +40,8 @@ class Prior:
             for them to explain: the linear error beside a skip, and otherwise the whole target.
         noise_scale: the standard deviation of the log of each regime's noise scale, about that
             of the linear error. If it is finite, no variance can collapse.
-        stays, moves: for each regime, pseudo-observations of staying in it, and of leaving it.
+        stays, moves: for each regime, pseudo-observations of staying in it, and of leaving it. With
+            transition inputs, they count at the inputs' means.
         pooling: draws the regimes' linear weights towards their mean, as this many rows for each
             regressor would. A regime with few rows then extrapolates as the others do.
         hidden_scale: the typical size of a hidden unit's input. At one the units bend gently, and at ten

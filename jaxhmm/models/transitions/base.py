@@ -74,7 +74,7 @@ class Transition(Value):
         return None
 
     def pin(self, values: dict[tuple[int, int], float]) -> Self:
-        """With the probabilities of these moves held at these values. It is optional."""
+        """With the probabilities of these moves held at these values. Only `fixed=` and `dwell=` need it."""
         raise ValueError(
             f"{type(self).__name__} cannot hold a move's probability at a value, which fixed= and "
             "dwell= need. Fix one of its own parameters, or define its pin method."

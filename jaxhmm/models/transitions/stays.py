@@ -35,6 +35,9 @@ HAZARD = Parameter("hazard", "logit", group="hazard", normal=(-1.5, 1.5))
 class Dwell(Value):
     """The distribution of the length of a stay in each regime, for `Switching(..., dwell=)`.
 
+    A stationary start is part of the way through a stay, and any other begins a new one. `decode` gives the
+    regimes of the likeliest path of sub-states.
+
     Args:
         mean: each regime's mean stay, in rows. A stay is one row plus a Poisson number more.
         dispersion: makes that number negative binomial, with the variance m + dispersion * m**2 at
