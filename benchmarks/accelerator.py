@@ -363,7 +363,11 @@ def main():
     precision = options.precision or ("float32" if device.platform == "tpu" else "float64")
     usual = WITHOUT if device.platform == "cpu" else WITH_ACCELERATOR
     budget = usual if options.seconds is None else options.seconds
-    publish("accelerator", *report(Place(device, precision), budget))
+    parts = report(Place(device, precision), budget)
+    if device.platform == "cpu":  # A rehearsal has no place in the manual.
+        print(*parts, sep="\n\n")
+    else:
+        publish("accelerator", *parts)
 
 
 if __name__ == "__main__":

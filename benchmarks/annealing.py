@@ -59,12 +59,11 @@ def main():
         row("Annealing", series, Anneal(temperature=0.001), 0.092),
         row("Annealing, then BFGS", series, [Anneal(temperature=0.001), "bfgs"], 0.092),
     ]
-    publish(
-        "annealing",
-        table(header, [line for line, _ in runs]),
-        f"On the noisy series of 1,000 points, where the true network's MSE is {floor:.4f}:",
-        table(header, [line for line, _ in noisy]),
-    )
+    print(table(header, [line for line, _ in runs]))
+    compared = [[name, best, thesis] for (name, _, best, _, thesis, _), _ in runs if thesis]
+    publish("annealing", table(["Method", "Best MSE", "Thesis, best"], compared))
+    print(f"On the noisy series of 1,000 points, where the true network's MSE is {floor:.4f}:")
+    print(table(header, [line for line, _ in noisy]))
 
 
 if __name__ == "__main__":

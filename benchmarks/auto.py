@@ -9,6 +9,8 @@ import jaxhmm as jh
 from benchmarks import models, workloads
 from benchmarks.report import compare, publish, table
 
+METHODS = "auto", "bfgs", "em"
+
 
 def drawn(truth, length):
     return lambda: models.sample(truth(), length, seed=0)
@@ -19,10 +21,6 @@ PROBLEMS = {
     "Four linear regimes, 40,000 points": (
         drawn(models.four_autoregressions, 40_000),
         {"regimes": 4},
-    ),
-    "Three AR(2) regimes, 45,000 points": (
-        drawn(models.three_autoregressions, 45_000),
-        {"regimes": 3},
     ),
     "Four Poisson regimes, 26 targets, 2,500 rows": (
         lambda: jh.design(workloads.poisson_rows(4, 26, 2500)),
@@ -41,7 +39,7 @@ def alone(fit):
 
 def main():
     warnings.simplefilter("ignore", jh.FitWarning)
-    rows = []
+    rows, shortfalls = [], []
     for name, (draw, options) in PROBLEMS.items():
         data = draw()
         fit = partial(jh.fit, jh.build_model(data, **options), data, restarts=16)
@@ -50,12 +48,17 @@ def main():
             *(alone(partial(fit, method=each)) for each in methods), strict=True
         )
         best = max(result.log_likelihood for result in results)
-        cells = [
-            f"{w:.1f} s ({c:.1f} s), {best - r.log_likelihood:.2f}"
-            for r, c, w in zip(results, cold, warm, strict=True)
-        ]
+        cells = [f"{time:.1f}" for pair in zip(cold, warm, strict=True) for time in pair]
         rows.append([name, results[0].method, *cells])
-    publish("auto", table(["16 starts", "auto runs", "auto", "bfgs", "em"], rows))
+        shortfalls += [
+            f"On *{name}*, `{method}` ends {best - result.log_likelihood:.2f} short."
+            for method, result in zip(METHODS, results, strict=True)
+            if best - result.log_likelihood >= 0.005
+        ]
+    times = [f"`{method}`, {state}" for method in METHODS for state in ("cold", "warm")]
+    reached = "The methods reach the same log-likelihood" + ", except as follows" * bool(shortfalls)
+    header = ["Problem", "`auto` runs", *times]
+    publish("auto", table(header, rows), " ".join([f"{reached}.", *shortfalls]))
 
 
 if __name__ == "__main__":

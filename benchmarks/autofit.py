@@ -86,14 +86,17 @@ def summaries(scores):
         for case, own in ratios.items()
     ]
 
-    def cell(row, h, model):
-        is_loss = model == "`autofit`" and row[h, model] > min(1, *(row[h, peer] for peer in PEERS))
-        return f"**{row[h, model]:.2f}**" if is_loss else f"{row[h, model]:.2f}"
-
-    each = [[name, *(cell(row, *case) for case in cases)] for name, row in ratios.iterrows()]
+    each = [[name, *(f"{each:.2f}" for each in row)] for name, row in ratios.iterrows()]
+    print(table(["Series", *(f"{model}, {h}" for h, model in cases)], each))
+    losses = [
+        f"{(ratios[h, '`autofit`'] > ratios[h][list(PEERS)].min(axis=1).clip(upper=1)).sum()} "
+        f"at horizon {h}"
+        for h in crps.columns.unique(0)
+    ]
     return (
-        table(["Model", "Horizon", "CRPS", "The worst series", "90% band covers"], rows),
-        table(["Series", *(f"{model}, {h}" for h, model in cases)], each),
+        table(["Model", "Horizon", "CRPS ratio", "Worst CRPS ratio", "90% band covers"], rows),
+        f"Of the {len(ratios)} series, `autofit` loses to the autoregression or a peer on "
+        f"{' and on '.join(losses)}.",
     )
 
 

@@ -73,18 +73,17 @@ def relative_errors(simulate, rows, seed):
 
 
 def simulated():
-    rows = []
-    for length in (300, 3000):
-        for name, simulate in (NONLINEAR | LINEAR).items():
+    lengths, rows, wins = (300, 3000), [], []
+    for name, simulate in (NONLINEAR | LINEAR).items():
+        rows.append([name])
+        for length in lengths:
             each = np.array([relative_errors(simulate, length, seed) for seed in SEEDS])
-            means = [f"{mean:.3f}" for mean in each.mean(0)]
-            wins = (each[:, 0] < each[:, 1:].min(1)).sum()
-            rows.append(
-                [name, f"{length:,}", means[0], f"{each[:, 0].max():.3f}", *means[1:], wins]
-            )
-            print(*rows[-1], flush=True)
-    header = ["Series", "Rows", "The average", "Its worst seed", "MLP", "Boosting"]
-    publish("averaging", table([*header, "Seeds ahead of both"], rows))
+            print(name, length, each.round(3).tolist(), flush=True)
+            rows[-1] += [f"{mean:.3f}" for mean in each.mean(0)]
+            wins += list(each[:, 0] < each[:, 1:].min(1))
+    header = [f"{model}, {length:,}" for length in lengths for model in ("Ours", "MLP", "Boosting")]
+    ahead = f"The average is ahead of both peers on {sum(wins)} of the {len(wins)} draws."
+    publish("averaging", table(["Series", *header], rows), ahead)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """Draw the chart that leads each page of benchmarks, from that page's tables. `make figures` runs it."""
 
-import re
-
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -19,11 +17,8 @@ def save(ax, name, label):
 
 
 def accuracy():
-    rows = table_of("direct")
-    sets = rows["Set"].mask(rows["Set"] == "").ffill()
-    losses = (
-        rows["Loss"].astype(float).set_axis([sets, rows["Method"]]).unstack().loc[sets.unique()]
-    )
+    rows = table_of("direct losses").set_index("Set")
+    losses = rows[~rows.index.str.contains("highest")].replace("", np.nan).astype(float)
     shares = losses[["autofit", "Each series alone", "Chronos-2", "AutoETS"]].div(
         losses["Seasonal naive"], axis=0
     )
@@ -35,8 +30,8 @@ def accuracy():
 
 def speed():
     jobs = {
-        "first jobs": {"A first study": "Two small fits, beside statsmodels"},
-        "waits": {"autofit and a forecast, 144": "A first forecast, beside statsforecast"},
+        "first jobs": {"A first study, cold": "Two small fits, beside statsmodels"},
+        "waits": {"144 monthly rows": "A first forecast, beside statsforecast"},
         "large jobs": {
             "12 regimes": "12 regimes, beside hmmlearn",
             "32 regimes": "32 regimes, beside hmmlearn",
@@ -47,25 +42,19 @@ def speed():
     for name, titles in jobs.items():
         rows = table_of(name)
         for start, title in titles.items():
-            line = " | ".join(rows[rows["Job"].str.startswith(start)].iloc[0].iloc[1:])
-            theirs, ours = map(float, re.findall(r"([\d.]+) s\b", line)[:2])
-            ratios[title] = ours / theirs
+            ratios[title] = float(rows[rows["Job"].str.startswith(start)]["Ratio"].iloc[0])
     values, ax = np.array([*ratios.values()]), plt.subplots(figsize=(8, 2.8))[1]
     bars = ax.barh(list(ratios), values - 1, left=1, color=np.where(values < 1, OURS[0], OTHERS[0]))
-    words = [f"{1 / r:.2g} times faster" if r < 1 else f"{r:.1f} times slower" for r in values]
-    ax.bar_label(bars, words, padding=4)
-    ax.set(xscale="log", xlim=(0.005, 50))
+    ax.bar_label(bars, [f"{value:g}" for value in values], padding=4)
+    ax.set(xscale="log", xlim=(0.03, 4))
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.axvline(1, color="black", linewidth=0.8)
-    save(ax, "speed", "Our time over the peer's, compiling included")
+    save(ax, "speed", "Our time over the peer's, compiling included (lower is faster)")
 
 
 def published():
     rows = table_of("annealing").set_index("Method")[["Best MSE", "Thesis, best"]]
-    errors = (
-        rows[rows["Thesis, best"] != ""]
-        .astype(float)
-        .set_axis(["jaxhmm", "Rynkiewicz (2000)"], axis=1)
-    )
+    errors = rows.astype(float).set_axis(["jaxhmm", "Rynkiewicz (2000)"], axis=1)
     ax = errors.plot.barh(color=[OURS[0], OTHERS[1]], width=0.8, figsize=(8, 3.6))
     ax.legend(frameon=False)
     save(ax, "published", "Best mean squared error of a network on sin(1/x), from ten starts")

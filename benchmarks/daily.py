@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxhmm as jh
-from benchmarks.report import compare, machine, publish, seconds, table
+from benchmarks.report import compare, publish, seconds, table
 
 COUNTS, DAYS = (3000, 30_000), pd.date_range("2025", periods=201, name="day")
 
@@ -31,9 +31,10 @@ def appending():
     rows = []
     for absent, title in (None, "A row for each day"), (0, "Sales alone, with `absent=0`"):
         few, many = compare([next_day(count, absent) for count in COUNTS], rounds=5)[2]
-        rows.append([title, seconds(few), seconds(many), f"{many / few:.1f}"])
-    header = ["The table", *(f"{count:,} series" for count in COUNTS), "Ratio"]
-    publish("appending", machine(), table(header, rows))
+        rows.append([title, seconds(few), seconds(many)])
+    header = ["The table", *(f"{count:,} series" for count in COUNTS)]
+    print(table(header, rows))
+    publish("appending", f"It takes {rows[0][2]}, or {rows[1][2]} with `absent=0`.")
 
 
 if __name__ == "__main__":

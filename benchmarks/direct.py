@@ -2,7 +2,7 @@
 
 FOLDER holds the M4 hourly files and the ozone file. A study is `sets` or `large`. `PEER_PYTHON` and
 `CHRONOS_PYTHON` name interpreters with statsforecast and chronos-forecasting, as `make direct` sets them.
-A peer that has none keeps its rows of the manual. Each fit runs in a new process.
+A peer that has none keeps its columns of the manual. Each fit runs in a new process.
 """
 
 import json
@@ -20,7 +20,7 @@ import jaxhmm as jh
 from benchmarks.direct_peers import LEVELS
 from benchmarks.direct_sets import NAMES, Competition, load
 from benchmarks.processes import megabytes
-from benchmarks.report import in_process, machine, publish, table, table_of, timed
+from benchmarks.report import in_process, publish, table, table_of, timed
 
 PEERS = {"AutoETS": ("ets", "PEER_PYTHON"), "Chronos-2": ("chronos", "CHRONOS_PYTHON")}
 
@@ -98,40 +98,53 @@ def peer(case, name, python):
         return scores(case, np.load(files[1])) | {"seconds": took}
 
 
+def measured(name, folder):
+    """The scores of each method that can be run here."""
+    case, found = load(name, folder), {}
+    methods = [("`autofit`", "together"), ("Each series alone", "alone")]
+    for title, method in methods[: 1 + isinstance(case, Competition)]:
+        own, took = in_process("direct", "ours", name, folder, method)
+        found[title] = own | {"seconds": took}
+    found["Seasonal naive"] = naive(case)
+    for title, (kind, variable) in PEERS.items():
+        if python := os.environ.get(variable):
+            found[title] = peer(case, kind, python)
+    print(name, found, file=sys.stderr, flush=True)
+    return found
+
+
+def cells(mark, row, found, key, form, methods):
+    """One score of each method. A peer that was not run keeps its cell of the manual's table."""
+
+    def cell(method):
+        if method in PEERS and method not in found:
+            return table_of(mark).set_index("Set").loc[row, method]
+        return format(found[method][key], form) if key in found.get(method, ()) else ""
+
+    return list(map(cell, methods))
+
+
 def sets(folder):
-    forms = {
-        "loss": ("Loss", "{:.4g}"),
-        "top": ("On the top 5%", "{:.4g}"),
-        "covers": ("80% band covers", "{:.0%}"),
-        "ends": ("First and last step", "{0[0]:.0%}, {0[1]:.0%}"),
-        "totals": ("That of the total", "{:.0%}"),
-        "seconds": ("Seconds", "{:.0f}"),
-        "megabytes": ("MB", "{:,}"),
-    }
-    earlier, rows = table_of("direct"), []
-    earlier = earlier.set_index([earlier["Set"].mask(earlier["Set"] == "").ffill(), "Method"])
-
-    def cells(own):
-        return [form.format(own[key]) if key in own else "" for key, (_, form) in forms.items()]
-
+    every, banded = (
+        ["`autofit`", "Each series alone", "Seasonal naive", *PEERS],
+        ["`autofit`", *PEERS],
+    )
+    losses, bands, times = [], [], []
     for name in NAMES:
-        case, found = load(name, folder), {}
-        methods = [("`autofit`", "together"), ("Each series alone", "alone")]
-        for title, method in methods[: 1 + isinstance(case, Competition)]:
-            own, took = in_process("direct", "ours", name, folder, method)
-            found[title] = cells(own | {"seconds": took})
-        found["Seasonal naive"] = cells(naive(case))
-        for title, (kind, variable) in PEERS.items():
-            kept = [earlier.loc[name, title].get(header, "") for header, _ in forms.values()]
-            python = os.environ.get(variable)
-            found[title] = cells(peer(case, kind, python)) if python else kept
-        best = min(found.values(), key=lambda own: float(own[0]))
-        best[0] = f"**{best[0]}**"
-        for title, own in found.items():
-            rows.append([name * (title == "`autofit`"), title, *own])
-            print(rows[-1], file=sys.stderr, flush=True)
-    header = ["Set", "Method", *(header for header, _ in forms.values())]
-    publish("direct", machine(), table(header, rows))
+        found = measured(name, folder)
+        own = found["`autofit`"]
+        for key, row in [("loss", name), ("top", f"{name}, highest 5%")]:
+            if key in own:
+                line = cells("direct losses", row, found, key, ".4g", every)
+                best = min(filter(None, line), key=float)
+                losses.append([row, *(f"**{each}**" if each == best else each for each in line)])
+        line = cells("direct bands", name, found, "covers", ".0%", banded)
+        bands.append([name, *line, f"{own['totals']:.0%}"])
+        line = cells("direct seconds", name, found, "seconds", ".0f", banded)
+        times.append([name, *line])
+    publish("direct losses", table(["Set", *every], losses))
+    publish("direct bands", table(["Set", *banded, "`autofit`'s total"], bands))
+    publish("direct seconds", table(["Set", *banded], times))
 
 
 def many(form):
@@ -158,11 +171,13 @@ def many(form):
 
 
 def large(_):
-    forms = {"list": "A list of arrays", "table": "One long table, with dates"}
-    found = {title: in_process("direct", "many", form) for form, title in forms.items()}
-    rows = [[title, f"{took:.0f}", f"{peak:,}"] for title, (peak, took) in found.items()]
+    (peak, took), (dated_peak, dated) = (
+        in_process("direct", "many", form) for form in ("list", "table")
+    )
     publish(
-        "direct large", table(["100,000 series of 500 rows", "Seconds", "MB, with the data"], rows)
+        "direct large",
+        f"100,000 simulated series of 500 rows take {took:.0f} s and {peak:,} MB as arrays, or "
+        f"{dated:.0f} s and {dated_peak:,} MB as one long table.",
     )
 
 

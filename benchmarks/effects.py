@@ -11,7 +11,7 @@ import pandas as pd
 from dateutil.easter import easter
 
 import jaxhmm as jh
-from benchmarks.report import publish, table
+from benchmarks.report import publish, span
 from jaxhmm.automatic import further
 
 # By the step of the rows: each effect's days from Easter Sunday, and its usual size in logs.
@@ -106,20 +106,25 @@ def trial(case, seed):
     return *each.pop("price"), *(np.mean([*each.values()], 0) if each else [np.nan] * 2)
 
 
-def row(name, first):
-    case = CASES[name]
-    found = pd.DataFrame([trial(case, first + seed) for seed in range(case.panels)])
-    means, errors = found.mean(), found.sem()
-    cells = [(f"{means[i]:.1%} ± {100 * errors[i]:.1f}", f"{means[i + 1]:.2f}") for i in (0, 2)]
-    return [name, case.years, f"{found[2].count()} of {case.panels}", *cells[0], *cells[1]]
+def summary(first):
+    """Print each case's means and standard errors, and return the range of the coverages."""
+    means = []
+    for name, case in CASES.items():
+        trials = [trial(case, first + seed) for seed in range(case.panels)]
+        found = pd.DataFrame(trials, columns=["price", "price's width", "Easter", "Easter's width"])
+        print(name, found.agg(["count", "mean", "sem"]).round(3), sep="\n", flush=True)
+        means.append(found.mean())
+    price, holiday = (span([each[key] for each in means], ".1%") for key in ("price", "Easter"))
+    return (
+        f"The 90% intervals of `effects()` hold the true effect of price {price} of the time, and that "
+        f"of Easter {holiday}."
+    )
 
 
 if __name__ == "__main__":
     # The effects are settled before any further training, which would only take time.
     further.LONG = np.inf
-    header = ["Shops", "Years", "Panels that tell Easter", "Price", "Width", "Easter", "Width"]
     if len(sys.argv) > 1:
-        for name in CASES:
-            print(*row(name, int(sys.argv[1])), sep=" | ", flush=True)
+        print(summary(int(sys.argv[1])))
     else:
-        publish("effects", table(header, [row(name, 0) for name in CASES]))
+        publish("effects", summary(0))

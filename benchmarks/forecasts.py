@@ -40,15 +40,11 @@ def growing_noise():
     x, observed = test.regressors[:, 0], test.targets[:, 0]
     rows = []
     for name, band in bands.items():
-        inside, cells = ((band["q0.05"] <= observed) & (observed <= band["q0.95"])).to_numpy(), []
-        for edges in (np.quantile(x, [1 / 3, 2 / 3]), np.linspace(x.min(), x.max(), 4)[1:3]):
-            cells.append(
-                ", ".join(
-                    f"{inside[np.digitize(x, edges) == third].mean():.1%}" for third in range(3)
-                )
-            )
-        rows.append([name, *cells])
-    return table(["Approach", "Thirds of the rows: low, middle, high", "Thirds of the range"], rows)
+        inside = ((band["q0.05"] <= observed) & (observed <= band["q0.95"])).to_numpy()
+        thirds = np.digitize(x, np.quantile(x, [1 / 3, 2 / 3]))
+        parts = thirds == 0, thirds == 1, thirds == 2, x >= x.min() + 2 * np.ptp(x) / 3
+        rows.append([name, *(f"{inside[part].mean():.1%}" for part in parts)])
+    return table(["Approach", "Low", "Middle", "High", "Top third of the range"], rows)
 
 
 def real_series():
@@ -69,22 +65,20 @@ def real_series():
                 [format(s[key], form) for s in scores]
                 for key, form in [("crps", ".3g"), ("coverage", ".0%")]
             )
-            rows.append(
-                [
-                    name,
-                    horizon,
-                    *crps,
-                    *cover,
-                    "win" if scores[0]["crps"] < scores[1]["crps"] else "**loss**",
-                ]
-            )
-    return table(
-        ["Series", "Horizon", "CRPS", "Linear AR", "Coverage", "Linear AR", "On CRPS"], rows
-    )
+            rows.append([name, horizon, *crps, *cover])
+    header = ["Series", "Horizon", "CRPS, regimes", "CRPS, line"]
+    print(table([*header, "90% band, regimes", "90% band, line"], rows))
+    losses = [
+        f"They lose on *{name}* at horizon {horizon}, with {ours} against {line}."
+        for name, horizon, ours, line, *_ in rows
+        if float(ours) >= float(line)
+    ]
+    wins = f"Regimes have the lower CRPS in {len(rows) - len(losses)} of the {len(rows)} cases."
+    return "\n".join([wins, *losses])
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jh.FitWarning)
-    publish("coverage", switching())
+    print(switching())
     publish("growing noise", growing_noise())
     publish("real series", real_series())

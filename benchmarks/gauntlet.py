@@ -135,30 +135,26 @@ def scored(seed, number):
 
 def summary(found):
     def row(name, own):
-        ratios = [
-            f"{np.exp(np.log(own[k]).mean()):.2f}; {own[k].max():.2f}" for k in ("median", "mean")
-        ]
-        return [name, len(own), f"{own['first'].mean():.1%}", f"{own['last'].mean():.1%}", *ratios]
+        bands = [f"{own[step].mean():.1%}" for step in ("first", "last")]
+        errors = np.exp(np.log(own["median"]).mean()), own["median"].max()
+        squares = np.exp(np.log(own["mean"]).mean()), own["mean"].max()
+        return [name, len(own), *bands, *(f"{each:.2f}" for each in (*errors, *squares))]
 
     refused = found.get("refused", pd.Series(index=found.index)).notna()
     kept = found[~refused]
-    rows = [row("All", kept)]
-    rows += [row(str(name), own) for name, own in kept.explode("traits").groupby("traits")]
-    rows += [row(f"{name:,} rows", own) for name, own in kept.groupby("rows")]
-    header = [
-        "Series",
-        "Count",
-        "90% band, 1 step",
-        "12 steps",
-        "MAE over naive",
-        "RMSE over naive",
-    ]
+    groups = {str(name): own for name, own in kept.explode("traits").groupby("traits")}
+    groups |= {f"{name:,} rows": own for name, own in kept.groupby("rows")}
+    header = ["Series", "Count", "90% band, step 1", "90% band, step 12"]
+    header += ["MAE ratio", "Worst", "RMSE ratio", "Worst"]
+    print(table(header, [row(*group) for group in groups.items()]))
+    shown = {"All": kept} | {
+        name: own for name, own in groups.items() if own[["first", "last"]].mean().min() < 0.85
+    }
     without_cause = (found["has_cause"][refused] == 0).sum() if refused.any() else 0
     return (
-        f"Of {len(found)} series, {refused.sum()} were refused, {without_cause} of them not for being "
-        f"constant. {(~(kept['beyond'] < ABSURD)).sum()} had an absurd mean or band, and "
-        f"{kept['warned'].sum()} a `FitWarning`.",
-        table(header, rows),
+        table(header, [row(*group) for group in shown.items()]),
+        f"Of {len(found)} series, {without_cause} that vary were refused, {kept['warned'].sum()} gave a "
+        f"`FitWarning`, and {(~(kept['beyond'] < ABSURD)).sum()} had a forecast five ranges beyond the data.",
     )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.stats import norm
 
 import jaxhmm as jh
-from benchmarks.report import compare, machine, publish, table
+from benchmarks.report import compare, publish, ratio, span, table
 from benchmarks.series import SERIES
 
 NETWORK = {"hidden": 3, "skip": True}
@@ -42,17 +42,18 @@ def real_series():
     rows = [
         [
             *case,
-            *(f"{np.exp(np.log(ratio[key]).mean()):.3f}" for key in ("crps", "rmse")),
-            *(f"{ratio[key].max():.2f}" for key in ("crps", "rmse")),
+            *(f"{np.exp(np.log(relative[key]).mean()):.3f}" for key in ("crps", "rmse")),
+            f"{relative['crps'].max():.2f}",
             f"{own[case]['coverage'].mean():.1%}",
         ]
-        for case, ratio in ratios.items()
+        for case, relative in ratios.items()
     ]
-    header = ["Model", "Horizon", "CRPS", "RMSE", "Worst CRPS", "Worst RMSE", "90% band covers"]
+    header = ["Model", "Horizon", "CRPS ratio", "RMSE ratio", "Worst CRPS ratio", "90% band covers"]
     shown = [case for case in cases if case[0] != "Linear"]
     each = [[name, *(f"{ratios[case]['crps'][name]:.2f}" for case in shown)] for name in SERIES]
     titles = [f"{label}, horizon {horizon}" for label, horizon in shown]
-    return table(header, rows), table(["CRPS ratio", *titles], each)
+    print(table(["CRPS ratio", *titles], each))
+    return [table(header, rows)]
 
 
 def short_samples():
@@ -68,7 +69,7 @@ def short_samples():
             result = result if prior else jh.apply(result.model, data)
             band = result.forecast(1, quantiles=(0.05, 0.95)).to_numpy()[0, 1:]
             shares.setdefault(label, []).append(np.ptp(norm.cdf(band - mean)))
-    return table(list(shares), [[f"{np.mean(each):.1%}" for each in shares.values()]])
+    print(table(list(shares), [[f"{np.mean(each):.1%}" for each in shares.values()]]))
 
 
 def job(name, regimes, prior, scored):
@@ -85,28 +86,31 @@ def in_a_new_process(*arguments):
 
 
 def cost():
-    rows = []
+    rows, ratios = [], {}
     for name in ("sunspot_area", "mark_pound"):
         for regimes in (1, 2):
-            rows.append([name, regimes])
+            rows.append([f"{len(SERIES[name].values()):,}", regimes])
             for scored in (False, True):
-                for run in (job, in_a_new_process):
+                for run in (in_a_new_process, job):
                     calls = [(run, name, regimes, prior, scored) for prior in ("auto", None)]
                     ours, plain = compare(
                         [lambda c=c: c[0](*c[1:]) for c in calls], 3 if run is job else 1
                     )[2]
-                    rows[-1].append(f"{ours:.2f} s, {ours / plain:.2f}")
-    header = ["Series", "Regimes", "`fit`, warm", "In a new process", "With `evaluate`, warm"]
-    return machine(), table([*header, "In a new process"], rows)
+                    rows[-1].append(ratio(ours, plain))
+                    ratios.setdefault((scored, run), []).append(ours / plain)
+    header = ["Rows", "Regimes", "`fit`, cold", "`fit`, warm"]
+    print(table([*header, "With `evaluate`, cold", "With `evaluate`, warm"], rows))
+    return [
+        "The ratios are {} cold and {} warm. With `evaluate` they are {} and {}.".format(
+            *(span(each, "#.2g") for each in ratios.values())
+        )
+    ]
 
 
-STUDIES = {
-    "held out": real_series,
-    "short samples": lambda: [short_samples()],
-    "cost of a prior": cost,
-}
+STUDIES = {"held out": real_series, "short samples": short_samples, "cost of a prior": cost}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jh.FitWarning)
     for title in sys.argv[1:] or STUDIES:
-        publish(title, *STUDIES[title]())
+        if parts := STUDIES[title]():
+            publish(title, *parts)

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxhmm as jh
 from benchmarks import models
-from benchmarks.report import publish, table
+from benchmarks.report import publish, span, table
 from jaxhmm.models.values import flatten
 
 TRUTH = {
@@ -33,8 +33,9 @@ def coverage():
         data = models.sample(truth, 1000, seed)
         params = jh.fit(jh.build_model(data, regimes=2), data, restarts=8).params.loc[list(TRUTH)]
         covered.append((params["lower"] <= values) & (values <= params["upper"]))
-    shares = [f"{share:.1%}" for share in [*np.mean(covered, 0), np.mean(covered)]]
-    return table([*(f"`{name}`" for name in TRUTH), "All"], [shares])
+    shares = np.mean(covered, 0)
+    print(dict(zip(TRUTH, shares.tolist(), strict=True)))
+    return f"The 95% intervals of the {len(TRUTH)} parameters cover {span(shares, '.1%')}."
 
 
 def log_det():

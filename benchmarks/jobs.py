@@ -13,106 +13,98 @@ import tempfile
 import numpy as np
 
 import jaxhmm as jh
-from benchmarks.report import in_process, machine, publish, seconds, table
+from benchmarks.report import in_process, machine, publish, ratio, seconds, table
 
 ROUNDS = 3
-IMPORTS = {
-    "`import jaxhmm`": [],
-    "Importing `design`, `build_model` and `fit`": ["design", "build_model", "fit"],
-    "Importing `autofit`": ["autofit"],
-}
 
 
 def job(python, *arguments):
     return in_process("workloads", *arguments, python=python)
 
 
-def row(name, peer, theirs, times):
-    cells = [f"{seconds(each)}; {theirs / each:.2f}" for each in times]
-    return [name, f"{peer}, {seconds(theirs)}", *cells]
+def version_of_jax(python):
+    command = [python, "-c", "import jax; print(jax.__version__)"]
+    return subprocess.check_output(command, text=True).strip()
+
+
+def beside(jobs, pythons):
+    """The table of `jobs`. Each is a name, a peer, and our time and the peer's under each interpreter."""
+    others = [f"Ratio on JAX {version_of_jax(python)}" for python in pythons[1:]]
+    rows = [
+        [name, peer, *map(seconds, pairs[0][::-1]), *(ratio(*pair) for pair in pairs)]
+        for name, peer, pairs in jobs
+    ]
+    return table(["Job", "Peer", "Its time", "Our time", "Ratio", *others], rows)
 
 
 def first_study(python):
     """The seconds of each job and of its peer, both under this interpreter."""
-    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
+    with tempfile.TemporaryDirectory() as cache:
         theirs, peer = job(python, "their_study")
-        (first, cold), (second, warm) = (job(python, "our_study", cache) for _ in range(2))
-        forecasts = job(python, "our_forecasts", other)[0]["seconds"]
+        (first, cold), (second, kept) = (job(python, "our_study", cache) for _ in range(2))
     for ours in first, second:
         assert (np.subtract(ours["answers"], theirs["answers"]) > -1e-4).all()
-    times = {
-        ("A first study, on a new machine", "statsmodels"): (cold, peer),
-        ("The same, the next time", "statsmodels"): (warm, peer),
-        ("Then a first `forecast` and `evaluate`", "That study"): (forecasts, peer),
-    }
     floor = job(python, "importing_dependencies")[1]
-    for name, names in IMPORTS.items():
-        times[name, "Importing JAX and pandas"] = job(python, "importing", *names)[1], floor
-    return times
+    importing = job(python, "importing", "design", "build_model", "fit")[1]
+    return (cold, peer), (kept, peer), (importing, floor)
 
 
-def first_table(pythons):
-    lines = []
-    for python in pythons:
-        rounds = [first_study(python) for _ in range(ROUNDS)]
-        for name, peer in rounds[0]:
-            ours, theirs = np.median([each[name, peer] for each in rounds], 0)
-            cells = seconds(theirs), seconds(ours), f"{ours / theirs:.2f}"
-            lines.append([name, version_of_jax(python), peer, *cells])
-    return table(["Job", "Under", "Beside", "Its time", "Our time", "Ours over theirs"], lines)
+def first_jobs(pythons):
+    cold, kept, importing = np.stack(
+        [np.median([first_study(python) for _ in range(ROUNDS)], 0) for python in pythons], 1
+    )
+    jobs = [
+        ("A first study, cold", "statsmodels", cold),
+        ("A first study, kept", "statsmodels", kept),
+        ("The imports alone", "JAX and pandas", importing),
+    ]
+    return machine("statsmodels"), beside(jobs, pythons)
 
 
 def many_regimes(pythons):
+    jobs, gains = [], []
     for regimes in (12, 32):
         sizes = regimes, 5, 20_000
         theirs, _ = job(sys.executable, "their_fit", *sizes, 4)
         ours = [job(python, "our_fit", "gaussian", *sizes, "auto", 4)[0] for python in pythons]
-        gain = min(each["answer"] for each in ours) - theirs["answer"]
-        assert gain > 0
-        name = f"{regimes} regimes, at a log-likelihood {gain:,.0f} higher"
-        yield row(name, "hmmlearn", theirs["seconds"], [each["seconds"] for each in ours])
+        gains.append(min(each["answer"] for each in ours) - theirs["answer"])
+        assert gains[-1] > 0
+        pairs = [(each["seconds"], theirs["seconds"]) for each in ours]
+        jobs.append((f"{regimes} regimes, cold", "hmmlearn", pairs))
+    return jobs, "Our log-likelihoods exceed hmmlearn's by {:,.0f} and {:,.0f}.".format(*gains)
 
 
 def standard_errors(pythons):
-    for covariance in ("diagonal", "full"):
-        found = [job(python, "our_errors", covariance)[0] for python in pythons]
-        for state in ("cold", "warm"):
-            cells = [
-                f"{seconds(errors)} after {seconds(fit)}; {fit / errors:.2f}"
-                for fit, errors in (each[state] for each in found)
-            ]
-            name = f"Standard errors of {found[0]['parameters']} parameters, {state}"
-            yield [name, "The fit before them", *cells]
+    found = [job(python, "our_errors", "full")[0] for python in pythons]
+    name = f"Standard errors of {found[0]['parameters']} parameters"
+    return [
+        (f"{name}, {state}", "Their fit", [each[state][::-1] for each in found])
+        for state in ("cold", "warm")
+    ]
 
 
 def many_series(pythons):
     theirs, _ = job(sys.executable, "their_series", 2000)
-    ours = [job(python, "our_series", 2000)[0] for python in pythons]
+    ours, more = ([job(p, "our_series", count)[0] for p in pythons] for count in (2000, 20_000))
     gains = np.subtract([each["answers"] for each in ours], theirs["answers"])
     worse, better = (gains < -1e-3).sum(1).max(), (gains > 1e-3).sum(1).min()
-    name = f"2,000 series, {better} at a better optimum and {worse} at a worse"
-    yield row(name, "statsmodels", theirs["seconds"], [each["seconds"] for each in ours])
-    more = [job(python, "our_series", 20_000)[0] for python in pythons]
-    cells = [
-        f"{seconds(b['seconds'])}; {b['seconds'] / a['seconds']:.1f}-fold, {b['megabytes']:,} MB"
-        for a, b in zip(ours, more, strict=True)
+    few, many = ([each["seconds"] for each in runs] for runs in (ours, more))
+    jobs = [
+        ("2,000 series, cold", "statsmodels", [(each, theirs["seconds"]) for each in few]),
+        ("20,000 series, cold", "Our 2,000", list(zip(many, few, strict=True))),
     ]
-    yield ["20,000 series", "Our 2,000", *cells]
+    return jobs, (
+        f"Of the 2,000 series, {better} end over 0.001 above statsmodels' log-likelihood, and {worse} "
+        f"as far below. The 20,000 need {more[0]['megabytes']:,} MB."
+    )
 
 
-def version_of_jax(python):
-    command = [python, "-c", "import jax; print(jax.__version__)"]
-    return "JAX " + subprocess.check_output(command, text=True).strip()
+def large_jobs(pythons):
+    (regimes, gains), (series, optima) = many_regimes(pythons), many_series(pythons)
+    return beside([*regimes, *series, *standard_errors(pythons)], pythons), f"{gains}\n{optima}"
 
 
-def large_table(pythons):
-    lines = [
-        line for case in (many_regimes, standard_errors, many_series) for line in case(pythons)
-    ]
-    return table(["Job", "Beside", *map(version_of_jax, pythons)], lines)
-
-
-STUDIES = {"first": first_table, "large": large_table}
+STUDIES = {"first": first_jobs, "large": large_jobs}
 
 
 def main(arguments):
@@ -120,7 +112,7 @@ def main(arguments):
     for python in pythons:  # As pip has done for the peers.
         subprocess.run([python, "-m", "compileall", "-q", jh.__path__[0]], check=True)
     for name in [each for each in arguments if each in STUDIES] or STUDIES:
-        publish(f"{name} jobs", machine("hmmlearn", "statsmodels"), STUDIES[name](pythons))
+        publish(f"{name} jobs", *STUDIES[name](pythons))
 
 
 if __name__ == "__main__":

@@ -38,14 +38,14 @@ def main():
         rows.append(
             [
                 name,
-                ", ".join(f"{each['nmse']:.4f}" for each in scores),
+                *(f"{end(each['nmse'] for each in scores):.4f}" for end in (min, max)),
                 f"{sum(each['crps'] for each in scores) / 5:.3f}",
                 f"{seconds[0]:.0f}",
                 f"{sum(seconds[1:]) / 4:.0f}",
             ]
         )
         print(*runs, sep="\n", flush=True)
-    header = ["Fit", "NMSE, for five seeds", "Mean CRPS", "Seconds, the first", "Later ones"]
+    header = ["Fit", "Best NMSE", "Worst NMSE", "Mean CRPS", "Cold seconds", "Warm seconds"]
     publish("laser", table(header, rows))
 
 

@@ -1,6 +1,7 @@
 """GARCH beside the package arch, and what each kind of memory adds to a gradient."""
 
 from functools import partial
+from importlib.metadata import version
 
 import equinox as eqx
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from arch import arch_model
 
 import jaxhmm as jh
-from benchmarks.report import compare, machine, publish, table
+from benchmarks.report import compare, publish, ratio, table
 from benchmarks.series import SERIES
 from jaxhmm.fitting.problem import Problem
 
@@ -29,7 +30,7 @@ def beside_arch():
     data = jh.design(y)
     model = jh.build_model(data, garch=True)
     calls = {
-        "arch": lambda: arch_model(y).fit(disp="off"),
+        f"arch {version('arch')}": lambda: arch_model(y).fit(disp="off"),
         "`fit`": lambda: jh.fit(model, data, restarts=0),
         "`estimate`": lambda: jh.estimate(model, data),
     }
@@ -39,10 +40,10 @@ def beside_arch():
     at_theirs = jh.apply(jh.Switching(jh.Garch(*theirs.params)), data).log_likelihood
     assert min(ours.log_likelihood, -pure.loss * len(y)) > at_theirs - 1e-6
     rows = [
-        [name, f"{1000 * time:.1f}", f"{warm[0] / time:.2f}", f"{first:.2f}"]
+        [name, f"{first:.2f} s", f"{1000 * time:.1f} ms", ratio(time, warm[0])]
         for name, time, first in zip(calls, warm, cold, strict=True)
     ]
-    return table(["Call", "Milliseconds", "Speed over arch's", "First call, seconds"], rows)
+    return table(["Call", "Cold", "Warm", "Warm ratio"], rows)
 
 
 @eqx.filter_jit
@@ -56,13 +57,13 @@ def gradients():
     calls = [partial(gradient, Problem.of(model, data).objective) for model in models]
     _, cold, warm = compare(calls, 30)
     rows = [
-        [name, f"{1000 * time:.1f}", f"{first:.1f}"]
+        [name, f"{first:.1f} s", f"{1000 * time:.1f} ms"]
         for name, time, first in zip(MODELS, warm, cold, strict=True)
     ]
-    return table(["Model", "Milliseconds", "First call, seconds"], rows)
+    return table(["Model", "Cold", "Warm"], rows)
 
 
 if __name__ == "__main__":
     with jax.enable_x64(True):
-        publish("garch", machine("arch"), beside_arch())
-        publish("cost of memory", gradients())
+        publish("garch", beside_arch())
+        print(gradients())

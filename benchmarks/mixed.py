@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxhmm as jh
 from benchmarks.mixed_cases import LME4, MSM, TRUTH, individuals, motorcycle, panel
-from benchmarks.report import in_process, machine, publish, seconds, table, timed
+from benchmarks.report import in_process, publish, ratio, seconds, span, table, timed
 
 PANELS = 200
 # mgcv 1.8.41's curve of the motorcycle data, with its noise and its effective parameters.
@@ -73,7 +73,12 @@ def coverage():
         for name, share in zip(TRUTH, np.mean(covers, 0), strict=True)
     ]
     header = ["Parameter", "True value", "Its 95% interval covers"]
-    publish("mixed coverage", table(header, rows), f"{converged} of the {PANELS} fits converged.")
+    print(table(header, rows))
+    publish(
+        "mixed coverage",
+        f"The 95% intervals of the {len(TRUTH)} parameters cover {span(np.mean(covers, 0), '.1%')}, "
+        f"and {converged} of the {PANELS} fits converge.",
+    )
 
 
 def unseen():
@@ -93,11 +98,13 @@ def unseen():
         )
     names = "Random effects", "`fit`", "`fit_each`", "`fit_each`, with a prior"
     scores = np.transpose(scores)
-    rows = [
-        [name, f"{own.mean():.3f}", f"{(scores[0] > own).sum()} of 10" * (name != names[0])]
-        for name, own in zip(names, scores, strict=True)
-    ]
-    publish("mixed unseen", table(["Model", "Log score", "Random effects are better on"], rows))
+    print(table(["Model", "Log score"], zip(names, scores.mean(1).round(3), strict=True)))
+    publish(
+        "mixed unseen",
+        f"Random effects beat both `fit` and `fit_each` on {(scores[0] > scores[1:].max(0)).sum()} panels. "
+        f"Their mean log score is {scores[0].mean():.3f}, and the next best is "
+        f"{scores[1:].mean(1).max():.3f}.",
+    )
 
 
 def msm(folder):
@@ -113,16 +120,14 @@ def msm(folder):
             runs = [in_process("workloads", "of_msm", name, folder, cache) for _ in range(2)]
         assert all(abs(found - float(answer)) < 0.01 for found, _ in runs)
         ours = [took for _, took in runs]
-        rows.append([name, *map(seconds, [theirs, *ours]), *(f"{t / theirs:.2f}" for t in ours)])
-    header = ["Fit, with its errors", "msm", "Ours, on a new machine", "Ours, the next time"]
-    header += ["Over msm's, on a new machine", "Over msm's, the next time"]
-    publish("msm speed", machine(), table(header, rows))
+        rows.append([name, *map(seconds, ours), *(ratio(own, theirs) for own in ours)])
+    header = ["Fit, with its standard errors", "Cold", "Kept", "Cold ratio", "Kept ratio"]
+    publish("msm speed", table(header, rows))
 
 
 def sizes():
-    found = [in_process("mixed", "of_size", count) for count in (100, 1000)]
-    rows = [[f"{count:,}", seconds(took)] for count, took in found]
-    publish("mixed sizes", table(["Sequences of 1,000 rows", "Time of a new process"], rows))
+    few, many = (seconds(in_process("mixed", "of_size", count)[1]) for count in (100, 1000))
+    publish("mixed sizes", f"It takes {few} cold on 100 sequences, and {many} on 1,000.")
 
 
 def of_size(count):

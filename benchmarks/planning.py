@@ -67,7 +67,7 @@ def retail(folder, years_back=0):
             losses.append(f"{200 * loss.sum() / observed.sum():.2f}%")
         rows.append([name, *coverages, *losses])
         print(*rows[-1], flush=True)
-    header = ["Forecaster", "80% band, states", "Nation", "CRPS, states", "Nation"]
+    header = ["Forecaster", "80% band, states", "80% band, nation", "CRPS, states", "CRPS, nation"]
     return table(header, rows)
 
 
@@ -114,11 +114,8 @@ def large_panel(series):
 
 
 def size():
-    rows = []
-    for series in 3000, 30_000:
-        figures = in_process("planning", "large_panel", series)[0]
-        rows.append([f"{series:,}", *(f"{each:,.0f}" for each in figures)])
-    return table(["Series", "Seconds of `autofit`", "Seconds of the totals", "Most MB"], rows)
+    fitting, adding, peak = in_process("planning", "large_panel", 30_000)[0]
+    return f"`autofit` takes {fitting:.0f} s and the totals {adding:.0f} s, within {peak:,.0f} MB."
 
 
 if __name__ == "__main__":

@@ -11,7 +11,6 @@ from benchmarks.report import publish, table
 SAMPLES = 50
 RULES = {
     "`search`, BIC": {"rule": "search"},
-    "`ssm`, BIC": {"rule": "ssm"},
     "`ssm`, BIC* with γ = 0.1": {"rule": "ssm", "criterion": "bic_star", "gamma": 0.1},
 }
 
@@ -56,4 +55,6 @@ if __name__ == "__main__":
         "BIC no worse than the truth's",
         "Mean weights",
     ]
-    publish("pruning", table(header, list(ssm_example())))
+    print(table(header, rows := list(ssm_example())))
+    header, *rows = ([*row[:3], row[4]] for row in [header, *rows])
+    publish("pruning", table(header, rows))

@@ -85,12 +85,10 @@ def main(folder):
         found, seconds = zip(
             *(timed(partial(log_likelihood, folder, name, s)) for s in range(5)), strict=True
         )
-        values = (f"{value:.4f}" for value in (reference, min(found), max(found)))
-        rows.append([name, *values, f"{seconds[0]:.1f}", f"{sum(seconds[1:]) / 4:.1f}"])
-    publish(
-        "r fits",
-        table(["Fit", "R", "Our worst", "Our best", "Seconds, the first", "Later ones"], rows),
-    )
+        values = (f"{value:.4f}" for value in (reference, min(found)))
+        rows.append([name, *values])
+        print(name, found, f"{seconds[0]:.1f} s cold, and {sum(seconds[1:]) / 4:.1f} s warm.")
+    publish("r fits", table(["Fit", "R", "Our worst of five seeds"], rows))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jaxhmm as jh
-from benchmarks.report import in_process, machine, publish, seconds, table, timed
+from benchmarks.report import in_process, publish, seconds, table, timed
 
 DATA_SETS, ROWS = 500, 250
 
@@ -62,26 +62,18 @@ def gnp(path):
             test = one_against_two(
                 column, 4, 199, restarts=8, shared=["y", *shared], mean_adjusted=True
             )
-            rows.append(
-                [name, switching, f"{test.statistic:.2f}", test.p_value, test.failed, published]
+            print(
+                name, switching, f"statistic {test.statistic:.2f}, {test.failed} failed", sep=": "
             )
-    header = [
-        "US GNP",
-        "What switches",
-        "Statistic",
-        "p-value",
-        "Failed",
-        "Dufour and Luger's p-value",
-    ]
-    publish("test on gnp", table(header, rows))
+            rows.append([name, switching, test.p_value, published])
+    publish(
+        "test on gnp", table(["US GNP", "What switches", "p-value", "Dufour and Luger's"], rows)
+    )
 
 
 def speed():
-    rows = [
-        [title, seconds(in_process("regime_tests", "job", restarts)[1])]
-        for title, restarts in [("32, the default", 32), ("8", 8)]
-    ]
-    publish("test speed", machine(), table(["Starts of the larger fit", "Time"], rows))
+    usual, few = (seconds(in_process("regime_tests", "job", starts)[1]) for starts in (32, 8))
+    publish("test speed", f"It takes {usual} cold with the default 32 starts, and {few} with 8.")
 
 
 def glm():
@@ -112,13 +104,11 @@ def glm():
         return max(peer.marginal_log_prob(end, y, x) for end in ends)
 
     best, theirs_took = timed(theirs)
-    rows = [
-        ["`fit`", f"{ours.log_likelihood:.4f}", seconds(took)],
-        ["dynamax, at our estimate", f"{peer.marginal_log_prob(same, y, x):.4f}", ""],
-        ["dynamax's EM, from 4 starts", f"{best:.4f}", seconds(theirs_took)],
-    ]
     publish(
-        "glm hmm", table(["GLM-HMM, 2,000 choices", "Log-likelihood", "Time, with compiling"], rows)
+        "glm hmm",
+        f"`fit` reaches a log-likelihood of {ours.log_likelihood:.4f} in {seconds(took)}, and dynamax "
+        f"gives {peer.marginal_log_prob(same, y, x):.4f} at that estimate.\ndynamax's own EM, from 4 "
+        f"starts, reaches {best:.4f} in {seconds(theirs_took)}.",
     )
 
 

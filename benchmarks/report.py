@@ -45,6 +45,16 @@ def seconds(value):
     return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
 
 
+def ratio(ours, theirs):
+    """Our time over the other's, to two figures. Every ratio of times in the manual goes this way."""
+    value = ours / theirs
+    return f"{value:#.2g}" if value < 9.95 else f"{value:.0f}"
+
+
+def span(values, form):
+    return f"{min(values):{form}} to {max(values):{form}}"
+
+
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
@@ -73,8 +83,10 @@ def marked(name):
 def table_of(name):
     """The first table between the marks called `name`."""
     lines = re.search(r"(^\|.*\n)+", marked(name)[2], re.M)[0].splitlines()
-    header, _, *rows = ([cell.strip(" *") for cell in line.split("|")[1:-1]] for line in lines)
-    return pd.DataFrame(rows, columns=header).replace("`", "", regex=True)
+    header, _, *rows = (
+        [cell.strip(" *").replace("`", "") for cell in line.split("|")[1:-1]] for line in lines
+    )
+    return pd.DataFrame(rows, columns=header)
 
 
 def publish(name, *parts):

@@ -119,7 +119,8 @@ def online_em():
 def main():
     warnings.simplefilter("ignore", jh.FitWarning)
     header = ["Section", "Method", "Reach the true likelihood", "Thesis", "Seconds each"]
-    publish("short series", table(header, list(short_series())))
+    print(table(header, rows := list(short_series())))
+    publish("short series", table(header[:-1], [row[:-1] for row in rows]))
     header = [
         "Section",
         "Passes",
@@ -128,9 +129,9 @@ def main():
         "Runs within 0.02",
         "Seconds for all",
     ]
-    publish("long series", table(header, list(long_series())))
+    print(table(header, list(long_series())))
     header = ["Forgetting", "Converges in the thesis", "Last iterate", "`average=True`"]
-    publish("online em", table(header, list(online_em())))
+    print(table(header, list(online_em())))
 
 
 if __name__ == "__main__":

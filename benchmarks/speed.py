@@ -18,19 +18,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhmm as jh
 from benchmarks import models
-from benchmarks.report import compare, in_process, machine, publish, seconds, table, timed
+from benchmarks.report import compare, in_process, machine, publish, ratio, seconds, table, timed
 
 STEPS = 100_000
 
 
 def row(case, cold, warm, hmmlearn, dynamax):
-    """The last two are our time over each peer's."""
-    return [case, seconds(cold), seconds(warm), f"{hmmlearn:.2g}", f"{dynamax:.2g}"]
+    """The last two are pairs of our warm time and a peer's."""
+    return [case, seconds(cold), seconds(warm), ratio(*hmmlearn), ratio(*dynamax)]
 
 
 def recursions():
     """hmmlearn is given densities ready made, whereas the other two start from their logs."""
-    for regimes in (2, 3, 4, 16):
+    for regimes in (4, 16):
         yield from _recursions(regimes)
 
 
@@ -90,8 +90,7 @@ def _recursions(regimes):
         for theirs in (results[1], third):
             for a, b in zip(jax.tree.leaves(results[0]), jax.tree.leaves(theirs), strict=False):
                 assert_allclose(a, b, rtol=1e-7, atol=1e-9)
-        ratios = warm[0] / warm[1], beside[0] / beside[1]
-        yield row(f"{case}, {regimes} regimes", cold[0], warm[0], *ratios)
+        yield row(f"{case}, {regimes} regimes", cold[0], warm[0], warm, beside)
 
 
 def em():
@@ -144,7 +143,7 @@ def _em(case, y, lengths, means, transition, iterations=10):
     assert_allclose(results[0], results[1], rtol=1e-7)
     evenly = jh.design(np.split(y, len(lengths)))
     assert_allclose(ours(evenly), results[2], atol=1e-3)  # dynamax adds a prior.
-    yield row(case, cold[0], warm[0] / iterations, *warm[0] / warm[1:])
+    yield row(case, cold[0], warm[0] / iterations, warm[[0, 1]], warm[[0, 2]])
 
 
 def batch_of_models(count=16):
@@ -165,7 +164,7 @@ def batch_of_models(count=16):
     results, cold, warm = compare(functions, rounds=50)
     jax.tree.map(partial(assert_allclose, rtol=1e-7, atol=1e-9), *results)
     case = f"Value and gradient of {count} laser models under `vmap`"
-    return [case, seconds(cold[0]), seconds(warm[0]), f"{warm[0] / warm[1]:.2f}"]
+    return [case, seconds(cold[0]), seconds(warm[0]), ratio(*warm)]
 
 
 def markov_regression():
@@ -180,46 +179,38 @@ def markov_regression():
     )
     assert ours >= theirs - 1e-4, (ours, theirs)
     return (
-        f"A whole fit of a three-regime AR(2) on 10,000 points, from 16 starts, takes {seconds(cold)} "
-        f"with compiling and {seconds(warm)} without. statsmodels takes {seconds(their_time)} from one: "
-        f"{their_time / cold:.1f} and {their_time / warm:.0f} times as long."
+        f"A fit of three AR(2) regimes to 10,000 rows, from 16 starts, takes {seconds(cold)} cold and "
+        f"{seconds(warm)} warm.\nThe ratios to statsmodels, from one start, are {ratio(cold, their_time)} "
+        f"and {ratio(warm, their_time)}."
     )
 
 
 def growth():
-    sizes = [(10**5, 16), (10**6, 16), (10**6, 64)]
-    runs = [in_process("processes", "long", *size)[0] for size in sizes]
-    for (steps, starts), run in zip(sizes, runs, strict=True):
-        time, memory = seconds(run["seconds"]), f"{run['megabytes']} MB"
-        if run is runs[1]:
-            time += f", {run['seconds'] / runs[0]['seconds']:.1f}-fold"
-            memory += f", {run['megabytes'] / runs[0]['megabytes']:.1f}-fold"
-        yield [f"Four regimes, {steps:,} steps, {starts} starts", time, memory]
+    for steps, starts in [(10**5, 16), (10**6, 16), (10**6, 64)]:
+        run, _ = in_process("processes", "long", steps, starts)
+        yield [f"A fit, {starts} starts", f"{steps:,}", seconds(run["seconds"]), run["megabytes"]]
     for method in ("filter", "online_em", "recursive"):
-        found, _ = in_process("processes", "stream", method)
-        assert_array_equal(found["rows"], 10**7 - 2)
-        yield [
-            f"Stream of 10,000,000 steps, {method}",
-            seconds(found["seconds"]),
-            "{} MB after the first million, {} MB at the end".format(*found["megabytes"]),
-        ]
+        run, _ = in_process("processes", "stream", method)
+        assert_array_equal(run["rows"], 10**7 - 2)
+        early, last = run["megabytes"]
+        print(f"{method}: {early} MB after a million rows, and {last} MB at the end.")
+        yield [f"A stream, {method}", "10,000,000", seconds(run["seconds"]), last]
 
 
 def main(chosen):
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    version = "JAX " + ".".join(jax.__version__.split(".")[:2])
     if "ratios" in chosen:
-        header = ["Case", "First call", "Time", "Over hmmlearn's", "Over dynamax's"]
+        header = ["Case", "Cold", "Warm", "Warm ratio to hmmlearn", "Warm ratio to dynamax"]
         publish(
-            f"speed on {version}",
+            "recursions",
             machine("hmmlearn", "dynamax", "statsmodels"),
             table(header, [*recursions(), *em()]),
-            table(["Case", "First call", "Time", "Over `lax.map`'s"], [batch_of_models()]),
             markov_regression(),
         )
+        print(table(["Case", "Cold", "Warm", "Warm ratio to `lax.map`"], [batch_of_models()]))
     if "growth" in chosen:
-        publish("growth", table([f"On {version}", "Time", "Peak memory of the process"], growth()))
+        publish("growth", table(["Job", "Rows", "Time", "Peak MB"], growth()))
 
 
 if __name__ == "__main__":

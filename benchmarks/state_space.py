@@ -55,7 +55,7 @@ def optima(folder):
 
 
 def speed(folder):
-    from benchmarks.report import in_process, seconds
+    from benchmarks.report import in_process, ratio, seconds
 
     def job(*arguments):
         return in_process("state_space", "--job", *arguments)
@@ -69,7 +69,7 @@ def speed(folder):
 
     (theirs, peer), (ours, *times) = job("their_fit", folder), three(1)
     assert ours > theirs - 1e-4
-    yield ["One regime", *map(seconds, times), *(f"{each / peer:.2f}" for each in times)]
+    yield ["One regime", *map(seconds, times), *(ratio(each, peer) for each in times)]
     yield ["Two regimes", *map(seconds, three(2)[1:]), "", ""]
 
 
@@ -114,7 +114,7 @@ def growth():
     with jax.enable_x64(True):
         _, cold, warm = compare([gradient(*size) for size in sizes], rounds=3)
     for size, first, later in zip(sizes, cold, warm, strict=True):
-        yield [*size, seconds(first), seconds(later), f"{later / warm[0]:.1f}"]
+        yield [*(f"{each:,}" for each in size), seconds(first), seconds(later)]
 
 
 def two_networks(rows, rng):
@@ -150,10 +150,10 @@ def networks():
 
 
 HEADERS = {
-    optima: ["Model", "Best known before", "Our worst of five seeds", "Our best"],
-    speed: ["Fit", "First time", "With kept programs", "First, over statsmodels'", "Kept, over it"],
+    optima: ["Model", "Known optimum", "Our worst of five seeds", "Our best"],
+    speed: ["Fit", "Cold", "Kept", "Cold ratio", "Kept ratio"],
     approximation: ["Largest error in a series of", "Median", "Worst"],
-    growth: ["Rows", "Indicators", "First call", "Later calls", "Over the first row's"],
+    growth: ["Rows", "Indicators", "Cold", "Warm"],
     networks: ["Series", "Networks of a state", "Linear state", "Hybrid on 2 lags", "On 4 lags"],
 }
 
@@ -165,4 +165,8 @@ if __name__ == "__main__":
         from benchmarks.report import publish, table
 
         study = globals()[sys.argv[1]]
-        publish(f"state space {sys.argv[1]}", table(HEADERS[study], list(study(*sys.argv[2:]))))
+        found = table(HEADERS[study], list(study(*sys.argv[2:])))
+        if study is growth:
+            print(found)
+        else:
+            publish(f"state space {sys.argv[1]}", found)

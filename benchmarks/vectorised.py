@@ -74,24 +74,17 @@ def study(replicates):
 
 def main(pythons):
     from benchmarks.jobs import version_of_jax
-    from benchmarks.report import in_process, machine, publish, seconds, table
+    from benchmarks.report import in_process, publish, ratio, seconds, table
 
-    columns = []
+    rows = []
     for python in pythons:
         pair, _ = in_process("vectorised", "--job", "beside_map", python=python)
         found, took = in_process("vectorised", "--job", "study", 1000, python=python)
-        cold, warm = (f"{ours / theirs:.2f}" for ours, theirs in (pair["cold"], pair["warm"]))
-        memory = f"{found['megabytes']:,} MB"
-        columns.append([cold, warm, seconds(took), seconds(took - found["running"]), memory])
-    names = [
-        "32 fits under `vmap`, over their time under `lax.map`: the first call",
-        "The same, once compiled",
-        "1,000 replicates of 8 starts, in a new process",
-        "Of that, importing and compiling",
-        "Its peak memory",
-    ]
-    header = ["Job", *map(version_of_jax, pythons)]
-    publish("vectorised", machine(), table(header, zip(names, *columns, strict=True)))
+        times = map(seconds, (took, took - found["running"]))
+        ratios = ratio(*pair["cold"]), ratio(*pair["warm"])
+        rows.append([version_of_jax(python), *times, f"{found['megabytes']:,}", *ratios])
+    header = ["JAX", "The study, cold", "Of that, importing and compiling", "Peak MB"]
+    publish("vectorised", table([*header, "Cold ratio", "Warm ratio"], rows))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import json
-import os
 import sys
 import warnings
 from functools import partial
@@ -12,7 +11,6 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import keep_programs_in, workloads
-from benchmarks.processes import megabytes
 
 BAND = 0.05, 0.95
 
@@ -56,10 +54,6 @@ def their_forecast(path, season):
         kind(season_length=int(season)).fit(y).predict(12, level=[90])
 
 
-def importing():
-    import jaxhmm  # noqa: F401
-
-
 def command(folder, day):
     keep_programs_in(folder)
     from jaxhmm.cli import main
@@ -67,20 +61,6 @@ def command(folder, day):
     flags = f"--append {folder}/{day}.csv --steps 8 --quantiles 0.05 0.95"
     with contextlib.redirect_stdout(io.StringIO()):
         assert main(f"forecast {folder}/fit {flags}".split()) == 0
-
-
-def long_forecast(path):
-    import pandas as pd
-
-    import jaxhmm as jh
-
-    hours = pd.date_range("2024-01-01", periods=504, freq="h")
-    day = np.exp(-(((hours.hour - 13) / 4.0) ** 2)) * np.where(hours.day_of_week < 5, 1, 0.15)
-    y = pd.Series(100 + 200 * day + 4 * np.random.default_rng(0).normal(size=504), hours)
-    result = jh.load(path) if os.path.exists(path) else jh.autofit(y, horizon=24)
-    result.forecast(720, quantiles=BAND)
-    result.save(path)
-    return megabytes()
 
 
 def many_series(count, *names):

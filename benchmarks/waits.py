@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 import jaxhmm as jh
-from benchmarks.jobs import version_of_jax
-from benchmarks.report import in_process, machine, publish, seconds, table
+from benchmarks.jobs import beside
+from benchmarks.report import in_process, publish, ratio, seconds, table
 from benchmarks.series import SERIES, Series
 
 ROUNDS, MANY = 3, 2000
@@ -37,64 +37,45 @@ def first_forecasts(pythons, folder):
         "144 monthly rows": (12, AIRLINE.values()),
         "500 daily rows": (1, SERIES["google"].values()[:500]),
     }
+    jobs, further = [], []
     for name, (season, y) in cases.items():
         (path := folder / "series.json").write_text(json.dumps(y.tolist()))
         peer = os.environ.get("PEER_PYTHON", sys.executable)
         theirs = median(peer, "their_forecast", path, season)[1]
         ours = [median(python, "our_forecast", path, season) for python in pythons]
-        yield [
-            f"`autofit` and a forecast, {name}",
-            f"AutoARIMA and AutoETS, {seconds(theirs)}",
-            *(f"{seconds(own)}, {own / theirs:.2f}; {found} programs" for found, own in ours),
-        ]
-        further = [job(python, "further_series", path, season)[0] for python in pythons]
-        yield ["Each further series, in that process", "", *map(seconds, further)]
+        assert not any(programs for programs, _ in ours)
+        jobs.append((name, "statsforecast", [(own, theirs) for _, own in ours]))
+        further.append(job(pythons[0], "further_series", path, season)[0])
+    sentence = f"Each further series in that process takes up to {seconds(max(further))}."
+    return beside(jobs, pythons), sentence
 
 
-def second_day(pythons, folder):
+def second_day(folder):
     rates = jh.datasets.load("fedfunds")[["fedfunds"]]
     data = jh.design(rates[:-2], lags=2)
     jh.fit(jh.build_model(data, regimes=2), data, prior="auto").save(folder / "fit")
     for day, rows in enumerate([rates[-2:-1], rates[-2:]]):
         rows.to_csv(folder / f"{day}.csv", index_label="date")
-    cells = []
-    for python in pythons:
-        job(python, "command", folder, 0)
-        took, importing = median(python, "command", folder, 1)[1], median(python, "importing")[1]
-        cells.append(f"{seconds(took)}, of which {seconds(importing)} is the import")
-    yield ["`jaxhmm forecast FIT --append`, the second day", "", *cells]
+    job(sys.executable, "command", folder, 0)
+    took = seconds(median(sys.executable, "command", folder, 1)[1])
+    return f"`jaxhmm forecast FIT --append`, on a saved fit of two regimes with kept programs, takes {took}."
 
 
 def first(pythons):
     with tempfile.TemporaryDirectory() as name:
-        rows = [*first_forecasts(pythons, Path(name)), *second_day(pythons, Path(name))]
-        for title in "`autofit` and 720 hourly steps", "Those steps from the saved fit":
-            peaks = [job(p, "long_forecast", f"{name}/long{i}")[0] for i, p in enumerate(pythons)]
-            rows.append([title, "", *(f"{peak:,} MB at the peak" for peak in peaks)])
-    publish("waits", machine(), table(["Job", "Beside", *map(version_of_jax, pythons)], rows))
-
-
-def after_fit_each(python):
-    """Each call in turn, and each as the first, which builds every `Fit`."""
-    in_turn = job(python, "many_series", MANY, *CALLS)[0]
-    for name, title in CALLS.items():
-        first = in_turn if name == "save" else job(python, "many_series", MANY, name)[0]
-        ratios = (f"{own[name] / own['fit_each']:.2f}" for own in (in_turn, first))
-        times = map(seconds, (in_turn["fit_each"], in_turn[name]))
-        yield [title, version_of_jax(python), *times, *ratios]
+        times, further = first_forecasts(pythons, Path(name))
+        publish("waits", times, f"{further}\n{second_day(Path(name))}")
 
 
 def series(pythons):
-    head = [
-        "Call",
-        "On",
-        "`fit_each`",
-        "The call",
-        "Over `fit_each`",
-        "The same, as the first call",
-    ]
-    rows = [row for python in pythons for row in after_fit_each(python)]
-    publish("waits of many series", table(head, rows))
+    """Each call in turn, and each as the first, which builds every `Fit`."""
+    in_turn, rows = job(pythons[0], "many_series", MANY, *CALLS)[0], []
+    for name, title in CALLS.items():
+        first = in_turn if name == "save" else job(pythons[0], "many_series", MANY, name)[0]
+        ratios = (ratio(own[name], own["fit_each"]) for own in (in_turn, first))
+        rows.append([title, seconds(in_turn[name]), *ratios])
+    header = ["Call", "Time", "Ratio to `fit_each`", "Ratio as the first call"]
+    publish("waits of many series", table(header, rows))
 
 
 if __name__ == "__main__":

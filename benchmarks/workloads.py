@@ -62,7 +62,7 @@ def importing_dependencies():
     import pandas  # noqa: F401
 
 
-def our_study(cache, forecasts=False):
+def our_study(cache):
     keep_programs_in(cache)
     import jaxhmm as jh
 
@@ -71,16 +71,7 @@ def our_study(cache, forecasts=False):
         data = jh.design(table, target="fedfunds", lags=lags)
         fits.append(result := jh.fit(jh.build_model(data, regimes=regimes), data))
         result.summary(), result.regimes(), result.predict()
-    found = {"answers": [each.log_likelihood for each in fits]}
-    if forecasts:
-        _, found["seconds"] = clocked(
-            lambda: (fits[0].forecast(8, quantiles=(0.05, 0.95)), fits[0].evaluate(last=40))
-        )
-    return found
-
-
-def our_forecasts(cache):
-    return our_study(cache, forecasts=True)
+    return {"answers": [each.log_likelihood for each in fits]}
 
 
 def their_study():

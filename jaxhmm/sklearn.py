@@ -49,6 +49,9 @@ class SwitchingModel(Recipe, BaseEstimator):
     told apart by `lengths`, as in hmmlearn, or by a column. `y` is ignored: for a switching regression,
     put all the columns in `X`, and name the `target` and the `inputs`.
 
+    It passes scikit-learn's estimator checks, but for two that assume exchangeable rows:
+    `check_methods_sample_order_invariance` and `check_methods_subset_invariance`.
+
     Args:
         target: the columns to model; by default every numeric one that is not an input. Those of an
             array are 0, 1, …

@@ -68,7 +68,8 @@ class SwitchingForecaster(Recipe, _Adapter):
 
     It takes the options of `design`, `build_model` and `fit`, but for `target`, `by`, `freq`,
     `continuous_time` and `checkpoint`. The columns of `y` are the targets, and share their regimes. Unless
-    `inputs` or `transition_inputs` choose among them, all the columns of `X` are inputs.
+    `inputs` or `transition_inputs` choose among them, all the columns of `X` are inputs. A forecast needs
+    them at every step up to its last. It passes sktime's `check_estimator`.
 
     A prediction within the sample is made one step ahead, and is NaN on the rows that serve only as lags.
     `update` refits on all the rows so far, or with `update_params=False` only follows the regime.
