@@ -13,7 +13,7 @@ import warnings
 import numpy as np
 
 import jaxhmm as jh
-from benchmarks.mixed_cases import LME4, MSM, TRUTH, individuals, motorcycle, panel
+from benchmarks.mixed_cases import LME4, MSM, TRUTH, individuals, motorcycle, panel, tables_of_msm
 from benchmarks.report import in_process, publish, ratio, seconds, span, table, timed
 
 PANELS = 200
@@ -39,23 +39,28 @@ def references(folder):
         for name, (fit, log_likelihood, estimates) in cases.items():
             result = fit(folder)
             ours = result.params["estimate"][list(estimates)]
-            worst = np.abs(ours / list(estimates.values()) - 1).max()
+            worst = np.abs(ours / list(estimates.values()) - 1).max()  # NaN if none is listed.
             rows.append(
                 [
                     name,
                     peer,
                     f"{result.log_likelihood:.4f}",
                     f"{log_likelihood:.4f}",
-                    f"{worst:.2%}",
+                    f"{worst:.2%}" if estimates else "",
                 ]
             )
     (points, noise, freedom), result = MGCV, motorcycle()
     worst = np.abs(result.curve("times", at=list(points))["estimate"] - list(points.values())).max()
+    gaps = ", ".join(
+        f"{name.lower()} {np.abs(ours.to_numpy() / theirs - 1).max():.2%}"
+        for name, (ours, theirs) in tables_of_msm(folder).items()
+    )
     publish(
         "mixed references",
         table(
             ["Model", "Peer", "Our log-likelihood", "Theirs", "Greatest gap in an estimate"], rows
         ),
+        f"With exact deaths, the greatest gaps from msm's tables, their intervals included, are: {gaps}.",
         f"On the motorcycle data, the curve is within {worst:.2f} of mgcv's at times 10, 20, 30 and 40, "
         f"where the noise is {noise}. It has {result.edf.sum() + 1:.2f} effective parameters, and mgcv's "
         f"has {freedom}.",

@@ -20,6 +20,8 @@ TRUTH = {
     "sd(p[0->1])": 0.7,
     "sd(p[1->0])": 0.7,
 }
+# An effect of sex on the disease's advance, one on death, and one on recovery.
+BY_DIRECTION = ["sex[0->1,1->2]", "sex[0->3,1->3,2->3]", "sex[1->0,2->1]"]
 
 
 def panel(seed, sequences, rows):
@@ -66,21 +68,66 @@ def lungs(folder):
     return jh.fit(jh.build_model(data, regimes=2, initial="free"), data)
 
 
-def hearts(folder, has_errors):
+def hearts(folder, has_errors=False, sex=False, censored=None, **options):
+    """With `censored`, a last visit says only "alive", and a third of the diseases have no grade."""
     table = pd.read_csv(Path(folder) / "cav.csv")
     table["state"] -= 1
     moves = np.array([[0, 1, 0, 1], [1, 0, 1, 1], [0, 1, 0, 1], [0, 0, 0, 0]])
-    options, known = {"transition": moves}, "state"
+    options, known = {"transition": moves} | options, "state"
     if has_errors:
         never = [(2, 0), (3, 0), (3, 1), (0, 2), (3, 2), (0, 3), (1, 3), (2, 3)]
         fixed = {f"P(state={seen})[{regime}]": 0 for seen, regime in never}
-        options, known = {"transition": np.triu(moves), "fixed": fixed}, None
+        options, known = options | {"transition": np.triu(moves), "fixed": fixed}, None
+    if censored:
+        state, patient = table["state"], table["PTNUM"]
+        is_alive = ~patient.duplicated(keep="last") & (state < 3)
+        is_ill = patient.duplicated() & state.isin([1, 2]) & (patient % 3 == 0)
+        table["state"] = state.astype(object).mask(is_ill, "ill").mask(is_alive, "alive")
     data = jh.design(
-        table, target="state", by="PTNUM", continuous_time="years", known_regimes=known
+        table,
+        target="state",
+        by="PTNUM",
+        continuous_time="years",
+        known_regimes=known,
+        transition_inputs="sex" if sex else None,
+        censored=censored,
     )
     return jh.fit(
         jh.build_model(data, regimes=4, family="categorical", initial=[1, 0, 0, 0], **options), data
     )
+
+
+def tables_of_msm(folder):
+    """Ours and msm 1.7's: the estimate and the ends of its 95% interval, for each row of each table.
+
+    msm's intervals of total times are from 20,000 random draws.
+    """
+    plain, shared = hearts(folder, exact=3), hearts(folder, sex=True, shared=BY_DIRECTION, exact=3)
+    return {
+        "Hazard ratios": (
+            shared.hazard_ratios()[:3],
+            [
+                [0.631415, 0.405606, 0.982936],
+                [1.354878, 0.901751, 2.035699],
+                [1.357892, 0.573727, 3.213844],
+            ],
+        ),
+        "Mean stays": (
+            pd.concat([shared.mean_stays()[:3], shared.mean_stays({"sex": 1}).loc[1][:3]]),
+            [
+                *([5.893548, 5.271621, 6.588847], [1.657994, 1.419151, 1.937033]),
+                *([2.247908, 1.777176, 2.843326], [7.146427, 5.313796, 9.611099]),
+                *([1.740018, 1.028001, 2.945194], [1.716908, 1.116574, 2.640017]),
+            ],
+        ),
+        "Total times": (
+            plain.time_in_regimes(10).loc[0],
+            [
+                *([5.602547, 5.299348, 5.872415], [1.172239, 0.994445, 1.316797]),
+                *([0.717780, 0.568780, 0.846449], [2.507435, 2.291026, 2.870823]),
+            ],
+        ),
+    }
 
 
 def rates(*values):
@@ -121,5 +168,31 @@ MSM = {
         rates("01", 0.09857, "03", 0.04674, "12", 0.20126, "13", 0.06214, "23", 0.36715)
         | {"P(state=1)[0]": 0.00807, "P(state=1)[1]": 1 - 0.238 - 0.0512}
         | {"P(state=2)[1]": 0.0512, "P(state=2)[2]": 1 - 0.11282},
+    ),
+    "Observed states, exact deaths": (
+        lambda folder: hearts(folder, exact=3),
+        -3968.7979 / 2,
+        rates("01", 0.127874, "03", 0.042485, "10", 0.225101, "12", 0.342594)
+        | rates("13", 0.040268, "21", 0.130624, "23", 0.306458),
+    ),
+    "And sex on every rate": (lambda folder: hearts(folder, sex=True, exact=3), -3954.7770 / 2, {}),
+    "And three shared effects of sex": (
+        lambda folder: hearts(folder, sex=True, shared=BY_DIRECTION, exact=3),
+        -3959.3555 / 2,
+        {"sex->log q[0->1,1->2]": np.log(0.631415), "sex->log q[1->0,2->1]": np.log(1.357892)},
+    ),
+    "Censored states, exact deaths": (
+        lambda folder: hearts(folder, censored={"alive": [0, 1, 2], "ill": [1, 2]}, exact=3),
+        -3437.8689 / 2,
+        rates("01", 0.138214, "03", 0.042559, "10", 0.241960, "12", 0.434177)
+        | rates("13", 0.020086, "21", 0.164018, "23", 0.313452),
+    ),
+    "Errors, exact deaths": (lambda folder: hearts(folder, True, exact=3), -3951.8292 / 2, {}),
+    "Every move at its exact time": (
+        lambda folder: hearts(
+            folder, exact=True, transition=1 - np.eye(4) - np.eye(4, 1, -3) * [1, 1, 1, 0]
+        ),
+        -4490.1565 / 2,
+        {},
     ),
 }

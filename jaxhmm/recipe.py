@@ -35,6 +35,7 @@ class Recipe:
     transition_harmonics: Mapping[float, int] | None = None
     known_regimes: Hashable | None = None
     continuous_time: Hashable | None = None
+    censored: Mapping[Hashable, Iterable[Hashable]] | None = None
 
     regimes: int = 1
     hidden: int | Sequence[int] = 0
@@ -64,6 +65,7 @@ class Recipe:
     transition: Any = None
     random: Hashable | Iterable[Hashable] = ()
     smooth: Hashable | Iterable[Hashable] = ()
+    exact: Hashable | Iterable[Hashable] = ()
 
     method: Any = "auto"
     restarts: int | None = None

@@ -36,7 +36,7 @@ REFUSED = {
     (("transition", "own"), ("container", "command line")): "class of your own, Threshold",
 }
 # These go with every value of the features above, but not all in one case, since each rules out so many.
-EFFECTS = ["random", "smooth", "rates", "state"]
+EFFECTS = ["random", "smooth", "rates", "state", "censored", "exact"]
 REFUSED |= {
     (("effect", effect), feature): words
     for effects, features, words in [
@@ -78,6 +78,14 @@ REFUSED |= {
     for effect in effects
     for feature in features
 }
+# A case with exact entries has rates and censored rows too, and one effect of its input on both moves.
+REFUSED |= {
+    (("effect", "exact"), feature): words
+    for (first, feature), words in REFUSED.items()
+    if first == ("effect", "rates")
+}
+REFUSED[("effect", "exact"), ("transition", "one regime")] = "two regimes or more"
+REFUSED[("effect", "censored"), ("transition", "one regime")] = "stands for regime 1"
 ROWS, LATER = 110, 8
 
 
@@ -151,7 +159,20 @@ def table_for(case, seed=0):
     table["x"], table["z"] = x, regime + rng.normal(size=rows)
     if case["known"]:
         table["label"] = np.where(np.arange(rows) % 9 == 1, regime, np.nan)
-    return table.to_timestamp() if case.get("effect") == "rates" else table
+    if is_censored(case):
+        labels = table.get("label", np.full(rows, np.nan))
+        if case["effect"] == "exact":
+            labels = np.where(np.isin(np.arange(rows), range(0, ROWS, 14)), regime, labels)
+        table["label"] = np.where(np.isin(np.arange(rows), [20, 107]), 99, labels)
+    return table.to_timestamp() if is_continuous(case) else table
+
+
+def is_continuous(case):
+    return case.get("effect") in ("rates", "exact")
+
+
+def is_censored(case):
+    return case.get("effect") in ("censored", "exact")
 
 
 def targets_of(case):
@@ -160,16 +181,16 @@ def targets_of(case):
 
 def design_options(case):
     driven = {"logit": {"z": 0, "y": 1}, "network": "z", "own": "z"}
-    is_continuous = case.get("effect") == "rates"
-    driven |= {"logit": "z"} if is_continuous else {}
+    driven |= {"logit": "z"} if is_continuous(case) else {}
     return {
-        "lags": 1 - is_continuous,
-        "continuous_time": is_continuous,
+        "lags": 1 - is_continuous(case),
+        "continuous_time": is_continuous(case),
         "inputs": "x",
         "transition_inputs": driven.get(case["transition"]),
         "transform": "log" if case["transform"] == "log" else None,
         "difference": 1 if case["transform"] == "difference" else None,
-        "known_regimes": "label" if case["known"] else None,
+        "known_regimes": "label" if case["known"] or is_censored(case) else None,
+        "censored": {99: [1]} if is_censored(case) else None,
     }
 
 
@@ -182,7 +203,7 @@ def model_options(case, table):
     }
     options |= {
         "network": {"hidden": 1, "skip": True},
-        "own": {"expert": Bumps(targets * (case.get("effect") != "rates") + 1, [0.0], targets)},
+        "own": {"expert": Bumps(targets * (not is_continuous(case)) + 1, [0.0], targets)},
     }.get(case["expert"], {})
     options |= {
         "one regime": {"regimes": 1},
@@ -196,6 +217,7 @@ def model_options(case, table):
             + ["transition"] * (case["transition"] != "one regime")
         },
         "smooth": {"smooth": "x"},
+        "exact": {"exact": True, "shared": ["z"] * (case["transition"] == "logit")},
     }.get(case.get("effect"), {})
     if case.get("effect") == "state":
         usual = [("family", "gaussian"), ("variance_hidden", 0), ("skip", True)]

@@ -257,7 +257,8 @@ def assert_a_missing_cell_costs_only_what_needs_it(case, result, table):
 
     assert gain(blanked("x")) == pytest.approx((0, 0), abs=1e-6)
     assert gain(blanked(*targets)) == pytest.approx((0, 0), abs=1e-6)
-    if case.get("effect") == "random":  # Its predictions average over draws, and so are not exact.
+    # Random effects average over draws. With exact entries, a row also says that there was none.
+    if case.get("effect") in ("random", "exact"):
         return
     others = targets[:-1]
     for rows in table, blanked(*others):

@@ -19,7 +19,7 @@ nav:
       - Model volatility: volatility.md
       - Analyse tracks: tracks.md
       - Model individuals and curves: individuals.md
-      - Model irregular times: irregular-times.md
+      - Fit a multi-state model: irregular-times.md
       - Fit many series: many-series.md
       - Write your own family: own-family.md
       - Write your own expert or transition: own-parts.md

@@ -47,6 +47,7 @@ DESIGN = {
     "--known-regimes COLUMN": "the regime of some rows, from 0; empty elsewhere",
     "--continuous-time [COLUMN]": "the rows are at irregular times: those of this column, or else the "
     "file's dates",
+    "--censored LABEL=REGIMES...": "labels that stand for one of several regimes, such as alive=0,1,2",
     "--freq FREQ": "a pandas frequency such as D or h; absent times become missing rows",
 }
 
@@ -69,7 +70,8 @@ ANY_MODEL = {
     "--skip": "put a linear expert beside the hidden units",
     "--covariance full|diagonal|spherical": "for several targets (default: full)",
     "--initial stationary|uniform|free": "the distribution of the first regime (default: stationary)",
-    "--shared NAME...": "what does not switch: variance, intercept, or a regressor's name",
+    "--shared NAME...": "what does not switch: variance, intercept, or a regressor's name; or a "
+    "transition input with one effect on all moves, or on some, as in 'sex[0->1,1->2]'",
     "--no-intercept": "leave the intercepts out",
 }
 MODEL = {
@@ -81,6 +83,8 @@ MODEL = {
     "--random NAME...": "what differs between the sequences of --by: intercept, a regressor, or transition",
     "--smooth NAME[:PERIOD]...": "inputs that get a penalised spline, cyclic if given a period",
     "--fixed NAME=X...": "hold these parameters, such as 'q[1->0]=0'",
+    "--transition ROW...": "a matrix whose zeros rule moves out, such as 0,1,1 0,0,1 0,0,0 for rates",
+    "--exact [REGIME...]": "regimes entered at the time of their row, as death is; with no name, all",
 }
 # For `build_state_space`, which any of these chooses. It takes the flags of MODEL that it has an option for.
 STATE_SPACE = {
@@ -313,6 +317,21 @@ COMMANDS = {
                 **INFERRED,
                 "--quantiles LEVEL...": "add these quantiles",
                 "--nowcast": "give the targets instead, with their missing cells filled in",
+            },
+        },
+    ),
+    "rates": Command(
+        "give the rates of a chain in continuous time, or a table that follows from them, as CSV",
+        "model.jaxhmm --at sex=male --until 10",
+        {
+            "files": SAVED
+            | {"--plot FIGURE": "also draw the fitted and the observed share in each regime"},
+            "the table": {
+                "--hazard-ratios": "give each transition input's ratio on each move",
+                "--mean-stays": "give the mean length of a stay in each regime",
+                "--until X": "give the total time in each regime up to then; inf for a whole life",
+                "--at COLUMN=VALUE...": "values of the transition inputs (default: their means)",
+                "--level LEVEL": "of the intervals (default: 0.95)",
             },
         },
     ),

@@ -6,7 +6,8 @@ import re
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -31,6 +32,8 @@ from jaxhmm.data.times.dates import is_row_numbers
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.forecasting.tables import as_levels, quantile_name
 from jaxhmm.models.simulation import MAX_SIMULATED
+from jaxhmm.models.visits import Visits
+from jaxhmm.plot.canvas import Axes
 from jaxhmm.plot.series import FAN, draw_forecast, rows_before
 from jaxhmm.recipe import first_lags
 from jaxhmm.results.base import Result
@@ -162,6 +165,36 @@ def states(options: Namespace) -> None:
     _deliver(_last_rows(table, result, data, last), result, options)
 
 
+def rates(options: Namespace) -> None:
+    result = _require_one(_loaded(options), "rates")
+    fit, asked = require_fit(result), _given(options, "at", "level")
+    if len(_given(options, "hazard_ratios", "mean_stays", "until")) > 1:
+        raise ValueError("Give only one of --hazard-ratios, --mean-stays and --until.")
+    if options.hazard_ratios and options.at:
+        raise ValueError("A hazard ratio is the same at any values, and takes no --at.")
+    if options.hazard_ratios:
+        table = fit.hazard_ratios(**asked)
+    elif options.until is not None:
+        table = fit.time_in_regimes(options.until, **asked)
+    else:
+        table = (fit.mean_stays if options.mean_stays else fit.rates)(**asked)
+    if options.plot:
+        with _figure(options.plot) as ax:
+            jh.plot.prevalence(fit, ax=ax)
+    _deliver(table, result, options)
+
+
+@contextmanager
+def _figure(path: str) -> Iterator[Axes]:
+    """Axes to draw on, which are then written to `path`."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    yield figure.subplots()
+    with replaced(path) as draft:
+        figure.savefig(draft, dpi=150)
+
+
 def _last(options: Namespace) -> int | None:
     return None if options.last is None else require_count("--last", options.last, 1)
 
@@ -249,8 +282,6 @@ def _point_out_append(result: Result, data: Grouped, path: str) -> None:
 
 def _plotted(result: Result, asked: dict[str, Any], options: Namespace) -> pd.DataFrame:
     """The table that is `asked` for. It and the figure come from one forecast."""
-    from matplotlib.figure import Figure
-
     targets = result.predictor.training.labels.columns.targets
     target, *others = _named(options.target, targets) or [None]
     if others:
@@ -260,10 +291,8 @@ def _plotted(result: Result, asked: dict[str, Any], options: Namespace) -> pd.Da
         past = rows_before(result, asked["data"], target)
     asked["quantiles"] = (*levels, *FAN)
     table = result.forecast(options.steps, **asked)
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    draw_forecast(result, past, table.tail(options.steps), None, target, figure.subplots())
-    with replaced(options.plot) as draft:
-        figure.savefig(draft, dpi=150)
+    with _figure(options.plot) as ax:
+        draw_forecast(result, past, table.tail(options.steps), None, target, ax)
     unasked = set(map(quantile_name, FAN)) - set(map(quantile_name, levels))
     return table.loc[:, ~table.columns.get_level_values(-1).isin(unasked)]
 
@@ -278,7 +307,9 @@ def _loaded(options: Namespace) -> Any:
         raise ValueError("--revise goes with --append, the file of the new values.")
     result = jh.load(options.model)
     # A few rows may not show that the codes 0 and a, or 007, are text. The fit knows.
-    coded = [name for name in result.data.labels.columns.levels if isinstance(name, str)]
+    columns = result.data.labels.columns
+    coded = [*columns.levels, *[columns.regime_column] * bool(columns.censored)]
+    coded = [name for name in coded if isinstance(name, str) and name != roles.CENSORED]
     options.text = [*(options.text or ()), *coded]
     known = all_names(result.data).to_frame(index=False).infer_objects()
     options.names = [
@@ -387,7 +418,13 @@ def _simulated(
         history=columns.scale.modelled(past),
     )
     values = columns.scale.continued(past, np.asarray(drawn.observations))
-    series = pd.DataFrame(values, future.index, pd.Index(columns.targets))
+    index: Any = future.index
+    if isinstance(drawn, Visits):  # An entry brings its row forward, and so the later ones.
+        early = np.cumsum(future.transition_inputs[:, -1] - np.asarray(drawn.gaps))
+        labels = [index.get_level_values(i) for i in range(index.nlevels)]
+        labels[-1] -= pd.to_timedelta(early, "D") if labels[-1].dtype.kind == "M" else early
+        index = pd.MultiIndex.from_arrays(labels) if index.nlevels > 1 else labels[0]
+    series = pd.DataFrame(values, index, pd.Index(columns.targets))
     series = decoded(series, columns.levels)
     series.insert(series.shape[1], "regime", np.asarray(drawn.regimes), allow_duplicates=True)
     return series
@@ -437,6 +474,8 @@ def _model(options: Namespace, data: jh.Design) -> jh.Switching:
     settings = _given(options, *flags.MODEL) | _families(options, data)
     if len(options.hidden or ()) == 1:
         settings["hidden"] = options.hidden[0]
+    if options.exact == []:
+        settings["exact"] = True
     if not (of_state := _given(options, *flags.STATE_SPACE)):
         return jh.build_model(data, **settings)
     if unknown := settings.keys() - inspect.signature(jh.build_state_space).parameters.keys():
@@ -509,6 +548,9 @@ def _lags_of_inputs(words: list[str], table: pd.DataFrame) -> dict[Hashable, lis
 
 def _design(options: Namespace) -> tuple[jh.Design, jh.Design]:
     """All the rows, and those to fit."""
+    if options.censored:  # Its labels may be words among numbers.
+        labelled = [options.known_regimes] if options.known_regimes else options.target or []
+        options.text = [*(options.text or ()), *labelled]
     table, settings = _read(options.data, options), _given(options, *flags.DESIGN)
     if isinstance(options.family, dict):
         settings["target"] = [name for key in options.family for name in _sharing(key, table)]

@@ -75,6 +75,16 @@ def _named_number(text: str) -> tuple[str, float]:
     return name, float(number)
 
 
+def _named_word(text: str) -> tuple[str, str]:
+    name, word = text.split("=", 1)
+    return name, word
+
+
+def _named_regimes(text: str) -> tuple[str, list[int | str]]:
+    label, regimes = text.rsplit("=", 1)
+    return label, list(map(_number_or_word, regimes.split(",")))
+
+
 def _setting_of_prior(text: str) -> dict[str, float]:
     if text == "auto":
         return {}
@@ -93,6 +103,10 @@ READERS: dict[str, tuple[Callable[[str], object], str]] = {
     "LINE": (lambda text: int(text) or False, "the number of a line"),
     "CHAR": (lambda text: text.replace("\\t", "\t"), ""),
     "FREQ": (_number_or_word, ""),
+    "REGIME": (_number_or_word, ""),
+    "ROW": (lambda text: list(map(float, text.split(","))), "a row of numbers such as 0,1,1"),
+    "LABEL=REGIMES": (_named_regimes, "a label and its regimes, such as alive=0,1,2"),
+    "COLUMN=VALUE": (_named_word, "a column and its value, such as age=50"),
     "TRIALS": (_number_or_word, ""),
     "[COLUMN=]MARK": (_mark, ""),
     "FIGURE": (_figure, "a name that ends in .png, .svg, .pdf or .jpg"),

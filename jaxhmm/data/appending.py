@@ -392,7 +392,7 @@ def with_texts(sequences: Sequences, columns: Columns) -> Sequences:
 
 def _as_rows(rows: TableLike, columns: Columns) -> TableLike:
     """A table, where `rows` is one row on its own or a list of rows. Anything else stays as it is."""
-    wanted = [name for name in columns.used if name != columns.known_regimes]
+    wanted = columns.required
     if np.isscalar(rows) or getattr(rows, "shape", None) == ():
         return np.asarray(rows).reshape(1)
     if isinstance(rows, pd.Series):

@@ -54,6 +54,19 @@ class Term(NamedTuple):
 
 # In continuous time it is the last transition input. Like a harmonic, it follows from the clock.
 GAP = Term("(gap)", 0, frequency=-1.0)
+# A design's table has the labels of censored rows in this column, and NaN where they stood.
+CENSORED = "(censored)"
+
+
+class Exactness(NamedTuple):
+    """The `regimes` whose time of entry is known. Those that are `final` absorb.
+
+    They are told by the known regimes, and if they are `in_target`, by the target's categories too.
+    """
+
+    regimes: tuple[int, ...]
+    final: tuple[int, ...]
+    in_target: bool
 
 
 class Usage(NamedTuple):
@@ -63,11 +76,13 @@ class Usage(NamedTuple):
         links: those through which the targets' lags enter.
         partial_rows: whether a row that lacks some targets counts its others.
         skips_first: whether each sequence's first value only feeds a recursion, and does not count.
+        exact: the regimes whose time of entry is known, if there are any.
     """
 
     links: Links = ()
     partial_rows: bool = False
     skips_first: bool = False
+    exact: Exactness | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +92,7 @@ class Columns:
     `by` names the columns that split a table into sequences, and `levels` has the texts of each
     column of text, in the order of their codes. The targets and their lags are on the `scale`,
     and harmonics turn with the `clock`. The targets' own lags come first among the transition inputs.
+    `censored` has the regimes for which each label of a censored row stands.
     Only a fit from a file of format 3 or earlier `fills_transition_inputs`, as it did when it was made.
     """
 
@@ -93,6 +109,7 @@ class Columns:
     usage: Usage = field(default_factory=Usage)
     continuous_time: Hashable | None = None
     fills_transition_inputs: bool = False
+    censored: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
     @classmethod
     def parse(
@@ -153,6 +170,10 @@ class Columns:
         inputs = tuple(each for term in self.inputs for each in indicators(term))
         covariates = tuple(each for term in self.transition_inputs for each in indicators(term))
         return replace(self, inputs=inputs, transition_inputs=covariates, levels=levels)
+
+    def with_censored(self, sets: Mapping[str, tuple[int, ...]]) -> "Columns":
+        levels = {name: texts for name, texts in self.levels.items() if name != CENSORED}
+        return replace(self, censored=sets, levels=levels | ({CENSORED: (*sets,)} if sets else {}))
 
     def with_harmonics(
         self, of_inputs: Harmonics, of_transitions: Harmonics, in_steps: bool
@@ -229,7 +250,22 @@ class Columns:
         terms = self.outputs + self.inputs + self.transition_inputs
         names = [term.column for term in terms if not term.frequency]
         known = [] if self.known_regimes is None else [self.known_regimes]
-        return list(dict.fromkeys(names + known))
+        return list(dict.fromkeys(names + known + [CENSORED] * bool(self.censored)))
+
+    @property
+    def required(self) -> list[Hashable]:
+        """Those of the `used` that new data must have."""
+        return [name for name in self.used if name not in (self.known_regimes, CENSORED)]
+
+    @property
+    def regime_column(self) -> Hashable:
+        """The column that names regimes: that of the known ones, or else the first target."""
+        return self.targets[0] if self.known_regimes is None else self.known_regimes
+
+    @property
+    def regime_names(self) -> tuple[str, ...]:
+        """The texts of the `regime_column`, by which `censored=` and `exact=` may name regimes."""
+        return self.levels.get(self.regime_column, ())
 
     @property
     def longest_lag(self) -> int:

@@ -30,6 +30,8 @@ def conform(data: Design | TableLike, columns: Columns) -> Design:
     _require_same_model(columns, theirs, data.target_names[0])
     if theirs.known_regimes is not None:
         columns = _with_known_regimes_of(theirs, columns)
+    if theirs.censored:  # A label that the fit knows keeps its meaning.
+        columns = columns.with_censored({**theirs.censored, **columns.censored})
     if theirs == columns:
         return data
     if (clock := columns.clock) and theirs.clock != clock:
@@ -51,8 +53,7 @@ def _decoded(source: Labels) -> pd.DataFrame:
 
 def sequences_of(table: TableLike, columns: Columns) -> Sequences:
     """New data are split as the old were, if they have the columns for that."""
-    expected = [name for name in columns.used if name != columns.known_regimes]
-    return split(table, columns.by, expected, by_is_optional=True)
+    return split(table, columns.by, columns.required, by_is_optional=True)
 
 
 def _require_same_model(ours: Columns, theirs: Columns, target: str) -> None:
@@ -161,7 +162,7 @@ def _common_columns(each: Sequence[Columns]) -> Columns:
         levels,
         known_regimes=next((c.known_regimes for c in each if c.known_regimes is not None), None),
         continuous_time=first.continuous_time,
-    )
+    ).with_censored({label: own for columns in each for label, own in columns.censored.items()})
 
 
 def _with_longest_lag(source: Labels, columns: Columns, first: np.ndarray) -> Design:

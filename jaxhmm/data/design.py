@@ -12,7 +12,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
-from jaxhmm.data.columns import GAP, ColumnNames, Columns, Inputs, Lags, Term, Usage, as_list
+from jaxhmm.data.columns import (
+    CENSORED,
+    GAP,
+    ColumnNames,
+    Columns,
+    Inputs,
+    Lags,
+    Term,
+    Usage,
+    as_list,
+)
+from jaxhmm.data.known import as_bits, censored_sets, with_censored_apart
 from jaxhmm.data.panels import (
     Name,
     Sequences,
@@ -36,10 +47,17 @@ from jaxhmm.data.times.order import (
     in_time_order,
     on_every_step,
 )
-from jaxhmm.support.arrays import is_traced, namespace
+from jaxhmm.support.arrays import is_traced, mean_of, namespace
 from jaxhmm.support.compiling import unchecked
 from jaxhmm.support.limits import require_memory
-from jaxhmm.support.messages import DataWarning, require_count, require_known, row_name, warn
+from jaxhmm.support.messages import (
+    DataWarning,
+    as_python,
+    require_count,
+    require_known,
+    row_name,
+    warn,
+)
 
 # Of the sequences that may be out of order, so many are looked at for the cause.
 EXAMINED = 20
@@ -107,7 +125,7 @@ class Design:
     observed: Bool[np.ndarray, " time"]
     first: Bool[np.ndarray, " time"]
     _log_slopes: Float[np.ndarray, " time"] | None = None
-    # Each row's regime, or NaN where it is unknown; None if the design has no such column.
+    # Each row's regime: NaN where it is unknown, and below zero where it is censored, as in `known.py`.
     known_regimes: Float[np.ndarray, " time"] | None = None
     _seen: Bool[np.ndarray, " time"] | None = None  # `observed`, before first rows were left out.
     # With several targets, it is one on a partial row. Its type is bool only if no row can be partial,
@@ -245,6 +263,7 @@ def design(
     transition_harmonics: Mapping[float, int] | None = None,
     known_regimes: Hashable | None = None,
     continuous_time: Hashable | None = None,
+    censored: Mapping[Hashable, Iterable[Hashable]] | None = None,
 ) -> Design:
     """Lay a table out as a regression problem, with one row per time after the longest lag.
 
@@ -274,6 +293,9 @@ def design(
         continuous_time: a column of increasing times, or True for the index. Dates count in days. The chain
             then moves at rates, and the rows may be any time apart. There can be no lags. A target that is
             also the `known_regimes` is the regime itself, observed exactly.
+        censored: labels that stand for one of several regimes, such as `{"alive": [0, 1, 2]}` or
+            `{99: ["well", "ill"]}`. They are in the column of `known_regimes`, or if there is none, in
+            the one target. They can name the first 24 regimes.
 
     Examples:
         >>> table = jh.datasets.load("fedfunds")
@@ -300,8 +322,8 @@ def design(
     if isinstance(table, jax.Array) and is_traced(table):
         if by is not None:
             raise ValueError("by= cannot split a traced array, whose values are not yet known.")
-        if continuous_time is not None:
-            raise ValueError("continuous_time needs a table, and not a traced array.")
+        if continuous_time is not None or censored:
+            raise ValueError("continuous_time and censored need a table, and not a traced array.")
         values = table.reshape(len(table), -1).astype(float)
         known = range(values.shape[1])
         columns = parse(lambda taken: [i for i in known if i not in taken], None)
@@ -320,10 +342,11 @@ def design(
     columns = parse(partial(_default_targets, sequences), freq)
     for i in [0, *tables.lacking] if known_regimes is not None else ():
         require_known("column", known_regimes, tables[i].columns)
+    whole = tables.table if censored is None else _uncensored(tables.table, columns, censored)
     levels = {
         name: texts
         for name in columns.used
-        if (texts := levels_of(tables.table, name, name in (*columns.targets, known_regimes)))
+        if (texts := levels_of(whole, name, name in (*columns.targets, known_regimes)))
     }
     text = [name for name in columns.targets if name in levels]
     if text and scale != Scale():
@@ -337,7 +360,19 @@ def design(
         columns = replace(columns, clock=Clock.of(longest, bool(by) or hasattr(table, "ngroups")))
     by = by or (sequences.levels if sequences.is_panel else ())
     columns = replace(columns.with_levels(levels), by=by)
+    columns = columns.with_censored(censored_sets(censored or {}, columns.regime_names))
     return from_sequences(sequences._replace(tables=tables), columns)
+
+
+def _uncensored(table: pd.DataFrame, columns: Columns, censored: object) -> pd.DataFrame:
+    if not isinstance(censored, Mapping):
+        raise ValueError(
+            "censored takes {label: regimes}, such as {'alive': [0, 1, 2]}, and not "
+            f"{as_python(censored)!r}."
+        )
+    if columns.known_regimes is None and len(columns.targets) > 1:
+        raise ValueError("With several targets, censored= needs a column of known_regimes.")
+    return with_censored_apart(table, columns.regime_column, censored)
 
 
 def series_design(
@@ -409,6 +444,11 @@ def with_usage(
 def complete_transition_inputs(data: Design) -> Float[np.ndarray, "covariate time"]:
     """Those of the rows that have them all."""
     return data.transition_inputs[~data.lacks_move()].T
+
+
+def mean_drivers(data: Design) -> Float[np.ndarray, " covariate"]:
+    """The means of the transition inputs over the moves that have them all. No move leads to a first row."""
+    return mean_of(data.transition_inputs[~data.lacks_move() & ~data.first], 0)
 
 
 def of_targets(data: Design, places: Sequence[int]) -> Design:
@@ -507,6 +547,8 @@ def encoded_columns(table: pd.DataFrame, columns: Columns, where: str = "") -> n
     if columns.known_regimes is not None and columns.known_regimes not in table:
         table = table.copy()
         table[columns.known_regimes] = np.nan
+    if columns.censored:
+        table = with_censored_apart(table, columns.regime_column, columns.censored)
     return encoded(table, columns.used, columns.levels, where)
 
 
@@ -615,6 +657,15 @@ def _lay_out(
         log_slopes = xp.where(xp.isnan(targets), 0, each).sum(1)
     if columns.known_regimes is not None:
         known = values[positions, used.index(columns.known_regimes)]
+        if xp is np and (known < 0).any():
+            raise ValueError(
+                f"Column {columns.known_regimes!r} has {np.nanmin(known):g}, but regimes are numbered "
+                "from 0. Write NaN where the regime is unknown."
+            )
+    if columns.censored:
+        sets = np.array([*(-as_bits(own) for own in columns.censored.values()), np.nan])
+        among = sets[np.nan_to_num(values[positions, used.index(CENSORED)], nan=-1).astype(int)]
+        known = among if known is None else np.where(np.isnan(known), among, known)
     first = np.zeros(len(positions), bool)
     first[:1] = True
     data = Design(targets, regressors, covariates, observed, first, log_slopes, known)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.data.design import Design, require_design
+from jaxhmm.data.known import codes_of, followed_up
 from jaxhmm.support.arrays import Array, namespace
 
 
@@ -15,10 +16,10 @@ class Rows(NamedTuple):
     """A row that is not `observed` holds harmless stand-ins. Only a transition input can be NaN.
 
     Its targets are those of some observed row, since a family may have no derivative at zero. So
-    are the cells of a partial row that are not `present`. `known` has one more than each row's regime,
-    and zero where that is unknown. `seen` adds to `observed` the rows that only feed a recursion.
-    `even_share` is the share of the initial distribution that is spread evenly, for a sequence that begins
-    on that row. Each of those four is None where it would say nothing.
+    are the cells of a partial row that are not `present`. `known` and `entries` say what is known of each
+    row's regime, and of the entries into exact ones, as in `known.py`. `seen` adds to `observed` the rows
+    that only feed a recursion. `even_share` is the share of the initial distribution that is spread evenly,
+    for a sequence that begins on that row. Each of those five is None where it would say nothing.
     """
 
     targets: Float[Array, "target time"]
@@ -30,6 +31,7 @@ class Rows(NamedTuple):
     known: Int[Array, " time"] | None = None
     seen: Bool[Array, " time"] | None = None
     even_share: Float[Array, " time"] | None = None
+    entries: Int[Array, " time"] | None = None
 
     @property
     def length(self) -> int:
@@ -51,7 +53,7 @@ class Rows(NamedTuple):
     def end(self) -> Int[Array, ""]:
         """One past the last row that says something: what follows is padding, or as good as."""
         observed = jnp.asarray(self.observed)  # A loop, because argmax would take memory per row.
-        observed = observed if self.known is None else observed | (self.known > 0)
+        observed = observed if self.known is None else observed | (self.known != 0)
         return jax.lax.while_loop(
             lambda n: (n > 0) & ~observed[n - 1], lambda n: n - 1, jnp.array(self.length)
         )
@@ -95,10 +97,13 @@ def as_rows(data: Design | Rows) -> Rows:
         not has_value[seen].all() if xp is np else data.may_have_partial_rows()
     ):
         present = has_value.T
-    if known is not None:
-        known = xp.nan_to_num(known + 1).astype(np.int32)
+    known, entries = None if known is None else codes_of(known), None
+    if exact := data.usage.exact:
+        known = xp.zeros(len(data), np.int32) if known is None else known
+        known, entries = followed_up(exact, known, data.targets, seen, data.first)
     seen = seen if data.usage.skips_first else None
-    return Rows(targets, regressors, covariates, data.observed, data.first, present, known, seen)
+    given = targets, regressors, covariates, data.observed, data.first
+    return Rows(*given, present, known, seen, entries=entries)
 
 
 def padded_length(length: int) -> int:

@@ -2,14 +2,17 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jaxhmm.data.columns import CENSORED
 from jaxhmm.data.design import Design, from_labels, require_transformable
-from jaxhmm.data.rows import as_rows
+from jaxhmm.data.known import allowed_by, codes_of
+from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.fitting.estimation import GIVEN, Estimation, Multistart, is_degenerate
 from jaxhmm.fitting.fit import plan_of_refit
 from jaxhmm.fitting.runner import Plan, Runner, follow_all
@@ -17,17 +20,21 @@ from jaxhmm.fitting.stages import status
 from jaxhmm.forecasting.filtering import Inference, matched, run_smoother
 from jaxhmm.forecasting.paths import LANES, WIDTH, Levels, Simulator, power_of_two
 from jaxhmm.forecasting.predictor import Sampling
+from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.parameters.table import estimates_of, table_of
 from jaxhmm.models.stability import MAX_LAGS, exact_radius
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import member
-from jaxhmm.support.arrays import wrapped
-from jaxhmm.support.compiling import Placement, float64, side_by_side
+from jaxhmm.models.visits import Visits, draw_visits
+from jaxhmm.support.arrays import Array, key_from, wrapped
+from jaxhmm.support.compiling import Compiled, Placement, float64, side_by_side
 from jaxhmm.support.limits import require_memory
 from jaxhmm.support.messages import FitWarning, progress_bar, require_count, warn
 
 T = TypeVar("T")
+# With exact regimes the replicates are drawn one by one, so many at a time.
+FEW_REPLICATES = 16
 
 
 class Study(NamedTuple):
@@ -40,26 +47,69 @@ class Study(NamedTuple):
 
 
 class Replicate(NamedTuple):
-    """A value of each target on each row, on the user's scale, and the regime that drew it."""
+    """A value of each target on each row, on the user's scale, and the regime that drew it.
+
+    With exact regimes it has the `gaps` between the rows too, as `Visits` has.
+    """
 
     targets: Float[np.ndarray, "time target"]
-    regimes: Float[np.ndarray, " time"]
+    regimes: Int[np.ndarray, " time"]
+    gaps: Float[np.ndarray, " time"] | None = None
 
     def in_place_of(self, data: Design) -> Design:
-        """`data` with these values wherever it has a target or a known regime."""
-        if not (np.abs(self.targets) < 1e100).all():
+        """`data` with these values wherever it has a target or a known regime.
+
+        A censored row stays so if its label is true of the drawn regime, and otherwise tells that regime.
+        """
+        source, columns, values = data.labels, data.labels.columns, self.targets
+        is_drawn = np.isfinite(values) if self.gaps is not None else True
+        if not (np.abs(values) < 1e100).all(where=is_drawn):
             raise ValueError("The simulated series exploded.")
-        source = data.labels
-        table, drawn = source.table.copy(), dict(enumerate(self.targets.T))
-        if source.columns.known_regimes not in (None, *source.columns.targets):
-            drawn[source.columns.used.index(source.columns.known_regimes)] = self.regimes
-        for column, values in drawn.items():
-            is_there = table.iloc[source.positions, column].notna().to_numpy()
-            table.iloc[source.positions[is_there], column] = values[is_there]
-        require_transformable(
-            table.to_numpy(), table.index, source.columns, " of a simulated series"
-        )
+        known = np.full(len(data), np.nan) if data.known_regimes is None else data.known_regimes
+        is_allowed = allowed_by(codes_of(known), np.arange(self.regimes.max() + 1))
+        stays_censored = (known < 0) & is_allowed[np.arange(len(data)), self.regimes]
+        has_value, has_label = ~np.isnan(data.targets), ~np.isnan(known)
+        if self.gaps is not None:
+            source = source._replace(steps=self._times(data))
+            has_value, has_label, is_exact = self._with_entries(data, has_value, has_label)
+            stays_censored &= ~is_exact
+        if columns.regime_column in columns.targets:
+            has_value = (has_value | has_label[:, None]) & ~stays_censored[:, None]
+
+        cells = source.table.to_numpy(copy=True)
+        cells[source.positions, : values.shape[1]] = np.where(has_value, values, np.nan)
+        if columns.regime_column not in columns.targets:
+            labels = np.where(has_label & ~stays_censored, self.regimes, np.nan)
+            cells[source.positions, columns.used.index(columns.known_regimes)] = labels
+        if columns.censored:
+            cells[source.positions[~stays_censored], columns.used.index(CENSORED)] = np.nan
+        require_transformable(cells, source.table.index, columns, " of a simulated series")
+        table = pd.DataFrame(cells, source.table.index, source.table.columns)
         return from_labels(source._replace(table=table), data.first)
+
+    def _with_entries(
+        self, data: Design, has_value: np.ndarray, has_label: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which cells have a value, which rows have a label, and which of those name an exact regime.
+
+        A drawn entry is always recorded. Where a real one was, there is an ordinary visit in its place.
+        """
+        exact: Any = data.usage.exact
+        rows: Any = as_rows(data)
+        was_exact = np.isin(rows.known - 1, exact.regimes)
+        enters = np.isin(self.regimes, exact.regimes) & (np.diff(self.regimes, prepend=-1) != 0)
+        is_exact = enters | np.isin(self.regimes, exact.final) & (has_value.any(1) | has_label)
+        all_are_labelled = has_label[has_value.any(1)].all()
+        has_label = is_exact | has_label & (all_are_labelled | ~was_exact)
+        return has_value | was_exact[:, None], has_label, is_exact
+
+    def _times(self, data: Design) -> Float[np.ndarray, " row"]:
+        """The clock on each row of the table. Each sequence begins when it did."""
+        source: Any = data.labels
+        steps, owners = source.steps.copy(), data.first.cumsum() - 1
+        elapsed = pd.Series(np.where(data.first, 0, self.gaps)).groupby(owners).cumsum()  # pyright: ignore
+        steps[source.positions] = steps[source.positions[data.first]][owners] + elapsed.to_numpy()
+        return steps
 
 
 @float64()
@@ -150,11 +200,13 @@ def bootstrap_table(fit: Estimation, study: Study) -> pd.DataFrame:
 
 
 def replicates(model: Switching, data: Design, sampling: Sampling) -> list[Replicate]:
-    """`WIDTH` draws from `model`, with the lengths, the inputs and the first lags of `data`.
+    """Some draws from `model`, with the lengths, the inputs and the first lags of `data`.
 
     A path goes on through the gaps, which are made afterwards.
     """
     models, filled = WeightedModels.alone(model, as_rows(data)), _without_gaps(data)
+    if data.usage.exact:
+        return _replicates_of_visits(model, filled, sampling)
     begins, levels = np.flatnonzero(data.first), Levels(filled)
     lengths = np.diff(begins, append=len(data))
     size = 3 * WIDTH * len(begins) * int(lengths.max()) * (data.targets.shape[1] + 1)
@@ -175,6 +227,23 @@ def replicates(model: Switching, data: Design, sampling: Sampling) -> list[Repli
     with np.errstate(over="ignore"):
         targets = levels.scale.inverse(drawn[0][:, is_inside].T)
     return list(map(Replicate, targets, models.filters.regime_of(states[0, is_inside].T)))
+
+
+def _replicates_of_visits(model: Switching, data: Design, sampling: Sampling) -> list[Replicate]:
+    """Each sequence has the planned gaps of its real rows, and an entry brings its row forward."""
+    rows, scale, found = as_rows(data).padded(), data.labels.columns.scale, []
+    for key_data in sampling.key_data(FEW_REPLICATES):
+        drawn = jax.device_get(_visits(model.as_filter(), key_data, rows))
+        values, regimes, gaps = member(drawn, slice(len(data)))
+        found.append(Replicate(scale.inverse(values), regimes, gaps))
+    return found
+
+
+@Compiled
+def _visits(model: Filter, key_data: Array, rows: Rows) -> Visits:
+    return draw_visits(
+        model, key_from(key_data), rows.regressors, rows.transition_inputs, rows.first
+    )
 
 
 def _without_gaps(data: Design) -> Design:

@@ -37,6 +37,7 @@ from jaxhmm.models.parameters.free import Theta
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.parameters.table import FIXED, table_of
 from jaxhmm.models.switching import Switching, with_source
+from jaxhmm.models.transitions.rates import silent_regimes
 from jaxhmm.models.transitions.stays import TOLERANCE, Dwell, enough_sub_states, misplaced
 from jaxhmm.models.values import count, evolve
 from jaxhmm.support.arrays import is_rounding, scale_of, varies
@@ -117,14 +118,17 @@ def rows_needed(
 ) -> Float[np.ndarray, " regime"]:
     """The fewest from which each regime can be estimated: its own parameters for one target, and four.
 
-    A full covariance counts as one for each target, since with fewer rows it is singular.
+    A full covariance counts as one for each target, since with fewer rows it is singular. A regime in
+    which the targets have no values needs none.
     """
+    has_values = ~np.isin(np.arange(model.n_regimes), silent_regimes(model.chain))
     if prior is not None:
-        return np.ones(model.n_regimes)
+        return has_values.astype(float)
     table, targets = table_of(model, data), data.targets.shape[1]
     owned = [table.free & ~table.is_shared & (table.regime == k) for k in range(model.n_regimes)]
     is_full = [table.has_full_covariance(own) for own in owned]
-    return np.sum(owned, 1) / targets + np.where(is_full, (targets - 1) / 2, 0) + 4
+    needed = np.sum(owned, 1) / targets + np.where(is_full, (targets - 1) / 2, 0) + 4
+    return np.where(has_values, needed, 0)
 
 
 def _regime_notes(problem: Problem, model: Switching, posterior: RegimeShares) -> list[str]:

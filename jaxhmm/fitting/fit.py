@@ -196,8 +196,8 @@ def default_restarts(problem: Problem) -> int:
             return 4
         return 1 if linear and has_one_optimum(model.regimes[0]) else 16
     if is_continuous(model.chain):  # Each row costs the exponential of a matrix.
-        known = problem.objective.rows.known
-        return 1 if known is not None and known[: len(problem.data)].all() else 8
+        known = problem.data.known_regimes
+        return 1 if known is not None and (known[problem.data.observed] >= 0).all() else 8
     if linear and len(problem.data) * model.states.n_states <= 20_000:
         return 32 if model.n_regimes == 2 else 96
     return 16

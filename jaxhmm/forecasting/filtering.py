@@ -175,7 +175,9 @@ def impossible_row(
     label = (data.index if index is None else index)[row - len(data)]
     known, columns = data.known_regimes, data.labels.columns
     state = np.nan if known is None else known[row]
-    if is_known := not np.isnan(state):
+    if (is_known := not np.isnan(state)) and state < 0:
+        regime = "the regimes that its censored label allows"
+    elif is_known:
         number, names = int(state), columns.levels.get(columns.known_regimes)
         regime = f"its known regime, {as_python(names[number]) if names else number!r}"
     else:
@@ -235,7 +237,7 @@ def ordered(model: Switching, data: Design, reorder: bool) -> Steps[tuple[Switch
     """`model` with its regimes in order, and what it makes of `data`."""
     log_likelihood, shares, log_densities = smoothed = yield from run_smoother.steps(model, data)
     known = data.known_regimes
-    if not reorder or log_densities is None or (known is not None and (known >= 0).any()):
+    if not reorder or log_densities is None or (known is not None and not np.isnan(known).all()):
         return model, smoothed
     if has_trait(model.regimes, "tracks_volatility"):
         data = replace(data, targets=np.square(data.targets - np.nanmean(data.targets, 0)))

@@ -17,7 +17,7 @@ from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.components import Components
 from jaxhmm.forecasting.distribution import Distribution, Support, joined
 from jaxhmm.forecasting.filtering import Inference, Past
-from jaxhmm.forecasting.model_distribution import ModelDistribution
+from jaxhmm.forecasting.model_distribution import distribution_of
 from jaxhmm.forecasting.paths import (
     LANES,
     WIDTH,
@@ -88,7 +88,7 @@ class Continuation:
             if filters.n_regimes > 1 and not (filters.follows_targets or self.observes):
                 components = components.with_states(self._states)
             valid = np.ones(len(rows), bool)
-            blocks += [ModelDistribution(components, levels.scale, valid, support)]
+            blocks += [distribution_of(components, levels.scale, valid, support)]
         return joined(blocks)
 
     def sample_paths(self, sampling: Sampling, count: int) -> ByPath:

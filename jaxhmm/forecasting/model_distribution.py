@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
@@ -40,6 +40,7 @@ from jaxhmm.models.families.catalogue import has_additive_noise, has_quick_cdf, 
 from jaxhmm.models.families.numerics import DRAWS
 from jaxhmm.models.families.state_space import has_state
 from jaxhmm.models.filters.base import Filter, Outputs
+from jaxhmm.models.transitions.rates import silent_regimes
 from jaxhmm.models.values import member
 from jaxhmm.support.arrays import Array
 
@@ -221,6 +222,39 @@ class ModelDistribution(Distribution):
             return np.full(shape, np.nan)
         modelled = components.modelled(self.scale.forward(np.where(is_absent, 0.0, values)))
         return np.where(is_absent, np.nan, components.average(components.each(function, modelled)))
+
+
+@dataclass(frozen=True)
+class GivenMeasured(ModelDistribution):
+    """The targets given that the regime has values, as a patient's are given survival.
+
+    `shares` are the probabilities of all the regimes.
+    """
+
+    shares: Float[np.ndarray, "row regime"]
+
+    def regimes(self) -> Float[np.ndarray, "row regime"]:
+        return self.shares
+
+    def means_by_regime(self) -> Float[np.ndarray, "row target regime"]:
+        means = super().means_by_regime()
+        means[..., silent_regimes(self.mixed.models.filters.chain)] = np.nan
+        return means
+
+
+def distribution_of(
+    mixed: Components, scale: Scale, valid: RowMask, support: Support
+) -> ModelDistribution:
+    """That of these components, without those of any regime in which the targets have no values."""
+    whole = ModelDistribution(mixed, scale, valid, support)
+    if not (silent := silent_regimes(mixed.models.filters.chain)):
+        return whole
+    weights = mixed.weights.copy()
+    weights[:, silent] = 0
+    total = weights.sum((0, 1, 3))[:, None]
+    weights = np.where(total > 0, weights / np.where(total > 0, total, 1), mixed.weights)
+    measured = replace(mixed, weights=weights, drawn=None)
+    return GivenMeasured(measured, scale, valid & (total[:, 0] > 0), support, whole.regimes())
 
 
 def _search(

@@ -24,7 +24,7 @@ from jaxhmm.data.stacked import RowNumbers
 from jaxhmm.forecasting.components import ByState, Components, weights_of
 from jaxhmm.forecasting.distribution import Distribution, Support, Values, in_blocks, joined
 from jaxhmm.forecasting.filtering import Inference, Past
-from jaxhmm.forecasting.model_distribution import ModelDistribution
+from jaxhmm.forecasting.model_distribution import distribution_of
 from jaxhmm.forecasting.predictor import Sampling
 from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.inference import WeightedModels
@@ -180,7 +180,7 @@ def exact_distribution(
     shift = np.nan_to_num(shifts).T[None, None, ..., None]
     components = Components(models, weights_of(models, past.predicted), outputs, shift)
     valid: Any = ~(np.isnan(data.regressors[rows]).any(1) | np.isnan(shifts).any(1))
-    return ModelDistribution(inference.weighted(components, rows), scale, valid, support)
+    return distribution_of(inference.weighted(components, rows), scale, valid, support)
 
 
 def row_distributions(
@@ -231,7 +231,7 @@ def row_distributions(
         if states is not None:
             components = components.with_states(states[:, ends])
         components = inference.weighted(components, first)
-        return ModelDistribution(components, levels.scale, valid, support)
+        return distribution_of(components, levels.scale, valid, support)
 
     for part in in_blocks(rows, block or BLOCK):
         yield joined([of_block(each) for each in in_blocks(part, BLOCK)])

@@ -109,8 +109,8 @@ class SequenceLosses:
     def before(self, counts: Int[np.ndarray, " sequence"] | int) -> "SequenceLosses":
         """With only the first so many rows of each sequence."""
         is_kept, rows = np.arange(self.rows.length) < np.reshape(counts, (-1, 1)), self.rows
-        known = None if rows.known is None else rows.known * is_kept
-        rows = rows._replace(observed=rows.observed & is_kept, known=known)
+        known, entries = jax.tree.map(lambda x: np.where(is_kept, x, 0), (rows.known, rows.entries))
+        rows = rows._replace(observed=rows.observed & is_kept, known=known, entries=entries)
         return SequenceLosses(self.model, rows)
 
     def take(self, sequences: Int[np.ndarray, " sequence"]) -> "SequenceLosses":

@@ -16,8 +16,9 @@ from jaxhmm.models.filters.base import Filter
 from jaxhmm.models.population import new_individual
 from jaxhmm.models.stepping import Differences, Position, Scenario, next_step, transition_inputs_at
 from jaxhmm.models.switching import Switching, as_used
-from jaxhmm.models.transitions.rates import is_continuous
+from jaxhmm.models.transitions.rates import exactness, is_continuous
 from jaxhmm.models.values import evolve
+from jaxhmm.models.visits import Visits, draw_visits
 from jaxhmm.support.arrays import Array, is_traced
 from jaxhmm.support.compiling import full_precision
 from jaxhmm.support.limits import require_memory
@@ -40,15 +41,17 @@ def simulate(
     inputs: Float[ArrayLike, "time *input"] | None = None,
     transition_inputs: Float[ArrayLike, "time *covariate"] | None = None,
     history: Float[ArrayLike, "past *target"] | None = None,
-) -> Simulation:
+) -> Simulation | Visits:
     """Draw observations and regimes. It is pure, so `vmap` over `key` runs a Monte Carlo study.
+
+    A model with `exact` regimes gives `Visits`, which has the gaps between the rows too.
 
     Args:
         model: a `Switching`, such as the `model` of a fit. With random effects, it draws a new individual.
         steps: how many rows to draw.
         inputs: one row per step, holding the regressors that follow the target's own lags.
         transition_inputs: one row per step; row t drives the move into t. The target's own lags
-            are left out, since they are drawn.
+            are left out, since they are drawn. In continuous time the last column is the gap before the row.
         history: the observations before the first, oldest first. By default they are zero, so
             drop the first steps if the series lives far from there. It gives the lags only: a
             GARCH variance begins at its long-run value, a moving average with no errors, and a
@@ -62,6 +65,8 @@ def simulate(
     """
     model, key = new_individual(model, key)
     own_filter, scenario = _prepared(model, steps, inputs, transition_inputs)
+    if exactness(model.chain):
+        return _visits(own_filter, key, scenario)
     longest, targets = _longest_lag(own_filter), own_filter.target_counts[0]
     past = jnp.zeros((longest, targets)) if history is None else jnp.asarray(history, float)
     if past.size < longest * targets or past.size != len(past) * targets:
@@ -121,6 +126,13 @@ def _simulate(model: Filter, key: PRNGKeyArray, scenario: Scenario, past: Array)
     )
     drawn = _run(model, key, Position(initial, past, memory[:, 0]), scenario, 1)
     return Simulation(*(part[0] for part in drawn))
+
+
+@eqx.filter_jit
+@full_precision()
+def _visits(model: Filter, key: PRNGKeyArray, scenario: Scenario) -> Visits:
+    first = jnp.arange(len(scenario.inputs)) == 0
+    return draw_visits(model, key, scenario.inputs.T, scenario.transition_inputs.T, first)
 
 
 @eqx.filter_jit

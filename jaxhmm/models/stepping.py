@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxhmm.data.known import allowed_by, codes_of
 from jaxhmm.data.scales import Scale, through_links
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.catalogue import has_constant_noise, takes_partial_rows
 from jaxhmm.models.filters.base import Filter, Outputs
+from jaxhmm.models.transitions.rates import silent_regimes
 from jaxhmm.models.values import member
 from jaxhmm.support.arrays import Array, put
 
@@ -133,6 +135,8 @@ def next_step(
     chosen = state // (model.n_states // model.n_components)
     levels = jnp.take_along_axis(draws, chosen[None, None], 0)[0] + shift
     levels = jnp.where(lacks_past[None], jnp.nan, levels.clip(*differences.bounds))
+    for k in silent_regimes(model.chain):
+        levels = jnp.where(state[None] == k, jnp.nan, levels)
     levels = jnp.where(present[:, None], now.levels[:, None], levels)
 
     filtered = jax.nn.one_hot(state, model.n_states, dtype=predicted.dtype)
@@ -223,8 +227,8 @@ def _weighed(
     # A value that no path explains tells none of them apart.
     each = jnp.where(jnp.isnan(each), -jnp.inf, each)
     each = jnp.where(jnp.isfinite(each).any(), each, 0)
-    is_allowed = jnp.isnan(regime) | (regime == model.regime_of(np.arange(model.n_states)))
-    return values, jnp.where(is_allowed[None], each, -jnp.inf)
+    is_allowed = allowed_by(codes_of(regime[None]), model.regime_of(np.arange(model.n_states)))
+    return values, jnp.where(is_allowed, each, -jnp.inf)
 
 
 def _drawn_states(shares: Float[Array, "path state"], key: PRNGKeyArray) -> Int[Array, " path"]:

@@ -35,7 +35,7 @@ from jaxhmm.models.filters.switching import (
     presample_of,
 )
 from jaxhmm.models.transitions.base import Transition, matrices_at, stationary, varies_in_time
-from jaxhmm.models.transitions.rates import is_continuous
+from jaxhmm.models.transitions.rates import exactness, is_continuous
 from jaxhmm.models.transitions.softmax import Logit, Table, known_moves, sticky
 from jaxhmm.models.transitions.stays import Dwell
 from jaxhmm.models.values import Affine, Numeric, Rng, Value, evolve, member, stack
@@ -267,7 +267,8 @@ def as_used(model: Switching, data: Design) -> Design:
     """`data` as `model` takes them: with the lags through its links, and its partial rows counted."""
     require_design(data)
     require_model(model)
-    usage = Usage(model.links, model.partial_rows, has_trait(model.regimes, "skips_first_row"))
+    skips_first = has_trait(model.regimes, "skips_first_row")
+    usage = Usage(model.links, model.partial_rows, skips_first, exactness(model.chain))
     return with_usage(data, usage, len(model.lags or ()), model.feedback)
 
 

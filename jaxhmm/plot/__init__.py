@@ -15,6 +15,7 @@ from jaxhmm.plot.checks import (
 )
 from jaxhmm.plot.model import curve, importance, impulse_response, network
 from jaxhmm.plot.series import forecast, real_time, regimes, states
+from jaxhmm.plot.shares import prevalence
 
 __all__ = [
     "autocorrelation",
@@ -27,6 +28,7 @@ __all__ = [
     "importance",
     "impulse_response",
     "network",
+    "prevalence",
     "real_time",
     "regimes",
     "residuals",

@@ -31,6 +31,7 @@ from jaxhmm.results.base import Numbers
 from jaxhmm.results.ensembles import Ensemble, posterior
 from jaxhmm.results.fitted import FittedModel, announce, problem_with_errors
 from jaxhmm.results.importance import importance_table
+from jaxhmm.results.multi_state import MultiState
 from jaxhmm.results.states import nowcast_table, state_table
 from jaxhmm.results.summary import summarise
 from jaxhmm.results.tables import (
@@ -193,6 +194,53 @@ class Fit(FittedModel):
         with float64():
             problem = None if self.method == GIVEN else problem_with_errors(self, "observed")
             return curve_table(population(self.model), self.training, problem, name, at, level)
+
+    def rates(
+        self, at: TableLike = None, *, level: float = 0.95, information: Information = "observed"
+    ) -> pd.DataFrame:
+        """The rate of each move `from` a regime `to` another: `estimate`, `lower`, `upper`.
+
+        It needs continuous time. The intervals are by the delta method, on the log scale, and are NaN where
+        the data do not identify the value.
+        With random effects, the values are those of a sequence that does not depart.
+
+        Args:
+            at: values of the transition inputs, as for `transition_intervals`. Those that it leaves out stand
+                at their means over the moves that were fitted.
+            level, information: as for `estimates`.
+        """
+        return MultiState.of(self, "rates", level, information).rates(at)
+
+    def hazard_ratios(
+        self, *, level: float = 0.95, information: Information = "observed"
+    ) -> pd.DataFrame:
+        """The factor by which one unit more of each transition `input` multiplies the rate of each move.
+
+        A level of text is set against the first level. An input with a spline has no one ratio, and so has no
+        rows: take `rates` at its values. The columns and the options are those of `rates`.
+        """
+        return MultiState.of(self, "hazard_ratios", level, information).hazard_ratios()
+
+    def mean_stays(
+        self, at: TableLike = None, *, level: float = 0.95, information: Information = "observed"
+    ) -> pd.DataFrame:
+        """The mean length of one stay in each `regime`. The columns and the options are those of `rates`."""
+        return MultiState.of(self, "mean_stays", level, information).mean_stays(at)
+
+    def time_in_regimes(
+        self,
+        until: float | pd.Timedelta,
+        *,
+        at: TableLike = None,
+        level: float = 0.95,
+        information: Information = "observed",
+    ) -> pd.DataFrame:
+        """The expected total time in each `regime` up to the time `until`, on starting `from` each.
+
+        `until` may be infinite, for a whole life. The intervals are quantiles over normal draws of the
+        log-rates. The columns and the other options are those of `rates`.
+        """
+        return MultiState.of(self, "time_in_regimes", level, information).total_times(until, at)
 
     @cached_property
     def random_effects(self) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm.data.appending import appended
-from jaxhmm.data.design import Design, complete_transition_inputs
+from jaxhmm.data.design import Design, complete_transition_inputs, mean_drivers
 from jaxhmm.data.leaving import Names, dropped, named
 from jaxhmm.data.tables import TableLike
 from jaxhmm.fitting.estimation import GIVEN, Estimation, good_starts, is_degenerate
@@ -28,7 +28,7 @@ from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.parameters.units import in_units, standardised
 from jaxhmm.models.switching import Switching, varies_by_sequence, with_source
 from jaxhmm.models.transitions.base import matrices_at
-from jaxhmm.models.transitions.rates import is_continuous, mean_stays
+from jaxhmm.models.transitions.rates import is_continuous
 from jaxhmm.models.values import evolve, flatten, unflatten
 from jaxhmm.results.base import Outlook, Result
 from jaxhmm.results.storage.archive import Document
@@ -239,9 +239,13 @@ class FittedModel(Estimation, Result):
 
     @property
     def expected_durations(self) -> Float[np.ndarray, " regime"]:
-        """The mean number of steps that a visit to each regime lasts; in continuous time, the mean time."""
-        if is_continuous(self.model.chain):
-            return mean_stays(self.model.chain, complete_transition_inputs(self.data))
+        """The mean number of steps that a visit to each regime lasts.
+
+        In continuous time it is the mean time, with any covariates at their means, as in `mean_stays`.
+        """
+        if is_continuous(chain := self.model.chain):
+            with np.errstate(divide="ignore"):
+                return 1 / np.sum(chain.rates(mean_drivers(self.training)[:, None]), (1, 2))
         leaving = (self.transition * (1 - np.eye(self.model.n_regimes))).sum(1)
         with np.errstate(divide="ignore", over="ignore"):
             return np.asarray(self.model.states.rows_per_move()) / leaving

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data.design import untransformed
+from jaxhmm.data.known import ENTRY
 from jaxhmm.data.leaving import few, have_ended
+from jaxhmm.data.rows import as_rows
 from jaxhmm.data.sequences import sequence_edges, sequence_names
 from jaxhmm.fitting.estimation import GIVEN, is_degenerate
 from jaxhmm.fitting.stages import SOUND
@@ -198,7 +200,7 @@ def _estimation_facts(fit: FittedModel) -> Facts:
 
 def _data_facts(fit: FittedModel) -> Facts:
     """Which rows were counted, and what became of those that lack something."""
-    model, data, columns = fit.model, fit.data, fit.data.labels.columns
+    model, data = fit.model, fit.data
     facts = {"Observations": f"{fit.n_obs} of {len(data)} rows"}
     if (sequences := int(data.first.sum())) > 1:
         facts["Observations"] += f", in {sequences} sequences"
@@ -218,11 +220,35 @@ def _data_facts(fit: FittedModel) -> Facts:
             "The first value of each sequence only starts the variance, so the likelihood leaves out "
             f"{skipped} row(s). To count them, give garch_start='sample'"
         )
-    if (known := data.known_regimes) is not None:
+    return facts | _regime_facts(fit)
+
+
+def _regime_facts(fit: FittedModel) -> Facts:
+    """What the rows were taken to say of their regimes, and of when those were entered."""
+    known, columns, facts = fit.data.known_regimes, fit.data.labels.columns, {}
+    if known is not None and columns.known_regimes is not None:
         facts["Known regimes"] = f"{(known >= 0).sum()} row(s), from {columns.known_regimes!r}"
-        if labels := columns.levels.get(columns.known_regimes):
+        if labels := columns.regime_names:
             numbered = (f"{k} is {label}" for k, label in enumerate(labels))
             facts["Known regimes"] += f": {', '.join(numbered)}"
+    if known is not None and columns.censored:
+        sets = (f"{label} is one of {list(own)}" for label, own in columns.censored.items())
+        facts["Censored"] = f"{(known < 0).sum()} row(s): {', '.join(sets)}"
+    if not is_continuous(chain := fit.model.chain):
+        return facts
+    exact = chain.exact.regimes if chain.exact else ()
+    if chain.exact:
+        entries = np.count_nonzero(as_rows(fit.data).entries == ENTRY)
+        facts["Exact times"] = (
+            f"Regime(s) {list(exact)} are entered at the time of the row that says so, as {entries} do"
+        )
+        if silent := list(chain.exact.silent):
+            facts["Exact times"] += f". Predicted values are given that the regime is not {silent}"
+    if others := [k for k in chain.absorbing if k not in exact]:
+        facts["Absorbing"] = (
+            f"Regime(s) {others} are taken to be entered at some unknown time between two rows. If the "
+            "row's time is that of the entry, as a date of death is, name them in exact="
+        )
     return facts
 
 
@@ -258,7 +284,8 @@ def _regimes(fit: FittedModel) -> str:
     if fit.model.dwell:
         text += "\nThe transitions say where a stay leads, once it ends."
     if is_continuous(fit.model.chain):
-        text += "\nDurations are in units of time. The transitions are means over the gaps between rows."
+        text += "\nDurations are in units of time, with any covariates at their means."
+        text += "\nThe transitions are means over the gaps between rows."
     elif varies_in_time(fit.model.chain) and fit.data.transition_inputs.size:
         text += "\nCovariates drive the transitions; these are their means over the sample."
     return text

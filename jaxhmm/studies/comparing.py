@@ -132,6 +132,8 @@ def _require_comparable(small: Estimation, large: Estimation) -> None:
         raise ValueError(
             "Only one fit has known regimes, so their likelihoods are of different things."
         )
+    if len({fit.data.usage.exact and fit.data.usage.exact.regimes for fit in (small, large)}) > 1:
+        raise ValueError("The fits differ in exact=, so their likelihoods are of different things.")
 
 
 def diebold_mariano(

@@ -8,6 +8,11 @@ import numpy as np
 from jaxhmm.data.columns import GAP, Usage, parse_lags
 from jaxhmm.data.design import Design, require_design, with_usage
 from jaxhmm.data.scales import Links, is_link
+from jaxhmm.models.building.multi_state import (
+    recorded_without_error,
+    with_exact,
+    with_silent_regimes,
+)
 from jaxhmm.models.building.options import (
     FamilyLike,
     Periods,
@@ -25,7 +30,6 @@ from jaxhmm.models.experts.base import Expert, ExpertOrModule, wrapped_module
 from jaxhmm.models.experts.layers import ACTIVATIONS, MLP, Linear
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.catalogue import family_of_each, trials_places
-from jaxhmm.models.families.categorical import first_share_name
 from jaxhmm.models.families.moving_average import MovingAverage
 from jaxhmm.models.parameters.constraints import constrain, without_regressors
 from jaxhmm.models.parameters.table import table_of
@@ -73,6 +77,7 @@ def build_model(
     transition: Transition | Numeric | None = None,
     random: Hashable | Iterable[Hashable] = (),
     smooth: Hashable | Iterable[Hashable] | Mapping[Hashable, float | None] = (),
+    exact: bool | Hashable | Iterable[Hashable] = (),
 ) -> Switching:
     """A model sized for `data`, holding a first rough guess in the data's units.
 
@@ -125,6 +130,10 @@ def build_model(
             spread, `sd(NAME)`.
         smooth: regressors or transition inputs that get a penalised spline, whose smoothness is estimated. A
             dictionary gives a cyclic one its period, and None to the others.
+        exact: in continuous time, the regimes whose time of entry is known, as that of a death is: by number,
+            by label, or `True` for all. Every entry must have a row that names the regime, in `known_regimes`
+            or as the category of the same number. A row that repeats it is a visit during the same stay. If
+            an absorbing one has no values of the targets, predictions are given that it was not entered.
 
     Examples:
         >>> spots = jh.design(jh.datasets.load("sunspots"), lags=2)
@@ -188,7 +197,7 @@ def build_model(
         partial_rows=partial_rows,
         dwell=new_dwell(dwell, sub_states, regimes),
     )
-    model = evolve(model, links=links, feedback=columns.feedback)
+    model = with_exact(evolve(model, links=links, feedback=columns.feedback), data, exact)
     if not (data := as_used(model, data)).n_obs:
         raise ValueError(f"The data have {len(data)} rows, and 0 of them are complete.")
     require_compatible(model, data)
@@ -198,7 +207,7 @@ def build_model(
     if places := trials_places(model.regimes[0]):
         model = without_regressors(model, data, places)
 
-    fixed = _of_observed_regimes(model, data) | dict(fixed or {})
+    fixed = recorded_without_error(model, data) | dict(fixed or {})
     table = table_of(model, data)
     spreads = [name for name in fixed if str(name).startswith("sd(") and name not in table.names]
     of_spreads = {name: fixed.pop(name) for name in spreads if random or periods}
@@ -208,7 +217,8 @@ def build_model(
         if not levels:
             raise ValueError("intercept=False needs a built-in expert with an intercept to remove.")
         fixed = dict.fromkeys(levels, 0.0) | fixed
-    model = with_effects(constrain(model, data, fixed=fixed, shared=shared), data, random, periods)
+    model = with_silent_regimes(constrain(model, data, fixed=fixed, shared=shared), data)
+    model = with_effects(model, data, random, periods)
     return constrain(model, data, fixed=of_spreads) if of_spreads else model
 
 
@@ -235,22 +245,6 @@ def new_transition(
             "In continuous time the log-rates are linear. Use smooth=, and not transition_hidden=."
         )
     return Rates(np.ones((regimes, regimes)) if given is None else given, network())
-
-
-def _of_observed_regimes(model: Switching, data: Design) -> dict[str, float]:
-    """Where the target is the regime itself, each regime gives its own category and no other."""
-    columns = data.labels.columns
-    if columns.known_regimes not in columns.targets:
-        return {}
-    table = table_of(model, data)
-    shares = table.names[table.regime >= 0]
-    size = model.n_regimes
-    if not first_share_name(model.regimes[0], "", ()) or len(shares) != size * (size - 1):
-        raise ValueError(
-            f"{columns.known_regimes!r} is both the target and the known regimes. That needs "
-            "family='categorical', no inputs, and a regime for each of its values."
-        )
-    return dict(zip(shares, np.eye(size)[:, 1:].ravel().tolist(), strict=True))
 
 
 def require_values(data: Design) -> None:

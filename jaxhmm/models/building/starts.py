@@ -16,6 +16,7 @@ import scipy  # Its submodules load on first use.
 from jaxtyping import Float, Int
 
 from jaxhmm.data.design import Design
+from jaxhmm.data.known import allowed_by
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.experts.base import Sample
 from jaxhmm.models.experts.layers import Linear
@@ -154,12 +155,15 @@ def _agreeing(labels: Assignment, rows: Rows, regimes: int) -> Assignment:
     """`labels`, renumbered to agree best with the regimes that are known, and then corrected by them."""
     if rows.known is None:
         return labels
-    if (known := np.asarray(rows.known)[_excerpted(rows)]).all():
+    known, numbers = np.asarray(rows.known)[_excerpted(rows)], np.arange(regimes)
+    if (known > 0).all():
         return known - 1
-    pairs = np.bincount(labels * (regimes + 1) + known, minlength=regimes * (regimes + 1))
-    agreement = pairs.reshape(regimes, -1)[:, 1:]
+    is_allowed = allowed_by(known, numbers)
+    agreement = (labels == numbers[:, None]) @ (is_allowed * (known != 0)[:, None]).astype(float)
     _, renumbered = scipy.optimize.linear_sum_assignment(agreement, maximize=True)
-    return np.where(known > 0, known - 1, renumbered[labels])
+    # A row that cannot have its label takes the nearest one that it can.
+    distances = np.abs(labels[:, None] - renumbered.argsort())
+    return np.where(is_allowed, distances, regimes).argmin(1)
 
 
 def _fit_shares(model: Switching, pooled: Sample, labels: Assignment, rng: Rng) -> Switching:

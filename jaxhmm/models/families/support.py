@@ -159,12 +159,18 @@ def _require_symbols(family: Family, name: Hashable, symbols: tuple[str, ...]) -
 def _require_regimes(model: Switching, data: Design) -> None:
     if (known := data.known_regimes) is None:
         return
-    if (wrong := ~(np.isnan(known) | np.isin(known, range(model.n_regimes)))).any():
+    for label, regimes in data.labels.columns.censored.items():
+        if max(regimes) >= model.n_regimes:
+            raise ValueError(
+                f"In censored=, {label!r} stands for regime {max(regimes)} among others, but the model's "
+                f"regimes are numbered 0 to {model.n_regimes - 1}."
+            )
+    if (wrong := (known >= 0) & ~np.isin(known, range(model.n_regimes))).any():
         columns, row = data.labels.columns, wrong.argmax()
         levels, code = columns.levels.get(columns.known_regimes), known[row]
         label = f"{levels[int(code)]!r}, its label {int(code)}," if levels else f"{code:g}"
         raise ValueError(
             f"Column {columns.known_regimes!r} has {label} at row {row_name(data.index[row])}, but the "
             f"model's regimes are numbered 0 to {model.n_regimes - 1}. Number them so, with NaN where the "
-            "regime is unknown, or ask for more regimes."
+            "regime is unknown, or ask for more regimes. A label that stands for several goes in censored=."
         )

@@ -20,6 +20,7 @@ from jaxhmm.chain.inference import Arithmetic
 from jaxhmm.chain.passes import forward_step
 from jaxhmm.chain.semirings import IMPOSSIBLE, LOG
 from jaxhmm.chain.trellis import BEGINS, CONTINUES, Chain, Wired, moved
+from jaxhmm.data.known import allowed_by
 from jaxhmm.data.rows import Rows
 from jaxhmm.data.scales import Links
 from jaxhmm.models.families.base import Family, Memory, log_density_of
@@ -338,8 +339,8 @@ class Filter(Stacks):
     def allowing_known(self, log_densities: Float[Array, "time state"], rows: Rows) -> Array:
         if rows.known is None:
             return log_densities
-        known, regimes = rows.known[:, None], self.regime_of(np.arange(self.n_states))[None]
-        return jnp.where((known == 0) | (known == regimes + 1), log_densities, -jnp.inf)
+        is_allowed = allowed_by(rows.known, self.regime_of(np.arange(self.n_states)))
+        return jnp.where(is_allowed, log_densities, -jnp.inf)
 
     # The chain.
 
@@ -366,12 +367,13 @@ class Filter(Stacks):
         covariates: Float[Array, "covariate time"],
         even_share: Float[Array, " time"] | None = None,
         known: Int[Array, " time"] | None = None,
+        entries: Int[Array, " time"] | None = None,
     ) -> tuple[Wired, Initial]:
         """The moves between states, and their initial distribution. The arguments are as in `Rows`."""
         initial = self.start and self.start()[0]
         if self.start and even_share is not None:
             initial = blended(self.start, even_share)
-        matrices = matrices_with_gaps(self.chain, covariates, known)
+        matrices = matrices_with_gaps(self.chain, covariates, known, entries)
         transition, initial = self.states.expand(matrices, initial)
         if self.resumed is not None:
             given = jnp.broadcast_to(self.resumed, initial.shape)
@@ -379,7 +381,7 @@ class Filter(Stacks):
         return transition, initial
 
     def dynamics_along(self, rows: Rows) -> tuple[Wired, Initial]:
-        return self.dynamics(rows.transition_inputs, rows.even_share, rows.known)
+        return self.dynamics(rows.transition_inputs, rows.even_share, rows.known, rows.entries)
 
     def moved(
         self, filtered: Float[Array, "path state"], covariates: Float[Array, "covariate #path"]

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jaxhmm import chain
 from jaxhmm.chain.inference import stepwise
 from jaxhmm.chain.semirings import smallest_scaled_transition
-from jaxhmm.chain.trellis import Wired
+from jaxhmm.chain.trellis import Wired, moved
 from jaxhmm.data.rows import Rows
 from jaxhmm.models.families.base import NO_RECURSION, Family, Memory
 from jaxhmm.models.filters.base import (
@@ -30,6 +30,7 @@ from jaxhmm.models.filters.base import (
     inferred,
 )
 from jaxhmm.models.filters.states import Histories, Initial
+from jaxhmm.models.transitions.rates import exactness
 from jaxhmm.models.transitions.softmax import is_table, known_moves
 from jaxhmm.models.values import FEW, Output, Present, Regressors, Targets
 from jaxhmm.support.arrays import Array, namespace
@@ -75,7 +76,9 @@ class ChainFilter(Filter):
         if self.n_states == 1:
             return Steps(logs[:, 0], jnp.ones_like(logs), jnp.ones_like(logs), outputs, memory)
         log_densities, predicted, filtered = self._run(stepwise, logs, rows, passes)
-        return Steps(log_densities, predicted, filtered, outputs, memory)
+        return Steps(
+            log_densities, self._foreseen(rows, predicted, filtered), filtered, outputs, memory
+        )
 
     def infer(self, rows: Rows, wanted: Collection[str], passes: Passes = EXACTLY) -> Inferred:
         (logs, outputs, memory), found = self.evidence_along(rows), {}
@@ -85,6 +88,7 @@ class ChainFilter(Filter):
         if "filtered" in wanted or "predicted" in wanted:
             # Where a move is unknown, the likelihood takes a known regime as given. A prediction must not.
             found = self._run(chain.filter, logs, rows._replace(known=None), passes)._asdict()
+            found["predicted"] = self._foreseen(rows, found["predicted"], found["filtered"])
         if "smoothed" in wanted:
             total, found["smoothed"], _ = self._run(chain.smooth, logs, rows, passes)
             found["log_likelihood"] = total
@@ -113,6 +117,13 @@ class ChainFilter(Filter):
         least = self.chain(np.zeros((0, 1))).min()
         return Passes("scaled" if least >= smallest_scaled_transition(np.float64) else "log")
 
+    def _foreseen(self, rows: Rows, predicted: Array, filtered: Array) -> Array:
+        """`predicted`, without what each row says of the entries into exact regimes."""
+        if rows.entries is None:
+            return predicted
+        ahead = moved(jnp.roll(filtered, 1, 0), self.dynamics(rows.transition_inputs)[0])
+        return jnp.where(rows.first[:, None], predicted, ahead)
+
     def _run(self, recursion: Callable[..., T], logs: Array, rows: Rows, passes: Passes) -> T:
         arithmetic = passes.arithmetic
         if arithmetic == "floored":
@@ -124,7 +135,8 @@ class ChainFilter(Filter):
 
     @property
     def _is_forbidden(self) -> Bool[np.ndarray, "regime regime"]:
-        return known_moves(self.chain, self.n_regimes) == 0
+        """With exact regimes, any move may be impossible on some row."""
+        return (known_moves(self.chain, self.n_regimes) == 0) | bool(exactness(self.chain))
 
     @property
     def _has_zeros(self) -> bool:

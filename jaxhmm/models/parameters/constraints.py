@@ -1,23 +1,26 @@
 """Fixing and sharing parameters, by name."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Int
 
-from jaxhmm.data.columns import as_list
+from jaxhmm.data.columns import GAP, as_list
 from jaxhmm.data.design import Design
 from jaxhmm.models.compatibility import require_compatible
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.families.categorical import first_share_name, with_first_share
 from jaxhmm.models.parameters.free import FreeParameters, regressor_weights
-from jaxhmm.models.parameters.table import FIXED, table_of
+from jaxhmm.models.parameters.table import FIXED, MOVE, ParameterTable, table_of
 from jaxhmm.models.switching import Switching, with_source
 from jaxhmm.models.transitions.rates import is_continuous
 from jaxhmm.models.values import evolve, flatten, unflatten
 from jaxhmm.support.messages import as_python, require_known
 
 Source = Int[np.ndarray, " parameter"]
+# Such as `sex[0->1,1->2]`.
+LISTED_MOVES = re.compile(r"(.+)\[(\s*\d+\s*->\s*\d+\s*(?:,\s*\d+\s*->\s*\d+\s*)*)\]")
 
 
 def constrain(
@@ -35,7 +38,9 @@ def constrain(
             A name without its regime applies to every regime.
         shared: `"variance"`, `"intercept"`, a regressor such as `"y.L1"`, a column (all its
             lags), or any other parameter's name without its regime, such as `"dof"`; for a
-            categorical model, `"probabilities"`.
+            categorical model, `"probabilities"`. A transition input that is no regressor gets one effect on
+            all the moves. `"sex[0->1,1->2]"` gives it one on just those, and `"q[0->2,1->2]"` makes
+            two rates equal.
     """
     data = require_compatible(model, data)
     model = unflatten(model, np.array(flatten(model), float))
@@ -43,14 +48,19 @@ def constrain(
     described = list(table.entries)
     source = np.array(model.source or range(len(described)), int)
 
-    groups = groups_of(described, data)
+    groups, columns, of_moves = groups_of(described, data), data.labels.columns, []
+    drivers = [
+        name for term in columns.covariates if term != GAP for name in (term.column, term.name)
+    ]
     for name in as_list(shared):
-        terms = data.labels.columns.regressors
-        if name not in groups and any(name in (term.column, term.name) for term in terms):
+        if name not in groups and any(name in (t.column, t.name) for t in columns.regressors):
             raise ValueError(
                 f"{name!r} cannot be shared: only linear experts give a regressor one effect."
             )
-        require_known("parameter to share", name, groups)
+        if name not in groups and (name in drivers or LISTED_MOVES.fullmatch(str(name))):
+            of_moves.append(name)
+            continue
+        require_known("parameter to share", name, dict.fromkeys([*groups, *drivers]))
         for each in groups[name]:
             members = np.flatnonzero([p.name == each and p.regime is not None for p in described])
             if len(members) != model.n_regimes:
@@ -60,6 +70,7 @@ def constrain(
 
     values = dict(fixed or {})
     model = _pin_probabilities(model, values)
+    source = _shared_by_moves(table_of(model, data), data, source, of_moves)
     ruled_out = _first_shares_ruled_out(model, data, values)
     model = _fix(model, described, source, values)
     model = with_source(_without_first_shares(model, table.regime, source, ruled_out), source)
@@ -98,6 +109,48 @@ def groups_of(described: list[Parameter], data: Design) -> dict[Hashable, list[s
             groups[term.column] = groups.get(term.column, []) + names
             groups.setdefault(term.name, names)
     return groups | {p.name: [p.name] for p in own if not p.is_joint and p.name not in groups}
+
+
+def _shared_by_moves(
+    table: ParameterTable, data: Design, source: Source, words: list[Hashable]
+) -> Source:
+    """`source`, with the parameters that each word names tied together.
+
+    A move that has since been ruled out leaves its group, which another member then leads.
+    """
+    source, is_held = source.copy(), np.array([p.is_held for p in table.entries])
+    groups = [source == leader for leader in np.flatnonzero(is_held & (table.regime < 0))]
+    groups += [own for word in words for own in _of_moves(table, data, word)]
+    for own in groups:
+        members = np.isin(source, source[own & (source != FIXED)])
+        source[members & is_held] = np.flatnonzero(members & is_held)
+        source[members & ~is_held] = np.flatnonzero(members & ~is_held)[:1]
+    return source
+
+
+def _of_moves(table: ParameterTable, data: Design, word: Hashable) -> list[np.ndarray]:
+    """For each coefficient of the input that `word` names, which parameters are that one's on its moves."""
+    terms = [term for term in data.labels.columns.covariates if term != GAP]
+    names = dict.fromkeys(str(name) for term in terms for name in (term.column, term.name))
+    listed = None if str(word) in names else LISTED_MOVES.fullmatch(str(word))
+    name = listed[1] if listed else str(word)
+    require_known("transition input to share", name, [*names, "q"])
+    kinds = {f"regressor {term.name}" for term in terms if name in (str(term.column), term.name)}
+    found: dict[str, dict[str, int]] = {}
+    for i, p in enumerate(table.entries):
+        parts = None if p.regime is not None or p.is_held else MOVE.fullmatch(p.name)
+        if parts and (p.group in kinds or parts[1] == name):
+            found.setdefault(parts[1], {})[parts[2]] = i
+    if not found:
+        raise ValueError(
+            f"{word!r} cannot be shared: that needs rates, or an input with one effect on each move, as it "
+            "has without transition_hidden= or a transition of your own."
+        )
+    moves = listed[2].replace(" ", "").split(",") if listed else []
+    for move in moves:
+        require_known(f"move in shared={word!r}:", move, next(iter(found.values())))
+    places = [[own[move] for move in moves or own] for own in found.values()]
+    return [np.isin(np.arange(len(table.entries)), own) for own in places]
 
 
 def _pin_probabilities(model: Switching, fixed: dict[str, float]) -> Switching:

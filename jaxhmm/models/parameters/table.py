@@ -25,6 +25,8 @@ from jaxhmm.support.cache import RecentlyUsed
 
 # The source of a parameter that no estimator may move.
 FIXED = -1
+# The name of a parameter of one move, such as `sex->log q[0->1]`.
+MOVE = re.compile(r"(.+)\[(\d+->\d+)\]")
 _TABLES: RecentlyUsed["ParameterTable"] = RecentlyUsed(64)
 
 
@@ -64,7 +66,8 @@ class ParameterTable:
 
     Attributes:
         entries: each parameter as it was declared.
-        names: as the user sees them: `variance[1]` in regime 1, but `variance` if it is shared.
+        names: as the user sees them: `variance[1]` in regime 1, but `variance` if it is shared. One that
+            moves share lists them, as `q[0->2,1->2]` does.
         regime: whose it is, or -1 for the chain's.
         source: its own place if it is free, that of the one it is shared with, or `FIXED`.
         is_weight: it is under weight decay.
@@ -116,6 +119,10 @@ class ParameterTable:
         is_plain = (self.regime < 0) | self.is_shared | (model.n_regimes == 1)
         numbered = column(lambda p: f"{p.name}[{p.regime}]", object)
         self.names = np.where(is_plain, column(lambda p: p.name, object), numbered)
+        for leader in np.flatnonzero(self.is_shared & self.free & (self.regime < 0)):
+            own = self.source == leader
+            if parts := [found for name in self.names[own] if (found := MOVE.fullmatch(name))]:
+                self.names[own] = f"{parts[0][1]}[{','.join(each[2] for each in parts)}]"
         for each in vars(self).values():
             if isinstance(each, np.ndarray):
                 each.flags.writeable = False

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import equinox as eqx
 import jax
@@ -12,11 +12,13 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Bool, Float, Int
 
+from jaxhmm.data.columns import Exactness
+from jaxhmm.data.known import ENTRY, UNTOLD
 from jaxhmm.models.declarations import INTERCEPT, Parameter, parameter
 from jaxhmm.models.experts.additive import Additive
 from jaxhmm.models.experts.layers import Linear
 from jaxhmm.models.transitions.base import Drivers, Transition
-from jaxhmm.models.values import Affine, Numeric, Rng, evolve, frozen
+from jaxhmm.models.values import Affine, Numeric, Rng, Value, evolve, frozen
 from jaxhmm.support.arrays import Array, namespace
 
 Matrices = Float[Array, "regime regime #time"]
@@ -26,6 +28,19 @@ SHORT_SERIES, LONG_SERIES = (15, 1), (52, 16)
 # For longer gaps it is then squared, in nested loops of these lengths, which reach the largest float.
 # A gradient stores a matrix for each row and each turn of a loop, and nothing for a loop that is not run.
 LOOPS = 1, 11, 10, 10
+
+
+class Exact(Value):
+    """The `regimes` whose time of entry is known. `in_target` is as in `Exactness`.
+
+    Those that are `silent` absorb and have no values of the targets, as death has no measurements. A unit of
+    the gaps is `time_unit` of the user's, per which the density of an entry is taken.
+    """
+
+    regimes: tuple[int, ...] = eqx.field(static=True)
+    in_target: bool = eqx.field(static=True)
+    silent: tuple[int, ...] = eqx.field(static=True)
+    time_unit: Float[Array, ""] = frozen()
 
 
 class Rates(Transition):
@@ -39,8 +54,10 @@ class Rates(Transition):
     effects: Linear | Additive = eqx.field(kw_only=True)
     gap_shift: Float[Array, ""] = frozen()
     allowed: tuple[tuple[bool, ...], ...] = eqx.field(static=True, kw_only=True)
+    exact: Exact | None = eqx.field(default=None, kw_only=True)
 
     def __init__(self, rates: Numeric, effects: Any):
+        self.exact = None
         rates = np.asarray(rates, float)
         size = math.isqrt(len(effects.bias))
         is_move = ~np.eye(size, dtype=bool)
@@ -53,25 +70,51 @@ class Rates(Transition):
         self.log_rates = np.log(np.where(is_allowed, rates, 1))
         self.effects, self.gap_shift, self.allowed = effects, np.zeros(()), _as_tuples(is_allowed)
 
-    def __call__(self, drivers: Drivers) -> Float[Array, "time regime regime"]:
-        xp, gaps = namespace(self, drivers), drivers[-1] + self.gap_shift
-        # A row of padding has no gap, but its matrix must still have a stationary distribution.
-        found = _exponential(self.rates(drivers), xp.where(gaps > 0, gaps, 1))
+    def __call__(
+        self, drivers: Drivers, entries: Int[Array, " time"] | None = None
+    ) -> Float[Array, "time regime regime"]:
+        """Given the `entries` of `Rows`, the matrices are the terms of the likelihood, and do not sum to one.
+
+        That of an entry is its density: the sum, over the regimes m in which the gap may have ended, of
+        P(m, with no entry on the way) times the rate from m.
+        """
+        xp, rates, gaps = namespace(self, drivers), self.rates(drivers), self.gaps(drivers)
+        found = exponential(rates, gaps)
+        if entries is not None and self.exact is not None:
+            told = entries[None, None]
+            # No path comes back from an absorbing regime, so only the others need to be barred.
+            if passing := [k for k in self.exact.regimes if k not in self.absorbing]:
+                barred = exponential(stopped_at(rates, passing), gaps)[: len(rates), : len(rates)]
+                found = xp.where(told == UNTOLD, found, barred)
+            found = xp.where(told == ENTRY, _product(found, rates) / self.exact.time_unit, found)
         return xp.moveaxis(found, 2, 0)
+
+    def gaps(self, drivers: Drivers) -> Float[Array, " time"]:
+        gaps = drivers[-1] + self.gap_shift
+        # A row of padding has no gap, but its matrix must still have a stationary distribution.
+        return namespace(gaps).where(gaps > 0, gaps, 1)
+
+    def logs(self, drivers: Drivers) -> Matrices:
+        """The log of each rate. Those of moves that are not allowed mean nothing."""
+        if len(drivers) == 1:
+            return self.log_rates[..., None]
+        effects = self.effects(drivers[:-1]).reshape(*self.log_rates.shape, -1)
+        return self.log_rates[..., None] + effects
 
     def rates(self, drivers: Drivers) -> Matrices:
         """Those of the moves, with zeros on the diagonal."""
-        xp, logs = namespace(self, drivers), self.log_rates[..., None]
-        if len(drivers) > 1:
-            logs = logs + self.effects(drivers[:-1]).reshape(*self.log_rates.shape, -1)
-        return xp.exp(logs) * np.array(self.allowed, logs.dtype)[..., None]
+        logs = self.logs(drivers)
+        return namespace(logs).exp(logs) * np.array(self.allowed, logs.dtype)[..., None]
 
     @property
     def known(self) -> Float[np.ndarray, "regime regime"]:
         """The probabilities that are the same after any gap, with NaN for the others."""
-        steps = np.array(self.allowed, float) + np.eye(len(self.allowed))
-        can_reach = np.linalg.matrix_power(steps, len(steps)) > 0
+        can_reach = reachable(self._is_free)
         return np.where(can_reach & (can_reach.sum(1, keepdims=True) > 1), np.nan, can_reach)
+
+    @property
+    def absorbing(self) -> tuple[int, ...]:
+        return tuple(k for k, exits in enumerate(self.allowed) if not any(exits))
 
     def count_inputs(self) -> int:
         return self.effects.weight.shape[-1] + 1
@@ -93,6 +136,8 @@ class Rates(Transition):
             log_rates=self.log_rates + moved * self._is_free,
             effects=evolve(effects, bias=0 * effects.bias),
             gap_shift=xp.asarray((self.gap_shift + shift) / scale),
+            exact=self.exact
+            and evolve(self.exact, time_unit=xp.asarray(self.exact.time_unit * scale)),
         )
 
     def describe(self, entries: Sequence[str], drivers: Sequence[str]) -> list[Parameter]:
@@ -122,28 +167,54 @@ class Rates(Transition):
         at, order = np.ix_(rows, columns), (rows[:, None] * len(columns) + columns).ravel()
         effects = self.effects.with_outputs(lambda each: each[order])
         allowed = _as_tuples(self._is_free[at])
-        return evolve(self, log_rates=self.log_rates[at], effects=effects, allowed=allowed)
+        moved = evolve(self, log_rates=self.log_rates[at], effects=effects, allowed=allowed)
+        if (exact := self.exact) is None:
+            return moved
+        regimes, silent = (
+            tuple(np.flatnonzero(np.isin(rows, own)).tolist())
+            for own in (exact.regimes, exact.silent)
+        )
+        return evolve(moved, exact=evolve(exact, regimes=regimes, silent=silent))
 
     @property
     def _is_free(self) -> Bool[np.ndarray, "regime regime"]:
         return np.array(self.allowed)
 
 
-def is_continuous(transition: Transition) -> bool:
+def is_continuous(transition: Transition) -> TypeGuard[Rates]:
     return isinstance(transition, Rates)
 
 
-def mean_stays(transition: Any, drivers: Drivers) -> Float[np.ndarray, " regime"]:
-    """In units of time, at the mean of the rates over these rows."""
-    with np.errstate(divide="ignore"):
-        return 1 / transition.rates(drivers).sum(1).mean(1)
+def exactness(transition: Transition) -> Exactness | None:
+    """What a design must be asked, if some regimes have exact times of entry."""
+    if not isinstance(transition, Rates) or (exact := transition.exact) is None:
+        return None
+    final = tuple(k for k in exact.regimes if k in transition.absorbing)
+    return Exactness(exact.regimes, final, exact.in_target)
+
+
+def silent_regimes(transition: Transition) -> tuple[int, ...]:
+    """Those in which the targets have no values."""
+    return transition.exact.silent if isinstance(transition, Rates) and transition.exact else ()
+
+
+def reachable(allowed: Bool[np.ndarray, "regime regime"]) -> Bool[np.ndarray, "regime regime"]:
+    """Whether some number of those moves, or none, leads from each regime to each."""
+    return np.linalg.matrix_power(allowed | np.eye(len(allowed), dtype=bool), len(allowed))
+
+
+def stopped_at(rates: Matrices, regimes: Sequence[int]) -> Matrices:
+    """The rates of a chain that stops on entering any of these `regimes`, in one further state for each."""
+    xp, is_stop = namespace(rates), np.isin(np.arange(len(rates)), regimes)[None, :, None]
+    moves = xp.concatenate([xp.where(is_stop, 0, rates), rates[:, np.array(regimes)]], 1)
+    return xp.pad(moves, [(0, len(regimes)), (0, 0), (0, 0)])
 
 
 def _as_tuples(flags: np.ndarray) -> tuple[tuple[bool, ...], ...]:
     return tuple(map(tuple, flags.tolist()))
 
 
-def _exponential(rates: Matrices, gaps: Float[Array, " time"]) -> Matrices:
+def exponential(rates: Matrices, gaps: Float[Array, " time"]) -> Matrices:
     """By uniformisation and squaring. Every term is positive, so a move that cannot be made is exactly zero.
 
     `jax.scipy.linalg.expm` would solve a linear system for each row, and leave rounding error in those zeros.
@@ -178,14 +249,18 @@ def _powers(
     return jax.lax.scan(lambda power, _: (_product(power, jumps), power), first, length=terms)[1]
 
 
+def square(matrices: Matrices) -> Matrices:
+    """The rows keep a sum of one, or its error would double each time and swamp the slow moves."""
+    product = _product(matrices, matrices)
+    return product / product.sum(1, keepdims=True)
+
+
 def _squared(matrices: Matrices, times: Float[Array, "1 1 time"]) -> Matrices:
     """Each matrix, squared its own number of `times`."""
     xp = namespace(matrices, times)
 
     def once(matrices: Matrices, number: Array | int) -> Matrices:
-        square = _product(matrices, matrices)
-        # An error in the sum of a row would double with each squaring, and swamp the slow moves.
-        return xp.where(number < times, square / square.sum(1, keepdims=True), matrices)
+        return xp.where(number < times, square(matrices), matrices)
 
     if xp is np:
         return functools.reduce(once, range(int(times.max(initial=0))), matrices)

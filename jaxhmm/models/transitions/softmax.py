@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm.chain.semirings import IMPOSSIBLE
+from jaxhmm.data.known import allowed_by
 from jaxhmm.models.declarations import Parameter
 from jaxhmm.models.experts.additive import Additive
 from jaxhmm.models.experts.base import Expert, ExpertOrModule, count_inputs
@@ -265,18 +266,23 @@ class Logit(Softmax):
 
 
 def matrices_with_gaps(
-    transition: Transition, drivers: Drivers, known: Int[Array, " time"] | None = None
+    transition: Transition,
+    drivers: Drivers,
+    known: Int[Array, " time"] | None = None,
+    entries: Int[Array, " time"] | None = None,
 ) -> Matrix:
     """`transition(drivers)`, where a move that lacks an input says nothing of the parameters.
 
     Such a move is equally likely to lead to each regime that it can reach. If the row's regime is `known`,
-    which is as in `Rows`, that is taken as given, and so the move adds nothing to the likelihood.
+    that is taken as given, and so the move adds nothing to the likelihood. `known` and `entries` are as in
+    `Rows`.
     """
     if not varies_in_time(transition):
         return transition(drivers)
     is_missing = jnp.isnan(drivers)
     # The matrices at these stand-ins are thrown away, but their derivatives must be finite.
-    matrices = transition(jnp.where(is_missing, mean_of(drivers, 1, keepdims=True), drivers))
+    filled = jnp.where(is_missing, mean_of(drivers, 1, keepdims=True), drivers)
+    matrices = transition(filled, entries) if isinstance(transition, Rates) else transition(filled)
     if matrices.ndim == 2:
         return matrices
     regimes = matrices.shape[-1]
@@ -285,6 +291,7 @@ def matrices_with_gaps(
     shares = (1 - np.nansum(fixed, 1)) / is_free.sum(1).clip(1)
     blind = jnp.asarray(np.where(is_free, shares[:, None], fixed), matrices.dtype)[None]
     if known is not None:
-        is_given = (known[:, None] == np.arange(1, regimes + 1)[None])[:, None] & (blind > 0)
-        blind = jnp.where(is_given.any(2, keepdims=True), is_given, blind)
+        given = jnp.where(allowed_by(known, np.arange(regimes))[:, None], blind, 0)
+        total = given.sum(2, keepdims=True)
+        blind = jnp.where(total > 0, given / jnp.where(total > 0, total, 1), blind)
     return jnp.where(is_missing.any(0)[:, None, None], blind, matrices)

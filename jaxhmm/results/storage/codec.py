@@ -22,7 +22,7 @@ from jaxhmm.models.families.catalogue import BUILT_IN
 from jaxhmm.models.families.structural import Part
 from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.switching import Switching
-from jaxhmm.models.transitions.rates import Rates
+from jaxhmm.models.transitions.rates import Exact, Rates
 from jaxhmm.models.transitions.softmax import Logit, Table
 from jaxhmm.models.transitions.stays import Dwell
 from jaxhmm.models.values import Affine, evolve
@@ -131,7 +131,7 @@ def _filled(template: PyTree, name: str, arrays: list[np.ndarray]) -> PyTree:
 
 
 MODELS = Codec(
-    *(Switching, Table, Logit, Rates, Dwell, Effects, Affine),
+    *(Switching, Table, Logit, Rates, Exact, Dwell, Effects, Affine),
     *(Linear, MLP, Additive, Wrapped, Trials, Part, *BUILT_IN),
     leaf=_as_part,
 )

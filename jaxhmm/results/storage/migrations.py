@@ -18,6 +18,7 @@ NEW_IN_2 = {
 NEW_IN_4 = {
     "Additive": {"knots": None},
     "Effects": {"nodes": 1},
+    "Rates": {"exact": None},
     # Only some files of version 3 have these two.
     "Switching": {"effects": None},
     "Categorical": {"first_log_odds": None},

@@ -61,6 +61,7 @@ def encode_design(data: Design) -> Document:
         "clock": columns.clock,
         "known_regimes": _encode_label(columns.known_regimes),
         "continuous_time": _encode_label(columns.continuous_time),
+        "censored": _encode_label(tuple(columns.censored.items())),
         "fills_transition_inputs": columns.fills_transition_inputs,
         "steps": None if source.steps is None else source.steps[kept],
     }
@@ -86,6 +87,7 @@ def decode_design(node: Document) -> Design:
         decode_label(node["known_regimes"]),
         continuous_time=decode_label(node["continuous_time"]),
         fills_transition_inputs=node["fills_transition_inputs"],
+        censored=dict(decode_label(node["censored"])) if "censored" in node else {},
     )
     source = Labels(columns, table, positions, node["depth"], node["numbered"], node["steps"])
     return from_labels(source, first)

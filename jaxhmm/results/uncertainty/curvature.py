@@ -295,7 +295,7 @@ def _by_louis(objective: Objective, at: Theta) -> Float[np.ndarray, "parameter p
     """
     rows = objective.rows
     # The padding is left out, since its regimes are all in doubt.
-    end = np.flatnonzero(rows.observed | (rows.known is not None and rows.known > 0))[-1] + 1
+    end = np.flatnonzero(rows.observed | (rows.known is not None and rows.known != 0))[-1] + 1
     points = np.vstack([np.ones(rows.length), rows.regressors, rows.targets])[:, :end]
     points[:, ~rows.observed[:end]] = 0
     first = np.asarray(rows.first[:end])

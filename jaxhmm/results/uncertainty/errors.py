@@ -193,7 +193,7 @@ def transition_table(
     regimes = problem.model.n_regimes
     if len(parameters.base) > MAX_PARAMETERS:
         raise ValueError(f"Intervals are {TOO_MANY}.")
-    index, covariates = _covariates(problem.data, at)
+    index, covariates = covariates_at(problem.data, at)
     require_memory(
         4 * len(covariates) * regimes**2 * len(parameters.base),
         f"Intervals at {len(covariates):,} rows",
@@ -220,10 +220,13 @@ def transition_table(
     return pd.DataFrame(columns, pd.MultiIndex.from_arrays([*rows, *levels[1:]], names=names))
 
 
-def _covariates(
-    data: Design, at: TableLike
+def covariates_at(
+    data: Design, at: TableLike, defaults: Float[np.ndarray, " covariate"] | None = None
 ) -> tuple[pd.Index | None, Float[np.ndarray, "row covariate"]]:
-    """The labels of the rows of `at`, and the transition inputs on each as the model takes them."""
+    """The labels of the rows of `at`, and the transition inputs on each as the model takes them.
+
+    With `defaults`, `at` may leave some out.
+    """
     columns = data.labels.columns
     if not columns.transition_inputs:
         if at is not None:
@@ -245,16 +248,18 @@ def _covariates(
     if not isinstance(table, pd.DataFrame) or not len(table):
         example = {columns.transition_inputs[0].column: [0, 1]}
         raise ValueError(f"at= takes a table with rows, or a dictionary such as {example}.")
-    covariates = np.array(
-        [_values_of(term, table, data) for term in columns.transition_inputs], float
-    )
+    fills = [None] * len(columns.transition_inputs) if defaults is None else defaults
+    terms = zip(columns.transition_inputs, fills, strict=True)
+    covariates = np.array([_values_of(term, table, data, fill) for term, fill in terms], float)
     owners = [target for target, _ in columns.feedback]
     return table.index, np.asarray(through_links(covariates, owners, columns.usage.links)).T
 
 
-def _values_of(term: Term, table: pd.DataFrame, data: Design) -> np.ndarray:
+def _values_of(term: Term, table: pd.DataFrame, data: Design, default: float | None) -> np.ndarray:
     """One transition input on each row of `table`."""
     name = term.name if term.name in table and term.name != term.column else term.column
+    if name not in table and default is not None:
+        return np.full(len(table), default)
     if term == GAP:
         name = "gap"
     elif name not in table and term.frequency:
