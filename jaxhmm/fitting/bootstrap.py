@@ -68,7 +68,11 @@ class Replicate(NamedTuple):
         known = np.full(len(data), np.nan) if data.known_regimes is None else data.known_regimes
         is_allowed = allowed_by(codes_of(known), np.arange(self.regimes.max() + 1))
         stays_censored = (known < 0) & is_allowed[np.arange(len(data)), self.regimes]
-        has_value, has_label = ~np.isnan(data.targets), ~np.isnan(known)
+        cells = source.table.to_numpy(copy=True)
+        has_value, has_label = (
+            ~np.isnan(cells[source.positions, : values.shape[1]]),
+            ~np.isnan(known),
+        )
         if self.gaps is not None:
             source = source._replace(steps=self._times(data))
             has_value, has_label, is_exact = self._with_entries(data, has_value, has_label)
@@ -76,7 +80,6 @@ class Replicate(NamedTuple):
         if columns.regime_column in columns.targets:
             has_value = (has_value | has_label[:, None]) & ~stays_censored[:, None]
 
-        cells = source.table.to_numpy(copy=True)
         cells[source.positions, : values.shape[1]] = np.where(has_value, values, np.nan)
         if columns.regime_column not in columns.targets:
             labels = np.where(has_label & ~stays_censored, self.regimes, np.nan)
@@ -226,7 +229,8 @@ def replicates(model: Switching, data: Design, sampling: Sampling) -> list[Repli
     is_inside = (steps < lengths[:, None]).ravel()
     with np.errstate(over="ignore"):
         targets = levels.scale.inverse(drawn[0][:, is_inside].T)
-    return list(map(Replicate, targets, models.filters.regime_of(states[0, is_inside].T)))
+    regimes = models.filters.regime_of(states[0, is_inside].T.astype(int))
+    return list(map(Replicate, targets, regimes))
 
 
 def _replicates_of_visits(model: Switching, data: Design, sampling: Sampling) -> list[Replicate]:

@@ -239,7 +239,7 @@ def test_a_shared_effect_outlives_a_move_that_is_ruled_out():
         "q[1->0]",
         *names,
     ]
-    steps = jh.design(patients(), target="y", transition_inputs="drug")
+    steps = jh.design(patients(), target="y", by="patient", transition_inputs="drug")
     assert "drug->logit[0->1,1->0]" in jh.params(
         jh.build_model(steps, regimes=2, shared="drug"), steps
     )
