@@ -175,17 +175,19 @@ CONTAINERS = {
 }
 
 
-def assert_columns_agree(result, table):
+def assert_columns_agree(case, result, table):
     whole = forecast(result, table, regimes=True, experts=True, samples=1000)
     own = of_first_target(whole)
     draws = own.filter(like="sample").to_numpy()
-    assert (np.abs(draws.mean(1) - own["mean"]) < 5 * draws.std(1) / np.sqrt(1000)).all()
     for level in LEVELS:
         edge, error = own[[f"q{level}"]].to_numpy(), 5 * np.sqrt(level * (1 - level) / 1000)
         assert ((draws < edge).mean(1) < level + error).all()
         assert ((draws <= edge).mean(1) > level - error).all()
     running = of_first_target(forecast(result, table, cumulative=True, paths=1000))
-    assert (np.abs(running["mean"] - own["mean"].cumsum()) < draws.cumsum(0).std(1) / 4).all()
+    # On a log scale, heavy tails have no mean, and nor does a variance that grows with an uncertain lag.
+    if case["transform"] != "log" or case["family"] not in ("student_t", "heteroscedastic"):
+        assert (np.abs(draws.mean(1) - own["mean"]) < 5 * draws.std(1) / np.sqrt(1000)).all()
+        assert (np.abs(running["mean"] - own["mean"].cumsum()) < draws.cumsum(0).std(1) / 4).all()
     middle = running[["q0.5"]].to_numpy()
     assert ((draws.cumsum(0) < middle).mean(1) < 0.62).all()
     assert ((draws.cumsum(0) <= middle).mean(1) > 0.38).all()
@@ -281,7 +283,7 @@ def test_a_case_keeps_the_invariants(case, tmp_path, capsys, monkeypatch):
     table = table_for(case)
     result = CONTAINERS[case["container"]](case, table, tmp_path=tmp_path, capsys=capsys)
     assert result.log_likelihood == pytest.approx(result.score())
-    assert_columns_agree(result, table)
+    assert_columns_agree(case, result, table)
     result.save(tmp_path / "again")
     again = jh.load(tmp_path / "again", template=built(case, table)[0])
     assert_same(forecast(again, table, samples=2), forecast(result, table, samples=2))
