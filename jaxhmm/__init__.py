@@ -58,7 +58,7 @@ if TYPE_CHECKING:
     from jaxhmm.support.cache import keep_compilations
     from jaxhmm.support.messages import DataWarning, FitWarning
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "MLP",
