@@ -135,7 +135,7 @@ class DirectFit(Result):
             rows = by_place(rows, self.data.labels.columns.targets[0])
         rows = self.predictor.as_series(rows, self.data)
         data = self.predictor.conformed(appended(self.data, rows, revise))
-        warn_of_a_leap(self.data, data)
+        warn_of_a_leap(self.data, data, self.predictor.setting.absent == 0)
         return replace(self, _appended=data)
 
     def drop(self, names: Names) -> Self:

@@ -24,8 +24,10 @@ ByTerm = Float[np.ndarray, " term"]
 
 # No effect multiplies a series by more than e to this power, however far out an input lies.
 GREATEST_LOG = 6
-# An input with more than two values may bend, at these quantiles.
+# An effect may bend at these quantiles of its input.
 KNOTS = 0.1, 0.3, 0.5, 0.7, 0.85, 0.96
+# In short data, a bend must leave a line by so many of the input's standard deviations.
+LEAST_BEND = 0.1
 # With so many values and one of these seasons, its mean over the last day has an effect too, as warmth
 # lingers in a building.
 LEAST_DISTINCT, DAILY_CYCLES = 20, (24, 48, 96)
@@ -175,10 +177,27 @@ def _basis(catalogue: Catalogue) -> Basis:
             terms.append((place, 0.0, False, span))
             if count > 2:
                 means = _trailing_means(panel, np.array([place]), np.array([span]))
-                knots = np.unique(np.nanquantile(means, KNOTS, method="nearest"))
-                is_inside = (np.nanmin(means) + 1e-6 < knots) & (knots < np.nanmax(means) - 1e-6)
-                terms += [(place, knot, True, span) for knot in knots[is_inside]]
+                terms += [(place, knot, True, span) for knot in _knots(panel, means)]
     return Basis(*map(np.array, zip(*terms, strict=True)))
+
+
+def _knots(panel: Panel, values: Float[np.ndarray, "slot 1"]) -> Float[np.ndarray, " knot"]:
+    """Those of `KNOTS` at which the series themselves can tell a bend from a line.
+
+    A product that has had two prices cannot. Nor can one whose further prices are close to those: the slope
+    between them would be noise, and a forecast would follow it to any new price.
+    """
+    knots, seen = (
+        np.unique(np.nanquantile(values, KNOTS, method="nearest")),
+        ~np.isnan(values[:, 0]),
+    )
+    table = np.nan_to_num(np.hstack([values, np.maximum(values - knots, 0)]))
+    table = (table - _means(panel, table, seen)) * seen[:, None]
+    products = np.add.reduceat(table * table[:, :1], panel.begins)
+    explained = np.square(products[:, 1:]) / products[:, :1].clip(1e-300)
+    # The inverse of this is the variance of a bend's weight, in units of the noise.
+    information = np.square(table[:, 1:]).sum(0) - explained.sum(0)
+    return knots[information > min(USUAL_EFFECT**-2, seen.sum() * LEAST_BEND**2)]
 
 
 def _panels(catalogue: Catalogue, series: Numbers) -> Iterator[Panel]:

@@ -137,7 +137,7 @@ def on_every_date(
         ends, last_rows = last_rows.index, last_rows.to_numpy(copy=True)
         dates = comparable(dates, known, "the new rows").rename(known.name)
         last_rows[:, 0] = np.nan
-    calendar = _calendar_of(dates.append(known).unique().sort_values(), columns.freq)
+    calendar = _calendar_of(dates.append(known).unique().sort_values(), columns.freq, absent == 0)
     calendar = calendar.rename(dates.name)
     numbers = {name: number for number, name in enumerate(names)}
     owners = np.repeat([numbers[name] for name in given_names], given.lengths)
@@ -178,9 +178,9 @@ def _dates_of(found: Sequences) -> tuple[Any, RowNumbers]:
     return dates, codes
 
 
-def _calendar_of(dates: Any, freq: Frequency | None) -> Any:
-    """Every step between the first of some sorted `dates` and the last, but for the days of closing."""
-    if len(dates) < 2 or (freq is None and is_trading_calendar(dates)):
+def _calendar_of(dates: Any, freq: Frequency | None, with_closed: bool = False) -> Any:
+    """Every step between the first of some sorted `dates` and the last, or only the times of opening."""
+    if len(dates) < 2 or (freq is None and not with_closed and is_trading_calendar(dates)):
         return dates
     if freq is None and isinstance(dates, pd.DatetimeIndex):
         # Where most dates are absent, the commonest gap may be several steps. The shortest is one.

@@ -319,6 +319,10 @@ def _loaded(options: Namespace) -> Any:
     ]
     for path in options.append or ():
         result = result.append(_sequences(path, options), revise=bool(options.revise))
+    return _after_drop(result, options)
+
+
+def _after_drop(result: Any, options: Namespace) -> Any:
     return result.drop(_series_named(options.drop, result.data)) if options.drop else result
 
 
@@ -344,7 +348,7 @@ def _deliver(table: pd.DataFrame, result: Result, options: Namespace) -> None:
 
 def _automatic(options: Namespace, future: Grouped | None) -> jh.Ensemble | jh.DirectFit:
     """`autofit` or `fit_direct` on a file. The inputs are the columns that the `future` has too."""
-    if given := _given(options, "append", "revise", "drop"):
+    if given := _given(options, "append", "revise"):
         raise ValueError(f"--{min(given)} is for a saved fit, and {options.model} is not one.")
     if options.average or ((options.regimes or options.experts) and not options.direct):
         raise ValueError(
@@ -355,7 +359,8 @@ def _automatic(options: Namespace, future: Grouped | None) -> jh.Ensemble | jh.D
     ahead = [] if future is None else getattr(future, "obj", future).columns
     horizon = options.steps if options.horizon is None else options.horizon
     result = _autofitted(table, [name for name in ahead if name in table], horizon, options)
-    if options.save:
+    result = _after_drop(result, options)
+    if options.save and not options.drop:  # `_deliver` saves what has been changed.
         result.save(options.save)
     if not options.quiet:
         print(result.summary(), file=sys.stderr)

@@ -1,7 +1,7 @@
 """A design with further rows: those of the next day, added to the series that they continue."""
 
 import contextlib
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise, starmap
@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.conforming import sequences_of
 from jaxhmm.data.design import Design, encoded_table, from_encoded, ordered
-from jaxhmm.data.panels import SEQUENCE, Name, Sequences, of_sequence, plain_name
+from jaxhmm.data.panels import SEQUENCE, Name, Sequences, as_known, of_sequence, plain_name
 from jaxhmm.data.sequences import without_names
 from jaxhmm.data.stacked import RowNumbers, Stacked, coded, coded_at, counting, edges_of
 from jaxhmm.data.tables import TableLike
@@ -59,6 +59,14 @@ class Stretch(NamedTuple):
     steps: ClockCounts | None
 
 
+class Joined(NamedTuple):
+    """A sequence with new rows; whether their labels go on from its own; and their values for old rows."""
+
+    stretch: Stretch
+    goes_on: bool
+    repeated: Float[np.ndarray, "row column"]
+
+
 def appended(data: Design, rows: TableLike, revise: bool = False) -> Design:
     """`data` and then `rows`, as `Fit.append` describes."""
     require_known("revise", revise, (False, True))
@@ -69,7 +77,7 @@ def appended(data: Design, rows: TableLike, revise: bool = False) -> Design:
     stretches = list(history.stretches)
     for name, table in zip(found.names, found.tables, strict=True):
         if name in history.last:
-            stretches[history.last[name]], _ = history.joined(name, table, has_index, revise)
+            stretches[history.last[name]] = history.joined(name, table, has_index, revise).stretch
         else:
             stretches.append(history.alone(name, table))
     order = history.order_of([each.name for each in stretches])
@@ -79,7 +87,8 @@ def appended(data: Design, rows: TableLike, revise: bool = False) -> Design:
 def continued(data: Design, rows: TableLike) -> TableLike:
     """`rows` as a forecast starts from them: each sequence that goes on from one of `data` gets its past.
 
-    It goes on if its labels lead beyond the last old row, and it agrees with any old rows that it repeats.
+    It goes on if its labels lead beyond the last old row, and it agrees with at least half of any old values
+    that it repeats. The others are then revisions.
     If none does, `rows` are returned as they are.
     """
     if rows is None or rows is data:
@@ -88,7 +97,7 @@ def continued(data: Design, rows: TableLike) -> TableLike:
     theirs = rows.labels.columns.known_regimes if isinstance(rows, Design) else None
     if theirs not in (None, history.source.columns.known_regimes):
         return rows
-    stretches = []
+    stretches, doubts = [], []
     with contextlib.suppress(MismatchError), gathered_warnings():
         new = history.sequences_of(rows)
         tables = dict(zip(new.names, new.tables, strict=True))
@@ -96,14 +105,30 @@ def continued(data: Design, rows: TableLike) -> TableLike:
             return rows
         for name in tables.keys() & history.last.keys():
             with contextlib.suppress(MismatchError):
-                stretch, goes_on = history.joined(name, tables[name])
-                if goes_on:
+                stretch, goes_on, repeated = history.joined(name, tables[name], revise=True)
+                past = history.stretches[history.last[name]].values
+                if goes_on and _is_same_series(past, repeated, len(history.source.columns.targets)):
                     found[name] = stretch
+                elif goes_on:
+                    doubts.append(name)
         if found:
             stretches = [
                 found.get(name) or history.alone(name, table) for name, table in tables.items()
             ]
+    if doubts:
+        warn(
+            f"The rows{of_sequence(doubts[0])} have other values than the fit's on the dates that they "
+            "share, so they are taken as a series of their own, with no past. If they are revised values, "
+            "append them with revise=True.",
+            DataWarning,
+        )
     return history.design_of(stretches) if stretches else rows
+
+
+def _is_same_series(old: np.ndarray, new: np.ndarray, targets: int) -> bool:
+    if not _contradict(old, new).any():
+        return True
+    return agreement(old[:, :targets], new[:, :targets], ROUNDING)[0] >= 1 / 2
 
 
 class History:
@@ -165,7 +190,7 @@ class History:
                 f"The list has {len(found.tables)} tables for {len(self.last)} sequences. Give one for "
                 "each, in the same order, or a lone table for the last."
             )
-        return found._replace(names=_as_known(found.names, self.last))
+        return found._replace(names=as_known(found.names, self.last))
 
     def order_of(self, names: list[Name]) -> list[int]:
         """A new sequence goes where `design` would put it: a table's are sorted, and a dictionary's not."""
@@ -232,7 +257,7 @@ class History:
         for number, i in zip(apart.tolist(), given_at, strict=True):
             name, table = names[number], given[i] if i >= 0 else given.table.head(0)
             own = (
-                self.joined(name, table, True, revise)[0]
+                self.joined(name, table, True, revise).stretch
                 if name in self.last
                 else self.alone(name, table)
             )
@@ -253,16 +278,17 @@ class History:
 
     def joined(
         self, name: Name, table: pd.DataFrame, has_index: bool = False, revise: bool = False
-    ) -> tuple[Stretch, bool]:
-        """The sequence `name` with the rows of `table`, and whether their labels go on from its own.
+    ) -> Joined:
+        """The sequence `name` with the rows of `table`.
 
         Without `has_index`, row numbers may be only those that an array is given.
         """
         past = self.stretches[self.last[name]]
         columns, where = self.source.columns, of_sequence(name)
         if not len(table):
-            return past, False
+            return Joined(past, False, past.values)
         table, known = self._on_its_times(table, where), len(past.index)
+        _require_columns(table, columns, where)
         new = encoded_table(table, columns, where).to_numpy()
         is_labelled = self._is_labelled(table.index, past.index, has_index)
         try:
@@ -283,9 +309,10 @@ class History:
             )
         values = np.full((len(index), new.shape[1]), np.nan)
         values[places[places >= 0]] = new[places >= 0]
+        repeated = values[:known].copy()
         if not revise:
-            _require_agreement(past, values[:known], columns, where)
-        values[:known] = _merged(past.values, values[:known], revise)
+            _require_agreement(past, repeated, columns, where)
+        values[:known] = _merged(past.values, repeated, revise)
 
         steps = past.steps
         if columns.clock and steps is not None:
@@ -293,7 +320,7 @@ class History:
             steps = steps[0] + np.arange(len(index)) if is_counted else columns.clock.steps(index)
         is_linked = ordered_times(past.index) is not None or known - 1 in places
         goes_on = is_labelled and is_linked and places.min() > 0 and places.max() >= known
-        return Stretch(name, index, values, steps), bool(goes_on)
+        return Joined(Stretch(name, index, values, steps), bool(goes_on), repeated)
 
     def design_of(self, stretches: list[Stretch]) -> Design:
         """A stretch with no row beyond its lags stays in the table, until later rows lengthen it."""
@@ -332,33 +359,6 @@ class History:
         if is_row_numbers(new) and new[0] == 0:
             return has_index and is_row_numbers(past) and past[-1] in new
         return True
-
-
-def _as_known(names: list[Name], known: Collection[Name]) -> list[Name]:
-    """A file that has only the shops "1" and "007" is read with the numbers 1 and 7. They are the same."""
-    if not (new := [name for name in names if name not in known]):
-        return names
-    absent: dict[tuple[str, ...], list[Name]] = {}
-    for name in set(known) - set(names):
-        absent.setdefault(_written(name), []).append(name)
-    found = {}
-    for name in new:
-        alike = [old for old in absent.get(_written(name), ()) if all(map(_may_be_same, name, old))]
-        if len(alike) > 1:
-            raise MismatchError(
-                f"Sequence {plain_name(name)!r} could be {plain_name(alike[0])!r} or "
-                f"{plain_name(alike[1])!r}. Read its column with text=."
-            )
-        found[name] = alike[0] if alike else name
-    return [found.get(name, name) for name in names]
-
-
-def _may_be_same(part: Hashable, other: Hashable) -> bool:
-    return part == other or isinstance(part, str) != isinstance(other, str)
-
-
-def _written(name: Name) -> tuple[str, ...]:
-    return tuple(str(part).lstrip("0") for part in name)
 
 
 def _are_row_numbers(index: pd.Index) -> bool:
@@ -440,6 +440,15 @@ def _merged(old: np.ndarray, new: np.ndarray, revise: bool) -> np.ndarray:
     """Each fills the other's gaps. Where both have a value, the old one stands, unless it is revised."""
     kept, other = (new, old) if revise else (old, new)
     return np.where(np.isnan(kept), other, kept)
+
+
+def _require_columns(table: pd.DataFrame, columns: Columns, where: str) -> None:
+    for name in columns.required:
+        if name not in table and name not in table.index.names:
+            raise ValueError(
+                f"The new rows{where} lack the column {as_python(name)!r}, and have "
+                f"{as_python(list(table)[:20])}. If its values are not out yet, add it as an empty column."
+            )
 
 
 def _require_agreement(past: Stretch, new: np.ndarray, columns: Columns, where: str) -> None:

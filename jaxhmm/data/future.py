@@ -1,6 +1,7 @@
 """Rows beyond the end of a design: their labels, their inputs, and any values that are `given`."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from jaxtyping import Float
 
 from jaxhmm.data.columns import Columns
 from jaxhmm.data.design import Design, Labels, from_labels, require_transformable
-from jaxhmm.data.panels import plain_name, split
+from jaxhmm.data.panels import as_known, plain_name, split
 from jaxhmm.data.sequences import (
     each_sequence,
     longest_times,
@@ -123,9 +124,8 @@ def _futures_at_once(data: Design, steps: int, inputs: TableLike) -> pd.DataFram
         given = as_pandas(inputs)
         given = given.reset_index([n for n in given.index.names if n and n not in given])
         keys = [name for name in rows.names if name in given or name == times.name]
-        if keys in (list(rows.names), [times.name]):
-            at = rows if len(keys) > 1 else rows.get_level_values(-1)
-            table[wanted] = encoded(given.set_index(keys).reindex(at), wanted, columns.levels)
+        at = rows.droplevel([i for i, name in enumerate(rows.names) if name not in keys])
+        table[wanted] = encoded(given.set_index(keys).reindex(at), wanted, columns.levels)
     return table if table[wanted].notna().to_numpy().all() else None
 
 
@@ -154,28 +154,42 @@ def _time_name(columns: Columns) -> Hashable:
 
 def inputs_by_sequence(
     inputs: TableLike, wanted: list[Hashable], columns: Columns, names: list[Hashable], steps: int
-) -> dict[Hashable, pd.DataFrame | None]:
-    """The inputs under each sequence's name. Those under None serve every sequence."""
+) -> Mapping[Hashable, pd.DataFrame | None]:
+    """The inputs under each sequence's name. Those under None serve every sequence.
+
+    A table with only some of the columns of `by`, as a price list has no shops, serves all that it fits.
+    """
     if inputs is None:
         return {None: None}
     if isinstance(inputs, Mapping) and not set(inputs) & set(wanted) and set(inputs) & set(names):
         inputs = {name: _as_frame(each, wanted) for name, each in inputs.items()}
     elif not hasattr(inputs, "ngroups"):
         inputs = _as_frame(inputs, wanted)
-    found = split(inputs, columns.by, by_is_optional=True)
+    labels = [*inputs.columns, *inputs.index.names] if isinstance(inputs, pd.DataFrame) else []
+    by = columns.by
+    found = split(inputs, [name for name in by if name in labels] or by, by_is_optional=True)
     if not wanted and any(
         set(table) - set(found.levels) - set(table.index.names) for table in found.tables
     ):
         raise ValueError("inputs= was given, but the model has no inputs.")
-    if found.levels:
-        return dict(zip(map(plain_name, found.names), found.tables, strict=True))
-    [common] = found.tables
-    if is_row_numbers(common.index) and len(common) == steps * len(names) > steps:
-        raise ValueError(
-            f"inputs= has {steps} rows for each of {len(names)} sequences, but does not say whose "
-            f"they are. Add the column {plain_name(columns.by)!r}, or pass {steps} rows for all."
-        )
-    return {None: common}
+    is_partial = set(found.levels) < set(by)
+    places = [by.index(level) for level in found.levels] if is_partial else range(len(by))
+    whole: list[Any] = [name if len(by) > 1 else (name,) for name in names]
+    keys = [tuple(name[i] for i in places) for name in whole]
+    tables = dict(zip(as_known(found.names, set(keys)), found.tables, strict=True))
+    for key, count in Counter(keys).items():
+        if (
+            key in tables
+            and is_row_numbers(tables[key].index)
+            and len(tables[key]) == steps * count > steps
+        ):
+            lacking = tuple(name for name in by if name not in found.levels)
+            raise ValueError(
+                f"inputs= has {steps} rows for each of {count} sequences, but does not say whose "
+                f"they are. Add the column {plain_name(lacking)!r}, or pass {steps} rows for all."
+            )
+    served = {name: tables[key] for name, key in zip(names, keys, strict=True) if key in tables}
+    return {plain_name(name) if name else None: table for name, table in tables.items()} | served
 
 
 def _as_frame(inputs: TableLike, wanted: list[Hashable]) -> pd.DataFrame | pd.Series:

@@ -65,8 +65,12 @@ def still_running(data: Design) -> Design:
     return take(data, np.flatnonzero(~ended[data.first.cumsum() - 1]))
 
 
-def warn_of_a_leap(before: Design, after: Design) -> None:
-    """Of appended rows that follow a long silence of a whole panel, as one mistyped date makes them."""
+def warn_of_a_leap(before: Design, after: Design, counts_as_zero: bool) -> None:
+    """Of appended rows that follow a long silence of a whole panel, as one mistyped date makes them.
+
+    If a date with no row `counts_as_zero`, so does a forgotten file. Any silence longer than all before it
+    is then pointed out.
+    """
     earlier, later = _dates_of_panel(before), _dates_of_panel(after)
     if after.first.sum() < 2 or earlier is None or later is None or len(earlier[0]) < 2:
         return
@@ -74,15 +78,18 @@ def warn_of_a_leap(before: Design, after: Design) -> None:
     known, seconds = np.sort(Clock("seconds").steps(old)), Clock("seconds").steps(new)
     codes = codes[after.labels.positions]
     heard = np.flatnonzero(np.bincount(codes, np.abs(after.targets[:, 0]) > 0, len(new)))
-    heard = heard[seconds[heard] > known[-1]]
     heard = heard[seconds[heard].argsort()]
-    silences = np.diff(seconds[heard], prepend=known[-1])
-    if (is_long := silences > max(LATE_STEPS * np.diff(known).max(), LATE_SECONDS)).any():
-        date, days = new[heard[is_long.argmax()]], silences[is_long][0] / DAY
+    is_new, step = seconds[heard] > known[-1], np.diff(known).max()
+    limit = max(LATE_STEPS * step, LATE_SECONDS)
+    if counts_as_zero:
+        limit = min(limit, np.diff(seconds[heard[~is_new]]).max(initial=step) + step / 2)
+    silences = np.diff(seconds[heard[is_new]], prepend=known[-1])
+    if (is_long := silences > limit).any():
+        date, days = new[heard[is_new][is_long.argmax()]], silences[is_long][0] / DAY
         warn(
-            f"A row is dated {row_name(date)}, after {days:.0f} days in which no series has a value but "
-            "zero. Forecasts now go on from the last date. If that is a mistake, correct it, and append to "
-            "the earlier result.",
+            f"A row is dated {row_name(date)}, after {days:.3g} days in which no series has a value but "
+            "zero. Forecasts now go on from the last date. If that date is a mistake, or some days' rows "
+            "were forgotten, append the right rows to the earlier result.",
             DataWarning,
         )
 
@@ -122,6 +129,12 @@ def named(data: Design, names: Names) -> list[Hashable]:
     is_one = isinstance(names, tuple) and known.nlevels > 1 and not isinstance(names[0], tuple)
     listed, choices = [names] if is_one else as_list(names), dict.fromkeys(known)
     for name in listed:
+        for level in range(known.nlevels) if known.nlevels > 1 else ():
+            if name not in choices and name in known.unique(level):
+                raise ValueError(
+                    f"{as_python(name)!r} is only a part of a series' name. For all the series that have "
+                    f"it, give { {known.names[level]: as_python(name)} }."
+                )
         require_known("series", name, choices)
     return listed
 

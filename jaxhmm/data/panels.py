@@ -23,6 +23,7 @@ from jaxhmm.data.text import as_seen
 from jaxhmm.data.times.dates import as_dates, counts_steps, is_row_numbers, possible_dates
 from jaxhmm.data.times.forms import has_word, speaks_of_time
 from jaxhmm.data.times.order import calendar_columns, index_times
+from jaxhmm.data.times.placing import MismatchError
 from jaxhmm.support.messages import DataWarning, require_known, warn
 
 SEQUENCE = "sequence"
@@ -58,6 +59,33 @@ class Sequences(NamedTuple):
 def plain_name(name: Name) -> Hashable:
     values = tuple(part.item() if isinstance(part, np.generic) else part for part in name)  # pyright: ignore
     return values[0] if len(values) == 1 else values
+
+
+def as_known(names: list[Name], known: Collection[Name]) -> list[Name]:
+    """A file that has only the shops "1" and "007" is read with the numbers 1 and 7. They are the same."""
+    if not (new := [name for name in names if name not in known]):
+        return names
+    absent: dict[tuple[str, ...], list[Name]] = {}
+    for name in set(known) - set(names):
+        absent.setdefault(_written(name), []).append(name)
+    found = {}
+    for name in new:
+        alike = [old for old in absent.get(_written(name), ()) if all(map(_may_be_same, name, old))]
+        if len(alike) > 1:
+            raise MismatchError(
+                f"Sequence {plain_name(name)!r} could be {plain_name(alike[0])!r} or "
+                f"{plain_name(alike[1])!r}. Read its column with text=."
+            )
+        found[name] = alike[0] if alike else name
+    return [found.get(name, name) for name in names]
+
+
+def _may_be_same(part: Hashable, other: Hashable) -> bool:
+    return part == other or isinstance(part, str) != isinstance(other, str)
+
+
+def _written(name: Name) -> tuple[str, ...]:
+    return tuple(str(part).lstrip("0") for part in name)
 
 
 def of_sequence(name: Name) -> str:

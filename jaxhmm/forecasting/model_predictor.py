@@ -24,6 +24,7 @@ from jaxhmm.forecasting.individuals import Individuals
 from jaxhmm.forecasting.paths import exact_distribution, row_distributions
 from jaxhmm.forecasting.predictor import Ahead, Future, Predictor, Sampling
 from jaxhmm.models.families.catalogue import are_circular, are_discrete, trials_places
+from jaxhmm.models.families.structural import quarterly_targets
 from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.population import population
@@ -60,7 +61,8 @@ class ModelPredictor(Predictor):
         atoms = partial(_atoms, self.model, self.scales[0])
         has_atoms = atoms(np.vstack([np.nan_to_num(given), np.zeros(given.shape[1])])).any(0)
         discrete, circular = (are(regimes, given.shape[1]) for are in (are_discrete, are_circular))
-        return Support(scale_of(given, 0), discrete, circular, has_atoms | discrete, atoms)
+        overlap = bool(quarterly_targets(regimes[0]))
+        return Support(scale_of(given, 0), discrete, circular, has_atoms | discrete, atoms, overlap)
 
     @property
     def scales(self) -> tuple[Scale, ...]:

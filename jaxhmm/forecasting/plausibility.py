@@ -125,6 +125,23 @@ def warn_of_far_inputs(predictor: Predictor, designs: Sequence[Design]) -> None:
                     )
 
 
+def warn_of_far_targets(earlier: Design, data: Design) -> None:
+    """Warn if `data` has a value far outside the `earlier` ones, as a level is among growth rates."""
+    if len(earlier) < LEAST_ROWS:
+        return
+    low, high = np.fmin.reduce(earlier.targets), np.fmax.reduce(earlier.targets)
+    is_far = np.abs(data.targets - (low + high) / 2) > (FAR + 1 / 2) * (high - low)
+    if len(far := np.argwhere(is_far & (low < high))):
+        row, target = far[0]
+        name = data.labels.columns.scale.name_of(data.target_names[target])
+        warn(
+            f"{name!r} is {data.targets[row, target]:g} at {row_name(data.index[row])}, but on the earlier "
+            f"rows it was {low[target]:.4g} to {high[target]:.4g}. See that the new rows have the "
+            "same units, and were transformed in the same way.",
+            DataWarning,
+        )
+
+
 def warn_of_rough_densities(errors: ByRow, what: str, cure: str) -> None:
     """The log of a density that rests on one or two paths is too low, on average."""
     if (rough := np.sum(errors > 2**-0.5)) > max(1, 0.02 * len(errors)):

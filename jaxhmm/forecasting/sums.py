@@ -224,6 +224,11 @@ def _require_numbers(predictor: Predictor, request: Request) -> None:
         raise ValueError(
             "Texts and angles cannot be added up, so totals= and cumulative= do not apply."
         )
+    if predictor.support.overlap:
+        raise ValueError(
+            "A quarterly target's rows overlap, so cumulative= would count each month three times. Add up "
+            "the mean or the samples yourself, on the last month of each quarter."
+        )
     if request.regimes or request.experts:
         raise ValueError(
             "A sum has no regime, so regimes= and experts= do not go with totals= or cumulative=."

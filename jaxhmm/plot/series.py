@@ -45,7 +45,7 @@ def regimes(
     data = data if sequence is None else _named(data, sequence)
     ax, number = axes(ax), target_number(data, target)
     x = _over_regimes(ax, result.regimes(data, kind=kind), data)
-    ax.plot(x, untransformed(data).targets[:, number], color="black", linewidth=0.8)
+    _draw_observed(ax, x, untransformed(data).targets[:, number], linewidth=0.8)
     if symbols := data.labels.columns.symbols[number]:
         ax.set_yticks(range(len(symbols)), list(map(literal, symbols)))
     label(ax, data, number, x)
@@ -80,6 +80,14 @@ def states(
     label(ax, data, 0, x)
     ax.set_ylabel(literal(state))
     return ax
+
+
+def _draw_observed(ax: Axes, x: pd.Index, values: np.ndarray, **style: Any) -> None:
+    """A line cannot show a value that has a gap on both sides, so that gets a dot."""
+    is_gap = np.pad(np.isnan(values), 1, constant_values=True)
+    if (is_alone := ~is_gap[1:-1] & is_gap[:-2] & is_gap[2:]).any():
+        style |= {"marker": ".", "markevery": is_alone}
+    ax.plot(x, values, color="black", **style)
 
 
 def _over_regimes(ax: Axes, shares: pd.DataFrame, data: Design) -> pd.Index:
@@ -204,7 +212,7 @@ def draw_forecast(
     after = without_names(after, data.labels) if data.labels.is_panel else after
     is_text = before.dtype.kind == "O" and is_dated(after) and not is_dated(before)
     x = positions((as_dates(before) if is_text else before).append(after))
-    ax.plot(x[:-steps], data.targets[:, number], color="black", linewidth=1, label="observed")
+    _draw_observed(ax, x[:-steps], data.targets[:, number], linewidth=1, label="observed")
     shown = ["mean", *map(quantile_name, FAN)]
     # The fan opens from the last observation, so that even one step has a width.
     fan = {name: np.append(data.targets[-1, number], table[name]) for name in shown}

@@ -167,11 +167,12 @@ class Result(abc.ABC):
         Args:
             steps: how many rows.
             data: forecast from the end of these, and not of the training data. Nothing is refitted.
-                If their labels go on from the fit's own rows, they continue those, as in `append`.
-                Any other rows are a series of their own.
+                If their labels go on from the fit's own rows, they continue those, as in `append`, and
+                may revise up to half of the values that they repeat. Other rows are a series of their own.
             inputs: the future values of the inputs and transition inputs: a table, a dictionary or
                 an array. Rows are matched by their dates or labels, and those with neither are taken
-                in order. For a panel, give them by name as the data were, or once for all.
+                in order. For a panel, give them by name as the data were, by some of the columns that name
+                the series, or once for all.
             samples: add this many whole future paths, as `sample0`, `sample1`, … Those of a panel's
                 sequences are independent, except after `autofit` and `fit_direct`.
             given: future values of some targets, as a table or a dictionary, on which the rest are

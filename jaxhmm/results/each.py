@@ -246,13 +246,13 @@ class Fits(Result, Mapping[Hashable, Fit]):
         steps, inputs, given = outlook.steps, outlook.inputs, outlook.given
         columns, names = self.data.labels.columns, self._scores.index.tolist()
         wanted = list(needed_inputs(columns, require_count("steps", steps, 1)))
-        inputs = inputs_by_sequence(inputs, wanted, columns, names, steps)
+        each = inputs_by_sequence(inputs, wanted, columns, names, steps)
         given = None if given is None else given_by_sequence(given, self.data, names)
 
         def of_series(fit: Fit, own: Design | None, name: Hashable) -> Steps[pd.DataFrame]:
             number: Any = self._scores.index.get_loc(name)
             ahead = outlook._replace(
-                inputs=inputs.get(name, inputs.get(None)),
+                inputs=each.get(name, each.get(None)),
                 given=given and given[number],
                 sampling=outlook.sampling._replace(series=number),
             )

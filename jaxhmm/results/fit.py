@@ -127,7 +127,8 @@ class Fit(FittedModel):
         """The `mean` and `quantiles` of each target on each row, given all the cells that are there.
 
         So a cell that is missing, such as an indicator that is late, gets a distribution, and the others stay
-        as they are. It needs a state-space model, and takes the estimate to be the truth.
+        as they are. It needs a state-space model, and takes the estimate to be the truth. Other `data` are a
+        series of their own, so add new rows by `append`.
         """
         return nowcast_table(self.model, self._applied_to(data), as_levels(quantiles))
 

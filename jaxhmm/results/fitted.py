@@ -19,6 +19,7 @@ from jaxhmm.fitting.mixed import MixedObjective
 from jaxhmm.fitting.problem import Problem
 from jaxhmm.forecasting.batching import Steps, Stepwise, alone
 from jaxhmm.forecasting.model_predictor import FlatPriorPredictor, ModelPredictor
+from jaxhmm.forecasting.plausibility import warn_of_far_targets
 from jaxhmm.forecasting.predictor import Predictor
 from jaxhmm.forecasting.tables import as_levels
 from jaxhmm.models.criteria import require_squared_errors
@@ -104,7 +105,10 @@ class FittedModel(Estimation, Result):
             >>> jh.apply(model, jh.design(quakes[:100])).append(quakes[100:]).n_obs
             107
         """
-        return with_data(self, appended(self.data, rows, revise))
+        result = with_data(self, appended(self.data, rows, revise))
+        if self.method != GIVEN:
+            warn_of_far_targets(self.data, result.data)
+        return result
 
     def drop(self, names: Names) -> Self:
         """The same parameters, without some series of a panel. This fit is unchanged.

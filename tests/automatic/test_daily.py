@@ -3,6 +3,7 @@
 import io
 from functools import cache
 
+import holidays
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,7 +121,8 @@ def test_what_drop_takes_and_refuses():
         == {("north", "c"), ("south", "c")}
     )
     for names, message in [
-        ("c", "Unknown series 'c'"),
+        ("c", "give {'sku': 'c'}"),
+        ("z", "Unknown series 'z'"),
         ({"sku": "d"}, "Unknown sku 'd'"),
         ({"shop": "a"}, "Unknown column of by 'shop'"),
         ({"state": ["north", "south"]}, "every series"),
@@ -194,10 +196,38 @@ def test_the_daily_run_of_the_command_line(run):
     np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["mean"], expected)
     assert run("forecast fit --drop 1,b --steps 2 --save fit")[0] == 0
     assert jh.load("fit").data.first.sum() == 2
+    first = "forecast past.csv --target units --by shop sku --steps 1 --drop sku=a --save new"
+    assert (run(first)[0], jh.load("new").data.first.sum()) == (0, 4)
     for command, message in [
         ("fit --revise", "--revise goes with --append"),
         ("fit --drop 1,b", "Unknown series '1,b'"),
-        ("past.csv --drop a", "--drop is for a saved fit"),
     ]:
         status, _, err = run(f"forecast {command} --steps 1")
         assert (status, message in err) == (1, True)
+
+
+def test_days_of_closing_are_days_with_no_sales():
+    days = pd.date_range("2023-01-02", "2025-04-09")
+    feasts = holidays.country_holidays("DE")
+    days = days[(days.day_of_week < 6) & [day not in feasts for day in days]]
+    units = pd.Series(np.random.default_rng(0).poisson(30, len(days)), days)
+    found = jh.autofit(units, absent=0, holidays="DE").forecast(14)["mean"]
+    assert found.index.equals(pd.date_range("2025-04-10", periods=14))
+    closed = pd.to_datetime(["2025-04-13", "2025-04-18", "2025-04-20", "2025-04-21"])
+    assert (found[closed] < 2).all()
+    np.testing.assert_allclose(found.drop(closed), 30, rtol=0.2)
+
+
+@pytest.mark.parametrize("products", [2, 110])
+def test_a_price_list_serves_every_shop_whether_its_codes_are_text_or_numbers(products):
+    rng, codes = np.random.default_rng(0), [f"{i:03}" for i in range(products)]
+    rows = pd.MultiIndex.from_product([[*"ab"], codes, DAYS[:13]], names=["shop", "sku", "day"])
+    table = pd.DataFrame({"price": np.tile(rng.uniform(1, 2, len(rows) // 2), 2)}, rows)
+    table = table.assign(units=rng.poisson(90 / table["price"])).reset_index(["shop", "sku"])
+    past, future = table[table.index < DAYS[11]], table[table.index >= DAYS[11]]
+    result = jh.autofit(past, target="units", by=["shop", "sku"], inputs="price")
+    price_list = future.query("shop == 'a'")[["sku", "price"]]
+    for given in price_list, price_list.astype({"sku": int}), price_list.reset_index():
+        assert_frame_equal(result.forecast(2, inputs=given), result.forecast(2, inputs=future))
+    with pytest.raises(ValueError, match="Add the column 'shop'"):
+        result.forecast(2, inputs=future[["sku", "price"]].reset_index(drop=True))

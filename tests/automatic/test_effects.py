@@ -131,3 +131,16 @@ def test_a_series_too_short_to_show_its_noise_is_forecast_in_its_own_units():
         return result.forecast(1, inputs=table[["x"]][100:], quantiles=0.9) / unit
 
     assert_allclose(in_units(1e-6), in_units(1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("prices", [[2, 2.5, 2.5, 2.5, 2.5], [2, 2.49, 2.49, 2.5, 2.5]])
+def test_a_new_price_follows_the_line_through_the_few_old_ones(prices):
+    days = pd.date_range("2024-03-01", periods=340)
+    for seed in range(10):
+        price = (rng := np.random.default_rng(seed)).choice(prices, 2 * len(days))
+        columns = {"sku": np.repeat([1, 2], len(days)), "price": price}
+        table = pd.DataFrame(columns | {"y": rng.poisson(400 * np.exp(-price))}, np.tile(days, 2))
+        result = jh.autofit(table, target="y", by="sku", inputs="price")
+        for new in 1.5, 3:
+            found = result.forecast(1, inputs={"price": [new]})["mean"]
+            assert_allclose(found, 400 * np.exp(-new), rtol=0.25)

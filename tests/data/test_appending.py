@@ -100,7 +100,7 @@ def test_rows_that_cannot_belong_are_refused():
         (row.set_axis([7]), "Label them alike"),
         (row.shift(200_000, freq="D") if row.index.unit != "ns" else None, "Check its label"),
         (pd.concat([row, row]), "more than once"),
-        (row[["y"]], "Unknown column 'x'"),
+        (row[["y"]], "lack the column 'x'"),
         (row.assign(y=np.inf), "not a finite number"),
         ([row, row], "2 sequence"),
     ]:
@@ -218,10 +218,18 @@ def test_only_rows_that_go_on_are_continued():
         table,
         table[10:30],
         table[30:40],
-        table[35:] + 1,
         table[40:].set_axis(range(5, 25)),
     ):
         assert continued(old, rows) is rows
+
+
+def test_a_few_other_values_are_revisions_and_many_are_another_series():
+    table = table_on(DAYS)
+    old, revised = jh.design(table[:40], **LAYOUT), table.copy()
+    revised.loc[DAYS[39], "y"] += 0.001
+    assert_same(continued(old, revised[35:]), jh.design(revised, **LAYOUT))
+    with pytest.warns(jh.DataWarning, match="a series of their own"):
+        assert continued(old, rows := table[35:] + 1) is rows
 
 
 @pytest.mark.parametrize(("old", "new"), [("1", 1), ("007", 7), (1, "1")])

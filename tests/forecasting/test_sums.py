@@ -1,5 +1,6 @@
 """Forecasts of totals and of running sums."""
 
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -140,6 +141,9 @@ def test_a_plot_takes_no_sums():
 def test_a_mistyped_date_is_pointed_out(absent):
     table = sales(days=30)
     result = jh.autofit(table, target="units", by=BY, absent=absent)
-    result.append(table[-1:].set_axis(pd.DatetimeIndex(["2025-02-03"], name="day")))
+    result.append(table[-1:].set_axis(pd.DatetimeIndex(["2025-01-31"], name="day")))
+    # Days that are skipped are harmless as gaps, but not as zeros.
+    with pytest.warns(jh.DataWarning, match="after 4 days") if absent == 0 else nullcontext():
+        result.append(table[-1:].set_axis(pd.DatetimeIndex(["2025-02-03"], name="day")))
     with pytest.warns(jh.DataWarning, match="dated 2026-01-31.*after 366 days"):
         result.append(table[-1:].set_axis(pd.DatetimeIndex(["2026-01-31"], name="day")))

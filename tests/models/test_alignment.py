@@ -97,3 +97,17 @@ def test_a_batch_of_models_with_a_users_module_is_aligned():
     truth = jh.Switching(regimes, lags=1)
     batch = jh.canonical(jh.align(stack([jh.Switching(regimes[::-1], lags=1), truth]), truth))
     assert_allclose(flatten(member(batch, 0)), flatten(truth))
+
+
+def test_with_data_a_regime_goes_by_its_function_and_not_by_its_weights():
+    def unit(inner, outer):
+        return jh.Gaussian(jh.MLP([jh.Linear([[inner]], [0.0]), jh.Linear([[outer]], [0.0])]), 0.3)
+
+    stays = [[0.9, 0.1], [0.1, 0.9]]
+    truth = jh.Switching([unit(0.05, 18.0), unit(1.0, -0.9)], stays, lags=1)
+    # Its lines are the same, in the other order, but each has the kind of weights that the other had.
+    found = jh.Switching([unit(-0.05, 18.0), unit(1.0, 0.9)], stays, lags=1)
+    data = jh.design(jh.simulate(truth, 300, key=jax.random.key(0)).observations, lags=1)
+    for given, sign in (None, -1), (data, 1):
+        aligned = jax.jit(jh.align)(found, truth, given)
+        assert np.sign(aligned.regimes[0].expert(jnp.ones(1))) == sign

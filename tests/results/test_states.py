@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -181,3 +182,24 @@ def test_what_takes_no_state_is_refused_by_name():
         jh.Switching([model.regimes[0], jh.Gaussian(0.0)])
     with pytest.raises(ValueError, match="needs a model with a continuous state"):
         jh.apply(jh.Switching(jh.Gaussian(0.0)), data).states()
+
+
+def test_levels_that_are_appended_to_changes_are_pointed_out(trend):
+    with pytest.warns(jh.DataWarning, match="'y' is 20 at 2020-01, but on the earlier rows"):
+        trend.append(20.0)
+
+
+def test_a_quarterly_target_stands_on_the_ends_of_quarters_and_is_not_cumulated():
+    months = pd.period_range("2010-01", periods=24, freq="M")
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(24, 2)), months, ["monthly", "gdp"])
+    first, last = (table.assign(gdp=table["gdp"][i::3]) for i in (0, 2))
+    with pytest.raises(ValueError, match="value at 2010-01, which does not end a quarter"):
+        jh.build_state_space(jh.design(first), factors=1, quarterly="gdp")
+    data = jh.design(last[:12])
+    result = jh.apply(jh.build_state_space(data, factors=1, quarterly="gdp"), data)
+    with pytest.raises(ValueError, match="value at 2011-01"):
+        result.append(first[12:])
+    with pytest.raises(ValueError, match="three times"):
+        result.forecast(6, cumulative=True)
+    [line] = jh.plot.regimes(result, target="gdp", ax=Figure().subplots()).lines
+    assert np.flatnonzero(line.get_markevery()).tolist() == [2, 5, 8, 11]

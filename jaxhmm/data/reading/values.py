@@ -65,6 +65,7 @@ def typed(
         plain = _without_suffixes(cells) if may_be_numbers else {}
         if found == "text" and not plain:
             _point_out_numbers(column, cells, marks, body.cells)
+        if (found == "text" and not plain) or _differ_by_leading_zeros(column, cells):
             columns[name] = _as_text(whole, cells, marks)
             continue
         column = column if separator else column.mask(column.map(type) == StoredNumber)
@@ -215,6 +216,18 @@ def _are_codes(name: Hashable, cells: list[str]) -> bool:
         return all(map(_CODES.fullmatch, cells))
     is_part = unit_of(name) in ("quarter", "month", "week")
     return is_part and set(map(part_of_year, others)) == {("year", 1)}
+
+
+def _differ_by_leading_zeros(column: pd.Series, cells: list[str]) -> bool:
+    """Whether two codes, such as 07 and 007, would become one number. A month may be written both ways."""
+    if unit_of(column.name) or not all(map(str.isdecimal, cells)):
+        return False
+    first: dict[str, str] = {}
+    for cell in cells:
+        if (other := first.setdefault(cell.lstrip("0"), cell)) != cell:
+            _point_out_text(column, cell, f"As a number it would be the same as {other!r}.")
+            return True
+    return False
 
 
 def _has_lists(column: pd.Series, shown: dict[Hashable, set[str]]) -> bool:

@@ -43,7 +43,7 @@ def in_time_order(table: pd.DataFrame, freq: Frequency | None, where: str = "") 
         raise ValueError(f"Row {np.argmax(pd.isna(times))}{where or ' of the table'} has no date.")
     elif times.has_duplicates:
         by = restarting_by(table, times)
-        cure = "Drop or average the repeats, or name the separate series with by=."
+        cure = "Add up, average or drop the repeats, or name the separate series with by=."
         raise ValueError(
             f"The time {index[times.duplicated()][0]}{where} occurs more than once. "
             + (cure if by is None else _split_advice(by))

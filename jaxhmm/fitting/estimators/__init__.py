@@ -47,5 +47,7 @@ def as_estimator(method: Any) -> Estimator:
         return Optimistix(solver=method)
     if is_optimiser(method):
         return Optax(optimiser=method)
+    if isinstance(method, list | tuple):
+        raise ValueError("This takes one method, and not a list. Only fit runs several in turn.")
     require_known("method", method, ["auto", *METHODS])
     return METHODS["bfgs" if method == "auto" else str(method)]

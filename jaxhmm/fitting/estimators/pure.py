@@ -48,9 +48,14 @@ from jaxhmm.support.messages import FAULTS, require_count
 
 
 class Estimate(eqx.Module):
-    """`loss` is the criterion per observation, lower being better: minus the mean log-likelihood.
+    """What `estimate` returns.
 
-    `trace[i]` is the loss after i iterations, and NaN past the last.
+    Attributes:
+        loss: the criterion per observation, lower being better. By default it is minus the mean
+            log-likelihood. A prior or weight decay adds its penalty.
+        converged: whether the loss stopped falling. With no prior, a network's weights may still be growing.
+        degenerate: whether a regime's noise reached its floor, where the likelihood means nothing.
+        trace: `trace[i]` is the loss after i iterations, and NaN past the last.
     """
 
     model: Switching
@@ -149,6 +154,7 @@ def estimate(
     if restarts and isinstance(method, str) and method == "auto" and not model.is_linear:
         estimator = BFGS(tolerance=NETWORK_TOLERANCE)
     refuse_effects(model)
+    jax.eval_shape(lambda: criteria.log_likelihood(model, data))  # It names any wrong shape.
     start, rows, standard, penalty = model, as_rows(data), None, None
     if restarts or prior is not None:
         seed = jax.random.bits(key, (), np.uint32)

@@ -240,7 +240,8 @@ class Structural(StateSpace):
             return f"{name} (AR({part.lags}))" if part.lags else name
 
         terms = [in_words(part) for part in self.parts if part.kind != "slope"]
-        return f"y[t] = f(x[t]) + {' + '.join(terms)}"
+        quarterly = f"; {len(self.quarterly)} target(s) are quarterly" if self.quarterly else ""
+        return f"y[t] = f(x[t]) + {' + '.join(terms)}{quarterly}"
 
     def describe(self, regressors: Sequence[str], targets: Sequence[str]) -> list[Parameter]:
         described = self.expert.describe(regressors, targets)
@@ -335,3 +336,7 @@ def _principal_components(values: Data, count: int) -> tuple[np.ndarray, Data]:
     )
     loadings = np.tril(scale * directions @ turn / leading, -1) + np.eye(len(values), count)
     return loadings, leading[:, None] * factors
+
+
+def quarterly_targets(regime: object) -> tuple[int, ...]:
+    return regime.quarterly if isinstance(regime, Structural) else ()

@@ -7,6 +7,8 @@ from jaxtyping import Int
 
 from jaxhmm.data.design import Design
 from jaxhmm.data.scales import Scale
+from jaxhmm.data.sequences import without_names
+from jaxhmm.data.times.dates import as_dates
 from jaxhmm.models.families.base import Family
 from jaxhmm.models.families.bounded import Beta, Gamma, LogNormal, VonMises
 from jaxhmm.models.families.catalogue import are_circular, family_of_each, have_zero_mass, name_of
@@ -14,6 +16,7 @@ from jaxhmm.models.families.categorical import Categorical, Multinomial
 from jaxhmm.models.families.compound import Independent
 from jaxhmm.models.families.counts import Bernoulli, Binomial
 from jaxhmm.models.families.mixtures import ZeroInflated
+from jaxhmm.models.families.structural import quarterly_targets
 from jaxhmm.models.switching import Switching
 from jaxhmm.models.values import Data
 from jaxhmm.support.messages import as_python, row_name
@@ -33,6 +36,7 @@ def require_supported(model: Switching, data: Design) -> None:
         return
     source, columns = data.labels, data.labels.columns
     _require_regimes(model, data)
+    _require_ends_of_quarters(quarterly_targets(model.regimes[0]), data)
     each = [family_of_each(regime, len(columns.targets), whole=True) for regime in model.regimes]
     for families in each:
         for family, name, symbols in zip(families, columns.targets, columns.symbols, strict=False):
@@ -153,6 +157,20 @@ def _require_symbols(family: Family, name: Hashable, symbols: tuple[str, ...]) -
         raise ValueError(
             f"The model has {size} categories, but column {name!r} has {len(symbols)}: "
             f"{', '.join(map(repr, as_python(symbols[:10])))}. {cure}"
+        )
+
+
+def _require_ends_of_quarters(places: tuple[int, ...], data: Design) -> None:
+    """Most sources date a quarter by its first month, which would set it beside the wrong months."""
+    if not places or (dates := as_dates(without_names(data.index, data.labels))) is None:
+        return
+    is_inside = np.asarray(dates.month % 3 != 0)[:, None]  # pyright: ignore
+    if len(wrong := np.argwhere(is_inside & ~np.isnan(data.targets[:, list(places)]))):
+        row, number = wrong[0]
+        raise ValueError(
+            f"The quarterly target {data.target_names[places[number]]!r} has a value at "
+            f"{row_name(data.index[row])}, which does not end a quarter. Put each value on March, June, "
+            "September or December alone. If each is on a quarter's first month, shift them down two rows."
         )
 
 

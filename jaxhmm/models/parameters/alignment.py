@@ -14,6 +14,8 @@ import numpy as np
 import scipy  # Its submodules load on first use.
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxhmm.data.design import Design
+from jaxhmm.models.criteria import smooth
 from jaxhmm.models.experts.layers import MLP
 from jaxhmm.models.parameters.free import FreeParameters, Theta
 from jaxhmm.models.parameters.table import Names, batch_shape, table_of
@@ -40,7 +42,7 @@ class Relabelling(NamedTuple):
         return self.signs * namespace(self, values).asarray(values)[self.origins]
 
 
-def align(model: Switching, reference: Switching) -> Switching:
+def align(model: Switching, reference: Switching, data: Design | None = None) -> Switching:
     """The same model, with its regimes and hidden units in the order and signs nearest the reference's.
 
     It is pure. Use it before averaging the estimates of many samples or starts, whose labels are arbitrary.
@@ -51,6 +53,8 @@ def align(model: Switching, reference: Switching) -> Switching:
     Args:
         model: a `Switching`, or a batch of them.
         reference: one model of the same shape, such as the truth of a simulation.
+        data: a design. The regimes are then matched by the rows that they explain. Give it for networks,
+            whose weights may differ widely where their functions are alike.
 
     Examples:
         >>> truth = jh.Switching([jh.Poisson(15), jh.Poisson(26)])
@@ -61,7 +65,7 @@ def align(model: Switching, reference: Switching) -> Switching:
     require_model(model)
     require_model(reference)
     if batch_shape(model):
-        return eqx.filter_vmap(lambda own: align(own, reference))(model)
+        return eqx.filter_vmap(lambda own: align(own, reference, data))(model)
     ours, theirs = ([each.shape for each in parameter_arrays(m)] for m in (model, reference))
     if ours != theirs:
         raise ValueError(
@@ -69,7 +73,9 @@ def align(model: Switching, reference: Switching) -> Switching:
             f"{ours}, and the reference's {theirs}."
         )
     wanted, swaps = flatten(reference), list(_swaps(model))
-    chosen = in_numpy(partial(_chosen_swaps, swaps), np.zeros(len(swaps), bool), model, wanted)
+    in_common = None if data is None else smooth(reference, data).T @ smooth(model, data)
+    none = np.zeros(len(swaps), bool)
+    chosen = in_numpy(partial(_chosen_swaps, swaps), none, model, wanted, in_common)
     for swap, is_chosen in zip(swaps, chosen, strict=True):
         choices = flatten(model.permuted(swap)), flatten(model)
         model = unflatten(model, namespace(is_chosen, choices).where(is_chosen, *choices))
@@ -119,8 +125,16 @@ def _swaps(model: Switching) -> Iterator[Order]:
             yield swap
 
 
-def _chosen_swaps(swaps: list[Order], model: Switching, wanted: Theta) -> Bool[np.ndarray, " swap"]:
-    """Which of the `swaps` to make, in turn, so that the regimes are nearest to the parameters `wanted`."""
+def _chosen_swaps(
+    swaps: list[Order],
+    model: Switching,
+    wanted: Theta,
+    in_common: Float[Array, "place regime"] | None,
+) -> Bool[np.ndarray, " swap"]:
+    """Which of the `swaps` to make, in turn, so that the regimes are nearest to the parameters `wanted`.
+
+    Where the rows that each place has `in_common` with each regime are given, those decide.
+    """
     order = places = np.arange(model.n_regimes)
     model = (
         model.permuted(places) or model
@@ -133,6 +147,8 @@ def _chosen_swaps(swaps: list[Order], model: Switching, wanted: Theta) -> Bool[n
         if swap is places or keeps_constraints(swapped, model, parameters):
             distances = _distance(_nearest_units(swapped, wanted)(flatten(swapped)), wanted)
             costs[places, swap] = [distances[owners == k].sum() for k in places]
+    if in_common is not None and np.isfinite(in_common).all():
+        costs = np.where(np.isfinite(costs), -np.asarray(in_common), np.inf)
     best, chosen = scipy.optimize.linear_sum_assignment(costs)[1], []
     for swap in swaps:
         place, other = np.flatnonzero(swap != places)

@@ -83,3 +83,9 @@ def test_marks_for_one_column(read):
     assert_array_equal(read(*lines, missing={"a": [5, "x"]}), [[np.nan, 5], [np.nan, 2], [1, 3]])
     with pytest.raises(ValueError, match=r"Unknown column.* 'c'"):
         read(*lines, missing={"c": 5})
+
+
+def test_codes_that_would_become_one_number_stay_apart(tmp_path):
+    (tmp_path / "t.csv").write_text("date,sku,y\n2020-01-13,007,1\n2020-01-14,07,2\n2020-01-15,8,3")
+    with pytest.warns(jh.DataWarning, match="'07' on line 3.*the same as '007'"):
+        assert jh.read_table(tmp_path / "t.csv")["sku"].tolist() == ["007", "07", "8"]

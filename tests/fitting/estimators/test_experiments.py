@@ -183,3 +183,10 @@ def test_a_window_at_a_traced_row_is_that_slice():
     for start, length, name in (29, 10, "start"), (0, 39, "length"):
         with pytest.raises(ValueError, match=name):
             data.window(start, length)
+
+
+@pytest.mark.parametrize("restarts", [0, 2])
+def test_a_design_with_other_lags_than_the_models_is_refused_with_the_cause(restarts):
+    model = jh.Switching([jh.Gaussian(jh.Linear([0.5, 0.1]), v) for v in (1.0, 2.0)], lags=2)
+    with pytest.raises(ValueError, match=r"takes 2 regressor.*have 1"):
+        jh.estimate(model, jh.design(np.arange(20.0), lags=1), restarts=restarts)
