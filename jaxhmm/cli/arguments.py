@@ -69,7 +69,7 @@ ANY_MODEL = {
     "--activation tanh|sigmoid|relu": "of the hidden units (default: tanh)",
     "--skip": "put a linear expert beside the hidden units",
     "--covariance full|diagonal|spherical": "for several targets (default: full)",
-    "--initial stationary|uniform|free": "the distribution of the first regime (default: stationary)",
+    "--initial START": "the first regime's distribution: stationary (default), uniform, free, or as in 1,0,0",
     "--shared NAME...": "what does not switch: variance, intercept, or a regressor's name; or a "
     "transition input with one effect on all moves, or on some, as in 'sex[0->1,1->2]'",
     "--no-intercept": "leave the intercepts out",

@@ -43,6 +43,10 @@ def _one_of(choices: Iterable[str], text: str) -> str:
     return text
 
 
+def _row(text: str) -> list[float]:
+    return list(map(float, text.split(",")))
+
+
 def _family(text: str) -> str | dict[str, str]:
     if "=" not in text:
         return _one_of(FAMILIES, text)
@@ -104,7 +108,11 @@ READERS: dict[str, tuple[Callable[[str], object], str]] = {
     "CHAR": (lambda text: text.replace("\\t", "\t"), ""),
     "FREQ": (_number_or_word, ""),
     "REGIME": (_number_or_word, ""),
-    "ROW": (lambda text: list(map(float, text.split(","))), "a row of numbers such as 0,1,1"),
+    "ROW": (_row, "a row of numbers such as 0,1,1"),
+    "START": (
+        lambda text: text if text in ("stationary", "uniform", "free") else _row(text),
+        "stationary, uniform, free, or probabilities such as 1,0,0",
+    ),
     "LABEL=REGIMES": (_named_regimes, "a label and its regimes, such as alive=0,1,2"),
     "COLUMN=VALUE": (_named_word, "a column and its value, such as age=50"),
     "TRIALS": (_number_or_word, ""),

@@ -59,7 +59,7 @@ CENSORED = "(censored)"
 
 
 class Exactness(NamedTuple):
-    """The `regimes` whose time of entry is known. Those that are `final` absorb.
+    """The `regimes` whose time of entry is known. The `final` regimes absorb, and are exact or silent.
 
     They are told by the known regimes, and if they are `in_target`, by the target's categories too.
     """

@@ -15,6 +15,7 @@ from jaxhmm.data.known import allowed_by, codes_of
 from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.fitting.estimation import GIVEN, Estimation, Multistart, is_degenerate
 from jaxhmm.fitting.fit import plan_of_refit
+from jaxhmm.fitting.follow_up import Schedule, planned_visits
 from jaxhmm.fitting.runner import Plan, Runner, follow_all
 from jaxhmm.fitting.stages import status
 from jaxhmm.forecasting.filtering import Inference, matched, run_smoother
@@ -25,6 +26,7 @@ from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.parameters.table import estimates_of, table_of
 from jaxhmm.models.stability import MAX_LAGS, exact_radius
 from jaxhmm.models.switching import Switching
+from jaxhmm.models.transitions.rates import is_continuous
 from jaxhmm.models.values import member
 from jaxhmm.models.visits import Visits, draw_visits
 from jaxhmm.support.arrays import Array, key_from, wrapped
@@ -49,20 +51,21 @@ class Study(NamedTuple):
 class Replicate(NamedTuple):
     """A value of each target on each row, on the user's scale, and the regime that drew it.
 
-    With exact regimes it has the `gaps` between the rows too, as `Visits` has.
+    In continuous time it has a `schedule` of its own.
     """
 
     targets: Float[np.ndarray, "time target"]
     regimes: Int[np.ndarray, " time"]
-    gaps: Float[np.ndarray, " time"] | None = None
+    schedule: Schedule | None = None
 
     def in_place_of(self, data: Design) -> Design:
         """`data` with these values wherever it has a target or a known regime.
 
         A censored row stays so if its label is true of the drawn regime, and otherwise tells that regime.
         """
+        data = data if self.schedule is None else self.schedule.of(data)
         source, columns, values = data.labels, data.labels.columns, self.targets
-        is_drawn = np.isfinite(values) if self.gaps is not None else True
+        is_drawn = np.isfinite(values) if data.usage.exact else True
         if not (np.abs(values) < 1e100).all(where=is_drawn):
             raise ValueError("The simulated series exploded.")
         known = np.full(len(data), np.nan) if data.known_regimes is None else data.known_regimes
@@ -73,8 +76,7 @@ class Replicate(NamedTuple):
             ~np.isnan(cells[source.positions, : values.shape[1]]),
             ~np.isnan(known),
         )
-        if self.gaps is not None:
-            source = source._replace(steps=self._times(data))
+        if data.usage.exact:
             has_value, has_label, is_exact = self._with_entries(data, has_value, has_label)
             stays_censored &= ~is_exact
         if columns.regime_column in columns.targets:
@@ -99,20 +101,13 @@ class Replicate(NamedTuple):
         """
         exact: Any = data.usage.exact
         rows: Any = as_rows(data)
-        was_exact = np.isin(rows.known - 1, exact.regimes)
-        enters = np.isin(self.regimes, exact.regimes) & (np.diff(self.regimes, prepend=-1) != 0)
+        recorded = [*exact.regimes, *exact.final]
+        was_exact = np.isin(rows.known - 1, recorded)
+        enters = np.isin(self.regimes, recorded) & (np.diff(self.regimes, prepend=-1) != 0)
         is_exact = enters | np.isin(self.regimes, exact.final) & (has_value.any(1) | has_label)
         all_are_labelled = has_label[has_value.any(1)].all()
         has_label = is_exact | has_label & (all_are_labelled | ~was_exact)
         return has_value | was_exact[:, None], has_label, is_exact
-
-    def _times(self, data: Design) -> Float[np.ndarray, " row"]:
-        """The clock on each row of the table. Each sequence begins when it did."""
-        source: Any = data.labels
-        steps, owners = source.steps.copy(), data.first.cumsum() - 1
-        elapsed = pd.Series(np.where(data.first, 0, self.gaps)).groupby(owners).cumsum()  # pyright: ignore
-        steps[source.positions] = steps[source.positions[data.first]][owners] + elapsed.to_numpy()
-        return steps
 
 
 @float64()
@@ -207,9 +202,13 @@ def replicates(model: Switching, data: Design, sampling: Sampling) -> list[Repli
 
     A path goes on through the gaps, which are made afterwards.
     """
-    models, filled = WeightedModels.alone(model, as_rows(data)), _without_gaps(data)
-    if data.usage.exact:
-        return _replicates_of_visits(model, filled, sampling)
+    filled, schedule = _without_gaps(data), None
+    if is_continuous(chain := model.chain):
+        schedule = planned_visits(data, chain.absorbing, sampling.branch(0).generator())
+        data, filled = schedule.of(data), schedule.of(filled)
+        if data.usage.exact:
+            return _replicates_of_visits(model, filled, schedule, sampling)
+    models = WeightedModels.alone(model, as_rows(data))
     begins, levels = np.flatnonzero(data.first), Levels(filled)
     lengths = np.diff(begins, append=len(data))
     size = 3 * WIDTH * len(begins) * int(lengths.max()) * (data.targets.shape[1] + 1)
@@ -230,16 +229,18 @@ def replicates(model: Switching, data: Design, sampling: Sampling) -> list[Repli
     with np.errstate(over="ignore"):
         targets = levels.scale.inverse(drawn[0][:, is_inside].T)
     regimes = models.filters.regime_of(states[0, is_inside].T.astype(int))
-    return list(map(Replicate, targets, regimes))
+    return [Replicate(*each, schedule) for each in zip(targets, regimes, strict=True)]
 
 
-def _replicates_of_visits(model: Switching, data: Design, sampling: Sampling) -> list[Replicate]:
-    """Each sequence has the planned gaps of its real rows, and an entry brings its row forward."""
+def _replicates_of_visits(
+    model: Switching, data: Design, planned: Schedule, sampling: Sampling
+) -> list[Replicate]:
+    """Each sequence has its `planned` gaps, and an entry brings its row forward."""
     rows, scale, found = as_rows(data).padded(), data.labels.columns.scale, []
     for key_data in sampling.key_data(FEW_REPLICATES):
         drawn = jax.device_get(_visits(model.as_filter(), key_data, rows))
         values, regimes, gaps = member(drawn, slice(len(data)))
-        found.append(Replicate(scale.inverse(values), regimes, gaps))
+        found.append(Replicate(scale.inverse(values), regimes, planned._replace(gaps=gaps)))
     return found
 
 

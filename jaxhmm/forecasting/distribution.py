@@ -43,7 +43,7 @@ class Support(NamedTuple):
     """The values that each target can take.
 
     `scale` is a typical spread. `atoms` says which values have a probability of their own, and
-    `has_atoms` which targets have such values. The rows `overlap` if a target is a quarter's growth by month.
+    `has_atoms` which targets have such values. `why_no_sums` is any reason that the rows cannot be added up.
     """
 
     scale: Float[np.ndarray, " target"]
@@ -51,7 +51,7 @@ class Support(NamedTuple):
     circular: Bool[np.ndarray, " target"]
     has_atoms: Bool[np.ndarray, " target"]
     atoms: Callable[[Values], Bool[np.ndarray, "row target"]]
-    overlap: bool = False
+    why_no_sums: str = ""
 
     def just_below(self, values: Values | float) -> Values:
         """Where the cdf is P(target < value)."""

@@ -218,7 +218,7 @@ def _common_support(each: Sequence[Support]) -> Support:
     return each[0]._replace(
         has_atoms=np.any([support.has_atoms for support in each], 0),
         atoms=lambda values: np.any([support.atoms(values) for support in each], 0),
-        overlap=any(support.overlap for support in each),
+        why_no_sums=max(support.why_no_sums for support in each),
     )
 
 

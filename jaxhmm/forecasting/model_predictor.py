@@ -29,6 +29,7 @@ from jaxhmm.models.families.support import require_supported
 from jaxhmm.models.inference import WeightedModels
 from jaxhmm.models.population import population
 from jaxhmm.models.switching import Switching, varies_by_sequence
+from jaxhmm.models.transitions.rates import silent_regimes
 from jaxhmm.models.values import unflatten
 from jaxhmm.support.arrays import scale_of
 from jaxhmm.support.compiling import float64
@@ -61,8 +62,8 @@ class ModelPredictor(Predictor):
         atoms = partial(_atoms, self.model, self.scales[0])
         has_atoms = atoms(np.vstack([np.nan_to_num(given), np.zeros(given.shape[1])])).any(0)
         discrete, circular = (are(regimes, given.shape[1]) for are in (are_discrete, are_circular))
-        overlap = bool(quarterly_targets(regimes[0]))
-        return Support(scale_of(given, 0), discrete, circular, has_atoms | discrete, atoms, overlap)
+        reason = _why_no_sums(self.model)
+        return Support(scale_of(given, 0), discrete, circular, has_atoms | discrete, atoms, reason)
 
     @property
     def scales(self) -> tuple[Scale, ...]:
@@ -260,6 +261,12 @@ class FlatPriorPredictor(Predictor):
         if not self._drawn:
             self._drawn.append((yield from self.over_draws()))
         return self._drawn[0]
+
+
+def _why_no_sums(model: Switching) -> str:
+    if quarterly_targets(model.regimes[0]):
+        return "A quarterly target's rows overlap, so each month would count three times."
+    return "The targets have no values after a death." if silent_regimes(model.chain) else ""
 
 
 def _atoms(model: Switching, scale: Scale, values: Values) -> np.ndarray:

@@ -224,10 +224,9 @@ def _require_numbers(predictor: Predictor, request: Request) -> None:
         raise ValueError(
             "Texts and angles cannot be added up, so totals= and cumulative= do not apply."
         )
-    if predictor.support.overlap:
+    if reason := predictor.support.why_no_sums:
         raise ValueError(
-            "A quarterly target's rows overlap, so cumulative= would count each month three times. Add up "
-            "the mean or the samples yourself, on the last month of each quarter."
+            f"cumulative= does not apply. {reason} Ask for samples=, and add up the rows that you mean."
         )
     if request.regimes or request.experts:
         raise ValueError(

@@ -44,7 +44,7 @@ def simulate(
 ) -> Simulation | Visits:
     """Draw observations and regimes. It is pure, so `vmap` over `key` runs a Monte Carlo study.
 
-    A model with `exact` regimes gives `Visits`, which has the gaps between the rows too.
+    A model with `exact` regimes, or a regime with no values, gives `Visits`, which has the rows' gaps too.
 
     Args:
         model: a `Switching`, such as the `model` of a fit. With random effects, it draws a new individual.

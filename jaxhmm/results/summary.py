@@ -23,7 +23,7 @@ from jaxhmm.models.parameters.prior import Prior
 from jaxhmm.models.parameters.table import table_of
 from jaxhmm.models.stability import MAX_LAGS, exact_radius
 from jaxhmm.models.transitions.base import varies_in_time
-from jaxhmm.models.transitions.rates import is_continuous
+from jaxhmm.models.transitions.rates import is_continuous, silent_regimes
 from jaxhmm.results.base import Result
 from jaxhmm.results.fitted import FittedModel
 from jaxhmm.results.tables import by_regime
@@ -237,13 +237,15 @@ def _regime_facts(fit: FittedModel) -> Facts:
     if not is_continuous(chain := fit.model.chain):
         return facts
     exact = chain.exact.regimes if chain.exact else ()
-    if chain.exact:
+    if exact:
         entries = np.count_nonzero(as_rows(fit.data).entries == ENTRY)
         facts["Exact times"] = (
             f"Regime(s) {list(exact)} are entered at the time of the row that says so, as {entries} do"
         )
-        if silent := list(chain.exact.silent):
-            facts["Exact times"] += f". Predicted values are given that the regime is not {silent}"
+    if silent := list(silent_regimes(chain)):
+        facts["No values"] = (
+            f"Regime(s) {silent} have none, so predictions are given another regime"
+        )
     if others := [k for k in chain.absorbing if k not in exact]:
         facts["Absorbing"] = (
             f"Regime(s) {others} are taken to be entered at some unknown time between two rows. If the "

@@ -15,6 +15,8 @@ from scipy.linalg import expm
 
 import jaxhmm as jh
 from benchmarks import mixed_cases
+from jaxhmm.fitting.bootstrap import replicates
+from jaxhmm.forecasting.predictor import Sampling
 
 # Well, ill and dead. The drug halves the rates of falling ill and of dying while ill.
 Q = np.array([[0, 0.4, 0.1], [0.3, 0, 0.6], [0, 0, 0]])
@@ -62,11 +64,11 @@ def with_rates(data, rates=Q, **options):
     return jh.apply(model_of(data, transition=rates, fixed=fixed, **options), data)
 
 
-def hidden(table):
+def hidden(table, **options):
     """Only the deaths are labelled, and they have no measurement."""
     table = table.assign(state=table["state"].where(table["state"] == 2))
     fixed = {"intercept[0]": 9, "intercept[1]": 5, "variance[0]": 1, "variance[1]": 1}
-    return with_rates(observed(table, target="y"), family="gaussian", fixed=fixed)
+    return with_rates(observed(table, target="y"), family="gaussian", fixed=fixed, **options)
 
 
 @cache
@@ -196,6 +198,42 @@ def test_an_absorbing_regime_is_not_taken_to_be_exact():
     assert "Regime(s) [2] are taken to be entered at some unknown time" in result.summary()
 
 
+def test_the_dead_have_no_measurements_even_if_the_time_of_death_is_not_exact():
+    table, expected = patients(12), 0
+    for _, own in table.groupby("patient"):
+        shares = np.eye(3)[0]
+        for gap, y in zip(own["years"].diff().fillna(0), own["y"], strict=True):
+            evidence = np.eye(3)[2] if np.isnan(y) else np.append(stats.norm.pdf(y, [9, 5]), 0)
+            shares = shares @ expm(generator(Q) * gap) * evidence
+        expected += np.log(shares.sum())
+    result = hidden(table, exact=())
+    assert (result.log_likelihood, result.n_params) == (pytest.approx(expected), 0)
+    assert (result.decode().to_numpy() == 2).tolist() == table["y"].isna().tolist()
+
+
+def test_missing_covariates_are_pointed_out_only_if_they_depend_on_the_outcome():
+    table = patients(200)
+    is_missing = np.random.default_rng(1).random(len(table)) < 0.25
+    model_of(observed(table.assign(drug=table["drug"].mask(is_missing)), transition_inputs="drug"))
+    table["drug"] = table["drug"].mask(is_missing & (table["state"] < 2))
+    with pytest.warns(jh.DataWarning, match="missing on 0% of the entries"):
+        model_of(observed(table, transition_inputs="drug"))
+
+
+@pytest.mark.parametrize("exact", [2, ()])
+def test_in_a_bootstrap_the_dead_are_followed_as_long_as_they_would_have_been(exact):
+    """Every survivor is seen for four years, so a replicate must have the deaths of four years."""
+    table = patients(300, visits=9).query("years < 4")
+    alive = table.drop_duplicates("patient", keep="last").query("state < 2")
+    table = pd.concat([table, alive.assign(years=4.0)]).sort_values(["patient", "years"])
+    result = with_rates(observed(table), exact=exact)
+    with jax.enable_x64():
+        drawn = replicates(result.model, result.data, Sampling())[:16]
+    lasts = [np.roll(own.in_place_of(result.data).first, -1) for own in drawn]
+    dead = np.mean([own.regimes[last] == 2 for own, last in zip(drawn, lasts, strict=True)])
+    assert dead == pytest.approx(expm(4 * generator(Q))[0, 2], abs=0.025)
+
+
 def test_the_tables_follow_from_the_estimates():
     result, shared = fitted(), fitted().params.loc["drug->log q[0->1,1->2]"]
     assert result.n_params == 6
@@ -264,8 +302,8 @@ def test_a_simulated_death_comes_at_its_own_time():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_hidden", [False, True])
-def test_the_bootstrap_is_centred_on_the_estimate(is_hidden):
+@pytest.mark.parametrize(("is_hidden", "exact"), [(False, 2), (True, 2), (True, ())])
+def test_the_bootstrap_is_centred_on_the_estimate(is_hidden, exact):
     table = patients(300)
     is_last = ~table["patient"].duplicated(keep="last")
     table["state"] = table["state"].astype(object).mask(is_last & (table["state"] < 2), "alive")
@@ -274,7 +312,7 @@ def test_the_bootstrap_is_centred_on_the_estimate(is_hidden):
         table["state"] = table["state"].mask(table["state"].isin([0, 1]))
         options = {"family": "gaussian"}
     data = observed(table, censored=ALIVE, target="y" if is_hidden else "state")
-    result = jh.fit(model_of(data, **options), data, restarts=2)
+    result = jh.fit(model_of(data, exact=exact, **options), data, restarts=2)
     estimates, drawn = result.params, result.bootstrap(32)
     assert ((drawn.mean() - estimates["estimate"]).abs() < 0.75 * drawn.std()).all()
     assert (drawn.std() / estimates["std_error"]).between(0.6, 1.8).all()
@@ -315,7 +353,7 @@ def test_the_command_line_gives_the_tables(run):
     table.to_csv("visits.csv", index=False)
     flags = "--target state --known-regimes state --by patient --continuous-time years --regimes 3 --exact 2"
     flags += (
-        " --family categorical --initial free --transition 0,1,1 1,0,1 0,0,0 --censored alive=0,1"
+        " --family categorical --initial 1,0,0 --transition 0,1,1 1,0,1 0,0,0 --censored alive=0,1"
     )
     status, out, err = run(
         f"fit visits.csv {flags} --transition-inputs drug --shared drug --save fit"
@@ -339,7 +377,7 @@ def test_the_command_line_gives_the_tables(run):
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: model_of(observed(patients()), exact=3), "A regime in exact="),
+        (lambda: model_of(observed(patients()), exact=3), "numbered 0 to 2"),
         (lambda: model_of(observed(patients()), exact="dead"), "Unknown regime in exact= 'dead'"),
         (lambda: jh.build_model(jh.design(patients()["y"]), regimes=2, exact=1), "continuous_time"),
         (
@@ -351,8 +389,9 @@ def test_the_command_line_gives_the_tables(run):
         (lambda: model_of(observed(patients()), exact=1), "1 can be left and entered again"),
         (
             lambda: model_of(observed(patients(), transition_inputs="y")),
-            "enters an exact regime, but lacks a transition input",
+            "missing on 100% of the entries into exact regimes, and on 0%",
         ),
+        (lambda: hidden(patients(12)).forecast(2, cumulative=True), "no values after a death"),
         (lambda: observed(patients(), censored=99), "censored takes {label: regimes}"),
         (lambda: observed(patients(), censored={99: 1}), "stands for a list of regimes"),
         (lambda: model_of(observed(patients(), censored={9: [1, 3]})), "stands for regime 3"),

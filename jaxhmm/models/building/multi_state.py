@@ -4,17 +4,22 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
+import scipy  # Its submodules load on first use.
+from jaxtyping import Bool
 
 from jaxhmm.data.columns import as_list
 from jaxhmm.data.design import Design
 from jaxhmm.data.known import ENTRY, MAX_REGIMES, allowed_by, regime_numbers
-from jaxhmm.data.rows import as_rows
+from jaxhmm.data.rows import Rows, as_rows
 from jaxhmm.models.families.categorical import Categorical, first_share_name
 from jaxhmm.models.parameters.table import FIXED, table_of
 from jaxhmm.models.switching import Switching, as_used, with_source
 from jaxhmm.models.transitions.rates import Exact, exactness, is_continuous, reachable
 from jaxhmm.models.values import evolve
-from jaxhmm.support.messages import require_count, row_name
+from jaxhmm.support.messages import DataWarning, require_count, warn
+
+# Two shares differ if chance would part them so far less often than this.
+BY_CHANCE = 0.001
 
 
 def with_exact(
@@ -28,7 +33,11 @@ def with_exact(
         raise ValueError("exact= needs a design with continuous_time, and two regimes or more.")
     require_count("With exact=, regimes", model.n_regimes, 2, MAX_REGIMES)
     regimes = regime_numbers("exact=", named, data.labels.columns.regime_names)
-    require_count("A regime in exact=", max(regimes), 0, model.n_regimes - 1)
+    if max(regimes) >= model.n_regimes:
+        raise ValueError(
+            f"exact= names regime {max(regimes)}, but the regimes are numbered 0 to {model.n_regimes - 1}. "
+            "If your states count from 1, subtract 1 from them."
+        )
 
     first, known = model.regimes[0], data.known_regimes
     in_target = isinstance(first, Categorical) and first.n_kinds == model.n_regimes
@@ -66,34 +75,69 @@ def recorded_without_error(model: Switching, data: Design) -> dict[str, float]:
 
 
 def with_silent_regimes(model: Switching, data: Design) -> Switching:
-    """`model`, whose moves are settled, with no free parameters in an exact regime that has no values."""
-    if (exact := exactness(model.chain)) is None:
+    """`model`, whose moves are settled, with no free parameters in an absorbing regime that has no values.
+
+    Such a regime is one that some rows name, and none of those has a value.
+    """
+    if not is_continuous(chain := model.chain):
         return model
-    chain: Any = model.chain
-    rows, allowed = as_rows(as_used(model, data)), np.array(chain.allowed)
-    assert rows.known is not None
-    may_be = allowed_by(rows.known, np.arange(model.n_regimes))
-    if not np.any(rows.entries == ENTRY):
+    rows = as_rows(as_used(model, data))
+    if chain.exact is not None:
+        _require_entries(chain, rows, data)
+    if rows.known is None:
+        return model
+    is_named = rows.known[:, None] - 1 == np.arange(model.n_regimes)
+    is_silent = is_named.any(0) & ~is_named[rows.observed].any(0)
+    for k in chain.exact.regimes if chain.exact else ():  # Only a censored label may name it.
+        is_silent[k] = not allowed_by(rows.known, np.array([k]))[rows.observed].any()
+    if not (silent := tuple(k for k in chain.absorbing if is_silent[k])):
+        return model
+    table, exact = table_of(model, data), chain.exact or Exact((), False, (), np.ones(()))
+    source = np.where(np.isin(table.regime, silent) & ~table.is_shared, FIXED, table.source)
+    chain = evolve(chain, exact=evolve(exact, silent=silent))
+    return with_source(evolve(model, chain=chain), source)
+
+
+def _require_entries(chain: Any, rows: Rows, data: Design) -> None:
+    """Raise unless the rows can tell the entries into the exact regimes."""
+    regimes, allowed, enters = chain.exact.regimes, np.array(chain.allowed), rows.entries == ENTRY
+    if not np.any(enters):
         raise ValueError(
-            f"exact= names the regimes {list(exact.regimes)}, but no row says that one was entered. Name "
+            f"exact= names the regimes {list(regimes)}, but no row says that one was entered. Name "
             "it on that row, in the column of known_regimes."
         )
-    lacks = data.lacks_move()
-    if (is_lost := (rows.entries == ENTRY) & lacks & ~np.roll(lacks, 1)).any():
-        raise ValueError(
-            f"Row {row_name(data.index[is_lost.argmax()])} enters an exact regime, but lacks a transition "
-            "input that the row before has. To leave such moves out would bias the rates. A row's inputs "
-            "hold over the gap before it, so shift the column down by a row in each sequence, or fill it."
-        )
-    is_hidden = ~np.isin(np.arange(model.n_regimes), exact.regimes)
-    for k in exact.regimes:
+    is_hidden = ~np.isin(np.arange(len(allowed)), regimes)
+    for k in regimes:
         if (reachable(allowed & is_hidden)[k] & allowed[:, k]).any():
+            names = data.labels.columns.regime_names
+            order = f" The regimes are numbered from 0 in the order {list(names)}." if names else ""
             raise ValueError(
                 f"With exact=, regime {k} can be left and entered again between two rows, so a second entry "
-                "would look like a visit. Rule a move out, or make the regimes on the way exact too."
+                f"would look like a visit. Rule a move out, or make the regimes on the way exact too.{order}"
             )
-    silent = tuple(k for k in exact.final if not (may_be[:, k] & rows.observed).any())
-    table = table_of(model, data)
-    source = np.where(np.isin(table.regime, silent) & ~table.is_shared, FIXED, table.source)
-    model = evolve(model, chain=evolve(chain, exact=evolve(chain.exact, silent=silent)))
-    return with_source(model, source) if silent else model
+    _check_lost_moves(np.asarray(enters), data)
+
+
+def _check_lost_moves(enters: Bool[np.ndarray, " time"], data: Design) -> None:
+    """A move that lacks a transition input is left out. That biases the rates if it depends on the outcome.
+
+    A sequence that has no input at all is left out whole, whatever happens to it.
+    """
+    lacks, owners = data.lacks_move(), data.first.cumsum() - 1
+    counts = ~data.first & (np.bincount(owners, ~lacks) > 0)[owners]
+    of_entries, of_others = lacks[counts & enters], lacks[counts & ~enters]
+    if not (len(of_entries) and len(of_others) and lacks[counts].any()):
+        return
+    shares = (
+        f"{of_entries.mean():.0%} of the entries into exact regimes, and on {of_others.mean():.0%}"
+    )
+    message = (
+        f"A transition input is missing on {shares} of the other moves. To leave those out biases the rates. "
+        "A row's inputs hold over the gap before it, so shift the column down by a row in each sequence, or "
+        "fill all its gaps."
+    )
+    if of_entries.all() and not of_others.all():
+        raise ValueError(message)
+    table = [np.bincount(each, minlength=2) for each in (of_entries, of_others)]
+    if scipy.stats.fisher_exact(table)[1] < BY_CHANCE:  # pyright: ignore
+        warn(message, DataWarning)

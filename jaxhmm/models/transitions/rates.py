@@ -33,8 +33,9 @@ LOOPS = 1, 11, 10, 10
 class Exact(Value):
     """The `regimes` whose time of entry is known. `in_target` is as in `Exactness`.
 
-    Those that are `silent` absorb and have no values of the targets, as death has no measurements. A unit of
-    the gaps is `time_unit` of the user's, per which the density of an entry is taken.
+    Regimes that are `silent` absorb and have no values of the targets, as death has no measurements, and they
+    need not be exact. A unit of the gaps is `time_unit` of the user's, per which the density of an entry is
+    taken.
     """
 
     regimes: tuple[int, ...] = eqx.field(static=True)
@@ -186,10 +187,10 @@ def is_continuous(transition: Transition) -> TypeGuard[Rates]:
 
 
 def exactness(transition: Transition) -> Exactness | None:
-    """What a design must be asked, if some regimes have exact times of entry."""
+    """What a design must be asked, if some regimes have exact times of entry, or are silent."""
     if not isinstance(transition, Rates) or (exact := transition.exact) is None:
         return None
-    final = tuple(k for k in exact.regimes if k in transition.absorbing)
+    final = tuple(k for k in transition.absorbing if k in exact.regimes + exact.silent)
     return Exactness(exact.regimes, final, exact.in_target)
 
 
@@ -206,7 +207,7 @@ def reachable(allowed: Bool[np.ndarray, "regime regime"]) -> Bool[np.ndarray, "r
 def stopped_at(rates: Matrices, regimes: Sequence[int]) -> Matrices:
     """The rates of a chain that stops on entering any of these `regimes`, in one further state for each."""
     xp, is_stop = namespace(rates), np.isin(np.arange(len(rates)), regimes)[None, :, None]
-    moves = xp.concatenate([xp.where(is_stop, 0, rates), rates[:, np.array(regimes)]], 1)
+    moves = xp.concatenate([xp.where(is_stop, 0, rates), rates[:, np.array(regimes, int)]], 1)
     return xp.pad(moves, [(0, len(regimes)), (0, 0), (0, 0)])
 
 
