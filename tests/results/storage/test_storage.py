@@ -45,7 +45,9 @@ def test_files_of_every_version_open_whole(version, name):
     if "series" in expected:
         assert result.scores["status"].to_dict() == expected["statuses"]
         result = result[expected["series"]]
-    assert_allclose(result.score(), expected["log_likelihood"], rtol=1e-12)
+    # A fit with a prior draws its posterior again, from a curvature that has rounding error.
+    rtol = 1e-8 if expected.get("members_redraw") else 1e-12
+    assert_allclose(result.score(), expected["log_likelihood"], rtol=rtol)
     if "draws" in expected:
         assert len(result.draws) == expected["draws"]
     elif "weights" in expected:
@@ -57,9 +59,8 @@ def test_files_of_every_version_open_whole(version, name):
         assert len(result.restarts) == expected["starts"]
         assert (result.history is not None) == expected["searched"]
     forecast = result.forecast(1, inputs=expected["inputs"])
-    # A fit with a prior draws its posterior again, from a curvature that has rounding error.
     redraws = getattr(result, "prior", None) is not None
-    assert_allclose(forecast.iloc[0], expected["forecast"], rtol=1e-8 if redraws else 1e-12)
+    assert_allclose(forecast.iloc[0], expected["forecast"], rtol=1e-8 if redraws else rtol)
     assert str(forecast.index[0]) == expected["next"]
 
 
