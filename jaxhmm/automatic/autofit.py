@@ -83,7 +83,7 @@ def autofit(
         freq: as for `design`.
         absent: what a date with no row means: 0, as in an export of sales, or `"missing"`. Either takes each
             series up to the last date of any. By default it is a gap. With 0, such a date has
-            the inputs as they last were.
+            the inputs as they last were, and times of closing are steps too, unless `freq` leaves them out.
         progress: as for `fit`.
 
     Examples:
