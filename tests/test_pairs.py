@@ -186,7 +186,12 @@ def assert_columns_agree(case, result, table):
     running = of_first_target(forecast(result, table, cumulative=True, paths=1000))
     # On a log scale, heavy tails have no mean, and nor does a variance that grows with an uncertain lag.
     if case["transform"] != "log" or case["family"] not in ("student_t", "heteroscedastic"):
-        assert (np.abs(draws.mean(1) - own["mean"]) < 5 * draws.std(1) / np.sqrt(1000)).all()
+        # With no prior the mean is the estimate's, while the samples average over its uncertainty.
+        source = jh.apply(result.model, result.data) if result.prior is None else result
+        like = (
+            of_first_target(forecast(source, table, samples=1000)).filter(like="sample").to_numpy()
+        )
+        assert (np.abs(like.mean(1) - own["mean"]) < 5 * like.std(1) / np.sqrt(1000)).all()
         assert (np.abs(running["mean"] - own["mean"].cumsum()) < draws.cumsum(0).std(1) / 4).all()
     middle = running[["q0.5"]].to_numpy()
     assert ((draws.cumsum(0) < middle).mean(1) < 0.62).all()
