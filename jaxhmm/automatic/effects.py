@@ -187,10 +187,8 @@ def _knots(panel: Panel, values: Float[np.ndarray, "slot 1"]) -> Float[np.ndarra
     A product that has had two prices cannot. Nor can one whose further prices are close to those: the slope
     between them would be noise, and a forecast would follow it to any new price.
     """
-    knots, seen = (
-        np.unique(np.nanquantile(values, KNOTS, method="nearest")),
-        ~np.isnan(values[:, 0]),
-    )
+    knots = np.unique(np.nanquantile(values, KNOTS, method="nearest"))
+    seen = ~np.isnan(values[:, 0])
     table = np.nan_to_num(np.hstack([values, np.maximum(values - knots, 0)]))
     table = (table - _means(panel, table, seen)) * seen[:, None]
     products = np.add.reduceat(table * table[:, :1], panel.begins)

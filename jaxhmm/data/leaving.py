@@ -129,14 +129,19 @@ def named(data: Design, names: Names) -> list[Hashable]:
     is_one = isinstance(names, tuple) and known.nlevels > 1 and not isinstance(names[0], tuple)
     listed, choices = [names] if is_one else as_list(names), dict.fromkeys(known)
     for name in listed:
-        for level in range(known.nlevels) if known.nlevels > 1 else ():
-            if name not in choices and name in known.unique(level):
-                raise ValueError(
-                    f"{as_python(name)!r} is only a part of a series' name. For all the series that have "
-                    f"it, give { {known.names[level]: as_python(name)} }."
-                )
+        if known.nlevels > 1 and name not in choices:
+            _refuse_part_of_a_name(name, known)
         require_known("series", name, choices)
     return listed
+
+
+def _refuse_part_of_a_name(name: Hashable, known: pd.Index) -> None:
+    for level, column in enumerate(known.names):
+        if name in known.unique(level):
+            raise ValueError(
+                f"{as_python(name)!r} is only a part of a series' name. For all the series that have "
+                f"it, give { {column: as_python(name)} }."
+            )
 
 
 def dropped(data: Design, names: Sequence[Hashable]) -> Design:

@@ -84,6 +84,11 @@ def without_names(index: pd.Index, source: Labels) -> pd.Index:
     return index.droplevel(list(range(source.depth))) if source.depth else index
 
 
+def elapsed(gaps: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """Each row's time since the `first` of its sequence, from the `gaps` before the rows."""
+    return pd.Series(np.where(first, 0, gaps)).groupby(first.cumsum()).cumsum().to_numpy()
+
+
 def longest_times(data: Design) -> pd.Index:
     """The times of the longest sequence."""
     source, edges = data.labels, sequence_edges(data)

@@ -72,10 +72,8 @@ class Replicate(NamedTuple):
         is_allowed = allowed_by(codes_of(known), np.arange(self.regimes.max() + 1))
         stays_censored = (known < 0) & is_allowed[np.arange(len(data)), self.regimes]
         cells = source.table.to_numpy(copy=True)
-        has_value, has_label = (
-            ~np.isnan(cells[source.positions, : values.shape[1]]),
-            ~np.isnan(known),
-        )
+        has_value = ~np.isnan(cells[source.positions, : values.shape[1]])
+        has_label = ~np.isnan(known)
         if data.usage.exact:
             has_value, has_label, is_exact = self._with_entries(data, has_value, has_label)
             stays_censored &= ~is_exact

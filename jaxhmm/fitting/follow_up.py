@@ -3,12 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxhmm.data.design import Design, from_labels
 from jaxhmm.data.rows import as_rows
-from jaxhmm.data.sequences import sequence_edges
+from jaxhmm.data.sequences import elapsed, sequence_edges
 
 
 class Schedule(NamedTuple):
@@ -22,8 +21,7 @@ class Schedule(NamedTuple):
         source: Any = data.labels
         first = data.first[self.rows] & (np.diff(self.rows, prepend=-1) != 0)
         places, owners = source.positions[self.rows], first.cumsum() - 1
-        elapsed = pd.Series(np.where(first, 0, self.gaps)).groupby(owners).cumsum().to_numpy()
-        steps = source.steps[places[first]][owners] + elapsed
+        steps = source.steps[places[first]][owners] + elapsed(self.gaps, first)
         copied = {"table": source.table.iloc[places], "positions": np.arange(len(places))}
         return from_labels(source._replace(steps=steps, **copied), first)
 

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxhmm.data.design import Design, mean_drivers
+from jaxhmm.data.sequences import elapsed
 from jaxhmm.data.tables import TableLike
 from jaxhmm.models.transitions.rates import Rates, exponential, is_continuous
 from jaxhmm.plot.canvas import Axes, axes, fit_and_design, literal
@@ -32,8 +32,7 @@ def prevalence(result: Fit, data: TableLike = None, *, ax: "Axes | None" = None)
         raise ValueError(
             "This figure needs two regimes or more, and a design with continuous_time."
         )
-    gaps = pd.Series(np.where(data.first, 0, data.transition_inputs[:, -1]))
-    times = gaps.groupby(data.first.cumsum()).cumsum().to_numpy()
+    times = elapsed(data.transition_inputs[:, -1], data.first)
     path = fit.decode(data).to_numpy()
     grid = np.linspace(0, times.max(), POINTS)
     fitted = _fitted_shares(chain, data, path, grid)
@@ -78,10 +77,8 @@ def _aalen_johansen(
     ends = np.flatnonzero(~first)
     moments = np.unique(times)
     begun, ended = moments.searchsorted(times[ends - 1]), moments.searchsorted(times[ends])
-    moves, joining = (
-        np.zeros((len(moments), regimes, regimes)),
-        np.zeros((len(moments) + 1, regimes)),
-    )
+    moves = np.zeros((len(moments), regimes, regimes))
+    joining = np.zeros((len(moments) + 1, regimes))
     np.add.at(moves, (ended, path[ends - 1], path[ends]), 1)
     np.add.at(joining, (begun + 1, path[ends - 1]), 1)
     np.add.at(joining, (ended + 1, path[ends - 1]), -1)
